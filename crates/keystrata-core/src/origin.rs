@@ -4,7 +4,16 @@ use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::provider::Revision;
+/// A store's version number for a key or a listing. It may fall, as after a restore, so only
+/// equality means anything.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Revision(pub u64);
+
+impl fmt::Display for Revision {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(out)
+    }
+}
 
 /// The file, variable, flag or stored key that supplied a value.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use keystrata_core::internal::{Alias, Layer, Rules};
+use keystrata_core::internal::{Layer, Rules};
 use keystrata_core::{Error, ErrorKind, Level, Place, Result, Value};
 
 use super::{ConfigBuilder, Step};
@@ -36,8 +36,9 @@ pub(crate) async fn load(builder: ConfigBuilder, caller: Caller) -> Result<Confi
     let ConfigBuilder {
         steps,
         overrides,
-        rules,
+        mut rules,
         aliases,
+        secrets,
         statics,
         gate,
         formats,
@@ -46,7 +47,13 @@ pub(crate) async fn load(builder: ConfigBuilder, caller: Caller) -> Result<Confi
         cache_dir,
         ..
     } = builder;
-    let rules = Arc::new(complete_rules(rules, &aliases)?);
+    for (old, new) in &aliases {
+        rules.add_alias(old, new)?;
+    }
+    for path in &secrets {
+        rules.add_secret(path)?;
+    }
+    let rules = Arc::new(rules);
     let statics = statics.iter().map(|path| rules.parse_path(path)).collect::<Result<_>>()?;
     let context = Arc::new(Context::new(rules.clone(), formats.clone(), providers, environment, cache_dir));
 
@@ -136,26 +143,4 @@ fn assigned(values: Vec<(String, Result<Value>)>, place: &Place, rules: &Rules) 
         set.map_err(|error| error.in_source(place))?;
     }
     Ok(tree)
-}
-
-/// Old and secret keys count as known, so that variables are matched against them too.
-fn complete_rules(mut rules: Rules, aliases: &[(String, String)]) -> Result<Rules> {
-    for (old, new) in aliases {
-        let (old, new) = (rules.parse_path(old)?, rules.parse_path(new)?);
-        // Aliases apply in order, so a chain is followed to its end here.
-        let new = rules.aliases.iter().find(|alias| alias.old == new).map_or(new, |alias| alias.new.clone());
-        if old.is_root() || new.is_root() || new.starts_with(&old) {
-            return Err(Error::new(ErrorKind::Usage, "an alias leads back to itself")
-                .at_key(old)
-                .with_remedy("give two unrelated paths"));
-        }
-        rules.aliases.push(Alias { old, new });
-    }
-    let secrets = rules.secrets.iter().map(|path| rules.parse_path(path)).collect::<Result<Vec<_>>>()?;
-    for path in rules.aliases.iter().map(|alias| alias.old.clone()).chain(secrets).collect::<Vec<_>>() {
-        if rules.declared.get_path(&path).is_none() {
-            rules.declared.set_path(&path, Value::null(), rules.case)?;
-        }
-    }
-    Ok(rules)
 }

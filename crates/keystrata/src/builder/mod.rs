@@ -34,6 +34,7 @@ pub struct ConfigBuilder {
     pub(crate) overrides: Vec<(String, Result<Value>)>,
     pub(crate) rules: Rules,
     pub(crate) aliases: Vec<(String, String)>,
+    pub(crate) secrets: Vec<String>,
     pub(crate) statics: Vec<String>,
     pub(crate) gate: Gate,
     pub(crate) formats: Formats,
@@ -134,7 +135,7 @@ impl ConfigBuilder {
 
     /// Treats `path` as secret whichever source sets it.
     pub fn mark_secret(mut self, path: &str) -> Self {
-        self.rules.secrets.push(path.to_owned());
+        self.secrets.push(path.to_owned());
         self
     }
 

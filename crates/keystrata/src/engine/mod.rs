@@ -6,7 +6,7 @@ mod slots;
 use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
-use keystrata_core::internal::{Rules, diff};
+use keystrata_core::internal::{AliasUse, Rules, diff};
 use keystrata_core::{KeyPath, PathChange, Result, Snapshot, Value};
 use keystrata_io::lock;
 use serde::de::DeserializeOwned;
@@ -195,7 +195,7 @@ fn reads_the_same(now: Option<&Value>, before: Option<&Value>) -> bool {
 
 impl Writer {
     fn warn_of_aliases(&mut self, snapshot: &Snapshot) {
-        for (alias, origin) in snapshot.aliases_used() {
+        for AliasUse { alias, origin } in snapshot.aliases_used() {
             let place = match origin.place() {
                 keystrata_core::Place::Store { key, .. } => key.clone(),
                 place => place.to_string(),

@@ -108,7 +108,7 @@ fn apply_fields(mut builder: ConfigBuilder, declaration: &Declaration, has_flags
         );
         builder.aliases.extend(field.aliases.iter().map(|old| (old.clone(), path.clone())));
         builder.statics.extend(field.is_static.then(|| path.clone()));
-        builder.rules.secrets.extend(field.is_secret.then(|| path.clone()));
+        builder.secrets.extend(field.is_secret.then(|| path.clone()));
         if !field.bound_variables.is_empty() {
             bind(&mut builder, &path, field);
         }

@@ -8,10 +8,12 @@ use serde::de::{DeserializeSeed, Deserializer, Expected, Visitor};
 
 use super::access::{Entries, Items, Variant};
 use super::fault::{Cause, Fault, Site};
-use super::fields::{match_fields, unknown_key};
+use super::fields::{match_fields, spread_loose, unknown_key};
 use super::notes::{Context, Shape, Trail};
-use crate::convert::{CONFIG_PATH, parse_bool, parse_duration, parse_float, parse_integer, text_as_list, text_as_map};
-use crate::key_match::{equal_ignoring_case, squash};
+use crate::value::convert::{
+    CONFIG_PATH, parse_bool, parse_duration, parse_float, parse_integer, text_as_list, text_as_map,
+};
+use crate::value::key_match::{equal_ignoring_case, squash};
 use crate::value::{Data, mark};
 use crate::{Case, Error, ErrorKind, Map, Place, Target, Value, View};
 
@@ -383,7 +385,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
                 // `USERS_0_NAME` implies an item just as it implies a field.
                 let indexes: Vec<String> = (0..map.len()).map(|index| index.to_string()).collect();
                 let indexes: Vec<&str> = indexes.iter().map(String::as_str).collect();
-                let items = crate::lookup::spread_loose(map, &indexes, Case::Sensitive, &|_| false)?.as_indexed();
+                let items = spread_loose(map, &indexes, Case::Sensitive, &|_| false)?.as_indexed();
                 self.visit_items(&items.ok_or_else(|| self.mismatch(&visitor))?, visitor)
             }
             _ => Err(self.mismatch(&visitor)),

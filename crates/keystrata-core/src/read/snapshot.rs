@@ -6,81 +6,14 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
-use crate::alias::Alias;
-use crate::convert::Hook;
-use crate::layer::{Layer, align_with_literal_keys};
-use crate::memo::Memo;
-use crate::merge::{Earlier, merge};
-use crate::value::mark;
-use crate::{Case, Error, ErrorKind, KeyPath, Limits, Map, Origin, PathChange, Result, Value, de, lookup};
-
-/// The options that shape merging and reading. They are fixed for the life of a configuration.
-#[derive(Clone)]
-pub struct Rules {
-    /// Whether case tells keys apart.
-    pub case: Case,
-    /// What separates the segments of a path.
-    pub delimiter: String,
-    /// Bounds on input.
-    pub limits: Limits,
-    /// Old names for keys.
-    pub aliases: Vec<Alias>,
-    /// Conversion hooks, in the order in which they are asked.
-    pub hooks: Vec<Hook>,
-    /// A tree of declared keys, against which variable names are matched too.
-    pub declared: Value,
-    /// Paths that are secret whichever source sets them.
-    pub secrets: Vec<String>,
-}
-
-impl Default for Rules {
-    fn default() -> Self {
-        Self {
-            case: Case::default(),
-            delimiter: ".".into(),
-            limits: Limits::default(),
-            aliases: Vec::new(),
-            hooks: Vec::new(),
-            declared: Map::new().into(),
-            secrets: Vec::new(),
-        }
-    }
-}
-
-impl fmt::Debug for Rules {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_struct("Rules").field("case", &self.case).field("delimiter", &self.delimiter).finish_non_exhaustive()
-    }
-}
-
-impl Rules {
-    /// Parses a path with the configured delimiter.
-    pub fn parse_path(&self, path: &str) -> Result<KeyPath> {
-        KeyPath::parse(path, &self.delimiter)
-    }
-
-    /// The value that `path` means in `root`.
-    pub fn find<'a>(&self, root: &'a Value, path: &str) -> Result<Option<Cow<'a, Value>>> {
-        match lookup::find(root, path, &self.delimiter, self.case, None)? {
-            None if !self.aliases.is_empty() => {
-                lookup::find(root, &self.unaliased(path)?, &self.delimiter, self.case, None)
-            }
-            found => Ok(found),
-        }
-    }
-
-    /// The path that `path` means in `root`, spelled as `root` spells it.
-    pub fn spell(&self, root: &Value, path: &str) -> Result<KeyPath> {
-        lookup::spell(root, &self.unaliased(path)?, &self.delimiter, self.case)
-    }
-
-    fn unaliased<'a>(&self, path: &'a str) -> Result<Cow<'a, str>> {
-        let given = self.parse_path(path)?;
-        let redirected =
-            self.aliases.iter().fold(given.clone(), |path, alias| alias.redirect(&path, self.case).unwrap_or(path));
-        Ok(if redirected == given { path.into() } else { redirected.to_text(&self.delimiter).into() })
-    }
-}
+use super::de;
+use super::memo::Memo;
+use crate::merge::Merged;
+use crate::merge::alias::AliasUse;
+use crate::merge::layer::Layer;
+use crate::merge::rules::Rules;
+use crate::value::lookup;
+use crate::{Error, ErrorKind, KeyPath, PathChange, Result, Value};
 
 /// The merged configuration at one moment. It never changes, so reads from it always agree.
 pub struct Snapshot {
@@ -89,11 +22,8 @@ pub struct Snapshot {
     /// Whether paths use `.`, which has a faster look-up.
     dotted: bool,
     generation: u64,
-    /// The tree before interpolation and pinning, which the next merge builds on.
-    merged: Value,
-    pub(crate) layers: Vec<Layer>,
-    pub(crate) rules: Arc<Rules>,
-    aliases_used: Vec<(usize, Origin)>,
+    pub(super) merged: Merged,
+    pub(super) rules: Arc<Rules>,
 }
 
 impl Snapshot {
@@ -175,7 +105,7 @@ impl Snapshot {
     pub fn changes_since(&self, older: &Snapshot, prefix: &str) -> Result<Vec<PathChange>> {
         let (old, new) = (older.find(prefix)?, self.find(prefix)?);
         let path = if new.is_some() { self.spell(prefix)? } else { older.spell(prefix)? };
-        Ok(crate::diff::diff(&path, old.as_deref(), new.as_deref()))
+        Ok(crate::merge::diff::diff(&path, old.as_deref(), new.as_deref()))
     }
 
     #[doc(hidden)]
@@ -208,38 +138,15 @@ impl Snapshot {
 #[doc(hidden)]
 impl Snapshot {
     /// Merges `layers`, lowest first, reusing what has not changed since `earlier`.
-    pub fn build(mut layers: Vec<Layer>, rules: Arc<Rules>, earlier: Option<&Snapshot>) -> Result<Self> {
-        for index in 0..layers.len() {
-            if layers[index].tree.has(mark::PATCH) {
-                layers[index].tree = settle(index, &layers, &rules)?;
-            }
-        }
-        let mut aliases_used = Vec::new();
-        for layer in &mut layers {
-            for (index, alias) in rules.aliases.iter().enumerate() {
-                aliases_used.extend(alias.apply(&mut layer.tree, rules.case)?.map(|origin| (index, origin)));
-            }
-            for path in &rules.secrets {
-                if let Some(value) = rules.find(&layer.tree, path)?.map(Cow::into_owned) {
-                    layer.tree.set_path(&rules.spell(&layer.tree, path)?, value.into_secret(), rules.case)?;
-                }
-            }
-        }
-        let before = earlier.map(|earlier| (column(&earlier.layers), &earlier.merged));
-        let before = before.as_ref().map(|(column, result)| Earlier { column, result });
-        let merged = merge(&column(&layers), before, rules.case)?;
-        let interpolated = layers.iter().any(|layer| layer.interpolated);
-        let root = if interpolated { crate::template::expand(&merged, &rules)? } else { merged.clone() };
-        let generation = earlier.map_or(1, |earlier| earlier.generation);
+    pub fn build(layers: Vec<Layer>, rules: Arc<Rules>, earlier: Option<&Snapshot>) -> Result<Self> {
+        let merged = Merged::new(layers, &rules, earlier.map(|earlier| &earlier.merged))?;
         Ok(Self {
-            root,
+            root: merged.resolve(&rules)?,
             memo: Memo::default(),
             dotted: rules.delimiter == ".",
-            generation,
+            generation: earlier.map_or(1, |earlier| earlier.generation),
             merged,
-            layers,
             rules,
-            aliases_used,
         })
     }
 
@@ -263,32 +170,9 @@ impl Snapshot {
     }
 
     /// Each alias that a layer used, and where.
-    pub fn aliases_used(&self) -> impl Iterator<Item = (&Alias, &Origin)> {
-        self.aliases_used.iter().map(|(index, origin)| (&self.rules.aliases[*index], origin))
+    pub fn aliases_used(&self) -> &[AliasUse] {
+        &self.merged.aliases_used
     }
-}
-
-fn column(layers: &[Layer]) -> Vec<Option<&Value>> {
-    layers
-        .iter()
-        .map(|layer| Some(&layer.tree).filter(|tree| tree.as_map().is_some_and(|map| !map.is_empty())))
-        .collect()
-}
-
-/// The tree of a layer that names its keys by path or by variable, fitted to the other layers.
-fn settle(index: usize, layers: &[Layer], rules: &Rules) -> Result<Value> {
-    let others = layers.iter().enumerate().filter(|(other, _)| *other != index);
-    let known: Vec<&Value> = [&rules.declared].into_iter().chain(others.map(|(_, layer)| &layer.tree)).collect();
-    let mut tree = layers[index].tree.clone();
-    if tree.as_map().is_some_and(|map| !map.is_empty()) {
-        for other in &known {
-            align_with_literal_keys(&mut tree, other, &rules.delimiter, rules.case)?;
-        }
-    }
-    if let Some(variables) = &layers[index].variables {
-        crate::env_names::place_variables(&mut tree, variables, &known, &rules.limits)?;
-    }
-    Ok(tree)
 }
 
 impl fmt::Debug for Snapshot {

@@ -14,11 +14,10 @@ mod reader;
 use serde::de::DeserializeOwned;
 
 use self::fault::Fault;
-pub(crate) use self::fields::match_fields;
-pub use self::fields::{suggest, unknown_key};
+pub use self::fields::{spread_loose, suggest, unknown_key};
 use self::notes::{Context, Trail};
 use self::reader::Reader;
-use crate::snapshot::Rules;
+use crate::merge::rules::Rules;
 use crate::{Error, ErrorKind, Map, Result, Value};
 
 #[inline]

@@ -9,10 +9,10 @@
 
 use smallvec::SmallVec;
 
-use crate::key_match::{equal_ignoring_case, identical};
-use crate::path::list_index;
+use crate::value::edit::item_to_patch;
+use crate::value::key_match::{equal_ignoring_case, identical};
+use crate::value::path::list_index;
 use crate::value::{Data, mark};
-use crate::value_edit::item_to_patch;
 use crate::{Case, Error, Map, Result, Value};
 
 /// What each layer holds at one path, lowest first.

@@ -35,7 +35,7 @@ impl From<&str> for Credential {
 
 impl fmt::Debug for Credential {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(crate::ser::MASK)
+        out.write_str(crate::value::ser::MASK)
     }
 }
 
@@ -67,7 +67,7 @@ impl Environment {
     /// It is set to something else; a typo must not turn a check off.
     pub fn get_bool(&self, name: &str) -> Result<Option<bool>> {
         let not_bool = || variable_error(name, "the value is not a boolean").with_remedy("set it to `true` or `false`");
-        self.get(name)?.map(|text| crate::convert::parse_bool(text).ok_or_else(not_bool)).transpose()
+        self.get(name)?.map(|text| crate::value::convert::parse_bool(text).ok_or_else(not_bool)).transpose()
     }
 
     /// The names that are UTF-8, in order.

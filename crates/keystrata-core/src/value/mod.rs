@@ -1,12 +1,24 @@
 //! A configuration value that knows its origin and whether it is secret.
 
+pub(crate) mod convert;
+pub(crate) mod edit;
+pub(crate) mod key_match;
+pub(crate) mod limits;
+pub(crate) mod lookup;
+pub(crate) mod map;
+pub(crate) mod path;
+pub(crate) mod ser;
+pub(crate) mod template;
+
+mod chunked;
+
 use std::fmt;
 use std::sync::Arc;
 
 use ecow::EcoString;
 
-use crate::ser::MASK;
-use crate::template::Template;
+use crate::value::ser::MASK;
+use crate::value::template::Template;
 use crate::{Limits, Map, Origin, Place, Result};
 
 /// A node of a configuration tree. Clones share their subtrees.
@@ -123,7 +135,7 @@ impl Value {
             Data::List(items) => View::List(items),
             Data::Map(map) => View::Map(map),
             Data::Spelled(spelled) => spelled.0.view(),
-            Data::Template(template) => View::String(template.written()),
+            Data::Template(template) => View::String(&template.written),
         }
     }
 
@@ -303,7 +315,7 @@ impl Value {
     #[inline]
     pub(crate) fn is_plainly_same(&self, other: &Self) -> bool {
         match (&self.data, &other.data) {
-            (Data::String(left), Data::String(right)) => crate::key_match::identical(left, right),
+            (Data::String(left), Data::String(right)) => crate::value::key_match::identical(left, right),
             (Data::Unsigned(left), Data::Unsigned(right)) => left == right,
             _ => self.shares_content(other),
         }

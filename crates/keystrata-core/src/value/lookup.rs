@@ -2,8 +2,8 @@
 
 use std::borrow::Cow;
 
-use crate::key_match::{squash, strip_words};
-use crate::path::{Segment, list_index, split};
+use crate::value::key_match::{squash, strip_words};
+use crate::value::path::{Segment, list_index, split};
 use crate::value::{Data, mark};
 use crate::{Case, Error, ErrorKind, KeyPath, Map, Result, Value, View};
 
@@ -148,15 +148,6 @@ pub(crate) fn loose_children(map: &Map, key: &str) -> Option<Value> {
 fn loose_group(group: Map) -> Option<Value> {
     let first = group.iter().next()?.1.clone();
     Some(first.with_data(Data::Map(group.into())))
-}
-
-/// Files the variables in `map` under the `keys` that they continue, as a read of a struct with
-/// those fields would, unless such a key `takes_no_map`. Other entries are respelled to match.
-pub fn spread_loose(map: &Map, keys: &[&str], case: Case, takes_no_map: &dyn Fn(&str) -> bool) -> Result<Map> {
-    let fields = crate::de::match_fields(map, keys, case, takes_no_map)?;
-    let unclaimed = fields.unclaimed.iter().map(|&position| map.at(position));
-    let claimed = fields.claimed.iter().map(|(key, value)| (*key, &**value));
-    Ok(claimed.chain(unclaimed).map(|(key, value)| (key, value.clone())).collect())
 }
 
 /// The path that `text` means in `root`, spelled as the tree spells it.

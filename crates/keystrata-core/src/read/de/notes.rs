@@ -5,8 +5,8 @@ use std::collections::{HashMap, HashSet};
 use std::fmt;
 
 use super::fault::{Cause, Fault, Site};
-use crate::convert::RELATIVE_PATH_EXPECTED;
-use crate::snapshot::Rules;
+use crate::merge::rules::Rules;
+use crate::value::convert::RELATIVE_PATH_EXPECTED;
 use crate::{KeyPath, Problem};
 
 /// The path to the value being read, built on the stack and spelled out only when needed.

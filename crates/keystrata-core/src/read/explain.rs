@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::merge::layer::Layer;
 use crate::{KeyPath, Level, Result, Snapshot, Value, View};
 
 /// What became of one layer's value.
@@ -62,7 +63,7 @@ impl Snapshot {
         let find_in = |tree, path: &KeyPath| self.rules.find(tree, &path.to_text(&self.rules.delimiter));
         let mut candidates: Vec<Candidate> = Vec::new();
         let mut covered = false;
-        for layer in self.layers.iter().rev() {
+        for layer in self.merged.layers.iter().rev() {
             if let Some(value) = find_in(&layer.tree, &spelled)? {
                 let combines = value.as_map().is_some() || matches!(value.view(), View::List(_)) && self.is_list(path);
                 let role = match candidates.first_mut() {
@@ -95,13 +96,13 @@ impl Snapshot {
 
     /// Every layer before merging, highest first. A dump of them shows secrets masked.
     pub fn layers(&self) -> Vec<Candidate> {
-        let describe = |layer: &crate::layer::Layer| Candidate {
+        let describe = |layer: &Layer| Candidate {
             source: layer.name.to_string(),
             level: layer.level,
             value: layer.tree.clone(),
             role: Role::Merged,
         };
-        self.layers.iter().rev().map(describe).collect()
+        self.merged.layers.iter().rev().map(describe).collect()
     }
 }
 

@@ -5,8 +5,8 @@ use std::fmt;
 use ecow::EcoString;
 use hashbrown::HashTable;
 
-use crate::chunked::Chunked;
-use crate::key_match::{equal_ignoring_case, folded_hash, identical};
+use crate::value::chunked::Chunked;
+use crate::value::key_match::{equal_ignoring_case, folded_hash, identical};
 use crate::{Case, Error, ErrorKind, Result, Value};
 
 /// Keys and their values, in the order in which they were written.

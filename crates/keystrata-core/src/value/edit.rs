@@ -1,6 +1,6 @@
 //! Reading and changing a tree by [`KeyPath`].
 
-use crate::path::list_index;
+use crate::value::path::list_index;
 use crate::value::{Data, mark};
 use crate::{Case, Error, ErrorKind, KeyPath, Map, Result, Value, View};
 

@@ -2,8 +2,8 @@
 
 use std::borrow::Cow;
 
-use crate::key_match::strip_words;
-use crate::lookup::{loose_children, loose_position};
+use crate::value::key_match::strip_words;
+use crate::value::lookup::{loose_children, loose_position};
 use crate::value::mark;
 use crate::{Case, Map, Problem, Result, Value};
 
@@ -64,4 +64,13 @@ pub fn unknown_key<'a>(path: String, key: &str, value: &Value, known: impl Itera
     let remedy =
         suggest(key, known).map_or_else(|| "remove it".to_owned(), |similar| format!("did you mean `{similar}`?"));
     Problem { origin: value.origin(), remedy: Some(remedy), ..Problem::new(path, "unknown key") }
+}
+
+/// Files the variables in `map` under the `keys` that they continue, as a read of a struct with
+/// those fields would, unless such a key `takes_no_map`. Other entries are respelled to match.
+pub fn spread_loose(map: &Map, keys: &[&str], case: Case, takes_no_map: &dyn Fn(&str) -> bool) -> Result<Map> {
+    let fields = match_fields(map, keys, case, takes_no_map)?;
+    let unclaimed = fields.unclaimed.iter().map(|&position| map.at(position));
+    let claimed = fields.claimed.iter().map(|(key, value)| (*key, &**value));
+    Ok(claimed.chain(unclaimed).map(|(key, value)| (key, value.clone())).collect())
 }

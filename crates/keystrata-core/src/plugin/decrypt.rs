@@ -50,7 +50,7 @@ impl Deref for Plaintext {
 
 impl fmt::Debug for Plaintext {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(crate::ser::MASK)
+        out.write_str(crate::value::ser::MASK)
     }
 }
 

@@ -6,35 +6,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::snapshot::Rules;
+use crate::merge::rules::Rules;
+use crate::value::template::{Part, Template};
 use crate::value::{Data, mark};
 use crate::{Error, ErrorKind, Limits, Result, Value, View};
 
 /// Resolves `${scheme:argument}`. `Ok(None)` means that there is no such name.
 pub type External<'a> = dyn Fn(&str, &str) -> Result<Option<Value>> + 'a;
-
-pub(crate) struct Template {
-    written: String,
-    parts: Vec<Part>,
-}
-
-enum Part {
-    Literal(String),
-    Reference {
-        name: String,
-        /// Whether the name may be a key, which is tried before the outside world.
-        may_be_key: bool,
-        /// An error is kept until it matters, since a higher layer may hide this value.
-        outside: Result<Option<Value>>,
-        fallback: Option<Vec<Part>>,
-    },
-}
-
-impl Template {
-    pub(crate) fn written(&self) -> &str {
-        &self.written
-    }
-}
 
 /// Turns each string of `tree` that holds a `$` into a template.
 pub fn compile_templates(tree: &mut Value, external: &External<'_>, limits: &Limits) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::env_names::Variable;
+use crate::merge::env_names::Variable;
 use crate::value::mark;
 use crate::{Case, KeyPath, Map, Result, Value};
 

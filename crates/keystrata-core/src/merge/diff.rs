@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::key_match::identical;
+use crate::value::key_match::identical;
 use crate::{KeyPath, Map, Value};
 
 /// How the value at a path changed.

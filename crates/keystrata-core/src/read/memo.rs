@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::Value;
-use crate::key_match::{folded_multiply, two_words};
+use crate::value::key_match::{folded_multiply, two_words};
 
 const SLOTS: usize = 128;
 /// Longer paths are not remembered, since keeping them would allocate.

@@ -1,7 +1,7 @@
 //! Old names for keys.
 
-use crate::key_match::equal_ignoring_case;
-use crate::lookup::find;
+use crate::value::key_match::equal_ignoring_case;
+use crate::value::lookup::find;
 use crate::{Case, KeyPath, Origin, Result, Value};
 
 /// A path that stands for another, in layers and in reads.
@@ -11,6 +11,15 @@ pub struct Alias {
     pub old: KeyPath,
     /// The path that replaces it.
     pub new: KeyPath,
+}
+
+/// A place that still sets a value by its old name.
+#[derive(Clone, Debug)]
+pub struct AliasUse {
+    /// The old name and the new.
+    pub alias: Alias,
+    /// Where the old one stands.
+    pub origin: Origin,
 }
 
 impl Alias {
@@ -38,7 +47,7 @@ impl Alias {
             }
         }
         let new = find(tree, &self.new.to_string(), ".", case, None)?;
-        let merged = crate::merge::merge(&[Some(&old), new.as_deref()], None, case)?;
+        let merged = crate::merge::trees::merge(&[Some(&old), new.as_deref()], None, case)?;
         tree.set_path(&self.new, merged, case)?;
         Ok(old.origin())
     }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::store_options::Environment;
+use crate::plugin::store_options::Environment;
 use crate::{Error, ErrorKind, KeyPath, Limits, Result, Value};
 
 /// Turns a document into a tree. A format sees only bytes: it opens no file and no connection.

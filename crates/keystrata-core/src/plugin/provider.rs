@@ -10,6 +10,7 @@ use std::time::Duration;
 pub use async_trait::async_trait;
 pub use bytes::Bytes;
 
+pub use crate::origin::Revision;
 use crate::{Error, ErrorKind, Limits, Result};
 
 /// Reads a store.
@@ -76,17 +77,6 @@ pub trait RemoteWriter: Send + Sync {
 pub trait RemoteHistory: Send + Sync {
     /// Up to `limit` values that the store still has for `key`, newest first.
     async fn versions(&self, key: &str, limit: usize) -> Result<Vec<Entry>>;
-}
-
-/// A store's version number for a key or a listing. It may fall, as after a restore, so only
-/// equality means anything.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Revision(pub u64);
-
-impl fmt::Display for Revision {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(out)
-    }
 }
 
 /// When a write may go ahead.

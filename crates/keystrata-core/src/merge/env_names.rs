@@ -1,9 +1,9 @@
 //! Matching variable names such as `POOL_MAX_SIZE` to keys.
 
-use crate::convert::{text_as_list, text_as_map};
-use crate::key_match::{equal_ignoring_case, squash, strip_words};
-use crate::lookup::set_twice;
-use crate::path::list_index;
+use crate::value::convert::{text_as_list, text_as_map};
+use crate::value::key_match::{equal_ignoring_case, squash, strip_words};
+use crate::value::lookup::set_twice;
+use crate::value::path::list_index;
 use crate::value::{Data, mark};
 use crate::{Case, Error, ErrorKind, KeyPath, Limits, Map, Result, Value, View};
 
@@ -45,7 +45,7 @@ pub(crate) fn place_variables(
         place(&mut placed, variable, &best).map_err(blame)?;
     }
     // Explicit bindings are already in `tree`, and beat a name that merely matches.
-    *tree = crate::merge::merge(&[Some(&placed), Some(tree)], None, Case::Insensitive)?;
+    *tree = crate::merge::trees::merge(&[Some(&placed), Some(tree)], None, Case::Insensitive)?;
     Ok(())
 }
 

@@ -1,0 +1,6 @@
+//! The traits that stores, formats and decryptors implement, and what they are given.
+
+pub mod decrypt;
+pub mod format;
+pub mod provider;
+pub mod store_options;
