@@ -3,7 +3,6 @@
 //! Sequoia's own decryptor refuses what Go's crypt writes, so this drives its packet parser, and
 //! the integrity check is ours to enforce: nothing is returned before it has passed.
 
-use std::fmt;
 use std::io::Read;
 
 use flate2::read::MultiGzDecoder;
@@ -16,9 +15,9 @@ use sequoia_openpgp::parse::{Dearmor, PacketParser, PacketParserBuilder, PacketP
 use sequoia_openpgp::types::SymmetricAlgorithm;
 use zeroize::Zeroizing;
 
-use crate::encrypt::is_elgamal;
 use crate::framing::{self, tampered};
-use crate::{KeyName, Keyring};
+use crate::keyring::is_elgamal;
+use crate::{KeyName, Keyring, Opened};
 
 /// Encryption, compression and the data, with one level to spare.
 const MAX_NESTING: u8 = 4;
@@ -26,39 +25,13 @@ const MAX_INNER_PACKETS: usize = 64;
 /// Each costs a private-key operation, and whoever writes the store chooses how many there are.
 const MAX_KEY_ATTEMPTS: usize = 32;
 
-/// A decrypted value whose integrity has been checked.
-pub struct Opened {
-    document: Plaintext,
-    /// The bytes that signatures cover.
-    pub(crate) literal: Plaintext,
-    pub(crate) signatures: Vec<Signature>,
-}
-
-impl Opened {
-    /// The document.
-    pub fn document(&self) -> &Plaintext {
-        &self.document
-    }
-
-    /// The document, without the signatures.
-    pub fn into_document(self) -> Plaintext {
-        self.document
-    }
-}
-
-impl fmt::Debug for Opened {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_struct("Opened").field("signers", &self.claimed_signers()).finish_non_exhaustive()
-    }
-}
-
 /// The keys that `stored` is encrypted to. This needs no keyring.
 ///
 /// # Errors
 /// It is not an encrypted value.
 pub fn recipients(stored: &[u8]) -> Result<Vec<KeyName>> {
     let message = framing::unwrap(stored)?;
-    Ok(read_session_keys(&message)?.0.iter().map(|packet| KeyName::unknown(packet.recipient())).collect())
+    Ok(read_envelope(&message)?.session_keys.iter().map(|packet| KeyName::unknown(packet.recipient())).collect())
 }
 
 impl Keyring {
@@ -70,11 +43,11 @@ impl Keyring {
     /// [`Limit`](ErrorKind::Limit) for a value that expands too far.
     pub fn decrypt(&self, stored: &[u8], limits: &Limits) -> Result<Opened> {
         let message = framing::unwrap(stored)?;
-        let (session_keys, mut parser) = read_session_keys(&message)?;
+        let Envelope { session_keys, mut parser } = read_envelope(&message)?;
         let (cipher, session_key) = self.session_key(&session_keys)?;
         let needs_check_packet = parser.packet.version() == Some(1);
         parser.decrypt(cipher, &session_key).map_err(|_| tampered())?;
-        let (literal, signatures, checked) = read_content(parser, limits)?;
+        let Content { literal, signatures, checked } = read_content(parser, limits)?;
         if needs_check_packet && !checked {
             return Err(tampered());
         }
@@ -120,8 +93,14 @@ impl Keyring {
     }
 }
 
-/// The session-key packets, and the parser standing at the encrypted data.
-fn read_session_keys(message: &[u8]) -> Result<(Vec<PKESK>, PacketParser<'_>)> {
+/// What stands outside the encryption.
+struct Envelope<'a> {
+    session_keys: Vec<PKESK>,
+    /// It stands at the encrypted data.
+    parser: PacketParser<'a>,
+}
+
+fn read_envelope(message: &[u8]) -> Result<Envelope<'_>> {
     let builder = PacketParserBuilder::from_bytes(message).map_err(|_| tampered())?;
     let mut step = builder
         .dearmor(Dearmor::Disabled)
@@ -129,25 +108,34 @@ fn read_session_keys(message: &[u8]) -> Result<(Vec<PKESK>, PacketParser<'_>)> {
         .max_recursion_depth(MAX_NESTING)
         .build()
         .map_err(|_| tampered())?;
-    let mut packets = Vec::new();
+    let mut session_keys = Vec::new();
     while let PacketParserResult::Some(parser) = step {
         if matches!(parser.packet, Packet::SEIP(_)) {
-            return Ok((packets, parser));
+            return Ok(Envelope { session_keys, parser });
         }
         let (packet, next) = parser.next().map_err(|_| tampered())?;
-        packets.extend(if let Packet::PKESK(packet) = packet { Some(packet) } else { None });
+        if let Packet::PKESK(packet) = packet {
+            session_keys.push(packet);
+        }
         step = next;
     }
     Err(tampered())
 }
 
-/// The literal data, the signatures, and whether the last packet was a valid integrity check.
-fn read_content(encrypted: PacketParser<'_>, limits: &Limits) -> Result<(Plaintext, Vec<Signature>, bool)> {
+/// What stands inside the encryption.
+struct Content {
+    literal: Plaintext,
+    signatures: Vec<Signature>,
+    /// Whether the last packet was a valid integrity check.
+    checked: bool,
+}
+
+fn read_content(encrypted: PacketParser<'_>, limits: &Limits) -> Result<Content> {
     let mut step = encrypted.recurse().map_err(|_| tampered())?.1;
     let (mut literal, mut signatures, mut checked) = (None, Vec::new(), false);
     for _ in 0..MAX_INNER_PACKETS {
         let PacketParserResult::Some(mut parser) = step else {
-            return Ok((literal.ok_or_else(tampered)?, signatures, checked));
+            return Ok(Content { literal: literal.ok_or_else(tampered)?, signatures, checked });
         };
         // Anything unexpected stops here, as skipping it could mean inflating gigabytes.
         match &parser.packet {

@@ -13,10 +13,11 @@ use sequoia_openpgp::packet::{Key, OnePassSig, Signature};
 use sequoia_openpgp::policy::StandardPolicy;
 use sequoia_openpgp::serialize::Serialize;
 use sequoia_openpgp::serialize::stream::{self, LiteralWriter, Message, Recipient};
-use sequoia_openpgp::types::{Features, PublicKeyAlgorithm, RevocationStatus, SymmetricAlgorithm};
+use sequoia_openpgp::types::{Features, RevocationStatus, SymmetricAlgorithm};
 use sequoia_openpgp::{Cert, KeyHandle, Packet};
 use zeroize::Zeroizing;
 
+use crate::keyring::is_elgamal;
 use crate::{KeyName, Keyring, Opened, from_sequoia, signature};
 
 type PublicKey = Key<PublicParts, UnspecifiedRole>;
@@ -117,11 +118,6 @@ fn zip(document: &[u8]) -> sequoia_openpgp::Result<Zeroizing<Vec<u8>>> {
 fn stored_form(key: &str, message: sequoia_openpgp::Result<Vec<u8>>) -> Result<Vec<u8>> {
     let message = message.map_err(|error| from_sequoia(ErrorKind::Keyring, "cannot encrypt", &error).at_key(key))?;
     Ok(base64::engine::general_purpose::STANDARD.encode(message).into_bytes())
-}
-
-#[allow(deprecated, reason = "it is named in order to refuse it")]
-pub(crate) fn is_elgamal(algorithm: PublicKeyAlgorithm) -> bool {
-    matches!(algorithm, PublicKeyAlgorithm::ElGamalEncrypt | PublicKeyAlgorithm::ElGamalEncryptSign)
 }
 
 fn encryption_keys(keyring: &Keyring, cert: &Cert) -> Result<Vec<PublicKey>> {

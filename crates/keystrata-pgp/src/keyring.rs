@@ -9,6 +9,7 @@ use keystrata_core::store_options::Credential;
 use keystrata_core::{Error, ErrorKind, Result};
 use sequoia_openpgp::cert::CertParser;
 use sequoia_openpgp::parse::Parse;
+use sequoia_openpgp::types::PublicKeyAlgorithm;
 use sequoia_openpgp::types::SignatureType;
 use sequoia_openpgp::{Cert, KeyHandle, KeyID, Packet};
 use zeroize::Zeroizing;
@@ -201,4 +202,9 @@ impl fmt::Debug for Keyring {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.debug_struct("Keyring").field("name", &self.name).field("holders", &self.holders()).finish()
     }
+}
+
+#[allow(deprecated, reason = "it is named in order to refuse it")]
+pub(crate) fn is_elgamal(algorithm: PublicKeyAlgorithm) -> bool {
+    matches!(algorithm, PublicKeyAlgorithm::ElGamalEncrypt | PublicKeyAlgorithm::ElGamalEncryptSign)
 }

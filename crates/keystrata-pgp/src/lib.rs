@@ -9,13 +9,15 @@ mod encrypt;
 mod framing;
 mod keygen;
 mod keyring;
+mod opened;
 mod signature;
 
-pub use decrypt::{Opened, recipients};
+pub use decrypt::recipients;
 pub use decryptor::PgpDecryptor;
 pub use encrypt::Encryptor;
 pub use keygen::{GeneratedKeys, KeyAlgorithm, generate_keys};
 pub use keyring::{KeyName, Keyring};
+pub use opened::Opened;
 pub use signature::Signer;
 
 use keystrata_core::{Error, ErrorKind};

@@ -5,13 +5,12 @@ use std::collections::HashMap;
 use async_nats::{HeaderMap, Request};
 use base64::Engine;
 use keystrata_core::Result;
-use keystrata_core::provider::{Bytes, Condition, Entry, KeyChange, Listing, Query, Revision, Selector};
+use keystrata_core::provider::{Bytes, Condition, Entry, KeyChange, Revision, Selector};
 use keystrata_io::{bad_key, odd_reply, unreachable};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
 
-use crate::consumer::{Consumer, Start};
 use crate::link::{Link, Refusal, decode};
 
 const NO_MESSAGE: u32 = 10037;
@@ -134,7 +133,7 @@ impl Bucket<'_> {
         }
     }
 
-    async fn last(&self, key: &str) -> Result<Option<(KeyChange, Revision)>> {
+    pub(crate) async fn last(&self, key: &str) -> Result<Option<(KeyChange, Revision)>> {
         check_key(key)?;
         let Some(stored) = self.newest(&self.subject(key)).await? else { return Ok(None) };
         let unpack = |text: &str| {
@@ -153,31 +152,6 @@ impl Bucket<'_> {
             KeyChange::Put(Entry::new(key, unpack(&stored.data)?, revision))
         };
         Ok(Some((change, revision)))
-    }
-
-    pub(crate) async fn fetch(&self, query: &Query) -> Result<Listing> {
-        let mut listing = Listing::default();
-        if let Selector::Key(key) = &query.selector {
-            if let Some((KeyChange::Put(entry), _)) = self.last(key).await? {
-                listing.push(entry, &query.limits)?;
-            }
-        } else if let Some(mut consumer) = Consumer::open(*self, query, Start::Newest).await? {
-            listing = consumer.listing().await?;
-            consumer.close().await;
-        }
-        Ok(listing)
-    }
-
-    /// Oldest first.
-    pub(crate) async fn versions(&self, key: &str) -> Result<Vec<Entry>> {
-        let query = Query::new(Selector::Key(key.to_owned()));
-        let Some(mut consumer) = Consumer::open(*self, &query, Start::Oldest).await? else { return Ok(Vec::new()) };
-        let mut versions = Vec::new();
-        while let Some(change) = consumer.next_of_backlog().await? {
-            versions.extend(if let KeyChange::Put(entry) = change { Some(entry) } else { None });
-        }
-        consumer.close().await;
-        Ok(versions)
     }
 
     pub(crate) async fn write(&self, key: &str, write: Write, condition: Condition) -> Result<Revision> {

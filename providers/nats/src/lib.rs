@@ -6,6 +6,7 @@
 mod bucket;
 mod consumer;
 mod link;
+mod read;
 mod settings;
 mod watch;
 
