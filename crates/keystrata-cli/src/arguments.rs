@@ -1,11 +1,14 @@
-//! The commands, and crypt's way of spelling flags.
+//! From the command line, crypt's spellings included, to the command that it names.
 
 use std::ffi::OsString;
 
-use clap::{Parser, Subcommand};
+use clap::{ArgMatches, CommandFactory, Parser, Subcommand};
 
 use crate::commands::{copy, edit, exec, history, keygen, merged, rotate, values};
+use crate::input::file_error;
+use crate::invocation::Invocation;
 use crate::keys::KeyFlags;
+use crate::output::{Outcome, print_bytes};
 use crate::store::StoreFlags;
 
 /// Live, encrypted configuration in etcd, Consul, NATS, Firestore or a folder
@@ -117,4 +120,38 @@ pub(crate) fn with_crypt_spellings(command: &clap::Command, given: impl Iterator
         }
     };
     given.filter_map(respell).collect()
+}
+
+pub(crate) async fn run(cli: Cli, matches: &ArgMatches) -> Outcome {
+    let invocation =
+        &Invocation { store: cli.store, keys: cli.keys, matches: matches.subcommand().map_or(matches, |(_, own)| own) };
+    match cli.command {
+        Command::Keygen(command) => command.run(invocation),
+        Command::Set(command) => command.run(invocation).await,
+        Command::Get(command) => command.run(invocation).await,
+        Command::List(command) => command.run(invocation).await,
+        Command::Delete(command) => command.run(invocation).await,
+        Command::Inspect(command) => command.run(invocation).await,
+        Command::Show(command) => command.run(invocation).await,
+        Command::Explain(command) => command.run(invocation).await,
+        Command::Watch(command) => command.run(invocation).await,
+        Command::Validate(command) => command.run(invocation).await,
+        Command::Exec(command) => command.run(invocation).await,
+        Command::Edit(command) => command.run(invocation).await,
+        Command::Diff(command) => command.run(invocation).await,
+        Command::History(command) => command.run(invocation).await,
+        Command::Rollback(command) => command.run(invocation).await,
+        Command::Rotate(command) => command.run(invocation).await,
+        Command::Copy(command) => command.run(invocation).await,
+        Command::Completions { shell } => {
+            // The generator panics on a closed pipe, so it writes to memory.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "keystrata", &mut script);
+            print_bytes(&script)
+        }
+        Command::Man { dir: Some(folder) } => Ok(std::fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder))
+            .map_err(|error| file_error(&folder, &error))?),
+        Command::Man { dir: None } => Ok(clap_mangen::Man::new(Cli::command()).render(&mut std::io::stdout())?),
+    }
 }

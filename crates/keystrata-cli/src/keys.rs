@@ -99,9 +99,14 @@ impl KeyFlags {
     /// It reads the files itself, so that a running watch picks up a change to them.
     pub(crate) fn decryptor(&self) -> Result<PgpDecryptor> {
         let passphrase = self.passphrase_of_secret_keyring(&Keyring::from_file(&self.secret_keyring)?)?;
-        let decryptor =
-            passphrase.into_iter().fold(PgpDecryptor::from_file(&self.secret_keyring), PgpDecryptor::passphrase);
-        Ok(self.trusted_signers.iter().fold(decryptor, PgpDecryptor::trusted_signers))
+        let mut decryptor = PgpDecryptor::from_file(&self.secret_keyring);
+        if let Some(passphrase) = passphrase {
+            decryptor = decryptor.passphrase(passphrase);
+        }
+        if let Some(file) = &self.trusted_signers {
+            decryptor = decryptor.trusted_signers(file);
+        }
+        Ok(decryptor)
     }
 
     fn encryptor(&self, signing: &SignFlags) -> Result<Encryptor> {
@@ -130,20 +135,14 @@ impl KeyFlags {
         let mut documents = Documents::encrypted(client);
         if !matches!(access, Access::Write(_)) {
             documents = documents.secret_keyring(self.unlocked_secret_keyring().map_err(or_plaintext)?);
-            documents = self
-                .trusted_signers
-                .as_ref()
-                .map(Keyring::from_file)
-                .transpose()?
-                .into_iter()
-                .fold(documents, Documents::trusted_signers);
+            if let Some(file) = &self.trusted_signers {
+                documents = documents.trusted_signers(Keyring::from_file(file)?);
+            }
         }
-        Ok(signing
-            .map(|signing| self.encryptor(signing))
-            .transpose()
-            .map_err(or_plaintext)?
-            .into_iter()
-            .fold(documents, Documents::encryptor))
+        if let Some(signing) = signing {
+            documents = documents.encryptor(self.encryptor(signing).map_err(or_plaintext)?);
+        }
+        Ok(documents)
     }
 }
 

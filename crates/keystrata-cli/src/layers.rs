@@ -11,8 +11,8 @@ use keystrata::source::{
 };
 use keystrata::{Case, Config, ConfigBuilder, Level, Result, Value};
 
-use crate::commands::Invocation;
 use crate::input::{assignment, duration, file_error};
+use crate::invocation::Invocation;
 use crate::keys::PASSPHRASE_VARIABLE;
 use crate::output::usage;
 use crate::store::PASSWORD_VARIABLE;
@@ -126,8 +126,14 @@ pub(crate) struct LayerFlags {
 /// Applies the options that every source of documents takes.
 macro_rules! with_document_options {
     ($flags:expr, $source:expr, $name:expr) => {{
-        let source = $flags.format_for($name).into_iter().fold($source, |source, format| source.format(format));
-        $flags.interpolation().into_iter().fold(source, |source, interpolation| source.interpolate(interpolation))
+        let mut source = $source;
+        if let Some(format) = $flags.format_for($name) {
+            source = source.format(format);
+        }
+        if let Some(interpolation) = $flags.interpolation() {
+            source = source.interpolate(interpolation);
+        }
+        source
     }};
 }
 
@@ -169,11 +175,19 @@ impl LayerFlags {
         let variables = std::env::vars_os().filter(|(name, _)| !OWN_CREDENTIALS.iter().any(|own| name == own));
         let mut builder = Config::builder().environment(variables.collect()).limits(invocation.store.limits());
         builder = builder.case(case).delimiter(&self.delimiter);
-        builder = self.alias.iter().fold(builder, |builder, (old, new)| builder.alias(old, new));
-        builder = self.cache_dir.iter().fold(builder, ConfigBuilder::cache_dir);
-        builder =
-            self.schema.as_ref().map(Schema::from_file).transpose()?.into_iter().fold(builder, ConfigBuilder::schema);
-        Ok(sources.into_iter().fold(builder, ConfigBuilder::add_source))
+        for (old, new) in &self.alias {
+            builder = builder.alias(old, new);
+        }
+        if let Some(folder) = &self.cache_dir {
+            builder = builder.cache_dir(folder);
+        }
+        if let Some(file) = &self.schema {
+            builder = builder.schema(Schema::from_file(file)?);
+        }
+        for source in sources {
+            builder = builder.add_source(source);
+        }
+        Ok(builder)
     }
 
     fn format_for(&self, name: &str) -> Option<&str> {
@@ -207,8 +221,12 @@ impl LayerFlags {
         let startup = self.wait.map(Startup::Wait).or(self.optional.then_some(Startup::Optional)).unwrap_or_default();
         let remote = |path: &String| {
             let mut remote = with_document_options!(self, Remote::new(client.clone(), path), path).startup(startup);
-            remote = self.poll.into_iter().fold(remote, Remote::poll);
-            remote = self.stale_after.into_iter().fold(remote, Remote::stale_after);
+            if let Some(interval) = self.poll {
+                remote = remote.poll(interval);
+            }
+            if let Some(bound) = self.stale_after {
+                remote = remote.stale_after(bound);
+            }
             remote = if self.leaves_as_text { remote.leaves_as_text() } else { remote };
             if self.allow_plaintext { remote.allow_plaintext() } else { remote }
         };
@@ -226,7 +244,11 @@ impl LayerFlags {
     }
 
     fn finish_file(&self, file: File, name: &str) -> File {
-        self.profile.iter().fold(with_document_options!(self, file, name), |file, profile| file.profile(profile))
+        let mut file = with_document_options!(self, file, name);
+        for profile in &self.profile {
+            file = file.profile(profile);
+        }
+        file
     }
 
     fn file_at(&self, path: &Path) -> File {
@@ -254,7 +276,10 @@ impl LayerFlags {
             files.push((at, self.file_at(path).decryptor(invocation.keys.decryptor()?).into()));
         }
         for (at, name) in positioned(invocation.matches, "search", &self.search) {
-            let search = self.search_path.iter().fold(Search::new(name), |search, folder| search.path(folder));
+            let mut search = Search::new(name);
+            for folder in &self.search_path {
+                search = search.path(folder);
+            }
             files.push((at, self.finish_file(File::search(search), name).into()));
         }
         Ok(in_order(files))
@@ -264,8 +289,13 @@ impl LayerFlags {
         let prefixed = self.env_prefix.iter().map(|prefix| Env::prefixed(prefix));
         let bound = (self.env_prefix.is_empty() && !self.env_bind.is_empty()).then(Env::bound_only);
         let finish = |mut env: Env| {
-            env = self.env_file.iter().fold(env.except(OWN_CREDENTIALS), Env::dotenv);
-            env = self.env_bind.iter().fold(env, |env, (path, names)| env.bind(path, names.split(',')));
+            env = env.except(OWN_CREDENTIALS);
+            for file in &self.env_file {
+                env = env.dotenv(file);
+            }
+            for (path, names) in &self.env_bind {
+                env = env.bind(path, names.split(','));
+            }
             env = if self.env_allow_empty { env.allow_empty() } else { env };
             if self.env_secret_files { env.secret_files() } else { env }.into()
         };
@@ -273,21 +303,19 @@ impl LayerFlags {
     }
 
     fn assignments(&self) -> Vec<Source> {
-        let source = |(flag, assignments, level): (&str, &Vec<(String, String)>, Level)| {
-            let name = |path: &str| format!("{flag} {path}");
-            let flags: Vec<Flag> = assignments
-                .iter()
-                .map(|(path, text)| Flag::new(&name(path), Value::text(text), FlagState::Given))
-                .collect();
-            assignments
-                .iter()
-                .fold(Flags::new(flags.as_slice()).level(level), |flags, (path, _)| flags.bind(path, &name(path)))
-                .into()
-        };
-        [("default", &self.default, Level::DEFAULT), ("set", &self.set, Level::OVERRIDE)]
-            .into_iter()
-            .filter(|(_, given, _)| !given.is_empty())
-            .map(source)
-            .collect()
+        let defaults = assigned("default", &self.default, Level::DEFAULT);
+        defaults.into_iter().chain(assigned("set", &self.set, Level::OVERRIDE)).collect()
     }
+}
+
+/// The source that the `PATH=VALUE` arguments of one flag make, if it was given.
+fn assigned(flag: &str, assignments: &[(String, String)], level: Level) -> Option<Source> {
+    let name = |path: &str| format!("{flag} {path}");
+    let given: Vec<Flag> =
+        assignments.iter().map(|(path, text)| Flag::new(&name(path), Value::text(text), FlagState::Given)).collect();
+    let mut flags = Flags::new(given.as_slice()).level(level);
+    for (path, _) in assignments {
+        flags = flags.bind(path, &name(path));
+    }
+    (!given.is_empty()).then(|| flags.into())
 }

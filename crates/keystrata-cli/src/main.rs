@@ -4,6 +4,7 @@
 mod arguments;
 mod commands;
 mod input;
+mod invocation;
 mod keys;
 mod layers;
 mod output;
@@ -36,7 +37,7 @@ fn main() -> ExitCode {
         .build()
         .map_err(Stop::from)
         .and_then(|runtime| {
-            let outcome = runtime.block_on(commands::run(cli, &matches));
+            let outcome = runtime.block_on(arguments::run(cli, &matches));
             // A name look-up that hangs must not hold up the exit.
             runtime.shutdown_background();
             outcome

@@ -88,16 +88,27 @@ impl StoreFlags {
     /// The same server and credentials, through `backend` and with more parameters.
     pub(crate) fn client_of(&self, backend: &str, parameters: &[(String, String)]) -> Result<StoreClient> {
         let mut store = Store::new(backend, self.endpoint.as_deref().unwrap_or_default());
-        store = self.auth()?.into_iter().fold(store, Store::auth);
-        store = self.tls().into_iter().fold(store, Store::tls);
-        store = self.bucket.iter().fold(store, |store, bucket| store.parameter("bucket", bucket));
+        if let Some(auth) = self.auth()? {
+            store = store.auth(auth);
+        }
+        if let Some(tls) = self.tls() {
+            store = store.tls(tls);
+        }
+        if let Some(bucket) = &self.bucket {
+            store = store.parameter("bucket", bucket);
+        }
         self.finish(store, &[&self.parameters, parameters].concat())
     }
 
     /// Gives any store the parameters, and the deadline and limits of these flags.
-    pub(crate) fn finish(&self, store: Store, parameters: &[(String, String)]) -> Result<StoreClient> {
-        let store = parameters.iter().fold(store, |store, (name, value)| store.parameter(name, value));
-        Ok(self.timeout.into_iter().fold(store, Store::timeout).client()?.with_limits(self.limits()))
+    pub(crate) fn finish(&self, mut store: Store, parameters: &[(String, String)]) -> Result<StoreClient> {
+        for (name, value) in parameters {
+            store = store.parameter(name, value);
+        }
+        if let Some(timeout) = self.timeout {
+            store = store.timeout(timeout);
+        }
+        Ok(store.client()?.with_limits(self.limits()))
     }
 
     fn auth(&self) -> Result<Option<Auth>> {

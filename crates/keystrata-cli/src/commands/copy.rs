@@ -4,8 +4,8 @@ use clap::Args;
 use keystrata::store::{Copied, CopyJob, Store};
 use serde_json::{Value as Json, json};
 
-use super::Invocation;
 use crate::input::{assignment, file_error};
+use crate::invocation::Invocation;
 use crate::output::{Outcome, Report, note, usage};
 
 #[derive(Args)]
@@ -34,7 +34,7 @@ pub(crate) struct Copy {
 }
 
 impl Copy {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let flags = &invocation.store;
         let source = flags.client()?;
         let backend = self.to_backend.as_deref().unwrap_or(&flags.backend);

@@ -10,10 +10,10 @@ use keystrata::provider::{Condition, Entry, Revision};
 use keystrata::{Error, ErrorKind, Limits, Result};
 use serde_json::{Value as Json, json};
 
-use super::Invocation;
 use super::keygen::create;
 use super::values::CheckFlags;
 use crate::input::{file_error, read};
+use crate::invocation::Invocation;
 use crate::keys::{Access, PASSPHRASE_VARIABLE, SignFlags};
 use crate::output::{Outcome, Report, Reveal, Stop, note, report_error};
 
@@ -39,14 +39,16 @@ pub(crate) struct Edit {
 }
 
 impl Edit {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let (documents, limits) =
             (self.checks.apply(invocation.documents(Access::ReadAndWrite(&self.signing))?)?, invocation.store.limits());
         let old = match documents.client().find(&self.key).await? {
             Some(entry) => Some(documents.open(entry).await?),
             None => None,
         };
-        old.iter().try_for_each(|old| documents.check_replaceable(old))?;
+        if let Some(old) = &old {
+            documents.check_replaceable(old)?;
+        }
         let mut known = old.as_ref().map_or(Revision(0), |old| old.revision);
         let draft_base = self.resume.as_deref().and_then(revision_of_draft);
         if self.if_revision.or(draft_base).is_some_and(|expected| expected != known.0) {
@@ -241,9 +243,11 @@ pub(crate) struct Diff {
 }
 
 impl Diff {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
-        let documents =
-            self.format.iter().fold(invocation.documents(Access::Read)?, |documents, format| documents.format(format));
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+        let mut documents = invocation.documents(Access::Read)?;
+        if let Some(format) = &self.format {
+            documents = documents.format(format);
+        }
         let (old, new) = (documents.read(&self.key).await?, read(&self.file, &invocation.store.limits())?);
         let changes = documents.diff(&old, &new).map_err(|error| error.in_source(self.file.display()))?;
         let rows = changes.iter().map(|change| {

@@ -8,8 +8,9 @@ use std::time::Duration;
 use clap::Args;
 use keystrata::{Credential, Error, ErrorKind, Exports};
 
-use super::{Invocation, merged};
+use super::merged;
 use crate::input::duration;
+use crate::invocation::Invocation;
 use crate::keys::PASSPHRASE_VARIABLE;
 use crate::layers::LayerFlags;
 use crate::output::{Outcome, Stop, report_error};
@@ -39,11 +40,13 @@ pub(crate) struct Exec {
 }
 
 impl Exec {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         #[cfg(unix)]
         let reaction = self.on_change.as_deref().map(super::supervise::Reaction::parse).transpose()?;
-        let exports =
-            self.allow_env.iter().fold(Exports::new().prefix(&self.prefix), |exports, name| exports.allow(name));
+        let mut exports = Exports::new().prefix(&self.prefix);
+        for name in &self.allow_env {
+            exports = exports.allow(name);
+        }
         // As a validator, so that an update which cannot be exported is rejected like any other.
         let checked = exports.clone();
         let builder = self.sources.builder(invocation)?.validate(move |snapshot, report| {

@@ -6,7 +6,7 @@ use keystrata::provider::{Entry, Revision};
 use keystrata::store::RolledBack;
 use serde_json::json;
 
-use super::Invocation;
+use crate::invocation::Invocation;
 use crate::output::{Outcome, Report};
 
 #[derive(Args)]
@@ -21,7 +21,7 @@ pub(crate) struct History {
 }
 
 impl History {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let client = invocation.store.client()?;
         let versions = client.history(&self.key, self.limit).await?;
         let current = client.find(&self.key).await?.map(|entry| entry.revision);
@@ -52,7 +52,7 @@ pub(crate) struct Rollback {
 }
 
 impl Rollback {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let RolledBack { restored, revision, .. } =
             invocation.store.client()?.rollback(&self.key, self.to.map(Revision)).await?;
         self.report.print(

@@ -8,8 +8,8 @@ use keystrata::pgp::{KeyAlgorithm, generate_keys};
 use keystrata::{Credential, Error, ErrorKind, Result};
 use serde_json::json;
 
-use super::Invocation;
 use crate::input::file_error;
+use crate::invocation::Invocation;
 use crate::keys::prompt;
 use crate::output::{Outcome, Report, usage};
 
@@ -29,7 +29,7 @@ pub(crate) struct Keygen {
 }
 
 impl Keygen {
-    pub(super) fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let (public, secret) = (&invocation.keys.keyring, &invocation.keys.secret_keyring);
         if public == secret {
             return Err(usage(

@@ -7,7 +7,7 @@ use keystrata::{
 };
 use serde_json::{Value as Json, json};
 
-use super::Invocation;
+use crate::invocation::Invocation;
 use crate::layers::LayerFlags;
 use crate::output::{Outcome, Report, Reveal, Style, note, print_bytes, print_line};
 
@@ -22,12 +22,9 @@ fn health_line(source: &SourceHealth) -> String {
 /// Loads, and says which sources are not as they should be.
 pub(super) async fn load(builder: ConfigBuilder) -> keystrata::Result<Config> {
     let config = builder.load().await?;
-    config
-        .health()
-        .sources
-        .iter()
-        .filter(|source| source.status != Status::Fresh)
-        .for_each(|source| note(health_line(source)));
+    for source in config.health().sources.iter().filter(|source| source.status != Status::Fresh) {
+        note(health_line(source));
+    }
     Ok(config)
 }
 
@@ -69,7 +66,7 @@ pub(crate) struct Show {
 }
 
 impl Show {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let config = load(self.sources.builder(invocation)?).await?;
         if self.layers {
             return print_bytes(config.dump().as_bytes());
@@ -110,14 +107,16 @@ fn origin_text(value: &Value) -> Option<String> {
 }
 
 impl Explain {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let config = load(self.sources.builder(invocation)?).await?;
         let mut explanation = config.explain(&self.path)?;
         if explanation.candidates.is_empty() {
             config.snapshot().required_value(&self.path)?;
         }
         explanation.value = explanation.value.map(|value| self.reveal.apply(&value));
-        explanation.candidates.iter_mut().for_each(|candidate| candidate.value = self.reveal.apply(&candidate.value));
+        for candidate in &mut explanation.candidates {
+            candidate.value = self.reveal.apply(&candidate.value);
+        }
         let Explanation { path, value, candidates, .. } = &explanation;
         let layers = candidates.iter().map(|layer| {
             json!({ "role": layer.role.to_string(), "level": layer.level.to_string(), "source": layer.source, "origin": origin_text(&layer.value), "value": layer.value })
@@ -136,7 +135,7 @@ pub(crate) struct Validate {
 }
 
 impl Validate {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let error: Error = match load(self.sources.builder(invocation)?).await {
             Ok(_) => {
                 return self
@@ -165,7 +164,7 @@ pub(crate) struct Watch {
 }
 
 impl Watch {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let config = load(self.sources.builder(invocation)?).await?;
         // Nothing can change before the watch starts, so the first line and the changes join up.
         let (mut changes, first) = (config.subscribe(""), config.snapshot());

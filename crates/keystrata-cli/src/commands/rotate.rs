@@ -6,7 +6,7 @@ use keystrata::Error;
 use keystrata::manage::{Rotated, RotationOutcome};
 use serde_json::{Value as Json, json};
 
-use super::Invocation;
+use crate::invocation::Invocation;
 use crate::keys::{Access, SignFlags};
 use crate::output::{Outcome, Report, Stop, note, report_error, usage};
 
@@ -28,7 +28,7 @@ fn failure(rotated: &Rotated) -> Option<&Error> {
 }
 
 impl Rotate {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         if invocation.keys.plaintext {
             return Err(usage("plain text has no keys to rotate", "drop --plaintext").into());
         }
@@ -50,7 +50,9 @@ impl Rotate {
         if self.dry_run {
             note("this was a dry run, so nothing was written");
         }
-        keys.iter().filter_map(failure).for_each(report_error);
+        for error in keys.iter().filter_map(failure) {
+            report_error(error);
+        }
         if keys.iter().any(|key| failure(key).is_some()) { Err(Stop::Exit(1)) } else { Ok(()) }
     }
 }

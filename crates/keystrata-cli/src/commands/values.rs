@@ -10,8 +10,8 @@ use keystrata::schema::Schema;
 use keystrata::{Error, ErrorKind, Result};
 use serde_json::{Value as Json, json};
 
-use super::Invocation;
 use crate::input::{read, read_text};
+use crate::invocation::Invocation;
 use crate::keys::{Access, SignFlags};
 use crate::output::{Outcome, Report, Stop, Style, note, print_bytes, print_line, report_error};
 
@@ -30,10 +30,13 @@ pub(crate) struct CheckFlags {
 }
 
 impl CheckFlags {
-    pub(super) fn apply(&self, documents: Documents) -> Result<Documents> {
-        let documents = self.format.iter().fold(documents, |documents, format| documents.format(format));
-        let documents =
-            self.schema.as_ref().map(Schema::from_file).transpose()?.into_iter().fold(documents, Documents::schema);
+    pub(super) fn apply(&self, mut documents: Documents) -> Result<Documents> {
+        if let Some(format) = &self.format {
+            documents = documents.format(format);
+        }
+        if let Some(file) = &self.schema {
+            documents = documents.schema(Schema::from_file(file)?);
+        }
         Ok(if self.force { documents.force() } else { documents })
     }
 }
@@ -66,7 +69,7 @@ pub(crate) struct Set {
 }
 
 impl Set {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let access =
             if self.path.is_some() { Access::ReadAndWrite(&self.signing) } else { Access::Write(&self.signing) };
         let documents = self.checks.apply(invocation.documents(access)?)?;
@@ -112,7 +115,7 @@ fn stored_json(stored: &Stored) -> Result<Json> {
 }
 
 impl Get {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let stored = invocation.documents(Access::Read)?.read(&self.key).await?;
         if self.report.output == Style::Json {
             return print_line(stored_json(&stored)?);
@@ -134,7 +137,7 @@ pub(crate) struct List {
 }
 
 impl List {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let documents = if self.keys_only {
             Documents::plain(invocation.store.client()?)
         } else {
@@ -179,7 +182,7 @@ pub(crate) struct Delete {
 }
 
 impl Delete {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let client = invocation.store.client()?;
         match client.get(&self.key).await {
             // A value that cannot be read, being too large or malformed, can still be removed.
@@ -201,7 +204,7 @@ pub(crate) struct Inspect {
 }
 
 impl Inspect {
-    pub(super) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let keys = &invocation.keys;
         let can_decrypt = keys.trusted_signers.is_some() || keys.secret_keyring.exists();
         let documents = if can_decrypt {
@@ -229,7 +232,9 @@ impl Inspect {
                         signer.path.as_deref().unwrap_or_default().escape_debug()
                     )
                 }));
-                lines.extend(trust.is_none().then(|| "trusted: not checked; give --trusted-signers".to_owned()));
+                if trust.is_none() {
+                    lines.push("trusted: not checked; give --trusted-signers".to_owned());
+                }
             }
             _ => lines.push("signer: none".into()),
         }
