@@ -38,13 +38,6 @@ mod engine;
 mod executor;
 mod exports;
 mod formats;
-mod health;
-mod save;
-mod subscription;
-mod telemetry;
-mod validation;
-mod view;
-mod watch;
 
 #[cfg(all(feature = "clap", feature = "schema"))]
 pub mod cli;
@@ -57,9 +50,13 @@ pub mod store;
 pub mod types;
 
 pub use builder::ConfigBuilder;
-pub use config::Config;
+#[cfg(unix)]
+pub use config::ReloadSignal;
+pub use config::{Config, PersistHandle, Scope, SubConfig, WatchHandle, Written};
+pub use engine::health::{Health, HealthChanges, SourceHealth, Status};
+pub use engine::subscription::{CallbackHandle, Change, Live, LiveGuard, Subscription};
+pub use engine::validation::Report;
 pub use exports::Exports;
-pub use health::{Health, HealthChanges, SourceHealth, Status};
 pub use keystrata_core::store_options::{Credential, Environment};
 pub use keystrata_core::{
     Candidate, Case, ChangeKind, Error, ErrorKind, Explanation, KeyPath, Level, Limits, Map, Origin, PathChange, Place,
@@ -67,13 +64,6 @@ pub use keystrata_core::{
 };
 #[cfg(feature = "schema")]
 pub use keystrata_macros::settings;
-pub use save::{PersistHandle, Scope, Written};
-pub use subscription::{CallbackHandle, Change, Live, LiveGuard, Subscription};
-pub use validation::Report;
-pub use view::SubConfig;
-#[cfg(unix)]
-pub use watch::ReloadSignal;
-pub use watch::WatchHandle;
 
 /// Document formats, and what it takes to add one.
 pub mod format {

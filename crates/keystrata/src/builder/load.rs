@@ -6,138 +6,161 @@ use futures_util::future::join_all;
 use keystrata_core::internal::{Layer, Rules};
 use keystrata_core::{Error, ErrorKind, Level, Place, Result, Value};
 
-use super::{ConfigBuilder, Step};
+use super::{Assignment, ConfigBuilder, Step};
 use crate::Config;
-use crate::config::{Shared, assign};
-use crate::engine::{Content, Engine, Policy, Slot, SlotId};
+use crate::config::{Attached, Shared, assign};
+use crate::engine::health::{Contact, HealthRecords, Record};
+use crate::engine::{Content, Engine, Policy, Sink, SourceId, SourceState};
 use crate::executor::{Caller, Executor, unblock};
-use crate::health::{Board, Link, Record};
-use crate::source::{Context, Feed, Occasion};
+use crate::source::{Context, FirstReading, Opened, Trigger};
 
-/// A slot before its first reading.
+/// A source before its first reading.
 enum Planned {
-    Fixed(Box<Slot>),
-    Fed(Feed),
+    /// Values that the program sets by path.
+    Assigned(Layer),
+    Opened(Opened),
 }
 
 impl Planned {
-    /// A slot for values that the program sets by path.
-    fn fixed(name: &str, level: Level, tree: Value) -> Self {
-        Self::Fixed(Box::new(Slot::new(name.into(), Content::of(vec![Layer::new(name.into(), level, tree)]))))
+    fn defaults(values: Vec<Assignment>, rules: &Rules) -> Result<Self> {
+        Ok(Self::Assigned(Layer::new("defaults".into(), Level::DEFAULT, assigned(values, &Place::Default, rules)?)))
+    }
+
+    fn overrides(values: Vec<Assignment>, rules: &Rules) -> Result<Self> {
+        Ok(Self::Assigned(Layer::new("overrides".into(), Level::OVERRIDE, assigned(values, &Place::Override, rules)?)))
     }
 }
 
-pub(crate) async fn load(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
+pub(crate) async fn load(mut builder: ConfigBuilder, caller: Caller) -> Result<Config> {
     if builder.rules.delimiter.is_empty() {
         return Err(Error::new(ErrorKind::Usage, "the delimiter is empty").with_remedy("give one such as `.` or `::`"));
     }
-    #[cfg(feature = "schema")]
-    let (builder, sections) = crate::schema::install(builder)?;
-    let ConfigBuilder {
-        steps,
-        overrides,
-        mut rules,
-        aliases,
-        secrets,
-        statics,
-        gate,
-        formats,
-        providers,
-        environment,
-        cache_dir,
-        ..
-    } = builder;
-    for (old, new) in &aliases {
+    let Some(extension) = builder.extension.take() else { return load_plain(builder, caller).await };
+    let (builder, after_load) = extension.install(builder)?;
+    let config = load_plain(builder, caller).await?;
+    after_load(&config)?;
+    Ok(config)
+}
+
+async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
+    let mut rules = builder.rules;
+    for (old, new) in &builder.aliases {
         rules.add_alias(old, new)?;
     }
-    for path in &secrets {
+    for path in &builder.secrets {
         rules.add_secret(path)?;
     }
     let rules = Arc::new(rules);
-    let statics = statics.iter().map(|path| rules.parse_path(path)).collect::<Result<_>>()?;
-    let context = Arc::new(Context::new(rules.clone(), formats.clone(), providers, environment, cache_dir));
+    let statics = builder.statics.iter().map(|path| rules.parse_path(path)).collect::<Result<_>>()?;
+    let context = Arc::new(Context::new(
+        rules.clone(),
+        builder.formats.clone(),
+        builder.providers,
+        builder.environment,
+        builder.cache_dir,
+    ));
 
     let mut planned = Vec::new();
-    for step in steps {
+    for step in builder.steps {
         planned.push(match step {
-            Step::Source(source) => Planned::Fed(source.open(SlotId(planned.len()), &context)?),
-            Step::Defaults(values) => {
-                Planned::fixed("defaults", Level::DEFAULT, assigned(values, &Place::Default, &rules)?)
-            }
+            Step::Source(source) => Planned::Opened(source.open(&context)?),
+            Step::Defaults(values) => Planned::defaults(values, &rules)?,
         });
     }
-    let (defaults, override_slot) = (SlotId(planned.len()), SlotId(planned.len() + 1));
-    planned.push(Planned::fixed("defaults", Level::DEFAULT, Layer::assignments()));
-    planned.push(Planned::fixed("overrides", Level::OVERRIDE, assigned(overrides, &Place::Override, &rules)?));
+    let (defaults, overrides) = (SourceId(planned.len()), SourceId(planned.len() + 1));
+    planned.push(Planned::defaults(Vec::new(), &rules)?);
+    planned.push(Planned::overrides(builder.overrides, &rules)?);
 
-    let (mut local, mut remote, mut lazy) = (Vec::new(), Vec::new(), Vec::new());
-    for (index, entry) in planned.iter().enumerate() {
-        match entry {
-            Planned::Fed(Feed::Local(feed)) => local.push((SlotId(index), feed.clone())),
-            Planned::Fed(Feed::Remote(feed)) => remote.push(feed.clone()),
-            Planned::Fed(Feed::Lazy(feed)) => {
-                local.push((SlotId(index), feed.clone()));
-                lazy.push((SlotId(index), feed.clone()));
-            }
-            Planned::Fixed(_) => {}
-        }
-    }
     let executor = Executor::default();
-    let readings = join_all(planned.into_iter().map(|entry| first_reading(entry, &executor, caller))).await;
-    readings
-        .iter()
-        .filter_map(|reading| reading.as_ref().err())
-        .skip(1)
-        .for_each(|error| tracing::warn!(%error, "another source failed to load too"));
-    let (slots, records): (Vec<_>, Vec<_>) = readings.into_iter().collect::<Result<_>>()?;
-    let shared = Arc::new(Shared {
-        engine: Engine::start(slots, Board::new(records), Policy { rules, gate, statics })?,
-        caches: remote.iter().flat_map(|feed| feed.caches()).collect(),
-        lazy,
-        local,
-        remote,
+    let policy = Policy { rules, validators: builder.validators, statics };
+    let mut shared = Shared {
+        engine: Arc::new(start_engine(&planned, policy, &executor, caller).await?),
+        lazy: Vec::new(),
+        local: Vec::new(),
+        remote: Vec::new(),
         local_turn: Arc::default(),
         defaults,
-        overrides: override_slot,
+        overrides,
         journal: Arc::default(),
-        formats,
+        formats: builder.formats,
         watch: std::sync::Mutex::default(),
         executor,
         #[cfg(feature = "schema")]
-        sections: sections.mounts(),
-    });
-    let config = Config(shared.clone());
-    if !shared.caches.is_empty() {
+        sections: builder.sections,
+    };
+    attach(planned, &mut shared);
+    if shared.engine.has_caches() {
+        let engine = shared.engine.clone();
         unblock(caller, move || {
-            shared.flush_caches();
+            engine.flush_caches();
             Ok(())
         })
         .await?;
     }
-    #[cfg(feature = "schema")]
-    sections.start_handlers(&config)?;
-    Ok(config)
+    Ok(Config(Arc::new(shared)))
 }
 
-async fn first_reading(entry: Planned, executor: &Executor, caller: Caller) -> Result<(Slot, Option<Record>)> {
-    let feed = match entry {
-        Planned::Fixed(slot) => return Ok((*slot, None)),
-        Planned::Fed(feed) => feed,
+/// Reads all sources at once, and publishes the first snapshot.
+async fn start_engine(planned: &[Planned], policy: Policy, executor: &Executor, caller: Caller) -> Result<Engine> {
+    let readings = join_all(planned.iter().map(|source| first_reading(source, executor, caller))).await;
+    for error in readings.iter().filter_map(|reading| reading.as_ref().err()).skip(1) {
+        tracing::warn!(%error, "another source failed to load too");
+    }
+    let (sources, records): (Vec<_>, Vec<_>) = readings.into_iter().collect::<Result<_>>()?;
+    let mut caches = Vec::new();
+    for source in planned {
+        if let Planned::Opened(Opened::Remote(remote)) = source {
+            caches.extend(remote.caches());
+        }
+    }
+    Engine::start(sources, HealthRecords::new(records), policy, caches)
+}
+
+async fn first_reading(
+    planned: &Planned,
+    executor: &Executor,
+    caller: Caller,
+) -> Result<(SourceState, Option<Record>)> {
+    let opened = match planned {
+        Planned::Assigned(layer) => {
+            return Ok((SourceState::new(layer.name.clone(), Content::of(vec![layer.clone()])), None));
+        }
+        Planned::Opened(opened) => opened,
     };
-    let name = feed.name();
-    let (reading, stale_after) = match feed {
-        Feed::Local(feed) => (unblock(caller, move || Ok((feed.read(Occasion::Reload)?, Link::Up))).await, None),
-        Feed::Lazy(_) => (Ok((Content::default(), Link::Up)), None),
-        Feed::Remote(feed) => (executor.run(caller, feed.clone().start()).await, Some(feed.timing.stale_after)),
+    let name = opened.name();
+    let in_contact = |content| FirstReading { content, contact: Contact::Up };
+    let (reading, stale_after) = match opened {
+        Opened::Local(source) => {
+            let source = source.clone();
+            (unblock(caller, move || source.read(Trigger::Reload)).await.map(in_contact), None)
+        }
+        Opened::Lazy(_) => (Ok(in_contact(Content::default())), None),
+        Opened::Remote(source) => (executor.run(caller, source.clone().start()).await, Some(source.timing.stale_after)),
     };
-    let (content, link) = reading.map_err(|error| error.in_source(&name))?;
+    let FirstReading { content, contact } = reading.map_err(|error| error.in_source(&name))?;
     tracing::debug!(source = &*name, "a source is loaded");
-    Ok((Slot::new(name.clone(), content), Some(Record::new(name, stale_after, link))))
+    Ok((SourceState::new(name.clone(), content), Some(Record::new(name, stale_after, contact))))
 }
 
-fn assigned(values: Vec<(String, Result<Value>)>, place: &Place, rules: &Rules) -> Result<Value> {
+/// Gives each source its sink.
+fn attach(planned: Vec<Planned>, shared: &mut Shared) {
+    for (position, source) in planned.into_iter().enumerate() {
+        let sink = Sink::new(shared.engine.clone(), SourceId(position));
+        match source {
+            Planned::Assigned(_) => {}
+            Planned::Opened(Opened::Local(source)) => shared.local.push(Attached { source, sink }),
+            Planned::Opened(Opened::Remote(source)) => shared.remote.push(Attached { source, sink }),
+            Planned::Opened(Opened::Lazy(source)) => {
+                shared.local.push(Attached { source: source.clone(), sink: sink.clone() });
+                shared.lazy.push(Attached { source, sink });
+            }
+        }
+    }
+}
+
+fn assigned(values: Vec<Assignment>, place: &Place, rules: &Rules) -> Result<Value> {
     let mut tree = Layer::assignments();
-    for (path, value) in values {
+    for Assignment { path, value } in values {
         let set = value
             .and_then(|value| assign(&mut tree, &rules.parse_path(&path)?, value.placed(place.clone()), rules.case));
         set.map_err(|error| error.in_source(place))?;

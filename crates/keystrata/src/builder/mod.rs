@@ -15,11 +15,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::config::serialized;
+use crate::engine::validation::Validators;
 use crate::executor::{Caller, block_on};
 use crate::formats::Formats;
 use crate::source::{Env, File, Remote, Source};
 use crate::store::{Providers, Store};
-use crate::validation::Gate;
 use crate::{Config, Report};
 
 /// Collects sources and options. Nothing is read, and no mistake is reported, until
@@ -31,29 +31,59 @@ use crate::{Config, Report};
 #[must_use = "a builder does nothing until it is loaded"]
 pub struct ConfigBuilder {
     pub(crate) steps: Vec<Step>,
-    pub(crate) overrides: Vec<(String, Result<Value>)>,
+    pub(crate) overrides: Vec<Assignment>,
     pub(crate) rules: Rules,
     pub(crate) aliases: Vec<(String, String)>,
     pub(crate) secrets: Vec<String>,
     pub(crate) statics: Vec<String>,
-    pub(crate) gate: Gate,
+    pub(crate) validators: Validators,
     pub(crate) formats: Formats,
     pub(crate) providers: Providers,
     pub(crate) environment: Option<Environment>,
     pub(crate) cache_dir: Option<PathBuf>,
+    pub(crate) extension: Option<Box<dyn Extension>>,
+    /// Where each declared section is mounted.
     #[cfg(feature = "schema")]
-    pub(crate) declared: crate::schema::Declared,
+    pub(crate) sections: Vec<(std::any::TypeId, crate::KeyPath)>,
 }
+
+/// Something that is built on the builder, as declared settings are.
+pub(crate) trait Extension: std::any::Any + Send {
+    /// Turns itself into the sources, aliases and validators of a plain builder.
+    fn install(self: Box<Self>, builder: ConfigBuilder) -> Result<(ConfigBuilder, AfterLoad)>;
+}
+
+/// What an extension does with the loaded configuration, before the load returns.
+pub(crate) type AfterLoad = Box<dyn FnOnce(&Config) -> Result<()> + Send>;
 
 pub(crate) enum Step {
     Source(Source),
-    Defaults(Vec<(String, Result<Value>)>),
+    Defaults(Vec<Assignment>),
+}
+
+/// A value that the program gives a path, or why it could not be serialized.
+pub(crate) struct Assignment {
+    pub(crate) path: String,
+    pub(crate) value: Result<Value>,
+}
+
+impl Assignment {
+    pub(crate) fn new(path: &str, value: &impl Serialize) -> Self {
+        Self { path: path.to_owned(), value: serialized(path, value) }
+    }
+}
+
+impl Config {
+    /// A builder with no sources.
+    pub fn builder() -> ConfigBuilder {
+        ConfigBuilder::default()
+    }
 }
 
 impl ConfigBuilder {
     /// Sets the value that `path` has when no source sets it. The empty path takes a whole struct.
     pub fn set_default(mut self, path: &str, value: impl Serialize) -> Self {
-        let default = (path.to_owned(), serialized(path, &value));
+        let default = Assignment::new(path, &value);
         match self.steps.last_mut() {
             Some(Step::Defaults(defaults)) => defaults.push(default),
             _ => self.steps.push(Step::Defaults(vec![default])),
@@ -63,7 +93,7 @@ impl ConfigBuilder {
 
     /// Sets the value that `path` has whatever the sources say.
     pub fn set_override(mut self, path: &str, value: impl Serialize) -> Self {
-        self.overrides.push((path.to_owned(), serialized(path, &value)));
+        self.overrides.push(Assignment::new(path, &value));
         self
     }
 
@@ -143,7 +173,7 @@ impl ConfigBuilder {
     ///
     /// A validator runs while updates are held, so it must not change this configuration.
     pub fn validate(mut self, validator: impl Fn(&Snapshot, &mut Report<'_>) + Send + Sync + 'static) -> Self {
-        self.gate.validators.push(Arc::new(validator));
+        self.validators.checks.push(Arc::new(validator));
         self
     }
 

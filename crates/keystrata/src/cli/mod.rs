@@ -14,7 +14,8 @@ use keystrata_core::{Error, ErrorKind, Result};
 use crate::builder::Step;
 use crate::builder::load::load;
 use crate::executor::{Caller, block_on};
-use crate::source::{Context, File, Kind, Search, Source, process_environment};
+use crate::source::{Context, File, Kind, Search, Source};
+use crate::store::process_environment;
 use crate::{Config, ConfigBuilder};
 
 /// What to do when a search finds no configuration file. A file that is named outright must exist.
@@ -133,11 +134,9 @@ impl ConfigBuilder {
             (Some(file), Some(_), _) => File::new(file),
             (.., WhenMissing::Fail) => File::search(command_line.search.clone()),
             (found, _, when_missing) => {
-                let is_unwelcome = found.is_none() && when_missing == WhenMissing::Warn;
-                warnings.extend(
-                    is_unwelcome
-                        .then(|| format!("no configuration file was found; tried {}", discovery.tried.join(", "))),
-                );
+                if found.is_none() && when_missing == WhenMissing::Warn {
+                    warnings.push(format!("no configuration file was found; tried {}", discovery.tried.join(", ")));
+                }
                 File::search(command_line.search.clone()).optional()
             }
         };
@@ -146,9 +145,8 @@ impl ConfigBuilder {
                 *env = std::mem::take(env).except([&command_line.variable]);
             }
         }
-        self.declared.has_flags = true;
         let flags = arguments::given_flags(&command, &matches, &declaration, &self.rules.delimiter);
-        let builder = self.add_source(file).add_source(flags);
+        let builder = self.declare(|declared| declared.has_flags = true).add_source(file).add_source(flags);
         if let Some(request) = matches.subcommand_matches(subcommand::NAME) {
             return subcommand::run(request, builder, &declaration, &discovery, command.get_name(), caller)
                 .await
@@ -183,7 +181,9 @@ impl ConfigBuilder {
 fn finish(outcome: Result<Outcome>) -> (Config, ArgMatches) {
     let code = match outcome {
         Ok(Outcome::Run { config, matches, warnings }) => {
-            warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+            for warning in warnings {
+                eprintln!("warning: {warning}");
+            }
             return (config, matches);
         }
         Ok(Outcome::Print(text)) => match std::io::stdout().write_all(text.as_bytes()) {

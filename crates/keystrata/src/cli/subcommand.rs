@@ -58,7 +58,7 @@ pub(super) fn command() -> Command {
 
 pub(super) async fn run(
     matches: &ArgMatches,
-    mut builder: ConfigBuilder,
+    builder: ConfigBuilder,
     declaration: &Declaration,
     discovery: &Discovery,
     program: &str,
@@ -67,8 +67,10 @@ pub(super) async fn run(
     let request =
         Request::from_arg_matches(matches).map_err(|error| Error::new(ErrorKind::Usage, error.to_string()))?;
     // Looking is most needed when the configuration is invalid; and no look may start a module.
-    builder.declared.skips_checks = !matches!(request, Request::Validate);
-    builder.declared.skips_handlers = true;
+    let builder = builder.declare(|declared| {
+        declared.skips_checks = !matches!(request, Request::Validate);
+        declared.skips_handlers = true;
+    });
     match request {
         Request::Init { file, add_missing } => {
             let file = file.or(discovery.file.clone()).unwrap_or_else(|| format!("{program}.yaml").into());

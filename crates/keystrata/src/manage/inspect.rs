@@ -53,7 +53,9 @@ impl Documents {
                     _ => return Ok(inspection),
                 };
             let mut signers = opened.claimed_signers();
-            signers.iter_mut().for_each(|signer| signer.key = identify(signer.key.clone()));
+            for signer in &mut signers {
+                signer.key = identify(signer.key.clone());
+            }
             inspection.signers = Some(signers);
             inspection.trust = this.trusted_signers.as_ref().map(|trusted| opened.verify(&entry.key, trusted));
             Ok(inspection)

@@ -86,7 +86,9 @@ impl<'a> Applicable<'a> {
     fn keys(&self) -> Vec<&'a str> {
         let mut keys = Vec::new();
         for (key, _) in self.values_of("properties").filter_map(Json::as_object).flatten() {
-            keys.extend((!keys.contains(&key.as_str())).then_some(key.as_str()));
+            if !keys.contains(&key.as_str()) {
+                keys.push(key.as_str());
+            }
         }
         keys
     }

@@ -90,15 +90,17 @@ impl Declaration {
         &self.fields
     }
 
-    pub(super) fn of(builder: &ConfigBuilder) -> Result<Self> {
+    pub(super) fn of(items: &[Item], builder: &ConfigBuilder) -> Result<Self> {
         let root =
             json!({ "$schema": "https://json-schema.org/draft/2020-12/schema", "type": "object", "properties": {} });
         let mut declaration = Self { root, fields: Vec::new(), sections: Vec::new() };
         let mut generator =
             SchemaSettings::draft2020_12().with(|settings| settings.inline_subschemas = true).into_generator();
         let mut claims: Vec<(KeyPath, &Item)> = Vec::new();
-        for item in &builder.declared.items {
-            item.failure.clone().map_or(Ok(()), Err)?;
+        for item in items {
+            if let Some(failure) = &item.failure {
+                return Err(failure.clone());
+            }
             let path = builder.rules.parse_path(&item.path)?;
             let mut schema = guarded("a default", || Ok((item.schema)(&mut generator).to_value()))
                 .map_err(|error| error.at_key(&path))?;
@@ -149,7 +151,9 @@ impl Declaration {
         let has_no_flag = inherited.has_no_flag || schema["x-flag"] == false;
         if let Some(children) = properties(schema) {
             let is_dormant = inherited.is_dormant || (!inherited.is_required && default.is_none());
-            self.sections.extend((!is_dormant && !path.is_root()).then(|| path.clone()));
+            if !is_dormant && !path.is_root() {
+                self.sections.push(path.clone());
+            }
             for (key, child) in children {
                 let is_required = without_null(schema)["required"]
                     .as_array()
@@ -200,7 +204,9 @@ impl Declaration {
         });
         let letters = |path: &KeyPath| path.segments().flat_map(squash).collect::<String>();
         let mut uses: HashMap<String, usize> = HashMap::new();
-        self.fields.iter().for_each(|field| *uses.entry(letters(&field.path)).or_default() += 1);
+        for field in &self.fields {
+            *uses.entry(letters(&field.path)).or_default() += 1;
+        }
         for field in &mut self.fields {
             let separator = if uses[&letters(&field.path)] > 1 { "__" } else { "_" };
             let name = field
@@ -299,7 +305,9 @@ fn mount(root: &mut Json, path: &KeyPath, schema: Json, is_required: bool) {
     let is_required = is_required && (properties(&schema).is_none() || schema.get("required").is_some());
     let nested = path.segments().rev().fold(schema, |inner, key| {
         let mut outer = json!({ "type": "object", "properties": { key: inner } });
-        extend(&mut outer, is_required.then(|| ("required".to_owned(), json!([key]))));
+        if is_required {
+            outer["required"] = json!([key]);
+        }
         outer
     });
     extend(root, nested.as_object().cloned().unwrap_or_default());
@@ -323,9 +331,15 @@ fn spell_durations(json: &mut Json) {
                 map.retain(|keyword, _| keyword != "properties" && keyword != "required");
                 map.extend([("type".to_owned(), kind), ("format".to_owned(), format.into())]);
             }
-            map.values_mut().for_each(spell_durations);
+            for child in map.values_mut() {
+                spell_durations(child);
+            }
         }
-        Json::Array(items) => items.iter_mut().for_each(spell_durations),
+        Json::Array(items) => {
+            for item in items {
+                spell_durations(item);
+            }
+        }
         _ => {}
     }
 }

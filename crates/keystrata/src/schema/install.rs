@@ -1,6 +1,6 @@
 //! Turns declarations into what a plain builder has: defaults, aliases, bindings and validators.
 
-use std::any::TypeId;
+use std::any::Any;
 use std::sync::Arc;
 
 use keystrata_core::internal::Layer;
@@ -9,10 +9,10 @@ use keystrata_core::{KeyPath, Level, Map, Result, Snapshot, Value};
 use super::conform::Leniency;
 use super::section::{ErasedHandler, Item};
 use super::{Declaration, Field, Schema};
-use crate::builder::Step;
+use crate::builder::{AfterLoad, Assignment, Extension, Step};
+use crate::engine::subscription::Callback;
 use crate::executor::guarded;
 use crate::source::{Env, Kind, Source};
-use crate::subscription::Pump;
 use crate::{Config, ConfigBuilder};
 
 #[derive(Default)]
@@ -43,79 +43,110 @@ impl Mount {
     }
 }
 
-#[derive(Default)]
-pub(crate) struct Installed {
-    types: Vec<(TypeId, KeyPath)>,
-    handlers: Vec<(Mount, ErasedHandler)>,
+impl ConfigBuilder {
+    /// Changes what is declared.
+    pub(crate) fn declare(mut self, change: impl FnOnce(&mut Declared)) -> Self {
+        let earlier = self.extension.take().and_then(|extension| (extension as Box<dyn Any>).downcast().ok());
+        let mut declared: Box<Declared> = earlier.unwrap_or_default();
+        change(&mut declared);
+        self.extension = Some(declared);
+        self
+    }
+
+    pub(super) fn declared_items(&self) -> &[Item] {
+        let declared =
+            self.extension.as_deref().and_then(|extension| (extension as &dyn Any).downcast_ref::<Declared>());
+        declared.map_or(&[], |declared| &declared.items)
+    }
 }
 
-pub(crate) fn install(mut builder: ConfigBuilder) -> Result<(ConfigBuilder, Installed)> {
-    let declaration = (!builder.declared.items.is_empty() || builder.declared.is_strict)
-        .then(|| builder.declaration())
-        .transpose()?;
-    let declared = std::mem::take(&mut builder.declared);
-    let mut installed = Installed::default();
-    let mut skeletons: Vec<Value> = declared.schemas.iter().map(Schema::skeleton).collect();
-    for schema in declared.schemas {
-        builder = builder.validate(move |snapshot, report| drop(schema.report(snapshot, &[], report)));
-    }
-    if let Some(declaration) = declaration {
-        let schema = Schema::compile(declaration.root.clone(), Leniency::AsTypedReads)?;
-        skeletons.push(schema.skeleton());
-        let mut checks = Vec::new();
-        for item in declared.items {
-            let path = builder.rules.parse_path(&item.path)?;
-            installed.types.extend(item.type_id.map(|kind| (kind, path.clone())));
-            let mount = Mount { switch: item.switch.map(|key| path.child(&key)), path };
-            if !item.is_disabled {
-                checks.extend(item.check.map(|check| (mount.clone(), check)));
-                installed.handlers.extend(item.handler.map(|handler| (mount, handler)));
-            }
+impl Extension for Declared {
+    fn install(self: Box<Self>, mut builder: ConfigBuilder) -> Result<(ConfigBuilder, AfterLoad)> {
+        let mut handlers = Vec::new();
+        let mut skeletons: Vec<Value> = self.schemas.iter().map(Schema::skeleton).collect();
+        for schema in self.schemas {
+            builder = builder.validate(move |snapshot, report| drop(schema.report(snapshot, &[], report)));
         }
-        let gate = move |snapshot: &Snapshot, report: &mut crate::Report<'_>| {
-            let (on, off): (Vec<_>, Vec<_>) = checks.iter().partition(|(mount, _)| mount.is_on(snapshot));
-            let unknown =
-                schema.report(snapshot, &off.iter().map(|(mount, _)| &mount.path).collect::<Vec<_>>(), report);
-            on.iter().for_each(|(mount, check)| check(snapshot, &mount.path, report));
-            unknown.into_iter().filter(|_| declared.is_strict).for_each(|problem| report.push_problem(problem));
-        };
-        builder.gate.validators.insert(0, Arc::new(gate));
-        builder = apply_fields(builder, &declaration, declared.has_flags);
+        if !self.items.is_empty() || self.is_strict {
+            let declaration = Declaration::of(&self.items, &builder)?;
+            let schema = Schema::compile(declaration.root.clone(), Leniency::AsTypedReads)?;
+            skeletons.push(schema.skeleton());
+            let mut checks = Vec::new();
+            for item in self.items {
+                let path = builder.rules.parse_path(&item.path)?;
+                if let Some(type_id) = item.type_id {
+                    builder.sections.push((type_id, path.clone()));
+                }
+                if item.is_disabled {
+                    continue;
+                }
+                let mount = Mount { switch: item.switch.map(|key| path.child(&key)), path };
+                if let Some(check) = item.check {
+                    checks.push((mount.clone(), check));
+                }
+                if let Some(handler) = item.handler {
+                    handlers.push((mount, handler));
+                }
+            }
+            let is_strict = self.is_strict;
+            let check_sections = move |snapshot: &Snapshot, report: &mut crate::Report<'_>| {
+                let (on, off): (Vec<_>, Vec<_>) = checks.iter().partition(|(mount, _)| mount.is_on(snapshot));
+                let unknown =
+                    schema.report(snapshot, &off.iter().map(|(mount, _)| &mount.path).collect::<Vec<_>>(), report);
+                for (mount, check) in on {
+                    check(snapshot, &mount.path, report);
+                }
+                if is_strict {
+                    for problem in unknown {
+                        report.push_problem(problem);
+                    }
+                }
+            };
+            builder.validators.checks.insert(0, Arc::new(check_sections));
+            builder = apply_fields(builder, &declaration, self.has_flags);
+        }
+        if self.skips_checks {
+            builder.validators.checks.clear();
+        }
+        if self.skips_handlers {
+            handlers.clear();
+        }
+        let layers = skeletons
+            .into_iter()
+            .filter(|tree| tree.as_map().is_some())
+            .map(|tree| Layer::new("schema".into(), Level::DEFAULT, tree));
+        builder.rules.declared = Snapshot::build(layers.collect(), Arc::default(), None)?.root().clone();
+        Ok((builder, Box::new(move |config| start_handlers(handlers, config))))
     }
-    builder.gate.validators.retain(|_| !declared.skips_checks);
-    installed.handlers.retain(|_| !declared.skips_handlers);
-    let layers = skeletons
-        .into_iter()
-        .filter(|tree| tree.as_map().is_some())
-        .map(|tree| Layer::new("schema".into(), Level::DEFAULT, tree));
-    builder.rules.declared = Snapshot::build(layers.collect(), Arc::default(), None)?.root().clone();
-    Ok((builder, installed))
 }
 
 fn apply_fields(mut builder: ConfigBuilder, declaration: &Declaration, has_flags: bool) -> ConfigBuilder {
     let delimiter = builder.rules.delimiter.clone();
     let mut sections = declaration.sections.clone();
     sections.sort();
-    let mut defaults: Vec<_> = sections.iter().map(|path| (path.to_text(&delimiter), Ok(Map::new().into()))).collect();
+    let mut defaults: Vec<_> = sections
+        .iter()
+        .map(|path| Assignment { path: path.to_text(&delimiter), value: Ok(Map::new().into()) })
+        .collect();
     for field in &declaration.fields {
         let path = field.path.to_text(&delimiter);
-        defaults.extend(
-            field
-                .default
-                .as_ref()
-                .filter(|_| !field.is_dormant)
-                .map(|default| (path.clone(), Value::from_serialize(default))),
-        );
+        if let Some(default) = field.default.as_ref().filter(|_| !field.is_dormant) {
+            defaults.push(Assignment::new(&path, default));
+        }
         builder.aliases.extend(field.aliases.iter().map(|old| (old.clone(), path.clone())));
-        builder.statics.extend(field.is_static.then(|| path.clone()));
-        builder.secrets.extend(field.is_secret.then(|| path.clone()));
+        if field.is_static {
+            builder.statics.push(path.clone());
+        }
+        if field.is_secret {
+            builder.secrets.push(path.clone());
+        }
         if !field.bound_variables.is_empty() {
             bind(&mut builder, &path, field);
         }
     }
     builder.steps.insert(0, Step::Defaults(defaults));
     let fields = declaration.fields.clone();
-    builder.gate.advice = Some(Arc::new(move |path| advice(&fields, path, has_flags)));
+    builder.validators.advice = Some(Arc::new(move |path| advice(&fields, path, has_flags)));
     builder
 }
 
@@ -143,25 +174,19 @@ fn advice(fields: &[Field], path: &KeyPath, has_flags: bool) -> String {
     )
 }
 
-impl Installed {
-    pub(crate) fn mounts(&self) -> Vec<(TypeId, KeyPath)> {
-        self.types.clone()
+fn start_handlers(handlers: Vec<(Mount, ErasedHandler)>, config: &Config) -> Result<()> {
+    for (mount, mut handler) in handlers {
+        let path = mount.path.to_text(config.delimiter());
+        let (subscription, first) = config.0.engine.subscribers.subscribe(&path);
+        let mut handle =
+            move |snapshot: &Snapshot| if mount.is_on(snapshot) { handler(snapshot, &path) } else { Ok(()) };
+        guarded("a section's handler", || handle(&first))?;
+        let on_change = move |change: crate::Change| {
+            if let Err(error) = handle(&change.new) {
+                tracing::error!(%error, "a section that was accepted no longer reads");
+            }
+        };
+        Callback::start(subscription, on_change).detach();
     }
-
-    pub(crate) fn start_handlers(self, config: &Config) -> Result<()> {
-        for (mount, mut handler) in self.handlers {
-            let path = mount.path.to_text(config.delimiter());
-            let (subscription, first) = config.0.engine.subscribers.subscribe(&path);
-            let mut handle =
-                move |snapshot: &Snapshot| if mount.is_on(snapshot) { handler(snapshot, &path) } else { Ok(()) };
-            guarded("a section's handler", || handle(&first))?;
-            let on_change = move |change: crate::Change| {
-                if let Err(error) = handle(&change.new) {
-                    tracing::error!(%error, "a section that was accepted no longer reads");
-                }
-            };
-            Pump::start(subscription, on_change).detach();
-        }
-        Ok(())
-    }
+    Ok(())
 }

@@ -12,9 +12,9 @@ use serde_json::Value as Json;
 
 use super::conform::{Applicable, Conformer, DURATION_FORMAT, Leniency};
 use crate::Report;
+use crate::engine::validation::Validators;
 use crate::formats::Formats;
 use crate::types::ByteSize;
-use crate::validation::Gate;
 
 /// A JSON Schema. References must stay within it: nothing is ever fetched.
 ///
@@ -90,8 +90,8 @@ impl Schema {
             None,
         )?;
         let schema = self.clone();
-        Gate {
-            validators: vec![Arc::new(move |snapshot, report| drop(schema.report(snapshot, &[], report)))],
+        Validators {
+            checks: vec![Arc::new(move |snapshot, report| drop(schema.report(snapshot, &[], report)))],
             advice: None,
         }
         .check(&snapshot)
@@ -112,7 +112,9 @@ impl Schema {
             }
         };
         let mut findings = Vec::new();
-        self.0.validator.iter_errors(&instance).for_each(|error| describe(&error, &mut findings));
+        for error in self.0.validator.iter_errors(&instance) {
+            describe(&error, &mut findings);
+        }
         for (path, message) in
             findings.into_iter().filter(|(path, _)| !exempt.iter().any(|exempt| path.starts_with(exempt)))
         {
@@ -164,7 +166,11 @@ fn describe(error: &ValidationError<'_>, findings: &mut Vec<(KeyPath, String)>) 
                 })
                 .collect();
             match plausible[..] {
-                [only] => only.iter().for_each(|inner| describe(inner, findings)),
+                [only] => {
+                    for inner in only {
+                        describe(inner, findings);
+                    }
+                }
                 _ if names.len() == context.len() => {
                     findings.push((path, format!("the value is not one of {}", names.join(", "))))
                 }

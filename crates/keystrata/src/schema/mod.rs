@@ -36,7 +36,6 @@ mod support;
 pub use schemars;
 
 pub use self::declaration::{Declaration, Field};
-pub(crate) use self::install::{Declared, install};
 pub use self::json_schema::Schema;
 pub use self::section::{Section, Setting, Settings, Validate};
 

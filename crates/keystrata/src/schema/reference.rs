@@ -87,7 +87,9 @@ impl Declaration {
         };
         let mut groups = vec![String::new()];
         for name in self.fields.iter().map(group) {
-            groups.extend((!groups.contains(&name)).then_some(name));
+            if !groups.contains(&name) {
+                groups.push(name);
+            }
         }
         for name in groups.iter().filter(|name| self.fields.iter().any(|field| group(field) == **name)) {
             if !name.is_empty() {
@@ -128,14 +130,20 @@ fn markdown_row(field: &Field) -> String {
 /// Drops the default of the field at `path`, and its part in the default of each struct around it.
 fn drop_defaults(schema: &mut Json, path: &[&str]) {
     let Some((last, parents)) = path.split_last() else {
-        schema.as_object_mut().map(|keywords| keywords.shift_remove("default"));
+        if let Some(keywords) = schema.as_object_mut() {
+            keywords.shift_remove("default");
+        }
         return;
     };
     let holder =
         schema.get_mut("default").and_then(|default| parents.iter().try_fold(default, |json, key| json.get_mut(key)));
-    holder.and_then(Json::as_object_mut).map(|default| default.shift_remove(*last));
+    if let Some(default) = holder.and_then(Json::as_object_mut) {
+        default.shift_remove(*last);
+    }
     let pointer = format!("/properties/{}", path[0].replace('~', "~0").replace('/', "~1"));
     for pointer in [pointer.clone(), format!("/anyOf/0{pointer}")] {
-        schema.pointer_mut(&pointer).into_iter().for_each(|child| drop_defaults(child, &path[1..]));
+        if let Some(child) = schema.pointer_mut(&pointer) {
+            drop_defaults(child, &path[1..]);
+        }
     }
 }

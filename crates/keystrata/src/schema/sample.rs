@@ -65,7 +65,9 @@ impl Field {
 
     fn sample(&self, key: &str, syntax: Syntax, indent: &str) -> String {
         let mut kind = self.kind.clone();
-        kind.get_mut(..1).into_iter().for_each(str::make_ascii_uppercase);
+        if let Some(initial) = kind.get_mut(..1) {
+            initial.make_ascii_uppercase();
+        }
         let variables = (!self.variables.is_empty()).then(|| format!("Variable: {}.", self.variables.join(" or ")));
         let facts: Vec<String> =
             [kind + "."].into_iter().chain(self.notes().into_iter().map(str::to_owned)).chain(variables).collect();

@@ -120,14 +120,20 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
         let Self { mut item, checks, mut handlers } = self;
         item.check = Some(Arc::new(move |snapshot, path, report| {
             match snapshot.get::<T>(&path.to_text(&snapshot.rules().delimiter)) {
-                Ok(value) => checks.iter().for_each(|check| check(&value, &mut report.at(path))),
+                Ok(value) => {
+                    for check in &checks {
+                        check(&value, &mut report.at(path));
+                    }
+                }
                 Err(error) => report.push_error(&error),
             }
         }));
         if !handlers.is_empty() {
             item.handler = Some(Box::new(move |snapshot, path| {
                 let value = Arc::new(snapshot.get::<T>(path)?);
-                handlers.iter_mut().for_each(|handler| handler(value.clone()));
+                for handler in &mut handlers {
+                    handler(value.clone());
+                }
                 Ok(())
             }));
         }
@@ -222,7 +228,10 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Setting<T> {
     }
 
     fn erase(&self) -> Item {
-        let section = self.default.iter().flatten().fold(Section::<T>::new(&self.path), Section::defaults);
+        let mut section = Section::<T>::new(&self.path);
+        if let Some(Ok(default)) = &self.default {
+            section = section.defaults(default);
+        }
         let mut item = section.erase();
         item.keywords.extend(self.keywords.clone());
         item.failure = item.failure.or(self.default.clone().and_then(Result::err));
@@ -244,30 +253,23 @@ impl ConfigBuilder {
     }
 
     /// Declares a section.
-    pub fn add_section<T: DeserializeOwned + JsonSchema + Send + Sync + 'static>(
-        mut self,
-        section: Section<T>,
-    ) -> Self {
-        self.declared.items.push(section.erase());
-        self
+    pub fn add_section<T: DeserializeOwned + JsonSchema + Send + Sync + 'static>(self, section: Section<T>) -> Self {
+        self.declare(|declared| declared.items.push(section.erase()))
     }
 
     /// Declares a single setting.
-    pub fn setting<T: DeserializeOwned + JsonSchema + Send + Sync + 'static>(mut self, setting: &Setting<T>) -> Self {
-        self.declared.items.push(setting.erase());
-        self
+    pub fn setting<T: DeserializeOwned + JsonSchema + Send + Sync + 'static>(self, setting: &Setting<T>) -> Self {
+        self.declare(|declared| declared.items.push(setting.erase()))
     }
 
     /// Refuses keys that no section or setting claims.
-    pub fn strict(mut self) -> Self {
-        self.declared.is_strict = true;
-        self
+    pub fn strict(self) -> Self {
+        self.declare(|declared| declared.is_strict = true)
     }
 
     /// Requires every snapshot to satisfy a JSON Schema.
-    pub fn schema(mut self, schema: Schema) -> Self {
-        self.declared.schemas.push(schema);
-        self
+    pub fn schema(self, schema: Schema) -> Self {
+        self.declare(|declared| declared.schemas.push(schema))
     }
 
     /// What has been declared so far, for generating docs, samples and a JSON Schema.
@@ -275,7 +277,7 @@ impl ConfigBuilder {
     /// # Errors
     /// Two declarations clash, or a default does not fit its type.
     pub fn declaration(&self) -> Result<Declaration> {
-        Declaration::of(self)
+        Declaration::of(self.declared_items(), self)
     }
 }
 

@@ -52,12 +52,16 @@ pub trait Skip {
 impl<T> Skip for &Probe<'_, T> {}
 
 fn validate_each<'a, T: Validate + 'a>(entries: impl Iterator<Item = (impl Display, &'a T)>, report: &mut Report<'_>) {
-    entries.for_each(|(key, value)| value.validate(&mut report.within(&key.to_string())));
+    for (key, value) in entries {
+        value.validate(&mut report.within(&key.to_string()));
+    }
 }
 
 impl<T: Validate> Validate for Option<T> {
     fn validate(&self, report: &mut Report<'_>) {
-        self.iter().for_each(|value| value.validate(report));
+        if let Some(value) = self {
+            value.validate(report);
+        }
     }
 }
 

@@ -10,8 +10,8 @@ use keystrata_core::{KeyPath, Level, Map, Place, Result, Value};
 use keystrata_io::lock;
 
 use super::decode::require_map;
-use super::{Context, Feed, LocalFeed, Occasion};
-use crate::engine::{Content, Engine, SlotId};
+use super::{Context, LocalSource, Opened, Trigger};
+use crate::engine::{Content, Sink};
 use crate::executor::guarded;
 
 /// A source of your own, at the level of files. For a key-value store, write a
@@ -65,17 +65,17 @@ impl Custom {
         self
     }
 
-    pub(super) fn open(self, context: &Arc<Context>) -> Result<Feed> {
-        let feed = CustomFeed {
+    pub(super) fn open(self, context: &Arc<Context>) -> Result<Opened> {
+        let source = CustomSource {
             mount: context.rules.parse_path(&self.mount)?,
-            source: self,
+            options: self,
             context: context.clone(),
             last: Mutex::default(),
         };
-        Ok(if feed.source.is_lazy {
-            Feed::Lazy(Arc::new(LazyFeed { feed, is_loaded: AtomicBool::new(false), first_load: Mutex::new(()) }))
+        Ok(if source.options.is_lazy {
+            Opened::Lazy(Arc::new(LazySource { source, is_loaded: AtomicBool::new(false), first_load: Mutex::new(()) }))
         } else {
-            Feed::Local(Arc::new(feed))
+            Opened::Local(Arc::new(source))
         })
     }
 }
@@ -86,20 +86,20 @@ impl fmt::Debug for Custom {
     }
 }
 
-struct CustomFeed {
-    source: Custom,
+struct CustomSource {
+    options: Custom,
     mount: KeyPath,
     context: Arc<Context>,
     last: Mutex<Option<Value>>,
 }
 
-impl LocalFeed for CustomFeed {
+impl LocalSource for CustomSource {
     fn name(&self) -> Arc<str> {
-        self.source.name.clone()
+        self.options.name.clone()
     }
 
-    fn read(&self, _: Occasion) -> Result<Content> {
-        let loaded = guarded("a custom source", &self.source.load)?;
+    fn read(&self, _: Trigger) -> Result<Content> {
+        let loaded = guarded("a custom source", &self.options.load)?;
         let tree =
             require_map(self.mount.segments().rev().fold(loaded, |inner, key| Map::from_iter([(key, inner)]).into()))?;
         tree.check_limits(&self.context.rules.limits)?;
@@ -107,56 +107,56 @@ impl LocalFeed for CustomFeed {
         let tree = last
             .take()
             .filter(|last| *last == tree)
-            .unwrap_or_else(|| tree.placed(Place::Named(self.source.name.to_string())));
+            .unwrap_or_else(|| tree.placed(Place::Named(self.options.name.to_string())));
         *last = Some(tree.clone());
-        Ok(Content::of(vec![Layer::new(self.name(), self.source.level, tree)]))
+        Ok(Content::of(vec![Layer::new(self.name(), self.options.level, tree)]))
     }
 
     fn poll_interval(&self) -> Option<Duration> {
-        self.source.poll
+        self.options.poll
     }
 }
 
-pub(crate) struct LazyFeed {
-    feed: CustomFeed,
+pub(crate) struct LazySource {
+    source: CustomSource,
     is_loaded: AtomicBool,
     first_load: Mutex<()>,
 }
 
-impl LazyFeed {
+impl LazySource {
     /// Loads it if `path` touches it. After a failure, the next such read tries again.
-    pub(crate) fn load_for(&self, path: &str, slot: SlotId, engine: &Engine) -> Result<()> {
+    pub(crate) fn load_for(&self, path: &str, sink: &Sink) -> Result<()> {
         if self.is_loaded.load(Ordering::Acquire) || !self.is_touched_by(path) {
             return Ok(());
         }
         let _alone = lock(&self.first_load);
         if !self.is_loaded.load(Ordering::Acquire) {
-            engine.offer(vec![(slot, self.feed.read(Occasion::Reload))])?;
+            sink.offer(self.source.read(Trigger::Reload))?;
             self.is_loaded.store(true, Ordering::Release);
         }
         Ok(())
     }
 
     fn is_touched_by(&self, path: &str) -> bool {
-        let mut segments = path.split(&self.feed.context.rules.delimiter).zip(self.feed.mount.segments());
+        let mut segments = path.split(&self.source.context.rules.delimiter).zip(self.source.mount.segments());
         path.is_empty() || path.contains(['"', '[']) || segments.all(|(read, mount)| squash(read).eq(squash(mount)))
     }
 }
 
-impl LocalFeed for LazyFeed {
+impl LocalSource for LazySource {
     fn name(&self) -> Arc<str> {
-        self.feed.name()
+        self.source.name()
     }
 
-    fn read(&self, occasion: Occasion) -> Result<Content> {
+    fn read(&self, trigger: Trigger) -> Result<Content> {
         if self.is_loaded.load(Ordering::Acquire) {
-            self.feed.read(occasion)
+            self.source.read(trigger)
         } else {
             Ok(Content { is_unread: true, ..Content::default() })
         }
     }
 
     fn poll_interval(&self) -> Option<Duration> {
-        self.feed.poll_interval()
+        self.source.poll_interval()
     }
 }

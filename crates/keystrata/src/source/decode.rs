@@ -211,7 +211,7 @@ impl Decoder {
             return match parse(&*self.context.formats.named("json")?) {
                 Ok(tree) if tree.as_map().is_some() => Ok(tree),
                 Err(error) if error.kind() == ErrorKind::Limit || error == emptied() => Err(error),
-                Err(error) => Err(error.position().into_iter().fold(unknown(), Error::at_position)),
+                Err(error) => Err(error.position().map_or_else(unknown, |position| unknown().at_position(position))),
                 Ok(_) => Err(unknown()),
             };
         };

@@ -10,7 +10,7 @@ use keystrata_core::{Level, Limits, Place, Result, Value};
 use keystrata_io::files::read_from;
 
 use super::decode::{Decoder, DocumentOptions, Shape, document_options};
-use super::{Context, LocalFeed, Occasion};
+use super::{Context, LocalSource, Trigger};
 use crate::engine::Content;
 
 /// Bytes as a source, at the level of files.
@@ -41,9 +41,9 @@ impl Document {
 
     document_options!();
 
-    pub(super) fn open(self, context: &Arc<Context>) -> Result<DocumentFeed> {
+    pub(super) fn open(self, context: &Arc<Context>) -> Result<DocumentSource> {
         let decoder = Decoder::new(self.options, Level::FILE, context).map_err(|error| error.in_source(&self.name))?;
-        Ok(DocumentFeed {
+        Ok(DocumentSource {
             name: self.name.into(),
             supply: Some(self.content).into(),
             kept: OnceLock::new(),
@@ -59,7 +59,7 @@ impl fmt::Debug for Document {
     }
 }
 
-pub(super) struct DocumentFeed {
+pub(super) struct DocumentSource {
     name: Arc<str>,
     supply: std::sync::Mutex<Option<Supply>>,
     /// The bytes, kept only if a reload must resolve their references again.
@@ -68,7 +68,7 @@ pub(super) struct DocumentFeed {
     decoder: Decoder,
 }
 
-impl DocumentFeed {
+impl DocumentSource {
     fn take_bytes(&self, limits: &Limits) -> Result<Vec<u8>> {
         match keystrata_io::lock(&self.supply).take() {
             Some(Supply::Bytes(bytes)) => Ok(bytes),
@@ -78,12 +78,12 @@ impl DocumentFeed {
     }
 }
 
-impl LocalFeed for DocumentFeed {
+impl LocalSource for DocumentSource {
     fn name(&self) -> Arc<str> {
         self.name.clone()
     }
 
-    fn read(&self, _: Occasion) -> Result<Content> {
+    fn read(&self, _: Trigger) -> Result<Content> {
         let tree = match self.parsed.get() {
             Some(tree) => tree.clone(),
             None => {

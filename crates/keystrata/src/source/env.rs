@@ -13,7 +13,7 @@ use keystrata_io::lock;
 use keystrata_io::watch::Interest;
 
 use super::decode::text_leaf;
-use super::{Context, LocalFeed, Occasion};
+use super::{Context, LocalSource, Trigger};
 use crate::engine::Content;
 
 /// Environment variables as a source. They are read at load and at each reload.
@@ -98,12 +98,12 @@ impl Env {
         self
     }
 
-    pub(super) fn open(mut self, context: &Arc<Context>) -> EnvFeed {
+    pub(super) fn open(mut self, context: &Arc<Context>) -> EnvSource {
         for file in &mut self.dotenv_files {
             // A path that cannot be made absolute cannot be read either, and is reported then.
             *file = std::path::absolute(&file).unwrap_or_else(|_| file.clone());
         }
-        EnvFeed { options: self, context: context.clone(), memory: Mutex::default() }
+        EnvSource { options: self, context: context.clone(), memory: Mutex::default() }
     }
 
     /// `name` without the prefix, if it has it.
@@ -136,7 +136,7 @@ impl Env {
     }
 }
 
-pub(super) struct EnvFeed {
+pub(super) struct EnvSource {
     options: Env,
     context: Arc<Context>,
     memory: Mutex<Memory>,
@@ -149,7 +149,7 @@ struct Memory {
     last: Option<(BTreeMap<String, Value>, Layer)>,
 }
 
-impl EnvFeed {
+impl EnvSource {
     fn gather(&self, environment: &Environment, files: &mut Vec<PathBuf>) -> Result<BTreeMap<String, Value>> {
         let limits = self.context.rules.limits;
         let is_relevant = |name: &str| self.options.wants(name) || self.options.secret_of(name).is_some();
@@ -225,7 +225,7 @@ impl EnvFeed {
     }
 }
 
-impl LocalFeed for EnvFeed {
+impl LocalSource for EnvSource {
     fn name(&self) -> Arc<str> {
         match self.options.prefix.as_deref() {
             None | Some("") => "environment".into(),
@@ -233,9 +233,9 @@ impl LocalFeed for EnvFeed {
         }
     }
 
-    fn read(&self, occasion: Occasion) -> Result<Content> {
+    fn read(&self, trigger: Trigger) -> Result<Content> {
         let mut memory = lock(&self.memory);
-        if occasion == Occasion::Reload {
+        if trigger == Trigger::Reload {
             memory.environment = self.context.environment();
         }
         let mut files = Vec::new();
@@ -254,6 +254,6 @@ impl LocalFeed for EnvFeed {
     }
 
     fn poll_interval(&self) -> Option<std::time::Duration> {
-        (!self.interests().is_empty()).then_some(crate::watch::FILE_HEARTBEAT)
+        (!self.interests().is_empty()).then_some(crate::source::FILE_HEARTBEAT)
     }
 }

@@ -13,7 +13,7 @@ use keystrata_io::watch::{Interest, is_editor_debris};
 
 use super::decode::{Decoder, DocumentOptions, Shape, document_options, emptied};
 use super::search::{Finder, Outcome, Search};
-use super::{Context, LocalFeed, Occasion};
+use super::{Context, LocalSource, Trigger};
 use crate::engine::Content;
 
 /// A source of one or more local files. By default it must exist.
@@ -80,7 +80,7 @@ impl File {
 
     document_options!();
 
-    pub(super) fn open(mut self, context: &Arc<Context>) -> Result<FileFeed> {
+    pub(super) fn open(mut self, context: &Arc<Context>) -> Result<FileSource> {
         let name: Arc<str> = format!("{:?}", self.target).into();
         // Pinned now, so that a later change of the working folder changes nothing.
         if let Target::Path(path) | Target::Folder(path) | Target::Tree(path) = &mut self.target {
@@ -88,7 +88,7 @@ impl File {
         }
         let decoder = Decoder::new(self.options, Level::FILE, context).map_err(|error| error.in_source(&name))?;
         let working = absolute(Path::new("."))?;
-        Ok(FileFeed {
+        Ok(FileSource {
             name,
             target: self.target,
             required: self.required,
@@ -114,7 +114,7 @@ impl fmt::Debug for Target {
     }
 }
 
-pub(super) struct FileFeed {
+pub(super) struct FileSource {
     name: Arc<str>,
     target: Target,
     required: bool,
@@ -141,7 +141,7 @@ fn digest(content: impl std::hash::Hash) -> u64 {
     std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::default().hash_one(content)
 }
 
-impl FileFeed {
+impl FileSource {
     /// The files that would be read, without their profile overlays.
     fn locate(&self) -> Result<Outcome> {
         match &self.target {
@@ -206,13 +206,13 @@ impl FileFeed {
         Error::new(ErrorKind::NotFound, message).with_remedy("create it, or mark the source optional")
     }
 
-    fn is_current(&self, parsed: &Parsed, content: u64, occasion: Occasion) -> bool {
+    fn is_current(&self, parsed: &Parsed, content: u64, trigger: Trigger) -> bool {
         let limits = &self.decoder.context.rules.limits;
         let is_same =
             |(path, known): &(PathBuf, u64)| read_optional(path, limits).is_ok_and(|bytes| digest(bytes) == *known);
         parsed.digest == content
             && parsed.included.iter().all(is_same)
-            && (occasion == Occasion::Watch || !(self.decoder.interpolates() || parsed.may_read_variables))
+            && (trigger == Trigger::Watch || !(self.decoder.interpolates() || parsed.may_read_variables))
     }
 
     fn parse(&self, path: &Path, bytes: &[u8], content: u64) -> Result<Parsed> {
@@ -258,12 +258,12 @@ fn is_overlay(file: &Path, siblings: &[PathBuf]) -> bool {
     name.split('.').any(|profile| siblings.iter().any(|base| overlay(base, profile) == file))
 }
 
-impl LocalFeed for FileFeed {
+impl LocalSource for FileSource {
     fn name(&self) -> Arc<str> {
         self.name.clone()
     }
 
-    fn read(&self, occasion: Occasion) -> Result<Content> {
+    fn read(&self, trigger: Trigger) -> Result<Content> {
         let Outcome { found, tried, .. } = self.locate()?;
         if found.is_none() && self.required {
             return Err(self.not_found(&tried));
@@ -282,7 +282,7 @@ impl LocalFeed for FileFeed {
             };
             let content_digest = digest((&bytes, keys));
             let parsed = match memory.get(&path) {
-                Some(known) if self.is_current(known, content_digest, occasion) => Ok(known.clone()),
+                Some(known) if self.is_current(known, content_digest, trigger) => Ok(known.clone()),
                 Some(known) if !known.was_blank && bytes.trim_ascii().is_empty() => Err(emptied()),
                 _ => self.parse(&path, &bytes, content_digest),
             };
@@ -312,6 +312,6 @@ impl LocalFeed for FileFeed {
     }
 
     fn poll_interval(&self) -> Option<std::time::Duration> {
-        Some(crate::watch::FILE_HEARTBEAT)
+        Some(crate::source::FILE_HEARTBEAT)
     }
 }

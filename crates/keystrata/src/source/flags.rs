@@ -5,7 +5,7 @@ use std::sync::Arc;
 use keystrata_core::internal::{Layer, Variable};
 use keystrata_core::{Level, Place, Result, Value};
 
-use super::{Context, LocalFeed, Occasion};
+use super::{Context, LocalSource, Trigger};
 use crate::engine::Content;
 
 /// How a flag came by its value, which decides how it ranks.
@@ -107,12 +107,12 @@ impl Flags {
         self
     }
 
-    pub(super) fn open(self, context: &Context) -> Result<FlagFeed> {
+    pub(super) fn open(self, context: &Context) -> Result<FlagSource> {
         // As in Viper: a `false` that nobody wrote must not hide a default that somebody did.
         let beneath_defaults = Level::new(Level::DEFAULT.rank() - 1);
         let ranks =
             [(FlagState::Default, beneath_defaults), (FlagState::FromEnv, Level::ENV), (FlagState::Given, self.level)];
-        ranks.into_iter().map(|(state, level)| self.layer(state, level, context)).collect::<Result<_>>().map(FlagFeed)
+        ranks.into_iter().map(|(state, level)| self.layer(state, level, context)).collect::<Result<_>>().map(FlagSource)
     }
 
     fn layer(&self, state: FlagState, level: Level, context: &Context) -> Result<Layer> {
@@ -144,14 +144,14 @@ pub(crate) fn from_clap(argument: &clap::Arg, matches: &clap::ArgMatches) -> Opt
     Some(Flag::new(argument.get_long().unwrap_or(id), value, state))
 }
 
-pub(super) struct FlagFeed(Vec<Layer>);
+pub(super) struct FlagSource(Vec<Layer>);
 
-impl LocalFeed for FlagFeed {
+impl LocalSource for FlagSource {
     fn name(&self) -> Arc<str> {
         "flags".into()
     }
 
-    fn read(&self, _: Occasion) -> Result<Content> {
+    fn read(&self, _: Trigger) -> Result<Content> {
         Ok(Content::of(self.0.clone()))
     }
 }

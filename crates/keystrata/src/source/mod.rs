@@ -6,6 +6,7 @@ mod document;
 mod env;
 mod file;
 mod flags;
+mod follow;
 mod interpolation;
 mod remote;
 mod search;
@@ -22,20 +23,25 @@ use keystrata_core::store_options::Environment;
 use keystrata_io::watch::Interest;
 
 pub use self::custom::Custom;
-pub(crate) use self::custom::LazyFeed;
+pub(crate) use self::custom::LazySource;
 pub use self::document::Document;
 pub use self::env::Env;
 pub use self::file::File;
 #[cfg(all(feature = "clap", feature = "schema"))]
 pub(crate) use self::flags::from_clap;
 pub use self::flags::{Flag, FlagSet, FlagState, Flags};
+pub(crate) use self::follow::follow_local;
 pub use self::interpolation::Interpolation;
-pub(crate) use self::remote::{Cache, CacheWrite, RemoteFeed};
+pub(crate) use self::remote::RemoteSource;
 pub use self::remote::{FirstOf, Remote, Startup};
 pub use self::search::{Finder, Search, SearchArea};
-use crate::engine::{Content, SlotId};
+use crate::engine::Content;
+use crate::engine::health::Contact;
 use crate::formats::Formats;
-use crate::store::{Providers, SharedStores};
+use crate::store::{Providers, SharedStores, process_environment};
+
+/// How often watched files are read without any event, for file systems that send none.
+const FILE_HEARTBEAT: Duration = Duration::from_secs(5);
 
 /// Any source. Each type in this module converts into it.
 pub struct Source(pub(crate) Kind);
@@ -81,38 +87,44 @@ impl fmt::Debug for Source {
 }
 
 impl Source {
-    pub(crate) fn open(self, slot: SlotId, context: &Arc<Context>) -> Result<Feed> {
+    pub(crate) fn open(self, context: &Arc<Context>) -> Result<Opened> {
         Ok(match self.0 {
             Kind::Custom(custom) => custom.open(context)?,
-            Kind::Document(document) => Feed::Local(Arc::new(document.open(context)?)),
-            Kind::Env(env) => Feed::Local(Arc::new(env.open(context))),
-            Kind::File(file) => Feed::Local(Arc::new(file.open(context)?)),
-            Kind::Flags(flags) => Feed::Local(Arc::new(flags.open(context)?)),
-            Kind::Remote(group) => Feed::Remote(Arc::new(group.open(slot, context)?)),
+            Kind::Document(document) => Opened::Local(Arc::new(document.open(context)?)),
+            Kind::Env(env) => Opened::Local(Arc::new(env.open(context))),
+            Kind::File(file) => Opened::Local(Arc::new(file.open(context)?)),
+            Kind::Flags(flags) => Opened::Local(Arc::new(flags.open(context)?)),
+            Kind::Remote(group) => Opened::Remote(Arc::new(group.open(context)?)),
         })
     }
 }
 
 /// A source that is ready to be read.
-pub(crate) enum Feed {
-    Local(Arc<dyn LocalFeed>),
-    Lazy(Arc<LazyFeed>),
-    Remote(Arc<RemoteFeed>),
+pub(crate) enum Opened {
+    Local(Arc<dyn LocalSource>),
+    Lazy(Arc<LazySource>),
+    Remote(Arc<RemoteSource>),
 }
 
-impl Feed {
+impl Opened {
     pub(crate) fn name(&self) -> Arc<str> {
         match self {
-            Self::Local(feed) => feed.name(),
-            Self::Lazy(feed) => feed.name(),
-            Self::Remote(feed) => feed.name.clone(),
+            Self::Local(source) => source.name(),
+            Self::Lazy(source) => source.name(),
+            Self::Remote(source) => source.name.clone(),
         }
     }
 }
 
+/// What a source starts with.
+pub(crate) struct FirstReading {
+    pub(crate) content: Content,
+    pub(crate) contact: Contact,
+}
+
 /// Why a source is being read.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Occasion {
+pub(crate) enum Trigger {
     /// The first load or a reload, which also read the environment again.
     Reload,
     /// A watch suspects a change.
@@ -120,11 +132,11 @@ pub(crate) enum Occasion {
 }
 
 /// A source that is read by blocking calls.
-pub(crate) trait LocalFeed: Send + Sync {
+pub(crate) trait LocalSource: Send + Sync {
     fn name(&self) -> Arc<str>;
 
     /// What it holds now. Whatever is unchanged comes back as the same trees, not parsed again.
-    fn read(&self, occasion: Occasion) -> Result<Content>;
+    fn read(&self, trigger: Trigger) -> Result<Content>;
 
     /// The files whose changes may change it.
     fn interests(&self) -> Vec<Interest> {
@@ -162,8 +174,4 @@ impl Context {
     pub(crate) fn environment(&self) -> Environment {
         self.environment.clone().unwrap_or_else(process_environment)
     }
-}
-
-pub(crate) fn process_environment() -> Environment {
-    std::env::vars_os().collect()
 }

@@ -1,5 +1,6 @@
 //! Stores: how to reach one, and a client for its raw keys.
 
+mod cache;
 mod client;
 mod copy;
 mod failover;
@@ -16,6 +17,7 @@ use keystrata_core::store_options::{Environment, StoreOptions};
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::lock;
 
+pub(crate) use self::cache::{Cache, CacheWrite};
 pub use self::client::{RolledBack, StoreClient};
 pub use self::copy::{Copied, CopyJob, CopyOutcome};
 pub(crate) use self::registry::Providers;
@@ -109,8 +111,7 @@ impl Store {
     }
 
     fn client_among(&self, providers: &Providers) -> Result<StoreClient> {
-        let (provider, timeout) =
-            self.open_shared(providers, &crate::source::process_environment(), &Mutex::default())?;
+        let (provider, timeout) = self.open_shared(providers, &process_environment(), &Mutex::default())?;
         Ok(StoreClient::new(provider, timeout))
     }
 
@@ -178,4 +179,8 @@ pub(crate) fn missing_key(provider: &dyn RemoteProvider, selector: &Selector) ->
     let remedy = "check the path, or store it with `keystrata set`";
     let remedy = provider.missing_key_hint().map_or_else(|| remedy.to_owned(), |hint| format!("{remedy}; {hint}"));
     Error::new(ErrorKind::NotFound, message).at_key(selector.as_str()).with_remedy(remedy)
+}
+
+pub(crate) fn process_environment() -> Environment {
+    std::env::vars_os().collect()
 }

@@ -127,7 +127,9 @@ pub(super) fn vendor_environment(name: &str, environment: &Environment) -> Resul
     let mut variables = Vec::new();
     for field in ["url", "user", "password", "token", "creds", "nkey", "cert", "key", "ca"] {
         let variable = format!("NATS_{}", field.to_uppercase());
-        variables.extend(saved.get(field).and_then(|value| value.as_str()).map(|value| (variable, value)));
+        if let Some(value) = saved.get(field).and_then(|value| value.as_str()) {
+            variables.push((variable, value));
+        }
     }
     for variable in environment.names().filter(|variable| variable.starts_with("NATS_")) {
         variables.extend(environment.get(variable)?.map(|value| (variable.to_owned(), value)));

@@ -1,8 +1,8 @@
 //! Keys and trees in a store.
 
-mod cache;
-mod feed;
-mod mirror;
+mod member;
+mod reading;
+mod replica;
 mod supervisor;
 mod tree;
 
@@ -12,13 +12,12 @@ use std::time::Duration;
 use keystrata_core::provider::{Query, Selector};
 use keystrata_core::{Error, ErrorKind, Level, Result};
 
-pub(crate) use self::cache::{Cache, CacheWrite};
-pub(crate) use self::feed::RemoteFeed;
-use self::feed::{Member, Timing};
+use self::member::Member;
+pub(crate) use self::reading::RemoteSource;
+use self::reading::Timing;
 use super::Context;
 use super::decode::{Decoder, DocumentOptions, Encrypted, document_options};
-use crate::engine::SlotId;
-use crate::store::Store;
+use crate::store::{Cache, Store};
 
 const STALE_AFTER: Duration = Duration::from_secs(30);
 /// Several proofs fit in the bound, so one that is late does not make a source stale.
@@ -179,11 +178,11 @@ impl FirstOf {
         Self(sources.into_iter().collect())
     }
 
-    pub(super) fn open(self, slot: SlotId, context: &Arc<Context>) -> Result<RemoteFeed> {
+    pub(super) fn open(self, context: &Arc<Context>) -> Result<RemoteSource> {
         let empty = || Error::new(ErrorKind::Usage, "a group of sources is empty").with_remedy("give it at least one");
         let startup = self.0.first().ok_or_else(empty)?.startup;
         let (members, timings): (Vec<_>, Vec<_>) =
             self.0.into_iter().map(|remote| remote.open(context)).collect::<Result<_>>()?;
-        Ok(RemoteFeed::new(slot, members, startup, *timings.first().ok_or_else(empty)?))
+        Ok(RemoteSource::new(members, startup, *timings.first().ok_or_else(empty)?))
     }
 }

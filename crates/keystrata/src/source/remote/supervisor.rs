@@ -12,9 +12,10 @@ use keystrata_io::watch::{FileWatch, Interest};
 use keystrata_io::{blocking, unreachable};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::feed::{Member, Reading, RemoteFeed};
-use crate::config::Shared;
-use crate::watch::FILE_HEARTBEAT;
+use super::member::Member;
+use super::reading::{MemberId, Reading, RemoteSource};
+use crate::engine::Sink;
+use crate::source::FILE_HEARTBEAT;
 
 /// Some servers have lost events without a sign, so even a healthy watch starts over this often.
 const RELIST: Duration = Duration::from_secs(600);
@@ -23,23 +24,23 @@ fn jittered(length: Duration, spread: f64) -> Duration {
     length.mul_f64(1.0 - spread * fastrand::f64())
 }
 
-impl RemoteFeed {
-    pub(crate) async fn supervise(self: Arc<Self>, shared: Arc<Shared>) {
-        tokio::join!(self.follow_store(&shared), self.follow_keys(&shared));
+impl RemoteSource {
+    pub(crate) async fn supervise(self: Arc<Self>, sink: Sink) {
+        tokio::join!(self.follow_store(&sink), self.follow_keys(&sink));
     }
 
-    async fn follow_store(self: &Arc<Self>, shared: &Arc<Shared>) {
+    async fn follow_store(self: &Arc<Self>, sink: &Sink) {
         let mut pauses = self.timing.backoff();
         loop {
             let mut opened_at = None;
-            let attempt = std::panic::AssertUnwindSafe(self.follow_once(shared, &mut opened_at)).catch_unwind().await;
+            let attempt = std::panic::AssertUnwindSafe(self.follow_once(sink, &mut opened_at)).catch_unwind().await;
             match attempt.unwrap_or_else(|_| Err(Error::new(ErrorKind::Store, "the provider panicked"))) {
                 Ok(()) => tracing::debug!(source = &*self.name, "listing again"),
                 // One break is routine, as at an election. It is an outage once reopening fails.
                 Err(error) if opened_at.is_some() && error.kind() != ErrorKind::Limit => {
-                    shared.engine.board.interrupted(self.slot, error.in_source(&self.name))
+                    sink.interrupted(error.in_source(&self.name))
                 }
-                Err(error) => self.report_failure(shared, error),
+                Err(error) => self.report_failure(sink, error),
             }
             if opened_at.is_some_and(|opened: Instant| opened.elapsed() >= self.timing.max_backoff) {
                 pauses = self.timing.backoff();
@@ -49,17 +50,17 @@ impl RemoteFeed {
     }
 
     /// Follows one member until there is reason to start over.
-    async fn follow_once(self: &Arc<Self>, shared: &Arc<Shared>, opened_at: &mut Option<Instant>) -> Result<()> {
+    async fn follow_once(self: &Arc<Self>, sink: &Sink, opened_at: &mut Option<Instant>) -> Result<()> {
         let mut epoch = self.epoch.subscribe();
         let is_group = self.members.len() > 1;
-        let index = if is_group { self.elect(self.members.len()).await?.0 } else { 0 };
-        let member = &self.members[index];
+        let followed = if is_group { self.elect(self.members.len()).await?.member } else { MemberId(0) };
+        let member = self.member(followed);
         let (mut events, silence) = self.open(member);
         let mut patience = member.timeout;
         let mut start_over = std::pin::pin!(async {
             tokio::select! {
                 () = sleep(jittered(RELIST.max(silence * 4), 0.5)) => {}
-                () = self.better_member(index), if is_group => {}
+                () = self.better_member(followed), if is_group => {}
             }
         });
         let opening_epoch = *epoch.borrow_and_update();
@@ -79,7 +80,7 @@ impl RemoteFeed {
             opened_at.get_or_insert_with(Instant::now);
             patience = silence;
             if event == WatchEvent::Alive {
-                shared.engine.board.contacted(self.slot);
+                sink.contacted();
                 continue;
             }
             let state = self.state.clone().lock_owned().await;
@@ -87,10 +88,10 @@ impl RemoteFeed {
                 return Ok(());
             }
             // A member that has lost its key gives way to the next, if that has one.
-            if is_group && state.would_be_empty(&event) && self.elect(self.members.len()).await?.0 != index {
+            if is_group && state.would_be_empty(&event) && self.elect(self.members.len()).await?.member != followed {
                 return Ok(());
             }
-            if let Err(error) = self.apply(shared, state, Reading::Event(index, event)).await {
+            if let Err(error) = self.apply(sink, state, Reading::Event { member: followed, event }).await {
                 tracing::debug!(%error, "an update was rejected");
             }
         }
@@ -116,16 +117,15 @@ impl RemoteFeed {
         (Box::pin(polling), interval + member.timeout)
     }
 
-    /// Resolves when a member other than `index` should be followed.
-    async fn better_member(&self, index: usize) {
+    /// Resolves when a member other than `followed` should be followed.
+    async fn better_member(&self, followed: MemberId) {
         loop {
             sleep(self.timing.heartbeat).await;
             // Queueing for the lock here would deadlock: this future is not polled while the
             // same task waits for it elsewhere.
             let is_vacant = self.state.try_lock().is_ok_and(|state| state.is_empty());
-            let rivals = if is_vacant { self.members.len() } else { index };
-            if self.elect(rivals).await.is_ok_and(|(winner, listing)| winner != index && !listing.entries().is_empty())
-            {
+            let rivals = if is_vacant { self.members.len() } else { followed.0 };
+            if self.elect(rivals).await.is_ok_and(|winner| winner.member != followed && !winner.is_empty()) {
                 return;
             }
         }
@@ -133,7 +133,7 @@ impl RemoteFeed {
 
     /// Decrypts and verifies again when a keyring changes, so that a new key opens what was
     /// refused and a revoked signer is noticed.
-    async fn follow_keys(self: &Arc<Self>, shared: &Arc<Shared>) {
+    async fn follow_keys(self: &Arc<Self>, sink: &Sink) {
         let files: Vec<Interest> =
             self.members.iter().flat_map(|member| member.decoder.key_files()).map(Interest::File).collect();
         if files.is_empty() {
@@ -148,7 +148,7 @@ impl RemoteFeed {
             };
             let Ok(armed) = blocking(arm).await else { return };
             watch = armed;
-            if let Err(error) = self.apply(shared, self.state.clone().lock_owned().await, Reading::KeysChanged).await {
+            if let Err(error) = self.apply(sink, self.state.clone().lock_owned().await, Reading::KeysChanged).await {
                 tracing::debug!(%error, "a source is rejected with the current keys");
             }
             while watch.wait(FILE_HEARTBEAT).await.is_none() {}

@@ -7,15 +7,23 @@ use keystrata_core::format::Format;
 use keystrata_core::provider::Selector;
 use keystrata_core::{Error, ErrorKind, KeyPath, Map, Place, Result, Value};
 
-use super::feed::Member;
+use super::member::Member;
 use crate::source::decode::empty_tree;
 
 /// Where `.` separates keys, a last word such as `env` or `conf` is far likelier a name.
 const EXTENSIONS_AFTER_DOTS: [&str; 6] = ["json", "json5", "jsonc", "yaml", "yml", "toml"];
 
-/// The path at which `key` is mounted, and its format if it is a document.
-pub(super) fn locate(key: &str, member: &Member) -> (KeyPath, Option<Arc<dyn Format>>) {
-    let Selector::Prefix(prefix) = &member.query.selector else { return (KeyPath::root(), None) };
+/// Where a stored key is mounted.
+pub(super) struct Location {
+    pub(super) path: KeyPath,
+    /// Its format, if it is a document within a tree.
+    pub(super) format: Option<Arc<dyn Format>>,
+}
+
+pub(super) fn locate(key: &str, member: &Member) -> Location {
+    let Selector::Prefix(prefix) = &member.query.selector else {
+        return Location { path: KeyPath::root(), format: None };
+    };
     let separator = if prefix.ends_with('.') { '.' } else { '/' };
     let rest = key.strip_prefix(prefix).unwrap_or(key);
     let document = rest.rsplit_once('.').and_then(|(stem, extension)| {
@@ -27,55 +35,67 @@ pub(super) fn locate(key: &str, member: &Member) -> (KeyPath, Option<Arc<dyn For
     });
     let (name, format) =
         document.map_or((rest, None), |(stem, format)| (stem, Some(member.decoder.format.clone().unwrap_or(format))));
-    (name.split(separator).filter(|segment| !segment.is_empty()).collect(), format)
+    Location { path: name.split(separator).filter(|segment| !segment.is_empty()).collect(), format }
 }
 
 /// A key that overlaps no other is patched in place, so its cost does not grow with the tree.
 /// Any overlap has the tree put together anew from the decoded values.
 #[derive(Default)]
 pub(super) struct Tree {
-    mounted: BTreeMap<(KeyPath, String), Value>,
+    mounted: BTreeMap<Mount, Value>,
     /// `None` when it must be put together anew.
     root: Option<Value>,
 }
 
+/// A stored key at its path. They sort by path, so a key comes before those beneath it.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Mount {
+    path: KeyPath,
+    key: String,
+}
+
 impl Tree {
     pub(super) fn insert(&mut self, path: KeyPath, key: String, value: Value) {
-        let mount = (path, key);
+        let mount = Mount { path, key };
         let mut root = self.root.take().filter(|_| !self.overlaps(&mount));
-        if let Some(slot) = root.as_mut().and_then(|root| descend(root, &mount.0)) {
-            *slot = value.clone();
+        if let Some(place) = root.as_mut().and_then(|root| descend(root, &mount.path)) {
+            *place = value.clone();
             self.root = root;
         }
         self.mounted.insert(mount, value);
     }
 
     pub(super) fn remove(&mut self, path: &KeyPath, key: &str) {
-        let mount = (path.clone(), key.to_owned());
+        let mount = Mount { path: path.clone(), key: key.to_owned() };
         if self.mounted.remove(&mount).is_some() {
             self.root = self.root.take().filter(|_| !self.overlaps(&mount));
-            self.root.iter_mut().for_each(|root| prune(root, &path.segments().collect::<Vec<_>>()));
+            if let Some(root) = &mut self.root {
+                prune(root, &path.segments().collect::<Vec<_>>());
+            }
         }
     }
 
     /// Gives a value that was written again, unchanged, its new revision.
     pub(super) fn move_to(&mut self, path: &KeyPath, key: &str, place: Place) {
-        if let Some(mut value) = self.mounted.get(&(path.clone(), key.to_owned())).cloned() {
+        if let Some(mut value) = self.mounted.get(&Mount { path: path.clone(), key: key.to_owned() }).cloned() {
             value.move_to(place);
             self.insert(path.clone(), key.to_owned(), value);
         }
     }
 
     /// Whether another key is mounted at, above or beneath this one.
-    fn overlaps(&self, (path, key): &(KeyPath, String)) -> bool {
+    fn overlaps(&self, Mount { path, key }: &Mount) -> bool {
         let from = |path: KeyPath| {
-            self.mounted.range((path, String::new())..).map(|(mount, _)| mount).find(|(_, other)| other != key)
+            self.mounted
+                .range(Mount { path, key: String::new() }..)
+                .map(|(mount, _)| mount)
+                .find(|other| other.key != *key)
         };
         path.is_root()
-            || from(path.clone()).is_some_and(|(other, _)| other.starts_with(path))
+            || from(path.clone()).is_some_and(|other| other.path.starts_with(path))
             || (0..path.segments().len()).any(|length| {
                 from(path.prefix(length))
-                    .is_some_and(|(other, _)| other.segments().len() == length && path.starts_with(other))
+                    .is_some_and(|other| other.path.segments().len() == length && path.starts_with(&other.path))
             })
     }
 
@@ -87,24 +107,24 @@ impl Tree {
     /// Shallower keys go first, so `db/port` overrides the `port` in `db.yaml`.
     fn assemble(&self) -> Result<Value> {
         let mut root = empty_tree();
-        let mut above: Vec<&(KeyPath, String)> = Vec::new();
-        for (mount @ (path, key), value) in &self.mounted {
-            above.retain(|(outer, _)| path.starts_with(outer));
+        let mut above: Vec<&Mount> = Vec::new();
+        for (mount @ Mount { path, key }, value) in &self.mounted {
+            above.retain(|outer| path.starts_with(&outer.path));
             // An empty value beside other keys is only a folder's placeholder.
-            if value.as_str() == Some("") && self.overlaps(mount) && !above.iter().any(|(outer, _)| outer != path) {
+            if value.as_str() == Some("") && self.overlaps(mount) && !above.iter().any(|outer| outer.path != *path) {
                 continue;
             }
             let clash = || {
-                let other = above.last().map_or("the root of the tree", |(_, other)| other);
+                let other = above.last().map_or("the root of the tree", |other| &other.key);
                 Error::new(ErrorKind::Ambiguous, format!("it and `{other}` both set `{path}`"))
                     .at_key(key)
                     .with_remedy("delete or rename one of them")
             };
-            if above.last().is_some_and(|(outer, _)| outer == path) || (path.is_root() && value.as_map().is_none()) {
+            if above.last().is_some_and(|outer| outer.path == *path) || (path.is_root() && value.as_map().is_none()) {
                 return Err(clash());
             }
-            let slot = descend(&mut root, path).ok_or_else(clash)?;
-            *slot = overlaid(std::mem::take(slot), value);
+            let place = descend(&mut root, path).ok_or_else(clash)?;
+            *place = overlaid(std::mem::take(place), value);
             above.push(mount);
         }
         Ok(root)
@@ -137,7 +157,9 @@ fn descend<'a>(root: &'a mut Value, path: &KeyPath) -> Option<&'a mut Value> {
 /// Removes a leaf, and the maps that it leaves empty.
 fn prune(parent: &mut Value, path: &[&str]) {
     let (Some(map), Some((key, rest))) = (parent.as_map_mut(), path.split_first()) else { return };
-    map.get_mut(key).into_iter().filter(|_| !rest.is_empty()).for_each(|child| prune(child, rest));
+    if let Some(child) = map.get_mut(key) {
+        prune(child, rest);
+    }
     if rest.is_empty() || map.get(key).and_then(Value::as_map).is_some_and(Map::is_empty) {
         map.remove(key);
     }

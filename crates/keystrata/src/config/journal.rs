@@ -16,45 +16,51 @@ pub(crate) struct Journal {
 
 #[derive(Default)]
 struct State {
-    edits: Vec<Edit>,
+    entries: Vec<Recorded>,
     version: u64,
 }
 
-struct Edit {
-    path: KeyPath,
-    /// `None` removes what an earlier save wrote.
-    value: Option<Value>,
+/// A change to the overrides.
+#[derive(Clone)]
+pub(crate) struct Edit {
+    pub(crate) path: KeyPath,
+    /// `None` removes the override, and what an earlier save wrote for it.
+    pub(crate) value: Option<Value>,
+}
+
+struct Recorded {
+    edit: Edit,
     version: u64,
     /// Whether some file may hold a value for this path because of us.
     saved: bool,
 }
 
 impl Journal {
-    pub(crate) fn record(&self, path: KeyPath, value: Option<Value>) {
+    pub(crate) fn record(&self, edit: Edit) {
         let mut state = lock(&self.state);
         state.version += 1;
         let mut saved = false;
-        state.edits.retain(|edit| {
-            let is_replaced = edit.path.starts_with(&path);
-            saved |= is_replaced && edit.saved;
-            !is_replaced
-        });
-        let is_within_earlier = state.edits.iter().any(|edit| path.starts_with(&edit.path));
-        if value.is_some() || saved || is_within_earlier {
+        for replaced in state.entries.extract_if(.., |earlier| earlier.edit.path.starts_with(&edit.path)) {
+            saved |= replaced.saved;
+        }
+        let is_within_earlier = state.entries.iter().any(|earlier| edit.path.starts_with(&earlier.edit.path));
+        if edit.value.is_some() || saved || is_within_earlier {
             let version = state.version;
-            state.edits.push(Edit { path, value, version, saved });
+            state.entries.push(Recorded { edit, version, saved });
         }
         self.changed.notify_all();
     }
 
     /// The edits in order, and the version to pass to [`mark_saved`](Self::mark_saved).
-    pub(crate) fn edits(&self) -> (Vec<(KeyPath, Option<Value>)>, u64) {
+    pub(crate) fn edits(&self) -> (Vec<Edit>, u64) {
         let state = lock(&self.state);
-        (state.edits.iter().map(|edit| (edit.path.clone(), edit.value.clone())).collect(), state.version)
+        (state.entries.iter().map(|recorded| recorded.edit.clone()).collect(), state.version)
     }
 
     pub(crate) fn mark_saved(&self, version: u64) {
-        lock(&self.state).edits.iter_mut().filter(|edit| edit.version <= version).for_each(|edit| edit.saved = true);
+        for recorded in &mut lock(&self.state).entries {
+            recorded.saved |= recorded.version <= version;
+        }
     }
 
     /// Blocks until `is_done` holds for the version, which is returned, or until `patience` ends.

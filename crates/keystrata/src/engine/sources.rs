@@ -7,11 +7,18 @@ use keystrata_core::internal::Layer;
 use keystrata_core::provider::Revision;
 use keystrata_core::{Error, Result};
 
-use crate::health::Board;
-use crate::source::CacheWrite;
+use crate::engine::health::HealthRecords;
+use crate::store::CacheWrite;
 
+/// A source's place in the order in which they were added.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct SlotId(pub(crate) usize);
+pub(crate) struct SourceId(pub(crate) usize);
+
+/// What a source holds now, or why it cannot be read.
+pub(crate) struct Offer {
+    pub(crate) source: SourceId,
+    pub(crate) content: Result<Content>,
+}
 
 /// One reading of a source.
 #[derive(Default)]
@@ -39,26 +46,28 @@ impl Content {
         self.layers.len() == other.layers.len() && self.layers.iter().zip(&other.layers).all(is_same)
     }
 
-    pub(super) fn announce(&mut self, id: SlotId, board: &Board) {
-        board.accepted(id, self.revision, &self.files);
-        self.cache.take().into_iter().for_each(CacheWrite::queue);
+    pub(super) fn announce(&mut self, id: SourceId, health: &HealthRecords) {
+        health.accepted(id, self.revision, &self.files);
+        if let Some(write) = self.cache.take() {
+            write.queue();
+        }
     }
 }
 
-pub(crate) struct Slot {
+pub(crate) struct SourceState {
     pub(super) name: Arc<str>,
     pub(super) accepted: Content,
     pub(super) candidate: Option<Content>,
     pub(super) refusal: Option<Error>,
 }
 
-impl Slot {
+impl SourceState {
     pub(crate) fn new(name: Arc<str>, accepted: Content) -> Self {
         Self { name, accepted, candidate: None, refusal: None }
     }
 
     /// Returns whether there is a new candidate to try.
-    pub(super) fn take_offer(&mut self, id: SlotId, offer: Result<Content>, board: &Board) -> bool {
+    pub(super) fn take_offer(&mut self, id: SourceId, offer: Result<Content>, health: &HealthRecords) -> bool {
         match offer {
             Ok(content) if content.is_unread => false,
             Ok(content) if self.candidate.as_ref().is_some_and(|waiting| waiting.is_same_reading(&content)) => false,
@@ -66,36 +75,36 @@ impl Slot {
                 let is_news = !self.accepted.is_same_reading(&content);
                 self.candidate = Some(content);
                 if !is_news {
-                    self.accept(id, board);
+                    self.accept(id, health);
                 }
                 is_news
             }
             Err(error) => {
                 self.candidate = None;
-                self.refuse(id, error, board);
+                self.refuse(id, error, health);
                 false
             }
         }
     }
 
-    pub(super) fn accept(&mut self, id: SlotId, board: &Board) {
+    pub(super) fn accept(&mut self, id: SourceId, health: &HealthRecords) {
         if let Some(content) = self.candidate.take() {
             (self.accepted, self.refusal) = (content, None);
-            self.accepted.announce(id, board);
+            self.accepted.announce(id, health);
         }
     }
 
-    pub(super) fn refuse(&mut self, id: SlotId, error: Error, board: &Board) {
+    pub(super) fn refuse(&mut self, id: SourceId, error: Error, health: &HealthRecords) {
         let error = error.in_source(&self.name);
-        board.rejected(id, error.clone());
+        health.rejected(id, error.clone());
         self.refusal = Some(error);
     }
 }
 
 /// The layers to merge, lowest first, with the candidates of `group` in place of what they had.
-pub(super) fn stack(slots: &[Slot], group: &[SlotId]) -> Vec<Layer> {
-    let chosen = slots.iter().enumerate().map(|(index, slot)| {
-        slot.candidate.as_ref().filter(|_| group.contains(&SlotId(index))).unwrap_or(&slot.accepted)
+pub(super) fn stack(sources: &[SourceState], group: &[SourceId]) -> Vec<Layer> {
+    let chosen = sources.iter().enumerate().map(|(index, source)| {
+        source.candidate.as_ref().filter(|_| group.contains(&SourceId(index))).unwrap_or(&source.accepted)
     });
     let mut layers: Vec<Layer> = chosen.flat_map(|content| content.layers.iter().cloned()).collect();
     layers.sort_by_key(|layer| layer.level);
@@ -104,7 +113,7 @@ pub(super) fn stack(slots: &[Slot], group: &[SlotId]) -> Vec<Layer> {
 
 /// All together, then all but one, then each alone: sources that need each other get in, and
 /// one bad source holds back no other.
-pub(super) fn groups_to_try(waiting: &[SlotId]) -> Vec<Vec<SlotId>> {
+pub(super) fn groups_to_try(waiting: &[SourceId]) -> Vec<Vec<SourceId>> {
     let mut groups = Vec::from_iter((waiting.len() > 1).then(|| waiting.to_vec()));
     if waiting.len() > 2 {
         groups.extend(waiting.iter().map(|left_out| waiting.iter().copied().filter(|id| id != left_out).collect()));

@@ -1,4 +1,4 @@
-//! The gate that every snapshot passes before anyone sees it.
+//! The checks that every snapshot passes before anyone sees it.
 
 use std::fmt;
 use std::sync::Arc;
@@ -89,13 +89,17 @@ impl Report<'_> {
     fn masked(&self, message: String, subject: Option<&Value>) -> String {
         fn secrets(value: &Value, found: &mut Vec<String>) {
             found.extend(value.to_text().filter(|text| !text.is_empty() && value.contains_secret()));
-            value.children().for_each(|child| secrets(child, found));
+            for child in value.children() {
+                secrets(child, found);
+            }
         }
         let mut found = Vec::new();
         secrets(self.snapshot.root(), &mut found);
         // A secret such as `1` would otherwise blot out parts of unrelated messages.
         found.retain(|text| text.len() >= 4);
-        subject.into_iter().for_each(|subject| secrets(subject, &mut found));
+        if let Some(subject) = subject {
+            secrets(subject, &mut found);
+        }
         found.extend(found.clone().iter().map(|text| text.escape_debug().to_string()));
         found.sort_by_key(|text| std::cmp::Reverse(text.len()));
         // A stand-in first, so that a short secret cannot match inside an earlier mask.
@@ -104,16 +108,16 @@ impl Report<'_> {
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Gate {
-    pub(crate) validators: Vec<Validator>,
+pub(crate) struct Validators {
+    pub(crate) checks: Vec<Validator>,
     pub(crate) advice: Option<Advice>,
 }
 
-impl Gate {
+impl Validators {
     /// Runs every validator, so that one report lists every problem.
     pub(crate) fn check(&self, snapshot: &Snapshot) -> Result<()> {
         let mut problems = Vec::new();
-        for validator in &self.validators {
+        for validator in &self.checks {
             guarded("a validator", || {
                 validator(snapshot, &mut Report { snapshot, prefix: KeyPath::root(), problems: &mut problems });
                 Ok(())

@@ -6,13 +6,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use keystrata_core::provider::{Entry, KeyChange, Revision, Selector, WatchEvent};
 use keystrata_core::{Error, Place, Result, Value};
 
-use super::feed::Member;
-use super::tree::{Tree, locate};
-use crate::source::Occasion;
+use super::member::Member;
+use super::tree::{Location, Tree, locate};
+use crate::source::Trigger;
 use crate::source::decode::{Decoded, Shape, empty_tree};
 
 #[derive(Default)]
-pub(super) struct Mirror {
+pub(super) struct Replica {
     entries: BTreeMap<String, Leaf>,
     revision: Revision,
     /// Keys whose bytes have not been decoded, and those that could not be.
@@ -29,11 +29,17 @@ pub(super) struct Mirror {
 
 struct Leaf {
     entry: Entry,
-    /// The decoded bytes and values that it adds to the totals.
-    size: (usize, usize),
+    size: Size,
 }
 
-impl Mirror {
+/// What a leaf adds to the totals, once it is decoded.
+#[derive(Default)]
+struct Size {
+    bytes: usize,
+    values: usize,
+}
+
+impl Replica {
     pub(super) fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
@@ -84,7 +90,9 @@ impl Mirror {
                 for key in self.entries.keys().filter(|key| !is_listed(key)).cloned().collect::<Vec<_>>() {
                     changed |= self.remove(&key, member);
                 }
-                entries.into_iter().for_each(|entry| changed |= self.put(entry, member));
+                for entry in entries {
+                    changed |= self.put(entry, member);
+                }
             }
             WatchEvent::Changes(changes, revision) => {
                 self.revision = revision;
@@ -110,7 +118,7 @@ impl Mirror {
         self.stored_bytes += entry.value.len();
         let Some(leaf) = self.entries.get_mut(&entry.key) else {
             self.pending.insert(entry.key.clone());
-            self.entries.insert(entry.key.clone(), Leaf { entry, size: (0, 0) });
+            self.entries.insert(entry.key.clone(), Leaf { entry, size: Size::default() });
             return true;
         };
         let old = std::mem::replace(&mut leaf.entry, entry);
@@ -119,7 +127,7 @@ impl Mirror {
         if changed {
             self.pending.insert(old.key);
         } else if old.revision != leaf.entry.revision {
-            self.tree.move_to(&locate(&old.key, member).0, &old.key, place(&leaf.entry, member));
+            self.tree.move_to(&locate(&old.key, member).path, &old.key, place(&leaf.entry, member));
         }
         changed
     }
@@ -127,31 +135,31 @@ impl Mirror {
     fn remove(&mut self, key: &str, member: &Member) -> bool {
         let Some(leaf) = self.entries.remove(key) else { return false };
         self.stored_bytes -= leaf.entry.value.len();
-        self.decoded_bytes -= leaf.size.0;
-        self.values -= leaf.size.1;
+        self.decoded_bytes -= leaf.size.bytes;
+        self.values -= leaf.size.values;
         self.pending.remove(key);
         self.failed.remove(key);
-        self.tree.remove(&locate(key, member).0, key);
+        self.tree.remove(&locate(key, member).path, key);
         true
     }
 
     /// Decodes what is pending, and returns the whole source's tree.
-    pub(super) fn tree(&mut self, member: &Member, occasion: Occasion) -> Result<Value> {
+    pub(super) fn tree(&mut self, member: &Member, trigger: Trigger) -> Result<Value> {
         let limits = &member.query.limits;
         limits.check_bytes(self.stored_bytes)?;
         let keys_digest = member.decoder.refresh_keys();
         self.keys_failed = keys_digest.is_err();
         let keys_digest = keys_digest?;
         if std::mem::replace(&mut self.keys_digest, keys_digest) != keys_digest
-            || (occasion == Occasion::Reload && member.decoder.interpolates())
+            || (trigger == Trigger::Reload && member.decoder.interpolates())
         {
             self.pending.extend(self.entries.keys().cloned());
         }
         // What is about to be replaced no longer counts.
         for key in &self.pending {
             let size = self.entries.get_mut(key).map(|leaf| std::mem::take(&mut leaf.size)).unwrap_or_default();
-            self.decoded_bytes -= size.0;
-            self.values -= size.1;
+            self.decoded_bytes -= size.bytes;
+            self.values -= size.values;
         }
         // A bad leaf adds nothing to the totals, so going on past one would be unbounded work.
         loop {
@@ -169,7 +177,7 @@ impl Mirror {
 
     fn decode(&mut self, key: String, member: &Member) {
         let Some(leaf) = self.entries.get_mut(&key) else { return };
-        let (mount, format) = locate(&key, member);
+        let Location { path: mount, format } = locate(&key, member);
         let shape = match (&member.query.selector, &format) {
             (Selector::Key(_), _) => Shape::Document,
             (_, Some(format)) => Shape::Mounted(&**format),
@@ -181,7 +189,7 @@ impl Mirror {
         });
         match decoded {
             Ok(Decoded { tree, bytes, values }) => {
-                leaf.size = (bytes, values);
+                leaf.size = Size { bytes, values };
                 self.decoded_bytes += bytes;
                 self.values += values;
                 self.failed.remove(&key);

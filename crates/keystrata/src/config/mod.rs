@@ -1,22 +1,33 @@
 //! The handle that programs hold.
 
+mod assign;
+mod journal;
+mod save;
+mod view;
+mod watch;
+
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
 
 use futures_util::future::join_all;
-use keystrata_core::internal::Layer;
-use keystrata_core::{Error, ErrorKind, Explanation, KeyPath, Place, Result, Snapshot, Value};
-use serde::Serialize;
+use keystrata_core::{Explanation, Result, Snapshot, Value};
 use serde::de::DeserializeOwned;
 use tokio::task::JoinSet;
 
-use crate::engine::{Engine, Journal, SlotId};
+pub(crate) use self::assign::{assign, serialized};
+use self::journal::Journal;
+pub use self::save::{PersistHandle, Scope, Written};
+pub use self::view::SubConfig;
+#[cfg(unix)]
+pub use self::watch::ReloadSignal;
+pub use self::watch::WatchHandle;
+use crate::engine::subscription::Callback;
+use crate::engine::{Engine, Sink, SourceId};
 use crate::executor::{Caller, Executor, block_on, unblock};
 use crate::formats::Formats;
-use crate::source::{Cache, LazyFeed, LocalFeed, Occasion, RemoteFeed};
-use crate::subscription::Pump;
-use crate::{CallbackHandle, Change, ConfigBuilder, Health, HealthChanges, Live, SubConfig, Subscription};
+use crate::source::{LazySource, LocalSource, RemoteSource, Trigger};
+use crate::{CallbackHandle, Change, Health, HealthChanges, Live, Subscription};
 
 /// A live configuration. Clones are cheap and share everything; reads take no lock.
 ///
@@ -26,37 +37,30 @@ use crate::{CallbackHandle, Change, ConfigBuilder, Health, HealthChanges, Live, 
 pub struct Config(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
-    pub(crate) engine: Engine,
-    pub(crate) lazy: Vec<(SlotId, Arc<LazyFeed>)>,
-    pub(crate) local: Vec<(SlotId, Arc<dyn LocalFeed>)>,
-    pub(crate) remote: Vec<Arc<RemoteFeed>>,
+    pub(crate) engine: Arc<Engine>,
+    pub(crate) lazy: Vec<Attached<LazySource>>,
+    pub(crate) local: Vec<Attached<dyn LocalSource>>,
+    pub(crate) remote: Vec<Attached<RemoteSource>>,
     /// Held from reading local sources to offering them, so that an older reading never lands last.
     pub(crate) local_turn: Arc<tokio::sync::Mutex<()>>,
-    pub(crate) caches: Vec<Arc<Cache>>,
-    pub(crate) defaults: SlotId,
-    pub(crate) overrides: SlotId,
+    pub(crate) defaults: SourceId,
+    pub(crate) overrides: SourceId,
     pub(crate) journal: Arc<Journal>,
     pub(crate) formats: Formats,
     pub(crate) watch: Mutex<Weak<JoinSet<()>>>,
     pub(crate) executor: Executor,
     /// Where each declared section was mounted.
     #[cfg(feature = "schema")]
-    pub(crate) sections: Vec<(std::any::TypeId, KeyPath)>,
+    pub(crate) sections: Vec<(std::any::TypeId, crate::KeyPath)>,
 }
 
-impl Shared {
-    /// Writes whatever accepted content is waiting for the offline cache. It blocks.
-    pub(crate) fn flush_caches(&self) {
-        self.caches.iter().for_each(|cache| cache.flush());
-    }
+/// A source, and where its content goes.
+pub(crate) struct Attached<S: ?Sized> {
+    pub(crate) source: Arc<S>,
+    pub(crate) sink: Sink,
 }
 
 impl Config {
-    /// A builder with no sources.
-    pub fn builder() -> ConfigBuilder {
-        ConfigBuilder::default()
-    }
-
     /// Loads any lazy source that `path` touches.
     #[inline]
     fn reach(&self, path: &str) -> Result<()> {
@@ -65,7 +69,11 @@ impl Config {
 
     #[inline(never)]
     fn load_lazy_sources(&self, path: &str) -> Result<()> {
-        self.0.lazy.iter().map(|(slot, feed)| feed.load_for(path, *slot, &self.0.engine)).fold(Ok(()), Result::and)
+        let mut outcome = Ok(());
+        for Attached { source, sink } in &self.0.lazy {
+            outcome = outcome.and(source.load_for(path, sink));
+        }
+        outcome
     }
 
     /// For callers that cannot return an error. It is in [`health`](Self::health).
@@ -154,7 +162,7 @@ impl Config {
     /// Calls `callback` for each change at or beneath `prefix`, one call at a time, on a thread
     /// where it may block. If it panics, that is logged and it stays registered.
     pub fn on_change(&self, prefix: &str, callback: impl FnMut(Change) + Send + 'static) -> CallbackHandle {
-        Pump::start(self.subscribe(prefix), callback)
+        Callback::start(self.subscribe(prefix), callback)
     }
 
     /// Calls `handler` with the value at `path` before returning, and then as
@@ -172,91 +180,14 @@ impl Config {
         let (subscription, first) = self.0.engine.subscribers.subscribe(path);
         handler(first.get(path)?);
         let path = path.to_owned();
-        Ok(Pump::start(subscription, move |change| match change.new.get(&path) {
+        Ok(Callback::start(subscription, move |change| match change.new.get(&path) {
             Ok(value) => handler(value),
             Err(error) => tracing::error!(%error, ?typed, "a value that was accepted no longer reads"),
         }))
     }
 
-    /// Overrides the value at `path`, above every source.
-    ///
-    /// # Errors
-    /// The value cannot be serialized, or the result does not validate; then nothing changes.
-    pub fn set(&self, path: &str, value: impl Serialize) -> Result<()> {
-        self.override_with(vec![(self.parse(path)?, Some(serialized(path, &value)?))])
-    }
-
-    /// Overrides each leaf of `map`, as one change.
-    ///
-    /// # Errors
-    /// As for [`set`](Self::set), or `map` is not a map or struct.
-    pub fn merge(&self, map: impl Serialize) -> Result<()> {
-        let tree = serialized("", &map)?;
-        if tree.as_map().is_none() {
-            return Err(Error::new(ErrorKind::Usage, format!("cannot merge {}", tree.view().kind_name()))
-                .with_remedy("give a map or a struct"));
-        }
-        let leaves = tree
-            .leaves()
-            .into_iter()
-            .filter(|(path, leaf)| leaf.as_map().is_none() || !self.is_set(&path.to_text(self.delimiter())));
-        self.override_with(leaves.map(|(path, leaf)| (path, Some(leaf.clone()))).collect())
-    }
-
-    /// Removes the override at `path`, so that the layers beneath show again.
-    ///
-    /// # Errors
-    /// The result does not validate; then nothing changes.
-    pub fn unset(&self, path: &str) -> Result<()> {
-        self.override_with(vec![(self.parse(path)?, None)])
-    }
-
-    /// Sets the default at `path`, beneath every source.
-    ///
-    /// # Errors
-    /// As for [`set`](Self::set).
-    pub fn set_default(&self, path: &str, value: impl Serialize) -> Result<()> {
-        let (path, value) = (self.parse(path)?, serialized(path, &value)?.placed(Place::Default));
-        tracing::debug!(target: "keystrata::write", %path, "a default is set");
-        self.0.engine.assign(self.0.defaults, |tree, snapshot| assign(tree, &path, value, snapshot.rules().case), || {})
-    }
-
-    fn override_with(&self, mut edits: Vec<(KeyPath, Option<Value>)>) -> Result<()> {
-        for (path, value) in &mut edits {
-            tracing::debug!(target: "keystrata::write", %path, "an override is {}", if value.is_some() { "set" } else { "removed" });
-            // What takes the place of a secret is as secret as it was.
-            let replaces_secret = self
-                .0
-                .engine
-                .current
-                .load()
-                .value(&path.to_text(self.delimiter()))?
-                .is_some_and(|old| old.contains_secret());
-            *value = value
-                .take()
-                .map(|value| if replaces_secret { value.into_secret() } else { value }.placed(Place::Override));
-        }
-        let change = |tree: &mut Value, snapshot: &Snapshot| {
-            edits.iter().try_for_each(|(path, value)| match value {
-                Some(value) => assign(tree, path, value.clone(), snapshot.rules().case),
-                None if path.is_root() => {
-                    *tree = Layer::assignments();
-                    Ok(())
-                }
-                None => tree.remove_path(path, snapshot.rules().case).map(drop),
-            })
-        };
-        let record = || edits.iter().for_each(|(path, value)| self.0.journal.record(path.clone(), value.clone()));
-        self.0.engine.assign(self.0.overrides, change, record)
-    }
-
     pub(crate) fn delimiter(&self) -> &str {
         &self.0.engine.policy.rules.delimiter
-    }
-
-    /// The path with aliases resolved, spelled as the configuration spells it.
-    fn parse(&self, path: &str) -> Result<KeyPath> {
-        self.0.engine.current.load().spell(path)
     }
 
     /// Reads every source again. Local sources change together, in one snapshot.
@@ -278,23 +209,25 @@ impl Config {
             let turn = self.0.local_turn.clone().lock_owned().await;
             unblock(caller, move || {
                 let _turn = turn;
-                let readings = shared.local.iter().map(|(slot, feed)| (*slot, feed.read(Occasion::Reload))).collect();
-                let outcome = shared.engine.offer(readings);
-                shared.local.iter().for_each(|(slot, _)| shared.engine.board.contacted(*slot));
-                shared.flush_caches();
-                outcome
+                Sink::deliver_together(
+                    shared.local.iter().map(|local| (&local.sink, local.source.read(Trigger::Reload))).collect(),
+                )
             })
             .await
         };
-        let remote =
-            join_all(self.0.remote.iter().map(|feed| self.0.executor.run(caller, feed.clone().reload(self.0.clone()))));
+        let remote = join_all(
+            self.0
+                .remote
+                .iter()
+                .map(|Attached { source, sink }| self.0.executor.run(caller, source.clone().reload(sink.clone()))),
+        );
         let (local, remote) = futures_util::future::join(local, remote).await;
-        remote.into_iter().fold(local, Result::and)
+        local.and(remote.into_iter().collect())
     }
 
     /// How each source is doing.
     pub fn health(&self) -> Health {
-        self.0.engine.board.health()
+        self.0.engine.health.health()
     }
 
     /// The health now, and again after each change of status.
@@ -302,7 +235,7 @@ impl Config {
         let timers = self.0.remote.first().map(|_| self.0.executor.handle(Caller::Async)).transpose();
         self.0
             .engine
-            .board
+            .health
             .changes(timers.inspect_err(|error| tracing::error!(%error, "health is not timed")).unwrap_or_default())
     }
 
@@ -333,20 +266,6 @@ impl Config {
 #[cold]
 fn log_read(path: &str) {
     tracing::trace!(target: "keystrata::read", path, "a value is read");
-}
-
-pub(crate) fn serialized(path: &str, value: &impl Serialize) -> Result<Value> {
-    Value::from_serialize(value).map_err(|error| error.at_key(path))
-}
-
-/// Like `set_path`, but the root must stay a map.
-pub(crate) fn assign(tree: &mut Value, path: &KeyPath, value: Value, case: keystrata_core::Case) -> Result<()> {
-    match value.as_map() {
-        _ if !path.is_root() => tree.set_path(path, value, case),
-        Some(map) => map.iter().try_for_each(|(key, child)| tree.set_path(&path.child(key), child.clone(), case)),
-        None => Err(Error::new(ErrorKind::Usage, "the whole configuration must be a map")
-            .with_remedy("give a path, or a map or struct")),
-    }
 }
 
 impl fmt::Debug for Config {

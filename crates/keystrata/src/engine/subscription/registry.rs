@@ -58,7 +58,9 @@ impl Registry {
             }
         }
         drop(state);
-        wakers.into_iter().for_each(Waker::wake);
+        for waker in wakers {
+            waker.wake();
+        }
     }
 
     pub(crate) fn close(&self) {
@@ -66,7 +68,9 @@ impl Registry {
         state.closed = true;
         let wakers: Vec<Waker> = state.mailboxes.iter_mut().filter_map(|(_, mailbox)| mailbox.waker.take()).collect();
         drop(state);
-        wakers.into_iter().for_each(Waker::wake);
+        for waker in wakers {
+            waker.wake();
+        }
     }
 
     pub(super) fn take(&self, id: u64, waker: Option<&Waker>) -> Poll<Option<(Arc<Snapshot>, Arc<Snapshot>)>> {

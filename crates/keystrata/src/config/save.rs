@@ -12,8 +12,8 @@ use keystrata_core::internal::Layer;
 use keystrata_core::{Error, ErrorKind, KeyPath, Level, Map, Result, Snapshot, Value, View};
 use keystrata_io::files::{AtomicWrite, Existing, read_optional};
 
-use crate::Config;
-use crate::engine::Journal;
+use super::Config;
+use super::journal::{Edit, Journal};
 use crate::formats::edit_document;
 
 /// Which values to write.
@@ -105,7 +105,7 @@ impl Config {
         let original = read_optional(path, &rules.limits)?;
         let (mut bytes, mut written) = (original.clone().unwrap_or_default(), Written::default());
         let snapshot = self.0.engine.current.load_full();
-        for (key, value) in edits {
+        for Edit { path: key, value } in edits {
             let is_secret = |value: &Value| {
                 value.contains_secret()
                     || snapshot

@@ -13,7 +13,7 @@ use crate::executor::guarded;
 
 /// Keeps a callback registered. Dropping it ends the calls, though one under way will finish.
 #[must_use = "dropping the handle unregisters the callback; call `detach` to keep it"]
-pub struct CallbackHandle(Option<Arc<Pump>>);
+pub struct CallbackHandle(Option<Arc<Callback>>);
 
 impl CallbackHandle {
     /// Keeps the callback for as long as the configuration lives.
@@ -24,8 +24,8 @@ impl CallbackHandle {
 
 impl Drop for CallbackHandle {
     fn drop(&mut self) {
-        if let Some(pump) = &self.0 {
-            pump.subscription.registry.remove(pump.subscription.id);
+        if let Some(callback) = &self.0 {
+            callback.subscription.registry.remove(callback.subscription.id);
         }
     }
 }
@@ -36,30 +36,28 @@ impl fmt::Debug for CallbackHandle {
     }
 }
 
-type Callback = Box<dyn FnMut(Change) + Send>;
-
 /// While idle, it lives as the waker in its own mailbox.
-pub(crate) struct Pump {
+pub(crate) struct Callback {
     subscription: Subscription,
-    callback: Mutex<Callback>,
+    function: Mutex<Box<dyn FnMut(Change) + Send>>,
     /// Set when a thread could not be started, so that the log says so once.
     starved: AtomicBool,
 }
 
-impl Pump {
-    pub(crate) fn start(subscription: Subscription, callback: impl FnMut(Change) + Send + 'static) -> CallbackHandle {
-        let pump =
-            Arc::new(Self { subscription, callback: Mutex::new(Box::new(callback)), starved: AtomicBool::new(false) });
-        pump.wake_by_ref();
-        CallbackHandle(Some(pump))
+impl Callback {
+    pub(crate) fn start(subscription: Subscription, function: impl FnMut(Change) + Send + 'static) -> CallbackHandle {
+        let callback =
+            Arc::new(Self { subscription, function: Mutex::new(Box::new(function)), starved: AtomicBool::new(false) });
+        callback.wake_by_ref();
+        CallbackHandle(Some(callback))
     }
 
     fn drain(self: Arc<Self>) {
         let waker = Waker::from(self.clone());
-        let mut callback = lock(&self.callback);
+        let mut function = lock(&self.function);
         while let Poll::Ready(Some(change)) = self.subscription.poll_change(Some(&waker)) {
             let outcome = guarded("a callback", || {
-                callback(change);
+                function(change);
                 Ok(())
             });
             if let Err(error) = outcome {
@@ -69,10 +67,12 @@ impl Pump {
     }
 }
 
-impl Wake for Pump {
+impl Wake for Callback {
     fn wake(self: Arc<Self>) {
-        let pump = self.clone();
-        if let Err(error) = std::thread::Builder::new().name("keystrata-callback".into()).spawn(move || pump.drain()) {
+        let callback = self.clone();
+        if let Err(error) =
+            std::thread::Builder::new().name("keystrata-callback".into()).spawn(move || callback.drain())
+        {
             if !self.starved.swap(true, Ordering::Relaxed) {
                 tracing::error!(%error, "no thread could be started for a callback, so it waits for the next change");
             }

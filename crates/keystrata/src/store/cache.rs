@@ -33,7 +33,7 @@ struct Key {
 pub(crate) struct Cache {
     file: PathBuf,
     source: String,
-    queued: Mutex<Option<(Revision, Vec<Entry>)>>,
+    queued: Mutex<Option<Pending>>,
     /// Held while writing, so that an older write never lands last.
     written: Mutex<Option<Vec<Entry>>>,
 }
@@ -41,36 +41,47 @@ pub(crate) struct Cache {
 /// Content to cache once it has been accepted.
 pub(crate) struct CacheWrite {
     cache: Arc<Cache>,
+    pending: Pending,
+}
+
+/// What a source held at one revision.
+struct Pending {
     revision: Revision,
     entries: Vec<Entry>,
 }
 
+/// What a cache file holds.
+pub(crate) struct Cached {
+    pub(crate) written_at: Option<SystemTime>,
+    pub(crate) listing: Listing,
+}
+
 impl CacheWrite {
     pub(crate) fn queue(self) {
-        *lock(&self.cache.queued) = Some((self.revision, self.entries));
+        *lock(&self.cache.queued) = Some(self.pending);
     }
 }
 
 impl Cache {
-    pub(super) fn new(folder: &Path, source: &str) -> Self {
+    pub(crate) fn new(folder: &Path, source: &str) -> Self {
         let readable: String =
             source.chars().map(|letter| if letter.is_ascii_alphanumeric() { letter } else { '-' }).take(100).collect();
         let file = folder.join(format!("{readable}-{:08x}.cache", crc32fast::hash(source.as_bytes())));
         Self { file, source: source.to_owned(), queued: Mutex::default(), written: Mutex::default() }
     }
 
-    pub(super) fn write_of<'a>(
+    pub(crate) fn write_of<'a>(
         self: &Arc<Self>,
         revision: Revision,
         entries: impl Iterator<Item = &'a Entry>,
     ) -> CacheWrite {
-        CacheWrite { cache: self.clone(), revision, entries: entries.cloned().collect() }
+        CacheWrite { cache: self.clone(), pending: Pending { revision, entries: entries.cloned().collect() } }
     }
 
     /// Writes what is queued. A failure must not fail the update, so it is only logged.
     pub(crate) fn flush(&self) {
         let mut written = lock(&self.written);
-        let Some((revision, entries)) = lock(&self.queued).take() else { return };
+        let Some(Pending { revision, entries }) = lock(&self.queued).take() else { return };
         if written.as_ref() != Some(&entries) {
             match self.write(revision, &entries) {
                 Ok(()) => *written = Some(entries),
@@ -87,7 +98,9 @@ impl Cache {
         let header = Header { source: self.source.clone(), revision: revision.0, keys };
         let mut body = serde_json::to_vec(&header).map_err(|error| Error::from_cause(ErrorKind::Io, &error))?;
         body.push(b'\n');
-        entries.iter().for_each(|entry| body.extend_from_slice(&entry.value));
+        for entry in entries {
+            body.extend_from_slice(&entry.value);
+        }
 
         let mut folder = std::fs::DirBuilder::new();
         #[cfg(unix)]
@@ -100,12 +113,12 @@ impl Cache {
             .write(&self.file, &[first_line(&body).as_bytes(), &body].concat())
     }
 
-    /// When it was written and what it holds. A damaged file is ignored with a warning.
-    pub(super) fn read(&self, limits: &Limits) -> Option<(Option<SystemTime>, Listing)> {
+    /// A damaged file is ignored with a warning.
+    pub(crate) fn read(&self, limits: &Limits) -> Option<Cached> {
         let bytes = read_optional(&self.file, &limits.with_max_bytes(limits.max_bytes.saturating_mul(4).max(1 << 20)));
         let listing = bytes.and_then(|bytes| bytes.map(|bytes| self.decode(&bytes, limits)).transpose());
         let listing = listing.inspect_err(|error| tracing::warn!(%error, "the offline cache is ignored")).ok()??;
-        Some((self.file.metadata().and_then(|metadata| metadata.modified()).ok(), listing))
+        Some(Cached { written_at: self.file.metadata().and_then(|metadata| metadata.modified()).ok(), listing })
     }
 
     fn decode(&self, bytes: &[u8], limits: &Limits) -> Result<Listing> {

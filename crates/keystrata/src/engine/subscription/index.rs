@@ -81,7 +81,9 @@ impl<T> PrefixIndex<T> {
             ids.extend(self.listeners.keys());
         } else {
             let mut visited = std::collections::HashSet::new();
-            changes.iter().for_each(|change| self.root.collect(&mut letters(&change.path), &mut visited, &mut ids));
+            for change in changes {
+                self.root.collect(&mut letters(&change.path), &mut visited, &mut ids);
+            }
         }
         ids.sort_unstable();
         let mut verdicts: HashMap<&str, bool> = HashMap::new();
@@ -116,11 +118,16 @@ impl Node {
             ids.extend(&self.ids);
         }
         match path.next() {
-            Some(letter) => self
-                .position(letter)
-                .into_iter()
-                .for_each(|position| self.children[position].1.collect(path, visited, ids)),
-            None => self.children.iter().for_each(|(_, child)| child.collect(path, visited, ids)),
+            Some(letter) => {
+                if let Some(position) = self.position(letter) {
+                    self.children[position].1.collect(path, visited, ids);
+                }
+            }
+            None => {
+                for (_, child) in &self.children {
+                    child.collect(path, visited, ids);
+                }
+            }
         }
     }
 }

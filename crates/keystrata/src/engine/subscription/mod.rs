@@ -13,8 +13,8 @@ use std::task::{Context, Poll};
 use futures_core::Stream;
 use keystrata_core::{PathChange, Snapshot};
 
+pub(crate) use self::callback::Callback;
 pub use self::callback::CallbackHandle;
-pub(crate) use self::callback::Pump;
 pub use self::live::{Live, LiveGuard};
 pub(crate) use self::live::{Lives, Staged};
 pub(crate) use self::registry::Registry;

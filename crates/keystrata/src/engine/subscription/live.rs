@@ -101,7 +101,9 @@ impl Lives {
         if self.cells.len() >= self.sweep_at {
             let dropped: Vec<u64> =
                 self.cells.iter_mut().filter(|(_, cell)| cell.is_dropped()).map(|(id, _)| id).collect();
-            dropped.into_iter().for_each(|id| drop(self.cells.remove(id)));
+            for id in dropped {
+                self.cells.remove(id);
+            }
             self.sweep_at = self.cells.len() * 2 + 16;
         }
         let follower = Follower { path: path.into(), target: Arc::downgrade(&live.0) };

@@ -1,0 +1,122 @@
+//! Whether each source still follows its store, and if not, why.
+
+mod records;
+
+use std::fmt;
+use std::path::PathBuf;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::SystemTime;
+
+use futures_core::Stream;
+use keystrata_core::provider::Revision;
+use keystrata_core::{Error, KeyPath};
+
+pub(crate) use self::records::{Contact, HealthRecords, Record};
+
+/// The state of one source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Status {
+    /// It holds what its store holds, and the store has confirmed that lately.
+    Fresh,
+    /// Its store cannot be reached, or has not confirmed anything in time.
+    Stale,
+    /// Its newest content was refused, so its last good content is served.
+    Rejected,
+    /// It was read from the offline cache, and its store has not answered since.
+    Cached,
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::Fresh => "fresh",
+            Self::Stale => "stale",
+            Self::Rejected => "rejected",
+            Self::Cached => "cached",
+        })
+    }
+}
+
+/// The health of one source.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SourceHealth {
+    /// The name of the source, without credentials.
+    pub name: String,
+    /// Its state.
+    pub status: Status,
+    /// The store's revision when the content being served was read.
+    pub revision: Option<Revision>,
+    /// When it last answered.
+    pub last_contact: Option<SystemTime>,
+    /// Why it is not fresh, or else the last failure that it recovered from.
+    pub last_error: Option<Error>,
+    /// The files being served from it.
+    pub files: Vec<PathBuf>,
+}
+
+impl fmt::Display for SourceHealth {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}: {}", self.status, self.name)?;
+        match &self.last_error {
+            _ if self.status == Status::Fresh => Ok(()),
+            Some(error) if error.source_name() == Some(&self.name) => {
+                write!(out, "{}", &error.to_string()[self.name.len()..])
+            }
+            Some(error) => write!(out, ": {error}"),
+            None => Ok(()),
+        }
+    }
+}
+
+/// The health of a whole configuration.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Health {
+    /// Each source that was added, in that order.
+    pub sources: Vec<SourceHealth>,
+    /// Static values that their sources have changed since the start.
+    pub needs_restart: Vec<KeyPath>,
+}
+
+impl Health {
+    /// Whether every source is [fresh](Status::Fresh).
+    pub fn is_fresh(&self) -> bool {
+        self.sources.iter().all(|source| source.status == Status::Fresh)
+    }
+}
+
+impl fmt::Display for Health {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let restarts = self.needs_restart.iter().map(|path| format!("needs a restart: `{path}`"));
+        out.write_str(&self.sources.iter().map(ToString::to_string).chain(restarts).collect::<Vec<_>>().join("\n"))
+    }
+}
+
+/// A stream of [`Health`]: the current state, then one after each change of status. A slow reader
+/// gets the newest state, not a backlog.
+#[must_use = "a stream does nothing unless it is polled"]
+pub struct HealthChanges(Pin<Box<dyn Stream<Item = Health> + Send>>);
+
+impl HealthChanges {
+    /// The next state, or `None` once the configuration is gone.
+    pub async fn recv(&mut self) -> Option<Health> {
+        futures_util::StreamExt::next(self).await
+    }
+}
+
+impl Stream for HealthChanges {
+    type Item = Health;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Health>> {
+        self.0.as_mut().poll_next(context)
+    }
+}
+
+impl fmt::Debug for HealthChanges {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("HealthChanges")
+    }
+}

@@ -1,0 +1,270 @@
+//! What is known of each source, from which its status is worked out.
+
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, SystemTime};
+
+use keystrata_core::provider::Revision;
+use keystrata_core::{Error, ErrorKind, KeyPath};
+use keystrata_io::lock;
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use super::{Health, HealthChanges, SourceHealth, Status};
+use crate::engine::SourceId;
+use crate::engine::telemetry::{self, Counter};
+
+/// What is known of the way to a store.
+#[derive(Clone, Default)]
+pub(crate) enum Contact {
+    #[default]
+    Up,
+    Down(Error),
+    Cached(Error),
+}
+
+/// When a source last answered.
+#[derive(Clone, Copy)]
+struct Answered {
+    instant: Instant,
+    time: SystemTime,
+}
+
+impl Answered {
+    fn now() -> Self {
+        Self { instant: Instant::now(), time: SystemTime::now() }
+    }
+}
+
+/// A status, and why it is not fresh.
+struct Verdict {
+    status: Status,
+    reason: Option<Error>,
+}
+
+pub(crate) struct Record {
+    name: Arc<str>,
+    /// How long a proof of freshness lasts. Local sources need none.
+    stale_after: Option<Duration>,
+    answered: Option<Answered>,
+    contact: Contact,
+    rejection: Option<Error>,
+    recovered_from: Option<Error>,
+    revision: Option<Revision>,
+    files: Vec<PathBuf>,
+    announced: Verdict,
+}
+
+impl Record {
+    pub(crate) fn new(name: Arc<str>, stale_after: Option<Duration>, contact: Contact) -> Self {
+        telemetry::status(&name, Status::Fresh);
+        Self {
+            name,
+            stale_after,
+            answered: matches!(contact, Contact::Up).then(Answered::now),
+            contact,
+            rejection: None,
+            recovered_from: None,
+            revision: None,
+            files: Vec::new(),
+            announced: Verdict { status: Status::Fresh, reason: None },
+        }
+    }
+
+    fn lapses_at(&self) -> Option<Instant> {
+        self.answered?.instant.checked_add(self.stale_after?).filter(|_| matches!(self.contact, Contact::Up))
+    }
+
+    fn verdict(&self) -> Verdict {
+        let (status, reason) = match (&self.contact, &self.rejection) {
+            (Contact::Cached(error), _) => (Status::Cached, Some(error.clone())),
+            (Contact::Down(error), _) => (Status::Stale, Some(error.clone())),
+            _ if self.lapses_at().is_some_and(|lapse| lapse <= Instant::now()) => (Status::Stale, Some(self.silence())),
+            (Contact::Up, Some(error)) => (Status::Rejected, Some(error.clone())),
+            (Contact::Up, None) => (Status::Fresh, None),
+        };
+        Verdict { status, reason }
+    }
+
+    fn silence(&self) -> Error {
+        let message = format!("nothing has been heard for {:?}", self.stale_after.unwrap_or_default());
+        Error::new(ErrorKind::Unreachable, message)
+            .in_source(&self.name)
+            .with_remedy("keep the handle from `watch()`, and check the link to the store")
+    }
+
+    /// Returns whether there was anything new to announce.
+    fn announce(&mut self) -> bool {
+        let Verdict { status, reason } = self.verdict();
+        // The wording of an outage varies from try to try, which is no news.
+        let is_same_reason = match status {
+            Status::Rejected => reason == self.announced.reason,
+            _ => reason.as_ref().map(Error::kind) == self.announced.reason.as_ref().map(Error::kind),
+        };
+        if status == self.announced.status && is_same_reason {
+            return false;
+        }
+        match &reason {
+            Some(error) => {
+                tracing::warn!(target: "keystrata::health", source = &*self.name, %status, %error, "a source is not fresh")
+            }
+            None => tracing::info!(target: "keystrata::health", source = &*self.name, "a source is fresh again"),
+        }
+        telemetry::status(&self.name, status);
+        if let Some(earlier) = std::mem::replace(&mut self.announced, Verdict { status, reason }).reason {
+            self.recovered_from = Some(earlier);
+        }
+        true
+    }
+
+    fn report(&self) -> SourceHealth {
+        let Verdict { status, reason } = self.verdict();
+        SourceHealth {
+            name: self.name.to_string(),
+            status,
+            revision: self.revision,
+            last_contact: self.answered.map(|answered| answered.time),
+            last_error: reason.or(self.recovered_from.clone()),
+            files: self.files.clone(),
+        }
+    }
+}
+
+/// The health records, apart from the writer's lock so that reading them never waits on a merge.
+pub(crate) struct HealthRecords {
+    state: Mutex<Records>,
+    changed: watch::Sender<()>,
+}
+
+struct Records {
+    /// By source. Values set by the program have no record.
+    records: Vec<Option<Record>>,
+    needs_restart: Vec<KeyPath>,
+}
+
+impl HealthRecords {
+    pub(crate) fn new(records: Vec<Option<Record>>) -> Self {
+        Self { state: Mutex::new(Records { records, needs_restart: Vec::new() }), changed: watch::Sender::new(()) }
+    }
+
+    fn update(&self, source: SourceId, change: impl FnOnce(&mut Record)) {
+        if let Some(record) = &mut lock(&self.state).records[source.0] {
+            change(record);
+            if record.announce() {
+                self.changed.send_replace(());
+            }
+        }
+    }
+
+    /// The store has just proved that what we were last given is current.
+    pub(crate) fn contacted(&self, source: SourceId) {
+        self.update(source, |record| {
+            record.answered = Some(Answered::now());
+            record.contact = Contact::Up;
+        });
+    }
+
+    /// A watch broke, and is about to be opened again.
+    pub(crate) fn interrupted(&self, source: SourceId, error: Error) {
+        self.update(source, |record| {
+            tracing::debug!(source = &*record.name, %error, "a watch was interrupted");
+            telemetry::count(Counter::Failures, &record.name);
+            record.recovered_from = Some(error);
+        });
+    }
+
+    pub(crate) fn failed(&self, source: SourceId, error: Error) {
+        self.update(source, |record| {
+            telemetry::count(Counter::Failures, &record.name);
+            record.contact = if matches!(record.contact, Contact::Cached(_)) {
+                Contact::Cached(error)
+            } else {
+                Contact::Down(error)
+            };
+        });
+    }
+
+    pub(crate) fn accepted(&self, source: SourceId, revision: Option<Revision>, files: &[PathBuf]) {
+        self.update(source, |record| {
+            record.rejection = None;
+            record.revision = revision;
+            record.files = files.to_vec();
+        });
+    }
+
+    pub(crate) fn rejected(&self, source: SourceId, error: Error) {
+        self.update(source, |record| {
+            if record.rejection.as_ref() != Some(&error) {
+                telemetry::count(Counter::Rejections, &record.name);
+            }
+            record.rejection = Some(error);
+        });
+    }
+
+    pub(crate) fn set_needs_restart(&self, paths: Vec<KeyPath>) {
+        let mut state = lock(&self.state);
+        if state.needs_restart != paths {
+            for path in paths.iter().filter(|path| !state.needs_restart.contains(path)) {
+                tracing::warn!(%path, "a static value has changed, which takes effect at the next start");
+            }
+            state.needs_restart = paths;
+            self.changed.send_replace(());
+        }
+    }
+
+    pub(crate) fn health(&self) -> Health {
+        let mut state = lock(&self.state);
+        // A proof lapses without any event, so each look is a chance to notice.
+        let mut has_news = false;
+        for record in state.records.iter_mut().flatten() {
+            has_news |= record.announce();
+        }
+        if has_news {
+            self.changed.send_replace(());
+        }
+        Health {
+            sources: state.records.iter().flatten().map(Record::report).collect(),
+            needs_restart: state.needs_restart.clone(),
+        }
+    }
+
+    fn next_lapse(&self) -> Option<Instant> {
+        lock(&self.state)
+            .records
+            .iter()
+            .flatten()
+            .filter(|record| record.announced.status != Status::Stale)
+            .filter_map(Record::lapses_at)
+            .min()
+    }
+
+    /// `timers` is needed only if some source can lapse.
+    pub(crate) fn changes(self: &Arc<Self>, timers: Option<Handle>) -> HealthChanges {
+        let (records, mut changed) = (Arc::downgrade(self), self.changed.subscribe());
+        changed.mark_changed();
+        HealthChanges(Box::pin(async_stream::stream! {
+            while let Some(records) = records.upgrade() {
+                records.health();
+                let news = changed.borrow_and_update().has_changed().then(|| records.health());
+                let lapse = records.next_lapse();
+                drop(records);
+                if let Some(health) = news {
+                    yield health;
+                    continue;
+                }
+                let timer = timers.as_ref().zip(lapse).map(|(handle, lapse)| {
+                    let _context = handle.enter();
+                    tokio::time::sleep_until(lapse)
+                });
+                tokio::select! {
+                    outcome = changed.changed() => match outcome {
+                        Ok(()) => changed.mark_changed(),
+                        Err(_) => break,
+                    },
+                    Some(()) = futures_util::future::OptionFuture::from(timer) => {}
+                }
+            }
+        }))
+    }
+}

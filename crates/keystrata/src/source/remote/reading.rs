@@ -1,0 +1,301 @@
+//! One remote source: its first load, and how each reading of the store is applied.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use backon::{BackoffBuilder, ExponentialBuilder};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesOrdered;
+use keystrata_core::provider::{Entry, KeyChange, Listing, WatchEvent};
+use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::blocking;
+use tokio::sync::{Mutex, OwnedMutexGuard, watch};
+use tokio::time::{Instant, sleep};
+
+use super::Startup;
+use super::member::Member;
+use super::replica::Replica;
+use crate::engine::health::Contact;
+use crate::engine::{Content, Sink};
+use crate::source::{FirstReading, Trigger};
+use crate::store::Cache;
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(50);
+/// Parsing this much takes less time than handing it to another thread and back.
+const INLINE_BYTES: usize = 16 << 10;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Timing {
+    pub(crate) stale_after: Duration,
+    pub(super) heartbeat: Duration,
+    pub(super) max_backoff: Duration,
+}
+
+impl Timing {
+    /// Capped, jittered and endless.
+    pub(super) fn backoff(&self) -> impl Iterator<Item = Duration> + use<> {
+        ExponentialBuilder::new()
+            .with_min_delay(FIRST_BACKOFF.min(self.max_backoff))
+            .with_max_delay(self.max_backoff)
+            .with_jitter()
+            .without_max_times()
+            .build()
+    }
+}
+
+pub(crate) struct RemoteSource {
+    pub(crate) name: Arc<str>,
+    pub(crate) timing: Timing,
+    pub(super) members: Vec<Member>,
+    startup: Startup,
+    pub(super) state: Arc<Mutex<State>>,
+    /// Rises when a reload has moved the replica, so that a watch must start from a new listing.
+    pub(super) epoch: watch::Sender<u64>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    /// The member that the replica is of.
+    active: MemberId,
+    replica: Replica,
+    /// Counts the readings that changed the replica.
+    changes: u64,
+}
+
+impl State {
+    pub(super) fn is_empty(&self) -> bool {
+        self.replica.is_empty()
+    }
+
+    pub(super) fn would_be_empty(&self, event: &WatchEvent) -> bool {
+        self.replica.would_be_empty(event)
+    }
+}
+
+/// What to do to the replica.
+pub(super) enum Reading {
+    Event {
+        member: MemberId,
+        event: WatchEvent,
+    },
+    /// Nothing in the store has changed, but the keyring may have.
+    KeysChanged,
+    Reload(Answer),
+}
+
+/// A member's place in its group, best first.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct MemberId(pub(super) usize);
+
+/// What one member holds.
+#[derive(Default)]
+pub(super) struct Answer {
+    pub(super) member: MemberId,
+    pub(super) listing: Listing,
+}
+
+impl Answer {
+    pub(super) fn is_empty(&self) -> bool {
+        self.listing.entries().is_empty()
+    }
+}
+
+impl RemoteSource {
+    pub(super) fn new(members: Vec<Member>, startup: Startup, timing: Timing) -> Self {
+        let names: Vec<&str> = members.iter().map(|member| &*member.name).collect();
+        let name = if let [only] = names[..] { only.into() } else { format!("first of {}", names.join(", ")).into() };
+        Self { name, timing, members, startup, state: Arc::default(), epoch: watch::Sender::new(0) }
+    }
+
+    pub(super) fn member(&self, id: MemberId) -> &Member {
+        &self.members[id.0]
+    }
+
+    pub(crate) fn caches(&self) -> Vec<Arc<Cache>> {
+        self.members.iter().filter_map(|member| member.cache.clone()).collect()
+    }
+
+    /// The first of the leading `count` members that answers and has its key. All are asked at
+    /// once, so a dead one costs one timeout however many there are.
+    pub(super) async fn elect(&self, count: usize) -> Result<Answer> {
+        let mut answers = self.members[..count].iter().map(Member::fetch).collect::<FuturesOrdered<_>>().enumerate();
+        let mut errors = Vec::new();
+        while let Some((index, answer)) = answers.next().await {
+            match answer {
+                Ok(listing) if listing.entries().is_empty() => {}
+                Ok(listing) => {
+                    for error in &errors {
+                        tracing::warn!(%error, "a later source of the group is used");
+                    }
+                    return Ok(Answer { member: MemberId(index), listing });
+                }
+                Err(error) => errors.push(error),
+            }
+        }
+        // A denial goes first, so that an outage elsewhere cannot let the cache stand in for it.
+        errors.into_iter().min_by_key(|error| error.kind() == ErrorKind::Unreachable).map_or(Ok(Answer::default()), Err)
+    }
+
+    async fn first_answer(&self) -> Result<Answer> {
+        let Startup::Wait(patience) = self.startup else { return self.elect(self.members.len()).await };
+        let (started, mut pauses) = (Instant::now(), self.timing.backoff());
+        let mut last = Err(keystrata_io::unreachable(format!("no answer within {patience:?}")));
+        while let Ok(answer) =
+            tokio::time::timeout(patience.saturating_sub(started.elapsed()), self.elect(self.members.len())).await
+        {
+            match &answer {
+                Ok(answer) if answer.is_empty() => {}
+                Err(error) if error.kind() == ErrorKind::Unreachable => {}
+                _ => return answer,
+            }
+            last = answer;
+            tracing::debug!(source = &*self.name, "waiting for a source");
+            sleep(pauses.next().unwrap_or_default().min(patience.saturating_sub(started.elapsed()))).await;
+            if started.elapsed() >= patience {
+                break;
+            }
+        }
+        last
+    }
+
+    pub(crate) async fn start(self: Arc<Self>) -> Result<FirstReading> {
+        let answer = self.first_answer().await;
+        let mut state = self.state.clone().lock_owned().await;
+        blocking(move || {
+            // A keyring that cannot be used is a mistake whether or not there is anything to decrypt.
+            for member in &self.members {
+                member.decoder.refresh_keys()?;
+            }
+            match answer {
+                Ok(answer) => {
+                    self.absorb(&mut state, Reading::Reload(answer));
+                    Ok(FirstReading { content: self.content(&mut state, Trigger::Watch)?, contact: Contact::Up })
+                }
+                Err(error) if error.kind() == ErrorKind::Unreachable => match self.cached_content(&mut state) {
+                    Some(content) => Ok(FirstReading { content, contact: Contact::Cached(error) }),
+                    None if self.startup == Startup::Optional => {
+                        Ok(FirstReading { content: Content::default(), contact: Contact::Down(error) })
+                    }
+                    None => Err(error),
+                },
+                Err(error) => Err(error),
+            }
+        })
+        .await
+    }
+
+    fn cached_content(&self, state: &mut State) -> Option<Content> {
+        let mut cached: Vec<_> = self
+            .members
+            .iter()
+            .enumerate()
+            .filter_map(|(index, member)| Some((MemberId(index), member.cache.as_ref()?.read(&member.query.limits)?)))
+            .collect();
+        // Of a group, the member that was served last.
+        cached.sort_by_key(|(_, cached)| std::cmp::Reverse(cached.written_at));
+        for (member, cached) in cached {
+            self.absorb(state, Reading::Reload(Answer { member, listing: cached.listing }));
+            match self.content(state, Trigger::Watch) {
+                Ok(content) => return Some(Content { cache: None, ..content }),
+                Err(error) => tracing::warn!(%error, "the offline cache cannot be used, and is ignored"),
+            }
+        }
+        *state = State::default();
+        None
+    }
+
+    /// Returns whether the replica changed.
+    fn absorb(&self, state: &mut State, reading: Reading) -> bool {
+        let (member, event) = match reading {
+            Reading::Event { member, event } => (member, event),
+            Reading::Reload(Answer { member, listing }) => (member, WatchEvent::Listing(listing)),
+            Reading::KeysChanged => return false,
+        };
+        let is_other_member = std::mem::replace(&mut state.active, member) != member;
+        if is_other_member {
+            tracing::info!(source = &*self.member(member).name, "a group now follows this source");
+            state.replica = Replica::default();
+        }
+        let changed = state.replica.apply(event, self.member(member)) || is_other_member;
+        state.changes += u64::from(changed);
+        changed
+    }
+
+    fn content(&self, state: &mut State, trigger: Trigger) -> Result<Content> {
+        let member = self.member(state.active);
+        if state.replica.is_empty() && self.startup != Startup::Optional {
+            return Err(member.missing());
+        }
+        let tree = state.replica.tree(member, trigger).map_err(|error| error.in_source(&member.name))?;
+        let cache =
+            member.cache.as_ref().map(|cache| cache.write_of(state.replica.revision(), state.replica.entries()));
+        let layers = vec![member.decoder.layer(member.name.clone(), tree)];
+        Ok(Content { revision: Some(state.replica.revision()), cache, ..Content::of(layers) })
+    }
+
+    /// Applies a reading and offers the result. The error is a rejection, which health has too.
+    pub(super) async fn apply(
+        self: &Arc<Self>,
+        sink: &Sink,
+        mut state: OwnedMutexGuard<State>,
+        reading: Reading,
+    ) -> Result<()> {
+        let is_light = self.is_light(&reading, &state) && !sink.may_block();
+        let (source, sink) = (self.clone(), sink.clone());
+        let work = move || match reading {
+            Reading::KeysChanged if !state.replica.needs_new_keys(source.member(state.active)) => Ok(()),
+            Reading::KeysChanged => sink.offer(source.content(&mut state, Trigger::Watch)),
+            Reading::Event { .. } => {
+                source.absorb(&mut state, reading);
+                sink.deliver(source.content(&mut state, Trigger::Watch))
+            }
+            Reading::Reload(_) => {
+                if source.absorb(&mut state, reading) {
+                    source.epoch.send_modify(|epoch| *epoch += 1);
+                }
+                sink.deliver(source.content(&mut state, Trigger::Reload))
+            }
+        };
+        if is_light { work() } else { blocking(work).await }
+    }
+
+    /// Whether applying it cannot block: no decryption, no outside reference and little to parse.
+    fn is_light(&self, reading: &Reading, state: &State) -> bool {
+        const COST_OF_KEY: usize = 64;
+        let Reading::Event { member, event } = reading else { return false };
+        let cost = |entry: &Entry| entry.value.len() + COST_OF_KEY;
+        let bytes = match event {
+            WatchEvent::Listing(listing) => {
+                listing.entries().iter().map(cost).sum::<usize>() + state.replica.entries().len() * COST_OF_KEY
+            }
+            WatchEvent::Changes(changes, _) => changes
+                .iter()
+                .map(|change| if let KeyChange::Put(entry) = change { cost(entry) } else { COST_OF_KEY })
+                .sum(),
+            _ => return false,
+        };
+        let decoder = &self.member(*member).decoder;
+        bytes <= INLINE_BYTES && state.replica.is_settled() && decoder.decryptor.is_none() && !decoder.interpolates()
+    }
+
+    pub(crate) async fn reload(self: Arc<Self>, sink: Sink) -> Result<()> {
+        // If something else lands while we fetch, there is no telling which of the two is newer.
+        for _ in 0..3 {
+            let changes_before = self.state.lock().await.changes;
+            let answer =
+                self.elect(self.members.len()).await.inspect_err(|error| self.report_failure(&sink, error.clone()))?;
+            let state = self.state.clone().lock_owned().await;
+            if state.changes == changes_before {
+                return self.apply(&sink, state, Reading::Reload(answer)).await;
+            }
+        }
+        // Overtaken each time, so what is served is newer than this call.
+        Ok(())
+    }
+
+    /// A store that answers with too much is in contact; it is its content that is refused.
+    pub(super) fn report_failure(&self, sink: &Sink, error: Error) {
+        let error = error.in_source(&self.name);
+        if error.kind() == ErrorKind::Limit { sink.overflowed(error) } else { sink.failed(error) }
+    }
+}
