@@ -1,6 +1,7 @@
 //! The one error type, and the problems that a validation report lists.
 
 use std::fmt;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use crate::Origin;
@@ -77,7 +78,9 @@ impl Position {
 
 /// A failure, with its source, key and remedy. It never holds a secret.
 ///
-/// Causes are folded into the message, so no client library's error type shows through.
+/// The message is whole by itself. Where an operating system's or a client library's error lies
+/// behind it and can hold no secret, [`source`](std::error::Error::source) gives that error too.
+/// Its type is not promised, and it plays no part in equality.
 #[derive(Clone, PartialEq)]
 pub struct Error(Arc<Details>);
 
@@ -90,6 +93,23 @@ struct Details {
     position: Option<Position>,
     remedy: Option<String>,
     problems: Vec<Problem>,
+    cause: Cause,
+}
+
+/// It is never changed, so no panic can leave it half-way.
+#[derive(Default)]
+struct Cause(AssertUnwindSafe<Option<Arc<dyn std::error::Error + Send + Sync>>>);
+
+impl Clone for Cause {
+    fn clone(&self) -> Self {
+        Self(AssertUnwindSafe(self.0.clone()))
+    }
+}
+
+impl PartialEq for Cause {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 impl Error {
@@ -103,6 +123,7 @@ impl Error {
             position: None,
             remedy: None,
             problems: Vec::new(),
+            cause: Cause::default(),
         }))
     }
 
@@ -164,6 +185,20 @@ impl Error {
         self.edit(|details| details.message = message.into())
     }
 
+    /// Keeps `cause` for [`source`](std::error::Error::source). Neither its `Display` nor its
+    /// `Debug` may show a secret.
+    #[must_use]
+    pub fn with_cause(self, cause: impl std::error::Error + Send + Sync + 'static) -> Self {
+        self.edit(|details| details.cause = Cause(AssertUnwindSafe(Some(Arc::new(cause)))))
+    }
+
+    /// Puts `key` in front of the path, for an error that was made deep in a tree.
+    pub(crate) fn beneath(self, key: &str) -> Self {
+        self.edit(|details| {
+            details.key = Some(details.key.as_ref().map_or_else(|| key.to_owned(), |inner| format!("{key}.{inner}")))
+        })
+    }
+
     /// The kind of failure.
     pub fn kind(&self) -> ErrorKind {
         self.0.kind
@@ -216,7 +251,10 @@ impl fmt::Display for Error {
         if let Some(remedy) = self.remedy() {
             write!(out, "; {remedy}")?;
         }
-        self.problems().iter().try_for_each(|problem| write!(out, "\n  - {problem}"))
+        for problem in self.problems() {
+            write!(out, "\n  - {problem}")?;
+        }
+        Ok(())
     }
 }
 
@@ -227,7 +265,11 @@ impl fmt::Debug for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.0.cause.0.as_deref().map(|cause| cause as _)
+    }
+}
 
 /// One finding of a validation report.
 #[derive(Clone, Debug, PartialEq)]
@@ -259,6 +301,9 @@ impl fmt::Display for Problem {
         if let Some(origin) = &self.origin {
             write!(out, " (from {origin})")?;
         }
-        self.remedy.iter().try_for_each(|remedy| write!(out, "; {remedy}"))
+        if let Some(remedy) = &self.remedy {
+            write!(out, "; {remedy}")?;
+        }
+        Ok(())
     }
 }

@@ -98,7 +98,9 @@ pub(crate) fn edit(
     let Some(value) = value else {
         let is_removed =
             |pair: &&Pair| pair.name.strip_prefix(&name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'));
-        pairs.iter().rev().filter(is_removed).for_each(|pair| text.replace_range(pair.lines.clone(), ""));
+        for pair in pairs.iter().rev().filter(is_removed) {
+            text.replace_range(pair.lines.clone(), "");
+        }
         return Ok(Some(text));
     };
     let spelled = quote(

@@ -124,7 +124,11 @@ fn escape(text: &str, special: &str) -> String {
             '\n' => out += "\\n",
             _ if letter == '\\' || is_edge_space || special.contains(letter) => out.extend(['\\', letter]),
             ' '..='~' => out.push(letter),
-            _ => letter.encode_utf16(&mut [0; 2]).iter().for_each(|unit| out += &format!("\\u{unit:04x}")),
+            _ => {
+                for unit in letter.encode_utf16(&mut [0; 2]) {
+                    out += &format!("\\u{unit:04x}");
+                }
+            }
         }
     }
     out

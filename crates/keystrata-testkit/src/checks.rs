@@ -55,10 +55,14 @@ impl Follower<'_> {
             match &event {
                 Some(WatchEvent::Listing(listing)) => self.contents = contents(listing.clone()),
                 _ if is_first => return Err(failed("a watch must open with a listing")),
-                Some(WatchEvent::Changes(changes, _)) => changes.iter().cloned().for_each(|change| match change {
-                    KeyChange::Put(entry) => drop(self.contents.insert(entry.key, entry.value)),
-                    KeyChange::Delete(key) => drop(self.contents.remove(&key)),
-                }),
+                Some(WatchEvent::Changes(changes, _)) => {
+                    for change in changes.iter().cloned() {
+                        match change {
+                            KeyChange::Put(entry) => drop(self.contents.insert(entry.key, entry.value)),
+                            KeyChange::Delete(key) => drop(self.contents.remove(&key)),
+                        }
+                    }
+                }
                 Some(_) => {}
                 None => self.events = None,
             }

@@ -132,7 +132,7 @@ impl Exports {
         for (path, leaf) in
             tree.leaves().into_iter().filter(|(_, leaf)| !matches!(leaf.view(), View::Null | View::Map(_)))
         {
-            let blame = |error: Error| leaf.origin().into_iter().fold(error.at_key(&path), Error::in_source);
+            let blame = |error: Error| leaf.blame(error.at_key(&path));
             let name = variable_name(&self.prefix.join(&path)).map_err(blame)?;
             let is_protected = PROTECTED
                 .iter()

@@ -37,7 +37,7 @@ pub(crate) fn place_variables(
     // Explicit names first, since they make keys known; then a list before its items.
     ordered.sort_by_key(|variable| (!variable.name.contains("__"), variable.name.len(), &variable.name));
     for variable in ordered {
-        let blame = |error: Error| variable.value.origin().into_iter().fold(error, Error::in_source);
+        let blame = |error| variable.value.blame(error);
         limits.check_depth(variable.name.matches("__").count() + 1).map_err(blame)?;
         let so_far = placed.clone();
         let roots: Vec<&Value> = known.iter().copied().chain([&so_far]).collect();

@@ -22,7 +22,7 @@ pub fn compile_templates(tree: &mut Value, external: &External<'_>, limits: &Lim
         let Some(written) = value.as_str().filter(|text| outcome.is_ok() && text.contains('$')) else { return };
         match compiler.parts(&mut { written }, 0) {
             Ok(parts) => value.data = Data::Template(Arc::new(Template { written: written.to_owned(), parts })),
-            Err(error) => outcome = Err(blame(error, value)),
+            Err(error) => outcome = Err(value.blame(error)),
         }
     });
     outcome
@@ -48,13 +48,17 @@ impl Compiler<'_> {
             *rest = &rest[stop..];
             if let Some(after) = rest.strip_prefix("${") {
                 *rest = after;
-                parts.extend((!literal.is_empty()).then(|| Part::Literal(std::mem::take(&mut literal))));
+                if !literal.is_empty() {
+                    parts.push(Part::Literal(std::mem::take(&mut literal)));
+                }
                 parts.push(self.reference(rest, depth)?);
             } else if let Some(after) = rest.strip_prefix("$$").or(rest.strip_prefix('$')) {
                 literal.push('$');
                 *rest = after;
             } else {
-                parts.extend((!literal.is_empty()).then_some(Part::Literal(literal)));
+                if !literal.is_empty() {
+                    parts.push(Part::Literal(literal));
+                }
                 return Ok(parts);
             }
         }
@@ -225,17 +229,12 @@ fn failure(message: impl Into<String>) -> Error {
     Error::new(ErrorKind::Interpolation, message)
 }
 
-fn blame(error: Error, value: &Value) -> Error {
-    value.origin().into_iter().fold(error, Error::in_source)
-}
-
 /// What looks like a reference in a secret may be part of a password, so it is not quoted.
 fn withhold(error: Error, template: &Value) -> Error {
     if !template.has(mark::SECRET) || error.kind() == ErrorKind::Limit {
-        return blame(error, template);
+        return template.blame(error);
     }
-    blame(
+    template.blame(
         failure("a reference in <secret> cannot be resolved").with_remedy("check its name, or write `$$` for a `$`"),
-        template,
     )
 }

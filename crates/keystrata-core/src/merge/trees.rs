@@ -13,7 +13,7 @@ use crate::value::edit::item_to_patch;
 use crate::value::key_match::{equal_ignoring_case, identical};
 use crate::value::path::list_index;
 use crate::value::{Data, mark};
-use crate::{Case, Error, Map, Result, Value};
+use crate::{Case, Map, Result, Value};
 
 /// What each layer holds at one path, lowest first.
 type Column<'a> = SmallVec<[Option<&'a Value>; 8]>;
@@ -79,7 +79,7 @@ fn merge_maps(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, case: Cas
     }
     for (layer, map) in maps {
         for (order, (key, value)) in map.iter().enumerate() {
-            let position = match slot_for(&merged, map, order, case).map_err(|error| blame(error, value))? {
+            let position = match slot_for(&merged, map, order, case).map_err(|error| value.blame(error))? {
                 Some(position) => position,
                 None => {
                     merged.insert(key, value.clone());
@@ -94,7 +94,7 @@ fn merge_maps(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, case: Cas
     for (position, column) in cells.chunks(height).enumerate() {
         if column.iter().flatten().count() > 1 {
             let key = merged.at(position).0;
-            let value = merge_child(key, column, earlier, case).map_err(|error| nest(error, key))?;
+            let value = merge_child(key, column, earlier, case).map_err(|error| error.beneath(key))?;
             merged.has_loose_keys |= value.is_loose();
             *merged.at_mut(position) = value;
         }
@@ -161,20 +161,8 @@ fn patch_list(mut lower: Value, higher: &Value, case: Case) -> Result<Value> {
     };
     patches.sort_by_key(|(index, _)| *index);
     for (index, patch) in patches {
-        let item = item_to_patch(items, index).map_err(|error| blame(error, patch))?;
-        *item = merge(&[Some(item), Some(patch)], None, case).map_err(|error| nest(error, &index.to_string()))?;
+        let item = item_to_patch(items, index).map_err(|error| patch.blame(error))?;
+        *item = merge(&[Some(item), Some(patch)], None, case).map_err(|error| error.beneath(&index.to_string()))?;
     }
     Ok(lower)
-}
-
-fn blame(error: Error, value: &Value) -> Error {
-    value.origin().into_iter().fold(error, Error::in_source)
-}
-
-/// Errors are made deep in the tree and learn their path on the way up.
-fn nest(error: Error, key: &str) -> Error {
-    let path = error.key().map_or_else(|| key.to_owned(), |inner| format!("{key}.{inner}"));
-    let nested = Error::new(error.kind(), error.message()).at_key(path);
-    let nested = error.source_name().into_iter().fold(nested, Error::in_source);
-    error.remedy().into_iter().fold(nested, Error::with_remedy)
 }

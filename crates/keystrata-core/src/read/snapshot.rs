@@ -47,7 +47,9 @@ impl Snapshot {
     fn get_for_the_first_time<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         let exact = lookup::find_exact(&self.root, path).filter(|_| self.dotted);
         let found = exact.map_or_else(|| self.find(path), |value| Ok(Some(Cow::Borrowed(value))))?;
-        found.iter().for_each(|value| self.memo.remember(path, value));
+        if let Some(value) = &found {
+            self.memo.remember(path, value);
+        }
         de::read(found.as_deref(), path, &self.rules).map_err(|error| self.suggest_key(error, path))
     }
 

@@ -52,7 +52,9 @@ impl<T: Clone> Chunked<T> {
                 let tail = chunks.split_off(position / CHUNK);
                 let mut moved: Vec<T> = tail.into_iter().flat_map(Arc::unwrap_or_clone).collect();
                 let removed = moved.remove(position % CHUNK);
-                moved.into_iter().for_each(|item| self.push(item));
+                for item in moved {
+                    self.push(item);
+                }
                 removed
             }
         }

@@ -82,7 +82,11 @@ impl Value {
     pub fn leaves(&self) -> Vec<(KeyPath, &Value)> {
         fn collect<'a>(value: &'a Value, path: KeyPath, found: &mut Vec<(KeyPath, &'a Value)>) {
             match value.as_map().filter(|map| !map.is_empty() || path.is_root()) {
-                Some(map) => map.iter().for_each(|(key, child)| collect(child, path.child(key), found)),
+                Some(map) => {
+                    for (key, child) in map.iter() {
+                        collect(child, path.child(key), found);
+                    }
+                }
                 None => found.push((path, value)),
             }
         }

@@ -52,12 +52,14 @@ pub(crate) fn find<'a>(
     while let Some(first) = rest.first() {
         let step = match value.view() {
             View::Map(map) => enter(map, rest, path, delimiter, case).map_err(|error| error.at_key(path))?,
-            View::List(items) => {
-                list_index(&first.text).and_then(|index| items.get(index)).map(|item| (&*first.text, item, 1))
-            }
+            View::List(items) => list_index(&first.text).and_then(|index| items.get(index)).map(|child| Step {
+                key: &first.text,
+                child,
+                used: 1,
+            }),
             _ => None,
         };
-        let Some((key, child, used)) = step else {
+        let Some(Step { key, child, used }) = step else {
             if let Some(spelled) = spelled {
                 spelled.extend(rest.iter().map(|segment| segment.text.to_string()));
             }
@@ -75,15 +77,23 @@ pub(crate) fn find<'a>(
     Ok(Some(Cow::Borrowed(value)))
 }
 
-/// The key of `map` that the leading segments mean, its value, and how many segments that took.
+/// One level of a look-up.
+struct Step<'k, 'a> {
+    key: &'k str,
+    child: &'a Value,
+    /// How many segments of the path the key stands for.
+    used: usize,
+}
+
+/// The key of `map` that the leading segments mean.
 fn enter<'a>(
     map: &'a Map,
     segments: &[Segment<'_>],
     path: &str,
     delimiter: &str,
     case: Case,
-) -> Result<Option<(&'a str, &'a Value, usize)>> {
-    let entry = |position, used| (map.at(position).0, map.at(position).1, used);
+) -> Result<Option<Step<'a, 'a>>> {
+    let entry = |position, used| Step { key: map.at(position).0, child: map.at(position).1, used };
     if let Some(first) = &segments[0].bare
         && (map.has_dotted_keys || delimiter != ".")
     {

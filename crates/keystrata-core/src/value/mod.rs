@@ -19,7 +19,7 @@ use ecow::EcoString;
 
 use crate::value::ser::MASK;
 use crate::value::template::Template;
-use crate::{Limits, Map, Origin, Place, Result};
+use crate::{Error, Limits, Map, Origin, Place, Result};
 
 /// A node of a configuration tree. Clones share their subtrees.
 ///
@@ -176,6 +176,15 @@ impl Value {
         self.place.clone().map(|place| Origin { place, line: self.line })
     }
 
+    /// `error` with this value's origin as its source, unless it has one.
+    #[doc(hidden)]
+    pub fn blame(&self, error: Error) -> Error {
+        match self.origin() {
+            Some(origin) => error.in_source(origin),
+            None => error,
+        }
+    }
+
     /// Whether this value, or any within it, is secret.
     pub fn contains_secret(&self) -> bool {
         self.is_masked() || self.children().any(Self::contains_secret)
@@ -324,8 +333,16 @@ impl Value {
     pub(crate) fn visit_mut(&mut self, visit: &mut impl FnMut(&mut Self)) {
         visit(self);
         match &mut self.data {
-            Data::List(items) => Arc::make_mut(items).iter_mut().for_each(|item| item.visit_mut(visit)),
-            Data::Map(map) => Arc::make_mut(map).values_mut().for_each(|child| child.visit_mut(visit)),
+            Data::List(items) => {
+                for item in Arc::make_mut(items) {
+                    item.visit_mut(visit);
+                }
+            }
+            Data::Map(map) => {
+                for child in Arc::make_mut(map).values_mut() {
+                    child.visit_mut(visit);
+                }
+            }
             _ => {}
         }
     }

@@ -186,7 +186,10 @@ impl Collector {
     }
 
     fn finish(&self, value: Value) -> Made {
-        Ok(self.variant.into_iter().fold(value, |value, variant| Map::from_iter([(variant, value)]).into()))
+        Ok(match self.variant {
+            Some(variant) => Map::from_iter([(variant, value)]).into(),
+            None => value,
+        })
     }
 
     fn finish_map(mut self) -> Made {

@@ -23,7 +23,7 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     std::thread::scope(|scope| {
         let parser =
             std::thread::Builder::new().stack_size((depth + 16) * STACK_PER_LEVEL).spawn_scoped(scope, || read(&text));
-        let joined = parser.map_err(|error| Error::from_cause(ErrorKind::Io, &error))?.join();
+        let joined = parser.map_err(|error| Error::from_cause(ErrorKind::Io, &error).with_cause(error))?.join();
         joined.unwrap_or_else(|_| Err(syntax("the HCL parser failed on this document")))
     })
 }

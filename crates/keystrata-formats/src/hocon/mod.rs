@@ -84,7 +84,11 @@ impl Object {
     fn absorb(&mut self, later: Self) {
         for (key, node) in later.fields {
             match node {
-                Node::History(history) => history.into_iter().for_each(|node| self.assign(key.clone(), node)),
+                Node::History(history) => {
+                    for node in history {
+                        self.assign(key.clone(), node);
+                    }
+                }
                 node => self.assign(key, node),
             }
         }

@@ -67,7 +67,10 @@ impl Fault {
                 super::no_value().with_message("a value is required")
             }
         };
-        origin.into_iter().fold(error.at_key(path), Error::in_source)
+        match origin {
+            Some(origin) => error.at_key(path).in_source(origin),
+            None => error.at_key(path),
+        }
     }
 }
 

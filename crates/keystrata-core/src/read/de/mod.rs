@@ -44,7 +44,9 @@ pub(crate) fn read_strictly<T: DeserializeOwned>(value: Option<&Value>, path: &s
         return outcome;
     }
     // A misspelled key usually leaves a field missing too; both belong in the report.
-    problems.extend(outcome.err().map(|error| crate::Problem::new(error.key().unwrap_or(path), error.message())));
+    if let Err(error) = outcome {
+        problems.push(crate::Problem::new(error.key().unwrap_or(path), error.message()));
+    }
     Err(Error::from_problems(problems))
 }
 

@@ -94,7 +94,9 @@ impl<'a> Context<'a> {
         if learned {
             notes.untyped.clear();
             notes.variables_used.clear();
-            notes.unknown_keys.iter_mut().for_each(Vec::clear);
+            if let Some(unknown_keys) = &mut notes.unknown_keys {
+                unknown_keys.clear();
+            }
         }
         learned
     }
@@ -102,7 +104,9 @@ impl<'a> Context<'a> {
 
 fn push_new<T: PartialEq>(list: &mut Vec<T>, item: T) -> bool {
     let is_new = !list.contains(&item);
-    list.extend(is_new.then_some(item));
+    if is_new {
+        list.push(item);
+    }
     is_new
 }
 
