@@ -148,11 +148,9 @@ impl KeyFlags {
 
 /// Someone without a keyring may not want encryption at all.
 fn or_plaintext(error: Error) -> Error {
-    match error
-        .remedy()
-        .filter(|_| error.message().starts_with("cannot read the keyring"))
-        .map(|remedy| format!("{remedy}, or use --plaintext"))
-    {
+    let is_unreadable = error.kind() == ErrorKind::Keyring
+        && std::error::Error::source(&error).is_some_and(|cause| cause.is::<std::io::Error>());
+    match error.remedy().filter(|_| is_unreadable).map(|remedy| format!("{remedy}, or use --plaintext")) {
         Some(remedy) => error.with_remedy(remedy),
         None => error,
     }

@@ -12,7 +12,7 @@ use keystrata_core::{Error, ErrorKind, Limits, Result};
 pub const TEMPORARY_PREFIX: &str = "..keystrata-";
 
 /// The error for a failed operation on `path`.
-pub fn file_error(path: &Path, error: &io::Error) -> Error {
+pub fn file_error(path: &Path, error: io::Error) -> Error {
     let (kind, remedy) = match error.kind() {
         io::ErrorKind::NotFound => (ErrorKind::NotFound, "check the path"),
         io::ErrorKind::PermissionDenied => (ErrorKind::Denied, "check its owner and mode"),
@@ -21,7 +21,7 @@ pub fn file_error(path: &Path, error: &io::Error) -> Error {
         }
         _ => (ErrorKind::Io, "check the path and the disk"),
     };
-    Error::new(kind, error.to_string()).in_source(path.display()).with_remedy(remedy)
+    Error::new(kind, error.to_string()).in_source(path.display()).with_remedy(remedy).with_cause(error)
 }
 
 /// Reads to the end, or to just past the limit.
@@ -30,7 +30,7 @@ pub fn read_from(source: impl Read, name: &Path, limits: &Limits) -> Result<Vec<
     source
         .take((limits.max_bytes as u64).saturating_add(1))
         .read_to_end(&mut bytes)
-        .map_err(|error| file_error(name, &error))?;
+        .map_err(|error| file_error(name, error))?;
     limits.check_bytes(bytes.len()).map_err(|error| error.in_source(name.display()))?;
     Ok(bytes)
 }
@@ -40,13 +40,13 @@ pub fn read_optional(path: &Path, limits: &Limits) -> Result<Option<Vec<u8>>> {
     match File::open(path) {
         Ok(file) => read_from(file, path, limits).map(Some),
         Err(error) if is_absent(&error) => Ok(None),
-        Err(error) => Err(file_error(path, &error)),
+        Err(error) => Err(file_error(path, error)),
     }
 }
 
 /// Reads a file that must exist.
 pub fn read(path: &Path, limits: &Limits) -> Result<Vec<u8>> {
-    read_from(File::open(path).map_err(|error| file_error(path, &error))?, path, limits)
+    read_from(File::open(path).map_err(|error| file_error(path, error))?, path, limits)
 }
 
 /// Whether `error` says that nothing is at the path.
@@ -100,7 +100,7 @@ impl AtomicWrite {
     /// Writes `bytes` to `path`, or to the file that `path` links to.
     pub fn write(self, path: &Path, bytes: &[u8]) -> Result<()> {
         let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-        self.replace(&target, bytes).map_err(|error| file_error(path, &error))
+        self.replace(&target, bytes).map_err(|error| file_error(path, error))
     }
 
     fn replace(self, path: &Path, bytes: &[u8]) -> io::Result<()> {

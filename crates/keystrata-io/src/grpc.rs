@@ -9,11 +9,13 @@ use keystrata_core::{Error, ErrorKind, Result};
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::sync::mpsc;
 use tokio_rustls::TlsConnector;
 use tonic::transport::Channel;
-use tonic::{Code, Status};
+pub use tonic::{Code, Status};
 
 use crate::endpoint::Endpoint;
+use crate::first_reply::FirstReply;
 use crate::{denied, odd_reply, too_large, transport_error};
 
 /// etcd drops clients that ping more often than every 5 s, or with no stream open.
@@ -29,44 +31,60 @@ pub async fn connect(endpoint: &Endpoint) -> Result<Channel> {
         |error: &dyn std::error::Error| Error::from_cause(ErrorKind::Usage, error).with_remedy("check the endpoint");
     let host = endpoint.host.trim_matches(['[', ']']).to_owned();
     let mut secure = None;
+    let (report, mut first_reply) = mpsc::channel(1);
     if let Some(tls) = &endpoint.tls {
         let mut config = crate::tls::load(Some(tls)).await?;
         config.alpn_protocols = vec![b"h2".to_vec()];
         let name = ServerName::try_from(tls.server_name.clone().unwrap_or_else(|| host.clone()))
             .map_err(|error| invalid(&error))?;
-        secure = Some((TlsConnector::from(Arc::new(config)), name));
+        secure = Some(Secure { connector: TlsConnector::from(Arc::new(config)), name, report });
     }
     let port = endpoint.port;
     let connector = tower::service_fn(move |_| open(host.clone(), port, secure.clone()));
     // Tonic is told `http` because TLS is already done by the time it gets the link.
-    tonic::transport::Endpoint::from_shared(format!("http://{}:{port}", endpoint.host))
+    let channel = tonic::transport::Endpoint::from_shared(format!("http://{}:{port}", endpoint.host))
         .map_err(|error| invalid(&error))?
         .origin(endpoint.to_string().parse().map_err(|error| invalid(&error))?)
         .http2_keep_alive_interval(PING_INTERVAL)
         .keep_alive_while_idle(false)
         .connect_with_connector(connector)
         .await
-        .map_err(|error| transport_error(&error))
+        .map_err(transport_error)?;
+    if endpoint.tls.is_some()
+        && let Some(Some(refusal)) = first_reply.recv().await
+    {
+        return Err(transport_error(refusal));
+    }
+    Ok(channel)
 }
 
-async fn open(
-    host: String,
-    port: u16,
-    secure: Option<(TlsConnector, ServerName<'static>)>,
-) -> io::Result<TokioIo<Box<dyn Link>>> {
+/// What it takes to put TLS on a connection.
+#[derive(Clone)]
+struct Secure {
+    connector: TlsConnector,
+    name: ServerName<'static>,
+    report: mpsc::Sender<Option<rustls::Error>>,
+}
+
+async fn open(host: String, port: u16, secure: Option<Secure>) -> io::Result<TokioIo<Box<dyn Link>>> {
     let tcp = TcpStream::connect((host, port)).await?;
     tcp.set_nodelay(true)?;
     Ok(TokioIo::new(match secure {
-        Some((connector, name)) => Box::new(connector.connect(name, tcp).await?),
+        Some(Secure { connector, name, report }) => {
+            Box::new(FirstReply::new(connector.connect(name, tcp).await?, report))
+        }
         None => Box::new(tcp),
     }))
 }
 
-/// The error that a gRPC status stands for.
+/// What gRPC itself means by a status.
 pub fn status_error(status: &Status) -> Error {
     let message = status.message();
     match (status.code(), std::error::Error::source(status)) {
-        (_, Some(cause)) => transport_error(cause),
+        // Such a status was made here, from a broken link, and holds nothing that the server sent.
+        (_, Some(cause)) => {
+            transport_error(status.clone()).with_message(Error::from_cause(ErrorKind::Unreachable, cause).message())
+        }
         (Code::Unauthenticated | Code::PermissionDenied, _) => denied(message),
         (
             Code::Unavailable
@@ -77,16 +95,7 @@ pub fn status_error(status: &Status) -> Error {
             | Code::Internal,
             _,
         ) => crate::unreachable(message),
-        (Code::ResourceExhausted, _) if message.contains("too many requests") => crate::unreachable(message),
         (Code::ResourceExhausted, _) => too_large(message),
-        (Code::InvalidArgument, _) if message.contains("too large") || message.contains("longer than") => {
-            too_large(message)
-        }
         (code, _) => odd_reply(format!("{message} ({code:?})")),
     }
-}
-
-/// Whether a reply was dropped for being larger than the client allows.
-pub fn is_oversized(status: &Status) -> bool {
-    status.code() == Code::OutOfRange && status.message().contains("message length too large")
 }

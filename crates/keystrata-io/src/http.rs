@@ -49,7 +49,7 @@ pub struct Reply {
 
 /// Sends a request whose reply carries values within `limits`, allowing for their encoding.
 pub async fn send(request: RequestBuilder, limits: &Limits) -> Result<Reply> {
-    let failed = |error: reqwest::Error| transport_error(&error.without_url());
+    let failed = |error: reqwest::Error| transport_error(error.without_url());
     let most = limits.max_bytes.saturating_mul(2).saturating_add(1 << 20);
     let mut response = request.send().await.map_err(failed)?;
     let mut body = Vec::new();
@@ -68,17 +68,21 @@ impl Reply {
         self.headers.get(name)?.to_str().ok()?.parse().ok()
     }
 
-    /// The error that an unwanted status stands for, with the start of the server's own words.
+    /// The start of the body, where a server says why it refused.
+    pub fn words(&self) -> std::borrow::Cow<'_, str> {
+        String::from_utf8_lossy(&self.body[..self.body.len().min(300)])
+    }
+
+    /// What HTTP itself means by an unwanted status, with the server's own words.
     pub fn failure(&self) -> Error {
-        let words = String::from_utf8_lossy(&self.body[..self.body.len().min(300)]);
+        let words = self.words();
         let message = format!("the server answered {}: {}", self.status, words.trim().escape_debug());
         match self.status.as_u16() {
             300..=399 => odd_reply(format!("the server answered {}, and redirects are never followed", self.status))
                 .with_remedy("give the final address as the endpoint"),
             401 | 403 => denied(message),
             413 => too_large(message),
-            _ if words.contains("ACL not found") || words.contains("Permission denied") => denied(message),
-            429 | 500..=599 if !words.contains("No path to datacenter") => unreachable(message),
+            429 | 500..=599 => unreachable(message),
             // A body that came with success is data, which an error must not quote.
             200..=299 => {
                 odd_reply(format!("the server answered {} with something that this store would not send", self.status))

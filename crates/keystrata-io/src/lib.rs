@@ -5,6 +5,8 @@ pub mod connection;
 pub mod endpoint;
 pub mod files;
 #[cfg(feature = "grpc")]
+mod first_reply;
+#[cfg(feature = "grpc")]
 pub mod grpc;
 #[cfg(feature = "http")]
 pub mod http;
@@ -62,10 +64,23 @@ pub fn key_not_text(lossy_key: &str) -> Error {
 }
 
 /// A failed connection. A refused certificate, on either side, is a denial and not an outage.
-pub fn transport_error(cause: &dyn std::error::Error) -> Error {
-    let message = Error::from_cause(ErrorKind::Unreachable, cause).message().to_owned();
-    if message.to_lowercase().contains("certificate") || message.contains("UnknownCA") {
-        return denied(message).with_remedy("check the CA file, the client certificate and the server's name");
+pub fn transport_error(cause: impl std::error::Error + Send + Sync + 'static) -> Error {
+    let message = Error::from_cause(ErrorKind::Unreachable, &cause).message().to_owned();
+    let error = if is_certificate_refusal(&cause) {
+        denied(message).with_remedy("check the CA file, the client certificate and the server's name")
+    } else {
+        unreachable(message)
+    };
+    error.with_cause(cause)
+}
+
+/// Whether `error`, or anything that caused it, is one side of a link refusing the other's certificate.
+pub fn is_certificate_refusal(error: &(dyn std::error::Error + 'static)) -> bool {
+    #[cfg(feature = "tls")]
+    if error.downcast_ref().is_some_and(tls::is_about_a_certificate) {
+        return true;
     }
-    unreachable(message)
+    // The `source` of an I/O error passes over the error that it wraps.
+    let wrapped = error.downcast_ref().and_then(std::io::Error::get_ref).map(|inner| inner as _);
+    wrapped.or(error.source()).is_some_and(is_certificate_refusal)
 }

@@ -22,6 +22,25 @@ pub async fn load(tls: Option<&Tls>) -> Result<ClientConfig> {
     }
 }
 
+pub(crate) fn is_about_a_certificate(error: &rustls::Error) -> bool {
+    use rustls::AlertDescription as Alert;
+    matches!(
+        error,
+        rustls::Error::InvalidCertificate(_)
+            | rustls::Error::NoCertificatesPresented
+            | rustls::Error::AlertReceived(
+                Alert::NoCertificate
+                    | Alert::BadCertificate
+                    | Alert::UnsupportedCertificate
+                    | Alert::CertificateRevoked
+                    | Alert::CertificateExpired
+                    | Alert::CertificateUnknown
+                    | Alert::CertificateRequired
+                    | Alert::UnknownCA
+            )
+    )
+}
+
 /// The one that the program installed, such as `aws-lc-rs` for post-quantum key exchange, or
 /// else `ring`, which builds with the least.
 #[allow(deprecated, reason = "deprecated only for having no post-quantum algorithms")]
@@ -73,7 +92,9 @@ fn roots(ca: Option<&Path>) -> Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     let Some(ca) = ca else {
         let system = rustls_native_certs::load_native_certs();
-        system.errors.iter().for_each(|error| tracing::warn!(%error, "a system root certificate cannot be read"));
+        for error in &system.errors {
+            tracing::warn!(%error, "a system root certificate cannot be read");
+        }
         roots.add_parsable_certificates(system.certs);
         return Ok(roots);
     };

@@ -12,7 +12,7 @@ use serde_json::{Value as Json, json};
 
 use crate::refused;
 
-crate::for_stores!([mutual_tls_is_verified] on etcd: Etcd, consul: Consul, nats: Nats, etcd2: Etcd2);
+crate::for_stores!([mutual_tls_is_verified, a_refused_certificate_is_a_denial_and_only_that_members] on etcd: Etcd, consul: Consul, nats: Nats, etcd2: Etcd2);
 
 async fn put(store: &Store, key: &str, value: &str) {
     admin::put(&store.client().unwrap(), key, value.as_bytes()).await;
@@ -22,39 +22,70 @@ async fn load(store: Store, path: &str) -> keystrata::Result<keystrata::Config> 
     builder().add_source(Remote::new(store, path)).load().await
 }
 
-async fn mutual_tls_is_verified(kind: Kind) {
-    let mut here = Workspace::default();
+/// Two authorities, `ca` and `stranger`, and the certificates that each has issued.
+fn with_certificates() -> Workspace {
+    let here = Workspace::default();
     let script = "make() { name=$1; shift; openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=$name -keyout $name.key -out $name.pem \"$@\"; }
-        leaf() { make $1 -CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1,DNS:store.test; }
-        make ca; make stranger; leaf server; leaf client";
+        leaf() { make $1 -CA $2.pem -CAkey $2.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1,DNS:store.test; }
+        make ca; make stranger; leaf server ca; leaf client ca; leaf impostor stranger";
     here.shell(script).ok();
-    let [ca, stranger, cert, key, client_cert, client_key] =
-        ["ca.pem", "stranger.pem", "server.pem", "server.key", "client.pem", "client.key"]
-            .map(|name| here.path(name).display().to_string());
-    let (extra, names) = match kind {
-        Kind::Consul => (
-            vec![format!("verify_incoming_https = true ca_file = {ca:?} cert_file = {cert:?} key_file = {key:?}")],
-            ["CONSUL_CACERT", "CONSUL_CLIENT_CERT", "CONSUL_CLIENT_KEY"],
-        ),
-        Kind::Nats => (
-            vec![format!("tls {{ verify: true, ca_file: {ca:?}, cert_file: {cert:?}, key_file: {key:?} }}")],
-            ["NATS_CA", "NATS_CERT", "NATS_KEY"],
-        ),
-        _ => (
-            vec![
-                "--client-cert-auth".into(),
-                format!("--trusted-ca-file={ca}"),
-                format!("--cert-file={cert}"),
-                format!("--key-file={key}"),
-            ],
-            ["ETCDCTL_CACERT", "ETCDCTL_CERT", "ETCDCTL_KEY"],
-        ),
+    here
+}
+
+/// A server that presents the certificate `name`, and requires one that `clients_of` has issued.
+async fn with_mutual_tls(kind: Kind, here: &Workspace, name: &str, clients_of: &str) -> Server {
+    let [ca, cert, key] = [format!("{clients_of}.pem"), format!("{name}.pem"), format!("{name}.key")]
+        .map(|file| here.path(&file).display().to_string());
+    let extra = match kind {
+        Kind::Consul => {
+            vec![format!("verify_incoming_https = true ca_file = {ca:?} cert_file = {cert:?} key_file = {key:?}")]
+        }
+        Kind::Nats => vec![format!("tls {{ verify: true, ca_file: {ca:?}, cert_file: {cert:?}, key_file: {key:?} }}")],
+        _ => vec![
+            "--client-cert-auth".into(),
+            format!("--trusted-ca-file={ca}"),
+            format!("--cert-file={cert}"),
+            format!("--key-file={key}"),
+        ],
     };
-    let mut server = Server::stopped(
-        kind,
-        Setup { extra, tls: Some(Tls::new().ca(&ca).identity(&client_cert, &client_key)), is_durable: false },
-    );
-    server.restart().await;
+    let client = if clients_of == "ca" { "client" } else { "impostor" };
+    let probe = Tls::new()
+        .dangerously_skip_verification()
+        .identity(here.path(&format!("{client}.pem")), here.path(&format!("{client}.key")));
+    Server::start_with(kind, Setup { extra, tls: Some(probe), is_durable: false }).await
+}
+
+async fn a_refused_certificate_is_a_denial_and_only_that_members(kind: Kind) {
+    let here = with_certificates();
+    let tls = Tls::new().ca(here.path("ca.pem")).identity(here.path("client.pem"), here.path("client.key"));
+    let good = with_mutual_tls(kind, &here, "server", "ca").await;
+    put(&good.store().tls(tls.clone()), "a.yaml", "n: 1").await;
+    // We refuse the first, and the second refuses us.
+    for (name, clients_of) in [("impostor", "ca"), ("server", "stranger")] {
+        let bad = with_mutual_tls(kind, &here, name, clients_of).await;
+        // Under TLS 1.3 the server's refusal races our first request.
+        for _ in 0..20 {
+            let error =
+                refused(load(bad.store().tls(tls.clone()), "a.yaml").await, ErrorKind::Denied, &["certificate"]);
+            assert!(std::error::Error::source(&error).is_some(), "{error}");
+        }
+        let both = kind.at(&format!("{},{}", bad.endpoint, good.endpoint)).tls(tls.clone());
+        assert_eq!(load(both.clone(), "a.yaml").await.unwrap().get("n"), Ok(1));
+        put(&both, name, "written").await;
+        assert_eq!(both.client().unwrap().get(name).await.unwrap().value, "written");
+    }
+}
+
+async fn mutual_tls_is_verified(kind: Kind) {
+    let mut here = with_certificates();
+    let [ca, stranger, client_cert, client_key] =
+        ["ca.pem", "stranger.pem", "client.pem", "client.key"].map(|name| here.path(name).display().to_string());
+    let names = match kind {
+        Kind::Consul => ["CONSUL_CACERT", "CONSUL_CLIENT_CERT", "CONSUL_CLIENT_KEY"],
+        Kind::Nats => ["NATS_CA", "NATS_CERT", "NATS_KEY"],
+        _ => ["ETCDCTL_CACERT", "ETCDCTL_CERT", "ETCDCTL_KEY"],
+    };
+    let server = with_mutual_tls(kind, &here, "server", "ca").await;
     let with = |tls: Tls| server.store().tls(tls.identity(&client_cert, &client_key));
     let good = with(Tls::new().ca(&ca));
     put(&good, "a.yaml", "n: 1").await;

@@ -1,6 +1,7 @@
 //! The Consul KV provider of Keystrata: a small HTTP client with blocking queries.
 
 mod read;
+mod refusal;
 mod settings;
 mod write;
 

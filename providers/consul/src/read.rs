@@ -10,6 +10,7 @@ use keystrata_io::{bad_key, denied};
 use serde::Deserialize;
 use tokio::time::{Instant, sleep_until};
 
+use crate::refusal::refusal;
 use crate::{ConsulProvider, stored_key};
 
 /// A token bucket on blocking reads. A reply with news is cheap and one without is dear, since
@@ -54,12 +55,12 @@ impl ConsulProvider {
         let index = reply
             .number("X-Consul-Index")
             .filter(|_| matches!(reply.status, StatusCode::OK | StatusCode::NOT_FOUND))
-            .ok_or_else(|| reply.failure())?;
+            .ok_or_else(|| refusal(&reply))?;
         if reply.headers.get("X-Consul-Results-Filtered-By-ACLs").is_some_and(|filtered| filtered == "true") {
             return Err(denied("the token may read only some of the keys under this prefix"));
         }
         let pairs: Vec<Pair> = if reply.status == StatusCode::OK {
-            serde_json::from_slice(&reply.body).map_err(|_| reply.failure())?
+            serde_json::from_slice(&reply.body).map_err(|_| refusal(&reply))?
         } else {
             Vec::new()
         };
@@ -69,7 +70,7 @@ impl ConsulProvider {
         for pair in pairs.into_iter().filter(|pair| !(is_tree && pair.key.ends_with('/') && pair.value.is_none())) {
             let value = base64::engine::general_purpose::STANDARD
                 .decode(pair.value.unwrap_or_default())
-                .map_err(|_| reply.failure())?;
+                .map_err(|_| refusal(&reply))?;
             listing.push(
                 Entry::new(format!("{dropped}{}", pair.key), value, Revision(pair.modify_index)),
                 &query.limits,
@@ -85,7 +86,7 @@ impl ConsulProvider {
     async fn confirm_readable(&self, client: &Client, prefix: &str) -> Result<()> {
         let request = self.settings.request(client, Method::GET, &format!("{prefix}keystrata-probe"), &[]).await?;
         let reply = http::send(request, &Limits::default()).await?;
-        if matches!(reply.status, StatusCode::OK | StatusCode::NOT_FOUND) { Ok(()) } else { Err(reply.failure()) }
+        if matches!(reply.status, StatusCode::OK | StatusCode::NOT_FOUND) { Ok(()) } else { Err(refusal(&reply)) }
     }
 }
 

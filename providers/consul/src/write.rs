@@ -9,6 +9,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::read::Pair;
+use crate::refusal::refusal;
 use crate::{ConsulProvider, stored_key};
 
 /// What fits a transaction's 512 KiB once it is base64.
@@ -58,7 +59,7 @@ impl ConsulProvider {
             StatusCode::CONFLICT if words.contains("index") || words.contains("doesn't exist") => {
                 Err(condition.conflict(key))
             }
-            _ => Err(reply.failure()),
+            _ => Err(refusal(&reply)),
         }
     }
 
@@ -75,7 +76,7 @@ impl ConsulProvider {
             .transact(client, key, vec![operation, json!({ "Verb": "get", "Key": checked_key(key)? })], condition)
             .await?;
         let written = serde_json::from_slice::<Outcome>(&reply.body).ok().and_then(|mut outcome| outcome.results.pop());
-        written.map(|written| Revision(written.pair.modify_index)).ok_or_else(|| reply.failure())
+        written.map(|written| Revision(written.pair.modify_index)).ok_or_else(|| refusal(&reply))
     }
 
     async fn put_large(&self, client: &Client, key: &str, value: Bytes, condition: Condition) -> Result<Revision> {
@@ -88,7 +89,7 @@ impl ConsulProvider {
         match (reply.status, reply.body.trim_ascii()) {
             (StatusCode::OK, b"true") => {}
             (StatusCode::OK, b"false") => return Err(condition.conflict(key)),
-            _ => return Err(reply.failure()),
+            _ => return Err(refusal(&reply)),
         }
         // If another writer came between, our revision is gone; 0 makes the next swap fail.
         let stored =

@@ -114,7 +114,7 @@ impl Folder {
             let lock = File::open(&lock_path).or_else(|_| File::create(&lock_path))?;
             lock.lock().map(|()| lock)
         };
-        let lock = open().map_err(|error: io::Error| file_error(&self.root, &error))?;
+        let lock = open().map_err(|error: io::Error| file_error(&self.root, error))?;
         let root = self.resolved_root()?;
         if !path
             .ancestors()
@@ -133,18 +133,18 @@ impl Folder {
         if is_blocked {
             return Err(bad_key(key, "a key cannot be both a value and the prefix of others"));
         }
-        path.parent().map_or(Ok(()), fs::create_dir_all).map_err(|error| file_error(&path, &error))?;
+        path.parent().map_or(Ok(()), fs::create_dir_all).map_err(|error| file_error(&path, error))?;
         // The clock is too coarse to tell two quick writes apart, and may have gone back.
         let next = revision_of(SystemTime::now()).0.max(current.map_or(0, |current| current.0.saturating_add(1)));
         AtomicWrite { modified: Some(UNIX_EPOCH + Duration::from_micros(next)), ..AtomicWrite::default() }
             .write(&path, value)?;
-        fs::metadata(&path).map(|metadata| revision(&metadata)).map_err(|error| file_error(&path, &error))
+        fs::metadata(&path).map(|metadata| revision(&metadata)).map_err(|error| file_error(&path, error))
     }
 
     pub(crate) fn delete(&self, key: &str, condition: Condition) -> Result<()> {
         let (_lock, path, current) = self.locked(key, condition)?;
         if current.is_some() {
-            fs::remove_file(&path).map_err(|error| file_error(&path, &error))?;
+            fs::remove_file(&path).map_err(|error| file_error(&path, error))?;
             // Folders that are now empty go too, so that their names can be keys again.
             path.ancestors()
                 .skip(1)
@@ -203,7 +203,7 @@ impl Scan<'_> {
 
 fn unless_absent<T>(outcome: io::Result<T>, path: &Path) -> Result<Option<T>> {
     match outcome {
-        Err(error) if !is_absent(&error) => Err(file_error(path, &error)),
+        Err(error) if !is_absent(&error) => Err(file_error(path, error)),
         other => Ok(other.ok()),
     }
 }

@@ -9,7 +9,8 @@ use keystrata_core::provider::{Entry, Query, RemoteHistory, Selector, async_trai
 use keystrata_io::unreachable;
 
 use crate::EtcdProvider;
-use crate::link::{Link, cancellation, check_key, describe, entry};
+use crate::link::{Link, check_key, entry};
+use crate::refusal::{cancellation, describe};
 
 /// Nothing marks the end of a deleted key's replay but silence; etcd sends a batch every 100 ms.
 const END_OF_REPLAY: Duration = Duration::from_millis(700);

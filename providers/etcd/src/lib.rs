@@ -2,6 +2,7 @@
 
 mod history;
 mod link;
+mod refusal;
 mod watch;
 
 use etcd_client::{Compare, CompareOp, Txn, TxnOp};

@@ -6,10 +6,11 @@ use etcd_client::{
 };
 use keystrata_core::provider::{Entry, Listing, Query, Revision, Selector};
 use keystrata_core::store_options::Credential;
-use keystrata_core::{Error, Limits, Result};
+use keystrata_core::{Limits, Result};
 use keystrata_io::endpoint::Endpoint;
-use keystrata_io::grpc::{self, is_oversized, status_error};
-use keystrata_io::{bad_key, denied, transport_error};
+use keystrata_io::{bad_key, grpc};
+
+use crate::refusal::{describe, reply_was_oversized};
 
 const PAGE_KEYS: i64 = 5000;
 /// Room in a reply for keys and framing, beyond the values.
@@ -44,31 +45,6 @@ pub(crate) fn key_text(pair: &KeyValue) -> Result<&str> {
 
 pub(crate) fn entry(pair: &KeyValue) -> Result<Entry> {
     Ok(Entry::new(key_text(pair)?, pair.value().to_vec(), Revision(pair.mod_revision().unsigned_abs())))
-}
-
-/// etcd reports several failures to authenticate as invalid arguments.
-fn is_about_access(message: &str) -> bool {
-    ["authentication", "auth store", "auth token", "user name is empty", "permission denied"]
-        .iter()
-        .any(|words| message.contains(words))
-}
-
-pub(crate) fn describe(error: etcd_client::Error) -> Error {
-    match &error {
-        etcd_client::Error::GRpcStatus(status) if is_about_access(status.message()) => denied(status.message()),
-        etcd_client::Error::GRpcStatus(status) => status_error(status),
-        etcd_client::Error::TransportError(cause) => transport_error(cause),
-        other => transport_error(other),
-    }
-}
-
-pub(crate) fn cancellation(reason: &str) -> Error {
-    let message = format!("etcd cancelled the watch: {reason}");
-    if is_about_access(reason) { denied(message) } else { keystrata_io::unreachable(message) }
-}
-
-pub(crate) fn reply_was_oversized(error: &etcd_client::Error) -> bool {
-    matches!(error, etcd_client::Error::GRpcStatus(status) if is_oversized(status))
 }
 
 impl Link {

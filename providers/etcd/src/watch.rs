@@ -7,7 +7,8 @@ use keystrata_io::unreachable;
 use tokio::time::{Instant, sleep_until};
 
 use crate::EtcdProvider;
-use crate::link::{Link, cancellation, describe, entry, key_text, range, reply_was_oversized, revision_of};
+use crate::link::{Link, entry, key_text, range, revision_of};
+use crate::refusal::{cancellation, describe, reply_was_oversized};
 
 impl RemoteWatcher for EtcdProvider {
     fn watch(&self, query: Query) -> WatchStream<'_> {

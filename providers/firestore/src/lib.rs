@@ -5,6 +5,7 @@
 
 mod documents;
 mod link;
+mod refusal;
 mod watch;
 
 use googleapis_tonic_google_firestore_v1::google::firestore::v1 as api;
@@ -14,11 +15,11 @@ use keystrata_core::provider::{
 };
 use keystrata_core::store_options::StoreOptions;
 use keystrata_io::connection::{Connection, Lease};
-use keystrata_io::grpc::status_error;
 use tonic::Code;
 
 use crate::documents::{DATA_FIELD, Database, precondition, revision};
 use crate::link::{Link, Settings};
+use crate::refusal::refusal;
 
 /// One Firestore database. A tree is the documents of one collection.
 #[derive(Debug)]
@@ -59,7 +60,7 @@ impl FirestoreProvider {
                     Err(status)
                         if status.code() == Code::NotFound
                             && !status.message().contains("does not exist for project") => {}
-                    Err(status) => return Err(status_error(&status)),
+                    Err(status) => return Err(refusal(&status)),
                 }
             }
             // A query is answered as of one moment, which a paged listing is not.
@@ -74,9 +75,9 @@ impl FirestoreProvider {
                     .client()
                     .run_query(link.request(request).await?)
                     .await
-                    .map_err(|status| status_error(&status))?
+                    .map_err(|status| refusal(&status))?
                     .into_inner();
-                while let Some(reply) = replies.message().await.map_err(|status| status_error(&status))? {
+                while let Some(reply) = replies.message().await.map_err(|status| refusal(&status))? {
                     reply.document.map_or(Ok(()), &mut add)?;
                 }
             }
@@ -95,7 +96,7 @@ impl FirestoreProvider {
             {
                 condition.conflict(key)
             }
-            _ => status_error(&status),
+            _ => refusal(&status),
         });
         Ok(revision(link.settle(outcome)?.into_inner().write_results.pop().and_then(|result| result.update_time)))
     }

@@ -56,10 +56,10 @@ pub(crate) struct Link {
     database: String,
 }
 
-fn auth_error(error: &gcp_auth::Error) -> Error {
+fn auth_error(error: gcp_auth::Error) -> Error {
     match error {
         gcp_auth::Error::Http(..) | gcp_auth::Error::Other(..) => transport_error(error),
-        _ => Error::from_cause(ErrorKind::Denied, error)
+        _ => Error::from_cause(ErrorKind::Denied, &error)
             .with_remedy("set GOOGLE_APPLICATION_CREDENTIALS to a service-account key, or log in with gcloud"),
     }
 }
@@ -77,7 +77,7 @@ impl Link {
                 ))
             }
             Some(_) => return Err(unsupported_auth("a service-account key or an access token")),
-            None => Tokens::Google(gcp_auth::provider().await.map_err(|error| auth_error(&error))?),
+            None => Tokens::Google(gcp_auth::provider().await.map_err(auth_error)?),
         };
         Ok(Self { channel: grpc::connect(&settings.endpoint).await?, tokens, database: database.to_owned() })
     }
@@ -90,9 +90,7 @@ impl Link {
         let token = match &self.tokens {
             Tokens::Fixed(token) => token.clone(),
             Tokens::File(path) => read_credential(path).await?,
-            Tokens::Google(provider) => {
-                provider.token(&[SCOPE]).await.map_err(|error| auth_error(&error))?.as_str().into()
-            }
+            Tokens::Google(provider) => provider.token(&[SCOPE]).await.map_err(auth_error)?.as_str().into(),
         };
         let header = |text: String| {
             AsciiMetadataValue::try_from(text).map_err(|_| denied("the token holds characters that a header cannot"))

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use futures_util::stream;
 use keystrata_core::Result;
 use keystrata_core::provider::{Entry, Listing, Query, RemoteWatcher, Selector, WatchEvent, WatchStream};
-use keystrata_io::grpc::status_error;
 use keystrata_io::unreachable;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
@@ -16,6 +15,7 @@ use crate::api::listen_response::ResponseType;
 use crate::api::target::{DocumentsTarget, QueryTarget, TargetType, query_target};
 use crate::api::target_change::TargetChangeType;
 use crate::documents::{Database, revision};
+use crate::refusal::refusal;
 use crate::{FirestoreProvider, api};
 
 const CONFIG_TARGET: i32 = 1;
@@ -38,7 +38,7 @@ impl RemoteWatcher for FirestoreProvider {
             let requests = Requests { database: &self.database, sender: requests };
             requests.add(CONFIG_TARGET, target)?;
             let request = link.request(stream::poll_fn(move |context| outgoing.poll_recv(context))).await?;
-            let replies = link.client().listen(request).await.map_err(|status| status_error(&status))?.into_inner();
+            let replies = link.client().listen(request).await.map_err(|status| refusal(&status))?.into_inner();
             let mut watch = Watch {
                 query: &query,
                 requests,
@@ -97,7 +97,7 @@ impl Watch<'_> {
     async fn next(&mut self) -> Result<Option<WatchEvent>> {
         loop {
             let reply = tokio::select! {
-                reply = self.replies.message() => reply.map_err(|status| status_error(&status))?,
+                reply = self.replies.message() => reply.map_err(|status| refusal(&status))?,
                 () = sleep_until(self.next_probe) => {
                     self.send_probe()?;
                     continue;
@@ -155,7 +155,7 @@ impl Watch<'_> {
         let is_ours = change.target_ids.is_empty() || change.target_ids.contains(&CONFIG_TARGET);
         match (change.target_change_type(), &change.cause) {
             (TargetChangeType::Remove, Some(cause)) => {
-                return Err(status_error(&Status::new(cause.code.into(), &cause.message)));
+                return Err(refusal(&Status::new(cause.code.into(), &cause.message)));
             }
             (TargetChangeType::Remove, None) if is_ours => return Err(unreachable("Firestore ended the watch")),
             (TargetChangeType::Current, _) if is_ours => self.is_current = true,

@@ -63,7 +63,7 @@ impl<'a> Consumer<'a> {
         let filter = bucket.filter(&query.selector)?;
         let inbox = bucket.link.client.new_inbox();
         let name = format!("keystrata-{}", inbox.rsplit('.').next().unwrap_or_default());
-        let messages = bucket.link.client.subscribe(inbox.clone()).await.map_err(|error| transport_error(&error))?;
+        let messages = bucket.link.client.subscribe(inbox.clone()).await.map_err(transport_error)?;
         let config = json!({
             "name": name, "deliver_subject": inbox, "filter_subject": filter,
             "deliver_policy": match start { Start::Newest => "last_per_subject", Start::Oldest => "all" },
@@ -101,12 +101,7 @@ impl<'a> Consumer<'a> {
                 if let Some(subject) =
                     message.reply.as_ref().map(ToString::to_string).or(header("Nats-Consumer-Stalled"))
                 {
-                    self.bucket
-                        .link
-                        .client
-                        .publish(subject, "".into())
-                        .await
-                        .map_err(|error| transport_error(&error))?;
+                    self.bucket.link.client.publish(subject, "".into()).await.map_err(transport_error)?;
                     return Ok(Delivery::Other);
                 }
                 self.expect_sequence(

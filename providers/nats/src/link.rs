@@ -91,7 +91,7 @@ impl Link {
         });
         let client = options.connect(settings.endpoint.to_string()).await.map_err(|error| match error.kind() {
             ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => denied(error.to_string()),
-            _ => transport_error(&error),
+            _ => transport_error(error),
         })?;
         Ok(Self { client, broken, violations })
     }
@@ -125,7 +125,7 @@ impl Link {
                 Ok(message) => Ok(Some(message)),
                 Err(error) if error.kind() == RequestErrorKind::NoResponders => Ok(None),
                 Err(error) if error.kind() == RequestErrorKind::MaxPayloadExceeded => Err(too_large(error.to_string())),
-                Err(error) => Err(transport_error(&error)),
+                Err(error) => Err(transport_error(error)),
             },
             error = refused => Err(error),
             error = self.failure() => Err(error),

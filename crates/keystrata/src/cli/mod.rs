@@ -172,7 +172,8 @@ impl ConfigBuilder {
             Some(environment),
             None,
         );
-        let working = std::env::current_dir().map_err(|error| Error::from_cause(ErrorKind::Io, &error))?;
+        let working =
+            std::env::current_dir().map_err(|error| Error::from_cause(ErrorKind::Io, &error).with_cause(error))?;
         let outcome = command_line.search.run(&working, None, &context)?;
         Ok(Discovery { file: outcome.found.and_then(|mut files| files.pop()), named_by: None, tried: outcome.tried })
     }

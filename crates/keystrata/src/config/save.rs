@@ -159,7 +159,7 @@ impl Config {
         let thread = std::thread::Builder::new()
             .name("keystrata-persist".into())
             .spawn(work)
-            .map_err(|error| Error::from_cause(ErrorKind::Io, &error))?;
+            .map_err(|error| Error::from_cause(ErrorKind::Io, &error).with_cause(error))?;
         Ok(PersistHandle { stop, journal: self.0.journal.clone(), thread: Some(thread) })
     }
 }

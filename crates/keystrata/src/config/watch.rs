@@ -99,7 +99,7 @@ impl Config {
             ReloadSignal::User2 => SignalKind::user_defined2(),
         };
         let mut signals = tokio::signal::unix::signal(kind)
-            .map_err(|error| crate::Error::from_cause(crate::ErrorKind::Io, &error))?;
+            .map_err(|error| crate::Error::from_cause(crate::ErrorKind::Io, &error).with_cause(error))?;
         let (config, mut tasks) = (self.clone(), JoinSet::new());
         tasks.spawn(async move {
             while signals.recv().await.is_some() {

@@ -101,7 +101,7 @@ impl File {
 }
 
 fn absolute(path: &Path) -> Result<PathBuf> {
-    std::path::absolute(path).map_err(|error| file_error(path, &error))
+    std::path::absolute(path).map_err(|error| file_error(path, error))
 }
 
 impl fmt::Debug for Target {
@@ -167,7 +167,7 @@ impl FileSource {
             match folder.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect()) {
                 Ok(paths) => paths,
                 Err(error) if is_absent(&error) => return Ok(None),
-                Err(error) => return Err(file_error(folder, &error)),
+                Err(error) => return Err(file_error(folder, error)),
             };
         paths.sort();
         let mut files = Vec::new();

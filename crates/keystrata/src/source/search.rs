@@ -162,7 +162,7 @@ impl Search {
             match folder.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect()) {
                 Ok(paths) => paths,
                 Err(error) if is_absent(&error) => Vec::new(),
-                Err(error) => return Err(file_error(folder, &error)),
+                Err(error) => return Err(file_error(folder, error)),
             };
         paths.retain(|path| {
             let name = path.file_name().unwrap_or_default().to_string_lossy();

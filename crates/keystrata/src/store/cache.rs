@@ -96,7 +96,8 @@ impl Cache {
             .map(|entry| Key { key: entry.key.clone(), revision: entry.revision.0, length: entry.value.len() })
             .collect();
         let header = Header { source: self.source.clone(), revision: revision.0, keys };
-        let mut body = serde_json::to_vec(&header).map_err(|error| Error::from_cause(ErrorKind::Io, &error))?;
+        let mut body =
+            serde_json::to_vec(&header).map_err(|error| Error::from_cause(ErrorKind::Io, &error).with_cause(error))?;
         body.push(b'\n');
         for entry in entries {
             body.extend_from_slice(&entry.value);
@@ -108,7 +109,7 @@ impl Cache {
         self.file
             .parent()
             .map_or(Ok(()), |parent| folder.recursive(true).create(parent))
-            .map_err(|error| file_error(&self.file, &error))?;
+            .map_err(|error| file_error(&self.file, error))?;
         AtomicWrite { access: Access::Private, ..AtomicWrite::default() }
             .write(&self.file, &[first_line(&body).as_bytes(), &body].concat())
     }

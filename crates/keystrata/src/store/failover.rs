@@ -80,7 +80,7 @@ impl Failover {
 
 /// A broken proxy or an expired certificate says nothing about the other members.
 fn is_one_members_fault(error: &Error) -> bool {
-    error.kind() == ErrorKind::Store || (error.kind() == ErrorKind::Denied && error.message().contains("certificate"))
+    error.kind() == ErrorKind::Store || keystrata_io::is_certificate_refusal(error)
 }
 
 fn unlike() -> Error {

@@ -1,0 +1,42 @@
+//! What etcd means by its errors. Its codes are shared by unlike failures, so its wording counts too.
+
+use keystrata_core::Error;
+use keystrata_io::grpc::{Code, Status, status_error};
+use keystrata_io::{denied, too_large, transport_error, unreachable};
+
+/// etcd reports several failures to authenticate as invalid arguments.
+fn is_about_access(message: &str) -> bool {
+    ["authentication", "auth store", "auth token", "user name is empty", "permission denied"]
+        .iter()
+        .any(|words| message.contains(words))
+}
+
+pub(crate) fn describe(error: etcd_client::Error) -> Error {
+    match error {
+        etcd_client::Error::GRpcStatus(status) => describe_status(&status),
+        etcd_client::Error::TransportError(cause) => transport_error(cause),
+        etcd_client::Error::IoError(cause) => transport_error(cause),
+        other => transport_error(other),
+    }
+}
+
+fn describe_status(status: &Status) -> Error {
+    let message = status.message();
+    match status.code() {
+        _ if is_about_access(message) => denied(message),
+        Code::ResourceExhausted if message.contains("too many requests") => unreachable(message),
+        Code::InvalidArgument if message.contains("too large") => too_large(message),
+        _ => status_error(status),
+    }
+}
+
+pub(crate) fn cancellation(reason: &str) -> Error {
+    let message = format!("etcd cancelled the watch: {reason}");
+    if is_about_access(reason) { denied(message) } else { unreachable(message) }
+}
+
+/// Whether a reply was dropped for being larger than the client allows.
+pub(crate) fn reply_was_oversized(error: &etcd_client::Error) -> bool {
+    matches!(error, etcd_client::Error::GRpcStatus(status)
+        if status.code() == Code::OutOfRange && status.message().contains("message length too large"))
+}
