@@ -8,6 +8,7 @@ mod invocation;
 mod keys;
 mod layers;
 mod output;
+mod remedy;
 mod store;
 
 use std::process::ExitCode;
@@ -16,7 +17,7 @@ use clap::{CommandFactory, FromArgMatches};
 use tracing_subscriber::EnvFilter;
 
 use crate::arguments::Cli;
-use crate::output::Stop;
+use crate::output::{Messages, Stop};
 
 /// Health has lines of its own, so its log events would say everything twice.
 const USUAL_LOG: &str = "off,keystrata=warn,keystrata::health=off";
@@ -26,7 +27,7 @@ fn main() -> ExitCode {
     let given = arguments::with_crypt_spellings(&command, std::env::args_os());
     let matches = command.get_matches_from(given);
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let log = tracing_subscriber::fmt().with_writer(std::io::stderr);
+    let log = tracing_subscriber::fmt().with_writer(|| Messages);
     match EnvFilter::try_from_env("KEYSTRATA_LOG") {
         Ok(filter) if std::env::var_os("KEYSTRATA_LOG").is_some() => log.with_env_filter(filter).init(),
         _ => log.with_env_filter(USUAL_LOG).without_time().with_target(false).init(),

@@ -9,6 +9,8 @@ use console::style;
 use keystrata::{ChangeKind, Error, ErrorKind, PathChange, Value};
 use serde_json::Value as Json;
 
+use crate::remedy::for_the_command;
+
 pub(crate) type Outcome<T = ()> = Result<T, Stop>;
 
 /// Why a command ended before its end.
@@ -58,7 +60,21 @@ pub(crate) fn report_error(error: &Error) {
 /// A message for the user, in one write so that lines from two tasks never mix.
 pub(crate) fn note(message: impl Display) {
     // With stderr gone there is nobody left to tell.
-    io::stderr().write_all(format!("{message}\n").as_bytes()).ok();
+    Messages.write_all(format!("{message}\n").as_bytes()).ok();
+}
+
+/// Stderr, for whole messages, whose remedies it gives in the command's own terms.
+pub(crate) struct Messages;
+
+impl Write for Messages {
+    fn write(&mut self, message: &[u8]) -> io::Result<usize> {
+        io::stderr().write_all(for_the_command(&String::from_utf8_lossy(message)).as_bytes())?;
+        Ok(message.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        io::stderr().flush()
+    }
 }
 
 pub(crate) fn print_bytes(bytes: &[u8]) -> Outcome {

@@ -24,7 +24,7 @@ pub(crate) fn tampered() -> Error {
 
 fn not_encrypted() -> Error {
     Error::new(ErrorKind::EncryptionMismatch, "the value is not encrypted")
-        .with_remedy("encrypt it with `keystrata set`, or read it as plain text")
+        .with_remedy("encrypt it with `Documents::write`, or read it as plain text")
 }
 
 /// The binary message in `stored`, with a definite length on each outer packet.
@@ -62,11 +62,11 @@ fn reframe(mut rest: &[u8]) -> Result<Vec<u8>> {
             PASSWORD_SESSION_KEY | MARKER => {}
             UNPROTECTED_DATA => {
                 return Err(Error::new(ErrorKind::Tampered, "the value has no integrity protection")
-                    .with_remedy("encrypt it again with `keystrata set`"));
+                    .with_remedy("encrypt it again with `Documents::write`"));
             }
             GNUPG_OCB_DATA => {
                 return Err(Error::new(ErrorKind::Unsupported, "the value uses GnuPG's own OCB packet, which is not part of OpenPGP")
-                    .with_remedy("encrypt it again with `keystrata set`, or drop OCB from the key's preferences with `gpg --edit-key` and `setpref`"));
+                    .with_remedy("encrypt it again with `Documents::write`, or drop OCB from the key's preferences with `gpg --edit-key` and `setpref`"));
             }
             _ => return Err(tampered()),
         }

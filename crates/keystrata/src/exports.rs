@@ -140,7 +140,9 @@ impl Exports {
             if is_protected && !self.allowed.contains(&name) {
                 let error =
                     Error::new(ErrorKind::Denied, format!("it would set {name}, which controls how programs run"));
-                return Err(blame(error.with_remedy(format!("rename the key, or allow it with `--allow-env {name}`"))));
+                return Err(blame(
+                    error.with_remedy(format!("rename the key, or allow it with `Exports::allow(\"{name}\")`")),
+                ));
             }
             let text = leaf.to_text().unwrap_or_else(|| leaf.revealed().to_string());
             if text.contains('\0') {

@@ -125,7 +125,7 @@ pub(crate) fn withhold_detail(error: Error, format: &str) -> Error {
     } else {
         error
             .with_message(format!("the decrypted document, {MASK}, is not valid {format}"))
-            .with_remedy("correct the document, for instance with `keystrata edit`")
+            .with_remedy("correct the document, for instance with `Documents::replace`")
     }
 }
 

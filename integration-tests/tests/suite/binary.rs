@@ -157,3 +157,33 @@ fn joined_files_read_cleanly_and_a_mistyped_env_file_is_an_error() {
     assert_eq!(here.keystrata("show b --file joined.ini").ok(), "2\n");
     here.keystrata("show --env-prefix APP --env-file typo.env").fails(1, "typo.env");
 }
+
+#[tokio::test]
+async fn a_remedy_names_the_commands_flag_and_never_the_librarys_function() {
+    let server = Server::start(Kind::Dir).await;
+    let here = Workspace::on(&server);
+    here.write("bare", "a: 1");
+    here.write("refers.yaml", "{a: '${file://x}'}");
+    here.write("asks.yaml", "{a: '${https://x.invalid}'}");
+    here.store("plain.yaml --plaintext", "a: 1");
+    here.store("broken.yaml --force", "a: [");
+    here.store("unsigned.yaml", "a: 1");
+    let cases = [
+        ("show --file bare", "`--format yaml`"),
+        ("show --file absent.yaml", "`--optional-file`"),
+        ("show --file refers.yaml --interpolate", "`--interpolate-files`"),
+        ("show --file asks.yaml --interpolate", "`--interpolate-urls`"),
+        ("show --secure-remote broken.yaml", "`keystrata edit`"),
+        ("get absent", "`keystrata set`"),
+        ("get plain.yaml", "`keystrata set`"),
+        ("get plain.yaml --secret-keyring none", "`keystrata keygen`, or use --plaintext"),
+        ("get unsigned.yaml --trusted-signers .pubring.gpg", "`--sign-with`"),
+        ("set again.yaml --value \"$(keystrata get unsigned.yaml --plaintext)\"", "`keystrata copy`"),
+    ];
+    for (arguments, remedy) in cases {
+        assert!(!here.keystrata(arguments).fails(1, remedy).contains("::"), "{arguments}");
+    }
+    assert!(here.keystrata("validate --file bare --output json").stdout.contains("`--format yaml`"));
+    here.keygen("new");
+    here.keystrata("rotate unsigned.yaml --keyring new.pub --sign-with new.sec").fails(0, "`--trusted-signers`");
+}

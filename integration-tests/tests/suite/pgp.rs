@@ -184,7 +184,7 @@ async fn keygen_locks_guards_and_never_overwrites() {
     store.set("k.json", compressed_message(&here, |literal| literal.write_all(b"{\"a\": 1}").unwrap()));
     let load = async |decryptor| builder().add_source(remote(&store, "k.json").decryptor(decryptor)).load().await;
     refused(load(PgpDecryptor::from_file(here.path(".secring.gpg"))).await, ErrorKind::Keyring, &["locked"]);
-    refused(load(PgpDecryptor::from_file(here.path("none"))).await, ErrorKind::Keyring, &["none", "keygen"]);
+    refused(load(PgpDecryptor::from_file(here.path("none"))).await, ErrorKind::Keyring, &["none", "generate_keys"]);
     assert_eq!(
         load(PgpDecryptor::from_file(here.path(".secring.gpg")).passphrase("open")).await.unwrap().get("a"),
         Ok(1)

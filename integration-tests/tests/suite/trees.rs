@@ -41,7 +41,7 @@ async fn a_document_needs_a_format_or_is_json() {
     let load = async |source| builder().add_source(source).load().await;
     assert_eq!(load(remote(&store, "json")).await.unwrap().get("a"), Ok(1));
     assert_eq!(load(remote(&store, "yaml").format("yml")).await.unwrap().get("a"), Ok(1));
-    refused(load(remote(&store, "yaml")).await, ErrorKind::Parse, &["memory yaml", "--format yaml"]);
+    refused(load(remote(&store, "yaml")).await, ErrorKind::Parse, &["memory yaml", "`.format(\"yaml\")`"]);
     refused(load(remote(&store, "list.yaml")).await, ErrorKind::Parse, &["not a map"]);
 }
 

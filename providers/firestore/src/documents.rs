@@ -80,7 +80,7 @@ impl Database {
             _ => {
                 return Err(Error::new(ErrorKind::Store, "the document has no `data` field of bytes or text")
                     .at_key(key)
-                    .with_remedy("store it with `keystrata set`"));
+                    .with_remedy("store it with `StoreClient::put`"));
             }
         };
         Ok(Entry::new(key, value, revision(document.update_time)))

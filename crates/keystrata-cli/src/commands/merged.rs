@@ -10,6 +10,7 @@ use serde_json::{Value as Json, json};
 use crate::invocation::Invocation;
 use crate::layers::LayerFlags;
 use crate::output::{Outcome, Report, Reveal, Style, note, print_bytes, print_line};
+use crate::remedy::for_the_command;
 
 fn health_line(source: &SourceHealth) -> String {
     if source.status == Status::Cached {
@@ -147,7 +148,7 @@ impl Validate {
         let listed = error.problems().iter().map(|problem| {
             json!({ "key": problem.key, "message": problem.message, "origin": problem.origin.as_ref().map(ToString::to_string), "remedy": problem.remedy })
         });
-        let single = (error.kind() != ErrorKind::Invalid).then(|| json!({ "key": error.key(), "message": error.message(), "origin": error.source_name(), "remedy": error.remedy() }));
+        let single = (error.kind() != ErrorKind::Invalid).then(|| json!({ "key": error.key(), "message": error.message(), "origin": error.source_name(), "remedy": error.remedy().map(for_the_command) }));
         self.report.print(json!({ "valid": false, "problems": listed.chain(single).collect::<Json>() }), [])?;
         Err(error.into())
     }

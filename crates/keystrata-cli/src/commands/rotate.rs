@@ -9,6 +9,7 @@ use serde_json::{Value as Json, json};
 use crate::invocation::Invocation;
 use crate::keys::{Access, SignFlags};
 use crate::output::{Outcome, Report, Stop, note, report_error, usage};
+use crate::remedy::for_the_command;
 
 #[derive(Args)]
 pub(crate) struct Rotate {
@@ -44,7 +45,7 @@ impl Rotate {
         bar.finish_and_clear();
         let keys = keys?;
 
-        let row = |key: &Rotated| json!({ "key": key.key, "outcome": key.outcome.to_string(), "error": failure(key).map(Error::to_string) });
+        let row = |key: &Rotated| json!({ "key": key.key, "outcome": key.outcome.to_string(), "error": failure(key).map(|error| for_the_command(&error.to_string())) });
         let json = json!({ "dry_run": self.dry_run, "keys": keys.iter().map(row).collect::<Json>() });
         self.report.print(json, keys.iter().map(|key| format!("{:8} {}", key.outcome.to_string(), key.key)))?;
         if self.dry_run {

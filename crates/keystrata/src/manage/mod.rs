@@ -74,7 +74,7 @@ fn check_parents(tree: &Value, path: &KeyPath, rules: &Rules) -> Result<()> {
             Some(lost) => {
                 return Err(Error::new(ErrorKind::Type, format!("it is {}, and would be lost", lost.kind_name()))
                     .at_key(parent)
-                    .with_remedy("nothing was stored; check the path, or use `--force`"));
+                    .with_remedy("nothing was stored; check the path, or use `Documents::force`"));
             }
         }
     }
@@ -197,9 +197,8 @@ impl Documents {
 
     fn parse(&self, format: &dyn Format, document: &[u8]) -> Result<Value> {
         if looks_encrypted(document) {
-            return Err(ciphertext_in_plain_source().with_remedy(
-                "give the document itself, not its stored form; to move ciphertext, use `keystrata copy`",
-            ));
+            return Err(ciphertext_in_plain_source()
+                .with_remedy("give the document itself, not its stored form; to move ciphertext, use `CopyJob`"));
         }
         let tree = format.parse(document, &ParseContext::new(self.client.limits));
         let tree =
@@ -228,7 +227,7 @@ impl Documents {
             }
             parsed.map(drop).map_err(|error| {
                 if error.kind() == ErrorKind::Parse {
-                    error.with_remedy("nothing was stored; correct it, or use `--force`")
+                    error.with_remedy("nothing was stored; correct it, or use `Documents::force`")
                 } else {
                     error
                 }
@@ -266,7 +265,7 @@ impl Documents {
                 ErrorKind::Untrusted,
                 format!("the value is signed by {}, and would no longer be", signer.key),
             )
-            .with_remedy("sign it with `--sign-with`, or drop the signature with `--force`"),
+            .with_remedy("sign it with `Encryptor::signed_by`, or drop the signature with `Documents::force`"),
             _ => return Ok(()),
         };
         Err(self.client.blame(&old.key)(refusal))

@@ -96,7 +96,7 @@ impl Documents {
             // Signing a forged value would make it trusted.
             None if encryptor.signer().is_some() && opened.verify(&entry.key, keyring).is_err() => {
                 tracing::warn!(
-                    "{} gets a signature although who wrote it was not verified; `--trusted-signers` would check",
+                    "{} gets a signature although who wrote it was not verified; `Documents::trusted_signers` would check",
                     entry.key
                 );
             }

@@ -203,8 +203,7 @@ impl Decoder {
 
     fn parse_document(&self, name: &str, parse: impl Fn(&dyn Format) -> Result<Value>) -> Result<Value> {
         let Some(format) = self.format.clone().or_else(|| self.context.formats.implied_by(name)) else {
-            let remedy =
-                "give it an extension such as `.yaml`, or set its format (`.format(\"yaml\")`, or `--format yaml`)";
+            let remedy = "give it an extension such as `.yaml`, or set its format with `.format(\"yaml\")`";
             let unknown = || {
                 Error::new(ErrorKind::Parse, "its format is not known, and it is not a JSON object").with_remedy(remedy)
             };

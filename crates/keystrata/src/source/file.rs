@@ -203,7 +203,7 @@ impl FileSource {
             Target::Folder(_) | Target::Tree(_) => "there is no such folder".to_owned(),
             Target::Search(_) | Target::Finder(_) => format!("no file was found; tried {}", tried.join(", ")),
         };
-        Error::new(ErrorKind::NotFound, message).with_remedy("create it, or mark the source optional")
+        Error::new(ErrorKind::NotFound, message).with_remedy("create it, or let it be absent with `File::optional`")
     }
 
     fn is_current(&self, parsed: &Parsed, content: u64, trigger: Trigger) -> bool {

@@ -88,14 +88,12 @@ impl Interpolation {
             (None, "http" | "https") if self.reads_urls => {
                 secret_text(download(&format!("{scheme}:{argument}"), limits)?)
             }
-            (None, "file") => refuse(
-                "this source may not read files".into(),
-                "allow it with `Interpolation::allow_files`, or `--interpolate-files`",
-            ),
-            (None, "http" | "https") => refuse(
-                "this source may not read URLs".into(),
-                "allow it with `Interpolation::allow_urls`, or `--interpolate-urls`",
-            ),
+            (None, "file") => {
+                refuse("this source may not read files".into(), "allow it with `Interpolation::allow_files`")
+            }
+            (None, "http" | "https") => {
+                refuse("this source may not read URLs".into(), "allow it with `Interpolation::allow_urls`")
+            }
             (None, _) => refuse(
                 format!("there is no resolver `{scheme}`"),
                 "register one; a default is written `${NAME:-default}`",

@@ -191,14 +191,14 @@ impl StoreClient {
             .ok_or_else(|| {
                 self.blame(key)(
                     Error::new(ErrorKind::NotFound, "the store keeps no such earlier value")
-                        .with_remedy("see what it keeps with `keystrata history`"),
+                        .with_remedy("see what it keeps with `StoreClient::history`"),
                 )
             })?;
         let revision =
             self.put(key, earlier.value.clone(), current.map_or(Condition::Absent, Condition::Revision)).await?;
         if replaced.is_some_and(|replaced| !has_same_readers(&replaced.value, &earlier.value)) {
             tracing::warn!(
-                "{key} is not encrypted to the same keys as before the rollback; check it with `keystrata inspect`"
+                "{key} is not encrypted to the same keys as before the rollback; check it with `Documents::inspect`"
             );
         }
         Ok(RolledBack { restored: earlier.revision, revision })

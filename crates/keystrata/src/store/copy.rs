@@ -84,7 +84,7 @@ impl<'a> CopyJob<'a> {
                 Some(existing) if self.overwrites => (CopyOutcome::Overwritten, Condition::Revision(existing.revision)),
                 Some(_) => {
                     let error = Error::new(ErrorKind::Conflict, "the key already holds something else")
-                        .with_remedy("nothing was copied; use `--overwrite` to replace it");
+                        .with_remedy("nothing was copied; use `CopyJob::overwrite` to replace it");
                     return Err(self.to.0.blame(&target)(error));
                 }
             };

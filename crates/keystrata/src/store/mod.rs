@@ -176,7 +176,7 @@ pub(crate) async fn within<T>(timeout: Duration, request: impl Future<Output = R
 pub(crate) fn missing_key(provider: &dyn RemoteProvider, selector: &Selector) -> Error {
     let message =
         if matches!(selector, Selector::Key(_)) { "there is no such key" } else { "there is no key with this prefix" };
-    let remedy = "check the path, or store it with `keystrata set`";
+    let remedy = "check the path, or store it with `StoreClient::put`";
     let remedy = provider.missing_key_hint().map_or_else(|| remedy.to_owned(), |hint| format!("{remedy}; {hint}"));
     Error::new(ErrorKind::NotFound, message).at_key(selector.as_str()).with_remedy(remedy)
 }
