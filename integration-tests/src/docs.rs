@@ -1,4 +1,4 @@
-//! Makes the Rust in `docs/` into doc tests. `tests/suite/docs.rs` runs the shell.
+//! Makes the Rust in `docs/` into doc tests. `tests/servers/docs.rs` runs the shell.
 
 macro_rules! pages {
     ($($page:ident)*) => {$(

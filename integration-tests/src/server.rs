@@ -9,7 +9,7 @@ use keystrata::{Environment, ErrorKind};
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use crate::{Process, eventually, free_port, tool};
+use crate::{Destination, Process, eventually, free_port, tool};
 
 /// A kind of store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -305,4 +305,17 @@ impl Server {
 fn replace_folder(from: Option<&Path>, to: &Path) {
     assert!(tool("rm").arg("-rf").arg(to).status().unwrap().success());
     assert!(from.is_none_or(|from| tool("cp").arg("-a").args([from, to]).status().unwrap().success()));
+}
+
+impl Destination for Server {
+    fn variables(&self) -> Vec<(&'static str, String)> {
+        let mut variables = vec![("KEYSTRATA_BACKEND", self.kind.name())];
+        if self.kind == Kind::Firestore {
+            variables.push(("KEYSTRATA_ENDPOINT", "keystrata-test".to_owned()));
+            variables.push(("FIRESTORE_EMULATOR_HOST", self.endpoint.clone()));
+        } else {
+            variables.push(("KEYSTRATA_ENDPOINT", self.endpoint.clone()));
+        }
+        variables
+    }
 }

@@ -1,0 +1,180 @@
+//! The command line's contract.
+
+use keystrata_integration_tests::{Kind, SAMPLES, Server, Workspace};
+use serde_json::json;
+
+const SCHEMA: &str = r#"{"type": "object", "required": ["port"], "additionalProperties": false,
+    "properties": {"port": {"type": "integer", "maximum": 65535}, "pass": {"type": "string", "pattern": "^x"}}}"#;
+
+#[tokio::test]
+async fn set_refuses_what_does_not_parse_and_takes_crypts_spellings() {
+    let server = Server::start(Kind::Dir).await;
+    let here = Workspace::on(&server);
+    here.write("bad", "a: [");
+    here.keystrata("set a.yaml bad").fails(1, "--force");
+    here.keystrata("set a.json --value ''").fails(1, "empty");
+    assert_eq!(server.client().list("").await.unwrap(), []);
+    here.keystrata("set a.yaml bad --force").ok();
+    here.keystrata("set -plaintext=true -backend=dir -endpoint other k bad").ok();
+    assert_eq!(
+        (here.read("other/k").as_str(), here.keystrata("-endpoint=other get -plaintext k").ok().as_str()),
+        ("a: [", "a: [\n")
+    );
+    here.keystrata("set").fails(2, "Usage");
+    here.keystrata("get k --backend nope").fails(2, "no such provider");
+    here.keystrata("show").fails(2, "--file");
+}
+
+#[tokio::test]
+async fn a_schema_guards_validate_show_watch_and_set() {
+    let server = Server::start(Kind::Dir).await;
+    let here = Workspace::on(&server);
+    here.write("schema.json", SCHEMA);
+    here.store("a.yaml --schema schema.json", "port: 1");
+    let stored = server.client().get("a.yaml").await.unwrap();
+    let report = here
+        .keystrata("set a.yaml --schema schema.json --force --value '{port: 70000, pass: canary, prot: 1}'")
+        .fails(1, "3 problems");
+    assert!(
+        report.contains("`port`")
+            && report.contains("did you mean `port`")
+            && !report.contains("canary")
+            && !report.contains("70000"),
+        "{report}"
+    );
+    assert_eq!(server.client().get("a.yaml").await.unwrap(), stored);
+
+    let checked = "--secure-remote a.yaml --env-prefix APP --schema schema.json";
+    here.shell(&format!("APP_PORT=80 keystrata validate {checked}")).ok();
+    here.shell(&format!("APP_PORT=eighty keystrata show {checked}")).fails(1, "variable APP_PORT");
+    let watch = here.start(&format!("keystrata watch {checked} --reveal"));
+    watch.says("port: 1").await;
+    here.store("a.yaml", "port: '2'");
+    watch.says("rejected").await;
+    assert!(
+        here.keystrata(&format!("validate {checked} --output json"))
+            .stdout
+            .starts_with("{\"valid\":false,\"problems\":[{\"key\":\"port\"")
+    );
+    here.store("a.yaml", "port: 3");
+    watch.says("~ port: 1 -> 3").await;
+
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    here.write("schema.json", format!("{{\"$ref\": \"http://{}/s.json\"}}", listener.local_addr().unwrap()));
+    here.keystrata(&format!("validate {checked}")).fails(1, "never fetched");
+    assert!(listener.set_nonblocking(true).is_ok() && listener.accept().is_err());
+}
+
+#[test]
+fn help_completions_and_the_manual() {
+    let here = Workspace::default();
+    let help = here.keystrata("--help").ok();
+    let commands: Vec<&str> = help
+        .split("Commands:\n")
+        .nth(1)
+        .unwrap()
+        .lines()
+        .map_while(|line| line.split_whitespace().next())
+        .filter(|name| *name != "help")
+        .collect();
+    assert_eq!(commands.len(), 19);
+    let (script, manual) = (here.keystrata("completions bash").ok(), here.keystrata("man").ok());
+    for command in commands {
+        assert!(
+            here.keystrata(&format!("{command} --help")).ok().contains(&format!("\n  keystrata {command} ")),
+            "{command} has no example"
+        );
+        assert!(script.contains(command) && manual.contains(command), "{command}");
+    }
+    here.shell("keystrata man --dir pages && test -s pages/keystrata-rotate.1").ok();
+}
+
+#[test]
+fn colour_is_for_terminals_and_a_closed_pipe_is_quiet() {
+    let mut here = Workspace::default();
+    here.set("TERM", "xterm");
+    assert!(!here.keystrata("show --file none").fails(1, "error:").contains('\x1b'));
+    assert!(here.shell("script -qc 'keystrata show --file none' /dev/null").stdout.contains("\x1b[31m"));
+    here.write("big.json", json!({ "a": vec!["x".repeat(100); 5000] }).to_string());
+    let output = here.shell("keystrata show --file big.json | head -n 1");
+    assert_eq!((output.code, output.stdout.as_str(), output.stderr.as_str()), (0, "a:\n", ""));
+}
+
+#[test]
+fn no_source_reaches_the_commands_own_credentials() {
+    let mut here = Workspace::default();
+    here.set("KEYSTRATA_PASSPHRASE", "canary");
+    here.set("REGION", "north");
+    here.write("a.yaml", "a: ${KEYSTRATA_PASSPHRASE:-unset} ${REGION:-unset}");
+    assert_eq!(here.keystrata("show a --file a.yaml --interpolate").ok(), "unset north\n");
+    assert_eq!(here.keystrata("show a --file a.yaml --interpolate-without-env").ok(), "unset unset\n");
+}
+
+#[test]
+fn joined_files_read_cleanly_and_a_mistyped_env_file_is_an_error() {
+    let here = Workspace::default();
+    here.write("joined.ini", "\u{feff}a=1\n\u{feff}b=2\n");
+    assert_eq!(here.keystrata("show b --file joined.ini").ok(), "2\n");
+    here.keystrata("show --env-prefix APP --env-file typo.env").fails(1, "typo.env");
+}
+
+#[tokio::test]
+async fn a_remedy_names_the_commands_flag_and_never_the_librarys_function() {
+    let server = Server::start(Kind::Dir).await;
+    let here = Workspace::on(&server);
+    here.write("bare", "a: 1");
+    here.write("refers.yaml", "{a: '${file://x}'}");
+    here.write("asks.yaml", "{a: '${https://x.invalid}'}");
+    here.store("plain.yaml --plaintext", "a: 1");
+    here.store("broken.yaml --force", "a: [");
+    here.store("unsigned.yaml", "a: 1");
+    let cases = [
+        ("show --file bare", "`--format yaml`"),
+        ("show --file absent.yaml", "`--optional-file`"),
+        ("show --file refers.yaml --interpolate", "`--interpolate-files`"),
+        ("show --file asks.yaml --interpolate", "`--interpolate-urls`"),
+        ("show --secure-remote broken.yaml", "`keystrata edit`"),
+        ("get absent", "`keystrata set`"),
+        ("get plain.yaml", "`keystrata set`"),
+        ("get plain.yaml --secret-keyring none", "`keystrata keygen`, or use --plaintext"),
+        ("get unsigned.yaml --trusted-signers .pubring.gpg", "`--sign-with`"),
+        ("set again.yaml --value \"$(keystrata get unsigned.yaml --plaintext)\"", "`keystrata copy`"),
+    ];
+    for (arguments, remedy) in cases {
+        assert!(!here.keystrata(arguments).fails(1, remedy).contains("::"), "{arguments}");
+    }
+    assert!(here.keystrata("validate --file bare --output json").stdout.contains("`--format yaml`"));
+    here.keygen("new");
+    here.keystrata("rotate unsigned.yaml --keyring new.pub --sign-with new.sec").fails(0, "`--trusted-signers`");
+}
+
+#[test]
+fn it_prints_its_version() -> std::io::Result<()> {
+    let output = std::process::Command::new(env!("CARGO_BIN_EXE_keystrata")).arg("--version").output()?;
+    assert_eq!(String::from_utf8_lossy(&output.stdout), format!("keystrata {}\n", env!("CARGO_PKG_VERSION")));
+    Ok(())
+}
+
+#[test]
+fn show_reads_and_writes_each_format() {
+    let here = Workspace::default();
+    for (extension, text) in SAMPLES {
+        here.write(&format!("a.{extension}"), text);
+        let converted = format!(
+            "keystrata show db --file a.{extension} --output {extension} | keystrata show port --file - --format {extension}"
+        );
+        assert_eq!(here.shell(&converted).ok(), "5432\n", "{extension}");
+    }
+}
+
+#[tokio::test]
+async fn a_signal_reloads_what_no_watch_would_see() {
+    let here = Workspace::default();
+    here.write("app.yaml", "token: ${file://token}");
+    here.write("token", "first");
+    let watch = here.start("keystrata watch --file app.yaml --interpolate-files --reveal --output json");
+    watch.says("first").await;
+    here.write("token", "second");
+    watch.process.signal(nix::sys::signal::Signal::SIGHUP);
+    watch.says("second").await;
+}

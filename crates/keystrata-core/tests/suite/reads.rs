@@ -1,0 +1,75 @@
+//! Typed reads.
+
+use keystrata_core::{ErrorKind, Target, Value};
+use keystrata_test_support::refused;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use crate::stack::{layered, yaml};
+
+fn read<T: DeserializeOwned>(written: &str) -> keystrata_core::Result<T> {
+    yaml(&[&format!("k: {written}")]).get("k")
+}
+
+#[test]
+fn integers_are_exact_and_never_a_silent_zero() {
+    assert_eq!(
+        (read("18446744073709551615"), read("-9223372036854775808"), read("'0x1f'"), read("1e3")),
+        (Ok(u64::MAX), Ok(i64::MIN), Ok(31), Ok(1000))
+    );
+    for written in ["256", "-1", "1.5", "abc", "''", "true", "[1]", "18446744073709551616"] {
+        refused(read::<u8>(written), ErrorKind::Type, &["0.yaml line 1", "`k`", "u8"]);
+    }
+    refused(read::<f32>("1e39"), ErrorKind::Type, &["range"]);
+}
+
+#[test]
+fn a_string_keeps_the_spelling_of_what_looked_like_a_number() {
+    for written in ["0071", "1.10", "0x1F", "1e3", "True", "no", "+5"] {
+        assert_eq!(read::<String>(written).unwrap(), written);
+    }
+}
+
+#[test]
+fn enums_and_fields_ignore_case() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    enum Mode {
+        Fast,
+        Limited { rate: u8 },
+    }
+    assert_eq!((read("fast"), read("{limited: {RATE: 2}}")), (Ok(Mode::Fast), Ok(Mode::Limited { rate: 2 })));
+    refused(read::<Mode>("slow"), ErrorKind::Type, &["`Fast`, `Limited`"]);
+    refused(read::<Mode>("{limited: {}}"), ErrorKind::Missing, &["k.Limited.rate"]);
+}
+
+#[test]
+fn a_strict_read_lists_unknown_keys() {
+    #[derive(Debug, Deserialize)]
+    #[allow(dead_code)]
+    struct Server {
+        host: String,
+        #[serde(default)]
+        timeout: u8,
+    }
+    let config = yaml(&["server:\n  host: h\n  timeuot: 1\n  zzz: 2"]);
+    config.get::<Server>("server").unwrap();
+    assert_eq!(
+        config.get_strict::<Server>("server").unwrap_err().to_string(),
+        "the configuration has 2 problems\n  - `server.timeuot`: unknown key (from 0.yaml line 3); did you mean `timeout`?\n  - `server.zzz`: unknown key (from 0.yaml line 4); remove it"
+    );
+}
+
+#[test]
+fn a_hook_converts_and_a_default_hides_no_error() {
+    let hook = |value: &Value, target| match (value.as_str(), target) {
+        (Some("many"), Target::Integer) => Ok(Some(Value::from(100))),
+        (Some("few"), _) => Err("say how many".to_owned()),
+        _ => Ok(None),
+    };
+    let config = layered(&["{a: many, b: few}"]).convert(hook).load().unwrap();
+    assert_eq!(
+        (config.get("a"), config.get::<String>("a").unwrap().as_str(), config.get_or("c", 3)),
+        (Ok(100), "many", Ok(3))
+    );
+    refused(config.get_or("b", 3), ErrorKind::Type, &["`b`", "say how many"]);
+}

@@ -1,0 +1,66 @@
+//! A document past a limit is refused by that limit's name.
+
+use keystrata_core::{ErrorKind, Limits};
+use keystrata_test_support::refused;
+
+use crate::document::load_within;
+
+#[test]
+fn nesting_is_bounded_in_every_format() {
+    let shapes = [
+        ("a.json", "", "{\"a\":", "1", "}", ""),
+        ("a.json5", "", "{a:", "1", "}", ""),
+        ("a.yaml", "", "{a: ", "1", "}", ""),
+        ("a.toml", "", "a.", "a = 1", "", ""),
+        ("a.toml", "a = ", "[", "1", "]", ""),
+        ("a.hcl", "a = ", "[", "1", "]", ""),
+        ("a.hcl", "", "a {\n", "", "}\n", ""),
+        ("a.ini", "", "a.", "a = 1", "", ""),
+        ("a.properties", "", "a.", "a = 1", "", ""),
+        ("a.xml", "", "<a>", "1", "</a>", ""),
+        ("a.conf", "", "a {", "", "}", ""),
+        ("a.conf", "", "a.", "a = 1", "", ""),
+        ("a.plist", "<plist>", "<dict><key>a</key>", "<true/>", "</dict>", "</plist>"),
+    ];
+    for (name, start, open, middle, close, end) in shapes {
+        let nested = |depth| [start, &open.repeat(depth), middle, &close.repeat(depth), end].concat();
+        load_within(name, nested(if matches!(name, "a.toml" | "a.hcl") { 60 } else { 126 }), Limits::default())
+            .unwrap();
+        for depth in [130, 50_000] {
+            refused(load_within(name, nested(depth), Limits::default()), ErrorKind::Limit, &[name, "max_depth"]);
+        }
+    }
+    let json = |depth| format!("{}1{}", "{\"a\":".repeat(depth), "}".repeat(depth));
+    load_within("a.json", json(128), Limits::default()).unwrap();
+    load_within("a.json", json(140), Limits::default().with_max_depth(140)).unwrap();
+    refused(
+        load_within("a.hcl", format!("a = {}1", "-!".repeat(50_000)), Limits::default()),
+        ErrorKind::Parse,
+        &["not evaluated"],
+    );
+}
+
+#[test]
+fn expansion_is_bounded() {
+    let chain = |first: &str, next: fn(usize) -> String| first.to_owned() + &(1..30).map(next).collect::<String>();
+    let bombs = [
+        (
+            "a.yaml",
+            chain("k0: &k0 [x]\n", |n| format!("k{n}: &k{n} [{}]\n", vec![format!("*k{}", n - 1); 9].join(", "))),
+            "max_values",
+        ),
+        ("a.yaml", chain("k0: [x]\n", |n| format!("k{n}: ['${{k{0}}}', '${{k{0}}}']\n", n - 1)), "max_values"),
+        ("a.yaml", chain("k0: xxxxxxxx\n", |n| format!("k{n}: ${{k{0}}}${{k{0}}}${{k{0}}}\n", n - 1)), "max_bytes"),
+        ("a.conf", chain("k0 = [x]\n", |n| format!("k{n} = [${{k{0}}}, ${{k{0}}}]\n", n - 1)), "max_values"),
+        ("a.json", format!("{{\"a\": [{}1]}}", "1,".repeat(20_000)), "max_values"),
+        ("a.toml", format!("a = [{}1]", "1,".repeat(20_000)), "max_values"),
+        ("a.yaml", "#".repeat(2 << 20), "max_bytes"),
+    ];
+    for (name, text, limit) in bombs {
+        refused(
+            load_within(name, text, Limits::default().with_max_values(10_000).with_max_bytes(1 << 20)),
+            ErrorKind::Limit,
+            &[name, limit],
+        );
+    }
+}

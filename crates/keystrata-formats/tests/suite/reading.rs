@@ -1,0 +1,178 @@
+//! Every format, read as people save it.
+
+use keystrata_core::ErrorKind;
+use keystrata_test_support::{SAMPLES, refused};
+use serde::Deserialize;
+use serde_json::{Value as Json, json};
+
+use crate::document::{load, tree, write};
+
+#[derive(Debug, Deserialize, PartialEq)]
+struct Sample {
+    größe: String,
+    tags: Vec<String>,
+    db: Db,
+}
+
+#[derive(Debug, Deserialize, PartialEq)]
+struct Db {
+    port: u16,
+    on: bool,
+}
+
+fn parsed(format: &str, text: &str) -> Json {
+    tree(&load(&format!("a.{format}"), text).unwrap())
+}
+
+fn as_saved(text: &str) -> Vec<(&'static str, Vec<u8>)> {
+    let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    vec![
+        ("clean", text.into()),
+        ("BOM and CRLF", marked.clone().into()),
+        ("CR", text.replace('\n', "\r").into()),
+        ("trailing spaces", text.replace('\n', "  \n").into()),
+        ("no last newline", text.trim_end().into()),
+        ("UTF-16LE", marked.encode_utf16().flat_map(u16::to_le_bytes).collect()),
+        ("UTF-16BE", marked.encode_utf16().flat_map(u16::to_be_bytes).collect()),
+        ("UTF-16 unmarked", text.encode_utf16().flat_map(u16::to_le_bytes).collect()),
+    ]
+}
+
+fn latin1(text: &str) -> Vec<u8> {
+    text.chars().map(|letter| u8::try_from(letter).unwrap()).collect()
+}
+
+#[test]
+fn every_format_reads_the_same_however_it_was_saved() {
+    let wanted = Sample { größe: "é".into(), tags: vec!["a".into(), "b".into()], db: Db { port: 5432, on: true } };
+    for (extension, text) in SAMPLES {
+        for (way, bytes) in as_saved(text) {
+            let config = load(&format!("APP.{}", extension.to_uppercase()), bytes)
+                .unwrap_or_else(|error| panic!("{way}: {error}"));
+            assert_eq!(config.get::<Sample>("").as_ref(), Ok(&wanted), "{extension}, {way}");
+            assert_eq!(
+                config.value("db.port").unwrap().unwrap().origin().unwrap().line(),
+                (extension != "plist").then_some(4),
+                "{extension}, {way}"
+            );
+        }
+        match load(&format!("a.{extension}"), latin1(text)) {
+            Ok(config) => assert!(extension == "properties" && config.get::<Sample>("").unwrap() == wanted),
+            outcome => drop(refused(outcome, ErrorKind::Parse, &["legacy code page", "save it as UTF-8"])),
+        }
+        let written = write(extension, load("a.json", SAMPLES[0].1).unwrap().root()).unwrap();
+        assert_eq!(
+            load(&format!("a.{extension}"), written).unwrap().get::<Sample>("").as_ref(),
+            Ok(&wanted),
+            "{extension}, written"
+        );
+    }
+    for (way, bytes) in as_saved("# note\nexport A=é # note\nB='x\ny'\nC=\"q\\\"\\n\"\nD=\n") {
+        let wanted =
+            json!({ "A": "é", "B": if way == "trailing spaces" { "x  \ny" } else { "x\ny" }, "C": "q\"\n", "D": "" });
+        assert_eq!(tree(&load(".env", bytes).unwrap()), wanted, "{way}");
+    }
+}
+
+#[test]
+fn an_empty_or_comment_only_file_is_an_empty_map() {
+    let comments = [
+        ("json", ""),
+        ("jsonc", "/* x */ // y"),
+        ("yaml", "# x\n---\n"),
+        ("toml", "# x"),
+        ("hcl", "// x"),
+        ("ini", "; x"),
+        ("env", "# x"),
+        ("properties", "! x"),
+        ("xml", "<!-- x -->"),
+        ("plist", ""),
+        ("hocon", "# x"),
+    ];
+    for (extension, comment) in comments {
+        for text in ["", " \n", "\u{feff}", comment] {
+            assert_eq!(parsed(extension, text), json!({}), "{extension}: {text:?}");
+        }
+    }
+}
+
+#[test]
+fn errors_give_file_line_and_column() {
+    let broken = [
+        ("a.json", "{\n  \"é\": ?}", "a.json:2:8"),
+        ("a.json", "{\"a\": 1,\n \"a\": 2}", "a.json:2:2: the key `a` is given twice"),
+        ("a.json", "{\n// x\n}", "jsonc"),
+        ("a.json5", "{\n  a: ?}", "a.json5:2:6"),
+        ("a.json5", "{} x", "a.json5:1:4"),
+        ("a.yaml", "a: 1\nb: [\n", "a.yaml:"),
+        ("a.yaml", "a: 1\na: 2", "a.yaml:2:1"),
+        ("a.yaml", "a: 1\n---\nb: 2", "second document"),
+        ("a.yaml", "a: !Ref x", "!Ref"),
+        ("a.toml", "a = 1\nb = ?", "a.toml:2:5"),
+        ("a.hcl", "a = 1\nb = 1 + 2", "a.hcl:2:7"),
+        ("a.hcl", "a = b", "not evaluated"),
+        ("a.ini", "[a]\n  oops", "a.ini:2:3"),
+        ("a.ini", "a=1\na=2", "twice"),
+        ("a.env", "A=1\nB='x", "a.env:2:3"),
+        ("a.properties", "a=1\nb=\\u12", "a.properties:2:1"),
+        ("a.xml", "<a>\n<b></c></a>", "a.xml:2:4"),
+        ("a.plist", "<plist>\n<dict><key>a</key><integer>x</integer>", "a.plist:2:"),
+        ("a.conf", "a = 1\nb = ${c}", "a.conf:2:5"),
+        ("a.conf", "a = ${b}\nb = ${a}", "cycle"),
+    ];
+    for (name, text, words) in broken {
+        assert!(refused(load(name, text), ErrorKind::Parse, &[name, words]).position().is_some(), "{name}: {text}");
+    }
+}
+
+#[test]
+fn dialects_are_read_as_documented() {
+    assert_eq!(
+        parsed("yaml", "base: &b {x: 1, y: 1}\nmore: &m {y: 2, z: 2}\nall: {x: 0, <<: [*b, *m]}\nno: no\n1: !!str 2")["all"],
+        json!({ "x": 0, "y": 1, "z": 2 })
+    );
+    assert_eq!(
+        parsed("toml", "at = 2030-01-02T03:04:05Z\n[[s]]\na.b = 1"),
+        json!({ "at": "2030-01-02T03:04:05Z", "s": [{ "a": { "b": 1 } }] })
+    );
+    assert_eq!(
+        parsed(
+            "hcl",
+            "one { a = -1 }\nmany { a = 1 }\nmany { a = 2 }\nsvc \"web\" { t = \"${env.X}\" }\nh = <<-EOT\n  x\n  EOT\n"
+        ),
+        json!({ "one": { "a": -1 }, "many": [{ "a": 1 }, { "a": 2 }], "svc": { "web": { "t": "${env.X}" } }, "h": "x\n" })
+    );
+    assert_eq!(
+        load("a.hcl", "one { port = 1\n on = true\n }".replace("{ ", "{\n"))
+            .unwrap()
+            .get::<Vec<Db>>("one")
+            .unwrap()
+            .len(),
+        1
+    );
+    assert_eq!(
+        parsed("ini", "c = #fff\nq = \"a ; b\"\nurl = http://x/#y\n[a \"b\"]\nl[] = 1\nl[] = 2"),
+        json!({ "c": "#fff", "q": "a ; b", "url": "http://x/#y", "a": { "b": { "l": ["1", "2"] } } })
+    );
+    let log4j = load("a.properties", "log.a.layout=p\nlog.a=console\nface=\\uD83D\\uDE00").unwrap();
+    assert_eq!(
+        ["log.a", "log.a.layout", "face"].map(|path| log4j.get::<String>(path).unwrap()),
+        ["console", "p", "😀"]
+    );
+    assert_eq!(
+        parsed("xml", "<r xmlns=\"u\"><a u=\"s\"> 1 &amp; <![CDATA[<2> ]]></a></r>"),
+        json!({ "a": { "u": "s", "#text": "1 & <2> " } })
+    );
+    assert_eq!(
+        tree(&load("a.xml", latin1("<?xml version=\"1.0\" encoding=\"ISO-8859-1\"?><r a=\"é\"/>")).unwrap()),
+        json!({ "a": "é" })
+    );
+    assert_eq!(
+        parsed(
+            "conf",
+            "d { a = 1, b = x y }\ns = ${d} { a = 2, c = ${s.a} }\np = a\np = ${p}\":b\"\nq = 1\nq = ${?NONE}\nt = \"\"\"\"x\"\"\"\"\n\"a.b\" = 10 s"
+        ),
+        json!({ "d": { "a": 1, "b": "x y" }, "s": { "a": 2, "b": "x y", "c": 2 }, "p": "a:b", "q": 1, "t": "\"x\"", "a.b": "10 s" })
+    );
+    assert_eq!(load("a.json", "{\"v\": 1.10}").unwrap().get::<String>("v").unwrap(), "1.10");
+}

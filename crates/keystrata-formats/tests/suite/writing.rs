@@ -1,0 +1,46 @@
+//! What is written reads back, or is refused.
+
+use keystrata_core::{ErrorKind, Map, Value};
+use keystrata_test_support::refused;
+
+use crate::document::{names, parse, write};
+
+#[test]
+fn awkward_strings_survive_each_writer() {
+    for text in [
+        "",
+        " x ",
+        "no",
+        "0071",
+        "1.10",
+        "null",
+        "a: b # c",
+        "it's \"q\" $HOME `id` \\n",
+        "${x} %{y}",
+        "<a&b>",
+        "é😀",
+        "a\nb\n",
+        "\u{85}\u{2028}",
+    ] {
+        for format in names().iter().filter(|format| *format != "ini" || !text.contains(['\n', '\u{85}'])) {
+            let written = write(format, &Map::from_iter([("K", Value::from(text))]).into()).unwrap();
+            let read = parse(format, &written).unwrap_or_else(|error| panic!("{format} {text:?}: {error}"));
+            assert_eq!(read.children().next().unwrap().as_str(), Some(text), "{format}");
+        }
+    }
+    // Found by fuzzing: HCL lacks two of JSON's escapes.
+    let controls: Value = Map::from_iter([("k", Value::from("\u{8}\u{c} \\b \\\u{8}"))]).into();
+    assert_eq!(parse("hcl", &write("hcl", &controls).unwrap()).unwrap(), controls);
+    // Found by fuzzing: at the start of a line, this would be dropped as a byte-order mark.
+    refused(
+        write("ini", &Map::from_iter([("\u{feff}", Value::from(1))]).into()),
+        ErrorKind::Unsupported,
+        &["this key"],
+    );
+    // Found by fuzzing: both would have been written as `a.b`.
+    for format in ["ini", "properties"] {
+        refused(write(format, &parse("yaml", b"{a.b: 1, a: {b: 2}}").unwrap()), ErrorKind::Unsupported, &["a dot"]);
+    }
+    refused(write("toml", &Map::from_iter([("k", Value::null())]).into()), ErrorKind::Unsupported, &["`k`", "null"]);
+    refused(write("json", &Map::from_iter([("k", Value::from(f64::NAN))]).into()), ErrorKind::Unsupported, &["`k`"]);
+}

@@ -1,0 +1,90 @@
+//! Variables and flags.
+
+use clap::{Arg, ArgAction, Command};
+use keystrata::source::{Env, Flags};
+use keystrata::{Config, ErrorKind};
+use keystrata_test_support::{Workspace, builder, layered, refused, tree, variables};
+use serde_json::json;
+
+fn with_env(documents: &[&str], env: Env, pairs: &[(&str, &str)]) -> keystrata::Result<Config> {
+    layered(documents).environment(variables(pairs)).add_source(env).load_blocking()
+}
+
+fn app(documents: &[&str], pairs: &[(&str, &str)]) -> Config {
+    with_env(documents, Env::prefixed("APP"), pairs).unwrap()
+}
+
+#[test]
+fn options_of_the_env_source() {
+    let read =
+        |env: Env, pairs: &[(&str, &str)]| tree(&with_env(&["{suffix: x, list: [1], a: {b: 0}}"], env, pairs).unwrap());
+    let usual = || Env::prefixed("app_");
+    assert_eq!(read(usual(), &[("APPLE_SUFFIX", "no")]), read(usual(), &[]));
+    assert_eq!(read(usual(), &[("APP_SUFFIX", "")])["suffix"], "x");
+    assert_eq!(read(usual().allow_empty(), &[("APP_SUFFIX", "")])["suffix"], "");
+    assert_eq!(read(usual(), &[("APP_LIST", "a, b")])["list"], json!(["a", "b"]));
+    assert_eq!(read(usual(), &[("APP_LIST", "[2, \"a,b\"]")])["list"], json!([2, "a,b"]));
+    assert_eq!(read(usual(), &[("APP_A", "{\"c\": 1}")])["a"], json!({ "b": 0, "c": 1 }));
+    assert_eq!(read(usual().key_replacer(".", "_DOT_"), &[("APP_A_DOT_B", "1")])["a"]["b"], "1");
+    assert_eq!(
+        read(usual().only(["APP_A_B"]), &[("APP_A_B", "1"), ("APP_SUFFIX", "y")]),
+        json!({ "suffix": "x", "list": [1], "a": { "b": "1" } })
+    );
+    let bound = || Env::bound_only().bind("suffix", ["FIRST", "SECOND"]);
+    assert_eq!(read(bound(), &[("SECOND", "2"), ("APP_SUFFIX", "no")])["suffix"], "2");
+    assert_eq!(read(bound(), &[("SECOND", "2"), ("FIRST", "1")])["suffix"], "1");
+}
+
+#[test]
+fn dotenv_and_secret_files() {
+    let here = Workspace::default();
+    let (dotenv, secret) =
+        (here.write(".env", "export APP_A=file\nAPP_B=file\nOTHER=1\n"), here.write("secret", "hunter2\n"));
+    let pairs = [("APP_B", "real"), ("APP_PASS_FILE", secret.to_str().unwrap())];
+    let config =
+        with_env(&[], Env::prefixed("APP").dotenv(&dotenv).dotenv(here.path("absent")).secret_files(), &pairs).unwrap();
+    assert_eq!(tree(&config), json!({ "a": "file", "b": "real", "pass": "<secret>" }));
+    assert_eq!(config.get::<String>("pass").unwrap(), "hunter2");
+    assert!(config.explain("a").unwrap().to_string().contains(".env:1"));
+    assert_eq!(tree(&app(&[], &pairs))["pass_file"], pairs[1].1);
+
+    let files = || Env::prefixed("APP").secret_files();
+    refused(
+        with_env(&[], files(), &[pairs[1], ("APP_PASS", "x")]),
+        ErrorKind::Ambiguous,
+        &["APP_PASS_FILE", "APP_PASS is set too"],
+    );
+    refused(
+        with_env(&[], files(), &[("APP_PASS_FILE", "/no/such/file")]),
+        ErrorKind::NotFound,
+        &["APP_PASS_FILE", "/no/such/file"],
+    );
+}
+
+#[test]
+fn only_flags_that_were_given_override() {
+    let command = Command::new("app")
+        .arg(Arg::new("port").long("db-port").default_value("1"))
+        .arg(Arg::new("host").long("db-host").default_value("clap"))
+        .arg(Arg::new("user").long("db-user").default_value("clap"))
+        .arg(Arg::new("verbose").long("verbose").action(ArgAction::SetTrue))
+        .arg(Arg::new("tag").long("tag").action(ArgAction::Append))
+        .arg(Arg::new("config").long("config"));
+    let matches = command.clone().get_matches_from(["app", "--db-port", "9", "--tag", "a", "--config", "x"]);
+    let flags = Flags::from_clap(&command, &matches).bind("tags", "tag").ignore("config");
+    let config =
+        layered(&["db: {port: 2, host: file}"]).set_default("verbose", true).add_source(flags).load_blocking().unwrap();
+    assert_eq!(
+        tree(&config),
+        json!({ "db": { "port": "9", "host": "file", "user": "clap" }, "verbose": true, "tags": ["a"] })
+    );
+    assert!(config.explain("db.port").unwrap().to_string().contains("flag --db-port"));
+}
+
+#[test]
+fn the_process_environment_is_the_default() {
+    let config =
+        Config::builder().add_source(Env::bound_only().bind("name", ["CARGO_PKG_NAME"])).load_blocking().unwrap();
+    assert_eq!(config.get::<String>("name").ok(), std::env::var("CARGO_PKG_NAME").ok());
+    assert!(!builder().add_env("CARGO").load_blocking().unwrap().is_set("pkg.name"));
+}

@@ -1,0 +1,83 @@
+//! A secret appears only where it is asked for.
+
+use keystrata::source::{Interpolation, Remote};
+use keystrata::store::{Auth, Store};
+use keystrata_test_support::{Workspace, builder, layered, memory, remote};
+use serde::Deserialize;
+
+#[tokio::test]
+async fn no_debug_output_or_error_holds_a_secret() {
+    #[derive(Debug, Deserialize)]
+    enum Mode {
+        Fast,
+    }
+    let here = Workspace::with_keys();
+    let store = memory(&[]);
+    store.set("a.yaml", here.encrypt("{pass: canary, list: [canary], pin: 7654321, copy: 'x${pass}'}"));
+    let guarded =
+        Remote::new(Store::new("consul", "user:canary@127.0.0.1:1").auth(Auth::token("canary")), "k").optional();
+    let sources = builder()
+        .add_source(remote(&store, "a.yaml").keyring(here.path(".secring.gpg")).interpolate(Interpolation::new()))
+        .add_source(guarded);
+    let mut said = format!("{sources:?}");
+    let config = sources.load().await.unwrap();
+    let mut changes = config.subscribe("");
+    config.set("pass", "canary-two").unwrap();
+    let (snapshot, explained) = (config.snapshot(), config.explain("pass").unwrap());
+    said += &format!(
+        "{config:?} {snapshot:?} {explained} {explained:?} {:?} {:?} {}",
+        changes.try_recv().unwrap(),
+        config.health(),
+        config.dump()
+    );
+    said += &format!(
+        "{} {:?} {:?}",
+        snapshot.root(),
+        config.live::<String>("pass").unwrap(),
+        snapshot.value("pass").unwrap().unwrap().view()
+    );
+    let errors = [
+        config.get::<u8>("pass").err(),
+        config.get::<u8>("pin").err(),
+        config.get::<Mode>("pass").err(),
+        config.get::<Vec<bool>>("list").err(),
+        config.get::<char>("copy").err(),
+        config.get::<keystrata::types::Regex>("list").err(),
+        config.get::<keystrata::types::Url>("pass").err(),
+        config.set("other", snapshot.root()).err(),
+        Store::new("etcd", "http://user:can/ary@host").client().err(),
+        Store::new("nats", "nats://user:canary,more@host").client().err(),
+    ];
+    said += &format!("{:?}", errors.map(Option::unwrap));
+    for (name, broken) in [
+        ("b.json", "{\"a\": canary}"),
+        ("b.toml", "a = canary"),
+        ("b.yaml", "a: *canary"),
+        ("b.xml", "<a></canary>"),
+        ("b.yaml", "canary: 1\ncanary: 2"),
+    ] {
+        store.set(name, here.encrypt(broken));
+        said += &format!(
+            "{:?}",
+            builder().add_source(remote(&store, name).keyring(here.path(".secring.gpg"))).load().await.unwrap_err()
+        );
+    }
+    assert!(!said.contains("canary") && !said.contains("7654321") && !said.contains("can/ary"), "{said}");
+}
+
+#[test]
+fn reads_writes_and_old_names_are_logged_without_values() {
+    let here = Workspace::default();
+    let log = std::sync::Arc::new(std::fs::File::create(here.path("log")).unwrap());
+    tracing::subscriber::with_default(
+        tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE).with_writer(log).finish(),
+        || {
+            let config = layered(&["old: 1"]).alias("old", "new").load_blocking().unwrap();
+            config.set("a.b", "canary").unwrap();
+            config.get::<String>("a.b").unwrap();
+        },
+    );
+    let log = here.read("log");
+    assert!(log.contains("keystrata::write") && log.contains("keystrata::read") && !log.contains("canary"), "{log}");
+    assert_eq!(log.matches("`old` in 0.yaml line 1 is deprecated; use `new`").count(), 1);
+}

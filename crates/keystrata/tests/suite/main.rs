@@ -1,0 +1,19 @@
+//! The library, on files and on stores that need no server.
+
+#![allow(clippy::unwrap_used, reason = "tests")]
+
+mod env;
+mod files;
+mod fixtures;
+mod formats;
+mod interpolation;
+mod leaks;
+mod limits;
+mod merge;
+mod model;
+mod reads;
+mod remotes;
+mod saving;
+mod sections;
+mod trees;
+mod updates;

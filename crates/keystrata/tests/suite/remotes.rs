@@ -1,0 +1,90 @@
+//! Starting and following remote sources, on stores in memory and in a folder.
+
+use std::time::Duration;
+
+use keystrata::source::{Remote, Startup};
+use keystrata::{ErrorKind, Status};
+use keystrata_test_support::{DEADLINE, Workspace, becomes, builder, memory, reaches, refused, remote};
+
+#[tokio::test]
+async fn sources_load_concurrently() {
+    // Each waits for the other, so one after another would never finish.
+    let (to_second, from_first) = std::sync::mpsc::sync_channel(0);
+    let from_first = std::sync::Mutex::new(from_first);
+    let store = memory(&[]);
+    let writer = store.clone();
+    let local = keystrata::source::Custom::new("local", move || {
+        from_first.lock().unwrap().recv_timeout(DEADLINE).unwrap();
+        writer.set("a.yaml", "n: 1");
+        Ok(keystrata::Map::new().into())
+    });
+    let sender = keystrata::source::Custom::new("sender", move || {
+        Ok(to_second.send(()).map(|()| keystrata::Map::new().into()).unwrap())
+    });
+    let waiting = remote(&store, "a.yaml").startup(Startup::Wait(DEADLINE));
+    assert_eq!(
+        builder().add_source(waiting).add_source(local).add_source(sender).load().await.unwrap().get("n"),
+        Ok(1)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_outage_is_retried_with_backoff_and_silence_is_stale_within_the_bound() {
+    use std::sync::atomic::{AtomicUsize, Ordering};
+
+    use keystrata::provider::{Listing, Query, RemoteProvider, async_trait};
+
+    /// Answers once, then fails at once or never answers.
+    struct Failing(std::sync::Arc<AtomicUsize>, bool);
+    #[async_trait]
+    impl RemoteProvider for Failing {
+        fn describe(&self) -> String {
+            "failing".into()
+        }
+        async fn fetch(&self, _: &Query) -> keystrata::Result<Listing> {
+            match self.0.fetch_add(1, Ordering::SeqCst) {
+                0 => Ok(Listing::default()),
+                _ if self.1 => std::future::pending().await,
+                _ => Err(keystrata::Error::new(ErrorKind::Unreachable, "down")),
+            }
+        }
+    }
+    for hangs in [false, true] {
+        let calls = std::sync::Arc::new(AtomicUsize::new(0));
+        let source = Remote::new(keystrata::store::Store::from_provider(Failing(calls.clone(), hangs)), "k").optional();
+        let config = builder().add_source(source).load().await.unwrap();
+        let _watch = config.watch();
+        tokio::time::sleep(Duration::from_secs(30)).await;
+        assert_eq!(config.health().sources[0].status, Status::Stale);
+        tokio::time::sleep(Duration::from_secs(570)).await;
+        assert!((60..=310).contains(&calls.load(Ordering::SeqCst)), "{calls:?} attempts in ten minutes");
+    }
+}
+
+#[tokio::test]
+async fn a_provider_is_registered_by_name_and_an_unknown_one_is_refused() {
+    let store = memory(&[("app.json", "{\"a\": 1}")]);
+    let same = store.clone();
+    let client = keystrata::store::Store::new("mine", "one").client_with(move |_, _| Ok(same.clone())).unwrap();
+    assert_eq!(client.get("app.json").await.unwrap().value, "{\"a\": 1}");
+    let registered = builder().register_provider("mine", move |_, _| Ok(store.clone()));
+    assert_eq!(registered.add_remote_provider("mine", "one,two", "app.json").load().await.unwrap().get("a"), Ok(1));
+    refused(
+        builder().add_remote_provider("zookeeper", "x", "y").load().await,
+        ErrorKind::Usage,
+        &["zookeeper", "consul"],
+    );
+}
+
+#[tokio::test]
+async fn a_new_key_opens_what_a_running_watch_had_refused() {
+    let (here, new, store) = (Workspace::with_keys(), Workspace::with_keys(), memory(&[]));
+    store.set("a.yaml", here.encrypt("n: 1"));
+    let config =
+        builder().add_source(remote(&store, "a.yaml").keyring(here.path(".secring.gpg"))).load().await.unwrap();
+    let _watch = config.watch();
+    store.set("a.yaml", new.encrypt("n: 2"));
+    assert_eq!(becomes(&config, Status::Rejected).await.unwrap().kind(), ErrorKind::WrongKey);
+    here.shell(&format!("cat {} >> .secring.gpg", new.path(".secring.gpg").display())).ok();
+    reaches(&config, "n", 2).await;
+}

@@ -1,0 +1,93 @@
+//! Writing files.
+
+use std::time::Duration;
+
+use keystrata::{ErrorKind, Level, Scope};
+use keystrata_test_support::{Workspace, builder, layered, refused, until, variables};
+use serde_json::{Value as Json, json};
+
+fn saved(name: &str, original: &str, path: &str, value: Json) -> keystrata::Result<String> {
+    let here = Workspace::default();
+    let config = builder().add_file(here.write(name, original)).load_blocking()?;
+    config.set(path, value)?;
+    config.save(here.path(name)).map(|_| here.read(name)).inspect_err(|_| assert_eq!(here.read(name), original))
+}
+
+#[test]
+fn a_save_touches_only_its_change() {
+    let yaml = "# top\nb: 1 # why\ndb:\n  # the host\n  host: 'h'\n  text: |\n    x\n  none:\nlist:\n  - a # first\n  - {k: 1}\n# end\n";
+    let toml = "# top\nb = 1 # why\n\n[db] # table\nhost = 'h'\n\n[[s]]\nk = 1 # one\n";
+    let cases = [
+        ("a.yaml", yaml, "b", json!(2), "b: 1", "b: 2"),
+        ("a.yaml", yaml, "DB.HOST", json!("no"), "'h'", "\"no\""),
+        ("a.yaml", yaml, "db.text", json!("y"), "|\n    x", "\"y\""),
+        ("a.yaml", yaml, "db.none", json!(1), "none:", "none: 1"),
+        ("a.yaml", yaml, "db.pool.max", json!(3), "  none:\n", "  none:\n  pool:\n    max: 3\n"),
+        ("a.yaml", yaml, "list.0", json!("z"), "- a", "- z"),
+        ("a.yaml", yaml, "list.1.j", json!(2), "{k: 1}", "{k: 1, j: 2}"),
+        ("a.yaml", yaml, "list.2", json!("z"), "{k: 1}\n", "{k: 1}\n  - z\n"),
+        ("a.yaml", yaml, "new", json!(true), "# end", "new: true\n# end"),
+        ("a.yaml", "\u{feff}é: 1 # é\r\nb: 2\r\n", "b", json!(3), "b: 2", "b: 3"),
+        ("a.yaml", "# only\n", "a", json!(1), "\n", "\na: 1\n"),
+        ("a.toml", toml, "b", json!(2), "b = 1", "b = 2"),
+        ("a.toml", toml, "db.port", json!(5), "'h'\n", "'h'\nport = 5\n"),
+        ("a.toml", toml, "s.0.k", json!(2), "k = 1", "k = 2"),
+        ("a.json", "{\n  \"z\": 1.50,\n  \"a\": 1\n}\n", "a", json!(2), "\"a\": 1", "\"a\": 2"),
+        ("a.ini", "; top\n[db]\nhost = h ; why\n[x]\n", "db.port", json!(5), "[x]", "port = 5\n[x]"),
+        ("a.ini", "[db]\nhost = h ; why\n", "db.host", json!("g"), "= h", "= g"),
+        ("a.properties", "# top\ndb.host : h\n", "db.host", json!("é"), ": h", ": \\u00e9"),
+        ("a.env", "# top\nexport A=1 # why\n", "a", json!("x y"), "=1", "='x y'"),
+    ];
+    for (name, original, path, value, old, new) in cases {
+        assert_eq!(saved(name, original, path, value), Ok(original.replacen(old, new, 1)), "{name}: {path}");
+    }
+    refused(saved("a.yaml", "a: &x {k: 1}\nb: *x\n", "a.k", json!(2)), ErrorKind::Unsupported, &["anchors"]);
+    refused(saved("a.hcl", "# top\na = 1\n", "a", json!(2)), ErrorKind::Unsupported, &["comments"]);
+}
+
+#[test]
+fn neither_variables_nor_secrets_are_saved() {
+    let here = Workspace::default();
+    let file = here.write("app.yaml", "name: x\n");
+    let source =
+        builder().environment(variables(&[("APP_SECRET", "s"), ("APP_PASS", "p")])).add_env("APP").mark_secret("pass");
+    let config = source.add_file(&file).set_override("fixed", 1).load_blocking().unwrap();
+    config.set("theme", "dark").unwrap();
+    config.set("pass", "changed").unwrap();
+    assert_eq!(config.save(&file).unwrap().withheld, ["pass".parse().unwrap()]);
+    assert_eq!(here.read("app.yaml"), "name: x\ntheme: dark\n");
+    config.unset("theme").unwrap();
+    config.save(&file).unwrap();
+    assert_eq!(here.read("app.yaml"), "name: x\n");
+}
+
+#[test]
+fn the_merged_tree_or_one_layer_is_written_whole() {
+    let here = Workspace::default();
+    let config = layered(&["{a: 1, db: {pass: hunter2}}", "b: 2"])
+        .set_default("c", 3)
+        .mark_secret("db.pass")
+        .load_blocking()
+        .unwrap();
+    assert_eq!(config.write_new(here.path("out.toml"), &Scope::Merged).unwrap().withheld.len(), 1);
+    assert_eq!(here.read("out.toml"), "c = 3\na = 1\nb = 2\n");
+    refused(config.write_new(here.path("out.toml"), &Scope::Level(Level::DEFAULT)), ErrorKind::Conflict, &["out.toml"]);
+    for (scope, wanted) in [(Scope::Level(Level::DEFAULT), "c = 3\n"), (Scope::Source("1.yaml".into()), "b = 2\n")] {
+        config.write(here.path("out.toml"), &scope).unwrap();
+        assert_eq!(here.read("out.toml"), wanted);
+    }
+    assert_eq!(here.path("").read_dir().unwrap().count(), 1, "no temporary file is left");
+}
+
+#[tokio::test]
+async fn sets_are_persisted_no_more_often_than_asked() {
+    let here = Workspace::default();
+    let config = builder().add_file(here.write("app.toml", "n = 0\n")).load().await.unwrap();
+    let persisting = config.persist(here.path("app.toml"), Duration::from_secs(3600)).unwrap();
+    config.set("n", 1).unwrap();
+    until("the first save", || here.read("app.toml") == "n = 1\n").await;
+    (2..=300).for_each(|number| config.set("n", number).unwrap());
+    assert_eq!(here.read("app.toml"), "n = 1\n");
+    persisting.finish().unwrap();
+    assert_eq!(here.read("app.toml"), "n = 300\n");
+}

@@ -1,0 +1,129 @@
+//! Prefixes read as trees.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use keystrata::decrypt::{Decryptor, Plaintext};
+use keystrata::{ErrorKind, Limits};
+use keystrata_test_support::{Workspace, builder, memory, reaches, refused, remote, tree};
+use serde_json::json;
+
+#[tokio::test]
+async fn leaves_are_text_and_documents_are_mounted() {
+    let store = memory(&[
+        ("app/db.yaml", "{port: 1, host: h}"),
+        ("app/db/port", "5433\n"),
+        ("app/tls.crt", "a\nb\n"),
+        ("app/ui/", ""),
+        ("app/hosts/0", "a"),
+        ("app/hosts/1", "b"),
+        ("apple/x", "1"),
+    ]);
+    let config = builder().add_source(remote(&store, "app/")).load().await.unwrap();
+    assert_eq!(
+        tree(&config),
+        json!({ "db": { "port": "5433", "host": "h" }, "tls.crt": "a\nb\n", "hosts": { "0": "a", "1": "b" } })
+    );
+    assert_eq!((config.get("db.port"), config.get("hosts")), (Ok(5433), Ok(vec!['a', 'b'])));
+    let as_text = builder().add_source(remote(&store, "app/").leaves_as_text()).load().await.unwrap();
+    assert_eq!(tree(&as_text)["db.yaml"], "{port: 1, host: h}");
+
+    store.set("app/hosts", "c");
+    refused(config.reload().await, ErrorKind::Ambiguous, &["app/hosts/0", "`app/hosts`"]);
+}
+
+#[tokio::test]
+async fn a_document_needs_a_format_or_is_json() {
+    let store = memory(&[("json", "{\"a\": 1}"), ("yaml", "a: 1"), ("list.yaml", "[1]")]);
+    let load = async |source| builder().add_source(source).load().await;
+    assert_eq!(load(remote(&store, "json")).await.unwrap().get("a"), Ok(1));
+    assert_eq!(load(remote(&store, "yaml").format("yml")).await.unwrap().get("a"), Ok(1));
+    refused(load(remote(&store, "yaml")).await, ErrorKind::Parse, &["memory yaml", "`.format(\"yaml\")`"]);
+    refused(load(remote(&store, "list.yaml")).await, ErrorKind::Parse, &["not a map"]);
+}
+
+#[tokio::test]
+async fn plain_and_encrypted_leaves_mix_only_by_choice() {
+    let here = Workspace::with_keys();
+    let store = memory(&[("app/db/host", "h")]);
+    store.set("app/db/pass", here.encrypt("hunter2"));
+    let secure = || remote(&store, "app/").keyring(here.path(".secring.gpg"));
+    refused(builder().add_source(secure()).load().await, ErrorKind::EncryptionMismatch, &["app/db/host"]);
+    let config = builder().add_source(secure().allow_plaintext()).load().await.unwrap();
+    assert_eq!(
+        (tree(&config), config.get::<String>("db.pass").unwrap().as_str()),
+        (json!({ "db": { "host": "h", "pass": "<secret>" } }), "hunter2")
+    );
+}
+
+#[tokio::test]
+async fn only_the_changed_key_is_decrypted_and_never_on_the_runtimes_thread() {
+    struct Counting(Arc<AtomicUsize>, std::thread::ThreadId);
+    impl Decryptor for Counting {
+        fn decrypt(&self, _: &str, stored: &[u8], _: &Limits) -> keystrata::Result<Plaintext> {
+            assert_ne!(std::thread::current().id(), self.1);
+            self.0.fetch_add(1, Ordering::SeqCst);
+            Ok(stored.to_vec().into())
+        }
+    }
+    let (store, calls) = (memory(&[]), Arc::new(AtomicUsize::new(0)));
+    (0..100).for_each(|index| store.set(&format!("t/{}/{index}", index % 7), "0"));
+    let config = builder()
+        .add_source(remote(&store, "t/").decryptor(Counting(calls.clone(), std::thread::current().id())))
+        .load()
+        .await
+        .unwrap();
+    let _watch = config.watch();
+    store.set("t/1/1", "0");
+    store.set("t/3/3", "1");
+    reaches(&config, "3.3", 1).await;
+    config.reload().await.unwrap();
+    assert_eq!(calls.load(Ordering::SeqCst), 101);
+    assert!(config.explain("1.1").unwrap().to_string().contains("revision 101"));
+}
+
+#[tokio::test]
+async fn decoding_stops_at_a_bad_leaf_and_a_reload_tries_it_again() {
+    /// Fails at the first call and the fifth.
+    struct Flaky(Arc<AtomicUsize>);
+    impl Decryptor for Flaky {
+        fn decrypt(&self, _: &str, stored: &[u8], _: &Limits) -> keystrata::Result<Plaintext> {
+            match self.0.fetch_add(1, Ordering::SeqCst) {
+                0 | 4 => Err(keystrata::Error::new(ErrorKind::WrongKey, "the key service is down")),
+                _ => Ok(stored.to_vec().into()),
+            }
+        }
+    }
+    let (store, calls) = (memory(&[("t/a", "1"), ("t/b", "1"), ("t/c", "1")]), Arc::new(AtomicUsize::new(0)));
+    let load = || builder().add_source(remote(&store, "t/").decryptor(Flaky(calls.clone()))).load();
+    refused(load().await, ErrorKind::WrongKey, &["t/a"]);
+    assert_eq!(calls.load(Ordering::SeqCst), 1);
+
+    let config = load().await.unwrap();
+    store.set("t/b", "2");
+    refused(config.reload().await, ErrorKind::WrongKey, &["t/b"]);
+    config.reload().await.unwrap();
+    assert_eq!(config.get("b"), Ok(2));
+}
+
+#[tokio::test]
+async fn a_wide_tree_reports_exactly_what_changed() {
+    let store = memory(&[]);
+    (0..1000).for_each(|leaf| store.set(&format!("t/k{leaf}"), "0"));
+    let config = builder().add_source(remote(&store, "t/")).load().await.unwrap();
+    let mut changes = config.subscribe("");
+    for (key, value, kind) in [("k700", Some("1"), "changed"), ("k300", None, "removed"), ("new", Some("2"), "added")] {
+        match value {
+            Some(value) => store.set(&format!("t/{key}"), value),
+            None => store.remove(&format!("t/{key}")),
+        }
+        config.reload().await.unwrap();
+        let change = changes.try_recv().unwrap();
+        let paths: Vec<String> = change.paths.iter().map(|path| format!("{} {}", path.path, path.kind)).collect();
+        assert_eq!(
+            (paths, change.new.get::<Option<String>>(key).unwrap().as_deref()),
+            (vec![format!("{key} {kind}")], value)
+        );
+    }
+    assert_eq!(config.keys().len(), 1000);
+}

@@ -1,0 +1,247 @@
+//! Subscriptions, rejection and health, on the store in memory.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use keystrata::source::{Document, Startup};
+use keystrata::{ErrorKind, Role, Status};
+use keystrata_test_support::{
+    DEADLINE, becomes, builder, layered, memory, reaches, refused, remote, soon, tree, until, yaml,
+};
+use serde::Deserialize;
+use serde_json::json;
+
+#[tokio::test]
+async fn no_event_for_a_hidden_or_an_idle_write() {
+    let store = memory(&[("k.yaml", "{name: a, n: 0}")]);
+    let config = builder()
+        .add_source(remote(&store, "k.yaml"))
+        .add_source(Document::new("f.yaml", "name: a"))
+        .load()
+        .await
+        .unwrap();
+    let (mut changes, _watch) = (config.subscribe(""), config.watch());
+    store.set("k.yaml", "{name: b, n: 0} # the same but for a hidden value");
+    until("the hidden value", || config.explain("name").unwrap().candidates[1].value.as_str() == Some("b")).await;
+    assert_eq!((config.explain("name").unwrap().candidates[1].role, config.snapshot().generation()), (Role::Hidden, 1));
+    assert!(changes.try_recv().is_none());
+    store.set("k.yaml", "name: b");
+    let change = soon(changes.recv()).await.unwrap();
+    assert_eq!(
+        (change.paths.len(), change.paths[0].kind, tree(&config)),
+        (1, keystrata::ChangeKind::Removed, json!({ "name": "a" }))
+    );
+}
+
+#[test]
+fn a_slow_subscriber_gets_one_combined_change() {
+    let config = yaml(&["{db: {a: 0, b: 0}, dbx: 0}"]);
+    let [mut db, mut undone, mut other] = ["db", "db.b", "d"].map(|prefix| config.subscribe(prefix));
+    (1..=500).for_each(|number| config.set("db.a", number).unwrap());
+    [1, 0].into_iter().for_each(|number| config.set("db.b", number).unwrap());
+    config.set("dbx", 1).unwrap();
+    let change = db.try_recv().unwrap();
+    assert_eq!(
+        (change.old.get("db.a"), change.new.get("db.a"), change.new.get("dbx"), change.paths.len()),
+        (Ok(0), Ok(500), Ok(1), 1)
+    );
+    assert!(db.try_recv().is_none() && undone.try_recv().is_none() && other.try_recv().is_none());
+    drop(config);
+    assert!(db.recv_blocking().is_none());
+}
+
+#[test]
+fn only_affected_subscribers_wake() {
+    struct Flag(AtomicBool);
+    impl std::task::Wake for Flag {
+        fn wake(self: Arc<Self>) {
+            self.0.store(true, Ordering::SeqCst);
+        }
+    }
+    let config = yaml(&["{s1: {x: 0}, s10: {x: 0}}"]);
+    let mut waiting = ["s1", "s10", "S10.x", "s10.y", "s", ""]
+        .map(|prefix| (config.subscribe(prefix), Arc::new(Flag(AtomicBool::new(false)))));
+    for (subscription, flag) in &mut waiting {
+        assert!(
+            futures_util::StreamExt::poll_next_unpin(
+                subscription,
+                &mut std::task::Context::from_waker(&flag.clone().into())
+            )
+            .is_pending()
+        );
+    }
+    config.set("s10.x", 1).unwrap();
+    assert_eq!(
+        waiting.each_ref().map(|(_, flag)| flag.0.load(Ordering::SeqCst)),
+        [false, true, true, false, false, true]
+    );
+}
+
+#[test]
+fn eight_readers_never_see_a_torn_snapshot() {
+    #[derive(Deserialize)]
+    struct Pair {
+        a: u32,
+        b: u32,
+    }
+    let store = memory(&[("k.yaml", "{a: 0, b: 0}")]);
+    let config = builder().add_source(remote(&store, "k.yaml")).load_blocking().unwrap();
+    let (live, started) = (config.live::<Pair>("").unwrap(), std::time::Instant::now());
+    std::thread::scope(|scope| {
+        for _ in 0..8 {
+            scope.spawn(|| {
+                while live.load().a < 1000 && started.elapsed() < DEADLINE {
+                    let (snapshot, pair, typed) = (config.snapshot(), config.get::<Pair>("").unwrap(), live.load());
+                    assert!(snapshot.get::<u32>("a") == snapshot.get("b") && pair.a == pair.b && typed.a == typed.b);
+                    std::thread::yield_now();
+                }
+            });
+        }
+        for number in 1..=1000 {
+            store.set("k.yaml", format!("{{a: {number}, b: {number}}}"));
+            config.reload_blocking().unwrap();
+        }
+    });
+    assert_eq!(config.snapshot().generation(), 1001);
+}
+
+#[test]
+fn a_panicking_or_stuck_callback_harms_nobody_else() {
+    let config = yaml(&["n: 0"]);
+    let ((calls, called), (release, stuck)) = (mpsc::channel(), mpsc::channel::<()>());
+    let _stuck = config.on_change("", move |_| _ = stuck.recv());
+    let _panicking = config.on_change("n", move |change| {
+        calls.send(change.new.get::<u8>("n").unwrap()).unwrap();
+        panic!("on purpose");
+    });
+    let (values, seen) = mpsc::channel();
+    let handle = config.on_value("n", move |number: u8| values.send(number).unwrap()).unwrap();
+    assert_eq!(seen.try_recv(), Ok(0));
+    for number in 1..=3 {
+        config.set("n", number).unwrap();
+        assert_eq!((called.recv_timeout(DEADLINE), seen.recv_timeout(DEADLINE)), (Ok(number), Ok(number)));
+    }
+    drop((handle, release));
+    assert_eq!(seen.recv_timeout(DEADLINE), Err(mpsc::RecvTimeoutError::Disconnected));
+}
+
+#[tokio::test]
+async fn a_live_value_rejects_what_would_not_read_until_it_is_dropped() {
+    let store = memory(&[("k.yaml", "port: 1")]);
+    let config = builder().add_source(remote(&store, "k.yaml")).load().await.unwrap();
+    let (live, _watch) = (config.live::<u16>("port").unwrap(), config.watch());
+    store.set("k.yaml", "{port: 70000, other: 1}");
+    let error = becomes(&config, Status::Rejected).await.unwrap();
+    assert_eq!((error.kind(), *live.load(), config.is_set("other")), (ErrorKind::Type, 1, false));
+    drop(live);
+    config.set("nudge", 1).unwrap();
+    assert_eq!((config.get("port"), config.health().is_fresh()), (Ok(70000), true));
+}
+
+#[tokio::test]
+async fn rejection_is_per_source_and_is_tried_again() {
+    let store = memory(&[("low.yaml", "low: 1"), ("high.yaml", "{high: 5, note: a}")]);
+    let ordered = |snapshot: &keystrata::Snapshot, report: &mut keystrata::Report<'_>| {
+        if snapshot.get::<u8>("low").unwrap() > snapshot.get("high").unwrap() {
+            report.add("low", "expected no more than high");
+        }
+    };
+    let config = builder()
+        .add_source(remote(&store, "low.yaml"))
+        .add_source(remote(&store, "high.yaml"))
+        .validate(ordered)
+        .load()
+        .await
+        .unwrap();
+    let (mut health, _watch) = (config.health_changes(), config.watch());
+    assert!(soon(health.recv()).await.unwrap().is_fresh());
+    store.set("low.yaml", "low: 9");
+    let rejected = soon(health.recv()).await.unwrap();
+    assert_eq!(
+        rejected.sources.iter().map(|source| source.status).collect::<Vec<_>>(),
+        [Status::Rejected, Status::Fresh]
+    );
+    assert_eq!(rejected.sources[0].revision, Some(keystrata::provider::Revision(2)));
+
+    store.set("high.yaml", "{high: 5, note: b}");
+    reaches(&config, "note", "b").await;
+    assert_eq!(config.get("low"), Ok(1));
+    store.set("high.yaml", "high: 9");
+    reaches(&config, "low", 9).await;
+    while !soon(health.recv()).await.unwrap().is_fresh() {}
+    assert_eq!(config.health().sources[0].last_error.as_ref().map(keystrata::Error::kind), Some(ErrorKind::Invalid));
+}
+
+#[tokio::test]
+async fn a_deleted_key_is_kept_if_required_and_falls_away_if_optional() {
+    let store = memory(&[("a.yaml", "a: 1"), ("b.yaml", "b: 1")]);
+    let config = builder()
+        .add_source(remote(&store, "a.yaml"))
+        .add_source(remote(&store, "b.yaml").startup(Startup::Optional))
+        .load()
+        .await
+        .unwrap();
+    let _watch = config.watch();
+    ["a.yaml", "b.yaml"].iter().for_each(|key| store.remove(key));
+    assert_eq!(becomes(&config, Status::Rejected).await.unwrap().kind(), ErrorKind::NotFound);
+    until("b to go", || !config.is_set("b")).await;
+    assert_eq!((tree(&config), config.health().sources[1].status), (json!({ "a": 1 }), Status::Fresh));
+    store.set("a.yaml", "a: 1");
+    becomes(&config, Status::Fresh).await;
+}
+
+#[tokio::test]
+async fn dropping_the_handle_stops_the_watch_and_health_says_so() {
+    let store = memory(&[("k.yaml", "n: 1")]);
+    let config =
+        builder().add_source(remote(&store, "k.yaml").stale_after(Duration::from_millis(300))).load().await.unwrap();
+    let tasks = || tokio::runtime::Handle::current().metrics().num_alive_tasks();
+    let (first, second) = (config.watch(), config.watch());
+    drop(first);
+    store.set("k.yaml", "n: 2");
+    reaches(&config, "n", 2).await;
+    drop(second);
+    until("the tasks to end", || tasks() == 0).await;
+    store.set("k.yaml", "n: 3");
+    let mut health = config.health_changes();
+    while soon(health.recv()).await.unwrap().sources[0].status != Status::Stale {}
+    assert_eq!(config.get("n"), Ok(2));
+    config.reload().await.unwrap();
+    assert_eq!(config.get("n"), Ok(3));
+}
+
+#[test]
+fn a_panicking_validator_rejects_the_update() {
+    let config = layered(&["n: 0"]).validate_as("n", |number: &u8, _| assert!(*number < 5)).load_blocking().unwrap();
+    refused(config.set("n", 5), ErrorKind::Invalid, &["panicked"]);
+    refused(config.set("n", "x"), ErrorKind::Invalid, &["`n`", "u8"]);
+    config.set("n", 4).unwrap();
+}
+
+#[test]
+fn metrics_count_updates() {
+    struct Recorder(Arc<std::sync::atomic::AtomicU64>, AtomicUsize);
+    impl metrics::Recorder for Recorder {
+        fn describe_counter(&self, _: metrics::KeyName, _: Option<metrics::Unit>, _: metrics::SharedString) {}
+        fn describe_gauge(&self, _: metrics::KeyName, _: Option<metrics::Unit>, _: metrics::SharedString) {}
+        fn describe_histogram(&self, _: metrics::KeyName, _: Option<metrics::Unit>, _: metrics::SharedString) {}
+        fn register_counter(&self, key: &metrics::Key, _: &metrics::Metadata<'_>) -> metrics::Counter {
+            if key.name() == "keystrata_updates_total" {
+                metrics::Counter::from_arc(self.0.clone())
+            } else {
+                metrics::Counter::noop()
+            }
+        }
+        fn register_gauge(&self, key: &metrics::Key, _: &metrics::Metadata<'_>) -> metrics::Gauge {
+            self.1.fetch_add(usize::from(key.name() == "keystrata_generation"), Ordering::SeqCst);
+            metrics::Gauge::noop()
+        }
+        fn register_histogram(&self, _: &metrics::Key, _: &metrics::Metadata<'_>) -> metrics::Histogram {
+            metrics::Histogram::noop()
+        }
+    }
+    let recorder = Recorder(Arc::default(), AtomicUsize::new(0));
+    metrics::with_local_recorder(&recorder, || yaml(&["n: 0"]).set("n", 1)).unwrap();
+    assert_eq!((recorder.0.load(Ordering::SeqCst), recorder.1.load(Ordering::SeqCst)), (1, 2));
+}

@@ -1,0 +1,381 @@
+//! TLS and credentials, on real servers.
+
+use base64::Engine;
+use keystrata::source::Remote;
+use keystrata::store::{Auth, Store, Tls};
+use keystrata::{ErrorKind, Status};
+use keystrata_integration_tests::{
+    Kind, Server, Setup, Workspace, admin, becomes, builder, eventually, reaches, refused, variables,
+};
+use keystrata_io::http::Method;
+use serde_json::{Value as Json, json};
+
+crate::for_stores!([mutual_tls_is_verified, a_refused_certificate_is_a_denial_and_only_that_members] on etcd: Etcd, consul: Consul, nats: Nats, etcd2: Etcd2);
+
+async fn put(store: &Store, key: &str, value: &str) {
+    admin::put(&store.client().unwrap(), key, value.as_bytes()).await;
+}
+
+async fn load(store: Store, path: &str) -> keystrata::Result<keystrata::Config> {
+    builder().add_source(Remote::new(store, path)).load().await
+}
+
+/// Two authorities, `ca` and `stranger`, and the certificates that each has issued.
+fn with_certificates() -> Workspace {
+    let here = Workspace::default();
+    let script = "make() { name=$1; shift; openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=$name -keyout $name.key -out $name.pem \"$@\"; }
+        leaf() { make $1 -CA $2.pem -CAkey $2.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1,DNS:store.test; }
+        make ca; make stranger; leaf server ca; leaf client ca; leaf impostor stranger";
+    here.shell(script).ok();
+    here
+}
+
+/// A server that presents the certificate `name`, and requires one that `clients_of` has issued.
+async fn with_mutual_tls(kind: Kind, here: &Workspace, name: &str, clients_of: &str) -> Server {
+    let [ca, cert, key] = [format!("{clients_of}.pem"), format!("{name}.pem"), format!("{name}.key")]
+        .map(|file| here.path(&file).display().to_string());
+    let extra = match kind {
+        Kind::Consul => {
+            vec![format!("verify_incoming_https = true ca_file = {ca:?} cert_file = {cert:?} key_file = {key:?}")]
+        }
+        Kind::Nats => vec![format!("tls {{ verify: true, ca_file: {ca:?}, cert_file: {cert:?}, key_file: {key:?} }}")],
+        _ => vec![
+            "--client-cert-auth".into(),
+            format!("--trusted-ca-file={ca}"),
+            format!("--cert-file={cert}"),
+            format!("--key-file={key}"),
+        ],
+    };
+    let client = if clients_of == "ca" { "client" } else { "impostor" };
+    let probe = Tls::new()
+        .dangerously_skip_verification()
+        .identity(here.path(&format!("{client}.pem")), here.path(&format!("{client}.key")));
+    Server::start_with(kind, Setup { extra, tls: Some(probe), is_durable: false }).await
+}
+
+async fn a_refused_certificate_is_a_denial_and_only_that_members(kind: Kind) {
+    let here = with_certificates();
+    let tls = Tls::new().ca(here.path("ca.pem")).identity(here.path("client.pem"), here.path("client.key"));
+    let good = with_mutual_tls(kind, &here, "server", "ca").await;
+    put(&good.store().tls(tls.clone()), "a.yaml", "n: 1").await;
+    // We refuse the first, and the second refuses us.
+    for (name, clients_of) in [("impostor", "ca"), ("server", "stranger")] {
+        let bad = with_mutual_tls(kind, &here, name, clients_of).await;
+        // Under TLS 1.3 the server's refusal races our first request.
+        for _ in 0..20 {
+            let error =
+                refused(load(bad.store().tls(tls.clone()), "a.yaml").await, ErrorKind::Denied, &["certificate"]);
+            assert!(std::error::Error::source(&error).is_some(), "{error}");
+        }
+        let both = kind.at(&format!("{},{}", bad.endpoint, good.endpoint)).tls(tls.clone());
+        assert_eq!(load(both.clone(), "a.yaml").await.unwrap().get("n"), Ok(1));
+        put(&both, name, "written").await;
+        assert_eq!(both.client().unwrap().get(name).await.unwrap().value, "written");
+    }
+}
+
+async fn mutual_tls_is_verified(kind: Kind) {
+    let mut here = with_certificates();
+    let [ca, stranger, client_cert, client_key] =
+        ["ca.pem", "stranger.pem", "client.pem", "client.key"].map(|name| here.path(name).display().to_string());
+    let names = match kind {
+        Kind::Consul => ["CONSUL_CACERT", "CONSUL_CLIENT_CERT", "CONSUL_CLIENT_KEY"],
+        Kind::Nats => ["NATS_CA", "NATS_CERT", "NATS_KEY"],
+        _ => ["ETCDCTL_CACERT", "ETCDCTL_CERT", "ETCDCTL_KEY"],
+    };
+    let server = with_mutual_tls(kind, &here, "server", "ca").await;
+    let with = |tls: Tls| server.store().tls(tls.identity(&client_cert, &client_key));
+    let good = with(Tls::new().ca(&ca));
+    put(&good, "a.yaml", "n: 1").await;
+    let config = load(good.clone(), "a.yaml").await.unwrap();
+    let _watch = config.watch();
+    put(&good, "a.yaml", "n: 2").await;
+    reaches(&config, "n", 2).await;
+
+    for tls in [Tls::new(), Tls::new().ca(&stranger), Tls::new().ca(&ca).server_name("other.test")] {
+        refused(load(with(tls), "a.yaml").await, ErrorKind::Denied, &["certificate"]);
+    }
+    for tls in [Tls::new().ca(&ca).server_name("store.test"), Tls::new().dangerously_skip_verification()] {
+        load(with(tls), "a.yaml").await.unwrap();
+    }
+    assert!(load(server.store().tls(Tls::new().ca(&ca)), "a.yaml").await.is_err(), "a client certificate is required");
+    refused(load(with(Tls::new().ca(here.path("none"))), "a.yaml").await, ErrorKind::Usage, &["none", "PEM"]);
+
+    here.point_at(&server);
+    assert_eq!(
+        here.keystrata(&format!(
+            "get --plaintext a.yaml --tls-ca {ca} --tls-cert {client_cert} --tls-key {client_key}"
+        ))
+        .ok(),
+        "n: 2\n"
+    );
+    here.set(names[0], &ca);
+    here.keystrata(&format!("get --plaintext a.yaml --tls-cert {client_cert} --tls-key {client_key}")).ok();
+    names.iter().zip([&ca, &client_cert, &client_key]).for_each(|(name, value)| here.set(name, value));
+    assert_eq!(here.keystrata("get --plaintext a.yaml").ok(), "n: 2\n");
+}
+
+/// An etcd on which `app` may use the keys beneath `app/`.
+pub(crate) async fn guarded_etcd(extra: &[&str], password: &str) -> Server {
+    let server = Server::start_with(Kind::Etcd, Setup::with([&["--bcrypt-cost=4"], extra].concat())).await;
+    let user = format!("user add app:{password}");
+    for command in [
+        "user add root:root",
+        "user grant-role root root",
+        &user,
+        "role add app",
+        "role grant-permission app --prefix readwrite app/",
+        "user grant-role app app",
+        "auth enable",
+    ] {
+        admin::etcdctl(&server, command);
+    }
+    server
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn etcd_logs_in_and_renews_its_token() {
+    let here = Workspace::default();
+    here.shell("openssl genrsa -traditional -out jwt.key 2048").ok();
+    let jwt = format!("--auth-token=jwt,priv-key={},sign-method=RS256,ttl=2s", here.path("jwt.key").display());
+    for tokens in ["--auth-token-ttl=1", &jwt] {
+        let server = guarded_etcd(&[tokens], "p@ss").await;
+        let store = server.store().auth(Auth::password("app", "p@ss"));
+        let client = store.client().unwrap();
+        admin::put(&client, "app/a.yaml", b"n: 1").await;
+        refused(load(server.store(), "app/a.yaml").await, ErrorKind::Denied, &["etcd"]);
+        refused(
+            load(server.store().auth(Auth::password("app", "wrong")), "app/a.yaml").await,
+            ErrorKind::Denied,
+            &["authentication failed"],
+        );
+        refused(load(store.clone(), "other/").await, ErrorKind::Denied, &["permission denied"]);
+        load(Kind::Etcd.at(&format!("http://app:p%40ss@{}", server.endpoint)), "app/").await.unwrap();
+        load(
+            Store::new("etcd3", "")
+                .environment(variables(&[("ETCDCTL_ENDPOINTS", &server.endpoint), ("ETCDCTL_USER", "app:p@ss")])),
+            "app/",
+        )
+        .await
+        .unwrap();
+
+        let source = Remote::new(store, "app/a.yaml").stale_after(std::time::Duration::from_secs(18));
+        let config = builder().add_source(source).load().await.unwrap();
+        let (_watch, since) = (config.watch(), std::time::SystemTime::now());
+        // A heartbeat comes after 3 s, by when both kinds of token have lapsed.
+        let has_renewed = || {
+            config.health().sources[0]
+                .last_contact
+                .unwrap()
+                .duration_since(since)
+                .is_ok_and(|passed| passed.as_secs() >= 2)
+        };
+        keystrata_integration_tests::until("a heartbeat", has_renewed).await;
+        client.get("app/a.yaml").await.unwrap();
+        // Any change to roles makes every JWT old.
+        admin::etcdctl(&server, "--user root:root role add other");
+        client.put("app/a.yaml", "n: 2", keystrata::provider::Condition::Always).await.unwrap();
+        reaches(&config, "n", 2).await;
+        assert_eq!(config.health().sources[0].last_error, None);
+
+        admin::etcdctl(&server, "--user root:root user revoke-role app app");
+        assert_eq!(becomes(&config, Status::Stale).await.unwrap().kind(), ErrorKind::Denied);
+        admin::etcdctl(&server, "--user root:root user grant-role app app");
+        becomes(&config, Status::Fresh).await;
+    }
+}
+
+/// A Consul that denies by default, and whose master token is `master`.
+pub(crate) async fn guarded_consul(master: &str) -> Server {
+    let acl = format!(
+        "primary_datacenter = \"dc1\" acl {{ enabled = true default_policy = \"deny\" tokens {{ master = {master:?} }} }}"
+    );
+    let server = Server::start_with(Kind::Consul, Setup::with([acl])).await;
+    eventually("ACLs", async || {
+        admin::call(&server.endpoint, Method::GET, "/v1/acl/policies", Some(master), &Json::Null).await.ok()
+    })
+    .await;
+    server
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn consul_takes_tokens_and_reads_a_renewed_token_file() {
+    let (server, here) = (guarded_consul("master").await, Workspace::default());
+    let master = server.store().auth(Auth::token("master"));
+    let manage = async |method, path: &str, body| {
+        admin::call(&server.endpoint, method, path, Some("master"), &body).await.unwrap()
+    };
+    manage(
+        Method::PUT,
+        "/v1/acl/policy",
+        json!({ "Name": "app", "Rules": "key_prefix \"app/\" { policy = \"read\" }" }),
+    )
+    .await;
+    let new_token = async || {
+        serde_json::from_str::<Json>(
+            &manage(Method::PUT, "/v1/acl/token", json!({ "Policies": [{ "Name": "app" }] })).await,
+        )
+        .unwrap()
+    };
+    let token = new_token().await;
+    let file = here.write("token", format!("{}\n", token["SecretID"].as_str().unwrap()));
+    put(&master, "app/a.yaml", "n: 1").await;
+
+    for (store, path) in
+        [(server.store(), "app/a.yaml"), (server.store(), "app/"), (server.store().auth(Auth::token("wrong")), "app/")]
+    {
+        refused(builder().add_source(Remote::new(store, path).optional()).load().await, ErrorKind::Denied, &["consul"]);
+    }
+    let reader = server
+        .store()
+        .environment(variables(&[("CONSUL_HTTP_TOKEN", "wrong"), ("CONSUL_HTTP_TOKEN_FILE", file.to_str().unwrap())]));
+    refused(
+        reader.client().unwrap().put("app/x", "", keystrata::provider::Condition::Absent).await,
+        ErrorKind::Denied,
+        &[],
+    );
+    load(reader.clone().parameter("datacenter", "dc1"), "/app/").await.unwrap();
+    refused(load(reader.clone().parameter("datacenter", "none"), "app/").await, ErrorKind::Store, &["datacenter"]);
+    refused(load(reader.clone().parameter("datacentre", "dc1"), "app/").await, ErrorKind::Usage, &["`datacenter`"]);
+    refused(
+        load(server.store().environment(variables(&[("CONSUL_HTTP_SSL_VERIFY", "flase")])), "app/").await,
+        ErrorKind::Usage,
+        &["CONSUL_HTTP_SSL_VERIFY"],
+    );
+
+    let config = load(reader, "app/a.yaml").await.unwrap();
+    let _watch = config.watch();
+    manage(Method::DELETE, &format!("/v1/acl/token/{}", token["AccessorID"].as_str().unwrap()), Json::Null).await;
+    assert_eq!((becomes(&config, Status::Stale).await.unwrap().kind(), config.get("n")), (ErrorKind::Denied, Ok(1)));
+    put(&master, "app/a.yaml", "n: 2").await;
+    here.write("token", new_token().await["SecretID"].as_str().unwrap());
+    reaches(&config, "n", 2).await;
+}
+
+#[tokio::test]
+async fn nats_takes_a_user_a_token_or_an_nkey() {
+    let (here, user) = (Workspace::default(), nkeys::KeyPair::new_user());
+    let seed = here.write("user.nk", user.seed().unwrap());
+    let cases = [
+        (
+            "user: app, password: pw".to_owned(),
+            Auth::password("app", "pw"),
+            vec![("NATS_USER", "app"), ("NATS_PASSWORD", "pw")],
+        ),
+        ("token: tk".to_owned(), Auth::token("tk"), vec![("NATS_TOKEN", "tk")]),
+        (
+            format!("users: [{{ nkey: {} }}]", user.public_key()),
+            Auth::NkeyFile(seed.clone()),
+            vec![("NATS_NKEY", seed.to_str().unwrap())],
+        ),
+    ];
+    for (authorization, auth, pairs) in cases {
+        let server =
+            Server::start_with(Kind::Nats, Setup::with([format!("authorization {{ {authorization} }}")])).await;
+        put(&server.store().auth(auth), "a.yaml", "n: 1").await;
+        load(
+            Store::new("nats", "").environment(variables(&[&pairs[..], &[("NATS_URL", &server.endpoint)]].concat())),
+            "a.yaml",
+        )
+        .await
+        .unwrap();
+        refused(load(server.store().auth(Auth::token("wrong")), "a.yaml").await, ErrorKind::Denied, &["nats"]);
+
+        let saved: serde_json::Map<_, _> = pairs
+            .iter()
+            .chain(&[("NATS_URL", server.endpoint.as_str())])
+            .map(|(name, value)| (name[5..].to_lowercase(), json!(value)))
+            .collect();
+        let context = here.write("context.json", Json::from(saved).to_string());
+        load(Store::new("nats", "").environment(variables(&[("NATS_CONTEXT", context.to_str().unwrap())])), "a.yaml")
+            .await
+            .unwrap();
+    }
+    let limited =
+        "authorization { users: [{ user: app, password: pw, permissions: { publish: { deny: [\"$KV.viper.a\"] } } }] }";
+    let server = Server::start_with(Kind::Nats, Setup::with([limited])).await;
+    let client = server.store().auth(Auth::password("app", "pw")).client().unwrap();
+    refused(
+        client.put("a", "x", keystrata::provider::Condition::Always).await,
+        ErrorKind::Denied,
+        &["Permissions Violation"],
+    );
+}
+
+fn nats_jwt(issuer: &nkeys::KeyPair, subject: &nkeys::KeyPair, expires: u64, nats: Json) -> String {
+    let encode = |bytes: &[u8]| base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(bytes);
+    let claims =
+        json!({ "iss": issuer.public_key(), "sub": subject.public_key(), "iat": 1, "exp": expires, "nats": nats });
+    let signed =
+        format!("{}.{}", encode(br#"{"typ":"JWT","alg":"ed25519-nkey"}"#), encode(claims.to_string().as_bytes()));
+    format!("{signed}.{}", encode(&issuer.sign(signed.as_bytes()).unwrap()))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nats_creds_that_expire_are_reported_and_read_again() {
+    let (here, operator, user) = (Workspace::default(), nkeys::KeyPair::new_operator(), nkeys::KeyPair::new_user());
+    let (system, account) = (nkeys::KeyPair::new_account(), nkeys::KeyPair::new_account());
+    let limits = |storage: i64| json!({ "type": "account", "version": 2, "limits": { "subs": -1, "data": -1, "payload": -1, "conn": -1, "streams": -1, "consumer": -1, "mem_storage": storage, "disk_storage": storage } });
+    let preloaded = [(&system, 0), (&account, -1)]
+        .map(|(key, storage)| format!("{}: {}", key.public_key(), nats_jwt(&operator, key, 0, limits(storage))));
+    let setup = [
+        format!("operator: {}", nats_jwt(&operator, &operator, 0, json!({ "type": "operator", "version": 2 }))),
+        format!(
+            "system_account: {}\nresolver: MEMORY\nresolver_preload: {{ {} }}",
+            system.public_key(),
+            preloaded.join(", ")
+        ),
+    ];
+    let server = Server::start_with(Kind::Nats, Setup::with(setup)).await;
+    let jwt = |expires| {
+        nats_jwt(
+            &account,
+            &user,
+            expires,
+            json!({ "type": "user", "version": 2, "subs": -1, "data": -1, "payload": -1 }),
+        )
+    };
+    let creds = |expires| {
+        let text = format!(
+            "-----BEGIN NATS USER JWT-----\n{}\n------END NATS USER JWT------\n\n-----BEGIN USER NKEY SEED-----\n{}\n------END USER NKEY SEED------\n",
+            jwt(expires),
+            user.seed().unwrap()
+        );
+        here.write("user.creds", text)
+    };
+    let writer = server.store().environment(variables(&[("NATS_JWT", &jwt(0)), ("NATS_SEED", &user.seed().unwrap())]));
+    put(&writer, "a.yaml", "n: 1").await;
+
+    let soon = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() + 5;
+    let config = load(server.store().auth(Auth::CredentialsFile(creds(soon))), "a.yaml").await.unwrap();
+    let _watch = config.watch();
+    assert_eq!(becomes(&config, Status::Stale).await.unwrap().kind(), ErrorKind::Denied);
+    put(&writer, "a.yaml", "n: 2").await;
+    creds(0);
+    reaches(&config, "n", 2).await;
+}
+
+#[tokio::test]
+async fn firestore_exchanges_a_service_account_key_for_a_token() {
+    let (emulator, here) = (Server::start(Kind::Firestore).await, Workspace::default());
+    emulator.put("config/a.yaml", "n: 1").await;
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let key = json!({
+        "type": "service_account", "project_id": "keystrata-test", "client_email": "test@keystrata.invalid",
+        "private_key": here.shell("openssl genpkey -algorithm RSA").ok(), "token_uri": format!("http://{}/token", listener.local_addr().unwrap()),
+    });
+    let (requests, received) = std::sync::mpsc::channel();
+    let issue = async move |form: String| {
+        requests.send(form).unwrap();
+        json!({ "access_token": "owner", "expires_in": 3600 }).to_string()
+    };
+    tokio::spawn(axum::serve(listener, axum::Router::new().route("/token", axum::routing::post(issue))).into_future());
+    // With a key named, the search for default credentials, and so any metadata server, is never reached.
+    let environment =
+        variables(&[("GOOGLE_APPLICATION_CREDENTIALS", here.write("key.json", key.to_string()).to_str().unwrap())]);
+    let store = Store::new("firestore", "keystrata-test")
+        .parameter("host", &format!("http://{}", emulator.endpoint))
+        .environment(environment);
+    assert_eq!(load(store, "config/a.yaml").await.unwrap().get("n"), Ok(1));
+    assert!(received.try_recv().unwrap().contains("jwt-bearer"));
+}

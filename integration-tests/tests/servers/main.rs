@@ -1,0 +1,31 @@
+//! What needs a server. It is one binary, since linking takes longer than most tests.
+
+#![allow(clippy::unwrap_used, reason = "tests")]
+
+mod access;
+mod command;
+mod docs;
+mod faults;
+mod leaks;
+mod limits;
+mod pgp;
+mod resilience;
+mod stores;
+mod traps;
+mod trust;
+
+/// Makes a test of each generic async function for each named store.
+macro_rules! for_stores {
+    ($tests:tt on $($module:ident: $kind:ident),*) => {$(
+        mod $module {
+            crate::for_stores!(@tests $kind $tests);
+        }
+    )*};
+    (@tests $kind:ident [$($test:ident),*]) => {$(
+        #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+        async fn $test() {
+            super::$test(keystrata_integration_tests::Kind::$kind).await;
+        }
+    )*};
+}
+use for_stores;

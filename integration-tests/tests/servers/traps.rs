@@ -1,0 +1,248 @@
+//! What each store does that a careless client gets wrong.
+
+use std::time::Duration;
+
+use async_nats::jetstream::kv;
+use axum::http::{HeaderMap, StatusCode, Uri};
+use keystrata::provider::Condition;
+use keystrata::source::Remote;
+use keystrata::store::Auth;
+use keystrata::{Config, ErrorKind, Status, WatchHandle};
+use keystrata_integration_tests::{
+    Kind, Server, Setup, admin, becomes, builder, reaches, refused, soon, tree, until, variables,
+};
+use keystrata_io::http::Method;
+use serde_json::{Value as Json, json};
+
+crate::for_stores!([a_transaction_is_one_snapshot] on etcd: Etcd, consul: Consul);
+
+/// An optional source with heartbeats every half second, already watching.
+async fn follow(server: &Server, path: &str) -> (Config, WatchHandle) {
+    let config = builder()
+        .add_source(Remote::new(server.store(), path).optional().stale_after(Duration::from_secs(3)))
+        .load()
+        .await
+        .unwrap();
+    let (loaded, watch) = (config.health().sources[0].last_contact, config.watch());
+    until("the watch", || config.health().sources[0].last_contact != loaded).await;
+    (config, watch)
+}
+
+async fn a_transaction_is_one_snapshot(kind: Kind) {
+    let server = Server::start(kind).await;
+    let (config, _watch) = follow(&server, "t/").await;
+    let mut changes = config.subscribe("");
+    for round in 1..=10u64 {
+        admin::transact(
+            kind,
+            &server.endpoint,
+            &(0..50).map(|key| (format!("t/{key}"), round.to_string())).collect::<Vec<_>>(),
+        )
+        .await
+        .unwrap();
+        let change = soon(changes.recv()).await.unwrap();
+        assert_eq!((change.paths.len(), change.new.generation()), (50, round + 1));
+    }
+}
+
+#[tokio::test]
+async fn etcd_lists_in_pages_past_the_usual_reply_size() {
+    let server = Server::start(Kind::Etcd).await;
+    for batch in 0..43 {
+        let pairs: Vec<_> = (0..120).map(|key| (format!("t/{batch}/{key}"), "x".repeat(1000))).collect();
+        admin::transact(Kind::Etcd, &server.endpoint, &pairs).await.unwrap();
+    }
+    assert_eq!(server.client().list("t/").await.unwrap().len(), 5160);
+    server.put("/t/0/0", "other").await;
+    assert_eq!(server.client().get("t/0/0").await.unwrap().value.len(), 1000);
+    admin::call(&server.endpoint, Method::POST, "/v3/kv/put", None, &json!({ "key": "dS//", "value": "" }))
+        .await
+        .unwrap();
+    refused(server.client().list("u/").await, ErrorKind::Store, &["UTF-8"]);
+}
+
+#[tokio::test]
+async fn etcd_proves_freshness_when_idle_or_busy_elsewhere_and_survives_compaction() {
+    let server = Server::start(Kind::Etcd).await;
+    server.put("a.yaml", "n: 0").await;
+    server.put("a.yaml", "n: 1").await;
+    let (config, _watch) = follow(&server, "a.yaml").await;
+    for round in 0..4 {
+        if round >= 2 {
+            admin::compact(&server).await;
+        }
+        let before = config.health().sources[0].last_contact;
+        until("a proof", || config.health().sources[0].last_contact != before).await;
+    }
+    assert_eq!(config.health().sources[0].last_error, None);
+    server.put("a.yaml", "n: 2").await;
+    assert_eq!(
+        server.client().history("a.yaml", 9).await.unwrap().iter().map(|entry| &entry.value[..]).collect::<Vec<_>>(),
+        [b"n: 2", b"n: 1"]
+    );
+    server.client().delete("a.yaml", None).await.unwrap();
+    admin::compact(&server).await;
+    until("the delete", || !config.is_set("n")).await;
+}
+
+#[tokio::test]
+async fn etcd_without_a_quorum_is_stale_and_a_full_one_says_so() {
+    let mut members = Server::cluster(Kind::Etcd).await;
+    members[0].put("a.yaml", "n: 1").await;
+    let (config, _watch) = follow(&members[0], "a.yaml").await;
+    members[1..].iter_mut().for_each(Server::kill);
+    assert_eq!(becomes(&config, Status::Stale).await.unwrap().kind(), ErrorKind::Unreachable);
+
+    let full = Server::start_with(Kind::Etcd, Setup::with(["--quota-backend-bytes=100000"])).await;
+    refused(full.client().put("big", vec![0; 500_000], Condition::Always).await, ErrorKind::Limit, &["space exceeded"]);
+    refused(Kind::Etcd2.at(&full.endpoint).client().unwrap().get("a").await, ErrorKind::Store, &["--enable-v2"]);
+}
+
+#[tokio::test]
+async fn consul_folders_odd_keys_and_a_delete_from_above() {
+    let server = Server::start(Kind::Consul).await;
+    admin::call(&server.endpoint, Method::PUT, "/v1/kv/top/app/folder/", None, &Json::Null).await.unwrap();
+    server.put("/top/app/a b?#%2F", "1").await;
+    let (config, _watch) = follow(&server, "/top/app/").await;
+    assert_eq!(tree(&config), json!({ "a b?#%2F": "1" }));
+    for key in ["a//b", "a/../b", "//a", "a\nb", "/"] {
+        refused(server.client().delete(key, None).await, ErrorKind::Usage, &["such a key"]);
+    }
+    // Its tombstone is at the deleted prefix, so the index of the deeper one may fall.
+    admin::call(&server.endpoint, Method::DELETE, "/v1/kv/top?recurse", None, &Json::Null).await.unwrap();
+    until("the delete", || tree(&config) == json!({})).await;
+    server.put("top/app/n", "2").await;
+    reaches(&config, "n", 2).await;
+}
+
+/// Replies that the Consul we can run does not give: a proxy's, a newer release's, and Enterprise's.
+#[tokio::test]
+async fn consul_replies_that_must_not_be_believed() {
+    let elsewhere = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let target = format!("http://{}/v1/kv/a", elsewhere.local_addr().unwrap());
+    let (requests, received) = std::sync::mpsc::channel();
+    let reply = async move |uri: Uri, headers: HeaderMap| {
+        requests.send((uri.to_string(), headers)).unwrap();
+        let (status, name, value) = match uri.path() {
+            "/v1/kv/moved" => (StatusCode::TEMPORARY_REDIRECT, "location", target.as_str()),
+            "/v1/kv/filtered/" => (StatusCode::OK, "x-consul-results-filtered-by-acls", "true"),
+            "/v1/kv/busy" => (StatusCode::TOO_MANY_REQUESTS, "x-other", ""),
+            "/v1/kv/proxy" => (StatusCode::NOT_FOUND, "x-other", ""),
+            _ => (StatusCode::OK, "x-other", ""),
+        };
+        let index = if status == StatusCode::OK { "x-consul-index" } else { "x-none" };
+        (status, [(name, value.to_owned()), (index, "0".to_owned())], "[]")
+    };
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let scripted = listener.local_addr().unwrap().to_string();
+    let store = Kind::Consul.at(&scripted).auth(Auth::token("t"));
+    let store = store.environment(variables(&[("CONSUL_NAMESPACE", "team a"), ("CONSUL_HTTP_AUTH", "u:p")]));
+    tokio::spawn(axum::serve(listener, axum::Router::new().fallback(reply)).into_future());
+    let load = |path| builder().add_source(Remote::new(store.clone(), path).optional()).load();
+
+    refused(load("moved").await, ErrorKind::Store, &["never followed"]);
+    assert!(elsewhere.set_nonblocking(true).is_ok() && elsewhere.accept().is_err());
+    let (uri, headers) = received.try_recv().unwrap();
+    assert!(
+        uri == "/v1/kv/moved?ns=team%20a"
+            && headers["x-consul-token"] == "t"
+            && headers["authorization"] == "Basic dTpw",
+        "{uri}"
+    );
+    refused(load("filtered/").await, ErrorKind::Denied, &["only some"]);
+    refused(load("proxy").await, ErrorKind::Store, &["404"]);
+    assert_eq!(load("busy").await.unwrap().health().sources[0].status, Status::Stale);
+
+    let real = Server::start(Kind::Consul).await;
+    real.put("proxy", "behind it").await;
+    let unused_tls = variables(&[("CONSUL_HTTP_SSL_VERIFY", "false"), ("CONSUL_CACERT", "absent.pem")]);
+    let both = Kind::Consul.at(&format!("http://{scripted},http://{}", real.endpoint)).environment(unused_tls);
+    assert_eq!(both.client().unwrap().get("proxy").await.unwrap().value, "behind it");
+
+    // A server that never blocks, with index 0, is asked with index 1 and at a bounded rate.
+    let (_watch, started, mut blocking) = (load("eager").await.unwrap().watch(), std::time::Instant::now(), 0);
+    until("blocking reads", || {
+        blocking += received.try_iter().filter(|(uri, _)| uri.contains("index=1&")).count();
+        blocking >= 6
+    })
+    .await;
+    assert!(blocking as f64 <= 4.0 + started.elapsed().as_secs_f64() * 4.0);
+}
+
+#[tokio::test]
+async fn nats_buckets_are_shared_with_its_own_client_and_silent_removals_are_seen() {
+    let server = Server::start(Kind::Nats).await;
+    let (config, _watch) = follow(&server, "t.").await;
+    server.put("t.a", "1").await;
+    let context = admin::jetstream(&server).await;
+    let bucket = context.get_key_value("viper").await.unwrap();
+    assert_eq!(bucket.get("t.a").await.unwrap().unwrap(), "1");
+    for key in ["t.b", "t.c", "t.d"] {
+        bucket.put(key, "".into()).await.unwrap();
+    }
+    reaches(&config, "d", "").await;
+    bucket.delete("t.b").await.unwrap();
+    bucket.purge("t.c").await.unwrap();
+    // Purging the stream, unlike purging a key, leaves no marker.
+    bucket.stream.purge().filter("$KV.viper.t.d").await.unwrap();
+    until("the removals", || tree(&config) == json!({ "a": "1" })).await;
+    for key in ["a..b", "a.*", "a.>", ".a", "a b"] {
+        refused(server.client().find(key).await, ErrorKind::Usage, &["such a key"]);
+    }
+
+    for limit_markers in [None, Some(Duration::from_secs(1))] {
+        context.delete_key_value("viper").await.unwrap();
+        let expiring = admin::create_bucket(
+            &server,
+            kv::Config { max_age: Duration::from_secs(2), limit_markers, max_value_size: 100, ..Default::default() },
+        )
+        .await;
+
+        keystrata_integration_tests::eventually("a value", async || {
+            expiring.put("t.short", "1".into()).await.unwrap();
+            config.is_set("short").then_some(())
+        })
+        .await;
+        until("its expiry", || tree(&config) == json!({})).await;
+        refused(server.client().put("t.big", vec![0; 200], Condition::Always).await, ErrorKind::Limit, &["10054"]);
+    }
+}
+
+#[tokio::test]
+async fn nats_lists_past_flow_control_and_leaves_no_consumer() {
+    let server = Server::start(Kind::Nats).await;
+    let client = server.client();
+    for key in 0..40 {
+        client.put(&format!("t/{key}"), vec![b'x'; 300_000], Condition::Always).await.unwrap();
+    }
+    assert_eq!(client.list("t/").await.unwrap().len(), 40);
+    assert_eq!(
+        admin::jetstream(&server).await.get_stream("KV_viper").await.unwrap().cached_info().state.consumer_count,
+        0
+    );
+}
+
+#[tokio::test]
+async fn nats_racers_on_a_replicated_bucket_get_conflicts() {
+    let members = Server::cluster(Kind::Nats).await;
+    admin::create_bucket(&members[0], kv::Config { num_replicas: 3, history: 5, ..Default::default() }).await;
+    members[1].put("warm", "").await;
+    keystrata_testkit::Conformance::new(members[1].client().provider(), "replicated").run().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_nats_tree_may_be_separated_by_dots_and_live_in_any_bucket() {
+    let server = Server::start(Kind::Nats).await;
+    let store = server.store().parameter("bucket", "other");
+    for (key, value) in
+        [("app.db.port", "1"), ("app.deploy.env", "prod"), ("app.log.yaml", "level: info"), ("apple.x", "1")]
+    {
+        keystrata_integration_tests::admin::put(&store.client().unwrap(), key, value.as_bytes()).await;
+    }
+    let config = builder().add_source(Remote::new(store, "app.")).load().await.unwrap();
+    assert_eq!(
+        tree(&config),
+        json!({ "db": { "port": "1" }, "deploy": { "env": "prod" }, "log": { "level": "info" } })
+    );
+    refused(server.client().get("app.db.port").await, ErrorKind::NotFound, &["/viper"]);
+}
