@@ -15,6 +15,23 @@ use crate::keyring::read_file;
 /// Decrypts with a secret keyring and, if asked, accepts only what trusted signers wrote.
 ///
 /// Files are read on first use and again whenever they change.
+///
+/// ```
+/// # mod keystrata { pub use keystrata_core::*; pub mod pgp { pub use keystrata_pgp::*; } }
+/// use keystrata::decrypt::Decryptor;
+/// use keystrata::pgp::{Encryptor, KeyAlgorithm, Keyring, PgpDecryptor, generate_keys};
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # std::env::set_current_dir(&folder).unwrap();
+/// let keys = generate_keys("ops", KeyAlgorithm::Curve25519, None)?;
+/// std::fs::write("ops.sec", &keys.secret[..]).unwrap();
+/// let stored = Encryptor::new(&Keyring::from_bytes("ops", &keys.public)?)?.encrypt("app.yaml", b"port: 80")?;
+///
+/// let decryptor = PgpDecryptor::from_file("ops.sec"); // for a source's `decryptor`
+/// assert_eq!(&decryptor.decrypt("app.yaml", &stored, &Default::default())?[..], b"port: 80");
+/// assert!(decryptor.trusted_signers("ops.sec").decrypt("app.yaml", &stored, &Default::default()).is_err());
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 pub struct PgpDecryptor {
     secret: Supply,
     passphrase: Option<Credential>,
@@ -53,13 +70,13 @@ impl PgpDecryptor {
     /// Unlocks the keyring with this passphrase.
     #[must_use]
     pub fn passphrase(self, passphrase: impl Into<Credential>) -> Self {
-        Self { passphrase: Some(passphrase.into()), ..self }
+        Self { passphrase: Some(passphrase.into()), loaded: Mutex::default(), ..self }
     }
 
     /// Accepts only values that a holder in this public keyring signed for their key.
     #[must_use]
     pub fn trusted_signers(self, public_keyring: impl Into<PathBuf>) -> Self {
-        Self { trusted: Some(Supply::File(public_keyring.into())), ..self }
+        Self { trusted: Some(Supply::File(public_keyring.into())), loaded: Mutex::default(), ..self }
     }
 
     fn current(&self) -> Option<Loaded> {

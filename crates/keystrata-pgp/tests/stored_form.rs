@@ -1,9 +1,12 @@
 //! Runs on whichever back end is chosen; `scripts/check-features` runs it on the pure-Rust one.
 
+#![allow(clippy::unwrap_used, reason = "tests")]
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use keystrata_core::decrypt::Decryptor;
 use keystrata_core::{ErrorKind, Limits};
-use keystrata_pgp::{Encryptor, KeyAlgorithm, Keyring, generate_keys};
+use keystrata_pgp::{Encryptor, KeyAlgorithm, Keyring, PgpDecryptor, generate_keys};
 use keystrata_test_support::{fixture, refused};
 
 #[test]
@@ -42,4 +45,22 @@ fn no_altered_or_cut_off_message_opens() {
         }
         refused(open(&[&message[..], &message[data..]].concat()), ErrorKind::Tampered, &[]);
     }
+}
+
+#[test]
+fn an_option_that_is_set_after_the_first_use_applies() {
+    let open = |decryptor: &PgpDecryptor, key| {
+        decryptor.decrypt(key, &std::fs::read(fixture(key)).unwrap(), &Limits::default())
+    };
+    let decryptor = PgpDecryptor::from_file(fixture("curve.sec"));
+    open(&decryptor, "store/curve.yaml").unwrap();
+    refused(
+        open(&decryptor.trusted_signers(fixture("rsa.pub")), "store/curve.yaml"),
+        ErrorKind::Untrusted,
+        &["not signed"],
+    );
+
+    let locked = PgpDecryptor::from_file(fixture("rsa.sec"));
+    refused(open(&locked, "store/rsa.yaml"), ErrorKind::Keyring, &["locked"]);
+    open(&locked.passphrase("fixture"), "store/rsa.yaml").unwrap();
 }
