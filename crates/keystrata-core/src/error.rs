@@ -81,6 +81,14 @@ impl Position {
 /// The message is whole by itself. Where an operating system's or a client library's error lies
 /// behind it and can hold no secret, [`source`](std::error::Error::source) gives that error too.
 /// Its type is not promised, and it plays no part in equality.
+///
+/// ```
+/// # use keystrata_core as keystrata;
+/// use keystrata::{Error, ErrorKind};
+///
+/// let error = Error::new(ErrorKind::Denied, "the token has expired").in_source("vault").with_remedy("log in again");
+/// assert_eq!(error.to_string(), "vault: the token has expired; log in again");
+/// ```
 #[derive(Clone, PartialEq)]
 pub struct Error(Arc<Details>);
 

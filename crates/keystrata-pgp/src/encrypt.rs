@@ -23,6 +23,20 @@ use crate::{KeyName, Keyring, Opened, from_sequoia, signature};
 type PublicKey = Key<PublicParts, UnspecifiedRole>;
 
 /// Encrypts documents to every holder in a keyring, and optionally signs them.
+///
+/// ```
+/// # mod keystrata { pub use keystrata_core::*; pub mod pgp { pub use keystrata_pgp::*; } }
+/// use keystrata::pgp::{Encryptor, KeyAlgorithm, Keyring, generate_keys};
+///
+/// let keys = generate_keys("ops", KeyAlgorithm::Curve25519, None)?;
+/// let (public, secret) = (Keyring::from_bytes("public", &keys.public)?, Keyring::from_bytes("secret", &keys.secret)?);
+/// let stored = Encryptor::new(&public)?.signed_by(&secret)?.encrypt("app.yaml", b"port: 80")?;
+///
+/// let opened = secret.decrypt(&stored, &Default::default())?;
+/// opened.verify("app.yaml", &public)?;
+/// assert_eq!(&opened.document()[..], b"port: 80");
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Encryptor {
     recipients: Vec<PublicKey>,

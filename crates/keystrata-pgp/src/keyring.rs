@@ -20,6 +20,17 @@ const MAX_FILE_BYTES: u64 = 32 << 20;
 const ARMOR_START: &str = "-----BEGIN PGP";
 
 /// One or more OpenPGP keys, public or secret. Secret key material is wiped when it is dropped.
+///
+/// ```
+/// # mod keystrata { pub use keystrata_core::*; pub mod pgp { pub use keystrata_pgp::*; } }
+/// use keystrata::pgp::{KeyAlgorithm, Keyring, generate_keys};
+///
+/// let keys = generate_keys("ops", KeyAlgorithm::Curve25519, Some(&"passphrase".into()))?;
+/// let keyring = Keyring::from_bytes("ops", &keys.secret)?;
+/// assert!(keyring.is_locked());
+/// assert!(!keyring.unlock(&"passphrase".into())?.is_locked());
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Keyring {
     name: Arc<str>,

@@ -10,6 +10,17 @@ use keystrata_core::provider::{
 use tokio::sync::watch;
 
 /// A store in memory. Clones share its keys.
+///
+/// ```
+/// # use keystrata_core as keystrata;
+/// use keystrata::provider::{Query, RemoteProvider};
+///
+/// let store = keystrata_testkit::MemoryProvider::new(); // for `Store::from_provider`
+/// store.set("app/port", "80");
+/// let listing = tokio::runtime::Runtime::new().unwrap().block_on(store.fetch(&Query::new(store.selector("app/"))))?;
+/// assert_eq!(listing.entries()[0].value, "80");
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 pub struct MemoryProvider(watch::Sender<State>);
 

@@ -95,6 +95,13 @@ const PROTECTED: &[&str] = &[
 ///
 /// A list is given as JSON, and null is left out. Whoever writes the store must not gain the
 /// host, so `PATH`, `LD_*` and the like are refused unless they are allowed by name.
+///
+/// ```
+/// let config = keystrata::Config::builder().set_default("db.port", 5432).load_blocking()?;
+/// let variables = keystrata::Exports::new().prefix("APP").variables(config.snapshot().root())?;
+/// assert_eq!(variables["APP_DB_PORT"].expose(), "5432");
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Exports {

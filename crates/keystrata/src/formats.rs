@@ -9,6 +9,13 @@ use keystrata_core::internal::{MASK, Rules};
 use keystrata_core::{Error, ErrorKind, KeyPath, Limits, Map, Result, Value, View};
 
 /// A set of formats. The default holds the built-in ones.
+///
+/// ```
+/// let formats = keystrata::format::Formats::default();
+/// let tree = formats.parse("yaml", b"port: 80")?;
+/// assert_eq!(formats.write("toml", &tree)?, b"port = 80\n");
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Formats(Vec<Arc<dyn Format>>);
 

@@ -24,6 +24,15 @@ pub use url::Url;
 /// `<secret>`. It implements `secrecy`'s [`ExposeSecret`].
 ///
 /// In a declared section, the key of such a field is secret whichever source sets it.
+///
+/// ```
+/// use keystrata::types::Secret;
+///
+/// let config = keystrata::Config::builder().set_default("password", "hunter2").load_blocking()?;
+/// let password: Secret = config.get("password")?;
+/// assert_eq!((password.to_string().as_str(), password.expose().as_str()), ("<secret>", "hunter2"));
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 pub struct Secret<T: Zeroize = String>(SecretBox<T>);
 
 impl<T: Zeroize> Secret<T> {
@@ -81,6 +90,12 @@ impl<'de, T: Zeroize + Deserialize<'de>> Deserialize<'de> for Secret<T> {
 }
 
 /// A number of bytes, written as `512`, `10 MB` (powers of 1000) or `1.5GiB` (powers of 1024).
+///
+/// ```
+/// use keystrata::types::ByteSize;
+///
+/// assert_eq!("1.5KiB".parse(), Ok(ByteSize(1536)));
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ByteSize(pub u64);
 
@@ -147,6 +162,18 @@ impl<'de> Deserialize<'de> for ByteSize {
 
 /// A path that, if it is relative and was written in a file, starts at that file's folder. From
 /// any other source it stays as written. Only Keystrata can read a relative one.
+///
+/// ```
+/// use keystrata::types::ConfigPath;
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # std::env::set_current_dir(&folder).unwrap();
+/// # std::fs::create_dir("etc").unwrap();
+/// std::fs::write("etc/app.yaml", "cert: tls/app.pem").unwrap();
+/// let config = keystrata::Config::builder().add_file("etc/app.yaml").load_blocking()?;
+/// assert!(config.get::<ConfigPath>("cert")?.ends_with("etc/tls/app.pem"));
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize)]
 #[serde(transparent)]
 pub struct ConfigPath(PathBuf);

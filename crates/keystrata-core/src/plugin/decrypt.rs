@@ -10,6 +10,25 @@ use zeroize::Zeroizing;
 use crate::{Limits, Result};
 
 /// Turns stored bytes into a document. It is always called where it may block.
+///
+/// ```
+/// # use keystrata_core as keystrata;
+/// use keystrata::decrypt::{Decryptor, Plaintext};
+/// use keystrata::{Error, ErrorKind, Limits};
+///
+/// /// For tests: a value counts as encrypted if it starts with `sealed:`.
+/// struct Pretend;
+///
+/// impl Decryptor for Pretend {
+///     fn decrypt(&self, _: &str, stored: &[u8], _: &Limits) -> keystrata::Result<Plaintext> {
+///         let plain = || Error::new(ErrorKind::EncryptionMismatch, "the value is not sealed");
+///         Ok(stored.strip_prefix(b"sealed:").ok_or_else(plain)?.to_vec().into())
+///     }
+/// }
+///
+/// assert_eq!(&Pretend.decrypt("key", b"sealed:x", &Limits::default())?[..], b"x");
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 pub trait Decryptor: Send + Sync + 'static {
     /// Decrypts what is stored under `key`, and checks its integrity before returning any of it.
     fn decrypt(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<Plaintext>;

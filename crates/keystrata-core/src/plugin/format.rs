@@ -6,6 +6,33 @@ use crate::plugin::store_options::Environment;
 use crate::{Error, ErrorKind, KeyPath, Limits, Result, Value};
 
 /// Turns a document into a tree. A format sees only bytes: it opens no file and no connection.
+///
+/// ```
+/// # use keystrata_core as keystrata;
+/// use keystrata::format::{Format, ParseContext};
+/// use keystrata::{Map, Value};
+///
+/// /// Each word is a feature that is on.
+/// struct Words;
+///
+/// impl Format for Words {
+///     fn name(&self) -> &str {
+///         "words"
+///     }
+///
+///     fn extensions(&self) -> &[&str] {
+///         &["words"]
+///     }
+///
+///     fn parse(&self, bytes: &[u8], _: &ParseContext<'_>) -> keystrata::Result<Value> {
+///         let text = String::from_utf8_lossy(bytes);
+///         Ok(text.split_whitespace().map(|word| (word, Value::from(true))).collect::<Map>().into())
+///     }
+/// }
+///
+/// assert_eq!(Words.parse(b"beta", &ParseContext::default())?.to_string(), r#"{"beta":true}"#);
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 pub trait Format: Send + Sync + 'static {
     /// The name by which users choose it, in lower case.
     fn name(&self) -> &str;

@@ -14,6 +14,32 @@ pub use crate::origin::Revision;
 use crate::{Error, ErrorKind, Limits, Result};
 
 /// Reads a store.
+///
+/// ```
+/// # use keystrata_core as keystrata;
+/// use keystrata::provider::{Entry, Listing, Query, RemoteProvider, Revision, async_trait};
+///
+/// struct Fixed;
+///
+/// #[async_trait]
+/// impl RemoteProvider for Fixed {
+///     fn describe(&self) -> String {
+///         "fixed".into()
+///     }
+///
+///     async fn fetch(&self, query: &Query) -> keystrata::Result<Listing> {
+///         let mut listing = Listing::new(Revision(1));
+///         if query.selector.matches("app/port") {
+///             listing.push(Entry::new("app/port", "80", Revision(1)), &query.limits)?;
+///         }
+///         Ok(listing)
+///     }
+/// }
+///
+/// let tree = pollster::block_on(Fixed.fetch(&Query::new(Fixed.selector("app/"))))?;
+/// assert_eq!(tree.entries()[0].value, "80");
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[async_trait]
 pub trait RemoteProvider: Send + Sync + 'static {
     /// The provider's name and endpoint for messages, without credentials.

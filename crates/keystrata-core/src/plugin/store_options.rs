@@ -93,6 +93,12 @@ impl fmt::Debug for Environment {
 }
 
 /// How a client proves who it is.
+///
+/// ```
+/// # use keystrata_core::store_options::Auth;
+/// let auth = Auth::password("app", "hunter2"); // for `Store::auth`
+/// assert!(!format!("{auth:?}").contains("hunter2"));
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Auth {
@@ -132,6 +138,12 @@ pub enum Verification {
 
 /// TLS settings. Giving any of them makes TLS mandatory. Files are PEM, and are read again for
 /// each new connection.
+///
+/// ```
+/// # use keystrata_core::store_options::{Tls, Verification};
+/// let tls = Tls::new().ca("ca.pem").identity("client.pem", "client.key"); // for `Store::tls`
+/// assert_eq!(tls.verification, Verification::Full);
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Tls {

@@ -3,6 +3,12 @@
 use crate::{Error, ErrorKind, Result};
 
 /// Bounds on each document or tree. Input past one is refused with [`ErrorKind::Limit`].
+///
+/// ```
+/// # use keystrata_core as keystrata;
+/// let limits = keystrata::Limits::default().with_max_bytes(1 << 20);
+/// assert!(limits.check_bytes(2 << 20).is_err());
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {

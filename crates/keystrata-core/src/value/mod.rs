@@ -25,6 +25,16 @@ use crate::{Error, Limits, Map, Origin, Place, Result};
 ///
 /// `Debug`, `Display` and `Serialize` show `<secret>` for secret values; [`view`](Self::view) and
 /// [`revealed`](Self::revealed) give the real ones. Equality compares content, not origins.
+///
+/// ```
+/// # use keystrata_core as keystrata;
+/// use keystrata::{Map, Value};
+///
+/// let db = Value::from(Map::from_iter([("port", Value::from(1)), ("password", Value::from("x").into_secret())]));
+/// assert_eq!(db.to_string(), r#"{"port":1,"password":"<secret>"}"#);
+/// assert_eq!(db.get_path(&"password".parse()?).unwrap().as_str(), Some("x"));
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone, Default)]
 pub struct Value {
     pub(crate) data: Data,

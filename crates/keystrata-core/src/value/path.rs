@@ -13,6 +13,13 @@ use crate::{Error, ErrorKind, Result};
 ///
 /// In text, segments are joined by `.`. A segment may be quoted (`hosts."a.example"`), and a
 /// list index may be written `users.0` or `users[0]`. The empty text is the root.
+///
+/// ```
+/// # use keystrata_core as keystrata;
+/// let path: keystrata::KeyPath = r#"hosts."a.example".ports[0]"#.parse()?;
+/// assert_eq!(path.segments().collect::<Vec<_>>(), ["hosts", "a.example", "ports", "0"]);
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct KeyPath(Vec<String>);
 

@@ -27,6 +27,18 @@ use crate::{Config, Report};
 ///
 /// Sources rank by [`Level`](crate::Level): override, flag, env, file, remote, default. Within a
 /// level, the one added later wins.
+///
+/// ```
+/// use keystrata::source::Document;
+///
+/// let config = keystrata::Config::builder()
+///     .set_default("workers", 1)
+///     .add_source(Document::new("app.yaml", "threads: 4"))
+///     .alias("threads", "workers")
+///     .load_blocking()?;
+/// assert_eq!(config.get::<u8>("workers")?, 4);
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Default)]
 #[must_use = "a builder does nothing until it is loaded"]
 pub struct ConfigBuilder {

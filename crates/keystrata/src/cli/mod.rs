@@ -32,6 +32,21 @@ pub enum WhenMissing {
 }
 
 /// Your clap command, and where its configuration file is.
+///
+/// ```
+/// use keystrata::cli::{CommandLine, Outcome};
+/// use keystrata::schema::Setting;
+///
+/// #[tokio::main]
+/// async fn main() -> keystrata::Result<()> {
+///     let builder = keystrata::Config::builder().setting(&Setting::<u16>::new("db.port").default(5432));
+///     // A program calls `load_cli`, which takes the process's own arguments.
+///     let outcome = builder.try_load_cli(CommandLine::new(clap::Command::new("myapp")), ["myapp", "--db-port", "1"]);
+///     let Outcome::Run { config, .. } = outcome.await? else { panic!("it was not asked to print") };
+///     assert_eq!(config.get::<u16>("db.port")?, 1);
+///     Ok(())
+/// }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct CommandLine {

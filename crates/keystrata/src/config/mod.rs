@@ -33,6 +33,15 @@ use crate::{CallbackHandle, Change, Health, HealthChanges, Live, Subscription};
 ///
 /// Each read sees the newest snapshot. For several reads that must agree, take a
 /// [`snapshot`](Self::snapshot) or read a struct.
+///
+/// ```
+/// let config = keystrata::Config::builder().set_default("db.port", 5432).load_blocking()?;
+/// let before = config.snapshot();
+/// config.set("db.port", 6432)?;
+/// assert_eq!((before.get::<u16>("db.port")?, config.get::<u16>("db.port")?), (5432, 6432));
+/// assert_eq!(config.get_or("db.timeout", 30)?, 30);
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Config(pub(crate) Arc<Shared>);
 

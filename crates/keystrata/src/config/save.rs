@@ -17,6 +17,17 @@ use super::journal::{Edit, Journal};
 use crate::formats::edit_document;
 
 /// Which values to write.
+///
+/// ```
+/// use keystrata::{Config, Level, Scope};
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let file = folder.path().join("defaults.toml");
+/// let config = Config::builder().set_default("port", 80).set_override("port", 81).load_blocking()?;
+/// config.write(&file, &Scope::Level(Level::DEFAULT))?;
+/// assert_eq!(std::fs::read_to_string(file).unwrap(), "port = 80\n");
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Scope {

@@ -9,6 +9,14 @@ use crate::{Config, Live, Subscription};
 
 /// What lies beneath a prefix, for handing a component only its own part. Unlike Viper's `Sub`,
 /// it follows changes. Paths are relative to the prefix, and errors name them in full.
+///
+/// ```
+/// let config = keystrata::Config::builder().set_default("db.pool.size", 8).load_blocking()?;
+/// let pool = config.sub("db.pool");
+/// config.set("db.pool.size", 16)?;
+/// assert_eq!(pool.get::<u32>("size")?, 16);
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct SubConfig {
     config: Config,

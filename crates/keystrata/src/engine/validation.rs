@@ -13,6 +13,18 @@ pub(crate) type Validator = Arc<dyn Fn(&Snapshot, &mut Report<'_>) + Send + Sync
 pub(crate) type Advice = Arc<dyn Fn(&KeyPath) -> String + Send + Sync>;
 
 /// Collects what a validator finds wrong.
+///
+/// ```
+/// let outcome = keystrata::Config::builder()
+///     .set_default("pool", [9, 1])
+///     .validate_as("pool", |(least, most): &(u8, u8), report| {
+///         if least > most {
+///             report.add("", "expected the smaller number first");
+///         }
+///     })
+///     .load_blocking();
+/// assert_eq!(outcome.unwrap_err().problems()[0].key, "pool");
+/// ```
 pub struct Report<'a> {
     snapshot: &'a Snapshot,
     prefix: KeyPath,

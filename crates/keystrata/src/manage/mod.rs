@@ -24,6 +24,26 @@ use crate::store::StoreClient;
 const SWAP_ATTEMPTS: usize = 25;
 
 /// The documents in a store, and the keys that protect them.
+///
+/// ```
+/// use keystrata::manage::Documents;
+/// use keystrata::pgp::{Encryptor, KeyAlgorithm, Keyring, generate_keys};
+/// use keystrata::provider::Condition;
+/// use keystrata::store::Store;
+///
+/// #[tokio::main]
+/// async fn main() -> keystrata::Result<()> {
+///     let client = Store::from_provider(keystrata_testkit::MemoryProvider::new()).client()?;
+///     let keys = generate_keys("ops", KeyAlgorithm::Curve25519, None)?;
+///     let keyring = Keyring::from_bytes("ops", &keys.secret)?;
+///     let documents = Documents::encrypted(client).encryptor(Encryptor::new(&keyring)?).secret_keyring(keyring);
+///
+///     documents.write("app.yaml", b"port: 80 # http\n", Condition::Absent).await?;
+///     documents.set_path("app.yaml", "port", "81", Condition::Always).await?;
+///     assert_eq!(&documents.read("app.yaml").await?.content[..], b"port: 81 # http\n");
+///     Ok(())
+/// }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Documents {

@@ -15,6 +15,15 @@ use crate::executor::guarded;
 use crate::source::{Kind, Source};
 
 /// Everything that a program has declared.
+///
+/// ```
+/// use keystrata::schema::Setting;
+///
+/// let workers = Setting::<u8>::new("workers").default(4).help("How many threads to run.");
+/// let declaration = keystrata::Config::builder().setting(&workers).declaration()?;
+/// assert!(declaration.sample("toml")?.ends_with("workers = 4\n"));
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Declaration {
     /// With secret defaults still in it.

@@ -19,6 +19,16 @@ use crate::types::ByteSize;
 /// A JSON Schema. References must stay within it: nothing is ever fetched.
 ///
 /// Text from variables, flags and trees is converted to the type that the schema asks for.
+///
+/// ```
+/// use keystrata::format::Formats;
+/// use keystrata::schema::Schema;
+///
+/// let schema = Schema::from_value(&Formats::default().parse("yaml", b"required: [port]")?)?;
+/// let error = keystrata::Config::builder().schema(schema).load_blocking().unwrap_err();
+/// assert_eq!(error.problems()[0].key, "port");
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Schema(Arc<Compiled>);
 

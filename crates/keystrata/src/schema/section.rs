@@ -33,6 +33,25 @@ pub(super) type ErasedCheck = Arc<dyn Fn(&Snapshot, &KeyPath, &mut Report<'_>) +
 pub(super) type ErasedHandler = Box<dyn FnMut(&Snapshot, &str) -> Result<()> + Send>;
 
 /// A typed part of the configuration. Its defaults, docs and constraints come from `T`.
+///
+/// ```
+/// use keystrata::schema::Section;
+///
+/// #[keystrata::settings]
+/// struct Pool {
+///     size: u32,
+/// }
+///
+/// let pool = Section::<Pool>::new("db.pool").defaults(serde_json::json!({ "size": 8 })).validate(|pool, report| {
+///     if pool.size == 0 {
+///         report.add("size", "expected at least 1");
+///     }
+/// });
+/// let config = keystrata::Config::builder().add_section(pool).load_blocking()?;
+/// assert!(config.set("db.pool.size", 0).is_err());
+/// assert_eq!(config.section::<Pool>()?.load().size, 8);
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[must_use]
 pub struct Section<T> {
     item: Item,
@@ -148,6 +167,15 @@ impl<T> fmt::Debug for Section<T> {
 }
 
 /// One typed value, with its key, default, aliases, variables and flag.
+///
+/// ```
+/// use keystrata::schema::Setting;
+///
+/// let workers = Setting::<u8>::new("workers").default(4).help("How many threads to run.");
+/// let config = keystrata::Config::builder().setting(&workers).load_blocking()?;
+/// assert_eq!(workers.get(&config)?, 4);
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[must_use]
 pub struct Setting<T> {
     path: String,

@@ -16,6 +16,16 @@ use crate::executor::guarded;
 
 /// A source of your own, at the level of files. For a key-value store, write a
 /// [provider](crate::provider::RemoteProvider) instead.
+///
+/// ```
+/// use keystrata::Value;
+/// use keystrata::source::Custom;
+///
+/// let token = Custom::new("token service", || Ok(Value::from("t0ken").into_secret())).at("api.token").lazy();
+/// let config = keystrata::Config::builder().add_source(token).load_blocking()?;
+/// assert_eq!(config.get::<String>("api.token")?, "t0ken");
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[must_use]
 pub struct Custom {
     name: Arc<str>,

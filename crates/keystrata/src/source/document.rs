@@ -16,6 +16,14 @@ use crate::engine::Content;
 /// Bytes as a source, at the level of files.
 ///
 /// For embedded defaults, use `Document::new("defaults.yaml", include_str!(…)).level(Level::DEFAULT)`.
+///
+/// ```
+/// use keystrata::source::Document;
+///
+/// let config = keystrata::Config::builder().add_source(Document::new("app.toml", "db.port = 1")).load_blocking()?;
+/// assert_eq!(config.value("db.port")?.unwrap().origin().unwrap().to_string(), "app.toml line 1");
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[must_use]
 pub struct Document {
     name: String,

@@ -21,6 +21,17 @@ use crate::engine::Content;
 /// `APP_POOL_MAX_SIZE` is matched against the keys of the other sources and the fields of the
 /// type being read, so it reaches `pool.max_size` or `pool.maxSize`. `__` marks a level outright.
 /// Values stay text until they are read; a list is `a,b` or JSON.
+///
+/// ```
+/// use keystrata::source::Env;
+///
+/// let config = keystrata::Config::builder()
+///     .environment([("APP_POOL_MAX_SIZE", "4"), ("PORT", "80")].into_iter().collect())
+///     .add_source(Env::prefixed("APP").bind("http.port", ["PORT"]))
+///     .load_blocking()?;
+/// assert_eq!((config.get::<u8>("pool.max_size")?, config.get::<u16>("http.port")?), (4, 80));
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Env {

@@ -17,6 +17,21 @@ use super::{Context, LocalSource, Trigger};
 use crate::engine::Content;
 
 /// A source of one or more local files. By default it must exist.
+///
+/// ```
+/// use keystrata::source::File;
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # std::env::set_current_dir(&folder).unwrap();
+/// std::fs::write("app.yaml", "{port: 80, debug: true}").unwrap();
+/// std::fs::write("app.prod.yaml", "debug: false").unwrap();
+/// let config = keystrata::Config::builder()
+///     .add_source(File::new("app.yaml").profile("prod"))
+///     .add_source(File::folder("conf.d").optional())
+///     .load_blocking()?;
+/// assert_eq!((config.get::<u16>("port")?, config.get::<bool>("debug")?), (80, false));
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Debug)]
 #[must_use]
 pub struct File {

@@ -67,6 +67,18 @@ impl FlagSet for [Flag] {
 ///
 /// Names are matched as variables are, so `--db-max-size` reaches `db.max_size`. A name with
 /// the delimiter in it, such as `--db.port`, is a path.
+///
+/// ```
+/// use keystrata::source::{Flag, FlagState, Flags};
+///
+/// let flags = [Flag::new("db-port", "6432", FlagState::Given), Flag::new("db-host", "a", FlagState::Default)];
+/// let config = keystrata::Config::builder()
+///     .set_default("db.host", "b")
+///     .add_source(Flags::new(&flags[..]))
+///     .load_blocking()?;
+/// assert_eq!((config.get::<u16>("db.port")?, config.get::<char>("db.host")?), (6432, 'b'));
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Flags {

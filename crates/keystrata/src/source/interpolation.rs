@@ -25,6 +25,16 @@ type Resolver = Arc<dyn Fn(&str) -> Result<Option<Value>> + Send + Sync>;
 /// | `$$` | `$` |
 ///
 /// Other keys are followed live. All else is resolved when the source is read, and at a reload.
+///
+/// ```
+/// use keystrata::source::{Document, Interpolation};
+///
+/// let document = Document::new("app.yaml", "{host: a, url: 'http://${host}/'}").interpolate(Interpolation::new());
+/// let config = keystrata::Config::builder().add_source(document).load_blocking()?;
+/// config.set("host", "b")?;
+/// assert_eq!(config.get::<String>("url")?, "http://b/");
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone, Default)]
 #[must_use]
 pub struct Interpolation {

@@ -36,6 +36,18 @@ pub enum SearchArea {
 }
 
 /// Looks for `NAME.EXTENSION`, with any format's extension, in one folder after another.
+///
+/// ```
+/// use keystrata::source::{File, Search, SearchArea};
+///
+/// # let folder = tempfile::tempdir().unwrap();
+/// # std::env::set_current_dir(&folder).unwrap();
+/// std::fs::write("myapp.toml", "port = 80").unwrap();
+/// let search = Search::new("myapp").path("~/.myapp").without(SearchArea::System);
+/// let config = keystrata::Config::builder().add_source(File::search(search)).load_blocking()?;
+/// assert!(config.files_used()[0].ends_with("myapp.toml"));
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Search {

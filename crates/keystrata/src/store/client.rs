@@ -10,6 +10,21 @@ use keystrata_core::{Error, ErrorKind, Limits, Result};
 use super::{missing_key, within};
 
 /// Reads and writes a store's keys exactly as they are stored. Clones share the connection.
+///
+/// ```
+/// use keystrata::provider::Condition;
+/// use keystrata::store::Store;
+///
+/// #[tokio::main]
+/// async fn main() -> keystrata::Result<()> {
+///     let client = Store::from_provider(keystrata_testkit::MemoryProvider::new()).client()?;
+///     let first = client.put("app/port", "80", Condition::Absent).await?;
+///     client.put("app/port", "81", Condition::Revision(first)).await?;
+///     assert!(client.put("app/port", "82", Condition::Revision(first)).await.is_err());
+///     assert_eq!(client.get("app/port").await?.value, "81");
+///     Ok(())
+/// }
+/// ```
 #[derive(Clone)]
 pub struct StoreClient {
     pub(super) provider: Arc<dyn RemoteProvider>,

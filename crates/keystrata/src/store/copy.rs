@@ -10,6 +10,20 @@ use super::StoreClient;
 /// Copies a key or a tree to any other store, byte for byte, so ciphertext needs no keyring.
 ///
 /// A signature is bound to its key, so a signed value stays trusted only under the same name.
+///
+/// ```
+/// use keystrata::provider::Condition;
+/// use keystrata::store::{CopyJob, Store};
+///
+/// #[tokio::main]
+/// async fn main() -> keystrata::Result<()> {
+///     let client = Store::from_provider(keystrata_testkit::MemoryProvider::new()).client()?;
+///     client.put("staging/port", "80", Condition::Always).await?;
+///     let copied = CopyJob::new(&client, "staging/", &client, "prod/").run().await?;
+///     assert_eq!(copied[0].to, "prod/port");
+///     Ok(())
+/// }
+/// ```
 #[derive(Debug)]
 #[must_use = "nothing is copied until it is run"]
 pub struct CopyJob<'a> {

@@ -27,6 +27,16 @@ pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 /// A store and the way to reach it.
 ///
 /// The vendor's own variables (`ETCDCTL_*`, `CONSUL_*`, `NATS_*`) supply whatever is not set here.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// use keystrata::store::Store;
+///
+/// let store = Store::new("dir", "/srv/config").timeout(Duration::from_secs(2));
+/// assert_eq!(store.client()?.to_string(), "dir /srv/config");
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct Store {

@@ -72,6 +72,23 @@ impl fmt::Display for SourceHealth {
 }
 
 /// The health of a whole configuration.
+///
+/// ```
+/// use keystrata::source::Remote;
+/// use keystrata::store::Store;
+/// use keystrata_testkit::MemoryProvider;
+///
+/// let store = MemoryProvider::new();
+/// store.set("app.yaml", "port: 80");
+/// let source = Remote::new(Store::from_provider(store.clone()), "app.yaml");
+/// let config = keystrata::Config::builder().add_source(source).load_blocking()?;
+/// assert!(config.health().is_fresh());
+///
+/// store.set("app.yaml", "port: [");
+/// assert!(config.reload_blocking().is_err());
+/// assert_eq!(config.health().sources[0].status, keystrata::Status::Rejected);
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Health {

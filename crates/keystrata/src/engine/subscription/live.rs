@@ -12,6 +12,15 @@ use super::index::PrefixIndex;
 
 /// A `T` that is always current and always valid: while one exists, an update that would not
 /// read as a `T` is rejected. Clones share the value.
+///
+/// ```
+/// let config = keystrata::Config::builder().set_default("rate", 5).load_blocking()?;
+/// let rate = config.live::<u8>("rate")?;
+/// config.set("rate", 6)?;
+/// assert!(config.set("rate", 600).is_err());
+/// assert_eq!(*rate.load(), 6);
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 pub struct Live<T>(Arc<ArcSwap<T>>);
 
 impl<T> Live<T> {

@@ -35,6 +35,16 @@ pub struct Change {
 ///
 /// It has no queue: a reader that falls behind gets one change, from what it last saw to the
 /// newest state.
+///
+/// ```
+/// let config = keystrata::Config::builder().set_default("db.port", 1).load_blocking()?;
+/// let mut changes = config.subscribe("db");
+/// config.set("db.port", 2)?;
+/// config.set("db.port", 3)?;
+/// let change = changes.recv_blocking().unwrap();
+/// assert_eq!((change.old.get::<u8>("db.port")?, change.new.get::<u8>("db.port")?), (1, 3));
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[must_use = "a stream does nothing unless it is polled"]
 pub struct Subscription {
     registry: Arc<Registry>,

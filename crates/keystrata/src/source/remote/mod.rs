@@ -43,6 +43,20 @@ pub enum Startup {
 ///
 /// A path that ends in `/` (on NATS also `.`) is a tree: under `app/`, the key `app/db/port` gives
 /// `db.port` as text, and `app/db.yaml` is parsed and mounted at `db`.
+///
+/// ```
+/// use keystrata::source::Remote;
+/// use keystrata::store::Store;
+/// use keystrata_testkit::MemoryProvider;
+///
+/// let store = MemoryProvider::new();
+/// store.set("app/db/port", "5432");
+/// store.set("app/log.yaml", "level: info");
+/// let tree = Remote::new(Store::from_provider(store), "app/"); // or `Store::new("etcd", "host:2379")`
+/// let config = keystrata::Config::builder().add_source(tree).load_blocking()?;
+/// assert_eq!(config.keys(), ["db.port", "log.level"]);
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Remote {
@@ -168,6 +182,19 @@ impl Remote {
 /// fails, and back up when an earlier one returns.
 ///
 /// The first source's start-up policy and timing apply to the group.
+///
+/// ```
+/// use keystrata::source::{FirstOf, Remote};
+/// use keystrata::store::Store;
+/// use keystrata_testkit::MemoryProvider;
+///
+/// let store = MemoryProvider::new();
+/// store.set("common.yaml", "port: 80");
+/// let sources = ["own.yaml", "common.yaml"].map(|key| Remote::new(Store::from_provider(store.clone()), key));
+/// let config = keystrata::Config::builder().add_source(FirstOf::new(sources)).load_blocking()?;
+/// assert_eq!(config.get::<u16>("port")?, 80);
+/// # Ok::<(), keystrata::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct FirstOf(Vec<Remote>);
