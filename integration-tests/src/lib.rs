@@ -11,4 +11,4 @@ mod server;
 
 pub use keystrata_test_support::*;
 pub use proxy::Proxy;
-pub use server::{Kind, Server, Setup};
+pub use server::{Kind, Server, Setup, etcd_release};

@@ -208,7 +208,7 @@ impl Server {
         let peer = |ports: &[u16; 3]| format!("http://127.0.0.1:{}", ports[1]);
         let members: Vec<String> =
             self.peers.iter().map(|ports| format!("member{}={}", ports[0], peer(ports))).collect();
-        let mut etcd = tool("etcd");
+        let mut etcd = tool(&etcd_release().map_or("etcd".to_owned(), |release| format!("etcd-{release}")));
         etcd.args(["--name", &self.name(), "--data-dir", "data", "--initial-cluster", &members.join(",")]);
         etcd.args(["--listen-client-urls", &url, "--advertise-client-urls", &url]);
         etcd.args(["--listen-peer-urls", &peer(&self.ports), "--initial-advertise-peer-urls", &peer(&self.ports)]);
@@ -300,6 +300,11 @@ impl Server {
         self.kill();
         replace_folder(backup, &self.data());
     }
+}
+
+/// The release of etcd to start, such as `3.5`, if it is not the system's own.
+pub fn etcd_release() -> Option<String> {
+    std::env::var("KEYSTRATA_TEST_ETCD_RELEASE").ok()
 }
 
 fn replace_folder(from: Option<&Path>, to: &Path) {

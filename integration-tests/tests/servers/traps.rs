@@ -246,3 +246,11 @@ async fn a_nats_tree_may_be_separated_by_dots_and_live_in_any_bucket() {
     );
     refused(server.client().get("app.db.port").await, ErrorKind::NotFound, &["/viper"]);
 }
+
+#[tokio::test]
+async fn etcd_is_the_release_that_was_asked_for() {
+    let server = Server::start(Kind::Etcd).await;
+    let versions = admin::call(&server.endpoint, Method::GET, "/version", None, &json!(null)).await.unwrap();
+    let release = keystrata_integration_tests::etcd_release().unwrap_or("3".into());
+    assert!(versions.contains(&format!("\"etcdserver\":\"{release}.")), "{versions}");
+}
