@@ -15,6 +15,9 @@ jobs:
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The promises are checked against the commits of earlier releases.
+          fetch-depth: 0
       # The API snapshot is read from rustdoc's pages, so the toolchain is pinned.
       - run: rustup toolchain install 1.95.0 --profile minimal --component clippy,rustfmt && rustup default 1.95.0
       - uses: google-github-actions/setup-gcloud@v2
