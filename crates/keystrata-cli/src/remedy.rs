@@ -1,23 +1,31 @@
 //! The library's remedies name its functions. Here they become the command's flags.
 
-/// A name in the library, and what does the same in the command.
-const COUNTERPARTS: [(&str, &str); 16] = [
-    (".format", "--format"),
-    ("CopyJob", "keystrata copy"),
+/// A name in the library, and what does the same in the command. Each is spelled as no key of a
+/// configuration is, since messages quote those too.
+const COUNTERPARTS: &[(&str, &str)] = &[
+    (".format(\"yaml\")", "--format yaml"),
     ("CopyJob::overwrite", "--overwrite"),
     ("Documents::force", "--force"),
     ("Documents::inspect", "keystrata inspect"),
+    ("Documents::plain", "--plaintext"),
     ("Documents::replace", "keystrata edit"),
     ("Documents::trusted_signers", "--trusted-signers"),
     ("Documents::write", "keystrata set"),
     ("Encryptor::signed_by", "--sign-with"),
     ("Exports::allow", "--allow-env"),
+    ("File::keyring", "--secure-file"),
+    ("File::new", "--file"),
     ("File::optional", "--optional-file"),
     ("Interpolation::allow_files", "--interpolate-files"),
     ("Interpolation::allow_urls", "--interpolate-urls"),
+    ("Limits::with_max_bytes", "--max-bytes"),
+    ("Limits::with_max_depth", "--max-depth"),
+    ("Limits::with_max_values", "--max-values"),
+    ("Remote::keyring", "--secure-remote"),
     ("StoreClient::history", "keystrata history"),
     ("StoreClient::put", "keystrata set"),
-    ("generate_keys", "keystrata keygen"),
+    ("pgp::generate_keys", "keystrata keygen"),
+    ("store::CopyJob", "keystrata copy"),
 ];
 
 /// `text` with each `` `name` `` or `` `name("argument")` `` of the library's as the command spells it.
@@ -27,6 +35,7 @@ pub(crate) fn for_the_command(text: &str) -> String {
 
 fn counterpart(span: &str) -> Option<String> {
     let call = span.strip_suffix("\")").and_then(|open| open.split_once("(\""));
+    let call = call.filter(|(name, _)| name.contains("::"));
     let name = call.map_or(span, |(name, _)| name);
     let (_, ours) = COUNTERPARTS.iter().find(|(theirs, _)| *theirs == name)?;
     Some(call.map_or_else(|| (*ours).to_owned(), |(_, argument)| format!("{ours} {argument}")))

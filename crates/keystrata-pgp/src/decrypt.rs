@@ -67,7 +67,7 @@ impl Keyring {
             if is_elgamal(key.pk_algo()) {
                 failure = Some(
                     Error::new(ErrorKind::Unsupported, "the value is encrypted with ElGamal, which is not supported")
-                        .with_remedy("decrypt it with GnuPG, and store it again for a key from `generate_keys`"),
+                        .with_remedy("decrypt it with GnuPG, and store it again for a key from `pgp::generate_keys`"),
                 );
             } else if let Ok(mut pair) = key.clone().into_keypair() {
                 if let Some(found) = packet.decrypt(&mut pair, None) {

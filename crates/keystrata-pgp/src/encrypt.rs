@@ -144,7 +144,7 @@ fn encryption_keys(keyring: &Keyring, cert: &Cert) -> Result<Vec<PublicKey>> {
     let has_elgamal = cert.keys().any(|key| is_elgamal(key.key().pk_algo()));
     let elgamal = || {
         unusable("encrypts with ElGamal, which is not supported")
-            .with_remedy("add an RSA or Curve25519 subkey, or make a key with `generate_keys`")
+            .with_remedy("add an RSA or Curve25519 subkey, or make a key with `pgp::generate_keys`")
     };
     let policy = StandardPolicy::new();
     let valid = cert

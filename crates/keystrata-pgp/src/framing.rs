@@ -23,8 +23,9 @@ pub(crate) fn tampered() -> Error {
 }
 
 fn not_encrypted() -> Error {
-    Error::new(ErrorKind::EncryptionMismatch, "the value is not encrypted")
-        .with_remedy("encrypt it with `Documents::write`, or read it as plain text")
+    Error::new(ErrorKind::EncryptionMismatch, "the value is not encrypted").with_remedy(
+        "encrypt it with `Documents::write`, or read it as plain text with `Documents::plain` or a plain source",
+    )
 }
 
 /// The binary message in `stored`, with a definite length on each outer packet.

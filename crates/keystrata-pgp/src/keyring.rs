@@ -77,7 +77,7 @@ pub(crate) fn read_file(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
     read().map_err(|error: std::io::Error| {
         Error::new(ErrorKind::Keyring, format!("cannot read the keyring: {error}"))
             .in_source(path.display())
-            .with_remedy("give the path of a keyring, or make one with `generate_keys`")
+            .with_remedy("give the path of a keyring, or make one with `pgp::generate_keys`")
             .with_cause(error)
     })
 }

@@ -90,7 +90,7 @@ impl Opened {
         }
         Err(Error::new(ErrorKind::Untrusted, why)
             .at_key(key)
-            .with_remedy("have a trusted signer store it with `Encryptor::signed_by`"))
+            .with_remedy("have a trusted signer store it with `Documents::write` and `Encryptor::signed_by`"))
     }
 
     fn check(&self, signature: &Signature, key: &str, trusted: &Keyring) -> Result<Signer, String> {

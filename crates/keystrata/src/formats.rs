@@ -121,7 +121,7 @@ fn writer(format: &dyn Format) -> Result<&dyn FormatWriter> {
 
 pub(crate) fn ciphertext_in_plain_source() -> Error {
     Error::new(ErrorKind::EncryptionMismatch, "the value looks encrypted")
-        .with_remedy("read it as a secure source, with its secret keyring")
+        .with_remedy("read it as a secure source, through `Remote::keyring` or `File::keyring`")
 }
 
 /// A parser's message can quote the document, so for a secret one only the position is kept.

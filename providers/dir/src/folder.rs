@@ -71,9 +71,10 @@ impl Folder {
 
     /// A missing folder is like a store that is down: it may be a volume that is not mounted yet.
     fn resolved_root(&self) -> Result<PathBuf> {
-        let missing = |error| {
+        let missing = |error: std::io::Error| {
             unreachable(format!("cannot open the folder: {error}"))
                 .with_remedy("check the endpoint; storing a key creates the folder")
+                .with_cause(error)
         };
         self.root.canonicalize().map_err(missing)
     }

@@ -130,14 +130,17 @@ async fn a_remedy_names_the_commands_flag_and_never_the_librarys_function() {
     here.store("unsigned.yaml", "a: 1");
     let cases = [
         ("show --file bare", "`--format yaml`"),
-        ("show --file absent.yaml", "`--optional-file`"),
+        ("show --file absent.yaml", "`--optional-file` in place of `--file`"),
         ("show --file refers.yaml --interpolate", "`--interpolate-files`"),
         ("show --file asks.yaml --interpolate", "`--interpolate-urls`"),
         ("show --secure-remote broken.yaml", "`keystrata edit`"),
         ("get absent", "`keystrata set`"),
-        ("get plain.yaml", "`keystrata set`"),
+        ("get plain.yaml", "`keystrata set`, or read it as plain text with `--plaintext`"),
+        ("show --remote unsigned.yaml", "`--secure-remote`"),
+        ("show --file refers.yaml --max-bytes 3", "`--max-bytes`"),
+        ("show generate_keys --set a=1", "`generate_keys`: no value"),
         ("get plain.yaml --secret-keyring none", "`keystrata keygen`, or use --plaintext"),
-        ("get unsigned.yaml --trusted-signers .pubring.gpg", "`--sign-with`"),
+        ("get unsigned.yaml --trusted-signers .pubring.gpg", "`keystrata set` and `--sign-with`"),
         ("set again.yaml --value \"$(keystrata get unsigned.yaml --plaintext)\"", "`keystrata copy`"),
     ];
     for (arguments, remedy) in cases {

@@ -72,5 +72,5 @@ fn check(amount: usize, limit: usize, name: &str, unit: &str) -> Result<()> {
 #[cold]
 fn exceeded(limit: usize, name: &str, unit: &str) -> Error {
     Error::new(ErrorKind::Limit, format!("past the `{name}` limit of {limit} {unit}"))
-        .with_remedy("make it smaller, or raise that limit")
+        .with_remedy(format!("make it smaller, or raise it with `Limits::with_{name}`"))
 }

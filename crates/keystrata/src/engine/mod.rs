@@ -132,11 +132,11 @@ impl Engine {
         if let Some(layer) = layers.first_mut() {
             change(&mut layer.tree, &self.current.load())?;
         }
-        writer.sources[id.0].candidate = Some(Content::of(layers));
+        writer.sources[id.0].waiting = Some(Content::of(layers));
         match self.prepare(&mut writer, &[id]) {
             Ok(prepared) => self.commit(&mut writer, &[id], prepared),
             Err(error) => {
-                writer.sources[id.0].candidate = None;
+                writer.sources[id.0].waiting = None;
                 return Err(error);
             }
         }
@@ -145,7 +145,7 @@ impl Engine {
         Ok(())
     }
 
-    /// Accepts as many waiting candidates as are valid together. What is refused stays waiting,
+    /// Accepts as many waiting readings as are valid together. What is refused stays waiting,
     /// since a change elsewhere may make it valid.
     fn settle(&self, writer: &mut Writer) {
         while self.accept_one_group(writer) {}
@@ -154,7 +154,7 @@ impl Engine {
     /// Returns whether any group was valid. If none is, each source is told why.
     fn accept_one_group(&self, writer: &mut Writer) -> bool {
         let waiting: Vec<SourceId> =
-            (0..writer.sources.len()).map(SourceId).filter(|id| writer.sources[id.0].candidate.is_some()).collect();
+            (0..writer.sources.len()).map(SourceId).filter(|id| writer.sources[id.0].waiting.is_some()).collect();
         let mut refusals = Vec::new();
         for group in sources::groups_to_try(&waiting) {
             match (self.prepare(writer, &group), &group[..]) {

@@ -57,30 +57,30 @@ impl Content {
 pub(crate) struct SourceState {
     pub(super) name: Arc<str>,
     pub(super) accepted: Content,
-    pub(super) candidate: Option<Content>,
+    pub(super) waiting: Option<Content>,
     pub(super) refusal: Option<Error>,
 }
 
 impl SourceState {
     pub(crate) fn new(name: Arc<str>, accepted: Content) -> Self {
-        Self { name, accepted, candidate: None, refusal: None }
+        Self { name, accepted, waiting: None, refusal: None }
     }
 
-    /// Returns whether there is a new candidate to try.
+    /// Returns whether there is new content to try.
     pub(super) fn take_offer(&mut self, id: SourceId, offer: Result<Content>, health: &HealthRecords) -> bool {
         match offer {
             Ok(content) if content.is_unread => false,
-            Ok(content) if self.candidate.as_ref().is_some_and(|waiting| waiting.is_same_reading(&content)) => false,
+            Ok(content) if self.waiting.as_ref().is_some_and(|waiting| waiting.is_same_reading(&content)) => false,
             Ok(content) => {
                 let is_news = !self.accepted.is_same_reading(&content);
-                self.candidate = Some(content);
+                self.waiting = Some(content);
                 if !is_news {
                     self.accept(id, health);
                 }
                 is_news
             }
             Err(error) => {
-                self.candidate = None;
+                self.waiting = None;
                 self.refuse(id, error, health);
                 false
             }
@@ -88,7 +88,7 @@ impl SourceState {
     }
 
     pub(super) fn accept(&mut self, id: SourceId, health: &HealthRecords) {
-        if let Some(content) = self.candidate.take() {
+        if let Some(content) = self.waiting.take() {
             (self.accepted, self.refusal) = (content, None);
             self.accepted.announce(id, health);
         }
@@ -101,10 +101,10 @@ impl SourceState {
     }
 }
 
-/// The layers to merge, lowest first, with the candidates of `group` in place of what they had.
+/// The layers to merge, lowest first, with the waiting content of `group` in place of what they had.
 pub(super) fn stack(sources: &[SourceState], group: &[SourceId]) -> Vec<Layer> {
     let chosen = sources.iter().enumerate().map(|(index, source)| {
-        source.candidate.as_ref().filter(|_| group.contains(&SourceId(index))).unwrap_or(&source.accepted)
+        source.waiting.as_ref().filter(|_| group.contains(&SourceId(index))).unwrap_or(&source.accepted)
     });
     let mut layers: Vec<Layer> = chosen.flat_map(|content| content.layers.iter().cloned()).collect();
     layers.sort_by_key(|layer| layer.level);

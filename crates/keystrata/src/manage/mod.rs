@@ -217,8 +217,9 @@ impl Documents {
 
     fn parse(&self, format: &dyn Format, document: &[u8]) -> Result<Value> {
         if looks_encrypted(document) {
-            return Err(ciphertext_in_plain_source()
-                .with_remedy("give the document itself, not its stored form; to move ciphertext, use `CopyJob`"));
+            return Err(ciphertext_in_plain_source().with_remedy(
+                "give the document itself, not its stored form; to move ciphertext, use `store::CopyJob`",
+            ));
         }
         let tree = format.parse(document, &ParseContext::new(self.client.limits));
         let tree =

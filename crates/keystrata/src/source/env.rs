@@ -205,6 +205,7 @@ impl EnvSource {
                 Error::new(error.kind(), format!("cannot read {path}: {}", error.message()))
                     .in_source(&place)
                     .with_remedy("point it at a readable text file")
+                    .with_cause(error)
             })?;
             if variables.insert(plain.to_owned(), secret.into_secret().placed(place.clone())).is_some() {
                 return Err(Error::new(ErrorKind::Ambiguous, format!("{plain} is set too"))

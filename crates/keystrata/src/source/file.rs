@@ -218,7 +218,13 @@ impl FileSource {
             Target::Folder(_) | Target::Tree(_) => "there is no such folder".to_owned(),
             Target::Search(_) | Target::Finder(_) => format!("no file was found; tried {}", tried.join(", ")),
         };
-        Error::new(ErrorKind::NotFound, message).with_remedy("create it, or let it be absent with `File::optional`")
+        let is_plain_path = matches!(self.target, Target::Path(_)) && self.decoder.decryptor.is_none();
+        let remedy = if is_plain_path {
+            "create it, or use `File::optional` in place of `File::new`"
+        } else {
+            "create it, or mark the source optional"
+        };
+        Error::new(ErrorKind::NotFound, message).with_remedy(remedy)
     }
 
     fn is_current(&self, parsed: &Parsed, content: u64, trigger: Trigger) -> bool {
