@@ -6,14 +6,20 @@ use std::sync::{Arc, Mutex};
 
 use keystrata_core::{ErrorKind, Result};
 
+use tokio::runtime::{Handle, Id};
+
 use crate::lock;
 
-/// Holds a client between requests.
-pub struct Connection<C>(Mutex<Option<Arc<C>>>);
+/// For this many runtimes at once. The one that connected first makes room.
+const MOST_CLIENTS: usize = 8;
+
+/// Holds a client between requests: one for each runtime, since a client's background tasks stop
+/// when the runtime that made it is blocked or has ended.
+pub struct Connection<C>(Mutex<Vec<(Option<Id>, Arc<C>)>>);
 
 impl<C> Default for Connection<C> {
     fn default() -> Self {
-        Self(Mutex::new(None))
+        Self(Mutex::default())
     }
 }
 
@@ -26,12 +32,22 @@ impl<C> fmt::Debug for Connection<C> {
 impl<C> Connection<C> {
     /// The held client, or else a new one from `connect`.
     pub async fn lease(&self, connect: impl Future<Output = Result<C>>) -> Result<Lease<'_, C>> {
-        let held = lock(&self.0).clone();
+        let runtime = Handle::try_current().ok().map(|runtime| runtime.id());
+        let own = |held: &[(Option<Id>, Arc<C>)]| {
+            held.iter().find(|(id, _)| *id == runtime).map(|(_, client)| client.clone())
+        };
+        let held = own(&lock(&self.0));
         let client = match held {
             Some(client) => client,
             None => {
                 let fresh = Arc::new(connect.await?);
-                lock(&self.0).get_or_insert(fresh).clone()
+                let mut held = lock(&self.0);
+                own(&held).unwrap_or_else(|| {
+                    let excess = (held.len() + 1).saturating_sub(MOST_CLIENTS);
+                    held.drain(..excess);
+                    held.push((runtime, fresh.clone()));
+                    fresh
+                })
             }
         };
         Ok(Lease { connection: Some(self), client })
@@ -69,7 +85,7 @@ impl<C> Deref for Lease<'_, C> {
 impl<C> Drop for Lease<'_, C> {
     fn drop(&mut self) {
         if let Some(connection) = self.connection {
-            lock(&connection.0).take_if(|held| Arc::ptr_eq(held, &self.client));
+            lock(&connection.0).retain(|(_, held)| !Arc::ptr_eq(held, &self.client));
         }
     }
 }
