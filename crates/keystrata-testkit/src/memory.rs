@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use keystrata_core::Result;
 use keystrata_core::provider::{
     Bytes, Condition, Entry, KeyChange, Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, Revision,
     WatchEvent, WatchStream, async_trait,
 };
+use keystrata_core::{Error, ErrorKind, Result};
 use tokio::sync::watch;
 
 /// A store in memory. Clones share its keys.
@@ -30,10 +30,16 @@ struct State {
     entries: BTreeMap<String, Entry>,
     /// The write that made this revision.
     latest: Option<KeyChange>,
+    is_down: bool,
 }
 
 impl State {
+    fn check_reachable(&self) -> Result<()> {
+        if self.is_down { Err(Error::new(ErrorKind::Unreachable, "the store is down")) } else { Ok(()) }
+    }
+
     fn list(&self, query: &Query) -> Result<Listing> {
+        self.check_reachable()?;
         let mut listing = Listing::new(self.revision);
         let from_start = self.entries.range(query.selector.as_str().to_owned()..).map(|(_, entry)| entry);
         from_start
@@ -44,6 +50,7 @@ impl State {
 
     /// A watcher that is one write behind gets that write, and any other a whole listing.
     fn since(&self, seen: Option<Revision>, query: &Query) -> Result<WatchEvent> {
+        self.check_reachable()?;
         match (seen.map(|seen| self.revision.0 - seen.0), &self.latest) {
             (Some(1), Some(change @ (KeyChange::Put(Entry { key, .. }) | KeyChange::Delete(key))))
                 if query.selector.matches(key) =>
@@ -70,6 +77,17 @@ impl MemoryProvider {
     /// Removes `key`.
     pub fn remove(&self, key: &str) {
         self.write(key, None, Condition::Always);
+    }
+
+    /// Starts an outage: watches break, and every request is [`Unreachable`](ErrorKind::Unreachable).
+    /// [`set`](Self::set) and [`remove`](Self::remove) go on working, as other clients' writes would.
+    pub fn go_down(&self) {
+        self.0.send_modify(|state| state.is_down = true);
+    }
+
+    /// Ends an outage.
+    pub fn come_up(&self) {
+        self.0.send_modify(|state| state.is_down = false);
     }
 
     /// `None` if the condition is not met.
@@ -131,10 +149,12 @@ impl RemoteWatcher for MemoryProvider {
 #[async_trait]
 impl RemoteWriter for MemoryProvider {
     async fn put(&self, key: &str, value: Bytes, condition: Condition) -> Result<Revision> {
+        self.0.borrow().check_reachable()?;
         self.write(key, Some(value), condition).ok_or_else(|| condition.conflict(key))
     }
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
+        self.0.borrow().check_reachable()?;
         let condition = expected.map_or(Condition::Always, Condition::Revision);
         self.write(key, None, condition).map(drop).ok_or_else(|| condition.conflict(key))
     }
