@@ -201,7 +201,9 @@ impl Error {
     }
 
     /// Puts `key` in front of the path, for an error that was made deep in a tree.
-    pub(crate) fn beneath(self, key: &str) -> Self {
+    #[doc(hidden)]
+    #[must_use]
+    pub fn beneath(self, key: &str) -> Self {
         self.edit(|details| {
             details.key = Some(details.key.as_ref().map_or_else(|| key.to_owned(), |inner| format!("{key}.{inner}")))
         })

@@ -5,6 +5,8 @@
 //! one to write a [provider](provider::RemoteProvider) or a [format](format::Format).
 
 // Each of these uses only those above it.
+mod steps;
+
 mod origin;
 
 mod error;
@@ -35,17 +37,22 @@ pub use value::{Value, View};
 /// released together with this one.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::merge::alias::{Alias, AliasUse};
-    pub use crate::merge::diff::diff;
+    pub use crate::merge::Pin;
+    pub use crate::merge::alias::{Alias, AliasUse, Standing};
+    pub use crate::merge::diff::{Difference, diff, difference};
     pub use crate::merge::env_names::Variable;
     pub use crate::merge::layer::Layer;
-    pub use crate::merge::references::{External, compile_templates};
+    pub use crate::merge::references::{External, compile_templates, keys_referred_to};
     pub use crate::merge::rules::Rules;
-    pub use crate::read::de::{spread_loose, suggest, unknown_key};
+    pub use crate::read::de::{Survey, spread_loose, suggest, unknown_key};
+    pub use crate::read::snapshot::Likeness;
+    pub use crate::steps::step;
+    #[cfg(feature = "_count-steps")]
+    pub use crate::steps::steps_taken;
     pub use crate::value::convert::{
         CONFIG_PATH, Hook, RELATIVE_PATH_EXPECTED, parse_bool, parse_duration, parse_float, parse_integer,
         text_as_list, text_as_map,
     };
     pub use crate::value::key_match::squash;
-    pub use crate::value::ser::{MASK, SECRET_TOKEN};
+    pub use crate::value::ser::{EXPOSED_TOKEN, MASK, SECRET_TOKEN, is_value_serializer};
 }

@@ -70,7 +70,9 @@ pub(crate) fn block_on<T>(work: impl Future<Output = T>) -> T {
 /// Runs the user's code, turning a panic into an error. Its message is left out: it may quote a secret.
 pub(crate) fn guarded<T>(what: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
-    outcome.unwrap_or_else(|_| {
-        Err(Error::new(ErrorKind::Invalid, format!("{what} panicked")).with_remedy("see the panic's message on stderr"))
-    })
+    outcome.unwrap_or_else(|_| Err(panicked(what)))
+}
+
+pub(crate) fn panicked(what: &str) -> Error {
+    Error::new(ErrorKind::Invalid, format!("{what} panicked")).with_remedy("see the panic's message on stderr")
 }

@@ -151,11 +151,11 @@ pub(crate) fn edit_document(
     }
     let context = ParseContext::new(rules.limits);
     let mut wanted = format.parse(original, &context)?;
-    let text = path.to_text(&rules.delimiter);
-    if value.is_none() && rules.find(&wanted, &text)?.is_none() {
+    let path = rules.respell(&wanted, path)?;
+    if value.is_none() && wanted.get_path(&path).is_none() {
         return Ok(original.to_vec());
     }
-    let path = rules.spell(&wanted, &text)?;
+
     match value {
         Some(value) if wanted.get_path(&path) == Some(value) => return Ok(original.to_vec()),
         Some(value) => wanted.set_path(&path, value.clone(), rules.case)?,

@@ -10,7 +10,9 @@ use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use keystrata_core::internal::{CONFIG_PATH, MASK, RELATIVE_PATH_EXPECTED, SECRET_TOKEN};
+use keystrata_core::internal::{
+    CONFIG_PATH, EXPOSED_TOKEN, MASK, RELATIVE_PATH_EXPECTED, SECRET_TOKEN, is_value_serializer,
+};
 use keystrata_core::{Error, ErrorKind};
 use secrecy::zeroize::Zeroize;
 use secrecy::{ExposeSecret, SecretBox};
@@ -79,9 +81,39 @@ impl<T: Zeroize> fmt::Display for Secret<T> {
 
 impl<T: Zeroize> Serialize for Secret<T> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        macro_rules! expose_as {
+            ($($kind:ty),*) => {$(
+                if let Ok(content) = castaway::cast!(self.expose(), &$kind) {
+                    return out.serialize_newtype_struct(EXPOSED_TOKEN, content);
+                }
+            )*};
+        }
+        // Only a `Value` gets the content, so that a struct with a secret in it can be a default.
+        if is_value_serializer::<S>() {
+            expose_as!(String, Vec<u8>, Vec<String>, Option<String>, bool, char, f32, f64);
+            expose_as!(u8, u16, u32, u64, usize, i8, i16, i32, i64, isize);
+        }
         out.serialize_newtype_struct(SECRET_TOKEN, MASK)
     }
 }
+
+/// Text and bytes of one length take the same time wherever they differ.
+impl<T: Zeroize + PartialEq> PartialEq for Secret<T> {
+    fn eq(&self, other: &Self) -> bool {
+        fn bytes<T>(content: &T) -> Option<&[u8]> {
+            castaway::cast!(content, &String)
+                .map(String::as_bytes)
+                .or(castaway::cast!(content, &Vec<u8>).map(Vec::as_slice))
+                .ok()
+        }
+        match bytes(self.expose()).zip(bytes(other.expose())) {
+            Some((ours, theirs)) => subtle::ConstantTimeEq::ct_eq(ours, theirs).into(),
+            None => self.expose() == other.expose(),
+        }
+    }
+}
+
+impl<T: Zeroize + Eq> Eq for Secret<T> {}
 
 impl<'de, T: Zeroize + Deserialize<'de>> Deserialize<'de> for Secret<T> {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
@@ -219,7 +251,7 @@ impl<'de> Deserialize<'de> for ConfigPath {
                 input.deserialize_any(self)
             }
 
-            /// A string has not been resolved; refusing it has Keystrata try again.
+            /// Keystrata gives bytes, so a string has not been resolved.
             fn visit_str<E: de::Error>(self, text: &str) -> Result<ConfigPath, E> {
                 if Path::new(text).is_absolute() {
                     Ok(ConfigPath(text.into()))

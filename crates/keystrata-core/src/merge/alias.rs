@@ -1,16 +1,29 @@
 //! Old names for keys.
 
-use crate::value::key_match::equal_ignoring_case;
-use crate::value::lookup::find;
+use super::trees::merge;
+use crate::value::key_match::strip_words;
+use crate::value::lookup::{Fit, Reach, Spelling, Syntax};
+use crate::value::mark;
 use crate::{Case, KeyPath, Origin, Result, Value};
 
 /// A path that stands for another, in layers and in reads.
 #[derive(Clone, Debug)]
 pub struct Alias {
-    /// The deprecated path.
+    /// The other path.
     pub old: KeyPath,
     /// The path that replaces it.
     pub new: KeyPath,
+    /// Whether its use draws a warning.
+    pub standing: Standing,
+}
+
+/// What is thought of an alias.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Standing {
+    /// It is on its way out.
+    Deprecated,
+    /// It is as good as the name that it stands for.
+    Equal,
 }
 
 /// A place that still sets a value by its old name.
@@ -22,33 +35,61 @@ pub struct AliasUse {
     pub origin: Origin,
 }
 
+fn replace_prefix(path: &KeyPath, prefix: &KeyPath, by: &KeyPath, case: Case) -> Option<KeyPath> {
+    let mut rest = path.segments();
+    let matches = prefix.segments().all(|own| rest.next().is_some_and(|given| case.equates(own, given)));
+    matches.then(|| by.segments().chain(rest).collect())
+}
+
 impl Alias {
     /// `path` with the old prefix replaced, if it has that prefix.
     pub(crate) fn redirect(&self, path: &KeyPath, case: Case) -> Option<KeyPath> {
-        let mut rest = path.segments();
-        let same =
-            |old: &str, given: &str| old == given || (case == Case::Insensitive && equal_ignoring_case(old, given));
-        let matches = self.old.segments().all(|old| rest.next().is_some_and(|given| same(old, given)));
-        matches.then(|| self.new.segments().chain(rest).collect())
+        replace_prefix(path, &self.old, &self.new, case)
     }
 
-    /// Moves the old key of one layer beneath its new one, and says where the old one was used.
-    pub(crate) fn apply(&self, tree: &mut Value, case: Case) -> Result<Option<Origin>> {
-        if find(tree, &self.old.to_string(), ".", case, None)?.is_none() {
-            return Ok(None);
-        }
-        let Some(old) = tree.remove_path(&self.old, case)? else { return Ok(None) };
-        // A section that held only the old key must not linger as an empty, unknown one.
-        for length in (1..self.old.segments().len()).rev() {
-            let parent = self.old.prefix(length);
-            let found = find(tree, &parent.to_string(), ".", case, None)?;
-            if found.is_some_and(|value| value.as_map().is_some_and(|map| map.is_empty())) {
-                tree.remove_path(&parent, case)?;
-            }
-        }
-        let new = find(tree, &self.new.to_string(), ".", case, None)?;
-        let merged = crate::merge::trees::merge(&[Some(&old), new.as_deref()], None, case)?;
-        tree.set_path(&self.new, merged, case)?;
-        Ok(old.origin())
+    /// The old name of `path`, or of the part of it that has one.
+    pub(crate) fn former(&self, path: &KeyPath, case: Case) -> Option<KeyPath> {
+        replace_prefix(path, &self.new, &self.old, case)
+            .or_else(|| replace_prefix(&self.new, path, path, case).map(|_| self.old.clone()))
     }
+
+    /// What is left of a variable's name after the words that spell the old path.
+    pub(crate) fn rest_of<'a>(&self, name: &'a str) -> Option<&'a str> {
+        if !name.contains("__") {
+            return self.old.segments().try_fold(name, strip_words);
+        }
+        self.old.segments().try_fold(name, |rest, key| {
+            let (word, after) = rest.split_once("__").unwrap_or((rest, ""));
+            strip_words(word, key).filter(|left| left.is_empty()).map(|_| after)
+        })
+    }
+
+    pub(crate) fn used_at(&self, value: &Value) -> Option<AliasUse> {
+        let origin = value.origin().filter(|_| self.standing == Standing::Deprecated)?;
+        Some(AliasUse { alias: self.clone(), origin })
+    }
+
+    /// Moves what one layer has under the old name beneath what it has under the new one.
+    pub(crate) fn apply(&self, tree: &mut Value, syntax: Syntax<'_>) -> Result<Option<AliasUse>> {
+        let Some(old) = take(tree, &self.old, syntax)? else { return Ok(None) };
+        let place = syntax.spell(tree, &syntax.unfolded(self.new.segments()))?;
+        let place = if tree.get_path(&place).is_some() { place } else { self.new.clone() };
+        let merged = merge(&[Some(&old), take(tree, &self.new, syntax)?.as_ref()], None, syntax)?;
+        tree.set_path(&place, merged, syntax.case)?;
+        Ok(self.used_at(&old))
+    }
+}
+
+/// Takes every key that spells `path` out of `tree`, and returns the value that they make.
+pub(crate) fn take(tree: &mut Value, path: &KeyPath, syntax: Syntax<'_>) -> Result<Option<Value>> {
+    let (before, path) = (tree.clone(), syntax.unfolded(path.segments()));
+    let mut found = syntax.spellings(&before, &path, Reach::Beneath)?;
+    let has_own_value = found.iter().any(|spelling| spelling.fit == Fit::Whole && !spelling.value.is_container());
+    found.retain(|Spelling { fit, .. }| {
+        matches!(fit, Fit::Whole | Fit::WholeVariable) || (matches!(fit, Fit::Continued(_)) && !has_own_value)
+    });
+    *tree = before.without(&found.iter().map(|spelling| &spelling.at[..]).collect::<Vec<_>>());
+    let Some(mut value) = syntax.join(&found, &path)?.map(|found| found.value.into_owned()) else { return Ok(None) };
+    value.marks &= !(mark::OF_KEY | mark::IMPLIED);
+    Ok(Some(value))
 }

@@ -40,37 +40,60 @@ pub struct PathChange {
     pub new: Option<Value>,
 }
 
-/// The leaves that differ between two subtrees at `path`. Shared subtrees are not entered.
-pub fn diff(path: &KeyPath, old: Option<&Value>, new: Option<&Value>) -> Vec<PathChange> {
-    let mut changes = Vec::new();
-    compare(&mut path.segments().collect(), old, new, &mut changes);
-    changes
+/// How two trees differ.
+#[derive(Debug, Default)]
+pub struct Difference {
+    /// The leaves that have other content.
+    pub changes: Vec<PathChange>,
+    /// The leaves that have the same content from another source, or with other secrecy. Some
+    /// types read those differently: a relative path starts at its file.
+    pub restated: Vec<KeyPath>,
 }
 
-fn compare<'a>(path: &mut Vec<&'a str>, old: Option<&'a Value>, new: Option<&'a Value>, changes: &mut Vec<PathChange>) {
+impl Difference {
+    /// Whether no read can tell the trees apart.
+    pub fn is_empty(&self) -> bool {
+        self.changes.is_empty() && self.restated.is_empty()
+    }
+
+    /// The path of each leaf that differs in either way.
+    pub fn paths(&self) -> impl Iterator<Item = &KeyPath> {
+        self.changes.iter().map(|change| &change.path).chain(&self.restated)
+    }
+}
+
+/// The leaves that differ between two subtrees at `path`. Shared subtrees are not entered.
+pub fn diff(path: &KeyPath, old: Option<&Value>, new: Option<&Value>) -> Vec<PathChange> {
+    difference(path, old, new).changes
+}
+
+/// Like [`diff`], with the leaves that are only restated.
+pub fn difference(path: &KeyPath, old: Option<&Value>, new: Option<&Value>) -> Difference {
+    let mut found = Difference::default();
+    compare(&mut path.segments().collect(), old, new, &mut found);
+    found
+}
+
+fn compare<'a>(path: &mut Vec<&'a str>, old: Option<&'a Value>, new: Option<&'a Value>, found: &mut Difference) {
     let filled = |value: &'a Value| value.as_map().filter(|map| !map.is_empty());
     let kind = match (old, new) {
         (None, None) => return,
         (Some(old), Some(new)) => match (old.as_map(), new.as_map()) {
             (Some(_), Some(_)) if old.shares_content(new) => return,
-            (before @ Some(_), after @ Some(_)) => return compare_maps(path, before, after, changes),
-            _ if old == new => return,
+            (before @ Some(_), after @ Some(_)) => return compare_maps(path, before, after, found),
+            _ if old.is_identical(new) => return,
+            _ if old.reads_as(new) => return found.restated.push(path.iter().copied().collect()),
             _ => ChangeKind::Changed,
         },
-        (None, Some(new)) if filled(new).is_some() => return compare_maps(path, None, filled(new), changes),
-        (Some(old), None) if filled(old).is_some() => return compare_maps(path, filled(old), None, changes),
+        (None, Some(new)) if filled(new).is_some() => return compare_maps(path, None, filled(new), found),
+        (Some(old), None) if filled(old).is_some() => return compare_maps(path, filled(old), None, found),
         (None, Some(_)) => ChangeKind::Added,
         (Some(_), None) => ChangeKind::Removed,
     };
-    changes.push(PathChange { path: path.iter().copied().collect(), kind, old: old.cloned(), new: new.cloned() });
+    found.changes.push(PathChange { path: path.iter().copied().collect(), kind, old: old.cloned(), new: new.cloned() });
 }
 
-fn compare_maps<'a>(
-    path: &mut Vec<&'a str>,
-    old: Option<&'a Map>,
-    new: Option<&'a Map>,
-    changes: &mut Vec<PathChange>,
-) {
+fn compare_maps<'a>(path: &mut Vec<&'a str>, old: Option<&'a Map>, new: Option<&'a Map>, found: &mut Difference) {
     let mut kept = new.map_or(0, Map::len);
     for (order, (key, after)) in new.iter().flat_map(|map| map.unshared(old)) {
         let before = old.and_then(|map| {
@@ -78,17 +101,19 @@ fn compare_maps<'a>(
             if order < map.len() && identical(map.at(order).0, key) { Some(map.at(order).1) } else { map.get(key) }
         });
         kept -= usize::from(before.is_none());
-        if before.is_some_and(|before| before.is_plainly_same(after)) {
+        if before.is_some_and(|before| {
+            before.is_plainly_same(after) && (after.is_container() || before.has_provenance_of(after))
+        }) {
             continue;
         }
         path.push(key);
-        compare(path, before, Some(after), changes);
+        compare(path, before, Some(after), found);
         path.pop();
     }
     for (key, before) in old.iter().filter(|map| map.len() > kept).flat_map(|map| map.iter()) {
         if new.is_none_or(|map| map.get(key).is_none()) {
             path.push(key);
-            compare(path, Some(before), None, changes);
+            compare(path, Some(before), None, found);
             path.pop();
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::merge::env_names::Variable;
 use crate::value::mark;
-use crate::{Case, KeyPath, Map, Result, Value};
+use crate::{Map, Value};
 
 /// The rank of a source. A higher level wins; within a level, the source added later wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -75,30 +75,4 @@ impl Layer {
     pub fn assignments() -> Value {
         Value::from(Map::new()).marked(mark::PATCH)
     }
-}
-
-/// Moves what was set by the path `a.b` onto a literal key `a.b` that `known` has. The literal
-/// key wins on reading, so otherwise the assignment would have no effect.
-pub(crate) fn align_with_literal_keys(patch: &mut Value, known: &Value, delimiter: &str, case: Case) -> Result<()> {
-    let (Some(known), true) = (known.as_map(), patch.has(mark::PATCH)) else { return Ok(()) };
-    if known.has_dotted_keys || delimiter != "." {
-        for (literal, _) in known.iter().filter(|(key, _)| key.contains(delimiter)) {
-            let nested: KeyPath = literal.split(delimiter).collect();
-            if let Some(value) = patch.remove_path(&nested, case)? {
-                patch.set_path(&KeyPath::root().child(literal), value, case)?;
-            }
-        }
-    }
-    let Some(keys) = patch.as_map().cloned() else { return Ok(()) };
-    for (position, (key, child)) in keys.iter().enumerate().filter(|(_, (_, child))| child.has(mark::PATCH)) {
-        let Some(counterpart) = known.resolve(key, case)? else { continue };
-        let mut aligned = child.clone();
-        align_with_literal_keys(&mut aligned, known.at(counterpart).1, delimiter, case)?;
-        if !aligned.shares_content(child)
-            && let Some(map) = patch.as_map_mut()
-        {
-            *map.at_mut(position) = aligned;
-        }
-    }
-    Ok(())
 }

@@ -3,19 +3,22 @@
 pub(crate) mod alias;
 pub(crate) mod diff;
 pub(crate) mod env_names;
+pub(crate) mod find;
 pub(crate) mod layer;
 pub(crate) mod references;
+mod respell;
 pub(crate) mod rules;
-mod trees;
-
-use std::borrow::Cow;
+mod secrecy;
+pub(crate) mod trees;
+mod variables;
 
 use self::alias::AliasUse;
-use self::layer::{Layer, align_with_literal_keys};
+use self::layer::Layer;
 use self::rules::Rules;
 use self::trees::{Earlier, merge};
+use crate::value::lookup::{Fit, Reach};
 use crate::value::mark;
-use crate::{Result, Value};
+use crate::{KeyPath, Map, Result, Value};
 
 /// The outcome of a merge, which the next one builds on.
 pub(crate) struct Merged {
@@ -26,40 +29,77 @@ pub(crate) struct Merged {
     tree: Value,
 }
 
+/// A path that is held at a value, or kept absent, whatever the layers say.
+#[derive(Clone, Debug)]
+pub struct Pin {
+    /// The path.
+    pub path: KeyPath,
+    /// What it is held at.
+    pub value: Option<Value>,
+}
+
 impl Merged {
     /// Merges `layers`, lowest first, reusing what has not changed since `earlier`.
     pub(crate) fn new(mut layers: Vec<Layer>, rules: &Rules, earlier: Option<&Self>) -> Result<Self> {
-        for index in 0..layers.len() {
-            if layers[index].tree.has(mark::PATCH) {
-                layers[index].tree = fit_to_others(index, &layers, rules)?;
-            }
-        }
-        let mut aliases_used = Vec::new();
+        let (syntax, mut aliases_used) = (rules.syntax(), Vec::new());
         for layer in &mut layers {
             for alias in &rules.aliases {
-                if let Some(origin) = alias.apply(&mut layer.tree, rules.case)? {
-                    aliases_used.push(AliasUse { alias: alias.clone(), origin });
-                }
+                aliases_used.extend(alias.apply(&mut layer.tree, syntax)?);
             }
-            for path in &rules.secrets {
-                if let Some(value) = rules.find(&layer.tree, path)?.map(Cow::into_owned) {
-                    layer.tree.set_path(&rules.spell(&layer.tree, path)?, value.into_secret(), rules.case)?;
-                }
+            open_blank_sections(&mut layer.tree, rules)?;
+        }
+        for index in 0..layers.len() {
+            if layers[index].tree.has(mark::PATCH) {
+                let others =
+                    layers.iter().enumerate().filter(|(other, _)| *other != index).map(|(_, layer)| &layer.tree);
+                let adopt = |tree, model| respell::adopt_everywhere(&tree, model, syntax);
+                let adopted =
+                    [&rules.declared].into_iter().chain(others).try_fold(layers[index].tree.clone(), adopt)?;
+                layers[index].tree = adopted;
             }
+        }
+        if layers.iter().any(|layer| layer.variables.as_ref().is_some_and(|variables| !variables.is_empty())) {
+            variables::place_variables(&mut layers, rules, &mut aliases_used)?;
+        }
+        let mut merged = Self { layers, aliases_used, tree: Value::null() };
+        merged.conceal(&rules.secrets, rules, earlier)?;
+        Ok(merged)
+    }
+
+    /// Marks these paths secret in every layer, and merges them.
+    pub(crate) fn conceal(&mut self, paths: &[KeyPath], rules: &Rules, earlier: Option<&Self>) -> Result<()> {
+        for layer in &mut self.layers {
+            secrecy::conceal(&mut layer.tree, paths.iter(), rules.syntax())?;
         }
         let earlier_column = earlier.map(|earlier| column(&earlier.layers)).unwrap_or_default();
         let earlier = earlier.map(|earlier| Earlier { column: &earlier_column, result: &earlier.tree });
-        let tree = merge(&column(&layers), earlier, rules.case)?;
-        Ok(Self { layers, aliases_used, tree })
+        self.tree = merge(&column(&self.layers), earlier, rules.syntax())?;
+        Ok(())
     }
 
-    /// The tree with its references resolved.
-    pub(crate) fn resolve(&self, rules: &Rules) -> Result<Value> {
-        if self.layers.iter().any(|layer| layer.interpolated) {
-            references::expand(&self.tree, rules)
-        } else {
-            Ok(self.tree.clone())
+    /// The tree with its references resolved. Those that refer to a pinned path get what it is held at.
+    pub(crate) fn resolve(&self, pins: &[Pin], rules: &Rules) -> Result<Value> {
+        let mut tree = self.tree.clone();
+        for Pin { path, value } in pins {
+            let place = rules.syntax().spell(&tree, &rules.syntax().unfolded(path.segments()))?;
+            if value.as_ref().is_none_or(Value::is_container) || tree.get_path(&place).is_none() {
+                // Beside a scalar, a longer name is another key.
+                let reach = if value.as_ref().is_none_or(Value::is_container) { Reach::Beneath } else { Reach::Whole };
+                let found = rules.syntax().spellings(&tree, &rules.syntax().unfolded(path.segments()), reach)?;
+                let replaced = found.iter().filter(|found| !matches!(found.fit, Fit::Within(_)));
+                let rest = tree.without(&replaced.map(|found| &found.at[..]).collect::<Vec<_>>());
+                drop(found);
+                tree = rest;
+            }
+            if let Some(value) = value {
+                tree.set_path(&place, value.clone(), rules.case)?;
+            }
         }
+        if self.layers.iter().any(|layer| layer.interpolated) {
+            tree = references::expand(&tree, &tree, rules)?;
+            secrecy::conceal(&mut tree, rules.secrets.iter(), rules.syntax())?;
+        }
+        Ok(tree)
     }
 }
 
@@ -70,18 +110,19 @@ fn column(layers: &[Layer]) -> Vec<Option<&Value>> {
         .collect()
 }
 
-/// The tree of a layer that names its keys by path or by variable, fitted to the other layers.
-fn fit_to_others(index: usize, layers: &[Layer], rules: &Rules) -> Result<Value> {
-    let others = layers.iter().enumerate().filter(|(other, _)| *other != index);
-    let known: Vec<&Value> = [&rules.declared].into_iter().chain(others.map(|(_, layer)| &layer.tree)).collect();
-    let mut tree = layers[index].tree.clone();
-    if tree.as_map().is_some_and(|map| !map.is_empty()) {
-        for other in &known {
-            align_with_literal_keys(&mut tree, other, &rules.delimiter, rules.case)?;
+/// `db:` with every key commented out is null, which a section that must exist cannot be.
+fn open_blank_sections(tree: &mut Value, rules: &Rules) -> Result<()> {
+    for path in &rules.sections {
+        let found = rules.syntax().spellings(tree, &rules.syntax().unfolded(path.segments()), Reach::Whole)?;
+        let blanks: Vec<_> = found
+            .into_iter()
+            .filter(|found| found.fit == Fit::Whole && found.value.is_null())
+            .map(|found| found.at)
+            .collect();
+        for place in blanks {
+            let blank = tree.at_positions_mut(&place);
+            *blank = blank.holding(Map::new(), 0);
         }
     }
-    if let Some(variables) = &layers[index].variables {
-        env_names::place_variables(&mut tree, variables, &known, &rules.limits)?;
-    }
-    Ok(tree)
+    Ok(())
 }

@@ -28,6 +28,23 @@ pub fn compile_templates(tree: &mut Value, external: &External<'_>, limits: &Lim
     outcome
 }
 
+/// The keys that the templates in `tree` may refer to.
+pub fn keys_referred_to(tree: &Value) -> Vec<String> {
+    fn collect(parts: &[Part], names: &mut Vec<String>) {
+        for part in parts {
+            if let Part::Reference { name, may_be_key, fallback, .. } = part {
+                names.extend(may_be_key.then(|| name.clone()));
+                collect(fallback.as_deref().unwrap_or_default(), names);
+            }
+        }
+    }
+    let mut names: Vec<String> = tree.children().flat_map(keys_referred_to).collect();
+    if let Data::Template(template) = &tree.data {
+        collect(&template.parts, &mut names);
+    }
+    names
+}
+
 struct Compiler<'a> {
     external: &'a External<'a>,
     limits: &'a Limits,
@@ -99,10 +116,10 @@ impl Compiler<'_> {
     }
 }
 
-/// `root` with every template replaced by its result.
-pub(crate) fn expand(root: &Value, rules: &Rules) -> Result<Value> {
+/// `value` with every template replaced by its result in `root`.
+pub(crate) fn expand(value: &Value, root: &Value, rules: &Rules) -> Result<Value> {
     let mut expander = Expander { root, rules, open: Vec::new(), done: HashMap::new(), values: 0, bytes: 0 };
-    let expanded = expander.tree(root, 0)?.unwrap_or_else(|| root.clone());
+    let expanded = expander.tree(value, 0)?.unwrap_or_else(|| value.clone());
     expanded.check_limits(&rules.limits)?;
     Ok(expanded)
 }
@@ -123,8 +140,7 @@ impl Expander<'_> {
         if let Data::Template(template) = &value.data {
             let result = self.parts(&template.parts, depth + 1).map_err(|error| withhold(error, value))?;
             let mut result = if value.has(mark::SECRET) { result.into_secret() } else { result };
-            result.marks =
-                (result.marks & !(mark::LOOSE | mark::SPLITTABLE)) | (value.marks & (mark::LOOSE | mark::SPLITTABLE));
+            result.marks = (result.marks & !mark::OF_KEY) | (value.marks & mark::OF_KEY);
             (result.place, result.line) = (value.place.clone(), value.line);
             return Ok(Some(result));
         }

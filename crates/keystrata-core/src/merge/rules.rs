@@ -3,9 +3,11 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use super::alias::Alias;
+use super::alias::{Alias, Standing, take};
+use super::find::Found;
 use crate::value::convert::Hook;
-use crate::value::lookup;
+use crate::value::lookup::{Fit, Reach, Spelling, Syntax};
+use crate::value::path::split;
 use crate::{Case, Error, ErrorKind, KeyPath, Limits, Map, Result, Value};
 
 /// The options that shape merging and reading. They are fixed for the life of a configuration.
@@ -24,7 +26,9 @@ pub struct Rules {
     /// A tree of declared keys, against which variable names are matched too.
     pub declared: Value,
     /// Paths that are secret whichever source sets them.
-    pub secrets: Vec<String>,
+    pub secrets: Vec<KeyPath>,
+    /// Maps that must exist, so that null there says nothing.
+    pub sections: Vec<KeyPath>,
 }
 
 impl Default for Rules {
@@ -37,6 +41,7 @@ impl Default for Rules {
             hooks: Vec::new(),
             declared: Map::new().into(),
             secrets: Vec::new(),
+            sections: Vec::new(),
         }
     }
 }
@@ -49,24 +54,29 @@ impl fmt::Debug for Rules {
 
 impl Rules {
     /// Lets the path `old` stand for `new`.
-    pub fn add_alias(&mut self, old: &str, new: &str) -> Result<()> {
+    pub fn add_alias(&mut self, old: &str, new: &str, standing: Standing) -> Result<()> {
         let (old, new) = (self.parse_path(old)?, self.parse_path(new)?);
         // Aliases apply in order, so a chain is followed to its end here.
-        let new = self.aliases.iter().find(|alias| alias.old == new).map_or(new, |alias| alias.new.clone());
+        let new = self.redirected(new);
         if old.is_root() || new.is_root() || new.starts_with(&old) {
             return Err(Error::new(ErrorKind::Usage, "an alias leads back to itself")
                 .at_key(old)
                 .with_remedy("give two unrelated paths"));
         }
-        self.declare(&old)?;
-        self.aliases.push(Alias { old, new });
+        self.declare(&new)?;
+        self.aliases.push(Alias { old, new, standing });
         Ok(())
     }
 
-    /// Treats `path` as secret whichever layer sets it.
+    /// Treats `path` as secret whichever layer sets it, under any alias that has been added.
     pub fn add_secret(&mut self, path: &str) -> Result<()> {
-        self.declare(&self.parse_path(path)?)?;
-        self.secrets.push(path.to_owned());
+        let mut names = vec![self.redirected(self.parse_path(path)?)];
+        self.declare(&names[0])?;
+        for alias in self.aliases.iter().rev() {
+            let former: Vec<KeyPath> = names.iter().filter_map(|name| alias.former(name, self.case)).collect();
+            names.extend(former);
+        }
+        self.secrets.extend(names);
         Ok(())
     }
 
@@ -78,6 +88,10 @@ impl Rules {
         Ok(())
     }
 
+    pub(crate) fn syntax(&self) -> Syntax<'_> {
+        Syntax { delimiter: &self.delimiter, case: self.case }
+    }
+
     /// Parses a path with the configured delimiter.
     pub fn parse_path(&self, path: &str) -> Result<KeyPath> {
         KeyPath::parse(path, &self.delimiter)
@@ -85,23 +99,67 @@ impl Rules {
 
     /// The value that `path` means in `root`.
     pub fn find<'a>(&self, root: &'a Value, path: &str) -> Result<Option<Cow<'a, Value>>> {
-        match lookup::find(root, path, &self.delimiter, self.case, None)? {
-            None if !self.aliases.is_empty() => {
-                lookup::find(root, &self.unaliased(path)?, &self.delimiter, self.case, None)
-            }
+        Ok(self.gather(root, path)?.map(|found| found.value))
+    }
+
+    pub(crate) fn gather<'a>(&self, root: &'a Value, path: &str) -> Result<Option<Found<'a>>> {
+        let look =
+            |text: &str| self.syntax().find(root, &split(text, &self.delimiter)?).map_err(|error| error.at_key(path));
+        let current = self.unaliased(path)?;
+        match look(&current)? {
+            None if current != path => look(path),
             found => Ok(found),
         }
     }
 
     /// The path that `path` means in `root`, spelled as `root` spells it.
     pub fn spell(&self, root: &Value, path: &str) -> Result<KeyPath> {
-        lookup::spell(root, &self.unaliased(path)?, &self.delimiter, self.case)
+        self.syntax().spell(root, &split(&self.unaliased(path)?, &self.delimiter)?).map_err(|error| error.at_key(path))
+    }
+
+    /// Like `spell`, in a document that may have nested what `path` has as one key.
+    pub fn respell(&self, root: &Value, path: &KeyPath) -> Result<KeyPath> {
+        let unfolded = self.syntax().spell(root, &self.syntax().unfolded(path.segments()))?;
+        let spelled = self.spell(root, &path.to_text(&self.delimiter))?;
+        Ok(if root.get_path(&spelled).is_none() && root.get_path(&unfolded).is_some() { unfolded } else { spelled })
+    }
+
+    /// Sets `path` in a tree of assignments, in place of any other spelling of it there. `before`
+    /// is the tree as it was before this batch of assignments, which keeps each look-up cheap.
+    pub fn assign(&self, tree: &mut Value, before: &Value, path: &KeyPath, value: Value) -> Result<()> {
+        let found = self.syntax().spellings(before, &self.syntax().unfolded(path.segments()), Reach::Beneath)?;
+        let is_elsewhere = |found: &Spelling<'_>| match found.fit {
+            Fit::Whole => found.at.len() != path.segments().len(),
+            _ => value.is_container() && matches!(found.fit, Fit::Continued(_)),
+        };
+        if found.iter().any(is_elsewhere) {
+            self.remove(tree, path)?;
+        }
+        tree.set_path(path, value, self.case)
+    }
+
+    /// Takes every spelling of `path` out of a tree of assignments.
+    pub fn remove(&self, tree: &mut Value, path: &KeyPath) -> Result<()> {
+        if tree.remove_path(path, self.case)?.is_none() {
+            take(tree, path, self.syntax())?;
+        }
+        Ok(())
+    }
+
+    /// `path` by its current name.
+    pub fn redirected(&self, path: KeyPath) -> KeyPath {
+        self.aliases.iter().fold(path, |path, alias| alias.redirect(&path, self.case).unwrap_or(path))
     }
 
     fn unaliased<'a>(&self, path: &'a str) -> Result<Cow<'a, str>> {
+        let segments = if self.aliases.is_empty() { return Ok(path.into()) } else { split(path, &self.delimiter)? };
+        let starts =
+            |old: &KeyPath| old.segments().zip(&segments).all(|(old, given)| self.case.equates(old, &given.text));
+        if !self.aliases.iter().any(|alias| starts(&alias.old)) {
+            return Ok(path.into());
+        }
         let given = self.parse_path(path)?;
-        let redirected =
-            self.aliases.iter().fold(given.clone(), |path, alias| alias.redirect(&path, self.case).unwrap_or(path));
+        let redirected = self.redirected(given.clone());
         Ok(if redirected == given { path.into() } else { redirected.to_text(&self.delimiter).into() })
     }
 }

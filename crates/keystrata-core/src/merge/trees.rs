@@ -4,16 +4,20 @@
 //! | --------- | --------------------- | ------------------------- |
 //! | map       | map                   | merged key by key         |
 //! | list      | indexed patch         | those items are patched   |
+//! | JSON text | map                   | as the map or list in it  |
 //! | anything  | absent                | the lower one             |
 //! | otherwise | list, scalar or null  | the higher one            |
 
 use smallvec::SmallVec;
 
+use super::respell::{has_compound_keys, reconcile};
+use crate::value::convert::{as_embedded, text_as_list};
 use crate::value::edit::item_to_patch;
-use crate::value::key_match::{equal_ignoring_case, identical};
+use crate::value::key_match::identical;
+use crate::value::lookup::Syntax;
 use crate::value::path::list_index;
 use crate::value::{Data, mark};
-use crate::{Case, Map, Result, Value};
+use crate::{Map, Result, Value};
 
 /// What each layer holds at one path, lowest first.
 type Column<'a> = SmallVec<[Option<&'a Value>; 8]>;
@@ -25,7 +29,7 @@ pub(crate) struct Earlier<'a> {
     pub(crate) result: &'a Value,
 }
 
-pub(crate) fn merge(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, case: Case) -> Result<Value> {
+pub(crate) fn merge(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, syntax: Syntax<'_>) -> Result<Value> {
     let Some(top) = column.iter().rev().find_map(|value| *value) else {
         return Ok(Map::new().into());
     };
@@ -37,16 +41,42 @@ pub(crate) fn merge(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, cas
     }
     let floor = column.iter().rposition(|value| value.is_some_and(|value| value.as_map().is_none()));
     let above = &column[floor.map_or(0, |floor| floor + 1)..];
-    match floor.and_then(|floor| column[floor]) {
-        Some(list @ Value { data: Data::List(_), .. }) => {
-            above.iter().flatten().try_fold(list.clone(), |lower, higher| patch_list(lower, higher, case))
-        }
+    match floor.and_then(|floor| opened(column[floor]?, above)) {
+        Some(opened) => above.iter().flatten().try_fold(opened, |lower, higher| patch_list(lower, higher, syntax)),
         _ if above.iter().flatten().count() == 1 || hides_all_beneath(top, above) => Ok(top.clone()),
+        _ if above.iter().flatten().filter_map(|value| value.as_map()).any(|map| has_compound_keys(map, syntax)) => {
+            let mut maps = above.iter().flatten().copied();
+            let lowest = maps.next().unwrap_or(top).clone();
+            maps.try_fold(lowest, |lower, higher| {
+                let (lower, higher) = reconcile(&lower, higher, syntax)?;
+                Ok(top.with_data(Data::Map(merge_maps(&[Some(&lower), Some(&higher)], None, syntax)?.into())))
+            })
+        }
         _ => {
-            let merged = merge_maps(above, earlier.filter(|_| floor.is_none()), case)?;
+            let merged = merge_maps(above, earlier.filter(|_| floor.is_none()), syntax)?;
             Ok(top.with_data(Data::Map(merged.into())))
         }
     }
+}
+
+/// The list or map in `floor`, which the maps `above` it change in place of hiding it.
+fn opened(floor: &Value, above: &[Option<&Value>]) -> Option<Value> {
+    if floor.is_container() {
+        return Some(floor.clone());
+    }
+    let next = above.iter().flatten().next()?;
+    as_embedded(floor).or_else(|| floor.as_str().and(item_patches(next)).and_then(|_| text_as_list(floor).ok()))
+}
+
+/// The items that `higher` changes, if it names some and is not a map or a whole list itself.
+fn item_patches(higher: &Value) -> Option<Vec<(usize, &Value)>> {
+    let map = higher.as_map()?;
+    let patches: Vec<_> = map.iter().map(|(key, value)| Some((list_index(key)?, value))).collect::<Option<_>>()?;
+    // A source without types has no other way to write a list, but a list has no gaps.
+    let is_partial = || {
+        patches.iter().any(|(index, _)| *index >= map.len()) && higher.leaves().iter().all(|(_, leaf)| leaf.is_text())
+    };
+    (higher.has(mark::PATCH) || is_partial()).then_some(patches)
 }
 
 /// Whether merging would only make a copy of `top`, which can then be shared instead.
@@ -67,7 +97,7 @@ fn unchanged(now: &[Option<&Value>], before: &[Option<&Value>]) -> bool {
         })
 }
 
-fn merge_maps(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, case: Case) -> Result<Map> {
+fn merge_maps(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, syntax: Syntax<'_>) -> Result<Map> {
     let height = column.len();
     let mut maps = column.iter().enumerate().filter_map(|(layer, value)| Some((layer, (*value)?.as_map()?)));
     let Some((lowest_layer, lowest)) = maps.next() else { return Ok(Map::new()) };
@@ -79,7 +109,7 @@ fn merge_maps(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, case: Cas
     }
     for (layer, map) in maps {
         for (order, (key, value)) in map.iter().enumerate() {
-            let position = match slot_for(&merged, map, order, case).map_err(|error| value.blame(error))? {
+            let position = match slot_for(&merged, map, order, syntax).map_err(|error| value.blame(error))? {
                 Some(position) => position,
                 None => {
                     merged.insert(key, value.clone());
@@ -90,11 +120,11 @@ fn merge_maps(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, case: Cas
             cells[position * height + layer] = Some(value);
         }
     }
-    let earlier = earlier.filter(|earlier| is_plain_merge(earlier));
+    let earlier = earlier.filter(|earlier| is_plain_merge(earlier, syntax));
     for (position, column) in cells.chunks(height).enumerate() {
         if column.iter().flatten().count() > 1 {
             let key = merged.at(position).0;
-            let value = merge_child(key, column, earlier, case).map_err(|error| error.beneath(key))?;
+            let value = merge_child(key, column, earlier, syntax).map_err(|error| error.beneath(key))?;
             merged.has_loose_keys |= value.is_loose();
             *merged.at_mut(position) = value;
         }
@@ -104,13 +134,13 @@ fn merge_maps(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, case: Cas
 
 /// Which key of `merged` the entry at `order` in `higher` overrides.
 #[inline]
-fn slot_for(merged: &Map, higher: &Map, order: usize, case: Case) -> Result<Option<usize>> {
+fn slot_for(merged: &Map, higher: &Map, order: usize, syntax: Syntax<'_>) -> Result<Option<usize>> {
     let key = higher.at(order).0;
     // Layers often list the same keys in the same order.
     if order < merged.len() && identical(merged.at(order).0, key) {
         return Ok(Some(order));
     }
-    let position = merged.resolve(key, case)?;
+    let position = merged.resolve(key, syntax.case)?;
     // `HTTP_PROXY` must not take the place that the same document's `http_proxy` has.
     Ok(position.filter(|&position| {
         !higher.has_twins
@@ -120,41 +150,41 @@ fn slot_for(merged: &Map, higher: &Map, order: usize, case: Case) -> Result<Opti
 }
 
 fn has_twin(map: &Map, order: usize) -> bool {
-    let key = map.at(order).0;
-    map.iter().any(|(other, _)| other != key && equal_ignoring_case(other, key))
+    map.twins_of(map.at(order).0).count() > 1
 }
 
 /// Whether each key of the earlier result can be traced to its inputs by a simple look-up.
-fn is_plain_merge(earlier: &Earlier<'_>) -> bool {
+fn is_plain_merge(earlier: &Earlier<'_>, syntax: Syntax<'_>) -> bool {
     earlier
         .column
         .iter()
         .flatten()
         .chain([&earlier.result])
-        .all(|value| value.as_map().is_some_and(|map| !map.has_twins))
+        .all(|value| value.as_map().is_some_and(|map| !map.has_twins && !has_compound_keys(map, syntax)))
 }
 
-fn merge_child(key: &str, column: &[Option<&Value>], earlier: Option<Earlier<'_>>, case: Case) -> Result<Value> {
-    fn child<'a>(parent: &'a Value, key: &str, case: Case) -> Option<&'a Value> {
+fn merge_child(
+    key: &str,
+    column: &[Option<&Value>],
+    earlier: Option<Earlier<'_>>,
+    syntax: Syntax<'_>,
+) -> Result<Value> {
+    fn child<'a>(parent: &'a Value, key: &str, syntax: Syntax<'_>) -> Option<&'a Value> {
         let map = parent.as_map()?;
-        Some(map.at(map.resolve(key, case).ok()??).1)
+        Some(map.at(map.resolve(key, syntax.case).ok()??).1)
     }
     let is_map = column.iter().rev().find_map(|value| *value).is_some_and(|top| top.as_map().is_some());
     let before = earlier.filter(|_| is_map).and_then(|earlier| {
-        let inputs: Column<'_> = earlier.column.iter().map(|parent| child((*parent)?, key, case)).collect();
-        Some((inputs, child(earlier.result, key, case)?))
+        let inputs: Column<'_> = earlier.column.iter().map(|parent| child((*parent)?, key, syntax)).collect();
+        Some((inputs, child(earlier.result, key, syntax)?))
     });
-    merge(column, before.as_ref().map(|(column, result)| Earlier { column, result }), case)
+    merge(column, before.as_ref().map(|(column, result)| Earlier { column, result }), syntax)
 }
 
-fn patch_list(mut lower: Value, higher: &Value, case: Case) -> Result<Value> {
-    let patches: Option<Vec<(usize, &Value)>> = higher
-        .as_map()
-        .filter(|_| higher.has(mark::PATCH))
-        .and_then(|map| map.iter().map(|(key, value)| Some((list_index(key)?, value))).collect());
-    let (Some(mut patches), Some(items)) = (patches, lower.as_list_mut()) else {
+fn patch_list(mut lower: Value, higher: &Value, syntax: Syntax<'_>) -> Result<Value> {
+    let (Some(mut patches), Some(items)) = (item_patches(higher), lower.as_list_mut()) else {
         return if lower.as_map().is_some() {
-            merge(&[Some(&lower), Some(higher)], None, case)
+            merge(&[Some(&lower), Some(higher)], None, syntax)
         } else {
             Ok(higher.clone())
         };
@@ -162,7 +192,7 @@ fn patch_list(mut lower: Value, higher: &Value, case: Case) -> Result<Value> {
     patches.sort_by_key(|(index, _)| *index);
     for (index, patch) in patches {
         let item = item_to_patch(items, index).map_err(|error| patch.blame(error))?;
-        *item = merge(&[Some(item), Some(patch)], None, case).map_err(|error| error.beneath(&index.to_string()))?;
+        *item = merge(&[Some(item), Some(patch)], None, syntax).map_err(|error| error.beneath(&index.to_string()))?;
     }
     Ok(lower)
 }

@@ -2,7 +2,9 @@
 
 use std::fmt;
 
+use crate::merge::find::Found;
 use crate::merge::layer::Layer;
+use crate::value::convert::as_embedded;
 use crate::{KeyPath, Level, Result, Snapshot, Value, View};
 
 /// What became of one layer's value.
@@ -60,7 +62,16 @@ impl Snapshot {
     /// The path is malformed or matches two keys.
     pub fn explain(&self, path: &str) -> Result<Explanation> {
         let spelled = self.spell(path)?;
-        let find_in = |tree, path: &KeyPath| self.rules.find(tree, &path.to_text(&self.rules.delimiter));
+        let find_in = |tree, path: &KeyPath| {
+            let syntax = self.rules.syntax();
+            // Quoted keys are exact, so that `"a".b` is not taken for a key `a.b` beside it.
+            let exact = Value::get_path(tree, path).filter(|value| !value.is_container());
+            let found = exact.map_or_else(
+                || syntax.find(tree, &syntax.unfolded(path.segments())),
+                |value| Ok(Some(Found::plain(value))),
+            );
+            found.map(|found| found.map(|found| found.value))
+        };
         let mut candidates: Vec<Candidate> = Vec::new();
         let mut covered = false;
         for layer in self.merged.layers.iter().rev() {
@@ -84,7 +95,8 @@ impl Snapshot {
                 });
             }
             for length in 1..spelled.segments().len() {
-                covered |= find_in(&layer.tree, &spelled.prefix(length))?.is_some_and(|above| above.as_map().is_none());
+                let hides = |above: &Value| above.as_map().is_none() && as_embedded(above).is_none();
+                covered |= find_in(&layer.tree, &spelled.prefix(length))?.is_some_and(|above| hides(&above));
             }
         }
         Ok(Explanation { path: spelled, value: self.value(path)?, candidates })

@@ -7,6 +7,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::Value;
+use crate::merge::find::Found;
 use crate::value::key_match::{folded_multiply, two_words};
 
 const SLOTS: usize = 128;
@@ -45,10 +46,11 @@ fn middle(path: &str) -> &[u8] {
     path.as_bytes().get(16..path.len().saturating_sub(16)).unwrap_or_default()
 }
 
-struct Remembered {
+pub(crate) struct Remembered {
     fingerprint: Fingerprint,
     middle: [u8; LONGEST_PATH - 32],
-    value: Value,
+    pub(crate) value: Value,
+    pub(crate) rival: Option<Box<Value>>,
 }
 
 #[derive(Default)]
@@ -69,24 +71,24 @@ impl Default for Memo {
 
 impl Memo {
     #[inline(always)]
-    pub(crate) fn recall(&self, path: &str) -> Option<&Value> {
+    pub(crate) fn recall(&self, path: &str) -> Option<&Remembered> {
         let wanted = Fingerprint::of(path);
         let slot = wanted.slot();
         self.recall_at(slot, &wanted, path).or_else(|| self.recall_at(slot ^ 1, &wanted, path))
     }
 
     #[inline(always)]
-    fn recall_at(&self, slot: usize, wanted: &Fingerprint, path: &str) -> Option<&Value> {
+    fn recall_at(&self, slot: usize, wanted: &Fingerprint, path: &str) -> Option<&Remembered> {
         let known = self.0[slot].content.get()?;
         let [a, b, c, d] = known.fingerprint.ends;
         let difference = (a ^ wanted.ends[0]) | (b ^ wanted.ends[1]) | (c ^ wanted.ends[2]) | (d ^ wanted.ends[3]);
         let is_same = difference == 0
             && known.fingerprint.length == wanted.length
             && (wanted.length <= 32 || known.middle.starts_with(middle(path)));
-        is_same.then_some(&known.value)
+        is_same.then_some(known)
     }
 
-    pub(crate) fn remember(&self, path: &str, value: &Value) {
+    pub(crate) fn remember(&self, path: &str, found: &Found<'_>) {
         let fingerprint = Fingerprint::of(path);
         let claim =
             |slot: &&Slot| !slot.is_claimed.load(Ordering::Relaxed) && !slot.is_claimed.swap(true, Ordering::Relaxed);
@@ -94,7 +96,12 @@ impl Memo {
             .into_iter()
             .filter(|_| path.len() <= LONGEST_PATH);
         if let Some(slot) = candidates.find(claim) {
-            let mut remembered = Remembered { fingerprint, middle: [0; _], value: value.clone() };
+            let mut remembered = Remembered {
+                fingerprint,
+                middle: [0; _],
+                value: (*found.value).clone(),
+                rival: found.rival.clone().map(Box::new),
+            };
             remembered.middle[..middle(path).len()].copy_from_slice(middle(path));
             slot.content.get_or_init(|| remembered);
         }

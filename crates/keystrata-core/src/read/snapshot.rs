@@ -6,19 +6,32 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
-use super::de;
+use super::de::{self, Plans, Scene, Survey};
 use super::memo::Memo;
-use crate::merge::Merged;
 use crate::merge::alias::AliasUse;
+use crate::merge::find::Found;
 use crate::merge::layer::Layer;
 use crate::merge::rules::Rules;
+use crate::merge::{Merged, Pin};
 use crate::value::lookup;
 use crate::{Error, ErrorKind, KeyPath, PathChange, Result, Value};
+
+/// How alike two snapshots are at one path.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Likeness {
+    /// No read can tell them apart.
+    Identical,
+    /// The content is the same, but its source or its secrecy is not.
+    Restated,
+    /// The content differs.
+    Changed,
+}
 
 /// The merged configuration at one moment. It never changes, so reads from it always agree.
 pub struct Snapshot {
     root: Value,
     memo: Memo,
+    plans: Plans,
     /// Whether paths use `.`, which has a faster look-up.
     dotted: bool,
     generation: u64,
@@ -38,19 +51,33 @@ impl Snapshot {
     #[inline]
     pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         match self.memo.recall(path) {
-            Some(value) => de::read(Some(value), path, &self.rules),
+            Some(known) => match self.rules.hooks.is_empty().then(|| de::read_plain(&known.value)).flatten() {
+                Some(typed) => Ok(typed),
+                None => self.read(&known.value, known.rival.as_deref(), path),
+            },
             None => self.get_for_the_first_time(path),
         }
     }
 
     #[inline(never)]
+    fn read<T: DeserializeOwned>(&self, value: &Value, rival: Option<&Value>, path: &str) -> Result<T> {
+        de::read(Some(value), rival, path, self.scene())
+    }
+
+    fn scene(&self) -> Scene<'_> {
+        Scene { rules: &self.rules, layers: &self.merged.layers, root: &self.root, plans: &self.plans }
+    }
+
+    #[inline(never)]
     fn get_for_the_first_time<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         let exact = lookup::find_exact(&self.root, path).filter(|_| self.dotted);
-        let found = exact.map_or_else(|| self.find(path), |value| Ok(Some(Cow::Borrowed(value))))?;
-        if let Some(value) = &found {
-            self.memo.remember(path, value);
-        }
-        de::read(found.as_deref(), path, &self.rules).map_err(|error| self.suggest_key(error, path))
+        let Some(found) =
+            exact.map_or_else(|| self.rules.gather(&self.root, path), |value| Ok(Some(Found::plain(value))))?
+        else {
+            return de::read(None, None, path, self.scene()).map_err(|error| self.suggest_key(error, path));
+        };
+        self.memo.remember(path, &found);
+        self.read(&found.value, found.rival.as_ref(), path)
     }
 
     /// Like [`get`](Self::get), with `default` for a value that is absent or null. A value that
@@ -64,7 +91,7 @@ impl Snapshot {
     /// # Errors
     /// Also [`Invalid`](ErrorKind::Invalid), listing each unknown key and the likely meaning.
     pub fn get_strict<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        de::read_strictly(self.find(path)?.as_deref(), path, &self.rules)
+        self.survey(path)?.strictly(path)
     }
 
     /// The untyped value at `path`, with its origin.
@@ -111,6 +138,29 @@ impl Snapshot {
     }
 
     #[doc(hidden)]
+    pub fn survey<T: DeserializeOwned>(&self, path: &str) -> Result<Survey<T>> {
+        Ok(de::survey(self.rules.gather(&self.root, path)?.as_ref(), path, self.scene()))
+    }
+
+    /// How what a typed read finds at `path` differs from what it found in `older`.
+    #[doc(hidden)]
+    pub fn compare(&self, older: &Snapshot, path: &str) -> Likeness {
+        let [old, new] = [older, self].map(|snapshot| snapshot.rules.gather(&snapshot.root, path));
+        let (old, new) = match (old, new) {
+            (Ok(Some(old)), Ok(Some(new))) if old.rival.is_some() == new.rival.is_some() => (old, new),
+            (Ok(None), Ok(None)) => return Likeness::Identical,
+            (Err(old), Err(new)) if old == new => return Likeness::Identical,
+            _ => return Likeness::Changed,
+        };
+        let mut pairs = [(&*old.value, &*new.value)].into_iter().chain(old.rival.iter().zip(&new.rival));
+        match pairs.clone().all(|(old, new)| old.is_identical(new)) {
+            true => Likeness::Identical,
+            false if pairs.all(|(old, new)| old.reads_as(new)) => Likeness::Restated,
+            false => Likeness::Changed,
+        }
+    }
+
+    #[doc(hidden)]
     pub fn find(&self, path: &str) -> Result<Option<Cow<'_, Value>>> {
         self.rules.find(&self.root, path)
     }
@@ -143,7 +193,8 @@ impl Snapshot {
     pub fn build(layers: Vec<Layer>, rules: Arc<Rules>, earlier: Option<&Snapshot>) -> Result<Self> {
         let merged = Merged::new(layers, &rules, earlier.map(|earlier| &earlier.merged))?;
         Ok(Self {
-            root: merged.resolve(&rules)?,
+            root: merged.resolve(&[], &rules)?,
+            plans: Plans::default(),
             memo: Memo::default(),
             dotted: rules.delimiter == ".",
             generation: earlier.map_or(1, |earlier| earlier.generation),
@@ -152,18 +203,22 @@ impl Snapshot {
         })
     }
 
+    /// Makes these paths secret too, in every layer.
+    pub fn conceal(&mut self, paths: &[KeyPath]) -> Result<()> {
+        self.merged.conceal(paths, &self.rules, None)?;
+        self.pin(&[])
+    }
+
     /// Marks this snapshot as different in content from the one that it was built on.
     pub fn advance(&mut self) {
         self.generation += 1;
     }
 
-    /// Holds `path` at an earlier value, or keeps it absent.
-    pub fn pin(&mut self, path: &KeyPath, value: Option<Value>) -> Result<()> {
-        self.memo = Memo::default();
-        match value {
-            Some(value) => self.root.set_path(path, value, self.rules.case),
-            None => self.root.remove_path(path, self.rules.case).map(drop),
-        }
+    /// Holds these paths at earlier values, also for the references to them.
+    pub fn pin(&mut self, pins: &[Pin]) -> Result<()> {
+        (self.memo, self.plans) = Default::default();
+        self.root = self.merged.resolve(pins, &self.rules)?;
+        Ok(())
     }
 
     /// The rules that it was built with.

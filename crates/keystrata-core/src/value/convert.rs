@@ -121,10 +121,16 @@ pub fn text_as_map(value: &Value) -> Result<Option<Value>> {
     text.map(|text| embedded_json(value, text)).transpose()
 }
 
+/// Text that holds a JSON object or array, as that. Other text may start the same way.
+pub(crate) fn as_embedded(value: &Value) -> Option<Value> {
+    let text = value.as_str().map(str::trim).filter(|text| text.starts_with(['{', '[']))?;
+    super::json::parse(text).ok().map(|parsed| value.pass_on(parsed))
+}
+
 fn embedded_json(value: &Value, text: &str) -> Result<Value> {
-    let parsed: serde_json::Value = serde_json::from_str(text).map_err(|error| {
+    let parsed = super::json::parse(text).map_err(|error| {
         Error::new(ErrorKind::Type, format!("the text looks like JSON but breaks at column {}", error.column()))
             .with_remedy("write `a,b` or valid JSON such as `[\"a\",\"b\"]`")
     })?;
-    Ok(value.pass_on(Value::from_serialize(&parsed)?))
+    Ok(value.pass_on(parsed))
 }

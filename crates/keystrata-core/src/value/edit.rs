@@ -1,5 +1,8 @@
 //! Reading and changing a tree by [`KeyPath`].
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
 use crate::value::path::list_index;
 use crate::value::{Data, mark};
 use crate::{Case, Error, ErrorKind, KeyPath, Map, Result, Value, View};
@@ -76,6 +79,43 @@ impl Value {
             map.remove(&key);
         }
         Ok(removed)
+    }
+
+    /// The value that these positions in maps and lists lead to, for changing.
+    pub(crate) fn at_positions_mut(&mut self, positions: &[usize]) -> &mut Value {
+        let (Some((&first, rest)), true) = (positions.split_first(), self.is_container()) else { return self };
+        match &mut self.data {
+            Data::Map(map) => Arc::make_mut(map).at_mut(first).at_positions_mut(rest),
+            Data::List(items) => Arc::make_mut(items)[first].at_positions_mut(rest),
+            _ => unreachable!("it is a container"),
+        }
+    }
+
+    /// A copy without the values at these positions, and without the maps that held only them.
+    pub(crate) fn without(&self, places: &[&[usize]]) -> Value {
+        let mut within: BTreeMap<usize, Vec<&[usize]>> = BTreeMap::new();
+        for (first, rest) in places.iter().filter_map(|place| place.split_first()) {
+            within.entry(*first).or_default().push(rest);
+        }
+        let kept = |position, child: &Value| match within.get(&position) {
+            None => Some(child.clone()),
+            Some(places) if places.iter().any(|place| place.is_empty()) => None,
+            Some(places) => Some(child.without(places))
+                .filter(|rest| self.as_map().is_none() || !rest.as_map().is_some_and(Map::is_empty)),
+        };
+        match self.view() {
+            _ if within.is_empty() => self.clone(),
+            View::Map(map) => {
+                let entries =
+                    map.iter().enumerate().filter_map(|(position, (key, child))| Some((key, kept(position, child)?)));
+                self.holding(entries.collect(), self.marks)
+            }
+            View::List(items) => {
+                let items = items.iter().enumerate().filter_map(|(position, item)| kept(position, item));
+                self.with_data(Data::List(Arc::new(items.collect())))
+            }
+            _ => self.clone(),
+        }
     }
 
     /// Every value that is not a map with keys, and its path. Lists count as one value.

@@ -1,6 +1,9 @@
 //! How two spellings of a key are compared and hashed.
 
 use ecow::EcoString;
+use smallvec::SmallVec;
+
+use crate::steps::step;
 
 /// Whether letter case tells keys apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -12,17 +15,62 @@ pub enum Case {
     Sensitive,
 }
 
+impl Case {
+    pub(crate) fn equates(self, left: &str, right: &str) -> bool {
+        left == right || (self == Self::Insensitive && equal_ignoring_case(left, right))
+    }
+}
+
 fn lowered(key: &str) -> impl Iterator<Item = char> + '_ {
     key.chars().flat_map(char::to_lowercase)
 }
 
 pub(crate) fn equal_ignoring_case(left: &str, right: &str) -> bool {
+    step();
     left.eq_ignore_ascii_case(right) || (!(left.is_ascii() && right.is_ascii()) && lowered(left).eq(lowered(right)))
 }
 
 /// The lower-case letters and digits of `key`: what `MAX_SIZE`, `max-size` and `maxSize` share.
 pub fn squash(key: &str) -> impl Iterator<Item = char> + '_ {
+    step();
     lowered(key).filter(|letter| letter.is_alphanumeric())
+}
+
+/// What [`squash`] leaves of one or more keys, on the stack.
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Letters(SmallVec<[u8; 64]>);
+
+impl Letters {
+    pub(crate) fn of(key: &str) -> Self {
+        let mut letters = Self::default();
+        letters.add(key);
+        letters
+    }
+
+    pub(crate) fn add(&mut self, key: &str) {
+        for letter in squash(key) {
+            self.0.extend_from_slice(letter.encode_utf8(&mut [0; 4]).as_bytes());
+        }
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// The words of a name in any style: `max`, `Idle` and `time` of `maxIdle_time`, each with its offset.
+pub(crate) fn words(name: &str) -> impl Iterator<Item = (usize, &str)> {
+    let mut end = 0;
+    std::iter::from_fn(move || {
+        let start = end + name[end..].find(char::is_alphanumeric)?;
+        let mut was_lower = false;
+        let ends_word = |letter: char| {
+            let is_hump = std::mem::replace(&mut was_lower, !letter.is_uppercase()) && letter.is_uppercase();
+            is_hump || !letter.is_alphanumeric()
+        };
+        end = name[start..].find(ends_word).map_or(name.len(), |length| start + length);
+        Some((start, &name[start..end]))
+    })
 }
 
 /// If the leading `_`-separated words of `name` spell `key`, the words after them.

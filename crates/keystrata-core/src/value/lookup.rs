@@ -1,10 +1,11 @@
-//! Finding the value that a dotted path means.
+//! Finding every place at which a tree spells a path: nested, as one key, by index or as a variable.
 
-use std::borrow::Cow;
+use smallvec::SmallVec;
 
-use crate::value::key_match::{squash, strip_words};
-use crate::value::path::{Segment, list_index, split};
-use crate::value::{Data, mark};
+use crate::value::key_match::{Letters, strip_words, words};
+use crate::value::map::Positions;
+use crate::value::mark;
+use crate::value::path::{Segment, list_index, parts};
 use crate::{Case, Error, ErrorKind, KeyPath, Map, Result, Value, View};
 
 /// The common case: `.` between exactly spelled keys of plain maps. `None` decides nothing.
@@ -13,7 +14,7 @@ pub(crate) fn find_exact<'a>(root: &'a Value, path: &str) -> Option<&'a Value> {
     let mut value = root;
     let mut rest = path;
     loop {
-        let map = value.as_map().filter(|map| !map.has_dotted_keys)?;
+        let map = value.as_map().filter(|map| !map.has_compound_keys && !map.has_loose_keys)?;
         let Some(dot) = find_dot(rest.as_bytes()) else {
             return if rest.is_empty() { None } else { map.get(rest) };
         };
@@ -37,78 +38,218 @@ fn find_dot(bytes: &[u8]) -> Option<usize> {
     tail.iter().position(|&byte| byte == b'.').map(|at| words.len() * 8 + at)
 }
 
-/// Applies every rule. `spelled`, if given, receives the keys as the tree spells them, followed
-/// by whatever part of the path the tree lacks.
-pub(crate) fn find<'a>(
-    root: &'a Value,
-    path: &str,
-    delimiter: &str,
-    case: Case,
-    mut spelled: Option<&mut Vec<String>>,
-) -> Result<Option<Cow<'a, Value>>> {
-    let segments = split(path, delimiter)?;
-    let mut rest = segments.as_slice();
+/// How keys and paths are written.
+#[derive(Clone, Copy)]
+pub(crate) struct Syntax<'a> {
+    pub(crate) delimiter: &'a str,
+    pub(crate) case: Case,
+}
+
+/// How far a search goes.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(crate) enum Reach {
+    /// What spells the path and no more.
+    Whole,
+    /// Also the keys and variables that continue after it.
+    Beneath,
+    /// Also the keys that differ only in case from one that fits better.
+    EveryCase,
+}
+
+/// One place that spells a path.
+pub(crate) struct Spelling<'a> {
+    pub(crate) at: Positions,
+    pub(crate) value: &'a Value,
+    pub(crate) fit: Fit<'a>,
+}
+
+#[derive(PartialEq)]
+pub(crate) enum Fit<'a> {
+    Whole,
+    /// One variable's name spells several of the last segments.
+    WholeVariable,
+    /// The key goes on with these segments.
+    Continued(SmallVec<[&'a str; 4]>),
+    /// The variable's name goes on with these words.
+    ContinuedVariable(&'a str),
+    /// The value is text, which may hold this many of the last segments.
+    Within(usize),
+}
+
+/// Weakest first: within one tree, a longer key beats the nested ones that spell the same.
+pub(crate) type Spellings<'a> = SmallVec<[Spelling<'a>; 2]>;
+
+impl Syntax<'_> {
+    pub(crate) fn spellings<'a>(self, root: &'a Value, path: &[Segment<'_>], reach: Reach) -> Result<Spellings<'a>> {
+        let mut search = Search { syntax: self, reach, at: Positions::new(), found: Spellings::new() };
+        search.value(root, path)?;
+        Ok(search.found)
+    }
+
+    /// `path` in the keys that `root` has for it, followed by whatever part of it `root` lacks.
+    pub(crate) fn spell(self, root: &Value, path: &[Segment<'_>]) -> Result<KeyPath> {
+        for length in (1..=path.len()).rev() {
+            let found = self.spellings(root, &path[..length], Reach::Whole)?;
+            if let Some(best) = found.iter().rfind(|spelling| spelling.fit == Fit::Whole) {
+                let rest: KeyPath = path[length..].iter().map(|segment| &*segment.text).collect();
+                return Ok(keys_at(root, &best.at).join(&rest));
+            }
+        }
+        Ok(path.iter().map(|segment| &*segment.text).collect())
+    }
+
+    /// The segments of `path`, with each key that spells several taken apart.
+    pub(crate) fn unfolded<'a>(self, path: impl Iterator<Item = &'a str>) -> SmallVec<[Segment<'a>; 12]> {
+        path.flat_map(|key| parts(key, self.delimiter)).map(Segment::bare).collect()
+    }
+}
+
+/// The path that these positions lead along.
+pub(crate) fn keys_at(root: &Value, positions: &[usize]) -> KeyPath {
     let mut value = root;
-    while let Some(first) = rest.first() {
-        let step = match value.view() {
-            View::Map(map) => enter(map, rest, path, delimiter, case).map_err(|error| error.at_key(path))?,
-            View::List(items) => list_index(&first.text).and_then(|index| items.get(index)).map(|child| Step {
-                key: &first.text,
-                child,
-                used: 1,
-            }),
-            _ => None,
+    let enter = |&position: &usize| {
+        let (key, child) = match value.view() {
+            View::Map(map) => (map.at(position).0.to_owned(), map.at(position).1),
+            View::List(items) => (position.to_string(), &items[position]),
+            _ => return None,
         };
-        let Some(Step { key, child, used }) = step else {
-            if let Some(spelled) = spelled {
-                spelled.extend(rest.iter().map(|segment| segment.text.to_string()));
-            }
-            return match value.as_map().filter(|map| map.has_loose_keys) {
-                Some(map) => find_loose(map, rest).map_err(|error| error.at_key(path)),
-                None => Ok(None),
-            };
-        };
-        if let Some(spelled) = &mut spelled {
-            spelled.push(key.to_owned());
-        }
         value = child;
-        rest = &rest[used..];
+        Some(key)
+    };
+    positions.iter().map_while(enter).collect()
+}
+
+struct Search<'s, 'a> {
+    syntax: Syntax<'s>,
+    reach: Reach,
+    at: Positions,
+    found: Spellings<'a>,
+}
+
+impl<'a> Search<'_, 'a> {
+    fn value(&mut self, value: &'a Value, path: &[Segment<'_>]) -> Result<()> {
+        let Some(first) = path.first() else {
+            self.found.push(Spelling { at: self.at.clone(), value, fit: Fit::Whole });
+            return Ok(());
+        };
+        match (value.view(), list_index(&first.text)) {
+            (View::Map(map), _) => self.map(map, path)?,
+            (View::List(items), Some(index)) if index < items.len() => self.child(index, &items[index], &path[1..])?,
+            (View::String(text), index)
+                if text.trim_start().starts_with(['{', '[']) || (index.is_some() && text.contains(',')) =>
+            {
+                self.found.push(Spelling { at: self.at.clone(), value, fit: Fit::Within(path.len()) });
+            }
+            _ => {}
+        }
+        Ok(())
     }
-    Ok(Some(Cow::Borrowed(value)))
-}
 
-/// One level of a look-up.
-struct Step<'k, 'a> {
-    key: &'k str,
-    child: &'a Value,
-    /// How many segments of the path the key stands for.
-    used: usize,
-}
+    fn child(&mut self, position: usize, child: &'a Value, rest: &[Segment<'_>]) -> Result<()> {
+        self.at.push(position);
+        self.value(child, rest)?;
+        self.at.pop();
+        Ok(())
+    }
 
-/// The key of `map` that the leading segments mean.
-fn enter<'a>(
-    map: &'a Map,
-    segments: &[Segment<'_>],
-    path: &str,
-    delimiter: &str,
-    case: Case,
-) -> Result<Option<Step<'a, 'a>>> {
-    let entry = |position, used| Step { key: map.at(position).0, child: map.at(position).1, used };
-    if let Some(first) = &segments[0].bare
-        && (map.has_dotted_keys || delimiter != ".")
-    {
-        let joinable = segments.iter().take_while(|segment| segment.bare.is_some()).count();
-        for used in (2..=joinable).rev() {
-            let end = segments[used - 1].bare.as_ref().map_or(first.end, |last| last.end);
-            if let Some(position) = map.resolve(&path[first.start..end], case)? {
-                return Ok(Some(entry(position, used)));
+    fn add(&mut self, map: &'a Map, position: usize, fit: Fit<'a>) {
+        let at = self.at.iter().copied().chain([position]).collect();
+        self.found.push(Spelling { at, value: map.at(position).1, fit });
+    }
+
+    fn map(&mut self, map: &'a Map, path: &[Segment<'_>]) -> Result<()> {
+        let named = self.named(map, &path[0].text)?;
+        for &position in &named {
+            self.child(position, map.at(position).1, &path[1..])?;
+        }
+        if named.is_empty() {
+            self.variables_filed_further_in(map, path)?;
+        }
+        if map.may_have_compound_keys(self.syntax.delimiter) {
+            self.compound_keys(map, path)?;
+        }
+        self.variables(map, path, &named)
+    }
+
+    /// The keys that are `key`, which is at most one unless every spelling is wanted.
+    fn named(&self, map: &Map, key: &str) -> Result<Positions> {
+        if self.reach == Reach::EveryCase {
+            let is_meant =
+                |&position: &usize| map.at(position).1.is_loose() || self.syntax.case.equates(map.at(position).0, key);
+            return Ok(map.spelling(&Letters::of(key)).into_iter().filter(is_meant).collect());
+        }
+        let exact = map.resolve(key, self.syntax.case)?;
+        Ok(exact.map_or_else(|| loose_position(map, key), |exact| Ok(Some(exact)))?.into_iter().collect())
+    }
+
+    fn compound_keys(&mut self, map: &'a Map, path: &[Segment<'_>]) -> Result<()> {
+        let mut letters = Letters::default();
+        for used in 1..=path.iter().take_while(|segment| !segment.is_quoted).count() {
+            letters.add(&path[used - 1].text);
+            let may_continue = used == path.len() && self.reach >= Reach::Beneath;
+            let mut whole = Positions::new();
+            for position in if may_continue { map.starting_with(&letters) } else { map.spelling(&letters) } {
+                let parts = parts(map.at(position).0, self.syntax.delimiter);
+                let agrees = |(part, segment): (&&str, &Segment<'_>)| self.syntax.case.equates(part, &segment.text);
+                if parts.len() < used.max(2) || !parts.iter().zip(&path[..used]).all(agrees) {
+                    continue;
+                }
+                if parts.len() == used {
+                    whole.push(position);
+                } else if may_continue {
+                    self.add(map, position, Fit::Continued(parts[used..].into()));
+                }
+            }
+            if whole.len() > 1 && map.has_twins && self.reach != Reach::EveryCase {
+                let joined =
+                    path[..used].iter().map(|segment| &*segment.text).collect::<Vec<_>>().join(self.syntax.delimiter);
+                whole = map.resolve(&joined, self.syntax.case)?.map_or(whole, |best| [best].into_iter().collect());
+            }
+            for position in whole {
+                self.child(position, map.at(position).1, &path[used..])?;
             }
         }
+        Ok(())
     }
-    if let Some(position) = map.resolve(&segments[0].text, case)? {
-        return Ok(Some(entry(position, 1)));
+
+    /// Finds `pool.max_size`, or `pool`, in a variable that was filed as `pool_max_size`.
+    fn variables(&mut self, map: &'a Map, path: &[Segment<'_>], known: &[usize]) -> Result<()> {
+        if !map.has_loose_keys {
+            return Ok(());
+        }
+        let mut letters = Letters::default();
+        for used in 1..=path.len() {
+            letters.add(&path[used - 1].text);
+            let may_continue = used == path.len() && self.reach >= Reach::Beneath;
+            for position in if may_continue { map.starting_with(&letters) } else { map.spelling(&letters) } {
+                let (name, value) = map.at(position);
+                let rest = path[..used].iter().try_fold(name, |rest, segment| strip_words(rest, &segment.text));
+                match rest.filter(|_| value.has(mark::SPLITTABLE) && !known.contains(&position)) {
+                    Some("") if used == path.len() => self.add(map, position, Fit::WholeVariable),
+                    Some("") => self.child(position, value, &path[used..])?,
+                    Some(rest) => self.add(map, position, Fit::ContinuedVariable(rest)),
+                    None => {}
+                }
+            }
+        }
+        Ok(())
     }
-    Ok(loose_position(map, &segments[0].text)?.map(|position| entry(position, 1)))
+
+    /// Finds `labels_file` in a variable that was filed as `file` because a map `labels` was known.
+    fn variables_filed_further_in(&mut self, map: &'a Map, path: &[Segment<'_>]) -> Result<()> {
+        let key = &*path[0].text;
+        for (cut, _) in words(key).skip(1) {
+            for position in map.spelling(&Letters::of(&key[..cut])) {
+                let Some(inner) = map.at(position).1.as_map().filter(|inner| inner.has_loose_keys) else { continue };
+                let rest: SmallVec<[Segment<'_>; 12]> =
+                    [Segment::bare(&key[cut..])].into_iter().chain(path[1..].iter().cloned()).collect();
+                self.at.push(position);
+                self.variables(inner, &rest, &[])?;
+                self.at.pop();
+            }
+        }
+        Ok(())
+    }
 }
 
 /// The key from a variable's name that spells `key`, punctuation aside.
@@ -116,8 +257,7 @@ pub(crate) fn loose_position(map: &Map, key: &str) -> Result<Option<usize>> {
     if !map.has_loose_keys {
         return Ok(None);
     }
-    let spells_key = |&position: &usize| map.at(position).1.is_loose() && squash(map.at(position).0).eq(squash(key));
-    let mut found = (0..map.len()).filter(spells_key);
+    let mut found = map.spelling(&Letters::of(key)).into_iter().filter(|&position| map.at(position).1.is_loose());
     let first = found.next();
     match first.zip(found.next()).map(|(one, other)| (map.at(one).1, map.at(other).1)) {
         Some((one, other)) if one != other => Err(set_twice(one, other)),
@@ -129,40 +269,4 @@ pub(crate) fn set_twice(one: &Value, other: &Value) -> Error {
     let name = |value: &Value| value.origin().map(|origin| origin.to_string()).unwrap_or_default();
     Error::new(ErrorKind::Ambiguous, format!("is set by both {} and {}", name(one), name(other)))
         .with_remedy("unset one of them")
-}
-
-/// Reads `pool.max_size`, or `pool`, from a variable that was filed as `pool_max_size`.
-fn find_loose<'a>(map: &'a Map, segments: &[Segment<'_>]) -> Result<Option<Cow<'a, Value>>> {
-    let mut whole: Option<&Value> = None;
-    let mut group = Map::new();
-    for (name, value) in map.iter().filter(|(_, value)| value.has(mark::SPLITTABLE)) {
-        match segments.iter().try_fold(name, |rest, segment| strip_words(rest, &segment.text)) {
-            Some("") => match whole.replace(value) {
-                Some(other) if other != value => return Err(set_twice(other, value)),
-                _ => {}
-            },
-            Some(rest) => drop(group.insert(rest, value.clone())),
-            None => {}
-        }
-    }
-    Ok(whole.map(Cow::Borrowed).or_else(|| loose_group(group).map(Cow::Owned)))
-}
-
-/// The variables filed in `map` whose names continue after `key`, as the map that they imply.
-pub(crate) fn loose_children(map: &Map, key: &str) -> Option<Value> {
-    let splittable = map.iter().filter(|(_, value)| value.has(mark::SPLITTABLE));
-    let rests = splittable.filter_map(|(name, value)| Some((strip_words(name, key)?, value.clone())));
-    loose_group(rests.filter(|(rest, _)| !rest.is_empty()).collect())
-}
-
-fn loose_group(group: Map) -> Option<Value> {
-    let first = group.iter().next()?.1.clone();
-    Some(first.with_data(Data::Map(group.into())))
-}
-
-/// The path that `text` means in `root`, spelled as the tree spells it.
-pub(crate) fn spell(root: &Value, text: &str, delimiter: &str, case: Case) -> Result<KeyPath> {
-    let mut spelled = Vec::new();
-    find(root, text, delimiter, case, Some(&mut spelled))?;
-    Ok(spelled.into_iter().collect())
 }

@@ -1,22 +1,35 @@
 //! An ordered map with case-aware look-up.
 
 use std::fmt;
+use std::sync::{Arc, OnceLock};
 
 use ecow::EcoString;
 use hashbrown::HashTable;
+use smallvec::SmallVec;
 
 use crate::value::chunked::Chunked;
-use crate::value::key_match::{equal_ignoring_case, folded_hash, identical};
+use crate::value::key_match::{Letters, equal_ignoring_case, folded_hash, identical};
 use crate::{Case, Error, ErrorKind, Result, Value};
+
+/// Up to this many keys are quicker to look through than to sort.
+const NARROW: usize = 12;
+
+/// Each key's letters and position, sorted.
+type ByLetters = Arc<Vec<(Box<[u8]>, usize)>>;
+
+/// Positions in a map, or the way down to a value.
+pub(crate) type Positions = SmallVec<[usize; 8]>;
 
 /// Keys and their values, in the order in which they were written.
 #[derive(Clone, Default)]
 pub struct Map {
     entries: Chunked<(EcoString, Value)>,
     index: HashTable<u32>,
+    /// Made when a wide map is first searched by letters.
+    by_letters: OnceLock<ByLetters>,
     // These three only ever turn on. They let ordinary maps skip the slower rules.
     pub(crate) has_twins: bool,
-    pub(crate) has_dotted_keys: bool,
+    pub(crate) has_compound_keys: bool,
     pub(crate) has_loose_keys: bool,
 }
 
@@ -69,7 +82,8 @@ impl Map {
             }
             self.has_twins |= equal_ignoring_case(existing, key);
         }
-        self.has_dotted_keys |= key.bytes().any(|byte| byte == b'.');
+        self.has_compound_keys |= key.bytes().any(|byte| byte == b'.' || byte == b']');
+        self.by_letters.take();
         let entries = &self.entries;
         self.index.insert_unique(hash, entries.len() as u32, |&position| folded_hash(&entries[position as usize].0));
         self.entries.push((key.into(), value));
@@ -79,7 +93,9 @@ impl Map {
     /// Removes the key with exactly this spelling, keeping the order of the rest.
     pub fn remove(&mut self, key: &str) -> Option<Value> {
         let removed = self.position(key)? as u32;
+        self.by_letters.take();
         self.index.retain(|position| {
+            crate::steps::step();
             let keep = *position != removed;
             *position -= u32::from(*position > removed);
             keep
@@ -100,11 +116,7 @@ impl Map {
         if exact.is_some() || case == Case::Sensitive {
             return Ok(exact);
         }
-        let mut matches = self
-            .index
-            .iter_hash(folded_hash(key))
-            .map(|&position| position as usize)
-            .filter(|&position| equal_ignoring_case(&self.entries[position].0, key));
+        let mut matches = self.twins_of(key);
         match (matches.next(), matches.next()) {
             (Some(one), Some(other)) => {
                 let (first, second) = (self.at(one.min(other)).0, self.at(one.max(other)).0);
@@ -115,8 +127,48 @@ impl Map {
         }
     }
 
+    /// The keys that differ from `key` at most in case.
+    pub(crate) fn twins_of<'a>(&'a self, key: &'a str) -> impl Iterator<Item = usize> {
+        let alike = self.index.iter_hash(folded_hash(key)).map(|&position| position as usize);
+        alike.filter(move |&position| equal_ignoring_case(&self.entries[position].0, key))
+    }
+
+    /// The keys that have just these letters and digits, in order.
+    pub(crate) fn spelling(&self, letters: &Letters) -> Positions {
+        self.search(letters, |key| key == letters.as_bytes())
+    }
+
+    /// The keys whose letters and digits start with these, in order.
+    pub(crate) fn starting_with(&self, letters: &Letters) -> Positions {
+        self.search(letters, |key| key.starts_with(letters.as_bytes()))
+    }
+
+    fn search(&self, first: &Letters, is_wanted: impl Fn(&[u8]) -> bool) -> Positions {
+        let letters_at = |position| Letters::of(self.at(position).0);
+        if self.len() <= NARROW {
+            return (0..self.len()).filter(|&position| is_wanted(letters_at(position).as_bytes())).collect();
+        }
+        let sorted = self.by_letters.get_or_init(|| {
+            let mut keys: Vec<_> =
+                (0..self.len()).map(|position| (letters_at(position).as_bytes().into(), position)).collect();
+            keys.sort();
+            Arc::new(keys)
+        });
+        let from_first = &sorted[sorted.partition_point(|(key, _)| **key < *first.as_bytes())..];
+        let mut found: Positions =
+            from_first.iter().take_while(|(key, _)| is_wanted(key)).map(|(_, position)| *position).collect();
+        found.sort_unstable();
+        found
+    }
+
+    /// Whether some key may spell a path, as `a.b` and `a[0]` do.
+    pub(crate) fn may_have_compound_keys(&self, delimiter: &str) -> bool {
+        self.has_compound_keys || delimiter != "."
+    }
+
     #[inline]
     pub(crate) fn at(&self, position: usize) -> (&str, &Value) {
+        crate::steps::step();
         let (key, value) = &self.entries[position];
         (key, value)
     }

@@ -2,6 +2,7 @@
 
 pub(crate) mod convert;
 pub(crate) mod edit;
+pub(crate) mod json;
 pub(crate) mod key_match;
 pub(crate) mod limits;
 pub(crate) mod lookup;
@@ -40,7 +41,7 @@ pub struct Value {
     pub(crate) data: Data,
     pub(crate) place: Option<Arc<Place>>,
     pub(crate) line: u32,
-    pub(crate) marks: u8,
+    pub(crate) marks: u16,
 }
 
 #[derive(Clone, Default)]
@@ -61,17 +62,27 @@ pub(crate) enum Data {
 
 /// The bits of `Value::marks`.
 pub(crate) mod mark {
-    pub(crate) const SECRET: u8 = 1;
+    pub(crate) const SECRET: u16 = 1;
     /// A string from a source that has no types.
-    pub(crate) const TEXT: u8 = 1 << 1;
+    pub(crate) const TEXT: u16 = 1 << 1;
     /// A map made from path segments, whose numeric keys patch list items.
-    pub(crate) const PATCH: u8 = 1 << 2;
+    pub(crate) const PATCH: u16 = 1 << 2;
     /// Its key is part of a variable's name, so punctuation in it means nothing.
-    pub(crate) const LOOSE: u8 = 1 << 3;
+    pub(crate) const LOOSE: u16 = 1 << 3;
     /// Its loose key may stand for several nested keys.
-    pub(crate) const SPLITTABLE: u8 = 1 << 4;
+    pub(crate) const SPLITTABLE: u16 = 1 << 4;
     /// It would have been a list, had the document repeated it.
-    pub(crate) const REPEATABLE: u8 = 1 << 5;
+    pub(crate) const REPEATABLE: u16 = 1 << 5;
+    /// A map that exists only because some keys or variables continue after its name.
+    pub(crate) const IMPLIED: u16 = 1 << 6;
+    /// Its key continues that of a scalar in a lower layer, which it beats for a type that takes a map.
+    pub(crate) const RIVAL: u16 = 1 << 7;
+    /// It is also found under another name, so a struct that has no field for it is not at fault.
+    pub(crate) const SPARE: u16 = 1 << 8;
+    /// A variable that a field further out spells exactly.
+    pub(crate) const TAKEN: u16 = 1 << 9;
+    /// What belongs to a value's key, and not to its content.
+    pub(crate) const OF_KEY: u16 = LOOSE | SPLITTABLE | RIVAL | SPARE;
 }
 
 /// The content of a [`Value`], secrets included. The data model is closed, so matches on it need
@@ -290,7 +301,7 @@ impl Value {
     }
 
     #[inline]
-    pub(crate) fn has(&self, mark: u8) -> bool {
+    pub(crate) fn has(&self, mark: u16) -> bool {
         self.marks & mark != 0
     }
 
@@ -299,7 +310,20 @@ impl Value {
         self.has(mark::LOOSE)
     }
 
-    pub(crate) fn marked(mut self, mark: u8) -> Self {
+    pub(crate) fn is_container(&self) -> bool {
+        matches!(self.data, Data::Map(_) | Data::List(_))
+    }
+
+    pub(crate) fn is_null(&self) -> bool {
+        matches!(self.data, Data::Null)
+    }
+
+    /// A map with this value's origin, and no marks but `marks`.
+    pub(crate) fn holding(&self, map: Map, marks: u16) -> Self {
+        Self { marks, ..self.with_data(Data::Map(map.into())) }
+    }
+
+    pub(crate) fn marked(mut self, mark: u16) -> Self {
         self.marks |= mark;
         self
     }
@@ -328,6 +352,56 @@ impl Value {
             (Data::List(left), Data::List(right)) => Arc::ptr_eq(left, right),
             _ => false,
         }
+    }
+
+    /// Whether both read alike as any type: unlike `==`, it tells `0x10` from `16`.
+    pub(crate) fn reads_as(&self, other: &Self) -> bool {
+        self.is_plainly_same(other)
+            || match (self.view(), other.view()) {
+                (View::List(ours), View::List(theirs)) => {
+                    ours.len() == theirs.len() && ours.iter().zip(theirs).all(|(ours, theirs)| ours.reads_as(theirs))
+                }
+                (View::Map(ours), View::Map(theirs)) => {
+                    let is_matched =
+                        |(key, ours): (&str, &Self)| theirs.get(key).is_some_and(|theirs| ours.reads_as(theirs));
+                    ours.len() == theirs.len() && ours.iter().all(is_matched)
+                }
+                _ => {
+                    self == other
+                        && (self.spelling().is_some() == other.spelling().is_some()
+                            || self.to_text() == other.to_text())
+                }
+            }
+    }
+
+    /// Whether both also have the same secrecy and the same places, lines and revisions aside.
+    #[doc(hidden)]
+    pub fn is_identical(&self, other: &Self) -> bool {
+        self.has_provenance_of(other)
+            && (self.shares_content(other)
+                || match (self.view(), other.view()) {
+                    (View::List(ours), View::List(theirs)) => {
+                        ours.len() == theirs.len()
+                            && ours.iter().zip(theirs).all(|(ours, theirs)| ours.is_identical(theirs))
+                    }
+                    (View::Map(ours), View::Map(theirs)) => {
+                        let is_matched = |(key, ours): (&str, &Self)| {
+                            theirs.get(key).is_some_and(|theirs| ours.is_identical(theirs))
+                        };
+                        ours.len() == theirs.len() && ours.iter().all(is_matched)
+                    }
+                    _ => self.reads_as(other),
+                })
+    }
+
+    /// Whether this node, whatever is in it, has the marks and the source of `other`.
+    pub(crate) fn has_provenance_of(&self, other: &Self) -> bool {
+        self.marks == other.marks
+            && match (self.place.as_deref(), other.place.as_deref()) {
+                (Some(Place::Store { key: ours, .. }), Some(Place::Store { key: theirs, .. })) => ours == theirs,
+                (Some(Place::File(ours)), Some(Place::File(theirs))) => ours.as_os_str() == theirs.as_os_str(),
+                (ours, theirs) => ours == theirs,
+            }
     }
 
     /// A quick test that settles most comparisons. `false` decides nothing.
@@ -378,8 +452,8 @@ impl fmt::Display for Value {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.view() {
             _ if self.is_masked() => out.write_str(MASK),
-            View::Float(number) => write!(out, "{number:?}"),
-            _ => out.write_str(&serde_json::to_string(self).map_err(|_| fmt::Error)?),
+            View::Float(number) if !number.is_finite() => write!(out, "{number:?}"),
+            _ => out.write_str(&serde_json::to_string(&self.as_json()).map_err(|_| fmt::Error)?),
         }
     }
 }

@@ -2,10 +2,9 @@
 
 use std::borrow::Cow;
 use std::fmt;
-use std::ops::Range;
 use std::str::FromStr;
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use crate::{Error, ErrorKind, Result};
 
@@ -67,6 +66,7 @@ impl KeyPath {
 
     /// Whether this path is `prefix` or lies beneath it.
     pub fn starts_with(&self, prefix: &Self) -> bool {
+        crate::steps::step();
         self.0.starts_with(&prefix.0)
     }
 
@@ -104,10 +104,31 @@ impl fmt::Display for KeyPath {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Segment<'a> {
     pub(crate) text: Cow<'a, str>,
-    /// Where an unquoted segment stands, so that neighbours can be tried as one literal key.
-    pub(crate) bare: Option<Range<usize>>,
+    /// An unquoted segment may also be part of a longer key.
+    pub(crate) is_quoted: bool,
+}
+
+impl<'a> Segment<'a> {
+    pub(crate) fn bare(text: &'a str) -> Self {
+        Self { text: text.into(), is_quoted: false }
+    }
+}
+
+/// The segments that one key spells: `a`, `b` and `0` of `a.b[0]`. Most keys spell only themselves.
+pub(crate) fn parts<'a>(key: &'a str, delimiter: &str) -> SmallVec<[&'a str; 4]> {
+    let mut parts = SmallVec::new();
+    for word in key.split(delimiter) {
+        let name = without_indexes(word);
+        if name.is_empty() {
+            return smallvec![key];
+        }
+        parts.push(name);
+        parts.extend(word[name.len()..].split(['[', ']']).filter(|index| !index.is_empty()));
+    }
+    parts
 }
 
 pub(crate) type Segments<'a> = SmallVec<[Segment<'a>; 12]>;
@@ -121,10 +142,9 @@ pub(crate) fn split<'a>(path: &'a str, delimiter: &str) -> Result<Segments<'a>> 
     let mut segments = Segments::new();
     let mut rest = path;
     while !path.is_empty() {
-        let start = path.len() - rest.len();
         if let Some(quoted) = rest.strip_prefix('"') {
             let (text, after) = unquote(quoted).ok_or_else(|| malformed("has an unclosed quote"))?;
-            segments.push(Segment { text, bare: None });
+            segments.push(Segment { text, is_quoted: true });
             rest = after;
         } else {
             let word = rest.split_once(delimiter).map_or(rest, |(word, _)| word);
@@ -133,12 +153,12 @@ pub(crate) fn split<'a>(path: &'a str, delimiter: &str) -> Result<Segments<'a>> 
                 return Err(malformed("has an empty segment"));
             }
             if !name.is_empty() {
-                segments.push(Segment { text: name.into(), bare: Some(start..start + name.len()) });
+                segments.push(Segment::bare(name));
             }
             rest = &rest[name.len()..];
         }
         while let Some((index, after)) = rest.strip_prefix('[').and_then(|inner| inner.split_once(']')) {
-            segments.push(Segment { text: index.into(), bare: None });
+            segments.push(Segment { text: index.into(), is_quoted: list_index(index).is_none() });
             rest = after;
         }
         if rest.is_empty() {

@@ -2,12 +2,20 @@
 
 use serde::ser::{self, Serialize, Serializer};
 
-use crate::{Error, ErrorKind, Map, Result, Value, View};
+use crate::{Error, ErrorKind, KeyPath, Map, Result, Value, View};
 
 /// What is shown in place of a secret.
 pub const MASK: &str = "<secret>";
 /// The newtype name under which the mask is serialized, so that it is never taken for a value.
 pub const SECRET_TOKEN: &str = "$keystrata::secret";
+
+/// The newtype name under which a secret gives its real content to [`Value::from_serialize`].
+pub const EXPOSED_TOKEN: &str = "$keystrata::exposed";
+
+/// Whether `S` is the serializer of [`Value::from_serialize`], which keeps a secret secret.
+pub fn is_value_serializer<S>() -> bool {
+    std::any::type_name::<S>() == std::any::type_name::<ToValue>()
+}
 
 impl Serialize for Value {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
@@ -31,18 +39,23 @@ impl Value {
     /// Converts anything that serde can serialize.
     ///
     /// # Errors
-    /// An integer outside `i64` and `u64`, a map key that is not a scalar, or a masked secret.
+    /// An integer outside `i64` and `u64`, a map key that is not a scalar, or a masked secret. A
+    /// `Secret` that holds text, bytes or a number is taken, and stays secret.
     pub fn from_serialize<T: Serialize + ?Sized>(value: &T) -> Result<Self> {
-        value.serialize(ToValue).map_err(|Refusal(message)| Error::new(ErrorKind::Type, message))
+        value.serialize(ToValue).map_err(|Refusal(error)| error)
     }
 }
 
 #[derive(Debug)]
-struct Refusal(String);
+struct Refusal(Error);
+
+fn refusal(message: impl Into<String>) -> Refusal {
+    Refusal(Error::new(ErrorKind::Type, message))
+}
 
 impl std::fmt::Display for Refusal {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        out.write_str(&self.0)
+        self.0.fmt(out)
     }
 }
 
@@ -50,7 +63,7 @@ impl std::error::Error for Refusal {}
 
 impl ser::Error for Refusal {
     fn custom<T: std::fmt::Display>(message: T) -> Self {
-        Self(message.to_string())
+        refusal(message.to_string())
     }
 }
 
@@ -86,7 +99,7 @@ impl Serializer for ToValue {
 
     fn serialize_i128(self, number: i128) -> Made {
         let narrowed = i64::try_from(number).map(Value::from).or(u64::try_from(number).map(Value::from));
-        narrowed.map_err(|_| Refusal("an integer must fit i64 or u64".into()))
+        narrowed.map_err(|_| refusal("an integer must fit i64 or u64"))
     }
 
     fn serialize_u128(self, number: u128) -> Made {
@@ -124,9 +137,9 @@ impl Serializer for ToValue {
 
     fn serialize_newtype_struct<T: Serialize + ?Sized>(self, name: &'static str, value: &T) -> Made {
         if name == SECRET_TOKEN {
-            return Err(Refusal("a secret would be stored as its mask; expose it first".into()));
+            return Err(refusal("a secret would be stored as its mask; expose it first"));
         }
-        value.serialize(self)
+        value.serialize(self).map(|value| if name == EXPOSED_TOKEN { value.into_secret() } else { value })
     }
 
     fn serialize_newtype_variant<T: Serialize + ?Sized>(
@@ -181,7 +194,11 @@ impl Collector {
     }
 
     fn push<T: Serialize + ?Sized>(&mut self, value: &T) -> Made<()> {
-        self.values.push(value.serialize(ToValue)?);
+        let place = || {
+            self.keys.last().map_or_else(|| self.values.len().to_string(), |key| KeyPath::root().child(key).to_string())
+        };
+        let converted = value.serialize(ToValue).map_err(|Refusal(error)| Refusal(error.beneath(&place())))?;
+        self.values.push(converted);
         Ok(())
     }
 
@@ -249,7 +266,7 @@ impl ser::SerializeMap for Collector {
 
     fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Made<()> {
         let key = key.serialize(ToValue)?.to_text();
-        self.keys.push(key.ok_or_else(|| Refusal("a map key must be text, a number or a boolean".into()))?);
+        self.keys.push(key.ok_or_else(|| refusal("a map key must be text, a number or a boolean"))?);
         Ok(())
     }
 

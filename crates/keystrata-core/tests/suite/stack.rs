@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use keystrata_core::format::ParseContext;
-use keystrata_core::internal::{Layer, Rules, Variable, compile_templates};
+use keystrata_core::internal::{Layer, Rules, Standing, Variable, compile_templates};
 use keystrata_core::{Case, Level, Limits, Place, Result, Snapshot, Target, Value};
 use serde_json::Value as Json;
 
@@ -98,7 +98,7 @@ impl Stack {
 
     pub(crate) fn load(mut self) -> Result<Snapshot> {
         for (old, new) in self.aliases {
-            self.rules.add_alias(old, new)?;
+            self.rules.add_alias(old, new, Standing::Deprecated)?;
         }
         let mut layers = self.layers.into_iter().collect::<Result<Vec<_>>>()?;
         layers.sort_by_key(|layer| layer.level);

@@ -10,9 +10,9 @@ use super::{Assignment, ConfigBuilder, Step};
 use crate::Config;
 use crate::config::{Attached, Shared, assign};
 use crate::engine::health::{Contact, HealthRecords, Record};
-use crate::engine::{Content, Engine, Policy, Sink, SourceId, SourceState};
+use crate::engine::{Content, Engine, Policy, Prerequisite, Sink, SourceId, SourceState};
 use crate::executor::{Caller, Executor, unblock};
-use crate::source::{Context, FirstReading, Opened, Trigger};
+use crate::source::{Context, FirstReading, Local, LocalSource, Opened, Trigger};
 
 /// A source before its first reading.
 enum Planned {
@@ -44,8 +44,8 @@ pub(crate) async fn load(mut builder: ConfigBuilder, caller: Caller) -> Result<C
 
 async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
     let mut rules = builder.rules;
-    for (old, new) in &builder.aliases {
-        rules.add_alias(old, new)?;
+    for (old, new, standing) in &builder.aliases {
+        rules.add_alias(old, new, *standing)?;
     }
     for path in &builder.secrets {
         rules.add_secret(path)?;
@@ -72,13 +72,13 @@ async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
     planned.push(Planned::overrides(builder.overrides, &rules)?);
 
     let executor = Executor::default();
-    let policy = Policy { rules, validators: builder.validators, statics };
+    let policy = Policy { rules, validators: builder.validators, statics, secret_finders: builder.secret_finders };
     let mut shared = Shared {
         engine: Arc::new(start_engine(&planned, policy, &executor, caller).await?),
         lazy: Vec::new(),
         local: Vec::new(),
         remote: Vec::new(),
-        local_turn: Arc::default(),
+
         defaults,
         overrides,
         journal: Arc::default(),
@@ -106,7 +106,8 @@ async fn start_engine(planned: &[Planned], policy: Policy, executor: &Executor, 
     for error in readings.iter().filter_map(|reading| reading.as_ref().err()).skip(1) {
         tracing::warn!(%error, "another source failed to load too");
     }
-    let (sources, records): (Vec<_>, Vec<_>) = readings.into_iter().collect::<Result<_>>()?;
+    let (mut sources, records): (Vec<_>, Vec<_>) = readings.into_iter().collect::<Result<_>>()?;
+    load_needed_lazy_sources(planned, &mut sources, &policy, caller).await;
     let mut caches = Vec::new();
     for source in planned {
         if let Planned::Opened(Opened::Remote(remote)) = source {
@@ -114,6 +115,25 @@ async fn start_engine(planned: &[Planned], policy: Policy, executor: &Executor, 
         }
     }
     Engine::start(sources, HealthRecords::new(records), policy, caches)
+}
+
+/// A reference or a static path needs its value from the start.
+async fn load_needed_lazy_sources(planned: &[Planned], sources: &mut [SourceState], policy: &Policy, caller: Caller) {
+    for (position, source) in planned.iter().enumerate() {
+        let Planned::Opened(Opened::Lazy(lazy)) = source else { continue };
+        let statics = policy.statics.iter().map(|path| path.to_text(&policy.rules.delimiter));
+        let is_needed =
+            statics.chain(sources.iter().flat_map(SourceState::keys_referred_to)).any(|path| lazy.is_touched_by(&path));
+        if is_needed {
+            let source = lazy.clone();
+            match unblock(caller, move || source.load_at_start()).await {
+                Ok(content) => sources[position] = SourceState::new(lazy.name(), content),
+                Err(error) => {
+                    tracing::warn!(%error, "a lazy source could not be loaded, and is tried again when it is read")
+                }
+            }
+        }
+    }
 }
 
 async fn first_reading(
@@ -144,25 +164,29 @@ async fn first_reading(
 
 /// Gives each source its sink.
 fn attach(planned: Vec<Planned>, shared: &mut Shared) {
+    let mut prerequisites = Vec::new();
     for (position, source) in planned.into_iter().enumerate() {
         let sink = Sink::new(shared.engine.clone(), SourceId(position));
         match source {
             Planned::Assigned(_) => {}
-            Planned::Opened(Opened::Local(source)) => shared.local.push(Attached { source, sink }),
+            Planned::Opened(Opened::Local(source)) => shared.local.push(Local::new(source, sink)),
             Planned::Opened(Opened::Remote(source)) => shared.remote.push(Attached { source, sink }),
             Planned::Opened(Opened::Lazy(source)) => {
-                shared.local.push(Attached { source: source.clone(), sink: sink.clone() });
+                shared.local.push(Local::new(source.clone(), sink.clone()));
+                prerequisites.push((SourceId(position), source.clone() as Arc<dyn Prerequisite>));
                 shared.lazy.push(Attached { source, sink });
             }
         }
     }
+    shared.engine.prerequisites.get_or_init(|| prerequisites);
 }
 
 fn assigned(values: Vec<Assignment>, place: &Place, rules: &Rules) -> Result<Value> {
-    let mut tree = Layer::assignments();
+    let (mut tree, before) = (Layer::assignments(), Layer::assignments());
     for Assignment { path, value } in values {
-        let set = value
-            .and_then(|value| assign(&mut tree, &rules.parse_path(&path)?, value.placed(place.clone()), rules.case));
+        let set = value.and_then(|value| {
+            assign(&mut tree, &before, &rules.parse_path(&path)?, value.placed(place.clone()), rules)
+        });
         set.map_err(|error| error.in_source(place))?;
     }
     Ok(tree)

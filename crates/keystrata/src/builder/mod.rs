@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use keystrata_core::format::Format;
-use keystrata_core::internal::Rules;
+use keystrata_core::internal::{Rules, Standing};
 use keystrata_core::provider::RemoteProvider;
 use keystrata_core::store_options::{Environment, StoreOptions};
 use keystrata_core::{Case, Limits, Result, Snapshot, Target, Value};
@@ -15,6 +15,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::config::serialized;
+use crate::engine::SecretFinder;
 use crate::engine::validation::Validators;
 use crate::executor::{Caller, block_on};
 use crate::formats::Formats;
@@ -45,7 +46,8 @@ pub struct ConfigBuilder {
     pub(crate) steps: Vec<Step>,
     pub(crate) overrides: Vec<Assignment>,
     pub(crate) rules: Rules,
-    pub(crate) aliases: Vec<(String, String)>,
+    pub(crate) aliases: Vec<(String, String, Standing)>,
+    pub(crate) secret_finders: Vec<SecretFinder>,
     pub(crate) secrets: Vec<String>,
     pub(crate) statics: Vec<String>,
     pub(crate) validators: Validators,
@@ -164,7 +166,7 @@ impl ConfigBuilder {
 
     /// Lets `old` stand for `new`, in sources and in reads. A source that uses it draws a warning.
     pub fn alias(mut self, old: &str, new: &str) -> Self {
-        self.aliases.push((old.to_owned(), new.to_owned()));
+        self.aliases.push((old.to_owned(), new.to_owned(), Standing::Deprecated));
         self
     }
 
@@ -183,7 +185,8 @@ impl ConfigBuilder {
 
     /// Checks the first snapshot and every later one. An update with a problem is rejected whole.
     ///
-    /// A validator runs while updates are held, so it must not change this configuration.
+    /// A validator runs while updates are held. It may read this configuration, but changing or
+    /// reloading it from there is a [`Usage`](crate::ErrorKind::Usage) error.
     pub fn validate(mut self, validator: impl Fn(&Snapshot, &mut Report<'_>) + Send + Sync + 'static) -> Self {
         self.validators.checks.push(Arc::new(validator));
         self

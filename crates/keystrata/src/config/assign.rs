@@ -1,6 +1,6 @@
 //! Values that the program itself sets.
 
-use keystrata_core::internal::Layer;
+use keystrata_core::internal::{Layer, Rules};
 use keystrata_core::{Error, ErrorKind, KeyPath, Place, Result, Snapshot, Value};
 use serde::Serialize;
 
@@ -48,7 +48,11 @@ impl Config {
     pub fn set_default(&self, path: &str, value: impl Serialize) -> Result<()> {
         let (path, value) = (self.parse(path)?, serialized(path, &value)?.placed(Place::Default));
         tracing::debug!(target: "keystrata::write", %path, "a default is set");
-        self.0.engine.assign(self.0.defaults, |tree, snapshot| assign(tree, &path, value, snapshot.rules().case), || {})
+        self.0.engine.assign(
+            self.0.defaults,
+            |tree, snapshot| assign(tree, &tree.clone(), &path, value, snapshot.rules()),
+            || {},
+        )
     }
 
     fn override_with(&self, mut edits: Vec<Edit>) -> Result<()> {
@@ -62,11 +66,12 @@ impl Config {
                 .map(|value| if replaces_secret { value.into_secret() } else { value }.placed(Place::Override));
         }
         let change = |tree: &mut Value, snapshot: &Snapshot| {
+            let before = tree.clone();
             for Edit { path, value } in &edits {
                 match value {
-                    Some(value) => assign(tree, path, value.clone(), snapshot.rules().case)?,
+                    Some(value) => assign(tree, &before, path, value.clone(), snapshot.rules())?,
                     None if path.is_root() => *tree = Layer::assignments(),
-                    None => drop(tree.remove_path(path, snapshot.rules().case)?),
+                    None => snapshot.rules().remove(tree, path)?,
                 }
             }
             Ok(())
@@ -86,14 +91,16 @@ impl Config {
 }
 
 pub(crate) fn serialized(path: &str, value: &impl Serialize) -> Result<Value> {
-    Value::from_serialize(value).map_err(|error| error.at_key(path))
+    Value::from_serialize(value).map_err(|error| if path.is_empty() { error } else { error.beneath(path) })
 }
 
-/// Like `set_path`, but the root must stay a map.
-pub(crate) fn assign(tree: &mut Value, path: &KeyPath, value: Value, case: keystrata_core::Case) -> Result<()> {
+/// Like [`Rules::assign`], but the root must stay a map.
+pub(crate) fn assign(tree: &mut Value, before: &Value, path: &KeyPath, value: Value, rules: &Rules) -> Result<()> {
     match value.as_map() {
-        _ if !path.is_root() => tree.set_path(path, value, case),
-        Some(map) => map.iter().try_for_each(|(key, child)| tree.set_path(&path.child(key), child.clone(), case)),
+        _ if !path.is_root() => rules.assign(tree, before, path, value),
+        Some(map) => {
+            map.iter().try_for_each(|(key, child)| rules.assign(tree, before, &path.child(key), child.clone()))
+        }
         None => Err(Error::new(ErrorKind::Usage, "the whole configuration must be a map")
             .with_remedy("give a path, or a map or struct")),
     }

@@ -1,5 +1,6 @@
 //! The changes that the program has made at run time, for saving to a file.
 
+use std::collections::BTreeMap;
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ pub(crate) struct Journal {
 
 #[derive(Default)]
 struct State {
-    entries: Vec<Recorded>,
+    entries: BTreeMap<KeyPath, Recorded>,
     version: u64,
 }
 
@@ -39,14 +40,17 @@ impl Journal {
     pub(crate) fn record(&self, edit: Edit) {
         let mut state = lock(&self.state);
         state.version += 1;
+        let within =
+            state.entries.range(&edit.path..).map(|(path, _)| path).take_while(|path| path.starts_with(&edit.path));
         let mut saved = false;
-        for replaced in state.entries.extract_if(.., |earlier| earlier.edit.path.starts_with(&edit.path)) {
-            saved |= replaced.saved;
+        for replaced in within.cloned().collect::<Vec<_>>() {
+            saved |= state.entries.remove(&replaced).is_some_and(|replaced| replaced.saved);
         }
-        let is_within_earlier = state.entries.iter().any(|earlier| edit.path.starts_with(&earlier.edit.path));
+        let is_within_earlier =
+            (0..edit.path.segments().len()).any(|length| state.entries.contains_key(&edit.path.prefix(length)));
         if edit.value.is_some() || saved || is_within_earlier {
             let version = state.version;
-            state.entries.push(Recorded { edit, version, saved });
+            state.entries.insert(edit.path.clone(), Recorded { edit, version, saved });
         }
         self.changed.notify_all();
     }
@@ -54,11 +58,13 @@ impl Journal {
     /// The edits in order, and the version to pass to [`mark_saved`](Self::mark_saved).
     pub(crate) fn edits(&self) -> (Vec<Edit>, u64) {
         let state = lock(&self.state);
-        (state.entries.iter().map(|recorded| recorded.edit.clone()).collect(), state.version)
+        let mut entries: Vec<&Recorded> = state.entries.values().collect();
+        entries.sort_by_key(|recorded| recorded.version);
+        (entries.into_iter().map(|recorded| recorded.edit.clone()).collect(), state.version)
     }
 
     pub(crate) fn mark_saved(&self, version: u64) {
-        for recorded in &mut lock(&self.state).entries {
+        for recorded in lock(&self.state).entries.values_mut() {
             recorded.saved |= recorded.version <= version;
         }
     }

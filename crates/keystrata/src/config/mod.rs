@@ -2,6 +2,7 @@
 
 mod assign;
 mod journal;
+mod reload;
 mod save;
 mod view;
 mod watch;
@@ -10,10 +11,8 @@ use std::fmt;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
 
-use futures_util::future::join_all;
 use keystrata_core::{Explanation, Result, Snapshot, Value};
 use serde::de::DeserializeOwned;
-use tokio::task::JoinSet;
 
 pub(crate) use self::assign::{assign, serialized};
 use self::journal::Journal;
@@ -22,11 +21,11 @@ pub use self::view::SubConfig;
 #[cfg(unix)]
 pub use self::watch::ReloadSignal;
 pub use self::watch::WatchHandle;
-use crate::engine::subscription::Callback;
-use crate::engine::{Engine, Sink, SourceId};
-use crate::executor::{Caller, Executor, block_on, unblock};
+use crate::engine::subscription::{Called, Interest, changed_value};
+use crate::engine::{Engine, Prerequisite, Sink, SourceId};
+use crate::executor::{Caller, Executor};
 use crate::formats::Formats;
-use crate::source::{LazySource, LocalSource, RemoteSource, Trigger};
+use crate::source::{LazySource, Local, RemoteSource};
 use crate::{CallbackHandle, Change, Health, HealthChanges, Live, Subscription};
 
 /// A live configuration. Clones are cheap and share everything; reads take no lock.
@@ -48,15 +47,14 @@ pub struct Config(pub(crate) Arc<Shared>);
 pub(crate) struct Shared {
     pub(crate) engine: Arc<Engine>,
     pub(crate) lazy: Vec<Attached<LazySource>>,
-    pub(crate) local: Vec<Attached<dyn LocalSource>>,
+    pub(crate) local: Vec<Arc<Local>>,
     pub(crate) remote: Vec<Attached<RemoteSource>>,
-    /// Held from reading local sources to offering them, so that an older reading never lands last.
-    pub(crate) local_turn: Arc<tokio::sync::Mutex<()>>,
+
     pub(crate) defaults: SourceId,
     pub(crate) overrides: SourceId,
     pub(crate) journal: Arc<Journal>,
     pub(crate) formats: Formats,
-    pub(crate) watch: Mutex<Weak<JoinSet<()>>>,
+    pub(crate) watch: Mutex<Weak<watch::Tasks>>,
     pub(crate) executor: Executor,
     /// Where each declared section was mounted.
     #[cfg(feature = "schema")]
@@ -64,7 +62,7 @@ pub(crate) struct Shared {
 }
 
 /// A source, and where its content goes.
-pub(crate) struct Attached<S: ?Sized> {
+pub(crate) struct Attached<S> {
     pub(crate) source: Arc<S>,
     pub(crate) sink: Sink,
 }
@@ -165,13 +163,16 @@ impl Config {
     /// A write that changes nothing, or that a higher layer hides, gives no event.
     pub fn subscribe(&self, prefix: &str) -> Subscription {
         self.reach_quietly(prefix);
-        self.0.engine.subscribers.subscribe(prefix).0
+        self.0.engine.subscribers.subscribe(prefix, Interest::Content).0
     }
 
     /// Calls `callback` for each change at or beneath `prefix`, one call at a time, on a thread
-    /// where it may block. If it panics, that is logged and it stays registered.
-    pub fn on_change(&self, prefix: &str, callback: impl FnMut(Change) + Send + 'static) -> CallbackHandle {
-        Callback::start(self.subscribe(prefix), callback)
+    /// where it may block and has the caller's tokio runtime. If it panics, it stays registered, and
+    /// [`health`](Self::health) is not fresh until a later call succeeds.
+    pub fn on_change(&self, prefix: &str, mut callback: impl FnMut(Change) + Send + 'static) -> CallbackHandle {
+        self.0.engine.call(self.subscribe(prefix), move |span, prefix| {
+            Ok(span.change(prefix).map(&mut callback).map_or(Called::No, |()| Called::Yes))
+        })
     }
 
     /// Calls `handler` with the value at `path` before returning, and then as
@@ -186,52 +187,16 @@ impl Config {
         mut handler: impl FnMut(T) + Send + 'static,
     ) -> Result<CallbackHandle> {
         let typed = self.live::<T>(path)?;
-        let (subscription, first) = self.0.engine.subscribers.subscribe(path);
+        let (subscription, first) = self.0.engine.subscribers.subscribe(path, Interest::Typed);
         handler(first.get(path)?);
-        let path = path.to_owned();
-        Ok(Callback::start(subscription, move |change| match change.new.get(&path) {
-            Ok(value) => handler(value),
-            Err(error) => tracing::error!(%error, ?typed, "a value that was accepted no longer reads"),
+        Ok(self.0.engine.call(subscription, move |span, path| {
+            let _held_to_its_type = &typed;
+            Ok(changed_value(&span.old, &span.new, path)?.map(&mut handler).map_or(Called::No, |()| Called::Yes))
         }))
     }
 
     pub(crate) fn delimiter(&self) -> &str {
         &self.0.engine.policy.rules.delimiter
-    }
-
-    /// Reads every source again. Local sources change together, in one snapshot.
-    ///
-    /// # Errors
-    /// The first source that could not be read or was rejected. The others are still applied.
-    pub async fn reload(&self) -> Result<()> {
-        self.reload_as(Caller::Async).await
-    }
-
-    /// Like [`reload`](Self::reload), for a thread that may block.
-    pub fn reload_blocking(&self) -> Result<()> {
-        block_on(self.reload_as(Caller::Blocking))
-    }
-
-    async fn reload_as(&self, caller: Caller) -> Result<()> {
-        let shared = self.0.clone();
-        let local = async {
-            let turn = self.0.local_turn.clone().lock_owned().await;
-            unblock(caller, move || {
-                let _turn = turn;
-                Sink::deliver_together(
-                    shared.local.iter().map(|local| (&local.sink, local.source.read(Trigger::Reload))).collect(),
-                )
-            })
-            .await
-        };
-        let remote = join_all(
-            self.0
-                .remote
-                .iter()
-                .map(|Attached { source, sink }| self.0.executor.run(caller, source.clone().reload(sink.clone()))),
-        );
-        let (local, remote) = futures_util::future::join(local, remote).await;
-        local.and(remote.into_iter().collect())
     }
 
     /// How each source is doing.

@@ -185,7 +185,9 @@ fn check_list_is_in_file(format: &dyn Format, bytes: &[u8], key: &KeyPath, snaps
         .map(|length| key.prefix(length).to_text(&rules.delimiter))
         .filter(|path| is_list(snapshot.root(), path))
     {
-        if !is_list(&format.parse(bytes, &keystrata_core::format::ParseContext::new(rules.limits))?, &path) {
+        let file = format.parse(bytes, &keystrata_core::format::ParseContext::new(rules.limits))?;
+        let has_item = file.get_path(&rules.respell(&file, key)?).is_some();
+        if !has_item && !is_list(&file, &path) {
             return Err(Error::new(ErrorKind::Unsupported, "the list that holds this item is not in the file")
                 .at_key(key)
                 .with_remedy(format!("set the whole of `{path}`")));

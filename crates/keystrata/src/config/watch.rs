@@ -1,20 +1,21 @@
 //! The background tasks that keep a configuration current.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
+use keystrata_core::{Error, ErrorKind};
 use keystrata_io::lock;
 use tokio::task::JoinSet;
 
 use super::{Attached, Config};
+use crate::engine::Sink;
 use crate::executor::Caller;
-use crate::source::follow_local;
 
 /// Keeps background tasks running. They stop when the last handle to them is dropped.
 #[derive(Clone)]
 #[must_use = "dropping the handle stops the watch; bind it to a name such as `_watch`"]
 pub struct WatchHandle {
-    _tasks: Arc<JoinSet<()>>,
+    _tasks: Arc<Tasks>,
     /// It may own the runtime that they run on.
     _config: Config,
 }
@@ -40,44 +41,53 @@ pub enum ReloadSignal {
 
 impl Config {
     /// Follows every store and file in the background, on the caller's tokio runtime or else on
-    /// a thread of its own. A second call shares the tasks of the first.
+    /// a thread of its own. A second call shares the tasks of the first,
+    /// unless their runtime has ended.
     ///
     /// A bad update changes nothing, and an outage is retried for ever. Both show in
     /// [`health`](Self::health).
     pub fn watch(&self) -> WatchHandle {
         let mut running = lock(&self.0.watch);
-        let tasks = running.upgrade().unwrap_or_else(|| Arc::new(self.spawn_watchers()));
+        let alive = running.upgrade().filter(|tasks| !*lock(&tasks.has_ended));
+        let tasks = alive.unwrap_or_else(|| Arc::new(self.spawn_watchers()));
         *running = Arc::downgrade(&tasks);
         WatchHandle { _tasks: tasks, _config: self.clone() }
     }
 
-    fn spawn_watchers(&self) -> JoinSet<()> {
-        let (shared, mut tasks) = (&self.0, JoinSet::new());
+    fn spawn_watchers(&self) -> Tasks {
+        let (shared, mut tasks) = (&self.0, Tasks::default());
         let followed: Vec<_> =
-            shared.local.iter().filter_map(|local| Some((local, local.source.poll_interval()?))).collect();
-        if followed.is_empty() && shared.remote.is_empty() {
+            shared.local.iter().filter_map(|local| Some((local, local.source.schedule()?))).collect();
+        let local_sinks = followed.iter().map(|(local, _)| local.sink.clone());
+        let sinks: Vec<Sink> = local_sinks.chain(shared.remote.iter().map(|remote| remote.sink.clone())).collect();
+        if sinks.is_empty() {
             return tasks;
         }
         let runtime = match shared.executor.handle(Caller::Async) {
             Ok(runtime) => runtime,
             Err(error) => {
-                for sink in
-                    followed.iter().map(|(local, _)| &local.sink).chain(shared.remote.iter().map(|remote| &remote.sink))
-                {
-                    sink.failed(error.clone());
-                }
+                sinks.iter().for_each(|sink| sink.failed(error.clone()));
                 return tasks;
             }
         };
+        shared.engine.health.resume();
+        shared.engine.subscribers.lend_runtime(runtime.clone());
         for Attached { source, sink } in &shared.remote {
-            tasks.spawn_on(source.clone().supervise(sink.clone()), &runtime);
+            tasks.set.spawn_on(source.clone().supervise(sink.clone()), &runtime);
         }
-        for (Attached { source, sink }, interval) in followed {
-            tasks.spawn_on(follow_local(source.clone(), sink.clone(), shared.local_turn.clone(), interval), &runtime);
+        for (local, schedule) in followed {
+            local.sink.followed(schedule.stale_after);
+            tasks.followed.push(local.sink.clone());
+            tasks.set.spawn_on(local.clone().follow(schedule.interval), &runtime);
         }
         // Reading the stream is what gets a lapse logged when nobody else is looking.
-        let mut health = shared.engine.health.changes(Some(runtime.clone()));
-        tasks.spawn_on(async move { while health.recv().await.is_some() {} }, &runtime);
+        let (mut health, sentry) =
+            (shared.engine.health.changes(Some(runtime.clone())), Sentry { sinks, has_ended: tasks.has_ended.clone() });
+        let keep_looking = async move {
+            let _sentry = sentry;
+            while health.recv().await.is_some() {}
+        };
+        tasks.set.spawn_on(keep_looking, &runtime);
         tasks
     }
 
@@ -99,9 +109,9 @@ impl Config {
             ReloadSignal::User2 => SignalKind::user_defined2(),
         };
         let mut signals = tokio::signal::unix::signal(kind)
-            .map_err(|error| crate::Error::from_cause(crate::ErrorKind::Io, &error).with_cause(error))?;
-        let (config, mut tasks) = (self.clone(), JoinSet::new());
-        tasks.spawn(async move {
+            .map_err(|error| Error::from_cause(ErrorKind::Io, &error).with_cause(error))?;
+        let (config, mut tasks) = (self.clone(), Tasks::default());
+        tasks.set.spawn(async move {
             while signals.recv().await.is_some() {
                 match config.reload().await {
                     Ok(()) => tracing::info!(?signal, "the configuration was reloaded"),
@@ -110,5 +120,40 @@ impl Config {
             }
         });
         Ok(WatchHandle { _tasks: Arc::new(tasks), _config: self.clone() })
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Tasks {
+    set: JoinSet<()>,
+    /// The local sources among them.
+    followed: Vec<Sink>,
+    has_ended: Arc<Mutex<bool>>,
+}
+
+impl Drop for Tasks {
+    fn drop(&mut self) {
+        *lock(&self.has_ended) = true;
+        self.followed.iter().for_each(Sink::no_longer_followed);
+    }
+}
+
+/// Lives in one of the tasks, and so is dropped when their runtime ends.
+struct Sentry {
+    sinks: Vec<Sink>,
+    has_ended: Arc<Mutex<bool>>,
+}
+
+impl Drop for Sentry {
+    fn drop(&mut self) {
+        // Held to the end, so that a new watch starts only once this one has had its say.
+        let mut has_ended = lock(&self.has_ended);
+        if std::mem::replace(&mut *has_ended, true) {
+            return;
+        }
+        let error = Error::new(ErrorKind::Usage, "the runtime that watched it has ended")
+            .with_remedy("call `watch()` again, on a runtime that lasts");
+
+        self.sinks.iter().for_each(|sink| sink.abandoned(error.clone()));
     }
 }

@@ -1,26 +1,30 @@
 //! The one writer. Every change, from any source, becomes a snapshot here or is refused here.
 
 pub(crate) mod health;
+mod masking;
 mod sink;
 mod sources;
 pub(crate) mod subscription;
 mod telemetry;
+mod turn;
 pub(crate) mod validation;
+mod writer;
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use arc_swap::ArcSwap;
-use keystrata_core::internal::{AliasUse, Rules, diff};
-use keystrata_core::{KeyPath, PathChange, Result, Snapshot, Value};
-use keystrata_io::lock;
+use keystrata_core::internal::{Difference, Layer, Pin, Rules, difference};
+use keystrata_core::{KeyPath, Result, Snapshot, Value};
 use serde::de::DeserializeOwned;
 
 use self::health::HealthRecords;
-pub(crate) use self::sink::Sink;
-pub(crate) use self::sources::{Content, Offer, SourceId, SourceState};
-use self::subscription::{Live, Lives, Registry, Staged};
+pub(crate) use self::sink::{Prerequisite, Sink};
+pub(crate) use self::sources::{Content, Offer, SourceId, SourceState, Ticket};
+use self::subscription::{Callback, CallbackHandle, Called, Live, Lives, Registry, Span, Staged, Subscription};
 use self::telemetry::Counter;
+use self::turn::Work;
 use self::validation::Validators;
+use self::writer::{Errand, Writer};
 use crate::executor::guarded;
 use crate::store::Cache;
 
@@ -30,6 +34,22 @@ pub(crate) struct Policy {
     pub(crate) validators: Validators,
     /// Paths that keep the value that they had at the start.
     pub(crate) statics: Vec<KeyPath>,
+    pub(crate) secret_finders: Vec<SecretFinder>,
+}
+
+/// Names the secrets that only a look at the keys can find.
+pub(crate) type SecretFinder = Arc<dyn Fn(&Snapshot) -> Vec<KeyPath> + Send + Sync>;
+
+impl Policy {
+    fn build(&self, layers: Vec<Layer>, earlier: Option<&Snapshot>) -> Result<Snapshot> {
+        let mut snapshot = Snapshot::build(layers, self.rules.clone(), earlier)?;
+        let secrets: Vec<KeyPath> =
+            guarded("reading a section", || Ok(self.secret_finders.iter().flat_map(|find| find(&snapshot)).collect()))?;
+        if !secrets.is_empty() {
+            snapshot.conceal(&secrets)?;
+        }
+        Ok(snapshot)
+    }
 }
 
 pub(crate) struct Engine {
@@ -39,27 +59,16 @@ pub(crate) struct Engine {
     pub(crate) policy: Policy,
     /// One source's update can let in what another had waiting, so all are written together.
     caches: Vec<Arc<Cache>>,
-    writer: Mutex<Writer>,
-}
-
-struct Writer {
-    sources: Vec<SourceState>,
+    /// Sources that must be loaded before content that refers to them is judged.
+    pub(crate) prerequisites: OnceLock<Vec<(SourceId, Arc<dyn Prerequisite>)>>,
     lives: Lives,
-    pinned: Vec<Pinned>,
-    /// Deprecated keys that have been warned about, and where they were used.
-    warned: Vec<String>,
-}
-
-/// A static path, and what it held at the start.
-struct Pinned {
-    path: KeyPath,
-    at_start: Option<Value>,
+    writer: Mutex<Writer>,
 }
 
 /// A snapshot that has passed every check, and what publishing it involves.
 struct Prepared {
     snapshot: Snapshot,
-    changes: Vec<PathChange>,
+    difference: Difference,
     staged: Vec<Staged>,
     needs_restart: Vec<KeyPath>,
 }
@@ -71,13 +80,16 @@ impl Engine {
         policy: Policy,
         caches: Vec<Arc<Cache>>,
     ) -> Result<Self> {
-        let snapshot = Arc::new(Snapshot::build(sources::stack(&sources, &[]), policy.rules.clone(), None)?);
+        let snapshot = Arc::new(policy.build(sources::stack(&sources, &[]), None)?);
         policy.validators.check(&snapshot)?;
         let pin = |path: &KeyPath| {
-            Ok(Pinned { path: path.clone(), at_start: snapshot.value(&path.to_text(&policy.rules.delimiter))? })
+            Ok(Pin {
+                path: policy.rules.redirected(path.clone()),
+                value: snapshot.value(&path.to_text(&policy.rules.delimiter))?,
+            })
         };
-        let pinned = policy.statics.iter().map(pin).collect::<Result<_>>()?;
-        let mut writer = Writer { sources, lives: Lives::default(), pinned, warned: Vec::new() };
+        let statics = policy.statics.iter().map(pin).collect::<Result<_>>()?;
+        let mut writer = Writer { sources, statics, warned: Vec::new(), errands: Vec::new() };
         for (index, source) in writer.sources.iter_mut().enumerate() {
             source.accepted.announce(SourceId(index), &health);
         }
@@ -90,6 +102,8 @@ impl Engine {
             subscribers,
             policy,
             caches,
+            prerequisites: OnceLock::new(),
+            lives: Lives::default(),
             writer: Mutex::new(writer),
         })
     }
@@ -97,11 +111,11 @@ impl Engine {
     /// Takes what sources now hold, or why they cannot be read, and publishes at most one
     /// snapshot. A source that is refused keeps its last good content; the first refusal is returned.
     pub(crate) fn offer(&self, offers: Vec<Offer>) -> Result<()> {
-        let mut writer = lock(&self.writer);
+        let mut writer = self.write()?;
         let offered: Vec<SourceId> = offers.iter().map(|offer| offer.source).collect();
         let mut has_news = false;
-        for Offer { source, content } in offers {
-            has_news |= writer.sources[source.0].take_offer(source, content, &self.health);
+        for offer in offers {
+            has_news |= writer.sources[offer.source.0].take_offer(offer, &self.health);
         }
         if has_news {
             self.settle(&mut writer);
@@ -127,13 +141,13 @@ impl Engine {
         change: impl FnOnce(&mut Value, &Snapshot) -> Result<()>,
         then: impl FnOnce(),
     ) -> Result<()> {
-        let mut writer = lock(&self.writer);
+        let mut writer = self.write()?;
         let mut layers = writer.sources[id.0].accepted.layers.clone();
         if let Some(layer) = layers.first_mut() {
             change(&mut layer.tree, &self.current.load())?;
         }
         writer.sources[id.0].waiting = Some(Content::of(layers));
-        match self.prepare(&mut writer, &[id]) {
+        match self.prepare(&writer, &[id]) {
             Ok(prepared) => self.commit(&mut writer, &[id], prepared),
             Err(error) => {
                 writer.sources[id.0].waiting = None;
@@ -172,54 +186,70 @@ impl Engine {
         false
     }
 
-    fn prepare(&self, writer: &mut Writer, group: &[SourceId]) -> Result<Prepared> {
+    fn prepare(&self, writer: &Writer, group: &[SourceId]) -> Result<Prepared> {
         let (old, Policy { rules, validators, .. }) = (self.current.load_full(), &self.policy);
-        let mut snapshot = Snapshot::build(sources::stack(&writer.sources, group), rules.clone(), Some(&old))?;
-        let mut needs_restart = Vec::new();
-        for Pinned { path, at_start } in &writer.pinned {
-            let text = path.to_text(&rules.delimiter);
-            if !reads_the_same(snapshot.value(&text)?.as_ref(), at_start.as_ref()) {
-                // The next start would meet this very content, so it has to be valid as it is.
-                if needs_restart.is_empty() {
-                    validators.check(&snapshot)?;
-                }
-                snapshot.pin(&snapshot.spell(&text)?, at_start.clone())?;
-                needs_restart.push(path.clone());
+        let mut snapshot = self.policy.build(sources::stack(&writer.sources, group), Some(&old))?;
+        let mut pins = Vec::new();
+        for pin in &writer.statics {
+            if !reads_the_same(snapshot.value(&pin.path.to_text(&rules.delimiter))?.as_ref(), pin.value.as_ref()) {
+                pins.push(pin.clone());
             }
         }
-        let changes = diff(&KeyPath::root(), Some(old.root()), Some(snapshot.root()));
-        if changes.is_empty() {
-            return Ok(Prepared { snapshot, changes, staged: Vec::new(), needs_restart });
+        if !pins.is_empty() {
+            // The next start would meet this very content, so it has to be valid as it is.
+            validators.check(&snapshot)?;
+            snapshot.pin(&pins)?;
+        }
+        let needs_restart = pins.into_iter().map(|pin| pin.path).collect();
+        let difference = difference(&KeyPath::root(), Some(old.root()), Some(snapshot.root()));
+        if difference.is_empty() {
+            return Ok(Prepared { snapshot, difference, staged: Vec::new(), needs_restart });
         }
         validators.check(&snapshot)?;
-        let staged = guarded("reading a live value", || writer.lives.stage(&old, &snapshot, &changes))?;
-        snapshot.advance();
-        Ok(Prepared { snapshot, changes, staged, needs_restart })
+        let staged = guarded("reading a live value", || self.lives.stage(&old, &snapshot, &difference))?;
+        if !difference.changes.is_empty() {
+            snapshot.advance();
+        }
+        Ok(Prepared { snapshot, difference, staged, needs_restart })
     }
 
     fn commit(&self, writer: &mut Writer, group: &[SourceId], prepared: Prepared) {
-        let Prepared { snapshot, changes, staged, needs_restart } = prepared;
+        let Prepared { snapshot, difference, staged, needs_restart } = prepared;
         let snapshot = Arc::new(snapshot);
         self.current.store(snapshot.clone());
-        for publish in staged {
-            publish();
-        }
+        let replaced: Vec<Errand> = staged.into_iter().map(|publish| publish()).collect();
         for &id in group {
             writer.sources[id.0].accept(id, &self.health);
             telemetry::count(Counter::Updates, &writer.sources[id.0].name);
         }
         self.health.set_needs_restart(needs_restart);
         writer.warn_of_aliases(&snapshot);
-        if !changes.is_empty() {
+        if !difference.changes.is_empty() {
             telemetry::generation(snapshot.generation());
-            tracing::debug!(generation = snapshot.generation(), changes = changes.len(), "a new snapshot is published");
+            tracing::debug!(
+                generation = snapshot.generation(),
+                changes = difference.changes.len(),
+                "a new snapshot is published"
+            );
         }
-        self.subscribers.publish(snapshot, &changes);
+        let wakers = self.subscribers.publish(snapshot, &difference);
+        writer.errands.extend(wakers.into_iter().map(|waker| Box::new(|| waker.wake()) as Errand).chain(replaced));
     }
 
-    /// Under the writer's lock, so that no update falls between the first read and registering.
-    pub(crate) fn live<T: DeserializeOwned + Send + Sync + 'static>(&self, path: &str) -> Result<Live<T>> {
-        lock(&self.writer).lives.register(path, &self.current.load())
+    pub(crate) fn live<T: DeserializeOwned + Send + Sync + 'static>(self: &Arc<Self>, path: &str) -> Result<Live<T>> {
+        // No update may fall between the first read and registering. A validator has the lock already.
+        let _writer = if self.is_within(Work::Writing) { None } else { Some(self.write()?) };
+        self.lives.register(path, &self.current.load_full(), Arc::downgrade(self))
+    }
+
+    /// Calls `function` for each change that `subscription` gets, and keeps health told of how that goes.
+    pub(crate) fn call(
+        &self,
+        subscription: Subscription,
+        function: impl FnMut(Span, &str) -> Result<Called> + Send + 'static,
+    ) -> CallbackHandle {
+        let health = self.health.handler(subscription.prefix());
+        Callback::start(subscription, health, function)
     }
 }
 
@@ -232,20 +262,4 @@ impl Drop for Engine {
 /// A port that moves from a default of `80` to a variable of `"80"` needs no restart.
 fn reads_the_same(now: Option<&Value>, before: Option<&Value>) -> bool {
     now == before || now.and_then(Value::to_text).is_some_and(|text| before.and_then(Value::to_text) == Some(text))
-}
-
-impl Writer {
-    fn warn_of_aliases(&mut self, snapshot: &Snapshot) {
-        for AliasUse { alias, origin } in snapshot.aliases_used() {
-            let place = match origin.place() {
-                keystrata_core::Place::Store { key, .. } => key.clone(),
-                place => place.to_string(),
-            };
-            let usage = format!("{} {place}", alias.old);
-            if !self.warned.contains(&usage) {
-                tracing::warn!("`{}` in {origin} is deprecated; use `{}`", alias.old, alias.new);
-                self.warned.push(usage);
-            }
-        }
-    }
 }

@@ -1,10 +1,20 @@
 //! All that a source can tell the engine.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use keystrata_core::{Error, Result};
 
-use super::{Content, Engine, Offer, SourceId};
+use super::turn::{Turn, Work};
+use super::{Content, Engine, Offer, SourceId, Ticket};
+
+/// A source that is not loaded until something needs it.
+pub(crate) trait Prerequisite: Send + Sync {
+    fn is_loaded(&self) -> bool;
+
+    /// Loads it if `path` touches it. After a failure, the next such call tries again.
+    fn load_for(&self, path: &str, sink: &Sink) -> Result<()>;
+}
 
 /// One source's way into the engine. The errors that it returns are rejections, which health has too.
 #[derive(Clone)]
@@ -18,35 +28,68 @@ impl Sink {
         Self { engine, source }
     }
 
+    /// Marks this thread as busy with the source, whose reading may run the program's own code.
+    pub(crate) fn begin_reading(&self) -> Turn {
+        self.engine.begin(Work::Reading)
+    }
+
+    /// Refuses a thread on which an offer would wait for itself.
+    pub(crate) fn check_free_to_offer(&self) -> Result<()> {
+        self.engine.check_free_to_write()
+    }
+
     /// Offers content that was worked out anew, without asking the store.
     pub(crate) fn offer(&self, content: Result<Content>) -> Result<()> {
-        let outcome = self.engine.offer(vec![Offer { source: self.source, content }]);
+        let outcome = self.offer_all(vec![self.reading(content, None)]);
         self.engine.flush_caches();
         outcome
     }
 
     /// Offers what the store has just been seen to hold.
     pub(crate) fn deliver(&self, content: Result<Content>) -> Result<()> {
-        Self::deliver_together(vec![(self, content)])
+        self.deliver_together(vec![self.reading(content, None)])
     }
 
-    /// Like [`deliver`](Self::deliver), for sources of one engine that change in one snapshot.
-    pub(crate) fn deliver_together(readings: Vec<(&Self, Result<Content>)>) -> Result<()> {
-        let sinks: Vec<&Self> = readings.iter().map(|(sink, _)| *sink).collect();
-        let Some(Self { engine, .. }) = sinks.first() else { return Ok(()) };
-        let outcome =
-            engine.offer(readings.into_iter().map(|(sink, content)| Offer { source: sink.source, content }).collect());
+    pub(crate) fn reading(&self, content: Result<Content>, ticket: Option<Ticket>) -> Offer {
+        Offer { source: self.source, content, ticket }
+    }
+
+    /// Like [`deliver`](Self::deliver), for sources of this engine that change in one snapshot.
+    pub(crate) fn deliver_together(&self, readings: Vec<Offer>) -> Result<()> {
+        let sources: Vec<SourceId> = readings.iter().map(|offer| offer.source).collect();
+        let outcome = self.offer_all(readings);
         // Only now, so that nobody sees "fresh" beside content that is still the old one.
-        for sink in &sinks {
-            sink.contacted();
+        for source in sources {
+            self.engine.health.contacted(source);
         }
-        engine.flush_caches();
+        self.engine.flush_caches();
         outcome
     }
 
-    /// Whether an offer may write to the disk.
+    fn offer_all(&self, offers: Vec<Offer>) -> Result<()> {
+        for (id, source) in
+            self.engine.prerequisites.get().into_iter().flatten().filter(|(_, source)| !source.is_loaded())
+        {
+            let mut keys = offers.iter().flat_map(|offer| &offer.content).flat_map(Content::keys_referred_to);
+            if let Err(error) = keys.try_for_each(|key| source.load_for(&key, &Self::new(self.engine.clone(), *id))) {
+                tracing::warn!(%error, "a lazy source that a reference names could not be loaded");
+            }
+        }
+        self.engine.offer(offers)
+    }
+
+    /// Whether an offer may write to the disk or run a validator.
     pub(crate) fn may_block(&self) -> bool {
-        self.engine.has_caches()
+        self.engine.has_caches() || !self.engine.policy.validators.checks.is_empty()
+    }
+
+    /// From now on, the source is stale unless it is heard from within each `bound`.
+    pub(crate) fn followed(&self, bound: Duration) {
+        self.engine.health.followed(self.source, bound);
+    }
+
+    pub(crate) fn no_longer_followed(&self) {
+        self.engine.health.no_longer_followed(self.source);
     }
 
     /// The store has just proved that what it last gave is current.
@@ -62,6 +105,11 @@ impl Sink {
     /// The store cannot be reached or followed.
     pub(crate) fn failed(&self, error: Error) {
         self.engine.health.failed(self.source, error);
+    }
+
+    /// The watch has died.
+    pub(crate) fn abandoned(&self, error: Error) {
+        self.engine.health.abandoned(self.source, error);
     }
 
     /// The store answered with more than may be read.

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use keystrata_core::internal::Layer;
+use keystrata_core::internal::{Layer, keys_referred_to};
 use keystrata_core::provider::Revision;
 use keystrata_core::{Error, Result};
 
@@ -18,6 +18,19 @@ pub(crate) struct SourceId(pub(crate) usize);
 pub(crate) struct Offer {
     pub(crate) source: SourceId,
     pub(crate) content: Result<Content>,
+    /// For a source whose readings can overtake each other on the way here.
+    pub(crate) ticket: Option<Ticket>,
+}
+
+/// A reading's place among those of its source.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+pub(crate) struct Ticket(u64);
+
+impl Ticket {
+    pub(crate) fn advance(&mut self) -> Self {
+        self.0 += 1;
+        *self
+    }
 }
 
 /// One reading of a source.
@@ -35,6 +48,11 @@ pub(crate) struct Content {
 impl Content {
     pub(crate) fn of(layers: Vec<Layer>) -> Self {
         Self { layers, ..Self::default() }
+    }
+
+    /// The keys that its references name.
+    pub(crate) fn keys_referred_to(&self) -> impl Iterator<Item = String> {
+        self.layers.iter().filter(|layer| layer.interpolated).flat_map(|layer| keys_referred_to(&layer.tree))
     }
 
     /// Sources hand back the very same trees when nothing has changed.
@@ -59,18 +77,29 @@ pub(crate) struct SourceState {
     pub(super) accepted: Content,
     pub(super) waiting: Option<Content>,
     pub(super) refusal: Option<Error>,
+    newest: Ticket,
 }
 
 impl SourceState {
     pub(crate) fn new(name: Arc<str>, accepted: Content) -> Self {
-        Self { name, accepted, waiting: None, refusal: None }
+        Self { name, accepted, waiting: None, refusal: None, newest: Ticket::default() }
     }
 
-    /// Returns whether there is new content to try.
-    pub(super) fn take_offer(&mut self, id: SourceId, offer: Result<Content>, health: &HealthRecords) -> bool {
-        match offer {
+    pub(crate) fn keys_referred_to(&self) -> impl Iterator<Item = String> {
+        self.accepted.keys_referred_to()
+    }
+
+    /// Returns whether there is content to try. What was refused is tried again, since a validator
+    /// may look at more than the configuration.
+    pub(super) fn take_offer(&mut self, offer: Offer, health: &HealthRecords) -> bool {
+        let Offer { source: id, content, ticket } = offer;
+        if ticket.is_some_and(|ticket| ticket < self.newest) {
+            return false;
+        }
+        self.newest = ticket.unwrap_or(self.newest);
+        match content {
             Ok(content) if content.is_unread => false,
-            Ok(content) if self.waiting.as_ref().is_some_and(|waiting| waiting.is_same_reading(&content)) => false,
+
             Ok(content) => {
                 let is_news = !self.accepted.is_same_reading(&content);
                 self.waiting = Some(content);

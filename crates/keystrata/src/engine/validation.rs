@@ -1,11 +1,12 @@
 //! The checks that every snapshot passes before anyone sees it.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use keystrata_core::internal::{MASK, squash};
+use keystrata_core::internal::squash;
 use keystrata_core::{Error, KeyPath, Problem, Result, Snapshot, Value};
 
+use super::masking::Secrets;
 use crate::executor::guarded;
 
 pub(crate) type Validator = Arc<dyn Fn(&Snapshot, &mut Report<'_>) + Send + Sync>;
@@ -29,6 +30,8 @@ pub struct Report<'a> {
     snapshot: &'a Snapshot,
     prefix: KeyPath,
     problems: &'a mut Vec<Problem>,
+    /// Gathered at the first problem.
+    secrets: &'a OnceLock<Secrets>,
 }
 
 impl fmt::Debug for Report<'_> {
@@ -43,7 +46,8 @@ impl Report<'_> {
     pub fn add(&mut self, path: &str, expected: impl Into<String>) {
         let path = self.prefix.join(&path.parse().unwrap_or_else(|_| KeyPath::root().child(path)));
         let path = self.respelled(&path);
-        let message = self.masked(expected.into(), self.value(&path).as_ref());
+        let secrets = self.secrets.get_or_init(|| Secrets::telling(self.snapshot.root()));
+        let message = secrets.masked(&expected.into(), self.value(&path).as_ref());
         self.push(&path, message);
     }
 
@@ -53,7 +57,12 @@ impl Report<'_> {
     }
 
     pub(crate) fn at(&mut self, path: &KeyPath) -> Report<'_> {
-        Report { snapshot: self.snapshot, prefix: self.prefix.join(path), problems: self.problems }
+        Report {
+            snapshot: self.snapshot,
+            prefix: self.prefix.join(path),
+            problems: self.problems,
+            secrets: self.secrets,
+        }
     }
 
     /// For a message that is known to quote no value.
@@ -85,37 +94,14 @@ impl Report<'_> {
     fn respelled(&self, path: &KeyPath) -> KeyPath {
         let mut trees = [Some(&self.snapshot.rules().declared), Some(self.snapshot.root())];
         let respell = |segment| {
-            let mut keys =
-                trees.iter().flatten().filter_map(|tree| tree.as_map()).flat_map(|map| map.iter().map(|(key, _)| key));
-            let key = keys
-                .clone()
-                .find(|key| *key == segment)
-                .or_else(|| keys.find(|key| squash(key).eq(squash(segment))))
-                .unwrap_or(segment);
+            let maps = trees.iter().flatten().filter_map(|tree| tree.as_map());
+            let is_exact = maps.clone().any(|map| map.get(segment).is_some());
+            let mut keys = maps.filter(|_| !is_exact).flat_map(|map| map.iter().map(|(key, _)| key));
+            let key = keys.find(|key| squash(key).eq(squash(segment))).unwrap_or(segment);
             trees = trees.map(|tree| tree?.get_path(&KeyPath::root().child(key)));
             key
         };
         path.segments().map(respell).collect()
-    }
-
-    fn masked(&self, message: String, subject: Option<&Value>) -> String {
-        fn secrets(value: &Value, found: &mut Vec<String>) {
-            found.extend(value.to_text().filter(|text| !text.is_empty() && value.contains_secret()));
-            for child in value.children() {
-                secrets(child, found);
-            }
-        }
-        let mut found = Vec::new();
-        secrets(self.snapshot.root(), &mut found);
-        // A secret such as `1` would otherwise blot out parts of unrelated messages.
-        found.retain(|text| text.len() >= 4);
-        if let Some(subject) = subject {
-            secrets(subject, &mut found);
-        }
-        found.extend(found.clone().iter().map(|text| text.escape_debug().to_string()));
-        found.sort_by_key(|text| std::cmp::Reverse(text.len()));
-        // A stand-in first, so that a short secret cannot match inside an earlier mask.
-        found.iter().fold(message, |message, secret| message.replace(secret, "\0")).replace('\0', MASK)
     }
 }
 
@@ -128,10 +114,13 @@ pub(crate) struct Validators {
 impl Validators {
     /// Runs every validator, so that one report lists every problem.
     pub(crate) fn check(&self, snapshot: &Snapshot) -> Result<()> {
-        let mut problems = Vec::new();
+        let (mut problems, secrets) = (Vec::new(), &OnceLock::new());
         for validator in &self.checks {
             guarded("a validator", || {
-                validator(snapshot, &mut Report { snapshot, prefix: KeyPath::root(), problems: &mut problems });
+                validator(
+                    snapshot,
+                    &mut Report { snapshot, prefix: KeyPath::root(), problems: &mut problems, secrets },
+                );
                 Ok(())
             })?;
         }

@@ -82,13 +82,13 @@ impl fmt::Debug for Stored {
 
 /// Refuses a new path that could be made only by turning a value on the way to it into a map.
 fn check_parents(tree: &Value, path: &KeyPath, rules: &Rules) -> Result<()> {
-    let find = |path: &KeyPath| rules.find(tree, &path.to_text(&rules.delimiter));
+    let find = |path: &KeyPath| rules.respell(tree, path).map(|path| tree.get_path(&path));
     if find(path)?.is_some() {
         return Ok(());
     }
     for (depth, segment) in path.segments().enumerate() {
         let parent = path.prefix(depth);
-        match find(&parent)?.as_deref().map(Value::view) {
+        match find(&parent)?.map(Value::view) {
             None | Some(View::Null | View::Map(_)) => {}
             Some(View::List(_)) if segment.parse::<usize>().is_ok() => {}
             Some(lost) => {

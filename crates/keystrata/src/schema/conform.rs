@@ -1,6 +1,8 @@
 //! Shapes a tree for a JSON Schema as a typed read would shape it for a struct: text takes the
 //! type that is asked for, keys take their declared spelling, and variables find their keys.
 
+use std::collections::HashMap;
+
 use keystrata_core::internal::{
     Rules, parse_bool, parse_float, parse_integer, spread_loose, text_as_list, text_as_map, unknown_key,
 };
@@ -48,7 +50,7 @@ impl<'a> Applicable<'a> {
         Self::new(root, vec![root])
     }
 
-    fn new(root: &'a Json, mut pending: Vec<&'a Json>) -> Self {
+    pub(super) fn new(root: &'a Json, mut pending: Vec<&'a Json>) -> Self {
         let mut schemas: Vec<&Json> = Vec::new();
         while let Some(schema) = pending.pop() {
             if !schemas.iter().any(|known| std::ptr::eq(*known, schema)) {
@@ -63,7 +65,7 @@ impl<'a> Applicable<'a> {
         Self { root, schemas }
     }
 
-    fn values_of(&self, keyword: &'a str) -> impl Iterator<Item = &'a Json> + '_ {
+    pub(super) fn values_of(&self, keyword: &'a str) -> impl Iterator<Item = &'a Json> + '_ {
         self.schemas.iter().filter_map(move |schema| schema.get(keyword))
     }
 
@@ -83,7 +85,7 @@ impl<'a> Applicable<'a> {
             || self.constants().any(is_of_kind)
     }
 
-    fn keys(&self) -> Vec<&'a str> {
+    pub(super) fn keys(&self) -> Vec<&'a str> {
         let mut keys = Vec::new();
         for (key, _) in self.values_of("properties").filter_map(Json::as_object).flatten() {
             if !keys.contains(&key.as_str()) {
@@ -93,11 +95,11 @@ impl<'a> Applicable<'a> {
         keys
     }
 
-    fn takes_map(&self) -> bool {
+    pub(super) fn takes_map(&self) -> bool {
         self.allows("object") || self.values_of("properties").next().is_some()
     }
 
-    fn other_keys(&self) -> impl Iterator<Item = &'a Json> + '_ {
+    pub(super) fn other_keys(&self) -> impl Iterator<Item = &'a Json> + '_ {
         let by_pattern =
             self.values_of("patternProperties").filter_map(Json::as_object).flat_map(|patterns| patterns.values());
         self.values_of("additionalProperties")
@@ -106,9 +108,17 @@ impl<'a> Applicable<'a> {
             .chain(by_pattern)
     }
 
-    fn child(&self, key: &str) -> Self {
+    pub(super) fn child(&self, key: &str) -> Self {
         let named: Vec<&Json> = self.values_of("properties").filter_map(|properties| properties.get(key)).collect();
         Self::new(self.root, if named.is_empty() { self.other_keys().collect() } else { named })
+    }
+
+    /// Each serde alias, and the key that it stands for.
+    pub(super) fn other_names(&self) -> Vec<(&'a str, &'a str)> {
+        let properties = self.values_of("properties").filter_map(Json::as_object).flatten();
+        let names = properties
+            .flat_map(|(key, schema)| schema["x-names"].as_array().into_iter().flatten().map(move |name| (name, key)));
+        names.filter_map(|(name, key)| Some((name.as_str()?, key.as_str()))).collect()
     }
 
     fn item(&self, index: usize) -> Self {
@@ -141,11 +151,14 @@ pub(super) struct Conformer<'a> {
     pub(super) leniency: Leniency,
     /// Keys that the schema has no place for.
     pub(super) unknown: Vec<Problem>,
+    /// What typed reads made of the values that only a type can settle.
+    pub(super) readings: &'a HashMap<KeyPath, Value>,
 }
 
 impl Conformer<'_> {
     /// What does not convert is left as it is, for the validator to report.
     pub(super) fn json(&mut self, value: &Value, schemas: &Applicable<'_>, path: &KeyPath) -> Result<Json> {
+        let value = self.readings.get(path).unwrap_or(value);
         let value = self.converted(value, schemas).unwrap_or_else(|| value.clone());
         Ok(match value.view() {
             View::Null => Json::Null,
@@ -166,8 +179,8 @@ impl Conformer<'_> {
                 .enumerate()
                 .map(|(index, item)| self.json(item, &schemas.item(index), &path.child(&index.to_string())))
                 .collect::<Result<_>>()?,
-            View::Map(map) => {
-                let json = self.object(map, schemas, path)?;
+            View::Map(_) => {
+                let json = self.object(&value, schemas, path)?;
                 duration_text(&json)
                     .filter(|_| schemas.values_of("format").any(|format| format == DURATION_FORMAT))
                     .map_or(json, Json::from)
@@ -175,11 +188,17 @@ impl Conformer<'_> {
         })
     }
 
-    fn object(&mut self, map: &Map, schemas: &Applicable<'_>, path: &KeyPath) -> Result<Json> {
-        let keys = schemas.keys();
+    fn object(&mut self, section: &Value, schemas: &Applicable<'_>, path: &KeyPath) -> Result<Json> {
+        let (keys, other_names) = (schemas.keys(), schemas.other_names());
+        let real_name = |name: &str| {
+            other_names.iter().find(|(other, _)| *other == name && !keys.contains(other)).map(|(_, key)| *key)
+        };
+        let names: Vec<&str> = keys.iter().copied().chain(other_names.iter().map(|(name, _)| *name)).collect();
         let is_closed = schemas.values_of("properties").next().is_some() && schemas.other_keys().next().is_none();
         let mut object = serde_json::Map::new();
-        for (key, child) in spread_loose(map, &keys, self.rules.case, &|key| !schemas.child(key).takes_map())?.iter() {
+        let takes_no_map = |name: &str| !schemas.child(real_name(name).unwrap_or(name)).takes_map();
+        for (name, child) in spread_loose(section, &names, self.rules, &takes_no_map)?.iter() {
+            let key = real_name(name).unwrap_or(name);
             if is_closed && !keys.contains(&key) {
                 self.unknown.push(unknown_key(path.child(key).to_string(), key, child, keys.iter().copied()));
             }

@@ -1,6 +1,6 @@
 //! Every declared section as one JSON Schema, and the flat list of fields in it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use keystrata_core::internal::{MASK, squash};
 use keystrata_core::{Error, ErrorKind, KeyPath, Result};
@@ -8,6 +8,7 @@ use schemars::generate::SchemaSettings;
 use serde_json::{Value as Json, json};
 
 use super::conform::{DURATION_FORMAT, duration_text};
+use super::secrecy::Secrets;
 use super::section::Item;
 use crate::ConfigBuilder;
 use crate::builder::Step;
@@ -31,6 +32,12 @@ pub struct Declaration {
     pub(super) fields: Vec<Field>,
     /// Maps that must exist even when nothing is set in them.
     pub(super) sections: Vec<KeyPath>,
+    /// Those of them that cannot be null.
+    pub(super) solid_sections: Vec<KeyPath>,
+    /// Each serde alias that has a path of its own, and the path that it stands for.
+    pub(super) other_names: Vec<(KeyPath, KeyPath)>,
+    /// For each item, disabled or not.
+    pub(super) secrets: Vec<Secrets>,
 }
 
 /// One declared value. A list, or a map with keys of the user's choosing, is one field.
@@ -102,10 +109,17 @@ impl Declaration {
     pub(super) fn of(items: &[Item], builder: &ConfigBuilder) -> Result<Self> {
         let root =
             json!({ "$schema": "https://json-schema.org/draft/2020-12/schema", "type": "object", "properties": {} });
-        let mut declaration = Self { root, fields: Vec::new(), sections: Vec::new() };
+        let mut declaration = Self {
+            root,
+            fields: Vec::new(),
+            sections: Vec::new(),
+            solid_sections: Vec::new(),
+            other_names: Vec::new(),
+            secrets: Vec::new(),
+        };
         let mut generator =
             SchemaSettings::draft2020_12().with(|settings| settings.inline_subschemas = true).into_generator();
-        let mut claims: Vec<(KeyPath, &Item)> = Vec::new();
+        let mut claims: BTreeMap<KeyPath, &Item> = BTreeMap::new();
         for item in items {
             if let Some(failure) = &item.failure {
                 return Err(failure.clone());
@@ -123,15 +137,19 @@ impl Declaration {
             }
             spell_durations(&mut schema);
             let (first_field, first_section) = (declaration.fields.len(), declaration.sections.len());
+            declaration.secrets.push(Secrets::of(&schema, &path, &json!({ "$defs": generator.definitions() })));
+            let (first_solid, first_name) = (declaration.solid_sections.len(), declaration.other_names.len());
             let is_required = !is_nullable(&schema) && schema.get("default").is_none();
             declaration.collect(&schema, &path, Inherited { is_required, ..Inherited::default() });
             for field in &declaration.fields[first_field..] {
                 check_claim(&claims, &field.path, item)?;
             }
-            claims.extend(declaration.fields[first_field..].iter().map(|field| (field.path.clone(), item)));
+            claims.extend(declaration.fields[first_field..].iter().map(|field| (lowered(&field.path), item)));
             if item.is_disabled {
                 declaration.fields.truncate(first_field);
                 declaration.sections.truncate(first_section);
+                declaration.solid_sections.truncate(first_solid);
+                declaration.other_names.truncate(first_name);
                 let open = properties(&schema).into_iter().flatten().map(|(key, _)| (key.clone(), json!({})));
                 schema = if properties(&schema).is_some() {
                     json!({ "properties": open.collect::<serde_json::Map<_, _>>() })
@@ -162,12 +180,19 @@ impl Declaration {
             let is_dormant = inherited.is_dormant || (!inherited.is_required && default.is_none());
             if !is_dormant && !path.is_root() {
                 self.sections.push(path.clone());
+                self.solid_sections.extend((!is_nullable(schema)).then(|| path.clone()));
             }
             for (key, child) in children {
                 let is_required = without_null(schema)["required"]
                     .as_array()
                     .is_some_and(|keys| keys.iter().any(|required| required == key));
                 let default = default.and_then(|default| default.get(key));
+                let names = child["x-names"].as_array().into_iter().flatten().filter_map(Json::as_str);
+                self.other_names.extend(
+                    names
+                        .filter(|name| !name.eq_ignore_ascii_case(key))
+                        .map(|name| (path.child(name), path.child(key))),
+                );
                 self.collect(
                     child,
                     &path.child(key),
@@ -237,11 +262,15 @@ impl Declaration {
     }
 }
 
-fn check_claim(claims: &[(KeyPath, &Item)], path: &KeyPath, item: &Item) -> Result<()> {
-    let overlaps = |other: &KeyPath| {
-        path.segments().zip(other.segments()).all(|(ours, theirs)| ours.to_lowercase() == theirs.to_lowercase())
-    };
-    claims.iter().find(|(other, _)| overlaps(other)).map_or(Ok(()), |(_, owner)| {
+fn lowered(path: &KeyPath) -> KeyPath {
+    path.segments().map(str::to_lowercase).collect()
+}
+
+fn check_claim(claims: &BTreeMap<KeyPath, &Item>, path: &KeyPath, item: &Item) -> Result<()> {
+    let wanted = lowered(path);
+    let within = claims.range(&wanted..).next().filter(|(other, _)| other.starts_with(&wanted)).map(|(_, owner)| owner);
+    let around = || (0..wanted.segments().len()).find_map(|length| claims.get(&wanted.prefix(length)));
+    within.or_else(around).map_or(Ok(()), |owner| {
         let message = format!(
             "it is declared both by `{}` at `{}` and by `{}` at `{}`",
             owner.type_name, owner.path, item.type_name, item.path

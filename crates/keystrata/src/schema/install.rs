@@ -1,16 +1,17 @@
 //! Turns declarations into what a plain builder has: defaults, aliases, bindings and validators.
 
 use std::any::Any;
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use keystrata_core::internal::Layer;
+use keystrata_core::internal::{Layer, Standing};
 use keystrata_core::{KeyPath, Level, Map, Result, Snapshot, Value};
 
 use super::conform::Leniency;
 use super::section::{ErasedHandler, Item};
 use super::{Declaration, Field, Schema};
 use crate::builder::{AfterLoad, Assignment, Extension, Step};
-use crate::engine::subscription::Callback;
+use crate::engine::subscription::{Called, Interest};
 use crate::executor::guarded;
 use crate::source::{Env, Kind, Source};
 use crate::{Config, ConfigBuilder};
@@ -65,15 +66,18 @@ impl Extension for Declared {
         let mut handlers = Vec::new();
         let mut skeletons: Vec<Value> = self.schemas.iter().map(Schema::skeleton).collect();
         for schema in self.schemas {
-            builder = builder.validate(move |snapshot, report| drop(schema.report(snapshot, &[], report)));
+            builder =
+                builder.validate(move |snapshot, report| drop(schema.report(snapshot, &[], &HashMap::new(), report)));
         }
         if !self.items.is_empty() || self.is_strict {
             let declaration = Declaration::of(&self.items, &builder)?;
             let schema = Schema::compile(declaration.root.clone(), Leniency::AsTypedReads)?;
             skeletons.push(schema.skeleton());
             let mut checks = Vec::new();
-            for item in self.items {
+            for (item, secrets) in self.items.into_iter().zip(declaration.secrets.clone()) {
                 let path = builder.rules.parse_path(&item.path)?;
+                builder.secrets.extend(secrets.paths.iter().map(|path| path.to_text(&builder.rules.delimiter)));
+                builder.secret_finders.extend(secrets.finder(item.path, item.unknown_keys));
                 if let Some(type_id) = item.type_id {
                     builder.sections.push((type_id, path.clone()));
                 }
@@ -91,10 +95,16 @@ impl Extension for Declared {
             let is_strict = self.is_strict;
             let check_sections = move |snapshot: &Snapshot, report: &mut crate::Report<'_>| {
                 let (on, off): (Vec<_>, Vec<_>) = checks.iter().partition(|(mount, _)| mount.is_on(snapshot));
-                let unknown =
-                    schema.report(snapshot, &off.iter().map(|(mount, _)| &mount.path).collect::<Vec<_>>(), report);
-                for (mount, check) in on {
-                    check(snapshot, &mount.path, report);
+                let mut sections: Vec<_> = on.iter().map(|(mount, check)| check(snapshot, &mount.path)).collect();
+                let readings = sections.iter_mut().flat_map(|section| section.readings.drain(..)).collect();
+                let unknown = schema.report(
+                    snapshot,
+                    &off.iter().map(|(mount, _)| &mount.path).collect::<Vec<_>>(),
+                    &readings,
+                    report,
+                );
+                for section in sections {
+                    (section.validate)(report);
                 }
                 if is_strict {
                     for problem in unknown {
@@ -133,17 +143,21 @@ fn apply_fields(mut builder: ConfigBuilder, declaration: &Declaration, has_flags
         if let Some(default) = field.default.as_ref().filter(|_| !field.is_dormant) {
             defaults.push(Assignment::new(&path, default));
         }
-        builder.aliases.extend(field.aliases.iter().map(|old| (old.clone(), path.clone())));
+        builder.aliases.extend(field.aliases.iter().map(|old| (old.clone(), path.clone(), Standing::Deprecated)));
         if field.is_static {
             builder.statics.push(path.clone());
         }
-        if field.is_secret {
-            builder.secrets.push(path.clone());
-        }
+
         if !field.bound_variables.is_empty() {
             bind(&mut builder, &path, field);
         }
     }
+    let other_names = declaration
+        .other_names
+        .iter()
+        .map(|(name, path)| (name.to_text(&delimiter), path.to_text(&delimiter), Standing::Equal));
+    builder.aliases.extend(other_names);
+    builder.rules.sections.clone_from(&declaration.solid_sections);
     builder.steps.insert(0, Step::Defaults(defaults));
     let fields = declaration.fields.clone();
     builder.validators.advice = Some(Arc::new(move |path| advice(&fields, path, has_flags)));
@@ -177,16 +191,13 @@ fn advice(fields: &[Field], path: &KeyPath, has_flags: bool) -> String {
 fn start_handlers(handlers: Vec<(Mount, ErasedHandler)>, config: &Config) -> Result<()> {
     for (mount, mut handler) in handlers {
         let path = mount.path.to_text(config.delimiter());
-        let (subscription, first) = config.0.engine.subscribers.subscribe(&path);
-        let mut handle =
-            move |snapshot: &Snapshot| if mount.is_on(snapshot) { handler(snapshot, &path) } else { Ok(()) };
-        guarded("a section's handler", || handle(&first))?;
-        let on_change = move |change: crate::Change| {
-            if let Err(error) = handle(&change.new) {
-                tracing::error!(%error, "a section that was accepted no longer reads");
-            }
+        let (subscription, first) = config.0.engine.subscribers.subscribe(&path, Interest::Typed);
+        // A section that is switched off has nothing left to apply.
+        let mut handle = move |old: Option<&Snapshot>, new: &Snapshot, path: &str| {
+            if mount.is_on(new) { handler(old, new, path) } else { Ok(Called::Yes) }
         };
-        Callback::start(subscription, on_change).detach();
+        guarded("a section's handler", || handle(None, &first, &path))?;
+        config.0.engine.call(subscription, move |span, path| handle(Some(&span.old), &span.new, path)).detach();
     }
     Ok(())
 }

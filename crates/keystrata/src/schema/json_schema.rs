@@ -1,5 +1,6 @@
 //! Validation against a JSON Schema.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
@@ -101,7 +102,7 @@ impl Schema {
         )?;
         let schema = self.clone();
         Validators {
-            checks: vec![Arc::new(move |snapshot, report| drop(schema.report(snapshot, &[], report)))],
+            checks: vec![Arc::new(move |snapshot, report| drop(schema.report(snapshot, &[], &HashMap::new(), report)))],
             advice: None,
         }
         .check(&snapshot)
@@ -112,8 +113,15 @@ impl Schema {
     }
 
     /// Reports every violation outside the `exempt` paths, and returns the keys that it does not know.
-    pub(super) fn report(&self, snapshot: &Snapshot, exempt: &[&KeyPath], report: &mut Report<'_>) -> Vec<Problem> {
-        let mut conformer = Conformer { rules: snapshot.rules(), leniency: self.0.leniency, unknown: Vec::new() };
+    pub(super) fn report(
+        &self,
+        snapshot: &Snapshot,
+        exempt: &[&KeyPath],
+        readings: &HashMap<KeyPath, Value>,
+        report: &mut Report<'_>,
+    ) -> Vec<Problem> {
+        let mut conformer =
+            Conformer { rules: snapshot.rules(), leniency: self.0.leniency, unknown: Vec::new(), readings };
         let instance = match conformer.json(snapshot.root(), &Applicable::of_root(&self.0.json), &KeyPath::root()) {
             Ok(instance) => instance,
             Err(error) => {

@@ -29,6 +29,7 @@ mod install;
 mod json_schema;
 mod reference;
 mod sample;
+mod secrecy;
 mod section;
 mod support;
 
@@ -45,5 +46,5 @@ pub mod __private {
     pub use serde;
     pub use serde_json::json;
 
-    pub use super::support::{Probe, Skip, Visit, default_of};
+    pub use super::support::{Described, Probe, Skip, Visit, default_of, require_described};
 }

@@ -5,13 +5,14 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use keystrata_core::{Error, ErrorKind, KeyPath, Result, Snapshot, Value};
+use keystrata_core::{Error, ErrorKind, KeyPath, Problem, Result, Snapshot, Value};
 use schemars::{JsonSchema, SchemaGenerator};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value as Json;
 
 use super::{Declaration, Schema};
+use crate::engine::subscription::{Called, changed_value};
 use crate::{Config, ConfigBuilder, Live, Report};
 
 /// A type that knows its own section, so that `main` need not. `#[settings(section = "…")]`
@@ -29,8 +30,20 @@ pub trait Validate {
 
 type Check<T> = Box<dyn Fn(&T, &mut Report<'_>) + Send + Sync>;
 type Handler<T> = Box<dyn FnMut(Arc<T>) + Send>;
-pub(super) type ErasedCheck = Arc<dyn Fn(&Snapshot, &KeyPath, &mut Report<'_>) + Send + Sync>;
-pub(super) type ErasedHandler = Box<dyn FnMut(&Snapshot, &str) -> Result<()> + Send>;
+/// Reads the section at a path as its type.
+pub(super) type ErasedCheck = Arc<dyn Fn(&Snapshot, &KeyPath) -> Checked + Send + Sync>;
+/// The keys that a section's type has no use for.
+pub(super) type UnknownKeys = fn(&Snapshot, &str) -> Vec<Problem>;
+
+/// A section that has been read.
+pub(super) struct Checked {
+    /// What its type was given, wherever only the type could settle that.
+    pub(super) readings: Vec<(KeyPath, Value)>,
+    pub(super) validate: Box<dyn FnOnce(&mut Report<'_>)>,
+}
+
+/// It is given the snapshot that it saw last, if any, and the newest.
+pub(super) type ErasedHandler = Box<dyn FnMut(Option<&Snapshot>, &Snapshot, &str) -> Result<Called> + Send>;
 
 /// A typed part of the configuration. Its defaults, docs and constraints come from `T`.
 ///
@@ -71,6 +84,7 @@ pub(crate) struct Item {
     pub(super) is_disabled: bool,
     pub(super) switch: Option<String>,
     pub(super) check: Option<ErasedCheck>,
+    pub(super) unknown_keys: UnknownKeys,
     pub(super) handler: Option<ErasedHandler>,
 }
 
@@ -87,6 +101,9 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
             is_disabled: false,
             switch: None,
             check: None,
+            unknown_keys: |snapshot, path| {
+                snapshot.survey::<T>(path).map(|survey| survey.unknown_keys).unwrap_or_default()
+            },
             handler: None,
         };
         Self { item, checks: Vec::new(), handlers: Vec::new() }
@@ -100,11 +117,12 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
 
     /// Gives it these defaults, in place of its type's.
     pub fn defaults(mut self, defaults: impl Serialize) -> Self {
-        match Value::from_serialize(&defaults)
-            .and_then(|value| serde_json::to_value(value).map_err(|error| Error::from_cause(ErrorKind::Type, &error)))
-        {
+        let as_json = |value: Value| {
+            serde_json::to_value(value.revealed()).map_err(|error| Error::from_cause(ErrorKind::Type, &error))
+        };
+        match crate::config::serialized(&self.item.path, &defaults).and_then(as_json) {
             Ok(json) => drop(self.item.keywords.insert("default".into(), json)),
-            Err(error) => self.item.failure = Some(error.at_key(&self.item.path)),
+            Err(error) => self.item.failure = Some(error),
         }
         self
     }
@@ -137,23 +155,30 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
 
     fn erase(self) -> Item {
         let Self { mut item, checks, mut handlers } = self;
-        item.check = Some(Arc::new(move |snapshot, path, report| {
-            match snapshot.get::<T>(&path.to_text(&snapshot.rules().delimiter)) {
-                Ok(value) => {
-                    for check in &checks {
-                        check(&value, &mut report.at(path));
-                    }
-                }
+        let checks = Arc::new(checks);
+        item.check = Some(Arc::new(move |snapshot, path| {
+            let text = path.to_text(&snapshot.rules().delimiter);
+            let (outcome, readings) = snapshot
+                .survey::<T>(&text)
+                .map_or_else(|error| (Err(error), Vec::new()), |survey| (survey.outcome, survey.readings));
+            let within =
+                |at: &str| at.strip_prefix(&text)?.trim_start_matches('.').parse().ok().map(|rest| path.join(&rest));
+            let readings = readings.into_iter().filter_map(|(at, value)| Some((within(&at)?, value))).collect();
+            let (checks, path) = (checks.clone(), path.clone());
+            let validate = move |report: &mut Report<'_>| match outcome {
+                Ok(value) => checks.iter().for_each(|check| check(&value, &mut report.at(&path))),
                 Err(error) => report.push_error(&error),
-            }
+            };
+            Checked { readings, validate: Box::new(validate) }
         }));
         if !handlers.is_empty() {
-            item.handler = Some(Box::new(move |snapshot, path| {
-                let value = Arc::new(snapshot.get::<T>(path)?);
+            item.handler = Some(Box::new(move |old, new, path| {
+                let value = old.map_or_else(|| new.get::<T>(path).map(Some), |old| changed_value(old, new, path))?;
+                let Some(value) = value.map(Arc::new) else { return Ok(Called::No) };
                 for handler in &mut handlers {
                     handler(value.clone());
                 }
-                Ok(())
+                Ok(Called::Yes)
             }));
         }
         item
@@ -258,7 +283,7 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Setting<T> {
     fn erase(&self) -> Item {
         let mut section = Section::<T>::new(&self.path);
         if let Some(Ok(default)) = &self.default {
-            section = section.defaults(default);
+            section = section.defaults(default.revealed());
         }
         let mut item = section.erase();
         item.keywords.extend(self.keywords.clone());

@@ -1,7 +1,7 @@
 //! What generated code calls, and the schemas of our own types.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::fmt::Display;
 use std::sync::Arc;
 
@@ -26,6 +26,21 @@ pub fn default_of<T: DeserializeOwned>(field: &str, written: serde_json::Value) 
     });
     read.unwrap_or_else(|error| panic!("the default of `{field}` does not fit its type: {}", error.message()))
 }
+
+/// Stands in for `JsonSchema`, to give a type that lacks it a message that says what to do.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be a setting, because it does not implement `JsonSchema`",
+    label = "this type has no schema",
+    note = "if the type is yours, put `#[keystrata::settings]` on it",
+    note = "otherwise say how it is written, as in `#[schemars(with = \"String\")]` on this field"
+)]
+pub trait Described {}
+
+#[diagnostic::do_not_recommend]
+impl<T: JsonSchema + ?Sized> Described for T {}
+
+/// Compiles only for a type that has a schema.
+pub const fn require_described<T: Described + ?Sized>() {}
 
 /// Method look-up picks [`Visit`] for a field whose type has validation, and [`Skip`] otherwise.
 #[derive(Debug)]
@@ -71,11 +86,23 @@ impl<T: Validate> Validate for Box<T> {
     }
 }
 
-impl<T: Validate> Validate for Vec<T> {
+impl<T: Validate> Validate for Arc<T> {
     fn validate(&self, report: &mut Report<'_>) {
-        validate_each(self.iter().enumerate(), report);
+        T::validate(self, report);
     }
 }
+
+macro_rules! validate_items {
+    ($([$($generics:tt)*] $list:ty),*) => {$(
+        impl<T: Validate, $($generics)*> Validate for $list {
+            fn validate(&self, report: &mut Report<'_>) {
+                validate_each(self.iter().enumerate(), report);
+            }
+        }
+    )*};
+}
+
+validate_items!([] Vec<T>, [] VecDeque<T>, [] BTreeSet<T>, [S] HashSet<T, S>, [const N: usize] [T; N]);
 
 impl<K: Display, T: Validate> Validate for BTreeMap<K, T> {
     fn validate(&self, report: &mut Report<'_>) {

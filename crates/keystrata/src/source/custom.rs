@@ -1,18 +1,20 @@
 //! Sources that are a function.
 
 use std::fmt;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use keystrata_core::internal::{Layer, squash};
+use keystrata_core::internal::Layer;
 use keystrata_core::{KeyPath, Level, Map, Place, Result, Value};
 use keystrata_io::lock;
 
 use super::decode::require_map;
-use super::{Context, LocalSource, Opened, Trigger};
-use crate::engine::{Content, Sink};
+use super::{Context, LazySource, LocalSource, Opened, Schedule, Trigger};
+use crate::engine::Content;
 use crate::executor::guarded;
+
+/// How long a call may take before the source counts as blocked.
+const USUAL_PATIENCE: Duration = Duration::from_secs(3);
 
 /// A source of your own, at the level of files. For a key-value store, write a
 /// [provider](crate::provider::RemoteProvider) instead.
@@ -34,6 +36,7 @@ pub struct Custom {
     level: Level,
     is_lazy: bool,
     poll: Option<Duration>,
+    stale_after: Option<Duration>,
 }
 
 impl Custom {
@@ -47,6 +50,7 @@ impl Custom {
             level: Level::FILE,
             is_lazy: false,
             poll: None,
+            stale_after: None,
         }
     }
 
@@ -63,7 +67,8 @@ impl Custom {
     }
 
     /// Waits to load it until something at, above or beneath [its path](Self::at) is first read.
-    /// That read blocks, and gets any error. Taking a whole snapshot loads it too.
+    /// That read blocks, and gets any error. Taking a whole snapshot loads it too, and so does a
+    /// reference or a static path that names it. Its own function reads what the other sources have there.
     pub fn lazy(mut self) -> Self {
         self.is_lazy = true;
         self
@@ -75,6 +80,17 @@ impl Custom {
         self
     }
 
+    /// Reports it stale when it has not answered for this long, while it is polled or reloaded.
+    /// A reload then applies the other sources without it. The default is two intervals and 3 s.
+    pub fn stale_after(mut self, bound: Duration) -> Self {
+        self.stale_after = Some(bound);
+        self
+    }
+
+    fn bound(&self) -> Duration {
+        self.stale_after.unwrap_or(self.poll.unwrap_or_default().saturating_mul(2).saturating_add(USUAL_PATIENCE))
+    }
+
     pub(super) fn open(self, context: &Arc<Context>) -> Result<Opened> {
         let source = CustomSource {
             mount: context.rules.parse_path(&self.mount)?,
@@ -83,7 +99,7 @@ impl Custom {
             last: Mutex::default(),
         };
         Ok(if source.options.is_lazy {
-            Opened::Lazy(Arc::new(LazySource { source, is_loaded: AtomicBool::new(false), first_load: Mutex::new(()) }))
+            Opened::Lazy(Arc::new(LazySource::new(source)))
         } else {
             Opened::Local(Arc::new(source))
         })
@@ -96,10 +112,10 @@ impl fmt::Debug for Custom {
     }
 }
 
-struct CustomSource {
+pub(super) struct CustomSource {
     options: Custom,
-    mount: KeyPath,
-    context: Arc<Context>,
+    pub(super) mount: KeyPath,
+    pub(super) context: Arc<Context>,
     last: Mutex<Option<Value>>,
 }
 
@@ -114,59 +130,17 @@ impl LocalSource for CustomSource {
             require_map(self.mount.segments().rev().fold(loaded, |inner, key| Map::from_iter([(key, inner)]).into()))?;
         tree.check_limits(&self.context.rules.limits)?;
         let mut last = lock(&self.last);
-        let tree = last
-            .take()
-            .filter(|last| *last == tree)
-            .unwrap_or_else(|| tree.placed(Place::Named(self.options.name.to_string())));
+        let tree = tree.placed(Place::Named(self.options.name.to_string()));
+        let tree = last.take().filter(|last| last.is_identical(&tree)).unwrap_or(tree);
         *last = Some(tree.clone());
         Ok(Content::of(vec![Layer::new(self.name(), self.options.level, tree)]))
     }
 
-    fn poll_interval(&self) -> Option<Duration> {
-        self.options.poll
-    }
-}
-
-pub(crate) struct LazySource {
-    source: CustomSource,
-    is_loaded: AtomicBool,
-    first_load: Mutex<()>,
-}
-
-impl LazySource {
-    /// Loads it if `path` touches it. After a failure, the next such read tries again.
-    pub(crate) fn load_for(&self, path: &str, sink: &Sink) -> Result<()> {
-        if self.is_loaded.load(Ordering::Acquire) || !self.is_touched_by(path) {
-            return Ok(());
-        }
-        let _alone = lock(&self.first_load);
-        if !self.is_loaded.load(Ordering::Acquire) {
-            sink.offer(self.source.read(Trigger::Reload))?;
-            self.is_loaded.store(true, Ordering::Release);
-        }
-        Ok(())
+    fn schedule(&self) -> Option<Schedule> {
+        self.options.poll.map(|interval| Schedule { interval, stale_after: self.options.bound() })
     }
 
-    fn is_touched_by(&self, path: &str) -> bool {
-        let mut segments = path.split(&self.source.context.rules.delimiter).zip(self.source.mount.segments());
-        path.is_empty() || path.contains(['"', '[']) || segments.all(|(read, mount)| squash(read).eq(squash(mount)))
-    }
-}
-
-impl LocalSource for LazySource {
-    fn name(&self) -> Arc<str> {
-        self.source.name()
-    }
-
-    fn read(&self, trigger: Trigger) -> Result<Content> {
-        if self.is_loaded.load(Ordering::Acquire) {
-            self.source.read(trigger)
-        } else {
-            Ok(Content { is_unread: true, ..Content::default() })
-        }
-    }
-
-    fn poll_interval(&self) -> Option<Duration> {
-        self.source.poll_interval()
+    fn patience(&self) -> Option<Duration> {
+        Some(self.options.bound())
     }
 }

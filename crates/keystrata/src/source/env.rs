@@ -1,6 +1,6 @@
 //! Environment variables and `.env` files.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
@@ -13,14 +13,16 @@ use keystrata_io::lock;
 use keystrata_io::watch::Interest;
 
 use super::decode::text_leaf;
-use super::{Context, LocalSource, Trigger};
+use super::links::service_links;
+use super::{Context, LocalSource, Schedule, Trigger};
 use crate::engine::Content;
 
 /// Environment variables as a source. They are read at load and at each reload.
 ///
 /// `APP_POOL_MAX_SIZE` is matched against the keys of the other sources and the fields of the
 /// type being read, so it reaches `pool.max_size` or `pool.maxSize`. `__` marks a level outright.
-/// Values stay text until they are read; a list is `a,b` or JSON.
+/// Values stay text until they are read; a list is `a,b` or JSON. The variables that Kubernetes
+/// sets for a Service are left out, unless [`bind`](Self::bind) or [`only`](Self::only) names them.
 ///
 /// ```
 /// use keystrata::source::Env;
@@ -38,8 +40,9 @@ pub struct Env {
     pub(crate) prefix: Option<String>,
     bindings: Vec<(String, Vec<String>)>,
     replacements: Vec<(String, String)>,
-    allowed: Option<Vec<String>>,
-    excluded: Vec<String>,
+    bound: BTreeSet<String>,
+    allowed: Option<BTreeSet<String>>,
+    excluded: BTreeSet<String>,
     keeps_empty: bool,
     reads_secret_files: bool,
     dotenv_files: Vec<PathBuf>,
@@ -60,7 +63,9 @@ impl Env {
     /// Gives `path` the value of the first of `names` that is set. The names are complete: the
     /// prefix is not added.
     pub fn bind(mut self, path: &str, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.bindings.push((path.to_owned(), names.into_iter().map(Into::into).collect()));
+        let names: Vec<String> = names.into_iter().map(Into::into).collect();
+        self.bound.extend(names.clone());
+        self.bindings.push((path.to_owned(), names));
         self
     }
 
@@ -130,11 +135,11 @@ impl Env {
     }
 
     fn is_bound(&self, name: &str) -> bool {
-        self.bindings.iter().any(|(_, names)| names.iter().any(|bound| bound == name))
+        self.bound.contains(name)
     }
 
     fn wants(&self, name: &str) -> bool {
-        let is_among = |names: &Vec<String>| names.iter().any(|known| known == name);
+        let is_among = |names: &BTreeSet<String>| names.contains(name);
         self.is_bound(name)
             || (self.unprefixed(name).is_some()
                 && self.allowed.as_ref().is_none_or(is_among)
@@ -157,15 +162,34 @@ pub(super) struct EnvSource {
 struct Memory {
     environment: Environment,
     secret_files: Vec<PathBuf>,
-    last: Option<(BTreeMap<String, Value>, Layer)>,
+    /// Those that have been left out, and warned about.
+    links: BTreeSet<String>,
+    last: Vec<(Variables, Layer)>,
 }
 
+/// What one `.env` file, or the environment itself, sets.
+type Variables = BTreeMap<String, Value>;
+
 impl EnvSource {
-    fn gather(&self, environment: &Environment, files: &mut Vec<PathBuf>) -> Result<BTreeMap<String, Value>> {
+    fn remember_environment(&self, memory: &mut Memory) {
+        memory.environment = self.context.environment();
+        let is_named = |name: &str| self.options.is_bound(name) || self.options.allowed.is_some();
+        let mut links = service_links(&memory.environment);
+        links.retain(|name| self.options.wants(name) && !is_named(name));
+        if !links.is_subset(&memory.links) {
+            let names = links.iter().map(String::as_str).collect::<Vec<_>>().join(", ");
+            tracing::warn!("{names} are the links of a Kubernetes Service, and are left out; bind one to use it");
+        }
+        memory.links = links;
+    }
+
+    /// The variables of each `.env` file and then of the environment, each name only where it wins.
+    fn gather(&self, memory: &Memory, files: &mut Vec<PathBuf>) -> Result<Vec<Variables>> {
+        let environment = &memory.environment;
         let limits = self.context.rules.limits;
         let is_relevant = |name: &str| self.options.wants(name) || self.options.secret_of(name).is_some();
         let is_set = |value: &Value| self.options.keeps_empty || value.as_str() != Some("");
-        let mut variables = BTreeMap::new();
+        let mut ranks: Vec<Variables> = Vec::new();
         for file in &self.options.dotenv_files {
             let format = self.context.formats.named("dotenv")?;
             let Some(bytes) = read_optional(file, &limits)? else { continue };
@@ -178,20 +202,27 @@ impl EnvSource {
                 .into_iter()
                 .flat_map(Map::iter)
                 .filter(|(name, value)| is_relevant(name) && is_set(value));
-            variables.extend(pairs.map(|(name, value)| (name.to_owned(), value.clone())));
+            ranks.push(pairs.map(|(name, value)| (name.to_owned(), value.clone())).collect());
             files.push(file.clone());
         }
-        for name in environment.names().filter(|name| is_relevant(name)) {
+        let mut variables = Variables::new();
+        for name in environment.names().filter(|name| is_relevant(name) && !memory.links.contains(*name)) {
             let value = environment
                 .get_even_empty(name)?
                 .map(|text| Value::text(text).placed(Place::Variable(name.to_owned())));
             variables.extend(value.filter(is_set).map(|value| (name.to_owned(), value)));
         }
-        Ok(variables)
+        ranks.push(variables);
+        let mut set_higher = BTreeSet::new();
+        for variables in ranks.iter_mut().rev() {
+            let plain = |name: &String| self.options.secret_of(name).unwrap_or(name).to_owned();
+            variables.retain(|name, _| !set_higher.contains(&plain(name)));
+            set_higher.extend(variables.keys().map(plain));
+        }
+        Ok(ranks)
     }
 
-    fn read_secret_files(&self, variables: &mut BTreeMap<String, Value>, files: &mut Vec<PathBuf>) -> Result<()> {
-        files.clear();
+    fn read_secret_files(&self, variables: &mut Variables, files: &mut Vec<PathBuf>) -> Result<()> {
         for name in variables.keys().cloned().collect::<Vec<_>>() {
             let Some(plain) = self.options.secret_of(&name) else { continue };
             let place = Place::Variable(name.clone());
@@ -216,7 +247,7 @@ impl EnvSource {
         Ok(())
     }
 
-    fn layer(&self, variables: &BTreeMap<String, Value>) -> Result<Layer> {
+    fn layer(&self, variables: &Variables) -> Result<Layer> {
         let (options, rules) = (&self.options, &self.context.rules);
         let mut tree = Layer::assignments();
         for (path, names) in &options.bindings {
@@ -248,24 +279,30 @@ impl LocalSource for EnvSource {
     fn read(&self, trigger: Trigger) -> Result<Content> {
         let mut memory = lock(&self.memory);
         if trigger == Trigger::Reload {
-            memory.environment = self.context.environment();
+            self.remember_environment(&mut memory);
         }
         let mut files = Vec::new();
-        let mut variables = self.gather(&memory.environment, &mut files)?;
-        self.read_secret_files(&mut variables, &mut memory.secret_files)?;
-        let layer = match &memory.last {
-            Some((known, layer)) if *known == variables => layer.clone(),
-            _ => self.layer(&variables)?,
-        };
-        memory.last = Some((variables, layer.clone()));
-        Ok(Content { files, ..Content::of(vec![layer]) })
+        let (ranks, mut read) = (self.gather(&memory, &mut files)?, Vec::new());
+        memory.secret_files.clear();
+        for (rank, mut variables) in ranks.into_iter().enumerate() {
+            self.read_secret_files(&mut variables, &mut memory.secret_files)?;
+            let is_same = |known: &Variables| {
+                known.keys().eq(variables.keys())
+                    && known.values().zip(variables.values()).all(|(known, now)| known.is_identical(now))
+            };
+            let known = memory.last.get(rank).filter(|(known, _)| is_same(known));
+            let layer = known.map_or_else(|| self.layer(&variables), |(_, layer)| Ok(layer.clone()))?;
+            read.push((variables, layer));
+        }
+        memory.last = read;
+        Ok(Content { files, ..Content::of(memory.last.iter().map(|(_, layer)| layer.clone()).collect()) })
     }
 
     fn interests(&self) -> Vec<Interest> {
         self.options.dotenv_files.iter().chain(&lock(&self.memory).secret_files).cloned().map(Interest::File).collect()
     }
 
-    fn poll_interval(&self) -> Option<std::time::Duration> {
-        (!self.interests().is_empty()).then_some(crate::source::FILE_HEARTBEAT)
+    fn schedule(&self) -> Option<Schedule> {
+        (!self.interests().is_empty()).then_some(Schedule::FILES)
     }
 }

@@ -13,8 +13,9 @@ use keystrata_io::watch::{Interest, is_editor_debris};
 
 use super::decode::{Decoder, DocumentOptions, Shape, document_options, emptied};
 use super::search::{Finder, Outcome, Search};
-use super::{Context, LocalSource, Trigger};
+use super::{Context, LocalSource, Schedule, Trigger};
 use crate::engine::Content;
+use crate::executor::guarded;
 
 /// A source of one or more local files. By default it must exist.
 ///
@@ -162,9 +163,9 @@ impl FileSource {
         match &self.target {
             Target::Path(path) => Ok(Outcome::first_of(vec![path.clone()])),
             Target::Search(search) => search.run(&self.working, self.decoder.format.as_deref(), &self.decoder.context),
-            Target::Finder(finder) => {
-                Ok(Outcome::first_of(finder.candidates()?.iter().map(|path| self.working.join(path)).collect()))
-            }
+            Target::Finder(finder) => Ok(Outcome::first_of(
+                guarded("a finder", || finder.candidates())?.iter().map(|path| self.working.join(path)).collect(),
+            )),
             Target::Folder(folder) | Target::Tree(folder) => {
                 let interest = if matches!(self.target, Target::Tree(_)) { Interest::Tree } else { Interest::Folder }(
                     folder.clone(),
@@ -332,7 +333,7 @@ impl LocalSource for FileSource {
         interests
     }
 
-    fn poll_interval(&self) -> Option<std::time::Duration> {
-        Some(crate::source::FILE_HEARTBEAT)
+    fn schedule(&self) -> Option<Schedule> {
+        Some(Schedule::FILES)
     }
 }

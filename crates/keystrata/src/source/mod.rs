@@ -6,8 +6,10 @@ mod document;
 mod env;
 mod file;
 mod flags;
-mod follow;
 mod interpolation;
+mod lazy;
+mod links;
+mod local;
 mod remote;
 mod search;
 
@@ -23,15 +25,15 @@ use keystrata_core::store_options::Environment;
 use keystrata_io::watch::Interest;
 
 pub use self::custom::Custom;
-pub(crate) use self::custom::LazySource;
 pub use self::document::Document;
 pub use self::env::Env;
 pub use self::file::File;
 #[cfg(all(feature = "clap", feature = "schema"))]
 pub(crate) use self::flags::from_clap;
 pub use self::flags::{Flag, FlagSet, FlagState, Flags};
-pub(crate) use self::follow::follow_local;
 pub use self::interpolation::Interpolation;
+pub(crate) use self::lazy::LazySource;
+pub(crate) use self::local::{Local, reload_local};
 pub(crate) use self::remote::RemoteSource;
 pub use self::remote::{FirstOf, Remote, Startup};
 pub use self::search::{Finder, Search, SearchArea};
@@ -143,10 +145,28 @@ pub(crate) trait LocalSource: Send + Sync {
         Vec::new()
     }
 
-    /// How often a watch reads it, if it has no files to follow.
-    fn poll_interval(&self) -> Option<Duration> {
+    /// How a watch follows it, if one does.
+    fn schedule(&self) -> Option<Schedule> {
         None
     }
+
+    /// How long a reload keeps the other sources waiting for it, if it is one that may block.
+    fn patience(&self) -> Option<Duration> {
+        None
+    }
+}
+
+/// How a local source is watched.
+#[derive(Clone, Copy)]
+pub(crate) struct Schedule {
+    /// How often it is read without any event.
+    pub(crate) interval: Duration,
+    /// How long it is fresh after a reading.
+    pub(crate) stale_after: Duration,
+}
+
+impl Schedule {
+    const FILES: Self = Self { interval: FILE_HEARTBEAT, stale_after: Duration::from_secs(30) };
 }
 
 /// What all sources of one configuration share.

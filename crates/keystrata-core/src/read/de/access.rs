@@ -2,12 +2,14 @@
 
 use std::borrow::Cow;
 
-use serde::de::{self, DeserializeSeed, Deserializer, IntoDeserializer, Visitor};
+use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, IntoDeserializer, Visitor};
 
-use super::fault::Fault;
+use super::buffered;
+use super::fault::{Cause, Fault};
 use super::notes::Trail;
 use super::reader::Reader;
 use crate::Value;
+use crate::value::mark;
 
 pub(super) struct Items<'a> {
     pub(super) parent: Reader<'a>,
@@ -19,8 +21,13 @@ impl<'de> de::SeqAccess<'de> for Items<'_> {
 
     fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Fault> {
         let next = self.items.next();
-        next.map(|(index, item)| self.parent.read_child(&Trail::Index(self.parent.trail, index), item, seed))
+        next.map(|(index, item)| self.parent.at(&Trail::Index(self.parent.trail, index), item).read_seed(seed))
             .transpose()
+    }
+
+    fn next_element<T: Deserialize<'de>>(&mut self) -> Result<Option<T>, Fault> {
+        let next = self.items.next();
+        next.map(|(index, item)| self.parent.at(&Trail::Index(self.parent.trail, index), item).read()).transpose()
     }
 
     fn size_hint(&self) -> Option<usize> {
@@ -28,9 +35,23 @@ impl<'de> de::SeqAccess<'de> for Items<'_> {
     }
 }
 
+/// Whether the type has said which fields it has.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Names {
+    Listed,
+    Unlisted,
+}
+
+impl<'a, I> Entries<'a, I> {
+    fn take_current(&mut self) -> Result<(&'a str, Cow<'a, Value>), Fault> {
+        self.current.take().ok_or_else(|| de::Error::custom("a value was read before its key"))
+    }
+}
+
 pub(super) struct Entries<'a, I> {
     pub(super) parent: Reader<'a>,
     pub(super) entries: I,
+    pub(super) names: Names,
     pub(super) current: Option<(&'a str, Cow<'a, Value>)>,
 }
 
@@ -39,19 +60,44 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, Cow<'a, Value>)>> de::MapAccess<'de> 
 
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Fault> {
         self.current = self.entries.next();
-        self.current.as_ref().map(|(key, _)| seed.deserialize(Key { key, parent: self.parent })).transpose()
+        self.current
+            .as_ref()
+            .map(|(key, _)| seed.deserialize(Key { key, names: self.names, parent: self.parent }))
+            .transpose()
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Fault> {
-        let (key, value) =
-            self.current.take().ok_or_else(|| <Fault as de::Error>::custom("a value was read before its key"))?;
-        self.parent.read_child(&Trail::Key(self.parent.trail, key), &value, seed)
+        if buffered::is_adjacent_tag::<S>() {
+            return Err(Fault::new(Cause::Buffered));
+        }
+        let (key, value) = self.take_current()?;
+        self.parent.at(&Trail::Key(self.parent.trail, key), &value).read_seed(seed)
+    }
+
+    fn next_value<T: Deserialize<'de>>(&mut self) -> Result<T, Fault> {
+        let (key, value) = self.take_current()?;
+        // In a map, the variable `EAST_PORT` may be the field `port` of the entry `east`.
+        let may_split = self.names == Names::Unlisted && value.has(mark::SPLITTABLE) && key.contains('_');
+        let trail = Trail::Key(self.parent.trail, key);
+        let entry = self.parent.at(&trail, &value);
+        match entry.read() {
+            Err(_) if may_split => {
+                entry.loose_variable().and_then(|variable| entry.context.notes().variables_used.remove(&variable));
+                Err(Fault::new(Cause::Buffered))
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn next_entry<K: Deserialize<'de>, V: Deserialize<'de>>(&mut self) -> Result<Option<(K, V)>, Fault> {
+        self.next_key()?.map(|key| Ok((key, self.next_value()?))).transpose()
     }
 }
 
 /// A map key: a name for fields, or text that converts for maps keyed by numbers and enums.
 struct Key<'a> {
     key: &'a str,
+    names: Names,
     parent: Reader<'a>,
 }
 
@@ -70,6 +116,13 @@ impl<'de> Deserializer<'de> for Key<'_> {
         visitor.visit_str(self.key)
     }
 
+    fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        match self.names {
+            Names::Listed => visitor.visit_str(self.key),
+            Names::Unlisted => Err(Fault::new(Cause::Buffered)),
+        }
+    }
+
     convert_key! {
         deserialize_bool() deserialize_i8() deserialize_i16() deserialize_i32() deserialize_i64()
         deserialize_i128() deserialize_u8() deserialize_u16() deserialize_u32() deserialize_u64()
@@ -79,7 +132,7 @@ impl<'de> Deserializer<'de> for Key<'_> {
 
     serde::forward_to_deserialize_any! {
         f32 f64 char str string bytes byte_buf unit unit_struct seq tuple tuple_struct map struct
-        identifier ignored_any
+        ignored_any
     }
 }
 
@@ -106,7 +159,11 @@ impl<'de> de::VariantAccess<'de> for Variant<'_> {
     }
 
     fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Fault> {
-        seed.deserialize(self.content).map_err(|fault| self.content.locate(fault))
+        self.content.read_seed(seed)
+    }
+
+    fn newtype_variant<T: Deserialize<'de>>(self) -> Result<T, Fault> {
+        self.content.read()
     }
 
     fn tuple_variant<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, Fault> {

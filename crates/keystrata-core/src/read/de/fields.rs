@@ -1,12 +1,16 @@
 //! Matching the keys of a map to the fields of a struct.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
-use crate::value::key_match::strip_words;
-use crate::value::lookup::{loose_children, loose_position};
+use crate::merge::rules::Rules;
+use crate::value::lookup::{Fit, Reach, Spellings, Syntax};
+use crate::value::map::Positions;
 use crate::value::mark;
-use crate::{Case, Map, Problem, Result, Value};
+use crate::value::path::Segment;
+use crate::{Map, Problem, Result, Value};
 
+#[derive(Default)]
 pub(crate) struct Fields<'a> {
     /// Each field that has a value.
     pub(crate) claimed: Vec<(&'a str, Cow<'a, Value>)>,
@@ -14,39 +18,97 @@ pub(crate) struct Fields<'a> {
     pub(crate) unclaimed: Vec<usize>,
 }
 
-/// `not_implied` names the fields that are known not to take a map made of variables.
+/// `not_implied` names the fields that are known not to take a map made of longer names.
 pub(crate) fn match_fields<'a>(
-    map: &'a Map,
+    section: &'a Value,
     fields: &[&'a str],
-    case: Case,
+    syntax: Syntax<'_>,
     not_implied: &dyn Fn(&str) -> bool,
 ) -> Result<Fields<'a>> {
+    let Some(map) = section.as_map() else { return Ok(Fields::default()) };
+    let is_irregular = map.has_loose_keys
+        || map.may_have_compound_keys(syntax.delimiter)
+        || map.iter().any(|(_, child)| child.as_map().is_some_and(|child| child.has_loose_keys));
     let mut taken = vec![false; map.len()];
+    let mut implied = BTreeSet::new();
     let mut claimed = Vec::with_capacity(fields.len());
+    let marked = if is_irregular { mark_variables_taken(section, fields, syntax)? } else { None };
     for &field in fields {
-        let by_key = map.resolve(field, case)?.filter(|&position| {
+        // Serde lists aliases as fields, and refuses a value that is given under two of them.
+        let is_free = |position: usize, taken: &[bool]| {
             let key = map.at(position).0;
-            key == field || !fields.contains(&key)
-        });
-        if let Some(position) = by_key.map_or_else(|| loose_position(map, field), |found| Ok(Some(found)))? {
-            // Serde lists aliases as fields, and refuses a value that is given under two of them.
-            if !std::mem::replace(&mut taken[position], true) {
+            key == field || !(taken[position] || fields.contains(&key))
+        };
+        let plain = map.resolve(field, syntax.case)?;
+        if !is_irregular && (plain.is_some() || !field.contains('.')) {
+            if let Some(position) = plain.filter(|&position| is_free(position, &taken)) {
+                taken[position] = true;
                 claimed.push((field, Cow::Borrowed(map.at(position).1)));
             }
-        } else if map.has_loose_keys
-            && !not_implied(field)
-            && let Some(implied) = loose_children(map, field)
+            continue;
+        }
+        let (mut found, path) = spellings_of(marked.as_ref().unwrap_or(section), field, syntax)?;
+        let whole =
+            found.iter().rfind(|found| matches!(found.fit, Fit::Whole | Fit::WholeVariable)).map(|found| found.value);
+        let takes_longer_names = !not_implied(field);
+        found.retain(|found| match found.fit {
+            Fit::Whole | Fit::WholeVariable => found.at.len() > 1 || is_free(found.at[0], &taken),
+            Fit::Within(_) => true,
+            Fit::Continued(_) | Fit::ContinuedVariable(_) => {
+                let is_own_field = matches!(found.fit, Fit::Continued(_)) && fields.contains(&map.at(found.at[0]).0);
+                takes_longer_names
+                    && !is_own_field
+                    && (whole.is_none_or(Value::is_container) || found.value.has(mark::RIVAL))
+            }
+        });
+        let Some(joined) = syntax.join(&found, &path)? else { continue };
+        for found in found.iter().filter(|found| found.at.len() == 1 || path.len() > 1) {
+            if matches!(found.fit, Fit::Whole | Fit::WholeVariable) && path.len() == 1 {
+                taken[found.at[0]] = true;
+            } else {
+                implied.insert(found.at[0]);
+            }
+        }
+        let mut value = joined.rival.unwrap_or_else(|| joined.value.into_owned());
+        value.marks &= !mark::TAKEN;
+        claimed.push((field, Cow::Owned(value)));
+    }
+    let unclaimed = (0..map.len()).filter(|&position| !taken[position] && !implied.contains(&position)).collect();
+    Ok(Fields { claimed, unclaimed })
+}
+
+fn spellings_of<'a, 'f>(
+    section: &'a Value,
+    field: &'f str,
+    syntax: Syntax<'_>,
+) -> Result<(Spellings<'a>, Vec<Segment<'f>>)> {
+    let path = vec![Segment::bare(field)];
+    let (found, unfolded) = (syntax.spellings(section, &path, Reach::Beneath)?, syntax.unfolded([field].into_iter()));
+    if found.is_empty() && unfolded.len() > 1 {
+        return Ok((syntax.spellings(section, &unfolded, Reach::Beneath)?, unfolded.into_vec()));
+    }
+    Ok((found, path))
+}
+
+/// `LABELS_FILE` belongs to a field `labels_file`, and so not in a map `labels` beside it.
+fn mark_variables_taken(section: &Value, fields: &[&str], syntax: Syntax<'_>) -> Result<Option<Value>> {
+    let mut marks: Vec<(Positions, u16)> = Vec::new();
+    for field in fields {
+        for found in
+            spellings_of(section, field, syntax)?.0.into_iter().filter(|found| found.value.has(mark::SPLITTABLE))
         {
-            claimed.push((field, Cow::Owned(implied)));
+            match found.fit {
+                Fit::Whole | Fit::WholeVariable => marks.push((found.at, mark::TAKEN)),
+                _ if found.at.len() > 1 => marks.push((found.at, mark::SPARE)),
+                _ => {}
+            }
         }
     }
-    let implies_field = |position: usize| {
-        let (key, value) = map.at(position);
-        let mut implied = claimed.iter().filter(|(_, value)| matches!(value, Cow::Owned(_)));
-        value.has(mark::SPLITTABLE) && implied.any(|(field, _)| strip_words(key, field).is_some())
+    let mark = |mut section: Value, (at, mark): &(Positions, u16)| {
+        section.at_positions_mut(at).marks |= mark;
+        section
     };
-    let unclaimed = (0..map.len()).filter(|&position| !taken[position] && !implies_field(position)).collect();
-    Ok(Fields { claimed, unclaimed })
+    Ok((!marks.is_empty()).then(|| marks.iter().fold(section.clone(), mark)))
 }
 
 /// The name among `known` that `given` is most likely a slip for.
@@ -66,11 +128,12 @@ pub fn unknown_key<'a>(path: String, key: &str, value: &Value, known: impl Itera
     Problem { origin: value.origin(), remedy: Some(remedy), ..Problem::new(path, "unknown key") }
 }
 
-/// Files the variables in `map` under the `keys` that they continue, as a read of a struct with
-/// those fields would, unless such a key `takes_no_map`. Other entries are respelled to match.
-pub fn spread_loose(map: &Map, keys: &[&str], case: Case, takes_no_map: &dyn Fn(&str) -> bool) -> Result<Map> {
-    let fields = match_fields(map, keys, case, takes_no_map)?;
-    let unclaimed = fields.unclaimed.iter().map(|&position| map.at(position));
+/// Files the longer names in `section` under the `keys` that they continue, as a read of a struct
+/// with those fields would, unless such a key `takes_no_map`. Other entries are respelled to match.
+pub fn spread_loose(section: &Value, keys: &[&str], rules: &Rules, takes_no_map: &dyn Fn(&str) -> bool) -> Result<Map> {
+    let fields = match_fields(section, keys, rules.syntax(), takes_no_map)?;
+    let unclaimed = fields.unclaimed.iter().filter_map(|&position| Some(section.as_map()?.at(position)));
     let claimed = fields.claimed.iter().map(|(key, value)| (*key, &**value));
-    Ok(claimed.chain(unclaimed).map(|(key, value)| (key, value.clone())).collect())
+    let others = unclaimed.filter(|(_, value)| !value.has(mark::SPARE | mark::TAKEN));
+    Ok(claimed.chain(others).map(|(key, value)| (key, value.clone())).collect())
 }

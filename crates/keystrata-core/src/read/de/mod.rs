@@ -1,77 +1,103 @@
 //! Typed reads: a serde deserializer over [`Value`].
 //!
-//! `flatten` and tagged enums make serde buffer values before it knows their types, and an
-//! `Option` must be answered before its content is known. Where such a guess turns out wrong,
-//! the error says what was wanted, and the read is tried again with that as a hint.
+//! The type says what it wants at each step, and the value is converted to that. Where serde keeps
+//! it from saying so, [`buffered`] finds out.
 
 mod access;
+mod buffered;
 mod fault;
 mod fields;
 mod notes;
 mod plain;
+mod ranks;
 mod reader;
+mod scalars;
 
 use serde::de::DeserializeOwned;
 
-use self::fault::Fault;
+pub(crate) use self::buffered::Plans;
+use self::fault::Cause;
 pub use self::fields::{spread_loose, suggest, unknown_key};
+pub(crate) use self::notes::Scene;
 use self::notes::{Context, Trail};
 use self::reader::Reader;
-use crate::merge::rules::Rules;
-use crate::{Error, ErrorKind, Map, Result, Value};
+use crate::merge::find::Found;
+use crate::{Error, ErrorKind, Map, Problem, Result, Value};
 
+/// A typed read, and what was seen on the way.
+#[derive(Debug)]
+pub struct Survey<T> {
+    /// The value, or why there is none.
+    pub outcome: Result<T>,
+    /// The keys that no field claims.
+    pub unknown_keys: Vec<Problem>,
+    /// What the type was given, by dotted path, wherever only the type could settle that.
+    pub readings: Vec<(String, Value)>,
+    /// Whether the result depends on where values come from, and not only on what they are.
+    pub depends_on_sources: bool,
+}
+
+/// A number or boolean that already has its type.
 #[inline]
-pub(crate) fn read<T: DeserializeOwned>(value: Option<&Value>, path: &str, rules: &Rules) -> Result<T> {
-    if let Some(value) = value.filter(|_| rules.hooks.is_empty())
-        && let Ok(typed) = T::deserialize(plain::Plain(value))
-    {
-        return Ok(typed);
-    }
-    read_by_every_rule(value, path, rules)
-}
-
-#[inline(never)]
-fn read_by_every_rule<T: DeserializeOwned>(value: Option<&Value>, path: &str, rules: &Rules) -> Result<T> {
-    read_in(&Context::new(rules), value, path)
-}
-
-pub(crate) fn read_strictly<T: DeserializeOwned>(value: Option<&Value>, path: &str, rules: &Rules) -> Result<T> {
-    let context = Context::new(rules);
-    context.notes().unknown_keys = Some(Vec::new());
-    let outcome = read_in(&context, value, path);
-    let mut problems = context.notes().unknown_keys.take().unwrap_or_default();
-    if problems.is_empty() {
-        return outcome;
-    }
-    // A misspelled key usually leaves a field missing too; both belong in the report.
-    if let Err(error) = outcome {
-        problems.push(crate::Problem::new(error.key().unwrap_or(path), error.message()));
-    }
-    Err(Error::from_problems(problems))
+pub(crate) fn read_plain<T: DeserializeOwned>(value: &Value) -> Option<T> {
+    T::deserialize(plain::Plain(value)).ok()
 }
 
 #[inline]
-fn read_in<T: DeserializeOwned>(context: &Context<'_>, value: Option<&Value>, path: &str) -> Result<T> {
+pub(crate) fn read<T: DeserializeOwned>(
+    value: Option<&Value>,
+    rival: Option<&Value>,
+    path: &str,
+    scene: Scene<'_>,
+) -> Result<T> {
+    read_in(&Context::new(scene), value, rival, path)
+}
+
+pub(crate) fn survey<T: DeserializeOwned>(found: Option<&Found<'_>>, path: &str, scene: Scene<'_>) -> Survey<T> {
+    let context = Context::new(scene);
+    context.notes().is_survey = true;
+    let outcome =
+        read_in(&context, found.map(|found| &*found.value), found.and_then(|found| found.rival.as_ref()), path);
+    let notes = std::mem::take(&mut *context.notes());
+    // A variable is offered to each field that it may be meant for, and one taker is enough.
+    let is_used = |problem: &Problem| {
+        problem.origin.as_ref().is_some_and(|origin| notes.variables_used.contains_key(&origin.to_string()))
+    };
+    let unknown_keys = notes.unknown_keys.iter().filter(|problem| !is_used(problem)).cloned().collect();
+    Survey { outcome, unknown_keys, readings: notes.readings, depends_on_sources: context.depends_on_sources.get() }
+}
+
+impl<T> Survey<T> {
+    pub(crate) fn strictly(self, path: &str) -> Result<T> {
+        let mut problems = self.unknown_keys;
+        if problems.is_empty() {
+            return self.outcome;
+        }
+        // A misspelled key usually leaves a field missing too; both belong in the report.
+        if let Err(error) = self.outcome {
+            problems.push(Problem::new(error.key().unwrap_or(path), error.message()));
+        }
+        Err(Error::from_problems(problems))
+    }
+}
+
+#[inline]
+fn read_in<T: DeserializeOwned>(
+    context: &Context<'_>,
+    value: Option<&Value>,
+    rival: Option<&Value>,
+    path: &str,
+) -> Result<T> {
     let Some(value) = value else { return read_absent(context, path) };
-    let reader = Reader { value, trail: &Trail::Root(path), context };
-    match T::deserialize(reader) {
-        Ok(typed) => Ok(typed),
-        Err(fault) => retry(reader, fault),
-    }
-}
-
-#[cold]
-fn retry<T: DeserializeOwned>(reader: Reader<'_>, mut fault: Fault) -> Result<T> {
-    loop {
-        fault = reader.locate(fault);
-        if !reader.context.learn(&mut fault) {
-            return Err(fault.into_error());
-        }
-        match T::deserialize(reader) {
+    let trail = &Trail::Root(path);
+    for value in rival.into_iter().chain([value]) {
+        match (Reader { value, trail, context }).read() {
             Ok(typed) => return Ok(typed),
-            Err(next) => fault = next,
+            Err(fault) if matches!(fault.0.cause, Cause::NotImplied) => {}
+            Err(fault) => return Err(fault.into_error()),
         }
     }
+    read_absent(context, path)
 }
 
 /// An `Option` takes null, and a struct that needs no field takes an empty map.

@@ -1,25 +1,39 @@
-//! What one read learns along the way, and from its failed attempts.
+//! What one read has to hand, and what it notes along the way.
 
-use std::cell::{OnceCell, RefCell, RefMut};
+use std::cell::{Cell, OnceCell, RefCell, RefMut};
 use std::collections::{HashMap, HashSet};
 use std::fmt;
 
-use super::fault::{Cause, Fault, Site};
+use super::buffered::Plans;
+use crate::merge::layer::Layer;
 use crate::merge::rules::Rules;
-use crate::value::convert::RELATIVE_PATH_EXPECTED;
-use crate::{KeyPath, Problem};
+use crate::{Error, ErrorKind, KeyPath, Problem, Result, Value};
 
 /// The path to the value being read, built on the stack and spelled out only when needed.
 pub(super) enum Trail<'a> {
     Root(&'a str),
+    /// A trail that was put aside, as text and as a path.
+    Resumed(&'a str, &'a KeyPath),
     Key(&'a Trail<'a>, &'a str),
     Index(&'a Trail<'a>, usize),
+}
+
+impl Trail<'_> {
+    pub(super) fn path(&self, rules: &Rules) -> KeyPath {
+        match self {
+            // It was parsed once already, to find the value.
+            Self::Root(path) => rules.redirected(rules.parse_path(path).unwrap_or_default()),
+            Self::Resumed(_, path) => (*path).clone(),
+            Self::Key(parent, key) => parent.path(rules).child(key),
+            Self::Index(parent, index) => parent.path(rules).child(&index.to_string()),
+        }
+    }
 }
 
 impl fmt::Display for Trail<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Root(path) => out.write_str(path),
+            Self::Root(path) | Self::Resumed(path, _) => out.write_str(path),
             Self::Key(Self::Root(""), key) => KeyPath::root().child(key).fmt(out),
             Self::Key(parent, key) => write!(out, "{parent}.{}", KeyPath::root().child(key)),
             Self::Index(parent, index) => write!(out, "{parent}.{index}"),
@@ -27,98 +41,68 @@ impl fmt::Display for Trail<'_> {
     }
 }
 
-/// What a buffered string turned out to be wanted as.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Shape {
-    Bool,
-    Number,
-    List,
-    Map,
-    Duration,
-    Time,
-    Path,
+/// The snapshot that is being read.
+#[derive(Clone, Copy)]
+pub(crate) struct Scene<'a> {
+    pub(crate) rules: &'a Rules,
+    pub(crate) layers: &'a [Layer],
+    pub(crate) root: &'a Value,
+    pub(crate) plans: &'a Plans,
 }
 
 #[derive(Default)]
 pub(super) struct Notes {
-    /// Strings handed to serde without a type in this attempt, by address.
-    pub(super) untyped: HashMap<usize, Site>,
-    /// The key that each loose variable went to in this attempt.
+    /// The key that each loose variable went to.
     pub(super) variables_used: HashMap<String, String>,
-    /// Present in a strict read.
-    pub(super) unknown_keys: Option<Vec<Problem>>,
-    pub(super) shapes: HashMap<String, Shape>,
-    /// Fields that serde missed beneath a path.
-    pub(super) fields: Vec<(String, &'static str)>,
+    /// Paths at which the type has no use for the map that longer names imply.
     pub(super) not_implied: HashSet<String>,
-    /// Paths beneath which text is offered as whatever it looks like.
-    pub(super) guessed: Vec<String>,
+    /// Whether the rest are wanted.
+    pub(super) is_survey: bool,
+    pub(super) unknown_keys: Vec<Problem>,
+    pub(super) readings: Vec<(String, Value)>,
 }
 
 pub(super) struct Context<'a> {
-    pub(super) rules: &'a Rules,
+    pub(super) scene: Scene<'a>,
+    pub(super) depends_on_sources: Cell<bool>,
     /// Made on first use, so that a plain read allocates nothing.
     notes: OnceCell<Box<RefCell<Notes>>>,
 }
 
 impl<'a> Context<'a> {
     #[inline]
-    pub(super) fn new(rules: &'a Rules) -> Self {
-        Self { rules, notes: OnceCell::new() }
+    pub(super) fn new(scene: Scene<'a>) -> Self {
+        Self { scene, depends_on_sources: Cell::new(false), notes: OnceCell::new() }
     }
 
     pub(super) fn notes(&self) -> RefMut<'_, Notes> {
         self.notes.get_or_init(Box::default).borrow_mut()
     }
 
+    #[inline]
     pub(super) fn existing_notes(&self) -> Option<RefMut<'_, Notes>> {
         self.notes.get().map(|notes| notes.borrow_mut())
     }
 
-    /// Takes a hint from `fault`, and says whether another attempt could go further.
-    pub(super) fn learn(&self, fault: &mut Fault) -> bool {
-        let notes = &mut *self.notes();
-        let path = fault.0.site.as_ref().map(|site| site.path.clone()).unwrap_or_default();
-        let learned = match &fault.0.cause {
-            Cause::Mismatch { expected, address: Some(address), .. } => {
-                notes.untyped.get(address).is_some_and(|site| {
-                    fault.0.site = Some(site.clone());
-                    notes.shapes.insert(site.path.clone(), shape_of(expected)).is_none()
-                })
-            }
-            Cause::MissingField(field) => push_new(&mut notes.fields, (path, field)),
-            Cause::NotImplied => notes.not_implied.insert(path),
-            Cause::Custom(message) if message.contains("untagged enum") => push_new(&mut notes.guessed, path),
-            _ => false,
-        };
-        if learned {
-            notes.untyped.clear();
-            notes.variables_used.clear();
-            if let Some(unknown_keys) = &mut notes.unknown_keys {
-                unknown_keys.clear();
-            }
+    pub(super) fn survey(&self) -> Option<RefMut<'_, Notes>> {
+        self.existing_notes().filter(|notes| notes.is_survey)
+    }
+
+    /// Notes that the type was given `value` in place of what stands at `trail`.
+    pub(super) fn read_as(&self, trail: &Trail<'_>, value: impl FnOnce() -> Value) {
+        if let Some(mut notes) = self.survey() {
+            notes.readings.push((trail.to_string(), value()));
         }
-        learned
     }
-}
 
-fn push_new<T: PartialEq>(list: &mut Vec<T>, item: T) -> bool {
-    let is_new = !list.contains(&item);
-    if is_new {
-        list.push(item);
-    }
-    is_new
-}
-
-/// Serde describes what it wanted only in words.
-fn shape_of(expected: &str) -> Shape {
-    match expected {
-        "a boolean" => Shape::Bool,
-        "struct Duration" => Shape::Duration,
-        "struct SystemTime" => Shape::Time,
-        RELATIVE_PATH_EXPECTED => Shape::Path,
-        _ if ["sequence", "tuple", "array"].iter().any(|word| expected.contains(word)) => Shape::List,
-        _ if expected == "a map" || expected.starts_with("struct ") => Shape::Map,
-        _ => Shape::Number,
+    /// One variable must not fill two fields, as `A_B_C` would `a.b_c` and `a_b.c`.
+    pub(super) fn claim(&self, variable: String, path: &str) -> Result<()> {
+        match self.notes().variables_used.insert(variable, path.to_owned()) {
+            Some(other) if !other.eq_ignore_ascii_case(path) => {
+                Err(Error::new(ErrorKind::Ambiguous, format!("matches both `{other}` and `{path}`"))
+                    .with_remedy("write `__` between levels, or bind the variable to one key"))
+            }
+            _ => Ok(()),
+        }
     }
 }

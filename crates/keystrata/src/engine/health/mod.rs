@@ -1,5 +1,6 @@
 //! Whether each source still follows its store, and if not, why.
 
+mod json;
 mod records;
 
 use std::fmt;
@@ -12,7 +13,7 @@ use futures_core::Stream;
 use keystrata_core::provider::Revision;
 use keystrata_core::{Error, KeyPath};
 
-pub(crate) use self::records::{Contact, HealthRecords, Record};
+pub(crate) use self::records::{Contact, HandlerHealth, HealthRecords, Record};
 
 /// The state of one source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,19 +97,32 @@ pub struct Health {
     pub sources: Vec<SourceHealth>,
     /// Static values that their sources have changed since the start.
     pub needs_restart: Vec<KeyPath>,
+    /// Why each callback, handler or [resource](crate::Live::resource) that failed at its last
+    /// change did so. The error's key is the path that it follows.
+    pub failed_handlers: Vec<Error>,
 }
 
 impl Health {
-    /// Whether every source is [fresh](Status::Fresh).
+    /// Whether every source is [fresh](Status::Fresh), and every handler has applied what they gave.
     pub fn is_fresh(&self) -> bool {
-        self.sources.iter().all(|source| source.status == Status::Fresh)
+        self.sources.iter().all(|source| source.status == Status::Fresh) && self.failed_handlers.is_empty()
     }
 }
 
 impl fmt::Display for Health {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let restarts = self.needs_restart.iter().map(|path| format!("needs a restart: `{path}`"));
-        out.write_str(&self.sources.iter().map(ToString::to_string).chain(restarts).collect::<Vec<_>>().join("\n"))
+        let failures = self.failed_handlers.iter().map(|error| format!("not applied: {error}"));
+        out.write_str(
+            &self
+                .sources
+                .iter()
+                .map(ToString::to_string)
+                .chain(restarts)
+                .chain(failures)
+                .collect::<Vec<_>>()
+                .join("\n"),
+        )
     }
 }
 

@@ -1,7 +1,8 @@
 //! What is known of each source, from which its status is worked out.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, SystemTime};
 
 use keystrata_core::provider::Revision;
@@ -45,8 +46,12 @@ struct Verdict {
 
 pub(crate) struct Record {
     name: Arc<str>,
-    /// How long a proof of freshness lasts. Local sources need none.
+    /// How long a proof of freshness lasts. A local source needs one only while it is watched.
     stale_after: Option<Duration>,
+    /// How many watches of a local source there are.
+    followers: usize,
+    /// Its watch has died, so a reading that was still on its way proves nothing.
+    is_abandoned: bool,
     answered: Option<Answered>,
     contact: Contact,
     rejection: Option<Error>,
@@ -62,6 +67,8 @@ impl Record {
         Self {
             name,
             stale_after,
+            followers: 0,
+            is_abandoned: false,
             answered: matches!(contact, Contact::Up).then(Answered::now),
             contact,
             rejection: None,
@@ -89,9 +96,11 @@ impl Record {
 
     fn silence(&self) -> Error {
         let message = format!("nothing has been heard for {:?}", self.stale_after.unwrap_or_default());
-        Error::new(ErrorKind::Unreachable, message)
-            .in_source(&self.name)
-            .with_remedy("keep the handle from `watch()`, and check the link to the store")
+        let remedy = match self.followers {
+            0 => "keep the handle from `watch()`, and check the link to the store",
+            _ => "see whether reading it, a validator or the runtime is blocked",
+        };
+        Error::new(ErrorKind::Unreachable, message).in_source(&self.name).with_remedy(remedy)
     }
 
     /// Returns whether there was anything new to announce.
@@ -141,11 +150,22 @@ struct Records {
     /// By source. Values set by the program have no record.
     records: Vec<Option<Record>>,
     needs_restart: Vec<KeyPath>,
+    /// Each handler, and why its last call failed.
+    handlers: BTreeMap<u64, Option<Error>>,
+    next_handler: u64,
 }
 
 impl HealthRecords {
     pub(crate) fn new(records: Vec<Option<Record>>) -> Self {
-        Self { state: Mutex::new(Records { records, needs_restart: Vec::new() }), changed: watch::Sender::new(()) }
+        Self {
+            state: Mutex::new(Records {
+                records,
+                needs_restart: Vec::new(),
+                handlers: BTreeMap::new(),
+                next_handler: 0,
+            }),
+            changed: watch::Sender::new(()),
+        }
     }
 
     fn update(&self, source: SourceId, change: impl FnOnce(&mut Record)) {
@@ -161,8 +181,47 @@ impl HealthRecords {
     pub(crate) fn contacted(&self, source: SourceId) {
         self.update(source, |record| {
             record.answered = Some(Answered::now());
-            record.contact = Contact::Up;
+            if !record.is_abandoned {
+                record.contact = Contact::Up;
+            }
         });
+    }
+
+    /// The source is stale until something [resumes](Self::resume) reading it.
+    pub(crate) fn abandoned(&self, source: SourceId, error: Error) {
+        self.update(source, |record| record.is_abandoned = true);
+        self.failed(source, error);
+    }
+
+    /// A new watch or a reload is about to read every source.
+    pub(crate) fn resume(&self) {
+        lock(&self.state).records.iter_mut().flatten().for_each(|record| record.is_abandoned = false);
+    }
+
+    pub(crate) fn followed(&self, source: SourceId, bound: Duration) {
+        self.update(source, |record| {
+            // It could not lapse until now, so its time starts here.
+            if let Some(answered) = record.answered.as_mut().filter(|_| record.followers == 0) {
+                answered.instant = Instant::now();
+            }
+            (record.stale_after, record.followers) = (Some(bound), record.followers + 1);
+        });
+    }
+
+    pub(crate) fn no_longer_followed(&self, source: SourceId) {
+        self.update(source, |record| {
+            record.followers -= 1;
+            record.stale_after.take_if(|_| record.followers == 0);
+        });
+    }
+
+    /// A place in health for a handler of `path`.
+    pub(crate) fn handler(self: &Arc<Self>, path: Arc<str>) -> HandlerHealth {
+        let mut state = lock(&self.state);
+        state.next_handler += 1;
+        let id = state.next_handler;
+        state.handlers.insert(id, None);
+        HandlerHealth { records: Arc::downgrade(self), id, path }
     }
 
     /// A watch broke, and is about to be opened again.
@@ -226,6 +285,7 @@ impl HealthRecords {
         Health {
             sources: state.records.iter().flatten().map(Record::report).collect(),
             needs_restart: state.needs_restart.clone(),
+            failed_handlers: state.handlers.values().flatten().cloned().collect(),
         }
     }
 
@@ -266,5 +326,42 @@ impl HealthRecords {
                 }
             }
         }))
+    }
+}
+
+/// One handler's place in health, which is given up when this is dropped.
+pub(crate) struct HandlerHealth {
+    records: Weak<HealthRecords>,
+    id: u64,
+    path: Arc<str>,
+}
+
+impl HandlerHealth {
+    pub(crate) fn report(&self, outcome: Result<(), Error>) {
+        let Some(records) = self.records.upgrade() else { return };
+        let failure = outcome.err().map(|error| error.at_key(&self.path));
+        let mut state = lock(&records.state);
+        let Some(known) = state.handlers.get_mut(&self.id).filter(|known| **known != failure) else { return };
+        known.clone_from(&failure);
+        drop(state);
+        match failure {
+            Some(error) => tracing::error!(target: "keystrata::health", %error, "a handler has not applied a change"),
+            None => tracing::info!(target: "keystrata::health", path = &*self.path, "a handler has caught up"),
+        }
+        records.changed.send_replace(());
+    }
+
+    /// Takes it out of health, whatever it reports later.
+    pub(crate) fn close(&self) {
+        let Some(records) = self.records.upgrade() else { return };
+        if lock(&records.state).handlers.remove(&self.id).flatten().is_some() {
+            records.changed.send_replace(());
+        }
+    }
+}
+
+impl Drop for HandlerHealth {
+    fn drop(&mut self) {
+        self.close();
     }
 }

@@ -2,13 +2,16 @@
 //! one holds up neither the writer nor any other.
 
 use std::fmt;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::task::{Poll, Wake, Waker};
 
+use futures_util::FutureExt;
+use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::lock;
+use tokio::runtime::Handle;
 
-use super::{Change, Subscription};
+use super::{Span, Subscription};
+use crate::engine::health::HandlerHealth;
 use crate::executor::guarded;
 
 /// Keeps a callback registered. Dropping it ends the calls, though one under way will finish.
@@ -25,6 +28,7 @@ impl CallbackHandle {
 impl Drop for CallbackHandle {
     fn drop(&mut self) {
         if let Some(callback) = &self.0 {
+            callback.health.close();
             callback.subscription.registry.remove(callback.subscription.id);
         }
     }
@@ -36,32 +40,54 @@ impl fmt::Debug for CallbackHandle {
     }
 }
 
+/// Whether a change turned out to be one for the program's function.
+#[derive(PartialEq)]
+pub(crate) enum Called {
+    Yes,
+    No,
+}
+
+type Function = Box<dyn FnMut(Span, &str) -> Result<Called> + Send>;
+
 /// While idle, it lives as the waker in its own mailbox.
 pub(crate) struct Callback {
     subscription: Subscription,
-    function: Mutex<Box<dyn FnMut(Change) + Send>>,
-    /// Set when a thread could not be started, so that the log says so once.
-    starved: AtomicBool,
+    function: Mutex<Function>,
+    health: HandlerHealth,
+    /// The runtime on which it was registered.
+    runtime: Option<Handle>,
+}
+
+fn is_running(runtime: &Handle) -> bool {
+    // One that has ended cancels a task at once.
+    !matches!(runtime.spawn(async {}).now_or_never(), Some(Err(_)))
 }
 
 impl Callback {
-    pub(crate) fn start(subscription: Subscription, function: impl FnMut(Change) + Send + 'static) -> CallbackHandle {
-        let callback =
-            Arc::new(Self { subscription, function: Mutex::new(Box::new(function)), starved: AtomicBool::new(false) });
+    pub(crate) fn start(
+        subscription: Subscription,
+        health: HandlerHealth,
+        function: impl FnMut(Span, &str) -> Result<Called> + Send + 'static,
+    ) -> CallbackHandle {
+        let callback = Arc::new(Self {
+            subscription,
+            function: Mutex::new(Box::new(function)),
+            health,
+            runtime: Handle::try_current().ok(),
+        });
         callback.wake_by_ref();
         CallbackHandle(Some(callback))
     }
 
     fn drain(self: Arc<Self>) {
-        let waker = Waker::from(self.clone());
+        let (waker, Subscription { registry, id, prefix }) = (Waker::from(self.clone()), &self.subscription);
         let mut function = lock(&self.function);
-        while let Poll::Ready(Some(change)) = self.subscription.poll_change(Some(&waker)) {
-            let outcome = guarded("a callback", || {
-                function(change);
-                Ok(())
-            });
-            if let Err(error) = outcome {
-                tracing::error!(prefix = &*self.subscription.prefix, %error, "it will be called again at the next change");
+        while let Poll::Ready(Some(span)) = registry.take(*id, Some(&waker)) {
+            let runtime = self.runtime.clone().into_iter().chain(registry.runtime()).find(is_running);
+            let _context = runtime.as_ref().map(Handle::enter);
+            let outcome = guarded("a callback", || function(span, prefix));
+            if outcome != Ok(Called::No) {
+                self.health.report(outcome.map(drop));
             }
         }
     }
@@ -73,9 +99,8 @@ impl Wake for Callback {
         if let Err(error) =
             std::thread::Builder::new().name("keystrata-callback".into()).spawn(move || callback.drain())
         {
-            if !self.starved.swap(true, Ordering::Relaxed) {
-                tracing::error!(%error, "no thread could be started for a callback, so it waits for the next change");
-            }
+            let error = Error::new(ErrorKind::Io, format!("no thread could be started for a callback: {error}"));
+            self.health.report(Err(error.with_remedy("it is tried again at the next change")));
             self.subscription.registry.park(self.subscription.id, Waker::from(self.clone()));
         }
     }

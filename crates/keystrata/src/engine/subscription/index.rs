@@ -1,10 +1,10 @@
 //! Finds the listeners that a change affects, at a cost that does not depend on the others.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use keystrata_core::internal::squash;
-use keystrata_core::{KeyPath, PathChange, Snapshot};
+use keystrata_core::internal::{Difference, Likeness, squash, step};
+use keystrata_core::{KeyPath, Snapshot};
 
 /// Listeners by prefix.
 ///
@@ -24,7 +24,7 @@ struct Listener<T> {
 
 #[derive(Default)]
 struct Node {
-    ids: Vec<u64>,
+    ids: HashSet<u64>,
     children: Vec<(char, Node)>,
 }
 
@@ -51,7 +51,7 @@ impl<T> PrefixIndex<T> {
             });
             node = &mut node.children[position].1;
         }
-        node.ids.push(self.next_id);
+        node.ids.insert(self.next_id);
         self.listeners.insert(self.next_id, Listener { prefix, letters, item });
         self.next_id
     }
@@ -66,6 +66,11 @@ impl<T> PrefixIndex<T> {
         self.listeners.get_mut(&id).map(|listener| &mut listener.item)
     }
 
+    /// Greater than the ID of any listener so far.
+    pub(super) fn next_id(&self) -> u64 {
+        self.next_id + 1
+    }
+
     pub(super) fn len(&self) -> usize {
         self.listeners.len()
     }
@@ -74,28 +79,29 @@ impl<T> PrefixIndex<T> {
         self.listeners.iter_mut().map(|(id, listener)| (*id, &mut listener.item))
     }
 
-    /// The listeners whose value differs between the two snapshots, oldest first.
-    pub(super) fn affected(&self, old: &Snapshot, new: &Snapshot, changes: &[PathChange]) -> Vec<u64> {
+    /// The listeners whose value differs between the two snapshots, oldest first, and how it differs.
+    pub(super) fn affected(&self, old: &Snapshot, new: &Snapshot, difference: &Difference) -> Vec<(u64, Likeness)> {
         let mut ids = Vec::new();
-        if changes.len() >= self.listeners.len() {
+        if difference.changes.len() + difference.restated.len() >= self.listeners.len() {
             ids.extend(self.listeners.keys());
         } else {
-            let mut visited = std::collections::HashSet::new();
-            for change in changes {
-                self.root.collect(&mut letters(&change.path), &mut visited, &mut ids);
+            let mut visited = HashSet::new();
+            for path in difference.paths() {
+                self.root.collect(&mut letters(path), &mut visited, &mut ids);
             }
         }
         ids.sort_unstable();
-        let mut verdicts: HashMap<&str, bool> = HashMap::new();
-        ids.retain(|id| {
-            let prefix = &*self.listeners[id].prefix;
-            prefix.is_empty() || *verdicts.entry(prefix).or_insert_with(|| old.find(prefix) != new.find(prefix))
+        let of_everything = if difference.changes.is_empty() { Likeness::Restated } else { Likeness::Changed };
+        let mut verdicts = HashMap::from([("", of_everything)]);
+        let judged = ids.into_iter().map(|id| {
+            let prefix = &*self.listeners[&id].prefix;
+            (id, *verdicts.entry(prefix).or_insert_with(|| new.compare(old, prefix)))
         });
-        ids
+        judged.filter(|(_, likeness)| *likeness != Likeness::Identical).collect()
     }
 }
 
-type Visited = std::collections::HashSet<*const Node>;
+type Visited = HashSet<*const Node>;
 
 impl Node {
     fn position(&self, letter: char) -> Option<usize> {
@@ -103,7 +109,11 @@ impl Node {
     }
 
     fn remove(&mut self, letters: &[char], id: u64) {
-        let Some((&letter, rest)) = letters.split_first() else { return self.ids.retain(|known| *known != id) };
+        let Some((&letter, rest)) = letters.split_first() else {
+            step();
+            self.ids.remove(&id);
+            return;
+        };
         let Some(position) = self.position(letter) else { return };
         let child = &mut self.children[position].1;
         child.remove(rest, id);

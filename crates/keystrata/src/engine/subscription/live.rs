@@ -2,13 +2,14 @@
 
 use std::fmt;
 use std::ops::Deref;
+use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Weak};
 
 use arc_swap::{ArcSwap, Guard};
-use keystrata_core::{PathChange, Result, Snapshot};
-use serde::de::DeserializeOwned;
+use tokio::sync::watch;
 
-use super::index::PrefixIndex;
+use crate::engine::Engine;
+use crate::engine::health::HandlerHealth;
 
 /// A `T` that is always current and always valid: while one exists, an update that would not
 /// read as a `T` is rejected. Clones share the value.
@@ -21,25 +22,122 @@ use super::index::PrefixIndex;
 /// assert_eq!(*rate.load(), 6);
 /// # Ok::<(), keystrata::Error>(())
 /// ```
-pub struct Live<T>(Arc<ArcSwap<T>>);
+pub struct Live<T>(Arc<Shared<T>>, Version);
+
+/// How many times a value has been replaced.
+type Version = u64;
+
+struct Shared<T> {
+    value: ArcSwap<T>,
+    // Nothing in these is left half changed by a panic.
+    version: AssertUnwindSafe<watch::Receiver<Version>>,
+    lineage: AssertUnwindSafe<Lineage>,
+}
+
+/// What a value follows. One that was made by hand follows nothing.
+#[derive(Default)]
+pub(super) struct Lineage {
+    pub(super) engine: Weak<Engine>,
+    pub(super) path: Arc<str>,
+    /// A resource's place in health, which lasts as long as the resource.
+    pub(super) _health: Option<Arc<HandlerHealth>>,
+}
+
+/// The end from which a [`Live`] is set. It does not keep the value alive.
+pub(super) struct Feed<T> {
+    target: Weak<Shared<T>>,
+    version: watch::Sender<Version>,
+}
+
+impl<T> Feed<T> {
+    pub(super) fn is_dropped(&self) -> bool {
+        self.target.strong_count() == 0
+    }
+
+    pub(super) async fn dropped(&self) {
+        self.version.closed().await;
+    }
+
+    /// Returns what is left to do, which runs the program's own code: telling those who wait, and
+    /// dropping the old value.
+    pub(super) fn replace(&self, value: T) -> impl FnOnce() + use<T> {
+        let (value, target, version) = (Arc::new(value), self.target.upgrade(), self.version.clone());
+        let old = target.as_ref().map_or(value.clone(), |target| target.value.swap(value));
+        move || {
+            version.send_modify(|version| *version += 1);
+            drop((old, target));
+        }
+    }
+}
 
 impl<T> Live<T> {
+    pub(super) fn new(value: T, lineage: Lineage) -> (Self, Feed<T>) {
+        let (sender, receiver) = watch::channel(0);
+        let shared = Arc::new(Shared {
+            value: ArcSwap::from_pointee(value),
+            version: AssertUnwindSafe(receiver),
+            lineage: AssertUnwindSafe(lineage),
+        });
+        let feed = Feed { target: Arc::downgrade(&shared), version: sender };
+        (Self(shared, 0), feed)
+    }
+
+    pub(super) fn lineage(&self) -> &Lineage {
+        &self.0.lineage
+    }
+
+    /// A value that never changes, for testing code that takes a `Live`.
+    pub fn fixed(value: T) -> Self {
+        Self::new(value, Lineage::default()).0
+    }
+
+    /// A value, and the function that changes it, for testing code that takes a `Live`.
+    ///
+    /// ```
+    /// let (rate, set_rate) = keystrata::Live::controlled(5);
+    /// set_rate(6);
+    /// assert_eq!(*rate.load(), 6);
+    /// ```
+    pub fn controlled(value: T) -> (Self, impl Fn(T)) {
+        let (live, feed) = Self::new(value, Lineage::default());
+        (live, move |value| feed.replace(value)())
+    }
+
+    /// Waits for a value that this handle has not been given by this method, and that is newer
+    /// than the handle. `None` once nothing can change it any more. Cancelling it loses nothing.
+    ///
+    /// A slow reader gets the newest value, not a backlog. Each clone keeps its own place.
+    ///
+    /// ```
+    /// # tokio::runtime::Runtime::new().unwrap().block_on(async {
+    /// let config = keystrata::Config::builder().set_default("rate", 5).load().await?;
+    /// let mut rate = config.live::<u8>("rate")?;
+    /// config.set("rate", 6)?;
+    /// assert_eq!(*rate.changed().await.unwrap(), 6);
+    /// # Ok::<(), keystrata::Error>(()) }).unwrap();
+    /// ```
+    pub async fn changed(&mut self) -> Option<Arc<T>> {
+        let seen = self.1;
+        self.1 = *self.0.version.clone().wait_for(|version| *version != seen).await.ok()?;
+        Some(self.get())
+    }
+
     /// Borrows the current value, without a lock. Use [`get`](Self::get) to keep it across an `.await`.
     #[inline]
     pub fn load(&self) -> LiveGuard<T> {
-        LiveGuard(self.0.load())
+        LiveGuard(self.0.value.load())
     }
 
     /// The current value, to keep for a unit of work.
     #[inline]
     pub fn get(&self) -> Arc<T> {
-        self.0.load_full()
+        self.0.value.load_full()
     }
 }
 
 impl<T> Clone for Live<T> {
     fn clone(&self) -> Self {
-        Self(self.0.clone())
+        Self(self.0.clone(), *self.0.version.borrow())
     }
 }
 
@@ -65,64 +163,5 @@ impl<T> Deref for LiveGuard<T> {
 impl<T> fmt::Debug for LiveGuard<T> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "LiveGuard<{}>", std::any::type_name::<T>())
-    }
-}
-
-/// A converted value, waiting for its snapshot to be accepted.
-pub(crate) type Staged = Box<dyn FnOnce()>;
-
-trait Cell: Send {
-    fn is_dropped(&self) -> bool;
-    fn stage(&self, snapshot: &Snapshot) -> Result<Option<Staged>>;
-}
-
-struct Follower<T> {
-    path: Arc<str>,
-    target: Weak<ArcSwap<T>>,
-}
-
-impl<T: DeserializeOwned + Send + Sync + 'static> Cell for Follower<T> {
-    fn is_dropped(&self) -> bool {
-        self.target.strong_count() == 0
-    }
-
-    fn stage(&self, snapshot: &Snapshot) -> Result<Option<Staged>> {
-        let Some(target) = self.target.upgrade() else { return Ok(None) };
-        let value = Arc::new(snapshot.get::<T>(&self.path)?);
-        Ok(Some(Box::new(move || target.store(value))))
-    }
-}
-
-#[derive(Default)]
-pub(crate) struct Lives {
-    cells: PrefixIndex<Box<dyn Cell>>,
-    /// Dropped values are swept out whenever the count has doubled.
-    sweep_at: usize,
-}
-
-impl Lives {
-    pub(crate) fn register<T: DeserializeOwned + Send + Sync + 'static>(
-        &mut self,
-        path: &str,
-        snapshot: &Snapshot,
-    ) -> Result<Live<T>> {
-        let live = Live(Arc::new(ArcSwap::from_pointee(snapshot.get::<T>(path)?)));
-        if self.cells.len() >= self.sweep_at {
-            let dropped: Vec<u64> =
-                self.cells.iter_mut().filter(|(_, cell)| cell.is_dropped()).map(|(id, _)| id).collect();
-            for id in dropped {
-                self.cells.remove(id);
-            }
-            self.sweep_at = self.cells.len() * 2 + 16;
-        }
-        let follower = Follower { path: path.into(), target: Arc::downgrade(&live.0) };
-        self.cells.insert(follower.path.clone(), &snapshot.spell(path)?, Box::new(follower));
-        Ok(live)
-    }
-
-    /// Converts every affected value. One that does not convert refuses the whole update.
-    pub(crate) fn stage(&mut self, old: &Snapshot, new: &Snapshot, changes: &[PathChange]) -> Result<Vec<Staged>> {
-        let affected = self.cells.affected(old, new, changes);
-        affected.into_iter().filter_map(|id| self.cells.get_mut(id)?.stage(new).transpose()).collect()
     }
 }

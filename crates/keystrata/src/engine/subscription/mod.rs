@@ -3,7 +3,9 @@
 mod callback;
 mod index;
 mod live;
+mod lives;
 mod registry;
+mod resource;
 
 use std::fmt;
 use std::pin::Pin;
@@ -11,13 +13,15 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_core::Stream;
-use keystrata_core::{PathChange, Snapshot};
+use keystrata_core::internal::Likeness;
+use keystrata_core::{PathChange, Result, Snapshot};
+use serde::de::DeserializeOwned;
 
-pub(crate) use self::callback::Callback;
 pub use self::callback::CallbackHandle;
+pub(crate) use self::callback::{Callback, Called};
 pub use self::live::{Live, LiveGuard};
-pub(crate) use self::live::{Lives, Staged};
-pub(crate) use self::registry::Registry;
+pub(crate) use self::lives::{Lives, Staged};
+pub(crate) use self::registry::{Interest, Registry};
 
 /// What changed beneath a prefix between two snapshots.
 #[derive(Clone, Debug)]
@@ -29,6 +33,39 @@ pub struct Change {
     pub new: Arc<Snapshot>,
     /// Each leaf beneath the prefix that differs. It is never empty.
     pub paths: Vec<PathChange>,
+}
+
+/// The snapshot that a subscriber saw last, and the newest.
+pub(crate) struct Span {
+    pub(crate) old: Arc<Snapshot>,
+    pub(crate) new: Arc<Snapshot>,
+}
+
+impl Span {
+    /// The diff is the subscriber's work, so that the writer's does not grow with it.
+    pub(crate) fn change(self, prefix: &str) -> Option<Change> {
+        let Self { old, new } = self;
+        let paths = new.changes_since(&old, prefix).unwrap_or_else(|error| {
+            tracing::warn!(%error, "a subscription gets every change, because its prefix is ambiguous");
+            new.changes_since(&old, "").unwrap_or_default()
+        });
+        (!paths.is_empty()).then_some(Change { old, new, paths })
+    }
+}
+
+/// The value at `path` in `new`, unless it is sure to be what it was in `old`.
+pub(crate) fn changed_value<T: DeserializeOwned>(old: &Snapshot, new: &Snapshot, path: &str) -> Result<Option<T>> {
+    value_unless_same(new.compare(old, path), new, path)
+}
+
+fn value_unless_same<T: DeserializeOwned>(likeness: Likeness, new: &Snapshot, path: &str) -> Result<Option<T>> {
+    match likeness {
+        Likeness::Identical => Ok(None),
+        Likeness::Changed => new.get(path).map(Some),
+        Likeness::Restated => {
+            new.survey(path).and_then(|survey| Ok(Some(survey.outcome?).filter(|_| survey.depends_on_sources)))
+        }
+    }
 }
 
 /// A stream of [`Change`]s beneath a prefix. It ends when the configuration is dropped.
@@ -71,18 +108,17 @@ impl Subscription {
         }
     }
 
+    pub(crate) fn prefix(&self) -> Arc<str> {
+        self.prefix.clone()
+    }
+
     fn poll_change(&self, waker: Option<&std::task::Waker>) -> Poll<Option<Change>> {
         loop {
-            let Some((old, new)) = std::task::ready!(self.registry.take(self.id, waker)) else {
+            let Some(span) = std::task::ready!(self.registry.take(self.id, waker)) else {
                 return Poll::Ready(None);
             };
-            // The diff is the subscriber's work, so that the writer's does not grow with it.
-            let paths = new.changes_since(&old, &self.prefix).unwrap_or_else(|error| {
-                tracing::warn!(%error, "a subscription gets every change, because its prefix is ambiguous");
-                new.changes_since(&old, "").unwrap_or_default()
-            });
-            if !paths.is_empty() {
-                return Poll::Ready(Some(Change { old, new, paths }));
+            if let Some(change) = span.change(&self.prefix) {
+                return Poll::Ready(Some(change));
             }
         }
     }

@@ -3,11 +3,13 @@
 use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
 
-use keystrata_core::{KeyPath, PathChange, Snapshot};
+use keystrata_core::internal::{Difference, Likeness};
+use keystrata_core::{KeyPath, Snapshot};
 use keystrata_io::lock;
+use tokio::runtime::Handle;
 
-use super::Subscription;
 use super::index::PrefixIndex;
+use super::{Span, Subscription};
 
 pub(crate) struct Registry(Mutex<State>);
 
@@ -15,10 +17,22 @@ struct State {
     newest: Arc<Snapshot>,
     mailboxes: PrefixIndex<Mailbox>,
     closed: bool,
+    /// The watch's, for callbacks that were registered without one.
+    runtime: Option<Handle>,
+}
+
+/// What a subscriber is woken for.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Interest {
+    #[default]
+    Content,
+    /// Also the same content from another source, which may read as another value.
+    Typed,
 }
 
 #[derive(Default)]
 struct Mailbox {
+    interest: Interest,
     /// The snapshot before the first change that the subscriber has not seen.
     unseen_since: Option<Arc<Snapshot>>,
     waker: Option<Waker>,
@@ -26,11 +40,11 @@ struct Mailbox {
 
 impl Registry {
     pub(crate) fn new(first: Arc<Snapshot>) -> Self {
-        Self(Mutex::new(State { newest: first, mailboxes: PrefixIndex::default(), closed: false }))
+        Self(Mutex::new(State { newest: first, mailboxes: PrefixIndex::default(), closed: false, runtime: None }))
     }
 
     /// Also returns the snapshot that the first change will start from.
-    pub(crate) fn subscribe(self: &Arc<Self>, prefix: &str) -> (Subscription, Arc<Snapshot>) {
+    pub(crate) fn subscribe(self: &Arc<Self>, prefix: &str, interest: Interest) -> (Subscription, Arc<Snapshot>) {
         let mut state = lock(&self.0);
         let newest = state.newest.clone();
         let delimiter = &newest.rules().delimiter;
@@ -41,26 +55,36 @@ impl Registry {
             prefix = literal.to_text(delimiter).into();
             literal
         });
-        let id = state.mailboxes.insert(prefix.clone(), &path, Mailbox::default());
+        let id = state.mailboxes.insert(prefix.clone(), &path, Mailbox { interest, ..Mailbox::default() });
         (Subscription { registry: self.clone(), id, prefix }, newest)
     }
 
-    pub(crate) fn publish(&self, snapshot: Arc<Snapshot>, changes: &[PathChange]) {
+    pub(crate) fn lend_runtime(&self, runtime: Handle) {
+        lock(&self.0).runtime = Some(runtime);
+    }
+
+    pub(super) fn runtime(&self) -> Option<Handle> {
+        lock(&self.0).runtime.clone()
+    }
+
+    /// Returns those to wake.
+    pub(crate) fn publish(&self, snapshot: Arc<Snapshot>, difference: &Difference) -> Vec<Waker> {
         let mut state = lock(&self.0);
         let old = std::mem::replace(&mut state.newest, snapshot);
         let affected =
-            if changes.is_empty() { Vec::new() } else { state.mailboxes.affected(&old, &state.newest, changes) };
+            if difference.is_empty() { Vec::new() } else { state.mailboxes.affected(&old, &state.newest, difference) };
         let mut wakers = Vec::new();
-        for id in affected {
-            if let Some(mailbox) = state.mailboxes.get_mut(id) {
+        for (id, likeness) in affected {
+            if let Some(mailbox) = state
+                .mailboxes
+                .get_mut(id)
+                .filter(|mailbox| likeness == Likeness::Changed || mailbox.interest == Interest::Typed)
+            {
                 mailbox.unseen_since.get_or_insert_with(|| old.clone());
                 wakers.extend(mailbox.waker.take());
             }
         }
-        drop(state);
-        for waker in wakers {
-            waker.wake();
-        }
+        wakers
     }
 
     pub(crate) fn close(&self) {
@@ -73,12 +97,12 @@ impl Registry {
         }
     }
 
-    pub(super) fn take(&self, id: u64, waker: Option<&Waker>) -> Poll<Option<(Arc<Snapshot>, Arc<Snapshot>)>> {
+    pub(super) fn take(&self, id: u64, waker: Option<&Waker>) -> Poll<Option<Span>> {
         let mut guard = lock(&self.0);
-        let State { newest, mailboxes, closed } = &mut *guard;
+        let State { newest, mailboxes, closed, .. } = &mut *guard;
         let Some(mailbox) = mailboxes.get_mut(id) else { return Poll::Ready(None) };
         match mailbox.unseen_since.take() {
-            Some(old) => Poll::Ready(Some((old, newest.clone()))),
+            Some(old) => Poll::Ready(Some(Span { old, new: newest.clone() })),
             None if *closed => Poll::Ready(None),
             None => {
                 let replaced = waker.and_then(|waker| mailbox.waker.replace(waker.clone()));

@@ -1,6 +1,7 @@
 //! One remote source: its first load, and how each reading of the store is applied.
 
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBuilder};
@@ -8,8 +9,8 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
 use keystrata_core::provider::{Entry, KeyChange, Listing, WatchEvent};
 use keystrata_core::{Error, ErrorKind, Result};
-use keystrata_io::blocking;
-use tokio::sync::{Mutex, OwnedMutexGuard, watch};
+use keystrata_io::{blocking, lock};
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
 use super::Startup;
@@ -48,29 +49,32 @@ pub(crate) struct RemoteSource {
     pub(crate) timing: Timing,
     pub(super) members: Vec<Member>,
     startup: Startup,
-    pub(super) state: Arc<Mutex<State>>,
+    /// Never held across an `await`: a task on a blocked runtime would keep it from all others.
+    state: Mutex<State>,
+    /// Counts the readings that changed the replica.
+    changes: AtomicU64,
     /// Rises when a reload has moved the replica, so that a watch must start from a new listing.
     pub(super) epoch: watch::Sender<u64>,
 }
 
 #[derive(Default)]
-pub(super) struct State {
+struct State {
     /// The member that the replica is of.
     active: MemberId,
     replica: Replica,
-    /// Counts the readings that changed the replica.
-    changes: u64,
 }
 
-impl State {
-    pub(super) fn is_empty(&self) -> bool {
-        self.replica.is_empty()
-    }
-
-    pub(super) fn would_be_empty(&self, event: &WatchEvent) -> bool {
-        self.replica.would_be_empty(event)
-    }
+/// What must not have happened since a reading was taken, for it to be applied.
+#[derive(Clone, Copy)]
+pub(super) enum Unless {
+    /// A reload has moved the replica since this epoch.
+    Reloaded(u64),
+    /// The count of changes is no longer this.
+    Changed(u64),
 }
+
+/// A newer reading got there first.
+pub(super) struct Overtaken;
 
 /// What to do to the replica.
 pub(super) enum Reading {
@@ -104,7 +108,15 @@ impl RemoteSource {
     pub(super) fn new(members: Vec<Member>, startup: Startup, timing: Timing) -> Self {
         let names: Vec<&str> = members.iter().map(|member| &*member.name).collect();
         let name = if let [only] = names[..] { only.into() } else { format!("first of {}", names.join(", ")).into() };
-        Self { name, timing, members, startup, state: Arc::default(), epoch: watch::Sender::new(0) }
+        Self {
+            name,
+            timing,
+            members,
+            startup,
+            state: Mutex::default(),
+            changes: AtomicU64::new(0),
+            epoch: watch::Sender::new(0),
+        }
     }
 
     pub(super) fn member(&self, id: MemberId) -> &Member {
@@ -160,8 +172,8 @@ impl RemoteSource {
 
     pub(crate) async fn start(self: Arc<Self>) -> Result<FirstReading> {
         let answer = self.first_answer().await;
-        let mut state = self.state.clone().lock_owned().await;
         blocking(move || {
+            let mut state = lock(&self.state);
             // A keyring that cannot be used is a mistake whether or not there is anything to decrypt.
             for member in &self.members {
                 member.decoder.refresh_keys()?;
@@ -204,6 +216,16 @@ impl RemoteSource {
         None
     }
 
+    /// Whether the replica holds nothing, as far as can be told without waiting.
+    pub(super) fn is_vacant(&self) -> bool {
+        self.state.try_lock().is_ok_and(|state| state.replica.is_empty())
+    }
+
+    pub(super) async fn would_be_empty(self: &Arc<Self>, event: WatchEvent) -> Result<bool> {
+        let source = self.clone();
+        blocking(move || Ok(lock(&source.state).replica.would_be_empty(&event))).await
+    }
+
     /// Returns whether the replica changed.
     fn absorb(&self, state: &mut State, reading: Reading) -> bool {
         let (member, event) = match reading {
@@ -217,7 +239,7 @@ impl RemoteSource {
             state.replica = Replica::default();
         }
         let changed = state.replica.apply(event, self.member(member)) || is_other_member;
-        state.changes += u64::from(changed);
+        self.changes.fetch_add(u64::from(changed), Ordering::AcqRel);
         changed
     }
 
@@ -233,30 +255,50 @@ impl RemoteSource {
         Ok(Content { revision: Some(state.replica.revision()), cache, ..Content::of(layers) })
     }
 
-    /// Applies a reading and offers the result. The error is a rejection, which health has too.
+    /// Applies a reading and offers the result. The inner error is a rejection, which health has too.
     pub(super) async fn apply(
         self: &Arc<Self>,
         sink: &Sink,
-        mut state: OwnedMutexGuard<State>,
         reading: Reading,
-    ) -> Result<()> {
-        let is_light = self.is_light(&reading, &state) && !sink.may_block();
+        unless: Option<Unless>,
+    ) -> Result<Result<()>, Overtaken> {
+        if let Some(mut state) =
+            self.state.try_lock().ok().filter(|state| self.is_light(&reading, state) && !sink.may_block())
+        {
+            return self.apply_to(&mut state, sink, reading, unless);
+        }
         let (source, sink) = (self.clone(), sink.clone());
-        let work = move || match reading {
-            Reading::KeysChanged if !state.replica.needs_new_keys(source.member(state.active)) => Ok(()),
-            Reading::KeysChanged => sink.offer(source.content(&mut state, Trigger::Watch)),
+        let applied = blocking(move || Ok(source.apply_to(&mut lock(&source.state), &sink, reading, unless))).await;
+        applied.unwrap_or_else(|error| Ok(Err(error)))
+    }
+
+    fn apply_to(
+        &self,
+        state: &mut State,
+        sink: &Sink,
+        reading: Reading,
+        unless: Option<Unless>,
+    ) -> Result<Result<()>, Overtaken> {
+        match unless {
+            Some(Unless::Reloaded(epoch)) if *self.epoch.borrow() != epoch => return Err(Overtaken),
+            Some(Unless::Changed(count)) if self.changes.load(Ordering::Acquire) != count => return Err(Overtaken),
+            _ => {}
+        }
+        let _turn = sink.begin_reading();
+        Ok(match reading {
+            Reading::KeysChanged if !state.replica.needs_new_keys(self.member(state.active)) => Ok(()),
+            Reading::KeysChanged => sink.offer(self.content(state, Trigger::Watch)),
             Reading::Event { .. } => {
-                source.absorb(&mut state, reading);
-                sink.deliver(source.content(&mut state, Trigger::Watch))
+                self.absorb(state, reading);
+                sink.deliver(self.content(state, Trigger::Watch))
             }
             Reading::Reload(_) => {
-                if source.absorb(&mut state, reading) {
-                    source.epoch.send_modify(|epoch| *epoch += 1);
+                if self.absorb(state, reading) {
+                    self.epoch.send_modify(|epoch| *epoch += 1);
                 }
-                sink.deliver(source.content(&mut state, Trigger::Reload))
+                sink.deliver(self.content(state, Trigger::Reload))
             }
-        };
-        if is_light { work() } else { blocking(work).await }
+        })
     }
 
     /// Whether applying it cannot block: no decryption, no outside reference and little to parse.
@@ -281,12 +323,11 @@ impl RemoteSource {
     pub(crate) async fn reload(self: Arc<Self>, sink: Sink) -> Result<()> {
         // If something else lands while we fetch, there is no telling which of the two is newer.
         for _ in 0..3 {
-            let changes_before = self.state.lock().await.changes;
+            let unless = Unless::Changed(self.changes.load(Ordering::Acquire));
             let answer =
                 self.elect(self.members.len()).await.inspect_err(|error| self.report_failure(&sink, error.clone()))?;
-            let state = self.state.clone().lock_owned().await;
-            if state.changes == changes_before {
-                return self.apply(&sink, state, Reading::Reload(answer)).await;
+            if let Ok(outcome) = self.apply(&sink, Reading::Reload(answer), Some(unless)).await {
+                return outcome;
             }
         }
         // Overtaken each time, so what is served is newer than this call.

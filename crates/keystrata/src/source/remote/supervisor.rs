@@ -13,7 +13,7 @@ use keystrata_io::{blocking, unreachable};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::member::Member;
-use super::reading::{MemberId, Reading, RemoteSource};
+use super::reading::{MemberId, Overtaken, Reading, RemoteSource, Unless};
 use crate::engine::Sink;
 use crate::source::FILE_HEARTBEAT;
 
@@ -83,16 +83,20 @@ impl RemoteSource {
                 sink.contacted();
                 continue;
             }
-            let state = self.state.clone().lock_owned().await;
-            if *self.epoch.borrow() != opening_epoch {
-                return Ok(());
-            }
+
             // A member that has lost its key gives way to the next, if that has one.
-            if is_group && state.would_be_empty(&event) && self.elect(self.members.len()).await?.member != followed {
+            if is_group
+                && self.would_be_empty(event.clone()).await?
+                && self.elect(self.members.len()).await?.member != followed
+            {
                 return Ok(());
             }
-            if let Err(error) = self.apply(sink, state, Reading::Event { member: followed, event }).await {
-                tracing::debug!(%error, "an update was rejected");
+            match self
+                .apply(sink, Reading::Event { member: followed, event }, Some(Unless::Reloaded(opening_epoch)))
+                .await
+            {
+                Ok(outcome) => outcome.unwrap_or_else(|error| tracing::debug!(%error, "an update was rejected")),
+                Err(Overtaken) => return Ok(()),
             }
         }
     }
@@ -121,10 +125,7 @@ impl RemoteSource {
     async fn better_member(&self, followed: MemberId) {
         loop {
             sleep(self.timing.heartbeat).await;
-            // Queueing for the lock here would deadlock: this future is not polled while the
-            // same task waits for it elsewhere.
-            let is_vacant = self.state.try_lock().is_ok_and(|state| state.is_empty());
-            let rivals = if is_vacant { self.members.len() } else { followed.0 };
+            let rivals = if self.is_vacant() { self.members.len() } else { followed.0 };
             if self.elect(rivals).await.is_ok_and(|winner| winner.member != followed && !winner.is_empty()) {
                 return;
             }
@@ -148,7 +149,7 @@ impl RemoteSource {
             };
             let Ok(armed) = blocking(arm).await else { return };
             watch = armed;
-            if let Err(error) = self.apply(sink, self.state.clone().lock_owned().await, Reading::KeysChanged).await {
+            if let Ok(Err(error)) = self.apply(sink, Reading::KeysChanged, None).await {
                 tracing::debug!(%error, "a source is rejected with the current keys");
             }
             while watch.wait(FILE_HEARTBEAT).await.is_none() {}

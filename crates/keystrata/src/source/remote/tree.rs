@@ -13,6 +13,9 @@ use crate::source::decode::empty_tree;
 /// Where `.` separates keys, a last word such as `env` or `conf` is far likelier a name.
 const EXTENSIONS_AFTER_DOTS: [&str; 6] = ["json", "json5", "jsonc", "yaml", "yml", "toml"];
 
+/// Removing a key shifts those after it, so past this many it is cheaper to start over.
+const MOST_REMOVALS: usize = 8;
+
 /// Where a stored key is mounted.
 pub(super) struct Location {
     pub(super) path: KeyPath,
@@ -45,6 +48,8 @@ pub(super) struct Tree {
     mounted: BTreeMap<Mount, Value>,
     /// `None` when it must be put together anew.
     root: Option<Value>,
+    /// Keys removed since the root was last asked for.
+    removals: usize,
 }
 
 /// A stored key at its path. They sort by path, so a key comes before those beneath it.
@@ -68,7 +73,8 @@ impl Tree {
     pub(super) fn remove(&mut self, path: &KeyPath, key: &str) {
         let mount = Mount { path: path.clone(), key: key.to_owned() };
         if self.mounted.remove(&mount).is_some() {
-            self.root = self.root.take().filter(|_| !self.overlaps(&mount));
+            self.removals += 1;
+            self.root = self.root.take().filter(|_| self.removals <= MOST_REMOVALS && !self.overlaps(&mount));
             if let Some(root) = &mut self.root {
                 prune(root, &path.segments().collect::<Vec<_>>());
             }
@@ -100,6 +106,7 @@ impl Tree {
     }
 
     pub(super) fn root(&mut self) -> Result<Value> {
+        self.removals = 0;
         let root = self.root.take().map_or_else(|| self.assemble(), Ok)?;
         Ok(self.root.insert(root).clone())
     }

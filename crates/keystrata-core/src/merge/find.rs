@@ -1,0 +1,159 @@
+//! Puts together the value at a path from all the places that spell it.
+
+use std::borrow::Cow;
+
+use smallvec::SmallVec;
+
+use super::trees::merge;
+use crate::value::convert::{as_embedded, text_as_list};
+use crate::value::key_match::Letters;
+use crate::value::lookup::{Fit, Reach, Spelling, Syntax, set_twice};
+use crate::value::mark;
+use crate::value::path::{Segment, list_index, parts};
+use crate::{Map, Result, Value};
+
+/// What a tree holds at one path.
+#[derive(Clone)]
+pub(crate) struct Found<'a> {
+    pub(crate) value: Cow<'a, Value>,
+    /// The map that higher layers imply where `value` is not one: `tls.cert` above `tls: true`.
+    /// Only the type being read can say which of the two is meant.
+    pub(crate) rival: Option<Value>,
+}
+
+impl<'a> Found<'a> {
+    pub(crate) fn plain(value: &'a Value) -> Self {
+        Self { value: Cow::Borrowed(value), rival: None }
+    }
+}
+
+impl Syntax<'_> {
+    pub(crate) fn find<'a>(self, root: &'a Value, path: &[Segment<'_>]) -> Result<Option<Found<'a>>> {
+        let spellings = self.spellings(root, path, Reach::Beneath)?;
+        // A key that was written with dots may have been merged into one that is nested.
+        if spellings.is_empty() && path.iter().any(|segment| parts(&segment.text, self.delimiter).len() > 1) {
+            return self.find(root, &self.unfolded(path.iter().map(|segment| &*segment.text)));
+        }
+        // `hosts.a.example` may be a neighbour of `hosts.a`, and no part of it.
+        self.join_marking(&spellings, path, mark::SPARE)
+    }
+
+    pub(crate) fn join<'a>(self, spellings: &[Spelling<'a>], path: &[Segment<'_>]) -> Result<Option<Found<'a>>> {
+        self.join_marking(spellings, path, 0)
+    }
+
+    /// `marks` go on the keys that continue after the path.
+    fn join_marking<'a>(
+        self,
+        spellings: &[Spelling<'a>],
+        path: &[Segment<'_>],
+        marks: u16,
+    ) -> Result<Option<Found<'a>>> {
+        if let [Spelling { value, fit: Fit::Whole | Fit::WholeVariable, .. }] = spellings {
+            return Ok(Some(Found::plain(value)));
+        }
+        let Some(base) = self.whole(spellings, path)? else {
+            return Ok(self
+                .continued(None, spellings.iter(), marks)?
+                .map(|implied| Found { value: Cow::Owned(implied), rival: None }));
+        };
+        if base.is_container() {
+            return Ok(Some(Found {
+                value: self.continued(Some(&base), spellings.iter(), marks)?.map_or(base, Cow::Owned),
+                rival: None,
+            }));
+        }
+        let rivals = spellings.iter().filter(|spelling| spelling.value.has(mark::RIVAL));
+        let embedded =
+            rivals.clone().next().and_then(|_| as_embedded(&base)).filter(|parsed| parsed.as_map().is_some());
+        let rival =
+            self.continued(embedded.as_ref(), rivals, marks)?.map(|rival| rival.marked(mark::IMPLIED | mark::RIVAL));
+        Ok(Some(Found { value: base, rival }))
+    }
+
+    /// What spells all of the path and no more.
+    fn whole<'a>(self, spellings: &[Spelling<'a>], path: &[Segment<'_>]) -> Result<Option<Cow<'a, Value>>> {
+        let mut values: SmallVec<[Cow<'a, Value>; 2]> = SmallVec::new();
+        let mut variable: Option<&Value> = None;
+        for Spelling { value, fit, .. } in spellings {
+            match fit {
+                Fit::Whole => values.push(Cow::Borrowed(value)),
+                Fit::WholeVariable => match variable.replace(value) {
+                    Some(other) if other != *value => return Err(set_twice(other, value)),
+                    _ => values.push(Cow::Borrowed(value)),
+                },
+                Fit::Within(length) => {
+                    let Some(parsed) = as_embedded(value).or_else(|| text_as_list(value).ok()) else { continue };
+                    let inner = self.find(&parsed, &path[path.len() - length..])?;
+                    values.extend(inner.map(|found| Cow::Owned(found.value.into_owned())));
+                }
+                Fit::Continued(_) | Fit::ContinuedVariable(_) => {}
+            }
+        }
+        if values.last().is_none_or(|top| top.as_map().is_none()) || values.len() == 1 {
+            return Ok(values.pop());
+        }
+        Ok(Some(Cow::Owned(merge(&values.iter().map(|value| Some(&**value)).collect::<Vec<_>>(), None, self)?)))
+    }
+
+    /// `base` with the keys and variables that continue after the path, if there are any.
+    fn continued<'a, 'v: 'a>(
+        self,
+        base: Option<&Value>,
+        spellings: impl Iterator<Item = &'a Spelling<'v>>,
+        marks: u16,
+    ) -> Result<Option<Value>> {
+        let (mut keys, mut variables, mut first) = (Map::new(), Vec::new(), None);
+        for Spelling { value, fit, .. } in spellings {
+            match fit {
+                Fit::Continued(rest) => self.file(&mut keys, rest, (*value).clone().marked(marks))?,
+                Fit::ContinuedVariable(rest) => variables.push((*rest, *value)),
+                _ => continue,
+            }
+            first.get_or_insert(*value);
+        }
+        let Some(first) = first else { return Ok(None) };
+        if base.is_some_and(|base| base.as_map().is_none()) {
+            keys = keys
+                .iter()
+                .filter(|(key, _)| list_index(key).is_some())
+                .map(|(key, item)| (key, item.clone()))
+                .collect();
+        }
+        let keys = first.holding(keys, mark::PATCH | if base.is_none() { mark::IMPLIED } else { 0 });
+        let mut joined = if base.is_some() { merge(&[base, Some(&keys)], None, self)? } else { keys };
+        // Found before any is added, so that the map's index is made once.
+        let replaced =
+            |map: &Map, name| map.spelling(&Letters::of(name)).first().map(|&position| map.at(position).0.to_owned());
+        let names: Vec<_> =
+            variables.iter().map(|(name, _)| joined.as_map().and_then(|map| replaced(map, name))).collect();
+        if let Some(map) = joined.as_map_mut() {
+            for ((name, value), known) in variables.into_iter().zip(names) {
+                map.insert(known.as_deref().unwrap_or(name), value.clone());
+            }
+        }
+        Ok(Some(joined))
+    }
+
+    /// Adds what is left of a key, above whatever is there. It stays one key, unless it starts
+    /// with a list's index.
+    pub(super) fn file(self, map: &mut Map, rest: &[&str], value: Value) -> Result<()> {
+        if let [index, further @ ..] = rest
+            && !further.is_empty()
+            && list_index(index).is_some()
+        {
+            if map.get(index).is_none() {
+                map.insert(index, value.holding(Map::new(), mark::PATCH));
+            }
+            if let Some(item) = map.get_mut(index).and_then(Value::as_map_mut) {
+                return self.file(item, further, value);
+            }
+        }
+        let key = rest.join(self.delimiter);
+        match map.resolve(&key, self.case)?.filter(|_| value.as_map().is_some()) {
+            Some(position) => *map.at_mut(position) = merge(&[Some(map.at(position).1), Some(&value)], None, self)?,
+            None => drop(map.insert(&key, value)),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,277 @@
+//! Files the variables of every layer under the keys that their names spell.
+//!
+//! What no key accounts for is kept as a loose key, for typed reads to match against fields.
+
+use super::alias::AliasUse;
+use super::env_names::{Reading, Variable, best_reading};
+use super::layer::Layer;
+use super::rules::Rules;
+use super::trees::merge;
+use crate::value::convert::{as_embedded, text_as_list, text_as_map};
+use crate::value::key_match::{Letters, words};
+use crate::value::lookup::{Fit, Reach, Syntax, set_twice};
+use crate::value::mark;
+use crate::value::path::{Segment, list_index};
+use crate::{Case, KeyPath, Map, Result, Value, View};
+
+/// Variables of one rank: a layer's own, or those that it gives by an old name.
+struct Batch {
+    layer: usize,
+    variables: Vec<Variable>,
+    placed: Value,
+}
+
+/// Each round makes keys known to the next, in every layer, so that all layers file a name alike.
+#[derive(Clone, Copy, PartialEq)]
+enum Round {
+    /// JSON objects that a name with `__` leads into.
+    OuterObjects,
+    Levels,
+    Objects,
+    Words,
+}
+
+pub(super) fn place_variables(layers: &mut [Layer], rules: &Rules, aliases_used: &mut Vec<AliasUse>) -> Result<()> {
+    let syntax = rules.syntax();
+    let documents: Vec<Value> =
+        [&rules.declared].into_iter().chain(layers.iter().map(|layer| &layer.tree)).cloned().collect();
+    let mut batches = Vec::new();
+    for (layer, given) in
+        layers.iter().enumerate().filter_map(|(index, layer)| Some((index, layer.variables.as_ref()?)))
+    {
+        let ranks = by_current_names(given, &documents, rules, aliases_used)?
+            .into_iter()
+            .filter(|variables| !variables.is_empty());
+        batches.extend(ranks.map(|variables| Batch { layer, variables, placed: Layer::assignments() }));
+    }
+    let rounds = assign_rounds(&mut batches);
+    let mut loose = Vec::new();
+    for round in [Round::OuterObjects, Round::Levels, Round::Objects, Round::Words] {
+        for (index, rounds) in rounds.iter().enumerate().filter(|(_, rounds)| rounds.contains(&round)) {
+            let roots: Vec<Value> = batches.iter().map(|batch| &batch.placed).chain(&documents).cloned().collect();
+            let Batch { variables, placed, .. } = &mut batches[index];
+            for (variable, _) in variables.iter().zip(rounds).filter(|(_, own)| **own == round) {
+                let blame = |error| variable.value.blame(error);
+                rules.limits.check_depth(variable.name.matches("__").count() + 1).map_err(blame)?;
+                let reading = best_reading(&variable.name, &roots, syntax).map_err(blame)?;
+                let path = place(placed, variable, &reading, syntax).map_err(blame)?;
+                if matches!(round, Round::OuterObjects | Round::Objects) {
+                    open_if_continued(placed, &path, &documents, syntax).map_err(blame)?;
+                }
+                loose.extend(
+                    placed.get_path(&path).is_some_and(|value| value.has(mark::SPLITTABLE)).then_some((index, path)),
+                );
+            }
+        }
+    }
+    mark_rivals(&mut batches, &loose, layers, syntax)?;
+    // Explicit bindings are already in the layer's tree, and beat a name that merely matches.
+    for Batch { layer, placed, .. } in batches.iter().rev() {
+        let beneath =
+            merge(&[Some(placed), Some(&layers[*layer].tree)], None, Syntax { case: Case::Insensitive, ..syntax })?;
+        layers[*layer].tree = beneath;
+    }
+    Ok(())
+}
+
+/// The variables that an alias renames, and then the others.
+fn by_current_names(
+    given: &[Variable],
+    documents: &[Value],
+    rules: &Rules,
+    used: &mut Vec<AliasUse>,
+) -> Result<[Vec<Variable>; 2]> {
+    let (mut renamed, mut kept) = (Vec::new(), Vec::new());
+    for variable in given {
+        let (mut current, mut is_certain) = (variable.clone(), true);
+        for alias in &rules.aliases {
+            let Some(rest) = alias.rest_of(&current.name) else { continue };
+            let is_exact = rest.is_empty() || current.name.contains("__");
+            if !is_exact {
+                // `THREADS_MAX` may be a key of its own beside the old name `threads`.
+                let is_known = best_reading(&current.name, documents, rules.syntax())
+                    .is_ok_and(|known| known.rest.len() < rest.len());
+                let path = rules.syntax().unfolded(alias.new.segments());
+                let mut shapes = Vec::new();
+                for tree in documents {
+                    shapes.extend(
+                        rules
+                            .syntax()
+                            .find(tree, &path)?
+                            .filter(|new| !new.value.is_null())
+                            .map(|new| new.value.is_container()),
+                    );
+                }
+                if is_known || (!shapes.is_empty() && !shapes.contains(&true)) {
+                    continue;
+                }
+                is_certain &= !shapes.is_empty();
+            }
+            used.extend(alias.used_at(&variable.value).filter(|_| is_certain));
+            let segments = alias.new.segments().chain([rest]).filter(|segment| !segment.is_empty());
+            current.name = segments.collect::<Vec<_>>().join(if is_exact { "__" } else { "_" });
+        }
+        let spare = |variable: Variable| Variable { value: variable.value.marked(mark::SPARE), ..variable };
+        match (current.name == variable.name, is_certain) {
+            (true, _) => kept.push(current),
+            (false, true) => renamed.push(current),
+            (false, false) => {
+                renamed.push(spare(current));
+                kept.push(spare(variable.clone()));
+            }
+        }
+    }
+    Ok([renamed, kept])
+}
+
+/// Orders each batch, and opens the JSON objects that other variables add to.
+fn assign_rounds(batches: &mut [Batch]) -> Vec<Vec<Round>> {
+    let is_object =
+        |variable: &Variable| variable.value.as_str().is_some_and(|text| text.trim_start().starts_with('{'));
+    let mut names = Vec::new();
+    if batches.iter().flat_map(|batch| &batch.variables).any(is_object) {
+        for (index, batch) in batches.iter().enumerate() {
+            names.extend(batch.variables.iter().map(|variable| (variable.name.to_lowercase(), index)));
+        }
+        names.sort();
+    }
+    let round_of = |variable: &mut Variable, own: usize| {
+        let plain = if variable.name.contains("__") { Round::Levels } else { Round::Words };
+        if !is_object(variable) {
+            return plain;
+        }
+        let start = variable.name.to_lowercase() + "_";
+        let within = names[names.partition_point(|(name, _)| *name < start)..]
+            .iter()
+            .take_while(|(name, _)| name.starts_with(&start));
+        let has_levels = within.clone().any(|(name, _)| name[start.len()..].starts_with('_'));
+        // Beside `KEY_FILE` alone, `KEY` may yet be read as the text that it is.
+        if let Some(object) =
+            as_embedded(&variable.value).filter(|_| has_levels || within.clone().any(|(_, batch)| *batch != own))
+        {
+            variable.value = object.marked(variable.value.marks & mark::OF_KEY);
+        }
+        if has_levels || plain == Round::Levels { Round::OuterObjects } else { Round::Objects }
+    };
+    let rounds = batches.iter_mut().enumerate().map(|(index, batch)| {
+        // A list before its items.
+        batch.variables.sort_by(|one, other| (one.name.len(), &one.name).cmp(&(other.name.len(), &other.name)));
+        batch.variables.iter_mut().map(|variable| round_of(variable, index)).collect()
+    });
+    rounds.collect()
+}
+
+/// Returns where the variable went.
+fn place(placed: &mut Value, variable: &Variable, reading: &Reading<'_>, syntax: Syntax<'_>) -> Result<KeyPath> {
+    let (mut keys, mut value) = (reading.path.clone(), variable.value.clone());
+    let unknown = reading.rest.to_lowercase();
+    if reading.rest.is_empty() {
+        value = shaped_like(value, reading.known)?;
+    } else {
+        keys.extend(unknown.split("__").filter(|part| !part.is_empty()));
+        value.marks |= if variable.name.contains("__") { mark::LOOSE } else { mark::LOOSE | mark::SPLITTABLE };
+    }
+    // Two layers may spell one key in two cases, and two variables must not make twins of it.
+    let path = respelled(&keys, placed, if reading.has_twins { Case::Sensitive } else { syntax.case });
+    let mut is_within_list = false;
+    for length in 1..=keys.len() {
+        match placed.get_path(&path.prefix(length)) {
+            Some(other) if length == keys.len() && *other == value => return Ok(path),
+            // An item of a list that another variable gave may be patched.
+            Some(other) if matches!(other.view(), View::List(_)) => is_within_list = true,
+            // The name with more levels says more exactly what it means.
+            Some(other) if length == keys.len() && other.as_map().is_some() && value.is_container() => {
+                value = merge(&[Some(&value), Some(other)], None, syntax)?;
+            }
+            Some(other)
+                if other.place != value.place
+                    && !is_within_list
+                    && (other.is_text()
+                        || other.has(mark::PATCH) && length == keys.len() && value.as_str().is_some()) =>
+            {
+                return Err(set_twice(other, &value).at_key(path.prefix(length)));
+            }
+            Some(_) => {}
+            None if length < keys.len() => {
+                // Whoever reads a guessed key must know that it is one, whichever variable made it.
+                let is_guess = length > reading.path.len() || reading.guessed.contains(&length);
+                let marks = if is_guess { mark::PATCH | mark::LOOSE } else { mark::PATCH };
+                placed.set_path(&path.prefix(length), value.holding(Map::new(), marks), Case::Sensitive)?;
+            }
+            None => {}
+        }
+    }
+    placed.set_path(&path, value, Case::Sensitive).map(|()| path)
+}
+
+/// A key `db.host` makes `db` a section as much as a map does.
+fn open_if_continued(placed: &mut Value, path: &KeyPath, documents: &[Value], syntax: Syntax<'_>) -> Result<()> {
+    let Some((text, object)) = placed.get_path(path).and_then(|text| Some((text, as_embedded(text)?))) else {
+        return Ok(());
+    };
+    let (object, segments) = (object.marked(text.marks & mark::OF_KEY), syntax.unfolded(path.segments()));
+    for tree in documents {
+        if syntax.spellings(tree, &segments, Reach::Beneath)?.iter().any(|found| matches!(found.fit, Fit::Continued(_)))
+        {
+            return placed.set_path(path, object, Case::Sensitive);
+        }
+    }
+    Ok(())
+}
+
+/// `keys` as far as `tree` has them in another case.
+fn respelled(keys: &[&str], tree: &Value, case: Case) -> KeyPath {
+    let mut parent = Some(tree);
+    let respell = |&key: &&str| {
+        let known = parent.and_then(Value::as_map).and_then(|map| Some(map.at(map.resolve(key, case).ok()??)));
+        let key = known.map_or(key, |(known, _)| known).to_owned();
+        parent = parent.and_then(|parent| parent.get_path(&KeyPath::root().child(&key)));
+        key
+    };
+    keys.iter().map(respell).collect()
+}
+
+/// Text that replaces a list or map becomes one at once, so that paths into it keep working.
+fn shaped_like(text: Value, known: &Value) -> Result<Value> {
+    let has_only_indexes = |map: &Map| !map.is_empty() && map.iter().all(|(key, _)| list_index(key).is_some());
+    let mut shaped = match known.view() {
+        View::List(_) => text_as_list(&text)?,
+        View::Map(map) => match text_as_map(&text)? {
+            Some(object) => object,
+            None if known.has(mark::PATCH) && has_only_indexes(map) => text_as_list(&text)?,
+            None => text,
+        },
+        _ => text,
+    };
+    shaped.marks |= known.marks & (mark::LOOSE | mark::SPLITTABLE);
+    Ok(shaped)
+}
+
+/// Marks each loose variable that no scalar of its own rank or a higher one stands in the way of.
+fn mark_rivals(batches: &mut [Batch], loose: &[(usize, KeyPath)], layers: &[Layer], syntax: Syntax<'_>) -> Result<()> {
+    let mut rivals = Vec::new();
+    for (own, path) in loose {
+        let (Batch { layer, placed, .. }, mut keys) = (&batches[*own], path.segments());
+        let name = keys.next_back().unwrap_or_default();
+        let above = batches[own + 1..]
+            .iter()
+            .map(|batch| &batch.placed)
+            .chain(layers[*layer..].iter().map(|layer| &layer.tree));
+        let parent: Vec<Segment<'_>> = syntax.unfolded(keys).into_vec();
+        let mut is_outranked = false;
+        for tree in above.chain([placed]) {
+            let is_in_the_way = |other: &Value| {
+                other.as_map().is_none() && !(std::ptr::eq(tree, placed) && as_embedded(other).is_some())
+            };
+            for found in syntax.spellings(tree, &parent, Reach::Whole)?.iter().filter(|found| found.fit == Fit::Whole) {
+                let Some(map) = found.value.as_map() else { continue };
+                let mut starts = words(name).skip(1).flat_map(|(cut, _)| map.spelling(&Letters::of(&name[..cut])));
+                is_outranked |= starts.any(|position| is_in_the_way(map.at(position).1));
+            }
+        }
+        if !is_outranked {
+            rivals.extend(placed.get_path(path).map(|value| (*own, path, value.clone().marked(mark::RIVAL))));
+        }
+    }
+    rivals.into_iter().try_for_each(|(batch, path, value)| batches[batch].placed.set_path(path, value, Case::Sensitive))
+}

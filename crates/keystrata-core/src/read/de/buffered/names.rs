@@ -1,0 +1,108 @@
+//! Finding a struct's fields where serde does not list them, by trying how each key could be spelled.
+
+use super::draft::{Draft, Entry};
+use super::probe::Frame;
+use crate::Value;
+use crate::read::de::fault::{CANARY, Cause};
+use crate::value::key_match::words;
+use crate::value::mark;
+use crate::value::path::parts;
+
+/// Word boundaries are guessed only in names up to this long.
+const LONGEST_GUESS: usize = 28;
+
+/// How hard to look for the field that a key means.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Effort {
+    /// Its words, in each of serde's styles.
+    Styles,
+    /// Also as if it had lost its word boundaries, as `maxidletime` has.
+    Boundaries,
+}
+
+fn capitalized(word: &str) -> String {
+    let mut letters = word.chars();
+    letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).collect()
+}
+
+fn humped(words: &[&str], names: &mut Vec<String>) {
+    let Some((first, rest)) = words.split_first() else { return };
+    let rest: String = rest.iter().map(|word| capitalized(word)).collect();
+    names.extend([format!("{first}{rest}"), capitalized(first) + &rest]);
+}
+
+fn styled(words: &[&str], names: &mut Vec<String>) {
+    humped(words, names);
+    for joined in ["_", "-", "", "."].map(|between| words.join(between)) {
+        names.extend([joined.to_uppercase(), capitalized(&joined), joined]);
+    }
+}
+
+/// Calls `each` with `letters` cut into two, three or four words in every way.
+fn with_boundaries<'a>(letters: &'a str, done: &[&'a str], each: &mut dyn FnMut(&[&str])) {
+    for (word, rest) in (1..letters.len()).filter_map(|cut| letters.split_at_checked(cut)) {
+        each(&[done, &[word, rest]].concat());
+        // Words of one letter are rare, and allowing them everywhere would multiply the guesses.
+        if word.len() > 1 && done.len() < 2 {
+            with_boundaries(rest, &[done, &[word]].concat(), each);
+        }
+    }
+}
+
+/// The names of the fields that could claim `key`.
+pub(super) fn candidates(key: &str, value: &Value, delimiter: &str, effort: Effort) -> Vec<String> {
+    let (mut names, first) = (Vec::new(), parts(key, delimiter)[0]);
+    let lowered: Vec<String> = words(first).map(|(_, word)| word.to_lowercase()).collect();
+    let lowered: Vec<&str> = lowered.iter().map(String::as_str).collect();
+    let shortest = if value.has(mark::SPLITTABLE) { 1 } else { lowered.len() };
+    for start in (shortest..=lowered.len()).map(|length| &lowered[..length]) {
+        match (effort, start) {
+            (Effort::Styles, _) => styled(start, &mut names),
+            (Effort::Boundaries, [letters]) if letters.len() <= LONGEST_GUESS => {
+                with_boundaries(letters, &[], &mut |words| {
+                    humped(words, &mut names);
+                    names.extend(["_", "-"].iter().filter(|_| value.is_loose()).map(|between| words.join(between)));
+                })
+            }
+            (Effort::Boundaries, _) => {}
+        }
+    }
+    if effort == Effort::Styles {
+        names.extend(
+            [key, first].into_iter().flat_map(|name| [name.to_owned(), name.to_lowercase(), name.to_uppercase()]),
+        );
+        // A variable for `labels_file` is filed within `labels`, if that is known as a map.
+        let inner =
+            value.as_map().into_iter().flat_map(|map| map.iter()).filter(|(_, inner)| inner.has(mark::SPLITTABLE));
+        for (name, _) in inner {
+            let all: Vec<&str> = lowered.iter().copied().chain(words(name).map(|(_, word)| word)).collect();
+            (lowered.len() + 1..=all.len()).for_each(|length| styled(&all[..length], &mut names));
+        }
+    }
+    names
+}
+
+/// Those of `names` that the struct at `frame` has fields for, once it has seen `before`.
+pub(super) fn fields_among(frame: &Frame<'_>, before: &[Entry], names: &[String]) -> Vec<String> {
+    if names.is_empty() {
+        return Vec::new();
+    }
+    // A map that takes any key trips over the canary first, and a strict struct lists its fields at it.
+    let canary = (Draft::text(CANARY), Draft::Bytes([0xff].into()));
+    let poisoned = names.iter().map(|name| (Draft::text(name), Draft::POISON));
+    let outcome = frame.probe(Draft::Map(before.iter().cloned().chain([canary]).chain(poisoned).collect()));
+    let listed = outcome
+        .heard
+        .iter()
+        .flat_map(|cause| if let Cause::UnknownField { fields, .. } = cause { *fields } else { &[] });
+    let mut found: Vec<String> = listed.map(|field| (*field).to_owned()).collect();
+    if !outcome.wants().is_empty() || outcome.duplicate().is_some() {
+        match names.split_at(names.len() / 2) {
+            ([], only) => found.extend_from_slice(only),
+            (first, second) => {
+                found.extend([first, second].into_iter().flat_map(|half| fields_among(frame, before, half)))
+            }
+        }
+    }
+    found
+}

@@ -1,0 +1,77 @@
+//! Which layer a key comes from, for what merging could not settle without the type: two variants
+//! of an enum, or two names of a field.
+
+use super::notes::{Context, Trail};
+use crate::merge::references::expand;
+use crate::merge::trees::merge;
+use crate::value::mark;
+use crate::{KeyPath, Level, Map, Place, Result, Value};
+
+/// A layer's place in the stack, lowest first.
+pub(super) type Rank = usize;
+
+/// A layer that names another variant than the one that wins.
+#[derive(Clone, Copy)]
+pub(super) struct Superseded {
+    pub(super) rank: Rank,
+    /// The program gave it as one whole value, so none of its fields is meant for another variant.
+    pub(super) is_whole_default: bool,
+}
+
+impl Context<'_> {
+    /// What each layer has at `path`, highest first.
+    fn holders(&self, path: &KeyPath) -> impl Iterator<Item = (Rank, Value)> {
+        self.depends_on_sources.set(true);
+        let syntax = self.scene.rules.syntax();
+        let segments = syntax.unfolded(path.segments());
+        self.scene.layers.iter().enumerate().rev().filter_map(move |(rank, layer)| {
+            // A layer in which the path is ambiguous has no say.
+            let found = syntax.find(&layer.tree, &segments).ok()??;
+            Some((rank, found.value.into_owned()))
+        })
+    }
+
+    pub(super) fn rank(&self, trail: &Trail<'_>) -> Option<Rank> {
+        self.holders(&trail.path(self.scene.rules)).next().map(|(rank, _)| rank)
+    }
+
+    /// The layers that have something at `trail`, lowest first.
+    pub(super) fn ranks(&self, trail: &Trail<'_>) -> Vec<Rank> {
+        let mut ranks: Vec<Rank> = self.holders(&trail.path(self.scene.rules)).map(|(rank, _)| rank).collect();
+        ranks.reverse();
+        ranks
+    }
+
+    /// `value` without the keys that only the layers up to `floor` have.
+    pub(super) fn above(&self, floor: Rank, value: &Value, trail: &Trail<'_>) -> Value {
+        let Some(map) = value.as_map() else { return value.clone() };
+        let kept = map.iter().filter_map(|(key, child)| {
+            let trail = Trail::Key(trail, key);
+            self.rank(&trail).is_none_or(|rank| rank > floor).then(|| (key, self.above(floor, child, &trail)))
+        });
+        value.holding(kept.collect(), value.marks)
+    }
+
+    /// The highest layer whose `tag`, in the map at `trail`, is not the winning one.
+    pub(super) fn superseded(&self, trail: &Trail<'_>, tag: &str) -> Option<Superseded> {
+        let path = trail.path(self.scene.rules);
+        let at_tag = path.child(tag);
+        let mut tags = self.holders(&at_tag).filter_map(|(rank, value)| Some((rank, value.to_text()?)));
+        let (_, winner) = tags.next()?;
+        let (rank, _) = tags.find(|(_, other)| !self.scene.rules.case.equates(other.trim(), winner.trim()))?;
+        let (_, whole) = self.holders(&path).find(|(holder, _)| *holder == rank)?;
+        let is_whole_default = !whole.has(mark::PATCH) && whole.place.as_deref() == Some(&Place::Default);
+        Some(Superseded { rank, is_whole_default })
+    }
+
+    /// What stands in for a section that is written with nothing in it.
+    pub(super) fn defaults(&self, trail: &Trail<'_>) -> Result<Value> {
+        let path = trail.path(self.scene.rules);
+        let is_default = |(rank, value): &(Rank, Value)| {
+            self.scene.layers[*rank].level <= Level::DEFAULT && value.as_map().is_some()
+        };
+        let defaults: Vec<Value> = self.holders(&path).filter(is_default).map(|(_, value)| value).collect();
+        let merged = merge(&defaults.iter().rev().map(Some).collect::<Vec<_>>(), None, self.scene.rules.syntax())?;
+        if defaults.is_empty() { Ok(Map::new().into()) } else { expand(&merged, self.scene.root, self.scene.rules) }
+    }
+}

@@ -1,0 +1,227 @@
+//! Converting one value to the kind that is wanted of it.
+
+use std::borrow::Cow;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::de::Expected;
+
+use super::fault::{Cause, Fault, Read};
+use super::fields::{match_fields, spread_loose};
+use super::notes::Trail;
+use super::reader::Reader;
+use crate::value::convert::{parse_bool, parse_duration, parse_float, parse_integer, text_as_list, text_as_map};
+use crate::value::mark;
+use crate::{Error, ErrorKind, Map, Place, Target, Value, View};
+
+impl<'a> Reader<'a> {
+    #[cold]
+    pub(super) fn mismatch(&self, expected: &dyn Expected) -> Fault {
+        match self.value.view() {
+            _ if self.value.has(mark::IMPLIED) => Fault::new(Cause::NotImplied),
+            View::String(_) => Fault::mismatch(expected, "text that is not one"),
+            other => Fault::mismatch(expected, other.kind_name()),
+        }
+    }
+
+    /// The value to convert, after any hook has had its say.
+    #[inline]
+    pub(super) fn prepared(&self, target: Target) -> Read<Cow<'a, Value>> {
+        if self.context.scene.rules.hooks.is_empty() && !self.value.has(mark::SPLITTABLE) {
+            return Ok(Cow::Borrowed(self.value));
+        }
+        self.prepared_slowly(target)
+    }
+
+    #[inline(never)]
+    fn prepared_slowly(&self, target: Target) -> Read<Cow<'a, Value>> {
+        if self.value.is_container() {
+            return Ok(Cow::Borrowed(self.value));
+        }
+        self.claim_variable()?;
+        for hook in &self.context.scene.rules.hooks {
+            if let Some(converted) = hook(self.value, target).map_err(|message| Fault::new(Cause::Custom(message)))? {
+                return Ok(Cow::Owned(self.value.pass_on(converted)));
+            }
+        }
+        Ok(Cow::Borrowed(self.value))
+    }
+
+    /// The variable that this value is, if more than one field could take it.
+    pub(super) fn loose_variable(&self) -> Option<String> {
+        let is_loose =
+            !matches!(self.trail, Trail::Root(_)) && self.value.has(mark::SPLITTABLE) && !self.value.is_container();
+        is_loose.then(|| self.value.origin()).flatten().map(|origin| origin.to_string())
+    }
+
+    pub(super) fn claim_variable(&self) -> Read<()> {
+        Ok(self.loose_variable().map_or(Ok(()), |variable| self.context.claim(variable, &self.trail.to_string()))?)
+    }
+
+    pub(super) fn boolean(&self) -> Read<bool> {
+        match self.prepared(Target::Bool)?.view() {
+            View::Bool(flag) => Some(flag),
+            View::Integer(number @ 0..=1) => Some(number == 1),
+            View::String(text) => parse_bool(text),
+            _ => None,
+        }
+        .ok_or_else(|| self.mismatch(&"a boolean such as `true`, `no` or `on`"))
+    }
+
+    pub(super) fn integer(&self, expected: &dyn Expected) -> Read<i128> {
+        const LARGEST_EXACT_FLOAT: f64 = (1u64 << 53) as f64;
+        let value = self.prepared(Target::Integer)?;
+        match value.view() {
+            View::Integer(number) => Some(number),
+            View::String(text) => parse_integer(text),
+            View::Float(number) => (number.fract() == 0.0 && number.abs() < LARGEST_EXACT_FLOAT)
+                .then_some(number as i128)
+                .or_else(|| parse_integer(value.spelling()?)),
+            _ => None,
+        }
+        .ok_or_else(|| self.mismatch(expected))
+    }
+
+    pub(super) fn float(&self, expected: &dyn Expected) -> Read<f64> {
+        match self.prepared(Target::Float)?.view() {
+            View::Float(number) => Some(number),
+            View::Integer(number) => Some(number as f64),
+            View::String(text) => parse_float(text),
+            _ => None,
+        }
+        .ok_or_else(|| self.mismatch(expected))
+    }
+
+    pub(super) fn narrow_float(&self, expected: &dyn Expected) -> Read<f64> {
+        let number = self.float(expected)?;
+        if number.is_finite() && (number as f32).is_infinite() {
+            return Err(Fault::mismatch("f32", "a number outside its range"));
+        }
+        Ok(number)
+    }
+
+    /// The fields that serde has for a `Duration`.
+    pub(super) fn duration(&self) -> Read<Value> {
+        let value = self.prepared(Target::Named("Duration"))?;
+        if value.as_map().is_some() {
+            return Ok(value.into_owned());
+        }
+        let duration = value.to_text().as_deref().and_then(parse_duration);
+        let duration = duration.ok_or_else(|| self.mismatch(&"a duration with a unit, such as `30s` or `1h30m`"))?;
+        Ok(seconds_and_nanos(duration, ["secs", "nanos"]))
+    }
+
+    /// The fields that serde has for a `SystemTime`.
+    pub(super) fn time(&self) -> Read<Value> {
+        let value = self.prepared(Target::Named("SystemTime"))?;
+        if value.as_map().is_some() {
+            return Ok(value.into_owned());
+        }
+        let time = value.as_str().and_then(|text| text.trim().parse::<jiff::Timestamp>().ok());
+        let since_epoch = time.and_then(|time| Duration::try_from(time.as_duration()).ok());
+        let since_epoch = since_epoch
+            .ok_or_else(|| self.mismatch(&"a time since 1970 with an offset, such as `2030-01-02T03:04:05Z`"))?;
+        Ok(seconds_and_nanos(since_epoch, ["secs_since_epoch", "nanos_since_epoch"]))
+    }
+
+    /// A path, which starts at the file that named it.
+    pub(super) fn path(&self) -> Read<PathBuf> {
+        let written = self.value.to_text().ok_or_else(|| self.mismatch(&"a path"))?;
+        self.claim_variable()?;
+        self.context.depends_on_sources.set(true);
+        let folder = match self.value.place.as_deref() {
+            Some(Place::File(file)) => file.parent(),
+            _ => None,
+        };
+        Ok(folder.unwrap_or(Path::new("")).join(written))
+    }
+
+    /// A list, from text, from null or from a map whose keys are indexes.
+    pub(super) fn list(&self, expected: &dyn Expected) -> Read<Value> {
+        let list = text_as_list(&*self.prepared(Target::List)?)?;
+        match list.view() {
+            View::List(_) => Ok(list),
+            View::Null => Ok(self.stand_in(Vec::new().into())),
+            View::Map(map) => {
+                // `USERS_0_NAME` implies an item just as it implies a field.
+                let indexes: Vec<String> = (0..map.len()).map(|index| index.to_string()).collect();
+                let indexes: Vec<&str> = indexes.iter().map(String::as_str).collect();
+                let items = spread_loose(&list, &indexes, self.context.scene.rules, &|_| false)?.as_indexed();
+                let items = items.filter(|items| !items.is_empty() || map.is_empty());
+                Ok(items.ok_or_else(|| self.mismatch(expected))?.into())
+            }
+            _ => Err(self.mismatch(expected)),
+        }
+    }
+
+    /// A map, from JSON text, from an XML element with nothing in it, or from null.
+    pub(super) fn section(&self, target: Target, expected: &dyn Expected) -> Read<Cow<'a, Value>> {
+        let value = self.prepared(target)?;
+        match value.view() {
+            View::Map(_) => Ok(value),
+            View::Null if expected.to_string().starts_with("struct ") => {
+                Ok(Cow::Owned(self.stand_in(self.context.defaults(self.trail)?)))
+            }
+            View::Null => Ok(Cow::Owned(self.stand_in(super::empty_map()))),
+            View::String("") if value.has(mark::REPEATABLE) => Ok(Cow::Owned(super::empty_map())),
+            _ => text_as_map(&value)?.map(Cow::Owned).ok_or_else(|| self.mismatch(expected)),
+        }
+    }
+
+    fn stand_in(&self, value: Value) -> Value {
+        self.context.read_as(self.trail, || value.clone());
+        value
+    }
+
+    /// The variant that `text` names.
+    pub(super) fn variant_named<'v>(&self, text: &'v str, variants: &[&'v str]) -> &'v str {
+        let mut similar = variants.iter().filter(|variant| self.context.scene.rules.case.equates(variant, text.trim()));
+        match (similar.next(), similar.next()) {
+            (Some(only), None) => only,
+            _ => text.trim(),
+        }
+    }
+
+    /// The variant that the map in `section` names, and its content. Of several, the highest layer's.
+    pub(super) fn variant_in(
+        &self,
+        section: &Value,
+        variants: &[&str],
+        expected: &dyn Expected,
+    ) -> Read<(String, Value)> {
+        let map = section.as_map().ok_or_else(|| self.mismatch(expected))?;
+        let matched = match_fields(section, variants, self.context.scene.rules.syntax(), &|_| false)?;
+        // A longer name that is no variant may be meant for another field.
+        let others = matched.unclaimed.iter().map(|&position| map.at(position)).filter(|_| !section.has(mark::IMPLIED));
+        let others = others.filter(|(_, value)| !value.has(mark::SPARE | mark::TAKEN));
+        let mut named: Vec<(&str, &Value)> =
+            matched.claimed.iter().map(|(name, value)| (*name, &**value)).chain(others).collect();
+        // `RATE_LIMIT_BURST` continues `rate_limit` sooner than `rate`.
+        let is_outspelled = |name: &str, content: &Value| {
+            content.has(mark::IMPLIED)
+                && matched.claimed.iter().any(|(longer, _)| longer.len() > name.len() && longer.starts_with(name))
+        };
+        named.retain(|(name, content)| !is_outspelled(name, content));
+        if named.len() > 1 {
+            let rank = |name: &str| self.context.rank(&Trail::Key(self.trail, name));
+            let highest = named.iter().map(|(name, _)| rank(name)).max().flatten();
+            named.retain(|(name, _)| rank(name) == highest);
+        }
+        match named[..] {
+            [(name, content)] => {
+                self.context.read_as(self.trail, || Map::from_iter([(name, content.clone())]).into());
+                Ok((name.to_owned(), content.clone()))
+            }
+            [(one, _), (other, _), ..] => {
+                Err(Error::new(ErrorKind::Type, format!("has both `{one}` and `{other}`, but takes one variant"))
+                    .with_remedy("keep one of them")
+                    .into())
+            }
+            [] => Err(self.mismatch(expected)),
+        }
+    }
+}
+
+fn seconds_and_nanos(duration: Duration, names: [&str; 2]) -> Value {
+    names.into_iter().zip([duration.as_secs(), duration.subsec_nanos().into()].map(Value::from)).collect::<Map>().into()
+}

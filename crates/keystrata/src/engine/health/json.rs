@@ -1,0 +1,46 @@
+//! The serialized form of health, for a readiness route.
+
+use serde::ser::SerializeStruct;
+use serde::{Serialize, Serializer};
+
+use super::{Health, SourceHealth, Status};
+
+fn texts<T: ToString>(items: &[T]) -> Vec<String> {
+    items.iter().map(T::to_string).collect()
+}
+
+/// `fresh`, `sources`, `needs_restart` and `failed_handlers`. Errors and paths are text.
+impl Serialize for Health {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        let mut fields = out.serialize_struct("Health", 4)?;
+        fields.serialize_field("fresh", &self.is_fresh())?;
+        fields.serialize_field("sources", &self.sources)?;
+        fields.serialize_field("needs_restart", &texts(&self.needs_restart))?;
+        fields.serialize_field("failed_handlers", &texts(&self.failed_handlers))?;
+        fields.end()
+    }
+}
+
+/// Its fields, with the time in RFC 3339 and the error as text.
+impl Serialize for SourceHealth {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        let mut fields = out.serialize_struct("SourceHealth", 6)?;
+        fields.serialize_field("name", &self.name)?;
+        fields.serialize_field("status", &self.status)?;
+        fields.serialize_field("revision", &self.revision.map(|revision| revision.0))?;
+        fields.serialize_field(
+            "last_contact",
+            &self.last_contact.and_then(|time| jiff::Timestamp::try_from(time).ok()),
+        )?;
+        fields.serialize_field("last_error", &self.last_error.as_ref().map(ToString::to_string))?;
+        fields.serialize_field("files", &self.files.iter().map(|file| file.to_string_lossy()).collect::<Vec<_>>())?;
+        fields.end()
+    }
+}
+
+/// As it displays: `fresh`, `stale` and so on.
+impl Serialize for Status {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.collect_str(self)
+    }
+}

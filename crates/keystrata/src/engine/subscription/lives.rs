@@ -1,0 +1,94 @@
+//! Every typed value that follows the configuration, and so has a say in each update.
+
+use std::sync::{Arc, Mutex, Weak};
+
+use keystrata_core::internal::{Difference, Likeness};
+use keystrata_core::{Error, ErrorKind, Result, Snapshot};
+use keystrata_io::lock;
+use serde::de::DeserializeOwned;
+
+use super::index::PrefixIndex;
+use super::live::{Feed, Lineage, Live};
+use super::value_unless_same;
+use crate::engine::{Engine, Errand};
+
+/// Reading one live value may make another, which must then be read too.
+const MOST_ROUNDS: usize = 8;
+
+/// A converted value, waiting for its snapshot to be accepted.
+pub(crate) type Staged = Box<dyn FnOnce() -> Errand>;
+
+trait Cell: Send + Sync {
+    fn is_dropped(&self) -> bool;
+    fn stage(self: Arc<Self>, likeness: Likeness, snapshot: &Snapshot) -> Result<Option<Staged>>;
+}
+
+struct Follower<T> {
+    path: Arc<str>,
+    feed: Feed<T>,
+}
+
+impl<T: DeserializeOwned + Send + Sync + 'static> Cell for Follower<T> {
+    fn is_dropped(&self) -> bool {
+        self.feed.is_dropped()
+    }
+
+    fn stage(self: Arc<Self>, likeness: Likeness, snapshot: &Snapshot) -> Result<Option<Staged>> {
+        let value = if self.is_dropped() { None } else { value_unless_same::<T>(likeness, snapshot, &self.path)? };
+        Ok(value.map(|value| Box::new(move || Box::new(self.feed.replace(value)) as Errand) as Staged))
+    }
+}
+
+/// Its lock is never held while the program's own code runs.
+#[derive(Default)]
+pub(crate) struct Lives(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    cells: PrefixIndex<Arc<dyn Cell>>,
+    /// Dropped values are swept out whenever the count has doubled.
+    sweep_at: usize,
+}
+
+impl Lives {
+    pub(crate) fn register<T: DeserializeOwned + Send + Sync + 'static>(
+        &self,
+        path: &str,
+        snapshot: &Snapshot,
+        engine: Weak<Engine>,
+    ) -> Result<Live<T>> {
+        let (spelled, path) = (snapshot.spell(path)?, Arc::<str>::from(path));
+        let (live, feed) = Live::new(snapshot.get::<T>(&path)?, Lineage { engine, path: path.clone(), _health: None });
+        let State { cells, sweep_at } = &mut *lock(&self.0);
+        if cells.len() >= *sweep_at {
+            let dropped: Vec<u64> = cells.iter_mut().filter(|(_, cell)| cell.is_dropped()).map(|(id, _)| id).collect();
+            for id in dropped {
+                cells.remove(id);
+            }
+            *sweep_at = cells.len() * 2 + 16;
+        }
+        cells.insert(path.clone(), &spelled, Arc::new(Follower { path, feed }));
+        Ok(live)
+    }
+
+    /// Converts every affected value. One that does not convert refuses the whole update.
+    pub(crate) fn stage(&self, old: &Snapshot, new: &Snapshot, difference: &Difference) -> Result<Vec<Staged>> {
+        let (mut staged, mut first_unseen) = (Vec::new(), 0);
+        for _ in 0..MOST_ROUNDS {
+            let mut state = lock(&self.0);
+            if state.cells.next_id() == first_unseen {
+                return Ok(staged);
+            }
+            let affected = state.cells.affected(old, new, difference).into_iter().filter(|(id, _)| *id >= first_unseen);
+            let cells: Vec<_> =
+                affected.filter_map(|(id, likeness)| Some((state.cells.get_mut(id)?.clone(), likeness))).collect();
+            first_unseen = state.cells.next_id();
+            drop(state);
+            for (cell, likeness) in cells {
+                staged.extend(cell.stage(likeness, new)?);
+            }
+        }
+        Err(Error::new(ErrorKind::Usage, "reading a live value makes more of them without end")
+            .with_remedy("do not call `live` from `Deserialize`"))
+    }
+}

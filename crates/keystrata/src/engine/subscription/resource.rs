@@ -1,0 +1,162 @@
+//! Something that is built from a live value, and built again when that changes.
+
+use std::fmt::Display;
+use std::panic::AssertUnwindSafe;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use backon::{BackoffBuilder, ExponentialBuilder};
+use futures_util::FutureExt;
+use keystrata_core::{Error, ErrorKind, Result};
+use tokio::runtime::Handle;
+
+use super::live::{Feed, Lineage, Live};
+use crate::engine::health::HandlerHealth;
+use crate::engine::masking::Secrets;
+use crate::executor::{guarded, panicked};
+
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RETRY: Duration = Duration::from_secs(30);
+/// A build that takes longer shows in health, though it is left to finish.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+impl<T: Send + Sync + 'static> Live<T> {
+    /// Builds something from this value, such as a pool, and again after each change, on the
+    /// caller's tokio runtime. It is built for as long as a clone of the result exists.
+    ///
+    /// When a later build fails or panics, the old resource stays in use, the failure is in
+    /// [`Health::failed_handlers`](crate::Health::failed_handlers), and it is tried again with
+    /// growing pauses. A newer value cancels a build that is under way.
+    ///
+    /// ```
+    /// # tokio::runtime::Runtime::new().unwrap().block_on(async {
+    /// let config = keystrata::Config::builder().set_default("listen", "127.0.0.1:0").load().await?;
+    /// let address = config.live::<String>("listen")?;
+    /// let listener = address.resource(|address| async move { tokio::net::TcpListener::bind(&**address).await }).await?;
+    /// assert!(listener.load().local_addr().is_ok());
+    /// # Ok::<(), keystrata::Error>(()) }).unwrap();
+    /// ```
+    ///
+    /// # Errors
+    /// The first build fails, or there is no tokio runtime.
+    pub async fn resource<R, E, F>(&self, mut build: impl FnMut(Arc<T>) -> F + Send + 'static) -> Result<Live<R>>
+    where
+        R: Send + Sync + 'static,
+        E: Display,
+        F: Future<Output = Result<R, E>> + Send + 'static,
+    {
+        let no_runtime = |_| {
+            Error::new(ErrorKind::Usage, "a resource needs a tokio runtime")
+                .with_remedy("call this on one, or use `Config::on_value`")
+        };
+        let (runtime, settings) = (Handle::try_current().map_err(no_runtime)?, self.clone());
+        let first = attempt(&settings, &mut build).await?;
+        let Lineage { engine, path, .. } = settings.lineage();
+        let health = engine.upgrade().map(|engine| Arc::new(engine.health.handler(path.clone())));
+        let watchman = Watchman(health.as_ref().map(Arc::downgrade).unwrap_or_default());
+        let (resource, feed) =
+            Live::new(first, Lineage { engine: engine.clone(), path: path.clone(), _health: health });
+        runtime.spawn(async move {
+            tokio::select! {
+                () = feed.dropped() => {}
+                () = keep_building(settings, build, &feed, &watchman) => {}
+            }
+        });
+        Ok(resource)
+    }
+}
+
+async fn attempt<T, R, E: Display, F: Future<Output = Result<R, E>>>(
+    settings: &Live<T>,
+    build: &mut impl FnMut(Arc<T>) -> F,
+) -> Result<R> {
+    let Lineage { engine, path, .. } = settings.lineage();
+    // Taken now, since the secrets that the build is given may be replaced before it fails.
+    let (snapshot, value) = (engine.upgrade().map(|engine| engine.current.load_full()), settings.get());
+    let failed = |error: E| {
+        let secrets = snapshot.as_ref().map(|snapshot| Secrets::telling(snapshot.root())).unwrap_or_default();
+        Error::new(ErrorKind::Invalid, secrets.masked(&format!("building a resource failed: {error}"), None))
+    };
+    let outcome = AssertUnwindSafe(async move { build(value).await }).catch_unwind().await;
+    outcome
+        .map_or_else(|_| Err(panicked("building a resource")), |built| built.map_err(failed))
+        .map_err(|error| error.at_key(path))
+}
+
+/// Returns once the settings can change no more.
+async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
+    mut settings: Live<T>,
+    mut build: impl FnMut(Arc<T>) -> F,
+    feed: &Feed<R>,
+    watchman: &Watchman,
+) {
+    let (current, mut is_due) = (settings.clone(), false);
+    loop {
+        tokio::select! {
+            biased;
+            Some(_) = settings.changed() => is_due = true,
+            built = build_until_it_works(&current, &mut build, watchman), if is_due => {
+                let finish = feed.replace(built);
+                watchman.report(Ok(()));
+                let dropped = guarded("dropping a resource", || {
+                    finish();
+                    Ok(())
+                });
+                dropped.unwrap_or_else(|error| tracing::error!(%error, "the new resource is in use all the same"));
+                is_due = false;
+            }
+            else => return watchman.retire(),
+        }
+    }
+}
+
+async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>>(
+    settings: &Live<T>,
+    build: &mut impl FnMut(Arc<T>) -> F,
+    watchman: &Watchman,
+) -> R {
+    let mut pauses = ExponentialBuilder::new()
+        .with_min_delay(FIRST_RETRY)
+        .with_max_delay(LONGEST_RETRY)
+        .with_jitter()
+        .without_max_times()
+        .build();
+    loop {
+        let mut building = std::pin::pin!(attempt(settings, build));
+        let outcome = match tokio::time::timeout(PATIENCE, &mut building).await {
+            Ok(outcome) => outcome,
+            Err(_) => {
+                watchman.report(Err(Error::new(
+                    ErrorKind::Invalid,
+                    format!("building a resource has taken more than {PATIENCE:?}"),
+                )));
+                building.await
+            }
+        };
+        match outcome {
+            Ok(built) => return built,
+            Err(error) => watchman.report(Err(error)),
+        }
+        tokio::time::sleep(pauses.next().unwrap_or(LONGEST_RETRY)).await;
+    }
+}
+
+/// Tells health how the building goes, and that it has stopped if its task is dropped early.
+struct Watchman(Weak<HandlerHealth>);
+
+impl Watchman {
+    fn report(&self, outcome: Result<()>) {
+        self.0.upgrade().inspect(|health| health.report(outcome));
+    }
+
+    fn retire(&self) {
+        self.0.upgrade().inspect(|health| health.close());
+    }
+}
+
+impl Drop for Watchman {
+    fn drop(&mut self) {
+        self.report(Err(Error::new(ErrorKind::Usage, "the runtime that rebuilt a resource has ended")
+            .with_remedy("make the resource on a runtime that lasts")));
+    }
+}

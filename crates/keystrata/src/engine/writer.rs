@@ -1,0 +1,91 @@
+//! What only the one writer may touch, and the lock on it.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::MutexGuard;
+
+use keystrata_core::internal::{AliasUse, Pin};
+use keystrata_core::{Result, Snapshot};
+use keystrata_io::lock;
+
+use super::turn::{Turn, Work};
+use super::{Engine, SourceState};
+use crate::executor::guarded;
+
+/// Something that runs the program's own code: dropping a value, or waking a task.
+pub(crate) type Errand = Box<dyn FnOnce() + Send>;
+
+pub(super) struct Writer {
+    pub(super) sources: Vec<SourceState>,
+    /// Each static path, and what it held at the start.
+    pub(super) statics: Vec<Pin>,
+    /// Deprecated keys that have been warned about, and where they were used.
+    pub(super) warned: Vec<String>,
+    /// To be run once the lock is released.
+    pub(super) errands: Vec<Errand>,
+}
+
+impl Writer {
+    pub(super) fn warn_of_aliases(&mut self, snapshot: &Snapshot) {
+        for AliasUse { alias, origin } in snapshot.aliases_used() {
+            let place = match origin.place() {
+                keystrata_core::Place::Store { key, .. } => key.clone(),
+                place => place.to_string(),
+            };
+            let usage = format!("{} {place}", alias.old);
+            if !self.warned.contains(&usage) {
+                tracing::warn!("`{}` in {origin} is deprecated; use `{}`", alias.old, alias.new);
+                self.warned.push(usage);
+            }
+        }
+    }
+}
+
+/// Its fields are dropped in order, so the errands run last.
+pub(super) struct Writing<'a> {
+    writer: MutexGuard<'a, Writer>,
+    _turn: Turn,
+    errands: Errands,
+}
+
+struct Errands(Vec<Errand>);
+
+impl Engine {
+    pub(super) fn write(&self) -> Result<Writing<'_>> {
+        self.check_free_to_write()?;
+        Ok(Writing { writer: lock(&self.writer), _turn: self.begin(Work::Writing), errands: Errands(Vec::new()) })
+    }
+}
+
+impl Deref for Writing<'_> {
+    type Target = Writer;
+
+    fn deref(&self) -> &Writer {
+        &self.writer
+    }
+}
+
+impl DerefMut for Writing<'_> {
+    fn deref_mut(&mut self) -> &mut Writer {
+        &mut self.writer
+    }
+}
+
+impl Drop for Writing<'_> {
+    fn drop(&mut self) {
+        self.errands.0 = std::mem::take(&mut self.writer.errands);
+    }
+}
+
+impl Drop for Errands {
+    fn drop(&mut self) {
+        for errand in self.0.drain(..) {
+            let outcome = guarded("dropping a replaced value, or waking a subscriber,", || {
+                errand();
+                Ok(())
+            });
+            if let Err(error) = outcome {
+                tracing::error!(%error, "the update was applied all the same");
+            }
+        }
+    }
+}

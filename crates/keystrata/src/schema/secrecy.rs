@@ -1,0 +1,146 @@
+//! Where the declared types have secrets, whichever way a source names them.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use keystrata_core::internal::{spread_loose, squash};
+use keystrata_core::{KeyPath, Snapshot};
+use serde_json::Value as Json;
+
+use super::conform::Applicable;
+use super::declaration::properties;
+use super::section::UnknownKeys;
+use crate::engine::SecretFinder;
+
+/// The secrets of one section.
+#[derive(Clone, Default)]
+pub(super) struct Secrets {
+    pub(super) paths: Vec<KeyPath>,
+    holders: Vec<Holder>,
+}
+
+/// A struct in which a key that its schema lacks may be a secret.
+#[derive(Clone)]
+struct Holder {
+    path: KeyPath,
+    keys: Vec<String>,
+    others: Others,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Others {
+    /// A flattened map of secrets takes them.
+    AreSecret,
+    /// A schema does not list serde's aliases, so any that the type takes may be one for a secret.
+    MayBeAliases,
+}
+
+/// Whether there is a secret anywhere in `schema`, or in what it refers to.
+fn mentions_secret<'a>(schema: &'a Json, root: &'a Json, followed: &mut Vec<&'a str>) -> bool {
+    match schema {
+        Json::Object(map) => map.iter().any(|(keyword, value)| match (keyword.as_str(), value) {
+            ("x-secret", Json::Bool(true)) => true,
+            ("$ref", Json::String(target)) if !followed.contains(&target.as_str()) => {
+                followed.push(target);
+                target
+                    .strip_prefix('#')
+                    .and_then(|target| root.pointer(target))
+                    .is_some_and(|target| mentions_secret(target, root, followed))
+            }
+            _ => mentions_secret(value, root, followed),
+        }),
+        Json::Array(items) => items.iter().any(|item| mentions_secret(item, root, followed)),
+        _ => false,
+    }
+}
+
+impl Secrets {
+    /// `root` holds what `schema` may refer to.
+    pub(super) fn of(schema: &Json, path: &KeyPath, root: &Json) -> Self {
+        let mut secrets = Self::default();
+        secrets.collect(schema, path, root);
+        secrets
+    }
+
+    fn collect(&mut self, schema: &Json, path: &KeyPath, root: &Json) {
+        let has_secret = |schema| mentions_secret(schema, root, &mut Vec::new());
+        let applicable = Applicable::new(root, vec![schema]);
+        if !has_secret(schema) {
+            return;
+        }
+        // A secret within a list, a map or an enum has no path of its own, so the whole of it is secret.
+        let is_struct = properties(schema).is_some() || (path.is_root() && applicable.takes_map());
+        if !is_struct || schema["x-secret"] == true {
+            return self.paths.push(path.clone());
+        }
+        let other_names = applicable.other_names();
+        for (key, child) in applicable.values_of("properties").filter_map(Json::as_object).flatten() {
+            let aliases = other_names.iter().filter(|(_, real)| real == key).map(|(name, _)| *name);
+            for name in aliases.chain([key.as_str()]) {
+                self.collect(child, &path.child(name), root);
+            }
+        }
+        let others = match applicable.other_keys().map(has_secret).max() {
+            Some(true) => Others::AreSecret,
+            Some(false) => return,
+            None => Others::MayBeAliases,
+        };
+        let keys = applicable.keys().into_iter().chain(other_names.iter().map(|(name, _)| *name));
+        self.holders.push(Holder { path: path.clone(), keys: keys.map(str::to_owned).collect(), others });
+    }
+
+    /// `section` is where they are mounted, and `unknown_keys` reads it as its type.
+    pub(super) fn finder(self, section: String, unknown_keys: UnknownKeys) -> Option<SecretFinder> {
+        let letters = |path: &str| squash(path).collect::<String>();
+        let find = move |holders: &[Holder], snapshot: &Snapshot| {
+            let mut unknown: Option<HashSet<String>> = None;
+            let mut secrets = Vec::new();
+            for holder in holders {
+                for path in holder.undeclared_keys(snapshot) {
+                    let mut is_unused = || {
+                        let read =
+                            || unknown_keys(snapshot, &section).iter().map(|problem| letters(&problem.key)).collect();
+                        unknown.get_or_insert_with(read).contains(&letters(&path.to_string()))
+                    };
+                    if holder.others == Others::AreSecret || !is_unused() {
+                        secrets.push(path);
+                    }
+                }
+            }
+            secrets
+        };
+        let holders = self.holders;
+        (!holders.is_empty()).then(|| Arc::new(move |snapshot: &Snapshot| find(&holders, snapshot)) as SecretFinder)
+    }
+}
+
+impl Holder {
+    fn undeclared_keys(&self, snapshot: &Snapshot) -> Vec<KeyPath> {
+        let (rules, mut found) = (snapshot.rules(), Vec::new());
+        let text = self.path.to_text(&rules.delimiter);
+        // Other sections may lie within this one.
+        let declared = rules
+            .declared
+            .get_path(&self.path)
+            .and_then(|declared| declared.as_map())
+            .filter(|_| self.others == Others::MayBeAliases);
+        let keys: Vec<&str> = self
+            .keys
+            .iter()
+            .map(String::as_str)
+            .chain(declared.into_iter().flat_map(|map| map.iter().map(|(key, _)| key)))
+            .collect();
+        // What cannot be found or matched here fails the typed read as well.
+        for section in snapshot
+            .layers()
+            .iter()
+            .filter_map(|layer| rules.find(&layer.value, &text).ok()?.map(|section| section.into_owned()))
+        {
+            let is_scalar =
+                |key: &str| rules.declared.get_path(&self.path.child(key)).is_none_or(|shape| shape.as_map().is_none());
+            let entries = spread_loose(&section, &keys, rules, &is_scalar).unwrap_or_default();
+            found.extend(entries.iter().filter(|(key, _)| !keys.contains(key)).map(|(key, _)| self.path.child(key)));
+        }
+        found
+    }
+}
