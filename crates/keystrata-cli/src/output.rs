@@ -102,12 +102,21 @@ pub(crate) struct Report {
 
 impl Report {
     /// Prints one line of JSON, or the lines of text.
-    pub(crate) fn print(&self, json: Json, lines: impl IntoIterator<Item = String>) -> Outcome {
+    pub(crate) fn print(&self, json: impl Display, lines: impl IntoIterator<Item = String>) -> Outcome {
         match self.output {
             Style::Json => print_line(json),
             Style::Text => lines.into_iter().try_for_each(print_line),
         }
     }
+}
+
+/// `object` with these members set. As JSON, unlike `serde_json`'s own, their numbers keep their digits.
+pub(crate) fn with_values<const N: usize>(object: &Json, members: [(&str, Option<Value>); N]) -> Outcome<Value> {
+    let mut object = Value::from_serialize(object)?;
+    for (key, value) in members {
+        object.as_map_mut().and_then(|map| map.insert(key, value.unwrap_or_default()));
+    }
+    Ok(object)
 }
 
 #[derive(Args, Clone, Copy)]

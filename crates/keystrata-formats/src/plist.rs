@@ -127,5 +127,23 @@ pub(crate) fn write(tree: &Value) -> Result<String> {
     let mut bytes = Vec::new();
     plist::to_writer_xml(&mut bytes, tree)
         .map_err(|error| unwritable("a property list", &format!("this tree ({error})")))?;
-    Ok(String::from_utf8_lossy(&bytes).into_owned() + "\n")
+    Ok(with_digits(&String::from_utf8_lossy(&bytes), tree) + "\n")
+}
+
+/// The writer takes only an `f64`, so each number's own digits are put back afterwards.
+fn with_digits(xml: &str, tree: &Value) -> String {
+    fn reals<'a>(value: &'a Value, found: &mut Vec<Option<&'a str>>) {
+        found.extend(
+            matches!(value.view(), View::Float(_)).then(|| value.digits()).filter(|_| !value.contains_secret()),
+        );
+        value.children().for_each(|child| reals(child, found));
+    }
+    let mut digits = vec![None];
+    reals(tree, &mut digits);
+    let pieces = xml.split("<real>").zip(digits.into_iter().chain(std::iter::repeat(None))).map(|(piece, digits)| {
+        digits
+            .zip(piece.find('<'))
+            .map_or_else(|| piece.to_owned(), |(digits, end)| format!("{digits}{}", &piece[end..]))
+    });
+    pieces.collect::<Vec<_>>().join("<real>")
 }

@@ -136,7 +136,13 @@ fn to_inline(value: &Value) -> Result<toml_edit::Value> {
         View::Null => return Err(unwritable("TOML", "null")),
         View::Bool(flag) => flag.into(),
         View::Integer(number) => i64::try_from(number).map_err(|_| unwritable("TOML", "an integer this large"))?.into(),
-        View::Float(number) => number.into(),
+        View::Float(number) => {
+            // TOML has no integers this large, so those get a fraction.
+            let digits = value
+                .digits()
+                .map(|digits| if digits.contains(['.', 'e', 'E']) { digits.to_owned() } else { format!("{digits}.0") });
+            digits.and_then(|digits| digits.parse().ok()).unwrap_or_else(|| number.into())
+        }
         View::String(text) => text.into(),
         View::List(items) => items.iter().map(to_inline).collect::<Result<Array>>()?.into(),
         View::Map(map) => {

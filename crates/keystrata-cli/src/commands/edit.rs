@@ -8,14 +8,14 @@ use keystrata::decrypt::Plaintext;
 use keystrata::manage::{Documents, Stored};
 use keystrata::provider::{Condition, Entry, Revision};
 use keystrata::{Error, ErrorKind, Limits, Result};
-use serde_json::{Value as Json, json};
+use serde_json::json;
 
 use super::keygen::create;
 use super::values::CheckFlags;
 use crate::input::{file_error, read};
 use crate::invocation::Invocation;
 use crate::keys::{Access, PASSPHRASE_VARIABLE, SignFlags};
-use crate::output::{Outcome, Report, Reveal, Stop, note, report_error};
+use crate::output::{Outcome, Report, Reveal, Stop, note, report_error, with_values};
 
 /// A draft's name goes on with the revision that its author knew of, or 0 for no value.
 const DRAFT_PREFIX: &str = "keystrata-draft-";
@@ -253,9 +253,14 @@ impl Diff {
         let rows = changes.iter().map(|change| {
             let [old, new] =
                 [&change.old, &change.new].map(|value| value.as_ref().map(|value| self.reveal.apply(value)));
-            json!({ "path": change.path.to_string(), "kind": change.kind.to_string(), "old": old, "new": new })
+            let row =
+                json!({ "path": change.path.to_string(), "kind": change.kind.to_string(), "old": null, "new": null });
+            with_values(&row, [("old", old), ("new", new)])
         });
-        self.report.print(rows.collect::<Json>(), changes.iter().map(|change| self.reveal.change_line(change)))?;
+        self.report.print(
+            keystrata::Value::from(rows.collect::<Outcome<Vec<_>>>()?),
+            changes.iter().map(|change| self.reveal.change_line(change)),
+        )?;
         if self.exit_code && !changes.is_empty() { Err(Stop::Exit(1)) } else { Ok(()) }
     }
 }

@@ -36,7 +36,7 @@ impl History {
                 if is_current(entry) { " (current)" } else { "" }
             )
         };
-        self.report.print(versions.iter().map(row).collect(), versions.iter().map(line))
+        self.report.print(versions.iter().map(row).collect::<serde_json::Value>(), versions.iter().map(line))
     }
 }
 

@@ -9,7 +9,7 @@ use serde_json::{Value as Json, json};
 
 use crate::invocation::Invocation;
 use crate::layers::LayerFlags;
-use crate::output::{Outcome, Report, Reveal, Style, note, print_bytes, print_line};
+use crate::output::{Outcome, Report, Reveal, Style, note, print_bytes, print_line, with_values};
 use crate::remedy::for_the_command;
 
 fn health_line(source: &SourceHealth) -> String {
@@ -120,9 +120,14 @@ impl Explain {
         }
         let Explanation { path, value, candidates, .. } = &explanation;
         let layers = candidates.iter().map(|layer| {
-            json!({ "role": layer.role.to_string(), "level": layer.level.to_string(), "source": layer.source, "origin": origin_text(&layer.value), "value": layer.value })
+            let row = json!({ "role": layer.role.to_string(), "level": layer.level.to_string(), "source": layer.source, "origin": origin_text(&layer.value), "value": null });
+with_values(&row, [("value", Some(layer.value.clone()))])
         });
-        let json = json!({ "path": path.to_string(), "value": value, "origin": value.as_ref().and_then(origin_text), "layers": layers.collect::<Json>() });
+        let json = json!({ "path": path.to_string(), "value": null, "origin": value.as_ref().and_then(origin_text), "layers": null });
+        let json = with_values(
+            &json,
+            [("value", value.clone()), ("layers", Some(layers.collect::<Outcome<Vec<_>>>()?.into()))],
+        )?;
         self.report.print(json, [explanation.to_string()])
     }
 }
@@ -187,7 +192,8 @@ impl Watch {
                 .iter()
                 .map(|change| json!({ "path": change.path.to_string(), "kind": change.kind.to_string() }))
                 .collect();
-            return print_line(json!({ "generation": generation, "config": tree, "changes": changes }));
+            let event = json!({ "generation": generation, "config": null, "changes": changes });
+            return print_line(with_values(&event, [("config", Some(tree))])?);
         }
         print_line(format_args!("# generation {generation}"))?;
         if changes.is_empty() {

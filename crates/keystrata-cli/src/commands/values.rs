@@ -148,7 +148,8 @@ impl List {
             note(format_args!("there is no key beneath `{}` in {}", self.prefix, documents.client()));
         }
         if self.keys_only {
-            let rows = entries.iter().map(|entry| json!({ "key": entry.key, "revision": entry.revision.0 })).collect();
+            let rows: Json =
+                entries.iter().map(|entry| json!({ "key": entry.key, "revision": entry.revision.0 })).collect();
             return self.report.print(rows, entries.into_iter().map(|entry| entry.key));
         }
         let (mut rows, mut outcome) = (Vec::new(), Ok(()));
@@ -166,7 +167,7 @@ impl List {
                 }
             }
         }
-        self.report.print(rows.into(), []).and(outcome)
+        self.report.print(Json::Array(rows), []).and(outcome)
     }
 }
 

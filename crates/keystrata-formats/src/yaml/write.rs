@@ -43,7 +43,12 @@ pub(super) fn flow(value: &Value) -> String {
         View::Float(number) if number.is_nan() => ".nan".into(),
         View::Float(number) if number.is_infinite() => if number > 0.0 { ".inf" } else { "-.inf" }.into(),
         View::Float(number) => {
-            value.to_text().filter(|text| super::read::plain(text) == *value).unwrap_or_else(|| format!("{number:?}"))
+            let written = value.to_text().filter(|text| super::read::plain(text) == *value);
+            // An integer this large would be read as text.
+            let with_fraction = || {
+                value.digits().filter(|digits| !digits.contains(['.', 'e', 'E'])).map(|digits| format!("{digits}.0"))
+            };
+            written.or_else(with_fraction).unwrap_or_else(|| format!("{number:?}"))
         }
         View::String(text) => string(text),
         View::List(items) => format!("[{}]", items.iter().map(flow).collect::<Vec<_>>().join(", ")),
