@@ -1,10 +1,13 @@
 //! Turns `#[setting(…)]` on a field into `serde` and `schemars` attributes.
 
 use proc_macro2::{TokenStream, TokenTree};
-use quote::{ToTokens, format_ident, quote};
+use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::parse::ParseStream;
-use syn::{Attribute, Field, Ident, LitChar, LitStr, Meta, Token, parse_quote};
+use syn::spanned::Spanned;
+use syn::{Attribute, Field, Ident, LitChar, LitStr, Member, Token, parse_quote};
+
+use crate::serde_attributes::Items;
 
 pub(crate) struct Expanded {
     pub(crate) default_function: Option<TokenStream>,
@@ -19,6 +22,8 @@ struct Options {
     aliases: Vec<LitStr>,
     /// Schema keywords, as `"x-name" = value`.
     keywords: Vec<TokenStream>,
+    /// An argument that makes sense only for a field with a path.
+    needs_path: Option<Ident>,
 }
 
 impl Options {
@@ -44,6 +49,9 @@ impl Options {
                     ));
                 }
             }
+            if name != "default" && name != "secret" {
+                self.needs_path = Some(name);
+            }
             if !input.is_empty() {
                 input.parse::<Token![,]>()?;
             }
@@ -64,27 +72,80 @@ fn until_comma(input: ParseStream<'_>) -> syn::Result<TokenStream> {
     Ok(tokens)
 }
 
-pub(crate) fn expand(owner: &Ident, field: &mut Field) -> syn::Result<Expanded> {
+/// What a field is in.
+pub(crate) struct Owner<'a> {
+    pub(crate) name: &'a Ident,
+    pub(crate) variant: Option<&'a Ident>,
+    /// The key beneath which its fields are written, if there is one.
+    pub(crate) key: Option<String>,
+    /// The `cfg` attributes of its variant.
+    pub(crate) conditions: Vec<Attribute>,
+    /// Whether its schema is not made from its fields.
+    pub(crate) has_own_schema: bool,
+    pub(crate) field_count: usize,
+}
+
+pub(crate) fn conditions(attributes: &[Attribute]) -> Vec<Attribute> {
+    attributes.iter().filter(|attribute| attribute.path().is_ident("cfg")).cloned().collect()
+}
+
+fn options(owner: &Owner<'_>, field: &mut Field) -> syn::Result<Options> {
     let mut options = Options::default();
     for attribute in field.attrs.extract_if(.., |attribute| attribute.path().is_ident("setting")).collect::<Vec<_>>() {
         attribute.parse_args_with(|input: ParseStream<'_>| options.parse(input))?;
     }
-    let (name, kind) = (
-        field.ident.clone().ok_or_else(|| syn::Error::new_spanned(&*field, "expected a named field"))?,
-        field.ty.clone(),
-    );
-    for (keyword, names) in [("x-env", options.variables.clone()), ("x-aliases", options.aliases.clone())] {
-        if !names.is_empty() {
-            options.keyword(keyword, quote!([#(#names),*]));
-        }
+    if let Some(name) = options.needs_path.as_ref().filter(|_| owner.variant.is_some() || field.ident.is_none()) {
+        let message = format!(
+            "`{name}` needs a field with a path of its own, which one in an enum variant or a tuple lacks; \
+             put it on the field that holds this type. Only `default` and `secret` work here"
+        );
+        return Err(syn::Error::new(name.span(), message));
+    }
+    Ok(options)
+}
+
+/// Schemars takes the module of `serde(with)` for a type, and says only that there is no such type.
+fn check_with(serde: &Items, schemars: &Items) -> syn::Result<()> {
+    let is_module =
+        |path: &&LitStr| path.value().rsplit("::").next().is_some_and(|name| name.starts_with(char::is_lowercase));
+    match serde.texts("with").iter().find(is_module).filter(|_| !schemars.has(&["with", "schema_with"])) {
+        Some(path) => Err(syn::Error::new(
+            path.span(),
+            "a field with `serde(with)` must say how it is written: add `#[schemars(with = \"String\")]`, or the type that fits. \
+             `Duration` and `SystemTime` read from text without it",
+        )),
+        None => Ok(()),
+    }
+}
+
+pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn::Result<Expanded> {
+    let mut options = options(owner, field)?;
+    let (serde, schemars) = (Items::of(&field.attrs, "serde"), Items::of(&field.attrs, "schemars"));
+    let skips = ["skip", "skip_deserializing"];
+    let is_described = !(owner.has_own_schema || serde.has(&skips) || schemars.has(&skips));
+    if is_described {
+        check_with(&serde, &schemars)?;
+    }
+    let (member, kind) = (field.ident.clone().map_or_else(|| Member::from(index), Member::from), field.ty.clone());
+    let name = field.ident.as_ref().map_or_else(|| index.to_string(), |name| name.unraw().to_string());
+    let conditions = [owner.conditions.clone(), conditions(&field.attrs)].concat();
+    let lists = [
+        ("x-env", options.variables.clone()),
+        ("x-aliases", options.aliases.clone()),
+        ("x-names", serde.texts("alias")),
+    ];
+    for (keyword, names) in lists.into_iter().filter(|(_, names)| !names.is_empty()) {
+        options.keyword(keyword, quote!([#(#names),*]));
     }
     // Serde needs the default too, for a struct within a list, where no layer can supply it.
     let default_function = options.default.take().map(|default| {
-        let function = format_ident!("__keystrata_default_{}", name.unraw());
-        let (path, described) = (format!("{owner}::{function}"), format!("{owner}::{name}"));
+        let variant = owner.variant.map_or_else(String::new, |variant| format!("{}_", variant.unraw()));
+        let function = format_ident!("__keystrata_default_{variant}{name}");
+        let (path, described) = (format!("{}::{function}", owner.name), format!("{}::{name}", owner.name));
         field.attrs.push(parse_quote!(#[serde(default = #path)]));
         options.keyword("default", &default);
         quote! {
+            #(#conditions)*
             #[allow(non_snake_case)]
             fn #function() -> #kind {
                 ::keystrata::schema::__private::default_of(#described, ::keystrata::schema::__private::json!(#default))
@@ -95,31 +156,18 @@ pub(crate) fn expand(owner: &Ident, field: &mut Field) -> syn::Result<Expanded> 
     if !keywords.is_empty() {
         field.attrs.push(parse_quote!(#[schemars(extend(#(#keywords),*))]));
     }
-    let report = match serde_key(&field.attrs, &name) {
-        Some(key) => quote!(&mut report.within(#key)),
-        None => quote!(report),
-    };
-    Ok(Expanded {
-        default_function,
-        visit: quote!((&::keystrata::schema::__private::Probe(&self.#name)).visit(#report);),
-    })
-}
-
-/// The field's key, or `None` if it is flattened into its parent.
-fn serde_key(attributes: &[Attribute], name: &Ident) -> Option<String> {
-    let lists = attributes.iter().filter(|attribute| attribute.path().is_ident("serde"));
-    let metas = lists
-        .filter_map(|list| list.parse_args_with(syn::punctuated::Punctuated::<Meta, Token![,]>::parse_terminated).ok())
-        .flatten();
-    let mut key = name.unraw().to_string();
-    for meta in metas {
-        match meta {
-            Meta::Path(path) if path.is_ident("flatten") => return None,
-            Meta::NameValue(pair) if pair.path.is_ident("rename") => {
-                key = syn::parse2::<LitStr>(pair.value.to_token_stream()).map_or(key, |renamed| renamed.value());
-            }
-            _ => {}
+    let is_inline = serde.has(&["flatten"]) || (field.ident.is_none() && owner.field_count == 1);
+    let keys = owner.key.clone().into_iter().chain((!is_inline).then(|| serde.text("rename").unwrap_or(name)));
+    let variant = owner.variant.into_iter();
+    let needs_schema = is_described && !serde.has(&["with"]) && !schemars.has(&["with", "schema_with"]);
+    let check = needs_schema
+        .then(|| quote_spanned!(kind.span()=> ::keystrata::schema::__private::require_described::<#kind>();));
+    let visit = quote! {
+        #(#conditions)*
+        if let Self #(::#variant)* { #member: field, .. } = self {
+            #check
+            (&::keystrata::schema::__private::Probe(field)).visit(&mut (*report) #(.within(#keys))*);
         }
-    }
-    Some(key)
+    };
+    Ok(Expanded { default_function, visit })
 }

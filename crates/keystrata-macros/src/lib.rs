@@ -1,12 +1,15 @@
 //! The `#[settings]` attribute of Keystrata. Use it as `keystrata::settings`.
 
 mod field;
+mod serde_attributes;
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, quote};
-use syn::{Attribute, Fields, Item, ItemStruct, LitStr, Path, parse_macro_input, parse_quote};
+use syn::ext::IdentExt;
+use syn::{Attribute, Fields, Item, ItemEnum, ItemStruct, LitStr, Path, parse_macro_input, parse_quote};
 
-use crate::field::Expanded;
+use crate::field::{Expanded, Owner};
+use crate::serde_attributes::Items;
 
 /// Declares a struct or enum as configuration. It derives `Deserialize` and `JsonSchema`, so
 /// `serde` and `schemars` attributes work as usual, and doc comments become help.
@@ -30,6 +33,8 @@ use crate::field::Expanded;
 /// | `alias = "old.path"` | A deprecated full path for it. May be repeated. |
 /// | `secret` | It is secret whichever source sets it, as a `Secret<T>` is. |
 /// | `static` | It keeps its value from the start; a change is reported as needing a restart. |
+///
+/// A field of an enum variant or a tuple struct takes `default` and `secret`.
 #[proc_macro_attribute]
 pub fn settings(arguments: proc_macro::TokenStream, item: proc_macro::TokenStream) -> proc_macro::TokenStream {
     let mut options = Options::default();
@@ -59,11 +64,11 @@ fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
     let (name, generics, fields) = match &mut item {
         Item::Struct(definition) => {
             add_derives(&mut definition.attrs);
-            (definition.ident.clone(), definition.generics.clone(), expand_fields(definition)?)
+            (definition.ident.clone(), definition.generics.clone(), expand_struct(definition)?)
         }
         Item::Enum(definition) => {
             add_derives(&mut definition.attrs);
-            (definition.ident.clone(), definition.generics.clone(), Vec::new())
+            (definition.ident.clone(), definition.generics.clone(), expand_enum(definition)?)
         }
         other => return Err(syn::Error::new_spanned(other, "`#[settings]` goes on a struct or an enum")),
     };
@@ -82,7 +87,7 @@ fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
         }
 
         impl ::keystrata::schema::Validate for #name {
-            #[allow(unused_variables, unused_imports)]
+            #[allow(unused_variables, unused_imports, irrefutable_let_patterns, deprecated)]
             fn validate(&self, report: &mut ::keystrata::Report<'_>) {
                 use ::keystrata::schema::__private::{Skip as _, Visit as _};
                 #(#visits)*
@@ -122,7 +127,139 @@ fn add_derives(attributes: &mut Vec<Attribute>) {
     attributes.splice(0..0, derives);
 }
 
-fn expand_fields(definition: &mut ItemStruct) -> syn::Result<Vec<Expanded>> {
-    let Fields::Named(fields) = &mut definition.fields else { return Ok(Vec::new()) };
-    fields.named.iter_mut().map(|field| field::expand(&definition.ident, field)).collect()
+fn has_own_schema(attributes: &[Attribute]) -> bool {
+    let replacements = ["with", "schema_with", "from", "try_from", "skip", "skip_deserializing"];
+    ["serde", "schemars"].iter().any(|name| Items::of(attributes, name).has(&replacements))
+}
+
+fn expand_fields(owner: &Owner<'_>, fields: &mut Fields) -> syn::Result<Vec<Expanded>> {
+    // A `cfg` on one field of a tuple renumbers the others.
+    if matches!(fields, Fields::Unnamed(_)) && fields.iter().any(|field| !field::conditions(&field.attrs).is_empty()) {
+        return Ok(Vec::new());
+    }
+    fields.iter_mut().enumerate().map(|(index, field)| field::expand(owner, index, field)).collect()
+}
+
+fn expand_struct(definition: &mut ItemStruct) -> syn::Result<Vec<Expanded>> {
+    let (has_own_schema, field_count) = (has_own_schema(&definition.attrs), definition.fields.len());
+    let owner = Owner {
+        name: &definition.ident,
+        variant: None,
+        key: None,
+        conditions: Vec::new(),
+        has_own_schema,
+        field_count,
+    };
+    expand_fields(&owner, &mut definition.fields)
+}
+
+fn expand_enum(definition: &mut ItemEnum) -> syn::Result<Vec<Expanded>> {
+    let (serde, mut expanded) = (Items::of(&definition.attrs, "serde"), Vec::new());
+    for variant in &mut definition.variants {
+        if let Some(attribute) = variant.attrs.iter().find(|attribute| attribute.path().is_ident("setting")) {
+            let message = "`#[setting]` goes on a field, not on a variant; to make this variant the default, \
+                           put `#[setting(default = …)]` on the field that holds the enum";
+            return Err(syn::Error::new_spanned(attribute, message));
+        }
+        let own = Items::of(&variant.attrs, "serde");
+        let key = match serde.text("content") {
+            _ if serde.has(&["untagged"]) || own.has(&["untagged"]) => None,
+            None if !serde.has(&["tag"]) => {
+                Some(own.text("rename").unwrap_or_else(|| variant.ident.unraw().to_string()))
+            }
+            content => content,
+        };
+        let owner = Owner {
+            name: &definition.ident,
+            variant: Some(&variant.ident),
+            key,
+            conditions: field::conditions(&variant.attrs),
+            has_own_schema: has_own_schema(&definition.attrs) || has_own_schema(&variant.attrs),
+            field_count: variant.fields.len(),
+        };
+        expanded.extend(expand_fields(&owner, &mut variant.fields)?);
+    }
+    Ok(expanded)
+}
+
+#[cfg(test)]
+mod tests {
+    use syn::{Item, parse_quote};
+
+    use super::{Options, expand};
+
+    fn outcome(item: Item) -> Result<String, String> {
+        expand(&Options::default(), item).map(|code| code.to_string()).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn a_misplaced_attribute_is_told_where_it_goes() {
+        let on_variant = outcome(parse_quote!(
+            enum Mode {
+                #[setting(default = 1)]
+                Fast,
+            }
+        ));
+        assert!(on_variant.unwrap_err().contains("on the field that holds the enum"));
+        let in_variant = outcome(parse_quote!(
+            enum Mode {
+                Fast {
+                    #[setting(env = "RATE")]
+                    rate: u8,
+                },
+            }
+        ));
+        assert!(in_variant.unwrap_err().starts_with("`env` needs a field with a path"));
+        outcome(parse_quote!(
+            enum Mode {
+                Fast {
+                    #[setting(default = 1, secret)]
+                    rate: u8,
+                },
+            }
+        ))
+        .unwrap();
+    }
+
+    #[test]
+    fn serde_with_needs_a_schema_only_where_it_names_a_module() {
+        let module = outcome(parse_quote!(
+            struct A {
+                #[serde(with = "hex::serde")]
+                key: Vec<u8>,
+            }
+        ));
+        assert!(module.unwrap_err().contains("#[schemars(with = \"String\")]"));
+        outcome(parse_quote!(
+            struct A {
+                #[serde(with = "hex::serde")]
+                #[schemars(with = "String")]
+                key: Vec<u8>,
+            }
+        ))
+        .unwrap();
+        outcome(parse_quote!(
+            struct A {
+                #[serde(with = "remote::KeyDef")]
+                key: Key,
+            }
+        ))
+        .unwrap();
+    }
+
+    #[test]
+    fn only_a_field_whose_schema_is_used_must_have_one() {
+        let code = outcome(parse_quote!(
+            struct A {
+                a: Used,
+                #[serde(skip)]
+                b: Skipped,
+                #[schemars(with = "String")]
+                c: Named,
+            }
+        ))
+        .unwrap();
+        assert_eq!(code.matches("require_described").count(), 1);
+        assert!(code.contains("require_described :: < Used >"), "{code}");
+    }
 }
