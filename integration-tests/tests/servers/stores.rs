@@ -9,7 +9,7 @@ use keystrata_testkit::Conformance;
 use serde_json::json;
 
 crate::for_stores! {
-    [conforms, an_encrypted_change_reaches_subscribers, trees_and_documents_merge, each_kind_of_bad_input_has_its_own_error, crypts_commands_work]
+    [conforms, an_encrypted_change_reaches_subscribers, trees_and_documents_merge, each_kind_of_bad_input_has_its_own_error, crypts_commands_work, a_connection_does_not_depend_on_the_runtime_that_made_it]
     on etcd: Etcd, consul: Consul, nats: Nats, dir: Dir, etcd2: Etcd2, firestore: Firestore
 }
 
@@ -25,6 +25,30 @@ async fn conforms(kind: Kind) {
     .run()
     .await
     .unwrap();
+}
+
+async fn a_connection_does_not_depend_on_the_runtime_that_made_it(kind: Kind) {
+    let server = Server::any(kind).await;
+    let (here, source) = (Workspace::on(&server), Remote::new(server.store(), "runtimes/app.yaml"));
+    here.store("runtimes/app.yaml", "n: 1");
+    let sources = builder().add_source(source.keyring(here.path(".secring.gpg")));
+    let on_one_thread = move || {
+        let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        let (config, _first_watch) = runtime().block_on(async {
+            let config = sources.load().await.unwrap();
+            let watch = config.watch();
+            here.store("runtimes/app.yaml", "n: 2");
+            assert_eq!((config.reload_blocking(), config.get("n")), (Ok(()), Ok(2)));
+            (config, watch)
+        });
+        assert_eq!(config.health().sources[0].status, Status::Stale);
+        runtime().block_on(async {
+            let _watch = config.watch();
+            here.store("runtimes/app.yaml", "n: 3");
+            reaches(&config, "n", 3).await;
+        });
+    };
+    soon(tokio::task::spawn_blocking(on_one_thread)).await.unwrap();
 }
 
 async fn an_encrypted_change_reaches_subscribers(kind: Kind) {

@@ -69,6 +69,8 @@ async fn no_debug_output_or_error_holds_a_secret() {
 fn reads_writes_and_old_names_are_logged_without_values() {
     let here = Workspace::default();
     let log = std::sync::Arc::new(std::fs::File::create(here.path("log")).unwrap());
+    // With only one subscriber, another test's thread could decide for good that an event has no reader.
+    let _second = tracing::Dispatch::new(tracing::subscriber::NoSubscriber::default());
     tracing::subscriber::with_default(
         tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE).with_writer(log).finish(),
         || {

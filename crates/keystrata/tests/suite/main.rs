@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "tests")]
 
+mod engine;
 mod env;
 mod files;
 mod fixtures;
@@ -13,7 +14,10 @@ mod merge;
 mod model;
 mod reads;
 mod remotes;
+mod resources;
 mod saving;
 mod sections;
+mod shapes;
+mod spellings;
 mod trees;
 mod updates;

@@ -1,0 +1,172 @@
+//! The live engine beside runtimes, validators, static values and lazy sources.
+
+use std::sync::mpsc;
+use std::time::Duration;
+
+use keystrata::source::{Custom, Document, Interpolation};
+use keystrata::types::ConfigPath;
+use keystrata::{ErrorKind, Status, Value};
+use keystrata_test_support::{
+    DEADLINE, Workspace, becomes, builder, layered, memory, reaches, refused, remote, soon, until, yaml,
+};
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_handler_has_the_runtime_every_time() {
+    let (config, (sender, mut built)) = (yaml(&["size: 1"]), tokio::sync::mpsc::unbounded_channel());
+    let _handle = config.on_value("size", move |size: u8| {
+        let sender = sender.clone();
+        tokio::spawn(async move { sender.send(size) });
+    });
+    assert_eq!(soon(built.recv()).await, Some(1));
+    config.set("size", 2).unwrap();
+    assert_eq!(soon(built.recv()).await, Some(2));
+}
+
+#[tokio::test]
+async fn a_handler_that_panics_is_not_fresh_until_it_succeeds_or_goes() {
+    let config = yaml(&["size: 1"]);
+    let handle = config.on_value("size", |size: u8| assert!(size < 5)).unwrap();
+    for (size, is_fresh) in [(5, false), (4, true), (6, false)] {
+        config.set("size", size).unwrap();
+        until("health to follow", || config.health().is_fresh() == is_fresh).await;
+    }
+    assert!(config.health().to_string().contains("`size`"), "{}", config.health());
+    drop(handle);
+    assert!(config.health().is_fresh());
+}
+
+#[tokio::test]
+async fn a_source_that_blocks_holds_up_no_other() {
+    let (here, (release, released)) = (Workspace::default(), mpsc::channel::<()>());
+    let (released, (entered, mut calls)) = (std::sync::Mutex::new(released), tokio::sync::mpsc::unbounded_channel());
+    release.send(()).unwrap();
+    let slow = Custom::new("slow", move || {
+        entered.send(()).ok();
+        released.lock().unwrap().recv().ok();
+        Ok(Value::from(1))
+    });
+    let source = slow.at("slow").poll(Duration::from_millis(10)).stale_after(Duration::from_millis(500));
+    let config = builder().add_source(source).add_file(here.write("a.yaml", "n: 1")).load().await.unwrap();
+    let watch = config.watch();
+    soon(async { (calls.recv().await, calls.recv().await) }).await;
+    here.write("a.yaml", "n: 2");
+    reaches(&config, "n", 2).await;
+    becomes(&config, Status::Stale).await;
+    assert_eq!(config.health().sources[1].status, Status::Fresh);
+
+    drop(watch);
+    here.write("a.yaml", "n: 3");
+    let (reloaded, ()) = tokio::join!(config.reload(), async {
+        reaches(&config, "n", 3).await;
+        drop(release);
+    });
+    assert_eq!((reloaded, config.health().is_fresh()), (Ok(()), true));
+}
+
+#[test]
+fn a_blocking_reload_works_beside_a_watch_on_the_same_thread() {
+    let (finished, heard) = mpsc::channel();
+    let scenario = async move {
+        let (here, store) = (Workspace::default(), memory(&[("a.yaml", "m: 0")]));
+        let config =
+            builder().add_file(here.write("a.yaml", "n: 0")).add_source(remote(&store, "a.yaml")).load().await.unwrap();
+        let _watch = config.watch();
+        for round in 1..=20 {
+            here.write("a.yaml", format!("n: {round}"));
+            store.set("a.yaml", format!("m: {round}"));
+            tokio::task::yield_now().await;
+            config.reload_blocking().unwrap();
+            assert_eq!((config.get("n"), config.get("m")), (Ok(round), Ok(round)));
+        }
+        finished.send(()).unwrap();
+    };
+    std::thread::spawn(|| {
+        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(scenario)
+    });
+    assert_eq!(heard.recv_timeout(DEADLINE), Ok(()));
+}
+
+#[test]
+fn a_reload_judges_rejected_content_again() {
+    let here = Workspace::default();
+    let config = builder()
+        .add_file(here.write("a.yaml", "cert: a.yaml"))
+        .validate_as("cert", |cert: &ConfigPath, report| {
+            if !cert.exists() {
+                report.add("", "expected a file that exists");
+            }
+        })
+        .load_blocking()
+        .unwrap();
+    here.write("a.yaml", "cert: new.pem");
+    refused(config.reload_blocking(), ErrorKind::Invalid, &["`cert`"]);
+    here.write("new.pem", "");
+    assert_eq!((config.reload_blocking(), config.get::<String>("cert").unwrap().as_str()), (Ok(()), "new.pem"));
+}
+
+#[test]
+fn a_reference_to_a_static_value_waits_with_it() {
+    let document = Document::new("a.yaml", "{port: 80, url: 'http://host:${port}'}").interpolate(Interpolation::new());
+    let config = builder().add_source(document).mark_static("port").load_blocking().unwrap();
+    config.set("port", 81).unwrap();
+    assert_eq!((config.get("port"), config.get::<String>("url").unwrap().as_str()), (Ok(80), "http://host:80"));
+    assert_eq!(config.health().needs_restart, ["port".parse().unwrap()]);
+}
+
+#[test]
+fn a_live_value_and_a_handler_follow_what_only_a_typed_read_can_tell_apart() {
+    let here = Workspace::default();
+    let config = builder()
+        .add_file(here.write("a/a.yaml", "{tag: 0x10, key: k}"))
+        .add_file(here.write("b/a.yaml", "{}"))
+        .load_blocking()
+        .unwrap();
+    let (tag, (paths, seen)) = (config.live::<String>("tag").unwrap(), mpsc::channel());
+    let _handle = config.on_value("key", move |path: ConfigPath| paths.send(path.to_path_buf()).unwrap());
+    here.write("b/a.yaml", "{tag: 16, key: k}");
+    config.reload_blocking().unwrap();
+    assert_eq!(*tag.load(), "16");
+    assert_eq!([(); 2].map(|()| seen.recv_timeout(DEADLINE).unwrap()), [here.path("a/k"), here.path("b/k")]);
+}
+
+#[test]
+fn a_lazy_source_is_reached_through_an_alias_a_reference_and_a_static_path() {
+    let sources = || {
+        builder()
+            .set_default("vault.token", "default")
+            .add_source(Custom::new("vault", || Ok("t".into())).at("vault.token").lazy())
+    };
+    assert_eq!(sources().alias("token", "vault.token").load_blocking().unwrap().get("token"), Ok('t'));
+    let refers = Document::new("a.yaml", "copy: ${vault.token}").interpolate(Interpolation::new());
+    assert_eq!(sources().add_source(refers).load_blocking().unwrap().get("copy"), Ok('t'));
+    let pinned = sources().mark_static("vault").load_blocking().unwrap();
+    assert_eq!((pinned.get("vault.token"), pinned.health().needs_restart), (Ok('t'), Vec::new()));
+}
+
+#[test]
+fn a_validator_may_read_a_section_and_a_lazy_source_its_own_path() {
+    #[keystrata::settings(section = "db")]
+    struct Db {
+        port: u16,
+    }
+    let loaded = std::sync::Arc::new(std::sync::OnceLock::<keystrata::Config>::new());
+    let (for_validator, for_source) = (loaded.clone(), loaded.clone());
+    let vault = move || {
+        Value::from_serialize(
+            &serde_json::json!({ "token": for_source.get().unwrap().get::<String>("vault.address")? }),
+        )
+    };
+    let sources = layered(&["{db: {port: 1}, vault: {address: a}}"])
+        .section::<Db>()
+        .add_source(Custom::new("vault", vault).at("vault").lazy());
+    let sources = sources.validate(move |_, _| {
+        if let Some(config) = for_validator.get() {
+            assert_eq!(config.section::<Db>().unwrap().load().port, 1);
+            refused(config.set("n", 1), ErrorKind::Usage, &["validator"]);
+        }
+    });
+    let (config, (finished, heard)) =
+        (loaded.get_or_init(|| sources.load_blocking().unwrap()).clone(), mpsc::channel());
+    std::thread::spawn(move || finished.send((config.get::<char>("vault.token"), config.set("db.port", 2))));
+    assert_eq!(heard.recv_timeout(DEADLINE), Ok((Ok('a'), Ok(()))));
+}

@@ -1,0 +1,277 @@
+//! Enums, flatten and aliases, where serde does not say what it wants.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use keystrata::schema::{Section, Settings};
+use keystrata::types::Secret;
+use keystrata::{Config, ErrorKind, Report, Scope, settings};
+use keystrata_test_support::{Workspace, builder, layered, refused, tree, variables, yaml};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value as Json, json};
+
+fn app(documents: &[&str], pairs: &[(&str, &str)]) -> Config {
+    layered(documents).environment(variables(pairs)).add_env("APP").load_blocking().unwrap()
+}
+
+#[derive(Debug, Deserialize, PartialEq)]
+#[serde(untagged)]
+enum Tls {
+    On(bool),
+    CaFile(String),
+    Mutual { cert: String },
+}
+
+#[test]
+fn an_untagged_enum_takes_text_as_the_variant_that_it_spells() {
+    for (text, wanted) in [("false", Tls::On(false)), ("off", Tls::On(false)), ("ca.pem", Tls::CaFile("ca.pem".into()))]
+    {
+        assert_eq!(app(&["tls: true"], &[("APP_TLS", text)]).get("tls"), Ok(wanted));
+    }
+    assert_eq!(yaml(&["tls: 'false'"]).get("tls"), Ok(Tls::CaFile("false".into())));
+    let config = app(&["tls: true"], &[("APP_TLS_CERT", "c")]);
+    let live = config.live::<Tls>("tls").unwrap();
+    assert_eq!(*live.load(), Tls::Mutual { cert: "c".into() });
+    config.set("tls", true).unwrap();
+    assert_eq!((config.get("tls"), &*live.load()), (Ok(Tls::On(true)), &Tls::On(true)));
+    assert_eq!(app(&[], &[("APP_PIN", "12")]).get("pin"), Ok(json!("12")));
+}
+
+#[derive(Debug, Default, Deserialize, PartialEq, Serialize)]
+struct Verify {
+    #[serde(default)]
+    verify: bool,
+}
+
+#[derive(Debug, Deserialize, PartialEq, Serialize)]
+#[serde(tag = "type", rename_all = "lowercase", deny_unknown_fields)]
+enum Storage {
+    Disk {
+        path: String,
+        sync: bool,
+    },
+    S3 {
+        version: String,
+        #[serde(default)]
+        path: String,
+        #[serde(default)]
+        tls: Verify,
+    },
+}
+
+fn s3(verify: bool) -> Storage {
+    Storage::S3 { version: "16".into(), path: String::new(), tls: Verify { verify } }
+}
+
+#[test]
+fn a_tagged_enum_takes_variables_and_converts_as_a_struct_does() {
+    let document = ["storage: {type: S3, version: 16}"];
+    assert_eq!(app(&document, &[("APP_STORAGE_TLS_VERIFY", "true")]).get_strict("storage"), Ok(s3(true)));
+    let error = app(&document, &[("APP_STORAGE_TLS_VERIFY", "maybe")]).get::<Storage>("storage");
+    refused(error, ErrorKind::Type, &["APP_STORAGE_TLS_VERIFY", "storage.tls.verify", "boolean"]);
+    refused(yaml(&["storage: {type: s3}"]).get::<Storage>("storage"), ErrorKind::Missing, &["storage.version"]);
+    refused(
+        yaml(&["storage: {type: s4}"]).get::<Storage>("storage"),
+        ErrorKind::Type,
+        &["storage.type", "`disk`, `s3`"],
+    );
+}
+
+#[test]
+fn a_higher_layers_variant_replaces_the_default_one() {
+    #[derive(Debug, Deserialize, PartialEq, Serialize)]
+    #[serde(rename_all = "lowercase")]
+    enum External {
+        Disk { path: String },
+        Memory { size: u8 },
+    }
+    #[derive(Debug, Deserialize, PartialEq, Serialize)]
+    #[serde(untagged)]
+    enum Untagged {
+        Disk { path: String },
+        Memory { size: u8 },
+    }
+    #[derive(Debug, Deserialize, PartialEq, Serialize)]
+    #[serde(tag = "t", content = "c", deny_unknown_fields)]
+    enum Adjacent {
+        Disk { path: String },
+        Memory,
+    }
+    fn over<T: Serialize + serde::de::DeserializeOwned>(default: T, document: &str) -> T {
+        layered(&[document]).set_default("k", default).load_blocking().unwrap().get_strict("k").unwrap()
+    }
+    let path = || "/var".to_owned();
+    assert_eq!(over(External::Disk { path: path() }, "k: {memory: {size: 1}}"), External::Memory { size: 1 });
+    assert_eq!(over(Untagged::Disk { path: path() }, "k: {size: 1}"), Untagged::Memory { size: 1 });
+    assert_eq!(over(Adjacent::Disk { path: path() }, "k: {t: Memory}"), Adjacent::Memory);
+    let disk = |sync| Storage::Disk { path: path(), sync };
+    assert_eq!(over(disk(true), "k: {type: s3, version: 16}"), s3(false));
+    assert_eq!(over(disk(true), "k: {type: disk, sync: false}"), disk(false));
+    let three = yaml(&["k: {disk: {path: a}}", "k: {memory: {size: 1}}", "k: {disk: {path: b}}"]);
+    assert_eq!(three.get("k"), Ok(External::Disk { path: "b".into() }));
+    refused(yaml(&["k: {disk: {path: a}, memory: {size: 1}}"]).get::<External>("k"), ErrorKind::Type, &["`k`"]);
+
+    #[settings]
+    #[derive(Debug, PartialEq)]
+    enum Cache {
+        Disk { path: String },
+        Memory { size: u8 },
+    }
+    #[settings(section = "app")]
+    struct App {
+        #[setting(default = { "Disk": { "path": "/var" } })]
+        cache: Cache,
+    }
+    let declared = layered(&["app: {cache: {Memory: {size: 1}}}"]).section::<App>().strict().load_blocking().unwrap();
+    assert_eq!(declared.section::<App>().unwrap().load().cache, Cache::Memory { size: 1 });
+}
+
+#[test]
+fn a_serde_alias_is_one_more_spelling_of_its_field() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Db {
+        #[serde(alias = "hostname", alias = "addr")]
+        host: String,
+    }
+    #[derive(Deserialize)]
+    struct Flat {
+        #[serde(flatten)]
+        db: Db,
+    }
+    for documents in [&["hostname: h"][..], &["addr: a", "hostname: h"], &["hostname: a", "addr: b", "host: h"]] {
+        let config = layered(documents).set_default("host", "default").load_blocking().unwrap();
+        assert_eq!(
+            [config.get_strict::<Db>("").unwrap().host, config.get::<Flat>("").unwrap().db.host],
+            ["h", "h"],
+            "{documents:?}"
+        );
+    }
+    refused(yaml(&["{host: a, hostname: b}"]).get::<Db>(""), ErrorKind::Type, &["`host`", "`hostname`"]);
+
+    #[settings(section = "db")]
+    struct Declared {
+        #[serde(alias = "hostname")]
+        #[setting(default = "default")]
+        host: String,
+    }
+    let declared = layered(&["db: {hostname: h}"]).section::<Declared>().strict().load_blocking().unwrap();
+    assert_eq!((declared.section::<Declared>().unwrap().load().host.as_str(), declared.get("db.host")), ("h", Ok('h')));
+}
+
+#[test]
+fn variables_fill_a_map_of_structs() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Tenant {
+        #[serde(default)]
+        max_size: u8,
+    }
+    let config = app(&[], &[("APP_TENANTS_A_MAX_SIZE", "1"), ("APP_TENANTS_EU_WEST_MAX_SIZE", "2")]);
+    let wanted =
+        BTreeMap::from([("a".to_owned(), Tenant { max_size: 1 }), ("eu_west".to_owned(), Tenant { max_size: 2 })]);
+    assert_eq!(config.get("tenants"), Ok(wanted));
+}
+
+#[test]
+fn a_default_may_hold_a_secret() {
+    #[derive(Deserialize, Serialize)]
+    struct App {
+        port: u16,
+        password: Secret,
+        pin: Option<Secret<u32>>,
+    }
+    let default = App { port: 1, password: Secret::new("canary".into()), pin: Some(Secret::new(7)) };
+    let config = builder().set_default("", default).load_blocking().unwrap();
+    let read: App = config.get("").unwrap();
+    assert_eq!((read.password.expose().as_str(), *read.pin.unwrap().expose()), ("canary", 7));
+    assert_eq!(tree(&config), json!({ "port": 1, "password": "<secret>", "pin": "<secret>" }));
+    refused(config.set("a", json!({ "b": [1] }).get("b").map(|_| [u128::MAX])), ErrorKind::Type, &["`a.0`"]);
+}
+
+#[test]
+fn a_nested_type_is_validated_wherever_it_occurs() {
+    #[settings(validate = check)]
+    struct Port {
+        number: u16,
+    }
+    fn check(port: &Port, report: &mut Report<'_>) {
+        if port.number == 0 {
+            report.add("number", "expected a port");
+        }
+    }
+    #[settings]
+    #[serde(rename_all = "snake_case")]
+    enum External {
+        PlainTcp { port: Port },
+        Pair(u8, Port),
+    }
+    #[settings]
+    #[serde(tag = "kind")]
+    enum Internal {
+        Wrapped(Wrapper),
+        Timed {
+            #[setting(default = "5s")]
+            wait: Duration,
+        },
+    }
+    #[settings]
+    struct Wrapper(Port);
+    #[settings(section = "")]
+    struct App {
+        a: Vec<External>,
+        b: std::collections::VecDeque<Internal>,
+    }
+    let document = "{a: [{plain_tcp: {port: {number: 0}}}, {pair: [1, {number: 0}]}], b: [{kind: Wrapped, number: 0}, {kind: Timed}]}";
+    let error = refused(layered(&[document]).section::<App>().load_blocking(), ErrorKind::Invalid, &[]);
+    let keys: Vec<&str> = error.problems().iter().map(|problem| problem.key.as_str()).collect();
+    assert_eq!(keys, ["a.0.plain_tcp.port.number", "a.1.pair.1.number", "b.0.number"]);
+}
+
+#[test]
+fn a_secret_field_is_masked_under_any_name_and_in_a_disabled_section() {
+    #[derive(Deserialize, schemars::JsonSchema)]
+    #[allow(dead_code)]
+    struct Derived {
+        #[serde(alias = "pw")]
+        password: Option<Secret>,
+        user: String,
+    }
+    #[derive(Deserialize, schemars::JsonSchema)]
+    #[allow(dead_code)]
+    struct Outer {
+        #[serde(flatten)]
+        inner: Derived,
+    }
+    #[settings(section = "off")]
+    struct Off {
+        _token: Secret,
+    }
+    let here = Workspace::default();
+    let config =
+        layered(&["{a: {pw: canary}}", "{a: {pw: canary, user: u}, b: {pw: canary, user: u}, off: {_token: canary}}"])
+            .add_section(Section::<Derived>::new("a"))
+            .add_section(Section::<Outer>::new("b"))
+            .add_section(Off::section().disabled())
+            .load_blocking()
+            .unwrap();
+    config.write(here.path("out.yaml"), &Scope::Merged).unwrap();
+    let said = format!("{config:?} {} {}", config.dump(), here.read("out.yaml"));
+    assert!(!said.contains("canary") && tree(&config)["b"]["user"] == "u", "{said}");
+}
+
+#[test]
+fn a_marked_path_is_masked_however_it_is_spelled() {
+    let cases: [(&str, &[(&str, &str)]); 6] = [
+        ("{}", &[("APP_TOKENS_GITHUB", "canary")]),
+        ("tokens.github: canary", &[]),
+        ("{'Tokens[0]': canary}", &[]),
+        ("{tokens: canary, TOKENS: canary}", &[]),
+        ("db: '{\"pass\": \"canary\"}'", &[]),
+        ("old: {pass: canary}", &[("APP_OLD_PASS", "canary")]),
+    ];
+    for (document, pairs) in cases {
+        let marked = layered(&[document]).mark_secret("tokens").mark_secret("db.pass").alias("old", "db");
+        let config = marked.environment(variables(pairs)).add_env("APP").load_blocking().unwrap();
+        assert!(!format!("{config:?} {}", config.dump()).contains("canary"), "{config:?}");
+        assert!(config.get::<Json>("").unwrap().to_string().contains("canary"));
+    }
+}

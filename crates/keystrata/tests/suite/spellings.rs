@@ -1,0 +1,196 @@
+//! Keys that layers spell in different ways.
+
+use std::collections::BTreeMap;
+
+use keystrata::source::{Document, Env};
+use keystrata::types::ByteSize;
+use keystrata::{Config, ErrorKind, Exports};
+use keystrata_test_support::{Workspace, builder, layered, refused, tree, variables, yaml};
+use serde::Deserialize;
+use serde_json::{Value as Json, json};
+
+fn app(documents: &[&str], pairs: &[(&str, &str)]) -> Config {
+    layered(documents).environment(variables(pairs)).add_env("APP").load_blocking().unwrap()
+}
+
+fn with_properties(lower: &str, text: &str) -> Config {
+    layered(&[lower]).add_source(Document::new("a.properties", text)).load_blocking().unwrap()
+}
+
+#[derive(Debug, Default, Deserialize, PartialEq)]
+#[serde(default)]
+struct Db {
+    host: String,
+    user: String,
+}
+
+#[test]
+fn a_dotted_key_and_a_nested_one_are_the_same_key() {
+    for documents in [["db.host: low", "db: {host: h}"], ["db: {host: low}", "db.host: h"]] {
+        let config = yaml(&documents);
+        assert_eq!(
+            (config.get("db.host"), config.get("\"db.host\""), config.get("db")),
+            (Ok('h'), Ok('h'), Ok(json!({ "host": "h" })))
+        );
+        assert_eq!(config.explain("db.host").unwrap().to_string().lines().count(), 3);
+    }
+    assert!(!yaml(&["db.host: low", "db: null"]).is_set("db.host"));
+}
+
+#[test]
+fn keys_with_dots_of_their_own_stay_whole() {
+    let levels = with_properties("level: {org.app: info, org: warn}", "level.org.app=debug");
+    assert_eq!(levels.get::<Json>("level"), Ok(json!({ "org.app": "debug", "org": "warn" })));
+    let hosts = yaml(&["hosts: {a: {port: 1}}", "hosts: {a.example: {port: 2}}"]);
+    assert_eq!(hosts.get::<BTreeMap<String, Json>>("hosts").unwrap().keys().collect::<Vec<_>>(), ["a", "a.example"]);
+
+    let lower = Document::new("low.properties", "log.a=console\nlog.a.layout=plain");
+    let both = builder()
+        .add_source(lower)
+        .add_source(Document::new("a.properties", "log.a.layout=json"))
+        .load_blocking()
+        .unwrap();
+    assert_eq!(["log.a", "log.a.layout"].map(|path| both.get::<String>(path).unwrap()), ["console", "json"]);
+}
+
+#[test]
+fn an_indexed_key_is_an_item_of_its_list() {
+    let config = with_properties("hosts: [a, b]", "hosts[0]=x");
+    assert_eq!(
+        (config.get("hosts"), config.get("hosts[0]"), config.get("\"hosts[0]\"")),
+        (Ok(vec!['x', 'b']), Ok('x'), Ok('x'))
+    );
+    assert_eq!(with_properties("hosts: [a, b]", "hosts.1=x").get("hosts"), Ok(vec!['a', 'x']));
+    let alone = with_properties("{}", "hosts[0]=x\nhosts[1]=y");
+    assert_eq!(
+        (alone.get("hosts"), alone.get("hosts.1"), alone.get("\"hosts[0]\"")),
+        (Ok(vec!['x', 'y']), Ok('y'), Ok('x'))
+    );
+    let replaced = yaml(&["{'hosts[0]': x, 'hosts[1]': y}", "hosts: [z]"]);
+    assert_eq!(tree(&replaced), json!({ "hosts": ["z"] }));
+
+    let here = Workspace::default();
+    let file = here.write("a.properties", "hosts[0]=x\n");
+    let saved = layered(&["hosts: [a]"]).add_file(&file).load_blocking().unwrap();
+    saved.set("hosts[0]", "y").unwrap();
+    saved.save(&file).unwrap();
+    assert_eq!(here.read("a.properties"), "hosts[0]=y\n");
+}
+
+#[test]
+fn a_variable_of_json_and_one_for_a_key_within_it_both_apply() {
+    for (documents, name) in [(&[][..], "APP_DB__USER"), (&[], "APP_DB_USER"), (&["db: {host: a}"], "APP_DB__USER")] {
+        let config = app(documents, &[("APP_DB", r#"{"host": "z", "user": "json"}"#), (name, "w")]);
+        assert_eq!(config.get("db"), Ok(Db { host: "z".into(), user: "w".into() }), "{name}");
+        assert_eq!((config.get("db.host"), config.get("db.user")), (Ok('z'), Ok('w')), "{name}");
+    }
+    assert_eq!(app(&[], &[("APP_HOSTS", "a,b"), ("APP_HOSTS__1", "x")]).get("hosts"), Ok(vec!['a', 'x']));
+}
+
+#[test]
+fn the_environment_beats_a_dotenv_file_however_each_spells_the_name() {
+    let here = Workspace::default();
+    for (in_file, real) in
+        [("APP_DB__HOST", "APP_DB_HOST"), ("APP_DB_HOST", "APP_DB__HOST"), ("APP_DB_HOST_FILE", "APP_DB_HOST")]
+    {
+        let env = Env::prefixed("APP").secret_files().dotenv(here.write(".env", format!("{in_file}=f")));
+        let config = builder().environment(variables(&[(real, "r")])).add_source(env).load_blocking().unwrap();
+        assert_eq!((config.get("db.host"), config.get::<Db>("db").unwrap().host), (Ok('r'), "r".into()), "{in_file}");
+    }
+}
+
+#[test]
+fn numbers_keep_their_digits_in_every_output() {
+    let list = "[1.10,123456789012345678901234567890]";
+    let from_file =
+        builder().add_source(Document::new("a.json", format!("{{\"v\": {list}}}"))).load_blocking().unwrap();
+    for config in [from_file, app(&["v: []"], &[("APP_V", list)])] {
+        let root = config.snapshot().root().clone();
+        assert_eq!(Exports::new().variables(&root).unwrap()["V"].expose(), list);
+        assert!(config.dump().contains(list) && config.explain("v").unwrap().to_string().contains(list));
+        for format in config.formats().names() {
+            let written = String::from_utf8(config.formats().write(format, &root).unwrap()).unwrap();
+            assert!(
+                written.contains("1.10") && written.contains("123456789012345678901234567890"),
+                "{format}: {written}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_links_of_a_kubernetes_service_are_left_out() {
+    let links = |name: &str| {
+        let family = [
+            ("PORT", "tcp://10.0.0.1:80"),
+            ("SERVICE_HOST", "10.0.0.1"),
+            ("SERVICE_PORT", "80"),
+            ("SERVICE_PORT_HTTP", "80"),
+            ("PORT_80_TCP", "tcp://10.0.0.1:80"),
+            ("PORT_80_TCP_PROTO", "tcp"),
+            ("PORT_80_TCP_PORT", "80"),
+            ("PORT_80_TCP_ADDR", "10.0.0.1"),
+        ];
+        family.map(|(suffix, value)| (format!("{name}_{suffix}"), value))
+    };
+    let load = |env: Env, own: &[(&str, &'static str)]| {
+        let own = own.iter().map(|(name, value)| ((*name).to_owned(), *value));
+        let environment = links("APP").into_iter().chain(links("APP_DB")).chain(own).collect();
+        tree(&layered(&["{port: 1, db: {port: 2}}"]).environment(environment).add_source(env).load_blocking().unwrap())
+    };
+    assert_eq!(load(Env::prefixed("APP"), &[]), json!({ "port": 1, "db": { "port": 2 } }));
+    assert_eq!(load(Env::prefixed("APP"), &[("APP_PORT", "3")]), json!({ "port": "3", "db": { "port": 2 } }));
+    assert_eq!(load(Env::prefixed("APP").bind("db.host", ["APP_DB_SERVICE_HOST"]), &[])["db"]["host"], "10.0.0.1");
+    let no_family = app(&[], &[("APP_SERVICE_HOST", "h"), ("APP_PORT", "8")]);
+    assert_eq!((no_family.get("service.host"), no_family.get("port")), (Ok('h'), Ok(8)));
+}
+
+#[test]
+fn the_field_that_a_variable_spells_exactly_takes_it() {
+    #[derive(Debug, Default, Deserialize, PartialEq)]
+    #[serde(default)]
+    struct App {
+        cache: Option<ByteSize>,
+        cache_dir: String,
+        labels: BTreeMap<String, String>,
+        labels_file: String,
+    }
+    let pairs = [("APP_CACHE_DIR", "d"), ("APP_LABELS_FILE", "f"), ("APP_LABELS_TEAM", "t")];
+    for documents in [&[][..], &["{labels: {team: x}}"]] {
+        let wanted = App {
+            cache: None,
+            cache_dir: "d".into(),
+            labels: [("team".into(), "t".into())].into(),
+            labels_file: "f".into(),
+        };
+        let config = app(documents, &pairs);
+        assert_eq!((config.get_strict(""), config.get("labels_file")), (Ok(wanted), Ok('f')), "{documents:?}");
+    }
+}
+
+#[test]
+fn a_section_with_every_key_commented_out_has_its_defaults() {
+    #[derive(Deserialize)]
+    struct App {
+        db: Db,
+        labels: BTreeMap<String, u8>,
+    }
+    let empty = "db:\n  # host: h\nlabels:\n";
+    let read: App = yaml(&[empty]).get("").unwrap();
+    assert!(read.db == Db::default() && read.labels.is_empty());
+    assert_eq!(yaml(&[empty]).get::<Option<Db>>("db"), Ok(None));
+    assert_eq!(
+        layered(&[empty]).set_default("db.host", "d").load_blocking().unwrap().get::<Db>("db").unwrap().host,
+        "d"
+    );
+    assert_eq!(app(&[empty], &[("APP_DB_HOST", "e")]).get::<App>("").unwrap().db.host, "e");
+
+    #[keystrata::settings(section = "db")]
+    struct Declared {
+        #[setting(default = 1)]
+        port: u16,
+    }
+    let declared = layered(&[empty]).section::<Declared>().load_blocking().unwrap();
+    assert_eq!((declared.section::<Declared>().unwrap().load().port, declared.get("db.port")), (1, Ok(1)));
+    refused(yaml(&[empty]).get::<(u8, u8)>("db"), ErrorKind::Type, &["`db`"]);
+}
