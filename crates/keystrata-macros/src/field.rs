@@ -90,6 +90,9 @@ pub(crate) fn conditions(attributes: &[Attribute]) -> Vec<Attribute> {
 }
 
 fn options(owner: &Owner<'_>, field: &mut Field) -> syn::Result<Options> {
+    if let Some(attribute) = field.attrs.iter().find(|attribute| attribute.path().is_ident("settings")) {
+        return Err(syn::Error::new_spanned(attribute, "on a field it is `#[setting(…)]`, without the `s`"));
+    }
     let mut options = Options::default();
     for attribute in field.attrs.extract_if(.., |attribute| attribute.path().is_ident("setting")).collect::<Vec<_>>() {
         attribute.parse_args_with(|input: ParseStream<'_>| options.parse(input))?;

@@ -63,11 +63,11 @@ struct Options {
 fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
     let (name, generics, fields) = match &mut item {
         Item::Struct(definition) => {
-            add_derives(&mut definition.attrs);
+            add_derives(&mut definition.attrs)?;
             (definition.ident.clone(), definition.generics.clone(), expand_struct(definition)?)
         }
         Item::Enum(definition) => {
-            add_derives(&mut definition.attrs);
+            add_derives(&mut definition.attrs)?;
             (definition.ident.clone(), definition.generics.clone(), expand_enum(definition)?)
         }
         other => return Err(syn::Error::new_spanned(other, "`#[settings]` goes on a struct or an enum")),
@@ -118,13 +118,22 @@ fn section_impl(options: &Options, name: &syn::Ident) -> syn::Result<TokenStream
 }
 
 /// In front, because helper attributes must follow the derive that they belong to.
-fn add_derives(attributes: &mut Vec<Attribute>) {
+fn add_derives(attributes: &mut Vec<Attribute>) -> syn::Result<()> {
+    if let Some(attribute) = attributes.iter().find(|attribute| attribute.path().is_ident("setting")) {
+        let message = "`#[setting]` goes on a field; for all of a nested type, put it on the field that holds the type";
+        return Err(syn::Error::new_spanned(attribute, message));
+    }
+    if Items::of(attributes, "derive").has(&["Deserialize", "JsonSchema"]) {
+        let message = "`#[settings]` derives `Deserialize` and `JsonSchema` itself; remove them from `#[derive]`";
+        return Err(syn::Error::new(proc_macro2::Span::call_site(), message));
+    }
     let derives: [Attribute; 3] = [
         parse_quote!(#[derive(::keystrata::schema::__private::serde::Deserialize, ::keystrata::schema::schemars::JsonSchema)]),
         parse_quote!(#[serde(crate = "::keystrata::schema::__private::serde")]),
         parse_quote!(#[schemars(crate = "::keystrata::schema::schemars")]),
     ];
     attributes.splice(0..0, derives);
+    Ok(())
 }
 
 fn has_own_schema(attributes: &[Attribute]) -> bool {
@@ -219,6 +228,31 @@ mod tests {
             }
         ))
         .unwrap();
+    }
+
+    #[test]
+    fn a_slip_in_the_attributes_is_named() {
+        let on_type = outcome(parse_quote!(
+            #[setting(static)]
+            struct A {
+                a: u8,
+            }
+        ));
+        let plural = outcome(parse_quote!(
+            struct A {
+                #[settings(default = 1)]
+                a: u8,
+            }
+        ));
+        let twice = outcome(parse_quote!(
+            #[derive(Debug, Deserialize)]
+            struct A {
+                a: u8,
+            }
+        ));
+        for (outcome, advice) in [(on_type, "goes on a field"), (plural, "without the `s`"), (twice, "remove them")] {
+            assert!(outcome.unwrap_err().contains(advice), "{advice}");
+        }
     }
 
     #[test]
