@@ -63,9 +63,10 @@ impl Syntax<'_> {
                 rival: None,
             }));
         }
-        let rivals = spellings.iter().filter(|spelling| spelling.value.has(mark::RIVAL));
-        let embedded =
-            rivals.clone().next().and_then(|_| as_embedded(&base)).filter(|parsed| parsed.as_map().is_some());
+        let longer =
+            spellings.iter().filter(|spelling| matches!(spelling.fit, Fit::Continued(_) | Fit::ContinuedVariable(_)));
+        let rivals = longer.filter(|spelling| spelling.value.has(mark::RIVAL) && !spelling.value.has(mark::TAKEN));
+        let embedded = rivals.clone().next().and_then(|first| opened(&base, &first.fit));
         let rival =
             self.continued(embedded.as_ref(), rivals, marks)?.map(|rival| rival.marked(mark::IMPLIED | mark::RIVAL));
         Ok(Some(Found { value: base, rival }))
@@ -156,4 +157,18 @@ impl Syntax<'_> {
         }
         Ok(())
     }
+}
+
+/// What `text` holds, as the map that a rival with this `fit` changes in place of hiding it.
+fn opened(text: &Value, fit: &Fit<'_>) -> Option<Value> {
+    let is_item = matches!(fit, Fit::ContinuedVariable(rest) if rest.split('_').next().and_then(list_index).is_some());
+    let items =
+        || {
+            let list = text.as_str().filter(|_| is_item).and_then(|_| text_as_list(text).ok())?;
+            Some(text.holding(
+                list.children().enumerate().map(|(index, item)| (index.to_string(), item.clone())).collect(),
+                0,
+            ))
+        };
+    as_embedded(text).filter(|parsed| parsed.as_map().is_some()).or_else(items)
 }

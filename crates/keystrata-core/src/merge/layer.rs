@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::merge::env_names::Variable;
 use crate::value::mark;
-use crate::{Map, Value};
+use crate::{KeyPath, Map, Place, Value};
 
 /// The rank of a source. A higher level wins; within a level, the source added later wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -75,4 +75,13 @@ impl Layer {
     pub fn assignments() -> Value {
         Value::from(Map::new()).marked(mark::PATCH)
     }
+}
+
+/// The name, path and value of each environment variable that has been placed in `layers`.
+pub(crate) fn variables_in(layers: &[Layer]) -> impl Iterator<Item = (&str, KeyPath, &Value)> {
+    let leaves = layers.iter().filter(|layer| layer.variables.is_some()).flat_map(|layer| layer.tree.leaves());
+    leaves.filter_map(|(path, value)| match value.place.as_deref()? {
+        Place::Variable(name) => Some((name.as_str(), path, value)),
+        _ => None,
+    })
 }

@@ -66,8 +66,14 @@ impl Merged {
         Ok(merged)
     }
 
-    /// Marks these paths secret in every layer, and merges them.
+    /// Marks these paths secret in every layer, with what they are copies of, and merges the layers.
     pub(crate) fn conceal(&mut self, paths: &[KeyPath], rules: &Rules, earlier: Option<&Self>) -> Result<()> {
+        self.mark_and_merge(paths, rules, earlier)?;
+        let originals = secrecy::originals(&self.tree, paths, &self.layers, rules);
+        if originals.is_empty() { Ok(()) } else { self.mark_and_merge(&originals, rules, None) }
+    }
+
+    fn mark_and_merge(&mut self, paths: &[KeyPath], rules: &Rules, earlier: Option<&Self>) -> Result<()> {
         for layer in &mut self.layers {
             secrecy::conceal(&mut layer.tree, paths.iter(), rules.syntax())?;
         }
@@ -96,7 +102,7 @@ impl Merged {
             }
         }
         if self.layers.iter().any(|layer| layer.interpolated) {
-            tree = references::expand(&tree, &tree, rules)?;
+            tree = references::expand(&tree, &tree, &self.layers, rules)?;
             secrecy::conceal(&mut tree, rules.secrets.iter(), rules.syntax())?;
         }
         Ok(tree)

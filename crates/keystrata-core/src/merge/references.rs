@@ -3,9 +3,10 @@
 //! References to the outside world are resolved when a source is read. References to other keys
 //! are resolved after each merge, so that they follow whichever layer wins.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use crate::merge::layer::{Layer, variables_in};
 use crate::merge::rules::Rules;
 use crate::value::template::{Part, Template};
 use crate::value::{Data, mark};
@@ -95,12 +96,7 @@ impl Compiler<'_> {
         let fallback = split.map(|_| self.parts(rest, depth + 1)).transpose()?;
         *rest = rest.strip_prefix('}').filter(|_| !name.is_empty()).ok_or_else(unclosed)?;
 
-        let is_scheme =
-            |scheme: &str| scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-+".contains(&byte));
-        let explicit = name.split_once(':').filter(|(scheme, _)| is_scheme(scheme));
-        let may_be_key = explicit.is_none();
-        let bare_variable = (!name.contains('.')).then_some(name.as_str());
-        let target = explicit.or(name.strip_prefix("env.").or(bare_variable).map(|variable| ("env", variable)));
+        let (may_be_key, target) = (explicit_target(&name).is_none(), outside_target(&name));
         let outside = match (self.resolved.get(&name), target) {
             (Some(known), _) => known.clone(),
             (None, None) => Ok(None),
@@ -116,9 +112,28 @@ impl Compiler<'_> {
     }
 }
 
+fn explicit_target(name: &str) -> Option<(&str, &str)> {
+    let is_scheme = |scheme: &str| scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-+".contains(&byte));
+    name.split_once(':').filter(|(scheme, _)| is_scheme(scheme))
+}
+
+/// The scheme and argument by which a reference reaches the outside world.
+fn outside_target(name: &str) -> Option<(&str, &str)> {
+    let bare_variable = (!name.contains('.')).then_some(name);
+    explicit_target(name).or(name.strip_prefix("env.").or(bare_variable).map(|variable| ("env", variable)))
+}
+
+/// The environment variable that a reference may mean.
+pub(super) fn variable_of(name: &str) -> Option<&str> {
+    outside_target(name).filter(|(scheme, _)| *scheme == "env").map(|(_, variable)| variable)
+}
+
 /// `value` with every template replaced by its result in `root`.
-pub(crate) fn expand(value: &Value, root: &Value, rules: &Rules) -> Result<Value> {
-    let mut expander = Expander { root, rules, open: Vec::new(), done: HashMap::new(), values: 0, bytes: 0 };
+pub(crate) fn expand(value: &Value, root: &Value, layers: &[Layer], rules: &Rules) -> Result<Value> {
+    let secret_variables =
+        variables_in(layers).filter(|(_, _, value)| value.contains_secret()).map(|(name, ..)| name).collect();
+    let mut expander =
+        Expander { root, rules, secret_variables, open: Vec::new(), done: HashMap::new(), values: 0, bytes: 0 };
     let expanded = expander.tree(value, 0)?.unwrap_or_else(|| value.clone());
     expanded.check_limits(&rules.limits)?;
     Ok(expanded)
@@ -127,6 +142,8 @@ pub(crate) fn expand(value: &Value, root: &Value, rules: &Rules) -> Result<Value
 struct Expander<'a> {
     root: &'a Value,
     rules: &'a Rules,
+    /// Variables that also set a secret key.
+    secret_variables: HashSet<&'a str>,
     /// The references being resolved, to find cycles.
     open: Vec<String>,
     done: HashMap<String, Option<Value>>,
@@ -181,7 +198,11 @@ impl Expander<'_> {
             Part::Literal(text) => Value::text(text),
             Part::Reference { name, may_be_key, outside, fallback } => {
                 let from_key = if *may_be_key { self.key(name, depth, outside)? } else { None };
-                let found = from_key.map_or_else(|| outside.clone(), |value| Ok(Some(value)))?;
+                let is_secret = variable_of(name).is_some_and(|variable| self.secret_variables.contains(variable));
+                let from_outside = || {
+                    outside.clone().map(|found| found.map(|value| if is_secret { value.into_secret() } else { value }))
+                };
+                let found = from_key.map_or_else(from_outside, |value| Ok(Some(value)))?;
                 let is_blank = |value: &Value| matches!(value.view(), View::Null | View::String(""));
                 match (found, fallback) {
                     (Some(value), fallback) if fallback.is_none() || !is_blank(&value) => value,

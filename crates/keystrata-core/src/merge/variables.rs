@@ -65,6 +65,12 @@ pub(super) fn place_variables(layers: &mut [Layer], rules: &Rules, aliases_used:
         }
     }
     mark_rivals(&mut batches, &loose, layers, syntax)?;
+    // An old name may also stand within a variable's JSON.
+    for Batch { placed, .. } in &mut batches {
+        for alias in &rules.aliases {
+            aliases_used.extend(alias.apply(placed, syntax)?);
+        }
+    }
     // Explicit bindings are already in the layer's tree, and beat a name that merely matches.
     for Batch { layer, placed, .. } in batches.iter().rev() {
         let beneath =
@@ -247,6 +253,12 @@ fn shaped_like(text: Value, known: &Value) -> Result<Value> {
     Ok(shaped)
 }
 
+/// Whether `text` is JSON or a list, which a longer name in the same layer adds to.
+fn holds_parts(text: &Value, name: &str) -> bool {
+    let has_index = name.split('_').any(|word| list_index(word).is_some());
+    as_embedded(text).is_some() || (has_index && text.as_str().is_some_and(|text| text.contains(',')))
+}
+
 /// Marks each loose variable that no scalar of its own rank or a higher one stands in the way of.
 fn mark_rivals(batches: &mut [Batch], loose: &[(usize, KeyPath)], layers: &[Layer], syntax: Syntax<'_>) -> Result<()> {
     let mut rivals = Vec::new();
@@ -260,9 +272,8 @@ fn mark_rivals(batches: &mut [Batch], loose: &[(usize, KeyPath)], layers: &[Laye
         let parent: Vec<Segment<'_>> = syntax.unfolded(keys).into_vec();
         let mut is_outranked = false;
         for tree in above.chain([placed]) {
-            let is_in_the_way = |other: &Value| {
-                other.as_map().is_none() && !(std::ptr::eq(tree, placed) && as_embedded(other).is_some())
-            };
+            let is_in_the_way =
+                |other: &Value| other.as_map().is_none() && !(std::ptr::eq(tree, placed) && holds_parts(other, name));
             for found in syntax.spellings(tree, &parent, Reach::Whole)?.iter().filter(|found| found.fit == Fit::Whole) {
                 let Some(map) = found.value.as_map() else { continue };
                 let mut starts = words(name).skip(1).flat_map(|(cut, _)| map.spelling(&Letters::of(&name[..cut])));

@@ -5,7 +5,7 @@ use std::fmt;
 use crate::merge::find::Found;
 use crate::merge::layer::Layer;
 use crate::value::convert::as_embedded;
-use crate::{KeyPath, Level, Result, Snapshot, Value, View};
+use crate::{KeyPath, Level, Place, Result, Snapshot, Value, View};
 
 /// What became of one layer's value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +73,17 @@ impl Snapshot {
             found.map(|found| found.map(|found| found.value))
         };
         let mut candidates: Vec<Candidate> = Vec::new();
-        let mut covered = false;
+        let is_pinned = self.pins.iter().any(|pin| {
+            let [pinned, asked] = [&pin.path, &spelled].map(|path| self.rules.syntax().unfolded(path.segments()));
+            pinned.len() <= asked.len()
+                && pinned.iter().zip(&asked).all(|(pinned, asked)| self.rules.case.equates(&pinned.text, &asked.text))
+        });
+        if let Some(mut value) = self.value(path)?.filter(|_| is_pinned) {
+            let source = "the start, until a restart".to_owned();
+            value.move_to(Place::Named(source.clone()));
+            candidates.push(Candidate { source, level: Level::OVERRIDE, value, role: Role::Wins });
+        }
+        let mut covered = is_pinned;
         for layer in self.merged.layers.iter().rev() {
             if let Some(value) = find_in(&layer.tree, &spelled)? {
                 let combines = value.as_map().is_some() || matches!(value.view(), View::List(_)) && self.is_list(path);

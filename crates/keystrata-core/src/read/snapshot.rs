@@ -36,6 +36,7 @@ pub struct Snapshot {
     dotted: bool,
     generation: u64,
     pub(super) merged: Merged,
+    pub(super) pins: Vec<Pin>,
     pub(super) rules: Arc<Rules>,
 }
 
@@ -195,6 +196,7 @@ impl Snapshot {
         Ok(Self {
             root: merged.resolve(&[], &rules)?,
             plans: Plans::default(),
+            pins: Vec::new(),
             memo: Memo::default(),
             dotted: rules.delimiter == ".",
             generation: earlier.map_or(1, |earlier| earlier.generation),
@@ -218,6 +220,7 @@ impl Snapshot {
     pub fn pin(&mut self, pins: &[Pin]) -> Result<()> {
         (self.memo, self.plans) = Default::default();
         self.root = self.merged.resolve(pins, &self.rules)?;
+        self.pins = pins.to_vec();
         Ok(())
     }
 

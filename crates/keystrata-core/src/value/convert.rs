@@ -109,7 +109,7 @@ pub fn text_as_list(value: &Value) -> Result<Value> {
         _ => return Ok(value.clone()),
     };
     // `[::1]:80,[::2]:80` starts like an array and is not one.
-    if text.starts_with('[') && text.ends_with(']') {
+    if text.strip_prefix('[').is_some_and(|rest| rest.ends_with(']') || rest.trim_start().starts_with(['"', '{'])) {
         return embedded_json(value, text);
     }
     Ok(value.pass_on(text.split(',').map(|item| Value::text(item.trim())).collect::<Vec<_>>().into()))

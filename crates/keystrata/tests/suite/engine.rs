@@ -111,6 +111,28 @@ fn a_reference_to_a_static_value_waits_with_it() {
     config.set("port", 81).unwrap();
     assert_eq!((config.get("port"), config.get::<String>("url").unwrap().as_str()), (Ok(80), "http://host:80"));
     assert_eq!(config.health().needs_restart, ["port".parse().unwrap()]);
+    let roles: Vec<_> = config
+        .explain("port")
+        .unwrap()
+        .candidates
+        .iter()
+        .map(|layer| format!("{} {}", layer.role, layer.value))
+        .collect();
+    assert_eq!(roles, ["wins 80", "hidden 81", "hidden 80"]);
+}
+
+#[test]
+fn a_custom_source_whose_service_is_down_is_stale() {
+    let (answers, given) = mpsc::channel();
+    let given = std::sync::Mutex::new(given);
+    answers.send(Ok(Value::from(1))).unwrap();
+    let source = Custom::new("service", move || given.lock().unwrap().recv().unwrap()).at("n");
+    let config = builder().add_source(source).load_blocking().unwrap();
+    for (kind, status) in [(ErrorKind::Unreachable, Status::Stale), (ErrorKind::Parse, Status::Rejected)] {
+        answers.send(Err(keystrata::Error::new(kind, "no"))).unwrap();
+        refused(config.reload_blocking(), kind, &["service"]);
+        assert_eq!(config.health().sources[0].status, status);
+    }
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use keystrata::schema::{Section, Settings};
+use keystrata::source::{Document, Interpolation};
 use keystrata::types::Secret;
 use keystrata::{Config, ErrorKind, Report, Scope, settings};
 use keystrata_test_support::{Workspace, builder, layered, refused, tree, variables, yaml};
@@ -273,5 +274,63 @@ fn a_marked_path_is_masked_however_it_is_spelled() {
         let config = marked.environment(variables(pairs)).add_env("APP").load_blocking().unwrap();
         assert!(!format!("{config:?} {}", config.dump()).contains("canary"), "{config:?}");
         assert!(config.get::<Json>("").unwrap().to_string().contains("canary"));
+    }
+}
+
+#[test]
+fn a_section_under_two_names_merges_leaf_by_leaf() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Db {
+        host: char,
+        port: u8,
+    }
+    #[derive(Deserialize)]
+    struct App {
+        #[serde(alias = "database")]
+        db: Db,
+    }
+    let complete = ["db: {host: a, port: 1}", "database: {host: b, port: 2}", "db: {host: h}"];
+    for documents in [
+        &complete[..],
+        &["db: {host: h}", "database: {port: 2}"],
+        &["db: {port: 1}", "database: {port: 2}", "db: {host: h}"],
+    ] {
+        assert_eq!(yaml(documents).get_strict::<App>("").unwrap().db, Db { host: 'h', port: 2 }, "{documents:?}");
+    }
+    refused(yaml(&["db: {port: 1}", "database: {port: 2}"]).get::<App>("").map(drop), ErrorKind::Missing, &["host"]);
+}
+
+#[test]
+fn a_leading_zero_makes_a_name_and_a_bare_variant_says_what_it_lacks() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    #[serde(untagged)]
+    enum Id {
+        Number(u8),
+        Name(String),
+    }
+    #[derive(Debug, Deserialize)]
+    #[allow(dead_code)]
+    enum Cache {
+        Memory { size: u8 },
+    }
+    let config = app(&[], &[("APP_A", "007"), ("APP_B", "7"), ("APP_CACHE", "memory")]);
+    assert_eq!((config.get("a"), config.get("b")), (Ok(Id::Name("007".into())), Ok(Id::Number(7))));
+    refused(config.get::<Cache>("cache"), ErrorKind::Missing, &["`cache.Memory.size`"]);
+}
+
+#[test]
+fn a_secret_is_masked_at_both_ends_of_a_reference() {
+    let cases = [
+        ("url: 'x:${env:APP_DB_PASS}'", "APP_DB_PASS"),
+        ("url: 'x:${APP_DB_PASS}'", "APP_DB_PASS"),
+        ("{db: {pass: '${pw}'}, pw: '${first}', first: canary, url: 'x:${first}'}", "OTHER"),
+        ("{db: {pass: '${APP_PW}'}, url: 'x:${pw}'}", "APP_PW"),
+    ];
+    for (text, variable) in cases {
+        let document = Document::new("a.yaml", text).interpolate(Interpolation::new());
+        let sources = builder().add_source(document).mark_secret("db.pass").add_env("APP");
+        let config = sources.environment(variables(&[(variable, "canary")])).load_blocking().unwrap();
+        assert_eq!(config.get::<String>("url").unwrap(), "x:canary");
+        assert!(!format!("{config:?} {}", config.dump()).contains("canary"), "{text}: {config:?}");
     }
 }

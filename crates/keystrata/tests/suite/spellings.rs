@@ -194,3 +194,36 @@ fn a_section_with_every_key_commented_out_has_its_defaults() {
     assert_eq!((declared.section::<Declared>().unwrap().load().port, declared.get("db.port")), (1, Ok(1)));
     refused(yaml(&[empty]).get::<(u8, u8)>("db"), ErrorKind::Type, &["`db`"]);
 }
+
+#[test]
+fn an_indexed_variable_changes_one_item_of_a_list_that_is_text() {
+    #[derive(Deserialize)]
+    struct App {
+        tags: Option<Vec<char>>,
+    }
+    for (name, wanted) in [("APP_TAGS_0", "qyz"), ("APP_TAGS_1", "xqz"), ("APP_TAGS_3", "xyzq")] {
+        let same_layer = app(&[], &[("APP_TAGS", "x,y,z"), (name, "q")]);
+        for config in
+            [app(&["tags: x,y,z"], &[(name, "q")]), app(&[r#"tags: '["x", "y", "z"]'"#], &[(name, "q")]), same_layer]
+        {
+            let wanted: Vec<char> = wanted.chars().collect();
+            assert_eq!(
+                (config.get_strict::<App>("").unwrap().tags, config.get("tags")),
+                (Some(wanted.clone()), Ok(wanted)),
+                "{name}"
+            );
+        }
+    }
+    refused(
+        app(&[], &[("APP_TAGS", r#"["x","y""#)]).get::<Vec<String>>("tags"),
+        ErrorKind::Type,
+        &["APP_TAGS", "JSON"],
+    );
+}
+
+#[test]
+fn an_old_name_works_within_a_variables_json() {
+    let sources = builder().set_default("db.timeout", 30).alias("db.wait", "db.timeout").add_env("APP");
+    let config = sources.environment(variables(&[("APP_DB", r#"{"wait": 7}"#)])).load_blocking().unwrap();
+    assert_eq!(tree(&config), json!({ "db": { "timeout": 7 } }));
+}

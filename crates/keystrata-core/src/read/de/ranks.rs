@@ -52,6 +52,28 @@ impl Context<'_> {
         value.holding(kept.collect(), value.marks)
     }
 
+    /// The values of one field under two names as one, with each leaf from the higher layer.
+    pub(super) fn join(
+        &self,
+        (ours, our_trail): (&Value, &Trail<'_>),
+        (theirs, their_trail): (&Value, &Trail<'_>),
+    ) -> Value {
+        let (Some(our_map), Some(their_map)) = (ours.as_map(), theirs.as_map()) else {
+            return if self.rank(our_trail) < self.rank(their_trail) { theirs } else { ours }.clone();
+        };
+        let mut joined = our_map.clone();
+        for (key, child) in their_map.iter() {
+            match our_map.resolve(key, self.scene.rules.case).ok().flatten().map(|position| our_map.at(position)) {
+                Some((name, own)) => joined.insert(
+                    name,
+                    self.join((own, &Trail::Key(our_trail, name)), (child, &Trail::Key(their_trail, key))),
+                ),
+                None => joined.insert(key, child.clone()),
+            };
+        }
+        ours.holding(joined, ours.marks & theirs.marks)
+    }
+
     /// The highest layer whose `tag`, in the map at `trail`, is not the winning one.
     pub(super) fn superseded(&self, trail: &Trail<'_>, tag: &str) -> Option<Superseded> {
         let path = trail.path(self.scene.rules);
@@ -72,6 +94,10 @@ impl Context<'_> {
         };
         let defaults: Vec<Value> = self.holders(&path).filter(is_default).map(|(_, value)| value).collect();
         let merged = merge(&defaults.iter().rev().map(Some).collect::<Vec<_>>(), None, self.scene.rules.syntax())?;
-        if defaults.is_empty() { Ok(Map::new().into()) } else { expand(&merged, self.scene.root, self.scene.rules) }
+        if defaults.is_empty() {
+            Ok(Map::new().into())
+        } else {
+            expand(&merged, self.scene.root, self.scene.layers, self.scene.rules)
+        }
     }
 }

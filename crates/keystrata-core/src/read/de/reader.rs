@@ -34,7 +34,7 @@ impl<'a> Reader<'a> {
         loop {
             let needs_plan = matches!(fault.0.cause, Cause::Buffered | Cause::DuplicateField(_));
             if !needs_plan && !self.learn(&mut fault) {
-                return Err(self.locate(fault));
+                return self.read_halves_together(&fault, reported).ok_or_else(|| self.locate(fault));
             }
             self.context.notes().unknown_keys.truncate(reported);
             if needs_plan {
@@ -45,6 +45,22 @@ impl<'a> Reader<'a> {
                 Err(next) => fault = next,
             }
         }
+    }
+
+    /// What a field lacks may be under its alias in another layer, which serde never got to.
+    fn read_halves_together<'de, T: Deserialize<'de>>(self, fault: &Fault, reported: usize) -> Option<T> {
+        let is_incomplete = matches!(fault.0.cause, Cause::MissingField(_)) && fault.0.site.is_some();
+        let halves = self.value.children().filter(|child| child.as_map().is_some() || child.has(mark::SPLITTABLE));
+        if !is_incomplete
+            || self.value.as_map().is_none()
+            || halves.count() < 2
+            || self.context.ranks(self.trail).len() < 2
+        {
+            return None;
+        }
+        buffered::read::<T>(Reader { context: &Context::new(self.context.scene), ..self }).ok()?;
+        self.context.notes().unknown_keys.truncate(reported);
+        buffered::read(self).ok()
     }
 
     /// Whether `fault` is news that a field within takes no implied map.
@@ -288,9 +304,11 @@ impl<'de> Deserializer<'de> for Reader<'_> {
         let value = self.prepared(Target::Named(name))?;
         let value = as_embedded(&value).filter(|parsed| parsed.as_map().is_some()).map_or(value, Cow::Owned);
         if let Some(text) = value.to_text() {
-            // A bare name is the value itself, perhaps a secret, so it stays out of the path.
-            return visitor
-                .visit_enum(Variant { name: self.variant_named(&text, variants), content: self.with(&Value::null()) });
+            let (name, null) = (self.variant_named(&text, variants), Value::null());
+            // A bare name is the value itself, so it goes in the path only if it is a variant and no secret.
+            let nested = Trail::Key(self.trail, name);
+            let content = self.at(if value.contains_secret() { self.trail } else { &nested }, &null);
+            return visitor.visit_enum(Variant { name, content });
         }
         let (name, content) = self.variant_in(&value, variants, &visitor)?;
         visitor.visit_enum(Variant { name: &name, content: self.at(&Trail::Key(self.trail, &name), &content) })

@@ -1,6 +1,7 @@
 //! Finds the listeners that a change affects, at a cost that does not depend on the others.
 
 use std::collections::{HashMap, HashSet};
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use keystrata_core::internal::{Difference, Likeness, squash, step};
@@ -24,8 +25,25 @@ struct Listener<T> {
 
 #[derive(Default)]
 struct Node {
-    ids: HashSet<u64>,
+    ids: HashSet<Member>,
     children: Vec<(char, Node)>,
+}
+
+/// A listener's ID. Comparing two is a step, so that a search through all of them would show.
+#[derive(Eq)]
+struct Member(u64);
+
+impl PartialEq for Member {
+    fn eq(&self, other: &Self) -> bool {
+        step();
+        self.0 == other.0
+    }
+}
+
+impl Hash for Member {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.0.hash(hasher);
+    }
 }
 
 fn letters(path: &KeyPath) -> impl Iterator<Item = char> + '_ {
@@ -51,7 +69,7 @@ impl<T> PrefixIndex<T> {
             });
             node = &mut node.children[position].1;
         }
-        node.ids.insert(self.next_id);
+        node.ids.insert(Member(self.next_id));
         self.listeners.insert(self.next_id, Listener { prefix, letters, item });
         self.next_id
     }
@@ -110,8 +128,7 @@ impl Node {
 
     fn remove(&mut self, letters: &[char], id: u64) {
         let Some((&letter, rest)) = letters.split_first() else {
-            step();
-            self.ids.remove(&id);
+            self.ids.remove(&Member(id));
             return;
         };
         let Some(position) = self.position(letter) else { return };
@@ -125,7 +142,7 @@ impl Node {
     /// Those on the way to the changed path, and all beneath it.
     fn collect(&self, path: &mut impl Iterator<Item = char>, visited: &mut Visited, ids: &mut Vec<u64>) {
         if !self.ids.is_empty() && visited.insert(self) {
-            ids.extend(&self.ids);
+            ids.extend(self.ids.iter().map(|member| member.0));
         }
         match path.next() {
             Some(letter) => {

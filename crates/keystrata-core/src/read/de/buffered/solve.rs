@@ -272,6 +272,8 @@ impl<'a> Node<'a> {
         let scratch = Context::new(self.reader.context.scene);
         let (reader, value) = (Reader { context: &scratch, ..self.reader }, self.reader.value);
         let text = value.as_str().filter(|_| value.is_text());
+        // As in YAML, `007` is a name sooner than a number.
+        let text = text.filter(|text| !matches!(text.trim().as_bytes(), [b'0', b'0'..=b'9', ..]));
         let is_integer = matches!(value.view(), View::Integer(_)) || text.and_then(parse_integer).is_some();
         let is_number = is_integer
             || matches!(value.view(), View::Float(_))

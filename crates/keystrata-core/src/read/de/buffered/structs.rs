@@ -7,7 +7,6 @@ use super::names::{Effort, candidates, fields_among};
 use super::probe::Slot;
 use super::solve::{Node, Solved};
 use super::want::Kind;
-use crate::merge::trees::merge;
 use crate::read::de::fault::{Cause, Fault, Read};
 use crate::read::de::fields::{match_fields, unknown_key};
 use crate::read::de::notes::Trail;
@@ -258,8 +257,8 @@ impl<'a> Struct<'a> {
                 return Err(Error::new(ErrorKind::Type, message).with_remedy("keep one of them").into());
             }
             let (lower, higher) = if first < second { (one, other) } else { (other, one) };
-            let values = [lower, higher].map(|index| self.fields[index].given.take().map(|given| given.value));
-            let value = merge(&[values[0].as_ref(), values[1].as_ref()], None, context.scene.rules.syntax())?;
+            let Some(value) = self.joined(higher, lower) else { continue };
+            self.fields[lower].given = None;
             let (name, hidden) = (self.fields[higher].name.clone(), &self.fields[lower].name);
             for (key, _) in self.required.iter_mut().filter(|(key, _)| key.is_text(hidden)) {
                 *key = Draft::text(&name);
@@ -269,17 +268,32 @@ impl<'a> Struct<'a> {
         Ok(())
     }
 
-    fn are_aliases(&self, one: usize, other: usize) -> bool {
+    fn joined(&self, one: usize, other: usize) -> Option<Value> {
+        let [one, other] = [one, other].map(|index| &self.fields[index]);
+        let [our_trail, their_trail] = [one, other].map(|field| Trail::Key(self.node.reader.trail, &field.name));
+        Some(
+            self.node
+                .reader
+                .context
+                .join((&one.given.as_ref()?.value, &our_trail), (&other.given.as_ref()?.value, &their_trail)),
+        )
+    }
+
+    fn are_aliases(&mut self, one: usize, other: usize) -> bool {
         let (Some(first), Some(second)) = (&self.fields[one].given, &self.fields[other].given) else { return false };
-        let (sound, solved, unsound) = match (&first.solved, &second.solved) {
+        // A value that does not read has no primary name, but it may be hidden, or half of a whole.
+        let (sound, solved, unsound) = match (first.solved.clone(), second.solved.clone()) {
             (Ok(Some(solved)), Err(_)) => (one, solved, other),
             (Err(_), Ok(Some(solved))) => (other, solved, one),
+            (Err(_), Err(_)) => match self.joined(one, other).map(|whole| self.give(one, &whole).solved) {
+                Some(Ok(Some(solved))) => (one, solved, other),
+                _ => return false,
+            },
             _ => return first.primary.is_some() && first.primary == second.primary,
         };
-        // A value that does not read has no primary name, but may be one that is hidden.
         let (sound, unsound) = (&self.fields[sound], &self.fields[unsound]);
         let before = self.required[..sound.after].iter().filter(|(key, _)| !key.is_text(&sound.name)).cloned();
-        let both = [(Draft::text(&sound.name), solved.draft.clone()), (Draft::text(&unsound.name), Draft::POISON)];
+        let both = [(Draft::text(&sound.name), solved.draft), (Draft::text(&unsound.name), Draft::POISON)];
         self.node.frame.probe(Draft::Map(before.chain(both).collect())).duplicate().is_some()
     }
 }
