@@ -73,3 +73,47 @@ fn a_hook_converts_and_a_default_hides_no_error() {
     );
     refused(config.get_or("b", 3), ErrorKind::Type, &["`b`", "say how many"]);
 }
+
+#[test]
+fn recursive_types_read_to_the_limit_on_depth() {
+    #[derive(Deserialize)]
+    #[serde(tag = "kind")]
+    #[allow(dead_code)]
+    enum Tagged {
+        Link { next: Option<Box<Tagged>>, size: Option<u8> },
+    }
+    #[derive(Deserialize)]
+    #[serde(untagged)]
+    #[allow(dead_code)]
+    enum Untagged {
+        Link { next: Box<Untagged> },
+        End { size: u8 },
+    }
+    #[derive(Deserialize)]
+    #[allow(dead_code)]
+    struct Flat {
+        next: Option<Box<Flat>>,
+        #[serde(flatten)]
+        sized: Sized,
+    }
+    #[derive(Deserialize)]
+    #[allow(dead_code)]
+    struct Sized {
+        size: Option<u8>,
+    }
+    let chain = |depth, size| {
+        format!("{}{{kind: Link, size: {size}}}{}", "{kind: Link, next: ".repeat(depth), "}".repeat(depth))
+    };
+    // Serde copies an untagged enum at each level, which makes the deepest too slow for a test.
+    let outcomes = |size| {
+        [
+            read::<Tagged>(&chain(125, size)).map(drop),
+            read::<Untagged>(&chain(40, size)).map(drop),
+            read::<Flat>(&chain(125, size)).map(drop),
+        ]
+    };
+    assert_eq!(outcomes("'1'"), [Ok(()), Ok(()), Ok(())]);
+    for outcome in outcomes("many") {
+        refused(outcome, ErrorKind::Type, &["next.size"]);
+    }
+}

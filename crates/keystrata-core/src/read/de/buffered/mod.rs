@@ -11,6 +11,7 @@ mod entries;
 mod enums;
 mod names;
 mod probe;
+mod room;
 mod solve;
 mod structs;
 mod want;
@@ -23,8 +24,9 @@ use serde::Deserialize;
 
 use self::draft::{Draft, Drafted};
 use self::probe::Frame;
+use self::room::with_room_for;
 use self::solve::{Node, Solved};
-use super::fault::Read;
+use super::fault::{Fault, Read};
 use super::notes::Context;
 use super::reader::Reader;
 use crate::Value;
@@ -74,24 +76,24 @@ fn plan(reader: Reader<'_>, attempt: Attempt) -> Read<Arc<Plan>> {
     let plan = match known.filter(|plan| plan.value.is_identical(reader.value)) {
         Some(plan) => plan,
         None => {
-            let scratch = Context::new(context.scene);
-            let frame = Frame::root(attempt, context.scene);
-            let solved = Node::new(Reader { context: &scratch, ..reader }, &frame).solve()?;
-            let plan = Arc::new(Plan {
-                value: reader.value.clone(),
-                solved,
-                depends_on_sources: scratch.depends_on_sources.get(),
-            });
-            if let Some(mut plans) = plans.try_write().ok().filter(|plans| plans.len() < MOST_PLANS) {
+            let (Reader { value, trail, .. }, scene) = (reader, context.scene);
+            let plan = Arc::new(with_room_for(value, || {
+                let (scratch, frame) = (Context::new(scene), Frame::root(attempt, scene));
+                let solved = Node::new(Reader { value, trail, context: &scratch }, &frame).solve()?;
+                Ok(Plan { value: value.clone(), solved, depends_on_sources: scratch.depends_on_sources.get() })
+            })?);
+            if let Ok(mut plans) = plans.try_write() {
+                // The newest are kept, since an outer plan reads its inner ones many times.
+                if plans.len() >= MOST_PLANS {
+                    plans.clear();
+                }
                 plans.insert(key, plan.clone());
             }
             plan
         }
     };
     for (variable, site) in &plan.solved.variables {
-        context
-            .claim(variable.clone(), &site.path)
-            .map_err(|error| super::fault::Fault::from(error).at(site.clone()))?;
+        context.claim(variable.clone(), &site.path).map_err(|error| Fault::from(error).at(site.clone()))?;
     }
     context.depends_on_sources.set(context.depends_on_sources.get() || plan.depends_on_sources);
     context.read_as(reader.trail, || plan.solved.draft.to_value());
