@@ -81,10 +81,7 @@ impl<'a> Reader<'a> {
             .tag()
             .filter(|tag| tag.original() != "!" && !tag.original().starts_with("!!") && tag.core_suffix().is_none())
         {
-            return Err(here(
-                syntax(format!("the tag `{}` has no meaning here", tag.original()))
-                    .with_remedy("remove it, or quote the value"),
-            ));
+            return Err(here(unknown_tag(&tag.original())));
         }
         let anchor = event.anchor_id();
         let value = match event {
@@ -176,6 +173,15 @@ fn scalar(text: &str, style: ScalarStyle, tag: Option<&Tag>) -> Result<Value> {
         }
         _ => Ok(text.into()),
     }
+}
+
+/// An unquoted password may start with `!`, so only the tags of well-known tools are named.
+fn unknown_tag(tag: &str) -> keystrata_core::Error {
+    const WELL_KNOWN: [&str; 10] =
+        ["!Ref", "!Sub", "!GetAtt", "!Join", "!If", "!include", "!secret", "!vault", "!ENV", "!reference"];
+    let subject =
+        if WELL_KNOWN.contains(&tag) { format!("the tag `{tag}`") } else { "a tag, which starts with `!`,".into() };
+    syntax(format!("{subject} has no meaning here")).with_remedy("remove it, or quote the value")
 }
 
 /// What an unquoted scalar means. `no` and `on` are strings, which still read as booleans.

@@ -83,3 +83,11 @@ fn reads_writes_and_old_names_are_logged_without_values() {
     assert!(log.contains("keystrata::write") && log.contains("keystrata::read") && !log.contains("canary"), "{log}");
     assert_eq!(log.matches("`old` in 0.yaml line 1 is deprecated; use `new`").count(), 1);
 }
+
+#[test]
+fn an_unquoted_password_is_not_quoted_as_a_tag() {
+    for document in ["password: !canary", "password: !canary horse"] {
+        let error = layered(&[document]).load_blocking().unwrap_err().to_string();
+        assert!(error.contains("quote the value") && !error.contains("canary"), "{error}");
+    }
+}
