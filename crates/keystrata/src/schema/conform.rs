@@ -146,19 +146,35 @@ impl<'a> Applicable<'a> {
     }
 }
 
+/// What typed reads made of the values that only a type can settle.
+#[derive(Default)]
+pub(super) struct Readings {
+    pub(super) values: HashMap<KeyPath, Value>,
+    /// Each section that did not read to its end, and the key at which it stopped.
+    pub(super) stops: Vec<(KeyPath, KeyPath)>,
+}
+
+impl Readings {
+    /// Whether a read stopped elsewhere in its section, so that nothing may have settled `path`.
+    pub(super) fn may_have_missed(&self, path: &KeyPath) -> bool {
+        self.stops
+            .iter()
+            .any(|(section, stop)| path.starts_with(section) && !stop.starts_with(path) && !path.starts_with(stop))
+    }
+}
+
 pub(super) struct Conformer<'a> {
     pub(super) rules: &'a Rules,
     pub(super) leniency: Leniency,
     /// Keys that the schema has no place for.
     pub(super) unknown: Vec<Problem>,
-    /// What typed reads made of the values that only a type can settle.
-    pub(super) readings: &'a HashMap<KeyPath, Value>,
+    pub(super) readings: &'a Readings,
 }
 
 impl Conformer<'_> {
     /// What does not convert is left as it is, for the validator to report.
     pub(super) fn json(&mut self, value: &Value, schemas: &Applicable<'_>, path: &KeyPath) -> Result<Json> {
-        let value = self.readings.get(path).unwrap_or(value);
+        let value = self.readings.values.get(path).unwrap_or(value);
         let value = self.converted(value, schemas).unwrap_or_else(|| value.clone());
         Ok(match value.view() {
             View::Null => Json::Null,

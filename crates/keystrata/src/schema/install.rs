@@ -1,13 +1,12 @@
 //! Turns declarations into what a plain builder has: defaults, aliases, bindings and validators.
 
 use std::any::Any;
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use keystrata_core::internal::{Layer, Standing};
 use keystrata_core::{KeyPath, Level, Map, Result, Snapshot, Value};
 
-use super::conform::Leniency;
+use super::conform::{Leniency, Readings};
 use super::section::{ErasedHandler, Item};
 use super::{Declaration, Field, Schema};
 use crate::builder::{AfterLoad, Assignment, Extension, Step};
@@ -66,8 +65,8 @@ impl Extension for Declared {
         let mut handlers = Vec::new();
         let mut skeletons: Vec<Value> = self.schemas.iter().map(Schema::skeleton).collect();
         for schema in self.schemas {
-            builder =
-                builder.validate(move |snapshot, report| drop(schema.report(snapshot, &[], &HashMap::new(), report)));
+            builder = builder
+                .validate(move |snapshot, report| drop(schema.report(snapshot, &[], &Readings::default(), report)));
         }
         if !self.items.is_empty() || self.is_strict {
             let declaration = Declaration::of(&self.items, &builder)?;
@@ -96,7 +95,10 @@ impl Extension for Declared {
             let check_sections = move |snapshot: &Snapshot, report: &mut crate::Report<'_>| {
                 let (on, off): (Vec<_>, Vec<_>) = checks.iter().partition(|(mount, _)| mount.is_on(snapshot));
                 let mut sections: Vec<_> = on.iter().map(|(mount, check)| check(snapshot, &mount.path)).collect();
-                let readings = sections.iter_mut().flat_map(|section| section.readings.drain(..)).collect();
+                let readings = Readings {
+                    values: sections.iter_mut().flat_map(|section| section.readings.drain(..)).collect(),
+                    stops: sections.iter_mut().filter_map(|section| section.stop.take()).collect(),
+                };
                 let unknown = schema.report(
                     snapshot,
                     &off.iter().map(|(mount, _)| &mount.path).collect::<Vec<_>>(),

@@ -1,6 +1,5 @@
 //! Validation against a JSON Schema.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
@@ -11,7 +10,7 @@ use keystrata_core::internal::{Layer, Rules, parse_duration};
 use keystrata_core::{Error, ErrorKind, KeyPath, Level, Limits, Problem, Result, Snapshot, Value};
 use serde_json::Value as Json;
 
-use super::conform::{Applicable, Conformer, DURATION_FORMAT, Leniency};
+use super::conform::{Applicable, Conformer, DURATION_FORMAT, Leniency, Readings};
 use crate::Report;
 use crate::engine::validation::Validators;
 use crate::formats::Formats;
@@ -102,7 +101,9 @@ impl Schema {
         )?;
         let schema = self.clone();
         Validators {
-            checks: vec![Arc::new(move |snapshot, report| drop(schema.report(snapshot, &[], &HashMap::new(), report)))],
+            checks: vec![Arc::new(move |snapshot, report| {
+                drop(schema.report(snapshot, &[], &Readings::default(), report))
+            })],
             advice: None,
         }
         .check(&snapshot)
@@ -117,7 +118,7 @@ impl Schema {
         &self,
         snapshot: &Snapshot,
         exempt: &[&KeyPath],
-        readings: &HashMap<KeyPath, Value>,
+        readings: &Readings,
         report: &mut Report<'_>,
     ) -> Vec<Problem> {
         let mut conformer =
@@ -133,6 +134,7 @@ impl Schema {
         for error in self.0.validator.iter_errors(&instance) {
             describe(&error, &mut findings);
         }
+        findings.retain(|(path, message)| message != NO_FORM || !readings.may_have_missed(path));
         for (path, message) in
             findings.into_iter().filter(|(path, _)| !exempt.iter().any(|exempt| path.starts_with(exempt)))
         {
@@ -147,6 +149,7 @@ impl Schema {
 }
 
 const UNKNOWN_KEY: &str = "unknown key";
+const NO_FORM: &str = "the value has none of the forms that are allowed";
 
 fn describe(error: &ValidationError<'_>, findings: &mut Vec<(KeyPath, String)>) {
     let path: KeyPath = error
@@ -192,7 +195,7 @@ fn describe(error: &ValidationError<'_>, findings: &mut Vec<(KeyPath, String)>) 
                 _ if names.len() == context.len() => {
                     findings.push((path, format!("the value is not one of {}", names.join(", "))))
                 }
-                _ => findings.push((path, "the value has none of the forms that are allowed".into())),
+                _ => findings.push((path, NO_FORM.into())),
             }
         }
         _ => findings.push((path, error.masked_with("the value").to_string())),

@@ -39,6 +39,8 @@ pub(super) type UnknownKeys = fn(&Snapshot, &str) -> Vec<Problem>;
 pub(super) struct Checked {
     /// What its type was given, wherever only the type could settle that.
     pub(super) readings: Vec<(KeyPath, Value)>,
+    /// Its path and the key at which the read failed, if it did.
+    pub(super) stop: Option<(KeyPath, KeyPath)>,
     pub(super) validate: Box<dyn FnOnce(&mut Report<'_>)>,
 }
 
@@ -164,12 +166,13 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
             let within =
                 |at: &str| at.strip_prefix(&text)?.trim_start_matches('.').parse().ok().map(|rest| path.join(&rest));
             let readings = readings.into_iter().filter_map(|(at, value)| Some((within(&at)?, value))).collect();
+            let stop = outcome.as_ref().err().and_then(|error| Some((path.clone(), within(error.key()?)?)));
             let (checks, path) = (checks.clone(), path.clone());
             let validate = move |report: &mut Report<'_>| match outcome {
                 Ok(value) => checks.iter().for_each(|check| check(&value, &mut report.at(&path))),
                 Err(error) => report.push_error(&error),
             };
-            Checked { readings, validate: Box::new(validate) }
+            Checked { readings, stop, validate: Box::new(validate) }
         }));
         if !handlers.is_empty() {
             item.handler = Some(Box::new(move |old, new, path| {

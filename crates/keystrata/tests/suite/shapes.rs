@@ -334,3 +334,39 @@ fn a_secret_is_masked_at_both_ends_of_a_reference() {
         assert!(!format!("{config:?} {}", config.dump()).contains("canary"), "{text}: {config:?}");
     }
 }
+
+#[test]
+fn a_variable_is_still_text_above_a_list_or_a_map() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    #[serde(tag = "kind")]
+    enum Job {
+        Shell { line: String },
+    }
+    for (lower, text) in [("[ls]", "echo a,b"), ("{user: u}", r#"{"a": 1}"#)] {
+        let config = app(&[&format!("job: {{kind: Shell, line: {lower}}}")], &[("APP_JOB_LINE", text)]);
+        assert_eq!(
+            (config.get("job.line"), config.get("job")),
+            (Ok(text.to_owned()), Ok(Job::Shell { line: text.into() }))
+        );
+    }
+    refused(app(&[], &[("APP_JOB__LINE", "{}")]).get::<String>("job"), ErrorKind::Type, &["a map"]);
+}
+
+#[test]
+fn one_bad_field_does_not_get_a_sound_enum_reported() {
+    #[settings]
+    #[allow(dead_code)]
+    enum Backoff {
+        Fixed(u8),
+        Growing { base: u8 },
+    }
+    #[settings(section = "")]
+    #[allow(dead_code)]
+    struct App {
+        port: u16,
+        backoff: Backoff,
+    }
+    let sources = layered(&["backoff: {Fixed: 1}", "{port: x, backoff: {Growing: {base: 2}}}"]).section::<App>();
+    let error = refused(sources.load_blocking(), ErrorKind::Invalid, &["`port`"]);
+    assert_eq!(error.problems().len(), 1, "{error}");
+}

@@ -249,7 +249,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
             (None, View::Bool(flag)) => visitor.visit_string(flag.to_string()),
             (None, View::Integer(number)) => visitor.visit_string(number.to_string()),
             (None, View::Float(number)) => visitor.visit_string(format!("{number:?}")),
-            _ => Err(self.mismatch(&visitor)),
+            _ => self.with(&self.as_it_was_set().ok_or_else(|| self.mismatch(&visitor))?).deserialize_str(visitor),
         }
     }
 

@@ -58,6 +58,25 @@ impl<'a> Reader<'a> {
         Ok(self.loose_variable().map_or(Ok(()), |variable| self.context.claim(variable, &self.trail.to_string()))?)
     }
 
+    /// The text of the variable that became this list or map, because a lower layer has one there.
+    #[cold]
+    pub(super) fn as_it_was_set(&self) -> Option<Value> {
+        let origin = self.value.origin().filter(|_| self.value.is_container() && !self.value.has(mark::IMPLIED))?;
+        let mut variables = self
+            .context
+            .scene
+            .layers
+            .iter()
+            .flat_map(|layer| layer.variables.iter().flat_map(|variables| variables.iter()));
+        let text = &variables.find(|variable| variable.value.origin().as_ref() == Some(&origin))?.value;
+        // A map may also be on the way to a variable, and a list may have been patched since.
+        let is_source = match self.value.as_map() {
+            Some(_) => !self.value.has(mark::PATCH) && text_as_map(text).is_ok_and(|map| map.is_some()),
+            None => text.as_str().is_some() && text_as_list(text).is_ok_and(|list| list.reads_as(self.value)),
+        };
+        is_source.then(|| self.value.pass_on(text.clone()))
+    }
+
     pub(super) fn boolean(&self) -> Read<bool> {
         match self.prepared(Target::Bool)?.view() {
             View::Bool(flag) => Some(flag),

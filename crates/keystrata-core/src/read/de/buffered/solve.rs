@@ -125,6 +125,10 @@ impl<'a> Node<'a> {
                 Err(Fault::new(Cause::NotImplied))
             }
             _ if self.wants_only(Kind::Anything) => Ok(Draft::of(value).into()),
+            View::List(_) | View::Map(_) if self.wants_only(Kind::Text) => match self.reader.as_it_was_set() {
+                Some(text) => Node::new(self.reader.with(&text), self.frame).scalar(),
+                None => Err(self.mismatch()),
+            },
             View::List(_) => self.list(value),
             View::Map(_) => self.map(value),
             _ => self.scalar(),
