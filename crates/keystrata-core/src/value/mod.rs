@@ -356,22 +356,25 @@ impl Value {
 
     /// Whether both read alike as any type: unlike `==`, it tells `0x10` from `16`.
     pub(crate) fn reads_as(&self, other: &Self) -> bool {
+        let is_spelled_alike =
+            || self.spelling().is_some() == other.spelling().is_some() || self.to_text() == other.to_text();
         self.is_plainly_same(other)
-            || match (self.view(), other.view()) {
-                (View::List(ours), View::List(theirs)) => {
-                    ours.len() == theirs.len() && ours.iter().zip(theirs).all(|(ours, theirs)| ours.reads_as(theirs))
-                }
-                (View::Map(ours), View::Map(theirs)) => {
-                    let is_matched =
-                        |(key, ours): (&str, &Self)| theirs.get(key).is_some_and(|theirs| ours.reads_as(theirs));
-                    ours.len() == theirs.len() && ours.iter().all(is_matched)
-                }
-                _ => {
-                    self == other
-                        && (self.spelling().is_some() == other.spelling().is_some()
-                            || self.to_text() == other.to_text())
-                }
+            || self.children_agree(other, Self::reads_as).unwrap_or_else(|| self == other && is_spelled_alike())
+    }
+
+    /// For two lists or two maps, whether their children pair up and each pair `agrees`.
+    fn children_agree(&self, other: &Self, agrees: fn(&Self, &Self) -> bool) -> Option<bool> {
+        match (self.view(), other.view()) {
+            (View::List(ours), View::List(theirs)) => {
+                Some(ours.len() == theirs.len() && ours.iter().zip(theirs).all(|(ours, theirs)| agrees(ours, theirs)))
             }
+            (View::Map(ours), View::Map(theirs)) => {
+                let is_matched =
+                    |(key, ours): (&str, &Self)| theirs.get(key).is_some_and(|theirs| agrees(ours, theirs));
+                Some(ours.len() == theirs.len() && ours.iter().all(is_matched))
+            }
+            _ => None,
+        }
     }
 
     /// Whether both also have the same secrecy and the same places, lines and revisions aside.
@@ -379,19 +382,7 @@ impl Value {
     pub fn is_identical(&self, other: &Self) -> bool {
         self.has_provenance_of(other)
             && (self.shares_content(other)
-                || match (self.view(), other.view()) {
-                    (View::List(ours), View::List(theirs)) => {
-                        ours.len() == theirs.len()
-                            && ours.iter().zip(theirs).all(|(ours, theirs)| ours.is_identical(theirs))
-                    }
-                    (View::Map(ours), View::Map(theirs)) => {
-                        let is_matched = |(key, ours): (&str, &Self)| {
-                            theirs.get(key).is_some_and(|theirs| ours.is_identical(theirs))
-                        };
-                        ours.len() == theirs.len() && ours.iter().all(is_matched)
-                    }
-                    _ => self.reads_as(other),
-                })
+                || self.children_agree(other, Self::is_identical).unwrap_or_else(|| self.reads_as(other)))
     }
 
     /// Whether this node, whatever is in it, has the marks and the source of `other`.
