@@ -24,7 +24,10 @@ async fn each_handle_gets_the_newest_value_once_and_then_the_end() {
 }
 
 async fn failures(config: &Config, count: usize) -> String {
-    until("health to follow", || config.health().failed_handlers.len() == count).await;
+    until("health to follow", || {
+        config.health().sources.iter().filter(|entry| entry.name == "handler").count() == count
+    })
+    .await;
     assert_eq!(config.health().is_fresh(), count == 0);
     config.health().to_string()
 }
@@ -101,7 +104,7 @@ async fn health_serializes_through_an_outage() {
     assert!(json["sources"][0]["last_contact"].take().as_str().unwrap().parse::<jiff::Timestamp>().is_ok());
     let error = "memory a.yaml: the store is down";
     let source = json!({ "name": "memory a.yaml", "status": "stale", "revision": 1, "last_contact": null, "last_error": error, "files": [] });
-    assert_eq!(json, json!({ "fresh": false, "sources": [source], "needs_restart": [], "failed_handlers": [] }));
+    assert_eq!(json, json!({ "fresh": false, "sources": [source], "needs_restart": [] }));
 
     store.come_up();
     reaches(&config, "n", 1).await;

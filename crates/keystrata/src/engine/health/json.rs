@@ -5,18 +5,17 @@ use serde::{Serialize, Serializer};
 
 use super::{Health, SourceHealth, Status};
 
-fn texts<T: ToString>(items: &[T]) -> Vec<String> {
-    items.iter().map(T::to_string).collect()
-}
-
-/// `fresh`, `sources`, `needs_restart` and `failed_handlers`. Errors and paths are text.
+/// `fresh`, `sources`, and `needs_restart` with each path as text.
 impl Serialize for Health {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        let mut fields = out.serialize_struct("Health", 4)?;
+        let mut fields = out.serialize_struct("Health", 3)?;
         fields.serialize_field("fresh", &self.is_fresh())?;
         fields.serialize_field("sources", &self.sources)?;
-        fields.serialize_field("needs_restart", &texts(&self.needs_restart))?;
-        fields.serialize_field("failed_handlers", &texts(&self.failed_handlers))?;
+        fields.serialize_field(
+            "needs_restart",
+            &self.needs_restart.iter().map(ToString::to_string).collect::<Vec<_>>(),
+        )?;
+
         fields.end()
     }
 }

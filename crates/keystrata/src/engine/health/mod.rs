@@ -23,7 +23,7 @@ pub enum Status {
     Fresh,
     /// Its store cannot be reached, or has not confirmed anything in time.
     Stale,
-    /// Its newest content was refused, so its last good content is served.
+    /// Its newest content was refused, so its last good content is served. For a handler, its last call failed.
     Rejected,
     /// It was read from the offline cache, and its store has not answered since.
     Cached,
@@ -93,36 +93,24 @@ impl fmt::Display for SourceHealth {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Health {
-    /// Each source that was added, in that order.
+    /// Each source that was added, in that order. After them, each callback, handler or
+    /// [resource](crate::Live::resource) that failed at its last change, as [rejected](Status::Rejected).
     pub sources: Vec<SourceHealth>,
     /// Static values that their sources have changed since the start.
     pub needs_restart: Vec<KeyPath>,
-    /// Why each callback, handler or [resource](crate::Live::resource) that failed at its last
-    /// change did so. The error's key is the path that it follows.
-    pub failed_handlers: Vec<Error>,
 }
 
 impl Health {
     /// Whether every source is [fresh](Status::Fresh), and every handler has applied what they gave.
     pub fn is_fresh(&self) -> bool {
-        self.sources.iter().all(|source| source.status == Status::Fresh) && self.failed_handlers.is_empty()
+        self.sources.iter().all(|source| source.status == Status::Fresh)
     }
 }
 
 impl fmt::Display for Health {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let restarts = self.needs_restart.iter().map(|path| format!("needs a restart: `{path}`"));
-        let failures = self.failed_handlers.iter().map(|error| format!("not applied: {error}"));
-        out.write_str(
-            &self
-                .sources
-                .iter()
-                .map(ToString::to_string)
-                .chain(restarts)
-                .chain(failures)
-                .collect::<Vec<_>>()
-                .join("\n"),
-        )
+        out.write_str(&self.sources.iter().map(ToString::to_string).chain(restarts).collect::<Vec<_>>().join("\n"))
     }
 }
 

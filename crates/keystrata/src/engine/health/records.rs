@@ -146,6 +146,18 @@ impl Record {
     }
 }
 
+fn failed_handler(error: &Error) -> SourceHealth {
+    let last_error = Some(error.clone());
+    SourceHealth {
+        name: "handler".into(),
+        status: Status::Rejected,
+        revision: None,
+        last_contact: None,
+        last_error,
+        files: Vec::new(),
+    }
+}
+
 /// The health records, apart from the writer's lock so that reading them never waits on a merge.
 pub(crate) struct HealthRecords {
     state: Mutex<Records>,
@@ -289,9 +301,14 @@ impl HealthRecords {
             self.changed.send_replace(());
         }
         Health {
-            sources: state.records.iter().flatten().map(Record::report).collect(),
+            sources: state
+                .records
+                .iter()
+                .flatten()
+                .map(Record::report)
+                .chain(state.handlers.values().flatten().map(failed_handler))
+                .collect(),
             needs_restart: state.needs_restart.clone(),
-            failed_handlers: state.handlers.values().flatten().cloned().collect(),
         }
     }
 

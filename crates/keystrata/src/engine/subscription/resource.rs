@@ -25,7 +25,7 @@ impl<T: Send + Sync + 'static> Live<T> {
     /// caller's tokio runtime. It is built for as long as a clone of the result exists.
     ///
     /// When a later build fails or panics, the old resource stays in use, the failure is in
-    /// [`Health::failed_handlers`](crate::Health::failed_handlers), and it is tried again with
+    /// [`Health::sources`](crate::Health::sources), and it is tried again with
     /// growing pauses. A newer value cancels a build that is under way.
     ///
     /// ```
