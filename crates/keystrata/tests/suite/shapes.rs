@@ -370,3 +370,83 @@ fn one_bad_field_does_not_get_a_sound_enum_reported() {
     let error = refused(sources.load_blocking(), ErrorKind::Invalid, &["`port`"]);
     assert_eq!(error.problems().len(), 1, "{error}");
 }
+
+#[test]
+fn a_list_in_a_lower_layer_does_not_choose_the_variant_of_one_word() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    #[serde(untagged)]
+    enum Hosts {
+        Many(Vec<String>),
+        One(String),
+        All(bool),
+    }
+    let many = |hosts: &[&str]| Hosts::Many(hosts.iter().map(|host| (*host).to_owned()).collect());
+    for (text, wanted) in [
+        ("a", Hosts::One("a".into())),
+        ("false", Hosts::All(false)),
+        (r#"["a"]"#, many(&["a"])),
+        ("a,b", many(&["a", "b"])),
+    ] {
+        assert_eq!(app(&["hosts: [x, y]"], &[("APP_HOSTS", text)]).get("hosts"), Ok(wanted), "{text}");
+    }
+}
+
+#[test]
+fn two_names_of_one_variant_merge() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    #[serde(rename_all = "lowercase")]
+    enum Cache {
+        #[serde(alias = "mem")]
+        Memory {
+            size: Option<u8>,
+            ttl: Option<u8>,
+        },
+        Disk {
+            size: Option<u8>,
+            ttl: Option<u8>,
+        },
+        #[serde(alias = "net")]
+        Remote(BTreeMap<String, u8>),
+    }
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Inner {
+        cache: Cache,
+    }
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Flattened {
+        #[serde(flatten)]
+        inner: Inner,
+    }
+    for (higher, wanted) in [
+        ("APP_CACHE_MEM_TTL", Cache::Memory { size: Some(8), ttl: Some(5) }),
+        ("APP_CACHE_DISK_TTL", Cache::Disk { size: None, ttl: Some(5) }),
+    ] {
+        let config = app(&["cache: {memory: {size: 8, ttl: 1}}"], &[(higher, "5")]);
+        assert_eq!(config.get::<Flattened>("").unwrap().inner.cache, wanted);
+        assert_eq!(config.get("cache"), Ok(wanted));
+    }
+    let both = Cache::Remote([("a".into(), 1), ("b".into(), 2)].into());
+    assert_eq!(yaml(&["c: {remote: {a: 1}}", "c: {net: {b: 2}}"]).get("c"), Ok(both));
+}
+
+#[test]
+fn an_optional_field_is_found_under_a_name_in_no_style_of_serde() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    #[serde(tag = "kind")]
+    enum Client {
+        Http {
+            #[serde(rename = "baseURL")]
+            base: Option<u8>,
+            #[serde(rename = "TLSVerify")]
+            verify: Option<u8>,
+            #[serde(rename = "X-API-Key")]
+            key: Option<u8>,
+            #[serde(rename = "$schema")]
+            schema: Option<u8>,
+        },
+    }
+    let wanted = Ok(Client::Http { base: Some(1), verify: Some(2), key: Some(3), schema: Some(4) });
+    let pairs = [("APP_C_BASE_URL", "1"), ("APP_C_TLSVERIFY", "2"), ("APP_C_X_API_KEY", "3"), ("APP_C_SCHEMA", "4")];
+    assert_eq!(app(&["c: {kind: Http}"], &pairs).get_strict("c"), wanted);
+    assert_eq!(yaml(&["c: {kind: Http, baseurl: 1, tlsverify: 2, x-api-key: 3, $schema: 4}"]).get_strict("c"), wanted);
+}

@@ -1,8 +1,8 @@
-//! Serde's access traits for lists, maps, enums and absent values.
+//! Serde's access traits for lists, maps and absent values.
 
 use std::borrow::Cow;
 
-use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, IntoDeserializer, Visitor};
+use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, Visitor};
 
 use super::buffered;
 use super::fault::{Cause, Fault};
@@ -133,45 +133,6 @@ impl<'de> Deserializer<'de> for Key<'_> {
     serde::forward_to_deserialize_any! {
         f32 f64 char str string bytes byte_buf unit unit_struct seq tuple tuple_struct map struct
         ignored_any
-    }
-}
-
-pub(super) struct Variant<'a> {
-    pub(super) name: &'a str,
-    pub(super) content: Reader<'a>,
-}
-
-impl<'de> de::EnumAccess<'de> for Variant<'_> {
-    type Error = Fault;
-    type Variant = Self;
-
-    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self), Fault> {
-        let name: de::value::StrDeserializer<'_, Fault> = self.name.into_deserializer();
-        Ok((seed.deserialize(name)?, self))
-    }
-}
-
-impl<'de> de::VariantAccess<'de> for Variant<'_> {
-    type Error = Fault;
-
-    fn unit_variant(self) -> Result<(), Fault> {
-        de::Deserialize::deserialize(self.content)
-    }
-
-    fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Fault> {
-        self.content.read_seed(seed)
-    }
-
-    fn newtype_variant<T: Deserialize<'de>>(self) -> Result<T, Fault> {
-        self.content.read()
-    }
-
-    fn tuple_variant<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, Fault> {
-        self.content.deserialize_seq(visitor).map_err(|fault| self.content.locate(fault))
-    }
-
-    fn struct_variant<V: Visitor<'de>>(self, fields: &'static [&'static str], visitor: V) -> Result<V::Value, Fault> {
-        self.content.deserialize_struct("", fields, visitor).map_err(|fault| self.content.locate(fault))
     }
 }
 

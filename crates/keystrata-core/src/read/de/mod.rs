@@ -12,6 +12,7 @@ mod plain;
 mod ranks;
 mod reader;
 mod scalars;
+mod variants;
 
 use serde::de::DeserializeOwned;
 

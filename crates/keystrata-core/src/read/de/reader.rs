@@ -4,11 +4,12 @@ use std::borrow::Cow;
 
 use serde::de::{Deserialize, DeserializeSeed, Deserializer, Expected, Visitor};
 
-use super::access::{Entries, Items, Names, Variant};
+use super::access::{Entries, Items, Names};
 use super::buffered;
 use super::fault::{Cause, Fault, Read, Site};
 use super::fields::{match_fields, unknown_key};
 use super::notes::{Context, Trail};
+use super::variants::Variants;
 use crate::value::convert::{CONFIG_PATH, as_embedded};
 use crate::value::{Data, mark};
 use crate::{Target, Value, View};
@@ -303,15 +304,10 @@ impl<'de> Deserializer<'de> for Reader<'_> {
     ) -> Read<V::Value> {
         let value = self.prepared(Target::Named(name))?;
         let value = as_embedded(&value).filter(|parsed| parsed.as_map().is_some()).map_or(value, Cow::Owned);
-        if let Some(text) = value.to_text() {
-            let (name, null) = (self.variant_named(&text, variants), Value::null());
-            // A bare name is the value itself, so it goes in the path only if it is a variant and no secret.
-            let nested = Trail::Key(self.trail, name);
-            let content = self.at(if value.contains_secret() { self.trail } else { &nested }, &null);
-            return visitor.visit_enum(Variant { name, content });
+        if value.as_map().is_none() && value.to_text().is_none() {
+            return Err(self.mismatch(&visitor));
         }
-        let (name, content) = self.variant_in(&value, variants, &visitor)?;
-        visitor.visit_enum(Variant { name: &name, content: self.at(&Trail::Key(self.trail, &name), &content) })
+        visitor.visit_enum(Variants { parent: self, value: &value, variants })
     }
 
     fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {

@@ -1,18 +1,19 @@
 //! Converting one value to the kind that is wanted of it.
 
 use std::borrow::Cow;
+
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::de::Expected;
 
 use super::fault::{Cause, Fault, Read};
-use super::fields::{match_fields, spread_loose};
+use super::fields::spread_loose;
 use super::notes::Trail;
 use super::reader::Reader;
 use crate::value::convert::{parse_bool, parse_duration, parse_float, parse_integer, text_as_list, text_as_map};
 use crate::value::mark;
-use crate::{Error, ErrorKind, Map, Place, Target, Value, View};
+use crate::{Map, Place, Target, Value, View};
 
 impl<'a> Reader<'a> {
     #[cold]
@@ -190,54 +191,6 @@ impl<'a> Reader<'a> {
     fn stand_in(&self, value: Value) -> Value {
         self.context.read_as(self.trail, || value.clone());
         value
-    }
-
-    /// The variant that `text` names.
-    pub(super) fn variant_named<'v>(&self, text: &'v str, variants: &[&'v str]) -> &'v str {
-        let mut similar = variants.iter().filter(|variant| self.context.scene.rules.case.equates(variant, text.trim()));
-        match (similar.next(), similar.next()) {
-            (Some(only), None) => only,
-            _ => text.trim(),
-        }
-    }
-
-    /// The variant that the map in `section` names, and its content. Of several, the highest layer's.
-    pub(super) fn variant_in(
-        &self,
-        section: &Value,
-        variants: &[&str],
-        expected: &dyn Expected,
-    ) -> Read<(String, Value)> {
-        let map = section.as_map().ok_or_else(|| self.mismatch(expected))?;
-        let matched = match_fields(section, variants, self.context.scene.rules.syntax(), &|_| false)?;
-        // A longer name that is no variant may be meant for another field.
-        let others = matched.unclaimed.iter().map(|&position| map.at(position)).filter(|_| !section.has(mark::IMPLIED));
-        let others = others.filter(|(_, value)| !value.has(mark::SPARE | mark::TAKEN));
-        let mut named: Vec<(&str, &Value)> =
-            matched.claimed.iter().map(|(name, value)| (*name, &**value)).chain(others).collect();
-        // `RATE_LIMIT_BURST` continues `rate_limit` sooner than `rate`.
-        let is_outspelled = |name: &str, content: &Value| {
-            content.has(mark::IMPLIED)
-                && matched.claimed.iter().any(|(longer, _)| longer.len() > name.len() && longer.starts_with(name))
-        };
-        named.retain(|(name, content)| !is_outspelled(name, content));
-        if named.len() > 1 {
-            let rank = |name: &str| self.context.rank(&Trail::Key(self.trail, name));
-            let highest = named.iter().map(|(name, _)| rank(name)).max().flatten();
-            named.retain(|(name, _)| rank(name) == highest);
-        }
-        match named[..] {
-            [(name, content)] => {
-                self.context.read_as(self.trail, || Map::from_iter([(name, content.clone())]).into());
-                Ok((name.to_owned(), content.clone()))
-            }
-            [(one, _), (other, _), ..] => {
-                Err(Error::new(ErrorKind::Type, format!("has both `{one}` and `{other}`, but takes one variant"))
-                    .with_remedy("keep one of them")
-                    .into())
-            }
-            [] => Err(self.mismatch(expected)),
-        }
     }
 }
 

@@ -13,11 +13,16 @@ use crate::read::de::notes::Trail;
 impl Node<'_> {
     /// An externally tagged enum.
     pub(super) fn variant(&self, section: &Value) -> Read<Solved> {
-        let (name, content) = self.reader.variant_in(
-            section,
-            &self.frame.variants(),
-            &"the name of a variant, or a map with it as its key",
-        )?;
+        // Serde's complaint of too few fields has the variant's real name.
+        let real_name = |name: &str| {
+            let mut heard = self.enter(Slot::Variant(name)).probe(Draft::List([].into())).heard.into_iter();
+            heard.find_map(|cause| match cause {
+                Cause::Custom(words) if words.contains("struct variant ") => Some(words),
+                _ => None,
+            })
+        };
+        let are_aliases = |one: &str, other: &str| real_name(one).is_some_and(|real| real_name(other) == Some(real));
+        let (name, content) = self.reader.variant_in(section, &self.frame.variants(), &are_aliases)?;
         let (frame, trail) = (self.enter(Slot::Variant(&name)), Trail::Key(self.reader.trail, &name));
         let inner = Node::new(self.reader.at(&trail, &content), &frame).solve()?;
         self.verified(Solved { draft: Draft::Map([(Draft::text(&name), inner.draft)].into()), ..inner })

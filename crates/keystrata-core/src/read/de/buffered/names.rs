@@ -11,12 +11,15 @@ use crate::value::path::parts;
 /// Word boundaries are guessed only in names up to this long.
 const LONGEST_GUESS: usize = 28;
 
+/// Each word more triples the ways to mix their cases.
+const MOST_MIXED_WORDS: usize = 4;
+
 /// How hard to look for the field that a key means.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Effort {
     /// Its words, in each of serde's styles.
     Styles,
-    /// Also as if it had lost its word boundaries, as `maxidletime` has.
+    /// Also in mixed styles, and as if it had lost its word boundaries, as `maxidletime` has.
     Boundaries,
 }
 
@@ -38,6 +41,26 @@ fn styled(words: &[&str], names: &mut Vec<String>) {
     }
 }
 
+/// `words` as a `rename` may have them: with acronyms, as in `baseURL` and `X-API-Key`, or behind a sign.
+fn renamed(words: &[&str], names: &mut Vec<String>) {
+    if words.is_empty() || words.len() > MOST_MIXED_WORDS {
+        return;
+    }
+    for between in ["", "-", "_"] {
+        let mut mixed = vec![String::new()];
+        for (index, word) in words.iter().enumerate() {
+            let (forms, between) =
+                ([(*word).to_owned(), capitalized(word), word.to_uppercase()], if index == 0 { "" } else { between });
+            mixed = mixed
+                .iter()
+                .flat_map(|start| forms.iter().map(move |form| format!("{start}{between}{form}")))
+                .collect();
+        }
+        names.extend(mixed);
+    }
+    names.extend(["@", "$", "_"].map(|sign| format!("{sign}{}", words.join("_"))));
+}
+
 /// Calls `each` with `letters` cut into two, three or four words in every way.
 fn with_boundaries<'a>(letters: &'a str, done: &[&'a str], each: &mut dyn FnMut(&[&str])) {
     for (word, rest) in (1..letters.len()).filter_map(|cut| letters.split_at_checked(cut)) {
@@ -56,11 +79,17 @@ pub(super) fn candidates(key: &str, value: &Value, delimiter: &str, effort: Effo
     let lowered: Vec<&str> = lowered.iter().map(String::as_str).collect();
     let shortest = if value.has(mark::SPLITTABLE) { 1 } else { lowered.len() };
     for start in (shortest..=lowered.len()).map(|length| &lowered[..length]) {
+        if effort == Effort::Boundaries {
+            renamed(start, &mut names);
+        }
         match (effort, start) {
             (Effort::Styles, _) => styled(start, &mut names),
             (Effort::Boundaries, [letters]) if letters.len() <= LONGEST_GUESS => {
                 with_boundaries(letters, &[], &mut |words| {
                     humped(words, &mut names);
+                    if words.len() == 2 {
+                        renamed(words, &mut names);
+                    }
                     names.extend(["_", "-"].iter().filter(|_| value.is_loose()).map(|between| words.join(between)));
                 })
             }

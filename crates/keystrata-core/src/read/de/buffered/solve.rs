@@ -129,6 +129,11 @@ impl<'a> Node<'a> {
                 Some(text) => Node::new(self.reader.with(&text), self.frame).scalar(),
                 None => Err(self.mismatch()),
             },
+            View::List(items) if items.len() == 1 && self.wants.len() > 1 => match self.reader.as_it_was_set() {
+                // It is a list only because of a lower layer, which has no say in the variant.
+                Some(text) if as_embedded(&text).is_none() => Node::new(self.reader.with(&text), self.frame).scalar(),
+                _ => self.list(value),
+            },
             View::List(_) => self.list(value),
             View::Map(_) => self.map(value),
             _ => self.scalar(),

@@ -1,0 +1,155 @@
+//! Externally tagged enums: which variant a value names, and serde's access to it.
+
+use std::cmp::Reverse;
+use std::marker::PhantomData;
+use std::mem::discriminant;
+
+use serde::de::value::StrDeserializer;
+use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, Visitor};
+
+use super::fault::{Fault, Read};
+use super::fields::match_fields;
+use super::notes::Trail;
+use super::reader::Reader;
+use crate::value::mark;
+use crate::{Error, ErrorKind, Map, Value};
+
+const VARIANT_EXPECTED: &str = "the name of a variant, or a map with it as its key";
+
+impl Reader<'_> {
+    /// The variant that `text` names.
+    pub(super) fn variant_named<'v>(&self, text: &'v str, variants: &[&'v str]) -> &'v str {
+        let mut similar = variants.iter().filter(|variant| self.context.scene.rules.case.equates(variant, text.trim()));
+        match (similar.next(), similar.next()) {
+            (Some(only), None) => only,
+            _ => text.trim(),
+        }
+    }
+
+    /// The variant that the map in `section` names, and its content. Of several, the highest layer's,
+    /// joined with what lower layers give under names that `are_aliases` of it.
+    pub(super) fn variant_in(
+        &self,
+        section: &Value,
+        variants: &[&str],
+        are_aliases: &dyn Fn(&str, &str) -> bool,
+    ) -> Read<(String, Value)> {
+        let map = section.as_map().ok_or_else(|| self.mismatch(&VARIANT_EXPECTED))?;
+        let matched = match_fields(section, variants, self.context.scene.rules.syntax(), &|_| false)?;
+        // A longer name that is no variant may be meant for another field.
+        let others = matched.unclaimed.iter().map(|&position| map.at(position)).filter(|_| !section.has(mark::IMPLIED));
+        let others = others.filter(|(_, value)| !value.has(mark::SPARE | mark::TAKEN));
+        let mut named: Vec<(&str, &Value)> =
+            matched.claimed.iter().map(|(name, value)| (*name, &**value)).chain(others).collect();
+        let rank = |name: &str| self.context.rank(&Trail::Key(self.trail, name));
+        // `RATE_LIMIT_BURST` continues `rate_limit` sooner than `rate`.
+        let is_outspelled = |name: &str, content: &Value| {
+            content.has(mark::IMPLIED)
+                && matched.claimed.iter().any(|(longer, _)| {
+                    longer.len() > name.len() && longer.starts_with(name) && rank(longer) >= rank(name)
+                })
+        };
+        named.retain(|(name, content)| !is_outspelled(name, content));
+
+        if named.len() > 1 {
+            named.sort_by_cached_key(|(name, _)| Reverse(rank(name)));
+        }
+        match named[..] {
+            [(one, _), (other, _), ..] if rank(one) == rank(other) => {
+                Err(Error::new(ErrorKind::Type, format!("has both `{one}` and `{other}`, but takes one variant"))
+                    .with_remedy("keep one of them")
+                    .into())
+            }
+            [(name, content), ref lower @ ..] => {
+                let mut content = content.clone();
+                for (alias, beneath) in lower.iter().filter(|(other, _)| are_aliases(name, other)) {
+                    let [ours, theirs] = [name, alias].map(|name| Trail::Key(self.trail, name));
+                    content = self.context.join((&content, &ours), (beneath, &theirs));
+                }
+                self.context.read_as(self.trail, || Map::from_iter([(name, content.clone())]).into());
+                Ok((name.to_owned(), content))
+            }
+            [] => Err(self.mismatch(&VARIANT_EXPECTED)),
+        }
+    }
+}
+
+/// A value that is read as an enum with these variants.
+pub(super) struct Variants<'a> {
+    pub(super) parent: Reader<'a>,
+    pub(super) value: &'a Value,
+    pub(super) variants: &'a [&'a str],
+}
+
+impl<'a> Variants<'a> {
+    fn choose<'de, S: DeserializeSeed<'de>>(
+        self,
+        seed: S,
+        are_aliases: &dyn Fn(&str, &str) -> bool,
+    ) -> Read<(S::Value, Variant<'a>)> {
+        let Self { parent, value, variants } = self;
+        let text = value.to_text();
+        let (name, content) = match &text {
+            Some(text) => (parent.variant_named(text, variants).to_owned(), Value::null()),
+            None => parent.variant_in(value, variants, are_aliases)?,
+        };
+        let chosen = seed.deserialize(StrDeserializer::<Fault>::new(&name))?;
+        // A bare name is the value itself, so a secret one stays out of the path.
+        let key = (text.is_none() || !value.contains_secret()).then_some(name);
+        Ok((chosen, Variant { parent, key, content }))
+    }
+}
+
+impl<'a, 'de> de::EnumAccess<'de> for Variants<'a> {
+    type Error = Fault;
+    type Variant = Variant<'a>;
+
+    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Read<(S::Value, Variant<'a>)> {
+        self.choose(seed, &|_, _| false)
+    }
+
+    fn variant<T: Deserialize<'de>>(self) -> Read<(T, Variant<'a>)> {
+        // A derived `T` is a bare enum with one case for each variant, whichever name it is given.
+        let case =
+            |name: &str| T::deserialize(StrDeserializer::<Fault>::new(name)).ok().map(|case| discriminant(&case));
+        let is_derived = std::any::type_name::<T>().ends_with("__Field");
+        self.choose(PhantomData, &|one, other| is_derived && case(one).is_some() && case(one) == case(other))
+    }
+}
+
+pub(super) struct Variant<'a> {
+    parent: Reader<'a>,
+    key: Option<String>,
+    content: Value,
+}
+
+impl Variant<'_> {
+    fn read<T>(&self, read: impl FnOnce(Reader<'_>) -> Read<T>) -> Read<T> {
+        let nested = self.key.as_ref().map(|key| Trail::Key(self.parent.trail, key));
+        read(self.parent.at(nested.as_ref().unwrap_or(self.parent.trail), &self.content))
+    }
+}
+
+impl<'de> de::VariantAccess<'de> for Variant<'_> {
+    type Error = Fault;
+
+    fn unit_variant(self) -> Read<()> {
+        self.read(|content| Deserialize::deserialize(content))
+    }
+
+    fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Read<S::Value> {
+        self.read(|content| content.read_seed(seed))
+    }
+
+    fn newtype_variant<T: Deserialize<'de>>(self) -> Read<T> {
+        self.read(|content| content.read())
+    }
+
+    fn tuple_variant<V: Visitor<'de>>(self, _: usize, visitor: V) -> Read<V::Value> {
+        self.read(|content| content.deserialize_seq(visitor).map_err(|fault| content.locate(fault)))
+    }
+
+    fn struct_variant<V: Visitor<'de>>(self, fields: &'static [&'static str], visitor: V) -> Read<V::Value> {
+        self.read(|content| content.deserialize_struct("", fields, visitor).map_err(|fault| content.locate(fault)))
+    }
+}
