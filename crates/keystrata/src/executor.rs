@@ -1,7 +1,9 @@
 //! Where background work runs: on the caller's tokio runtime, or else on one of our own.
 
 use std::sync::OnceLock;
+use std::time::Duration;
 
+use backon::{BackoffBuilder, ExponentialBuilder};
 use keystrata_core::{Error, ErrorKind, Result};
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::task::JoinSet;
@@ -75,4 +77,10 @@ pub(crate) fn guarded<T>(what: &str, work: impl FnOnce() -> Result<T>) -> Result
 
 pub(crate) fn panicked(what: &str) -> Error {
     Error::new(ErrorKind::Invalid, format!("{what} panicked")).with_remedy("see the panic's message on stderr")
+}
+
+/// Pauses between tries: growing, jittered and endless.
+pub(crate) fn backoff(first: Duration, longest: Duration) -> impl Iterator<Item = Duration> {
+    let pauses = ExponentialBuilder::new().with_min_delay(first.min(longest)).with_max_delay(longest);
+    pauses.with_jitter().without_max_times().build()
 }

@@ -25,6 +25,8 @@ impl Config {
 
     async fn reload_as(&self, caller: Caller) -> Result<()> {
         self.0.engine.check_free_to_reload()?;
+        let engine = self.0.engine.clone();
+        unblock(caller, move || engine.wait_until_free_to_write()).await?;
         self.0.engine.health.resume();
         let shared = self.0.clone();
         let remote = self

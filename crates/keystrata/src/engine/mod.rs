@@ -1,5 +1,6 @@
 //! The one writer. Every change, from any source, becomes a snapshot here or is refused here.
 
+mod gate;
 pub(crate) mod health;
 mod masking;
 mod sink;
@@ -17,6 +18,7 @@ use keystrata_core::internal::{Difference, Layer, Pin, Rules, difference};
 use keystrata_core::{KeyPath, Result, Snapshot, Value};
 use serde::de::DeserializeOwned;
 
+use self::gate::{Entrant, Gate};
 use self::health::HealthRecords;
 pub(crate) use self::sink::{Prerequisite, Sink};
 pub(crate) use self::sources::{Content, Offer, SourceId, SourceState, Ticket};
@@ -62,6 +64,7 @@ pub(crate) struct Engine {
     /// Sources that must be loaded before content that refers to them is judged.
     pub(crate) prerequisites: OnceLock<Vec<(SourceId, Arc<dyn Prerequisite>)>>,
     lives: Lives,
+    gate: Gate,
     writer: Mutex<Writer>,
 }
 
@@ -104,6 +107,7 @@ impl Engine {
             caches,
             prerequisites: OnceLock::new(),
             lives: Lives::default(),
+            gate: Gate::default(),
             writer: Mutex::new(writer),
         })
     }
@@ -111,7 +115,7 @@ impl Engine {
     /// Takes what sources now hold, or why they cannot be read, and publishes at most one
     /// snapshot. A source that is refused keeps its last good content; the first refusal is returned.
     pub(crate) fn offer(&self, offers: Vec<Offer>) -> Result<()> {
-        let mut writer = self.write()?;
+        let mut writer = self.write(Entrant::Source)?;
         let offered: Vec<SourceId> = offers.iter().map(|offer| offer.source).collect();
         let mut has_news = false;
         for offer in offers {
@@ -141,7 +145,7 @@ impl Engine {
         change: impl FnOnce(&mut Value, &Snapshot) -> Result<()>,
         then: impl FnOnce(),
     ) -> Result<()> {
-        let mut writer = self.write()?;
+        let mut writer = self.write(Entrant::Program)?;
         let mut layers = writer.sources[id.0].accepted.layers.clone();
         if let Some(layer) = layers.first_mut() {
             change(&mut layer.tree, &self.current.load())?;
@@ -238,7 +242,7 @@ impl Engine {
 
     pub(crate) fn live<T: DeserializeOwned + Send + Sync + 'static>(self: &Arc<Self>, path: &str) -> Result<Live<T>> {
         // No update may fall between the first read and registering. A validator has the lock already.
-        let _writer = if self.is_within(Work::Writing) { None } else { Some(self.write()?) };
+        let _writer = if self.is_within(Work::Writing) { None } else { Some(self.write(Entrant::Program)?) };
         self.lives.register(path, &self.current.load_full(), Arc::downgrade(self))
     }
 

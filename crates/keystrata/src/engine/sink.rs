@@ -34,8 +34,8 @@ impl Sink {
     }
 
     /// Refuses a thread on which an offer would wait for itself.
-    pub(crate) fn check_free_to_offer(&self) -> Result<()> {
-        self.engine.check_free_to_write()
+    pub(crate) fn wait_until_free_to_offer(&self) -> Result<()> {
+        self.engine.wait_until_free_to_write()
     }
 
     /// Offers content that was worked out anew, without asking the store.

@@ -7,6 +7,7 @@ use keystrata_core::internal::{AliasUse, Pin};
 use keystrata_core::{Result, Snapshot};
 use keystrata_io::lock;
 
+use super::gate::{Entrant, Passage};
 use super::turn::{Turn, Work};
 use super::{Engine, SourceState};
 use crate::executor::guarded;
@@ -43,6 +44,7 @@ impl Writer {
 /// Its fields are dropped in order, so the errands run last.
 pub(super) struct Writing<'a> {
     writer: MutexGuard<'a, Writer>,
+    _passage: Passage<'a>,
     _turn: Turn,
     errands: Errands,
 }
@@ -50,9 +52,15 @@ pub(super) struct Writing<'a> {
 struct Errands(Vec<Errand>);
 
 impl Engine {
-    pub(super) fn write(&self) -> Result<Writing<'_>> {
+    pub(super) fn write(&self, entrant: Entrant) -> Result<Writing<'_>> {
         self.check_free_to_write()?;
-        Ok(Writing { writer: lock(&self.writer), _turn: self.begin(Work::Writing), errands: Errands(Vec::new()) })
+        let (_passage, _turn) = (self.gate.enter(entrant)?, self.begin(Work::Writing));
+        Ok(Writing { writer: lock(&self.writer), _passage, _turn, errands: Errands(Vec::new()) })
+    }
+
+    /// For a call of the program's that has sources offer their content, and so cannot give up later.
+    pub(crate) fn wait_until_free_to_write(&self) -> Result<()> {
+        self.write(Entrant::Program).map(drop)
     }
 }
 
@@ -79,13 +87,17 @@ impl Drop for Writing<'_> {
 impl Drop for Errands {
     fn drop(&mut self) {
         for errand in self.0.drain(..) {
-            let outcome = guarded("dropping a replaced value, or waking a subscriber,", || {
-                errand();
-                Ok(())
-            });
-            if let Err(error) = outcome {
-                tracing::error!(%error, "the update was applied all the same");
-            }
+            run_errand(errand);
         }
+    }
+}
+
+pub(super) fn run_errand(errand: impl FnOnce()) {
+    let outcome = guarded("dropping a replaced value, or waking a subscriber,", || {
+        errand();
+        Ok(())
+    });
+    if let Err(error) = outcome {
+        tracing::error!(%error, "the update was applied all the same");
     }
 }

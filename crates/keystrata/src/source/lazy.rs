@@ -5,8 +5,8 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::{self, ThreadId};
 use std::time::Duration;
 
-use keystrata_core::internal::{Alias, Rules, squash};
-use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_core::internal::squash;
+use keystrata_core::{Error, ErrorKind, KeyPath, Result};
 use keystrata_io::lock;
 
 use super::custom::CustomSource;
@@ -38,22 +38,20 @@ impl LazySource {
     }
 
     pub(crate) fn is_touched_by(&self, path: &str) -> bool {
-        let rules = &self.source.context.rules;
-        let touches = |path: &str| {
-            let mut segments = path.split(&rules.delimiter).zip(self.source.mount.segments());
-            path.is_empty() || path.contains(['"', '[']) || segments.all(|(read, mount)| squash(read).eq(squash(mount)))
+        let (rules, mount) = (&self.source.context.rules, &self.source.mount);
+        let overlap = |path: &str, place: &KeyPath| {
+            let mut segments = path.split(&rules.delimiter).zip(place.segments());
+            path.is_empty() || path.contains(['"', '[']) || segments.all(|(read, own)| squash(read).eq(squash(own)))
         };
-        let by_alias =
-            || rules.parse_path(path).is_ok_and(|path| touches(&rules.redirected(path).to_text(&rules.delimiter)));
-        // The source may itself use an old name.
-        let is_moved = || {
-            rules.redirected(self.source.mount.clone()) != self.source.mount
-                || rules
-                    .aliases
-                    .iter()
-                    .any(|alias| alias.old.starts_with(&self.source.mount) && touches_new(alias, path, rules))
-        };
-        touches(path) || (!rules.aliases.is_empty() && (by_alias() || is_moved()))
+        if rules.aliases.is_empty() {
+            return overlap(path, mount);
+        }
+        // Both the reader and the source may use old names.
+        let current = rules.parse_path(path).map(|path| rules.redirected(path).to_text(&rules.delimiter));
+        let current = current.as_deref().unwrap_or(path);
+        overlap(path, mount)
+            || overlap(current, &rules.redirected(mount.clone()))
+            || rules.aliases.iter().any(|alias| alias.old.starts_with(mount) && overlap(current, &alias.new))
     }
 
     fn is_wanted(&self) -> bool {
@@ -67,10 +65,6 @@ impl LazySource {
     }
 }
 
-fn touches_new(alias: &Alias, path: &str, rules: &Rules) -> bool {
-    path.split(&rules.delimiter).zip(alias.new.segments()).all(|(read, new)| squash(read).eq(squash(new)))
-}
-
 impl Prerequisite for LazySource {
     fn is_loaded(&self) -> bool {
         self.is_loaded.load(Ordering::Acquire)
@@ -80,7 +74,7 @@ impl Prerequisite for LazySource {
         if self.is_loaded() || !self.is_touched_by(path) || *lock(&self.loader) == Some(thread::current().id()) {
             return Ok(());
         }
-        sink.check_free_to_offer()?;
+        sink.wait_until_free_to_offer()?;
         let waited = self.has_finished.wait_timeout_while(lock(&self.loader), LONGEST_WAIT, |loader| loader.is_some());
         let (mut loader, _) = waited.unwrap_or_else(PoisonError::into_inner);
         if loader.is_some() {

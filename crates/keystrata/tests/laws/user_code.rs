@@ -136,3 +136,31 @@ fn user_code_cannot_wedge_the_engine() {
         assert_eq!(heard.recv_timeout(DEADLINE / 3), Ok(()), "`{deed}` in a {place}, at a change of a {source}");
     });
 }
+
+#[test]
+fn a_validator_that_waits_for_another_threads_change_ends_in_a_usage_error() {
+    let (given, taken) = mpsc::channel::<Config>();
+    let (taken, (reported, heard)) = (Mutex::new(taken), mpsc::channel());
+    let validator = move |_: &keystrata::Snapshot, _: &mut keystrata::Report<'_>| {
+        let Ok(config) = taken.lock().unwrap().try_recv() else { return };
+        let deeds: [fn(&Config) -> keystrata::Result<()>; 4] = [
+            |config| config.set("other", 1),
+            Config::reload_blocking,
+            |config| config.live::<u8>("n").map(drop),
+            |config| config.get::<String>("lazy").map(drop),
+        ];
+        let config = &config;
+        let kinds = std::thread::scope(|scope| {
+            deeds
+                .map(|deed| scope.spawn(move || deed(config)))
+                .map(|thread| thread.join().unwrap().map_err(|error| error.kind()))
+        });
+        reported.send(kinds).unwrap();
+    };
+    let lazy = Custom::new("lazy", || Ok(Value::from("x"))).at("lazy").lazy();
+    let config = builder().set_default("n", 0).add_source(lazy).validate(validator).load_blocking().unwrap();
+    given.send(config.clone()).unwrap();
+    let writer = std::thread::spawn(move || config.set("n", 1).and_then(|()| config.get::<u8>("n")));
+    assert_eq!(heard.recv_timeout(DEADLINE), Ok([Err(ErrorKind::Usage); 4]));
+    assert_eq!(writer.join().unwrap(), Ok(1));
+}

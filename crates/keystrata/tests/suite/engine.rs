@@ -192,3 +192,17 @@ fn a_validator_may_read_a_section_and_a_lazy_source_its_own_path() {
     std::thread::spawn(move || finished.send((config.get::<char>("vault.token"), config.set("db.port", 2))));
     assert_eq!(heard.recv_timeout(DEADLINE), Ok((Ok('a'), Ok(()))));
 }
+
+#[test]
+fn a_lazy_source_under_an_old_name_loads_only_for_that_key() {
+    let calls = std::sync::Arc::new(std::sync::atomic::AtomicUsize::new(0));
+    let counted = calls.clone();
+    let source = Custom::new("vault", move || {
+        counted.fetch_add(1, std::sync::atomic::Ordering::SeqCst);
+        Ok(keystrata::Value::from("x"))
+    });
+    let sources = builder().set_default("port", 1).alias("old", "new").add_source(source.at("old").lazy());
+    let config = sources.load_blocking().unwrap();
+    assert_eq!((config.get("port"), calls.load(std::sync::atomic::Ordering::SeqCst)), (Ok(1), 0));
+    assert_eq!(config.get("new"), Ok('x'));
+}

@@ -5,7 +5,6 @@ use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use backon::{BackoffBuilder, ExponentialBuilder};
 use futures_util::FutureExt;
 use keystrata_core::{Error, ErrorKind, Result};
 use tokio::runtime::Handle;
@@ -13,7 +12,8 @@ use tokio::runtime::Handle;
 use super::live::{Feed, Lineage, Live};
 use crate::engine::health::HandlerHealth;
 use crate::engine::masking::Secrets;
-use crate::executor::{guarded, panicked};
+use crate::engine::writer::run_errand;
+use crate::executor::{backoff, panicked};
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
@@ -98,11 +98,7 @@ async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
             built = build_until_it_works(&current, &mut build, watchman), if is_due => {
                 let finish = feed.replace(built);
                 watchman.report(Ok(()));
-                let dropped = guarded("dropping a resource", || {
-                    finish();
-                    Ok(())
-                });
-                dropped.unwrap_or_else(|error| tracing::error!(%error, "the new resource is in use all the same"));
+                run_errand(finish);
                 is_due = false;
             }
             else => return watchman.retire(),
@@ -115,12 +111,7 @@ async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>
     build: &mut impl FnMut(Arc<T>) -> F,
     watchman: &Watchman,
 ) -> R {
-    let mut pauses = ExponentialBuilder::new()
-        .with_min_delay(FIRST_RETRY)
-        .with_max_delay(LONGEST_RETRY)
-        .with_jitter()
-        .without_max_times()
-        .build();
+    let mut pauses = backoff(FIRST_RETRY, LONGEST_RETRY);
     loop {
         let mut building = std::pin::pin!(attempt(settings, build));
         let outcome = match tokio::time::timeout(PATIENCE, &mut building).await {

@@ -4,7 +4,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use backon::{BackoffBuilder, ExponentialBuilder};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
 use keystrata_core::provider::{Entry, KeyChange, Listing, WatchEvent};
@@ -18,6 +17,7 @@ use super::member::Member;
 use super::replica::Replica;
 use crate::engine::health::Contact;
 use crate::engine::{Content, Sink};
+use crate::executor::backoff;
 use crate::source::{FirstReading, Trigger};
 use crate::store::Cache;
 
@@ -33,14 +33,8 @@ pub(crate) struct Timing {
 }
 
 impl Timing {
-    /// Capped, jittered and endless.
     pub(super) fn backoff(&self) -> impl Iterator<Item = Duration> + use<> {
-        ExponentialBuilder::new()
-            .with_min_delay(FIRST_BACKOFF.min(self.max_backoff))
-            .with_max_delay(self.max_backoff)
-            .with_jitter()
-            .without_max_times()
-            .build()
+        backoff(FIRST_BACKOFF, self.max_backoff)
     }
 }
 
