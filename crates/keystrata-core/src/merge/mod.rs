@@ -38,6 +38,23 @@ pub struct Pin {
     pub value: Option<Value>,
 }
 
+impl Pin {
+    fn hold(&self, tree: &mut Value, rules: &Rules) -> Result<()> {
+        let (syntax, segments) = (rules.syntax(), rules.syntax().unfolded(self.path.segments()));
+        let place = syntax.spell(tree, &segments)?;
+        // Beside a scalar, a longer name is another key.
+        let reach = if self.value.as_ref().is_none_or(Value::is_container) { Reach::Beneath } else { Reach::Whole };
+        if reach == Reach::Beneath || tree.get_path(&place).is_none() {
+            let found = syntax.spellings(tree, &segments, reach)?;
+            let replaced = found.iter().filter(|found| !matches!(found.fit, Fit::Within(_)));
+            let rest = tree.without(&replaced.map(|found| &found.at[..]).collect::<Vec<_>>());
+            drop(found);
+            *tree = rest;
+        }
+        self.value.clone().map_or(Ok(()), |value| tree.set_path(&place, value, rules.case).map(drop))
+    }
+}
+
 impl Merged {
     /// Merges `layers`, lowest first, reusing what has not changed since `earlier`.
     pub(crate) fn new(mut layers: Vec<Layer>, rules: &Rules, earlier: Option<&Self>) -> Result<Self> {
@@ -86,20 +103,8 @@ impl Merged {
     /// The tree with its references resolved. Those that refer to a pinned path get what it is held at.
     pub(crate) fn resolve(&self, pins: &[Pin], rules: &Rules) -> Result<Value> {
         let mut tree = self.tree.clone();
-        for Pin { path, value } in pins {
-            let place = rules.syntax().spell(&tree, &rules.syntax().unfolded(path.segments()))?;
-            if value.as_ref().is_none_or(Value::is_container) || tree.get_path(&place).is_none() {
-                // Beside a scalar, a longer name is another key.
-                let reach = if value.as_ref().is_none_or(Value::is_container) { Reach::Beneath } else { Reach::Whole };
-                let found = rules.syntax().spellings(&tree, &rules.syntax().unfolded(path.segments()), reach)?;
-                let replaced = found.iter().filter(|found| !matches!(found.fit, Fit::Within(_)));
-                let rest = tree.without(&replaced.map(|found| &found.at[..]).collect::<Vec<_>>());
-                drop(found);
-                tree = rest;
-            }
-            if let Some(value) = value {
-                tree.set_path(&place, value.clone(), rules.case)?;
-            }
+        for pin in pins {
+            pin.hold(&mut tree, rules)?;
         }
         if self.layers.iter().any(|layer| layer.interpolated) {
             tree = references::expand(&tree, &tree, &self.layers, rules)?;
