@@ -5,6 +5,7 @@ use std::borrow::Cow;
 
 use keystrata_core::format::ParseContext;
 use keystrata_core::{Map, Position, Result, Value, View};
+use quick_xml::errors::{Error as XmlError, IllFormedError};
 use quick_xml::escape::{escape, resolve_xml_entity};
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
@@ -35,7 +36,7 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     loop {
         let offset = reader.buffer_position() as usize;
         let event =
-            reader.read_event().map_err(|error| lines.error(reader.error_position() as usize, error.to_string()))?;
+            reader.read_event().map_err(|error| lines.error(reader.error_position() as usize, describe(&error)))?;
         match (event, open.last_mut()) {
             (Event::Start(_), None) if root.is_some() => {
                 return Err(lines.error(offset, "a second root element starts here"));
@@ -72,13 +73,24 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
                 return Err(lines.error(offset, "there is text outside the root element"));
             }
             (Event::Eof, Some(element)) => {
-                return Err(lines.error(element.offset, format!("`<{}>` is not closed", element.name)));
+                return Err(lines.error(element.offset, "this element is not closed"));
             }
             (Event::Eof, None) => {
                 return Ok(root.filter(|root| root.as_str() != Some("")).unwrap_or_else(|| Map::new().into()));
             }
             _ => {}
         }
+    }
+}
+
+/// The reader's own words quote names, and a `<` or `&` makes a name of the rest of a password.
+fn describe(error: &XmlError) -> String {
+    match error {
+        XmlError::Escape(_) => "an entity is not one of XML's own; write `&` as `&amp;`".to_owned(),
+        XmlError::IllFormed(IllFormedError::MismatchedEndTag { .. } | IllFormedError::UnmatchedEndTag(_)) => {
+            "this end tag does not close the open element; write `<` in a value as `&lt;`".to_owned()
+        }
+        other => other.to_string(),
     }
 }
 
@@ -105,7 +117,7 @@ impl Element {
             let attribute = attribute.map_err(|error| lines.error(offset, error.to_string()))?;
             let text = attribute
                 .normalized_value(XmlVersion::Implicit1_0)
-                .map_err(|error| lines.error(offset, error.to_string()))?;
+                .map_err(|error| lines.error(offset, describe(&error)))?;
             let is_plumbing =
                 attribute.key.as_namespace_binding().is_some() || attribute.key.as_ref().starts_with("xsi:");
             let name = attribute.key.local_name();

@@ -310,6 +310,12 @@ impl Value {
         self.has(mark::LOOSE)
     }
 
+    /// Whether it is a variable whose name no known key accounts for, so that only a type can split it.
+    #[doc(hidden)]
+    pub fn is_unplaced(&self) -> bool {
+        self.has(mark::SPLITTABLE)
+    }
+
     pub(crate) fn is_container(&self) -> bool {
         matches!(self.data, Data::Map(_) | Data::List(_))
     }

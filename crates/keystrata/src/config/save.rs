@@ -65,6 +65,7 @@ impl Config {
         let mut written = Written::default();
         let tree = without_secrets(&self.tree_of(scope)?, &KeyPath::root(), &mut written.withheld)
             .unwrap_or_else(|| Map::new().into());
+        warn_of_unplaced_variables(&tree, path);
         let bytes = self
             .0
             .formats
@@ -172,6 +173,18 @@ impl Config {
             .spawn(work)
             .map_err(|error| Error::from_cause(ErrorKind::Io, &error).with_cause(error))?;
         Ok(PersistHandle { stop, journal: self.0.journal.clone(), thread: Some(thread) })
+    }
+}
+
+/// A typed read splits `db_host` from a variable into `db.host`, and would not from the file.
+fn warn_of_unplaced_variables(tree: &Value, file: &Path) {
+    let may_split = |path: &KeyPath| path.segments().next_back().is_some_and(|key| key.contains('_'));
+    for (path, leaf) in tree.leaves().into_iter().filter(|(path, leaf)| leaf.is_unplaced() && may_split(path)) {
+        tracing::warn!(
+            "{}: {} is written as the one key `{path}`; if it has levels, write `__` between them, or give it a default",
+            file.display(),
+            leaf.origin().map_or_else(|| "a variable".to_owned(), |origin| origin.to_string()),
+        );
     }
 }
 

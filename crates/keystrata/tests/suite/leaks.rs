@@ -74,7 +74,10 @@ fn reads_writes_and_old_names_are_logged_without_values() {
     tracing::subscriber::with_default(
         tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE).with_writer(log).finish(),
         || {
-            let config = layered(&["old: 1"]).alias("old", "new").load_blocking().unwrap();
+            let variables = keystrata_test_support::variables(&[("APP_DB_HOST", "canary"), ("APP_LOG__MAX_AGE", "1")]);
+            let sources = layered(&["old: 1"]).environment(variables).add_env("APP");
+            let config = sources.alias("old", "new").load_blocking().unwrap();
+            config.write(here.path("a.yaml"), &keystrata::Scope::Merged).unwrap();
             config.set("a.b", "canary").unwrap();
             config.get::<String>("a.b").unwrap();
         },
@@ -82,6 +85,7 @@ fn reads_writes_and_old_names_are_logged_without_values() {
     let log = here.read("log");
     assert!(log.contains("keystrata::write") && log.contains("keystrata::read") && !log.contains("canary"), "{log}");
     assert_eq!(log.matches("`old` in 0.yaml line 1 is deprecated; use `new`").count(), 1);
+    assert!(log.contains("APP_DB_HOST is written as the one key `db_host`") && !log.contains("MAX_AGE"), "{log}");
 }
 
 #[test]
@@ -90,4 +94,40 @@ fn an_unquoted_password_is_not_quoted_as_a_tag() {
         let error = layered(&[document]).load_blocking().unwrap_err().to_string();
         assert!(error.contains("quote the value") && !error.contains("canary"), "{error}");
     }
+}
+
+#[test]
+fn no_parser_quotes_a_password_that_breaks_its_syntax() {
+    let documents = [
+        ("json", "{\"password\": PASSWORD}"),
+        ("json5", "{password: PASSWORD}"),
+        ("yaml", "password: PASSWORD\nnext: 1"),
+        ("toml", "password = PASSWORD\nnext = 1"),
+        ("hcl", "password = PASSWORD\nnext = 1"),
+        ("hocon", "password = PASSWORD\nnext = 1"),
+        ("ini", "password = PASSWORD\nnext = 1"),
+        ("env", "PASS=PASSWORD\nNEXT=1"),
+        ("properties", "password=PASSWORD\nnext=1"),
+        ("xml", "<a><password>PASSWORD</password></a>"),
+        ("xml", "<a password=PASSWORD/>"),
+        ("plist", "<plist><dict><key>password</key><string>PASSWORD</string></dict></plist>"),
+    ];
+    let signs = ["", "\\u", "!!", "</", "<!", "&#", "<<"].map(String::from).into_iter();
+    let signs: Vec<String> = signs.chain("!\"#$%&'()*+,:;<=>?@[\\]`{|} \n".chars().map(String::from)).collect();
+    let mut quoted = std::collections::BTreeMap::new();
+    for (format, document) in documents {
+        for (before, after) in signs.iter().flat_map(|before| signs.iter().map(move |after| (before, after))) {
+            for password in [format!("{before}canary{after}"), format!("\"x{before}canary{after}\"")] {
+                let text = document.replace("PASSWORD", &password);
+                let source = keystrata::source::Document::new(&format!("a.{format}"), text);
+                let said = builder().add_source(source).load_blocking().err().map(|error| format!("{error} {error:?}"));
+                if let Some(said) = said.filter(|said| said.contains("canary")) {
+                    quoted
+                        .entry((format, said.chars().filter(|c| c.is_alphabetic()).take(32).collect::<String>()))
+                        .or_insert((password, said));
+                }
+            }
+        }
+    }
+    assert!(quoted.is_empty(), "{quoted:#?}");
 }
