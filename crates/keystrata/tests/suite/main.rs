@@ -21,3 +21,4 @@ mod shapes;
 mod spellings;
 mod trees;
 mod updates;
+mod variants;

@@ -11,7 +11,7 @@ use keystrata_test_support::{Workspace, builder, layered, refused, tree, variabl
 use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
 
-fn app(documents: &[&str], pairs: &[(&str, &str)]) -> Config {
+pub(crate) fn app(documents: &[&str], pairs: &[(&str, &str)]) -> Config {
     layered(documents).environment(variables(pairs)).add_env("APP").load_blocking().unwrap()
 }
 

@@ -62,7 +62,12 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, Cow<'a, Value>)>> de::MapAccess<'de> 
         self.current = self.entries.next();
         self.current
             .as_ref()
-            .map(|(key, _)| seed.deserialize(Key { key, names: self.names, parent: self.parent }))
+            .map(|(key, value)| match seed.deserialize(Key { key, names: self.names, parent: self.parent }) {
+                Err(_) if self.names == Names::Unlisted && is_long_variable(key, value) => {
+                    Err(Fault::new(Cause::Buffered))
+                }
+                outcome => outcome,
+            })
             .transpose()
     }
 
@@ -76,8 +81,7 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, Cow<'a, Value>)>> de::MapAccess<'de> 
 
     fn next_value<T: Deserialize<'de>>(&mut self) -> Result<T, Fault> {
         let (key, value) = self.take_current()?;
-        // In a map, the variable `EAST_PORT` may be the field `port` of the entry `east`.
-        let may_split = self.names == Names::Unlisted && value.has(mark::SPLITTABLE) && key.contains('_');
+        let may_split = self.names == Names::Unlisted && is_long_variable(key, &value);
         let trail = Trail::Key(self.parent.trail, key);
         let entry = self.parent.at(&trail, &value);
         match entry.read() {
@@ -85,12 +89,28 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, Cow<'a, Value>)>> de::MapAccess<'de> 
                 entry.loose_variable().and_then(|variable| entry.context.notes().variables_used.remove(&variable));
                 Err(Fault::new(Cause::Buffered))
             }
+            _ if self.names == Names::Unlisted && entry.has_untaken_long_variable() => Err(Fault::new(Cause::Buffered)),
             outcome => outcome,
         }
     }
 
     fn next_entry<K: Deserialize<'de>, V: Deserialize<'de>>(&mut self) -> Result<Option<(K, V)>, Fault> {
         self.next_key()?.map(|key| Ok((key, self.next_value()?))).transpose()
+    }
+}
+
+/// In a map, the variable `EAST_PORT` may be the field `port` of the entry `east`.
+pub(super) fn is_long_variable(key: &str, value: &Value) -> bool {
+    value.has(mark::SPLITTABLE) && key.contains('_')
+}
+
+impl Reader<'_> {
+    /// `EU_WEST_URL` is filed within a known entry `eu`, but may be meant for a new one.
+    fn has_untaken_long_variable(&self) -> bool {
+        let Some(map) = self.value.as_map().filter(|map| map.has_loose_keys) else { return false };
+        let mut origins =
+            map.iter().filter(|(key, value)| is_long_variable(key, value)).filter_map(|(_, value)| value.origin());
+        origins.any(|origin| !self.context.notes().variables_used.contains_key(&origin.to_string()))
     }
 }
 

@@ -4,11 +4,12 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use crate::merge::rules::Rules;
+use crate::value::key_match::{Letters, equal_ignoring_case};
 use crate::value::lookup::{Fit, Reach, Spellings, Syntax};
 use crate::value::map::Positions;
 use crate::value::mark;
 use crate::value::path::Segment;
-use crate::{Map, Problem, Result, Value};
+use crate::{Map, Place, Problem, Result, Value};
 
 #[derive(Default)]
 pub(crate) struct Fields<'a> {
@@ -73,8 +74,32 @@ pub(crate) fn match_fields<'a>(
         value.marks &= !mark::TAKEN;
         claimed.push((field, Cow::Owned(value)));
     }
-    let unclaimed = (0..map.len()).filter(|&position| !taken[position] && !implied.contains(&position)).collect();
+    let unclaimed: Vec<_> =
+        (0..map.len()).filter(|&position| !taken[position] && !implied.contains(&position)).collect();
+    // A variable takes the spelling of a document's key, which may be a slip: `max-body` for `max_body`.
+    for &field in fields.iter().filter(|_| !unclaimed.is_empty()) {
+        if claimed.iter().all(|(name, _)| *name != field) {
+            let alike = map
+                .spelling(&Letters::of(field))
+                .into_iter()
+                .filter(|position| unclaimed.binary_search(position).is_ok());
+            let mut misspelled =
+                alike.map(|position| map.at(position)).filter(|(key, _)| !equal_ignoring_case(field, key));
+            claimed.extend(
+                misspelled.find_map(|(_, value)| from_variables(value)).map(|value| (field, Cow::Owned(value))),
+            );
+        }
+    }
     Ok(Fields { claimed, unclaimed })
+}
+
+/// As much of `value` as variables have set.
+fn from_variables(value: &Value) -> Option<Value> {
+    let Some(map) = value.as_map() else {
+        return matches!(value.place.as_deref(), Some(Place::Variable(_))).then(|| value.clone());
+    };
+    let set: Map = map.iter().filter_map(|(key, child)| Some((key, from_variables(child)?))).collect();
+    (!set.is_empty()).then(|| value.holding(set, value.marks))
 }
 
 fn spellings_of<'a, 'f>(

@@ -16,6 +16,11 @@ use crate::{Error, ErrorKind, Map, Value};
 
 const VARIANT_EXPECTED: &str = "the name of a variant, or a map with it as its key";
 
+pub(super) fn two_variants(one: &str, other: &str) -> Fault {
+    let error = Error::new(ErrorKind::Type, format!("has both `{one}` and `{other}`, but takes one variant"));
+    error.with_remedy("keep one of them").into()
+}
+
 impl Reader<'_> {
     /// The variant that `text` names.
     pub(super) fn variant_named<'v>(&self, text: &'v str, variants: &[&'v str]) -> &'v str {
@@ -54,11 +59,12 @@ impl Reader<'_> {
         if named.len() > 1 {
             named.sort_by_cached_key(|(name, _)| Reverse(rank(name)));
         }
+        // `EXP_BACKOFF_MAX` spells the variant `exp_backoff`, and also continues its alias `exp`.
+        let is_one_variable =
+            |one, other| named[..2].iter().any(|(_, content)| content.has(mark::IMPLIED)) && are_aliases(one, other);
         match named[..] {
-            [(one, _), (other, _), ..] if rank(one) == rank(other) => {
-                Err(Error::new(ErrorKind::Type, format!("has both `{one}` and `{other}`, but takes one variant"))
-                    .with_remedy("keep one of them")
-                    .into())
+            [(one, _), (other, _), ..] if rank(one) == rank(other) && !is_one_variable(one, other) => {
+                Err(two_variants(one, other))
             }
             [(name, content), ref lower @ ..] => {
                 let mut content = content.clone();

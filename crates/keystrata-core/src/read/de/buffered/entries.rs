@@ -7,6 +7,7 @@ use super::names::{Effort, candidates, fields_among};
 use super::probe::Slot;
 use super::solve::{Node, Solved};
 use super::want::{Kind, Want};
+use crate::read::de::access::is_long_variable;
 use crate::read::de::fault::{CANARY, Cause, Fault, Read, Subject};
 use crate::read::de::notes::Trail;
 use crate::value::convert::{parse_bool, parse_integer};
@@ -54,6 +55,12 @@ impl Node<'_> {
 
     fn entry(&self, before: &[Entry], keys: &Keys, name: &str, value: &Value) -> Read<(Draft, Solved)> {
         let (key, trail) = (self.key(keys, name), Trail::Key(self.reader.trail, name));
+        if is_long_variable(name, value) && matches!((keys, &key), (Keys::Integers | Keys::Booleans, Draft::Text(_))) {
+            return Err(self
+                .reader
+                .at(&trail, value)
+                .locate(Fault::mismatch("a number or boolean as its key", "a name")));
+        }
         let frame = self.enter(Slot::Field { before, key: &key });
         let solved = Node::new(self.reader.at(&trail, value), &frame).solve()?;
         let is_unread = matches!(solved.draft, Draft::Unread(_)) && value.has(mark::SPLITTABLE | mark::IMPLIED);
@@ -67,11 +74,13 @@ impl Node<'_> {
         given: Vec<(&str, &Value)>,
         whole: &mut Solved,
     ) -> Read<Vec<Entry>> {
+        let given: Vec<(String, Value)> =
+            given.into_iter().flat_map(|(name, value)| self.hoisted(before, keys, name, value)).collect();
+        let given: Vec<(&str, &Value)> = given.iter().map(|(name, value)| (name.as_str(), value)).collect();
         let outcomes: Vec<_> = given.iter().map(|(name, value)| self.entry(before, keys, name, value)).collect();
         // A variable that is no entry by itself may be a field of one: `EAST_PORT` of `east`.
-        let is_longer = |((name, value), outcome): &(&(&str, &Value), &Read<_>)| {
-            outcome.is_err() && value.has(mark::SPLITTABLE) && name.contains('_')
-        };
+        let is_longer =
+            |((name, value), outcome): &(&(&str, &Value), &Read<_>)| outcome.is_err() && is_long_variable(name, value);
         let longer: Vec<(&str, &Value)> =
             given.iter().zip(&outcomes).filter(is_longer).map(|(entry, _)| *entry).collect();
         let mut groups = self.grouped(before, keys, &longer, &given);
@@ -99,6 +108,42 @@ impl Node<'_> {
         Ok(entries)
     }
 
+    /// An entry, and beside it each variable that was filed within it but names a longer entry.
+    fn hoisted(&self, before: &[Entry], keys: &Keys, name: &str, value: &Value) -> Vec<(String, Value)> {
+        let has_variables =
+            |map: &&Map| map.has_loose_keys && map.iter().any(|(key, inner)| is_long_variable(key, inner));
+        let Some(map) = value.as_map().filter(has_variables) else { return vec![(name.to_owned(), value.clone())] };
+        let taken = self.entry(before, keys, name, value).map(|(key, solved)| {
+            let in_draft = solved.variables.into_iter().map(|(variable, _)| variable);
+            let frame = self.enter(Slot::Field { before, key: &key });
+            in_draft.chain(frame.variables_taken(solved.draft)).collect::<Vec<_>>()
+        });
+        let (mut own, mut found) = (Map::new(), Vec::new());
+        for (key, inner) in map.iter() {
+            let longer = format!("{name}_{key}");
+            let is_taken = || match (&taken, inner.origin()) {
+                (Ok(taken), Some(origin)) => taken.contains(&origin.to_string()),
+                _ => true,
+            };
+            let names_longer_entry =
+                || cuts(&longer).any(|cut| cut.0.len() > name.len() && self.starts_field(before, keys, cut, inner));
+            if is_long_variable(key, inner) && !is_taken() && names_longer_entry() {
+                found.push((longer, inner.clone()));
+            } else {
+                own.insert(key, inner.clone());
+            }
+        }
+        [(name.to_owned(), value.holding(own, value.marks))].into_iter().chain(found).collect()
+    }
+
+    /// Whether `rest` starts with a field or an item of the entry `head`.
+    fn starts_field(&self, before: &[Entry], keys: &Keys, (head, rest): (&str, &str), value: &Value) -> bool {
+        let key = self.key(keys, head);
+        let names = candidates(rest, value, &self.reader.context.scene.rules.delimiter, Effort::Styles);
+        let found = fields_among(&self.enter(Slot::Field { before, key: &key }), &[], &names);
+        found.iter().any(|field| names.contains(field)) || rest.split('_').next().and_then(list_index).is_some()
+    }
+
     /// Each variable under the entry that its first words name.
     fn grouped<'v>(
         &self,
@@ -107,16 +152,10 @@ impl Node<'_> {
         variables: &[(&'v str, &'v Value)],
         given: &[(&'v str, &Value)],
     ) -> BTreeMap<&'v str, Group<'v>> {
-        let cuts =
-            |name: &'v str| words(name).skip(1).map(move |(cut, _)| (name[..cut].trim_end_matches('_'), &name[cut..]));
-        let starts_field = |(head, rest): &(&str, &str), value: &Value| {
-            let key = self.key(keys, head);
-            let names = candidates(rest, value, &self.reader.context.scene.rules.delimiter, Effort::Styles);
-            let found = fields_among(&self.enter(Slot::Field { before, key: &key }), &[], &names);
-            found.iter().any(|field| names.contains(field)) || rest.split('_').next().and_then(list_index).is_some()
-        };
-        let by_field: Vec<_> =
-            variables.iter().map(|(name, value)| cuts(name).find(|cut| starts_field(cut, value))).collect();
+        let by_field: Vec<_> = variables
+            .iter()
+            .map(|(name, value)| cuts(name).find(|cut| self.starts_field(before, keys, *cut, value)))
+            .collect();
         let maps =
             given.iter().filter(|(_, value)| !variables.is_empty() && value.as_map().is_some()).map(|(name, _)| *name);
         let heads: std::collections::BTreeSet<&str> =
@@ -134,6 +173,11 @@ impl Node<'_> {
         }
         groups
     }
+}
+
+/// Each way to cut `name` in two between its words.
+fn cuts(name: &str) -> impl Iterator<Item = (&str, &str)> {
+    words(name).skip(1).map(|(cut, _)| (name[..cut].trim_end_matches('_'), &name[cut..]))
 }
 
 /// The variables that make one entry.

@@ -1,4 +1,4 @@
-//! Enums, whose variants are different values however their maps merge.
+//! Tagged enums, whose variants are different values however their maps merge.
 
 use super::draft::Draft;
 use super::probe::Slot;
@@ -7,7 +7,7 @@ use super::structs::Struct;
 use super::want::Kind;
 use crate::Value;
 use crate::read::de::fault::{Cause, Read};
-use crate::read::de::fields::unknown_key;
+
 use crate::read::de::notes::Trail;
 
 impl Node<'_> {
@@ -34,7 +34,7 @@ impl Node<'_> {
         let mut whole = Struct::new(self, section);
         let outcome = whole.solve().and_then(|solved| self.verified(solved));
         let Some(superseded) = whole.tag.as_ref().and_then(|tag| context.superseded(trail, tag)) else {
-            return outcome;
+            return if whole.contested().is_empty() { outcome } else { self.untagged(section) };
         };
         // With `flatten`, the other keys may belong to the struct around the enum.
         if self.wants(Kind::Tagged) && (superseded.is_whole_default || outcome.is_err()) {
@@ -51,60 +51,4 @@ impl Node<'_> {
         }
         Ok(solved)
     }
-
-    /// Serde takes the first variant that does not fail, even if that leaves keys unused. So the
-    /// lower layers are left out, one by one, if that lets a variant take every key of the higher ones.
-    pub(super) fn untagged(&self, section: &Value) -> Read<Solved> {
-        let (context, trail) = (self.reader.context, self.reader.trail);
-        let whole = self.some_variant(section);
-        if whole.as_ref().is_ok_and(|(_, unused)| unused.is_empty()) {
-            return whole.map(|(solved, _)| solved);
-        }
-        let ranks = context.ranks(trail);
-        for &floor in &ranks[..ranks.len().saturating_sub(1)] {
-            let higher = context.above(floor, section, trail);
-            match self.some_variant(&higher) {
-                Ok((solved, unused)) if unused.is_empty() && higher.children().next().is_some() => return Ok(solved),
-                _ => {}
-            }
-        }
-        match whole {
-            Ok((mut solved, unused)) => {
-                let describe = |(key, value): &(String, Value)| {
-                    unknown_key(Trail::Key(trail, key).to_string(), key, value, [].into_iter())
-                };
-                solved.unknown_keys.extend(unused.iter().map(describe));
-                Ok(solved)
-            }
-            // In a document with types, a later variant may be meant to catch what fits no other.
-            Err(fault) if !matches!(fault.0.cause, Cause::NotImplied) && !has_text(section) => {
-                self.verified(Draft::of(section).into()).map_err(|_| fault)
-            }
-            Err(fault) => Err(fault),
-        }
-    }
-
-    /// A draft that some variant takes, and the fields that only other variants have.
-    fn some_variant(&self, section: &Value) -> Read<(Solved, Vec<(String, Value)>)> {
-        let mut fields = Struct::new(self, section);
-        let solved = self.verified(fields.solve()?)?;
-        let Draft::Map(entries) = &solved.draft else { return Ok((solved, Vec::new())) };
-        // A second entry for a key fails the variant that takes it, and that makes one more error.
-        let errors_with = |again: Option<&str>| {
-            let entries = entries.iter().cloned().chain(again.map(|key| (Draft::text(key), Draft::Null)));
-            self.frame.errors_up_to_its_end(Draft::Map(entries.collect()))
-        };
-        let unused = || {
-            let plain = self.frame.trial(solved.draft.clone()).is_taken.then(|| errors_with(None))?;
-            let is_unused = |(key, _): &&(String, Value)| !fields.is_open && errors_with(Some(key)) == plain;
-            Some(fields.taken.iter().filter(is_unused).cloned().collect::<Vec<_>>())
-        };
-        solved.choose(|| unused().is_some_and(|unused| unused.is_empty()));
-        let unused = unused().unwrap_or_default();
-        Ok((solved, unused))
-    }
-}
-
-fn has_text(value: &Value) -> bool {
-    value.is_text() || value.children().any(has_text)
 }

@@ -14,6 +14,7 @@ mod probe;
 mod room;
 mod solve;
 mod structs;
+mod untagged;
 mod want;
 
 use std::any::type_name;

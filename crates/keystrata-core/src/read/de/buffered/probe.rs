@@ -13,6 +13,11 @@ pub(super) enum Slot<'a> {
         before: &'a [Entry],
         key: &'a Draft,
     },
+    /// Like a field, where the key may name the variant of a flattened enum, which ignores a second entry.
+    FieldOrVariant {
+        before: &'a [Entry],
+        key: &'a Draft,
+    },
     Variant(&'a str),
     /// In a list, whose items are all alike.
     Item,
@@ -44,6 +49,10 @@ fn is_no_variant(cause: &Cause) -> bool {
     matches!(cause, Cause::Custom(_))
 }
 
+pub(super) fn is_flattened_enum_missed(cause: &Cause) -> bool {
+    matches!(cause, Cause::Custom(words) if words.ends_with("found in flattened data"))
+}
+
 impl Outcome {
     /// What was wanted where the poison stood.
     pub(super) fn wants(&self) -> Vec<Want> {
@@ -66,6 +75,12 @@ impl Outcome {
 
     pub(super) fn duplicate(&self) -> Option<&'static str> {
         self.heard.iter().find_map(|cause| if let Cause::DuplicateField(field) = cause { Some(*field) } else { None })
+    }
+
+    /// How many untagged enums tried another variant after a field was given twice.
+    pub(super) fn contests_after_duplicate(&self) -> usize {
+        let mut after = self.heard.iter().skip_while(|cause| !matches!(cause, Cause::DuplicateField(_)));
+        after.next().map_or(0, |_| after.filter(|cause| is_no_variant(cause)).count() + usize::from(self.is_taken))
     }
 
     pub(super) fn missing(&self) -> impl Iterator<Item = &'static str> {
@@ -118,9 +133,9 @@ impl<'a> Frame<'a> {
     /// Whether `draft` is taken. Poison right after it ends the attempt there, so that what the
     /// outer types would miss is not held against it.
     pub(super) fn trial(&self, draft: Draft) -> Outcome {
-        let mut stop = Some(Draft::POISON);
+        let (mut stop, may_run_on) = (Some(Draft::POISON), self.stop_may_be_ignored());
         let mut outcome = self.run(&self.wrap(draft, &mut stop));
-        if stop.is_none() {
+        if stop.is_none() || may_run_on {
             let is_stop = |cause: &Cause| {
                 matches!(
                     cause,
@@ -128,10 +143,28 @@ impl<'a> Frame<'a> {
                 )
             };
             let stopped_at = outcome.heard.iter().position(is_stop);
-            outcome.is_taken = stopped_at.is_some();
+            let is_about_others =
+                |cause: &Cause| matches!(cause, Cause::MissingField(_)) || is_flattened_enum_missed(cause);
+            let ran_on = may_run_on && outcome.located.is_none() && outcome.heard.iter().all(is_about_others);
+            outcome.is_taken = stopped_at.is_some() || ran_on;
             outcome.heard.truncate(stopped_at.unwrap_or(usize::MAX));
         }
         outcome
+    }
+
+    fn stop_may_be_ignored(&self) -> bool {
+        match &self.outer {
+            Some((_, Slot::FieldOrVariant { .. })) => true,
+            Some((outer, Slot::Variant(_) | Slot::Position { is_last: true, .. })) => outer.stop_may_be_ignored(),
+            _ => false,
+        }
+    }
+
+    /// The loose variables that the type takes from the parts of `draft` which it reads in the usual way.
+    pub(super) fn variables_taken(&self, draft: Draft) -> Vec<String> {
+        let context = Context::new(self.scene);
+        drop(overhear(|| (self.attempt)(&self.wrap(draft, &mut None), &context)));
+        std::mem::take(&mut context.notes().variables_used).into_keys().collect()
     }
 
     /// How many errors are made until the attempt ends, which is at the latest right after `draft`.
@@ -148,11 +181,12 @@ impl<'a> Frame<'a> {
     fn wrap(&self, inner: Draft, stop: &mut Option<Draft>) -> Draft {
         let Some((outer, slot)) = &self.outer else { return inner };
         let wrapped = match slot {
-            Slot::Field { before, key } => {
+            Slot::Field { before, key } | Slot::FieldOrVariant { before, key } => {
+                let again = if matches!(slot, Slot::Field { .. }) { stop.take() } else { stop.clone() };
                 let others =
                     before.iter().filter(|(other, _)| !matches!(key, Draft::Text(key) if other.is_text(key))).cloned();
                 Draft::Map(
-                    others.chain([inner].into_iter().chain(stop.take()).map(|value| ((*key).clone(), value))).collect(),
+                    others.chain([inner].into_iter().chain(again).map(|value| ((*key).clone(), value))).collect(),
                 )
             }
             Slot::Variant(name) => Draft::Map([(Draft::text(name), inner)].into()),

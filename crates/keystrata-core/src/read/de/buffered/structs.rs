@@ -1,15 +1,17 @@
 //! The draft of a map: first the fields that its type turns out to have, then the other keys.
 
+use std::cmp::Reverse;
 use std::collections::HashSet;
 
 use super::draft::{Draft, Entry};
 use super::names::{Effort, candidates, fields_among};
-use super::probe::Slot;
+use super::probe::{Slot, is_flattened_enum_missed};
 use super::solve::{Node, Solved};
 use super::want::Kind;
 use crate::read::de::fault::{Cause, Fault, Read};
 use crate::read::de::fields::{match_fields, unknown_key};
 use crate::read::de::notes::Trail;
+use crate::read::de::variants::two_variants;
 use crate::value::mark;
 use crate::{Error, ErrorKind, Value};
 
@@ -21,6 +23,8 @@ struct Field {
     /// How many of the required entries the type must see before it gets to this one.
     after: usize,
     takes_no_implied_map: bool,
+    /// It names a variant of a flattened enum, and a higher layer names another.
+    is_superseded: bool,
     given: Option<Given>,
 }
 
@@ -30,6 +34,16 @@ struct Given {
     solved: Read<Option<Solved>>,
     /// The name that it has whichever alias gives it.
     primary: Option<&'static str>,
+    role: Role,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Plain,
+    /// It names the variant of a flattened enum.
+    Variant,
+    /// It belongs to a variant of an untagged enum that is flattened here.
+    Contested,
 }
 
 pub(super) struct Struct<'a> {
@@ -71,8 +85,8 @@ impl<'a> Struct<'a> {
             self.join_aliases()?;
         }
         let (mut whole, mut entries, mut others) = (Solved::from(Draft::Null), Vec::new(), Vec::new());
-        for Field { name, given, .. } in &self.fields {
-            let Some(Given { value, solved, primary }) = given else { continue };
+        for Field { name, given, .. } in self.fields.iter().filter(|field| !field.is_superseded) {
+            let Some(Given { value, solved, primary, .. }) = given else { continue };
             let Some(solved) = solved.clone()? else {
                 others.push((name.as_str(), value));
                 continue;
@@ -86,7 +100,7 @@ impl<'a> Struct<'a> {
         others.retain(|(_, value)| !value.has(mark::TAKEN));
         let keys = if others.is_empty() { None } else { self.node.open_keys(&self.required) };
         if self.section.has(mark::IMPLIED) && entries.is_empty() && keys.is_none() {
-            return Err(Fault::new(Cause::NotImplied));
+            return Err(Fault::new(self.forgotten_tag(&others).map_or(Cause::NotImplied, Cause::MissingField)));
         }
         self.is_open = keys.is_some();
         if let Some(keys) = keys {
@@ -114,6 +128,7 @@ impl<'a> Struct<'a> {
     fn find_fields(&mut self) -> Read<()> {
         loop {
             self.search(Effort::Styles)?;
+            self.choose_variants()?;
             if !self.require_more()? && !self.search(Effort::Boundaries)? {
                 return Ok(());
             }
@@ -151,7 +166,13 @@ impl<'a> Struct<'a> {
         let known = self.fields.len();
         for name in names {
             if self.fields.iter().all(|field| field.name != name) {
-                self.fields.push(Field { name, after: self.required.len(), takes_no_implied_map: false, given: None });
+                self.fields.push(Field {
+                    name,
+                    after: self.required.len(),
+                    takes_no_implied_map: false,
+                    is_superseded: false,
+                    given: None,
+                });
             }
         }
         while self.fields.len() > known && !self.give_values()? {}
@@ -190,16 +211,19 @@ impl<'a> Struct<'a> {
     fn give(&mut self, index: usize, value: &Value) -> Given {
         let Field { name, after, .. } = &self.fields[index];
         let (before, key) = (&self.required[..*after], Draft::text(name));
-        let (frame, trail) =
-            (self.node.enter(Slot::Field { before, key: &key }), Trail::Key(self.node.reader.trail, name));
+        let may_be_variant =
+            self.node.frame.probe(Draft::Map(before.into())).heard.iter().any(is_flattened_enum_missed);
+        let slot =
+            if may_be_variant { Slot::FieldOrVariant { before, key: &key } } else { Slot::Field { before, key: &key } };
+        let (frame, trail) = (self.node.enter(slot), Trail::Key(self.node.reader.trail, name));
         let node = Node::new(self.node.reader.at(&trail, value), &frame);
         if node.wants.is_empty() {
-            return Given { value: value.clone(), solved: Ok(None), primary: None };
+            return Given { value: value.clone(), solved: Ok(None), primary: None, role: Role::Plain };
         }
         if node.wants(Kind::Tag) || (node.wants(Kind::Enum) && self.node.wants(Kind::Tagged) && before.is_empty()) {
             self.tag = Some(name.clone());
         }
-        let mut primary = None;
+        let (mut primary, mut role) = (None, Role::Plain);
         let solved = node.solve().and_then(|solved| {
             // An error for a field that is given twice has its real name.
             let others = before.iter().filter(|(other, _)| !other.is_text(name)).cloned();
@@ -207,9 +231,14 @@ impl<'a> Struct<'a> {
                 others.chain([(key.clone(), solved.draft.clone()), (key.clone(), Draft::POISON)]).collect(),
             ));
             primary = outcome.duplicate();
+            if may_be_variant && primary.is_none() {
+                role = Role::Variant;
+            } else if outcome.contests_after_duplicate() > self.node.contests {
+                role = Role::Contested;
+            }
             outcome.located.map_or(Ok(Some(solved)), Err)
         });
-        Given { value: value.clone(), solved, primary }
+        Given { value: value.clone(), solved, primary, role }
     }
 
     /// Gives the type the next thing that it misses, and says whether that leads anywhere new.
@@ -222,7 +251,7 @@ impl<'a> Struct<'a> {
         let ready = self
             .fields
             .iter()
-            .filter(|field| self.required.iter().all(|(key, _)| !key.is_text(&field.name)))
+            .filter(|field| !field.is_superseded && self.required.iter().all(|(key, _)| !key.is_text(&field.name)))
             .filter_map(|field| {
                 let given = field.given.as_ref()?;
                 let is_second_name = |primary| {
@@ -239,6 +268,58 @@ impl<'a> Struct<'a> {
         let is_vague = missing.is_empty() && !outcome.is_taken;
         let next = ready.into_iter().find(|(name, _)| is_vague || missing.contains(name)).map(|(_, entry)| entry);
         Ok(next.map(|entry| self.required.push(entry)).is_some())
+    }
+
+    /// The fields that belong to the variants of a flattened untagged enum.
+    pub(super) fn contested(&self) -> Vec<String> {
+        self.names_where(|given| given.role == Role::Contested)
+    }
+
+    /// The fields whose values do not read.
+    pub(super) fn faulty(&self) -> Vec<String> {
+        self.names_where(|given| given.solved.is_err())
+    }
+
+    fn names_where(&self, is_wanted: impl Fn(&Given) -> bool) -> Vec<String> {
+        let fields = self.fields.iter().filter(|field| field.given.as_ref().is_some_and(&is_wanted));
+        fields.map(|field| field.name.clone()).collect()
+    }
+
+    /// Of the variants of one flattened enum, the highest layer's wins.
+    fn choose_variants(&mut self) -> Read<()> {
+        let (reader, reached) = (self.node.reader, self.required.len());
+        let is_variant = |field: &&mut Field| {
+            field.after == reached && field.given.as_ref().is_some_and(|given| given.role == Role::Variant)
+        };
+        let mut named: Vec<&mut Field> = self.fields.iter_mut().filter(is_variant).collect();
+        if named.len() < 2 {
+            return Ok(());
+        }
+        let rank = |field: &Field| reader.context.rank(&Trail::Key(reader.trail, &field.name));
+        named.sort_by_cached_key(|field| Reverse(rank(field)));
+        if rank(named[0]) == rank(named[1]) {
+            return Err(two_variants(&named[0].name, &named[1].name));
+        }
+        for lower in &mut named[1..] {
+            lower.is_superseded = true;
+        }
+        Ok(())
+    }
+
+    /// The tag of a tagged enum, if `keys` are fields of one of its variants.
+    fn forgotten_tag(&self, keys: &[(&str, &Value)]) -> Option<&'static str> {
+        let Node { frame, reader, .. } = self.node;
+        let tag = frame.trial(Draft::Map([].into())).missing().next().filter(|_| self.node.wants(Kind::Tagged))?;
+        let delimiter = &reader.context.scene.rules.delimiter;
+        let names: Vec<String> =
+            keys.iter().flat_map(|(key, value)| candidates(key, value, delimiter, Effort::Styles)).collect();
+        let key = Draft::text(tag);
+        let has_field = |variant: &&str| {
+            fields_among(frame, &[(key.clone(), Draft::text(variant))], &names)
+                .iter()
+                .any(|field| names.contains(field))
+        };
+        self.node.enter(Slot::Field { before: &[], key: &key }).variants().iter().any(has_field).then_some(tag)
     }
 
     /// Of two names for one field, the higher layer's wins.

@@ -1,0 +1,135 @@
+//! Which variant an enum reads as, when it is flattened or when layers and variables each give a part.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use keystrata::ErrorKind;
+use keystrata_test_support::{refused, yaml};
+use serde::Deserialize;
+
+use crate::shapes::app;
+
+#[derive(Debug, Deserialize, PartialEq)]
+#[serde(rename_all = "snake_case")]
+enum Retry {
+    Fixed(Duration),
+    Range(u8, u8),
+    #[serde(alias = "exp")]
+    ExpBackoff {
+        base: u8,
+        max_tries: Option<u8>,
+    },
+}
+
+const FIXED: Retry = Retry::Fixed(Duration::from_secs(5));
+
+#[test]
+fn an_externally_tagged_enum_can_be_flattened() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Rest {
+        port: u16,
+    }
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Step {
+        name: String,
+        #[serde(flatten)]
+        retry: Retry,
+        #[serde(flatten)]
+        rest: Rest,
+    }
+    #[derive(Debug, Deserialize, PartialEq)]
+    #[serde(tag = "kind")]
+    enum Plan {
+        One { step: Step, last: bool },
+    }
+    let lower = "a: {kind: One, last: true, step: {name: 1, port: '2', fixed: 5s}}";
+    for (pairs, retry) in [
+        (&[][..], FIXED),
+        (&[("APP_A_STEP_RANGE", "1,2")], Retry::Range(1, 2)),
+        (&[("APP_A_STEP_EXP_BACKOFF_BASE", "3")], Retry::ExpBackoff { base: 3, max_tries: None }),
+    ] {
+        let (config, step) = (app(&[lower], pairs), Step { name: "1".into(), retry, rest: Rest { port: 2 } });
+        assert_eq!(config.get_strict::<Step>("a.step").as_ref(), Ok(&step));
+        assert_eq!(config.get_strict("a"), Ok(Plan::One { step, last: true }));
+    }
+    let read = |fields: &str| yaml(&[&format!("{{name: n, port: 1, {fields}}}")]).get::<Step>("");
+    refused(read("fixed: 5s, range: [1, 2]"), ErrorKind::Type, &["takes one variant"]);
+    refused(read("fixed: 5"), ErrorKind::Type, &["`fixed`", "a duration"]);
+    refused(read("exp: {}"), ErrorKind::Missing, &["base"]);
+}
+
+#[derive(Debug, Deserialize, PartialEq)]
+#[serde(untagged)]
+enum When {
+    Cron { cron: String },
+    Every { every: Duration, jitter: Option<Duration> },
+}
+
+const EVERY: When = When::Every { every: Duration::from_secs(5), jitter: None };
+
+#[test]
+fn a_bad_value_is_no_reason_to_drop_its_layer() {
+    refused(yaml(&["cron: x", "every: 5"]).get::<When>(""), ErrorKind::Type, &["`every`"]);
+    refused(yaml(&["{every: 1s, jitter: 1}", "every: 5s"]).get::<When>(""), ErrorKind::Type, &["`jitter`"]);
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Job {
+        #[serde(flatten)]
+        when: Option<When>,
+    }
+    refused(yaml(&["{every: 5s, jitter: 1}"]).get::<Job>(""), ErrorKind::Type, &["`jitter`"]);
+    assert_eq!(yaml(&["every: 5", "cron: x"]).get(""), Ok(When::Cron { cron: "x".into() }));
+}
+
+#[test]
+fn the_highest_layer_chooses_the_variant_of_a_flattened_untagged_enum() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Job {
+        name: String,
+        next: Option<When>,
+        #[serde(flatten)]
+        when: When,
+    }
+    let lower = "{name: n, cron: x, next: {every: 5s}}";
+    for config in [app(&[lower], &[("APP_EVERY", "5s")]), yaml(&[lower, "every: 5s"])] {
+        assert_eq!(config.get_strict(""), Ok(Job { name: "n".into(), next: Some(EVERY), when: EVERY }));
+    }
+}
+
+#[test]
+fn a_variable_may_continue_a_variant_and_its_alias() {
+    let config = app(&["a: {exp: {base: 1}}"], &[("APP_A_EXP_BACKOFF_MAX_TRIES", "3")]);
+    assert_eq!(config.get("a"), Ok(Retry::ExpBackoff { base: 1, max_tries: Some(3) }));
+}
+
+#[test]
+fn variables_for_a_variant_without_its_tag_are_an_error() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    #[serde(tag = "kind")]
+    enum Auth {
+        Basic { user: String },
+        Bearer { token: String },
+    }
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Route {
+        auth: Option<Auth>,
+        auth_user: Option<String>,
+    }
+    refused(app(&[], &[("APP_AUTH_TOKEN", "t")]).get::<Route>(""), ErrorKind::Missing, &["`auth.kind`"]);
+    let others = app(&[], &[("APP_AUTH_USER", "u"), ("APP_AUTH_OTHER", "x")]);
+    assert_eq!(others.get(""), Ok(Route { auth: None, auth_user: Some("u".into()) }));
+}
+
+#[test]
+fn variables_make_new_entries_of_a_map() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Route {
+        url: String,
+        max_body: Option<u8>,
+    }
+    let route = |url: &str, max_body| Route { url: url.into(), max_body };
+    let config = app(&["r: {eu: {url: a}}"], &[("APP_R_EU_WEST_URL", "b"), ("APP_R_EU_MAX_BODY", "1")]);
+    let wanted = BTreeMap::from([("eu".to_owned(), route("a", Some(1))), ("eu_west".to_owned(), route("b", None))]);
+    assert_eq!(config.get_strict("r"), Ok(wanted));
+    assert_eq!(app(&[], &[("APP_R_503_FIXED", "5s")]).get("r"), Ok(BTreeMap::from([(503_u16, FIXED)])));
+    assert_eq!(app(&["{url: a, max-body: 1}"], &[("APP_MAX_BODY", "2")]).get(""), Ok(route("a", Some(2))));
+}
