@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use crate::value::key_match::{Letters, strip_words, words};
+use crate::value::key_match::{Letters, equal_ignoring_case, strip_words, words};
 use crate::value::map::Positions;
 use crate::value::mark;
 use crate::value::path::{Segment, list_index, parts};
@@ -52,7 +52,7 @@ pub(crate) enum Reach {
     Whole,
     /// Also the keys and variables that continue after it.
     Beneath,
-    /// Also the keys that differ only in case from one that fits better.
+    /// Also the keys that differ only in case or punctuation from one that fits better.
     EveryCase,
 }
 
@@ -174,8 +174,10 @@ impl<'a> Search<'_, 'a> {
     /// The keys that are `key`, which is at most one unless every spelling is wanted.
     fn named(&self, map: &Map, key: &str) -> Result<Positions> {
         if self.reach == Reach::EveryCase {
-            let is_meant =
-                |&position: &usize| map.at(position).1.is_loose() || self.syntax.case.equates(map.at(position).0, key);
+            let is_meant = |&position: &usize| {
+                let (name, value) = map.at(position);
+                value.is_loose() || self.syntax.case.equates(name, key) || !equal_ignoring_case(name, key)
+            };
             return Ok(map.spelling(&Letters::of(key)).into_iter().filter(is_meant).collect());
         }
         let exact = map.resolve(key, self.syntax.case)?;

@@ -131,3 +131,10 @@ fn no_parser_quotes_a_password_that_breaks_its_syntax() {
     }
     assert!(quoted.is_empty(), "{quoted:#?}");
 }
+
+#[test]
+fn a_secret_under_a_misspelled_key_is_masked() {
+    let config =
+        layered(&["a: {apiKey: canary}", "a: {api-key: canary}"]).mark_secret("a.api_key").load_blocking().unwrap();
+    assert!(!config.dump().contains("canary"), "{}", config.dump());
+}
