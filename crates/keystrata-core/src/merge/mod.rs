@@ -5,6 +5,7 @@ pub(crate) mod diff;
 pub(crate) mod env_names;
 pub(crate) mod find;
 pub(crate) mod layer;
+mod overlay;
 pub(crate) mod references;
 mod respell;
 pub(crate) mod rules;
@@ -107,6 +108,7 @@ impl Merged {
             pin.hold(&mut tree, rules)?;
         }
         if self.layers.iter().any(|layer| layer.interpolated) {
+            overlay::fill_in(&mut tree, &self.layers, rules)?;
             tree = references::expand(&tree, &tree, &self.layers, rules)?;
             secrecy::conceal(&mut tree, rules.secrets.iter(), rules.syntax())?;
         }

@@ -64,7 +64,8 @@ fn opened(floor: &Value, above: &[Option<&Value>]) -> Option<Value> {
     if floor.is_container() {
         return Some(floor.clone());
     }
-    let next = above.iter().flatten().next()?;
+    // What a template stands for is known only later, and is put beneath them then.
+    let next = above.iter().flatten().next().filter(|_| !matches!(floor.data, Data::Template(_)))?;
     as_embedded(floor).or_else(|| floor.as_str().and(item_patches(next)).and_then(|_| text_as_list(floor).ok()))
 }
 

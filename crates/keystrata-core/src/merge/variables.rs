@@ -5,6 +5,7 @@
 use super::alias::AliasUse;
 use super::env_names::{Reading, Variable, best_reading};
 use super::layer::Layer;
+use super::overlay;
 use super::rules::Rules;
 use super::trees::merge;
 use crate::value::convert::{as_embedded, text_as_list, text_as_map};
@@ -33,8 +34,9 @@ enum Round {
 
 pub(super) fn place_variables(layers: &mut [Layer], rules: &Rules, aliases_used: &mut Vec<AliasUse>) -> Result<()> {
     let syntax = rules.syntax();
-    let documents: Vec<Value> =
-        [&rules.declared].into_iter().chain(layers.iter().map(|layer| &layer.tree)).cloned().collect();
+    let referred_to = overlay::shapes(layers, rules)?;
+    let trees = [&rules.declared].into_iter().chain(&referred_to).chain(layers.iter().map(|layer| &layer.tree));
+    let documents: Vec<Value> = trees.cloned().collect();
     let mut batches = Vec::new();
     for (layer, given) in
         layers.iter().enumerate().filter_map(|(index, layer)| Some((index, layer.variables.as_ref()?)))

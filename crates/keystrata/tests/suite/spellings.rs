@@ -2,16 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use keystrata::source::{Document, Env};
+use keystrata::source::{Document, Env, Interpolation};
 use keystrata::types::ByteSize;
 use keystrata::{Config, ErrorKind, Exports};
 use keystrata_test_support::{Workspace, builder, layered, refused, tree, variables, yaml};
 use serde::Deserialize;
 use serde_json::{Value as Json, json};
 
-fn app(documents: &[&str], pairs: &[(&str, &str)]) -> Config {
-    layered(documents).environment(variables(pairs)).add_env("APP").load_blocking().unwrap()
-}
+use crate::shapes::app;
 
 fn with_properties(lower: &str, text: &str) -> Config {
     layered(&[lower]).add_source(Document::new("a.properties", text)).load_blocking().unwrap()
@@ -226,4 +224,21 @@ fn an_old_name_works_within_a_variables_json() {
     let sources = builder().set_default("db.timeout", 30).alias("db.wait", "db.timeout").add_env("APP");
     let config = sources.environment(variables(&[("APP_DB", r#"{"wait": 7}"#)])).load_blocking().unwrap();
     assert_eq!(tree(&config), json!({ "db": { "timeout": 7 } }));
+}
+
+#[test]
+fn higher_layers_change_parts_of_what_a_reference_stands_for() {
+    let lower = "{d: {max: 1, name: n, l: [x, y]}, a: '${d}', b: '${a}', l: '${d.l}', c: '${a.name}', e: '${none}'}";
+    let config = builder()
+        .add_source(Document::new("0.yaml", lower).interpolate(Interpolation::new()))
+        .add_source(Document::new("1.yaml", "{b: {new: 1}, a: {max: 2}, e: {k: 1}}"))
+        .environment(variables(&[("APP_L_0", "z")]))
+        .add_env("APP")
+        .load_blocking()
+        .unwrap();
+    let read = |path| config.get::<Json>(path).unwrap();
+    assert_eq!(read("b"), json!({ "max": 2, "name": "n", "l": ["x", "y"], "new": 1 }));
+    assert_eq!([read("l"), read("c"), read("e.k")], [json!(["z", "y"]), "n".into(), 1.into()]);
+    config.set("d.name", "m").unwrap();
+    assert_eq!(read("b.name"), "m");
 }
