@@ -10,7 +10,7 @@ use crate::value::key_match::Letters;
 use crate::value::lookup::{Fit, Reach, Spelling, Syntax, set_twice};
 use crate::value::mark;
 use crate::value::path::{Segment, list_index, parts};
-use crate::{Map, Result, Value};
+use crate::{Map, Result, Value, View};
 
 /// What a tree holds at one path.
 #[derive(Clone)]
@@ -57,14 +57,14 @@ impl Syntax<'_> {
                 .continued(None, spellings.iter(), marks)?
                 .map(|implied| Found { value: Cow::Owned(implied), rival: None }));
         };
-        if base.is_container() {
-            return Ok(Some(Found {
-                value: self.continued(Some(&base), spellings.iter(), marks)?.map_or(base, Cow::Owned),
-                rival: None,
-            }));
-        }
-        let longer =
-            spellings.iter().filter(|spelling| matches!(spelling.fit, Fit::Continued(_) | Fit::ContinuedVariable(_)));
+        let joined = if base.is_container() { self.continued(Some(&base), spellings.iter(), marks)? } else { None };
+        let base = joined.map_or(base, Cow::Owned);
+        // A variable may also make a map of a list's item: `SOURCES_1_PATH` above `[a, b]`.
+        let may_rival = |spelling: &&Spelling<'_>| match &spelling.fit {
+            fit if base.is_container() => base.as_map().is_none() && names_an_item(fit),
+            fit => matches!(fit, Fit::Continued(_) | Fit::ContinuedVariable(_)),
+        };
+        let longer = spellings.iter().filter(may_rival);
         let rivals = longer.filter(|spelling| spelling.value.has(mark::RIVAL) && !spelling.value.has(mark::TAKEN));
         let embedded = rivals.clone().next().and_then(|first| opened(&base, &first.fit));
         let rival =
@@ -159,16 +159,20 @@ impl Syntax<'_> {
     }
 }
 
+fn names_an_item(fit: &Fit<'_>) -> bool {
+    matches!(fit, Fit::ContinuedVariable(rest) if rest.split('_').next().and_then(list_index).is_some())
+}
+
 /// What `text` holds, as the map that a rival with this `fit` changes in place of hiding it.
 fn opened(text: &Value, fit: &Fit<'_>) -> Option<Value> {
-    let is_item = matches!(fit, Fit::ContinuedVariable(rest) if rest.split('_').next().and_then(list_index).is_some());
-    let items =
-        || {
-            let list = text.as_str().filter(|_| is_item).and_then(|_| text_as_list(text).ok())?;
-            Some(text.holding(
+    let items = || {
+        let list = text_as_list(text).ok().filter(|list| names_an_item(fit) && matches!(list.view(), View::List(_)))?;
+        Some(
+            text.holding(
                 list.children().enumerate().map(|(index, item)| (index.to_string(), item.clone())).collect(),
                 0,
-            ))
-        };
+            ),
+        )
+    };
     as_embedded(text).filter(|parsed| parsed.as_map().is_some()).or_else(items)
 }

@@ -43,15 +43,40 @@ pub(super) fn originals(tree: &Value, paths: &[KeyPath], layers: &[Layer], rules
     let mut found = BTreeSet::new();
     let mut pending = if layers.iter().any(|layer| layer.interpolated) { paths.to_vec() } else { Vec::new() };
     while let Some(path) = pending.pop() {
-        // A path that cannot be followed is reported when the references are resolved.
-        let Ok(Some(secret)) = rules.find(tree, &path.to_text(&rules.delimiter)) else { continue };
-        let Data::Template(template) = &secret.data else { continue };
-        let [Part::Reference { name, may_be_key, .. }] = &template.parts[..] else { continue };
-        let key = may_be_key.then(|| rules.spell(tree, name).ok()).flatten();
-        let variables = variables_in(layers).filter(|(variable, ..)| Some(*variable) == variable_of(name));
-        pending.extend(
-            key.into_iter().chain(variables.map(|(_, path, _)| path)).filter(|path| found.insert(path.clone())),
-        );
+        for (name, may_be_key, rest) in copied_at(tree, &path, rules) {
+            let key = may_be_key.then(|| rules.spell(tree, &name).ok()).flatten();
+            let variables = variables_in(layers).filter(|(variable, ..)| Some(*variable) == variable_of(&name));
+            let originals = key.into_iter().chain(variables.map(|(_, path, _)| path)).map(|path| path.join(&rest));
+            // In a cycle, which is reported later, the paths would grow for ever.
+            pending.extend(
+                originals.filter(|path| {
+                    rules.limits.check_depth(path.segments().len()).is_ok() && found.insert(path.clone())
+                }),
+            );
+        }
     }
     found.into_iter().collect()
+}
+
+/// Each reference that stands alone within `path` or on the way to it: its name, whether that may be
+/// a key, and the rest of the path.
+fn copied_at(tree: &Value, path: &KeyPath, rules: &Rules) -> Vec<(String, bool, KeyPath)> {
+    fn collect(value: &Value, rest: &KeyPath, found: &mut Vec<(String, bool, KeyPath)>) {
+        if let Data::Template(template) = &value.data
+            && let [Part::Reference { name, may_be_key, .. }] = &template.parts[..]
+        {
+            found.push((name.clone(), *may_be_key, rest.clone()));
+        }
+        for child in value.children().filter(|_| rest.is_root()) {
+            collect(child, rest, found);
+        }
+    }
+    let mut found = Vec::new();
+    for length in 0..=path.segments().len() {
+        // A path that cannot be followed is reported when the references are resolved.
+        if let Ok(Some(value)) = rules.find(tree, &path.prefix(length).to_text(&rules.delimiter)) {
+            collect(&value, &path.segments().skip(length).collect(), &mut found);
+        }
+    }
+    found
 }

@@ -133,3 +133,39 @@ fn variables_make_new_entries_of_a_map() {
     assert_eq!(app(&[], &[("APP_R_503_FIXED", "5s")]).get("r"), Ok(BTreeMap::from([(503_u16, FIXED)])));
     assert_eq!(app(&["{url: a, max-body: 1}"], &[("APP_MAX_BODY", "2")]).get(""), Ok(route("a", Some(2))));
 }
+
+#[derive(Debug, Deserialize, PartialEq)]
+#[serde(untagged)]
+enum Login {
+    Key { key_file: String },
+    Pass { user: String, password: String },
+    Token(String),
+    Wait(Duration),
+}
+
+#[test]
+fn half_of_another_variant_is_an_error_and_null_takes_a_key_back() {
+    let lower = "a: {key_file: k}";
+    refused(yaml(&[lower, "a: {user: u, pasword: p}"]).get::<Login>("a"), ErrorKind::Missing, &["password"]);
+    refused(app(&[lower], &[("APP_A_PASSWORD", "p")]).get::<Login>("a"), ErrorKind::Missing, &["`a."]);
+    let switched = yaml(&[lower, "a: {key_file: null, user: u, password: p}"]);
+    assert_eq!(switched.get_strict("a"), Ok(Login::Pass { user: "u".into(), password: "p".into() }));
+    assert_eq!(yaml(&["range: [1, 2]", "{range: null, fixed: 5s}"]).get(""), Ok(FIXED));
+    refused(yaml(&["a: [1, 2]"]).get::<Login>("a"), ErrorKind::Type, &["found a list"]);
+}
+
+#[test]
+fn a_variable_makes_a_map_of_an_item_if_its_type_takes_one() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Lists<T> {
+        all: Vec<T>,
+    }
+    let config = app(&["all: [a, b]"], &[("APP_ALL_1_KEY_FILE", "k"), ("APP_ALL_2_KEY_FILE", "l")]);
+    let key = |file: &str| Login::Key { key_file: file.into() };
+    let all = vec![Login::Token("a".into()), key("k"), key("l")];
+    assert_eq!(config.get::<Vec<Login>>("all").as_ref(), Ok(&all));
+    assert_eq!(config.get_strict(""), Ok(Lists { all }));
+    assert_eq!(config.get(""), Ok(Lists { all: vec!['a', 'b'] }));
+    assert_eq!(config.get("all"), Ok(vec!['a', 'b']));
+    refused(config.get_strict::<Lists<char>>(""), ErrorKind::Invalid, &["APP_ALL_1_KEY_FILE"]);
+}

@@ -57,6 +57,11 @@ impl Reader<'_> {
         named.retain(|(name, content)| !is_outspelled(name, content));
 
         if named.len() > 1 {
+            // Null is how a layer takes back another variant.
+            let top = named.iter().map(|(name, _)| rank(name)).max();
+            if named.iter().any(|(name, content)| Some(rank(name)) == top && !content.is_null()) {
+                named.retain(|(_, content)| !content.is_null());
+            }
             named.sort_by_cached_key(|(name, _)| Reverse(rank(name)));
         }
         // `EXP_BACKOFF_MAX` spells the variant `exp_backoff`, and also continues its alias `exp`.

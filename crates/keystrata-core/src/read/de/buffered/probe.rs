@@ -102,7 +102,16 @@ impl Outcome {
     /// The likeliest reason why it was not taken.
     pub(super) fn reason(mut self) -> Fault {
         let is_telling = |cause: &Cause| !matches!(cause, Cause::Custom(words) if words.contains("untagged enum"));
-        let position = self.heard.iter().rposition(is_telling).or(self.heard.len().checked_sub(1));
+        // A variant that takes no map, or only a duration's, is not the one that a map was meant for.
+        let is_beside_the_point = |cause: &Cause| {
+            matches!(
+                cause,
+                Cause::Mismatch { found: Subject::Real("a map"), .. }
+                    | Cause::UnknownField { fields: ["secs", "nanos"], .. }
+            )
+        };
+        let best = self.heard.iter().rposition(|cause| is_telling(cause) && !is_beside_the_point(cause));
+        let position = best.or_else(|| self.heard.iter().rposition(is_telling)).or(self.heard.len().checked_sub(1));
         let cause = position.map_or(Cause::Buffered, |position| self.heard.swap_remove(position));
         self.located.unwrap_or_else(|| Fault::new(cause))
     }

@@ -134,6 +134,14 @@ impl<'a> Node<'a> {
                 Some(text) if as_embedded(&text).is_none() => Node::new(self.reader.with(&text), self.frame).scalar(),
                 _ => self.list(value),
             },
+            // Serde would take `[1, 2]` for seconds and nanoseconds.
+            View::List(_)
+                if self.wants(Kind::Duration)
+                    && !self.wants.iter().any(|want| want.kind.takes_list())
+                    && !self.wants(Kind::Anything) =>
+            {
+                Err(self.mismatch())
+            }
             View::List(_) => self.list(value),
             View::Map(_) => self.map(value),
             _ => self.scalar(),

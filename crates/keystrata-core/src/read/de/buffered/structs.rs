@@ -87,6 +87,10 @@ impl<'a> Struct<'a> {
         let (mut whole, mut entries, mut others) = (Solved::from(Draft::Null), Vec::new(), Vec::new());
         for Field { name, given, .. } in self.fields.iter().filter(|field| !field.is_superseded) {
             let Some(Given { value, solved, primary, .. }) = given else { continue };
+            // Null is how a layer takes back a field of another variant.
+            if solved.is_err() && value.is_null() && self.node.is_untagged() {
+                continue;
+            }
             let Some(solved) = solved.clone()? else {
                 others.push((name.as_str(), value));
                 continue;
@@ -277,7 +281,7 @@ impl<'a> Struct<'a> {
 
     /// The fields whose values do not read.
     pub(super) fn faulty(&self) -> Vec<String> {
-        self.names_where(|given| given.solved.is_err())
+        self.names_where(|given| given.solved.is_err() && !given.value.is_null())
     }
 
     fn names_where(&self, is_wanted: impl Fn(&Given) -> bool) -> Vec<String> {

@@ -28,6 +28,7 @@ impl Node<'_> {
             whole => whole,
         };
         let (ranks, faulty) = (self.reader.context.ranks(trail), fields.faulty());
+        let mut incomplete = None;
         for &floor in &ranks[..ranks.len().saturating_sub(1)] {
             let higher = self.above(floor, section, &fields.contested());
             match self.some_variant(&mut Struct::new(self, &higher)) {
@@ -36,11 +37,23 @@ impl Node<'_> {
                 Ok(Taken { solved, unused }) if unused.is_empty() && higher.children().next().is_some() => {
                     return Ok(solved);
                 }
+                Err(fault) if !matches!(fault.0.cause, Cause::NotImplied) => incomplete = incomplete.or(Some(fault)),
                 _ => {}
             }
         }
         match whole {
             Ok(Taken { mut solved, unused }) => {
+                // The highest layer has chosen another variant, and has left out some of it.
+                let rank = |(key, _): &(String, Value)| self.reader.context.rank(&Trail::Key(trail, key));
+                let is_used =
+                    |field: &&(String, Value)| self.is_the_enums(&fields, &field.0) && !unused.contains(field);
+                if let Some(fault) = incomplete
+                    && unused.iter().map(rank).max() > fields.taken.iter().filter(is_used).map(rank).max()
+                {
+                    return Err(fault);
+                }
+                let is_unused = |path: &str| unused.iter().any(|(key, _)| Trail::Key(trail, key).to_string() == path);
+                solved.variables.retain(|(_, site)| !is_unused(&site.path));
                 let describe = |(key, value): &(String, Value)| {
                     unknown_key(Trail::Key(trail, key).to_string(), key, value, [].into_iter())
                 };
@@ -84,17 +97,21 @@ impl Node<'_> {
             != self.errors_with(entries.iter().cloned())
     }
 
+    fn is_the_enums(&self, fields: &Struct<'_>, field: &str) -> bool {
+        self.is_untagged() || fields.contested().iter().any(|contested| contested == field)
+    }
+
     fn some_variant(&self, fields: &mut Struct<'_>) -> Read<Taken> {
         let solved = self.verified(fields.solve()?)?;
         let Draft::Map(entries) = &solved.draft else { return Ok(Taken { solved, unused: Vec::new() }) };
-        let contested = fields.contested();
-        let is_the_enums = |key: &String| !fields.is_open && (self.is_untagged() || contested.contains(key));
+
         let unused = || {
             let plain =
                 self.frame.trial(solved.draft.clone()).is_taken.then(|| self.errors_with(entries.iter().cloned()))?;
             // A second entry for a key fails the variant that takes it.
             let twice = |key| entries.iter().cloned().chain([(Draft::text(key), Draft::Null)]);
-            let is_unused = |key| is_the_enums(key) && self.errors_with(twice(key)) == plain;
+            let is_unused =
+                |key| !fields.is_open && self.is_the_enums(fields, key) && self.errors_with(twice(key)) == plain;
             Some(fields.taken.iter().filter(|(key, _)| is_unused(key)).cloned().collect::<Vec<_>>())
         };
         solved.choose(|| unused().is_some_and(|unused| unused.is_empty()));
