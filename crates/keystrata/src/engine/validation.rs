@@ -1,12 +1,13 @@
 //! The checks that every snapshot passes before anyone sees it.
 
+use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use keystrata_core::internal::squash;
-use keystrata_core::{Error, KeyPath, Problem, Result, Snapshot, Value};
+use keystrata_core::internal::{Layer, squash};
+use keystrata_core::{Error, KeyPath, Level, Problem, Result, Snapshot, Value};
 
-use super::masking::Secrets;
+use super::masking::{Masked, Secrets, decoy, with_decoys};
 use crate::executor::guarded;
 
 pub(crate) type Validator = Arc<dyn Fn(&Snapshot, &mut Report<'_>) + Send + Sync>;
@@ -29,26 +30,73 @@ pub(crate) type Advice = Arc<dyn Fn(&KeyPath) -> String + Send + Sync>;
 pub struct Report<'a> {
     snapshot: &'a Snapshot,
     prefix: KeyPath,
-    problems: &'a mut Vec<Problem>,
+    findings: &'a mut Findings,
+}
+
+/// What the validators have found in one snapshot.
+#[derive(Default)]
+struct Findings {
+    problems: Vec<Problem>,
     /// Gathered at the first problem.
-    secrets: &'a OnceLock<Secrets>,
+    secrets: Option<Secrets>,
+    /// The problems, by position, whose messages have these secrets, perhaps only as their own words.
+    doubts: BTreeMap<usize, Vec<String>>,
+    /// What stands for those in this snapshot.
+    decoys: Vec<String>,
+}
+
+impl Findings {
+    fn run(&mut self, validator: &Validator, snapshot: &Snapshot) -> Result<()> {
+        guarded("a validator", || {
+            validator(snapshot, &mut Report { snapshot, prefix: KeyPath::root(), findings: self });
+            Ok(())
+        })
+    }
+
+    /// Asks again with decoys for the secrets in doubt. What it says then has no secret for its origin.
+    fn settle_doubts(&mut self, validator: &Validator, snapshot: &Snapshot, first: usize) -> Result<()> {
+        let doubts = std::mem::take(&mut self.doubts);
+        let secrets: Vec<String> = doubts.values().flatten().cloned().collect();
+        let layer = Layer::new("decoys".into(), Level::DEFAULT, with_decoys(snapshot.root(), &secrets));
+        let mut again = Self { decoys: secrets.iter().map(|secret| decoy(secret)).collect(), ..Self::default() };
+        again.run(validator, &Snapshot::build(vec![layer], snapshot.rules().clone(), None)?)?;
+        let keys = |problems: &[Problem]| problems.iter().map(|problem| problem.key.clone()).collect::<Vec<_>>();
+        if keys(&self.problems[first..]) == keys(&again.problems) {
+            for position in doubts.into_keys() {
+                self.problems[position].message = std::mem::take(&mut again.problems[position - first].message);
+            }
+        }
+        Ok(())
+    }
 }
 
 impl fmt::Debug for Report<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_list().entries(self.problems.iter()).finish()
+        out.debug_list().entries(&self.findings.problems).finish()
     }
 }
 
 impl Report<'_> {
     /// Reports that the value at the dotted `path`, within whatever is being validated, is not as
     /// `expected`. The origin and the ways to set it are added, and secrets are masked.
+    ///
+    /// If the message has a secret that is a plain word, the validator is called once more with a
+    /// decoy in its place, to tell whether the word is the message's own.
     pub fn add(&mut self, path: &str, expected: impl Into<String>) {
         let path = self.prefix.join(&path.parse().unwrap_or_else(|_| KeyPath::root().child(path)));
         let path = self.respelled(&path);
-        let secrets = self.secrets.get_or_init(|| Secrets::telling(self.snapshot.root()));
-        let message = secrets.masked(&expected.into(), self.value(&path).as_ref());
+        let (subject, Findings { problems, secrets, doubts, decoys }) = (self.value(&path), &mut *self.findings);
+        let secrets = secrets.get_or_insert_with(|| Secrets::telling(self.snapshot.root()));
+        let Masked { message, doubtful } = secrets.masked(&expected.into(), subject.as_ref(), decoys);
+        doubts.extend((!doubtful.is_empty()).then_some((problems.len(), doubtful)));
         self.push(&path, message);
+    }
+
+    /// Reports an error of the library's own, which quotes no value and so needs no masking.
+    #[doc(hidden)]
+    pub fn add_error(&mut self, error: &Error) {
+        let message = [Some(error.message()), error.remedy()].into_iter().flatten().collect::<Vec<_>>().join("; ");
+        self.push(&error.key().and_then(|key| key.parse().ok()).unwrap_or_default(), message);
     }
 
     /// A report whose paths start at `key`, for validating a part.
@@ -57,12 +105,7 @@ impl Report<'_> {
     }
 
     pub(crate) fn at(&mut self, path: &KeyPath) -> Report<'_> {
-        Report {
-            snapshot: self.snapshot,
-            prefix: self.prefix.join(path),
-            problems: self.problems,
-            secrets: self.secrets,
-        }
+        Report { snapshot: self.snapshot, prefix: self.prefix.join(path), findings: self.findings }
     }
 
     /// For a message that is known to quote no value.
@@ -73,7 +116,7 @@ impl Report<'_> {
     }
 
     pub(crate) fn push_problem(&mut self, problem: Problem) {
-        self.problems.push(problem);
+        self.findings.problems.push(problem);
     }
 
     /// Reports a failed typed read, unless that key is in the report already.
@@ -81,7 +124,7 @@ impl Report<'_> {
         let path = error.key().and_then(|key| key.parse().ok()).unwrap_or_default();
         let is_reported =
             |problem: &Problem| problem.key.parse::<KeyPath>().is_ok_and(|known| known.starts_with(&path));
-        if !self.problems.iter().any(is_reported) {
+        if !self.findings.problems.iter().any(is_reported) {
             self.push(&path, error.message().to_owned());
         }
     }
@@ -114,16 +157,17 @@ pub(crate) struct Validators {
 impl Validators {
     /// Runs every validator, so that one report lists every problem.
     pub(crate) fn check(&self, snapshot: &Snapshot) -> Result<()> {
-        let (mut problems, secrets) = (Vec::new(), &OnceLock::new());
+        let mut findings = Findings::default();
         for validator in &self.checks {
-            guarded("a validator", || {
-                validator(
-                    snapshot,
-                    &mut Report { snapshot, prefix: KeyPath::root(), problems: &mut problems, secrets },
-                );
-                Ok(())
-            })?;
+            let first = findings.problems.len();
+            findings.run(validator, snapshot)?;
+            if !findings.doubts.is_empty()
+                && let Err(error) = findings.settle_doubts(validator, snapshot, first)
+            {
+                tracing::debug!(%error, "a validator's message stays withheld");
+            }
         }
+        let mut problems = findings.problems;
         for problem in problems.iter_mut().filter(|problem| problem.remedy.is_none() && !problem.key.is_empty()) {
             problem.remedy = self.advice.as_ref().zip(problem.key.parse().ok()).map(|(advice, path)| advice(&path));
         }

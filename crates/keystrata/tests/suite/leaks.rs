@@ -138,3 +138,37 @@ fn a_secret_under_a_misspelled_key_is_masked() {
         layered(&["a: {apiKey: canary}", "a: {api-key: canary}"]).mark_secret("a.api_key").load_blocking().unwrap();
     assert!(!config.dump().contains("canary"), "{}", config.dump());
 }
+
+#[test]
+fn the_original_of_a_secret_is_masked_wherever_the_reference_stands() {
+    let document = "{v: canary, w: {pass: canary, user: u}, within: {deep: ['${v}']}, above: '${w}'}";
+    let source = keystrata::source::Document::new("a.yaml", document).interpolate(Interpolation::new());
+    let config = builder().add_source(source).mark_secret("within").mark_secret("above.pass").load_blocking().unwrap();
+    let shown = config.dump() + &config.snapshot().root().to_string();
+    assert!(!shown.contains("canary") && shown.contains("w.user = \"u\""), "{shown}");
+}
+
+#[test]
+fn a_secret_that_is_a_word_of_a_message_is_not_given_away() {
+    let said = |secret: &str, message: fn(&str) -> String| {
+        let sources = layered(&[&format!("{{pass: {secret}, on: true}}")]).mark_secret("pass").mark_secret("on");
+        let check = sources.validate_as("pass", move |pass: &String, report| report.add("", message(pass)));
+        check.load_blocking().unwrap_err().problems()[0].message.clone()
+    };
+    const OWN: &str = "expected a password of at least 12 letters, if it is true";
+    for secret in ["password", "pass", "a", "12", "at least", "other"] {
+        assert_eq!(said(secret, |_| OWN.to_owned()), OWN, "{secret}");
+        assert_eq!(
+            said(secret, |pass| format!("the password {pass} is short")),
+            "the password <secret> is short",
+            "{secret}"
+        );
+    }
+    // With a decoy this check has nothing to say, so the word's origin stays unknown.
+    let weak = layered(&["pass: weak"]).mark_secret("pass").validate_as("pass", |pass: &String, report| {
+        if pass == "weak" {
+            report.add("", "it is too weak");
+        }
+    });
+    assert!(weak.load_blocking().unwrap_err().problems()[0].message.contains("withheld"));
+}

@@ -75,7 +75,10 @@ async fn attempt<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     let (snapshot, value) = (engine.upgrade().map(|engine| engine.current.load_full()), settings.get());
     let failed = |error: E| {
         let secrets = snapshot.as_ref().map(|snapshot| Secrets::telling(snapshot.root())).unwrap_or_default();
-        Error::new(ErrorKind::Invalid, secrets.masked(&format!("building a resource failed: {error}"), None))
+        Error::new(
+            ErrorKind::Invalid,
+            format!("building a resource failed: {}", secrets.masked(&error.to_string(), None, &[]).message),
+        )
     };
     let outcome = AssertUnwindSafe(async move { build(value).await }).catch_unwind().await;
     outcome
