@@ -120,6 +120,12 @@ impl PartialEq for Cause {
     }
 }
 
+/// `name`, unless it is a key or certificate that was given where its file's name belongs.
+pub fn quotable(name: &str) -> &str {
+    let is_content = name.contains("-----BEGIN") || name.contains("AGE-SECRET-KEY-");
+    if is_content { "(a key's own text, where a name belongs)" } else { name }
+}
+
 impl Error {
     /// An error of `kind`. The message must not quote a configuration value.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
@@ -163,7 +169,7 @@ impl Error {
     #[must_use]
     pub fn in_source(self, name: impl fmt::Display) -> Self {
         self.edit(|details| {
-            details.source_name.get_or_insert_with(|| name.to_string());
+            details.source_name.get_or_insert_with(|| quotable(&name.to_string()).to_owned());
         })
     }
 
@@ -171,7 +177,8 @@ impl Error {
     #[must_use]
     pub fn at_key(self, key: impl fmt::Display) -> Self {
         self.edit(|details| {
-            details.key = details.key.take().or(Some(key.to_string()).filter(|key| !key.is_empty()));
+            details.key =
+                details.key.take().or(Some(quotable(&key.to_string()).to_owned()).filter(|key| !key.is_empty()));
         })
     }
 

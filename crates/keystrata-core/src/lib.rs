@@ -37,6 +37,7 @@ pub use value::{Value, View};
 /// released together with this one.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::error::quotable;
     pub use crate::merge::Pin;
     pub use crate::merge::alias::{Alias, AliasUse, Standing};
     pub use crate::merge::diff::{Difference, diff, difference};

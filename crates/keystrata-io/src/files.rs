@@ -5,6 +5,7 @@ use std::io::{self, Read, Write};
 use std::path::Path;
 use std::time::SystemTime;
 
+use keystrata_core::internal::quotable;
 use keystrata_core::store_options::Credential;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
 
@@ -60,7 +61,11 @@ pub async fn read_credential(path: &Path) -> Result<Credential> {
     let owned = path.to_owned();
     let bytes = crate::blocking(move || read(&owned, &Limits::default())).await;
     let bytes = bytes.map_err(|error| {
-        crate::denied(format!("cannot read the credentials in {}: {}", path.display(), error.message()))
+        crate::denied(format!(
+            "cannot read the credentials in {}: {}",
+            quotable(&path.display().to_string()),
+            error.message()
+        ))
     })?;
     Ok(String::from_utf8_lossy(&bytes).trim().into())
 }
@@ -142,3 +147,14 @@ fn keep_owner(file: &File, old: &fs::Metadata) {
 
 #[cfg(not(unix))]
 fn keep_owner(_: &File, _: &fs::Metadata) {}
+
+/// Writes a file that only its owner may read, and makes any missing folder above it as private.
+pub fn write_private(path: &Path, bytes: &[u8]) -> Result<()> {
+    let mut folder = fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
+    path.parent()
+        .map_or(Ok(()), |parent| folder.recursive(true).create(parent))
+        .map_err(|error| file_error(path, error))?;
+    AtomicWrite { access: Access::Private, ..AtomicWrite::default() }.write(path, bytes)
+}

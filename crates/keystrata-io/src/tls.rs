@@ -55,7 +55,8 @@ fn builder() -> Result<rustls::ConfigBuilder<ClientConfig, rustls::WantsVerifier
 }
 
 fn invalid(what: impl std::fmt::Display, why: &dyn std::fmt::Display) -> Error {
-    Error::new(ErrorKind::Usage, format!("cannot use {what}: {why}")).with_remedy("give readable PEM files for TLS")
+    Error::new(ErrorKind::Usage, format!("cannot use {}: {why}", keystrata_core::internal::quotable(&what.to_string())))
+        .with_remedy("give readable PEM files for TLS")
 }
 
 fn client_config(tls: &Tls) -> Result<ClientConfig> {

@@ -11,28 +11,19 @@ use keystrata_core::{Error, ErrorKind, Limits, Result};
 use sequoia_openpgp::Packet;
 use sequoia_openpgp::crypto::SessionKey;
 use sequoia_openpgp::packet::{PKESK, Signature, Tag};
-use sequoia_openpgp::parse::{Dearmor, PacketParser, PacketParserBuilder, PacketParserResult, Parse};
+use sequoia_openpgp::parse::{Dearmor, PacketParserBuilder, PacketParserResult, Parse};
 use sequoia_openpgp::types::SymmetricAlgorithm;
 use zeroize::Zeroizing;
 
-use crate::framing::{self, tampered};
-use crate::keyring::is_elgamal;
-use crate::{KeyName, Keyring, Opened};
+use crate::envelope::{Envelope, Sealed, tampered};
+use crate::unusable::unsupported_algorithm;
+use crate::{KeyName, Keyring, Opened, chunked};
 
 /// Encryption, compression and the data, with one level to spare.
 const MAX_NESTING: u8 = 4;
 const MAX_INNER_PACKETS: usize = 64;
 /// Each costs a private-key operation, and whoever writes the store chooses how many there are.
 const MAX_KEY_ATTEMPTS: usize = 32;
-
-/// The keys that `stored` is encrypted to. This needs no keyring.
-///
-/// # Errors
-/// It is not an encrypted value.
-pub fn recipients(stored: &[u8]) -> Result<Vec<KeyName>> {
-    let message = framing::unwrap(stored)?;
-    Ok(read_envelope(&message)?.session_keys.iter().map(|packet| KeyName::unknown(packet.recipient())).collect())
-}
 
 impl Keyring {
     /// Decrypts a stored value. Expired and revoked keys still decrypt, so that old values open.
@@ -42,19 +33,32 @@ impl Keyring {
     /// [`WrongKey`](ErrorKind::WrongKey), [`Tampered`](ErrorKind::Tampered), and
     /// [`Limit`](ErrorKind::Limit) for a value that expands too far.
     pub fn decrypt(&self, stored: &[u8], limits: &Limits) -> Result<Opened> {
-        let message = framing::unwrap(stored)?;
-        let Envelope { session_keys, mut parser } = read_envelope(&message)?;
-        let (cipher, session_key) = self.session_key(&session_keys)?;
-        let needs_check_packet = parser.packet.version() == Some(1);
-        parser.decrypt(cipher, &session_key).map_err(|_| tampered())?;
-        let Content { literal, signatures, checked } = read_content(parser, limits)?;
-        if needs_check_packet && !checked {
+        let mut envelope = Envelope::default();
+        let sealed = envelope.read(stored)?;
+        // Each kind of data has its own kind of session key, and to mix them is a downgrade.
+        let version = if matches!(sealed, Sealed::Chunked(_)) { 6 } else { 3 };
+        let (packet, cipher, key) = self.session_key(&envelope)?;
+        if packet.version() != version {
             return Err(tampered());
         }
+        let Content { literal, signatures } = match sealed {
+            Sealed::Checked(packet) => {
+                let PacketParserResult::Some(mut parser) = parse(&packet)? else { return Err(tampered()) };
+                parser.decrypt(cipher, &key).map_err(|_| tampered())?;
+                read_content(parser.recurse().map_err(|_| tampered())?.1, Integrity::ToCheck, limits)?
+            }
+            Sealed::Chunked(body) => {
+                read_content(parse(&chunked::open_standard(&body, &key)?)?, Integrity::Checked, limits)?
+            }
+            Sealed::GnupgChunked(body) => {
+                read_content(parse(&chunked::open_gnupg(&body, cipher, &key)?)?, Integrity::Checked, limits)?
+            }
+        };
         Ok(Opened { document: unzip(&literal, limits)?, literal, signatures })
     }
 
-    fn session_key(&self, packets: &[PKESK]) -> Result<(Option<SymmetricAlgorithm>, SessionKey)> {
+    fn session_key<'a>(&self, envelope: &'a Envelope) -> Result<(&'a PKESK, Option<SymmetricAlgorithm>, SessionKey)> {
+        let packets = &envelope.session_keys;
         let secret_keys = || self.certs.iter().flat_map(|cert| cert.keys().secret());
         let pairs = packets.iter().flat_map(|packet| secret_keys().map(move |key| (packet, key.key())));
         let candidates = pairs.filter(|(packet, key)| {
@@ -64,18 +68,18 @@ impl Keyring {
         });
         let mut failure = None;
         for (packet, key) in candidates.take(MAX_KEY_ATTEMPTS) {
-            if is_elgamal(key.pk_algo()) {
+            if let Some(algorithm) = unsupported_algorithm(key) {
+                let message = format!("the value is encrypted with {algorithm}, which is not supported");
                 failure = Some(
-                    Error::new(ErrorKind::Unsupported, "the value is encrypted with ElGamal, which is not supported")
+                    Error::new(ErrorKind::Unsupported, message)
                         .with_remedy("decrypt it with GnuPG, and store it again for a key from `pgp::generate_keys`"),
                 );
-            } else if let Ok(mut pair) = key.clone().into_keypair() {
-                if let Some(found) = packet.decrypt(&mut pair, None) {
-                    return Ok(found);
-                }
-                failure = failure.or(packet.recipient().map(|_| tampered()));
-            } else {
-                failure = Some(self.error("the key for this value is locked", "give its passphrase"));
+                continue;
+            }
+            match self.key_pair(key, "the key for this value").map(|mut pair| packet.decrypt(&mut pair, None)) {
+                Ok(Some((cipher, session_key))) => return Ok((packet, cipher, session_key)),
+                Ok(None) => failure = failure.or(packet.recipient().map(|_| tampered())),
+                Err(error) => failure = Some(error),
             }
         }
         Err(failure.unwrap_or_else(|| {
@@ -83,63 +87,57 @@ impl Keyring {
                 packets.iter().take(8).map(|packet| KeyName::unknown(packet.recipient()).id).collect();
             let holds =
                 if secret_keys().next().is_none() { "holds only public keys" } else { "has no such secret key" };
-            let wanted = if wanted.is_empty() { "a password".to_owned() } else { wanted.join(", ") };
-            Error::new(
-                ErrorKind::WrongKey,
-                format!("the value is encrypted to {wanted}, and the keyring {} {holds}", self.name()),
-            )
-            .with_remedy("use the secret keyring that goes with the public one it was stored with")
+            match (wanted.is_empty(), envelope.has_passphrase) {
+                (true, true) => Error::new(
+                    ErrorKind::WrongKey,
+                    "the value is encrypted to a password, as by `gpg -c`, and to no key",
+                )
+                .with_remedy("decrypt it with GnuPG, and store it with `Documents::write`"),
+                (true, false) => tampered(),
+                (false, _) => Error::new(
+                    ErrorKind::WrongKey,
+                    format!("the value is encrypted to {}, and the keyring {} {holds}", wanted.join(", "), self.name()),
+                )
+                .with_remedy("use the secret keyring that goes with the public one it was stored with"),
+            }
         }))
     }
-}
-
-/// What stands outside the encryption.
-struct Envelope<'a> {
-    session_keys: Vec<PKESK>,
-    /// It stands at the encrypted data.
-    parser: PacketParser<'a>,
-}
-
-fn read_envelope(message: &[u8]) -> Result<Envelope<'_>> {
-    let builder = PacketParserBuilder::from_bytes(message).map_err(|_| tampered())?;
-    let mut step = builder
-        .dearmor(Dearmor::Disabled)
-        .automatic_hashing(false)
-        .max_recursion_depth(MAX_NESTING)
-        .build()
-        .map_err(|_| tampered())?;
-    let mut session_keys = Vec::new();
-    while let PacketParserResult::Some(parser) = step {
-        if matches!(parser.packet, Packet::SEIP(_)) {
-            return Ok(Envelope { session_keys, parser });
-        }
-        let (packet, next) = parser.next().map_err(|_| tampered())?;
-        if let Packet::PKESK(packet) = packet {
-            session_keys.push(packet);
-        }
-        step = next;
-    }
-    Err(tampered())
 }
 
 /// What stands inside the encryption.
 struct Content {
     literal: Plaintext,
     signatures: Vec<Signature>,
-    /// Whether the last packet was a valid integrity check.
-    checked: bool,
 }
 
-fn read_content(encrypted: PacketParser<'_>, limits: &Limits) -> Result<Content> {
-    let mut step = encrypted.recurse().map_err(|_| tampered())?.1;
+#[derive(Clone, Copy, PartialEq)]
+enum Integrity {
+    /// The packets stand within a version 1 packet, and the last of them must be a valid check.
+    ToCheck,
+    Checked,
+}
+
+fn parse(packets: &[u8]) -> Result<PacketParserResult<'_>> {
+    let builder = PacketParserBuilder::from_bytes(packets).map_err(|_| tampered())?;
+    builder
+        .dearmor(Dearmor::Disabled)
+        .automatic_hashing(false)
+        .max_recursion_depth(MAX_NESTING)
+        .build()
+        .map_err(|_| tampered())
+}
+
+fn read_content(mut step: PacketParserResult<'_>, integrity: Integrity, limits: &Limits) -> Result<Content> {
+    let top = isize::from(integrity == Integrity::ToCheck);
     let (mut literal, mut signatures, mut checked) = (None, Vec::new(), false);
     for _ in 0..MAX_INNER_PACKETS {
         let PacketParserResult::Some(mut parser) = step else {
-            return Ok(Content { literal: literal.ok_or_else(tampered)?, signatures, checked });
+            let literal = literal.filter(|_| checked || integrity == Integrity::Checked).ok_or_else(tampered)?;
+            return Ok(Content { literal, signatures });
         };
         // Anything unexpected stops here, as skipping it could mean inflating gigabytes.
         match &parser.packet {
-            _ if checked || !(1..isize::from(MAX_NESTING)).contains(&parser.recursion_depth()) => {
+            _ if checked || !(top..isize::from(MAX_NESTING)).contains(&parser.recursion_depth()) => {
                 return Err(tampered());
             }
             Packet::Literal(_) if literal.is_none() => literal = Some(read_bounded(&mut parser, 0, limits)?),
@@ -150,9 +148,13 @@ fn read_content(encrypted: PacketParser<'_>, limits: &Limits) -> Result<Content>
             }
             Packet::Signature(signature) => signatures.push(signature.clone()),
             #[allow(deprecated, reason = "version 1 protection is what crypt writes")]
-            Packet::MDC(check) if check.valid() && parser.recursion_depth() == 1 => checked = true,
+            Packet::MDC(check)
+                if integrity == Integrity::ToCheck && check.valid() && parser.recursion_depth() == top =>
+            {
+                checked = true
+            }
             Packet::CompressedData(_) | Packet::OnePassSig(_) => {}
-            Packet::Padding(_) if parser.recursion_depth() == 1 => {}
+            Packet::Padding(_) if parser.recursion_depth() == top => {}
             _ => return Err(tampered()),
         }
         step = parser.recurse().map_err(|_| tampered())?.1;

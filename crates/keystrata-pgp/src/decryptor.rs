@@ -3,18 +3,20 @@
 use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, OnceLock, PoisonError};
 
-use keystrata_core::decrypt::{Decryptor, Plaintext, looks_encrypted};
+use keystrata_core::decrypt::{Decryptor, Plaintext, SignedAt, looks_encrypted};
+use keystrata_core::internal::quotable;
 use keystrata_core::store_options::Credential;
 use keystrata_core::{Limits, Result};
 
 use crate::Keyring;
 use crate::keyring::read_file;
+use crate::signature::signed_at;
 
 /// Decrypts with a secret keyring and, if asked, accepts only what trusted signers wrote.
 ///
-/// Files are read on first use and again whenever they change.
+/// Files are read on first use and again whenever they change. A pipe is read once.
 ///
 /// ```
 /// # mod keystrata { pub use keystrata_core::*; pub mod pgp { pub use keystrata_pgp::*; } }
@@ -34,14 +36,15 @@ use crate::keyring::read_file;
 /// ```
 pub struct PgpDecryptor {
     secret: Supply,
-    passphrase: Option<Credential>,
+    passphrases: Vec<Credential>,
     trusted: Option<Supply>,
     loaded: Mutex<Option<Loaded>>,
 }
 
-#[derive(Debug)]
 enum Supply {
     File(PathBuf),
+    /// It can be read only once.
+    Pipe(PathBuf, OnceLock<Result<Keyring>>),
     Fixed(Keyring),
 }
 
@@ -55,7 +58,7 @@ struct Loaded {
 impl PgpDecryptor {
     /// Decrypts with the secret keyring in this file.
     pub fn from_file(secret_keyring: impl Into<PathBuf>) -> Self {
-        Self::with(Supply::File(secret_keyring.into()))
+        Self::with(Supply::file(secret_keyring.into()))
     }
 
     /// Decrypts with a keyring that is already in memory.
@@ -64,19 +67,26 @@ impl PgpDecryptor {
     }
 
     fn with(secret: Supply) -> Self {
-        Self { secret, passphrase: None, trusted: None, loaded: Mutex::default() }
+        Self { secret, passphrases: Vec::new(), trusted: None, loaded: Mutex::default() }
     }
 
-    /// Unlocks the keyring with this passphrase.
+    /// Unlocks the keys that this passphrase fits. Keys with different ones take a call each.
     #[must_use]
-    pub fn passphrase(self, passphrase: impl Into<Credential>) -> Self {
-        Self { passphrase: Some(passphrase.into()), loaded: Mutex::default(), ..self }
+    pub fn passphrase(mut self, passphrase: impl Into<Credential>) -> Self {
+        self.passphrases.push(passphrase.into());
+        Self { loaded: Mutex::default(), ..self }
     }
 
     /// Accepts only values that a holder in this public keyring signed for their key.
     #[must_use]
     pub fn trusted_signers(self, public_keyring: impl Into<PathBuf>) -> Self {
-        Self { trusted: Some(Supply::File(public_keyring.into())), loaded: Mutex::default(), ..self }
+        Self { trusted: Some(Supply::file(public_keyring.into())), loaded: Mutex::default(), ..self }
+    }
+
+    /// Like [`trusted_signers`](Self::trusted_signers), with a keyring that is already in memory.
+    #[must_use]
+    pub fn trusted_keyring(self, public_keyring: Keyring) -> Self {
+        Self { trusted: Some(Supply::Fixed(public_keyring)), loaded: Mutex::default(), ..self }
     }
 
     fn current(&self) -> Option<Loaded> {
@@ -92,8 +102,7 @@ impl PgpDecryptor {
         if let Some(loaded) = self.current().filter(|loaded| loaded.digest == digest) {
             return Ok(loaded);
         }
-        let locked = self.secret.parse(&secret)?;
-        let secret = self.passphrase.as_ref().map_or(Ok(locked.clone()), |passphrase| locked.unlock(passphrase))?;
+        let secret = self.secret.parse(&secret)?.unlock_with_any(&self.passphrases)?;
         let trusted = self.trusted.as_ref().zip(trusted).map(|(supply, bytes)| supply.parse(&bytes)).transpose()?;
         let loaded = Loaded { secret, trusted, digest };
         *self.loaded.lock().unwrap_or_else(PoisonError::into_inner) = Some(loaded.clone());
@@ -102,6 +111,11 @@ impl PgpDecryptor {
 }
 
 impl Supply {
+    fn file(path: PathBuf) -> Self {
+        let is_pipe = path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir());
+        if is_pipe { Self::Pipe(path, OnceLock::new()) } else { Self::File(path) }
+    }
+
     fn path(&self) -> Option<&Path> {
         if let Self::File(path) = self { Some(path) } else { None }
     }
@@ -119,19 +133,36 @@ impl Supply {
     fn parse(&self, bytes: &[u8]) -> Result<Keyring> {
         match self {
             Self::File(path) => Keyring::from_bytes(&path.display().to_string(), bytes),
+            Self::Pipe(path, read) => read.get_or_init(|| Keyring::from_file(path)).clone(),
             Self::Fixed(keyring) => Ok(keyring.clone()),
+        }
+    }
+}
+
+impl fmt::Debug for Supply {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File(path) | Self::Pipe(path, _) => write!(out, "File({:?})", quotable(&path.display().to_string())),
+            Self::Fixed(keyring) => keyring.fmt(out),
         }
     }
 }
 
 impl Decryptor for PgpDecryptor {
     fn decrypt(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<Plaintext> {
+        self.decrypt_dated(key, stored, limits).map(|(document, _)| document)
+    }
+
+    fn decrypt_dated(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<(Plaintext, Option<SignedAt>)> {
         let loaded = self.current().map_or_else(|| self.reload(), Ok)?;
         let opened = loaded.secret.decrypt(stored, limits)?;
-        if let Some(trusted) = &loaded.trusted {
-            opened.verify(key, trusted)?;
-        }
-        Ok(opened.into_document())
+        let signed = loaded.trusted.as_ref().map(|trusted| opened.trusted_signature(key, trusted)).transpose()?;
+        let date = signed.and_then(|(_, signature)| signed_at(signature));
+        Ok((opened.into_document(), date))
+    }
+
+    fn checks_signatures(&self) -> bool {
+        self.trusted.is_some()
     }
 
     /// With trusted signers nothing may pass as plain text, since plain text is unsigned.

@@ -6,6 +6,7 @@ use std::io::Write;
 use base64::Engine;
 use flate2::Compression;
 use flate2::write::GzEncoder;
+use keystrata_core::decrypt::SignedAt;
 use keystrata_core::{ErrorKind, Result};
 use sequoia_openpgp::crypto::KeyPair;
 use sequoia_openpgp::packet::key::{PublicParts, UnspecifiedRole};
@@ -17,7 +18,7 @@ use sequoia_openpgp::types::{Features, RevocationStatus, SymmetricAlgorithm};
 use sequoia_openpgp::{Cert, KeyHandle, Packet};
 use zeroize::Zeroizing;
 
-use crate::keyring::is_elgamal;
+use crate::unusable::{unsupported_algorithm, unsupported_in};
 use crate::{KeyName, Keyring, Opened, from_sequoia, signature};
 
 type PublicKey = Key<PublicParts, UnspecifiedRole>;
@@ -41,6 +42,8 @@ type PublicKey = Key<PublicParts, UnspecifiedRole>;
 pub struct Encryptor {
     recipients: Vec<PublicKey>,
     signer: Option<KeyPair>,
+    /// When the value that is being replaced was signed.
+    predecessor: Option<SignedAt>,
 }
 
 impl Encryptor {
@@ -51,7 +54,26 @@ impl Encryptor {
     /// ever left out, since that holder would lose access unawares.
     pub fn new(recipients: &Keyring) -> Result<Self> {
         let keys = recipients.certs.iter().map(|cert| encryption_keys(recipients, cert)).collect::<Result<Vec<_>>>()?;
-        Ok(Self { recipients: keys.concat(), signer: None })
+        Ok(Self { recipients: keys.concat(), signer: None, predecessor: None })
+    }
+
+    /// For notes to oneself: encrypts to each key that can be encrypted to, even if it has expired.
+    #[doc(hidden)]
+    pub fn for_oneself(own: &Keyring) -> Result<Self> {
+        let keys = own.certs.iter().flat_map(|cert| {
+            let any = cert.keys().map(|key| key.key().clone());
+            let any = any.filter(|key| key.pk_algo().for_encryption() && unsupported_algorithm(key).is_none());
+            encryption_keys(own, cert).unwrap_or_else(|_| any.collect())
+        });
+        let recipients: Vec<PublicKey> = keys.collect();
+        if recipients.is_empty() { Self::new(own) } else { Ok(Self { recipients, signer: None, predecessor: None }) }
+    }
+
+    /// Dates its signatures after those of `old`, even if its signer's clock was ahead of ours.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn succeeding(self, old: &Opened) -> Self {
+        Self { predecessor: old.signatures.iter().filter_map(signature::signed_at).max_by_key(|at| at.latest), ..self }
     }
 
     /// Also signs each value, bound to its key, with the one holder in `signer` who can.
@@ -91,7 +113,7 @@ impl Encryptor {
 
     fn message(&self, key: &str, content: &[u8], earlier: &[Signature]) -> sequoia_openpgp::Result<Vec<u8>> {
         let signatures = match self.signer.clone() {
-            Some(mut signer) => vec![signature::template(key)?.sign_message(&mut signer, content)?],
+            Some(mut signer) => vec![signature::template(key, self.predecessor)?.sign_message(&mut signer, content)?],
             None => earlier.to_vec(),
         };
 
@@ -141,15 +163,14 @@ fn encryption_keys(keyring: &Keyring, cert: &Cert) -> Result<Vec<PublicKey>> {
             "renew or replace that key, or take it out of the keyring",
         )
     };
-    let has_elgamal = cert.keys().any(|key| is_elgamal(key.key().pk_algo()));
-    let elgamal = || {
-        unusable("encrypts with ElGamal, which is not supported")
-            .with_remedy("add an RSA or Curve25519 subkey, or make a key with `pgp::generate_keys`")
-    };
+    let unsupported = unsupported_in(cert).map(|algorithm| {
+        unusable(&format!("uses {algorithm}, which is not supported"))
+            .with_remedy("use an RSA or Curve25519 key, such as one from `pgp::generate_keys`")
+    });
     let policy = StandardPolicy::new();
     let valid = cert
         .with_policy(&policy, None)
-        .map_err(|error| if has_elgamal { elgamal() } else { unusable(&format!("is not valid ({error:#})")) })?;
+        .map_err(|error| unsupported.clone().unwrap_or_else(|| unusable(&format!("is not valid ({error:#})"))))?;
     if matches!(valid.revocation_status(), RevocationStatus::Revoked(_)) {
         return Err(unusable("is revoked"));
     }
@@ -159,8 +180,7 @@ fn encryption_keys(keyring: &Keyring, cert: &Cert) -> Result<Vec<PublicKey>> {
         (Ok(()), false) => Ok(keys),
         (Err(_), _) => Err(unusable("has expired")),
         _ if candidates().next().is_some() => Err(unusable("has only expired or revoked encryption keys")),
-        _ if has_elgamal => Err(elgamal()),
-        _ => Err(unusable("has no usable encryption key")),
+        _ => Err(unsupported.unwrap_or_else(|| unusable("has no usable encryption key"))),
     }
 }
 

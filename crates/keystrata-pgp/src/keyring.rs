@@ -7,17 +7,20 @@ use std::sync::Arc;
 
 use keystrata_core::store_options::Credential;
 use keystrata_core::{Error, ErrorKind, Result};
-use sequoia_openpgp::cert::CertParser;
-use sequoia_openpgp::parse::Parse;
-use sequoia_openpgp::types::PublicKeyAlgorithm;
-use sequoia_openpgp::types::SignatureType;
+use sequoia_openpgp::crypto::KeyPair;
+use sequoia_openpgp::packet::Key;
+use sequoia_openpgp::packet::key::{KeyRole, SecretParts};
+use sequoia_openpgp::serialize::SerializeInto;
 use sequoia_openpgp::{Cert, KeyHandle, KeyID, Packet};
 use zeroize::Zeroizing;
 
 use crate::from_sequoia;
+use crate::keyring_parts::parts;
+use crate::unusable::{is_stub, unsupported_algorithm};
 
 const MAX_FILE_BYTES: u64 = 32 << 20;
-const ARMOR_START: &str = "-----BEGIN PGP";
+/// A pipe does not tell its length.
+const PIPE_BYTES: u64 = 64 << 10;
 
 /// One or more OpenPGP keys, public or secret. Secret key material is wiped when it is dropped.
 ///
@@ -71,7 +74,8 @@ pub(crate) fn read_file(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
     let read = || {
         let file = std::fs::File::open(path)?;
         // Room for all of it, so that growing leaves no copy of a secret key behind.
-        let mut bytes = Zeroizing::new(Vec::with_capacity(file.metadata()?.len().min(MAX_FILE_BYTES) as usize + 1));
+        let mut bytes =
+            Zeroizing::new(Vec::with_capacity(file.metadata()?.len().clamp(PIPE_BYTES, MAX_FILE_BYTES) as usize + 1));
         file.take(MAX_FILE_BYTES).read_to_end(&mut bytes).map(|_| bytes)
     };
     read().map_err(|error: std::io::Error| {
@@ -93,13 +97,39 @@ impl Keyring {
 
     /// Like [`from_file`](Self::from_file), with a `name` for messages.
     pub fn from_bytes(name: &str, bytes: &[u8]) -> Result<Self> {
-        let invalid = |error: Error| {
-            error.in_source(name).with_remedy("export the keys with `gpg --armor --export` or `--export-secret-keys`")
+        let (certs, revocations): (Vec<_>, Vec<_>) =
+            parts(name, bytes)?.into_iter().map(|part| (part.certs, part.revocations)).unzip();
+        Self::of(name, certs.into_iter().flatten(), &revocations.concat())
+    }
+
+    /// One keyring with the keys of all of `keyrings`.
+    ///
+    /// # Errors
+    /// [`Keyring`](ErrorKind::Keyring) if there is none.
+    pub fn joined(keyrings: &[Self]) -> Result<Self> {
+        let name = keyrings.iter().map(Self::name).collect::<Vec<_>>().join(", ");
+        Self::of(&name, keyrings.iter().flat_map(|keyring| keyring.certs.iter().cloned()), &[])
+    }
+
+    /// Joins repeated keys and applies `revocations`, so that a revoked copy of a key is never
+    /// outvoted by an older one.
+    fn of(name: &str, given: impl Iterator<Item = Cert>, revocations: &[Packet]) -> Result<Self> {
+        let join = || -> sequoia_openpgp::Result<Vec<Cert>> {
+            let mut certs: Vec<Cert> = Vec::new();
+            for cert in given {
+                match certs.iter_mut().find(|known| known.fingerprint() == cert.fingerprint()) {
+                    Some(known) => *known = known.clone().merge_public_and_secret(cert)?,
+                    None => certs.push(cert),
+                }
+            }
+            certs.into_iter().map(|cert| Ok(cert.insert_packets(revocations.to_vec())?.0)).collect()
         };
-        let certs = parse_certs(bytes)
-            .map_err(|error| invalid(from_sequoia(ErrorKind::Keyring, "not an OpenPGP keyring", &error)))?;
+        let certs = join()
+            .map_err(|error| from_sequoia(ErrorKind::Keyring, "not an OpenPGP keyring", &error).in_source(name))?;
         if certs.is_empty() {
-            return Err(invalid(Error::new(ErrorKind::Keyring, "the keyring holds no key")));
+            return Err(Error::new(ErrorKind::Keyring, "the keyring holds no key")
+                .in_source(name)
+                .with_remedy("export the keys with `gpg --armor --export` or `--export-secret-keys`"));
         }
         Ok(Self { name: name.into(), certs: certs.into() })
     }
@@ -144,9 +174,23 @@ impl Keyring {
             );
         }
         if !fitted {
-            return Err(self.error("the passphrase fits no key", "check the passphrase"));
+            return Err(self.no_key_fits());
         }
         Ok(Self { name: self.name.clone(), certs: certs.into() })
+    }
+
+    /// Like [`unlock`](Self::unlock) with each of `passphrases`, of which one that fits is enough.
+    #[doc(hidden)]
+    pub fn unlock_with_any(&self, passphrases: &[Credential]) -> Result<Self> {
+        let mut best = if passphrases.is_empty() { Ok(self.clone()) } else { Err(self.no_key_fits()) };
+        for passphrase in passphrases {
+            best = best.as_ref().unwrap_or(self).unlock(passphrase).or(best);
+        }
+        best
+    }
+
+    fn no_key_fits(&self) -> Error {
+        self.error("the passphrase fits no key", "check the passphrase")
     }
 
     /// The primary key of each holder.
@@ -160,6 +204,26 @@ impl Keyring {
         KeyName { user: key.user.or_else(|| KeyName::of(holder?).user), id: key.id }
     }
 
+    /// `what` says which key this is, for an error.
+    pub(crate) fn key_pair<R: KeyRole + Clone>(&self, key: &Key<SecretParts, R>, what: &str) -> Result<KeyPair> {
+        if is_stub(key) {
+            let message = format!("{what} is only a placeholder for one that is offline or on a card");
+            return Err(self.error(message, "export the secret key itself, or make a subkey that can be exported"));
+        }
+        key.clone().into_keypair().map_err(|_| self.error(format!("{what} is locked"), "give its passphrase"))
+    }
+
+    /// The public keys of the holders whose secret keys are here, armored.
+    #[doc(hidden)]
+    pub fn own_public_keys(&self) -> Result<Vec<u8>> {
+        let own =
+            self.certs.iter().filter(|cert| cert.is_tsk() && unsupported_algorithm(cert.primary_key().key()).is_none());
+        let armored: sequoia_openpgp::Result<Vec<_>> = own.map(|cert| cert.armored().to_vec()).collect();
+        Ok(armored
+            .map_err(|error| from_sequoia(ErrorKind::Keyring, "cannot export a key", &error).in_source(&self.name))?
+            .concat())
+    }
+
     pub(crate) fn name(&self) -> &str {
         &self.name
     }
@@ -169,54 +233,8 @@ impl Keyring {
     }
 }
 
-/// GnuPG exports a placeholder for a key that is offline or on a card; no passphrase opens it.
-fn is_stub<R: sequoia_openpgp::packet::key::KeyRole>(
-    key: &sequoia_openpgp::packet::Key<sequoia_openpgp::packet::key::SecretParts, R>,
-) -> bool {
-    matches!(key.secret(), sequoia_openpgp::packet::key::SecretKeyMaterial::Encrypted(secret) if !secret.s2k().is_supported())
-}
-
-/// Joins repeated keys, and applies revocations that were appended on their own, so that a
-/// revoked copy of a key is never outvoted by an older one.
-fn parse_certs(bytes: &[u8]) -> sequoia_openpgp::Result<Vec<Cert>> {
-    let mut certs: Vec<Cert> = Vec::new();
-    let mut revocations: Vec<Packet> = Vec::new();
-    for block in blocks(bytes) {
-        if let Ok(revocation @ Packet::Signature(_)) = Packet::from_bytes(block) {
-            revocations.push(revocation);
-            continue;
-        }
-        for cert in CertParser::from_bytes(block)? {
-            let cert = cert?;
-            // In a binary keyring, an appended revocation is parsed as part of whichever key is last.
-            let strays = cert.bad_signatures().chain(cert.primary_key().other_revocations());
-            revocations
-                .extend(strays.filter(|stray| stray.typ() == SignatureType::KeyRevocation).cloned().map(Packet::from));
-            match certs.iter_mut().find(|known| known.fingerprint() == cert.fingerprint()) {
-                Some(known) => *known = known.clone().merge_public_and_secret(cert)?,
-                None => certs.push(cert),
-            }
-        }
-    }
-    certs.into_iter().map(|cert| Ok(cert.insert_packets(revocations.clone())?.0)).collect()
-}
-
-fn blocks(bytes: &[u8]) -> Vec<&[u8]> {
-    let starts: Vec<usize> =
-        std::str::from_utf8(bytes).unwrap_or_default().match_indices(ARMOR_START).map(|(at, _)| at).collect();
-    if starts.is_empty() {
-        return Vec::from_iter((!bytes.is_empty()).then_some(bytes));
-    }
-    starts.iter().zip(starts[1..].iter().chain([&bytes.len()])).map(|(&start, &end)| &bytes[start..end]).collect()
-}
-
 impl fmt::Debug for Keyring {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.debug_struct("Keyring").field("name", &self.name).field("holders", &self.holders()).finish()
     }
-}
-
-#[allow(deprecated, reason = "it is named in order to refuse it")]
-pub(crate) fn is_elgamal(algorithm: PublicKeyAlgorithm) -> bool {
-    matches!(algorithm, PublicKeyAlgorithm::ElGamalEncrypt | PublicKeyAlgorithm::ElGamalEncryptSign)
 }

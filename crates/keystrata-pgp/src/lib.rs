@@ -3,21 +3,29 @@
 //! This crate links `sequoia-openpgp`, which is LGPL-2.0-or-later. Its functions block, so async
 //! code calls them through `spawn_blocking`.
 
+mod chunked;
 mod decrypt;
 mod decryptor;
 mod encrypt;
+mod envelope;
 mod framing;
+mod holder;
 mod keygen;
 mod keyring;
+mod keyring_parts;
 mod opened;
+mod revoke;
 mod signature;
+mod unusable;
 
-pub use decrypt::recipients;
 pub use decryptor::PgpDecryptor;
 pub use encrypt::Encryptor;
+pub use envelope::{readers, recipients};
+pub use holder::{Holder, SecretPart, Standing};
 pub use keygen::{GeneratedKeys, KeyAlgorithm, generate_keys};
 pub use keyring::{KeyName, Keyring};
 pub use opened::Opened;
+pub use revoke::{remove_key, revoke_key};
 pub use signature::Signer;
 
 use keystrata_core::{Error, ErrorKind};

@@ -1,5 +1,8 @@
 //! Signatures that say who wrote a value, and for which key.
 
+use std::time::SystemTime;
+
+use keystrata_core::decrypt::SignedAt;
 use keystrata_core::{Error, ErrorKind, Result};
 use sequoia_openpgp::Cert;
 use sequoia_openpgp::cert::amalgamation::ValidAmalgamation;
@@ -10,10 +13,17 @@ use sequoia_openpgp::packet::signature::subpacket::NotationDataFlags;
 use sequoia_openpgp::policy::{HashAlgoSecurity, Policy, StandardPolicy};
 use sequoia_openpgp::types::{RevocationStatus, SignatureType};
 
+use crate::unusable::{is_stub, unsupported_in};
 use crate::{KeyName, Keyring, Opened};
 
 /// The signed notation that holds the stored key. It is part of the stored format.
 const PATH_NOTATION: &str = "path@keystrata.invalid";
+
+/// The signed notation that holds the nanoseconds since 1970, by which values are put in order.
+const TIME_NOTATION: &str = "time@keystrata.invalid";
+const SECOND: u64 = 1_000_000_000;
+/// A signature that is dated further ahead than this is not accepted.
+const LARGEST_SKEW: u64 = 30 * 60 * SECOND;
 
 /// Who signed a value, and for which stored key.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,14 +40,29 @@ fn bound_path(key: &str) -> &str {
     key.strip_prefix('/').unwrap_or(key)
 }
 
-pub(crate) fn template(key: &str) -> sequoia_openpgp::Result<SignatureBuilder> {
+fn nanoseconds(time: SystemTime) -> u64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).ok().and_then(|since| since.as_nanos().try_into().ok()).unwrap_or(0)
+}
+
+pub(crate) fn template(key: &str, predecessor: Option<SignedAt>) -> sequoia_openpgp::Result<SignatureBuilder> {
+    let now = nanoseconds(SystemTime::now());
+    let after = predecessor.map(|at| at.earliest + 1).filter(|after| after.saturating_sub(now) < LARGEST_SKEW);
     // Not critical, or GnuPG would call the signature bad.
-    SignatureBuilder::new(SignatureType::Binary).add_notation(
-        PATH_NOTATION,
-        bound_path(key),
-        NotationDataFlags::empty().set_human_readable(),
-        false,
-    )
+    let flags = NotationDataFlags::empty().set_human_readable();
+    SignatureBuilder::new(SignatureType::Binary)
+        .add_notation(PATH_NOTATION, bound_path(key), flags.clone(), false)?
+        .add_notation(TIME_NOTATION, now.max(after.unwrap_or(0)).to_string(), flags, false)
+}
+
+/// OpenPGP's own time is in whole seconds, and is all that a signature without the notation has.
+pub(crate) fn signed_at(signature: &Signature) -> Option<SignedAt> {
+    let second = nanoseconds(signature.signature_creation_time()?);
+    let exact =
+        signature.notation(TIME_NOTATION).find_map(|digits| std::str::from_utf8(digits).ok()?.parse::<u64>().ok());
+    Some(match exact.filter(|exact| exact.abs_diff(second) <= LARGEST_SKEW + SECOND) {
+        Some(exact) => SignedAt { earliest: exact, latest: exact },
+        None => SignedAt { earliest: second, latest: second + SECOND - 1 },
+    })
 }
 
 pub(crate) fn signing_key(keyring: &Keyring) -> Result<KeyPair> {
@@ -46,21 +71,25 @@ pub(crate) fn signing_key(keyring: &Keyring) -> Result<KeyPair> {
     let current = valid.filter(|cert| cert.alive().is_ok() && !is_revoked(&cert.revocation_status()));
     let mut keys = current.filter_map(|cert| {
         let usable = cert.keys().secret().supported().alive().revoked(false).for_signing();
-        usable.map(|key| key.key().clone()).max_by_key(|key| key.creation_time())
+        usable.map(|key| key.key().clone()).max_by_key(|key| (!is_stub(key), key.creation_time()))
     });
     match (keys.next(), keys.next()) {
-        (Some(key), None) => {
-            key.into_keypair().map_err(|_| keyring.error("the signing key is locked", "give its passphrase"))
-        }
-        (None, _) => Err(keyring
-            .error("no secret key in it can sign", "give a secret keyring whose key is neither expired nor revoked")),
+        (Some(key), None) => keyring.key_pair(&key, "the signing key"),
+        (None, _) => Err(match keyring.certs.iter().find_map(unsupported_in) {
+            Some(algorithm) => keyring
+                .error(format!("it uses {algorithm}, which is not supported"), "sign with an RSA or Curve25519 key"),
+            None => keyring.error(
+                "no secret key in it can sign",
+                "give a secret keyring whose key is neither expired nor revoked",
+            ),
+        }),
         (Some(_), Some(_)) => {
             Err(keyring.error("several holders in it can sign", "give a keyring with only the one who should"))
         }
     }
 }
 
-fn is_revoked(status: &RevocationStatus<'_>) -> bool {
+pub(crate) fn is_revoked(status: &RevocationStatus<'_>) -> bool {
     matches!(status, RevocationStatus::Revoked(_))
 }
 
@@ -81,10 +110,14 @@ impl Opened {
     /// [`Untrusted`](ErrorKind::Untrusted) if it is unsigned, signed by others, signed by a
     /// revoked key, or was signed for another key.
     pub fn verify(&self, key: &str, trusted: &Keyring) -> Result<Signer> {
+        self.trusted_signature(key, trusted).map(|(signer, _)| signer)
+    }
+
+    pub(crate) fn trusted_signature(&self, key: &str, trusted: &Keyring) -> Result<(Signer, &Signature)> {
         let mut why = "the value is not signed".to_owned();
         for signature in &self.signatures {
             match self.check(signature, key, trusted) {
-                Ok(signer) => return Ok(signer),
+                Ok(signer) => return Ok((signer, signature)),
                 Err(reason) => why = reason,
             }
         }
@@ -113,8 +146,10 @@ impl Opened {
 
     fn check_against(&self, signature: &Signature, cert: &Cert) -> Result<(), String> {
         let policy = StandardPolicy::new();
-        let valid =
-            cert.with_policy(&policy, None).map_err(|error| format!("is from a key that is not valid ({error:#})"))?;
+        let valid = cert.with_policy(&policy, None).map_err(|error| match unsupported_in(cert) {
+            Some(algorithm) => format!("is from a key that uses {algorithm}, which is not supported"),
+            None => format!("is from a key that is not valid ({error:#})"),
+        })?;
         policy
             .signature(signature, HashAlgoSecurity::CollisionResistance)
             .map_err(|error| format!("is too weak ({error:#})"))?;

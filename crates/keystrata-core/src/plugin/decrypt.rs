@@ -47,6 +47,28 @@ pub trait Decryptor: Send + Sync + 'static {
     fn refresh(&self) -> Result<u64> {
         Ok(0)
     }
+
+    /// Whether it accepts only what trusted signers wrote.
+    #[doc(hidden)]
+    fn checks_signatures(&self) -> bool {
+        false
+    }
+
+    /// Like `decrypt`, and if it checks signatures, tells when the trusted one was made.
+    #[doc(hidden)]
+    fn decrypt_dated(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<(Plaintext, Option<SignedAt>)> {
+        Ok((self.decrypt(key, stored, limits)?, None))
+    }
+}
+
+/// When a value was signed, in nanoseconds since 1970. A signature may tell only the second.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+pub struct SignedAt {
+    /// It was not before this.
+    pub earliest: u64,
+    /// It was not after this.
+    pub latest: u64,
 }
 
 /// Decrypted bytes. They are wiped when dropped, and `Debug` does not show them.
