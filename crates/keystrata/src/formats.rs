@@ -157,7 +157,10 @@ pub(crate) fn edit_document(
     }
 
     match value {
-        Some(value) if wanted.get_path(&path) == Some(value) => return Ok(original.to_vec()),
+        // `0.50` and `0.5` are equal, but do not read alike as text.
+        Some(value) if wanted.get_path(&path).is_some_and(|old| old == value && old.to_text() == value.to_text()) => {
+            return Ok(original.to_vec());
+        }
         Some(value) => wanted.set_path(&path, value.clone(), rules.case)?,
         None => drop(wanted.remove_path(&path, rules.case)?),
     }

@@ -35,11 +35,19 @@ pub(crate) enum Write {
 #[derive(Deserialize)]
 pub(crate) struct StreamInfo {
     pub(crate) created: String,
+    #[serde(default)]
+    pub(crate) config: StreamConfig,
     pub(crate) state: StreamState,
     cluster: Option<Cluster>,
     /// How many subjects match a filter; the reply may list fewer.
     #[serde(default)]
     pub(crate) total: usize,
+}
+
+#[derive(Default, Deserialize)]
+pub(crate) struct StreamConfig {
+    #[serde(default)]
+    pub(crate) max_msgs_per_subject: i64,
 }
 
 #[derive(Deserialize)]

@@ -106,6 +106,12 @@ impl RemoteWriter for NatsProvider {
 
 #[async_trait]
 impl RemoteHistory for NatsProvider {
+    async fn keeps_replaced_values(&self) -> Result<bool> {
+        let link = self.link().await?;
+        let outcome = self.bucket(&link).info(None).await;
+        Ok(link.settle(outcome)?.is_some_and(|info| info.config.max_msgs_per_subject != 1))
+    }
+
     async fn versions(&self, key: &str, limit: usize) -> Result<Vec<Entry>> {
         let link = self.link().await?;
         let outcome = self.bucket(&link).versions(key).await;

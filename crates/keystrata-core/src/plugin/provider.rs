@@ -103,6 +103,12 @@ pub trait RemoteWriter: Send + Sync {
 pub trait RemoteHistory: Send + Sync {
     /// Up to `limit` values that the store still has for `key`, newest first.
     async fn versions(&self, key: &str, limit: usize) -> Result<Vec<Entry>>;
+
+    /// False if the store is set up to keep only the newest.
+    #[doc(hidden)]
+    async fn keeps_replaced_values(&self) -> Result<bool> {
+        Ok(true)
+    }
 }
 
 /// When a write may go ahead.

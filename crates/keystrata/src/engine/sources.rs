@@ -8,7 +8,7 @@ use keystrata_core::provider::Revision;
 use keystrata_core::{Error, Result};
 
 use crate::engine::health::HealthRecords;
-use crate::store::CacheWrite;
+use crate::store::{CacheWrite, LedgerWrite};
 
 /// A source's place in the order in which they were added.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +41,8 @@ pub(crate) struct Content {
     pub(crate) files: Vec<PathBuf>,
     /// What to keep for an offline start, if this content is accepted.
     pub(crate) cache: Option<CacheWrite>,
+    /// When its values were signed, for a source that rejects replays.
+    pub(crate) dates: Option<LedgerWrite>,
     /// It comes from a lazy source that nobody has asked for, and says nothing.
     pub(crate) is_unread: bool,
 }
@@ -66,6 +68,9 @@ impl Content {
 
     pub(super) fn announce(&mut self, id: SourceId, health: &HealthRecords) {
         health.accepted(id, self.revision, &self.files);
+        if let Some(dates) = self.dates.take() {
+            dates.record();
+        }
         if let Some(write) = self.cache.take() {
             write.queue();
         }

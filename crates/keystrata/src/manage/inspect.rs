@@ -1,6 +1,5 @@
 //! What can be told about a stored value without showing it.
 
-use keystrata_core::decrypt::looks_encrypted;
 use keystrata_core::provider::Revision;
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::blocking;
@@ -28,9 +27,7 @@ pub struct Inspection {
 impl Documents {
     /// Inspects the value under `key`. `names` are keyrings in which to look up user IDs.
     pub async fn inspect(&self, key: &str, names: &[Keyring]) -> Result<Inspection> {
-        let (this, entry) = (self.clone(), self.client.get(key).await?);
-        let keyrings: Vec<Keyring> =
-            names.iter().chain(&self.secret_keyring).chain(&self.trusted_signers).cloned().collect();
+        let (this, entry) = (names.iter().cloned().fold(self.clone(), Self::known_keys), self.client.get(key).await?);
         let inspect = move || {
             let mut inspection = Inspection {
                 revision: entry.revision,
@@ -39,10 +36,10 @@ impl Documents {
                 signers: None,
                 trust: None,
             };
-            if !looks_encrypted(&entry.value) {
+            if keystrata_pgp::readers(&entry.value).is_none() {
                 return Ok(inspection);
             }
-            let identify = |name: KeyName| keyrings.iter().fold(name, |name, keyring| keyring.identify(name));
+            let identify = |name: KeyName| this.identify(name);
             inspection.recipients = Some(keystrata_pgp::recipients(&entry.value)?.into_iter().map(identify).collect());
             let opened =
                 match this.secret_keyring.as_ref().map(|keyring| keyring.decrypt(&entry.value, &this.client.limits)) {

@@ -2,13 +2,15 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
+use std::path::PathBuf;
 
-use keystrata_core::decrypt::looks_encrypted;
-use keystrata_core::provider::{Condition, Entry};
+use keystrata_core::provider::{Bytes, Condition, Entry};
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::blocking;
 
-use super::{Documents, SWAP_ATTEMPTS};
+use super::backup::{Backup, Record};
+use super::protection::Protection;
+use super::{Documents, Notice, SWAP_ATTEMPTS};
 
 /// Encrypts a key or a tree to the recipients of the [`encryptor`](Documents::encryptor).
 ///
@@ -20,6 +22,7 @@ pub struct Rotation<'a> {
     documents: &'a Documents,
     path: &'a str,
     is_dry_run: bool,
+    backup_folder: Option<PathBuf>,
 }
 
 /// What a rotation did, or would do, with one key.
@@ -62,26 +65,34 @@ pub struct Rotated {
 
 /// What one value needs.
 enum Step {
-    Store(Vec<u8>),
+    Store { value: Bytes, change: Option<Notice> },
     Leave(RotationOutcome),
 }
 
 impl Documents {
     /// A rotation of the key or tree at `path`.
     pub fn rotate<'a>(&'a self, path: &'a str) -> Rotation<'a> {
-        Rotation { documents: self, path, is_dry_run: false }
+        Rotation { documents: self, path, is_dry_run: false, backup_folder: None }
     }
 
-    fn rotation_step(&self, entry: &Entry) -> Result<Step> {
+    async fn rotation_step(&self, entry: &Entry) -> Step {
+        let (this, read) = (self.clone(), entry.clone());
+        let step = blocking(move || this.reencrypted(&read)).await;
+        step.unwrap_or_else(|error| Step::Leave(RotationOutcome::Failed(self.client.blame(&entry.key)(error))))
+    }
+
+    fn reencrypted(&self, Entry { key, value: old, .. }: &Entry) -> Result<Step> {
         let (encryptor, keyring) =
-            (self.needed(&self.encryptor, "a public keyring")?, self.needed(&self.secret_keyring, "a secret keyring")?);
-        let recipients = match keystrata_pgp::recipients(&entry.value) {
-            Err(_) if !looks_encrypted(&entry.value) => return Ok(Step::Leave(RotationOutcome::Plain)),
-            recipients => recipients?,
-        };
-        let is_for_new_keys = BTreeSet::from_iter(recipients) == BTreeSet::from_iter(encryptor.recipients());
-        let opened = match keyring.decrypt(&entry.value, &self.client.limits) {
+            (self.encryptor_of(key)?, self.needed(self.secret_keyring.as_ref(), "a secret keyring")?);
+        let Some(readers) = keystrata_pgp::readers(old) else { return Ok(Step::Leave(RotationOutcome::Plain)) };
+        let is_for_new_keys = BTreeSet::from_iter(readers) == BTreeSet::from_iter(encryptor.recipients());
+        let opened = match keyring.decrypt(old, &self.client.limits) {
             Err(error) if is_for_new_keys && error.kind() == ErrorKind::WrongKey => {
+                if encryptor.signer().is_some() {
+                    tracing::warn!(
+                        "{key} has the new readers, but this keyring cannot open it to see or change who signed it"
+                    );
+                }
                 return Ok(Step::Leave(RotationOutcome::Current));
             }
             opened => opened?,
@@ -92,37 +103,59 @@ impl Documents {
             return Ok(Step::Leave(RotationOutcome::Current));
         }
         match &self.trusted_signers {
-            Some(trusted) => drop(opened.verify(&entry.key, trusted)?),
+            Some(trusted) => drop(opened.verify(key, trusted)?),
             // Signing a forged value would make it trusted.
-            None if encryptor.signer().is_some() && opened.verify(&entry.key, keyring).is_err() => {
+            None if encryptor.signer().is_some() && opened.verify(key, keyring).is_err() => {
                 tracing::warn!(
-                    "{} gets a signature although who wrote it was not verified; `Documents::trusted_signers` would check",
-                    entry.key
+                    "{key} gets a signature although who wrote it was not verified; `Documents::trusted_signers` would check"
                 );
             }
             None => {}
         }
-        encryptor.reencrypt(&entry.key, &opened).map(Step::Store)
+        let value = encryptor.clone().succeeding(&opened).reencrypt(key, &opened)?;
+        let new = match encryptor.signer() {
+            Some(signer) => Protection::signed_by(&value, Some(vec![signer])),
+            None => Protection::of(key, &value, Some(&opened)),
+        };
+        Ok(Step::Store { change: self.compare(key, Protection::of(key, old, Some(&opened)), new), value: value.into() })
     }
 }
 
 impl Rotation<'_> {
-    /// Decrypts everything but writes nothing.
+    /// Decrypts everything and gives the notices, but writes nothing.
     pub fn dry_run(self) -> Self {
         Self { is_dry_run: true, ..self }
     }
 
+    /// If the store keeps no history, first keeps the old ciphertext in a private file in `folder`.
+    /// A [notice](Notice::Backup) names it, and [`Documents::restore`] takes it.
+    pub fn back_up_in(self, folder: impl Into<PathBuf>) -> Self {
+        Self { backup_folder: Some(folder.into()), ..self }
+    }
+
     /// Runs it, calling `progress` with each finished key and the number of keys in all. A value
-    /// that cannot be rotated does not stop the others.
+    /// that cannot be rotated does not stop the others. Every change of readers is
+    /// [announced](Notice) before the first is made.
     ///
     /// # Errors
-    /// Nothing is stored at the path, or the store cannot be reached.
+    /// Nothing is stored at the path, the store cannot be reached, or the notices were refused.
     pub async fn run(self, mut progress: impl FnMut(&Rotated, usize)) -> Result<Vec<Rotated>> {
-        let entries = self.documents.client.select(self.path).await?;
-        let (total, mut done) = (entries.len(), Vec::new());
-        for entry in entries {
+        let Documents { client, .. } = self.documents;
+        let (mut plan, mut changes, mut records) = (Vec::new(), Vec::new(), Vec::new());
+        for entry in client.select(self.path).await? {
+            let step = self.documents.rotation_step(&entry).await;
+            if let Step::Store { value, change } = &step {
+                changes.extend(change.clone());
+                records.push(Record::new(&entry, value));
+            }
+            plan.push((entry, step));
+        }
+        self.documents.announce(changes).await?;
+        let mut backup = self.back_up(records).await?;
+        let (total, mut done) = (plan.len(), Vec::new());
+        for (entry, step) in plan {
             let key = entry.key.clone();
-            let outcome = match self.rotate_one(entry).await.map_err(self.documents.client.blame(&key)) {
+            let outcome = match self.rotate_one(entry, step, backup.as_mut()).await.map_err(client.blame(&key)) {
                 Err(error) if error.kind() == ErrorKind::Unreachable => {
                     return Err(error.with_remedy("run the rotation again; what is done is passed over"));
                 }
@@ -135,14 +168,32 @@ impl Rotation<'_> {
         Ok(done)
     }
 
-    async fn rotate_one(&self, mut entry: Entry) -> Result<RotationOutcome> {
+    async fn back_up(&self, records: Vec<Record>) -> Result<Option<Backup>> {
+        let client = &self.documents.client;
+        let Some(folder) = self.backup_folder.as_ref().filter(|_| !self.is_dry_run && !records.is_empty()) else {
+            return Ok(None);
+        };
+        if client.keeps_replaced_values().await? {
+            return Ok(None);
+        }
+        let mut backup = Backup::new(folder, client);
+        backup.keep(records).await?;
+        self.documents.announce(vec![Notice::Backup(backup.file.clone())]).await?;
+        Ok(Some(backup))
+    }
+
+    async fn rotate_one(
+        &self,
+        mut entry: Entry,
+        mut step: Step,
+        mut backup: Option<&mut Backup>,
+    ) -> Result<RotationOutcome> {
         let client = &self.documents.client;
         for _ in 0..SWAP_ATTEMPTS {
-            let (documents, read) = (self.documents.clone(), entry.clone());
-            let value = match blocking(move || documents.rotation_step(&read)).await? {
+            let (value, announced) = match step {
                 Step::Leave(outcome) => return Ok(outcome),
-                Step::Store(_) if self.is_dry_run => return Ok(RotationOutcome::Rotated),
-                Step::Store(value) => value,
+                Step::Store { .. } if self.is_dry_run => return Ok(RotationOutcome::Rotated),
+                Step::Store { value, change } => (value, change),
             };
             match client.put(&entry.key, value, Condition::Revision(entry.revision)).await {
                 Err(error) if error.kind() == ErrorKind::Conflict => {}
@@ -150,7 +201,13 @@ impl Rotation<'_> {
             }
             // Another writer came first, so it is their value that gets rotated.
             let Some(newer) = client.find(&entry.key).await? else { return Ok(RotationOutcome::Gone) };
-            entry = newer;
+            (step, entry) = (self.documents.rotation_step(&newer).await, newer);
+            if let Step::Store { value, change } = &step {
+                self.documents.announce(Vec::from_iter(change.clone().filter(|_| *change != announced))).await?;
+                if let Some(backup) = &mut backup {
+                    backup.keep(vec![Record::new(&entry, value)]).await?;
+                }
+            }
         }
         Err(Condition::Always.conflict(&entry.key))
     }

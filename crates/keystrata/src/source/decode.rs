@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use keystrata_core::decrypt::{Decryptor, looks_encrypted};
+use keystrata_core::decrypt::{Decryptor, SignedAt, looks_encrypted};
 use keystrata_core::format::{Format, ParseContext};
 use keystrata_core::internal::Layer;
 use keystrata_core::{Error, ErrorKind, Level, Map, Place, Result, Value, View};
@@ -104,6 +104,8 @@ pub(super) struct Decoded {
     pub(super) tree: Value,
     pub(super) bytes: usize,
     pub(super) values: usize,
+    /// When a trusted signer signed it.
+    pub(super) signed_at: Option<SignedAt>,
 }
 
 pub(super) struct Decoder {
@@ -174,7 +176,8 @@ impl Decoder {
             .decryptor
             .as_ref()
             .filter(|decryptor| self.encrypted == Encrypted::All || decryptor.recognises(stored));
-        let plaintext = decryptor.map(|decryptor| decryptor.decrypt(name, stored, limits)).transpose()?;
+        let (plaintext, signed_at) =
+            decryptor.map(|decryptor| decryptor.decrypt_dated(name, stored, limits)).transpose()?.unzip();
         if plaintext.is_none() && (looks_encrypted(stored) || stored.starts_with(b"-----BEGIN PGP MESSAGE")) {
             return Err(ciphertext_in_plain_source());
         }
@@ -198,7 +201,7 @@ impl Decoder {
         if let Some(interpolation) = &self.interpolation {
             interpolation.compile(&mut tree, &place, &self.context)?;
         }
-        Ok(Decoded { tree, bytes: bytes.len(), values })
+        Ok(Decoded { tree, bytes: bytes.len(), values, signed_at: signed_at.flatten() })
     }
 
     fn parse_document(&self, name: &str, parse: impl Fn(&dyn Format) -> Result<Value>) -> Result<Value> {

@@ -10,9 +10,11 @@ use std::time::SystemTime;
 
 use keystrata_core::provider::{Entry, Listing, Revision};
 use keystrata_core::{Error, ErrorKind, Limits, Result};
-use keystrata_io::files::{Access, AtomicWrite, file_error, read_optional};
+use keystrata_io::files::{read_optional, write_private};
 use keystrata_io::lock;
 use serde::{Deserialize, Serialize};
+
+use super::ledger::{Ledger, file_for};
 
 const MAGIC: &str = "keystrata-cache 1";
 
@@ -36,6 +38,8 @@ pub(crate) struct Cache {
     queued: Mutex<Option<Pending>>,
     /// Held while writing, so that an older write never lands last.
     written: Mutex<Option<Vec<Entry>>>,
+    /// Written after the content, so that a crash never leaves the cache with what counts as a replay.
+    ledger: Option<Arc<Ledger>>,
 }
 
 /// Content to cache once it has been accepted.
@@ -63,11 +67,9 @@ impl CacheWrite {
 }
 
 impl Cache {
-    pub(crate) fn new(folder: &Path, source: &str) -> Self {
-        let readable: String =
-            source.chars().map(|letter| if letter.is_ascii_alphanumeric() { letter } else { '-' }).take(100).collect();
-        let file = folder.join(format!("{readable}-{:08x}.cache", crc32fast::hash(source.as_bytes())));
-        Self { file, source: source.to_owned(), queued: Mutex::default(), written: Mutex::default() }
+    pub(crate) fn new(folder: &Path, source: &str, ledger: Option<Arc<Ledger>>) -> Self {
+        let file = file_for(folder, source, "cache");
+        Self { file, source: source.to_owned(), queued: Mutex::default(), written: Mutex::default(), ledger }
     }
 
     pub(crate) fn write_of<'a>(
@@ -88,6 +90,9 @@ impl Cache {
                 Err(error) => tracing::warn!(%error, "the offline cache cannot be written"),
             }
         }
+        if let Some(Err(error)) = self.ledger.as_ref().map(|ledger| ledger.save()) {
+            tracing::warn!(%error, "the dates of accepted values cannot be written, so a restart will forget them");
+        }
     }
 
     fn write(&self, revision: Revision, entries: &[Entry]) -> Result<()> {
@@ -102,16 +107,7 @@ impl Cache {
         for entry in entries {
             body.extend_from_slice(&entry.value);
         }
-
-        let mut folder = std::fs::DirBuilder::new();
-        #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
-        self.file
-            .parent()
-            .map_or(Ok(()), |parent| folder.recursive(true).create(parent))
-            .map_err(|error| file_error(&self.file, error))?;
-        AtomicWrite { access: Access::Private, ..AtomicWrite::default() }
-            .write(&self.file, &[first_line(&body).as_bytes(), &body].concat())
+        write_private(&self.file, &[first_line(&body).as_bytes(), &body].concat())
     }
 
     /// A damaged file is ignored with a warning.

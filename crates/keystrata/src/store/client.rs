@@ -42,13 +42,28 @@ pub struct RolledBack {
     pub revision: Revision,
 }
 
-/// Whether the same keys, or none, are needed to open both values.
-fn has_same_readers(one: &[u8], other: &[u8]) -> bool {
+/// What a rollback will do.
+pub(crate) struct RollbackPlan {
+    pub(crate) earlier: Entry,
+    /// What the key holds or, if it is deleted, held last.
+    pub(crate) newest: Option<Bytes>,
+    pub(crate) condition: Condition,
+}
+
+/// The condition that the key still holds `seen`.
+pub(crate) fn condition_for(seen: Option<&Entry>) -> Condition {
+    seen.map_or(Condition::Absent, |seen| Condition::Revision(seen.revision))
+}
+
+/// Warns unless the same keys, or none, are needed to open both values.
+pub(super) fn warn_of_other_readers(key: &str, old: &[u8], new: &[u8]) {
     #[cfg(feature = "pgp")]
-    let readers = |value| keystrata_pgp::recipients(value).ok().map(std::collections::BTreeSet::from_iter);
+    let readers = |value| keystrata_pgp::readers(value).map(std::collections::BTreeSet::from_iter);
     #[cfg(not(feature = "pgp"))]
     let readers = keystrata_core::decrypt::looks_encrypted;
-    readers(one) == readers(other)
+    if readers(old) != readers(new) {
+        tracing::warn!("{key} is not encrypted to the same keys after this write; check it with `Documents::inspect`");
+    }
 }
 
 impl StoreClient {
@@ -197,9 +212,25 @@ impl StoreClient {
     /// As for [`history`](Self::history); [`NotFound`](ErrorKind::NotFound) if that value is no
     /// longer kept; [`Conflict`](ErrorKind::Conflict) if the key changes meanwhile.
     pub async fn rollback(&self, key: &str, to: Option<Revision>) -> Result<RolledBack> {
+        let RollbackPlan { earlier, newest, condition } = self.plan_rollback(key, to).await?;
+        if let Some(newest) = newest {
+            warn_of_other_readers(key, &newest, &earlier.value);
+        }
+        Ok(RolledBack { restored: earlier.revision, revision: self.put(key, earlier.value, condition).await? })
+    }
+
+    /// Whether a value can still be had from the store once it has been replaced.
+    #[cfg(feature = "pgp")]
+    pub(crate) async fn keeps_replaced_values(&self) -> Result<bool> {
+        let Some(history) = self.provider.history() else { return Ok(false) };
+        within(self.timeout, history.keeps_replaced_values()).await.map_err(self.blame(""))
+    }
+
+    pub(crate) async fn plan_rollback(&self, key: &str, to: Option<Revision>) -> Result<RollbackPlan> {
         let replaced = self.find(key).await?;
         let current = replaced.as_ref().map(|entry| entry.revision);
         let versions = self.history(key, if to.is_some() { 10_000 } else { 2 }).await?;
+        let newest = replaced.as_ref().or(versions.first()).map(|entry| entry.value.clone());
         let earlier = versions
             .into_iter()
             .find(|entry| to.map_or(Some(entry.revision) != current, |to| entry.revision == to))
@@ -209,14 +240,7 @@ impl StoreClient {
                         .with_remedy("see what it keeps with `StoreClient::history`"),
                 )
             })?;
-        let revision =
-            self.put(key, earlier.value.clone(), current.map_or(Condition::Absent, Condition::Revision)).await?;
-        if replaced.is_some_and(|replaced| !has_same_readers(&replaced.value, &earlier.value)) {
-            tracing::warn!(
-                "{key} is not encrypted to the same keys as before the rollback; check it with `Documents::inspect`"
-            );
-        }
-        Ok(RolledBack { restored: earlier.revision, revision })
+        Ok(RollbackPlan { earlier, newest, condition: condition_for(replaced.as_ref()) })
     }
 }
 

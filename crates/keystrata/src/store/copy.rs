@@ -2,10 +2,11 @@
 
 use std::fmt;
 
-use keystrata_core::provider::{Condition, Selector};
+use keystrata_core::provider::{Bytes, Condition, Selector};
 use keystrata_core::{Error, ErrorKind, Result};
 
 use super::StoreClient;
+use super::client::{condition_for, warn_of_other_readers};
 
 /// Copies a key or a tree to any other store, byte for byte, so ciphertext needs no keyring.
 ///
@@ -67,6 +68,14 @@ pub struct Copied {
     pub outcome: CopyOutcome,
 }
 
+/// One key of a copy that is still to be made.
+pub(crate) struct CopyStep {
+    pub(crate) copied: Copied,
+    pub(crate) value: Bytes,
+    pub(crate) replaced: Option<Bytes>,
+    condition: Condition,
+}
+
 impl<'a> CopyJob<'a> {
     /// Copies the key or tree `from_path` in `from` to `to_path` in `to`.
     pub fn new(from: &'a StoreClient, from_path: &'a str, to: &'a StoreClient, to_path: &'a str) -> Self {
@@ -89,27 +98,45 @@ impl<'a> CopyJob<'a> {
     /// [`Conflict`](ErrorKind::Conflict), before anything is written, if a target holds
     /// something else and may not be overwritten.
     pub async fn run(self) -> Result<Vec<Copied>> {
+        let plan = self.plan().await?;
+        for CopyStep { copied, value, replaced, .. } in &plan {
+            if let Some(replaced) = replaced {
+                warn_of_other_readers(&copied.to, replaced, value);
+            }
+        }
+        self.carry_out(plan).await
+    }
+
+    pub(crate) async fn plan(&self) -> Result<Vec<CopyStep>> {
         let mut plan = Vec::new();
         for entry in self.from.0.select(self.from.1).await? {
             let target = self.target_of(&entry.key)?;
-            let (outcome, condition) = match self.to.0.find(&target).await? {
-                None => (CopyOutcome::Created, Condition::Absent),
-                Some(existing) if existing.value == entry.value => (CopyOutcome::Unchanged, Condition::Always),
-                Some(existing) if self.overwrites => (CopyOutcome::Overwritten, Condition::Revision(existing.revision)),
+            let existing = self.to.0.find(&target).await?;
+            let outcome = match &existing {
+                None => CopyOutcome::Created,
+                Some(existing) if existing.value == entry.value => CopyOutcome::Unchanged,
+                Some(_) if self.overwrites => CopyOutcome::Overwritten,
                 Some(_) => {
                     let error = Error::new(ErrorKind::Conflict, "the key already holds something else")
                         .with_remedy("nothing was copied; use `CopyJob::overwrite` to replace it");
                     return Err(self.to.0.blame(&target)(error));
                 }
             };
-            plan.push((Copied { from: entry.key, to: target, outcome }, entry.value, condition));
+            plan.push(CopyStep {
+                copied: Copied { from: entry.key, to: target, outcome },
+                value: entry.value,
+                condition: condition_for(existing.as_ref()),
+                replaced: existing.map(|existing| existing.value).filter(|_| outcome == CopyOutcome::Overwritten),
+            });
         }
-        for (copied, value, condition) in
-            plan.iter().filter(|(copied, ..)| !self.is_dry_run && copied.outcome != CopyOutcome::Unchanged)
-        {
-            self.to.0.put(&copied.to, value.clone(), *condition).await?;
+        Ok(plan)
+    }
+
+    pub(crate) async fn carry_out(&self, plan: Vec<CopyStep>) -> Result<Vec<Copied>> {
+        for step in plan.iter().filter(|step| !self.is_dry_run && step.copied.outcome != CopyOutcome::Unchanged) {
+            self.to.0.put(&step.copied.to, step.value.clone(), step.condition).await?;
         }
-        Ok(plan.into_iter().map(|(copied, ..)| copied).collect())
+        Ok(plan.into_iter().map(|step| step.copied).collect())
     }
 
     fn target_of(&self, key: &str) -> Result<String> {

@@ -153,6 +153,10 @@ impl RemoteWriter for Failover {
 
 #[async_trait]
 impl RemoteHistory for Failover {
+    async fn keeps_replaced_values(&self) -> Result<bool> {
+        self.race(|endpoint| async move { endpoint.history().ok_or_else(unlike)?.keeps_replaced_values().await }).await
+    }
+
     async fn versions(&self, key: &str, limit: usize) -> Result<Vec<Entry>> {
         self.race(|endpoint| async move { endpoint.history().ok_or_else(unlike)?.versions(key, limit).await }).await
     }

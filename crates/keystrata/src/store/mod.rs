@@ -4,6 +4,7 @@ mod cache;
 mod client;
 mod copy;
 mod failover;
+mod ledger;
 mod registry;
 
 use std::collections::HashMap;
@@ -18,8 +19,11 @@ use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::lock;
 
 pub(crate) use self::cache::{Cache, CacheWrite};
+#[cfg(feature = "pgp")]
+pub(crate) use self::client::condition_for;
 pub use self::client::{RolledBack, StoreClient};
 pub use self::copy::{Copied, CopyJob, CopyOutcome};
+pub(crate) use self::ledger::{Ledger, LedgerWrite};
 pub(crate) use self::registry::Providers;
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);

@@ -14,6 +14,7 @@ mod merge;
 mod model;
 mod reads;
 mod remotes;
+mod replays;
 mod resources;
 mod saving;
 mod sections;

@@ -7,7 +7,7 @@ use keystrata_core::provider::{Listing, Query, RemoteProvider};
 use keystrata_core::{Error, Result};
 
 use crate::source::decode::Decoder;
-use crate::store::{Cache, missing_key, within};
+use crate::store::{Cache, Ledger, missing_key, within};
 
 /// A key or tree in one store. A source has several only if it is a group.
 pub(super) struct Member {
@@ -20,6 +20,8 @@ pub(super) struct Member {
     pub(super) parses_leaves: bool,
     pub(super) decoder: Decoder,
     pub(super) cache: Option<Arc<Cache>>,
+    /// Only if it rejects replays.
+    pub(super) ledger: Option<Arc<Ledger>>,
 }
 
 impl Member {

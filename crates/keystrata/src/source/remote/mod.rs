@@ -17,7 +17,7 @@ pub(crate) use self::reading::RemoteSource;
 use self::reading::Timing;
 use super::Context;
 use super::decode::{Decoder, DocumentOptions, Encrypted, document_options};
-use crate::store::{Cache, Store};
+use crate::store::{Cache, Ledger, Store};
 
 const STALE_AFTER: Duration = Duration::from_secs(30);
 /// Several proofs fit in the bound, so one that is late does not make a source stale.
@@ -69,6 +69,7 @@ pub struct Remote {
     poll: Option<Duration>,
     stale_after: Option<Duration>,
     max_backoff: Duration,
+    rejects_replays: bool,
 }
 
 impl Remote {
@@ -84,6 +85,7 @@ impl Remote {
             poll: None,
             stale_after: None,
             max_backoff: MAX_BACKOFF,
+            rejects_replays: false,
         }
     }
 
@@ -93,6 +95,13 @@ impl Remote {
     /// With trusted signers it has no effect, since a plain leaf is unsigned.
     pub fn allow_plaintext(mut self) -> Self {
         self.encrypted = Encrypted::Recognised;
+        self
+    }
+
+    /// Rejects a value that was signed before the newest that this source has accepted under the same
+    /// key. With an offline cache it remembers that across restarts. It needs trusted signers.
+    pub fn reject_replays(mut self) -> Self {
+        self.rejects_replays = true;
         self
     }
 
@@ -148,7 +157,8 @@ impl Remote {
         Ok(Timing { stale_after, heartbeat: stale_after / HEARTBEATS_PER_BOUND, max_backoff: self.max_backoff })
     }
 
-    fn open(self, context: &Arc<Context>) -> Result<(Member, Timing)> {
+    /// The sources of a group share one `ledger`, so that a member which lags cannot take it back.
+    fn open(self, context: &Arc<Context>, ledger: &mut Option<Arc<Ledger>>) -> Result<(Member, Timing)> {
         let (provider, timeout) =
             self.store.open_shared(&context.providers, &context.environment(), &context.stores)?;
         let name: Arc<str> = format!("{} {}", provider.describe(), self.path).trim_end().into();
@@ -159,7 +169,13 @@ impl Remote {
         if matches!(query.selector, Selector::Prefix(_)) {
             decoder.encrypted = self.encrypted;
         }
-        let cache = context.cache_dir.as_ref().map(|folder| Arc::new(Cache::new(folder, &name)));
+        if self.rejects_replays && !decoder.decryptor.as_ref().is_some_and(|decryptor| decryptor.checks_signatures()) {
+            let error = Error::new(ErrorKind::Usage, "only a trusted signature tells when a value was written");
+            return Err(error.in_source(&name).with_remedy("to reject replays, give `PgpDecryptor::trusted_signers`"));
+        }
+        let new_ledger = || Arc::new(Ledger::new(context.cache_dir.as_deref(), &name));
+        let ledger = self.rejects_replays.then(|| ledger.get_or_insert_with(new_ledger).clone());
+        let cache = context.cache_dir.as_ref().map(|folder| Arc::new(Cache::new(folder, &name, ledger.clone())));
         Ok((
             Member {
                 store: provider.describe().into(),
@@ -171,6 +187,7 @@ impl Remote {
                 parses_leaves: self.parses_leaves,
                 decoder,
                 cache,
+                ledger,
             },
             timing,
         ))
@@ -208,8 +225,9 @@ impl FirstOf {
     pub(super) fn open(self, context: &Arc<Context>) -> Result<RemoteSource> {
         let empty = || Error::new(ErrorKind::Usage, "a group of sources is empty").with_remedy("give it at least one");
         let startup = self.0.first().ok_or_else(empty)?.startup;
+        let mut ledger = None;
         let (members, timings): (Vec<_>, Vec<_>) =
-            self.0.into_iter().map(|remote| remote.open(context)).collect::<Result<_>>()?;
+            self.0.into_iter().map(|remote| remote.open(context, &mut ledger)).collect::<Result<_>>()?;
         Ok(RemoteSource::new(members, startup, *timings.first().ok_or_else(empty)?))
     }
 }

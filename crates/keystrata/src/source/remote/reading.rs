@@ -171,6 +171,7 @@ impl RemoteSource {
             // A keyring that cannot be used is a mistake whether or not there is anything to decrypt.
             for member in &self.members {
                 member.decoder.refresh_keys()?;
+                member.ledger.as_ref().map_or(Ok(()), |ledger| ledger.load())?;
             }
             match answer {
                 Ok(answer) => {
@@ -246,7 +247,8 @@ impl RemoteSource {
         let cache =
             member.cache.as_ref().map(|cache| cache.write_of(state.replica.revision(), state.replica.entries()));
         let layers = vec![member.decoder.layer(member.name.clone(), tree)];
-        Ok(Content { revision: Some(state.replica.revision()), cache, ..Content::of(layers) })
+        let dates = state.replica.dates_to_record(member);
+        Ok(Content { revision: Some(state.replica.revision()), cache, dates, ..Content::of(layers) })
     }
 
     /// Applies a reading and offers the result. The inner error is a rejection, which health has too.

@@ -10,6 +10,7 @@ use super::member::Member;
 use super::tree::{Location, Tree, locate};
 use crate::source::Trigger;
 use crate::source::decode::{Decoded, Shape, empty_tree};
+use crate::store::LedgerWrite;
 
 #[derive(Default)]
 pub(super) struct Replica {
@@ -25,6 +26,8 @@ pub(super) struct Replica {
     values: usize,
     keys_digest: u64,
     keys_failed: bool,
+    /// When the values were signed that are decoded, but not yet accepted.
+    dates: BTreeMap<String, u64>,
 }
 
 struct Leaf {
@@ -139,6 +142,7 @@ impl Replica {
         self.values -= leaf.size.values;
         self.pending.remove(key);
         self.failed.remove(key);
+        self.dates.remove(key);
         self.tree.remove(&locate(key, member).path, key);
         true
     }
@@ -175,6 +179,10 @@ impl Replica {
         if self.is_empty() { Ok(empty_tree()) } else { self.tree.root() }
     }
 
+    pub(super) fn dates_to_record(&mut self, member: &Member) -> Option<LedgerWrite> {
+        member.ledger.as_ref()?.write_of(&mut self.dates)
+    }
+
     fn decode(&mut self, key: String, member: &Member) {
         let Some(leaf) = self.entries.get_mut(&key) else { return };
         let Location { path: mount, format } = locate(&key, member);
@@ -185,10 +193,16 @@ impl Replica {
         };
         let parsing = member.decoder.remote_context();
         let decoded = parsing.limits().check_depth(mount.segments().len()).and_then(|()| {
-            member.decoder.decode(&key, &leaf.entry.value, &shape, place(&leaf.entry, member), &parsing)
+            let decoded =
+                member.decoder.decode(&key, &leaf.entry.value, &shape, place(&leaf.entry, member), &parsing)?;
+            if let Some((ledger, signed_at)) = member.ledger.as_ref().zip(decoded.signed_at) {
+                ledger.check(&key, signed_at)?;
+                self.dates.insert(key.clone(), signed_at.earliest);
+            }
+            Ok(decoded)
         });
         match decoded {
-            Ok(Decoded { tree, bytes, values }) => {
+            Ok(Decoded { tree, bytes, values, .. }) => {
                 leaf.size = Size { bytes, values };
                 self.decoded_bytes += bytes;
                 self.values += values;

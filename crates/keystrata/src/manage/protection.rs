@@ -1,0 +1,135 @@
+//! Who can read a stored value and who signed it, and how a write changes that.
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use keystrata_pgp::{KeyName, Opened};
+
+use super::{Documents, Notice};
+
+/// How a write changes the protection of one value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ProtectionChange {
+    /// The stored key.
+    pub key: String,
+    /// The keys that open the new value, and not the old.
+    pub added: Vec<KeyName>,
+    /// The keys that open the old value, and not the new.
+    pub removed: Vec<KeyName>,
+    /// Whether the old value is encrypted.
+    pub was_encrypted: bool,
+    /// Whether the new value is.
+    pub is_encrypted: bool,
+    /// Who signed the old value. `None` without a secret key that opens it.
+    pub old_signers: Option<Vec<KeyName>>,
+    /// The same for the new value.
+    pub new_signers: Option<Vec<KeyName>>,
+    pub(super) is_risky: bool,
+    signature_changes: bool,
+}
+
+impl fmt::Display for ProtectionChange {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let names = |keys: &[KeyName]| keys.iter().map(KeyName::to_string).collect::<Vec<_>>().join(", ");
+        let mut changes = Vec::new();
+        match (self.was_encrypted, self.is_encrypted) {
+            (true, false) => changes.push("stored as plain text, and no longer encrypted".to_owned()),
+            (false, true) => changes.push("encrypted, and no longer plain text".to_owned()),
+            _ if self.added.is_empty() && self.removed.is_empty() => {}
+            _ => changes.push("not encrypted to the same keys".to_owned()),
+        }
+        for (what, keys) in [("readers added", &self.added), ("readers removed", &self.removed)] {
+            changes.extend((!keys.is_empty()).then(|| format!("{what}: {}", names(keys))));
+        }
+        let signers = [&self.old_signers, &self.new_signers].map(|signers| signers.as_deref().unwrap_or_default());
+        changes.extend(self.signature_changes.then(|| match signers {
+            [[], []] => "not signed, although there are trusted signers".to_owned(),
+            [old, []] => format!("signature removed: {}", names(old)),
+            [[], new] => format!("signature added: {}", names(new)),
+            [old, new] => format!("signed by {}, in place of {}", names(new), names(old)),
+        }));
+        write!(out, "the protection of {} changes: {}", self.key, changes.join("; "))
+    }
+}
+
+/// What guards one stored value.
+#[derive(Clone)]
+pub(super) struct Protection {
+    /// `None` for plain text.
+    readers: Option<BTreeSet<KeyName>>,
+    /// `None` if it cannot be opened.
+    signers: Option<Vec<KeyName>>,
+}
+
+impl Protection {
+    /// Of what is stored under `key`. A signature for another key is worth nothing there.
+    pub(super) fn of(key: &str, stored: &[u8], opened: Option<&Opened>) -> Self {
+        let signers = opened.map(|opened| {
+            let is_for_key = |path: &String| path == key.strip_prefix('/').unwrap_or(key);
+            let claimed = opened.claimed_signers().into_iter();
+            claimed.filter(|signer| signer.path.as_ref().is_none_or(is_for_key)).map(|signer| signer.key).collect()
+        });
+        Self::signed_by(stored, signers)
+    }
+
+    pub(super) fn signed_by(stored: &[u8], signers: Option<Vec<KeyName>>) -> Self {
+        let readers = keystrata_pgp::readers(stored).map(BTreeSet::from_iter);
+        Self { signers: if readers.is_some() { signers } else { Some(Vec::new()) }, readers }
+    }
+}
+
+impl Documents {
+    /// With any secret key that is at hand. Not being able to is no error, since writing needs none.
+    pub(super) fn try_to_open(&self, stored: &[u8]) -> Option<Opened> {
+        self.keyrings().find_map(|keyring| keyring.decrypt(stored, &self.client.limits).ok())
+    }
+
+    /// For bytes that are stored just as they are.
+    pub(super) fn compare_stored(&self, key: &str, old: &[u8], new: &[u8]) -> Option<Notice> {
+        let [old, new] = [old, new].map(|stored| Protection::of(key, stored, self.try_to_open(stored).as_ref()));
+        self.compare(key, old, new)
+    }
+
+    pub(super) fn compare(&self, key: &str, old: Protection, new: Protection) -> Option<Notice> {
+        let is_trusted = |signer: &KeyName| {
+            let holders = self.trusted_signers.as_ref()?.describe();
+            Some(holders.iter().any(|holder| holder.name.id == signer.id || holder.subkeys.contains(&signer.id)))
+        };
+        let (signature_changes, loses_trust) = match (old.signers.as_deref(), new.signers.as_deref()) {
+            (Some([_, ..]), Some([])) => (true, true),
+            (None, Some([])) => (self.trusted_signers.is_some(), self.trusted_signers.is_some()),
+            (Some([]), Some([_, ..])) => (true, false),
+            (Some(old), Some(new)) if old != new => match new.iter().filter_map(is_trusted).max() {
+                Some(is_trusted) => (!is_trusted, !is_trusted),
+                None => (true, false),
+            },
+            _ => (false, false),
+        };
+        let readers_change = old.readers != new.readers;
+        let only_in = |one: &Protection, other: &Protection| {
+            let is_shared = |reader: &&KeyName| other.readers.as_ref().is_some_and(|readers| readers.contains(reader));
+            one.readers
+                .iter()
+                .flatten()
+                .filter(|reader| !is_shared(reader))
+                .map(|reader| self.identify(reader.clone()))
+                .collect()
+        };
+        let named =
+            |signers: Option<Vec<KeyName>>| Some(signers?.into_iter().map(|signer| self.identify(signer)).collect());
+        (readers_change || signature_changes).then(|| {
+            Notice::Protection(ProtectionChange {
+                key: key.to_owned(),
+                added: only_in(&new, &old),
+                removed: only_in(&old, &new),
+                was_encrypted: old.readers.is_some(),
+                is_encrypted: new.readers.is_some(),
+                old_signers: named(old.signers),
+                new_signers: named(new.signers),
+                is_risky: readers_change || loses_trust,
+                signature_changes,
+            })
+        })
+    }
+}

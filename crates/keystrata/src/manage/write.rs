@@ -1,0 +1,159 @@
+//! Every way of storing a value. Each compares the protection of the old value with that of the
+//! new, announces the difference, and then replaces exactly the value that it compared.
+
+use keystrata_core::decrypt::Plaintext;
+use keystrata_core::provider::{Bytes, Condition, Revision};
+use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::blocking;
+
+use super::protection::Protection;
+use super::{Documents, Notice, SWAP_ATTEMPTS, Stored};
+use crate::store::{Copied, CopyJob, RolledBack, condition_for};
+
+/// The notices of one write, so that a second attempt repeats none.
+#[derive(Default)]
+pub(super) struct Told(Vec<Notice>);
+
+impl Told {
+    pub(super) async fn tell(
+        &mut self,
+        documents: &Documents,
+        notices: impl IntoIterator<Item = Notice>,
+    ) -> Result<()> {
+        let news: Vec<Notice> = notices.into_iter().filter(|notice| !self.0.contains(notice)).collect();
+        self.0.extend(news.clone());
+        documents.announce(news).await
+    }
+}
+
+impl Documents {
+    /// The bytes that would be stored under `key` for `document`. Nothing is checked.
+    pub async fn seal(&self, key: &str, document: &[u8]) -> Result<Vec<u8>> {
+        Ok(self.seal_over(key, document, None).await?.0)
+    }
+
+    /// The bytes for `document`, and how they are protected otherwise than `old`.
+    pub(super) async fn seal_over(
+        &self,
+        key: &str,
+        document: &[u8],
+        old: Option<Bytes>,
+    ) -> Result<(Vec<u8>, Option<Notice>)> {
+        let (this, key, document) = (self.clone(), key.to_owned(), Plaintext::from(document.to_vec()));
+        blocking(move || {
+            if !this.is_encrypted {
+                return Ok((document.to_vec(), old.and_then(|old| this.compare_stored(&key, &old, &document))));
+            }
+            let opened = old.as_ref().and_then(|old| this.try_to_open(old));
+            let mut encryptor = this.encryptor_of(&key)?.clone();
+            if let Some(opened) = &opened {
+                encryptor = encryptor.succeeding(opened);
+            }
+            let sealed = encryptor.encrypt(&key, &document)?;
+            let new = Protection::signed_by(&sealed, Some(Vec::from_iter(encryptor.signer())));
+            let change = old.and_then(|old| this.compare(&key, Protection::of(&key, &old, opened.as_ref()), new));
+            Ok((sealed, change))
+        })
+        .await
+    }
+
+    /// [Checks](Self::check), encrypts and stores `document`. A change of protection is
+    /// [announced](Notice) first; that needs no secret key, except to see a signature go.
+    pub async fn write(&self, key: &str, document: &[u8], condition: Condition) -> Result<Revision> {
+        self.check(key, document)?;
+        self.check_unmasked(key, document, b"")?;
+        if condition == Condition::Absent {
+            return self.client.put(key, self.seal(key, document).await?, condition).await;
+        }
+        let (mut told, mut attempts_left) = (Told::default(), SWAP_ATTEMPTS);
+        loop {
+            attempts_left -= 1;
+            let old = match self.client.find(key).await {
+                Ok(old) => old,
+                Err(cause) => return self.write_unseen(key, document, condition, cause).await,
+            };
+            if old.as_ref().is_some_and(|old| !condition.admits(Some(old.revision))) {
+                return Err(self.client.blame(key)(condition.conflict(key)));
+            }
+            // Without the guard, a write that was told to replace anything does not give up.
+            let is_exact = condition == Condition::Always && (attempts_left > 0 || self.keeps_readers);
+            let expected = if is_exact { condition_for(old.as_ref()) } else { condition };
+            let (sealed, change) = self.seal_over(key, document, old.map(|old| old.value)).await?;
+            told.tell(self, change).await?;
+            match self.client.put(key, sealed, expected).await {
+                Err(error) if error.kind() == ErrorKind::Conflict && is_exact && attempts_left > 0 => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// For a writer who may not read, a value that is too large, or a store that this write will make.
+    async fn write_unseen(&self, key: &str, document: &[u8], condition: Condition, cause: Error) -> Result<Revision> {
+        let sealed = Bytes::from(self.seal(key, document).await?);
+        if condition == Condition::Always {
+            // A new key has no protection to change.
+            match self.client.put(key, sealed.clone(), Condition::Absent).await {
+                Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Denied) => {}
+                outcome => return outcome,
+            }
+        } else if matches!(cause.kind(), ErrorKind::Unreachable | ErrorKind::Usage) {
+            return Err(cause);
+        }
+        self.announce(vec![Notice::Uncompared { key: key.to_owned(), cause }]).await?;
+        self.client.put(key, sealed, condition).await
+    }
+
+    /// Stores `document` in place of `old`, unless that has changed since it was read.
+    pub async fn replace(&self, old: &Stored, document: &[u8]) -> Result<Revision> {
+        self.replace_telling(old, document, &mut Told::default(), None).await
+    }
+
+    pub(super) async fn replace_telling(
+        &self,
+        old: &Stored,
+        document: &[u8],
+        told: &mut Told,
+        also: Option<Notice>,
+    ) -> Result<Revision> {
+        self.check_replaceable(old)?;
+        self.check(&old.key, document)?;
+        self.check_unmasked(&old.key, document, &old.content)?;
+        let (sealed, change) = self.seal_over(&old.key, document, Some(old.as_stored.clone())).await?;
+        told.tell(self, change.into_iter().chain(also)).await?;
+        self.client.put(&old.key, sealed, Condition::Revision(old.revision)).await
+    }
+
+    /// Like [`StoreClient::rollback`](crate::store::StoreClient::rollback), with the notices and the guard.
+    ///
+    /// With an encryptor that signs, the old document is encrypted and signed anew, so that sources
+    /// which [reject replays](crate::source::Remote::reject_replays) take it.
+    pub async fn rollback(&self, key: &str, to: Option<Revision>) -> Result<RolledBack> {
+        let plan = self.client.plan_rollback(key, to).await?;
+        let (value, change) = if self.encryptor_of(key).is_ok_and(|encryptor| encryptor.signer().is_some()) {
+            let earlier = self.open(plan.earlier.clone()).await?;
+            let (sealed, change) = self.seal_over(key, &earlier.content, plan.newest.clone()).await?;
+            (sealed.into(), change)
+        } else {
+            let pair = plan.newest.clone().map(|newest| (key.to_owned(), newest, plan.earlier.value.clone()));
+            (plan.earlier.value.clone(), self.compare_all(Vec::from_iter(pair)).await?.pop())
+        };
+        self.announce(Vec::from_iter(change)).await?;
+        Ok(RolledBack { restored: plan.earlier.revision, revision: self.client.put(key, value, plan.condition).await? })
+    }
+
+    /// Runs `job`, with the notices and the guard for the values that it overwrites.
+    pub async fn copy(&self, job: CopyJob<'_>) -> Result<Vec<Copied>> {
+        let plan = job.plan().await?;
+        let replaced =
+            plan.iter().filter_map(|step| Some((step.copied.to.clone(), step.replaced.clone()?, step.value.clone())));
+        self.announce(self.compare_all(replaced.collect()).await?).await?;
+        job.carry_out(plan).await
+    }
+
+    /// Each is a key with its old and new bytes.
+    pub(super) async fn compare_all(&self, writes: Vec<(String, Bytes, Bytes)>) -> Result<Vec<Notice>> {
+        let this = self.clone();
+        blocking(move || Ok(writes.iter().filter_map(|(key, old, new)| this.compare_stored(key, old, new)).collect()))
+            .await
+    }
+}

@@ -1,0 +1,120 @@
+//! When the newest value that a source has accepted under each key was signed.
+//!
+//! Format 1 is a JSON object beside the offline cache: `format`, and `newest`, which gives each key
+//! its nanoseconds since 1970.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+
+use keystrata_core::decrypt::SignedAt;
+use keystrata_core::{Error, ErrorKind, Limits, Result};
+use keystrata_io::files::{read_optional, write_private};
+use keystrata_io::lock;
+use serde::{Deserialize, Serialize};
+
+const FORMAT: &str = "keystrata-newest 1";
+
+type Dates = BTreeMap<String, u64>;
+
+#[derive(Serialize, Deserialize)]
+struct Contents {
+    format: String,
+    newest: Dates,
+}
+
+/// The file in the cache's folder that has this extension for `source`.
+pub(super) fn file_for(folder: &Path, source: &str, extension: &str) -> PathBuf {
+    let readable: String =
+        source.chars().map(|letter| if letter.is_ascii_alphanumeric() { letter } else { '-' }).take(100).collect();
+    folder.join(format!("{readable}-{:08x}.{extension}", crc32fast::hash(source.as_bytes())))
+}
+
+/// A key stays in it when it is deleted, or deleting it first would let any old value in.
+pub(crate) struct Ledger {
+    file: Option<PathBuf>,
+    newest: Mutex<Dates>,
+    is_unsaved: AtomicBool,
+}
+
+/// Dates that count once their content has been accepted.
+pub(crate) struct LedgerWrite {
+    ledger: Arc<Ledger>,
+    dates: Dates,
+}
+
+impl LedgerWrite {
+    pub(crate) fn record(self) {
+        self.ledger.raise(self.dates);
+        self.ledger.is_unsaved.store(true, Ordering::Release);
+    }
+}
+
+/// As a signature has it.
+fn bare(key: &str) -> &str {
+    key.strip_prefix('/').unwrap_or(key)
+}
+
+impl Ledger {
+    pub(crate) fn new(cache_folder: Option<&Path>, name: &str) -> Self {
+        let file = cache_folder.map(|folder| file_for(folder, name, "newest"));
+        Self { file, newest: Mutex::default(), is_unsaved: AtomicBool::new(false) }
+    }
+
+    fn raise(&self, dates: Dates) {
+        let mut newest = lock(&self.newest);
+        for (key, date) in dates {
+            let known = newest.entry(bare(&key).to_owned()).or_default();
+            *known = date.max(*known);
+        }
+    }
+
+    /// Takes in what the file knows. To ignore a damaged one would let a replay in.
+    pub(crate) fn load(&self) -> Result<()> {
+        let Some(file) = &self.file else { return Ok(()) };
+        let Some(bytes) = read_optional(file, &Limits::default().with_max_bytes(1 << 30))? else { return Ok(()) };
+        let contents = serde_json::from_slice::<Contents>(&bytes).ok().filter(|contents| contents.format == FORMAT);
+        let damaged = || {
+            Error::new(ErrorKind::Parse, "the record of accepted values is damaged, or is from a newer release")
+                .in_source(file.display())
+                .with_remedy("delete it, to accept what the store holds now")
+        };
+        self.raise(contents.ok_or_else(damaged)?.newest);
+        Ok(())
+    }
+
+    pub(super) fn save(&self) -> Result<()> {
+        let Some(file) = self.file.as_ref().filter(|_| self.is_unsaved.swap(false, Ordering::AcqRel)) else {
+            return Ok(());
+        };
+        // Another process may share the folder.
+        let saved = self.load().and_then(|()| {
+            let contents = Contents { format: FORMAT.to_owned(), newest: lock(&self.newest).clone() };
+            write_private(
+                file,
+                &serde_json::to_vec(&contents).map_err(|error| Error::from_cause(ErrorKind::Io, &error))?,
+            )
+        });
+        saved.inspect_err(|_| self.is_unsaved.store(true, Ordering::Release))
+    }
+
+    pub(crate) fn check(&self, key: &str, signed: SignedAt) -> Result<()> {
+        let Some(&newest) = lock(&self.newest).get(bare(key)).filter(|&&newest| signed.latest < newest) else {
+            return Ok(());
+        };
+        let [signed, newest] =
+            [signed.earliest, newest].map(|date| jiff::Timestamp::from_nanosecond(date.into()).unwrap_or_default());
+        let message =
+            format!("the value is a replay: it was signed at {signed}, and one from {newest} has been accepted");
+        Err(Error::new(ErrorKind::Untrusted, message)
+            .with_remedy("to go back on purpose, use `Documents::rollback` with `Encryptor::signed_by`"))
+    }
+
+    /// Leaves in `dates` those that are not recorded yet, and makes a write of them.
+    pub(crate) fn write_of(self: &Arc<Self>, dates: &mut Dates) -> Option<LedgerWrite> {
+        let newest = lock(&self.newest);
+        dates.retain(|key, date| newest.get(bare(key)).is_none_or(|known| known < date));
+        (!dates.is_empty()).then(|| LedgerWrite { ledger: self.clone(), dates: dates.clone() })
+    }
+}
