@@ -169,14 +169,21 @@ impl Workspace {
 
     /// Starts a program in the background.
     pub fn start(&self, line: &str) -> Running {
+        self.start_with(self.command("bash").args(["-c", &format!("exec {line}")]))
+    }
+
+    /// Starts a line of shell on a pseudo-terminal of its own, whose screen is the result's stdout.
+    pub fn start_on_terminal(&self, line: &str) -> Running {
+        self.start_with(
+            self.command("script").env("SHELL", "/bin/bash").args(["-qefc", line, "/dev/null"]).stdin(Stdio::piped()),
+        )
+    }
+
+    fn start_with(&self, command: &mut Command) -> Running {
         let number = self.started.fetch_add(1, Ordering::Relaxed);
         let [stdout, stderr] = ["out", "err"].map(|stream| self.path(&format!("{number}.{stream}")));
         let [out, err] = [&stdout, &stderr].map(|path| std::fs::File::create(path).unwrap());
-        Running {
-            process: Process::spawn(self.command("bash").args(["-c", &format!("exec {line}")]).stdout(out).stderr(err)),
-            stdout,
-            stderr,
-        }
+        Running { process: Process::spawn(command.stdout(out).stderr(err)), stdout, stderr }
     }
 }
 
@@ -210,6 +217,12 @@ impl Running {
     /// Waits until either stream has shown `words`.
     pub async fn says(&self, words: &str) {
         self.says_times(words, 1).await;
+    }
+
+    /// Waits for `question` on its terminal, and then types `keys`.
+    pub async fn answer(&mut self, question: &str, keys: &str) {
+        self.says(question).await;
+        self.process.child.stdin.as_mut().unwrap().write_all(keys.as_bytes()).unwrap();
     }
 
     /// Waits for its exit code.

@@ -4,11 +4,13 @@ use std::ffi::OsString;
 
 use clap::{ArgMatches, CommandFactory, Parser, Subcommand};
 
-use crate::commands::{copy, edit, exec, history, keygen, merged, rotate, values};
+use crate::commands::{copy, diff, edit, exec, history, init, keygen, keys, merged, rotate, values, writes};
 use crate::input::file_error;
 use crate::invocation::Invocation;
 use crate::keys::KeyFlags;
+use crate::notices::Notices;
 use crate::output::{Outcome, print_bytes};
+use crate::project::{Context, ProjectFlags};
 use crate::store::StoreFlags;
 
 /// Live, encrypted configuration in etcd, Consul, NATS, Firestore or a folder
@@ -25,27 +27,42 @@ pub(crate) struct Cli {
     pub(crate) store: StoreFlags,
     #[command(flatten)]
     pub(crate) keys: KeyFlags,
+    #[command(flatten)]
+    pub(crate) project: ProjectFlags,
 }
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    /// Write .keystrata.toml from the flags that are given, so that other commands need none
+    #[command(
+        after_help = "Example:\n  keystrata init --backend consul --endpoint consul.internal:8500 --keyring team.pub"
+    )]
+    Init(init::Init),
     /// Make a key pair, as a public and a secret keyring
     #[command(after_help = "Example:\n  keystrata keygen --user-id ops")]
     Keygen(keygen::Keygen),
+    /// List the keys in keyrings, or revoke one
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  keystrata keys list\n  keystrata keys revoke ops --trusted-signers signers.pub"
+    )]
+    Keys(keys::KeysCommand),
     /// Encrypt a document and store it, or set one path in a stored one
     #[command(
         after_help = "Examples:\n  keystrata set /config/app.yaml app.yaml\n  keystrata set /config/app.yaml --path db.port --value 5433"
     )]
-    Set(values::Set),
+    Set(writes::Set),
     /// Decrypt a stored value and print it
     #[command(after_help = "Example:\n  keystrata get /config/app.yaml")]
     Get(values::Get),
     /// Print each key beneath a prefix, with its value
     #[command(after_help = "Example:\n  keystrata list /config/")]
     List(values::List),
-    /// Remove a key
-    #[command(after_help = "Example:\n  keystrata delete /config/app.yaml")]
-    Delete(values::Delete),
+    /// Remove a key, or one path in a stored document
+    #[command(
+        after_help = "Examples:\n  keystrata delete /config/app.yaml\n  keystrata delete /config/app.yaml --path db.port"
+    )]
+    Delete(writes::Delete),
     /// Show a stored value's revision, size, recipients and signer
     #[command(after_help = "Example:\n  keystrata inspect /config/app.yaml --trusted-signers signers.asc")]
     Inspect(values::Inspect),
@@ -73,7 +90,7 @@ pub(crate) enum Command {
     Edit(edit::Edit),
     /// Show what storing a file would change, by key path
     #[command(after_help = "Example:\n  keystrata diff /config/app.yaml app.yaml")]
-    Diff(edit::Diff),
+    Diff(diff::Diff),
     /// List the values that a key has had (etcd and NATS)
     #[command(after_help = "Example:\n  keystrata history /config/app.yaml")]
     History(history::History),
@@ -123,9 +140,19 @@ pub(crate) fn with_crypt_spellings(command: &clap::Command, given: impl Iterator
 }
 
 pub(crate) async fn run(cli: Cli, matches: &ArgMatches) -> Outcome {
-    let invocation =
-        &Invocation { store: cli.store, keys: cli.keys, matches: matches.subcommand().map_or(matches, |(_, own)| own) };
-    match cli.command {
+    let Cli { command, mut store, keys, project } = cli;
+    let matches = matches.subcommand().map_or(matches, |(_, own)| own);
+    let context = match command {
+        Command::Init(_) | Command::Completions { .. } | Command::Man { .. } => Context::default(),
+        _ => project.context()?,
+    };
+    store.fill_in(&context, matches);
+    let keys = keys.resolve(&context, matches)?;
+    let keys = if matches!(command, Command::Rotate(_)) { keys.for_rotation() } else { keys };
+    let invocation = &Invocation { store, keys, context, notices: Notices::default(), matches };
+    match command {
+        Command::Init(command) => command.run(invocation, project.context.as_deref()),
+        Command::Keys(command) => command.run(invocation),
         Command::Keygen(command) => command.run(invocation),
         Command::Set(command) => command.run(invocation).await,
         Command::Get(command) => command.run(invocation).await,

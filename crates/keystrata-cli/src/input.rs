@@ -4,8 +4,23 @@ use std::io::Read;
 use std::path::Path;
 use std::time::Duration;
 
+use clap::ArgMatches;
+use clap::parser::ValueSource;
 use keystrata::decrypt::Plaintext;
 use keystrata::{Config, Credential, Error, ErrorKind, Limits, Result};
+
+pub(crate) const PASSPHRASE_VARIABLE: &str = "KEYSTRATA_PASSPHRASE";
+pub(crate) const PASSWORD_VARIABLE: &str = "KEYSTRATA_PASSWORD";
+pub(crate) const SECRET_KEYRING_VARIABLE: &str = "KEYSTRATA_SECRET_KEYRING";
+pub(crate) const SIGNER_VARIABLE: &str = "KEYSTRATA_SIGN_WITH";
+/// No source, editor or program that the command runs may see these.
+pub(crate) const OWN_CREDENTIALS: [&str; 4] =
+    [PASSPHRASE_VARIABLE, PASSWORD_VARIABLE, SECRET_KEYRING_VARIABLE, SIGNER_VARIABLE];
+
+/// Whether the argument `id` was typed or set by its variable, and is not just its default.
+pub(crate) fn is_given(matches: &ArgMatches, id: &str) -> bool {
+    matches.value_source(id).is_some_and(|source| source != ValueSource::DefaultValue)
+}
 
 pub(crate) fn file_error(path: &Path, error: &std::io::Error) -> Error {
     Error::from_cause(ErrorKind::Io, error).in_source(path.display()).with_remedy("check the path and its permissions")
@@ -26,20 +41,38 @@ pub(crate) fn read(path: &Path, limits: &Limits) -> Result<Plaintext> {
     Ok(bytes.into())
 }
 
-/// Reads text without the line end that `echo` or an editor adds.
+/// Reads a password or passphrase, without the line end that `echo` or an editor adds.
 pub(crate) fn read_text(path: &Path) -> Result<Credential> {
+    read_utf8(path).map(|text| without_line_end(text.expose()).into())
+}
+
+/// Reads the text for one path. Only a single line loses its end, which a key file needs.
+pub(crate) fn read_value(path: &Path) -> Result<Credential> {
+    let text = read_utf8(path)?;
+    let line = without_line_end(text.expose());
+    Ok(if line.contains('\n') { text.clone() } else { line.into() })
+}
+
+fn without_line_end(text: &str) -> &str {
+    text.strip_suffix('\n').map_or(text, |line| line.strip_suffix('\r').unwrap_or(line))
+}
+
+fn read_utf8(path: &Path) -> Result<Credential> {
     let bytes = read(path, &Limits::default())?;
     let not_text =
         |_| Error::new(ErrorKind::Parse, "it is not UTF-8").in_source(path.display()).with_remedy("save it as UTF-8");
-    let text = std::str::from_utf8(&bytes).map_err(not_text)?.trim_start_matches('\u{feff}');
-    Ok(text.strip_suffix('\n').map_or(text, |line| line.strip_suffix('\r').unwrap_or(line)).into())
+    Ok(std::str::from_utf8(&bytes).map_err(not_text)?.trim_start_matches('\u{feff}').into())
+}
+
+/// An empty variable counts as unset.
+pub(crate) fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|text| !text.is_empty())
 }
 
 /// A password or passphrase from a file, or else from a variable. It is never an argument,
 /// which other users of the machine could read.
-pub(crate) fn credential(file: Option<&Path>, variable: &str) -> Result<Option<Credential>> {
-    let from_variable = || Ok(std::env::var(variable).ok().filter(|text| !text.is_empty()).map(Credential::from));
-    file.map_or_else(from_variable, |file| read_text(file).map(Some))
+pub(crate) fn credential(file: Option<&Path>, name: &str) -> Result<Option<Credential>> {
+    file.map_or_else(|| Ok(variable(name).map(Credential::from)), |file| read_text(file).map(Some))
 }
 
 /// Read by the library, so that a flag takes exactly what a configuration does.

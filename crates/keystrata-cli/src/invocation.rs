@@ -1,21 +1,44 @@
 //! What every command is given.
 
+use std::path::PathBuf;
+
 use clap::ArgMatches;
+use keystrata::Result;
 use keystrata::manage::Documents;
+use keystrata::store::StoreClient;
 
-use crate::keys::{Access, KeyFlags};
+use crate::keys::{Access, Keys};
+use crate::notices::Notices;
+use crate::project::Context;
 use crate::store::StoreFlags;
+use crate::terminal::Stdin;
 
-/// The flags that every command has.
+/// The flags that every command has, with what the project file adds.
 pub(crate) struct Invocation<'a> {
     pub(crate) store: StoreFlags,
-    pub(crate) keys: KeyFlags,
+    pub(crate) keys: Keys,
+    pub(crate) context: Context,
+    pub(crate) notices: Notices,
     /// The command's own arguments, which still know their order.
     pub(crate) matches: &'a ArgMatches,
 }
 
 impl Invocation<'_> {
-    pub(crate) fn documents(&self, access: Access<'_>) -> keystrata::Result<Documents> {
-        self.keys.documents(self.store.client()?, access)
+    pub(crate) fn documents(&self, access: Access<'_>) -> Result<Documents> {
+        self.documents_in(self.store.client()?, access, Some(Stdin::Free))
+    }
+
+    /// With no `asking`, as in a dry run, notices are only printed.
+    pub(crate) fn documents_in(
+        &self,
+        client: StoreClient,
+        access: Access<'_>,
+        asking: Option<Stdin>,
+    ) -> Result<Documents> {
+        Ok(self.notices.listen_to(self.keys.documents(client, access)?, asking.filter(|_| self.keys.asks)))
+    }
+
+    pub(crate) fn schema(&self, flag: Option<&PathBuf>) -> Option<PathBuf> {
+        flag.or(self.context.schema.as_ref()).cloned()
     }
 }

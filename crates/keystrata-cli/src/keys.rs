@@ -1,50 +1,55 @@
-//! The flags that name keyrings.
+//! The flags that name keyrings, and the keys that each kind of command gets from them.
 
-use std::io::IsTerminal;
-use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::path::PathBuf;
 
-use clap::Args;
-use keystrata::manage::Documents;
+use clap::builder::{BoolishValueParser, TypedValueParser};
+use clap::{ArgMatches, Args};
+use keystrata::manage::{Documents, lies_beneath};
 use keystrata::pgp::{Encryptor, Keyring, PgpDecryptor};
 use keystrata::store::StoreClient;
-use keystrata::{Credential, Error, ErrorKind, Result};
+use keystrata::{Error, ErrorKind, Result};
 
-use crate::input::credential;
+use crate::input::{SECRET_KEYRING_VARIABLE, SIGNER_VARIABLE, is_given, read_text, variable};
+use crate::keyrings::{Keyrings, Supply};
 use crate::output::usage;
+use crate::project::Context;
 
-pub(crate) const PASSPHRASE_VARIABLE: &str = "KEYSTRATA_PASSPHRASE";
+const GUARD_VARIABLE: &str = "KEYSTRATA_SAME_READERS";
 
 #[derive(Args)]
 #[command(next_help_heading = "Keys")]
 pub(crate) struct KeyFlags {
-    /// The public keyring to encrypt to
+    /// The public keyring to encrypt to; also KEYSTRATA_KEYRING, which may hold the keys themselves
     #[arg(long, global = true, value_name = "FILE", default_value = ".pubring.gpg")]
-    pub(crate) keyring: PathBuf,
-    /// The secret keyring to decrypt with
+    keyring: PathBuf,
+    /// The secret keyring to decrypt with; also KEYSTRATA_SECRET_KEYRING
     #[arg(long, global = true, value_name = "FILE", default_value = ".secring.gpg")]
-    pub(crate) secret_keyring: PathBuf,
+    secret_keyring: PathBuf,
     /// Store and read values as they are, without encryption
     #[arg(long, global = true)]
-    pub(crate) plaintext: bool,
-    /// Accept only values that a key in this keyring signed for their path
+    plaintext: bool,
+    /// Accept only values that a key in this keyring signed for their path; also KEYSTRATA_TRUSTED_SIGNERS
     #[arg(long, global = true, value_name = "FILE")]
-    pub(crate) trusted_signers: Option<PathBuf>,
-    /// A file that holds the secret keyring's passphrase [default: KEYSTRATA_PASSPHRASE, then a prompt]
+    trusted_signers: Option<PathBuf>,
+    /// A file with the secret keyring's passphrase, or one on each line [default: KEYSTRATA_PASSPHRASE, then a prompt]
     #[arg(long, global = true, value_name = "FILE")]
-    passphrase_file: Option<PathBuf>,
-    /// Asked for at most once, however many sources need it.
-    #[arg(skip)]
-    passphrase: OnceLock<Option<Credential>>,
+    passphrase_file: Vec<PathBuf>,
+    /// Refuse a write that changes who can read a value, or drops its signature; also KEYSTRATA_SAME_READERS
+    #[arg(long, global = true, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    #[arg(value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    same_readers: Option<bool>,
+    /// On a terminal, do not ask before such a write
+    #[arg(long, global = true)]
+    yes: bool,
 }
 
 #[derive(Args)]
 pub(crate) struct SignFlags {
-    /// Sign with the key in this secret keyring, binding the value to its path
+    /// Sign with the key in this secret keyring, binding the value to its path; also KEYSTRATA_SIGN_WITH
     #[arg(long, value_name = "SECRET_KEYRING")]
     sign_with: Option<PathBuf>,
     /// A file that holds the signing key's passphrase, if that is another one
-    #[arg(long, value_name = "FILE", requires = "sign_with", hide_short_help = true)]
+    #[arg(long, value_name = "FILE", hide_short_help = true)]
     sign_passphrase_file: Option<PathBuf>,
 }
 
@@ -52,97 +57,172 @@ pub(crate) struct SignFlags {
 #[derive(Clone, Copy)]
 pub(crate) enum Access<'a> {
     Read,
-    Write(&'a SignFlags),
-    ReadAndWrite(&'a SignFlags),
+    /// It stores bytes as they are, and so needs none.
+    Move,
+    /// It writes this key or tree.
+    Write(&'a str, &'a SignFlags),
+    ReadAndWrite(&'a str, &'a SignFlags),
 }
 
-pub(crate) fn prompt(question: &str) -> Result<Credential> {
-    let unable = || {
-        Error::new(ErrorKind::Keyring, "a passphrase is needed, and there is no terminal to ask on")
-            .with_remedy("give --passphrase-file, or set KEYSTRATA_PASSPHRASE")
-    };
-    if !std::io::stderr().is_terminal() {
-        return Err(unable());
-    }
-    rpassword::prompt_password(question).map(Credential::from).map_err(|_| unable())
-}
-
-fn ask_for(keyring: &Path) -> Result<Credential> {
-    prompt(&format!("Passphrase for {}: ", keyring.display())).map_err(|error| error.in_source(keyring.display()))
+/// The keyrings, as flags, variables and the project file choose them.
+pub(crate) struct Keys {
+    pub(crate) public: Supply,
+    pub(crate) secret: Supply,
+    pub(crate) trusted: Option<Supply>,
+    usual_signer: Option<Supply>,
+    /// By prefix. A public keyring that was given beats them all.
+    pub(crate) readers: Vec<(String, Vec<Supply>)>,
+    pub(crate) plaintext: bool,
+    same_readers: Option<bool>,
+    project_guards: bool,
+    pub(crate) asks: bool,
+    pub(crate) keyrings: Keyrings,
 }
 
 impl KeyFlags {
-    /// The passphrase from the file or the variable. The file may be a pipe, so it is read once.
-    pub(crate) fn given_passphrase(&self) -> Result<Option<Credential>> {
-        if let Some(known) = self.passphrase.get() {
-            return Ok(known.clone());
-        }
-        let given = credential(self.passphrase_file.as_deref(), PASSPHRASE_VARIABLE)?;
-        Ok(given.map(|given| self.passphrase.get_or_init(|| Some(given)).clone()).unwrap_or_default())
+    pub(crate) fn resolve(self, context: &Context, matches: &ArgMatches) -> Result<Keys> {
+        let choose = |(flag, id), value: &PathBuf, name, own: &Option<PathBuf>| {
+            let chosen = Supply::choose((flag, is_given(matches, id).then_some(value)), name, own.as_ref());
+            chosen.unwrap_or_else(|| Supply::usual(flag, value))
+        };
+        let parse = |text: String| BoolishValueParser::new().parse_ref(&clap::Command::default(), None, text.as_ref());
+        let guard = variable(GUARD_VARIABLE).map(parse).transpose();
+        let guard = guard.map_err(|_| usage(format!("{GUARD_VARIABLE} is no boolean"), "set it to true or false"))?;
+        let supplies = |files: &Vec<PathBuf>| files.iter().map(|file| Supply::usual("readers", file)).collect();
+        let trusted = ("--trusted-signers", self.trusted_signers.as_ref());
+        Ok(Keys {
+            public: choose(("--keyring", "keyring"), &self.keyring, "KEYSTRATA_KEYRING", &context.keyring),
+            secret: choose(
+                ("--secret-keyring", "secret_keyring"),
+                &self.secret_keyring,
+                SECRET_KEYRING_VARIABLE,
+                &context.secret_keyring,
+            ),
+            trusted: Supply::choose(trusted, "KEYSTRATA_TRUSTED_SIGNERS", context.trusted_signers.as_ref()),
+            usual_signer: Supply::choose(("--sign-with", None), SIGNER_VARIABLE, context.sign_with.as_ref()),
+            readers: context.readers.iter().map(|(prefix, files)| (prefix.clone(), supplies(files))).collect(),
+            plaintext: self.plaintext,
+            same_readers: self.same_readers.or(guard),
+            project_guards: context.same_readers == Some(true),
+            asks: !self.yes,
+            keyrings: Keyrings::new(self.passphrase_file),
+        })
+    }
+}
+
+impl Keys {
+    /// A rotation is how readers change, and it keeps each signature unless its own flag says otherwise.
+    pub(crate) fn for_rotation(self) -> Self {
+        Self { project_guards: false, usual_signer: None, ..self }
     }
 
-    fn passphrase_of_secret_keyring(&self, keyring: &Keyring) -> Result<Option<Credential>> {
-        match self.given_passphrase()? {
-            None if keyring.is_locked() => {
-                ask_for(&self.secret_keyring).map(|typed| self.passphrase.get_or_init(|| Some(typed)).clone())
-            }
-            given => Ok(given),
-        }
+    pub(crate) fn signer(&self, signing: &SignFlags) -> Option<Supply> {
+        let typed = signing
+            .sign_with
+            .as_ref()
+            .and_then(|file| Supply::choose(("--sign-with", Some(file)), SIGNER_VARIABLE, None));
+        typed.or_else(|| self.usual_signer.clone().filter(|_| !self.plaintext))
     }
 
-    pub(crate) fn unlocked_secret_keyring(&self) -> Result<Keyring> {
-        let keyring = Keyring::from_file(&self.secret_keyring)?;
-        self.passphrase_of_secret_keyring(&keyring)?
-            .map_or(Ok(keyring.clone()), |passphrase| keyring.unlock(&passphrase))
-    }
-
-    /// It reads the files itself, so that a running watch picks up a change to them.
+    /// It reads files itself, so that a running watch picks up a change to them.
     pub(crate) fn decryptor(&self) -> Result<PgpDecryptor> {
-        let passphrase = self.passphrase_of_secret_keyring(&Keyring::from_file(&self.secret_keyring)?)?;
-        let mut decryptor = PgpDecryptor::from_file(&self.secret_keyring);
-        if let Some(passphrase) = passphrase {
-            decryptor = decryptor.passphrase(passphrase);
+        let unlocked = self.keyrings.unlocked(&self.secret)?;
+        let mut decryptor =
+            self.secret.lasting_file().map_or_else(|| PgpDecryptor::from_keyring(unlocked), PgpDecryptor::from_file);
+        if self.secret.lasting_file().is_some() {
+            for passphrase in self.keyrings.passphrases()? {
+                decryptor = decryptor.passphrase(passphrase);
+            }
         }
-        if let Some(file) = &self.trusted_signers {
-            decryptor = decryptor.trusted_signers(file);
-        }
-        Ok(decryptor)
-    }
-
-    fn encryptor(&self, signing: &SignFlags) -> Result<Encryptor> {
-        let encryptor = Encryptor::new(&Keyring::from_file(&self.keyring)?)?;
-        let Some(path) = &signing.sign_with else { return Ok(encryptor) };
-        let mut signer = Keyring::from_file(path)?;
-        if signer.is_locked() {
-            let own = signing.sign_passphrase_file.as_deref().map(crate::input::read_text).transpose()?;
-            signer = signer.unlock(&own.or(self.given_passphrase()?).map_or_else(|| ask_for(path), Ok)?)?;
-        }
-        encryptor.signed_by(&signer)
+        Ok(match self.trusted.as_ref().map(|trusted| (trusted, trusted.lasting_file())) {
+            Some((_, Some(file))) => decryptor.trusted_signers(file),
+            Some((trusted, None)) => decryptor.trusted_keyring(self.keyrings.read(trusted)?),
+            None => decryptor,
+        })
     }
 
     pub(crate) fn documents(&self, client: StoreClient, access: Access<'_>) -> Result<Documents> {
-        let signing =
-            if let Access::Write(signing) | Access::ReadAndWrite(signing) = access { Some(signing) } else { None };
-        if self.plaintext {
-            if self.trusted_signers.is_some() || signing.is_some_and(|signing| signing.sign_with.is_some()) {
+        let writing = match access {
+            Access::Write(path, signing) | Access::ReadAndWrite(path, signing) => Some((path, signing)),
+            Access::Read | Access::Move => None,
+        };
+        let mut documents = if self.plaintext {
+            let is_signed = self.trusted.as_ref().is_some_and(Supply::is_flag)
+                || writing.is_some_and(|(_, signing)| signing.sign_with.is_some());
+            if is_signed && !matches!(access, Access::Move) {
                 return Err(usage(
                     "a signature is kept inside the encryption, so plain text has none",
                     "drop --plaintext",
                 ));
             }
-            return Ok(Documents::plain(client));
+            Documents::plain(client)
+        } else {
+            self.encrypted(client, access)?
+        };
+        if let Some((path, signing)) = writing.filter(|_| !self.plaintext) {
+            documents = self.with_encryptors(documents, path, signing).map_err(or_plaintext)?;
         }
-        let mut documents = Documents::encrypted(client);
-        if !matches!(access, Access::Write(_)) {
-            documents = documents.secret_keyring(self.unlocked_secret_keyring().map_err(or_plaintext)?);
-            if let Some(file) = &self.trusted_signers {
-                documents = documents.trusted_signers(Keyring::from_file(file)?);
-            }
+        if matches!(access, Access::Read) {
+            return Ok(documents);
         }
-        if let Some(signing) = signing {
-            documents = documents.encryptor(self.encryptor(signing).map_err(or_plaintext)?);
+        documents = self.at_hand(access).into_iter().fold(documents, Documents::known_keys);
+        Ok(if self.same_readers.unwrap_or(self.project_guards) { documents.same_readers() } else { documents })
+    }
+
+    fn encrypted(&self, client: StoreClient, access: Access<'_>) -> Result<Documents> {
+        let (mut documents, reads) =
+            (Documents::encrypted(client), matches!(access, Access::Read | Access::ReadAndWrite(..)));
+        if reads {
+            documents = documents.secret_keyring(self.keyrings.unlocked(&self.secret).map_err(or_plaintext)?);
+        }
+        if let Some(trusted) = self.trusted.as_ref().filter(|trusted| reads || trusted.exists()) {
+            documents = documents.trusted_signers(self.keyrings.read(trusted)?);
         }
         Ok(documents)
+    }
+
+    /// Whatever keyrings can be read, to name readers and to see signatures. A write needs none of them.
+    pub(crate) fn at_hand(&self, access: Access<'_>) -> Vec<Keyring> {
+        let public = [&self.public]
+            .into_iter()
+            .chain(self.readers.iter().flat_map(|(_, supplies)| supplies))
+            .chain(&self.trusted);
+        let is_open_already = matches!(access, Access::Read | Access::ReadAndWrite(..)) && !self.plaintext;
+        let secret = (!is_open_already).then(|| self.keyrings.unlocked_quietly(&self.secret));
+        public.map(|supply| self.keyrings.read(supply)).chain(secret).flatten().collect()
+    }
+
+    fn with_encryptors(&self, mut documents: Documents, path: &str, signing: &SignFlags) -> Result<Documents> {
+        let by_prefix = || self.readers.iter().filter(|_| !self.public.is_given);
+        let around = by_prefix()
+            .filter(|(prefix, _)| lies_beneath(path, prefix))
+            .max_by_key(|(prefix, _)| prefix.trim_start_matches('/').len());
+        let is_tree = path.is_empty() || path.ends_with(['/', '.']);
+        let mut chosen: Vec<_> =
+            by_prefix().filter(|(prefix, _)| is_tree && lies_beneath(prefix, path)).chain(around).cloned().collect();
+        if around.is_none() && (chosen.is_empty() || self.public.exists()) {
+            chosen.insert(0, (String::new(), vec![self.public.clone()]));
+        }
+        let mut encryptors = Vec::new();
+        for (prefix, supplies) in chosen {
+            let keyrings = supplies.iter().map(|supply| self.keyrings.read(supply)).collect::<Result<Vec<_>>>()?;
+            encryptors.push((prefix, Encryptor::new(&Keyring::joined(&keyrings)?)?));
+        }
+        let signer = self.unlocked_signer(signing)?;
+        for (prefix, encryptor) in encryptors {
+            let encryptor = if let Some(signer) = &signer { encryptor.signed_by(signer)? } else { encryptor };
+            documents = documents.encryptor_for(&prefix, encryptor);
+        }
+        Ok(documents)
+    }
+
+    fn unlocked_signer(&self, signing: &SignFlags) -> Result<Option<Keyring>> {
+        match (self.signer(signing), &signing.sign_passphrase_file) {
+            (Some(signer), Some(file)) => self.keyrings.read(&signer)?.unlock(&read_text(file)?).map(Some),
+            (Some(signer), None) => self.keyrings.unlocked(&signer).map(Some),
+            (None, Some(_)) => Err(usage("--sign-passphrase-file has no key to unlock", "give --sign-with")),
+            (None, None) => Ok(None),
+        }
     }
 }
 

@@ -11,13 +11,11 @@ use keystrata::source::{
 };
 use keystrata::{Case, Config, ConfigBuilder, Level, Result, Value};
 
-use crate::input::{assignment, duration, file_error};
+use crate::input::{OWN_CREDENTIALS, assignment, duration, file_error};
 use crate::invocation::Invocation;
-use crate::keys::PASSPHRASE_VARIABLE;
 use crate::output::usage;
-use crate::store::PASSWORD_VARIABLE;
-
-const OWN_CREDENTIALS: [&str; 2] = [PASSPHRASE_VARIABLE, PASSWORD_VARIABLE];
+use crate::project::Context;
+use crate::quoting::format_name;
 
 #[derive(Args)]
 #[command(next_help_heading = "Layers")]
@@ -74,7 +72,7 @@ pub(crate) struct LayerFlags {
     #[arg(long, value_name = "OLD=NEW", value_parser = assignment, hide_short_help = true)]
     alias: Vec<(String, String)>,
     /// The format of the sources that have no known extension, or of all if each has one
-    #[arg(long, value_name = "FORMAT")]
+    #[arg(long, value_name = "FORMAT", value_parser = format_name)]
     format: Option<String>,
     /// Resolve ${other.key} and ${VARIABLE}
     #[arg(long)]
@@ -100,6 +98,9 @@ pub(crate) struct LayerFlags {
     /// Keep what was last accepted here, and start from it when the store is unreachable
     #[arg(long, value_name = "DIR")]
     cache_dir: Option<PathBuf>,
+    /// With --trusted-signers, reject a value that is older than one already accepted; --cache-dir remembers that
+    #[arg(long)]
+    reject_replays: bool,
     /// Start without a remote source that is missing or unreachable
     #[arg(long, conflicts_with = "wait")]
     optional: bool,
@@ -153,8 +154,15 @@ fn in_order<T>(mut items: Vec<(usize, T)>) -> Vec<T> {
 
 impl LayerFlags {
     pub(crate) fn builder(&self, invocation: &Invocation<'_>) -> Result<ConfigBuilder> {
-        if invocation.keys.trusted_signers.is_some() && self.secure_remote.is_empty() && self.secure_file.is_empty() {
+        let secure_remotes = self.secure_remote.len()
+            + self.projects_remotes(invocation).map_or(0, |context| context.secure_remote.len());
+        if invocation.keys.trusted.as_ref().is_some_and(|trusted| trusted.is_flag())
+            && secure_remotes + self.secure_file.len() == 0
+        {
             return Err(usage("--trusted-signers has nothing to check", "read the key with --secure-remote"));
+        }
+        if self.reject_replays && secure_remotes == 0 {
+            return Err(usage("--reject-replays has nothing to check", "read the key with --secure-remote"));
         }
         // The library lets a .env file be absent, but one that was typed is meant.
         for file in &self.env_file {
@@ -181,7 +189,7 @@ impl LayerFlags {
         if let Some(folder) = &self.cache_dir {
             builder = builder.cache_dir(folder);
         }
-        if let Some(file) = &self.schema {
+        if let Some(file) = invocation.schema(self.schema.as_ref()) {
             builder = builder.schema(Schema::from_file(file)?);
         }
         for source in sources {
@@ -213,8 +221,24 @@ impl LayerFlags {
         Some(if self.interpolate_urls { interpolation.allow_urls() } else { interpolation })
     }
 
+    /// The project's keys stand in unless a key or file is named.
+    fn projects_remotes<'a>(&self, invocation: &'a Invocation<'_>) -> Option<&'a Context> {
+        let keys = [&self.remote, &self.secure_remote, &self.search].map(Vec::len);
+        let files = [&self.file, &self.optional_file, &self.secure_file].map(Vec::len);
+        (keys == [0; 3] && files == [0; 3]).then_some(&invocation.context)
+    }
+
     fn remotes(&self, invocation: &Invocation<'_>) -> Result<Vec<Source>> {
-        if self.remote.is_empty() && self.secure_remote.is_empty() {
+        let (plain, secure): (Vec<_>, Vec<_>) = match self.projects_remotes(invocation) {
+            Some(Context { remote, secure_remote, .. }) => {
+                (remote.iter().enumerate().collect(), (remote.len()..).zip(secure_remote).collect())
+            }
+            None => (
+                positioned(invocation.matches, "remote", &self.remote).collect(),
+                positioned(invocation.matches, "secure_remote", &self.secure_remote).collect(),
+            ),
+        };
+        if plain.is_empty() && secure.is_empty() {
             return Ok(Vec::new());
         }
         let client = invocation.store.client()?;
@@ -230,10 +254,10 @@ impl LayerFlags {
             remote = if self.leaves_as_text { remote.leaves_as_text() } else { remote };
             if self.allow_plaintext { remote.allow_plaintext() } else { remote }
         };
-        let mut remotes: Vec<_> =
-            positioned(invocation.matches, "remote", &self.remote).map(|(at, path)| (at, remote(path))).collect();
-        for (at, path) in positioned(invocation.matches, "secure_remote", &self.secure_remote) {
-            remotes.push((at, remote(path).decryptor(invocation.keys.decryptor()?)));
+        let mut remotes: Vec<_> = plain.into_iter().map(|(at, path)| (at, remote(path))).collect();
+        for (at, path) in secure {
+            let remote = remote(path).decryptor(invocation.keys.decryptor()?);
+            remotes.push((at, if self.reject_replays { remote.reject_replays() } else { remote }));
         }
         let remotes = in_order(remotes);
         Ok(if self.first_that_answers {

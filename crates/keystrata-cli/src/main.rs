@@ -3,13 +3,21 @@
 
 mod arguments;
 mod commands;
+mod draft;
+mod editor;
 mod input;
 mod invocation;
+mod keyrings;
 mod keys;
 mod layers;
+mod notices;
 mod output;
+mod private;
+mod project;
+mod quoting;
 mod remedy;
 mod store;
+mod terminal;
 
 use std::process::ExitCode;
 
@@ -23,9 +31,12 @@ use crate::output::{Messages, Stop};
 const USUAL_LOG: &str = "off,keystrata=warn,keystrata::health=off";
 
 fn main() -> ExitCode {
-    let command = Cli::command();
+    let command = quoting::guard_paths(Cli::command());
     let given = arguments::with_crypt_spellings(&command, std::env::args_os());
-    let matches = command.get_matches_from(given);
+    if let Err(error) = quoting::refuse_keys_in(&given) {
+        return Stop::from(error).report();
+    }
+    let matches = command.try_get_matches_from(given).unwrap_or_else(|error| quoting::without_values(error).exit());
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let log = tracing_subscriber::fmt().with_writer(|| Messages);
     match EnvFilter::try_from_env("KEYSTRATA_LOG") {

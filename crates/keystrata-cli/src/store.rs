@@ -3,21 +3,21 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::Args;
+use clap::{ArgMatches, Args};
 use keystrata::store::{Auth, Store, StoreClient, Tls};
 use keystrata::types::ByteSize;
 use keystrata::{Limits, Result};
 
-use crate::input::{assignment, credential, duration};
-use crate::output::usage;
-
-pub(crate) const PASSWORD_VARIABLE: &str = "KEYSTRATA_PASSWORD";
+use crate::input::{PASSWORD_VARIABLE, assignment, credential, duration, is_given, variable};
+use crate::output::{note, usage};
+use crate::project::Context;
+use crate::quoting::backend_name;
 
 #[derive(Args)]
 #[command(next_help_heading = "Store")]
 pub(crate) struct StoreFlags {
     /// etcd, etcd2, consul, nats, firestore or dir
-    #[arg(long, global = true, value_name = "NAME", default_value = "etcd", env = "KEYSTRATA_BACKEND")]
+    #[arg(long, global = true, value_name = "NAME", default_value = "etcd", env = "KEYSTRATA_BACKEND", value_parser = backend_name)]
     pub(crate) backend: String,
     /// Addresses separated by `,` or `;`, a folder for dir, or a project for firestore [default: the vendor's variable, then its usual local address]
     #[arg(long, global = true, value_name = "URL", env = "KEYSTRATA_ENDPOINT", hide_env_values = true)]
@@ -62,7 +62,7 @@ pub(crate) struct StoreFlags {
     #[arg(long, global = true, hide_short_help = true)]
     insecure_skip_tls_verify: bool,
     /// The largest document or tree, after decompression [default: 32MiB]
-    #[arg(long, global = true, value_name = "SIZE", hide_short_help = true)]
+    #[arg(long, global = true, value_name = "SIZE", hide_short_help = true, value_parser = size)]
     max_bytes: Option<ByteSize>,
     /// The deepest nesting [default: 128]
     #[arg(long, global = true, value_name = "N", hide_short_help = true, value_parser = clap::value_parser!(u16).range(1..=512))]
@@ -70,9 +70,85 @@ pub(crate) struct StoreFlags {
     /// The most values in a document or tree [default: 1000000]
     #[arg(long, global = true, value_name = "N", hide_short_help = true)]
     max_values: Option<usize>,
+    /// The variable that names another store than the project file does.
+    #[arg(skip)]
+    overruled_by: Option<&'static str>,
+}
+
+fn size(text: &str) -> Result<ByteSize, &'static str> {
+    text.parse().map_err(|_| "expected a size such as 512, 10MB or 1.5GiB")
+}
+
+/// The vendor's variables that name a store of this kind.
+fn address_variables(backend: &str) -> &'static [&'static str] {
+    match backend {
+        "consul" => &["CONSUL_HTTP_ADDR"],
+        "nats" => &["NATS_URL", "NATS_CONTEXT"],
+        "firestore" => &["GOOGLE_CLOUD_PROJECT"],
+        "etcd" | "etcd2" | "etcd3" => &["ETCDCTL_ENDPOINTS"],
+        _ => &[],
+    }
 }
 
 impl StoreFlags {
+    /// Takes from `context` what no flag or variable has said.
+    pub(crate) fn fill_in(&mut self, context: &Context, matches: &ArgMatches) {
+        let backend = context.backend.clone().unwrap_or_else(|| "etcd".to_owned());
+        let is_typed = |id| matches.value_source(id) == Some(clap::parser::ValueSource::CommandLine);
+        if is_given(matches, "backend") && self.backend != backend {
+            // The rest of the context is about another kind of store.
+            self.overruled_by = (context.backend.is_some() && !is_typed("backend")).then_some("KEYSTRATA_BACKEND");
+            return;
+        }
+        self.backend = backend;
+        let vendors = address_variables(&self.backend).iter().copied();
+        let set = ["KEYSTRATA_ENDPOINT"].into_iter().chain(vendors).find_map(|name| Some((name, variable(name)?)));
+        match (set, &context.endpoint) {
+            _ if is_typed("endpoint") => {}
+            (Some((name, address)), Some(own)) => self.overruled_by = (address != *own).then_some(name),
+            (None, Some(own)) => self.endpoint = Some(own.clone()),
+            (_, None) => {}
+        }
+        let has_other_login = self.token_file.is_some() || self.creds.is_some() || self.nkey.is_some();
+        self.user = self.user.take().or(context.user.clone().filter(|_| !has_other_login));
+        self.bucket = self.bucket.take().or(context.bucket.clone());
+        self.tls_ca = self.tls_ca.take().or(context.tls_ca.clone());
+        self.tls_cert = self.tls_cert.take().or(context.tls_cert.clone());
+        self.tls_key = self.tls_key.take().or(context.tls_key.clone());
+        self.tls_server_name = self.tls_server_name.take().or(context.tls_server_name.clone());
+        self.parameters.splice(..0, context.params.clone());
+    }
+
+    /// What a project file can hold of these flags.
+    pub(crate) fn as_context(&self) -> Result<Context> {
+        // A mistyped kind of store is found now, and is not written down.
+        Store::new(&self.backend, self.endpoint.as_deref().unwrap_or("localhost")).client()?;
+        Ok(Context {
+            backend: Some(self.backend.clone()),
+            endpoint: self.endpoint.clone(),
+            bucket: self.bucket.clone(),
+            user: self.user.clone(),
+            tls_ca: self.tls_ca.clone(),
+            tls_cert: self.tls_cert.clone(),
+            tls_key: self.tls_key.clone(),
+            tls_server_name: self.tls_server_name.clone(),
+            params: self.parameters.iter().cloned().collect(),
+            ..Context::default()
+        })
+    }
+
+    pub(crate) fn flag_that_no_project_holds(&self) -> Option<&'static str> {
+        let flags = [
+            ("--password-file", self.password_file.is_some()),
+            ("--token-file", self.token_file.is_some()),
+            ("--creds", self.creds.is_some()),
+            ("--nkey", self.nkey.is_some()),
+            ("--insecure-skip-tls-verify", self.insecure_skip_tls_verify),
+            ("--timeout", self.timeout.is_some()),
+        ];
+        flags.into_iter().find_map(|(flag, is_given)| is_given.then_some(flag))
+    }
+
     pub(crate) fn limits(&self) -> Limits {
         let mut limits = Limits::default();
         limits.max_bytes = self.max_bytes.map_or(limits.max_bytes, |size| size.0.try_into().unwrap_or(usize::MAX));
@@ -82,6 +158,9 @@ impl StoreFlags {
     }
 
     pub(crate) fn client(&self) -> Result<StoreClient> {
+        if let Some(variable) = self.overruled_by {
+            note(format_args!("notice: {variable} names another store than the project file does, and is followed"));
+        }
         self.client_of(&self.backend, &[])
     }
 

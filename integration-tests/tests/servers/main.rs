@@ -11,6 +11,7 @@ mod limits;
 mod pgp;
 mod resilience;
 mod stores;
+mod team;
 mod traps;
 mod trust;
 

@@ -7,10 +7,10 @@ use keystrata::manage::{Documents, RotationOutcome};
 use keystrata::pgp::{Encryptor, Keyring, PgpDecryptor};
 use keystrata::source::Remote;
 use keystrata::{ErrorKind, Status};
-use keystrata_integration_tests::{Kind, Server, Workspace, becomes, builder, reaches, until};
+use keystrata_integration_tests::{Kind, Server, Workspace, admin, becomes, builder, reaches, until};
 use serde_json::json;
 
-crate::for_stores!([the_whole_life_of_a_secret] on etcd: Etcd, nats: Nats);
+crate::for_stores!([the_whole_life_of_a_secret, a_rollback_is_a_replay_unless_it_is_signed_anew] on etcd: Etcd, nats: Nats);
 
 async fn the_whole_life_of_a_secret(kind: Kind) {
     let server = Server::start(kind).await;
@@ -126,4 +126,52 @@ async fn ciphertext_is_copied_unchanged_from_consul_to_nats() {
     assert_eq!(to.client().get("app/b").await.unwrap().value, from.client().get("app/b").await.unwrap().value);
     here.point_at(&to);
     assert_eq!(here.keystrata("get app/db/a.yaml --trusted-signers .pubring.gpg").ok(), "a: 1\n");
+}
+
+async fn a_rollback_is_a_replay_unless_it_is_signed_anew(kind: Kind) {
+    let server = Server::start(kind).await;
+    let here = Workspace::on(&server);
+    here.keygen("leaver");
+    here.shell("cat .pubring.gpg leaver.pub > old.pub").ok();
+    here.store("a.yaml --sign-with .secring.gpg --keyring old.pub", "n: 1");
+    here.store("a.yaml --sign-with .secring.gpg", "n: 2");
+    let first = here.keystrata("history a.yaml -o json").json()[1]["revision"].clone();
+    let layers = "--secure-remote a.yaml --trusted-signers .pubring.gpg --reject-replays --cache-dir cache --reveal";
+    let watch = here.start(&format!("keystrata watch {layers}"));
+    watch.says("2").await;
+    here.keystrata("rollback a.yaml --same-readers").fails(1, "readers added");
+    here.keystrata("rollback a.yaml").fails(0, "readers added");
+    watch.says("is a replay").await;
+    here.keystrata(&format!("show {layers}")).fails(1, "`keystrata rollback` with `--sign-with`");
+    here.keystrata(&format!("rollback a.yaml --to {first} --sign-with .secring.gpg")).fails(0, "readers removed");
+    watch.says("2 -> 1").await;
+    // A rotation keeps the signature, and so its date.
+    assert!(!here.keystrata("rotate a.yaml --keyring old.pub").stderr.contains("--restore"));
+    assert_eq!(here.keystrata(&format!("show n {layers}")).ok(), "1\n");
+}
+
+#[tokio::test]
+async fn a_writer_who_may_not_read_etcd_can_still_write() {
+    let server = crate::access::guarded_etcd(&[], "secret").await;
+    admin::etcdctl(&server, "--user root:root role grant-permission app --prefix write drop/");
+    let mut here = Workspace::on(&server);
+    here.set("KEYSTRATA_PASSWORD", "secret");
+    here.keystrata("set drop/a --user app --value 1").fails(0, "may change");
+    here.keystrata("set drop/a --user app --value 2 --same-readers").fails(1, "nothing was written");
+    assert_eq!(here.shell("KEYSTRATA_PASSWORD=root keystrata get drop/a --user root").ok(), "1\n");
+}
+
+#[tokio::test]
+async fn consul_and_a_nats_bucket_of_one_value_get_a_backup() {
+    for kind in [Kind::Consul, Kind::Nats] {
+        let server = Server::start(kind).await;
+        if kind == Kind::Nats {
+            admin::create_bucket(&server, async_nats::jetstream::kv::Config { history: 1, ..Default::default() }).await;
+        }
+        let here = Workspace::on(&server);
+        here.keygen("wrong");
+        here.store("app/a", "x");
+        here.keystrata("rotate app/ --keyring wrong.pub --backup-dir kept").fails(0, "--restore kept/");
+        assert_eq!(here.shell("keystrata rotate --restore kept/*; keystrata get app/a").ok(), "restored app/a\nx\n");
+    }
 }

@@ -6,7 +6,10 @@ use serde_json::{Value as Json, json};
 
 use crate::input::{assignment, file_error};
 use crate::invocation::Invocation;
+use crate::keys::Access;
 use crate::output::{Outcome, Report, note, usage};
+use crate::quoting::backend_name;
+use crate::terminal::Stdin;
 
 #[derive(Args)]
 pub(crate) struct Copy {
@@ -15,7 +18,7 @@ pub(crate) struct Copy {
     /// Where to put it [default: the same path]
     to: Option<String>,
     /// The kind of store to copy to [default: the same]
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = backend_name)]
     to_backend: Option<String>,
     /// The store to copy to; its credentials come from the URL or the vendor's variables
     #[arg(long, value_name = "URL")]
@@ -61,12 +64,16 @@ impl Copy {
         }
         let job = CopyJob::new(&source, &self.from, &target, to);
         let job = if self.overwrite { job.overwrite() } else { job };
-        let keys = if self.dry_run { job.dry_run() } else { job }.run().await?;
+        let documents =
+            invocation.documents_in(target.clone(), Access::Move, (!self.dry_run).then_some(Stdin::Free))?;
+        let keys = documents.copy(if self.dry_run { job.dry_run() } else { job }).await?;
 
         let row = |key: &Copied| json!({ "from": key.from, "to": key.to, "outcome": key.outcome.to_string() });
         let json = json!({ "dry_run": self.dry_run, "keys": keys.iter().map(row).collect::<Json>() });
-        self.report
-            .print(json, keys.iter().map(|key| format!("{:11} {} -> {}", key.outcome.to_string(), key.from, key.to)))?;
+        self.report.print(
+            invocation.notices.added_to(json),
+            keys.iter().map(|key| format!("{:11} {} -> {}", key.outcome.to_string(), key.from, key.to)),
+        )?;
         if self.dry_run {
             note("this was a dry run, so nothing was written");
         }

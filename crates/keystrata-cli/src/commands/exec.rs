@@ -9,12 +9,10 @@ use clap::Args;
 use keystrata::{Credential, Error, ErrorKind, Exports};
 
 use super::merged;
-use crate::input::duration;
+use crate::input::{OWN_CREDENTIALS, duration};
 use crate::invocation::Invocation;
-use crate::keys::PASSPHRASE_VARIABLE;
 use crate::layers::LayerFlags;
 use crate::output::{Outcome, Stop, report_error};
-use crate::store::PASSWORD_VARIABLE;
 
 pub(super) type Variables = BTreeMap<String, Credential>;
 
@@ -51,10 +49,7 @@ impl Exec {
         let checked = exports.clone();
         let builder = self.sources.builder(invocation)?.validate(move |snapshot, report| {
             if let Err(error) = checked.variables(snapshot.root()) {
-                report.add(
-                    error.key().unwrap_or_default(),
-                    format!("{}; {}", error.message(), error.remedy().unwrap_or_default()),
-                );
+                report.add_error(&error);
             }
         });
         let config = merged::load(builder).await?;
@@ -85,7 +80,10 @@ impl Exec {
 
     pub(super) fn command(&self, variables: &Variables) -> Command {
         let mut command = Command::new(&self.program[0]);
-        command.args(&self.program[1..]).env_remove(PASSPHRASE_VARIABLE).env_remove(PASSWORD_VARIABLE);
+        command.args(&self.program[1..]);
+        for name in OWN_CREDENTIALS {
+            command.env_remove(name);
+        }
         command.envs(variables.iter().map(|(name, value)| (name, value.expose())));
         command
     }

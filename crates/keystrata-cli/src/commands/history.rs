@@ -7,6 +7,7 @@ use keystrata::store::RolledBack;
 use serde_json::json;
 
 use crate::invocation::Invocation;
+use crate::keys::{Access, SignFlags};
 use crate::output::{Outcome, Report};
 
 #[derive(Args)]
@@ -48,15 +49,19 @@ pub(crate) struct Rollback {
     #[arg(long, value_name = "REVISION", alias = "revision")]
     to: Option<u64>,
     #[command(flatten)]
+    signing: SignFlags,
+    #[command(flatten)]
     report: Report,
 }
 
 impl Rollback {
     pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+        let signs = invocation.keys.signer(&self.signing).is_some();
+        let access = if signs { Access::ReadAndWrite(&self.key, &self.signing) } else { Access::Move };
         let RolledBack { restored, revision, .. } =
-            invocation.store.client()?.rollback(&self.key, self.to.map(Revision)).await?;
+            invocation.documents(access)?.rollback(&self.key, self.to.map(Revision)).await?;
         self.report.print(
-            json!({ "key": self.key, "restored": restored.0, "revision": revision.0 }),
+            invocation.notices.added_to(json!({ "key": self.key, "restored": restored.0, "revision": revision.0 })),
             [format!("{} has the value of revision {restored} again, as revision {revision}", self.key)],
         )
     }

@@ -1,8 +1,5 @@
 //! `keygen`.
 
-use std::io::Write;
-use std::path::Path;
-
 use clap::Args;
 use keystrata::pgp::{KeyAlgorithm, generate_keys};
 use keystrata::{Credential, Error, ErrorKind, Result};
@@ -10,8 +7,9 @@ use serde_json::json;
 
 use crate::input::file_error;
 use crate::invocation::Invocation;
-use crate::keys::prompt;
 use crate::output::{Outcome, Report, usage};
+use crate::private::create;
+use crate::terminal;
 
 #[derive(Args)]
 pub(crate) struct Keygen {
@@ -30,7 +28,13 @@ pub(crate) struct Keygen {
 
 impl Keygen {
     pub(crate) fn run(self, invocation: &Invocation<'_>) -> Outcome {
-        let (public, secret) = (&invocation.keys.keyring, &invocation.keys.secret_keyring);
+        let Some((public, secret)) = invocation.keys.public.file().zip(invocation.keys.secret.file()) else {
+            return Err(usage(
+                "a variable holds a keyring, so there is no path to write to",
+                "give --keyring and --secret-keyring",
+            )
+            .into());
+        };
         if public == secret {
             return Err(usage(
                 "both keyrings have the same path",
@@ -43,7 +47,11 @@ impl Keygen {
                 .in_source(taken.display());
             return Err(error.with_remedy("give other paths with --keyring and --secret-keyring").into());
         }
-        let passphrase = if self.ask_passphrase { Some(ask_twice()?) } else { invocation.keys.given_passphrase()? };
+        let passphrase = if self.ask_passphrase {
+            Some(ask_twice()?)
+        } else {
+            invocation.keys.keyrings.given_passphrases()?.into_iter().next()
+        };
         let keys = generate_keys(
             &self.user_id,
             if self.rsa { KeyAlgorithm::Rsa } else { KeyAlgorithm::Curve25519 },
@@ -64,23 +72,9 @@ impl Keygen {
 }
 
 fn ask_twice() -> Result<Credential> {
-    let first = prompt("New passphrase: ")?;
-    if first.expose().is_empty() || first != prompt("Once more: ")? {
+    let first = terminal::passphrase("New passphrase: ")?;
+    if first.expose().is_empty() || first != terminal::passphrase("Once more: ")? {
         return Err(Error::new(ErrorKind::Keyring, "the passphrases are empty or differ").with_remedy("try again"));
     }
     Ok(first)
-}
-
-/// Creates a file that must not exist, with its mode from the first moment.
-#[cfg_attr(not(unix), allow(unused_variables))]
-pub(super) fn create(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
-    let mut options = std::fs::OpenOptions::new();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode);
-    let written = options
-        .write(true)
-        .create_new(true)
-        .open(path)
-        .and_then(|mut file| file.write_all(bytes).and_then(|()| file.sync_all()));
-    written.map_err(|error| file_error(path, &error))
 }

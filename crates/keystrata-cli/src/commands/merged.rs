@@ -10,6 +10,7 @@ use serde_json::{Value as Json, json};
 use crate::invocation::Invocation;
 use crate::layers::LayerFlags;
 use crate::output::{Outcome, Report, Reveal, Style, note, print_bytes, print_line, with_values};
+use crate::quoting::format_name;
 use crate::remedy::for_the_command;
 
 fn health_line(source: &SourceHealth) -> String {
@@ -55,7 +56,7 @@ pub(crate) struct Show {
     /// Only what lies at this path
     path: Option<String>,
     /// json, yaml, toml, dotenv or any other format [default: yaml, and a single value bare]
-    #[arg(long, short, value_name = "FORMAT")]
+    #[arg(long, short, value_name = "FORMAT", value_parser = format_name)]
     output: Option<String>,
     /// Print each layer with the origin of each value, in place of the merged result
     #[arg(long, conflicts_with_all = ["path", "output", "reveal"])]

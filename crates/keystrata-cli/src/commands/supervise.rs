@@ -38,9 +38,7 @@ impl Reaction {
         if name == "RESTART" {
             Ok(Self::Restart)
         } else {
-            signal.map_err(|_| {
-                usage(format!("`{text}` is no action for --on-change"), "give `restart`, or a signal such as `HUP`")
-            })
+            signal.map_err(|_| usage("that is no action for --on-change", "give `restart`, or a signal such as `HUP`"))
         }
     }
 }

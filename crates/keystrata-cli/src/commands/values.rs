@@ -1,96 +1,14 @@
-//! `set`, `get`, `list`, `delete` and `inspect`: crypt's commands, on stored values.
-
-use std::path::PathBuf;
+//! `get`, `list` and `inspect`: reading stored values.
 
 use clap::Args;
 use keystrata::manage::{Documents, Inspection, Stored};
-use keystrata::pgp::{KeyName, Keyring};
-use keystrata::provider::{Condition, Revision};
-use keystrata::schema::Schema;
 use keystrata::{Error, ErrorKind, Result};
 use serde_json::{Value as Json, json};
 
-use crate::input::{read, read_text};
 use crate::invocation::Invocation;
-use crate::keys::{Access, SignFlags};
+use crate::keys::Access;
+use crate::notices::key_json;
 use crate::output::{Outcome, Report, Stop, Style, note, print_bytes, print_line, report_error};
-
-/// What is checked before a document is stored.
-#[derive(Args)]
-pub(crate) struct CheckFlags {
-    /// The document's format, if its key does not name one
-    #[arg(long, value_name = "FORMAT")]
-    format: Option<String>,
-    /// Refuse a document that does not satisfy this JSON Schema
-    #[arg(long, value_name = "FILE")]
-    schema: Option<PathBuf>,
-    /// Store it although it does not parse; let `edit` and `--path` drop a signature, and `--path` replace a parent
-    #[arg(long)]
-    force: bool,
-}
-
-impl CheckFlags {
-    pub(super) fn apply(&self, mut documents: Documents) -> Result<Documents> {
-        if let Some(format) = &self.format {
-            documents = documents.format(format);
-        }
-        if let Some(file) = &self.schema {
-            documents = documents.schema(Schema::from_file(file)?);
-        }
-        Ok(if self.force { documents.force() } else { documents })
-    }
-}
-
-#[derive(Args)]
-pub(crate) struct Set {
-    /// The key to store under
-    key: String,
-    /// The file to store, or `-` for stdin
-    #[arg(required_unless_present = "value")]
-    file: Option<PathBuf>,
-    /// The text to store, in place of a file; other users can see arguments, so not for secrets
-    #[arg(long, value_name = "TEXT", conflicts_with = "file", allow_hyphen_values = true)]
-    value: Option<String>,
-    /// Set only this path in the stored document, to the text as JSON or else as a string
-    #[arg(long, value_name = "PATH")]
-    path: Option<String>,
-    /// Only if the key is at this revision
-    #[arg(long, value_name = "N", conflicts_with = "create")]
-    if_revision: Option<u64>,
-    /// Only if the key does not exist
-    #[arg(long)]
-    create: bool,
-    #[command(flatten)]
-    signing: SignFlags,
-    #[command(flatten)]
-    checks: CheckFlags,
-    #[command(flatten)]
-    report: Report,
-}
-
-impl Set {
-    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
-        let access =
-            if self.path.is_some() { Access::ReadAndWrite(&self.signing) } else { Access::Write(&self.signing) };
-        let documents = self.checks.apply(invocation.documents(access)?)?;
-        let condition = self
-            .if_revision
-            .map(|revision| Condition::Revision(Revision(revision)))
-            .or(self.create.then_some(Condition::Absent));
-        let (condition, value) = (condition.unwrap_or(Condition::Always), self.value.unwrap_or_default());
-        let revision = match (&self.path, &self.file) {
-            (Some(path), Some(file)) => {
-                documents.set_path(&self.key, path, read_text(file)?.expose(), condition).await?
-            }
-            (Some(path), None) => documents.set_path(&self.key, path, &value, condition).await?,
-            (None, Some(file)) => {
-                documents.write(&self.key, &read(file, &invocation.store.limits())?, condition).await?
-            }
-            (None, None) => documents.write(&self.key, value.as_bytes(), condition).await?,
-        };
-        self.report.print(json!({ "key": self.key, "revision": revision.0 }), [])
-    }
-}
 
 #[derive(Args)]
 pub(crate) struct Get {
@@ -172,31 +90,6 @@ impl List {
 }
 
 #[derive(Args)]
-pub(crate) struct Delete {
-    /// The key to remove
-    key: String,
-    /// Only if the key is at this revision
-    #[arg(long, value_name = "N")]
-    if_revision: Option<u64>,
-    #[command(flatten)]
-    report: Report,
-}
-
-impl Delete {
-    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
-        let client = invocation.store.client()?;
-        match client.get(&self.key).await {
-            // A value that cannot be read, being too large or malformed, can still be removed.
-            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Unreachable) => {
-                return Err(error.into());
-            }
-            _ => client.delete(&self.key, self.if_revision.map(Revision)).await?,
-        }
-        self.report.print(json!({ "key": self.key, "deleted": true }), [])
-    }
-}
-
-#[derive(Args)]
 pub(crate) struct Inspect {
     /// The key to inspect
     key: String,
@@ -207,15 +100,15 @@ pub(crate) struct Inspect {
 impl Inspect {
     pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let keys = &invocation.keys;
-        let can_decrypt = keys.trusted_signers.is_some() || keys.secret_keyring.exists();
+        let can_decrypt = keys.trusted.as_ref().is_some_and(|trusted| trusted.is_given) || keys.secret.exists();
         let documents = if can_decrypt {
             invocation.documents(Access::Read)?
         } else {
             Documents::plain(invocation.store.client()?)
         };
-        let names = keys.keyring.exists().then(|| Keyring::from_file(&keys.keyring)).transpose()?;
+        let names = keys.at_hand(Access::Read);
         let Inspection { revision, size, recipients, signers, trust, .. } =
-            documents.inspect(&self.key, names.as_slice()).await?;
+            documents.inspect(&self.key, &names).await?;
 
         let mut lines =
             vec![format!("key: {}", self.key), format!("revision: {revision}"), format!("size: {size} bytes")];
@@ -243,13 +136,12 @@ impl Inspect {
             trust.as_ref().map_or_else(|error| format!("trusted: no, {}", error.message()), |_| "trusted: yes".into())
         }));
 
-        let name = |key: &KeyName| json!({ "id": key.id, "user": key.user });
         let json = json!({
             "key": self.key,
             "revision": revision.0,
             "size": size,
             "encrypted": recipients.is_some(),
-            "recipients": recipients.iter().flatten().map(name).collect::<Json>(),
+            "recipients": recipients.iter().flatten().map(key_json).collect::<Json>(),
             "signers": signers.map(|signers| signers.iter().map(|signer| json!({ "id": signer.key.id, "user": signer.key.user, "path": signer.path })).collect::<Json>()),
             "trusted": trust.map(|trust| trust.is_ok()),
         });

@@ -1,23 +1,15 @@
 //! `edit`, `diff`, and `set` for scripts.
 
-use keystrata_integration_tests::{Kind, Output, Server, Workspace, fixture};
+use keystrata_integration_tests::{Kind, Server, Workspace, fixture};
 use serde_json::json;
+
+use crate::drafts::{edit, leftovers};
 
 async fn with_document(flags: &str) -> (Server, Workspace) {
     let server = Server::start(Kind::Dir).await;
     let here = Workspace::on(&server);
     here.store(&format!("app.yaml {flags}"), "# note\nport: 1\npass: canary\n");
     (server, here)
-}
-
-/// Edits with a script, which is given the file as `$1`.
-fn edit(here: &Workspace, script: &str, flags: &str) -> Output {
-    here.write("editor", script);
-    here.shell(&format!("EDITOR='sh -e editor' keystrata edit app.yaml {flags}"))
-}
-
-fn leftovers(here: &Workspace) -> String {
-    here.shell("ls -d keystrata-* 2>/dev/null || true").ok()
 }
 
 #[tokio::test]
@@ -63,11 +55,11 @@ async fn a_refused_edit_is_kept_encrypted_and_can_be_resumed() {
 async fn resuming_loses_neither_a_newer_write_nor_the_users_own_file() {
     let (_server, here) = with_document("--plaintext").await;
     edit(&here, "echo 'mine: [' >> \"$1\"", "--plaintext").fails(1, "--resume");
-    let newer = here.keystrata("set app.yaml --plaintext --path port --value 9 --output json").json();
+    here.keystrata("set app.yaml --plaintext --path port --value 9").ok();
     let (repair, resume) = ("sed -i 's/\\[/1/' \"$1\"", format!("--plaintext --resume {}", leftovers(&here).trim()));
-    let consent = format!("--if-revision {}", newer["revision"]);
-    edit(&here, repair, &resume).fails(1, &consent);
-    edit(&here, repair, &format!("{resume} {consent}")).ok();
+    edit(&here, repair, &format!("{resume} --if-revision 1")).fails(1, "it has changed");
+    edit(&here, repair, &resume).ok();
+    assert_eq!(here.keystrata("get app.yaml --plaintext --raw").ok(), "# note\nport: 9\npass: canary\nmine: 1\n");
 
     here.write("own.yaml", "own: 1\n");
     edit(&here, "true", "--plaintext --resume own.yaml").ok();
@@ -145,4 +137,84 @@ async fn a_draft_that_a_release_has_kept_is_resumed() {
     edit(&here, repair, &resume).ok();
     assert_eq!(here.keystrata("get --raw app.yaml").ok(), "db:\n  password: fixture\ndrafted: 1\n");
     assert_eq!(leftovers(&here), "");
+}
+
+#[tokio::test]
+async fn what_a_slip_leaves_in_a_pipe_or_file_is_refused() {
+    let (server, here) = with_document("").await;
+    let before = server.client().list("").await.unwrap();
+    for format in ["yaml", "json", "toml", "dotenv", "xml", "properties"] {
+        here.shell(&format!("keystrata show --secure-remote app.yaml -o {format} > shown")).ok();
+        here.keystrata(&format!("set app --format {format} shown")).fails(1, "--force");
+    }
+    for line in [
+        "keystrata show --secure-remote app.yaml | keystrata set app.yaml -",
+        "keystrata show --secure-remote app.yaml | keystrata set --plaintext bare -",
+        "keystrata show pass --secure-remote app.yaml | keystrata set app.yaml --path pass -",
+        "keystrata show pass --secure-remote app.yaml | keystrata set leaf -",
+    ] {
+        here.shell(line).fails(1, "in place of a secret");
+    }
+    for line in [
+        "true | keystrata set app.yaml --path pass -",
+        "echo | keystrata set leaf -",
+        "keystrata set app.yaml --path pass <(false)",
+    ] {
+        here.shell(line).fails(1, "--value ''");
+    }
+    assert_eq!(server.client().list("").await.unwrap(), before);
+    here.keystrata("set app.yaml --path pass --value ''").ok();
+    here.keystrata("set app.yaml --path hint --value '<secret>' --force").ok();
+    here.keystrata("set app.yaml --path port --value 2").ok();
+    here.store("markup", "<a>\n<secret>\nx</secret></a>");
+}
+
+#[tokio::test]
+async fn a_path_keeps_what_was_typed() {
+    let (_server, here) = with_document("").await;
+    let pem = "-----BEGIN KEY-----\nAAAA\n  BB==\n-----END KEY-----\n";
+    for (key, start) in
+        [("a.yaml", "z: 1\n"), ("a.toml", "z = 1\n"), ("a.json", "{}"), ("a.env", "Z=1\n"), ("a.properties", "z=1\n")]
+    {
+        here.store(key, start);
+        let read = |path: &str| {
+            here.keystrata(&format!("show {path} --secure-remote {key} --reveal -o json")).ok().trim().to_owned()
+        };
+        for (input, stored) in [(pem, pem), ("line\r\n", "line"), ("two\n\n", "two\n\n")] {
+            here.store(&format!("{key} --path text"), input);
+            assert_eq!(read("text"), json!(stored).to_string(), "{key}");
+        }
+        for number in ["0.50", "0.5", "1.10", "1e3", "-0.0", "100"] {
+            here.keystrata(&format!("set {key} --path r --value {number}")).ok();
+            assert_eq!(read("r").trim_matches('"'), number, "{key}");
+        }
+        for text in ["1234", "true", "null", "[1]", "\"q\""] {
+            here.keystrata(&format!("set {key} --path pin --string --value '{text}'")).ok();
+            assert_eq!(read("pin"), json!(text).to_string(), "{key}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_path_is_deleted_and_a_map_is_not_replaced_in_silence() {
+    let (_server, mut here) = with_document("").await;
+    here.set("KEYSTRATA_LOG", "off");
+    for (key, text) in [
+        ("a.yaml", "# note\nkeep: 1\ndb:\n  host: h\nl: [a, b]\n"),
+        ("a.toml", "# note\nkeep = 1\nl = ['a', 'b']\n[db]\nhost = 'h'\n"),
+        ("a.json", r#"{"keep": 1, "db": {"host": "h"}, "l": ["a", "b"]}"#),
+    ] {
+        here.store(key, text);
+        let shown = || here.keystrata(&format!("show --secure-remote {key} --reveal -o json")).json();
+        here.keystrata(&format!("delete {key} --path db.hots")).fails(1, "no such path");
+        here.keystrata(&format!("delete {key} --path ''")).fails(1, "no such path");
+        here.shell(&format!("keystrata delete {key} --path DB.host; keystrata delete {key} --path l.0")).ok();
+        assert_eq!(shown(), json!({ "keep": 1, "db": {}, "l": ["b"] }), "{key}");
+        assert_eq!(here.keystrata(&format!("get {key}")).ok().contains("# note"), key != "a.json");
+
+        here.store(key, text);
+        let replaced = here.keystrata(&format!("set {key} --path db --value x -o json"));
+        assert!(replaced.stderr.contains("is a map") && replaced.json()["notices"][0]["path"] == "db");
+    }
+    here.keystrata("delete absent.yaml --path a").fails(1, "no such key");
 }

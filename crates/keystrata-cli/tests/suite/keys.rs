@@ -2,11 +2,12 @@
 
 use std::io::Write;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use keystrata::ErrorKind;
 use keystrata::pgp::PgpDecryptor;
-use keystrata_integration_tests::{Kind, Server, Workspace, builder, memory, refused, remote};
+use keystrata_integration_tests::{Kind, Server, Workspace, builder, fixture, memory, refused, remote};
+use serde_json::json;
+
+use crate::prompts::locked_pair;
 
 #[tokio::test]
 async fn gnupg_uses_our_keys_and_we_use_its() {
@@ -54,13 +55,6 @@ async fn unusable_keys_and_forms_are_refused_with_a_remedy() {
     here.keystrata("get elg --secret-keyring elg.sec").fails(1, "ElGamal");
     here.keystrata("get unprotected").fails(1, "no integrity protection");
     here.keystrata("get elg --secret-keyring .pubring.gpg").fails(1, "only public keys");
-
-    // GnuPG 2.2 cannot write its OCB packet, so a real message is given that packet's tag.
-    let mut message = STANDARD.decode(here.encrypt("x")).unwrap();
-    let data = 2 + usize::from(message[1]);
-    message[data] = 0xc0 | 20;
-    server.put("ocb", STANDARD.encode(message)).await;
-    here.keystrata("get ocb").fails(1, "setpref");
 }
 
 #[tokio::test]
@@ -85,4 +79,120 @@ async fn keygen_locks_guards_and_never_overwrites() {
     here.write("a.json", here.encrypt("{\"a\": 2}"));
     let prompted = "(until grep -qs Passphrase typescript; do sleep 0.05; done; echo open) | script -qefc 'keystrata show a --reveal --secure-file a.json' typescript";
     assert!(here.shell(prompted).ok().ends_with("2\r\n"));
+}
+
+#[tokio::test]
+async fn what_cannot_be_used_is_named_for_what_it_is() {
+    let server = Server::start(Kind::Dir).await;
+    let here = Workspace::on(&server);
+    let script = "fingerprint() { gpg --with-colons -k $1 | grep -m1 ^fpr | cut -d: -f10; }
+        gpg --quick-gen-key pool brainpoolP256r1 sign never; gpg --quick-add-key $(fingerprint pool) brainpoolP256r1 encr
+        gpg --export pool > pool.pub; gpg --export-secret-keys pool > pool.sec; echo x | gpg -e -r pool | keystrata set --plaintext pool -
+        gpg --quick-gen-key stub future-default default never; gpg --export-secret-subkeys stub > stub.sec
+        gpg --import .pubring.gpg; echo x | gpg -s -u pool -e -r test | keystrata set --plaintext by-pool -
+        echo a: 1 | PASS=p gpg -c > symmetric.yaml.gpg";
+    here.with_gpg(script);
+    let ed448 = format!("set k --value x --keyring {}", fixture("../peers/ed448.pub").display());
+    for (arguments, cause) in [
+        ("set k --value x --keyring pool.pub", "Brainpool"),
+        ("set k --value x --sign-with pool.sec", "Brainpool"),
+        ("get pool --secret-keyring pool.sec", "Brainpool"),
+        ("get by-pool --trusted-signers pool.pub", "Brainpool"),
+        (&ed448, "Ed448"),
+        ("set k --value x --keyring gpg/pubring.kbx", "keybox"),
+        ("set k --value x --sign-with stub.sec", "placeholder"),
+        ("show --secure-file symmetric.yaml.gpg", "`gpg -c`"),
+    ] {
+        here.keystrata(arguments).fails(1, cause);
+    }
+}
+
+#[tokio::test]
+async fn every_part_of_a_keyring_is_used_or_named() {
+    let server = Server::start(Kind::Dir).await;
+    let here = Workspace::on(&server);
+    ["a", "b"].iter().for_each(|name| here.keygen(name));
+    here.with_gpg("gpg --dearmor < a.pub > a.bin; gpg --dearmor < b.pub > b.bin");
+    let users = |script: &str| {
+        let listed = here.shell(&format!("({script}) > mixed; keystrata keys list mixed -o json")).json();
+        listed.as_array().unwrap().iter().map(|holder| holder["user"].as_str().unwrap()).collect::<String>()
+    };
+    for script in [
+        "cat a.pub; echo; cat b.bin",
+        "cat a.bin b.pub",
+        "cat a.bin; echo; echo '# Łódź'; cat b.bin",
+        "printf '\\xef\\xbb\\xbf'; sed 's/$/\\r/' a.pub; printf '# caf\\xe9\\n'; cat b.pub",
+        "printf %s \"$(cat a.pub)\"; cat b.pub a.bin",
+    ] {
+        assert_eq!(users(script), "ab", "{script}");
+    }
+    here.shell("(cat a.pub; tail -n +2 b.pub) > mixed; keystrata keys list mixed").fails(0, "is left out");
+    here.shell("(cat a.pub; head -c 100 b.bin) > mixed; keystrata keys list mixed").fails(1, "not an OpenPGP keyring");
+}
+
+#[tokio::test]
+async fn a_keyring_comes_through_a_pipe_or_a_variable() {
+    let server = Server::start(Kind::Dir).await;
+    let here = Workspace::on(&server);
+    here.shell("mv .pubring.gpg p; mv .secring.gpg s; keystrata set a.yaml --value 'a: 1' --keyring <(cat p) --sign-with <(cat s)").ok();
+    let variables = "KEYSTRATA_KEYRING=$(cat p) KEYSTRATA_SECRET_KEYRING=$(cat s) KEYSTRATA_SIGN_WITH=$(cat s) KEYSTRATA_TRUSTED_SIGNERS=$(cat p)";
+    here.shell(&format!("{variables} keystrata set a.yaml --path a --value 2")).ok();
+    let environment =
+        here.shell(&format!("{variables} keystrata exec --secure-remote a.yaml --env-prefix KEYSTRATA -- env")).ok();
+    assert!(environment.contains("A=2\n") && !environment.contains("PRIVATE"), "{environment}");
+    assert_eq!(here.shell("cat s | keystrata get a.yaml --secret-keyring -").ok(), "a: 2\n");
+
+    let piped = "--secret-keyring <(cat s) --trusted-signers <(cat p)";
+    let watch = here.start(&format!("keystrata watch --secure-remote a.yaml --secure-remote a.yaml --reveal {piped}"));
+    watch.says("a: 2").await;
+    here.store("a.yaml --keyring p --sign-with s", "a: 3");
+    watch.says("-> 3").await;
+
+    here.shell("mkfifo fifo").ok();
+    let _writer = here.start("cp s fifo");
+    let store = memory(&[]);
+    store.set("a.yaml", server.client().get("a.yaml").await.unwrap().value);
+    let config = builder().add_source(remote(&store, "a.yaml").keyring(here.path("fifo"))).load().await.unwrap();
+    assert_eq!((config.reload().await, config.get("a")), (Ok(()), Ok(3)));
+}
+
+#[tokio::test]
+async fn keys_with_different_passphrases_both_unlock() {
+    let server = Server::start(Kind::Dir).await;
+    let here = Workspace::on(&server);
+    locked_pair(&here);
+    for passphrases in ["<(echo pass one) --passphrase-file <(echo pass two)", "<(printf 'pass two\\npass one\\n')"] {
+        let flags = format!("--secret-keyring both.sec --passphrase-file {passphrases}");
+        assert_eq!(here.keystrata(&format!("list v/ {flags}")).ok(), "v/one: one\nv/two: two\n");
+        assert_eq!(here.keystrata(&format!("show two --secure-remote v/ --reveal {flags}")).ok(), "two\n");
+    }
+}
+
+#[tokio::test]
+async fn a_signer_is_revoked_or_removed() {
+    let server = Server::start(Kind::Dir).await;
+    let here = Workspace::on(&server);
+    for name in ["stolen", "left", "kept"] {
+        here.keygen(name);
+        here.store(&format!("{name}.yaml --sign-with {name}.sec"), "a: 1");
+    }
+    here.with_gpg("(echo '# signers'; cat stolen.pub; gpg --dearmor < left.pub; cat kept.pub) > signers");
+    let watch = here.start("keystrata watch --secure-remote stolen.yaml --trusted-signers signers");
+    watch.says("generation 1").await;
+    here.keystrata("keys revoke nobody --trusted-signers signers").fails(1, "(kept)");
+    let revoke = |flags: &str| {
+        here.keystrata(&format!("keys revoke {flags} --trusted-signers signers -o json")).json()["outcome"].clone()
+    };
+    assert_eq!([revoke("stolen --secret-keyring stolen.sec"), revoke("left")], [json!("revoked"), json!("removed")]);
+    watch.says("revoked key").await;
+
+    assert!(here.read("signers").starts_with("# signers\n") && here.read("signers").ends_with(&here.read("kept.pub")));
+    assert!(!here.read("signers").contains("PRIVATE"));
+    here.shell("cat stolen.pub >> signers; keystrata get stolen.yaml --trusted-signers signers")
+        .fails(1, "revoked key");
+    here.keystrata("get left.yaml --trusted-signers signers").fails(1, "not in signers");
+    here.keystrata("get kept.yaml --trusted-signers signers").ok();
+    assert!(here.keystrata("keys list signers").ok().contains("(stolen): revoked"));
+    assert!(here.keystrata("keys list").ok().contains("(test): valid, secret key unlocked"));
+    assert!(here.with_gpg("gpg --import signers; gpg --with-colons -k stolen").contains("pub:r:"));
 }

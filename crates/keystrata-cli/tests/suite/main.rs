@@ -2,8 +2,13 @@
 
 #![allow(clippy::unwrap_used, reason = "tests")]
 
+mod canaries;
 mod contract;
+mod drafts;
 mod edits;
 mod exec;
 mod keys;
+mod project;
+mod prompts;
+mod protection;
 mod signatures;

@@ -1,0 +1,156 @@
+//! `keys list` and `keys revoke`.
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+use keystrata::pgp::{Holder, Keyring, SecretPart, Standing, remove_key, revoke_key};
+use keystrata::{Error, ErrorKind, Limits, Result};
+use keystrata_io::files::AtomicWrite;
+use serde_json::{Value as Json, json};
+
+use crate::input::read;
+use crate::invocation::Invocation;
+use crate::keyrings::Supply;
+use crate::keys::Keys;
+use crate::output::{Outcome, Report, note, usage};
+use crate::terminal::{Stdin, confirm};
+
+#[derive(Subcommand)]
+pub(crate) enum KeysCommand {
+    /// List each holder in keyrings
+    #[command(after_help = "Example:\n  keystrata keys list team.pub")]
+    List(List),
+    /// End the trust in a key: revoke it with its own secret key, or without that, take it out of the keyring
+    #[command(
+        after_help = "Example:\n  keystrata keys revoke ops --trusted-signers signers.pub --secret-keyring ops.sec"
+    )]
+    Revoke(Revoke),
+}
+
+impl KeysCommand {
+    pub(crate) fn run(self, invocation: &Invocation<'_>) -> Outcome {
+        match self {
+            Self::List(command) => command.run(&invocation.keys),
+            Self::Revoke(command) => command.run(&invocation.keys),
+        }
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct List {
+    /// The keyrings [default: those that flags name, or else all that are in use]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    report: Report,
+}
+
+impl List {
+    fn run(self, keys: &Keys) -> Outcome {
+        let (mut rows, mut lines, mut seen) = (Vec::new(), Vec::new(), Vec::new());
+        for supply in self.supplies(keys) {
+            if seen.contains(&supply.name()) {
+                continue;
+            }
+            lines.push(supply.name());
+            for Holder { name, fingerprint, subkeys, standing, secret, .. } in keys.keyrings.read(&supply)?.describe() {
+                let own = if secret == SecretPart::Absent { String::new() } else { format!(", secret key {secret}") };
+                lines.extend([format!("  {name}: {standing}{own}"), format!("    fingerprint {fingerprint}")]);
+                lines.extend(subkeys.iter().map(|subkey| format!("    subkey {subkey}")));
+                rows.push(json!({
+                    "keyring": supply.name(),
+                    "id": name.id,
+                    "user": name.user,
+                    "fingerprint": fingerprint,
+                    "subkeys": subkeys,
+                    "status": standing.to_string(),
+                    "secret": secret.to_string(),
+                }));
+            }
+            seen.push(supply.name());
+        }
+        self.report.print(Json::Array(rows), lines)
+    }
+
+    fn supplies(&self, keys: &Keys) -> Vec<Supply> {
+        let in_use = || {
+            let readers = keys.readers.iter().flat_map(|(_, supplies)| supplies);
+            [&keys.public, &keys.secret].into_iter().chain(&keys.trusted).chain(readers).cloned()
+        };
+        let choices = [
+            self.files.iter().map(|file| Supply::usual("FILES", file)).collect::<Vec<_>>(),
+            in_use().filter(|supply| supply.is_given).collect(),
+            in_use().filter(Supply::exists).collect(),
+        ];
+        choices.into_iter().find(|supplies| !supplies.is_empty()).unwrap_or_else(|| vec![keys.public.clone()])
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Revoke {
+    /// The holder: a user ID, an e-mail address, a key ID or a fingerprint
+    key: String,
+    #[command(flatten)]
+    report: Report,
+}
+
+impl Revoke {
+    fn run(self, keys: &Keys) -> Outcome {
+        let target =
+            keys.trusted.as_ref().filter(|trusted| trusted.is_given || !keys.public.is_given).unwrap_or(&keys.public);
+        let holder = self.holder_in(&keys.keyrings.read(target)?).map_err(|error| error.in_source(target.name()))?;
+        let file = target
+            .lasting_file()
+            .ok_or_else(|| usage("a pipe or variable cannot be changed", "name the keyring's file"))?;
+        let has_secret = (keys.secret.is_given || keys.secret.exists())
+            && keys
+                .keyrings
+                .read(&keys.secret)?
+                .describe()
+                .iter()
+                .any(|own| own.fingerprint == holder.fingerprint && own.secret != SecretPart::Absent);
+        let before = read(&file, &Limits::default())?;
+        let (outcome, after) = match holder.standing {
+            Standing::Revoked => ("revoked", before.clone()),
+            _ if has_secret => ("revoked", revoke_key(&before, &holder, &keys.keyrings.unlocked(&keys.secret)?)?),
+            _ => ("removed", remove_key(&before, &holder)?),
+        };
+        if after != before {
+            let why = if has_secret { "" } else { ", since only its own secret key could revoke it" };
+            note(format_args!(
+                "notice: {} will be {outcome}{why}; whoever trusts this keyring will reject all that it has signed",
+                holder.name
+            ));
+            if keys.asks {
+                confirm(Stdin::Free)?;
+            }
+            AtomicWrite::default().write(&file, &after)?;
+            note(
+                "give every service this keyring; if the key could read values too, take it out of their keyring and run `keystrata rotate`",
+            );
+        }
+        let json =
+            json!({ "keyring": target.name(), "id": holder.name.id, "user": holder.name.user, "outcome": outcome });
+        self.report.print(json, [format!("{outcome} {} in {}", holder.name, target.name())])
+    }
+
+    fn holder_in(&self, keyring: &Keyring) -> Result<Holder> {
+        let digits = self.key.trim_start_matches("0x").replace(' ', "").to_uppercase();
+        let is_meant = |holder: &Holder| {
+            let user = holder.name.user.as_deref().unwrap_or_default();
+            let (name, address) = user.trim_end_matches('>').split_once(" <").unwrap_or((user, user));
+            [user, name, address].iter().any(|known| !known.is_empty() && known.eq_ignore_ascii_case(&self.key))
+                || [&holder.name.id, &holder.fingerprint]
+                    .into_iter()
+                    .chain(&holder.subkeys)
+                    .any(|known| *known == digits)
+        };
+        let mut meant: Vec<Holder> = keyring.describe().into_iter().filter(is_meant).collect();
+        let (kind, message) = match meant.len() {
+            1 => return Ok(meant.remove(0)),
+            0 => (ErrorKind::NotFound, "it has no such holder"),
+            _ => (ErrorKind::Ambiguous, "it has several holders of that name"),
+        };
+        let known: Vec<String> = keyring.holders().iter().map(ToString::to_string).collect();
+        Err(Error::new(kind, message).with_remedy(format!("give the ID of one of {}", known.join(", "))))
+    }
+}

@@ -1,0 +1,200 @@
+//! `set` and `delete`.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use keystrata::format::Formats;
+use keystrata::manage::Documents;
+use keystrata::provider::{Condition, Revision};
+use keystrata::schema::Schema;
+use keystrata::store::StoreClient;
+use keystrata::{Credential, Error, ErrorKind, Result};
+use serde_json::json;
+
+use crate::input::{read, read_value};
+use crate::invocation::Invocation;
+use crate::keys::{Access, Keys, SignFlags};
+use crate::output::{Outcome, Report, note};
+use crate::quoting::format_name;
+use crate::terminal::{Stdin, is_attended};
+
+/// What is checked before a document is stored.
+#[derive(Args)]
+pub(crate) struct CheckFlags {
+    /// The document's format, if its key does not name one
+    #[arg(long, value_name = "FORMAT", value_parser = format_name)]
+    format: Option<String>,
+    /// Refuse a document that does not satisfy this JSON Schema
+    #[arg(long, value_name = "FILE")]
+    schema: Option<PathBuf>,
+    /// Store it although it does not parse, is empty or holds `<secret>`; let `edit` and `--path` drop a signature, and `--path` replace a parent
+    #[arg(long)]
+    force: bool,
+}
+
+impl CheckFlags {
+    pub(super) fn apply(&self, mut documents: Documents, key: &str, invocation: &Invocation<'_>) -> Result<Documents> {
+        if let Some(format) = &self.format {
+            documents = documents.format(format);
+        }
+        // The project's schema is for documents, and not for the leaves of a tree.
+        let is_document =
+            self.schema.is_some() || self.format.is_some() || Formats::default().implied_by(key).is_some();
+        if let Some(file) = invocation.schema(self.schema.as_ref()).filter(|_| is_document) {
+            documents = documents.schema(Schema::from_file(file)?);
+        }
+        Ok(if self.force { documents.force() } else { documents })
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Set {
+    /// The key to store under
+    key: String,
+    /// The file to store, or `-` for stdin
+    #[arg(required_unless_present = "value")]
+    file: Option<PathBuf>,
+    /// The text to store, in place of a file; other users can see arguments, so not for secrets
+    #[arg(long, value_name = "TEXT", conflicts_with = "file", allow_hyphen_values = true)]
+    value: Option<String>,
+    /// Set only this path in the stored document, to the text as JSON or else as a string
+    #[arg(long, value_name = "PATH")]
+    path: Option<String>,
+    /// With --path, take the text as a string even if it is JSON, as `1234` and `true` are
+    #[arg(long, requires = "path")]
+    string: bool,
+    /// Only if the key is at this revision
+    #[arg(long, value_name = "N", conflicts_with = "create")]
+    if_revision: Option<u64>,
+    /// Only if the key does not exist
+    #[arg(long)]
+    create: bool,
+    #[command(flatten)]
+    signing: SignFlags,
+    #[command(flatten)]
+    checks: CheckFlags,
+    #[command(flatten)]
+    report: Report,
+}
+
+impl Set {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+        let (key, client) = (&self.key, invocation.store.client()?);
+        let stdin = if self.file.as_deref().is_some_and(|file| file == "-" || file == "/dev/stdin") {
+            Stdin::Taken
+        } else {
+            Stdin::Free
+        };
+        let access = if self.path.is_some() {
+            Access::ReadAndWrite(key, &self.signing)
+        } else {
+            self.unlock_to_see_a_signature(&invocation.keys, &client, stdin).await?;
+            Access::Write(key, &self.signing)
+        };
+        let documents = self.checks.apply(invocation.documents_in(client, access, Some(stdin))?, key, invocation)?;
+        let condition = if self.create { Condition::Absent } else { condition(self.if_revision) };
+        let value = self.value.as_deref().unwrap_or_default();
+        let revision = match (&self.path, &self.file) {
+            (Some(path), file) => {
+                let text = file.as_deref().map_or(Ok(Credential::from(value)), read_value)?;
+                if let Some(file) = file.as_deref().filter(|_| text.expose().is_empty()) {
+                    self.refuse_empty(file)?;
+                }
+                if self.string {
+                    documents.set_value(key, path, &text.expose().into(), condition).await?
+                } else {
+                    documents.set_path(key, path, text.expose(), condition).await?
+                }
+            }
+            (None, Some(file)) => {
+                let document = read(file, &invocation.store.limits())?;
+                let is_piped = file == "-" || !(file.is_file() || file == "/dev/null");
+                if is_piped && matches!(&document[..], b"" | b"\n" | b"\r\n") {
+                    self.refuse_empty(file)?;
+                }
+                documents.write(key, &document, condition).await?
+            }
+            (None, None) => documents.write(key, value.as_bytes(), condition).await?,
+        };
+        self.report.print(invocation.notices.added_to(json!({ "key": key, "revision": revision.0 })), [])
+    }
+
+    /// Nothing at all is what a command that failed leaves in its pipe.
+    fn refuse_empty(&self, file: &Path) -> Result<()> {
+        let source = if file == "-" { Path::new("stdin") } else { file };
+        let error = Error::new(ErrorKind::Parse, "it is empty").in_source(source.display()).at_key(&self.key);
+        if self.checks.force {
+            Ok(())
+        } else {
+            Err(error.with_remedy("nothing was stored; to store empty text on purpose, give `--value ''`"))
+        }
+    }
+
+    /// A signature is inside the encryption, and a whole `set` has no other use for the secret keyring.
+    async fn unlock_to_see_a_signature(&self, keys: &Keys, client: &StoreClient, stdin: Stdin) -> Result<()> {
+        let is_hidden = !(keys.plaintext || self.create)
+            && keys.signer(&self.signing).is_none()
+            && keys.keyrings.read(&keys.secret).is_ok_and(|keyring| keyring.is_locked())
+            && keys.keyrings.given_passphrases().is_ok_and(|given| given.is_empty())
+            && client
+                .find(&self.key)
+                .await
+                .is_ok_and(|old| old.is_some_and(|old| keystrata::pgp::readers(&old.value).is_some()));
+        if is_hidden {
+            note(format_args!(
+                "notice: {} may be signed, which cannot be seen while {} is locked",
+                self.key,
+                keys.secret.name()
+            ));
+            if keys.asks && is_attended(stdin) {
+                note("Unlock it to see, or give no passphrase to go on without.");
+                keys.keyrings.unlocked(&keys.secret).map(drop)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn condition(if_revision: Option<u64>) -> Condition {
+    if_revision.map_or(Condition::Always, |revision| Condition::Revision(Revision(revision)))
+}
+
+#[derive(Args)]
+pub(crate) struct Delete {
+    /// The key to remove
+    key: String,
+    /// Remove only this path from the stored document
+    #[arg(long, value_name = "PATH")]
+    path: Option<String>,
+    /// Only if the key is at this revision
+    #[arg(long, value_name = "N")]
+    if_revision: Option<u64>,
+    #[command(flatten)]
+    signing: SignFlags,
+    #[command(flatten)]
+    checks: CheckFlags,
+    #[command(flatten)]
+    report: Report,
+}
+
+impl Delete {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+        let key = &self.key;
+        if let Some(path) = &self.path {
+            let documents =
+                self.checks.apply(invocation.documents(Access::ReadAndWrite(key, &self.signing))?, key, invocation)?;
+            let revision = documents.delete_path(key, path, condition(self.if_revision)).await?;
+            let json = json!({ "key": key, "path": path, "deleted": true, "revision": revision.0 });
+            return self.report.print(invocation.notices.added_to(json), []);
+        }
+        let client = invocation.store.client()?;
+        match client.get(key).await {
+            // A value that cannot be read, being too large or malformed, can still be removed.
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Unreachable) => {
+                return Err(error.into());
+            }
+            _ => client.delete(key, self.if_revision.map(Revision)).await?,
+        }
+        self.report.print(json!({ "key": key, "deleted": true }), [])
+    }
+}

@@ -1,0 +1,230 @@
+//! The plain text that is being edited, and the draft that is kept of it if it is not stored.
+//!
+//! A draft is the text in the stored form, encrypted to the author's own keys. Its name has the
+//! revision that it was made from. A hidden file beside it has that revision's text, in the same form.
+
+use std::fs::File;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use keystrata::decrypt::Plaintext;
+use keystrata::pgp::{Encryptor, Keyring};
+use keystrata::provider::Revision;
+use keystrata::{Error, ErrorKind, Limits, Result};
+use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
+
+use crate::input::{file_error, read};
+use crate::output::{note, report_error};
+use crate::private::{create, is_ours, state_folder};
+
+/// A draft's name goes on with the revision that it was made from, or 0 for no value.
+const DRAFT_PREFIX: &str = "keystrata-draft-";
+const FOLDER_PREFIX: &str = "keystrata-edit-";
+const LABEL: &str = ".keystrata-label";
+const BASE: &str = ".keystrata-base";
+
+/// Text that is too large to store is still kept.
+fn generous() -> Limits {
+    Limits::default().with_max_bytes(1 << 30)
+}
+
+/// What an edit starts from.
+#[derive(Clone)]
+pub(crate) struct Base {
+    pub(crate) revision: Revision,
+    pub(crate) text: Plaintext,
+}
+
+pub(crate) struct Draft {
+    file: PathBuf,
+    pub(crate) text: Plaintext,
+    /// `None` for a file that is the user's own, and no draft.
+    pub(crate) revision: Option<Revision>,
+    pub(crate) base: Option<Plaintext>,
+}
+
+fn base_of(draft: &Path) -> PathBuf {
+    draft.with_file_name(format!(".{}.base", draft.file_name().unwrap_or_default().display()))
+}
+
+impl Draft {
+    /// Who signed it does not matter, since its text is shown before anything is stored.
+    pub(crate) fn read(file: &Path, secret: Option<&Keyring>) -> Result<Self> {
+        let open = |file: &Path| {
+            let stored = read(file, &generous())?;
+            let Some(secret) = secret else { return Ok(stored) };
+            secret.decrypt(&stored, &generous()).map(|opened| opened.into_document()).map_err(|error| {
+                match error.kind() {
+                    ErrorKind::EncryptionMismatch => error.in_source(file.display()).with_remedy(
+                        "give a draft, with --plaintext if it was made so; `keystrata set` stores a plain file",
+                    ),
+                    _ => error.in_source(file.display()),
+                }
+            })
+        };
+        let digits = file.file_name().and_then(|name| name.to_str()?.strip_prefix(DRAFT_PREFIX)?.split_once('-'));
+        let revision = digits.and_then(|(digits, _)| digits.parse().ok()).map(Revision);
+        let base = Some(base_of(file)).filter(|base| revision.is_some() && base.exists());
+        Ok(Self { file: file.to_owned(), text: open(file)?, revision, base: base.as_deref().map(open).transpose()? })
+    }
+
+    pub(crate) fn file(&self) -> &Path {
+        &self.file
+    }
+
+    pub(crate) fn remove(&self) -> Result<()> {
+        let files = [self.revision.map(|_| self.file.clone()), self.base.as_ref().map(|_| base_of(&self.file))];
+        files.iter().flatten().try_for_each(|file| std::fs::remove_file(file).map_err(|error| file_error(file, &error)))
+    }
+}
+
+/// All that it takes to make a draft of a folder, for whoever finds it.
+#[derive(Serialize, Deserialize)]
+struct Label {
+    key: String,
+    revision: u64,
+    file: String,
+    /// The author's public keys, unless the value is plain text.
+    author: Option<String>,
+}
+
+/// A private folder with the text in it, so that an editor's swap files go when it does.
+pub(crate) struct Workbench {
+    folder: TempDir,
+    pub(crate) file: PathBuf,
+    /// Tells other edits that this one is alive.
+    _lock: File,
+}
+
+/// In memory where there is such a place.
+fn places() -> impl Iterator<Item = PathBuf> {
+    let given = ["TMPDIR", "XDG_RUNTIME_DIR"].into_iter().filter_map(std::env::var_os).map(PathBuf::from);
+    given.chain(["/dev/shm".into(), std::env::temp_dir()])
+}
+
+impl Workbench {
+    pub(crate) fn new(key: &str, base: &Base, text: &[u8], secret: Option<&Keyring>) -> Result<Self> {
+        let author =
+            secret.map(Keyring::own_public_keys).transpose()?.map(|keys| String::from_utf8_lossy(&keys).into_owned());
+        let name = key
+            .rsplit(['/', '\\'])
+            .next()
+            .filter(|name| !name.trim_matches('.').is_empty() && !name.starts_with(".keystrata-"));
+        let label =
+            Label { key: key.to_owned(), revision: base.revision.0, file: name.unwrap_or("value").to_owned(), author };
+        // Found out now, while nothing has been typed.
+        label.encryptor()?;
+
+        let mut builder = tempfile::Builder::new();
+        #[cfg(unix)]
+        builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
+        builder.prefix(FOLDER_PREFIX);
+        let folder = places().find_map(|place| builder.tempdir_in(place).ok()).map_or_else(|| builder.tempdir(), Ok);
+        let folder = folder.map_err(|error| file_error(&std::env::temp_dir(), &error))?;
+        let lock = File::open(folder.path())
+            .and_then(|lock| lock.lock().map(|()| lock))
+            .map_err(|error| file_error(folder.path(), &error))?;
+        let (file, json) = (folder.path().join(&label.file), serde_json::json!(label).to_string());
+        create(&folder.path().join(LABEL), json.as_bytes(), 0o600)?;
+        create(&folder.path().join(BASE), &base.text, 0o600)?;
+        create(&file, text, 0o600)?;
+        Ok(Self { folder, file, _lock: lock })
+    }
+
+    pub(crate) fn text(&self) -> Result<Plaintext> {
+        read(&self.file, &generous())
+    }
+
+    /// If no draft can be written, the folder stays, and the next edit tries again.
+    pub(crate) fn keep_as_draft(self) -> Result<()> {
+        keep_draft_of(self.folder.path()).map_err(|error| {
+            let kept = self.file.display().to_string();
+            drop(self.folder.keep());
+            error.with_remedy(format!("your edit is left, not encrypted, in {kept}"))
+        })
+    }
+}
+
+impl Label {
+    fn encryptor(&self) -> Result<Option<Encryptor>> {
+        let own = |keys: &String| Encryptor::for_oneself(&Keyring::from_bytes("the secret keyring", keys.as_bytes())?);
+        self.author.as_ref().map(own).transpose()
+    }
+}
+
+fn keep_draft_of(folder: &Path) -> Result<()> {
+    let label = read(&folder.join(LABEL), &generous())?;
+    // Without these the edit had not begun, or the editor has taken the file away.
+    let Ok(label) = serde_json::from_slice::<Label>(&label) else { return Ok(()) };
+    if !folder.join(&label.file).exists() {
+        return Ok(());
+    }
+    let (text, base) = (read(&folder.join(&label.file), &generous())?, read(&folder.join(BASE), &generous())?);
+    if text == base {
+        return Ok(());
+    }
+    let encryptor = label.encryptor()?;
+    let seal =
+        |text: &[u8]| encryptor.as_ref().map_or(Ok(text.to_vec()), |encryptor| encryptor.encrypt(&label.key, text));
+    let (text, base) = (seal(&text)?, seal(&base)?);
+    let write_in = |place: &Path| -> std::io::Result<PathBuf> {
+        std::fs::create_dir_all(place)?;
+        let mut draft =
+            tempfile::Builder::new().prefix(&format!("{DRAFT_PREFIX}{}-", label.revision)).tempfile_in(place)?;
+        draft.write_all(&text)?;
+        draft.as_file().sync_all()?;
+        create(&base_of(draft.path()), &base, 0o600).map_err(std::io::Error::other)?;
+        Ok(draft.keep()?.1)
+    };
+    let draft = write_in(&std::env::temp_dir()).or_else(|error| {
+        state_folder().into_iter().chain([".".into()]).find_map(|place| write_in(&place).ok()).ok_or(error)
+    });
+    let draft = draft.map_err(|error| {
+        Error::from_cause(ErrorKind::Io, &error).with_message(format!("no draft can be kept: {error}"))
+    })?;
+    tell_where(&draft, &label.key, encryptor.is_some());
+    Ok(())
+}
+
+pub(crate) fn tell_where(draft: &Path, key: &str, is_encrypted: bool) {
+    let (how, flag) = if is_encrypted { ("encrypted to your own keys", "") } else { ("as plain text", " --plaintext") };
+    note(format_args!(
+        "your edit is kept in {0}, {how}; go on with `keystrata edit {key}{flag} --resume {0}`",
+        draft.display()
+    ));
+}
+
+/// Clears the plain text of edits that were killed, and keeps a draft of what had been typed.
+pub(crate) fn clear_abandoned() {
+    let entries = places().flat_map(std::fs::read_dir).flatten().flatten();
+    let is_workbench = |entry: &std::fs::DirEntry| {
+        entry.file_name().to_string_lossy().starts_with(FOLDER_PREFIX)
+            && entry.metadata().is_ok_and(|found| found.is_dir() && is_ours(&found))
+    };
+    for folder in entries.filter(is_workbench).map(|entry| entry.path()) {
+        // An empty one may be about to be locked.
+        let has_files = std::fs::read_dir(&folder).is_ok_and(|mut files| files.next().is_some());
+        let Some(_lock) = File::open(&folder).ok().filter(|lock| has_files && lock.try_lock().is_ok()) else {
+            continue;
+        };
+        let has_label = folder.join(LABEL).exists();
+        if !has_label && is_open_in_a_program(&folder) {
+            continue;
+        }
+        note(format_args!("an edit that was killed left plain text in {}, which is now cleared", folder.display()));
+        let kept = if has_label { keep_draft_of(&folder) } else { Ok(()) };
+        if let Err(error) =
+            kept.and_then(|()| std::fs::remove_dir_all(&folder).map_err(|error| file_error(&folder, &error)))
+        {
+            report_error(&error.with_remedy(format!("{} is left as it is; remove it yourself", folder.display())));
+        }
+    }
+}
+
+/// An earlier release takes no lock, but its editor is given the folder's name.
+fn is_open_in_a_program(folder: &Path) -> bool {
+    let programs = std::fs::read_dir("/proc").into_iter().flatten().flatten();
+    let mut arguments = programs.filter_map(|program| std::fs::read(program.path().join("cmdline")).ok());
+    arguments.any(|arguments| String::from_utf8_lossy(&arguments).contains(&*folder.to_string_lossy()))
+}

@@ -1,0 +1,152 @@
+//! Where a keyring comes from, and unlocking it.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use keystrata::pgp::{Keyring, SecretPart};
+use keystrata::{Credential, Result};
+use keystrata_io::lock;
+
+use crate::input::{PASSPHRASE_VARIABLE, credential, read_text, variable};
+use crate::quoting::quotable;
+use crate::terminal;
+
+/// One keyring that the command may need.
+#[derive(Clone)]
+pub(crate) struct Supply {
+    /// The flag or variable, for messages.
+    label: &'static str,
+    content: Content,
+    /// A flag or variable names it, and not the project file or a default.
+    pub(crate) is_given: bool,
+}
+
+#[derive(Clone)]
+enum Content {
+    File(PathBuf),
+    Text(Credential),
+}
+
+impl Supply {
+    /// From the flag, or else the variable, or else `usual`. A variable holds a path or an armored keyring.
+    pub(crate) fn choose(
+        flag: (&'static str, Option<&PathBuf>),
+        name: &'static str,
+        usual: Option<&PathBuf>,
+    ) -> Option<Self> {
+        let given = |label, content| Self { label, content, is_given: true };
+        let from_variable = |text: String| {
+            if text.contains("-----BEGIN") { Content::Text(text.into()) } else { Content::File(text.into()) }
+        };
+        let from_flag = flag.1.map(|file| given(flag.0, Content::File(file.clone())));
+        from_flag
+            .or_else(|| Some(given(name, from_variable(variable(name)?))))
+            .or_else(|| Some(Self::usual(flag.0, usual?)))
+    }
+
+    pub(crate) fn usual(label: &'static str, file: &Path) -> Self {
+        Self { label, content: Content::File(file.to_owned()), is_given: false }
+    }
+
+    pub(crate) fn is_flag(&self) -> bool {
+        self.is_given && self.label.starts_with("--")
+    }
+
+    pub(crate) fn file(&self) -> Option<&Path> {
+        if let Content::File(file) = &self.content { Some(file) } else { None }
+    }
+
+    /// Its file, unless that can be read only once.
+    pub(crate) fn lasting_file(&self) -> Option<PathBuf> {
+        let is_lasting = |file: &&Path| *file != "-" && file.metadata().map_or(true, |found| found.is_file());
+        self.file().filter(is_lasting).map(|file| quotable(file, self.label))
+    }
+
+    pub(crate) fn exists(&self) -> bool {
+        self.file().is_none_or(|file| file == "-" || file.exists())
+    }
+
+    pub(crate) fn name(&self) -> String {
+        self.file().map_or(self.label.to_owned(), |file| quotable(file, self.label).display().to_string())
+    }
+}
+
+/// Reads each keyring and passphrase once, since any of them may be a pipe.
+#[derive(Default)]
+pub(crate) struct Keyrings {
+    passphrase_files: Vec<PathBuf>,
+    read: Mutex<HashMap<PathBuf, Result<Keyring>>>,
+    given: Mutex<Option<Result<Vec<Credential>>>>,
+    typed: Mutex<Vec<Credential>>,
+}
+
+impl Keyrings {
+    pub(crate) fn new(passphrase_files: Vec<PathBuf>) -> Self {
+        Self { passphrase_files, ..Self::default() }
+    }
+
+    pub(crate) fn read(&self, supply: &Supply) -> Result<Keyring> {
+        let read = |file: &Path| {
+            Keyring::from_file(if file == "-" { "/dev/stdin".into() } else { quotable(file, supply.label) })
+        };
+        match &supply.content {
+            Content::File(file) => lock(&self.read).entry(file.clone()).or_insert_with(|| read(file)).clone(),
+            Content::Text(text) => Keyring::from_bytes(supply.label, text.expose().as_bytes()),
+        }
+    }
+
+    /// What the files or else the variable hold, and then each of their lines.
+    pub(crate) fn given_passphrases(&self) -> Result<Vec<Credential>> {
+        let read = || {
+            let mut whole = self.passphrase_files.iter().map(|file| read_text(file)).collect::<Result<Vec<_>>>()?;
+            if whole.is_empty() {
+                whole.extend(credential(None, PASSPHRASE_VARIABLE)?);
+            }
+            let several = whole.iter().map(Credential::expose).filter(|text| text.contains('\n'));
+            let lines: Vec<Credential> = several.flat_map(str::lines).map(Credential::from).collect();
+            Ok([whole, lines].concat())
+        };
+        lock(&self.given).get_or_insert_with(read).clone()
+    }
+
+    /// Those that were given, or else those that have been typed.
+    pub(crate) fn passphrases(&self) -> Result<Vec<Credential>> {
+        Ok([self.given_passphrases()?, lock(&self.typed).clone()].concat())
+    }
+
+    /// As far as it can be unlocked without asking.
+    pub(crate) fn unlocked_quietly(&self, supply: &Supply) -> Result<Keyring> {
+        let keyring = self.read(supply)?;
+        if !keyring.is_locked() {
+            return Ok(keyring);
+        }
+        Ok(keyring.unlock_with_any(&self.passphrases()?).unwrap_or(keyring))
+    }
+
+    /// If no passphrase was given, asks for one after another until it is open or the answer is empty.
+    pub(crate) fn unlocked(&self, supply: &Supply) -> Result<Keyring> {
+        let (keyring, given) = (self.read(supply)?, self.given_passphrases()?);
+        if !given.is_empty() {
+            return keyring.unlock_with_any(&given);
+        }
+        let mut keyring = self.unlocked_quietly(supply)?;
+        while let Some(locked) = keyring.describe().into_iter().find(|holder| holder.secret == SecretPart::Locked) {
+            let is_of_use = keyring.describe().iter().any(|holder| holder.secret == SecretPart::Unlocked);
+            let question = if is_of_use {
+                format!("Passphrase for {} in {} (or none, to go without): ", locked.name, supply.name())
+            } else {
+                format!("Passphrase for {}: ", supply.name())
+            };
+            match terminal::passphrase(&question) {
+                Ok(typed) if !typed.expose().is_empty() => {
+                    keyring = keyring.unlock(&typed)?;
+                    lock(&self.typed).push(typed);
+                }
+                Err(error) if !is_of_use => return Err(error.in_source(supply.name())),
+                _ => break,
+            }
+        }
+        Ok(keyring)
+    }
+}

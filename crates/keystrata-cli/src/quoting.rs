@@ -1,0 +1,115 @@
+//! Keeps a secret that is given in the wrong place out of the error that follows.
+//!
+//! An argument that may be one is replaced before anything can quote it. Nothing is searched for in
+//! the output, where blotting out a word would give it away.
+
+use std::any::TypeId;
+use std::ffi::OsString;
+use std::path::{Component, Path, PathBuf};
+
+use clap::builder::{PathBufValueParser, TypedValueParser};
+use clap::error::{ContextKind, ContextValue, ErrorKind as Mistake};
+use clap::{Arg, Command};
+use keystrata::format::Formats;
+use keystrata::{Error, ErrorKind, Result};
+
+const WITHHELD: &str = "…";
+const STAND_IN: &str = "<the value of ";
+/// The arguments whose files need not exist yet.
+const MAY_BE_NEW: [&str; 6] = ["keyring", "secret_keyring", "cache_dir", "backup_dir", "dir", "optional_file"];
+/// The flags that take any text.
+const TAKE_VALUES: [&str; 3] = ["--value", "--set", "--default"];
+
+/// Refuses the text of a key or certificate, as `"$(cat FILE)"` gives it, in place of a name.
+pub(crate) fn refuse_keys_in(arguments: &[OsString]) -> Result<()> {
+    let mut before = String::new();
+    for (position, argument) in arguments.iter().enumerate().take_while(|(_, argument)| *argument != "--") {
+        let text = argument.to_string_lossy();
+        let own_flag = text.split_once('=').map(|(name, _)| name).filter(|name| is_flag(name));
+        let flag = own_flag.unwrap_or(&before);
+        if ["-----BEGIN", "AGE-SECRET-KEY-"].iter().any(|start| text.contains(start)) && !TAKE_VALUES.contains(&flag) {
+            let place = if is_flag(flag) { format!("the value of {flag}") } else { format!("argument {position}") };
+            let error = Error::new(ErrorKind::Keyring, format!("{place} is a key's own text, where a name belongs"));
+            return Err(error.with_remedy(
+                "give its file, a pipe such as `<(command)`, or a variable such as KEYSTRATA_SECRET_KEYRING; other users can see arguments",
+            ));
+        }
+        before = text.into_owned();
+    }
+    Ok(())
+}
+
+fn is_flag(text: &str) -> bool {
+    text.strip_prefix("--")
+        .is_some_and(|name| name.len() < 32 && name.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'-'))
+}
+
+/// `command` with a stand-in for each file that is missing, and whose name may be no name at all.
+pub(crate) fn guard_paths(command: Command) -> Command {
+    let guard = |argument: Arg| {
+        if argument.get_value_parser().type_id() != TypeId::of::<PathBuf>()
+            || MAY_BE_NEW.contains(&argument.get_id().as_str())
+        {
+            return argument;
+        }
+        let flag =
+            argument.get_long().map_or_else(|| argument.get_id().as_str().to_uppercase(), |long| format!("--{long}"));
+        argument.value_parser(PathBufValueParser::new().map(move |path| quotable(&path, &flag)))
+    };
+    command.mut_args(guard).mut_subcommands(guard_paths)
+}
+
+/// `path`, or if it is missing and does not look like a file's name, a name that is missing as well.
+pub(crate) fn quotable(path: &Path, flag: &str) -> PathBuf {
+    let is_extension = |text: &str| {
+        text.len() <= 10
+            && text.starts_with(|first: char| first.is_ascii_lowercase())
+            && text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit())
+    };
+    let has_extension =
+        path.to_str().and_then(|text| text.rsplit_once('.')).is_some_and(|(_, last)| is_extension(last));
+    let top: PathBuf = path.components().take(1 + usize::from(path.has_root())).collect();
+    let is_in_folder = top.is_dir() && path.components().next_back() != top.components().next_back();
+    let is_one_line = path.to_str().is_some_and(|text| !text.contains(char::is_control));
+    let is_name = is_one_line
+        && (has_extension || is_in_folder || path.components().next() == Some(Component::Normal("~".as_ref())));
+    if is_name || path == "-" || path.symlink_metadata().is_ok() {
+        path.to_owned()
+    } else {
+        format!("{STAND_IN}{flag}>").into()
+    }
+}
+
+pub(crate) fn is_stand_in(path: &Path) -> bool {
+    path.to_string_lossy().starts_with(STAND_IN)
+}
+
+/// For the name of a format. The error for one that is not known lists those that are.
+pub(crate) fn format_name(text: &str) -> Result<String, String> {
+    Ok(if text == "text" || Formats::default().named(text).is_ok() { text } else { WITHHELD }.to_owned())
+}
+
+/// The same for a kind of store.
+pub(crate) fn backend_name(text: &str) -> Result<String, String> {
+    let is_known = ["consul", "dir", "etcd", "etcd2", "etcd3", "firestore", "nats"].contains(&text);
+    Ok(if is_known { text } else { WITHHELD }.to_owned())
+}
+
+/// Clap's error without what was typed, unless that is plainly a flag or a slip for a command.
+pub(crate) fn without_values(mut error: clap::Error) -> clap::Error {
+    let typed = match error.kind() {
+        Mistake::UnknownArgument => ContextKind::InvalidArg,
+        Mistake::InvalidSubcommand if error.get(ContextKind::SuggestedSubcommand).is_none() => {
+            ContextKind::InvalidSubcommand
+        }
+        Mistake::InvalidValue | Mistake::ValueValidation | Mistake::TooManyValues => ContextKind::InvalidValue,
+        _ => return error,
+    };
+    let is_harmless =
+        |text: &str| text.is_empty() || (typed == ContextKind::InvalidArg && (is_flag(text) || text.len() <= 2));
+    if !matches!(error.get(typed), Some(ContextValue::String(text)) if is_harmless(text)) {
+        error.insert(typed, ContextValue::String(WITHHELD.to_owned()));
+        error.remove(ContextKind::Suggested);
+    }
+    error
+}

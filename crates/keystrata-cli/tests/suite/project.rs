@@ -1,0 +1,115 @@
+//! `.keystrata.toml` and `init`.
+
+use keystrata_integration_tests::{Workspace, fixture};
+use serde_json::json;
+
+fn project(flags: &str) -> Workspace {
+    let here = Workspace::default();
+    ["ops", "billing"].iter().for_each(|name| here.keygen(name));
+    here.shell("mkdir store other deep").ok();
+    here.keystrata(&format!("init --backend dir --endpoint store --keyring ops.pub --secret-keyring ops.sec {flags}"))
+        .ok();
+    here
+}
+
+#[test]
+fn everyday_commands_need_no_flags_in_any_folder() {
+    let here = project("--trusted-signers ops.pub --sign-with ops.sec --secure-remote app.yaml --schema schema.json");
+    here.write("schema.json", r#"{"required": ["port"]}"#);
+    let script = "cd deep; echo 'port: 1' | keystrata set app.yaml -; keystrata set app.yaml --path port --value 2
+        EDITOR='sed -i s/2/3/' keystrata edit app.yaml; keystrata set leaf --value x; keystrata set open --plaintext --value y
+        keystrata get --raw app.yaml; keystrata exec -- printenv PORT; keystrata show port --set port=4";
+    assert_eq!(here.shell(script).ok(), "port: 3\n3\n4\n");
+    here.keystrata("set app.yaml --value 'a: 1'").fails(1, "`port`");
+    here.keystrata("set leaf --value x --sign-with billing.sec").fails(1, "in place of");
+    here.keystrata("set new --value x --sign-with billing.sec").ok();
+    here.keystrata("get new").fails(1, "who is not in");
+}
+
+#[test]
+fn the_guard_is_on_and_rotate_is_how_readers_change() {
+    let here = project("");
+    ["app/a", "app/billing/b", "app/billings"].iter().for_each(|key| here.store(key, "x"));
+    here.keystrata("set app/a --value y --keyring billing.pub").fails(1, "`keystrata rotate`");
+    here.write(
+        ".keystrata.toml",
+        here.read(".keystrata.toml") + "[readers]\n'/app/billing' = ['ops.pub', 'billing.pub']\n",
+    );
+    here.keystrata("set app/billing/b --value y").fails(1, "(billing)");
+    here.keystrata("rotate app/ --same-readers").fails(1, "nothing was written");
+    assert_eq!(here.keystrata("rotate app/").ok(), "current  app/a\nrotated  app/billing/b\ncurrent  app/billings\n");
+    assert_eq!(here.keystrata("set app/billing/b --value y").stderr, "");
+    assert_eq!(here.keystrata("list app/ --secret-keyring billing.sec").stdout, "app/billing/b: y\n");
+    here.keystrata("set app/billing/b --value z --keyring ops.pub --same-readers=false").fails(0, "readers removed");
+}
+
+#[test]
+fn flags_and_variables_beat_it() {
+    let here = project("");
+    here.keystrata("init --backend dir --endpoint other").fails(1, "--context");
+    here.keystrata(
+        "init --context staging --backend dir --endpoint other --keyring billing.pub --secret-keyring billing.sec",
+    )
+    .ok();
+    here.shell("keystrata set k --value default; keystrata set k --value staging --context staging").ok();
+    assert_eq!(here.shell("keystrata get k; KEYSTRATA_CONTEXT=staging keystrata get k").ok(), "default\nstaging\n");
+    assert_eq!(here.keystrata("get k --endpoint other --secret-keyring billing.sec").ok(), "staging\n");
+    here.shell("KEYSTRATA_ENDPOINT=other KEYSTRATA_SECRET_KEYRING=billing.sec keystrata get k")
+        .fails(0, "KEYSTRATA_ENDPOINT names another store");
+    here.keystrata("get k --context prod").fails(2, "default, staging");
+    here.keystrata("get k --no-project --backend dir --endpoint store").fails(1, ".secring.gpg");
+
+    here.keystrata("init --context served --backend consul --endpoint 127.0.0.1:1").ok();
+    here.shell("CONSUL_HTTP_ADDR=127.0.0.1:2 keystrata get k --plaintext --context served")
+        .fails(1, "consul http://127.0.0.1:2");
+}
+
+#[test]
+fn it_holds_no_secret_and_no_unknown_key() {
+    let here = Workspace::default();
+    assert!(
+        !here.keystrata("init --endpoint http://app:canary@127.0.0.1:1").fails(1, "holds no secret").contains("canary")
+    );
+    here.keystrata("init --backend ectd").fails(2, "no such provider");
+    assert!(!here.path(".keystrata.toml").exists());
+    for (text, words) in [
+        ("same_reader = true", "did you mean `same_readers`"),
+        ("[contexts.a]\npassword = 'canary'", "`password`"),
+        ("[contexts.a]\nsecret_keyring = '-----BEGIN PGP canary'", "holds no secret"),
+        ("context = canary", ".keystrata.toml:1"),
+    ] {
+        here.write(".keystrata.toml", text);
+        assert!(!here.keystrata("keys list").fails(1, words).contains("canary"), "{text}");
+    }
+}
+
+#[test]
+fn a_file_that_others_control_is_not_obeyed() {
+    let here = project("");
+    let is_obeyed = || {
+        let output = here.keystrata("keys list -o json");
+        assert_eq!(output.code != 0, output.stderr.contains("is not obeyed"), "{output:?}");
+        output.code == 0
+    };
+    assert!(is_obeyed());
+    here.shell("chmod o+w .keystrata.toml").ok();
+    assert!(!is_obeyed());
+    // Only root can give a file away, and anyone else can link to one of root's.
+    here.shell(
+        "chmod o-w .keystrata.toml; chown 12345 .keystrata.toml 2>/dev/null || ln -sf /etc/passwd .keystrata.toml",
+    )
+    .ok();
+    assert!(!is_obeyed());
+}
+
+#[test]
+fn a_project_file_in_its_first_form_is_read() {
+    let here = Workspace::default();
+    here.shell(&format!(
+        "cp -r {}/. .; cp {} .keystrata.toml",
+        fixture("").display(),
+        fixture("../v2/project.toml").display()
+    ))
+    .ok();
+    assert_eq!(here.keystrata("show --reveal -o json").json(), json!({ "db": { "password": "fixture" } }));
+}
