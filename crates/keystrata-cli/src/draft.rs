@@ -1,13 +1,14 @@
 //! The plain text that is being edited, and the draft that is kept of it if it is not stored.
 //!
 //! A draft is the text in the stored form, encrypted to the author's own keys. Its name has the
-//! revision that it was made from. A hidden file beside it has that revision's text, in the same form.
+//! revision that it was made from. A hidden file beside it has a line of JSON that names the store and
+//! the key, and then that revision's text, in the same form.
 
 use std::fs::File;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use keystrata::decrypt::Plaintext;
+use keystrata::decrypt::{Plaintext, looks_encrypted};
 use keystrata::pgp::{Encryptor, Keyring};
 use keystrata::provider::Revision;
 use keystrata::{Error, ErrorKind, Limits, Result};
@@ -36,25 +37,45 @@ pub(crate) struct Base {
     pub(crate) text: Plaintext,
 }
 
+/// What a draft is an edit of.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Subject {
+    pub(crate) store: String,
+    pub(crate) key: String,
+}
+
 pub(crate) struct Draft {
     file: PathBuf,
     pub(crate) text: Plaintext,
     /// `None` for a file that is the user's own, and no draft.
     pub(crate) revision: Option<Revision>,
     pub(crate) base: Option<Plaintext>,
+    pub(crate) subject: Option<Subject>,
 }
 
 fn base_of(draft: &Path) -> PathBuf {
     draft.with_file_name(format!(".{}.base", draft.file_name().unwrap_or_default().display()))
 }
 
+fn split_base(bytes: &[u8]) -> Option<(Subject, &[u8])> {
+    let (line, rest) = bytes.split_at(bytes.iter().position(|&byte| byte == b'\n')? + 1);
+    Some((serde_json::from_slice(line).ok()?, rest))
+}
+
 impl Draft {
     /// Who signed it does not matter, since its text is shown before anything is stored.
     pub(crate) fn read(file: &Path, secret: Option<&Keyring>) -> Result<Self> {
-        let open = |file: &Path| {
-            let stored = read(file, &generous())?;
-            let Some(secret) = secret else { return Ok(stored) };
-            secret.decrypt(&stored, &generous()).map(|opened| opened.into_document()).map_err(|error| {
+        let open = |stored: &[u8]| {
+            let Some(secret) = secret else {
+                let encrypted =
+                    Error::new(ErrorKind::EncryptionMismatch, "the draft is encrypted").in_source(file.display());
+                return if looks_encrypted(stored) {
+                    Err(encrypted.with_remedy("drop --plaintext"))
+                } else {
+                    Ok(stored.to_vec().into())
+                };
+            };
+            secret.decrypt(stored, &generous()).map(|opened| opened.into_document()).map_err(|error| {
                 match error.kind() {
                     ErrorKind::EncryptionMismatch => error.in_source(file.display()).with_remedy(
                         "give a draft, with --plaintext if it was made so; `keystrata set` stores a plain file",
@@ -66,7 +87,10 @@ impl Draft {
         let digits = file.file_name().and_then(|name| name.to_str()?.strip_prefix(DRAFT_PREFIX)?.split_once('-'));
         let revision = digits.and_then(|(digits, _)| digits.parse().ok()).map(Revision);
         let base = Some(base_of(file)).filter(|base| revision.is_some() && base.exists());
-        Ok(Self { file: file.to_owned(), text: open(file)?, revision, base: base.as_deref().map(open).transpose()? })
+        let beside = base.map(|base| read(&base, &generous())).transpose()?;
+        let (subject, base) = beside.as_deref().and_then(split_base).unzip();
+        let text = open(&read(file, &generous())?)?;
+        Ok(Self { file: file.to_owned(), text, revision, base: base.map(open).transpose()?, subject })
     }
 
     pub(crate) fn file(&self) -> &Path {
@@ -82,7 +106,7 @@ impl Draft {
 /// All that it takes to make a draft of a folder, for whoever finds it.
 #[derive(Serialize, Deserialize)]
 struct Label {
-    key: String,
+    subject: Subject,
     revision: u64,
     file: String,
     /// The author's public keys, unless the value is plain text.
@@ -104,15 +128,20 @@ fn places() -> impl Iterator<Item = PathBuf> {
 }
 
 impl Workbench {
-    pub(crate) fn new(key: &str, base: &Base, text: &[u8], secret: Option<&Keyring>) -> Result<Self> {
+    pub(crate) fn new(subject: &Subject, base: &Base, text: &[u8], secret: Option<&Keyring>) -> Result<Self> {
         let author =
             secret.map(Keyring::own_public_keys).transpose()?.map(|keys| String::from_utf8_lossy(&keys).into_owned());
-        let name = key
+        let name = subject
+            .key
             .rsplit(['/', '\\'])
             .next()
             .filter(|name| !name.trim_matches('.').is_empty() && !name.starts_with(".keystrata-"));
-        let label =
-            Label { key: key.to_owned(), revision: base.revision.0, file: name.unwrap_or("value").to_owned(), author };
+        let label = Label {
+            subject: subject.clone(),
+            revision: base.revision.0,
+            file: name.unwrap_or("value").to_owned(),
+            author,
+        };
         // Found out now, while nothing has been typed.
         label.encryptor()?;
 
@@ -165,9 +194,11 @@ fn keep_draft_of(folder: &Path) -> Result<()> {
         return Ok(());
     }
     let encryptor = label.encryptor()?;
-    let seal =
-        |text: &[u8]| encryptor.as_ref().map_or(Ok(text.to_vec()), |encryptor| encryptor.encrypt(&label.key, text));
-    let (text, base) = (seal(&text)?, seal(&base)?);
+    let seal = |text: &[u8]| {
+        encryptor.as_ref().map_or(Ok(text.to_vec()), |encryptor| encryptor.encrypt(&label.subject.key, text))
+    };
+    let (text, base) =
+        (seal(&text)?, [format!("{}\n", serde_json::json!(label.subject)).into_bytes(), seal(&base)?].concat());
     let write_in = |place: &Path| -> std::io::Result<PathBuf> {
         std::fs::create_dir_all(place)?;
         let mut draft =
@@ -183,7 +214,7 @@ fn keep_draft_of(folder: &Path) -> Result<()> {
     let draft = draft.map_err(|error| {
         Error::from_cause(ErrorKind::Io, &error).with_message(format!("no draft can be kept: {error}"))
     })?;
-    tell_where(&draft, &label.key, encryptor.is_some());
+    tell_where(&draft, &label.subject.key, encryptor.is_some());
     Ok(())
 }
 

@@ -4,23 +4,24 @@ use std::path::PathBuf;
 
 use clap::builder::{BoolishValueParser, TypedValueParser};
 use clap::{ArgMatches, Args};
-use keystrata::manage::{Documents, lies_beneath};
+use keystrata::manage::{Documents, by_longest_prefix, lies_beneath};
 use keystrata::pgp::{Encryptor, Keyring, PgpDecryptor};
 use keystrata::store::StoreClient;
 use keystrata::{Error, ErrorKind, Result};
 
 use crate::input::{SECRET_KEYRING_VARIABLE, SIGNER_VARIABLE, is_given, read_text, variable};
 use crate::keyrings::{Keyrings, Supply};
-use crate::output::usage;
+use crate::output::{note, usage};
 use crate::project::Context;
 
+const USUAL_KEYRING: &str = ".pubring.gpg";
 const GUARD_VARIABLE: &str = "KEYSTRATA_SAME_READERS";
 
 #[derive(Args)]
 #[command(next_help_heading = "Keys")]
 pub(crate) struct KeyFlags {
     /// The public keyring to encrypt to; also KEYSTRATA_KEYRING, which may hold the keys themselves
-    #[arg(long, global = true, value_name = "FILE", default_value = ".pubring.gpg")]
+    #[arg(long, global = true, value_name = "FILE", default_value = USUAL_KEYRING)]
     keyring: PathBuf,
     /// The secret keyring to decrypt with; also KEYSTRATA_SECRET_KEYRING
     #[arg(long, global = true, value_name = "FILE", default_value = ".secring.gpg")]
@@ -69,6 +70,8 @@ pub(crate) struct Keys {
     pub(crate) public: Supply,
     pub(crate) secret: Supply,
     pub(crate) trusted: Option<Supply>,
+    /// The public keyring that applies if none is given. It still knows the readers' names.
+    usual_public: Supply,
     usual_signer: Option<Supply>,
     /// By prefix. A public keyring that was given beats them all.
     pub(crate) readers: Vec<(String, Vec<Supply>)>,
@@ -99,6 +102,7 @@ impl KeyFlags {
                 &context.secret_keyring,
             ),
             trusted: Supply::choose(trusted, "KEYSTRATA_TRUSTED_SIGNERS", context.trusted_signers.as_ref()),
+            usual_public: Supply::usual("keyring", context.keyring.as_deref().unwrap_or(USUAL_KEYRING.as_ref())),
             usual_signer: Supply::choose(("--sign-with", None), SIGNER_VARIABLE, context.sign_with.as_ref()),
             readers: context.readers.iter().map(|(prefix, files)| (prefix.clone(), supplies(files))).collect(),
             plaintext: self.plaintext,
@@ -165,6 +169,12 @@ impl Keys {
         if matches!(access, Access::Read) {
             return Ok(documents);
         }
+        for (prefix, supplies) in &self.readers {
+            // Keyrings that cannot be used are an error for a write that needs them.
+            if let Ok(usual) = self.encryptor(supplies) {
+                documents = documents.usual_readers(prefix, usual.recipients());
+            }
+        }
         documents = self.at_hand(access).into_iter().fold(documents, Documents::known_keys);
         Ok(if self.same_readers.unwrap_or(self.project_guards) { documents.same_readers() } else { documents })
     }
@@ -181,37 +191,41 @@ impl Keys {
         Ok(documents)
     }
 
+    pub(crate) fn public_keyrings(&self) -> impl Iterator<Item = &Supply> {
+        [&self.public].into_iter().chain(&self.trusted).chain(self.readers.iter().flat_map(|(_, supplies)| supplies))
+    }
+
     /// Whatever keyrings can be read, to name readers and to see signatures. A write needs none of them.
     pub(crate) fn at_hand(&self, access: Access<'_>) -> Vec<Keyring> {
-        let public = [&self.public]
-            .into_iter()
-            .chain(self.readers.iter().flat_map(|(_, supplies)| supplies))
-            .chain(&self.trusted);
+        let public = self.public_keyrings().chain([&self.usual_public]);
         let is_open_already = matches!(access, Access::Read | Access::ReadAndWrite(..)) && !self.plaintext;
         let secret = (!is_open_already).then(|| self.keyrings.unlocked_quietly(&self.secret));
         public.map(|supply| self.keyrings.read(supply)).chain(secret).flatten().collect()
     }
 
+    fn encryptor(&self, supplies: &[Supply]) -> Result<Encryptor> {
+        let keyrings = supplies.iter().map(|supply| self.keyrings.read(supply)).collect::<Result<Vec<_>>>()?;
+        Encryptor::new(&Keyring::joined(&keyrings)?)
+    }
+
     fn with_encryptors(&self, mut documents: Documents, path: &str, signing: &SignFlags) -> Result<Documents> {
-        let by_prefix = || self.readers.iter().filter(|_| !self.public.is_given);
-        let around = by_prefix()
-            .filter(|(prefix, _)| lies_beneath(path, prefix))
-            .max_by_key(|(prefix, _)| prefix.trim_start_matches('/').len());
-        let is_tree = path.is_empty() || path.ends_with(['/', '.']);
-        let mut chosen: Vec<_> =
-            by_prefix().filter(|(prefix, _)| is_tree && lies_beneath(prefix, path)).chain(around).cloned().collect();
+        let by_prefix = if self.public.is_given { &[] } else { &self.readers[..] };
+        let (around, is_tree) = (by_longest_prefix(by_prefix, path), path.is_empty() || path.ends_with(['/', '.']));
+        let within = by_prefix.iter().filter(|(prefix, _)| is_tree && lies_beneath(prefix, path));
+        let mut chosen: Vec<_> = within.chain(around).cloned().collect();
         if around.is_none() && (chosen.is_empty() || self.public.exists()) {
             chosen.insert(0, (String::new(), vec![self.public.clone()]));
         }
-        let mut encryptors = Vec::new();
-        for (prefix, supplies) in chosen {
-            let keyrings = supplies.iter().map(|supply| self.keyrings.read(supply)).collect::<Result<Vec<_>>>()?;
-            encryptors.push((prefix, Encryptor::new(&Keyring::joined(&keyrings)?)?));
-        }
-        let signer = self.unlocked_signer(signing)?;
+        let encryptors = chosen.into_iter().map(|(prefix, supplies)| Ok((prefix, self.encryptor(&supplies)?)));
+        let (encryptors, signer) = (encryptors.collect::<Result<Vec<_>>>()?, self.unlocked_signer(signing)?);
+        let mut signing_key = None;
         for (prefix, encryptor) in encryptors {
             let encryptor = if let Some(signer) = &signer { encryptor.signed_by(signer)? } else { encryptor };
+            signing_key = encryptor.signer();
             documents = documents.encryptor_for(&prefix, encryptor);
+        }
+        if let Some(key) = signing_key.filter(|key| documents.trusts(std::slice::from_ref(key)) == Some(false)) {
+            note(format_args!("notice: the signing key {key} is revoked or not among the trusted signers"));
         }
         Ok(documents)
     }

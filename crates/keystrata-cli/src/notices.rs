@@ -91,6 +91,7 @@ fn as_json(notice: &Notice) -> Json {
         }),
         Notice::Uncompared { key, .. } => json!({ "kind": "uncompared", "key": key }),
         Notice::Replaced { key, path, .. } => json!({ "kind": "replaced", "key": key, "path": path.to_string() }),
+        Notice::UnusualReaders { key, .. } => json!({ "kind": "unusual_readers", "key": key }),
         Notice::Backup(file) => json!({ "kind": "backup", "file": file.display().to_string() }),
         _ => json!({ "kind": "other" }),
     };

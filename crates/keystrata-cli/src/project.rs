@@ -107,6 +107,14 @@ pub(crate) fn parse(file: &Path, text: &str) -> Result<Contents> {
     let document = Document::new(&file.display().to_string(), text).format("toml");
     let config = Config::builder().case(Case::Sensitive).add_source(document).load_blocking()?;
     let contents: Contents = config.get("").map_err(|error| error.in_source(file.display()))?;
+    let mut readers = contents.contexts.values().flat_map(|context| &context.readers).chain(&contents.readers);
+    if let Some((prefix, _)) = readers.find(|(prefix, files)| prefix.contains(['*', '?']) || files.is_empty()) {
+        let error = Error::new(ErrorKind::Invalid, "`readers` takes a plain prefix, and at least one keyring for it");
+        return Err(error
+            .in_source(file.display())
+            .at_key(prefix)
+            .with_remedy("write it as `\"/app/\" = [\"team.pub\"]`"));
+    }
     let has_credentials = |context: &Context| {
         context.backend.as_deref() != Some("dir")
             && context.endpoint.as_ref().is_some_and(|endpoint| endpoint.contains('@'))

@@ -13,8 +13,12 @@ use clap::{Arg, Command};
 use keystrata::format::Formats;
 use keystrata::{Error, ErrorKind, Result};
 
+use crate::input::assignment;
+
 const WITHHELD: &str = "…";
 const STAND_IN: &str = "<the value of ";
+const KEY_EXTENSIONS: [&str; 12] =
+    ["asc", "cer", "creds", "crt", "gpg", "kbx", "key", "pem", "pgp", "pub", "sec", "txt"];
 /// The arguments whose files need not exist yet.
 const MAY_BE_NEW: [&str; 6] = ["keyring", "secret_keyring", "cache_dir", "backup_dir", "dir", "optional_file"];
 /// The flags that take any text.
@@ -61,17 +65,13 @@ pub(crate) fn guard_paths(command: Command) -> Command {
 
 /// `path`, or if it is missing and does not look like a file's name, a name that is missing as well.
 pub(crate) fn quotable(path: &Path, flag: &str) -> PathBuf {
-    let is_extension = |text: &str| {
-        text.len() <= 10
-            && text.starts_with(|first: char| first.is_ascii_lowercase())
-            && text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit())
-    };
-    let has_extension =
-        path.to_str().and_then(|text| text.rsplit_once('.')).is_some_and(|(_, last)| is_extension(last));
+    let name = path.to_str().unwrap_or_default();
+    let has_extension = Formats::default().implied_by(name).is_some()
+        || name.rsplit_once('.').is_some_and(|(_, last)| KEY_EXTENSIONS.contains(&last));
     let top: PathBuf = path.components().take(1 + usize::from(path.has_root())).collect();
     let is_in_folder = top.is_dir() && path.components().next_back() != top.components().next_back();
-    let is_one_line = path.to_str().is_some_and(|text| !text.contains(char::is_control));
-    let is_name = is_one_line
+    let is_plain = !name.is_empty() && !name.contains(|sign: char| sign.is_control() || ":=".contains(sign));
+    let is_name = is_plain
         && (has_extension || is_in_folder || path.components().next() == Some(Component::Normal("~".as_ref())));
     if is_name || path == "-" || path.symlink_metadata().is_ok() {
         path.to_owned()
@@ -95,18 +95,27 @@ pub(crate) fn backend_name(text: &str) -> Result<String, String> {
     Ok(if is_known { text } else { WITHHELD }.to_owned())
 }
 
+/// For a store's setting, whose name is quoted if the store does not know it.
+pub(crate) fn parameter(text: &str) -> Result<(String, String), String> {
+    let is_name = |name: &str| name.bytes().all(|byte| byte.is_ascii_lowercase() || b"_-".contains(&byte));
+    assignment(text).map(|(name, value)| (if is_name(&name) { name } else { WITHHELD.to_owned() }, value))
+}
+
 /// Clap's error without what was typed, unless that is plainly a flag or a slip for a command.
 pub(crate) fn without_values(mut error: clap::Error) -> clap::Error {
     let typed = match error.kind() {
         Mistake::UnknownArgument => ContextKind::InvalidArg,
-        Mistake::InvalidSubcommand if error.get(ContextKind::SuggestedSubcommand).is_none() => {
-            ContextKind::InvalidSubcommand
-        }
+        Mistake::InvalidSubcommand => ContextKind::InvalidSubcommand,
         Mistake::InvalidValue | Mistake::ValueValidation | Mistake::TooManyValues => ContextKind::InvalidValue,
         _ => return error,
     };
-    let is_harmless =
-        |text: &str| text.is_empty() || (typed == ContextKind::InvalidArg && (is_flag(text) || text.len() <= 2));
+    let is_harmless = |text: &str| match typed {
+        ContextKind::InvalidArg => is_flag(text) || text.len() <= 2,
+        ContextKind::InvalidSubcommand => {
+            is_flag(&format!("--{text}")) && error.get(ContextKind::SuggestedSubcommand).is_some()
+        }
+        _ => text.is_empty(),
+    };
     if !matches!(error.get(typed), Some(ContextValue::String(text)) if is_harmless(text)) {
         error.insert(typed, ContextValue::String(WITHHELD.to_owned()));
         error.remove(ContextKind::Suggested);

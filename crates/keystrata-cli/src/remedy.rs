@@ -12,7 +12,7 @@ const COUNTERPARTS: &[(&str, &str)] = &[
     ("Documents::replace", "keystrata edit"),
     ("Documents::rollback", "keystrata rollback"),
     ("Documents::rotate", "keystrata rotate"),
-    ("Documents::same_readers", "--same-readers"),
+    ("Documents::same_readers", "--same-readers=false"),
     ("Documents::trusted_signers", "--trusted-signers"),
     ("Documents::write", "keystrata set"),
     ("Encryptor::signed_by", "--sign-with"),

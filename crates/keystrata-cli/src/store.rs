@@ -8,10 +8,10 @@ use keystrata::store::{Auth, Store, StoreClient, Tls};
 use keystrata::types::ByteSize;
 use keystrata::{Limits, Result};
 
-use crate::input::{PASSWORD_VARIABLE, assignment, credential, duration, is_given, variable};
+use crate::input::{PASSWORD_VARIABLE, credential, duration, is_given, variable};
 use crate::output::{note, usage};
 use crate::project::Context;
-use crate::quoting::backend_name;
+use crate::quoting::{backend_name, parameter};
 
 #[derive(Args)]
 #[command(next_help_heading = "Store")]
@@ -29,7 +29,7 @@ pub(crate) struct StoreFlags {
     #[arg(long, global = true, value_name = "NAME")]
     bucket: Option<String>,
     /// Another setting of the store, such as datacenter=east or namespace=team
-    #[arg(long = "param", global = true, value_name = "NAME=VALUE", value_parser = assignment)]
+    #[arg(long = "param", global = true, value_name = "NAME=VALUE", value_parser = parameter)]
     parameters: Vec<(String, String)>,
     /// Log in as this user, with the password from --password-file or KEYSTRATA_PASSWORD
     #[arg(long, global = true, value_name = "NAME", hide_short_help = true, conflicts_with_all = ["token_file", "creds", "nkey"])]

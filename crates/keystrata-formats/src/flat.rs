@@ -96,8 +96,11 @@ pub(crate) fn edit(
     let name = dotted(path);
     let mut text = original.to_owned();
     let Some(value) = value else {
-        let is_removed =
-            |pair: &&Pair| pair.name.strip_prefix(&name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'));
+        // Beside a value for `a`, `a.b` is a key of its own.
+        let is_section = pairs.iter().all(|pair| pair.name != name);
+        let is_removed = |pair: &&Pair| {
+            pair.name.strip_prefix(&name).is_some_and(|rest| rest.is_empty() || (is_section && rest.starts_with('.')))
+        };
         for pair in pairs.iter().rev().filter(is_removed) {
             text.replace_range(pair.lines.clone(), "");
         }

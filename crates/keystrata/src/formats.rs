@@ -186,11 +186,13 @@ fn reads_alike(read: &Value, wanted: &Value) -> bool {
         Value::leaves(tree)
             .into_iter()
             .filter(|(_, leaf)| leaf.as_map().is_none())
+            // Whether `a.b` is nested may depend on there being an `a`.
+            .map(|(path, leaf)| ((path.segments().collect::<Vec<_>>().join("."), path), leaf))
             .collect::<std::collections::BTreeMap<_, _>>()
     };
     let (read, wanted) = (filled(read), filled(wanted));
     read.len() == wanted.len()
         && read.iter().zip(&wanted).all(|((read_at, read), (wanted_at, wanted))| {
-            read_at == wanted_at && (read == wanted || (read.is_text() && read.to_text() == wanted.to_text()))
+            read_at.0 == wanted_at.0 && (read == wanted || (read.is_text() && read.to_text() == wanted.to_text()))
         })
 }

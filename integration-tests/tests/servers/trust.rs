@@ -148,6 +148,9 @@ async fn a_rollback_is_a_replay_unless_it_is_signed_anew(kind: Kind) {
     // A rotation keeps the signature, and so its date.
     assert!(!here.keystrata("rotate a.yaml --keyring old.pub").stderr.contains("--restore"));
     assert_eq!(here.keystrata(&format!("show n {layers}")).ok(), "1\n");
+    // The earlier value had fewer readers than the current one.
+    here.keystrata("rollback a.yaml --sign-with .secring.gpg --keyring old.pub")
+        .fails(0, "of a.yaml changes: not encrypted to the same keys; readers added");
 }
 
 #[tokio::test]

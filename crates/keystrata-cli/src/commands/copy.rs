@@ -4,11 +4,11 @@ use clap::Args;
 use keystrata::store::{Copied, CopyJob, Store};
 use serde_json::{Value as Json, json};
 
-use crate::input::{assignment, file_error};
+use crate::input::file_error;
 use crate::invocation::Invocation;
 use crate::keys::Access;
 use crate::output::{Outcome, Report, note, usage};
-use crate::quoting::backend_name;
+use crate::quoting::{backend_name, parameter};
 use crate::terminal::Stdin;
 
 #[derive(Args)]
@@ -24,7 +24,7 @@ pub(crate) struct Copy {
     #[arg(long, value_name = "URL")]
     to_endpoint: Option<String>,
     /// A setting of that store, such as bucket=other
-    #[arg(long = "to-param", value_name = "NAME=VALUE", value_parser = assignment)]
+    #[arg(long = "to-param", value_name = "NAME=VALUE", value_parser = parameter)]
     to_parameters: Vec<(String, String)>,
     /// Replace keys that hold something else
     #[arg(long)]

@@ -1,6 +1,7 @@
 //! `edit`.
 
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use clap::Args;
 use keystrata::decrypt::Plaintext;
@@ -10,11 +11,15 @@ use keystrata::{Error, ErrorKind, KeyPath, Result};
 use serde_json::json;
 
 use super::writes::CheckFlags;
-use crate::draft::{self, Base, Draft, Workbench};
+use crate::draft::{self, Base, Draft, Subject, Workbench};
 use crate::editor::{Editor, wants_another_try};
 use crate::invocation::Invocation;
 use crate::keys::{Access, SignFlags};
 use crate::output::{Outcome, Report, Stop, note, report_error};
+use crate::terminal::{Stdin, is_attended};
+
+/// Sooner than anyone could have read the text.
+const TOO_SOON: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
 pub(crate) struct Edit {
@@ -52,11 +57,20 @@ impl Edit {
         let session = self.session(invocation).await?;
         let secret = (!keys.plaintext).then(|| keys.keyrings.unlocked_quietly(&keys.secret)).transpose()?;
         let draft = self.resume.as_deref().map(|file| Draft::read(file, secret.as_ref())).transpose()?;
+        let subject = Subject { store: session.documents.client().to_string(), key: self.key.clone() };
+        let is_other = |own: &&Subject| {
+            !self.checks.force
+                && (own.store != subject.store || own.key.trim_start_matches('/') != self.key.trim_start_matches('/'))
+        };
+        if let Some(Subject { store, key }) = draft.as_ref().and_then(|draft| draft.subject.as_ref()).filter(is_other) {
+            let error = Error::new(ErrorKind::Conflict, format!("the draft is an edit of {key} in {store}"));
+            return Err(error.at_key(&self.key).with_remedy("resume it there, or give --force").into());
+        }
         let (base, text) = session.start_from(draft.as_ref())?;
 
-        let editor = Editor::default();
+        let (editor, started) = (Editor::default(), Instant::now());
         let stopped = editor.told_to_stop()?;
-        let workbench = Workbench::new(&self.key, &base, &text, secret.as_ref())?;
+        let workbench = Workbench::new(&subject, &base, &text, secret.as_ref())?;
         let outcome = tokio::select! {
             outcome = session.edit_and_store(&editor, &workbench, &base) => outcome,
             () = stopped => Err(Error::new(ErrorKind::Io, "the edit was stopped by a signal").at_key(&self.key)),
@@ -68,6 +82,9 @@ impl Edit {
                 note(revision.map_or("nothing changed".to_owned(), |revision| {
                     format!("stored {} at revision {revision}", self.key)
                 }));
+                if revision.is_none() && started.elapsed() < TOO_SOON && is_attended(Stdin::Free) {
+                    note("the editor ended at once; one that opens a window needs a flag such as --wait in $EDITOR");
+                }
                 let json = json!({ "key": self.key, "changed": revision.is_some(), "revision": revision.map(|revision| revision.0) });
                 return self.report.print(invocation.notices.added_to(json), []);
             }

@@ -63,6 +63,14 @@ impl Init {
         AtomicWrite::default().write(file, text.as_bytes())?;
         #[cfg(unix)]
         keep_others_from_writing(file).map_err(|error| crate::input::file_error(file, &error))?;
+        let above = std::env::current_dir()?
+            .ancestors()
+            .skip(1)
+            .map(|folder| folder.join(FILE_NAME))
+            .find(|file| file.exists());
+        if let Some(hidden) = above {
+            note(format_args!("notice: in this folder, nothing of {} applies any more", hidden.display()));
+        }
         if let Some(flag) = invocation.store.flag_that_no_project_holds() {
             note(format_args!("{flag} is not recorded; go on giving it, or use the store's own variable"));
         }

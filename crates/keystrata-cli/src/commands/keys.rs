@@ -72,10 +72,7 @@ impl List {
     }
 
     fn supplies(&self, keys: &Keys) -> Vec<Supply> {
-        let in_use = || {
-            let readers = keys.readers.iter().flat_map(|(_, supplies)| supplies);
-            [&keys.public, &keys.secret].into_iter().chain(&keys.trusted).chain(readers).cloned()
-        };
+        let in_use = || keys.public_keyrings().chain([&keys.secret]).cloned();
         let choices = [
             self.files.iter().map(|file| Supply::usual("FILES", file)).collect::<Vec<_>>(),
             in_use().filter(|supply| supply.is_given).collect(),
@@ -101,17 +98,19 @@ impl Revoke {
         let file = target
             .lasting_file()
             .ok_or_else(|| usage("a pipe or variable cannot be changed", "name the keyring's file"))?;
-        let has_secret = (keys.secret.is_given || keys.secret.exists())
+        // A keyring that has the secret key itself must not lose it.
+        let own = if holder.secret == SecretPart::Absent { &keys.secret } else { target };
+        let has_secret = (own.is_given || own.exists())
             && keys
                 .keyrings
-                .read(&keys.secret)?
+                .read(own)?
                 .describe()
                 .iter()
                 .any(|own| own.fingerprint == holder.fingerprint && own.secret != SecretPart::Absent);
         let before = read(&file, &Limits::default())?;
         let (outcome, after) = match holder.standing {
             Standing::Revoked => ("revoked", before.clone()),
-            _ if has_secret => ("revoked", revoke_key(&before, &holder, &keys.keyrings.unlocked(&keys.secret)?)?),
+            _ if has_secret => ("revoked", revoke_key(&before, &holder, &keys.keyrings.unlocked(own)?)?),
             _ => ("removed", remove_key(&before, &holder)?),
         };
         if after != before {
@@ -127,6 +126,14 @@ impl Revoke {
             note(
                 "give every service this keyring; if the key could read values too, take it out of their keyring and run `keystrata rotate`",
             );
+        }
+        if outcome == "removed" && keys.keyrings.read(target)?.holders().len() == 1 {
+            note(format_args!("notice: {} now holds no key, and cannot be used until you add one", target.name()));
+        }
+        for other in keys.public_keyrings().filter(|other| other.name() != target.name()) {
+            if keys.keyrings.read(other).is_ok_and(|keyring| keyring.holders().contains(&holder.name)) {
+                note(format_args!("notice: {} still has this key", other.name()));
+            }
         }
         let json =
             json!({ "keyring": target.name(), "id": holder.name.id, "user": holder.name.user, "outcome": outcome });

@@ -29,7 +29,7 @@ pub(crate) struct CheckFlags {
     schema: Option<PathBuf>,
     /// Store it although it does not parse, is empty or holds `<secret>`; let `edit` and `--path` drop a signature, and `--path` replace a parent
     #[arg(long)]
-    force: bool,
+    pub(super) force: bool,
 }
 
 impl CheckFlags {

@@ -88,6 +88,10 @@ async fn no_output_has_a_secret_from_a_wrong_place() {
     }
     let others = [
         "Zq9canary",
+        "list/canary==",
+        "get a --param Zq9canary==",
+        "set a.yaml --path a postgres://u:canary@db.example.com",
+        "diff a.yaml Zq9canary.v2",
         "set a.yaml Zq9canary",
         "set a.yaml --path a Zq9canary",
         "get \"$(cat key)\"",

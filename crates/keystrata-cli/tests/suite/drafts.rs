@@ -45,6 +45,14 @@ async fn resuming_merges_by_path() {
     resume(&here, "true", &format!("--if-revision {}", theirs["revision"])).ok();
     assert!(here.keystrata("get app.yaml").ok().starts_with("a: 2\nb: 3\nc: 3\n"));
 
+    // A format that cannot be edited by path has the other change retyped.
+    here.store("app.yaml --format hcl", "a = 1\nb = 1\n");
+    let both = "sed 's/b = 1/b = 2/' \"$1\" | keystrata set app.yaml --format hcl -; sed -i 's/a = 1/a = 2/' \"$1\"";
+    edit(&here, both, "--format hcl").fails(1, "--resume");
+    resume(&here, "true", "--format hcl").fails(1, "take that over");
+    resume(&here, "sed -i 's/b = 1/b = 2/' \"$1\"", "--format hcl").ok();
+
+    here.store("app.yaml", base);
     edit(&here, "keystrata delete app.yaml; echo 'e: 1' >> \"$1\"", "").fails(1, "--resume");
     resume(&here, "true", "").fails(1, "has been deleted");
 }
@@ -56,6 +64,10 @@ async fn a_draft_opens_for_its_author_alone_whatever_the_flags() {
     let slips = "--keyring leaver.pub --same-readers --force --trusted-signers now.pub --max-bytes 2000";
     edit(&here, "seq 1000 | sed 's/.*/k&: 1/' >> \"$1\"", slips).fails(1, "your edit is kept");
     let draft = leftovers(&here);
+    here.shell("EDITOR=true keystrata edit other.yaml --resume keystrata-draft-*").fails(1, "an edit of app.yaml");
+    here.keystrata("copy app.yaml --to-endpoint elsewhere").ok();
+
+    resume(&here, "true", "--endpoint elsewhere --sign-with .secring.gpg").fails(1, "an edit of app.yaml");
     here.keystrata(&format!("show --secure-file {} --format yaml --secret-keyring leaver.sec", draft.trim()))
         .fails(1, "no such secret key");
     resume(&here, "true", "--keyring now.pub --sign-with .secring.gpg --trusted-signers now.pub").ok();
@@ -82,11 +94,11 @@ async fn the_next_edit_clears_what_a_killed_one_left() {
     assert!(here.keystrata("get app.yaml").ok().contains("killed: 1"));
 }
 
-#[tokio::test]
-async fn a_draft_with_its_base_in_their_first_format_is_merged() {
-    let server = Server::start(Kind::Dir).await;
+#[test]
+fn a_draft_with_its_base_in_their_first_format_is_merged() {
     let mut here = Workspace::default();
-    here.point_at(&server);
+    here.set("KEYSTRATA_BACKEND", "dir");
+    here.set("KEYSTRATA_ENDPOINT", ".");
     let fixtures = fixture("").display().to_string();
     here.shell(&format!(
         "cp {fixtures}curve.pub .pubring.gpg; cp {fixtures}curve.sec .secring.gpg; cp -r {fixtures}../v2/draft/. ."

@@ -184,7 +184,7 @@ async fn a_path_keeps_what_was_typed() {
             here.store(&format!("{key} --path text"), input);
             assert_eq!(read("text"), json!(stored).to_string(), "{key}");
         }
-        for number in ["0.50", "0.5", "1.10", "1e3", "-0.0", "100"] {
+        for number in ["0.50", "0.5", "1.10", "1e3", "-0.0", "100", "123456789012345678901234567890"] {
             here.keystrata(&format!("set {key} --path r --value {number}")).ok();
             assert_eq!(read("r").trim_matches('"'), number, "{key}");
         }
@@ -216,5 +216,8 @@ async fn a_path_is_deleted_and_a_map_is_not_replaced_in_silence() {
         let replaced = here.keystrata(&format!("set {key} --path db --value x -o json"));
         assert!(replaced.stderr.contains("is a map") && replaced.json()["notices"][0]["path"] == "db");
     }
+    here.keystrata("set app.yaml --value forgot-the-path").fails(0, "app.yaml is a document");
+    here.store("a.properties", "a=1\na.b=2\n");
+    assert_eq!(here.shell("keystrata delete a.properties --path a; keystrata get --raw a.properties").ok(), "a.b=2\n");
     here.keystrata("delete absent.yaml --path a").fails(1, "no such key");
 }

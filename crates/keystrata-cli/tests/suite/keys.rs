@@ -194,5 +194,10 @@ async fn a_signer_is_revoked_or_removed() {
     here.keystrata("get kept.yaml --trusted-signers signers").ok();
     assert!(here.keystrata("keys list signers").ok().contains("(stolen): revoked"));
     assert!(here.keystrata("keys list").ok().contains("(test): valid, secret key unlocked"));
+    assert!(
+        here.shell("keystrata keys revoke kept --keyring kept.sec; keystrata keys list kept.sec")
+            .ok()
+            .contains("revoked, secret key")
+    );
     assert!(here.with_gpg("gpg --import signers; gpg --with-colons -k stolen").contains("pub:r:"));
 }

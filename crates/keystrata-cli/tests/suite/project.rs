@@ -22,7 +22,7 @@ fn everyday_commands_need_no_flags_in_any_folder() {
     assert_eq!(here.shell(script).ok(), "port: 3\n3\n4\n");
     here.keystrata("set app.yaml --value 'a: 1'").fails(1, "`port`");
     here.keystrata("set leaf --value x --sign-with billing.sec").fails(1, "in place of");
-    here.keystrata("set new --value x --sign-with billing.sec").ok();
+    here.keystrata("set new --value x --sign-with billing.sec").fails(0, "not among the trusted signers");
     here.keystrata("get new").fails(1, "who is not in");
 }
 
@@ -40,6 +40,15 @@ fn the_guard_is_on_and_rotate_is_how_readers_change() {
     assert_eq!(here.keystrata("rotate app/").ok(), "current  app/a\nrotated  app/billing/b\ncurrent  app/billings\n");
     assert_eq!(here.keystrata("set app/billing/b --value y").stderr, "");
     assert_eq!(here.keystrata("list app/ --secret-keyring billing.sec").stdout, "app/billing/b: y\n");
+    for unusual in [
+        "copy app/a app/billing/c",
+        "set app/billing/d --value x --keyring ops.pub",
+        "set app/billing/e --value x --plaintext",
+    ] {
+        here.keystrata(unusual).fails(0, "the readers that its prefix");
+    }
+    here.shell("cd deep; keystrata init").fails(0, "applies any more");
+    here.shell("cat billing.pub >> ops.pub; keystrata keys revoke billing").fails(0, "billing.pub still has this key");
     here.keystrata("set app/billing/b --value z --keyring ops.pub --same-readers=false").fails(0, "readers removed");
 }
 
@@ -76,6 +85,7 @@ fn it_holds_no_secret_and_no_unknown_key() {
         ("same_reader = true", "did you mean `same_readers`"),
         ("[contexts.a]\npassword = 'canary'", "`password`"),
         ("[contexts.a]\nsecret_keyring = '-----BEGIN PGP canary'", "holds no secret"),
+        ("[readers]\n'/app/*' = 'a.pub'", "a plain prefix"),
         ("context = canary", ".keystrata.toml:1"),
     ] {
         here.write(".keystrata.toml", text);

@@ -13,7 +13,8 @@ use crate::formats::edit_document;
 pub struct Merged {
     /// The document. Where the changes clash, it has ours.
     pub document: Plaintext,
-    /// The paths that both changed, each in another way. A list counts as one value.
+    /// The paths that both changed, each in another way, or where the format cannot take their
+    /// change. A list counts as one value.
     pub clashes: Vec<KeyPath>,
 }
 
@@ -49,7 +50,7 @@ impl Documents {
     /// lines; then ours are. What has no paths is merged by line.
     ///
     /// # Errors
-    /// `ours` does not parse, or its format cannot take one of their changes.
+    /// `ours` does not parse.
     pub fn merge(&self, key: &str, base: &[u8], ours: &[u8], theirs: &[u8]) -> Result<Merged> {
         let (format, by_line) =
             (self.format_or_json(key)?, diffy::merge_bytes(base, ours, theirs).ok().map(Plaintext::from));
@@ -76,7 +77,11 @@ impl Documents {
         let rules = Rules { limits: self.client.limits, case: Case::Sensitive, ..Rules::default() };
         let mut document = Plaintext::from(ours.to_vec());
         for (path, value) in plan.edits {
-            document = edit_document(&*format, &document, &path, value, &rules).map_err(self.client.blame(key))?.into();
+            match edit_document(&*format, &document, &path, value, &rules) {
+                Ok(edited) => document = edited.into(),
+                Err(error) if error.kind() == ErrorKind::Unsupported => plan.clashes.push(path),
+                Err(error) => return Err(self.client.blame(key)(error)),
+            }
         }
         Ok(Merged { document, clashes: plan.clashes })
     }

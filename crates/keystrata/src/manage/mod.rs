@@ -60,6 +60,7 @@ pub struct Documents {
     is_encrypted: bool,
     /// Each with the prefix of the keys that it is for.
     encryptors: Vec<(String, Encryptor)>,
+    usual_readers: Vec<(String, Vec<KeyName>)>,
     known_keys: Vec<Keyring>,
     keeps_readers: bool,
     listener: Option<Listener>,
@@ -100,6 +101,7 @@ impl Documents {
             client,
             is_encrypted: false,
             encryptors: Vec::new(),
+            usual_readers: Vec::new(),
             known_keys: Vec::new(),
             keeps_readers: false,
             listener: None,
@@ -129,6 +131,13 @@ impl Documents {
     pub fn encryptor_for(mut self, prefix: &str, encryptor: Encryptor) -> Self {
         self.encryptors.push((prefix.to_owned(), encryptor));
         Self { is_encrypted: true, ..self }
+    }
+
+    /// Gives a notice when a new key beneath `prefix` gets other readers than these.
+    #[doc(hidden)]
+    pub fn usual_readers(mut self, prefix: &str, readers: Vec<KeyName>) -> Self {
+        self.usual_readers.push((prefix.to_owned(), readers));
+        self
     }
 
     /// Looks in this keyring to name the keys in a [`Notice`] and, if it has unlocked secret keys,
@@ -213,9 +222,7 @@ impl Documents {
     }
 
     fn encryptor_of(&self, key: &str) -> Result<&Encryptor> {
-        let fitting = self.encryptors.iter().filter(|(prefix, _)| lies_beneath(key, prefix));
-        let longest = fitting.max_by_key(|(prefix, _)| prefix.trim_start_matches('/').len());
-        self.needed(longest.map(|(_, encryptor)| encryptor), "a public keyring")
+        self.needed(by_longest_prefix(&self.encryptors, key).map(|(_, encryptor)| encryptor), "a public keyring")
     }
 
     fn keyrings(&self) -> impl Iterator<Item = &Keyring> {
@@ -240,4 +247,11 @@ pub fn lies_beneath(key: &str, prefix: &str) -> bool {
     key.trim_start_matches('/').strip_prefix(prefix).is_some_and(|rest| {
         prefix.is_empty() || rest.is_empty() || prefix.ends_with(['/', '.']) || rest.starts_with(['/', '.'])
     })
+}
+
+/// Of the `choices` whose prefixes `key` lies beneath, the one with the longest.
+#[doc(hidden)]
+pub fn by_longest_prefix<'a, T>(choices: &'a [(String, T)], key: &str) -> Option<&'a (String, T)> {
+    let fitting = choices.iter().filter(|(prefix, _)| lies_beneath(key, prefix));
+    fitting.max_by_key(|(prefix, _)| prefix.trim_start_matches('/').len())
 }

@@ -54,6 +54,12 @@ pub enum Notice {
         /// What it is, such as "a map".
         kind: &'static str,
     },
+    /// A new key gets other readers than those that its prefix is meant to have.
+    #[non_exhaustive]
+    UnusualReaders {
+        /// The stored key.
+        key: String,
+    },
     /// A rotation has kept the old ciphertext in this file.
     Backup(PathBuf),
 }
@@ -68,7 +74,7 @@ impl Notice {
         match self {
             Self::Protection(change) => change.is_risky,
             Self::Uncompared { .. } => true,
-            Self::Replaced { .. } | Self::Backup(_) => false,
+            Self::Replaced { .. } | Self::UnusualReaders { .. } | Self::Backup(_) => false,
         }
     }
 }
@@ -83,6 +89,9 @@ impl fmt::Display for Notice {
             Self::Replaced { key, path, kind } => {
                 let subject = if path.is_root() { key.clone() } else { format!("`{path}` in {key}") };
                 write!(out, "{subject} is {kind}, and all that is in it will be replaced")
+            }
+            Self::UnusualReaders { key } => {
+                write!(out, "{key} will not be encrypted to the readers that its prefix is meant to have")
             }
             Self::Backup(file) => {
                 write!(out, "the store keeps no history, so the old ciphertext is kept in {}", file.display())
@@ -113,7 +122,7 @@ impl Documents {
             };
             let error = Error::new(ErrorKind::EncryptionMismatch, format!("{first}{others}")).in_source(&self.client);
             return Err(error.with_remedy(
-                "nothing was written, because of `Documents::same_readers`; encrypt and sign it as it was, or change that with `Documents::rotate`",
+                "nothing was written; encrypt and sign it as it was, change that with `Documents::rotate`, or lift the guard (`Documents::same_readers`)",
             ));
         }
         match self.listener.clone().filter(|_| !notices.is_empty()) {

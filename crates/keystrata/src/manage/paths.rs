@@ -90,7 +90,14 @@ impl Documents {
                 let as_json = self.formats.parse("json", text.as_bytes()).ok();
                 let as_json =
                     as_json.filter(|value| !text.trim().is_empty() && (!replaces_string || value.as_str().is_some()));
-                Some(as_json.unwrap_or_else(|| text.into()))
+                // Only JSON can spell an integer that is too long for 64 bits; as a string it keeps its digits.
+                let is_too_long =
+                    |value: &Value| value.digits().is_some_and(|digits| !digits.contains(['.', 'e', 'E']));
+                Some(
+                    as_json
+                        .filter(|value| format.name() == "json" || !is_too_long(value))
+                        .unwrap_or_else(|| text.into()),
+                )
             }
             Change::Value(value) => Some(value.clone()),
             Change::Remove => None,

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
-use keystrata_pgp::{KeyName, Opened};
+use keystrata_core::provider::Entry;
+use keystrata_pgp::{KeyName, Opened, Standing};
 
-use super::{Documents, Notice};
+use super::{Documents, Notice, by_longest_prefix};
 
 /// How a write changes the protection of one value.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,6 +28,7 @@ pub struct ProtectionChange {
     pub new_signers: Option<Vec<KeyName>>,
     pub(super) is_risky: bool,
     signature_changes: bool,
+    is_untrusted: bool,
 }
 
 impl fmt::Display for ProtectionChange {
@@ -49,6 +51,7 @@ impl fmt::Display for ProtectionChange {
             [[], new] => format!("signature added: {}", names(new)),
             [old, new] => format!("signed by {}, in place of {}", names(new), names(old)),
         }));
+        changes.extend(self.is_untrusted.then(|| "the trusted signers will reject it".to_owned()));
         write!(out, "the protection of {} changes: {}", self.key, changes.join("; "))
     }
 }
@@ -85,6 +88,35 @@ impl Documents {
         self.keyrings().find_map(|keyring| keyring.decrypt(stored, &self.client.limits).ok())
     }
 
+    /// Whether one of `signers` is trusted. `None` if there are none, or no trusted signers.
+    #[doc(hidden)]
+    pub fn trusts(&self, signers: &[KeyName]) -> Option<bool> {
+        let holders = self.trusted_signers.as_ref()?.describe();
+        let is_trusted = |signer: &KeyName| {
+            let mut current = holders.iter().filter(|holder| holder.standing != Standing::Revoked);
+            current.any(|holder| holder.name.id == signer.id || holder.subkeys.contains(&signer.id))
+        };
+        signers.iter().map(is_trusted).max()
+    }
+
+    /// For a key that has no value to compare `stored` with.
+    pub(super) fn compare_with_prefix(&self, key: &str, stored: &[u8]) -> Option<Notice> {
+        let (_, usual) = by_longest_prefix(&self.usual_readers, key)?;
+        let is_usual = Protection::signed_by(stored, None).readers == Some(usual.iter().cloned().collect());
+        (!is_usual).then(|| Notice::UnusualReaders { key: key.to_owned() })
+    }
+
+    /// For an earlier value that is encrypted anew: its own readers may have been fewer than the current one's.
+    pub(super) fn compare_with_earlier(&self, earlier: &Entry, stored: &[u8]) -> Option<Notice> {
+        let [old, new] = [&earlier.value[..], stored].map(|stored| Protection::signed_by(stored, None));
+        match self.compare(&format!("revision {} of {}", earlier.revision, earlier.key), old, new)? {
+            Notice::Protection(change) if !change.added.is_empty() => {
+                Some(Notice::Protection(ProtectionChange { is_risky: false, ..change }))
+            }
+            _ => None,
+        }
+    }
+
     /// For bytes that are stored just as they are.
     pub(super) fn compare_stored(&self, key: &str, old: &[u8], new: &[u8]) -> Option<Notice> {
         let [old, new] = [old, new].map(|stored| Protection::of(key, stored, self.try_to_open(stored).as_ref()));
@@ -92,15 +124,12 @@ impl Documents {
     }
 
     pub(super) fn compare(&self, key: &str, old: Protection, new: Protection) -> Option<Notice> {
-        let is_trusted = |signer: &KeyName| {
-            let holders = self.trusted_signers.as_ref()?.describe();
-            Some(holders.iter().any(|holder| holder.name.id == signer.id || holder.subkeys.contains(&signer.id)))
-        };
+        let is_trusted = self.trusts(new.signers.as_deref().unwrap_or_default());
         let (signature_changes, loses_trust) = match (old.signers.as_deref(), new.signers.as_deref()) {
             (Some([_, ..]), Some([])) => (true, true),
             (None, Some([])) => (self.trusted_signers.is_some(), self.trusted_signers.is_some()),
             (Some([]), Some([_, ..])) => (true, false),
-            (Some(old), Some(new)) if old != new => match new.iter().filter_map(is_trusted).max() {
+            (Some(old), Some(new)) if old != new => match is_trusted {
                 Some(is_trusted) => (!is_trusted, !is_trusted),
                 None => (true, false),
             },
@@ -129,6 +158,7 @@ impl Documents {
                 new_signers: named(new.signers),
                 is_risky: readers_change || loses_trust,
                 signature_changes,
+                is_untrusted: is_trusted == Some(false),
             })
         })
     }

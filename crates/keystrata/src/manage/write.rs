@@ -3,12 +3,12 @@
 
 use keystrata_core::decrypt::Plaintext;
 use keystrata_core::provider::{Bytes, Condition, Revision};
-use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_core::{Error, ErrorKind, KeyPath, Result};
 use keystrata_io::blocking;
 
 use super::protection::Protection;
 use super::{Documents, Notice, SWAP_ATTEMPTS, Stored};
-use crate::store::{Copied, CopyJob, RolledBack, condition_for};
+use crate::store::{Copied, CopyJob, CopyOutcome, RolledBack, condition_for};
 
 /// The notices of one write, so that a second attempt repeats none.
 #[derive(Default)]
@@ -42,7 +42,11 @@ impl Documents {
         let (this, key, document) = (self.clone(), key.to_owned(), Plaintext::from(document.to_vec()));
         blocking(move || {
             if !this.is_encrypted {
-                return Ok((document.to_vec(), old.and_then(|old| this.compare_stored(&key, &old, &document))));
+                let change = match old {
+                    Some(old) => this.compare_stored(&key, &old, &document),
+                    None => this.compare_with_prefix(&key, &document),
+                };
+                return Ok((document.to_vec(), change));
             }
             let opened = old.as_ref().and_then(|old| this.try_to_open(old));
             let mut encryptor = this.encryptor_of(&key)?.clone();
@@ -51,7 +55,10 @@ impl Documents {
             }
             let sealed = encryptor.encrypt(&key, &document)?;
             let new = Protection::signed_by(&sealed, Some(Vec::from_iter(encryptor.signer())));
-            let change = old.and_then(|old| this.compare(&key, Protection::of(&key, &old, opened.as_ref()), new));
+            let change = match old {
+                Some(old) => this.compare(&key, Protection::of(&key, &old, opened.as_ref()), new),
+                None => this.compare_with_prefix(&key, &sealed),
+            };
             Ok((sealed, change))
         })
         .await
@@ -63,7 +70,9 @@ impl Documents {
         self.check(key, document)?;
         self.check_unmasked(key, document, b"")?;
         if condition == Condition::Absent {
-            return self.client.put(key, self.seal(key, document).await?, condition).await;
+            let (sealed, unusual) = self.seal_over(key, document, None).await?;
+            self.announce(Vec::from_iter(unusual)).await?;
+            return self.client.put(key, sealed, condition).await;
         }
         let (mut told, mut attempts_left) = (Told::default(), SWAP_ATTEMPTS);
         loop {
@@ -78,13 +87,20 @@ impl Documents {
             // Without the guard, a write that was told to replace anything does not give up.
             let is_exact = condition == Condition::Always && (attempts_left > 0 || self.keeps_readers);
             let expected = if is_exact { condition_for(old.as_ref()) } else { condition };
+            let flattened = old.as_ref().and_then(|_| self.scalar_for_document(key, document));
             let (sealed, change) = self.seal_over(key, document, old.map(|old| old.value)).await?;
-            told.tell(self, change).await?;
+            told.tell(self, change.into_iter().chain(flattened)).await?;
             match self.client.put(key, sealed, expected).await {
                 Err(error) if error.kind() == ErrorKind::Conflict && is_exact && attempts_left > 0 => {}
                 outcome => return outcome,
             }
         }
+    }
+
+    /// One value under the name of a document is most likely meant for a path within it.
+    fn scalar_for_document(&self, key: &str, document: &[u8]) -> Option<Notice> {
+        let tree = self.parse(&*self.format_of(key).ok()??, document).ok()?;
+        tree.to_text().map(|_| Notice::Replaced { key: key.to_owned(), path: KeyPath::root(), kind: "a document" })
     }
 
     /// For a writer who may not read, a value that is too large, or a store that this write will make.
@@ -129,15 +145,16 @@ impl Documents {
     /// which [reject replays](crate::source::Remote::reject_replays) take it.
     pub async fn rollback(&self, key: &str, to: Option<Revision>) -> Result<RolledBack> {
         let plan = self.client.plan_rollback(key, to).await?;
-        let (value, change) = if self.encryptor_of(key).is_ok_and(|encryptor| encryptor.signer().is_some()) {
+        let (value, changes) = if self.encryptor_of(key).is_ok_and(|encryptor| encryptor.signer().is_some()) {
             let earlier = self.open(plan.earlier.clone()).await?;
             let (sealed, change) = self.seal_over(key, &earlier.content, plan.newest.clone()).await?;
-            (sealed.into(), change)
+            let changes = change.into_iter().chain(self.compare_with_earlier(&plan.earlier, &sealed)).collect();
+            (sealed.into(), changes)
         } else {
             let pair = plan.newest.clone().map(|newest| (key.to_owned(), newest, plan.earlier.value.clone()));
-            (plan.earlier.value.clone(), self.compare_all(Vec::from_iter(pair)).await?.pop())
+            (plan.earlier.value.clone(), self.compare_all(Vec::from_iter(pair)).await?)
         };
-        self.announce(Vec::from_iter(change)).await?;
+        self.announce(changes).await?;
         Ok(RolledBack { restored: plan.earlier.revision, revision: self.client.put(key, value, plan.condition).await? })
     }
 
@@ -146,7 +163,10 @@ impl Documents {
         let plan = job.plan().await?;
         let replaced =
             plan.iter().filter_map(|step| Some((step.copied.to.clone(), step.replaced.clone()?, step.value.clone())));
-        self.announce(self.compare_all(replaced.collect()).await?).await?;
+        let mut notices = self.compare_all(replaced.collect()).await?;
+        let created = plan.iter().filter(|step| step.copied.outcome == CopyOutcome::Created);
+        notices.extend(created.filter_map(|step| self.compare_with_prefix(&step.copied.to, &step.value)));
+        self.announce(notices).await?;
         job.carry_out(plan).await
     }
 
