@@ -49,15 +49,21 @@ impl Team {
         Seen { readers: opened.into_keys().collect(), is_signed, document, stored: stored.clone() }
     }
 
-    fn assert_announced(&self, actor: &str, before: &Seen, after: &Seen, output: &Output) {
-        for changed in before.readers.symmetric_difference(&after.readers) {
-            let id = &Encryptor::new(&self.keys[changed]).unwrap().recipients()[0].id;
-            assert!(output.stderr.contains(id) && output.stdout.contains(id), "{changed} is not named: {output:?}");
+    fn assert_announced(&self, key: &str, actor: &str, before: &Seen, after: &Seen, output: &Output) {
+        // A rollback that signs anew also tells of the earlier revision's readers, under another name.
+        let report: Json = serde_json::from_str(&output.stdout).unwrap();
+        let notice = report["notices"].as_array().into_iter().flatten().find(|notice| notice["key"] == key);
+        for (field, these, those) in [("added", after, before), ("removed", before, after)] {
+            let id_of = |name| Encryptor::new(&self.keys[name]).unwrap().recipients()[0].id.clone();
+            let changed: BTreeSet<String> = these.readers.difference(&those.readers).map(id_of).collect();
+            let named = notice.and_then(|notice| notice[field].as_array()).into_iter().flatten();
+            assert_eq!(BTreeSet::from_iter(named.map(|key| key["id"].as_str().unwrap().into())), changed, "{output:?}");
+            let told = output.stderr.split_once(&format!("readers {field}: ")).unwrap_or_default().1;
+            assert!(changed.iter().all(|id| told.contains(id)), "{output:?}");
         }
         let sees_it_go =
             before.is_signed && !after.is_signed && before.readers.contains(actor) && after.readers.contains(actor);
         assert!(!sees_it_go || output.stderr.contains("signature removed"), "{output:?}");
-        assert!(before.readers != after.readers || !output.stderr.contains("readers"), "a false alarm: {output:?}");
     }
 
     async fn step(&mut self, rng: &mut fastrand::Rng, number: u32) -> bool {
@@ -107,7 +113,7 @@ impl Team {
         }
         assert!(wanted.contains(&after.document), "{line}: {} is not one of {wanted:?}", after.document);
         assert!(!is_guarded || before.readers == after.readers, "{line}");
-        self.assert_announced(actor, &before, &after, &output);
+        self.assert_announced(key, actor, &before, &after, &output);
         if command.starts_with("rotate") && after.stored != before.stored {
             self.assert_recoverable(key, &before.stored, &output).await;
         }
