@@ -13,6 +13,25 @@ pub struct Variable {
     pub name: String,
     /// The text, with the variable as its origin.
     pub value: Value,
+    /// The text of `NAME_FILE`, if the value was read from the file that it names.
+    pub file: Option<Value>,
+}
+
+impl Variable {
+    /// `TLS_CERT_FILE` as it was set, if that spells a key and `TLS_CERT` spells no single value.
+    pub(super) fn as_meant(&self, documents: &[Value], syntax: Syntax<'_>) -> Self {
+        let spells_scalar = |name: &str| {
+            best_reading(name, documents, syntax)
+                .is_ok_and(|found| found.rest.is_empty() && !found.known.is_container())
+        };
+        let mut names = ["_FILE", "__FILE"].into_iter().map(|end| self.name.trim_end_matches('_').to_owned() + end);
+        let meant = self
+            .file
+            .clone()
+            .filter(|_| !spells_scalar(&self.name))
+            .and_then(|value| Some(Self { name: names.find(|name| spells_scalar(name))?, value, file: None }));
+        meant.unwrap_or_else(|| self.clone())
+    }
 }
 
 /// A way to read a name: known keys, then whatever of the name is left.

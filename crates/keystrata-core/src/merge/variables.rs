@@ -91,6 +91,7 @@ fn by_current_names(
 ) -> Result<[Vec<Variable>; 2]> {
     let (mut renamed, mut kept) = (Vec::new(), Vec::new());
     for variable in given {
+        let variable = &variable.as_meant(documents, rules.syntax());
         let (mut current, mut is_certain) = (variable.clone(), true);
         for alias in &rules.aliases {
             let Some(rest) = alias.rest_of(&current.name) else { continue };

@@ -63,6 +63,7 @@ impl Stack {
     /// Each name starts with `APP_`.
     pub(crate) fn variables(mut self, pairs: &[(&str, &str)]) -> Self {
         let variable = |(name, text): &(&str, &str)| Variable {
+            file: None,
             name: name.strip_prefix("APP_").unwrap().to_owned(),
             value: Value::text(text).placed(Place::Variable((*name).to_owned())),
         };

@@ -95,7 +95,8 @@ impl Env {
     }
 
     /// Reads `NAME` from the file that `NAME_FILE` names, as Docker secrets are passed, and marks
-    /// it secret. [Bind](Self::bind) a variable that really ends in `_FILE`.
+    /// it secret. A name that spells a key of another source or of a section, as `TLS_CERT_FILE` may, sets
+    /// that key instead. [Bind](Self::bind) any other that really ends in `_FILE`, or whose file may be missing.
     pub fn secret_files(mut self) -> Self {
         self.reads_secret_files = true;
         self
@@ -222,10 +223,13 @@ impl EnvSource {
         Ok(ranks)
     }
 
-    fn read_secret_files(&self, variables: &mut Variables, files: &mut Vec<PathBuf>) -> Result<()> {
+    /// Returns the paths that were given, each by the name of the variable that it is for.
+    fn read_secret_files(&self, variables: &mut Variables, files: &mut Vec<PathBuf>) -> Result<Variables> {
+        let mut paths = Variables::new();
         for name in variables.keys().cloned().collect::<Vec<_>>() {
             let Some(plain) = self.options.secret_of(&name) else { continue };
             let place = Place::Variable(name.clone());
+            paths.extend(variables.get(&name).map(|path| (plain.to_owned(), path.clone())));
             let Some(path) = variables.remove(&name).and_then(|path| path.to_text()).filter(|path| !path.is_empty())
             else {
                 continue;
@@ -235,7 +239,7 @@ impl EnvSource {
             let secret = secret.map_err(|error| {
                 Error::new(error.kind(), format!("cannot read {path}: {}", error.message()))
                     .in_source(&place)
-                    .with_remedy("point it at a readable text file")
+                    .with_remedy("point it at a readable text file; if the path itself is the value, bind the variable")
                     .with_cause(error)
             })?;
             if variables.insert(plain.to_owned(), secret.into_secret().placed(place.clone())).is_some() {
@@ -244,10 +248,10 @@ impl EnvSource {
                     .with_remedy("unset one of them"));
             }
         }
-        Ok(())
+        Ok(paths)
     }
 
-    fn layer(&self, variables: &Variables) -> Result<Layer> {
+    fn layer(&self, variables: &Variables, paths: &Variables) -> Result<Layer> {
         let (options, rules) = (&self.options, &self.context.rules);
         let mut tree = Layer::assignments();
         for (path, names) in &options.bindings {
@@ -256,10 +260,11 @@ impl EnvSource {
             }
         }
         let matched = variables.iter().filter(|(name, _)| !options.is_bound(name)).filter_map(|(name, value)| {
+            let file = paths.get(name).cloned();
             let replacements = options.replacements.iter().filter(|(_, in_name)| !in_name.is_empty() && in_name != "_");
             let name = replacements
                 .fold(options.unprefixed(name)?.to_owned(), |name, (in_key, in_name)| name.replace(in_name, in_key));
-            Some(Variable { name: name.replace(&rules.delimiter, "__"), value: value.clone() })
+            Some(Variable { name: name.replace(&rules.delimiter, "__"), value: value.clone(), file })
         });
         Ok(Layer {
             variables: Some(matched.collect()),
@@ -285,13 +290,16 @@ impl LocalSource for EnvSource {
         let (ranks, mut read) = (self.gather(&memory, &mut files)?, Vec::new());
         memory.secret_files.clear();
         for (rank, mut variables) in ranks.into_iter().enumerate() {
-            self.read_secret_files(&mut variables, &mut memory.secret_files)?;
+            let paths = self.read_secret_files(&mut variables, &mut memory.secret_files)?;
             let is_same = |known: &Variables| {
                 known.keys().eq(variables.keys())
                     && known.values().zip(variables.values()).all(|(known, now)| known.is_identical(now))
             };
-            let known = memory.last.get(rank).filter(|(known, _)| is_same(known));
-            let layer = known.map_or_else(|| self.layer(&variables), |(_, layer)| Ok(layer.clone()))?;
+            let known = memory
+                .last
+                .get(rank)
+                .filter(|(known, _)| is_same(known) && (trigger == Trigger::Watch || paths.is_empty()));
+            let layer = known.map_or_else(|| self.layer(&variables, &paths), |(_, layer)| Ok(layer.clone()))?;
             read.push((variables, layer));
         }
         memory.last = read;

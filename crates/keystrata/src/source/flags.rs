@@ -134,7 +134,7 @@ impl Flags {
             let bound = self.bindings.iter().rfind(|(_, name)| *name == flag.name).map(|(path, _)| path);
             match bound.or(flag.name.contains(&context.rules.delimiter).then_some(&flag.name)) {
                 Some(path) => tree.set_path(&context.rules.parse_path(path)?, value, context.rules.case)?,
-                None => variables.push(Variable { name: flag.name.replace('-', "_"), value }),
+                None => variables.push(Variable { name: flag.name.replace('-', "_"), value, file: None }),
             }
         }
         Ok(Layer { variables: Some(variables.into()), ..Layer::new("flags".into(), level, tree) })

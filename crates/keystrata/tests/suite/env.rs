@@ -88,3 +88,48 @@ fn the_process_environment_is_the_default() {
     assert_eq!(config.get::<String>("name").ok(), std::env::var("CARGO_PKG_NAME").ok());
     assert!(!builder().add_env("CARGO").load_blocking().unwrap().is_set("pkg.name"));
 }
+
+#[test]
+fn a_key_that_ends_in_file_keeps_its_variable() {
+    let file = Workspace::default();
+    let path = file.write("pem", "content").display().to_string();
+    let names = ["APP_TLS_CERT_FILE", "APP_LOG_FILE", "APP_AUDIT__FILE", "APP_KEY_FILE"];
+    let document = "{tls: {certFile: a}, log: {file: a}, audit: {file: a}, key: a, key_file: a}";
+    let config = with_env(&[document], Env::prefixed("APP").secret_files(), &names.map(|name| (name, &*path))).unwrap();
+    let wanted = json!({
+        "tls": { "certFile": path }, "log": { "file": path }, "audit": { "file": path }, "key": "<secret>", "key_file": "a",
+    });
+    assert_eq!(tree(&config), wanted);
+}
+
+#[test]
+fn numbered_variables_with_a_gap_are_an_error_and_not_an_empty_list() {
+    #[derive(Debug, PartialEq, serde::Deserialize)]
+    struct Plain {
+        #[serde(default)]
+        hosts: Vec<String>,
+        ports: Option<Vec<u16>>,
+    }
+    #[derive(Debug, PartialEq, serde::Deserialize)]
+    struct Flat {
+        #[serde(flatten)]
+        inner: Plain,
+    }
+    for pairs in [&[("APP_HOSTS_0", "a"), ("APP_HOSTS_2", "b")][..], &[("APP_HOSTS_1", "a")], &[("APP_PORTS_1", "1")]] {
+        let config = app(&[], pairs);
+        refused(config.get::<Plain>(""), ErrorKind::Type, &["gap", "variable APP_"]);
+        refused(config.get::<Flat>(""), ErrorKind::Type, &["gap"]);
+    }
+    assert_eq!(app(&[], &[("APP_HOSTS_OTHER", "a")]).get(""), Ok(Plain { hosts: Vec::new(), ports: None }));
+}
+
+#[test]
+fn an_alias_may_be_the_first_word_of_its_field() {
+    #[derive(Debug, PartialEq, serde::Deserialize)]
+    struct Pool {
+        #[serde(alias = "idle")]
+        idle_timeout: u8,
+    }
+    assert_eq!(app(&["p: {idle: 1}"], &[("APP_P_IDLE_TIMEOUT", "2")]).get("p"), Ok(Pool { idle_timeout: 2 }));
+    assert_eq!(app(&["p: {idle_timeout: 1}"], &[("APP_P_IDLE", "2")]).get("p"), Ok(Pool { idle_timeout: 2 }));
+}

@@ -35,6 +35,12 @@ impl Context<'_> {
         self.holders(&trail.path(self.scene.rules)).next().map(|(rank, _)| rank)
     }
 
+    /// The layer that gave `value`. `IDLE_TIMEOUT` may continue a map `idle`, but gives no scalar of that name.
+    pub(super) fn rank_of(&self, value: &Value, trail: &Trail<'_>) -> Option<Rank> {
+        let could_give = |(_, held): &(Rank, Value)| value.is_container() || !held.has(mark::IMPLIED);
+        self.holders(&trail.path(self.scene.rules)).find(could_give).map(|(rank, _)| rank)
+    }
+
     /// The layers that have something at `trail`, lowest first.
     pub(super) fn ranks(&self, trail: &Trail<'_>) -> Vec<Rank> {
         let mut ranks: Vec<Rank> = self.holders(&trail.path(self.scene.rules)).map(|(rank, _)| rank).collect();
@@ -59,7 +65,8 @@ impl Context<'_> {
         (theirs, their_trail): (&Value, &Trail<'_>),
     ) -> Value {
         let (Some(our_map), Some(their_map)) = (ours.as_map(), theirs.as_map()) else {
-            return if self.rank(our_trail) < self.rank(their_trail) { theirs } else { ours }.clone();
+            return if self.rank_of(ours, our_trail) < self.rank_of(theirs, their_trail) { theirs } else { ours }
+                .clone();
         };
         let mut joined = our_map.clone();
         for (key, child) in their_map.iter() {

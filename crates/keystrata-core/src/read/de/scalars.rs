@@ -13,6 +13,7 @@ use super::notes::Trail;
 use super::reader::Reader;
 use crate::value::convert::{parse_bool, parse_duration, parse_float, parse_integer, text_as_list, text_as_map};
 use crate::value::mark;
+use crate::value::path::list_index;
 use crate::{Map, Place, Target, Value, View};
 
 impl<'a> Reader<'a> {
@@ -168,10 +169,20 @@ impl<'a> Reader<'a> {
                 let indexes: Vec<&str> = indexes.iter().map(String::as_str).collect();
                 let items = spread_loose(&list, &indexes, self.context.scene.rules, &|_| false)?.as_indexed();
                 let items = items.filter(|items| !items.is_empty() || map.is_empty());
-                Ok(items.ok_or_else(|| self.mismatch(expected))?.into())
+                Ok(items.ok_or_else(|| self.not_a_list(map, expected))?.into())
             }
             _ => Err(self.mismatch(expected)),
         }
+    }
+
+    /// A numbered key is meant for this list, so it must not pass for the name of something else.
+    fn not_a_list(&self, map: &Map, expected: &dyn Expected) -> Fault {
+        let is_numbered = |key: &str| key.split('_').next().and_then(list_index).is_some();
+        let Some((_, item)) = map.iter().find(|(key, item)| is_numbered(key) && !item.has(mark::TAKEN | mark::SPARE))
+        else {
+            return self.mismatch(expected);
+        };
+        self.with(item).locate(Fault::mismatch(expected, "keys that do not count 0, 1, 2 and so on without a gap"))
     }
 
     /// A map, from JSON text, from an XML element with nothing in it, or from null.

@@ -178,7 +178,8 @@ impl<'a> Node<'a> {
                 .reader
                 .with(section)
                 .list(&"a list")
-                .map_err(|_| self.mismatch())
+                // A gap in the numbers is placed at its item, and says more than a mismatch does.
+                .map_err(|fault| if fault.0.site.is_some() && !takes_map { fault } else { self.mismatch() })
                 .and_then(|list| self.list(&list))
             {
                 Err(fault) => refusal = refusal.or(Some(fault)),

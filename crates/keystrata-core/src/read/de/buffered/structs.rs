@@ -333,7 +333,10 @@ impl<'a> Struct<'a> {
             if !self.are_aliases(one, other) {
                 continue;
             }
-            let [first, second] = [one, other].map(|index| context.rank(&Trail::Key(trail, &self.fields[index].name)));
+            let [first, second] = [one, other].map(|index| {
+                let Field { name, given, .. } = &self.fields[index];
+                context.rank_of(&given.as_ref()?.value, &Trail::Key(trail, name))
+            });
             if first == second {
                 let message = format!(
                     "has both `{}` and `{}`, which are one field",
