@@ -4,3 +4,4 @@ pub mod decrypt;
 pub mod format;
 pub mod provider;
 pub mod store_options;
+pub(crate) mod transaction;

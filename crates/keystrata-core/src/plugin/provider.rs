@@ -11,6 +11,7 @@ pub use async_trait::async_trait;
 pub use bytes::Bytes;
 
 pub use crate::origin::Revision;
+use crate::plugin::transaction::Transaction;
 use crate::{Error, ErrorKind, Limits, Result};
 
 /// Reads a store.
@@ -96,6 +97,25 @@ pub trait RemoteWriter: Send + Sync {
     /// Removes one key, if `expected` is `None` or its revision. Removing an absent key
     /// unconditionally succeeds.
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()>;
+
+    /// Refuses a key that the store cannot have, without asking it.
+    #[doc(hidden)]
+    fn check_key(&self, _key: &str) -> Result<()> {
+        Ok(())
+    }
+
+    /// How many writes a transaction takes, unless the server is set up otherwise.
+    /// [`Unsupported`](ErrorKind::Unsupported) if there are none.
+    #[doc(hidden)]
+    async fn usual_transaction_size(&self) -> Result<usize> {
+        Err(Transaction::unsupported())
+    }
+
+    /// Makes all the writes or none. Too many are a [`Limit`](ErrorKind::Limit).
+    #[doc(hidden)]
+    async fn transact(&self, _transaction: &Transaction) -> Result<()> {
+        Err(Transaction::unsupported())
+    }
 }
 
 /// Looks back in a store.
@@ -221,6 +241,7 @@ pub struct Listing {
     revision: Revision,
     entries: Vec<Entry>,
     bytes: usize,
+    doubt: Option<String>,
 }
 
 impl Listing {
@@ -240,6 +261,20 @@ impl Listing {
         self.revision = self.revision.max(entry.revision);
         self.entries.push(entry);
         Ok(())
+    }
+
+    /// Says why these entries may not be current, as on a mirror that has lost its origin.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn doubted(self, doubt: Option<String>) -> Self {
+        Self { doubt, ..self }
+    }
+
+    /// The outage that keeps the store from vouching for these entries, if there is one.
+    #[doc(hidden)]
+    pub fn check_current(&self) -> Result<()> {
+        let outage = |doubt| Error::new(ErrorKind::Unreachable, doubt).with_remedy("check the link between the two");
+        self.doubt.as_ref().map(outage).map_or(Ok(()), Err)
     }
 
     /// The revision of the store when it was read.

@@ -1,0 +1,63 @@
+//! Several writes to one tree, which go ahead only if the tree is still as it was read.
+
+use std::collections::BTreeMap;
+
+use super::provider::{Bytes, Condition, Entry, Listing, Query, Revision};
+use crate::{Error, ErrorKind, Result};
+
+/// The writes, and what was read to decide on them.
+#[derive(Clone)]
+pub struct Transaction {
+    /// The tree.
+    pub query: Query,
+    /// The store's revision when the tree was read.
+    pub read_at: Revision,
+    /// Each key that the tree had then.
+    pub read: BTreeMap<String, Revision>,
+    /// The new value of each key that changes, or `None` to delete it.
+    pub writes: BTreeMap<String, Option<Bytes>>,
+}
+
+impl Transaction {
+    /// No writes yet, on top of `listing`.
+    pub fn after(query: Query, listing: &Listing) -> Self {
+        let read = listing.entries().iter().map(|entry| (entry.key.clone(), entry.revision)).collect();
+        Self { query, read_at: listing.revision(), read, writes: BTreeMap::new() }
+    }
+
+    /// That `key` is as it was read.
+    pub fn condition(&self, key: &str) -> Condition {
+        self.read.get(key).map_or(Condition::Absent, |revision| Condition::Revision(*revision))
+    }
+
+    /// The keys that were read and are not written.
+    pub fn untouched(&self) -> impl Iterator<Item = (&String, &Revision)> {
+        self.read.iter().filter(|(key, _)| !self.writes.contains_key(*key))
+    }
+
+    /// Checks that the tree, which holds `entries` now, is as it was read.
+    pub fn check<'a>(&self, entries: impl IntoIterator<Item = &'a Entry>) -> Result<()> {
+        let now: BTreeMap<&String, &Revision> =
+            entries.into_iter().map(|entry| (&entry.key, &entry.revision)).collect();
+        let mut keys = now.keys().copied().chain(self.read.keys());
+        keys.find(|key| now.get(key).copied() != self.read.get(*key))
+            .map_or(Ok(()), |key| Err(Self::conflict().at_key(key)))
+    }
+
+    /// The error for a tree that is no longer as it was read.
+    pub fn conflict() -> Error {
+        Error::new(ErrorKind::Conflict, "another writer has changed the tree since it was read")
+            .with_remedy("nothing was written; look at the new plan, and apply that")
+    }
+
+    pub(super) fn unsupported() -> Error {
+        Error::new(ErrorKind::Unsupported, "this store has no transactions")
+    }
+}
+
+/// Leaves out the values.
+impl std::fmt::Debug for Transaction {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.debug_set().entries(self.writes.keys()).finish()
+    }
+}
