@@ -106,6 +106,12 @@ pub fn complete_tls(options: &StoreOptions, from_variables: Option<Tls>) -> Opti
     Some(tls)
 }
 
+/// A variable that chooses the store or the identity must not be passed over.
+pub fn refuse_variable(environment: &Environment, name: &str, remedy: &str) -> Result<()> {
+    let refusal = || Error::new(ErrorKind::Usage, format!("{name} is set, and is not supported")).with_remedy(remedy);
+    environment.get(name)?.map_or(Ok(()), |_| Err(refusal()))
+}
+
 /// The endpoint, user and password for either of etcd's APIs.
 pub fn etcd_access(endpoint: &str, options: &StoreOptions) -> Result<(Endpoint, Option<(String, Credential)>)> {
     options.check_parameters(&[])?;
@@ -115,7 +121,10 @@ pub fn etcd_access(endpoint: &str, options: &StoreOptions) -> Result<(Endpoint, 
     match options.auth.clone().or(endpoint.auth.clone()).or(variable_auth) {
         Some(Auth::Password(user, password)) => Ok((endpoint, Some((user, password)))),
         Some(_) => Err(unsupported_auth("a user and password, or a client certificate")),
-        None => Ok((endpoint, None)),
+        None => {
+            let remedy = "give a user and password, or unset it";
+            refuse_variable(&options.environment, "ETCDCTL_AUTH_JWT_TOKEN", remedy).map(|()| (endpoint, None))
+        }
     }
 }
 
@@ -124,6 +133,9 @@ fn etcdctl_access(environment: &Environment) -> Result<(Option<Auth>, Option<Tls
     let mut tls = tls_from_variables(environment, ["ETCDCTL_CACERT", "ETCDCTL_CERT", "ETCDCTL_KEY"])?;
     if environment.get_bool("ETCDCTL_INSECURE_SKIP_TLS_VERIFY")? == Some(true) {
         tls = Some(tls.unwrap_or_default().dangerously_skip_verification());
+    }
+    if environment.get_bool("ETCDCTL_INSECURE_TRANSPORT")? == Some(false) {
+        tls.get_or_insert_default();
     }
     let auth = match (environment.get("ETCDCTL_USER")?, environment.get("ETCDCTL_PASSWORD")?) {
         (None, _) => None,

@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 use tokio_rustls::TlsConnector;
-use tonic::transport::Channel;
+pub use tonic::transport::Channel;
 pub use tonic::{Code, Status};
 
 use crate::endpoint::Endpoint;

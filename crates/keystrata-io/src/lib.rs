@@ -12,6 +12,8 @@ pub mod grpc;
 pub mod http;
 #[cfg(feature = "tls")]
 pub mod tls;
+#[cfg(feature = "tls")]
+mod verifier;
 pub mod watch;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -66,21 +68,35 @@ pub fn key_not_text(lossy_key: &str) -> Error {
 /// A failed connection. A refused certificate, on either side, is a denial and not an outage.
 pub fn transport_error(cause: impl std::error::Error + Send + Sync + 'static) -> Error {
     let message = Error::from_cause(ErrorKind::Unreachable, &cause).message().to_owned();
-    let error = if is_certificate_refusal(&cause) {
-        denied(message).with_remedy("check the CA file, the client certificate and the server's name")
-    } else {
-        unreachable(message)
+    let error = match certificate_refusal(&cause) {
+        Some(Refused::Server) => denied(message).with_remedy(
+            "check the CA file and the server's name; its certificate must be current and list that name in a \
+             subjectAltName, or else be issued again (`openssl req -addext subjectAltName=DNS:HOST`)",
+        ),
+        Some(Refused::Client) => {
+            denied(message).with_remedy("give a client certificate that is current, from a CA that the server trusts")
+        }
+        None => unreachable(message),
     };
     error.with_cause(cause)
 }
 
-/// Whether `error`, or anything that caused it, is one side of a link refusing the other's certificate.
-pub fn is_certificate_refusal(error: &(dyn std::error::Error + 'static)) -> bool {
+/// Whose certificate the other side of a link has refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refused {
+    /// The server's.
+    Server,
+    /// Ours.
+    Client,
+}
+
+/// Whether `error`, or anything that caused it, is the refusal of a certificate.
+pub fn certificate_refusal(error: &(dyn std::error::Error + 'static)) -> Option<Refused> {
     #[cfg(feature = "tls")]
-    if error.downcast_ref().is_some_and(tls::is_about_a_certificate) {
-        return true;
+    if let Some(refused) = error.downcast_ref().and_then(tls::whose_certificate) {
+        return Some(refused);
     }
     // The `source` of an I/O error passes over the error that it wraps.
     let wrapped = error.downcast_ref().and_then(std::io::Error::get_ref).map(|inner| inner as _);
-    wrapped.or(error.source()).is_some_and(is_certificate_refusal)
+    wrapped.or(error.source()).and_then(certificate_refusal)
 }

@@ -6,12 +6,15 @@ use std::sync::Arc;
 use keystrata_core::store_options::{Tls, Verification};
 use keystrata_core::{Error, ErrorKind, Result};
 pub use rustls::ClientConfig;
+use rustls::RootCertStore;
 use rustls::client::WebPkiServerVerifier;
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, ring, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use rustls::{DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+
+use crate::Refused;
+use crate::verifier::{Verifier, is_because};
 
 /// Reads the files that `tls` names, off the runtime's threads. Without `tls`, the result trusts
 /// nobody, for clients that want settings even on a plain link.
@@ -22,23 +25,23 @@ pub async fn load(tls: Option<&Tls>) -> Result<ClientConfig> {
     }
 }
 
-pub(crate) fn is_about_a_certificate(error: &rustls::Error) -> bool {
+pub(crate) fn whose_certificate(error: &rustls::Error) -> Option<Refused> {
     use rustls::AlertDescription as Alert;
-    matches!(
-        error,
-        rustls::Error::InvalidCertificate(_)
-            | rustls::Error::NoCertificatesPresented
-            | rustls::Error::AlertReceived(
-                Alert::NoCertificate
-                    | Alert::BadCertificate
-                    | Alert::UnsupportedCertificate
-                    | Alert::CertificateRevoked
-                    | Alert::CertificateExpired
-                    | Alert::CertificateUnknown
-                    | Alert::CertificateRequired
-                    | Alert::UnknownCA
-            )
-    )
+    match error {
+        rustls::Error::InvalidCertificate(_) | rustls::Error::NoCertificatesPresented => Some(Refused::Server),
+        rustls::Error::AlertReceived(
+            Alert::NoCertificate
+            | Alert::BadCertificate
+            | Alert::UnsupportedCertificate
+            | Alert::CertificateRevoked
+            | Alert::CertificateExpired
+            | Alert::CertificateUnknown
+            | Alert::CertificateRequired
+            | Alert::UnknownCA
+            | Alert::AccessDenied,
+        ) => Some(Refused::Client),
+        _ => None,
+    }
 }
 
 /// The one that the program installed, such as `aws-lc-rs` for post-quantum key exchange, or
@@ -61,8 +64,10 @@ fn invalid(what: impl std::fmt::Display, why: &dyn std::fmt::Display) -> Error {
 
 fn client_config(tls: &Tls) -> Result<ClientConfig> {
     let provider = crypto_provider();
+    let mut given = Vec::new();
     let chain = if tls.verification == Verification::Full {
-        let verifier = WebPkiServerVerifier::builder_with_provider(roots(tls.ca.as_deref())?.into(), provider.clone());
+        let roots = roots(tls.ca.as_deref(), &mut given)?;
+        let verifier = WebPkiServerVerifier::builder_with_provider(roots.into(), provider.clone());
         Some(verifier.build().map_err(|error| invalid("the root certificates", &error))?)
     } else {
         tracing::warn!("the store's certificate is not verified");
@@ -74,22 +79,31 @@ fn client_config(tls: &Tls) -> Result<ClientConfig> {
         .map(ServerName::try_from)
         .transpose()
         .map_err(|error| invalid("the server name", &error))?;
-    let verifier = Verifier { chain, name, algorithms: provider.signature_verification_algorithms };
+    let verifier = Verifier { chain, given, name, algorithms: provider.signature_verification_algorithms };
     let builder = builder()?.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
     let Some((certificate, key)) = &tls.identity else { return Ok(builder.with_no_client_auth()) };
     // The parser's own message can quote a line of the key.
     let private = PrivateKeyDer::from_pem_file(key)
         .map_err(|_| invalid(key.display(), &"it is unreadable or holds no unencrypted private key"))?;
-    builder
-        .with_client_auth_cert(certificates(certificate)?, private)
-        .map_err(|error| invalid(certificate.display(), &error))
+    let signer = provider.key_provider.load_private_key(private).map_err(|error| invalid(key.display(), &error))?;
+    let identity = CertifiedKey::new(certificates(certificate)?, signer);
+    match identity.keys_match() {
+        Ok(()) | Err(rustls::Error::InconsistentKeys(rustls::InconsistentKeys::Unknown)) => {}
+        // `openssl x509 -req` makes version 1, which the stores accept. It is for them to judge.
+        Err(error) if is_because(&error, &webpki::Error::UnsupportedCertVersion) => {}
+        Err(error) => {
+            return Err(invalid(certificate.display(), &error).with_remedy("give a certificate with its own key"));
+        }
+    }
+    Ok(builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity))))
 }
 
 fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>> {
     CertificateDer::pem_file_iter(file).and_then(Iterator::collect).map_err(|error| invalid(file.display(), &error))
 }
 
-fn roots(ca: Option<&Path>) -> Result<RootCertStore> {
+/// Adds those that the user gave to `given`.
+fn roots(ca: Option<&Path>, given: &mut Vec<CertificateDer<'static>>) -> Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     let Some(ca) = ca else {
         let system = rustls_native_certs::load_native_certs();
@@ -103,56 +117,10 @@ fn roots(ca: Option<&Path>) -> Result<RootCertStore> {
     let files =
         if ca.is_dir() { listed().map_err(|error| invalid(ca.display(), &error))? } else { vec![ca.to_owned()] };
     for file in files.iter().filter(|file| !file.is_dir()) {
-        certificates(file)?
-            .into_iter()
-            .try_for_each(|root| roots.add(root))
-            .map_err(|error| invalid(file.display(), &error))?;
-    }
-    if roots.is_empty() { Err(invalid(ca.display(), &"it holds no certificate")) } else { Ok(roots) }
-}
-
-/// The standard check, against another name if one is set, or none if that was asked for.
-#[derive(Debug)]
-struct Verifier {
-    chain: Option<Arc<WebPkiServerVerifier>>,
-    name: Option<ServerName<'static>>,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        leaf: &CertificateDer<'_>,
-        rest: &[CertificateDer<'_>],
-        host: &ServerName<'_>,
-        ocsp: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        match &self.chain {
-            Some(chain) => chain.verify_server_cert(leaf, rest, self.name.as_ref().unwrap_or(host), ocsp, now),
-            None => Ok(ServerCertVerified::assertion()),
+        for root in certificates(file)? {
+            roots.add(root.clone()).map_err(|error| invalid(file.display(), &error))?;
+            given.push(root);
         }
     }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        leaf: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls12_signature(message, leaf, signed, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        leaf: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(message, leaf, signed, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
-    }
+    if roots.is_empty() { Err(invalid(ca.display(), &"it holds no certificate")) } else { Ok(roots) }
 }

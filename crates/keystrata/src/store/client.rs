@@ -4,7 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use keystrata_core::provider::{Bytes, Condition, Entry, Query, RemoteProvider, RemoteWriter, Revision, Selector};
+use keystrata_core::provider::{
+    Bytes, Condition, Entry, Listing, Query, RemoteProvider, RemoteWriter, Revision, Selector,
+};
 use keystrata_core::{Error, ErrorKind, Limits, Result};
 
 use super::{missing_key, within};
@@ -87,13 +89,22 @@ impl StoreClient {
         move |error| error.in_source(source.trim_end())
     }
 
-    async fn fetch(&self, selector: Selector) -> Result<Vec<Entry>> {
+    pub(super) fn query(&self, selector: Selector) -> Query {
         let mut query = Query::new(selector);
         query.limits = self.limits;
-        Ok(within(self.timeout, self.provider.fetch(&query))
-            .await
-            .map_err(self.blame(query.selector.as_str()))?
-            .into_entries())
+        query
+    }
+
+    pub(super) async fn listing(&self, query: &Query) -> Result<Listing> {
+        within(self.timeout, self.provider.fetch(query)).await.map_err(self.blame(query.selector.as_str()))
+    }
+
+    async fn fetch(&self, selector: Selector) -> Result<Vec<Entry>> {
+        let listing = self.listing(&self.query(selector)).await?;
+        if let Err(doubt) = listing.check_current() {
+            tracing::warn!("what {self} holds may be out of date: {}", doubt.message());
+        }
+        Ok(listing.into_entries())
     }
 
     /// The entry of `key`, or `None` if there is none.
@@ -120,21 +131,35 @@ impl StoreClient {
             return self.fetch(tree).await;
         }
         let trees = ["/", "."].map(|separator| self.provider.selector(&format!("{prefix}{separator}")));
-        let selectors = [Selector::Key(prefix.to_owned())]
+        let selectors: Vec<Selector> = [Selector::Key(prefix.to_owned())]
             .into_iter()
-            .chain(trees.into_iter().filter(|tree| matches!(tree, Selector::Prefix(_))));
-        let mut answers = Vec::new();
+            .chain(trees.into_iter().filter(|tree| matches!(tree, Selector::Prefix(_))))
+            .collect();
+        let asked = selectors.len();
+        let (mut entries, mut refusals, mut is_answered) = (Vec::new(), Vec::new(), false);
         for selector in selectors {
+            let is_tree = matches!(selector, Selector::Prefix(_));
             match self.fetch(selector).await {
-                Err(error) if error.kind() != ErrorKind::Usage => return Err(error),
-                answer => answers.push(answer),
+                Ok(found) => {
+                    is_answered |= is_tree || !found.is_empty();
+                    entries.extend(found);
+                }
+                // In Firestore a name is a document or a collection, and the other reading is malformed.
+                // A user may be allowed the tree and not the key of its name, or the other way round.
+                Err(error) if matches!(error.kind(), ErrorKind::Usage | ErrorKind::Denied) => {
+                    refusals.push((is_tree, error))
+                }
+                Err(error) => return Err(error),
             }
         }
-        // In Firestore a name is a document or a collection, and the other reading is malformed.
-        if answers.iter().any(Result::is_ok) {
-            answers.retain(Result::is_ok);
+        let is_refused = |(_, error): &&(bool, Error)| refusals.len() == asked || error.kind() == ErrorKind::Denied;
+        for (is_tree, error) in refusals.iter().filter(is_refused) {
+            if !is_answered {
+                return Err(error.clone());
+            } else if *is_tree {
+                tracing::warn!("{} cannot be listed: {}", error.source_name().unwrap_or_default(), error.message());
+            }
         }
-        let mut entries = answers.into_iter().collect::<Result<Vec<_>>>()?.concat();
         entries.sort_by(|left, right| left.key.cmp(&right.key));
         Ok(entries)
     }
@@ -154,7 +179,7 @@ impl StoreClient {
         Err(if is_tree { missing.with_remedy("to name the tree beneath it, end the path in `/`") } else { missing })
     }
 
-    fn writer(&self) -> Result<&dyn RemoteWriter> {
+    pub(super) fn writer(&self) -> Result<&dyn RemoteWriter> {
         self.provider.writer().ok_or_else(|| {
             Error::new(ErrorKind::Unsupported, "this store is read-only")
                 .in_source(self)
@@ -162,7 +187,7 @@ impl StoreClient {
         })
     }
 
-    async fn write<T>(&self, key: &str, request: impl Future<Output = Result<T>>) -> Result<T> {
+    pub(super) async fn write<T>(&self, key: &str, request: impl Future<Output = Result<T>>) -> Result<T> {
         let timed_out = || {
             keystrata_io::unreachable(format!("no answer within {:?}", self.timeout))
                 .with_remedy("the write may still have been applied; read the key to find out")

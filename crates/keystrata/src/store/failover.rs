@@ -1,16 +1,19 @@
 //! Several endpoints of one store, as one provider.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use keystrata_core::internal::Transaction;
 use keystrata_core::provider::{
     Bytes, Condition, Entry, Listing, Query, RemoteHistory, RemoteProvider, RemoteWatcher, RemoteWriter, Revision,
     Selector, WatchStream, async_trait,
 };
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::{Refused, certificate_refusal, unreachable};
+use tokio::time::{Instant, sleep};
 
 /// How long an endpoint has to itself before the next is tried beside it.
 const HEAD_START: Duration = Duration::from_millis(300);
@@ -19,14 +22,16 @@ pub(super) struct Failover {
     endpoints: Vec<Arc<dyn RemoteProvider>>,
     /// The endpoint that answered last.
     preferred: AtomicUsize,
+    /// Just short of the caller's deadline, whose own error would say nothing of the endpoints that did answer.
+    patience: Duration,
 }
 
 impl Failover {
-    pub(super) fn new(endpoints: Vec<Arc<dyn RemoteProvider>>) -> Result<Self> {
+    pub(super) fn new(endpoints: Vec<Arc<dyn RemoteProvider>>, timeout: Duration) -> Result<Self> {
         if endpoints.is_empty() {
             return Err(Error::new(ErrorKind::Usage, "no endpoint is given").with_remedy("give at least one"));
         }
-        Ok(Self { endpoints, preferred: AtomicUsize::new(0) })
+        Ok(Self { endpoints, preferred: AtomicUsize::new(0), patience: timeout - timeout / 20 })
     }
 
     /// The first answer. A dead endpoint is passed at once, and a hanging one after its head start.
@@ -37,26 +42,22 @@ impl Failover {
         let (count, first) = (self.endpoints.len(), self.preferred.load(Ordering::Relaxed));
         let mut untried = (0..count).map(|offset| (first + offset) % count);
         let mut running = FuturesUnordered::new();
-        let (mut errors, mut refusal) = (Vec::<String>::new(), None);
+        let (mut failures, started) = (vec![None; count], Instant::now());
         loop {
             if let Some(index) = untried.next() {
                 let answer = ask(&*self.endpoints[index]);
                 running.push(async move { (index, answer.await) });
             }
+            let has_failure = failures.iter().any(Option::is_some);
             let finished = tokio::select! {
                 finished = running.next() => finished,
-                () = tokio::time::sleep(HEAD_START), if untried.len() > 0 => continue,
+                () = sleep(HEAD_START), if untried.len() > 0 => continue,
+                () = sleep(self.patience.saturating_sub(started.elapsed())), if has_failure => None,
             };
-            let Some((index, answer)) = finished else {
-                let silence = || keystrata_io::unreachable(format!("no endpoint answered: {}", errors.join("; ")));
-                return Err(refusal.unwrap_or_else(silence));
-            };
-            match answer {
-                Err(error) if is_one_members_fault(&error) => refusal = refusal.or(Some(error)),
-                Err(error) if error.kind() == ErrorKind::Unreachable => {
-                    errors.push(format!("{}: {}", self.endpoints[index].describe(), error.message()))
-                }
-                answer => {
+            match finished {
+                None => return Err(self.verdict(failures)),
+                Some((index, Err(error))) if is_one_members_fault(&error) => failures[index] = Some(error),
+                Some((index, answer)) => {
                     // After a refusal the next attempt starts elsewhere, in case it is this member's alone.
                     self.preferred.store((index + usize::from(answer.is_err())) % count, Ordering::Relaxed);
                     return answer;
@@ -65,12 +66,28 @@ impl Failover {
         }
     }
 
+    /// While any member is down, the store may be sound. A refusal of who we are stands all the same.
+    fn verdict(&self, failures: Vec<Option<Error>>) -> Error {
+        let is_down =
+            |failure: &Option<Error>| failure.as_ref().is_none_or(|error| error.kind() == ErrorKind::Unreachable);
+        let is_any_down = failures.iter().any(is_down);
+        let is_about_us = |error: &&Error| certificate_refusal(*error) == Some(Refused::Client);
+        let mut errors = failures.iter().flatten();
+        if let Some(refusal) = errors.clone().find(is_about_us).or_else(|| errors.next().filter(|_| !is_any_down)) {
+            return refusal.clone();
+        }
+        let causes = self.endpoints.iter().zip(&failures).map(|(endpoint, failure)| {
+            format!("{}: {}", endpoint.describe(), failure.as_ref().map_or("no answer in time", Error::message))
+        });
+        unreachable(format!("no endpoint answered: {}", causes.collect::<Vec<_>>().join("; ")))
+    }
+
     /// A write that timed out may have been applied, so it is sent once, to a member that has just answered.
     async fn writable(&self, key: &str) -> Result<&dyn RemoteWriter> {
         let query = &Query::new(Selector::Key(key.to_owned()));
         let endpoint = self.race(|endpoint| async move {
-            match endpoint.fetch(query).await {
-                Err(error) if error.kind() == ErrorKind::Unreachable || is_one_members_fault(&error) => Err(error),
+            match endpoint.fetch(query).await.and_then(|listing| listing.check_current()) {
+                Err(error) if is_one_members_fault(&error) => Err(error),
                 _ => Ok(endpoint),
             }
         });
@@ -78,9 +95,9 @@ impl Failover {
     }
 }
 
-/// A broken proxy or an expired certificate says nothing about the other members.
+/// An outage, a broken proxy or an expired certificate says nothing about the other members.
 fn is_one_members_fault(error: &Error) -> bool {
-    error.kind() == ErrorKind::Store || keystrata_io::is_certificate_refusal(error)
+    matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Store) || certificate_refusal(error).is_some()
 }
 
 fn unlike() -> Error {
@@ -103,7 +120,15 @@ impl RemoteProvider for Failover {
     }
 
     async fn fetch(&self, query: &Query) -> Result<Listing> {
-        self.race(|endpoint| endpoint.fetch(query)).await
+        let doubted = &OnceLock::new();
+        let current = self.race(|endpoint| async move {
+            let listing = endpoint.fetch(query).await?;
+            listing.check_current().inspect_err(|_| _ = doubted.get_or_init(|| listing.clone()))?;
+            Ok(listing)
+        });
+        current
+            .await
+            .or_else(|error| doubted.get().filter(|_| error.kind() == ErrorKind::Unreachable).cloned().ok_or(error))
     }
 
     fn missing_key_hint(&self) -> Option<&str> {
@@ -148,6 +173,19 @@ impl RemoteWriter for Failover {
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
         self.writable(key).await?.delete(key, expected).await
+    }
+
+    fn check_key(&self, key: &str) -> Result<()> {
+        self.endpoints[0].writer().ok_or_else(unlike)?.check_key(key)
+    }
+
+    async fn usual_transaction_size(&self) -> Result<usize> {
+        self.race(|endpoint| async move { endpoint.writer().ok_or_else(unlike)?.usual_transaction_size().await }).await
+    }
+
+    async fn transact(&self, transaction: &Transaction) -> Result<()> {
+        let Some(key) = transaction.writes.keys().next() else { return Ok(()) };
+        self.writable(key).await?.transact(transaction).await
     }
 }
 

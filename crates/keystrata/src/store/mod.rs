@@ -5,7 +5,11 @@ mod client;
 mod copy;
 mod failover;
 mod ledger;
+mod nats_context;
 mod registry;
+#[cfg(feature = "pgp")]
+mod transact;
+mod vendor;
 
 use std::collections::HashMap;
 use std::fmt;
@@ -25,6 +29,8 @@ pub use self::client::{RolledBack, StoreClient};
 pub use self::copy::{Copied, CopyJob, CopyOutcome};
 pub(crate) use self::ledger::{Ledger, LedgerWrite};
 pub(crate) use self::registry::Providers;
+#[cfg(feature = "pgp")]
+pub(crate) use self::transact::Partial;
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -84,7 +90,8 @@ impl Store {
         self
     }
 
-    /// Sets something that only this kind of store has: `bucket` for NATS; `datacenter`,
+    /// Sets something that only this kind of store has: `bucket`, `domain`, `api_prefix`,
+    /// `inbox_prefix` or `tls_first` for NATS; `datacenter`,
     /// `namespace` or `partition` for Consul; `database`, `host` or `emulator` for Firestore.
     pub fn parameter(mut self, name: &str, value: &str) -> Self {
         self.options.parameters.insert(name.to_owned(), value.to_owned());
@@ -148,12 +155,14 @@ impl Store {
         };
         let open = || {
             let mut options = self.options.clone();
-            options.environment = registry::vendor_environment(name, self.environment.as_ref().unwrap_or(ambient))?;
+            options.environment = self.environment.as_ref().unwrap_or(ambient).clone();
+            vendor::complete(name, endpoints, &mut options)?;
             let timeout =
-                self.timeout.or(registry::vendor_timeout(name, &options.environment)?).unwrap_or(DEFAULT_TIMEOUT);
-            let identity = (!has_options && self.environment.is_none()).then(|| (name.clone(), endpoints.clone()));
+                self.timeout.or(vendor::vendor_timeout(name, &options.environment)?).unwrap_or(DEFAULT_TIMEOUT);
+            let identity =
+                (!has_options && self.environment.is_none()).then(|| (name.clone(), endpoints.clone(), timeout));
             let known = identity.as_ref().and_then(|identity| lock(shared).get(identity).cloned());
-            let provider = known.map_or_else(|| providers.open(name, endpoints, &options), Ok)?;
+            let provider = known.map_or_else(|| providers.open(name, endpoints, &options, timeout), Ok)?;
             lock(shared).extend(identity.map(|identity| (identity, provider.clone())));
             Ok((provider, timeout))
         };
@@ -161,7 +170,7 @@ impl Store {
     }
 }
 
-pub(crate) type SharedStores = Mutex<HashMap<(String, String), Arc<dyn RemoteProvider>>>;
+pub(crate) type SharedStores = Mutex<HashMap<(String, String, Duration), Arc<dyn RemoteProvider>>>;
 
 /// Sources made from one client share its connection.
 impl From<StoreClient> for Store {

@@ -23,3 +23,6 @@ mod spellings;
 mod trees;
 mod updates;
 mod variants;
+// A run of the whole workspace has the stores compiled in.
+#[cfg(feature = "all-stores")]
+mod vendors;

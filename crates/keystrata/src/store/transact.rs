@@ -1,0 +1,99 @@
+//! Changing several keys of a tree at once.
+
+use keystrata_core::internal::Transaction;
+use keystrata_core::provider::{Bytes, Entry, Selector};
+use keystrata_core::{Error, ErrorKind, Result};
+
+use super::{StoreClient, within};
+
+/// What to do when one transaction cannot take all the writes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Partial {
+    Refuse,
+    Allow,
+}
+
+fn too_much_for_one_transaction(cause: Error) -> Error {
+    let message = format!("this cannot be written in one transaction: {}", cause.message());
+    cause.with_message(message).with_remedy(
+        "nothing was written; change less at a time or, if readers may see a part of it, use `ApplyJob::allow_partial`",
+    )
+}
+
+impl StoreClient {
+    /// Reads the tree `prefix`, for a transaction that depends on it.
+    pub(crate) async fn begin(&self, prefix: &str) -> Result<(Transaction, Vec<Entry>)> {
+        let query = self.query(Selector::Prefix(prefix.to_owned()));
+        let listing = self.listing(&query).await?;
+        listing.check_current().map_err(self.blame(prefix))?;
+        Ok((Transaction::after(query, &listing), listing.into_entries()))
+    }
+
+    pub(crate) fn check_key(&self, key: &str) -> Result<()> {
+        self.writer()?.check_key(key).map_err(|error| error.in_source(self))
+    }
+
+    /// Whether the store has transactions, which a single write does not need.
+    pub(crate) async fn check_transaction(&self, transaction: &Transaction, partial: Partial) -> Result<bool> {
+        let (writes, blame) = (transaction.writes.len(), self.blame(transaction.query.selector.as_str()));
+        match within(self.timeout, self.writer()?.usual_transaction_size()).await {
+            Ok(usual) => {
+                if writes > usual {
+                    tracing::warn!("these are {writes} writes, and a transaction of this store usually takes {usual}");
+                }
+                Ok(true)
+            }
+            Err(error) if error.kind() != ErrorKind::Unsupported => Err(blame(error)),
+            Err(_) if writes <= 1 || partial == Partial::Allow => Ok(false),
+            Err(error) => Err(blame(too_much_for_one_transaction(error))),
+        }
+    }
+
+    /// Fails if the tree is no longer as it was read, since not every store can guard all of it.
+    pub(crate) async fn check_unchanged(&self, transaction: &Transaction) -> Result<()> {
+        let now = self.listing(&transaction.query).await?;
+        transaction.check(now.entries()).map_err(|error| error.in_source(self))
+    }
+
+    /// Returns false if the store refused it for its size, and `partial` allows going on without.
+    pub(crate) async fn commit(&self, transaction: &Transaction, partial: Partial) -> Result<bool> {
+        let Err(error) = self.write(transaction.query.selector.as_str(), self.writer()?.transact(transaction)).await
+        else {
+            return Ok(true);
+        };
+        match error.kind() {
+            ErrorKind::Limit | ErrorKind::Unsupported if partial == Partial::Allow || transaction.writes.len() == 1 => {
+                Ok(false)
+            }
+            ErrorKind::Limit | ErrorKind::Unsupported => Err(too_much_for_one_transaction(error)),
+            _ => Err(error),
+        }
+    }
+
+    /// Each write has its own guard. Deletions go last, unless a folder and a file change places.
+    pub(crate) async fn commit_one_by_one(&self, transaction: &Transaction) -> Result<()> {
+        let is_within = |inner: &str, outer: &str| inner.strip_prefix(outer).is_some_and(|rest| rest.starts_with('/'));
+        let created: Vec<&String> =
+            transaction.writes.keys().filter(|key| !transaction.read.contains_key(*key)).collect();
+        let mut writes: Vec<(&String, &Option<Bytes>)> = transaction.writes.iter().collect();
+        writes.sort_by_cached_key(|(key, value)| match value {
+            None if created.iter().any(|new| is_within(new, key) || is_within(key, new)) => 0,
+            Some(_) => 1,
+            None => 2,
+        });
+        for (done, (key, value)) in writes.iter().enumerate() {
+            let outcome = match value {
+                Some(value) => self.put(key, value.clone(), transaction.condition(key)).await.map(drop),
+                None => self.delete(key, transaction.read.get(*key).copied()).await,
+            };
+            outcome.map_err(|error| match done {
+                0 => error,
+                _ => error.with_remedy(format!(
+                    "{done} of {} writes were made; apply it again to make the rest",
+                    writes.len()
+                )),
+            })?;
+        }
+        Ok(())
+    }
+}
