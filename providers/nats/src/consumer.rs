@@ -1,25 +1,26 @@
 //! An ordered push consumer that fails on a gap where others would resume.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use async_nats::{Message, StatusCode, Subscriber};
 use futures_util::StreamExt;
 use keystrata_core::Result;
-use keystrata_core::provider::{Entry, KeyChange, Listing, Query, Revision};
 use keystrata_io::{odd_reply, transport_error, unreachable};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
+use tokio::time::Instant;
 
-use crate::bucket::{Bucket, NO_STREAM, is_removal};
-use crate::link::Refusal;
+use crate::batches::Record;
+use crate::bucket::{Bucket, Stream};
+use crate::info::Cluster;
 
 /// How soon the server removes a consumer whose client has gone.
 const ABANDONED: Duration = Duration::from_secs(3);
 /// The server refuses anything shorter.
-const SHORTEST_HEARTBEAT: Duration = Duration::from_millis(100);
+pub(crate) const SHORTEST_PULSE: Duration = Duration::from_millis(100);
 
+#[derive(Clone, Copy)]
 pub(crate) enum Start {
     /// The newest value of each key, then what follows.
     Newest,
@@ -27,29 +28,37 @@ pub(crate) enum Start {
     Oldest,
 }
 
-pub(crate) enum Delivery {
-    Change(KeyChange),
-    /// The consumer is alive and has sent all that it has.
-    Idle,
-    /// A key that the query does not select, or flow control.
-    Other,
-}
-
 pub(crate) struct Consumer<'a> {
     bucket: Bucket<'a>,
-    query: &'a Query,
     name: String,
     messages: Subscriber,
     delivered: u64,
-    has_backlog: bool,
+    /// What it had to send at the start, until it has.
+    backlog: Option<Backlog>,
     /// The stream's sequence at the last message.
     pub(crate) cursor: u64,
+    /// Every message that matches has been sent, up to this sequence.
+    pub(crate) reached: u64,
+    /// Whether it had nothing more to send when it was last heard from.
+    pub(crate) is_drained: bool,
+    pub(crate) heard: Instant,
+}
+
+#[derive(Clone, Copy)]
+struct Backlog {
+    messages: u64,
+    /// The leader's last sequence before the consumer was made.
+    end: u64,
+    /// A follower may lack messages, and so count too few.
+    is_on_leader: bool,
 }
 
 #[derive(Deserialize)]
 struct Created {
     num_pending: u64,
     delivered: Delivered,
+    #[serde(default)]
+    cluster: Cluster,
 }
 
 #[derive(Deserialize)]
@@ -58,9 +67,9 @@ struct Delivered {
 }
 
 impl<'a> Consumer<'a> {
-    /// `None` if the bucket does not exist.
-    pub(crate) async fn open(bucket: Bucket<'a>, query: &'a Query, start: Start) -> Result<Option<Self>> {
-        let filter = bucket.filter(&query.selector)?;
+    /// At each `pulse` of idleness the server says how far it has looked.
+    pub(crate) async fn open(stream: &Stream<'a>, filter: &str, start: Start, pulse: Duration) -> Result<Self> {
+        let Stream { bucket, info } = stream;
         let inbox = bucket.link.client.new_inbox();
         let name = format!("keystrata-{}", inbox.rsplit('.').next().unwrap_or_default());
         let messages = bucket.link.client.subscribe(inbox.clone()).await.map_err(transport_error)?;
@@ -68,21 +77,45 @@ impl<'a> Consumer<'a> {
             "name": name, "deliver_subject": inbox, "filter_subject": filter,
             "deliver_policy": match start { Start::Newest => "last_per_subject", Start::Oldest => "all" },
             "ack_policy": "none", "max_deliver": 1, "flow_control": true, "mem_storage": true, "num_replicas": 1,
-            "idle_heartbeat": (query.heartbeat / 2).max(SHORTEST_HEARTBEAT).as_nanos() as u64,
-            "inactive_threshold": ABANDONED.as_nanos() as u64,
+            "idle_heartbeat": pulse.as_nanos() as u64, "inactive_threshold": ABANDONED.as_nanos() as u64,
         });
         let body = json!({ "stream_name": format!("KV_{}", bucket.name), "config": config });
-        let has_backlog = match bucket
-            .link
-            .call::<Created>(&format!("CONSUMER.CREATE.KV_{}.{name}.{filter}", bucket.name), body)
-            .await?
-        {
+        let created: Created = bucket.call("CONSUMER.CREATE", &format!(".{name}.{filter}"), body).await??;
+        let backlog = Backlog {
             // Delivery may already have begun.
-            Ok(created) => created.num_pending + created.delivered.consumer_seq > 0,
-            Err(Refusal { err_code: NO_STREAM, .. }) => return Ok(None),
-            Err(refusal) => return Err(refusal.into()),
+            messages: created.num_pending.saturating_add(created.delivered.consumer_seq),
+            end: info.state.last_seq,
+            is_on_leader: info.config.num_replicas <= 1 || created.cluster.leader == info.cluster.leader,
         };
-        Ok(Some(Self { bucket, query, name, messages, delivered: 0, has_backlog, cursor: 0 }))
+        let mut consumer = Self {
+            bucket: bucket.clone(),
+            name,
+            messages,
+            delivered: 0,
+            backlog: Some(backlog),
+            cursor: 0,
+            reached: 0,
+            is_drained: backlog.messages == 0,
+            heard: Instant::now(),
+        };
+        consumer.count_off_backlog();
+        Ok(consumer)
+    }
+
+    /// Whether it has sent all that the bucket held when it was made.
+    pub(crate) fn has_caught_up(&self) -> bool {
+        self.backlog.is_none()
+    }
+
+    fn count_off_backlog(&mut self) {
+        let is_sent = |backlog: &mut Backlog| {
+            self.is_drained
+                && self.delivered >= backlog.messages
+                && (backlog.is_on_leader || self.reached >= backlog.end)
+        };
+        if let Some(backlog) = self.backlog.take_if(is_sent) {
+            self.reached = self.reached.max(backlog.end);
+        }
     }
 
     /// Cancelling this loses no message.
@@ -93,89 +126,52 @@ impl<'a> Consumer<'a> {
         }
     }
 
-    pub(crate) async fn interpret(&mut self, message: Message) -> Result<Delivery> {
+    /// `None` for a heartbeat or flow control.
+    pub(crate) async fn interpret(&mut self, message: Message) -> Result<Option<Record>> {
+        self.heard = Instant::now();
         let header = |name: &str| Some(message.headers.as_ref()?.get(name)?.as_str().to_owned());
+        let number = |name| header(name).and_then(|text| text.parse().ok());
         match message.status {
             None | Some(StatusCode::OK) => {}
             Some(StatusCode::IDLE_HEARTBEAT) => {
-                if let Some(subject) =
-                    message.reply.as_ref().map(ToString::to_string).or(header("Nats-Consumer-Stalled"))
-                {
-                    self.bucket.link.client.publish(subject, "".into()).await.map_err(transport_error)?;
-                    return Ok(Delivery::Other);
+                match message.reply.as_ref().map(ToString::to_string).or(header("Nats-Consumer-Stalled")) {
+                    Some(subject) => {
+                        self.bucket.link.client.publish(subject, "".into()).await.map_err(transport_error)?
+                    }
+                    None => self.note_heartbeat(number("Nats-Last-Consumer"), number("Nats-Last-Stream"))?,
                 }
-                self.expect_sequence(
-                    header("Nats-Last-Consumer").and_then(|last| last.parse().ok()).unwrap_or(self.delivered),
-                )?;
-                self.has_backlog = false;
-                return Ok(Delivery::Idle);
+                return Ok(None);
             }
             Some(status) => {
-                return Err(unreachable(format!(
-                    "NATS ended the watch: {status} {}",
-                    message.description.unwrap_or_default()
-                )));
+                let description = message.description.unwrap_or_default();
+                return Err(unreachable(format!("NATS ended the watch: {status} {description}")));
             }
         }
-        let [stream_sequence, sequence, _, pending] = message
-            .reply
-            .as_deref()
-            .and_then(sequences)
-            .ok_or_else(|| odd_reply("a message has no sequence numbers"))?;
+        let numbers = message.reply.as_deref().and_then(sequences);
+        let [cursor, sequence, _, pending] = numbers.ok_or_else(|| odd_reply("a message has no sequence numbers"))?;
         self.delivered += 1;
         self.expect_sequence(sequence)?;
-        self.cursor = stream_sequence;
-        self.has_backlog &= pending > 0;
-        let key = message.subject.strip_prefix(&self.bucket.subject("")).filter(|key| self.query.selector.matches(key));
-        Ok(match key {
-            None => Delivery::Other,
-            Some(key) if is_removal(header) => Delivery::Change(KeyChange::Delete(key.to_owned())),
-            Some(key) => {
-                Delivery::Change(KeyChange::Put(Entry::new(key, message.payload.clone(), Revision(stream_sequence))))
-            }
-        })
+        (self.cursor, self.reached, self.is_drained) = (cursor, self.reached.max(cursor), pending == 0);
+        self.count_off_backlog();
+        let key = message.subject.splitn(3, '.').nth(2).ok_or_else(|| odd_reply("a message has no key"))?;
+        Ok(Some(Record::new(cursor, key, message.payload.clone(), header)))
+    }
+
+    fn note_heartbeat(&mut self, sent: Option<u64>, looked_at: Option<u64>) -> Result<()> {
+        self.expect_sequence(sent.unwrap_or(self.delivered))?;
+        (self.reached, self.is_drained) = (self.reached.max(looked_at.unwrap_or_default()), true);
+        self.backlog.take_if(|backlog| self.reached >= backlog.end);
+        Ok(())
     }
 
     fn expect_sequence(&self, sequence: u64) -> Result<()> {
         if sequence == self.delivered { Ok(()) } else { Err(unreachable("a message from NATS was lost")) }
     }
 
-    /// `None` once the consumer has caught up with the stream.
-    pub(crate) async fn next_of_backlog(&mut self) -> Result<Option<KeyChange>> {
-        while self.has_backlog {
-            let message = self.receive().await?;
-            if let Delivery::Change(change) = self.interpret(message).await? {
-                return Ok(Some(change));
-            }
-        }
-        Ok(None)
-    }
-
-    pub(crate) async fn listing(&mut self) -> Result<Listing> {
-        let (mut entries, mut bytes) = (BTreeMap::new(), 0);
-        while let Some(change) = self.next_of_backlog().await? {
-            let replaced = match change {
-                KeyChange::Put(entry) => {
-                    bytes += entry.value.len();
-                    entries.insert(entry.key.clone(), entry)
-                }
-                KeyChange::Delete(key) => entries.remove(&key),
-            };
-            bytes -= replaced.map_or(0, |entry| entry.value.len());
-            self.query.limits.check_bytes(bytes)?;
-            self.query.limits.check_values(entries.len())?;
-        }
-        let mut listing = Listing::new(Revision(self.cursor));
-        entries.into_values().try_for_each(|entry| listing.push(entry, &self.query.limits))?;
-        Ok(listing)
-    }
-
     /// Frees the consumer at once. If that is not allowed, the server does so soon anyway.
     pub(crate) async fn close(self) {
-        let operation = format!("CONSUMER.DELETE.KV_{}.{}", self.bucket.name, self.name);
-        if let Err(error) =
-            self.bucket.link.call::<IgnoredAny>(&operation, json!(null)).await.and_then(|outcome| Ok(outcome?))
-        {
+        let outcome = self.bucket.call::<IgnoredAny>("CONSUMER.DELETE", &format!(".{}", self.name), json!(null)).await;
+        if let Err(error) = outcome.and_then(|outcome| Ok(outcome?)) {
             tracing::debug!(%error, "a NATS consumer is left to expire");
         }
     }

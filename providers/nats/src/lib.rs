@@ -3,22 +3,29 @@
 //! It speaks the JetStream API over an `async-nats` connection rather than through that crate's
 //! KV watcher, which resumes by itself and cannot tell a recreated bucket from the old one.
 
+mod batches;
 mod bucket;
 mod consumer;
+mod feed;
+mod info;
 mod link;
+mod login;
+mod mirror;
 mod read;
 mod settings;
 mod watch;
+mod write;
 
 use keystrata_core::Result;
+use keystrata_core::internal::Transaction;
 use keystrata_core::provider::{
     Bytes, Condition, Entry, Listing, Query, RemoteHistory, RemoteProvider, RemoteWatcher, RemoteWriter, Revision,
-    Selector, async_trait,
+    Selector, WatchStream, async_trait,
 };
 use keystrata_core::store_options::StoreOptions;
 use keystrata_io::connection::{Connection, Lease};
 
-use crate::bucket::{Bucket, Write};
+use crate::bucket::Bucket;
 use crate::link::Link;
 use crate::settings::Settings;
 
@@ -30,11 +37,12 @@ pub struct NatsProvider {
 }
 
 impl NatsProvider {
-    /// A provider for one endpoint, with the parameter `bucket` (`viper` unless set). `NATS_*`
-    /// variables in the options' environment supply what the options leave out.
+    /// A provider for one endpoint, with the parameters `bucket` (`viper` unless set), `domain`,
+    /// `api_prefix`, `inbox_prefix` and `tls_first`. `NATS_*` variables in the options' environment
+    /// supply what the options leave out.
     ///
     /// # Errors
-    /// The endpoint, the bucket's name or a variable is not valid.
+    /// The endpoint, a parameter or a variable is not valid.
     pub fn new(endpoint: &str, options: &StoreOptions) -> Result<Self> {
         Ok(Self { settings: Settings::new(endpoint, options)?, connection: Connection::default() })
     }
@@ -49,13 +57,13 @@ impl NatsProvider {
         self.connection.lease(Link::open(&self.settings)).await
     }
 
-    fn bucket<'a>(&'a self, link: &'a Link) -> Bucket<'a> {
-        Bucket { link, name: &self.settings.bucket }
+    fn bucket<'a>(&self, link: &'a Link) -> Bucket<'a> {
+        Bucket { link, api: self.settings.api.clone(), name: self.settings.bucket.clone() }
     }
 
-    async fn write(&self, key: &str, write: Write, condition: Condition) -> Result<Revision> {
+    async fn write(&self, key: &str, value: Option<Bytes>, condition: Condition) -> Result<Revision> {
         let link = self.link().await?;
-        let outcome = self.bucket(&link).write(key, write, condition).await;
+        let outcome = self.bucket(&link).write(key, value, condition).await;
         link.settle(outcome)
     }
 }
@@ -63,7 +71,7 @@ impl NatsProvider {
 #[async_trait]
 impl RemoteProvider for NatsProvider {
     fn describe(&self) -> String {
-        format!("nats {}/{}", self.settings.endpoint, self.settings.bucket)
+        self.settings.describe()
     }
 
     fn selector(&self, path: &str) -> Selector {
@@ -93,14 +101,41 @@ impl RemoteProvider for NatsProvider {
     }
 }
 
+impl RemoteWatcher for NatsProvider {
+    fn watch(&self, query: Query) -> WatchStream<'_> {
+        Box::pin(async_stream::try_stream! {
+            let link = self.link().await?;
+            for await event in watch::events(self.bucket(&link), &query) {
+                yield event?;
+            }
+        })
+    }
+}
+
 #[async_trait]
 impl RemoteWriter for NatsProvider {
     async fn put(&self, key: &str, value: Bytes, condition: Condition) -> Result<Revision> {
-        self.write(key, Write::Put(value), condition).await
+        self.write(key, Some(value), condition).await
     }
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
-        self.write(key, Write::Delete, expected.map_or(Condition::Always, Condition::Revision)).await.map(drop)
+        self.write(key, None, expected.map_or(Condition::Always, Condition::Revision)).await.map(drop)
+    }
+
+    fn check_key(&self, key: &str) -> Result<()> {
+        bucket::check_key(key)
+    }
+
+    async fn usual_transaction_size(&self) -> Result<usize> {
+        let link = self.link().await?;
+        let outcome = self.bucket(&link).usual_batch_size().await;
+        link.settle(outcome)
+    }
+
+    async fn transact(&self, transaction: &Transaction) -> Result<()> {
+        let link = self.link().await?;
+        let outcome = self.bucket(&link).transact(transaction).await;
+        link.settle(outcome)
     }
 }
 
@@ -108,8 +143,8 @@ impl RemoteWriter for NatsProvider {
 impl RemoteHistory for NatsProvider {
     async fn keeps_replaced_values(&self) -> Result<bool> {
         let link = self.link().await?;
-        let outcome = self.bucket(&link).info(None).await;
-        Ok(link.settle(outcome)?.is_some_and(|info| info.config.max_msgs_per_subject != 1))
+        let outcome = self.bucket(&link).info().await;
+        Ok(link.settle(outcome)?.is_some_and(|info| info.config.keeps_history()))
     }
 
     async fn versions(&self, key: &str, limit: usize) -> Result<Vec<Entry>> {

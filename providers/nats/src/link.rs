@@ -1,54 +1,46 @@
 //! One connection that is never resumed: after any break, everything is read again on a new one.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
-use async_nats::{Client, ConnectErrorKind, Event, Message, Request, RequestErrorKind, ServerError};
+use async_nats::{Client, ConnectError, ConnectErrorKind, Event, Message, Request, RequestErrorKind, ServerError};
 use keystrata_core::{Error, Result};
-use keystrata_io::{denied, odd_reply, too_large, transport_error, unreachable};
-use serde::Deserialize;
-use serde::de::DeserializeOwned;
+use keystrata_io::{denied, too_large, transport_error, unreachable};
 use tokio::sync::{broadcast, watch};
 
 use crate::settings::Settings;
 
+/// Room for all that flow control lets the server send ahead, even in the smallest messages.
+const UNREAD_MESSAGES: usize = 1 << 20;
+
 pub(crate) struct Link {
     pub(crate) client: Client,
+    /// The bucket has been seen to exist and to be no mirror, so a write may go straight to it.
+    pub(crate) has_plain_bucket: AtomicBool,
     broken: watch::Receiver<Option<Error>>,
     /// A refused subject is reported on the connection, while the request itself just hangs.
     violations: broadcast::Sender<Arc<str>>,
 }
 
-/// A refusal from JetStream.
-#[derive(Deserialize)]
-pub(crate) struct Refusal {
-    #[serde(default)]
-    code: u16,
-    #[serde(default)]
-    pub(crate) err_code: u32,
-    #[serde(default)]
-    description: String,
+/// A refusal that no request waits for, and after which messages would just stop coming.
+fn lasting_denial(violation: &str) -> Option<Error> {
+    let words = violation.to_lowercase();
+    let remedy = if words.contains("subscription to") {
+        "allow it, or give the parameter `inbox_prefix`"
+    } else if words.contains("\"$js.fc.") {
+        "allow publishing to `$JS.FC.>`, which is how a large listing is paced"
+    } else {
+        return None;
+    };
+    Some(denied(violation).with_remedy(remedy))
 }
 
-impl From<Refusal> for Error {
-    fn from(refusal: Refusal) -> Self {
-        let message = format!("{} (JetStream error {})", refusal.description, refusal.err_code);
-        match refusal {
-            Refusal { err_code: 10054 | 10077 | 10002, .. } => too_large(message),
-            Refusal { code: 503, .. } => unreachable(message),
-            _ => odd_reply(message),
-        }
-    }
-}
-
-pub(crate) fn decode<T: DeserializeOwned>(reply: &Message) -> Result<Result<T, Refusal>> {
-    #[derive(Deserialize)]
-    struct Envelope {
-        error: Option<Refusal>,
-    }
-    let garbled = |_| odd_reply("JetStream's reply is not the JSON that was expected");
-    match serde_json::from_slice::<Envelope>(&reply.payload).map_err(garbled)?.error {
-        Some(refusal) => Ok(Err(refusal)),
-        None => serde_json::from_slice(&reply.payload).map(Ok).map_err(garbled),
+fn failure_to_connect(error: ConnectError) -> Error {
+    match error.kind() {
+        ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => denied(error.to_string()),
+        _ if error.to_string().contains("expected INFO") => transport_error(error)
+            .with_remedy("check the endpoint; a server with `handshake_first` needs the parameter `tls_first=true`"),
+        _ => transport_error(error),
     }
 }
 
@@ -63,6 +55,7 @@ impl Link {
             .name("keystrata")
             .ignore_discovered_servers()
             .max_reconnects(1)
+            .subscription_capacity(UNREAD_MESSAGES)
             .request_timeout(None);
         let options = options.event_callback(move |event| {
             let failure = match event {
@@ -70,8 +63,8 @@ impl Link {
                     if text.to_lowercase().contains("permissions violation") =>
                 {
                     // Nobody listens when no request is waiting, and then there is nobody to tell.
-                    announce.send(text.into()).ok();
-                    None
+                    announce.send(text.as_str().into()).ok();
+                    lasting_denial(&text)
                 }
                 Event::ServerError(error) if error.to_string().to_lowercase().contains("auth") => {
                     Some(denied(error.to_string()))
@@ -89,11 +82,8 @@ impl Link {
             });
             std::future::ready(())
         });
-        let client = options.connect(settings.endpoint.to_string()).await.map_err(|error| match error.kind() {
-            ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => denied(error.to_string()),
-            _ => transport_error(error),
-        })?;
-        Ok(Self { client, broken, violations })
+        let client = options.connect(settings.endpoint.to_string()).await.map_err(failure_to_connect)?;
+        Ok(Self { client, has_plain_bucket: AtomicBool::new(false), broken, violations })
     }
 
     pub(crate) fn is_whole(&self) -> bool {
@@ -107,42 +97,38 @@ impl Link {
         failure.unwrap_or_else(|| unreachable("the connection to NATS was closed"))
     }
 
-    /// `None` if nothing listens on `subject`.
-    pub(crate) async fn request(&self, subject: String, request: Request) -> Result<Option<Message>> {
+    /// Gives up `work` if the connection breaks, or a publication to one of `subjects` is refused.
+    /// The server names a subject as it is after mapping, which takes a domain's prefix off.
+    pub(crate) async fn unless_refused<T>(
+        &self,
+        subjects: &[String],
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
         let mut violations = self.violations.subscribe();
-        let quoted = format!("{}\"", subject.to_lowercase());
+        let is_ours = |text: &str| subjects.iter().any(|subject| text.contains(&format!("{subject}\"")));
         let refused = async {
             loop {
-                if let Ok(text) = violations.recv().await
-                    && [quoted.as_str(), "subscription to"].iter().any(|ours| text.to_lowercase().contains(ours))
-                {
-                    return denied(text.to_string());
+                match violations.recv().await {
+                    Ok(text) if is_ours(&text) => return denied(text.to_string()),
+                    _ => {}
                 }
             }
         };
         tokio::select! {
-            reply = self.client.send_request(subject, request) => match reply {
-                Ok(message) => Ok(Some(message)),
-                Err(error) if error.kind() == RequestErrorKind::NoResponders => Ok(None),
-                Err(error) if error.kind() == RequestErrorKind::MaxPayloadExceeded => Err(too_large(error.to_string())),
-                Err(error) => Err(transport_error(error)),
-            },
+            biased;
             error = refused => Err(error),
+            outcome = work => outcome,
             error = self.failure() => Err(error),
         }
     }
 
-    /// Calls the JetStream API.
-    pub(crate) async fn call<T: DeserializeOwned>(
-        &self,
-        operation: &str,
-        body: serde_json::Value,
-    ) -> Result<Result<T, Refusal>> {
-        let payload = if body.is_null() { String::new() } else { body.to_string() };
-        let reply = self.request(format!("$JS.API.{operation}"), Request::new().payload(payload.into())).await?;
-        decode(&reply.ok_or_else(|| {
-            unreachable("JetStream does not answer")
-                .with_remedy("check that it is enabled (`nats-server -js`) and has a leader")
-        })?)
+    /// `None` if nothing listens on `subject`.
+    pub(crate) async fn request(&self, subject: String, request: Request) -> Result<Option<Message>> {
+        match self.client.send_request(subject, request).await {
+            Ok(message) => Ok(Some(message)),
+            Err(error) if error.kind() == RequestErrorKind::NoResponders => Ok(None),
+            Err(error) if error.kind() == RequestErrorKind::MaxPayloadExceeded => Err(too_large(error.to_string())),
+            Err(error) => Err(transport_error(error)),
+        }
     }
 }

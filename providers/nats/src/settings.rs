@@ -1,92 +1,113 @@
-//! Where the server is and how to authenticate, from options and `NATS_*` variables.
+//! Where the bucket is and how to reach it, from options and `NATS_*` variables.
+
+use std::fmt;
 
 use async_nats::ConnectOptions;
-use keystrata_core::store_options::{Auth, Credential, Environment, StoreOptions};
+use keystrata_core::internal::parse_bool;
+use keystrata_core::store_options::{StoreOptions, Tls};
 use keystrata_core::{Error, ErrorKind, Result};
-use keystrata_io::denied;
-use keystrata_io::endpoint::{Endpoint, Schemes, complete_tls, tls_from_variables, unsupported_auth};
-use keystrata_io::files::read_credential;
+use keystrata_io::endpoint::{Endpoint, Schemes, complete_tls, refuse_variable, tls_from_variables};
+
+use crate::login::Login;
+
+const USUAL_API: &str = "$JS.API";
+
+/// The subjects under which one JetStream answers.
+#[derive(Clone, Debug)]
+pub(crate) struct Api(Option<String>);
+
+impl Api {
+    pub(crate) fn at(prefix: &str) -> Self {
+        Self(Some(prefix.trim_end_matches('.').to_owned()).filter(|prefix| prefix != USUAL_API))
+    }
+
+    /// A bare `$KV` subject does not leave its domain or account.
+    pub(crate) fn route(&self, subject: &str) -> String {
+        self.0.as_ref().map_or_else(|| subject.to_owned(), |prefix| format!("{prefix}.{subject}"))
+    }
+}
+
+impl fmt::Display for Api {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(self.0.as_deref().unwrap_or(USUAL_API))
+    }
+}
 
 #[derive(Debug)]
 pub(crate) struct Settings {
     pub(crate) endpoint: Endpoint,
     pub(crate) bucket: String,
-    login: Option<Login>,
+    pub(crate) api: Api,
+    inbox_prefix: Option<String>,
+    is_tls_first: bool,
+    login: Login,
 }
 
-#[derive(Debug)]
-enum Login {
-    Auth(Auth),
-    /// A seed from `NATS_SEED`, with the JWT from `NATS_JWT` if there is one.
-    Seed(Credential, Option<Credential>),
+fn usage(message: impl Into<String>, remedy: &str) -> Error {
+    Error::new(ErrorKind::Usage, message).with_remedy(remedy)
+}
+
+fn is_token(text: &str) -> bool {
+    !text.is_empty()
+        && !text.contains(|letter: char| letter.is_whitespace() || letter.is_control() || ".*>".contains(letter))
 }
 
 impl Settings {
     pub(crate) fn new(endpoint: &str, options: &StoreOptions) -> Result<Self> {
-        options.check_parameters(&["bucket"])?;
+        options.check_parameters(&["bucket", "domain", "api_prefix", "inbox_prefix", "tls_first"])?;
+        refuse_variable(
+            &options.environment,
+            "NATS_SOCKS_PROXY",
+            "unset it, and connect to the server or a leaf node",
+        )?;
         let bucket = options.parameters.get("bucket").map_or("viper", String::as_str).to_owned();
         if bucket.is_empty() || !bucket.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte)) {
-            return Err(Error::new(ErrorKind::Usage, format!("`{bucket}` is not a bucket name"))
-                .with_remedy("use letters, digits, `_` and `-`"));
+            return Err(usage(format!("`{bucket}` is not a bucket name"), "use letters, digits, `_` and `-`"));
         }
-        let tls =
-            complete_tls(options, tls_from_variables(&options.environment, ["NATS_CA", "NATS_CERT", "NATS_KEY"])?);
+        let parameter = |name: &str| options.parameters.get(name).map(String::as_str);
+        let prefix = |name: &str| match parameter(name).map(|text| text.strip_suffix('.').unwrap_or(text)) {
+            Some(text) if !text.split('.').all(is_token) => Err(usage(
+                format!("`{name}` is not the start of a subject"),
+                "give words joined by `.`, with no `*` or `>`",
+            )),
+            valid => Ok(valid),
+        };
+        let api = match (parameter("domain"), prefix("api_prefix")?) {
+            (Some(_), Some(_)) => return Err(usage("both `domain` and `api_prefix` are given", "give one of them")),
+            (Some(domain), None) if is_token(domain) => Api::at(&format!("$JS.{domain}.API")),
+            (Some(_), None) => {
+                return Err(usage("`domain` is not a domain's name", "give one word, with no `.`, `*` or `>`"));
+            }
+            (None, prefix) => Api::at(prefix.unwrap_or(USUAL_API)),
+        };
+        let is_tls_first = parameter("tls_first").map_or(Some(false), parse_bool);
+        let is_tls_first =
+            is_tls_first.ok_or_else(|| usage("`tls_first` is not a boolean", "give `true` or `false`"))?;
+        let from_variables = tls_from_variables(&options.environment, ["NATS_CA", "NATS_CERT", "NATS_KEY"])?;
+        let tls = complete_tls(options, from_variables).or(is_tls_first.then(Tls::new));
         let endpoint = Endpoint::parse(endpoint, Schemes { plain: "nats", secure: "tls", port: 4222 }, tls)?;
-        let login =
-            options.auth.clone().or(endpoint.auth.clone()).map(Login::Auth).or(login_from(&options.environment)?);
-        Ok(Self { endpoint, bucket, login })
+        let login = Login::new(options.auth.clone().or(endpoint.auth.clone()), &options.environment)?;
+        let inbox_prefix = prefix("inbox_prefix")?.map(str::to_owned);
+        Ok(Self { endpoint, bucket, api, inbox_prefix, is_tls_first, login })
     }
 
-    /// Files are read for each connection, so that renewed credentials are picked up.
+    /// Two domains may each have a bucket of one name, and must not share an offline cache.
+    pub(crate) fn describe(&self) -> String {
+        let scope = self.api.0.as_ref().map_or(String::new(), |prefix| {
+            let domain = prefix.strip_prefix("$JS.").and_then(|rest| rest.strip_suffix(".API"));
+            domain.map_or_else(|| format!("?api_prefix={prefix}"), |domain| format!("?domain={domain}"))
+        });
+        format!("nats {}/{}{scope}", self.endpoint, self.bucket)
+    }
+
     pub(crate) async fn connect_options(&self) -> Result<ConnectOptions> {
-        let text = |credential: &Credential| credential.expose().to_owned();
-        let from_creds = |creds: &str| {
-            ConnectOptions::with_credentials(creds).map_err(|_| denied("the credentials hold no valid JWT and seed"))
-        };
-        let options = match &self.login {
-            None => ConnectOptions::new(),
-            Some(Login::Auth(Auth::Password(user, password))) => {
-                ConnectOptions::with_user_and_password(user.clone(), text(password))
-            }
-            Some(Login::Auth(Auth::Token(token))) => ConnectOptions::with_token(text(token)),
-            Some(Login::Auth(Auth::TokenFile(path))) => ConnectOptions::with_token(text(&read_credential(path).await?)),
-            Some(Login::Auth(Auth::NkeyFile(path))) => {
-                let file = read_credential(path).await?;
-                let seed = file.expose().lines().map(str::trim).find(|line| line.starts_with("SU"));
-                ConnectOptions::with_nkey(
-                    seed.ok_or_else(|| denied(format!("{} holds no user seed", path.display())))?.to_owned(),
-                )
-            }
-            Some(Login::Auth(Auth::CredentialsFile(path))) => {
-                from_creds(&format!("{}\n", read_credential(path).await?.expose()))?
-            }
-            Some(Login::Auth(_)) => {
-                return Err(unsupported_auth("a user and password, a token, an NKey or a creds file"));
-            }
-            Some(Login::Seed(seed, None)) => ConnectOptions::with_nkey(text(seed)),
-            Some(Login::Seed(seed, Some(jwt))) => from_creds(&format!(
-                "-----BEGIN NATS USER JWT-----\n{}\n------END NATS USER JWT------\n\n-----BEGIN USER NKEY SEED-----\n{}\n------END USER NKEY SEED------\n",
-                jwt.expose(),
-                seed.expose()
-            ))?,
-        };
-        Ok(match &self.endpoint.tls {
-            Some(tls) => options.tls_client_config(keystrata_io::tls::load(Some(tls)).await?).require_tls(true),
-            None => options,
-        })
+        let mut options = self.login.connect_options().await?;
+        if let Some(prefix) = &self.inbox_prefix {
+            options = options.custom_inbox_prefix(prefix);
+        }
+        if let Some(tls) = &self.endpoint.tls {
+            options = options.tls_client_config(keystrata_io::tls::load(Some(tls)).await?).require_tls(true);
+        }
+        Ok(if self.is_tls_first { options.tls_first() } else { options })
     }
-}
-
-fn login_from(environment: &Environment) -> Result<Option<Login>> {
-    if let Some(seed) = environment.get("NATS_SEED")? {
-        return Ok(Some(Login::Seed(seed.into(), environment.get("NATS_JWT")?.map(Credential::from))));
-    }
-    let by_user = match (environment.get("NATS_USER")?, environment.get("NATS_PASSWORD")?) {
-        (Some(user), Some(password)) => Some(Auth::password(user, password)),
-        // The `nats` command takes a user without a password for a token.
-        (token, _) => token.or(environment.get("NATS_TOKEN")?).map(Auth::token),
-    };
-    let creds = environment.get("NATS_CREDS")?.map(|path| Auth::CredentialsFile(path.into()));
-    let nkey = environment.get("NATS_NKEY")?.map(|path| Auth::NkeyFile(path.into()));
-    Ok(creds.or(nkey).or(by_user).map(Login::Auth))
 }

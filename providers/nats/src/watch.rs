@@ -1,119 +1,171 @@
 //! The watch: a consumer for changes, and the stream's own state as proof that none was missed.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use keystrata_core::Result;
-use keystrata_core::provider::{KeyChange, Listing, Query, RemoteWatcher, Revision, WatchEvent, WatchStream};
+use keystrata_core::provider::{Listing, Query, Revision, WatchEvent, WatchStream};
 use keystrata_io::unreachable;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::NatsProvider;
-use crate::bucket::{Bucket, StreamInfo};
-use crate::consumer::{Consumer, Delivery, Start};
+use crate::batches::Record;
+use crate::bucket::{Bucket, Stream, pattern};
+use crate::consumer::{SHORTEST_PULSE, Start};
+use crate::feed::Feed;
+use crate::mirror::AskOrigin;
 
 const LOOK_FOR_BUCKET: Duration = Duration::from_secs(1);
-const LARGEST_BATCH: usize = 1024;
+const LONGEST_PULSE: Duration = Duration::from_millis(500);
+/// The least that a consumer is given to reach the leader's sequence.
+const LEAST_PATIENCE: Duration = Duration::from_secs(2);
 
-impl RemoteWatcher for NatsProvider {
-    fn watch(&self, query: Query) -> WatchStream<'_> {
-        Box::pin(async_stream::try_stream! {
-            let link = self.link().await?;
-            let bucket = self.bucket(&link);
-            let filter = bucket.filter(&query.selector)?;
-            let Some(stream) = bucket.info(None).await? else {
-                yield WatchEvent::Listing(Listing::default());
-                loop {
-                    sleep(query.heartbeat.min(LOOK_FOR_BUCKET)).await;
-                    if bucket.info(None).await?.is_some() {
-                        return;
-                    }
-                    yield WatchEvent::Alive;
+pub(crate) fn events<'a>(bucket: Bucket<'a>, query: &'a Query) -> WatchStream<'a> {
+    Box::pin(async_stream::try_stream! {
+        pattern(&query.selector)?;
+        let Some(stream) = bucket.open().await? else {
+            yield WatchEvent::Listing(Listing::default());
+            loop {
+                sleep(query.heartbeat.min(LOOK_FOR_BUCKET)).await;
+                if bucket.info().await?.is_some() {
+                    return;
                 }
-            };
-            let mut consumer = Consumer::open(bucket, &query, Start::Newest).await?.ok_or_else(|| unreachable("the bucket was just deleted"))?;
-            let listing = consumer.listing().await?;
-            let keys = listing.entries().iter().map(|entry| entry.key.clone()).collect();
-            yield WatchEvent::Listing(listing);
-            let now = Instant::now();
-            let mut watch = Watch { bucket, filter, consumer, stream, keys, owed: 0, heartbeat: query.heartbeat, heard: now, next_probe: now + query.heartbeat };
-            while let Some(event) = watch.next().await? {
-                yield event;
+                yield WatchEvent::Alive;
             }
-        })
-    }
+        };
+        let (mut watch, listing) = Watch::open(stream, query).await?;
+        yield WatchEvent::Listing(listing);
+        while let Some(event) = watch.next().await? {
+            yield event;
+        }
+    })
 }
 
 struct Watch<'a> {
-    bucket: Bucket<'a>,
-    filter: String,
-    consumer: Consumer<'a>,
-    /// The stream as it was at the last probe.
-    stream: StreamInfo,
-    keys: HashSet<String>,
-    /// The sequence that the consumer must have reached by the next probe.
-    owed: u64,
-    heartbeat: Duration,
-    heard: Instant,
-    next_probe: Instant,
+    /// As it was at the last probe.
+    stream: Stream<'a>,
+    query: &'a Query,
+    feed: Feed<'a>,
+    ask_origin: AskOrigin,
+    /// Each key that the filter matches, even if it is deleted or lies outside the tree.
+    subjects: HashMap<String, Subject>,
+    /// A key that was added while they were counted may have made up for one that was removed.
+    needs_recount: bool,
+    proof: Option<Proof>,
+    pulse: Duration,
+    /// When to probe or, with a proof outstanding, to give up on it.
+    deadline: Instant,
 }
 
-impl Watch<'_> {
+struct Subject {
+    first_seen: u64,
+    has_own_expiry: bool,
+}
+
+/// What the leader had at a probe, which the feed has yet to match.
+struct Proof {
+    sequence: u64,
+    /// The number of subjects, if they were counted.
+    subjects: Option<usize>,
+}
+
+impl<'a> Watch<'a> {
+    async fn open(mut stream: Stream<'a>, query: &'a Query) -> Result<(Self, Listing)> {
+        let standing = stream.standing(query.heartbeat, AskOrigin::Yes).await?;
+        Listing::default().doubted(standing.doubt).check_current()?;
+        let pulse = (query.heartbeat / 10).clamp(SHORTEST_PULSE, LONGEST_PULSE);
+        let mut feed = Feed::open(&stream, standing.origin.as_ref(), query, Start::Newest, pulse).await?;
+        let contents = feed.contents().await?;
+        let mut watch = Self {
+            stream,
+            query,
+            feed,
+            ask_origin: if standing.origin.is_some() { AskOrigin::Yes } else { AskOrigin::No },
+            subjects: HashMap::new(),
+            needs_recount: false,
+            proof: None,
+            pulse,
+            deadline: Instant::now(),
+        };
+        contents.records.values().for_each(|record| watch.note(record));
+        watch.schedule_probe();
+        Ok((watch, contents.listing(query)?))
+    }
+
+    fn note(&mut self, record: &Record) {
+        let fresh = Subject { first_seen: record.sequence, has_own_expiry: false };
+        let subject = self.subjects.entry(record.key.clone()).or_insert(fresh);
+        subject.has_own_expiry = record.has_own_expiry && self.query.selector.matches(&record.key);
+    }
+
+    /// A proof can take two pulses: one for the server to look, and one for it to say so.
+    fn schedule_probe(&mut self) {
+        let heartbeat = self.query.heartbeat;
+        self.deadline = Instant::now() + heartbeat.saturating_sub(self.pulse * 2).max(heartbeat / 2);
+    }
+
     /// `None` when everything must be listed again.
     async fn next(&mut self) -> Result<Option<WatchEvent>> {
         loop {
-            let is_probe_due = Instant::now() >= self.next_probe;
-            let mut message = tokio::select! {
+            if let Some(proof) = self.proof.take_if(|proof| self.feed.position() >= proof.sequence) {
+                self.schedule_probe();
+                return Ok(self.matches(&proof).then_some(WatchEvent::Alive));
+            }
+            // What has already arrived comes first, in case it was this program that was held up.
+            let is_overdue = Instant::now() >= self.deadline && self.feed.consumer.heard > self.deadline;
+            let message = tokio::select! {
                 biased;
-                message = self.consumer.receive(), if !is_probe_due || self.heard.elapsed() > self.heartbeat / 2 => Some(message?),
-                () = sleep_until(self.next_probe) => return Ok(self.probe().await?.then_some(WatchEvent::Alive)),
+                message = self.feed.wait(), if !is_overdue => message?,
+                () = sleep_until(self.deadline) => {
+                    if self.proof.is_some() {
+                        return Err(unreachable("the watch has fallen behind the bucket's leader"));
+                    } else if self.probe().await? {
+                        continue;
+                    }
+                    return Ok(None);
+                }
             };
-            self.heard = Instant::now();
-            let mut changes = Vec::new();
-            // What has already arrived goes out together, so a burst costs one snapshot.
-            while let Some(received) = message.take() {
-                if let Delivery::Change(change) = self.consumer.interpret(received).await? {
-                    match &change {
-                        KeyChange::Put(entry) => self.keys.insert(entry.key.clone()),
-                        KeyChange::Delete(key) => self.keys.remove(key),
-                    };
-                    changes.push(change);
-                }
-                if changes.len() < LARGEST_BATCH {
-                    message = self.consumer.receive().now_or_never().transpose()?;
-                }
-            }
-            if !changes.is_empty() {
-                return Ok(Some(WatchEvent::Changes(changes, Revision(self.consumer.cursor))));
+            let mut records = self.feed.advance(message).await?;
+            records.iter().for_each(|record| self.note(record));
+            records.retain(|record| self.query.selector.matches(&record.key));
+            if let Some(revision) = records.last().map(|record| Revision(record.sequence)) {
+                return Ok(Some(WatchEvent::Changes(records.into_iter().map(Record::into_change).collect(), revision)));
             }
         }
-    }
-
-    /// Whether the consumer keeps up with the same stream and has been told of every removal.
-    async fn probe(&mut self) -> Result<bool> {
-        let Some(now) = self.bucket.info(None).await? else { return Ok(false) };
-        self.next_probe = Instant::now() + self.heartbeat;
-        let is_same_stream = now.created == self.stream.created
-            && now.state.last_seq >= self.consumer.cursor.max(self.stream.state.last_seq);
-        let is_heard = self.heard.elapsed() < (self.heartbeat * 3 / 2).max(Duration::from_millis(500));
-        let removed = |info: &StreamInfo| info.state.last_seq.saturating_sub(info.state.messages);
-        let nothing_removed = removed(&now) == removed(&self.stream);
-        // A consumer on a replica that has fallen behind goes on sending heartbeats.
-        let keeps_up = self.consumer.cursor >= self.owed;
-        if now.state.last_seq > self.consumer.cursor
-            && (self.owed == 0 || now.state.last_seq != self.stream.state.last_seq)
-        {
-            self.owed = self.bucket.newest(&self.filter).await?.map_or(0, |message| message.seq);
-        }
-        self.stream = now;
-        Ok(is_same_stream && is_heard && keeps_up && (nothing_removed || self.keys_remain().await?))
     }
 
     /// Expiry and purging the stream remove keys without a message.
-    async fn keys_remain(&self) -> Result<bool> {
-        let Some(info) = self.bucket.info(Some(&self.filter)).await? else { return Ok(false) };
-        let is_partial = info.total > info.state.subjects.len();
-        Ok(is_partial || self.keys.iter().all(|key| info.state.subjects.contains_key(&self.bucket.subject(key))))
+    fn matches(&self, proof: &Proof) -> bool {
+        let Some(total) = proof.subjects else { return true };
+        let known = self.subjects.values().filter(|subject| subject.first_seen <= proof.sequence).count();
+        known <= total
+    }
+
+    /// Asks the leader what the feed must match. False if it is no use going on.
+    async fn probe(&mut self) -> Result<bool> {
+        let Some(mut now) = self.stream.bucket.open().await? else { return Ok(false) };
+        let doubt = now.standing(self.query.heartbeat, self.ask_origin).await?.doubt;
+        Listing::default().doubted(doubt).check_current()?;
+        let (before, consumer) = (std::mem::replace(&mut self.stream, now).info, &self.feed.consumer);
+        let (info, patience) = (&self.stream.info, self.query.heartbeat.max(LEAST_PATIENCE));
+        let is_same_stream =
+            info.created == before.created && info.state.last_seq >= consumer.cursor.max(before.state.last_seq);
+        let has_removed = info.state.removed() != before.state.removed();
+        // Where only a key's newest message can go, an older one may take its place, and no count shows that.
+        let may_uncover = || {
+            info.config.keeps_history()
+                && (!info.config.deny_delete || self.subjects.values().any(|subject| subject.has_own_expiry))
+        };
+        if !is_same_stream || consumer.heard.elapsed() > patience || (has_removed && may_uncover()) {
+            return Ok(false);
+        }
+        let mut proof = Proof { sequence: info.state.last_seq, subjects: None };
+        if std::mem::take(&mut self.needs_recount) || has_removed {
+            let filter = self.stream.filter(&self.query.selector)?;
+            let Some(counted) = self.stream.bucket.info_with_total(&filter).await? else { return Ok(false) };
+            proof = Proof { sequence: counted.state.last_seq, subjects: Some(counted.total) };
+            self.needs_recount = has_removed;
+        }
+        (self.proof, self.deadline) = (Some(proof), Instant::now() + patience);
+        Ok(true)
     }
 }

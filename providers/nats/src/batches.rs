@@ -1,0 +1,151 @@
+//! Holds records back until they are known to make whole atomic batches.
+//!
+//! A consumer gets a batch one message at a time, and only the messages that its filter matches, so
+//! the one that marks the end may never come.
+
+use keystrata_core::provider::{Bytes, Entry, KeyChange, Revision};
+
+/// One message of a bucket.
+#[derive(Clone)]
+pub(crate) struct Record {
+    pub(crate) sequence: u64,
+    pub(crate) key: String,
+    /// `None` for the marker of a removal.
+    pub(crate) value: Option<Bytes>,
+    pub(crate) has_own_expiry: bool,
+    pub(crate) part: Part,
+}
+
+/// A message's place in an atomic batch.
+#[derive(Clone, PartialEq)]
+pub(crate) enum Part {
+    Alone,
+    Of {
+        batch: String,
+        number: u64,
+        is_last: bool,
+    },
+    /// A mirror takes the marks off.
+    Unknown,
+}
+
+impl Record {
+    pub(crate) fn new(sequence: u64, key: &str, payload: Bytes, header: impl Fn(&str) -> Option<String>) -> Self {
+        // Removal is told by these headers, never by an empty body.
+        let is_removal = header("KV-Operation").is_some_and(|operation| operation != "PUT")
+            || header("Nats-Marker-Reason").is_some();
+        let part = header("Nats-Batch-Id").map_or(Part::Alone, |batch| Part::Of {
+            batch,
+            number: header("Nats-Batch-Sequence").and_then(|number| number.parse().ok()).unwrap_or_default(),
+            is_last: header("Nats-Batch-Commit").is_some(),
+        });
+        let (value, has_own_expiry) = ((!is_removal).then_some(payload), header("Nats-TTL").is_some());
+        Self { sequence, key: key.to_owned(), value, has_own_expiry, part }
+    }
+
+    pub(crate) fn entry(&self) -> Option<Entry> {
+        Some(Entry::new(&self.key, self.value.clone()?, Revision(self.sequence)))
+    }
+
+    pub(crate) fn into_change(self) -> KeyChange {
+        self.entry().map_or(KeyChange::Delete(self.key), KeyChange::Put)
+    }
+}
+
+/// What the marks on the held records tell.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Verdict {
+    /// None is of a batch.
+    Plain,
+    /// Each batch has come from its first message to its last.
+    Whole,
+    /// Only the server can tell.
+    Unsure,
+}
+
+#[derive(Default)]
+pub(crate) struct Held {
+    records: Vec<Record>,
+    pub(crate) bytes: usize,
+    /// The batch that has begun, and the number of its latest message.
+    open: Option<(String, u64)>,
+    has_batch: bool,
+    has_gap: bool,
+}
+
+impl Held {
+    /// `may_have_skipped` says that a message before this one may have been replaced before it was sent.
+    pub(crate) fn push(&mut self, record: Record, may_have_skipped: bool) {
+        let open = self.open.take();
+        self.has_gap |= may_have_skipped
+            || match &record.part {
+                Part::Alone => open.is_some(),
+                Part::Unknown => true,
+                Part::Of { batch, number, is_last } => {
+                    self.open = (!is_last).then(|| (batch.clone(), *number));
+                    open.map_or(*number != 1, |(open, latest)| open != *batch || number.checked_sub(1) != Some(latest))
+                }
+            };
+        self.has_batch |= record.part != Part::Alone;
+        self.bytes += record.value.as_ref().map_or(0, Bytes::len);
+        self.records.push(record);
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.records.len()
+    }
+
+    pub(crate) fn verdict(&self) -> Verdict {
+        match (self.has_batch, self.has_gap || self.open.is_some()) {
+            (false, _) => Verdict::Plain,
+            (true, false) => Verdict::Whole,
+            (true, true) => Verdict::Unsure,
+        }
+    }
+
+    /// Gives up the records as far as `sequence`, which lies within no batch.
+    pub(crate) fn release_up_to(&mut self, sequence: u64) -> Vec<Record> {
+        let mut released = std::mem::take(self).records;
+        for later in released.split_off(released.partition_point(|record| record.sequence <= sequence)) {
+            self.push(later, true);
+        }
+        released
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each word is `-` for a message by itself, or a batch's letter and number, with `!` on its last.
+    fn holding(words: &str) -> Held {
+        let mut held = Held::default();
+        for (sequence, word) in (1..).zip(words.split(' ')) {
+            let header = |name: &str| match name {
+                "Nats-Batch-Id" if word != "-" => Some(word[..1].to_owned()),
+                "Nats-Batch-Sequence" => Some(word[1..].trim_end_matches('!').to_owned()),
+                "Nats-Batch-Commit" if word.ends_with('!') => Some("1".to_owned()),
+                _ => None,
+            };
+            held.push(Record::new(sequence, "key", "value".into(), header), false);
+        }
+        held
+    }
+
+    #[test]
+    fn only_a_batch_that_came_from_first_to_last_is_whole() {
+        assert_eq!(holding("- -").verdict(), Verdict::Plain);
+        for whole in ["a1!", "- a1 a2! -", "a1 a2! b1 b2!"] {
+            assert_eq!(holding(whole).verdict(), Verdict::Whole, "{whole}");
+        }
+        for unsure in ["a1", "a2!", "a1 a3!", "a1 -", "a1 b2!", "a1 b1!", "a1! b1"] {
+            assert_eq!(holding(unsure).verdict(), Verdict::Unsure, "{unsure}");
+        }
+    }
+
+    #[test]
+    fn what_follows_a_release_is_still_held() {
+        let mut held = holding("a1 a2 b1");
+        assert_eq!((held.release_up_to(2).len(), held.len(), held.bytes, held.verdict()), (2, 1, 5, Verdict::Unsure));
+    }
+}

@@ -1,0 +1,190 @@
+//! A consumer's records, given out only at points where no atomic batch is half seen.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use async_nats::Message;
+use futures_util::FutureExt;
+use keystrata_core::Result;
+use keystrata_core::provider::{Bytes, Listing, Query, Revision, Selector};
+use tokio::time::{Instant, sleep_until};
+
+use crate::batches::{Held, Part, Record, Verdict};
+use crate::bucket::{Bucket, Stream};
+use crate::consumer::{Consumer, Start};
+
+const MOST_AT_ONCE: usize = 1024;
+/// How long the rest of a batch is given to arrive, before the server is asked where it ends.
+const GRACE: Duration = Duration::from_millis(20);
+/// How long a pause between batches is waited for.
+const LONGEST_HOLD: Duration = Duration::from_secs(1);
+
+pub(crate) struct Feed<'a> {
+    pub(crate) consumer: Consumer<'a>,
+    query: &'a Query,
+    /// Where batches are written.
+    origin: Bucket<'a>,
+    marks: Marks,
+    keeps_history: bool,
+    held: Held,
+    held_since: Instant,
+    boundary: Option<Boundary>,
+    released_up_to: u64,
+}
+
+/// What to make of the marks of batches.
+#[derive(Clone, Copy, PartialEq)]
+enum Marks {
+    /// One key cannot be torn.
+    Ignore,
+    Follow,
+    /// Any message may be of a batch.
+    Missing,
+}
+
+/// A sequence within no batch, and the cursor at the time that it was asked for.
+#[derive(Clone, Copy)]
+struct Boundary {
+    end: u64,
+    cursor: u64,
+}
+
+/// The newest record of each key that the server sent. That of a key outside the query has no value.
+#[derive(Default)]
+pub(crate) struct Contents {
+    pub(crate) records: BTreeMap<String, Record>,
+    /// The highest sequence among them.
+    pub(crate) last: u64,
+}
+
+impl Contents {
+    pub(crate) fn listing(&self, query: &Query) -> Result<Listing> {
+        let mut listing = Listing::new(Revision(self.last));
+        self.records.values().filter_map(Record::entry).try_for_each(|entry| listing.push(entry, &query.limits))?;
+        Ok(listing)
+    }
+}
+
+impl<'a> Feed<'a> {
+    pub(crate) async fn open(
+        stream: &Stream<'a>,
+        origin: Option<&Stream<'a>>,
+        query: &'a Query,
+        start: Start,
+        pulse: Duration,
+    ) -> Result<Self> {
+        let is_whole = stream.info.config.mirror.as_ref().is_some_and(|origin| origin.is_copied_whole());
+        let origin = origin.filter(|origin| is_whole && origin.info.config.allow_atomic);
+        let marks = match (&query.selector, origin) {
+            (Selector::Key(_), _) => Marks::Ignore,
+            (_, None) => Marks::Follow,
+            (_, Some(_)) => Marks::Missing,
+        };
+        Ok(Self {
+            consumer: Consumer::open(stream, &stream.filter(&query.selector)?, start, pulse).await?,
+            query,
+            origin: origin.unwrap_or(stream).bucket.clone(),
+            marks,
+            keeps_history: [stream].into_iter().chain(origin).all(|stream| stream.info.config.keeps_history()),
+            held: Held::default(),
+            held_since: Instant::now(),
+            boundary: None,
+            released_up_to: 0,
+        })
+    }
+
+    /// Every record up to this sequence has been given out.
+    pub(crate) fn position(&self) -> u64 {
+        if self.held.len() == 0 { self.consumer.reached } else { self.released_up_to }
+    }
+
+    /// Waits until there is something for [`advance`](Self::advance) to do. Cancelling it loses no message.
+    pub(crate) async fn wait(&mut self) -> Result<Option<Message>> {
+        let must_ask = self.held.len() > 0 && self.boundary.is_none() && self.consumer.is_drained;
+        tokio::select! {
+            biased;
+            message = self.consumer.receive() => message.map(Some),
+            () = sleep_until(self.held_since + GRACE), if must_ask => Ok(None),
+        }
+    }
+
+    /// Takes in `first` and whatever else has arrived, so that a burst costs one snapshot.
+    pub(crate) async fn advance(&mut self, first: Option<Message>) -> Result<Vec<Record>> {
+        let (mut next, mut room) = (first, MOST_AT_ONCE);
+        while let Some(message) = next.take() {
+            let before = self.consumer.cursor;
+            if let Some(record) = self.consumer.interpret(message).await? {
+                self.hold(record, before);
+            }
+            room -= 1;
+            if room > 0 {
+                next = self.consumer.receive().now_or_never().transpose()?;
+            }
+        }
+        let Some(end) = self.safe_end().await? else {
+            // Each key may be held twice: as it was, and as a batch has left it.
+            self.query.limits.check_bytes(self.held.bytes / 2)?;
+            return self.query.limits.check_values(self.held.len() / 2).map(|()| Vec::new());
+        };
+        (self.boundary, self.held_since, self.released_up_to) = (None, Instant::now(), end);
+        Ok(self.held.release_up_to(end))
+    }
+
+    fn hold(&mut self, mut record: Record, previous: u64) {
+        if self.held.len() == 0 {
+            self.held_since = Instant::now();
+        }
+        match self.marks {
+            Marks::Ignore => record.part = Part::Alone,
+            Marks::Missing => record.part = Part::Unknown,
+            Marks::Follow => {}
+        }
+        record.value.take_if(|_| !self.query.selector.matches(&record.key));
+        let may_have_skipped = !self.keeps_history && record.sequence.checked_sub(1) != Some(previous);
+        self.held.push(record, may_have_skipped);
+    }
+
+    /// The sequence up to which what is held can be given out.
+    async fn safe_end(&mut self) -> Result<Option<u64>> {
+        let Consumer { cursor, is_drained, reached, .. } = self.consumer;
+        match self.held.verdict() {
+            Verdict::Plain => return Ok(Some(reached)),
+            Verdict::Whole if is_drained => return Ok(Some(reached)),
+            _ => {}
+        }
+        if self.boundary.is_none() && is_drained && self.held_since.elapsed() >= GRACE {
+            self.boundary = Some(Boundary { end: self.origin.end_of_batches(cursor).await?, cursor });
+        }
+        Ok(self.boundary.take_if(|boundary| reached >= boundary.end).and_then(|boundary| {
+            // If more has come since, it may have replaced a part of what is held before that was sent.
+            let is_overdue = self.keeps_history && self.held_since.elapsed() >= LONGEST_HOLD;
+            if cursor == boundary.cursor { Some(reached) } else { is_overdue.then_some(boundary.end) }
+        }))
+    }
+
+    /// Gives `take` each record that the bucket held when the feed was opened, and perhaps some later ones.
+    pub(crate) async fn catch_up(&mut self, mut take: impl FnMut(Record) -> Result<()>) -> Result<()> {
+        let mut end = None;
+        loop {
+            if self.consumer.has_caught_up() && self.position() >= *end.get_or_insert(self.consumer.reached) {
+                return Ok(());
+            }
+            let message = self.wait().await?;
+            self.advance(message).await?.into_iter().try_for_each(&mut take)?;
+        }
+    }
+
+    pub(crate) async fn contents(&mut self) -> Result<Contents> {
+        let (mut contents, mut bytes, mut values, limits) = (Contents::default(), 0, 0, self.query.limits);
+        let size = |value: &Option<Bytes>| value.as_ref().map_or((0, 0), |value| (value.len(), 1));
+        self.catch_up(|record| {
+            let added = size(&record.value);
+            contents.last = record.sequence;
+            let replaced = contents.records.insert(record.key.clone(), record).map_or((0, 0), |old| size(&old.value));
+            (bytes, values) = (bytes + added.0 - replaced.0, values + added.1 - replaced.1);
+            limits.check_bytes(bytes).and(limits.check_values(values))
+        })
+        .await?;
+        Ok(contents)
+    }
+}

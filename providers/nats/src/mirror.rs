@@ -1,0 +1,127 @@
+//! Buckets that copy from others, and whether they are keeping up.
+
+use std::time::Duration;
+
+use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::unreachable;
+use tokio::time::{sleep, timeout};
+
+use crate::bucket::{Bucket, Stream};
+use crate::info::{StreamInfo, Upstream};
+use crate::settings::Api;
+
+/// An origin sends a heartbeat each second, so the limit on its silence is kept within these.
+const SILENCE: [Duration; 2] = [Duration::from_millis(1500), Duration::from_secs(3)];
+/// A link that is down in silence must not keep the mirror from being read.
+const PATIENCE_WITH_ORIGIN: Duration = Duration::from_secs(1);
+/// How the messages that are on their way are waited for.
+const LOOKS_AT_LAG: usize = 20;
+const BETWEEN_LOOKS: Duration = Duration::from_millis(25);
+const LONGEST_CHAIN: usize = 4;
+
+/// What is known of a bucket's place in a chain of mirrors.
+#[derive(Default)]
+pub(crate) struct Standing<'a> {
+    /// The origin, if it is a mirror and we may ask that.
+    pub(crate) origin: Option<Stream<'a>>,
+    /// Why it may not be current.
+    pub(crate) doubt: Option<String>,
+}
+
+fn silence_of(info: &StreamInfo, limit: Duration) -> Option<String> {
+    info.upstreams().find_map(|upstream| match upstream.silence() {
+        Some(silence) if silence <= limit => None,
+        Some(silence) => {
+            Some(format!("the bucket mirrors {}, and has not heard from it for {} s", upstream.name, silence.as_secs()))
+        }
+        None => Some(format!("the bucket mirrors {}, and has no contact with it", upstream.name)),
+    })
+}
+
+fn lag_of(info: &StreamInfo) -> u64 {
+    info.upstreams().map(|Upstream { lag, .. }| *lag).fold(0, u64::saturating_add)
+}
+
+impl<'a> Stream<'a> {
+    fn origin(&self) -> Option<Bucket<'a>> {
+        let origin = self.info.config.mirror.as_ref()?;
+        let api = if origin.external.api.is_empty() { self.bucket.api.clone() } else { Api::at(&origin.external.api) };
+        Some(Bucket { link: self.bucket.link, api, name: origin.name.strip_prefix("KV_")?.to_owned() })
+    }
+
+    /// The bucket that takes this one's writes.
+    pub(crate) async fn written_at(mut self) -> Result<Self> {
+        for _ in 0..LONGEST_CHAIN {
+            let Some(origin) = self.origin() else { return Ok(self) };
+            let context = |error: Error| {
+                let message = format!("the bucket is a mirror, and is written at its origin: {}", error.message());
+                error.with_message(message)
+            };
+            let found = origin.open().await.and_then(|found| found.ok_or_else(|| unreachable("that does not exist")));
+            self = found.map_err(context)?;
+        }
+        Err(unreachable("the bucket is at the end of too long a chain of mirrors").with_remedy("write to the first"))
+    }
+
+    /// Waits briefly for what is on its way, so that `info` covers it afterwards.
+    pub(crate) async fn standing(&mut self, heartbeat: Duration, origin: AskOrigin) -> Result<Standing<'a>> {
+        let limit = heartbeat.saturating_mul(2).clamp(SILENCE[0], SILENCE[1]);
+        let mut standing = Standing { origin: None, doubt: silence_of(&self.info, limit) };
+        if let Some(origin) = self.origin().filter(|_| origin == AskOrigin::Yes && standing.doubt.is_none()) {
+            match timeout(PATIENCE_WITH_ORIGIN, origin.open()).await {
+                // A mirror waits for the old numbers to come round, and hears heartbeats all the while.
+                Ok(Ok(found))
+                    if found.as_ref().is_none_or(|found| found.info.state.last_seq < self.info.state.last_seq) =>
+                {
+                    standing.doubt = Some(format!(
+                        "the bucket mirrors KV_{}, which was deleted or made again; the mirror must be made again too",
+                        origin.name
+                    ));
+                }
+                Ok(Ok(found)) => {
+                    standing.doubt = found.as_ref().and_then(|found| silence_of(&found.info, limit));
+                    standing.origin = found;
+                }
+                Ok(Err(error)) if !matches!(error.kind(), ErrorKind::Denied | ErrorKind::Unreachable) => {
+                    return Err(error);
+                }
+                // What the mirror says of itself is all that there is to go by.
+                _ => {
+                    self.refresh().await?;
+                    standing.doubt = silence_of(&self.info, limit);
+                }
+            }
+        }
+        if standing.doubt.is_none() {
+            standing.doubt = self.lag_behind(standing.origin.as_ref()).await?;
+        }
+        Ok(standing)
+    }
+
+    async fn lag_behind(&mut self, origin: Option<&Stream<'_>>) -> Result<Option<String>> {
+        let is_whole = self.info.config.mirror.as_ref().is_some_and(|origin| origin.is_copied_whole());
+        let at_origin = origin.filter(|_| is_whole).map(|origin| origin.info.state.last_seq);
+        let wanted = at_origin.unwrap_or(self.info.state.last_seq.saturating_add(lag_of(&self.info)));
+        for _ in 0..LOOKS_AT_LAG {
+            if self.info.state.last_seq >= wanted || (at_origin.is_none() && lag_of(&self.info) == 0) {
+                return Ok(None);
+            }
+            sleep(BETWEEN_LOOKS).await;
+            self.refresh().await?;
+        }
+        let behind = wanted.saturating_sub(self.info.state.last_seq);
+        Ok((behind > 0).then(|| format!("the bucket mirrors another, and is {behind} messages behind")))
+    }
+
+    async fn refresh(&mut self) -> Result<()> {
+        self.info = self.bucket.info().await?.ok_or_else(|| unreachable("the bucket was just deleted"))?;
+        Ok(())
+    }
+}
+
+/// Each request that is refused fills the server's log, so a watch does not keep trying.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum AskOrigin {
+    Yes,
+    No,
+}
