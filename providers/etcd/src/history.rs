@@ -1,59 +1,170 @@
-//! Earlier values of a key, by replaying what compaction has left.
+//! Earlier values of a key: by reading back a few, or by replaying what compaction has left.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use etcd_client::{EventType, GetOptions};
-use keystrata_core::Result;
-use keystrata_core::provider::{Entry, Query, RemoteHistory, Selector, async_trait};
+use etcd_client::{EventType, GetOptions, KeyValue, WatchOptions, WatchResponse, WatchStream};
+use keystrata_core::provider::Entry;
+use keystrata_core::{Error, ErrorKind, Limits, Result};
 use keystrata_io::unreachable;
+use tokio::time::timeout;
 
-use crate::EtcdProvider;
-use crate::link::{Link, check_key, entry};
+use crate::link::{BEFORE_ALL, Link, Watches, entry, largest_reply, revision_of};
 use crate::refusal::{cancellation, describe};
 
-/// Nothing marks the end of a deleted key's replay but silence; etcd sends a batch every 100 ms.
-const END_OF_REPLAY: Duration = Duration::from_millis(700);
+/// Up to this many values are read one by one, whatever the length of the history.
+const MOST_READ_BACK: usize = 32;
+/// etcd replays this many of a key's revisions at a time, so fewer are the last.
+const REPLAY_BATCH: usize = 1000;
+/// A member that is still replaying drops a request for progress.
+const ASK_AGAIN: Duration = Duration::from_millis(50);
+const PATIENCE_WITH_PROXY: Duration = Duration::from_secs(3);
 
-#[async_trait]
-impl RemoteHistory for EtcdProvider {
-    async fn versions(&self, key: &str, limit: usize) -> Result<Vec<Entry>> {
-        check_key(key)?;
-        let link = self.link().await?;
-        let outcome = replay(&link, key, limit).await;
-        link.settle(outcome)
+impl Link {
+    pub(crate) async fn versions(&self, key: &str, limit: usize) -> Result<Vec<Entry>> {
+        let mut now = self.get(key.as_bytes(), GetOptions::new(), &Limits::default()).await?;
+        let (revision, current) = (revision_of(now.header()), now.take_kvs().pop());
+        if let Some(current) = current.as_ref().filter(|_| limit <= MOST_READ_BACK)
+            && let Some(versions) = self.read_back(current, limit).await?
+        {
+            return Ok(versions);
+        }
+        let end = match current {
+            Some(current) => End::Value(current.mod_revision()),
+            None => End::Deletion(self.watches(key.as_bytes()).await?),
+        };
+        let mut replay = Replay { link: self, key, limit, revision, end, versions: VecDeque::new(), last: None };
+        let mut from = Some(1);
+        while let Some(start) = from.filter(|start| *start <= revision) {
+            from = replay.from(start).await?;
+        }
+        Ok(replay.versions.into_iter().take(limit).collect())
+    }
+
+    /// `None` if that would lead past the key's creation, or past a compaction.
+    async fn read_back(&self, current: &KeyValue, limit: usize) -> Result<Option<Vec<Entry>>> {
+        if current.version().unsigned_abs() < limit as u64 {
+            return Ok(None);
+        }
+        let mut versions = vec![entry(current)?];
+        while let Some(oldest) = versions.last().filter(|_| versions.len() < limit) {
+            let before = GetOptions::new().with_revision(oldest.revision.0.cast_signed() - 1);
+            let earlier = match self.get(current.key(), before, &Limits::default()).await {
+                Err(error) if error.kind() == ErrorKind::Store => None,
+                reply => reply?.take_kvs().pop(),
+            };
+            let Some(earlier) = earlier else { return Ok(None) };
+            versions.push(entry(&earlier)?);
+        }
+        versions.truncate(limit);
+        Ok(Some(versions))
     }
 }
 
-async fn replay(link: &Link, key: &str, limit: usize) -> Result<Vec<Entry>> {
-    let query = Query::new(Selector::Key(key.to_owned()));
-    let newest = link.list(&query).await?.into_entries().pop().map(|entry| entry.revision);
-    let mut versions: VecDeque<Entry> = VecDeque::new();
-    let mut stream = link.watch(&query, 1).await?;
-    while newest.is_none_or(|newest| versions.front().is_none_or(|seen| seen.revision < newest)) {
-        let message = match newest {
-            Some(_) => stream.message().await,
-            None => match tokio::time::timeout(END_OF_REPLAY, stream.message()).await {
-                Ok(message) => message,
-                Err(_) => break,
-            },
-        };
-        let response = message.map_err(describe)?.ok_or_else(|| unreachable("etcd closed the watch"))?;
-        if response.compact_revision() != 0 {
-            let oldest = link
-                .get(key.as_bytes(), GetOptions::new().with_revision(response.compact_revision()), &query.limits)
-                .await?;
-            versions = oldest.kvs().iter().map(entry).collect::<Result<_>>()?;
-            stream = link.watch(&query, response.compact_revision() + 1).await?;
-        } else if response.canceled() {
-            return Err(cancellation(response.cancel_reason()));
+/// How a replay is known to be over. No silence tells: a busy member can pause for seconds.
+#[derive(Clone, Copy, PartialEq)]
+enum End {
+    /// It has reached the key's current value, at this revision.
+    Value(i64),
+    /// The key is absent, so the server must say so.
+    Deletion(Watches),
+}
+
+struct Replay<'a> {
+    link: &'a Link,
+    key: &'a str,
+    limit: usize,
+    /// The store's revision when the key was read.
+    revision: i64,
+    end: End,
+    /// Newest first.
+    versions: VecDeque<Entry>,
+    /// The kind and revision of the latest event.
+    last: Option<(EventType, i64)>,
+}
+
+impl Replay<'_> {
+    /// Returns where to go on from, if `start` has been compacted.
+    async fn from(&mut self, start: i64) -> Result<Option<i64>> {
+        let options = WatchOptions::new().with_start_revision(start).with_fragment();
+        // A proxy makes no fragments.
+        let is_direct = matches!(self.end, End::Deletion(Watches::Recent | Watches::Old));
+        let largest = if is_direct { largest_reply(&Limits::default()) } else { usize::MAX };
+        let mut stream = self.link.watch(self.key.into(), options, largest).await?;
+        let (mut own_id, mut quiet_rounds) = (None, 0);
+        while !self.has_reached_value() {
+            let Some(response) = self.next(&mut stream).await? else { continue };
+            let is_own = *own_id.get_or_insert(response.watch_id()) == response.watch_id();
+            if is_own && response.compact_revision() != 0 {
+                return self.skip_to(response.compact_revision()).await.map(Some);
+            } else if response.canceled() && (is_own || response.compact_revision() == 0) {
+                return Err(cancellation(response.cancel_reason()));
+            }
+            self.record(&response)?;
+            let events = response.events().len();
+            let is_over = match self.end {
+                End::Value(_) => false,
+                End::Deletion(Watches::Recent) => {
+                    events == 0 && !response.created() && revision_of(response.header()) >= self.revision
+                }
+                End::Deletion(Watches::Proxy) => (1..REPLAY_BATCH).contains(&events),
+                // Each round of catching up begins by cancelling the watches that were compacted, so
+                // two such cancellations enclose a whole round.
+                End::Deletion(Watches::Old) => {
+                    quiet_rounds = if events > 0 { 0 } else { quiet_rounds + usize::from(response.canceled()) };
+                    if response.canceled() || (is_own && response.created()) {
+                        let doomed = WatchOptions::new().with_start_revision(BEFORE_ALL);
+                        stream.watch(self.key, Some(doomed)).await.map_err(describe)?;
+                    }
+                    quiet_rounds >= 2
+                }
+            };
+            if is_over && !matches!(self.last, Some((EventType::Put, revision)) if revision <= self.revision) {
+                break;
+            }
         }
-        for pair in
-            response.events().iter().filter(|event| event.event_type() == EventType::Put).filter_map(|event| event.kv())
-        {
-            versions.push_front(entry(pair)?);
-            versions.truncate(limit.max(1));
-        }
+        Ok(None)
     }
-    Ok(versions.into_iter().take(limit).collect())
+
+    fn has_reached_value(&self) -> bool {
+        matches!((self.end, self.last), (End::Value(wanted), Some((_, revision))) if revision >= wanted)
+    }
+
+    async fn next(&self, stream: &mut WatchStream) -> Result<Option<WatchResponse>> {
+        let message = match self.end {
+            End::Deletion(Watches::Recent) => match timeout(ASK_AGAIN, stream.message()).await {
+                Ok(message) => message,
+                Err(_) => return stream.request_progress().await.map(|()| None).map_err(describe),
+            },
+            End::Deletion(Watches::Proxy) if self.last.is_none() => {
+                timeout(PATIENCE_WITH_PROXY, stream.message()).await.map_err(|_| {
+                    let message = "no earlier value has come, and etcd's gRPC proxy cannot tell whether there is one";
+                    Error::new(ErrorKind::NotFound, message)
+                        .with_remedy("check the key, or ask a member of the cluster")
+                })?
+            }
+            _ => stream.message().await,
+        };
+        message.map_err(describe)?.ok_or_else(|| unreachable("etcd closed the watch")).map(Some)
+    }
+
+    fn record(&mut self, response: &WatchResponse) -> Result<()> {
+        for (kind, pair) in response.events().iter().filter_map(|event| Some((event.event_type(), event.kv()?))) {
+            self.last = Some((kind, pair.mod_revision()));
+            if kind == EventType::Put {
+                self.versions.push_front(entry(pair)?);
+                self.versions.truncate(self.limit);
+            }
+        }
+        Ok(())
+    }
+
+    /// Starts over with the value that the key had at `oldest`.
+    async fn skip_to(&mut self, oldest: i64) -> Result<i64> {
+        let then = GetOptions::new().with_revision(oldest);
+        let value = self.link.get(self.key.as_bytes(), then, &Limits::default()).await?.take_kvs().pop();
+        self.last = value.as_ref().map(|pair| (EventType::Put, pair.mod_revision()));
+        self.versions = value.iter().map(entry).collect::<Result<_>>()?;
+        Ok(oldest + 1)
+    }
 }

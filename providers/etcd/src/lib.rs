@@ -4,17 +4,22 @@ mod history;
 mod link;
 mod refusal;
 mod watch;
+mod write;
 
-use etcd_client::{Compare, CompareOp, Txn, TxnOp};
 use keystrata_core::Result;
+use keystrata_core::internal::Transaction;
 use keystrata_core::provider::{
-    Bytes, Condition, Listing, Query, RemoteHistory, RemoteProvider, RemoteWatcher, RemoteWriter, Revision, async_trait,
+    Bytes, Condition, Entry, Listing, Query, RemoteHistory, RemoteProvider, RemoteWatcher, RemoteWriter, Revision,
+    WatchStream, async_trait,
 };
 use keystrata_core::store_options::{Credential, StoreOptions};
 use keystrata_io::connection::{Connection, Lease};
 use keystrata_io::endpoint::{Endpoint, etcd_access};
 
-use crate::link::{Link, check_key, revision_of};
+use crate::link::{Link, check_key};
+
+/// The default of `--max-txn-ops`.
+const USUAL_TRANSACTION: usize = 128;
 
 /// One member of an etcd cluster. Keys are taken byte for byte: `/a` and `a` differ.
 #[derive(Debug)]
@@ -39,27 +44,11 @@ impl EtcdProvider {
         self.connection.lease(Link::open(&self.endpoint, self.user.as_ref())).await
     }
 
-    async fn write(&self, key: &str, operation: TxnOp, condition: Condition) -> Result<Revision> {
+    async fn write(&self, key: &str, value: Option<Bytes>, condition: Condition) -> Result<Revision> {
         check_key(key)?;
-        let guard = match condition {
-            Condition::Always => None,
-            Condition::Absent => Some(Compare::create_revision(key, CompareOp::Equal, 0)),
-            // A missing key compares as revision 0, which must not pass for a match.
-            Condition::Revision(Revision(expected)) => Some(Compare::mod_revision(
-                key,
-                CompareOp::Equal,
-                i64::try_from(expected).ok().filter(|_| expected > 0).unwrap_or(-1),
-            )),
-        };
-        let transaction = Txn::new().when(Vec::from_iter(guard)).and_then([operation]);
         let link = self.link().await?;
-        let outcome = link.transact(transaction).await;
-        let reply = link.settle(outcome)?;
-        if reply.succeeded() {
-            Ok(Revision(revision_of(reply.header()).unsigned_abs()))
-        } else {
-            Err(condition.conflict(key))
-        }
+        let outcome = link.write(key, value, condition).await;
+        link.settle(outcome)
     }
 }
 
@@ -94,15 +83,44 @@ impl RemoteProvider for EtcdProvider {
     }
 }
 
+impl RemoteWatcher for EtcdProvider {
+    fn watch(&self, query: Query) -> WatchStream<'_> {
+        Box::pin(async_stream::try_stream! {
+            let link = self.link().await?;
+            for await event in watch::events(&link, &query) {
+                yield event?;
+            }
+        })
+    }
+}
+
 #[async_trait]
 impl RemoteWriter for EtcdProvider {
     async fn put(&self, key: &str, value: Bytes, condition: Condition) -> Result<Revision> {
-        self.write(key, TxnOp::put(key, value, None), condition).await
+        self.write(key, Some(value), condition).await
     }
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
-        self.write(key, TxnOp::delete(key, None), expected.map_or(Condition::Always, Condition::Revision))
-            .await
-            .map(drop)
+        self.write(key, None, expected.map_or(Condition::Always, Condition::Revision)).await.map(drop)
+    }
+
+    async fn usual_transaction_size(&self) -> Result<usize> {
+        Ok(USUAL_TRANSACTION)
+    }
+
+    async fn transact(&self, transaction: &Transaction) -> Result<()> {
+        let link = self.link().await?;
+        let outcome = link.write_all(transaction).await;
+        link.settle(outcome)
+    }
+}
+
+#[async_trait]
+impl RemoteHistory for EtcdProvider {
+    async fn versions(&self, key: &str, limit: usize) -> Result<Vec<Entry>> {
+        check_key(key)?;
+        let link = self.link().await?;
+        let outcome = link.versions(key, limit).await;
+        link.settle(outcome)
     }
 }

@@ -1,23 +1,55 @@
 //! One authenticated connection, and the requests made on it.
 
+use std::sync::Mutex;
+
 use etcd_client::{
-    Client, ConnectOptions, GetOptions, GetResponse, KeyValue, ResponseHeader, Txn, TxnResponse, WatchOptions,
+    Channel, Client, ConnectOptions, GetOptions, GetResponse, KeyValue, ResponseHeader, Txn, TxnResponse, WatchOptions,
     WatchStream,
 };
 use keystrata_core::provider::{Entry, Listing, Query, Revision, Selector};
 use keystrata_core::store_options::Credential;
 use keystrata_core::{Limits, Result};
 use keystrata_io::endpoint::Endpoint;
-use keystrata_io::{bad_key, grpc};
+use keystrata_io::{bad_key, grpc, lock, unreachable};
 
-use crate::refusal::{describe, reply_was_oversized};
+use crate::refusal::{authentication_is_off, describe, needs_new_login, reply_was_oversized};
 
 const PAGE_KEYS: i64 = 5000;
 /// Room in a reply for keys and framing, beyond the values.
 const REPLY_OVERHEAD: usize = 4 << 20;
+/// A revision that even a store which was never compacted has lost.
+pub(crate) const BEFORE_ALL: i64 = -2;
+
+pub(crate) fn largest_reply(limits: &Limits) -> usize {
+    limits.max_bytes.saturating_add(REPLY_OVERHEAD)
+}
 
 pub(crate) struct Link {
-    client: Client,
+    channel: grpc::Channel,
+    user: Option<(String, Credential)>,
+    client: Mutex<Client>,
+}
+
+/// What answers watches, which decides how one is known to have caught up.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Watches {
+    /// A member that reports progress only once a watch has had every event.
+    Recent,
+    /// A member that may report progress ahead of events.
+    Old,
+    /// `etcd grpc-proxy`, which reports none.
+    Proxy,
+}
+
+async fn log_in(channel: &grpc::Channel, user: Option<&(String, Credential)>) -> Result<Client, etcd_client::Error> {
+    // Without a leader a member would serve a watch that never fires.
+    let anonymous = ConnectOptions::new().with_require_leader(true);
+    let connect = |options| Client::from_channel(Channel::Tonic(channel.clone()), Some(options));
+    let Some((name, password)) = user else { return connect(anonymous).await };
+    match connect(anonymous.clone().with_user(name, password.expose())).await {
+        Err(error) if authentication_is_off(&error) => connect(anonymous).await,
+        outcome => outcome,
+    }
 }
 
 pub(crate) fn revision_of(header: Option<&ResponseHeader>) -> i64 {
@@ -49,25 +81,25 @@ pub(crate) fn entry(pair: &KeyValue) -> Result<Entry> {
 
 impl Link {
     pub(crate) async fn open(endpoint: &Endpoint, user: Option<&(String, Credential)>) -> Result<Self> {
-        // Without a leader a member would serve a watch that never fires.
-        let mut options = ConnectOptions::new().with_require_leader(true);
-        if let Some((name, password)) = user {
-            options = options.with_user(name, password.expose());
-        }
-        let channel = etcd_client::Channel::Tonic(grpc::connect(endpoint).await?);
-        Ok(Self { client: Client::from_channel(channel, Some(options)).await.map_err(describe)? })
+        let channel = grpc::connect(endpoint).await?;
+        let client = Mutex::new(log_in(&channel, user).await.map_err(describe)?);
+        Ok(Self { channel, user: user.cloned(), client })
     }
 
-    /// Logs in again if the token has lapsed. Such a request was refused, so repeating it is safe.
+    fn client(&self) -> Client {
+        lock(&self.client).clone()
+    }
+
+    /// Logs in again if the token has lapsed, or authentication was turned on. Such a request was
+    /// refused, so repeating it is safe.
     async fn authenticated<T, F>(&self, request: impl Fn() -> F) -> Result<T, etcd_client::Error>
     where
         F: Future<Output = Result<T, etcd_client::Error>>,
     {
         match request().await {
-            Err(etcd_client::Error::GRpcStatus(status))
-                if ["invalid auth token", "auth store is old"].iter().any(|words| status.message().contains(words)) =>
-            {
-                self.client.refresh_token().await?;
+            Err(error) if self.user.is_some() && needs_new_login(&error) => {
+                let client = log_in(&self.channel, self.user.as_ref()).await?;
+                *lock(&self.client) = client;
                 request().await
             }
             outcome => outcome,
@@ -77,8 +109,7 @@ impl Link {
     /// A linearizable read.
     pub(crate) async fn get(&self, key: &[u8], options: GetOptions, limits: &Limits) -> Result<GetResponse> {
         let request = || async {
-            let mut client =
-                self.client.kv_client().max_decoding_message_size(limits.max_bytes.saturating_add(REPLY_OVERHEAD));
+            let mut client = self.client().kv_client().max_decoding_message_size(largest_reply(limits));
             client.get(key, Some(options.clone())).await
         };
         self.authenticated(request).await.map_err(|error| {
@@ -103,13 +134,28 @@ impl Link {
     }
 
     pub(crate) async fn transact(&self, transaction: Txn) -> Result<TxnResponse> {
-        self.authenticated(|| async { self.client.kv_client().txn(transaction.clone()).await }).await.map_err(describe)
+        self.authenticated(|| async { self.client().kv_client().txn(transaction.clone()).await })
+            .await
+            .map_err(describe)
     }
 
-    pub(crate) async fn watch(&self, query: &Query, from: i64) -> Result<WatchStream> {
-        let (start, end) = range(&query.selector)?;
-        let mut client =
-            self.client.watch_client().max_decoding_message_size(query.limits.max_bytes.saturating_add(REPLY_OVERHEAD));
-        client.watch(start, Some(WatchOptions::new().with_range(end).with_start_revision(from))).await.map_err(describe)
+    pub(crate) async fn watch(&self, key: Vec<u8>, options: WatchOptions, largest_reply: usize) -> Result<WatchStream> {
+        let mut client = self.client().watch_client().max_decoding_message_size(largest_reply);
+        client.watch(key, Some(options)).await.map_err(describe)
+    }
+
+    /// Asks for a watch that is wrong in two ways, which each kind refuses in its own. No version
+    /// number would tell of a proxy, and releases that mind the revision also have progress mended.
+    pub(crate) async fn watches(&self, readable_key: &[u8]) -> Result<Watches> {
+        let options = WatchOptions::new().with_range(readable_key).with_start_revision(BEFORE_ALL);
+        let mut stream = self.watch(readable_key.to_vec(), options, REPLY_OVERHEAD).await?;
+        let reply = stream.message().await.map_err(describe)?.ok_or_else(|| unreachable("etcd closed the watch"))?;
+        Ok(if reply.header().is_none_or(|header| header.cluster_id() == 0) {
+            Watches::Proxy
+        } else if reply.cancel_reason().contains("compacted") {
+            Watches::Recent
+        } else {
+            Watches::Old
+        })
     }
 }

@@ -25,7 +25,9 @@ fn describe_status(status: &Status) -> Error {
     match status.code() {
         _ if is_about_access(message) => denied(message),
         Code::ResourceExhausted if message.contains("too many requests") => unreachable(message),
-        Code::InvalidArgument if message.contains("too large") => too_large(message),
+        Code::InvalidArgument if message.contains("too large") || message.contains("too many operations") => {
+            too_large(message)
+        }
         _ => status_error(status),
     }
 }
@@ -39,4 +41,16 @@ pub(crate) fn cancellation(reason: &str) -> Error {
 pub(crate) fn reply_was_oversized(error: &etcd_client::Error) -> bool {
     matches!(error, etcd_client::Error::GRpcStatus(status)
         if status.code() == Code::OutOfRange && status.message().contains("message length too large"))
+}
+
+fn says(error: &etcd_client::Error, phrases: &[&str]) -> bool {
+    matches!(error, etcd_client::Error::GRpcStatus(status) if phrases.iter().any(|words| status.message().contains(words)))
+}
+
+pub(crate) fn authentication_is_off(error: &etcd_client::Error) -> bool {
+    says(error, &["authentication is not enabled"])
+}
+
+pub(crate) fn needs_new_login(error: &etcd_client::Error) -> bool {
+    says(error, &["invalid auth token", "auth store is old", "user name is empty"])
 }

@@ -1,34 +1,34 @@
 //! The watch: list at a revision, follow from the next, and prove freshness at each heartbeat.
 
-use etcd_client::{EventType, GetOptions, WatchResponse};
+use etcd_client::{EventType, GetOptions, SortOrder, SortTarget, WatchOptions, WatchResponse};
 use keystrata_core::Result;
-use keystrata_core::provider::{KeyChange, Query, RemoteWatcher, Revision, WatchEvent, WatchStream};
+use keystrata_core::provider::{KeyChange, Query, Revision, Selector, WatchEvent, WatchStream};
 use keystrata_io::unreachable;
 use tokio::time::{Instant, sleep_until};
 
-use crate::EtcdProvider;
-use crate::link::{Link, entry, key_text, range, revision_of};
+use crate::link::{Link, Watches, entry, key_text, largest_reply, range, revision_of};
 use crate::refusal::{cancellation, describe, reply_was_oversized};
 
-impl RemoteWatcher for EtcdProvider {
-    fn watch(&self, query: Query) -> WatchStream<'_> {
-        Box::pin(async_stream::try_stream! {
-            let link = self.link().await?;
-            let listing = link.list(&query).await?;
-            let cursor = listing.revision().0.cast_signed();
-            let stream = link.watch(&query, cursor + 1).await?;
-            yield WatchEvent::Listing(listing);
-            let next_probe = Instant::now() + query.heartbeat;
-            let mut watch = Watch { link: &link, query: &query, stream, cursor, awaited: None, next_probe };
-            loop {
-                match watch.step().await? {
-                    Step::Report(event) => yield event,
-                    Step::Wait => {}
-                    Step::ListAgain => break,
-                }
+pub(crate) fn events<'a>(link: &'a Link, query: &'a Query) -> WatchStream<'a> {
+    Box::pin(async_stream::try_stream! {
+        let (listing, (start, end)) = (link.list(query).await?, range(&query.selector)?);
+        // One key is as cheap to read as to ask about.
+        let is_tree = matches!(query.selector, Selector::Prefix(_));
+        let proof = if is_tree && link.watches(&start).await? == Watches::Recent { Proof::Progress } else { Proof::Read };
+        let (cursor, keys) = (listing.revision().0.cast_signed(), listing.entries().len() as i64);
+        let options = WatchOptions::new().with_range(end).with_start_revision(cursor + 1);
+        let stream = link.watch(start, options, largest_reply(&query.limits)).await?;
+        yield WatchEvent::Listing(listing);
+        let next_probe = Instant::now() + query.heartbeat;
+        let mut watch = Watch { link, query, stream, proof, cursor, proved: cursor, keys, awaited: None, next_probe };
+        loop {
+            match watch.step().await? {
+                Step::Report(event) => yield event,
+                Step::Wait => {}
+                Step::ListAgain => break,
             }
-        })
-    }
+        }
+    })
 }
 
 enum Step {
@@ -37,14 +37,33 @@ enum Step {
     ListAgain,
 }
 
+/// How a watch is shown to be current when the cluster has moved on.
+#[derive(Clone, Copy, PartialEq)]
+enum Proof {
+    /// The member says that it has sent every event up to the cluster's revision.
+    Progress,
+    /// A read finds as many keys as we have, and none that is newer. The server goes through all of them for it.
+    Read,
+}
+
+#[derive(Clone, Copy)]
+struct Awaited {
+    revision: i64,
+    until: Instant,
+}
+
 struct Watch<'a> {
     link: &'a Link,
     query: &'a Query,
     stream: etcd_client::WatchStream,
+    proof: Proof,
     /// Every change up to this revision has been reported.
     cursor: i64,
-    /// The cluster's revision, which the stream has yet to show that it has reached.
-    awaited: Option<i64>,
+    /// What has been reported is what the store held at this revision.
+    proved: i64,
+    keys: i64,
+    /// What the stream has yet to show that it has reached.
+    awaited: Option<Awaited>,
     next_probe: Instant,
 }
 
@@ -76,45 +95,68 @@ impl Watch<'_> {
             if pair.mod_revision() > reported {
                 self.cursor = self.cursor.max(pair.mod_revision());
                 changes.push(if kind == EventType::Put {
+                    self.keys += i64::from(pair.version() == 1);
                     KeyChange::Put(entry(pair)?)
                 } else {
+                    self.keys -= 1;
                     KeyChange::Delete(key_text(pair)?.to_owned())
                 });
             }
         }
-        // Older releases send progress ahead of events, so it never moves the cursor.
-        let is_progress = response.events().is_empty() && !response.created();
-        let reached = if is_progress { revision_of(response.header()) } else { self.cursor };
-        let caught_up = self.awaited.take_if(|awaited| reached >= *awaited).is_some();
+        let is_progress = self.proof == Proof::Progress && response.events().is_empty() && !response.created();
+        self.proved = self.proved.max(if is_progress { revision_of(response.header()) } else { self.cursor });
+        let caught_up = self.awaited.take_if(|awaited| self.proved >= awaited.revision).is_some();
+        if caught_up {
+            self.next_probe = Instant::now() + self.query.heartbeat;
+        }
         Ok(match (changes.is_empty(), caught_up) {
             (false, _) => Step::Report(WatchEvent::Changes(changes, Revision(self.cursor.unsigned_abs()))),
             (true, true) => Step::Report(WatchEvent::Alive),
-            (true, false) => {
-                // A progress reply is from one member, which may be a moment behind the leader.
-                if is_progress && self.awaited.is_some() {
-                    self.next_probe = self.next_probe.min(Instant::now() + self.query.heartbeat / 20);
-                }
-                Step::Wait
-            }
+            (true, false) => Step::Wait,
         })
     }
 
-    /// A linearizable read gives the cluster's revision; the stream must then reach it. The read
-    /// also finds out when credentials have been withdrawn, which an open watch would not.
+    /// A linearizable read gives the cluster's revision. It also finds out when credentials have
+    /// been withdrawn, which an open watch would not.
     async fn probe(&mut self) -> Result<Step> {
-        let (key, _) = range(&self.query.selector)?;
-        let reply = self.link.get(&key, GetOptions::new().with_count_only(), &self.query.limits).await?;
+        if let Some(awaited) = self.awaited {
+            return if Instant::now() < awaited.until { self.ask_for_progress().await } else { Ok(Step::ListAgain) };
+        }
+        let (start, end) = range(&self.query.selector)?;
+        let reply = self.link.get(&start, GetOptions::new().with_count_only(), &self.query.limits).await?;
         let current = revision_of(reply.header());
-        self.next_probe = Instant::now() + self.query.heartbeat;
-        if current < self.cursor {
+        if current < self.proved {
             return Ok(Step::ListAgain);
         }
-        if current == self.cursor {
-            self.awaited = None;
+        let missing = match self.proof {
+            _ if current == self.proved => None,
+            Proof::Progress => Some(current),
+            Proof::Read => self.unreported_change(&start, end).await?,
+        };
+        let Some(revision) = missing else {
+            (self.proved, self.next_probe) = (current, Instant::now() + self.query.heartbeat);
             return Ok(Step::Report(WatchEvent::Alive));
+        };
+        self.awaited = Some(Awaited { revision, until: Instant::now() + self.query.heartbeat / 2 });
+        self.ask_for_progress().await
+    }
+
+    /// A revision that the stream must reach, if the keys are no longer as they were reported.
+    async fn unreported_change(&self, start: &[u8], end: Vec<u8>) -> Result<Option<i64>> {
+        let newer = GetOptions::new().with_range(end).with_keys_only().with_min_mod_revision(self.cursor + 1);
+        let newest = newer.with_sort(SortTarget::Mod, SortOrder::Descend).with_limit(1);
+        let reply = self.link.get(start, newest, &self.query.limits).await?;
+        // The count is of all the keys in the range, and not only of the newer ones.
+        let deletion = (reply.count() != self.keys).then_some(self.proved + 1);
+        Ok(reply.kvs().first().map(|pair| pair.mod_revision().max(self.proved + 1)).or(deletion))
+    }
+
+    /// A member may be a moment behind the leader, and drops the request while it has events to send.
+    async fn ask_for_progress(&mut self) -> Result<Step> {
+        self.next_probe = Instant::now() + self.query.heartbeat / 20;
+        if self.proof == Proof::Progress {
+            self.stream.request_progress().await.map_err(describe)?;
         }
-        self.awaited.get_or_insert(current);
-        self.stream.request_progress().await.map_err(describe)?;
         Ok(Step::Wait)
     }
 }
