@@ -5,6 +5,8 @@ mod refusal;
 mod settings;
 mod write;
 
+use std::sync::Mutex;
+
 use keystrata_core::Result;
 use keystrata_core::provider::{Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, async_trait};
 use keystrata_core::store_options::StoreOptions;
@@ -12,12 +14,14 @@ use keystrata_io::connection::{Connection, Lease};
 use keystrata_io::http::Client;
 
 use crate::settings::Settings;
+use crate::write::LastWrite;
 
 /// One Consul agent. A leading `/` on a key is dropped, as Viper drops it.
 #[derive(Debug)]
 pub struct ConsulProvider {
     settings: Settings,
     connection: Connection<Client>,
+    last_write: Mutex<Option<LastWrite>>,
 }
 
 impl ConsulProvider {
@@ -28,7 +32,11 @@ impl ConsulProvider {
     /// # Errors
     /// The endpoint, a variable or the kind of credential is not valid.
     pub fn new(endpoint: &str, options: &StoreOptions) -> Result<Self> {
-        Ok(Self { settings: Settings::new(endpoint, options)?, connection: Connection::default() })
+        Ok(Self {
+            settings: Settings::new(endpoint, options)?,
+            connection: Connection::default(),
+            last_write: Mutex::default(),
+        })
     }
 
     async fn client(&self) -> Result<Lease<'_, Client>> {

@@ -1,5 +1,6 @@
 //! Reads, and the watch made of blocking reads.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use base64::Engine;
@@ -25,11 +26,15 @@ pub(crate) struct Pair {
     key: String,
     value: Option<String>,
     pub(crate) modify_index: u64,
+    #[serde(default)]
+    flags: u64,
 }
 
 pub(crate) struct Read {
     pub(crate) listing: Listing,
     index: u64,
+    /// The number that other programs keep beside a value, for each key that has one.
+    pub(crate) flags: HashMap<String, u64>,
 }
 
 impl ConsulProvider {
@@ -65,21 +70,20 @@ impl ConsulProvider {
             Vec::new()
         };
         let dropped = &given[..given.len() - stored_key(given).len()];
-        let mut listing = Listing::new(Revision(index));
+        let (mut listing, mut flags) = (Listing::new(Revision(index)), HashMap::new());
         // The UI makes folders as keys that end in `/`.
         for pair in pairs.into_iter().filter(|pair| !(is_tree && pair.key.ends_with('/') && pair.value.is_none())) {
             let value = base64::engine::general_purpose::STANDARD
                 .decode(pair.value.unwrap_or_default())
                 .map_err(|_| refusal(&reply))?;
-            listing.push(
-                Entry::new(format!("{dropped}{}", pair.key), value, Revision(pair.modify_index)),
-                &query.limits,
-            )?;
+            let key = format!("{dropped}{}", pair.key);
+            flags.extend((pair.flags != 0).then(|| (key.clone(), pair.flags)));
+            listing.push(Entry::new(key, value, Revision(pair.modify_index)), &query.limits)?;
         }
         if is_tree && listing.entries().is_empty() {
             self.confirm_readable(client, &path).await?;
         }
-        Ok(Read { listing, index })
+        Ok(Read { listing, index, flags })
     }
 
     /// A list leaves out what the token may not read, whereas reading one key is refused outright.

@@ -21,7 +21,8 @@ const SCOPES: [(&str, &str, &str); 3] = [
 pub(crate) struct Settings {
     endpoint: Endpoint,
     socket: Option<PathBuf>,
-    token: Option<Auth>,
+    /// The first that is not empty is used.
+    tokens: Vec<Auth>,
     basic: Option<(String, Credential)>,
     /// Query pairs such as `dc=east`.
     scope: Vec<String>,
@@ -40,13 +41,14 @@ impl Settings {
         )?;
 
         let token_file = environment.get("CONSUL_HTTP_TOKEN_FILE")?.map(|path| Auth::TokenFile(path.into()));
-        let mut token = token_file.or(environment.get("CONSUL_HTTP_TOKEN")?.map(Auth::token));
+        let mut tokens =
+            Vec::from_iter(token_file.into_iter().chain(environment.get("CONSUL_HTTP_TOKEN")?.map(Auth::token)));
         let basic = environment.get("CONSUL_HTTP_AUTH")?.map(|both| both.split_once(':').unwrap_or((both, "")));
         let mut basic = basic.map(|(user, password)| (user.to_owned(), password.into()));
         for auth in endpoint.auth.iter().chain(&options.auth).cloned() {
             match auth {
                 Auth::Password(user, password) => basic = Some((user, password)),
-                Auth::Token(_) | Auth::TokenFile(_) => token = Some(auth),
+                Auth::Token(_) | Auth::TokenFile(_) => tokens = vec![auth],
                 _ => return Err(unsupported_auth("a token, a token file, or a user and password")),
             }
         }
@@ -56,7 +58,7 @@ impl Settings {
             let value = options.parameters.get(parameter).map(String::as_str).or(environment.get(variable)?);
             scope.extend(value.map(|value| format!("{name}={}", encode(value))));
         }
-        Ok(Self { endpoint, socket, token, basic, scope })
+        Ok(Self { endpoint, socket, tokens, basic, scope })
     }
 
     pub(crate) fn describe(&self) -> String {
@@ -92,16 +94,26 @@ impl Settings {
         if let Some((user, password)) = &self.basic {
             request = request.basic_auth(user, Some(password.expose()));
         }
-        let token = match &self.token {
-            // Read each time, so that a token which an agent renews keeps working.
-            Some(Auth::TokenFile(path)) => read_credential(path).await?,
-            Some(Auth::Token(token)) => token.clone(),
-            _ => return Ok(request),
-        };
+        let Some(token) = self.token().await? else { return Ok(request) };
         let mut header = HeaderValue::from_str(token.expose())
             .map_err(|_| denied("the token holds characters that a header cannot"))?;
         header.set_sensitive(true);
         Ok(request.header("X-Consul-Token", header))
+    }
+
+    async fn token(&self) -> Result<Option<Credential>> {
+        for source in &self.tokens {
+            let token = match source {
+                // Read each time, so that a token which an agent renews keeps working.
+                Auth::TokenFile(path) => read_credential(path).await?,
+                Auth::Token(token) => token.clone(),
+                _ => continue,
+            };
+            if !token.expose().is_empty() {
+                return Ok(Some(token));
+            }
+        }
+        Ok(None)
     }
 }
 

@@ -1,10 +1,11 @@
 //! Writes. They go through transactions, which unlike a plain `PUT` return the new index.
 
 use base64::Engine;
+use keystrata_core::internal::Transaction;
 use keystrata_core::provider::{Bytes, Condition, Query, RemoteWriter, Revision, Selector, async_trait};
-use keystrata_core::{Limits, Result};
-use keystrata_io::bad_key;
+use keystrata_core::{Error, ErrorKind, Limits, Result};
 use keystrata_io::http::{self, Client, Method, Reply, StatusCode, encode_path};
+use keystrata_io::{bad_key, lock};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -14,6 +15,16 @@ use crate::{ConsulProvider, stored_key};
 
 /// What fits a transaction's 512 KiB once it is base64.
 const LARGEST_IN_TRANSACTION: usize = 380 << 10;
+/// Newer releases take twice as many operations.
+const USUAL_TRANSACTION: usize = 64;
+
+/// A write sets a key's flags too, so they are read first. A key that was just written needs no such read.
+#[derive(Debug)]
+pub(crate) struct LastWrite {
+    key: String,
+    revision: Revision,
+    flags: u64,
+}
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
@@ -42,45 +53,99 @@ fn index(key: &str, condition: Condition) -> Result<Option<u64>> {
     }
 }
 
+fn set_operation(key: &str, value: &[u8], flags: u64, condition: Condition) -> Result<Value> {
+    let index = index(key, condition)?;
+    Ok(json!({
+        "Verb": if index.is_some() { "cas" } else { "set" },
+        "Key": checked_key(key)?,
+        "Value": base64::engine::general_purpose::STANDARD.encode(value),
+        "Flags": flags,
+        "Index": index.unwrap_or(0),
+    }))
+}
+
+fn check_operation(key: &str, Revision(index): Revision) -> Value {
+    json!({ "Verb": "check-index", "Key": stored_key(key), "Index": index })
+}
+
 impl ConsulProvider {
-    async fn transact(
-        &self,
-        client: &Client,
-        key: &str,
-        operations: Vec<Value>,
-        condition: Condition,
-    ) -> Result<Reply> {
+    async fn commit(&self, client: &Client, operations: Vec<Value>, conflict: Error) -> Result<Reply> {
         let body: Value = operations.into_iter().map(|operation| json!({ "KV": operation })).collect();
         let request = self.settings.request(client, Method::PUT, "txn", &[]).await?.body(body.to_string());
         let reply = http::send(request, &Limits::default()).await?;
         let words = String::from_utf8_lossy(&reply.body);
         match reply.status {
             StatusCode::OK => Ok(reply),
-            StatusCode::CONFLICT if words.contains("index") || words.contains("doesn't exist") => {
-                Err(condition.conflict(key))
-            }
+            StatusCode::CONFLICT if words.contains("index") || words.contains("doesn't exist") => Err(conflict),
             _ => Err(refusal(&reply)),
         }
     }
 
-    async fn put_small(&self, client: &Client, key: &str, value: &[u8], condition: Condition) -> Result<Revision> {
-        let index = index(key, condition)?;
-        let operation = json!({
-            "Verb": if index.is_some() { "cas" } else { "set" },
-            "Key": checked_key(key)?,
-            "Value": base64::engine::general_purpose::STANDARD.encode(value),
-            "Index": index.unwrap_or(0),
-        });
+    async fn put_keeping_flags(
+        &self,
+        client: &Client,
+        key: &str,
+        value: Bytes,
+        condition: Condition,
+    ) -> Result<Revision> {
+        let put = async |flags, condition| {
+            let revision = if value.len() <= LARGEST_IN_TRANSACTION {
+                self.put_small(client, key, set_operation(key, &value, flags, condition)?, condition).await?
+            } else {
+                self.put_large(client, key, value.clone(), flags, condition).await?
+            };
+            *lock(&self.last_write) = Some(LastWrite { key: key.to_owned(), revision, flags });
+            Ok::<_, Error>(revision)
+        };
+        let last =
+            lock(&self.last_write).take().filter(|last| last.key == key && condition.admits(Some(last.revision)));
+        if let Some(last) = last {
+            match put(last.flags, Condition::Revision(last.revision)).await {
+                Err(error) if error.kind() == ErrorKind::Conflict => {}
+                outcome => return outcome,
+            }
+        }
+        let query = Query::new(Selector::Key(key.to_owned()));
+        let old = if condition == Condition::Absent { None } else { Some(self.read(client, &query, None).await?) };
+        put(old.and_then(|old| old.flags.get(key).copied()).unwrap_or(0), condition).await
+    }
+
+    async fn put_small(&self, client: &Client, key: &str, operation: Value, condition: Condition) -> Result<Revision> {
         // Some releases answer a write of identical content with index 0, hence the read.
-        let reply = self
-            .transact(client, key, vec![operation, json!({ "Verb": "get", "Key": checked_key(key)? })], condition)
-            .await?;
+        let operations = vec![operation, json!({ "Verb": "get", "Key": checked_key(key)? })];
+        let reply = self.commit(client, operations, condition.conflict(key)).await?;
         let written = serde_json::from_slice::<Outcome>(&reply.body).ok().and_then(|mut outcome| outcome.results.pop());
         written.map(|written| Revision(written.pair.modify_index)).ok_or_else(|| refusal(&reply))
     }
 
-    async fn put_large(&self, client: &Client, key: &str, value: Bytes, condition: Condition) -> Result<Revision> {
-        let pairs = Vec::from_iter(index(key, condition)?.map(|index| format!("cas={index}")));
+    async fn write_all(&self, client: &Client, transaction: &Transaction) -> Result<()> {
+        let now = self.read(client, &transaction.query, None).await?;
+        transaction.check(now.listing.entries())?;
+        let write = |(key, value): (&String, &Option<Bytes>)| match value {
+            Some(value) => {
+                set_operation(key, value, now.flags.get(key).copied().unwrap_or(0), transaction.condition(key))
+            }
+            None => Ok(
+                json!({ "Verb": "delete-cas", "Key": checked_key(key)?, "Index": index(key, transaction.condition(key))? }),
+            ),
+        };
+        let writes = transaction.writes.iter().map(write).collect::<Result<Vec<_>>>()?;
+        // Guards count toward the limit, and those that fit are better than none.
+        let guards = transaction.untouched().map(|(key, revision)| check_operation(key, *revision));
+        let guarded = guards.take(USUAL_TRANSACTION.saturating_sub(writes.len())).chain(writes).collect();
+        self.commit(client, guarded, Transaction::conflict()).await.map(drop)
+    }
+
+    async fn put_large(
+        &self,
+        client: &Client,
+        key: &str,
+        value: Bytes,
+        flags: u64,
+        condition: Condition,
+    ) -> Result<Revision> {
+        let guard = index(key, condition)?.map(|index| format!("cas={index}"));
+        let pairs = Vec::from_iter(guard.into_iter().chain([format!("flags={flags}")]));
         let request = self
             .settings
             .request(client, Method::PUT, &format!("kv/{}", encode_path(checked_key(key)?)?), &pairs)
@@ -102,21 +167,31 @@ impl ConsulProvider {
 impl RemoteWriter for ConsulProvider {
     async fn put(&self, key: &str, value: Bytes, condition: Condition) -> Result<Revision> {
         let client = self.client().await?;
-        let outcome = if value.len() <= LARGEST_IN_TRANSACTION {
-            self.put_small(&client, key, &value, condition).await
-        } else {
-            self.put_large(&client, key, value, condition).await
-        };
+        let outcome = self.put_keeping_flags(&client, key, value, condition).await;
         client.settle(outcome)
     }
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
         let (stored, condition) = (checked_key(key)?, expected.map_or(Condition::Always, Condition::Revision));
         // A plain conditional delete of an absent key reports success.
-        let check = index(key, condition)?.map(|index| json!({ "Verb": "check-index", "Key": stored, "Index": index }));
+        let check = index(key, condition)?.map(|index| check_operation(key, Revision(index)));
         let operations = check.into_iter().chain([json!({ "Verb": "delete", "Key": stored })]).collect();
         let client = self.client().await?;
-        let outcome = self.transact(&client, key, operations, condition).await;
+        let outcome = self.commit(&client, operations, condition.conflict(key)).await;
         client.settle(outcome).map(drop)
+    }
+
+    fn check_key(&self, key: &str) -> Result<()> {
+        checked_key(key).map(drop)
+    }
+
+    async fn usual_transaction_size(&self) -> Result<usize> {
+        Ok(USUAL_TRANSACTION)
+    }
+
+    async fn transact(&self, transaction: &Transaction) -> Result<()> {
+        let client = self.client().await?;
+        let outcome = self.write_all(&client, transaction).await;
+        client.settle(outcome)
     }
 }

@@ -1,15 +1,17 @@
 //! The files behind the store. No key reaches outside the folder, by name or through a link.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use keystrata_core::provider::{Condition, Entry, Listing, Query, Revision, Selector};
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::files::{AtomicWrite, TEMPORARY_PREFIX, file_error, is_absent, read_optional};
 use keystrata_io::watch::{Interest, is_editor_debris};
-use keystrata_io::{bad_key, unreachable};
+use keystrata_io::{bad_key, lock, unreachable};
 
 /// How often a read is repeated when files change under it.
 const READ_ATTEMPTS: usize = 50;
@@ -17,6 +19,17 @@ const READ_ATTEMPTS: usize = 50;
 #[derive(Clone, Debug)]
 pub(crate) struct Folder {
     root: PathBuf,
+    purpose: Purpose,
+    /// The files that have been left out of a tree, so that each is named once.
+    left_out: Arc<Mutex<BTreeSet<String>>>,
+}
+
+/// What the folder is.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Purpose {
+    Store,
+    /// Files that people keep, among hidden ones that are not meant for a store.
+    Checkout,
 }
 
 /// A key, its resolved file, and what tells one version of that file from the next.
@@ -28,10 +41,14 @@ struct Found {
     size: u64,
 }
 
-/// Names with `..` in front are Kubernetes' and our own bookkeeping.
+/// The working files of other programs. Names with `..` in front are Kubernetes' and our own.
+fn is_bookkeeping(name: &str) -> bool {
+    name.starts_with("..") || is_editor_debris(name)
+}
+
 fn is_key_segment(name: &str) -> bool {
     let is_unsafe = name.contains(['\0', '\\']) || (cfg!(windows) && name.contains(':'));
-    !(is_unsafe || matches!(name, "" | ".") || name.starts_with("..") || is_editor_debris(name))
+    !(is_unsafe || matches!(name, "" | ".") || is_bookkeeping(name))
 }
 
 fn revision_of(time: SystemTime) -> Revision {
@@ -43,22 +60,22 @@ fn revision(metadata: &Metadata) -> Revision {
 }
 
 impl Folder {
-    pub(crate) fn new(root: PathBuf) -> Self {
-        Self { root }
+    pub(crate) fn new(root: PathBuf, purpose: Purpose) -> Self {
+        Self { root, purpose, left_out: Arc::default() }
     }
 
     pub(crate) fn root(&self) -> &Path {
         &self.root
     }
 
-    fn path(&self, selector: &Selector) -> Result<PathBuf> {
+    pub(crate) fn path(&self, selector: &Selector) -> Result<PathBuf> {
         let key = selector.as_str();
         let relative = key.strip_prefix('/').unwrap_or(key);
         let is_whole = matches!(selector, Selector::Prefix(_)) || !(relative.is_empty() || relative.ends_with('/'));
         if !is_whole || !relative.split_terminator('/').all(is_key_segment) {
             return Err(bad_key(
                 key,
-                "use file names joined by `/`; none may start with `..` or be an editor's backup name",
+                "use file names joined by `/`; none may hold `\\`, start with `..` or be an editor's backup name",
             ));
         }
         Ok(self.root.join(relative.trim_end_matches('/')))
@@ -99,7 +116,7 @@ impl Folder {
     }
 
     fn scan(&self, query: &Query) -> Result<Vec<Found>> {
-        let mut scan = Scan { root: self.resolved_root()?, query, found: Vec::new(), open: Vec::new() };
+        let mut scan = Scan { folder: self, root: self.resolved_root()?, query, found: Vec::new(), open: Vec::new() };
         scan.visit(&self.path(&query.selector)?, query.selector.as_str().to_owned())?;
         scan.found.sort_by(|left, right| left.key.cmp(&right.key));
         Ok(scan.found)
@@ -163,6 +180,7 @@ fn escapes(key: &str) -> Error {
 }
 
 struct Scan<'a> {
+    folder: &'a Folder,
     root: PathBuf,
     query: &'a Query,
     found: Vec<Found>,
@@ -173,7 +191,13 @@ struct Scan<'a> {
 impl Scan<'_> {
     fn visit(&mut self, path: &Path, key: String) -> Result<()> {
         let resolved = path.canonicalize().and_then(|file| Ok((fs::metadata(&file)?, file)));
-        let Some((metadata, file)) = unless_absent(resolved, path)? else { return Ok(()) };
+        let Some((metadata, file)) = unless_absent(resolved, path)? else {
+            // A link within a Kubernetes volume leads nowhere for a moment, when its key is removed.
+            if path.is_symlink() && self.folder.purpose == Purpose::Checkout {
+                return Err(file_error(path, io::ErrorKind::NotFound.into()).with_remedy("mend or remove the link"));
+            }
+            return Ok(());
+        };
         if !file.starts_with(&self.root) {
             return Err(escapes(&key));
         }
@@ -192,13 +216,28 @@ impl Scan<'_> {
                     .file_name()
                     .into_string()
                     .map_err(|name| keystrata_io::key_not_text(&name.to_string_lossy()))?;
-                if is_key_segment(&name) {
-                    self.visit(&entry.path(), format!("{prefix}{name}"))?;
+                let key = format!("{prefix}{name}");
+                if is_bookkeeping(&name) || [".git", ".hg", ".jj", ".svn"].contains(&name.as_str()) {
+                    continue;
+                } else if !is_key_segment(&name) {
+                    self.leave_out(key, "no key can have such a name");
+                } else if name.starts_with('.') && self.folder.purpose == Purpose::Checkout {
+                    self.leave_out(key, "it is hidden");
+                } else {
+                    self.visit(&entry.path(), key)?;
                 }
             }
             self.open.pop();
+        } else if !metadata.is_dir() && !metadata.is_file() {
+            self.leave_out(key, "it is neither a file nor a folder");
         }
         Ok(())
+    }
+
+    fn leave_out(&self, key: String, why: &str) {
+        if lock(&self.folder.left_out).insert(key.clone()) {
+            tracing::warn!("`{key}` in {} is left out, since {why}", self.folder.root.display());
+        }
     }
 }
 

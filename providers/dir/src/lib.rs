@@ -7,13 +7,13 @@ use std::path::PathBuf;
 
 use keystrata_core::Result;
 use keystrata_core::provider::{
-    Bytes, Condition, Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, Revision, WatchEvent, WatchStream,
-    async_trait,
+    Bytes, Condition, Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, Revision, Selector, WatchEvent,
+    WatchStream, async_trait,
 };
 use keystrata_io::blocking;
 use keystrata_io::watch::FileWatch;
 
-use crate::folder::Folder;
+use crate::folder::{Folder, Purpose};
 
 /// A store in a local folder. A revision is a file's modification time, in microseconds.
 #[derive(Clone, Debug)]
@@ -22,7 +22,13 @@ pub struct DirProvider(Folder);
 impl DirProvider {
     /// A store in `folder`, which the first write creates.
     pub fn new(folder: impl Into<PathBuf>) -> Self {
-        Self(Folder::new(folder.into()))
+        Self(Folder::new(folder.into(), Purpose::Store))
+    }
+
+    /// Leaves hidden files out of a tree, and refuses a link that leads nowhere.
+    #[doc(hidden)]
+    pub fn checkout(folder: impl Into<PathBuf>) -> Self {
+        Self(Folder::new(folder.into(), Purpose::Checkout))
     }
 }
 
@@ -91,5 +97,9 @@ impl RemoteWriter for DirProvider {
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
         let (folder, key) = (self.0.clone(), key.to_owned());
         blocking(move || folder.delete(&key, expected.map_or(Condition::Always, Condition::Revision))).await
+    }
+
+    fn check_key(&self, key: &str) -> Result<()> {
+        self.0.path(&Selector::Key(key.to_owned())).map(drop)
     }
 }

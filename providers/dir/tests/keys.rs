@@ -40,3 +40,13 @@ async fn a_stored_key_that_is_not_text_fails_a_list() {
     std::fs::write(here.path("store").join(name), "").unwrap();
     refused(client(&here).list("app").await, ErrorKind::Store, &["not UTF-8"]);
 }
+
+#[tokio::test]
+async fn a_checkout_is_a_store() {
+    let here = Workspace::default();
+    for name in ["app/a", ".git/objects/binary", "app/.git", ".hidden"] {
+        here.write(&format!("store/{name}"), "1");
+    }
+    let keys: Vec<String> = client(&here).list("").await.unwrap().into_iter().map(|entry| entry.key).collect();
+    assert_eq!(keys, [".hidden", "app/a"]);
+}

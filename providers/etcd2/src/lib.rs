@@ -3,6 +3,8 @@
 
 mod reply;
 
+use std::sync::Once;
+
 use keystrata_core::provider::{
     Bytes, Condition, Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, Revision, Selector, WatchEvent,
     WatchStream, async_trait,
@@ -21,6 +23,7 @@ pub struct Etcd2Provider {
     endpoint: Endpoint,
     user: Option<(String, Credential)>,
     connection: Connection<Client>,
+    hiding_is_told: Once,
 }
 
 impl Etcd2Provider {
@@ -31,7 +34,7 @@ impl Etcd2Provider {
     /// The endpoint, a variable or the kind of credential is not valid.
     pub fn new(endpoint: &str, options: &StoreOptions) -> Result<Self> {
         let (endpoint, user) = etcd_access(endpoint, options)?;
-        Ok(Self { endpoint, user, connection: Connection::default() })
+        Ok(Self { endpoint, user, connection: Connection::default(), hiding_is_told: Once::new() })
     }
 
     async fn client(&self) -> Result<Lease<'_, Client>> {
@@ -55,7 +58,15 @@ impl Etcd2Provider {
             query.selector.as_str(),
             &format!("quorum=true&recursive={is_tree}&sorted=true"),
         )?;
-        reply::listing(&http::send(request, &query.limits).await?, query)
+        let listing = reply::listing(&http::send(request, &query.limits).await?, query)?;
+        if is_tree {
+            // No request shows whether there are any.
+            self.hiding_is_told.call_once(|| {
+                let tree = query.selector.as_str();
+                tracing::warn!("etcd's v2 API hides names that start with `_`, so any beneath `{tree}` are left out");
+            });
+        }
+        Ok(listing)
     }
 
     /// Returns at the first change after `known`. What changed is found by reading again.
@@ -134,6 +145,11 @@ impl RemoteWriter for Etcd2Provider {
                 .at_key(key)
                 .with_remedy("encrypt the value, or encode it as base64")
         })?;
+        if key.split('/').any(|name| name.starts_with('_')) {
+            tracing::warn!(
+                "etcd's v2 API will hide `{key}` from the trees above its `_`; it can be read by its full name"
+            );
+        }
         reply::written(
             &self.write(Method::PUT, key, format!("value={}", encode(text)), condition).await?,
             key,
@@ -144,5 +160,9 @@ impl RemoteWriter for Etcd2Provider {
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
         let condition = expected.map_or(Condition::Always, Condition::Revision);
         reply::written(&self.write(Method::DELETE, key, String::new(), condition).await?, key, condition).map(drop)
+    }
+
+    fn check_key(&self, key: &str) -> Result<()> {
+        encode_path(key.strip_prefix('/').unwrap_or(key)).map(drop)
     }
 }

@@ -3,23 +3,28 @@
 //!
 //! It has been run against the Firestore emulator only.
 
+mod credentials;
 mod documents;
 mod link;
 mod refusal;
 mod watch;
 
 use googleapis_tonic_google_firestore_v1::google::firestore::v1 as api;
-use keystrata_core::Result;
+use keystrata_core::internal::Transaction;
 use keystrata_core::provider::{
     Bytes, Condition, Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, Revision, Selector, async_trait,
 };
 use keystrata_core::store_options::StoreOptions;
+use keystrata_core::{Error, Result};
 use keystrata_io::connection::{Connection, Lease};
 use tonic::Code;
 
 use crate::documents::{DATA_FIELD, Database, precondition, revision};
 use crate::link::{Link, Settings};
-use crate::refusal::refusal;
+use crate::refusal::{is_conflict, is_missing_database, refusal};
+
+/// What the emulator takes in one commit. The service itself limits only the size.
+const USUAL_TRANSACTION: usize = 500;
 
 /// One Firestore database. A tree is the documents of one collection.
 #[derive(Debug)]
@@ -56,10 +61,7 @@ impl FirestoreProvider {
                 let request = api::GetDocumentRequest { name: self.database.document(key)?, ..Default::default() };
                 match link.client().get_document(link.request(request).await?).await {
                     Ok(document) => add(document.into_inner())?,
-                    // A missing database has the same code as a missing document.
-                    Err(status)
-                        if status.code() == Code::NotFound
-                            && !status.message().contains("does not exist for project") => {}
+                    Err(status) if status.code() == Code::NotFound && !is_missing_database(&status) => {}
                     Err(status) => return Err(refusal(&status)),
                 }
             }
@@ -85,19 +87,31 @@ impl FirestoreProvider {
         Ok(listing)
     }
 
-    async fn commit(&self, key: &str, write: api::Write, condition: Condition) -> Result<Revision> {
-        let write = api::Write { current_document: precondition(key, condition)?, ..write };
-        let request =
-            api::CommitRequest { database: self.database.name().to_owned(), writes: vec![write], ..Default::default() };
+    /// No `value` removes the document.
+    fn write_of(&self, key: &str, value: Option<Bytes>, condition: Condition) -> Result<api::Write> {
+        let (name, current_document) = (self.database.document(key)?, precondition(key, condition)?);
+        let Some(value) = value else {
+            let operation = Some(api::write::Operation::Delete(name));
+            return Ok(api::Write { operation, current_document, ..Default::default() });
+        };
+        let data = api::Value { value_type: Some(api::value::ValueType::BytesValue(value.into())) };
+        let document = api::Document { name, fields: [(DATA_FIELD.to_owned(), data)].into(), ..Default::default() };
+        Ok(api::Write {
+            operation: Some(api::write::Operation::Update(document)),
+            // The mask leaves the document's other fields as they are.
+            update_mask: Some(api::DocumentMask { field_paths: vec![DATA_FIELD.to_owned()] }),
+            current_document,
+            ..Default::default()
+        })
+    }
+
+    async fn commit(&self, writes: Vec<api::Write>, conflict: Error) -> Result<Revision> {
+        let is_guarded = writes.iter().any(|write| write.current_document.is_some());
+        let request = api::CommitRequest { database: self.database.name().to_owned(), writes, ..Default::default() };
         let link = self.link().await?;
-        let outcome = link.client().commit(link.request(request).await?).await.map_err(|status| match status.code() {
-            Code::FailedPrecondition | Code::AlreadyExists | Code::NotFound | Code::Aborted
-                if condition != Condition::Always =>
-            {
-                condition.conflict(key)
-            }
-            _ => refusal(&status),
-        });
+        let outcome = link.client().commit(link.request(request).await?).await;
+        let outcome =
+            outcome.map_err(|status| if is_guarded && is_conflict(&status) { conflict } else { refusal(&status) });
         Ok(revision(link.settle(outcome)?.into_inner().write_results.pop().and_then(|result| result.update_time)))
     }
 }
@@ -126,27 +140,26 @@ impl RemoteProvider for FirestoreProvider {
 #[async_trait]
 impl RemoteWriter for FirestoreProvider {
     async fn put(&self, key: &str, value: Bytes, condition: Condition) -> Result<Revision> {
-        let data = api::Value { value_type: Some(api::value::ValueType::BytesValue(value.into())) };
-        let document = api::Document {
-            name: self.database.document(key)?,
-            fields: [(DATA_FIELD.to_owned(), data)].into(),
-            ..Default::default()
-        };
-        // The mask leaves the document's other fields as they are.
-        let update_mask = Some(api::DocumentMask { field_paths: vec![DATA_FIELD.to_owned()] });
-        self.commit(
-            key,
-            api::Write { operation: Some(api::write::Operation::Update(document)), update_mask, ..Default::default() },
-            condition,
-        )
-        .await
+        self.commit(vec![self.write_of(key, Some(value), condition)?], condition.conflict(key)).await
     }
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
-        let write = api::Write {
-            operation: Some(api::write::Operation::Delete(self.database.document(key)?)),
-            ..Default::default()
-        };
-        self.commit(key, write, expected.map_or(Condition::Always, Condition::Revision)).await.map(drop)
+        let condition = expected.map_or(Condition::Always, Condition::Revision);
+        self.commit(vec![self.write_of(key, None, condition)?], condition.conflict(key)).await.map(drop)
+    }
+
+    fn check_key(&self, key: &str) -> Result<()> {
+        self.database.document(key).map(drop)
+    }
+
+    async fn usual_transaction_size(&self) -> Result<usize> {
+        Ok(USUAL_TRANSACTION)
+    }
+
+    async fn transact(&self, transaction: &Transaction) -> Result<()> {
+        let write =
+            |(key, value): (&String, &Option<Bytes>)| self.write_of(key, value.clone(), transaction.condition(key));
+        let writes = transaction.writes.iter().map(write).collect::<Result<_>>()?;
+        self.commit(writes, Transaction::conflict()).await.map(drop)
     }
 }

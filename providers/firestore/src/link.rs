@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use gcp_auth::{CustomServiceAccount, TokenProvider};
+use gcp_auth::TokenProvider;
 use keystrata_core::store_options::{Auth, Credential, StoreOptions};
 use keystrata_core::{Error, ErrorKind, Result};
-use keystrata_io::endpoint::{Endpoint, Schemes, unsupported_auth};
+use keystrata_io::endpoint::{Endpoint, Schemes, refuse_variable, unsupported_auth};
 use keystrata_io::files::read_credential;
 use keystrata_io::{denied, grpc, transport_error};
 use tonic::Request;
@@ -14,8 +14,10 @@ use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::Channel;
 
 use crate::api::firestore_client::FirestoreClient;
+use crate::credentials::{check_default_file, default_file, service_account};
 
 const SERVICE: &str = "https://firestore.googleapis.com";
+const UNIVERSE: &str = "GOOGLE_CLOUD_UNIVERSE_DOMAIN";
 const SCOPE: &str = "https://www.googleapis.com/auth/datastore";
 const SCHEMES: Schemes = Schemes { plain: "http", secure: "https", port: 8080 };
 
@@ -24,13 +26,23 @@ pub(crate) struct Settings {
     endpoint: Endpoint,
     /// `None` asks for Google's default credentials.
     auth: Option<Auth>,
+    default_file: Option<PathBuf>,
+    pub(crate) is_emulator: bool,
 }
 
 impl Settings {
     pub(crate) fn new(options: &StoreOptions) -> Result<Self> {
         let parameter = |name: &str| options.parameters.get(name).map(String::as_str);
         if let Some(emulator) = parameter("emulator").or(options.environment.get("FIRESTORE_EMULATOR_HOST")?) {
-            return Ok(Self { endpoint: Endpoint::parse(emulator, SCHEMES, None)?, auth: Some(Auth::token("owner")) });
+            return Ok(Self {
+                endpoint: Endpoint::parse(emulator, SCHEMES, None)?,
+                auth: Some(Auth::token("owner")),
+                default_file: None,
+                is_emulator: true,
+            });
+        }
+        if parameter("host").is_none() && options.environment.get(UNIVERSE)? != Some("googleapis.com") {
+            refuse_variable(&options.environment, UNIVERSE, "give that universe's Firestore as the parameter `host`")?;
         }
         let host = parameter("host").unwrap_or(SERVICE);
         // Real credentials go without TLS only if the host says `http://` outright.
@@ -40,6 +52,8 @@ impl Settings {
         Ok(Self {
             endpoint: Endpoint::parse(&url, SCHEMES, options.tls.clone())?,
             auth: options.auth.clone().or(key_file),
+            default_file: default_file(&options.environment)?,
+            is_emulator: false,
         })
     }
 }
@@ -69,15 +83,14 @@ impl Link {
         let tokens = match &settings.auth {
             Some(Auth::Token(token)) => Tokens::Fixed(token.clone()),
             Some(Auth::TokenFile(path)) => Tokens::File(path.clone()),
-            Some(Auth::CredentialsFile(path)) => {
-                // The parser's message could quote the key.
-                let account = CustomServiceAccount::from_json(read_credential(path).await?.expose());
-                Tokens::Google(Arc::new(
-                    account.map_err(|_| denied(format!("{} is not a service-account key", path.display())))?,
-                ))
-            }
+            Some(Auth::CredentialsFile(path)) => Tokens::Google(Arc::new(service_account(path).await?)),
             Some(_) => return Err(unsupported_auth("a service-account key or an access token")),
-            None => Tokens::Google(gcp_auth::provider().await.map_err(auth_error)?),
+            None => {
+                if let Some(file) = &settings.default_file {
+                    check_default_file(file).await?;
+                }
+                Tokens::Google(gcp_auth::provider().await.map_err(auth_error)?)
+            }
         };
         Ok(Self { channel: grpc::connect(&settings.endpoint).await?, tokens, database: database.to_owned() })
     }

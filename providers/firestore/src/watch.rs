@@ -49,7 +49,15 @@ impl RemoteWatcher for FirestoreProvider {
                 probe: CONFIG_TARGET,
                 next_probe: Instant::now() + query.heartbeat,
             };
+            let mut checked = Instant::now();
             while let Some(event) = watch.next().await? {
+                // The emulator can lose a write that races with a new target, and still marks consistent points.
+                if self.settings.is_emulator && checked.elapsed() >= query.heartbeat {
+                    checked = Instant::now();
+                    if !self.read(&link, &query).await?.into_entries().iter().eq(watch.documents.values()) {
+                        break;
+                    }
+                }
                 yield event;
             }
         })
