@@ -148,7 +148,7 @@ async fn first_reading(
         Planned::Opened(opened) => opened,
     };
     let name = opened.name();
-    let in_contact = |content| FirstReading { content, contact: Contact::Up };
+    let in_contact = |content| FirstReading { content, contact: Contact::Up, as_of: None };
     let (reading, stale_after) = match opened {
         Opened::Local(source) => {
             let source = source.clone();
@@ -157,9 +157,9 @@ async fn first_reading(
         Opened::Lazy(_) => (Ok(in_contact(Content::default())), None),
         Opened::Remote(source) => (executor.run(caller, source.clone().start()).await, Some(source.timing.stale_after)),
     };
-    let FirstReading { content, contact } = reading.map_err(|error| error.in_source(&name))?;
+    let FirstReading { content, contact, as_of } = reading.map_err(|error| error.in_source(&name))?;
     tracing::debug!(source = &*name, "a source is loaded");
-    Ok((SourceState::new(name.clone(), content), Some(Record::new(name, stale_after, contact))))
+    Ok((SourceState::new(name.clone(), content), Some(Record::new(name, stale_after, contact, as_of))))
 }
 
 /// Gives each source its sink.

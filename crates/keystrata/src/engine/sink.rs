@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use keystrata_core::{Error, Result};
+use tokio::time::Instant;
 
 use super::turn::{Turn, Work};
 use super::{Content, Engine, Offer, SourceId, Ticket};
@@ -21,11 +22,17 @@ pub(crate) trait Prerequisite: Send + Sync {
 pub(crate) struct Sink {
     engine: Arc<Engine>,
     source: SourceId,
+    as_of: Option<Instant>,
 }
 
 impl Sink {
     pub(crate) fn new(engine: Arc<Engine>, source: SourceId) -> Self {
-        Self { engine, source }
+        Self { engine, source, as_of: None }
+    }
+
+    /// For an answer that may have been on its way since `instant`.
+    pub(crate) fn as_of(&self, instant: Instant) -> Self {
+        Self { as_of: Some(instant), ..self.clone() }
     }
 
     /// Marks this thread as busy with the source, whose reading may run the program's own code.
@@ -60,7 +67,7 @@ impl Sink {
         let outcome = self.offer_all(readings);
         // Only now, so that nobody sees "fresh" beside content that is still the old one.
         for source in sources {
-            self.engine.health.contacted(source);
+            self.engine.health.contacted(source, self.as_of);
         }
         self.engine.flush_caches();
         outcome
@@ -94,7 +101,7 @@ impl Sink {
 
     /// The store has just proved that what it last gave is current.
     pub(crate) fn contacted(&self) {
-        self.engine.health.contacted(self.source);
+        self.engine.health.contacted(self.source, self.as_of);
     }
 
     /// A watch broke, and is about to be opened again.

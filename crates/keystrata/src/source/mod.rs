@@ -122,6 +122,8 @@ impl Opened {
 pub(crate) struct FirstReading {
     pub(crate) content: Content,
     pub(crate) contact: Contact,
+    /// When the store was asked.
+    pub(crate) as_of: Option<tokio::time::Instant>,
 }
 
 /// Why a source is being read.

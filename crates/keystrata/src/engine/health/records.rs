@@ -28,13 +28,15 @@ pub(crate) enum Contact {
 /// When a source last answered.
 #[derive(Clone, Copy)]
 struct Answered {
+    /// The earliest that the answer can have left the store. The bound runs from here.
     instant: Instant,
+    /// When it arrived.
     time: SystemTime,
 }
 
 impl Answered {
-    fn now() -> Self {
-        Self { instant: Instant::now(), time: SystemTime::now() }
+    fn as_of(instant: Option<Instant>) -> Self {
+        Self { instant: instant.unwrap_or_else(Instant::now), time: SystemTime::now() }
     }
 }
 
@@ -63,7 +65,7 @@ pub(crate) struct Record {
 }
 
 impl Record {
-    pub(crate) fn new(name: Arc<str>, stale_after: Option<Duration>, contact: Contact) -> Self {
+    pub(crate) fn new(name: Arc<str>, stale_after: Option<Duration>, contact: Contact, as_of: Option<Instant>) -> Self {
         telemetry::status(&name, Status::Fresh);
         Self {
             name,
@@ -71,7 +73,7 @@ impl Record {
             followers: 0,
             is_local: stale_after.is_none(),
             is_abandoned: false,
-            answered: matches!(contact, Contact::Up).then(Answered::now),
+            answered: matches!(contact, Contact::Up).then(|| Answered::as_of(as_of)),
             contact,
             rejection: None,
             recovered_from: None,
@@ -195,10 +197,11 @@ impl HealthRecords {
         }
     }
 
-    /// The store has just proved that what we were last given is current.
-    pub(crate) fn contacted(&self, source: SourceId) {
+    /// The store has proved that what we were last given was current at `as_of`, or else is now.
+    pub(crate) fn contacted(&self, source: SourceId, as_of: Option<Instant>) {
         self.update(source, |record| {
-            record.answered = Some(Answered::now());
+            let known = record.answered.map(|answered| answered.instant);
+            record.answered = Some(Answered::as_of(as_of.and(as_of.max(known))));
             if !record.is_abandoned {
                 record.contact = Contact::Up;
             }

@@ -29,6 +29,11 @@ impl Member {
         within(self.timeout, self.provider.fetch(&self.query)).await.map_err(|error| error.in_source(&self.name))
     }
 
+    /// `None` if the store's own watch is used.
+    pub(super) fn poll_interval(&self, heartbeat: Duration) -> Option<Duration> {
+        self.poll.or(self.provider.watcher().is_none().then_some(heartbeat))
+    }
+
     pub(super) fn missing(&self) -> Error {
         missing_key(&*self.provider, &self.query.selector).in_source(&self.name)
     }

@@ -90,6 +90,8 @@ pub(super) struct MemberId(pub(super) usize);
 pub(super) struct Answer {
     pub(super) member: MemberId,
     pub(super) listing: Listing,
+    /// `None` for the offline cache.
+    asked_at: Option<Instant>,
 }
 
 impl Answer {
@@ -123,23 +125,35 @@ impl RemoteSource {
 
     /// The first of the leading `count` members that answers and has its key. All are asked at
     /// once, so a dead one costs one timeout however many there are.
-    pub(super) async fn elect(&self, count: usize) -> Result<Answer> {
+    async fn elect(&self, count: usize) -> Result<Answer> {
         let mut answers = self.members[..count].iter().map(Member::fetch).collect::<FuturesOrdered<_>>().enumerate();
-        let mut errors = Vec::new();
+        let (mut errors, mut doubted, asked_at) = (Vec::new(), None, Some(Instant::now()));
         while let Some((index, answer)) = answers.next().await {
             match answer {
+                Ok(listing) if listing.check_current().is_err() => {
+                    errors
+                        .extend(listing.check_current().err().map(|doubt| doubt.in_source(&self.members[index].name)));
+                    let answer = Answer { member: MemberId(index), listing, asked_at };
+                    doubted = doubted.or(Some(answer).filter(|answer| !answer.is_empty()));
+                }
                 Ok(listing) if listing.entries().is_empty() => {}
                 Ok(listing) => {
                     for error in &errors {
                         tracing::warn!(%error, "a later source of the group is used");
                     }
-                    return Ok(Answer { member: MemberId(index), listing });
+                    return Ok(Answer { member: MemberId(index), listing, asked_at });
                 }
                 Err(error) => errors.push(error),
             }
         }
         // A denial goes first, so that an outage elsewhere cannot let the cache stand in for it.
-        errors.into_iter().min_by_key(|error| error.kind() == ErrorKind::Unreachable).map_or(Ok(Answer::default()), Err)
+        let error = errors.into_iter().min_by_key(|error| error.kind() == ErrorKind::Unreachable);
+        doubted.map(Ok).or(error.map(Err)).unwrap_or_else(|| Ok(Answer { asked_at, ..Answer::default() }))
+    }
+
+    /// What cannot be vouched for is good enough to start from, but must replace nothing.
+    pub(super) async fn elect_current(&self, count: usize) -> Result<Answer> {
+        self.elect(count).await.and_then(|answer| answer.listing.check_current().map(|()| answer))
     }
 
     async fn first_answer(&self) -> Result<Answer> {
@@ -175,13 +189,16 @@ impl RemoteSource {
             }
             match answer {
                 Ok(answer) => {
+                    let doubt = answer.listing.check_current().err().map(|doubt| doubt.in_source(&self.name));
+                    let as_of = answer.asked_at;
                     self.absorb(&mut state, Reading::Reload(answer));
-                    Ok(FirstReading { content: self.content(&mut state, Trigger::Watch)?, contact: Contact::Up })
+                    let content = self.content(&mut state, Trigger::Watch)?;
+                    Ok(FirstReading { content, contact: doubt.map_or(Contact::Up, Contact::Down), as_of })
                 }
                 Err(error) if error.kind() == ErrorKind::Unreachable => match self.cached_content(&mut state) {
-                    Some(content) => Ok(FirstReading { content, contact: Contact::Cached(error) }),
+                    Some(content) => Ok(FirstReading { content, contact: Contact::Cached(error), as_of: None }),
                     None if self.startup == Startup::Optional => {
-                        Ok(FirstReading { content: Content::default(), contact: Contact::Down(error) })
+                        Ok(FirstReading { content: Content::default(), contact: Contact::Down(error), as_of: None })
                     }
                     None => Err(error),
                 },
@@ -201,7 +218,7 @@ impl RemoteSource {
         // Of a group, the member that was served last.
         cached.sort_by_key(|(_, cached)| std::cmp::Reverse(cached.written_at));
         for (member, cached) in cached {
-            self.absorb(state, Reading::Reload(Answer { member, listing: cached.listing }));
+            self.absorb(state, Reading::Reload(Answer { member, listing: cached.listing, asked_at: None }));
             match self.content(state, Trigger::Watch) {
                 Ok(content) => return Some(Content { cache: None, ..content }),
                 Err(error) => tracing::warn!(%error, "the offline cache cannot be used, and is ignored"),
@@ -225,7 +242,7 @@ impl RemoteSource {
     fn absorb(&self, state: &mut State, reading: Reading) -> bool {
         let (member, event) = match reading {
             Reading::Event { member, event } => (member, event),
-            Reading::Reload(Answer { member, listing }) => (member, WatchEvent::Listing(listing)),
+            Reading::Reload(Answer { member, listing, .. }) => (member, WatchEvent::Listing(listing)),
             Reading::KeysChanged => return false,
         };
         let is_other_member = std::mem::replace(&mut state.active, member) != member;
@@ -319,9 +336,11 @@ impl RemoteSource {
     pub(crate) async fn reload(self: Arc<Self>, sink: Sink) -> Result<()> {
         // If something else lands while we fetch, there is no telling which of the two is newer.
         for _ in 0..3 {
-            let unless = Unless::Changed(self.changes.load(Ordering::Acquire));
-            let answer =
-                self.elect(self.members.len()).await.inspect_err(|error| self.report_failure(&sink, error.clone()))?;
+            let (unless, sink) = (Unless::Changed(self.changes.load(Ordering::Acquire)), sink.as_of(Instant::now()));
+            let answer = self
+                .elect_current(self.members.len())
+                .await
+                .inspect_err(|error| self.report_failure(&sink, error.clone()))?;
             if let Ok(outcome) = self.apply(&sink, Reading::Reload(answer), Some(unless)).await {
                 return outcome;
             }

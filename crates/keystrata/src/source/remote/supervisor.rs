@@ -19,9 +19,40 @@ use crate::source::FILE_HEARTBEAT;
 
 /// Some servers have lost events without a sign, so even a healthy watch starts over this often.
 const RELIST: Duration = Duration::from_secs(600);
+const POLL_JITTER: f64 = 0.1;
 
 fn jittered(length: Duration, spread: f64) -> Duration {
     length.mul_f64(1.0 - spread * fastrand::f64())
+}
+
+/// Dates each event by the earliest that it can have left the store, so that one which was held up
+/// on the way does not pass for news.
+struct Dating {
+    /// Events that were held up arrive together, so they are all dated from before the gap.
+    burst: Duration,
+    /// The least time from one answer to the next request.
+    pause: Duration,
+    earlier: Instant,
+    later: Option<Instant>,
+}
+
+impl Dating {
+    fn new(member: &Member, heartbeat: Duration) -> Self {
+        let (burst, pause) = match member.poll_interval(heartbeat) {
+            Some(interval) => (Duration::ZERO, interval.mul_f64(1.0 - POLL_JITTER)),
+            None => (heartbeat / 2, Duration::ZERO),
+        };
+        Self { burst, pause, earlier: Instant::now(), later: None }
+    }
+
+    fn date_arrival(&mut self) -> Instant {
+        let now = Instant::now();
+        let later = *self.later.get_or_insert(now);
+        if now > later && now - later >= self.burst {
+            (self.earlier, self.later) = ((later + self.pause).min(now), Some(now));
+        }
+        self.earlier
+    }
 }
 
 impl RemoteSource {
@@ -53,10 +84,10 @@ impl RemoteSource {
     async fn follow_once(self: &Arc<Self>, sink: &Sink, opened_at: &mut Option<Instant>) -> Result<()> {
         let mut epoch = self.epoch.subscribe();
         let is_group = self.members.len() > 1;
-        let followed = if is_group { self.elect(self.members.len()).await?.member } else { MemberId(0) };
+        let followed = if is_group { self.elect_current(self.members.len()).await?.member } else { MemberId(0) };
         let member = self.member(followed);
         let (mut events, silence) = self.open(member);
-        let mut patience = member.timeout;
+        let (mut patience, mut dating) = (member.timeout, Dating::new(member, self.timing.heartbeat));
         let mut start_over = std::pin::pin!(async {
             tokio::select! {
                 () = sleep(jittered(RELIST.max(silence * 4), 0.5)) => {}
@@ -79,6 +110,7 @@ impl RemoteSource {
             };
             opened_at.get_or_insert_with(Instant::now);
             patience = silence;
+            let sink = &sink.as_of(dating.date_arrival());
             if event == WatchEvent::Alive {
                 sink.contacted();
                 continue;
@@ -87,7 +119,7 @@ impl RemoteSource {
             // A member that has lost its key gives way to the next, if that has one.
             if is_group
                 && self.would_be_empty(event.clone()).await?
-                && self.elect(self.members.len()).await?.member != followed
+                && self.elect_current(self.members.len()).await?.member != followed
             {
                 return Ok(());
             }
@@ -111,9 +143,10 @@ impl RemoteSource {
             let mut known = None;
             loop {
                 let listing = member.fetch().await?;
+                listing.check_current()?;
                 let is_news = known.as_deref() != Some(listing.entries());
                 known = Some(listing.entries().to_vec());
-                let next = Instant::now() + jittered(interval, 0.1);
+                let next = Instant::now() + jittered(interval, POLL_JITTER);
                 yield if is_news { WatchEvent::Listing(listing) } else { WatchEvent::Alive };
                 sleep_until(next).await;
             }
@@ -126,7 +159,7 @@ impl RemoteSource {
         loop {
             sleep(self.timing.heartbeat).await;
             let rivals = if self.is_vacant() { self.members.len() } else { followed.0 };
-            if self.elect(rivals).await.is_ok_and(|winner| winner.member != followed && !winner.is_empty()) {
+            if self.elect_current(rivals).await.is_ok_and(|winner| winner.member != followed && !winner.is_empty()) {
                 return;
             }
         }
