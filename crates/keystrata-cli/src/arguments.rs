@@ -4,7 +4,7 @@ use std::ffi::OsString;
 
 use clap::{ArgMatches, CommandFactory, Parser, Subcommand};
 
-use crate::commands::{copy, diff, edit, exec, history, init, keygen, keys, merged, rotate, values, writes};
+use crate::commands::{apply, copy, diff, edit, exec, history, init, keygen, keys, merged, rotate, values, writes};
 use crate::input::file_error;
 use crate::invocation::Invocation;
 use crate::keys::KeyFlags;
@@ -52,6 +52,9 @@ pub(crate) enum Command {
         after_help = "Examples:\n  keystrata set /config/app.yaml app.yaml\n  keystrata set /config/app.yaml --path db.port --value 5433"
     )]
     Set(writes::Set),
+    /// Make a tree in the store match a folder, in one transaction
+    #[command(after_help = "Example:\n  keystrata apply config /config/ --prune --dry-run")]
+    Apply(apply::Apply),
     /// Decrypt a stored value and print it
     #[command(after_help = "Example:\n  keystrata get /config/app.yaml")]
     Get(values::Get),
@@ -155,6 +158,7 @@ pub(crate) async fn run(cli: Cli, matches: &ArgMatches) -> Outcome {
         Command::Keys(command) => command.run(invocation),
         Command::Keygen(command) => command.run(invocation),
         Command::Set(command) => command.run(invocation).await,
+        Command::Apply(command) => command.run(invocation).await,
         Command::Get(command) => command.run(invocation).await,
         Command::List(command) => command.run(invocation).await,
         Command::Delete(command) => command.run(invocation).await,

@@ -4,6 +4,8 @@
 /// configuration is, since messages quote those too.
 const COUNTERPARTS: &[(&str, &str)] = &[
     (".format(\"yaml\")", "--format yaml"),
+    ("ApplyJob::allow_partial", "--allow-partial"),
+    ("ApplyJob::prune", "--prune"),
     ("CopyJob::overwrite", "--overwrite"),
     ("Documents::force", "--force"),
     ("Documents::inspect", "keystrata inspect"),

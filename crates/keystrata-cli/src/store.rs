@@ -28,7 +28,7 @@ pub(crate) struct StoreFlags {
     /// The NATS bucket [default: viper]
     #[arg(long, global = true, value_name = "NAME")]
     bucket: Option<String>,
-    /// Another setting of the store, such as datacenter=east or namespace=team
+    /// Another setting of the store, such as datacenter=east for Consul or domain=hub for NATS
     #[arg(long = "param", global = true, value_name = "NAME=VALUE", value_parser = parameter)]
     parameters: Vec<(String, String)>,
     /// Log in as this user, with the password from --password-file or KEYSTRATA_PASSWORD

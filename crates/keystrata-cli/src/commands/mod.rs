@@ -1,5 +1,6 @@
 //! One module for each group of commands.
 
+pub(crate) mod apply;
 pub(crate) mod copy;
 pub(crate) mod diff;
 pub(crate) mod edit;

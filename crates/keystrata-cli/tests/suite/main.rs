@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "tests")]
 
+mod apply;
 mod canaries;
 mod contract;
 mod drafts;

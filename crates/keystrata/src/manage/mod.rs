@@ -1,6 +1,7 @@
 //! Day-two work on stored documents: encrypted and signed writes, safe edits, diffs and key
 //! rotation. The `keystrata` binary is a front for this module. Its methods need a tokio runtime.
 
+mod apply;
 mod backup;
 mod check;
 mod compare;
@@ -9,6 +10,7 @@ mod notice;
 mod paths;
 mod protection;
 mod rotate;
+mod whole_tree;
 mod write;
 
 use std::fmt;
@@ -20,6 +22,7 @@ use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::blocking;
 use keystrata_pgp::{Encryptor, KeyName, Keyring, Signer};
 
+pub use self::apply::{ApplyJob, ApplyOutcome, ApplyPlan};
 pub use self::compare::Merged;
 pub use self::inspect::Inspection;
 use self::notice::Listener;

@@ -76,6 +76,10 @@ impl Protection {
         Self::signed_by(stored, signers)
     }
 
+    pub(super) fn is_signed(&self) -> bool {
+        self.signers.as_ref().is_some_and(|signers| !signers.is_empty())
+    }
+
     pub(super) fn signed_by(stored: &[u8], signers: Option<Vec<KeyName>>) -> Self {
         let readers = keystrata_pgp::readers(stored).map(BTreeSet::from_iter);
         Self { signers: if readers.is_some() { signers } else { Some(Vec::new()) }, readers }

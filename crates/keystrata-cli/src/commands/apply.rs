@@ -1,0 +1,94 @@
+//! `apply`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use keystrata::manage::{ApplyJob, ApplyOutcome};
+use keystrata::schema::Schema;
+use serde_json::{Value as Json, json};
+
+use crate::input::file_error;
+use crate::invocation::Invocation;
+use crate::keys::{Access, SignFlags};
+use crate::output::{Outcome, Report, Style, note, print_line};
+use crate::terminal::{Stdin, confirm, is_attended};
+
+#[derive(Args)]
+pub(crate) struct Apply {
+    /// The folder whose files the tree should hold
+    folder: PathBuf,
+    /// The tree in the store, such as app/
+    prefix: String,
+    /// Delete the keys that have no file
+    #[arg(long)]
+    prune: bool,
+    /// Show the plan, but write nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Refuse unless the whole tree, as it will be, satisfies this JSON Schema
+    #[arg(long, value_name = "FILE")]
+    schema: Option<PathBuf>,
+    /// Where one transaction cannot take it all, write key by key; readers may then see a part
+    #[arg(long)]
+    allow_partial: bool,
+    /// Store files that do not parse, hold `<secret>` or make no tree; let --prune empty the tree
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    signing: SignFlags,
+    #[command(flatten)]
+    report: Report,
+}
+
+impl Apply {
+    async fn job(&self, invocation: &Invocation<'_>) -> Outcome<ApplyJob> {
+        let job = ApplyJob::from_folder(&self.folder, &self.prefix, invocation.store.limits()).await?;
+        let job = if self.prune { job.prune() } else { job };
+        let job = if self.allow_partial { job.allow_partial() } else { job };
+        Ok(if self.dry_run { job.dry_run() } else { job })
+    }
+
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+        let (job, client, keys) = (self.job(invocation).await?, invocation.store.client()?, &invocation.keys);
+        // To a reader, a missing folder is a store that cannot be reached.
+        if let (Some(folder), "dir", false) = (&invocation.store.endpoint, &*invocation.store.backend, self.dry_run) {
+            std::fs::create_dir_all(folder).map_err(|error| file_error(folder.as_ref(), &error))?;
+        }
+        // Only an open keyring tells what is unchanged.
+        let is_locked = !keys.plaintext && keys.keyrings.read(&keys.secret).is_ok_and(|keyring| keyring.is_locked());
+        if is_locked && keys.asks && is_attended(Stdin::Free) {
+            keys.keyrings.unlocked(&keys.secret).map(drop)?;
+        }
+        let tree = if self.prefix.ends_with(['/', '.']) { self.prefix.clone() } else { format!("{}/", self.prefix) };
+        let asking = (!self.dry_run).then_some(Stdin::Free);
+        let mut documents = invocation.documents_in(client, Access::Write(&tree, &self.signing), asking)?;
+        if let Some(file) = invocation.schema(self.schema.as_ref()) {
+            documents = documents.schema(Schema::from_file(file)?);
+        }
+        if self.force {
+            documents = documents.force();
+        }
+        let plan = documents.plan_apply(job).await?;
+        let rows: Json =
+            plan.keys().map(|(key, outcome)| json!({ "key": key, "outcome": outcome.to_string() })).collect();
+        for (key, outcome) in plan.keys().filter(|_| self.report.output == Style::Text) {
+            // A reader that has had enough of the plan must not stop the write, with success.
+            if print_line(format_args!("{outcome:9} {key}")).is_err() {
+                break;
+            }
+        }
+        let count = |wanted: &[ApplyOutcome]| plan.keys().filter(|(_, outcome)| wanted.contains(outcome)).count();
+        let (stored, deleted) = (count(&[ApplyOutcome::Create, ApplyOutcome::Change]), count(&[ApplyOutcome::Delete]));
+        if deleted > 0 && !self.dry_run && keys.asks && is_attended(Stdin::Free) {
+            note(format_args!("This deletes {deleted} of the keys."));
+            confirm(Stdin::Free)?;
+        }
+        documents.apply(plan).await?;
+        match (self.dry_run, stored + deleted) {
+            (true, _) => note("this was a dry run, so nothing was written"),
+            (false, 0) => note("there was nothing to write"),
+            (false, _) => note(format_args!("applied: {stored} stored, {deleted} deleted")),
+        }
+        self.report.print(invocation.notices.added_to(json!({ "dry_run": self.dry_run, "keys": rows })), [])
+    }
+}
