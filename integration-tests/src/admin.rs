@@ -121,3 +121,17 @@ pub async fn leader(members: &[Server]) -> usize {
     })
     .await
 }
+
+/// Puts `count` numbered keys of 300 bytes into the bucket `viper`, which must exist.
+pub async fn fill_bucket(server: &Server, prefix: &str, count: usize) {
+    let context = jetstream(server).await;
+    let numbers: Vec<usize> = (0..count).collect();
+    for some in numbers.chunks(1000) {
+        let mut acknowledgements = Vec::new();
+        for number in some {
+            let sent = context.publish(format!("$KV.viper.{prefix}{number}"), vec![b'x'; 300].into()).await;
+            acknowledgements.push(sent.unwrap().into_future());
+        }
+        futures_util::future::try_join_all(acknowledgements).await.unwrap();
+    }
+}

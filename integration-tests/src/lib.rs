@@ -3,12 +3,15 @@
 #![allow(clippy::unwrap_used, reason = "a harness that cannot do its job must fail the test")]
 
 pub mod admin;
+pub mod certificates;
 #[cfg(doctest)]
 mod docs;
 pub mod faults;
+pub mod guards;
+pub mod leaves;
 mod proxy;
 mod server;
 
 pub use keystrata_test_support::*;
 pub use proxy::Proxy;
-pub use server::{Kind, Server, Setup, etcd_release};
+pub use server::{Kind, Role, Server, Setup, etcd_release};

@@ -1,11 +1,12 @@
-//! A TCP link that can go silent.
+//! A TCP link that can go silent, stall or break.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
 
 /// Forwards to a server until it is cut. Then it drops everything without closing anything, and
@@ -14,9 +15,17 @@ use tokio::task::JoinSet;
 pub struct Proxy {
     /// The address to connect to.
     pub endpoint: String,
-    is_cut: watch::Sender<bool>,
-    accepted: Arc<AtomicUsize>,
+    shared: Arc<Shared>,
     _task: JoinSet<()>,
+}
+
+#[derive(Debug, Default)]
+struct Shared {
+    is_cut: watch::Sender<bool>,
+    accepted: AtomicUsize,
+    /// After how many bytes from the server a connection stalls, and for how long.
+    stall: Mutex<Option<(u64, Duration)>>,
+    reset: Notify,
 }
 
 impl Proxy {
@@ -24,44 +33,70 @@ impl Proxy {
     pub async fn to(target: &str) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let endpoint = listener.local_addr().unwrap().to_string();
-        let (is_cut, accepted, target) = (watch::Sender::new(false), Arc::new(AtomicUsize::new(0)), target.to_owned());
-        let (state, count, mut task) = (is_cut.clone(), accepted.clone(), JoinSet::new());
+        let (shared, target, mut task) = (Arc::<Shared>::default(), target.to_owned(), JoinSet::new());
+        let state = shared.clone();
         task.spawn(async move {
             let mut links = JoinSet::new();
             while let Ok((client, _)) = listener.accept().await {
-                count.fetch_add(1, Ordering::Relaxed);
-                links.spawn(carry(client, target.clone(), state.subscribe()));
+                state.accepted.fetch_add(1, Ordering::Relaxed);
+                links.spawn(carry(client, target.clone(), state.clone()));
                 while links.try_join_next().is_some() {}
             }
         });
-        Self { endpoint, is_cut, accepted, _task: task }
+        Self { endpoint, shared, _task: task }
     }
 
     /// Starts dropping everything.
     pub fn cut(&self) {
-        self.is_cut.send_replace(true);
+        self.shared.is_cut.send_replace(true);
     }
 
     /// Lets new connections through again.
     pub fn heal(&self) {
-        self.is_cut.send_replace(false);
+        self.shared.is_cut.send_replace(false);
+    }
+
+    /// Closes the connections that are open.
+    pub fn reset(&self) {
+        self.shared.reset.notify_waiters();
+    }
+
+    /// Has each new connection stall for `length`, once the server has sent `bytes` on it.
+    pub fn pause_after(&self, bytes: u64, length: Duration) {
+        *self.shared.stall.lock().unwrap() = Some((bytes, length));
     }
 
     /// How many connections have been made to it.
     pub fn connections(&self) -> usize {
-        self.accepted.load(Ordering::Relaxed)
+        self.shared.accepted.load(Ordering::Relaxed)
     }
 }
 
-async fn carry(mut client: TcpStream, target: String, mut is_cut: watch::Receiver<bool>) {
+async fn carry(mut client: TcpStream, target: String, shared: Arc<Shared>) {
+    let (mut is_cut, stall) = (shared.is_cut.subscribe(), *shared.stall.lock().unwrap());
     let forward = async {
         let mut server = TcpStream::connect(target).await?;
         client.set_nodelay(true).and(server.set_nodelay(true))?;
-        tokio::io::copy_bidirectional(&mut client, &mut server).await
+        let ((mut requests, mut to_client), (mut replies, mut to_server)) = (client.split(), server.split());
+        let up = async {
+            // What the server said before it hung up must still get through.
+            tokio::io::copy(&mut requests, &mut to_server).await.ok();
+            to_server.shutdown().await.or(Ok(()))
+        };
+        let down = async {
+            if let Some((bytes, length)) = stall {
+                tokio::io::copy(&mut (&mut replies).take(bytes), &mut to_client).await?;
+                tokio::time::sleep(length).await;
+            }
+            tokio::io::copy(&mut replies, &mut to_client).await?;
+            to_client.shutdown().await
+        };
+        tokio::try_join!(up, down)
     };
     tokio::select! {
         biased;
         _ = is_cut.wait_for(|is_cut| *is_cut) => {}
+        () = shared.reset.notified() => return,
         _ = forward => return,
     }
     while client.read(&mut [0; 4096]).await.is_ok_and(|length| length > 0) {}

@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use keystrata::store::{Store, StoreClient, Tls};
-use keystrata::{Environment, ErrorKind};
+use keystrata::{Environment, Error, ErrorKind};
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
@@ -54,6 +54,22 @@ pub struct Setup {
     pub tls: Option<Tls>,
     /// Consul keeps its data on disk, and so starts more slowly.
     pub is_durable: bool,
+    /// Whether it holds data itself.
+    pub role: Role,
+}
+
+/// A server's part in a larger set-up.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Role {
+    /// It is the store.
+    #[default]
+    Store,
+    /// NATS with JetStream in this domain.
+    Domain(&'static str),
+    /// NATS without JetStream.
+    Relay,
+    /// etcd's `grpc-proxy`, in front of this endpoint.
+    ProxyFor(String),
 }
 
 impl Setup {
@@ -113,11 +129,17 @@ impl Server {
 
     /// Three members that have a leader.
     pub async fn cluster(kind: Kind) -> Vec<Self> {
+        Self::cluster_with(kind, |_| {}).await
+    }
+
+    /// The same, after `adjust` has had its say on each.
+    pub async fn cluster_with(kind: Kind, mut adjust: impl FnMut(&mut Self)) -> Vec<Self> {
         let mut members: Vec<Self> =
             (0..3).map(|_| Self::stopped(kind, Setup { is_durable: true, ..Setup::default() })).collect();
         let peers: Vec<_> = members.iter().map(|member| member.ports).collect();
         for member in &mut members {
             member.peers.clone_from(&peers);
+            adjust(member);
             member.spawn();
         }
         for member in &members {
@@ -167,7 +189,8 @@ impl Server {
         self.ready().await;
     }
 
-    fn spawn(&mut self) {
+    /// Like [`restart`](Self::restart), without the wait.
+    pub fn spawn(&mut self) {
         self.kill();
         let mut command = match self.kind {
             Kind::Dir => return std::fs::create_dir_all(self.data()).unwrap(),
@@ -192,15 +215,19 @@ impl Server {
         let client = store.timeout(Duration::from_secs(2)).client().unwrap();
         let answers = eventually("an answer", async || {
             let answer = client.find("ready/probe").await;
-            answer.map_or_else(|error| error.kind() == ErrorKind::Denied, |_| true).then_some(())
+            let is_enough = |error: Error| {
+                error.kind() == ErrorKind::Denied
+                    || (self.setup.role == Role::Relay && error.message().contains("JetStream"))
+            };
+            answer.map_or_else(is_enough, |_| true).then_some(())
         });
         let outcome = tokio::time::timeout(crate::DEADLINE - Duration::from_secs(3), answers).await;
-        assert!(
-            outcome.is_ok(),
-            "{:?} did not start:\n{}",
-            self.kind,
-            std::fs::read_to_string(self.folder.path().join("log")).unwrap_or_default()
-        );
+        assert!(outcome.is_ok(), "{:?} did not start:\n{}", self.kind, self.log());
+    }
+
+    /// What it has printed since it was last started.
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.folder.path().join("log")).unwrap_or_default()
     }
 
     fn etcd(&self) -> Command {
@@ -209,6 +236,11 @@ impl Server {
         let members: Vec<String> =
             self.peers.iter().map(|ports| format!("member{}={}", ports[0], peer(ports))).collect();
         let mut etcd = tool(&etcd_release().map_or("etcd".to_owned(), |release| format!("etcd-{release}")));
+        if let Role::ProxyFor(target) = &self.setup.role {
+            etcd.args(["grpc-proxy", "start", "--endpoints", target, "--listen-addr", &self.endpoint]);
+            etcd.args(["--advertise-client-url", &self.endpoint, "--data-dir", "data"]);
+            return etcd;
+        }
         etcd.args(["--name", &self.name(), "--data-dir", "data", "--initial-cluster", &members.join(",")]);
         etcd.args(["--listen-client-urls", &url, "--advertise-client-urls", &url]);
         etcd.args(["--listen-peer-urls", &peer(&self.ports), "--initial-advertise-peer-urls", &peer(&self.ports)]);
@@ -272,7 +304,11 @@ impl Server {
         let mut lines = vec![
             format!("listen: {}", self.endpoint),
             format!("server_name: {}", self.name()),
-            "jetstream { store_dir: data }".into(),
+            match self.setup.role {
+                Role::Domain(domain) => format!("jetstream {{ store_dir: data, domain: {domain} }}"),
+                Role::Relay => String::new(),
+                _ => "jetstream { store_dir: data }".into(),
+            },
         ];
         if self.peers.len() > 1 {
             let routes: Vec<String> = self.peers.iter().map(|ports| format!("nats://127.0.0.1:{}", ports[1])).collect();

@@ -38,7 +38,7 @@ impl Output {
     /// Its stdout; it must have succeeded.
     #[track_caller]
     pub fn ok(self) -> String {
-        assert_eq!(self.code, 0, "{}", self.stderr);
+        assert_eq!(self.code, 0, "{}{}", self.stdout, self.stderr);
         self.stdout
     }
 
@@ -174,9 +174,10 @@ impl Workspace {
 
     /// Starts a line of shell on a pseudo-terminal of its own, whose screen is the result's stdout.
     pub fn start_on_terminal(&self, line: &str) -> Running {
-        self.start_with(
-            self.command("script").env("SHELL", "/bin/bash").args(["-qefc", line, "/dev/null"]).stdin(Stdio::piped()),
-        )
+        // Tests that a script has started in the background ignore these signals, and would pass that on.
+        let mut command = self.command("env");
+        command.args(["--default-signal=INT,QUIT", "SHELL=/bin/bash", "script", "-qefc", line, "/dev/null"]);
+        self.start_with(command.stdin(Stdio::piped()))
     }
 
     fn start_with(&self, command: &mut Command) -> Running {

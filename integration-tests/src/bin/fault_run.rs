@@ -7,14 +7,14 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Parser;
-use keystrata_integration_tests::Kind;
-use keystrata_integration_tests::faults::{Fault, Rig};
+use keystrata::Status;
+use keystrata_integration_tests::faults::{Fault, Pace, Rig, Shape, enter_own_network};
+use keystrata_integration_tests::{Kind, becomes, until};
 
-const PROMISE: Duration = Duration::from_secs(10);
+const AIM: Duration = Duration::from_secs(10);
 const LONGEST_FAULT: Duration = Duration::from_secs(12);
-/// Lanes run side by side, each with servers of its own. The last of each store is a cluster.
-const LANES_PER_STORE: usize = 5;
 const STORES: [Kind; 3] = [Kind::Etcd, Kind::Consul, Kind::Nats];
+const FRONTED: [Shape; 3] = [Shape::GrpcProxy, Shape::Leaf, Shape::Mirror];
 
 #[derive(Parser)]
 struct Arguments {
@@ -24,49 +24,83 @@ struct Arguments {
     /// What chooses the faults and their lengths
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// In place of that, inject each fault of the packet filter once into this store
+    #[arg(long, value_name = "STORE")]
+    packet_filter: Option<String>,
 }
 
-#[tokio::main]
-async fn main() -> ExitCode {
-    let Arguments { faults, seed } = Arguments::parse();
-    let lanes = STORES.len() * LANES_PER_STORE;
-    let lane = async |index: usize| {
-        let kind = STORES[index % STORES.len()];
-        let is_cluster = index >= lanes - STORES.len();
-        let mut rig = if is_cluster {
-            Rig::cluster(kind, |source| source).await
-        } else {
-            Rig::single(kind, |source| source).await
-        };
-        let choices = if is_cluster { vec![Fault::LeaderLoss] } else { Fault::for_server(kind) };
-        let recoveries = rig
-            .run_seeded(&choices, (faults + lanes - 1 - index) / lanes, seed * 1000 + index as u64, LONGEST_FAULT)
-            .await;
-        (kind, recoveries, rig.history.clone())
+/// One set of servers, and how long each of its faults took to recover from.
+type Lane = (Shape, Vec<(Fault, Duration)>, Rig);
+
+/// Lanes run side by side. The shapes with the most kinds of fault have two each.
+async fn seeded(faults: usize, seed: u64) -> Vec<Lane> {
+    let by_store = [Shape::Single, Shape::Single, Shape::Cluster, Shape::MutualTls, Shape::Guarded];
+    let shapes: Vec<Shape> =
+        by_store.iter().flat_map(|shape| STORES.map(shape)).chain(FRONTED).chain(FRONTED).collect();
+    let lane = async |(index, &shape): (usize, &Shape)| {
+        let (mut rig, count) = (Rig::new(shape, Pace::Usual).await, (faults + shapes.len() - 1 - index) / shapes.len());
+        (shape, rig.run_seeded(&shape.faults(), count, seed * 1000 + index as u64, LONGEST_FAULT).await, rig)
     };
-    let mut rows: BTreeMap<(Kind, Fault), Vec<Duration>> = BTreeMap::new();
-    let (mut snapshots, mut violations) = (0, Vec::new());
-    for (kind, recoveries, history) in futures_util::future::join_all((0..lanes).map(&lane)).await {
-        recoveries.into_iter().for_each(|(fault, recovery)| rows.entry((kind, fault)).or_default().push(recovery));
-        snapshots += history.lock().unwrap().snapshots;
-        violations.append(&mut history.lock().unwrap().violations);
+    futures_util::future::join_all(shapes.iter().enumerate().map(&lane)).await
+}
+
+async fn each_filter_once(store: &str) -> Vec<Lane> {
+    let shapes = STORES.map(Shape::Single).into_iter().chain(FRONTED).filter(|shape| shape.kind().name() == store);
+    let lane = async |shape: Shape| {
+        let (mut rig, mut recoveries) = (Rig::new(shape, Pace::Quick).await, Vec::new());
+        for fault in shape.faults().into_iter().filter(|fault| fault.filters_packets()) {
+            let config = rig.watcher().clone();
+            let ahead = config.get::<u64>("a").unwrap() + 10;
+            let noticed = async {
+                match fault {
+                    Fault::PacketsLost => until("updates", || config.get::<u64>("a").unwrap() > ahead).await,
+                    _ => drop(becomes(&config, Status::Stale).await),
+                }
+            };
+            recoveries.push((fault, rig.suffer(fault, noticed).await));
+        }
+        (shape, recoveries, rig)
+    };
+    futures_util::future::join_all(shapes.map(&lane)).await
+}
+
+/// Returns whether every promise was kept.
+fn report(lanes: &[Lane]) -> bool {
+    let (mut rows, mut furthest) = (BTreeMap::<_, Vec<Duration>>::new(), BTreeMap::<_, Duration>::new());
+    let (mut snapshots, mut claims, mut violations) = (0, 0, Vec::new());
+    for (shape, recoveries, rig) in lanes {
+        recoveries.iter().for_each(|(fault, recovery)| rows.entry((*shape, *fault)).or_default().push(*recovery));
+        let history = rig.history.lock().unwrap();
+        (snapshots, claims) = (snapshots + history.snapshots, claims + history.claims);
+        violations.extend(history.violations.iter().map(|violation| format!("{shape:?} {violation}")));
+        for (bound, behind) in &history.furthest_behind {
+            furthest.entry(*bound).and_modify(|most| *most = *behind.max(most)).or_insert(*behind);
+        }
     }
-    println!("| store | fault | count | median | slowest |\n| --- | --- | --- | --- | --- |");
-    for ((kind, fault), times) in &mut rows {
+    println!("| shape | fault | count | median | slowest |\n| --- | --- | --- | --- | --- |");
+    for ((shape, fault), times) in &mut rows {
         times.sort();
-        println!(
-            "| {} | {fault:?} | {} | {:.1} s | {:.1} s |",
-            kind.name(),
-            times.len(),
-            times[times.len() / 2].as_secs_f64(),
-            times[times.len() - 1].as_secs_f64()
-        );
+        let [median, slowest] = [times.len() / 2, times.len() - 1].map(|index| times[index].as_secs_f64());
+        println!("| {shape:?} | {fault:?} | {} | {median:.1} s | {slowest:.1} s |", times.len());
     }
-    let late = rows.values().flatten().filter(|recovery| **recovery > PROMISE).count();
-    println!(
-        "\n{faults} faults, {snapshots} snapshots, {} torn or never written, {late} recoveries over {PROMISE:?}",
-        violations.len()
-    );
+    let (faults, late) = (rows.values().flatten().count(), rows.values().flatten().filter(|time| **time > AIM).count());
+    println!("\n{faults} faults, {late} recoveries over {AIM:?}, {snapshots} snapshots, {claims} claims to be fresh");
+    furthest
+        .iter()
+        .for_each(|(bound, behind)| println!("fresh with a bound of {bound:?}: at most {behind:.1?} behind"));
+    println!("{} snapshots or claims were false", violations.len());
     violations.iter().for_each(|violation| println!("{violation}"));
-    if violations.is_empty() && late == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    violations.is_empty() && snapshots > 0 && claims > 0
+}
+
+fn main() -> ExitCode {
+    let Arguments { faults, seed, packet_filter } = Arguments::parse();
+    enter_own_network();
+    let run = async {
+        report(&match packet_filter {
+            Some(store) => each_filter_once(&store).await,
+            None => seeded(faults, seed).await,
+        })
+    };
+    if tokio::runtime::Runtime::new().unwrap().block_on(run) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

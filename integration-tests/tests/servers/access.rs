@@ -1,11 +1,12 @@
 //! TLS and credentials, on real servers.
 
-use base64::Engine;
 use keystrata::source::Remote;
 use keystrata::store::{Auth, Store, Tls};
 use keystrata::{ErrorKind, Status};
+use keystrata_integration_tests::certificates::{with_certificates, with_mutual_tls};
+use keystrata_integration_tests::guards::{guarded_consul, guarded_etcd, guarded_nats};
 use keystrata_integration_tests::{
-    Kind, Server, Setup, Workspace, admin, becomes, builder, eventually, reaches, refused, variables,
+    Kind, Server, Setup, Workspace, admin, becomes, builder, reaches, refused, variables,
 };
 use keystrata_io::http::Method;
 use serde_json::{Value as Json, json};
@@ -18,39 +19,6 @@ async fn put(store: &Store, key: &str, value: &str) {
 
 async fn load(store: Store, path: &str) -> keystrata::Result<keystrata::Config> {
     builder().add_source(Remote::new(store, path)).load().await
-}
-
-/// Two authorities, `ca` and `stranger`, and the certificates that each has issued.
-fn with_certificates() -> Workspace {
-    let here = Workspace::default();
-    let script = "make() { name=$1; shift; openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=$name -keyout $name.key -out $name.pem \"$@\"; }
-        leaf() { make $1 -CA $2.pem -CAkey $2.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1,DNS:store.test; }
-        make ca; make stranger; leaf server ca; leaf client ca; leaf impostor stranger";
-    here.shell(script).ok();
-    here
-}
-
-/// A server that presents the certificate `name`, and requires one that `clients_of` has issued.
-async fn with_mutual_tls(kind: Kind, here: &Workspace, name: &str, clients_of: &str) -> Server {
-    let [ca, cert, key] = [format!("{clients_of}.pem"), format!("{name}.pem"), format!("{name}.key")]
-        .map(|file| here.path(&file).display().to_string());
-    let extra = match kind {
-        Kind::Consul => {
-            vec![format!("verify_incoming_https = true ca_file = {ca:?} cert_file = {cert:?} key_file = {key:?}")]
-        }
-        Kind::Nats => vec![format!("tls {{ verify: true, ca_file: {ca:?}, cert_file: {cert:?}, key_file: {key:?} }}")],
-        _ => vec![
-            "--client-cert-auth".into(),
-            format!("--trusted-ca-file={ca}"),
-            format!("--cert-file={cert}"),
-            format!("--key-file={key}"),
-        ],
-    };
-    let client = if clients_of == "ca" { "client" } else { "impostor" };
-    let probe = Tls::new()
-        .dangerously_skip_verification()
-        .identity(here.path(&format!("{client}.pem")), here.path(&format!("{client}.key")));
-    Server::start_with(kind, Setup { extra, tls: Some(probe), is_durable: false }).await
 }
 
 async fn a_refused_certificate_is_a_denial_and_only_that_members(kind: Kind) {
@@ -115,24 +83,6 @@ async fn mutual_tls_is_verified(kind: Kind) {
     assert_eq!(here.keystrata("get --plaintext a.yaml").ok(), "n: 2\n");
 }
 
-/// An etcd on which `app` may use the keys beneath `app/`.
-pub(crate) async fn guarded_etcd(extra: &[&str], password: &str) -> Server {
-    let server = Server::start_with(Kind::Etcd, Setup::with([&["--bcrypt-cost=4"], extra].concat())).await;
-    let user = format!("user add app:{password}");
-    for command in [
-        "user add root:root",
-        "user grant-role root root",
-        &user,
-        "role add app",
-        "role grant-permission app --prefix readwrite app/",
-        "user grant-role app app",
-        "auth enable",
-    ] {
-        admin::etcdctl(&server, command);
-    }
-    server
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn etcd_logs_in_and_renews_its_token() {
     let here = Workspace::default();
@@ -185,19 +135,6 @@ async fn etcd_logs_in_and_renews_its_token() {
     }
 }
 
-/// A Consul that denies by default, and whose master token is `master`.
-pub(crate) async fn guarded_consul(master: &str) -> Server {
-    let acl = format!(
-        "primary_datacenter = \"dc1\" acl {{ enabled = true default_policy = \"deny\" tokens {{ master = {master:?} }} }}"
-    );
-    let server = Server::start_with(Kind::Consul, Setup::with([acl])).await;
-    eventually("ACLs", async || {
-        admin::call(&server.endpoint, Method::GET, "/v1/acl/policies", Some(master), &Json::Null).await.ok()
-    })
-    .await;
-    server
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn consul_takes_tokens_and_reads_a_renewed_token_file() {
     let (server, here) = (guarded_consul("master").await, Workspace::default());
@@ -242,6 +179,11 @@ async fn consul_takes_tokens_and_reads_a_renewed_token_file() {
         ErrorKind::Usage,
         &["CONSUL_HTTP_SSL_VERIFY"],
     );
+
+    let empty = here.write("empty", "\n");
+    let beside_empty =
+        variables(&[("CONSUL_HTTP_TOKEN", "master"), ("CONSUL_HTTP_TOKEN_FILE", empty.to_str().unwrap())]);
+    load(server.store().environment(beside_empty), "app/").await.unwrap();
 
     let config = load(reader, "app/a.yaml").await.unwrap();
     let _watch = config.watch();
@@ -302,49 +244,18 @@ async fn nats_takes_a_user_a_token_or_an_nkey() {
     );
 }
 
-fn nats_jwt(issuer: &nkeys::KeyPair, subject: &nkeys::KeyPair, expires: u64, nats: Json) -> String {
-    let encode = |bytes: &[u8]| base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(bytes);
-    let claims =
-        json!({ "iss": issuer.public_key(), "sub": subject.public_key(), "iat": 1, "exp": expires, "nats": nats });
-    let signed =
-        format!("{}.{}", encode(br#"{"typ":"JWT","alg":"ed25519-nkey"}"#), encode(claims.to_string().as_bytes()));
-    format!("{signed}.{}", encode(&issuer.sign(signed.as_bytes()).unwrap()))
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn nats_creds_that_expire_are_reported_and_read_again() {
-    let (here, operator, user) = (Workspace::default(), nkeys::KeyPair::new_operator(), nkeys::KeyPair::new_user());
-    let (system, account) = (nkeys::KeyPair::new_account(), nkeys::KeyPair::new_account());
-    let limits = |storage: i64| json!({ "type": "account", "version": 2, "limits": { "subs": -1, "data": -1, "payload": -1, "conn": -1, "streams": -1, "consumer": -1, "mem_storage": storage, "disk_storage": storage } });
-    let preloaded = [(&system, 0), (&account, -1)]
-        .map(|(key, storage)| format!("{}: {}", key.public_key(), nats_jwt(&operator, key, 0, limits(storage))));
-    let setup = [
-        format!("operator: {}", nats_jwt(&operator, &operator, 0, json!({ "type": "operator", "version": 2 }))),
-        format!(
-            "system_account: {}\nresolver: MEMORY\nresolver_preload: {{ {} }}",
-            system.public_key(),
-            preloaded.join(", ")
-        ),
-    ];
-    let server = Server::start_with(Kind::Nats, Setup::with(setup)).await;
-    let jwt = |expires| {
-        nats_jwt(
-            &account,
-            &user,
-            expires,
-            json!({ "type": "user", "version": 2, "subs": -1, "data": -1, "payload": -1 }),
-        )
-    };
-    let creds = |expires| {
-        let text = format!(
-            "-----BEGIN NATS USER JWT-----\n{}\n------END NATS USER JWT------\n\n-----BEGIN USER NKEY SEED-----\n{}\n------END USER NKEY SEED------\n",
-            jwt(expires),
-            user.seed().unwrap()
-        );
-        here.write("user.creds", text)
-    };
-    let writer = server.store().environment(variables(&[("NATS_JWT", &jwt(0)), ("NATS_SEED", &user.seed().unwrap())]));
+    let (here, (server, operator)) = (Workspace::default(), guarded_nats().await);
+    let creds = |expires| here.write("user.creds", operator.credentials(expires));
+    let (jwt, seed) = (operator.user_jwt(0), operator.user.seed().unwrap());
+    let writer = server.store().environment(variables(&[("NATS_JWT", &jwt), ("NATS_SEED", &seed)]));
     put(&writer, "a.yaml", "n: 1").await;
+    let context = json!({ "url": server.endpoint, "user_jwt": jwt, "nkey": "~/user.nk" });
+    here.write("user.nk", &seed);
+    here.write(".config/nats/context/own.json", context.to_string());
+    let home = variables(&[("NATS_CONTEXT", "own"), ("HOME", here.path("").to_str().unwrap())]);
+    load(Store::new("nats", "").environment(home), "a.yaml").await.unwrap();
 
     let soon = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() + 5;
     let config = load(server.store().auth(Auth::CredentialsFile(creds(soon))), "a.yaml").await.unwrap();

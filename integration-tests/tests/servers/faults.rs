@@ -3,56 +3,71 @@
 use std::time::Duration;
 
 use keystrata::Status;
-use keystrata::source::Remote;
-use keystrata_integration_tests::faults::{Fault, History, Rig};
-use keystrata_integration_tests::{Kind, becomes};
+use keystrata_integration_tests::faults::{Fault, Pace, Rig, Shape};
+use keystrata_integration_tests::{Kind, Workspace, becomes, until};
 
-crate::for_stores!([each_fault_is_reported_and_survived, the_loss_of_the_leader_is_survived] on etcd: Etcd, consul: Consul, nats: Nats);
-
-fn quick(source: Remote) -> Remote {
-    source.stale_after(Duration::from_secs(3)).max_backoff(Duration::from_millis(200))
+crate::for_stores! {
+    [each_fault_is_reported_and_survived, the_loss_of_the_leader_is_survived, certificates_and_credentials_may_lapse, a_packet_filter_is_survived]
+    on etcd: Etcd, consul: Consul, nats: Nats
 }
 
 fn assert_clean(rig: &Rig) {
     let history = rig.history.lock().unwrap();
-    assert!(history.snapshots > 0 && history.violations.is_empty(), "{history:?}");
+    assert!(history.snapshots > 0 && history.claims > 0 && history.violations.is_empty(), "{:?}", history.violations);
 }
 
-async fn each_fault_is_reported_and_survived(kind: Kind) {
-    let mut rig = Rig::single(kind, quick).await;
-    let faults = Fault::for_server(kind);
+async fn suffer_each(shape: Shape, seeded: usize) {
+    let mut rig = Rig::new(shape, Pace::Quick).await;
+    let faults: Vec<Fault> = shape.faults().into_iter().filter(|fault| !fault.filters_packets()).collect();
     for &fault in &faults {
         let config = rig.watcher().clone();
         // A bucket is made again by the very next write, so there is no outage to wait for.
         rig.suffer(fault, async { _ = (fault == Fault::NewBucket) || becomes(&config, Status::Stale).await.is_some() })
             .await;
     }
-    assert_eq!(rig.run_seeded(&faults, 5, 1, Duration::from_secs(1)).await.len(), 5);
+    assert_eq!(rig.run_seeded(&faults, seeded, 1, Duration::from_secs(1)).await.len(), seeded);
     assert_clean(&rig);
+}
+
+async fn each_fault_is_reported_and_survived(kind: Kind) {
+    suffer_each(Shape::Single(kind), 5).await;
+}
+
+async fn certificates_and_credentials_may_lapse(kind: Kind) {
+    suffer_each(Shape::MutualTls(kind), 0).await;
+    suffer_each(Shape::Guarded(kind), 0).await;
+}
+
+/// It needs a network of its own, and so a process of its own.
+async fn a_packet_filter_is_survived(kind: Kind) {
+    let release =
+        keystrata_integration_tests::etcd_release().map(|release| format!("KEYSTRATA_TEST_ETCD_RELEASE={release}"));
+    let line = format!("{} fault-run --packet-filter {}", release.unwrap_or_default(), kind.name());
+    assert!(Workspace::default().shell(&line).ok().contains("PacketsDropped"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn etcd_behind_its_proxy() {
+    suffer_each(Shape::GrpcProxy, 0).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nats_through_a_leaf() {
+    suffer_each(Shape::Leaf, 0).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nats_from_a_mirror() {
+    suffer_each(Shape::Mirror, 0).await;
 }
 
 async fn the_loss_of_the_leader_is_survived(kind: Kind) {
-    let mut rig = Rig::cluster(kind, quick).await;
+    let mut rig = Rig::new(Shape::Cluster(kind), Pace::Quick).await;
     for _ in 0..2 {
         let config = rig.watcher().clone();
         let ahead = config.get::<u64>("a").unwrap() + 10;
-        rig.suffer(
-            Fault::LeaderLoss,
-            keystrata_integration_tests::until("updates without the old leader", || {
-                config.get::<u64>("a").unwrap() > ahead
-            }),
-        )
-        .await;
+        let updates = until("updates without the old leader", || config.get::<u64>("a").unwrap() > ahead);
+        rig.suffer(Fault::LeaderLoss, updates).await;
     }
     assert_clean(&rig);
-}
-
-#[test]
-fn the_checker_finds_a_torn_or_invented_snapshot() {
-    let mut history = History::default();
-    [1, 2].into_iter().for_each(|number| history.will_write(number));
-    ["{a: 1, b: 1}", "{a: 1, b: 2}", "{a: 3, b: 3}", "a: 1"]
-        .iter()
-        .for_each(|text| history.saw(&keystrata_integration_tests::yaml(&[text]).snapshot()));
-    assert_eq!(history.violations.len(), 3);
 }

@@ -2,7 +2,7 @@
 
 use keystrata_integration_tests::{Kind, Server, Setup, Workspace};
 
-use crate::access::{guarded_consul, guarded_etcd};
+use keystrata_integration_tests::guards::{guarded_consul, guarded_etcd};
 crate::for_stores!([no_log_or_cache_file_holds_a_secret_or_a_credential] on etcd: Etcd, consul: Consul, nats: Nats);
 
 async fn no_log_or_cache_file_holds_a_secret_or_a_credential(kind: Kind) {

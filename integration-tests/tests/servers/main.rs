@@ -3,12 +3,18 @@
 #![allow(clippy::unwrap_used, reason = "tests")]
 
 mod access;
+mod apply;
+mod certificates;
 mod command;
 mod docs;
+mod etcd;
 mod faults;
 mod leaks;
 mod limits;
+mod nats_batches;
+mod nats_sites;
 mod pgp;
+mod privileges;
 mod resilience;
 mod stores;
 mod team;

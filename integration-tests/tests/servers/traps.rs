@@ -6,7 +6,7 @@ use async_nats::jetstream::kv;
 use axum::http::{HeaderMap, StatusCode, Uri};
 use keystrata::provider::Condition;
 use keystrata::source::Remote;
-use keystrata::store::Auth;
+use keystrata::store::{Auth, Store};
 use keystrata::{Config, ErrorKind, Status, WatchHandle};
 use keystrata_integration_tests::{
     Kind, Server, Setup, admin, becomes, builder, reaches, refused, soon, tree, until, variables,
@@ -18,8 +18,12 @@ crate::for_stores!([a_transaction_is_one_snapshot] on etcd: Etcd, consul: Consul
 
 /// An optional source with heartbeats every half second, already watching.
 async fn follow(server: &Server, path: &str) -> (Config, WatchHandle) {
+    follow_in(server.store(), path).await
+}
+
+pub(crate) async fn follow_in(store: Store, path: &str) -> (Config, WatchHandle) {
     let config = builder()
-        .add_source(Remote::new(server.store(), path).optional().stale_after(Duration::from_secs(3)))
+        .add_source(Remote::new(store, path).optional().stale_after(Duration::from_secs(3)))
         .load()
         .await
         .unwrap();
@@ -253,4 +257,33 @@ async fn etcd_is_the_release_that_was_asked_for() {
     let versions = admin::call(&server.endpoint, Method::GET, "/version", None, &json!(null)).await.unwrap();
     let release = keystrata_integration_tests::etcd_release().unwrap_or("3".into());
     assert!(versions.contains(&format!("\"etcdserver\":\"{release}.")), "{versions}");
+}
+
+/// Waits until the source has been confirmed `count` more times, none of them after a break.
+pub(crate) async fn stays_fresh(config: &Config, count: usize) {
+    for _ in 0..count {
+        let before = config.health().sources[0].last_contact;
+        until("a proof", || config.health().sources[0].last_contact != before).await;
+    }
+    assert_eq!(config.health().sources[0].last_error, None);
+}
+
+#[tokio::test]
+async fn consul_keeps_the_flags_that_another_program_set() {
+    let server = Server::start(Kind::Consul).await;
+    let call =
+        async |method, path: String| admin::call(&server.endpoint, method, &path, None, &Json::Null).await.unwrap();
+    let (client, here) = (server.client(), keystrata_integration_tests::Workspace::on(&server));
+    here.write("folder/a", "applied");
+    for (flags, size) in [(1, 1), (2, 1), (u64::MAX, 400_000), (4, 0)] {
+        call(Method::PUT, format!("/v1/kv/t/a?flags={flags}")).await;
+        for _ in 0..2 {
+            match size {
+                0 => drop(here.keystrata("apply folder t/ --plaintext").ok()),
+                _ => drop(client.put("t/a", vec![b'x'; size], Condition::Always).await.unwrap()),
+            }
+            let stored: Json = serde_json::from_str(&call(Method::GET, "/v1/kv/t/a".into()).await).unwrap();
+            assert!(stored[0]["Flags"] == flags && stored[0]["Value"].is_string());
+        }
+    }
 }

@@ -155,7 +155,7 @@ async fn a_rollback_is_a_replay_unless_it_is_signed_anew(kind: Kind) {
 
 #[tokio::test]
 async fn a_writer_who_may_not_read_etcd_can_still_write() {
-    let server = crate::access::guarded_etcd(&[], "secret").await;
+    let server = keystrata_integration_tests::guards::guarded_etcd(&[], "secret").await;
     admin::etcdctl(&server, "--user root:root role grant-permission app --prefix write drop/");
     let mut here = Workspace::on(&server);
     here.set("KEYSTRATA_PASSWORD", "secret");

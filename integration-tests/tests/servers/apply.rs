@@ -1,0 +1,162 @@
+//! `apply` on each store: one snapshot, or a refusal.
+
+use keystrata::ErrorKind;
+use keystrata::manage::{ApplyJob, Documents};
+use keystrata::provider::Condition;
+use keystrata_core::internal::Transaction;
+use keystrata_integration_tests::leaves::{Sites, create_stream};
+use keystrata_integration_tests::{Kind, Server, Workspace, reaches, refused, soon, tree};
+use serde_json::json;
+
+use crate::traps::follow_in;
+
+crate::for_stores! {
+    [a_folder_becomes_one_snapshot, a_tree_that_changed_after_the_plan_is_left_alone, the_store_itself_holds_the_guards, too_many_keys_are_refused_unless_a_part_will_do]
+    on etcd: Etcd, consul: Consul, nats: Nats, firestore: Firestore
+}
+
+fn numbered(count: usize, value: &str) -> ApplyJob {
+    ApplyJob::new("t/", (0..count).map(|key| (format!("k{key}"), value)))
+}
+
+async fn apply(server: &Server, job: ApplyJob) -> keystrata::Result<()> {
+    let documents = Documents::plain(server.store().timeout(keystrata_integration_tests::DEADLINE).client()?);
+    documents.apply(documents.plan_apply(job).await?).await
+}
+
+async fn a_folder_becomes_one_snapshot(kind: Kind) {
+    let server = Server::start(kind).await;
+    let here = Workspace::on(&server);
+    server.put("t/old", "1").await;
+    server.put("tall/other", "1").await;
+    let (config, _watch) = follow_in(server.store(), "t/").await;
+    let mut changes = config.subscribe("");
+    for round in 1..=3 {
+        (0..40).for_each(|key| _ = here.write(&format!("folder/k{key}"), format!("{round}\n")));
+        here.keystrata("apply folder t --prune --plaintext").ok();
+        assert_eq!(soon(changes.recv()).await.unwrap().paths.len(), if round == 1 { 41 } else { 40 });
+    }
+    let before = server.client().list("t/").await.unwrap();
+    assert!(
+        here.keystrata("apply folder t/ --prune --plaintext").ok().lines().all(|line| line.starts_with("unchanged"))
+    );
+    assert_eq!((server.client().list("t/").await.unwrap(), before.len()), (before, 40));
+    assert_eq!(server.client().get("tall/other").await.unwrap().value, "1");
+
+    here.write("folder/old", "back");
+    here.keystrata("apply folder t/ --plaintext").ok();
+    reaches(&config, "old", "back").await;
+}
+
+async fn a_tree_that_changed_after_the_plan_is_left_alone(kind: Kind) {
+    let server = Server::start(kind).await;
+    let documents = Documents::plain(server.client());
+    for (key, value) in [
+        ("t/changed", Some("x")),
+        ("t/same", Some("x")),
+        ("t/same", None),
+        ("t/new", Some("x")),
+        ("t/extra", Some("x")),
+    ] {
+        apply(&server, ApplyJob::new("t/", [("changed", "1"), ("same", "1")]).prune()).await.unwrap();
+        let plan =
+            documents.plan_apply(ApplyJob::new("t/", [("changed", "2"), ("same", "1"), ("new", "2")])).await.unwrap();
+        match value {
+            Some(value) => server.put(key, value).await,
+            None => server.client().delete(key, None).await.unwrap(),
+        }
+        let before = server.client().list("t/").await.unwrap();
+        refused(documents.apply(plan).await, ErrorKind::Conflict, &[key, "nothing was written"]);
+        assert_eq!(server.client().list("t/").await.unwrap(), before);
+    }
+}
+
+/// Without the look that `apply` takes just before it writes.
+async fn the_store_itself_holds_the_guards(kind: Kind) {
+    let server = Server::start(kind).await;
+    let client = server.client();
+    let (provider, query) = (client.provider(), keystrata::provider::Query::new(client.provider().selector("t/")));
+    // Firestore can guard only what it writes.
+    for key in ["t/k0", "t/k1", "t/new", "t/k2"].iter().take(if kind == Kind::Firestore { 3 } else { 4 }) {
+        apply(&server, numbered(3, "1").prune()).await.unwrap();
+        let mut transaction = Transaction::after(query.clone(), &provider.fetch(&query).await.unwrap());
+        transaction.writes.extend([
+            ("t/k0".into(), Some("2".into())),
+            ("t/k1".into(), None),
+            ("t/new".into(), Some("2".into())),
+        ]);
+        server.put(key, "other").await;
+        let before = client.list("t/").await.unwrap();
+        refused(provider.writer().unwrap().transact(&transaction).await, ErrorKind::Conflict, &[]);
+        assert_eq!(client.list("t/").await.unwrap(), before);
+    }
+
+    // Of writers who each change another key from one reading, one wins.
+    apply(&server, numbered(8, "1").prune()).await.unwrap();
+    let read = Transaction::after(query.clone(), &provider.fetch(&query).await.unwrap());
+    let race = async |key| {
+        let mut transaction = read.clone();
+        transaction.writes.insert(format!("t/k{key}"), Some("2".into()));
+        provider.writer().unwrap().transact(&transaction).await.is_ok()
+    };
+    let winners = futures_util::future::join_all((0..8).map(race)).await.into_iter().filter(|won| *won).count();
+    assert_eq!(winners, if kind == Kind::Firestore { 8 } else { 1 });
+}
+
+async fn too_many_keys_are_refused_unless_a_part_will_do(kind: Kind) {
+    let server = Server::start(kind).await;
+    let most = match kind {
+        Kind::Etcd => 128,
+        Kind::Consul => 64,
+        Kind::Nats => 1000,
+        // Its limit is on the size of a commit.
+        _ => return apply(&server, numbered(500, "1")).await.unwrap(),
+    };
+    for value in ["1", "2"] {
+        apply(&server, numbered(most, value)).await.unwrap();
+    }
+    let before = server.client().list("t/").await.unwrap();
+    let count = most + if kind == Kind::Consul { 65 } else { 1 };
+    refused(apply(&server, numbered(count, "3")).await, ErrorKind::Limit, &["nothing was written", "allow_partial"]);
+    assert_eq!(server.client().list("t/").await.unwrap(), before);
+    apply(&server, numbered(count, "3").allow_partial()).await.unwrap();
+    // The limit is on what changes, and not on the tree.
+    apply(&server, numbered(2, "4")).await.unwrap();
+    let values = server.client().list("t/").await.unwrap();
+    assert_eq!(values.iter().filter(|entry| entry.value == "3").count(), count - 2);
+}
+
+#[tokio::test]
+async fn without_transactions_only_one_write_needs_no_leave() {
+    let (etcd2, nats) = (Server::start(Kind::Etcd2).await, Server::start(Kind::Nats).await);
+    create_stream(&nats, "viper", json!({})).await;
+    for (server, cause) in [(etcd2, "no transactions"), (nats, "allow_atomic")] {
+        for job in [numbered(2, "1").dry_run(), numbered(2, "1")] {
+            refused(apply(&server, job).await, ErrorKind::Unsupported, &[cause, "allow_partial"]);
+        }
+        assert_eq!(server.client().list("t/").await.unwrap(), []);
+        apply(&server, numbered(1, "1")).await.unwrap();
+        apply(&server, numbered(3, "2").allow_partial()).await.unwrap();
+        assert_eq!(server.client().list("t/").await.unwrap().len(), 3);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nats_takes_a_dotted_tree_through_a_mirror_and_no_key_that_it_cannot_have() {
+    let sites = Sites::in_domains().await;
+    sites.hub.put("first", "").await;
+    sites.mirror_as("copy").await;
+    let store = sites.leaf.store().parameter("bucket", "copy");
+    let (documents, (config, _watch)) = (Documents::plain(store.client().unwrap()), follow_in(store, "app.").await);
+    let job = |files: [(&str, &str); 2]| ApplyJob::new("app.", files).allow_partial();
+    refused(documents.plan_apply(job([("a", "1"), ("b c", "1")])).await, ErrorKind::Usage, &["app.b c"]);
+    refused(documents.plan_apply(job([("a/b", "1"), ("a.b", "1")])).await, ErrorKind::Usage, &["two files"]);
+    let plan = keystrata_integration_tests::eventually("the mirror", async || {
+        documents.plan_apply(job([("db/port", "1"), ("log.yaml", "level: info")])).await.ok()
+    });
+    documents.apply(plan.await).await.unwrap();
+    reaches(&config, "db.port", 1).await;
+    assert_eq!(tree(&config), json!({ "db": { "port": "1" }, "log": { "level": "info" } }));
+    sites.hub.client().put("app.db.port", "2", Condition::Always).await.unwrap();
+    reaches(&config, "db.port", 2).await;
+}
