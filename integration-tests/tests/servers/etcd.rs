@@ -140,3 +140,49 @@ async fn etcd2_says_that_it_hides_keys() {
     }
     assert_eq!(here.keystrata("get app/_b/c --plaintext").ok(), "1\n");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_proxy_merges_no_replays_and_blurs_no_errors() {
+    let server = Server::start(Kind::Etcd).await;
+    let proxy = grpc_proxy(&server).await;
+    let client = proxy.client();
+    for is_deleted in [true, false] {
+        put_versions(&client, "a", 3, 1).await;
+        if is_deleted {
+            client.delete("a", None).await.unwrap();
+        }
+        for history in
+            futures_util::future::join_all((0..6).map(|_| async { proxy.client().history("a", 9).await })).await
+        {
+            assert_eq!(history.unwrap().len(), if is_deleted { 3 } else { 6 });
+        }
+    }
+    admin::compact(&server).await;
+    assert_eq!(client.history("a", 2).await.unwrap().len(), 1);
+
+    let here = Workspace::on(&proxy);
+    (0..129).for_each(|key| _ = here.write(&format!("folder/{key}"), "1"));
+    here.keystrata("apply folder t/ --plaintext").fails(1, "--allow-partial");
+    here.keystrata("apply folder t/ --plaintext --allow-partial").ok();
+    here.write("folder/0", "2");
+    here.keystrata("apply folder t/ --plaintext").ok();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_restore_that_the_proxy_hides_is_noticed() {
+    let (mut server, here) = (Server::start(Kind::Etcd).await, Workspace::default());
+    server.put("t/a", "1").await;
+    server.back_up(&here.path("backup"));
+    server.restart().await;
+    server.put("t/a", "2").await;
+    let proxy = grpc_proxy(&server).await;
+    // Its first heartbeat comes when the store is back, at the very revision that it had.
+    let source = keystrata::source::Remote::new(proxy.store().timeout(keystrata_integration_tests::DEADLINE), "t/");
+    let config = keystrata_integration_tests::builder().add_source(source).load().await.unwrap();
+    let _watch = config.watch();
+    stays_fresh(&config, 1).await;
+    server.restore(Some(&here.path("backup")));
+    server.restart().await;
+    server.put("t/a", "3").await;
+    reaches(&config, "a", 3).await;
+}

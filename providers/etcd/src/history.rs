@@ -29,11 +29,9 @@ impl Link {
         {
             return Ok(versions);
         }
-        let end = match current {
-            Some(current) => End::Value(current.mod_revision()),
-            None => End::Deletion(self.watches(key.as_bytes()).await?),
-        };
-        let mut replay = Replay { link: self, key, limit, revision, end, versions: VecDeque::new(), last: None };
+        let (watches, current) = (self.watches(key.as_bytes()).await?, current.map(|current| current.mod_revision()));
+        let mut replay =
+            Replay { link: self, key, limit, revision, current, watches, versions: VecDeque::new(), last: None };
         let mut from = Some(1);
         while let Some(start) = from.filter(|start| *start <= revision) {
             from = replay.from(start).await?;
@@ -61,22 +59,17 @@ impl Link {
     }
 }
 
-/// How a replay is known to be over. No silence tells: a busy member can pause for seconds.
-#[derive(Clone, Copy, PartialEq)]
-enum End {
-    /// It has reached the key's current value, at this revision.
-    Value(i64),
-    /// The key is absent, so the server must say so.
-    Deletion(Watches),
-}
-
+/// Its end is the key's current value or, without one, the server's word. No silence tells: a busy
+/// member can pause for seconds.
 struct Replay<'a> {
     link: &'a Link,
     key: &'a str,
     limit: usize,
     /// The store's revision when the key was read.
     revision: i64,
-    end: End,
+    /// The revision of the key's value then.
+    current: Option<i64>,
+    watches: Watches,
     /// Newest first.
     versions: VecDeque<Entry>,
     /// The kind and revision of the latest event.
@@ -86,11 +79,7 @@ struct Replay<'a> {
 impl Replay<'_> {
     /// Returns where to go on from, if `start` has been compacted.
     async fn from(&mut self, start: i64) -> Result<Option<i64>> {
-        let options = WatchOptions::new().with_start_revision(start).with_fragment();
-        // A proxy makes no fragments.
-        let is_direct = matches!(self.end, End::Deletion(Watches::Recent | Watches::Old));
-        let largest = if is_direct { largest_reply(&Limits::default()) } else { usize::MAX };
-        let mut stream = self.link.watch(self.key.into(), options, largest).await?;
+        let mut stream = self.open(start).await?;
         let (mut own_id, mut quiet_rounds) = (None, 0);
         while !self.has_reached_value() {
             let Some(response) = self.next(&mut stream).await? else { continue };
@@ -102,15 +91,15 @@ impl Replay<'_> {
             }
             self.record(&response)?;
             let events = response.events().len();
-            let is_over = match self.end {
-                End::Value(_) => false,
-                End::Deletion(Watches::Recent) => {
+            let is_over = match self.watches {
+                _ if self.current.is_some() => false,
+                Watches::Recent => {
                     events == 0 && !response.created() && revision_of(response.header()) >= self.revision
                 }
-                End::Deletion(Watches::Proxy) => (1..REPLAY_BATCH).contains(&events),
+                Watches::Proxy => (1..REPLAY_BATCH).contains(&events),
                 // Each round of catching up begins by cancelling the watches that were compacted, so
                 // two such cancellations enclose a whole round.
-                End::Deletion(Watches::Old) => {
+                Watches::Old => {
                     quiet_rounds = if events > 0 { 0 } else { quiet_rounds + usize::from(response.canceled()) };
                     if response.canceled() || (is_own && response.created()) {
                         let doomed = WatchOptions::new().with_start_revision(BEFORE_ALL);
@@ -126,17 +115,31 @@ impl Replay<'_> {
         Ok(None)
     }
 
+    async fn open(&self, start: i64) -> Result<WatchStream> {
+        let (key, limits) = (self.key.as_bytes(), Limits::default());
+        let options = WatchOptions::new().with_start_revision(start).with_fragment();
+        if self.watches != Watches::Proxy {
+            return self.link.watch(key.to_vec(), options, largest_reply(&limits)).await;
+        }
+        // A proxy makes no fragments. It also merges the watches of one range, and one of them then
+        // misses its replay, so ours gets a range of its own if the user may read that.
+        let own_end = [key, &[0, 0], &fastrand::u64(..).to_be_bytes()].concat();
+        let count = GetOptions::new().with_range(own_end.clone()).with_count_only();
+        let is_allowed = self.link.get(key, count, &limits).await.is_ok();
+        self.link.watch(key.to_vec(), if is_allowed { options.with_range(own_end) } else { options }, usize::MAX).await
+    }
+
     fn has_reached_value(&self) -> bool {
-        matches!((self.end, self.last), (End::Value(wanted), Some((_, revision))) if revision >= wanted)
+        matches!((self.current, self.last), (Some(wanted), Some((_, revision))) if revision >= wanted)
     }
 
     async fn next(&self, stream: &mut WatchStream) -> Result<Option<WatchResponse>> {
-        let message = match self.end {
-            End::Deletion(Watches::Recent) => match timeout(ASK_AGAIN, stream.message()).await {
+        let message = match (self.current, self.watches) {
+            (None, Watches::Recent) => match timeout(ASK_AGAIN, stream.message()).await {
                 Ok(message) => message,
                 Err(_) => return stream.request_progress().await.map(|()| None).map_err(describe),
             },
-            End::Deletion(Watches::Proxy) if self.last.is_none() => {
+            (None, Watches::Proxy) if self.last.is_none() => {
                 timeout(PATIENCE_WITH_PROXY, stream.message()).await.map_err(|_| {
                     let message = "no earlier value has come, and etcd's gRPC proxy cannot tell whether there is one";
                     Error::new(ErrorKind::NotFound, message)
@@ -149,7 +152,8 @@ impl Replay<'_> {
     }
 
     fn record(&mut self, response: &WatchResponse) -> Result<()> {
-        for (kind, pair) in response.events().iter().filter_map(|event| Some((event.event_type(), event.kv()?))) {
+        let events = response.events().iter().filter_map(|event| Some((event.event_type(), event.kv()?)));
+        for (kind, pair) in events.filter(|(_, pair)| pair.key() == self.key.as_bytes()) {
             self.last = Some((kind, pair.mod_revision()));
             if kind == EventType::Put {
                 self.versions.push_front(entry(pair)?);

@@ -1,5 +1,6 @@
 //! The etcd v3 provider of Keystrata. Building it needs `protoc`.
 
+mod audit;
 mod history;
 mod link;
 mod refusal;

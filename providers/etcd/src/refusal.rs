@@ -2,7 +2,7 @@
 
 use keystrata_core::Error;
 use keystrata_io::grpc::{Code, Status, status_error};
-use keystrata_io::{denied, too_large, transport_error, unreachable};
+use keystrata_io::{denied, odd_reply, too_large, transport_error, unreachable};
 
 /// etcd reports several failures to authenticate as invalid arguments.
 fn is_about_access(message: &str) -> bool {
@@ -22,12 +22,15 @@ pub(crate) fn describe(error: etcd_client::Error) -> Error {
 
 fn describe_status(status: &Status) -> Error {
     let message = status.message();
+    // `grpc-proxy` passes the words on under another code.
+    let says = |words| message.contains(words) && std::error::Error::source(status).is_none();
     match status.code() {
         _ if is_about_access(message) => denied(message),
-        Code::ResourceExhausted if message.contains("too many requests") => unreachable(message),
-        Code::InvalidArgument if message.contains("too large") || message.contains("too many operations") => {
+        _ if says("too many requests") => unreachable(message),
+        _ if says("request is too large") || says("too many operations") || says("space exceeded") => {
             too_large(message)
         }
+        Code::Unknown if says("revision has been compacted") => odd_reply(message),
         _ => status_error(status),
     }
 }

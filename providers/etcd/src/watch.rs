@@ -1,26 +1,27 @@
 //! The watch: list at a revision, follow from the next, and prove freshness at each heartbeat.
 
-use etcd_client::{EventType, GetOptions, SortOrder, SortTarget, WatchOptions, WatchResponse};
+use etcd_client::{EventType, GetOptions, WatchOptions, WatchResponse};
 use keystrata_core::Result;
 use keystrata_core::provider::{KeyChange, Query, Revision, Selector, WatchEvent, WatchStream};
 use keystrata_io::unreachable;
 use tokio::time::{Instant, sleep_until};
 
+use crate::audit::{Audit, Finding, newest_first};
 use crate::link::{Link, Watches, entry, key_text, largest_reply, range, revision_of};
 use crate::refusal::{cancellation, describe, reply_was_oversized};
 
 pub(crate) fn events<'a>(link: &'a Link, query: &'a Query) -> WatchStream<'a> {
     Box::pin(async_stream::try_stream! {
         let (listing, (start, end)) = (link.list(query).await?, range(&query.selector)?);
+        let (watches, cursor) = (link.watches(&start).await?, listing.revision().0.cast_signed());
         // One key is as cheap to read as to ask about.
-        let is_tree = matches!(query.selector, Selector::Prefix(_));
-        let proof = if is_tree && link.watches(&start).await? == Watches::Recent { Proof::Progress } else { Proof::Read };
-        let (cursor, keys) = (listing.revision().0.cast_signed(), listing.entries().len() as i64);
+        let has_progress = watches == Watches::Recent && matches!(query.selector, Selector::Prefix(_));
+        let audit = (!has_progress).then(|| Audit::new(&listing));
         let options = WatchOptions::new().with_range(end).with_start_revision(cursor + 1);
         let stream = link.watch(start, options, largest_reply(&query.limits)).await?;
         yield WatchEvent::Listing(listing);
         let next_probe = Instant::now() + query.heartbeat;
-        let mut watch = Watch { link, query, stream, proof, cursor, proved: cursor, keys, awaited: None, next_probe };
+        let mut watch = Watch { link, query, stream, watches, audit, cursor, reached: cursor, awaited: None, next_probe };
         loop {
             match watch.step().await? {
                 Step::Report(event) => yield event,
@@ -37,15 +38,6 @@ enum Step {
     ListAgain,
 }
 
-/// How a watch is shown to be current when the cluster has moved on.
-#[derive(Clone, Copy, PartialEq)]
-enum Proof {
-    /// The member says that it has sent every event up to the cluster's revision.
-    Progress,
-    /// A read finds as many keys as we have, and none that is newer. The server goes through all of them for it.
-    Read,
-}
-
 #[derive(Clone, Copy)]
 struct Awaited {
     revision: i64,
@@ -56,12 +48,13 @@ struct Watch<'a> {
     link: &'a Link,
     query: &'a Query,
     stream: etcd_client::WatchStream,
-    proof: Proof,
+    watches: Watches,
+    /// `None` if the member can be asked to say that it has sent every event up to some revision.
+    audit: Option<Audit>,
     /// Every change up to this revision has been reported.
     cursor: i64,
-    /// What has been reported is what the store held at this revision.
-    proved: i64,
-    keys: i64,
+    /// The highest revision of an event or a report of progress.
+    reached: i64,
     /// What the stream has yet to show that it has reached.
     awaited: Option<Awaited>,
     next_probe: Instant,
@@ -95,17 +88,18 @@ impl Watch<'_> {
             if pair.mod_revision() > reported {
                 self.cursor = self.cursor.max(pair.mod_revision());
                 changes.push(if kind == EventType::Put {
-                    self.keys += i64::from(pair.version() == 1);
                     KeyChange::Put(entry(pair)?)
                 } else {
-                    self.keys -= 1;
                     KeyChange::Delete(key_text(pair)?.to_owned())
                 });
             }
         }
-        let is_progress = self.proof == Proof::Progress && response.events().is_empty() && !response.created();
-        self.proved = self.proved.max(if is_progress { revision_of(response.header()) } else { self.cursor });
-        let caught_up = self.awaited.take_if(|awaited| self.proved >= awaited.revision).is_some();
+        if let Some(audit) = &mut self.audit {
+            changes.iter().for_each(|change| audit.note(change));
+        }
+        let is_progress = self.audit.is_none() && response.events().is_empty() && !response.created();
+        self.reached = self.reached.max(if is_progress { revision_of(response.header()) } else { self.cursor });
+        let caught_up = self.awaited.take_if(|awaited| self.reached >= awaited.revision).is_some();
         if caught_up {
             self.next_probe = Instant::now() + self.query.heartbeat;
         }
@@ -125,36 +119,43 @@ impl Watch<'_> {
         let (start, end) = range(&self.query.selector)?;
         let reply = self.link.get(&start, GetOptions::new().with_count_only(), &self.query.limits).await?;
         let current = revision_of(reply.header());
-        if current < self.proved {
+        if current < self.reached.max(self.audit.as_ref().map_or(0, Audit::matched_at)) {
             return Ok(Step::ListAgain);
         }
-        let missing = match self.proof {
-            _ if current == self.proved => None,
-            Proof::Progress => Some(current),
-            Proof::Read => self.unreported_change(&start, end).await?,
+        if let (Watches::Proxy, Some(audit)) = (self.watches, &self.audit) {
+            let reply = self.link.get(&start, newest_first(end.clone()).with_limit(1), &self.query.limits).await?;
+            if !audit.has_same_past(reply.kvs().first().map(entry).transpose()?.as_ref()) {
+                return Ok(Step::ListAgain);
+            }
+        }
+        let finding = match &mut self.audit {
+            None if current == self.reached => Finding::Match,
+            None => Finding::Awaits(current),
+            Some(audit) if current == audit.matched_at() => Finding::Match,
+            Some(audit) => {
+                let reply = self.link.get(&start, audit.question(end), &self.query.limits).await?;
+                let newer = reply.kvs().iter().map(entry).collect::<Result<Vec<_>>>()?;
+                // The count is of all the keys in the range, and not only of the newer ones.
+                audit.judge(revision_of(reply.header()), reply.count().unsigned_abs() as usize, &newer, self.cursor)
+            }
         };
-        let Some(revision) = missing else {
-            (self.proved, self.next_probe) = (current, Instant::now() + self.query.heartbeat);
-            return Ok(Step::Report(WatchEvent::Alive));
-        };
-        self.awaited = Some(Awaited { revision, until: Instant::now() + self.query.heartbeat / 2 });
-        self.ask_for_progress().await
-    }
-
-    /// A revision that the stream must reach, if the keys are no longer as they were reported.
-    async fn unreported_change(&self, start: &[u8], end: Vec<u8>) -> Result<Option<i64>> {
-        let newer = GetOptions::new().with_range(end).with_keys_only().with_min_mod_revision(self.cursor + 1);
-        let newest = newer.with_sort(SortTarget::Mod, SortOrder::Descend).with_limit(1);
-        let reply = self.link.get(start, newest, &self.query.limits).await?;
-        // The count is of all the keys in the range, and not only of the newer ones.
-        let deletion = (reply.count() != self.keys).then_some(self.proved + 1);
-        Ok(reply.kvs().first().map(|pair| pair.mod_revision().max(self.proved + 1)).or(deletion))
+        match finding {
+            Finding::Match => {
+                self.next_probe = Instant::now() + self.query.heartbeat;
+                Ok(Step::Report(WatchEvent::Alive))
+            }
+            Finding::Awaits(revision) => {
+                self.awaited = Some(Awaited { revision, until: Instant::now() + self.query.heartbeat / 2 });
+                self.ask_for_progress().await
+            }
+            Finding::Loss => Ok(Step::ListAgain),
+        }
     }
 
     /// A member may be a moment behind the leader, and drops the request while it has events to send.
     async fn ask_for_progress(&mut self) -> Result<Step> {
         self.next_probe = Instant::now() + self.query.heartbeat / 20;
-        if self.proof == Proof::Progress {
+        if self.audit.is_none() {
             self.stream.request_progress().await.map_err(describe)?;
         }
         Ok(Step::Wait)
