@@ -80,3 +80,12 @@ async fn nats_on_a_mirror_which_drops_the_marks_of_a_batch() {
     sites.mirror_as("viper").await;
     no_batch_is_seen_in_part(&sites.hub, sites.leaf.store()).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nats_on_a_mirror_of_a_mirror() {
+    let sites = Sites::in_domains().await;
+    create_stream(&sites.hub, "viper", json!({ "allow_atomic": true })).await;
+    sites.mirror_as("first").await;
+    create_stream(&sites.leaf, "second", json!({ "mirror": { "name": "KV_first" } })).await;
+    no_batch_is_seen_in_part(&sites.hub, sites.leaf.store().parameter("bucket", "second")).await;
+}

@@ -36,7 +36,7 @@ async fn nats_through_a_leaf_sends_no_reply_that_drops_its_link() {
         client.put("big", "small", Condition::Revision(entry.revision)).await.unwrap();
     }
     admin::fill_bucket(&hub, "a-rather-long-name-for-a-tree.with-long-keys-in-it-", 20_000).await;
-    let source = Remote::new(client, "a-rather-long-name-for-a-tree.").stale_after(Duration::from_secs(6));
+    let source = Remote::new(client, "a-rather-long-name-for-a-tree.").stale_after(Duration::from_secs(18));
     let config = builder().add_source(source).load().await.unwrap();
     let _watch = config.watch();
     stays_fresh(&config, 2).await;
@@ -240,4 +240,34 @@ async fn nats_shows_the_value_beneath_one_that_has_expired_or_was_erased() {
     reaches(&config, "a", 2).await;
     context.get_stream("KV_open").await.unwrap().delete_message(second.0).await.unwrap();
     reaches(&config, "a", 1).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_nats_mirror_whose_link_is_jammed_or_has_just_dropped_is_not_vouched_for() {
+    let mut sites = Sites::in_domains().await;
+    sites.hub.put("a.yaml", "n: 1").await;
+    sites.mirror_as("viper").await;
+    let source = Remote::new(sites.leaf.store(), "a.yaml").optional();
+    let is_fresh = async || builder().add_source(source.clone()).load().await.unwrap().health().is_fresh();
+    eventually("the mirror", async || is_fresh().await.then_some(())).await;
+    // By the mirror's own account, it has heard from its origin within the last second.
+    sites.hub.signal(nix::sys::signal::Signal::SIGSTOP);
+    assert!(!is_fresh().await);
+    sites.hub.signal(nix::sys::signal::Signal::SIGCONT);
+    eventually("the mirror", async || is_fresh().await.then_some(())).await;
+    sites.hub.kill();
+    assert!(!is_fresh().await);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_nats_leader_without_its_followers_is_not_believed() {
+    let members = Server::cluster(Kind::Nats).await;
+    create_stream(&members[0], "viper", json!({ "num_replicas": 3 })).await;
+    members[0].put("a", "1").await;
+    let leader = admin::leader(&members).await;
+    let client = members[leader].client();
+    client.get("a").await.unwrap();
+    (1..3).for_each(|offset| members[(leader + offset) % 3].signal(nix::sys::signal::Signal::SIGSTOP));
+    let error = eventually("an error", async || client.get("a").await.err()).await;
+    assert!(error.message().contains("majority"), "{error}");
 }

@@ -68,7 +68,7 @@ impl<'a> Bucket<'a> {
         decode(&self.link.unless_refused(&[subject], request).await?.ok_or_else(|| {
             unreachable(format!("JetStream does not answer at {}", self.api)).with_remedy(
                 "check that it is enabled (`nats-server -js`) and has a leader; across a leaf node, check the link and \
-                 the parameter `domain`",
+                 the parameter `domain`; across accounts, the imports and `api_prefix`",
             )
         })?)
     }
@@ -85,10 +85,7 @@ impl<'a> Bucket<'a> {
 
     async fn ask_for_info(&self, body: Json) -> Result<Option<StreamInfo>> {
         match self.call::<StreamInfo>("STREAM.INFO", "", body).await? {
-            Ok(StreamInfo { cluster, .. }) if cluster.leader.is_empty() && !cluster.replicas.is_empty() => {
-                Err(unreachable("the bucket has no leader"))
-            }
-            Ok(info) => Ok(Some(info)),
+            Ok(info) => info.cluster.check_leader().map(|()| Some(info)),
             Err(Refusal { err_code: NO_STREAM, .. }) => Ok(None),
             Err(refusal) => Err(refusal.into()),
         }

@@ -73,8 +73,7 @@ impl<'a> Feed<'a> {
         start: Start,
         pulse: Duration,
     ) -> Result<Self> {
-        let is_whole = stream.info.config.mirror.as_ref().is_some_and(|origin| origin.is_copied_whole());
-        let origin = origin.filter(|origin| is_whole && origin.info.config.allow_atomic);
+        let origin = origin.filter(|origin| origin.info.config.allow_atomic);
         let marks = match (&query.selector, origin) {
             (Selector::Key(_), _) => Marks::Ignore,
             (_, None) => Marks::Follow,

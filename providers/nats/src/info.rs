@@ -6,7 +6,7 @@ use async_nats::Message;
 use keystrata_core::{Error, Result};
 use keystrata_io::{odd_reply, too_large, unreachable};
 use serde::Deserialize;
-use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::de::DeserializeOwned;
 
 pub(crate) const NO_MESSAGE: u32 = 10037;
 pub(crate) const NO_STREAM: u32 = 10059;
@@ -27,7 +27,9 @@ impl From<Refusal> for Error {
         let message = format!("{} (JetStream error {})", refusal.description, refusal.err_code);
         match refusal {
             Refusal { err_code: 10054 | 10077 | 10002 | 10199, .. } => too_large(message),
-            Refusal { code: 503, .. } => unreachable(message),
+            Refusal { code: 503, .. } => {
+                unreachable(message).with_remedy("check that JetStream runs, on most of a cluster's servers")
+            }
             _ => odd_reply(message),
         }
     }
@@ -102,7 +104,31 @@ impl StreamState {
 pub(crate) struct Cluster {
     pub(crate) name: String,
     pub(crate) leader: String,
-    pub(crate) replicas: Vec<IgnoredAny>,
+    /// The followers.
+    replicas: Vec<Follower>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default)]
+struct Follower {
+    offline: bool,
+    /// Nanoseconds since the leader heard from it.
+    active: u64,
+}
+
+impl Cluster {
+    /// A leader that is cut off goes on answering for ten seconds, and the others elect a new one after four.
+    pub(crate) fn check_leader(&self) -> Result<()> {
+        const LONGEST_SILENCE: Duration = Duration::from_secs(3);
+        let is_heard =
+            |follower: &&Follower| !follower.offline && Duration::from_nanos(follower.active) <= LONGEST_SILENCE;
+        let message = match (self.replicas.len(), self.replicas.iter().filter(is_heard).count()) {
+            (1.., _) if self.leader.is_empty() => "the bucket has no leader",
+            (followers, heard) if 2 * heard < followers => "the bucket's leader has lost touch with the majority",
+            _ => return Ok(()),
+        };
+        Err(unreachable(message).with_remedy("check that most of the cluster's servers run, and reach each other"))
+    }
 }
 
 /// The stream that a mirror is set up to copy.

@@ -88,6 +88,10 @@ impl RemoteProvider for NatsProvider {
         link.settle(outcome)
     }
 
+    fn missing_key_hint(&self) -> Option<&str> {
+        Some("a missing bucket looks the same, so check its name and, on a leaf node, the parameter `domain`")
+    }
+
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
         Some(self)
     }
@@ -124,6 +128,12 @@ impl RemoteWriter for NatsProvider {
 
     fn check_key(&self, key: &str) -> Result<()> {
         bucket::check_key(key)
+    }
+
+    async fn fetch_for_writing(&self, query: &Query) -> Result<Option<Listing>> {
+        let link = self.link().await?;
+        let outcome = self.bucket(&link).fetch_for_writing(query).await;
+        link.settle(outcome).map(Some)
     }
 
     async fn usual_transaction_size(&self) -> Result<usize> {

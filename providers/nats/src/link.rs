@@ -40,6 +40,9 @@ fn failure_to_connect(error: ConnectError) -> Error {
         ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => denied(error.to_string()),
         _ if error.to_string().contains("expected INFO") => transport_error(error)
             .with_remedy("check the endpoint; a server with `handshake_first` needs the parameter `tls_first=true`"),
+        _ if error.to_string().contains("InvalidContentType") => {
+            transport_error(error).with_remedy("give `tls_first` only for a server that has `handshake_first`")
+        }
         _ => transport_error(error),
     }
 }

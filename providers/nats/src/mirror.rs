@@ -4,16 +4,16 @@ use std::time::Duration;
 
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::unreachable;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::bucket::{Bucket, Stream};
-use crate::info::{StreamInfo, Upstream};
+use crate::info::{Origin, StreamInfo, Upstream};
 use crate::settings::Api;
 
 /// An origin sends a heartbeat each second, so the limit on its silence is kept within these.
 const SILENCE: [Duration; 2] = [Duration::from_millis(1500), Duration::from_secs(3)];
 /// A link that is down in silence must not keep the mirror from being read.
-const PATIENCE_WITH_ORIGIN: Duration = Duration::from_secs(1);
+const PATIENCE_WITH_ORIGIN: Duration = Duration::from_secs(2);
 /// How the messages that are on their way are waited for.
 const LOOKS_AT_LAG: usize = 20;
 const BETWEEN_LOOKS: Duration = Duration::from_millis(25);
@@ -22,10 +22,18 @@ const LONGEST_CHAIN: usize = 4;
 /// What is known of a bucket's place in a chain of mirrors.
 #[derive(Default)]
 pub(crate) struct Standing<'a> {
-    /// The origin, if it is a mirror and we may ask that.
+    /// The furthest bucket that it is a whole copy of, as far as we may ask.
     pub(crate) origin: Option<Stream<'a>>,
     /// Why it may not be current.
     pub(crate) doubt: Option<String>,
+}
+
+/// What a mirror's origin says.
+enum Answer<'a> {
+    Is(Box<Stream<'a>>),
+    Doubt(String),
+    /// There is none, or it may not be asked, so the mirror's own word is all there is.
+    None,
 }
 
 fn silence_of(info: &StreamInfo, limit: Duration) -> Option<String> {
@@ -64,32 +72,21 @@ impl<'a> Stream<'a> {
     }
 
     /// Waits briefly for what is on its way, so that `info` covers it afterwards.
-    pub(crate) async fn standing(&mut self, heartbeat: Duration, origin: AskOrigin) -> Result<Standing<'a>> {
+    pub(crate) async fn standing(&mut self, heartbeat: Duration, asking: AskOrigin) -> Result<Standing<'a>> {
         let limit = heartbeat.saturating_mul(2).clamp(SILENCE[0], SILENCE[1]);
-        let mut standing = Standing { origin: None, doubt: silence_of(&self.info, limit) };
-        if let Some(origin) = self.origin().filter(|_| origin == AskOrigin::Yes && standing.doubt.is_none()) {
-            match timeout(PATIENCE_WITH_ORIGIN, origin.open()).await {
-                // A mirror waits for the old numbers to come round, and hears heartbeats all the while.
-                Ok(Ok(found))
-                    if found.as_ref().is_none_or(|found| found.info.state.last_seq < self.info.state.last_seq) =>
-                {
-                    standing.doubt = Some(format!(
-                        "the bucket mirrors KV_{}, which was deleted or made again; the mirror must be made again too",
-                        origin.name
-                    ));
+        let (mut standing, mut is_whole) = (Standing { origin: None, doubt: silence_of(&self.info, limit) }, true);
+        let mut nearest = (asking == AskOrigin::Yes && self.origin().is_some()).then(|| self.clone());
+        for _ in 0..LONGEST_CHAIN {
+            let Some(mut mirror) = nearest.take().filter(|_| standing.doubt.is_none()) else { break };
+            match mirror.ask_origin(limit).await? {
+                Answer::Is(origin) => {
+                    is_whole &= mirror.info.config.mirror.as_ref().is_some_and(Origin::is_copied_whole);
+                    standing.doubt = silence_of(&origin.info, limit);
+                    standing.origin = Some((*origin).clone()).filter(|_| is_whole).or(standing.origin);
+                    nearest = Some(*origin);
                 }
-                Ok(Ok(found)) => {
-                    standing.doubt = found.as_ref().and_then(|found| silence_of(&found.info, limit));
-                    standing.origin = found;
-                }
-                Ok(Err(error)) if !matches!(error.kind(), ErrorKind::Denied | ErrorKind::Unreachable) => {
-                    return Err(error);
-                }
-                // What the mirror says of itself is all that there is to go by.
-                _ => {
-                    self.refresh().await?;
-                    standing.doubt = silence_of(&self.info, limit);
-                }
+                Answer::Doubt(doubt) => standing.doubt = Some(doubt),
+                Answer::None => {}
             }
         }
         if standing.doubt.is_none() {
@@ -98,9 +95,45 @@ impl<'a> Stream<'a> {
         Ok(standing)
     }
 
+    async fn ask_origin(&mut self, limit: Duration) -> Result<Answer<'a>> {
+        let Some(origin) = self.origin() else { return Ok(Answer::None) };
+        let doubt = |what| Answer::Doubt(format!("the bucket mirrors KV_{}, which {what}", origin.name));
+        let mut is_linked = false;
+        loop {
+            return Ok(match timeout(PATIENCE_WITH_ORIGIN, origin.open()).await {
+                Err(_) => doubt("does not answer in time"),
+                Ok(Ok(Some(found))) if found.info.state.last_seq >= self.info.state.last_seq => {
+                    Answer::Is(found.into())
+                }
+                // A mirror waits for the old numbers to come round, and hears heartbeats all the while.
+                Ok(Ok(_)) => doubt("was deleted or made again; the mirror must be made again too"),
+                // Nobody listens if the link has just dropped, and also if the origin's API is not shared.
+                Ok(Err(error)) if error.kind() == ErrorKind::Unreachable && !is_linked => {
+                    is_linked = self.hears_again(limit).await?;
+                    if is_linked { continue } else { doubt("cannot be reached") }
+                }
+                Ok(Err(error)) if matches!(error.kind(), ErrorKind::Denied | ErrorKind::Unreachable) => Answer::None,
+                Ok(Err(error)) => return Err(error),
+            });
+        }
+    }
+
+    /// Whether the mirror hears from its origin once more, before its silence passes `limit`.
+    async fn hears_again(&mut self, limit: Duration) -> Result<bool> {
+        let since = Instant::now();
+        while silence_of(&self.info, limit).is_none() {
+            sleep(BETWEEN_LOOKS * 4).await;
+            let waited = since.elapsed();
+            self.refresh().await?;
+            if silence_of(&self.info, waited).is_none() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     async fn lag_behind(&mut self, origin: Option<&Stream<'_>>) -> Result<Option<String>> {
-        let is_whole = self.info.config.mirror.as_ref().is_some_and(|origin| origin.is_copied_whole());
-        let at_origin = origin.filter(|_| is_whole).map(|origin| origin.info.state.last_seq);
+        let at_origin = origin.map(|origin| origin.info.state.last_seq);
         let wanted = at_origin.unwrap_or(self.info.state.last_seq.saturating_add(lag_of(&self.info)));
         for _ in 0..LOOKS_AT_LAG {
             if self.info.state.last_seq >= wanted || (at_origin.is_none() && lag_of(&self.info) == 0) {

@@ -35,8 +35,14 @@ impl Bucket<'_> {
         let stream = if is_tree { self.open().await? } else { self.open_for_one_key().await? };
         let Some(mut stream) = stream else { return Ok(Listing::default()) };
         let standing = stream.standing(query.heartbeat, AskOrigin::Yes).await?;
-        let origin = standing.origin.filter(|_| standing.doubt.is_none());
-        Ok(stream.contents(origin.as_ref(), query).await?.listing(query)?.doubted(standing.doubt))
+        Ok(stream.contents(standing.origin.as_ref(), query).await?.listing(query)?.doubted(standing.doubt))
+    }
+
+    /// As the bucket that takes the writes has it.
+    pub(crate) async fn fetch_for_writing(&self, query: &Query) -> Result<Listing> {
+        pattern(&query.selector)?;
+        let Some(stream) = self.open().await? else { return Ok(Listing::default()) };
+        stream.written_at().await?.contents(None, query).await?.listing(query)
     }
 
     /// Oldest first.

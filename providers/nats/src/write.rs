@@ -166,8 +166,9 @@ impl Stream<'_> {
         if self.info.config.allow_atomic {
             return Ok(());
         }
-        let message = "the bucket takes no atomic batches, which need NATS 2.12 and `allow_atomic` on its stream";
-        Err(Error::new(ErrorKind::Unsupported, message))
+        let error = Error::new(ErrorKind::Unsupported, "the bucket takes no atomic batches");
+        Err(error
+            .with_remedy(format!("set `allow_atomic` on the stream KV_{}, on NATS 2.12.1 or later", self.bucket.name)))
     }
 
     /// `None` if the guard did not hold.

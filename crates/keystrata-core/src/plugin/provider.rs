@@ -104,6 +104,12 @@ pub trait RemoteWriter: Send + Sync {
         Ok(())
     }
 
+    /// What writes will find, if that can differ from what [`RemoteProvider::fetch`] gives, as on a mirror.
+    #[doc(hidden)]
+    async fn fetch_for_writing(&self, _query: &Query) -> Result<Option<Listing>> {
+        Ok(None)
+    }
+
     /// How many writes a transaction takes, unless the server is set up otherwise.
     /// [`Unsupported`](ErrorKind::Unsupported) if there are none.
     #[doc(hidden)]

@@ -179,6 +179,10 @@ impl RemoteWriter for Failover {
         self.endpoints[0].writer().ok_or_else(unlike)?.check_key(key)
     }
 
+    async fn fetch_for_writing(&self, query: &Query) -> Result<Option<Listing>> {
+        self.race(|endpoint| async move { endpoint.writer().ok_or_else(unlike)?.fetch_for_writing(query).await }).await
+    }
+
     async fn usual_transaction_size(&self) -> Result<usize> {
         self.race(|endpoint| async move { endpoint.writer().ok_or_else(unlike)?.usual_transaction_size().await }).await
     }

@@ -62,7 +62,8 @@ pub(super) fn find(endpoints: &str, environment: &Environment) -> Result<Option<
 impl SavedContext {
     fn read(file: PathBuf, chosen_by: &str) -> Result<Self> {
         let fields = read(&file, &Limits::default()).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok());
-        let unusable = format!("{chosen_by} names {}, which cannot be read as a context", file.display());
+        let fault = if file.exists() { "cannot be read as a context" } else { "does not exist" };
+        let unusable = format!("{chosen_by} names {}, which {fault}", file.display());
         Ok(Self { fields: fields.ok_or_else(|| usage(unusable, "correct or unset it"))?, file })
     }
 

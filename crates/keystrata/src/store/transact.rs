@@ -1,7 +1,7 @@
 //! Changing several keys of a tree at once.
 
 use keystrata_core::internal::Transaction;
-use keystrata_core::provider::{Bytes, Entry, Selector};
+use keystrata_core::provider::{Bytes, Entry, Listing, Query, Selector};
 use keystrata_core::{Error, ErrorKind, Result};
 
 use super::{StoreClient, within};
@@ -15,17 +15,25 @@ pub(crate) enum Partial {
 
 fn too_much_for_one_transaction(cause: Error) -> Error {
     let message = format!("this cannot be written in one transaction: {}", cause.message());
-    cause.with_message(message).with_remedy(
-        "nothing was written; change less at a time or, if readers may see a part of it, use `ApplyJob::allow_partial`",
-    )
+    let cure = cause.remedy().filter(|_| cause.kind() == ErrorKind::Unsupported).unwrap_or("change less at a time");
+    let remedy =
+        format!("nothing was written; {cure} or, if readers may see a part of it, use `ApplyJob::allow_partial`");
+    cause.with_message(message).with_remedy(remedy)
 }
 
 impl StoreClient {
+    async fn listing_for_writing(&self, query: &Query) -> Result<Listing> {
+        let own = within(self.timeout, self.writer()?.fetch_for_writing(query)).await;
+        match own.map_err(self.blame(query.selector.as_str()))? {
+            Some(listing) => Ok(listing),
+            None => self.listing(query).await,
+        }
+    }
+
     /// Reads the tree `prefix`, for a transaction that depends on it.
     pub(crate) async fn begin(&self, prefix: &str) -> Result<(Transaction, Vec<Entry>)> {
         let query = self.query(Selector::Prefix(prefix.to_owned()));
-        let listing = self.listing(&query).await?;
-        listing.check_current().map_err(self.blame(prefix))?;
+        let listing = self.listing_for_writing(&query).await?;
         Ok((Transaction::after(query, &listing), listing.into_entries()))
     }
 
@@ -51,7 +59,7 @@ impl StoreClient {
 
     /// Fails if the tree is no longer as it was read, since not every store can guard all of it.
     pub(crate) async fn check_unchanged(&self, transaction: &Transaction) -> Result<()> {
-        let now = self.listing(&transaction.query).await?;
+        let now = self.listing_for_writing(&transaction.query).await?;
         transaction.check(now.entries()).map_err(|error| error.in_source(self))
     }
 
@@ -88,10 +96,13 @@ impl StoreClient {
             };
             outcome.map_err(|error| match done {
                 0 => error,
-                _ => error.with_remedy(format!(
-                    "{done} of {} writes were made; apply it again to make the rest",
-                    writes.len()
-                )),
+                _ => {
+                    let cure =
+                        error.remedy().filter(|_| error.kind() != ErrorKind::Conflict).unwrap_or("look at the key");
+                    let remedy =
+                        format!("{done} of {} writes were made; {cure}, and apply again for the rest", writes.len());
+                    error.with_remedy(remedy)
+                }
             })?;
         }
         Ok(())

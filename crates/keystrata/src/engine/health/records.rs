@@ -105,7 +105,7 @@ impl Record {
     fn silence(&self) -> Error {
         let message = format!("nothing has been heard for {:?}", self.stale_after.unwrap_or_default());
         let remedy = match self.followers {
-            0 => "keep the handle from `watch()`, and check the link to the store",
+            0 => "check the link to the store; in a program, also keep the handle from `watch()`",
             _ => "see whether reading it, a validator or the runtime is blocked",
         };
         Error::new(ErrorKind::Unreachable, message).in_source(&self.name).with_remedy(remedy)
