@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::ArgMatches;
 use keystrata::Result;
-use keystrata::manage::Documents;
+use keystrata::manage::{Documents, lies_beneath};
 use keystrata::store::StoreClient;
 
 use crate::keys::{Access, Keys};
@@ -40,5 +40,12 @@ impl Invocation<'_> {
 
     pub(crate) fn schema(&self, flag: Option<&PathBuf>) -> Option<PathBuf> {
         flag.or(self.context.schema.as_ref()).cloned()
+    }
+
+    /// The project's schema is for a whole layer, and so not for what is only a part of one.
+    pub(crate) fn schema_for(&self, path: &str, flag: Option<&PathBuf>) -> Option<PathBuf> {
+        let mut layers = self.context.remote.iter().chain(&self.context.secure_remote);
+        let is_part = layers.any(|layer| lies_beneath(path, layer) && !lies_beneath(layer, path));
+        self.schema(flag).filter(|_| flag.is_some() || !is_part)
     }
 }

@@ -1,8 +1,10 @@
 //! Bounded reads and atomic writes.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 use std::time::SystemTime;
 
 use keystrata_core::internal::quotable;
@@ -59,15 +61,26 @@ pub fn is_absent(error: &io::Error) -> bool {
 /// it is never taken for a missing key.
 pub async fn read_credential(path: &Path) -> Result<Credential> {
     let owned = path.to_owned();
-    let bytes = crate::blocking(move || read(&owned, &Limits::default())).await;
-    let bytes = bytes.map_err(|error| {
-        crate::denied(format!(
-            "cannot read the credentials in {}: {}",
-            quotable(&path.display().to_string()),
-            error.message()
-        ))
-    })?;
-    Ok(String::from_utf8_lossy(&bytes).trim().into())
+    crate::blocking(move || credential_in(&owned)).await.map_err(|error| {
+        // A bare word that names no file may be the token itself.
+        let may_be_secret =
+            error.kind() == ErrorKind::NotFound && path.iter().count() == 1 && path.extension().is_none();
+        let name = if may_be_secret { "the file that is named".to_owned() } else { path.display().to_string() };
+        crate::denied(format!("cannot read the credentials in {}: {}", quotable(&name), error.message()))
+    })
+}
+
+fn credential_in(path: &Path) -> Result<Credential> {
+    /// A pipe gives its content only once.
+    static FROM_PIPES: Mutex<BTreeMap<PathBuf, Credential>> = Mutex::new(BTreeMap::new());
+    let mut piped = std::fs::metadata(path).is_ok_and(|found| !found.is_file()).then(|| crate::lock(&FROM_PIPES));
+    if let Some(known) = piped.as_ref().and_then(|piped| piped.get(path)) {
+        return Ok(known.clone());
+    }
+    let bytes = read(path, &Limits::default())?;
+    let credential = Credential::from(String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').trim());
+    piped.iter_mut().for_each(|piped| drop(piped.insert(path.to_owned(), credential.clone())));
+    Ok(credential)
 }
 
 /// Who may read a file that is written.

@@ -37,7 +37,10 @@ impl ServerCertVerifier for Verifier {
         let name = self.name.as_ref().unwrap_or(host);
         match chain.verify_server_cert(leaf, rest, name, ocsp, now) {
             // `openssl req -x509` marks what it makes as a CA. The dates are checked before that mark is.
-            Err(error) if is_because(&error, &webpki::Error::CaUsedAsEndEntity) && self.given.contains(leaf) => {
+            Err(error) if is_because(&error, &webpki::Error::CaUsedAsEndEntity) => {
+                if !self.given.contains(leaf) {
+                    return Err(CertificateError::UnknownIssuer.into());
+                }
                 verify_server_name(&ParsedCertificate::try_from(leaf)?, name).map(|()| ServerCertVerified::assertion())
             }
             outcome => outcome,

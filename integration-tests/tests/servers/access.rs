@@ -290,3 +290,18 @@ async fn firestore_exchanges_a_service_account_key_for_a_token() {
     assert_eq!(load(store, "config/a.yaml").await.unwrap().get("n"), Ok(1));
     assert!(received.try_recv().unwrap().contains("jwt-bearer"));
 }
+
+#[tokio::test]
+async fn a_consul_token_may_come_through_a_pipe_and_is_never_repeated() {
+    let server = guarded_consul("master").await;
+    let here = Workspace::on(&server);
+    here.keystrata("set app/a --value 1 --plaintext --token-file <(echo master)").ok();
+    let said = here.shell("CONSUL_HTTP_TOKEN_FILE=canary-0000 keystrata get app/a --plaintext").fails(1, "credentials");
+    assert!(!said.contains("canary"), "{said}");
+
+    let rules = r#"key_prefix "app/" { policy = "write" } key "app/b" { policy = "read" }"#;
+    let token = keystrata_integration_tests::guards::consul_token(&server, rules).await;
+    here.write("token", token["SecretID"].as_str().unwrap());
+    ["a", "b"].iter().for_each(|name| _ = here.write(&format!("folder/{name}"), "2"));
+    here.keystrata("apply folder app/ --plaintext --token-file token").fails(1, "`app/b`: Permission denied");
+}

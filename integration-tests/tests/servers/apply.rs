@@ -1,8 +1,7 @@
 //! `apply` on each store: one snapshot, or a refusal.
 
 use keystrata::ErrorKind;
-use keystrata::manage::{ApplyJob, Documents};
-use keystrata::provider::Condition;
+use keystrata::manage::{ApplyJob, ApplyOutcome, Documents};
 use keystrata_core::internal::Transaction;
 use keystrata_integration_tests::leaves::{Sites, create_stream};
 use keystrata_integration_tests::{Kind, Server, Workspace, reaches, refused, soon, tree};
@@ -138,6 +137,11 @@ async fn without_transactions_only_one_write_needs_no_leave() {
         apply(&server, numbered(1, "1")).await.unwrap();
         apply(&server, numbered(3, "2").allow_partial()).await.unwrap();
         assert_eq!(server.client().list("t/").await.unwrap().len(), 3);
+        for name in ["log/a/b", "log", "log/a"] {
+            apply(&server, ApplyJob::new("t/", [(name, "1")]).prune().allow_partial()).await.unwrap();
+        }
+        let hidden = apply(&server, ApplyJob::new("t/", [("_u", "1")])).await;
+        assert_eq!(hidden.is_err_and(|error| error.to_string().contains("hides")), server.kind == Kind::Etcd2);
     }
 }
 
@@ -151,12 +155,12 @@ async fn nats_takes_a_dotted_tree_through_a_mirror_and_no_key_that_it_cannot_hav
     let job = |files: [(&str, &str); 2]| ApplyJob::new("app.", files).allow_partial();
     refused(documents.plan_apply(job([("a", "1"), ("b c", "1")])).await, ErrorKind::Usage, &["app.b c"]);
     refused(documents.plan_apply(job([("a/b", "1"), ("a.b", "1")])).await, ErrorKind::Usage, &["two files"]);
-    let plan = keystrata_integration_tests::eventually("the mirror", async || {
-        documents.plan_apply(job([("db/port", "1"), ("log.yaml", "level: info")])).await.ok()
-    });
-    documents.apply(plan.await).await.unwrap();
+    let plan = async || documents.plan_apply(job([("db/port", "1"), ("log.yaml", "level: info")])).await.unwrap();
+    documents.apply(plan().await).await.unwrap();
     reaches(&config, "db.port", 1).await;
     assert_eq!(tree(&config), json!({ "db": { "port": "1" }, "log": { "level": "info" } }));
-    sites.hub.client().put("app.db.port", "2", Condition::Always).await.unwrap();
-    reaches(&config, "db.port", 2).await;
+    // A purge never reaches the mirror.
+    let origin = keystrata_integration_tests::admin::jetstream(&sites.hub).await.get_stream("KV_viper").await.unwrap();
+    origin.purge().filter("$KV.viper.app.db.port").await.unwrap();
+    assert_eq!(plan().await.keys().next(), Some(("app.db.port", ApplyOutcome::Create)));
 }

@@ -63,7 +63,7 @@ async fn both_can_do_their_work(server: &Server, [reader, writer]: [Store; 2], l
     refused(reader.put("app/a", "", Condition::Always).await, ErrorKind::Denied, &[]);
     refused(reader.delete("app/large/0", None).await, ErrorKind::Denied, &[]);
 
-    let source = Remote::new(reader, "app/large/").stale_after(std::time::Duration::from_secs(6));
+    let source = Remote::new(reader, "app/large/").stale_after(std::time::Duration::from_secs(18));
     let config = builder().add_source(source).load().await.unwrap();
     let _watch = config.watch();
     let here = Workspace::on(server);

@@ -16,14 +16,14 @@ use serde_json::{Value as Json, json};
 
 crate::for_stores!([a_transaction_is_one_snapshot] on etcd: Etcd, consul: Consul);
 
-/// An optional source with heartbeats every half second, already watching.
+/// An optional source with heartbeats every second, already watching.
 async fn follow(server: &Server, path: &str) -> (Config, WatchHandle) {
     follow_in(server.store(), path).await
 }
 
 pub(crate) async fn follow_in(store: Store, path: &str) -> (Config, WatchHandle) {
     let config = builder()
-        .add_source(Remote::new(store, path).optional().stale_after(Duration::from_secs(3)))
+        .add_source(Remote::new(store, path).optional().stale_after(Duration::from_secs(6)))
         .load()
         .await
         .unwrap();

@@ -95,8 +95,10 @@ impl Settings {
             request = request.basic_auth(user, Some(password.expose()));
         }
         let Some(token) = self.token().await? else { return Ok(request) };
-        let mut header = HeaderValue::from_str(token.expose())
-            .map_err(|_| denied("the token holds characters that a header cannot"))?;
+        let mut header = HeaderValue::from_str(token.expose()).map_err(|_| {
+            denied("the token has several lines, or characters that a header cannot")
+                .with_remedy("check the token or its file")
+        })?;
         header.set_sensitive(true);
         Ok(request.header("X-Consul-Token", header))
     }

@@ -5,7 +5,7 @@ use keystrata_core::internal::Transaction;
 use keystrata_core::provider::{Bytes, Condition, Query, RemoteWriter, Revision, Selector, async_trait};
 use keystrata_core::{Error, ErrorKind, Limits, Result};
 use keystrata_io::http::{self, Client, Method, Reply, StatusCode, encode_path};
-use keystrata_io::{bad_key, lock};
+use keystrata_io::{bad_key, denied, lock, odd_reply};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -36,6 +36,19 @@ struct Outcome {
 struct Written {
     #[serde(rename = "KV")]
     pair: Pair,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Rollback {
+    errors: Vec<Failure>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Failure {
+    op_index: usize,
+    what: String,
 }
 
 fn checked_key(key: &str) -> Result<&str> {
@@ -70,15 +83,24 @@ fn check_operation(key: &str, Revision(index): Revision) -> Value {
 
 impl ConsulProvider {
     async fn commit(&self, client: &Client, operations: Vec<Value>, conflict: Error) -> Result<Reply> {
-        let body: Value = operations.into_iter().map(|operation| json!({ "KV": operation })).collect();
+        let body: Value = operations.iter().map(|operation| json!({ "KV": operation })).collect();
         let request = self.settings.request(client, Method::PUT, "txn", &[]).await?.body(body.to_string());
         let reply = http::send(request, &Limits::default()).await?;
-        let words = String::from_utf8_lossy(&reply.body);
-        match reply.status {
-            StatusCode::OK => Ok(reply),
-            StatusCode::CONFLICT if words.contains("index") || words.contains("doesn't exist") => Err(conflict),
-            _ => Err(refusal(&reply)),
+        if reply.status == StatusCode::OK {
+            return Ok(reply);
         }
+        let rollback = serde_json::from_slice::<Rollback>(&reply.body).ok();
+        let Some(Failure { op_index, what }) = rollback.and_then(|rollback| rollback.errors.into_iter().next()) else {
+            return Err(refusal(&reply));
+        };
+        let error = if what.contains("Permission denied") {
+            denied(what)
+        } else if what.contains("index") || what.contains("doesn't exist") {
+            conflict
+        } else {
+            odd_reply(what)
+        };
+        Err(error.at_key(operations.get(op_index).and_then(|operation| operation["Key"].as_str()).unwrap_or_default()))
     }
 
     async fn put_keeping_flags(

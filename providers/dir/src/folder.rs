@@ -228,6 +228,8 @@ impl Scan<'_> {
                 }
             }
             self.open.pop();
+        } else if self.open.contains(&file) {
+            self.leave_out(key, "it leads back to a folder above it");
         } else if !metadata.is_dir() && !metadata.is_file() {
             self.leave_out(key, "it is neither a file nor a folder");
         }

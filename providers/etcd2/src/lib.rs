@@ -26,6 +26,10 @@ pub struct Etcd2Provider {
     hiding_is_told: Once,
 }
 
+fn is_hidden(key: &str) -> bool {
+    key.split('/').any(|name| name.starts_with('_'))
+}
+
 impl Etcd2Provider {
     /// A provider for one endpoint. `ETCDCTL_*` variables in the options' environment supply
     /// what the options leave out.
@@ -76,6 +80,27 @@ impl Etcd2Provider {
         reply::woken(
             &http::send(self.request(client, Method::GET, query.selector.as_str(), &pairs)?, &query.limits).await?,
         )
+    }
+
+    /// Deleting a folder's last key leaves the folder, which no listing shows and no value can replace.
+    /// Returns whether `key` was such a one, and is gone.
+    async fn remove_empty_folders(&self, key: &str) -> Result<bool> {
+        let (client, limits) = (self.client().await?, Limits::default());
+        let remove = async {
+            let found =
+                http::send(self.request(&client, Method::GET, key, "quorum=true&recursive=true")?, &limits).await?;
+            let folders = reply::empty_folders(&found);
+            for folder in &folders {
+                // Without `recursive`, etcd refuses a folder that has gained a key or has a hidden one.
+                let reply = http::send(self.request(&client, Method::DELETE, folder, "dir=true")?, &limits).await?;
+                if !reply.status.is_success() {
+                    return Ok(false);
+                }
+            }
+            Ok(!folders.is_empty())
+        };
+        let outcome = remove.await;
+        client.settle(outcome)
     }
 
     async fn write(&self, method: Method, key: &str, form: String, condition: Condition) -> Result<Reply> {
@@ -145,16 +170,17 @@ impl RemoteWriter for Etcd2Provider {
                 .at_key(key)
                 .with_remedy("encrypt the value, or encode it as base64")
         })?;
-        if key.split('/').any(|name| name.starts_with('_')) {
+        if is_hidden(key) {
             tracing::warn!(
                 "etcd's v2 API will hide `{key}` from the trees above its `_`; it can be read by its full name"
             );
         }
-        reply::written(
-            &self.write(Method::PUT, key, format!("value={}", encode(text)), condition).await?,
-            key,
-            condition,
-        )
+        let form = format!("value={}", encode(text));
+        let mut reply = self.write(Method::PUT, key, form.clone(), condition).await?;
+        if reply::may_be_folder(&reply) && self.remove_empty_folders(key).await? {
+            reply = self.write(Method::PUT, key, form, condition).await?;
+        }
+        reply::written(&reply, key, condition)
     }
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
@@ -163,6 +189,9 @@ impl RemoteWriter for Etcd2Provider {
     }
 
     fn check_key(&self, key: &str) -> Result<()> {
+        if is_hidden(key) {
+            return Err(bad_key(key, "etcd's v2 API hides a name that starts with `_` from every tree, so rename it"));
+        }
         encode_path(key.strip_prefix('/').unwrap_or(key)).map(drop)
     }
 }

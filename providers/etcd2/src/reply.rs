@@ -80,3 +80,20 @@ pub(crate) fn written(reply: &Reply, key: &str, condition: Condition) -> Result<
         _ => Err(reply.failure()),
     }
 }
+
+pub(crate) fn may_be_folder(reply: &Reply) -> bool {
+    body(reply).is_ok_and(|body| matches!(body.error_code, Some(KEY_EXISTS | NOT_A_FILE)))
+}
+
+/// The folders of a recursive read, innermost first. None if there is a value in any.
+pub(crate) fn empty_folders(reply: &Reply) -> Vec<String> {
+    let (mut pending, mut folders) = (Vec::from_iter(body(reply).ok().and_then(|body| body.node)), Vec::new());
+    while let Some(node) = pending.pop() {
+        if node.value.is_some() {
+            return Vec::new();
+        }
+        folders.push(node.key);
+        pending.extend(node.nodes);
+    }
+    folders.into_iter().rev().collect()
+}

@@ -55,14 +55,18 @@ impl Apply {
             std::fs::create_dir_all(folder).map_err(|error| file_error(folder.as_ref(), &error))?;
         }
         // Only an open keyring tells what is unchanged.
-        let is_locked = !keys.plaintext && keys.keyrings.read(&keys.secret).is_ok_and(|keyring| keyring.is_locked());
+        let is_locked = match keys.keyrings.read(&keys.secret) {
+            _ if keys.plaintext => false,
+            Err(error) if keys.secret.is_flag() => return Err(error.into()),
+            keyring => keyring.is_ok_and(|keyring| keyring.is_locked()),
+        };
         if is_locked && keys.asks && is_attended(Stdin::Free) {
             keys.keyrings.unlocked(&keys.secret).map(drop)?;
         }
         let tree = if self.prefix.ends_with(['/', '.']) { self.prefix.clone() } else { format!("{}/", self.prefix) };
         let asking = (!self.dry_run).then_some(Stdin::Free);
         let mut documents = invocation.documents_in(client, Access::Write(&tree, &self.signing), asking)?;
-        if let Some(file) = invocation.schema(self.schema.as_ref()) {
+        if let Some(file) = invocation.schema_for(&tree, self.schema.as_ref()) {
             documents = documents.schema(Schema::from_file(file)?);
         }
         if self.force {

@@ -40,7 +40,7 @@ impl CheckFlags {
         // The project's schema is for documents, and not for the leaves of a tree.
         let is_document =
             self.schema.is_some() || self.format.is_some() || Formats::default().implied_by(key).is_some();
-        if let Some(file) = invocation.schema(self.schema.as_ref()).filter(|_| is_document) {
+        if let Some(file) = invocation.schema_for(key, self.schema.as_ref()).filter(|_| is_document) {
             documents = documents.schema(Schema::from_file(file)?);
         }
         Ok(if self.force { documents.force() } else { documents })

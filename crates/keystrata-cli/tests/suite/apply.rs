@@ -86,7 +86,9 @@ async fn the_schema_is_for_the_tree_as_it_will_be() {
     here.write("config/db/port", "canary\n");
     assert!(!apply("--force").fails(1, "db.port").contains("canary"));
     here.write("config/db/port", "3\n");
-    apply("--secret-keyring none").fails(1, "app/owner");
+    here.keygen("other");
+    apply("--secret-keyring other.sec").fails(1, "app/owner");
+    apply("--secret-keyring none.sec").fails(1, "none.sec");
     assert_eq!(store.client().list("").await.unwrap(), before);
 }
 
@@ -106,7 +108,7 @@ async fn readers_and_signatures_are_treated_as_set_treats_them() {
     for flags in ["--keyring other.pub", "--plaintext", "--keyring other.pub --dry-run"] {
         here.keystrata(&format!("{APPLY} --same-readers {flags}")).fails(1, "nothing was written");
     }
-    let blind = here.keystrata(&format!("{APPLY} --secret-keyring none --dry-run"));
+    let blind = here.keystrata(&format!("{APPLY} --secret-keyring other.sec --dry-run"));
     assert!(blind.stderr.contains("count as changed"), "{blind:?}");
     let report = here.keystrata(&format!("{APPLY} --keyring other.pub -o json")).json();
     assert_eq!(report["notices"][1]["added"][0]["user"], "other");
@@ -122,4 +124,34 @@ async fn a_person_is_asked_before_a_key_is_pruned() {
         assert_eq!(running.ends().await == 0, answer == "y");
         assert_eq!(store.client().list("").await.unwrap().len(), keys);
     }
+}
+
+#[tokio::test]
+async fn what_readers_would_reject_is_not_left_unsaid() {
+    let (_store, here) = checkout().await;
+    ["other", "signer"].iter().for_each(|name| here.keygen(name));
+    here.keystrata(&format!("{APPLY} --sign-with signer.sec")).ok();
+    here.shell("mv config/db.yaml config/db.yml").ok();
+    here.keystrata(&format!("{APPLY} --secret-keyring other.sec")).fails(1, "both set");
+    here.keystrata(&format!("{APPLY} --prune --trusted-signers signer.pub --same-readers")).fails(1, "not signed");
+
+    here.keystrata("set app/plain --plaintext --value 1").ok();
+    here.store("app/unsigned", "1");
+    here.shell("mv config/db.yml config/db.yaml").ok();
+    let said = here.keystrata(&format!("{APPLY} --trusted-signers signer.pub")).stderr;
+    assert!(said.contains("app/plain stays") && said.contains("app/unsigned stays"), "{said}");
+}
+
+#[tokio::test]
+async fn the_projects_schema_is_for_the_layer_and_not_for_its_parts() {
+    let (_store, here) = checkout().await;
+    here.write("schema.json", r#"{"required": ["db", "log"]}"#);
+    here.write(
+        ".keystrata.toml",
+        "context = 'a'\n[contexts.a]\nbackend = 'dir'\nschema = 'schema.json'\nsecure_remote = ['app/']",
+    );
+    here.keystrata(APPLY).ok();
+    here.keystrata("apply config/log app/log").ok();
+    here.keystrata("set app/db.yaml config/db.yaml").ok();
+    here.keystrata("apply config/log app --prune --allow-partial").fails(1, "db");
 }

@@ -8,6 +8,7 @@ use keystrata_core::internal::Transaction;
 use keystrata_core::provider::{Entry, Selector};
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::blocking;
+use keystrata_io::watch::is_editor_debris;
 use keystrata_pgp::KeyName;
 
 use super::protection::Protection;
@@ -161,8 +162,9 @@ impl Documents {
         }
         let mut staying = Vec::new();
         for (key, entry) in stored {
-            let is_hidden =
-                key.strip_prefix(&prefix).is_some_and(|name| name.split('/').any(|part| part.starts_with('.')));
+            let is_hidden = key
+                .strip_prefix(&prefix)
+                .is_some_and(|name| name.split('/').any(|part| part.starts_with('.') || is_editor_debris(part)));
             if job.prunes && !is_hidden {
                 plan.transaction.writes.insert(key.clone(), None);
                 plan.outcomes.insert(key, ApplyOutcome::Delete);

@@ -76,6 +76,11 @@ impl Protection {
         Self::signed_by(stored, signers)
     }
 
+    /// What a new key is compared with, so that trusted signers are not given an unsigned value in silence.
+    pub(super) fn unopened(&self) -> Self {
+        Self { signers: None, ..self.clone() }
+    }
+
     pub(super) fn is_signed(&self) -> bool {
         self.signers.as_ref().is_some_and(|signers| !signers.is_empty())
     }

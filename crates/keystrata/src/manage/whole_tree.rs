@@ -18,7 +18,7 @@ struct Planned(BTreeMap<String, Plaintext>);
 #[async_trait]
 impl RemoteProvider for Planned {
     fn describe(&self) -> String {
-        "the planned".into()
+        "the plan for".into()
     }
 
     fn selector(&self, path: &str) -> Selector {
@@ -72,7 +72,10 @@ impl Documents {
         let (this, mut is_secret) = (self.clone(), self.is_encrypted);
         is_secret |= staying.iter().any(|entry| looks_encrypted(&entry.value));
         let opened = keystrata_io::blocking(move || {
-            staying.into_iter().filter_map(|entry| this.content_of(entry).transpose()).collect::<Result<Vec<_>>>()
+            staying
+                .into_iter()
+                .map(|entry| Ok((entry.key.clone(), this.content_of(&entry)?)))
+                .collect::<Result<Vec<_>>>()
         });
         documents.extend(opened.await?);
         let mut source = Remote::new(Store::from_provider(Planned(documents)), prefix).optional();
@@ -97,16 +100,31 @@ impl Documents {
         })
     }
 
-    /// `None` if it cannot be opened, and no schema needs it.
-    fn content_of(&self, Entry { key, value, .. }: Entry) -> Result<Option<(String, Plaintext)>> {
-        match self.try_to_open(&value) {
-            Some(opened) => Ok(Some((key, opened.into_document()))),
-            None if !looks_encrypted(&value) => Ok(Some((key, value.to_vec().into()))),
-            None if !self.has_schema() => Ok(None),
-            None => Err(self.client.blame(&key)(
-                Error::new(ErrorKind::WrongKey, "the schema is for the whole tree, and no secret key opens this value")
-                    .with_remedy("give a secret keyring that does, or delete the key with `ApplyJob::prune`"),
-            )),
+    fn content_of(&self, Entry { key, value, .. }: &Entry) -> Result<Plaintext> {
+        if let Some(opened) = self.try_to_open(value) {
+            if self.trusted_signers.as_ref().is_some_and(|trusted| opened.verify(key, trusted).is_err()) {
+                tracing::warn!(
+                    "{key} stays, and no trusted signer has signed it, so their readers will reject the tree"
+                );
+            }
+            return Ok(opened.into_document());
         }
+        if !looks_encrypted(value) {
+            if self.is_encrypted {
+                tracing::warn!("{key} stays, and is plain text, which a secure source rejects unless told to allow it");
+            }
+            return Ok(value.to_vec().into());
+        }
+        if self.has_schema() {
+            let error =
+                Error::new(ErrorKind::WrongKey, "the schema is for the whole tree, and no secret key opens this value");
+            let remedy = "give a secret keyring that does, or delete the key with `ApplyJob::prune`";
+            return Err(self.client.blame(key)(error.with_remedy(remedy)));
+        }
+        // An empty document of its format still takes up its place in the tree.
+        let format = self.format_of(key)?;
+        let is_sound =
+            |text: &&str| format.as_ref().is_none_or(|format| self.parse(&**format, text.as_bytes()).is_ok());
+        Ok(["{}", "#", "<a/>"].into_iter().find(is_sound).unwrap_or("{}").as_bytes().to_vec().into())
     }
 }

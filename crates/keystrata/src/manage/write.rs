@@ -57,7 +57,7 @@ impl Documents {
             let new = Protection::signed_by(&sealed, Some(Vec::from_iter(encryptor.signer())));
             let change = match old {
                 Some(old) => this.compare(&key, Protection::of(&key, &old, opened.as_ref()), new),
-                None => this.compare_with_prefix(&key, &sealed),
+                None => this.compare_with_prefix(&key, &sealed).or_else(|| this.compare(&key, new.unopened(), new)),
             };
             Ok((sealed, change))
         })
