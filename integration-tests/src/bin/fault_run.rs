@@ -13,6 +13,7 @@ use keystrata_integration_tests::{Kind, becomes, until};
 
 const AIM: Duration = Duration::from_secs(10);
 const LONGEST_FAULT: Duration = Duration::from_secs(12);
+const VIOLATIONS_SHOWN: usize = 20;
 const STORES: [Kind; 3] = [Kind::Etcd, Kind::Consul, Kind::Nats];
 const FRONTED: [Shape; 3] = [Shape::GrpcProxy, Shape::Leaf, Shape::Mirror];
 
@@ -89,7 +90,7 @@ fn report(lanes: &[Lane]) -> bool {
         .iter()
         .for_each(|(bound, behind)| println!("fresh with a bound of {bound:?}: at most {behind:.1?} behind"));
     println!("{} snapshots or claims were false", violations.len());
-    violations.iter().for_each(|violation| println!("{violation}"));
+    violations.iter().take(VIOLATIONS_SHOWN).for_each(|violation| println!("{violation}"));
     violations.is_empty() && snapshots > 0 && claims > 0
 }
 
