@@ -9,7 +9,7 @@ use keystrata::source::Remote;
 use keystrata::store::{Auth, Store};
 use keystrata::{Config, ErrorKind, Status, WatchHandle};
 use keystrata_integration_tests::{
-    Kind, Server, Setup, admin, becomes, builder, reaches, refused, soon, tree, until, variables,
+    Kind, Server, Setup, admin, becomes, builder, eventually, reaches, refused, soon, tree, until, variables,
 };
 use keystrata_io::http::Method;
 use serde_json::{Value as Json, json};
@@ -119,6 +119,29 @@ async fn consul_folders_odd_keys_and_a_delete_from_above() {
     reaches(&config, "n", 2).await;
 }
 
+/// A server that has just become leader answers an ordinary read from the part of its log that it has replayed.
+#[tokio::test]
+async fn consul_is_not_read_while_it_replays_its_log() {
+    const LAST: usize = 1500;
+    let mut server = Server::start_with(Kind::Consul, Setup { is_durable: true, ..Setup::default() }).await;
+    let client = server.client();
+    for number in 0..=LAST {
+        client.put("counter", number.to_string(), Condition::Always).await.unwrap();
+    }
+    server.kill();
+    server.spawn();
+    let first_answer = async || {
+        let answer = async || match client.get("counter").await {
+            Ok(entry) => Some(Some(entry.value)),
+            Err(error) => (error.kind() == ErrorKind::NotFound).then_some(None),
+        };
+        eventually("an answer", answer).await
+    };
+    for answer in futures_util::future::join_all((0..8).map(|_| first_answer())).await {
+        assert_eq!(answer, Some(LAST.to_string().into()));
+    }
+}
+
 /// Replies that the Consul we can run does not give: a proxy's, a newer release's, and Enterprise's.
 #[tokio::test]
 async fn consul_replies_that_must_not_be_believed() {
@@ -148,7 +171,7 @@ async fn consul_replies_that_must_not_be_believed() {
     assert!(elsewhere.set_nonblocking(true).is_ok() && elsewhere.accept().is_err());
     let (uri, headers) = received.try_recv().unwrap();
     assert!(
-        uri == "/v1/kv/moved?ns=team%20a"
+        uri == "/v1/kv/moved?consistent&ns=team%20a"
             && headers["x-consul-token"] == "t"
             && headers["authorization"] == "Basic dTpw",
         "{uri}"

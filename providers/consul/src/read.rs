@@ -46,7 +46,9 @@ impl ConsulProvider {
             return Err(bad_key(given, "give a key that is not empty"));
         }
         let path = format!("kv/{}", encode_path(stored_key(given))?);
-        let mut pairs = Vec::from_iter(is_tree.then(|| "recurse".to_owned()));
+        // Otherwise a new leader answers while it still replays its log, with old values or none.
+        let mut pairs = vec!["consistent".to_owned()];
+        pairs.extend(is_tree.then(|| "recurse".to_owned()));
         if let Some(after) = after {
             // Index 0 would return at once, for ever. The agent adds up to a sixteenth to the wait.
             pairs.push(format!(
