@@ -102,6 +102,7 @@ struct Details {
     remedy: Option<String>,
     problems: Vec<Problem>,
     cause: Cause,
+    reason: Option<&'static str>,
 }
 
 /// It is never changed, so no panic can leave it half-way.
@@ -138,6 +139,7 @@ impl Error {
             remedy: None,
             problems: Vec::new(),
             cause: Cause::default(),
+            reason: None,
         }))
     }
 
@@ -205,6 +207,19 @@ impl Error {
     #[must_use]
     pub fn with_cause(self, cause: impl std::error::Error + Send + Sync + 'static) -> Self {
         self.edit(|details| details.cause = Cause(AssertUnwindSafe(Some(Arc::new(cause)))))
+    }
+
+    /// Says what is wrong in words that cannot come from a document, for when that is secret.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_reason(self, reason: &'static str) -> Self {
+        self.edit(|details| details.reason = Some(reason))
+    }
+
+    /// What [`with_reason`](Self::with_reason) gave.
+    #[doc(hidden)]
+    pub fn reason(&self) -> Option<&'static str> {
+        self.0.reason
     }
 
     /// Puts `key` in front of the path, for an error that was made deep in a tree.

@@ -52,8 +52,8 @@ pub mod internal {
     #[cfg(feature = "_count-steps")]
     pub use crate::steps::steps_taken;
     pub use crate::value::convert::{
-        CONFIG_PATH, Hook, RELATIVE_PATH_EXPECTED, parse_bool, parse_duration, parse_float, parse_integer,
-        text_as_list, text_as_map,
+        BYTE_SIZE_EXPECTED, CONFIG_PATH, Hook, RELATIVE_PATH_EXPECTED, parse_bool, parse_duration, parse_float,
+        parse_integer, text_as_list, text_as_map,
     };
     pub use crate::value::key_match::squash;
     pub use crate::value::ser::{EXPOSED_TOKEN, MASK, SECRET_TOKEN, is_value_serializer};

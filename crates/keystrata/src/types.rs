@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use keystrata_core::internal::{
-    CONFIG_PATH, EXPOSED_TOKEN, MASK, RELATIVE_PATH_EXPECTED, SECRET_TOKEN, is_value_serializer,
+    BYTE_SIZE_EXPECTED, CONFIG_PATH, EXPOSED_TOKEN, MASK, RELATIVE_PATH_EXPECTED, SECRET_TOKEN, is_value_serializer,
 };
 use keystrata_core::{Error, ErrorKind};
 use secrecy::zeroize::Zeroize;
@@ -130,8 +130,6 @@ impl<'de, T: Zeroize + Deserialize<'de>> Deserialize<'de> for Secret<T> {
 /// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ByteSize(pub u64);
-
-const BYTE_SIZE_EXPECTED: &str = "a size such as `512`, `10 MB` or `1.5GiB`";
 
 impl FromStr for ByteSize {
     type Err = Error;

@@ -92,6 +92,11 @@ impl Rules {
         Syntax { delimiter: &self.delimiter, case: self.case }
     }
 
+    /// One tree from several, the last winning.
+    pub fn layered(&self, trees: &[Value]) -> Result<Value> {
+        super::trees::merge(&Vec::from_iter(trees.iter().map(Some)), None, self.syntax())
+    }
+
     /// Parses a path with the configured delimiter.
     pub fn parse_path(&self, path: &str) -> Result<KeyPath> {
         KeyPath::parse(path, &self.delimiter)

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::plugin::store_options::Environment;
-use crate::{Error, ErrorKind, KeyPath, Limits, Result, Value};
+use crate::{Case, Error, ErrorKind, KeyPath, Limits, Result, Value};
 
 /// Turns a document into a tree. A format sees only bytes: it opens no file and no connection.
 ///
@@ -67,18 +67,50 @@ pub trait FormatWriter {
 
 type Includer<'a> = dyn Fn(&str) -> Result<Option<(crate::Place, Vec<u8>)>> + 'a;
 
+/// What a source will do with a document, which a few formats must know.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Purpose<'a> {
+    /// What a warning calls it.
+    pub source: Option<&'a str>,
+    /// Whether it has been read before, so that its warnings have been given.
+    pub is_known: bool,
+    /// The profiles that are on.
+    pub profiles: &'a [String],
+    /// How keys of two parts of the document are matched.
+    pub case: Case,
+    /// What parts the segments of a key, if it is not a dot.
+    pub delimiter: Option<&'a str>,
+    /// Whether `${…}` will be resolved, so that `$${` must stay as it is.
+    pub is_interpolated: bool,
+}
+
 /// What a [`Format`] may use while parsing.
 #[derive(Clone, Copy, Default)]
 pub struct ParseContext<'a> {
     limits: Limits,
     includer: Option<&'a Includer<'a>>,
     environment: Option<&'a Environment>,
+    purpose: Purpose<'a>,
 }
 
 impl<'a> ParseContext<'a> {
     /// A context that gives the document no access to the host.
     pub fn new(limits: Limits) -> Self {
-        Self { limits, includer: None, environment: None }
+        Self { limits, includer: None, environment: None, purpose: Purpose::default() }
+    }
+
+    /// Says what the document is read for.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn for_purpose(self, purpose: Purpose<'a>) -> Self {
+        Self { purpose, ..self }
+    }
+
+    /// What the document is read for.
+    #[doc(hidden)]
+    pub fn purpose(&self) -> Purpose<'a> {
+        self.purpose
     }
 
     /// Allows includes and variables, for a document that is itself a local file.

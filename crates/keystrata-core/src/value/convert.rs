@@ -76,9 +76,9 @@ pub fn parse_duration(text: &str) -> Option<Duration> {
         let after = after.trim_start();
         let (unit, after) = after.split_at(after.find(|letter: char| !letter.is_alphabetic()).unwrap_or(after.len()));
         let unit = match unit {
-            "ns" => 1,
-            "us" | "\u{b5}s" | "\u{3bc}s" => 1_000,
-            "ms" => 1_000_000,
+            "ns" | "nano" | "nanos" | "nanosecond" | "nanoseconds" => 1,
+            "us" | "\u{b5}s" | "\u{3bc}s" | "micro" | "micros" | "microsecond" | "microseconds" => 1_000,
+            "ms" | "milli" | "millis" | "millisecond" | "milliseconds" => 1_000_000,
             "s" | "sec" | "secs" | "second" | "seconds" => SECOND,
             "m" | "min" | "mins" | "minute" | "minutes" => 60 * SECOND,
             "h" | "hour" | "hours" => 3_600 * SECOND,
@@ -100,10 +100,40 @@ pub fn parse_duration(text: &str) -> Option<Duration> {
     }
 }
 
+/// How the type for sizes says what it takes, by which it is known.
+pub const BYTE_SIZE_EXPECTED: &str = "a size such as `512`, `10 MB` or `1.5GiB`";
+
+/// A size from HOCON, with its unit spelled as it is everywhere else.
+pub(crate) fn hocon_size(value: &Value) -> Option<String> {
+    const UNITS: [(char, &str, &str); 6] = [
+        ('k', "kilo", "kibi"),
+        ('m', "mega", "mebi"),
+        ('g', "giga", "gibi"),
+        ('t', "tera", "tebi"),
+        ('p', "peta", "pebi"),
+        ('e', "exa", "exbi"),
+    ];
+    let text = value.as_str().filter(|_| value.has(mark::HOCON_UNITS))?.trim();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).filter(|at| *at > 0)?);
+    let unit = match unit.strip_suffix("bytes").or(unit.strip_suffix("byte")) {
+        Some("") => "B".to_owned(),
+        long => UNITS.iter().find_map(|(letter, decimal, binary)| match long {
+            Some(name) if name == *decimal => Some(format!("{letter}B")),
+            Some(name) => (name == *binary).then(|| format!("{letter}iB")),
+            None => unit.eq_ignore_ascii_case(&letter.to_string()).then(|| format!("{letter}iB")),
+        })?,
+    };
+    Some(format!("{number}{unit}"))
+}
+
 /// A value as a list: one item if it is repeatable, else a JSON array or text split at commas.
 pub fn text_as_list(value: &Value) -> Result<Value> {
     let text = match value.as_str().map(str::trim) {
         Some("") => return Ok(value.pass_on(Vec::new().into())),
+        Some(text) if value.has(mark::LINES) && !text.starts_with('[') => {
+            let lines = text.lines().map(|line| line.trim().trim_end_matches(',')).filter(|line| !line.is_empty());
+            return Ok(value.pass_on(lines.map(Value::text).collect::<Vec<_>>().into()));
+        }
         Some(text) if !value.has(mark::REPEATABLE) => text,
         _ if value.has(mark::REPEATABLE) => return Ok(value.pass_on(vec![value.clone()].into())),
         _ => return Ok(value.clone()),

@@ -81,6 +81,10 @@ pub(crate) mod mark {
     pub(crate) const SPARE: u16 = 1 << 8;
     /// A variable that a field further out spells exactly.
     pub(crate) const TAKEN: u16 = 1 << 9;
+    /// Text of several lines, each of which is an item if it is read as a list.
+    pub(crate) const LINES: u16 = 1 << 10;
+    /// From HOCON, where `8k` is 8,192 bytes and a bare number is a duration in milliseconds.
+    pub(crate) const HOCON_UNITS: u16 = 1 << 11;
     /// What belongs to a value's key, and not to its content.
     pub(crate) const OF_KEY: u16 = LOOSE | SPLITTABLE | RIVAL | SPARE;
 }
@@ -245,6 +249,26 @@ impl Value {
     #[must_use]
     pub fn repeatable(self) -> Self {
         self.marked(mark::REPEATABLE)
+    }
+
+    /// What [`at_line`](Self::at_line) gave, or 0.
+    #[doc(hidden)]
+    pub fn line(&self) -> usize {
+        self.line as usize
+    }
+
+    /// Lets this text also read as a list of its lines.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn listed_by_line(self) -> Self {
+        self.marked(mark::LINES)
+    }
+
+    /// Has sizes and durations read as HOCON defines them.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_hocon_units(self) -> Self {
+        self.marked(mark::HOCON_UNITS)
     }
 
     /// Sets the place of every value within that has none yet.

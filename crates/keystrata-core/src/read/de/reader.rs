@@ -10,7 +10,7 @@ use super::fault::{Cause, Fault, Read, Site};
 use super::fields::{match_fields, unknown_key};
 use super::notes::{Context, Trail};
 use super::variants::Variants;
-use crate::value::convert::{CONFIG_PATH, as_embedded};
+use crate::value::convert::{BYTE_SIZE_EXPECTED, CONFIG_PATH, as_embedded, hocon_size};
 use crate::value::{Data, mark};
 use crate::{Target, Value, View};
 
@@ -221,7 +221,11 @@ impl<'de> Deserializer<'de> for Reader<'_> {
             View::Bool(flag) => visitor.visit_bool(flag),
             View::Integer(number) => give_integer(number, visitor),
             View::Float(number) => visitor.visit_f64(number),
-            View::String(text) => visitor.visit_str(text),
+            View::String(text) => {
+                let is_size = |_: &String| (&visitor as &dyn Expected).to_string() == BYTE_SIZE_EXPECTED;
+                let size = hocon_size(self.value).filter(is_size);
+                visitor.visit_str(size.as_deref().unwrap_or(text))
+            }
         };
         // It may take the value in another form.
         scalar.map_err(|fault| {

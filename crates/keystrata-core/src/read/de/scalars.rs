@@ -127,7 +127,8 @@ impl<'a> Reader<'a> {
         if value.as_map().is_some() {
             return Ok(value.into_owned());
         }
-        let duration = value.to_text().as_deref().and_then(parse_duration);
+        let in_millis = |text: &str| parse_duration(&format!("{text}ms")).filter(|_| value.has(mark::HOCON_UNITS));
+        let duration = value.to_text().and_then(|text| parse_duration(&text).or_else(|| in_millis(&text)));
         let duration = duration.ok_or_else(|| self.mismatch(&"a duration with a unit, such as `30s` or `1h30m`"))?;
         Ok(seconds_and_nanos(duration, ["secs", "nanos"]))
     }

@@ -9,7 +9,7 @@ use super::want::{Kind, Want};
 use crate::read::de::fault::{Cause, Fault, Read, Site};
 use crate::read::de::notes::{Context, Trail};
 use crate::read::de::reader::Reader;
-use crate::value::convert::{as_embedded, parse_bool, parse_float, parse_integer};
+use crate::value::convert::{BYTE_SIZE_EXPECTED, as_embedded, hocon_size, parse_bool, parse_float, parse_integer};
 use crate::value::mark;
 use crate::{Problem, Target, Value, View};
 
@@ -217,6 +217,11 @@ impl<'a> Node<'a> {
 
     fn scalar(&self) -> Read<Solved> {
         let value = self.reader.value;
+        if let Some(size) = hocon_size(value)
+            .filter(|_| !self.wants(Kind::Text) && self.wants.iter().any(|want| want.words == BYTE_SIZE_EXPECTED))
+        {
+            return self.verified(Draft::text(&size).into());
+        }
         let embedded = as_embedded(value).filter(|_| value.is_text() || !self.wants(Kind::Text));
         let takes_embedded = |parsed: &Value| {
             let takes = |want: &Want| {
