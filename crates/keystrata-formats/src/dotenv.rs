@@ -7,59 +7,105 @@ use keystrata_core::{KeyPath, Limits, Map, Result, Value};
 
 use crate::decode;
 use crate::flat::{self, Pair, before_comment, dotted};
-use crate::support::{Budget, Lines, unwritable};
+use crate::support::{Budget, Lines, unwritable, warn_of_lines};
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
-    let pairs = read(&decode(bytes)?.0, context.limits())?;
+    let Document { pairs, bare_names } = read(&decode(bytes)?.0, context.limits())?;
+    warn_of_lines(context, &bare_names, "a name without `=` sets nothing");
     Ok(pairs.into_iter().map(|pair| (pair.name, pair.value)).collect::<Map>().into())
+}
+
+#[derive(Default)]
+struct Document {
+    pairs: Vec<Pair>,
+    /// Their lines.
+    bare_names: Vec<usize>,
 }
 
 fn is_name(name: &str) -> bool {
     !name.is_empty() && name.chars().all(|letter| letter.is_alphanumeric() || "_.-".contains(letter))
 }
 
-fn read(text: &str, limits: &Limits) -> Result<Vec<Pair>> {
-    let (lines, mut budget) = (Lines::new(text), Budget::new(limits));
+fn without_export(text: &str) -> &str {
+    text.trim().strip_prefix("export").filter(|name| name.starts_with([' ', '\t'])).unwrap_or(text).trim()
+}
+
+/// Whether there is no more than a comment before the line ends.
+fn ends_line(rest: &str) -> bool {
+    matches!(rest.chars().find(|letter| *letter == '\n' || !letter.is_whitespace()), None | Some('\n' | '#'))
+}
+
+fn read(text: &str, limits: &Limits) -> Result<Document> {
+    let (lines, mut budget, mut document) = (Lines::new(text), Budget::new(limits), Document::default());
     let line_at = |offset: usize| text[offset..].split('\n').next().unwrap_or_default();
-    let mut pairs = Vec::new();
-    let mut start = 0;
-    while start < text.len() {
-        let line = line_at(start);
+    let mut next = 0;
+    while next < text.len() {
+        let (start, line) = (next, line_at(next));
         let mut end = start + line.len();
-        if !line.trim().is_empty() && !line.trim_start().starts_with('#') {
-            budget.spend(1)?;
-            let (left, right) = line.split_once('=').ok_or_else(|| lines.error(start, "expected `NAME=value`"))?;
-            let exported = left.trim().strip_prefix("export").filter(|name| name.starts_with([' ', '\t']));
-            let name = exported.unwrap_or(left).trim();
-            if !is_name(name) {
-                return Err(lines.error(start, "a name may hold only letters, digits, `_`, `.` and `-`"));
-            }
-            let mut from = end - right.trim_start().len();
-            let (value, length) = if right.trim_start().starts_with(['"', '\'']) {
+        next = end + 1;
+        if ends_line(line) {
+            continue;
+        }
+        budget.spend(1)?;
+        if is_name(without_export(before_comment(line, &['#']))) {
+            document.bare_names.push(lines.line(start));
+            continue;
+        }
+        let with_colon = line.split_once(": ").filter(|(left, _)| is_name(without_export(left)));
+        let (left, right) =
+            with_colon.or(line.split_once('=')).ok_or_else(|| lines.error(start, "expected `NAME=value`"))?;
+        let name = without_export(left);
+        if !is_name(name) {
+            return Err(lines.error(start, "a name may hold only letters, digits, `_`, `.` and `-`"));
+        }
+        let mut from = end - right.trim_start().len();
+        let (value, length) = match in_backticks(&text[from..]).or_else(|| with_escaped_quotes(&text[from..])) {
+            Some(quoted) => quoted,
+            None if text[from..].starts_with(['"', '\'']) => {
                 let (value, length) =
                     unquote(&text[from..]).ok_or_else(|| lines.error(from, "a quote is not closed"))?;
-                let after = line_at(from + length);
-                if !after.trim().is_empty() && !after.trim_start().starts_with('#') {
+                if !ends_line(&text[from + length..]) {
                     return Err(lines.error(from + length, "there is text after the closing quote"));
                 }
-                end = from + length + after.len();
                 (value, length)
-            } else {
+            }
+            None => {
                 let value = before_comment(right, &['#']).trim_start();
                 from = if value.is_empty() { end - right.len() } else { from };
                 (value.to_owned(), value.len())
-            };
-            let value = Value::text(&value).at_line(lines.line(start));
-            pairs.push(Pair {
-                name: name.to_owned(),
-                value,
-                lines: start..(end + 1).min(text.len()),
-                written: from..from + length,
-            });
-        }
-        start = end + 1;
+            }
+        };
+        end = from + length + line_at(from + length).len();
+        next = end + 1;
+        let value = Value::text(&value).at_line(lines.line(start));
+        document.pairs.push(Pair {
+            name: name.to_owned(),
+            value,
+            lines: start..next.min(text.len()),
+            written: from..from + length,
+        });
     }
-    Ok(pairs)
+    Ok(document)
+}
+
+/// As Node has them: quotes with no escapes.
+fn in_backticks(text: &str) -> Option<(String, usize)> {
+    let (inner, after) = text.strip_prefix('`')?.split_once('`')?;
+    ends_line(after).then(|| (inner.to_owned(), inner.len() + 2))
+}
+
+/// `'it\'s'` as python-dotenv has it. To a shell, the quote would end at the backslash, as it does in `'C:\'`.
+fn with_escaped_quotes(text: &str) -> Option<(String, usize)> {
+    let open = text.strip_prefix('\'')?;
+    open.split_once('\'').filter(|(inner, after)| inner.ends_with('\\') && !ends_line(after))?;
+    let (mut letters, mut value) = (open.chars(), String::new());
+    loop {
+        match letters.next()? {
+            '\'' => return ends_line(letters.as_str()).then(|| (value, text.len() - letters.as_str().len())),
+            '\\' if letters.as_str().starts_with(['\'', '\\']) => value.extend(letters.next()),
+            letter => value.push(letter),
+        }
+    }
 }
 
 /// The quoted value that `text` starts with, and its length as written. Pieces that touch are
@@ -102,14 +148,21 @@ fn unescape<'a>(open: &'a str, value: &mut String) -> Option<&'a str> {
 }
 
 /// Quoted so that a shell that sources the file runs nothing and expands nothing.
-fn quote(text: &str) -> Result<String> {
+fn quote(text: &str, name: &str) -> Result<String> {
+    const ESCAPED: [char; 4] = ['"', '\\', '$', '`'];
     if text.contains(['\0', '\r']) {
         return Err(unwritable("dotenv", "a zero byte or a carriage return"));
     }
     if !text.contains('\'') {
         return Ok(format!("'{text}'"));
     }
-    let escape = |letter| "\"\\$`".contains(letter).then_some('\\').into_iter().chain([letter]);
+    if text.contains(ESCAPED) {
+        tracing::warn!(
+            "the value of {name} holds `'` and one of `\"`, `\\`, `$` or a backtick: a shell and Keystrata read it \
+             rightly, but other readers of dotenv may see a backslash too many"
+        );
+    }
+    let escape = |letter| ESCAPED.contains(&letter).then_some('\\').into_iter().chain([letter]);
     Ok(format!("\"{}\"", text.chars().flat_map(escape).collect::<String>()))
 }
 
@@ -118,7 +171,7 @@ pub(crate) fn write(tree: &Value) -> Result<String> {
     let mut written: HashMap<String, KeyPath> = HashMap::new();
     for (path, text) in flat::flatten(tree, "dotenv")? {
         let name = crate::variable_name(&path)?;
-        out += &format!("{name}={}\n", quote(&text).map_err(|error| error.at_key(&path))?);
+        out += &format!("{name}={}\n", quote(&text, &name).map_err(|error| error.at_key(&path))?);
         if let Some(other) = written.insert(name.clone(), path.clone()) {
             return Err(crate::name_clash(&name, &other, &path));
         }
@@ -127,8 +180,18 @@ pub(crate) fn write(tree: &Value) -> Result<String> {
 }
 
 pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
-    flat::edit(original, &read(original, &Limits::default())?, path, value, quote, |spelled| match dotted(path) {
-        name if is_name(&name) && path.segments().len() == 1 => Ok((original.len(), format!("{name}={spelled}"))),
-        _ => Err(unwritable("dotenv", "a nested key").at_key(path).with_remedy("give the variable's name as the path")),
-    })
+    let pairs = read(original, &Limits::default())?.pairs;
+    flat::edit(
+        original,
+        &pairs,
+        path,
+        value,
+        |text| quote(text, &dotted(path)),
+        |spelled| match dotted(path) {
+            name if is_name(&name) && path.segments().len() == 1 => Ok((original.len(), format!("{name}={spelled}"))),
+            _ => Err(unwritable("dotenv", "a nested key")
+                .at_key(path)
+                .with_remedy("give the variable's name as the path")),
+        },
+    )
 }

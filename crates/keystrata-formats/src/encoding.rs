@@ -4,10 +4,10 @@ use std::borrow::Cow;
 
 use keystrata_core::{Error, ErrorKind, Position, Result};
 
-const BYTE_ORDER_MARK: char = '\u{feff}';
+pub(crate) const BYTE_ORDER_MARK: char = '\u{feff}';
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Units {
+pub(crate) enum Units {
     Utf8,
     Utf16Le,
     Utf16Be,
@@ -20,7 +20,7 @@ enum Units {
 pub struct Encoding {
     units: Units,
     marked: bool,
-    line_end: &'static str,
+    pub(crate) line_end: &'static str,
 }
 
 /// Decodes UTF-8, UTF-16 or UTF-32, drops a byte-order mark, and turns every line end into `\n`.
@@ -28,6 +28,12 @@ pub struct Encoding {
 /// # Errors
 /// The bytes are none of those. A legacy code page is never guessed.
 pub fn decode(bytes: &[u8]) -> Result<(Cow<'_, str>, Encoding)> {
+    let (text, units) = decode_exactly(bytes)?;
+    clean(text, units)
+}
+
+/// With every mark and line end as it is.
+pub(crate) fn decode_exactly(bytes: &[u8]) -> Result<(Cow<'_, str>, Units)> {
     // Without a mark, the zero bytes around a first ASCII character give the encoding away.
     let units = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [1..=0x7f, 0, 0, 0, ..] => Units::Utf32Le,
@@ -51,6 +57,10 @@ pub fn decode(bytes: &[u8]) -> Result<(Cow<'_, str>, Encoding)> {
             wide(bytes, |quads| quads.iter().map(|quad| char::from_u32(u32::from_be_bytes(*quad))).collect())?
         }
     };
+    Ok((text, units))
+}
+
+fn clean(text: Cow<'_, str>, units: Units) -> Result<(Cow<'_, str>, Encoding)> {
     let marked = text.starts_with(BYTE_ORDER_MARK);
     // Joining files leaves each one's mark at the start of a line.
     let is_joined = !text.is_ascii() && text.contains("\n\u{feff}");
@@ -89,7 +99,7 @@ fn wide<const WIDTH: usize>(
 }
 
 fn not_text(why: &str) -> Error {
-    Error::new(ErrorKind::Parse, why).with_remedy("save it as UTF-8")
+    Error::new(ErrorKind::Parse, why).with_reason("it is not UTF-8 or UTF-16 text").with_remedy("save it as UTF-8")
 }
 
 impl Encoding {
@@ -97,7 +107,13 @@ impl Encoding {
     pub fn encode(&self, text: &str) -> Vec<u8> {
         let mark = self.marked.then_some(BYTE_ORDER_MARK);
         let text: String = mark.into_iter().chain(text.replace('\n', self.line_end).chars()).collect();
-        match self.units {
+        self.units.encode(text)
+    }
+}
+
+impl Units {
+    pub(crate) fn encode(self, text: String) -> Vec<u8> {
+        match self {
             Units::Utf8 => text.into_bytes(),
             Units::Utf16Le => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             Units::Utf16Be => text.encode_utf16().flat_map(u16::to_be_bytes).collect(),

@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use keystrata_core::{KeyPath, Limits, Map, Result, Value, View};
 
+use crate::patch::Patch;
 use crate::support::{no_such_place, root_map, unwritable};
 
 /// One assignment and where it stands.
@@ -83,6 +84,10 @@ pub(crate) fn dotted(path: &KeyPath) -> String {
     path.segments().collect::<Vec<_>>().join(".")
 }
 
+pub(crate) fn is_beneath(name: &str, parent: &str) -> bool {
+    name.strip_prefix(parent).is_some_and(|rest| rest.starts_with('.'))
+}
+
 /// Sets or removes one name. `quote` spells a value, and `add` gives the offset and the line for
 /// a name that is new.
 pub(crate) fn edit(
@@ -93,38 +98,28 @@ pub(crate) fn edit(
     quote: impl Fn(&str) -> Result<String>,
     add: impl Fn(&str) -> Result<(usize, String)>,
 ) -> Result<Option<String>> {
-    let name = dotted(path);
-    let mut text = original.to_owned();
-    let Some(value) = value else {
-        // Beside a value for `a`, `a.b` is a key of its own.
-        let is_section = pairs.iter().all(|pair| pair.name != name);
-        let is_removed = |pair: &&Pair| {
-            pair.name.strip_prefix(&name).is_some_and(|rest| rest.is_empty() || (is_section && rest.starts_with('.')))
-        };
-        for pair in pairs.iter().rev().filter(is_removed) {
-            text.replace_range(pair.lines.clone(), "");
-        }
-        return Ok(Some(text));
-    };
-    let spelled = quote(
-        &value.to_text().ok_or_else(|| no_such_place(path).with_remedy("this format takes one scalar at a time"))?,
-    )?;
-    if let Some(pair) = pairs.iter().rfind(|pair| pair.name == name) {
-        text.replace_range(pair.written.clone(), &spelled);
-    } else {
-        let (offset, line) = add(&spelled)?;
-        let separator = if offset == 0 || original[..offset].ends_with('\n') { "" } else { "\n" };
-        text.insert_str(offset, &format!("{separator}{line}\n"));
+    let (name, mut patch) = (dotted(path), Patch::new(original));
+    let old = pairs.iter().rfind(|pair| pair.name == name);
+    // Beside a value for `a`, `a.b` is a key of its own.
+    let is_removed =
+        |pair: &&Pair| if old.is_some() { value.is_none() && pair.name == name } else { is_beneath(&pair.name, &name) };
+    for pair in pairs.iter().filter(is_removed) {
+        patch.replace(pair.lines.clone(), "");
     }
-    Ok(Some(text))
-}
-
-/// Each line of `text`, without its line end, and its offset.
-pub(crate) fn lines_with_offsets(text: &str) -> impl Iterator<Item = (usize, &str)> {
-    text.split_inclusive('\n').scan(0, |offset, line| {
-        let start = std::mem::replace(offset, *offset + line.len());
-        Some((start, line.strip_suffix('\n').unwrap_or(line)))
-    })
+    if let Some(value) = value {
+        let text = if value.view() == View::List(&[]) { Some(String::new()) } else { value.to_text() };
+        let spelled =
+            quote(&text.ok_or_else(|| no_such_place(path).with_remedy("this format takes one scalar at a time"))?)?;
+        match old {
+            Some(pair) => patch.replace(pair.written.clone(), spelled),
+            None => {
+                let (offset, line) = add(&spelled)?;
+                let gap = if offset == 0 || original[..offset].ends_with('\n') { "" } else { "\n" };
+                patch.insert(offset, format!("{gap}{line}\n"));
+            }
+        }
+    }
+    Ok(Some(patch.apply()))
 }
 
 /// An unquoted value without the comment that white space and one of `marks` start.

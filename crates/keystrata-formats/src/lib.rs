@@ -4,16 +4,33 @@
 
 // The shared helpers are each used by only some of the formats.
 #![cfg_attr(
-    not(all(feature = "yaml", feature = "toml", feature = "hcl", feature = "ini", feature = "json")),
+    not(all(
+        feature = "yaml",
+        feature = "toml",
+        feature = "hcl",
+        feature = "ini",
+        feature = "json5",
+        feature = "hocon",
+        feature = "xml",
+        feature = "plist",
+        feature = "dotenv",
+        feature = "properties"
+    )),
     allow(dead_code, unused_imports)
 )]
 
+mod editable;
 mod encoding;
+mod lookalikes;
+mod patch;
+mod splice;
 mod support;
 mod variable_name;
 
 #[cfg(feature = "dotenv")]
 mod dotenv;
+#[cfg(any(feature = "plist", feature = "xml"))]
+mod elements;
 #[cfg(any(feature = "dotenv", feature = "ini", feature = "properties"))]
 mod flat;
 #[cfg(feature = "hcl")]
@@ -24,8 +41,12 @@ mod hocon;
 mod ini;
 #[cfg(feature = "json")]
 mod json;
+#[cfg(any(feature = "ini", feature = "properties", feature = "toml"))]
+mod members;
 #[cfg(feature = "plist")]
 mod plist;
+#[cfg(any(feature = "properties", feature = "yaml"))]
+mod profiles;
 #[cfg(feature = "properties")]
 mod properties;
 #[cfg(feature = "toml")]
@@ -37,14 +58,13 @@ mod yaml;
 
 use std::sync::Arc;
 
+pub use editable::Editable;
 pub use encoding::{Encoding, decode};
 use keystrata_core::format::{Format, FormatWriter, ParseContext};
 use keystrata_core::{Error, ErrorKind, KeyPath, Result, Value};
 pub use variable_name::{name_clash, variable_name};
 
-type Parse = fn(&[u8], &ParseContext<'_>) -> Result<Value>;
-type Write = fn(&Value) -> Result<String>;
-type Edit = fn(&str, &KeyPath, Option<&Value>) -> Result<Option<String>>;
+use crate::support::{Edit, Parse, Write};
 
 struct Builtin {
     name: &'static str,
@@ -69,25 +89,19 @@ macro_rules! format_table {
 /// Every built-in format. One whose feature is off fails with an error that names the feature.
 pub fn builtin() -> Vec<Arc<dyn Format>> {
     let formats = format_table! {
-        "json" ["json"] => (json::parse, support::write_json, |_, _, _| Ok(None));
-        "json5" ["json5", "jsonc"] => (json::parse_json5, support::write_json, cannot_edit);
+        "json" ["json"] => (json::parse, support::write_json, json::edit);
+        "json5" ["json5", "jsonc"] => (json::parse_json5, support::write_json, json::edit_json5);
         "yaml" ["yaml", "yml"] => (yaml::parse, yaml::write, yaml::edit);
         "toml" ["toml"] => (toml::parse, toml::write, toml::edit);
-        "hcl" ["hcl", "tfvars"] => (hcl::parse, hcl::write, cannot_edit);
+        "hcl" ["hcl", "tfvars"] => (hcl::parse, hcl::write, hcl::edit);
         "ini" ["ini"] => (ini::parse, ini::write, ini::edit);
         "dotenv" ["env", "dotenv"] => (dotenv::parse, dotenv::write, dotenv::edit);
         "properties" ["properties", "props", "prop"] => (properties::parse, properties::write, properties::edit);
-        "xml" ["xml"] => (xml::parse, xml::write, cannot_edit);
-        "plist" ["plist"] => (plist::parse, plist::write, cannot_edit);
-        "hocon" ["hocon", "conf"] => (hocon::parse, support::write_json, cannot_edit);
+        "xml" ["xml"] => (xml::parse, xml::write, xml::edit);
+        "plist" ["plist"] => (plist::parse, plist::write, plist::edit);
+        "hocon" ["hocon", "conf"] => (hocon::parse, support::write_json, hocon::edit);
     };
     formats.into_iter().map(|format| Arc::new(format) as Arc<dyn Format>).collect()
-}
-
-#[allow(dead_code, reason = "only some features use it")]
-fn cannot_edit(_: &str, _: &KeyPath, _: Option<&Value>) -> Result<Option<String>> {
-    Err(Error::new(ErrorKind::Unsupported, "changing one key would lose the comments or layout of this format")
-        .with_remedy("write the whole document, or keep it as JSON, YAML, TOML, INI, dotenv or properties"))
 }
 
 impl Builtin {
@@ -110,7 +124,7 @@ impl Format for Builtin {
 
     fn parse(&self, bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
         context.limits().check_bytes(bytes.len())?;
-        self.code()?.0(bytes, context)
+        self.code()?.0(bytes, context).map_err(|error| lookalikes::explain(error, bytes))
     }
 
     fn writer(&self) -> Option<&dyn FormatWriter> {

@@ -3,16 +3,43 @@
 use std::borrow::Cow;
 
 use keystrata_core::format::ParseContext;
-use keystrata_core::{KeyPath, Limits, Result, Value};
+use keystrata_core::{KeyPath, Limits, Map, Result, Value};
 
-use crate::decode;
-use crate::flat::{self, Pair, dotted, lines_with_offsets};
-use crate::support::{Budget, Lines};
+use crate::flat::{self, Pair, dotted};
+use crate::members::edit_each_key;
+use crate::support::{Budget, Lines, known_document, lines_with_offsets};
+use crate::{decode, profiles};
 
 const BLANKS: [char; 3] = [' ', '\t', '\x0c'];
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
-    flat::nest(&read(&decode_or_latin1(bytes)?, context.limits())?, context.limits())
+    flat::nest(&in_force(&decode_or_latin1(bytes)?, context)?.pairs, context.limits())
+}
+
+/// What stands before a line of `#---`, which is how Spring parts documents, or before the end.
+#[derive(Default)]
+struct Part {
+    pairs: Vec<Pair>,
+    end: usize,
+}
+
+/// The pairs of each part that applies, and the end of the first such part.
+fn in_force(text: &str, context: &ParseContext<'_>) -> Result<Part> {
+    let mut parts = read(text, context.limits())?;
+    if parts.len() < 2 {
+        return Ok(Part { pairs: parts.pop().unwrap_or_default().pairs, end: text.len() });
+    }
+    let as_document = |part: &Part| {
+        let pairs = part.pairs.iter().filter(|pair| pair.name.starts_with("spring."));
+        Value::from(pairs.map(|pair| (&pair.name, pair.value.clone())).collect::<Map>())
+            .at_line(part.pairs.first().map_or(0, |pair| pair.value.line()))
+    };
+    let applying = profiles::applying(&Vec::from_iter(parts.iter().map(as_document)), context)?;
+    let mut parts = parts.into_iter().zip(applying).filter_map(|(part, applies)| applies.then_some(part));
+    let mut first = parts.next().unwrap_or_default();
+    first.pairs.extend(parts.flat_map(|part| part.pairs));
+    first.pairs.retain(|pair| !profiles::is_selector(&pair.name));
+    Ok(first)
 }
 
 /// Latin-1 is the format's own default. Bytes that are control codes there mean another code page.
@@ -31,12 +58,16 @@ fn ends_in_escape(text: &str) -> bool {
     text.bytes().rev().take_while(|&byte| byte == b'\\').count() % 2 == 1
 }
 
-fn read(text: &str, limits: &Limits) -> Result<Vec<Pair>> {
+fn read(text: &str, limits: &Limits) -> Result<Vec<Part>> {
     let (lines, mut budget) = (Lines::new(text), Budget::new(limits));
-    let mut pairs = Vec::new();
+    let (mut parts, mut pairs) = (Vec::new(), Vec::new());
     let mut physical = lines_with_offsets(text);
     while let Some((start, mut line)) = physical.next() {
         let content = line.trim_start_matches(BLANKS);
+        if matches!(line.trim_end(), "#---" | "!---") {
+            budget.spend(1)?;
+            parts.push(Part { pairs: std::mem::take(&mut pairs), end: start });
+        }
         if content.is_empty() || content.starts_with(['#', '!']) {
             continue;
         }
@@ -59,7 +90,8 @@ fn read(text: &str, limits: &Limits) -> Result<Vec<Pair>> {
             written: from + key.len()..end,
         });
     }
-    Ok(pairs)
+    parts.push(Part { pairs, end: text.len() });
+    Ok(parts)
 }
 
 fn split(entry: &str) -> (&str, &str) {
@@ -146,10 +178,18 @@ pub(crate) fn write(tree: &Value) -> Result<String> {
 }
 
 pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
-    let pairs = read(original, &Limits::default())?;
-    let old = pairs.iter().rfind(|pair| pair.name == dotted(path)).map_or("", |pair| &original[pair.written.clone()]);
-    let separator =
-        Some(&old[..old.len() - split(old).1.len()]).filter(|separator| separator.contains(['=', ':'])).unwrap_or("=");
-    let quote = |text: &str| Ok(format!("{separator}{}", escape(text, "")));
-    flat::edit(original, &pairs, path, value, quote, |spelled| Ok((original.len(), name(path) + spelled)))
+    if let Some(value) = value.filter(|value| value.as_map().is_some() || value.children().next().is_some()) {
+        return edit_each_key(original, path, value, parse, edit);
+    }
+    let Part { pairs, end } = in_force(original, &known_document())?;
+    let model =
+        pairs.iter().rfind(|pair| pair.name == dotted(path)).or(pairs.iter().rfind(|pair| pair.lines.end <= end));
+    let old = model.map_or("", |pair| &original[pair.written.clone()]);
+    let usual = &old[..old.len() - split(old).1.len()];
+    // After white space alone, a value that starts with a sign would lose it.
+    let separator = |text: &str| {
+        if usual.contains(['=', ':']) || !(usual.is_empty() || text.starts_with(['=', ':'])) { usual } else { "=" }
+    };
+    let quote = |text: &str| Ok(format!("{}{}", separator(text), escape(text, "")));
+    flat::edit(original, &pairs, path, value, quote, |spelled| Ok((end, name(path) + spelled)))
 }

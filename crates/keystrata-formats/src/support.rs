@@ -1,8 +1,19 @@
 //! What the parsers and writers share.
 
+use std::borrow::Cow;
 use std::cell::Cell;
 
+use keystrata_core::format::{ParseContext, Purpose};
 use keystrata_core::{Error, ErrorKind, KeyPath, Limits, Map, Position, Result, Value, View};
+
+pub(crate) type Parse = fn(&[u8], &ParseContext<'_>) -> Result<Value>;
+pub(crate) type Write = fn(&Value) -> Result<String>;
+pub(crate) type Edit = fn(&str, &KeyPath, Option<&Value>) -> Result<Option<String>>;
+
+/// For reading again, as an edit does, a document whose warnings have been given.
+pub(crate) fn known_document() -> ParseContext<'static> {
+    ParseContext::default().for_purpose(Purpose { is_known: true, ..Purpose::default() })
+}
 
 /// Counts values as they are made, so that a document is refused before it fills memory.
 pub(crate) struct Budget {
@@ -43,18 +54,35 @@ impl<'a> Lines<'a> {
         line
     }
 
-    pub(crate) fn error(&self, offset: usize, message: impl Into<String>) -> Error {
+    pub(crate) fn error(&self, offset: usize, message: impl Into<Cow<'static, str>>) -> Error {
         syntax(message).at_position(Position::of_offset(self.text, offset))
     }
 }
 
-pub(crate) fn syntax(message: impl Into<String>) -> Error {
-    Error::new(ErrorKind::Parse, message).with_remedy("correct the document")
+/// A message that is a literal quotes nothing, so it may be given for a secret document too.
+pub(crate) fn syntax(message: impl Into<Cow<'static, str>>) -> Error {
+    let message = message.into();
+    let error = Error::new(ErrorKind::Parse, &*message).with_remedy("correct the document");
+    if let Cow::Borrowed(reason) = message { error.with_reason(reason) } else { error }
+}
+
+/// Tells of lines that are not read as they may have been meant. It quotes none, since they may be secret.
+pub(crate) fn warn_of_lines(context: &ParseContext<'_>, lines: &[usize], what: &str) {
+    const NAMED: usize = 10;
+    if lines.is_empty() || context.purpose().is_known {
+        return;
+    }
+    let numbers = lines.iter().take(NAMED).map(usize::to_string).collect::<Vec<_>>().join(", ");
+    let more = if lines.len() > NAMED { format!(" and {} more", lines.len() - NAMED) } else { String::new() };
+    let place = context.purpose().source.map_or_else(|| "line ".to_owned(), |source| format!("{source}:"));
+    tracing::warn!("{place}{numbers}{more}: {what}");
 }
 
 /// Which of two values was meant cannot be known, so neither is dropped in silence.
 pub(crate) fn duplicate(key: &str) -> Error {
-    Error::new(ErrorKind::Parse, format!("the key `{key}` is given twice")).with_remedy("remove one of them")
+    syntax(format!("the key `{key}` is given twice"))
+        .with_reason("a key is given twice")
+        .with_remedy("remove one of them")
 }
 
 /// Some parsers stop at a depth of their own, which cannot be raised.
@@ -87,7 +115,7 @@ pub(crate) fn write_json(tree: &Value) -> Result<String> {
 }
 
 /// Unlike `serde_json`, keeps the digits of each number and refuses those that JSON lacks.
-fn pretty_json(value: &Value, indent: &str) -> Result<String> {
+pub(crate) fn pretty_json(value: &Value, indent: &str) -> Result<String> {
     let inner = format!("{indent}  ");
     let (open, close, members): (_, _, Result<Vec<String>>) = match value.view() {
         View::Float(number) if !number.is_finite() => {
@@ -139,4 +167,18 @@ pub(crate) fn no_such_place(path: &KeyPath) -> Error {
     Error::new(ErrorKind::Type, "the document has no place for this path")
         .at_key(path)
         .with_remedy("set the whole list or map that holds it")
+}
+
+/// Each line of `text`, without its line end, and its offset.
+pub(crate) fn lines_with_offsets(text: &str) -> impl Iterator<Item = (usize, &str)> {
+    text.split_inclusive('\n').scan(0, |offset, line| {
+        let start = std::mem::replace(offset, *offset + line.len());
+        Some((start, line.strip_suffix('\n').unwrap_or(line)))
+    })
+}
+
+/// `original`, which holds only comments, and then `document`.
+pub(crate) fn after_comments(original: &str, document: &str) -> String {
+    let gap = if original.is_empty() || original.ends_with('\n') { "" } else { "\n" };
+    format!("{original}{gap}{document}")
 }

@@ -3,18 +3,27 @@
 //! The published crates read files, URLs and the environment by themselves, which a document
 //! from a store must not be able to make them do. Here all of that goes through the context.
 
+mod edit;
+mod include;
 mod resolve;
 mod syntax;
 
 use std::collections::HashMap;
 
 use keystrata_core::format::ParseContext;
-use keystrata_core::{Map, Position, Result, Value};
+use keystrata_core::{ErrorKind, Map, Position, Result, Value};
 
+pub(crate) use self::edit::edit;
 use crate::support::Budget;
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
-    let root = syntax::read(bytes, context, &mut Budget::new(context.limits()))?;
+    let (text, _) = crate::decode(bytes)?;
+    let root = syntax::read(&text, context, &mut Budget::new(context.limits())).map_err(|error| {
+        let first = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with(['#', ';']));
+        let is_section = first.is_some_and(|line| line.starts_with('[') && line.ends_with(']'));
+        let remedy = "`.conf` means HOCON, and this looks like INI; set its format with `.format(\"ini\")`";
+        if is_section && error.kind() == ErrorKind::Parse { error.with_remedy(remedy) } else { error }
+    })?;
     Ok(resolve::resolve(&root, context)?.unwrap_or_else(|| Map::new().into()))
 }
 

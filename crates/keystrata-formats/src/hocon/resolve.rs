@@ -99,7 +99,7 @@ impl<'a> Resolver<'a> {
             return Ok(found);
         }
         match self.context.variable(&name)? {
-            Some(text) => self.copy(&Value::text(text).at_line(reference.position.line)).map(Some),
+            Some(text) => self.copy(&Value::text(text).with_hocon_units().at_line(reference.position.line)).map(Some),
             None if reference.optional => Ok(None),
             None => Err(syntax(format!("nothing is set for `${{{name}}}`"))
                 .with_remedy("set that key, or write `${?…}`; only local files see the environment")
@@ -128,7 +128,7 @@ impl<'a> Resolver<'a> {
         } else if all(|view| matches!(view, View::List(_))) {
             values.iter().flat_map(Value::children).cloned().collect::<Vec<_>>().into()
         } else if all(|view| !matches!(view, View::List(_) | View::Map(_))) {
-            self.copy(&text.into())?
+            self.copy(&Value::from(text).with_hocon_units())?
         } else {
             return Err(syntax("lists, objects and text cannot be joined to each other").at_position(position));
         };

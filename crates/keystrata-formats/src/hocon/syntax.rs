@@ -1,19 +1,39 @@
 //! Reads HOCON text into unresolved nodes.
 
+use std::borrow::Cow;
+
 use keystrata_core::format::ParseContext;
 use keystrata_core::{Error, ErrorKind, Place, Position, Result, Value};
 
+use super::include::{Included, find};
 use super::{Node, Object, Reference};
 use crate::decode;
+use crate::splice::{self, Inside, Member, Shape};
 use crate::support::{Budget, Lines, integer};
 
 const FORBIDDEN: &str = "$\"{}[]:=,+#`^?!@*&\\";
 const MAX_INCLUDE_DEPTH: usize = 16;
 
-pub(super) fn read(bytes: &[u8], context: &ParseContext<'_>, budget: &mut Budget) -> Result<Node> {
-    let (text, _) = decode(bytes)?;
-    let nesting = Nesting::default();
-    Reader { lines: Lines::new(&text), rest: &text, context, budget, nesting, place: None }.document()
+pub(super) fn read(text: &str, context: &ParseContext<'_>, budget: &mut Budget) -> Result<Node> {
+    Reader::new(text, context, budget, Nesting::default()).document()
+}
+
+pub(super) fn outline(text: &str) -> Result<splice::Node> {
+    let context = ParseContext::default();
+    let mut budget = Budget::new(context.limits());
+    let mut reader =
+        Reader { outline: Some(Outline::default()), ..Reader::new(text, &context, &mut budget, Nesting::default()) };
+    reader.document()?;
+    Ok(splice::Node { range: 0..text.len(), inside: reader.outline.and_then(|outline| outline.closed) })
+}
+
+/// The places of the values, for an edit.
+#[derive(Default)]
+struct Outline {
+    /// The members so far of each list and object that is being read.
+    open: Vec<Vec<Member>>,
+    /// The list or object that was read last.
+    closed: Option<Inside>,
 }
 
 #[derive(Clone, Default)]
@@ -24,6 +44,8 @@ struct Nesting {
     scope: Vec<String>,
     depth: usize,
     includes: usize,
+    /// The folder of this file, from that of the first.
+    folder: String,
 }
 
 struct Reader<'a, 'b> {
@@ -34,13 +56,31 @@ struct Reader<'a, 'b> {
     nesting: Nesting,
     /// The included file being read, which its values name as their origin.
     place: Option<Place>,
+    outline: Option<Outline>,
+}
+
+fn node_of(value: &Value) -> Node {
+    let Some(map) = value.as_map() else { return Node::Scalar(value.clone().with_hocon_units()) };
+    let mut object = Object::default();
+    map.iter().for_each(|(key, child)| object.assign(key.to_owned(), node_of(child)));
+    Node::Object(object)
 }
 
 fn is_space(letter: char) -> bool {
     letter != '\n' && (letter.is_whitespace() || letter == '\u{feff}')
 }
 
-impl<'a> Reader<'a, '_> {
+impl<'a, 'b> Reader<'a, 'b> {
+    fn new(text: &'a str, context: &'a ParseContext<'a>, budget: &'b mut Budget, nesting: Nesting) -> Self {
+        Self { lines: Lines::new(text), rest: text, context, budget, nesting, place: None, outline: None }
+    }
+
+    fn note(&mut self, member: impl FnOnce() -> Member) {
+        if let Some(members) = self.outline.as_mut().and_then(|outline| outline.open.last_mut()) {
+            members.push(member());
+        }
+    }
+
     fn offset(&self) -> usize {
         self.lines.text.len() - self.rest.len()
     }
@@ -55,7 +95,7 @@ impl<'a> Reader<'a, '_> {
         }
     }
 
-    fn error(&self, message: &str) -> Error {
+    fn error(&self, message: impl Into<Cow<'static, str>>) -> Error {
         self.lines.error(self.offset(), message)
     }
 
@@ -99,14 +139,21 @@ impl<'a> Reader<'a, '_> {
     fn members(&mut self, closer: &str, mut member: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
         self.nesting.depth += 1;
         self.budget.limits.check_depth(self.nesting.depth)?;
+        let start = if closer.is_empty() { 0 } else { self.offset() };
+        self.outline.iter_mut().for_each(|outline| outline.open.push(Vec::new()));
         loop {
             self.skip_blank_lines();
+            let range = start..self.offset();
             if if closer.is_empty() { self.rest.is_empty() } else { self.eat(closer) } {
                 self.nesting.depth -= 1;
+                if let Some(outline) = &mut self.outline {
+                    let shape = if closer == "]" { Shape::List } else { Shape::Lines };
+                    outline.closed = outline.open.pop().map(|members| Inside { shape, range, members });
+                }
                 return Ok(());
             }
             if self.rest.is_empty() {
-                return Err(self.error(&format!("expected `{closer}`")));
+                return Err(self.error(if closer == "]" { "expected `]`" } else { "expected `}`" }));
             }
             member(self)?;
             self.skip_blank_lines();
@@ -128,11 +175,13 @@ impl<'a> Reader<'a, '_> {
             self.rest = rest;
             return self.include(object);
         }
-        let (position, mut keys) = (self.position(), self.path()?);
+        let (start, position, mut keys) = (self.offset(), self.position(), self.path()?);
+        let written_key = start..self.lines.text[..self.offset()].trim_end().len();
         self.budget.spend(keys.len() - 1)?;
         self.skip_blank_lines();
         let appends = self.eat("+=");
-        if !(appends || self.eat("=") || self.eat(":") || self.rest.starts_with('{')) {
+        let is_assignment = !appends && (self.eat("=") || self.eat(":"));
+        if !(appends || is_assignment || self.rest.starts_with('{')) {
             return Err(self.error("expected `=`, `:` or `{` after the key"));
         }
         self.skip_blank_lines();
@@ -140,7 +189,9 @@ impl<'a> Reader<'a, '_> {
         self.nesting.path.extend(keys.iter().cloned());
         self.nesting.depth += keys.len() - 1;
         self.budget.limits.check_depth(self.nesting.depth)?;
-        let mut node = self.value()?;
+        let (mut node, mut written) = self.value()?;
+        written.inside.take_if(|_| appends);
+        self.note(|| Member { keys: keys.clone(), written_key, node: written, is_assignment });
         if appends {
             let own_segments = Some(0);
             let earlier = Node::Reference(Reference {
@@ -175,35 +226,38 @@ impl<'a> Reader<'a, '_> {
         if !self.eat(&")".repeat(wrappers)) {
             return Err(self.error("expected `)`"));
         }
+        if self.outline.is_some() {
+            return Ok(());
+        }
         if self.nesting.includes == MAX_INCLUDE_DEPTH {
             return Err(self.error("includes form a cycle, or nest more than 16 deep"));
         }
         self.budget.spend(1)?;
-        let (place, bytes) = match self.context.include(&name).map_err(|error| error.at_position(position))? {
-            Some(included) => included,
-            None if required => {
-                return Err(Error::new(ErrorKind::Parse, format!("the included file `{name}` does not exist"))
-                    .with_remedy("create it, or drop `required`")
-                    .at_position(position));
+        let files = find(self.context, &self.nesting.folder, &name).map_err(|error| error.at_position(position))?;
+        if required && files.is_empty() {
+            return Err(Error::new(ErrorKind::Parse, format!("the included file `{name}` does not exist"))
+                .with_remedy("create it, or drop `required`")
+                .at_position(position));
+        }
+        for file in files {
+            match self.read_included(&file).map_err(|error| error.in_source(&file.place))? {
+                Node::Object(included) => object.absorb(included),
+                _ => return Err(self.error("an included file must hold an object")),
             }
-            None => return Ok(()),
-        };
-        let text = decode(&bytes).map_err(|error| error.in_source(&place))?.0;
-        let nesting =
-            Nesting { scope: self.nesting.path.clone(), includes: self.nesting.includes + 1, ..self.nesting.clone() };
-        let mut reader = Reader {
-            lines: Lines::new(&text),
-            rest: &text,
-            context: self.context,
-            budget: self.budget,
-            nesting,
-            place: Some(place.clone()),
-        };
-        match reader.document().map_err(|error| error.in_source(&place))? {
-            Node::Object(included) => object.absorb(included),
-            _ => return Err(self.error("an included file must hold an object")),
         }
         Ok(())
+    }
+
+    fn read_included(&mut self, file: &Included) -> Result<Node> {
+        if let Some(properties) = file.as_properties(self.context) {
+            let tree = properties?;
+            self.budget.spend(tree.check_limits(&self.budget.limits)?)?;
+            return Ok(node_of(&tree.placed(file.place.clone())));
+        }
+        let (text, includes) = (decode(&file.bytes)?.0, self.nesting.includes + 1);
+        let nesting =
+            Nesting { scope: self.nesting.path.clone(), includes, folder: file.folder(), ..self.nesting.clone() };
+        Reader { place: Some(file.place.clone()), ..Reader::new(&text, self.context, self.budget, nesting) }.document()
     }
 
     /// A dotted key, with at least one segment.
@@ -256,13 +310,16 @@ impl<'a> Reader<'a, '_> {
         Ok(text)
     }
 
-    fn value(&mut self) -> Result<Node> {
-        let position = self.position();
+    fn value(&mut self) -> Result<(Node, splice::Node)> {
+        let (start, position) = (self.offset(), self.position());
         let mut pieces = vec![self.piece()?];
         loop {
-            let space = self.spaces();
+            let (range, space) = (start..self.offset(), self.spaces());
             if self.rest.is_empty() || self.rest.starts_with(['\n', ',', '}', ']']) || self.at_comment() {
-                return Ok(if pieces.len() == 1 { pieces.remove(0) } else { Node::Concatenation(pieces, position) });
+                let node = if pieces.len() == 1 { pieces.remove(0) } else { Node::Concatenation(pieces, position) };
+                let closed = self.outline.as_mut().and_then(|outline| outline.closed.take());
+                let inside = closed.filter(|_| matches!(node, Node::Object(_) | Node::Array(..)));
+                return Ok((node, splice::Node { range, inside }));
             }
             pieces.extend([Node::Space(space.to_owned()), self.piece()?]);
         }
@@ -276,13 +333,19 @@ impl<'a> Reader<'a, '_> {
         }
         if self.eat("[") {
             let mut items = Vec::new();
-            self.members("]", |reader| reader.value().map(|item| items.push(item)))?;
+            self.members("]", |reader| {
+                let (item, written) = reader.value()?;
+                reader.note(|| Member::item(written));
+                items.push(item);
+                Ok(())
+            })?;
             return Ok(Node::Array(items, line));
         }
         if self.rest.starts_with("${") {
             return self.reference();
         }
-        let scalar = if self.rest.starts_with('"') { self.quoted()?.into() } else { self.word()? }.at_line(line);
+        let scalar = if self.rest.starts_with('"') { self.quoted()?.into() } else { self.word()? };
+        let scalar = scalar.with_hocon_units().at_line(line);
         Ok(Node::Scalar(self.place.iter().cloned().fold(scalar, Value::placed)))
     }
 

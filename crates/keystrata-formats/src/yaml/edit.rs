@@ -1,207 +1,205 @@
 //! Changes one path of a YAML document by splicing its text, so that all else stays as written.
 
-use std::ops::Range;
+use keystrata_core::{Case, KeyPath, Result, Value};
 
-use granit_parser::{Event, ScalarStyle, Span, StructureStyle};
-use keystrata_core::format::ParseContext;
-use keystrata_core::{Case, KeyPath, Limits, Result, Value};
+use super::outline::{Child, Layout, Node, roots};
+use super::read::documents;
+use super::write::{after_colon, block, entry, flow, in_place_of, literal};
+use crate::patch::Patch;
+use crate::profiles;
+use crate::splice::{self, Dialect, Inside, Member, Shape};
+use crate::support::{after_comments, known_document, nested, no_such_place};
 
-use super::read::Events;
-use super::write::{after_colon, block, entry, flow};
-use crate::support::{nested, no_such_place};
-
-/// Where a value stands in the text.
-struct Node {
-    range: Range<usize>,
-    layout: Layout,
-    children: Vec<Child>,
-}
-
-#[derive(PartialEq)]
-enum Layout {
-    /// A scalar, an alias, or a collection in brackets.
-    Inline,
-    /// Nothing at all, or a `|` or `>` scalar: its range does not cover its place.
-    Detached,
-    BlockMap,
-    BlockList,
-}
-
-struct Child {
-    /// The key, or the index as text.
-    name: String,
-    key: Option<Range<usize>>,
-    node: Node,
-}
-
+/// Of several documents, the value is set in the last that has it, and removed from each.
+/// Those for a profile are left alone.
 pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
-    let mut wanted = super::parse(original.as_bytes(), &ParseContext::default())?;
-    match value {
-        Some(value) => wanted.set_path(path, value.clone(), Case::Sensitive)?,
-        None => drop(wanted.remove_path(path, Case::Sensitive)?),
-    }
-    let Some(root) = locate(original)?.filter(|root| root.layout != Layout::Detached) else {
-        let separator = if original.is_empty() || original.ends_with('\n') { "" } else { "\n" };
-        return Ok(Some(format!("{original}{separator}{}\n", block(&wanted, 0))));
+    let trees = documents(original, &known_document())?;
+    let applying = if trees.len() < 2 { vec![true] } else { profiles::applying(&trees, &known_document())? };
+    let mut targets: Vec<(Value, Node)> = trees
+        .into_iter()
+        .zip(roots(original)?)
+        .zip(&applying)
+        .filter_map(|(target, applies)| applies.then_some(target))
+        .collect();
+    let depth_in = |tree: &Value| {
+        (1..=path.segments().len()).take_while(|depth| tree.get_path(&path.prefix(*depth)).is_some()).count()
     };
-    let editor = Editor { text: original, wanted: &wanted, path };
-    let (range, replacement) = editor.splice(&root, None, 0, value)?;
-    let unchanged = original.get(..range.start).zip(original.get(range.end..));
-    unchanged.map(|(before, after)| Some(format!("{before}{replacement}{after}"))).ok_or_else(|| no_such_place(path))
-}
-
-fn locate(text: &str) -> Result<Option<Node>> {
-    let mut events = Events::new(text, &Limits::default());
-    loop {
-        match events.next()? {
-            (Event::StreamEnd { .. }, _) => return Ok(None),
-            (event, span) if event.is_node() => return node(text, &mut events, &event, span).map(Some),
-            _ => {}
-        }
-    }
-}
-
-fn node<'a>(text: &str, events: &mut Events<'a>, event: &Event<'a>, span: Span) -> Result<Node> {
-    let mut range = span.byte_range().unwrap_or_default();
-    let (layout, is_map) = match event {
-        Event::MappingStart { style: StructureStyle::Block, .. } => (Layout::BlockMap, true),
-        Event::SequenceStart { style: StructureStyle::Block, .. } => (Layout::BlockList, false),
-        Event::MappingStart { .. } => (Layout::Inline, true),
-        Event::SequenceStart { .. } => (Layout::Inline, false),
-        _ => {
-            let is_block_scalar =
-                matches!(event.scalar(), Some((_, ScalarStyle::Literal { .. } | ScalarStyle::Folded { .. })));
-            let is_blank = matches!(event.scalar(), Some((content, ScalarStyle::Plain { .. })) if content.is_empty() || range.is_empty());
-            range.end = if is_blank { 0 } else { text.get(..range.end).map_or(0, |before| before.trim_end().len()) };
-            return Ok(Node {
-                range,
-                layout: if is_block_scalar || is_blank { Layout::Detached } else { Layout::Inline },
-                children: Vec::new(),
-            });
-        }
+    let chosen = targets.iter().enumerate().max_by_key(|(_, (tree, _))| depth_in(tree)).map(|(place, _)| place);
+    let (Some(chosen), mut patch) = (chosen, Patch::new(original)) else {
+        let document = value.map(|value| block(&nested(path.segments(), value), 0) + "\n").unwrap_or_default();
+        return Ok(Some(after_comments(
+            original,
+            &if applying.len() > 1 { format!("---\n{document}") } else { document },
+        )));
     };
-    let mut children: Vec<Child> = Vec::new();
-    loop {
-        let (mut event, mut span) = events.next()?;
-        if !event.is_node() {
-            let last = children.last().map_or(range.start, |child| child.end(text));
-            range.end =
-                if layout == Layout::Inline { span.byte_range().map_or(last, |close| close.start + 1) } else { last };
-            return Ok(Node { range, layout, children });
+    for (place, (tree, root)) in targets.iter_mut().enumerate() {
+        let own = value.filter(|_| place == chosen);
+        match own {
+            Some(value) => tree.set_path(path, value.clone(), Case::Sensitive)?,
+            // What is left of a lower map would show through a new one.
+            None if value.is_some_and(|value| value.as_map().is_none()) => continue,
+            None if tree.remove_path(path, Case::Sensitive)?.is_none() => continue,
+            None => {}
         }
-        let (mut name, mut key) = (children.len().to_string(), None);
-        if is_map {
-            name = event.scalar().map(|(text, _)| text.to_owned()).unwrap_or_default();
-            key = Some(node(text, events, &event, span)?.range);
-            (event, span) = events.next()?;
-        }
-        children.push(Child { name, key, node: node(text, events, &event, span)? });
+        Editor { patch: &mut patch, wanted: tree, path, value: own }.change(root, None, 0)?;
     }
+    Ok(Some(patch.apply()))
 }
 
-impl Child {
-    fn after_colon(&self, text: &str) -> Option<usize> {
-        let key_end = self.key.as_ref()?.end;
-        Some(key_end + text.get(key_end..)?.find(':')? + 1)
-    }
-
-    fn end(&self, text: &str) -> usize {
-        self.node.range.end.max(self.after_colon(text).unwrap_or(0))
-    }
+struct Editor<'a, 'b> {
+    patch: &'b mut Patch<'a>,
+    /// The whole document as it should read afterwards.
+    wanted: &'b Value,
+    path: &'b KeyPath,
+    value: Option<&'b Value>,
 }
 
-struct Editor<'a> {
-    text: &'a str,
-    /// The whole tree as it should read afterwards.
-    wanted: &'a Value,
-    path: &'a KeyPath,
+/// A value's entry, and what kind of collection that is in.
+#[derive(Clone, Copy)]
+struct Owner<'a> {
+    child: &'a Child,
+    layout: &'a Layout,
 }
 
-type Splice = (Range<usize>, String);
-
-impl Editor<'_> {
-    fn line_start(&self, offset: usize) -> usize {
-        self.text[..self.text.floor_char_boundary(offset)].rfind('\n').map_or(0, |newline| newline + 1)
-    }
-
-    fn line_end(&self, offset: usize) -> usize {
-        let offset = self.text.floor_char_boundary(offset);
-        self.text[offset..].find('\n').map_or(self.text.len(), |length| offset + length)
-    }
-
+impl Editor<'_, '_> {
     fn column(&self, offset: usize) -> usize {
-        offset.saturating_sub(self.line_start(offset))
+        offset - self.patch.line_start(offset)
     }
 
-    /// `node` is at the first `depth` segments of the path, and is the value of `owner`.
-    fn splice(&self, node: &Node, owner: Option<&Child>, depth: usize, value: Option<&Value>) -> Result<Splice> {
+    /// `node` is at the first `depth` segments of the path.
+    fn change(&mut self, node: &Node, owner: Option<Owner<'_>>, depth: usize) -> Result<()> {
         let Some(segment) = self.path.segments().nth(depth) else { return self.rewrite(node, owner, depth) };
-        let is_last = depth + 1 == self.path.segments().len();
-        let first_key = node.children.first().and_then(|child| child.key.as_ref());
-        match (node.children.iter().find(|child| child.name == segment), value, first_key) {
-            (Some(child), None, _) if is_last => {
-                match self.own_lines(child).filter(|_| node.layout == Layout::BlockMap && node.children.len() > 1) {
-                    Some(lines) => Ok((lines, String::new())),
-                    None => self.rewrite(node, owner, depth),
+        let is_removed = self.value.is_none() && depth + 1 == self.path.segments().len();
+        let found = node.children.iter().position(|child| child.name == segment);
+        // Part of a new key's value may be inherited through `<<`, which the key would hide.
+        let whole = self.wanted.get_path(&self.path.prefix(depth + 1)).filter(|_| !is_removed);
+        match (found, &node.layout, whole) {
+            (Some(place), ..) if !is_removed => {
+                let child = &node.children[place];
+                self.change(&child.node, Some(Owner { child, layout: &node.layout }), depth + 1)
+            }
+            (_, Layout::Inline, _) if self.patch.text[node.range.clone()].starts_with(['[', '{']) => splice::change(
+                self.patch,
+                &in_brackets(node, self.patch.text),
+                &KeyPath::root().child(segment),
+                whole,
+                &Flow,
+            ),
+            (Some(place), Layout::BlockMap | Layout::BlockList, _) if node.children.len() > 1 => {
+                let child = &node.children[place];
+                match node.children.get(place + 1).filter(|_| !self.patch.starts_line(child.lead.start)) {
+                    Some(next) if self.patch.text[child.end()..next.lead.start].trim().is_empty() => {
+                        self.patch.replace(child.lead.start..next.lead.start, "")
+                    }
+                    _ => self.patch.remove(child.lead.start..child.end(), &["#"]),
                 }
+                Ok(())
             }
-            (Some(child), ..) if node.layout != Layout::Inline || child.node.layout == Layout::Inline => {
-                self.splice(&child.node, Some(child), depth + 1, value)
-            }
-            (None, Some(value), Some(first_key)) if node.layout == Layout::BlockMap => {
-                // Part of it may be inherited through `<<`, which a new key would hide.
-                let fresh = nested(self.path.segments().skip(depth + 1), value);
-                let whole = self.wanted.get_path(&self.path.prefix(depth + 1)).unwrap_or(&fresh);
-                let (end, indent) = (self.line_end(node.range.end), self.column(first_key.start));
-                Ok((end..end, format!("\n{:indent$}{}", "", entry(segment, whole, indent))))
-            }
-            (None, Some(value), None)
-                if node.layout == Layout::BlockList && segment == node.children.len().to_string() =>
-            {
-                let end = self.line_end(node.range.end);
-                let first_line = &self.text
-                    [self.line_start(node.children.first().map_or(node.range.start, |child| child.node.range.start))..];
-                let indent = first_line.find('-').unwrap_or(0);
-                Ok((
-                    end..end,
-                    format!(
-                        "\n{:indent$}- {}",
-                        "",
-                        block(&nested(self.path.segments().skip(depth + 1), value), indent + 2)
-                    ),
-                ))
+            (None, Layout::BlockMap | Layout::BlockList, Some(whole)) => {
+                let indent = self.column(node.range.start);
+                let new = if node.layout == Layout::BlockMap {
+                    entry(segment, whole, indent)
+                } else {
+                    format!("- {}", block(whole, indent + 2))
+                };
+                self.patch.insert(self.after_last_line(node), format!("\n{:indent$}{new}", ""));
+                Ok(())
             }
             _ => self.rewrite(node, owner, depth),
         }
     }
 
-    /// The whole lines of an entry, if it shares none with what comes before it.
-    fn own_lines(&self, child: &Child) -> Option<Range<usize>> {
-        let key = child.key.as_ref()?.start;
-        let start = self.line_start(key);
-        self.text
-            .get(start..key)?
-            .trim()
-            .is_empty()
-            .then(|| start..(self.line_end(child.end(self.text)) + 1).min(self.text.len()))
+    /// The blank lines that end a `|+` scalar are part of it.
+    fn after_last_line(&self, node: &Node) -> usize {
+        let (end, last) = (
+            self.patch.line_end(node.range.end),
+            std::iter::successors(Some(node), |node| Some(&node.children.last()?.node)).last(),
+        );
+        let header = last
+            .filter(|last| last.layout == Layout::Lines)
+            .map_or("", |last| &self.patch.text[node.range.start..last.range.start.max(node.range.start)]);
+        let keeps = header
+            .rfind(['|', '>'])
+            .is_some_and(|at| header[at..].split_whitespace().next().is_some_and(|word| word.contains('+')));
+        let blank = self.patch.text[end..].bytes().take_while(|byte| *byte == b'\n').count();
+        if keeps { end + blank.saturating_sub(1) } else { end }
     }
 
-    fn rewrite(&self, node: &Node, owner: Option<&Child>, depth: usize) -> Result<Splice> {
+    fn rewrite(&mut self, node: &Node, owner: Option<Owner<'_>>, depth: usize) -> Result<()> {
         let value = self.wanted.get_path(&self.path.prefix(depth)).ok_or_else(|| no_such_place(self.path))?;
-        let keyed = owner
-            .and_then(|owner| Some((owner.after_colon(self.text)?, owner.key.as_ref()?.start, owner.end(self.text))));
-        match (&node.layout, keyed) {
-            (Layout::Inline, _) => Ok((node.range.clone(), flow(value))),
-            (_, Some((start, key, end))) => Ok((start..end, after_colon(value, self.column(key)))),
-            (Layout::Detached, None) => Err(no_such_place(self.path)),
-            (_, None) => {
-                let start = node
-                    .children
-                    .first()
-                    .and_then(|child| child.key.as_ref())
-                    .map_or(node.range.start, |key| key.start);
-                Ok((start..node.range.end, block(value, self.column(start))))
+        let (text, is_scalar) = (self.patch.text, value.children().next().is_none());
+        let Some(Owner { child, layout }) = owner.filter(|_| node.layout != Layout::Inline) else {
+            let new = if node.layout == Layout::Inline {
+                in_place_of(&text[node.range.clone()], value)
+            } else {
+                block(value, self.column(node.range.start))
+            };
+            self.patch.replace(node.range.clone(), new);
+            return Ok(());
+        };
+        let (column, line_end) = (self.column(child.lead.start), self.patch.line_end(child.after_lead));
+        // Between the colon and the value there may be an anchor, and a comment.
+        let own_line = &text[child.after_lead..if node.layout == Layout::Blank {
+            line_end
+        } else {
+            line_end.min(node.range.start.max(child.after_lead))
+        }];
+        let own_line = if node.layout == Layout::Lines { &text[child.after_lead..line_end] } else { own_line };
+        let comment = own_line.find(" #").map_or("", |at| &own_line[own_line[..at].trim_end().len()..]);
+        let anchor = own_line
+            .split_whitespace()
+            .next()
+            .filter(|word| word.starts_with('&'))
+            .map(|anchor| format!(" {anchor}"))
+            .unwrap_or_default();
+        let as_lines =
+            value.as_str().filter(|_| node.layout == Layout::Lines).and_then(|lines| literal(lines, column + 2));
+        let new = match layout {
+            Layout::Inline => {
+                let colon = if text[..child.after_lead].ends_with(':') { "" } else { ":" };
+                self.patch.insert(child.after_lead, format!("{colon} {}", flow(value)));
+                return Ok(());
             }
-        }
+            _ if as_lines.is_some() => as_lines.unwrap_or_default(),
+            Layout::BlockList if !is_scalar && anchor.is_empty() && comment.is_empty() => {
+                format!(" {}", block(value, column + 2))
+            }
+            _ => after_colon(value, column),
+        };
+        let (first, others) = new.split_at(new.find('\n').unwrap_or(new.len()));
+        let end =
+            if node.layout == Layout::Blank { line_end } else { child.end().max(child.after_lead + own_line.len()) };
+        self.patch.replace(child.after_lead..end, format!("{anchor}{first}{comment}{others}"));
+        Ok(())
+    }
+}
+
+/// One level of a collection in brackets.
+fn in_brackets(node: &Node, text: &str) -> splice::Node {
+    let is_map = text[node.range.start..].starts_with('{');
+    let member = |child: &Child| Member {
+        keys: Vec::from_iter(is_map.then(|| child.name.clone())),
+        written_key: child.lead.clone(),
+        node: splice::Node { range: child.node.range.start.max(child.after_lead)..child.end(), inside: None },
+        is_assignment: true,
+    };
+    let (shape, members) =
+        (if is_map { Shape::Object } else { Shape::List }, node.children.iter().map(member).collect());
+    splice::Node {
+        range: node.range.clone(),
+        inside: Some(Inside { shape, range: node.range.start + 1..node.range.end - 1, members }),
+    }
+}
+
+struct Flow;
+
+impl Dialect for Flow {
+    fn value(&self, value: &Value) -> Result<String> {
+        Ok(flow(value))
+    }
+
+    fn member(&self, path: &[&str], value: &Value, _: &Inside, _: &str) -> Result<String> {
+        let in_braces = flow(&nested(path.iter().copied(), value));
+        Ok(in_braces[1..in_braces.len() - 1].to_owned())
     }
 }

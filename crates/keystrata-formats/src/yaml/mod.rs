@@ -1,6 +1,8 @@
 //! YAML 1.2 with the core schema, anchors and merge keys.
 
+mod count;
 mod edit;
+mod outline;
 mod read;
 mod write;
 

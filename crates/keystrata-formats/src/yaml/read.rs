@@ -4,35 +4,66 @@ use std::collections::HashMap;
 
 use granit_parser::{Event, Marker, Parser, ScalarStyle, ScanError, Span, StrInput, Tag};
 use keystrata_core::format::ParseContext;
-use keystrata_core::{Error, Limits, Map, Position, Result, Value, View};
+use keystrata_core::{Error, ErrorKind, Limits, Map, Position, Result, Value, View};
 
-use crate::decode;
-use crate::support::{Budget, duplicate, integer, syntax};
+use crate::lookalikes::{NO_BREAK_SPACES, no_break_space};
+use crate::support::{Budget, duplicate, integer, syntax, warn_of_lines};
+use crate::{decode, profiles};
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     let (text, _) = decode(bytes)?;
+    let mut documents = documents(&text, context)?;
+    if documents.len() < 2 {
+        return Ok(documents.pop().unwrap_or_else(|| Map::new().into()));
+    }
+    match documents.iter().find(|document| document.as_map().is_none()) {
+        Some(odd) => Err(syntax("one of several documents is not a map, so they cannot be laid over each other")
+            .at_position(Position { line: odd.line(), column: 1 })
+            .with_remedy("put its values under keys, or give it a file of its own")),
+        None => profiles::layered(documents, context),
+    }
+}
+
+/// Those that are not empty.
+pub(super) fn documents(text: &str, context: &ParseContext<'_>) -> Result<Vec<Value>> {
     let limits = context.limits();
+    super::count::check_block_entries(text, limits)?;
     let mut reader = Reader {
-        events: Events::new(&text, limits),
+        events: Events::new(text, limits),
         budget: Budget::new(limits),
         anchors: HashMap::new(),
         copied_bytes: 0,
+        text,
+        suspect_lines: Vec::new(),
     };
-    let mut document: Option<Value> = None;
+    let mut documents = Vec::new();
     loop {
-        match reader.events.next()? {
-            (Event::StreamEnd { .. }, _) => return Ok(document.unwrap_or_else(|| Map::new().into())),
+        match reader.events.next().map_err(|error| reader.explain(error))? {
+            (Event::StreamEnd { .. }, _) => break,
             (event, span) if event.is_node() => {
-                let value = reader.node(event, span, 0)?;
-                if value.view() != View::Null && document.replace(value).is_some() {
-                    let error =
-                        syntax("a second document starts here").with_remedy("keep one document per file or key");
-                    return Err(error.at_position(position(span.start)));
-                }
+                let value = reader.node(event, span, 0).map_err(|error| reader.explain(error))?;
+                documents.extend((value.view() != View::Null).then_some(value));
             }
             _ => {}
         }
     }
+    if let ([only], [line, ..]) = (&documents[..], &reader.suspect_lines[..])
+        && only.as_str().is_some()
+    {
+        return Err(
+            reader.explain(syntax("the document is not a map").at_position(Position { line: *line, column: 1 }))
+        );
+    }
+    let what = "a no-break space is read as part of a key or value, and not as the space that it looks like";
+    warn_of_lines(context, &reader.suspect_lines, what);
+    Ok(documents)
+}
+
+/// Where a no-break space stands in for indentation, or for the space after `:` or `-`.
+fn misplaced_space(text: &str) -> Option<usize> {
+    let is_misplaced =
+        |at: &usize| text[..*at].ends_with(':') || text[..*at].bytes().all(|byte| matches!(byte, b' ' | b'-'));
+    text.find(NO_BREAK_SPACES).filter(is_misplaced)
 }
 
 pub(super) struct Events<'a> {
@@ -68,9 +99,38 @@ struct Reader<'a> {
     budget: Budget,
     anchors: HashMap<usize, Value>,
     copied_bytes: usize,
+    text: &'a str,
+    /// Those with a [`misplaced_space`].
+    suspect_lines: Vec<usize>,
 }
 
 impl<'a> Reader<'a> {
+    /// The parser takes such a line for text, and stops only on the next that has a key.
+    fn explain(&self, error: Error) -> Error {
+        let Some(Position { line, .. }) = error.position().filter(|_| error.kind() == ErrorKind::Parse) else {
+            return error;
+        };
+        let before = self
+            .text
+            .lines()
+            .zip(1..=line)
+            .filter(|(text, _)| !text.trim().is_empty() && !text.trim_start().starts_with('#'));
+        let last_two = before.fold([None, None], |[_, last], next| [last, Some(next)]);
+        let found = last_two.into_iter().flatten().find_map(|(text, line)| {
+            Some(Position { line, column: text[..misplaced_space(text)?].chars().count() + 1 })
+        });
+        found.map_or(error, no_break_space)
+    }
+
+    fn screen(&mut self, event: &Event<'_>, span: Span) {
+        if let Some((text, ScalarStyle::Plain { .. })) = event.scalar()
+            && !text.is_ascii()
+            && misplaced_space(text).is_some()
+        {
+            self.suspect_lines.push(span.start.line());
+        }
+    }
+
     fn node(&mut self, event: Event<'a>, span: Span, depth: usize) -> Result<Value> {
         let here = |error: Error| error.at_position(position(span.start));
         self.budget.spend(1).map_err(here)?;
@@ -83,6 +143,7 @@ impl<'a> Reader<'a> {
         {
             return Err(here(unknown_tag(&tag.original())));
         }
+        self.screen(&event, span);
         let anchor = event.anchor_id();
         let value = match event {
             Event::Alias { anchor_id, .. } => return self.alias(anchor_id, depth).map_err(here),
@@ -128,6 +189,7 @@ impl<'a> Reader<'a> {
             let (event, span) = self.events.next()?;
             let here = |error: Error| error.at_position(position(span.start));
             let is_merge = matches!(event.scalar(), Some(("<<", ScalarStyle::Plain { .. })));
+            self.screen(&event, span);
             let key = match event {
                 Event::MappingEnd { .. } => break,
                 Event::Scalar { value, anchor_id: 0, .. } => value.into_owned(),
@@ -169,7 +231,8 @@ fn scalar(text: &str, style: ScalarStyle, tag: Option<&Tag>) -> Result<Value> {
         | (Some("float"), View::Float(_)) => Ok(typed),
         (Some("float"), View::Integer(number)) => Ok(Value::from(number as f64).spelled(text)),
         (Some("null" | "bool" | "int" | "float"), _) => {
-            Err(syntax(format!("the value does not fit its tag `{}`", tag.original())))
+            Err(syntax(format!("the value does not fit its tag `{}`", tag.original()))
+                .with_reason("a value does not fit its tag"))
         }
         _ => Ok(text.into()),
     }
@@ -181,7 +244,9 @@ fn unknown_tag(tag: &str) -> keystrata_core::Error {
         ["!Ref", "!Sub", "!GetAtt", "!Join", "!If", "!include", "!secret", "!vault", "!ENV", "!reference"];
     let subject =
         if WELL_KNOWN.contains(&tag) { format!("the tag `{tag}`") } else { "a tag, which starts with `!`,".into() };
-    syntax(format!("{subject} has no meaning here")).with_remedy("remove it, or quote the value")
+    syntax(format!("{subject} has no meaning here"))
+        .with_reason("a tag, which starts with `!`, has no meaning here")
+        .with_remedy("remove it, or quote the value")
 }
 
 /// What an unquoted scalar means. `no` and `on` are strings, which still read as booleans.

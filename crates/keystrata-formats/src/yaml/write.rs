@@ -60,18 +60,55 @@ pub(super) fn flow(value: &Value) -> String {
     }
 }
 
+/// Like [`flow`], with the quotes of `old`. A date stays one for the readers that have dates.
+pub(super) fn in_place_of(old: &str, value: &Value) -> String {
+    let is_date = |text: &str| {
+        let is_day = text
+            .bytes()
+            .zip(*b"0000-00-00")
+            .filter(|(byte, like)| byte == like || (*like == b'0' && byte.is_ascii_digit()))
+            .count()
+            == 10;
+        is_day
+            && text.bytes().all(|byte| b"0123456789-:.+TtZ ".contains(&byte))
+            && !text.contains(": ")
+            && text.ends_with(char::is_alphanumeric)
+    };
+    match value.as_str() {
+        Some(text) if is_date(old) && is_date(text) => text.to_owned(),
+        Some(text) if old.starts_with('\'') && !text.contains(is_unprintable) => {
+            format!("'{}'", text.replace('\'', "''"))
+        }
+        Some(text) if old.starts_with('"') => in_double_quotes(text),
+        _ => flow(value),
+    }
+}
+
+/// A `|` scalar, from after the colon, if that can hold `text`.
+pub(super) fn literal(text: &str, indent: usize) -> Option<String> {
+    let (lines, header) = text.strip_suffix('\n').map_or((text, " |-"), |lines| (lines, " |"));
+    let fits = lines.trim() == lines
+        && !lines.is_empty()
+        && !lines.contains(|letter| letter != '\n' && is_unprintable(letter));
+    let indented =
+        lines.split('\n').map(|line| if line.is_empty() { "\n".to_owned() } else { format!("\n{:indent$}{line}", "") });
+    (fits && text.contains('\n')).then(|| header.to_owned() + &indented.collect::<String>())
+}
+
+fn is_unprintable(letter: char) -> bool {
+    letter.is_control() || matches!(letter, '\u{2028}' | '\u{2029}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}')
+}
+
 fn string(text: &str) -> String {
     let is_safe = text.starts_with(|letter: char| letter.is_alphabetic() || matches!(letter, '_' | '/'))
         && text.chars().all(|letter| letter.is_alphanumeric() || "_-./@ ".contains(letter))
         && !text.ends_with(' ')
         && parse_bool(text).is_none_or(|_| matches!(text, "t" | "f" | "T" | "F"))
         && super::read::plain(text).as_str().is_some();
-    if is_safe {
-        return text.to_owned();
-    }
-    let is_unprintable = |letter: char| {
-        letter.is_control() || matches!(letter, '\u{2028}' | '\u{2029}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}')
-    };
+    if is_safe { text.to_owned() } else { in_double_quotes(text) }
+}
+
+fn in_double_quotes(text: &str) -> String {
     quoted(text)
         .chars()
         .map(|letter| if is_unprintable(letter) { format!("\\u{:04x}", u32::from(letter)) } else { letter.into() })

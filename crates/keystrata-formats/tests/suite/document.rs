@@ -50,3 +50,11 @@ pub(crate) fn load_within(file: &str, text: String, limits: Limits) -> Result<Sn
 pub(crate) fn tree(snapshot: &Snapshot) -> serde_json::Value {
     serde_json::to_value(snapshot.root()).unwrap()
 }
+
+pub(crate) fn parsed(format: &str, text: &str) -> serde_json::Value {
+    tree(&load(&format!("a.{format}"), text).unwrap())
+}
+
+pub(crate) fn parse_in(name: &str, text: &str, context: &ParseContext<'_>) -> Result<serde_json::Value> {
+    format(name).parse(text.as_bytes(), context).map(|tree| serde_json::to_value(tree).unwrap())
+}

@@ -24,8 +24,7 @@ fn nesting_is_bounded_in_every_format() {
     ];
     for (name, start, open, middle, close, end) in shapes {
         let nested = |depth| [start, &open.repeat(depth), middle, &close.repeat(depth), end].concat();
-        load_within(name, nested(if matches!(name, "a.toml" | "a.hcl") { 60 } else { 126 }), Limits::default())
-            .unwrap();
+        load_within(name, nested(if name == "a.toml" { 60 } else { 126 }), Limits::default()).unwrap();
         for depth in [130, 50_000] {
             refused(load_within(name, nested(depth), Limits::default()), ErrorKind::Limit, &[name, "max_depth"]);
         }
@@ -63,4 +62,25 @@ fn expansion_is_bounded() {
             &[name, limit],
         );
     }
+}
+
+/// The lines of a large block-style document are counted before it is parsed.
+#[test]
+fn yaml_is_refused_from_its_lines_only_if_it_is_past_the_limit() {
+    let (limits, lookalikes) = (Limits::default().with_max_values(100), "   a: 1\n   - b\n".repeat(200));
+    for text in [
+        format!("k: |\n{lookalikes}"),
+        format!("k:\n- >-\n{lookalikes}"),
+        format!("k: \"x\n{lookalikes}  \""),
+        format!("k:\n  'x\n{lookalikes}  '"),
+        format!("k: &a !!str\n  |\n{lookalikes}"),
+        format!("k: x\n{}", "  - y\n".repeat(200)),
+        format!("k: 1\n{}", "# a: 1\n".repeat(200)),
+    ] {
+        load_within("a.yaml", text, limits).unwrap();
+    }
+    // The parser would stop at the first line, for another reason.
+    let entries = |count| (0..count).map(|n| format!("k{n}:\n  - a: 1\n")).collect::<String>();
+    refused(load_within("a.yaml", format!("x: [}}\n{}", entries(40)), limits), ErrorKind::Limit, &["max_values"]);
+    load_within("a.yaml", entries(33), limits).unwrap();
 }

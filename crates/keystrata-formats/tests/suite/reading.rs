@@ -3,9 +3,9 @@
 use keystrata_core::ErrorKind;
 use keystrata_test_support::{SAMPLES, refused};
 use serde::Deserialize;
-use serde_json::{Value as Json, json};
+use serde_json::json;
 
-use crate::document::{load, tree, write};
+use crate::document::{load, parsed, tree, write};
 
 #[derive(Debug, Deserialize, PartialEq)]
 struct Sample {
@@ -18,10 +18,6 @@ struct Sample {
 struct Db {
     port: u16,
     on: bool,
-}
-
-fn parsed(format: &str, text: &str) -> Json {
-    tree(&load(&format!("a.{format}"), text).unwrap())
 }
 
 fn as_saved(text: &str) -> Vec<(&'static str, Vec<u8>)> {
@@ -106,13 +102,20 @@ fn errors_give_file_line_and_column() {
         ("a.json5", "{} x", "a.json5:1:4"),
         ("a.yaml", "a: 1\nb: [\n", "a.yaml:"),
         ("a.yaml", "a: 1\na: 2", "a.yaml:2:1"),
-        ("a.yaml", "a: 1\n---\nb: 2", "second document"),
+        ("a.yaml", "a: 1\n---\n- 2", "a.yaml:3:1: one of several documents is not a map"),
+        ("a.yaml", "a: 1\nb:\u{a0}2\nc: 3", "a.yaml:2:3: here is a no-break space"),
+        ("a.yaml", "a:\u{a0}1\n\nb: 2", "a.yaml:1:3: here is a no-break space"),
+        ("a.yaml", "a:\u{a0}1", "a.yaml:1:3: here is a no-break space"),
+        ("a.json", "{\"a\":\u{a0}1}", "a.json:1:6: here is a no-break space"),
+        ("a.json", "{\u{201c}a\u{201d}: 1}", "a.json:1:2: here is a curly quote"),
+        ("a.toml", "a =\u{a0}1", "a.toml:1:4: here is a no-break space"),
+        ("a.hcl", "a\u{200b} = 1", "a.hcl:1:2: here is an invisible"),
         ("a.yaml", "a: !Ref x", "!Ref"),
         ("a.toml", "a = 1\nb = ?", "a.toml:2:5"),
-        ("a.hcl", "a = 1\nb = 1 + 2", "a.hcl:2:7"),
+        ("a.hcl", "a = 1\nb = 1 + 2", "a.hcl:2:7: HCL expressions"),
         ("a.hcl", "a = b", "not evaluated"),
-        ("a.ini", "[a]\n  oops", "a.ini:2:3"),
-        ("a.ini", "a=1\na=2", "twice"),
+        ("a.ini", "[a]\n  two words", "a.ini:2:3"),
+        ("a.ini", "a=1\nhttp://host/", "a.ini:2:1"),
         ("a.env", "A=1\nB='x", "a.env:2:3"),
         ("a.properties", "a=1\nb=\\u12", "a.properties:2:1"),
         ("a.xml", "<a>\n<b></c></a>", "a.xml:2:4"),

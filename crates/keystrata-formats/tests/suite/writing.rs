@@ -20,9 +20,13 @@ fn awkward_strings_survive_each_writer() {
         "<a&b>",
         "é😀",
         "a\nb\n",
+        "a\n\nb = c",
+        "a \\",
         "\u{85}\u{2028}",
     ] {
-        for format in names().iter().filter(|format| *format != "ini" || !text.contains(['\n', '\u{85}'])) {
+        for format in
+            names().iter().filter(|format| *format != "ini" || !text.ends_with('\n') && !text.contains('\u{85}'))
+        {
             let written = write(format, &Map::from_iter([("K", Value::from(text))]).into()).unwrap();
             let read = parse(format, &written).unwrap_or_else(|error| panic!("{format} {text:?}: {error}"));
             assert_eq!(read.children().next().unwrap().as_str(), Some(text), "{format}");
@@ -40,6 +44,10 @@ fn awkward_strings_survive_each_writer() {
     // Found by fuzzing: both would have been written as `a.b`.
     for format in ["ini", "properties"] {
         refused(write(format, &parse("yaml", b"{a.b: 1, a: {b: 2}}").unwrap()), ErrorKind::Unsupported, &["a dot"]);
+    }
+    for format in ["xml", "plist"] {
+        let coloured = parse("json", br#"{"k": ["\u001b[0m"]}"#).unwrap();
+        refused(write(format, &coloured), ErrorKind::Unsupported, &["`k`", "a control character"]);
     }
     refused(write("toml", &Map::from_iter([("k", Value::null())]).into()), ErrorKind::Unsupported, &["`k`", "null"]);
     refused(write("json", &Map::from_iter([("k", Value::from(f64::NAN))]).into()), ErrorKind::Unsupported, &["`k`"]);

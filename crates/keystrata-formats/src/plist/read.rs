@@ -1,16 +1,15 @@
-//! Apple property lists (XML, binary and OpenStep), by `plist`. Dates are read as RFC 3339 text
-//! and data as base64.
+//! Builds a tree from the events of `plist`.
 
 use std::borrow::Cow;
 use std::io::Cursor;
 
 use base64::Engine;
 use keystrata_core::format::ParseContext;
-use keystrata_core::{Error, Map, Position, Result, Value, View};
+use keystrata_core::{Error, Map, Position, Result, Value};
 use plist::stream::{Event, OwnedEvent, Reader};
 
 use crate::decode;
-use crate::support::{Budget, duplicate, syntax, unwritable};
+use crate::support::{Budget, duplicate, syntax};
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     let text: Option<Cow<'_, str>> = if bytes.starts_with(b"bplist") { None } else { Some(decode(bytes)?.0) };
@@ -115,35 +114,4 @@ fn is_four_digit_year(time: std::time::SystemTime) -> bool {
         Ok(after) => after.as_secs() < YEAR_1970_TO_10000,
         Err(before) => before.duration().as_secs() < YEAR_0_TO_1970,
     }
-}
-
-pub(crate) fn write(tree: &Value) -> Result<String> {
-    fn has_null(value: &Value) -> bool {
-        value.view() == View::Null || value.children().any(has_null)
-    }
-    if let Some((path, _)) = tree.leaves().into_iter().find(|(_, leaf)| has_null(leaf)) {
-        return Err(unwritable("a property list", "null").at_key(path));
-    }
-    let mut bytes = Vec::new();
-    plist::to_writer_xml(&mut bytes, tree)
-        .map_err(|error| unwritable("a property list", &format!("this tree ({error})")))?;
-    Ok(with_digits(&String::from_utf8_lossy(&bytes), tree) + "\n")
-}
-
-/// The writer takes only an `f64`, so each number's own digits are put back afterwards.
-fn with_digits(xml: &str, tree: &Value) -> String {
-    fn reals<'a>(value: &'a Value, found: &mut Vec<Option<&'a str>>) {
-        found.extend(
-            matches!(value.view(), View::Float(_)).then(|| value.digits()).filter(|_| !value.contains_secret()),
-        );
-        value.children().for_each(|child| reals(child, found));
-    }
-    let mut digits = vec![None];
-    reals(tree, &mut digits);
-    let pieces = xml.split("<real>").zip(digits.into_iter().chain(std::iter::repeat(None))).map(|(piece, digits)| {
-        digits
-            .zip(piece.find('<'))
-            .map_or_else(|| piece.to_owned(), |(digits, end)| format!("{digits}{}", &piece[end..]))
-    });
-    pieces.collect::<Vec<_>>().join("<real>")
 }

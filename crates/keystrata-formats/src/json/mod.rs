@@ -1,5 +1,7 @@
 //! JSON by `serde_json` and JSON5 by `json5`, through one visitor.
 
+mod edit;
+
 use std::borrow::Cow;
 use std::fmt;
 
@@ -7,6 +9,9 @@ use keystrata_core::format::ParseContext;
 use keystrata_core::{Error, Map, Position, Result, Value};
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
+pub(crate) use self::edit::edit;
+#[cfg(feature = "json5")]
+pub(crate) use self::edit::edit_json5;
 use crate::decode;
 use crate::support::{Budget, duplicate, integer, syntax};
 

@@ -1,25 +1,26 @@
-//! XML, by `quick-xml`. The root element is the top-level map; attributes and child elements are
-//! its keys, and a repeated element is a list. No entity beyond XML's own five is resolved.
+//! Builds a tree from the events of `quick-xml`.
 
 use std::borrow::Cow;
 
 use keystrata_core::format::ParseContext;
-use keystrata_core::{Map, Position, Result, Value, View};
+use keystrata_core::{Map, Position, Result, Value};
 use quick_xml::errors::{Error as XmlError, IllFormedError};
-use quick_xml::escape::{escape, resolve_xml_entity};
+use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 
 use crate::decode;
-use crate::support::{Budget, Lines, duplicate, push_repeated, root_map, unwritable};
+use crate::support::{Budget, Lines, duplicate, push_repeated};
 
 /// The key of an element's text, when it also has attributes or children.
-const TEXT_KEY: &str = "#text";
+pub(super) const TEXT_KEY: &str = "#text";
 
 struct Element {
     name: String,
     offset: usize,
+    /// By their names with prefixes.
     attributes: Map,
+    is_nil: bool,
     children: Map,
     text: String,
     /// The part of `text` that came from CDATA or a character reference, and is never trimmed.
@@ -84,33 +85,48 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
 }
 
 /// The reader's own words quote names, and a `<` or `&` makes a name of the rest of a password.
-fn describe(error: &XmlError) -> String {
+fn describe(error: &XmlError) -> Cow<'static, str> {
     match error {
-        XmlError::Escape(_) => "an entity is not one of XML's own; write `&` as `&amp;`".to_owned(),
+        XmlError::Escape(_) => "an entity is not one of XML's own; write `&` as `&amp;`".into(),
         XmlError::IllFormed(IllFormedError::MismatchedEndTag { .. } | IllFormedError::UnmatchedEndTag(_)) => {
-            "this end tag does not close the open element; write `<` in a value as `&lt;`".to_owned()
+            "this end tag does not close the open element; write `<` in a value as `&lt;`".into()
         }
-        other => other.to_string(),
+        other => other.to_string().into(),
     }
 }
 
-fn decode_as_declared(bytes: &[u8]) -> Result<Cow<'_, str>> {
+/// The text of a document that declares a legacy encoding, and is in it.
+pub(crate) fn in_declared_encoding(bytes: &[u8]) -> Option<(Cow<'_, str>, &'static encoding_rs::Encoding)> {
     let head = String::from_utf8_lossy(&bytes[..bytes.len().min(200)]);
-    let declaration = head.strip_prefix("<?xml").and_then(|rest| rest.split("?>").next());
-    let label = declaration.and_then(|declaration| declaration.split_once("encoding")?.1.split(['"', '\'']).nth(1));
-    let legacy = label
-        .and_then(|label| encoding_rs::Encoding::for_label(label.as_bytes()))
-        .filter(|encoding| encoding.output_encoding() != encoding_rs::UTF_8);
-    match legacy.and_then(|encoding| encoding.decode_without_bom_handling_and_without_replacement(bytes)) {
-        Some(text) => Ok(decode(text.as_bytes())?.0.into_owned().into()),
+    let label = head.strip_prefix("<?xml")?.split("?>").next()?.split_once("encoding")?.1.split(['"', '\'']).nth(1)?;
+    let legacy = encoding_rs::Encoding::for_label(label.as_bytes())
+        .filter(|encoding| encoding.output_encoding() != encoding_rs::UTF_8)?;
+    Some((legacy.decode_without_bom_handling_and_without_replacement(bytes)?, legacy))
+}
+
+fn decode_as_declared(bytes: &[u8]) -> Result<Cow<'_, str>> {
+    match in_declared_encoding(bytes) {
+        Some((text, _)) => Ok(decode(text.as_bytes())?.0.into_owned().into()),
         None => Ok(decode(bytes)?.0),
+    }
+}
+
+pub(super) fn without_prefix(name: &str) -> &str {
+    name.split_once(':').map_or(name, |(_, local)| local)
+}
+
+/// Whether an attribute is there for XML's own tools, and says nothing of the configuration.
+pub(super) fn is_plumbing(name: &str, value: &str) -> bool {
+    match name {
+        "xsi:type" => value.starts_with("xs:") || value.starts_with("xsd:"),
+        _ => name == "xmlns" || name.starts_with("xmlns:") || name.starts_with("xsi:"),
     }
 }
 
 impl Element {
     fn open(start: &BytesStart<'_>, offset: usize, lines: &Lines<'_>, budget: &mut Budget) -> Result<Self> {
         budget.spend(1)?;
-        let mut attributes = Map::new();
+        let (mut attributes, mut is_nil) = (Map::new(), false);
         // The reader's own check for repeats is quadratic.
         for attribute in start.attributes().with_checks(false) {
             budget.spend(1)?;
@@ -118,19 +134,19 @@ impl Element {
             let text = attribute
                 .normalized_value(XmlVersion::Implicit1_0)
                 .map_err(|error| lines.error(offset, describe(&error)))?;
-            let is_plumbing =
-                attribute.key.as_namespace_binding().is_some() || attribute.key.as_ref().starts_with("xsi:");
-            let name = attribute.key.local_name();
-            if !is_plumbing
-                && attributes.insert(name.as_ref(), Value::text(&text).at_line(lines.line(offset))).is_some()
+            let name = attribute.key.as_ref();
+            is_nil |= name == "xsi:nil" && matches!(text.trim(), "true" | "1");
+            if !is_plumbing(name, &text)
+                && attributes.insert(name, Value::text(&text).at_line(lines.line(offset))).is_some()
             {
-                return Err(duplicate(name.as_ref()).at_position(Position::of_offset(lines.text, offset)));
+                return Err(duplicate(name).at_position(Position::of_offset(lines.text, offset)));
             }
         }
         Ok(Self {
             name: start.local_name().as_ref().to_owned(),
             offset,
             attributes,
+            is_nil,
             children: Map::new(),
             text: String::new(),
             protected: None,
@@ -155,63 +171,25 @@ impl Element {
             .concat(),
             None => self.text.trim_matches(is_space).to_owned(),
         };
-        let mut map = self.attributes;
+        let mut map = Map::new();
+        for (name, value) in self.attributes.iter() {
+            let local = without_prefix(name);
+            let is_taken = [&map, &self.attributes, &self.children].iter().any(|others| others.get(local).is_some());
+            map.insert(if is_taken { name } else { local }, value.clone());
+        }
         for (key, child) in self.children.iter() {
             if map.insert(key, child.clone()).is_some() {
-                return Err(lines.error(self.offset, format!("`{key}` is both an attribute and an element")));
+                return Err(lines
+                    .error(self.offset, format!("`{key}` is both an attribute and an element"))
+                    .with_reason("a key is both an attribute and an element"));
             }
         }
         if map.is_empty() {
-            return Ok(Value::text(&text).at_line(line));
+            return Ok(if self.is_nil && text.is_empty() { Value::null() } else { Value::text(&text) }.at_line(line));
         }
         if !text.is_empty() {
             map.insert(TEXT_KEY, Value::text(&text).at_line(line));
         }
         Ok(Value::from(map).at_line(line))
     }
-}
-
-pub(crate) fn write(tree: &Value) -> Result<String> {
-    root_map(tree, "XML")?;
-    let mut out = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n".to_owned();
-    write_element("config", tree, 0, &mut out)?;
-    Ok(out)
-}
-
-fn write_element(name: &str, value: &Value, indent: usize, out: &mut String) -> Result<()> {
-    let is_name = name.starts_with(|letter: char| letter.is_alphabetic() || letter == '_')
-        && name.chars().all(|letter| letter.is_alphanumeric() || "_-.".contains(letter));
-    match value.view() {
-        _ if !is_name && name != TEXT_KEY => {
-            return Err(unwritable("XML", "a key that is not an element name").at_key(name));
-        }
-        View::List(items) if items.iter().any(|item| matches!(item.view(), View::List(_))) => {
-            return Err(unwritable("XML", "a list of lists").at_key(name));
-        }
-        View::List([]) => *out += &format!("{:indent$}<{name}/>\n", ""),
-        View::List(items) => items.iter().try_for_each(|item| write_element(name, item, indent, out))?,
-        View::Map(map) if is_name => {
-            *out += &format!("{:indent$}<{name}>\n", "");
-            map.iter().try_for_each(|(key, child)| write_element(key, child, indent + 2, out))?;
-            *out += &format!("{:indent$}</{name}>\n", "");
-        }
-        _ => {
-            let text = value.to_text().ok_or_else(|| unwritable("XML", "null").at_key(name))?;
-            let is_padded = text.trim() != text;
-            let protect = |letter: char| {
-                if letter == '\r' || (is_padded && letter.is_ascii_whitespace()) {
-                    format!("&#{};", u32::from(letter))
-                } else {
-                    letter.into()
-                }
-            };
-            let content: String = escape(&text).chars().map(protect).collect();
-            *out += &if is_name {
-                format!("{:indent$}<{name}>{content}</{name}>\n", "")
-            } else {
-                format!("{:indent$}{content}\n", "")
-            };
-        }
-    }
-    Ok(())
 }

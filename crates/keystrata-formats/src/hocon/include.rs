@@ -1,0 +1,47 @@
+//! Which files an `include` means.
+
+use keystrata_core::format::ParseContext;
+use keystrata_core::{Place, Result, Value};
+
+/// Weakest first.
+const EXTENSIONS: [&str; 3] = [".properties", ".json", ".conf"];
+
+pub(super) struct Included {
+    name: String,
+    pub(super) place: Place,
+    pub(super) bytes: Vec<u8>,
+}
+
+/// A name with none of HOCON's extensions stands for a file with each. It is looked for beside the
+/// including file, which is in `folder`, and then beside the first.
+pub(super) fn find(context: &ParseContext<'_>, folder: &str, name: &str) -> Result<Vec<Included>> {
+    let beside = Some(folder).filter(|folder| !folder.is_empty() && !name.starts_with('/'));
+    let endings = EXTENSIONS.into_iter().filter(|_| !EXTENSIONS.iter().any(|extension| name.ends_with(extension)));
+    let mut found: Vec<Included> = Vec::new();
+    for folder in beside.into_iter().chain([""]) {
+        for name in endings.clone().chain([""]).map(|ending| format!("{folder}{name}{ending}")) {
+            found.extend(context.include(&name)?.map(|(place, bytes)| Included { name, place, bytes }));
+        }
+        if !found.is_empty() {
+            break;
+        }
+    }
+    found.dedup_by(|later, earlier| later.place == earlier.place);
+    Ok(found)
+}
+
+impl Included {
+    pub(super) fn folder(&self) -> String {
+        self.name[..self.name.rfind('/').map_or(0, |slash| slash + 1)].to_owned()
+    }
+
+    /// `None` if it is to be read as HOCON.
+    pub(super) fn as_properties(&self, context: &ParseContext<'_>) -> Option<Result<Value>> {
+        #[cfg(feature = "properties")]
+        if self.name.ends_with(".properties") {
+            return Some(crate::properties::parse(&self.bytes, context));
+        }
+        _ = context;
+        None
+    }
+}

@@ -1,0 +1,189 @@
+//! Changes one path of an INI document.
+
+use keystrata_core::{KeyPath, Limits, Result, Value, View};
+
+use super::read::{Document, Entry, read};
+use super::write::{assignment, spell, split};
+use crate::flat::{dotted, is_beneath};
+use crate::members::edit_each_key;
+use crate::patch::Patch;
+use crate::support::{no_such_place, unwritable};
+
+pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
+    if let Some(map) = value.filter(|value| value.as_map().is_some()) {
+        return edit_each_key(original, path, map, super::parse, edit);
+    }
+    let document = read(original, &Limits::default())?;
+    let mut editor = Editor { patch: Patch::new(original), document: &document, path };
+    match value {
+        Some(value) => editor.set(value).map_err(|error| error.at_key(path))?,
+        None => editor.remove(),
+    }
+    Ok(Some(editor.patch.apply()))
+}
+
+struct Editor<'a> {
+    patch: Patch<'a>,
+    document: &'a Document<'a>,
+    path: &'a KeyPath,
+}
+
+impl<'a> Editor<'a> {
+    /// The entries that give `name` its value.
+    fn in_force(&self, name: &str) -> Vec<&'a Entry<'a>> {
+        let mut entries: Vec<&Entry<'_>> = Vec::new();
+        for entry in self.document.entries.iter().filter(|entry| entry.name == name) {
+            if entries.last().is_some_and(|earlier| entry.replaces(earlier)) {
+                entries.clear();
+            }
+            entries.push(entry);
+        }
+        entries
+    }
+
+    /// The entries of the list of which the path names an item, and its index.
+    fn item(&self) -> Option<(Vec<&'a Entry<'a>>, usize)> {
+        let index = self.path.segments().next_back()?.parse().ok()?;
+        let entries = self.in_force(&dotted(&self.path.prefix(self.path.segments().len() - 1)));
+        (entries.len() > 1 || entries.first()?.has_brackets()).then_some((entries, index))
+    }
+
+    fn remove_lines(&mut self, start: usize, end: usize) {
+        self.patch.replace(start..(end + 1).min(self.patch.text.len()), "");
+    }
+
+    fn remove(&mut self) {
+        if let Some((entries, index)) = self.item() {
+            return entries.get(index).into_iter().for_each(|entry| self.remove_lines(entry.first.start, entry.end));
+        }
+        let name = dotted(self.path);
+        // Beside a value for `a`, `a.b` is a key of its own.
+        let is_section = self.in_force(&name).is_empty();
+        let is_removed = |other: &str| other == name || (is_section && is_beneath(other, &name));
+        for entry in self.document.entries.iter().filter(|entry| is_removed(&entry.name)) {
+            self.remove_lines(entry.first.start, entry.end);
+        }
+        for header in self.document.headers.iter().filter(|header| is_section && is_removed(&header.name)) {
+            self.remove_lines(header.line.start, header.line.end());
+        }
+    }
+
+    fn set(&mut self, value: &Value) -> Result<()> {
+        let as_text =
+            |value: &Value| value.to_text().ok_or_else(|| unwritable("INI", "null, or a list of lists or maps"));
+        if let Some((entries, index)) = self.item() {
+            return match (entries.get(index), entries.last()) {
+                (Some(entry), _) => self.replace(entry, &as_text(value)?),
+                (None, Some(last)) if index == entries.len() => self.add_after(last, last.key, &[as_text(value)?]),
+                _ => Err(no_such_place(self.path)),
+            };
+        }
+        let texts = match value.view() {
+            View::List([]) => vec![String::new()],
+            View::List(items) => items.iter().map(as_text).collect::<Result<_>>()?,
+            _ => vec![as_text(value)?],
+        };
+        let entries = self.in_force(&dotted(self.path));
+        let Some(last) = entries.last() else {
+            self.remove();
+            return self.add(&texts);
+        };
+        for (index, entry) in entries.iter().enumerate() {
+            match texts.get(index) {
+                Some(text) if entry.value.as_str() == Some(text) => {}
+                Some(text) => self.replace(entry, text)?,
+                None => self.remove_lines(entry.first.start, entry.end),
+            }
+        }
+        if last.has_brackets() && value.children().next().is_none() {
+            let end = entries[0].first.start + entries[0].first.indent().len() + entries[0].key.len();
+            self.patch.replace(end - "[]".len()..end, "");
+        }
+        self.add_after(last, last.key, texts.get(entries.len()..).unwrap_or_default())
+    }
+
+    /// `text` as it is written in the path's section, with further lines beneath `indent`.
+    fn spelled(&self, text: &str, indent: &str, quote: Option<char>) -> Result<String> {
+        let spelled = spell(
+            text,
+            self.path.segments().next().filter(|_| self.path.segments().len() == 2).unwrap_or_default(),
+            quote,
+        )?;
+        Ok(spelled.replace("\n ", &format!("\n{indent} ")))
+    }
+
+    fn replace(&mut self, entry: &Entry<'_>, text: &str) -> Result<()> {
+        let (key_end, indent) =
+            (entry.first.start + entry.first.indent().len() + entry.key.len(), entry.first.indent());
+        let Some(written) = entry.written.clone() else {
+            self.patch.insert(key_end, assignment(" = ", &self.spelled(text, indent, None)?));
+            return Ok(());
+        };
+        let (sign, old) = (&self.patch.text[key_end..written.start], &self.patch.text[written.clone()]);
+        let quote = old.chars().next().filter(|quote| matches!(quote, '"' | '\'') && entry.value.as_str() != Some(old));
+        let spelled = self.spelled(text, indent, quote)?;
+        let gap = if sign.starts_with(' ') && !sign.ends_with([' ', '\t']) && !spelled.is_empty() { " " } else { "" };
+        // After the last of several lines, a comment would be part of the value.
+        let above = old.split_once('\n').map(|(first, _)| first).filter(|first| first.starts_with([' ', '\t']));
+        let comment = above.unwrap_or(&self.patch.text[written.end..entry.end]);
+        let new = match spelled.starts_with('\n') {
+            true => format!("{}{comment}{spelled}", sign.trim_end()),
+            false => format!("{sign}{gap}{spelled}{comment}"),
+        };
+        self.patch.replace(key_end..entry.end, new);
+        Ok(())
+    }
+
+    /// In the manner of `last`.
+    fn add_after(&mut self, last: &Entry<'_>, key: &str, texts: &[String]) -> Result<()> {
+        let indent = last.first.indent();
+        let after_key = &last.first.text[indent.len() + last.key.len()..];
+        let sign = ["=", ": ", " : "]
+            .into_iter()
+            .find(|sign| after_key.starts_with(sign) && !key.contains(' '))
+            .unwrap_or(" = ");
+        for text in texts {
+            let line = assignment(&format!("\n{indent}{key}{sign}"), &self.spelled(text, indent, None)?);
+            self.patch.insert(last.end, line);
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, texts: &[String]) -> Result<()> {
+        let (Document { entries, headers, .. }, name) = (self.document, dotted(self.path));
+        let (section, key) = split(self.path).or_else(|error| {
+            // A section that is there already may have any name.
+            let last = self.path.segments().next_back().unwrap_or_default();
+            let section = dotted(&self.path.prefix(self.path.segments().len().saturating_sub(1)));
+            let is_known =
+                headers.iter().any(|header| header.name == section) && split(&KeyPath::root().child(last)).is_ok();
+            if is_known { Ok((section, last)) } else { Err(error) }
+        })?;
+        let section_of = |entry: &'a Entry<'_>| {
+            let own = entry.key.strip_suffix("[]").unwrap_or(entry.key);
+            entry.name[..entry.name.len() - own.len()].trim_end_matches('.')
+        };
+        // PHP has `session.name` as one key, so a new `session.path` goes beside it.
+        let has_header = headers.iter().any(|header| header.name == section);
+        let is_sibling = |entry: &&'a Entry<'a>| {
+            section_of(entry) == section
+                || (!has_header && is_beneath(&entry.name, &section) && section_of(entry).len() < section.len())
+        };
+        if let Some(last) = entries.iter().filter(|entry| !is_beneath(&entry.name, &name)).rfind(is_sibling) {
+            return self.add_after(last, name[section_of(last).len()..].trim_start_matches('.'), texts);
+        }
+        let line = |text: &String| Ok(assignment(&format!("{key} = "), &self.spelled(text, "", None)?));
+        let lines = texts.iter().map(line).collect::<Result<Vec<_>>>()?.join("\n");
+        let text = self.patch.text;
+        match headers.iter().rfind(|header| header.name == section) {
+            Some(header) => self.patch.insert(header.line.end(), format!("\n{lines}")),
+            None if section.is_empty() && !headers.is_empty() => self.patch.insert(0, lines + "\n"),
+            None => {
+                let gap = if text.is_empty() || text.ends_with('\n') { "" } else { "\n" };
+                let header = if section.is_empty() { String::new() } else { format!("\n[{section}]\n") };
+                self.patch.insert(text.len(), format!("{gap}{header}{lines}\n"));
+            }
+        }
+        Ok(())
+    }
+}

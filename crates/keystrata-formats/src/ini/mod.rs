@@ -1,0 +1,10 @@
+//! INI, as Python's tools, git, systemd, PHP, MySQL and AWS write it.
+
+mod edit;
+mod line;
+mod read;
+mod write;
+
+pub(crate) use edit::edit;
+pub(crate) use read::parse;
+pub(crate) use write::write;

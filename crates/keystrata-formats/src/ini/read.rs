@@ -1,0 +1,237 @@
+//! Gathers lines into entries, and entries into a tree.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::ops::Range;
+
+use keystrata_core::format::ParseContext;
+use keystrata_core::{Limits, Result, Value};
+
+use super::line::{Line, in_quotes, is_blank_or_comment, lines_from, value};
+use crate::decode;
+use crate::flat::{self, Pair};
+use crate::support::{Lines, warn_of_lines};
+
+pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
+    let (text, _) = decode(bytes)?;
+    let document = read(&text, context.limits())?;
+    warn_of_lines(context, &document.includes, "an include is not followed; add what it names as a source of its own");
+    flat::nest(&pairs(document.entries), context.limits())
+}
+
+#[derive(Default)]
+pub(super) struct Document<'a> {
+    pub(super) entries: Vec<Entry<'a>>,
+    pub(super) headers: Vec<Header<'a>>,
+    includes: Vec<usize>,
+}
+
+/// A line that starts a section, or one of AWS's groups of settings.
+pub(super) struct Header<'a> {
+    pub(super) name: String,
+    pub(super) line: Line<'a>,
+}
+
+pub(super) struct Entry<'a> {
+    /// With its section.
+    pub(super) name: String,
+    /// As it is written.
+    pub(super) key: &'a str,
+    pub(super) value: Value,
+    pub(super) first: Line<'a>,
+    /// Where its value is, if it is not a bare key.
+    pub(super) written: Option<Range<usize>>,
+    /// Of its last line.
+    pub(super) end: usize,
+}
+
+impl Entry<'_> {
+    pub(super) fn has_brackets(&self) -> bool {
+        self.key.ends_with("[]")
+    }
+
+    /// Whether it takes the place of the `earlier` of its name. An empty value starts a list anew, as in systemd and git.
+    pub(super) fn replaces(&self, earlier: &Self) -> bool {
+        let is_reset = |entry: &Self| !entry.has_brackets() && entry.value.as_str() == Some("");
+        is_reset(self) || is_reset(earlier) || (self.written.is_none() && earlier.written.is_none())
+    }
+}
+
+/// A key that is repeated is a list.
+fn pairs(entries: Vec<Entry<'_>>) -> Vec<Pair> {
+    let mut pairs: Vec<Pair> = Vec::new();
+    let mut seen: HashMap<&str, (usize, &Entry<'_>)> = HashMap::new();
+    for entry in &entries {
+        let item = entry.value.clone();
+        let line = item.line();
+        let alone = || {
+            if entry.has_brackets() {
+                Value::from(vec![entry.value.clone()]).at_line(line)
+            } else {
+                entry.value.clone()
+            }
+        };
+        let Some((place, earlier)) = seen.get_mut(entry.name.as_str()) else {
+            seen.insert(&entry.name, (pairs.len(), entry));
+            pairs.push(Pair { name: entry.name.clone(), value: alone(), lines: 0..0, written: 0..0 });
+            continue;
+        };
+        let known = &mut pairs[*place].value;
+        match known.as_list_mut() {
+            _ if entry.replaces(earlier) => *known = alone(),
+            Some(items) => items.push(item),
+            None => *known = Value::from(vec![known.clone(), item]).at_line(known.line()),
+        }
+        *earlier = entry;
+    }
+    pairs
+}
+
+fn statements(text: &str, start: usize) -> impl Iterator<Item = Line<'_>> {
+    lines_from(text, start).filter(|line| !is_blank_or_comment(line.text))
+}
+
+/// The statements after `end` that are indented beneath `first`.
+fn beneath<'a>(text: &'a str, first: Line<'a>, end: usize) -> impl Iterator<Item = Line<'a>> {
+    statements(text, end + 1).take_while(move |line| line.is_deeper_than(&first))
+}
+
+pub(super) fn read<'a>(text: &'a str, limits: &Limits) -> Result<Document<'a>> {
+    limits.check_values(statements(text, 0).count())?;
+    let (lines, mut document) = (Lines::new(text), Document::default());
+    let (mut section, mut group) = (String::new(), None::<(String, Line<'_>)>);
+    let (mut next, mut name_bytes) = (0, 0);
+    while let Some(first) = statements(text, next).next() {
+        let start = first.start + first.indent().len();
+        next = first.end() + 1;
+        group.take_if(|(_, line)| !first.is_deeper_than(line));
+        if first.text.trim_start().starts_with('[') {
+            section = first.header().ok_or_else(|| lines.error(start, "a section header must be `[name]`"))?;
+            document.headers.push(Header { name: section.clone(), line: first });
+            continue;
+        } else if first.is_include() {
+            document.includes.push(lines.line(start));
+            continue;
+        }
+        let assignment = first.assignment();
+        let key = assignment.map(|(key, _)| key).or_else(|| first.bare_key());
+        let key = key.ok_or_else(|| lines.error(start, "expected `key = value`, or a key of one word"))?;
+        let parent = group.as_ref().map_or(&section, |(name, _)| name);
+        let own = key.strip_suffix("[]").unwrap_or(key);
+        let name = if parent.is_empty() { own.to_owned() } else { format!("{parent}.{own}") };
+        name_bytes += name.len();
+        limits.check_bytes(name_bytes)?;
+        if group.is_none() && is_aws(&section) && assignment.is_some_and(|(_, rest)| starts_group(text, first, rest)) {
+            document.headers.push(Header { name: name.clone(), line: first });
+            group = Some((name, first));
+            continue;
+        }
+        let (value, written, end) = match assignment.map(|(_, rest)| whole_value(text, first, rest)) {
+            Some(Written { value, range, end }) => (value, Some(range), end),
+            None => (Value::text("true"), None, first.end()),
+        };
+        document.entries.push(Entry { name, key, value: value.at_line(lines.line(start)), first, written, end });
+        next = end + 1;
+    }
+    Ok(document)
+}
+
+fn is_aws(section: &str) -> bool {
+    section == "default" || section.starts_with("profile ") || section.starts_with("services ")
+}
+
+fn starts_group(text: &str, first: Line<'_>, rest: &str) -> bool {
+    let mut members = beneath(text, first, first.end()).peekable();
+    value(rest).1 == 0 && members.peek().is_some() && members.all(|line| line.is_plain_assignment('='))
+}
+
+struct Written {
+    value: Value,
+    range: Range<usize>,
+    /// Of its last line.
+    end: usize,
+}
+
+/// The value that starts at `rest`, with the lines that continue it.
+fn whole_value<'a>(text: &'a str, first: Line<'a>, rest: &'a str) -> Written {
+    let (sign, after_sign) = (first.sign(rest), first.end() - rest.len());
+    let start = first.end() - rest.trim_start().len();
+    if let Some(quoted) = quoted_lines(text, start, sign) {
+        return quoted;
+    }
+    let (mut own, length) = value(rest);
+    let mut range = if length == 0 { after_sign..after_sign } else { start..start + length };
+    let (mut whole, mut end) = (Cow::Borrowed(if length == 0 { "" } else { rest.trim() }), first.end());
+    if own.ends_with('\\') && in_quotes(rest.trim_start()).is_none() && whole.ends_with('\\') {
+        let last;
+        (whole, last) = joined(text, first, &whole, sign);
+        let (all, length) = value(&whole);
+        let comment = (whole.len() - length).min(last.text.trim().len());
+        (range.end, end) = (last.start + last.text.trim_end().len() - comment, last.end());
+        own = all.into_owned().into();
+    }
+    let Some(last) = is_continued(text, first, end, &whole, sign).then(|| beneath(text, first, end).last()).flatten()
+    else {
+        return Written { value: Value::text(&own), range, end };
+    };
+    // As Python has it: blank lines stay, and only a whole line can be a comment.
+    let more = lines_from(text, end + 1).take_while(|line| line.start <= last.start).map(|line| line.text.trim());
+    let more = more.filter(|line| line.is_empty() || !is_blank_or_comment(line));
+    let all = std::iter::once(&*whole).chain(more).collect::<Vec<_>>().join("\n");
+    let range = range.start..last.start + last.text.trim_end().len();
+    Written { value: Value::text(all.trim_start_matches('\n')).listed_by_line(), range, end: last.end() }
+}
+
+/// Whether the deeper lines after `end` belong to the value, which so far is `own`.
+///
+/// Most dialects pay no heed to indentation. So after a whole value, lines that could all be keys are keys.
+fn is_continued(text: &str, first: Line<'_>, end: usize, own: &str, sign: char) -> bool {
+    let mut deeper = beneath(text, first, end).peekable();
+    let Some(&second) = deeper.peek() else { return false };
+    let is_assignment = Line { start: 0, text: own }.is_plain_assignment('=');
+    let mut alike = deeper.take_while(|line| line.indent() == second.indent());
+    own.is_empty() || is_assignment || !alike.all(|line| stands_alone(line, sign))
+}
+
+fn stands_alone(line: Line<'_>, sign: char) -> bool {
+    line.is_plain_assignment(sign) || line.header().is_some() || line.is_include()
+}
+
+/// Joins the lines that end in a backslash, and gives the last. One that ends a Windows path joins nothing.
+fn joined<'a>(text: &'a str, first: Line<'a>, own: &str, sign: char) -> (Cow<'a, str>, Line<'a>) {
+    let (mut whole, mut last) = (own.to_owned(), first);
+    while whole.ends_with('\\') {
+        let is_comment = |line: &Line<'_>| !line.text.trim().is_empty() && is_blank_or_comment(line.text);
+        let next = lines_from(text, last.end() + 1).find(|line| !is_comment(line));
+        let Some(next) = next.filter(|next| !next.text.trim().is_empty()) else { break };
+        let before = &whole[..whole.len() - 1];
+        let is_spaced = before.ends_with([' ', '\t']);
+        let joins = match next.is_deeper_than(&first) {
+            _ if is_spaced || last.start != first.start => true,
+            true => is_continued(text, first, first.end(), before, sign),
+            false => next.assignment().is_none() && next.bare_key().is_none() && !stands_alone(next, sign),
+        };
+        if !joins {
+            break;
+        }
+        whole.truncate(before.trim_end().len());
+        whole.extend((!whole.is_empty() && (is_spaced || !next.indent().is_empty())).then_some(' '));
+        whole += next.text.trim();
+        last = next;
+    }
+    (whole.into(), last)
+}
+
+/// PHP's double quotes around several lines, of which not all could be keys.
+fn quoted_lines(text: &str, start: usize, sign: char) -> Option<Written> {
+    let (inner, after) = text[start..].strip_prefix('"')?.split_once('"')?;
+    let (opening, others) = inner.split_once('\n').filter(|_| !inner.ends_with('\\'))?;
+    let after = after.split('\n').next().unwrap_or_default();
+    let is_text = others.is_empty() || !statements(others, 0).all(|line| stands_alone(line, sign));
+    let range = start..start + inner.len() + 2;
+    (is_text && is_blank_or_comment(after) && !opening.ends_with('\\')).then(|| Written {
+        value: Value::text(inner),
+        end: range.end + after.len(),
+        range,
+    })
+}

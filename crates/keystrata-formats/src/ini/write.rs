@@ -1,0 +1,71 @@
+//! Writes INI that reads back as it was meant.
+
+use std::collections::HashMap;
+
+use keystrata_core::{KeyPath, Limits, Result, Value};
+
+use super::read::read;
+use crate::flat::{self, dotted};
+use crate::support::unwritable;
+
+/// The plainest way to write `text` in `section`, or the first with the `usual` quote.
+/// One of several lines starts with a line end.
+pub(super) fn spell(text: &str, section: &str, usual: Option<char>) -> Result<String> {
+    let in_quotes = |quote| format!("{quote}{text}{quote}");
+    let indented = || {
+        text.split('\n').map(|line| if line.is_empty() { "\n".to_owned() } else { format!("\n    {line}") }).collect()
+    };
+    let spellings = if text.contains('\n') {
+        vec![indented()]
+    } else {
+        usual.map(in_quotes).into_iter().chain([text.to_owned(), in_quotes('"'), in_quotes('\'')]).collect()
+    };
+    let reads_back = |spelling: &String| {
+        let sample = format!("[{section}]\nkey = {spelling}\nnext = \"\"\n");
+        let entries = read(&sample, &Limits::default()).map(|document| document.entries).unwrap_or_default();
+        matches!(&entries[..], [entry, _] if entry.key == "key" && entry.value.as_str() == Some(text))
+    };
+    let is_text = !text.contains(['\r', '\0']);
+    spellings.into_iter().find(|spelling| is_text && reads_back(spelling)).ok_or_else(|| {
+        unwritable(
+            "INI",
+            "lines with white space or a comment mark at their edge, or both kinds of quote around such a mark",
+        )
+    })
+}
+
+/// The section and key of a path.
+pub(super) fn split(path: &KeyPath) -> Result<(String, &str)> {
+    let is_plain = |segment: &str| {
+        !segment.is_empty()
+            && segment == segment.trim()
+            && !segment.contains(['=', ':', '[', ']', '"', ';', '#', '\n', '\r', '\0', '\u{feff}'])
+    };
+    let is_key = |key: &&str| !key.starts_with("//") && !key.contains("include ") && !key.contains("includedir ");
+    let key = path
+        .segments()
+        .next_back()
+        .filter(|key| path.segments().all(is_plain) && (key.starts_with(char::is_alphanumeric) || is_key(key)));
+    let key = key.ok_or_else(|| unwritable("INI", "this key").at_key(path))?;
+    Ok((dotted(&path.prefix(path.segments().len() - 1)), key))
+}
+
+/// `start`, which ends with the sign and any spaces, and then the value.
+pub(super) fn assignment(start: &str, spelled: &str) -> String {
+    format!("{}{spelled}", if spelled.starts_with('\n') { start.trim_end() } else { start })
+}
+
+pub(crate) fn write(tree: &Value) -> Result<String> {
+    let mut sections: Vec<String> = vec![String::new()];
+    let mut positions = HashMap::from([(String::new(), 0)]);
+    for (path, text) in flat::flatten(tree, "INI")? {
+        let (section, key) = split(&path)?;
+        let spelled = spell(&text, &section, None).map_err(|error| error.at_key(&path))?;
+        let position = *positions.entry(section).or_insert_with_key(|section| {
+            sections.push(format!("\n[{section}]\n"));
+            sections.len() - 1
+        });
+        sections[position] += &(assignment(&format!("{key} = "), &spelled) + "\n");
+    }
+    Ok(sections.concat().trim_start().to_owned())
+}

@@ -1,0 +1,112 @@
+//! Changes one path of a property list in the old style, `{ key = value; }`.
+
+use std::ops::Range;
+
+use keystrata_core::{KeyPath, Result, Value, View};
+
+use crate::splice::{self, Dialect, Inside, Member, Node, Shape};
+use crate::support::nested;
+
+/// `None` if only XML can hold the value.
+pub(super) fn edit(original: &str, tree: &Value, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
+    let root = locate(&mut Tokens { text: original, at: 0 }, tree).filter(|_| value.is_none_or(fits));
+    root.map(|root| splice::edit(original, &root, path, value, &OpenStep)).transpose()
+}
+
+fn fits(value: &Value) -> bool {
+    !matches!(value.view(), View::Null | View::Bool(_) | View::Float(_)) && value.children().all(fits)
+}
+
+/// Brackets and scalars. As the parser does, it passes over `=`, `;` and `,`.
+struct Tokens<'a> {
+    text: &'a str,
+    at: usize,
+}
+
+impl Tokens<'_> {
+    fn next(&mut self) -> Option<Range<usize>> {
+        let is_filler = |letter| " \t\n=;,".contains(letter);
+        let mut rest = self.text[self.at..].trim_start_matches(is_filler);
+        while rest.starts_with("//") || rest.starts_with("/*") {
+            rest =
+                rest[2..].split_once(if rest.starts_with("//") { "\n" } else { "*/" })?.1.trim_start_matches(is_filler);
+        }
+        let length = match rest.chars().next()? {
+            '{' | '}' | '(' | ')' => 1,
+            quote @ ('"' | '\'') => {
+                let mut is_escaped = false;
+                let closes = |letter| {
+                    let was_escaped = is_escaped;
+                    is_escaped = letter == '\\' && !was_escaped;
+                    letter == quote && !was_escaped
+                };
+                rest[1..].find(closes)? + 2
+            }
+            _ => rest.find(|letter| is_filler(letter) || "{}()".contains(letter)).unwrap_or(rest.len()),
+        };
+        let start = self.text.len() - rest.len();
+        self.at = start + length;
+        Some(start..self.at)
+    }
+}
+
+/// Follows the text through the `tree` that it was parsed to.
+fn locate(tokens: &mut Tokens<'_>, tree: &Value) -> Option<Node> {
+    let open = tokens.next()?;
+    let (shape, members): (_, Option<Vec<Member>>) = match tree.view() {
+        View::List(items) => (Shape::List, items.iter().map(|item| locate(tokens, item).map(Member::item)).collect()),
+        View::Map(map) => {
+            let member = |(key, child): (&str, _)| {
+                Some(Member {
+                    keys: vec![key.to_owned()],
+                    written_key: tokens.next()?,
+                    node: locate(tokens, child)?,
+                    is_assignment: true,
+                })
+            };
+            (Shape::Statements, map.iter().map(member).collect())
+        }
+        _ => return Some(Node { range: open, inside: None }),
+    };
+    let (members, close) = (members?, tokens.next()?);
+    Some(Node { range: open.start..close.end, inside: Some(Inside { shape, range: open.end..close.start, members }) })
+}
+
+fn string(text: &str) -> String {
+    if text.starts_with(|letter: char| letter.is_ascii_alphabetic())
+        && text.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_')
+    {
+        return text.to_owned();
+    }
+    let escape = |letter: char| match letter {
+        '"' | '\\' => format!("\\{letter}"),
+        _ if letter.is_control() || letter == '\u{feff}' => format!("\\U{:04x}", u32::from(letter)),
+        _ => letter.into(),
+    };
+    format!("\"{}\"", text.chars().map(escape).collect::<String>())
+}
+
+fn spelled(value: &Value) -> String {
+    match value.view() {
+        View::String(text) => string(text),
+        View::List(items) => format!("({})", items.iter().map(spelled).collect::<Vec<_>>().join(", ")),
+        View::Map(map) => format!(
+            "{{{} }}",
+            map.iter().map(|(key, child)| format!(" {} = {};", string(key), spelled(child))).collect::<String>()
+        ),
+        _ => value.to_string(),
+    }
+}
+
+struct OpenStep;
+
+impl Dialect for OpenStep {
+    fn value(&self, value: &Value) -> Result<String> {
+        Ok(spelled(value))
+    }
+
+    fn member(&self, path: &[&str], value: &Value, _: &Inside, _: &str) -> Result<String> {
+        let (key, rest) = path.split_first().unwrap_or((&"", &[]));
+        Ok(format!("{} = {}", string(key), spelled(&nested(rest.iter().copied(), value))))
+    }
+}

@@ -1,0 +1,128 @@
+//! Where the values of a YAML document stand in its text.
+
+use std::ops::Range;
+
+use granit_parser::{Event, ScalarStyle, Span, StructureStyle};
+use keystrata_core::{Limits, Result};
+
+use super::read::Events;
+
+pub(super) struct Node {
+    pub(super) range: Range<usize>,
+    pub(super) layout: Layout,
+    pub(super) children: Vec<Child>,
+}
+
+#[derive(PartialEq)]
+pub(super) enum Layout {
+    /// A scalar, an alias, or a collection in brackets.
+    Inline,
+    /// Nothing at all: its range does not cover its place.
+    Blank,
+    /// A `|` or `>` scalar, whose range ends where it does.
+    Lines,
+    BlockMap,
+    BlockList,
+}
+
+pub(super) struct Child {
+    /// The key, or the index as text.
+    pub(super) name: String,
+    /// The key, or the dash.
+    pub(super) lead: Range<usize>,
+    /// After the colon or the dash.
+    pub(super) after_lead: usize,
+    pub(super) node: Node,
+}
+
+impl Child {
+    pub(super) fn end(&self) -> usize {
+        self.node.range.end.max(self.after_lead)
+    }
+}
+
+/// The root of each document that is not empty.
+pub(super) fn roots(text: &str) -> Result<Vec<Node>> {
+    let (mut events, mut roots) = (Events::new(text, &Limits::default()), Vec::new());
+    loop {
+        match events.next()? {
+            (Event::StreamEnd { .. }, _) => return Ok(roots),
+            (event, span) if event.is_node() => {
+                let root = node(text, &mut events, &event, span)?;
+                let is_null = matches!(event.scalar(), Some((content, ScalarStyle::Plain { .. })) if super::read::plain(content) == keystrata_core::Value::null());
+                roots.extend((!is_null).then_some(root));
+            }
+            _ => {}
+        }
+    }
+}
+
+/// The next dash that is not in a comment, a tag or an anchor.
+fn dash_from(text: &str, mut at: usize) -> usize {
+    loop {
+        let rest = text.get(at..).unwrap_or_default().trim_start();
+        at = text.len() - rest.len();
+        if rest.is_empty()
+            || rest.strip_prefix('-').is_some_and(|after| after.is_empty() || after.starts_with(char::is_whitespace))
+        {
+            return at;
+        }
+        at +=
+            if rest.starts_with('#') { rest.find('\n') } else { rest.find(char::is_whitespace) }.unwrap_or(rest.len());
+    }
+}
+
+fn node<'a>(text: &str, events: &mut Events<'a>, event: &Event<'a>, span: Span) -> Result<Node> {
+    let mut range = span.byte_range().unwrap_or_default();
+    let (layout, is_map) = match event {
+        Event::MappingStart { style: StructureStyle::Block, .. } => (Layout::BlockMap, true),
+        Event::SequenceStart { style: StructureStyle::Block, .. } => (Layout::BlockList, false),
+        Event::MappingStart { .. } => (Layout::Inline, true),
+        Event::SequenceStart { .. } => (Layout::Inline, false),
+        _ => {
+            let layout = match event.scalar() {
+                Some((_, ScalarStyle::Literal { .. } | ScalarStyle::Folded { .. })) => Layout::Lines,
+                Some((content, ScalarStyle::Plain { .. })) if content.is_empty() || range.is_empty() => Layout::Blank,
+                _ => Layout::Inline,
+            };
+            range.end = text
+                .get(..range.end)
+                .filter(|_| layout != Layout::Blank)
+                .map_or(0, |before| before.trim_ascii_end().len());
+            range.start = range.start.min(range.end);
+            return Ok(Node { range, layout, children: Vec::new() });
+        }
+    };
+    let mut children: Vec<Child> = Vec::new();
+    loop {
+        let (mut event, mut span) = events.next()?;
+        let done = children.last().map_or(range.start, Child::end);
+        if !event.is_node() {
+            let close = span
+                .byte_range()
+                .map(|close| close.start)
+                .filter(|_| layout == Layout::Inline && text[range.start..].starts_with(['[', '{']));
+            range.end = close.map_or(done, |close| close + 1);
+            range.start = children.first().filter(|_| close.is_none()).map_or(range.start, |first| first.lead.start);
+            return Ok(Node { range, layout, children });
+        }
+        let (mut name, start) = (children.len().to_string(), span.byte_range().unwrap_or_default().start);
+        let (lead, after_lead) = if is_map {
+            name = event.scalar().map(|(text, _)| text.to_owned()).unwrap_or_default();
+            let key = node(text, events, &event, span)?.range;
+            (event, span) = events.next()?;
+            let after_key = text.get(key.end..).unwrap_or_default().trim_start();
+            let after_colon = after_key.strip_prefix(':').map_or(key.end, |rest| text.len() - rest.len());
+            (key, after_colon)
+        } else if layout == Layout::BlockList {
+            // A list that is not indented under its key is said to start after its first dash.
+            let line_start = text.get(..done).and_then(|before| before.rfind('\n')).map_or(0, |newline| newline + 1);
+            let is_late = children.is_empty() && !text[done..].starts_with("- ") && !text[done..].starts_with("-\n");
+            let dash = dash_from(text, if is_late { line_start } else { done });
+            (dash..(dash + 1).min(text.len()), (dash + 1).min(text.len()))
+        } else {
+            (start..start, start)
+        };
+        children.push(Child { name, lead, after_lead, node: node(text, events, &event, span)? });
+    }
+}
