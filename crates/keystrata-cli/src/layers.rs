@@ -41,7 +41,7 @@ pub(crate) struct LayerFlags {
     /// A folder to search first
     #[arg(long, value_name = "DIR", requires = "search", hide_short_help = true)]
     search_path: Vec<String>,
-    /// Lay app.NAME.yaml over app.yaml
+    /// Lay app.NAME.yaml over app.yaml, and take the documents within a text that name this profile
     #[arg(long, value_name = "NAME")]
     profile: Vec<String>,
     /// Read the folders within a conf.d folder too
@@ -130,6 +130,9 @@ macro_rules! with_document_options {
         let mut source = $source;
         if let Some(format) = $flags.format_for($name) {
             source = source.format(format);
+        }
+        for profile in &$flags.profile {
+            source = source.profile(profile);
         }
         if let Some(interpolation) = $flags.interpolation() {
             source = source.interpolate(interpolation);
@@ -268,11 +271,7 @@ impl LayerFlags {
     }
 
     fn finish_file(&self, file: File, name: &str) -> File {
-        let mut file = with_document_options!(self, file, name);
-        for profile in &self.profile {
-            file = file.profile(profile);
-        }
-        file
+        with_document_options!(self, file, name)
     }
 
     fn file_at(&self, path: &Path) -> File {

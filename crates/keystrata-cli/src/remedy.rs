@@ -3,6 +3,7 @@
 /// A name in the library, and what does the same in the command. Each is spelled as no key of a
 /// configuration is, since messages quote those too.
 const COUNTERPARTS: &[(&str, &str)] = &[
+    (".format(\"ini\")", "--format ini"),
     (".format(\"yaml\")", "--format yaml"),
     ("ApplyJob::allow_partial", "--allow-partial"),
     ("ApplyJob::prune", "--prune"),

@@ -45,12 +45,12 @@ async fn resuming_merges_by_path() {
     resume(&here, "true", &format!("--if-revision {}", theirs["revision"])).ok();
     assert!(here.keystrata("get app.yaml").ok().starts_with("a: 2\nb: 3\nc: 3\n"));
 
-    // A format that cannot be edited by path has the other change retyped.
-    here.store("app.yaml --format hcl", "a = 1\nb = 1\n");
-    let both = "sed 's/b = 1/b = 2/' \"$1\" | keystrata set app.yaml --format hcl -; sed -i 's/a = 1/a = 2/' \"$1\"";
-    edit(&here, both, "--format hcl").fails(1, "--resume");
-    resume(&here, "true", "--format hcl").fails(1, "take that over");
-    resume(&here, "sed -i 's/b = 1/b = 2/' \"$1\"", "--format hcl").ok();
+    // A change that cannot be made by path, as it would reach through an anchor, is retyped.
+    here.store("app.yaml", "a: 1\nb: &b 1\nc: *b\n");
+    let both = "sed 's/&b 1/\\&b 2/' \"$1\" | keystrata set app.yaml -; sed -i 's/a: 1/a: 2/' \"$1\"";
+    edit(&here, both, "").fails(1, "--resume");
+    resume(&here, "true", "").fails(1, "take that over");
+    resume(&here, "sed -i 's/&b 1/\\&b 2/' \"$1\"", "").ok();
 
     here.store("app.yaml", base);
     edit(&here, "keystrata delete app.yaml; echo 'e: 1' >> \"$1\"", "").fails(1, "--resume");

@@ -8,6 +8,7 @@ mod contract;
 mod drafts;
 mod edits;
 mod exec;
+mod files;
 mod keys;
 mod project;
 mod prompts;

@@ -82,7 +82,7 @@ async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
         defaults,
         overrides,
         journal: Arc::default(),
-        formats: builder.formats,
+        context: context.clone(),
         watch: std::sync::Mutex::default(),
         executor,
         #[cfg(feature = "schema")]

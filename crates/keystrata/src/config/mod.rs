@@ -53,7 +53,7 @@ pub(crate) struct Shared {
     pub(crate) defaults: SourceId,
     pub(crate) overrides: SourceId,
     pub(crate) journal: Arc<Journal>,
-    pub(crate) formats: Formats,
+    pub(crate) context: Arc<crate::source::Context>,
     pub(crate) watch: Mutex<Weak<watch::Tasks>>,
     pub(crate) executor: Executor,
     /// Where each declared section was mounted.
@@ -233,7 +233,7 @@ impl Config {
 
     /// The formats that this configuration knows.
     pub fn formats(&self) -> &Formats {
-        &self.0.formats
+        &self.0.context.formats
     }
 }
 

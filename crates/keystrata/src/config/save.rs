@@ -8,13 +8,14 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use keystrata_core::format::Format;
+use keystrata_core::format::ParseContext;
 use keystrata_core::internal::Layer;
-use keystrata_core::{Error, ErrorKind, KeyPath, Level, Map, Result, Snapshot, Value, View};
+use keystrata_core::{Error, ErrorKind, KeyPath, Level, Map, Place, Result, Snapshot, Value, View};
 use keystrata_io::files::{AtomicWrite, Existing, read_optional};
 
 use super::Config;
 use super::journal::{Edit, Journal};
-use crate::formats::edit_document;
+use crate::formats::{edit_in_context, known_document, read_included};
 
 /// Which values to write.
 ///
@@ -68,6 +69,7 @@ impl Config {
         warn_of_unplaced_variables(&tree, path);
         let bytes = self
             .0
+            .context
             .formats
             .write(self.format_of(path)?.name(), &tree)
             .map_err(|error| error.in_source(path.display()))?;
@@ -98,7 +100,7 @@ impl Config {
     }
 
     pub(crate) fn format_of(&self, path: &Path) -> Result<Arc<dyn Format>> {
-        self.0.formats.of_file(path)
+        self.0.context.formats.of_file(path)
     }
 
     /// Writes what [`set`](Self::set) and [`merge`](Self::merge) have changed into a file, and
@@ -117,6 +119,12 @@ impl Config {
         let original = read_optional(path, &rules.limits)?;
         let (mut bytes, mut written) = (original.clone().unwrap_or_default(), Written::default());
         let snapshot = self.0.engine.current.load_full();
+        let include = |name: &str| {
+            let file = path.with_file_name(name);
+            Ok(read_included(&file, &rules.limits)?.map(|bytes| (Place::File(file), bytes)))
+        };
+        let environment = self.0.context.environment();
+        let context = known_document(rules).for_local_file(&include, &environment);
         for Edit { path: key, value } in edits {
             let is_secret = |value: &Value| {
                 value.contains_secret()
@@ -128,8 +136,8 @@ impl Config {
                 written.withheld.push(key);
                 continue;
             }
-            let edited = check_list_is_in_file(&*format, &bytes, &key, &snapshot)
-                .and_then(|()| edit_document(&*format, &bytes, &key, value.as_ref(), rules));
+            let edited = check_list_is_in_file(&*format, &bytes, &key, &snapshot, &context)
+                .and_then(|()| edit_in_context(&*format, &bytes, &key, value.as_ref(), rules, &context));
             bytes = edited.map_err(|error| error.in_source(path.display()))?;
         }
         if bytes != original.unwrap_or_default() {
@@ -189,7 +197,13 @@ fn warn_of_unplaced_variables(tree: &Value, file: &Path) {
 }
 
 /// Otherwise `users.0.name` would be saved as a map, which hides the list that it meant to patch.
-fn check_list_is_in_file(format: &dyn Format, bytes: &[u8], key: &KeyPath, snapshot: &Snapshot) -> Result<()> {
+fn check_list_is_in_file(
+    format: &dyn Format,
+    bytes: &[u8],
+    key: &KeyPath,
+    snapshot: &Snapshot,
+    context: &ParseContext<'_>,
+) -> Result<()> {
     let rules = snapshot.rules();
     let is_list = |tree: &Value, path: &str| {
         rules.find(tree, path).is_ok_and(|found| found.is_some_and(|value| matches!(value.view(), View::List(_))))
@@ -198,7 +212,7 @@ fn check_list_is_in_file(format: &dyn Format, bytes: &[u8], key: &KeyPath, snaps
         .map(|length| key.prefix(length).to_text(&rules.delimiter))
         .filter(|path| is_list(snapshot.root(), path))
     {
-        let file = format.parse(bytes, &keystrata_core::format::ParseContext::new(rules.limits))?;
+        let file = format.parse(bytes, context)?;
         let has_item = file.get_path(&rules.respell(&file, key)?).is_some();
         if !has_item && !is_list(&file, &path) {
             return Err(Error::new(ErrorKind::Unsupported, "the list that holds this item is not in the file")

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use keystrata_core::decrypt::{Decryptor, SignedAt, looks_encrypted};
-use keystrata_core::format::{Format, ParseContext};
+use keystrata_core::format::{Format, ParseContext, Purpose};
 use keystrata_core::internal::Layer;
 use keystrata_core::{Error, ErrorKind, Level, Map, Place, Result, Value, View};
 
@@ -18,6 +18,7 @@ use crate::formats::{ciphertext_in_plain_source, withhold_detail};
 pub(super) struct DocumentOptions {
     pub(super) format: Option<String>,
     pub(super) level: Option<Level>,
+    pub(super) profiles: Vec<String>,
     pub(super) decryptor: Option<Result<Arc<dyn Decryptor>>>,
     pub(super) interpolation: Option<Interpolation>,
 }
@@ -37,6 +38,16 @@ macro_rules! document_options {
         /// Reads it in this format, whatever its extension.
         pub fn format(mut self, name: &str) -> Self {
             self.options.format = Some(name.to_owned());
+            self
+        }
+
+        /// Turns on a profile, and with it each document of a YAML or properties text that names it
+        /// as Spring does. Each call adds one more.
+        ///
+        /// A [`File`](crate::source::File) also lays `app.prod.yaml` over `app.yaml`, for the profile
+        /// `prod`, if there is such a file. In a folder, each file gets its own overlay.
+        pub fn profile(mut self, profile: &str) -> Self {
+            self.options.profiles.push(profile.to_owned());
             self
         }
 
@@ -114,6 +125,7 @@ pub(super) struct Decoder {
     pub(super) level: Level,
     pub(super) decryptor: Option<Arc<dyn Decryptor>>,
     pub(super) encrypted: Encrypted,
+    pub(super) profiles: Vec<String>,
     interpolation: Option<Interpolation>,
 }
 
@@ -125,6 +137,7 @@ impl Decoder {
             level: options.level.unwrap_or(usual_level),
             decryptor: options.decryptor.transpose()?,
             encrypted: Encrypted::All,
+            profiles: options.profiles,
             interpolation: options.interpolation,
         })
     }
@@ -187,8 +200,17 @@ impl Decoder {
             if bytes.trim_ascii().is_empty() && matches!(place, Place::Store { .. }) {
                 return Err(emptied());
             }
+            let (source, rules) = (place.to_string(), &self.context.rules);
+            let purpose = Purpose {
+                source: Some(&source),
+                is_known: false,
+                profiles: &self.profiles,
+                case: rules.case,
+                delimiter: Some(&rules.delimiter),
+                is_interpolated: self.interpolates(),
+            };
             format
-                .parse(bytes, parsing)
+                .parse(bytes, &parsing.for_purpose(purpose))
                 .map_err(|error| if plaintext.is_some() { withhold_detail(error, format.name()) } else { error })
         };
         let tree = match shape {
@@ -217,7 +239,13 @@ impl Decoder {
                 Ok(_) => Err(unknown()),
             };
         };
-        require_map(parse(&*format)?)
+        let tree = parse(&*format)?;
+        if format.name() == "hocon" && tree.children().count() == 1 && tree.as_map().is_none() {
+            let message =
+                "the document is a list, not a map: `.conf` means HOCON, and this looks like a section of INI";
+            return Err(Error::new(ErrorKind::Parse, message).with_remedy("set its format with `.format(\"ini\")`"));
+        }
+        require_map(tree)
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use keystrata_core::format::ParseContext;
+use keystrata_core::format::{ParseContext, Purpose};
 use keystrata_core::internal::{Layer, Variable};
 use keystrata_core::store_options::Environment;
 use keystrata_core::{Error, ErrorKind, Level, Map, Place, Result, Value};
@@ -194,8 +194,12 @@ impl EnvSource {
         for file in &self.options.dotenv_files {
             let format = self.context.formats.named("dotenv")?;
             let Some(bytes) = read_optional(file, &limits)? else { continue };
+            let source = file.display().to_string();
             let tree = format
-                .parse(&bytes, &ParseContext::new(limits))
+                .parse(
+                    &bytes,
+                    &ParseContext::new(limits).for_purpose(Purpose { source: Some(&source), ..Purpose::default() }),
+                )
                 .map_err(|error| error.in_source(file.display()))?
                 .placed(Place::File(file.clone()));
             let pairs = tree

@@ -16,6 +16,7 @@ use super::search::{Finder, Outcome, Search};
 use super::{Context, LocalSource, Schedule, Trigger};
 use crate::engine::Content;
 use crate::executor::guarded;
+use crate::formats::read_included;
 
 /// A source of one or more local files. By default it must exist.
 ///
@@ -38,7 +39,6 @@ use crate::executor::guarded;
 pub struct File {
     target: Target,
     required: bool,
-    profiles: Vec<String>,
     options: DocumentOptions,
 }
 
@@ -52,7 +52,7 @@ enum Target {
 
 impl File {
     fn with(target: Target) -> Self {
-        Self { target, required: true, profiles: Vec::new(), options: DocumentOptions::default() }
+        Self { target, required: true, options: DocumentOptions::default() }
     }
 
     /// The file at `path`. Its extension implies its format.
@@ -87,13 +87,6 @@ impl File {
         self
     }
 
-    /// Lays `app.prod.yaml` over `app.yaml`, for the profile `prod`, if there is such a file.
-    /// Each call adds one more on top. In a folder, each file gets its own overlay.
-    pub fn profile(mut self, profile: &str) -> Self {
-        self.profiles.push(profile.to_owned());
-        self
-    }
-
     document_options!();
 
     pub(super) fn open(mut self, context: &Arc<Context>) -> Result<FileSource> {
@@ -108,7 +101,6 @@ impl File {
             name,
             target: self.target,
             required: self.required,
-            profiles: self.profiles,
             working,
             decoder,
             memory: Mutex::default(),
@@ -134,7 +126,6 @@ pub(super) struct FileSource {
     name: Arc<str>,
     target: Target,
     required: bool,
-    profiles: Vec<String>,
     working: PathBuf,
     decoder: Decoder,
     memory: Mutex<HashMap<PathBuf, Parsed>>,
@@ -196,7 +187,7 @@ impl FileSource {
                 files.extend(self.list(path, depth + 1)?.unwrap_or_default());
             } else if path.is_file()
                 && self.decoder.context.formats.implied_by(&name).is_some()
-                && (self.profiles.is_empty() || !is_overlay(path, &paths))
+                && (self.decoder.profiles.is_empty() || !is_overlay(path, &paths))
             {
                 files.push(path.clone());
             }
@@ -208,7 +199,8 @@ impl FileSource {
         files
             .into_iter()
             .flat_map(|file| {
-                [vec![file.clone()], self.profiles.iter().map(|profile| overlay(&file, profile)).collect()].concat()
+                [vec![file.clone()], self.decoder.profiles.iter().map(|profile| overlay(&file, profile)).collect()]
+                    .concat()
             })
             .collect()
     }
@@ -231,7 +223,7 @@ impl FileSource {
     fn is_current(&self, parsed: &Parsed, content: u64, trigger: Trigger) -> bool {
         let limits = &self.decoder.context.rules.limits;
         let is_same =
-            |(path, known): &(PathBuf, u64)| read_optional(path, limits).is_ok_and(|bytes| digest(bytes) == *known);
+            |(path, known): &(PathBuf, u64)| read_included(path, limits).is_ok_and(|bytes| digest(bytes) == *known);
         parsed.digest == content
             && parsed.included.iter().all(is_same)
             && (trigger == Trigger::Watch || !(self.decoder.interpolates() || parsed.may_read_variables))
@@ -242,8 +234,7 @@ impl FileSource {
         let included = RefCell::new((Vec::new(), bytes.len()));
         let include = |name: &str| {
             let file = path.parent().unwrap_or(path).join(name);
-            let file = if file.extension().is_none() && !file.is_file() { file.with_extension("conf") } else { file };
-            let bytes = read_optional(&file, &limits)?;
+            let bytes = read_included(&file, &limits)?;
             let (files, total) = &mut *included.borrow_mut();
             *total += bytes.as_ref().map_or(0, Vec::len);
             limits.check_bytes(*total)?;

@@ -5,6 +5,8 @@
 #![allow(clippy::unwrap_used, reason = "tests")]
 
 mod cost;
+mod documents;
+mod edits;
 mod freshness;
 mod histories;
 mod keys;

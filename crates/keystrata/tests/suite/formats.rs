@@ -1,7 +1,8 @@
 //! What a source lets a format do.
 
 use keystrata::format::{Format, ParseContext};
-use keystrata::source::Document;
+use keystrata::source::{Document, File, Interpolation, Source};
+use keystrata::types::ByteSize;
 use keystrata::{ErrorKind, Map, Value};
 use keystrata_test_support::{Workspace, builder, memory, refused, remote, tree, variables};
 use serde_json::json;
@@ -52,4 +53,57 @@ fn a_format_of_ones_own_is_registered() {
         .unwrap();
     assert_eq!(tree(&config), json!({ "x": true, "y": true }));
     refused(config.formats().write("words", config.snapshot().root()), ErrorKind::Unsupported, &["cannot be written"]);
+}
+
+#[test]
+fn a_hocon_include_without_an_extension_reads_each_file_of_that_name() {
+    let here = Workspace::default();
+    here.write("y.conf", "a = conf\ninclude \"sub/z.conf\"");
+    here.write("y.json", r#"{"a": "json", "b": "json"}"#);
+    here.write("y.properties", "b=properties\nc.d=properties");
+    here.write("y/ignored.conf", "");
+    here.write("sub/z.conf", "include \"w\"");
+    here.write("sub/w.conf", "e = beside");
+    let config = builder().add_file(here.write("a.conf", "include \"y\"")).load_blocking().unwrap();
+    assert_eq!(tree(&config), json!({ "a": "conf", "b": "json", "c": { "d": "properties" }, "e": "beside" }));
+}
+
+#[test]
+fn a_bare_letter_is_a_binary_size_only_in_hocon() {
+    #[derive(serde::Deserialize)]
+    struct Flattened {
+        #[serde(flatten)]
+        sizes: std::collections::BTreeMap<String, ByteSize>,
+    }
+    let load = |name, text| builder().add_source(Document::new(name, text)).load_blocking().unwrap();
+    let hocon = load("a.conf", "a = 8k\nb = 1 M\nc = 8 kB\nd = 2 kibibytes\ne = 3 megabytes\nf = 10 bytes");
+    let wanted = [8192, 1 << 20, 8000, 2048, 3_000_000, 10];
+    assert_eq!(["a", "b", "c", "d", "e", "f"].map(|path| hocon.get::<ByteSize>(path).unwrap().0), wanted);
+    assert_eq!(Vec::from_iter(hocon.get::<Flattened>("").unwrap().sizes.values().map(|size| size.0)), wanted);
+    assert_eq!(hocon.get::<String>("a").unwrap(), "8k");
+    assert_eq!(load("a.yaml", "a: 8k").get::<ByteSize>("a").unwrap().0, 8000);
+}
+
+#[test]
+fn an_escaped_reference_in_hcl_is_text_with_interpolation_or_without() {
+    let document = || Document::new("a.hcl", "a = 1\nb = \"$${a} ${a}\"\nc = <<E\n$${a}\nE\n");
+    let read = |source| tree(&builder().add_source(source).load_blocking().unwrap());
+    assert_eq!(read(document()), json!({ "a": 1, "b": "${a} ${a}", "c": "${a}\n" }));
+    assert_eq!(read(document().interpolate(Interpolation::new())), json!({ "a": 1, "b": "${a} 1", "c": "${a}\n" }));
+}
+
+#[tokio::test]
+async fn a_profile_chooses_among_the_documents_of_any_source() {
+    let (here, text) = (Workspace::default(), "a: 1\nb: 1\n---\nspring.profiles: prod\na: 2\nb: 2\n");
+    let store = memory(&[("a.yaml", text), ("t/x.yaml", text)]);
+    here.write("a.prod.yaml", "b: 3");
+    let sources: [(Source, _); 4] = [
+        (File::new(here.write("a.yaml", text)).profile("prod").into(), json!({ "a": 2, "b": 3 })),
+        (Document::new("a.yaml", text).profile("prod").into(), json!({ "a": 2, "b": 2 })),
+        (remote(&store, "t/").profile("prod").into(), json!({ "x": { "a": 2, "b": 2 } })),
+        (remote(&store, "a.yaml").into(), json!({ "a": 1, "b": 1 })),
+    ];
+    for (source, wanted) in sources {
+        assert_eq!(tree(&builder().add_source(source).load().await.unwrap()), wanted);
+    }
 }

@@ -19,7 +19,7 @@ fn a_save_touches_only_its_change() {
     let toml = "# top\nb = 1 # why\n\n[db] # table\nhost = 'h'\n\n[[s]]\nk = 1 # one\n";
     let cases = [
         ("a.yaml", yaml, "b", json!(2), "b: 1", "b: 2"),
-        ("a.yaml", yaml, "DB.HOST", json!("no"), "'h'", "\"no\""),
+        ("a.yaml", yaml, "DB.HOST", json!("no"), "'h'", "'no'"),
         ("a.yaml", yaml, "db.text", json!("y"), "|\n    x", "\"y\""),
         ("a.yaml", yaml, "db.none", json!(1), "none:", "none: 1"),
         ("a.yaml", yaml, "db.pool.max", json!(3), "  none:\n", "  none:\n  pool:\n    max: 3\n"),
@@ -42,7 +42,52 @@ fn a_save_touches_only_its_change() {
         assert_eq!(saved(name, original, path, value), Ok(original.replacen(old, new, 1)), "{name}: {path}");
     }
     refused(saved("a.yaml", "a: &x {k: 1}\nb: *x\n", "a.k", json!(2)), ErrorKind::Unsupported, &["anchors"]);
-    refused(saved("a.hcl", "# top\na = 1\n", "a", json!(2)), ErrorKind::Unsupported, &["comments"]);
+    refused(saved("a.conf", "a = 1\nb = ${a}\n", "a", json!(2)), ErrorKind::Unsupported, &["substitutions"]);
+}
+
+#[test]
+fn a_save_keeps_the_type_of_a_date_and_follows_its_neighbours() {
+    let plist = "<plist><dict><key>d</key><date>2030-01-02T03:04:05Z</date></dict></plist>";
+    let cases = [
+        ("a.toml", "d = 2030-01-02 # why\n", "d", json!("2031-05-06"), "2030-01-02", "2031-05-06"),
+        ("a.toml", "t = {d = [07:32:00]}\n", "t.d.0", json!("08:00:00"), "07:32", "08:00"),
+        ("a.toml", "d = 2030-01-02\n", "d", json!("never"), "2030-01-02", "\"never\""),
+        ("a.toml", "d = '2030-01-02'\n", "d", json!("2031-05-06"), "'2030-01-02'", "\"2031-05-06\""),
+        ("a.yaml", "d: 2030-01-02\n", "d", json!("2031-05-06"), "2030-01-02", "2031-05-06"),
+        ("a.plist", plist, "d", json!("2031-01-02T03:04:05Z"), "2030", "2031"),
+        ("a.yaml", "t: | # why\n  x\nz: 1\n", "t", json!("a\nb\n"), "  x\n", "  a\n  b\n"),
+        ("a.yaml", "t: # why\nz: 1\n", "t", json!(2), "t:", "t: 2"),
+        ("a.yaml", "t: |+\n  x\n\n", "z", json!(1), "\n\n", "\n\nz: 1\n"),
+        ("a.json", "{\"a\":1}", "b", json!(2), "}", ",\"b\":2}"),
+        ("a.json", "{\n\t\"a\": 1\n}", "b", json!([2]), "1\n", "1,\n\t\"b\": [\n\t\t2\n\t]\n"),
+        ("a.hcl", "db {\n  a = 1 # why\n}\n", "db.b", json!(2), "}", "  b = 2\n}"),
+        ("a.xml", "<r>\n\t<a>1</a>\n</r>", "b", json!(2), "</r>", "\t<b>2</b>\n</r>"),
+        ("a.xml", "<r><db a='1'/></r>", "db.b", json!("it's"), "'1'", "'1' b='it&apos;s'"),
+        ("a.ini", "[s]\nsession.name=a\n", "s.session.path", json!("b"), "=a\n", "=a\nsession.path=b\n"),
+        ("a.ini", "[s]\n\te = \"a\"\n", "s.e", json!(["b", "c"]), "\"a\"\n", "\"b\"\n\te = c\n"),
+        ("a.ini", "[s]\nbare # why\n", "s.bare", json!(false), "bare", "bare = false"),
+    ];
+    for (name, original, path, value, old, new) in cases {
+        assert_eq!(saved(name, original, path, value), Ok(original.replacen(old, new, 1)), "{name}: {path}");
+    }
+}
+
+#[test]
+fn a_save_keeps_a_legacy_encoding_and_an_include() {
+    let here = Workspace::default();
+    here.write("other.conf", "b = 1");
+    let xml =
+        |value: &[u8]| [b"<?xml version='1.0' encoding='ISO-8859-1'?><r z='\xe9'><a>", value, b"</a></r>"].concat();
+    for (name, before, after) in [
+        ("a.properties", b"# \xe9\na=1\n".to_vec(), b"# \xe9\na=\\u00f6\\u0416\n".to_vec()),
+        ("a.xml", xml(b"1"), xml(b"\xf6&#1046;")),
+        ("a.conf", "include \"other\"\na = 1\nc = ${b}\n".into(), "include \"other\"\na = \"öЖ\"\nc = ${b}\n".into()),
+    ] {
+        let config = builder().add_file(here.write(name, before)).load_blocking().unwrap();
+        config.set("a", "öЖ").unwrap();
+        config.save(here.path(name)).unwrap();
+        assert_eq!(std::fs::read(here.path(name)).unwrap(), after, "{name}");
+    }
 }
 
 #[test]

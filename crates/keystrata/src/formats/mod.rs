@@ -1,12 +1,19 @@
 //! The formats that are known, by name and by extension.
 
+mod edit;
+mod errors;
+
 use std::fmt;
+use std::path::Path;
 use std::sync::Arc;
 
-use keystrata_core::decrypt::looks_encrypted;
-use keystrata_core::format::{Format, FormatWriter, ParseContext};
-use keystrata_core::internal::{MASK, Rules};
-use keystrata_core::{Error, ErrorKind, KeyPath, Limits, Map, Result, Value, View};
+use keystrata_core::format::{Format, ParseContext};
+use keystrata_core::internal::MASK;
+use keystrata_core::{Error, ErrorKind, Limits, Map, Result, Value, View};
+
+pub(crate) use self::edit::{edit_document, edit_in_context, known_document};
+use self::errors::writer;
+pub(crate) use self::errors::{ciphertext_in_plain_source, withhold_detail};
 
 /// A set of formats. The default holds the built-in ones.
 ///
@@ -64,7 +71,7 @@ impl Formats {
         self.by_extension(extension).or_else(|| self.by_extension("env").filter(|_| name.starts_with(".env.")))
     }
 
-    pub(crate) fn of_file(&self, path: &std::path::Path) -> Result<Arc<dyn Format>> {
+    pub(crate) fn of_file(&self, path: &Path) -> Result<Arc<dyn Format>> {
         self.implied_by(&path.to_string_lossy()).ok_or_else(|| {
             Error::new(ErrorKind::Usage, "the name implies no format")
                 .in_source(path.display())
@@ -111,88 +118,7 @@ fn masked(value: &Value) -> Value {
     }
 }
 
-fn writer(format: &dyn Format) -> Result<&dyn FormatWriter> {
-    let read_only = || {
-        Error::new(ErrorKind::Unsupported, format!("the {} format cannot be written", format.name()))
-            .with_remedy("choose another format")
-    };
-    format.writer().ok_or_else(read_only)
-}
-
-pub(crate) fn ciphertext_in_plain_source() -> Error {
-    Error::new(ErrorKind::EncryptionMismatch, "the value looks encrypted")
-        .with_remedy("read it as a secure source, through `Remote::keyring` or `File::keyring`")
-}
-
-/// A parser's message can quote the document, so for a secret one only the position is kept.
-pub(crate) fn withhold_detail(error: Error, format: &str) -> Error {
-    let is_safe = matches!(error.kind(), ErrorKind::Limit | ErrorKind::Unsupported);
-    if is_safe {
-        error
-    } else {
-        error
-            .with_message(format!("the decrypted document, {MASK}, is not valid {format}"))
-            .with_remedy("correct the document, for instance with `Documents::replace`")
-    }
-}
-
-/// Changes one path of a document, keeping its encoding, comments and order.
-///
-/// The result is read back, and refused unless exactly that path differs.
-pub(crate) fn edit_document(
-    format: &dyn Format,
-    original: &[u8],
-    path: &KeyPath,
-    value: Option<&Value>,
-    rules: &Rules,
-) -> Result<Vec<u8>> {
-    if looks_encrypted(original) {
-        return Err(ciphertext_in_plain_source());
-    }
-    let context = ParseContext::new(rules.limits);
-    let mut wanted = format.parse(original, &context)?;
-    let path = rules.respell(&wanted, path)?;
-    if value.is_none() && wanted.get_path(&path).is_none() {
-        return Ok(original.to_vec());
-    }
-
-    match value {
-        // `0.50` and `0.5` are equal, but do not read alike as text.
-        Some(value) if wanted.get_path(&path).is_some_and(|old| old == value && old.to_text() == value.to_text()) => {
-            return Ok(original.to_vec());
-        }
-        Some(value) => wanted.set_path(&path, value.clone(), rules.case)?,
-        None => drop(wanted.remove_path(&path, rules.case)?),
-    }
-    let (text, encoding) = keystrata_formats::decode(original)?;
-    let edited = match writer(format)?.edit(&text, &path, value)? {
-        Some(edited) => encoding.encode(&edited),
-        None => {
-            let rewritten = writer(format)?.write(&wanted)?;
-            std::str::from_utf8(&rewritten).map(|text| encoding.encode(text)).unwrap_or(rewritten)
-        }
-    };
-    if format.parse(&edited, &context).is_ok_and(|read| reads_alike(&read, &wanted)) {
-        return Ok(edited);
-    }
-    Err(Error::new(ErrorKind::Unsupported, "this change cannot be made without changing something else")
-        .at_key(path)
-        .with_remedy("the document is as it was; edit it by hand, and look for anchors or merge keys"))
-}
-
-/// Formats without types give text back, and have no way to write an empty map.
-fn reads_alike(read: &Value, wanted: &Value) -> bool {
-    let filled = |tree| {
-        Value::leaves(tree)
-            .into_iter()
-            .filter(|(_, leaf)| leaf.as_map().is_none())
-            // Whether `a.b` is nested may depend on there being an `a`.
-            .map(|(path, leaf)| ((path.segments().collect::<Vec<_>>().join("."), path), leaf))
-            .collect::<std::collections::BTreeMap<_, _>>()
-    };
-    let (read, wanted) = (filled(read), filled(wanted));
-    read.len() == wanted.len()
-        && read.iter().zip(&wanted).all(|((read_at, read), (wanted_at, wanted))| {
-            read_at.0 == wanted_at.0 && (read == wanted || (read.is_text() && read.to_text() == wanted.to_text()))
-        })
+/// A file that a document includes. A name without an extension may be that of a folder too.
+pub(crate) fn read_included(file: &Path, limits: &Limits) -> Result<Option<Vec<u8>>> {
+    if file.is_dir() { Ok(None) } else { keystrata_io::files::read_optional(file, limits) }
 }
