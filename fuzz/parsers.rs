@@ -28,10 +28,17 @@ fn format(name: &str, bytes: &[u8]) {
             panic!("what was written does not parse: {error}\n{}", String::from_utf8_lossy(&written));
         }
     }
-    let Some((text, writer)) = std::str::from_utf8(bytes).ok().filter(|text| !text.contains(['\r', '\0', '\u{feff}'])).zip(format.writer()) else { return };
-    for (path, _) in tree.leaves().iter().take(3) {
-        for (path, value) in [(path.clone(), None), (path.clone(), Some(Value::from("x"))), (path.child("1"), Some(Value::from(1)))] {
-            writer.edit(text, &path, value.as_ref()).ok();
+    let Some((document, writer)) = keystrata_formats::Editable::new(name, bytes).ok().zip(format.writer()) else { return };
+    assert!(name == "xml" || document.with_text(document.text()) == bytes, "no edit, and yet a change");
+    let values = ["\"x\"", "\"a\\nb\"", "[1, {\"k\": 2}]", "{\"k\": \"é\"}"].map(|json| formats.parse("json", json.as_bytes()).unwrap());
+    let leaves = tree.leaves();
+    for (path, _) in leaves.first().into_iter().chain(leaves.last()) {
+        for path in [path.prefix(1), path.clone(), path.child("0"), path.child("1"), path.prefix(1).child("new")] {
+            for value in [None, Some(&values[bytes.len() % values.len()])] {
+                if let Ok(Some(edited)) = writer.edit(document.text(), &path, value) {
+                    document.with_text(&edited);
+                }
+            }
         }
     }
 }
