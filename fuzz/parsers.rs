@@ -9,7 +9,7 @@ use keystrata::format::{Formats, ParseContext};
 use keystrata::pgp::Keyring;
 use keystrata::source::{Document, Interpolation, Remote};
 use keystrata::store::Store;
-use keystrata::{Config, Environment, KeyPath, Limits, Value};
+use keystrata::{Config, Environment, KeyPath, Limits};
 use libfuzzer_sys::fuzz_target;
 
 static TARGET: LazyLock<String> = LazyLock::new(|| std::env::var("FUZZ_TARGET").expect("FUZZ_TARGET names a parser"));

@@ -71,6 +71,17 @@ impl Editable {
         let kept: usize = self.text[start..].chars().rev().zip(edited[start..].chars().rev()).map_while(alike).sum();
         let old = self.as_saved(start)..self.as_saved(self.text.len() - kept);
         let new = self.with_line_ends(&edited[start..edited.len() - kept], &old);
+        // `US-ASCII` and `ISO-8859-1` are read as Windows-1252, which has more letters than they do.
+        #[cfg(feature = "xml")]
+        let new = match self.charset {
+            Charset::Declared(_) => {
+                let is_safe = |letter: char| letter.is_ascii() || self.text.contains(letter);
+                new.chars()
+                    .map(|letter| if is_safe(letter) { letter.into() } else { format!("&#{};", u32::from(letter)) })
+                    .collect()
+            }
+            _ => new,
+        };
         let text = [&self.saved[..old.start], &new, &self.saved[old.end..]].concat();
         match self.charset {
             Charset::Unicode(units) => units.encode(text),

@@ -1,13 +1,14 @@
 //! Java properties, in UTF-8 or Latin-1. Dots in names nest.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 
 use keystrata_core::format::ParseContext;
 use keystrata_core::{KeyPath, Limits, Map, Result, Value};
 
-use crate::flat::{self, Pair, dotted};
-use crate::members::edit_each_key;
-use crate::support::{Budget, Lines, known_document, lines_with_offsets};
+use crate::flat::{self, Pair, dotted, is_beneath};
+use crate::patch::Patch;
+use crate::support::{Budget, Lines, known_document, lines_with_offsets, nested};
 use crate::{decode, profiles};
 
 const BLANKS: [char; 3] = [' ', '\t', '\x0c'];
@@ -177,11 +178,64 @@ pub(crate) fn write(tree: &Value) -> Result<String> {
         .collect())
 }
 
-pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
-    if let Some(value) = value.filter(|value| value.as_map().is_some() || value.children().next().is_some()) {
-        return edit_each_key(original, path, value, parse, edit);
+/// `a.0.b` for `a[0].b`.
+fn with_plain_indexes(name: &str) -> String {
+    let mut pieces = name.split('[');
+    let mut plain = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        match piece.split_once(']').filter(|(index, _)| index.parse::<usize>().is_ok()) {
+            Some((index, rest)) => plain.extend([".", index, rest]),
+            None => plain.extend(["[", piece]),
+        }
     }
-    let Part { pairs, end } = in_force(original, &known_document())?;
+    plain
+}
+
+fn with_brackets(path: &KeyPath) -> String {
+    let part = |(depth, key): (usize, &str)| match key.parse::<usize>() {
+        _ if depth == 0 => key.to_owned(),
+        Ok(_) => format!("[{key}]"),
+        Err(_) => format!(".{key}"),
+    };
+    escape(&path.segments().enumerate().map(part).collect::<String>(), " =:#!")
+}
+
+pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
+    let Some(whole) = value.filter(|value| value.as_map().is_some() || value.children().next().is_some()) else {
+        return edit_one(original, path, value).map(Some);
+    };
+    let (scalars, mut text) = (flat::flatten(&nested(path.segments(), whole), "properties")?, original.to_owned());
+    for (path, scalar) in &scalars {
+        text = edit_one(&text, path, Some(&Value::text(scalar)))?;
+    }
+    let (own, kept) = (
+        with_plain_indexes(&dotted(path)),
+        HashSet::<_>::from_iter(scalars.iter().map(|(path, _)| with_plain_indexes(&dotted(path)))),
+    );
+    let mut patch = Patch::new(&text);
+    for pair in in_force(&text, &known_document())?.pairs {
+        let name = with_plain_indexes(&pair.name);
+        if (name == own || is_beneath(&name, &own)) && !kept.contains(&name) {
+            patch.replace(pair.lines, "");
+        }
+    }
+    Ok(Some(patch.apply()))
+}
+
+fn edit_one(original: &str, written_path: &KeyPath, value: Option<&Value>) -> Result<String> {
+    let Part { mut pairs, end } = in_force(original, &known_document())?;
+    let mut has_brackets = false;
+    for pair in &mut pairs {
+        let plain = with_plain_indexes(&pair.name);
+        has_brackets |= plain != pair.name;
+        pair.name = plain;
+    }
+    let path = &KeyPath::root().child(&with_plain_indexes(&dotted(written_path)));
+    if let Some(old) = pairs.iter().rfind(|pair| pair.name == dotted(path))
+        && value.is_some_and(|value| *value == old.value)
+    {
+        return Ok(original.to_owned());
+    }
     let model =
         pairs.iter().rfind(|pair| pair.name == dotted(path)).or(pairs.iter().rfind(|pair| pair.lines.end <= end));
     let old = model.map_or("", |pair| &original[pair.written.clone()]);
@@ -191,5 +245,9 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
         if usual.contains(['=', ':']) || !(usual.is_empty() || text.starts_with(['=', ':'])) { usual } else { "=" }
     };
     let quote = |text: &str| Ok(format!("{}{}", separator(text), escape(text, "")));
-    flat::edit(original, &pairs, path, value, quote, |spelled| Ok((end, name(path) + spelled)))
+    // A last line that ends in a backslash would take the new one in.
+    let gap = if ends_in_escape(original[..end].strip_suffix('\n').unwrap_or(&original[..end])) { "\n" } else { "" };
+    let name = if has_brackets { with_brackets(written_path) } else { name(written_path) };
+    flat::edit(original, &pairs, path, value, quote, |spelled| Ok((end, format!("{gap}{name}{spelled}"))))
+        .map(Option::unwrap_or_default)
 }

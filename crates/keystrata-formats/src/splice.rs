@@ -135,8 +135,21 @@ struct Editor<'a, 'text> {
 }
 
 impl Editor<'_, '_> {
+    /// `new`, whose levels are two spaces each, with the document's own levels and beneath the line of `offset`.
     fn indented(&self, new: &str, offset: usize) -> String {
-        new.replace('\n', &format!("\n{}", self.patch.indent(offset)))
+        let indents =
+            self.patch.text.lines().map(|line| &line[..line.len() - line.trim_start_matches([' ', '\t']).len()]);
+        let (level, margin) = (
+            indents.take(100).find(|indent| ["\t", "  ", "    "].contains(indent)).unwrap_or("  "),
+            self.patch.indent(offset),
+        );
+        let mut lines = new.split('\n');
+        let mut all = lines.next().unwrap_or_default().to_owned();
+        for line in lines {
+            let content = line.trim_start_matches(' ');
+            all.extend(["\n", margin, &level.repeat((line.len() - content.len()) / 2), content]);
+        }
+        all
     }
 
     fn set(&mut self, node: &Node, path: &[&str], value: &Value) -> Result<()> {
@@ -145,7 +158,15 @@ impl Editor<'_, '_> {
             self.patch.replace(node.range.clone(), self.indented(&new, node.range.start));
             return Ok(());
         };
-        let found = on_path(inside, path);
+        let mut found = on_path(inside, path);
+        // `port = ${?PORT}` stays, to override the value before it.
+        let is_override = |member: &Member| self.patch.text[member.node.range.clone()].starts_with("${?");
+        while self.dialect.merges()
+            && found.len() > 1
+            && found.last().is_some_and(|(_, member, rest)| rest.is_empty() && is_override(member))
+        {
+            found.pop();
+        }
         let Some(&(place, member, rest)) =
             found.iter().rev().min_by_key(|(_, member, rest)| missing(&member.node, rest))
         else {
@@ -207,12 +228,15 @@ impl Editor<'_, '_> {
                 self.patch.insert(start + text[start..end].trim_end().len(), line);
             }
             // HCL 2 allows one member between braces on one line.
-            _ if inside.shape == Shape::Body => {
+            _ if inside.shape == Shape::Body && inside.members.len() < 2 => {
                 let margin = format!("\n{close_indent}  ");
                 if last.is_some_and(|last| !self.patch.starts_line(last.written_key.start)) {
                     self.patch.insert(start, margin.trim_end_matches(' ').to_owned() + close_indent + " ");
                 }
-                self.patch.insert(after, format!("{}\n{close_indent}", format!("\n{new}").replace('\n', &margin)));
+                self.patch.replace(
+                    after..if text[after..end].trim().is_empty() { end } else { after },
+                    format!("{}\n{close_indent}", format!("\n{new}").replace('\n', &margin)),
+                );
             }
             None => self.patch.insert(after, self.indented(&new, start)),
             Some(_) => {
@@ -257,7 +281,7 @@ impl Editor<'_, '_> {
 
     fn comma_after(&self, inside: &Inside, place: usize) -> Option<usize> {
         let end = inside.members.get(place + 1).map_or(inside.range.end, |next| next.written_key.start);
-        let mut rest = self.patch.text[inside.members[place].node.range.end..end].trim_start();
+        let mut rest = self.patch.text.get(inside.members[place].node.range.end..end)?.trim_start();
         while !rest.starts_with(if inside.shape == Shape::Statements { ';' } else { ',' }) {
             let closer = if rest.starts_with("/*") { "*/" } else { "\n" };
             rest = rest.split_once(closer).filter(|_| rest.starts_with(['/', '#']))?.1.trim_start();

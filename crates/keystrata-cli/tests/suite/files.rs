@@ -65,3 +65,14 @@ fn an_encrypted_write_gives_the_reason_without_the_text() {
         assert!(!said.contains("hunter2"), "{said}");
     }
 }
+
+#[test]
+fn removing_a_path_takes_each_of_its_lines_and_no_merge_key() {
+    let here = Workspace::default();
+    let delete = |arguments| here.keystrata(&format!("delete {arguments} --backend dir --endpoint . --plaintext"));
+    here.write("a.properties", "l[0].k=x\nz=1\nl[1].k=y\n");
+    delete("a.properties --path l").ok();
+    assert_eq!(here.read("a.properties"), "z=1\n");
+    here.write("a.yaml", "d: &d {a: 1, b: 2}\np:\n  <<: *d\n  c: 3\n");
+    delete("a.yaml --path p.a").fails(1, "merge key");
+}

@@ -147,7 +147,10 @@ impl<'a> Reader<'a> {
                 return Err(if keys[0] == "for" {
                     not_literal(self.lines, start)
                 } else {
-                    self.lines.error(key_end, "a key with spaces needs quotes")
+                    self.lines.error(
+                        start,
+                        "expected `=` or `{`; a key with spaces needs quotes, and a quote within a string a backslash",
+                    )
                 });
             }
             self.eat(&['=', ':']);

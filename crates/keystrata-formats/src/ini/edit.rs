@@ -2,6 +2,7 @@
 
 use keystrata_core::{KeyPath, Limits, Result, Value, View};
 
+use super::owner::Owner;
 use super::read::{Document, Entry, read};
 use super::write::{assignment, spell, split};
 use crate::flat::{dotted, is_beneath};
@@ -14,7 +15,7 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
         return edit_each_key(original, path, map, super::parse, edit);
     }
     let document = read(original, &Limits::default())?;
-    let mut editor = Editor { patch: Patch::new(original), document: &document, path };
+    let mut editor = Editor { patch: Patch::new(original), document: &document, owner: Owner::of(&document), path };
     match value {
         Some(value) => editor.set(value).map_err(|error| error.at_key(path))?,
         None => editor.remove(),
@@ -25,6 +26,7 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
 struct Editor<'a> {
     patch: Patch<'a>,
     document: &'a Document<'a>,
+    owner: Owner,
     path: &'a KeyPath,
 }
 
@@ -84,6 +86,8 @@ impl<'a> Editor<'a> {
             _ => vec![as_text(value)?],
         };
         let entries = self.in_force(&dotted(self.path));
+        // Python refuses a key that is repeated.
+        let texts = if self.owner == Owner::Python && entries.len() < 2 { vec![texts.join("\n")] } else { texts };
         let Some(last) = entries.last() else {
             self.remove();
             return self.add(&texts);
@@ -104,6 +108,13 @@ impl<'a> Editor<'a> {
 
     /// `text` as it is written in the path's section, with further lines beneath `indent`.
     fn spelled(&self, text: &str, indent: &str, quote: Option<char>) -> Result<String> {
+        if self.owner.misreads(text) {
+            tracing::warn!(
+                "`{}`: git and PHP read a line break, and git a backslash, otherwise than Keystrata does",
+                self.path
+            );
+        }
+        let quote = if self.owner.needs_quotes(text) { Some('"') } else { quote };
         let spelled = spell(
             text,
             self.path.segments().next().filter(|_| self.path.segments().len() == 2).unwrap_or_default(),
@@ -172,7 +183,23 @@ impl<'a> Editor<'a> {
         if let Some(last) = entries.iter().filter(|entry| !is_beneath(&entry.name, &name)).rfind(is_sibling) {
             return self.add_after(last, name[section_of(last).len()..].trim_start_matches('.'), texts);
         }
-        let line = |text: &String| Ok(assignment(&format!("{key} = "), &self.spelled(text, "", None)?));
+        let top = self.path.segments().next().unwrap_or_default();
+        let parent =
+            entries.iter().rfind(|entry| section_of(entry) == top).filter(|_| !has_header && !section.is_empty());
+        match (parent, self.owner, section.strip_prefix(top).and_then(|group| group.strip_prefix('.'))) {
+            (Some(last), Owner::Php, _) => return self.add_after(last, &name[top.len() + 1..], texts),
+            (Some(last), Owner::Aws, Some(group)) if super::read::is_aws(top) && !group.contains('.') => {
+                let line = |text: &String| {
+                    Ok(assignment(&format!("\n{}  {key} = ", last.first.indent()), &self.spelled(text, "  ", None)?))
+                };
+                let lines: String = texts.iter().map(line).collect::<Result<_>>()?;
+                self.patch.insert(last.end, format!("\n{}{group} ={lines}", last.first.indent()));
+                return Ok(());
+            }
+            _ => {}
+        }
+        let indent = if self.owner == Owner::Git && !section.is_empty() { "\t" } else { "" };
+        let line = |text: &String| Ok(assignment(&format!("{indent}{key} = "), &self.spelled(text, indent, None)?));
         let lines = texts.iter().map(line).collect::<Result<Vec<_>>>()?.join("\n");
         let text = self.patch.text;
         match headers.iter().rfind(|header| header.name == section) {
@@ -180,7 +207,11 @@ impl<'a> Editor<'a> {
             None if section.is_empty() && !headers.is_empty() => self.patch.insert(0, lines + "\n"),
             None => {
                 let gap = if text.is_empty() || text.ends_with('\n') { "" } else { "\n" };
-                let header = if section.is_empty() { String::new() } else { format!("\n[{section}]\n") };
+                let header = match section.split_once('.').filter(|_| self.owner == Owner::Git) {
+                    Some((kind, own)) => format!("\n[{kind} \"{own}\"]\n"),
+                    None if section.is_empty() => String::new(),
+                    None => format!("\n[{section}]\n"),
+                };
                 self.patch.insert(text.len(), format!("{gap}{header}{lines}\n"));
             }
         }

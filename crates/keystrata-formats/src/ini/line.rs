@@ -2,8 +2,6 @@
 
 use std::borrow::Cow;
 
-use crate::flat::before_comment;
-
 const COMMENT_MARKS: [char; 2] = [';', '#'];
 
 #[derive(Clone, Copy)]
@@ -22,6 +20,28 @@ pub(super) fn lines_from(text: &str, start: usize) -> impl Iterator<Item = Line<
 pub(super) fn is_blank_or_comment(text: &str) -> bool {
     let content = text.trim_start();
     content.is_empty() || content.starts_with(COMMENT_MARKS)
+}
+
+/// Without the comment that white space and a mark start. A word in quotes may hold both.
+fn before_comment(text: &str) -> &str {
+    let (mut quoted_until, mut unclosed) = (0, Vec::new());
+    for (at, letter) in text.char_indices().filter(|(_, letter)| letter.is_ascii()) {
+        let before = text[..at].chars().next_back();
+        if at < quoted_until {
+            continue;
+        } else if COMMENT_MARKS.contains(&letter) && matches!(before, Some(' ' | '\t')) {
+            return text[..at].trim_end();
+        } else if matches!(letter, '"' | '\'')
+            && before.is_none_or(|before| " \t=!(:".contains(before))
+            && !unclosed.contains(&letter)
+        {
+            match text[at + 1..].find(letter) {
+                Some(length) => quoted_until = at + length + 2,
+                None => unclosed.push(letter),
+            }
+        }
+    }
+    text.trim_end()
 }
 
 fn is_name(key: &str) -> bool {
@@ -56,7 +76,7 @@ impl<'a> Line<'a> {
 
     /// The key, and all that follows the `=` or `:`.
     pub(super) fn assignment(&self) -> Option<(&'a str, &'a str)> {
-        let content = before_comment(self.text, &COMMENT_MARKS);
+        let content = before_comment(self.text);
         let colon = content.find(':').filter(|colon| !content[*colon..].starts_with("://"));
         let sign = content.find('=').filter(|equals| !content[..*equals].contains(": ")).or(colon)?;
         let key = content[..sign].trim();
@@ -77,7 +97,7 @@ impl<'a> Line<'a> {
     }
 
     pub(super) fn bare_key(&self) -> Option<&'a str> {
-        Some(before_comment(self.text, &COMMENT_MARKS).trim()).filter(|key| is_name(key))
+        Some(before_comment(self.text).trim()).filter(|key| is_name(key))
     }
 
     /// MySQL's `!include` and `!includedir`, and `%include` and `.include` of others.
@@ -97,7 +117,7 @@ pub(super) fn value(after_sign: &str) -> (Cow<'_, str>, usize) {
     // `colour = #fff` is a value, while `key = # why` is empty.
     let is_value =
         content.starts_with('#') && content.trim_start_matches('#').starts_with(|next: char| !next.is_whitespace());
-    let value = before_comment(if is_value { content } else { after_sign }, &COMMENT_MARKS).trim_start();
+    let value = before_comment(if is_value { content } else { after_sign }).trim_start();
     (value.into(), value.len())
 }
 

@@ -2,6 +2,7 @@
 
 mod edit;
 mod line;
+mod owner;
 mod read;
 mod write;
 

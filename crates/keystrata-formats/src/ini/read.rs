@@ -136,7 +136,7 @@ pub(super) fn read<'a>(text: &'a str, limits: &Limits) -> Result<Document<'a>> {
     Ok(document)
 }
 
-fn is_aws(section: &str) -> bool {
+pub(super) fn is_aws(section: &str) -> bool {
     section == "default" || section.starts_with("profile ") || section.starts_with("services ")
 }
 

@@ -18,7 +18,10 @@ pub(super) fn spell(text: &str, section: &str, usual: Option<char>) -> Result<St
     let spellings = if text.contains('\n') {
         vec![indented()]
     } else {
-        usual.map(in_quotes).into_iter().chain([text.to_owned(), in_quotes('"'), in_quotes('\'')]).collect()
+        let escaped = format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
+        let preferred =
+            usual.map(|quote| if quote == '"' && text.contains(quote) { escaped.clone() } else { in_quotes(quote) });
+        preferred.into_iter().chain([text.to_owned(), in_quotes('"'), in_quotes('\''), escaped]).collect()
     };
     let reads_back = |spelling: &String| {
         let sample = format!("[{section}]\nkey = {spelling}\nnext = \"\"\n");

@@ -4,6 +4,7 @@
 mod edit;
 mod open_step;
 mod read;
+mod tokens;
 mod write;
 
 pub(crate) use edit::edit;

@@ -1,9 +1,8 @@
 //! Changes one path of a property list in the old style, `{ key = value; }`.
 
-use std::ops::Range;
-
 use keystrata_core::{KeyPath, Result, Value, View};
 
+use super::tokens::Tokens;
 use crate::splice::{self, Dialect, Inside, Member, Node, Shape};
 use crate::support::nested;
 
@@ -15,39 +14,6 @@ pub(super) fn edit(original: &str, tree: &Value, path: &KeyPath, value: Option<&
 
 fn fits(value: &Value) -> bool {
     !matches!(value.view(), View::Null | View::Bool(_) | View::Float(_)) && value.children().all(fits)
-}
-
-/// Brackets and scalars. As the parser does, it passes over `=`, `;` and `,`.
-struct Tokens<'a> {
-    text: &'a str,
-    at: usize,
-}
-
-impl Tokens<'_> {
-    fn next(&mut self) -> Option<Range<usize>> {
-        let is_filler = |letter| " \t\n=;,".contains(letter);
-        let mut rest = self.text[self.at..].trim_start_matches(is_filler);
-        while rest.starts_with("//") || rest.starts_with("/*") {
-            rest =
-                rest[2..].split_once(if rest.starts_with("//") { "\n" } else { "*/" })?.1.trim_start_matches(is_filler);
-        }
-        let length = match rest.chars().next()? {
-            '{' | '}' | '(' | ')' => 1,
-            quote @ ('"' | '\'') => {
-                let mut is_escaped = false;
-                let closes = |letter| {
-                    let was_escaped = is_escaped;
-                    is_escaped = letter == '\\' && !was_escaped;
-                    letter == quote && !was_escaped
-                };
-                rest[1..].find(closes)? + 2
-            }
-            _ => rest.find(|letter| is_filler(letter) || "{}()".contains(letter)).unwrap_or(rest.len()),
-        };
-        let start = self.text.len() - rest.len();
-        self.at = start + length;
-        Some(start..self.at)
-    }
 }
 
 /// Follows the text through the `tree` that it was parsed to.

@@ -8,6 +8,7 @@ use keystrata_core::format::ParseContext;
 use keystrata_core::{Error, Map, Position, Result, Value};
 use plist::stream::{Event, OwnedEvent, Reader};
 
+use super::tokens::Tokens;
 use crate::decode;
 use crate::support::{Budget, duplicate, syntax};
 
@@ -17,7 +18,10 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
         return Ok(Map::new().into());
     }
     let events = Reader::new(Cursor::new(text.as_deref().map_or(bytes, str::as_bytes)));
-    let mut builder = Builder { events, text: text.as_deref(), budget: Budget::new(context.limits()), bytes: 0 };
+    let open_step =
+        text.as_deref().filter(|text| !text.trim_start().starts_with('<')).map(|text| Tokens { text, at: 0 });
+    let mut builder =
+        Builder { events, open_step, text: text.as_deref(), budget: Budget::new(context.limits()), bytes: 0 };
     let Some(first) = builder.next()? else { return Ok(Map::new().into()) };
     let root = builder.value(first, 0)?;
     builder.next()?.map_or(Ok(root), |_| Err(syntax("there is a second value after the first")))
@@ -33,6 +37,8 @@ fn holds_only_comments(text: &str) -> bool {
 
 struct Builder<'a> {
     events: Reader<Cursor<&'a [u8]>>,
+    /// One for each event, if that is the style.
+    open_step: Option<Tokens<'a>>,
     text: Option<&'a str>,
     budget: Budget,
     /// A binary list can name one string many times over.
@@ -41,7 +47,15 @@ struct Builder<'a> {
 
 impl Builder<'_> {
     fn next(&mut self) -> Result<Option<OwnedEvent>> {
-        self.events.next().transpose().map_err(|error| self.describe(&error.to_string()))
+        let event = self.events.next().transpose().map_err(|error| self.describe(&error.to_string()))?;
+        let written = self.open_step.as_mut().and_then(|tokens| Some(&tokens.text[tokens.next()?]));
+        Ok(match (event, written) {
+            // That style has only strings, and `007` is not `7`.
+            (Some(Event::Integer(number)), Some(written)) if number.to_string() != written => {
+                Some(Event::String(written.to_owned().into()))
+            }
+            (event, _) => event,
+        })
     }
 
     /// The library tells where it stopped only in words.

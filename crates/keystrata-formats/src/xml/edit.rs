@@ -83,7 +83,8 @@ impl<'a> Editor<'a> {
         let (own, new) = (self.attributes(element), value.map(|value| nested(rest.iter().copied(), value)));
         let named: Vec<&Element<'_>> =
             element.children.iter().filter(|child| without_prefix(child.name) == key).collect();
-        let exact = own.iter().find(|found| found.name == key);
+        let exact =
+            own.iter().find(|found| Some(found.name) == key.strip_prefix('@').or(named.is_empty().then_some(key)));
         if let Some(attribute) =
             exact.or(own.iter().find(|found| named.is_empty() && without_prefix(found.name) == key))
         {

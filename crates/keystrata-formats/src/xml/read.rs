@@ -175,14 +175,11 @@ impl Element {
         for (name, value) in self.attributes.iter() {
             let local = without_prefix(name);
             let is_taken = [&map, &self.attributes, &self.children].iter().any(|others| others.get(local).is_some());
-            map.insert(if is_taken { name } else { local }, value.clone());
+            let marked = self.children.get(name).map(|_| format!("@{name}"));
+            map.insert(marked.as_deref().unwrap_or(if is_taken { name } else { local }), value.clone());
         }
         for (key, child) in self.children.iter() {
-            if map.insert(key, child.clone()).is_some() {
-                return Err(lines
-                    .error(self.offset, format!("`{key}` is both an attribute and an element"))
-                    .with_reason("a key is both an attribute and an element"));
-            }
+            map.insert(key, child.clone());
         }
         if map.is_empty() {
             return Ok(if self.is_nil && text.is_empty() { Value::null() } else { Value::text(&text) }.at_line(line));

@@ -1,6 +1,6 @@
 //! Changes one path of a YAML document by splicing its text, so that all else stays as written.
 
-use keystrata_core::{Case, KeyPath, Result, Value};
+use keystrata_core::{Case, Error, ErrorKind, KeyPath, Result, Value};
 
 use super::outline::{Child, Layout, Node, roots};
 use super::read::documents;
@@ -77,6 +77,13 @@ impl Editor<'_, '_> {
             (Some(place), ..) if !is_removed => {
                 let child = &node.children[place];
                 self.change(&child.node, Some(Owner { child, layout: &node.layout }), depth + 1)
+            }
+            (None, ..) if is_removed => {
+                let error = Error::new(
+                    ErrorKind::Unsupported,
+                    "the key comes from an alias or a merge key, and is not written here",
+                );
+                Err(error.at_key(self.path).with_remedy("set it to null, or remove it where its anchor is"))
             }
             (_, Layout::Inline, _) if self.patch.text[node.range.clone()].starts_with(['[', '{']) => splice::change(
                 self.patch,

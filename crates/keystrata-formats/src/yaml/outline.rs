@@ -110,6 +110,8 @@ fn node<'a>(text: &str, events: &mut Events<'a>, event: &Event<'a>, span: Span) 
         let (lead, after_lead) = if is_map {
             name = event.scalar().map(|(text, _)| text.to_owned()).unwrap_or_default();
             let key = node(text, events, &event, span)?.range;
+            // An empty key has no place.
+            let key = if key.is_empty() { start.max(done)..start.max(done) } else { key };
             (event, span) = events.next()?;
             let after_key = text.get(key.end..).unwrap_or_default().trim_start();
             let after_colon = after_key.strip_prefix(':').map_or(key.end, |rest| text.len() - rest.len());

@@ -64,3 +64,8 @@ fn hocon_has_its_own_durations() {
     assert_eq!(read, [100_000, 120_000_000, 250_000, 5, 86_400_000_000]);
     refused(load("a.yaml", "c: 250").unwrap().get::<Duration>("c"), ErrorKind::Type, &["a unit"]);
 }
+
+#[test]
+fn open_step_keeps_the_digits_of_a_code() {
+    assert_eq!(parsed("plist", "{ a = 007; /* 1 */ b = (7, \"x\", +1); }"), json!({ "a": "007", "b": [7, "x", "+1"] }));
+}

@@ -67,6 +67,8 @@ fn comment_marks_and_quotes() {
         ("## note", ""),
         (";note", ""),
         ("a#b;c", "a#b;c"),
+        ("sh -c 'a ; b' --x=\"# c\" ; why", "sh -c 'a ; b' --x=\"# c\""),
+        ("it's 5\" ; it's 6\"", "it's 5\""),
         (r#""say \"x\" \\" ; why"#, r#"say "x" \"#),
         (r#""C:\new\""#, r"C:\new\"),
         ("\"one\ntwo words\"", "one\ntwo words"),

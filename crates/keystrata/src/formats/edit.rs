@@ -43,13 +43,18 @@ pub(crate) fn edit_in_context(
     }
     let mut wanted = format.parse(original, context)?;
     let path = rules.respell(&wanted, path)?;
-    if value.is_none() && wanted.get_path(&path).is_none() {
+    let is_whole = value.is_none_or(|value| value.to_text().is_none());
+    let had_items = format.name() == "properties" && is_whole && remove_indexed_keys(&mut wanted, &path, rules)?;
+    if value.is_none() && wanted.get_path(&path).is_none() && !had_items {
         return Ok(original.to_vec());
     }
 
     match value {
         // `0.50` and `0.5` are equal, but do not read alike as text.
-        Some(value) if wanted.get_path(&path).is_some_and(|old| old == value && old.to_text() == value.to_text()) => {
+        Some(value)
+            if !had_items
+                && wanted.get_path(&path).is_some_and(|old| old == value && old.to_text() == value.to_text()) =>
+        {
             return Ok(original.to_vec());
         }
         Some(value) => wanted.set_path(&path, value.clone(), rules.case)?,
@@ -68,7 +73,26 @@ pub(crate) fn edit_in_context(
     }
     Err(Error::new(ErrorKind::Unsupported, "this change cannot be made without changing something else")
         .at_key(path)
-        .with_remedy("the document is as it was; edit it by hand, and look for anchors, merge keys or substitutions"))
+        .with_remedy(
+            "the document is as it was; edit it by hand, and look for anchors, merge keys, substitutions or `+=`",
+        ))
+}
+
+/// Takes out `list[0]` and its like for the path `list`, and returns whether there were any.
+fn remove_indexed_keys(tree: &mut Value, path: &KeyPath, rules: &Rules) -> Result<bool> {
+    let Some(name) = path.segments().next_back() else { return Ok(false) };
+    let parent = path.prefix(path.segments().len() - 1);
+    let keys = tree.get_path(&parent).and_then(Value::as_map).into_iter().flat_map(Map::iter).map(|(key, _)| key);
+    let is_item = |key: &&str| {
+        key.strip_prefix(name)
+            .and_then(|rest| rest.strip_prefix('['))
+            .is_some_and(|index| index.starts_with(char::is_numeric))
+    };
+    let items: Vec<KeyPath> = keys.filter(is_item).map(|key| parent.child(key)).collect();
+    for item in &items {
+        tree.remove_path(item, rules.case)?;
+    }
+    Ok(!items.is_empty())
 }
 
 /// Formats without types give text back. Some have no way to write an empty map, or a list of one.
@@ -116,11 +140,17 @@ fn without_lists_of_one_map(wanted: &Value, read: &Value) -> Value {
     }
 }
 
-/// Whether `a.b` is nested may depend on there being an `a`, and XML's `#text` on there being more.
+/// Whether `a.b` is nested may depend on there being an `a`, and XML's `#text` on there being more. `a[0]` is `a.0`.
 fn by_name(tree: &Value) -> BTreeMap<(String, usize), &Value> {
     let mut leaves = BTreeMap::new();
     for (path, leaf) in tree.leaves() {
-        let name = path.segments().filter(|segment| *segment != "#text").collect::<Vec<_>>().join(".");
+        let name = path
+            .segments()
+            .filter(|segment| *segment != "#text")
+            .collect::<Vec<_>>()
+            .join(".")
+            .replace('[', ".")
+            .replace(']', "");
         let twins = leaves.range((name.clone(), 0)..(name.clone(), usize::MAX)).count();
         leaves.insert((name, twins), leaf);
     }

@@ -104,7 +104,7 @@ impl Documents {
         };
         let own = tree.get_path(&rules.respell(&tree, &parsed_path)?);
         match &value {
-            None if own.is_none() || parsed_path.is_root() => {
+            None if (own.is_none() && (old.is_none() || format.name() != "properties")) || parsed_path.is_root() => {
                 let error = Error::new(ErrorKind::NotFound, "the document has no such path").at_key(path);
                 return Err(error.with_remedy("nothing was changed; check the path"));
             }

@@ -47,6 +47,7 @@ fn a_save_touches_only_its_change() {
 
 #[test]
 fn a_save_keeps_the_type_of_a_date_and_follows_its_neighbours() {
+    let git = "[remote \"o\"]\n\turl = a\n";
     let plist = "<plist><dict><key>d</key><date>2030-01-02T03:04:05Z</date></dict></plist>";
     let cases = [
         ("a.toml", "d = 2030-01-02 # why\n", "d", json!("2031-05-06"), "2030-01-02", "2031-05-06"),
@@ -56,6 +57,8 @@ fn a_save_keeps_the_type_of_a_date_and_follows_its_neighbours() {
         ("a.yaml", "d: 2030-01-02\n", "d", json!("2031-05-06"), "2030-01-02", "2031-05-06"),
         ("a.plist", plist, "d", json!("2031-01-02T03:04:05Z"), "2030", "2031"),
         ("a.yaml", "t: | # why\n  x\nz: 1\n", "t", json!("a\nb\n"), "  x\n", "  a\n  b\n"),
+        // Found by fuzzing.
+        ("a.yaml", "t: {a, : 1}", "t.b", json!(2), "}", ", b: 2}"),
         ("a.yaml", "t: # why\nz: 1\n", "t", json!(2), "t:", "t: 2"),
         ("a.yaml", "t: |+\n  x\n\n", "z", json!(1), "\n\n", "\n\nz: 1\n"),
         ("a.json", "{\"a\":1}", "b", json!(2), "}", ",\"b\":2}"),
@@ -65,6 +68,20 @@ fn a_save_keeps_the_type_of_a_date_and_follows_its_neighbours() {
         ("a.xml", "<r><db a='1'/></r>", "db.b", json!("it's"), "'1'", "'1' b='it&apos;s'"),
         ("a.ini", "[s]\nsession.name=a\n", "s.session.path", json!("b"), "=a\n", "=a\nsession.path=b\n"),
         ("a.ini", "[s]\n\te = \"a\"\n", "s.e", json!(["b", "c"]), "\"a\"\n", "\"b\"\n\te = c\n"),
+        ("a.ini", "[s]\nrun=sh -c \"a ; b\" # why\n", "s.run", json!("c"), "sh -c \"a ; b\"", "c"),
+        ("a.ini", git, "remote.my_fork.url", json!("a#b"), "= a\n", "= a\n\n[remote \"my_fork\"]\n\turl = \"a#b\"\n"),
+        ("a.ini", git, "remote.o.url", json!("say \"x\""), "= a", "= \"say \\\"x\\\"\""),
+        ("a.ini", "[PHP]\np = old\n", "PHP.p", json!("it's;"), "old", "\"it's;\""),
+        ("a.ini", "[PHP]\np = old\n", "PHP.session.name", json!("s"), "old\n", "old\nsession.name = s\n"),
+        ("a.ini", "[profile a]\nr = eu\n", "profile a.ec2.q", json!(1), "eu\n", "eu\nec2 =\n  q = 1\n"),
+        ("a.ini", "[o]\nr =\n    a\n    b\n", "o.n", json!(["c", "d"]), "b\n", "b\nn =\n    c\n    d\n"),
+        ("a.properties", "l[0]=x\nl[1]=y\nz=1\n", "l", json!(["a"]), "x\nl[1]=y", "a"),
+        ("a.properties", "l[0]=x\n", "l.1", json!("y"), "x\n", "x\nl[1]=y\n"),
+        ("a.properties", "b=1\\\n", "c", json!(2), "\\\n", "\\\n\nc=2\n"),
+        ("a.conf", "p = 1\np = ${?PORT}\n", "p", json!(2), "1", "2"),
+        ("a.hcl", "s { n = 1, p = 1 }", "s.q", json!(2), " }", ", q = 2 }"),
+        ("a.xml", "<r n='1'><n>2</n></r>", "n", json!(3), "2", "3"),
+        ("a.xml", "<r n='1'><n>2</n></r>", "@n", json!(3), "1", "3"),
         ("a.ini", "[s]\nbare # why\n", "s.bare", json!(false), "bare", "bare = false"),
     ];
     for (name, original, path, value, old, new) in cases {
@@ -80,7 +97,7 @@ fn a_save_keeps_a_legacy_encoding_and_an_include() {
         |value: &[u8]| [b"<?xml version='1.0' encoding='ISO-8859-1'?><r z='\xe9'><a>", value, b"</a></r>"].concat();
     for (name, before, after) in [
         ("a.properties", b"# \xe9\na=1\n".to_vec(), b"# \xe9\na=\\u00f6\\u0416\n".to_vec()),
-        ("a.xml", xml(b"1"), xml(b"\xf6&#1046;")),
+        ("a.xml", xml(b"1"), xml(b"&#246;&#1046;")),
         ("a.conf", "include \"other\"\na = 1\nc = ${b}\n".into(), "include \"other\"\na = \"öЖ\"\nc = ${b}\n".into()),
     ] {
         let config = builder().add_file(here.write(name, before)).load_blocking().unwrap();

@@ -1,0 +1,51 @@
+//! Which tool a document belongs to, as far as that shows. It matters only for what an edit writes.
+
+use super::read::Document;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Owner {
+    Aws,
+    Git,
+    Php,
+    Python,
+    Unknown,
+}
+
+impl Owner {
+    pub(super) fn of(document: &Document<'_>) -> Self {
+        let has_section = |is_it: &dyn Fn(&str) -> bool| document.headers.iter().any(|header| is_it(&header.name));
+        let is_aws_group = |header: &super::read::Header<'_>| header.line.header().is_none();
+        if has_section(&|name| name.starts_with("profile ")) || document.headers.iter().any(is_aws_group) {
+            Self::Aws
+        } else if has_section(&|name| name == "PHP") {
+            Self::Php
+        } else if document.headers.iter().any(|header| header.line.text.contains(" \""))
+            || (has_section(&|name| ["core", "user", "alias"].contains(&name))
+                && document.entries.iter().any(|entry| entry.first.indent() == "\t"))
+        {
+            Self::Git
+        } else if document.entries.iter().any(|entry| entry.value.as_str().is_some_and(|text| text.contains('\n'))) {
+            Self::Python
+        } else {
+            Self::Unknown
+        }
+    }
+
+    /// Whether it would misread `text` without double quotes.
+    pub(super) fn needs_quotes(self, text: &str) -> bool {
+        match self {
+            Self::Git => text.contains([';', '#', '"']),
+            Self::Php => text.contains([';', '=', '!', '"', '\'', '(', ')', '{', '}', '$']) && !text.contains(" & "),
+            _ => false,
+        }
+    }
+
+    /// Whether it reads `text` otherwise than we do, however that is written.
+    pub(super) fn misreads(self, text: &str) -> bool {
+        match self {
+            Self::Git => text.contains('\n') || (text.contains('\\') && !text.contains('"')),
+            Self::Php => text.contains('\n'),
+            _ => false,
+        }
+    }
+}
