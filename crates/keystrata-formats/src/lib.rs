@@ -41,7 +41,7 @@ mod hocon;
 mod ini;
 #[cfg(feature = "json")]
 mod json;
-#[cfg(any(feature = "ini", feature = "properties", feature = "toml"))]
+#[cfg(any(feature = "ini", feature = "toml"))]
 mod members;
 #[cfg(feature = "plist")]
 mod plist;
@@ -62,7 +62,7 @@ pub use editable::Editable;
 pub use encoding::{Encoding, decode};
 use keystrata_core::format::{Format, FormatWriter, ParseContext};
 use keystrata_core::{Error, ErrorKind, KeyPath, Result, Value};
-pub use variable_name::{name_clash, variable_name};
+pub use variable_name::{name_clash, variable_name, variable_name_as_spelled};
 
 use crate::support::{Edit, Parse, Write};
 

@@ -7,11 +7,16 @@ use keystrata_core::{Error, ErrorKind, KeyPath, Result};
 /// # Errors
 /// The path gives no name that a shell accepts.
 pub fn variable_name(path: &KeyPath) -> Result<String> {
+    variable_name_as_spelled(path).map(|name| name.to_ascii_uppercase())
+}
+
+/// `db_Max_size` for `db.Max-size`.
+///
+/// # Errors
+/// The path gives no name that a shell accepts.
+pub fn variable_name_as_spelled(path: &KeyPath) -> Result<String> {
     let joined = path.segments().collect::<Vec<_>>().join("_");
-    let name: String = joined
-        .chars()
-        .map(|letter| if letter.is_ascii_alphanumeric() { letter.to_ascii_uppercase() } else { '_' })
-        .collect();
+    let name: String = joined.chars().map(|letter| if letter.is_ascii_alphanumeric() { letter } else { '_' }).collect();
     if joined.is_ascii() && name.starts_with(|letter: char| !letter.is_ascii_digit()) {
         return Ok(name);
     }

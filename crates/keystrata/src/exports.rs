@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use keystrata_core::store_options::Credential;
 use keystrata_core::{Error, ErrorKind, KeyPath, Result, Value, View};
-use keystrata_formats::{name_clash, variable_name};
+use keystrata_formats::{name_clash, variable_name_as_spelled};
 
 /// Variables that choose which code a program runs, or where its traffic goes. A name that ends
 /// in `*` is a prefix.
@@ -107,6 +107,7 @@ const PROTECTED: &[&str] = &[
 pub struct Exports {
     prefix: KeyPath,
     allowed: Vec<String>,
+    keeps_case: bool,
 }
 
 impl Exports {
@@ -121,6 +122,12 @@ impl Exports {
             prefix: [prefix.trim_end_matches('_')].into_iter().filter(|prefix| !prefix.is_empty()).collect(),
             ..self
         }
+    }
+
+    /// Keeps the letters of each name as they are spelled, so that `TF_VAR_db_pass` stays that.
+    /// A protected name is refused in any case.
+    pub fn keep_case(self) -> Self {
+        Self { keeps_case: true, ..self }
     }
 
     /// Allows one protected variable.
@@ -140,7 +147,8 @@ impl Exports {
             tree.leaves().into_iter().filter(|(_, leaf)| !matches!(leaf.view(), View::Null | View::Map(_)))
         {
             let blame = |error: Error| leaf.blame(error.at_key(&path));
-            let name = variable_name(&self.prefix.join(&path)).map_err(blame)?;
+            let spelled = variable_name_as_spelled(&self.prefix.join(&path)).map_err(blame)?;
+            let name = spelled.to_ascii_uppercase();
             let is_protected = PROTECTED
                 .iter()
                 .any(|pattern| pattern.strip_suffix('*').map_or(*pattern == name, |start| name.starts_with(start)));
@@ -158,6 +166,7 @@ impl Exports {
                         .with_remedy("encode the value as base64"),
                 ));
             }
+            let name = if self.keeps_case { spelled } else { name };
             if let Some((other, _)) = variables.insert(name.clone(), (path.clone(), text.into())) {
                 return Err(name_clash(&name, &other, &path));
             }
