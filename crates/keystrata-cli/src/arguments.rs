@@ -88,6 +88,12 @@ pub(crate) enum Command {
         after_help = "Example:\n  keystrata exec --secure-remote /config/app.yaml --on-change restart -- ./server"
     )]
     Exec(exec::Exec),
+    /// Write files from templates and the configuration
+    #[cfg(unix)]
+    #[command(
+        after_help = "Example:\n  keystrata render --secure-remote /config/app.yaml --template nginx.j2:/etc/nginx/nginx.conf \\\n    --check 'nginx -t -c {}' --reload 'nginx -s reload' --watch"
+    )]
+    Render(crate::commands::render::Render),
     /// Change a stored document in $EDITOR
     #[command(after_help = "Example:\n  keystrata edit /config/app.yaml")]
     Edit(edit::Edit),
@@ -121,6 +127,14 @@ pub(crate) enum Command {
         #[arg(long, value_name = "DIR")]
         dir: Option<std::path::PathBuf>,
     },
+}
+
+impl Command {
+    #[cfg(unix)]
+    pub(crate) fn runs_programs_for_long(&self) -> bool {
+        matches!(self, Self::Exec(exec) if exec.on_change.is_some())
+            || matches!(self, Self::Render(render) if render.watch)
+    }
 }
 
 /// Go's flags take one dash and `=true`: `-plaintext`, `-endpoint=…`, `-plaintext=false`.
@@ -168,6 +182,8 @@ pub(crate) async fn run(cli: Cli, matches: &ArgMatches) -> Outcome {
         Command::Watch(command) => command.run(invocation).await,
         Command::Validate(command) => command.run(invocation).await,
         Command::Exec(command) => command.run(invocation).await,
+        #[cfg(unix)]
+        Command::Render(command) => command.run(invocation).await,
         Command::Edit(command) => command.run(invocation).await,
         Command::Diff(command) => command.run(invocation).await,
         Command::History(command) => command.run(invocation).await,

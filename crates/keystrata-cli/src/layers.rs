@@ -121,7 +121,7 @@ pub(crate) struct LayerFlags {
     case_sensitive: bool,
     /// What separates the segments of a path
     #[arg(long, value_name = "TEXT", default_value = ".", hide_short_help = true)]
-    delimiter: String,
+    pub(crate) delimiter: String,
 }
 
 /// Applies the options that every source of documents takes.

@@ -5,6 +5,9 @@ mod arguments;
 mod commands;
 mod draft;
 mod editor;
+#[cfg(unix)]
+mod following;
+mod health;
 mod input;
 mod invocation;
 mod keyrings;
@@ -13,10 +16,15 @@ mod layers;
 mod notices;
 mod output;
 mod private;
+#[cfg(unix)]
+mod processes;
+mod program;
 mod project;
 mod quoting;
 mod remedy;
 mod store;
+#[cfg(unix)]
+mod templates;
 mod terminal;
 
 use std::process::ExitCode;
@@ -31,6 +39,10 @@ use crate::output::{Messages, Stop};
 const USUAL_LOG: &str = "off,keystrata=warn,keystrata::health=off";
 
 fn main() -> ExitCode {
+    #[cfg(unix)]
+    if let Some(stop) = processes::keeper::run_if_asked() {
+        return stop.report();
+    }
     let command = quoting::guard_paths(Cli::command());
     let given = arguments::with_crypt_spellings(&command, std::env::args_os());
     if let Err(error) = quoting::refuse_keys_in(&given) {
@@ -38,6 +50,10 @@ fn main() -> ExitCode {
     }
     let matches = command.try_get_matches_from(given).unwrap_or_else(|error| quoting::without_values(error).exit());
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    #[cfg(unix)]
+    if std::process::id() == 1 && cli.command.runs_programs_for_long() {
+        return processes::first::run().report();
+    }
     let log = tracing_subscriber::fmt().with_writer(|| Messages);
     match EnvFilter::try_from_env("KEYSTRATA_LOG") {
         Ok(filter) if std::env::var_os("KEYSTRATA_LOG").is_some() => log.with_env_filter(filter).init(),

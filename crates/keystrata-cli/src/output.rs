@@ -119,7 +119,7 @@ pub(crate) fn with_values<const N: usize>(object: &Json, members: [(&str, Option
     Ok(object)
 }
 
-#[derive(Args, Clone, Copy)]
+#[derive(Args, Clone, Copy, Default)]
 pub(crate) struct Reveal {
     /// Print secrets, where `<secret>` would stand
     #[arg(long)]

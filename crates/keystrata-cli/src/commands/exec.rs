@@ -1,102 +1,117 @@
-//! `exec`. Values go straight into the program's environment, and never through a shell.
+//! `exec`.
 
-use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::process::Command;
 use std::time::Duration;
 
 use clap::Args;
-use keystrata::{Credential, Error, ErrorKind, Exports};
+use keystrata::{Config, Exports};
 
-use super::merged;
-use crate::input::{OWN_CREDENTIALS, duration};
+use crate::health::load;
+use crate::input::duration;
 use crate::invocation::Invocation;
 use crate::layers::LayerFlags;
-use crate::output::{Outcome, Stop, report_error};
-
-pub(super) type Variables = BTreeMap<String, Credential>;
+use crate::output::Outcome;
+use crate::program::{Inherited, Program};
+#[cfg(unix)]
+use crate::{
+    commands::render::unless_stopped,
+    following::{FollowFlags, Follower, Probe},
+    output::Reveal,
+    processes::supervisor::{Reaction, Supervisor},
+    templates::{Renderer, TemplateFlags},
+};
 
 #[derive(Args)]
 pub(crate) struct Exec {
     /// Follow updates: `restart` the program, or send it a signal such as `HUP`
-    #[arg(long, value_name = "ACTION")]
-    on_change: Option<String>,
-    /// How long a program that is restarted has between SIGTERM and SIGKILL
+    #[arg(long = "on-change", value_name = "ACTION", id = "follow")]
+    pub(crate) on_change: Option<String>,
+    /// How long a program that is restarted, and what a program leaves running, has between SIGTERM and SIGKILL
     #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "10s")]
-    pub(super) kill_timeout: Duration,
+    kill_timeout: Duration,
     /// Start each variable's name with this and `_`
     #[arg(long, value_name = "PREFIX", default_value = "", hide_default_value = true)]
     prefix: String,
+    /// Keep each name's letters as they are spelled, in place of capitals
+    #[arg(long)]
+    keep_case: bool,
+    /// Pass on no variable but those from the configuration
+    #[arg(long)]
+    clean_env: bool,
     /// Let the configuration set this protected variable, such as PATH or LD_PRELOAD
     #[arg(long, value_name = "NAME")]
     allow_env: Vec<String>,
     /// The program and its arguments
     #[arg(last = true, required = true, value_name = "COMMAND")]
     program: Vec<OsString>,
+    #[cfg(unix)]
+    #[command(flatten)]
+    templates: TemplateFlags,
+    #[cfg(unix)]
+    #[command(flatten)]
+    following: FollowFlags,
     #[command(flatten)]
     sources: LayerFlags,
 }
 
 impl Exec {
+    #[cfg(unix)]
     pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
-        #[cfg(unix)]
-        let reaction = self.on_change.as_deref().map(super::supervise::Reaction::parse).transpose()?;
+        let reaction = self.on_change.as_deref().map(Reaction::parse).transpose()?;
+        let mut renderer = Renderer::new(&self.templates, None, &self.sources.delimiter, Reveal::default())?;
+        let probe = Probe::start(&self.following).await?;
+        let (program, exports, config) = (self.program(), self.exports(), self.load(invocation).await?);
+        let variables = exports.variables(config.snapshot().root())?;
+        if let Some(renderer) = &mut renderer {
+            unless_stopped(async { Ok(renderer.write(&config.snapshot()).await?) }).await?;
+        }
+        let Some(reaction) = reaction else { return Err(program.replace_this_process(&variables)) };
+        let (sender, updates) = tokio::sync::mpsc::unbounded_channel();
+        let follower = Follower::new(&config, &self.following, &probe, renderer);
+        let supervisor = Supervisor {
+            program: &program,
+            exports: &exports,
+            reaction,
+            kill_timeout: self.kill_timeout,
+            probe: &probe,
+        };
+        tokio::select! {
+            outcome = supervisor.run(variables, updates) => outcome,
+            never = follower.run(|applied| _ = sender.send(applied)) => match never {},
+        }
+    }
+
+    #[cfg(not(unix))]
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+        if self.on_change.is_some() {
+            let error = keystrata::Error::new(keystrata::ErrorKind::Unsupported, "--on-change needs Unix signals");
+            return Err(error.with_remedy("leave it out").into());
+        }
+        let variables = self.exports().variables(self.load(invocation).await?.snapshot().root())?;
+        Err(self.program().replace_this_process(&variables))
+    }
+
+    fn program(&self) -> Program {
+        let inherited = if self.clean_env { Inherited::Nothing } else { Inherited::AllButCredentials };
+        Program { name: self.program[0].clone(), arguments: self.program[1..].to_vec(), inherited }
+    }
+
+    fn exports(&self) -> Exports {
         let mut exports = Exports::new().prefix(&self.prefix);
         for name in &self.allow_env {
             exports = exports.allow(name);
         }
+        if self.keep_case { exports.keep_case() } else { exports }
+    }
+
+    async fn load(&self, invocation: &Invocation<'_>) -> keystrata::Result<Config> {
         // As a validator, so that an update which cannot be exported is rejected like any other.
-        let checked = exports.clone();
+        let exports = self.exports();
         let builder = self.sources.builder(invocation)?.validate(move |snapshot, report| {
-            if let Err(error) = checked.variables(snapshot.root()) {
+            if let Err(error) = exports.variables(snapshot.root()) {
                 report.add_error(&error);
             }
         });
-        let config = merged::load(builder).await?;
-        #[cfg(unix)]
-        if let Some(reaction) = reaction {
-            return super::supervise::run(&self, &config, &exports, reaction).await;
-        }
-        self.replace_this_process(&exports.variables(config.snapshot().root())?)
-    }
-
-    /// With nothing to follow, the program takes our place, and so gets signals and gives its
-    /// exit code with nobody in between.
-    #[cfg(unix)]
-    fn replace_this_process(&self, variables: &Variables) -> Outcome {
-        Err(self.cannot_start(&std::os::unix::process::CommandExt::exec(&mut self.command(variables))))
-    }
-
-    #[cfg(not(unix))]
-    fn replace_this_process(&self, variables: &Variables) -> Outcome {
-        if self.on_change.is_some() {
-            return Err(Error::new(ErrorKind::Unsupported, "--on-change needs Unix signals")
-                .with_remedy("leave it out")
-                .into());
-        }
-        let status = self.command(variables).status().map_err(|error| self.cannot_start(&error))?;
-        Err(Stop::Exit(status.code().map_or(1, |code| code as u8)))
-    }
-
-    pub(super) fn command(&self, variables: &Variables) -> Command {
-        let mut command = Command::new(&self.program[0]);
-        command.args(&self.program[1..]);
-        for name in OWN_CREDENTIALS {
-            command.env_remove(name);
-        }
-        command.envs(variables.iter().map(|(name, value)| (name, value.expose())));
-        command
-    }
-
-    /// Exits as a shell would.
-    pub(super) fn cannot_start(&self, error: &std::io::Error) -> Stop {
-        let remedy = match error.kind() {
-            std::io::ErrorKind::ArgumentListTooLong => {
-                "a value is too large for a variable (on Linux, 128 KiB); leave it out"
-            }
-            _ => "check the program's name and permissions",
-        };
-        report_error(&Error::from_cause(ErrorKind::Io, error).in_source(self.program[0].display()).with_remedy(remedy));
-        Stop::Exit(if error.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 })
+        load(builder).await
     }
 }

@@ -1,55 +1,15 @@
 //! `show`, `explain`, `validate` and `watch`: commands on the merged configuration.
 
 use clap::Args;
-use keystrata::{
-    Config, ConfigBuilder, Error, ErrorKind, Explanation, Health, KeyPath, Map, PathChange, Snapshot, SourceHealth,
-    Status, Value,
-};
+use keystrata::{Config, Error, ErrorKind, Explanation, KeyPath, Map, PathChange, Snapshot, Value};
 use serde_json::{Value as Json, json};
 
+use crate::health::{load, report_health};
 use crate::invocation::Invocation;
 use crate::layers::LayerFlags;
 use crate::output::{Outcome, Report, Reveal, Style, note, print_bytes, print_line, with_values};
 use crate::quoting::format_name;
 use crate::remedy::for_the_command;
-
-fn health_line(source: &SourceHealth) -> String {
-    if source.status == Status::Cached {
-        source.to_string().replacen("cached", "stale, served from cache", 1)
-    } else {
-        source.to_string()
-    }
-}
-
-/// Loads, and says which sources are not as they should be.
-pub(super) async fn load(builder: ConfigBuilder) -> keystrata::Result<Config> {
-    let config = builder.load().await?;
-    for source in config.health().sources.iter().filter(|source| source.status != Status::Fresh) {
-        note(health_line(source));
-    }
-    Ok(config)
-}
-
-/// Prints each change of a source's health, from now on.
-pub(super) fn report_health(config: &Config) {
-    let (mut before, mut changes): (Health, _) = (config.health(), config.health_changes());
-    tokio::spawn(async move {
-        while let Some(now) = changes.recv().await {
-            for (old, new) in before.sources.iter().zip(&now.sources) {
-                let reason = |source: &SourceHealth| {
-                    source
-                        .last_error
-                        .as_ref()
-                        .map(|error| (error.kind(), (source.status == Status::Rejected).then(|| error.to_string())))
-                };
-                if old.status != new.status || (new.status != Status::Fresh && reason(old) != reason(new)) {
-                    note(health_line(new));
-                }
-            }
-            before = now;
-        }
-    });
-}
 
 #[derive(Args)]
 pub(crate) struct Show {

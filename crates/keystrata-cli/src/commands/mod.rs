@@ -10,8 +10,8 @@ pub(crate) mod init;
 pub(crate) mod keygen;
 pub(crate) mod keys;
 pub(crate) mod merged;
-pub(crate) mod rotate;
 #[cfg(unix)]
-mod supervise;
+pub(crate) mod render;
+pub(crate) mod rotate;
 pub(crate) mod values;
 pub(crate) mod writes;

@@ -3,7 +3,7 @@
 use keystrata_integration_tests::{Kind, Server, Workspace};
 
 /// What each command needs besides the flag that is tried.
-const COMMANDS: [&str; 19] = [
+const COMMANDS: [&str; 20] = [
     "init",
     "keygen --user-id u",
     "keys list",
@@ -17,6 +17,7 @@ const COMMANDS: [&str; 19] = [
     "explain a --secure-remote a.yaml",
     "validate --secure-remote a.yaml",
     "watch --secure-remote absent",
+    "render --secure-remote a.yaml --template a.yaml:out --dry-run",
     "edit a.yaml",
     "diff a.yaml a.yaml",
     "history a.yaml",

@@ -35,3 +35,18 @@ fn protected_and_clashing_names_are_refused() {
     assert!(!here.path("ran").exists());
     assert_eq!(here.keystrata("exec --set editor=x --allow-env EDITOR -- printenv EDITOR").ok(), "x\n");
 }
+
+#[test]
+fn names_keep_their_case_and_the_environment_can_be_clean() {
+    let here = Workspace::default();
+    here.write("a.env", "TF_VAR_db_pass=x\nOther=y");
+    here.write("bin/show", "#!/bin/sh\necho $TF_VAR_db_pass");
+    for follow in ["", "--on-change restart"] {
+        let exec = format!("OUTER=1 keystrata exec --file a.env {follow} --keep-case --clean-env");
+        assert_eq!(here.shell(&format!("{exec} -- env | sort")).ok(), "Other=y\nTF_VAR_db_pass=x\n");
+        assert_eq!(here.shell(&format!("chmod +x bin/show; PATH=$PWD/bin:$PATH {exec} -- show")).ok(), "x\n");
+        here.shell(&format!("{exec} -- no-such-program")).fails(127, "no-such-program");
+    }
+    here.keystrata("exec --set http_proxy=x --keep-case -- true").fails(1, "--allow-env HTTP_PROXY");
+    here.keystrata("exec --file a.env --debounce 1s -- true").fails(2, "--on-change");
+}

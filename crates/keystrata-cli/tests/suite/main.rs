@@ -13,4 +13,7 @@ mod keys;
 mod project;
 mod prompts;
 mod protection;
+mod render;
 mod signatures;
+mod supervision;
+mod templates;

@@ -1,0 +1,132 @@
+//! Paces the changes, keeps the files current, and tries again what fails.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use keystrata::{Config, Error, Snapshot};
+use tokio::time::{Instant, sleep_until};
+
+use super::pace::{Burst, Retry};
+use super::{FollowFlags, Probe};
+use crate::health::report_health;
+use crate::output::note;
+use crate::templates::{Files, Renderer};
+
+/// How often the templates and their outputs are looked at, in case somebody has changed one.
+const BETWEEN_LOOKS: Duration = Duration::from_secs(2);
+
+/// A configuration that has passed, and whose files are in place.
+pub(crate) struct Applied {
+    pub(crate) snapshot: Arc<Snapshot>,
+    /// `None` if there are no templates.
+    pub(crate) files: Option<Files>,
+}
+
+/// A step that is failing.
+struct Failing {
+    line: String,
+    retry: Retry,
+}
+
+impl Failing {
+    /// Says what is wrong, unless it is the same as last time.
+    fn note(earlier: Option<Self>, status: &str, error: &Error) -> Self {
+        let line = format!("{status}: {error}");
+        if earlier.as_ref().is_none_or(|earlier| earlier.line != line) {
+            note(&line);
+        }
+        Self { line, retry: Retry::after(earlier.map(|earlier| earlier.retry)) }
+    }
+}
+
+pub(crate) struct Follower<'a> {
+    config: &'a Config,
+    flags: &'a FollowFlags,
+    probe: &'a Probe,
+    renderer: Option<Renderer>,
+    /// What was last taken up. A retry uses this, so that it overtakes no debounce.
+    snapshot: Arc<Snapshot>,
+    rendering: Option<Failing>,
+    reloading: Option<Failing>,
+}
+
+impl<'a> Follower<'a> {
+    pub(crate) fn new(
+        config: &'a Config,
+        flags: &'a FollowFlags,
+        probe: &'a Probe,
+        renderer: Option<Renderer>,
+    ) -> Self {
+        probe.observe(config);
+        Self { config, flags, probe, renderer, snapshot: config.snapshot(), rendering: None, reloading: None }
+    }
+
+    /// Calls `applied` for each configuration from now on.
+    pub(crate) async fn run(mut self, mut applied: impl FnMut(Applied)) -> Infallible {
+        let (mut changes, mut burst) = (self.config.subscribe(""), None::<Burst>);
+        report_health(self.config);
+        let _watch = self.config.watch();
+        let mut look_at = Instant::now() + BETWEEN_LOOKS;
+        loop {
+            let retries = [&self.rendering, &self.reloading].into_iter().flatten().map(|failing| failing.retry.due);
+            let due = retries.chain(burst.as_ref().map(Burst::due)).fold(look_at, Instant::min);
+            tokio::select! {
+                Some(_) = changes.recv() => match &mut burst {
+                    Some(burst) => burst.add_change(Instant::now()),
+                    None => burst = Some(Burst::start(self.flags.debounce, self.flags.splay, Instant::now())),
+                },
+                () = sleep_until(due) => {}
+            }
+            let now = Instant::now();
+            let mut is_due = self.rendering.as_ref().is_some_and(|failing| failing.retry.due <= now);
+            if burst.take_if(|burst| burst.due() <= now).is_some() {
+                (self.snapshot, is_due) = (self.config.snapshot(), true);
+            }
+            if look_at <= now {
+                look_at = now + BETWEEN_LOOKS;
+                is_due |= self.renderer.as_ref().is_some_and(Renderer::is_disturbed);
+            }
+            let done = if is_due { self.apply().await } else { None };
+            if done.as_ref().is_some_and(|done| done.files == Some(Files::Changed))
+                || self.reloading.as_ref().is_some_and(|failing| failing.retry.due <= now)
+            {
+                self.reload().await;
+            }
+            if let Some(done) = done {
+                applied(done);
+            }
+        }
+    }
+
+    /// `None` if it is rejected.
+    pub(crate) async fn apply(&mut self) -> Option<Applied> {
+        let snapshot = self.snapshot.clone();
+        let Some(renderer) = &mut self.renderer else { return Some(Applied { snapshot, files: None }) };
+        let outcome = renderer.write(&snapshot).await;
+        match (&outcome, self.rendering.take()) {
+            (Err(error), earlier) => self.rendering = Some(Failing::note(earlier, "rejected", error)),
+            (Ok(_), Some(_)) => note("fresh: the templates pass again"),
+            (Ok(_), None) => {}
+        }
+        self.publish();
+        outcome.ok().map(|files| Applied { snapshot, files: Some(files) })
+    }
+
+    /// Runs the reload command, if one is owed.
+    pub(crate) async fn reload(&mut self) {
+        let Some(renderer) = &mut self.renderer else { return };
+        match (renderer.reload().await, self.reloading.take()) {
+            (Err(error), earlier) => self.reloading = Some(Failing::note(earlier, "stale", &error)),
+            (Ok(()), Some(_)) => note("fresh: the reload has worked"),
+            (Ok(()), None) => {}
+        }
+        self.publish();
+    }
+
+    fn publish(&self) {
+        // What a command has printed stays in the log.
+        let failing = self.rendering.as_ref().or(self.reloading.as_ref());
+        self.probe.set_trouble(failing.and_then(|failing| failing.line.lines().next()).map(str::to_owned));
+    }
+}
