@@ -13,6 +13,7 @@ mod leaks;
 mod limits;
 mod nats_batches;
 mod nats_sites;
+mod nginx;
 mod pgp;
 mod privileges;
 mod resilience;
