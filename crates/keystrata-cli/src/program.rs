@@ -65,6 +65,31 @@ impl Program {
     }
 }
 
+/// Refuses what no program could be started with.
+#[cfg(unix)]
+pub(crate) fn check_size(variables: &Variables) -> keystrata::Result<()> {
+    const MOST_IN_ONE: usize = if cfg!(target_os = "linux") { 128 << 10 } else { usize::MAX };
+    // Each has an `=`, an end and a pointer to it.
+    let size = |name: &OsStr, value: &OsStr| name.len() + value.len() + 2;
+    let too_large = |what: String| {
+        Err(Error::new(ErrorKind::Limit, what).with_remedy("give large values as files, with --template"))
+    };
+    let sizes = variables.iter().map(|(name, value)| (name, size(name.as_ref(), value.expose().as_ref())));
+    if let Some((name, _)) = sizes.clone().find(|(_, size)| *size > MOST_IN_ONE) {
+        return too_large(format!("{name} is past the 128 KiB that a variable can hold"));
+    }
+    let ours = std::env::vars_os()
+        .map(|(name, value)| size(&name, &value))
+        .chain(std::env::args_os().map(|argument| argument.len()));
+    let total: usize = sizes.map(|(_, size)| size).chain(ours).map(|size| size + size_of::<usize>()).sum();
+    match nix::unistd::sysconf(nix::unistd::SysconfVar::ARG_MAX) {
+        Ok(Some(most)) if total as u64 + 4096 > most.unsigned_abs() => {
+            too_large(format!("the variables are past the {most} bytes that a program can be given"))
+        }
+        _ => Ok(()),
+    }
+}
+
 fn is_runnable(file: &std::path::Path) -> bool {
     #[cfg(unix)]
     if nix::unistd::access(file, nix::unistd::AccessFlags::X_OK).is_err() {
@@ -77,7 +102,7 @@ fn is_runnable(file: &std::path::Path) -> bool {
 pub(crate) fn cannot_start(name: &OsStr, error: &std::io::Error) -> Stop {
     let remedy = match error.kind() {
         std::io::ErrorKind::ArgumentListTooLong => {
-            "a value is too large for a variable (on Linux, 128 KiB); leave it out"
+            "a value is too large for a variable (on Linux, 128 KiB), or all are together; leave some out"
         }
         _ => "check the program's name and permissions",
     };

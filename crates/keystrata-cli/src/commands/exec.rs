@@ -1,6 +1,8 @@
 //! `exec`.
 
 use std::ffi::OsString;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use clap::Args;
@@ -18,6 +20,7 @@ use crate::{
     following::{FollowFlags, Follower, Probe},
     output::Reveal,
     processes::supervisor::{Reaction, Supervisor},
+    program::check_size,
     templates::{Renderer, TemplateFlags},
 };
 
@@ -63,6 +66,7 @@ impl Exec {
         let (program, exports, config) = (self.program(), self.exports(), self.load(invocation).await?);
         let variables = exports.variables(config.snapshot().root())?;
         if let Some(renderer) = &mut renderer {
+            renderer.check_apart_from(&config, &self.following.files())?;
             unless_stopped(async { Ok(renderer.write(&config.snapshot()).await?) }).await?;
         }
         let Some(reaction) = reaction else { return Err(program.replace_this_process(&variables)) };
@@ -106,12 +110,20 @@ impl Exec {
 
     async fn load(&self, invocation: &Invocation<'_>) -> keystrata::Result<Config> {
         // As a validator, so that an update which cannot be exported is rejected like any other.
-        let exports = self.exports();
+        let (exports, has_started) = (self.exports(), Arc::new(AtomicBool::new(false)));
+        let (restarts, is_running) =
+            (self.on_change.as_ref().is_some_and(|action| action.eq_ignore_ascii_case("restart")), has_started.clone());
         let builder = self.sources.builder(invocation)?.validate(move |snapshot, report| {
-            if let Err(error) = exports.variables(snapshot.root()) {
+            let variables = exports.variables(snapshot.root());
+            // A running program must not be stopped for one that cannot start.
+            #[cfg(unix)]
+            let variables = variables.and_then(|variables| {
+                if restarts && is_running.load(Ordering::Relaxed) { check_size(&variables) } else { Ok(()) }
+            });
+            if let Err(error) = variables {
                 report.add_error(&error);
             }
         });
-        load(builder).await
+        load(builder).await.inspect(|_| has_started.store(true, Ordering::Relaxed))
     }
 }

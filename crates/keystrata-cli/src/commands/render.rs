@@ -43,6 +43,7 @@ impl Render {
         let mut renderer = renderer.ok_or_else(|| usage("there is no template", "give --template IN:OUT"))?;
         let probe = Probe::start(&self.following).await?;
         let config = load(self.sources.builder(invocation)?).await?;
+        renderer.check_apart_from(&config, &self.following.files())?;
         if self.dry_run {
             return print_bytes(renderer.difference(&config.snapshot())?.as_bytes());
         }

@@ -31,3 +31,10 @@ pub(crate) struct FollowFlags {
     #[arg(long, value_name = "IP:PORT", requires = "follow")]
     health: Option<SocketAddr>,
 }
+
+impl FollowFlags {
+    /// Those that are written.
+    pub(crate) fn files(&self) -> Vec<PathBuf> {
+        self.ready_file.iter().cloned().collect()
+    }
+}

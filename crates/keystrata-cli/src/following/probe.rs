@@ -74,13 +74,20 @@ fn remove(file: &Path) -> Result<()> {
 
 /// Removes one that an earlier run left, but nothing else that a slip has named.
 fn clear(file: &Path) -> Result<()> {
-    let is_ours = |found: std::fs::Metadata| found.is_file() && found.len() <= READY.len() as u64;
+    let is_ours = |found: std::fs::Metadata| {
+        found.is_file()
+            && found.len() <= READY.len() as u64
+            && std::fs::read(file).is_ok_and(|held| held.is_empty() || held == READY.as_bytes())
+    };
     if !std::fs::symlink_metadata(file).map_or(true, is_ours) {
         let error = Error::new(ErrorKind::Conflict, "--ready-file would remove this, and it is not such a file");
         return Err(error.in_source(file.display()).with_remedy("name a file of its own"));
     }
     let folder = std::path::absolute(file).map_err(|error| file_error(file, &error))?.with_file_name("");
-    tempfile::tempfile_in(&folder).map_err(|error| file_error(&folder, &error.kind().into()))?;
+    tempfile::tempfile_in(&folder).map_err(|error| {
+        file_error(&folder, &error.kind().into())
+            .with_remedy("give --ready-file a folder that exists and can be written")
+    })?;
     remove(file)
 }
 

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use nix::errno::Errno;
+use nix::sys::signal::Signal;
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 
@@ -21,8 +22,8 @@ pub(super) fn pid_of(id: u32) -> Pid {
     Pid::from_raw(id.cast_signed())
 }
 
-/// `None` where `/proc` is missing, or is that of another namespace.
-pub(super) fn descendants() -> Option<Vec<Pid>> {
+/// Those beneath `top`, by way of the ones that `counts`. `None` where `/proc` is missing, or is that of another namespace.
+pub(super) fn descendants(top: Pid, counts: impl Fn(&Pid) -> bool) -> Option<Vec<Pid>> {
     std::fs::read_link("/proc/self").ok().filter(|own| own == Path::new(&Pid::this().to_string()))?;
     let mut children: HashMap<Pid, Vec<Pid>> = HashMap::new();
     for entry in std::fs::read_dir("/proc").ok()?.flatten() {
@@ -31,9 +32,9 @@ pub(super) fn descendants() -> Option<Vec<Pid>> {
             children.entry(parent).or_default().push(pid);
         }
     }
-    let (mut found, mut unvisited) = (Vec::new(), vec![Pid::this()]);
+    let (mut found, mut unvisited) = (Vec::new(), vec![top]);
     while let Some(parent) = unvisited.pop() {
-        let own = children.remove(&parent).unwrap_or_default();
+        let own: Vec<Pid> = children.remove(&parent).into_iter().flatten().filter(&counts).collect();
         found.extend(&own);
         unvisited.extend(own);
     }
@@ -44,6 +45,18 @@ fn parent_of(pid: Pid) -> Option<Pid> {
     let status = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
     // The name before it may hold anything.
     String::from_utf8_lossy(&status).rsplit_once(')')?.1.split_whitespace().nth(1)?.parse().ok().map(Pid::from_raw)
+}
+
+/// What a shell runs, but for its jobs in the background, which it starts with SIGINT ignored.
+pub(super) fn foreground_of(shell: Pid) -> Vec<Pid> {
+    let can_tell = !ignores_interrupts(shell);
+    descendants(shell, |pid| !(can_tell && ignores_interrupts(*pid))).unwrap_or_default()
+}
+
+fn ignores_interrupts(pid: Pid) -> bool {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+    let ignored = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    ignored.is_some_and(|signals| signals >> (Signal::SIGINT as u64 - 1) & 1 == 1)
 }
 
 pub(super) fn is_shell(pid: Pid) -> bool {

@@ -15,7 +15,7 @@ use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::{Pid, getppid};
 
-use super::family::{descendants, is_shell, own_binary, pid_of, reap};
+use super::family::{descendants, foreground_of, is_shell, own_binary, pid_of, reap};
 use super::signals::listen;
 use super::terminal::{has_terminal, set_apart};
 use crate::output::{Outcome, Stop, note};
@@ -117,7 +117,15 @@ fn keep(pipe: i32, kill_timeout: Duration, program: &[OsString]) -> std::io::Res
     })?;
     let program =
         pid_of(set_apart(own_binary()?.args([AS_PROGRAM, &Pid::this().to_string()]).args(program)).spawn()?.id());
-    let mut run = Run { program, kill_timeout, code: None, warn_at: None, warned: Vec::new(), kill_at: None };
+    let mut run = Run {
+        program,
+        kill_timeout,
+        code: None,
+        warn_at: None,
+        awaited: Vec::new(),
+        warned: Vec::new(),
+        kill_at: None,
+    };
     loop {
         let wait = run
             .warn_at
@@ -143,6 +151,8 @@ struct Run {
     code: Option<u8>,
     /// When its descendants get SIGTERM. It is told first, so that it can stop them in its own order.
     warn_at: Option<Instant>,
+    /// What a shell was waiting for when it was told. Until it has ended, only these are.
+    awaited: Vec<Pid>,
     warned: Vec<Pid>,
     kill_at: Option<Instant>,
 }
@@ -157,8 +167,9 @@ impl Run {
                 Signal::SIGTERM
             }
         };
-        if signal == Signal::SIGTERM && is_shell(self.program) {
-            self.warn_at = self.warn_at.or(Some(Instant::now() + SHELLS_TURN.min(self.kill_timeout / 2)));
+        if signal == Signal::SIGTERM && is_shell(self.program) && self.warn_at.is_none() {
+            self.awaited = foreground_of(self.program);
+            self.warn_at = Some(Instant::now() + SHELLS_TURN.min(self.kill_timeout / 2));
         }
         // An interrupt goes to the whole group, as it would from a terminal.
         let sent = if signal == Signal::SIGINT && !has_terminal() {
@@ -166,7 +177,10 @@ impl Run {
         } else {
             kill(self.program, signal)
         };
-        if let Err(error) = sent {
+        // One that is stopped would never see it.
+        if let Err(error) =
+            sent.and_then(|()| kill(self.program, matches!(order, Order::End).then_some(Signal::SIGCONT)))
+        {
             note(format_args!("cannot send {signal} to the program: {error}"));
         }
     }
@@ -194,10 +208,13 @@ impl Run {
 
     /// Returns whether there was any that we may signal. SIGTERM goes to none twice, and not to the program.
     fn signal_all(&mut self, signal: Signal) -> bool {
-        let Some(all) = descendants() else {
+        let Some(all) = descendants(Pid::this(), |_| true) else {
             return killpg(self.program, signal).is_ok() || (self.code.is_none() && kill(self.program, signal).is_ok());
         };
-        let is_due = |pid: &Pid| signal == Signal::SIGKILL || (*pid != self.program && !self.warned.contains(pid));
+        let is_due = |pid: &Pid| {
+            signal == Signal::SIGKILL
+                || (!self.warned.contains(pid) && (self.code.is_some() || self.awaited.contains(pid)))
+        };
         let reached: Vec<Pid> = all.into_iter().filter(is_due).filter(|pid| kill(*pid, signal).is_ok()).collect();
         let is_any = !reached.is_empty();
         self.warned.extend(reached.into_iter().filter(|_| signal == Signal::SIGTERM));

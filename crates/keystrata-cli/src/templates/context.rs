@@ -61,6 +61,10 @@ impl Object for Node {
         }
     }
 
+    fn render(self: &Arc<Self>, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{}", self.value.revealed())
+    }
+
     fn enumerate(self: &Arc<Self>) -> Enumerator {
         match self.value.view() {
             View::Map(map) => Enumerator::Values(map.iter().map(|(key, _)| key.into()).collect()),
@@ -83,7 +87,8 @@ pub(super) fn unwrap(value: &Jinja, depth: usize) -> Result<Value, Error> {
     let as_number = |text: &str| keystrata::format::Formats::default().parse("yaml", text.as_bytes()).ok();
     let is_number = |value: &Value| matches!(value.view(), View::Integer(_) | View::Float(_));
     Ok(match value.kind() {
-        ValueKind::Undefined => return Err(ErrorKind::UndefinedError.into()),
+        // A plain object is a function, which has the name of a key that is missing.
+        ValueKind::Undefined | ValueKind::Plain => return Err(ErrorKind::UndefinedError.into()),
         ValueKind::Invalid => return Err(invalid(value.to_string())),
         ValueKind::None => Value::null(),
         ValueKind::Bool => value.is_true().into(),

@@ -28,11 +28,11 @@ pub(super) fn read(file: &Path) -> Result<String> {
 
 pub(super) fn render(file: &Path, source: &str, context: &Arc<Context>, masking: &Masking) -> Result<String> {
     let root = context.at(KeyPath::root()).unwrap_or_default();
-    let rendered = environment(context).and_then(|environment| environment.render_str(source, root));
+    let rendered = environment(source, context).and_then(|environment| environment.render_str(source, root));
     rendered.map_err(|error| describe(&error, source, masking).in_source(file.display()))
 }
 
-fn environment(context: &Arc<Context>) -> Result<Environment<'static>, minijinja::Error> {
+fn environment(source: &str, context: &Arc<Context>) -> Result<Environment<'static>, minijinja::Error> {
     let (mut environment, context) = (Environment::new(), context.clone());
     environment.set_syntax(SyntaxConfig::builder().keep_trailing_newline(true).build()?);
     environment.set_undefined_behavior(UndefinedBehavior::Strict);
@@ -50,6 +50,12 @@ fn environment(context: &Arc<Context>) -> Result<Environment<'static>, minijinja
         let path = KeyPath::parse(path, &context.delimiter).map_err(|error| invalid(error.message().to_owned()))?;
         Ok::<_, minijinja::Error>(context.at(path).unwrap_or_default())
     });
+    // `namespace` is a common key, and when it is missing the function must not stand in for it.
+    for name in ["dict", "lookup", "namespace", "range"] {
+        if !source.split(name).skip(1).any(|after| after.trim_start().starts_with('(')) {
+            environment.remove_global(name);
+        }
+    }
     filters::add_to(&mut environment);
     Ok(environment)
 }
@@ -65,6 +71,8 @@ fn describe(error: &minijinja::Error, source: &str, masking: &Masking) -> Error 
         }
         minijinja::ErrorKind::OutOfFuel => Error::new(ErrorKind::Limit, "rendering is past its limit on work")
             .with_remedy("look for a loop that runs too often"),
+        minijinja::ErrorKind::UnknownMethod => Error::new(ErrorKind::Invalid, format!("`{written}`: {detail}"))
+            .with_remedy("use a filter, as in `map | items`"),
         minijinja::ErrorKind::SyntaxError => {
             Error::new(ErrorKind::Parse, detail).with_remedy("correct the template, which is Jinja")
         }

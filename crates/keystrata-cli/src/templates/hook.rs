@@ -1,7 +1,7 @@
 //! The check and the reload: shell commands with a deadline.
 
 use std::fs::File;
-use std::io::{Read, Seek};
+use std::io::{Read, Seek, SeekFrom};
 use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
@@ -70,17 +70,15 @@ pub(super) async fn run(command: &str, deadline: Duration, folder: &Path) -> std
             Some(format!("took more than the {deadline:?} of --command-timeout"))
         }
     };
-    Ok(Finished { failure, stdout: start_of(stdout)?, stderr: start_of(stderr)? })
+    Ok(Finished { failure, stdout: end_of(stdout)?, stderr: end_of(stderr)? })
 }
 
-fn start_of(mut file: File) -> std::io::Result<String> {
-    let mut bytes = Vec::new();
-    file.rewind()?;
-    (&mut file).take(MOST_OUTPUT).read_to_end(&mut bytes)?;
-    if file.metadata()?.len() > MOST_OUTPUT {
-        // Part of a secret could not be told for one.
-        bytes.truncate(bytes.iter().rposition(|byte| *byte == b'\n').map_or(0, |newline| newline + 1));
-        bytes.extend(b"(and more)\n");
-    }
-    Ok(String::from_utf8_lossy(&bytes).into_owned())
+/// The cause of a failure comes last.
+fn end_of(mut file: File) -> std::io::Result<String> {
+    let (mut bytes, skipped) = (Vec::new(), file.metadata()?.len().saturating_sub(MOST_OUTPUT));
+    file.seek(SeekFrom::Start(skipped))?;
+    file.take(MOST_OUTPUT).read_to_end(&mut bytes)?;
+    let text = String::from_utf8_lossy(&bytes);
+    // Part of a secret could not be told for one.
+    Ok(if skipped == 0 { text.into_owned() } else { format!("…\n{}", text.split_once('\n').unwrap_or_default().1) })
 }

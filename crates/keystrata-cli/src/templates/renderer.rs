@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use keystrata::{Error, ErrorKind, Result, Snapshot};
+use keystrata::{Config, Error, ErrorKind, Result, Snapshot, Value};
 use tempfile::TempPath;
 
 use super::context::Context;
@@ -42,6 +42,7 @@ pub(crate) struct Renderer {
 struct Stamp {
     inode: u64,
     length: u64,
+    mode: u32,
     modified: Option<SystemTime>,
 }
 
@@ -49,6 +50,7 @@ fn stamp(file: &Path) -> Option<Stamp> {
     std::fs::metadata(file).ok().map(|found| Stamp {
         inode: found.ino(),
         length: found.len(),
+        mode: found.mode(),
         modified: found.modified().ok(),
     })
 }
@@ -103,6 +105,25 @@ impl Renderer {
         }))
     }
 
+    /// Refuses an output that is a source of `config`, or one of the `others`.
+    pub(crate) fn check_apart_from(&self, config: &Config, others: &[PathBuf]) -> Result<()> {
+        let taken: Vec<PathBuf> =
+            config.files_used().iter().chain(others).filter_map(|file| resolve(file).ok()).collect();
+        match self
+            .flags
+            .template
+            .iter()
+            .find(|template| resolve(&template.output).is_ok_and(|output| taken.contains(&output)))
+        {
+            Some(template) => Err(usage(
+                "it is a source or the ready file, and would be written over",
+                "give each template an output of its own",
+            )
+            .in_source(template.output.display())),
+            None => Ok(()),
+        }
+    }
+
     fn stamps(&self) -> Vec<Option<Stamp>> {
         self.flags.template.iter().flat_map(|template| [stamp(&template.input), stamp(&template.output)]).collect()
     }
@@ -115,7 +136,15 @@ impl Renderer {
     fn render(&self, snapshot: &Arc<Snapshot>) -> Result<(Vec<Rendered>, Masking)> {
         let sources =
             self.flags.template.iter().map(|template| engine::read(&template.input)).collect::<Result<Vec<_>>>()?;
-        let mut masking = Masking::new(&self.reveal.apply(snapshot.root()), sources.iter().map(String::as_str));
+        // A secret that a higher layer hides may still be in the old file.
+        let trees = snapshot
+            .layers()
+            .into_iter()
+            .map(|layer| layer.value)
+            .filter(Value::contains_secret)
+            .chain([snapshot.root().clone()]);
+        let trees = Value::from(trees.map(|tree| self.reveal.apply(&tree)).collect::<Vec<_>>());
+        let mut masking = Masking::new(&trees, sources.iter().map(String::as_str));
         let (context, mut all) =
             (Arc::new(Context { snapshot: snapshot.clone(), delimiter: self.delimiter.clone() }), Vec::new());
         for (template, source) in self.flags.template.iter().zip(&sources) {
@@ -142,8 +171,13 @@ impl Renderer {
     /// On an error, every file is as it was.
     pub(crate) async fn write(&mut self, snapshot: &Arc<Snapshot>) -> Result<Files> {
         self.seen = self.stamps();
-        let (all, masking) = self.render(snapshot)?;
+        let (all, mut masking) = self.render(snapshot)?;
         let mut staged = Vec::new();
+        for Rendered { target, .. } in &all {
+            masking.learn_output(&String::from_utf8_lossy(target.old.as_deref().unwrap_or_default()));
+            // No check that is still running can be older.
+            target.remove_leftovers(self.flags.command_timeout.saturating_mul(all.len() as u32 + 1));
+        }
         for (place, rendered) in all.iter().enumerate().filter(|(_, rendered)| rendered.is_new()) {
             staged.push((place, &rendered.target, rendered.target.stage(rendered.text.as_bytes())?));
         }

@@ -4,6 +4,7 @@ use std::fs::{self, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use keystrata::{Error, ErrorKind, Result};
 use keystrata_io::files::{TEMPORARY_PREFIX, is_absent};
@@ -31,7 +32,9 @@ pub(super) fn resolve(given: &Path) -> Result<PathBuf> {
         path = path.with_file_name(link);
     }
     let name = path.file_name().filter(|_| {
-        fs::metadata(given).map_or(true, |found| found.is_file()) && !given.to_string_lossy().ends_with('/')
+        fs::metadata(given).map_or(true, |found| found.is_file())
+            && !given.to_string_lossy().ends_with('/')
+            && given != "-"
     });
     let not_a_file = || {
         Error::new(ErrorKind::Usage, "it is not an ordinary file")
@@ -58,11 +61,36 @@ impl Target {
         self.path.parent().unwrap_or(&self.path)
     }
 
+    fn staging_prefix(&self) -> String {
+        let name: String = self.path.file_name().unwrap_or_default().to_string_lossy().chars().take(40).collect();
+        format!("{TEMPORARY_PREFIX}new-{name}-")
+    }
+
+    /// Removes what a run that was killed has staged, once that is older than `age`.
+    pub(super) fn remove_leftovers(&self, age: Duration) {
+        let is_old = |entry: &fs::DirEntry| {
+            entry
+                .metadata()
+                .and_then(|found| found.modified())
+                .is_ok_and(|at| at.elapsed().is_ok_and(|since| since > age))
+        };
+        let entries = fs::read_dir(self.folder()).into_iter().flatten().flatten();
+        for entry in entries
+            .filter(|entry| entry.file_name().to_string_lossy().starts_with(&self.staging_prefix()))
+            .filter(is_old)
+        {
+            if let Err(error) = fs::remove_file(entry.path()) {
+                note(format_args!("cannot remove {}: {error}", entry.path().display()));
+            }
+        }
+    }
+
     /// A hidden file beside it, with its ending, since some checks go by that.
     pub(super) fn stage(&self, content: &[u8]) -> Result<TempPath> {
         let write = || {
             let ending = self.path.extension().map(|extension| format!(".{}", extension.display())).unwrap_or_default();
-            let file = tempfile::Builder::new().prefix(TEMPORARY_PREFIX).suffix(&ending).tempfile_in(self.folder());
+            let file =
+                tempfile::Builder::new().prefix(&self.staging_prefix()).suffix(&ending).tempfile_in(self.folder());
             let mut file = file.map_err(|error| io::Error::from(error.kind()))?;
             file.as_file_mut().write_all(content)?;
             if let Ok(Err(error)) =

@@ -80,6 +80,13 @@ fn slips_in_the_paths_lose_nothing() {
     render("--template a.j2:out").fails(2, "not an ordinary file");
     render("--template a.j2:absent/x").fails(1, "make the folder");
     render("--template a.j2:x --watch --ready-file a.yaml").fails(1, "a file of its own");
+    here.write("tiny.yaml", "a: 1");
+    render("--template a.j2:x --watch --ready-file tiny.yaml").fails(1, "a file of its own");
+    render("--template a.j2:a.yaml").fails(2, "it is a source");
+    render("--template a.j2:x --watch --ready-file x").fails(2, "the ready file");
+    here.shell("touch -d yesterday out/..keystrata-new-x-killed").ok();
+    render("--template a.j2:out/x").ok();
+    assert_eq!(listing(&here), "x 600\n");
     here.shell("mkdir \"it's here\"; ln -s \"it's here/real\" link").ok();
     for check in ["{}", "\"{}\""] {
         render(&format!("--template a.j2:link --set a={} --check 'grep -q a {check}'", check.len())).ok();
@@ -105,15 +112,17 @@ async fn no_output_has_a_secret_old_or_new_in_any_form() {
     assert!(here.read("out") == before && !here.path("ran").exists());
     assert!(render("--set port=81 --dry-run --reveal").ok().contains("+password new#sparrow;"));
 
-    for flags in ["--check 'echo unknown directive; cat {}; cut -c14-18 {}; false'", "--reload 'cat out; cat out >&2'"]
+    for flags in
+        ["--check 'echo unknown directive; cat {}; cut -c14-18 {}; cat out; false'", "--reload 'cat out; cat out >&2'"]
     {
         let output = render(&format!("--set port=81 {flags}"));
         let said = output.stdout + &output.stderr;
         assert!(
-            said.contains("port 81") && !["sparr", "SPARR", "bmV3"].iter().any(|part| said.contains(part)),
+            said.contains("port 81") && !["canary", "sparr", "SPARR", "bmV3"].iter().any(|part| said.contains(part)),
             "{said}"
         );
     }
+    assert!(!render("--set port=81 --set pass=plain --dry-run").ok().contains("sparrow"));
     for template in [
         "{{ pass | int }}",
         "{{ {'a': 1}[pass] }}",
@@ -164,6 +173,8 @@ async fn a_watch_is_ready_only_while_the_newest_configuration_is_in_use() {
 
     here.shell("echo 'A{{ a }}' > next; mv next a.j2").ok();
     until("the new template", || here.read("reloads").contains("A2")).await;
+    here.shell("chmod 666 out/a.conf").ok();
+    until("its mode", || listing(&here).contains("a.conf 600")).await;
     here.shell("rm out/b.conf").ok();
     until("the file to be back", || here.read("reloads").lines().count() == 4).await;
     assert_eq!(here.read("reloads"), "a1 b1\na2 b2\nA2 b2\nA2 b2\n");

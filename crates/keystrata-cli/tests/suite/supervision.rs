@@ -30,7 +30,7 @@ fn runs(pid: Pid) -> bool {
 
 /// With no terminal, even if the tests have one.
 fn start(here: &Workspace, line: &str) -> Running {
-    here.start(&format!("setsid --wait sh -c 'echo $$ > own; exec \"$@\"' - setpriv --pdeathsig KILL {line}"))
+    here.start(&format!("setsid --wait sh -c 'echo $$ > own; exec \"$@\"' - env --default-signal=INT,QUIT setpriv --pdeathsig KILL {line}"))
 }
 
 const FAMILY: [&str; 3] = ["polite", "stubborn", "daemon"];
@@ -82,7 +82,9 @@ async fn nothing_outlives_a_killed_keystrata() {
 #[tokio::test]
 async fn a_program_that_passes_sigterm_on_is_left_to_do_so() {
     let here = workspace();
-    here.write("wrapper", "sh server child 'echo told; exit' & trap \"kill $!; wait; exit 5\" TERM; echo set; wait");
+    // Both the child's draining and the wrapper's own cleaning up outlast the shell's turn.
+    let child = "sh server child 'echo told; sleep 1.5; exit' &";
+    here.write("wrapper", format!("{child} trap \"kill $!; sleep 1.5 && wait && exit 5\" TERM; echo set; wait"));
     let mut exec = start(&here, &format!("{FOLLOW} -- sh wrapper"));
     exec.says("child has 1").await;
     exec.says("set").await;
@@ -177,6 +179,11 @@ async fn a_burst_is_one_restart_and_only_for_the_programs_own_variables() {
     until("the rejection", || !here.path("ready").exists()).await;
     change(&here, "{n: '1', none: null}");
     until("readiness", || here.path("ready").exists()).await;
+    let large = |count, size| (0..count).map(|n| format!("k{n}: {}\n", "x".repeat(size))).collect::<String>();
+    change(&here, &large(1, 200_000));
+    exec.says("K0 is past the 128 KiB").await;
+    change(&here, &large(70, 100_000));
+    exec.says("that a program can be given").await;
     change(&here, "n: 2");
     exec.says("s has 2").await;
     assert_eq!(exec.stdout(), "s has 1\ns has 2\n");

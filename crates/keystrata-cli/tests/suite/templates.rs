@@ -22,6 +22,7 @@ fn values_are_found_as_any_read_finds_them_and_stay_as_written() {
         ("{{ list | join(',') }} {{ list }} {{ list | length }}", "a,true,0.50 [\"a\", true, 0.50] 3"),
         ("{% for key, value in users[0] | items %}{{ key }}={{ value }}{% endfor %}", "name=a"),
         ("{{ unset | default(1) }} {{ db.absent | default(2) }} {{ absent is defined }}{{ 3 if false }}", "1 2 false"),
+        ("{{ namespace | default(1) }} {{ '' ~ users }}", "1 [{\"name\":\"a\"},{}]"),
         ("{% if off | bool %}on{% else %}off{% endif %}", "off"),
         ("\u{feff}{{ code }}\r\n", "{{ 7 * 7 }} $(touch ran)\r\n"),
         ("{{ db.host | b64encode }} {{ 'aA==' | b64decode }} {{ 'a&b' | urlencode }}", "aA== h a%26b"),
@@ -46,6 +47,8 @@ fn what_is_missing_or_endless_is_an_error_that_names_its_place() {
         "{{ absent | shell }}",
         "{{ absent | upper }}",
         "{{ list[9] }}",
+        "{{ namespace }}",
+        "{{ range(1) and range }}",
         "{{ users | map(attribute='name') | join }}",
         "{{ lookup('db.prot') }}",
     ] {
