@@ -13,7 +13,7 @@ use crate::output::{Outcome, print_bytes};
 use crate::project::{Context, ProjectFlags};
 use crate::store::StoreFlags;
 
-/// Live, encrypted configuration in etcd, Consul, NATS, Firestore or a folder
+/// Live, encrypted configuration in etcd, Consul, NATS, Firestore, Vault or a folder
 #[derive(Parser)]
 #[command(
     name = "keystrata",
@@ -100,10 +100,10 @@ pub(crate) enum Command {
     /// Show what storing a file would change, by key path
     #[command(after_help = "Example:\n  keystrata diff /config/app.yaml app.yaml")]
     Diff(diff::Diff),
-    /// List the values that a key has had (etcd and NATS)
+    /// List the values that a key has had (etcd, NATS and Vault)
     #[command(after_help = "Example:\n  keystrata history /config/app.yaml")]
     History(history::History),
-    /// Store an earlier value of a key again (etcd and NATS)
+    /// Store an earlier value of a key again (etcd, NATS and Vault)
     #[command(after_help = "Example:\n  keystrata rollback /config/app.yaml --to 41")]
     Rollback(history::Rollback),
     /// Encrypt a key or a tree to new keys

@@ -98,6 +98,9 @@ pub(crate) struct LayerFlags {
     /// Keep what was last accepted here, and start from it when the store is unreachable
     #[arg(long, value_name = "DIR")]
     cache_dir: Option<PathBuf>,
+    /// The secret keyring that encrypts what is cached from Vault, which is not cached otherwise
+    #[arg(long, value_name = "FILE", requires = "cache_dir", hide_short_help = true)]
+    cache_keyring: Option<PathBuf>,
     /// With --trusted-signers, reject a value that is older than one already accepted; --cache-dir remembers that
     #[arg(long)]
     reject_replays: bool,
@@ -250,6 +253,9 @@ impl LayerFlags {
             let mut remote = with_document_options!(self, Remote::new(client.clone(), path), path).startup(startup);
             if let Some(interval) = self.poll {
                 remote = remote.poll(interval);
+            }
+            if let Some(keyring) = &self.cache_keyring {
+                remote = remote.cache_keyring(keyring);
             }
             if let Some(bound) = self.stale_after {
                 remote = remote.stale_after(bound);

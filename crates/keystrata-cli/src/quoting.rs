@@ -92,7 +92,7 @@ pub(crate) fn format_name(text: &str) -> Result<String, String> {
 
 /// The same for a kind of store.
 pub(crate) fn backend_name(text: &str) -> Result<String, String> {
-    let is_known = ["consul", "dir", "etcd", "etcd2", "etcd3", "firestore", "nats"].contains(&text);
+    let is_known = ["consul", "dir", "etcd", "etcd2", "etcd3", "firestore", "nats", "vault"].contains(&text);
     Ok(if is_known { text } else { WITHHELD }.to_owned())
 }
 

@@ -29,6 +29,7 @@ const COUNTERPARTS: &[(&str, &str)] = &[
     ("Limits::with_max_depth", "--max-depth"),
     ("Limits::with_max_values", "--max-values"),
     ("PgpDecryptor::trusted_signers", "--trusted-signers"),
+    ("Remote::cache_keyring", "--cache-keyring"),
     ("Remote::keyring", "--secure-remote"),
     ("Rotation::back_up_in", "--backup-dir"),
     ("StoreClient::history", "keystrata history"),

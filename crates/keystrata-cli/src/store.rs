@@ -16,7 +16,7 @@ use crate::quoting::{backend_name, parameter};
 #[derive(Args)]
 #[command(next_help_heading = "Store")]
 pub(crate) struct StoreFlags {
-    /// etcd, etcd2, consul, nats, firestore or dir
+    /// etcd, etcd2, consul, nats, firestore, vault or dir
     #[arg(long, global = true, value_name = "NAME", default_value = "etcd", env = "KEYSTRATA_BACKEND", value_parser = backend_name)]
     pub(crate) backend: String,
     /// Addresses separated by `,` or `;`, a folder for dir, or a project for firestore [default: the vendor's variable, then its usual local address]
@@ -37,7 +37,7 @@ pub(crate) struct StoreFlags {
     /// A file that holds the user's password
     #[arg(long, global = true, value_name = "FILE", hide_short_help = true)]
     password_file: Option<PathBuf>,
-    /// A file that holds a Consul, NATS or Firestore token
+    /// A file that holds a Consul, NATS, Firestore or Vault token
     #[arg(long, global = true, value_name = "FILE", hide_short_help = true, conflicts_with_all = ["creds", "nkey"])]
     token_file: Option<PathBuf>,
     /// A NATS creds file, or a Google service-account key
@@ -84,6 +84,7 @@ fn address_variables(backend: &str) -> &'static [&'static str] {
     match backend {
         "consul" => &["CONSUL_HTTP_ADDR"],
         "nats" => &["NATS_URL", "NATS_CONTEXT"],
+        "vault" => &["BAO_ADDR", "VAULT_ADDR"],
         "firestore" => &["GOOGLE_CLOUD_PROJECT"],
         "etcd" | "etcd2" | "etcd3" => &["ETCDCTL_ENDPOINTS"],
         _ => &[],

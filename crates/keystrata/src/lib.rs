@@ -24,7 +24,7 @@
 //! | feature | adds |
 //! | --- | --- |
 //! | `json`, `yaml`, `toml`, `dir` | The defaults, which build with cargo alone |
-//! | `etcd`, `etcd2`, `consul`, `nats`, `firestore`, or `all-stores` | Stores; `etcd` needs `protoc` to build |
+//! | `etcd`, `etcd2`, `consul`, `nats`, `firestore`, `vault`, or `all-stores` | Stores; `etcd` needs `protoc` to build |
 //! | `json5`, `hcl`, `ini`, `dotenv`, `properties`, `xml`, `plist`, `hocon`, or `all-formats` | Formats |
 //! | `pgp` | Encrypted sources and the `manage` module; links an LGPL library, and Nettle |
 //! | `schema` | Declared sections, JSON Schema validation, generated docs |

@@ -100,7 +100,7 @@ async fn no_output_has_a_secret_from_a_wrong_place() {
         "keys revoke Zq9canary",
     ];
     lines.extend(others.map(|line| format!("keystrata {line}")));
-    for kind in ["etcd", "consul", "nats", "firestore"] {
+    for kind in ["etcd", "consul", "nats", "firestore", "vault"] {
         for flag in
             ["--token-file", "--creds", "--nkey", "--user u --password-file", "--tls-cert a.yaml --tls-key", "--tls-ca"]
         {

@@ -60,6 +60,12 @@ pub trait RemoteProvider: Send + Sync + 'static {
         None
     }
 
+    /// Whether its values are secrets that arrive as plain text, each as a JSON object of its fields.
+    #[doc(hidden)]
+    fn holds_secrets(&self) -> bool {
+        false
+    }
+
     /// Its native watch. Without one, it is polled.
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
         None

@@ -102,9 +102,10 @@ impl fmt::Debug for Environment {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Auth {
-    /// A user and password: etcd, NATS, or HTTP basic authentication in front of Consul.
+    /// A user and password: etcd, NATS, HTTP basic authentication in front of Consul, or the role ID
+    /// and secret ID of a Vault AppRole.
     Password(String, Credential),
-    /// A token: a Consul ACL token, a NATS token, or a Firestore access token.
+    /// A token: a Consul ACL token, a NATS or Vault token, or a Firestore access token.
     Token(Credential),
     /// A file that holds such a token. It is read again for each request or connection.
     TokenFile(PathBuf),

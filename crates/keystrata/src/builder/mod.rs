@@ -129,7 +129,7 @@ impl ConfigBuilder {
 
     /// Adds a key, or a tree if `path` ends in `/`, from a store. Short for [`Remote::new`].
     ///
-    /// `provider` is `etcd`, `etcd3`, `etcd2`, `consul`, `nats`, `firestore`, `dir` or a
+    /// `provider` is `etcd`, `etcd3`, `etcd2`, `consul`, `nats`, `firestore`, `vault`, `dir` or a
     /// [registered](Self::register_provider) name. Separate several endpoints by `,` or `;`.
     pub fn add_remote_provider(self, provider: &str, endpoint: &str, path: &str) -> Self {
         self.add_source(Remote::new(Store::new(provider, endpoint), path))

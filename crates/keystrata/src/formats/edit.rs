@@ -19,6 +19,7 @@ pub(crate) fn known_document(rules: &Rules) -> ParseContext<'_> {
 /// Changes one path of a document, keeping its encoding, comments and order.
 ///
 /// The result is read back, and refused unless exactly that path differs.
+#[cfg(any(feature = "pgp", feature = "schema"))]
 pub(crate) fn edit_document(
     format: &dyn Format,
     original: &[u8],

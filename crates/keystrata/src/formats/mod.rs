@@ -11,7 +11,9 @@ use keystrata_core::format::{Format, ParseContext};
 use keystrata_core::internal::MASK;
 use keystrata_core::{Error, ErrorKind, Limits, Map, Result, Value, View};
 
-pub(crate) use self::edit::{edit_document, edit_in_context, known_document};
+#[cfg(any(feature = "pgp", feature = "schema"))]
+pub(crate) use self::edit::edit_document;
+pub(crate) use self::edit::{edit_in_context, known_document};
 use self::errors::writer;
 pub(crate) use self::errors::{ciphertext_in_plain_source, withhold_detail};
 
@@ -121,4 +123,9 @@ fn masked(value: &Value) -> Value {
 /// A file that a document includes. A name without an extension may be that of a folder too.
 pub(crate) fn read_included(file: &Path, limits: &Limits) -> Result<Option<Vec<u8>>> {
     if file.is_dir() { Ok(None) } else { keystrata_io::files::read_optional(file, limits) }
+}
+
+/// Whether a value from a store of secrets is their fields, whatever its key's extension.
+pub(crate) fn is_fields(value: &[u8]) -> bool {
+    value.trim_ascii_start().starts_with(b"{") && serde_json::from_slice::<serde::de::IgnoredAny>(value).is_ok()
 }

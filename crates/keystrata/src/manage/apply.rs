@@ -225,7 +225,7 @@ impl Documents {
         self.check_unmasked(key, document, content.unwrap_or_default())?;
         let Some(old) = old else { return Ok(Likeness::Different) };
         let is_same = match (&opened, self.is_encrypted) {
-            (_, false) => old.value == document,
+            (_, false) => old.value == self.as_stored(key, document)?[..],
             (None, true) if looks_encrypted(&old.value) => return Ok(Likeness::Unreadable),
             (None, true) => false,
             (Some(opened), true) => {

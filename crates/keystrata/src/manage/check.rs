@@ -8,7 +8,7 @@ use keystrata_core::internal::MASK;
 use keystrata_core::{Error, ErrorKind, KeyPath, Result, Value};
 
 use super::{Documents, Stored};
-use crate::formats::{ciphertext_in_plain_source, withhold_detail};
+use crate::formats::{ciphertext_in_plain_source, is_fields, withhold_detail};
 
 impl Documents {
     pub(super) fn format_of(&self, key: &str) -> Result<Option<Arc<dyn Format>>> {
@@ -20,7 +20,7 @@ impl Documents {
     }
 
     pub(super) fn parse(&self, format: &dyn Format, document: &[u8]) -> Result<Value> {
-        self.parse_unmarked(format, document).map(|tree| if self.is_encrypted { tree.into_secret() } else { tree })
+        self.parse_unmarked(format, document).map(|tree| if self.is_secret() { tree.into_secret() } else { tree })
     }
 
     /// For values that go back into a document, and nowhere else.
@@ -30,9 +30,11 @@ impl Documents {
                 "give the document itself, not its stored form; to move ciphertext, use `store::CopyJob`",
             ));
         }
+        let json = self.formats.named("json")?;
+        let format = if self.holds_fields() && is_fields(document) { &*json } else { format };
         let tree = format.parse(document, &ParseContext::new(self.client.limits));
         let tree =
-            tree.map_err(|error| if self.is_encrypted { withhold_detail(error, format.name()) } else { error })?;
+            tree.map_err(|error| if self.is_secret() { withhold_detail(error, format.name()) } else { error })?;
         tree.check_limits(&self.client.limits)?;
         Ok(tree)
     }

@@ -94,7 +94,7 @@ impl Documents {
             // With no format, what is not JSON is compared as one piece of text.
             (None, Err(error)) if error.kind() == ErrorKind::Parse => {
                 let text = Value::text(&String::from_utf8_lossy(bytes));
-                Ok(if self.is_encrypted { text.into_secret() } else { text })
+                Ok(if self.is_secret() { text.into_secret() } else { text })
             }
             (_, parsed) => parsed,
         };

@@ -5,6 +5,7 @@ mod apply;
 mod backup;
 mod check;
 mod compare;
+mod fields;
 mod inspect;
 mod notice;
 mod paths;

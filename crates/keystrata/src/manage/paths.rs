@@ -76,7 +76,9 @@ impl Documents {
         change: Change<'_>,
     ) -> Result<(Plaintext, Option<Notice>)> {
         let rules = Rules { limits: self.client.limits, ..Rules::default() };
-        let (format, parsed_path) = (self.format_or_json(key)?, rules.parse_path(path)?);
+        let is_fields = self.holds_fields() && crate::formats::is_fields(original);
+        let format = if is_fields { self.formats.named("json") } else { self.format_or_json(key) }?;
+        let parsed_path = rules.parse_path(path)?;
         let tree = self.parse(&*format, original).map_err(|error| match self.format_of(key) {
             Ok(None) if error.kind() == ErrorKind::Parse => error
                 .with_message("its key names no format, and it is not JSON")

@@ -69,7 +69,7 @@ impl Documents {
         if self.is_forced && !self.has_schema() {
             return Ok(());
         }
-        let (this, mut is_secret) = (self.clone(), self.is_encrypted);
+        let (this, mut is_secret) = (self.clone(), self.is_secret());
         is_secret |= staying.iter().any(|entry| looks_encrypted(&entry.value));
         let opened = keystrata_io::blocking(move || {
             staying

@@ -42,6 +42,7 @@ impl Documents {
         let (this, key, document) = (self.clone(), key.to_owned(), Plaintext::from(document.to_vec()));
         blocking(move || {
             if !this.is_encrypted {
+                let document = this.as_stored(&key, &document)?;
                 let change = match old {
                     Some(old) => this.compare_stored(&key, &old, &document),
                     None => this.compare_with_prefix(&key, &document),
@@ -90,7 +91,12 @@ impl Documents {
             let flattened = old.as_ref().and_then(|_| self.scalar_for_document(key, document));
             let (sealed, change) = self.seal_over(key, document, old.map(|old| old.value)).await?;
             told.tell(self, change.into_iter().chain(flattened)).await?;
-            match self.client.put(key, sealed, expected).await {
+            let sealed = Bytes::from(sealed);
+            match self.client.put(key, sealed.clone(), expected).await {
+                Err(error) if error.kind() == ErrorKind::Unsupported && is_exact && !self.keeps_readers => {
+                    // The store has no compare-and-swap, and none was asked for.
+                    return self.client.put(key, sealed, condition).await;
+                }
                 Err(error) if error.kind() == ErrorKind::Conflict && is_exact && attempts_left > 0 => {}
                 outcome => return outcome,
             }
@@ -109,7 +115,8 @@ impl Documents {
         if condition == Condition::Always {
             // A new key has no protection to change.
             match self.client.put(key, sealed.clone(), Condition::Absent).await {
-                Err(error) if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Denied) => {}
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Denied | ErrorKind::Unsupported) => {}
                 outcome => return outcome,
             }
         } else if matches!(cause.kind(), ErrorKind::Unreachable | ErrorKind::Usage) {

@@ -11,7 +11,7 @@ use keystrata_core::{Error, ErrorKind, Level, Map, Place, Result, Value, View};
 
 use super::{Context, Interpolation};
 use crate::executor::guarded;
-use crate::formats::{ciphertext_in_plain_source, withhold_detail};
+use crate::formats::{ciphertext_in_plain_source, is_fields, withhold_detail};
 
 /// The options that every source of documents has.
 #[derive(Clone, Default)]
@@ -125,6 +125,8 @@ pub(super) struct Decoder {
     pub(super) level: Level,
     pub(super) decryptor: Option<Arc<dyn Decryptor>>,
     pub(super) encrypted: Encrypted,
+    /// Whether its store gives secrets as plain text.
+    pub(super) holds_secrets: bool,
     pub(super) profiles: Vec<String>,
     interpolation: Option<Interpolation>,
 }
@@ -137,6 +139,7 @@ impl Decoder {
             level: options.level.unwrap_or(usual_level),
             decryptor: options.decryptor.transpose()?,
             encrypted: Encrypted::All,
+            holds_secrets: false,
             profiles: options.profiles,
             interpolation: options.interpolation,
         })
@@ -195,6 +198,7 @@ impl Decoder {
             return Err(ciphertext_in_plain_source());
         }
         let bytes = plaintext.as_deref().unwrap_or(stored);
+        let is_secret = plaintext.is_some() || self.holds_secrets;
         limits.check_bytes(bytes.len())?;
         let parse = |format: &dyn Format| {
             if bytes.trim_ascii().is_empty() && matches!(place, Place::Store { .. }) {
@@ -211,15 +215,16 @@ impl Decoder {
             };
             format
                 .parse(bytes, &parsing.for_purpose(purpose))
-                .map_err(|error| if plaintext.is_some() { withhold_detail(error, format.name()) } else { error })
+                .map_err(|error| if is_secret { withhold_detail(error, format.name()) } else { error })
         };
         let tree = match shape {
+            _ if self.holds_secrets && is_fields(stored) => parse(&*self.context.formats.named("json")?)?,
             Shape::Document => self.parse_document(name, parse)?,
             Shape::Mounted(format) => parse(*format)?,
             Shape::Text => text_leaf(bytes)?,
         };
         let values = tree.check_limits(limits)?;
-        let mut tree = if plaintext.is_some() { tree.into_secret() } else { tree }.placed(place.clone());
+        let mut tree = if is_secret { tree.into_secret() } else { tree }.placed(place.clone());
         if let Some(interpolation) = &self.interpolation {
             interpolation.compile(&mut tree, &place, &self.context)?;
         }

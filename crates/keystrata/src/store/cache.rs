@@ -3,6 +3,8 @@
 //! Format 1 is a line `keystrata-cache 1 CRC`, a line of JSON that lists the source and each key
 //! with its revision and length, and then the values end to end. `CRC` is the CRC-32, in
 //! hexadecimal, of everything after the first line. The file's name is made from the source's.
+//!
+//! For a store of secrets, all that is encrypted as a stored value is, in a file that ends in `.sealed`.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -15,6 +17,7 @@ use keystrata_io::lock;
 use serde::{Deserialize, Serialize};
 
 use super::ledger::{Ledger, file_for};
+use super::seal::Seal;
 
 const MAGIC: &str = "keystrata-cache 1";
 
@@ -40,6 +43,7 @@ pub(crate) struct Cache {
     written: Mutex<Option<Vec<Entry>>>,
     /// Written after the content, so that a crash never leaves the cache with what counts as a replay.
     ledger: Option<Arc<Ledger>>,
+    seal: Option<Seal>,
 }
 
 /// Content to cache once it has been accepted.
@@ -67,9 +71,9 @@ impl CacheWrite {
 }
 
 impl Cache {
-    pub(crate) fn new(folder: &Path, source: &str, ledger: Option<Arc<Ledger>>) -> Self {
-        let file = file_for(folder, source, "cache");
-        Self { file, source: source.to_owned(), queued: Mutex::default(), written: Mutex::default(), ledger }
+    pub(crate) fn new(folder: &Path, source: &str, ledger: Option<Arc<Ledger>>, seal: Option<Seal>) -> Self {
+        let file = file_for(folder, source, if seal.is_some() { "sealed" } else { "cache" });
+        Self { file, source: source.to_owned(), queued: Mutex::default(), written: Mutex::default(), ledger, seal }
     }
 
     pub(crate) fn write_of<'a>(
@@ -107,13 +111,21 @@ impl Cache {
         for entry in entries {
             body.extend_from_slice(&entry.value);
         }
-        write_private(&self.file, &[first_line(&body).as_bytes(), &body].concat())
+        let content = [first_line(&body).as_bytes(), &body].concat();
+        match &self.seal {
+            Some(seal) => write_private(&self.file, &seal.close(&content)?),
+            None => write_private(&self.file, &content),
+        }
     }
 
     /// A damaged file is ignored with a warning.
     pub(crate) fn read(&self, limits: &Limits) -> Option<Cached> {
-        let bytes = read_optional(&self.file, &limits.with_max_bytes(limits.max_bytes.saturating_mul(4).max(1 << 20)));
-        let listing = bytes.and_then(|bytes| bytes.map(|bytes| self.decode(&bytes, limits)).transpose());
+        let of_file = limits.with_max_bytes(limits.max_bytes.saturating_mul(4).max(1 << 20));
+        let decode = |bytes: Vec<u8>| match &self.seal {
+            Some(seal) => self.decode(&seal.open(&bytes, &of_file)?, limits),
+            None => self.decode(&bytes, limits),
+        };
+        let listing = read_optional(&self.file, &of_file).and_then(|bytes| bytes.map(decode).transpose());
         let listing = listing.inspect_err(|error| tracing::warn!(%error, "the offline cache is ignored")).ok()??;
         Some(Cached { written_at: self.file.metadata().and_then(|metadata| metadata.modified()).ok(), listing })
     }

@@ -129,6 +129,10 @@ impl<'a> CopyJob<'a> {
                 replaced: existing.map(|existing| existing.value).filter(|_| outcome == CopyOutcome::Overwritten),
             });
         }
+        let is_bare = |step: &CopyStep| !keystrata_core::decrypt::looks_encrypted(&step.value);
+        if self.from.0.provider.holds_secrets() && !self.to.0.provider.holds_secrets() && plan.iter().any(is_bare) {
+            tracing::warn!("secrets from {} go to {} as plain text", self.from.0, self.to.0);
+        }
         Ok(plan)
     }
 

@@ -135,6 +135,10 @@ impl RemoteProvider for Failover {
         self.endpoints[0].missing_key_hint()
     }
 
+    fn holds_secrets(&self) -> bool {
+        self.endpoints[0].holds_secrets()
+    }
+
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
         self.endpoints[0].watcher().map(|_| self as _)
     }

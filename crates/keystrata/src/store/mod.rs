@@ -7,6 +7,7 @@ mod failover;
 mod ledger;
 mod nats_context;
 mod registry;
+mod seal;
 #[cfg(feature = "pgp")]
 mod transact;
 mod vendor;
@@ -29,6 +30,7 @@ pub use self::client::{RolledBack, StoreClient};
 pub use self::copy::{Copied, CopyJob, CopyOutcome};
 pub(crate) use self::ledger::{Ledger, LedgerWrite};
 pub(crate) use self::registry::Providers;
+pub(crate) use self::seal::Seal;
 #[cfg(feature = "pgp")]
 pub(crate) use self::transact::Partial;
 

@@ -11,7 +11,7 @@ use keystrata_core::{Error, ErrorKind, Result};
 use super::failover::Failover;
 use super::vendor::usual_endpoint;
 
-const BUILT_IN: [&str; 7] = ["etcd", "etcd3", "etcd2", "consul", "nats", "firestore", "dir"];
+const BUILT_IN: [&str; 8] = ["etcd", "etcd3", "etcd2", "consul", "nats", "firestore", "vault", "dir"];
 
 type Factory = Arc<dyn Fn(&str, &StoreOptions) -> Result<Arc<dyn RemoteProvider>> + Send + Sync>;
 
@@ -77,6 +77,8 @@ fn built_in(name: &str, endpoint: &str, options: &StoreOptions) -> Result<Arc<dy
         "nats" => Ok(Arc::new(keystrata_nats::NatsProvider::new(endpoint, options)?)),
         #[cfg(feature = "firestore")]
         "firestore" => Ok(Arc::new(keystrata_firestore::FirestoreProvider::new(endpoint, options)?)),
+        #[cfg(feature = "vault")]
+        "vault" => Ok(Arc::new(keystrata_vault::VaultProvider::new(endpoint, options)?)),
         #[cfg(feature = "dir")]
         "dir" => options.check_parameters(&[]).map(|()| Arc::new(keystrata_dir::DirProvider::new(endpoint)) as _),
         _ => Err(Error::new(ErrorKind::Unsupported, "this provider is not compiled in")

@@ -51,6 +51,11 @@ pub(super) fn usual_endpoint<'a>(name: &str, environment: &'a Environment) -> Re
         "firestore" => {
             environment.get("GOOGLE_CLOUD_PROJECT")?.ok_or_else(|| none("give the project's ID as the endpoint"))
         }
+        "vault" => {
+            let names = ["BAO_AGENT_ADDR", "VAULT_AGENT_ADDR", "BAO_ADDR", "VAULT_ADDR"];
+            let set = names.into_iter().find_map(|name| environment.get(name).transpose());
+            set.unwrap_or(Ok("https://127.0.0.1:8200"))
+        }
         "dir" => Err(none("give a folder as the endpoint")),
         _ if environment.get("ETCDCTL_DISCOVERY_SRV")?.is_some() => {
             Err(Error::new(ErrorKind::Usage, "ETCDCTL_DISCOVERY_SRV is set, and discovery by DNS is not supported")
@@ -65,11 +70,18 @@ pub(super) fn vendor_timeout(name: &str, environment: &Environment) -> Result<Op
     let variables: &[&str] = match name {
         "etcd" | "etcd3" | "etcd2" => &["ETCDCTL_COMMAND_TIMEOUT", "ETCDCTL_DIAL_TIMEOUT"],
         "nats" => &["NATS_TIMEOUT"],
+        "vault" => &["BAO_CLIENT_TIMEOUT", "VAULT_CLIENT_TIMEOUT"],
         _ => &[],
     };
     variables.iter().try_fold(None, |longest, variable| {
         let invalid =
             || Error::new(ErrorKind::Usage, format!("{variable} is not a duration")).with_remedy("write it as `5s`");
-        Ok(longest.max(environment.get(variable)?.map(|text| parse_duration(text).ok_or_else(invalid)).transpose()?))
+        let in_seconds = |text: &str| text.parse().ok().filter(|_| name == "vault").map(Duration::from_secs);
+        Ok(longest.max(
+            environment
+                .get(variable)?
+                .map(|text| parse_duration(text).or_else(|| in_seconds(text)).ok_or_else(invalid))
+                .transpose()?,
+        ))
     })
 }

@@ -17,7 +17,7 @@ pub(crate) use self::reading::RemoteSource;
 use self::reading::Timing;
 use super::Context;
 use super::decode::{Decoder, DocumentOptions, Encrypted, document_options};
-use crate::store::{Cache, Ledger, Store};
+use crate::store::{Cache, Ledger, Seal, Store};
 
 const STALE_AFTER: Duration = Duration::from_secs(30);
 /// Several proofs fit in the bound, so one that is late does not make a source stale.
@@ -70,6 +70,7 @@ pub struct Remote {
     stale_after: Option<Duration>,
     max_backoff: Duration,
     rejects_replays: bool,
+    cache_keyring: Option<std::path::PathBuf>,
 }
 
 impl Remote {
@@ -86,7 +87,16 @@ impl Remote {
             stale_after: None,
             max_backoff: MAX_BACKOFF,
             rejects_replays: false,
+            cache_keyring: None,
         }
+    }
+
+    /// Lets a Vault source use the offline cache, encrypted to the secret keyring in this file,
+    /// which must have no passphrase. Other stores' values are cached as they are stored. It needs
+    /// the `pgp` feature.
+    pub fn cache_keyring(mut self, secret_keyring: impl Into<std::path::PathBuf>) -> Self {
+        self.cache_keyring = Some(secret_keyring.into());
+        self
     }
 
     document_options!();
@@ -175,7 +185,17 @@ impl Remote {
         }
         let new_ledger = || Arc::new(Ledger::new(context.cache_dir.as_deref(), &name));
         let ledger = self.rejects_replays.then(|| ledger.get_or_insert_with(new_ledger).clone());
-        let cache = context.cache_dir.as_ref().map(|folder| Arc::new(Cache::new(folder, &name, ledger.clone())));
+        decoder.holds_secrets = provider.holds_secrets();
+        let seal = self.cache_keyring.map(Seal::new).transpose().map_err(|error| error.in_source(&name))?;
+        let is_exposed = decoder.holds_secrets && seal.is_none();
+        if is_exposed && context.cache_dir.is_some() {
+            tracing::warn!(
+                "{name} is not cached, as its secrets would lie there in plain text; give `Remote::cache_keyring`"
+            );
+        }
+        let folder = context.cache_dir.as_ref().filter(|_| !is_exposed);
+        let cache = folder
+            .map(|folder| Arc::new(Cache::new(folder, &name, ledger.clone(), seal.filter(|_| decoder.holds_secrets))));
         Ok((
             Member {
                 store: provider.describe().into(),

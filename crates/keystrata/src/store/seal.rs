@@ -1,0 +1,55 @@
+//! Encrypts a cache file whose values are secrets in plain text.
+
+use std::path::PathBuf;
+
+use keystrata_core::decrypt::Plaintext;
+use keystrata_core::{Error, ErrorKind, Limits, Result};
+#[cfg(feature = "pgp")]
+use keystrata_pgp::{Encryptor, Keyring};
+
+#[cfg(feature = "pgp")]
+pub(crate) struct Seal {
+    keyring: Keyring,
+    encryptor: Encryptor,
+}
+
+#[cfg(feature = "pgp")]
+impl Seal {
+    /// A keyring that could not open the cache is refused now, and not in the outage.
+    pub(crate) fn new(secret_keyring: PathBuf) -> Result<Self> {
+        let keyring = Keyring::from_file(&secret_keyring)?;
+        if keyring.is_locked() {
+            let error = Error::new(ErrorKind::Keyring, format!("{} has a passphrase", secret_keyring.display()));
+            return Err(error.with_remedy("give the cache a key without one, from `pgp::generate_keys`"));
+        }
+        let seal = Self { encryptor: Encryptor::for_oneself(&keyring)?, keyring };
+        seal.open(&seal.close(b"trial")?, &Limits::default()).map(|_| seal)
+    }
+
+    pub(super) fn close(&self, content: &[u8]) -> Result<Vec<u8>> {
+        self.encryptor.encrypt("cache", content)
+    }
+
+    pub(super) fn open(&self, sealed: &[u8], limits: &Limits) -> Result<Plaintext> {
+        self.keyring.decrypt(sealed, limits).map(keystrata_pgp::Opened::into_document)
+    }
+}
+
+#[cfg(not(feature = "pgp"))]
+pub(crate) enum Seal {}
+
+#[cfg(not(feature = "pgp"))]
+impl Seal {
+    pub(crate) fn new(_: PathBuf) -> Result<Self> {
+        Err(Error::new(ErrorKind::Unsupported, "OpenPGP is not compiled in")
+            .with_remedy("turn on the `pgp` feature of keystrata"))
+    }
+
+    pub(super) fn close(&self, _: &[u8]) -> Result<Vec<u8>> {
+        match *self {}
+    }
+
+    pub(super) fn open(&self, _: &[u8], _: &Limits) -> Result<Plaintext> {
+        match *self {}
+    }
+}

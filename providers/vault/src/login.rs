@@ -1,0 +1,180 @@
+//! A token that is good now: read, renewed, or got by logging in again. It is looked after as it is used.
+
+use std::time::Duration;
+
+use keystrata_core::store_options::Credential;
+use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::denied;
+use keystrata_io::files::read_credential;
+use keystrata_io::http::{StatusCode, encode_path};
+use serde_json::{Value as Json, json};
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+
+use crate::api::{Api, Request};
+use crate::settings::{Login, Method, Proof, Role};
+
+const LOOK_UP: &str = "auth/token/lookup-self";
+/// By default five failures lock an AppRole out for all its users, and are forgotten after 15 minutes.
+const AFTER_REFUSED_APPROLE: Duration = Duration::from_secs(16 * 60);
+
+#[derive(Debug)]
+pub(crate) struct Identity {
+    login: Login,
+    state: Mutex<State>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    held: Option<Held>,
+    refused: Option<Refused>,
+}
+
+#[derive(Debug)]
+struct Held {
+    token: Credential,
+    /// How long it lasted when it was new.
+    lease: Duration,
+    /// `None` if it needs no renewal, or can have none.
+    renew_at: Option<Instant>,
+}
+
+#[derive(Debug)]
+struct Refused {
+    proof: Option<Credential>,
+    until: Instant,
+    error: Error,
+}
+
+fn seconds(number: &Json) -> Duration {
+    Duration::from_secs(number.as_u64().unwrap_or_default().min(u32::MAX.into()))
+}
+
+fn halfway(left: Duration) -> Option<Instant> {
+    (!left.is_zero()).then(|| Instant::now() + left / 2)
+}
+
+impl Identity {
+    pub(crate) fn new(login: Login) -> Self {
+        Self { login, state: Mutex::default() }
+    }
+
+    pub(crate) async fn token(&self, api: Api<'_>) -> Result<Option<Credential>> {
+        let given = match &self.login {
+            Login::Nobody => return Ok(None),
+            Login::TokenFile(path) => return read_credential(path).await.map(Some),
+            Login::UsualFile(path) if !path.exists() => return Ok(None),
+            Login::UsualFile(path) => read_credential(path).await?,
+            Login::Token(token) => token.clone(),
+            Login::Role(role) => return self.token_of_role(api, role).await.map(Some),
+        };
+        let mut state = self.state.lock().await;
+        let held = match &mut state.held {
+            Some(held) if held.token == given => held,
+            other => other.insert(look_up(api, given).await?),
+        };
+        if held.renew_at.is_some_and(|at| at <= Instant::now()) && !held.renew(api).await? {
+            tracing::warn!(
+                "the Vault token is near the end of its life and cannot be renewed further; a role would log in again"
+            );
+        }
+        Ok(Some(held.token.clone()))
+    }
+
+    async fn token_of_role(&self, api: Api<'_>, role: &Role) -> Result<Credential> {
+        let mut state = self.state.lock().await;
+        if let Some(held) = &mut state.held
+            && (held.renew_at.is_none_or(|at| Instant::now() < at) || held.renew(api).await?)
+        {
+            return Ok(held.token.clone());
+        }
+        // A secret ID may be good for one use, so the old token serves while it lasts.
+        match (log_in(api, role, &mut state.refused).await, &mut state.held) {
+            (Ok(new), held) => Ok(held.insert(new).token.clone()),
+            (Err(error), Some(old)) => {
+                tracing::warn!(%error, "cannot log in to Vault again, and the token is near the end of its life");
+                old.renew_at = None;
+                Ok(old.token.clone())
+            }
+            (Err(error), None) => Err(error),
+        }
+    }
+
+    /// After a 403, which is the same for a token that has expired as for one that lacks a right.
+    /// It succeeds if another token is worth a try.
+    pub(crate) async fn recover(&self, api: Api<'_>, used: Option<&Credential>) -> Result<Recovery> {
+        let Some(used) = used else {
+            return Err(
+                denied("there is no token").with_remedy("set BAO_TOKEN or VAULT_TOKEN, or give a token file or a role")
+            );
+        };
+        if api.send(&Request::get(LOOK_UP), Some(used)).await?.status() != StatusCode::FORBIDDEN {
+            return Ok(Recovery::TokenIsGood);
+        }
+        if !matches!(self.login, Login::Role(_)) {
+            let error = denied("the token has expired, is revoked, or is not this server's");
+            return Err(error.with_remedy("get a new one; if it lacks the `default` policy, it may only lack a right"));
+        }
+        self.state.lock().await.held.take_if(|held| held.token == *used);
+        Ok(Recovery::LogInAgain)
+    }
+}
+
+#[derive(PartialEq)]
+pub(crate) enum Recovery {
+    TokenIsGood,
+    LogInAgain,
+}
+
+async fn look_up(api: Api<'_>, token: Credential) -> Result<Held> {
+    let answer = api.send(&Request::get(LOOK_UP), Some(&token)).await?;
+    // It may be bad, which its use will show, or only not be allowed to look.
+    let found = if answer.status() == StatusCode::FORBIDDEN { Json::Null } else { answer.accepted()?["data"].take() };
+    let renew_at = halfway(seconds(&found["ttl"])).filter(|_| found["renewable"] == true);
+    Ok(Held { token, lease: seconds(&found["creation_ttl"]), renew_at })
+}
+
+impl Held {
+    /// Returns whether it has a good span ahead of it. Renewals end at a maximum.
+    async fn renew(&mut self, api: Api<'_>) -> Result<bool> {
+        let answer = api.send(&Request::post("auth/token/renew-self", json!({})), Some(&self.token)).await?;
+        let left = match answer.accepted() {
+            Ok(renewed) => seconds(&renewed["auth"]["lease_duration"]),
+            Err(error) if error.kind() == ErrorKind::Unreachable => return Err(error),
+            Err(_) => Duration::ZERO,
+        };
+        let is_good = !left.is_zero() && left * 3 >= self.lease * 2;
+        self.renew_at = halfway(left).filter(|_| is_good);
+        Ok(is_good)
+    }
+}
+
+async fn log_in(api: Api<'_>, role: &Role, refused: &mut Option<Refused>) -> Result<Held> {
+    let proof = match &role.proof {
+        Some(Proof::File(path)) => Some(read_credential(path).await?),
+        Some(Proof::Given(secret)) => Some(secret.clone()),
+        None => None,
+    };
+    if let Some(refused) = refused.as_ref().filter(|refused| refused.proof == proof && Instant::now() < refused.until) {
+        return Err(refused.error.clone());
+    }
+    let (name, secret) = (role.name.expose(), proof.as_ref().map(Credential::expose));
+    let body = match role.method {
+        Method::AppRole => json!({ "role_id": name, "secret_id": secret.unwrap_or_default() }),
+        Method::Kubernetes => json!({ "role": name, "jwt": secret }),
+    };
+    let answer = api.send(&Request::post(format!("auth/{}/login", encode_path(&role.mount)?), body), None).await?;
+    if matches!(answer.status().as_u16(), 400 | 401 | 403) {
+        // The server's own words can quote the secret.
+        let error = denied(format!("the login at `auth/{}` is refused", role.mount))
+            .with_remedy("check the role, its secret and `auth_mount`; the server's audit log has the cause");
+        if role.method == Method::AppRole {
+            *refused = Some(Refused { proof, until: Instant::now() + AFTER_REFUSED_APPROLE, error: error.clone() });
+        }
+        return Err(error);
+    }
+    let auth = &answer.json["auth"];
+    let (token, lease) =
+        (auth["client_token"].as_str().ok_or_else(|| answer.refusal())?, seconds(&auth["lease_duration"]));
+    Ok(Held { token: token.into(), lease, renew_at: halfway(lease) })
+}

@@ -1,0 +1,109 @@
+//! Reads. The server has no watch, so these are polled.
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use keystrata_core::provider::{Entry, Listing, Query, Revision, Selector};
+use keystrata_core::{Limits, Result};
+use keystrata_io::bad_key;
+use serde_json::Value as Json;
+
+use crate::api::Request;
+use crate::fields;
+use crate::mount::{Mount, Version};
+use crate::session::Session;
+
+const READS_AT_ONCE: usize = 8;
+
+/// A key, as of its newest version.
+pub(crate) struct Found {
+    /// `None` if there is none, or it is deleted.
+    pub(crate) entry: Option<Entry>,
+    /// A deleted one counts. It is 0 with none, and always on KV 1.
+    pub(crate) version: u64,
+}
+
+pub(crate) async fn one(
+    session: &Session<'_>,
+    mount: &Mount,
+    key: &str,
+    version: Option<u64>,
+    limits: Limits,
+) -> Result<Found> {
+    if key.ends_with('/') {
+        return Err(bad_key(key, "leave out the final `/`"));
+    }
+    let path = mount.path("data", key)? + &version.map(|number| format!("?version={number}")).unwrap_or_default();
+    let answer = session.send(&Request::get(path).within(limits)).await?;
+    let data = &answer.json["data"];
+    let (fields, version) = match mount.version {
+        Version::One => (data, Some(0)),
+        Version::Two => (&data["data"], data["metadata"]["version"].as_u64()),
+    };
+    if answer.is_absent() {
+        return Ok(Found { entry: None, version: version.unwrap_or_default() });
+    }
+    let version =
+        version.filter(|_| answer.status().is_success() && fields.is_object()).ok_or_else(|| answer.refusal())?;
+    Ok(Found { entry: Some(Entry::new(key, fields::to_bytes(fields), Revision(version))), version })
+}
+
+pub(crate) async fn listing(session: &Session<'_>, query: &Query) -> Result<Listing> {
+    let doubt = session.api.doubt().await?;
+    let mount = session.mount(query.selector.as_str()).await?;
+    let keys = match &query.selector {
+        Selector::Key(key) => vec![key.clone()],
+        Selector::Prefix(prefix) => keys_beneath(session, &mount, prefix, query.limits).await?,
+    };
+    let (mount, mut listing) = (&mount, Listing::new(Revision(0)));
+    let mut reads = stream::iter(keys)
+        .map(|key| async move { one(session, mount, &key, None, query.limits).await })
+        .buffered(READS_AT_ONCE);
+    while let Some(found) = reads.try_next().await? {
+        if let Some(entry) = found.entry {
+            listing.push(entry, &query.limits)?;
+        }
+    }
+    Ok(listing.doubted(doubt))
+}
+
+async fn keys_beneath(session: &Session<'_>, mount: &Mount, prefix: &str, limits: Limits) -> Result<Vec<String>> {
+    let (mut keys, mut folders, mut names_seen) = (Vec::new(), vec![prefix.to_owned()], 0);
+    while let Some(folder) = folders.pop() {
+        limits.check_depth(folder[prefix.len()..].matches('/').count())?;
+        let answer =
+            session.send(&Request::get(mount.path("metadata", &folder)? + "?list=true").within(limits)).await?;
+        if answer.is_absent() {
+            continue;
+        }
+        for name in
+            answer.json["data"]["keys"].as_array().ok_or_else(|| answer.refusal())?.iter().filter_map(Json::as_str)
+        {
+            names_seen += 1;
+            limits.check_values(names_seen)?;
+            if name.ends_with('/') { &mut folders } else { &mut keys }.push(format!("{folder}{name}"));
+        }
+    }
+    Ok(keys)
+}
+
+/// It goes by numbers, which needs no right to the metadata.
+pub(crate) async fn versions(session: &Session<'_>, key: &str, limit: usize) -> Result<Vec<Entry>> {
+    let mount = session.mount(key).await?;
+    mount.require_versions("history")?;
+    let (Found { entry, version: newest }, mut entries) =
+        (one(session, &mount, key, None, Limits::default()).await?, Vec::new());
+    if entry.is_none() && newest > 0 {
+        tracing::warn!(
+            "version {newest} of {key} is deleted, and cannot be read; if another tool did that, `bao kv undelete` has its value"
+        );
+    }
+    for version in (1..=newest).rev() {
+        if entries.len() == limit {
+            break;
+        }
+        match one(session, &mount, key, Some(version), Limits::default()).await? {
+            Found { version: 0, .. } => break,
+            Found { entry, .. } => entries.extend(entry),
+        }
+    }
+    Ok(entries)
+}
