@@ -109,6 +109,7 @@ pub async fn leader(members: &[Server]) -> usize {
                 stream.cached_info().cluster.as_ref().is_some_and(|cluster| cluster.leader == Some(member.name()))
             })
         }
+        Kind::Vault => crate::bao::health(&member.endpoint).await.is_some_and(|health| health["standby"] == false),
         _ => is_etcd_leader(&member.endpoint).await,
     };
     eventually("a leader", async || {

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a harness that cannot do its job must fail the test")]
 
 pub mod admin;
+pub mod bao;
 pub mod certificates;
 #[cfg(doctest)]
 mod docs;

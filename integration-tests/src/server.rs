@@ -1,15 +1,15 @@
-//! Real etcd, Consul, NATS and Firestore emulator processes.
+//! Real etcd, Consul, NATS, OpenBao and Firestore emulator processes.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use keystrata::store::{Store, StoreClient, Tls};
+use keystrata::store::{Auth, Store, StoreClient, Tls};
 use keystrata::{Environment, Error, ErrorKind};
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use crate::{Destination, Process, eventually, free_port, tool};
+use crate::{Destination, Process, bao, eventually, free_port, tool};
 
 /// A kind of store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,6 +24,8 @@ pub enum Kind {
     Nats,
     /// The Firestore emulator.
     Firestore,
+    /// OpenBao, with KV 2 mounted at `app/`.
+    Vault,
     /// A folder.
     Dir,
 }
@@ -39,6 +41,8 @@ impl Kind {
         match self {
             // With the emulator named, no credentials are ever looked up.
             Self::Firestore => Store::new("firestore", "keystrata-test").parameter("emulator", endpoint),
+            Self::Vault => Store::new("vault", &format!("http://{}", endpoint.replace(',', ",http://")))
+                .auth(Auth::token(bao::ROOT)),
             _ => Store::new(&self.name(), endpoint),
         }
         .environment(Environment::default())
@@ -197,6 +201,7 @@ impl Server {
             Kind::Etcd | Kind::Etcd2 => self.etcd(),
             Kind::Consul => self.consul(),
             Kind::Nats => self.nats(),
+            Kind::Vault => bao::command(self.folder.path(), self.ports, &self.peers),
             Kind::Firestore => {
                 let mut emulator = tool("cloud_firestore_emulator");
                 emulator
@@ -211,6 +216,9 @@ impl Server {
     }
 
     async fn ready(&self) {
+        if self.kind == Kind::Vault {
+            return bao::prepare(self.ports, &self.peers).await;
+        }
         let store = self.setup.tls.clone().into_iter().fold(self.store(), Store::tls);
         let client = store.timeout(Duration::from_secs(2)).client().unwrap();
         let answers = eventually("an answer", async || {
@@ -354,6 +362,8 @@ impl Destination for Server {
         if self.kind == Kind::Firestore {
             variables.push(("KEYSTRATA_ENDPOINT", "keystrata-test".to_owned()));
             variables.push(("FIRESTORE_EMULATOR_HOST", self.endpoint.clone()));
+        } else if self.kind == Kind::Vault {
+            variables.extend([("BAO_ADDR", format!("http://{}", self.endpoint)), ("BAO_TOKEN", bao::ROOT.to_owned())]);
         } else {
             variables.push(("KEYSTRATA_ENDPOINT", self.endpoint.clone()));
         }

@@ -17,6 +17,8 @@ const VIOLATIONS_SHOWN: usize = 20;
 const STORES: [Kind; 3] = [Kind::Etcd, Kind::Consul, Kind::Nats];
 const FRONTED: [Shape; 3] = [Shape::GrpcProxy, Shape::Leaf, Shape::Mirror];
 
+const VAULTS: [Shape; 3] = [Shape::Single(Kind::Vault), Shape::Cluster(Kind::Vault), Shape::Guarded(Kind::Vault)];
+
 #[derive(Parser)]
 struct Arguments {
     /// How many faults to inject in all
@@ -37,7 +39,7 @@ type Lane = (Shape, Vec<(Fault, Duration)>, Rig);
 async fn seeded(faults: usize, seed: u64) -> Vec<Lane> {
     let by_store = [Shape::Single, Shape::Single, Shape::Cluster, Shape::MutualTls, Shape::Guarded];
     let shapes: Vec<Shape> =
-        by_store.iter().flat_map(|shape| STORES.map(shape)).chain(FRONTED).chain(FRONTED).collect();
+        by_store.iter().flat_map(|shape| STORES.map(shape)).chain(FRONTED).chain(FRONTED).chain(VAULTS).collect();
     let lane = async |(index, &shape): (usize, &Shape)| {
         let (mut rig, count) = (Rig::new(shape, Pace::Usual).await, (faults + shapes.len() - 1 - index) / shapes.len());
         (shape, rig.run_seeded(&shape.faults(), count, seed * 1000 + index as u64, LONGEST_FAULT).await, rig)
@@ -46,7 +48,12 @@ async fn seeded(faults: usize, seed: u64) -> Vec<Lane> {
 }
 
 async fn each_filter_once(store: &str) -> Vec<Lane> {
-    let shapes = STORES.map(Shape::Single).into_iter().chain(FRONTED).filter(|shape| shape.kind().name() == store);
+    let shapes = STORES
+        .map(Shape::Single)
+        .into_iter()
+        .chain(FRONTED)
+        .chain([Shape::Single(Kind::Vault)])
+        .filter(|shape| shape.kind().name() == store);
     let lane = async |shape: Shape| {
         let (mut rig, mut recoveries) = (Rig::new(shape, Pace::Quick).await, Vec::new());
         for fault in shape.faults().into_iter().filter(|fault| fault.filters_packets()) {

@@ -42,6 +42,8 @@ pub enum Fault {
     Compaction,
     /// The NATS bucket is deleted, and the next write makes it again.
     NewBucket,
+    /// OpenBao is sealed, and later unsealed.
+    Sealed,
     /// The leader of a three-member cluster is killed.
     LeaderLoss,
     /// The watchers' certificate expires, and is then replaced.
@@ -75,6 +77,7 @@ impl Shape {
         match self {
             Self::Single(Kind::Etcd) => [&common[..], &[Compaction]].concat(),
             Self::Single(Kind::Nats) => [&common[..], &[NewBucket]].concat(),
+            Self::Single(Kind::Vault) => [&common[..], &[Sealed]].concat(),
             Self::Single(_) => common.to_vec(),
             Self::Cluster(_) => vec![LeaderLoss],
             Self::MutualTls(_) => vec![ClientCertificate, ServerCertificate],

@@ -52,6 +52,9 @@ impl Writer {
         let write = async {
             self.client.put(DOCUMENT, format!("{{\"a\": {number}, \"b\": {number}}}"), Condition::Always).await?;
             note(DOCUMENT);
+            if self.client.provider().holds_secrets() {
+                return Ok(());
+            }
             let (documents, leaves) =
                 (Documents::plain(self.client.clone()), ["a", "b"].map(|leaf| (leaf, number.to_string())));
             documents
@@ -130,6 +133,8 @@ impl Rig {
         let mut settings = vec![(DOCUMENT, None, bound), (DOCUMENT, second, bound), (tree, None, bound)];
         settings
             .extend([(DOCUMENT, None, SHORT_BOUND), (tree, None, SHORT_BOUND)].iter().filter(|_| pace == Pace::Usual));
+        // Vault has no transactions.
+        settings.retain(|(path, ..)| shape.kind() != Kind::Vault || *path == DOCUMENT);
         let (mut watchers, mut samplers) = (Vec::new(), JoinSet::new());
         for (path, poll, bound) in settings {
             let source = Remote::new(stage.for_watchers(), path).startup(Startup::Wait(DEADLINE)).stale_after(bound);

@@ -12,7 +12,7 @@ use super::{Fault, Shape};
 use crate::certificates::{LASTING, issue, mutual_tls, presenting, with_certificates};
 use crate::guards::{Operator, consul_token, guarded_consul, guarded_etcd, guarded_nats};
 use crate::leaves::{Sites, create_stream};
-use crate::{Kind, Proxy, Role, Server, Setup, Workspace, admin, until};
+use crate::{Kind, Proxy, Role, Server, Setup, Workspace, admin, bao, until};
 
 pub(super) struct Stage {
     shape: Shape,
@@ -23,7 +23,7 @@ pub(super) struct Stage {
     links: Vec<Proxy>,
     files: Workspace,
     operator: Option<Operator>,
-    /// The accessor of the watchers' Consul token.
+    /// The watchers' OpenBao token, or the accessor of their Consul token.
     token: String,
     filter: Option<PacketFilter>,
     victim: usize,
@@ -44,6 +44,7 @@ impl Stage {
             }
             Shape::Guarded(Kind::Etcd) => vec![guarded_etcd(&["--auth-token-ttl=1"], "pw").await],
             Shape::Guarded(Kind::Consul) => vec![guarded_consul("master").await],
+            Shape::Guarded(Kind::Vault) => vec![Server::start(kind).await],
             Shape::Guarded(_) => {
                 let (server, issuer) = guarded_nats().await;
                 files.write("writer.creds", issuer.credentials(0));
@@ -90,7 +91,7 @@ impl Stage {
             Shape::MutualTls(_) => store.tls(presenting(&self.files, "client").dangerously_skip_verification()),
             Shape::Guarded(Kind::Etcd) => store.auth(Auth::password("root", "root")),
             Shape::Guarded(Kind::Consul) => store.auth(Auth::token("master")),
-            Shape::Guarded(_) => store.auth(Auth::CredentialsFile(self.files.path("writer.creds"))),
+            Shape::Guarded(Kind::Nats) => store.auth(Auth::CredentialsFile(self.files.path("writer.creds"))),
             _ => store,
         }
     }
@@ -101,7 +102,7 @@ impl Stage {
         match self.shape {
             Shape::MutualTls(_) => store.tls(presenting(&self.files, "watcher")),
             Shape::Guarded(Kind::Etcd) => store.auth(Auth::password("app", "pw")),
-            Shape::Guarded(Kind::Consul) => store.auth(Auth::TokenFile(self.files.path("watcher"))),
+            Shape::Guarded(Kind::Consul | Kind::Vault) => store.auth(Auth::TokenFile(self.files.path("watcher"))),
             Shape::Guarded(_) => store.auth(Auth::CredentialsFile(self.files.path("watcher"))),
             _ => store,
         }
@@ -123,6 +124,7 @@ impl Stage {
             Fault::Wipe => server.restore(None),
             Fault::Restore => server.restore(Some(&self.files.path("backup"))),
             Fault::Freeze => server.signal(Signal::SIGSTOP),
+            Fault::Sealed => drop(bao::post(&server.endpoint, "sys/seal", json!({})).await),
             Fault::SilentLink | Fault::Compaction => self.links[0].cut(),
             Fault::PacketsDropped => self.filter = Some(PacketFilter::on(&self.links[0].endpoint, 100)),
             Fault::PacketsLost => self.filter = Some(PacketFilter::on(&self.links[0].endpoint, 30)),
@@ -150,7 +152,7 @@ impl Stage {
     pub(super) async fn repair(&mut self, fault: Fault) {
         let (server, front) = (&mut self.members[self.victim], self.front.as_mut());
         match fault {
-            Fault::Crash | Fault::Wipe | Fault::Restore | Fault::LeaderLoss => server.restart().await,
+            Fault::Crash | Fault::Wipe | Fault::Restore | Fault::LeaderLoss | Fault::Sealed => server.restart().await,
             Fault::Freeze => server.signal(Signal::SIGCONT),
             Fault::Compaction => admin::compact(server).await,
             Fault::SilentLink | Fault::NewBucket => {}
@@ -177,6 +179,12 @@ impl Stage {
             (None, server) if server.kind == Kind::Etcd => {
                 admin::etcdctl(server, "--user root:root user grant-role app app");
             }
+            (None, server) if server.kind == Kind::Vault => {
+                self.token =
+                    bao::token(&server.endpoint, "app", "path \"app/*\" { capabilities = [\"read\"] }", json!({}))
+                        .await;
+                self.give_watchers(&self.token);
+            }
             (None, server) => {
                 let token = consul_token(server, "key_prefix \"app/\" { policy = \"read\" }").await;
                 self.give_watchers(token["SecretID"].as_str().unwrap());
@@ -197,6 +205,9 @@ impl Stage {
             }
             (None, server) if server.kind == Kind::Etcd => {
                 admin::etcdctl(server, "--user root:root user revoke-role app app");
+            }
+            (None, server) if server.kind == Kind::Vault => {
+                bao::post(&server.endpoint, "auth/token/revoke", json!({ "token": self.token })).await;
             }
             (None, server) => {
                 let path = format!("/v1/acl/token/{}", self.token);

@@ -71,3 +71,19 @@ async fn the_loss_of_the_leader_is_survived(kind: Kind) {
     }
     assert_clean(&rig);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn vault_through_each_fault() {
+    suffer_each(Shape::Single(Kind::Vault), 0).await;
+    suffer_each(Shape::Guarded(Kind::Vault), 0).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn vault_through_the_loss_of_its_active_node() {
+    the_loss_of_the_leader_is_survived(Kind::Vault).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn vault_behind_a_packet_filter() {
+    a_packet_filter_is_survived(Kind::Vault).await;
+}

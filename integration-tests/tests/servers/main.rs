@@ -21,6 +21,7 @@ mod stores;
 mod team;
 mod traps;
 mod trust;
+mod vault;
 
 /// Makes a test of each generic async function for each named store.
 macro_rules! for_stores {

@@ -1,0 +1,340 @@
+//! The `vault` provider, against OpenBao.
+
+use std::time::{Duration, Instant};
+
+use keystrata::provider::Condition;
+use keystrata::source::Remote;
+use keystrata::store::{Auth, Store};
+use keystrata::{ErrorKind, Status};
+use keystrata_integration_tests::bao::{self, ROOT, post};
+use keystrata_integration_tests::{
+    Kind, Server, Workspace, admin, becomes, builder, eventually, fixture, reaches, refused, until, variables,
+};
+use keystrata_io::http::Method;
+use keystrata_testkit::Conformance;
+use nix::sys::signal::Signal;
+use serde_json::{Value as Json, json};
+
+use crate::traps::follow_in;
+
+const DOCS: &str = include_str!("../../../docs/vault.md");
+
+/// The reader's policy from the docs, or with `1` the writer's addition too.
+fn policy(last: usize) -> String {
+    DOCS.split("```hcl\n")
+        .skip(1)
+        .take(last + 1)
+        .map(|block| block.split("```").next().unwrap())
+        .collect::<String>()
+        .replace("secret/", "app/")
+}
+
+/// With no credentials.
+fn bare(server: &Server) -> Store {
+    Store::new("vault", &format!("http://{}", server.endpoint)).environment(variables(&[]))
+}
+
+async fn with_secret() -> Server {
+    let server = Server::start(Kind::Vault).await;
+    post(&server.endpoint, "app/data/billing/db", json!({ "data": { "password": "canary", "port": 1 } })).await;
+    server
+}
+
+async fn mount(server: &Server, path: &str, version: &str) {
+    post(&server.endpoint, &format!("sys/mounts/{path}"), json!({ "type": "kv", "options": { "version": version } }))
+        .await;
+    post(
+        &server.endpoint,
+        &format!("{path}/{}first", if version == "2" { "data/" } else { "" }),
+        json!({ "data": { "k": 1 } }),
+    )
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn conforms_with_the_documented_rights() {
+    let server = Server::start(Kind::Vault).await;
+    let token = bao::token(&server.endpoint, "writer", &policy(1), json!({})).await;
+    let client = bare(&server).auth(Auth::token(token)).client().unwrap();
+    Conformance::new(client.provider(), "app/billing/suite").run().await.unwrap();
+    post(&server.endpoint, "app/config", json!({ "cas_required": true })).await;
+    for value in ["1", "2"] {
+        client.put("app/billing/strict", value, Condition::Always).await.unwrap();
+    }
+
+    let reader = bao::token(&server.endpoint, "reader", &policy(0), json!({})).await;
+    let reader = bare(&server).auth(Auth::token(reader)).client().unwrap();
+    assert_eq!(reader.list("app/billing/").await.unwrap(), client.list("app/billing/").await.unwrap());
+    let error =
+        refused(reader.put("app/billing/x", "1", Condition::Always).await, ErrorKind::Denied, &["permission denied"]);
+    assert!(!error.to_string().contains("expired"));
+}
+
+#[tokio::test]
+async fn a_secret_is_a_document_whose_values_are_all_secret() {
+    let server = with_secret().await;
+    mount(&server, "team/old", "1").await;
+    post(&server.endpoint, "team/old/deep/api.env", json!({ "key": "canary" })).await;
+    post(&server.endpoint, "app/data/billing/gone", json!({ "data": { "k": 1 } })).await;
+    server.client().delete("app/billing/gone", None).await.unwrap();
+    for (path, secret) in [
+        ("app/billing/db", "password"),
+        ("/app/billing/", "db.password"),
+        ("team/old/deep/api.env", "key"),
+        ("team/old/", "deep.api.key"),
+    ] {
+        let config = builder().add_source(Remote::new(server.store(), path)).load().await.unwrap();
+        assert_eq!(config.get::<String>(secret).unwrap(), "canary");
+        let said = format!("{config:?} {} {:?}", config.dump(), config.get::<u8>(secret));
+        assert!(!said.contains("canary") && !config.is_set("gone"), "{said}");
+    }
+    let (config, _watch) = follow_in(server.store(), "app/billing/db").await;
+    post(&server.endpoint, "app/data/billing/db", json!({ "data": { "port": 2 } })).await;
+    reaches(&config, "port", 2).await;
+    server.client().delete("app/billing/db", None).await.unwrap();
+    until("the soft delete", || !config.is_set("port")).await;
+}
+
+#[tokio::test]
+async fn no_slip_looks_like_a_deleted_key() {
+    let server = with_secret().await;
+    let load = |store: Store, path| builder().add_source(Remote::new(store, path).optional()).load();
+    refused(load(server.store(), "ap/billing/db").await, ErrorKind::Denied, &["no such mount", "secrets list"]);
+    refused(load(server.store(), "app").await, ErrorKind::Usage, &["within the mount"]);
+    refused(load(server.store(), "sys/policy").await, ErrorKind::Unsupported, &["only KV"]);
+    refused(
+        load(server.store().parameter("namespace", "nope"), "app/billing/db").await,
+        ErrorKind::Store,
+        &["no such namespace"],
+    );
+    refused(load(bare(&server), "app/billing/db").await, ErrorKind::Denied, &["no token"]);
+    refused(server.client().get("app/data/billing/db").await, ErrorKind::NotFound, &["without `data/`"]);
+    let proxied = bare(&server).environment(variables(&[("VAULT_HTTP_PROXY", "x")]));
+    refused(load(proxied, "app/a").await, ErrorKind::Usage, &["VAULT_HTTP_PROXY"]);
+    refused(load(server.store().parameter("role_id", "x"), "app/a").await, ErrorKind::Usage, &["two ways"]);
+
+    // A mount that is upgraded or removed under a watch.
+    mount(&server, "old", "1").await;
+    let (config, _watch) = follow_in(server.store(), "old/first").await;
+    let mut changes = config.subscribe("");
+    post(&server.endpoint, "sys/mounts/old/tune", json!({ "options": { "version": "2" } })).await;
+    post(&server.endpoint, "old/data/first", json!({ "data": { "data": { "k": 2 } } })).await;
+    reaches(&config, "data.k", 2).await;
+    assert!(changes.recv().await.unwrap().new.is_set("data.k"));
+    bao::ask(&server.endpoint, ROOT, Method::DELETE, "sys/mounts/old", &Json::Null).await.unwrap();
+    becomes(&config, Status::Stale).await;
+    assert!(config.is_set("data.k"));
+}
+
+#[tokio::test]
+async fn namespaces_and_the_vendors_variables() {
+    let server = with_secret().await;
+    post(&server.endpoint, "sys/namespaces/team", json!({})).await;
+    post(&server.endpoint, "team/sys/mounts/app", json!({ "type": "kv", "options": { "version": "2" } })).await;
+    post(&server.endpoint, "team/app/data/billing/db", json!({ "data": { "port": 7 } })).await;
+    let (home, address) = (Workspace::default(), format!("http://{}", server.endpoint));
+    let folder = home.write(".vault-token", "root\n").with_file_name("").display().to_string();
+    for (pairs, key, port) in [
+        (&[("VAULT_ADDR", &*address), ("VAULT_TOKEN", ROOT), ("VAULT_SKIP_VERIFY", "")][..], "app/billing/db", 1),
+        (
+            &[
+                ("VAULT_ADDR", "x"),
+                ("BAO_ADDR", &*address),
+                ("VAULT_TOKEN", "x"),
+                ("BAO_TOKEN", ROOT),
+                ("VAULT_NAMESPACE", "team/"),
+            ],
+            "app/billing/db",
+            7,
+        ),
+        (&[("BAO_ADDR", &*address), ("HOME", &*folder)], "team/app/billing/db", 7),
+    ] {
+        let source = Remote::new(Store::new("vault", "").environment(variables(pairs)), key);
+        assert_eq!(builder().add_source(source).load().await.unwrap().get::<u8>("port").unwrap(), port, "{pairs:?}");
+    }
+}
+
+/// Reads for `span`, and every read must work.
+async fn keeps_reading(store: Store, span: Duration) {
+    let (client, started) = (store.client().unwrap(), Instant::now());
+    let is_over = async || {
+        client.get("app/billing/db").await.unwrap();
+        (started.elapsed() > span).then_some(())
+    };
+    eventually("the span to pass", is_over).await;
+}
+
+async fn with_approle(server: &Server, here: &Workspace) -> Store {
+    post(&server.endpoint, "sys/policies/acl/reader", json!({ "policy": policy(0) })).await;
+    post(&server.endpoint, "sys/auth/roles", json!({ "type": "approle" })).await;
+    post(
+        &server.endpoint,
+        "auth/roles/role/r",
+        json!({ "token_policies": ["reader"], "token_ttl": "4s", "token_max_ttl": "7s" }),
+    )
+    .await;
+    post(&server.endpoint, "auth/roles/role/r/role-id", json!({ "role_id": "billing" })).await;
+    post(&server.endpoint, "auth/roles/role/r/custom-secret-id", json!({ "secret_id": "good" })).await;
+    let file = here.write("secret-id", "good\n").display().to_string();
+    bare(server).parameter("auth_mount", "roles").parameter("role_id", "billing").parameter("secret_id_file", &file)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn tokens_are_renewed_and_a_role_logs_in_again() {
+    let (server, here) = (with_secret().await, Workspace::default());
+    let role = with_approle(&server, &here).await;
+    let short = |settings| async {
+        bare(&server).auth(Auth::token(bao::token(&server.endpoint, "reader", &policy(0), settings).await))
+    };
+    let (renewable, fixed) =
+        (short(json!({ "ttl": "4s" })).await, short(json!({ "ttl": "1s", "renewable": false })).await);
+    tokio::join!(keeps_reading(renewable, Duration::from_secs(9)), keeps_reading(role.clone(), Duration::from_secs(9)));
+    refused(fixed.client().unwrap().get("app/billing/db").await, ErrorKind::Denied, &["expired", "get a new one"]);
+
+    let client = role.client().unwrap();
+    client.get("app/billing/db").await.unwrap();
+    post(&server.endpoint, "sys/leases/revoke-prefix/auth/roles", json!({ "sync": true })).await;
+    client.get("app/billing/db").await.unwrap();
+    let as_password = bare(&server).parameter("auth_mount", "roles").auth(Auth::password("billing", "good"));
+    as_password.client().unwrap().get("app/billing/db").await.unwrap();
+}
+
+#[tokio::test]
+async fn a_wrong_secret_id_does_not_lock_the_role_out() {
+    let (server, here) = (with_secret().await, Workspace::default());
+    let client = with_approle(&server, &here).await.client().unwrap();
+    here.write("secret-id", "canary");
+    for _ in 0..8 {
+        let error = refused(client.get("app/billing/db").await, ErrorKind::Denied, &["auth/roles", "refused"]);
+        assert!(!error.to_string().contains("canary"));
+    }
+    here.write("secret-id", "good");
+    client.get("app/billing/db").await.unwrap();
+}
+
+/// The server's own Kubernetes method, which asks a stand-in for the API server whose token it is.
+#[tokio::test(flavor = "multi_thread")]
+async fn kubernetes_login() {
+    let (server, here) = (with_secret().await, Workspace::default());
+    let user = json!({ "username": "system:serviceaccount:shop:billing", "uid": "1" });
+    let review = json!({ "apiVersion": "authentication.k8s.io/v1", "kind": "TokenReview", "status": { "authenticated": true, "user": user } });
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let host = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(axum::serve(listener, axum::Router::new().fallback(async move || axum::Json(review))).into_future());
+    let sign = r#"b64() { base64 -w0 | tr '+/' '-_' | tr -d =; }
+        openssl req -x509 -newkey rsa:2048 -nodes -keyout key -out ca -subj /CN=test 2>/dev/null
+        claims='{"sub":"system:serviceaccount:shop:billing","kubernetes.io":{"namespace":"shop","serviceaccount":{"name":"billing","uid":"1"}}}'
+        signed=$(printf '{"alg":"RS256"}' | b64).$(printf %s "$claims" | b64)
+        echo $signed.$(printf %s $signed | openssl dgst -sha256 -sign key | b64) > jwt"#;
+    here.shell(sign).ok();
+    post(&server.endpoint, "sys/policies/acl/reader", json!({ "policy": policy(0) })).await;
+    post(&server.endpoint, "sys/auth/kubernetes", json!({ "type": "kubernetes" })).await;
+    let config =
+        json!({ "kubernetes_host": host, "kubernetes_ca_cert": here.read("ca"), "disable_local_ca_jwt": true });
+    post(&server.endpoint, "auth/kubernetes/config", config).await;
+    let role = json!({ "bound_service_account_names": "billing", "bound_service_account_namespaces": "shop", "token_policies": "reader" });
+    post(&server.endpoint, "auth/kubernetes/role/billing", role).await;
+    let as_role = |name| {
+        bare(&server)
+            .parameter("kubernetes_role", name)
+            .parameter("jwt_file", here.path("jwt").to_str().unwrap())
+            .client()
+            .unwrap()
+    };
+    as_role("billing").get("app/billing/db").await.unwrap();
+    refused(as_role("other").get("app/billing/db").await, ErrorKind::Denied, &["auth/kubernetes"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_standby_or_a_sealed_server_is_never_fresh() {
+    let members = Server::cluster(Kind::Vault).await;
+    let active = &members[admin::leader(&members).await];
+    let standby = members.iter().find(|member| member.endpoint != active.endpoint).unwrap();
+    post(&active.endpoint, "app/data/db", json!({ "data": { "port": 1 } })).await;
+    eventually("the copy", async || standby.client().find("app/db").await.ok()?).await;
+    let alone = builder().add_source(Remote::new(standby.store(), "app/db").optional()).load().await.unwrap();
+    let _watch = alone.watch();
+    reaches(&alone, "port", 1).await;
+    assert!(becomes(&alone, Status::Stale).await.unwrap().message().contains("standby"));
+
+    let (both, _watch) =
+        follow_in(Kind::Vault.at(&format!("{},{}", standby.endpoint, active.endpoint)), "app/db").await;
+    becomes(&both, Status::Fresh).await;
+    members
+        .iter()
+        .filter(|member| member.endpoint != standby.endpoint)
+        .for_each(|member| member.signal(Signal::SIGSTOP));
+    becomes(&both, Status::Stale).await;
+    assert_eq!(both.get::<u8>("port").unwrap(), 1);
+
+    let server = with_secret().await;
+    post(&server.endpoint, "sys/seal", json!({})).await;
+    refused(server.client().get("app/billing/db").await, ErrorKind::Unreachable, &["sealed", "unseal it"]);
+}
+
+#[tokio::test]
+async fn the_cache_holds_secrets_only_encrypted() {
+    let mut server = with_secret().await;
+    let here = Workspace::on(&server);
+    here.keygen("other");
+    let show = |flags: &str| {
+        here.keystrata(&format!("show password --reveal --remote app/billing/db --cache-dir cache {flags}"))
+    };
+    assert!(show("").stderr.contains("--cache-keyring") && !here.path("cache").exists());
+    show("--cache-keyring .pubring.gpg").fails(1, "secret");
+    show("--cache-keyring .secring.gpg").ok();
+    assert_eq!(here.shell("base64 -d cache/*.sealed | grep -ac canary || true").ok(), "0\n");
+    server.kill();
+    let cached = show("--cache-keyring .secring.gpg");
+    assert!(cached.stderr.contains("served from cache") && cached.ok() == "canary\n");
+    show("--cache-keyring other.sec").fails(1, "the offline cache is ignored");
+    here.keystrata(
+        "show --remote app/billing/db --cache-dir cache --cache-keyring .secring.gpg | grep 'password: .<secret>'",
+    )
+    .ok();
+}
+
+#[tokio::test]
+async fn a_released_sealed_cache_opens() {
+    let here = Workspace::default();
+    here.shell(&format!("cp -r {} cache", fixture("../v2/sealed-cache").display())).ok();
+    let source = Remote::new(Kind::Vault.at("127.0.0.1:1"), "app/db").cache_keyring(fixture("curve.sec"));
+    let config = builder().cache_dir(here.path("cache")).add_source(source).load().await.unwrap();
+    assert_eq!(config.get::<String>("password").unwrap(), "fixture");
+}
+
+#[tokio::test]
+async fn the_command_writes_fields_that_other_tools_read() {
+    let server = Server::start(Kind::Vault).await;
+    let here = Workspace::on(&server);
+    mount(&server, "old", "1").await;
+    here.write("tree/db", "# why\nport: 1\npassword: canary\n");
+    here.keystrata("set app/db tree/db --plaintext").ok();
+    here.keystrata("set app/db --path port --value 2 --plaintext").ok();
+    assert_eq!(here.shell("bao kv get -field=port app/db; bao kv get -field=password app/db").ok(), "2canary");
+    here.write("new.yaml", "{port: 2, password: sparrow}");
+    let said = here.keystrata("diff app/db new.yaml --format yaml --plaintext");
+    assert!(
+        said.stdout.contains("password") && !said.stdout.contains("canary") && !said.stdout.contains("sparrow"),
+        "{said:?}"
+    );
+    here.keystrata("rollback app/db --plaintext").ok();
+    here.shell("keystrata delete app/db --plaintext; keystrata rollback app/db --plaintext").ok();
+    assert_eq!(here.keystrata("show port --remote app/db --reveal").ok(), "1\n");
+    here.keystrata("set app/big --value '{\"id\": 9007199254740993}' --plaintext").fails(1, "in quotes");
+
+    here.keystrata("apply tree app/t/ --plaintext --allow-partial").ok();
+    here.keystrata("apply tree app/t/ --plaintext --allow-partial").ok();
+    assert_eq!(server.client().history("app/t/db", 9).await.unwrap().len(), 1);
+    here.store("app/sealed.yaml", "# kept\nk: 1\n");
+    assert_eq!(here.keystrata("get app/sealed.yaml --raw").ok(), "# kept\nk: 1\n");
+    let copied = here.keystrata("copy app/db db.json --to-backend dir --to-endpoint .");
+    assert!(copied.stderr.contains("plain text"), "{copied:?}");
+
+    for port in [1, 2] {
+        here.keystrata(&format!("set old/db --value 'port: {port}' --plaintext")).ok();
+    }
+    assert_eq!(here.shell("bao kv get -field=port old/db").ok(), "2");
+    here.keystrata("set old/db --path port --value 3 --plaintext").fails(1, "no compare-and-swap");
+    here.keystrata("history old/db").fails(1, "no history");
+}
