@@ -67,7 +67,12 @@ async fn conforms_with_the_documented_rights() {
     assert_eq!(reader.list("app/billing/").await.unwrap(), client.list("app/billing/").await.unwrap());
     let error =
         refused(reader.put("app/billing/x", "1", Condition::Always).await, ErrorKind::Denied, &["permission denied"]);
-    assert!(!error.to_string().contains("expired"));
+    assert!(error.message().contains("`app/data/billing/x`") && !error.message().contains("expired"));
+
+    let rules = "path \"app/data/*\" { capabilities = [\"read\", \"update\"] }";
+    let keeper = bare(&server).auth(Auth::token(bao::token(&server.endpoint, "keeper", rules, json!({})).await));
+    refused(keeper.client().unwrap().delete("app/billing/strict", None).await, ErrorKind::Denied, &["`delete`"]);
+    assert_eq!(client.history("app/billing/strict", 9).await.unwrap().len(), 2);
 }
 
 #[tokio::test]
@@ -319,7 +324,9 @@ async fn the_command_writes_fields_that_other_tools_read() {
         "{said:?}"
     );
     here.keystrata("rollback app/db --plaintext").ok();
-    here.shell("keystrata delete app/db --plaintext; keystrata rollback app/db --plaintext").ok();
+    here.shell("keystrata delete app/db --plaintext; keystrata rollback app/db --plaintext")
+        .fails(1, "name a revision");
+    here.keystrata("rollback app/db --plaintext --to 3").ok();
     assert_eq!(here.keystrata("show port --remote app/db --reveal").ok(), "1\n");
     here.keystrata("set app/big --value '{\"id\": 9007199254740993}' --plaintext").fails(1, "in quotes");
 

@@ -36,6 +36,17 @@ impl Request {
         Self { method: Method::DELETE, ..Self::get(path) }
     }
 
+    /// The error for a good token that may not make this request.
+    pub(crate) fn not_allowed(&self) -> Error {
+        let right = match self.method {
+            Method::GET if self.path.ends_with("?list=true") => "list",
+            Method::GET => "read",
+            Method::DELETE => "delete",
+            _ => "create` or `update",
+        };
+        lacking(right, self.path.split('?').next().unwrap_or_default())
+    }
+
     pub(crate) fn within(self, limits: Limits) -> Self {
         Self { limits, ..self }
     }
@@ -90,6 +101,11 @@ impl Api<'_> {
             _ => Err(health.refusal()),
         }
     }
+}
+
+pub(crate) fn lacking(right: &str, path: &str) -> Error {
+    denied(format!("permission denied: the token lacks `{right}` on `{path}`"))
+        .with_remedy("add that to one of its policies")
 }
 
 fn sealed() -> Error {

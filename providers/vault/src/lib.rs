@@ -73,7 +73,9 @@ impl RemoteProvider for VaultProvider {
     }
 
     fn missing_key_hint(&self) -> Option<&str> {
-        Some("spell it as `bao kv get` does, without `data/`; a version that is deleted counts as missing")
+        Some(
+            "spell it as `bao kv get` does, without `data/`, and end a tree with `/`; a version that is deleted counts as missing",
+        )
     }
 
     fn holds_secrets(&self) -> bool {

@@ -167,7 +167,7 @@ async fn log_in(api: Api<'_>, role: &Role, refused: &mut Option<Refused>) -> Res
     if matches!(answer.status().as_u16(), 400 | 401 | 403) {
         // The server's own words can quote the secret.
         let error = denied(format!("the login at `auth/{}` is refused", role.mount))
-            .with_remedy("check the role, its secret and `auth_mount`; the server's audit log has the cause");
+            .with_remedy("check the role, its `secret_id_file` or `jwt_file`, and `auth_mount`; the server's audit log has the cause");
         if role.method == Method::AppRole {
             *refused = Some(Refused { proof, until: Instant::now() + AFTER_REFUSED_APPROLE, error: error.clone() });
         }

@@ -60,17 +60,22 @@ impl Mounts {
 impl Mount {
     /// The path of a request, where KV 2 has `part` after the mount.
     pub(crate) fn path(&self, part: &str, key: &str) -> Result<String> {
+        encode_path(&self.plain_path(part, key))
+    }
+
+    /// As a policy spells it.
+    pub(crate) fn plain_path(&self, part: &str, key: &str) -> String {
         let rest = &stored_key(key)[self.path.len()..];
-        encode_path(&match self.version {
+        match self.version {
             Version::One => format!("{}{rest}", self.path),
             Version::Two => format!("{}{part}/{rest}", self.path),
-        })
+        }
     }
 
     pub(crate) fn require_versions(&self, purpose: &str) -> Result<()> {
         let error = || {
             Error::new(ErrorKind::Unsupported, format!("`{}` is KV 1, which has no {purpose}", self.path))
-                .with_remedy("store the whole secret with no condition, or run `bao kv enable-versioning`")
+                .with_remedy("run `bao kv enable-versioning`; until then only `Documents::write` works, without `Documents::same_readers` or a condition")
         };
         if self.version == Version::Two { Ok(()) } else { Err(error()) }
     }

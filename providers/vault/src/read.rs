@@ -89,13 +89,7 @@ async fn keys_beneath(session: &Session<'_>, mount: &Mount, prefix: &str, limits
 pub(crate) async fn versions(session: &Session<'_>, key: &str, limit: usize) -> Result<Vec<Entry>> {
     let mount = session.mount(key).await?;
     mount.require_versions("history")?;
-    let (Found { entry, version: newest }, mut entries) =
-        (one(session, &mount, key, None, Limits::default()).await?, Vec::new());
-    if entry.is_none() && newest > 0 {
-        tracing::warn!(
-            "version {newest} of {key} is deleted, and cannot be read; if another tool did that, `bao kv undelete` has its value"
-        );
-    }
+    let (newest, mut entries) = (one(session, &mount, key, None, Limits::default()).await?.version, Vec::new());
     for version in (1..=newest).rev() {
         if entries.len() == limit {
             break;

@@ -15,8 +15,13 @@ pub(crate) struct Session<'a> {
 }
 
 impl Session<'_> {
-    /// A request that is refused has done nothing, so it can be sent again with a new token.
     pub(crate) async fn send(&self, request: &Request) -> Result<Answer> {
+        let answer = self.ask(request).await?;
+        if answer.status() == StatusCode::FORBIDDEN { Err(request.not_allowed()) } else { Ok(answer) }
+    }
+
+    /// A request that is refused has done nothing, so it can be sent again with a new token.
+    pub(crate) async fn ask(&self, request: &Request) -> Result<Answer> {
         let token = self.identity.token(self.api).await?;
         let answer = self.api.send(request, token.as_ref()).await?;
         if answer.status() != StatusCode::FORBIDDEN
@@ -34,7 +39,7 @@ impl Session<'_> {
             return Ok(mount);
         }
         let answer =
-            self.send(&Request::get(format!("sys/internal/ui/mounts/{}", encode_path(stored_key(key))?))).await?;
+            self.ask(&Request::get(format!("sys/internal/ui/mounts/{}", encode_path(stored_key(key))?))).await?;
         if answer.status() == StatusCode::FORBIDDEN {
             let error = denied("there is no such mount, or the token has no right within it").at_key(key);
             return Err(error

@@ -70,6 +70,9 @@ impl Settings {
         // As with the vendor's command, a bare host means TLS, and the variables leave `http://` as it is.
         let tls = complete_tls(options, Some(tls_from(environment)?).filter(|_| !is_plain));
         let endpoint = Endpoint::parse(endpoint, Schemes { plain: "http", secure: "https", port: 8200 }, tls)?;
+        if endpoint.base_path.ends_with("/v1") {
+            return Err(usage("the endpoint ends in `/v1`", "leave that out"));
+        }
         let namespace = options.parameters.get("namespace").map(String::as_str);
         let namespace =
             namespace.or(environment.get(&variable(environment, "NAMESPACE"))?).map(|name| name.trim_matches('/'));

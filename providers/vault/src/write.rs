@@ -5,7 +5,7 @@ use keystrata_core::{ErrorKind, Limits, Result};
 use keystrata_io::bad_key;
 use serde_json::json;
 
-use crate::api::Request;
+use crate::api::{Request, lacking};
 use crate::mount::{Mount, Version};
 use crate::session::Session;
 use crate::{fields, read};
@@ -63,6 +63,8 @@ pub(crate) async fn delete(session: &Session<'_>, key: &str, expected: Option<Re
     let condition = expected.map_or(Condition::Always, Condition::Revision);
     if expected.is_some() || mount.version == Version::Two {
         mount.require_versions(SWAPS)?;
+        let (part, right) = if expected.is_some() { ("delete", "update") } else { ("data", "delete") };
+        check_right(session, &mount.plain_path(part, key), right).await?;
         match (copy_newest(session, &mount, key, condition).await, expected) {
             (Ok(Some(copy)), Some(_)) => {
                 let request = Request::post(mount.path("delete", key)?, json!({ "versions": [copy.0] }));
@@ -76,6 +78,15 @@ pub(crate) async fn delete(session: &Session<'_>, key: &str, expected: Option<Re
         }
     }
     session.send(&Request::delete(mount.path("data", key)?)).await?.accepted().map(drop)
+}
+
+/// A copy pushes the oldest version out, so none is made for a delete that will be refused.
+async fn check_right(session: &Session<'_>, path: &str, right: &str) -> Result<()> {
+    let answer = session.ask(&Request::post("sys/capabilities-self", json!({ "paths": [path] }))).await?;
+    match answer.json["data"]["capabilities"].as_array() {
+        Some(held) if !held.iter().any(|held| held == right || held == "root") => Err(lacking(right, path)),
+        _ => Ok(()),
+    }
 }
 
 /// `None` if there is nothing to copy.

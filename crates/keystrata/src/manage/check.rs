@@ -91,6 +91,10 @@ impl Documents {
     pub fn check_replaceable(&self, old: &Stored) -> Result<()> {
         let signs = self.encryptor_of(&old.key).is_ok_and(|encryptor| encryptor.signer().is_some());
         let refusal = match old.signers.first() {
+            _ if self.client.provider().holds_secrets() && old.revision.0 == 0 => {
+                Error::new(ErrorKind::Unsupported, "the mount is KV 1, which has no compare-and-swap")
+                    .with_remedy("store the whole secret with `Documents::write`, or run `bao kv enable-versioning`")
+            }
             _ if self.is_forced => return Ok(()),
             _ if !self.is_encrypted && looks_encrypted(&old.content) => ciphertext_in_plain_source(),
             Some(signer) if !signs => Error::new(

@@ -254,6 +254,16 @@ impl StoreClient {
     pub(crate) async fn plan_rollback(&self, key: &str, to: Option<Revision>) -> Result<RollbackPlan> {
         let replaced = self.find(key).await?;
         let current = replaced.as_ref().map(|entry| entry.revision);
+        if replaced.is_none() && to.is_none() && self.provider.holds_secrets() {
+            // The newest that can be read may be a password that was retired.
+            let error = Error::new(
+                ErrorKind::NotFound,
+                "the secret is deleted or missing, and a deleted version cannot be read",
+            );
+            return Err(self.blame(key)(
+                error.with_remedy("name a revision from `StoreClient::history`, or run `bao kv undelete`"),
+            ));
+        }
         let versions = self.history(key, if to.is_some() { 10_000 } else { 2 }).await?;
         let newest = replaced.as_ref().or(versions.first()).map(|entry| entry.value.clone());
         let earlier = versions

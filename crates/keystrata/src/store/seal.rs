@@ -23,7 +23,11 @@ impl Seal {
             return Err(error.with_remedy("give the cache a key without one, from `pgp::generate_keys`"));
         }
         let seal = Self { encryptor: Encryptor::for_oneself(&keyring)?, keyring };
-        seal.open(&seal.close(b"trial")?, &Limits::default()).map(|_| seal)
+        let unusable = |_| {
+            Error::new(ErrorKind::Keyring, format!("{} could not open the cache", secret_keyring.display()))
+                .with_remedy("give `Remote::cache_keyring` a secret keyring")
+        };
+        seal.open(&seal.close(b"trial")?, &Limits::default()).map(|_| seal).map_err(unusable)
     }
 
     pub(super) fn close(&self, content: &[u8]) -> Result<Vec<u8>> {
