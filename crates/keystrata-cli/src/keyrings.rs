@@ -29,20 +29,20 @@ enum Content {
 }
 
 impl Supply {
-    /// From the flag, or else the variable, or else `usual`. A variable holds a path or an armored keyring.
+    /// From the flag, or else the variable, or else `usual`. A variable holds a path or the keys
+    /// themselves, and a flag a path or public keys of age.
     pub(crate) fn choose(
         flag: (&'static str, Option<&PathBuf>),
         name: &'static str,
         usual: Option<&PathBuf>,
     ) -> Option<Self> {
-        let given = |label, content| Self { label, content, is_given: true };
-        let from_variable = |text: String| {
-            if text.contains("-----BEGIN") { Content::Text(text.into()) } else { Content::File(text.into()) }
+        let given = |label, value: PathBuf| {
+            let keys = value.to_str().filter(|text| holds_keys(text) && value.symlink_metadata().is_err());
+            let content = keys.map(|text| Content::Text(text.into())).unwrap_or(Content::File(value));
+            Self { label, content, is_given: true }
         };
-        let from_flag = flag.1.map(|file| given(flag.0, Content::File(file.clone())));
-        from_flag
-            .or_else(|| Some(given(name, from_variable(variable(name)?))))
-            .or_else(|| Some(Self::usual(flag.0, usual?)))
+        let from_flag = flag.1.map(|file| given(flag.0, file.clone()));
+        from_flag.or_else(|| Some(given(name, variable(name)?.into()))).or_else(|| Some(Self::usual(flag.0, usual?)))
     }
 
     pub(crate) fn usual(label: &'static str, file: &Path) -> Self {
@@ -70,6 +70,15 @@ impl Supply {
     pub(crate) fn name(&self) -> String {
         self.file().map_or(self.label.to_owned(), |file| quotable(file, self.label).display().to_string())
     }
+}
+
+fn holds_keys(text: &str) -> bool {
+    /// A file may well be called `age1.pub`.
+    const SHORTEST_KEY: usize = 56;
+    let is_key = |word: &str| {
+        word.len() >= SHORTEST_KEY && (word.starts_with("age1") && !word.contains(['.', '/']) || word.starts_with("AAAA"))
+    };
+    text.contains("-----BEGIN") || text.to_ascii_uppercase().contains("AGE-SECRET-KEY-") || text.split_whitespace().any(is_key)
 }
 
 /// Reads each keyring and passphrase once, since any of them may be a pipe.

@@ -20,7 +20,7 @@ const GUARD_VARIABLE: &str = "KEYSTRATA_SAME_READERS";
 #[derive(Args)]
 #[command(next_help_heading = "Keys")]
 pub(crate) struct KeyFlags {
-    /// The public keyring to encrypt to; also KEYSTRATA_KEYRING, which may hold the keys themselves
+    /// The public keyring to encrypt to, of OpenPGP, age or SSH keys; also KEYSTRATA_KEYRING, which may hold the keys themselves
     #[arg(long, global = true, value_name = "FILE", default_value = USUAL_KEYRING)]
     keyring: PathBuf,
     /// The secret keyring to decrypt with; also KEYSTRATA_SECRET_KEYRING

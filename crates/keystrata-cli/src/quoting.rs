@@ -17,8 +17,8 @@ use crate::input::assignment;
 
 const WITHHELD: &str = "…";
 const STAND_IN: &str = "<the value of ";
-const KEY_EXTENSIONS: [&str; 12] =
-    ["asc", "cer", "creds", "crt", "gpg", "kbx", "key", "pem", "pgp", "pub", "sec", "txt"];
+const KEY_EXTENSIONS: [&str; 14] =
+    ["age", "agekey", "asc", "cer", "creds", "crt", "gpg", "kbx", "key", "pem", "pgp", "pub", "sec", "txt"];
 /// The arguments whose files need not exist yet.
 const MAY_BE_NEW: [&str; 7] =
     ["keyring", "secret_keyring", "cache_dir", "backup_dir", "dir", "optional_file", "ready_file"];

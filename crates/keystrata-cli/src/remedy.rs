@@ -5,6 +5,7 @@
 const COUNTERPARTS: &[(&str, &str)] = &[
     (".format(\"ini\")", "--format ini"),
     (".format(\"yaml\")", "--format yaml"),
+    ("AgeKeyring::encrypt", "keystrata set"),
     ("ApplyJob::allow_partial", "--allow-partial"),
     ("ApplyJob::prune", "--prune"),
     ("CopyJob::overwrite", "--overwrite"),
@@ -34,6 +35,7 @@ const COUNTERPARTS: &[(&str, &str)] = &[
     ("Rotation::back_up_in", "--backup-dir"),
     ("StoreClient::history", "keystrata history"),
     ("StoreClient::put", "keystrata set"),
+    ("age::generate_keys", "keystrata keygen --age"),
     ("pgp::generate_keys", "keystrata keygen"),
     ("store::CopyJob", "keystrata copy"),
 ];

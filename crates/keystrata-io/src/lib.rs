@@ -10,6 +10,7 @@ mod first_reply;
 pub mod grpc;
 #[cfg(feature = "http")]
 pub mod http;
+pub mod key_file;
 #[cfg(feature = "tls")]
 pub mod tls;
 #[cfg(feature = "tls")]

@@ -6,7 +6,7 @@
 use std::io::Read;
 
 use flate2::read::MultiGzDecoder;
-use keystrata_core::decrypt::Plaintext;
+use keystrata_core::decrypt::{Plaintext, is_age};
 use keystrata_core::{Error, ErrorKind, Limits, Result};
 use sequoia_openpgp::Packet;
 use sequoia_openpgp::crypto::SessionKey;
@@ -33,6 +33,10 @@ impl Keyring {
     /// [`WrongKey`](ErrorKind::WrongKey), [`Tampered`](ErrorKind::Tampered), and
     /// [`Limit`](ErrorKind::Limit) for a value that expands too far.
     pub fn decrypt(&self, stored: &[u8], limits: &Limits) -> Result<Opened> {
+        if is_age(stored) {
+            let document = self.age.decrypt(stored, limits)?;
+            return Ok(Opened { document, literal: Vec::new().into(), signatures: Vec::new() });
+        }
         let mut envelope = Envelope::default();
         let sealed = envelope.read(stored)?;
         // Each kind of data has its own kind of session key, and to mix them is a downgrade.
@@ -85,8 +89,11 @@ impl Keyring {
         Err(failure.unwrap_or_else(|| {
             let wanted: Vec<String> =
                 packets.iter().take(8).map(|packet| KeyName::unknown(packet.recipient()).id).collect();
-            let holds =
-                if secret_keys().next().is_none() { "holds only public keys" } else { "has no such secret key" };
+            let holds = match secret_keys().next() {
+                None if self.certs.is_empty() => "has no OpenPGP key",
+                None => "holds only public keys",
+                Some(_) => "has no such secret key",
+            };
             match (wanted.is_empty(), envelope.has_passphrase) {
                 (true, true) => Error::new(
                     ErrorKind::WrongKey,
@@ -183,5 +190,13 @@ fn read_bounded(source: impl Read, expected: usize, limits: &Limits) -> Result<P
 fn unzip(literal: &Plaintext, limits: &Limits) -> Result<Plaintext> {
     let ([0x1f, 0x8b, ..], Some(size)) = (&literal[..], literal.last_chunk()) else { return Ok(literal.clone()) };
     // With room for the stated size, growing leaves no unwiped copy behind.
-    read_bounded(MultiGzDecoder::new(&literal[..]), (u32::from_le_bytes(*size) as usize).saturating_add(1), limits)
+    match read_bounded(
+        MultiGzDecoder::new(&literal[..]),
+        (u32::from_le_bytes(*size) as usize).saturating_add(1),
+        limits,
+    ) {
+        // The key of a sops document, or a share of it, is random bytes that may start as gzip does.
+        Err(_) if matches!(literal.len(), 32 | 33) => Ok(literal.clone()),
+        outcome => outcome,
+    }
 }

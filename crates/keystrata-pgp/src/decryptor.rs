@@ -2,20 +2,21 @@
 
 use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::path::{Path, PathBuf};
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::path::PathBuf;
+use std::sync::Mutex;
 
 use keystrata_core::decrypt::{Decryptor, Plaintext, SignedAt, looks_encrypted};
-use keystrata_core::internal::quotable;
 use keystrata_core::store_options::Credential;
 use keystrata_core::{Limits, Result};
+use keystrata_io::key_file::KeyFile;
+use keystrata_io::lock;
 
 use crate::Keyring;
-use crate::keyring::read_file;
 use crate::signature::signed_at;
 
 /// Decrypts with a secret keyring and, if asked, accepts only what trusted signers wrote.
 ///
+/// With the `age` feature the keyring may hold keys of age and SSH too.
 /// Files are read on first use and again whenever they change. A pipe is read once.
 ///
 /// ```
@@ -41,10 +42,9 @@ pub struct PgpDecryptor {
     loaded: Mutex<Option<Loaded>>,
 }
 
+#[derive(Debug)]
 enum Supply {
-    File(PathBuf),
-    /// It can be read only once.
-    Pipe(PathBuf, OnceLock<Result<Keyring>>),
+    File(KeyFile),
     Fixed(Keyring),
 }
 
@@ -90,7 +90,7 @@ impl PgpDecryptor {
     }
 
     fn current(&self) -> Option<Loaded> {
-        self.loaded.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.loaded).clone()
     }
 
     fn reload(&self) -> Result<Loaded> {
@@ -105,45 +105,28 @@ impl PgpDecryptor {
         let secret = self.secret.parse(&secret)?.unlock_with_any(&self.passphrases)?;
         let trusted = self.trusted.as_ref().zip(trusted).map(|(supply, bytes)| supply.parse(&bytes)).transpose()?;
         let loaded = Loaded { secret, trusted, digest };
-        *self.loaded.lock().unwrap_or_else(PoisonError::into_inner) = Some(loaded.clone());
+        *lock(&self.loaded) = Some(loaded.clone());
         Ok(loaded)
     }
 }
 
 impl Supply {
     fn file(path: PathBuf) -> Self {
-        let is_pipe = path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir());
-        if is_pipe { Self::Pipe(path, OnceLock::new()) } else { Self::File(path) }
+        Self::File(KeyFile::new(path))
     }
 
-    fn path(&self) -> Option<&Path> {
-        if let Self::File(path) = self { Some(path) } else { None }
+    fn to_watch(&self) -> Option<PathBuf> {
+        if let Self::File(file) = self { file.to_watch() } else { None }
     }
 
     fn read(&self) -> Result<Plaintext> {
-        Ok(self
-            .path()
-            .map(read_file)
-            .transpose()?
-            .map(|mut bytes| std::mem::take(&mut *bytes))
-            .unwrap_or_default()
-            .into())
+        if let Self::File(file) = self { file.read() } else { Ok(Vec::new().into()) }
     }
 
     fn parse(&self, bytes: &[u8]) -> Result<Keyring> {
         match self {
-            Self::File(path) => Keyring::from_bytes(&path.display().to_string(), bytes),
-            Self::Pipe(path, read) => read.get_or_init(|| Keyring::from_file(path)).clone(),
+            Self::File(file) => Keyring::from_bytes(&file.name(), bytes),
             Self::Fixed(keyring) => Ok(keyring.clone()),
-        }
-    }
-}
-
-impl fmt::Debug for Supply {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::File(path) | Self::Pipe(path, _) => write!(out, "File({:?})", quotable(&path.display().to_string())),
-            Self::Fixed(keyring) => keyring.fmt(out),
         }
     }
 }
@@ -161,6 +144,10 @@ impl Decryptor for PgpDecryptor {
         Ok((opened.into_document(), date))
     }
 
+    fn decrypt_data_key(&self, _: &str, sealed: &[u8], limits: &Limits) -> Result<Plaintext> {
+        Ok(self.current().map_or_else(|| self.reload(), Ok)?.secret.decrypt(sealed, limits)?.into_document())
+    }
+
     fn checks_signatures(&self) -> bool {
         self.trusted.is_some()
     }
@@ -171,7 +158,7 @@ impl Decryptor for PgpDecryptor {
     }
 
     fn key_files(&self) -> Vec<PathBuf> {
-        [&self.secret].into_iter().chain(&self.trusted).filter_map(Supply::path).map(Path::to_owned).collect()
+        [&self.secret].into_iter().chain(&self.trusted).filter_map(Supply::to_watch).collect()
     }
 
     fn refresh(&self) -> Result<u64> {

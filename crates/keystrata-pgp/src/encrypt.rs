@@ -7,7 +7,7 @@ use base64::Engine;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use keystrata_core::decrypt::SignedAt;
-use keystrata_core::{ErrorKind, Result};
+use keystrata_core::{Error, ErrorKind, Result};
 use sequoia_openpgp::crypto::KeyPair;
 use sequoia_openpgp::packet::key::{PublicParts, UnspecifiedRole};
 use sequoia_openpgp::packet::{Key, OnePassSig, Signature};
@@ -18,6 +18,7 @@ use sequoia_openpgp::types::{Features, RevocationStatus, SymmetricAlgorithm};
 use sequoia_openpgp::{Cert, KeyHandle, Packet};
 use zeroize::Zeroizing;
 
+use crate::age::AgeKeyring;
 use crate::unusable::{unsupported_algorithm, unsupported_in};
 use crate::{KeyName, Keyring, Opened, from_sequoia, signature};
 
@@ -41,20 +42,43 @@ type PublicKey = Key<PublicParts, UnspecifiedRole>;
 #[derive(Clone)]
 pub struct Encryptor {
     recipients: Vec<PublicKey>,
+    /// In place of `recipients`.
+    age: Option<AgeKeyring>,
     signer: Option<KeyPair>,
     /// When the value that is being replaced was signed.
     predecessor: Option<SignedAt>,
 }
 
 impl Encryptor {
-    /// Encrypts to each holder in `recipients`.
+    /// Encrypts to each holder in `recipients`. A value is either OpenPGP's or age's, so keys of age
+    /// that stand beside OpenPGP keys are left out, with a warning.
     ///
     /// # Errors
-    /// [`Keyring`](ErrorKind::Keyring) if any of them is expired, revoked or unusable. None is
-    /// ever left out, since that holder would lose access unawares.
+    /// [`Keyring`](ErrorKind::Keyring) if any of them is expired, revoked or unusable. It is not
+    /// left out, since that holder would lose access unawares.
     pub fn new(recipients: &Keyring) -> Result<Self> {
+        if recipients.certs.is_empty() {
+            recipients.age.check_recipients()?;
+            return Ok(Self { age: Some(recipients.age.clone()), ..Self::to(Vec::new()) });
+        }
+        for left_out in recipients.age.holders().into_iter().map(KeyName::of_age) {
+            let name = recipients.name();
+            tracing::warn!(
+                "keyring {name}: {left_out} is left out and cannot read the value, since age and OpenPGP cannot be mixed; give keys of one kind"
+            );
+        }
         let keys = recipients.certs.iter().map(|cert| encryption_keys(recipients, cert)).collect::<Result<Vec<_>>>()?;
-        Ok(Self { recipients: keys.concat(), signer: None, predecessor: None })
+        Ok(Self::to(keys.concat()))
+    }
+
+    fn to(recipients: Vec<PublicKey>) -> Self {
+        Self { recipients, age: None, signer: None, predecessor: None }
+    }
+
+    /// Whether what it writes can hold a signature, as a file of age cannot.
+    #[doc(hidden)]
+    pub fn carries_signatures(&self) -> bool {
+        self.age.is_none()
     }
 
     /// For notes to oneself: encrypts to each key that can be encrypted to, even if it has expired.
@@ -66,7 +90,7 @@ impl Encryptor {
             encryption_keys(own, cert).unwrap_or_else(|_| any.collect())
         });
         let recipients: Vec<PublicKey> = keys.collect();
-        if recipients.is_empty() { Self::new(own) } else { Ok(Self { recipients, signer: None, predecessor: None }) }
+        if recipients.is_empty() { Self::new(own) } else { Ok(Self::to(recipients)) }
     }
 
     /// Dates its signatures after those of `old`, even if its signer's clock was ahead of ours.
@@ -79,14 +103,20 @@ impl Encryptor {
     /// Also signs each value, bound to its key, with the one holder in `signer` who can.
     ///
     /// # Errors
-    /// [`Keyring`](ErrorKind::Keyring) unless exactly one holder has a usable, unlocked signing key.
+    /// [`Keyring`](ErrorKind::Keyring) unless exactly one holder has a usable, unlocked signing key,
+    /// and [`Unsupported`](ErrorKind::Unsupported) if the recipients are keys of age.
     pub fn signed_by(self, signer: &Keyring) -> Result<Self> {
+        if !self.carries_signatures() {
+            let error = Error::new(ErrorKind::Unsupported, "a value that is encrypted with age cannot be signed");
+            return Err(error.with_remedy("encrypt to OpenPGP keys, or do without `Encryptor::signed_by`"));
+        }
         Ok(Self { signer: Some(signature::signing_key(signer)?), ..self })
     }
 
     /// The keys that values are encrypted to.
     pub fn recipients(&self) -> Vec<KeyName> {
-        self.recipients.iter().map(|key| KeyName::unknown(Some(key.key_handle()))).collect()
+        let of_age = self.age.iter().flat_map(AgeKeyring::holders).map(|holder| KeyName::with_id(holder.id));
+        self.recipients.iter().map(|key| KeyName::unknown(Some(key.key_handle()))).chain(of_age).collect()
     }
 
     /// The key that signs, if any.
@@ -99,15 +129,21 @@ impl Encryptor {
     /// # Errors
     /// The back end fails.
     pub fn encrypt(&self, key: &str, document: &[u8]) -> Result<Vec<u8>> {
+        if let Some(age) = &self.age {
+            return age.encrypt(document).map_err(|error| error.at_key(key));
+        }
         stored_form(key, zip(document).and_then(|zipped| self.message(key, &zipped, &[])))
     }
 
     /// The bytes to store under `key` for a value that was encrypted to others. Its signatures
-    /// carry over and stay valid, unless this encryptor signs in their place.
+    /// carry over and stay valid, unless this encryptor signs in their place, or is for keys of age.
     ///
     /// # Errors
     /// The back end fails.
     pub fn reencrypt(&self, key: &str, opened: &Opened) -> Result<Vec<u8>> {
+        if opened.signatures.is_empty() || !self.carries_signatures() {
+            return self.encrypt(key, &opened.document);
+        }
         stored_form(key, self.message(key, &opened.literal, &opened.signatures))
     }
 

@@ -38,6 +38,9 @@ fn not_encrypted() -> Error {
 /// # Errors
 /// It is not an encrypted value.
 pub fn recipients(stored: &[u8]) -> Result<Vec<KeyName>> {
+    if let Some(readers) = age_readers(stored) {
+        return Ok(readers);
+    }
     let mut envelope = Envelope::default();
     envelope.read(stored).map(|_| envelope.recipients())
 }
@@ -45,6 +48,14 @@ pub fn recipients(stored: &[u8]) -> Result<Vec<KeyName>> {
 /// Whoever can open `stored`, or `None` if it is plain text. Unlike [`recipients`], it counts a
 /// passphrase as a reader, and tells what it can of a value that is damaged.
 pub fn readers(stored: &[u8]) -> Option<Vec<KeyName>> {
+    age_readers(stored).or_else(|| openpgp_readers(stored))
+}
+
+fn age_readers(stored: &[u8]) -> Option<Vec<KeyName>> {
+    Some(crate::age::readers(stored)?.into_iter().map(KeyName::with_id).collect())
+}
+
+fn openpgp_readers(stored: &[u8]) -> Option<Vec<KeyName>> {
     let mut envelope = Envelope::default();
     let is_encrypted = envelope.read(stored).is_ok()
         || !envelope.session_keys.is_empty()

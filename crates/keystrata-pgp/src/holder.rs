@@ -5,6 +5,7 @@ use std::fmt;
 use sequoia_openpgp::Cert;
 use sequoia_openpgp::policy::StandardPolicy;
 
+use crate::age::{self, SecretState};
 use crate::signature::is_revoked;
 use crate::unusable::is_stub;
 use crate::{KeyName, Keyring};
@@ -15,7 +16,7 @@ use crate::{KeyName, Keyring};
 pub struct Holder {
     /// The primary key.
     pub name: KeyName,
-    /// Its fingerprint, in hexadecimal.
+    /// Its fingerprint, in hexadecimal, or the recipient if it is a key of age or SSH.
     pub fingerprint: String,
     /// The IDs of its subkeys, by which stored values name their readers.
     pub subkeys: Vec<String>,
@@ -66,7 +67,7 @@ impl fmt::Display for SecretPart {
 impl Keyring {
     /// Each holder, with more than [`holders`](Self::holders) tells.
     pub fn describe(&self) -> Vec<Holder> {
-        self.certs.iter().map(describe).collect()
+        self.certs.iter().map(describe).chain(self.age.holders().into_iter().map(describe_age)).collect()
     }
 }
 
@@ -86,4 +87,22 @@ fn describe(cert: &Cert) -> Holder {
     };
     let subkeys = cert.keys().subkeys().map(|key| key.key().keyid().to_hex()).collect();
     Holder { name: KeyName::of(cert), fingerprint: cert.fingerprint().to_hex(), subkeys, standing, secret }
+}
+
+fn describe_age(holder: age::Holder) -> Holder {
+    let secret = match holder.secret {
+        SecretState::Absent => SecretPart::Absent,
+        SecretState::Locked => SecretPart::Locked,
+        SecretState::Unlocked => SecretPart::Unlocked,
+    };
+    let fingerprint = holder.recipient.clone();
+    Holder { name: KeyName::of_age(holder), fingerprint, subkeys: Vec::new(), standing: Standing::Valid, secret }
+}
+
+impl Holder {
+    /// Whether it is a key of age or SSH, which cannot sign or be revoked.
+    #[doc(hidden)]
+    pub fn is_age(&self) -> bool {
+        self.fingerprint.is_empty() || !self.fingerprint.bytes().all(|byte| byte.is_ascii_hexdigit())
+    }
 }

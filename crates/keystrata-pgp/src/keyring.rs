@@ -1,28 +1,26 @@
 //! Files of OpenPGP keys.
 
 use std::fmt;
-use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
+use keystrata_core::decrypt::is_age;
 use keystrata_core::store_options::Credential;
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::key_file::read_keyring;
 use sequoia_openpgp::crypto::KeyPair;
 use sequoia_openpgp::packet::Key;
 use sequoia_openpgp::packet::key::{KeyRole, SecretParts};
 use sequoia_openpgp::serialize::SerializeInto;
 use sequoia_openpgp::{Cert, KeyHandle, KeyID, Packet};
-use zeroize::Zeroizing;
 
+use crate::age::{self, AgeKeyring, SecretState};
 use crate::from_sequoia;
-use crate::keyring_parts::parts;
+use crate::keyring_parts::{between, parts};
 use crate::unusable::{is_stub, unsupported_algorithm};
 
-const MAX_FILE_BYTES: u64 = 32 << 20;
-/// A pipe does not tell its length.
-const PIPE_BYTES: u64 = 64 << 10;
-
-/// One or more OpenPGP keys, public or secret. Secret key material is wiped when it is dropped.
+/// One or more OpenPGP keys, public or secret, and with the `age` feature also keys of age and SSH.
+/// Secret key material is wiped when it is dropped.
 ///
 /// ```
 /// # mod keystrata { pub use keystrata_core::*; pub mod pgp { pub use keystrata_pgp::*; } }
@@ -38,6 +36,7 @@ const PIPE_BYTES: u64 = 64 << 10;
 pub struct Keyring {
     name: Arc<str>,
     pub(crate) certs: Arc<[Cert]>,
+    pub(crate) age: AgeKeyring,
 }
 
 /// A key as people refer to it.
@@ -60,30 +59,24 @@ impl fmt::Display for KeyName {
 }
 
 impl KeyName {
+    /// A key of which only the ID is known.
+    #[doc(hidden)]
+    pub fn with_id(id: String) -> Self {
+        Self { id, user: None }
+    }
+
     pub(crate) fn of(cert: &Cert) -> Self {
         let user = cert.userids().next().map(|user| String::from_utf8_lossy(user.userid().value()).into_owned());
         Self { id: cert.keyid().to_hex(), user }
     }
 
+    pub(crate) fn of_age(holder: age::Holder) -> Self {
+        Self { id: holder.id, user: Some(holder.name) }
+    }
+
     pub(crate) fn unknown(handle: Option<KeyHandle>) -> Self {
         Self { id: handle.map_or_else(KeyID::wildcard, KeyID::from).to_hex(), user: None }
     }
-}
-
-pub(crate) fn read_file(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
-    let read = || {
-        let file = std::fs::File::open(path)?;
-        // Room for all of it, so that growing leaves no copy of a secret key behind.
-        let mut bytes =
-            Zeroizing::new(Vec::with_capacity(file.metadata()?.len().clamp(PIPE_BYTES, MAX_FILE_BYTES) as usize + 1));
-        file.take(MAX_FILE_BYTES).read_to_end(&mut bytes).map(|_| bytes)
-    };
-    read().map_err(|error: std::io::Error| {
-        Error::new(ErrorKind::Keyring, format!("cannot read the keyring: {error}"))
-            .in_source(path.display())
-            .with_remedy("give the path of a keyring, or make one with `pgp::generate_keys`")
-            .with_cause(error)
-    })
 }
 
 impl Keyring {
@@ -92,14 +85,20 @@ impl Keyring {
     /// # Errors
     /// [`Keyring`](ErrorKind::Keyring) if it cannot be read or holds no key.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
-        Self::from_bytes(&path.as_ref().display().to_string(), &read_file(path.as_ref())?)
+        Self::from_bytes(&path.as_ref().display().to_string(), &read_keyring(path.as_ref())?)
     }
 
     /// Like [`from_file`](Self::from_file), with a `name` for messages.
     pub fn from_bytes(name: &str, bytes: &[u8]) -> Result<Self> {
+        let parts = if is_age(bytes) && !bytes.is_ascii() { Vec::new() } else { parts(name, bytes)? };
+        let age = if parts.is_empty() && age::mentions_keys(bytes) {
+            AgeKeyring::from_bytes(name, bytes)?
+        } else {
+            AgeKeyring::among_other_text(name, &between(&parts, bytes))
+        };
         let (certs, revocations): (Vec<_>, Vec<_>) =
-            parts(name, bytes)?.into_iter().map(|part| (part.certs, part.revocations)).unzip();
-        Self::of(name, certs.into_iter().flatten(), &revocations.concat())
+            parts.into_iter().map(|part| (part.certs, part.revocations)).unzip();
+        Self::of(name, certs.into_iter().flatten(), &revocations.concat(), age)
     }
 
     /// One keyring with the keys of all of `keyrings`.
@@ -108,12 +107,13 @@ impl Keyring {
     /// [`Keyring`](ErrorKind::Keyring) if there is none.
     pub fn joined(keyrings: &[Self]) -> Result<Self> {
         let name = keyrings.iter().map(Self::name).collect::<Vec<_>>().join(", ");
-        Self::of(&name, keyrings.iter().flat_map(|keyring| keyring.certs.iter().cloned()), &[])
+        let age = AgeKeyring::joined(&name, keyrings.iter().map(|keyring| &keyring.age));
+        Self::of(&name, keyrings.iter().flat_map(|keyring| keyring.certs.iter().cloned()), &[], age)
     }
 
     /// Joins repeated keys and applies `revocations`, so that a revoked copy of a key is never
     /// outvoted by an older one.
-    fn of(name: &str, given: impl Iterator<Item = Cert>, revocations: &[Packet]) -> Result<Self> {
+    fn of(name: &str, given: impl Iterator<Item = Cert>, revocations: &[Packet], age: AgeKeyring) -> Result<Self> {
         let join = || -> sequoia_openpgp::Result<Vec<Cert>> {
             let mut certs: Vec<Cert> = Vec::new();
             for cert in given {
@@ -126,20 +126,18 @@ impl Keyring {
         };
         let certs = join()
             .map_err(|error| from_sequoia(ErrorKind::Keyring, "not an OpenPGP keyring", &error).in_source(name))?;
-        if certs.is_empty() {
+        if certs.is_empty() && age.holders().is_empty() {
             return Err(Error::new(ErrorKind::Keyring, "the keyring holds no key")
                 .in_source(name)
                 .with_remedy("export the keys with `gpg --armor --export` or `--export-secret-keys`"));
         }
-        Ok(Self { name: name.into(), certs: certs.into() })
+        Ok(Self { name: name.into(), certs: certs.into(), age })
     }
 
     /// Whether any secret key in it needs a passphrase.
     pub fn is_locked(&self) -> bool {
-        self.certs
-            .iter()
-            .flat_map(|cert| cert.keys().secret())
-            .any(|key| key.key().secret().is_encrypted() && !is_stub(key.key()))
+        let mut keys = self.certs.iter().flat_map(|cert| cert.keys().secret());
+        self.age.is_locked() || keys.any(|key| key.key().secret().is_encrypted() && !is_stub(key.key()))
     }
 
     /// The keyring with every key unlocked that `passphrase` fits.
@@ -173,10 +171,12 @@ impl Keyring {
                     .0,
             );
         }
-        if !fitted {
-            return Err(self.no_key_fits());
-        }
-        Ok(Self { name: self.name.clone(), certs: certs.into() })
+        let age = match self.age.unlock(passphrase) {
+            Ok(_) if !fitted && !self.age.is_locked() => return Err(self.no_key_fits()),
+            Err(_) if fitted => self.age.clone(),
+            unlocked => unlocked?,
+        };
+        Ok(Self { name: self.name.clone(), certs: certs.into(), age })
     }
 
     /// Like [`unlock`](Self::unlock) with each of `passphrases`, of which one that fits is enough.
@@ -195,13 +195,14 @@ impl Keyring {
 
     /// The primary key of each holder.
     pub fn holders(&self) -> Vec<KeyName> {
-        self.certs.iter().map(KeyName::of).collect()
+        self.certs.iter().map(KeyName::of).chain(self.age.holders().into_iter().map(KeyName::of_age)).collect()
     }
 
     /// `key` with its user ID filled in, if this keyring has that key or subkey.
     pub fn identify(&self, key: KeyName) -> KeyName {
         let holder = self.certs.iter().find(|cert| cert.keys().any(|held| held.key().keyid().to_hex() == key.id));
-        KeyName { user: key.user.or_else(|| KeyName::of(holder?).user), id: key.id }
+        let of_age = || self.age.holders().into_iter().find(|held| held.id == key.id).map(|held| held.name);
+        KeyName { user: key.user.or_else(|| KeyName::of(holder?).user).or_else(of_age), id: key.id }
     }
 
     /// `what` says which key this is, for an error.
@@ -213,15 +214,17 @@ impl Keyring {
         key.clone().into_keypair().map_err(|_| self.error(format!("{what} is locked"), "give its passphrase"))
     }
 
-    /// The public keys of the holders whose secret keys are here, armored.
+    /// The public keys of the holders whose secret keys are here, as a keyring. It has one kind of key.
     #[doc(hidden)]
     pub fn own_public_keys(&self) -> Result<Vec<u8>> {
         let own =
             self.certs.iter().filter(|cert| cert.is_tsk() && unsupported_algorithm(cert.primary_key().key()).is_none());
         let armored: sequoia_openpgp::Result<Vec<_>> = own.map(|cert| cert.armored().to_vec()).collect();
-        Ok(armored
-            .map_err(|error| from_sequoia(ErrorKind::Keyring, "cannot export a key", &error).in_source(&self.name))?
-            .concat())
+        let armored = armored
+            .map_err(|error| from_sequoia(ErrorKind::Keyring, "cannot export a key", &error).in_source(&self.name))?;
+        // Only one, since not all of age's keys can be mixed.
+        let of_age = self.age.holders().into_iter().find(|holder| matches!(holder.secret, SecretState::Unlocked));
+        Ok(of_age.filter(|_| armored.is_empty()).map_or_else(|| armored.concat(), |holder| holder.recipient.into()))
     }
 
     pub(crate) fn name(&self) -> &str {

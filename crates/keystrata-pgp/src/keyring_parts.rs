@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 
+use keystrata_core::decrypt::Plaintext;
 use keystrata_core::{Error, ErrorKind, Result};
 use sequoia_openpgp::cert::CertParser;
 use sequoia_openpgp::packet::Tag;
@@ -19,8 +20,6 @@ const PUBLIC_KEY: u8 = 6;
 const ARMOR_START: &[u8] = b"-----BEGIN PGP";
 const ARMOR_END: &[u8] = b"-----END PGP";
 const DASHES: &[u8] = b"-----";
-/// How lines begin that hold a key of another kind, or what is left of a damaged one.
-const NO_COMMENTS: [&[u8]; 5] = [DASHES, b"ssh-", b"ecdsa-", b"age1", b"AGE-"];
 
 /// One armored block, or the packets of one key.
 pub(crate) struct Part {
@@ -57,8 +56,11 @@ pub(crate) fn parts(name: &str, bytes: &[u8]) -> Result<Vec<Part>> {
                 return Err(invalid(&format!("not an OpenPGP keyring: line {} is neither a key nor text", number()))
                     .in_source(name));
             }
-            if NO_COMMENTS.iter().any(|start| line.trim_ascii_start().starts_with(start)) {
-                tracing::warn!("keyring {name}: line {} is not part of an OpenPGP key, and is left out", number());
+            if line.trim_ascii_start().starts_with(ARMOR_END) {
+                tracing::warn!(
+                    "keyring {name}: line {} ends a key whose start is missing, which is left out",
+                    number()
+                );
             }
             at += line.len();
             continue;
@@ -67,6 +69,17 @@ pub(crate) fn parts(name: &str, bytes: &[u8]) -> Result<Vec<Part>> {
         parts.push(parse(bytes, range, is_armored).map_err(|error| error.in_source(name))?);
     }
     Ok(parts)
+}
+
+/// The text around `parts`, with each line still in its place.
+pub(crate) fn between(parts: &[Part], bytes: &[u8]) -> Plaintext {
+    let mut rest = bytes.to_vec();
+    for part in parts {
+        for byte in rest[part.range.clone()].iter_mut().filter(|byte| **byte != b'\n') {
+            *byte = b' ';
+        }
+    }
+    rest.into()
 }
 
 fn is_text(line: &[u8]) -> bool {

@@ -1,8 +1,12 @@
 //! OpenPGP for Keystrata, in the form that Go's crypt stores: `base64(OpenPGP(gzip(document)))`.
 //!
+//! With the `age` feature a [`Keyring`] holds keys of age and SSH too, so that they go wherever it does.
+//!
 //! This crate links `sequoia-openpgp`, which is LGPL-2.0-or-later. Its functions block, so async
 //! code calls them through `spawn_blocking`.
 
+#[cfg_attr(not(feature = "age"), path = "age_absent.rs")]
+mod age;
 mod chunked;
 mod decrypt;
 mod decryptor;

@@ -34,7 +34,11 @@ pub fn revoke_key(keyring: &[u8], holder: &Holder, secret: &Keyring) -> Result<P
 /// # Errors
 /// [`Keyring`](ErrorKind::Keyring) if `keyring` does not parse.
 pub fn remove_key(keyring: &[u8], holder: &Holder) -> Result<Plaintext> {
-    rewrite(keyring, holder, |_| Ok(None))
+    if holder.is_age() {
+        crate::age::without_key(keyring, &holder.name.id)
+    } else {
+        rewrite(keyring, holder, |_| Ok(None))
+    }
 }
 
 fn is_holder(cert: &Cert, holder: &Holder) -> bool {

@@ -75,6 +75,7 @@ pub(crate) fn signing_key(keyring: &Keyring) -> Result<KeyPair> {
     });
     match (keys.next(), keys.next()) {
         (Some(key), None) => keyring.key_pair(&key, "the signing key"),
+        (None, _) if keyring.certs.is_empty() => Err(keyring.error("keys of age cannot sign", "give an OpenPGP key")),
         (None, _) => Err(match keyring.certs.iter().find_map(unsupported_in) {
             Some(algorithm) => keyring
                 .error(format!("it uses {algorithm}, which is not supported"), "sign with an RSA or Curve25519 key"),

@@ -27,6 +27,7 @@
 //! | `etcd`, `etcd2`, `consul`, `nats`, `firestore`, `vault`, or `all-stores` | Stores; `etcd` needs `protoc` to build |
 //! | `json5`, `hcl`, `ini`, `dotenv`, `properties`, `xml`, `plist`, `hocon`, or `all-formats` | Formats |
 //! | `pgp` | Encrypted sources and the `manage` module; links an LGPL library, and Nettle |
+//! | `age` | Keys of age and SSH, wherever a keyring goes; builds with cargo alone |
 //! | `schema` | Declared sections, JSON Schema validation, generated docs |
 //! | `clap` | Flags as a source and, with `schema`, a ready `config` subcommand |
 //! | `metrics`, `regex`, `url` | Counters and gauges; regular expressions; URL values and `${https://…}` |
@@ -87,4 +88,10 @@ pub mod decrypt {
 #[cfg(feature = "pgp")]
 pub mod pgp {
     pub use keystrata_pgp::*;
+}
+
+/// Keys of age and SSH. With the `pgp` feature, its keyrings take these too.
+#[cfg(feature = "age")]
+pub mod age {
+    pub use keystrata_age::{AgeDecryptor, AgeKeyPair, AgeKeyring, generate_keys};
 }

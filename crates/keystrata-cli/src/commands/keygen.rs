@@ -1,8 +1,9 @@
 //! `keygen`.
 
 use clap::Args;
-use keystrata::pgp::{KeyAlgorithm, generate_keys};
-use keystrata::{Credential, Error, ErrorKind, Result};
+use keystrata::decrypt::Plaintext;
+use keystrata::pgp::{self, KeyAlgorithm};
+use keystrata::{Credential, Error, ErrorKind, Result, age};
 use serde_json::json;
 
 use crate::input::file_error;
@@ -14,11 +15,14 @@ use crate::terminal;
 #[derive(Args)]
 pub(crate) struct Keygen {
     /// Whose key it is, such as "ops" or "Ops <ops@example.com>"
-    #[arg(long, value_name = "ID", value_parser = clap::builder::NonEmptyStringValueParser::new())]
-    user_id: String,
+    #[arg(long, value_name = "ID", required_unless_present = "age", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    user_id: Option<String>,
     /// Make RSA keys, which Go's crypt can use, in place of Curve25519
     #[arg(long)]
     rsa: bool,
+    /// Make a key of age, which age and sops can use too, in place of OpenPGP
+    #[arg(long, conflicts_with = "rsa")]
+    age: bool,
     /// Ask for a passphrase to lock the secret keyring with
     #[arg(long)]
     ask_passphrase: bool,
@@ -52,11 +56,7 @@ impl Keygen {
         } else {
             invocation.keys.keyrings.given_passphrases()?.into_iter().next()
         };
-        let keys = generate_keys(
-            &self.user_id,
-            if self.rsa { KeyAlgorithm::Rsa } else { KeyAlgorithm::Curve25519 },
-            passphrase.as_ref(),
-        )?;
+        let keys = self.generate(passphrase.as_ref())?;
         create(secret, &keys.secret, 0o600)?;
         if let Err(error) = create(public, &keys.public, 0o644) {
             // Half a pair is of no use, and would block the next attempt.
@@ -69,6 +69,23 @@ impl Keygen {
             [format!("key {}", keys.fingerprint), format!("public keyring: {}", public.display()), format!("secret keyring: {} ({lock})", secret.display())],
         )
     }
+
+    fn generate(&self, passphrase: Option<&Credential>) -> Result<Pair> {
+        let name = self.user_id.as_deref().unwrap_or_default();
+        if self.age {
+            let keys = age::generate_keys(name, passphrase)?;
+            return Ok(Pair { fingerprint: keys.recipient, public: keys.public, secret: keys.secret });
+        }
+        let algorithm = if self.rsa { KeyAlgorithm::Rsa } else { KeyAlgorithm::Curve25519 };
+        let keys = pgp::generate_keys(name, algorithm, passphrase)?;
+        Ok(Pair { fingerprint: keys.fingerprint, public: keys.public, secret: keys.secret })
+    }
+}
+
+struct Pair {
+    fingerprint: String,
+    public: Vec<u8>,
+    secret: Plaintext,
 }
 
 fn ask_twice() -> Result<Credential> {

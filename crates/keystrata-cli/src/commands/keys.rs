@@ -84,7 +84,7 @@ impl List {
 
 #[derive(Args)]
 pub(crate) struct Revoke {
-    /// The holder: a user ID, an e-mail address, a key ID or a fingerprint
+    /// The holder: a user ID, an e-mail address, a key ID, a fingerprint or a recipient of age
     key: String,
     #[command(flatten)]
     report: Report,
@@ -100,7 +100,8 @@ impl Revoke {
             .ok_or_else(|| usage("a pipe or variable cannot be changed", "name the keyring's file"))?;
         // A keyring that has the secret key itself must not lose it.
         let own = if holder.secret == SecretPart::Absent { &keys.secret } else { target };
-        let has_secret = (own.is_given || own.exists())
+        let has_secret = !holder.is_age()
+            && (own.is_given || own.exists())
             && keys
                 .keyrings
                 .read(own)?
@@ -114,24 +115,29 @@ impl Revoke {
             _ => ("removed", remove_key(&before, &holder)?),
         };
         if after != before {
-            let why = if has_secret { "" } else { ", since only its own secret key could revoke it" };
-            note(format_args!(
-                "notice: {} will be {outcome}{why}; whoever trusts this keyring will reject all that it has signed",
-                holder.name
-            ));
+            let consequence = match has_secret {
+                true => "; whoever trusts this keyring will reject all that it has signed",
+                false if holder.is_age() => ", and can read what is stored until that is rotated",
+                false => {
+                    ", since only its own secret key could revoke it; whoever trusts this keyring will reject all that it has signed"
+                }
+            };
+            note(format_args!("notice: {} will be {outcome}{consequence}", holder.name));
             if keys.asks {
                 confirm(Stdin::Free)?;
             }
             AtomicWrite::default().write(&file, &after)?;
-            note(
-                "give every service this keyring; if the key could read values too, take it out of their keyring and run `keystrata rotate`",
-            );
+            note(if holder.is_age() {
+                "give every writer this keyring, and run `keystrata rotate`"
+            } else {
+                "give every service this keyring; if the key could read values too, take it out of their keyring and run `keystrata rotate`"
+            });
         }
         if outcome == "removed" && keys.keyrings.read(target)?.holders().len() == 1 {
             note(format_args!("notice: {} now holds no key, and cannot be used until you add one", target.name()));
         }
         for other in keys.public_keyrings().filter(|other| other.name() != target.name()) {
-            if keys.keyrings.read(other).is_ok_and(|keyring| keyring.holders().contains(&holder.name)) {
+            if keys.keyrings.read(other).is_ok_and(|keyring| keyring.holders().iter().any(|held| held.id == holder.name.id)) {
                 note(format_args!("notice: {} still has this key", other.name()));
             }
         }
@@ -145,7 +151,7 @@ impl Revoke {
         let is_meant = |holder: &Holder| {
             let user = holder.name.user.as_deref().unwrap_or_default();
             let (name, address) = user.trim_end_matches('>').split_once(" <").unwrap_or((user, user));
-            [user, name, address].iter().any(|known| !known.is_empty() && known.eq_ignore_ascii_case(&self.key))
+            [user, name, address, &holder.fingerprint].iter().any(|known| !known.is_empty() && known.eq_ignore_ascii_case(&self.key))
                 || [&holder.name.id, &holder.fingerprint]
                     .into_iter()
                     .chain(&holder.subkeys)

@@ -26,8 +26,8 @@ pub(crate) struct Rotate {
     /// Undo a rotation, from the file in which it kept the old ciphertext
     #[arg(long, value_name = "FILE", conflicts_with_all = ["path", "dry_run", "sign_with", "backup_dir"])]
     restore: Option<PathBuf>,
-    /// With --restore, also replace what was written or deleted since
-    #[arg(long, requires = "restore")]
+    /// Move signed values to age, which drops their signatures; with --restore, also replace what was written or deleted since
+    #[arg(long)]
     force: bool,
     /// Decrypt everything and say what would be done, but write nothing
     #[arg(long)]
@@ -76,6 +76,7 @@ impl Rotate {
         let access = Access::ReadAndWrite(path, &self.signing);
         let documents =
             invocation.documents_in(invocation.store.client()?, access, (!self.dry_run).then_some(Stdin::Free))?;
+        let documents = if self.force { documents.force() } else { documents };
         let usual = || state_folder().filter(|folder| can_write_in(folder)).unwrap_or_else(std::env::temp_dir);
         let rotation = documents.rotate(path);
         let rotation = if self.dry_run {

@@ -9,6 +9,7 @@ use keystrata::provider::{Condition, Revision};
 use keystrata::schema::Schema;
 use keystrata::store::StoreClient;
 use keystrata::{Credential, Error, ErrorKind, Result};
+use keystrata_core::decrypt::is_age;
 use serde_json::json;
 
 use crate::input::{read, read_value};
@@ -139,7 +140,7 @@ impl Set {
             && client
                 .find(&self.key)
                 .await
-                .is_ok_and(|old| old.is_some_and(|old| keystrata::pgp::readers(&old.value).is_some()));
+                .is_ok_and(|old| old.is_some_and(|old| keystrata::pgp::readers(&old.value).is_some() && !is_age(&old.value)));
         if is_hidden {
             note(format_args!(
                 "notice: {} may be signed, which cannot be seen while {} is locked",

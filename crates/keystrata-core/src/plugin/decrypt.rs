@@ -59,6 +59,12 @@ pub trait Decryptor: Send + Sync + 'static {
     fn decrypt_dated(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<(Plaintext, Option<SignedAt>)> {
         Ok((self.decrypt(key, stored, limits)?, None))
     }
+
+    /// Decrypts the key of a sops document, which no one signs.
+    #[doc(hidden)]
+    fn decrypt_data_key(&self, key: &str, sealed: &[u8], limits: &Limits) -> Result<Plaintext> {
+        self.decrypt(key, sealed, limits)
+    }
 }
 
 /// When a value was signed, in nanoseconds since 1970. A signature may tell only the second.
@@ -95,11 +101,21 @@ impl fmt::Debug for Plaintext {
     }
 }
 
-/// Whether `stored` starts like base64 of an OpenPGP message to a public key.
+/// Whether `stored` starts as a file of age does, armored or not.
+#[doc(hidden)]
+pub fn is_age(stored: &[u8]) -> bool {
+    let text = stored.strip_prefix("\u{feff}".as_bytes()).unwrap_or(stored).trim_ascii_start();
+    stored.starts_with(b"age-encryption.org/") || text.starts_with(b"-----BEGIN AGE ENCRYPTED FILE-----")
+}
+
+/// Whether `stored` starts like a file of age, or like base64 of an OpenPGP message to a public key.
 ///
 /// Nothing in a store marks a value as encrypted, so this reads the first packet's tag, length,
 /// version and algorithm. A random base64 token passes about once in ten million.
 pub fn looks_encrypted(stored: &[u8]) -> bool {
+    if is_age(stored) {
+        return true;
+    }
     let Some(Ok(head)) =
         stored.trim_ascii_start().get(..64).map(|head| base64::engine::general_purpose::STANDARD.decode(head))
     else {

@@ -63,12 +63,12 @@ impl Formats {
         })
     }
 
-    /// The format that a file name or key implies by its extension. A last `.gpg`, `.pgp` or
-    /// `.asc` is passed over, and `.env.local` is dotenv.
+    /// The format that a file name or key implies by its extension. A last `.gpg`, `.pgp`,
+    /// `.asc` or `.age` is passed over, and `.env.local` is dotenv.
     pub fn implied_by(&self, name: &str) -> Option<Arc<dyn Format>> {
         let name = name.rsplit(['/', '\\']).next().unwrap_or(name);
         let is_encryption =
-            |extension: &&str| ["gpg", "pgp", "asc"].iter().any(|known| known.eq_ignore_ascii_case(extension));
+            |extension: &&str| ["gpg", "pgp", "asc", "age"].iter().any(|known| known.eq_ignore_ascii_case(extension));
         let extension = name.split_once('.')?.1.rsplit('.').find(|extension| !is_encryption(extension))?;
         self.by_extension(extension).or_else(|| self.by_extension("env").filter(|_| name.starts_with(".env.")))
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use keystrata_core::decrypt::looks_encrypted;
+use keystrata_core::decrypt::{is_age, looks_encrypted};
 use keystrata_core::format::{Format, ParseContext};
 use keystrata_core::internal::MASK;
 use keystrata_core::{Error, ErrorKind, KeyPath, Result, Value};
@@ -48,7 +48,8 @@ impl Documents {
             if let Some(schema) = &self.schema {
                 return schema.check(&self.parse(&*self.format_or_json(key)?, document)?);
             }
-            let Some(format) = self.format_of(key)?.filter(|_| !self.is_forced) else { return Ok(()) };
+            let is_unchecked = self.is_forced || (!self.is_encrypted && is_age(document));
+            let Some(format) = self.format_of(key)?.filter(|_| !is_unchecked) else { return Ok(()) };
             let parsed = if document.trim_ascii().is_empty() {
                 Err(Error::new(ErrorKind::Parse, "the document is empty"))
             } else {

@@ -1,5 +1,6 @@
 //! What can be told about a stored value without showing it.
 
+use keystrata_core::decrypt::is_age;
 use keystrata_core::provider::Revision;
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::blocking;
@@ -41,6 +42,7 @@ impl Documents {
             }
             let identify = |name: KeyName| this.identify(name);
             inspection.recipients = Some(keystrata_pgp::recipients(&entry.value)?.into_iter().map(identify).collect());
+            inspection.signers = is_age(&entry.value).then(Vec::new);
             let opened =
                 match this.secret_keyring.as_ref().map(|keyring| keyring.decrypt(&entry.value, &this.client.limits)) {
                     Some(Ok(opened)) => opened,

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
+use keystrata_core::decrypt::is_age;
 use keystrata_core::provider::Entry;
 use keystrata_pgp::{KeyName, Opened, Standing};
 
@@ -87,7 +88,7 @@ impl Protection {
 
     pub(super) fn signed_by(stored: &[u8], signers: Option<Vec<KeyName>>) -> Self {
         let readers = keystrata_pgp::readers(stored).map(BTreeSet::from_iter);
-        Self { signers: if readers.is_some() { signers } else { Some(Vec::new()) }, readers }
+        Self { signers: if readers.is_some() && !is_age(stored) { signers } else { Some(Vec::new()) }, readers }
     }
 }
 

@@ -16,6 +16,7 @@ use super::{Documents, Notice, SWAP_ATTEMPTS};
 ///
 /// Each value is swapped by itself, and one that is already done is passed over, so a rotation
 /// can be killed and run again. Signatures carry over, unless the encryptor signs in their place.
+/// It moves values between OpenPGP and age too; a signed one goes to age only if [forced](Documents::force).
 #[derive(Debug)]
 #[must_use = "nothing is rotated until it is run"]
 pub struct Rotation<'a> {
@@ -112,12 +113,18 @@ impl Documents {
             }
             None => {}
         }
+        let before = Protection::of(key, old, Some(&opened));
+        if before.is_signed() && !encryptor.carries_signatures() && !self.is_forced {
+            let error = Error::new(ErrorKind::Untrusted, "the value is signed, and age has no signatures");
+            return Err(error.with_remedy("keep it with OpenPGP, or drop the signature with `Documents::force`"));
+        }
         let value = encryptor.clone().succeeding(&opened).reencrypt(key, &opened)?;
         let new = match encryptor.signer() {
+            None if !encryptor.carries_signatures() => Protection::signed_by(&value, Some(Vec::new())),
             Some(signer) => Protection::signed_by(&value, Some(vec![signer])),
             None => Protection::of(key, &value, Some(&opened)),
         };
-        Ok(Step::Store { change: self.compare(key, Protection::of(key, old, Some(&opened)), new), value: value.into() })
+        Ok(Step::Store { change: self.compare(key, before, new), value: value.into() })
     }
 }
 

@@ -58,7 +58,7 @@ macro_rules! document_options {
         }
 
         /// Decrypts it with the secret keyring in this file, and refuses it if it is not
-        /// encrypted. Every value becomes secret. It needs the `pgp` feature.
+        /// encrypted. Every value becomes secret. It needs the `pgp` or the `age` feature.
         pub fn keyring(mut self, secret_keyring: impl Into<std::path::PathBuf>) -> Self {
             self.options.decryptor = Some($crate::source::decode::keyring_decryptor(secret_keyring.into()));
             self
@@ -85,10 +85,14 @@ pub(super) fn keyring_decryptor(path: PathBuf) -> Result<Arc<dyn Decryptor>> {
     Ok(Arc::new(keystrata_pgp::PgpDecryptor::from_file(path)))
 }
 
-#[cfg(not(feature = "pgp"))]
+#[cfg(all(feature = "age", not(feature = "pgp")))]
+pub(super) fn keyring_decryptor(path: PathBuf) -> Result<Arc<dyn Decryptor>> {
+    Ok(Arc::new(keystrata_age::AgeDecryptor::from_file(path)))
+}
+
+#[cfg(not(any(feature = "age", feature = "pgp")))]
 pub(super) fn keyring_decryptor(_: PathBuf) -> Result<Arc<dyn Decryptor>> {
-    Err(Error::new(ErrorKind::Unsupported, "OpenPGP is not compiled in")
-        .with_remedy("turn on the `pgp` feature of keystrata"))
+    Err(crate::store::no_cipher())
 }
 
 /// Which stored values a secure source insists on decrypting.

@@ -187,6 +187,7 @@ impl FileSource {
                 files.extend(self.list(path, depth + 1)?.unwrap_or_default());
             } else if path.is_file()
                 && self.decoder.context.formats.implied_by(&name).is_some()
+                && (self.decoder.decryptor.is_some() || !name.to_ascii_lowercase().ends_with(".age"))
                 && (self.decoder.profiles.is_empty() || !is_overlay(path, &paths))
             {
                 files.push(path.clone());
@@ -260,7 +261,7 @@ impl FileSource {
 /// `app.prod.yaml` for `app.yaml`, and `.env.prod` for `.env`.
 fn overlay(file: &Path, profile: &str) -> PathBuf {
     let name = file.file_name().unwrap_or_default().to_string_lossy();
-    let bare = [".gpg", ".pgp", ".asc"].iter().find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(&name);
+    let bare = [".gpg", ".pgp", ".asc", ".age"].iter().find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(&name);
     let (stem, extensions) = name.split_at(bare.rfind('.').filter(|dot| *dot > 0).unwrap_or(bare.len()));
     file.with_file_name(format!("{stem}.{profile}{extensions}"))
 }

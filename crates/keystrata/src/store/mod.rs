@@ -31,6 +31,8 @@ pub use self::copy::{Copied, CopyJob, CopyOutcome};
 pub(crate) use self::ledger::{Ledger, LedgerWrite};
 pub(crate) use self::registry::Providers;
 pub(crate) use self::seal::Seal;
+#[cfg(not(any(feature = "age", feature = "pgp")))]
+pub(crate) use self::seal::no_cipher;
 #[cfg(feature = "pgp")]
 pub(crate) use self::transact::Partial;
 

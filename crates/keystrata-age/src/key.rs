@@ -1,0 +1,117 @@
+//! One key, of any of age's kinds.
+
+use std::sync::Arc;
+
+use age::{pq, ssh, x25519};
+use keystrata_core::decrypt::Plaintext;
+use keystrata_core::store_options::Credential;
+use sha2::{Digest, Sha256};
+
+/// What a keyring has of a holder's secret key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum SecretState {
+    /// Nothing.
+    Absent,
+    /// It needs a passphrase.
+    Locked,
+    /// It is ready for use.
+    Unlocked,
+}
+
+/// A key as people refer to it.
+#[derive(Clone, Debug)]
+pub struct Holder {
+    /// What [`id_of`] gives.
+    pub id: String,
+    /// The comment that goes with the key, or else the start of its recipient.
+    pub name: String,
+    /// The public key as age spells it. Empty while a passphrase hides it.
+    pub recipient: String,
+    /// Whether it can decrypt.
+    pub secret: SecretState,
+}
+
+#[derive(Clone)]
+pub(crate) enum Recipient {
+    Classic(x25519::Recipient),
+    PostQuantum(Box<pq::Recipient>),
+    Ssh(Box<ssh::Recipient>),
+}
+
+impl Recipient {
+    pub(crate) fn text(&self) -> String {
+        match self {
+            Self::Classic(key) => key.to_string(),
+            Self::PostQuantum(key) => key.to_string(),
+            Self::Ssh(key) => key.to_string(),
+        }
+    }
+
+    pub(crate) fn as_age(&self) -> &dyn age::Recipient {
+        match self {
+            Self::Classic(key) => key,
+            Self::PostQuantum(key) => &**key,
+            Self::Ssh(key) => &**key,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) enum Secret {
+    Absent,
+    Ready(Arc<dyn age::Identity + Send + Sync>),
+    LockedSsh(ssh::EncryptedKey),
+    /// A file of identities that age has encrypted to a passphrase.
+    LockedFile(Plaintext),
+}
+
+#[derive(Clone)]
+pub(crate) struct Key {
+    /// `None` for a [`Secret::LockedFile`].
+    pub(crate) recipient: Option<Recipient>,
+    pub(crate) secret: Secret,
+    pub(crate) comment: Option<String>,
+}
+
+/// Sixteen hexadecimal digits that name a recipient, and with which no one can encrypt to it.
+pub fn id_of(recipient: &str) -> String {
+    // An SSH key's comment is no part of it.
+    short_digest(recipient.split_whitespace().take(2).collect::<Vec<_>>().join(" ").as_bytes())
+}
+
+fn short_digest(bytes: &[u8]) -> String {
+    Sha256::digest(bytes)[..8].iter().map(|byte| format!("{byte:02X}")).collect()
+}
+
+impl Key {
+    pub(crate) fn id(&self) -> String {
+        match (&self.recipient, &self.secret) {
+            (None, Secret::LockedFile(file)) => short_digest(file),
+            (recipient, _) => id_of(&recipient.as_ref().map(Recipient::text).unwrap_or_default()),
+        }
+    }
+
+    pub(crate) fn secret_state(&self) -> SecretState {
+        match self.secret {
+            Secret::Absent => SecretState::Absent,
+            Secret::LockedSsh(_) | Secret::LockedFile(_) => SecretState::Locked,
+            Secret::Ready(_) => SecretState::Unlocked,
+        }
+    }
+
+    pub(crate) fn holder(&self) -> Holder {
+        /// An X25519 recipient fits whole.
+        const SHOWN: usize = 62;
+        let recipient = self.recipient.as_ref().map(Recipient::text).unwrap_or_default();
+        let name = self.comment.clone().unwrap_or_else(|| match recipient.len() {
+            0 => "age keys behind a passphrase".to_owned(),
+            1..=SHOWN => recipient.clone(),
+            _ => format!("{}…", &recipient[..SHOWN]),
+        });
+        Holder { id: self.id(), name, recipient, secret: self.secret_state() }
+    }
+}
+
+pub(crate) fn for_age(passphrase: &Credential) -> age::secrecy::SecretString {
+    passphrase.expose().to_owned().into()
+}
