@@ -1,6 +1,6 @@
 //! Encrypting to recipients and decrypting with identities, within limits.
 
-use std::io::{Read, Write};
+use std::io::{BufRead, Read, Write};
 
 use age::armor::{ArmoredWriter, Format};
 use age::{DecryptError, EncryptError};
@@ -22,6 +22,11 @@ pub(crate) fn encrypt<'a>(recipients: impl Iterator<Item = &'a dyn age::Recipien
     })
 }
 
+fn is_of_another_version(stored: &[u8]) -> bool {
+    let first = unarmored(stored).take(64).lines().next().and_then(Result::ok);
+    first.is_some_and(|line| line.strip_prefix("age-encryption.org/").is_some_and(|version| version != "v1"))
+}
+
 /// `None` if it is for none of `identities`. Nothing is returned before the last chunk has been checked.
 pub(crate) fn decrypt<'a>(
     identities: impl Iterator<Item = &'a dyn age::Identity>,
@@ -31,7 +36,7 @@ pub(crate) fn decrypt<'a>(
     let reader = match age::Decryptor::new_buffered(unarmored(stored)).and_then(|file| file.decrypt(identities)) {
         Ok(reader) => reader,
         Err(DecryptError::NoMatchingKeys | DecryptError::KeyDecryptionFailed) => return Ok(None),
-        Err(DecryptError::UnknownFormat) => {
+        Err(DecryptError::UnknownFormat) if is_of_another_version(stored) => {
             let error = Error::new(ErrorKind::Unsupported, "the file is in a version of age's format other than 1");
             return Err(error.with_remedy("encrypt it again with age 1"));
         }

@@ -90,6 +90,10 @@ impl Decryptor for AgeDecryptor {
         self.current().map_or_else(|| self.reload(), Ok)?.keyring.decrypt(stored, limits)
     }
 
+    fn opens_data_keys(&self) -> bool {
+        true
+    }
+
     fn key_files(&self) -> Vec<PathBuf> {
         if let Supply::File(file) = &self.supply { Vec::from_iter(file.to_watch()) } else { Vec::new() }
     }

@@ -79,6 +79,15 @@ impl AgeKeyring {
         Self::of(name, all)
     }
 
+    /// For a file that other tools share, and that may have keys for their plug-ins beside ours.
+    #[doc(hidden)]
+    pub fn usable_in(name: &str, bytes: &[u8]) -> Result<Self> {
+        Self::from_bytes(name, bytes).or_else(|error| {
+            let has_any = items(bytes).iter().any(|item| item.keys.is_ok());
+            if has_any { Ok(Self::among_other_text(name, bytes)) } else { Err(error) }
+        })
+    }
+
     /// One keyring with the keys of all of `keyrings`.
     #[doc(hidden)]
     pub fn joined<'a>(name: &str, keyrings: impl Iterator<Item = &'a Self>) -> Self {

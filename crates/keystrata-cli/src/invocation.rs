@@ -7,7 +7,7 @@ use keystrata::Result;
 use keystrata::manage::{Documents, lies_beneath};
 use keystrata::store::StoreClient;
 
-use crate::keys::{Access, Keys};
+use crate::keys::{Access, Keys, SignFlags};
 use crate::notices::Notices;
 use crate::project::Context;
 use crate::store::StoreFlags;
@@ -36,6 +36,19 @@ impl Invocation<'_> {
         asking: Option<Stdin>,
     ) -> Result<Documents> {
         Ok(self.notices.listen_to(self.keys.documents(client, access)?, asking.filter(|_| self.keys.asks)))
+    }
+
+    /// For a change within the document at `key`. Whoever keeps it with sops may have no keyring, and
+    /// should hear of sops and not of that.
+    pub(crate) async fn documents_to_change(&self, key: &str, signing: &SignFlags, stdin: Stdin) -> Result<Documents> {
+        let client = self.store.client()?;
+        let documents = self.documents_in(client.clone(), Access::ReadAndWrite(key, signing), Some(stdin));
+        if documents.is_err()
+            && let Ok(Some(entry)) = client.find(key).await
+        {
+            Documents::plain(client).open_to_change(entry).await?;
+        }
+        documents
     }
 
     pub(crate) fn schema(&self, flag: Option<&PathBuf>) -> Option<PathBuf> {

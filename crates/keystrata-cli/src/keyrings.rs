@@ -76,9 +76,12 @@ fn holds_keys(text: &str) -> bool {
     /// A file may well be called `age1.pub`.
     const SHORTEST_KEY: usize = 56;
     let is_key = |word: &str| {
-        word.len() >= SHORTEST_KEY && (word.starts_with("age1") && !word.contains(['.', '/']) || word.starts_with("AAAA"))
+        word.len() >= SHORTEST_KEY
+            && (word.starts_with("age1") && !word.contains(['.', '/']) || word.starts_with("AAAA"))
     };
-    text.contains("-----BEGIN") || text.to_ascii_uppercase().contains("AGE-SECRET-KEY-") || text.split_whitespace().any(is_key)
+    text.contains("-----BEGIN")
+        || text.to_ascii_uppercase().contains("AGE-SECRET-KEY-")
+        || text.split_whitespace().any(is_key)
 }
 
 /// Reads each keyring and passphrase once, since any of them may be a pipe.

@@ -6,6 +6,7 @@ use clap::builder::{BoolishValueParser, TypedValueParser};
 use clap::{ArgMatches, Args};
 use keystrata::manage::{Documents, by_longest_prefix, lies_beneath};
 use keystrata::pgp::{Encryptor, Keyring, PgpDecryptor};
+use keystrata::sops::SopsKeys;
 use keystrata::store::StoreClient;
 use keystrata::{Error, ErrorKind, Result};
 
@@ -80,6 +81,7 @@ pub(crate) struct Keys {
     project_guards: bool,
     pub(crate) asks: bool,
     pub(crate) keyrings: Keyrings,
+    sops: SopsKeys,
 }
 
 impl KeyFlags {
@@ -110,6 +112,7 @@ impl KeyFlags {
             project_guards: context.same_readers == Some(true),
             asks: !self.yes,
             keyrings: Keyrings::new(self.passphrase_file),
+            sops: SopsKeys::from_env(),
         })
     }
 }
@@ -128,8 +131,30 @@ impl Keys {
         typed.or_else(|| self.usual_signer.clone().filter(|_| !self.plaintext))
     }
 
+    fn sops_keys(&self) -> Result<SopsKeys> {
+        Ok(self.keyrings.given_passphrases()?.into_iter().fold(self.sops.clone(), SopsKeys::passphrase))
+    }
+
+    /// Whether sops's own keys may stand in for a secret keyring that no one has named.
+    fn may_do_without_keyring(&self) -> bool {
+        !self.secret.is_given && !self.secret.exists() && self.trusted.is_none()
+    }
+
+    /// For a file, which is read at once, so that a missing keyring is told in time even if it is told late.
+    pub(crate) fn file_decryptor(&self) -> Result<SopsKeys> {
+        match self.keyring_decryptor() {
+            Err(error) if self.may_do_without_keyring() => Ok(self.sops_keys()?.failing_otherwise(error)),
+            keyring => Ok(self.sops_keys()?.beside(keyring?)),
+        }
+    }
+
+    pub(crate) fn store_decryptor(&self) -> Result<SopsKeys> {
+        let keys = self.file_decryptor()?;
+        keys.otherwise().filter(|_| !keys.has_any()).cloned().map_or(Ok(keys), Err)
+    }
+
     /// It reads files itself, so that a running watch picks up a change to them.
-    pub(crate) fn decryptor(&self) -> Result<PgpDecryptor> {
+    fn keyring_decryptor(&self) -> Result<PgpDecryptor> {
         let unlocked = self.keyrings.unlocked(&self.secret)?;
         let mut decryptor =
             self.secret.lasting_file().map_or_else(|| PgpDecryptor::from_keyring(unlocked), PgpDecryptor::from_file);
@@ -159,7 +184,7 @@ impl Keys {
                     "drop --plaintext",
                 ));
             }
-            Documents::plain(client)
+            Documents::plain(client).sops_keys(self.sops_keys().unwrap_or_else(|_| self.sops.clone()))
         } else {
             self.encrypted(client, access)?
         };
@@ -182,9 +207,17 @@ impl Keys {
     fn encrypted(&self, client: StoreClient, access: Access<'_>) -> Result<Documents> {
         let (mut documents, reads) =
             (Documents::encrypted(client), matches!(access, Access::Read | Access::ReadAndWrite(..)));
-        if reads {
-            documents = documents.secret_keyring(self.keyrings.unlocked(&self.secret).map_err(or_plaintext)?);
-        }
+        // A write needs no passphrase, and so does not fail for one.
+        let sops_keys = self.sops_keys().or_else(|error| if reads { Err(error) } else { Ok(self.sops.clone()) })?;
+        documents = match reads.then(|| self.keyrings.unlocked(&self.secret).map_err(or_plaintext)) {
+            Some(Err(error))
+                if matches!(access, Access::Read) && self.may_do_without_keyring() && sops_keys.has_any() =>
+            {
+                documents.sops_keys(sops_keys.failing_otherwise(error))
+            }
+            Some(keyring) => documents.secret_keyring(keyring?).sops_keys(sops_keys),
+            None => documents.sops_keys(sops_keys),
+        };
         if let Some(trusted) = self.trusted.as_ref().filter(|trusted| reads || trusted.exists()) {
             documents = documents.trusted_signers(self.keyrings.read(trusted)?);
         }

@@ -32,7 +32,7 @@ pub(crate) struct LayerFlags {
     /// A file or folder that may be absent
     #[arg(long, value_name = "FILE")]
     optional_file: Vec<PathBuf>,
-    /// An encrypted file
+    /// A file that OpenPGP, age or sops has encrypted
     #[arg(long, value_name = "FILE")]
     secure_file: Vec<PathBuf>,
     /// The first NAME.EXTENSION in the search paths, then the working, XDG and system folders
@@ -265,7 +265,7 @@ impl LayerFlags {
         };
         let mut remotes: Vec<_> = plain.into_iter().map(|(at, path)| (at, remote(path))).collect();
         for (at, path) in secure {
-            let remote = remote(path).decryptor(invocation.keys.decryptor()?);
+            let remote = remote(path).decryptor(invocation.keys.store_decryptor()?);
             remotes.push((at, if self.reject_replays { remote.reject_replays() } else { remote }));
         }
         let remotes = in_order(remotes);
@@ -302,7 +302,7 @@ impl LayerFlags {
                 .map(|(at, path)| (at, self.file_at(path).optional().into())),
         );
         for (at, path) in positioned(invocation.matches, "secure_file", &self.secure_file) {
-            files.push((at, self.file_at(path).decryptor(invocation.keys.decryptor()?).into()));
+            files.push((at, self.file_at(path).decryptor(invocation.keys.file_decryptor()?).into()));
         }
         for (at, name) in positioned(invocation.matches, "search", &self.search) {
             let mut search = Search::new(name);

@@ -23,6 +23,8 @@ mod editable;
 mod encoding;
 mod lookalikes;
 mod patch;
+#[doc(hidden)]
+pub mod sops;
 mod splice;
 mod support;
 mod variable_name;
@@ -129,6 +131,10 @@ impl Format for Builtin {
 
     fn writer(&self) -> Option<&dyn FormatWriter> {
         Some(self)
+    }
+
+    fn is_built_in(&self) -> bool {
+        true
     }
 }
 

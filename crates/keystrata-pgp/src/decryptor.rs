@@ -144,6 +144,10 @@ impl Decryptor for PgpDecryptor {
         Ok((opened.into_document(), date))
     }
 
+    fn opens_data_keys(&self) -> bool {
+        true
+    }
+
     fn decrypt_data_key(&self, _: &str, sealed: &[u8], limits: &Limits) -> Result<Plaintext> {
         Ok(self.current().map_or_else(|| self.reload(), Ok)?.secret.decrypt(sealed, limits)?.into_document())
     }

@@ -28,6 +28,7 @@
 //! | `json5`, `hcl`, `ini`, `dotenv`, `properties`, `xml`, `plist`, `hocon`, or `all-formats` | Formats |
 //! | `pgp` | Encrypted sources and the `manage` module; links an LGPL library, and Nettle |
 //! | `age` | Keys of age and SSH, wherever a keyring goes; builds with cargo alone |
+//! | `sops` | Secure sources read sops documents; turns on `age`, and builds with cargo alone |
 //! | `schema` | Declared sections, JSON Schema validation, generated docs |
 //! | `clap` | Flags as a source and, with `schema`, a ready `config` subcommand |
 //! | `metrics`, `regex`, `url` | Counters and gauges; regular expressions; URL values and `${https://…}` |
@@ -94,4 +95,10 @@ pub mod pgp {
 #[cfg(feature = "age")]
 pub mod age {
     pub use keystrata_age::{AgeDecryptor, AgeKeyPair, AgeKeyring, generate_keys};
+}
+
+/// The keys that sops would use. A secure source reads a sops document with any other keyring too.
+#[cfg(feature = "sops")]
+pub mod sops {
+    pub use keystrata_sops::SopsKeys;
 }

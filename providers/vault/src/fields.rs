@@ -14,7 +14,7 @@ const MOST_EXACT: f64 = (1_u64 << 53) as f64;
 
 pub(crate) fn from_bytes(bytes: &[u8]) -> Result<Json> {
     let fields = serde_json::from_slice::<Map<String, Json>>(bytes).ok();
-    match fields.filter(|fields| !fields.is_empty() && !fields.contains_key(TEXT) && !fields.contains_key(BASE64)) {
+    match fields.filter(can_be_fields) {
         Some(fields) => match fields.iter().find(|(_, value)| would_be_rounded(value)) {
             Some((name, _)) => {
                 let error =
@@ -26,6 +26,12 @@ pub(crate) fn from_bytes(bytes: &[u8]) -> Result<Json> {
         None => Ok(std::str::from_utf8(bytes)
             .map_or_else(|_| json!({ BASE64: STANDARD.encode(bytes) }), |text| json!({ TEXT: text }))),
     }
+}
+
+/// The server sorts fields, and the MAC of a sops document depends on their order.
+fn can_be_fields(object: &Map<String, Json>) -> bool {
+    let is_sops = object.get("sops").is_some_and(|metadata| metadata["mac"].is_string());
+    !(object.is_empty() || object.contains_key(TEXT) || object.contains_key(BASE64) || is_sops)
 }
 
 fn would_be_rounded(value: &Json) -> bool {

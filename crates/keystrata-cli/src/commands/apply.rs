@@ -65,7 +65,9 @@ impl Apply {
         }
         let tree = if self.prefix.ends_with(['/', '.']) { self.prefix.clone() } else { format!("{}/", self.prefix) };
         let asking = (!self.dry_run).then_some(Stdin::Free);
-        let mut documents = invocation.documents_in(client, Access::Write(&tree, &self.signing), asking)?;
+        let needs_keyring = !job.is_all_encrypted() || keys.signer(&self.signing).is_some();
+        let access = if needs_keyring { Access::Write(&tree, &self.signing) } else { Access::Move };
+        let mut documents = invocation.documents_in(client, access, asking)?;
         if let Some(file) = invocation.schema_for(&tree, self.schema.as_ref()) {
             documents = documents.schema(Schema::from_file(file)?);
         }

@@ -14,7 +14,7 @@ use super::writes::CheckFlags;
 use crate::draft::{self, Base, Draft, Subject, Workbench};
 use crate::editor::{Editor, wants_another_try};
 use crate::invocation::Invocation;
-use crate::keys::{Access, SignFlags};
+use crate::keys::SignFlags;
 use crate::output::{Outcome, Report, Stop, note, report_error};
 use crate::terminal::{Stdin, is_attended};
 
@@ -102,10 +102,10 @@ impl Edit {
     }
 
     async fn session(&self, invocation: &Invocation<'_>) -> Result<Session<'_>> {
-        let documents = invocation.documents(Access::ReadAndWrite(&self.key, &self.signing))?;
+        let documents = invocation.documents_to_change(&self.key, &self.signing, Stdin::Free).await?;
         let documents = self.checks.apply(documents, &self.key, invocation)?;
         let old = match documents.client().find(&self.key).await? {
-            Some(entry) => Some(documents.open(entry).await?),
+            Some(entry) => Some(documents.open_to_change(entry).await?),
             None => None,
         };
         old.as_ref().map_or(Ok(()), |old| documents.check_replaceable(old))?;

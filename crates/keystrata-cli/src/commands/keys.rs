@@ -137,7 +137,11 @@ impl Revoke {
             note(format_args!("notice: {} now holds no key, and cannot be used until you add one", target.name()));
         }
         for other in keys.public_keyrings().filter(|other| other.name() != target.name()) {
-            if keys.keyrings.read(other).is_ok_and(|keyring| keyring.holders().iter().any(|held| held.id == holder.name.id)) {
+            if keys
+                .keyrings
+                .read(other)
+                .is_ok_and(|keyring| keyring.holders().iter().any(|held| held.id == holder.name.id))
+            {
                 note(format_args!("notice: {} still has this key", other.name()));
             }
         }
@@ -151,7 +155,9 @@ impl Revoke {
         let is_meant = |holder: &Holder| {
             let user = holder.name.user.as_deref().unwrap_or_default();
             let (name, address) = user.trim_end_matches('>').split_once(" <").unwrap_or((user, user));
-            [user, name, address, &holder.fingerprint].iter().any(|known| !known.is_empty() && known.eq_ignore_ascii_case(&self.key))
+            [user, name, address, &holder.fingerprint]
+                .iter()
+                .any(|known| !known.is_empty() && known.eq_ignore_ascii_case(&self.key))
                 || [&holder.name.id, &holder.fingerprint]
                     .into_iter()
                     .chain(&holder.subkeys)

@@ -86,13 +86,13 @@ impl Set {
         } else {
             Stdin::Free
         };
-        let access = if self.path.is_some() {
-            Access::ReadAndWrite(key, &self.signing)
+        let documents = if self.path.is_some() {
+            invocation.documents_to_change(key, &self.signing, stdin).await?
         } else {
             self.unlock_to_see_a_signature(&invocation.keys, &client, stdin).await?;
-            Access::Write(key, &self.signing)
+            invocation.documents_in(client, Access::Write(key, &self.signing), Some(stdin))?
         };
-        let documents = self.checks.apply(invocation.documents_in(client, access, Some(stdin))?, key, invocation)?;
+        let documents = self.checks.apply(documents, key, invocation)?;
         let condition = if self.create { Condition::Absent } else { condition(self.if_revision) };
         let value = self.value.as_deref().unwrap_or_default();
         let revision = match (&self.path, &self.file) {
@@ -137,10 +137,9 @@ impl Set {
             && keys.signer(&self.signing).is_none()
             && keys.keyrings.read(&keys.secret).is_ok_and(|keyring| keyring.is_locked())
             && keys.keyrings.given_passphrases().is_ok_and(|given| given.is_empty())
-            && client
-                .find(&self.key)
-                .await
-                .is_ok_and(|old| old.is_some_and(|old| keystrata::pgp::readers(&old.value).is_some() && !is_age(&old.value)));
+            && client.find(&self.key).await.is_ok_and(|old| {
+                old.is_some_and(|old| keystrata::pgp::readers(&old.value).is_some() && !is_age(&old.value))
+            });
         if is_hidden {
             note(format_args!(
                 "notice: {} may be signed, which cannot be seen while {} is locked",
@@ -182,8 +181,8 @@ impl Delete {
     pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let key = &self.key;
         if let Some(path) = &self.path {
-            let documents =
-                self.checks.apply(invocation.documents(Access::ReadAndWrite(key, &self.signing))?, key, invocation)?;
+            let documents = invocation.documents_to_change(key, &self.signing, Stdin::Free).await?;
+            let documents = self.checks.apply(documents, key, invocation)?;
             let revision = documents.delete_path(key, path, condition(self.if_revision)).await?;
             let json = json!({ "key": key, "path": path, "deleted": true, "revision": revision.0 });
             return self.report.print(invocation.notices.added_to(json), []);

@@ -60,6 +60,12 @@ pub trait Decryptor: Send + Sync + 'static {
         Ok((self.decrypt(key, stored, limits)?, None))
     }
 
+    /// Whether it is given the key of a sops document. A program's own decryptor is given the whole.
+    #[doc(hidden)]
+    fn opens_data_keys(&self) -> bool {
+        false
+    }
+
     /// Decrypts the key of a sops document, which no one signs.
     #[doc(hidden)]
     fn decrypt_data_key(&self, key: &str, sealed: &[u8], limits: &Limits) -> Result<Plaintext> {

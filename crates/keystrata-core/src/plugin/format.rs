@@ -48,6 +48,12 @@ pub trait Format: Send + Sync + 'static {
     fn writer(&self) -> Option<&dyn FormatWriter> {
         None
     }
+
+    /// A program's own format may know how to read a sops document, so only ours refuse one.
+    #[doc(hidden)]
+    fn is_built_in(&self) -> bool {
+        false
+    }
 }
 
 /// Turns a tree into a document.

@@ -8,4 +8,5 @@ mod write;
 
 pub(crate) use edit::edit;
 pub(crate) use read::parse;
+pub use read::{as_one, as_written};
 pub(crate) use write::write;

@@ -12,7 +12,58 @@ use crate::{decode, profiles};
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     let (text, _) = decode(bytes)?;
-    let mut documents = documents(&text, context)?;
+    layered(documents(&text, context)?, context)
+}
+
+/// Each document, with `<<` left as a key like any other.
+pub fn as_written(bytes: &[u8], context: &ParseContext<'_>) -> Result<Vec<Value>> {
+    read(&decode(bytes)?.0, MergeKeys::Kept, context)
+}
+
+/// What [`as_written`] gave, as a plain reading would have given it.
+pub fn as_one(mut documents: Vec<Value>, context: &ParseContext<'_>) -> Result<Value> {
+    documents.iter_mut().for_each(follow_merge_keys);
+    layered(documents, context)
+}
+
+fn follow_merge_keys(value: &mut Value) {
+    value.as_list_mut().into_iter().flatten().for_each(follow_merge_keys);
+    let Some(map) = value.as_map_mut() else { return };
+    let mut own = Map::with_capacity(map.len());
+    let mut inherited = Vec::new();
+    for (key, child) in map.iter() {
+        let mut child = child.clone();
+        follow_merge_keys(&mut child);
+        match (key == "<<").then(|| merge_sources(&child)).flatten() {
+            Some(sources) => inherited = sources,
+            None => drop(own.insert(key, child)),
+        }
+    }
+    *map = with_inherited(own, &inherited);
+}
+
+/// `None` unless `value` is a map or a list of maps.
+fn merge_sources(value: &Value) -> Option<Vec<Value>> {
+    let sources = if let View::List(items) = value.view() { items.to_vec() } else { vec![value.clone()] };
+    sources.iter().all(|source| source.as_map().is_some()).then_some(sources)
+}
+
+fn with_inherited(mut map: Map, inherited: &[Value]) -> Map {
+    for (key, value) in inherited.iter().filter_map(Value::as_map).flat_map(Map::iter) {
+        if map.get(key).is_none() {
+            map.insert(key, value.clone());
+        }
+    }
+    map
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum MergeKeys {
+    Followed,
+    Kept,
+}
+
+fn layered(mut documents: Vec<Value>, context: &ParseContext<'_>) -> Result<Value> {
     if documents.len() < 2 {
         return Ok(documents.pop().unwrap_or_else(|| Map::new().into()));
     }
@@ -26,6 +77,10 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
 
 /// Those that are not empty.
 pub(super) fn documents(text: &str, context: &ParseContext<'_>) -> Result<Vec<Value>> {
+    read(text, MergeKeys::Followed, context)
+}
+
+fn read(text: &str, merge_keys: MergeKeys, context: &ParseContext<'_>) -> Result<Vec<Value>> {
     let limits = context.limits();
     super::count::check_block_entries(text, limits)?;
     let mut reader = Reader {
@@ -33,6 +88,7 @@ pub(super) fn documents(text: &str, context: &ParseContext<'_>) -> Result<Vec<Va
         budget: Budget::new(limits),
         anchors: HashMap::new(),
         copied_bytes: 0,
+        merge_keys,
         text,
         suspect_lines: Vec::new(),
     };
@@ -99,6 +155,7 @@ struct Reader<'a> {
     budget: Budget,
     anchors: HashMap<usize, Value>,
     copied_bytes: usize,
+    merge_keys: MergeKeys,
     text: &'a str,
     /// Those with a [`misplaced_space`].
     suspect_lines: Vec<usize>,
@@ -200,22 +257,14 @@ impl<'a> Reader<'a> {
             };
             let (event, value_span) = self.events.next()?;
             let value = self.node(event, value_span, depth)?;
-            if is_merge {
-                let sources = if let View::List(items) = value.view() { items.to_vec() } else { vec![value] };
-                if sources.iter().any(|source| source.as_map().is_none()) {
-                    return Err(here(syntax("`<<` takes a map or a list of maps")));
-                }
-                inherited.extend(sources);
+            if is_merge && self.merge_keys == MergeKeys::Followed {
+                inherited
+                    .extend(merge_sources(&value).ok_or_else(|| here(syntax("`<<` takes a map or a list of maps")))?);
             } else if map.insert(&key, value).is_some() {
                 return Err(here(duplicate(&key)));
             }
         }
-        for (key, value) in inherited.iter().filter_map(Value::as_map).flat_map(Map::iter) {
-            if map.get(key).is_none() {
-                map.insert(key, value.clone());
-            }
-        }
-        Ok(map.into())
+        Ok(with_inherited(map, &inherited).into())
     }
 }
 

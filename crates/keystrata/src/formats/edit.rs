@@ -9,6 +9,7 @@ use keystrata_core::{Error, ErrorKind, KeyPath, Map, Result, Value, View};
 use keystrata_formats::Editable;
 
 use super::errors::{ciphertext_in_plain_source, writer};
+use super::sops;
 
 /// For a document that is read only to be changed.
 pub(crate) fn known_document(rules: &Rules) -> ParseContext<'_> {
@@ -41,6 +42,8 @@ pub(crate) fn edit_in_context(
 ) -> Result<Vec<u8>> {
     if looks_encrypted(original) {
         return Err(ciphertext_in_plain_source());
+    } else if format.is_built_in() && sops::is_sops(original) {
+        return Err(sops::not_written());
     }
     let mut wanted = format.parse(original, context)?;
     let path = rules.respell(&wanted, path)?;

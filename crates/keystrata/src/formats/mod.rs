@@ -2,6 +2,7 @@
 
 mod edit;
 mod errors;
+pub(crate) mod sops;
 
 use std::fmt;
 use std::path::Path;
@@ -122,7 +123,15 @@ fn masked(value: &Value) -> Value {
 
 /// A file that a document includes. A name without an extension may be that of a folder too.
 pub(crate) fn read_included(file: &Path, limits: &Limits) -> Result<Option<Vec<u8>>> {
-    if file.is_dir() { Ok(None) } else { keystrata_io::files::read_optional(file, limits) }
+    if file.is_dir() { Ok(None) } else { read_plain(file, limits) }
+}
+
+/// A file that is read along with a source, and is never decrypted.
+pub(crate) fn read_plain(file: &Path, limits: &Limits) -> Result<Option<Vec<u8>>> {
+    match keystrata_io::files::read_optional(file, limits)? {
+        Some(bytes) if sops::is_sops(&bytes) => Err(sops::in_plain_source().in_source(file.display())),
+        bytes => Ok(bytes),
+    }
 }
 
 /// Whether a value from a store of secrets is their fields, whatever its key's extension.

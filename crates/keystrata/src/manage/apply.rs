@@ -11,6 +11,7 @@ use keystrata_io::blocking;
 use keystrata_io::watch::is_editor_debris;
 use keystrata_pgp::KeyName;
 
+use super::carried::is_carried;
 use super::protection::Protection;
 use super::{Documents, Notice};
 use crate::store::Partial;
@@ -67,6 +68,12 @@ impl ApplyJob {
         let files = keystrata_dir::DirProvider::checkout(folder).fetch(&query).await;
         let files = files.map_err(|error| error.in_source(folder.display()))?.into_entries();
         Ok(Self::new(prefix, files.into_iter().map(|file| (file.key, file.value))))
+    }
+
+    /// Whether sops or age has encrypted every file, so that no keyring is needed.
+    #[doc(hidden)]
+    pub fn is_all_encrypted(&self) -> bool {
+        !self.files.is_empty() && self.files.iter().all(|(_, content)| is_carried(content))
     }
 
     /// Deletes the keys that have no file, except those with a hidden name.
@@ -141,7 +148,8 @@ enum Likeness {
 
 impl Documents {
     /// Reads the tree, and works out the writes. Each file is [checked](Self::check), and so is the
-    /// tree that they make, to which a schema applies as a whole.
+    /// tree that they make, to which a schema applies as a whole. A file that sops or age has
+    /// encrypted is stored as it is.
     pub async fn plan_apply(&self, job: ApplyJob) -> Result<ApplyPlan> {
         let (prefix, wanted) = self.keys_of(&job)?;
         let (transaction, stored) = self.client.begin(&prefix).await?;
@@ -150,7 +158,10 @@ impl Documents {
         let mut stored: BTreeMap<String, Entry> = stored.into_iter().map(|entry| (entry.key.clone(), entry)).collect();
         let mut unreadable = Vec::new();
         for (key, document) in &wanted {
-            if self.plan_key(&mut plan, key, document, stored.remove(key)).await? == Likeness::Unreadable {
+            let carrying = is_carried(document).then(|| self.carrying(key)).transpose()?;
+            if carrying.as_ref().unwrap_or(self).plan_key(&mut plan, key, document, stored.remove(key)).await?
+                == Likeness::Unreadable
+            {
                 unreadable.push(key);
             }
         }

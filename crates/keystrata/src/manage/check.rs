@@ -8,7 +8,7 @@ use keystrata_core::internal::MASK;
 use keystrata_core::{Error, ErrorKind, KeyPath, Result, Value};
 
 use super::{Documents, Stored};
-use crate::formats::{ciphertext_in_plain_source, is_fields, withhold_detail};
+use crate::formats::{ciphertext_in_plain_source, is_fields, sops, withhold_detail};
 
 impl Documents {
     pub(super) fn format_of(&self, key: &str) -> Result<Option<Arc<dyn Format>>> {
@@ -44,6 +44,9 @@ impl Documents {
     pub fn check(&self, key: &str, document: &[u8]) -> Result<()> {
         let check = || {
             self.client.limits.check_bytes(document.len())?;
+            if sops::is_sops(document) {
+                return self.check_sops(key, document);
+            }
             #[cfg(feature = "schema")]
             if let Some(schema) = &self.schema {
                 return schema.check(&self.parse(&*self.format_or_json(key)?, document)?);
@@ -67,6 +70,15 @@ impl Documents {
             })
         };
         check().map_err(self.client.blame(key))
+    }
+
+    /// Its MAC is checked if a key is at hand. A schema needs one.
+    fn check_sops(&self, key: &str, document: &[u8]) -> Result<()> {
+        if self.has_schema() {
+            let secret = Self { is_encrypted: true, ..self.clone() };
+            return secret.check(sops::inner_name(key), &self.open_sops(key, document)?);
+        }
+        if self.is_forced { Ok(()) } else { self.try_to_open_sops(key, document).map(drop) }
     }
 
     /// Refuses what `show` prints in place of a secret, unless `old` has it at the same path.
@@ -97,6 +109,7 @@ impl Documents {
                     .with_remedy("store the whole secret with `Documents::write`, or run `bao kv enable-versioning`")
             }
             _ if self.is_forced => return Ok(()),
+            _ if self.is_encrypted && sops::is_sops(&old.as_stored) => sops::not_written(),
             _ if !self.is_encrypted && looks_encrypted(&old.content) => ciphertext_in_plain_source(),
             Some(signer) if !signs => Error::new(
                 ErrorKind::Untrusted,

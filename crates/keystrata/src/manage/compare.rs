@@ -6,6 +6,7 @@ use keystrata_core::{Case, ErrorKind, KeyPath, Map, PathChange, Result, Value};
 
 use super::{Documents, Stored};
 use crate::formats::edit_document;
+use crate::formats::sops::is_sops;
 
 /// Two people's changes to one document, together.
 #[derive(Clone, Debug)]
@@ -98,6 +99,9 @@ impl Documents {
             }
             (_, parsed) => parsed,
         };
+        let opened =
+            (self.is_encrypted && is_sops(document)).then(|| self.open_sops(&old.key, document)).transpose()?;
+        let document = opened.as_deref().filter(|_| !is_sops(&old.content)).unwrap_or(document);
         Ok(diff(
             &KeyPath::root(),
             Some(&tree(&old.content).map_err(self.client.blame(&old.key))?),

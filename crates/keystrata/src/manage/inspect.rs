@@ -1,12 +1,13 @@
 //! What can be told about a stored value without showing it.
 
-use keystrata_core::decrypt::is_age;
 use keystrata_core::provider::Revision;
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::blocking;
 use keystrata_pgp::{KeyName, Keyring, Signer};
 
 use super::Documents;
+use super::carried::{is_carried, readers};
+use crate::formats::sops;
 
 /// Facts about a stored value.
 #[derive(Clone, Debug)]
@@ -37,12 +38,19 @@ impl Documents {
                 signers: None,
                 trust: None,
             };
-            if keystrata_pgp::readers(&entry.value).is_none() {
+            let identify = |name: KeyName| this.identify(name);
+            let Some(readers) = readers(&entry.value) else { return Ok(inspection) };
+            if is_carried(&entry.value) {
+                inspection.recipients = Some(readers.into_iter().map(identify).collect());
+                inspection.signers = Some(Vec::new());
+            } else {
+                inspection.recipients =
+                    Some(keystrata_pgp::recipients(&entry.value)?.into_iter().map(identify).collect());
+            }
+            if sops::is_sops(&entry.value) {
+                inspection.trust = this.trusted_signers.as_ref().map(|_| Err(sops::unsigned()));
                 return Ok(inspection);
             }
-            let identify = |name: KeyName| this.identify(name);
-            inspection.recipients = Some(keystrata_pgp::recipients(&entry.value)?.into_iter().map(identify).collect());
-            inspection.signers = is_age(&entry.value).then(Vec::new);
             let opened =
                 match this.secret_keyring.as_ref().map(|keyring| keyring.decrypt(&entry.value, &this.client.limits)) {
                     Some(Ok(opened)) => opened,

@@ -3,6 +3,7 @@
 
 mod apply;
 mod backup;
+mod carried;
 mod check;
 mod compare;
 mod fields;
@@ -30,7 +31,7 @@ use self::notice::Listener;
 pub use self::notice::Notice;
 pub use self::protection::ProtectionChange;
 pub use self::rotate::{Rotated, Rotation, RotationOutcome};
-use crate::formats::Formats;
+use crate::formats::{Formats, sops};
 use crate::store::StoreClient;
 
 /// How often a change is made again on top of another writer's.
@@ -69,6 +70,8 @@ pub struct Documents {
     keeps_readers: bool,
     listener: Option<Listener>,
     secret_keyring: Option<Keyring>,
+    #[cfg(feature = "sops")]
+    sops_keys: Option<keystrata_sops::SopsKeys>,
     trusted_signers: Option<Keyring>,
     formats: Formats,
     format: Option<String>,
@@ -110,6 +113,8 @@ impl Documents {
             keeps_readers: false,
             listener: None,
             secret_keyring: None,
+            #[cfg(feature = "sops")]
+            sops_keys: None,
             trusted_signers: None,
             formats: Formats::default(),
             format: None,
@@ -205,18 +210,23 @@ impl Documents {
         self.open(self.client.get(key).await?).await
     }
 
-    /// Decrypts an entry, and checks its signature if there are trusted signers.
+    /// Decrypts an entry, and checks its signature if there are trusted signers. A sops document
+    /// comes without its comments.
     pub async fn open(&self, entry: Entry) -> Result<Stored> {
         let (this, blame) = (self.clone(), self.client.blame(&entry.key));
         blocking(move || {
             let (key, revision) = (entry.key, entry.revision);
-            if !this.is_encrypted {
-                let content = entry.value.to_vec().into();
+            if !this.is_encrypted || sops::is_sops(&entry.value) {
+                let content = match (this.is_encrypted, &this.trusted_signers) {
+                    (false, _) => entry.value.to_vec().into(),
+                    (true, None) => this.open_sops(&key, &entry.value)?,
+                    (true, Some(_)) => return Err(sops::unsigned()),
+                };
                 return Ok(Stored { key, revision, content, signers: Vec::new(), as_stored: entry.value });
             }
-            let opened = this
-                .needed(this.secret_keyring.as_ref(), "a secret keyring")?
-                .decrypt(&entry.value, &this.client.limits)?;
+            let keyring = this.secret_keyring.as_ref().ok_or_else(|| this.no_secret_keyring())?;
+            let opened = keyring.decrypt(&entry.value, &this.client.limits);
+            let opened = opened.map_err(|error| sops::explain_plain_text(error, &entry.value))?;
             let verified = this.trusted_signers.as_ref().map(|trusted| opened.verify(&key, trusted)).transpose()?;
             let signers = verified.map_or_else(|| opened.claimed_signers(), |signer| vec![signer]);
             Ok(Stored { key, revision, signers, as_stored: entry.value, content: opened.into_document() })
@@ -226,7 +236,9 @@ impl Documents {
     }
 
     fn encryptor_of(&self, key: &str) -> Result<&Encryptor> {
-        self.needed(by_longest_prefix(&self.encryptors, key).map(|(_, encryptor)| encryptor), "a public keyring")
+        by_longest_prefix(&self.encryptors, key)
+            .map(|(_, encryptor)| encryptor)
+            .ok_or_else(|| needs("a public keyring"))
     }
 
     fn keyrings(&self) -> impl Iterator<Item = &Keyring> {
@@ -236,12 +248,10 @@ impl Documents {
     fn identify(&self, key: KeyName) -> KeyName {
         self.keyrings().fold(key, |key, keyring| keyring.identify(key))
     }
+}
 
-    fn needed<'a, T>(&self, part: Option<&'a T>, what: &str) -> Result<&'a T> {
-        part.ok_or_else(|| {
-            Error::new(ErrorKind::Keyring, format!("this needs {what}")).with_remedy("give one, or work on plain text")
-        })
-    }
+fn needs(what: &str) -> Error {
+    Error::new(ErrorKind::Keyring, format!("this needs {what}")).with_remedy("give one, or work on plain text")
 }
 
 /// Whether `key` is `prefix` or lies in its tree: `app` has `app/db`, but not `apple`.

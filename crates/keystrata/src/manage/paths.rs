@@ -53,7 +53,7 @@ impl Documents {
             }
             let outcome = match entry {
                 Some(entry) => {
-                    let old = self.open(entry).await?;
+                    let old = self.open_to_change(entry).await?;
                     let (document, notice) = self.edited(key, &old.content, path, change).map_err(&blame)?;
                     self.replace_telling(&old, &document, &mut told, notice).await
                 }

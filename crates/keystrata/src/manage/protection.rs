@@ -1,12 +1,12 @@
 //! Who can read a stored value and who signed it, and how a write changes that.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
-use keystrata_core::decrypt::is_age;
 use keystrata_core::provider::Entry;
 use keystrata_pgp::{KeyName, Opened, Standing};
 
+use super::carried::{is_carried, readers};
 use super::{Documents, Notice, by_longest_prefix};
 
 /// How a write changes the protection of one value.
@@ -60,8 +60,8 @@ impl fmt::Display for ProtectionChange {
 /// What guards one stored value.
 #[derive(Clone)]
 pub(super) struct Protection {
-    /// `None` for plain text.
-    readers: Option<BTreeSet<KeyName>>,
+    /// By their IDs. `None` for plain text.
+    readers: Option<BTreeMap<String, KeyName>>,
     /// `None` if it cannot be opened.
     signers: Option<Vec<KeyName>>,
 }
@@ -87,8 +87,12 @@ impl Protection {
     }
 
     pub(super) fn signed_by(stored: &[u8], signers: Option<Vec<KeyName>>) -> Self {
-        let readers = keystrata_pgp::readers(stored).map(BTreeSet::from_iter);
-        Self { signers: if readers.is_some() && !is_age(stored) { signers } else { Some(Vec::new()) }, readers }
+        let readers = readers(stored).map(|keys| keys.into_iter().map(|key| (key.id.clone(), key)).collect());
+        Self { signers: if readers.is_some() && !is_carried(stored) { signers } else { Some(Vec::new()) }, readers }
+    }
+
+    fn reader_ids(&self) -> Option<Vec<&String>> {
+        self.readers.as_ref().map(|readers| readers.keys().collect())
     }
 }
 
@@ -112,7 +116,8 @@ impl Documents {
     /// For a key that has no value to compare `stored` with.
     pub(super) fn compare_with_prefix(&self, key: &str, stored: &[u8]) -> Option<Notice> {
         let (_, usual) = by_longest_prefix(&self.usual_readers, key)?;
-        let is_usual = Protection::signed_by(stored, None).readers == Some(usual.iter().cloned().collect());
+        let usual: BTreeSet<&String> = usual.iter().map(|key| &key.id).collect();
+        let is_usual = Protection::signed_by(stored, None).reader_ids() == Some(Vec::from_iter(usual));
         (!is_usual).then(|| Notice::UnusualReaders { key: key.to_owned() })
     }
 
@@ -145,15 +150,12 @@ impl Documents {
             },
             _ => (false, false),
         };
-        let readers_change = old.readers != new.readers;
+        let readers_change = old.reader_ids() != new.reader_ids();
         let only_in = |one: &Protection, other: &Protection| {
-            let is_shared = |reader: &&KeyName| other.readers.as_ref().is_some_and(|readers| readers.contains(reader));
-            one.readers
-                .iter()
-                .flatten()
-                .filter(|reader| !is_shared(reader))
-                .map(|reader| self.identify(reader.clone()))
-                .collect()
+            let is_shared =
+                |reader: &&KeyName| other.readers.as_ref().is_some_and(|readers| readers.contains_key(&reader.id));
+            let own = one.readers.iter().flat_map(BTreeMap::values).filter(|reader| !is_shared(reader));
+            own.map(|reader| self.identify(reader.clone())).collect()
         };
         let named =
             |signers: Option<Vec<KeyName>>| Some(signers?.into_iter().map(|signer| self.identify(signer)).collect());

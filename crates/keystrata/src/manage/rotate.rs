@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use keystrata_core::provider::{Bytes, Condition, Entry};
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_formats::sops::is_sops;
 use keystrata_io::blocking;
 
 use super::backup::{Backup, Record};
@@ -40,6 +41,8 @@ pub enum RotationOutcome {
     Gone,
     /// It was left as it is, for this reason.
     Failed(Error),
+    /// It is a sops document, which only sops can rotate, and was left alone.
+    Sops,
 }
 
 impl fmt::Display for RotationOutcome {
@@ -50,6 +53,7 @@ impl fmt::Display for RotationOutcome {
             Self::Plain => "plain",
             Self::Gone => "gone",
             Self::Failed(_) => "failed",
+            Self::Sops => "sops",
         })
     }
 }
@@ -84,7 +88,13 @@ impl Documents {
 
     fn reencrypted(&self, Entry { key, value: old, .. }: &Entry) -> Result<Step> {
         let (encryptor, keyring) =
-            (self.encryptor_of(key)?, self.needed(self.secret_keyring.as_ref(), "a secret keyring")?);
+            (self.encryptor_of(key)?, self.secret_keyring.as_ref().ok_or_else(|| self.no_secret_keyring())?);
+        if is_sops(old) {
+            tracing::warn!(
+                "{key} is a sops document, and keeps its readers; change them with `sops updatekeys` and `sops rotate`"
+            );
+            return Ok(Step::Leave(RotationOutcome::Sops));
+        }
         let Some(readers) = keystrata_pgp::readers(old) else { return Ok(Step::Leave(RotationOutcome::Plain)) };
         let is_for_new_keys = BTreeSet::from_iter(readers) == BTreeSet::from_iter(encryptor.recipients());
         let opened = match keyring.decrypt(old, &self.client.limits) {

@@ -8,7 +8,9 @@ use keystrata_core::store_options::Environment;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
 
 use super::Documents;
+use super::carried::is_carried;
 use crate::Config;
+use crate::formats::sops::is_sops;
 use crate::source::Remote;
 use crate::store::Store;
 
@@ -52,7 +54,7 @@ impl Documents {
         }
     }
 
-    fn has_schema(&self) -> bool {
+    pub(super) fn has_schema(&self) -> bool {
         #[cfg(feature = "schema")]
         return self.schema.is_some();
         #[cfg(not(feature = "schema"))]
@@ -70,9 +72,12 @@ impl Documents {
             return Ok(());
         }
         let (this, mut is_secret) = (self.clone(), self.is_secret());
-        is_secret |= staying.iter().any(|entry| looks_encrypted(&entry.value));
+        let carried = documents.iter().filter(|(_, document)| is_carried(document));
+        let carried = carried.map(|(key, document)| Entry::new(key, document.to_vec(), Revision(0)));
+        let stored: Vec<Entry> = staying.into_iter().chain(carried).collect();
+        is_secret |= stored.iter().any(|entry| looks_encrypted(&entry.value) || is_carried(&entry.value));
         let opened = keystrata_io::blocking(move || {
-            staying
+            stored
                 .into_iter()
                 .map(|entry| Ok((entry.key.clone(), this.content_of(&entry)?)))
                 .collect::<Result<Vec<_>>>()
@@ -107,9 +112,18 @@ impl Documents {
                     "{key} stays, and no trusted signer has signed it, so their readers will reject the tree"
                 );
             }
-            return Ok(opened.into_document());
+            let document = opened.into_document();
+            return if is_sops(&document) {
+                self.content_of(&Entry::new(key, document.to_vec(), Revision(0)))
+            } else {
+                Ok(document)
+            };
         }
-        if !looks_encrypted(value) {
+        if is_sops(value) {
+            if let Some(text) = self.try_to_open_sops(key, value).map_err(self.client.blame(key))? {
+                return Ok(text);
+            }
+        } else if !looks_encrypted(value) {
             if self.is_encrypted {
                 tracing::warn!("{key} stays, and is plain text, which a secure source rejects unless told to allow it");
             }

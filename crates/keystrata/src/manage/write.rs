@@ -6,6 +6,7 @@ use keystrata_core::provider::{Bytes, Condition, Revision};
 use keystrata_core::{Error, ErrorKind, KeyPath, Result};
 use keystrata_io::blocking;
 
+use super::carried::is_carried;
 use super::protection::Protection;
 use super::{Documents, Notice, SWAP_ATTEMPTS, Stored};
 use crate::store::{Copied, CopyJob, CopyOutcome, RolledBack, condition_for};
@@ -70,6 +71,9 @@ impl Documents {
     pub async fn write(&self, key: &str, document: &[u8], condition: Condition) -> Result<Revision> {
         self.check(key, document)?;
         self.check_unmasked(key, document, b"")?;
+        if self.is_encrypted && is_carried(document) {
+            tracing::warn!("{key} is encrypted already, and will be once more; `Documents::plain` stores it as it is");
+        }
         if condition == Condition::Absent {
             let (sealed, unusual) = self.seal_over(key, document, None).await?;
             self.announce(Vec::from_iter(unusual)).await?;

@@ -11,7 +11,7 @@ use keystrata_core::{Error, ErrorKind, Level, Map, Place, Result, Value, View};
 
 use super::{Context, Interpolation};
 use crate::executor::guarded;
-use crate::formats::{ciphertext_in_plain_source, is_fields, withhold_detail};
+use crate::formats::{ciphertext_in_plain_source, is_fields, sops, withhold_detail};
 
 /// The options that every source of documents has.
 #[derive(Clone, Default)]
@@ -58,7 +58,8 @@ macro_rules! document_options {
         }
 
         /// Decrypts it with the secret keyring in this file, and refuses it if it is not
-        /// encrypted. Every value becomes secret. It needs the `pgp` or the `age` feature.
+        /// encrypted. Every value becomes secret, except what a sops document has in clear. It needs
+        /// the `pgp`, `age` or `sops` feature.
         pub fn keyring(mut self, secret_keyring: impl Into<std::path::PathBuf>) -> Self {
             self.options.decryptor = Some($crate::source::decode::keyring_decryptor(secret_keyring.into()));
             self
@@ -111,6 +112,21 @@ pub(super) enum Shape<'a> {
     Mounted(&'a dyn Format),
     /// A leaf of a tree.
     Text,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Secrecy {
+    Plain,
+    Secret,
+}
+
+/// What one stored value is read as.
+#[derive(Clone, Copy)]
+struct Reading<'a> {
+    name: &'a str,
+    shape: &'a Shape<'a>,
+    place: &'a Place,
+    parsing: &'a ParseContext<'a>,
 }
 
 /// A tree and what it counts toward the limits.
@@ -191,48 +207,90 @@ impl Decoder {
         place: Place,
         parsing: &ParseContext<'_>,
     ) -> Result<Decoded> {
-        let limits = parsing.limits();
-        let decryptor = self
-            .decryptor
-            .as_ref()
-            .filter(|decryptor| self.encrypted == Encrypted::All || decryptor.recognises(stored));
-        let (plaintext, signed_at) =
-            decryptor.map(|decryptor| decryptor.decrypt_dated(name, stored, limits)).transpose()?.unzip();
-        if plaintext.is_none() && (looks_encrypted(stored) || stored.starts_with(b"-----BEGIN PGP MESSAGE")) {
-            return Err(ciphertext_in_plain_source());
-        }
-        let bytes = plaintext.as_deref().unwrap_or(stored);
-        let is_secret = plaintext.is_some() || self.holds_secrets;
-        limits.check_bytes(bytes.len())?;
-        let parse = |format: &dyn Format| {
-            if bytes.trim_ascii().is_empty() && matches!(place, Place::Store { .. }) {
-                return Err(emptied());
+        let (source, rules) = (place.to_string(), &self.context.rules);
+        let parsing = &parsing.for_purpose(Purpose {
+            source: Some(&source),
+            is_known: false,
+            profiles: &self.profiles,
+            case: rules.case,
+            delimiter: Some(&rules.delimiter),
+            is_interpolated: self.interpolates(),
+        });
+        let reading = Reading { name, shape, place: &place, parsing };
+        let sops_keys = self.decryptor.as_deref().filter(|keys| keys.opens_data_keys());
+        let decryptor =
+            self.decryptor.as_deref().filter(|keys| self.encrypted == Encrypted::All || keys.recognises(stored));
+        let mut signed_at = None;
+        let (tree, bytes) = match (sops_keys.filter(|_| sops::is_sops(stored)), decryptor) {
+            (Some(keys), _) if keys.checks_signatures() => return Err(sops::unsigned()),
+            (Some(keys), _) => (self.open_sops(stored, keys, &reading)?, stored.len()),
+            (None, Some(decryptor)) => {
+                let opened = decryptor.decrypt_dated(name, stored, parsing.limits());
+                let plaintext;
+                (plaintext, signed_at) = opened.map_err(|error| sops::explain_plain_text(error, stored))?;
+                // `Documents::write` encrypts whatever it is given, a sops document too.
+                let tree = match sops_keys.filter(|_| !matches!(shape, Shape::Text) && sops::is_sops(&plaintext)) {
+                    Some(keys) => self.open_sops(&plaintext, keys, &reading)?.into_secret(),
+                    None => self.parse(&plaintext, Secrecy::Secret, &reading)?,
+                };
+                (tree, plaintext.len())
             }
-            let (source, rules) = (place.to_string(), &self.context.rules);
-            let purpose = Purpose {
-                source: Some(&source),
-                is_known: false,
-                profiles: &self.profiles,
-                case: rules.case,
-                delimiter: Some(&rules.delimiter),
-                is_interpolated: self.interpolates(),
-            };
-            format
-                .parse(bytes, &parsing.for_purpose(purpose))
-                .map_err(|error| if is_secret { withhold_detail(error, format.name()) } else { error })
+            (None, None) if looks_encrypted(stored) || stored.starts_with(b"-----BEGIN PGP MESSAGE") => {
+                return Err(ciphertext_in_plain_source());
+            }
+            (None, None) if self.holds_secrets && is_fields(stored) => {
+                let json = self.context.formats.named("json")?;
+                (
+                    self.parse(stored, Secrecy::Secret, &Reading { shape: &Shape::Mounted(&*json), ..reading })?,
+                    stored.len(),
+                )
+            }
+            (None, None) => {
+                let secrecy = if self.holds_secrets { Secrecy::Secret } else { Secrecy::Plain };
+                (self.parse(stored, secrecy, &reading)?, stored.len())
+            }
         };
-        let tree = match shape {
-            _ if self.holds_secrets && is_fields(stored) => parse(&*self.context.formats.named("json")?)?,
-            Shape::Document => self.parse_document(name, parse)?,
-            Shape::Mounted(format) => parse(*format)?,
-            Shape::Text => text_leaf(bytes)?,
-        };
-        let values = tree.check_limits(limits)?;
-        let mut tree = if is_secret { tree.into_secret() } else { tree }.placed(place.clone());
+        let values = tree.check_limits(parsing.limits())?;
+        let mut tree = if self.holds_secrets { tree.into_secret() } else { tree }.placed(place.clone());
         if let Some(interpolation) = &self.interpolation {
             interpolation.compile(&mut tree, &place, &self.context)?;
         }
-        Ok(Decoded { tree, bytes: bytes.len(), values, signed_at: signed_at.flatten() })
+        Ok(Decoded { tree, bytes, values, signed_at })
+    }
+
+    fn open_sops(&self, stored: &[u8], keys: &dyn Decryptor, reading: &Reading<'_>) -> Result<Value> {
+        let (name, limits) = (sops::inner_name(reading.name), reading.parsing.limits());
+        let format = self.format.clone().or_else(|| self.context.formats.implied_by(name));
+        let opened = sops::open(stored, keys, format.as_deref(), limits)?;
+        let tree = if matches!(reading.shape, Shape::Text) { None } else { opened.tree(reading.parsing)? };
+        tree.map_or_else(|| self.parse(&opened.text(limits)?, Secrecy::Secret, &Reading { name, ..*reading }), Ok)
+    }
+
+    fn parse(&self, bytes: &[u8], secrecy: Secrecy, reading: &Reading<'_>) -> Result<Value> {
+        let Reading { name, shape, place, parsing } = *reading;
+        parsing.limits().check_bytes(bytes.len())?;
+        let parse = |format: &dyn Format| {
+            if bytes.trim_ascii().is_empty() && matches!(place, Place::Store { .. }) {
+                return Err(emptied());
+            } else if format.is_built_in() {
+                refuse_sops(bytes, place)?;
+            }
+            let parsed = format.parse(bytes, parsing);
+            parsed
+                .map_err(|error| if secrecy == Secrecy::Secret { withhold_detail(error, format.name()) } else { error })
+        };
+        let tree = match shape {
+            Shape::Document => self.parse_document(name, parse)?,
+            Shape::Mounted(format) => parse(*format)?,
+            Shape::Text if self.decryptor.is_none() => refuse_sops(bytes, place).and_then(|()| text_leaf(bytes))?,
+            Shape::Text => text_leaf(bytes)?,
+        };
+        // A format of the program's own may give a tree that is too deep to walk.
+        if secrecy == Secrecy::Secret {
+            tree.check_limits(parsing.limits()).map(|_| tree.into_secret())
+        } else {
+            Ok(tree)
+        }
     }
 
     fn parse_document(&self, name: &str, parse: impl Fn(&dyn Format) -> Result<Value>) -> Result<Value> {
@@ -243,7 +301,12 @@ impl Decoder {
             };
             return match parse(&*self.context.formats.named("json")?) {
                 Ok(tree) if tree.as_map().is_some() => Ok(tree),
-                Err(error) if error.kind() == ErrorKind::Limit || error == emptied() => Err(error),
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Limit | ErrorKind::EncryptionMismatch)
+                        || error == emptied() =>
+                {
+                    Err(error)
+                }
                 Err(error) => Err(error.position().map_or_else(unknown, |position| unknown().at_position(position))),
                 Ok(_) => Err(unknown()),
             };
@@ -256,6 +319,16 @@ impl Decoder {
         }
         require_map(tree)
     }
+}
+
+fn refuse_sops(bytes: &[u8], place: &Place) -> Result<()> {
+    if sops::has_values(bytes) {
+        if sops::is_sops(bytes) {
+            return Err(sops::in_plain_source());
+        }
+        tracing::warn!("{place} has values that sops encrypted, but not its metadata, so they are read as they stand");
+    }
+    Ok(())
 }
 
 pub(crate) fn require_map(tree: Value) -> Result<Value> {

@@ -8,7 +8,7 @@ use keystrata_core::format::{ParseContext, Purpose};
 use keystrata_core::internal::{Layer, Variable};
 use keystrata_core::store_options::Environment;
 use keystrata_core::{Error, ErrorKind, Level, Map, Place, Result, Value};
-use keystrata_io::files::{read, read_optional};
+use keystrata_io::files::read;
 use keystrata_io::lock;
 use keystrata_io::watch::Interest;
 
@@ -16,6 +16,7 @@ use super::decode::text_leaf;
 use super::links::service_links;
 use super::{Context, LocalSource, Schedule, Trigger};
 use crate::engine::Content;
+use crate::formats::read_plain;
 
 /// Environment variables as a source. They are read at load and at each reload.
 ///
@@ -193,7 +194,7 @@ impl EnvSource {
         let mut ranks: Vec<Variables> = Vec::new();
         for file in &self.options.dotenv_files {
             let format = self.context.formats.named("dotenv")?;
-            let Some(bytes) = read_optional(file, &limits)? else { continue };
+            let Some(bytes) = read_plain(file, &limits)? else { continue };
             let source = file.display().to_string();
             let tree = format
                 .parse(

@@ -2,8 +2,10 @@
 
 use std::fmt;
 
+use keystrata_core::decrypt::looks_encrypted;
 use keystrata_core::provider::{Bytes, Condition, Selector};
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_formats::sops::is_sops;
 
 use super::StoreClient;
 use super::client::{condition_for, warn_of_other_readers};
@@ -129,7 +131,7 @@ impl<'a> CopyJob<'a> {
                 replaced: existing.map(|existing| existing.value).filter(|_| outcome == CopyOutcome::Overwritten),
             });
         }
-        let is_bare = |step: &CopyStep| !keystrata_core::decrypt::looks_encrypted(&step.value);
+        let is_bare = |step: &CopyStep| !looks_encrypted(&step.value) && !is_sops(&step.value);
         if self.from.0.provider.holds_secrets() && !self.to.0.provider.holds_secrets() && plan.iter().any(is_bare) {
             tracing::warn!("secrets from {} go to {} as plain text", self.from.0, self.to.0);
         }

@@ -1,0 +1,263 @@
+//! The keys that sops itself would find.
+
+use std::fmt;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+
+use keystrata_age::{AgeDecryptor, AgeKeyring};
+use keystrata_core::decrypt::{Decryptor, Plaintext, SignedAt, is_age, looks_encrypted};
+use keystrata_core::store_options::{Credential, Environment};
+use keystrata_core::{Error, ErrorKind, Limits, Result};
+use keystrata_io::key_file::KeyFile;
+use keystrata_io::lock;
+
+use crate::key_command;
+
+const KEY_VARIABLE: &str = "SOPS_AGE_KEY";
+const FILE_VARIABLES: [&str; 2] = ["SOPS_AGE_KEY_FILE", "SOPS_AGE_SSH_PRIVATE_KEY_FILE"];
+const COMMAND_VARIABLES: [&str; 2] = ["SOPS_AGE_KEY_CMD", "SOPS_AGE_SSH_PRIVATE_KEY_CMD"];
+
+/// Decrypts with the keys of age that sops would use: those that its `SOPS_AGE_*` variables give,
+/// `sops/age/keys.txt` in the user's configuration folder, and `~/.ssh/id_ed25519` or `id_rsa`.
+///
+/// None is read, and no command is run, before a document needs it. A file is read again when it changes.
+///
+/// ```
+/// # mod keystrata { pub use keystrata_core::{*, store_options::Environment}; pub mod sops { pub use keystrata_sops::*; } }
+/// use keystrata::sops::SopsKeys;
+///
+/// let keys = SopsKeys::from_env(); // for a source's `decryptor`
+/// let in_a_test = SopsKeys::from_environment(keystrata::Environment::from_iter([("SOPS_AGE_KEY_FILE", "test.key")]));
+/// ```
+#[derive(Clone)]
+pub struct SopsKeys {
+    environment: Environment,
+    places: Vec<Arc<Place>>,
+    passphrases: Vec<Credential>,
+    others: Others,
+}
+
+/// What opens all that is not a sops document, and is tried first for those.
+#[derive(Clone)]
+enum Others {
+    TheseKeys,
+    Keyring(Arc<dyn Decryptor>),
+    Nothing(Error),
+}
+
+struct Place {
+    supply: Supply,
+    /// With the [stamp](Supply::stamp) that it was read at.
+    loaded: Mutex<Option<(u64, Arc<AgeDecryptor>)>>,
+}
+
+enum Supply {
+    Variable,
+    NamedFile(KeyFile),
+    /// It need not exist.
+    UsualFile(KeyFile),
+    /// It need not exist, nor be of a kind that age can use.
+    OwnSshKey(KeyFile),
+    Command(&'static str),
+}
+
+impl Supply {
+    fn file(&self) -> Option<PathBuf> {
+        match self {
+            Self::NamedFile(file) => file.to_watch(),
+            Self::UsualFile(file) | Self::OwnSshKey(file) => file.to_watch().filter(|path| path.exists()),
+            Self::Variable | Self::Command(_) => None,
+        }
+    }
+
+    fn is_there(&self) -> bool {
+        !matches!(self, Self::UsualFile(_) | Self::OwnSshKey(_)) || self.file().is_some()
+    }
+
+    /// Tells that a file has changed, without reading a key that may never be needed.
+    fn stamp(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        if let Some(found) = self.file().and_then(|file| file.metadata().ok()) {
+            (found.len(), found.modified().ok()).hash(&mut hasher);
+            #[cfg(unix)]
+            {
+                use std::os::unix::fs::MetadataExt;
+                (found.ino(), found.ctime(), found.ctime_nsec()).hash(&mut hasher);
+            }
+        }
+        hasher.finish()
+    }
+
+    fn read(&self, environment: &Environment) -> Result<AgeKeyring> {
+        match self {
+            Self::Variable => {
+                AgeKeyring::from_bytes(KEY_VARIABLE, environment.get(KEY_VARIABLE)?.unwrap_or_default().as_bytes())
+            }
+            Self::NamedFile(file) | Self::UsualFile(file) | Self::OwnSshKey(file) => {
+                AgeKeyring::usable_in(&file.name(), &file.read()?)
+            }
+            Self::Command(variable) => AgeKeyring::usable_in(variable, &key_command::output(variable, environment)?),
+        }
+    }
+}
+
+fn supplies(environment: &Environment) -> Vec<Supply> {
+    // One that is not UTF-8 is set, and reading it says what is wrong.
+    let is_set = |name: &&str| environment.get(name) != Ok(None);
+    let path = |name| environment.get(name).ok().flatten().map(PathBuf::from);
+    let home = path("HOME").or_else(|| path("USERPROFILE"));
+    let in_home = |name: &str| home.as_ref().map(|home| home.join(name));
+    let settings = match std::env::consts::OS {
+        "windows" => path("APPDATA"),
+        "macos" => path("XDG_CONFIG_HOME").or_else(|| in_home("Library/Application Support")),
+        _ => path("XDG_CONFIG_HOME").or_else(|| in_home(".config")),
+    };
+    let mut supplies = Vec::from_iter(is_set(&KEY_VARIABLE).then_some(Supply::Variable));
+    supplies.extend(FILE_VARIABLES.into_iter().filter_map(path).map(KeyFile::new).map(Supply::NamedFile));
+    supplies.extend(settings.map(|folder| Supply::UsualFile(KeyFile::new(folder.join("sops/age/keys.txt")))));
+    let ssh_keys = [".ssh/id_ed25519", ".ssh/id_rsa"].into_iter().filter_map(in_home);
+    supplies.extend(ssh_keys.map(KeyFile::new).map(Supply::OwnSshKey));
+    supplies.extend(COMMAND_VARIABLES.into_iter().filter(is_set).map(Supply::Command));
+    supplies
+}
+
+impl SopsKeys {
+    /// Goes by this process's variables.
+    pub fn from_env() -> Self {
+        Self::from_environment(std::env::vars_os().collect())
+    }
+
+    /// Goes by these variables.
+    pub fn from_environment(environment: Environment) -> Self {
+        let place = |supply| Arc::new(Place { supply, loaded: Mutex::default() });
+        let places = supplies(&environment).into_iter().map(place).collect();
+        Self { environment, places, passphrases: Vec::new(), others: Others::TheseKeys }
+    }
+
+    /// Unlocks the keys that this passphrase fits. Keys with different ones take a call each.
+    #[must_use]
+    pub fn passphrase(self, passphrase: impl Into<Credential>) -> Self {
+        let passphrases = [self.passphrases, vec![passphrase.into()]].concat();
+        Self { passphrases, others: self.others, ..Self::from_environment(self.environment) }
+    }
+
+    /// Tries `keyring` first, and leaves to it all that is not a sops document.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn beside(self, keyring: impl Decryptor) -> Self {
+        Self { others: Others::Keyring(Arc::new(keyring)), ..self }
+    }
+
+    /// Fails with `error` for all that is not a sops document.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn failing_otherwise(self, error: Error) -> Self {
+        Self { others: Others::Nothing(error), ..self }
+    }
+
+    /// What [`failing_otherwise`](Self::failing_otherwise) was given.
+    #[doc(hidden)]
+    pub fn otherwise(&self) -> Option<&Error> {
+        if let Others::Nothing(error) = &self.others { Some(error) } else { None }
+    }
+
+    /// Whether there is any variable or file to take a key from.
+    #[doc(hidden)]
+    pub fn has_any(&self) -> bool {
+        self.places.iter().any(|place| place.supply.is_there())
+    }
+
+    fn keyring(&self) -> Option<&dyn Decryptor> {
+        if let Others::Keyring(keyring) = &self.others { Some(&**keyring) } else { None }
+    }
+
+    fn load(&self, place: &Place) -> Result<Arc<AgeDecryptor>> {
+        let (mut loaded, stamp) = (lock(&place.loaded), place.supply.stamp());
+        if let Some((_, keys)) = loaded.as_ref().filter(|(read_at, _)| *read_at == stamp) {
+            return Ok(keys.clone());
+        }
+        let mut keyring = place.supply.read(&self.environment)?;
+        // A passphrase may be meant for another of the places.
+        for passphrase in &self.passphrases {
+            keyring = keyring.unlock(passphrase).unwrap_or(keyring);
+        }
+        Ok(loaded.insert((stamp, Arc::new(AgeDecryptor::from_keyring(keyring)))).1.clone())
+    }
+
+    /// A place that cannot be used does not keep the next from being tried, but is named if none fits.
+    fn decrypt_with_own(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<Plaintext> {
+        let mut failure = Error::new(ErrorKind::WrongKey, "no key that sops would use opens the value")
+            .with_remedy("set SOPS_AGE_KEY_FILE, or give the source a keyring");
+        for place in self.places.iter().filter(|place| is_age(stored) && place.supply.is_there()) {
+            let outcome = match self.load(place) {
+                Err(_) if matches!(place.supply, Supply::OwnSshKey(_)) => continue,
+                keys => keys.and_then(|keys| keys.decrypt(key, stored, limits)),
+            };
+            match outcome {
+                Ok(content) => return Ok(content),
+                Err(error) if error.kind() != ErrorKind::WrongKey && failure.kind() == ErrorKind::WrongKey => {
+                    failure = error
+                }
+                Err(_) => {}
+            }
+        }
+        Err(failure)
+    }
+}
+
+impl Decryptor for SopsKeys {
+    fn decrypt(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<Plaintext> {
+        self.decrypt_dated(key, stored, limits).map(|(content, _)| content)
+    }
+
+    fn decrypt_dated(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<(Plaintext, Option<SignedAt>)> {
+        match &self.others {
+            Others::Keyring(keyring) => keyring.decrypt_dated(key, stored, limits),
+            Others::Nothing(error) => Err(error.clone()),
+            Others::TheseKeys if self.recognises(stored) => Ok((self.decrypt_with_own(key, stored, limits)?, None)),
+            Others::TheseKeys => Err(Error::new(ErrorKind::EncryptionMismatch, "the value is not encrypted")
+                .with_remedy("encrypt it with sops, or read it with a plain source")),
+        }
+    }
+
+    fn recognises(&self, stored: &[u8]) -> bool {
+        self.keyring().map_or_else(|| looks_encrypted(stored), |keyring| keyring.recognises(stored))
+    }
+
+    fn opens_data_keys(&self) -> bool {
+        true
+    }
+
+    fn decrypt_data_key(&self, key: &str, sealed: &[u8], limits: &Limits) -> Result<Plaintext> {
+        match self.keyring().map(|keyring| keyring.decrypt_data_key(key, sealed, limits)) {
+            Some(Ok(data_key)) => Ok(data_key),
+            Some(Err(error)) if error.kind() != ErrorKind::WrongKey => {
+                self.decrypt_with_own(key, sealed, limits).map_err(|_| error)
+            }
+            _ => self.decrypt_with_own(key, sealed, limits),
+        }
+    }
+
+    fn checks_signatures(&self) -> bool {
+        self.keyring().is_some_and(Decryptor::checks_signatures)
+    }
+
+    fn key_files(&self) -> Vec<PathBuf> {
+        let own = self.places.iter().filter_map(|place| place.supply.file());
+        self.keyring().into_iter().flat_map(Decryptor::key_files).chain(own).collect()
+    }
+
+    fn refresh(&self) -> Result<u64> {
+        let mut hasher = DefaultHasher::new();
+        self.keyring().map(Decryptor::refresh).transpose()?.hash(&mut hasher);
+        self.places.iter().for_each(|place| place.supply.stamp().hash(&mut hasher));
+        Ok(hasher.finish())
+    }
+}
+
+impl fmt::Debug for SopsKeys {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("SopsKeys").finish_non_exhaustive()
+    }
+}

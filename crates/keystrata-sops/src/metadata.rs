@@ -1,0 +1,130 @@
+//! What stands under `sops`: who holds the document's key, and its MAC.
+
+use std::collections::BTreeMap;
+
+use keystrata_core::{Error, ErrorKind, Result, Value, View};
+
+use crate::errors::altered;
+
+/// Each sealed key may cost private-key operations, and whoever writes the store chooses how many
+/// there are. This is room for some 600 keys of age.
+const MAX_SEALED_BYTES: usize = 256 << 10;
+const LONGEST_NAME: usize = 200;
+
+/// The metadata by the names that sops gives it in flat formats, such as `age__list_0__map_enc`.
+pub(crate) type Fields = BTreeMap<String, String>;
+
+/// What protects one copy of a document's key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KeyKind {
+    /// A key of age or SSH.
+    Age,
+    /// An OpenPGP key.
+    OpenPgp,
+    /// The service of this name, which is never asked.
+    Service(&'static str),
+}
+
+/// One who can open a document, or has a share in that.
+#[derive(Clone, Debug)]
+pub struct Holder {
+    /// What kind of key it is.
+    pub kind: KeyKind,
+    /// Its recipient, fingerprint or address, as the document claims.
+    pub name: String,
+    /// The document's key, or the group's share of it, encrypted.
+    pub sealed: String,
+}
+
+impl Holder {
+    /// Its name, fit for a message.
+    pub fn label(&self) -> String {
+        let name: String = self.name.chars().take(80).flat_map(char::escape_debug).collect();
+        if let KeyKind::Service(service) = self.kind { format!("{service} {name}") } else { name }
+    }
+}
+
+pub(crate) struct Metadata {
+    /// Never empty, and nor is any of them.
+    pub(crate) groups: Vec<Vec<Holder>>,
+    pub(crate) fields: Fields,
+}
+
+pub(crate) fn flattened(metadata: &Value) -> Fields {
+    fn add(fields: &mut Fields, name: &str, value: &Value) {
+        match value.view() {
+            _ if name.len() > LONGEST_NAME => {}
+            View::Map(map) => map.iter().for_each(|(key, child)| add(fields, &format!("{name}__map_{key}"), child)),
+            View::List(items) => {
+                items.iter().enumerate().for_each(|(index, item)| add(fields, &format!("{name}__list_{index}"), item));
+            }
+            _ => fields.extend(value.to_text().map(|text| (name.to_owned(), text))),
+        }
+    }
+    let mut fields = Fields::new();
+    for (name, value) in metadata.as_map().into_iter().flat_map(|map| map.iter()) {
+        add(&mut fields, name, value);
+    }
+    fields
+}
+
+/// `age__list_2__map_enc` is the list `age`, the index 2 and the field `enc`.
+fn item_field(name: &str) -> Option<(&str, usize, &str)> {
+    let (list, rest) = name.split_once("__list_")?;
+    let (index, field) = rest.split_once("__map_")?;
+    Some((list, index.parse().ok()?, field))
+}
+
+fn kind_of(list: &str) -> KeyKind {
+    match list {
+        "age" => KeyKind::Age,
+        "pgp" => KeyKind::OpenPgp,
+        "kms" => KeyKind::Service("AWS KMS"),
+        "gcp_kms" => KeyKind::Service("GCP KMS"),
+        "azure_kv" => KeyKind::Service("Azure Key Vault"),
+        "hc_vault" => KeyKind::Service("Vault transit"),
+        _ => KeyKind::Service("a key service"),
+    }
+}
+
+impl Metadata {
+    pub(crate) fn new(fields: Fields) -> Result<Self> {
+        // `None` is for the keys that stand in no group.
+        let mut groups = BTreeMap::<Option<usize>, BTreeMap<(&str, usize), Holder>>::new();
+        for (name, text) in &fields {
+            let (group, name) = match item_field(name) {
+                Some(("key_groups", group, rest)) => (Some(group), rest),
+                _ => (None, name.as_str()),
+            };
+            let Some((list, index, field)) = item_field(name) else { continue };
+            let new = || Holder { kind: kind_of(list), name: String::new(), sealed: String::new() };
+            let holder = groups.entry(group).or_default().entry((list, index)).or_insert_with(new);
+            match field {
+                "enc" => holder.sealed.clone_from(text),
+                "recipient" | "fp" | "arn" | "resource_id" | "vault_url" | "vault_address" | "key_id" => {
+                    holder.name.clone_from(text);
+                }
+                _ => {}
+            }
+        }
+        let groups = groups.remove(&None).map_or_else(|| groups.into_values().collect(), |only| vec![only]);
+        let groups: Vec<Vec<Holder>> = groups.into_iter().map(|group| group.into_values().collect()).collect();
+        if groups.is_empty() {
+            return Err(altered("it names no key"));
+        } else if groups.iter().flatten().map(|holder| holder.sealed.len()).sum::<usize>() > MAX_SEALED_BYTES {
+            let message = format!("the sops document has more than {} KiB of keys", MAX_SEALED_BYTES >> 10);
+            return Err(Error::new(ErrorKind::Limit, message).with_remedy("encrypt it to fewer keys"));
+        }
+        Ok(Self { groups, fields })
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<&str> {
+        self.fields.get(name).map(String::as_str).filter(|text| !text.is_empty())
+    }
+
+    /// How many groups it takes to open the document.
+    pub(crate) fn threshold(&self) -> usize {
+        let stated = self.get("shamir_threshold").and_then(|text| text.parse().ok());
+        stated.filter(|count| (2..=self.groups.len()).contains(count)).unwrap_or(self.groups.len())
+    }
+}

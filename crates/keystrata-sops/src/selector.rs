@@ -1,0 +1,65 @@
+//! Which values sops was told to encrypt.
+
+use regex::{Regex, RegexBuilder};
+
+use crate::metadata::Metadata;
+
+/// Whoever writes the document chooses the pattern, and matching costs its size for each letter.
+const MAX_PATTERN_BYTES: usize = 64 << 10;
+
+/// What a value must be.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Expected {
+    Encrypted,
+    Clear,
+    /// It went by a comment, which may itself be encrypted. The value's own form tells.
+    Either,
+}
+
+enum Pattern {
+    Suffix(String),
+    Regex(Regex),
+}
+
+pub(crate) struct Selector {
+    /// For values beneath no key that matches.
+    pub(crate) usual: Expected,
+    pattern: Option<Pattern>,
+}
+
+impl Selector {
+    pub(crate) fn of(metadata: &Metadata) -> Self {
+        let rules = [
+            ("unencrypted_suffix", Expected::Encrypted),
+            ("encrypted_suffix", Expected::Clear),
+            ("unencrypted_regex", Expected::Encrypted),
+            ("encrypted_regex", Expected::Clear),
+        ];
+        let chosen = rules.into_iter().find_map(|(name, usual)| {
+            let text = metadata.get(name)?;
+            let pattern = if name.ends_with("suffix") {
+                Pattern::Suffix(text.to_owned())
+            } else {
+                Pattern::Regex(RegexBuilder::new(text).size_limit(MAX_PATTERN_BYTES).build().ok()?)
+            };
+            Some(Self { usual, pattern: Some(pattern) })
+        });
+        chosen.unwrap_or(Self { usual: Expected::Either, pattern: None })
+    }
+
+    /// For the values beneath `key`, where those of its parent are `outer`.
+    pub(crate) fn beneath(&self, outer: Expected, key: &str) -> Expected {
+        let is_matched = match &self.pattern {
+            Some(Pattern::Suffix(suffix)) => key.ends_with(suffix),
+            // Go's `\w`, `\d` and `\b` know only ASCII, and ours know more.
+            Some(Pattern::Regex(_)) if !key.is_ascii() && outer == self.usual => return Expected::Either,
+            Some(Pattern::Regex(regex)) => regex.is_match(key),
+            None => false,
+        };
+        match self.usual {
+            Expected::Encrypted if is_matched => Expected::Clear,
+            Expected::Clear if is_matched => Expected::Encrypted,
+            _ => outer,
+        }
+    }
+}
