@@ -127,3 +127,23 @@ fn layers_explain_a_value() {
 fn provider_is_polled_by_name() {
     assert!(Workspace::default().shell("provider").ok().contains("from clock time/seconds revision"));
 }
+
+#[tokio::test]
+async fn secrets_follows_a_change_in_etcd_vault_and_a_sops_file() {
+    let ((etcd, mut here), vault) = (on_etcd().await, Server::start(Kind::Vault).await);
+    here.set("BAO_ADDR", &format!("http://{}", vault.endpoint));
+    here.set("BAO_TOKEN", keystrata_integration_tests::bao::ROOT);
+    here.set("SOPS_DISABLE_VERSION_CHECK", "1");
+    here.set("SOPS_AGE_KEY_FILE", "age.key");
+    here.store("/config/app.yaml --plaintext", "port: 80");
+    here.shell("bao kv put app/billing db_password=abc; echo 'api_token: x' > app.yaml").ok();
+    here.shell("age-keygen -o age.key; sops -e -i --age $(age-keygen -y age.key) app.yaml").ok();
+    let program = here.start(&format!("secrets {} app/billing app.yaml", etcd.endpoint));
+    program.says("port 80, a password of 3 characters, a token of 1").await;
+    here.store("/config/app.yaml --plaintext", "port: 81");
+    program.says("port 81, a password of 3 characters, a token of 1").await;
+    here.shell("bao kv put app/billing db_password=abcde").ok();
+    program.says("port 81, a password of 5 characters, a token of 1").await;
+    here.shell(r#"sops set app.yaml '["api_token"]' '"xy"'"#).ok();
+    program.says("port 81, a password of 5 characters, a token of 2").await;
+}

@@ -4,6 +4,17 @@ use keystrata_integration_tests::{Kind, Server, Workspace, repository};
 
 #[tokio::test]
 async fn every_block_of_code_is_run() {
+    assert!(run_pages(|name| name != "sops").await >= 5);
+}
+
+/// By itself, since it needs tools that may be missing.
+#[tokio::test]
+async fn the_page_on_sops_is_run() {
+    assert_eq!(run_pages(|name| name == "sops").await, 1);
+}
+
+/// Returns the number of blocks that were run.
+async fn run_pages(is_chosen: fn(&str) -> bool) -> usize {
     let pages = repository()
         .join("docs")
         .read_dir()
@@ -20,9 +31,10 @@ async fn every_block_of_code_is_run() {
             "the Rust in {name} is not compiled"
         );
         let script: Vec<&str> = text.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
-        if !script.is_empty() {
+        if !script.is_empty() && is_chosen(&name) {
             let (server, mut here) = (Server::start(Kind::Etcd).await, Workspace::default());
             here.set("ETCDCTL_ENDPOINTS", &server.endpoint);
+            here.set("SOPS_DISABLE_VERSION_CHECK", "1");
             let output = here.shell(&script.concat());
             assert_eq!(output.code, 0, "{name}: {}", output.stderr);
             blocks += script.len();
@@ -36,5 +48,5 @@ async fn every_block_of_code_is_run() {
             assert!(page.parent().unwrap().join(target).exists(), "{name} links to {target}");
         }
     }
-    assert!(blocks >= 5);
+    blocks
 }

@@ -345,3 +345,19 @@ async fn the_command_writes_fields_that_other_tools_read() {
     here.keystrata("set old/db --path port --value 3 --plaintext").fails(1, "no compare-and-swap");
     here.keystrata("history old/db").fails(1, "no history");
 }
+
+#[tokio::test]
+async fn a_sops_document_keeps_its_order_and_age_may_seal_the_cache() {
+    let (mut server, mut here) = (with_secret().await, Workspace::default());
+    here.point_at(&server);
+    here.set("SOPS_DISABLE_VERSION_CHECK", "1");
+    here.write("db.json", r#"{"z": "canary", "a": 1}"#);
+    here.shell("age-keygen -o age.key; sops -e -i --age $(age-keygen -y age.key) db.json").ok();
+    here.keystrata("set app/billing/sops db.json --plaintext").ok();
+    let layers = "--remote app/billing/db --secure-remote app/billing/sops --secret-keyring age.key";
+    let exec = format!("exec {layers} --cache-dir cache --cache-keyring age.key -- printenv Z PASSWORD");
+    assert_eq!(here.keystrata(&exec).ok(), "canary\ncanary\n");
+    here.shell("! grep -r canary cache; grep -rq 'BEGIN AGE' cache").ok();
+    server.kill();
+    assert_eq!(here.keystrata(&exec).ok(), "canary\ncanary\n");
+}

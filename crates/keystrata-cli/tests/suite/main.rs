@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "tests")]
 
+mod age_keys;
 mod apply;
 mod canaries;
 mod contract;
@@ -15,5 +16,6 @@ mod prompts;
 mod protection;
 mod render;
 mod signatures;
+mod sops;
 mod supervision;
 mod templates;

@@ -1,8 +1,9 @@
 //! What a release has stored must open in every later one. These files never change.
 
+use keystrata::age::AgeDecryptor;
 use keystrata::pgp::PgpDecryptor;
 use keystrata::provider::{Listing, Query, RemoteProvider, async_trait};
-use keystrata::source::Remote;
+use keystrata::source::{File, Remote};
 use keystrata::store::Store;
 use keystrata::{Error, ErrorKind, Status};
 use keystrata_test_support::{builder, fixture};
@@ -55,4 +56,19 @@ async fn the_offline_cache_opens() {
         (config.get::<String>("db.password").unwrap().as_str(), config.health().sources[0].status),
         ("fixture", Status::Cached)
     );
+}
+
+#[tokio::test]
+async fn a_value_and_keyrings_of_age_open() {
+    let file = |name: &str| fixture("../v2/age").join(name);
+    let stored = std::fs::read(file("app.yaml")).unwrap();
+    for decryptor in
+        [AgeDecryptor::from_file(file("ops.sec")), AgeDecryptor::from_file(file("locked.sec")).passphrase("fixture")]
+    {
+        let config = builder().add_source(File::new(file("app.yaml")).decryptor(decryptor)).load().await.unwrap();
+        assert_eq!(config.get::<String>("db.password").unwrap(), "fixture");
+    }
+    let team = keystrata::pgp::Keyring::from_file(file("team.pub")).unwrap();
+    let names = keystrata::pgp::readers(&stored).unwrap().into_iter().map(|reader| team.identify(reader).user.unwrap());
+    assert!(names.eq(["ops", "locked"]));
 }

@@ -19,6 +19,8 @@ mod resources;
 mod saving;
 mod sections;
 mod shapes;
+mod sops;
+mod sops_documents;
 mod spellings;
 mod trees;
 mod updates;

@@ -1,0 +1,108 @@
+//! What each command does with a document that the real sops has written.
+
+use keystrata_integration_tests::{Kind, Server, Workspace};
+
+/// There is no keyring. `tree/db.yaml` is stored as `app/db.yaml`, and sops's variable names its key.
+async fn with_document() -> (Server, Workspace) {
+    let (server, mut here) = (Server::start(Kind::Dir).await, Workspace::default());
+    here.point_at(&server);
+    here.set("SOPS_DISABLE_VERSION_CHECK", "1");
+    here.set("SOPS_AGE_KEY_FILE", "age.key");
+    here.write("tree/db.yaml", "# about\npassword: canary\nport_unencrypted: 1\n");
+    here.shell("age-keygen -o age.key; sops -e -i --age $(age-keygen -y age.key) tree/db.yaml").ok();
+    here.keystrata("apply tree app/").ok();
+    (server, here)
+}
+
+fn is_unchanged(here: &Workspace, key: &str) -> bool {
+    here.keystrata(&format!("get {key} --plaintext --raw")).ok() == here.read("tree/db.yaml")
+}
+
+#[tokio::test]
+async fn it_is_read_with_sopss_variables_or_a_keyring() {
+    let (_server, here) = with_document().await;
+    for layer in ["--secure-file tree/db.yaml", "--secure-file tree", "--secure-remote app/db.yaml"] {
+        let exec = format!("keystrata exec {layer}");
+        assert_eq!(here.shell(&format!("{exec} -- printenv PASSWORD")).ok(), "canary\n");
+        let by_flag = format!("SOPS_AGE_KEY_FILE= {exec} --secret-keyring age.key -- printenv PASSWORD");
+        assert_eq!(here.shell(&by_flag).ok(), "canary\n");
+        here.shell(&format!("{exec} --secret-keyring mistyped.key -- true")).fails(1, "mistyped.key");
+        here.keystrata(&format!("exec {} -- true", layer.replace("secure-", ""))).fails(1, "it is a sops document");
+    }
+    let shown = here.keystrata("show --secure-remote app/ -o json").json();
+    assert_eq!(shown, serde_json::json!({ "db": { "password": "<secret>", "port_unencrypted": 1 } }));
+    assert_eq!(here.keystrata("get app/db.yaml --raw").ok(), "password: canary\nport_unencrypted: 1\n");
+    here.shell("SOPS_AGE_KEY_FILE= keystrata show --secure-file tree").fails(1, "no secret key at hand");
+
+    // A keyring for other values does not hide sops's keys.
+    here.keystrata("keygen --user-id test").ok();
+    here.store("app/pin", "1");
+    assert_eq!(here.keystrata("exec --secure-remote app/ -- printenv DB_PASSWORD PIN").ok(), "canary\n1\n");
+    for command in ["get app/db.yaml", "show --secure-file tree"] {
+        here.keystrata(&format!("{command} --trusted-signers .pubring.gpg")).fails(1, "has no signature");
+    }
+    here.shell("rm .secring.gpg; keystrata get app/pin").fails(1, "cannot read the keyring");
+}
+
+#[tokio::test]
+async fn no_command_changes_one_from_within() {
+    let (_server, mut here) = with_document().await;
+    here.set("EDITOR", "sed -i s/1/2/");
+    for setup in ["true", "keystrata keygen --user-id test"] {
+        here.shell(setup).ok();
+        for command in ["edit app/db.yaml", "set app/db.yaml --path a --value 1", "delete app/db.yaml --path password"]
+        {
+            for flags in ["", "--plaintext", "--force"] {
+                here.keystrata(&format!("{command} {flags}")).fails(1, "`sops edit`");
+            }
+        }
+    }
+    let rotation = here.keystrata("rotate app/");
+    assert!(rotation.stdout.starts_with("sops ") && rotation.stderr.contains("sops updatekeys"), "{rotation:?}");
+    let recipient = here.shell("age-keygen -y age.key").ok();
+    for flags in ["", "--plaintext"] {
+        here.keystrata(&format!("set app/db.yaml --value 'a: 1' --same-readers {flags}")).fails(1, recipient.trim());
+    }
+    assert!(is_unchanged(&here, "app/db.yaml"));
+    assert!(here.keystrata("inspect app/db.yaml").ok().contains(&format!("({})\nsigner: none", recipient.trim())));
+}
+
+#[tokio::test]
+async fn apply_and_copy_carry_it_unchanged_and_check_what_they_can() {
+    let (_server, here) = with_document().await;
+    here.keystrata("keygen --user-id test").ok();
+    here.write("tree/pin", "1");
+    assert_eq!(here.keystrata("apply tree app/").ok(), "unchanged app/db.yaml\ncreate    app/pin\n");
+    here.keystrata("copy app/ other/").ok();
+    here.keystrata("set third.yaml tree/db.yaml --plaintext").ok();
+    assert!(["app/db.yaml", "other/db.yaml", "third.yaml"].iter().all(|key| is_unchanged(&here, key)));
+    here.keystrata("apply tree app/ --sign-with .secring.gpg").fails(1, "cannot be signed");
+
+    let schema =
+        |kind| format!(r#"{{"properties": {{"db": {{"properties": {{"password": {{"type": "{kind}"}}}}}}}}}}"#);
+    here.write("good.json", schema("string"));
+    here.write("bad.json", schema("array"));
+    here.keystrata("apply tree app/ --schema good.json").ok();
+    assert!(!here.keystrata("apply tree app/ --schema bad.json").fails(1, "db.password").contains("canary"));
+    here.shell("SOPS_AGE_KEY_FILE= keystrata apply tree app/ --schema good.json").fails(1, "no secret key opens");
+
+    here.shell("sops set tree/db.yaml '[\"password\"]' '\"other\"'").ok();
+    let difference = here.keystrata("diff app/db.yaml tree/db.yaml").ok();
+    assert!(difference.lines().count() == 1 && difference.contains("password") && !difference.contains("other"));
+    here.shell("SOPS_AGE_KEY_FILE= keystrata apply tree app/ --same-readers").ok();
+    here.shell("age-keygen -o new.key; sops rotate -i --add-age $(age-keygen -y new.key) tree/db.yaml").ok();
+    here.keystrata("apply tree app/ --same-readers").fails(1, "readers added");
+    here.shell("sed -i 's/unencrypted: 1/unencrypted: 2/' tree/db.yaml; keystrata apply tree app/")
+        .fails(1, "MAC does not hold");
+}
+
+#[tokio::test]
+async fn one_that_set_has_encrypted_again_is_still_read() {
+    let (_server, here) = with_document().await;
+    here.keystrata("keygen --user-id test").ok();
+    here.keystrata("set twice.yaml tree/db.yaml --sign-with .secring.gpg").fails(0, "`--plaintext` stores it as it is");
+    assert_eq!(here.keystrata("get twice.yaml --raw").ok(), here.read("tree/db.yaml"));
+    let exec = "exec --secure-remote twice.yaml --trusted-signers .pubring.gpg -- printenv PASSWORD";
+    assert_eq!(here.keystrata(exec).ok(), "canary\n");
+    here.keystrata("set twice.yaml --path a --value 1").fails(1, "`sops edit`");
+}

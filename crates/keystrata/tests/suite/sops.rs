@@ -1,0 +1,345 @@
+//! sops documents as sources, written by the real sops.
+
+use keystrata::decrypt::{Decryptor, Plaintext};
+use keystrata::format::{Format, ParseContext};
+use keystrata::pgp::PgpDecryptor;
+use keystrata::sops::SopsKeys;
+use keystrata::source::{Document, Env, File, Remote, Source};
+use keystrata::store::Store;
+use keystrata::{Config, ErrorKind, Limits, Result, Status, Value};
+use keystrata_test_support::{Workspace, becomes, builder, eventually, fixture, refused, variables};
+
+const SAMPLES: [(&str, &str); 4] = [
+    ("app.yaml", "password: canary\nport_unencrypted: 1\nuser: ops\n"),
+    ("app.json", r#"{"password": "canary", "port_unencrypted": 1, "user": "ops"}"#),
+    ("app.env", "password=canary\nport_unencrypted=1\nuser=ops\n"),
+    ("app.ini", "password=canary\nport_unencrypted=1\nuser=ops\n"),
+];
+
+/// Three keys of age, of which `two.key` has the first two.
+pub(crate) fn with_keys() -> Workspace {
+    let mut here = Workspace::default();
+    here.set("SOPS_DISABLE_VERSION_CHECK", "1");
+    let each = "age-keygen -o $name.key; printf %s $(age-keygen -y $name.key) > $name.pub";
+    here.shell(&format!("for name in first second third; do {each}; done; cat first.key second.key > two.key")).ok();
+    here
+}
+
+/// Encrypts `text` to the first key, and returns what is stored.
+fn encrypt(here: &Workspace, name: &str, text: &str, flags: &str) -> String {
+    let stored = here.shell_with_input(
+        &format!("sops -e --age $(cat first.pub) {flags} --filename-override {name} /dev/stdin"),
+        text.as_bytes(),
+    );
+    here.write("new", stored.ok());
+    std::fs::rename(here.path("new"), here.write(name, "")).unwrap();
+    here.read(name)
+}
+
+async fn load(source: impl Into<Source>) -> Result<Config> {
+    builder().add_source(source).load().await
+}
+
+async fn open(here: &Workspace, name: &str, stored: impl Into<Vec<u8>>) -> Result<Config> {
+    load(Document::new(name, stored).keyring(here.path("first.key"))).await
+}
+
+#[tokio::test]
+async fn only_what_was_encrypted_is_masked_and_lines_are_the_files() {
+    let here = with_keys();
+    for (name, text) in SAMPLES {
+        let stored = encrypt(&here, name, text, "");
+        let utf16: Vec<u8> =
+            "\u{feff}".encode_utf16().chain(stored.encode_utf16()).flat_map(u16::to_le_bytes).collect();
+        let forms =
+            [stored.clone().into(), stored.replace('\n', "\r\n").into(), format!("\u{feff}{stored}").into(), utf16];
+        for (form, bytes) in forms.into_iter().enumerate() {
+            refused(load(Document::new(name, bytes.clone())).await, ErrorKind::EncryptionMismatch, &[name, "sops"]);
+            // The content tells the format.
+            let config = open(&here, if form == 0 { "no-extension" } else { name }, bytes).await.unwrap();
+            let shown = config.snapshot().root().to_string().replace("\"1\"", "1");
+            assert_eq!(shown, r#"{"password":"<secret>","port_unencrypted":1,"user":"<secret>"}"#, "{name} {form}");
+            assert_eq!(config.get::<String>("password").unwrap(), "canary");
+            let line = stored.lines().position(|line| line.contains("user")).unwrap() + 1;
+            assert_eq!(config.value("user").unwrap().unwrap().line(), line, "{name}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn no_change_to_a_value_its_key_or_their_order_passes() {
+    let here = with_keys();
+    for (name, text) in SAMPLES {
+        let stored = encrypt(&here, name, text, "");
+        let line = |word| format!("{}\n", stored.lines().find(|line| line.contains(word)).unwrap());
+        let [password, port, user] = ["password", "port_", "user"].map(line);
+        let changes = [
+            stored.replacen("data:", "data:AAAA", 1),
+            stored.replace("password", "passwort"),
+            stored.replace(&port, &port.replace('1', "2")),
+            stored.replace(&password, ""),
+            stored.replace(&password, "").replace(&user, &format!("{user}{password}")),
+            stored.replace(&port, &format!("{port}{}", port.replace("port", "more"))),
+            stored.replacen("type:str", "type:comment", 1),
+            stored.replacen("type:str", "type:int", 1),
+            stored.replace("lastmodified", "was"),
+            stored.replace("YWdlLWVuY3J5cHRpb24ub3JnL3YxCi0+", "YWdlLWVuY3J5cHRpb24ub3JnL3YxCi0A"),
+            stored[..stored.find("sops").unwrap()].to_owned(),
+        ];
+        // Flat formats have no types.
+        let has_types = name.ends_with("yaml") || name.ends_with("json");
+        for (number, changed) in changes.into_iter().enumerate().filter(|(number, _)| has_types || *number != 7) {
+            assert_ne!(changed, stored, "{name} {number}");
+            let error = open(&here, name, changed).await.err().unwrap_or_else(|| panic!("{name} {number} passed"));
+            assert_eq!(error.kind(), ErrorKind::Tampered, "{name} {number}: {error}");
+            assert!(error.to_string().contains(name) && !format!("{error:?}").contains("canary"), "{error:?}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_wrong_key_too_few_groups_a_key_service_and_signers_are_told_apart() {
+    let here = with_keys();
+    let stored = encrypt(&here, "app.yaml", "password: canary", "");
+    let with = |keyring: &str| load(File::new(here.path("app.yaml")).keyring(here.path(keyring)));
+    refused(with("second.key").await, ErrorKind::WrongKey, &["app.yaml", &here.read("first.pub"), "sops updatekeys"]);
+    refused(with("first.pub").await, ErrorKind::WrongKey, &["no secret key"]);
+
+    let (values, rest) = stored.split_once("    age:\n").unwrap();
+    let rest = &rest[rest.find("    lastmodified").unwrap()..];
+    let of_kms = format!("{values}    kms:\n    - {{arn: 'arn:aws:kms:eu-west-1:1:key/k', enc: AQID}}\n{rest}");
+    refused(
+        open(&here, "a.yaml", of_kms).await,
+        ErrorKind::Unsupported,
+        &["AWS KMS arn:aws:kms:eu-west-1", "--add-age"],
+    );
+    let crowded = stored
+        .replace("    age:\n", &format!("    age:\n{}", format!("        - enc: {}\n", "x".repeat(999)).repeat(300)));
+    refused(open(&here, "a.yaml", crowded).await, ErrorKind::Limit, &["256 KiB of keys"]);
+    let small = builder().limits(Limits::default().with_max_values(5));
+    refused(
+        small.add_source(File::new(here.path("app.yaml")).keyring(here.path("first.key"))).load().await,
+        ErrorKind::Limit,
+        &[],
+    );
+
+    let signers = PgpDecryptor::from_file(here.path("first.key")).trusted_signers(fixture("rsa.pub"));
+    refused(load(File::new(here.path("app.yaml")).decryptor(signers)).await, ErrorKind::Untrusted, &["no signature"]);
+
+    let [first, second] = ["first.pub", "second.pub"].map(|name| here.read(name));
+    here.write(".sops.yaml", format!("creation_rules: [{{key_groups: [{{age: [{first}]}}, {{age: [{second}]}}]}}]"));
+    here.shell("echo 'password: canary' > app.yaml; sops -e -i app.yaml").ok();
+    refused(with("first.key").await, ErrorKind::WrongKey, &["2 of its 2 groups, and 1 opened", &second]);
+    assert_eq!(with("two.key").await.unwrap().get::<String>("password").unwrap(), "canary");
+}
+
+#[tokio::test]
+async fn keys_of_openpgp_and_ssh_open_it_alone_and_in_groups() {
+    let here = with_keys();
+    here.shell("ssh-keygen -q -t ed25519 -N '' -f ssh; echo 'password: canary' | tee pgp.yaml ssh.yaml > both.yaml")
+        .ok();
+    here.with_gpg(&format!(
+        "gpg --import {}; id=$(gpg -k --with-colons | awk -F: '/^fpr/ {{print $10; exit}}')
+         sops -e -i --pgp $id pgp.yaml; sops -e -i --age \"$(cat ssh.pub)\" ssh.yaml
+         echo \"creation_rules: [{{key_groups: [{{age: [$(cat first.pub)]}}, {{pgp: [$id]}}]}}]\" > .sops.yaml
+         sops -e -i both.yaml; cat {} first.key > both.key",
+        fixture("curve.pub").display(),
+        fixture("curve.sec").display(),
+    ));
+    for (name, keyring) in
+        [("pgp.yaml", fixture("curve.sec")), ("ssh.yaml", here.path("ssh")), ("both.yaml", here.path("both.key"))]
+    {
+        let config = load(File::new(here.path(name)).keyring(keyring)).await.unwrap();
+        assert_eq!(config.get::<String>("password").unwrap(), "canary", "{name}");
+    }
+    refused(
+        load(File::new(here.path("pgp.yaml")).keyring(here.path("first.key"))).await,
+        ErrorKind::WrongKey,
+        &["gpg --export"],
+    );
+}
+
+#[test]
+fn a_key_that_starts_as_gzip_does_is_still_a_key() {
+    let here = Workspace::default();
+    let key = [&[0x1f, 0x8b, 8][..], &[7; 29]].concat();
+    here.write("key", &key);
+    let sealed =
+        here.with_gpg(&format!("gpg --armor --encrypt --recipient-file {} < key", fixture("curve.pub").display()));
+    let opened =
+        PgpDecryptor::from_file(fixture("curve.sec")).decrypt_data_key("k", sealed.as_bytes(), &Limits::default());
+    assert_eq!(opened.unwrap()[..], key);
+}
+
+#[tokio::test]
+async fn merge_keys_documents_and_comments_are_read_after_the_mac() {
+    let here = with_keys();
+    let text = "base: &base {user: ops, port: 1}\ndb:\n  <<: *base\n  port: 2\nhosts:\n# first\n- a\n# second\n- b\n\
+                ---\nspring.config.activate.on-profile: prod\ndb: {port: 3}\n";
+    encrypt(&here, "app.yaml", text, "");
+    let file = || File::new(here.path("app.yaml")).keyring(here.path("first.key"));
+    let (usual, prod) = (load(file()).await.unwrap(), load(file().profile("prod")).await.unwrap());
+    assert_eq!(usual.value("db").unwrap().unwrap().revealed().to_string(), r#"{"port":2,"user":"ops"}"#);
+    assert_eq!(usual.get::<Vec<String>>("hosts").unwrap(), ["a", "b"]);
+    assert_eq!((prod.get::<u8>("db.port").unwrap(), prod.get::<String>("db.user").unwrap().as_str()), (3, "ops"));
+
+    // sops takes each line of a quoted value for a variable, and here encrypts only the second.
+    let stored = encrypt(&here, "app.env", "A_unencrypted=\"x\npin=canary\"\nB_unencrypted=1\n", "");
+    let config = open(&here, "app.env", stored.replace("\npin", "\n# not covered\n\npin")).await.unwrap();
+    assert_eq!(config.snapshot().root().to_string(), r#"{"A_unencrypted":"<secret>","B_unencrypted":"1"}"#);
+    assert_eq!(config.get::<String>("A_unencrypted").unwrap(), "x\npin=canary");
+
+    let stored = encrypt(&here, "app.ini", "[remote \"origin\"]\nurl = x\n[a.b]\nlist[] = 1\n", "");
+    let config = open(&here, "app.ini", stored).await.unwrap();
+    assert_eq!(
+        config.snapshot().root().revealed().to_string(),
+        r#"{"remote":{"origin":{"url":"x"}},"a":{"b":{"list":["1"]}}}"#
+    );
+}
+
+#[tokio::test]
+async fn a_whole_file_has_the_format_of_its_name() {
+    let here = with_keys();
+    let stored = encrypt(&here, "app.toml", "password = 'canary'", "");
+    for name in ["app.toml", "app.toml.enc", "app.toml.sops", "app.sops.toml"] {
+        let config = open(&here, name, stored.clone()).await.unwrap();
+        assert_eq!(config.snapshot().root().to_string(), r#"{"password":"<secret>"}"#);
+        refused(load(Document::new(name, stored.clone())).await, ErrorKind::EncryptionMismatch, &["sops"]);
+    }
+    let config = open(&here, "app.json", stored.clone()).await.unwrap();
+    assert_eq!(config.get::<String>("data").unwrap(), "password = 'canary'");
+    refused(open(&here, "app", stored).await, ErrorKind::Parse, &["format is not known"]);
+    let broken = encrypt(&here, "app.toml", "password = canary", "");
+    assert!(!format!("{:?}", refused(open(&here, "app.toml", broken).await, ErrorKind::Parse, &[])).contains("canary"));
+}
+
+#[tokio::test]
+async fn a_tree_may_mix_them_with_other_leaves_and_is_cached_as_it_is_stored() {
+    let here = with_keys();
+    here.write("store/app/name", "billing");
+    encrypt(&here, "store/app/db.yaml", "password: canary", "");
+    encrypt(&here, "store/app/token", "canary\n", "");
+    let remote = || Remote::new(Store::new("dir", here.path("store").to_str().unwrap()), "app/");
+    refused(load(remote()).await, ErrorKind::EncryptionMismatch, &["app/db.yaml", "sops"]);
+    refused(load(remote().leaves_as_text()).await, ErrorKind::EncryptionMismatch, &["sops"]);
+    refused(load(remote().keyring(here.path("first.key"))).await, ErrorKind::EncryptionMismatch, &["app/name"]);
+
+    let cached = || {
+        builder().cache_dir(here.path("cache")).add_source(remote().keyring(here.path("first.key")).allow_plaintext())
+    };
+    let shown = cached().load().await.unwrap().snapshot().root().to_string();
+    assert_eq!(shown, r#"{"db":{"password":"<secret>"},"name":"billing","token":"<secret>"}"#);
+    here.shell("! grep -r canary cache; rm -r store").ok();
+    assert_eq!(cached().load().await.unwrap().get::<String>("token").unwrap(), "canary");
+}
+
+#[tokio::test]
+async fn what_is_read_beside_a_source_or_written_back_is_refused_too() {
+    let here = with_keys();
+    encrypt(&here, "app.env", "APP_PIN=canary", "");
+    refused(
+        load(Env::prefixed("APP").dotenv(here.path("app.env"))).await,
+        ErrorKind::EncryptionMismatch,
+        &["app.env", "sops"],
+    );
+    let stored = encrypt(&here, "part.json", r#"{"pin": "canary"}"#, "");
+    refused(
+        load(File::new(here.write("a.conf", "include \"part.json\""))).await,
+        ErrorKind::EncryptionMismatch,
+        &["sops"],
+    );
+
+    // A document that only holds one is none.
+    let within =
+        serde_json::json!({ "file": serde_json::from_str::<serde_json::Value>(&stored).unwrap(), "text": stored });
+    load(Document::new("a.json", within.to_string())).await.unwrap();
+    load(Document::new("a.yaml", "sops: {mac: none, version: 3}")).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_programs_own_decryptor_or_format_still_gets_the_whole_document() {
+    struct Own;
+    impl Decryptor for Own {
+        fn decrypt(&self, _: &str, stored: &[u8], _: &Limits) -> Result<Plaintext> {
+            Ok(format!("size: {}", stored.len()).into_bytes().into())
+        }
+    }
+    impl Format for Own {
+        fn name(&self) -> &str {
+            "own"
+        }
+        fn extensions(&self) -> &[&str] {
+            &["yaml"]
+        }
+        fn parse(&self, bytes: &[u8], _: &ParseContext<'_>) -> Result<Value> {
+            Ok(keystrata::Map::from_iter([("size", Value::from(bytes.len() as u64))]).into())
+        }
+    }
+    let stored = encrypt(&with_keys(), "app.yaml", "password: canary", "");
+    let document = || Document::new("app.yaml", stored.clone());
+    for own in [builder().add_source(document().decryptor(Own)), builder().register_format(Own).add_source(document())]
+    {
+        assert_eq!(own.load().await.unwrap().get::<usize>("size").unwrap(), stored.len());
+    }
+}
+
+#[tokio::test]
+async fn each_place_where_sops_looks_for_a_key_is_tried() {
+    let here = with_keys();
+    here.shell("ssh-keygen -q -t ed25519 -N '' -f ssh; mkdir -p a/.config/sops/age b/.ssh c/.ssh").ok();
+    here.shell("(echo AGE-PLUGIN-YUBIKEY-1QQ; cat first.key) > a/.config/sops/age/keys.txt; cp ssh b/.ssh/id_ed25519")
+        .ok();
+    here.shell("echo junk > c/.ssh/id_rsa; ssh-keygen -q -t ed25519 -N locked -f c/.ssh/id_ed25519").ok();
+    encrypt(&here, "app.yaml", "password: canary", "");
+    here.shell(
+        "cp app.yaml age.yaml; SOPS_AGE_KEY_FILE=first.key sops rotate -i --add-age \"$(cat ssh.pub)\" app.yaml",
+    )
+    .ok();
+    let path = |name| here.path(name).display().to_string();
+    let with = |file, pairs: &[(&str, &str)]| {
+        load(File::new(path(file)).decryptor(SopsKeys::from_environment(variables(pairs))))
+    };
+    let places = [
+        ("SOPS_AGE_KEY", here.read("first.key")),
+        ("SOPS_AGE_KEY_FILE", path("first.key")),
+        ("SOPS_AGE_KEY_CMD", format!("/bin/cat '{}'", path("two.key"))),
+        ("SOPS_AGE_SSH_PRIVATE_KEY_FILE", path("ssh")),
+        ("SOPS_AGE_SSH_PRIVATE_KEY_CMD", format!("/bin/cat {}", path("ssh"))),
+        ("XDG_CONFIG_HOME", path("a/.config")),
+        ("HOME", path("a")),
+        ("HOME", path("b")),
+    ];
+    for (name, value) in &places {
+        let config = with("app.yaml", &[("SOPS_AGE_KEY_FILE", "/missing.key"), (name, value)]).await;
+        assert_eq!(config.unwrap().get::<String>("password").unwrap(), "canary", "{name}");
+    }
+    refused(with("age.yaml", &[("HOME", &path("c"))]).await, ErrorKind::WrongKey, &["age1"]);
+    refused(with("app.yaml", &[("SOPS_AGE_KEY_FILE", "/missing.key")]).await, ErrorKind::Keyring, &["/missing.key"]);
+    for (name, value) in [
+        ("SOPS_AGE_KEY", "canary"),
+        ("SOPS_AGE_KEY_CMD", "/bin/false canary"),
+        ("SOPS_AGE_KEY_CMD", "/bin/echo canary"),
+    ] {
+        let error = refused(with("app.yaml", &[(name, value)]).await, ErrorKind::Keyring, &[name]);
+        assert!(!format!("{error:?}").contains("canary"));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watch_keeps_the_last_good_document_and_follows_a_new_key() {
+    let here = with_keys();
+    let stored = encrypt(&here, "app.yaml", "pin: 1", "");
+    std::fs::copy(here.path("first.key"), here.path("own.key")).unwrap();
+    let keys = SopsKeys::from_environment(variables(&[("SOPS_AGE_KEY_FILE", here.path("own.key").to_str().unwrap())]));
+    let config = load(File::new(here.path("app.yaml")).decryptor(keys)).await.unwrap();
+    let _watch = config.watch();
+    here.write("app.yaml", format!("more_unencrypted: 1\n{stored}"));
+    becomes(&config, Status::Rejected).await;
+    assert!(config.value("more_unencrypted").unwrap().is_none());
+
+    here.shell("echo 'pin: 2' > new.yaml; sops -e -i --age $(cat second.pub) new.yaml; mv new.yaml app.yaml").ok();
+    eventually("the wrong key", async || config.health().to_string().contains("no secret key").then_some(())).await;
+    assert_eq!(config.get::<u8>("pin").unwrap(), 1);
+    here.shell("cp two.key own.key").ok();
+    eventually("the new key", async || (config.get::<u8>("pin") == Ok(2)).then_some(())).await;
+}
