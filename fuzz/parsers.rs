@@ -2,14 +2,18 @@
 
 #![no_main]
 
-use std::sync::LazyLock;
+use std::collections::HashMap;
+use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
 
+use keystrata::age::AgeKeyring;
+use keystrata::decrypt::{Decryptor, Plaintext};
 use keystrata::format::{Formats, ParseContext};
 use keystrata::pgp::Keyring;
 use keystrata::source::{Document, Interpolation, Remote};
 use keystrata::store::Store;
 use keystrata::{Config, Environment, KeyPath, Limits};
+use keystrata_sops::internal::Sealed;
 use libfuzzer_sys::fuzz_target;
 
 static TARGET: LazyLock<String> = LazyLock::new(|| std::env::var("FUZZ_TARGET").expect("FUZZ_TARGET names a parser"));
@@ -51,6 +55,42 @@ fn openpgp(bytes: &[u8]) {
     }
 }
 
+const AGE_KEY: &[u8] = include_bytes!("../integration-tests/fixtures/v2/age/ops.sec");
+
+/// The input is a keyring, and then a stored value.
+fn age(bytes: &[u8]) {
+    static KEYRING: LazyLock<AgeKeyring> = LazyLock::new(|| AgeKeyring::from_bytes("fixture", AGE_KEY).unwrap());
+    AgeKeyring::from_bytes("input", bytes).ok();
+    keystrata::pgp::readers(bytes);
+    if let Ok(document) = KEYRING.decrypt(bytes, &limits()) {
+        assert_eq!(&document[..], b"db:\n  password: fixture\n", "an altered file opened");
+    }
+}
+
+/// Remembers the keys of the seeds, since age would otherwise take most of the time.
+struct KnownKeys(Mutex<HashMap<Vec<u8>, Plaintext>>);
+
+impl Decryptor for KnownKeys {
+    fn decrypt(&self, _: &str, sealed: &[u8], limits: &Limits) -> keystrata::Result<Plaintext> {
+        static KEYRING: LazyLock<AgeKeyring> = LazyLock::new(|| AgeKeyring::from_bytes("fixture", AGE_KEY).unwrap());
+        let mut known = self.0.lock().unwrap();
+        let key = known.get(sealed).cloned().map_or_else(|| KEYRING.decrypt(sealed, limits), Ok)?;
+        known.insert(sealed.to_vec(), key.clone());
+        Ok(key)
+    }
+}
+
+/// Some seeds have a MAC over their encrypted values only, so that changed documents open too.
+fn sops(bytes: &[u8]) {
+    static KEYS: LazyLock<KnownKeys> = LazyLock::new(|| KnownKeys(Mutex::default()));
+    let Ok(opened) = Sealed::read(bytes, &limits()).and_then(|sealed| sealed.open(&*KEYS, None)) else { return };
+    opened.text(&limits()).ok();
+    if let Ok(Some(tree)) = opened.tree(&ParseContext::new(limits())) {
+        let is_leaked = tree.to_string().contains("fuzz-canary") && !String::from_utf8_lossy(bytes).contains("canary");
+        assert!(!is_leaked, "a decrypted value is not secret");
+    }
+}
+
 /// Key paths, variable names, `${…}`, durations and sizes, each from one line of the input.
 fn text(bytes: &[u8]) {
     let Ok(input) = std::str::from_utf8(bytes) else { return };
@@ -87,6 +127,8 @@ fn cache(bytes: &[u8]) {
 
 fuzz_target!(|bytes: &[u8]| match TARGET.as_str() {
     "openpgp" => openpgp(bytes),
+    "age" => age(bytes),
+    "sops" => sops(bytes),
     "text" => text(bytes),
     "cache" => cache(bytes),
     name => format(name, bytes),
