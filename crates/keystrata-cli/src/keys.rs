@@ -137,13 +137,16 @@ impl Keys {
 
     /// Whether sops's own keys may stand in for a secret keyring that no one has named.
     fn may_do_without_keyring(&self) -> bool {
-        !self.secret.is_given && !self.secret.exists() && self.trusted.is_none()
+        !self.secret.is_given && !self.secret.exists()
     }
 
     /// For a file, which is read at once, so that a missing keyring is told in time even if it is told late.
     pub(crate) fn file_decryptor(&self) -> Result<SopsKeys> {
         match self.keyring_decryptor() {
-            Err(error) if self.may_do_without_keyring() => Ok(self.sops_keys()?.failing_otherwise(error)),
+            Err(error) if self.may_do_without_keyring() => {
+                let keys = without_keyring(self.sops_keys()?, error);
+                Ok(if self.trusted.is_some() { keys.wanting_signatures() } else { keys })
+            }
             keyring => Ok(self.sops_keys()?.beside(keyring?)),
         }
     }
@@ -213,7 +216,7 @@ impl Keys {
             Some(Err(error))
                 if matches!(access, Access::Read) && self.may_do_without_keyring() && sops_keys.has_any() =>
             {
-                documents.sops_keys(sops_keys.failing_otherwise(error))
+                documents.sops_keys(without_keyring(sops_keys, error))
             }
             Some(keyring) => documents.secret_keyring(keyring?).sops_keys(sops_keys),
             None => documents.sops_keys(sops_keys),
@@ -271,6 +274,14 @@ impl Keys {
             (None, None) => Ok(None),
         }
     }
+}
+
+fn without_keyring(keys: SopsKeys, missing: Error) -> SopsKeys {
+    let remedy = missing
+        .remedy()
+        .filter(|_| keys.has_any())
+        .map(|remedy| format!("{remedy}; the keys that sops would use open only sops documents"));
+    keys.failing_otherwise(remedy.map_or(missing.clone(), |remedy| missing.with_remedy(remedy)))
 }
 
 /// Someone without a keyring may not want encryption at all.

@@ -32,7 +32,7 @@ pub(crate) struct LayerFlags {
     /// A file or folder that may be absent
     #[arg(long, value_name = "FILE")]
     optional_file: Vec<PathBuf>,
-    /// A file that OpenPGP, age or sops has encrypted
+    /// A file that OpenPGP, age or sops has encrypted, or `-` for stdin
     #[arg(long, value_name = "FILE")]
     secure_file: Vec<PathBuf>,
     /// The first NAME.EXTENSION in the search paths, then the working, XDG and system folders
@@ -280,6 +280,10 @@ impl LayerFlags {
         with_document_options!(self, file, name)
     }
 
+    fn stdin(&self) -> Document {
+        with_document_options!(self, Document::from_reader("stdin", std::io::stdin()), "stdin")
+    }
+
     fn file_at(&self, path: &Path) -> File {
         let is_folder = path.is_dir() || path.to_string_lossy().ends_with('/');
         let file = match (is_folder, self.recursive) {
@@ -293,16 +297,19 @@ impl LayerFlags {
     fn files(&self, invocation: &Invocation<'_>) -> Result<Vec<Source>> {
         let mut files: Vec<(usize, Source)> = Vec::new();
         for (at, path) in positioned(invocation.matches, "file", &self.file) {
-            let stdin =
-                || with_document_options!(self, Document::from_reader("stdin", std::io::stdin()), "stdin").into();
-            files.push((at, if path == Path::new("-") { stdin() } else { self.file_at(path).into() }));
+            files.push((at, if path == Path::new("-") { self.stdin().into() } else { self.file_at(path).into() }));
         }
         files.extend(
             positioned(invocation.matches, "optional_file", &self.optional_file)
                 .map(|(at, path)| (at, self.file_at(path).optional().into())),
         );
         for (at, path) in positioned(invocation.matches, "secure_file", &self.secure_file) {
-            files.push((at, self.file_at(path).decryptor(invocation.keys.file_decryptor()?).into()));
+            let keys = invocation.keys.file_decryptor()?;
+            let is_stdin = path == Path::new("-") && !path.exists();
+            files.push((
+                at,
+                if is_stdin { self.stdin().decryptor(keys).into() } else { self.file_at(path).decryptor(keys).into() },
+            ));
         }
         for (at, name) in positioned(invocation.matches, "search", &self.search) {
             let mut search = Search::new(name);

@@ -30,6 +30,7 @@ const COUNTERPARTS: &[(&str, &str)] = &[
     ("Limits::with_max_depth", "--max-depth"),
     ("Limits::with_max_values", "--max-values"),
     ("PgpDecryptor::trusted_signers", "--trusted-signers"),
+    ("Remote::allow_plaintext", "--allow-plaintext"),
     ("Remote::cache_keyring", "--cache-keyring"),
     ("Remote::keyring", "--secure-remote"),
     ("Rotation::back_up_in", "--backup-dir"),

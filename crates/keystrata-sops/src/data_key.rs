@@ -77,5 +77,5 @@ fn wrong_key(metadata: &Metadata, opened: usize, closed: &[&Holder]) -> Error {
     let of_openpgp = closed.iter().any(|holder| holder.kind == KeyKind::OpenPgp);
     let hint = if of_openpgp { "; GnuPG is not asked, so export its key with `gpg --export-secret-keys`" } else { "" };
     Error::new(ErrorKind::WrongKey, message)
-        .with_remedy(format!("give a secret keyring with such a key, or have yours added with `sops updatekeys`{hint}"))
+        .with_remedy(format!("give the secret half of such a key, as the keyring or in SOPS_AGE_KEY_FILE, or have yours added with `sops updatekeys`{hint}"))
 }

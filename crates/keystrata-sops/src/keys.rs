@@ -36,6 +36,7 @@ pub struct SopsKeys {
     places: Vec<Arc<Place>>,
     passphrases: Vec<Credential>,
     others: Others,
+    wants_signatures: bool,
 }
 
 /// What opens all that is not a sops document, and is tried first for those.
@@ -92,14 +93,24 @@ impl Supply {
     fn read(&self, environment: &Environment) -> Result<AgeKeyring> {
         match self {
             Self::Variable => {
-                AgeKeyring::from_bytes(KEY_VARIABLE, environment.get(KEY_VARIABLE)?.unwrap_or_default().as_bytes())
+                let keys =
+                    AgeKeyring::from_bytes(KEY_VARIABLE, environment.get(KEY_VARIABLE)?.unwrap_or_default().as_bytes());
+                keys.map_err(|error| error.with_remedy("set it to the key itself; a path goes in SOPS_AGE_KEY_FILE"))
             }
-            Self::NamedFile(file) | Self::UsualFile(file) | Self::OwnSshKey(file) => {
-                AgeKeyring::usable_in(&file.name(), &file.read()?)
+            Self::NamedFile(file) => {
+                let unread = |error: Error| error.with_remedy(format!("check {}", FILE_VARIABLES.join(" and ")));
+                AgeKeyring::usable_in(&file.name(), &file.read().map_err(unread)?)
             }
+            Self::UsualFile(file) | Self::OwnSshKey(file) => AgeKeyring::usable_in(&file.name(), &file.read()?),
             Self::Command(variable) => AgeKeyring::usable_in(variable, &key_command::output(variable, environment)?),
         }
     }
+}
+
+fn may_be_ciphertext(stored: &[u8]) -> bool {
+    looks_encrypted(stored)
+        || stored.trim_ascii_start().starts_with(b"-----BEGIN PGP")
+        || str::from_utf8(stored).is_err()
 }
 
 fn supplies(environment: &Environment) -> Vec<Supply> {
@@ -132,14 +143,14 @@ impl SopsKeys {
     pub fn from_environment(environment: Environment) -> Self {
         let place = |supply| Arc::new(Place { supply, loaded: Mutex::default() });
         let places = supplies(&environment).into_iter().map(place).collect();
-        Self { environment, places, passphrases: Vec::new(), others: Others::TheseKeys }
+        Self { environment, places, passphrases: Vec::new(), others: Others::TheseKeys, wants_signatures: false }
     }
 
     /// Unlocks the keys that this passphrase fits. Keys with different ones take a call each.
     #[must_use]
     pub fn passphrase(self, passphrase: impl Into<Credential>) -> Self {
         let passphrases = [self.passphrases, vec![passphrase.into()]].concat();
-        Self { passphrases, others: self.others, ..Self::from_environment(self.environment) }
+        Self { passphrases, places: Self::from_environment(self.environment.clone()).places, ..self }
     }
 
     /// Tries `keyring` first, and leaves to it all that is not a sops document.
@@ -154,6 +165,13 @@ impl SopsKeys {
     #[must_use]
     pub fn failing_otherwise(self, error: Error) -> Self {
         Self { others: Others::Nothing(error), ..self }
+    }
+
+    /// For a source with trusted signers, and no keyring to hold them.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn wanting_signatures(self) -> Self {
+        Self { wants_signatures: true, ..self }
     }
 
     /// What [`failing_otherwise`](Self::failing_otherwise) was given.
@@ -214,10 +232,10 @@ impl Decryptor for SopsKeys {
     fn decrypt_dated(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<(Plaintext, Option<SignedAt>)> {
         match &self.others {
             Others::Keyring(keyring) => keyring.decrypt_dated(key, stored, limits),
-            Others::Nothing(error) => Err(error.clone()),
+            Others::Nothing(error) if self.wants_signatures || !self.has_any() || may_be_ciphertext(stored) => Err(error.clone()),
             Others::TheseKeys if self.recognises(stored) => Ok((self.decrypt_with_own(key, stored, limits)?, None)),
-            Others::TheseKeys => Err(Error::new(ErrorKind::EncryptionMismatch, "the value is not encrypted")
-                .with_remedy("encrypt it with sops, or read it with a plain source")),
+            Others::TheseKeys | Others::Nothing(_) => Err(Error::new(ErrorKind::EncryptionMismatch, "the value is not encrypted")
+                .with_remedy("encrypt it with sops, or read it as plain text: with a plain source, or in a tree with `Remote::allow_plaintext`")),
         }
     }
 
@@ -240,7 +258,7 @@ impl Decryptor for SopsKeys {
     }
 
     fn checks_signatures(&self) -> bool {
-        self.keyring().is_some_and(Decryptor::checks_signatures)
+        self.wants_signatures || self.keyring().is_some_and(Decryptor::checks_signatures)
     }
 
     fn key_files(&self) -> Vec<PathBuf> {

@@ -80,6 +80,9 @@ impl Init {
 
     fn context(&self, invocation: &Invocation<'_>) -> Result<Context> {
         let keys = &invocation.keys;
+        if keys.public.is_flag() && keys.public.file().is_none() {
+            return Err(usage("a project file holds the paths of keyrings, and no key", "put the recipient in a file"));
+        }
         let context = Context {
             keyring: keys.public.lasting_file(),
             secret_keyring: keys.secret.lasting_file(),

@@ -106,3 +106,21 @@ async fn one_that_set_has_encrypted_again_is_still_read() {
     assert_eq!(here.keystrata(exec).ok(), "canary\n");
     here.keystrata("set twice.yaml --path a --value 1").fails(1, "`sops edit`");
 }
+
+#[tokio::test]
+async fn a_missing_keyring_does_not_hide_what_is_wrong() {
+    let (_server, here) = with_document().await;
+    here.keygen("signer");
+    here.shell("mkdir cut; head -3 tree/db.yaml > cut/db.yaml; echo 'a: 1' > plain.yaml; age -e -i age.key plain.yaml > a.yaml.age").ok();
+    here.keystrata("show --secure-file cut/db.yaml").fails(1, "cut off");
+    here.keystrata("show --secure-file plain.yaml").fails(1, "not encrypted");
+    here.keystrata("show --secure-file a.yaml.age").fails(1, "open only sops documents");
+    for command in ["get app/db.yaml", "show --secure-file tree"] {
+        here.keystrata(&format!("{command} --trusted-signers signer.pub")).fails(1, "has no signature");
+    }
+    here.keystrata("apply cut app/ --keyring age.key --dry-run").fails(1, "cut off");
+    here.keystrata("set cut.yaml cut/db.yaml --plaintext").fails(0, "still encrypted");
+    here.shell("SOPS_AGE_KEY_FILE=typo.key keystrata apply tree other/").fails(0, "MAC is not known to hold");
+    assert_eq!(here.keystrata("exec --secure-file - -- printenv PASSWORD < tree/db.yaml").ok(), "canary\n");
+    here.keystrata("init --keyring $(age-keygen -y age.key)").fails(2, "in a file");
+}

@@ -30,6 +30,10 @@ pub(crate) fn explain_plain_text(error: Error, stored: &[u8]) -> Error {
     if error.kind() != ErrorKind::EncryptionMismatch || !has_values(stored) {
         return error;
     }
+    cut_off()
+}
+
+pub(crate) fn cut_off() -> Error {
     Error::new(ErrorKind::Tampered, "it has values of sops but not the `sops` metadata, so it was cut off or altered")
         .with_remedy("restore the whole file from its history")
 }

@@ -14,6 +14,7 @@ use keystrata_pgp::KeyName;
 use super::carried::is_carried;
 use super::protection::Protection;
 use super::{Documents, Notice};
+use crate::formats::sops;
 use crate::store::Partial;
 
 /// What a tree should hold.
@@ -232,6 +233,10 @@ impl Documents {
     fn check_file(&self, key: &str, document: &[u8], old: Option<&Entry>) -> Result<Likeness> {
         let opened = old.and_then(|old| self.try_to_open(&old.value));
         let content = opened.as_ref().map(|opened| &opened.document()[..]).or(old.map(|old| &old.value[..]));
+        if sops::has_values(document) && !is_carried(document) && !self.is_forced {
+            let remedy = "restore the whole file from its history, or use `Documents::force`";
+            return Err(self.client.blame(key)(sops::cut_off().with_remedy(remedy)));
+        }
         self.without_schema().check(key, document)?;
         self.check_unmasked(key, document, content.unwrap_or_default())?;
         let Some(old) = old else { return Ok(Likeness::Different) };

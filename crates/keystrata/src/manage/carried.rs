@@ -13,6 +13,10 @@ pub(super) fn is_carried(document: &[u8]) -> bool {
     is_sops(document) || is_age(document)
 }
 
+pub(super) fn lacks_a_key(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::WrongKey | ErrorKind::Keyring | ErrorKind::Unsupported)
+}
+
 /// Whoever can open `stored`, or has a share in that. `None` if it is plain text.
 pub(super) fn readers(stored: &[u8]) -> Option<Vec<KeyName>> {
     let unknown = || vec![KeyName::with_id("the keys of sops".into())];
@@ -78,18 +82,8 @@ impl Documents {
 
     /// The decrypted text of a sops document.
     pub(super) fn open_sops(&self, key: &str, stored: &[u8]) -> Result<Plaintext> {
-        let (format, limits) = (self.format_of(sops::inner_name(key))?, &self.client.limits);
+        let (format, limits) = (self.format_of(key)?, &self.client.limits);
         sops::open(stored, &*self.decryptor(), format.as_deref(), limits)?.text(limits)
-    }
-
-    /// Like [`open_sops`](Self::open_sops), with `None` if only a key is lacking.
-    pub(super) fn try_to_open_sops(&self, key: &str, stored: &[u8]) -> Result<Option<Plaintext>> {
-        match self.open_sops(key, stored) {
-            Err(error) if matches!(error.kind(), ErrorKind::WrongKey | ErrorKind::Keyring | ErrorKind::Unsupported) => {
-                Ok(None)
-            }
-            opened => opened.map(Some),
-        }
     }
 
     /// The same documents, for storing the bytes under `key` as they are.

@@ -7,6 +7,7 @@ use keystrata_core::format::{Format, ParseContext};
 use keystrata_core::internal::MASK;
 use keystrata_core::{Error, ErrorKind, KeyPath, Result, Value};
 
+use super::carried::lacks_a_key;
 use super::{Documents, Stored};
 use crate::formats::{ciphertext_in_plain_source, is_fields, sops, withhold_detail};
 
@@ -46,6 +47,8 @@ impl Documents {
             self.client.limits.check_bytes(document.len())?;
             if sops::is_sops(document) {
                 return self.check_sops(key, document);
+            } else if sops::has_values(document) {
+                tracing::warn!("{key} has values of sops but not its metadata, so readers get them still encrypted");
             }
             #[cfg(feature = "schema")]
             if let Some(schema) = &self.schema {
@@ -78,7 +81,13 @@ impl Documents {
             let secret = Self { is_encrypted: true, ..self.clone() };
             return secret.check(sops::inner_name(key), &self.open_sops(key, document)?);
         }
-        if self.is_forced { Ok(()) } else { self.try_to_open_sops(key, document).map(drop) }
+        match self.open_sops(key, document) {
+            Err(error) if lacks_a_key(&error) || self.is_forced => {
+                tracing::warn!("{key} is stored although its MAC is not known to hold: {}", error.message());
+                Ok(())
+            }
+            opened => opened.map(drop),
+        }
     }
 
     /// Refuses what `show` prints in place of a secret, unless `old` has it at the same path.

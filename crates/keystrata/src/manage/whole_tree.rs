@@ -8,7 +8,7 @@ use keystrata_core::store_options::Environment;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
 
 use super::Documents;
-use super::carried::is_carried;
+use super::carried::{is_carried, lacks_a_key};
 use crate::Config;
 use crate::formats::sops::is_sops;
 use crate::source::Remote;
@@ -120,8 +120,9 @@ impl Documents {
             };
         }
         if is_sops(value) {
-            if let Some(text) = self.try_to_open_sops(key, value).map_err(self.client.blame(key))? {
-                return Ok(text);
+            match self.open_sops(key, value) {
+                Err(error) if lacks_a_key(&error) => {}
+                opened => return opened.map_err(self.client.blame(key)),
             }
         } else if !looks_encrypted(value) {
             if self.is_encrypted {

@@ -260,10 +260,17 @@ impl Decoder {
 
     fn open_sops(&self, stored: &[u8], keys: &dyn Decryptor, reading: &Reading<'_>) -> Result<Value> {
         let (name, limits) = (sops::inner_name(reading.name), reading.parsing.limits());
-        let format = self.format.clone().or_else(|| self.context.formats.implied_by(name));
+        let format = self.format.clone().or_else(|| self.context.formats.implied_by(reading.name));
         let opened = sops::open(stored, keys, format.as_deref(), limits)?;
         let tree = if matches!(reading.shape, Shape::Text) { None } else { opened.tree(reading.parsing)? };
-        tree.map_or_else(|| self.parse(&opened.text(limits)?, Secrecy::Secret, &Reading { name, ..*reading }), Ok)
+        let whole_file = || {
+            let parsed = self.parse(&opened.text(limits)?, Secrecy::Secret, &Reading { name, ..*reading });
+            let is_within = |error: &Error| error.kind() == ErrorKind::Parse && error.position().is_some();
+            parsed.map_err(
+                |error| if is_within(&error) { error.with_remedy("correct it with `sops edit`") } else { error },
+            )
+        };
+        tree.map_or_else(whole_file, Ok)
     }
 
     fn parse(&self, bytes: &[u8], secrecy: Secrecy, reading: &Reading<'_>) -> Result<Value> {

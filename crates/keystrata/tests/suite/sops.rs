@@ -209,6 +209,8 @@ async fn a_whole_file_has_the_format_of_its_name() {
     let config = open(&here, "app.json", stored.clone()).await.unwrap();
     assert_eq!(config.get::<String>("data").unwrap(), "password = 'canary'");
     refused(open(&here, "app", stored).await, ErrorKind::Parse, &["format is not known"]);
+    let config = open(&here, "app.json.enc", encrypt(&here, "app.bin", r#"{"a": 1}"#, "")).await.unwrap();
+    assert_eq!(config.get("a"), Ok(1));
     let broken = encrypt(&here, "app.toml", "password = canary", "");
     assert!(!format!("{:?}", refused(open(&here, "app.toml", broken).await, ErrorKind::Parse, &[])).contains("canary"));
 }
