@@ -45,6 +45,7 @@ pub mod internal {
     pub use crate::merge::layer::Layer;
     pub use crate::merge::references::{External, compile_templates, keys_referred_to};
     pub use crate::merge::rules::Rules;
+    pub use crate::plugin::records::{Held, RECORD_LIFETIME, RECORDS_PREFIX, RecordSpace, Renewal};
     pub use crate::plugin::transaction::Transaction;
     pub use crate::read::de::{Survey, spread_loose, suggest, unknown_key};
     pub use crate::read::snapshot::Likeness;

@@ -1,7 +1,9 @@
 //! A store in memory, which is also the shortest example of a whole provider.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
+use keystrata_core::internal::RecordSpace;
 use keystrata_core::provider::{
     Bytes, Condition, Entry, KeyChange, Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, Revision,
     WatchEvent, WatchStream, async_trait,
@@ -116,6 +118,15 @@ impl RemoteProvider for MemoryProvider {
 
     async fn fetch(&self, query: &Query) -> Result<Listing> {
         self.0.borrow().list(query)
+    }
+
+    fn record_space(&self) -> Option<RecordSpace> {
+        Some(RecordSpace {
+            apart: None,
+            separator: '/',
+            quiet_heartbeat: Duration::from_secs(300),
+            drops_leading_slash: false,
+        })
     }
 
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {

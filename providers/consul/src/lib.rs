@@ -2,12 +2,15 @@
 
 mod read;
 mod refusal;
+mod session;
 mod settings;
 mod write;
 
 use std::sync::Mutex;
+use std::time::Duration;
 
 use keystrata_core::Result;
+use keystrata_core::internal::RecordSpace;
 use keystrata_core::provider::{Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, async_trait};
 use keystrata_core::store_options::StoreOptions;
 use keystrata_io::connection::{Connection, Lease};
@@ -54,6 +57,16 @@ impl RemoteProvider for ConsulProvider {
         let client = self.client().await?;
         let outcome = self.read(&client, query, None).await;
         Ok(client.settle(outcome)?.listing)
+    }
+
+    fn record_space(&self) -> Option<RecordSpace> {
+        // Proxies commonly end a request after a minute.
+        Some(RecordSpace {
+            apart: None,
+            separator: '/',
+            quiet_heartbeat: Duration::from_secs(50),
+            drops_leading_slash: true,
+        })
     }
 
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {

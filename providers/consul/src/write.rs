@@ -1,7 +1,7 @@
 //! Writes. They go through transactions, which unlike a plain `PUT` return the new index.
 
 use base64::Engine;
-use keystrata_core::internal::Transaction;
+use keystrata_core::internal::{Held, Renewal, Transaction};
 use keystrata_core::provider::{Bytes, Condition, Query, RemoteWriter, Revision, Selector, async_trait};
 use keystrata_core::{Error, ErrorKind, Limits, Result};
 use keystrata_io::http::{self, Client, Method, Reply, StatusCode, encode_path};
@@ -14,7 +14,7 @@ use crate::refusal::refusal;
 use crate::{ConsulProvider, stored_key};
 
 /// What fits a transaction's 512 KiB once it is base64.
-const LARGEST_IN_TRANSACTION: usize = 380 << 10;
+pub(crate) const LARGEST_IN_TRANSACTION: usize = 380 << 10;
 /// Newer releases take twice as many operations.
 const USUAL_TRANSACTION: usize = 64;
 
@@ -112,7 +112,7 @@ impl ConsulProvider {
     ) -> Result<Revision> {
         let put = async |flags, condition| {
             let revision = if value.len() <= LARGEST_IN_TRANSACTION {
-                self.put_small(client, key, set_operation(key, &value, flags, condition)?, condition).await?
+                self.put_small(client, key, vec![set_operation(key, &value, flags, condition)?], condition).await?
             } else {
                 self.put_large(client, key, value.clone(), flags, condition).await?
             };
@@ -132,9 +132,15 @@ impl ConsulProvider {
         put(old.and_then(|old| old.flags.get(key).copied()).unwrap_or(0), condition).await
     }
 
-    async fn put_small(&self, client: &Client, key: &str, operation: Value, condition: Condition) -> Result<Revision> {
+    pub(crate) async fn put_small(
+        &self,
+        client: &Client,
+        key: &str,
+        mut operations: Vec<Value>,
+        condition: Condition,
+    ) -> Result<Revision> {
         // Some releases answer a write of identical content with index 0, hence the read.
-        let operations = vec![operation, json!({ "Verb": "get", "Key": checked_key(key)? })];
+        operations.push(json!({ "Verb": "get", "Key": checked_key(key)? }));
         let reply = self.commit(client, operations, condition.conflict(key)).await?;
         let written = serde_json::from_slice::<Outcome>(&reply.body).ok().and_then(|mut outcome| outcome.results.pop());
         written.map(|written| Revision(written.pair.modify_index)).ok_or_else(|| refusal(&reply))
@@ -205,6 +211,18 @@ impl RemoteWriter for ConsulProvider {
 
     fn check_key(&self, key: &str) -> Result<()> {
         checked_key(key).map(drop)
+    }
+
+    async fn hold(&self, record: Held) -> Result<Held> {
+        let client = self.client().await?;
+        let outcome = self.hold_in_session(&client, record).await;
+        client.settle(outcome)
+    }
+
+    async fn renew(&self, record: &Held) -> Result<Renewal> {
+        let client = self.client().await?;
+        let outcome = self.renew_session(&client, record).await;
+        client.settle(outcome)
     }
 
     async fn usual_transaction_size(&self) -> Result<usize> {

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use keystrata_core::internal::RECORD_LIFETIME;
 use keystrata_core::provider::{Condition, Entry, Listing, Query, Revision, Selector};
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::files::{AtomicWrite, TEMPORARY_PREFIX, file_error, is_absent, read_optional};
@@ -19,7 +20,7 @@ const READ_ATTEMPTS: usize = 50;
 #[derive(Clone, Debug)]
 pub(crate) struct Folder {
     root: PathBuf,
-    purpose: Purpose,
+    pub(crate) purpose: Purpose,
     /// The files that have been left out of a tree, so that each is named once.
     left_out: Arc<Mutex<BTreeSet<String>>>,
 }
@@ -30,6 +31,8 @@ pub(crate) enum Purpose {
     Store,
     /// Files that people keep, among hidden ones that are not meant for a store.
     Checkout,
+    /// A fleet's records, within a store's folder. Each is gone once it is older than its lifetime.
+    Records,
 }
 
 /// A key, its resolved file, and what tells one version of that file from the next.
@@ -57,6 +60,10 @@ fn revision_of(time: SystemTime) -> Revision {
 
 fn revision(metadata: &Metadata) -> Revision {
     metadata.modified().map_or(Revision(0), revision_of)
+}
+
+fn has_expired(metadata: &Metadata) -> bool {
+    metadata.modified().is_ok_and(|time| time.elapsed().is_ok_and(|age| age > RECORD_LIFETIME))
 }
 
 impl Folder {
@@ -93,7 +100,12 @@ impl Folder {
                 .with_remedy("check the endpoint; storing a key creates the folder")
                 .with_cause(error)
         };
-        self.root.canonicalize().map_err(missing)
+        match (self.root.canonicalize(), self.root.parent().zip(self.root.file_name())) {
+            (Err(_), Some((store, name))) if self.purpose == Purpose::Records => {
+                Ok(store.canonicalize().map_err(missing)?.join(name))
+            }
+            (root, _) => root.map_err(missing),
+        }
     }
 
     /// Reads until the files are the same before and after, so that a swap is never seen halfway.
@@ -105,6 +117,9 @@ impl Folder {
                 if let Some(bytes) = read_optional(&found.file, &query.limits)? {
                     listing.push(Entry::new(&found.key, bytes, found.revision), &query.limits)?;
                 }
+            }
+            if self.purpose == Purpose::Records {
+                return Ok(listing);
             }
             let after = self.scan(query)?;
             if after == before && listing.entries().len() == before.len() {
@@ -127,6 +142,10 @@ impl Folder {
         let selector = Selector::Key(key.to_owned());
         let path = self.path(&selector)?;
         let lock_path = self.root.join(format!("{TEMPORARY_PREFIX}lock"));
+        if self.purpose == Purpose::Records {
+            // A record must not make a store's folder, which would then look empty and not missing.
+            self.resolved_root()?;
+        }
         let open = || {
             fs::create_dir_all(&self.root)?;
             let lock = File::open(&lock_path).or_else(|_| File::create(&lock_path))?;
@@ -157,6 +176,20 @@ impl Folder {
         AtomicWrite { modified: Some(UNIX_EPOCH + Duration::from_micros(next)), ..AtomicWrite::default() }
             .write(&path, value)?;
         fs::metadata(&path).map(|metadata| revision(&metadata)).map_err(|error| file_error(&path, error))
+    }
+
+    pub(crate) fn remove_expired_beside(&self, key: &str) -> Result<()> {
+        let (_lock, path, _) = self.locked(key, Condition::Always)?;
+        let remove = || {
+            for entry in fs::read_dir(path.with_file_name(""))? {
+                let entry = entry?;
+                if has_expired(&entry.metadata()?) {
+                    fs::remove_file(entry.path())?;
+                }
+            }
+            Ok(())
+        };
+        remove().map_err(|error| file_error(&path, error))
     }
 
     pub(crate) fn delete(&self, key: &str, condition: Condition) -> Result<()> {
@@ -202,7 +235,9 @@ impl Scan<'_> {
             return Err(escapes(&key));
         }
         let is_prefix = key.is_empty() || key.ends_with('/');
-        if metadata.is_file() && !is_prefix {
+        if metadata.is_file() && self.folder.purpose == Purpose::Records && has_expired(&metadata) {
+            return Ok(());
+        } else if metadata.is_file() && !is_prefix {
             self.query.limits.check_values(self.found.len() + 1)?;
             self.found.push(Found { key, file, revision: revision(&metadata), size: metadata.len() });
         } else if metadata.is_dir() && matches!(self.query.selector, Selector::Prefix(_)) && !self.open.contains(&file)

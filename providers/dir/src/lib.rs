@@ -4,8 +4,11 @@
 mod folder;
 
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
 use keystrata_core::Result;
+use keystrata_core::internal::{Held, RECORD_LIFETIME, RecordSpace};
 use keystrata_core::provider::{
     Bytes, Condition, Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, Revision, Selector, WatchEvent,
     WatchStream, async_trait,
@@ -14,6 +17,9 @@ use keystrata_io::blocking;
 use keystrata_io::watch::FileWatch;
 
 use crate::folder::{Folder, Purpose};
+
+/// No key starts with two dots, so no source sees what is in here. It is part of the stored format.
+const RECORDS_FOLDER: &str = "..keystrata-fleet";
 
 /// A store in a local folder. A revision is a file's modification time, in microseconds.
 #[derive(Clone, Debug)]
@@ -43,8 +49,15 @@ impl RemoteProvider for DirProvider {
         blocking(move || folder.read(&query)).await
     }
 
+    fn record_space(&self) -> Option<RecordSpace> {
+        let apart = Self(Folder::new(self.0.root().join(RECORDS_FOLDER), Purpose::Records));
+        let quiet_heartbeat = Duration::from_millis(250);
+        Some(RecordSpace { apart: Some(Arc::new(apart)), separator: '/', quiet_heartbeat, drops_leading_slash: true })
+    }
+
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
-        Some(self)
+        // Records are polled: a user has few watches, and a busy fleet never leaves the folder quiet.
+        (self.0.purpose != Purpose::Records).then_some(self)
     }
 
     fn writer(&self) -> Option<&dyn RemoteWriter> {
@@ -97,6 +110,18 @@ impl RemoteWriter for DirProvider {
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
         let (folder, key) = (self.0.clone(), key.to_owned());
         blocking(move || folder.delete(&key, expected.map_or(Condition::Always, Condition::Revision))).await
+    }
+
+    async fn hold(&self, record: Held) -> Result<Held> {
+        let folder = self.0.clone();
+        blocking(move || {
+            let revision = folder.put(&record.key, &record.value, Condition::Always)?;
+            if record.revision.0 == 0 {
+                folder.remove_expired_beside(&record.key)?;
+            }
+            Ok(Held { revision, lifetime: RECORD_LIFETIME, ..record })
+        })
+        .await
     }
 
     fn check_key(&self, key: &str) -> Result<()> {

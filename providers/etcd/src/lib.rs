@@ -2,13 +2,16 @@
 
 mod audit;
 mod history;
+mod lease;
 mod link;
 mod refusal;
 mod watch;
 mod write;
 
+use std::time::Duration;
+
 use keystrata_core::Result;
-use keystrata_core::internal::Transaction;
+use keystrata_core::internal::{Held, RecordSpace, Renewal, Transaction};
 use keystrata_core::provider::{
     Bytes, Condition, Entry, Listing, Query, RemoteHistory, RemoteProvider, RemoteWatcher, RemoteWriter, Revision,
     WatchStream, async_trait,
@@ -71,6 +74,15 @@ impl RemoteProvider for EtcdProvider {
         )
     }
 
+    fn record_space(&self) -> Option<RecordSpace> {
+        Some(RecordSpace {
+            apart: None,
+            separator: '/',
+            quiet_heartbeat: Duration::from_secs(300),
+            drops_leading_slash: false,
+        })
+    }
+
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
         Some(self)
     }
@@ -103,6 +115,18 @@ impl RemoteWriter for EtcdProvider {
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
         self.write(key, None, expected.map_or(Condition::Always, Condition::Revision)).await.map(drop)
+    }
+
+    async fn hold(&self, record: Held) -> Result<Held> {
+        let link = self.link().await?;
+        let outcome = link.hold(record).await;
+        link.settle(outcome)
+    }
+
+    async fn renew(&self, record: &Held) -> Result<Renewal> {
+        let link = self.link().await?;
+        let outcome = link.renew(record).await;
+        link.settle(outcome)
     }
 
     async fn usual_transaction_size(&self) -> Result<usize> {

@@ -86,13 +86,13 @@ impl Link {
         Ok(Self { channel, user: user.cloned(), client })
     }
 
-    fn client(&self) -> Client {
+    pub(crate) fn client(&self) -> Client {
         lock(&self.client).clone()
     }
 
     /// Logs in again if the token has lapsed, or authentication was turned on. Such a request was
     /// refused, so repeating it is safe.
-    async fn authenticated<T, F>(&self, request: impl Fn() -> F) -> Result<T, etcd_client::Error>
+    pub(crate) async fn authenticated<T, F>(&self, request: impl Fn() -> F) -> Result<T, etcd_client::Error>
     where
         F: Future<Output = Result<T, etcd_client::Error>>,
     {

@@ -57,3 +57,7 @@ pub(crate) fn authentication_is_off(error: &etcd_client::Error) -> bool {
 pub(crate) fn needs_new_login(error: &etcd_client::Error) -> bool {
     says(error, &["invalid auth token", "auth store is old", "user name is empty"])
 }
+
+pub(crate) fn lease_is_gone(error: &etcd_client::Error) -> bool {
+    says(error, &["lease not found"]) || matches!(error, etcd_client::Error::LeaseKeepAliveError(_))
+}

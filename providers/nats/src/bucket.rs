@@ -17,12 +17,23 @@ use crate::settings::Api;
 const LOOKS_AT_LEADER: usize = 100;
 const BETWEEN_LOOKS: Duration = Duration::from_millis(10);
 
+/// What the name of a fleet's bucket ends in. It is part of the stored format.
+pub(crate) const RECORDS_SUFFIX: &str = "-fleet";
+
+/// What a bucket is for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Holding {
+    Values,
+    Records,
+}
+
 /// Where a bucket would be.
 #[derive(Clone)]
 pub(crate) struct Bucket<'a> {
     pub(crate) link: &'a Link,
     pub(crate) api: Api,
     pub(crate) name: String,
+    pub(crate) holding: Holding,
 }
 
 /// A bucket that exists, as it was a moment ago.

@@ -73,6 +73,8 @@ impl StreamInfo {
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct StreamConfig {
+    /// In nanoseconds, or 0 for none.
+    pub(crate) max_age: u64,
     max_msgs_per_subject: i64,
     pub(crate) num_replicas: u8,
     pub(crate) deny_delete: bool,

@@ -12,12 +12,16 @@ mod link;
 mod login;
 mod mirror;
 mod read;
+mod records;
 mod settings;
 mod watch;
 mod write;
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use keystrata_core::Result;
-use keystrata_core::internal::Transaction;
+use keystrata_core::internal::{Held, RecordSpace, Transaction};
 use keystrata_core::provider::{
     Bytes, Condition, Entry, Listing, Query, RemoteHistory, RemoteProvider, RemoteWatcher, RemoteWriter, Revision,
     Selector, WatchStream, async_trait,
@@ -25,15 +29,16 @@ use keystrata_core::provider::{
 use keystrata_core::store_options::StoreOptions;
 use keystrata_io::connection::{Connection, Lease};
 
-use crate::bucket::Bucket;
+use crate::bucket::{Bucket, Holding, RECORDS_SUFFIX};
 use crate::link::Link;
 use crate::settings::Settings;
 
 /// One bucket on one NATS server. A path that ends in `.` or `/` is a tree.
 #[derive(Debug)]
 pub struct NatsProvider {
-    settings: Settings,
-    connection: Connection<Link>,
+    settings: Arc<Settings>,
+    connection: Arc<Connection<Link>>,
+    holding: Holding,
 }
 
 impl NatsProvider {
@@ -44,7 +49,11 @@ impl NatsProvider {
     /// # Errors
     /// The endpoint, a parameter or a variable is not valid.
     pub fn new(endpoint: &str, options: &StoreOptions) -> Result<Self> {
-        Ok(Self { settings: Settings::new(endpoint, options)?, connection: Connection::default() })
+        Ok(Self {
+            settings: Settings::new(endpoint, options)?.into(),
+            connection: Arc::default(),
+            holding: Holding::Values,
+        })
     }
 
     async fn link(&self) -> Result<Lease<'_, Link>> {
@@ -58,7 +67,13 @@ impl NatsProvider {
     }
 
     fn bucket<'a>(&self, link: &'a Link) -> Bucket<'a> {
-        Bucket { link, api: self.settings.api.clone(), name: self.settings.bucket.clone() }
+        let suffix = if self.holding == Holding::Records { RECORDS_SUFFIX } else { "" };
+        Bucket {
+            link,
+            api: self.settings.api.clone(),
+            name: format!("{}{suffix}", self.settings.bucket),
+            holding: self.holding,
+        }
     }
 
     async fn write(&self, key: &str, value: Option<Bytes>, condition: Condition) -> Result<Revision> {
@@ -90,6 +105,14 @@ impl RemoteProvider for NatsProvider {
 
     fn missing_key_hint(&self) -> Option<&str> {
         Some("a missing bucket looks the same, so check its name and, on a leaf node, the parameter `domain`")
+    }
+
+    fn record_space(&self) -> Option<RecordSpace> {
+        // A tree under `/` is sent the whole bucket, so records have a bucket of their own.
+        let apart =
+            Self { settings: self.settings.clone(), connection: self.connection.clone(), holding: Holding::Records };
+        let quiet_heartbeat = Duration::from_secs(120);
+        Some(RecordSpace { apart: Some(Arc::new(apart)), separator: '.', quiet_heartbeat, drops_leading_slash: false })
     }
 
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
@@ -124,6 +147,12 @@ impl RemoteWriter for NatsProvider {
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
         self.write(key, None, expected.map_or(Condition::Always, Condition::Revision)).await.map(drop)
+    }
+
+    async fn hold(&self, record: Held) -> Result<Held> {
+        let link = self.link().await?;
+        let outcome = self.bucket(&link).hold(record).await;
+        link.settle(outcome)
     }
 
     fn check_key(&self, key: &str) -> Result<()> {

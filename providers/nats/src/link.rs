@@ -17,6 +17,8 @@ pub(crate) struct Link {
     pub(crate) client: Client,
     /// The bucket has been seen to exist and to be no mirror, so a write may go straight to it.
     pub(crate) has_plain_bucket: AtomicBool,
+    /// The same for the bucket of a fleet's records.
+    pub(crate) has_records_bucket: AtomicBool,
     broken: watch::Receiver<Option<Error>>,
     /// A refused subject is reported on the connection, while the request itself just hangs.
     violations: broadcast::Sender<Arc<str>>,
@@ -86,7 +88,7 @@ impl Link {
             std::future::ready(())
         });
         let client = options.connect(settings.endpoint.to_string()).await.map_err(failure_to_connect)?;
-        Ok(Self { client, has_plain_bucket: AtomicBool::new(false), broken, violations })
+        Ok(Self { client, has_plain_bucket: false.into(), has_records_bucket: false.into(), broken, violations })
     }
 
     pub(crate) fn is_whole(&self) -> bool {

@@ -54,7 +54,12 @@ impl<'a> Stream<'a> {
     fn origin(&self) -> Option<Bucket<'a>> {
         let origin = self.info.config.mirror.as_ref()?;
         let api = if origin.external.api.is_empty() { self.bucket.api.clone() } else { Api::at(&origin.external.api) };
-        Some(Bucket { link: self.bucket.link, api, name: origin.name.strip_prefix("KV_")?.to_owned() })
+        Some(Bucket {
+            link: self.bucket.link,
+            api,
+            name: origin.name.strip_prefix("KV_")?.to_owned(),
+            holding: self.bucket.holding,
+        })
     }
 
     /// The bucket that takes this one's writes.

@@ -9,7 +9,7 @@ use keystrata_io::unreachable;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::batches::Record;
-use crate::bucket::{Bucket, Stream, pattern};
+use crate::bucket::{Bucket, Holding, Stream, pattern};
 use crate::consumer::{SHORTEST_PULSE, Start};
 use crate::feed::Feed;
 use crate::mirror::AskOrigin;
@@ -72,7 +72,8 @@ impl<'a> Watch<'a> {
     async fn open(mut stream: Stream<'a>, query: &'a Query) -> Result<(Self, Listing)> {
         let standing = stream.standing(query.heartbeat, AskOrigin::Yes).await?;
         Listing::default().doubted(standing.doubt).check_current()?;
-        let pulse = (query.heartbeat / 10).clamp(SHORTEST_PULSE, LONGEST_PULSE);
+        let longest = if stream.bucket.holding == Holding::Values { LONGEST_PULSE } else { Duration::MAX };
+        let pulse = (query.heartbeat / 10).clamp(SHORTEST_PULSE, longest);
         let mut feed = Feed::open(&stream, standing.origin.as_ref(), query, Start::Newest, pulse).await?;
         let contents = feed.contents().await?;
         let mut watch = Self {
@@ -112,9 +113,13 @@ impl<'a> Watch<'a> {
             }
             // What has already arrived comes first, in case it was this program that was held up.
             let is_overdue = Instant::now() >= self.deadline && self.feed.consumer.heard > self.deadline;
+            // A consumer dies with its server, and probes for records are too rare to find that.
+            let is_probed_rarely = self.pulse > LONGEST_PULSE;
+            let missed_pulse = self.feed.consumer.heard + self.pulse * 2 + LEAST_PATIENCE;
             let message = tokio::select! {
                 biased;
                 message = self.feed.wait(), if !is_overdue => message?,
+                () = sleep_until(missed_pulse), if is_probed_rarely => return Ok(None),
                 () = sleep_until(self.deadline) => {
                     if self.proof.is_some() {
                         return Err(unreachable("the watch has fallen behind the bucket's leader"));

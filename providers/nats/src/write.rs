@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering;
 
 use async_nats::{HeaderMap, Message, Request, StatusCode};
 use futures_util::StreamExt;
-use keystrata_core::internal::Transaction;
+use keystrata_core::internal::{Held, Transaction};
 use keystrata_core::provider::{Bytes, Condition, Query, Revision, Selector};
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::{too_large, transport_error, unreachable};
@@ -13,7 +13,7 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 
 use crate::batches::Record;
-use crate::bucket::{Bucket, Stream, check_key};
+use crate::bucket::{Bucket, Holding, Stream, check_key};
 use crate::feed::Contents;
 use crate::info::{Refusal, decode};
 
@@ -79,16 +79,18 @@ impl<'a> Bucket<'a> {
     pub(crate) async fn write(&self, key: &str, value: Option<Bytes>, condition: Condition) -> Result<Revision> {
         check_key(key)?;
         let outcome = |reply: Message| stored_at(&reply)?.ok_or_else(|| condition.conflict(key));
+        let is_known =
+            if self.holding == Holding::Values { &self.link.has_plain_bucket } else { &self.link.has_records_bucket };
         // Where anything else listens on the subject, a write to a missing bucket would get no answer at all.
         if condition == Condition::Always
-            && self.link.has_plain_bucket.load(Ordering::Relaxed)
+            && is_known.load(Ordering::Relaxed)
             && let Some(reply) = self.publish(key, value.as_ref(), None).await?
         {
             return outcome(reply);
         }
         let found = self.open_for_one_key().await?;
         let is_plain = found.as_ref().is_some_and(|stream| stream.info.config.mirror.is_none());
-        self.link.has_plain_bucket.store(is_plain, Ordering::Relaxed);
+        is_known.store(is_plain, Ordering::Relaxed);
         let stream = match found {
             Some(stream) => stream.written_at().await?,
             None if !condition.admits(None) => return Err(condition.conflict(key)),
@@ -111,6 +113,15 @@ impl<'a> Bucket<'a> {
         }
     }
 
+    pub(crate) async fn hold(&self, record: Held) -> Result<Held> {
+        let lifetime = self.lifetime_of(&record).await?;
+        Ok(Held {
+            revision: self.write(&record.key, Some(record.value.clone()), Condition::Always).await?,
+            lifetime,
+            ..record
+        })
+    }
+
     /// With the stream settings that make a KV bucket for every NATS client.
     async fn create(&self) -> Result<Stream<'a>> {
         let mut settings = json!({
@@ -118,6 +129,9 @@ impl<'a> Bucket<'a> {
             "retention": "limits", "storage": "file", "discard": "new", "num_replicas": 1,
             "allow_rollup_hdrs": true, "deny_delete": true, "allow_direct": true, "allow_atomic": true,
         });
+        if self.holding == Holding::Records {
+            self.adapt_for_records(&mut settings).await?;
+        }
         let mut reply = self.call::<IgnoredAny>("STREAM.CREATE", "", settings.clone()).await?;
         if matches!(reply, Err(Refusal { err_code: UNKNOWN_SETTING, .. })) {
             settings.as_object_mut().and_then(|settings| settings.remove("allow_atomic"));
@@ -129,7 +143,8 @@ impl<'a> Bucket<'a> {
         if is_ours {
             let domain = stream.info.domain.as_ref().map(|domain| format!(" in the JetStream domain `{domain}`"));
             let (name, domain) = (&self.name, domain.unwrap_or_default());
-            tracing::warn!("there was no NATS bucket `{name}`{domain}, so one was made, with one replica");
+            let how = if self.holding == Holding::Values { "with one replica" } else { "for the records of a fleet" };
+            tracing::warn!("there was no NATS bucket `{name}`{domain}, so one was made, {how}");
         }
         Ok(stream)
     }

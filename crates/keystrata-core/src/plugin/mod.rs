@@ -3,5 +3,6 @@
 pub mod decrypt;
 pub mod format;
 pub mod provider;
+pub(crate) mod records;
 pub mod store_options;
 pub(crate) mod transaction;

@@ -11,6 +11,7 @@ pub use async_trait::async_trait;
 pub use bytes::Bytes;
 
 pub use crate::origin::Revision;
+use crate::plugin::records::{Held, RecordSpace, Renewal};
 use crate::plugin::transaction::Transaction;
 use crate::{Error, ErrorKind, Limits, Result};
 
@@ -66,6 +67,12 @@ pub trait RemoteProvider: Send + Sync + 'static {
         false
     }
 
+    /// Where it keeps a fleet's records, if it can.
+    #[doc(hidden)]
+    fn record_space(&self) -> Option<RecordSpace> {
+        None
+    }
+
     /// Its native watch. Without one, it is polled.
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
         None
@@ -114,6 +121,18 @@ pub trait RemoteWriter: Send + Sync {
     #[doc(hidden)]
     async fn fetch_for_writing(&self, _query: &Query) -> Result<Option<Listing>> {
         Ok(None)
+    }
+
+    /// Stores a record of a fleet, which expires. It keeps its lease if that still stands.
+    #[doc(hidden)]
+    async fn hold(&self, record: Held) -> Result<Held> {
+        Ok(Held { revision: self.put(&record.key, record.value.clone(), Condition::Always).await?, ..record })
+    }
+
+    /// Makes a record that [`hold`](Self::hold) gave last another lifetime.
+    #[doc(hidden)]
+    async fn renew(&self, record: &Held) -> Result<Renewal> {
+        self.put(&record.key, record.value.clone(), Condition::Always).await.map(|_| Renewal::Kept)
     }
 
     /// How many writes a transaction takes, unless the server is set up otherwise.

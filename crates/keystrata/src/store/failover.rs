@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use keystrata_core::internal::Transaction;
+use keystrata_core::internal::{Held, RecordSpace, Renewal, Transaction};
 use keystrata_core::provider::{
     Bytes, Condition, Entry, Listing, Query, RemoteHistory, RemoteProvider, RemoteWatcher, RemoteWriter, Revision,
     Selector, WatchStream, async_trait,
@@ -139,6 +139,13 @@ impl RemoteProvider for Failover {
         self.endpoints[0].holds_secrets()
     }
 
+    fn record_space(&self) -> Option<RecordSpace> {
+        let each = self.endpoints.iter().map(|endpoint| endpoint.record_space()?.apart).collect::<Option<_>>();
+        let preferred = self.preferred.load(Ordering::Relaxed).into();
+        let apart = each.map(|endpoints| Arc::new(Self { endpoints, preferred, patience: self.patience }) as _);
+        Some(RecordSpace { apart, ..self.endpoints[0].record_space()? })
+    }
+
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
         self.endpoints[0].watcher().map(|_| self as _)
     }
@@ -177,6 +184,14 @@ impl RemoteWriter for Failover {
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
         self.writable(key).await?.delete(key, expected).await
+    }
+
+    async fn hold(&self, record: Held) -> Result<Held> {
+        self.writable(&record.key).await?.hold(record).await
+    }
+
+    async fn renew(&self, record: &Held) -> Result<Renewal> {
+        self.race(|endpoint| async move { endpoint.writer().ok_or_else(unlike)?.renew(record).await }).await
     }
 
     fn check_key(&self, key: &str) -> Result<()> {

@@ -1,0 +1,138 @@
+//! `rollout`.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+use indicatif::ProgressBar;
+use keystrata::fleet::Fleet;
+use keystrata::manage::{Progress, RolledOut, Rollout as Job, Stage, Step};
+use keystrata::{Error, ErrorKind, Result};
+use serde_json::json;
+
+use super::writes::{CheckFlags, unlock_to_see_a_signature};
+use crate::input::{assignment, duration, read};
+use crate::invocation::Invocation;
+use crate::keys::{Access, SignFlags};
+use crate::output::{Outcome, Report, note};
+use crate::stopping::told_to_stop;
+use crate::terminal::Stdin;
+
+#[derive(Args)]
+pub(crate) struct Rollout {
+    /// The key of the document
+    key: String,
+    /// The new document, or `-` for stdin
+    #[arg(required_unless_present = "abort")]
+    file: Option<PathBuf>,
+    /// How many instances have it after each step, as counts or shares
+    #[arg(long, value_name = "STEPS", value_delimiter = ',', default_value = "1,10%,100%", value_parser = step)]
+    steps: Vec<Step>,
+    /// Take the steps among the instances with this label; all are still asked
+    #[arg(long, value_name = "NAME=VALUE", value_parser = assignment)]
+    label: Vec<(String, String)>,
+    /// How long each step is watched
+    #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "30s")]
+    bake: Duration,
+    /// A shell command that must pass after each step has baked
+    #[arg(long, value_name = "CMD")]
+    check: Option<String>,
+    /// How long the check may take
+    #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "30s")]
+    command_timeout: Duration,
+    /// Only ask the instances
+    #[arg(long)]
+    dry_run: bool,
+    /// Go on without instances that do not answer, and let those come and go that it has not reached
+    #[arg(long)]
+    allow_silent: bool,
+    /// How long an instance has to answer, and to take the document
+    #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "15s")]
+    patience: Duration,
+    /// How long instances keep the document if this command is killed or cut off
+    #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "10s")]
+    deadline: Duration,
+    /// End the roll-out of this key that is under way, wherever it runs
+    #[arg(long, conflicts_with_all = ["file", "dry_run"])]
+    abort: bool,
+    #[command(flatten)]
+    signing: SignFlags,
+    #[command(flatten)]
+    checks: CheckFlags,
+    #[command(flatten)]
+    report: Report,
+}
+
+fn step(text: &str) -> Result<Step, String> {
+    text.parse().map_err(|error: Error| error.to_string())
+}
+
+impl Rollout {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+        let (key, client) = (&self.key, invocation.store.client()?);
+        let Some(file) = &self.file else {
+            Fleet::new(client, key)?.abort_rollout().await?;
+            return self
+                .report
+                .print(json!({ "key": key, "aborted": true }), [format!("the roll-out of {key} is aborted")]);
+        };
+        let stdin = if file == "-" || file == Path::new("/dev/stdin") { Stdin::Taken } else { Stdin::Free };
+        unlock_to_see_a_signature(key, &self.signing, &invocation.keys, &client, stdin).await?;
+        let documents =
+            invocation.documents_in(client, Access::Write(key, &self.signing), (!self.dry_run).then_some(stdin))?;
+        let documents = self.checks.apply(documents, key, invocation)?;
+        let job = self.with_options(documents.rollout(key, &read(file, &invocation.store.limits())?))?;
+
+        // It draws itself only on a terminal.
+        let bar = ProgressBar::new(0);
+        let outcome = job.run(|progress| match progress {
+            Progress::Waiting { done, of, .. } => {
+                bar.set_length(*of as u64);
+                bar.set_position(*done as u64);
+            }
+            progress => bar.suspend(|| note(progress)),
+        });
+        let outcome = outcome.await;
+        bar.finish_and_clear();
+        let RolledOut { revision, accepted, silent, .. } = outcome?;
+        let json = json!({ "key": key, "dry_run": self.dry_run, "revision": revision.map(|revision| revision.0), "accepted": accepted, "silent": silent });
+        let line = revision.map_or("this was a dry run, so nothing was applied".to_owned(), |revision| {
+            format!("stored {key} at revision {revision}")
+        });
+        self.report.print(invocation.notices.added_to(json), [line])
+    }
+
+    fn with_options<'a>(&'a self, job: Job<'a>) -> Outcome<Job<'a>> {
+        let stop = told_to_stop()?;
+        let mut job = job.steps(self.steps.clone()).bake(self.bake).patience(self.patience).deadline(self.deadline);
+        job = job.stop_at(async { _ = stop.await });
+        for (name, value) in &self.label {
+            job = job.label(name, value);
+        }
+        if let Some(command) = &self.check {
+            job = job.check(|stage| self.run_check(command, stage));
+        }
+        job = if self.allow_silent { job.allow_silent() } else { job };
+        Ok(if self.dry_run { job.dry_run() } else { job })
+    }
+
+    #[cfg(unix)]
+    async fn run_check(&self, command: &str, stage: Stage) -> Result<()> {
+        /// One variable holds no more than 128 KiB.
+        const MOST_NAMED: usize = 500;
+        let named = stage.instances[..stage.instances.len().min(MOST_NAMED)].join("\n");
+        let variables = [("KEYSTRATA_STEP", stage.number.to_string()), ("KEYSTRATA_INSTANCES", named)];
+        let finished = crate::shell::run(command, &variables, self.command_timeout, &std::env::temp_dir()).await;
+        let finished =
+            finished.map_err(|error| Error::new(ErrorKind::Io, format!("the check cannot be run: {error}")))?;
+        (finished.stdout + &finished.stderr).lines().for_each(|line| note(format_args!("  {line}")));
+        let failed =
+            |failure| Error::new(ErrorKind::Invalid, format!("the check {failure}")).with_remedy("nothing was stored");
+        finished.failure.map(failed).map_or(Ok(()), Err)
+    }
+
+    #[cfg(not(unix))]
+    async fn run_check(&self, _: &str, _: Stage) -> Result<()> {
+        Err(Error::new(ErrorKind::Unsupported, "--check needs a Unix shell").with_remedy("leave it out"))
+    }
+}

@@ -1,0 +1,93 @@
+//! `status`.
+
+use std::time::Duration;
+
+use clap::Args;
+use console::Term;
+use keystrata::fleet::{Fleet, FleetStatus, InstanceState};
+use keystrata::{Error, ErrorKind};
+
+use crate::input::duration;
+use crate::invocation::Invocation;
+use crate::output::{Outcome, Report, Style, note, print_line};
+
+const BETWEEN_DRAWINGS: Duration = Duration::from_millis(200);
+const HOW_TO_REPORT: &str =
+    "instances report with --report ID or `ConfigBuilder::report`, on the key or tree just as their source names it";
+
+#[derive(Args)]
+pub(crate) struct Status {
+    /// The key, or the tree if it ends in `/`, as the instances name it
+    key: String,
+    /// Show it again at each change
+    #[arg(long, conflicts_with = "wait")]
+    watch: bool,
+    /// Wait this long for every instance to be current; exit with 1 if one rejects, time runs out or none reports
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    wait: Option<Duration>,
+    #[command(flatten)]
+    report: Report,
+}
+
+impl Status {
+    pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
+        let fleet = Fleet::new(invocation.store.client()?, &self.key)?;
+        if self.watch {
+            return self.follow(&fleet).await;
+        }
+        let Some(patience) = self.wait else {
+            let status = fleet.status().await?;
+            self.print(&status)?;
+            if status.instances.is_empty() {
+                note(HOW_TO_REPORT);
+            }
+            return Ok(());
+        };
+        let status = fleet.wait(patience).await?;
+        let (kind, message, remedy) = match status.count(InstanceState::Rejected) {
+            _ if status.is_current() => return self.print(&status),
+            _ if status.instances.is_empty() => (ErrorKind::NotFound, "no instance reports".to_owned(), HOW_TO_REPORT),
+            0 => (
+                ErrorKind::Unreachable,
+                format!("not every instance is current after {patience:?}"),
+                "see their logs, or wait longer",
+            ),
+            count => (
+                ErrorKind::Invalid,
+                format!("it is rejected by {count} of the instances"),
+                "correct it, or use `keystrata rollback`",
+            ),
+        };
+        // A reader that has had enough must not turn this into success.
+        self.print(&status).ok();
+        Err(Error::new(kind, message).in_source(&self.key).with_remedy(remedy).into())
+    }
+
+    fn print(&self, status: &FleetStatus) -> Outcome {
+        match self.report.output {
+            Style::Json => print_line(serde_json::to_string(status).map_err(std::io::Error::from)?),
+            Style::Text => print_line(status),
+        }
+    }
+
+    async fn follow(&self, fleet: &Fleet) -> Outcome {
+        let (mut changes, screen) = (fleet.changes(), Term::stdout());
+        let redraws = screen.is_term() && self.report.output == Style::Text;
+        let (mut next, mut was_in_touch) = (Ok(changes.recv().await?), true);
+        loop {
+            match &next {
+                Ok(status) if redraws => {
+                    let (rows, text) = (usize::from(screen.size().0).max(2), status.to_string());
+                    screen.clear_screen()?;
+                    text.lines().take(rows - 1).try_for_each(print_line)?;
+                }
+                Ok(status) => self.print(status)?,
+                Err(error) if was_in_touch => note(format_args!("stale: {error}")),
+                Err(_) => {}
+            }
+            was_in_touch = next.is_ok();
+            tokio::time::sleep(BETWEEN_DRAWINGS).await;
+            next = changes.recv().await;
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! `--report`, `status` and `rollout`, with real processes for instances.
+
+use keystrata_integration_tests::{Kind, Running, Server, Workspace, eventually, until};
+use nix::sys::signal::Signal;
+use serde_json::{Value as Json, json};
+
+const ROLLOUT: &str = "rollout app.yaml new.yaml --patience 50s";
+
+/// `watcher`, `runner` and `writer` follow an encrypted `app.yaml` with `watch`, `exec` and `render`.
+async fn fleet() -> (Server, Workspace, [Running; 3]) {
+    let server = Server::start(Kind::Dir).await;
+    let here = Workspace::on(&server);
+    here.store("app.yaml", "{port: 80, password: canary}");
+    here.write("new.yaml", "{port: 81, password: canary}");
+    here.write("schema.json", r#"{"properties": {"port": {"maximum": 999}}}"#);
+    here.write("in.j2", "port {{ port }}\n");
+    let instances = [
+        "watch --schema schema.json --report watcher --label zone=a",
+        "exec --on-change restart --report runner --unhealthy-file sick -- sh -c 'echo $PORT >> started; exec sleep 600'",
+        "render --watch --report writer --template in.j2:out.conf --check '! grep 13 {}' --reload '! grep 14 out.conf'",
+    ];
+    let instances =
+        instances.map(|line| here.start(&format!("keystrata {}", line.replacen(' ', " --secure-remote app.yaml ", 1))));
+    stands(&here, ["current"; 3]).await;
+    until("the program", || here.path("started").exists()).await;
+    (server, here, instances)
+}
+
+/// In the order `runner`, `watcher`, `writer`.
+async fn stands<const N: usize>(here: &Workspace, states: [&str; N]) -> Json {
+    let look = async || {
+        let status = here.keystrata("status app.yaml -o json").json();
+        status["instances"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|one| &one["state"])
+            .eq(&states.map(Json::from))
+            .then_some(status)
+    };
+    eventually(&states.join(", "), look).await
+}
+
+#[tokio::test]
+async fn status_tells_what_each_command_has_made_of_a_write() {
+    let (_server, mut here, mut instances) = fleet().await;
+    here.set("KEYSTRATA_SECRET_KEYRING", "none.sec");
+    let watching = here.start("keystrata status /app.yaml --watch");
+    let mut on_terminal = here.start_on_terminal("keystrata status app.yaml --watch");
+    watching.says("3 instances: 3 current").await;
+    here.store("app.yaml", "port: 1013");
+    here.keystrata("status app.yaml --wait 50s").fails(1, "rejected by");
+    let status = stands(&here, ["current", "rejected", "rejected"]).await;
+    assert_eq!(status["instances"][1]["fault"], json!({ "kind": "invalid", "path": "port" }));
+    assert_eq!(
+        (&status["instances"][1]["labels"], &status["instances"][2]["fault"]["path"]),
+        (&json!({ "zone": "a" }), &json!("out.conf"))
+    );
+    watching.says("1 current, 2 rejected").await;
+    on_terminal.answer("1 current, 2 rejected", "\x03").await;
+    assert!(on_terminal.stdout().contains("\x1b[2J"));
+
+    here.store("app.yaml", "port: 82");
+    assert!(here.keystrata("status app.yaml --wait 50s").ok().contains("3 current"));
+    assert_eq!(here.read("out.conf"), "port 82\n");
+
+    instances[0].process.signal(Signal::SIGSTOP);
+    here.store("app.yaml", "port: 83");
+    here.keystrata("status app.yaml --wait 1s").fails(1, "not every instance is current");
+    instances[0].process.signal(Signal::SIGCONT);
+    for instance in &mut instances {
+        instance.process.signal(Signal::SIGTERM);
+        instance.ends().await;
+    }
+    here.keystrata("status app.yaml --wait 50s").fails(1, "no instance reports");
+    here.keystrata("exec --remote app.yaml --report a -- true").fails(2, "--on-change");
+    here.keystrata("render --remote app.yaml --template in.j2:x --report a").fails(2, "--watch");
+    here.keystrata("watch --file new.yaml --report a").fails(2, "no store to report to");
+}
+
+#[tokio::test]
+async fn a_schema_or_a_templates_check_refuses_a_candidate_and_a_good_one_restarts_once() {
+    let (server, here, instances) = fleet().await;
+    let roll_out = |port, flags: &str| {
+        here.shell(&format!("echo 'port: {port}' | keystrata rollout app.yaml - --patience 50s {flags}"))
+    };
+    roll_out(1000, "").fails(1, "refused by: watcher (invalid at `port`)");
+    roll_out(13, "--dry-run").fails(1, "refused by: writer (invalid at `out.conf`)");
+    instances[2].says("the candidate of a roll-out is refused").await;
+    roll_out(81, "--dry-run").fails(0, "accepted by 3 instances");
+    roll_out(81, "--plaintext --same-readers").fails(1, "no longer encrypted");
+    roll_out(81, "--steps 0").fails(2, "at least one");
+    assert_eq!([here.read("started"), here.read("out.conf")], ["80\n", "port 80\n"]);
+
+    let check = r#"--check 'echo $KEYSTRATA_STEP $KEYSTRATA_INSTANCES >> checked'"#;
+    let done = here.keystrata(&format!("{ROLLOUT} --bake 0s --steps 1,100% {check} -o json")).json();
+    assert_eq!(
+        (&done["accepted"], &done["revision"]),
+        (&json!(3), &json!(server.client().get("app.yaml").await.unwrap().revision.0))
+    );
+    assert!(here.read("checked").starts_with("1 ") && here.read("checked").ends_with("\n2 runner watcher writer\n"));
+    here.keystrata("status app.yaml --wait 50s").ok();
+    until("the restart", || here.read("started") != "80\n").await;
+    assert_eq!([here.read("started"), here.read("out.conf")], ["80\n81\n", "port 81\n"]);
+    here.shell(&format!("! grep -r canary {}", server.endpoint)).ok();
+
+    roll_out(14, "--steps 100%").fails(1, "has failed on: writer");
+    stands(&here, ["current"; 3]).await;
+    assert_eq!(here.read("out.conf"), "port 81\n");
+}
+
+#[tokio::test]
+async fn however_it_ends_the_fleet_goes_back() {
+    let (_server, here, _instances) = fleet().await;
+    let baking = async || {
+        let command = here.start(&format!("keystrata {ROLLOUT} --steps 100% --bake 10m --deadline 4s"));
+        command.says("baking for 600s").await;
+        assert_eq!(here.read("out.conf"), "port 81\n");
+        command
+    };
+    let is_back = async |mut command: Running, code, words| {
+        assert_eq!(command.ends().await, code);
+        command.says(words).await;
+        stands(&here, ["current"; 3]).await;
+        assert_eq!(here.read("out.conf"), "port 80\n");
+    };
+    let command = baking().await;
+    here.keystrata(ROLLOUT).fails(1, "`keystrata rollout --abort`");
+    assert!(here.keystrata("status app.yaml").ok().contains("3 on a candidate; a roll-out is under way"));
+    command.process.signal(Signal::SIGINT);
+    is_back(command, 1, "interrupted").await;
+
+    let command = baking().await;
+    here.keystrata("rollout app.yaml --abort").ok();
+    is_back(command, 1, "aborted").await;
+
+    let command = baking().await;
+    here.write("sick", "");
+    is_back(command, 1, "turned unhealthy: runner").await;
+
+    let command = baking().await;
+    command.process.signal(Signal::SIGKILL);
+    is_back(command, 137, "").await;
+
+    let said =
+        here.keystrata(&format!("{ROLLOUT} --bake 0s --check 'echo too slow; false'")).fails(1, "the check failed");
+    assert!(said.contains("  too slow") && said.contains("no instance has the candidate any more"), "{said}");
+    here.keystrata("rollout app.yaml --abort").fails(1, "no roll-out");
+}

@@ -1,0 +1,134 @@
+//! Keeps an instance's record: written when it changes, and otherwise only kept from expiring.
+
+use std::time::Duration;
+
+use keystrata_core::Result;
+use keystrata_core::internal::Held;
+use keystrata_core::provider::Revision;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::{Post, first_paths};
+use crate::Status;
+use crate::engine::health::Duty;
+use crate::executor::backoff;
+use crate::fleet::record::{Answer, Fault, Record, Standing};
+use crate::fleet::space::{between_renewals, encoded};
+
+/// For the tasks that a change wakes to begin, so that they are seen to be busy with it.
+const SETTLING: Duration = Duration::from_millis(10);
+/// A burst of changes costs the store no more than a write at this interval.
+const BETWEEN_WRITES: Duration = Duration::from_millis(200);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
+
+pub(super) struct Keeper<'a> {
+    post: &'a Post,
+    answer: watch::Receiver<Option<Answer>>,
+    record: Record,
+    /// `None` if the store may not have the record as it stands.
+    written: Option<Record>,
+    held: Held,
+    renew_at: Instant,
+    recoveries: u64,
+}
+
+impl<'a> Keeper<'a> {
+    pub(super) fn new(post: &'a Post, answer: watch::Receiver<Option<Answer>>) -> Self {
+        let instance = &post.reporting.instance;
+        Self {
+            post,
+            answer,
+            record: Record { id: instance.id.clone(), labels: instance.labels.clone(), ..Record::default() },
+            written: None,
+            held: Held::new(post.key.clone(), Default::default(), instance.lifetime),
+            renew_at: Instant::now(),
+            recoveries: 0,
+        }
+    }
+
+    pub(super) async fn run(mut self) {
+        let Post { reporting, source, engine, .. } = self.post;
+        let (mut position, mut own) = (source.position.subscribe(), reporting.own.subscribe());
+        let (mut health, mut busy) = (engine.health.changes(None), engine.health.busy_handlers());
+        let (mut pauses, mut not_before) = (backoff(BETWEEN_WRITES, LONGEST_BACKOFF), Instant::now());
+        loop {
+            sleep(SETTLING).await;
+            let is_at_rest = self.take_stock();
+            if self.written.as_ref() != Some(&self.record) || Instant::now() >= self.renew_at {
+                if Instant::now() < not_before {
+                    sleep_until(not_before).await;
+                    continue;
+                }
+                let outcome = self.store().await;
+                not_before = Instant::now() + BETWEEN_WRITES;
+                match &outcome {
+                    Ok(()) => pauses = backoff(BETWEEN_WRITES, LONGEST_BACKOFF),
+                    Err(_) => not_before += pauses.next().unwrap_or(LONGEST_BACKOFF),
+                }
+                self.post.tell_health(Duty::KeepingItsRecord, outcome);
+                continue;
+            }
+            tokio::select! {
+                _ = position.changed() => {}
+                _ = own.changed() => {}
+                _ = self.answer.changed() => {}
+                _ = health.recv() => {}
+                _ = busy.changed(), if !is_at_rest => {}
+                () = sleep_until(self.renew_at) => {}
+            }
+        }
+    }
+
+    /// Brings the record up to date. Returns false if a handler has yet to finish with a change, which is
+    /// then left out: whoever waits for the fleet must not be told before that can fail.
+    fn take_stock(&mut self) -> bool {
+        let Post { reporting, source, sink, engine, .. } = self.post;
+        let (position, own) = (*source.position.borrow(), reporting.own.borrow().clone());
+        let generation = engine.current.load().generation();
+        let is_at_rest = *engine.health.busy_handlers().borrow() == 0
+            && own.applied.as_ref().is_none_or(|(finished, _)| *finished >= generation);
+        let (status, error) = engine.health.of_source(sink.source());
+        if is_at_rest {
+            let error = error.or(own.applied.and_then(|(_, outcome)| outcome.err()));
+            let is_accepted = status == Status::Fresh && position.trying.is_none();
+            self.record.standing = Standing {
+                seen: position.seen,
+                accepted: if is_accepted { position.seen } else { position.accepted },
+                fault: error.as_ref().map(Fault::of),
+                needs_restart: first_paths(&engine.health.health().needs_restart),
+                trying: position.trying,
+            };
+        }
+        (self.record.stale, self.record.unhealthy) =
+            (matches!(status, Status::Stale | Status::Cached), own.is_unhealthy);
+        self.record.answer.clone_from(&self.answer.borrow());
+        // The store may have come back without it.
+        if std::mem::replace(&mut self.recoveries, position.recoveries) != position.recoveries {
+            self.written = None;
+        }
+        is_at_rest
+    }
+
+    async fn store(&mut self) -> Result<()> {
+        let (space, started, lease) = (&self.post.space, Instant::now(), self.held.lease.clone());
+        let is_unchanged = self.written.take().is_some_and(|written| written == self.record);
+        if !is_unchanged {
+            self.held = space.hold(Held { value: encoded(&self.record)?, ..self.held.clone() }).await?;
+        }
+        // Writing a key does not renew the lease that it already had.
+        if is_unchanged || (lease.is_some() && lease == self.held.lease) {
+            if started < self.renew_at {
+                self.written = Some(self.record.clone());
+                return Ok(());
+            }
+            space.keep(&mut self.held).await?;
+        }
+        let Revision(revision) = self.held.revision;
+        self.record.born = Some(self.record.born.map_or(revision, |born| born.min(revision)));
+        self.held.value = encoded(&self.record)?;
+        self.written = Some(self.record.clone());
+        // Spread, so that a fleet which started at once does not renew at once.
+        self.renew_at = started + between_renewals(&self.held).mul_f64(0.9 + 0.2 * fastrand::f64());
+        Ok(())
+    }
+}

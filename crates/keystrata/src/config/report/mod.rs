@@ -1,0 +1,207 @@
+//! Reporting to the store, and taking part in roll-outs. Neither ever holds up an update.
+
+mod keeper;
+mod participant;
+
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use keystrata_core::{Error, ErrorKind, Result, Snapshot};
+use tokio::sync::watch;
+
+use self::keeper::Keeper;
+use self::participant::Participant;
+use super::{Attached, Config};
+use crate::engine::health::Duty;
+use crate::engine::{Engine, Sink};
+use crate::fleet::Instance;
+use crate::fleet::order::unique_number;
+use crate::fleet::record::shortened;
+use crate::fleet::space::Space;
+use crate::source::{MemberId, RemoteSource};
+
+const MOST_PATHS: usize = 5;
+
+type Judge = Box<dyn Fn(Arc<Snapshot>) -> BoxFuture<'static, Result<()>> + Send + Sync>;
+
+/// What the reports on all of a configuration's sources share.
+pub(crate) struct Reporting {
+    instance: Instance,
+    own: watch::Sender<Own>,
+    judge: OnceLock<Judge>,
+    /// Each task has a receiver for as long as it may have a record in the store.
+    tasks: watch::Sender<()>,
+}
+
+/// What the program has said of itself.
+#[derive(Clone, Default, PartialEq)]
+struct Own {
+    is_unhealthy: bool,
+    is_stopped: bool,
+    /// The generation that an [`Applier`] has finished with, and how that went.
+    applied: Option<(u64, Result<()>)>,
+}
+
+impl Reporting {
+    /// At least one source must be in a store that can keep records.
+    pub(crate) fn new(instance: Instance, sources: &[Attached<RemoteSource>]) -> Result<Self> {
+        instance.check()?;
+        let spaces = sources.iter().map(|remote| {
+            let (client, path) = remote.source.place_of(MemberId::default());
+            Space::of(&client, path)
+        });
+        let none = || Error::new(ErrorKind::Usage, "there is no store to report to").with_remedy("add a remote source");
+        spaces.reduce(Result::or).unwrap_or_else(|| Err(none()))?;
+        Ok(Self { instance, own: watch::Sender::default(), judge: OnceLock::new(), tasks: watch::Sender::default() })
+    }
+
+    /// Reports on one source until it is dropped or told to stop.
+    pub(super) fn run(
+        self: Arc<Self>,
+        remote: &Attached<RemoteSource>,
+        engine: Arc<Engine>,
+    ) -> impl Future<Output = ()> + use<> {
+        let (source, sink, running) = (remote.source.clone(), remote.sink.clone(), self.tasks.subscribe());
+        async move {
+            let (mut position, mut own) = (source.position.subscribe(), self.own.subscribe());
+            while !own.borrow().is_stopped {
+                let member = position.borrow().member;
+                let (client, path) = source.place_of(member);
+                // Another member of a group may be in a store that can.
+                let post = Space::of(&client, path).ok().map(|space| {
+                    let (reporting, source, sink, engine) =
+                        (self.clone(), source.clone(), sink.clone(), engine.clone());
+                    let key = space.instance_key(&self.instance.id, unique_number());
+                    Post { reporting, source, sink, engine, space, member, key }
+                });
+                let mut leaving = Leaving(post.clone());
+                tokio::select! {
+                    Some(()) = futures_util::future::OptionFuture::from(post.as_ref().map(Post::serve)) => {}
+                    () = position.wait_for(|now| now.member != member).map(drop) => {}
+                    () = own.wait_for(|own| own.is_stopped).map(drop) => {}
+                }
+                if let Some(post) = leaving.0.take() {
+                    post.leave().await;
+                }
+            }
+            drop(running);
+        }
+    }
+
+    fn say(&self, change: impl FnOnce(&mut Own)) {
+        self.own.send_if_modified(|own| {
+            let before = own.clone();
+            change(own);
+            *own != before
+        });
+    }
+}
+
+/// An instance's place in the fleet of one key or tree.
+#[derive(Clone)]
+struct Post {
+    reporting: Arc<Reporting>,
+    source: Arc<RemoteSource>,
+    sink: Sink,
+    engine: Arc<Engine>,
+    space: Space,
+    member: MemberId,
+    /// Of its record. It is new each time, so that two programs with one id do not hide each other.
+    key: String,
+}
+
+impl Post {
+    async fn serve(&self) {
+        let (answer, answered) = watch::channel(None);
+        tokio::join!(Keeper::new(self, answered).run(), Participant::new(self, answer).run());
+    }
+
+    async fn leave(self) {
+        self.source.serve(&self.sink, None).await;
+        if let Err(error) = self.space.client.delete(&self.key, None).await {
+            tracing::debug!(%error, "the instance's record is left to expire");
+        }
+        self.tell_health(Duty::KeepingItsRecord, Ok(()));
+        self.tell_health(Duty::HearingOfRollouts, Ok(()));
+    }
+
+    fn tell_health(&self, duty: Duty, outcome: Result<()>) {
+        self.engine.health.reported(self.sink.source(), duty, outcome);
+    }
+}
+
+/// A task that is dropped cannot wait, so it leaves the fleet through another.
+struct Leaving(Option<Post>);
+
+impl Drop for Leaving {
+    fn drop(&mut self) {
+        if let Some((post, runtime)) = self.0.take().zip(tokio::runtime::Handle::try_current().ok()) {
+            let running = post.reporting.tasks.subscribe();
+            runtime.spawn(post.leave().map(|()| drop(running)));
+        }
+    }
+}
+
+fn first_paths(paths: &[keystrata_core::KeyPath]) -> Vec<String> {
+    paths.iter().take(MOST_PATHS).map(|path| shortened(&path.to_string())).collect()
+}
+
+impl Config {
+    fn say(&self, change: impl FnOnce(&mut Own)) {
+        if let Some(reporting) = &self.0.reporting {
+            reporting.say(change);
+        }
+    }
+
+    /// Tells the fleet that this program is not doing its job, which ends a roll-out that is under
+    /// way. It does nothing unless the program [reports](crate::ConfigBuilder::report).
+    pub fn report_unhealthy(&self) {
+        self.say(|own| own.is_unhealthy = true);
+    }
+
+    /// Takes back [`report_unhealthy`](Self::report_unhealthy).
+    pub fn report_healthy(&self) {
+        self.say(|own| own.is_unhealthy = false);
+    }
+
+    /// Leaves the fleet for good, and waits until its records are removed. Call it before the program
+    /// ends: a record that is left behind counts as a silent instance until it expires.
+    pub async fn stop_reporting(&self) {
+        if let Some(reporting) = &self.0.reporting {
+            reporting.say(|own| own.is_stopped = true);
+            reporting.tasks.closed().await;
+        }
+    }
+
+    /// For a program that acts on snapshots in a way of its own, and can tell beforehand whether it could.
+    #[doc(hidden)]
+    pub fn applier(
+        &self,
+        judge: impl Fn(Arc<Snapshot>) -> BoxFuture<'static, Result<()>> + Send + Sync + 'static,
+    ) -> Applier {
+        if let Some(reporting) = &self.0.reporting {
+            reporting.judge.get_or_init(|| Box::new(judge));
+        }
+        self.say(|own| own.applied = Some((0, Ok(()))));
+        Applier(self.clone())
+    }
+}
+
+/// Holds back an instance's report until the program has acted on the snapshot.
+#[doc(hidden)]
+pub struct Applier(Config);
+
+impl Applier {
+    /// The program has done all that it will with this generation.
+    pub fn finished(&self, generation: u64, outcome: Result<()>) {
+        self.0.say(|own| own.applied = Some((generation, outcome)));
+    }
+}
+
+impl fmt::Debug for Applier {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("Applier")
+    }
+}

@@ -1,0 +1,134 @@
+//! An instance's part in a roll-out: it judges the candidate, takes it when it is reached, and goes back
+//! when the roll-out ends or falls silent.
+
+use std::time::Duration;
+
+use keystrata_core::Result;
+use keystrata_core::provider::Revision;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::{Post, first_paths};
+use crate::engine::health::Duty;
+use crate::fleet::mirror::Arrival;
+use crate::fleet::order::Order;
+use crate::fleet::record::{Answer, Fault};
+use crate::source::{Candidate, Position};
+
+/// For a look at the stored document, before going back to it.
+const LAST_LOOK: Duration = Duration::from_secs(1);
+
+pub(super) struct Participant<'a> {
+    post: &'a Post,
+    answer: watch::Sender<Option<Answer>>,
+    /// The revision of the order, when there last was one.
+    known: Option<Revision>,
+    /// Until when the command is taken to be alive. Only this host's own monotonic clock is asked.
+    alive_until: Option<Instant>,
+    /// The candidate that it has judged and accepts.
+    candidate: Option<Candidate>,
+}
+
+impl<'a> Participant<'a> {
+    pub(super) fn new(post: &'a Post, answer: watch::Sender<Option<Answer>>) -> Self {
+        Self { post, answer, known: None, alive_until: None, candidate: None }
+    }
+
+    pub(super) async fn run(mut self) {
+        let space = &self.post.space;
+        let (mut position, mut order) = (self.post.source.position.subscribe(), None);
+        let (mut orders, mut recoveries) = (space.order(space.quiet_heartbeat), position.borrow().recoveries);
+        loop {
+            tokio::select! {
+                biased;
+                arrival = orders.next() => {
+                    if let Ok(arrival) = arrival {
+                        self.note(orders.only(), arrival);
+                        order = orders.only().map(|(_, order)| order.clone());
+                    }
+                    self.post.tell_health(Duty::HearingOfRollouts, arrival.map(drop));
+                }
+                _ = position.changed() => {}
+                () = sleep_until(self.alive_until.unwrap_or_else(Instant::now)), if self.alive_until.is_some() => {}
+            }
+            let now = *position.borrow_and_update();
+            // This watch asks for proof so seldom that the source's finds a broken link long before.
+            if std::mem::replace(&mut recoveries, now.recoveries) != now.recoveries {
+                orders = space.order(space.quiet_heartbeat);
+            }
+            self.alive_until.take_if(|until| *until <= Instant::now());
+            match order.as_ref().filter(|order| self.alive_until.is_some() && order.replaces == now.seen) {
+                Some(order) => self.follow(order, now).await,
+                None if now.trying.is_some() => self.go_back().await,
+                None => {}
+            }
+        }
+    }
+
+    /// An order that is merely found may be one that a killed command has left, so only a change proves life.
+    fn note(&mut self, order: Option<(Revision, &Order)>, arrival: Arrival) {
+        let known = std::mem::replace(&mut self.known, order.map(|(revision, _)| revision));
+        match order {
+            Some((_, order)) if known != self.known && arrival == Arrival::Live => {
+                self.alive_until = Some(Instant::now() + order.deadline());
+            }
+            Some(_) => {}
+            None => self.alive_until = None,
+        }
+    }
+
+    async fn follow(&mut self, order: &Order, position: Position) {
+        let Post { reporting, source, sink, .. } = self.post;
+        if position.trying.is_some_and(|rollout| rollout != order.id) {
+            return source.serve(sink, None).await;
+        }
+        if self.answer.borrow().as_ref().is_none_or(|answer| answer.rollout != order.id) {
+            // It may take long, so it is the next word from the command that is acted on.
+            if let Err(error) = self.judge(order).await {
+                tracing::warn!(%error, "a candidate cannot be read, and is asked for again");
+            }
+            return;
+        }
+        let instance = &reporting.instance;
+        let is_reached = order.reach.as_ref().is_some_and(|reach| reach.includes(&instance.id, &instance.labels));
+        let Some(candidate) = self.candidate.as_ref().filter(|_| is_reached) else { return };
+        if position.trying.is_none() {
+            tracing::info!(source = &*source.name, "a roll-out has reached this instance");
+            source.serve(sink, Some(candidate.clone())).await;
+        }
+        self.answer.send_if_modified(|answer| {
+            answer.as_mut().is_some_and(|answer| std::mem::replace(&mut answer.call, order.call) != order.call)
+        });
+    }
+
+    async fn judge(&mut self, order: &Order) -> Result<()> {
+        let Post { reporting, source, sink, space, member, .. } = self.post;
+        let value = space.client.get(&space.candidate_key(order.id)).await?.value;
+        let candidate = Candidate { rollout: order.id, member: *member, replaces: order.replaces, value };
+        let mut verdict = source.judge(sink, candidate.clone()).await;
+        if let (Ok(outlook), Some(judge)) = (&verdict, reporting.judge.get()) {
+            verdict = judge(outlook.snapshot.clone()).await.and(verdict);
+        }
+        if let Err(error) = &verdict {
+            tracing::warn!("the candidate of a roll-out is refused: {}", error.clone().in_source(&source.name));
+        }
+        self.candidate = verdict.is_ok().then_some(candidate);
+        self.answer.send_replace(Some(Answer {
+            rollout: order.id,
+            refusal: verdict.as_ref().err().map(Fault::of),
+            needs_restart: verdict.map(|outlook| first_paths(&outlook.needs_restart)).unwrap_or_default(),
+            call: 0,
+        }));
+        Ok(())
+    }
+
+    /// The roll-out may have ended by storing the candidate, with the news of that still on its way.
+    /// Going back for that moment would restart a program twice.
+    async fn go_back(&self) {
+        let Post { source, sink, .. } = self.post;
+        if let Ok(Err(error)) = timeout(LAST_LOOK, source.clone().reload(sink.clone())).await {
+            tracing::debug!(%error, "the stored document was not taken at the end of a roll-out");
+        }
+        source.serve(sink, None).await;
+    }
+}

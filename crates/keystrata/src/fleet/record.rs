@@ -1,0 +1,189 @@
+//! An instance's record, as it is stored. It holds no value of the configuration, and no hash of one.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use keystrata_core::internal::RECORDS_PREFIX;
+use keystrata_core::provider::{Entry, Revision, Selector};
+use keystrata_core::{Error, ErrorKind};
+use serde::{Deserialize, Serialize};
+
+use super::order::RolloutId;
+
+const LONGEST_PATH: usize = 200;
+
+/// Tells one state of a key or tree from the next. A write raises the sum, and only a delete lowers the count.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Version {
+    keys: usize,
+    /// Of their revisions.
+    sum: u64,
+}
+
+impl Version {
+    pub(crate) fn of(revisions: impl IntoIterator<Item = Revision>) -> Self {
+        revisions.into_iter().fold(Self::default(), Self::with)
+    }
+
+    pub(crate) fn with(self, revision: Revision) -> Self {
+        Self { keys: self.keys + 1, sum: self.sum.wrapping_add(revision.0) }
+    }
+
+    pub(crate) fn without(self, revision: Revision) -> Self {
+        Self { keys: self.keys - 1, sum: self.sum.wrapping_sub(revision.0) }
+    }
+
+    /// If it is of one key.
+    pub(crate) fn revision(self) -> Option<Revision> {
+        (self.keys == 1).then_some(Revision(self.sum))
+    }
+}
+
+/// Whether a source that reads `selector` takes `entry`.
+pub(crate) fn is_content(entry: &Entry, selector: &Selector) -> bool {
+    let Selector::Prefix(prefix) = selector else { return selector.matches(&entry.key) };
+    // Tools make folders as empty keys that end in the separator.
+    let is_folder = entry.value.is_empty() && (entry.key.ends_with('/') || entry.key == *prefix);
+    let is_record =
+        entry.key.strip_prefix(prefix).is_some_and(|rest| prefix.len() < 2 && rest.starts_with(RECORDS_PREFIX));
+    selector.matches(&entry.key) && !is_folder && !is_record
+}
+
+/// Why an instance refuses something. The error's own words stay in that instance's log.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Fault {
+    /// The kind of error.
+    #[serde(with = "kind_by_name")]
+    pub kind: ErrorKind,
+    /// The path of the value at fault, if there is one.
+    pub path: Option<String>,
+}
+
+impl Fault {
+    pub(crate) fn of(error: &Error) -> Self {
+        let path = error.problems().first().map(|problem| problem.key.as_str()).or(error.key());
+        Self { kind: error.kind(), path: path.filter(|path| !path.is_empty()).map(shortened) }
+    }
+}
+
+pub(crate) fn shortened(path: &str) -> String {
+    path[..path.floor_char_boundary(LONGEST_PATH)].to_owned()
+}
+
+/// What another program wrote must not steer a terminal.
+pub(crate) fn printable(text: &str) -> String {
+    text.replace(char::is_control, "\u{fffd}")
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(kind_by_name::name(self.kind))?;
+        self.path.as_ref().map_or(Ok(()), |path| write!(out, " at `{}`", printable(path)))
+    }
+}
+
+mod kind_by_name {
+    use keystrata_core::ErrorKind;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    const NAMES: [(ErrorKind, &str); 20] = [
+        (ErrorKind::Unreachable, "unreachable"),
+        (ErrorKind::Denied, "denied"),
+        (ErrorKind::NotFound, "not_found"),
+        (ErrorKind::Missing, "missing"),
+        (ErrorKind::Keyring, "keyring"),
+        (ErrorKind::WrongKey, "wrong_key"),
+        (ErrorKind::Tampered, "tampered"),
+        (ErrorKind::EncryptionMismatch, "encryption_mismatch"),
+        (ErrorKind::Untrusted, "untrusted"),
+        (ErrorKind::Parse, "parse"),
+        (ErrorKind::Type, "type"),
+        (ErrorKind::Ambiguous, "ambiguous"),
+        (ErrorKind::Interpolation, "interpolation"),
+        (ErrorKind::Invalid, "invalid"),
+        (ErrorKind::Limit, "limit"),
+        (ErrorKind::Conflict, "conflict"),
+        (ErrorKind::Unsupported, "unsupported"),
+        (ErrorKind::Usage, "usage"),
+        (ErrorKind::Io, "io"),
+        (ErrorKind::Store, "store"),
+    ];
+
+    pub(super) fn name(kind: ErrorKind) -> &'static str {
+        NAMES.iter().find(|(known, _)| *known == kind).map_or("invalid", |(_, name)| name)
+    }
+
+    pub(super) fn serialize<S: Serializer>(kind: &ErrorKind, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(name(*kind))
+    }
+
+    /// A later release may know more kinds.
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<ErrorKind, D::Error> {
+        let name = String::deserialize(input)?;
+        Ok(NAMES.iter().find(|(_, known)| *known == name).map_or(ErrorKind::Invalid, |(kind, _)| *kind))
+    }
+}
+
+/// What an instance has made of the key.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Standing {
+    /// The newest that it has read, and has finished acting on.
+    pub(crate) seen: Version,
+    pub(crate) accepted: Version,
+    /// Why it does not run what it has seen, or its candidate.
+    pub(crate) fault: Option<Fault>,
+    pub(crate) needs_restart: Vec<String>,
+    /// The roll-out whose candidate it has in place of the stored document.
+    pub(crate) trying: Option<RolloutId>,
+}
+
+/// What an instance says of a candidate.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Answer {
+    pub(crate) rollout: RolloutId,
+    pub(crate) refusal: Option<Fault>,
+    #[serde(default)]
+    pub(crate) needs_restart: Vec<String>,
+    /// The last roll call that it has heard while on the candidate.
+    pub(crate) call: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Record {
+    pub(crate) id: String,
+    pub(crate) labels: BTreeMap<String, String>,
+    /// The revision of its first write, once that is no longer the record's own.
+    pub(crate) born: Option<u64>,
+    pub(crate) stale: bool,
+    pub(crate) unhealthy: bool,
+    pub(crate) standing: Standing,
+    pub(crate) answer: Option<Answer>,
+}
+
+impl Record {
+    /// `None` for what is no record, which is left out with a warning.
+    pub(crate) fn read(entry: &Entry) -> Option<Self> {
+        let record = serde_json::from_slice::<Self>(&entry.value).ok().filter(|record| !record.id.is_empty());
+        if record.is_none() {
+            tracing::warn!("{} is not the record of an instance, and is left out", printable(&entry.key));
+        }
+        record.map(|record| Self { id: printable(&record.id), ..record })
+    }
+}
+
+/// By their keys, without those that an instance left behind when it was killed and started again.
+pub(crate) fn living<'a>(
+    all: impl Iterator<Item = (&'a String, Revision, &'a Record)> + Clone,
+) -> Vec<(&'a String, &'a Record)> {
+    let mut last_birth = BTreeMap::<&str, u64>::new();
+    for (_, Revision(written), record) in all.clone() {
+        let last = last_birth.entry(&record.id).or_default();
+        *last = record.born.map_or(written, |born| born.min(written)).max(*last);
+    }
+    all.filter(|(_, written, record)| written.0 >= last_birth[&*record.id])
+        .map(|(key, _, record)| (key, record))
+        .collect()
+}

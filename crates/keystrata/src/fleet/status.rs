@@ -1,0 +1,173 @@
+//! How each instance stands to what the store holds.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use keystrata_core::ErrorKind;
+use keystrata_core::provider::Revision;
+use serde::{Serialize, Serializer};
+
+use super::record::{Fault, Record, Version, printable};
+
+/// How an instance stands to the stored key or tree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum InstanceState {
+    /// It runs what is stored.
+    Current,
+    /// It runs the candidate of a roll-out.
+    Candidate,
+    /// It has yet to say what it makes of what is stored.
+    Behind,
+    /// It has accepted what is stored, but for a static value.
+    NeedsRestart,
+    /// It cannot vouch that it follows the store.
+    Stale,
+    /// It has refused what is stored, or a handler of its has failed.
+    Rejected,
+}
+
+impl fmt::Display for InstanceState {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(match self {
+            Self::Current => "current",
+            Self::Candidate => "on a candidate",
+            Self::Behind => "behind",
+            Self::NeedsRestart => "needs a restart",
+            Self::Stale => "stale",
+            Self::Rejected => "rejected",
+        })
+    }
+}
+
+/// What one instance last reported.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct InstanceStatus {
+    /// Its id.
+    pub id: String,
+    /// Its labels.
+    pub labels: BTreeMap<String, String>,
+    /// How it stands.
+    pub state: InstanceState,
+    /// The revision of the stored document that it last accepted. `None` for a tree.
+    #[serde(serialize_with = "as_number")]
+    pub revision: Option<Revision>,
+    /// Why it is [rejected](InstanceState::Rejected).
+    pub fault: Option<Fault>,
+    /// The first few static values that have changed since its start.
+    pub needs_restart: Vec<String>,
+    /// Whether the program has said that it is unhealthy.
+    pub unhealthy: bool,
+}
+
+fn as_number<S: Serializer>(revision: &Option<Revision>, out: S) -> Result<S::Ok, S::Error> {
+    revision.map(|revision| revision.0).serialize(out)
+}
+
+impl InstanceStatus {
+    pub(super) fn of(record: &Record, stored: Version, is_tree: bool) -> Self {
+        let standing = &record.standing;
+        // What is past a limit is refused unread.
+        let fault = standing.fault.clone().filter(|fault| standing.seen == stored || fault.kind == ErrorKind::Limit);
+        let worst_first = [
+            (record.stale, InstanceState::Stale),
+            (fault.is_some(), InstanceState::Rejected),
+            (standing.seen != stored, InstanceState::Behind),
+            (standing.trying.is_some(), InstanceState::Candidate),
+            (!standing.needs_restart.is_empty(), InstanceState::NeedsRestart),
+        ];
+        let state =
+            worst_first.into_iter().find(|(applies, _)| *applies).map_or(InstanceState::Current, |(_, state)| state);
+        Self {
+            id: record.id.clone(),
+            labels: record.labels.clone(),
+            state,
+            revision: standing.accepted.revision().filter(|_| !is_tree),
+            fault,
+            needs_restart: standing.needs_restart.clone(),
+            unhealthy: record.unhealthy,
+        }
+    }
+
+    fn details(&self) -> String {
+        let is_elsewhere = matches!(self.state, InstanceState::Behind | InstanceState::Stale | InstanceState::Rejected);
+        let mut details = Vec::from_iter(self.unhealthy.then(|| "unhealthy".to_owned()));
+        details.extend(self.fault.as_ref().map(Fault::to_string));
+        details.extend(self.revision.filter(|_| is_elsewhere).map(|revision| format!("runs revision {revision}")));
+        details.extend(self.needs_restart.iter().map(|path| format!("restart for `{path}`")));
+        details.extend(self.labels.iter().map(|(name, value)| format!("{name}={value}")));
+        printable(&details.join(", "))
+    }
+}
+
+/// The instances that report on one key or tree. It displays as a summary and a line for each.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct FleetStatus {
+    /// The key or tree.
+    pub key: String,
+    /// Whether the store holds anything there.
+    pub exists: bool,
+    /// The revision of the stored document. `None` for a tree.
+    #[serde(serialize_with = "as_number")]
+    pub revision: Option<Revision>,
+    /// Whether a roll-out is under way, as far as this host's clock agrees with that of its command.
+    pub rolling_out: bool,
+    /// By id.
+    pub instances: Vec<InstanceStatus>,
+}
+
+impl FleetStatus {
+    /// How many instances are in `state`.
+    pub fn count(&self, state: InstanceState) -> usize {
+        self.instances.iter().filter(|instance| instance.state == state).count()
+    }
+
+    /// Whether any instance reports, and all that do are current.
+    pub fn is_current(&self) -> bool {
+        !self.instances.is_empty() && self.count(InstanceState::Current) == self.instances.len()
+    }
+
+    fn summary(&self) -> String {
+        let mut counts = BTreeMap::<InstanceState, usize>::new();
+        for instance in &self.instances {
+            *counts.entry(instance.state).or_default() += 1;
+        }
+        let mut parts: Vec<String> = counts.iter().map(|(state, count)| format!("{count} {state}")).collect();
+        let unhealthy = self.instances.iter().filter(|instance| instance.unhealthy).count();
+        parts.extend((unhealthy > 0).then(|| format!("{unhealthy} unhealthy")));
+        let instances = match self.instances.len() {
+            0 => "no instance reports".to_owned(),
+            count => format!("{}: {}", counted(count), parts.join(", ")),
+        };
+        let stored = match (self.exists, self.revision) {
+            (false, _) => " does not exist".to_owned(),
+            (true, Some(revision)) => format!(" is at revision {revision}"),
+            (true, None) => String::new(),
+        };
+        let rollout = if self.rolling_out { "; a roll-out is under way" } else { "" };
+        format!("{}{stored}; {instances}{rollout}", self.key)
+    }
+}
+
+/// `1 instance`, `2 instances`.
+pub(crate) fn counted(instances: usize) -> String {
+    format!("{instances} instance{}", if instances == 1 { "" } else { "s" })
+}
+
+/// Those that are worst off come first, so that a screen that cannot show all shows them.
+impl fmt::Display for FleetStatus {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.summary())?;
+        let width = self.instances.iter().map(|instance| instance.id.chars().count()).max().unwrap_or(0).min(128);
+        let mut instances: Vec<&InstanceStatus> = self.instances.iter().collect();
+        instances.sort_by_key(|instance| std::cmp::Reverse((instance.state, instance.unhealthy)));
+        for instance in instances {
+            let line = format!("{:width$}  {:15}  {}", instance.id, instance.state, instance.details());
+            write!(out, "\n{}", line.trim_end())?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,186 @@
+//! An operator's view of a fleet.
+
+use std::fmt;
+use std::time::Duration;
+
+use keystrata_core::provider::Selector;
+use keystrata_core::{Error, ErrorKind, Result};
+use tokio::time::{Instant, sleep};
+
+use super::mirror::Mirror;
+use super::order::{Order, Phase};
+use super::record::{Record, living};
+use super::space::{CLOSE_HEARTBEAT, Space};
+use super::status::{FleetStatus, InstanceState, InstanceStatus};
+use crate::store::StoreClient;
+
+/// An instance that has just been started has this long to report, before there is said to be none.
+const FIRST_REPORT: Duration = Duration::from_secs(2);
+/// Each look costs the size of the fleet, and its instances report one by one.
+pub(crate) const BETWEEN_LOOKS: Duration = Duration::from_millis(20);
+const ABORT_ATTEMPTS: usize = 25;
+
+/// The instances that report on one key or tree. It needs no keyring. Its methods need a tokio runtime.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// use keystrata::fleet::{Fleet, Instance};
+/// use keystrata::source::Remote;
+/// use keystrata::store::Store;
+///
+/// #[tokio::main]
+/// async fn main() -> keystrata::Result<()> {
+///     let memory = keystrata_testkit::MemoryProvider::new();
+///     memory.set("app.yaml", "port: 80");
+///     let store = Store::from_provider(memory.clone());
+///     let source = Remote::new(store.clone(), "app.yaml");
+///     let config = keystrata::Config::builder().add_source(source).report(Instance::new("web-1")).load().await?;
+///     let _watch = config.watch();
+///
+///     memory.set("app.yaml", "port: 81");
+///     let status = Fleet::new(store.client()?, "app.yaml")?.wait(Duration::from_secs(30)).await?;
+///     assert!(status.is_current(), "{status}");
+///     Ok(())
+/// }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Fleet {
+    client: StoreClient,
+    path: String,
+    space: Space,
+}
+
+impl Fleet {
+    /// `path` is the key or tree as the instances' sources name it.
+    ///
+    /// # Errors
+    /// [`Unsupported`](ErrorKind::Unsupported) unless the store is etcd, Consul, NATS or `dir`.
+    pub fn new(client: StoreClient, path: &str) -> Result<Self> {
+        Ok(Self { space: Space::of(&client, path)?, client, path: path.to_owned() })
+    }
+
+    /// How the fleet stands now.
+    pub async fn status(&self) -> Result<FleetStatus> {
+        self.changes().recv().await
+    }
+
+    /// How it stands now, and after each change.
+    pub fn changes(&self) -> FleetChanges {
+        FleetChanges {
+            key: self.path.clone(),
+            is_tree: matches!(self.client.provider().selector(&self.path), Selector::Prefix(_)),
+            content: Mirror::of_content(&self.client, &self.path, CLOSE_HEARTBEAT),
+            instances: self.space.instances(),
+            order: self.space.order(CLOSE_HEARTBEAT),
+            is_heard: [false; 3],
+            told: None,
+        }
+    }
+
+    /// Waits until every instance is [current](FleetStatus::is_current), one rejects what is stored,
+    /// none reports or `patience` runs out, and returns how the fleet stands then.
+    ///
+    /// # Errors
+    /// The store refuses, or cannot be reached when `patience` runs out.
+    pub async fn wait(&self, patience: Duration) -> Result<FleetStatus> {
+        let (mut changes, started) = (self.changes(), Instant::now());
+        let mut last = changes.recv().await;
+        loop {
+            let patience = match &last {
+                Ok(status) if status.is_current() || status.count(InstanceState::Rejected) > 0 => return last,
+                Ok(status) if status.instances.is_empty() => patience.min(FIRST_REPORT),
+                Err(error) if error.kind() != ErrorKind::Unreachable => return last,
+                _ => patience,
+            };
+            match tokio::time::timeout(patience.saturating_sub(started.elapsed()), changes.recv()).await {
+                Ok(news) => last = news,
+                Err(_) => return last,
+            }
+        }
+    }
+
+    /// Ends the roll-out of this key, wherever its command runs. Its instances go back at once.
+    ///
+    /// # Errors
+    /// [`NotFound`](ErrorKind::NotFound) if there is none, and [`Conflict`](ErrorKind::Conflict) if it
+    /// was already storing the document.
+    pub async fn abort_rollout(&self) -> Result<()> {
+        let (key, blame) = (self.space.order_key(), self.client.blame(&self.path));
+        let none =
+            || Error::new(ErrorKind::NotFound, "no roll-out of this key is under way").with_remedy("check the key");
+        for _ in 0..ABORT_ATTEMPTS {
+            let (entry, order) = self.space.find_order().await?.ok_or_else(|| blame(none()))?;
+            if order.is_some_and(|order| order.phase == Phase::Storing) {
+                let error =
+                    Error::new(ErrorKind::Conflict, "the roll-out has passed its steps, and was storing the document");
+                return Err(blame(error.with_remedy("see `Fleet::status`, and undo it with `Documents::rollback`")));
+            }
+            match self.space.client.delete(&key, Some(entry.revision)).await {
+                Err(error) if error.kind() == ErrorKind::Conflict => {}
+                outcome => return outcome,
+            }
+        }
+        Err(blame(keystrata_core::provider::Condition::Always.conflict(&key)))
+    }
+}
+
+/// Follows a fleet. A slow reader gets the newest state, not a backlog.
+#[must_use = "nothing is read until it is received"]
+pub struct FleetChanges {
+    key: String,
+    is_tree: bool,
+    content: Mirror<()>,
+    instances: Mirror<Record>,
+    order: Mirror<Order>,
+    /// For each of the three, whether the store answered when it was last asked.
+    is_heard: [bool; 3],
+    told: Option<FleetStatus>,
+}
+
+impl FleetChanges {
+    /// The next state that differs from the last. Cancelling it loses nothing.
+    ///
+    /// # Errors
+    /// The store cannot be followed just now. The next call goes on trying.
+    pub async fn recv(&mut self) -> Result<FleetStatus> {
+        loop {
+            if self.told.is_some() {
+                sleep(BETWEEN_LOOKS).await;
+            }
+            let (mirror, outcome) = tokio::select! {
+                outcome = self.content.next() => (0, outcome),
+                outcome = self.instances.next() => (1, outcome),
+                outcome = self.order.next() => (2, outcome),
+            };
+            self.is_heard[mirror] = outcome.is_ok();
+            outcome.inspect_err(|_| self.told = None)?;
+            let status = (self.is_heard == [true; 3]).then(|| self.status());
+            if let Some(status) = status.filter(|status| self.told.as_ref() != Some(status)) {
+                return Ok(self.told.insert(status).clone());
+            }
+        }
+    }
+
+    fn status(&self) -> FleetStatus {
+        let stored = self.content.version();
+        let mut instances: Vec<_> = living(self.instances.iter())
+            .into_iter()
+            .map(|(_, record)| InstanceStatus::of(record, stored, self.is_tree))
+            .collect();
+        instances.sort_by(|left, right| left.id.cmp(&right.id));
+        FleetStatus {
+            key: self.key.clone(),
+            exists: self.content.only().is_some(),
+            revision: stored.revision().filter(|_| !self.is_tree),
+            rolling_out: self.order.only().is_some_and(|(_, order)| order.seems_alive()),
+            instances,
+        }
+    }
+}
+
+impl fmt::Debug for FleetChanges {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "FleetChanges({:?})", self.key)
+    }
+}

@@ -1,0 +1,155 @@
+//! The command's hold on a roll-out: the order that it keeps changing, and the candidate that it keeps alive.
+
+use std::time::Duration;
+
+use keystrata_core::internal::{Held, RECORD_LIFETIME};
+use keystrata_core::provider::{Bytes, Condition, Revision};
+use keystrata_core::{Error, ErrorKind, Result};
+use tokio::time::{Instant, sleep};
+
+use crate::fleet::order::{Order, Phase, RolloutId, now_ms};
+use crate::fleet::record::Version;
+use crate::fleet::space::{Space, between_renewals, encoded};
+
+/// Several fit in a deadline, so that one which is late takes nobody back.
+const BEATS_PER_DEADLINE: u32 = 5;
+const LONGEST_BEAT: Duration = Duration::from_secs(2);
+const BETWEEN_TRIES: Duration = Duration::from_millis(100);
+
+pub(super) struct Lead {
+    space: Space,
+    pub(super) order: Order,
+    revision: Revision,
+    candidate: Held,
+    candidate_kept_at: Instant,
+    /// When the last order that the store took was sent. No instance goes back sooner than a deadline after it.
+    proven_at: Instant,
+    pub(super) next_beat: Instant,
+}
+
+fn under_way() -> Error {
+    Error::new(ErrorKind::Conflict, "another roll-out of this key is under way")
+        .with_remedy("wait for it, or end it with `Fleet::abort_rollout`")
+}
+
+/// How to write the first order. One that is there and does not change within its deadline is a killed command's.
+async fn vacancy(space: &Space) -> Result<Condition> {
+    let (Some((first, order)), started) = (space.find_order().await?, Instant::now()) else {
+        return Ok(Condition::Absent);
+    };
+    let deadline = order.map_or(LONGEST_BEAT * BEATS_PER_DEADLINE, |order| order.deadline());
+    while started.elapsed() < deadline {
+        sleep(BETWEEN_TRIES).await;
+        match space.find_order().await? {
+            None => return Ok(Condition::Absent),
+            Some((now, _)) if now.revision != first.revision => return Err(under_way()),
+            Some(_) => {}
+        }
+    }
+    Ok(Condition::Revision(first.revision))
+}
+
+impl Lead {
+    /// Offers `candidate` to the fleet, unless another roll-out is under way.
+    pub(super) async fn take(space: &Space, replaces: Version, candidate: Bytes, deadline: Duration) -> Result<Self> {
+        let (id, condition) = (RolloutId::new(), vacancy(space).await?);
+        let candidate = space.hold(Held::new(space.candidate_key(id), candidate, RECORD_LIFETIME)).await?;
+        let (deadline_ms, now) = (deadline.as_millis() as u64, Instant::now());
+        let order =
+            Order { id, replaces, phase: Phase::Asking, reach: None, call: 0, deadline_ms, written_at_ms: now_ms() };
+        let first = space.client.put(&space.order_key(), encoded(&order)?, condition).await;
+        let revision = first.clone().unwrap_or_default();
+        // Soon, for those whose watch opened too late to see the first as news.
+        let next_beat = now + BETWEEN_TRIES * 3;
+        let lead = Self {
+            space: space.clone(),
+            order,
+            revision,
+            candidate,
+            candidate_kept_at: now,
+            proven_at: now,
+            next_beat,
+        };
+        match first {
+            Ok(_) => Ok(lead),
+            Err(error) => {
+                lead.release().await;
+                Err(if error.kind() == ErrorKind::Conflict { under_way() } else { error })
+            }
+        }
+    }
+
+    /// Writes the order as it stands, and keeps trying for as long as the fleet keeps waiting.
+    pub(super) async fn beat(&mut self) -> Result<()> {
+        loop {
+            let sent_at = Instant::now();
+            let outcome = match self.check_in_time() {
+                Ok(()) => self.write().await,
+                late => return late,
+            };
+            match outcome {
+                Ok(()) => {
+                    self.check_in_time()?;
+                    self.proven_at = sent_at;
+                    self.next_beat = Instant::now() + (self.order.deadline() / BEATS_PER_DEADLINE).min(LONGEST_BEAT);
+                    return Ok(());
+                }
+                Err(error) if matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Store) => {
+                    tracing::debug!(%error, "an order is written again");
+                    sleep(BETWEEN_TRIES).await;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    pub(super) fn check_in_time(&self) -> Result<()> {
+        let deadline = self.order.deadline();
+        if self.proven_at.elapsed() <= deadline {
+            return Ok(());
+        }
+        let message = format!("the fleet could not be reached for {deadline:?}, and has gone back by itself");
+        Err(Error::new(ErrorKind::Unreachable, message).with_remedy("check the link to the store, and start again"))
+    }
+
+    async fn write(&mut self) -> Result<()> {
+        if self.candidate_kept_at.elapsed() >= between_renewals(&self.candidate) {
+            self.space.keep(&mut self.candidate).await?;
+            self.candidate_kept_at = Instant::now();
+        }
+        self.order.written_at_ms = now_ms().max(self.order.written_at_ms + 1);
+        let (key, value) = (self.space.order_key(), encoded(&self.order)?);
+        self.revision = match self.space.client.put(&key, value.clone(), Condition::Revision(self.revision)).await {
+            // A write of ours may have landed although its answer was lost.
+            Err(error) if error.kind() == ErrorKind::Conflict => {
+                let own = self.own_revision().await?.ok_or_else(aborted)?;
+                self.space.client.put(&key, value, Condition::Revision(own)).await?
+            }
+            outcome => outcome?,
+        };
+        Ok(())
+    }
+
+    async fn own_revision(&self) -> Result<Option<Revision>> {
+        let is_ours = |order: &Option<Order>| order.as_ref().is_some_and(|order| order.id == self.order.id);
+        Ok(self.space.find_order().await?.filter(|(_, order)| is_ours(order)).map(|(entry, _)| entry.revision))
+    }
+
+    /// Takes the order and the candidate away. If that fails, the deadline and their expiry do the same.
+    pub(super) async fn release(self) {
+        let remove = async {
+            if let Some(revision) = self.own_revision().await? {
+                self.space.client.delete(&self.space.order_key(), Some(revision)).await?;
+            }
+            self.space.client.delete(&self.candidate.key, None).await
+        };
+        if let Err(error) = remove.await {
+            tracing::warn!("the roll-out's records are left to lapse, within {:?}: {error}", self.order.deadline());
+        }
+    }
+}
+
+fn aborted() -> Error {
+    Error::new(ErrorKind::Conflict, "the roll-out was aborted from elsewhere, or the store has lost it")
+        .with_remedy("nothing was stored")
+}

@@ -1,0 +1,87 @@
+//! What a roll-out tells as it goes.
+
+use std::fmt;
+use std::time::Duration;
+
+use crate::fleet::status::counted;
+
+const MOST_NAMED: usize = 10;
+
+/// The first few of `names`.
+pub(super) fn listed(names: &[String]) -> String {
+    let more = names.len().checked_sub(MOST_NAMED).filter(|more| *more > 0).map(|more| format!(" and {more} more"));
+    names[..names.len().min(MOST_NAMED)].join(", ") + &more.unwrap_or_default()
+}
+
+/// One step of a roll-out that is under way.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stage {
+    /// Which it is, from 1.
+    pub number: usize,
+    /// How many there are. Those that would add nobody do not count.
+    pub of: usize,
+    /// The ids of all who have the candidate in it.
+    pub instances: Vec<String>,
+}
+
+/// Where a roll-out is. Each displays as one line.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Progress {
+    /// Some instances have yet to answer, or to take the candidate.
+    #[non_exhaustive]
+    Waiting {
+        /// How many have.
+        done: usize,
+        /// How many should.
+        of: usize,
+    },
+    /// No instance has refused the candidate.
+    #[non_exhaustive]
+    Asked {
+        /// How many accept it.
+        accepted: usize,
+        /// Those who would need a restart for some of it.
+        needing_restart: Vec<String>,
+        /// Those who are unhealthy already, and so can give no warning by turning so.
+        unhealthy: Vec<String>,
+        /// Those who did not answer, and are left out.
+        silent: Vec<String>,
+    },
+    /// A step begins.
+    Widening(Stage),
+    /// The step's instances have the candidate, and are watched for this long.
+    Baking(Duration),
+    /// The check is run.
+    Checking,
+    /// It has failed, and the fleet is taken back.
+    GoingBack,
+    /// No instance says that it has the candidate, but for these, who go back at the deadline.
+    WentBack(Vec<String>),
+}
+
+impl fmt::Display for Progress {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Waiting { done, of } => write!(out, "waiting for {} of {}", of - done, counted(*of)),
+            Self::Asked { accepted, needing_restart, unhealthy, silent } => {
+                write!(out, "accepted by {}", counted(*accepted))?;
+                let remarks =
+                    [("will need a restart", needing_restart), ("unhealthy already", unhealthy), ("silent", silent)];
+                let mut remarks = remarks.into_iter().filter(|(_, ids)| !ids.is_empty());
+                remarks.try_for_each(|(what, ids)| write!(out, "; {what}: {}", listed(ids)))
+            }
+            Self::Widening(Stage { number, of, instances }) => {
+                write!(out, "step {number} of {of}, to {}: {}", counted(instances.len()), listed(instances))
+            }
+            Self::Baking(length) => write!(out, "baking for {length:?}"),
+            Self::Checking => out.write_str("running the check"),
+            Self::GoingBack => out.write_str("taking the fleet back"),
+            Self::WentBack(left) if left.is_empty() => out.write_str("no instance has the candidate any more"),
+            Self::WentBack(left) => {
+                write!(out, "no word of going back, which they do by the deadline, from: {}", listed(left))
+            }
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! The instances that a roll-out counts on, and what their records say against going on.
+
+use std::collections::BTreeMap;
+
+use keystrata_core::{Error, ErrorKind, Result};
+
+use super::progress::{Progress, listed};
+use crate::fleet::Fault;
+use crate::fleet::order::{Order, Reach, RolloutId, rank};
+use crate::fleet::record::{Answer, Record};
+
+/// The living records, by their keys.
+pub(super) type Records<'a> = BTreeMap<&'a String, &'a Record>;
+
+/// Whether instances that do not answer stop a roll-out.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Silence {
+    Stops,
+    IsAllowed,
+}
+
+/// Each instance as it was when it accepted the candidate, by the key of its record.
+#[derive(Default)]
+pub(super) struct Roll(BTreeMap<String, Record>);
+
+pub(super) fn answer(record: &Record, rollout: RolloutId) -> Option<&Answer> {
+    record.answer.as_ref().filter(|answer| answer.rollout == rollout)
+}
+
+pub(super) fn ids<'a>(records: impl Iterator<Item = &'a Record>) -> Vec<String> {
+    let mut ids: Vec<String> = records.map(|record| record.id.clone()).collect();
+    ids.sort();
+    ids
+}
+
+fn stop_if_any(kind: ErrorKind, what: &str, mut culprits: Vec<String>, remedy: &str) -> Result<()> {
+    culprits.sort();
+    if culprits.is_empty() {
+        Ok(())
+    } else {
+        Err(Error::new(kind, format!("{what}: {}", listed(&culprits))).with_remedy(remedy))
+    }
+}
+
+pub(super) fn check_heard(what: &str, silent: Vec<String>) -> Result<()> {
+    let remedy = "nothing was stored; see `Fleet::status` and their logs, or give them longer with `Rollout::patience`";
+    stop_if_any(ErrorKind::Unreachable, what, silent, remedy)
+}
+
+const SEE_LOGS: &str = "nothing was stored; an instance's log has the whole error";
+
+fn blamed(record: &Record, fault: &Fault) -> String {
+    format!("{} ({fault})", record.id)
+}
+
+pub(super) fn check_refusals(records: &Records<'_>, rollout: RolloutId) -> Result<()> {
+    let refusals =
+        records.values().filter_map(|record| Some(blamed(record, answer(record, rollout)?.refusal.as_ref()?)));
+    stop_if_any(ErrorKind::Invalid, "the candidate is refused by", refusals.collect(), SEE_LOGS)
+}
+
+impl Roll {
+    /// With what to tell of it.
+    pub(super) fn of(records: &Records<'_>, rollout: RolloutId, silence: Silence) -> Result<(Self, Progress)> {
+        let silent = ids(records.values().copied().filter(|record| answer(record, rollout).is_none()));
+        let answered = records.iter().filter(|(_, record)| answer(record, rollout).is_some());
+        let roll = Self(answered.map(|(key, record)| ((*key).clone(), (*record).clone())).collect());
+        if roll.0.is_empty() {
+            check_heard("no instance has answered", silent.clone())?;
+        } else if silence == Silence::Stops {
+            let remedy = "nothing was stored; a killed instance's record expires within 80 s, and `Rollout::allow_silent` goes on without them";
+            stop_if_any(ErrorKind::Unreachable, "these instances are silent", silent.clone(), remedy)?;
+        }
+        let would_restart =
+            |record: &&Record| answer(record, rollout).is_some_and(|answer| !answer.needs_restart.is_empty());
+        let asked = Progress::Asked {
+            accepted: roll.0.len(),
+            needing_restart: ids(roll.0.values().filter(would_restart)),
+            unhealthy: ids(roll.0.values().filter(|record| record.unhealthy)),
+            silent,
+        };
+        Ok((roll, asked))
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// The ranks of those within `reach`, in order.
+    pub(super) fn ranks(&self, reach: &Reach) -> Vec<u64> {
+        let mut ranks: Vec<u64> = self.within(reach).map(|(_, record)| rank(&record.id)).collect();
+        ranks.sort_unstable();
+        ranks
+    }
+
+    pub(super) fn within<'a>(&'a self, reach: &'a Reach) -> impl Iterator<Item = (&'a String, &'a Record)> {
+        self.0.iter().filter(|(_, record)| reach.includes(&record.id, &record.labels))
+    }
+
+    /// Those within reach of `order` who have yet to say that they have its candidate, and have heard `call`.
+    pub(super) fn missing(&self, records: &Records<'_>, order: &Order, call: u64) -> Vec<String> {
+        let is_present = |key: &String| {
+            records.get(&key).is_some_and(|record| {
+                record.standing.trying == Some(order.id)
+                    && answer(record, order.id).is_some_and(|answer| answer.call >= call)
+            })
+        };
+        let expected = order.reach.iter().flat_map(|reach| self.within(reach));
+        ids(expected.filter(|(key, _)| !is_present(key)).map(|(_, record)| record))
+    }
+
+    /// Whatever was wrong with an instance before it was asked is not the candidate's doing.
+    pub(super) fn check(&self, records: &Records<'_>, order: &Order, silence: Silence) -> Result<()> {
+        let (mut rejecting, mut unhealthy) = (Vec::new(), Vec::new());
+        let is_reached =
+            |record: &Record| order.reach.as_ref().is_some_and(|reach| reach.includes(&record.id, &record.labels));
+        for (key, record) in records {
+            let (before, has_candidate) = (self.0.get(*key), record.standing.trying == Some(order.id));
+            let is_new = |fault: &&Fault| {
+                has_candidate && before.is_none_or(|before| before.standing.fault.as_ref() != Some(*fault))
+            };
+            rejecting.extend(record.standing.fault.as_ref().filter(is_new).map(|fault| blamed(record, fault)));
+            if record.unhealthy && before.map_or(has_candidate, |before| !before.unhealthy) {
+                unhealthy.push(record.id.clone());
+            }
+        }
+        stop_if_any(ErrorKind::Invalid, "the candidate has failed on", rejecting, SEE_LOGS)?;
+        stop_if_any(
+            ErrorKind::Invalid,
+            "these instances have turned unhealthy",
+            unhealthy,
+            "nothing was stored; see their logs",
+        )?;
+        let gone = self
+            .0
+            .iter()
+            .filter(|(key, record)| !records.contains_key(key) && (silence == Silence::Stops || is_reached(record)));
+        let remedy = "nothing was stored; see their logs. With `Rollout::allow_silent`, those that it has not reached may come and go";
+        stop_if_any(
+            ErrorKind::Unreachable,
+            "these instances have ended or restarted",
+            ids(gone.map(|(_, record)| record)),
+            remedy,
+        )
+    }
+}

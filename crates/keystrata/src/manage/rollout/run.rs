@@ -1,0 +1,234 @@
+//! A roll-out under way: asking, widening, and storing or going back.
+
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use keystrata_core::provider::{Bytes, Condition, Revision};
+use keystrata_core::{Error, ErrorKind, Result};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::lead::Lead;
+use super::progress::{Progress, Stage};
+use super::roll::{Records, Roll, answer, check_heard, check_refusals, ids};
+use super::{Plan, step};
+use crate::fleet::mirror::Mirror;
+use crate::fleet::order::{Phase, Reach};
+use crate::fleet::record::{Record, living};
+use crate::fleet::view::BETWEEN_LOOKS;
+use crate::store::StoreClient;
+
+/// A step with more instances has a roll call only at its end, since each answer is a write.
+const MOST_CALLED_OFTEN: usize = 200;
+/// For others who refuse too, so that they are named along with the first.
+const AFTER_A_REFUSAL: Duration = Duration::from_millis(300);
+const BETWEEN_TRIES: Duration = Duration::from_millis(100);
+const GOING_BACK: Duration = Duration::from_secs(3);
+const VANISHED: &str = "these instances had the candidate, and no longer answer";
+
+pub(super) struct Run<'a, 'p> {
+    pub(super) plan: &'a Plan<'p>,
+    pub(super) lead: Lead,
+    pub(super) instances: Mirror<Record>,
+    pub(super) document: Mirror<()>,
+    pub(super) roll: Roll,
+    pub(super) stop: BoxFuture<'a, ()>,
+    pub(super) tell: &'a mut (dyn FnMut(&Progress) + Send),
+    /// The roll call that is out, and since when.
+    pub(super) calling: Option<Instant>,
+}
+
+pub(super) fn stopped() -> Error {
+    Error::new(ErrorKind::Io, "the roll-out was interrupted").with_remedy("nothing was stored")
+}
+
+fn overtaken() -> Error {
+    Error::new(ErrorKind::Conflict, "another writer has changed the document, which ends the roll-out")
+        .with_remedy("the fleet follows that write; start again from it")
+}
+
+impl Run<'_, '_> {
+    fn records(&self) -> Records<'_> {
+        living(self.instances.iter()).into_iter().collect()
+    }
+
+    /// Waits for news, or until `until`, and keeps the order alive. Cancelling it loses nothing.
+    async fn listen(&mut self, until: Instant) -> Result<()> {
+        sleep_until(until.min(Instant::now() + BETWEEN_LOOKS)).await;
+        if Instant::now() >= self.lead.next_beat {
+            self.lead.beat().await?;
+        }
+        // A watch that breaks opens again, and no step ends without answers that came through it.
+        let outcome = tokio::select! {
+            () = &mut self.stop => return Err(stopped()),
+            outcome = self.instances.next() => outcome,
+            outcome = self.document.next() => match outcome {
+                Ok(_) if self.document.version() != self.lead.order.replaces => return Err(overtaken()),
+                outcome => outcome,
+            },
+            () = sleep_until(until.min(self.lead.next_beat)) => return Ok(()),
+        };
+        outcome.map(drop).or_else(|error| if error.kind() == ErrorKind::Denied { Err(error) } else { Ok(()) })
+    }
+
+    /// Like [`listen`](Self::listen), and fails on anything that speaks against the candidate.
+    async fn watch_over(&mut self, until: Instant) -> Result<()> {
+        self.listen(until).await?;
+        let (records, order) = (self.records(), &self.lead.order);
+        check_refusals(&records, order.id)?;
+        self.roll.check(&records, order, self.plan.silence)
+    }
+
+    pub(super) async fn ask(&mut self) -> Result<Progress> {
+        let (mut until, rollout, mut told) = (Instant::now() + self.plan.patience, self.lead.order.id, None);
+        loop {
+            self.listen(until).await?;
+            let records = self.records();
+            let (done, of) =
+                (records.values().filter(|record| answer(record, rollout).is_some()).count(), records.len());
+            let verdict = check_refusals(&records, rollout);
+            if verdict.is_err() {
+                until = until.min(Instant::now() + AFTER_A_REFUSAL);
+            }
+            if done == of || Instant::now() >= until {
+                let (roll, asked) = verdict.and_then(|()| Roll::of(&records, rollout, self.plan.silence))?;
+                self.roll = roll;
+                return Ok(asked);
+            } else if told.replace(done) != Some(done) {
+                (self.tell)(&Progress::Waiting { done, of });
+            }
+        }
+    }
+
+    /// The reach of each step.
+    pub(super) fn reaches(&self) -> Result<Vec<Reach>> {
+        let all = Reach { labels: self.plan.labels.clone(), last_rank: u64::MAX >> 11 };
+        let ranks = self.roll.ranks(&all);
+        if ranks.is_empty() {
+            let error = Error::new(ErrorKind::NotFound, "no instance that has answered has those labels");
+            return Err(error.with_remedy("nothing was stored; `Fleet::status` shows each one's labels"));
+        }
+        let reach = |size: usize| Reach {
+            last_rank: if size == ranks.len() { all.last_rank } else { ranks[size - 1] },
+            ..all.clone()
+        };
+        Ok(step::sizes(&self.plan.steps, ranks.len()).into_iter().map(reach).collect())
+    }
+
+    pub(super) async fn widen(&mut self, reaches: Vec<Reach>) -> Result<()> {
+        let of = reaches.len();
+        for (reach, number) in reaches.into_iter().zip(1..) {
+            let stage = Stage { number, of, instances: ids(self.roll.within(&reach).map(|(_, record)| record)) };
+            (self.lead.order.phase, self.lead.order.reach) = (Phase::Widening, Some(reach));
+            (self.tell)(&Progress::Widening(stage.clone()));
+            self.call_the_roll(&stage, "these instances have not taken the candidate").await?;
+
+            (self.tell)(&Progress::Baking(self.plan.bake));
+            self.watch_during(&stage, Box::pin(futures_util::FutureExt::map(sleep(self.plan.bake), Ok))).await?;
+            if let Some(check) = &self.plan.check {
+                (self.tell)(&Progress::Checking);
+                self.watch_during(&stage, check(stage.clone())).await?;
+            }
+            self.call_the_roll(&stage, VANISHED).await?;
+        }
+        Ok(())
+    }
+
+    async fn begin_call(&mut self) -> Result<()> {
+        self.lead.order.call += 1;
+        self.lead.beat().await?;
+        self.calling = Some(Instant::now());
+        Ok(())
+    }
+
+    /// Those who have yet to answer the call that is out. It fails once they have had their time.
+    fn awaited(&mut self, failure: &str) -> Result<usize> {
+        let Some(since) = self.calling else { return Ok(0) };
+        let missing = self.roll.missing(&self.records(), &self.lead.order, self.lead.order.call);
+        let count = missing.len();
+        self.calling.take_if(|_| count == 0);
+        if since.elapsed() >= self.plan.patience { check_heard(failure, missing).map(|()| 0) } else { Ok(count) }
+    }
+
+    /// A record outlives its instance, so only a new answer shows that one is there, and healthy, now.
+    async fn call_the_roll(&mut self, stage: &Stage, failure: &str) -> Result<()> {
+        self.begin_call().await?;
+        let (until, of, mut told) = (Instant::now() + self.plan.patience, stage.instances.len(), None);
+        loop {
+            self.watch_over(until).await?;
+            match self.awaited(failure)? {
+                0 => return Ok(()),
+                left if told.replace(left) != Some(left) => (self.tell)(&Progress::Waiting { done: of - left, of }),
+                _ => {}
+            }
+        }
+    }
+
+    async fn watch_during(&mut self, stage: &Stage, mut work: BoxFuture<'_, Result<()>>) -> Result<()> {
+        loop {
+            let watch = async {
+                let next_beat = self.lead.next_beat;
+                self.watch_over(next_beat).await?;
+                let is_due = Instant::now() >= next_beat && stage.instances.len() <= MOST_CALLED_OFTEN;
+                if self.awaited(VANISHED)? == 0 && is_due { self.begin_call().await } else { Ok(()) }
+            };
+            tokio::select! {
+                outcome = watch => outcome?,
+                outcome = &mut work => return outcome,
+            }
+        }
+    }
+
+    /// Stores the document by compare-and-swap.
+    pub(super) async fn store(
+        &mut self,
+        client: &StoreClient,
+        key: &str,
+        value: &Bytes,
+        condition: Condition,
+    ) -> Result<Revision> {
+        self.lead.order.phase = Phase::Storing;
+        self.lead.beat().await?;
+        loop {
+            let doubt = match client.put(key, value.clone(), condition).await {
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Unreachable | ErrorKind::Store) =>
+                {
+                    error
+                }
+                outcome => return outcome,
+            };
+            // It may have landed although its answer was lost.
+            match client.find(key).await {
+                Ok(now) if condition.admits(now.as_ref().map(|now| now.revision)) => {}
+                Ok(now) => return now.filter(|now| now.value == *value).map(|now| now.revision).ok_or_else(overtaken),
+                Err(error) => tracing::debug!(%error, "it is not known whether the document is stored"),
+            }
+            if self.lead.check_in_time().is_err() {
+                return Err(doubt.with_remedy(
+                    "the document may or may not be stored, and the fleet follows whichever is; see `Fleet::status`",
+                ));
+            }
+            sleep(BETWEEN_TRIES).await;
+        }
+    }
+
+    /// Ends it, and if anyone may have the candidate, waits a little to hear that they have gone back.
+    pub(super) async fn go_back(mut self) {
+        let (rollout, has_reached_any) = (self.lead.order.id, self.lead.order.reach.is_some());
+        if !has_reached_any {
+            return self.lead.release().await;
+        }
+        (self.tell)(&Progress::GoingBack);
+        self.lead.release().await;
+        let left = |instances: &Mirror<Record>| {
+            ids(living(instances.iter())
+                .into_iter()
+                .map(|(_, record)| record)
+                .filter(|record| record.standing.trying == Some(rollout)))
+        };
+        let all_are_back = async { while !left(&self.instances).is_empty() && self.instances.next().await.is_ok() {} };
+        // Whoever is left by then is named.
+        timeout(GOING_BACK, all_are_back).await.ok();
+        (self.tell)(&Progress::WentBack(left(&self.instances)));
+    }
+}

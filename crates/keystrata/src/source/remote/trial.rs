@@ -1,0 +1,131 @@
+//! A roll-out's candidate, which stands in for the stored document for as long as that is unchanged.
+//!
+//! It is never cached, and the ledger never learns its date: both would outlast the roll-out.
+
+use std::sync::Arc;
+
+use keystrata_core::provider::Bytes;
+use keystrata_core::{Place, Result, Value};
+use keystrata_io::blocking;
+
+use super::member::Member;
+use super::reading::{MemberId, Reading, RemoteSource, State};
+use crate::engine::{Content, Outlook, Sink};
+use crate::fleet::order::RolloutId;
+use crate::fleet::record::Version;
+use crate::source::Trigger;
+use crate::source::decode::Shape;
+use crate::store::StoreClient;
+
+#[derive(Clone)]
+pub(crate) struct Candidate {
+    pub(crate) rollout: RolloutId,
+    pub(crate) member: MemberId,
+    pub(crate) replaces: Version,
+    pub(crate) value: Bytes,
+}
+
+pub(super) struct Trial {
+    candidate: Candidate,
+    /// With the digest of the keys that it was decoded with.
+    decoded: Option<(u64, Value)>,
+}
+
+/// What a source has read and what it serves, for those who report on it.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct Position {
+    pub(crate) member: MemberId,
+    pub(crate) seen: Version,
+    pub(crate) accepted: Version,
+    pub(crate) trying: Option<RolloutId>,
+    /// How often its watch has come back from a break.
+    pub(crate) recoveries: u64,
+}
+
+impl Candidate {
+    fn decode(&self, member: &Member) -> Result<Value> {
+        let (key, store) = (member.query.selector.as_str(), format!("the candidate in {}", member.store).into());
+        let place = Place::Store { store, key: key.to_owned(), revision: self.replaces.revision().unwrap_or_default() };
+        let decoded =
+            member.decoder.decode(key, &self.value, &Shape::Document, place, &member.decoder.remote_context())?;
+        if let Some((ledger, signed_at)) = member.ledger.as_ref().zip(decoded.signed_at) {
+            ledger.check(key, signed_at)?;
+        }
+        Ok(decoded.tree)
+    }
+}
+
+impl State {
+    /// `None` unless there is a candidate that still stands.
+    pub(super) fn candidates_content(&mut self, member: &Member, trigger: Trigger) -> Option<Result<Content>> {
+        let (active, version) = (self.active, self.replica.version);
+        self.trial.take_if(|trial| trial.candidate.member != active || trial.candidate.replaces != version);
+        let (trial, revision) = (self.trial.as_mut()?, Some(self.replica.revision()));
+        let mut content = || {
+            let keys = member.decoder.refresh_keys()?;
+            let may_differ = trigger == Trigger::Reload && member.decoder.interpolates();
+            let known = trial.decoded.take().filter(|(digest, _)| *digest == keys && !may_differ);
+            let tree = known.map_or_else(|| trial.candidate.decode(member), |(_, tree)| Ok(tree))?;
+            trial.decoded = Some((keys, tree.clone()));
+            Ok(Content { revision, ..Content::of(vec![member.decoder.layer(member.name.clone(), tree)]) })
+        };
+        Some(content())
+    }
+}
+
+impl RemoteSource {
+    /// The store of a member, and its key or tree.
+    pub(crate) fn place_of(&self, member: MemberId) -> (StoreClient, &str) {
+        let Member { provider, timeout, query, .. } = self.member(member);
+        (StoreClient::new(provider.clone(), *timeout).with_limits(query.limits), query.selector.as_str())
+    }
+
+    /// Runs every check on `candidate`, and applies nothing.
+    pub(crate) async fn judge(self: &Arc<Self>, sink: &Sink, candidate: Candidate) -> Result<Outlook> {
+        let (source, sink) = (self.clone(), sink.clone());
+        blocking(move || {
+            let (_turn, member) = (sink.begin_reading(), source.member(candidate.member));
+            member.decoder.refresh_keys()?;
+            sink.try_out(Content::of(vec![member.decoder.layer(member.name.clone(), candidate.decode(member)?)]))
+        })
+        .await
+    }
+
+    /// Serves `candidate`, or with none the stored document again. A rejection shows in health.
+    pub(crate) async fn serve(self: &Arc<Self>, sink: &Sink, candidate: Option<Candidate>) {
+        if let Ok(Err(error)) = self.apply(sink, Reading::Candidate(candidate), None).await {
+            tracing::debug!(%error, "a step of a roll-out was rejected");
+        }
+    }
+
+    pub(super) fn change_trial(&self, state: &mut State, sink: &Sink, candidate: Option<Candidate>) -> Result<()> {
+        if state.before_trial.is_none() {
+            state.before_trial = Some(sink.accepted()?);
+        }
+        state.trial = candidate.map(|candidate| Trial { candidate, decoded: None });
+        sink.offer(self.content(state, Trigger::Watch))
+    }
+
+    /// Follows each offer. If a trial has ended and the stored document is refused, the last good
+    /// content would be the candidate, so what was served before it is put back.
+    pub(super) fn conclude(&self, state: &mut State, sink: &Sink, outcome: Result<()>) -> Result<()> {
+        if let Some(before) = state.before_trial.take_if(|_| state.trial.is_none()).filter(|_| outcome.is_err()) {
+            if let Err(error) = sink.offer(Ok(before)) {
+                tracing::warn!(%error, "the candidate stays, since neither the stored document nor the one before passes");
+            }
+            let outcome = sink.offer(self.content(state, Trigger::Watch));
+            return self.conclude(state, sink, outcome);
+        }
+        self.note_position(state, &outcome);
+        outcome
+    }
+
+    pub(super) fn note_position<T>(&self, state: &State, outcome: &Result<T>) {
+        let (seen, trying) = (state.replica.version, state.trial.as_ref().map(|trial| trial.candidate.rollout));
+        self.position.send_if_modified(|position| {
+            let accepted = if outcome.is_ok() && trying.is_none() { seen } else { position.accepted };
+            let now = Position { member: state.active, seen, accepted, trying, ..*position };
+            std::mem::replace(position, now) != now
+        });
+    }
+}

@@ -1,0 +1,248 @@
+//! Reporting, and what `Fleet` makes of the reports.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use keystrata::fleet::{Fleet, FleetStatus, Instance, InstanceState};
+use keystrata::provider::{Listing, Query, RemoteProvider, Revision, async_trait};
+use keystrata::source::{FirstOf, Remote};
+use keystrata::store::{Store, StoreClient};
+use keystrata::{Config, ConfigBuilder, ErrorKind, WatchHandle};
+use keystrata_test_support::{DEADLINE, builder, eventually, fixture, memory, reaches, refused, remote, soon, until};
+use keystrata_testkit::MemoryProvider;
+
+pub(crate) const KEY: &str = "app.yaml";
+
+pub(crate) fn client(store: &MemoryProvider) -> StoreClient {
+    Store::from_provider(store.clone()).client().unwrap()
+}
+
+pub(crate) fn fleet(store: &MemoryProvider, path: &str) -> Fleet {
+    Fleet::new(client(store), path).unwrap()
+}
+
+/// It refuses a port of 0.
+pub(crate) fn instance(source: Remote, instance: Instance) -> ConfigBuilder {
+    builder().add_source(source).report(instance).validate_as("port", |port: &u16, report| {
+        if *port == 0 {
+            report.add("", "expected a port, and not canary");
+        }
+    })
+}
+
+pub(crate) async fn start(builder: ConfigBuilder) -> (Config, WatchHandle) {
+    let config = builder.load().await.unwrap();
+    (config.clone(), config.watch())
+}
+
+/// Waits until the instances, by id, are in these states.
+pub(crate) async fn stands(fleet: &Fleet, states: &[InstanceState]) -> FleetStatus {
+    let mut changes = fleet.changes();
+    let mut last = None;
+    let wait = async {
+        loop {
+            match changes.recv().await {
+                Ok(status) if status.instances.iter().map(|instance| &instance.state).eq(states) => return status,
+                other => last = Some(other),
+            }
+        }
+    };
+    let outcome = tokio::time::timeout(DEADLINE, wait).await;
+    outcome.unwrap_or_else(|_| panic!("expected {states:?}, found {last:?}"))
+}
+
+#[tokio::test]
+async fn each_state_is_told_and_no_value_is() {
+    use InstanceState::{Behind, Current, NeedsRestart, Rejected};
+    let store = memory(&[(KEY, "{port: 80, password: canary}")]);
+    let (fleet, source) = (fleet(&store, KEY), || remote(&store, KEY));
+    assert_eq!(
+        fleet.wait(Duration::from_millis(50)).await.unwrap().to_string(),
+        "app.yaml is at revision 1; no instance reports"
+    );
+    let strict = start(instance(source(), Instance::new("a").label("zone", "eu"))).await;
+    let _pinned = start(builder().add_source(source()).static_path("port").report(Instance::new("b"))).await;
+    let slow = start(builder().add_source(source().poll(DEADLINE * 9)).report(Instance::new("c"))).await;
+    assert!(stands(&fleet, &[Current; 3]).await.is_current());
+
+    store.set(KEY, "{port: 0, password: canary}");
+    strict.0.report_unhealthy();
+    stands(&fleet, &[Rejected, NeedsRestart, Behind]).await;
+    let status = eventually("unhealthy", async || {
+        Some(fleet.wait(DEADLINE).await.unwrap()).filter(|now| now.instances[0].unhealthy)
+    })
+    .await;
+    let expected = "3 instances: 1 behind, 1 needs a restart, 1 rejected, 1 unhealthy
+a  rejected         unhealthy, invalid at `port`, runs revision 1, zone=eu
+b  needs a restart  restart for `port`
+c  behind           runs revision 1";
+    assert_eq!(status.to_string().split_once("; ").unwrap().1, expected);
+    for record in client(&store).list("keystrata-fleet/").await.unwrap() {
+        assert!(!String::from_utf8_lossy(&record.value).contains("canary"));
+    }
+
+    // The refusal of an earlier document says nothing of this one.
+    store.set(KEY, "{port: 80}");
+    slow.0.reload().await.unwrap();
+    assert!(fleet.wait(DEADLINE).await.unwrap().is_current());
+    soon(slow.0.stop_reporting()).await;
+    assert_eq!(fleet.status().await.unwrap().instances.len(), 2);
+    drop(strict);
+    stands(&fleet, &[Current]).await;
+}
+
+#[tokio::test]
+async fn a_tree_is_current_only_with_every_write_and_delete() {
+    use InstanceState::{Behind, Current};
+    let store = memory(&[("a", "1"), ("b", "2"), ("folder/", "")]);
+    let source = remote(&store, "").poll(DEADLINE * 9);
+    let ((config, _watch), fleet) =
+        (start(builder().add_source(source).report(Instance::new("a"))).await, fleet(&store, ""));
+    let changes: [&dyn Fn(); 3] =
+        [&|| store.remove("a"), &|| store.set("b", "3"), &|| (store.remove("b"), store.set("c", "4")).0];
+    for change in changes {
+        stands(&fleet, &[Current]).await;
+        change();
+        assert_eq!(fleet.status().await.unwrap().instances[0].state, Behind);
+        config.reload().await.unwrap();
+    }
+    // Even a source of the whole store leaves the records out.
+    assert_eq!(config.keys(), ["c"]);
+}
+
+#[tokio::test]
+async fn a_change_is_not_reported_before_its_handlers_have_had_their_say() {
+    let store = memory(&[(KEY, "port: 80")]);
+    let ((config, _watch), fleet) =
+        (start(instance(remote(&store, KEY), Instance::new("a"))).await, fleet(&store, KEY));
+    let (verdicts, wait) = tokio::sync::mpsc::unbounded_channel::<Result<(), &str>>();
+    let wait = Arc::new(tokio::sync::Mutex::new(wait));
+    verdicts.send(Ok(())).unwrap();
+    let build = move |_| {
+        let wait = wait.clone();
+        async move { wait.lock().await.recv().await.unwrap() }
+    };
+    let _pool = config.live::<u16>("port").unwrap().resource(build).await.unwrap();
+    stands(&fleet, &[InstanceState::Current]).await;
+
+    store.set(KEY, "port: 81");
+    reaches(&config, "port", 81).await;
+    // This is written while the handler is at work, and so shows what the record says meanwhile.
+    config.report_unhealthy();
+    let status =
+        eventually("a record", async || Some(fleet.status().await.unwrap()).filter(|now| now.instances[0].unhealthy))
+            .await;
+    assert_eq!(status.instances[0].state, InstanceState::Behind);
+    verdicts.send(Err("no connection")).unwrap();
+    let status = fleet.wait(DEADLINE).await.unwrap();
+    assert_eq!(status.instances[0].fault.as_ref().unwrap().to_string(), "invalid at `port`");
+    verdicts.send(Ok(())).unwrap();
+    stands(&fleet, &[InstanceState::Current]).await;
+}
+
+#[tokio::test]
+async fn a_failure_to_report_shows_in_health_and_passes() {
+    let store = memory(&[(KEY, "port: 80")]);
+    let ((config, _watch), fleet) =
+        (start(instance(remote(&store, KEY), Instance::new("a"))).await, fleet(&store, KEY));
+    stands(&fleet, &[InstanceState::Current]).await;
+    assert!(!serde_json::to_string(&config.health()).unwrap().contains("report_error"));
+    store.go_down();
+    until("the failure", || config.health().to_string().contains("not reporting: memory keystrata-fleet/")).await;
+    refused(fleet.wait(Duration::from_millis(100)).await, ErrorKind::Unreachable, &[]);
+    store.set(KEY, "port: 81");
+    store.come_up();
+    stands(&fleet, &[InstanceState::Current]).await;
+    until("the recovery", || config.health().report_error.is_none()).await;
+}
+
+#[tokio::test]
+async fn a_restart_replaces_its_record_and_a_twin_does_not_hide_it() {
+    use InstanceState::{Current, Rejected};
+    let store = memory(&[(KEY, "port: 80")]);
+    let fleet = fleet(&store, KEY);
+    let _first = start(instance(remote(&store, KEY), Instance::new("a"))).await;
+    stands(&fleet, &[Current]).await;
+    let _second = start(builder().add_source(remote(&store, KEY)).report(Instance::new("a").label("run", "2"))).await;
+    eventually("the second", async || {
+        fleet.status().await.unwrap().instances.iter().all(|one| one.labels.len() == 1).then_some(())
+    })
+    .await;
+    store.set(KEY, "port: 0");
+    let both =
+        async || Some(fleet.status().await.unwrap()).filter(|now| (now.count(Current), now.count(Rejected)) == (1, 1));
+    eventually("both", both).await;
+}
+
+#[tokio::test]
+async fn a_group_reports_on_the_key_that_it_follows() {
+    let store = memory(&[(KEY, "port: 80")]);
+    let group = FirstOf::new(["own.yaml", KEY].map(|key| remote(&store, key).stale_after(Duration::from_secs(1))));
+    let _instance = start(builder().add_source(group).report(Instance::new("a"))).await;
+    stands(&fleet(&store, KEY), &[InstanceState::Current]).await;
+    store.set("own.yaml", "port: 81");
+    stands(&fleet(&store, "own.yaml"), &[InstanceState::Current]).await;
+    stands(&fleet(&store, KEY), &[]).await;
+}
+
+#[tokio::test]
+async fn what_cannot_report_is_refused_at_the_load() {
+    struct ReadOnly;
+    #[async_trait]
+    impl RemoteProvider for ReadOnly {
+        fn describe(&self) -> String {
+            "fixed".into()
+        }
+        async fn fetch(&self, _: &Query) -> keystrata::Result<Listing> {
+            Ok(Listing::default())
+        }
+    }
+    let read_only = Remote::new(Store::from_provider(ReadOnly), KEY).optional();
+    refused(
+        builder().add_source(read_only).report(Instance::new("a")).load().await,
+        ErrorKind::Unsupported,
+        &["fixed", "etcd"],
+    );
+    refused(builder().report(Instance::new("a")).load().await, ErrorKind::Usage, &["no store"]);
+    for unfit in
+        [Instance::new(""), Instance::new("a\n"), Instance::new(&"a".repeat(200)), Instance::new("a").label("", "b")]
+    {
+        refused(instance(remote(&memory(&[(KEY, "port: 1")]), KEY), unfit).load().await, ErrorKind::Usage, &["id"]);
+    }
+}
+
+/// Instances and commands of different releases meet in one store.
+#[tokio::test]
+async fn stored_records_are_understood() {
+    let read = |name: &str| std::fs::read(fixture("../v2/fleet").join(name)).unwrap();
+    let store = memory(&[(KEY, "port: 80")]);
+    store.set("keystrata-fleet/instances/app=2eyaml/old-00000001", read("instance.json"));
+    store.set("keystrata-fleet/instances/app=2eyaml/junk", "[");
+    let status = fleet(&store, KEY).status().await.unwrap();
+    assert_eq!(
+        status.to_string().lines().nth(1),
+        Some("old  rejected         unhealthy, type at `db.port`, runs revision 1, zone=eu")
+    );
+    assert_eq!((status.instances.len(), status.revision), (1, Some(Revision(1))));
+
+    // The order reaches the rank of `web-2`, which is below that of `web-1`.
+    let ports = Arc::new(Mutex::new(Vec::new()));
+    let mut instances = Vec::new();
+    for id in ["web-1", "web-2"] {
+        let (config, watch) = start(instance(remote(&store, KEY), Instance::new(id))).await;
+        let ports = ports.clone();
+        config.on_change("port", move |_| ports.lock().unwrap().push(id)).detach();
+        instances.push(watch);
+    }
+    store.set("keystrata-fleet/rollouts/app=2eyaml/candidate-00000000002a", "port: 81");
+    let beat = async || {
+        store.set("keystrata-fleet/rollouts/app=2eyaml/order", read("order.json"));
+        let records = client(&store).list("keystrata-fleet/instances/").await.unwrap();
+        let answers =
+            records.iter().filter(|record| String::from_utf8_lossy(&record.value).contains(r#""rollout":42"#));
+        (answers.count() == 2 && fleet(&store, KEY).status().await.unwrap().count(InstanceState::Candidate) == 1)
+            .then_some(())
+    };
+    eventually("the candidate", beat).await;
+    assert_eq!(*ports.lock().unwrap(), ["web-2"]);
+}

@@ -1,0 +1,315 @@
+//! Roll-outs, on the store in memory. Those on servers are in `integration-tests`.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use keystrata::fleet::{Instance, InstanceState};
+use keystrata::manage::{Documents, Progress, RolledOut, Rollout, Step};
+use keystrata::pgp::{Encryptor, Keyring, PgpDecryptor};
+use keystrata::provider::Condition;
+use keystrata::{Config, Error, ErrorKind, Result, Status, WatchHandle};
+use keystrata_test_support::{DEADLINE, builder, fixture, memory, reaches, refused, remote, soon, until};
+use keystrata_testkit::MemoryProvider;
+use tokio::sync::Notify;
+
+use crate::fleet::{KEY, client, fleet, instance, stands, start};
+
+/// Instances `0`, `1` and so on, of which the even ones have the label `even`.
+struct Crowd {
+    store: MemoryProvider,
+    documents: Documents,
+    instances: Vec<(Config, WatchHandle)>,
+    /// Each instance's number, and a port that it has been told of.
+    seen: Arc<Mutex<Vec<(usize, u16)>>>,
+}
+
+impl Crowd {
+    async fn of(count: usize) -> Self {
+        let store = memory(&[(KEY, "port: 80")]);
+        let mut crowd =
+            Self { documents: Documents::plain(client(&store)), store, instances: Vec::new(), seen: Arc::default() };
+        for _ in 0..count {
+            crowd.add().await;
+        }
+        crowd.is_current().await;
+        crowd
+    }
+
+    async fn add(&mut self) {
+        let (number, seen) = (self.instances.len(), self.seen.clone());
+        let own = Instance::new(&number.to_string()).label("even", if number % 2 == 0 { "yes" } else { "no" });
+        let (config, watch) = start(instance(remote(&self.store, KEY), own)).await;
+        config
+            .on_change("port", move |change| seen.lock().unwrap().push((number, change.new.get("port").unwrap())))
+            .detach();
+        self.instances.push((config, watch));
+    }
+
+    async fn is_current(&self) {
+        stands(&fleet(&self.store, KEY), &vec![InstanceState::Current; self.instances.len()]).await;
+    }
+
+    /// The ids of those who have this port now.
+    fn with(&self, port: u16) -> Vec<String> {
+        let has_it = |(_, (config, _)): &(usize, &(Config, WatchHandle))| config.get::<u16>("port") == Ok(port);
+        let mut ids: Vec<String> =
+            self.instances.iter().enumerate().filter(has_it).map(|(number, _)| number.to_string()).collect();
+        ids.sort();
+        ids
+    }
+
+    fn config(&self, id: &str) -> &Config {
+        &self.instances[id.parse::<usize>().unwrap()].0
+    }
+
+    /// It is back on 80, and no more than `reached` ever left that.
+    async fn went_back(&self, reached: usize) {
+        until("going back", || self.with(80).len() == self.instances.len()).await;
+        assert!(self.seen.lock().unwrap().iter().filter(|(_, port)| *port == 81).count() <= reached);
+        assert_eq!(client(&self.store).get(KEY).await.unwrap().value, "port: 80");
+    }
+
+    async fn has_no_rollout(&self) {
+        assert_eq!(client(&self.store).list("keystrata-fleet/rollouts/").await.unwrap(), []);
+    }
+}
+
+fn quick<'a>(documents: &'a Documents, document: &str) -> Rollout<'a> {
+    documents.rollout(KEY, document.as_bytes()).bake(Duration::ZERO).patience(DEADLINE)
+}
+
+/// Runs `rollout` until its first step has the candidate, and then `act` beside it, with that step's instances.
+async fn during(rollout: Rollout<'_>, act: impl AsyncFnOnce(Vec<String>)) -> Result<RolledOut> {
+    let (baking, chosen) = (Notify::new(), Mutex::new(Vec::new()));
+    let run = rollout.bake(DEADLINE * 2).run(|progress| match progress {
+        Progress::Widening(stage) => chosen.lock().unwrap().clone_from(&stage.instances),
+        Progress::Baking(_) => baking.notify_one(),
+        _ => {}
+    });
+    let act = async {
+        baking.notified().await;
+        let chosen = chosen.lock().unwrap().clone();
+        act(chosen).await;
+    };
+    soon(async { tokio::join!(run, act).0 }).await
+}
+
+#[tokio::test]
+async fn it_widens_in_steps_and_each_instance_changes_once() {
+    let crowd = Crowd::of(12).await;
+    let steps = Mutex::new(Vec::<Vec<String>>::new());
+    let rollout =
+        quick(&crowd.documents, "port: 81").steps(["1", "5%", "25%", "100%"].map(|step| step.parse().unwrap()));
+    let rollout = rollout.check(|stage| {
+        assert_eq!((crowd.with(81), stage.of), (stage.instances.clone(), 3));
+        steps.lock().unwrap().push(stage.instances);
+        async { Ok(()) }
+    });
+    let done = rollout.run(|_| {}).await.unwrap();
+    let steps = steps.into_inner().unwrap();
+    assert!(steps.iter().map(Vec::len).eq([1, 3, 12]) && steps[1].contains(&steps[0][0]));
+    assert_eq!((done.accepted, done.revision), (12, Some(client(&crowd.store).get(KEY).await.unwrap().revision)));
+    crowd.is_current().await;
+    crowd.has_no_rollout().await;
+    assert_eq!(crowd.seen.lock().unwrap().len(), 12);
+
+    // The same instance goes first each time, and within a label only those count.
+    let first = async |rollout: Rollout<'_>| {
+        let mut first = None;
+        let tell = |progress: &Progress| {
+            if let Progress::Widening(stage) = progress {
+                first.get_or_insert(stage.instances.clone());
+            }
+        };
+        rollout.run(tell).await.unwrap();
+        first.unwrap()
+    };
+    assert_eq!(first(quick(&crowd.documents, "port: 82").steps([Step::Count(1)])).await, steps[0]);
+    let even = quick(&crowd.documents, "port: 83").steps([Step::Percent(100.0)]).label("even", "yes");
+    let even = even.check(|_| std::future::ready(Ok(assert_eq!(crowd.with(83).len(), 6))));
+    assert_eq!(first(even).await, ["0", "10", "2", "4", "6", "8"]);
+    crowd.is_current().await;
+    refused(
+        quick(&crowd.documents, "port: 84").label("even", "maybe").run(|_| {}).await,
+        ErrorKind::NotFound,
+        &["labels"],
+    );
+}
+
+#[tokio::test]
+async fn one_refusal_or_a_dry_run_changes_nobody() {
+    let crowd = Crowd::of(4).await;
+    let _typed = crowd.config("2").live::<u8>("port").unwrap();
+    refused(
+        quick(&crowd.documents, "port: 300").run(|_| {}).await,
+        ErrorKind::Invalid,
+        &["refused by: 2 (type at `port`);"],
+    );
+    refused(
+        quick(&crowd.documents, "port: 0").dry_run().run(|_| {}).await,
+        ErrorKind::Invalid,
+        &["(invalid at `port`)"],
+    );
+    assert_eq!(quick(&crowd.documents, "port: 81").dry_run().run(|_| {}).await.unwrap().revision, None);
+    crowd.went_back(0).await;
+    crowd.has_no_rollout().await;
+    assert!(
+        crowd.seen.lock().unwrap().is_empty() && crowd.instances.iter().all(|(config, _)| config.health().is_fresh())
+    );
+
+    let misuses = [
+        quick(&crowd.documents, "port: 81").steps([]),
+        quick(&crowd.documents, "port: 81").steps([Step::Count(0)]),
+        quick(&crowd.documents, "port: 81").steps([Step::Percent(50.0), Step::Count(1), Step::Percent(10.0)]),
+        quick(&crowd.documents, "port: 81").deadline(Duration::ZERO),
+        quick(&crowd.documents, "port: 81").bake(Duration::MAX),
+        crowd.documents.rollout("app/", b"port: 81"),
+    ];
+    for misuse in misuses {
+        refused(misuse.run(|_| {}).await, ErrorKind::Usage, &[]);
+    }
+    refused(quick(&crowd.documents, "port: [").run(|_| {}).await, ErrorKind::Parse, &[]);
+    refused(
+        crowd.documents.rollout("other.yaml", b"a: 1").run(|_| {}).await,
+        ErrorKind::NotFound,
+        &["no instance reports"],
+    );
+}
+
+#[tokio::test]
+async fn each_kind_of_trouble_takes_the_fleet_back() {
+    let crowd = Crowd::of(5).await;
+    let rollout = || quick(&crowd.documents, "port: 81");
+    let unhealthy = during(rollout(), async |chosen| crowd.config(&chosen[0]).report_unhealthy()).await;
+    refused(unhealthy, ErrorKind::Invalid, &["turned unhealthy"]);
+    crowd.went_back(1).await;
+
+    // That one is unhealthy still, which is no longer news.
+    let failing = rollout().check(|_| async { Err(Error::new(ErrorKind::Invalid, "too slow")) });
+    refused(failing.run(|_| {}).await, ErrorKind::Invalid, &["too slow"]);
+    crowd.went_back(2).await;
+
+    let stop = Notify::new();
+    refused(
+        during(rollout().stop_at(stop.notified()), async |_| stop.notify_one()).await,
+        ErrorKind::Io,
+        &["interrupted"],
+    );
+    crowd.went_back(3).await;
+
+    let abort = async |_| {
+        refused(rollout().run(|_| {}).await, ErrorKind::Conflict, &["another roll-out"]);
+        assert!(fleet(&crowd.store, KEY).status().await.unwrap().rolling_out);
+        fleet(&crowd.store, KEY).abort_rollout().await.unwrap();
+    };
+    refused(during(rollout(), abort).await, ErrorKind::Conflict, &["aborted"]);
+    crowd.went_back(4).await;
+    refused(fleet(&crowd.store, KEY).abort_rollout().await, ErrorKind::NotFound, &[]);
+
+    let handlers = crowd
+        .instances
+        .iter()
+        .map(|(config, _)| config.on_change("port", |change| assert_eq!(change.new.get("port"), Ok(80))));
+    let handlers: Vec<_> = handlers.collect();
+    refused(rollout().run(|_| {}).await, ErrorKind::Invalid, &["has failed on", "at `port`"]);
+    crowd.went_back(5).await;
+    drop(handlers);
+
+    let vanishing = during(rollout(), async |chosen| crowd.config(&chosen[0]).stop_reporting().await).await;
+    refused(vanishing, ErrorKind::Unreachable, &["ended or restarted"]);
+    crowd.went_back(6).await;
+    crowd.has_no_rollout().await;
+}
+
+#[tokio::test]
+async fn a_plain_write_wins_and_one_that_is_refused_leaves_nobody_on_the_candidate() {
+    let crowd = Crowd::of(3).await;
+    let outcome = during(quick(&crowd.documents, "port: 81"), async |_| crowd.store.set(KEY, "port: 82")).await;
+    refused(outcome, ErrorKind::Conflict, &["another writer"]);
+    until("the write", || crowd.with(82).len() == 3).await;
+
+    let outcome = during(quick(&crowd.documents, "port: 81"), async |_| crowd.store.set(KEY, "port: 0")).await;
+    refused(outcome, ErrorKind::Conflict, &["another writer"]);
+    stands(&fleet(&crowd.store, KEY), &[InstanceState::Rejected; 3]).await;
+    assert_eq!(crowd.with(82).len(), 3);
+
+    // A roll-out can mend that, and if it fails, the last good document returns.
+    let failing = quick(&crowd.documents, "port: 81").check(|_| async { Err(Error::new(ErrorKind::Invalid, "no")) });
+    refused(failing.run(|_| {}).await, ErrorKind::Invalid, &["no"]);
+    stands(&fleet(&crowd.store, KEY), &[InstanceState::Rejected; 3]).await;
+    assert_eq!(crowd.with(82).len(), 3);
+    quick(&crowd.documents, "port: 81").run(|_| {}).await.unwrap();
+    crowd.is_current().await;
+}
+
+#[tokio::test]
+async fn without_its_command_the_fleet_goes_back_and_nobody_takes_what_is_left() {
+    let mut crowd = Crowd::of(2).await;
+    let all = quick(&crowd.documents, "port: 81")
+        .steps([Step::Percent(100.0)])
+        .deadline(Duration::from_secs(3))
+        .bake(DEADLINE);
+    tokio::select! {
+        outcome = all.run(|_| {}) => panic!("{outcome:?}"),
+        () = until("the candidate", || crowd.with(81).len() == 2) => {}
+    }
+    crowd.add().await;
+    crowd.went_back(2).await;
+    crowd.is_current().await;
+    quick(&crowd.documents, "port: 82").run(|_| {}).await.unwrap();
+    crowd.has_no_rollout().await;
+    assert!(!crowd.seen.lock().unwrap().contains(&(2, 81)));
+
+    let cut_off =
+        during(quick(&crowd.documents, "port: 81").deadline(Duration::from_secs(3)), async |_| crowd.store.go_down());
+    refused(cut_off.await, ErrorKind::Unreachable, &["gone back by itself"]);
+    until("going back", || crowd.with(82).len() == 3).await;
+}
+
+#[tokio::test]
+async fn a_silent_instance_stops_it_unless_that_is_allowed() {
+    let crowd = Crowd::of(2).await;
+    crowd.store.set("keystrata-fleet/instances/app=2eyaml/ghost-1", r#"{"id": "ghost"}"#);
+    let rollout = || quick(&crowd.documents, "port: 81").patience(Duration::from_secs(4));
+    refused(rollout().run(|_| {}).await, ErrorKind::Unreachable, &["silent: ghost;"]);
+    crowd.went_back(0).await;
+    assert_eq!(rollout().allow_silent().run(|_| {}).await.unwrap().silent, ["ghost"]);
+}
+
+#[tokio::test]
+async fn a_candidate_is_sealed_and_guarded_and_outlasts_nothing() {
+    let (store, cache) = (MemoryProvider::new(), tempfile::tempdir().unwrap());
+    let keyring = Keyring::from_file(fixture("curve.sec")).unwrap();
+    let unsigned = Documents::encrypted(client(&store)).encryptor(Encryptor::new(&keyring).unwrap());
+    let signed = unsigned.clone().encryptor(Encryptor::new(&keyring).unwrap().signed_by(&keyring).unwrap());
+    signed.write(KEY, b"{port: 80, password: first}", Condition::Always).await.unwrap();
+    let service = || {
+        let decryptor = PgpDecryptor::from_file(fixture("curve.sec")).trusted_signers(fixture("curve.pub"));
+        builder().cache_dir(cache.path()).add_source(remote(&store, KEY).decryptor(decryptor).reject_replays())
+    };
+    let (config, _watch) = start(service().report(Instance::new("a"))).await;
+    stands(&fleet(&store, KEY), &[InstanceState::Current]).await;
+    let new = "{port: 81, password: canary}";
+    refused(quick(&unsigned, new).run(|_| {}).await, ErrorKind::Invalid, &["a (untrusted)"]);
+    let plain = Documents::plain(client(&store)).same_readers();
+    refused(quick(&plain, new).run(|_| {}).await, ErrorKind::EncryptionMismatch, &["no longer encrypted"]);
+
+    let look = async |_| {
+        assert_eq!(config.snapshot().root().to_string(), r#"{"port":"<secret>","password":"<secret>"}"#);
+        assert!(config.value("port").unwrap().unwrap().origin().unwrap().to_string().contains("candidate"));
+        let stored = client(&store).list("").await.unwrap();
+        assert!(stored.iter().all(|entry| !String::from_utf8_lossy(&entry.value).contains("canary")));
+        store.go_down();
+        let offline = service().load().await.unwrap();
+        assert_eq!((offline.get("port"), offline.health().sources[0].status), (Ok(80), Status::Cached));
+        store.come_up();
+        config.report_unhealthy();
+    };
+    refused(during(quick(&signed, new), look).await, ErrorKind::Invalid, &["unhealthy"]);
+    // The stored document is older than the candidate, and yet no replay.
+    reaches(&config, "port", 80).await;
+    assert_eq!(service().load().await.unwrap().get("port"), Ok(80));
+    quick(&signed, new).run(|_| {}).await.unwrap();
+    stands(&fleet(&store, KEY), &[InstanceState::Current]).await;
+    assert_eq!(&signed.secret_keyring(keyring).read(KEY).await.unwrap().content[..], new.as_bytes());
+}
