@@ -43,6 +43,7 @@ mod formats;
 
 #[cfg(all(feature = "clap", feature = "schema"))]
 pub mod cli;
+pub mod fleet;
 #[cfg(feature = "pgp")]
 pub mod manage;
 #[cfg(feature = "schema")]
@@ -52,6 +53,8 @@ pub mod store;
 pub mod types;
 
 pub use builder::ConfigBuilder;
+#[doc(hidden)]
+pub use config::Applier;
 #[cfg(unix)]
 pub use config::ReloadSignal;
 pub use config::{Config, PersistHandle, Scope, SubConfig, WatchHandle, Written};

@@ -8,7 +8,7 @@ use keystrata_core::{Error, ErrorKind, Level, Place, Result, Value};
 
 use super::{Assignment, ConfigBuilder, Step};
 use crate::Config;
-use crate::config::{Attached, Shared, assign};
+use crate::config::{Attached, Reporting, Shared, assign};
 use crate::engine::health::{Contact, HealthRecords, Record};
 use crate::engine::{Content, Engine, Policy, Prerequisite, Sink, SourceId, SourceState};
 use crate::executor::{Caller, Executor, unblock};
@@ -85,10 +85,13 @@ async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
         context: context.clone(),
         watch: std::sync::Mutex::default(),
         executor,
+        reporting: None,
         #[cfg(feature = "schema")]
         sections: builder.sections,
     };
     attach(planned, &mut shared);
+    shared.reporting =
+        builder.instance.map(|instance| Reporting::new(instance, &shared.remote)).transpose()?.map(Arc::new);
     if shared.engine.has_caches() {
         let engine = shared.engine.clone();
         unblock(caller, move || {

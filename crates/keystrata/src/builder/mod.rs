@@ -18,6 +18,7 @@ use crate::config::serialized;
 use crate::engine::SecretFinder;
 use crate::engine::validation::Validators;
 use crate::executor::{Caller, block_on};
+use crate::fleet::Instance;
 use crate::formats::Formats;
 use crate::source::{Env, File, Remote, Source};
 use crate::store::{Providers, Store};
@@ -55,6 +56,7 @@ pub struct ConfigBuilder {
     pub(crate) providers: Providers,
     pub(crate) environment: Option<Environment>,
     pub(crate) cache_dir: Option<PathBuf>,
+    pub(crate) instance: Option<Instance>,
     pub(crate) extension: Option<Box<dyn Extension>>,
     /// Where each declared section is mounted.
     #[cfg(feature = "schema")]
@@ -246,6 +248,14 @@ impl ConfigBuilder {
     /// starts from it when the store is unreachable.
     pub fn cache_dir(mut self, folder: impl Into<PathBuf>) -> Self {
         self.cache_dir = Some(folder.into());
+        self
+    }
+
+    /// While it is [watched](Config::watch), reports to the store of each remote source what this
+    /// program has made of it, and takes part in roll-outs. That needs the right to write there; a
+    /// failure shows in [health](crate::Health::report_error), and holds up nothing.
+    pub fn report(mut self, instance: Instance) -> Self {
+        self.instance = Some(instance);
         self
     }
 

@@ -3,6 +3,7 @@
 mod assign;
 mod journal;
 mod reload;
+mod report;
 mod save;
 mod view;
 mod watch;
@@ -16,6 +17,8 @@ use serde::de::DeserializeOwned;
 
 pub(crate) use self::assign::{assign, serialized};
 use self::journal::Journal;
+pub use self::report::Applier;
+pub(crate) use self::report::Reporting;
 pub use self::save::{PersistHandle, Scope, Written};
 pub use self::view::SubConfig;
 #[cfg(unix)]
@@ -56,6 +59,7 @@ pub(crate) struct Shared {
     pub(crate) context: Arc<crate::source::Context>,
     pub(crate) watch: Mutex<Weak<watch::Tasks>>,
     pub(crate) executor: Executor,
+    pub(crate) reporting: Option<Arc<Reporting>>,
     /// Where each declared section was mounted.
     #[cfg(feature = "schema")]
     pub(crate) sections: Vec<(std::any::TypeId, crate::KeyPath)>,

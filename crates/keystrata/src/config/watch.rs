@@ -7,7 +7,7 @@ use keystrata_core::{Error, ErrorKind};
 use keystrata_io::lock;
 use tokio::task::JoinSet;
 
-use super::{Attached, Config};
+use super::Config;
 use crate::engine::Sink;
 use crate::executor::Caller;
 
@@ -72,8 +72,11 @@ impl Config {
         };
         shared.engine.health.resume();
         shared.engine.subscribers.lend_runtime(runtime.clone());
-        for Attached { source, sink } in &shared.remote {
-            tasks.set.spawn_on(source.clone().supervise(sink.clone()), &runtime);
+        for remote in &shared.remote {
+            tasks.set.spawn_on(remote.source.clone().supervise(remote.sink.clone()), &runtime);
+            if let Some(reporting) = &shared.reporting {
+                tasks.set.spawn_on(reporting.clone().run(remote, shared.engine.clone()), &runtime);
+            }
         }
         for (local, schedule) in followed {
             local.sink.followed(schedule.stale_after);

@@ -68,6 +68,12 @@ pub(crate) struct Engine {
     writer: Mutex<Writer>,
 }
 
+/// A snapshot that has passed every check, and is not published.
+pub(crate) struct Outlook {
+    pub(crate) snapshot: Arc<Snapshot>,
+    pub(crate) needs_restart: Vec<KeyPath>,
+}
+
 /// A snapshot that has passed every check, and what publishing it involves.
 struct Prepared {
     snapshot: Snapshot,
@@ -125,6 +131,17 @@ impl Engine {
             self.settle(&mut writer);
         }
         offered.iter().find_map(|id| writer.sources[id.0].refusal.clone()).map_or(Ok(()), Err)
+    }
+
+    /// What would be published if source `id` gave `content`. Every check is run, and nothing changes.
+    fn try_out(&self, id: SourceId, content: Content) -> Result<Outlook> {
+        let mut writer = self.write(Entrant::Source)?;
+        let waiting = writer.sources[id.0].waiting.replace(content);
+        let prepared = self.prepare(&writer, &[id]);
+        writer.sources[id.0].waiting = waiting;
+        let Prepared { snapshot, staged, needs_restart, .. } = prepared?;
+        writer.errands.push(Box::new(move || drop(staged)));
+        Ok(Outlook { snapshot: Arc::new(snapshot), needs_restart })
     }
 
     pub(crate) fn has_caches(&self) -> bool {

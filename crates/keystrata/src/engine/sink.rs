@@ -6,8 +6,9 @@ use std::time::Duration;
 use keystrata_core::{Error, Result};
 use tokio::time::Instant;
 
+use super::gate::Entrant;
 use super::turn::{Turn, Work};
-use super::{Content, Engine, Offer, SourceId, Ticket};
+use super::{Content, Engine, Offer, Outlook, SourceId, Ticket};
 
 /// A source that is not loaded until something needs it.
 pub(crate) trait Prerequisite: Send + Sync {
@@ -73,7 +74,31 @@ impl Sink {
         outcome
     }
 
+    /// Judges `content` as an offer would be judged, and changes nothing.
+    pub(crate) fn try_out(&self, content: Content) -> Result<Outlook> {
+        let offers = [self.reading(Ok(content), None)];
+        self.load_prerequisites(&offers);
+        let [Offer { content, .. }] = offers;
+        self.engine.try_out(self.source, content?)
+    }
+
+    /// What the source has in the current snapshot.
+    pub(crate) fn accepted(&self) -> Result<Content> {
+        let writer = self.engine.write(Entrant::Source)?;
+        let accepted = &writer.sources[self.source.0].accepted;
+        Ok(Content { revision: accepted.revision, ..Content::of(accepted.layers.clone()) })
+    }
+
+    pub(crate) fn source(&self) -> SourceId {
+        self.source
+    }
+
     fn offer_all(&self, offers: Vec<Offer>) -> Result<()> {
+        self.load_prerequisites(&offers);
+        self.engine.offer(offers)
+    }
+
+    fn load_prerequisites(&self, offers: &[Offer]) {
         for (id, source) in
             self.engine.prerequisites.get().into_iter().flatten().filter(|(_, source)| !source.is_loaded())
         {
@@ -82,7 +107,6 @@ impl Sink {
                 tracing::warn!(%error, "a lazy source that a reference names could not be loaded");
             }
         }
-        self.engine.offer(offers)
     }
 
     /// Whether an offer may write to the disk or run a validator.

@@ -63,6 +63,8 @@ pub struct Fault {
 impl Fault {
     pub(crate) fn of(error: &Error) -> Self {
         let path = error.problems().first().map(|problem| problem.key.as_str()).or(error.key());
+        // These name the stored key, and no path within it.
+        let path = path.filter(|_| !matches!(error.kind(), ErrorKind::Untrusted | ErrorKind::NotFound));
         Self { kind: error.kind(), path: path.filter(|path| !path.is_empty()).map(shortened) }
     }
 }

@@ -69,11 +69,7 @@ impl Documents {
     /// [Checks](Self::check), encrypts and stores `document`. A change of protection is
     /// [announced](Notice) first; that needs no secret key, except to see a signature go.
     pub async fn write(&self, key: &str, document: &[u8], condition: Condition) -> Result<Revision> {
-        self.check(key, document)?;
-        self.check_unmasked(key, document, b"")?;
-        if self.is_encrypted && is_carried(document) {
-            tracing::warn!("{key} is encrypted already, and will be once more; `Documents::plain` stores it as it is");
-        }
+        self.check_whole(key, document)?;
         if condition == Condition::Absent {
             let (sealed, unusual) = self.seal_over(key, document, None).await?;
             self.announce(Vec::from_iter(unusual)).await?;
@@ -107,8 +103,18 @@ impl Documents {
         }
     }
 
+    /// For a document that owes nothing to the one that it replaces.
+    pub(super) fn check_whole(&self, key: &str, document: &[u8]) -> Result<()> {
+        self.check(key, document)?;
+        self.check_unmasked(key, document, b"")?;
+        if self.is_encrypted && is_carried(document) {
+            tracing::warn!("{key} is encrypted already, and will be once more; `Documents::plain` stores it as it is");
+        }
+        Ok(())
+    }
+
     /// One value under the name of a document is most likely meant for a path within it.
-    fn scalar_for_document(&self, key: &str, document: &[u8]) -> Option<Notice> {
+    pub(super) fn scalar_for_document(&self, key: &str, document: &[u8]) -> Option<Notice> {
         let tree = self.parse(&*self.format_of(key).ok()??, document).ok()?;
         tree.to_text().map(|_| Notice::Replaced { key: key.to_owned(), path: KeyPath::root(), kind: "a document" })
     }

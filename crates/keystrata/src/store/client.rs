@@ -29,8 +29,8 @@ use super::{missing_key, within};
 /// ```
 #[derive(Clone)]
 pub struct StoreClient {
-    pub(super) provider: Arc<dyn RemoteProvider>,
-    pub(super) timeout: Duration,
+    pub(crate) provider: Arc<dyn RemoteProvider>,
+    pub(crate) timeout: Duration,
     pub(crate) limits: Limits,
 }
 
@@ -69,7 +69,7 @@ pub(super) fn warn_of_other_readers(key: &str, old: &[u8], new: &[u8]) {
 }
 
 impl StoreClient {
-    pub(super) fn new(provider: Arc<dyn RemoteProvider>, timeout: Duration) -> Self {
+    pub(crate) fn new(provider: Arc<dyn RemoteProvider>, timeout: Duration) -> Self {
         Self { provider, timeout, limits: Limits::default() }
     }
 

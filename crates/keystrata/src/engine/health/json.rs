@@ -5,17 +5,19 @@ use serde::{Serialize, Serializer};
 
 use super::{Health, SourceHealth, Status};
 
-/// `fresh`, `sources`, and `needs_restart` with each path as text.
+/// `fresh`, `sources`, and `needs_restart` with each path as text. `report_error` is there only if there is one.
 impl Serialize for Health {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        let mut fields = out.serialize_struct("Health", 3)?;
+        let mut fields = out.serialize_struct("Health", 3 + usize::from(self.report_error.is_some()))?;
         fields.serialize_field("fresh", &self.is_fresh())?;
         fields.serialize_field("sources", &self.sources)?;
         fields.serialize_field(
             "needs_restart",
             &self.needs_restart.iter().map(ToString::to_string).collect::<Vec<_>>(),
         )?;
-
+        if let Some(error) = &self.report_error {
+            fields.serialize_field("report_error", &error.to_string())?;
+        }
         fields.end()
     }
 }

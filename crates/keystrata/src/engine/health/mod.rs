@@ -13,7 +13,7 @@ use futures_core::Stream;
 use keystrata_core::provider::Revision;
 use keystrata_core::{Error, KeyPath};
 
-pub(crate) use self::records::{Contact, HandlerHealth, HealthRecords, Record};
+pub(crate) use self::records::{Busy, Contact, Duty, HandlerHealth, HealthRecords, Record};
 
 /// The state of one source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,6 +98,9 @@ pub struct Health {
     pub sources: Vec<SourceHealth>,
     /// Static values that their sources have changed since the start.
     pub needs_restart: Vec<KeyPath>,
+    /// Why the instance cannot [report](crate::ConfigBuilder::report), or hear of roll-outs. That
+    /// makes no source less fresh.
+    pub report_error: Option<Error>,
 }
 
 impl Health {
@@ -110,7 +113,10 @@ impl Health {
 impl fmt::Display for Health {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let restarts = self.needs_restart.iter().map(|path| format!("needs a restart: `{path}`"));
-        out.write_str(&self.sources.iter().map(ToString::to_string).chain(restarts).collect::<Vec<_>>().join("\n"))
+        let report = self.report_error.iter().map(|error| format!("not reporting: {error}"));
+        out.write_str(
+            &self.sources.iter().map(ToString::to_string).chain(restarts).chain(report).collect::<Vec<_>>().join("\n"),
+        )
     }
 }
 

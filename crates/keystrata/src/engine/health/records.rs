@@ -164,6 +164,8 @@ fn failed_handler(error: &Error) -> SourceHealth {
 pub(crate) struct HealthRecords {
     state: Mutex<Records>,
     changed: watch::Sender<()>,
+    /// How many handlers are at work on a change.
+    busy: watch::Sender<usize>,
 }
 
 struct Records {
@@ -173,6 +175,23 @@ struct Records {
     /// Each handler, and why its last call failed.
     handlers: BTreeMap<u64, Option<Error>>,
     next_handler: u64,
+    report_errors: BTreeMap<(usize, Duty), Error>,
+}
+
+/// What an instance that reports does for each source.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Duty {
+    KeepingItsRecord,
+    HearingOfRollouts,
+}
+
+/// A handler is at work until this is dropped.
+pub(crate) struct Busy(watch::Sender<usize>);
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.send_modify(|count| *count -= 1);
+    }
 }
 
 impl HealthRecords {
@@ -183,8 +202,10 @@ impl HealthRecords {
                 needs_restart: Vec::new(),
                 handlers: BTreeMap::new(),
                 next_handler: 0,
+                report_errors: BTreeMap::new(),
             }),
             changed: watch::Sender::new(()),
+            busy: watch::Sender::new(0),
         }
     }
 
@@ -293,6 +314,33 @@ impl HealthRecords {
         }
     }
 
+    pub(crate) fn reported(&self, source: SourceId, duty: Duty, outcome: Result<(), Error>) {
+        let errors = &mut lock(&self.state).report_errors;
+        let before = errors.remove(&(source.0, duty));
+        if before.map(|error| error.kind()) != outcome.as_ref().err().map(Error::kind) {
+            match &outcome {
+                Err(error) => tracing::warn!(target: "keystrata::health", %error, "the instance cannot report"),
+                Ok(()) => tracing::info!(target: "keystrata::health", "the instance reports again"),
+            }
+            self.changed.send_replace(());
+        }
+        errors.extend(outcome.err().map(|error| ((source.0, duty), error)));
+    }
+
+    /// The number of handlers that are at work.
+    pub(crate) fn busy_handlers(&self) -> watch::Receiver<usize> {
+        self.busy.subscribe()
+    }
+
+    /// The status of one source, and why its content is refused or else why a handler has failed.
+    pub(crate) fn of_source(&self, source: SourceId) -> (Status, Option<Error>) {
+        let state = lock(&self.state);
+        let record = state.records[source.0].as_ref();
+        let rejection = record.and_then(|record| record.rejection.as_ref());
+        let status = record.map_or(Status::Fresh, |record| record.verdict().status);
+        (status, rejection.or(state.handlers.values().flatten().next()).cloned())
+    }
+
     pub(crate) fn health(&self) -> Health {
         let mut state = lock(&self.state);
         // A proof lapses without any event, so each look is a chance to notice.
@@ -312,6 +360,7 @@ impl HealthRecords {
                 .chain(state.handlers.values().flatten().map(failed_handler))
                 .collect(),
             needs_restart: state.needs_restart.clone(),
+            report_error: state.report_errors.values().next().cloned(),
         }
     }
 
@@ -375,6 +424,12 @@ impl HandlerHealth {
             None => tracing::info!(target: "keystrata::health", path = &*self.path, "a handler has caught up"),
         }
         records.changed.send_replace(());
+    }
+
+    pub(crate) fn busy(&self) -> Option<Busy> {
+        let count = self.records.upgrade()?.busy.clone();
+        count.send_modify(|count| *count += 1);
+        Some(Busy(count))
     }
 
     /// Takes it out of health, whatever it reports later.

@@ -11,7 +11,7 @@ use keystrata_io::lock;
 use tokio::runtime::Handle;
 
 use super::{Span, Subscription};
-use crate::engine::health::HandlerHealth;
+use crate::engine::health::{Busy, HandlerHealth};
 use crate::executor::guarded;
 
 /// Keeps a callback registered. Dropping it ends the calls, though one under way will finish.
@@ -79,7 +79,7 @@ impl Callback {
         CallbackHandle(Some(callback))
     }
 
-    fn drain(self: Arc<Self>) {
+    fn drain(self: Arc<Self>, _busy: Option<Busy>) {
         let (waker, Subscription { registry, id, prefix }) = (Waker::from(self.clone()), &self.subscription);
         let mut function = lock(&self.function);
         while let Poll::Ready(Some(span)) = registry.take(*id, Some(&waker)) {
@@ -95,9 +95,9 @@ impl Callback {
 
 impl Wake for Callback {
     fn wake(self: Arc<Self>) {
-        let callback = self.clone();
+        let (callback, busy) = (self.clone(), self.health.busy());
         if let Err(error) =
-            std::thread::Builder::new().name("keystrata-callback".into()).spawn(move || callback.drain())
+            std::thread::Builder::new().name("keystrata-callback".into()).spawn(move || callback.drain(busy))
         {
             let error = Error::new(ErrorKind::Io, format!("no thread could be started for a callback: {error}"));
             self.health.report(Err(error.with_remedy("it is tried again at the next change")));

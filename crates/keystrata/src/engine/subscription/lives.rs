@@ -16,7 +16,7 @@ use crate::engine::{Engine, Errand};
 const MOST_ROUNDS: usize = 8;
 
 /// A converted value, waiting for its snapshot to be accepted.
-pub(crate) type Staged = Box<dyn FnOnce() -> Errand>;
+pub(crate) type Staged = Box<dyn FnOnce() -> Errand + Send>;
 
 trait Cell: Send + Sync {
     fn is_dropped(&self) -> bool;

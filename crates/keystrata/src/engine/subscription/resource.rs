@@ -10,7 +10,7 @@ use keystrata_core::{Error, ErrorKind, Result};
 use tokio::runtime::Handle;
 
 use super::live::{Feed, Lineage, Live};
-use crate::engine::health::HandlerHealth;
+use crate::engine::health::{Busy, HandlerHealth};
 use crate::engine::masking::Secrets;
 use crate::engine::writer::run_errand;
 use crate::executor::{backoff, panicked};
@@ -98,7 +98,7 @@ async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
         tokio::select! {
             biased;
             Some(_) = settings.changed() => is_due = true,
-            built = build_until_it_works(&current, &mut build, watchman), if is_due => {
+            (built, _busy) = build_until_it_works(&current, &mut build, watchman), if is_due => {
                 let finish = feed.replace(built);
                 watchman.report(Ok(()));
                 run_errand(finish);
@@ -113,7 +113,8 @@ async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>
     settings: &Live<T>,
     build: &mut impl FnMut(Arc<T>) -> F,
     watchman: &Watchman,
-) -> R {
+) -> (R, Option<Busy>) {
+    let mut busy = watchman.0.upgrade().and_then(|health| health.busy());
     let mut pauses = backoff(FIRST_RETRY, LONGEST_RETRY);
     loop {
         let mut building = std::pin::pin!(attempt(settings, build));
@@ -124,13 +125,15 @@ async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>
                     ErrorKind::Invalid,
                     format!("building a resource has taken more than {PATIENCE:?}"),
                 )));
+                busy = None;
                 building.await
             }
         };
         match outcome {
-            Ok(built) => return built,
+            Ok(built) => return (built, busy),
             Err(error) => watchman.report(Err(error)),
         }
+        busy = None;
         tokio::time::sleep(pauses.next().unwrap_or(LONGEST_RETRY)).await;
     }
 }

@@ -37,7 +37,7 @@ async fn vacancy(space: &Space) -> Result<Condition> {
     let (Some((first, order)), started) = (space.find_order().await?, Instant::now()) else {
         return Ok(Condition::Absent);
     };
-    let deadline = order.map_or(LONGEST_BEAT * BEATS_PER_DEADLINE, |order| order.deadline());
+    let deadline = order.as_ref().map_or(LONGEST_BEAT * BEATS_PER_DEADLINE, Order::deadline);
     while started.elapsed() < deadline {
         sleep(BETWEEN_TRIES).await;
         match space.find_order().await? {
@@ -45,6 +45,9 @@ async fn vacancy(space: &Space) -> Result<Condition> {
             Some((now, _)) if now.revision != first.revision => return Err(under_way()),
             Some(_) => {}
         }
+    }
+    if let Some(dead) = order {
+        space.client.delete(&space.candidate_key(dead.id), None).await?;
     }
     Ok(Condition::Revision(first.revision))
 }

@@ -5,6 +5,7 @@ mod reading;
 mod replica;
 mod supervisor;
 mod tree;
+mod trial;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,8 +14,9 @@ use keystrata_core::provider::{Query, Selector};
 use keystrata_core::{Error, ErrorKind, Level, Result};
 
 use self::member::Member;
-pub(crate) use self::reading::RemoteSource;
 use self::reading::Timing;
+pub(crate) use self::reading::{MemberId, RemoteSource};
+pub(crate) use self::trial::{Candidate, Position};
 use super::Context;
 use super::decode::{Decoder, DocumentOptions, Encrypted, document_options};
 use crate::store::{Cache, Ledger, Seal, Store};

@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep};
 use super::Startup;
 use super::member::Member;
 use super::replica::Replica;
+use super::trial::{Candidate, Position, Trial};
 use crate::engine::health::Contact;
 use crate::engine::{Content, Sink};
 use crate::executor::backoff;
@@ -49,13 +50,17 @@ pub(crate) struct RemoteSource {
     changes: AtomicU64,
     /// Rises when a reload has moved the replica, so that a watch must start from a new listing.
     pub(super) epoch: watch::Sender<u64>,
+    pub(crate) position: watch::Sender<Position>,
 }
 
 #[derive(Default)]
-struct State {
+pub(super) struct State {
     /// The member that the replica is of.
-    active: MemberId,
-    replica: Replica,
+    pub(super) active: MemberId,
+    pub(super) replica: Replica,
+    pub(super) trial: Option<Trial>,
+    /// What was served when the trial began.
+    pub(super) before_trial: Option<Content>,
 }
 
 /// What must not have happened since a reading was taken, for it to be applied.
@@ -79,11 +84,13 @@ pub(super) enum Reading {
     /// Nothing in the store has changed, but the keyring may have.
     KeysChanged,
     Reload(Answer),
+    /// A roll-out reaches this instance, or with `None` leaves it.
+    Candidate(Option<Candidate>),
 }
 
 /// A member's place in its group, best first.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct MemberId(pub(super) usize);
+pub(crate) struct MemberId(pub(super) usize);
 
 /// What one member holds.
 #[derive(Default)]
@@ -112,6 +119,7 @@ impl RemoteSource {
             state: Mutex::default(),
             changes: AtomicU64::new(0),
             epoch: watch::Sender::new(0),
+            position: watch::Sender::default(),
         }
     }
 
@@ -187,7 +195,7 @@ impl RemoteSource {
                 member.decoder.refresh_keys()?;
                 member.ledger.as_ref().map_or(Ok(()), |ledger| ledger.load())?;
             }
-            match answer {
+            let reading = match answer {
                 Ok(answer) => {
                     let doubt = answer.listing.check_current().err().map(|doubt| doubt.in_source(&self.name));
                     let as_of = answer.asked_at;
@@ -203,7 +211,9 @@ impl RemoteSource {
                     None => Err(error),
                 },
                 Err(error) => Err(error),
-            }
+            };
+            self.note_position(&state, &reading);
+            reading
         })
         .await
     }
@@ -243,7 +253,7 @@ impl RemoteSource {
         let (member, event) = match reading {
             Reading::Event { member, event } => (member, event),
             Reading::Reload(Answer { member, listing, .. }) => (member, WatchEvent::Listing(listing)),
-            Reading::KeysChanged => return false,
+            Reading::KeysChanged | Reading::Candidate(_) => return false,
         };
         let is_other_member = std::mem::replace(&mut state.active, member) != member;
         if is_other_member {
@@ -255,9 +265,11 @@ impl RemoteSource {
         changed
     }
 
-    fn content(&self, state: &mut State, trigger: Trigger) -> Result<Content> {
+    pub(super) fn content(&self, state: &mut State, trigger: Trigger) -> Result<Content> {
         let member = self.member(state.active);
-        if state.replica.is_empty() && self.startup != Startup::Optional {
+        if let Some(content) = state.candidates_content(member, trigger) {
+            return content.map_err(|error| error.in_source(&member.name));
+        } else if state.replica.is_empty() && self.startup != Startup::Optional {
             return Err(member.missing());
         }
         let tree = state.replica.tree(member, trigger).map_err(|error| error.in_source(&member.name))?;
@@ -298,8 +310,14 @@ impl RemoteSource {
             _ => {}
         }
         let _turn = sink.begin_reading();
-        Ok(match reading {
-            Reading::KeysChanged if !state.replica.needs_new_keys(self.member(state.active)) => Ok(()),
+        let outcome = match reading {
+            Reading::KeysChanged
+                if state.trial.is_none() && !state.replica.needs_new_keys(self.member(state.active)) =>
+            {
+                return Ok(Ok(()));
+            }
+            Reading::Candidate(None) if state.trial.is_none() => return Ok(Ok(())),
+            Reading::Candidate(candidate) => self.change_trial(state, sink, candidate),
             Reading::KeysChanged => sink.offer(self.content(state, Trigger::Watch)),
             Reading::Event { .. } => {
                 self.absorb(state, reading);
@@ -311,7 +329,8 @@ impl RemoteSource {
                 }
                 sink.deliver(self.content(state, Trigger::Reload))
             }
-        })
+        };
+        Ok(self.conclude(state, sink, outcome))
     }
 
     /// Whether applying it cannot block: no decryption, no outside reference and little to parse.

@@ -8,6 +8,7 @@ use keystrata_core::{Error, Place, Result, Value};
 
 use super::member::Member;
 use super::tree::{Location, Tree, locate};
+use crate::fleet::record::{Version, is_content};
 use crate::source::Trigger;
 use crate::source::decode::{Decoded, Shape, empty_tree};
 use crate::store::LedgerWrite;
@@ -16,6 +17,7 @@ use crate::store::LedgerWrite;
 pub(super) struct Replica {
     entries: BTreeMap<String, Leaf>,
     revision: Revision,
+    pub(super) version: Version,
     /// Keys whose bytes have not been decoded, and those that could not be.
     pending: BTreeSet<String>,
     failed: BTreeMap<String, Error>,
@@ -112,13 +114,11 @@ impl Replica {
     }
 
     fn put(&mut self, entry: Entry, member: &Member) -> bool {
-        // Tools make folders as empty keys that end in the separator.
-        let is_folder = matches!(&member.query.selector, Selector::Prefix(prefix) if entry.key.ends_with('/') || entry.key == *prefix)
-            && entry.value.is_empty();
-        if is_folder || !member.query.selector.matches(&entry.key) {
+        if !is_content(&entry, &member.query.selector) {
             return self.remove(&entry.key, member);
         }
         self.stored_bytes += entry.value.len();
+        self.version = self.version.with(entry.revision);
         let Some(leaf) = self.entries.get_mut(&entry.key) else {
             self.pending.insert(entry.key.clone());
             self.entries.insert(entry.key.clone(), Leaf { entry, size: Size::default() });
@@ -126,6 +126,7 @@ impl Replica {
         };
         let old = std::mem::replace(&mut leaf.entry, entry);
         self.stored_bytes -= old.value.len();
+        self.version = self.version.without(old.revision);
         let changed = old.value != leaf.entry.value;
         if changed {
             self.pending.insert(old.key);
@@ -138,6 +139,7 @@ impl Replica {
     fn remove(&mut self, key: &str, member: &Member) -> bool {
         let Some(leaf) = self.entries.remove(key) else { return false };
         self.stored_bytes -= leaf.entry.value.len();
+        self.version = self.version.without(leaf.entry.revision);
         self.decoded_bytes -= leaf.size.bytes;
         self.values -= leaf.size.values;
         self.pending.remove(key);

@@ -61,10 +61,12 @@ impl RemoteSource {
     }
 
     async fn follow_store(self: &Arc<Self>, sink: &Sink) {
-        let mut pauses = self.timing.backoff();
+        let (mut pauses, mut has_broken) = (self.timing.backoff(), false);
         loop {
             let mut opened_at = None;
-            let attempt = std::panic::AssertUnwindSafe(self.follow_once(sink, &mut opened_at)).catch_unwind().await;
+            let attempt =
+                std::panic::AssertUnwindSafe(self.follow_once(sink, has_broken, &mut opened_at)).catch_unwind().await;
+            has_broken = !matches!(attempt, Ok(Ok(())));
             match attempt.unwrap_or_else(|_| Err(Error::new(ErrorKind::Store, "the provider panicked"))) {
                 Ok(()) => tracing::debug!(source = &*self.name, "listing again"),
                 // One break is routine, as at an election. It is an outage once reopening fails.
@@ -81,7 +83,12 @@ impl RemoteSource {
     }
 
     /// Follows one member until there is reason to start over.
-    async fn follow_once(self: &Arc<Self>, sink: &Sink, opened_at: &mut Option<Instant>) -> Result<()> {
+    async fn follow_once(
+        self: &Arc<Self>,
+        sink: &Sink,
+        has_broken: bool,
+        opened_at: &mut Option<Instant>,
+    ) -> Result<()> {
         let mut epoch = self.epoch.subscribe();
         let is_group = self.members.len() > 1;
         let followed = if is_group { self.elect_current(self.members.len()).await?.member } else { MemberId(0) };
@@ -108,6 +115,9 @@ impl RemoteSource {
                 None if opened_at.is_some() => return Ok(()),
                 _ => return Err(Error::new(ErrorKind::Store, "the provider's watch did not open with a listing")),
             };
+            if has_broken && opened_at.is_none() {
+                self.position.send_modify(|position| position.recoveries += 1);
+            }
             opened_at.get_or_insert_with(Instant::now);
             patience = silence;
             let sink = &sink.as_of(dating.date_arrival());
