@@ -4,7 +4,9 @@ use std::ffi::OsString;
 
 use clap::{ArgMatches, CommandFactory, Parser, Subcommand};
 
-use crate::commands::{apply, copy, diff, edit, exec, history, init, keygen, keys, merged, rotate, values, writes};
+use crate::commands::{
+    apply, copy, diff, edit, exec, history, init, keygen, keys, merged, rollout, rotate, status, values, writes,
+};
 use crate::input::file_error;
 use crate::invocation::Invocation;
 use crate::keys::KeyFlags;
@@ -55,6 +57,14 @@ pub(crate) enum Command {
     /// Make a tree in the store match a folder, in one transaction
     #[command(after_help = "Example:\n  keystrata apply config /config/ --prune --dry-run")]
     Apply(apply::Apply),
+    /// Ask the fleet about a document, give it to them in steps, and then store it
+    #[command(
+        after_help = "Example:\n  keystrata rollout /config/app.yaml app.yaml --steps 1,10%,100% --bake 30s --check ./smoke-test"
+    )]
+    Rollout(rollout::Rollout),
+    /// Show what each instance that reports has made of a key or tree
+    #[command(after_help = "Example:\n  keystrata status /config/app.yaml --wait 30s")]
+    Status(status::Status),
     /// Decrypt a stored value and print it
     #[command(after_help = "Example:\n  keystrata get /config/app.yaml")]
     Get(values::Get),
@@ -173,6 +183,8 @@ pub(crate) async fn run(cli: Cli, matches: &ArgMatches) -> Outcome {
         Command::Keygen(command) => command.run(invocation),
         Command::Set(command) => command.run(invocation).await,
         Command::Apply(command) => command.run(invocation).await,
+        Command::Rollout(command) => command.run(invocation).await,
+        Command::Status(command) => command.run(invocation).await,
         Command::Get(command) => command.run(invocation).await,
         Command::List(command) => command.run(invocation).await,
         Command::Delete(command) => command.run(invocation).await,

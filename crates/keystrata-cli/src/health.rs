@@ -37,6 +37,13 @@ pub(crate) fn report_health(config: &Config) {
                     note(health_line(new));
                 }
             }
+            match (&before.report_error, &now.report_error) {
+                (old, Some(new)) if old.as_ref().is_none_or(|old| old.kind() != new.kind()) => {
+                    note(format_args!("not reporting: {new}"))
+                }
+                (Some(_), None) => note("reporting again"),
+                _ => {}
+            }
             before = now;
         }
     });

@@ -22,6 +22,10 @@ mod program;
 mod project;
 mod quoting;
 mod remedy;
+mod reporting;
+#[cfg(unix)]
+mod shell;
+mod stopping;
 mod store;
 #[cfg(unix)]
 mod templates;

@@ -20,8 +20,8 @@ const STAND_IN: &str = "<the value of ";
 const KEY_EXTENSIONS: [&str; 14] =
     ["age", "agekey", "asc", "cer", "creds", "crt", "gpg", "kbx", "key", "pem", "pgp", "pub", "sec", "txt"];
 /// The arguments whose files need not exist yet.
-const MAY_BE_NEW: [&str; 7] =
-    ["keyring", "secret_keyring", "cache_dir", "backup_dir", "dir", "optional_file", "ready_file"];
+const MAY_BE_NEW: [&str; 8] =
+    ["unhealthy_file", "keyring", "secret_keyring", "cache_dir", "backup_dir", "dir", "optional_file", "ready_file"];
 /// The flags that take any text.
 const TAKE_VALUES: [&str; 3] = ["--value", "--set", "--default"];
 

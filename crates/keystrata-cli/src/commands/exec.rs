@@ -16,15 +16,17 @@ use crate::output::Outcome;
 use crate::program::{Inherited, Program};
 #[cfg(unix)]
 use crate::{
-    commands::render::unless_stopped,
     following::{FollowFlags, Follower, Probe},
     output::Reveal,
     processes::supervisor::{Reaction, Supervisor},
     program::check_size,
+    reporting::ReportFlags,
+    stopping::unless_stopped,
     templates::{Renderer, TemplateFlags},
 };
 
 #[derive(Args)]
+#[cfg_attr(unix, command(group = clap::ArgGroup::new("reporting").arg("report").requires("follow")))]
 pub(crate) struct Exec {
     /// Follow updates: `restart` the program, or send it a signal such as `HUP`
     #[arg(long = "on-change", value_name = "ACTION", id = "follow")]
@@ -53,6 +55,9 @@ pub(crate) struct Exec {
     #[cfg(unix)]
     #[command(flatten)]
     following: FollowFlags,
+    #[cfg(unix)]
+    #[command(flatten)]
+    reporting: ReportFlags,
     #[command(flatten)]
     sources: LayerFlags,
 }
@@ -79,10 +84,13 @@ impl Exec {
             kill_timeout: self.kill_timeout,
             probe: &probe,
         };
-        tokio::select! {
-            outcome = supervisor.run(variables, updates) => outcome,
-            never = follower.run(|applied| _ = sender.send(applied)) => match never {},
-        }
+        let supervise = async {
+            tokio::select! {
+                outcome = supervisor.run(variables, updates) => outcome,
+                never = follower.run(|applied| _ = sender.send(applied)) => match never {},
+            }
+        };
+        self.reporting.during(&config, supervise).await
     }
 
     #[cfg(not(unix))]
@@ -124,6 +132,8 @@ impl Exec {
                 report.add_error(&error);
             }
         });
+        #[cfg(unix)]
+        let builder = self.reporting.add_to(builder);
         load(builder).await.inspect(|_| has_started.store(true, Ordering::Relaxed))
     }
 }

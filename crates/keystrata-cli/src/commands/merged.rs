@@ -10,6 +10,8 @@ use crate::layers::LayerFlags;
 use crate::output::{Outcome, Report, Reveal, Style, note, print_bytes, print_line, with_values};
 use crate::quoting::format_name;
 use crate::remedy::for_the_command;
+use crate::reporting::ReportFlags;
+use crate::stopping::unless_stopped;
 
 #[derive(Args)]
 pub(crate) struct Show {
@@ -127,21 +129,31 @@ pub(crate) struct Watch {
     #[command(flatten)]
     reveal: Reveal,
     #[command(flatten)]
+    reporting: ReportFlags,
+    #[command(flatten)]
     sources: LayerFlags,
 }
 
 impl Watch {
     pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
-        let config = load(self.sources.builder(invocation)?).await?;
+        let config = load(self.reporting.add_to(self.sources.builder(invocation)?)).await?;
+        if self.reporting.is_on() {
+            self.reporting.during(&config, unless_stopped(self.follow(&config))).await
+        } else {
+            self.follow(&config).await
+        }
+    }
+
+    async fn follow(&self, config: &Config) -> Outcome {
         // Nothing can change before the watch starts, so the first line and the changes join up.
         let (mut changes, first) = (config.subscribe(""), config.snapshot());
-        report_health(&config);
+        report_health(config);
         #[cfg(unix)]
         let _reload = config.reload_on(keystrata::ReloadSignal::Hangup)?;
         let _watch = config.watch();
-        self.print(&config, &first, &[])?;
+        self.print(config, &first, &[])?;
         while let Some(change) = changes.recv().await {
-            self.print(&config, &change.new, &change.paths)?;
+            self.print(config, &change.new, &change.paths)?;
         }
         Ok(())
     }

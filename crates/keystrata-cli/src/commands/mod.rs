@@ -12,6 +12,8 @@ pub(crate) mod keys;
 pub(crate) mod merged;
 #[cfg(unix)]
 pub(crate) mod render;
+pub(crate) mod rollout;
 pub(crate) mod rotate;
+pub(crate) mod status;
 pub(crate) mod values;
 pub(crate) mod writes;

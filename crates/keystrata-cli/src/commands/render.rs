@@ -4,19 +4,21 @@ use std::time::Duration;
 
 use clap::Args;
 use keystrata::ReloadSignal;
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::following::{FollowFlags, Follower, Probe};
 use crate::health::load;
 use crate::invocation::Invocation;
 use crate::layers::LayerFlags;
 use crate::output::{Outcome, Reveal, Stop, note, print_bytes, usage};
+use crate::reporting::ReportFlags;
+use crate::stopping::unless_stopped;
 use crate::templates::{Renderer, TemplateFlags};
 
 /// Between the tries of a reload, when there is no watch to try it later.
 const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(1)];
 
 #[derive(Args)]
+#[command(group = clap::ArgGroup::new("reporting").arg("report").requires("follow"))]
 pub(crate) struct Render {
     /// A shell command to run once after files have changed
     #[arg(long, value_name = "CMD")]
@@ -34,6 +36,8 @@ pub(crate) struct Render {
     #[command(flatten)]
     following: FollowFlags,
     #[command(flatten)]
+    reporting: ReportFlags,
+    #[command(flatten)]
     sources: LayerFlags,
 }
 
@@ -42,7 +46,7 @@ impl Render {
         let renderer = Renderer::new(&self.templates, self.reload.clone(), &self.sources.delimiter, self.reveal)?;
         let mut renderer = renderer.ok_or_else(|| usage("there is no template", "give --template IN:OUT"))?;
         let probe = Probe::start(&self.following).await?;
-        let config = load(self.sources.builder(invocation)?).await?;
+        let config = load(self.reporting.add_to(self.sources.builder(invocation)?)).await?;
         renderer.check_apart_from(&config, &self.following.files())?;
         if self.dry_run {
             return print_bytes(renderer.difference(&config.snapshot())?.as_bytes());
@@ -69,17 +73,9 @@ impl Render {
             match follower.run(drop).await {}
         });
         // To be told to stop is the only way for a watch to end.
-        following.await.or_else(|stop| if matches!(stop, Stop::Exit(_)) { Ok(()) } else { Err(stop) })
-    }
-}
-
-/// Drops `work` at SIGTERM or SIGINT, which ends its command and removes its unfinished files.
-pub(super) async fn unless_stopped<T>(work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let killed_by = |kind: SignalKind| Err(Stop::Exit(128 + kind.as_raw_value() as u8));
-    tokio::select! {
-        outcome = work => outcome,
-        _ = terminate.recv() => killed_by(SignalKind::terminate()),
-        _ = interrupt.recv() => killed_by(SignalKind::interrupt()),
+        self.reporting
+            .during(&config, following)
+            .await
+            .or_else(|stop| if matches!(stop, Stop::Exit(_)) { Ok(()) } else { Err(stop) })
     }
 }

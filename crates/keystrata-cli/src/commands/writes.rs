@@ -89,7 +89,9 @@ impl Set {
         let documents = if self.path.is_some() {
             invocation.documents_to_change(key, &self.signing, stdin).await?
         } else {
-            self.unlock_to_see_a_signature(&invocation.keys, &client, stdin).await?;
+            if !self.create {
+                unlock_to_see_a_signature(key, &self.signing, &invocation.keys, &client, stdin).await?;
+            }
             invocation.documents_in(client, Access::Write(key, &self.signing), Some(stdin))?
         };
         let documents = self.checks.apply(documents, key, invocation)?;
@@ -130,29 +132,35 @@ impl Set {
             Err(error.with_remedy("nothing was stored; to store empty text on purpose, give `--value ''`"))
         }
     }
+}
 
-    /// A signature is inside the encryption, and a whole `set` has no other use for the secret keyring.
-    async fn unlock_to_see_a_signature(&self, keys: &Keys, client: &StoreClient, stdin: Stdin) -> Result<()> {
-        let is_hidden = !(keys.plaintext || self.create)
-            && keys.signer(&self.signing).is_none()
-            && keys.keyrings.read(&keys.secret).is_ok_and(|keyring| keyring.is_locked())
-            && keys.keyrings.given_passphrases().is_ok_and(|given| given.is_empty())
-            && client.find(&self.key).await.is_ok_and(|old| {
-                old.is_some_and(|old| keystrata::pgp::readers(&old.value).is_some() && !is_age(&old.value))
-            });
-        if is_hidden {
-            note(format_args!(
-                "notice: {} may be signed, which cannot be seen while {} is locked",
-                self.key,
-                keys.secret.name()
-            ));
-            if keys.asks && is_attended(stdin) {
-                note("Unlock it to see, or give no passphrase to go on without.");
-                keys.keyrings.unlocked(&keys.secret).map(drop)?;
-            }
+/// A signature is inside the encryption, and a whole `set` has no other use for the secret keyring.
+pub(super) async fn unlock_to_see_a_signature(
+    key: &str,
+    signing: &SignFlags,
+    keys: &Keys,
+    client: &StoreClient,
+    stdin: Stdin,
+) -> Result<()> {
+    let is_hidden = !keys.plaintext
+        && keys.signer(signing).is_none()
+        && keys.keyrings.read(&keys.secret).is_ok_and(|keyring| keyring.is_locked())
+        && keys.keyrings.given_passphrases().is_ok_and(|given| given.is_empty())
+        && client.find(key).await.is_ok_and(|old| {
+            old.is_some_and(|old| keystrata::pgp::readers(&old.value).is_some() && !is_age(&old.value))
+        });
+    if is_hidden {
+        note(format_args!(
+            "notice: {} may be signed, which cannot be seen while {} is locked",
+            key,
+            keys.secret.name()
+        ));
+        if keys.asks && is_attended(stdin) {
+            note("Unlock it to see, or give no passphrase to go on without.");
+            keys.keyrings.unlocked(&keys.secret).map(drop)?;
         }
-        Ok(())
     }
+    Ok(())
 }
 
 fn condition(if_revision: Option<u64>) -> Condition {

@@ -1,10 +1,11 @@
 //! Paces the changes, keeps the files current, and tries again what fails.
 
 use std::convert::Infallible;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use keystrata::{Config, Error, Snapshot};
+use keystrata::{Applier, Config, Error, Snapshot};
 use tokio::time::{Instant, sleep_until};
 
 use super::pace::{Burst, Retry};
@@ -25,6 +26,7 @@ pub(crate) struct Applied {
 
 /// A step that is failing.
 struct Failing {
+    error: Error,
     line: String,
     retry: Retry,
 }
@@ -36,8 +38,14 @@ impl Failing {
         if earlier.as_ref().is_none_or(|earlier| earlier.line != line) {
             note(&line);
         }
-        Self { line, retry: Retry::after(earlier.map(|earlier| earlier.retry)) }
+        Self { error: error.clone(), line, retry: Retry::after(earlier.map(|earlier| earlier.retry)) }
     }
+}
+
+/// A record has room for a path. Where no value is at fault, that is the file's name.
+fn for_the_record(error: &Error) -> Error {
+    let file = error.source_name().filter(|_| error.key().is_none()).and_then(|source| Path::new(source).file_name());
+    file.map_or_else(|| error.clone(), |file| error.clone().at_key(file.display()))
 }
 
 pub(crate) struct Follower<'a> {
@@ -66,16 +74,21 @@ impl<'a> Follower<'a> {
     pub(crate) async fn run(mut self, mut applied: impl FnMut(Applied)) -> Infallible {
         let (mut changes, mut burst) = (self.config.subscribe(""), None::<Burst>);
         report_health(self.config);
-        let _watch = self.config.watch();
+        let (applier, _watch) = (self.applier(), self.config.watch());
         let mut look_at = Instant::now() + BETWEEN_LOOKS;
         loop {
+            let generation = self.config.snapshot().generation();
+            if changes.try_recv().is_some() {
+                self.note_change(&mut burst);
+            }
+            if burst.is_none() {
+                let failing = self.rendering.as_ref().or(self.reloading.as_ref());
+                applier.finished(generation, failing.map_or(Ok(()), |failing| Err(for_the_record(&failing.error))));
+            }
             let retries = [&self.rendering, &self.reloading].into_iter().flatten().map(|failing| failing.retry.due);
             let due = retries.chain(burst.as_ref().map(Burst::due)).fold(look_at, Instant::min);
             tokio::select! {
-                Some(_) = changes.recv() => match &mut burst {
-                    Some(burst) => burst.add_change(Instant::now()),
-                    None => burst = Some(Burst::start(self.flags.debounce, self.flags.splay, Instant::now())),
-                },
+                Some(_) = changes.recv() => self.note_change(&mut burst),
                 () = sleep_until(due) => {}
             }
             let now = Instant::now();
@@ -97,6 +110,25 @@ impl<'a> Follower<'a> {
                 applied(done);
             }
         }
+    }
+
+    fn note_change(&self, burst: &mut Option<Burst>) {
+        match burst {
+            Some(burst) => burst.add_change(Instant::now()),
+            None => *burst = Some(Burst::start(self.flags.debounce, self.flags.splay, Instant::now())),
+        }
+    }
+
+    /// The candidate of a roll-out must render, and pass the checks.
+    fn applier(&self) -> Applier {
+        let renderer = Arc::new(self.renderer.as_ref().map(Renderer::twin));
+        self.config.applier(move |snapshot| {
+            let renderer = renderer.clone();
+            Box::pin(async move {
+                let Some(renderer) = &*renderer else { return Ok(()) };
+                renderer.try_out(&snapshot).await.map_err(|error| for_the_record(&error))
+            })
+        })
     }
 
     /// `None` if it is rejected.

@@ -114,6 +114,6 @@ fn shell(value: &Jinja) -> Result<String, Error> {
     if text.contains('\0') {
         Err(invalid("a shell cannot take a zero byte"))
     } else {
-        Ok(super::hook::shell_word(&text))
+        Ok(crate::shell::shell_word(&text))
     }
 }

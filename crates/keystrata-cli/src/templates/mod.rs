@@ -3,7 +3,6 @@
 mod context;
 mod engine;
 mod filters;
-mod hook;
 mod masking;
 mod renderer;
 mod target;

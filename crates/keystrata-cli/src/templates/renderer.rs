@@ -11,9 +11,10 @@ use tempfile::TempPath;
 use super::context::Context;
 use super::masking::Masking;
 use super::target::{ReloadOwed, Target, resolve};
-use super::{Mode, TemplateFlags, engine, hook};
+use super::{Mode, TemplateFlags, engine};
 use crate::input::file_error;
 use crate::output::{Reveal, note, print_bytes, report_error, usage};
+use crate::shell;
 
 const PRIVATE: Mode = Mode(0o600);
 
@@ -168,12 +169,26 @@ impl Renderer {
         Ok(all.iter().filter(|rendered| rendered.is_new()).map(of_file).collect())
     }
 
-    /// On an error, every file is as it was.
-    pub(crate) async fn write(&mut self, snapshot: &Arc<Snapshot>) -> Result<Files> {
-        self.seen = self.stamps();
+    /// Another one for the same templates, which has seen nothing yet.
+    pub(crate) fn twin(&self) -> Self {
+        let (flags, delimiter, first) = (self.flags.clone(), self.delimiter.clone(), self.first.clone());
+        let (masking, seen) = (Masking::default(), Vec::new());
+        Self { flags, reload: None, delimiter, reveal: self.reveal, first, masking, seen, is_reload_owed: false }
+    }
+
+    /// Renders and checks, and replaces nothing.
+    pub(crate) async fn try_out(&self, snapshot: &Arc<Snapshot>) -> Result<()> {
         let (all, mut masking) = self.render(snapshot)?;
+        self.stage_and_check(&all, &mut masking).await.map(drop)
+    }
+
+    async fn stage_and_check<'a>(
+        &self,
+        all: &'a [Rendered],
+        masking: &mut Masking,
+    ) -> Result<Vec<(usize, &'a Target, TempPath)>> {
         let mut staged = Vec::new();
-        for Rendered { target, .. } in &all {
+        for Rendered { target, .. } in all {
             masking.learn_output(&String::from_utf8_lossy(target.old.as_deref().unwrap_or_default()));
             // No check that is still running can be older.
             target.remove_leftovers(self.flags.command_timeout.saturating_mul(all.len() as u32 + 1));
@@ -185,9 +200,17 @@ impl Renderer {
             match &self.flags.check[..] {
                 [] => {}
                 [for_all] if count > 0 && !for_all.contains("{}") => {}
-                checks => self.check(&checks[*place % checks.len()], target, file, &masking).await?,
+                checks => self.check(&checks[*place % checks.len()], target, file, masking).await?,
             }
         }
+        Ok(staged)
+    }
+
+    /// On an error, every file is as it was.
+    pub(crate) async fn write(&mut self, snapshot: &Arc<Snapshot>) -> Result<Files> {
+        self.seen = self.stamps();
+        let (all, mut masking) = self.render(snapshot)?;
+        let staged = self.stage_and_check(&all, &mut masking).await?;
         for rendered in all.iter().filter(|rendered| !rendered.is_new()) {
             rendered.target.correct_mode()?;
         }
@@ -206,7 +229,8 @@ impl Renderer {
     }
 
     async fn check(&self, command: &str, target: &Target, file: &Path, masking: &Masking) -> Result<()> {
-        let finished = hook::run(&hook::with_file(command, file), self.flags.command_timeout, target.folder()).await;
+        let finished =
+            shell::run(&shell::with_file(command, file), &[], self.flags.command_timeout, target.folder()).await;
         let finished = finished.map_err(|error| file_error(&target.path, &error))?;
         let Some(failure) = finished.failure else { return Ok(()) };
         // With the real name, the same failure reads the same each time.
@@ -218,7 +242,7 @@ impl Renderer {
     /// Runs the reload command, if files have changed since it last worked.
     pub(crate) async fn reload(&mut self) -> Result<()> {
         let Some(command) = self.reload.as_ref().filter(|_| self.is_reload_owed) else { return Ok(()) };
-        let finished = hook::run(command, self.flags.command_timeout, &self.first.with_file_name("")).await;
+        let finished = shell::run(command, &[], self.flags.command_timeout, &self.first.with_file_name("")).await;
         let finished = finished.map_err(|error| file_error(&self.first, &error))?;
         let [stdout, stderr] = [finished.stdout, finished.stderr].map(|said| self.masking.message(&said));
         if let Some(failure) = finished.failure {
