@@ -7,4 +7,4 @@ macro_rules! pages {
     )*};
 }
 
-pages!(merging sources stores watching sections recipes security providers vault age sops viper);
+pages!(merging sources stores watching sections recipes security providers vault fleet age sops viper);

@@ -80,7 +80,7 @@ async fn start_instance(
     reports: Reports,
     diary: Arc<Mutex<Diary>>,
 ) -> (Config, WatchHandle) {
-    let source = Remote::new(store.timeout(DEADLINE), KEY).startup(keystrata::source::Startup::Wait(DEADLINE));
+    let source = Remote::new(store.timeout(DEADLINE / 6), KEY).startup(keystrata::source::Startup::Wait(DEADLINE));
     let mut builder = builder().add_source(source).validate_as("a", move |version: &u32, report| {
         if number == 7 && *version == REFUSED {
             report.add("", "expected another");

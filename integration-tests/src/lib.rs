@@ -8,6 +8,7 @@ pub mod certificates;
 #[cfg(doctest)]
 mod docs;
 pub mod faults;
+pub mod fleet;
 pub mod guards;
 pub mod leaves;
 mod proxy;

@@ -182,6 +182,13 @@ impl Server {
         self.process = None;
     }
 
+    /// The processor time that it has used.
+    pub fn processor_time(&self) -> Duration {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.process.as_ref().unwrap().child.id())).unwrap();
+        let times = threads.filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
+        times.map(|line| Duration::from_nanos(line.split(' ').next().unwrap().parse().unwrap())).sum()
+    }
+
     /// Sends it a signal.
     pub fn signal(&self, signal: Signal) {
         self.process.as_ref().unwrap().signal(signal);

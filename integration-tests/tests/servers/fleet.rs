@@ -23,7 +23,7 @@ crate::for_stores!([
 ] on etcd: Etcd, consul: Consul, nats: Nats, dir: Dir);
 
 async fn roll_out(store: &Store, version: u32) -> keystrata::Result<keystrata::manage::RolledOut> {
-    let documents = Documents::plain(store.clone().timeout(DEADLINE).client().unwrap());
+    let documents = Documents::plain(store.clone().timeout(DEADLINE / 6).client().unwrap());
     let rollout = documents.rollout(KEY, document(version).as_bytes()).patience(DEADLINE).deadline(DEADLINE);
     rollout.bake(Duration::from_millis(100)).run(|_| {}).await
 }
@@ -144,14 +144,12 @@ async fn etcd_with_the_documented_rights() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn consul_with_the_documented_rights() {
-    let (server, basic, more) = (guarded_consul().await, documented("Consul"), documented("A fleet on Consul"));
+    let (server, basic, more) = (guarded_consul("master").await, documented("Consul"), documented("A fleet on Consul"));
     let (instance, operator) = more.split_at(more.iter().position(String::is_empty).unwrap());
     let mut stores = Vec::new();
-    for (name, basic, more) in
-        [("reader", &basic[0], &[][..]), ("instance", &basic[0], instance), ("operator", &basic[1], operator)]
-    {
-        let token = consul_token(&server, name, &format!("{basic}\n{}", more.join("\n"))).await;
-        stores.push(server.store().auth(Auth::token(token)));
+    for (basic, more) in [(&basic[0], &[][..]), (&basic[0], instance), (&basic[1], operator)] {
+        let token = consul_token(&server, &format!("{basic}\n{}", more.join("\n"))).await;
+        stores.push(server.store().auth(Auth::token(token["SecretID"].as_str().unwrap())));
     }
     rights_suffice(stores[0].clone(), stores[1].clone(), stores[2].clone()).await;
 }
@@ -160,11 +158,11 @@ async fn consul_with_the_documented_rights() {
 async fn nats_with_the_documented_rights() {
     let user = |name| format!("{{ user: {name}, password: pw, permissions: ${name} }}");
     let users =
-        format!("authorization {{ users: [{}] }}", ["reader", "writer", "instance", "operator"].map(user).join(", "));
+        format!("authorization {{ users: [{}] }}", ["reader", "writer", "instance", "rollout"].map(user).join(", "));
     let lines = [documented("NATS"), documented("A fleet on NATS"), vec![users]].concat();
     let server = Server::start_with(Kind::Nats, Setup::with(lines)).await;
     let [reader, instance, operator] =
-        ["reader", "instance", "operator"].map(|user| server.store().auth(Auth::password(user, "pw")));
+        ["reader", "instance", "rollout"].map(|user| server.store().auth(Auth::password(user, "pw")));
     rights_suffice(reader, instance, operator).await;
 }
 
@@ -172,7 +170,8 @@ async fn through_a_cluster(kind: Kind) {
     let mut members = Server::cluster(kind).await;
     let store = kind.at(&members.iter().map(|member| &*member.endpoint).collect::<Vec<_>>().join(","));
     if kind == Kind::Nats {
-        admin::create_bucket(&members[0], 3).await;
+        admin::create_bucket(&members[0], async_nats::jetstream::kv::Config { num_replicas: 3, ..Default::default() })
+            .await;
     }
     admin::put(&store.client().unwrap(), KEY, document(0).as_bytes()).await;
     let host = Host::start(&store, 0..3, Reports::Usually, &Arc::default()).await;

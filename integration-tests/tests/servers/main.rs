@@ -9,6 +9,7 @@ mod command;
 mod docs;
 mod etcd;
 mod faults;
+mod fleet;
 mod leaks;
 mod limits;
 mod nats_batches;

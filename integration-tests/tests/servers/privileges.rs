@@ -17,7 +17,7 @@ use crate::traps::stays_fresh;
 const LARGE: usize = 12_000;
 
 /// The lines of the first block of code beneath a heading.
-fn documented(heading: &str) -> Vec<String> {
+pub(crate) fn documented(heading: &str) -> Vec<String> {
     let page = std::fs::read_to_string(repository().join("docs/permissions.md")).unwrap();
     let section = page.split_once(&format!("# {heading}\n")).unwrap().1;
     section.split("```").nth(1).unwrap().lines().skip(1).map(str::to_owned).collect()

@@ -10,6 +10,7 @@ mod drafts;
 mod edits;
 mod exec;
 mod files;
+mod fleet;
 mod keys;
 mod project;
 mod prompts;

@@ -61,7 +61,7 @@ async fn each_state_is_told_and_no_value_is() {
         "app.yaml is at revision 1; no instance reports"
     );
     let strict = start(instance(source(), Instance::new("a").label("zone", "eu"))).await;
-    let _pinned = start(builder().add_source(source()).static_path("port").report(Instance::new("b"))).await;
+    let _pinned = start(builder().add_source(source()).mark_static("port").report(Instance::new("b"))).await;
     let slow = start(builder().add_source(source().poll(DEADLINE * 9)).report(Instance::new("c"))).await;
     assert!(stands(&fleet, &[Current; 3]).await.is_current());
 

@@ -126,7 +126,10 @@ async fn it_widens_in_steps_and_each_instance_changes_once() {
     };
     assert_eq!(first(quick(&crowd.documents, "port: 82").steps([Step::Count(1)])).await, steps[0]);
     let even = quick(&crowd.documents, "port: 83").steps([Step::Percent(100.0)]).label("even", "yes");
-    let even = even.check(|_| std::future::ready(Ok(assert_eq!(crowd.with(83).len(), 6))));
+    let even = even.check(|_| {
+        assert_eq!(crowd.with(83).len(), 6);
+        async { Ok(()) }
+    });
     assert_eq!(first(even).await, ["0", "10", "2", "4", "6", "8"]);
     crowd.is_current().await;
     refused(
