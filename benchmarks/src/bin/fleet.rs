@@ -1,0 +1,87 @@
+//! A fleet on real servers: `bench-fleet STORE idle|times|kills INSTANCES`.
+
+#![allow(clippy::unwrap_used, reason = "a benchmark that cannot do its job must fail")]
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use keystrata::fleet::Fleet;
+use keystrata::manage::Documents;
+use keystrata_benchmarks::{median, verdict};
+use keystrata_integration_tests::fleet::{
+    Diary, HARMFUL, Host, KEY, Reports, all_current, document, run_with_kills, server,
+};
+use keystrata_integration_tests::{Kind, Server};
+
+/// For the first renewals to be past, and to have spread.
+const SETTLING: Duration = Duration::from_secs(30);
+/// Eight renewals, and two of the heartbeats of NATS's quiet watch.
+const IDLE: Duration = Duration::from_secs(240);
+const ROUNDS: u32 = 5;
+
+/// Two servers side by side, so that whatever else the machine does falls on both.
+async fn idle(kind: Kind, count: usize) {
+    let (watched, reported) = (server(kind).await, server(kind).await);
+    let (diary, stores) = (Arc::default(), [watched.store(), reported.store()]);
+    let _hosts = tokio::join!(
+        Host::start(&stores[0], 0..count, Reports::Never, &diary),
+        Host::start(&stores[1], 0..count, Reports::Usually, &diary)
+    );
+    all_current(&stores[1], count).await;
+    tokio::time::sleep(SETTLING).await;
+    let before = [&watched, &reported].map(Server::processor_time);
+    tokio::time::sleep(IDLE).await;
+    let share = |server: &Server, before: Duration| {
+        100.0 * (server.processor_time() - before).as_secs_f64() / IDLE.as_secs_f64()
+    };
+    let (watching, reporting) = (share(&watched, before[0]), share(&reported, before[1]));
+    println!("{kind:?}, {count} idle instances: {watching:.2}% of a core watching, {reporting:.2}% reporting too");
+    verdict("beside watching alone", reporting / watching, 1.25);
+}
+
+async fn times(kind: Kind, count: usize) {
+    let (server, diary) = (server(kind).await, Arc::<Mutex<Diary>>::default());
+    let _host = Host::start(&server.store(), 0..count, Reports::Usually, &diary).await;
+    let (mut status, mut asking, mut going_back) = (Vec::new(), Vec::new(), Vec::new());
+    for round in 1..=ROUNDS {
+        all_current(&server.store(), count).await;
+        // Each on a new connection, as the command would be.
+        let started = Instant::now();
+        assert!(Fleet::new(server.client(), KEY).unwrap().status().await.unwrap().is_current());
+        status.push(started.elapsed().as_secs_f64());
+
+        let (documents, started) = (Documents::plain(server.client()), Instant::now());
+        assert_eq!(
+            documents.rollout(KEY, document(round).as_bytes()).dry_run().run(|_| {}).await.unwrap().accepted,
+            count
+        );
+        asking.push(started.elapsed().as_secs_f64());
+
+        *diary.lock().unwrap() = Diary::default();
+        let error = documents.rollout(KEY, document(HARMFUL).as_bytes()).run(|_| {}).await.unwrap_err();
+        all_current(&server.store(), count).await;
+        let diary = diary.lock().unwrap();
+        assert!(error.message().contains("unhealthy") && diary.changes == 2, "{error}");
+        going_back.push((diary.last_change.unwrap() - diary.first_alarm.unwrap()).as_secs_f64());
+    }
+    let slowest = going_back.iter().copied().fold(0.0, f64::max);
+    let [status, asking, going_back] = [status, asking, going_back].map(median);
+    println!("{kind:?}, {count} instances: status {status:.2} s, asking {asking:.2} s, going back {going_back:.2} s");
+    verdict("the slowest going back, in seconds", slowest, 2.0);
+}
+
+#[tokio::main(worker_threads = 2)]
+async fn main() {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let [store, part, count] = &arguments[..] else { panic!("usage: bench-fleet STORE idle|times|kills INSTANCES") };
+    let kind =
+        [Kind::Etcd, Kind::Consul, Kind::Nats, Kind::Dir].into_iter().find(|kind| kind.name() == *store).unwrap();
+    let count = count.parse().unwrap();
+    match part.as_str() {
+        "idle" => idle(kind, count).await,
+        "times" => times(kind, count).await,
+        _ => {
+            println!("{kind:?}, {count} instances, 25 rounds of kills: {:?}", run_with_kills(kind, count, 25, 1).await)
+        }
+    }
+}
