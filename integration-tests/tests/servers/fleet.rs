@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use keystrata::ErrorKind;
 use keystrata::fleet::Fleet;
-use keystrata::manage::{Documents, Progress};
+use keystrata::manage::{ApplyJob, Documents, Progress};
 use keystrata::source::Remote;
 use keystrata::store::{Auth, Store};
 use keystrata_integration_tests::fleet::{
@@ -48,8 +48,15 @@ async fn a_bad_change_is_stopped_among_150_instances(kind: Kind) {
     until("the last write", || unreporting.runs(1)).await;
     assert_eq!((diary.lock().unwrap().changes, others.lock().unwrap().changes), (2 + 150, 1));
     assert_eq!(server.client().get(KEY).await.unwrap().value, document(1));
-    if matches!(kind, Kind::Nats | Kind::Dir) {
-        assert_eq!(server.client().list("").await.unwrap().len(), 1);
+
+    // Nothing that works on the whole store takes a record for one of its keys.
+    assert_eq!(server.client().list("").await.unwrap().len(), 1);
+    assert_eq!(server.client().select("").await.unwrap().len(), 1);
+    if kind == Kind::Consul {
+        // There, and only there, `/` is the whole store.
+        let (documents, job) = (Documents::plain(server.client()), ApplyJob::new("/", [(KEY, document(1))]).prune());
+        documents.apply(documents.plan_apply(job).await.unwrap()).await.unwrap();
+        assert_eq!(Fleet::new(server.client(), KEY).unwrap().status().await.unwrap().instances.len(), 150);
     }
 }
 

@@ -4,12 +4,24 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use keystrata_core::internal::RECORDS_PREFIX;
 use keystrata_core::provider::{
     Bytes, Condition, Entry, Listing, Query, RemoteProvider, RemoteWriter, Revision, Selector,
 };
 use keystrata_core::{Error, ErrorKind, Limits, Result};
 
 use super::{missing_key, within};
+
+/// Whether `entry` is a fleet's record, and is listed only because `selector` is the whole store.
+pub(crate) fn is_stray_record(entry: &Entry, selector: &Selector) -> bool {
+    let Selector::Prefix(prefix) = selector else { return false };
+    matches!(prefix.as_str(), "" | "/")
+        && entry.key.strip_prefix(prefix).is_some_and(|rest| rest.starts_with(RECORDS_PREFIX))
+}
+
+pub(super) fn without_stray_records(listing: Listing, selector: &Selector) -> Vec<Entry> {
+    listing.into_entries().into_iter().filter(|entry| !is_stray_record(entry, selector)).collect()
+}
 
 /// Reads and writes a store's keys exactly as they are stored. Clones share the connection.
 ///
@@ -100,11 +112,11 @@ impl StoreClient {
     }
 
     async fn fetch(&self, selector: Selector) -> Result<Vec<Entry>> {
-        let listing = self.listing(&self.query(selector)).await?;
+        let listing = self.listing(&self.query(selector.clone())).await?;
         if let Err(doubt) = listing.check_current() {
             tracing::warn!("what {self} holds may be out of date: {}", doubt.message());
         }
-        Ok(listing.into_entries())
+        Ok(without_stray_records(listing, &selector))
     }
 
     /// The entry of `key`, or `None` if there is none.

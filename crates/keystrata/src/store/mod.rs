@@ -26,6 +26,7 @@ use keystrata_io::lock;
 pub(crate) use self::cache::{Cache, CacheWrite};
 #[cfg(feature = "pgp")]
 pub(crate) use self::client::condition_for;
+pub(crate) use self::client::is_stray_record;
 pub use self::client::{RolledBack, StoreClient};
 pub use self::copy::{Copied, CopyJob, CopyOutcome};
 pub(crate) use self::ledger::{Ledger, LedgerWrite};

@@ -4,6 +4,7 @@ use keystrata_core::internal::Transaction;
 use keystrata_core::provider::{Bytes, Entry, Listing, Query, Selector};
 use keystrata_core::{Error, ErrorKind, Result};
 
+use super::client::without_stray_records;
 use super::{StoreClient, within};
 
 /// What to do when one transaction cannot take all the writes.
@@ -34,7 +35,7 @@ impl StoreClient {
     pub(crate) async fn begin(&self, prefix: &str) -> Result<(Transaction, Vec<Entry>)> {
         let query = self.query(Selector::Prefix(prefix.to_owned()));
         let listing = self.listing_for_writing(&query).await?;
-        Ok((Transaction::after(query, &listing), listing.into_entries()))
+        Ok((Transaction::after(query.clone(), &listing), without_stray_records(listing, &query.selector)))
     }
 
     pub(crate) fn check_key(&self, key: &str) -> Result<()> {
