@@ -89,3 +89,12 @@ pub(crate) fn assignment(text: &str) -> Result<(String, String), String> {
         .map(|(name, value)| (name.to_owned(), value.to_owned()))
         .ok_or_else(|| "expected NAME=VALUE".to_owned())
 }
+
+/// Refuses two values for one label, of which one would be lost.
+pub(crate) fn check_labels(labels: &[(String, String)]) -> Result<()> {
+    match labels.iter().find(|(name, value)| labels.iter().any(|other| other.0 == *name && other.1 != *value)) {
+        Some((name, _)) => Err(Error::new(ErrorKind::Usage, format!("--label gives `{name}` more than one value"))
+            .with_remedy("an instance has one value for each name, so give one")),
+        None => Ok(()),
+    }
+}

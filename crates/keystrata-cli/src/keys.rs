@@ -235,8 +235,13 @@ impl Keys {
     pub(crate) fn at_hand(&self, access: Access<'_>) -> Vec<Keyring> {
         let public = self.public_keyrings().chain([&self.usual_public]);
         let is_open_already = matches!(access, Access::Read | Access::ReadAndWrite(..)) && !self.plaintext;
-        let secret = (!is_open_already).then(|| self.keyrings.unlocked_quietly(&self.secret));
+        let secret = (!is_open_already).then(|| self.secret_at_hand());
         public.map(|supply| self.keyrings.read(supply)).chain(secret).flatten().collect()
+    }
+
+    /// The secret keyring, without asking for its passphrase.
+    pub(crate) fn secret_at_hand(&self) -> Result<Keyring> {
+        self.keyrings.unlocked_quietly(&self.secret)
     }
 
     fn encryptor(&self, supplies: &[Supply]) -> Result<Encryptor> {

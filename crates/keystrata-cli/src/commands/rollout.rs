@@ -6,14 +6,15 @@ use std::time::Duration;
 use clap::Args;
 use indicatif::ProgressBar;
 use keystrata::fleet::Fleet;
-use keystrata::manage::{Progress, RolledOut, Rollout as Job, Stage, Step};
-use keystrata::{Error, ErrorKind, Result};
+use keystrata::manage::{Documents, Progress, RolledOut, Rollout as Job, Stage, Step};
+use keystrata::{Error, ErrorKind, Result, Value};
 use serde_json::json;
 
 use super::writes::{CheckFlags, unlock_to_see_a_signature};
-use crate::input::{assignment, duration, read};
+use crate::input::{assignment, check_labels, duration, read};
 use crate::invocation::Invocation;
-use crate::keys::{Access, SignFlags};
+use crate::keys::{Access, Keys, SignFlags};
+use crate::masking::Masking;
 use crate::output::{Outcome, Report, note};
 use crate::stopping::told_to_stop;
 use crate::terminal::Stdin;
@@ -49,7 +50,7 @@ pub(crate) struct Rollout {
     /// How long an instance has to answer, and to take the document
     #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "15s")]
     patience: Duration,
-    /// How long instances keep the document if this command is killed or cut off
+    /// How long instances keep the document if this command is killed or cut off, from 1s to 10m
     #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "10s")]
     deadline: Duration,
     /// End the roll-out of this key that is under way, wherever it runs
@@ -76,12 +77,15 @@ impl Rollout {
                 .report
                 .print(json!({ "key": key, "aborted": true }), [format!("the roll-out of {key} is aborted")]);
         };
+        check_labels(&self.label)?;
         let stdin = if file == "-" || file == Path::new("/dev/stdin") { Stdin::Taken } else { Stdin::Free };
         unlock_to_see_a_signature(key, &self.signing, &invocation.keys, &client, stdin).await?;
         let documents =
             invocation.documents_in(client, Access::Write(key, &self.signing), (!self.dry_run).then_some(stdin))?;
         let documents = self.checks.apply(documents, key, invocation)?;
-        let job = self.with_options(documents.rollout(key, &read(file, &invocation.store.limits())?))?;
+        let candidate = read(file, &invocation.store.limits())?;
+        let masking = self.masking(&documents, &invocation.keys, &candidate).await;
+        let job = self.with_options(documents.rollout(key, &candidate), &masking)?;
 
         // It draws itself only on a terminal.
         let bar = ProgressBar::new(0);
@@ -102,7 +106,19 @@ impl Rollout {
         self.report.print(invocation.notices.added_to(json), [line])
     }
 
-    fn with_options<'a>(&'a self, job: Job<'a>) -> Outcome<Job<'a>> {
+    /// For what the check prints. The stored document's secrets are known only with a keyring that opens it.
+    async fn masking(&self, documents: &Documents, keys: &Keys, candidate: &[u8]) -> Masking {
+        if self.check.is_none() {
+            return Masking::default();
+        }
+        let reader = keys.secret_at_hand().into_iter().fold(documents.clone(), Documents::secret_keyring);
+        let stored = reader.read(&self.key).await.ok();
+        let both = stored.iter().map(|stored| &stored.content[..]).chain([candidate]);
+        let trees: Vec<Value> = both.filter_map(|document| documents.tree_or_text(&self.key, document).ok()).collect();
+        Masking::new(&Value::from(trees), std::iter::empty())
+    }
+
+    fn with_options<'a>(&'a self, job: Job<'a>, masking: &'a Masking) -> Outcome<Job<'a>> {
         let stop = told_to_stop()?;
         let mut job = job.steps(self.steps.clone()).bake(self.bake).patience(self.patience).deadline(self.deadline);
         job = job.stop_at(async { _ = stop.await });
@@ -110,14 +126,14 @@ impl Rollout {
             job = job.label(name, value);
         }
         if let Some(command) = &self.check {
-            job = job.check(|stage| self.run_check(command, stage));
+            job = job.check(|stage| self.run_check(command, stage, masking));
         }
         job = if self.allow_silent { job.allow_silent() } else { job };
         Ok(if self.dry_run { job.dry_run() } else { job })
     }
 
     #[cfg(unix)]
-    async fn run_check(&self, command: &str, stage: Stage) -> Result<()> {
+    async fn run_check(&self, command: &str, stage: Stage, masking: &Masking) -> Result<()> {
         /// One variable holds no more than 128 KiB.
         const MOST_NAMED: usize = 500;
         let named = stage.instances[..stage.instances.len().min(MOST_NAMED)].join("\n");
@@ -125,14 +141,14 @@ impl Rollout {
         let finished = crate::shell::run(command, &variables, self.command_timeout, &std::env::temp_dir()).await;
         let finished =
             finished.map_err(|error| Error::new(ErrorKind::Io, format!("the check cannot be run: {error}")))?;
-        (finished.stdout + &finished.stderr).lines().for_each(|line| note(format_args!("  {line}")));
+        masking.message(&(finished.stdout + &finished.stderr)).lines().for_each(|line| note(format_args!("  {line}")));
         let failed =
             |failure| Error::new(ErrorKind::Invalid, format!("the check {failure}")).with_remedy("nothing was stored");
         finished.failure.map(failed).map_or(Ok(()), Err)
     }
 
     #[cfg(not(unix))]
-    async fn run_check(&self, _: &str, _: Stage) -> Result<()> {
+    async fn run_check(&self, _: &str, _: Stage, _: &Masking) -> Result<()> {
         Err(Error::new(ErrorKind::Unsupported, "--check needs a Unix shell").with_remedy("leave it out"))
     }
 }

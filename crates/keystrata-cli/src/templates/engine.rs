@@ -9,7 +9,7 @@ use minijinja::{AutoEscape, Environment, UndefinedBehavior};
 
 use super::context::{Context, invalid};
 use super::filters;
-use super::masking::Masking;
+use crate::masking::Masking;
 
 /// About as many steps, or 64 times as many bytes.
 const FUEL: u64 = 2_000_000;

@@ -3,7 +3,6 @@
 mod context;
 mod engine;
 mod filters;
-mod masking;
 mod renderer;
 mod target;
 

@@ -9,10 +9,10 @@ use keystrata::{Config, Error, ErrorKind, Result, Snapshot, Value};
 use tempfile::TempPath;
 
 use super::context::Context;
-use super::masking::Masking;
 use super::target::{ReloadOwed, Target, resolve};
 use super::{Mode, TemplateFlags, engine};
 use crate::input::file_error;
+use crate::masking::Masking;
 use crate::output::{Reveal, note, print_bytes, report_error, usage};
 use crate::shell;
 

@@ -87,18 +87,22 @@ impl Documents {
         Ok(Merged { document, clashes: plan.clashes })
     }
 
-    /// What storing `document` in place of `old` would change, path by path. If documents are
-    /// encrypted, the values on both sides are secret.
-    pub fn diff(&self, old: &Stored, document: &[u8]) -> Result<Vec<PathChange>> {
-        let tree = |bytes: &[u8]| match (self.format_of(&old.key)?, self.parse(&*self.format_or_json(&old.key)?, bytes))
-        {
-            // With no format, what is not JSON is compared as one piece of text.
+    /// With no format, what is not JSON is one piece of text. It is secret if documents are encrypted.
+    #[doc(hidden)]
+    pub fn tree_or_text(&self, key: &str, document: &[u8]) -> Result<Value> {
+        match (self.format_of(key)?, self.parse(&*self.format_or_json(key)?, document)) {
             (None, Err(error)) if error.kind() == ErrorKind::Parse => {
-                let text = Value::text(&String::from_utf8_lossy(bytes));
+                let text = Value::text(&String::from_utf8_lossy(document));
                 Ok(if self.is_secret() { text.into_secret() } else { text })
             }
             (_, parsed) => parsed,
-        };
+        }
+    }
+
+    /// What storing `document` in place of `old` would change, path by path. If documents are
+    /// encrypted, the values on both sides are secret.
+    pub fn diff(&self, old: &Stored, document: &[u8]) -> Result<Vec<PathChange>> {
+        let tree = |bytes: &[u8]| self.tree_or_text(&old.key, bytes);
         let opened =
             (self.is_encrypted && is_sops(document)).then(|| self.open_sops(&old.key, document)).transpose()?;
         let document = opened.as_deref().filter(|_| !is_sops(&old.content)).unwrap_or(document);

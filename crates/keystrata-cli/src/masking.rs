@@ -1,4 +1,4 @@
-//! Keeps secrets out of what is said about a rendered file.
+//! Keeps secrets out of what is said about a rendered file, and out of what a check prints.
 //!
 //! A filter can change a secret, a check can quote part of one, and the old file holds secrets that
 //! are no longer known. So this goes by words: one that neither a template nor a plain value
@@ -16,7 +16,7 @@ const TELLING_LENGTH: usize = 4;
 const SYNTAX: &str = "=:\"';,<>()[]{}/@`";
 
 #[derive(Default)]
-pub(super) struct Masking {
+pub(crate) struct Masking {
     /// Whole secrets, the longest first.
     secrets: Vec<String>,
     secret_words: HashSet<String>,
@@ -47,7 +47,7 @@ fn is_mask(text: &str, word: &Range<usize>) -> bool {
 }
 
 impl Masking {
-    pub(super) fn new<'a>(tree: &Value, templates: impl Iterator<Item = &'a str>) -> Self {
+    pub(crate) fn new<'a>(tree: &Value, templates: impl Iterator<Item = &'a str>) -> Self {
         let mut masking = Self::default();
         if tree.contains_secret() {
             masking.fixed_words.extend(templates.flat_map(words).map(|(_, word)| word));
@@ -72,7 +72,7 @@ impl Masking {
     }
 
     /// Takes in what the templates gave, where a secret may stand in another form.
-    pub(super) fn learn_output(&mut self, output: &str) {
+    pub(crate) fn learn_output(&mut self, output: &str) {
         let unknown: Vec<String> = words(output)
             .map(|(_, word)| word)
             .filter(|word| !self.secrets.is_empty() && !self.is_known(word))
@@ -92,7 +92,7 @@ impl Masking {
     }
 
     /// A line of a new file, or what a program has said about one.
-    pub(super) fn message(&self, text: &str) -> String {
+    pub(crate) fn message(&self, text: &str) -> String {
         let mut text = text.to_owned();
         for secret in self.secrets.iter().filter(|secret| secret.len() >= TELLING_LENGTH && !MASK.contains(*secret)) {
             text = text.replace(secret, MASK);
@@ -106,7 +106,7 @@ impl Masking {
     }
 
     /// A unified diff. An old line is shown whole only if lines of its shape now hold no secret.
-    pub(super) fn difference(&self, old: &str, new: &str) -> String {
+    pub(crate) fn difference(&self, old: &str, new: &str) -> String {
         let (mut plain_shapes, mut secret_shapes) = (HashSet::new(), HashSet::new());
         for line in new.lines() {
             if self.message(line) == line { &mut plain_shapes } else { &mut secret_shapes }.insert(self.shape(line));
