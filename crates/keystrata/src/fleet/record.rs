@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use keystrata_core::internal::RECORDS_PREFIX;
 use keystrata_core::provider::{Entry, Revision, Selector};
 use keystrata_core::{Error, ErrorKind};
 use serde::{Deserialize, Serialize};
 
 use super::order::RolloutId;
+use crate::store::is_stray_record;
 
 const LONGEST_PATH: usize = 200;
 
@@ -44,9 +44,7 @@ pub(crate) fn is_content(entry: &Entry, selector: &Selector) -> bool {
     let Selector::Prefix(prefix) = selector else { return selector.matches(&entry.key) };
     // Tools make folders as empty keys that end in the separator.
     let is_folder = entry.value.is_empty() && (entry.key.ends_with('/') || entry.key == *prefix);
-    let is_record =
-        entry.key.strip_prefix(prefix).is_some_and(|rest| prefix.len() < 2 && rest.starts_with(RECORDS_PREFIX));
-    selector.matches(&entry.key) && !is_folder && !is_record
+    selector.matches(&entry.key) && !is_folder && !is_stray_record(entry, selector)
 }
 
 /// Why an instance refuses something. The error's own words stay in that instance's log.
@@ -139,6 +137,8 @@ pub(crate) struct Standing {
     pub(crate) needs_restart: Vec<String>,
     /// The roll-out whose candidate it has in place of the stored document.
     pub(crate) trying: Option<RolloutId>,
+    /// Whether it still has the candidate of a roll-out that has ended, since nothing else passes.
+    pub(crate) keeps_candidate: bool,
 }
 
 /// What an instance says of a candidate.
@@ -180,12 +180,32 @@ impl Record {
 pub(crate) fn living<'a>(
     all: impl Iterator<Item = (&'a String, Revision, &'a Record)> + Clone,
 ) -> Vec<(&'a String, &'a Record)> {
-    let mut last_birth = BTreeMap::<&str, u64>::new();
-    for (_, Revision(written), record) in all.clone() {
-        let last = last_birth.entry(&record.id).or_default();
-        *last = record.born.map_or(written, |born| born.min(written)).max(*last);
+    let birth = |Revision(written), record: &Record| record.born.map_or(written, |born| born.min(written));
+    let mut last_births = BTreeMap::<&str, u64>::new();
+    for (_, written, record) in all.clone() {
+        let last = last_births.entry(&record.id).or_default();
+        *last = birth(written, record).max(*last);
     }
-    all.filter(|(_, written, record)| written.0 >= last_birth[&*record.id])
-        .map(|(key, _, record)| (key, record))
-        .collect()
+    let is_living = |written: Revision, record: &Record| {
+        let last_birth = last_births[&*record.id];
+        // A store that is recovering can hold a killed run's last write until after its successor's first.
+        birth(written, record) == last_birth || (written.0 > last_birth && !record.stale)
+    };
+    all.filter(|(_, written, record)| is_living(*written, record)).map(|(key, _, record)| (key, record)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_older_run_lives_only_if_it_has_followed_the_store_since_the_newer_began() {
+        let keys = ["old", "new"].map(str::to_owned);
+        for (written, stale, expected) in [(4, false, 1), (6, false, 2), (6, true, 1)] {
+            let old = Record { id: "a".into(), born: Some(1), stale, ..Record::default() };
+            let new = Record { id: "a".into(), stale: true, ..Record::default() };
+            let found = living([(&keys[1], Revision(5), &new), (&keys[0], Revision(written), &old)].into_iter());
+            assert_eq!((found.len(), found[0].0), (expected, &keys[1]));
+        }
+    }
 }

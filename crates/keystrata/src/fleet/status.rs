@@ -51,7 +51,7 @@ pub struct InstanceStatus {
     pub labels: BTreeMap<String, String>,
     /// How it stands.
     pub state: InstanceState,
-    /// The revision of the stored document that it last accepted. `None` for a tree.
+    /// The revision of the stored document that it last accepted. `None` for a tree, or if it keeps a candidate.
     #[serde(serialize_with = "as_number")]
     pub revision: Option<Revision>,
     /// Why it is [rejected](InstanceState::Rejected).
@@ -60,6 +60,8 @@ pub struct InstanceStatus {
     pub needs_restart: Vec<String>,
     /// Whether the program has said that it is unhealthy.
     pub unhealthy: bool,
+    /// Whether it still runs the candidate of a roll-out that has ended, since nothing to go back to passes its checks.
+    pub keeps_candidate: bool,
 }
 
 fn as_number<S: Serializer>(revision: &Option<Revision>, out: S) -> Result<S::Ok, S::Error> {
@@ -84,10 +86,11 @@ impl InstanceStatus {
             id: record.id.clone(),
             labels: record.labels.clone(),
             state,
-            revision: standing.accepted.revision().filter(|_| !is_tree),
+            revision: standing.accepted.revision().filter(|_| !is_tree && !standing.keeps_candidate),
             fault,
             needs_restart: standing.needs_restart.clone(),
             unhealthy: record.unhealthy,
+            keeps_candidate: standing.keeps_candidate,
         }
     }
 
@@ -96,6 +99,7 @@ impl InstanceStatus {
         let mut details = Vec::from_iter(self.unhealthy.then(|| "unhealthy".to_owned()));
         details.extend(self.fault.as_ref().map(Fault::to_string));
         details.extend(self.revision.filter(|_| is_elsewhere).map(|revision| format!("runs revision {revision}")));
+        details.extend(self.keeps_candidate.then(|| "still runs a failed candidate".to_owned()));
         details.extend(self.needs_restart.iter().map(|path| format!("restart for `{path}`")));
         details.extend(self.labels.iter().map(|(name, value)| format!("{name}={value}")));
         printable(&details.join(", "))

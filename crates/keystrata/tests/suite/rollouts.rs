@@ -8,7 +8,7 @@ use keystrata::manage::{Documents, Progress, RolledOut, Rollout, Step};
 use keystrata::pgp::{Encryptor, Keyring, PgpDecryptor};
 use keystrata::provider::Condition;
 use keystrata::{Config, Error, ErrorKind, Result, Status, WatchHandle};
-use keystrata_test_support::{DEADLINE, builder, fixture, memory, reaches, refused, remote, soon, until};
+use keystrata_test_support::{DEADLINE, builder, eventually, fixture, memory, reaches, refused, remote, soon, until};
 use keystrata_testkit::MemoryProvider;
 use tokio::sync::Notify;
 
@@ -31,7 +31,9 @@ impl Crowd {
         for _ in 0..count {
             crowd.add().await;
         }
-        crowd.is_current().await;
+        if count > 0 {
+            crowd.is_current().await;
+        }
         crowd
     }
 
@@ -277,6 +279,112 @@ async fn a_silent_instance_stops_it_unless_that_is_allowed() {
     refused(rollout().run(|_| {}).await, ErrorKind::Unreachable, &["silent: ghost;"]);
     crowd.went_back(0).await;
     assert_eq!(rollout().allow_silent().run(|_| {}).await.unwrap().silent, ["ghost"]);
+}
+
+#[tokio::test]
+async fn those_that_no_step_has_reached_may_leave_if_that_is_allowed() {
+    let (crowd, steps) = (&Crowd::of(4).await, &Mutex::new(Vec::new()));
+    let rollout = quick(&crowd.documents, "port: 81").steps([Step::Count(1), Step::Percent(100.0)]).allow_silent();
+    let rollout = rollout.check(async |stage| {
+        steps.lock().unwrap().push(stage.instances.len());
+        if stage.number == 1 {
+            crowd.config(&crowd.with(80)[0]).stop_reporting().await;
+        }
+        Ok(())
+    });
+    rollout.run(|_| {}).await.unwrap();
+    assert_eq!(*steps.lock().unwrap(), [1, 3]);
+}
+
+/// An instance whose verdict on a candidate comes only once it is let go.
+async fn slow_judge(
+    store: &MemoryProvider,
+    id: &str,
+    verdict: Result<()>,
+) -> ((Config, WatchHandle), Arc<[Notify; 2]>) {
+    let started = start(instance(remote(store, KEY), Instance::new(id))).await;
+    let signals = Arc::new([Notify::new(), Notify::new()]);
+    let own = signals.clone();
+    let applier = started.0.applier(move |_| {
+        let (own, verdict) = (own.clone(), verdict.clone());
+        Box::pin(async move {
+            let [is_asked, may_answer] = &*own;
+            is_asked.notify_one();
+            may_answer.notified().await;
+            verdict
+        })
+    });
+    applier.finished(u64::MAX, Ok(()));
+    (started, signals)
+}
+
+#[tokio::test]
+async fn a_twin_is_waited_for_and_no_step_is_taken_among_twins() {
+    for (verdict, kind, words) in [
+        (Err(Error::new(ErrorKind::Invalid, "no")), ErrorKind::Invalid, "refused by: 0"),
+        (Ok(()), ErrorKind::Conflict, "share an id: 0"),
+    ] {
+        let mut crowd = Crowd::of(0).await;
+        let (_older, signals) = slow_judge(&crowd.store, "0", verdict).await;
+        let fleet = fleet(&crowd.store, KEY);
+        stands(&fleet, &[InstanceState::Current]).await;
+        crowd.add().await;
+        eventually("the newer", async || fleet.status().await.unwrap().instances[0].labels.get("even").cloned()).await;
+        let asking = quick(&crowd.documents, "port: 81").dry_run().run(|progress| {
+            if matches!(progress, Progress::Waiting { done: 1, .. }) {
+                signals[1].notify_one();
+            }
+        });
+        refused(asking.await, kind, &[words]);
+    }
+}
+
+#[tokio::test]
+async fn an_instance_that_ends_while_it_is_asked_is_named() {
+    for (others, allows_silence, kind, words) in [
+        (1, false, ErrorKind::Unreachable, "ended or restarted: slow"),
+        (0, true, ErrorKind::NotFound, "ended without an answer"),
+    ] {
+        let crowd = Crowd::of(others).await;
+        let ((config, _watch), signals) = slow_judge(&crowd.store, "slow", Ok(())).await;
+        stands(&fleet(&crowd.store, KEY), &vec![InstanceState::Current; others + 1]).await;
+        let rollout = quick(&crowd.documents, "port: 81");
+        let rollout = if allows_silence { rollout.allow_silent() } else { rollout };
+        let leave = async {
+            signals[0].notified().await;
+            config.stop_reporting().await;
+        };
+        refused(tokio::join!(rollout.run(|_| {}), leave).0, kind, &[words]);
+    }
+}
+
+#[tokio::test]
+async fn an_instance_that_cannot_go_back_says_so() {
+    let store = memory(&[(KEY, "port: 80"), ("least.yaml", "least: 1")]);
+    let builder = instance(remote(&store, KEY), Instance::new("a")).add_source(remote(&store, "least.yaml"));
+    let (config, _watch) = start(builder.validate(|snapshot, report| {
+        if snapshot.get::<u16>("port").unwrap() < snapshot.get("least").unwrap() {
+            report.add("port", "expected more");
+        }
+    }))
+    .await;
+    let (fleet, documents) = (fleet(&store, KEY), Documents::plain(client(&store)));
+    stands(&fleet, &[InstanceState::Current]).await;
+    let rollout = quick(&documents, "port: 81").check(|_| async {
+        let mut changes = config.subscribe("least");
+        store.set("least.yaml", "least: 81");
+        soon(changes.recv()).await.unwrap();
+        Err(Error::new(ErrorKind::Invalid, "no"))
+    });
+    let mut last = None;
+    refused(rollout.run(|progress| last = Some(progress.clone())).await, ErrorKind::Invalid, &["no"]);
+    assert_eq!(last, Some(Progress::WentBack(vec!["a".to_owned()])));
+    let stuck = stands(&fleet, &[InstanceState::Rejected]).await;
+    assert!(stuck.instances[0].revision.is_none() && stuck.to_string().contains("still runs a failed candidate"));
+
+    store.set("least.yaml", "least: 1");
+    assert!(!stands(&fleet, &[InstanceState::Current]).await.instances[0].keeps_candidate);
+    assert_eq!(config.get("port"), Ok(80));
 }
 
 #[tokio::test]

@@ -89,11 +89,18 @@ impl<'a> Keeper<'a> {
             && own.applied.as_ref().is_none_or(|(finished, _)| *finished >= generation);
         let (status, error) = engine.health.of_source(sink.source());
         if is_at_rest {
-            let error = error.or(own.applied.and_then(|(_, outcome)| outcome.err()));
-            let is_accepted = status == Status::Fresh && position.trying.is_none();
+            let own_error = own.applied.and_then(|(_, outcome)| outcome.err());
+            let accepted = match own_error {
+                Some(_) => self.record.standing.accepted,
+                None if status == Status::Fresh && position.trying.is_none() => position.seen,
+                None => position.accepted,
+            };
+            let keeps_candidate = own.keeps_candidate || (position.keeps_candidate && status != Status::Fresh);
+            let error = error.or(own_error);
             self.record.standing = Standing {
                 seen: position.seen,
-                accepted: if is_accepted { position.seen } else { position.accepted },
+                accepted,
+                keeps_candidate,
                 fault: error.as_ref().map(Fault::of),
                 needs_restart: first_paths(&engine.health.health().needs_restart),
                 trying: position.trying,

@@ -1,9 +1,9 @@
 //! Reporting to the store, and taking part in roll-outs. Neither ever holds up an update.
 
+mod applier;
 mod keeper;
 mod participant;
 
-use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use futures_util::FutureExt;
@@ -11,6 +11,7 @@ use futures_util::future::BoxFuture;
 use keystrata_core::{Error, ErrorKind, Result, Snapshot};
 use tokio::sync::watch;
 
+pub use self::applier::Applier;
 use self::keeper::Keeper;
 use self::participant::Participant;
 use super::{Attached, Config};
@@ -33,6 +34,8 @@ pub(crate) struct Reporting {
     judge: OnceLock<Judge>,
     /// Each task has a receiver for as long as it may have a record in the store.
     tasks: watch::Sender<()>,
+    /// Each has one of this from before it serves a candidate until after it has ceased to.
+    trials: watch::Sender<()>,
 }
 
 /// What the program has said of itself.
@@ -42,6 +45,8 @@ struct Own {
     is_stopped: bool,
     /// The generation that an [`Applier`] has finished with, and how that went.
     applied: Option<(u64, Result<()>)>,
+    /// Whether an [`Applier`] has failed to take back what it did with a candidate.
+    keeps_candidate: bool,
 }
 
 impl Reporting {
@@ -54,7 +59,8 @@ impl Reporting {
         });
         let none = || Error::new(ErrorKind::Usage, "there is no store to report to").with_remedy("add a remote source");
         spaces.reduce(Result::or).unwrap_or_else(|| Err(none()))?;
-        Ok(Self { instance, own: watch::Sender::default(), judge: OnceLock::new(), tasks: watch::Sender::default() })
+        let (own, judge, tasks, trials) = Default::default();
+        Ok(Self { instance, own, judge, tasks, trials })
     }
 
     /// Reports on one source until it is dropped or told to stop.
@@ -173,35 +179,5 @@ impl Config {
             reporting.say(|own| own.is_stopped = true);
             reporting.tasks.closed().await;
         }
-    }
-
-    /// For a program that acts on snapshots in a way of its own, and can tell beforehand whether it could.
-    #[doc(hidden)]
-    pub fn applier(
-        &self,
-        judge: impl Fn(Arc<Snapshot>) -> BoxFuture<'static, Result<()>> + Send + Sync + 'static,
-    ) -> Applier {
-        if let Some(reporting) = &self.0.reporting {
-            reporting.judge.get_or_init(|| Box::new(judge));
-        }
-        self.say(|own| own.applied = Some((0, Ok(()))));
-        Applier(self.clone())
-    }
-}
-
-/// Holds back an instance's report until the program has acted on the snapshot.
-#[doc(hidden)]
-pub struct Applier(Config);
-
-impl Applier {
-    /// The program has done all that it will with this generation.
-    pub fn finished(&self, generation: u64, outcome: Result<()>) {
-        self.0.say(|own| own.applied = Some((generation, outcome)));
-    }
-}
-
-impl fmt::Debug for Applier {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str("Applier")
     }
 }

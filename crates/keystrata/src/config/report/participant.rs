@@ -27,11 +27,13 @@ pub(super) struct Participant<'a> {
     alive_until: Option<Instant>,
     /// The candidate that it has judged and accepts.
     candidate: Option<Candidate>,
+    /// Held for as long as that may be served.
+    trial: Option<watch::Receiver<()>>,
 }
 
 impl<'a> Participant<'a> {
     pub(super) fn new(post: &'a Post, answer: watch::Sender<Option<Answer>>) -> Self {
-        Self { post, answer, known: None, alive_until: None, candidate: None }
+        Self { post, answer, known: None, alive_until: None, candidate: None, trial: None }
     }
 
     pub(super) async fn run(mut self) {
@@ -52,6 +54,7 @@ impl<'a> Participant<'a> {
                 () = sleep_until(self.alive_until.unwrap_or_else(Instant::now)), if self.alive_until.is_some() => {}
             }
             let now = *position.borrow_and_update();
+            self.trial.take_if(|_| now.trying.is_none());
             // This watch asks for proof so seldom that the source's finds a broken link long before.
             if std::mem::replace(&mut recoveries, now.recoveries) != now.recoveries {
                 orders = space.order(space.quiet_heartbeat);
@@ -94,6 +97,7 @@ impl<'a> Participant<'a> {
         let Some(candidate) = self.candidate.as_ref().filter(|_| is_reached) else { return };
         if position.trying.is_none() {
             tracing::info!(source = &*source.name, "a roll-out has reached this instance");
+            self.trial = Some(reporting.trials.subscribe());
             source.serve(sink, Some(candidate.clone())).await;
         }
         self.answer.send_if_modified(|answer| {

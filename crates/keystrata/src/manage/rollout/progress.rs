@@ -57,7 +57,7 @@ pub enum Progress {
     Checking,
     /// It has failed, and the fleet is taken back.
     GoingBack,
-    /// No instance says that it has the candidate, but for these, who go back at the deadline.
+    /// No instance says that it has the candidate, but for these, who are slow to go back or cannot.
     WentBack(Vec<String>),
 }
 
@@ -75,12 +75,13 @@ impl fmt::Display for Progress {
             Self::Widening(Stage { number, of, instances }) => {
                 write!(out, "step {number} of {of}, to {}: {}", counted(instances.len()), listed(instances))
             }
+            Self::Baking(Duration::ZERO) => out.write_str("baking for 0s"),
             Self::Baking(length) => write!(out, "baking for {length:?}"),
             Self::Checking => out.write_str("running the check"),
             Self::GoingBack => out.write_str("taking the fleet back"),
             Self::WentBack(left) if left.is_empty() => out.write_str("no instance has the candidate any more"),
             Self::WentBack(left) => {
-                write!(out, "no word of going back, which they do by the deadline, from: {}", listed(left))
+                write!(out, "these have yet to say that they are back: {}", listed(left))
             }
         }
     }

@@ -59,13 +59,38 @@ pub(super) fn check_refusals(records: &Records<'_>, rollout: RolloutId) -> Resul
     stop_if_any(ErrorKind::Invalid, "the candidate is refused by", refusals.collect(), SEE_LOGS)
 }
 
+/// Those of `expected` whose records are gone.
+pub(super) fn check_present<'a>(
+    expected: impl Iterator<Item = (&'a String, &'a Record)>,
+    records: &Records<'_>,
+) -> Result<()> {
+    let gone = expected.filter(|(key, _)| !records.contains_key(key)).map(|(_, record)| record);
+    let remedy = "nothing was stored; see their logs. With `Rollout::allow_silent`, those that it has not reached may come and go";
+    stop_if_any(ErrorKind::Unreachable, "these instances have ended or restarted", ids(gone), remedy)
+}
+
+fn check_distinct<'a>(records: impl Iterator<Item = &'a Record>) -> Result<()> {
+    let ids = ids(records);
+    let shared = ids.chunk_by(String::eq).filter(|same| same.len() > 1).map(|same| same[0].clone());
+    let what = "a step cannot tell apart the running instances that share an id";
+    stop_if_any(ErrorKind::Conflict, what, shared.collect(), "nothing was stored; give each an id of its own")
+}
+
 impl Roll {
+    fn answering(records: &Records<'_>, rollout: RolloutId) -> Self {
+        let answered = records.iter().filter(|(_, record)| answer(record, rollout).is_some());
+        Self(answered.map(|(key, record)| ((*key).clone(), (*record).clone())).collect())
+    }
+
     /// With what to tell of it.
     pub(super) fn of(records: &Records<'_>, rollout: RolloutId, silence: Silence) -> Result<(Self, Progress)> {
         let silent = ids(records.values().copied().filter(|record| answer(record, rollout).is_none()));
-        let answered = records.iter().filter(|(_, record)| answer(record, rollout).is_some());
-        let roll = Self(answered.map(|(key, record)| ((*key).clone(), (*record).clone())).collect());
-        if roll.0.is_empty() {
+        let roll = Self::answering(records, rollout);
+        check_distinct(roll.0.values())?;
+        if records.is_empty() {
+            let error = Error::new(ErrorKind::NotFound, "every instance has ended without an answer");
+            return Err(error.with_remedy("nothing was stored; see their logs"));
+        } else if roll.0.is_empty() {
             check_heard("no instance has answered", silent.clone())?;
         } else if silence == Silence::Stops {
             let remedy = "nothing was stored; a killed instance's record expires within 80 s, and `Rollout::allow_silent` goes on without them";
@@ -80,6 +105,15 @@ impl Roll {
             silent,
         };
         Ok((roll, asked))
+    }
+
+    /// Beyond `reached`, it counts on those who are there now and have answered, and on no others.
+    pub(super) fn renew_beyond(&mut self, reached: &Reach, records: &Records<'_>, rollout: RolloutId) {
+        let is_reached = |record: &Record| reached.includes(&record.id, &record.labels);
+        self.0.retain(|key, record| is_reached(record) || records.contains_key(key));
+        for (key, record) in Self::answering(records, rollout).0.into_iter().filter(|(_, record)| !is_reached(record)) {
+            self.0.entry(key).or_insert(record);
+        }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -131,16 +165,6 @@ impl Roll {
             unhealthy,
             "nothing was stored; see their logs",
         )?;
-        let gone = self
-            .0
-            .iter()
-            .filter(|(key, record)| !records.contains_key(key) && (silence == Silence::Stops || is_reached(record)));
-        let remedy = "nothing was stored; see their logs. With `Rollout::allow_silent`, those that it has not reached may come and go";
-        stop_if_any(
-            ErrorKind::Unreachable,
-            "these instances have ended or restarted",
-            ids(gone.map(|(_, record)| record)),
-            remedy,
-        )
+        check_present(self.0.iter().filter(|(_, record)| silence == Silence::Stops || is_reached(record)), records)
     }
 }

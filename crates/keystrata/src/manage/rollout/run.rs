@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::lead::Lead;
 use super::progress::{Progress, Stage};
-use super::roll::{Records, Roll, answer, check_heard, check_refusals, ids};
+use super::roll::{Records, Roll, Silence, answer, check_heard, check_present, check_refusals, ids};
 use super::{Plan, step};
 use crate::fleet::mirror::Mirror;
 use crate::fleet::order::{Phase, Reach};
@@ -80,14 +80,18 @@ impl Run<'_, '_> {
 
     pub(super) async fn ask(&mut self) -> Result<Progress> {
         let (mut until, rollout, mut told) = (Instant::now() + self.plan.patience, self.lead.order.id, None);
+        let expected: Vec<(String, Record)> =
+            self.records().into_iter().map(|(key, record)| (key.clone(), record.clone())).collect();
         loop {
             self.listen(until).await?;
             let records = self.records();
-            let (done, of) =
-                (records.values().filter(|record| answer(record, rollout).is_some()).count(), records.len());
-            let verdict = check_refusals(&records, rollout);
+            // A record that a newer one of its id hides may be a killed run's, or a twin's that has yet to answer.
+            let done = self.instances.iter().filter(|(_, _, record)| answer(record, rollout).is_some()).count();
+            let (of, verdict) = (self.instances.iter().count(), check_refusals(&records, rollout));
             if verdict.is_err() {
                 until = until.min(Instant::now() + AFTER_A_REFUSAL);
+            } else if self.plan.silence == Silence::Stops {
+                check_present(expected.iter().map(|(key, record)| (key, record)), &records)?;
             }
             if done == of || Instant::now() >= until {
                 let (roll, asked) = verdict.and_then(|()| Roll::of(&records, rollout, self.plan.silence))?;
@@ -117,6 +121,10 @@ impl Run<'_, '_> {
     pub(super) async fn widen(&mut self, reaches: Vec<Reach>) -> Result<()> {
         let of = reaches.len();
         for (reach, number) in reaches.into_iter().zip(1..) {
+            if let (Some(reached), Silence::IsAllowed) = (&self.lead.order.reach, self.plan.silence) {
+                let records = living(self.instances.iter()).into_iter().collect();
+                self.roll.renew_beyond(reached, &records, self.lead.order.id);
+            }
             let stage = Stage { number, of, instances: ids(self.roll.within(&reach).map(|(_, record)| record)) };
             (self.lead.order.phase, self.lead.order.reach) = (Phase::Widening, Some(reach));
             (self.tell)(&Progress::Widening(stage.clone()));
@@ -195,6 +203,11 @@ impl Run<'_, '_> {
                 {
                     error
                 }
+                Err(error) if error.kind() == ErrorKind::Denied => {
+                    let remedy =
+                        format!("nothing was stored; {}", error.remedy().unwrap_or("ask for the right to write it"));
+                    return Err(error.with_remedy(remedy));
+                }
                 outcome => return outcome,
             };
             // It may have landed although its answer was lost.
@@ -224,7 +237,7 @@ impl Run<'_, '_> {
             ids(living(instances.iter())
                 .into_iter()
                 .map(|(_, record)| record)
-                .filter(|record| record.standing.trying == Some(rollout)))
+                .filter(|record| record.standing.trying == Some(rollout) || record.standing.keeps_candidate))
         };
         let all_are_back = async { while !left(&self.instances).is_empty() && self.instances.next().await.is_ok() {} };
         // Whoever is left by then is named.

@@ -38,6 +38,8 @@ pub(crate) struct Position {
     pub(crate) seen: Version,
     pub(crate) accepted: Version,
     pub(crate) trying: Option<RolloutId>,
+    /// Whether a candidate has outlasted its trial, since nothing else would pass.
+    pub(crate) keeps_candidate: bool,
     /// How often its watch has come back from a break.
     pub(crate) recoveries: u64,
 }
@@ -112,6 +114,7 @@ impl RemoteSource {
         if let Some(before) = state.before_trial.take_if(|_| state.trial.is_none()).filter(|_| outcome.is_err()) {
             if let Err(error) = sink.offer(Ok(before)) {
                 tracing::warn!(%error, "the candidate stays, since neither the stored document nor the one before passes");
+                self.position.send_modify(|position| position.keeps_candidate = true);
             }
             let outcome = sink.offer(self.content(state, Trigger::Watch));
             return self.conclude(state, sink, outcome);
@@ -123,8 +126,10 @@ impl RemoteSource {
     pub(super) fn note_position<T>(&self, state: &State, outcome: &Result<T>) {
         let (seen, trying) = (state.replica.version, state.trial.as_ref().map(|trial| trial.candidate.rollout));
         self.position.send_if_modified(|position| {
-            let accepted = if outcome.is_ok() && trying.is_none() { seen } else { position.accepted };
-            let now = Position { member: state.active, seen, accepted, trying, ..*position };
+            let mut now = Position { member: state.active, seen, trying, ..*position };
+            if outcome.is_ok() && trying.is_none() {
+                (now.accepted, now.keeps_candidate) = (seen, false);
+            }
             std::mem::replace(position, now) != now
         });
     }
