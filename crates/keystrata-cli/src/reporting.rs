@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use clap::Args;
 use keystrata::fleet::Instance;
-use keystrata::{Config, ConfigBuilder};
+use keystrata::{Config, ConfigBuilder, Result};
 
-use crate::input::assignment;
+use crate::input::{assignment, check_labels};
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(200);
 
@@ -30,9 +30,11 @@ impl ReportFlags {
         self.report.is_some()
     }
 
-    pub(crate) fn add_to(&self, builder: ConfigBuilder) -> ConfigBuilder {
-        let Some(id) = &self.report else { return builder };
-        builder.report(self.label.iter().fold(Instance::new(id), |instance, (name, value)| instance.label(name, value)))
+    pub(crate) fn add_to(&self, builder: ConfigBuilder) -> Result<ConfigBuilder> {
+        let Some(id) = &self.report else { return Ok(builder) };
+        check_labels(&self.label)?;
+        Ok(builder
+            .report(self.label.iter().fold(Instance::new(id), |instance, (name, value)| instance.label(name, value))))
     }
 
     /// Runs `work`, and then leaves the fleet.

@@ -76,7 +76,7 @@ impl Exec {
         }
         let Some(reaction) = reaction else { return Err(program.replace_this_process(&variables)) };
         let (sender, updates) = tokio::sync::mpsc::unbounded_channel();
-        let follower = Follower::new(&config, &self.following, &probe, renderer);
+        let mut follower = Follower::new(&config, &self.following, &probe, renderer);
         let supervisor = Supervisor {
             program: &program,
             exports: &exports,
@@ -87,7 +87,7 @@ impl Exec {
         let supervise = async {
             tokio::select! {
                 outcome = supervisor.run(variables, updates) => outcome,
-                never = follower.run(|applied| _ = sender.send(applied)) => match never {},
+                never = follower.run(|applied, receipt| _ = sender.send((applied, receipt))) => match never {},
             }
         };
         self.reporting.during(&config, supervise).await
@@ -133,7 +133,7 @@ impl Exec {
             }
         });
         #[cfg(unix)]
-        let builder = self.reporting.add_to(builder);
+        let builder = self.reporting.add_to(builder)?;
         load(builder).await.inspect(|_| has_started.store(true, Ordering::Relaxed))
     }
 }

@@ -136,7 +136,7 @@ pub(crate) struct Watch {
 
 impl Watch {
     pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
-        let config = load(self.reporting.add_to(self.sources.builder(invocation)?)).await?;
+        let config = load(self.reporting.add_to(self.sources.builder(invocation)?)?).await?;
         if self.reporting.is_on() {
             self.reporting.during(&config, unless_stopped(self.follow(&config))).await
         } else {

@@ -46,7 +46,7 @@ impl Render {
         let renderer = Renderer::new(&self.templates, self.reload.clone(), &self.sources.delimiter, self.reveal)?;
         let mut renderer = renderer.ok_or_else(|| usage("there is no template", "give --template IN:OUT"))?;
         let probe = Probe::start(&self.following).await?;
-        let config = load(self.reporting.add_to(self.sources.builder(invocation)?)).await?;
+        let config = load(self.reporting.add_to(self.sources.builder(invocation)?)?).await?;
         renderer.check_apart_from(&config, &self.following.files())?;
         if self.dry_run {
             return print_bytes(renderer.difference(&config.snapshot())?.as_bytes());
@@ -64,14 +64,22 @@ impl Render {
             .await;
         }
         let _reread = config.reload_on(ReloadSignal::Hangup)?;
-        let following = unless_stopped(async {
-            let mut follower = Follower::new(&config, &self.following, &probe, Some(renderer));
-            if follower.apply().await.is_some() {
+        let mut follower = Follower::new(&config, &self.following, &probe, Some(renderer));
+        let following = async {
+            let outcome = unless_stopped(async {
+                if follower.apply().await.is_some() {
+                    follower.reload().await;
+                }
+                probe.set_running(true);
+                match follower.run(|_, _| {}).await {}
+            });
+            let outcome = outcome.await;
+            // Nobody would be left to take it back.
+            if follower.take_back_candidate().await.is_some() {
                 follower.reload().await;
             }
-            probe.set_running(true);
-            match follower.run(drop).await {}
-        });
+            outcome
+        };
         // To be told to stop is the only way for a watch to end.
         self.reporting
             .during(&config, following)

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use keystrata::{Applier, Config, Error, Snapshot};
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until};
 
 use super::pace::{Burst, Retry};
@@ -22,6 +23,16 @@ pub(crate) struct Applied {
     pub(crate) snapshot: Arc<Snapshot>,
     /// `None` if there are no templates.
     pub(crate) files: Option<Files>,
+}
+
+/// Dropped once the program has been given a configuration. Until then the fleet is not told that it has.
+pub(crate) type Receipt = oneshot::Sender<Infallible>;
+
+/// A configuration to act on.
+#[derive(Clone)]
+struct Taken {
+    snapshot: Arc<Snapshot>,
+    is_candidate: bool,
 }
 
 /// A step that is failing.
@@ -54,7 +65,10 @@ pub(crate) struct Follower<'a> {
     probe: &'a Probe,
     renderer: Option<Renderer>,
     /// What was last taken up. A retry uses this, so that it overtakes no debounce.
-    snapshot: Arc<Snapshot>,
+    taken: Taken,
+    /// The last that has passed and was no roll-out's candidate.
+    last_stored: Arc<Snapshot>,
+    are_files_a_candidates: bool,
     rendering: Option<Failing>,
     reloading: Option<Failing>,
 }
@@ -67,34 +81,54 @@ impl<'a> Follower<'a> {
         renderer: Option<Renderer>,
     ) -> Self {
         probe.observe(config);
-        Self { config, flags, probe, renderer, snapshot: config.snapshot(), rendering: None, reloading: None }
+        let (last_stored, are_files_a_candidates) = (config.snapshot(), false);
+        let taken = Taken { snapshot: last_stored.clone(), is_candidate: false };
+        Self {
+            config,
+            flags,
+            probe,
+            renderer,
+            taken,
+            last_stored,
+            are_files_a_candidates,
+            rendering: None,
+            reloading: None,
+        }
     }
 
     /// Calls `applied` for each configuration from now on.
-    pub(crate) async fn run(mut self, mut applied: impl FnMut(Applied)) -> Infallible {
+    pub(crate) async fn run(&mut self, mut applied: impl FnMut(Applied, Receipt)) -> Infallible {
         let (mut changes, mut burst) = (self.config.subscribe(""), None::<Burst>);
         report_health(self.config);
         let (applier, _watch) = (self.applier(), self.config.watch());
-        let mut look_at = Instant::now() + BETWEEN_LOOKS;
+        let (mut look_at, mut is_on_trial) = (Instant::now() + BETWEEN_LOOKS, false);
+        let mut receipt = None::<oneshot::Receiver<Infallible>>;
         loop {
             let generation = self.config.snapshot().generation();
             if changes.try_recv().is_some() {
                 self.note_change(&mut burst);
             }
-            if burst.is_none() {
-                let failing = self.rendering.as_ref().or(self.reloading.as_ref());
-                applier.finished(generation, failing.map_or(Ok(()), |failing| Err(for_the_record(&failing.error))));
+            if burst.is_none() && receipt.is_none() {
+                self.report(&applier, generation);
             }
             let retries = [&self.rendering, &self.reloading].into_iter().flatten().map(|failing| failing.retry.due);
             let due = retries.chain(burst.as_ref().map(Burst::due)).fold(look_at, Instant::min);
             tokio::select! {
                 Some(_) = changes.recv() => self.note_change(&mut burst),
+                () = applier.trials_ended(), if is_on_trial => {
+                    // Going back waits for no debounce. If the candidate was stored, nothing changes.
+                    let has_changed = burst.is_some() || changes.try_recv().is_some();
+                    burst = Some(Burst::start(None, self.flags.splay.filter(|_| has_changed), Instant::now()));
+                    is_on_trial = false;
+                }
+                Some(_) = async { Some(receipt.as_mut()?.await) } => receipt = None,
                 () = sleep_until(due) => {}
             }
             let now = Instant::now();
             let mut is_due = self.rendering.as_ref().is_some_and(|failing| failing.retry.due <= now);
             if burst.take_if(|burst| burst.due() <= now).is_some() {
-                (self.snapshot, is_due) = (self.config.snapshot(), true);
+                let (snapshot, is_candidate) = applier.snapshot();
+                (self.taken, is_on_trial, is_due) = (Taken { snapshot, is_candidate }, is_candidate, true);
             }
             if look_at <= now {
                 look_at = now + BETWEEN_LOOKS;
@@ -107,8 +141,19 @@ impl<'a> Follower<'a> {
                 self.reload().await;
             }
             if let Some(done) = done {
-                applied(done);
+                let (sender, receiver) = oneshot::channel();
+                receipt = Some(receiver);
+                applied(done, sender);
             }
+        }
+    }
+
+    fn report(&self, applier: &Applier, generation: u64) {
+        match self.rendering.as_ref().or(self.reloading.as_ref()).map(|failing| for_the_record(&failing.error)) {
+            Some(error) if self.are_files_a_candidates && !self.taken.is_candidate => {
+                applier.got_stuck(generation, error)
+            }
+            error => applier.finished(generation, error.map_or(Ok(()), Err)),
         }
     }
 
@@ -131,9 +176,9 @@ impl<'a> Follower<'a> {
         })
     }
 
-    /// `None` if it is rejected.
+    /// `None` if it is rejected, and the files stay as they are.
     pub(crate) async fn apply(&mut self) -> Option<Applied> {
-        let snapshot = self.snapshot.clone();
+        let Taken { snapshot, is_candidate } = self.taken.clone();
         let Some(renderer) = &mut self.renderer else { return Some(Applied { snapshot, files: None }) };
         let outcome = renderer.write(&snapshot).await;
         match (&outcome, self.rendering.take()) {
@@ -142,7 +187,23 @@ impl<'a> Follower<'a> {
             (Ok(_), None) => {}
         }
         self.publish();
-        outcome.ok().map(|files| Applied { snapshot, files: Some(files) })
+        let Ok(files) = outcome else {
+            return if is_candidate { None } else { self.take_back_candidate().await };
+        };
+        self.are_files_a_candidates = is_candidate;
+        if !is_candidate {
+            self.last_stored = snapshot.clone();
+        }
+        Some(Applied { snapshot, files: Some(files) })
+    }
+
+    /// If the files are from a roll-out's candidate, writes those from before it.
+    pub(crate) async fn take_back_candidate(&mut self) -> Option<Applied> {
+        let renderer = self.renderer.as_mut().filter(|_| self.are_files_a_candidates)?;
+        let outcome = renderer.write(&self.last_stored).await;
+        let files = outcome.inspect_err(|error| note(format_args!("the files of a candidate stay: {error}"))).ok()?;
+        self.are_files_a_candidates = false;
+        Some(Applied { snapshot: self.last_stored.clone(), files: Some(files) })
     }
 
     /// Runs the reload command, if one is owed.

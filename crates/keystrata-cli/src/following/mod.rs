@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-pub(crate) use self::follower::{Applied, Follower};
+pub(crate) use self::follower::{Applied, Follower, Receipt};
 pub(crate) use self::probe::Probe;
 use crate::input::duration;
 

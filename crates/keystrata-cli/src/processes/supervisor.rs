@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 use super::keeper::{Keeper, Order};
 use super::signals::{Arrival, listen};
 use super::terminal::Terminal;
-use crate::following::{Applied, Probe};
+use crate::following::{Applied, Probe, Receipt};
 use crate::output::{Outcome, Stop, note, usage};
 use crate::program::{Program, Variables};
 use crate::templates::Files;
@@ -53,13 +53,19 @@ pub(crate) struct Supervisor<'a> {
 }
 
 impl Supervisor<'_> {
-    pub(crate) async fn run(&self, mut variables: Variables, mut updates: mpsc::UnboundedReceiver<Applied>) -> Outcome {
+    pub(crate) async fn run(
+        &self,
+        mut variables: Variables,
+        mut updates: mpsc::UnboundedReceiver<(Applied, Receipt)>,
+    ) -> Outcome {
         let (sender, mut arrivals) = mpsc::unbounded_channel();
         listen(move |arrival| _ = sender.send(arrival))?;
         let terminal = Terminal::if_in_foreground();
         let (mut keeper, mut phase) = (Keeper::start(self.program, &variables, self.kill_timeout)?, Phase::Running);
+        let mut owed = None;
         loop {
             self.probe.set_running(phase == Phase::Running);
+            owed.take_if(|_| phase == Phase::Running);
             tokio::select! {
                 // An order to stop must be seen before the program's end is taken for a restart's.
                 biased;
@@ -73,7 +79,8 @@ impl Supervisor<'_> {
                         keeper.tell(Order::Send(signal));
                     }
                 }
-                Some(update) = updates.recv() => {
+                Some((update, receipt)) = updates.recv() => {
+                    owed = Some(receipt);
                     let newest = self.exports.variables(update.snapshot.root())?;
                     let has_new_variables = std::mem::replace(&mut variables, newest) != variables;
                     match (self.reaction, update.files) {

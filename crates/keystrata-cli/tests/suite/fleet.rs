@@ -56,6 +56,7 @@ async fn status_tells_what_each_command_has_made_of_a_write() {
         (&status["instances"][1]["labels"], &status["instances"][2]["fault"]["path"]),
         (&json!({ "zone": "a" }), &json!("out.conf"))
     );
+    assert_eq!(status["instances"][2]["revision"], status["instances"][1]["revision"]);
     watching.says("1 current, 2 rejected").await;
     on_terminal.answer("1 current, 2 rejected", "\x03").await;
     assert!(on_terminal.stdout().contains("\x1b[2J"));
@@ -89,6 +90,7 @@ async fn a_schema_or_a_templates_check_refuses_a_candidate_and_a_good_one_restar
     instances[2].says("the candidate of a roll-out is refused").await;
     roll_out(81, "--dry-run").fails(0, "accepted by 3 instances");
     roll_out(81, "--plaintext --same-readers").fails(1, "no longer encrypted");
+    roll_out(81, "--label zone=a --label zone=b").fails(2, "more than one value");
     roll_out(81, "--steps 0").fails(2, "at least one");
     assert_eq!([here.read("started"), here.read("out.conf")], ["80\n", "port 80\n"]);
 
@@ -142,8 +144,65 @@ async fn however_it_ends_the_fleet_goes_back() {
     command.process.signal(Signal::SIGKILL);
     is_back(command, 137, "").await;
 
-    let said =
-        here.keystrata(&format!("{ROLLOUT} --bake 0s --check 'echo too slow; false'")).fails(1, "the check failed");
-    assert!(said.contains("  too slow") && said.contains("no instance has the candidate any more"), "{said}");
+    here.write("new.yaml", "{port: 81, password: finch}");
+    let check = "--check 'echo too slow for canary and finch; false'";
+    let said = here.keystrata(&format!("{ROLLOUT} --bake 0s {check}")).fails(1, "the check failed");
+    assert!(
+        said.contains("  too slow for <secret> and <secret>")
+            && said.contains("no instance has the candidate any more"),
+        "{said}"
+    );
     here.keystrata("rollout app.yaml --abort").fails(1, "no roll-out");
+}
+
+#[tokio::test]
+async fn a_program_is_not_current_before_it_has_restarted() {
+    let server = Server::start(Kind::Dir).await;
+    let here = Workspace::on(&server);
+    here.store("app.yaml", "port: 80");
+    here.write("app.sh", "trap 'touch ending' TERM; echo $PORT > running; until [ -e go ]; do sleep 0.1; done; rm go");
+    let flags = "--secure-remote app.yaml --on-change restart --kill-timeout 10m --report runner";
+    let _runner = here.start(&format!("keystrata exec {flags} -- sh app.sh"));
+    until("the program", || here.path("running").exists()).await;
+    stands(&here, ["current"]).await;
+    here.store("app.yaml", "port: 81");
+    until("the order to end", || here.path("ending").exists()).await;
+    here.keystrata("status app.yaml --wait 2s").fails(1, "not every instance is current");
+    here.write("go", "");
+    stands(&here, ["current"]).await;
+    until("the new program", || here.read("running") == "81\n").await;
+}
+
+#[tokio::test]
+async fn no_file_keeps_a_candidate_that_has_failed() {
+    let server = Server::start(Kind::Dir).await;
+    let here = Workspace::on(&server);
+    here.store("app.yaml", "port: 80");
+    here.write("new.yaml", "port: 81");
+    here.write("in.j2", "{{ port }}");
+    let start = || {
+        let flags = "--template in.j2:out --check '! grep 13 {}' --reload 'cp out loaded'";
+        here.start(&format!("keystrata render --watch --secure-remote app.yaml --report writer {flags}"))
+    };
+    let mut writer = start();
+    stands(&here, ["current"]).await;
+
+    // What is stored cannot be rendered, so the files go back to what came before it.
+    here.store("app.yaml", "port: 13");
+    stands(&here, ["rejected"]).await;
+    here.keystrata(&format!("{ROLLOUT} --bake 0s --check '! grep 81 loaded'")).fails(1, "the check failed");
+    let status = stands(&here, ["rejected"]).await;
+    assert_eq!((&*here.read("loaded"), &status["instances"][0]["keeps_candidate"]), ("80", &json!(false)));
+
+    // And so they do when the instance ends.
+    let mut command = here.start(&format!("keystrata {ROLLOUT} --bake 10m"));
+    command.says("baking").await;
+    writer.process.signal(Signal::SIGTERM);
+    assert_eq!((writer.ends().await, command.ends().await, &*here.read("loaded")), (0, 1, "80"));
+
+    // One that has never rendered what is stored has nothing to go back to.
+    let _writer = start();
+    stands(&here, ["rejected"]).await;
+    here.keystrata(&format!("{ROLLOUT} --bake 0s --check false")).fails(1, "yet to say that they are back: writer");
+    assert_eq!(stands(&here, ["rejected"]).await["instances"][0]["keeps_candidate"], true);
 }
