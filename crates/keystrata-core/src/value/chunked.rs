@@ -35,6 +35,8 @@ impl<T: Clone> Chunked<T> {
     #[inline]
     pub(crate) fn push(&mut self, item: T) {
         match self {
+            // Many maps have one key, and a `Vec` would make room for four.
+            Self::Short(items) if items.capacity() == 0 => *items = vec![item],
             Self::Short(items) if items.len() < CHUNK => items.push(item),
             Self::Short(items) => *self = Self::Long(vec![Arc::new(std::mem::take(items)), Arc::new(vec![item])]),
             Self::Long(chunks) => match chunks.last_mut().filter(|last| last.len() < CHUNK) {
