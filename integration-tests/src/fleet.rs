@@ -25,9 +25,16 @@ pub fn document(version: u32) -> String {
     format!("a: {version}\nb: {version}\n")
 }
 
-/// A server that keeps its data, and takes any number of connections from this host.
+/// A server that keeps its data, and takes any number of watchers from this host.
 pub async fn server(kind: Kind) -> Server {
-    let extra = (kind == Kind::Consul).then_some("limits { http_max_conns_per_client = 0 }");
+    let extra = match kind {
+        Kind::Consul => Some("limits { http_max_conns_per_client = 0 }"),
+        // On an account, since servers before 2.15 do not know `default_max_consumers`.
+        Kind::Nats => Some(
+            "accounts { fleet { jetstream { max_consumers: 100000 }, users: [{ user: any }] } }\nno_auth_user: any",
+        ),
+        _ => None,
+    };
     let server = Server::start_with(kind, Setup { is_durable: true, ..Setup::with(extra) }).await;
     server.put(KEY, document(0)).await;
     server

@@ -250,6 +250,27 @@ async fn nats_lists_past_flow_control_and_leaves_no_consumer() {
 }
 
 #[tokio::test]
+async fn nats_past_its_limit_on_consumers_names_the_setting_and_recovers() {
+    let server = Server::start(Kind::Nats).await;
+    let bucket = admin::create_bucket(&server, kv::Config::default()).await;
+    let mut settings = bucket.status().await.unwrap().info.config;
+    settings.max_consumers = 1;
+    admin::jetstream(&server).await.update_stream(settings).await.unwrap();
+    server.put("app.json", r#"{"a": 1}"#).await;
+    let first = follow(&server, "app.json").await;
+
+    let source = Remote::new(server.store(), "app.json").stale_after(Duration::from_secs(2));
+    let second = builder().add_source(source).load().await.unwrap();
+    let _watch = second.watch();
+    let error = becomes(&second, Status::Stale).await.unwrap();
+    assert!(error.to_string().contains("`default_max_consumers`"), "{error}");
+
+    server.put("app.json", r#"{"a": 2}"#).await;
+    drop(first);
+    reaches(&second, "a", 2).await;
+}
+
+#[tokio::test]
 async fn nats_racers_on_a_replicated_bucket_get_conflicts() {
     let members = Server::cluster(Kind::Nats).await;
     admin::create_bucket(&members[0], kv::Config { num_replicas: 3, history: 5, ..Default::default() }).await;

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 
 pub(crate) const NO_MESSAGE: u32 = 10037;
 pub(crate) const NO_STREAM: u32 = 10059;
+const TOO_MANY_CONSUMERS: u32 = 10026;
 
 /// A refusal from JetStream.
 #[derive(Deserialize)]
@@ -27,6 +28,10 @@ impl From<Refusal> for Error {
         let message = format!("{} (JetStream error {})", refusal.description, refusal.err_code);
         match refusal {
             Refusal { err_code: 10054 | 10077 | 10002 | 10199, .. } => too_large(message),
+            Refusal { err_code: TOO_MANY_CONSUMERS, .. } => odd_reply(message).with_remedy(
+                "each watch takes one: raise `max_consumers` of the bucket's stream or of the account, or the \
+                 server's `default_max_consumers`, which is 1,000 from NATS 2.15",
+            ),
             Refusal { code: 503, .. } => {
                 unreachable(message).with_remedy("check that JetStream runs, on most of a cluster's servers")
             }
