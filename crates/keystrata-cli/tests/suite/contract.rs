@@ -77,7 +77,7 @@ fn help_completions_and_the_manual() {
         .map_while(|line| line.split_whitespace().next())
         .filter(|name| *name != "help")
         .collect();
-    assert_eq!(commands.len(), 23);
+    assert_eq!(commands.len(), 25);
     let (script, manual) = (here.keystrata("completions bash").ok(), here.keystrata("man").ok());
     for command in commands {
         assert!(
