@@ -150,9 +150,8 @@ impl<'a> Follower<'a> {
 
     fn report(&self, applier: &Applier, generation: u64) {
         match self.rendering.as_ref().or(self.reloading.as_ref()).map(|failing| for_the_record(&failing.error)) {
-            Some(error) if self.are_files_a_candidates && !self.taken.is_candidate => {
-                applier.got_stuck(generation, error)
-            }
+            error if self.taken.is_candidate => applier.tried(generation, error.map_or(Ok(()), Err)),
+            Some(error) if self.are_files_a_candidates => applier.got_stuck(generation, error),
             error => applier.finished(generation, error.map_or(Ok(()), Err)),
         }
     }

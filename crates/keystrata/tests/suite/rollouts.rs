@@ -388,6 +388,23 @@ async fn an_instance_that_cannot_go_back_says_so() {
 }
 
 #[tokio::test]
+async fn a_program_is_not_back_until_it_has_heard_that_the_trial_is_over() {
+    let crowd = Crowd::of(1).await;
+    let applier = crowd.config("0").applier(|_| Box::pin(async { Ok(()) }));
+    applier.finished(u64::MAX, Ok(()));
+    let rollout = quick(&crowd.documents, "port: 81").check(|_| async {
+        applier.tried(u64::MAX, Ok(()));
+        Err(Error::new(ErrorKind::Invalid, "no"))
+    });
+    let mut last = None;
+    refused(rollout.run(|progress| last = Some(progress.clone())).await, ErrorKind::Invalid, &["no"]);
+    assert_eq!(last, Some(Progress::WentBack(vec!["0".to_owned()])));
+
+    applier.finished(u64::MAX, Ok(()));
+    crowd.is_current().await;
+}
+
+#[tokio::test]
 async fn a_candidate_is_sealed_and_guarded_and_outlasts_nothing() {
     let (store, cache) = (MemoryProvider::new(), tempfile::tempdir().unwrap());
     let keyring = Keyring::from_file(fixture("curve.sec")).unwrap();

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use keystrata_core::{Error, Result, Snapshot};
 
+use super::Holding;
 use crate::config::Config;
 
 impl Config {
@@ -30,12 +31,17 @@ pub struct Applier(Config);
 impl Applier {
     /// The program has done all that it will with this generation.
     pub fn finished(&self, generation: u64, outcome: Result<()>) {
-        self.0.say(|own| (own.applied, own.keeps_candidate) = (Some((generation, outcome)), false));
+        self.0.say(|own| (own.applied, own.holding) = (Some((generation, outcome)), Holding::Stored));
+    }
+
+    /// The same for a snapshot that may hold a candidate. This word counts only while the trial lasts.
+    pub fn tried(&self, generation: u64, outcome: Result<()>) {
+        self.0.say(|own| (own.applied, own.holding) = (Some((generation, outcome)), Holding::Trial));
     }
 
     /// It has failed on this generation, and is left with what it made of a candidate before it.
     pub fn got_stuck(&self, generation: u64, error: Error) {
-        self.0.say(|own| (own.applied, own.keeps_candidate) = (Some((generation, Err(error))), true));
+        self.0.say(|own| (own.applied, own.holding) = (Some((generation, Err(error))), Holding::FailedCandidate));
     }
 
     /// The current snapshot, and whether it may hold a roll-out's candidate.

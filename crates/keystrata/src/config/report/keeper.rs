@@ -8,7 +8,7 @@ use keystrata_core::provider::Revision;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{Post, first_paths};
+use super::{Holding, Post, first_paths};
 use crate::Status;
 use crate::engine::health::Duty;
 use crate::executor::backoff;
@@ -86,7 +86,8 @@ impl<'a> Keeper<'a> {
         let (position, own) = (*source.position.borrow(), reporting.own.borrow().clone());
         let generation = engine.current.load().generation();
         let is_at_rest = *engine.health.busy_handlers().borrow() == 0
-            && own.applied.as_ref().is_none_or(|(finished, _)| *finished >= generation);
+            && own.applied.as_ref().is_none_or(|(finished, _)| *finished >= generation)
+            && (own.holding != Holding::Trial || position.trying.is_some());
         let (status, error) = engine.health.of_source(sink.source());
         if is_at_rest {
             let own_error = own.applied.and_then(|(_, outcome)| outcome.err());
@@ -95,7 +96,8 @@ impl<'a> Keeper<'a> {
                 None if status == Status::Fresh && position.trying.is_none() => position.seen,
                 None => position.accepted,
             };
-            let keeps_candidate = own.keeps_candidate || (position.keeps_candidate && status != Status::Fresh);
+            let keeps_candidate =
+                own.holding == Holding::FailedCandidate || (position.keeps_candidate && status != Status::Fresh);
             let error = error.or(own_error);
             self.record.standing = Standing {
                 seen: position.seen,

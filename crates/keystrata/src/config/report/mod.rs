@@ -45,8 +45,18 @@ struct Own {
     is_stopped: bool,
     /// The generation that an [`Applier`] has finished with, and how that went.
     applied: Option<(u64, Result<()>)>,
-    /// Whether an [`Applier`] has failed to take back what it did with a candidate.
-    keeps_candidate: bool,
+    holding: Holding,
+}
+
+/// What an [`Applier`] has left the program with.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Holding {
+    #[default]
+    Stored,
+    /// Perhaps a candidate, and it has yet to hear that the trial is over.
+    Trial,
+    /// A candidate that it has failed to take back.
+    FailedCandidate,
 }
 
 impl Reporting {
