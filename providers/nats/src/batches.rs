@@ -63,6 +63,14 @@ pub(crate) enum Verdict {
     Unsure,
 }
 
+/// A sequence by which every batch that had begun by some earlier one is stored.
+#[derive(Clone, Copy)]
+pub(crate) struct End {
+    pub(crate) sequence: u64,
+    /// The stream was growing while it was asked.
+    pub(crate) may_split_a_later_batch: bool,
+}
+
 #[derive(Default)]
 pub(crate) struct Held {
     records: Vec<Record>,
@@ -100,6 +108,21 @@ impl Held {
             (false, _) => Verdict::Plain,
             (true, false) => Verdict::Whole,
             (true, true) => Verdict::Unsure,
+        }
+    }
+
+    /// The sequence, at or before `end`, up to which the records make whole batches. `end` was asked for at `seen`.
+    pub(crate) fn whole_up_to(&self, end: End, seen: u64) -> Option<u64> {
+        let before_end = &self.records[..self.records.partition_point(|record| record.sequence <= end.sequence)];
+        let last = before_end.last().filter(|last| end.may_split_a_later_batch && last.sequence > seen);
+        match last.map(|last| &last.part) {
+            None | Some(Part::Alone | Part::Of { is_last: true, .. }) => Some(end.sequence),
+            Some(Part::Unknown) => None,
+            Some(Part::Of { batch: open, .. }) => {
+                let is_of_it = |record: &&Record| matches!(&record.part, Part::Of { batch, .. } if batch == open);
+                let first = before_end.iter().rev().take_while(is_of_it).last()?.sequence;
+                Some(if first <= seen { end.sequence } else { first - 1 })
+            }
         }
     }
 
@@ -141,6 +164,22 @@ mod tests {
         for unsure in ["a1", "a2!", "a1 a3!", "a1 -", "a1 b2!", "a1 b1!", "a1! b1"] {
             assert_eq!(holding(unsure).verdict(), Verdict::Unsure, "{unsure}");
         }
+    }
+
+    #[test]
+    fn an_end_that_may_split_a_batch_is_moved_before_it() {
+        let moving = |sequence| End { sequence, may_split_a_later_batch: true };
+        assert_eq!(holding("a1 a2 b1 b2 b3").whole_up_to(moving(4), 1), Some(2));
+        assert_eq!(holding("a1 a2 b1 b2 b3").whole_up_to(moving(5), 3), Some(5));
+        assert_eq!(holding("a1 a2 b1 b2! c1").whole_up_to(moving(4), 1), Some(4));
+        assert_eq!(holding("a1 a2 - b1").whole_up_to(moving(3), 1), Some(3));
+
+        let mut unmarked = holding("- - -");
+        for record in &mut unmarked.records {
+            record.part = Part::Unknown;
+        }
+        assert_eq!(unmarked.whole_up_to(moving(2), 1), None);
+        assert_eq!(unmarked.whole_up_to(End { sequence: 2, may_split_a_later_batch: false }, 1), Some(2));
     }
 
     #[test]

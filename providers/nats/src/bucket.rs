@@ -9,6 +9,7 @@ use keystrata_io::{bad_key, unreachable};
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value as Json, json};
 
+use crate::batches::End;
 use crate::info::{NO_MESSAGE, NO_STREAM, Refusal, StreamInfo, decode};
 use crate::link::Link;
 use crate::settings::Api;
@@ -116,15 +117,18 @@ impl<'a> Bucket<'a> {
         }
     }
 
-    /// A sequence number, no lower than `seen`, that lies within no atomic batch which had begun by `seen`.
+    /// Where the stream ends, once each atomic batch that had begun by `seen` is stored.
     ///
     /// A stream's state can show half a batch, whereas a request for a message waits until the batch is stored.
-    pub(crate) async fn end_of_batches(&self, seen: u64) -> Result<u64> {
+    pub(crate) async fn end_of_batches(&self, seen: u64) -> Result<End> {
         let last = async || -> Result<u64> { Ok(self.info().await?.map_or(0, |info| info.state.last_seq)) };
         for _ in 0..LOOKS_AT_LEADER {
-            if last().await? >= seen {
+            let before = last().await?;
+            if before >= seen {
                 return match self.call::<IgnoredAny>("STREAM.MSG.GET", "", json!({ "seq": i64::MAX })).await? {
-                    Ok(_) | Err(Refusal { err_code: NO_MESSAGE, .. }) => last().await,
+                    Ok(_) | Err(Refusal { err_code: NO_MESSAGE, .. }) => {
+                        last().await.map(|sequence| End { sequence, may_split_a_later_batch: sequence != before })
+                    }
                     Err(refusal) => Err(refusal.into()),
                 };
             }

@@ -9,7 +9,7 @@ use keystrata_core::Result;
 use keystrata_core::provider::{Bytes, Listing, Query, Revision, Selector};
 use tokio::time::{Instant, sleep_until};
 
-use crate::batches::{Held, Part, Record, Verdict};
+use crate::batches::{End, Held, Part, Record, Verdict};
 use crate::bucket::{Bucket, Stream};
 use crate::consumer::{Consumer, Start};
 
@@ -42,10 +42,10 @@ enum Marks {
     Missing,
 }
 
-/// A sequence within no batch, and the cursor at the time that it was asked for.
+/// Where the batches end, and the cursor at the time that this was asked for.
 #[derive(Clone, Copy)]
 struct Boundary {
-    end: u64,
+    end: End,
     cursor: u64,
 }
 
@@ -154,10 +154,14 @@ impl<'a> Feed<'a> {
         if self.boundary.is_none() && is_drained && self.held_since.elapsed() >= GRACE {
             self.boundary = Some(Boundary { end: self.origin.end_of_batches(cursor).await?, cursor });
         }
-        Ok(self.boundary.take_if(|boundary| reached >= boundary.end).and_then(|boundary| {
+        Ok(self.boundary.take_if(|boundary| reached >= boundary.end.sequence).and_then(|boundary| {
             // If more has come since, it may have replaced a part of what is held before that was sent.
             let is_overdue = self.keeps_history && self.held_since.elapsed() >= LONGEST_HOLD;
-            if cursor == boundary.cursor { Some(reached) } else { is_overdue.then_some(boundary.end) }
+            if cursor == boundary.cursor {
+                Some(reached)
+            } else {
+                self.held.whole_up_to(boundary.end, boundary.cursor).filter(|_| is_overdue)
+            }
         }))
     }
 
