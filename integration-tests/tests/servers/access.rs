@@ -6,7 +6,7 @@ use keystrata::{ErrorKind, Status};
 use keystrata_integration_tests::certificates::{with_certificates, with_mutual_tls};
 use keystrata_integration_tests::guards::{guarded_consul, guarded_etcd, guarded_nats};
 use keystrata_integration_tests::{
-    Kind, Server, Setup, Workspace, admin, becomes, builder, reaches, refused, variables,
+    Kind, Server, Setup, Workspace, admin, becomes, builder, eventually, reaches, refused, variables,
 };
 use keystrata_io::http::Method;
 use serde_json::{Value as Json, json};
@@ -260,7 +260,9 @@ async fn nats_creds_that_expire_are_reported_and_read_again() {
     let soon = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() + 5;
     let config = load(server.store().auth(Auth::CredentialsFile(creds(soon))), "a.yaml").await.unwrap();
     let _watch = config.watch();
-    assert_eq!(becomes(&config, Status::Stale).await.unwrap().kind(), ErrorKind::Denied);
+    // The first error may be the dropped connection's.
+    let is_denied = async || becomes(&config, Status::Stale).await.filter(|error| error.kind() == ErrorKind::Denied);
+    eventually("a denial", is_denied).await;
     put(&writer, "a.yaml", "n: 2").await;
     creds(0);
     reaches(&config, "n", 2).await;
