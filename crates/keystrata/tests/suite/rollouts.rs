@@ -1,13 +1,20 @@
 //! Roll-outs, on the store in memory. Those on servers are in `integration-tests`.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use futures_util::{FutureExt, StreamExt};
 use keystrata::fleet::{Instance, InstanceState};
 use keystrata::manage::{Documents, Progress, RolledOut, Rollout, Step};
 use keystrata::pgp::{Encryptor, Keyring, PgpDecryptor};
-use keystrata::provider::Condition;
+use keystrata::provider::{
+    Condition, Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, WatchStream, async_trait,
+};
+use keystrata::source::Remote;
+use keystrata::store::Store;
 use keystrata::{Config, Error, ErrorKind, Result, Status, WatchHandle};
+use keystrata_core::internal::RecordSpace;
 use keystrata_test_support::{DEADLINE, builder, eventually, fixture, memory, reaches, refused, remote, soon, until};
 use keystrata_testkit::MemoryProvider;
 use tokio::sync::Notify;
@@ -139,6 +146,57 @@ async fn it_widens_in_steps_and_each_instance_changes_once() {
         ErrorKind::NotFound,
         &["labels"],
     );
+}
+
+/// A store whose news of the document comes late, and which cannot be asked for it a second time.
+struct Lagging {
+    store: MemoryProvider,
+    was_asked: AtomicBool,
+}
+
+#[async_trait]
+impl RemoteProvider for Lagging {
+    fn describe(&self) -> String {
+        self.store.describe()
+    }
+
+    async fn fetch(&self, query: &Query) -> Result<Listing> {
+        if query.selector.as_str() == KEY && self.was_asked.swap(true, Ordering::Relaxed) {
+            return Err(Error::new(ErrorKind::Unreachable, "too busy"));
+        }
+        self.store.fetch(query).await
+    }
+
+    fn record_space(&self) -> Option<RecordSpace> {
+        self.store.record_space()
+    }
+
+    fn watcher(&self) -> Option<&dyn RemoteWatcher> {
+        Some(self)
+    }
+
+    fn writer(&self) -> Option<&dyn RemoteWriter> {
+        self.store.writer()
+    }
+}
+
+impl RemoteWatcher for Lagging {
+    fn watch(&self, query: Query) -> WatchStream<'_> {
+        let lag = Duration::from_millis(if query.selector.as_str() == KEY { 500 } else { 0 });
+        Box::pin(self.store.watch(query).then(move |event| tokio::time::sleep(lag).map(|()| event)))
+    }
+}
+
+#[tokio::test]
+async fn an_instance_that_hears_late_of_the_write_does_not_go_back_meanwhile() {
+    let store = memory(&[(KEY, "port: 80")]);
+    let lagging = Store::from_provider(Lagging { store: store.clone(), was_asked: false.into() });
+    let (config, _watch) = start(instance(Remote::new(lagging, KEY), Instance::new("a"))).await;
+    let (fleet, documents, before) = (fleet(&store, KEY), Documents::plain(client(&store)), config.snapshot());
+    stands(&fleet, &[InstanceState::Current]).await;
+    quick(&documents, "port: 81").run(|_| {}).await.unwrap();
+    stands(&fleet, &[InstanceState::Current]).await;
+    assert_eq!((config.get("port"), config.snapshot().generation()), (Ok(81), before.generation() + 1));
 }
 
 #[tokio::test]

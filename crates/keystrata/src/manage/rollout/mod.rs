@@ -241,7 +241,7 @@ impl<'a> Rollout<'a> {
         };
         let outcome = outcome.await;
         if outcome.is_ok() {
-            run.lead.release().await
+            run.finish().await
         } else {
             run.go_back().await
         }

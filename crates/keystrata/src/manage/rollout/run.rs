@@ -225,6 +225,22 @@ impl Run<'_, '_> {
         }
     }
 
+    /// Ends it once those with the candidate have read the stored document. One that heard of the end first
+    /// would have to ask the store, and would go back for a moment if that were slow.
+    pub(super) async fn finish(mut self) {
+        let rollout = self.lead.order.id;
+        let is_on_trial = |instances: &Mirror<Record>| {
+            living(instances.iter()).iter().any(|(_, record)| record.standing.trying == Some(rollout))
+        };
+        let all_have_read = async { while is_on_trial(&self.instances) && self.instances.next().await.is_ok() {} };
+        tokio::select! {
+            () = all_have_read => {}
+            () = &mut self.stop => {}
+            () = sleep(self.lead.order.deadline().min(self.plan.patience)) => {}
+        }
+        self.lead.release().await;
+    }
+
     /// Ends it, and if anyone may have the candidate, waits a little to hear that they have gone back.
     pub(super) async fn go_back(mut self) {
         let (rollout, has_reached_any) = (self.lead.order.id, self.lead.order.reach.is_some());
