@@ -47,7 +47,9 @@ async fn nginx_follows_an_encrypted_value_and_never_gets_a_bad_one() {
     watch.says("[emerg]").await;
     until("the rejection", || !is_ready()).await;
     assert!(watch.stderr().contains("rejected: ") && !watch.stderr().contains("canary"), "{}", watch.stderr());
-    assert_eq!((here.read("nginx.conf"), greeting(port).await.unwrap()), (good, "second".to_owned()));
+    assert_eq!(here.read("nginx.conf"), good);
+    // After a reload, nginx's old worker answers beside the new one for a moment.
+    serves("second").await;
 
     here.store("site.yaml", "{greeting: fourth, size: 2m}");
     serves("fourth").await;
