@@ -117,3 +117,24 @@ fn recursive_types_read_to_the_limit_on_depth() {
         refused(outcome, ErrorKind::Type, &["next.size"]);
     }
 }
+
+#[test]
+fn a_type_that_forgives_errors_reads_the_same_every_time() {
+    #[derive(Debug, PartialEq)]
+    struct Lenient<T>(Option<T>);
+
+    impl<'de, T: Deserialize<'de>> Deserialize<'de> for Lenient<T> {
+        fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+            Ok(Self(T::deserialize(from).ok()))
+        }
+    }
+
+    let config = yaml(&["{name: web, port: '80', tls: 'true', workers: 4, retries: 256}"]);
+    for _ in 0..2 {
+        assert_eq!(config.get("name"), Ok(Lenient(Some("web".to_owned()))));
+        assert_eq!(config.get("port"), Ok(Lenient(Some(80_u16))));
+        assert_eq!(config.get("tls"), Ok(Lenient(Some(true))));
+        assert_eq!(config.get("workers"), Ok(Lenient(Some(4_u8))));
+        assert_eq!(config.get("retries"), Ok(Lenient(None::<u8>)));
+    }
+}

@@ -14,6 +14,8 @@ mod reader;
 mod scalars;
 mod variants;
 
+use std::cell::Cell;
+
 use serde::de::DeserializeOwned;
 
 pub(crate) use self::buffered::Plans;
@@ -41,7 +43,8 @@ pub struct Survey<T> {
 /// A number or boolean that already has its type.
 #[inline]
 pub(crate) fn read_plain<T: DeserializeOwned>(value: &Value) -> Option<T> {
-    T::deserialize(plain::Plain(value)).ok()
+    let was_taken = &Cell::new(false);
+    T::deserialize(plain::Plain { value, was_taken }).ok().filter(|_| was_taken.get())
 }
 
 #[inline]

@@ -1,12 +1,18 @@
 //! The shortest way to read a number or boolean that already has its type.
 
+use std::cell::Cell;
+
 use serde::de::{Deserializer, Visitor};
 
 use crate::Value;
 use crate::value::Data;
 
 /// Declines whatever needs converting or explaining, which the full reader then does.
-pub(super) struct Plain<'a>(pub(super) &'a Value);
+pub(super) struct Plain<'a> {
+    pub(super) value: &'a Value,
+    /// A type may forgive errors, so its success does not show that it was given the value.
+    pub(super) was_taken: &'a Cell<bool>,
+}
 
 #[derive(Debug)]
 pub(super) struct Declined;
@@ -29,11 +35,13 @@ macro_rules! read_typed {
     ($($method:ident)*) => {$(
         #[inline(always)]
         fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Declined> {
-            match self.0.data {
-                Data::Unsigned(number) => visitor.visit_u64(number),
-                Data::Signed(number) => visitor.visit_i64(number),
-                _ => Err(Declined),
-            }
+            let typed = match self.value.data {
+                Data::Unsigned(number) => visitor.visit_u64(number)?,
+                Data::Signed(number) => visitor.visit_i64(number)?,
+                _ => return Err(Declined),
+            };
+            self.was_taken.set(true);
+            Ok(typed)
         }
     )*};
 }
@@ -53,7 +61,10 @@ impl<'de> Deserializer<'de> for Plain<'_> {
 
     #[inline(always)]
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Declined> {
-        if let Data::Bool(flag) = self.0.data { visitor.visit_bool(flag) } else { Err(Declined) }
+        let Data::Bool(flag) = self.value.data else { return Err(Declined) };
+        let typed = visitor.visit_bool(flag)?;
+        self.was_taken.set(true);
+        Ok(typed)
     }
 
     serde::forward_to_deserialize_any! {
