@@ -52,16 +52,21 @@ impl Snapshot {
     #[inline]
     pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         match self.memo.recall(path) {
-            Some(known) => match self.rules.hooks.is_empty().then(|| de::read_plain(&known.value)).flatten() {
-                Some(typed) => Ok(typed),
-                None => self.read(&known.value, known.rival.as_deref(), path),
-            },
+            Some(known) => self.read(&known.value, known.rival.as_deref(), path),
             None => self.get_for_the_first_time(path),
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn read<T: DeserializeOwned>(&self, value: &Value, rival: Option<&Value>, path: &str) -> Result<T> {
+        match self.rules.hooks.is_empty().then(|| de::read_plain(value)).flatten() {
+            Some(typed) => Ok(typed),
+            None => self.read_in_full(value, rival, path),
+        }
+    }
+
+    #[inline(never)]
+    fn read_in_full<T: DeserializeOwned>(&self, value: &Value, rival: Option<&Value>, path: &str) -> Result<T> {
         de::read(Some(value), rival, path, self.scene())
     }
 
