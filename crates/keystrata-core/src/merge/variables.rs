@@ -156,9 +156,9 @@ fn assign_rounds(batches: &mut [Batch]) -> Vec<Vec<Round>> {
         let has_levels = within.clone().any(|(name, _)| name[start.len()..].starts_with('_'));
         // Beside `KEY_FILE` alone, `KEY` may yet be read as the text that it is.
         if let Some(object) =
-            as_embedded(&variable.value).filter(|_| has_levels || within.clone().any(|(_, batch)| *batch != own))
+            opened(&variable.value).filter(|_| has_levels || within.clone().any(|(_, batch)| *batch != own))
         {
-            variable.value = object.marked(variable.value.marks & mark::OF_KEY);
+            variable.value = object;
         }
         if has_levels || plain == Round::Levels { Round::OuterObjects } else { Round::Objects }
     };
@@ -184,6 +184,11 @@ fn place(placed: &mut Value, variable: &Variable, reading: &Reading<'_>, syntax:
     let path = respelled(&keys, placed, if reading.has_twins { Case::Sensitive } else { syntax.case });
     let mut is_within_list = false;
     for length in 1..=keys.len() {
+        // Another layer may have shown that JSON which was placed as text is a section.
+        let outer = placed.get_path(&path.prefix(length)).filter(|_| length < keys.len());
+        if let Some(object) = outer.and_then(opened).filter(|object| object.as_map().is_some()) {
+            placed.set_path(&path.prefix(length), object, Case::Sensitive)?;
+        }
         match placed.get_path(&path.prefix(length)) {
             Some(other) if length == keys.len() && *other == value => return Ok(path),
             // An item of a list that another variable gave may be patched.
@@ -213,12 +218,15 @@ fn place(placed: &mut Value, variable: &Variable, reading: &Reading<'_>, syntax:
     placed.set_path(&path, value, Case::Sensitive).map(|()| path)
 }
 
+/// The JSON that `text` holds, to stand in its place.
+fn opened(text: &Value) -> Option<Value> {
+    Some(as_embedded(text)?.marked(text.marks & mark::OF_KEY))
+}
+
 /// A key `db.host` makes `db` a section as much as a map does.
 fn open_if_continued(placed: &mut Value, path: &KeyPath, documents: &[Value], syntax: Syntax<'_>) -> Result<()> {
-    let Some((text, object)) = placed.get_path(path).and_then(|text| Some((text, as_embedded(text)?))) else {
-        return Ok(());
-    };
-    let (object, segments) = (object.marked(text.marks & mark::OF_KEY), syntax.unfolded(path.segments()));
+    let Some(object) = placed.get_path(path).and_then(opened) else { return Ok(()) };
+    let segments = syntax.unfolded(path.segments());
     for tree in documents {
         if syntax.spellings(tree, &segments, Reach::Beneath)?.iter().any(|found| matches!(found.fit, Fit::Continued(_)))
         {

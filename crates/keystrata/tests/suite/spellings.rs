@@ -86,6 +86,16 @@ fn a_variable_of_json_and_one_for_a_key_within_it_both_apply() {
 }
 
 #[test]
+fn a_variable_adds_to_json_also_beneath_a_higher_layers_json() {
+    let given = [("LOW_DB", r#"{"host": "low"}"#), ("LOW_DB_USER", "w"), ("HIGH_DB", r#"{"host": "z"}"#)];
+    let layers =
+        builder().environment(variables(&given)).add_source(Env::prefixed("LOW")).add_source(Env::prefixed("HIGH"));
+    let config = layers.load_blocking().unwrap();
+    assert_eq!(config.get("db"), Ok(Db { host: "z".into(), user: "w".into() }));
+    assert_eq!((config.get("db.host"), config.get("db.user")), (Ok('z'), Ok('w')));
+}
+
+#[test]
 fn the_environment_beats_a_dotenv_file_however_each_spells_the_name() {
     let here = Workspace::default();
     for (in_file, real) in
