@@ -2,6 +2,8 @@
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run must fail")]
 
+pub mod mixed;
+
 use std::hint::black_box;
 use std::time::Instant;
 

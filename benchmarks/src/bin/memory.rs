@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run must fail")]
 
+use keystrata_benchmarks::mixed::{ABSENT_KEY, integer_keys};
 use keystrata_benchmarks::{KEY, LARGE, SMALL, layers, load_config_rs, load_ours, verdict};
 
 /// The bytes that the result keeps, and the most that were in use on the way.
@@ -23,10 +24,10 @@ fn main() {
     verdict("held, of config-rs", tenfold[0] / theirs[0], 1.0);
     verdict("peak, of config-rs", tenfold[1] / theirs[1], 1.0);
     let config = load_ours(&small);
-    verdict(
-        "allocations in 1,000 reads",
-        allocation_counter::measure(|| (0..1000).for_each(|_| assert_eq!(config.get(KEY), Ok(3013)))).count_total
-            as f64,
-        0.0,
-    );
+    let allocations =
+        |read: &dyn Fn()| allocation_counter::measure(|| (0..1000).for_each(|_| read())).count_total as f64;
+    verdict("allocations in 1,000 reads", allocations(&|| assert_eq!(config.get(KEY), Ok(3013))), 0.0);
+    verdict("allocations in 1,000 defaults", allocations(&|| assert_eq!(config.get_or(ABSENT_KEY, 7), Ok(7))), 0.0);
+    let keys = integer_keys(SMALL, 5000);
+    heap("keystrata, reading 5,000 keys", || keys.iter().all(|key| config.get::<i64>(key).is_ok()));
 }
