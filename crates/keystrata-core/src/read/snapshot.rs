@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 
 use super::de::{self, Plans, Scene, Survey};
-use super::memo::Memo;
+use super::memo::{Answer, Growth, Memo};
 use crate::merge::alias::AliasUse;
 use crate::merge::find::Found;
 use crate::merge::layer::Layer;
@@ -34,6 +34,7 @@ pub struct Snapshot {
     plans: Plans,
     /// Whether paths use `.`, which has a faster look-up.
     dotted: bool,
+    has_hooks: bool,
     generation: u64,
     pub(super) merged: Merged,
     pub(super) pins: Vec<Pin>,
@@ -51,43 +52,56 @@ impl Snapshot {
     /// not convert, and [`Ambiguous`](ErrorKind::Ambiguous) if the path matches two keys.
     #[inline]
     pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        match self.memo.recall(path) {
-            Some(known) => self.read(&known.value, known.rival.as_deref(), path),
-            None => self.get_for_the_first_time(path),
-        }
+        self.get_plain(path.as_bytes()).map_or_else(|| self.get_in_full(path), Ok)
     }
 
+    /// What [`get`](Self::get) gives, if that is a scalar at a path that has been read before.
+    #[doc(hidden)]
     #[inline(always)]
-    fn read<T: DeserializeOwned>(&self, value: &Value, rival: Option<&Value>, path: &str) -> Result<T> {
-        match self.rules.hooks.is_empty().then(|| de::read_plain(value)).flatten() {
-            Some(typed) => Ok(typed),
-            None => self.read_in_full(value, rival, path),
+    pub fn get_plain<T: DeserializeOwned>(&self, path: &[u8]) -> Option<T> {
+        match self.memo.recall(path)? {
+            Answer::Plain(value) if !self.has_hooks => de::read_plain(Some(value)),
+            Answer::Absent => de::read_plain(None),
+            _ => None,
         }
     }
 
     #[inline(never)]
-    fn read_in_full<T: DeserializeOwned>(&self, value: &Value, rival: Option<&Value>, path: &str) -> Result<T> {
-        de::read(Some(value), rival, path, self.scene())
+    fn get_in_full<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        let found;
+        let (value, rival) = match self.memo.recall(path.as_bytes()) {
+            Some(Answer::Plain(value)) => (Some(value), None),
+            Some(Answer::Contested(pair)) => (Some(&pair.0), Some(&pair.1)),
+            Some(Answer::Absent) => (None, None),
+            None => {
+                found = self.look_up_and_remember(path)?;
+                (found.as_ref().map(|found| &*found.value), found.as_ref().and_then(|found| found.rival.as_ref()))
+            }
+        };
+        let is_plain = rival.is_none() && !self.has_hooks;
+        if let Some(typed) = is_plain.then(|| de::read_plain(value)).flatten() {
+            return Ok(typed);
+        }
+        let outcome = de::read(value, rival, path, self.scene());
+        if value.is_some() { outcome } else { outcome.map_err(|error| self.suggest_key(error, path)) }
     }
 
     fn scene(&self) -> Scene<'_> {
         Scene { rules: &self.rules, layers: &self.merged.layers, root: &self.root, plans: &self.plans }
     }
 
-    #[inline(never)]
-    fn get_for_the_first_time<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        let exact = lookup::find_exact(&self.root, path).filter(|_| self.dotted);
-        let Some(found) =
-            exact.map_or_else(|| self.rules.gather(&self.root, path), |value| Ok(Some(Found::plain(value))))?
-        else {
-            return de::read(None, None, path, self.scene()).map_err(|error| self.suggest_key(error, path));
+    fn look_up_and_remember(&self, path: &str) -> Result<Option<Found<'_>>> {
+        let found = match lookup::find_exact(&self.root, path).filter(|_| self.dotted) {
+            Some(value) => Some(Found::plain(value)),
+            None => self.rules.gather(&self.root, path)?,
         };
-        self.memo.remember(path, &found);
-        self.read(&found.value, found.rival.as_ref(), path)
+        self.memo.remember(path, found.as_ref(), &self.root);
+        Ok(found)
     }
 
     /// Like [`get`](Self::get), with `default` for a value that is absent or null. A value that
     /// does not convert is still an error.
+    #[inline]
     pub fn get_or<T: DeserializeOwned>(&self, path: &str, default: T) -> Result<T> {
         Ok(self.get::<Option<T>>(path)?.unwrap_or(default))
     }
@@ -115,7 +129,12 @@ impl Snapshot {
 
     /// Whether any layer, defaults included, has a value at `path`. Null counts as a value.
     pub fn is_set(&self, path: &str) -> bool {
-        self.find(path).map_or_else(|error| error.kind() == ErrorKind::Ambiguous, |found| found.is_some())
+        match self.memo.recall(path.as_bytes()) {
+            Some(answer) => !matches!(answer, Answer::Absent),
+            None => self
+                .look_up_and_remember(path)
+                .map_or_else(|error| error.kind() == ErrorKind::Ambiguous, |found| found.is_some()),
+        }
     }
 
     /// The path of every leaf, each in a form that [`get`](Self::get) accepts.
@@ -202,7 +221,8 @@ impl Snapshot {
             root: merged.resolve(&[], &rules)?,
             plans: Plans::default(),
             pins: Vec::new(),
-            memo: Memo::default(),
+            memo: Memo::new(if earlier.is_some() { Growth::WhenEarned } else { Growth::AtOnce }),
+            has_hooks: !rules.hooks.is_empty(),
             dotted: rules.delimiter == ".",
             generation: earlier.map_or(1, |earlier| earlier.generation),
             merged,
@@ -223,7 +243,8 @@ impl Snapshot {
 
     /// Holds these paths at earlier values, also for the references to them.
     pub fn pin(&mut self, pins: &[Pin]) -> Result<()> {
-        (self.memo, self.plans) = Default::default();
+        self.memo.clear();
+        self.plans = Plans::default();
         self.root = self.merged.resolve(pins, &self.rules)?;
         self.pins = pins.to_vec();
         Ok(())

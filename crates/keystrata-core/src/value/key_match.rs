@@ -48,6 +48,13 @@ impl Letters {
     }
 
     pub(crate) fn add(&mut self, key: &str) {
+        if key.is_ascii() {
+            step();
+            for byte in key.bytes().filter(u8::is_ascii_alphanumeric) {
+                self.0.push(byte.to_ascii_lowercase());
+            }
+            return;
+        }
         for letter in squash(key) {
             self.0.extend_from_slice(letter.encode_utf8(&mut [0; 4]).as_bytes());
         }

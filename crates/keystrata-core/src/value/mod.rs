@@ -340,10 +340,12 @@ impl Value {
         self.has(mark::SPLITTABLE)
     }
 
+    #[inline]
     pub(crate) fn is_container(&self) -> bool {
         matches!(self.data, Data::Map(_) | Data::List(_))
     }
 
+    #[inline]
     pub(crate) fn is_null(&self) -> bool {
         matches!(self.data, Data::Null)
     }

@@ -97,15 +97,22 @@ impl Config {
     /// Reads the value at `path` as a `T`. See [`Snapshot::get`] for the rules and errors.
     #[inline]
     pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        if tracing::level_filters::LevelFilter::current() == tracing::Level::TRACE {
+        if are_reads_logged() {
             log_read(path);
         }
         self.reach(path)?;
         self.0.engine.current.load().get(path)
     }
 
+    /// What [`get`](Self::get) gives, where that takes only a look at what the snapshot remembers.
+    #[inline(always)]
+    fn get_plain<T: DeserializeOwned>(&self, path: &[u8]) -> Option<T> {
+        if are_reads_logged() || !self.0.lazy.is_empty() { None } else { self.0.engine.current.load().get_plain(path) }
+    }
+
     /// Like [`get`](Self::get), with `default` for a value that is absent or null. A value that
     /// does not convert is still an error.
+    #[inline]
     pub fn get_or<T: DeserializeOwned>(&self, path: &str, default: T) -> Result<T> {
         Ok(self.get::<Option<T>>(path)?.unwrap_or(default))
     }
@@ -239,6 +246,11 @@ impl Config {
     pub fn formats(&self) -> &Formats {
         &self.0.context.formats
     }
+}
+
+#[inline(always)]
+fn are_reads_logged() -> bool {
+    tracing::level_filters::LevelFilter::current() == tracing::Level::TRACE
 }
 
 #[cold]

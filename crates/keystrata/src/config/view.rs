@@ -3,7 +3,6 @@
 use keystrata_core::{Explanation, Result, Value};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use smallvec::SmallVec;
 
 use crate::{Config, Live, Subscription};
 
@@ -21,28 +20,44 @@ use crate::{Config, Live, Subscription};
 pub struct SubConfig {
     config: Config,
     prefix: String,
+    /// The prefix and the delimiter, with which the path of all that is beneath it starts.
+    start: String,
 }
 
 impl SubConfig {
     pub(crate) fn new(config: Config, prefix: String) -> Self {
-        Self { config, prefix }
+        let start = if prefix.is_empty() { String::new() } else { format!("{prefix}{}", config.delimiter()) };
+        Self { config, prefix, start }
     }
 
     /// Joins the path on the stack, so that reading a scalar allocates nothing here either.
+    #[inline(always)]
+    fn with_bytes<T>(&self, path: &str, act: impl FnOnce(&[u8]) -> T) -> T {
+        let (start, mut room) = (if path.is_empty() { &self.prefix } else { &self.start }, [0; 128]);
+        let Some(joined) = room.get_mut(..start.len() + path.len()) else {
+            return act([start, path].concat().as_bytes());
+        };
+        joined[..start.len()].copy_from_slice(start.as_bytes());
+        joined[start.len()..].copy_from_slice(path.as_bytes());
+        act(joined)
+    }
+
     fn with_path<T>(&self, path: &str, act: impl FnOnce(&str) -> T) -> T {
-        let delimiter = if path.is_empty() || self.prefix.is_empty() { "" } else { self.config.delimiter() };
-        let joined: SmallVec<[u8; 128]> = [&self.prefix, delimiter, path].into_iter().flat_map(str::bytes).collect();
-        act(&String::from_utf8_lossy(&joined))
+        self.with_bytes(path, |joined| act(&String::from_utf8_lossy(joined)))
     }
 
     /// See [`Config::get`].
+    #[inline]
     pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        self.with_path(path, |path| self.config.get(path))
+        match self.with_bytes(path, |path| self.config.get_plain(path)) {
+            Some(typed) => Ok(typed),
+            None => self.with_path(path, |path| self.config.get(path)),
+        }
     }
 
     /// See [`Config::get_or`].
     pub fn get_or<T: DeserializeOwned>(&self, path: &str, default: T) -> Result<T> {
-        self.with_path(path, |path| self.config.get_or(path, default))
+        Ok(self.get::<Option<T>>(path)?.unwrap_or(default))
     }
 
     /// See [`Config::value`].

@@ -1,7 +1,5 @@
 //! Serde's access traits for lists, maps and absent values.
 
-use std::borrow::Cow;
-
 use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, Visitor};
 
 use super::buffered;
@@ -43,7 +41,8 @@ pub(super) enum Names {
 }
 
 impl<'a, I> Entries<'a, I> {
-    fn take_current(&mut self) -> Result<(&'a str, Cow<'a, Value>), Fault> {
+    #[inline]
+    fn take_current(&mut self) -> Result<(&'a str, &'a Value), Fault> {
         self.current.take().ok_or_else(|| de::Error::custom("a value was read before its key"))
     }
 }
@@ -52,16 +51,16 @@ pub(super) struct Entries<'a, I> {
     pub(super) parent: Reader<'a>,
     pub(super) entries: I,
     pub(super) names: Names,
-    pub(super) current: Option<(&'a str, Cow<'a, Value>)>,
+    pub(super) current: Option<(&'a str, &'a Value)>,
 }
 
-impl<'a, 'de, I: Iterator<Item = (&'a str, Cow<'a, Value>)>> de::MapAccess<'de> for Entries<'a, I> {
+impl<'a, 'de, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for Entries<'a, I> {
     type Error = Fault;
 
+    #[inline]
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Fault> {
         self.current = self.entries.next();
         self.current
-            .as_ref()
             .map(|(key, value)| match seed.deserialize(Key { key, names: self.names, parent: self.parent }) {
                 Err(_) if self.names == Names::Unlisted && is_long_variable(key, value) => {
                     Err(Fault::new(Cause::Buffered))
@@ -76,14 +75,18 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, Cow<'a, Value>)>> de::MapAccess<'de> 
             return Err(Fault::new(Cause::Buffered));
         }
         let (key, value) = self.take_current()?;
-        self.parent.at(&Trail::Key(self.parent.trail, key), &value).read_seed(seed)
+        self.parent.at(&Trail::Key(self.parent.trail, key), value).read_seed(seed)
     }
 
+    #[inline]
     fn next_value<T: Deserialize<'de>>(&mut self) -> Result<T, Fault> {
         let (key, value) = self.take_current()?;
-        let may_split = self.names == Names::Unlisted && is_long_variable(key, &value);
+        if let Some(typed) = self.parent.with(value).read_plain() {
+            return Ok(typed);
+        }
+        let may_split = self.names == Names::Unlisted && is_long_variable(key, value);
         let trail = Trail::Key(self.parent.trail, key);
-        let entry = self.parent.at(&trail, &value);
+        let entry = self.parent.at(&trail, value);
         match entry.read() {
             Err(_) if may_split => {
                 entry.loose_variable().and_then(|variable| entry.context.notes().variables_used.remove(&variable));
@@ -136,6 +139,7 @@ impl<'de> Deserializer<'de> for Key<'_> {
         visitor.visit_str(self.key)
     }
 
+    #[inline]
     fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
         match self.names {
             Names::Listed => visitor.visit_str(self.key),

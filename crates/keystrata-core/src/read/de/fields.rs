@@ -3,8 +3,10 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
+use smallvec::SmallVec;
+
 use crate::merge::rules::Rules;
-use crate::value::key_match::{Letters, equal_ignoring_case};
+use crate::value::key_match::{Letters, equal_ignoring_case, identical};
 use crate::value::lookup::{Fit, Reach, Spellings, Syntax};
 use crate::value::map::Positions;
 use crate::value::mark;
@@ -19,6 +21,34 @@ pub(crate) struct Fields<'a> {
     pub(crate) unclaimed: Vec<usize>,
 }
 
+/// Values, each under the name of its field.
+pub(super) type Named<'a> = SmallVec<[(&'a str, &'a Value); 16]>;
+
+/// Whether some field may have to be put together from variables, or from keys that spell paths.
+fn is_irregular(map: &Map, syntax: Syntax<'_>) -> bool {
+    map.has_loose_keys
+        || map.may_have_compound_keys(syntax.delimiter)
+        || map.iter().any(|(_, child)| child.as_map().is_some_and(|child| child.has_loose_keys))
+}
+
+/// The usual case of [`match_fields`], in which each key is spelled as a field is. Returns whether
+/// this is such a case.
+pub(super) fn match_exactly<'a>(map: &'a Map, fields: &[&'a str], syntax: Syntax<'_>, named: &mut Named<'a>) -> bool {
+    if map.len() > fields.len() || map.has_twins || is_irregular(map, syntax) {
+        return false;
+    }
+    for &field in fields {
+        // Documents often list their keys as the struct does.
+        let next = (named.len() < map.len()).then(|| map.at(named.len())).filter(|(key, _)| identical(key, field));
+        match next.map(|(_, value)| value).or_else(|| map.get(field)) {
+            Some(value) => named.push((field, value)),
+            None if field.contains('.') => return false,
+            None => {}
+        }
+    }
+    named.len() == map.len()
+}
+
 /// `not_implied` names the fields that are known not to take a map made of longer names.
 pub(crate) fn match_fields<'a>(
     section: &'a Value,
@@ -27,9 +57,7 @@ pub(crate) fn match_fields<'a>(
     not_implied: &dyn Fn(&str) -> bool,
 ) -> Result<Fields<'a>> {
     let Some(map) = section.as_map() else { return Ok(Fields::default()) };
-    let is_irregular = map.has_loose_keys
-        || map.may_have_compound_keys(syntax.delimiter)
-        || map.iter().any(|(_, child)| child.as_map().is_some_and(|child| child.has_loose_keys));
+    let is_irregular = is_irregular(map, syntax);
     let mut taken = vec![false; map.len()];
     let mut implied = BTreeSet::new();
     let mut claimed = Vec::with_capacity(fields.len());

@@ -16,7 +16,7 @@ mod variants;
 
 use std::cell::Cell;
 
-use serde::de::DeserializeOwned;
+use serde::de::{Deserialize, DeserializeOwned};
 
 pub(crate) use self::buffered::Plans;
 use self::fault::Cause;
@@ -40,9 +40,9 @@ pub struct Survey<T> {
     pub depends_on_sources: bool,
 }
 
-/// A number or boolean that already has its type.
-#[inline]
-pub(crate) fn read_plain<T: DeserializeOwned>(value: &Value) -> Option<T> {
+/// A scalar that needs next to no converting, or the `None` of an `Option`.
+#[inline(always)]
+pub(crate) fn read_plain<'de, T: Deserialize<'de>>(value: Option<&Value>) -> Option<T> {
     let was_taken = &Cell::new(false);
     T::deserialize(plain::Plain { value, was_taken }).ok().filter(|_| was_taken.get())
 }

@@ -1,15 +1,17 @@
-//! The shortest way to read a number or boolean that already has its type.
+//! The shortest way to read a scalar, or nothing, where no hook or rival has a say.
 
 use std::cell::Cell;
 
 use serde::de::{Deserializer, Visitor};
 
-use crate::Value;
+use crate::{Value, View};
 use crate::value::Data;
+use crate::value::convert::parse_bool;
 
-/// Declines whatever needs converting or explaining, which the full reader then does.
+/// Declines whatever needs more converting, or explaining, which the full reader then does.
+#[derive(Clone, Copy)]
 pub(super) struct Plain<'a> {
-    pub(super) value: &'a Value,
+    pub(super) value: Option<&'a Value>,
     /// A type may forgive errors, so its success does not show that it was given the value.
     pub(super) was_taken: &'a Cell<bool>,
 }
@@ -31,17 +33,29 @@ impl serde::de::Error for Declined {
     }
 }
 
-macro_rules! read_typed {
+impl<'a> Plain<'a> {
+    #[inline(always)]
+    fn data(self) -> Result<&'a Data, Declined> {
+        Ok(&self.value.ok_or(Declined)?.data)
+    }
+
+    #[inline(always)]
+    fn taken<T>(self, typed: T) -> Result<T, Declined> {
+        self.was_taken.set(true);
+        Ok(typed)
+    }
+}
+
+macro_rules! read_integers {
     ($($method:ident)*) => {$(
         #[inline(always)]
         fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Declined> {
-            let typed = match self.value.data {
-                Data::Unsigned(number) => visitor.visit_u64(number)?,
-                Data::Signed(number) => visitor.visit_i64(number)?,
+            self.taken(match self.data()? {
+                Data::Unsigned(number) => visitor.visit_u64(*number)?,
+                Data::Signed(number) => visitor.visit_i64(*number)?,
+                Data::String(text) => visitor.visit_u64(text.parse().map_err(|_| Declined)?)?,
                 _ => return Err(Declined),
-            };
-            self.was_taken.set(true);
-            Ok(typed)
+            })
         }
     )*};
 }
@@ -54,21 +68,44 @@ impl<'de> Deserializer<'de> for Plain<'_> {
         Err(Declined)
     }
 
-    read_typed! {
+    read_integers! {
         deserialize_i8 deserialize_i16 deserialize_i32 deserialize_i64
         deserialize_u8 deserialize_u16 deserialize_u32 deserialize_u64
     }
 
     #[inline(always)]
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Declined> {
-        let Data::Bool(flag) = self.value.data else { return Err(Declined) };
-        let typed = visitor.visit_bool(flag)?;
-        self.was_taken.set(true);
-        Ok(typed)
+        self.taken(visitor.visit_bool(match self.data()? {
+            Data::Bool(flag) => *flag,
+            Data::String(text) => parse_bool(text).ok_or(Declined)?,
+            _ => return Err(Declined),
+        })?)
+    }
+
+    #[inline(always)]
+    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Declined> {
+        let Some(View::Float(number)) = self.value.map(Value::view) else { return Err(Declined) };
+        self.taken(visitor.visit_f64(number)?)
+    }
+
+    #[inline(always)]
+    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Declined> {
+        let Data::String(text) = self.data()? else { return Err(Declined) };
+        self.taken(visitor.visit_str(text)?)
+    }
+
+    #[inline(always)]
+    fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Declined> {
+        self.deserialize_str(visitor)
+    }
+
+    #[inline(always)]
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Declined> {
+        if self.value.is_none_or(Value::is_null) { self.taken(visitor.visit_none()?) } else { visitor.visit_some(self) }
     }
 
     serde::forward_to_deserialize_any! {
-        i128 u128 f32 f64 char str string bytes byte_buf option unit unit_struct newtype_struct seq tuple
-        tuple_struct map struct enum identifier ignored_any
+        i128 u128 f32 char bytes byte_buf unit unit_struct newtype_struct seq tuple tuple_struct map struct enum
+        identifier ignored_any
     }
 }

@@ -1,18 +1,19 @@
 //! The deserializer: each method converts one value to what its caller asks for.
 
 use std::borrow::Cow;
+use std::cell::OnceCell;
 
 use serde::de::{Deserialize, DeserializeSeed, Deserializer, Expected, Visitor};
 
 use super::access::{Entries, Items, Names};
 use super::buffered;
 use super::fault::{Cause, Fault, Read, Site};
-use super::fields::{match_fields, unknown_key};
+use super::fields::{Fields, Named, match_exactly, match_fields, unknown_key};
 use super::notes::{Context, Trail};
 use super::variants::Variants;
 use crate::value::convert::{BYTE_SIZE_EXPECTED, CONFIG_PATH, as_embedded, hocon_size};
 use crate::value::{Data, mark};
-use crate::{Target, Value, View};
+use crate::{Map, Target, Value, View};
 
 #[derive(Clone, Copy)]
 pub(super) struct Reader<'a> {
@@ -27,6 +28,14 @@ impl<'a> Reader<'a> {
     pub(super) fn read<'de, T: Deserialize<'de>>(self) -> Read<T> {
         let reported = self.context.existing_notes().map_or(0, |notes| notes.unknown_keys.len());
         T::deserialize(self).or_else(|fault| self.read_again(fault, reported))
+    }
+
+    /// The same by a shorter way, for a scalar that neither a hook nor another field has a claim on.
+    #[inline(always)]
+    pub(super) fn read_plain<'de, T: Deserialize<'de>>(self) -> Option<T> {
+        let is_plain =
+            !self.value.is_container() && !self.value.has(mark::SPLITTABLE) && self.context.scene.rules.hooks.is_empty();
+        if is_plain { super::read_plain(Some(self.value)) } else { None }
     }
 
     #[cold]
@@ -91,6 +100,7 @@ impl<'a> Reader<'a> {
         seed.deserialize(self).map_err(|fault| self.locate(fault))
     }
 
+    #[inline]
     pub(super) fn at<'b>(&self, trail: &'b Trail<'b>, value: &'b Value) -> Reader<'b>
     where
         'a: 'b,
@@ -98,6 +108,7 @@ impl<'a> Reader<'a> {
         Reader { value, trail, context: self.context }
     }
 
+    #[inline]
     pub(super) fn with<'b>(&self, value: &'b Value) -> Reader<'b>
     where
         'a: 'b,
@@ -130,33 +141,47 @@ impl<'a> Reader<'a> {
     /// Gives the entries of `section`, with those that match `fields` spelled as the fields are.
     fn visit_fields<'de, V: Visitor<'de>>(&self, section: &Value, fields: &[&str], visitor: V) -> Read<V::Value> {
         let map = section.as_map().ok_or_else(|| self.mismatch(&visitor))?;
+        let (matched, mut entries) = (OnceCell::new(), Named::new());
+        if self.value.has(mark::IMPLIED) || !match_exactly(map, fields, self.context.scene.rules.syntax(), &mut entries) {
+            entries = self.match_loosely(section, map, fields, &matched)?;
+        }
+        let entries = entries.iter().copied();
+        visitor.visit_map(Entries { parent: *self, entries, names: Names::Listed, current: None })
+    }
+
+    /// `kept` holds the values that are put together for fields.
+    fn match_loosely<'v: 'k, 'k>(
+        &self,
+        section: &'v Value,
+        map: &'v Map,
+        fields: &[&'v str],
+        kept: &'k OnceCell<Fields<'v>>,
+    ) -> Read<Named<'k>> {
         let not_implied = |field: &str| {
             let notes = self.context.existing_notes().filter(|notes| !notes.not_implied.is_empty());
             notes.is_some_and(|notes| notes.not_implied.contains(&Trail::Key(self.trail, field).to_string()))
         };
         let matched = match_fields(section, fields, self.context.scene.rules.syntax(), &not_implied)?;
+        let matched = kept.get_or_init(|| matched);
         if self.value.has(mark::IMPLIED) && matched.claimed.is_empty() {
             return Err(Fault::new(Cause::NotImplied));
         }
         let unclaimed = matched.unclaimed.iter().map(|&position| map.at(position));
-        let mut unclaimed: Vec<_> = unclaimed.filter(|(_, value)| !value.has(mark::SPARE | mark::TAKEN)).collect();
+        let unclaimed = unclaimed.filter(|(_, value)| !value.has(mark::SPARE | mark::TAKEN));
         if let Some(mut notes) = self.context.survey() {
-            let describe = |&(key, value)| {
+            let describe = |(key, value)| {
                 unknown_key(Trail::Key(self.trail, key).to_string(), key, value, fields.iter().copied())
             };
-            notes.unknown_keys.extend(unclaimed.iter().map(describe));
+            notes.unknown_keys.extend(unclaimed.clone().map(describe));
         }
         // Such a variable may be meant for a sibling of this struct.
-        unclaimed.retain(|(_, value)| !(self.value.has(mark::IMPLIED) && value.has(mark::SPLITTABLE)));
-        let entries =
-            matched.claimed.into_iter().chain(unclaimed.into_iter().map(|(key, value)| (key, Cow::Borrowed(value))));
-        visitor.visit_map(Entries { parent: *self, entries, names: Names::Listed, current: None })
+        let own = unclaimed.filter(|(_, value)| !(self.value.has(mark::IMPLIED) && value.has(mark::SPLITTABLE)));
+        Ok(matched.claimed.iter().map(|(field, value)| (*field, &**value)).chain(own).collect())
     }
 
     fn visit_entries<'de, V: Visitor<'de>>(&self, section: &Value, visitor: V) -> Read<V::Value> {
         let map = section.as_map().ok_or_else(|| self.mismatch(&visitor))?;
-        let entries =
-            map.iter().filter(|(_, value)| !value.has(mark::TAKEN)).map(|(key, value)| (key, Cow::Borrowed(value)));
+        let entries = map.iter().filter(|(_, value)| !value.has(mark::TAKEN));
         if self.value.has(mark::IMPLIED) && entries.clone().next().is_none() {
             return Err(Fault::new(Cause::NotImplied));
         }

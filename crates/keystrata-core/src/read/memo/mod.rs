@@ -1,0 +1,123 @@
+//! Remembers where the paths that a program reads lead, for the life of one snapshot.
+//!
+//! A service reads the same paths over and over. An index of every path would serve them as fast,
+//! but would have to be built again for each update; this costs an update next to nothing.
+
+mod fingerprint;
+mod table;
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use self::fingerprint::Fingerprint;
+use self::table::Table;
+use crate::Value;
+use crate::merge::find::Found;
+
+/// This many paths are remembered without allocating.
+const FIRST_CAPACITY: usize = 128;
+const GROWTH: usize = 4;
+/// Making, filling and dropping an entry costs about this many look-ups.
+const LOOK_UPS_PER_ENTRY: usize = 4;
+/// The last has room for two million.
+const TABLES: usize = 8;
+/// Paths may be made of what outsiders send, so there is a bound on their length and number.
+const LONGEST_PATH: usize = 512;
+/// Of each kind, this many more are remembered than the tree has values.
+const SPARE_PATHS: usize = 8192;
+
+/// What a tree holds at one path.
+#[derive(Clone)]
+pub(crate) enum Answer {
+    Absent,
+    Plain(Value),
+    /// A value, and its [`rival`](Found::rival).
+    Contested(Box<(Value, Value)>),
+}
+
+/// When a full table is replaced by a larger one.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Growth {
+    AtOnce,
+    /// Once as much has been spent on look-ups as growing costs. Where updates come faster than
+    /// the paths come round, remembering them would only slow each read.
+    WhenEarned,
+}
+
+pub(crate) struct Memo {
+    /// Each starts as a copy of the one before, which stays for those who are reading it.
+    tables: [OnceLock<Table<Answer>>; TABLES],
+    current: AtomicUsize,
+    /// Whoever raises this makes that table. Others go on without remembering meanwhile.
+    begun: AtomicUsize,
+    /// Counted apart, so that paths to nothing cannot crowd out the others.
+    absent: AtomicUsize,
+    present: AtomicUsize,
+    values: OnceLock<usize>,
+    growth: Growth,
+    /// The reads that have found a table full.
+    turned_away: AtomicUsize,
+}
+
+impl Memo {
+    pub(crate) fn new(growth: Growth) -> Self {
+        let mut tables: [OnceLock<_>; TABLES] = Default::default();
+        tables[0] = Table::new(FIRST_CAPACITY).into();
+        let [current, begun, absent, present, turned_away] = Default::default();
+        Self { tables, current, begun, absent, present, values: OnceLock::new(), growth, turned_away }
+    }
+
+    pub(crate) fn clear(&mut self) {
+        *self = Self::new(self.growth);
+    }
+
+    #[inline(always)]
+    pub(crate) fn recall(&self, path: &[u8]) -> Option<&Answer> {
+        self.tables[self.current.load(Ordering::Acquire) % TABLES].get()?.get(Fingerprint::of(path))
+    }
+
+    /// `found` is what `root` holds at `path`.
+    pub(crate) fn remember(&self, path: &str, found: Option<&Found<'_>>, root: &Value) {
+        let count = if found.is_some() { &self.present } else { &self.absent };
+        let known = count.load(Ordering::Relaxed);
+        if path.len() > LONGEST_PATH || (known >= SPARE_PATHS && known >= SPARE_PATHS + self.values_in(root)) {
+            return;
+        }
+        let Some(table) = self.table_with_room() else { return };
+        let answer = match found {
+            None => Answer::Absent,
+            Some(Found { value, rival: None }) => Answer::Plain((**value).clone()),
+            Some(Found { value, rival: Some(rival) }) => Answer::Contested(((**value).clone(), rival.clone()).into()),
+        };
+        table.insert(Fingerprint::of(path.as_bytes()).keep(), answer);
+        count.fetch_add(1, Ordering::Relaxed);
+    }
+
+    fn values_in(&self, root: &Value) -> usize {
+        fn count(value: &Value) -> usize {
+            1 + value.children().map(count).sum::<usize>()
+        }
+        // Counted outside the cell, in which another reader would wait for it.
+        self.values.get().copied().unwrap_or_else(|| {
+            let values = count(root);
+            *self.values.get_or_init(|| values)
+        })
+    }
+
+    fn table_with_room(&self) -> Option<&Table<Answer>> {
+        let current = self.current.load(Ordering::Acquire);
+        let table = self.tables.get(current)?.get()?;
+        if !table.is_full() {
+            return Some(table);
+        }
+        let next = self.tables.get(current + 1)?;
+        let price = table.capacity() * GROWTH * LOOK_UPS_PER_ENTRY;
+        if self.growth == Growth::WhenEarned && self.turned_away.fetch_add(1, Ordering::Relaxed) < price {
+            return None;
+        }
+        self.begun.compare_exchange(current, current + 1, Ordering::Relaxed, Ordering::Relaxed).ok()?;
+        let grown = next.get_or_init(|| table.grown(GROWTH));
+        self.current.store(current + 1, Ordering::Release);
+        Some(grown)
+    }
+}
