@@ -19,6 +19,8 @@
     allow(dead_code, unused_imports)
 )]
 
+#[cfg(test)]
+mod agreement;
 mod editable;
 mod encoding;
 mod lookalikes;

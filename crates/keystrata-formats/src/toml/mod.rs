@@ -1,6 +1,7 @@
 //! TOML 1.1, by `toml_edit`. Dates and times are read as text.
 
 mod edit;
+mod quick;
 mod read;
 mod write;
 

@@ -6,14 +6,19 @@ use keystrata_core::format::ParseContext;
 use keystrata_core::{Map, Position, Result, Value};
 use toml_edit::{Document, Item, TableLike};
 
+use super::quick;
 use crate::decode;
 use crate::support::{Budget, Lines, syntax, too_deep_for_parser};
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     let (text, _) = decode(bytes)?;
     count_values(&text, Budget::new(context.limits()))?;
-    let document = Document::parse(&*text).map_err(|error| describe(&text, &error))?;
-    Ok(read_item(document.as_item(), &Lines::new(&text)))
+    quick::document(&text).map_or_else(|| read_document(&text), Ok)
+}
+
+fn read_document(text: &str) -> Result<Value> {
+    let document = Document::parse(text).map_err(|error| describe(text, &error))?;
+    Ok(read_item(document.as_item(), &Lines::new(text)))
 }
 
 pub(super) fn describe(text: &str, error: &toml_edit::TomlError) -> keystrata_core::Error {
@@ -104,4 +109,66 @@ fn read_value(value: &toml_edit::Value, lines: &Lines<'_>) -> Value {
         Toml::InlineTable(table) => read_table(table, lines),
     };
     located(read, value.span(), lines)
+}
+
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+
+    use super::{quick, read_document};
+    use crate::agreement::{check, pick};
+
+    const VALUES: &[&str] = &[
+        "1",
+        "-2_000",
+        "0xff",
+        "0o7",
+        "1.10",
+        "1e3",
+        "-inf",
+        "nan",
+        "true",
+        "'a'",
+        "\"b\\n\"",
+        "\"\"\"\nc\n\"\"\"",
+        "1979-05-27",
+        "1979-05-27 07:32:00z",
+        "07:32",
+        "[]",
+        "{}",
+    ];
+    const ODD_VALUES: &[&str] =
+        &["", "01", "1e999", "9223372036854775808", "1979-13-01", "\"\\q\"", "word", "1 2", "[1 2]", "{a}"];
+
+    fn key(rng: &mut Rng) -> String {
+        let word =
+            |rng: &mut Rng| pick(rng, &["a", "b", "c", "'a'", "\"d.e\"", "1"], &["", "''", "f g", "\"\\u0061\"", "ü"]);
+        (0..[1, 1, 2, 3][rng.usize(..4)]).map(|_| word(rng)).collect::<Vec<_>>().join(".")
+    }
+
+    fn value(rng: &mut Rng, depth: usize) -> String {
+        let (count, between) = (rng.usize(1..3), pick(rng, &[", ", ",\n"], &[",,", " # x\n,"]));
+        match rng.u8(..if depth < 2 { 7 } else { 5 }) {
+            5 => format!("[{}]", (0..count).map(|_| value(rng, depth + 1)).collect::<Vec<_>>().join(between)),
+            6 => format!("{{{}}}", (0..count).map(|_| entry(rng, depth + 1)).collect::<Vec<_>>().join(between)),
+            _ => pick(rng, VALUES, ODD_VALUES).to_owned(),
+        }
+    }
+
+    fn entry(rng: &mut Rng, depth: usize) -> String {
+        format!("{} = {}", key(rng), value(rng, depth))
+    }
+
+    #[test]
+    fn the_quick_reader_agrees_with_toml_edit() {
+        let line = |rng: &mut Rng| {
+            let text = match rng.u8(..4) {
+                0 => format!("[{}]", key(rng)),
+                1 => format!("[[{}]]", key(rng)),
+                _ => entry(rng, 0),
+            };
+            text + pick(rng, &["\n", " # y\n", "\n\n"], &[" ", "#\u{1}\n"])
+        };
+        check(|rng| (0..rng.usize(..7)).map(|_| line(rng)).collect(), quick::document, read_document);
+    }
 }

@@ -3,7 +3,9 @@
 mod count;
 mod edit;
 mod outline;
+mod quick;
 mod read;
+mod scalar;
 mod write;
 
 pub(crate) use edit::edit;

@@ -49,7 +49,7 @@ pub(super) fn roots(text: &str) -> Result<Vec<Node>> {
             (Event::StreamEnd { .. }, _) => return Ok(roots),
             (event, span) if event.is_node() => {
                 let root = node(text, &mut events, &event, span)?;
-                let is_null = matches!(event.scalar(), Some((content, ScalarStyle::Plain { .. })) if super::read::plain(content) == keystrata_core::Value::null());
+                let is_null = matches!(event.scalar(), Some((content, ScalarStyle::Plain { .. })) if super::scalar::plain(content) == keystrata_core::Value::null());
                 roots.extend((!is_null).then_some(root));
             }
             _ => {}

@@ -2,12 +2,14 @@
 
 use std::collections::HashMap;
 
-use granit_parser::{Event, Marker, Parser, ScalarStyle, ScanError, Span, StrInput, Tag};
+use granit_parser::{Event, Marker, Parser, ScalarStyle, ScanError, Span, StrInput};
 use keystrata_core::format::ParseContext;
 use keystrata_core::{Error, ErrorKind, Limits, Map, Position, Result, Value, View};
 
+use super::quick;
+use super::scalar::{scalar, unknown_tag};
 use crate::lookalikes::{NO_BREAK_SPACES, no_break_space};
-use crate::support::{Budget, duplicate, integer, syntax, warn_of_lines};
+use crate::support::{Budget, duplicate, syntax, warn_of_lines};
 use crate::{decode, profiles};
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
@@ -81,8 +83,13 @@ pub(super) fn documents(text: &str, context: &ParseContext<'_>) -> Result<Vec<Va
 }
 
 fn read(text: &str, merge_keys: MergeKeys, context: &ParseContext<'_>) -> Result<Vec<Value>> {
+    super::count::check_block_entries(text, context.limits())?;
+    quick::document(text, context.limits())
+        .map_or_else(|| read_events(text, merge_keys, context), |only| Ok(vec![only]))
+}
+
+fn read_events(text: &str, merge_keys: MergeKeys, context: &ParseContext<'_>) -> Result<Vec<Value>> {
     let limits = context.limits();
-    super::count::check_block_entries(text, limits)?;
     let mut reader = Reader {
         events: Events::new(text, limits),
         budget: Budget::new(limits),
@@ -210,7 +217,9 @@ impl<'a> Reader<'a> {
             _ => return Err(here(syntax("a value is missing"))),
         };
         let value = value.at_line(span.start.line());
-        self.anchors.extend(anchor.map(|anchor| (anchor, value.clone())));
+        if let Some(anchor) = anchor {
+            self.anchors.insert(anchor, value.clone());
+        }
         Ok(value)
     }
 
@@ -249,11 +258,12 @@ impl<'a> Reader<'a> {
             self.screen(&event, span);
             let key = match event {
                 Event::MappingEnd { .. } => break,
-                Event::Scalar { value, anchor_id: 0, .. } => value.into_owned(),
+                Event::Scalar { value, anchor_id: 0, .. } => value,
                 other => self
                     .node(other, span, depth)?
                     .to_text()
-                    .ok_or_else(|| here(syntax("a key must be a single value, not a list or map")))?,
+                    .ok_or_else(|| here(syntax("a key must be a single value, not a list or map")))?
+                    .into(),
             };
             let (event, value_span) = self.events.next()?;
             let value = self.node(event, value_span, depth)?;
@@ -268,64 +278,107 @@ impl<'a> Reader<'a> {
     }
 }
 
-fn scalar(text: &str, style: ScalarStyle, tag: Option<&Tag>) -> Result<Value> {
-    let Some(tag) = tag else {
-        return Ok(if matches!(style, ScalarStyle::Plain { .. }) { plain(text) } else { text.into() });
-    };
-    let typed = plain(text);
-    match (tag.core_suffix(), typed.view()) {
-        (Some("null"), View::Null)
-        | (Some("bool"), View::Bool(_))
-        | (Some("int"), View::Integer(_))
-        | (Some("float"), View::Float(_)) => Ok(typed),
-        (Some("float"), View::Integer(number)) => Ok(Value::from(number as f64).spelled(text)),
-        (Some("null" | "bool" | "int" | "float"), _) => {
-            Err(syntax(format!("the value does not fit its tag `{}`", tag.original()))
-                .with_reason("a value does not fit its tag"))
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+    use keystrata_core::{Limits, Map};
+
+    use super::{MergeKeys, quick, read_events};
+    use crate::agreement::{check, pick};
+    use crate::support::known_document;
+
+    const KEYS: &[&str] = &["a", "b", "c d", "e.f", "g:h", "1", "null", "'i: j'", "\"k\"", "-l", "m#n", "ü", "o", "p"];
+    const ODD_KEYS: &[&str] = &["<<", "'<<'", "q ", "? r", "''", "'s''t'", "[u]", "*v", "---", "... w", "x #y", "%z"];
+    const VALUES: &[&str] = &[
+        "1",
+        "-2",
+        "007",
+        "1.10",
+        "0x1F",
+        "true",
+        "~",
+        "",
+        "a b",
+        "a:b",
+        "http://c/#d",
+        "e, f]",
+        "'g # h'",
+        "\"i: j\"",
+        "''",
+        "--k",
+        "[]",
+        "{}",
+        "[1, a b, 'c,]']",
+        "[-1,]",
+        "ü",
+        "l'm\"",
+        "'\\'",
+        "n\\",
+    ];
+    const ODD_VALUES: &[&str] = &[
+        "a: b",
+        "c:",
+        "- d",
+        "-",
+        "&e f",
+        "*e",
+        "!!str 1",
+        "|",
+        ">",
+        "'g''h'",
+        "\"\\n\"",
+        "'i' j",
+        "'k'#l",
+        "[a: b]",
+        "[[1]]",
+        "[,]",
+        "[-]",
+        "[a -]",
+        "[a?b, c!]",
+        "[1",
+        "{a: 1}",
+        "{} x",
+        "@m",
+        "?n",
+        ":o",
+        "p\u{a0}",
+        "\u{85}",
+        "q\u{2028}",
+        "---",
+    ];
+
+    fn block(rng: &mut Rng, indent: usize, is_list: bool, depth: usize) -> String {
+        let mut text = String::new();
+        for _ in 0..rng.usize(1..4) {
+            let start = if is_list { "-".to_owned() } else { format!("{}:", pick(rng, KEYS, ODD_KEYS)) };
+            let end = pick(
+                rng,
+                &["\n", "\n", " \n", " # x: y\n", "\n\n", "\n# z\n"],
+                &["\n      #\n", "\n---\n", "\n  more\n"],
+            );
+            let (step, holds_list) = (rng.usize(..4), rng.bool());
+            let rest = match rng.u8(..if depth < 3 { 6 } else { 4 }) {
+                4 if is_list => format!(" {}", block(rng, indent + 2, holds_list, depth + 1).trim_start()),
+                4 | 5 => end.to_owned() + &block(rng, indent + step, holds_list, depth + 1),
+                _ => format!(" {}{end}", pick(rng, VALUES, ODD_VALUES)),
+            };
+            text += &format!("{}{start}{rest}", " ".repeat(indent));
         }
-        _ => Ok(text.into()),
+        text
     }
-}
 
-/// An unquoted password may start with `!`, so only the tags of well-known tools are named.
-fn unknown_tag(tag: &str) -> keystrata_core::Error {
-    const WELL_KNOWN: [&str; 10] =
-        ["!Ref", "!Sub", "!GetAtt", "!Join", "!If", "!include", "!secret", "!vault", "!ENV", "!reference"];
-    let subject =
-        if WELL_KNOWN.contains(&tag) { format!("the tag `{tag}`") } else { "a tag, which starts with `!`,".into() };
-    syntax(format!("{subject} has no meaning here"))
-        .with_reason("a tag, which starts with `!`, has no meaning here")
-        .with_remedy("remove it, or quote the value")
-}
-
-/// What an unquoted scalar means. `no` and `on` are strings, which still read as booleans.
-pub(super) fn plain(text: &str) -> Value {
-    let typed = match text {
-        "" | "~" | "null" | "Null" | "NULL" => return Value::null(),
-        "true" | "True" | "TRUE" => Some(true.into()),
-        "false" | "False" | "FALSE" => Some(false.into()),
-        ".inf" | ".Inf" | ".INF" | "+.inf" | "+.Inf" | "+.INF" => Some(f64::INFINITY.into()),
-        "-.inf" | "-.Inf" | "-.INF" => Some(f64::NEG_INFINITY.into()),
-        ".nan" | ".NaN" | ".NAN" => Some(f64::NAN.into()),
-        _ => number(text),
-    };
-    typed.map_or_else(|| text.into(), |value: Value| value.spelled(text))
-}
-
-fn number(text: &str) -> Option<Value> {
-    for (prefix, radix) in [("0x", 16), ("0o", 8)] {
-        if let Some(digits) = text.strip_prefix(prefix) {
-            return u64::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with('+')).map(Value::from);
+    #[test]
+    fn the_quick_reader_agrees_with_the_parser() {
+        let document = |rng: &mut Rng| {
+            pick(rng, &["", "", "---\n", "# a\n"], &["--- a\n", " "]).to_owned() + &block(rng, 0, false, 0)
+        };
+        for limits in [Limits::default(), Limits::default().with_max_depth(2).with_max_values(5)] {
+            let context = keystrata_core::format::ParseContext::new(limits).for_purpose(known_document().purpose());
+            let full = |text: &str| {
+                let documents = read_events(text, MergeKeys::Followed, &context)?;
+                Ok(<[_; 1]>::try_from(documents).map_or_else(|_| Map::new().into(), |[only]| only))
+            };
+            check(document, |text| quick::document(text, &limits), full);
         }
     }
-    let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
-    if !unsigned.starts_with(|letter: char| letter.is_ascii_digit() || letter == '.') {
-        return None;
-    }
-    if unsigned.bytes().all(|byte| byte.is_ascii_digit()) {
-        // `0071` is 57 in YAML 1.1 and 71 in 1.2, and is most often a code: it stays text.
-        let has_leading_zero = unsigned.len() > 1 && unsigned.starts_with('0');
-        return text.parse().ok().filter(|_| !has_leading_zero).and_then(integer);
-    }
-    text.parse::<f64>().ok().filter(|number| number.is_finite()).map(Value::from)
 }

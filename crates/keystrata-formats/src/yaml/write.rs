@@ -43,7 +43,7 @@ pub(super) fn flow(value: &Value) -> String {
         View::Float(number) if number.is_nan() => ".nan".into(),
         View::Float(number) if number.is_infinite() => if number > 0.0 { ".inf" } else { "-.inf" }.into(),
         View::Float(number) => {
-            let written = value.to_text().filter(|text| super::read::plain(text) == *value);
+            let written = value.to_text().filter(|text| super::scalar::plain(text) == *value);
             // An integer this large would be read as text.
             let with_fraction = || {
                 value.digits().filter(|digits| !digits.contains(['.', 'e', 'E'])).map(|digits| format!("{digits}.0"))
@@ -104,7 +104,7 @@ fn string(text: &str) -> String {
         && text.chars().all(|letter| letter.is_alphanumeric() || "_-./@ ".contains(letter))
         && !text.ends_with(' ')
         && parse_bool(text).is_none_or(|_| matches!(text, "t" | "f" | "T" | "F"))
-        && super::read::plain(text).as_str().is_some();
+        && super::scalar::plain(text).as_str().is_some();
     if is_safe { text.to_owned() } else { in_double_quotes(text) }
 }
 
