@@ -6,15 +6,18 @@ pub(crate) mod env_names;
 pub(crate) mod find;
 pub(crate) mod layer;
 mod overlay;
+mod placement;
 pub(crate) mod references;
 mod respell;
 pub(crate) mod rules;
 mod secrecy;
+mod shape;
 pub(crate) mod trees;
 mod variables;
 
 use self::alias::AliasUse;
 use self::layer::Layer;
+use self::placement::Placement;
 use self::rules::Rules;
 use self::trees::{Earlier, merge};
 use crate::value::lookup::{Fit, Reach};
@@ -26,6 +29,7 @@ pub(crate) struct Merged {
     /// Lowest first, each with its keys fitted to the others.
     pub(crate) layers: Vec<Layer>,
     pub(crate) aliases_used: Vec<AliasUse>,
+    placement: Option<Placement>,
     /// Its references are not resolved yet.
     tree: Value,
 }
@@ -76,10 +80,12 @@ impl Merged {
                 layers[index].tree = adopted;
             }
         }
-        if layers.iter().any(|layer| layer.variables.as_ref().is_some_and(|variables| !variables.is_empty())) {
-            variables::place_variables(&mut layers, rules, &mut aliases_used)?;
+        let placement = Placement::of(&layers, rules, earlier.and_then(|earlier| earlier.placement.as_ref()))?;
+        if let Some(placement) = &placement {
+            placement.add_to(&mut layers, rules)?;
+            aliases_used.extend_from_slice(placement.aliases_used());
         }
-        let mut merged = Self { layers, aliases_used, tree: Value::null() };
+        let mut merged = Self { layers, aliases_used, placement, tree: Value::null() };
         merged.conceal(&rules.secrets, rules, earlier)?;
         Ok(merged)
     }

@@ -5,7 +5,6 @@
 use super::alias::AliasUse;
 use super::env_names::{Reading, Variable, best_reading};
 use super::layer::Layer;
-use super::overlay;
 use super::rules::Rules;
 use super::trees::merge;
 use crate::value::convert::{as_embedded, text_as_list, text_as_map};
@@ -32,16 +31,20 @@ enum Round {
     Words,
 }
 
-pub(super) fn place_variables(layers: &mut [Layer], rules: &Rules, aliases_used: &mut Vec<AliasUse>) -> Result<()> {
-    let syntax = rules.syntax();
-    let referred_to = overlay::shapes(layers, rules)?;
-    let trees = [&rules.declared].into_iter().chain(&referred_to).chain(layers.iter().map(|layer| &layer.tree));
-    let documents: Vec<Value> = trees.cloned().collect();
+pub(super) struct Placed {
+    /// Lowest first, each with the position of the layer that it belongs to.
+    pub(super) trees: Vec<(usize, Value)>,
+    pub(super) aliases_used: Vec<AliasUse>,
+}
+
+/// `documents` have the keys that names are matched against.
+pub(super) fn place_variables(layers: &[Layer], documents: &[Value], rules: &Rules) -> Result<Placed> {
+    let (syntax, mut aliases_used) = (rules.syntax(), Vec::new());
     let mut batches = Vec::new();
     for (layer, given) in
         layers.iter().enumerate().filter_map(|(index, layer)| Some((index, layer.variables.as_ref()?)))
     {
-        let ranks = by_current_names(given, &documents, rules, aliases_used)?
+        let ranks = by_current_names(given, documents, rules, &mut aliases_used)?
             .into_iter()
             .filter(|variables| !variables.is_empty());
         batches.extend(ranks.map(|variables| Batch { layer, variables, placed: Layer::assignments() }));
@@ -50,7 +53,7 @@ pub(super) fn place_variables(layers: &mut [Layer], rules: &Rules, aliases_used:
     let mut loose = Vec::new();
     for round in [Round::OuterObjects, Round::Levels, Round::Objects, Round::Words] {
         for (index, rounds) in rounds.iter().enumerate().filter(|(_, rounds)| rounds.contains(&round)) {
-            let roots: Vec<Value> = batches.iter().map(|batch| &batch.placed).chain(&documents).cloned().collect();
+            let roots: Vec<Value> = batches.iter().map(|batch| &batch.placed).chain(documents).cloned().collect();
             let Batch { variables, placed, .. } = &mut batches[index];
             for (variable, _) in variables.iter().zip(rounds).filter(|(_, own)| **own == round) {
                 let blame = |error| variable.value.blame(error);
@@ -58,7 +61,7 @@ pub(super) fn place_variables(layers: &mut [Layer], rules: &Rules, aliases_used:
                 let reading = best_reading(&variable.name, &roots, syntax).map_err(blame)?;
                 let path = place(placed, variable, &reading, syntax).map_err(blame)?;
                 if matches!(round, Round::OuterObjects | Round::Objects) {
-                    open_if_continued(placed, &path, &documents, syntax).map_err(blame)?;
+                    open_if_continued(placed, &path, documents, syntax).map_err(blame)?;
                 }
                 loose.extend(
                     placed.get_path(&path).is_some_and(|value| value.has(mark::SPLITTABLE)).then_some((index, path)),
@@ -73,13 +76,7 @@ pub(super) fn place_variables(layers: &mut [Layer], rules: &Rules, aliases_used:
             aliases_used.extend(alias.apply(placed, syntax)?);
         }
     }
-    // Explicit bindings are already in the layer's tree, and beat a name that merely matches.
-    for Batch { layer, placed, .. } in batches.iter().rev() {
-        let beneath =
-            merge(&[Some(placed), Some(&layers[*layer].tree)], None, Syntax { case: Case::Insensitive, ..syntax })?;
-        layers[*layer].tree = beneath;
-    }
-    Ok(())
+    Ok(Placed { trees: batches.into_iter().map(|batch| (batch.layer, batch.placed)).collect(), aliases_used })
 }
 
 /// The variables that an alias renames, and then the others.

@@ -4,9 +4,9 @@ use std::cell::Cell;
 
 use serde::de::{Deserializer, Visitor};
 
-use crate::{Value, View};
 use crate::value::Data;
 use crate::value::convert::parse_bool;
+use crate::{Value, View};
 
 /// Declines whatever needs more converting, or explaining, which the full reader then does.
 #[derive(Clone, Copy)]

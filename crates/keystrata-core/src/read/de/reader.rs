@@ -33,8 +33,9 @@ impl<'a> Reader<'a> {
     /// The same by a shorter way, for a scalar that neither a hook nor another field has a claim on.
     #[inline(always)]
     pub(super) fn read_plain<'de, T: Deserialize<'de>>(self) -> Option<T> {
-        let is_plain =
-            !self.value.is_container() && !self.value.has(mark::SPLITTABLE) && self.context.scene.rules.hooks.is_empty();
+        let is_plain = !self.value.is_container()
+            && !self.value.has(mark::SPLITTABLE)
+            && self.context.scene.rules.hooks.is_empty();
         if is_plain { super::read_plain(Some(self.value)) } else { None }
     }
 
@@ -142,7 +143,8 @@ impl<'a> Reader<'a> {
     fn visit_fields<'de, V: Visitor<'de>>(&self, section: &Value, fields: &[&str], visitor: V) -> Read<V::Value> {
         let map = section.as_map().ok_or_else(|| self.mismatch(&visitor))?;
         let (matched, mut entries) = (OnceCell::new(), Named::new());
-        if self.value.has(mark::IMPLIED) || !match_exactly(map, fields, self.context.scene.rules.syntax(), &mut entries) {
+        if self.value.has(mark::IMPLIED) || !match_exactly(map, fields, self.context.scene.rules.syntax(), &mut entries)
+        {
             entries = self.match_loosely(section, map, fields, &matched)?;
         }
         let entries = entries.iter().copied();
@@ -169,9 +171,8 @@ impl<'a> Reader<'a> {
         let unclaimed = matched.unclaimed.iter().map(|&position| map.at(position));
         let unclaimed = unclaimed.filter(|(_, value)| !value.has(mark::SPARE | mark::TAKEN));
         if let Some(mut notes) = self.context.survey() {
-            let describe = |(key, value)| {
-                unknown_key(Trail::Key(self.trail, key).to_string(), key, value, fields.iter().copied())
-            };
+            let describe =
+                |(key, value)| unknown_key(Trail::Key(self.trail, key).to_string(), key, value, fields.iter().copied());
             notes.unknown_keys.extend(unclaimed.clone().map(describe));
         }
         // Such a variable may be meant for a sibling of this struct.

@@ -68,7 +68,8 @@ fn hash_ends([a, b, c, d]: [u64; 4], length: usize) -> u64 {
 
 #[inline]
 fn hash_middle(hash: u64, middle: &[u8]) -> u64 {
-    middle.chunks(16).map(two_words).fold(hash, |hash, (low, high)| {
-        folded_multiply(low ^ 0x4528_21e6_38d0_1377, high ^ hash)
-    })
+    middle
+        .chunks(16)
+        .map(two_words)
+        .fold(hash, |hash, (low, high)| folded_multiply(low ^ 0x4528_21e6_38d0_1377, high ^ hash))
 }

@@ -88,7 +88,8 @@ impl<T: Clone> Table<T> {
         let Some(entry) = self.entries.get(position) else { return };
         entry.get_or_init(|| Entry { path, content });
         for slot in free {
-            if slot.compare_exchange(0, tag(hash) | (position as u32 + 1), Ordering::Release, Ordering::Relaxed).is_ok() {
+            if slot.compare_exchange(0, tag(hash) | (position as u32 + 1), Ordering::Release, Ordering::Relaxed).is_ok()
+            {
                 break;
             }
         }
