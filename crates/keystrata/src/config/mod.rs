@@ -65,6 +65,13 @@ pub(crate) struct Shared {
     pub(crate) sections: Vec<(std::any::TypeId, crate::KeyPath)>,
 }
 
+impl Drop for Shared {
+    fn drop(&mut self) {
+        // The program may be about to end, and the writing of its last update with it.
+        self.engine.flush_caches();
+    }
+}
+
 /// A source, and where its content goes.
 pub(crate) struct Attached<S> {
     pub(crate) source: Arc<S>,

@@ -155,6 +155,13 @@ impl Engine {
         }
     }
 
+    /// Like [`flush_caches`](Self::flush_caches), but it waits only for a cache that holds updates back.
+    fn flush_caches_soon(&self) {
+        for cache in &self.caches {
+            cache.flush_soon();
+        }
+    }
+
     /// Changes values that the program itself sets. A refused change is forgotten.
     pub(crate) fn assign(
         &self,

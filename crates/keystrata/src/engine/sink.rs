@@ -64,13 +64,25 @@ impl Sink {
 
     /// Like [`deliver`](Self::deliver), for sources of this engine that change in one snapshot.
     pub(crate) fn deliver_together(&self, readings: Vec<Offer>) -> Result<()> {
+        let outcome = self.publish(readings);
+        self.engine.flush_caches();
+        outcome
+    }
+
+    /// Like [`deliver`](Self::deliver), for a watch, whose next event need not wait for the disk.
+    pub(crate) fn deliver_event(&self, content: Result<Content>) -> Result<()> {
+        let outcome = self.publish(vec![self.reading(content, None)]);
+        self.engine.flush_caches_soon();
+        outcome
+    }
+
+    fn publish(&self, readings: Vec<Offer>) -> Result<()> {
         let sources: Vec<SourceId> = readings.iter().map(|offer| offer.source).collect();
         let outcome = self.offer_all(readings);
         // Only now, so that nobody sees "fresh" beside content that is still the old one.
         for source in sources {
             self.engine.health.contacted(source, self.as_of);
         }
-        self.engine.flush_caches();
         outcome
     }
 
@@ -109,9 +121,9 @@ impl Sink {
         }
     }
 
-    /// Whether an offer may write to the disk or run a validator.
+    /// Whether an event may wait for the disk or run a validator.
     pub(crate) fn may_block(&self) -> bool {
-        self.engine.has_caches() || !self.engine.policy.validators.checks.is_empty()
+        self.engine.caches.iter().any(|cache| cache.holds_updates_back()) || !self.engine.policy.validators.checks.is_empty()
     }
 
     /// From now on, the source is stale unless it is heard from within each `bound`.

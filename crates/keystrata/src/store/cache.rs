@@ -7,6 +7,7 @@
 //! For a store of secrets, all that is encrypted as a stored value is, in a file that ends in `.sealed`.
 
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
@@ -15,7 +16,9 @@ use keystrata_core::{Error, ErrorKind, Limits, Result};
 use keystrata_io::files::{read_optional, write_private};
 use keystrata_io::lock;
 use serde::{Deserialize, Serialize};
+use tokio::runtime::Handle;
 
+use super::contents::Contents;
 use super::ledger::{Ledger, file_for};
 use super::seal::Seal;
 
@@ -40,7 +43,8 @@ pub(crate) struct Cache {
     source: String,
     queued: Mutex<Option<Pending>>,
     /// Held while writing, so that an older write never lands last.
-    written: Mutex<Option<Vec<Entry>>>,
+    written: Mutex<Option<Contents>>,
+    has_flush_waiting: AtomicBool,
     /// Written after the content, so that a crash never leaves the cache with what counts as a replay.
     ledger: Option<Arc<Ledger>>,
     seal: Option<Seal>,
@@ -55,13 +59,24 @@ pub(crate) struct CacheWrite {
 /// What a source held at one revision.
 struct Pending {
     revision: Revision,
-    entries: Vec<Entry>,
+    entries: Contents,
 }
 
 /// What a cache file holds.
 pub(crate) struct Cached {
     pub(crate) written_at: Option<SystemTime>,
     pub(crate) listing: Listing,
+}
+
+/// A runtime that shuts down drops the tasks that it has not begun.
+struct FlushOnDrop(Arc<Cache>);
+
+impl Drop for FlushOnDrop {
+    fn drop(&mut self) {
+        let mut written = lock(&self.0.written);
+        self.0.has_flush_waiting.swap(false, Ordering::AcqRel);
+        self.0.write_queued(&mut written);
+    }
 }
 
 impl CacheWrite {
@@ -73,23 +88,40 @@ impl CacheWrite {
 impl Cache {
     pub(crate) fn new(folder: &Path, source: &str, ledger: Option<Arc<Ledger>>, seal: Option<Seal>) -> Self {
         let file = file_for(folder, source, if seal.is_some() { "sealed" } else { "cache" });
-        Self { file, source: source.to_owned(), queued: Mutex::default(), written: Mutex::default(), ledger, seal }
+        Self { file, source: source.to_owned(), queued: Mutex::default(), written: Mutex::default(), has_flush_waiting: AtomicBool::new(false), ledger, seal }
     }
 
-    pub(crate) fn write_of<'a>(
-        self: &Arc<Self>,
-        revision: Revision,
-        entries: impl Iterator<Item = &'a Entry>,
-    ) -> CacheWrite {
-        CacheWrite { cache: self.clone(), pending: Pending { revision, entries: entries.cloned().collect() } }
+    pub(crate) fn write_of(self: &Arc<Self>, revision: Revision, entries: Contents) -> CacheWrite {
+        CacheWrite { cache: self.clone(), pending: Pending { revision, entries } }
     }
 
-    /// Writes what is queued. A failure must not fail the update, so it is only logged.
+    /// Whether each update must wait until the one before is written. A date that is accepted and
+    /// not yet saved would let a replay in after a crash.
+    pub(crate) fn holds_updates_back(&self) -> bool {
+        self.ledger.is_some()
+    }
+
+    /// Starts writing what is queued. What is queued during a write is written right after it.
+    pub(crate) fn flush_soon(self: &Arc<Self>) {
+        let Some(runtime) = Handle::try_current().ok().filter(|_| !self.holds_updates_back()) else {
+            return self.flush();
+        };
+        if lock(&self.queued).is_some() && !self.has_flush_waiting.swap(true, Ordering::AcqRel) {
+            let flush = FlushOnDrop(self.clone());
+            runtime.spawn_blocking(move || drop(flush));
+        }
+    }
+
+    /// Writes what is queued, or waits for the thread that is writing it.
     pub(crate) fn flush(&self) {
-        let mut written = lock(&self.written);
+        self.write_queued(&mut lock(&self.written));
+    }
+
+    /// A failure must not fail the update, so it is only logged.
+    fn write_queued(&self, written: &mut Option<Contents>) {
         let Some(Pending { revision, entries }) = lock(&self.queued).take() else { return };
         if written.as_ref() != Some(&entries) {
-            match self.write(revision, &entries) {
+            match self.write(revision, &entries.sorted()) {
                 Ok(()) => *written = Some(entries),
                 Err(error) => tracing::warn!(%error, "the offline cache cannot be written"),
             }
@@ -99,7 +131,7 @@ impl Cache {
         }
     }
 
-    fn write(&self, revision: Revision, entries: &[Entry]) -> Result<()> {
+    fn write(&self, revision: Revision, entries: &[&Entry]) -> Result<()> {
         let keys = entries
             .iter()
             .map(|entry| Key { key: entry.key.clone(), revision: entry.revision.0, length: entry.value.len() })

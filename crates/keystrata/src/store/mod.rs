@@ -2,6 +2,7 @@
 
 mod cache;
 mod client;
+mod contents;
 mod copy;
 mod failover;
 mod ledger;
@@ -24,6 +25,7 @@ use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::lock;
 
 pub(crate) use self::cache::{Cache, CacheWrite};
+pub(crate) use self::contents::Contents;
 #[cfg(feature = "pgp")]
 pub(crate) use self::client::condition_for;
 pub(crate) use self::client::is_stray_record;

@@ -274,7 +274,7 @@ impl RemoteSource {
         }
         let tree = state.replica.tree(member, trigger).map_err(|error| error.in_source(&member.name))?;
         let cache =
-            member.cache.as_ref().map(|cache| cache.write_of(state.replica.revision(), state.replica.entries()));
+            member.cache.as_ref().map(|cache| cache.write_of(state.replica.revision(), state.replica.contents()));
         let layers = vec![member.decoder.layer(member.name.clone(), tree)];
         let dates = state.replica.dates_to_record(member);
         Ok(Content { revision: Some(state.replica.revision()), cache, dates, ..Content::of(layers) })
@@ -321,7 +321,7 @@ impl RemoteSource {
             Reading::KeysChanged => sink.offer(self.content(state, Trigger::Watch)),
             Reading::Event { .. } => {
                 self.absorb(state, reading);
-                sink.deliver(self.content(state, Trigger::Watch))
+                sink.deliver_event(self.content(state, Trigger::Watch))
             }
             Reading::Reload(_) => {
                 if self.absorb(state, reading) {
@@ -340,7 +340,7 @@ impl RemoteSource {
         let cost = |entry: &Entry| entry.value.len() + COST_OF_KEY;
         let bytes = match event {
             WatchEvent::Listing(listing) => {
-                listing.entries().iter().map(cost).sum::<usize>() + state.replica.entries().len() * COST_OF_KEY
+                listing.entries().iter().map(cost).sum::<usize>() + state.replica.len() * COST_OF_KEY
             }
             WatchEvent::Changes(changes, _) => changes
                 .iter()

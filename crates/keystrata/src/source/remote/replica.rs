@@ -11,11 +11,13 @@ use super::tree::{Location, Tree, locate};
 use crate::fleet::record::{Version, is_content};
 use crate::source::Trigger;
 use crate::source::decode::{Decoded, Shape, empty_tree};
-use crate::store::LedgerWrite;
+use crate::store::{Contents, LedgerWrite};
 
 #[derive(Default)]
 pub(super) struct Replica {
     entries: BTreeMap<String, Leaf>,
+    /// The same entries, for a source that has an offline cache.
+    contents: Option<Contents>,
     revision: Revision,
     pub(super) version: Version,
     /// Keys whose bytes have not been decoded, and those that could not be.
@@ -58,8 +60,12 @@ impl Replica {
         self.revision
     }
 
-    pub(super) fn entries(&self) -> impl ExactSizeIterator<Item = &Entry> {
-        self.entries.values().map(|leaf| &leaf.entry)
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub(super) fn contents(&self) -> Contents {
+        self.contents.clone().unwrap_or_default()
     }
 
     /// Whether the keyring is no longer what the tree was last decoded, or refused, with.
@@ -117,6 +123,9 @@ impl Replica {
         if !is_content(&entry, &member.query.selector) {
             return self.remove(&entry.key, member);
         }
+        if member.cache.is_some() {
+            self.contents.get_or_insert_default().put(entry.clone());
+        }
         self.stored_bytes += entry.value.len();
         self.version = self.version.with(entry.revision);
         let Some(leaf) = self.entries.get_mut(&entry.key) else {
@@ -138,6 +147,9 @@ impl Replica {
 
     fn remove(&mut self, key: &str, member: &Member) -> bool {
         let Some(leaf) = self.entries.remove(key) else { return false };
+        if let Some(contents) = &mut self.contents {
+            contents.remove(key);
+        }
         self.stored_bytes -= leaf.entry.value.len();
         self.version = self.version.without(leaf.entry.revision);
         self.decoded_bytes -= leaf.size.bytes;
