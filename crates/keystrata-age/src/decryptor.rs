@@ -90,6 +90,10 @@ impl Decryptor for AgeDecryptor {
         self.current().map_or_else(|| self.reload(), Ok)?.keyring.decrypt(stored, limits)
     }
 
+    fn is_self_contained(&self) -> bool {
+        true
+    }
+
     fn opens_data_keys(&self) -> bool {
         true
     }

@@ -144,6 +144,10 @@ impl Decryptor for PgpDecryptor {
         Ok((opened.into_document(), date))
     }
 
+    fn is_self_contained(&self) -> bool {
+        true
+    }
+
     fn opens_data_keys(&self) -> bool {
         true
     }

@@ -60,6 +60,12 @@ pub trait Decryptor: Send + Sync + 'static {
         Ok((self.decrypt(key, stored, limits)?, None))
     }
 
+    /// Whether decrypting runs none of the program's own code, so that any thread may do it.
+    #[doc(hidden)]
+    fn is_self_contained(&self) -> bool {
+        false
+    }
+
     /// Whether it is given the key of a sops document. A program's own decryptor is given the whole.
     #[doc(hidden)]
     fn opens_data_keys(&self) -> bool {

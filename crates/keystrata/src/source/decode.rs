@@ -4,10 +4,10 @@ use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use keystrata_core::decrypt::{Decryptor, SignedAt, looks_encrypted};
+use keystrata_core::decrypt::{Decryptor, Plaintext, SignedAt, looks_encrypted};
 use keystrata_core::format::{Format, ParseContext, Purpose};
 use keystrata_core::internal::Layer;
-use keystrata_core::{Error, ErrorKind, Level, Map, Place, Result, Value, View};
+use keystrata_core::{Error, ErrorKind, Level, Limits, Map, Place, Result, Value, View};
 
 use super::{Context, Interpolation};
 use crate::executor::guarded;
@@ -129,6 +129,16 @@ struct Reading<'a> {
     parsing: &'a ParseContext<'a>,
 }
 
+/// A document, and when a trusted signer signed it.
+pub(super) type Decrypted = (Plaintext, Option<SignedAt>);
+
+/// A stored value.
+pub(super) struct Stored<'a> {
+    pub(super) bytes: &'a [u8],
+    /// What [`Decoder::decrypt_alone`] gave for it.
+    pub(super) decrypted: Option<Decrypted>,
+}
+
 /// A tree and what it counts toward the limits.
 #[derive(Clone)]
 pub(super) struct Decoded {
@@ -196,13 +206,39 @@ impl Decoder {
         place: Place,
         parsing: &ParseContext<'_>,
     ) -> Result<Decoded> {
+        self.decode_stored(name, Stored { bytes: stored, decrypted: None }, shape, place, parsing)
+    }
+
+    pub(super) fn decode_stored(
+        &self,
+        name: &str,
+        stored: Stored<'_>,
+        shape: &Shape<'_>,
+        place: Place,
+        parsing: &ParseContext<'_>,
+    ) -> Result<Decoded> {
         guarded("a format, decryptor or resolver", || self.decode_unguarded(name, stored, shape, place, parsing))
+    }
+
+    /// A program's own decryptor may call back, which is safe only on the thread that is reading.
+    pub(super) fn may_decrypt_on_any_thread(&self) -> bool {
+        self.decryptor.as_ref().is_some_and(|decryptor| decryptor.is_self_contained())
+    }
+
+    /// The first step of decoding, for a value that is encrypted as a whole.
+    pub(super) fn decrypt_alone(&self, name: &str, stored: &[u8], limits: &Limits) -> Option<Result<Decrypted>> {
+        let decryptor = self.decryptor_for(stored).filter(|_| !sops::is_sops(stored))?;
+        Some(guarded("a decryptor", || decryptor.decrypt_dated(name, stored, limits)))
+    }
+
+    fn decryptor_for(&self, stored: &[u8]) -> Option<&dyn Decryptor> {
+        self.decryptor.as_deref().filter(|keys| self.encrypted == Encrypted::All || keys.recognises(stored))
     }
 
     fn decode_unguarded(
         &self,
         name: &str,
-        stored: &[u8],
+        Stored { bytes: stored, decrypted }: Stored<'_>,
         shape: &Shape<'_>,
         place: Place,
         parsing: &ParseContext<'_>,
@@ -218,14 +254,13 @@ impl Decoder {
         });
         let reading = Reading { name, shape, place: &place, parsing };
         let sops_keys = self.decryptor.as_deref().filter(|keys| keys.opens_data_keys());
-        let decryptor =
-            self.decryptor.as_deref().filter(|keys| self.encrypted == Encrypted::All || keys.recognises(stored));
+        let decryptor = self.decryptor_for(stored);
         let mut signed_at = None;
         let (tree, bytes) = match (sops_keys.filter(|_| sops::is_sops(stored)), decryptor) {
             (Some(keys), _) if keys.checks_signatures() => return Err(sops::unsigned()),
             (Some(keys), _) => (self.open_sops(stored, keys, &reading)?, stored.len()),
             (None, Some(decryptor)) => {
-                let opened = decryptor.decrypt_dated(name, stored, parsing.limits());
+                let opened = decrypted.map_or_else(|| decryptor.decrypt_dated(name, stored, parsing.limits()), Ok);
                 let plaintext;
                 (plaintext, signed_at) = opened.map_err(|error| sops::explain_plain_text(error, stored))?;
                 // `Documents::write` encrypts whatever it is given, a sops document too.

@@ -1,5 +1,6 @@
 //! Keys and trees in a store.
 
+mod ahead;
 mod member;
 mod reading;
 mod replica;

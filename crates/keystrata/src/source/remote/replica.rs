@@ -1,16 +1,17 @@
 //! A copy of what a store holds for one source, and the tree that it decodes to. Only what has
 //! changed is decrypted and parsed again.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use keystrata_core::provider::{Entry, KeyChange, Revision, Selector, WatchEvent};
 use keystrata_core::{Error, Place, Result, Value};
 
+use super::ahead::decrypt_ahead;
 use super::member::Member;
 use super::tree::{Location, Tree, locate};
 use crate::fleet::record::{Version, is_content};
 use crate::source::Trigger;
-use crate::source::decode::{Decoded, Shape, empty_tree};
+use crate::source::decode::{Decoded, Decrypted, Shape, Stored, empty_tree};
 use crate::store::{Contents, LedgerWrite};
 
 #[derive(Default)]
@@ -179,6 +180,7 @@ impl Replica {
             self.decoded_bytes -= size.bytes;
             self.values -= size.values;
         }
+        let mut opened = self.decrypt_pending(member);
         // A bad leaf adds nothing to the totals, so going on past one would be unbounded work.
         loop {
             if let Some((_, error)) = self.failed.iter().find(|(key, _)| !self.pending.contains(*key)) {
@@ -187,17 +189,26 @@ impl Replica {
             limits.check_bytes(self.decoded_bytes)?;
             limits.check_values(self.values)?;
             let Some(key) = self.pending.pop_first() else { break };
-            self.decode(key, member);
+            let decrypted = opened.remove(&key);
+            self.decode(key, decrypted, member);
         }
 
         if self.is_empty() { Ok(empty_tree()) } else { self.tree.root() }
+    }
+
+    fn decrypt_pending(&self, member: &Member) -> HashMap<String, Decrypted> {
+        if member.decoder.decryptor.is_none() || self.failed.keys().any(|key| !self.pending.contains(key)) {
+            return HashMap::new();
+        }
+        let leaves: Vec<&Entry> = self.pending.iter().filter_map(|key| Some(&self.entries.get(key)?.entry)).collect();
+        decrypt_ahead(&member.decoder, &leaves, &member.query.limits)
     }
 
     pub(super) fn dates_to_record(&mut self, member: &Member) -> Option<LedgerWrite> {
         member.ledger.as_ref()?.write_of(&mut self.dates)
     }
 
-    fn decode(&mut self, key: String, member: &Member) {
+    fn decode(&mut self, key: String, decrypted: Option<Decrypted>, member: &Member) {
         let Some(leaf) = self.entries.get_mut(&key) else { return };
         let Location { path: mount, format } = locate(&key, member);
         let shape = match (&member.query.selector, &format) {
@@ -207,8 +218,9 @@ impl Replica {
         };
         let parsing = member.decoder.remote_context();
         let decoded = parsing.limits().check_depth(mount.segments().len()).and_then(|()| {
+            let stored = Stored { bytes: &leaf.entry.value, decrypted };
             let decoded =
-                member.decoder.decode(&key, &leaf.entry.value, &shape, place(&leaf.entry, member), &parsing)?;
+                member.decoder.decode_stored(&key, stored, &shape, place(&leaf.entry, member), &parsing)?;
             if let Some((ledger, signed_at)) = member.ledger.as_ref().zip(decoded.signed_at) {
                 ledger.check(&key, signed_at)?;
                 self.dates.insert(key.clone(), signed_at.earliest);
