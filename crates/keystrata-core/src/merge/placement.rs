@@ -5,11 +5,11 @@ use std::sync::Arc;
 use super::alias::AliasUse;
 use super::env_names::Variable;
 use super::layer::Layer;
+use super::overlay;
 use super::rules::Rules;
 use super::shape::is_same_shape;
 use super::trees::merge;
 use super::variables::{Placed, place_variables};
-use super::overlay;
 use crate::value::lookup::Syntax;
 use crate::{Case, Result, Value};
 

@@ -27,6 +27,20 @@ pub enum Likeness {
     Changed,
 }
 
+/// What a typed read of one path is given: the value and its rival, where there are such.
+#[derive(Debug)]
+pub struct Input([Option<Value>; 2]);
+
+impl Input {
+    /// Whether only a read that depends on the sources can tell the two apart.
+    pub fn is_identical(&self, other: &Self) -> bool {
+        self.0.iter().zip(&other.0).all(|pair| match pair {
+            (Some(ours), Some(theirs)) => ours.is_identical(theirs),
+            (ours, theirs) => ours.is_none() && theirs.is_none(),
+        })
+    }
+}
+
 /// The merged configuration at one moment. It never changes, so reads from it always agree.
 pub struct Snapshot {
     root: Value,
@@ -90,11 +104,16 @@ impl Snapshot {
         Scene { rules: &self.rules, layers: &self.merged.layers, root: &self.root, plans: &self.plans }
     }
 
+    #[inline]
+    fn look_up(&self, path: &str) -> Result<Option<Found<'_>>> {
+        match lookup::find_exact(&self.root, path).filter(|_| self.dotted) {
+            Some(value) => Ok(Some(Found::plain(value))),
+            None => self.rules.gather(&self.root, path),
+        }
+    }
+
     fn look_up_and_remember(&self, path: &str) -> Result<Option<Found<'_>>> {
-        let found = match lookup::find_exact(&self.root, path).filter(|_| self.dotted) {
-            Some(value) => Some(Found::plain(value)),
-            None => self.rules.gather(&self.root, path)?,
-        };
+        let found = self.look_up(path)?;
         self.memo.remember(path, found.as_ref(), &self.root);
         Ok(found)
     }
@@ -165,6 +184,12 @@ impl Snapshot {
     #[doc(hidden)]
     pub fn survey<T: DeserializeOwned>(&self, path: &str) -> Result<Survey<T>> {
         Ok(de::survey(self.rules.gather(&self.root, path)?.as_ref(), path, self.scene()))
+    }
+
+    #[doc(hidden)]
+    pub fn input(&self, path: &str) -> Result<Input> {
+        let found = self.look_up(path)?;
+        Ok(Input(found.map_or([None, None], |found| [Some(found.value.into_owned()), found.rival])))
     }
 
     /// How what a typed read finds at `path` differs from what it found in `older`.

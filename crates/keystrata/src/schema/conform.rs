@@ -9,6 +9,8 @@ use keystrata_core::internal::{
 use keystrata_core::{Case, KeyPath, Map, Problem, Result, Target, Value, View};
 use serde_json::Value as Json;
 
+use super::applicable::{Applicable, Names};
+
 pub(super) const DURATION_FORMAT: &str = "go-duration";
 
 /// Which values may be converted.
@@ -38,114 +40,6 @@ pub(super) fn duration_text(json: &Json) -> Option<String> {
     Some(if text.is_empty() { "0s".into() } else { text })
 }
 
-/// Every schema that may apply to one value.
-#[derive(Clone)]
-pub(super) struct Applicable<'a> {
-    root: &'a Json,
-    schemas: Vec<&'a Json>,
-}
-
-impl<'a> Applicable<'a> {
-    pub(super) fn of_root(root: &'a Json) -> Self {
-        Self::new(root, vec![root])
-    }
-
-    pub(super) fn new(root: &'a Json, mut pending: Vec<&'a Json>) -> Self {
-        let mut schemas: Vec<&Json> = Vec::new();
-        while let Some(schema) = pending.pop() {
-            if !schemas.iter().any(|known| std::ptr::eq(*known, schema)) {
-                schemas.push(schema);
-                pending.extend(schema["$ref"].as_str().and_then(|target| root.pointer(target.strip_prefix('#')?)));
-                pending.extend(
-                    ["allOf", "anyOf", "oneOf"].iter().filter_map(|keyword| schema[keyword].as_array()).flatten(),
-                );
-                pending.extend(["then", "else"].iter().filter_map(|keyword| schema.get(keyword)));
-            }
-        }
-        Self { root, schemas }
-    }
-
-    pub(super) fn values_of(&self, keyword: &'a str) -> impl Iterator<Item = &'a Json> + '_ {
-        self.schemas.iter().filter_map(move |schema| schema.get(keyword))
-    }
-
-    fn constants(&self) -> impl Iterator<Item = &'a Json> + '_ {
-        self.values_of("enum").filter_map(Json::as_array).flatten().chain(self.values_of("const"))
-    }
-
-    fn allows(&self, kind: &str) -> bool {
-        let is_of_kind = |constant: &Json| match kind {
-            "string" => constant.is_string(),
-            "boolean" => constant.is_boolean(),
-            "number" => constant.is_number(),
-            _ => false,
-        };
-        self.values_of("type")
-            .any(|types| types == kind || types.as_array().is_some_and(|types| types.iter().any(|one| one == kind)))
-            || self.constants().any(is_of_kind)
-    }
-
-    pub(super) fn keys(&self) -> Vec<&'a str> {
-        let mut keys = Vec::new();
-        for (key, _) in self.values_of("properties").filter_map(Json::as_object).flatten() {
-            if !keys.contains(&key.as_str()) {
-                keys.push(key.as_str());
-            }
-        }
-        keys
-    }
-
-    pub(super) fn takes_map(&self) -> bool {
-        self.allows("object") || self.values_of("properties").next().is_some()
-    }
-
-    pub(super) fn other_keys(&self) -> impl Iterator<Item = &'a Json> + '_ {
-        let by_pattern =
-            self.values_of("patternProperties").filter_map(Json::as_object).flat_map(|patterns| patterns.values());
-        self.values_of("additionalProperties")
-            .chain(self.values_of("unevaluatedProperties"))
-            .filter(|schema| **schema != false)
-            .chain(by_pattern)
-    }
-
-    pub(super) fn child(&self, key: &str) -> Self {
-        let named: Vec<&Json> = self.values_of("properties").filter_map(|properties| properties.get(key)).collect();
-        Self::new(self.root, if named.is_empty() { self.other_keys().collect() } else { named })
-    }
-
-    /// Each serde alias, and the key that it stands for.
-    pub(super) fn other_names(&self) -> Vec<(&'a str, &'a str)> {
-        let properties = self.values_of("properties").filter_map(Json::as_object).flatten();
-        let names = properties
-            .flat_map(|(key, schema)| schema["x-names"].as_array().into_iter().flatten().map(move |name| (name, key)));
-        names.filter_map(|(name, key)| Some((name.as_str()?, key.as_str()))).collect()
-    }
-
-    fn item(&self, index: usize) -> Self {
-        let by_position: Vec<&Json> =
-            self.values_of("prefixItems").chain(self.values_of("items")).filter_map(|items| items.get(index)).collect();
-        Self::new(self.root, if by_position.is_empty() { self.values_of("items").collect() } else { by_position })
-    }
-
-    /// The declared keys as a tree, for variables to be matched against.
-    pub(super) fn skeleton(&self, open: &mut Vec<&'a Json>) -> Value {
-        if self.schemas.iter().any(|schema| open.iter().any(|outer| std::ptr::eq(*outer, *schema))) {
-            return Value::null();
-        }
-        let outer = open.len();
-        open.extend(&self.schemas);
-        let tree = match (self.takes_map(), self.allows("array") && !self.allows("string")) {
-            (true, _) => {
-                self.keys().into_iter().map(|key| (key, self.child(key).skeleton(open))).collect::<Map>().into()
-            }
-            (false, true) => vec![self.item(0).skeleton(open)].into(),
-            (false, false) => Value::null(),
-        };
-        open.truncate(outer);
-        tree
-    }
-}
-
 /// What typed reads made of the values that only a type can settle.
 #[derive(Default)]
 pub(super) struct Readings {
@@ -155,6 +49,15 @@ pub(super) struct Readings {
 }
 
 impl Readings {
+    /// The paths that only one of the two has, or that they have other values for.
+    pub(super) fn differences<'a>(&'a self, other: &'a Self) -> Vec<&'a KeyPath> {
+        let lacking = |one: &'a Self, other: &'a Self| {
+            let is_same = |path, value: &Value| other.values.get(path).is_some_and(|other| other.is_identical(value));
+            one.values.iter().filter(move |(path, value)| !is_same(*path, value)).map(|(path, _)| path)
+        };
+        lacking(self, other).chain(lacking(other, self)).collect()
+    }
+
     /// Whether a read stopped elsewhere in its section, so that nothing may have settled `path`.
     pub(super) fn may_have_missed(&self, path: &KeyPath) -> bool {
         self.stops
@@ -174,8 +77,7 @@ pub(super) struct Conformer<'a> {
 impl Conformer<'_> {
     /// What does not convert is left as it is, for the validator to report.
     pub(super) fn json(&mut self, value: &Value, schemas: &Applicable<'_>, path: &KeyPath) -> Result<Json> {
-        let value = self.readings.values.get(path).unwrap_or(value);
-        let value = self.converted(value, schemas).unwrap_or_else(|| value.clone());
+        let value = self.settled(value, schemas, path);
         Ok(match value.view() {
             View::Null => Json::Null,
             View::Bool(flag) => flag.into(),
@@ -204,19 +106,26 @@ impl Conformer<'_> {
         })
     }
 
+    /// What stands for `value`, before anything within it is looked at.
+    pub(super) fn settled(&self, value: &Value, schemas: &Applicable<'_>, path: &KeyPath) -> Value {
+        let value = self.readings.values.get(path).unwrap_or(value);
+        self.converted(value, schemas).unwrap_or_else(|| value.clone())
+    }
+
+    /// The entries of `section`, each under one of `names` if any fits it.
+    pub(super) fn members(&self, section: &Value, schemas: &Applicable<'_>, names: &Names<'_>) -> Result<Map> {
+        let takes_no_map = |name: &str| !schemas.child(names.real(name)).takes_map();
+        spread_loose(section, &names.all, self.rules, &takes_no_map)
+    }
+
     fn object(&mut self, section: &Value, schemas: &Applicable<'_>, path: &KeyPath) -> Result<Json> {
-        let (keys, other_names) = (schemas.keys(), schemas.other_names());
-        let real_name = |name: &str| {
-            other_names.iter().find(|(other, _)| *other == name && !keys.contains(other)).map(|(_, key)| *key)
-        };
-        let names: Vec<&str> = keys.iter().copied().chain(other_names.iter().map(|(name, _)| *name)).collect();
+        let names = schemas.names();
         let is_closed = schemas.values_of("properties").next().is_some() && schemas.other_keys().next().is_none();
         let mut object = serde_json::Map::new();
-        let takes_no_map = |name: &str| !schemas.child(real_name(name).unwrap_or(name)).takes_map();
-        for (name, child) in spread_loose(section, &names, self.rules, &takes_no_map)?.iter() {
-            let key = real_name(name).unwrap_or(name);
-            if is_closed && !keys.contains(&key) {
-                self.unknown.push(unknown_key(path.child(key).to_string(), key, child, keys.iter().copied()));
+        for (name, child) in self.members(section, schemas, &names)?.iter() {
+            let (key, known) = (names.real(name), names.declared().iter().copied());
+            if is_closed && !schemas.declares(key) {
+                self.unknown.push(unknown_key(path.child(key).to_string(), key, child, known));
             }
             object.insert(key.to_owned(), self.json(child, &schemas.child(key), &path.child(key))?);
         }

@@ -7,6 +7,7 @@ use keystrata_core::internal::{Layer, Standing};
 use keystrata_core::{KeyPath, Level, Map, Result, Snapshot, Value};
 
 use super::conform::{Leniency, Readings};
+use super::json_schema::{Checker, Unknown};
 use super::section::{ErasedHandler, Item};
 use super::{Declaration, Field, Schema};
 use crate::builder::{AfterLoad, Assignment, Extension, Step};
@@ -65,8 +66,7 @@ impl Extension for Declared {
         let mut handlers = Vec::new();
         let mut skeletons: Vec<Value> = self.schemas.iter().map(Schema::skeleton).collect();
         for schema in self.schemas {
-            builder = builder
-                .validate(move |snapshot, report| drop(schema.report(snapshot, &[], &Readings::default(), report)));
+            builder.validators.checks.push(schema.into_validator());
         }
         if !self.items.is_empty() || self.is_strict {
             let declaration = Declaration::of(&self.items, &builder)?;
@@ -91,7 +91,7 @@ impl Extension for Declared {
                     handlers.push((mount, handler));
                 }
             }
-            let is_strict = self.is_strict;
+            let checker = Checker::new(schema, if self.is_strict { Unknown::Refused } else { Unknown::Allowed });
             let check_sections = move |snapshot: &Snapshot, report: &mut crate::Report<'_>| {
                 let (on, off): (Vec<_>, Vec<_>) = checks.iter().partition(|(mount, _)| mount.is_on(snapshot));
                 let mut sections: Vec<_> = on.iter().map(|(mount, check)| check(snapshot, &mount.path)).collect();
@@ -99,19 +99,13 @@ impl Extension for Declared {
                     values: sections.iter_mut().flat_map(|section| section.readings.drain(..)).collect(),
                     stops: sections.iter_mut().filter_map(|section| section.stop.take()).collect(),
                 };
-                let unknown = schema.report(
-                    snapshot,
-                    &off.iter().map(|(mount, _)| &mount.path).collect::<Vec<_>>(),
-                    &readings,
-                    report,
-                );
+                let exempt = off.iter().map(|(mount, _)| mount.path.clone()).collect();
+                let unknown = checker.report(snapshot, exempt, readings, report);
                 for section in sections {
                     (section.validate)(report);
                 }
-                if is_strict {
-                    for problem in unknown {
-                        report.push_problem(problem);
-                    }
+                for problem in unknown {
+                    report.push_problem(problem);
                 }
             };
             builder.validators.checks.insert(0, Arc::new(check_sections));

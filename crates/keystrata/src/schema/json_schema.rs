@@ -2,19 +2,22 @@
 
 use std::fmt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use jsonschema::ValidationError;
 use jsonschema::error::ValidationErrorKind as Kind;
-use keystrata_core::internal::{Layer, Rules, parse_duration};
+use keystrata_core::internal::{Layer, Rules};
 use keystrata_core::{Error, ErrorKind, KeyPath, Level, Limits, Problem, Result, Snapshot, Value};
+use keystrata_io::lock;
 use serde_json::Value as Json;
 
-use super::conform::{Applicable, Conformer, DURATION_FORMAT, Leniency, Readings};
+use super::applicable::Applicable;
+use super::conform::{Conformer, Leniency, Readings};
+use super::parts::{self, Parts};
+use super::recheck::Recheck;
+use super::violations::{Finding, NO_FORM, UNKNOWN_KEY, describe};
 use crate::Report;
-use crate::engine::validation::Validators;
+use crate::engine::validation::{Validator, Validators};
 use crate::formats::Formats;
-use crate::types::ByteSize;
 
 /// A JSON Schema. References must stay within it: nothing is ever fetched.
 ///
@@ -35,6 +38,7 @@ pub struct Schema(Arc<Compiled>);
 struct Compiled {
     json: Json,
     validator: jsonschema::Validator,
+    parts: Option<Parts>,
     leniency: Leniency,
 }
 
@@ -66,12 +70,7 @@ impl Schema {
     }
 
     pub(super) fn compile(json: Json, leniency: Leniency) -> Result<Self> {
-        let options = jsonschema::options()
-            .offline()
-            .should_validate_formats(true)
-            .with_format(DURATION_FORMAT, |text| parse_duration(text).is_some())
-            .with_format("byte-size", |text| text.parse::<ByteSize>().is_ok());
-        let validator = options.build(&json).map_err(|error| {
+        let validator = parts::options().build(&json).map_err(|error| {
             let is_reference = matches!(error.kind(), Kind::Referencing(_));
             let remedy = if is_reference {
                 "a schema is never fetched; copy what it refers to into `$defs`"
@@ -80,7 +79,7 @@ impl Schema {
             };
             Error::new(ErrorKind::Parse, format!("not a usable JSON Schema: {error}")).with_remedy(remedy)
         })?;
-        Ok(Self(Arc::new(Compiled { json, validator, leniency })))
+        Ok(Self(Arc::new(Compiled { parts: Parts::of(&json, validator.draft()), json, validator, leniency })))
     }
 
     /// Checks one tree by itself.
@@ -99,106 +98,107 @@ impl Schema {
             Arc::new(Rules::default()),
             None,
         )?;
-        let schema = self.clone();
-        Validators {
-            checks: vec![Arc::new(move |snapshot, report| {
-                drop(schema.report(snapshot, &[], &Readings::default(), report))
-            })],
-            advice: None,
-        }
-        .check(&snapshot)
+        Validators { checks: vec![self.clone().into_validator()], advice: None }.check(&snapshot)
+    }
+
+    pub(super) fn into_validator(self) -> Validator {
+        let checker = Checker::new(self, Unknown::Allowed);
+        Arc::new(move |snapshot, report| drop(checker.report(snapshot, Vec::new(), Readings::default(), report)))
     }
 
     pub(super) fn skeleton(&self) -> Value {
         Applicable::of_root(&self.0.json).skeleton(&mut Vec::new())
     }
 
-    /// Reports every violation outside the `exempt` paths, and returns the keys that it does not know.
-    pub(super) fn report(
+    fn conformer<'a>(&self, snapshot: &'a Snapshot, readings: &'a Readings) -> Conformer<'a> {
+        Conformer { rules: snapshot.rules(), leniency: self.0.leniency, unknown: Vec::new(), readings }
+    }
+
+    /// The violations outside the `exempt` paths, and the keys that it does not know.
+    fn examine(
         &self,
         snapshot: &Snapshot,
-        exempt: &[&KeyPath],
+        exempt: &[KeyPath],
         readings: &Readings,
-        report: &mut Report<'_>,
-    ) -> Vec<Problem> {
-        let mut conformer =
-            Conformer { rules: snapshot.rules(), leniency: self.0.leniency, unknown: Vec::new(), readings };
-        let instance = match conformer.json(snapshot.root(), &Applicable::of_root(&self.0.json), &KeyPath::root()) {
-            Ok(instance) => instance,
-            Err(error) => {
-                report.push_error(&error);
-                return Vec::new();
-            }
-        };
+    ) -> Result<(Vec<Finding>, Vec<Problem>)> {
+        let mut conformer = self.conformer(snapshot, readings);
+        let instance = conformer.json(snapshot.root(), &Applicable::of_root(&self.0.json), &KeyPath::root())?;
         let mut findings = Vec::new();
         for error in self.0.validator.iter_errors(&instance) {
             describe(&error, &mut findings);
         }
         findings.retain(|(path, message)| message != NO_FORM || !readings.may_have_missed(path));
-        for (path, message) in
-            findings.into_iter().filter(|(path, _)| !exempt.iter().any(|exempt| path.starts_with(exempt)))
-        {
-            match conformer.unknown.iter().position(|unknown| message == UNKNOWN_KEY && unknown.key == path.to_string())
-            {
-                Some(position) => report.push_problem(conformer.unknown.remove(position)),
-                None => report.push(&path, message),
-            }
-        }
-        conformer.unknown
+        findings.retain(|(path, _)| !exempt.iter().any(|exempt| path.starts_with(exempt)));
+        Ok((findings, conformer.unknown))
     }
 }
 
-const UNKNOWN_KEY: &str = "unknown key";
-const NO_FORM: &str = "the value has none of the forms that are allowed";
+/// What becomes of a key that a schema neither names nor forbids.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Unknown {
+    Allowed,
+    Refused,
+}
 
-fn describe(error: &ValidationError<'_>, findings: &mut Vec<(KeyPath, String)>) {
-    let path: KeyPath = error
-        .instance_path()
-        .as_str()
-        .split('/')
-        .skip(1)
-        .map(|segment| segment.replace("~1", "/").replace("~0", "~"))
-        .collect();
-    match error.kind() {
-        Kind::Required { property } => {
-            findings.push((path.child(property.as_str().unwrap_or_default()), "a value is required".into()))
+/// Holds the snapshots of one configuration to a schema.
+pub(super) struct Checker {
+    schema: Schema,
+    unknown: Unknown,
+    passed: Mutex<Option<Arc<Passed>>>,
+}
+
+/// The last tree in which nothing was wrong, and what it was judged with.
+struct Passed {
+    root: Value,
+    exempt: Vec<KeyPath>,
+    readings: Readings,
+}
+
+impl Checker {
+    pub(super) fn new(schema: Schema, unknown: Unknown) -> Self {
+        Self { schema, unknown, passed: Mutex::default() }
+    }
+
+    /// Reports every violation outside the `exempt` paths, and returns the unknown keys that are refused.
+    pub(super) fn report(
+        &self,
+        snapshot: &Snapshot,
+        exempt: Vec<KeyPath>,
+        readings: Readings,
+        report: &mut Report<'_>,
+    ) -> Vec<Problem> {
+        let examined = match self.still_passes(snapshot, &exempt, &readings) {
+            true => Ok(Default::default()),
+            false => self.schema.examine(snapshot, &exempt, &readings),
+        };
+        let Ok((findings, mut unknown)) = examined.inspect_err(|error| report.push_error(error)) else {
+            return Vec::new();
+        };
+        if findings.is_empty() && readings.stops.is_empty() && (unknown.is_empty() || self.unknown == Unknown::Allowed)
+        {
+            *lock(&self.passed) = Some(Arc::new(Passed { root: snapshot.root().clone(), exempt, readings }));
         }
-        Kind::AdditionalProperties { unexpected } | Kind::UnevaluatedProperties { unexpected } => {
-            findings.extend(unexpected.iter().map(|key| (path.child(key), UNKNOWN_KEY.to_owned())));
-        }
-        Kind::Format { format } if format == DURATION_FORMAT => {
-            findings.push((path, "expected a duration with a unit, such as `30s` or `1h30m`".into()))
-        }
-        Kind::AnyOf { context } | Kind::OneOfNotValid { context } => {
-            // Where only one alternative is even of the right type, its errors are the useful ones.
-            let is_wrong_type = |inner: &ValidationError<'_>| {
-                matches!(inner.kind(), Kind::Type { .. }) && inner.instance_path() == error.instance_path()
-            };
-            let plausible: Vec<_> = context.iter().filter(|errors| !errors.iter().any(is_wrong_type)).collect();
-            let names: Vec<String> = context
-                .iter()
-                .flatten()
-                .filter_map(|inner| {
-                    if let Kind::Constant { expected_value } = inner.kind() {
-                        Some(expected_value.to_string())
-                    } else {
-                        None
-                    }
-                })
-                .collect();
-            match plausible[..] {
-                [only] => {
-                    for inner in only {
-                        describe(inner, findings);
-                    }
-                }
-                _ if names.len() == context.len() => {
-                    findings.push((path, format!("the value is not one of {}", names.join(", "))))
-                }
-                _ => findings.push((path, NO_FORM.into())),
+        for (path, message) in findings {
+            match unknown.iter().position(|unknown| message == UNKNOWN_KEY && unknown.key == path.to_string()) {
+                Some(position) => report.push_problem(unknown.remove(position)),
+                None => report.push(&path, message),
             }
         }
-        _ => findings.push((path, error.masked_with("the value").to_string())),
+        if self.unknown == Unknown::Refused { unknown } else { Vec::new() }
+    }
+
+    fn still_passes(&self, snapshot: &Snapshot, exempt: &[KeyPath], readings: &Readings) -> bool {
+        let passed = lock(&self.passed).clone().filter(|passed| passed.exempt == exempt && readings.stops.is_empty());
+        let (Some(passed), Some(parts)) = (&passed, &self.schema.0.parts) else { return false };
+        let mut recheck = Recheck {
+            root: &self.schema.0.json,
+            parts,
+            old: self.schema.conformer(snapshot, &passed.readings),
+            new: self.schema.conformer(snapshot, readings),
+            reread: passed.readings.differences(readings),
+        };
+        recheck.passes(&passed.root, snapshot.root())
+            && (recheck.new.unknown.is_empty() || self.unknown == Unknown::Allowed)
     }
 }
 

@@ -23,15 +23,20 @@
 //! # Ok::<(), keystrata::Error>(())
 //! ```
 
+mod applicable;
 mod conform;
 mod declaration;
 mod install;
 mod json_schema;
+mod last_read;
+mod parts;
+mod recheck;
 mod reference;
 mod sample;
 mod secrecy;
 mod section;
 mod support;
+mod violations;
 
 /// The version of `schemars` whose `JsonSchema` a section's type must implement.
 pub use schemars;

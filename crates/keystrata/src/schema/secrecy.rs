@@ -7,7 +7,7 @@ use keystrata_core::internal::{spread_loose, squash};
 use keystrata_core::{KeyPath, Snapshot};
 use serde_json::Value as Json;
 
-use super::conform::Applicable;
+use super::applicable::Applicable;
 use super::declaration::properties;
 use super::section::UnknownKeys;
 use crate::engine::SecretFinder;

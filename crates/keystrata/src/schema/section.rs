@@ -11,6 +11,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value as Json;
 
+use super::last_read::{LastRead, TypedRead};
 use super::{Declaration, Schema};
 use crate::engine::subscription::{Called, changed_value};
 use crate::{Config, ConfigBuilder, Live, Report};
@@ -157,16 +158,9 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
 
     fn erase(self) -> Item {
         let Self { mut item, checks, mut handlers } = self;
-        let checks = Arc::new(checks);
+        let (checks, last) = (Arc::new(checks), LastRead::<T>::default());
         item.check = Some(Arc::new(move |snapshot, path| {
-            let text = path.to_text(&snapshot.rules().delimiter);
-            let (outcome, readings) = snapshot
-                .survey::<T>(&text)
-                .map_or_else(|error| (Err(error), Vec::new()), |survey| (survey.outcome, survey.readings));
-            let within =
-                |at: &str| at.strip_prefix(&text)?.trim_start_matches('.').parse().ok().map(|rest| path.join(&rest));
-            let readings = readings.into_iter().filter_map(|(at, value)| Some((within(&at)?, value))).collect();
-            let stop = outcome.as_ref().err().and_then(|error| Some((path.clone(), within(error.key()?)?)));
+            let TypedRead { outcome, readings, stop } = last.read(snapshot, path);
             let (checks, path) = (checks.clone(), path.clone());
             let validate = move |report: &mut Report<'_>| match outcome {
                 Ok(value) => checks.iter().for_each(|check| check(&value, &mut report.at(&path))),

@@ -88,7 +88,15 @@ impl CacheWrite {
 impl Cache {
     pub(crate) fn new(folder: &Path, source: &str, ledger: Option<Arc<Ledger>>, seal: Option<Seal>) -> Self {
         let file = file_for(folder, source, if seal.is_some() { "sealed" } else { "cache" });
-        Self { file, source: source.to_owned(), queued: Mutex::default(), written: Mutex::default(), has_flush_waiting: AtomicBool::new(false), ledger, seal }
+        Self {
+            file,
+            source: source.to_owned(),
+            queued: Mutex::default(),
+            written: Mutex::default(),
+            has_flush_waiting: AtomicBool::new(false),
+            ledger,
+            seal,
+        }
     }
 
     pub(crate) fn write_of(self: &Arc<Self>, revision: Revision, entries: Contents) -> CacheWrite {

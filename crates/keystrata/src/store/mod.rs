@@ -25,11 +25,11 @@ use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::lock;
 
 pub(crate) use self::cache::{Cache, CacheWrite};
-pub(crate) use self::contents::Contents;
 #[cfg(feature = "pgp")]
 pub(crate) use self::client::condition_for;
 pub(crate) use self::client::is_stray_record;
 pub use self::client::{RolledBack, StoreClient};
+pub(crate) use self::contents::Contents;
 pub use self::copy::{Copied, CopyJob, CopyOutcome};
 pub(crate) use self::ledger::{Ledger, LedgerWrite};
 pub(crate) use self::registry::Providers;

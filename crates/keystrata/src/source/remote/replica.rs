@@ -219,8 +219,7 @@ impl Replica {
         let parsing = member.decoder.remote_context();
         let decoded = parsing.limits().check_depth(mount.segments().len()).and_then(|()| {
             let stored = Stored { bytes: &leaf.entry.value, decrypted };
-            let decoded =
-                member.decoder.decode_stored(&key, stored, &shape, place(&leaf.entry, member), &parsing)?;
+            let decoded = member.decoder.decode_stored(&key, stored, &shape, place(&leaf.entry, member), &parsing)?;
             if let Some((ledger, signed_at)) = member.ledger.as_ref().zip(decoded.signed_at) {
                 ledger.check(&key, signed_at)?;
                 self.dates.insert(key.clone(), signed_at.earliest);

@@ -1,0 +1,145 @@
+//! What a JSON Schema says of one value, whichever of its branches is taken.
+
+use std::collections::HashSet;
+
+use keystrata_core::{Map, Value};
+use serde_json::Value as Json;
+
+/// The names by which a schema knows the keys of a map.
+pub(super) struct Names<'a> {
+    /// The declared keys, and then their aliases.
+    pub(super) all: Vec<&'a str>,
+    declared: usize,
+    aliases: Vec<(&'a str, &'a str)>,
+}
+
+impl<'a> Names<'a> {
+    pub(super) fn declared(&self) -> &[&'a str] {
+        &self.all[..self.declared]
+    }
+
+    /// The key that `name` stands for, which is itself unless it is an alias.
+    pub(super) fn real(&self, name: &'a str) -> &'a str {
+        let alias = self.aliases.iter().find(|(alias, _)| *alias == name && !self.declared().contains(alias));
+        alias.map_or(name, |(_, key)| key)
+    }
+}
+
+/// Every schema that may apply to one value.
+#[derive(Clone)]
+pub(super) struct Applicable<'a> {
+    root: &'a Json,
+    schemas: Vec<&'a Json>,
+}
+
+impl<'a> Applicable<'a> {
+    pub(super) fn of_root(root: &'a Json) -> Self {
+        Self::new(root, vec![root])
+    }
+
+    pub(super) fn new(root: &'a Json, mut pending: Vec<&'a Json>) -> Self {
+        let mut schemas: Vec<&Json> = Vec::new();
+        while let Some(schema) = pending.pop() {
+            if !schemas.iter().any(|known| std::ptr::eq(*known, schema)) {
+                schemas.push(schema);
+                pending.extend(schema["$ref"].as_str().and_then(|target| root.pointer(target.strip_prefix('#')?)));
+                pending.extend(
+                    ["allOf", "anyOf", "oneOf"].iter().filter_map(|keyword| schema[keyword].as_array()).flatten(),
+                );
+                pending.extend(["then", "else"].iter().filter_map(|keyword| schema.get(keyword)));
+            }
+        }
+        Self { root, schemas }
+    }
+
+    pub(super) fn values_of(&self, keyword: &'a str) -> impl Iterator<Item = &'a Json> + '_ {
+        self.schemas.iter().filter_map(move |schema| schema.get(keyword))
+    }
+
+    pub(super) fn constants(&self) -> impl Iterator<Item = &'a Json> + '_ {
+        self.values_of("enum").filter_map(Json::as_array).flatten().chain(self.values_of("const"))
+    }
+
+    pub(super) fn allows(&self, kind: &str) -> bool {
+        let is_of_kind = |constant: &Json| match kind {
+            "string" => constant.is_string(),
+            "boolean" => constant.is_boolean(),
+            "number" => constant.is_number(),
+            _ => false,
+        };
+        self.values_of("type")
+            .any(|types| types == kind || types.as_array().is_some_and(|types| types.iter().any(|one| one == kind)))
+            || self.constants().any(is_of_kind)
+    }
+
+    pub(super) fn keys(&self) -> Vec<&'a str> {
+        let properties = self.values_of("properties").filter_map(Json::as_object).flatten();
+        let mut keys: Vec<&str> = properties.map(|(key, _)| key.as_str()).collect();
+        if self.values_of("properties").count() > 1 {
+            let mut seen = HashSet::new();
+            keys.retain(|key| seen.insert(*key));
+        }
+        keys
+    }
+
+    pub(super) fn names(&self) -> Names<'a> {
+        let (mut all, aliases) = (self.keys(), self.other_names());
+        let declared = all.len();
+        all.extend(aliases.iter().map(|(alias, _)| alias));
+        Names { all, declared, aliases }
+    }
+
+    pub(super) fn declares(&self, key: &str) -> bool {
+        self.values_of("properties").any(|properties| properties.get(key).is_some())
+    }
+
+    pub(super) fn takes_map(&self) -> bool {
+        self.allows("object") || self.values_of("properties").next().is_some()
+    }
+
+    pub(super) fn other_keys(&self) -> impl Iterator<Item = &'a Json> + '_ {
+        let by_pattern =
+            self.values_of("patternProperties").filter_map(Json::as_object).flat_map(|patterns| patterns.values());
+        self.values_of("additionalProperties")
+            .chain(self.values_of("unevaluatedProperties"))
+            .filter(|schema| **schema != false)
+            .chain(by_pattern)
+    }
+
+    pub(super) fn child(&self, key: &str) -> Self {
+        let named: Vec<&Json> = self.values_of("properties").filter_map(|properties| properties.get(key)).collect();
+        Self::new(self.root, if named.is_empty() { self.other_keys().collect() } else { named })
+    }
+
+    /// Each serde alias, and the key that it stands for.
+    pub(super) fn other_names(&self) -> Vec<(&'a str, &'a str)> {
+        let properties = self.values_of("properties").filter_map(Json::as_object).flatten();
+        let names = properties
+            .flat_map(|(key, schema)| schema["x-names"].as_array().into_iter().flatten().map(move |name| (name, key)));
+        names.filter_map(|(name, key)| Some((name.as_str()?, key.as_str()))).collect()
+    }
+
+    pub(super) fn item(&self, index: usize) -> Self {
+        let by_position: Vec<&Json> =
+            self.values_of("prefixItems").chain(self.values_of("items")).filter_map(|items| items.get(index)).collect();
+        Self::new(self.root, if by_position.is_empty() { self.values_of("items").collect() } else { by_position })
+    }
+
+    /// The declared keys as a tree, for variables to be matched against.
+    pub(super) fn skeleton(&self, open: &mut Vec<&'a Json>) -> Value {
+        if self.schemas.iter().any(|schema| open.iter().any(|outer| std::ptr::eq(*outer, *schema))) {
+            return Value::null();
+        }
+        let outer = open.len();
+        open.extend(&self.schemas);
+        let tree = match (self.takes_map(), self.allows("array") && !self.allows("string")) {
+            (true, _) => {
+                self.keys().into_iter().map(|key| (key, self.child(key).skeleton(open))).collect::<Map>().into()
+            }
+            (false, true) => vec![self.item(0).skeleton(open)].into(),
+            (false, false) => Value::null(),
+        };
+        open.truncate(outer);
+        tree
+    }
+}

@@ -1,0 +1,62 @@
+//! Reads a section as its type for validation, unless it is as it was the last time.
+
+use std::sync::{Arc, Mutex};
+
+use keystrata_core::internal::Input;
+use keystrata_core::{Error, KeyPath, Result, Snapshot, Value};
+use keystrata_io::lock;
+use serde::de::DeserializeOwned;
+
+pub(super) struct TypedRead<T> {
+    pub(super) outcome: Result<Arc<T>>,
+    /// What the type was given, wherever only the type could settle that.
+    pub(super) readings: Vec<(KeyPath, Value)>,
+    /// The section's path and the key at which the read failed, if it did.
+    pub(super) stop: Option<(KeyPath, KeyPath)>,
+}
+
+struct Kept<T> {
+    input: Input,
+    value: Arc<T>,
+    readings: Vec<(KeyPath, Value)>,
+}
+
+pub(super) struct LastRead<T>(Mutex<Option<Kept<T>>>);
+
+impl<T> Default for LastRead<T> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<T: DeserializeOwned> LastRead<T> {
+    pub(super) fn read(&self, snapshot: &Snapshot, path: &KeyPath) -> TypedRead<T> {
+        let text = path.to_text(&snapshot.rules().delimiter);
+        let within =
+            |at: &str| at.strip_prefix(&text)?.trim_start_matches('.').parse().ok().map(|rest| path.join(&rest));
+        let stop_at = |error: &Error| Some((path.clone(), within(error.key()?)?));
+        let failure = |error| TypedRead { stop: stop_at(&error), outcome: Err(error), readings: Vec::new() };
+        let input = match snapshot.input(&text) {
+            Ok(input) => input,
+            Err(error) => return failure(error),
+        };
+        if let Some(kept) = lock(&self.0).as_mut().filter(|kept| kept.input.is_identical(&input)) {
+            // The newer one is what the next snapshot will share.
+            kept.input = input;
+            return TypedRead { outcome: Ok(kept.value.clone()), readings: kept.readings.clone(), stop: None };
+        }
+        let survey = match snapshot.survey::<T>(&text) {
+            Ok(survey) => survey,
+            Err(error) => return failure(error),
+        };
+        let readings: Vec<_> =
+            survey.readings.into_iter().filter_map(|(at, value)| Some((within(&at)?, value))).collect();
+        let outcome = survey.outcome.map(Arc::new);
+        let stop = outcome.as_ref().err().and_then(stop_at);
+        if let (Ok(value), false) = (&outcome, survey.depends_on_sources) {
+            // The value that it replaces is dropped outside the lock, since that is the program's code.
+            let _replaced = lock(&self.0).replace(Kept { input, value: value.clone(), readings: readings.clone() });
+        }
+        TypedRead { outcome, readings, stop }
+    }
+}

@@ -1,0 +1,66 @@
+//! Finds that a tree satisfies a schema, by looking only where it differs from one that did.
+//!
+//! It can say only yes or "perhaps not". The whole tree is then checked, so every report is a full one.
+
+use keystrata_core::{KeyPath, Value};
+use serde_json::Value as Json;
+
+use super::applicable::Applicable;
+use super::conform::Conformer;
+use super::parts::{Parts, Separable};
+
+pub(super) struct Recheck<'a> {
+    pub(super) root: &'a Json,
+    pub(super) parts: &'a Parts,
+    pub(super) old: Conformer<'a>,
+    pub(super) new: Conformer<'a>,
+    /// Where a typed read has made something else of a value than it did before.
+    pub(super) reread: Vec<&'a KeyPath>,
+}
+
+impl<'a> Recheck<'a> {
+    pub(super) fn passes(&mut self, old: &Value, new: &Value) -> bool {
+        let (root, applicable) = (KeyPath::root(), Applicable::of_root(self.root));
+        self.values_pass(old, new, &[self.root], &applicable, &root) == Some(true)
+    }
+
+    /// `required` are the schemas that the value must satisfy, and `applicable` those that shape it.
+    fn value_passes(
+        &mut self,
+        old: &Value,
+        new: &Value,
+        required: &[&'a Json],
+        applicable: &Applicable<'a>,
+        path: &KeyPath,
+    ) -> bool {
+        self.values_pass(old, new, required, applicable, path).unwrap_or_else(|| {
+            let instance = self.new.json(new, applicable, path);
+            instance.is_ok_and(|instance| required.iter().all(|part| self.parts.accepts(self.root, part, &instance)))
+        })
+    }
+
+    /// `None` unless both are maps with the same keys, whose values can be judged one by one.
+    fn values_pass(
+        &mut self,
+        old: &Value,
+        new: &Value,
+        required: &[&'a Json],
+        applicable: &Applicable<'a>,
+        path: &KeyPath,
+    ) -> Option<bool> {
+        let (old, new) = (self.old.settled(old, applicable, path), self.new.settled(new, applicable, path));
+        let separable = old.as_map().and(new.as_map()).and_then(|_| Separable::of(self.root, required))?;
+        let names = applicable.names();
+        let (old, new) =
+            (self.old.members(&old, applicable, &names).ok()?, self.new.members(&new, applicable, &names).ok()?);
+        if !old.iter().map(|(name, _)| name).eq(new.iter().map(|(name, _)| name)) {
+            return None;
+        }
+        Some(old.iter().zip(new.iter()).all(|((name, old), (_, new))| {
+            let key = names.real(name);
+            let is_reread = !self.reread.is_empty() && self.reread.iter().any(|at| at.starts_with(&path.child(key)));
+            (!is_reread && old.is_identical(new))
+                || self.value_passes(old, new, &separable.of_child(key), &applicable.child(key), &path.child(key))
+        }))
+    }
+}

@@ -1,0 +1,64 @@
+//! What a JSON Schema's validator finds, by key and in words that quote no value.
+
+use jsonschema::ValidationError;
+use jsonschema::error::ValidationErrorKind as Kind;
+use keystrata_core::KeyPath;
+
+use super::conform::DURATION_FORMAT;
+
+/// A key, and what is wrong there.
+pub(super) type Finding = (KeyPath, String);
+
+pub(super) const UNKNOWN_KEY: &str = "unknown key";
+pub(super) const NO_FORM: &str = "the value has none of the forms that are allowed";
+
+pub(super) fn describe(error: &ValidationError<'_>, findings: &mut Vec<Finding>) {
+    let path: KeyPath = error
+        .instance_path()
+        .as_str()
+        .split('/')
+        .skip(1)
+        .map(|segment| segment.replace("~1", "/").replace("~0", "~"))
+        .collect();
+    match error.kind() {
+        Kind::Required { property } => {
+            findings.push((path.child(property.as_str().unwrap_or_default()), "a value is required".into()))
+        }
+        Kind::AdditionalProperties { unexpected } | Kind::UnevaluatedProperties { unexpected } => {
+            findings.extend(unexpected.iter().map(|key| (path.child(key), UNKNOWN_KEY.to_owned())));
+        }
+        Kind::Format { format } if format == DURATION_FORMAT => {
+            findings.push((path, "expected a duration with a unit, such as `30s` or `1h30m`".into()))
+        }
+        Kind::AnyOf { context } | Kind::OneOfNotValid { context } => {
+            // Where only one alternative is even of the right type, its errors are the useful ones.
+            let is_wrong_type = |inner: &ValidationError<'_>| {
+                matches!(inner.kind(), Kind::Type { .. }) && inner.instance_path() == error.instance_path()
+            };
+            let plausible: Vec<_> = context.iter().filter(|errors| !errors.iter().any(is_wrong_type)).collect();
+            let names: Vec<String> = context
+                .iter()
+                .flatten()
+                .filter_map(|inner| {
+                    if let Kind::Constant { expected_value } = inner.kind() {
+                        Some(expected_value.to_string())
+                    } else {
+                        None
+                    }
+                })
+                .collect();
+            match plausible[..] {
+                [only] => {
+                    for inner in only {
+                        describe(inner, findings);
+                    }
+                }
+                _ if names.len() == context.len() => {
+                    findings.push((path, format!("the value is not one of {}", names.join(", "))))
+                }
+                _ => findings.push((path, NO_FORM.into())),
+            }
+        }
+        _ => findings.push((path, error.masked_with("the value").to_string())),
+    }
+}
