@@ -1,23 +1,18 @@
-//! From a put to the subscriber, on real servers. `bench-stores DIR` also leaves an RSA keyring
-//! and a value there, for Go's crypt to be timed on.
+//! From a put to the subscriber, on real servers.
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run must fail")]
 
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use futures_util::future::join_all;
-use keystrata::pgp::{Encryptor, KeyAlgorithm, Keyring, generate_keys};
 use keystrata::provider::Condition;
 use keystrata::source::Remote;
-use keystrata::store::Store;
 use keystrata::{Subscription, WatchHandle};
 use keystrata_benchmarks::{median, report, verdict};
 use keystrata_integration_tests::{Kind, Server, admin, builder};
 use keystrata_io::files::AtomicWrite;
 use keystrata_io::http;
-use keystrata_testkit::MemoryProvider;
 use notify::Watcher;
 use tokio::sync::mpsc;
 
@@ -61,7 +56,7 @@ async fn beside_floor(server: &Server, mut put: impl AsyncFnMut(String), mut see
     }
     let work = format!("put on {}", server.kind.name());
     let (ours, floor) = (report(&work, "keystrata", median(ours)), report(&work, "floor", median(floor)));
-    verdict("of the floor", ours / floor, (1.0 + 100_000.0 / floor).max(1.2));
+    verdict("of the floor", ours / floor, 1.1);
 }
 
 async fn etcd(server: &Server) {
@@ -144,25 +139,8 @@ async fn many_watchers(server: &Server) {
     report(&format!("150 watchers on {}", server.kind.name()), "keystrata, to the last", median(samples));
 }
 
-async fn encrypted_update(algorithm: KeyAlgorithm, folder: &Path) {
-    let (keys, secret, store) =
-        (generate_keys("bench", algorithm, None).unwrap(), folder.join("secret"), MemoryProvider::new());
-    std::fs::write(&secret, &keys.secret[..]).unwrap();
-    let encryptor = Encryptor::new(&Keyring::from_bytes("bench", &keys.public).unwrap()).unwrap();
-    let stored = |number| encryptor.encrypt("app.json", document(number).as_bytes()).unwrap();
-    std::fs::write(folder.join("value"), stored(0)).unwrap();
-    store.set("app.json", stored(0));
-    let ((mut changes, _watch), mut samples) =
-        (follow(Remote::new(Store::from_provider(store.clone()), "app.json").keyring(secret)).await, Vec::new());
-    for value in (1..=50).map(stored) {
-        samples.push(timed(async { (store.set("app.json", value), changes.recv().await.unwrap()) }).await);
-    }
-    report("encrypted update", &format!("keystrata, {algorithm:?}"), median(samples));
-}
-
 #[tokio::main]
 async fn main() {
-    let folder = std::env::args().nth(1).expect("a folder");
     for kind in [Kind::Etcd, Kind::Consul, Kind::Nats, Kind::Dir] {
         let server = Server::start(kind).await;
         match kind {
@@ -174,8 +152,5 @@ async fn main() {
         if kind != Kind::Dir {
             many_watchers(&server).await;
         }
-    }
-    for algorithm in [KeyAlgorithm::Curve25519, KeyAlgorithm::Rsa] {
-        encrypted_update(algorithm, Path::new(&folder)).await;
     }
 }
