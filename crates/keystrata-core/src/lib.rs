@@ -58,4 +58,5 @@ pub mod internal {
     };
     pub use crate::value::key_match::squash;
     pub use crate::value::ser::{EXPOSED_TOKEN, MASK, SECRET_TOKEN, is_value_serializer};
+    pub use crate::value::time::format_time;
 }

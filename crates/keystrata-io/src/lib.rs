@@ -6,6 +6,7 @@ pub mod endpoint;
 pub mod files;
 #[cfg(feature = "grpc")]
 mod first_reply;
+pub mod generator;
 #[cfg(feature = "grpc")]
 pub mod grpc;
 #[cfg(feature = "http")]

@@ -14,6 +14,7 @@ use keystrata_core::provider::{
     WatchStream, async_trait,
 };
 use keystrata_io::blocking;
+use keystrata_io::generator::try_generate;
 use keystrata_io::watch::FileWatch;
 
 use crate::folder::{Folder, Purpose};
@@ -79,7 +80,7 @@ impl DirProvider {
 
 impl RemoteWatcher for DirProvider {
     fn watch(&self, query: Query) -> WatchStream<'_> {
-        Box::pin(async_stream::try_stream! {
+        Box::pin(try_generate(move |mut output| async move {
             let (mut watch, mut known) = (FileWatch::default(), None);
             let mut ticket = Some(watch.ticket());
             loop {
@@ -88,15 +89,15 @@ impl RemoteWatcher for DirProvider {
                     let listing;
                     (watch, listing) = self.follow_and_read(watch, &query).await?;
                     if known.as_ref() == Some(&listing) {
-                        yield WatchEvent::Alive;
+                        output.give(Ok(WatchEvent::Alive)).await;
                     } else if watch.confirm(ticket).await {
                         known = Some(listing.clone());
-                        yield WatchEvent::Listing(listing);
+                        output.give(Ok(WatchEvent::Listing(listing))).await;
                     }
                 }
                 ticket = watch.wait(query.heartbeat).await;
             }
-        })
+        }))
     }
 }
 

@@ -10,6 +10,7 @@ pub(crate) mod map;
 pub(crate) mod path;
 pub(crate) mod ser;
 pub(crate) mod template;
+pub(crate) mod time;
 
 mod chunked;
 

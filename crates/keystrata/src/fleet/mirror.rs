@@ -8,6 +8,7 @@ use futures_core::Stream;
 use futures_util::{FutureExt, StreamExt};
 use keystrata_core::Result;
 use keystrata_core::provider::{Entry, KeyChange, Query, Revision, Selector, WatchEvent, WatchStream};
+use keystrata_io::generator::{generate, try_generate};
 use keystrata_io::unreachable;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -41,17 +42,18 @@ pub(crate) struct Mirror<T> {
 }
 
 fn polling<'a>(client: &'a StoreClient, query: &'a Query) -> WatchStream<'a> {
-    Box::pin(async_stream::try_stream! {
+    Box::pin(try_generate(move |mut output| async move {
         loop {
-            yield WatchEvent::Listing(within(client.timeout, client.provider().fetch(query)).await?);
+            let listing = within(client.timeout, client.provider().fetch(query)).await?;
+            output.give(Ok(WatchEvent::Listing(listing))).await;
             sleep(POLL_INTERVAL).await;
         }
-    })
+    }))
 }
 
 /// One break is routine, so only a failure to open again is told.
 fn events(client: StoreClient, query: Query) -> Events {
-    Box::pin(async_stream::stream! {
+    Box::pin(generate(move |mut output| async move {
         let mut pauses = backoff(FIRST_BACKOFF, MAX_BACKOFF);
         loop {
             let watch = client.provider().watcher().map(|watcher| watcher.watch(query.clone()));
@@ -60,9 +62,9 @@ fn events(client: StoreClient, query: Query) -> Events {
             loop {
                 let event = timeout(patience, watch.next()).await;
                 match event.unwrap_or_else(|_| Some(Err(unreachable(format!("no answer within {patience:?}"))))) {
-                    Some(Ok(event)) => yield Ok((arrival, event)),
+                    Some(Ok(event)) => output.give(Ok((arrival, event))).await,
                     Some(Err(error)) if arrival == Arrival::Opening => {
-                        yield Err(client.blame(query.selector.as_str())(error));
+                        output.give(Err(client.blame(query.selector.as_str())(error))).await;
                         break;
                     }
                     Some(Err(error)) => break tracing::debug!(%error, "a watch of the fleet was interrupted"),
@@ -76,7 +78,7 @@ fn events(client: StoreClient, query: Query) -> Events {
             }
             sleep(pauses.next().unwrap_or(MAX_BACKOFF)).await;
         }
-    })
+    }))
 }
 
 impl<T> Mirror<T> {

@@ -12,6 +12,7 @@ use keystrata_core::provider::{
     Selector, WatchStream, async_trait,
 };
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::generator::try_generate;
 use keystrata_io::{Refused, certificate_refusal, unreachable};
 use tokio::time::{Instant, sleep};
 
@@ -161,18 +162,21 @@ impl RemoteProvider for Failover {
 
 impl RemoteWatcher for Failover {
     fn watch(&self, query: Query) -> WatchStream<'_> {
-        Box::pin(async_stream::try_stream! {
+        Box::pin(try_generate(move |mut output| async move {
             let query = &query;
-            let (first, mut rest) = self.race(|endpoint| async move {
-                let mut events = endpoint.watcher().ok_or_else(unlike)?.watch(query.clone());
-                Ok((events.next().await.transpose()?, events))
-            }).await?;
+            let (first, mut rest) = self
+                .race(|endpoint| async move {
+                    let mut events = endpoint.watcher().ok_or_else(unlike)?.watch(query.clone());
+                    Ok((events.next().await.transpose()?, events))
+                })
+                .await?;
             let mut next = first;
             while let Some(event) = next {
-                yield event;
+                output.give(Ok(event)).await;
                 next = rest.next().await.transpose()?;
             }
-        })
+            Ok(())
+        }))
     }
 }
 

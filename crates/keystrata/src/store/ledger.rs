@@ -7,8 +7,10 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, UNIX_EPOCH};
 
 use keystrata_core::decrypt::SignedAt;
+use keystrata_core::internal::format_time;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
 use keystrata_io::files::{read_optional, write_private};
 use keystrata_io::lock;
@@ -104,7 +106,7 @@ impl Ledger {
             return Ok(());
         };
         let [signed, newest] =
-            [signed.earliest, newest].map(|date| jiff::Timestamp::from_nanosecond(date.into()).unwrap_or_default());
+            [signed.earliest, newest].map(|date| format_time(UNIX_EPOCH + Duration::from_nanos(date)));
         let message =
             format!("the value is a replay: it was signed at {signed}, and one from {newest} has been accepted");
         Err(Error::new(ErrorKind::Untrusted, message)

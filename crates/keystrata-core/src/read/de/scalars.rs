@@ -14,6 +14,7 @@ use super::reader::Reader;
 use crate::value::convert::{parse_bool, parse_duration, parse_float, parse_integer, text_as_list, text_as_map};
 use crate::value::mark;
 use crate::value::path::list_index;
+use crate::value::time::parse_time;
 use crate::{Map, Place, Target, Value, View};
 
 impl<'a> Reader<'a> {
@@ -139,9 +140,9 @@ impl<'a> Reader<'a> {
         if value.as_map().is_some() {
             return Ok(value.into_owned());
         }
-        let time = value.as_str().and_then(|text| text.trim().parse::<jiff::Timestamp>().ok());
-        let since_epoch = time.and_then(|time| Duration::try_from(time.as_duration()).ok());
-        let since_epoch = since_epoch
+        let since_epoch = value
+            .as_str()
+            .and_then(|text| parse_time(text.trim()))
             .ok_or_else(|| self.mismatch(&"a time since 1970 with an offset, such as `2030-01-02T03:04:05Z`"))?;
         Ok(seconds_and_nanos(since_epoch, ["secs_since_epoch", "nanos_since_epoch"]))
     }

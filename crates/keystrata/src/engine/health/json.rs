@@ -1,5 +1,6 @@
 //! The serialized form of health, for a readiness route.
 
+use keystrata_core::internal::format_time;
 use serde::ser::SerializeStruct;
 use serde::{Serialize, Serializer};
 
@@ -29,10 +30,7 @@ impl Serialize for SourceHealth {
         fields.serialize_field("name", &self.name)?;
         fields.serialize_field("status", &self.status)?;
         fields.serialize_field("revision", &self.revision.map(|revision| revision.0))?;
-        fields.serialize_field(
-            "last_contact",
-            &self.last_contact.and_then(|time| jiff::Timestamp::try_from(time).ok()),
-        )?;
+        fields.serialize_field("last_contact", &self.last_contact.map(format_time))?;
         fields.serialize_field("last_error", &self.last_error.as_ref().map(ToString::to_string))?;
         fields.serialize_field("files", &self.files.iter().map(|file| file.to_string_lossy()).collect::<Vec<_>>())?;
         fields.end()

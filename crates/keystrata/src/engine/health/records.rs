@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use keystrata_core::provider::Revision;
 use keystrata_core::{Error, ErrorKind, KeyPath};
+use keystrata_io::generator::generate;
 use keystrata_io::lock;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
@@ -378,14 +379,14 @@ impl HealthRecords {
     pub(crate) fn changes(self: &Arc<Self>, timers: Option<Handle>) -> HealthChanges {
         let (records, mut changed) = (Arc::downgrade(self), self.changed.subscribe());
         changed.mark_changed();
-        HealthChanges(Box::pin(async_stream::stream! {
+        HealthChanges(Box::pin(generate(move |mut output| async move {
             while let Some(records) = records.upgrade() {
                 records.health();
                 let news = changed.borrow_and_update().has_changed().then(|| records.health());
                 let lapse = records.next_lapse();
                 drop(records);
                 if let Some(health) = news {
-                    yield health;
+                    output.give(health).await;
                     continue;
                 }
                 let timer = timers.as_ref().zip(lapse).map(|(handle, lapse)| {
@@ -400,7 +401,7 @@ impl HealthRecords {
                     Some(()) = futures_util::future::OptionFuture::from(timer) => {}
                 }
             }
-        }))
+        })))
     }
 }
 

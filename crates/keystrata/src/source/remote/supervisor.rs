@@ -8,6 +8,7 @@ use std::time::Duration;
 use futures_util::{FutureExt, StreamExt};
 use keystrata_core::provider::{WatchEvent, WatchStream};
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::generator::try_generate;
 use keystrata_io::watch::{FileWatch, Interest};
 use keystrata_io::{blocking, unreachable};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -149,7 +150,7 @@ impl RemoteSource {
             return (watcher.watch(member.query.clone()), member.query.heartbeat + member.timeout.mul_f64(0.6));
         }
         let interval = member.poll.unwrap_or(self.timing.heartbeat);
-        let polling = async_stream::try_stream! {
+        let polling = try_generate(move |mut output| async move {
             let mut known = None;
             loop {
                 let listing = member.fetch().await?;
@@ -157,10 +158,10 @@ impl RemoteSource {
                 let is_news = known.as_deref() != Some(listing.entries());
                 known = Some(listing.entries().to_vec());
                 let next = Instant::now() + jittered(interval, POLL_JITTER);
-                yield if is_news { WatchEvent::Listing(listing) } else { WatchEvent::Alive };
+                output.give(Ok(if is_news { WatchEvent::Listing(listing) } else { WatchEvent::Alive })).await;
                 sleep_until(next).await;
             }
-        };
+        });
         (Box::pin(polling), interval + member.timeout)
     }
 
