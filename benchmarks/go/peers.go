@@ -1,33 +1,18 @@
-// Times Viper, koanf and crypt on the files that the Rust benchmarks wrote.
-//
-// Usage: peers local|crypt DIR
+// Times Viper and koanf.
 package main
 
 import (
 	"bytes"
-	"fmt"
-	"os"
-	"path/filepath"
-	"runtime"
-	"sort"
 	"strings"
-	"time"
 
 	"github.com/knadh/koanf"
 	"github.com/knadh/koanf/parsers/json"
 	"github.com/knadh/koanf/providers/rawbytes"
 	"github.com/spf13/viper"
-	"github.com/xordataexchange/crypt/encoding/secconf"
 )
 
 const key = "section12.group7.key13"
 const absentKey = "section12.group7.absent"
-
-func check(err error) {
-	if err != nil {
-		panic(err)
-	}
-}
 
 func require(isRight bool) {
 	if !isRight {
@@ -48,36 +33,7 @@ func inTurn(keys []string, get func(string) int) func() {
 	}
 }
 
-func read(name string) []byte {
-	content, err := os.ReadFile(filepath.Join(os.Args[2], name))
-	check(err)
-	return content
-}
-
-// Prints the median of seven rounds, after a warm-up.
-func measure(work, who string, calls int, unit string, run func()) {
-	var rounds []float64
-	for round := 0; round < 8; round++ {
-		runtime.GC()
-		started := time.Now()
-		for call := 0; call < calls; call++ {
-			run()
-		}
-		rounds = append(rounds, float64(time.Since(started).Nanoseconds())/float64(calls))
-	}
-	sort.Float64s(rounds[1:])
-	fmt.Printf("%-22s %-38s %9.1f %s\n", work, who, rounds[4]/map[string]float64{"ns": 1, "µs": 1e3, "ms": 1e6}[unit], unit)
-}
-
 func main() {
-	if os.Args[1] == "crypt" {
-		keyring, value := read("secret"), read("value")
-		measure("encrypted update", "Go's crypt, Rsa", 20, "µs", func() {
-			_, err := secconf.Decode(value, bytes.NewReader(keyring))
-			check(err)
-		})
-		return
-	}
 	layers := [][]byte{read("0.json"), read("1.json"), read("2.json")}
 	var k *koanf.Koanf
 	var v *viper.Viper

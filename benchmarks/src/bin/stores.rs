@@ -1,4 +1,4 @@
-//! From a put to the subscriber, on real servers.
+//! From a put to the subscriber, on real servers. `bench-stores [STORE]` measures each store, or one.
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run must fail")]
 
@@ -18,6 +18,8 @@ use tokio::sync::mpsc;
 
 /// Time for a blocking query to be in place again.
 const PAUSE: Duration = Duration::from_millis(15);
+const OUR_KEY: &str = "app.json";
+const MIXED_KEY: &str = "mixed.json";
 const FLOOR_KEY: &str = "floor.json";
 
 fn document(number: usize) -> String {
@@ -37,26 +39,25 @@ async fn timed<T>(work: impl Future<Output = T>) -> f64 {
 }
 
 /// Our put and subscriber, turn about with the bare client's put. Its watch is a task of its
-/// own, as ours is, and reports to `seen`.
-async fn beside_floor(server: &Server, mut put: impl AsyncFnMut(String), mut seen: mpsc::Receiver<()>) {
-    server.put("app.json", document(0)).await;
-    let (client, (mut changes, _watch)) = (server.client(), follow(Remote::new(server.store(), "app.json")).await);
-    let (mut ours, mut floor) = (Vec::new(), Vec::new());
+/// own, as ours is, and reports to `seen`. Its put to our subscriber shows which half costs what.
+async fn beside_floor(server: &Server, mut put: impl AsyncFnMut(&str, String), mut seen: mpsc::Receiver<()>) {
+    let mut followed = Vec::new();
+    for key in [OUR_KEY, MIXED_KEY] {
+        server.put(key, document(0)).await;
+        followed.push(follow(Remote::new(server.store(), key)).await);
+    }
+    let (client, [mut ours, mut mixed, mut floor]) = (server.client(), <[Vec<f64>; 3]>::default());
     for number in 1..=300 {
-        ours.push(
-            timed(async {
-                (
-                    client.put("app.json", document(number), Condition::Always).await.unwrap(),
-                    changes.recv().await.unwrap(),
-                )
-            })
-            .await,
-        );
-        floor.push(timed(async { (put(document(number)).await, seen.recv().await.unwrap()) }).await);
+        let our_put = client.put(OUR_KEY, document(number), Condition::Always);
+        ours.push(timed(async { (our_put.await.unwrap(), followed[0].0.recv().await.unwrap()) }).await);
+        mixed
+            .push(timed(async { (put(MIXED_KEY, document(number)).await, followed[1].0.recv().await.unwrap()) }).await);
+        floor.push(timed(async { (put(FLOOR_KEY, document(number)).await, seen.recv().await.unwrap()) }).await);
     }
     let work = format!("put on {}", server.kind.name());
-    let (ours, floor) = (report(&work, "keystrata", median(ours)), report(&work, "floor", median(floor)));
-    verdict("of the floor", ours / floor, 1.1);
+    let ours = report(&work, "keystrata", median(ours));
+    report(&work, "keystrata, after the bare client's put", median(mixed));
+    verdict("of the floor", ours / report(&work, "floor", median(floor)), 1.1);
 }
 
 async fn etcd(server: &Server) {
@@ -64,17 +65,17 @@ async fn etcd(server: &Server) {
     let (mut events, (report, seen)) = (client.watch(FLOOR_KEY, None).await.unwrap(), mpsc::channel(8));
     events.message().await.unwrap();
     tokio::spawn(async move { while events.message().await.is_ok() && report.send(()).await.is_ok() {} });
-    beside_floor(server, async |text| drop(client.put(FLOOR_KEY, text, None).await.unwrap()), seen).await;
+    beside_floor(server, async |key, text| drop(client.put(key, text, None).await.unwrap()), seen).await;
 }
 
 async fn consul(server: &Server) {
     server.put(FLOOR_KEY, "").await;
     let (client, url, (report, seen)) = (
         http::client(None, |builder| builder).await.unwrap(),
-        format!("http://{}/v1/kv/{FLOOR_KEY}", server.endpoint),
+        format!("http://{}/v1/kv", server.endpoint),
         mpsc::channel(8),
     );
-    let (reader, address) = (client.clone(), url.clone());
+    let (reader, address) = (client.clone(), format!("{url}/{FLOOR_KEY}"));
     let read = async move |index: u64| {
         http::send(reader.get(format!("{address}?index={index}")), &Default::default())
             .await
@@ -90,7 +91,9 @@ async fn consul(server: &Server) {
     });
     beside_floor(
         server,
-        async |text| drop(http::send(client.put(&url).body(text), &Default::default()).await.unwrap()),
+        async |key, text| {
+            drop(http::send(client.put(format!("{url}/{key}")).body(text), &Default::default()).await.unwrap())
+        },
         seen,
     )
     .await;
@@ -103,7 +106,7 @@ async fn nats(server: &Server) {
         mpsc::channel(8),
     );
     tokio::spawn(async move { while events.next().await.is_some() && report.send(()).await.is_ok() {} });
-    beside_floor(server, async |text| _ = bucket.put(FLOOR_KEY, text.into()).await.unwrap(), seen).await;
+    beside_floor(server, async |key, text| _ = bucket.put(key, text.into()).await.unwrap(), seen).await;
 }
 
 async fn dir(server: &Server) {
@@ -118,7 +121,11 @@ async fn dir(server: &Server) {
     };
     let mut watcher = notify::recommended_watcher(on_event).unwrap();
     watcher.watch(file.parent().unwrap(), notify::RecursiveMode::NonRecursive).unwrap();
-    beside_floor(server, async |text| AtomicWrite::default().write(&file, text.as_bytes()).unwrap(), seen).await;
+    let put = async |key: &str, text: String| {
+        let file = if key == FLOOR_KEY { file.clone() } else { server.data().join(key) };
+        AtomicWrite::default().write(&file, text.as_bytes()).unwrap();
+    };
+    beside_floor(server, put, seen).await;
 }
 
 /// Each watcher has a connection of its own, as separate services would.
@@ -141,7 +148,8 @@ async fn many_watchers(server: &Server) {
 
 #[tokio::main]
 async fn main() {
-    for kind in [Kind::Etcd, Kind::Consul, Kind::Nats, Kind::Dir] {
+    let is_wanted = |kind: &Kind| std::env::args().nth(1).is_none_or(|name| name == kind.name());
+    for kind in [Kind::Etcd, Kind::Consul, Kind::Nats, Kind::Dir].into_iter().filter(is_wanted) {
         let server = Server::start(kind).await;
         match kind {
             Kind::Etcd => etcd(&server).await,
