@@ -133,6 +133,11 @@ impl Link {
         }
     }
 
+    pub(crate) async fn put(&self, key: &str, value: &[u8]) -> Result<Revision> {
+        let reply = self.authenticated(|| async { self.client().kv_client().put(key, value, None).await }).await;
+        Ok(Revision(revision_of(reply.map_err(describe)?.header()).unsigned_abs()))
+    }
+
     pub(crate) async fn transact(&self, transaction: Txn) -> Result<TxnResponse> {
         self.authenticated(|| async { self.client().kv_client().txn(transaction.clone()).await })
             .await

@@ -1,4 +1,4 @@
-//! Writes, each a transaction with its guards.
+//! Writes. One that has a guard is a transaction.
 
 use etcd_client::{Compare, CompareOp, Txn, TxnOp};
 use keystrata_core::internal::Transaction;
@@ -19,6 +19,9 @@ fn is_at(key: &str, Revision(expected): Revision) -> Compare {
 impl Link {
     /// No `value` removes the key.
     pub(crate) async fn write(&self, key: &str, value: Option<Bytes>, condition: Condition) -> Result<Revision> {
+        if let (Some(value), Condition::Always) = (&value, condition) {
+            return self.put(key, value).await;
+        }
         let guard = match condition {
             Condition::Always => None,
             Condition::Absent => Some(Compare::create_revision(key, CompareOp::Equal, 0)),

@@ -19,16 +19,22 @@ pub(super) enum Entrant {
 
 #[derive(Default)]
 pub(super) struct Gate {
-    held_since: Mutex<Option<Instant>>,
+    state: Mutex<State>,
     has_opened: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    held_since: Option<Instant>,
+    waiting: usize,
 }
 
 pub(super) struct Passage<'a>(&'a Gate);
 
 impl Gate {
     pub(super) fn enter(&self, entrant: Entrant) -> Result<Passage<'_>> {
-        let (arrived, mut held_since) = (Instant::now(), lock(&self.held_since));
-        while let Some(since) = *held_since {
+        let (arrived, mut state) = (Instant::now(), lock(&self.state));
+        while let Some(since) = state.held_since {
             let left = LONGEST_TURN.saturating_sub(since.max(arrived).elapsed());
             if left.is_zero() && entrant == Entrant::Program {
                 let message = format!("a validator, hook or live value has held up an update for {LONGEST_TURN:?}");
@@ -36,16 +42,22 @@ impl Gate {
                     .with_remedy("do not let it wait for a thread that changes the configuration"));
             }
             let pause = if left.is_zero() { LONGEST_TURN } else { left };
-            held_since = self.has_opened.wait_timeout(held_since, pause).unwrap_or_else(PoisonError::into_inner).0;
+            state.waiting += 1;
+            state = self.has_opened.wait_timeout(state, pause).unwrap_or_else(PoisonError::into_inner).0;
+            state.waiting -= 1;
         }
-        *held_since = Some(Instant::now());
+        state.held_since = Some(Instant::now());
         Ok(Passage(self))
     }
 }
 
 impl Drop for Passage<'_> {
     fn drop(&mut self) {
-        *lock(&self.0.held_since) = None;
-        self.0.has_opened.notify_one();
+        let mut state = lock(&self.0.state);
+        state.held_since = None;
+        // Notifying is a system call, which every subscriber would wait behind.
+        if state.waiting > 0 {
+            self.0.has_opened.notify_one();
+        }
     }
 }
