@@ -187,3 +187,39 @@ fn deleting_the_leaves_of_a_tree() {
         })
     });
 }
+
+/// Changing one key of `count * 10` costs the same however many there are.
+fn assert_one_change_is_cheap(options: impl Fn(usize) -> keystrata::ConfigBuilder) {
+    let cost_of = |count: usize| {
+        let group = format!("{{{}}}", joined(10, |key| format!("k{key}: 1")));
+        let document = format!("{{a: {{n: 0}}, rest: {{{}}}}}", joined(count, |index| format!("g{index}: {group}")));
+        let config = options(count).add_source(Document::new("a.yaml", document)).load_blocking().unwrap();
+        // The first adds a key to the overrides.
+        (1..3).for_each(|number| config.set("a.n", number).unwrap());
+        steps(|| config.set("a.n", 3).unwrap())
+    };
+    let (small, large) = (cost_of(20), cost_of(200));
+    assert!(large <= small * 3 / 2, "one change took {small} steps, and {large} beside ten times the keys");
+}
+
+#[test]
+fn one_change_beside_variables() {
+    assert_one_change_is_cheap(|count| {
+        builder().environment((0..count).map(|index| (format!("APP_REST_G{index}_K1"), "2")).collect()).add_env("APP")
+    });
+}
+
+#[test]
+fn one_change_under_a_schema() {
+    let schema = "additionalProperties: {additionalProperties: {type: [integer, object], minimum: 0}}";
+    let schema = keystrata::format::Formats::default().parse("yaml", schema.as_bytes()).unwrap();
+    assert_one_change_is_cheap(|_| builder().schema(keystrata::schema::Schema::from_value(&schema).unwrap()));
+}
+
+#[test]
+fn one_change_beside_a_declared_section() {
+    use keystrata::schema::Section;
+    assert_one_change_is_cheap(|_| {
+        builder().add_section(Section::<BTreeMap<String, BTreeMap<String, u8>>>::new("rest"))
+    });
+}

@@ -10,6 +10,7 @@ mod edits;
 mod freshness;
 mod histories;
 mod keys;
+mod rechecks;
 mod shapes;
 mod user_code;
 mod zoo;

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "tests")]
 
+mod caches;
 mod engine;
 mod env;
 mod files;
@@ -16,6 +17,7 @@ mod model;
 mod reads;
 mod remotes;
 mod replays;
+mod rereads;
 mod resources;
 mod rollouts;
 mod saving;

@@ -127,3 +127,40 @@ async fn a_wide_tree_reports_exactly_what_changed() {
     }
     assert_eq!(config.keys().len(), 1000);
 }
+
+#[tokio::test]
+async fn many_leaves_are_decrypted_together_and_refused_as_one_by_one() {
+    let (here, store) = (Workspace::with_keys(), memory(&[("t/plain", "p")]));
+    (10..50).for_each(|leaf| store.set(&format!("t/k{leaf}"), here.encrypt(leaf.to_string())));
+    let source = || remote(&store, "t/").keyring(here.path(".secring.gpg")).allow_plaintext();
+    let config = builder().add_source(source()).load().await.unwrap();
+    assert!((10..50).all(|leaf| config.get(&format!("k{leaf}")) == Ok(leaf)));
+    assert_eq!((&tree(&config)["k49"], &tree(&config)["plain"]), (&json!("<secret>"), &json!("p")));
+
+    let stranger = Workspace::with_keys();
+    for leaf in ["t/k31", "t/k30", "t/k45"] {
+        store.set(leaf, stranger.encrypt("1"));
+    }
+    refused(builder().add_source(source()).load().await, ErrorKind::WrongKey, &["t/k30"]);
+
+    // Each is small as it is stored, and within the limit by itself.
+    (10..50).for_each(|leaf| store.set(&format!("t/k{leaf}"), here.encrypt("0".repeat(40_000))));
+    let bounded = builder().limits(Limits::default().with_max_bytes(100_000));
+    refused(bounded.add_source(source()).load().await, ErrorKind::Limit, &["max_bytes"]);
+}
+
+#[test]
+fn a_programs_own_decryptor_stays_on_the_thread_that_reads() {
+    struct Noting(Arc<std::sync::Mutex<std::collections::HashSet<std::thread::ThreadId>>>);
+    impl Decryptor for Noting {
+        fn decrypt(&self, _: &str, stored: &[u8], _: &Limits) -> keystrata::Result<Plaintext> {
+            self.0.lock().unwrap().insert(std::thread::current().id());
+            std::thread::yield_now();
+            Ok(stored.to_vec().into())
+        }
+    }
+    let (store, threads) = (memory(&[]), Arc::default());
+    (0..2000).for_each(|leaf| store.set(&format!("t/k{leaf}"), "0"));
+    builder().add_source(remote(&store, "t/").decryptor(Noting(Arc::clone(&threads)))).load_blocking().unwrap();
+    assert_eq!(threads.lock().unwrap().len(), 1);
+}

@@ -1,0 +1,75 @@
+//! The offline cache, which is written while a watch goes on.
+
+use keystrata::Config;
+use keystrata_test_support::{Workspace, builder, eventually, memory, reaches, remote, tree};
+use keystrata_testkit::MemoryProvider;
+
+async fn load(store: &MemoryProvider, here: &Workspace) -> Config {
+    builder().cache_dir(here.path("cache")).add_source(remote(store, "t/")).load().await.unwrap()
+}
+
+/// What a service that starts now, with the store away, would have.
+async fn offline(here: &Workspace) -> serde_json::Value {
+    let away = memory(&[]);
+    away.go_down();
+    tree(&load(&away, here).await)
+}
+
+fn wide() -> MemoryProvider {
+    let store = memory(&[]);
+    (0..2000).for_each(|leaf| store.set(&format!("t/k{leaf}"), "0"));
+    store
+}
+
+async fn burst(store: &MemoryProvider, config: &Config, round: usize) {
+    for leaf in round * 20..(round + 1) * 20 {
+        store.remove(&format!("t/k{leaf}"));
+        store.set(&format!("t/new{leaf}"), "1");
+        reaches(config, &format!("new{leaf}"), 1).await;
+    }
+}
+
+#[tokio::test]
+async fn it_catches_up_after_a_burst_and_at_once_on_a_reload_or_a_drop() {
+    let (here, store) = (Workspace::default(), wide());
+    let config = load(&store, &here).await;
+    assert_eq!(offline(&here).await, tree(&config));
+    let watch = config.watch();
+    burst(&store, &config, 0).await;
+    eventually("the cache has the burst", async || (offline(&here).await == tree(&config)).then_some(())).await;
+
+    burst(&store, &config, 1).await;
+    config.reload().await.unwrap();
+    assert_eq!(offline(&here).await, tree(&config));
+
+    burst(&store, &config, 2).await;
+    let last = tree(&config);
+    drop((watch, config));
+    assert_eq!(offline(&here).await, last);
+}
+
+#[test]
+fn a_runtime_that_ends_leaves_it_written() {
+    let (here, store) = (Workspace::default(), wide());
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let (config, _watch) = runtime().block_on(async {
+        let config = load(&store, &here).await;
+        let watch = config.watch();
+        burst(&store, &config, 0).await;
+        (config, watch)
+    });
+    assert_eq!(runtime().block_on(offline(&here)), tree(&config));
+}
+
+#[tokio::test]
+async fn it_never_has_what_was_refused() {
+    let (here, store) = (Workspace::default(), memory(&[("t/n", "1")]));
+    let config = load(&store, &here).await;
+    let (_typed, watch) = (config.live::<u8>("n").unwrap(), config.watch());
+    store.set("t/n", "2");
+    reaches(&config, "n", 2).await;
+    store.set("t/n", "two");
+    keystrata_test_support::becomes(&config, keystrata::Status::Rejected).await;
+    drop((watch, config));
+    assert_eq!(offline(&here).await, serde_json::json!({ "n": "2" }));
+}
