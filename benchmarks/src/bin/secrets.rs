@@ -87,7 +87,7 @@ fn main() {
         }
         [folder, crypt] => {
             let (folder, crypt) = (Path::new(folder), crypt.parse::<f64>().unwrap() * 1000.0);
-            verdict("of Go's crypt", update("Rsa", &folder.join("secret")) / crypt, 1.0);
+            verdict("of Go's crypt, at its quickest", update("Rsa", &folder.join("secret")) / crypt, 1.0);
             update("Curve25519", &write_keys(KeyAlgorithm::Curve25519, folder.join("curve")));
             many_leaves(&folder.join("secret"));
         }

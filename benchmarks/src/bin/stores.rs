@@ -8,11 +8,13 @@ use futures_util::StreamExt;
 use futures_util::future::join_all;
 use keystrata::provider::Condition;
 use keystrata::source::Remote;
+use keystrata::store::Store;
 use keystrata::{Subscription, WatchHandle};
 use keystrata_benchmarks::{median, report, verdict};
 use keystrata_integration_tests::{Kind, Server, admin, builder};
 use keystrata_io::files::AtomicWrite;
 use keystrata_io::http;
+use keystrata_testkit::MemoryProvider;
 use notify::Watcher;
 use tokio::sync::mpsc;
 
@@ -146,8 +148,26 @@ async fn many_watchers(server: &Server) {
     report(&format!("150 watchers on {}", server.kind.name()), "keystrata, to the last", median(samples));
 }
 
+/// With no server and no client, what is left is the engine. After a pause, it is in no processor cache.
+async fn engine_alone() {
+    let store = MemoryProvider::new();
+    store.set(OUR_KEY, document(0));
+    let (mut changes, _watch) = follow(Remote::new(Store::from_provider(store.clone()), OUR_KEY)).await;
+    let (mut cold, mut warm) = (Vec::new(), Vec::new());
+    let mut update = async |number| (store.set(OUR_KEY, document(number)), changes.recv().await.unwrap());
+    for number in 1..=300 {
+        cold.push(timed(update(number * 2)).await);
+        let started = Instant::now();
+        update(number * 2 + 1).await;
+        warm.push(started.elapsed().as_nanos() as f64);
+    }
+    report("put in memory", "keystrata", median(cold));
+    report("put in memory", "keystrata, right after another", median(warm));
+}
+
 #[tokio::main]
 async fn main() {
+    engine_alone().await;
     let is_wanted = |kind: &Kind| std::env::args().nth(1).is_none_or(|name| name == kind.name());
     for kind in [Kind::Etcd, Kind::Consul, Kind::Nats, Kind::Dir].into_iter().filter(is_wanted) {
         let server = Server::start(kind).await;
