@@ -7,4 +7,4 @@ macro_rules! pages {
     )*};
 }
 
-pages!(merging sources stores watching sections recipes security providers vault fleet age sops viper);
+pages!(tutorial keys merging sources stores watching sections recipes providers vault fleet age sops viper);

@@ -13,6 +13,13 @@ async fn the_page_on_sops_is_run() {
     assert_eq!(run_pages(|name| name == "sops").await, 1);
 }
 
+fn has_heading(page: &std::path::Path, anchor: &str) -> bool {
+    let is_kept = |letter: &char| letter.is_alphanumeric() || matches!(letter, ' ' | '-' | '_');
+    let anchor_of =
+        |heading: &str| heading.to_lowercase().chars().filter(is_kept).collect::<String>().trim().replace(' ', "-");
+    std::fs::read_to_string(page).unwrap().lines().any(|line| line.starts_with('#') && anchor_of(line) == anchor)
+}
+
 /// Returns the number of blocks that were run.
 async fn run_pages(is_chosen: fn(&str) -> bool) -> usize {
     let pages = repository()
@@ -22,6 +29,7 @@ async fn run_pages(is_chosen: fn(&str) -> bool) -> usize {
         .map(|entry| entry.unwrap().path())
         .filter(|path| path.extension().is_some_and(|extension| extension == "md"));
     let (doc_tests, mut blocks) = (include_str!("../../src/docs.rs"), 0);
+    let index = std::fs::read_to_string(repository().join("README.md")).unwrap();
     for page in pages.chain([repository().join("README.md")]) {
         let (text, name) =
             (std::fs::read_to_string(&page).unwrap(), page.file_stem().unwrap().to_str().unwrap().to_owned());
@@ -39,14 +47,12 @@ async fn run_pages(is_chosen: fn(&str) -> bool) -> usize {
             assert_eq!(output.code, 0, "{name}: {}", output.stderr);
             blocks += script.len();
         }
-        for target in text
-            .split("](")
-            .skip(1)
-            .map(|link| link.split([')', '#']).next().unwrap())
-            .filter(|target| !target.is_empty())
-        {
-            assert!(page.parent().unwrap().join(target).exists(), "{name} links to {target}");
+        for link in text.split("](").skip(1).map(|link| link.split(')').next().unwrap()) {
+            let (file, heading) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { page.clone() } else { page.parent().unwrap().join(file) };
+            assert!(target.exists() && (heading.is_empty() || has_heading(&target, heading)), "{name} links to {link}");
         }
+        assert!(name == "README" || index.contains(&format!("(docs/{name}.md)")), "the README does not list {name}");
     }
     blocks
 }
