@@ -14,7 +14,7 @@ use crate::support::Budget;
 const LONGEST_KEY: usize = 1000;
 
 pub(super) fn document(text: &str, limits: &Limits) -> Option<Value> {
-    if !has_only_ordinary_characters(text) || has_anchor_or_block_text(text) {
+    if !has_only_ordinary_characters(text) || has_anchor(text) {
         return None;
     }
     let mut reader = Reader { rest: text, number: 0, line: None, entries: Vec::new(), budget: Budget::new(limits) };
@@ -37,10 +37,9 @@ fn has_only_ordinary_characters(text: &str) -> bool {
     !has_controls && (text.is_ascii() || !text.contains(is_odd))
 }
 
-/// The usual reasons to give up, found before any work is done.
-fn has_anchor_or_block_text(text: &str) -> bool {
-    let starts_value = |at: usize| text[..at].ends_with(": ") || text[..at].ends_with("- ");
-    memchr::memchr3_iter(b'&', b'|', b'>', text.as_bytes()).any(starts_value)
+/// The usual reason to give up, found before any work is done.
+fn has_anchor(text: &str) -> bool {
+    memchr::memchr_iter(b'&', text.as_bytes()).any(|at| text[..at].ends_with(": ") || text[..at].ends_with("- "))
 }
 
 /// A line that is neither blank nor a comment, or what is left of one after a dash.
@@ -88,6 +87,11 @@ impl Reader<'_> {
         let start = self.entries.len();
         while let Some(line) = self.line.filter(|line| line.indent >= first.indent) {
             let (key, after) = split_key(line.text).filter(|_| line.indent == first.indent)?;
+            if after.starts_with(['|', '>']) {
+                let value = self.block_text(after, line)?;
+                self.entries.push((key, value));
+                continue;
+            }
             self.advance();
             let is_within = |next: &Line<'_>| {
                 next.indent > line.indent || (next.indent == line.indent && after_dash(next.text).is_some())
@@ -112,6 +116,8 @@ impl Reader<'_> {
             if is_nothing(text) {
                 self.advance();
                 items.push(self.block(self.line.filter(|next| next.indent > line.indent)?, depth + 1)?);
+            } else if text.starts_with(['|', '>']) {
+                items.push(self.block_text(text, line)?);
             } else if after_dash(text).is_some() || split_key(text).is_some() {
                 let inner = Line { indent: line.indent + line.text.len() - text.len(), text, ..line };
                 self.line = Some(inner);
@@ -122,6 +128,40 @@ impl Reader<'_> {
             }
         }
         self.counted(items.into(), first.number)
+    }
+
+    /// The lines beneath a `header` such as `|` or `>-`, which ends the line `above`.
+    fn block_text(&mut self, header: &str, above: Line<'_>) -> Option<Value> {
+        let (is_folded, end) = match header {
+            "|" | ">" => (header == ">", "\n"),
+            "|-" | ">-" => (header == ">-", ""),
+            _ => return None,
+        };
+        let indent_of = |line: &str| line.bytes().take_while(|&byte| byte == b' ').count();
+        let (indent, mut text, mut blanks) = (indent_of(self.rest), String::new(), 0);
+        while let Some((line, rest)) = self.rest.split_once('\n').filter(|_| indent > above.indent) {
+            match indent_of(line) {
+                _ if line.is_empty() => blanks += 1,
+                own if own == line.len() || (is_folded && own > indent) => return None,
+                own if own < indent => break,
+                _ => {
+                    match blanks {
+                        _ if text.is_empty() => {}
+                        0 if is_folded => text.push(' '),
+                        _ => text.extend(std::iter::repeat_n('\n', blanks + usize::from(!is_folded))),
+                    }
+                    text.push_str(&line[indent..]);
+                    blanks = 0;
+                }
+            }
+            (self.rest, self.number) = (rest, self.number + 1);
+        }
+        // A last line without its end is not taken above, and may belong to the text.
+        if text.is_empty() || indent_of(self.rest) >= indent {
+            return None;
+        }
+        self.advance();
+        self.counted((text + end).into(), above.number + 1)
     }
 
     /// A value that ends on its line.

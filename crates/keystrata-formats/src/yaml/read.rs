@@ -347,6 +347,15 @@ mod tests {
         "---",
     ];
 
+    fn block_text(rng: &mut Rng, indent: usize) -> String {
+        let line = |rng: &mut Rng| match pick(rng, &["a", "b: c ", "# d", "- e", ""], &["  f", " ", "---", "'"]) {
+            "" => "\n".to_owned(),
+            text => format!("{}{text}\n", " ".repeat(indent)),
+        };
+        let header = pick(rng, &["|", "|-", ">", ">-"], &["|+", "|2", "> # g", "|x"]);
+        format!(" {header}\n{}", (0..rng.usize(1..5)).map(|_| line(rng)).collect::<String>())
+    }
+
     fn block(rng: &mut Rng, indent: usize, is_list: bool, depth: usize) -> String {
         let mut text = String::new();
         for _ in 0..rng.usize(1..4) {
@@ -360,6 +369,7 @@ mod tests {
             let rest = match rng.u8(..if depth < 3 { 6 } else { 4 }) {
                 4 if is_list => format!(" {}", block(rng, indent + 2, holds_list, depth + 1).trim_start()),
                 4 | 5 => end.to_owned() + &block(rng, indent + step, holds_list, depth + 1),
+                3 if rng.bool() => block_text(rng, indent + step),
                 _ => format!(" {}{end}", pick(rng, VALUES, ODD_VALUES)),
             };
             text += &format!("{}{start}{rest}", " ".repeat(indent));
