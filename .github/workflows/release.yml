@@ -8,6 +8,9 @@ permissions:
   contents: read
 
 jobs:
+  ci:
+    uses: ./.github/workflows/ci.yml
+
   package:
     # As old as CI's, since a package needs a C library at least as new as it was built with.
     runs-on: ubuntu-22.04
@@ -26,7 +29,7 @@ jobs:
           if-no-files-found: error
 
   publish:
-    needs: package
+    needs: [ci, package]
     runs-on: ubuntu-22.04
     permissions:
       contents: write
@@ -34,6 +37,9 @@ jobs:
       - uses: actions/download-artifact@v4
         with:
           name: packages
-      - run: gh release create "$GITHUB_REF_NAME" --repo "$GITHUB_REPOSITORY" --verify-tag --generate-notes keystrata* SHA256SUMS
+      - run: >-
+          gh release create "$GITHUB_REF_NAME" --repo "$GITHUB_REPOSITORY" --verify-tag --generate-notes
+          --prerelease="$IS_PRERELEASE" keystrata* SHA256SUMS
         env:
+          IS_PRERELEASE: ${{ contains(github.ref_name, '-') }}
           GH_TOKEN: ${{ github.token }}

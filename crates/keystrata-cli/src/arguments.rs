@@ -10,6 +10,7 @@ use crate::commands::{
 use crate::input::file_error;
 use crate::invocation::Invocation;
 use crate::keys::KeyFlags;
+use crate::manual;
 use crate::notices::Notices;
 use crate::output::{Outcome, print_bytes};
 use crate::project::{Context, ProjectFlags};
@@ -202,15 +203,10 @@ pub(crate) async fn run(cli: Cli, matches: &ArgMatches) -> Outcome {
         Command::Rollback(command) => command.run(invocation).await,
         Command::Rotate(command) => command.run(invocation).await,
         Command::Copy(command) => command.run(invocation).await,
-        Command::Completions { shell } => {
-            // The generator panics on a closed pipe, so it writes to memory.
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "keystrata", &mut script);
-            print_bytes(&script)
+        Command::Completions { shell } => print_bytes(&manual::completions(shell, Cli::command())),
+        Command::Man { dir: Some(folder) } => {
+            Ok(manual::write_pages(Cli::command(), &folder).map_err(|error| file_error(&folder, &error))?)
         }
-        Command::Man { dir: Some(folder) } => Ok(std::fs::create_dir_all(&folder)
-            .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder))
-            .map_err(|error| file_error(&folder, &error))?),
-        Command::Man { dir: None } => Ok(clap_mangen::Man::new(Cli::command()).render(&mut std::io::stdout())?),
+        Command::Man { dir: None } => print_bytes(&manual::page(Cli::command())?),
     }
 }

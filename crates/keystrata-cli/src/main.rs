@@ -13,6 +13,7 @@ mod invocation;
 mod keyrings;
 mod keys;
 mod layers;
+mod manual;
 mod masking;
 mod notices;
 mod output;

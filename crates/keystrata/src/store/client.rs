@@ -231,7 +231,7 @@ impl StoreClient {
     pub async fn history(&self, key: &str, limit: usize) -> Result<Vec<Entry>> {
         let none = || {
             Error::new(ErrorKind::Unsupported, "this store keeps no history")
-                .with_remedy("only etcd and NATS do; restore the value from a copy")
+                .with_remedy("only etcd, NATS and Vault do; restore the value from a copy")
         };
         let versions =
             within(self.timeout, async { self.provider.history().ok_or_else(none)?.versions(key, limit).await })
