@@ -34,16 +34,18 @@ pub(crate) fn json() {
 }
 
 pub(crate) fn yaml_and_toml() {
-    beside_figment::<Yaml>("yaml", &[1, 2, 3].map(|layer| mixed::yaml(SMALL, layer)));
-    beside_figment::<Toml>("toml", &[1, 2, 3].map(|layer| mixed::toml(SMALL, layer)));
+    let anchored = |layer| mixed::yaml(SMALL, layer) + "shared: &shared 1\n";
+    beside_figment::<Yaml>("YAML", &[1, 2, 3].map(|layer| mixed::yaml(SMALL, layer)));
+    beside_figment::<Yaml>("anchored YAML", &[1, 2, 3].map(anchored));
+    beside_figment::<Toml>("TOML", &[1, 2, 3].map(|layer| mixed::toml(SMALL, layer)));
 }
 
 /// The last of the `layers` alone, and then all of them.
-fn beside_figment<F: Format>(extension: &str, layers: &[String; 3]) {
+fn beside_figment<F: Format>(kind: &str, layers: &[String; 3]) {
     for layers in [&layers[2..], layers] {
         let ours = || {
             let add = |builder: keystrata::ConfigBuilder, text: &String| {
-                builder.add_source(Document::new(&format!("layer.{extension}"), text.as_str()))
+                builder.add_source(Document::new(&format!("layer.{}", F::NAME), text.as_str()))
             };
             let config = layers.iter().fold(Config::builder(), add).load_blocking().unwrap();
             assert_eq!(config.get(KEY), Ok(3013));
@@ -55,7 +57,7 @@ fn beside_figment<F: Format>(extension: &str, layers: &[String; 3]) {
             figment
         };
         let [ours, theirs] = compare(
-            &format!("load {} of {extension}", layers.len()),
+            &format!("load {} {kind}", layers.len()),
             [("keystrata", &mut || time_once(ours)), ("figment", &mut || time_once(theirs))],
         );
         verdict("of figment", ours / theirs, 0.67);
