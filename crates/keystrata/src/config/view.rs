@@ -1,6 +1,6 @@
 //! A live view of one part of a configuration.
 
-use keystrata_core::{Explanation, Result, Value};
+use keystrata_core::{Explanation, KeyPath, Result, Value};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -26,6 +26,7 @@ pub struct SubConfig {
 
 impl SubConfig {
     pub(crate) fn new(config: Config, prefix: String) -> Self {
+        let prefix = closed(prefix, config.delimiter());
         let start = if prefix.is_empty() { String::new() } else { format!("{prefix}{}", config.delimiter()) };
         Self { config, prefix, start }
     }
@@ -100,6 +101,13 @@ impl SubConfig {
     pub fn sub(&self, prefix: &str) -> Self {
         self.with_path(prefix, |prefix| self.config.sub(prefix))
     }
+}
+
+/// `a_` and `__` would run together, so such a prefix is quoted.
+fn closed(prefix: String, delimiter: &str) -> String {
+    let is_open = prefix.ends_with(|last| delimiter.contains(last));
+    let path = is_open.then(|| KeyPath::parse(&prefix, delimiter).ok()).flatten();
+    path.map_or(prefix, |path| path.to_text(delimiter))
 }
 
 impl std::fmt::Debug for SubConfig {

@@ -145,3 +145,12 @@ fn the_short_way_reads_as_the_long_one_does() {
         agree::<One<String>>(short, long);
     }
 }
+
+#[test]
+fn a_prefix_does_not_run_into_the_delimiter() {
+    let config = layered(&["{a: {_x: 3}, a_: {x: 4, b_: {y: 5}}}"]).delimiter("__").load_blocking().unwrap();
+    for _ in 0..2 {
+        let read = [config.sub("a").get("_x"), config.sub("a_").get("x"), config.sub("a_").sub("b_").get("y")];
+        assert_eq!(read, [Ok(3), Ok(4), Ok(5)]);
+    }
+}
