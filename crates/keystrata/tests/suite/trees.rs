@@ -164,3 +164,16 @@ fn a_programs_own_decryptor_stays_on_the_thread_that_reads() {
     builder().add_source(remote(&store, "t/").decryptor(Noting(Arc::clone(&threads)))).load_blocking().unwrap();
     assert_eq!(threads.lock().unwrap().len(), 1);
 }
+
+#[tokio::test]
+async fn keys_that_are_added_stand_where_a_fresh_load_has_them() {
+    let store = memory(&[("t/m", "0"), ("t/d/m", "0")]);
+    let load = async || builder().add_source(remote(&store, "t/")).load().await.unwrap();
+    let config = load().await;
+    let many: Vec<String> = (0..30).map(|number| format!("k{number}")).collect();
+    for keys in [vec!["a"], vec!["z"], vec!["d/a", "d-e"], vec!["c/x/y"], many.iter().map(String::as_str).collect()] {
+        keys.iter().for_each(|key| store.set(&format!("t/{key}"), "1"));
+        config.reload().await.unwrap();
+        assert_eq!(config.keys(), load().await.keys());
+    }
+}

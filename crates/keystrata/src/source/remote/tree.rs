@@ -13,8 +13,8 @@ use crate::source::decode::empty_tree;
 /// Where `.` separates keys, a last word such as `env` or `conf` is far likelier a name.
 const EXTENSIONS_AFTER_DOTS: [&str; 6] = ["json", "json5", "jsonc", "yaml", "yml", "toml"];
 
-/// Removing a key shifts those after it, so past this many it is cheaper to start over.
-const MOST_REMOVALS: usize = 8;
+/// Adding or removing a key shifts those after it, so past this many it is cheaper to start over.
+const MOST_SHIFTS: usize = 8;
 
 /// Where a stored key is mounted.
 pub(super) struct Location {
@@ -48,8 +48,8 @@ pub(super) struct Tree {
     mounted: BTreeMap<Mount, Value>,
     /// `None` when it must be put together anew.
     root: Option<Value>,
-    /// Keys removed since the root was last asked for.
-    removals: usize,
+    /// Keys added or removed since the root was last asked for.
+    shifts: usize,
 }
 
 /// A stored key at its path. They sort by path, so a key comes before those beneath it.
@@ -62,7 +62,10 @@ struct Mount {
 impl Tree {
     pub(super) fn insert(&mut self, path: KeyPath, key: String, value: Value) {
         let mount = Mount { path, key };
-        let mut root = self.root.take().filter(|_| !self.overlaps(&mount));
+        let mut root = self.root.take().filter(|_| self.shifts <= MOST_SHIFTS && !self.overlaps(&mount));
+        if let Some(root) = &mut root {
+            self.shifts += usize::from(make_room(root, &mount.path.segments().collect::<Vec<_>>()));
+        }
         if let Some(place) = root.as_mut().and_then(|root| descend(root, &mount.path)) {
             *place = value.clone();
             self.root = root;
@@ -73,8 +76,8 @@ impl Tree {
     pub(super) fn remove(&mut self, path: &KeyPath, key: &str) {
         let mount = Mount { path: path.clone(), key: key.to_owned() };
         if self.mounted.remove(&mount).is_some() {
-            self.removals += 1;
-            self.root = self.root.take().filter(|_| self.removals <= MOST_REMOVALS && !self.overlaps(&mount));
+            self.shifts += 1;
+            self.root = self.root.take().filter(|_| self.shifts <= MOST_SHIFTS && !self.overlaps(&mount));
             if let Some(root) = &mut self.root {
                 prune(root, &path.segments().collect::<Vec<_>>());
             }
@@ -106,7 +109,7 @@ impl Tree {
     }
 
     pub(super) fn root(&mut self) -> Result<Value> {
-        self.removals = 0;
+        self.shifts = 0;
         let root = self.root.take().map_or_else(|| self.assemble(), Ok)?;
         Ok(self.root.insert(root).clone())
     }
@@ -159,6 +162,21 @@ fn descend<'a>(root: &'a mut Value, path: &KeyPath) -> Option<&'a mut Value> {
         }
         map.get_mut(segment)
     })
+}
+
+/// Puts the first key of `path` that is new where a fresh load would have it, unless that is at the
+/// end. Returns whether there is such a key.
+fn make_room(parent: &mut Value, path: &[&str]) -> bool {
+    let (Some(map), Some((&key, rest))) = (parent.as_map_mut(), path.split_first()) else { return false };
+    if let Some(child) = map.get_mut(key) {
+        return make_room(child, rest);
+    }
+    let first_later = map.iter().position(|(other, _)| other > key);
+    if let Some(position) = first_later {
+        let entries = map.iter().map(|(key, value)| (key, value.clone()));
+        *map = entries.clone().take(position).chain([(key, Map::new().into())]).chain(entries.skip(position)).collect();
+    }
+    true
 }
 
 /// Removes a leaf, and the maps that it leaves empty.
