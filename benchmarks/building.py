@@ -10,10 +10,13 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parent.parent
 FIRST_RELEASE = "438e03d"
+# One build is too short to average out a shared machine.
+BUILD_ROUNDS = 5
 
 
 class Cost(NamedTuple):
@@ -41,7 +44,7 @@ def verdict(target: str, ratio: float, most: float) -> None:
     print(f"  {'met   ' if ratio <= most else 'MISSED'} {target}: {ratio:.3f}, at most {most:.3f}", flush=True)
 
 
-def program_with(name: str, dependency: str, scratch: Path) -> Cost:
+def program_with(name: str, dependency: str, scratch: Path) -> Path:
     """An empty program that has the library, and serde's derive for its own types."""
     folder = scratch / name
     (folder / "src").mkdir(parents=True)
@@ -49,16 +52,25 @@ def program_with(name: str, dependency: str, scratch: Path) -> Cost:
     serde = 'serde = { version = "1", features = ["derive"] }'
     (folder / "Cargo.toml").write_text(f'[package]\nname = "program"\nedition = "2024"\n[dependencies]\n{serde}\n{name} = {dependency}\n')
     shutil.copy(ROOT / "Cargo.lock", folder)
-    listed = cargo(folder, "tree", "--quiet", "--edges", "normal,build", "--prefix", "none")
+    cargo(folder, "fetch", "--quiet")
+    return folder
+
+
+def summary(program: Path, costs: tuple[Cost, ...]) -> Cost:
+    listed = cargo(program, "tree", "--quiet", "--edges", "normal,build", "--prefix", "none")
     crates = len(set(re.findall(r"(?m)^\S+ v\S+", listed))) - 1
-    cost = from_nothing(folder, "build")
-    print(f"cargo build  {name:<10} {crates} crates, {cost.processor:.0f} s of processor time, {cost.elapsed:.0f} s in all", flush=True)
+    cost = Cost(median(cost.processor for cost in costs), median(cost.elapsed for cost in costs))
+    print(f"cargo build  {program.name:<10} {crates} crates, {cost.processor:.0f} s of processor time, {cost.elapsed:.0f} s in all", flush=True)
     return cost
 
 
 def build(scratch: Path) -> None:
-    ours = program_with("keystrata", f'{{ git = "{ROOT.as_uri()}" }}', scratch)
-    theirs = program_with("figment", '{ version = "0.10", features = ["env", "json", "toml", "yaml"] }', scratch)
+    programs = [
+        program_with("keystrata", f'{{ git = "{ROOT.as_uri()}" }}', scratch),
+        program_with("figment", '{ version = "0.10", features = ["env", "json", "toml", "yaml"] }', scratch),
+    ]
+    rounds = [[from_nothing(program, "build") for program in programs] for _ in range(BUILD_ROUNDS)]
+    ours, theirs = map(summary, programs, zip(*rounds))
     verdict("of figment's processor time", ours.processor / theirs.processor, 2)
     verdict("of figment's time in all", ours.elapsed / theirs.elapsed, 2)
 
