@@ -65,17 +65,19 @@ fn in_turn(keys: &[String], reads: u32, read: impl Fn(&str) -> i64) -> f64 {
 pub(crate) fn keys_in_turn() {
     for (widths, count) in [(SMALL, 30), (SMALL, 300), (SMALL, 1000), (SMALL, 5000), (LARGE, 50_000)] {
         let text = mixed::json(widths, 1);
-        let ours = Config::builder().add_source(Document::new("app.json", text.as_str())).load_blocking().unwrap();
+        let load = || Config::builder().add_source(Document::new("app.json", text.as_str())).load_blocking().unwrap();
+        // Apart, or each quiet round would start by learning the paths that the last update made it forget.
+        let (quiet, updated) = (load(), load());
         let theirs = config::Config::builder().add_source(config::File::from_str(&text, config::FileFormat::Json));
         let (theirs, floor, keys) = (theirs.build().unwrap(), flat_table(widths), mixed::integer_keys(widths, count));
-        let read = || in_turn(&keys, READS / 2, |key| ours.get(key).unwrap());
+        let read = |ours: &Config| in_turn(&keys, READS / 2, |key| ours.get(key).unwrap());
         let [ours, floor, ..] = compare(
             &format!("read {count} keys"),
             [
-                ("keystrata", &mut { read }),
+                ("keystrata", &mut || read(&quiet)),
                 ("floor", &mut || in_turn(&keys, READS / 2, |key| floor.load()[key])),
                 ("config-rs", &mut || in_turn(&keys, READS / 10, |key| theirs.get_int(key).unwrap())),
-                ("keystrata, 1,000 updates a second", &mut || with_writer(&ours, read)),
+                ("keystrata, 1,000 updates a second", &mut || with_writer(&updated, || read(&updated))),
             ],
         );
         verdict("of the floor", ours / floor, 1.5);
