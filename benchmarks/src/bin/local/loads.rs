@@ -34,9 +34,12 @@ pub(crate) fn json() {
 }
 
 pub(crate) fn yaml_and_toml() {
-    let anchored = |layer| mixed::yaml(SMALL, layer) + "shared: &shared 1\n";
+    let anchored = |layer| mixed::yaml(SMALL, layer) + "base: &base {size: 1}\npool:\n  <<: *base\n";
+    // Anything that the short way does not take sends the whole document to the parser.
+    let tagged = |layer| mixed::yaml(SMALL, layer) + "code: !!str 1\n";
     beside_figment::<Yaml>("YAML", &[1, 2, 3].map(|layer| mixed::yaml(SMALL, layer)));
     beside_figment::<Yaml>("anchored YAML", &[1, 2, 3].map(anchored));
+    beside_figment::<Yaml>("tagged YAML", &[1, 2, 3].map(tagged));
     beside_figment::<Toml>("TOML", &[1, 2, 3].map(|layer| mixed::toml(SMALL, layer)));
 }
 

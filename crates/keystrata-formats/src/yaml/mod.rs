@@ -1,9 +1,13 @@
 //! YAML 1.2 with the core schema, anchors and merge keys.
 
+mod aliases;
 mod count;
 mod edit;
+mod line;
 mod outline;
 mod quick;
+#[cfg(test)]
+mod quick_tests;
 mod read;
 mod scalar;
 mod write;

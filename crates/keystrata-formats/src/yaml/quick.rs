@@ -1,23 +1,35 @@
-//! Reads the plain block style in which most configuration is written, a line at a time.
+//! Reads the block style in which most configuration is written, a line at a time.
 //!
 //! Three quarters of a load's time would go to the parser, which must be ready for all of YAML.
 //! This gives `None` for whatever else it meets, every mistake included, and the parser then reads
 //! the whole document.
 
+use std::collections::HashMap;
+
 use keystrata_core::{Limits, Map, Value};
 
+use super::aliases::{Copies, merge_sources, with_inherited};
+use super::line::{
+    after_dash, is_nothing, next_in_flow, quoted, split_anchor, split_key, split_key_in_flow, split_name, unquoted,
+    unquoted_in_flow,
+};
 use super::scalar::plain;
 use crate::lookalikes::NO_BREAK_SPACES;
 use crate::support::Budget;
 
-/// The parser looks no further than 1,024 characters for the `:` of a key.
-const LONGEST_KEY: usize = 1000;
-
 pub(super) fn document(text: &str, limits: &Limits) -> Option<Value> {
-    if !has_only_ordinary_characters(text) || has_anchor(text) {
+    if !has_only_ordinary_characters(text) {
         return None;
     }
-    let mut reader = Reader { rest: text, number: 0, line: None, entries: Vec::new(), budget: Budget::new(limits) };
+    let mut reader = Reader {
+        rest: text,
+        number: 0,
+        line: None,
+        entries: Vec::new(),
+        anchors: HashMap::new(),
+        copies: Copies::default(),
+        budget: Budget::new(limits),
+    };
     reader.advance();
     if reader.line.is_some_and(|line| line.indent == 0 && line.text == "---") {
         reader.advance();
@@ -37,11 +49,6 @@ fn has_only_ordinary_characters(text: &str) -> bool {
     !has_controls && (text.is_ascii() || !text.contains(is_odd))
 }
 
-/// The usual reason to give up, found before any work is done.
-fn has_anchor(text: &str) -> bool {
-    memchr::memchr_iter(b'&', text.as_bytes()).any(|at| text[..at].ends_with(": ") || text[..at].ends_with("- "))
-}
-
 /// A line that is neither blank nor a comment, or what is left of one after a dash.
 #[derive(Clone, Copy)]
 struct Line<'a> {
@@ -56,10 +63,12 @@ struct Reader<'a> {
     line: Option<Line<'a>>,
     /// The entries of every open map, so that each map is allocated once, at its final size.
     entries: Vec<(&'a str, Value)>,
+    anchors: HashMap<&'a str, Value>,
+    copies: Copies,
     budget: Budget,
 }
 
-impl Reader<'_> {
+impl<'a> Reader<'a> {
     fn advance(&mut self) {
         self.line = None;
         while self.line.is_none() && !self.rest.is_empty() {
@@ -78,56 +87,77 @@ impl Reader<'_> {
         self.budget.spend(1).ok().map(|()| value.at_line(line))
     }
 
-    fn block(&mut self, first: Line<'_>, depth: usize) -> Option<Value> {
+    fn block(&mut self, first: Line<'a>, depth: usize) -> Option<Value> {
         if after_dash(first.text).is_some() { self.list(first, depth) } else { self.map(first, depth) }
     }
 
-    fn map(&mut self, first: Line<'_>, depth: usize) -> Option<Value> {
+    fn map(&mut self, first: Line<'a>, depth: usize) -> Option<Value> {
         self.budget.limits.check_depth(depth).ok()?;
-        let start = self.entries.len();
+        let (start, mut inherited) = (self.entries.len(), Vec::new());
         while let Some(line) = self.line.filter(|line| line.indent >= first.indent) {
             let (key, after) = split_key(line.text).filter(|_| line.indent == first.indent)?;
-            if after.starts_with(['|', '>']) {
-                let value = self.block_text(after, line)?;
+            let (anchor, after) = split_anchor(after)?;
+            let value = self.value_of_key(after, line, depth + 1)?;
+            self.define(anchor, &value)?;
+            if line.text.starts_with("<<") && key == "<<" {
+                inherited.extend(merge_sources(&value)?);
+            } else {
                 self.entries.push((key, value));
-                continue;
             }
-            self.advance();
-            let is_within = |next: &Line<'_>| {
-                next.indent > line.indent || (next.indent == line.indent && after_dash(next.text).is_some())
-            };
-            let value = match self.line.filter(|next| is_nothing(after) && is_within(next)) {
-                Some(next) => self.block(next, depth + 1)?,
-                None => self.inline(after, line.number, depth + 1)?,
-            };
-            self.entries.push((key, value));
         }
-        let count = self.entries.len() - start;
-        let map: Map = self.entries.drain(start..).collect();
-        (map.len() == count).then(|| self.counted(map.into(), first.number))?
+        let map = self.close_map(start)?;
+        self.counted(with_inherited(map, &inherited).into(), first.number)
     }
 
-    fn list(&mut self, first: Line<'_>, depth: usize) -> Option<Value> {
+    /// The entries from `start` on, unless a key is among them twice.
+    fn close_map(&mut self, start: usize) -> Option<Map> {
+        let count = self.entries.len() - start;
+        Some(self.entries.drain(start..).collect()).filter(|map: &Map| map.len() == count)
+    }
+
+    fn value_of_key(&mut self, text: &'a str, line: Line<'a>, depth: usize) -> Option<Value> {
+        if text.starts_with(['|', '>']) {
+            return self.block_text(text, line);
+        }
+        self.advance();
+        let is_within = |next: &Line<'_>| {
+            next.indent > line.indent || (next.indent == line.indent && after_dash(next.text).is_some())
+        };
+        match self.line.filter(|next| is_nothing(text) && is_within(next)) {
+            Some(next) => self.block(next, depth),
+            None => self.inline(text, line.number, depth),
+        }
+    }
+
+    fn list(&mut self, first: Line<'a>, depth: usize) -> Option<Value> {
         self.budget.limits.check_depth(depth).ok()?;
         let mut items = Vec::new();
         while let Some(line) = self.line.filter(|line| line.indent == first.indent)
             && let Some(text) = after_dash(line.text)
         {
-            if is_nothing(text) {
+            let (anchor, text) = split_anchor(text)?;
+            let item = if is_nothing(text) {
                 self.advance();
-                items.push(self.block(self.line.filter(|next| next.indent > line.indent)?, depth + 1)?);
+                self.block(self.line.filter(|next| next.indent > line.indent)?, depth + 1)?
             } else if text.starts_with(['|', '>']) {
-                items.push(self.block_text(text, line)?);
-            } else if after_dash(text).is_some() || split_key(text).is_some() {
+                self.block_text(text, line)?
+            } else if anchor.is_none() && (after_dash(text).is_some() || split_key(text).is_some()) {
                 let inner = Line { indent: line.indent + line.text.len() - text.len(), text, ..line };
                 self.line = Some(inner);
-                items.push(self.block(inner, depth + 1)?);
+                self.block(inner, depth + 1)?
             } else {
                 self.advance();
-                items.push(self.inline(text, line.number, depth + 1)?);
-            }
+                self.inline(text, line.number, depth + 1)?
+            };
+            self.define(anchor, &item)?;
+            items.push(item);
         }
         self.counted(items.into(), first.number)
+    }
+
+    /// A name that is given twice is left to the parser.
+    fn define(&mut self, anchor: Option<&'a str>, value: &Value) -> Option<()> {
+        anchor.is_none_or(|name| self.anchors.insert(name, value.clone()).is_none()).then_some(())
     }
 
     /// The lines beneath a `header` such as `|` or `>-`, which ends the line `above`.
@@ -165,82 +195,56 @@ impl Reader<'_> {
     }
 
     /// A value that ends on its line.
-    fn inline(&mut self, text: &str, line: usize, depth: usize) -> Option<Value> {
-        let (value, after) = match text.as_bytes() {
-            [] | [b'#', ..] => (Value::null(), ""),
-            [b'"' | b'\'', ..] => quoted(text).map(|(text, after)| (text.into(), after))?,
-            [b'[' | b'{', ..] => {
-                self.budget.limits.check_depth(depth).ok()?;
-                text.strip_prefix("{}")
-                    .map(|after| (Map::new().into(), after))
-                    .or_else(|| self.flow_list(text, line))?
+    fn inline(&mut self, text: &'a str, line: usize, depth: usize) -> Option<Value> {
+        match text.as_bytes() {
+            [] | [b'#', ..] => self.counted(Value::null(), line),
+            [b'"' | b'\'' | b'[' | b'{' | b'*', ..] => {
+                let (value, after) = self.flow(text, line, depth)?;
+                (after.is_empty() || (after.starts_with(' ') && is_nothing(after.trim_ascii_start()))).then_some(value)
             }
-            _ => match unquoted(text)? {
-                (_, after) if after.starts_with(':') => return None,
-                (text, _) => (plain(text.trim_ascii_end()), ""),
-            },
-        };
-        let is_all = after.is_empty() || (after.starts_with(' ') && is_nothing(after.trim_ascii_start()));
-        is_all.then(|| self.counted(value, line))?
+            _ => {
+                let (text, _) = unquoted(text).filter(|(_, after)| !after.starts_with(':'))?;
+                self.counted(plain(text.trim_ascii_end()), line)
+            }
+        }
     }
 
-    /// `[a, "b"]`, and what follows it.
-    fn flow_list<'t>(&mut self, text: &'t str, line: usize) -> Option<(Value, &'t str)> {
-        let (mut items, mut rest) = (Vec::new(), text.strip_prefix('[')?.trim_ascii_start());
+    /// A value as it is written within brackets, and what follows it.
+    fn flow(&mut self, text: &'a str, line: usize, depth: usize) -> Option<(Value, &'a str)> {
+        let (value, after) = match text.as_bytes().first()? {
+            b'*' => {
+                let (name, after) = split_name(&text[1..])?;
+                self.budget.spend(1).ok()?;
+                return Some((self.copies.make(self.anchors.get(name)?, depth - 1, &mut self.budget).ok()?, after));
+            }
+            b'"' | b'\'' => quoted(text).map(|(text, after)| (text.into(), after))?,
+            b'[' => self.flow_list(&text[1..], line, depth)?,
+            b'{' => self.flow_map(&text[1..], line, depth)?,
+            _ => unquoted_in_flow(text).map(|(text, after)| (plain(text), after))?,
+        };
+        Some((self.counted(value, line)?, after))
+    }
+
+    fn flow_list(&mut self, text: &'a str, line: usize, depth: usize) -> Option<(Value, &'a str)> {
+        self.budget.limits.check_depth(depth).ok()?;
+        let (mut items, mut rest) = (Vec::new(), text.trim_ascii_start());
         while !rest.starts_with(']') {
-            let (item, after) = if rest.starts_with(['"', '\'']) {
-                quoted(rest).map(|(text, after)| (text.into(), after.trim_ascii_start()))?
-            } else {
-                let (text, after) = rest.split_at(rest.find([',', ']', '[', '{', '}', ':', '#'])?);
-                let text = text.trim_ascii_end();
-                (unquoted(text).filter(|_| !text.ends_with('-')).map(|_| plain(text))?, after)
-            };
-            items.push(self.counted(item, line)?);
-            rest = if after.starts_with(']') { after } else { after.strip_prefix(',')?.trim_ascii_start() };
+            let (item, after) = self.flow(rest, line, depth + 1)?;
+            items.push(item);
+            rest = next_in_flow(after, ']')?;
         }
         Some((items.into(), &rest[1..]))
     }
-}
 
-fn is_nothing(text: &str) -> bool {
-    text.is_empty() || text.starts_with('#')
-}
-
-fn after_dash(text: &str) -> Option<&str> {
-    text.strip_prefix('-').filter(|after| after.is_empty() || after.starts_with(' ')).map(str::trim_ascii_start)
-}
-
-/// The key, and what follows its `:`.
-fn split_key(text: &str) -> Option<(&str, &str)> {
-    let (key, after) = if text.starts_with(['"', '\'']) {
-        quoted(text)?
-    } else {
-        let is_marker = text.starts_with("---") || text.starts_with("...");
-        unquoted(text).filter(|(key, _)| !is_marker && *key != "<<" && !key.ends_with(' '))?
-    };
-    let after = after.strip_prefix(':').filter(|after| after.is_empty() || after.starts_with(' '))?;
-    (key.len() <= LONGEST_KEY).then(|| (key, after.trim_ascii_start()))
-}
-
-/// Text in quotes that has no escape, and what follows it.
-fn quoted(text: &str) -> Option<(&str, &str)> {
-    let quote = text.chars().next()?;
-    text[1..].split_once(quote).filter(|(inner, _)| quote == '\'' || !inner.contains('\\'))
-}
-
-/// Text without quotes, and the `:` or comment that ends it.
-fn unquoted(text: &str) -> Option<(&str, &str)> {
-    let bytes = text.as_bytes();
-    match bytes {
-        [] | [b'-'] | [b'-', b' ', ..] => return None,
-        [b'?' | b':' | b',' | b'[' | b']' | b'{' | b'}' | b'#' | b'&' | b'*', ..] => return None,
-        [b'!' | b'|' | b'>' | b'%' | b'@' | b'`', ..] => return None,
-        _ => {}
+    fn flow_map(&mut self, text: &'a str, line: usize, depth: usize) -> Option<(Value, &'a str)> {
+        self.budget.limits.check_depth(depth).ok()?;
+        let (start, mut rest) = (self.entries.len(), text.trim_ascii_start());
+        while !rest.starts_with('}') {
+            let (key, after) = split_key_in_flow(rest)?;
+            let (value, after) = self.flow(after, line, depth + 1)?;
+            self.entries.push((key, value));
+            rest = next_in_flow(after, '}')?;
+        }
+        Some((self.close_map(start)?.into(), &rest[1..]))
     }
-    let is_end = |&at: &usize| match bytes[at] {
-        b':' => matches!(bytes.get(at + 1), None | Some(b' ')),
-        b'#' => bytes[at - 1] == b' ',
-        _ => false,
-    };
-    Some(text.split_at((1..bytes.len()).find(is_end).unwrap_or(bytes.len())))
 }

@@ -6,6 +6,7 @@ use granit_parser::{Event, Marker, Parser, ScalarStyle, ScanError, Span, StrInpu
 use keystrata_core::format::ParseContext;
 use keystrata_core::{Error, ErrorKind, Limits, Map, Position, Result, Value, View};
 
+use super::aliases::{Copies, merge_sources, with_inherited};
 use super::quick;
 use super::scalar::{scalar, unknown_tag};
 use crate::lookalikes::{NO_BREAK_SPACES, no_break_space};
@@ -44,23 +45,8 @@ fn follow_merge_keys(value: &mut Value) {
     *map = with_inherited(own, &inherited);
 }
 
-/// `None` unless `value` is a map or a list of maps.
-fn merge_sources(value: &Value) -> Option<Vec<Value>> {
-    let sources = if let View::List(items) = value.view() { items.to_vec() } else { vec![value.clone()] };
-    sources.iter().all(|source| source.as_map().is_some()).then_some(sources)
-}
-
-fn with_inherited(mut map: Map, inherited: &[Value]) -> Map {
-    for (key, value) in inherited.iter().filter_map(Value::as_map).flat_map(Map::iter) {
-        if map.get(key).is_none() {
-            map.insert(key, value.clone());
-        }
-    }
-    map
-}
-
 #[derive(Clone, Copy, PartialEq)]
-enum MergeKeys {
+pub(super) enum MergeKeys {
     Followed,
     Kept,
 }
@@ -84,17 +70,17 @@ pub(super) fn documents(text: &str, context: &ParseContext<'_>) -> Result<Vec<Va
 
 fn read(text: &str, merge_keys: MergeKeys, context: &ParseContext<'_>) -> Result<Vec<Value>> {
     super::count::check_block_entries(text, context.limits())?;
-    quick::document(text, context.limits())
-        .map_or_else(|| read_events(text, merge_keys, context), |only| Ok(vec![only]))
+    let only = if merge_keys == MergeKeys::Followed { quick::document(text, context.limits()) } else { None };
+    only.map_or_else(|| read_events(text, merge_keys, context), |only| Ok(vec![only]))
 }
 
-fn read_events(text: &str, merge_keys: MergeKeys, context: &ParseContext<'_>) -> Result<Vec<Value>> {
+pub(super) fn read_events(text: &str, merge_keys: MergeKeys, context: &ParseContext<'_>) -> Result<Vec<Value>> {
     let limits = context.limits();
     let mut reader = Reader {
         events: Events::new(text, limits),
         budget: Budget::new(limits),
         anchors: HashMap::new(),
-        copied_bytes: 0,
+        copies: Copies::default(),
         merge_keys,
         text,
         suspect_lines: Vec::new(),
@@ -161,7 +147,7 @@ struct Reader<'a> {
     events: Events<'a>,
     budget: Budget,
     anchors: HashMap<usize, Value>,
-    copied_bytes: usize,
+    copies: Copies,
     merge_keys: MergeKeys,
     text: &'a str,
     /// Those with a [`misplaced_space`].
@@ -223,19 +209,9 @@ impl<'a> Reader<'a> {
         Ok(value)
     }
 
-    /// An alias costs what a copy would, which is what stops a document of nested aliases.
     fn alias(&mut self, anchor: usize, depth: usize) -> Result<Value> {
-        fn text_bytes(value: &Value) -> usize {
-            let keys: usize = value.as_map().into_iter().flat_map(Map::iter).map(|(key, _)| key.len()).sum();
-            keys + value.as_str().map_or(0, str::len) + value.children().map(text_bytes).sum::<usize>()
-        }
         let value = self.anchors.get(&anchor).ok_or_else(|| syntax("an alias refers to the value that contains it"))?;
-        let limits = self.budget.limits;
-        let size = value.check_limits(&limits.with_max_depth(limits.max_depth.saturating_sub(depth)));
-        self.budget.spend(size.map_err(|error| limits.check_depth(usize::MAX).err().unwrap_or(error))? - 1)?;
-        self.copied_bytes += text_bytes(value);
-        limits.check_bytes(self.copied_bytes)?;
-        Ok(value.clone())
+        self.copies.make(value, depth, &mut self.budget)
     }
 
     fn list(&mut self, depth: usize) -> Result<Value> {
@@ -275,120 +251,5 @@ impl<'a> Reader<'a> {
             }
         }
         Ok(with_inherited(map, &inherited).into())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use fastrand::Rng;
-    use keystrata_core::{Limits, Map};
-
-    use super::{MergeKeys, quick, read_events};
-    use crate::agreement::{check, pick};
-    use crate::support::known_document;
-
-    const KEYS: &[&str] = &["a", "b", "c d", "e.f", "g:h", "1", "null", "'i: j'", "\"k\"", "-l", "m#n", "ü", "o", "p"];
-    const ODD_KEYS: &[&str] = &["<<", "'<<'", "q ", "? r", "''", "'s''t'", "[u]", "*v", "---", "... w", "x #y", "%z"];
-    const VALUES: &[&str] = &[
-        "1",
-        "-2",
-        "007",
-        "1.10",
-        "0x1F",
-        "true",
-        "~",
-        "",
-        "a b",
-        "a:b",
-        "http://c/#d",
-        "e, f]",
-        "'g # h'",
-        "\"i: j\"",
-        "''",
-        "--k",
-        "[]",
-        "{}",
-        "[1, a b, 'c,]']",
-        "[-1,]",
-        "ü",
-        "l'm\"",
-        "'\\'",
-        "n\\",
-    ];
-    const ODD_VALUES: &[&str] = &[
-        "a: b",
-        "c:",
-        "- d",
-        "-",
-        "&e f",
-        "*e",
-        "!!str 1",
-        "|",
-        ">",
-        "'g''h'",
-        "\"\\n\"",
-        "'i' j",
-        "'k'#l",
-        "[a: b]",
-        "[[1]]",
-        "[,]",
-        "[-]",
-        "[a -]",
-        "[a?b, c!]",
-        "[1",
-        "{a: 1}",
-        "{} x",
-        "@m",
-        "?n",
-        ":o",
-        "p\u{a0}",
-        "\u{85}",
-        "q\u{2028}",
-        "---",
-    ];
-
-    fn block_text(rng: &mut Rng, indent: usize) -> String {
-        let line = |rng: &mut Rng| match pick(rng, &["a", "b: c ", "# d", "- e", ""], &["  f", " ", "---", "'"]) {
-            "" => "\n".to_owned(),
-            text => format!("{}{text}\n", " ".repeat(indent)),
-        };
-        let header = pick(rng, &["|", "|-", ">", ">-"], &["|+", "|2", "> # g", "|x"]);
-        format!(" {header}\n{}", (0..rng.usize(1..5)).map(|_| line(rng)).collect::<String>())
-    }
-
-    fn block(rng: &mut Rng, indent: usize, is_list: bool, depth: usize) -> String {
-        let mut text = String::new();
-        for _ in 0..rng.usize(1..4) {
-            let start = if is_list { "-".to_owned() } else { format!("{}:", pick(rng, KEYS, ODD_KEYS)) };
-            let end = pick(
-                rng,
-                &["\n", "\n", " \n", " # x: y\n", "\n\n", "\n# z\n"],
-                &["\n      #\n", "\n---\n", "\n  more\n"],
-            );
-            let (step, holds_list) = (rng.usize(..4), rng.bool());
-            let rest = match rng.u8(..if depth < 3 { 6 } else { 4 }) {
-                4 if is_list => format!(" {}", block(rng, indent + 2, holds_list, depth + 1).trim_start()),
-                4 | 5 => end.to_owned() + &block(rng, indent + step, holds_list, depth + 1),
-                3 if rng.bool() => block_text(rng, indent + step),
-                _ => format!(" {}{end}", pick(rng, VALUES, ODD_VALUES)),
-            };
-            text += &format!("{}{start}{rest}", " ".repeat(indent));
-        }
-        text
-    }
-
-    #[test]
-    fn the_quick_reader_agrees_with_the_parser() {
-        let document = |rng: &mut Rng| {
-            pick(rng, &["", "", "---\n", "# a\n"], &["--- a\n", " "]).to_owned() + &block(rng, 0, false, 0)
-        };
-        for limits in [Limits::default(), Limits::default().with_max_depth(2).with_max_values(5)] {
-            let context = keystrata_core::format::ParseContext::new(limits).for_purpose(known_document().purpose());
-            let full = |text: &str| {
-                let documents = read_events(text, MergeKeys::Followed, &context)?;
-                Ok(<[_; 1]>::try_from(documents).map_or_else(|_| Map::new().into(), |[only]| only))
-            };
-            check(document, |text| quick::document(text, &limits), full);
-        }
     }
 }
