@@ -18,9 +18,13 @@ pub mod tls;
 mod verifier;
 pub mod watch;
 
+use std::any::Any;
+use std::pin::Pin;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use keystrata_core::{Error, ErrorKind, Result};
+
+type Untyped = Box<dyn Any + Send>;
 
 /// Locks a mutex whose data stays whole even if a holder panics.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -29,10 +33,18 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 /// Runs blocking work off the async runtime's threads.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    match blocking_untyped(Box::new(|| Box::new(work()))).await.map(|outcome| outcome.downcast()) {
+        Some(Ok(outcome)) => *outcome,
+        _ => Err(Error::new(ErrorKind::Io, "a background task panicked or was cancelled")),
+    }
+}
+
+/// Tokio's machinery is compiled anew for each type of task, so all blocking work has one type.
+fn blocking_untyped(
+    work: Box<dyn FnOnce() -> Untyped + Send>,
+) -> Pin<Box<dyn Future<Output = Option<Untyped>> + Send>> {
     // A join error quotes the panic's message, which could hold a secret.
-    tokio::task::spawn_blocking(work)
-        .await
-        .map_err(|_| Error::new(ErrorKind::Io, "a background task panicked or was cancelled"))?
+    Box::pin(async { tokio::task::spawn_blocking(work).await.ok() })
 }
 
 /// The store could not be reached.

@@ -4,8 +4,10 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBuilder};
+use futures_util::future::BoxFuture;
 use keystrata_core::{Error, ErrorKind, Result};
 use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
 /// Starts a runtime only when something needs one and the caller has none.
@@ -38,12 +40,11 @@ impl Executor {
         caller: Caller,
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
-        let mut task = JoinSet::new();
-        task.spawn_on(work, &self.handle(caller)?);
-        task.join_next()
+        let (mut task, (answer, answered)) = (TaskSet::default(), oneshot::channel());
+        task.spawn(async { drop(answer.send(work.await)) }, &self.handle(caller)?);
+        answered
             .await
-            .and_then(Result::ok)
-            .unwrap_or_else(|| Err(Error::new(ErrorKind::Io, "a provider panicked, or the runtime is shutting down")))
+            .unwrap_or_else(|_| Err(Error::new(ErrorKind::Io, "a provider panicked, or the runtime is shutting down")))
     }
 }
 
@@ -54,6 +55,21 @@ impl Drop for Executor {
             runtime.shutdown_background();
         }
     }
+}
+
+/// Tasks that are cancelled when this is dropped.
+#[derive(Default)]
+pub(crate) struct TaskSet(JoinSet<()>);
+
+impl TaskSet {
+    pub(crate) fn spawn(&mut self, work: impl Future<Output = ()> + Send + 'static, runtime: &Handle) {
+        self.0.spawn_on(boxed(work), runtime);
+    }
+}
+
+/// Tokio's machinery is compiled anew for each type of task, so all of ours have this one.
+pub(crate) fn boxed(work: impl Future<Output = ()> + Send + 'static) -> BoxFuture<'static, ()> {
+    Box::pin(work)
 }
 
 /// Runs blocking work without holding up a runtime, and without needing one.

@@ -5,11 +5,10 @@ use std::sync::{Arc, Mutex};
 
 use keystrata_core::{Error, ErrorKind};
 use keystrata_io::lock;
-use tokio::task::JoinSet;
 
 use super::Config;
 use crate::engine::Sink;
-use crate::executor::Caller;
+use crate::executor::{Caller, TaskSet};
 
 /// Keeps background tasks running. They stop when the last handle to them is dropped.
 #[derive(Clone)]
@@ -73,15 +72,15 @@ impl Config {
         shared.engine.health.resume();
         shared.engine.subscribers.lend_runtime(runtime.clone());
         for remote in &shared.remote {
-            tasks.set.spawn_on(remote.source.clone().supervise(remote.sink.clone()), &runtime);
+            tasks.set.spawn(remote.source.clone().supervise(remote.sink.clone()), &runtime);
             if let Some(reporting) = &shared.reporting {
-                tasks.set.spawn_on(reporting.clone().run(remote, shared.engine.clone()), &runtime);
+                tasks.set.spawn(reporting.clone().run(remote, shared.engine.clone()), &runtime);
             }
         }
         for (local, schedule) in followed {
             local.sink.followed(schedule.stale_after);
             tasks.followed.push(local.sink.clone());
-            tasks.set.spawn_on(local.clone().follow(schedule.interval), &runtime);
+            tasks.set.spawn(local.clone().follow(schedule.interval), &runtime);
         }
         // Reading the stream is what gets a lapse logged when nobody else is looking.
         let (mut health, sentry) =
@@ -90,7 +89,7 @@ impl Config {
             let _sentry = sentry;
             while health.recv().await.is_some() {}
         };
-        tasks.set.spawn_on(keep_looking, &runtime);
+        tasks.set.spawn(keep_looking, &runtime);
         tasks
     }
 
@@ -114,21 +113,22 @@ impl Config {
         let mut signals = tokio::signal::unix::signal(kind)
             .map_err(|error| Error::from_cause(ErrorKind::Io, &error).with_cause(error))?;
         let (config, mut tasks) = (self.clone(), Tasks::default());
-        tasks.set.spawn(async move {
+        let reload_at_each = async move {
             while signals.recv().await.is_some() {
                 match config.reload().await {
                     Ok(()) => tracing::info!(?signal, "the configuration was reloaded"),
                     Err(error) => tracing::warn!(?signal, %error, "a reload was incomplete"),
                 }
             }
-        });
+        };
+        tasks.set.spawn(reload_at_each, &runtime);
         Ok(WatchHandle { _tasks: Arc::new(tasks), _config: self.clone() })
     }
 }
 
 #[derive(Default)]
 pub(crate) struct Tasks {
-    set: JoinSet<()>,
+    set: TaskSet,
     /// The local sources among them.
     followed: Vec<Sink>,
     has_ended: Arc<Mutex<bool>>,

@@ -1,11 +1,13 @@
 //! Several endpoints of one store, as one provider.
 
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
 use keystrata_core::internal::{Held, RecordSpace, Renewal, Transaction};
 use keystrata_core::provider::{
     Bytes, Condition, Entry, Listing, Query, RemoteHistory, RemoteProvider, RemoteWatcher, RemoteWriter, Revision,
@@ -42,16 +44,16 @@ impl Failover {
     ) -> Result<T> {
         let (count, first) = (self.endpoints.len(), self.preferred.load(Ordering::Relaxed));
         let mut untried = (0..count).map(|offset| (first + offset) % count);
-        let mut running = FuturesUnordered::new();
+        let mut running = Vec::new();
         let (mut failures, started) = (vec![None; count], Instant::now());
         loop {
             if let Some(index) = untried.next() {
                 let answer = ask(&*self.endpoints[index]);
-                running.push(async move { (index, answer.await) });
+                running.push(Box::pin(async move { (index, answer.await) }));
             }
             let has_failure = failures.iter().any(Option::is_some);
             let finished = tokio::select! {
-                finished = running.next() => finished,
+                finished = poll_fn(|context| poll_any(&mut running, context)) => finished,
                 () = sleep(HEAD_START), if untried.len() > 0 => continue,
                 () = sleep(self.patience.saturating_sub(started.elapsed())), if has_failure => None,
             };
@@ -94,6 +96,17 @@ impl Failover {
         });
         endpoint.await?.writer().ok_or_else(unlike)
     }
+}
+
+/// Takes out the first of `running` that is done. `None` if there are none.
+fn poll_any<F: Future>(running: &mut Vec<Pin<Box<F>>>, context: &mut Context<'_>) -> Poll<Option<F::Output>> {
+    for position in 0..running.len() {
+        if let Poll::Ready(output) = running[position].as_mut().poll(context) {
+            running.remove(position);
+            return Poll::Ready(Some(output));
+        }
+    }
+    if running.is_empty() { Poll::Ready(None) } else { Poll::Pending }
 }
 
 /// An outage, a broken proxy or an expired certificate says nothing about the other members.

@@ -155,7 +155,7 @@ impl Drop for Leaving {
     fn drop(&mut self) {
         if let Some((post, runtime)) = self.0.take().zip(tokio::runtime::Handle::try_current().ok()) {
             let running = post.reporting.tasks.subscribe();
-            runtime.spawn(post.leave().map(|()| drop(running)));
+            runtime.spawn(crate::executor::boxed(post.leave().map(|()| drop(running))));
         }
     }
 }

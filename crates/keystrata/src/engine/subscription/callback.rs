@@ -60,7 +60,7 @@ pub(crate) struct Callback {
 
 fn is_running(runtime: &Handle) -> bool {
     // One that has ended cancels a task at once.
-    !matches!(runtime.spawn(async {}).now_or_never(), Some(Err(_)))
+    !matches!(runtime.spawn(crate::executor::boxed(async {})).now_or_never(), Some(Err(_)))
 }
 
 impl Callback {
