@@ -1,6 +1,6 @@
 //! A configuration as the environment of another program.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use keystrata_core::store_options::Credential;
 use keystrata_core::{Error, ErrorKind, KeyPath, Result, Value, View};
@@ -142,7 +142,7 @@ impl Exports {
     /// [`Denied`](ErrorKind::Denied) for a protected name, [`Ambiguous`](ErrorKind::Ambiguous)
     /// for two keys that give one name, and others for what no variable can hold.
     pub fn variables(&self, tree: &Value) -> Result<BTreeMap<String, Credential>> {
-        let mut variables: BTreeMap<String, (KeyPath, Credential)> = BTreeMap::new();
+        let (mut variables, mut paths) = (BTreeMap::new(), HashMap::new());
         for (path, leaf) in
             tree.leaves().into_iter().filter(|(_, leaf)| !matches!(leaf.view(), View::Null | View::Map(_)))
         {
@@ -167,10 +167,11 @@ impl Exports {
                 ));
             }
             let name = if self.keeps_case { spelled } else { name };
-            if let Some((other, _)) = variables.insert(name.clone(), (path.clone(), text.into())) {
+            if let Some(other) = paths.insert(name.clone(), path.clone()) {
                 return Err(name_clash(&name, &other, &path));
             }
+            variables.insert(name, text.into());
         }
-        Ok(variables.into_iter().map(|(name, (_, text))| (name, text)).collect())
+        Ok(variables)
     }
 }

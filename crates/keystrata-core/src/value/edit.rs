@@ -1,6 +1,6 @@
 //! Reading and changing a tree by [`KeyPath`].
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::value::path::list_index;
@@ -93,7 +93,7 @@ impl Value {
 
     /// A copy without the values at these positions, and without the maps that held only them.
     pub(crate) fn without(&self, places: &[&[usize]]) -> Value {
-        let mut within: BTreeMap<usize, Vec<&[usize]>> = BTreeMap::new();
+        let mut within: HashMap<usize, Vec<&[usize]>> = HashMap::new();
         for (first, rest) in places.iter().filter_map(|place| place.split_first()) {
             within.entry(*first).or_default().push(rest);
         }

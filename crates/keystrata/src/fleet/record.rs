@@ -1,6 +1,6 @@
 //! An instance's record, as it is stored. It holds no value of the configuration, and no hash of one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 
 use keystrata_core::provider::{Entry, Revision, Selector};
@@ -181,7 +181,7 @@ pub(crate) fn living<'a>(
     all: impl Iterator<Item = (&'a String, Revision, &'a Record)> + Clone,
 ) -> Vec<(&'a String, &'a Record)> {
     let birth = |Revision(written), record: &Record| record.born.map_or(written, |born| born.min(written));
-    let mut last_births = BTreeMap::<&str, u64>::new();
+    let mut last_births = HashMap::<&str, u64>::new();
     for (_, written, record) in all.clone() {
         let last = last_births.entry(&record.id).or_default();
         *last = birth(written, record).max(*last);

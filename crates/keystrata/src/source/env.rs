@@ -1,6 +1,6 @@
 //! Environment variables and `.env` files.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
@@ -219,7 +219,7 @@ impl EnvSource {
             variables.extend(value.filter(is_set).map(|value| (name.to_owned(), value)));
         }
         ranks.push(variables);
-        let mut set_higher = BTreeSet::new();
+        let mut set_higher = HashSet::new();
         for variables in ranks.iter_mut().rev() {
             let plain = |name: &String| self.options.secret_of(name).unwrap_or(name).to_owned();
             variables.retain(|name, _| !set_higher.contains(&plain(name)));

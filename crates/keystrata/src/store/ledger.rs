@@ -3,7 +3,7 @@
 //! Format 1 is a JSON object beside the offline cache: `format`, and `newest`, which gives each key
 //! its nanoseconds since 1970.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
@@ -18,12 +18,12 @@ use serde::{Deserialize, Serialize};
 
 const FORMAT: &str = "keystrata-newest 1";
 
-type Dates = BTreeMap<String, u64>;
+type Dates = HashMap<String, u64>;
 
 #[derive(Serialize, Deserialize)]
 struct Contents {
     format: String,
-    newest: Dates,
+    newest: BTreeMap<String, u64>,
 }
 
 /// The file in the cache's folder that has this extension for `source`.
@@ -36,7 +36,7 @@ pub(super) fn file_for(folder: &Path, source: &str, extension: &str) -> PathBuf 
 /// A key stays in it when it is deleted, or deleting it first would let any old value in.
 pub(crate) struct Ledger {
     file: Option<PathBuf>,
-    newest: Mutex<Dates>,
+    newest: Mutex<BTreeMap<String, u64>>,
     is_unsaved: AtomicBool,
 }
 
@@ -64,7 +64,7 @@ impl Ledger {
         Self { file, newest: Mutex::default(), is_unsaved: AtomicBool::new(false) }
     }
 
-    fn raise(&self, dates: Dates) {
+    fn raise(&self, dates: impl IntoIterator<Item = (String, u64)>) {
         let mut newest = lock(&self.newest);
         for (key, date) in dates {
             let known = newest.entry(bare(&key).to_owned()).or_default();

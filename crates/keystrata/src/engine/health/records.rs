@@ -1,6 +1,6 @@
 //! What is known of each source, from which its status is worked out.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, SystemTime};
@@ -174,13 +174,23 @@ struct Records {
     records: Vec<Option<Record>>,
     needs_restart: Vec<KeyPath>,
     /// Each handler, and why its last call failed.
-    handlers: BTreeMap<u64, Option<Error>>,
+    handlers: HashMap<u64, Option<Error>>,
     next_handler: u64,
-    report_errors: BTreeMap<(usize, Duty), Error>,
+    report_errors: HashMap<(usize, Duty), Error>,
+}
+
+impl Records {
+    /// In the order in which the handlers were added.
+    fn handler_failures(&self) -> impl Iterator<Item = &Error> {
+        let mut failed: Vec<u64> =
+            self.handlers.iter().filter(|(_, error)| error.is_some()).map(|(id, _)| *id).collect();
+        failed.sort_unstable();
+        failed.into_iter().flat_map(|id| &self.handlers[&id])
+    }
 }
 
 /// What an instance that reports does for each source.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum Duty {
     KeepingItsRecord,
     HearingOfRollouts,
@@ -201,9 +211,9 @@ impl HealthRecords {
             state: Mutex::new(Records {
                 records,
                 needs_restart: Vec::new(),
-                handlers: BTreeMap::new(),
+                handlers: HashMap::new(),
                 next_handler: 0,
-                report_errors: BTreeMap::new(),
+                report_errors: HashMap::new(),
             }),
             changed: watch::Sender::new(()),
             busy: watch::Sender::new(0),
@@ -339,7 +349,7 @@ impl HealthRecords {
         let record = state.records[source.0].as_ref();
         let rejection = record.and_then(|record| record.rejection.as_ref());
         let status = record.map_or(Status::Fresh, |record| record.verdict().status);
-        (status, rejection.or(state.handlers.values().flatten().next()).cloned())
+        (status, rejection.or(state.handler_failures().next()).cloned())
     }
 
     pub(crate) fn health(&self) -> Health {
@@ -358,10 +368,10 @@ impl HealthRecords {
                 .iter()
                 .flatten()
                 .map(Record::report)
-                .chain(state.handlers.values().flatten().map(failed_handler))
+                .chain(state.handler_failures().map(failed_handler))
                 .collect(),
             needs_restart: state.needs_restart.clone(),
-            report_error: state.report_errors.values().next().cloned(),
+            report_error: state.report_errors.iter().min_by_key(|(duty, _)| *duty).map(|(_, error)| error.clone()),
         }
     }
 

@@ -1,7 +1,7 @@
 //! A copy of what a store holds for one source, and the tree that it decodes to. Only what has
 //! changed is decrypted and parsed again.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use keystrata_core::provider::{Entry, KeyChange, Revision, Selector, WatchEvent};
 use keystrata_core::{Error, Place, Result, Value};
@@ -32,7 +32,7 @@ pub(super) struct Replica {
     keys_digest: u64,
     keys_failed: bool,
     /// When the values were signed that are decoded, but not yet accepted.
-    dates: BTreeMap<String, u64>,
+    dates: HashMap<String, u64>,
 }
 
 struct Leaf {
@@ -78,7 +78,7 @@ impl Replica {
         match event {
             WatchEvent::Listing(listing) => listing.entries().is_empty(),
             WatchEvent::Changes(changes, _) => {
-                let deleted: BTreeSet<&String> = changes
+                let deleted: HashSet<&String> = changes
                     .iter()
                     .filter_map(|change| if let KeyChange::Delete(key) = change { Some(key) } else { None })
                     .collect();

@@ -158,7 +158,7 @@ impl Node<'_> {
             .collect();
         let maps =
             given.iter().filter(|(_, value)| !variables.is_empty() && value.as_map().is_some()).map(|(name, _)| *name);
-        let heads: std::collections::BTreeSet<&str> =
+        let heads: std::collections::HashSet<&str> =
             by_field.iter().flatten().map(|(head, _)| *head).chain(maps).collect();
         let mut groups = BTreeMap::new();
         for (&(name, value), by_field) in variables.iter().zip(by_field) {
