@@ -119,3 +119,16 @@ fn secrets_compare_by_content_and_serialize_as_the_mask() {
     assert!(Secret::new(1u8) == Secret::new(1) && Secret::new(1u8) != Secret::new(2));
     assert_eq!(serde_json::to_string(&secret("a")).unwrap(), "\"<secret>\"");
 }
+
+#[tokio::test]
+async fn failed_handlers_are_listed_in_the_order_in_which_they_were_added() {
+    let (config, keys) = (yaml(&["{}"]), ["h", "g", "f", "e", "d", "c", "b", "a"]);
+    let _handlers = keys.map(|key| config.on_change(key, |_| panic!("on purpose")));
+    for key in keys.iter().rev() {
+        config.set(key, 1).unwrap();
+    }
+    failures(&config, keys.len()).await;
+    let health = config.health();
+    let listed: Vec<&str> = health.sources.iter().filter_map(|entry| entry.last_error.as_ref()?.key()).collect();
+    assert_eq!(listed, keys);
+}
