@@ -1,6 +1,7 @@
 //! The flags that name a store.
 
 use std::path::PathBuf;
+use std::sync::Once;
 use std::time::Duration;
 
 use clap::{ArgMatches, Args};
@@ -91,6 +92,11 @@ fn address_variables(backend: &str) -> &'static [&'static str] {
     }
 }
 
+fn is_same_folder(one: &str, other: &str) -> bool {
+    let resolved = |path: &str| std::fs::canonicalize(path).or_else(|_| std::path::absolute(path)).ok();
+    resolved(one).is_some_and(|one| Some(one) == resolved(other))
+}
+
 impl StoreFlags {
     /// Takes from `context` what no flag or variable has said.
     pub(crate) fn fill_in(&mut self, context: &Context, matches: &ArgMatches) {
@@ -106,7 +112,10 @@ impl StoreFlags {
         let set = ["KEYSTRATA_ENDPOINT"].into_iter().chain(vendors).find_map(|name| Some((name, variable(name)?)));
         match (set, &context.endpoint) {
             _ if is_typed("endpoint") => {}
-            (Some((name, address)), Some(own)) => self.overruled_by = (address != *own).then_some(name),
+            (Some((name, address)), Some(own)) => {
+                let is_same_folder = self.backend == "dir" && is_same_folder(&address, own);
+                self.overruled_by = (address != *own && !is_same_folder).then_some(name);
+            }
             (None, Some(own)) => self.endpoint = Some(own.clone()),
             (_, None) => {}
         }
@@ -159,8 +168,11 @@ impl StoreFlags {
     }
 
     pub(crate) fn client(&self) -> Result<StoreClient> {
+        static NOTICE: Once = Once::new();
         if let Some(variable) = self.overruled_by {
-            note(format_args!("notice: {variable} names another store than the project file does, and is followed"));
+            NOTICE.call_once(|| {
+                note(format_args!("notice: {variable} names another store than the project file does, and is followed"))
+            });
         }
         self.client_of(&self.backend, &[])
     }

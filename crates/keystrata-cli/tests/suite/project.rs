@@ -65,6 +65,14 @@ fn flags_and_variables_beat_it() {
     assert_eq!(here.keystrata("get k --endpoint other --secret-keyring billing.sec").ok(), "staging\n");
     here.shell("KEYSTRATA_ENDPOINT=other KEYSTRATA_SECRET_KEYRING=billing.sec keystrata get k")
         .fails(0, "KEYSTRATA_ENDPOINT names another store");
+    let notices = |endpoint: &str| {
+        let writes = "keystrata set k.json --value {} && keystrata set k.json --path a --value 1";
+        here.shell(&format!("export KEYSTRATA_ENDPOINT={endpoint}; ({writes}) 2>&1"))
+            .ok()
+            .matches("another store")
+            .count()
+    };
+    assert_eq!([notices("./store/"), notices("third")], [0, 2]);
     here.keystrata("get k --context prod").fails(2, "default, staging");
     here.keystrata("get k --no-project --backend dir --endpoint store").fails(1, ".secring.gpg");
 
