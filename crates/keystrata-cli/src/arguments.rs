@@ -207,6 +207,6 @@ pub(crate) async fn run(cli: Cli, matches: &ArgMatches) -> Outcome {
         Command::Man { dir: Some(folder) } => {
             Ok(manual::write_pages(Cli::command(), &folder).map_err(|error| file_error(&folder, &error))?)
         }
-        Command::Man { dir: None } => print_bytes(&manual::page(Cli::command())?),
+        Command::Man { dir: None } => print_bytes(&manual::main_page(Cli::command())?),
     }
 }

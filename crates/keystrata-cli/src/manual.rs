@@ -3,30 +3,67 @@
 use std::io;
 use std::path::Path;
 
-use clap::Command;
+use clap::{Arg, Command};
 use clap_complete::Shell;
 use clap_mangen::Man;
+use keystrata::format::Formats;
 
 const BACKENDS: [&str; 7] = ["etcd", "etcd2", "consul", "nats", "firestore", "vault", "dir"];
 
+/// In roff, for the end of each page.
+const LAST_SECTIONS: &str = r".SH ENVIRONMENT
+KEYSTRATA_BACKEND and KEYSTRATA_ENDPOINT stand for \-\-backend and \-\-endpoint, and
+KEYSTRATA_LOG=debug turns on logging. Other variables are named beside their flags.
+.SH EXIT STATUS
+0 on success, 1 on failure and 2 on bad usage. exec gives its program's status, or 126 or 127 if that cannot be run.
+.SH SEE ALSO
+keystrata(1), and the manual that starts at share/doc/keystrata/README.md.
+";
+
+/// `command` with `change` made to each argument, also those of its subcommands.
+fn with_each_argument(command: Command, change: fn(Arg) -> Arg) -> Command {
+    command.mut_args(change).mut_subcommands(|inner| with_each_argument(inner, change))
+}
+
+/// The parsers of these flags take other spellings too, and so list none.
+fn with_usual_values(argument: Arg) -> Arg {
+    let values: Vec<String> = match argument.get_long() {
+        Some("backend" | "to-backend") => BACKENDS.map(String::from).into(),
+        Some("on-change") => ["restart", "HUP", "USR1", "USR2"].map(String::from).into(),
+        Some("format" | "output") if argument.get_possible_values().is_empty() => {
+            Formats::default().names().map(String::from).collect()
+        }
+        _ => return argument,
+    };
+    argument.value_parser(values)
+}
+
 pub(crate) fn completions(shell: Shell, command: Command) -> Vec<u8> {
-    // The flag's own parser takes other spellings too, and so lists none.
-    let mut command = command.mut_arg("backend", |backend| backend.value_parser(BACKENDS));
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut command, "keystrata", &mut script);
+    clap_complete::generate(shell, &mut with_each_argument(command, with_usual_values), "keystrata", &mut script);
     script
 }
 
-pub(crate) fn page(command: Command) -> io::Result<Vec<u8>> {
+/// A page would list the flags that `-h` leaves out with no word about them.
+fn described_in_full(command: Command) -> Command {
+    with_each_argument(command, |argument| argument.hide_short_help(false))
+}
+
+pub(crate) fn main_page(command: Command) -> io::Result<Vec<u8>> {
+    page(described_in_full(command))
+}
+
+fn page(command: Command) -> io::Result<Vec<u8>> {
     let mut roff = Vec::new();
     Man::new(command).source(concat!("keystrata ", env!("CARGO_PKG_VERSION"))).render(&mut roff)?;
     // Filling would break an example's lines, and put hyphens in its paths.
-    Ok(String::from_utf8_lossy(&roff).replace(".SH EXTRA\n", ".SH EXAMPLES\n.nf\n").into())
+    let page = String::from_utf8_lossy(&roff).replace(".SH EXTRA\n", ".SH EXAMPLES\n.nf\n");
+    Ok(format!("{page}.fi\n{LAST_SECTIONS}").into())
 }
 
 /// One for the command, and one for each subcommand.
 pub(crate) fn write_pages(command: Command, folder: &Path) -> io::Result<()> {
-    let mut command = command.disable_help_subcommand(true);
+    let mut command = described_in_full(command).disable_help_subcommand(true);
     command.build();
     std::fs::create_dir_all(folder)?;
     let mut pending = vec![&command];
