@@ -120,6 +120,11 @@ pub(crate) fn without_values(mut error: clap::Error) -> clap::Error {
     if !matches!(error.get(typed), Some(ContextValue::String(text)) if is_harmless(text)) {
         error.insert(typed, ContextValue::String(WITHHELD.to_owned()));
         error.remove(ContextKind::Suggested);
+        let takes_program =
+            error.get(ContextKind::Usage).is_some_and(|usage| usage.to_string().contains("<COMMAND>..."));
+        if typed == ContextKind::InvalidArg && takes_program {
+            error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec!["put `--` before the program".into()]));
+        }
     }
     error
 }

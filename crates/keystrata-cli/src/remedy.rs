@@ -40,6 +40,7 @@ const COUNTERPARTS: &[(&str, &str)] = &[
     ("Rollout::patience", "--patience"),
     ("Rotation::back_up_in", "--backup-dir"),
     ("StoreClient::history", "keystrata history"),
+    ("StoreClient::list", "keystrata list"),
     ("StoreClient::put", "keystrata set"),
     ("age::generate_keys", "keystrata keygen --age"),
     ("pgp::generate_keys", "keystrata keygen"),

@@ -16,7 +16,7 @@ use crate::input::{read, read_value};
 use crate::invocation::Invocation;
 use crate::keys::{Access, Keys, SignFlags};
 use crate::output::{Outcome, Report, note};
-use crate::quoting::format_name;
+use crate::quoting::{format_name, is_stand_in};
 use crate::terminal::{Stdin, is_attended};
 
 /// What is checked before a document is stored.
@@ -28,7 +28,7 @@ pub(crate) struct CheckFlags {
     /// Refuse a document that does not satisfy this JSON Schema
     #[arg(long, value_name = "FILE")]
     schema: Option<PathBuf>,
-    /// Store it although it does not parse, is empty or holds `<secret>`; let `edit` and `--path` drop a signature, and `--path` replace a parent
+    /// Store it although it does not parse, is empty or holds `<secret>`; a change within a document may then also drop its signature or replace a parent
     #[arg(long)]
     pub(super) force: bool,
 }
@@ -58,7 +58,7 @@ pub(crate) struct Set {
     /// The text to store, in place of a file; other users can see arguments, so not for secrets
     #[arg(long, value_name = "TEXT", conflicts_with = "file", allow_hyphen_values = true)]
     value: Option<String>,
-    /// Set only this path in the stored document, to the text as JSON or else as a string
+    /// Set only this path in the stored document, to the text as JSON if it is that and replaces no string, or else as a string
     #[arg(long, value_name = "PATH")]
     path: Option<String>,
     /// With --path, take the text as a string even if it is JSON, as `1234` and `true` are
@@ -97,28 +97,36 @@ impl Set {
         let documents = self.checks.apply(documents, key, invocation)?;
         let condition = if self.create { Condition::Absent } else { condition(self.if_revision) };
         let value = self.value.as_deref().unwrap_or_default();
-        let revision = match (&self.path, &self.file) {
+        let written = match (&self.path, &self.file) {
             (Some(path), file) => {
                 let text = file.as_deref().map_or(Ok(Credential::from(value)), read_value)?;
                 if let Some(file) = file.as_deref().filter(|_| text.expose().is_empty()) {
                     self.refuse_empty(file)?;
                 }
                 if self.string {
-                    documents.set_value(key, path, &text.expose().into(), condition).await?
+                    documents.set_value(key, path, &text.expose().into(), condition).await
                 } else {
-                    documents.set_path(key, path, text.expose(), condition).await?
+                    documents.set_path(key, path, text.expose(), condition).await
                 }
             }
             (None, Some(file)) => {
-                let document = read(file, &invocation.store.limits())?;
+                let remedy = "give a file, or `--value TEXT`; to change one value, give `--path P --value TEXT`";
+                let document = read(file, &invocation.store.limits())
+                    .map_err(|error| if is_stand_in(file) { error.with_remedy(remedy) } else { error })?;
                 let is_piped = file == "-" || !(file.is_file() || file == "/dev/null");
                 if is_piped && matches!(&document[..], b"" | b"\n" | b"\r\n") {
                     self.refuse_empty(file)?;
                 }
-                documents.write(key, &document, condition).await?
+                documents.write(key, &document, condition).await
             }
-            (None, None) => documents.write(key, value.as_bytes(), condition).await?,
+            (None, None) => documents.write(key, value.as_bytes(), condition).await,
         };
+        let revision = written.map_err(|error| match error.kind() {
+            ErrorKind::Conflict if self.create => {
+                error.with_remedy("nothing was written; to replace it, leave out --create")
+            }
+            _ => error,
+        })?;
         self.report.print(invocation.notices.added_to(json!({ "key": key, "revision": revision.0 })), [])
     }
 

@@ -86,7 +86,22 @@ fn help_completions_and_the_manual() {
         );
         assert!(script.contains(command) && manual.contains(command), "{command}");
     }
-    here.shell("keystrata man --dir pages && test -s pages/keystrata-rotate.1").ok();
+    let page = here.shell("keystrata man --dir pages && cat pages/keystrata-watch.1").ok();
+    // `-h` leaves out the flags that these describe.
+    assert!(manual.contains("presenting this client certificate") && manual.contains("KEYSTRATA_ENDPOINT"));
+    assert!(page.contains("presenting this client certificate") && page.contains("stale after this long"));
+    assert!(script.contains("restart HUP") && script.contains(" toml "));
+}
+
+#[test]
+fn a_newcomers_slips_are_told_the_way() {
+    let here = Workspace::default();
+    let plain = |arguments: &str| here.keystrata(&format!("--backend dir --endpoint store --plaintext {arguments}"));
+    plain("set app/db.yaml --value {}").ok();
+    assert!(!plain("exec --remote app/ printenv canary").fails(2, "put `--` before the program").contains("canary"));
+    assert!(!plain("set app/db.yaml password=canary").fails(1, "`--path P --value TEXT`").contains("canary"));
+    plain("set app/db.yaml --value {} --create").fails(1, "leave out --create");
+    plain("show --remote app").fails(1, "for a tree ends in `/`");
 }
 
 #[test]

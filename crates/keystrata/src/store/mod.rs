@@ -206,7 +206,11 @@ pub(crate) async fn within<T>(timeout: Duration, request: impl Future<Output = R
 pub(crate) fn missing_key(provider: &dyn RemoteProvider, selector: &Selector) -> Error {
     let message =
         if matches!(selector, Selector::Key(_)) { "there is no such key" } else { "there is no key with this prefix" };
-    let remedy = "check the path, or store it with `StoreClient::put`";
+    let remedy = match selector {
+        Selector::Key(key) if key.ends_with('/') => "name one key; `StoreClient::list` gives those beneath a prefix",
+        Selector::Key(_) => "check the path, which for a tree ends in `/`, or store it with `StoreClient::put`",
+        Selector::Prefix(_) => "check the path, or store it with `StoreClient::put`",
+    };
     let remedy = provider.missing_key_hint().map_or_else(|| remedy.to_owned(), |hint| format!("{remedy}; {hint}"));
     Error::new(ErrorKind::NotFound, message).at_key(selector.as_str()).with_remedy(remedy)
 }
