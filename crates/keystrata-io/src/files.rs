@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use keystrata_core::internal::quotable;
 use keystrata_core::store_options::Credential;
@@ -13,6 +13,11 @@ use keystrata_core::{Error, ErrorKind, Limits, Result};
 
 /// How the temporary files of an atomic write begin. Readers and watchers pass over them.
 pub const TEMPORARY_PREFIX: &str = "..keystrata-";
+
+/// The random letters and digits that follow it.
+const TEMPORARY_LETTERS: usize = 6;
+/// A temporary file that has not changed for this long has lost its writer.
+const ABANDONED_AFTER: Duration = Duration::from_secs(60);
 
 /// The error for a failed operation on `path`.
 pub fn file_error(path: &Path, error: io::Error) -> Error {
@@ -129,8 +134,11 @@ impl AtomicWrite {
         if self.access == Access::Usual && old.is_none() {
             builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
         }
-        let mut file =
-            builder.prefix(TEMPORARY_PREFIX).tempfile_in(folder).map_err(|error| io::Error::from(error.kind()))?;
+        let mut file = builder
+            .prefix(TEMPORARY_PREFIX)
+            .rand_bytes(TEMPORARY_LETTERS)
+            .tempfile_in(folder)
+            .map_err(|error| io::Error::from(error.kind()))?;
         file.as_file_mut().write_all(bytes)?;
         if let Some(old) = old {
             keep_owner(file.as_file(), &old);
@@ -160,6 +168,27 @@ fn keep_owner(file: &File, old: &fs::Metadata) {
 
 #[cfg(not(unix))]
 fn keep_owner(_: &File, _: &fs::Metadata) {}
+
+/// Removes the temporary files that writers who were killed have left in `folder`.
+pub fn remove_abandoned(folder: &Path) -> Result<()> {
+    let remove = || {
+        for entry in fs::read_dir(folder)? {
+            let entry = entry?;
+            let name = entry.file_name();
+            let letters = name.to_str().and_then(|name| name.strip_prefix(TEMPORARY_PREFIX)).unwrap_or_default();
+            let is_old = |found: fs::Metadata| {
+                found.is_file()
+                    && found.modified().is_ok_and(|time| time.elapsed().is_ok_and(|age| age > ABANDONED_AFTER))
+            };
+            if letters.len() == TEMPORARY_LETTERS && entry.metadata().is_ok_and(is_old) {
+                // Another process may have been quicker.
+                fs::remove_file(entry.path()).or_else(|error| if is_absent(&error) { Ok(()) } else { Err(error) })?;
+            }
+        }
+        Ok(())
+    };
+    remove().map_err(|error| file_error(folder, error))
+}
 
 /// Writes a file that only its owner may read, and makes any missing folder above it as private.
 pub fn write_private(path: &Path, bytes: &[u8]) -> Result<()> {

@@ -13,7 +13,7 @@ use std::time::SystemTime;
 
 use keystrata_core::provider::{Entry, Listing, Revision};
 use keystrata_core::{Error, ErrorKind, Limits, Result};
-use keystrata_io::files::{read_optional, write_private};
+use keystrata_io::files::{read_optional, remove_abandoned, write_private};
 use keystrata_io::lock;
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
@@ -128,14 +128,25 @@ impl Cache {
     /// A failure must not fail the update, so it is only logged.
     fn write_queued(&self, written: &mut Option<Contents>) {
         let Some(Pending { revision, entries }) = lock(&self.queued).take() else { return };
-        if written.as_ref() != Some(&entries) {
+        if written.as_ref() != Some(&entries) || !self.file.exists() {
             match self.write(revision, &entries.sorted()) {
-                Ok(()) => *written = Some(entries),
+                Ok(()) => {
+                    if written.replace(entries).is_none() {
+                        self.clear_up_after_earlier_runs();
+                    }
+                }
                 Err(error) => tracing::warn!(%error, "the offline cache cannot be written"),
             }
         }
         if let Some(Err(error)) = self.ledger.as_ref().map(|ledger| ledger.save()) {
             tracing::warn!(%error, "the dates of accepted values cannot be written, so a restart will forget them");
+        }
+    }
+
+    /// A process that ends during a write leaves a copy of the configuration behind.
+    fn clear_up_after_earlier_runs(&self) {
+        if let Some(Err(error)) = self.file.parent().map(remove_abandoned) {
+            tracing::warn!(%error, "what an earlier run has left in the offline cache cannot be removed");
         }
     }
 

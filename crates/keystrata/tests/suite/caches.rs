@@ -1,5 +1,8 @@
 //! The offline cache, which is written while a watch goes on.
 
+use std::fs::File;
+use std::time::{Duration, SystemTime};
+
 use keystrata::Config;
 use keystrata_test_support::{Workspace, builder, eventually, memory, reaches, remote, tree};
 use keystrata_testkit::MemoryProvider;
@@ -72,4 +75,26 @@ async fn it_never_has_what_was_refused() {
     keystrata_test_support::becomes(&config, keystrata::Status::Rejected).await;
     drop((watch, config));
     assert_eq!(offline(&here).await, serde_json::json!({ "n": "2" }));
+}
+
+#[tokio::test]
+async fn a_reload_brings_back_a_file_that_was_removed() {
+    let (here, store) = (Workspace::default(), memory(&[("t/n", "1")]));
+    let config = load(&store, &here).await;
+    std::fs::remove_dir_all(here.path("cache")).unwrap();
+    config.reload().await.unwrap();
+    assert_eq!(offline(&here).await, tree(&config));
+}
+
+#[tokio::test]
+async fn a_start_removes_what_killed_writers_left_and_nothing_else() {
+    let here = Workspace::default();
+    let ages = [("..keystrata-killed", 600), ("..keystrata-active", 0), ("..keystrata-lock", 600), ("notes", 600)];
+    let files = ages.map(|(name, seconds)| {
+        let file = here.write(&format!("cache/{name}"), "old");
+        File::open(&file).unwrap().set_modified(SystemTime::now() - Duration::from_secs(seconds)).unwrap();
+        file
+    });
+    load(&memory(&[("t/n", "1")]), &here).await;
+    assert_eq!(files.map(|file| file.exists()), [false, true, true, true]);
 }
