@@ -209,8 +209,12 @@ impl Editor<'_, '_> {
         });
         let has_comma = last.is_some_and(|last| after > last.node.range.end);
         let needs_comma = last.is_some() && !has_comma && matches!(inside.shape, Shape::List | Shape::Object);
-        let (lead, trail) =
-            (if needs_comma { "," } else { "" }, if has_comma && inside.shape != Shape::Statements { "," } else { "" });
+        // After a value that is left out, some readers of YAML take `:,` for part of the key.
+        let comma = if text[..after].ends_with(':') { " ," } else { "," };
+        let (lead, trail) = (
+            if needs_comma { comma } else { "" },
+            if has_comma && inside.shape != Shape::Statements { "," } else { "" },
+        );
         let new = if inside.shape == Shape::Statements { new + ";" } else { new };
         let line_end = self.patch.line_end(after);
         let close_indent = self.patch.indent(start);
@@ -242,7 +246,8 @@ impl Editor<'_, '_> {
             Some(_) => {
                 let new = self.indented(&new, start);
                 let gap = if text.contains(' ') { " " } else { "" };
-                self.patch.insert(after, if has_comma { format!("{gap}{new}{trail}") } else { format!(",{gap}{new}") });
+                self.patch
+                    .insert(after, if has_comma { format!("{gap}{new}{trail}") } else { format!("{comma}{gap}{new}") });
             }
         }
         Ok(())

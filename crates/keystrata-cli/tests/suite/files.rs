@@ -76,3 +76,19 @@ fn removing_a_path_takes_each_of_its_lines_and_no_merge_key() {
     here.write("a.yaml", "d: &d {a: 1, b: 2}\np:\n  <<: *d\n  c: 3\n");
     delete("a.yaml --path p.a").fails(1, "merge key");
 }
+
+#[test]
+fn a_second_merge_key_is_warned_of_and_the_first_wins() {
+    let here = Workspace::default();
+    here.write("app.yaml", "a: &a {x: 1}\nb: &b {x: 2, y: 2}\nm:\n  <<: *a\n  <<: *b\n");
+    here.keystrata("show m --file app.yaml").fails(0, "app.yaml:5: a map has `<<` again");
+    assert_eq!(here.keystrata("show m --file app.yaml -o json").json(), serde_json::json!({ "x": 1, "y": 2 }));
+}
+
+#[test]
+fn a_key_added_after_a_value_that_is_left_out_keeps_a_space() {
+    let here = Workspace::default();
+    here.write("store/app.yaml", "a: {b: 1, c: }\n");
+    here.keystrata("set app.yaml --backend dir --endpoint store --plaintext --path a.d --value new").ok();
+    assert_eq!(here.read("store/app.yaml"), "a: {b: 1, c: , d: new }\n");
+}

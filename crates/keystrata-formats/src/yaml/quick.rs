@@ -93,20 +93,23 @@ impl<'a> Reader<'a> {
 
     fn map(&mut self, first: Line<'a>, depth: usize) -> Option<Value> {
         self.budget.limits.check_depth(depth).ok()?;
-        let (start, mut inherited) = (self.entries.len(), Vec::new());
+        let (start, mut inherited) = (self.entries.len(), None);
         while let Some(line) = self.line.filter(|line| line.indent >= first.indent) {
             let (key, after) = split_key(line.text).filter(|_| line.indent == first.indent)?;
             let (anchor, after) = split_anchor(after)?;
             let value = self.value_of_key(after, line, depth + 1)?;
             self.define(anchor, &value)?;
             if line.text.starts_with("<<") && key == "<<" {
-                inherited.extend(merge_sources(&value)?);
+                // The full reader warns of a second one.
+                if inherited.replace(merge_sources(&value)?).is_some() {
+                    return None;
+                }
             } else {
                 self.entries.push((key, value));
             }
         }
         let map = self.close_map(start)?;
-        self.counted(with_inherited(map, &inherited).into(), first.number)
+        self.counted(with_inherited(map, &inherited.unwrap_or_default()).into(), first.number)
     }
 
     /// The entries from `start` on, unless a key is among them twice.

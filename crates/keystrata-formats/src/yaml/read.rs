@@ -84,6 +84,7 @@ pub(super) fn read_events(text: &str, merge_keys: MergeKeys, context: &ParseCont
         merge_keys,
         text,
         suspect_lines: Vec::new(),
+        second_merges: Vec::new(),
     };
     let mut documents = Vec::new();
     loop {
@@ -105,6 +106,9 @@ pub(super) fn read_events(text: &str, merge_keys: MergeKeys, context: &ParseCont
     }
     let what = "a no-break space is read as part of a key or value, and not as the space that it looks like";
     warn_of_lines(context, &reader.suspect_lines, what);
+    let what =
+        "a map has `<<` again, and readers differ on which wins; here the first does, so write `<<: [*first, *second]`";
+    warn_of_lines(context, &reader.second_merges, what);
     Ok(documents)
 }
 
@@ -152,6 +156,8 @@ struct Reader<'a> {
     text: &'a str,
     /// Those with a [`misplaced_space`].
     suspect_lines: Vec<usize>,
+    /// The lines of each `<<` that is not the first of its map.
+    second_merges: Vec<usize>,
 }
 
 impl<'a> Reader<'a> {
@@ -244,6 +250,9 @@ impl<'a> Reader<'a> {
             let (event, value_span) = self.events.next()?;
             let value = self.node(event, value_span, depth)?;
             if is_merge && self.merge_keys == MergeKeys::Followed {
+                if !inherited.is_empty() {
+                    self.second_merges.push(span.start.line());
+                }
                 inherited
                     .extend(merge_sources(&value).ok_or_else(|| here(syntax("`<<` takes a map or a list of maps")))?);
             } else if map.insert(&key, value).is_some() {
