@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -75,19 +76,26 @@ def build(scratch: Path) -> None:
     verdict("of figment's time in all", ours.elapsed / theirs.elapsed, 2)
 
 
-def installed(commit: str, folder: Path) -> tuple[Cost, int]:
+def checkout(commit: str, folder: Path) -> Path:
     subprocess.run(["git", "clone", "--quiet", ROOT, folder], check=True)
     subprocess.run(["git", "checkout", "--quiet", commit], cwd=folder, check=True)
     cargo(folder, "fetch", "--quiet", "--locked")
+    return folder
+
+
+def installed(folder: Path) -> tuple[float, int]:
     cost = from_nothing(folder, "install", "--locked", "--path", "crates/keystrata-cli", "--root", folder)
     size = (folder / "bin/keystrata").stat().st_size
-    print(f"cargo install  {commit:<8} {cost.processor:.0f} s of processor time, {cost.elapsed:.0f} s in all, {size / 1e6:.1f} MB", flush=True)
-    return cost, size
+    print(f"cargo install  {folder.name:<8} {cost.processor:.0f} s of processor time, {size / 1e6:.1f} MB", flush=True)
+    return cost.processor, size
 
 
 def install(scratch: Path, baseline: str = FIRST_RELEASE) -> None:
-    (cost, size), (old_cost, old_size) = installed("HEAD", scratch / "now"), installed(baseline, scratch / "before")
-    verdict("of its processor time", cost.processor / old_cost.processor, 2 / 3)
+    """Both at once, since a shared machine's speed changes by more than the aim's margin from one install to the next."""
+    folders = [checkout("HEAD", scratch / "now"), checkout(baseline, scratch / "before")]
+    with ProcessPoolExecutor(len(folders)) as pool:
+        (seconds, size), (old_seconds, old_size) = pool.map(installed, folders)
+    verdict("of its processor time", seconds / old_seconds, 2 / 3)
     verdict("of its size", size / old_size, 2 / 3)
 
 
