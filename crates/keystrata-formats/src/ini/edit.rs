@@ -23,6 +23,15 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
     Ok(Some(editor.patch.apply()))
 }
 
+/// Each deeper line of a group is a member of it, so none can continue a value.
+fn check_fits_in_group(text: &str) -> Result<()> {
+    if text.contains('\n') {
+        return Err(unwritable("INI", "a line break within one of AWS's groups")
+            .with_remedy("put the value on one line, or directly in its section"));
+    }
+    Ok(())
+}
+
 struct Editor<'a> {
     patch: Patch<'a>,
     document: &'a Document<'a>,
@@ -124,6 +133,9 @@ impl<'a> Editor<'a> {
     }
 
     fn replace(&mut self, entry: &Entry<'_>, text: &str) -> Result<()> {
+        if entry.is_grouped {
+            check_fits_in_group(text)?;
+        }
         let (key_end, indent) =
             (entry.first.start + entry.first.indent().len() + entry.key.len(), entry.first.indent());
         let Some(written) = entry.written.clone() else {
@@ -154,6 +166,9 @@ impl<'a> Editor<'a> {
             .find(|sign| after_key.starts_with(sign) && !key.contains(' '))
             .unwrap_or(" = ");
         for text in texts {
+            if last.is_grouped {
+                check_fits_in_group(text)?;
+            }
             let line = assignment(&format!("\n{indent}{key}{sign}"), &self.spelled(text, indent, None)?);
             self.patch.insert(last.end, line);
         }
@@ -190,6 +205,7 @@ impl<'a> Editor<'a> {
             (Some(last), Owner::Php, _) => return self.add_after(last, &name[top.len() + 1..], texts),
             (Some(last), Owner::Aws, Some(group)) if super::read::is_aws(top) && !group.contains('.') => {
                 let line = |text: &String| {
+                    check_fits_in_group(text)?;
                     Ok(assignment(&format!("\n{}  {key} = ", last.first.indent()), &self.spelled(text, "  ", None)?))
                 };
                 let lines: String = texts.iter().map(line).collect::<Result<_>>()?;

@@ -43,6 +43,8 @@ pub(super) struct Entry<'a> {
     pub(super) written: Option<Range<usize>>,
     /// Of its last line.
     pub(super) end: usize,
+    /// Whether it is a member of one of AWS's groups.
+    pub(super) is_grouped: bool,
 }
 
 impl Entry<'_> {
@@ -130,7 +132,8 @@ pub(super) fn read<'a>(text: &'a str, limits: &Limits) -> Result<Document<'a>> {
             Some(Written { value, range, end }) => (value, Some(range), end),
             None => (Value::text("true"), None, first.end()),
         };
-        document.entries.push(Entry { name, key, value: value.at_line(lines.line(start)), first, written, end });
+        let value = value.at_line(lines.line(start));
+        document.entries.push(Entry { name, key, value, first, written, end, is_grouped: group.is_some() });
         next = end + 1;
     }
     Ok(document)

@@ -139,16 +139,22 @@ fn is_within(shorter: &str, longer: &str) -> bool {
     shorter.chars().all(|wanted| letters.any(|letter| letter == wanted))
 }
 
+/// A profile is at depth 1, and its groups at 2. Their members hold neither a map nor a line break.
+fn is_beyond_aws(depth: usize, value: &Value) -> bool {
+    match value.as_map() {
+        Some(_) => depth > 2 || value.children().any(|child| is_beyond_aws(depth + 1, child)),
+        None => depth > 2 && value.to_string().contains("\\n"),
+    }
+}
+
 /// Whether the format has no way to say it, so that it must be refused.
 fn is_beyond(format: &str, tree: &Value, path: &KeyPath, value: &Value) -> bool {
     let in_list = |length| matches!(tree.get_path(&path.prefix(length)).map(Value::view), Some(View::List(_)));
     let (is_item, is_list) = (in_list(path.segments().len() - 1), matches!(value.view(), View::List(_)));
-    let is_in_group = path.segments().len() > 1 + usize::from(value.children().all(|child| child.as_map().is_none()))
-        && path.segments().next() == Some("profile dev");
     match format {
         "ini" => {
             (is_item && value.children().next().is_some())
-                || (is_in_group && (value.as_map().is_some() || value.to_string().contains("\\n")))
+                || (path.segments().next() == Some("profile dev") && is_beyond_aws(path.segments().len(), value))
         }
         "xml" => {
             (is_item && is_list) || (path.segments().next_back() == Some("#text") && value.children().next().is_some())

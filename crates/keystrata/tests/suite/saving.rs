@@ -90,6 +90,22 @@ fn a_save_keeps_the_type_of_a_date_and_follows_its_neighbours() {
 }
 
 #[test]
+fn a_line_break_in_an_aws_group_is_refused_for_that_reason() {
+    let aws = "[profile a]\ns3 =\n  most = 20\nregion = eu\n[profile a.s3]\nown = 1\n";
+    for (path, value, named) in [
+        ("profile a.s3.most", json!("one\ntwo"), "s3.most"),
+        ("profile a.s3.most", json!(["1", "a=1\nb=2"]), "s3.most"),
+        ("profile a.ec2.new", json!("one\ntwo"), "ec2.new"),
+        ("profile a.ec2", json!({ "k": 1, "new": "one\ntwo" }), "ec2.new"),
+    ] {
+        refused(saved("a.ini", aws, path, value), ErrorKind::Unsupported, &[named, "line break", "AWS"]);
+    }
+    for (path, old) in [("profile a.region", " eu"), ("profile a.s3.own", " 1")] {
+        assert_eq!(saved("a.ini", aws, path, json!("one\ntwo")), Ok(aws.replacen(old, "\n    one\n    two", 1)));
+    }
+}
+
+#[test]
 fn a_save_keeps_a_legacy_encoding_and_an_include() {
     let here = Workspace::default();
     here.write("other.conf", "b = 1");
