@@ -3,7 +3,7 @@
 use keystrata_core::{KeyPath, Limits, Result, Value, View};
 
 use super::owner::Owner;
-use super::read::{Document, Entry, read};
+use super::read::{Document, Entry, is_aws, read};
 use super::write::{assignment, spell, split};
 use crate::flat::{dotted, is_beneath};
 use crate::members::edit_each_key;
@@ -175,6 +175,13 @@ impl<'a> Editor<'a> {
         Ok(())
     }
 
+    /// Where a section's header ends, and the indent of the header or group that comes next.
+    fn start_of(&self, section: &str) -> Option<(usize, &'a str)> {
+        let headers = &self.document.headers;
+        let index = headers.iter().rposition(|header| header.name == section)?;
+        Some((headers[index].line.end(), headers.get(index + 1).map_or("", |next| next.line.indent())))
+    }
+
     fn add(&mut self, texts: &[String]) -> Result<()> {
         let (Document { entries, headers, .. }, name) = (self.document, dotted(self.path));
         let (section, key) = split(self.path).or_else(|error| {
@@ -199,20 +206,23 @@ impl<'a> Editor<'a> {
             return self.add_after(last, name[section_of(last).len()..].trim_start_matches('.'), texts);
         }
         let top = self.path.segments().next().unwrap_or_default();
-        let parent =
-            entries.iter().rfind(|entry| section_of(entry) == top).filter(|_| !has_header && !section.is_empty());
-        match (parent, self.owner, section.strip_prefix(top).and_then(|group| group.strip_prefix('.'))) {
-            (Some(last), Owner::Php, _) => return self.add_after(last, &name[top.len() + 1..], texts),
-            (Some(last), Owner::Aws, Some(group)) if super::read::is_aws(top) && !group.contains('.') => {
+        if let Some(group) = section.strip_prefix(top).and_then(|group| group.strip_prefix('.')).filter(|_| !has_header)
+        {
+            let parent = entries.iter().rfind(|entry| section_of(entry) == top);
+            if let (Owner::Php, Some(last)) = (self.owner, parent) {
+                return self.add_after(last, &name[top.len() + 1..], texts);
+            }
+            let is_aws_group = self.owner == Owner::Aws && is_aws(top) && !group.contains('.');
+            let place = parent.map(|last| (last.end, last.first.indent())).or_else(|| self.start_of(top));
+            if let Some((at, indent)) = place.filter(|_| is_aws_group) {
                 let line = |text: &String| {
                     check_fits_in_group(text)?;
-                    Ok(assignment(&format!("\n{}  {key} = ", last.first.indent()), &self.spelled(text, "  ", None)?))
+                    Ok(assignment(&format!("\n{indent}  {key} = "), &self.spelled(text, "  ", None)?))
                 };
                 let lines: String = texts.iter().map(line).collect::<Result<_>>()?;
-                self.patch.insert(last.end, format!("\n{}{group} ={lines}", last.first.indent()));
+                self.patch.insert(at, format!("\n{indent}{group} ={lines}"));
                 return Ok(());
             }
-            _ => {}
         }
         let indent = if self.owner == Owner::Git && !section.is_empty() { "\t" } else { "" };
         let line = |text: &String| Ok(assignment(&format!("{indent}{key} = "), &self.spelled(text, indent, None)?));
