@@ -53,6 +53,10 @@ impl RemoteProvider for ConsulProvider {
         self.settings.describe()
     }
 
+    fn is_relative(&self) -> bool {
+        self.settings.is_relative()
+    }
+
     async fn fetch(&self, query: &Query) -> Result<Listing> {
         let client = self.client().await?;
         let outcome = self.read(&client, query, None).await;

@@ -61,6 +61,10 @@ impl Settings {
         Ok(Self { endpoint, socket, tokens, basic, scope })
     }
 
+    pub(crate) fn is_relative(&self) -> bool {
+        self.socket.as_ref().is_some_and(|socket| socket.is_relative())
+    }
+
     pub(crate) fn describe(&self) -> String {
         let place = self
             .socket

@@ -50,6 +50,10 @@ impl RemoteProvider for DirProvider {
         blocking(move || folder.read(&query)).await
     }
 
+    fn is_relative(&self) -> bool {
+        self.0.root().is_relative()
+    }
+
     fn record_space(&self) -> Option<RecordSpace> {
         let apart = Self(Folder::new(self.0.root().join(RECORDS_FOLDER), Purpose::Records));
         let quiet_heartbeat = Duration::from_millis(250);

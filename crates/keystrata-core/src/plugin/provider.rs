@@ -67,6 +67,12 @@ pub trait RemoteProvider: Send + Sync + 'static {
         false
     }
 
+    /// Whether its description names another store from another working folder.
+    #[doc(hidden)]
+    fn is_relative(&self) -> bool {
+        false
+    }
+
     /// Where it keeps a fleet's records, if it can.
     #[doc(hidden)]
     fn record_space(&self) -> Option<RecordSpace> {

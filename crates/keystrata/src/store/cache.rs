@@ -3,10 +3,11 @@
 //! Format 1 is a line `keystrata-cache 1 CRC`, a line of JSON that lists the source and each key
 //! with its revision and length, and then the values end to end. `CRC` is the CRC-32, in
 //! hexadecimal, of everything after the first line. The file's name is made from the source's.
+//! If that name is relative, the JSON may also have `seen_from`, which tells working folders apart.
 //!
 //! For a store of secrets, all that is encrypted as a stored value is, in a file that ends in `.sealed`.
 
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
@@ -27,6 +28,8 @@ const MAGIC: &str = "keystrata-cache 1";
 #[derive(Serialize, Deserialize)]
 struct Header {
     source: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    seen_from: Option<PathBuf>,
     revision: u64,
     keys: Vec<Key>,
 }
@@ -41,6 +44,7 @@ struct Key {
 pub(crate) struct Cache {
     file: PathBuf,
     source: String,
+    seen_from: Option<PathBuf>,
     queued: Mutex<Option<Pending>>,
     /// Held while writing, so that an older write never lands last.
     written: Mutex<Option<Contents>>,
@@ -91,12 +95,18 @@ impl Cache {
         Self {
             file,
             source: source.to_owned(),
+            seen_from: None,
             queued: Mutex::default(),
             written: Mutex::default(),
             has_flush_waiting: AtomicBool::new(false),
             ledger,
             seal,
         }
+    }
+
+    /// For a source whose name means another store from another working folder.
+    pub(crate) fn tied_to_working_folder(self) -> Self {
+        Self { seen_from: self.file.parent().and_then(seen_from), ..self }
     }
 
     pub(crate) fn write_of(self: &Arc<Self>, revision: Revision, entries: Contents) -> CacheWrite {
@@ -155,7 +165,8 @@ impl Cache {
             .iter()
             .map(|entry| Key { key: entry.key.clone(), revision: entry.revision.0, length: entry.value.len() })
             .collect();
-        let header = Header { source: self.source.clone(), revision: revision.0, keys };
+        let header =
+            Header { source: self.source.clone(), seen_from: self.seen_from.clone(), revision: revision.0, keys };
         let mut body =
             serde_json::to_vec(&header).map_err(|error| Error::from_cause(ErrorKind::Io, &error).with_cause(error))?;
         body.push(b'\n');
@@ -194,6 +205,12 @@ impl Cache {
             .ok()
             .filter(|header| header.source == self.source)
             .ok_or_else(damaged)?;
+        if header.seen_from.is_some() && header.seen_from != self.seen_from {
+            let message = format!("it holds `{}` as seen from another working folder", self.source);
+            return Err(Error::new(ErrorKind::Conflict, message)
+                .in_source(self.file.display())
+                .with_remedy("name the store by an absolute path, or give each service a cache of its own"));
+        }
         let mut listing = Listing::new(Revision(header.revision));
         for Key { key, revision, length } in header.keys {
             let value = values.split_off(..length).ok_or_else(damaged)?;
@@ -201,6 +218,16 @@ impl Cache {
         }
         Ok(listing)
     }
+}
+
+/// The working folder, or the way from it to a cache that lies within it, since those two move together.
+fn seen_from(cache_folder: &Path) -> Option<PathBuf> {
+    let working = std::env::current_dir().ok()?;
+    let cache = working.join(cache_folder);
+    let within =
+        cache.strip_prefix(&working).ok().filter(|way| way.components().all(|step| step != Component::ParentDir));
+    // JSON holds only Unicode.
+    Some(within.unwrap_or(&working).to_string_lossy().into_owned().into())
 }
 
 fn first_line(body: &[u8]) -> String {

@@ -145,6 +145,10 @@ impl RemoteProvider for Failover {
             .or_else(|error| doubted.get().filter(|_| error.kind() == ErrorKind::Unreachable).cloned().ok_or(error))
     }
 
+    fn is_relative(&self) -> bool {
+        self.endpoints.iter().any(|endpoint| endpoint.is_relative())
+    }
+
     fn missing_key_hint(&self) -> Option<&str> {
         self.endpoints[0].missing_key_hint()
     }

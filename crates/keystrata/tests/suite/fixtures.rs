@@ -46,6 +46,9 @@ async fn the_offline_cache_opens() {
         fn describe(&self) -> String {
             "dir .".into()
         }
+        fn is_relative(&self) -> bool {
+            true
+        }
         async fn fetch(&self, _: &Query) -> keystrata::Result<Listing> {
             Err(Error::new(ErrorKind::Unreachable, "gone"))
         }

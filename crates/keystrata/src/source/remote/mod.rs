@@ -197,8 +197,10 @@ impl Remote {
             );
         }
         let folder = context.cache_dir.as_ref().filter(|_| !is_exposed);
-        let cache = folder
-            .map(|folder| Arc::new(Cache::new(folder, &name, ledger.clone(), seal.filter(|_| decoder.holds_secrets))));
+        let cache = folder.map(|folder| {
+            let cache = Cache::new(folder, &name, ledger.clone(), seal.filter(|_| decoder.holds_secrets));
+            Arc::new(if provider.is_relative() { cache.tied_to_working_folder() } else { cache })
+        });
         Ok((
             Member {
                 store: provider.describe().into(),
