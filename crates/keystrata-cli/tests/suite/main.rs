@@ -4,6 +4,7 @@
 
 mod age_keys;
 mod apply;
+mod aws;
 mod caches;
 mod canaries;
 mod contract;

@@ -2,8 +2,9 @@
 
 use keystrata_core::{KeyPath, Limits, Result, Value, View};
 
+use super::groups::{NewGroup, check_fits_in_group, emptied_without, new_group};
 use super::owner::Owner;
-use super::read::{Document, Entry, is_aws, read};
+use super::read::{Document, Entry, read};
 use super::write::{assignment, spell, split};
 use crate::flat::{dotted, is_beneath};
 use crate::members::edit_each_key;
@@ -18,18 +19,14 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
     let mut editor = Editor { patch: Patch::new(original), document: &document, owner: Owner::of(&document), path };
     match value {
         Some(value) => editor.set(value).map_err(|error| error.at_key(path))?,
-        None => editor.remove(),
+        None => {
+            editor.remove();
+            if let Some(group) = emptied_without(&document, &dotted(path)) {
+                editor.remove_lines(group.line.start, group.line.end());
+            }
+        }
     }
     Ok(Some(editor.patch.apply()))
-}
-
-/// Each deeper line of a group is a member of it, so none can continue a value.
-fn check_fits_in_group(text: &str) -> Result<()> {
-    if text.contains('\n') {
-        return Err(unwritable("INI", "a line break within one of AWS's groups")
-            .with_remedy("put the value on one line, or directly in its section"));
-    }
-    Ok(())
 }
 
 struct Editor<'a> {
@@ -129,6 +126,12 @@ impl<'a> Editor<'a> {
             self.path.segments().next().filter(|_| self.path.segments().len() == 2).unwrap_or_default(),
             quote,
         )?;
+        if self.owner.keeps_quotes() && quote.is_none() && spelled != text && !text.contains('\n') {
+            tracing::warn!(
+                "`{}`: this value needs quotes, which AWS's and Python's tools take for a part of it",
+                self.path
+            );
+        }
         Ok(spelled.replace("\n ", &format!("\n{indent} ")))
     }
 
@@ -175,11 +178,14 @@ impl<'a> Editor<'a> {
         Ok(())
     }
 
-    /// Where a section's header ends, and the indent of the header or group that comes next.
-    fn start_of(&self, section: &str) -> Option<(usize, &'a str)> {
-        let headers = &self.document.headers;
-        let index = headers.iter().rposition(|header| header.name == section)?;
-        Some((headers[index].line.end(), headers.get(index + 1).map_or("", |next| next.line.indent())))
+    fn add_group(&mut self, NewGroup { at, opening, indent }: NewGroup<'_>, key: &str, texts: &[String]) -> Result<()> {
+        let line = |text: &String| {
+            check_fits_in_group(text)?;
+            Ok(assignment(&format!("\n{indent}  {key} = "), &self.spelled(text, "", None)?))
+        };
+        let lines: String = texts.iter().map(line).collect::<Result<_>>()?;
+        self.patch.insert(at, opening + &lines);
+        Ok(())
     }
 
     fn add(&mut self, texts: &[String]) -> Result<()> {
@@ -192,43 +198,39 @@ impl<'a> Editor<'a> {
                 headers.iter().any(|header| header.name == section) && split(&KeyPath::root().child(last)).is_ok();
             if is_known { Ok((section, last)) } else { Err(error) }
         })?;
-        let section_of = |entry: &'a Entry<'_>| {
-            let own = entry.key.strip_suffix("[]").unwrap_or(entry.key);
-            entry.name[..entry.name.len() - own.len()].trim_end_matches('.')
-        };
         // PHP has `session.name` as one key, so a new `session.path` goes beside it.
         let has_header = headers.iter().any(|header| header.name == section);
         let is_sibling = |entry: &&'a Entry<'a>| {
-            section_of(entry) == section
-                || (!has_header && is_beneath(&entry.name, &section) && section_of(entry).len() < section.len())
+            entry.section() == section
+                || (!has_header && is_beneath(&entry.name, &section) && entry.section().len() < section.len())
         };
         if let Some(last) = entries.iter().filter(|entry| !is_beneath(&entry.name, &name)).rfind(is_sibling) {
-            return self.add_after(last, name[section_of(last).len()..].trim_start_matches('.'), texts);
+            return self.add_after(last, name[last.section().len()..].trim_start_matches('.'), texts);
         }
         let top = self.path.segments().next().unwrap_or_default();
-        if let Some(group) = section.strip_prefix(top).and_then(|group| group.strip_prefix('.')).filter(|_| !has_header)
-        {
-            let parent = entries.iter().rfind(|entry| section_of(entry) == top);
-            if let (Owner::Php, Some(last)) = (self.owner, parent) {
-                return self.add_after(last, &name[top.len() + 1..], texts);
+        match self.owner {
+            Owner::Php if !has_header && is_beneath(&section, top) => {
+                if let Some(last) = entries.iter().rfind(|entry| entry.section() == top) {
+                    return self.add_after(last, &name[top.len() + 1..], texts);
+                }
             }
-            let is_aws_group = self.owner == Owner::Aws && is_aws(top) && !group.contains('.');
-            let place = parent.map(|last| (last.end, last.first.indent())).or_else(|| self.start_of(top));
-            if let Some((at, indent)) = place.filter(|_| is_aws_group) {
-                let line = |text: &String| {
-                    check_fits_in_group(text)?;
-                    Ok(assignment(&format!("\n{indent}  {key} = "), &self.spelled(text, "  ", None)?))
-                };
-                let lines: String = texts.iter().map(line).collect::<Result<_>>()?;
-                self.patch.insert(at, format!("\n{indent}{group} ={lines}"));
-                return Ok(());
+            Owner::Aws if !has_header => {
+                if let Some(group) = new_group(self.patch.text, self.document, &section) {
+                    return self.add_group(group, key, texts);
+                }
             }
+            _ => {}
         }
-        let indent = if self.owner == Owner::Git && !section.is_empty() { "\t" } else { "" };
+        let header = headers.iter().rfind(|header| header.name == section);
+        let indent = match header {
+            _ if self.owner == Owner::Git && !section.is_empty() => "\t",
+            Some(header) => self.document.indent_after(header),
+            None => "",
+        };
         let line = |text: &String| Ok(assignment(&format!("{indent}{key} = "), &self.spelled(text, indent, None)?));
         let lines = texts.iter().map(line).collect::<Result<Vec<_>>>()?.join("\n");
         let text = self.patch.text;
-        match headers.iter().rfind(|header| header.name == section) {
+        match header {
             Some(header) => self.patch.insert(header.line.end(), format!("\n{lines}")),
             None if section.is_empty() && !headers.is_empty() => self.patch.insert(0, lines + "\n"),
             None => {

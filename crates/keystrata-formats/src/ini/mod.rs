@@ -1,6 +1,7 @@
 //! INI, as Python's tools, git, systemd, PHP, MySQL and AWS write it.
 
 mod edit;
+mod groups;
 mod line;
 mod owner;
 mod read;

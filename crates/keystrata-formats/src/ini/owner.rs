@@ -1,6 +1,6 @@
 //! Which tool a document belongs to, as far as that shows. It matters only for what an edit writes.
 
-use super::read::Document;
+use super::read::{Document, Entry, Header};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Owner {
@@ -14,8 +14,11 @@ pub(super) enum Owner {
 impl Owner {
     pub(super) fn of(document: &Document<'_>) -> Self {
         let has_section = |is_it: &dyn Fn(&str) -> bool| document.headers.iter().any(|header| is_it(&header.name));
-        let is_aws_group = |header: &super::read::Header<'_>| header.line.header().is_none();
-        if has_section(&|name| name.starts_with("profile ")) || document.headers.iter().any(is_aws_group) {
+        let is_aws_key = |entry: &Entry<'_>| entry.name == "default.region" || entry.name.starts_with("default.aws_");
+        if has_section(&|name| name.starts_with("profile ") || name.starts_with("services "))
+            || document.headers.iter().any(Header::is_group)
+            || document.entries.iter().any(is_aws_key)
+        {
             Self::Aws
         } else if has_section(&|name| name == "PHP") {
             Self::Php
@@ -38,6 +41,11 @@ impl Owner {
             Self::Php => text.contains([';', '=', '!', '"', '\'', '(', ')', '{', '}', '$']) && !text.contains(" & "),
             _ => false,
         }
+    }
+
+    /// Whether it takes quotes for a part of the value.
+    pub(super) fn keeps_quotes(self) -> bool {
+        matches!(self, Self::Aws | Self::Python)
     }
 
     /// Whether it reads `text` otherwise than we do, however that is written.

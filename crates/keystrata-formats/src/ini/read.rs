@@ -26,10 +26,24 @@ pub(super) struct Document<'a> {
     includes: Vec<usize>,
 }
 
+impl<'a> Document<'a> {
+    /// That of the next header. A key that is put before it with less would have it for a part of its value.
+    pub(super) fn indent_after(&self, header: &Header<'_>) -> &'a str {
+        let next = self.headers.iter().find(|next| next.line.start > header.line.start);
+        next.map_or("", |next| next.line.indent())
+    }
+}
+
 /// A line that starts a section, or one of AWS's groups of settings.
 pub(super) struct Header<'a> {
     pub(super) name: String,
     pub(super) line: Line<'a>,
+}
+
+impl Header<'_> {
+    pub(super) fn is_group(&self) -> bool {
+        self.line.header().is_none()
+    }
 }
 
 pub(super) struct Entry<'a> {
@@ -48,6 +62,12 @@ pub(super) struct Entry<'a> {
 }
 
 impl Entry<'_> {
+    /// The name of its section or group.
+    pub(super) fn section(&self) -> &str {
+        let own = self.key.strip_suffix("[]").unwrap_or(self.key);
+        self.name[..self.name.len() - own.len()].trim_end_matches('.')
+    }
+
     pub(super) fn has_brackets(&self) -> bool {
         self.key.ends_with("[]")
     }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use keystrata_core::{KeyPath, Limits, Result, Value};
 
-use super::read::read;
+use super::read::{is_aws, read};
 use crate::flat::{self, dotted};
 use crate::support::unwritable;
 
@@ -30,6 +30,12 @@ pub(super) fn spell(text: &str, section: &str, usual: Option<char>) -> Result<St
     };
     let is_text = !text.contains(['\r', '\0']);
     spellings.into_iter().find(|spelling| is_text && reads_back(spelling)).ok_or_else(|| {
+        if is_aws(section) && spell(text, "other", usual).is_ok() {
+            return unwritable(
+                "INI",
+                "lines that are all `name = value` in this section, where they make one of AWS's groups",
+            );
+        }
         unwritable(
             "INI",
             "lines with white space or a comment mark at their edge, or both kinds of quote around such a mark",

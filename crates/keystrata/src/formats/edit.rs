@@ -75,11 +75,14 @@ pub(crate) fn edit_in_context(
     if format.parse(&edited, context).is_ok_and(|read| reads_alike(&read, &wanted)) {
         return Ok(edited);
     }
+    let suspects = match format.name() {
+        "yaml" => ", and look for anchors or merge keys",
+        "hocon" => ", and look for substitutions or `+=`",
+        _ => "",
+    };
     Err(Error::new(ErrorKind::Unsupported, "this change cannot be made without changing something else")
         .at_key(path)
-        .with_remedy(
-            "the document is as it was; edit it by hand, and look for anchors, merge keys, substitutions or `+=`",
-        ))
+        .with_remedy(format!("the document is as it was; edit it by hand{suspects}")))
 }
 
 /// Takes out `list[0]` and its like for the path `list`, and returns whether there were any.

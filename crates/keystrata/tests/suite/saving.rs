@@ -73,10 +73,6 @@ fn a_save_keeps_the_type_of_a_date_and_follows_its_neighbours() {
         ("a.ini", git, "remote.o.url", json!("say \"x\""), "= a", "= \"say \\\"x\\\"\""),
         ("a.ini", "[PHP]\np = old\n", "PHP.p", json!("it's;"), "old", "\"it's;\""),
         ("a.ini", "[PHP]\np = old\n", "PHP.session.name", json!("s"), "old\n", "old\nsession.name = s\n"),
-        ("a.ini", "[profile a]\nr = eu\n", "profile a.ec2.q", json!(1), "eu\n", "eu\nec2 =\n  q = 1\n"),
-        ("a.ini", "[profile a]\n", "profile a.ec2.q", json!(1), "]\n", "]\nec2 =\n  q = 1\n"),
-        ("a.ini", "[default]\n s3 =\n   m = 2\n", "default.ec2.q", json!(1), "]\n", "]\n ec2 =\n   q = 1\n"),
-        ("a.ini", "[profile a]\nr = 1\n", "profile b.org.r", json!(2), "1\n", "1\n\n[profile b.org]\nr = 2\n"),
         ("a.ini", "[o]\nr =\n    a\n    b\n", "o.n", json!(["c", "d"]), "b\n", "b\nn =\n    c\n    d\n"),
         ("a.properties", "l[0]=x\nl[1]=y\nz=1\n", "l", json!(["a"]), "x\nl[1]=y", "a"),
         ("a.properties", "l[0]=x\n", "l.1", json!("y"), "x\n", "x\nl[1]=y\n"),
@@ -89,23 +85,6 @@ fn a_save_keeps_the_type_of_a_date_and_follows_its_neighbours() {
     ];
     for (name, original, path, value, old, new) in cases {
         assert_eq!(saved(name, original, path, value), Ok(original.replacen(old, new, 1)), "{name}: {path}");
-    }
-}
-
-#[test]
-fn a_line_break_in_an_aws_group_is_refused_for_that_reason() {
-    let aws = "[profile a]\ns3 =\n  most = 20\nregion = eu\n[profile a.s3]\nown = 1\n";
-    for (path, value, named) in [
-        ("profile a.s3.most", json!("one\ntwo"), "s3.most"),
-        ("profile a.s3.most", json!(["1", "a=1\nb=2"]), "s3.most"),
-        ("profile a.ec2.new", json!("one\ntwo"), "ec2.new"),
-        ("profile a.ec2", json!({ "k": 1, "new": "one\ntwo" }), "ec2.new"),
-        ("profile a.region", json!({ "new": "one\ntwo" }), "region.new"),
-    ] {
-        refused(saved("a.ini", aws, path, value), ErrorKind::Unsupported, &[named, "line break", "AWS"]);
-    }
-    for (path, old) in [("profile a.region", " eu"), ("profile a.s3.own", " 1")] {
-        assert_eq!(saved("a.ini", aws, path, json!("one\ntwo")), Ok(aws.replacen(old, "\n    one\n    two", 1)));
     }
 }
 

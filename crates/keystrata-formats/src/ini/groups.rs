@@ -1,0 +1,53 @@
+//! Where an edit puts one of AWS's groups of settings, and what it can hold.
+
+use keystrata_core::Result;
+
+use super::read::{Document, Entry, Header, is_aws};
+use crate::support::unwritable;
+
+/// Each deeper line of a group is a member of it, so none can continue a value.
+pub(super) fn check_fits_in_group(text: &str) -> Result<()> {
+    if text.contains('\n') {
+        return Err(unwritable("INI", "a line break within one of AWS's groups")
+            .with_remedy("put the value on one line, or directly in its section"));
+    }
+    Ok(())
+}
+
+/// How a group that has no members yet is begun.
+pub(super) struct NewGroup<'a> {
+    pub(super) at: usize,
+    /// What goes before its first member.
+    pub(super) opening: String,
+    /// Of the line that names it.
+    pub(super) indent: &'a str,
+}
+
+/// The place for the group with the dotted `name`, unless that is better taken for a section.
+pub(super) fn new_group<'a>(text: &str, document: &Document<'a>, name: &str) -> Option<NewGroup<'a>> {
+    let (section, own) = name.rsplit_once('.').filter(|(section, _)| is_aws(section))?;
+    let is_in_section = |entry: &&Entry<'_>| !entry.is_grouped && entry.section() == section;
+    let mut keys = document.entries.iter().filter(is_in_section);
+    if let Some(empty) = keys.clone().rfind(|entry| entry.name == name && entry.value.as_str() == Some("")) {
+        return Some(NewGroup { at: empty.end, opening: String::new(), indent: empty.first.indent() });
+    }
+    let after = |at, indent| NewGroup { at, opening: format!("\n{indent}{own} ="), indent };
+    if let Some(last) = keys.next_back() {
+        return Some(after(last.end, last.first.indent()));
+    }
+    if let Some(header) = document.headers.iter().rfind(|header| header.name == section && !header.is_group()) {
+        return Some(after(header.line.end(), document.indent_after(header)));
+    }
+    // `profile john.doe` is likelier to be a profile's name than `doe` a group of `john`'s.
+    let is_group = !section.contains('.') && (own == "s3" || !section.starts_with("profile "));
+    let at = text.strip_suffix('\n').unwrap_or(text).len();
+    is_group.then(|| NewGroup { at, opening: format!("\n\n[{section}]\n{own} ="), indent: "" })
+}
+
+/// The group of which `name` is the only member. Left by itself, its line would read as empty text.
+pub(super) fn emptied_without<'d, 'a>(document: &'d Document<'a>, name: &str) -> Option<&'d Header<'a>> {
+    let group = document.entries.iter().find(|entry| entry.is_grouped && entry.name == name)?.section();
+    let mut members = document.entries.iter().filter(|entry| entry.is_grouped && entry.section() == group);
+    let header = document.headers.iter().find(|header| header.is_group() && header.name == group);
+    header.filter(|_| members.all(|member| member.name == name))
+}
