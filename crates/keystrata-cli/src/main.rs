@@ -32,6 +32,7 @@ mod store;
 #[cfg(unix)]
 mod templates;
 mod terminal;
+mod tips;
 
 use std::process::ExitCode;
 
@@ -54,7 +55,9 @@ fn main() -> ExitCode {
     if let Err(error) = quoting::refuse_keys_in(&given) {
         return Stop::from(error).report();
     }
-    let matches = command.try_get_matches_from(given).unwrap_or_else(|error| quoting::without_values(error).exit());
+    let matches = command
+        .try_get_matches_from(given)
+        .unwrap_or_else(|error| tips::with_tip(quoting::without_values(error)).exit());
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     #[cfg(unix)]
     if std::process::id() == 1 && cli.command.runs_programs_for_long() {

@@ -59,6 +59,9 @@ fn lines(notices: &[Notice]) -> Vec<String> {
                 "{notice}; to undo the rotation, run `keystrata rotate --restore {}` on this store, and otherwise delete that file",
                 file.display()
             )),
+            Notice::Replaced { path, .. } if path.is_root() => {
+                lines.push(format!("{notice}; to change one value, use `set --path`"));
+            }
             other => lines.push(other.to_string()),
         }
     }

@@ -93,7 +93,7 @@ pub(crate) fn format_name(text: &str) -> Result<String, String> {
 /// The same for a kind of store.
 pub(crate) fn backend_name(text: &str) -> Result<String, String> {
     let is_known = ["consul", "dir", "etcd", "etcd2", "etcd3", "firestore", "nats", "vault"].contains(&text);
-    Ok(if is_known { text } else { WITHHELD }.to_owned())
+    Ok(if is_known { text.to_owned() } else { format!("{STAND_IN}--backend>") })
 }
 
 /// For a store's setting, whose name is quoted if the store does not know it.
@@ -120,11 +120,6 @@ pub(crate) fn without_values(mut error: clap::Error) -> clap::Error {
     if !matches!(error.get(typed), Some(ContextValue::String(text)) if is_harmless(text)) {
         error.insert(typed, ContextValue::String(WITHHELD.to_owned()));
         error.remove(ContextKind::Suggested);
-        let takes_program =
-            error.get(ContextKind::Usage).is_some_and(|usage| usage.to_string().contains("<COMMAND>..."));
-        if typed == ContextKind::InvalidArg && takes_program {
-            error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec!["put `--` before the program".into()]));
-        }
     }
     error
 }

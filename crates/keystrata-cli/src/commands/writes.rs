@@ -99,7 +99,8 @@ impl Set {
         let value = self.value.as_deref().unwrap_or_default();
         let written = match (&self.path, &self.file) {
             (Some(path), file) => {
-                let text = file.as_deref().map_or(Ok(Credential::from(value)), read_value)?;
+                let read = |file| read_value(file).map_err(|error| with_way_to_give_text(error, file));
+                let text = file.as_deref().map_or(Ok(Credential::from(value)), read)?;
                 if let Some(file) = file.as_deref().filter(|_| text.expose().is_empty()) {
                     self.refuse_empty(file)?;
                 }
@@ -110,9 +111,8 @@ impl Set {
                 }
             }
             (None, Some(file)) => {
-                let remedy = "give a file, or `--value TEXT`; to change one value, give `--path P --value TEXT`";
-                let document = read(file, &invocation.store.limits())
-                    .map_err(|error| if is_stand_in(file) { error.with_remedy(remedy) } else { error })?;
+                let document =
+                    read(file, &invocation.store.limits()).map_err(|error| with_way_to_give_text(error, file))?;
                 let is_piped = file == "-" || !(file.is_file() || file == "/dev/null");
                 if is_piped && matches!(&document[..], b"" | b"\n" | b"\r\n") {
                     self.refuse_empty(file)?;
@@ -140,6 +140,12 @@ impl Set {
             Err(error.with_remedy("nothing was stored; to store empty text on purpose, give `--value ''`"))
         }
     }
+}
+
+/// A missing file whose name does not look like one was probably meant as the value.
+fn with_way_to_give_text(error: Error, file: &Path) -> Error {
+    let remedy = "give a file, or `--value TEXT`; to change one value, give `--path P --value TEXT`";
+    if is_stand_in(file) { error.with_remedy(remedy) } else { error }
 }
 
 /// A signature is inside the encryption, and a whole `set` has no other use for the secret keyring.

@@ -102,6 +102,18 @@ fn a_newcomers_slips_are_told_the_way() {
     assert!(!plain("set app/db.yaml password=canary").fails(1, "`--path P --value TEXT`").contains("canary"));
     plain("set app/db.yaml --value {} --create").fails(1, "leave out --create");
     plain("show --remote app").fails(1, "for a tree ends in `/`");
+    for (slip, code, way) in [
+        ("set app/db.yaml --path password canary", 1, "`--path P --value TEXT`"),
+        ("set app/db.yaml password canary", 2, "`--path P --value TEXT`"),
+        ("set app/db.yaml --path password=canary", 2, "or `--value TEXT`"),
+        ("get app/db.yaml --path password", 2, "use `show P`"),
+        ("delete app/db.yaml canary", 2, "give `--path P`"),
+    ] {
+        assert!(!plain(slip).fails(code, way).contains("canary"), "{slip}");
+    }
+    here.keystrata("get k --backend canary").fails(2, "<the value of --backend>: there is no such provider");
+    plain("set app/db.yaml --path pool --value 8").ok();
+    plain("set app/db.yaml --value 16").fails(0, "to change one value, use `set --path`");
 }
 
 #[test]

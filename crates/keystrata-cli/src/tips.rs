@@ -1,0 +1,33 @@
+//! The way on from a command line that is a common slip.
+
+use clap::error::{ContextKind, ContextValue, ErrorKind as Mistake};
+
+/// Clap's error with a tip of ours in place of its own, if we have one.
+pub(crate) fn with_tip(mut error: clap::Error) -> clap::Error {
+    if let Some(tip) = tip(&error) {
+        error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+    }
+    error
+}
+
+fn tip(error: &clap::Error) -> Option<&'static str> {
+    let usage = error.get(ContextKind::Usage)?.to_string();
+    let invalid = error.get(ContextKind::InvalidArg)?.to_string();
+    // The usage is a title, the program, and then the subcommand.
+    let command = usage.split_whitespace().nth(2)?;
+    let is_stray_word = !invalid.starts_with('-');
+    match (error.kind(), command) {
+        (Mistake::UnknownArgument, _) if is_stray_word && usage.contains("<COMMAND>...") => {
+            Some("put `--` before the program")
+        }
+        (Mistake::UnknownArgument, "delete") if is_stray_word => Some("to remove one value, give `--path P`"),
+        (Mistake::UnknownArgument, "set") if is_stray_word => Some("to change one value, give `--path P --value TEXT`"),
+        (Mistake::UnknownArgument, "get") if is_stray_word || invalid == "--path" => {
+            Some("to print one value, use `show P` with `--remote KEY` or `--secure-remote KEY`")
+        }
+        (Mistake::MissingRequiredArgument, "set") if invalid == "<FILE>" => {
+            Some("give a file, `-` for stdin, or `--value TEXT`")
+        }
+        _ => None,
+    }
+}
