@@ -92,11 +92,12 @@ impl Set {
             if !self.create {
                 unlock_to_see_a_signature(key, &self.signing, &invocation.keys, &client, stdin).await?;
             }
-            invocation.documents_in(client, Access::Write(key, &self.signing), Some(stdin))?
+            invocation.documents_in(client.clone(), Access::Write(key, &self.signing), Some(stdin))?
         };
         let documents = self.checks.apply(documents, key, invocation)?;
         let condition = if self.create { Condition::Absent } else { condition(self.if_revision) };
         let value = self.value.as_deref().unwrap_or_default();
+        let mut starts_document = false;
         let written = match (&self.path, &self.file) {
             (Some(path), file) => {
                 let read = |file| read_value(file).map_err(|error| with_way_to_give_text(error, file));
@@ -104,6 +105,7 @@ impl Set {
                 if let Some(file) = file.as_deref().filter(|_| text.expose().is_empty()) {
                     self.refuse_empty(file)?;
                 }
+                starts_document = !self.create && client.find(key).await?.is_none();
                 if self.string {
                     documents.set_value(key, path, &text.expose().into(), condition).await
                 } else {
@@ -127,6 +129,9 @@ impl Set {
             }
             _ => error,
         })?;
+        if starts_document {
+            note(format_args!("notice: there was no {key}, so it is a new document with only this path"));
+        }
         self.report.print(invocation.notices.added_to(json!({ "key": key, "revision": revision.0 })), [])
     }
 

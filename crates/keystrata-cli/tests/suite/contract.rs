@@ -112,7 +112,10 @@ fn a_newcomers_slips_are_told_the_way() {
         assert!(!plain(slip).fails(code, way).contains("canary"), "{slip}");
     }
     here.keystrata("get k --backend canary").fails(2, "<the value of --backend>: there is no such provider");
-    plain("set app/db.yaml --path pool --value 8").ok();
+    plain("set app/bd.yaml --path pool --value 8").fails(0, "there was no app/bd.yaml");
+    for meant in ["app/db.yaml", "app/new.yaml --create"] {
+        assert_eq!(plain(&format!("set {meant} --path pool --value 8")).fails(0, ""), "");
+    }
     plain("set app/db.yaml --value 16").fails(0, "to change one value, use `set --path`");
 }
 
