@@ -180,7 +180,9 @@ pub fn remove_abandoned(folder: &Path) -> Result<()> {
                 found.is_file()
                     && found.modified().is_ok_and(|time| time.elapsed().is_ok_and(|age| age > ABANDONED_AFTER))
             };
-            if letters.len() == TEMPORARY_LETTERS && entry.metadata().is_ok_and(is_old) {
+            let is_ours =
+                letters.len() == TEMPORARY_LETTERS && letters.bytes().all(|byte| byte.is_ascii_alphanumeric());
+            if is_ours && entry.metadata().is_ok_and(is_old) {
                 // Another process may have been quicker.
                 fs::remove_file(entry.path()).or_else(|error| if is_absent(&error) { Ok(()) } else { Err(error) })?;
             }

@@ -89,12 +89,18 @@ async fn a_reload_brings_back_a_file_that_was_removed() {
 #[tokio::test]
 async fn a_start_removes_what_killed_writers_left_and_nothing_else() {
     let here = Workspace::default();
-    let ages = [("..keystrata-killed", 600), ("..keystrata-active", 0), ("..keystrata-lock", 600), ("notes", 600)];
+    let ages = [
+        ("..keystrata-killed", 600),
+        ("..keystrata-active", 0),
+        ("..keystrata-lock", 600),
+        ("..keystrata-my.tmp", 600),
+        ("notes", 600),
+    ];
     let files = ages.map(|(name, seconds)| {
         let file = here.write(&format!("cache/{name}"), "old");
         File::open(&file).unwrap().set_modified(SystemTime::now() - Duration::from_secs(seconds)).unwrap();
         file
     });
     load(&memory(&[("t/n", "1")]), &here).await;
-    assert_eq!(files.map(|file| file.exists()), [false, true, true, true]);
+    assert_eq!(files.map(|file| file.exists()), [false, true, true, true, true]);
 }
