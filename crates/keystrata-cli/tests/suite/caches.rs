@@ -6,10 +6,13 @@ const SHOW: &str = "keystrata show --backend dir --endpoint store --remote app.y
 
 #[test]
 fn a_shared_cache_never_gives_the_values_of_another_folder() {
-    for [from_prod, from_dev] in [["../cache"; 2], ["\"$OLDPWD/cache\""; 2], ["cache", "../prod/cache"]] {
+    for [from_prod, from_dev] in
+        [["../cache"; 2], ["\"$OLDPWD/cache\""; 2], ["cache", "../prod/cache"], ["link"; 2], ["link/new"; 2]]
+    {
         let here = Workspace::default();
         here.write("prod/store/app.yaml", "env: prod");
         here.write("dev/store/app.yaml", "env: dev");
+        here.shell("mkdir shared; ln -s ../shared prod/link; ln -s ../shared dev/link").ok();
         let prod = || here.shell(&format!("cd prod; {SHOW} {from_prod}"));
         let dev = || here.shell(&format!("cd dev; {SHOW} {from_dev}"));
         assert_eq!([prod().ok(), dev().ok()], ["env: prod\n", "env: dev\n"]);

@@ -223,7 +223,10 @@ impl Cache {
 /// The working folder, or the way from it to a cache that lies within it, since those two move together.
 fn seen_from(cache_folder: &Path) -> Option<PathBuf> {
     let working = std::env::current_dir().ok()?;
-    let cache = working.join(cache_folder);
+    // It may not exist yet, and a link may lead it out of the working folder.
+    let named = working.join(cache_folder);
+    let cache =
+        named.ancestors().find_map(|start| Some(start.canonicalize().ok()?.join(named.strip_prefix(start).ok()?)))?;
     let within =
         cache.strip_prefix(&working).ok().filter(|way| way.components().all(|step| step != Component::ParentDir));
     // JSON holds only Unicode.
