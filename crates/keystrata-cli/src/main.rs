@@ -56,8 +56,8 @@ fn main() -> ExitCode {
         return Stop::from(error).report();
     }
     let matches = command
-        .try_get_matches_from(given)
-        .unwrap_or_else(|error| tips::with_tip(quoting::without_values(error)).exit());
+        .try_get_matches_from(&given)
+        .unwrap_or_else(|error| tips::with_tip(quoting::without_values(error), &given).exit());
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     #[cfg(unix)]
     if std::process::id() == 1 && cli.command.runs_programs_for_long() {

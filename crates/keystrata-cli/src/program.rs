@@ -100,7 +100,12 @@ fn is_runnable(file: &std::path::Path) -> bool {
 
 /// Exits as a shell would.
 pub(crate) fn cannot_start(name: &OsStr, error: &std::io::Error) -> Stop {
+    // An assignment or a whole command line may hold a secret.
+    let is_no_name = error.kind() == std::io::ErrorKind::NotFound
+        && name.to_string_lossy().contains(|sign: char| sign == '=' || sign.is_whitespace());
+    let name = if is_no_name { OsStr::new("<the program's name>") } else { name };
     let remedy = match error.kind() {
+        _ if is_no_name => "no shell reads it, so give each argument by itself, and variables through `env`",
         std::io::ErrorKind::ArgumentListTooLong => {
             "a value is too large for a variable (on Linux, 128 KiB), or all are together; leave some out"
         }

@@ -1,16 +1,18 @@
 //! The way on from a command line that is a common slip.
 
+use std::ffi::OsString;
+
 use clap::error::{ContextKind, ContextValue, ErrorKind as Mistake};
 
 /// Clap's error with a tip of ours in place of its own, if we have one.
-pub(crate) fn with_tip(mut error: clap::Error) -> clap::Error {
-    if let Some(tip) = tip(&error) {
+pub(crate) fn with_tip(mut error: clap::Error, given: &[OsString]) -> clap::Error {
+    if let Some(tip) = tip(&error, given) {
         error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
     }
     error
 }
 
-fn tip(error: &clap::Error) -> Option<&'static str> {
+fn tip(error: &clap::Error, given: &[OsString]) -> Option<&'static str> {
     let usage = error.get(ContextKind::Usage)?.to_string();
     let invalid = error.get(ContextKind::InvalidArg)?.to_string();
     // The usage is a title, the program, and then the subcommand.
@@ -18,7 +20,10 @@ fn tip(error: &clap::Error) -> Option<&'static str> {
     let is_stray_word = !invalid.starts_with('-');
     match (error.kind(), command) {
         (Mistake::UnknownArgument, _) if is_stray_word && usage.contains("<COMMAND>...") => {
-            Some("put `--` before the program")
+            Some(match given.iter().any(|argument| argument == "--") {
+                true => "before `--`, each word needs a flag, as in `--remote KEY` or `--set PATH=VALUE`",
+                false => "put `--` before the program",
+            })
         }
         (Mistake::UnknownArgument, "delete") if is_stray_word => Some("to remove one value, give `--path P`"),
         (Mistake::UnknownArgument, "set") if is_stray_word => Some("to change one value, give `--path P --value TEXT`"),

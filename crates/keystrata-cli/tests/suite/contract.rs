@@ -107,6 +107,9 @@ fn a_newcomers_slips_are_told_the_way() {
         ("set app/db.yaml password canary", 2, "`--path P --value TEXT`"),
         ("set app/db.yaml --path password=canary", 2, "or `--value TEXT`"),
         ("get app/db.yaml --path password", 2, "use `show P`"),
+        ("exec app/db.yaml -- true", 2, "`--remote KEY`"),
+        ("exec --remote app/db.yaml -- PASSWORD=canary true", 127, "through `env`"),
+        ("exec --remote app/db.yaml --on-change restart -- 'echo canary'", 127, "each argument by itself"),
         ("delete app/db.yaml canary", 2, "give `--path P`"),
     ] {
         assert!(!plain(slip).fails(code, way).contains("canary"), "{slip}");
