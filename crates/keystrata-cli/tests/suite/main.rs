@@ -4,7 +4,6 @@
 
 mod age_keys;
 mod apply;
-mod aws;
 mod caches;
 mod canaries;
 mod contract;
@@ -13,6 +12,7 @@ mod edits;
 mod exec;
 mod files;
 mod fleet;
+mod ini;
 mod keys;
 mod project;
 mod prompts;

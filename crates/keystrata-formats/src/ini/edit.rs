@@ -116,7 +116,7 @@ impl<'a> Editor<'a> {
     fn spelled(&self, text: &str, indent: &str, quote: Option<char>) -> Result<String> {
         if self.owner.misreads(text) {
             tracing::warn!(
-                "`{}`: git and PHP read a line break, and git a backslash, otherwise than Keystrata does",
+                "`{}`: git and PHP read a line break, and git a backslash, otherwise than Keystrata does, and may refuse the file",
                 self.path
             );
         }
@@ -198,6 +198,9 @@ impl<'a> Editor<'a> {
                 headers.iter().any(|header| header.name == section) && split(&KeyPath::root().child(last)).is_ok();
             if is_known { Ok((section, last)) } else { Err(error) }
         })?;
+        if self.owner.refuses_key(key) {
+            tracing::warn!("`{}`: git refuses a file whose keys have anything but letters, digits and `-`", self.path);
+        }
         // PHP has `session.name` as one key, so a new `session.path` goes beside it.
         let has_header = headers.iter().any(|header| header.name == section);
         let is_sibling = |entry: &&'a Entry<'a>| {
@@ -213,6 +216,7 @@ impl<'a> Editor<'a> {
                 if let Some(last) = entries.iter().rfind(|entry| entry.section() == top) {
                     return self.add_after(last, &name[top.len() + 1..], texts);
                 }
+                return self.add_first(top, &name[top.len() + 1..], texts);
             }
             Owner::Aws if !has_header => {
                 if let Some(group) = new_group(self.patch.text, self.document, &section) {
@@ -221,6 +225,12 @@ impl<'a> Editor<'a> {
             }
             _ => {}
         }
+        self.add_first(&section, key, texts)
+    }
+
+    /// To a section that has no key, or that is not there.
+    fn add_first(&mut self, section: &str, key: &str, texts: &[String]) -> Result<()> {
+        let headers = &self.document.headers;
         let header = headers.iter().rfind(|header| header.name == section);
         let indent = match header {
             _ if self.owner == Owner::Git && !section.is_empty() => "\t",

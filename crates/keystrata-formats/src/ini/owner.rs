@@ -2,6 +2,9 @@
 
 use super::read::{Document, Entry, Header};
 
+/// Those of `setup.cfg` and `tox.ini`.
+const PYTHON_SECTIONS: [&str; 7] = ["flake8", "metadata", "mypy", "pytest", "testenv", "tool:pytest", "tox"];
+
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Owner {
     Aws,
@@ -14,7 +17,9 @@ pub(super) enum Owner {
 impl Owner {
     pub(super) fn of(document: &Document<'_>) -> Self {
         let has_section = |is_it: &dyn Fn(&str) -> bool| document.headers.iter().any(|header| is_it(&header.name));
-        let is_aws_key = |entry: &Entry<'_>| entry.name == "default.region" || entry.name.starts_with("default.aws_");
+        let is_aws_key = |entry: &Entry<'_>| {
+            ["default.region", "default.output"].contains(&&*entry.name) || entry.name.starts_with("default.aws_")
+        };
         if has_section(&|name| name.starts_with("profile ") || name.starts_with("services "))
             || document.headers.iter().any(Header::is_group)
             || document.entries.iter().any(is_aws_key)
@@ -27,7 +32,9 @@ impl Owner {
                 && document.entries.iter().any(|entry| entry.first.indent() == "\t"))
         {
             Self::Git
-        } else if document.entries.iter().any(|entry| entry.value.as_str().is_some_and(|text| text.contains('\n'))) {
+        } else if has_section(&|name| PYTHON_SECTIONS.contains(&name))
+            || document.entries.iter().any(|entry| entry.value.as_str().is_some_and(|text| text.contains('\n')))
+        {
             Self::Python
         } else {
             Self::Unknown
@@ -41,6 +48,10 @@ impl Owner {
             Self::Php => text.contains([';', '=', '!', '"', '\'', '(', ')', '{', '}', '$']) && !text.contains(" & "),
             _ => false,
         }
+    }
+
+    pub(super) fn refuses_key(self, key: &str) -> bool {
+        self == Self::Git && !key.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
     }
 
     /// Whether it takes quotes for a part of the value.

@@ -1,4 +1,4 @@
-//! Edits of AWS's dialect of INI, which its own tools have to read as well.
+//! Edits of INI that belongs to another tool, above all AWS's, which has to read the result as well.
 
 use keystrata_integration_tests::{Output, Workspace};
 
@@ -24,6 +24,7 @@ fn a_new_group_is_no_section() {
         ("[profile john.doe]\nr = eu\n", "profile john.doe.ec2.q", "ec2 =\n  q = 9\n"),
         ("[services a]\n", "services a.sqs.q", "sqs =\n  q = 9\n"),
         ("[default]\nregion = eu\n", "default.s3.q", "s3 =\n  q = 9\n"),
+        ("[default]\noutput = json\n", "default.s3.q", "s3 =\n  q = 9\n"),
         ("[default]\naws_access_key_id = X\n", "default.s3.q", "s3 =\n  q = 9\n"),
         ("[profile a]\nr = eu\n", "services b.sqs.q", "\n[services b]\nsqs =\n  q = 9\n"),
         ("[profile a]\nr = eu\n", "default.ec2.q", "\n[default]\nec2 =\n  q = 9\n"),
@@ -81,4 +82,11 @@ fn lines_that_do_not_fit_are_refused_for_that_reason() {
 fn quotes_that_aws_would_keep_get_a_warning() {
     let (output, after) = edited("[profile a]\nr = 1\n", "set", "'profile a.r' --value 'x #y'");
     assert!(output.stderr.contains("needs quotes") && after.ends_with("r = \"x #y\"\n"), "{output:?}");
+}
+
+#[test]
+fn a_key_that_git_would_refuse_gets_a_warning() {
+    let git = "[user]\n\tname = a\n";
+    edited(git, "set", "user.my_key --value 9").0.fails(0, "git refuses");
+    sets(git, "user.my-key", "[user]\n\tname = a\n\tmy-key = 9\n");
 }
