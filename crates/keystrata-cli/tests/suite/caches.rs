@@ -12,7 +12,7 @@ fn a_shared_cache_never_gives_the_values_of_another_folder() {
         let here = Workspace::default();
         here.write("prod/store/app.yaml", "env: prod");
         here.write("dev/store/app.yaml", "env: dev");
-        here.shell("mkdir shared; ln -s ../shared prod/link; ln -s ../shared dev/link").ok();
+        here.shell("mkdir common; ln -s ../common prod/link; ln -s ../common dev/link").ok();
         let prod = || here.shell(&format!("cd prod; {SHOW} {from_prod}"));
         let dev = || here.shell(&format!("cd dev; {SHOW} {from_dev}"));
         assert_eq!([prod().ok(), dev().ok()], ["env: prod\n", "env: dev\n"]);
