@@ -169,6 +169,16 @@ fn keep_owner(file: &File, old: &fs::Metadata) {
 #[cfg(not(unix))]
 fn keep_owner(_: &File, _: &fs::Metadata) {}
 
+/// `path` with the links in its folders resolved, as far as those exist.
+pub fn in_resolved_folder(path: &Path) -> PathBuf {
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    let resolved = path
+        .ancestors()
+        .skip(1)
+        .find_map(|folder| Some(folder.canonicalize().ok()?.join(path.strip_prefix(folder).ok()?)));
+    resolved.unwrap_or(path)
+}
+
 /// Removes the temporary files that writers who were killed have left in `folder`.
 pub fn remove_abandoned(folder: &Path) -> Result<()> {
     let remove = || {

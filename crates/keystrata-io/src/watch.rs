@@ -15,7 +15,7 @@ use notify::{Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::files::TEMPORARY_PREFIX;
+use crate::files::{TEMPORARY_PREFIX, in_resolved_folder};
 use crate::lock;
 
 /// The quiet that ends a save.
@@ -175,16 +175,6 @@ impl FileWatch {
 pub struct Ticket {
     disturbances: u64,
     by_rename: bool,
-}
-
-/// `path` with the links in its folders resolved, as far as those exist.
-fn in_resolved_folder(path: &Path) -> PathBuf {
-    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
-    let resolved = path
-        .ancestors()
-        .skip(1)
-        .find_map(|folder| Some(folder.canonicalize().ok()?.join(path.strip_prefix(folder).ok()?)));
-    resolved.unwrap_or(path)
 }
 
 impl Activity {

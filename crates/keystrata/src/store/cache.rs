@@ -14,7 +14,7 @@ use std::time::SystemTime;
 
 use keystrata_core::provider::{Entry, Listing, Revision};
 use keystrata_core::{Error, ErrorKind, Limits, Result};
-use keystrata_io::files::{read_optional, remove_abandoned, write_private};
+use keystrata_io::files::{in_resolved_folder, read_optional, remove_abandoned, write_private};
 use keystrata_io::lock;
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
@@ -106,7 +106,7 @@ impl Cache {
 
     /// For a source whose name means another store from another working folder.
     pub(crate) fn tied_to_working_folder(self) -> Self {
-        Self { seen_from: self.file.parent().and_then(seen_from), ..self }
+        Self { seen_from: seen_from(&self.file), ..self }
     }
 
     pub(crate) fn write_of(self: &Arc<Self>, revision: Revision, entries: Contents) -> CacheWrite {
@@ -221,12 +221,11 @@ impl Cache {
 }
 
 /// The working folder, or the way from it to a cache that lies within it, since those two move together.
-fn seen_from(cache_folder: &Path) -> Option<PathBuf> {
+fn seen_from(cache_file: &Path) -> Option<PathBuf> {
     let working = std::env::current_dir().ok()?;
-    // It may not exist yet, and a link may lead it out of the working folder.
-    let named = working.join(cache_folder);
-    let cache =
-        named.ancestors().find_map(|start| Some(start.canonicalize().ok()?.join(named.strip_prefix(start).ok()?)))?;
+    // A link may lead it out of the working folder.
+    let file = in_resolved_folder(cache_file);
+    let cache = file.parent()?;
     let within =
         cache.strip_prefix(&working).ok().filter(|way| way.components().all(|step| step != Component::ParentDir));
     // JSON holds only Unicode.
