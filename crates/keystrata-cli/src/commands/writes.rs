@@ -92,7 +92,7 @@ impl Set {
             if !self.create {
                 unlock_to_see_a_signature(key, &self.signing, &invocation.keys, &client, stdin).await?;
             }
-            invocation.documents_in(client.clone(), Access::Write(key, &self.signing), Some(stdin))?
+            invocation.documents_in(client, Access::Write(key, &self.signing), Some(stdin))?
         };
         let documents = self.checks.apply(documents, key, invocation)?;
         let condition = if self.create { Condition::Absent } else { condition(self.if_revision) };
@@ -105,7 +105,7 @@ impl Set {
                 if let Some(file) = file.as_deref().filter(|_| text.expose().is_empty()) {
                     self.refuse_empty(file)?;
                 }
-                starts_document = !self.create && client.find(key).await?.is_none();
+                starts_document = !self.create && documents.client().find(key).await?.is_none();
                 if self.string {
                     documents.set_value(key, path, &text.expose().into(), condition).await
                 } else {
