@@ -76,6 +76,7 @@ fn a_save_keeps_the_type_of_a_date_and_follows_its_neighbours() {
         ("a.ini", "[PHP]\n[Date]\n;x\n", "Date.date.timezone", json!("UTC"), ";x", "date.timezone = UTC\n;x"),
         ("a.ini", "[PHP]\n", "opcache.opcache.enable", json!(1), "\n", "\n\n[opcache]\nopcache.enable = 1\n"),
         ("a.ini", "[metadata]\nname = x\n", "metadata.n", json!(["c", "d"]), "x\n", "x\nn =\n    c\n    d\n"),
+        ("a.ini", "[profile a]\nr = eu\n", "profile a.ec2.q", json!(1), "eu\n", "eu\nec2 =\n  q = 1\n"),
         ("a.ini", "[o]\nr =\n    a\n    b\n", "o.n", json!(["c", "d"]), "b\n", "b\nn =\n    c\n    d\n"),
         ("a.properties", "l[0]=x\nl[1]=y\nz=1\n", "l", json!(["a"]), "x\nl[1]=y", "a"),
         ("a.properties", "l[0]=x\n", "l.1", json!("y"), "x\n", "x\nl[1]=y\n"),
@@ -88,6 +89,17 @@ fn a_save_keeps_the_type_of_a_date_and_follows_its_neighbours() {
     ];
     for (name, original, path, value, old, new) in cases {
         assert_eq!(saved(name, original, path, value), Ok(original.replacen(old, new, 1)), "{name}: {path}");
+    }
+}
+
+#[test]
+fn a_line_break_is_refused_in_a_list_or_map_that_goes_into_an_aws_group() {
+    let aws = "[profile a]\ns3 =\n  most = 20\nregion = eu\n[profile a.s3]\nown = 1\n";
+    for (path, value, named) in [
+        ("profile a.s3.most", json!(["1", "a=1\nb=2"]), "s3.most"),
+        ("profile a.region", json!({ "new": "one\ntwo" }), "region.new"),
+    ] {
+        refused(saved("a.ini", aws, path, value), ErrorKind::Unsupported, &[named, "line break", "AWS"]);
     }
 }
 
