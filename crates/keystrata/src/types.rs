@@ -259,6 +259,9 @@ impl<'de> Deserialize<'de> for ConfigPath {
             }
 
             fn visit_bytes<E: de::Error>(self, bytes: &[u8]) -> Result<ConfigPath, E> {
+                if bytes.contains(&0) {
+                    return Err(E::invalid_value(de::Unexpected::Bytes(bytes), &self));
+                }
                 PathBuf::deserialize(de::value::BytesDeserializer::new(bytes)).map(ConfigPath)
             }
         }

@@ -25,6 +25,8 @@ pub struct Rules {
     pub hooks: Vec<Hook>,
     /// A tree of declared keys, against which variable names are matched too.
     pub declared: Value,
+    /// Has as its keys the names of all fields of the declared types, wherever they are.
+    pub field_names: Map,
     /// Paths that are secret whichever source sets them.
     pub secrets: Vec<KeyPath>,
     /// Maps that must exist, so that null there says nothing.
@@ -40,6 +42,7 @@ impl Default for Rules {
             aliases: Vec::new(),
             hooks: Vec::new(),
             declared: Map::new().into(),
+            field_names: Map::new(),
             secrets: Vec::new(),
             sections: Vec::new(),
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
-use super::de::{self, Plans, Scene, Survey};
+use super::de::{self, Answers, Purpose, Scene, Survey};
 use super::memo::{Answer, Growth, Memo};
 use crate::merge::alias::AliasUse;
 use crate::merge::find::Found;
@@ -45,7 +45,8 @@ impl Input {
 pub struct Snapshot {
     root: Value,
     memo: Memo,
-    plans: Plans,
+    /// What types have said of themselves, which each snapshot hands on to the next.
+    answers: Arc<Answers>,
     /// Whether paths use `.`, which has a faster look-up.
     dotted: bool,
     has_hooks: bool,
@@ -101,7 +102,7 @@ impl Snapshot {
     }
 
     fn scene(&self) -> Scene<'_> {
-        Scene { rules: &self.rules, layers: &self.merged.layers, root: &self.root, plans: &self.plans }
+        Scene { rules: &self.rules, layers: &self.merged.layers, root: &self.root, answers: &self.answers }
     }
 
     #[inline]
@@ -130,7 +131,7 @@ impl Snapshot {
     /// # Errors
     /// Also [`Invalid`](ErrorKind::Invalid), listing each unknown key and the likely meaning.
     pub fn get_strict<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        self.survey(path)?.strictly(path)
+        self.survey_keys(path)?.strictly(path)
     }
 
     /// The untyped value at `path`, with its origin.
@@ -183,7 +184,11 @@ impl Snapshot {
 
     #[doc(hidden)]
     pub fn survey<T: DeserializeOwned>(&self, path: &str) -> Result<Survey<T>> {
-        Ok(de::survey(self.rules.gather(&self.root, path)?.as_ref(), path, self.scene()))
+        Ok(de::survey(self.rules.gather(&self.root, path)?.as_ref(), path, self.scene(), Purpose::Readings))
+    }
+
+    fn survey_keys<T: DeserializeOwned>(&self, path: &str) -> Result<Survey<T>> {
+        Ok(de::survey(self.rules.gather(&self.root, path)?.as_ref(), path, self.scene(), Purpose::UnknownKeys))
     }
 
     #[doc(hidden)]
@@ -244,7 +249,7 @@ impl Snapshot {
         let merged = Merged::new(layers, &rules, earlier.map(|earlier| &earlier.merged))?;
         Ok(Self {
             root: merged.resolve(&[], &rules)?,
-            plans: Plans::default(),
+            answers: earlier.map(|earlier| earlier.answers.clone()).unwrap_or_default(),
             pins: Vec::new(),
             memo: Memo::new(if earlier.is_some() { Growth::WhenEarned } else { Growth::AtOnce }),
             has_hooks: !rules.hooks.is_empty(),
@@ -269,7 +274,6 @@ impl Snapshot {
     /// Holds these paths at earlier values, also for the references to them.
     pub fn pin(&mut self, pins: &[Pin]) -> Result<()> {
         self.memo.clear();
-        self.plans = Plans::default();
         self.root = self.merged.resolve(pins, &self.rules)?;
         self.pins = pins.to_vec();
         Ok(())

@@ -361,6 +361,16 @@ impl Value {
         self
     }
 
+    pub(crate) fn unmarked(mut self, mark: u16) -> Self {
+        self.marks &= !mark;
+        self
+    }
+
+    /// The entries, if this is a map.
+    pub(crate) fn entries(&self) -> impl Iterator<Item = (&str, &Value)> {
+        self.as_map().into_iter().flat_map(Map::iter)
+    }
+
     /// Other content with this value's origin and marks.
     pub(crate) fn with_data(&self, data: Data) -> Self {
         Self { data, place: self.place.clone(), line: self.line, marks: self.marks }

@@ -105,7 +105,8 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
             switch: None,
             check: None,
             unknown_keys: |snapshot, path| {
-                snapshot.survey::<T>(path).map(|survey| survey.unknown_keys).unwrap_or_default()
+                let Err(error) = snapshot.get_strict::<T>(path) else { return Vec::new() };
+                error.problems().iter().filter(|problem| problem.message == "unknown key").cloned().collect()
             },
             handler: None,
         };

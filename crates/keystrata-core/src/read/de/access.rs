@@ -1,9 +1,11 @@
 //! Serde's access traits for lists, maps and absent values.
 
+use std::any::type_name;
+
 use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, Visitor};
 
-use super::buffered;
-use super::fault::{Cause, Fault};
+use super::adapt;
+use super::fault::Fault;
 use super::notes::Trail;
 use super::reader::Reader;
 use crate::Value;
@@ -52,6 +54,7 @@ pub(super) struct Entries<'a, I> {
     pub(super) entries: I,
     pub(super) names: Names,
     pub(super) current: Option<(&'a str, &'a Value)>,
+    pub(super) is_first: bool,
 }
 
 impl<'a, 'de, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for Entries<'a, I> {
@@ -60,19 +63,18 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for E
     #[inline]
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Fault> {
         self.current = self.entries.next();
-        self.current
-            .map(|(key, value)| match seed.deserialize(Key { key, names: self.names, parent: self.parent }) {
-                Err(_) if self.names == Names::Unlisted && is_long_variable(key, value) => {
-                    Err(Fault::new(Cause::Buffered))
-                }
-                outcome => outcome,
-            })
-            .transpose()
+        let Some((key, value)) = self.current else { return Ok(None) };
+        let may_start_buffer = self.names == Names::Unlisted && std::mem::take(&mut self.is_first);
+        match seed.deserialize(Key { key, may_start_buffer, parent: self.parent }) {
+            Err(_) if self.names == Names::Unlisted && is_long_variable(key, value) => Err(Fault::cut_short()),
+            outcome => outcome.map(Some),
+        }
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Fault> {
-        if buffered::is_adjacent_tag::<S>() {
-            return Err(Fault::new(Cause::Buffered));
+        if self.names == Names::Listed && adapt::is_adjacent_tag(type_name::<S>()) {
+            adapt::check_serde(self.parent.context.scene)?;
+            self.parent.before_buffering()?;
         }
         let (key, value) = self.take_current()?;
         self.parent.at(&Trail::Key(self.parent.trail, key), value).read_seed(seed)
@@ -85,14 +87,17 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for E
             return Ok(typed);
         }
         let may_split = self.names == Names::Unlisted && is_long_variable(key, value);
+        if may_split && value.has(mark::RIVAL) {
+            return Err(Fault::cut_short());
+        }
         let trail = Trail::Key(self.parent.trail, key);
         let entry = self.parent.at(&trail, value);
         match entry.read() {
             Err(_) if may_split => {
                 entry.loose_variable().and_then(|variable| entry.context.notes().variables_used.remove(&variable));
-                Err(Fault::new(Cause::Buffered))
+                Err(Fault::cut_short())
             }
-            _ if self.names == Names::Unlisted && entry.has_untaken_long_variable() => Err(Fault::new(Cause::Buffered)),
+            _ if self.names == Names::Unlisted && entry.has_untaken_long_variable() => Err(Fault::cut_short()),
             outcome => outcome,
         }
     }
@@ -120,7 +125,8 @@ impl Reader<'_> {
 /// A map key: a name for fields, or text that converts for maps keyed by numbers and enums.
 struct Key<'a> {
     key: &'a str,
-    names: Names,
+    /// It is the first key of a map for which the type has listed no fields.
+    may_start_buffer: bool,
     parent: Reader<'a>,
 }
 
@@ -141,22 +147,24 @@ impl<'de> Deserializer<'de> for Key<'_> {
 
     #[inline]
     fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
-        match self.names {
-            Names::Listed => visitor.visit_str(self.key),
-            Names::Unlisted => Err(Fault::new(Cause::Buffered)),
+        // A struct with `flatten` asks for a map, and then for its keys as names.
+        if self.may_start_buffer {
+            adapt::check_serde(self.parent.context.scene)?;
+            self.parent.before_buffering()?;
         }
+        visitor.visit_str(self.key)
     }
 
     convert_key! {
         deserialize_bool() deserialize_i8() deserialize_i16() deserialize_i32() deserialize_i64()
         deserialize_i128() deserialize_u8() deserialize_u16() deserialize_u32() deserialize_u64()
-        deserialize_u128() deserialize_option() deserialize_newtype_struct(name: &'static str)
+        deserialize_u128() deserialize_f32() deserialize_f64() deserialize_option()
+        deserialize_newtype_struct(name: &'static str)
         deserialize_enum(name: &'static str, variants: &'static [&'static str])
     }
 
     serde::forward_to_deserialize_any! {
-        f32 f64 char str string bytes byte_buf unit unit_struct seq tuple tuple_struct map struct
-        ignored_any
+        char str string bytes byte_buf unit unit_struct seq tuple tuple_struct map struct ignored_any
     }
 }
 

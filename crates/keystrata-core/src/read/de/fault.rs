@@ -6,12 +6,24 @@ use std::fmt;
 use serde::de::{self, Expected, Unexpected};
 
 use super::fields::suggest;
+use super::signals::{BUFFERED, CUT_SHORT, MISREAD, raise};
+use super::want::Kind;
+use crate::value::key_match::equal_ignoring_case;
 use crate::{Error, ErrorKind, Origin};
 
 /// A name that no field or variant has.
 pub(super) const CANARY: &str = "\0";
 /// What is at the heart of the value that no type takes.
 pub(super) const POISON: f64 = -7.345_123_987_654_321e-301;
+
+const NOT_VALID: &str = "the value is not valid";
+/// What is left of a marker's first two bytes when it is taken for text.
+const MARKER_START: &str = "\u{fffd}\0";
+
+/// Bytes that are no text, and that say in the error which refuses them which ones they were.
+pub(super) fn marker(number: usize) -> Vec<u8> {
+    [b"\xff\0", number.to_string().as_bytes()].concat()
+}
 
 pub(super) type Read<T> = Result<T, Fault>;
 
@@ -22,6 +34,8 @@ pub(super) struct Fault(pub(super) Box<Details>);
 pub(super) struct Details {
     pub(super) cause: Cause,
     pub(super) site: Option<Site>,
+    /// All that could mend it has been tried.
+    pub(super) is_final: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -36,6 +50,7 @@ pub(super) struct Site {
 pub(super) enum Subject {
     Poison,
     Canary,
+    Marker(usize),
     /// Something of the configuration, in words.
     Real(&'static str),
 }
@@ -45,6 +60,8 @@ pub(super) enum Cause {
     Mismatch {
         expected: String,
         found: Subject,
+        /// No value of that kind would do.
+        is_of_kind: bool,
     },
     UnknownVariant {
         variants: &'static [&'static str],
@@ -58,13 +75,23 @@ pub(super) enum Cause {
     DuplicateField(&'static str),
     /// Longer names seemed to imply a map here, but the type has no use for them.
     NotImplied,
-    /// The type does not say what it wants of this value.
-    Buffered,
-    /// No error, but word that the type asked for the poison itself, and so can read that place.
-    Unbuffered,
+    /// The run is abandoned, as a signal says.
+    CutShort,
+    /// No error, but word of the type that the poison goes to, and of whether it does so past serde's buffer.
+    PoisonGiven {
+        to: &'static str,
+        is_direct: bool,
+    },
     /// Written by the type being read, so it may quote the value.
     Custom(String),
     Ours(Error),
+}
+
+impl Cause {
+    /// Whether other values with the same keys and kinds would be refused too.
+    pub(super) fn is_about_shape(&self) -> bool {
+        matches!(self, Self::Mismatch { is_of_kind: true, .. } | Self::MissingField(_) | Self::UnknownField { .. })
+    }
 }
 
 thread_local!(static HEARD: RefCell<Option<Vec<Cause>>> = const { RefCell::new(None) });
@@ -90,7 +117,20 @@ pub(super) fn announce(cause: &Cause) {
 impl Fault {
     #[cold]
     pub(super) fn new(cause: Cause) -> Self {
-        Self(Box::new(Details { cause, site: None }))
+        Self(Box::new(Details { cause, site: None, is_final: false }))
+    }
+
+    #[cold]
+    pub(super) fn cut_short() -> Self {
+        raise(CUT_SHORT);
+        Self::new(Cause::CutShort)
+    }
+
+    /// Whether a type has made `words` out of one of our errors.
+    pub(super) fn is_quoted_in(words: &str) -> bool {
+        ["expected ", "missing field `", "has the unknown key `", NOT_VALID]
+            .iter()
+            .any(|start| words.starts_with(start))
     }
 
     pub(super) fn at(mut self, site: Site) -> Self {
@@ -105,12 +145,12 @@ impl Fault {
 
     #[cold]
     pub(super) fn mismatch(expected: impl fmt::Display, found: &'static str) -> Self {
-        Self::new(Cause::Mismatch { expected: expected.to_string(), found: Subject::Real(found) })
+        Self::new(Cause::Mismatch { expected: expected.to_string(), found: Subject::Real(found), is_of_kind: true })
     }
 
     pub(super) fn into_error(self) -> Error {
         let message = self.to_string();
-        let Details { cause, site } = *self.0;
+        let Details { cause, site, .. } = *self.0;
         let Site { mut path, mut origin, secret } =
             site.unwrap_or(Site { path: String::new(), origin: None, secret: true });
         let wrong = |message: String| Error::new(ErrorKind::Type, message).with_remedy("correct the value there");
@@ -120,6 +160,7 @@ impl Fault {
                 Cause::Custom(message) => wrong(message),
                 Cause::Ours(error) => error,
                 Cause::NotImplied => super::no_value(),
+                Cause::UnknownField { fields: [], .. } => wrong(message).with_remedy("remove it"),
                 Cause::UnknownField { key, fields } => {
                     let similar = suggest(&key, fields.iter().copied());
                     wrong(message).with_remedy(similar.map_or_else(
@@ -150,7 +191,7 @@ impl From<Error> for Fault {
 impl fmt::Display for Fault {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0.cause {
-            Cause::Mismatch { expected, found: Subject::Real(found) } => {
+            Cause::Mismatch { expected, found: Subject::Real(found), .. } => {
                 write!(out, "expected {expected}, found {found}")
             }
             Cause::Mismatch { expected, .. } => write!(out, "expected {expected}"),
@@ -159,8 +200,8 @@ impl fmt::Display for Fault {
             Cause::MissingField(field) => write!(out, "missing field `{field}`"),
             Cause::DuplicateField(field) => write!(out, "duplicate field `{field}`"),
             Cause::Ours(error) => error.fmt(out),
-            Cause::NotImplied | Cause::Buffered | Cause::Unbuffered | Cause::Custom(_) => {
-                out.write_str("the value is not valid")
+            Cause::NotImplied | Cause::CutShort | Cause::PoisonGiven { .. } | Cause::Custom(_) => {
+                out.write_str(NOT_VALID)
             }
         }
     }
@@ -169,6 +210,15 @@ impl fmt::Display for Fault {
 impl std::error::Error for Fault {}
 
 fn subject(found: Unexpected<'_>) -> Subject {
+    let number = |text: &str| text.strip_prefix(MARKER_START)?.parse().ok();
+    let marker = match found {
+        Unexpected::Str(text) => number(text),
+        Unexpected::Bytes(bytes) => number(&String::from_utf8_lossy(bytes)),
+        _ => None,
+    };
+    if let Some(number) = marker {
+        return Subject::Marker(number);
+    }
     Subject::Real(match found {
         Unexpected::NewtypeStruct | Unexpected::Float(POISON) => return Subject::Poison,
         Unexpected::Str(CANARY) => return Subject::Canary,
@@ -189,11 +239,18 @@ fn one_of(names: &[&str]) -> String {
 
 impl de::Error for Fault {
     fn custom<T: fmt::Display>(message: T) -> Self {
-        Self::announced(Cause::Custom(message.to_string()))
+        let message = message.to_string();
+        // With `flatten`, serde words this error itself.
+        match message.strip_prefix("unknown field `").and_then(|rest| rest.strip_suffix('`')) {
+            Some(key) if !key.contains('`') => Self::unknown_field(key, &[]),
+            _ => Self::announced(Cause::Custom(message)),
+        }
     }
 
     fn invalid_type(found: Unexpected<'_>, expected: &dyn Expected) -> Self {
-        Self::announced(Cause::Mismatch { expected: expected.to_string(), found: subject(found) })
+        let expected = expected.to_string();
+        raise(Kind::of(&expected).signal_for(found));
+        Self::announced(Cause::Mismatch { expected, found: subject(found), is_of_kind: true })
     }
 
     fn invalid_value(found: Unexpected<'_>, expected: &dyn Expected) -> Self {
@@ -203,22 +260,34 @@ impl de::Error for Fault {
             Subject::Real(_) => Subject::Real("a value that is not one"),
             probe => probe,
         };
-        Self::announced(Cause::Mismatch { expected: expected.to_string(), found })
+        Self::announced(Cause::Mismatch { expected: expected.to_string(), found, is_of_kind: false })
     }
 
     fn unknown_variant(name: &str, variants: &'static [&'static str]) -> Self {
+        if variants.iter().any(|variant| equal_ignoring_case(variant, name.trim())) {
+            raise(MISREAD);
+        }
         Self::announced(Cause::UnknownVariant { variants, found: subject(Unexpected::Str(name)) })
     }
 
     fn unknown_field(key: &str, fields: &'static [&'static str]) -> Self {
+        if fields.iter().any(|field| equal_ignoring_case(field, key)) {
+            raise(MISREAD);
+        }
         Self::announced(Cause::UnknownField { key: key.to_owned(), fields })
     }
 
     fn missing_field(field: &'static str) -> Self {
+        // The document may have it in lower case.
+        if field.contains(char::is_uppercase) {
+            raise(MISREAD);
+        }
         Self::announced(Cause::MissingField(field))
     }
 
     fn duplicate_field(field: &'static str) -> Self {
+        // Serde does not say which of a struct's names are aliases, and layers may each use another.
+        raise(BUFFERED | MISREAD);
         Self::announced(Cause::DuplicateField(field))
     }
 }

@@ -1,28 +1,31 @@
 //! Typed reads: a serde deserializer over [`Value`].
 //!
 //! The type says what it wants at each step, and the value is converted to that. Where serde keeps
-//! it from saying so, [`buffered`] finds out.
+//! it from saying so, and the value cannot be given as it is written, [`adapt`] finds out.
 
 mod access;
-mod buffered;
+mod adapt;
+mod doubt;
 mod fault;
 mod fields;
 mod notes;
 mod plain;
 mod ranks;
 mod reader;
+mod run;
 mod scalars;
+mod signals;
+mod unquote;
 mod variants;
-
-use std::cell::Cell;
+mod want;
 
 use serde::de::{Deserialize, DeserializeOwned};
 
-pub(crate) use self::buffered::Plans;
+pub(crate) use self::adapt::Answers;
 use self::fault::Cause;
 pub use self::fields::{spread_loose, suggest, unknown_key};
-pub(crate) use self::notes::Scene;
 use self::notes::{Context, Trail};
+pub(crate) use self::notes::{Purpose, Scene};
 use self::reader::Reader;
 use crate::merge::find::Found;
 use crate::{Error, ErrorKind, Map, Problem, Result, Value};
@@ -43,8 +46,7 @@ pub struct Survey<T> {
 /// A scalar that needs next to no converting, or the `None` of an `Option`.
 #[inline(always)]
 pub(crate) fn read_plain<'de, T: Deserialize<'de>>(value: Option<&Value>) -> Option<T> {
-    let was_taken = &Cell::new(false);
-    T::deserialize(plain::Plain { value, was_taken }).ok().filter(|_| was_taken.get())
+    if plain::is_plain::<T>(value) { T::deserialize(plain::Plain { value }).ok() } else { None }
 }
 
 #[inline]
@@ -57,9 +59,14 @@ pub(crate) fn read<T: DeserializeOwned>(
     read_in(&Context::new(scene), value, rival, path)
 }
 
-pub(crate) fn survey<T: DeserializeOwned>(found: Option<&Found<'_>>, path: &str, scene: Scene<'_>) -> Survey<T> {
+pub(crate) fn survey<T: DeserializeOwned>(
+    found: Option<&Found<'_>>,
+    path: &str,
+    scene: Scene<'_>,
+    purpose: Purpose,
+) -> Survey<T> {
     let context = Context::new(scene);
-    context.notes().is_survey = true;
+    context.notes().purpose = purpose;
     let outcome =
         read_in(&context, found.map(|found| &*found.value), found.and_then(|found| found.rival.as_ref()), path);
     let notes = std::mem::take(&mut *context.notes());
@@ -95,7 +102,7 @@ fn read_in<T: DeserializeOwned>(
     let Some(value) = value else { return read_absent(context, path) };
     let trail = &Trail::Root(path);
     for value in rival.into_iter().chain([value]) {
-        match (Reader { value, trail, context }).read() {
+        match signals::listen(&mut 0, || Reader { value, trail, context }.read()) {
             Ok(typed) => return Ok(typed),
             Err(fault) if matches!(fault.0.cause, Cause::NotImplied) => {}
             Err(fault) => return Err(fault.into_error()),
@@ -108,7 +115,7 @@ fn read_in<T: DeserializeOwned>(
 #[inline(never)]
 fn read_absent<T: DeserializeOwned>(context: &Context<'_>, path: &str) -> Result<T> {
     let reader = access::Absent { reader: Reader { value: &Value::null(), trail: &Trail::Root(path), context } };
-    T::deserialize(reader).map_err(|_| no_value().at_key(path))
+    signals::listen(&mut 0, || T::deserialize(reader)).map_err(|_| no_value().at_key(path))
 }
 
 pub(crate) fn no_value() -> Error {

@@ -4,7 +4,8 @@ use std::cell::{Cell, OnceCell, RefCell, RefMut};
 use std::collections::{HashMap, HashSet};
 use std::fmt;
 
-use super::buffered::Plans;
+use super::adapt::Answers;
+use super::fault::Site;
 use crate::merge::layer::Layer;
 use crate::merge::rules::Rules;
 use crate::{Error, ErrorKind, KeyPath, Problem, Result, Value};
@@ -47,7 +48,7 @@ pub(crate) struct Scene<'a> {
     pub(crate) rules: &'a Rules,
     pub(crate) layers: &'a [Layer],
     pub(crate) root: &'a Value,
-    pub(crate) plans: &'a Plans,
+    pub(crate) answers: &'a Answers,
 }
 
 #[derive(Default)]
@@ -56,10 +57,44 @@ pub(super) struct Notes {
     pub(super) variables_used: HashMap<String, String>,
     /// Paths at which the type has no use for the map that longer names imply.
     pub(super) not_implied: HashSet<String>,
-    /// Whether the rest are wanted.
-    pub(super) is_survey: bool,
+    /// Where that was last said.
+    pub(super) turned_down: Option<Site>,
+    /// Paths at which the type has refused the kind that is written, and so is given the kind that it asks for.
+    pub(super) refused_as_written: HashSet<String>,
+    habits: Vec<(usize, Habit)>,
+    pub(super) purpose: Purpose,
     pub(super) unknown_keys: Vec<Problem>,
     pub(super) readings: Vec<(String, Value)>,
+}
+
+/// What a read is for, besides its value.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Purpose {
+    #[default]
+    Value,
+    Readings,
+    UnknownKeys,
+}
+
+/// What a type has shown earlier in this read, which spares its later values a first run.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Habit {
+    Buffers,
+    /// It has failed on a value as it is written, and has read it once it was adapted.
+    Adapted,
+}
+
+impl Notes {
+    #[inline]
+    pub(super) fn habit(&self, identity: usize) -> Option<Habit> {
+        self.habits.iter().filter(|(of, _)| *of == identity).map(|(_, habit)| *habit).max()
+    }
+
+    pub(super) fn add_habit(&mut self, identity: usize, habit: Habit) {
+        if self.habit(identity) < Some(habit) {
+            self.habits.push((identity, habit));
+        }
+    }
 }
 
 pub(super) struct Context<'a> {
@@ -84,13 +119,14 @@ impl<'a> Context<'a> {
         self.notes.get().map(|notes| notes.borrow_mut())
     }
 
-    pub(super) fn survey(&self) -> Option<RefMut<'_, Notes>> {
-        self.existing_notes().filter(|notes| notes.is_survey)
+    /// The notes, if unknown keys are wanted.
+    pub(super) fn strict(&self) -> Option<RefMut<'_, Notes>> {
+        self.existing_notes().filter(|notes| notes.purpose == Purpose::UnknownKeys)
     }
 
     /// Notes that the type was given `value` in place of what stands at `trail`.
     pub(super) fn read_as(&self, trail: &Trail<'_>, value: impl FnOnce() -> Value) {
-        if let Some(mut notes) = self.survey() {
+        if let Some(mut notes) = self.existing_notes().filter(|notes| notes.purpose == Purpose::Readings) {
             notes.readings.push((trail.to_string(), value()));
         }
     }

@@ -1,6 +1,6 @@
 //! The shortest way to read a scalar, or nothing, where no hook or rival has a say.
 
-use std::cell::Cell;
+use std::any::type_name;
 
 use serde::de::{Deserializer, Visitor};
 
@@ -8,12 +8,23 @@ use crate::value::Data;
 use crate::value::convert::parse_bool;
 use crate::{Value, View};
 
+/// Whether reading a `T` from `value` runs only serde's own code, which can be run again unnoticed
+/// if it is declined. The compiler works this out. A type that it misses merely takes the longer way.
+#[inline(always)]
+pub(super) fn is_plain<T>(value: Option<&Value>) -> bool {
+    let name = type_name::<T>();
+    let inner = name.strip_prefix("core::option::Option<").and_then(|rest| rest.strip_suffix('>'));
+    let scalar = inner.unwrap_or(name);
+    let is_primitive = scalar.len() <= "usize".len();
+    is_primitive
+        || matches!(scalar, "alloc::string::String" | "std::path::PathBuf")
+        || (inner.is_some() && value.is_none_or(Value::is_null))
+}
+
 /// Declines whatever needs more converting, or explaining, which the full reader then does.
 #[derive(Clone, Copy)]
 pub(super) struct Plain<'a> {
     pub(super) value: Option<&'a Value>,
-    /// A type may forgive errors, so its success does not show that it was given the value.
-    pub(super) was_taken: &'a Cell<bool>,
 }
 
 #[derive(Debug)]
@@ -38,24 +49,18 @@ impl<'a> Plain<'a> {
     fn data(self) -> Result<&'a Data, Declined> {
         Ok(&self.value.ok_or(Declined)?.data)
     }
-
-    #[inline(always)]
-    fn taken<T>(self, typed: T) -> Result<T, Declined> {
-        self.was_taken.set(true);
-        Ok(typed)
-    }
 }
 
 macro_rules! read_integers {
     ($($method:ident)*) => {$(
         #[inline(always)]
         fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Declined> {
-            self.taken(match self.data()? {
-                Data::Unsigned(number) => visitor.visit_u64(*number)?,
-                Data::Signed(number) => visitor.visit_i64(*number)?,
-                Data::String(text) => visitor.visit_u64(text.parse().map_err(|_| Declined)?)?,
-                _ => return Err(Declined),
-            })
+            match self.data()? {
+                Data::Unsigned(number) => visitor.visit_u64(*number),
+                Data::Signed(number) => visitor.visit_i64(*number),
+                Data::String(text) => visitor.visit_u64(text.parse().map_err(|_| Declined)?),
+                _ => Err(Declined),
+            }
         }
     )*};
 }
@@ -75,23 +80,23 @@ impl<'de> Deserializer<'de> for Plain<'_> {
 
     #[inline(always)]
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Declined> {
-        self.taken(visitor.visit_bool(match self.data()? {
+        visitor.visit_bool(match self.data()? {
             Data::Bool(flag) => *flag,
             Data::String(text) => parse_bool(text).ok_or(Declined)?,
             _ => return Err(Declined),
-        })?)
+        })
     }
 
     #[inline(always)]
     fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Declined> {
         let Some(View::Float(number)) = self.value.map(Value::view) else { return Err(Declined) };
-        self.taken(visitor.visit_f64(number)?)
+        visitor.visit_f64(number)
     }
 
     #[inline(always)]
     fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Declined> {
         let Data::String(text) = self.data()? else { return Err(Declined) };
-        self.taken(visitor.visit_str(text)?)
+        visitor.visit_str(text)
     }
 
     #[inline(always)]
@@ -101,7 +106,7 @@ impl<'de> Deserializer<'de> for Plain<'_> {
 
     #[inline(always)]
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Declined> {
-        if self.value.is_none_or(Value::is_null) { self.taken(visitor.visit_none()?) } else { visitor.visit_some(self) }
+        if self.value.is_none_or(Value::is_null) { visitor.visit_none() } else { visitor.visit_some(self) }
     }
 
     serde::forward_to_deserialize_any! {

@@ -1,15 +1,18 @@
 //! The deserializer: each method converts one value to what its caller asks for.
 
+use std::any::type_name;
 use std::borrow::Cow;
 use std::cell::OnceCell;
 
-use serde::de::{Deserialize, DeserializeSeed, Deserializer, Expected, Visitor};
+use serde::de::{DeserializeSeed, Deserializer, Expected, Visitor};
 
 use super::access::{Entries, Items, Names};
-use super::buffered;
+use super::adapt;
 use super::fault::{Cause, Fault, Read, Site};
 use super::fields::{Fields, Named, match_exactly, match_fields, unknown_key};
 use super::notes::{Context, Trail};
+use super::signals::{AGAIN, BUFFERED, CONVERTIBLE, raise};
+use super::unquote::unquote;
 use super::variants::Variants;
 use crate::value::convert::{BYTE_SIZE_EXPECTED, CONFIG_PATH, as_embedded, hocon_size};
 use crate::value::{Data, mark};
@@ -23,74 +26,20 @@ pub(super) struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    /// Reads the value as a `T`. Unlike a seed, a type can be tried again with what was learned.
-    #[inline]
-    pub(super) fn read<'de, T: Deserialize<'de>>(self) -> Read<T> {
-        let reported = self.context.existing_notes().map_or(0, |notes| notes.unknown_keys.len());
-        T::deserialize(self).or_else(|fault| self.read_again(fault, reported))
-    }
-
-    /// The same by a shorter way, for a scalar that neither a hook nor another field has a claim on.
-    #[inline(always)]
-    pub(super) fn read_plain<'de, T: Deserialize<'de>>(self) -> Option<T> {
-        let is_plain = !self.value.is_container()
-            && !self.value.has(mark::SPLITTABLE)
-            && self.context.scene.rules.hooks.is_empty();
-        if is_plain { super::read_plain(Some(self.value)) } else { None }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn read_again<'de, T: Deserialize<'de>>(self, mut fault: Fault, reported: usize) -> Read<T> {
-        loop {
-            let needs_plan = matches!(fault.0.cause, Cause::Buffered | Cause::DuplicateField(_));
-            if !needs_plan && !self.learn(&mut fault) {
-                return self.read_halves_together(&fault, reported).ok_or_else(|| self.locate(fault));
-            }
-            self.context.notes().unknown_keys.truncate(reported);
-            if needs_plan {
-                return buffered::read(self).map_err(|fault| self.locate(fault.settled()));
-            }
-            match T::deserialize(self) {
-                Ok(typed) => return Ok(typed),
-                Err(next) => fault = next,
-            }
-        }
-    }
-
-    /// What a field lacks may be under its alias in another layer, which serde never got to.
-    fn read_halves_together<'de, T: Deserialize<'de>>(self, fault: &Fault, reported: usize) -> Option<T> {
-        let is_incomplete = matches!(fault.0.cause, Cause::MissingField(_)) && fault.0.site.is_some();
-        let halves = self.value.children().filter(|child| child.as_map().is_some() || child.has(mark::SPLITTABLE));
-        if !is_incomplete
-            || self.value.as_map().is_none()
-            || halves.count() < 2
-            || self.context.ranks(self.trail).len() < 2
-        {
-            return None;
-        }
-        buffered::read::<T>(Reader { context: &Context::new(self.context.scene), ..self }).ok()?;
-        self.context.notes().unknown_keys.truncate(reported);
-        buffered::read(self).ok()
-    }
-
-    /// Whether `fault` is news that a field within takes no implied map.
-    fn learn(&self, fault: &mut Fault) -> bool {
-        let (Cause::NotImplied, Some(site)) = (&fault.0.cause, &fault.0.site) else { return false };
-        let is_news = self.context.notes().not_implied.insert(site.path.clone());
-        if !is_news && self.value.has(mark::IMPLIED) {
-            fault.0.site = None;
-        } else if !is_news {
-            fault.0.cause = Cause::Ours(super::no_value());
-        }
-        is_news
-    }
-
     /// Ties a fault to this value, unless it belongs to one further in.
     #[cold]
     pub(super) fn locate(&self, mut fault: Fault) -> Fault {
-        fault.0.site.get_or_insert_with(|| self.site());
-        fault
+        if fault.0.site.is_some() {
+            return fault;
+        }
+        let mut site = self.site();
+        if let Cause::UnknownField { key, .. } = &fault.0.cause {
+            site.origin = self.value.as_map().and_then(|map| map.get(key)?.origin()).or(site.origin);
+        }
+        if let Cause::Custom(message) = &mut fault.0.cause {
+            unquote(message, self.value);
+        }
+        fault.at(site)
     }
 
     pub(super) fn site(&self) -> Site {
@@ -126,7 +75,53 @@ impl<'a> Reader<'a> {
                 _ => {}
             }
         }
-        give_integer(self.integer(&visitor)?, visitor)
+        self.convert(visitor, |visitor| self.integer(visitor), give_integer)
+    }
+
+    /// Gives `visitor` the value in the kind that it has asked for, unless it takes the kind that is written.
+    #[inline(never)]
+    fn convert<'de, V: Visitor<'de>, C>(
+        self,
+        visitor: V,
+        converted: impl FnOnce(&dyn Expected) -> Read<C>,
+        give: impl FnOnce(C, V) -> Read<V::Value>,
+    ) -> Read<V::Value> {
+        // Serde's own visitors take no other kind in another sense, so they are spared the second run.
+        let visitor_name = type_name::<V>();
+        let may_take_other_kinds = !visitor_name.starts_with("serde::") && !visitor_name.starts_with("serde_core::");
+        let is_typed = matches!(self.value.view(), View::Bool(_) | View::Integer(_) | View::Float(_));
+        let converted = converted(&visitor);
+        if !may_take_other_kinds || self.value.has(mark::IMPLIED) || !self.context.scene.rules.hooks.is_empty() {
+            return give(converted?, visitor);
+        }
+        let is_refused = || {
+            let notes = self.context.existing_notes();
+            notes.is_some_and(|notes| notes.refused_as_written.contains(&self.trail.to_string()))
+        };
+        match converted {
+            Ok(converted) if !is_typed || is_refused() => give(converted, visitor),
+            Ok(_) => self.visit_as_written(visitor).inspect_err(|fault| {
+                if fault.0.cause.is_about_shape() {
+                    self.context.notes().refused_as_written.insert(self.trail.to_string());
+                    raise(AGAIN);
+                }
+            }),
+            Err(ours) => self
+                .visit_as_written(visitor)
+                .map_err(|theirs| if theirs.0.cause.is_about_shape() { ours } else { theirs }),
+        }
+    }
+
+    fn visit_as_written<'de, V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
+        match self.value.view() {
+            View::List(_) => self.visit_items(self.value, visitor),
+            View::Map(_) => self.visit_entries(self.value, visitor),
+            View::Null => visitor.visit_unit(),
+            View::Bool(flag) => visitor.visit_bool(flag),
+            View::Integer(number) => give_integer(number, visitor),
+            View::Float(number) => visitor.visit_f64(number),
+            View::String(text) => visitor.visit_str(text),
+        }
     }
 
     fn visit_items<'de, V: Visitor<'de>>(&self, list: &Value, visitor: V) -> Read<V::Value> {
@@ -148,7 +143,14 @@ impl<'a> Reader<'a> {
             entries = self.match_loosely(section, map, fields, &matched)?;
         }
         let entries = entries.iter().copied();
-        visitor.visit_map(Entries { parent: *self, entries, names: Names::Listed, current: None })
+        visitor.visit_map(Entries { parent: *self, entries, names: Names::Listed, current: None, is_first: true })
+    }
+
+    /// Serde also reads a struct from a list of its fields, but a list is seldom meant as that.
+    #[cold]
+    fn visit_fields_in_order<'de, V: Visitor<'de>>(&self, visitor: V) -> Read<V::Value> {
+        let mismatch = self.mismatch(&visitor);
+        self.visit_items(self.value, visitor).map_err(|_| mismatch)
     }
 
     /// `kept` holds the values that are put together for fields.
@@ -166,11 +168,11 @@ impl<'a> Reader<'a> {
         let matched = match_fields(section, fields, self.context.scene.rules.syntax(), &not_implied)?;
         let matched = kept.get_or_init(|| matched);
         if self.value.has(mark::IMPLIED) && matched.claimed.is_empty() {
-            return Err(Fault::new(Cause::NotImplied));
+            return Err(self.not_implied());
         }
         let unclaimed = matched.unclaimed.iter().map(|&position| map.at(position));
         let unclaimed = unclaimed.filter(|(_, value)| !value.has(mark::SPARE | mark::TAKEN));
-        if let Some(mut notes) = self.context.survey() {
+        if let Some(mut notes) = self.context.strict() {
             let describe =
                 |(key, value)| unknown_key(Trail::Key(self.trail, key).to_string(), key, value, fields.iter().copied());
             notes.unknown_keys.extend(unclaimed.clone().map(describe));
@@ -184,23 +186,19 @@ impl<'a> Reader<'a> {
         let map = section.as_map().ok_or_else(|| self.mismatch(&visitor))?;
         let entries = map.iter().filter(|(_, value)| !value.has(mark::TAKEN));
         if self.value.has(mark::IMPLIED) && entries.clone().next().is_none() {
-            return Err(Fault::new(Cause::NotImplied));
+            return Err(self.not_implied());
         }
-        visitor.visit_map(Entries { parent: *self, entries, names: Names::Unlisted, current: None })
+        visitor.visit_map(Entries {
+            parent: self.with(section),
+            entries,
+            names: Names::Unlisted,
+            current: None,
+            is_first: true,
+        })
     }
 }
 
-impl Fault {
-    /// The same fault, in a form that sends no outer read to make a plan of its own.
-    fn settled(mut self) -> Self {
-        if matches!(self.0.cause, Cause::Buffered | Cause::DuplicateField(_)) {
-            self.0.cause = Cause::Custom(self.to_string());
-        }
-        self
-    }
-}
-
-fn give_integer<'de, V: Visitor<'de>>(number: i128, visitor: V) -> Read<V::Value> {
+pub(super) fn give_integer<'de, V: Visitor<'de>>(number: i128, visitor: V) -> Read<V::Value> {
     match (u64::try_from(number), i64::try_from(number)) {
         (Ok(unsigned), _) => visitor.visit_u64(unsigned),
         (_, Ok(signed)) => visitor.visit_i64(signed),
@@ -233,55 +231,51 @@ impl<'de> Deserializer<'de> for Reader<'_> {
     delegate! { deserialize_bytes: deserialize_byte_buf() }
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
-        if buffered::is_buffering::<V>() {
-            return Err(Fault::new(Cause::Buffered));
+        adapt::check_serde(self.context.scene)?;
+        if adapt::is_buffering(type_name::<V>()) {
+            self.before_buffering()?;
+            return adapt::give_as_written(self, visitor);
         }
         self.claim_variable()?;
-        let scalar = match self.value.view() {
-            View::List(_) => return self.visit_items(self.value, visitor),
-            View::Map(_) if self.value.has(mark::RIVAL) && self.value.has(mark::IMPLIED) => {
-                return Err(Fault::new(Cause::NotImplied));
+        if self.value.has(mark::RIVAL) && self.value.has(mark::IMPLIED) {
+            return Err(self.not_implied());
+        }
+        if let Some(size) = hocon_size(self.value)
+            && (&visitor as &dyn Expected).to_string() == BYTE_SIZE_EXPECTED
+        {
+            return visitor.visit_str(&size);
+        }
+        self.visit_as_written(visitor).inspect_err(|fault| {
+            // It may take the scalar in another form.
+            if !self.value.is_container() && matches!(fault.0.cause, Cause::Mismatch { .. }) {
+                raise(BUFFERED | CONVERTIBLE);
             }
-            View::Map(_) => return self.visit_entries(self.value, visitor),
-            View::Null => return visitor.visit_unit(),
-            View::Bool(flag) => visitor.visit_bool(flag),
-            View::Integer(number) => give_integer(number, visitor),
-            View::Float(number) => visitor.visit_f64(number),
-            View::String(text) => {
-                let is_size = |_: &String| (&visitor as &dyn Expected).to_string() == BYTE_SIZE_EXPECTED;
-                let size = hocon_size(self.value).filter(is_size);
-                visitor.visit_str(size.as_deref().unwrap_or(text))
-            }
-        };
-        // It may take the value in another form.
-        scalar.map_err(|fault| {
-            if matches!(fault.0.cause, Cause::Mismatch { .. }) { Fault::new(Cause::Buffered) } else { fault }
         })
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
-        visitor.visit_bool(self.boolean()?)
+        self.convert(visitor, |_| self.boolean(), |flag, visitor| visitor.visit_bool(flag))
     }
 
     fn deserialize_f32<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
-        let number = self.narrow_float(&visitor)?;
-        visitor.visit_f64(number)
+        self.convert(visitor, |expected| self.narrow_float(expected), |number, visitor| visitor.visit_f64(number))
     }
 
     fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
-        let number = self.float(&visitor)?;
-        visitor.visit_f64(number)
+        self.convert(visitor, |expected| self.float(expected), |number, visitor| visitor.visit_f64(number))
     }
 
     fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
         let value = self.prepared(Target::String)?;
-        match (value.spelling(), value.view()) {
-            (Some(text), _) | (None, View::String(text)) => visitor.visit_str(text),
-            (None, View::Bool(flag)) => visitor.visit_string(flag.to_string()),
-            (None, View::Integer(number)) => visitor.visit_string(number.to_string()),
-            (None, View::Float(number)) => visitor.visit_string(format!("{number:?}")),
-            _ => self.with(&self.as_it_was_set().ok_or_else(|| self.mismatch(&visitor))?).deserialize_str(visitor),
+        if let (Some(text), _) | (None, View::String(text)) = (value.spelling(), value.view()) {
+            return visitor.visit_str(text);
         }
+        let text = || value.to_text().or_else(|| self.as_it_was_set()?.to_text());
+        self.convert(
+            visitor,
+            |expected| text().ok_or_else(|| self.mismatch(expected)),
+            |text, it| it.visit_string(text),
+        )
     }
 
     fn deserialize_bytes<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
@@ -305,7 +299,10 @@ impl<'de> Deserializer<'de> for Reader<'_> {
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
-        self.visit_items(&self.list(&visitor)?, visitor)
+        if matches!(self.value.view(), View::List(_)) && !self.value.has(mark::REPEATABLE) {
+            return self.visit_items(self.value, visitor);
+        }
+        self.convert(visitor, |expected| self.list(expected), |list, visitor| self.visit_items(&list, visitor))
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
@@ -318,6 +315,9 @@ impl<'de> Deserializer<'de> for Reader<'_> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Read<V::Value> {
+        if matches!(self.value.view(), View::List(_)) {
+            return self.visit_fields_in_order(visitor);
+        }
         let section = match (name, fields) {
             ("Duration", ["secs", "nanos"]) => Cow::Owned(self.duration()?),
             ("SystemTime", ["secs_since_epoch", _]) => Cow::Owned(self.time()?),

@@ -20,6 +20,12 @@ use crate::{Map, Place, Target, Value, View};
 impl<'a> Reader<'a> {
     #[cold]
     pub(super) fn mismatch(&self, expected: &dyn Expected) -> Fault {
+        if self.value.has(mark::IMPLIED) { self.not_implied() } else { self.misfit(expected) }
+    }
+
+    /// The same fault, with no signal.
+    #[cold]
+    pub(super) fn misfit(&self, expected: &dyn Expected) -> Fault {
         match self.value.view() {
             _ if self.value.has(mark::IMPLIED) => Fault::new(Cause::NotImplied),
             View::String(_) => Fault::mismatch(expected, "text that is not one"),

@@ -123,7 +123,7 @@ impl<'a, 'de> de::EnumAccess<'de> for Variants<'a> {
         // A derived `T` is a bare enum with one case for each variant, whichever name it is given.
         let case =
             |name: &str| T::deserialize(StrDeserializer::<Fault>::new(name)).ok().map(|case| discriminant(&case));
-        let is_derived = std::any::type_name::<T>().ends_with("__Field");
+        let is_derived = super::adapt::is_derived_name(std::any::type_name::<T>());
         self.choose(PhantomData, &|one, other| is_derived && case(one).is_some() && case(one) == case(other))
     }
 }

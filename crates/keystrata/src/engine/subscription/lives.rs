@@ -20,7 +20,7 @@ pub(crate) type Staged = Box<dyn FnOnce() -> Errand + Send>;
 
 trait Cell: Send + Sync {
     fn is_dropped(&self) -> bool;
-    fn stage(self: Arc<Self>, likeness: Likeness, snapshot: &Snapshot) -> Result<Option<Staged>>;
+    fn stage(self: Arc<Self>, likeness: Likeness, old: &Snapshot, new: &Snapshot) -> Result<Option<Staged>>;
 }
 
 struct Follower<T> {
@@ -33,8 +33,8 @@ impl<T: DeserializeOwned + Send + Sync + 'static> Cell for Follower<T> {
         self.feed.is_dropped()
     }
 
-    fn stage(self: Arc<Self>, likeness: Likeness, snapshot: &Snapshot) -> Result<Option<Staged>> {
-        let value = if self.is_dropped() { None } else { value_unless_same::<T>(likeness, snapshot, &self.path)? };
+    fn stage(self: Arc<Self>, likeness: Likeness, old: &Snapshot, new: &Snapshot) -> Result<Option<Staged>> {
+        let value = if self.is_dropped() { None } else { value_unless_same::<T>(likeness, old, new, &self.path)? };
         Ok(value.map(|value| Box::new(move || Box::new(self.feed.replace(value)) as Errand) as Staged))
     }
 }
@@ -85,7 +85,7 @@ impl Lives {
             first_unseen = state.cells.next_id();
             drop(state);
             for (cell, likeness) in cells {
-                staged.extend(cell.stage(likeness, new)?);
+                staged.extend(cell.stage(likeness, old, new)?);
             }
         }
         Err(Error::new(ErrorKind::Usage, "reading a live value makes more of them without end")

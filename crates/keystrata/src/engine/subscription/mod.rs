@@ -55,15 +55,21 @@ impl Span {
 
 /// The value at `path` in `new`, unless it is sure to be what it was in `old`.
 pub(crate) fn changed_value<T: DeserializeOwned>(old: &Snapshot, new: &Snapshot, path: &str) -> Result<Option<T>> {
-    value_unless_same(new.compare(old, path), new, path)
+    value_unless_same(new.compare(old, path), old, new, path)
 }
 
-fn value_unless_same<T: DeserializeOwned>(likeness: Likeness, new: &Snapshot, path: &str) -> Result<Option<T>> {
+fn value_unless_same<T>(likeness: Likeness, old: &Snapshot, new: &Snapshot, path: &str) -> Result<Option<T>>
+where
+    T: DeserializeOwned,
+{
     match likeness {
         Likeness::Identical => Ok(None),
         Likeness::Changed => new.get(path).map(Some),
         Likeness::Restated => {
-            new.survey(path).and_then(|survey| Ok(Some(survey.outcome?).filter(|_| survey.depends_on_sources)))
+            let survey = new.survey(path)?;
+            let value = survey.outcome?;
+            let may_differ = survey.depends_on_sources || old.survey::<T>(path)?.depends_on_sources;
+            Ok(may_differ.then_some(value))
         }
     }
 }

@@ -1,10 +1,8 @@
-//! Finding a struct's fields where serde does not list them, by trying how each key could be spelled.
+//! The names of the fields that a key could mean, where serde does not list them.
 
-use super::draft::{Draft, Entry};
-use super::probe::Frame;
 use crate::Value;
-use crate::read::de::fault::{CANARY, Cause};
-use crate::value::key_match::words;
+use crate::merge::rules::Rules;
+use crate::value::key_match::{Letters, words};
 use crate::value::mark;
 use crate::value::path::parts;
 
@@ -15,7 +13,7 @@ const LONGEST_GUESS: usize = 28;
 const MOST_MIXED_WORDS: usize = 4;
 
 /// How hard to look for the field that a key means.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Effort {
     /// Its words, in each of serde's styles.
     Styles,
@@ -73,12 +71,15 @@ fn with_boundaries<'a>(letters: &'a str, done: &[&'a str], each: &mut dyn FnMut(
 }
 
 /// The names of the fields that could claim `key`.
-pub(super) fn candidates(key: &str, value: &Value, delimiter: &str, effort: Effort) -> Vec<String> {
-    let (mut names, first) = (Vec::new(), parts(key, delimiter)[0]);
+pub(super) fn candidates(key: &str, value: &Value, rules: &Rules, effort: Effort) -> Vec<String> {
+    let first = parts(key, &rules.delimiter)[0];
+    let mut names = vec![key.to_owned()];
     let lowered: Vec<String> = words(first).map(|(_, word)| word.to_lowercase()).collect();
     let lowered: Vec<&str> = lowered.iter().map(String::as_str).collect();
     let shortest = if value.has(mark::SPLITTABLE) { 1 } else { lowered.len() };
-    for start in (shortest..=lowered.len()).map(|length| &lowered[..length]) {
+    for start in (shortest..=lowered.len()).rev().map(|length| &lowered[..length]) {
+        let declared = rules.field_names.spelling(&Letters::of(&start.concat()));
+        names.extend(declared.into_iter().map(|position| rules.field_names.at(position).0.to_owned()));
         if effort == Effort::Boundaries {
             renamed(start, &mut names);
         }
@@ -109,29 +110,4 @@ pub(super) fn candidates(key: &str, value: &Value, delimiter: &str, effort: Effo
         }
     }
     names
-}
-
-/// Those of `names` that the struct at `frame` has fields for, once it has seen `before`.
-pub(super) fn fields_among(frame: &Frame<'_>, before: &[Entry], names: &[String]) -> Vec<String> {
-    if names.is_empty() {
-        return Vec::new();
-    }
-    // A map that takes any key trips over the canary first, and a strict struct lists its fields at it.
-    let canary = (Draft::text(CANARY), Draft::Bytes([0xff].into()));
-    let poisoned = names.iter().map(|name| (Draft::text(name), Draft::POISON));
-    let outcome = frame.probe(Draft::Map(before.iter().cloned().chain([canary]).chain(poisoned).collect()));
-    let listed = outcome
-        .heard
-        .iter()
-        .flat_map(|cause| if let Cause::UnknownField { fields, .. } = cause { *fields } else { &[] });
-    let mut found: Vec<String> = listed.map(|field| (*field).to_owned()).collect();
-    if !outcome.wants().is_empty() || outcome.duplicate().is_some() {
-        match names.split_at(names.len() / 2) {
-            ([], only) => found.extend_from_slice(only),
-            (first, second) => {
-                found.extend([first, second].into_iter().flat_map(|half| fields_among(frame, before, half)))
-            }
-        }
-    }
-    found
 }

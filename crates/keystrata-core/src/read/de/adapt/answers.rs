@@ -1,0 +1,113 @@
+//! What a type has answered about one place in it. Answers hold no values, and last as long as the
+//! configuration does, so the items of a list and all later reads share them.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
+use std::sync::{Arc, OnceLock, PoisonError, RwLock};
+
+use ecow::EcoString;
+
+use crate::read::de::want::Kind;
+
+/// Some answers are about keys, of which users can write ever new ones.
+const MOST_ANSWERS: usize = 1 << 16;
+
+pub(super) fn digest(question: impl Hash) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(question)
+}
+
+/// Answers by the digest of their question. Its lock is never held while a type runs.
+pub(super) struct Memo<V>(RwLock<std::collections::HashMap<u64, V>>);
+
+impl<V> Default for Memo<V> {
+    fn default() -> Self {
+        Self(RwLock::default())
+    }
+}
+
+impl<V: Clone> Memo<V> {
+    pub(super) fn get(&self, question: u64) -> Option<V> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).get(&question).cloned()
+    }
+
+    pub(super) fn set(&self, question: u64, answer: V) -> V {
+        let mut answers = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        if answers.len() >= MOST_ANSWERS {
+            answers.clear();
+        }
+        answers.entry(question).or_insert(answer).clone()
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Answers {
+    pub(super) wants: OnceLock<Arc<Wants>>,
+    /// What this place is to the struct that has it as a field.
+    pub(super) role: OnceLock<Role>,
+    pub(super) facts: Memo<bool>,
+    /// The keys that it takes besides its fields, by the variants that have been named.
+    pub(super) open_keys: Memo<Keys>,
+    fields: RwLock<Arc<Vec<Known>>>,
+    within: Memo<Arc<Answers>>,
+}
+
+impl Answers {
+    /// The answers for the place that `step` leads to.
+    pub(super) fn within(&self, step: impl Hash) -> Arc<Self> {
+        let step = digest(step);
+        self.within.get(step).unwrap_or_else(|| self.within.set(step, Arc::default()))
+    }
+
+    pub(super) fn fields(&self) -> Arc<Vec<Known>> {
+        self.fields.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(super) fn add_field(&self, field: Known) {
+        Arc::make_mut(&mut self.fields.write().unwrap_or_else(PoisonError::into_inner)).push(field);
+    }
+}
+
+/// What is wanted at a place: one thing, or one for each variant of an untagged enum.
+#[derive(Default)]
+pub(super) struct Wants {
+    pub(super) kinds: Vec<(Kind, String)>,
+    pub(super) variants: Vec<&'static str>,
+    /// How many untagged enums it lies in, itself included.
+    pub(super) contests: usize,
+    /// Serde does not buffer it.
+    pub(super) is_direct: bool,
+    /// The type goes on whatever it is given here.
+    pub(super) forgives: bool,
+}
+
+/// A field that a struct has turned out to have.
+#[derive(Clone)]
+pub(super) struct Known {
+    pub(super) name: EcoString,
+    /// The digests of the fields that named a variant, each with that variant, when it was found.
+    pub(super) under: Vec<u64>,
+    pub(super) reach: Reach,
+    pub(super) answers: Arc<Answers>,
+}
+
+/// Which other fields must have their real values before the type gets to a field.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Reach {
+    Tags,
+    /// A flattened part is read only once those before it are whole.
+    Uncontested,
+    All,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Role {
+    /// Its name whichever alias gives it, or `None` if it names the variant of a flattened enum.
+    pub(super) primary: Option<&'static str>,
+    /// It belongs to a variant of an untagged enum.
+    pub(super) is_contested: bool,
+}
+
+#[derive(Clone)]
+pub(super) enum Keys {
+    Of(Kind),
+    Variants(Vec<&'static str>),
+}

@@ -1,0 +1,271 @@
+//! Asking a type about one place in it: it is shown a tree that leads there, and its errors are heard.
+
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use super::answers::{Answers, Keys, Wants};
+use super::draft::{Draft, Entry};
+use crate::read::de::fault::{CANARY, Cause, Fault, Read, Subject, overhear};
+use crate::read::de::notes::{Context, Scene};
+use crate::read::de::signals::listen;
+use crate::read::de::want::Kind;
+
+/// The marker that ends a run after the poison.
+const STOP: usize = 0;
+/// The marker in place of a value that has no bearing on the question.
+pub(super) const ASIDE: usize = 1;
+/// The markers under a key that no field has. Those of the names that are asked about follow.
+pub(super) const UNDER_CANARY: [usize; 2] = [2, 3];
+
+/// Reads a draft as one type, and drops the result.
+pub(super) type Attempt = fn(&Draft, &Context<'_>) -> Read<()>;
+
+/// One pass over a value.
+pub(super) struct Inquiry<'a> {
+    pub(super) attempt: Attempt,
+    pub(super) scene: Scene<'a>,
+    /// Whether each value is tried by itself, which finds the one that a type refuses.
+    pub(super) is_careful: bool,
+    pub(super) finds_unknown_keys: bool,
+    /// How many values have been converted, or keys respelled.
+    pub(super) changes: Cell<usize>,
+}
+
+/// The entries of a map that the type sees before, and after, those that are asked about.
+#[derive(Default)]
+pub(super) struct Around {
+    pub(super) before: Vec<Entry>,
+    pub(super) after: Vec<Entry>,
+}
+
+impl Around {
+    pub(super) fn with(&self, asked: impl IntoIterator<Item = Entry>) -> Draft {
+        Draft::Map(self.before.iter().cloned().chain(asked).chain(self.after.iter().cloned()).collect())
+    }
+}
+
+/// Where a value stands in its parent.
+#[derive(Clone, Copy)]
+pub(super) enum Slot<'a> {
+    Entry(&'a Around, &'a Draft),
+    Variant(&'a str),
+    /// In a list, after these items.
+    Item {
+        before: &'a [Draft],
+        may_have_more: bool,
+    },
+}
+
+/// The way from the type's root to one place.
+#[derive(Clone)]
+pub(super) struct Frame<'a> {
+    pub(super) inquiry: &'a Inquiry<'a>,
+    pub(super) outer: Option<(&'a Frame<'a>, Slot<'a>)>,
+    pub(super) answers: Arc<Answers>,
+    /// How many untagged enums the way leads through.
+    pub(super) contests: usize,
+    /// If there is one, the way is not laid out, and a question that has no answer yet only sets it.
+    pub(super) unanswered: Option<&'a Cell<bool>>,
+}
+
+#[derive(Default)]
+pub(super) struct Outcome {
+    /// Each error, swallowed or not, in order.
+    pub(super) heard: Vec<Cause>,
+    /// An error from a part that was read in the usual way, which knows its own place.
+    pub(super) located: Option<Fault>,
+    /// Whether the type got past what it was shown.
+    pub(super) is_taken: bool,
+    /// Whether it ran to its end or to an error, and so has answered.
+    pub(super) is_answer: bool,
+    is_ok: bool,
+}
+
+impl Cause {
+    fn subject(&self) -> Option<Subject> {
+        match self {
+            Self::Mismatch { found, .. } | Self::UnknownVariant { found, .. } => Some(*found),
+            _ => None,
+        }
+    }
+
+    pub(super) fn marker(&self) -> Option<usize> {
+        if let Some(Subject::Marker(number)) = self.subject() { Some(number) } else { None }
+    }
+
+    pub(super) fn is_about_canary(&self) -> bool {
+        match self {
+            Self::UnknownField { key: words, .. } | Self::Custom(words) => words.contains(CANARY),
+            _ => self.subject() == Some(Subject::Canary),
+        }
+    }
+
+    /// Whether it is about a value of the configuration.
+    fn is_refusal(&self) -> bool {
+        !matches!(self, Self::PoisonGiven { .. }) && self.marker().is_none()
+    }
+
+    /// An untagged enum gives up with words of its own.
+    fn is_custom(&self) -> bool {
+        matches!(self, Self::Custom(_))
+    }
+}
+
+impl Outcome {
+    pub(super) fn duplicate(&self) -> Option<&'static str> {
+        self.heard.iter().find_map(|cause| if let Cause::DuplicateField(field) = cause { Some(*field) } else { None })
+    }
+
+    /// How many untagged enums tried another variant after a field was given twice.
+    pub(super) fn contests_after_duplicate(&self) -> usize {
+        let after = self.heard.iter().skip_while(|cause| !matches!(cause, Cause::DuplicateField(_)));
+        after.filter(|cause| cause.is_custom()).count() + usize::from(self.is_ok)
+    }
+
+    pub(super) fn errors(&self) -> usize {
+        self.heard.iter().filter(|cause| !matches!(cause, Cause::PoisonGiven { .. })).count()
+    }
+
+    /// The variants among which the canary was looked for.
+    fn variants(&self) -> Vec<&'static str> {
+        let mut all = Vec::new();
+        for cause in &self.heard {
+            if let Cause::UnknownVariant { variants, found: Subject::Canary } = cause {
+                all.extend_from_slice(variants);
+            }
+        }
+        all.sort_unstable();
+        all.dedup();
+        all
+    }
+
+    /// The keys of the map that met the canary, if one did.
+    pub(super) fn open_keys(&self) -> Option<Keys> {
+        self.heard.iter().find_map(|cause| match cause {
+            Cause::Mismatch { expected, found: Subject::Canary, .. } => Some(Keys::Of(Kind::of(expected))),
+            Cause::UnknownVariant { found: Subject::Canary, .. } => Some(Keys::Variants(self.variants())),
+            _ if cause.marker() == Some(UNDER_CANARY[0]) => Some(Keys::Of(Kind::Text)),
+            _ => None,
+        })
+    }
+
+    /// The errors about real values, up to the point at which the type was past them.
+    pub(super) fn refusals(&self) -> impl DoubleEndedIterator<Item = &Cause> {
+        let is_stop = |cause: &Cause| {
+            matches!(cause, Cause::DuplicateField(_) | Cause::PoisonGiven { is_direct: true, .. })
+                || cause.subject() == Some(Subject::Poison)
+        };
+        let end = self.heard.iter().position(is_stop).unwrap_or(self.heard.len());
+        self.heard[..end].iter().filter(|cause| cause.is_refusal())
+    }
+
+    /// The likeliest reason why it was not taken.
+    pub(super) fn reason(&self) -> Option<Fault> {
+        let is_telling = |cause: &&Cause| !matches!(cause, Cause::Custom(words) if words.contains("untagged enum"));
+        // A variant that takes no map, or only a duration's, is not the one that a map was meant for.
+        let is_to_the_point = |cause: &&Cause| {
+            cause.subject() != Some(Subject::Real("a map"))
+                && !matches!(cause, Cause::UnknownField { fields: ["secs", "nanos"], .. })
+        };
+        let telling = || self.refusals().filter(is_telling);
+        // A type that rewords an error has heard a more exact one first.
+        let exact = telling().filter(|cause| !cause.is_custom()).rfind(is_to_the_point);
+        let own = telling().rfind(|cause| matches!(cause, Cause::Custom(words) if !Fault::is_quoted_in(words)));
+        let cause = own.or(exact).or_else(|| telling().next_back()).or_else(|| self.refusals().next_back());
+        self.located.clone().or_else(|| cause.cloned().map(Fault::new))
+    }
+}
+
+impl Frame<'_> {
+    /// Whether a question has come up that cannot be asked from here, so that further work is wasted.
+    pub(super) fn is_stuck(&self) -> bool {
+        self.unanswered.is_some_and(Cell::get)
+    }
+
+    pub(super) fn wants(&self) -> Arc<Wants> {
+        if let Some(known) = self.answers.wants.get() {
+            return known.clone();
+        }
+        let outcome = self.run(Draft::POISON, &mut Some(Draft::marker(STOP)));
+        let mut wants = Wants::default();
+        for cause in &outcome.heard {
+            match cause {
+                Cause::Mismatch { expected, found: Subject::Poison, .. } => {
+                    wants.kinds.push((Kind::of(expected), expected.clone()));
+                }
+                Cause::Custom(_) if !wants.kinds.is_empty() => wants.contests += 1,
+                Cause::PoisonGiven { is_direct, .. } => wants.is_direct |= is_direct,
+                _ => wants.forgives |= matches!(cause, Cause::DuplicateField(_)) || cause.marker() == Some(STOP),
+            }
+        }
+        wants.forgives |= self.outer.is_none() && outcome.is_ok;
+        if wants.kinds.iter().any(|(kind, _)| matches!(kind, Kind::Enum | Kind::Tag)) {
+            wants.variants = self.ask(Draft::text(CANARY)).variants();
+        }
+        for (kind, _) in &mut wants.kinds {
+            // Serde's words for an enum are ordinary ones, and other types use them too.
+            if *kind == Kind::Enum && wants.variants.is_empty() {
+                *kind = Kind::Other;
+            }
+        }
+        let is_reached = wants.forgives || outcome.heard.iter().any(|cause| cause.is_refusal());
+        if is_reached && outcome.is_answer {
+            return self.answers.wants.get_or_init(|| Arc::new(wants)).clone();
+        }
+        Arc::new(wants)
+    }
+
+    /// Shows `draft`, with poison right after it. That ends the run before the types further out
+    /// have to make something of a part of their value.
+    pub(super) fn ask(&self, draft: Draft) -> Outcome {
+        let mut stop = Some(Draft::POISON);
+        let mut outcome = self.run(draft, &mut stop);
+        let is_stopped =
+            outcome.duplicate().is_some() || outcome.heard.iter().any(|cause| cause.subject() == Some(Subject::Poison));
+        // A flattened enum does not look at a second entry, and a tuple may have no room for one.
+        let ran_on = outcome.is_answer && outcome.located.is_none() && !outcome.heard.iter().any(Cause::is_refusal);
+        outcome.is_taken = ran_on || if stop.is_some() { outcome.is_ok } else { is_stopped };
+        outcome
+    }
+
+    /// The loose variables that the type takes from the parts of `draft` which it reads in the usual way.
+    pub(super) fn variables_taken(&self, draft: Draft) -> Vec<String> {
+        let context = Context::new(self.inquiry.scene);
+        self.run_in(&context, draft, &mut Some(Draft::POISON));
+        std::mem::take(&mut context.notes().variables_used).into_keys().collect()
+    }
+
+    pub(super) fn run(&self, draft: Draft, stop: &mut Option<Draft>) -> Outcome {
+        self.run_in(&Context::new(self.inquiry.scene), draft, stop)
+    }
+
+    fn run_in(&self, context: &Context<'_>, draft: Draft, stop: &mut Option<Draft>) -> Outcome {
+        if let Some(unanswered) = self.unanswered {
+            unanswered.set(true);
+            return Outcome::default();
+        }
+        let tree = self.wrap(draft, stop);
+        // Nobody wrote this tree, so a panic over it is only a refusal to answer.
+        let attempt = || catch_unwind(AssertUnwindSafe(|| (self.inquiry.attempt)(&tree, context)));
+        let (result, heard) = listen(&mut 0, || overhear(attempt));
+        let is_answer = result.is_ok();
+        let is_ok = matches!(result, Ok(Ok(())));
+        let located = result.ok().and_then(Result::err).filter(|fault| fault.0.site.is_some());
+        Outcome { heard, located, is_taken: false, is_answer, is_ok }
+    }
+
+    /// `stop` goes after `inner` at the first level that has room for it.
+    fn wrap(&self, inner: Draft, stop: &mut Option<Draft>) -> Draft {
+        let Some((outer, slot)) = &self.outer else { return inner };
+        let wrapped = match *slot {
+            Slot::Entry(around, key) => around.with([inner].into_iter().chain(stop.take()).map(|it| (key.clone(), it))),
+            Slot::Variant(name) => Draft::Map([(Draft::text(name), inner)].into()),
+            Slot::Item { before, may_have_more } => {
+                let stop = if may_have_more { stop.take() } else { None };
+                Draft::List(before.iter().cloned().chain([inner]).chain(stop).collect())
+            }
+        };
+        outer.wrap(wrapped, stop)
+    }
+}

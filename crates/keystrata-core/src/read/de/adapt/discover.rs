@@ -1,0 +1,233 @@
+//! Finding out which fields a struct has, and in which order the type gets to them.
+//!
+//! The type is shown a marker under each name that a key could mean. It refuses the first that it
+//! has a field for. That field is then given its real value, and the type is asked again.
+
+use std::collections::HashSet;
+
+use ecow::EcoString;
+
+use super::answers::{Known, Reach, digest};
+use super::ask::{ASIDE, Around, Outcome, Slot, UNDER_CANARY};
+use super::draft::Draft;
+use super::names::{Effort, candidates};
+use super::node::Adapted;
+use super::structs::{Field, Struct};
+use crate::read::de::fault::{CANARY, Cause, Read};
+use crate::read::de::want::Kind;
+use crate::value::mark;
+use crate::{Map, Value};
+
+/// Where any key is taken, more leftovers than this are its data and not misspelled fields.
+const MOST_GUESSED_KEYS: usize = 16;
+const MOST_SINGLE_TRIES: usize = 256;
+const FIRST_NAME: usize = UNDER_CANARY[1] + 1;
+
+/// Whether a key has a field that is not known yet.
+struct Question<'a> {
+    position: usize,
+    key: &'a str,
+    value: &'a Value,
+    digest: u64,
+}
+
+impl<'a> Struct<'a> {
+    /// The entries that lead the type to the field `asked`, or to all that it has yet to show.
+    pub(super) fn around(&self, reach: Reach, asked: Option<&str>) -> Around {
+        let mut around = Around::default();
+        for field in self.fields.iter().filter(|field| Some(&*field.known.name) != asked) {
+            let Some(given) = &field.given else { continue };
+            let key = Draft::Text(field.known.name.clone());
+            let is_real =
+                given.is_tag || reach == Reach::All || (reach == Reach::Uncontested && !self.is_contested(given));
+            match &given.adapted {
+                Ok(adapted) if is_real && given.selector.is_some() => around.before.push((key, adapted.draft.clone())),
+                Ok(adapted) if is_real => around.after.push((key, adapted.draft.clone())),
+                Err(_) if given.value.is_null() => {}
+                // Without it, the type would go on with a value that nobody wrote.
+                _ => around.after.push((key, Draft::marker(ASIDE))),
+            }
+        }
+        let is_given = |name: &str| self.fields.iter().any(|field| field.known.name == name && field.given.is_some());
+        let pending = self.pending.iter().filter(|name| asked.is_some_and(|asked| asked != *name) && !is_given(name));
+        around.after.extend(pending.map(|name| (Draft::Text(name.clone()), Draft::marker(ASIDE))));
+        around
+    }
+
+    /// The digests of the fields that name a variant and have their real values at `reach`.
+    pub(super) fn selectors(&self, reach: Reach) -> Vec<u64> {
+        let given = self.fields.iter().filter_map(|field| field.given.as_ref());
+        let mut selectors: Vec<u64> =
+            given.filter(|given| given.is_tag || reach > Reach::Tags).filter_map(|given| given.selector).collect();
+        selectors.sort_unstable();
+        selectors
+    }
+
+    fn open_questions(&self) -> Vec<Question<'a>> {
+        let mut selectors = None;
+        let mut open = Vec::new();
+        for (position, (key, value)) in self.section.entries().enumerate() {
+            // A field may share a variable's first words with another.
+            let inner = value.as_map().filter(|map| map.has_loose_keys).into_iter().flat_map(Map::iter);
+            let variables: Vec<&str> = inner.filter(|(_, inner)| inner.is_unplaced()).map(|(key, _)| key).collect();
+            if value.is_unplaced() || !variables.is_empty() || self.fields.iter().all(|field| field.known.name != key) {
+                let selectors = selectors.get_or_insert_with(|| self.selectors(Reach::All));
+                let question = digest((selectors, key, value.marks & (mark::LOOSE | mark::SPLITTABLE), variables));
+                if self.node.frame.answers.facts.get(question).is_none() {
+                    open.push(Question { position, key, value, digest: question });
+                }
+            }
+        }
+        open
+    }
+
+    /// Asks about the keys that have not been asked about. `hints` are names that are likely to be fields.
+    pub(super) fn discover(&mut self, hints: Vec<EcoString>) -> Read<()> {
+        if hints.is_empty() && self.open_questions().is_empty() {
+            return Ok(());
+        }
+        let mut seen: HashSet<EcoString> = self.fields.iter().map(|field| field.known.name.clone()).collect();
+        let mut names = hints;
+        let mut effort = Effort::Styles;
+        let mut is_complete = false;
+        while !self.node.frame.is_stuck() {
+            let is_data = self.open_keys().is_some() && self.unclaimed.len() > MOST_GUESSED_KEYS;
+            for Question { position, key, value, .. } in self.open_questions() {
+                if effort == Effort::Styles || (!is_data && self.unclaimed.binary_search(&position).is_ok()) {
+                    let spellings = candidates(key, value, self.node.reader.context.scene.rules, effort);
+                    names.extend(spellings.into_iter().map(EcoString::from));
+                }
+            }
+            let asked = self.pending.len();
+            self.pending.extend(names.drain(..).filter(|name| seen.insert(name.clone())));
+            if effort == Effort::Boundaries && self.pending.len() == asked {
+                break;
+            }
+            let found = self.next_fields(&mut names, &mut is_complete);
+            names.retain(|name| !seen.contains(name));
+            effort = if found.is_empty() && names.is_empty() { Effort::Boundaries } else { Effort::Styles };
+            seen.extend(found.iter().map(|known| known.name.clone()));
+            self.fields.extend(found.into_iter().map(Field::new));
+            self.give_values(None)?;
+            self.pending.retain(|name| self.fields.iter().all(|field| field.known.name != *name));
+        }
+        self.pending.clear();
+        if is_complete && !self.node.frame.is_stuck() {
+            for question in self.open_questions() {
+                self.node.frame.answers.facts.set(question.digest, true);
+            }
+        }
+        Ok(())
+    }
+
+    /// The fields that the type gets to next. `missed` gains the names of those that it requires.
+    fn next_fields(&mut self, missed: &mut Vec<EcoString>, is_complete: &mut bool) -> Vec<Known> {
+        let mut deferred: Vec<EcoString> = Vec::new();
+        let mut reaches = vec![Reach::All, Reach::Uncontested, Reach::Tags];
+        while let Some(reach) = reaches.pop() {
+            let mut choices = Adapted::from(Draft::Null);
+            if reach == Reach::All {
+                let adapted = self.fields.iter().filter_map(|field| field.given.as_ref()?.adapted.as_ref().ok());
+                choices.choices.extend(adapted.flat_map(|adapted| adapted.choices.clone()));
+            }
+            let mut names = Vec::new();
+            *is_complete = choices.choose(|| {
+                let outcome = self.show_pending(reach);
+                names = self.names_refused(&outcome);
+                let missing = |cause: &Cause| if let Cause::MissingField(name) = cause { Some(*name) } else { None };
+                missed.extend(outcome.heard.iter().filter_map(missing).map(EcoString::from));
+                !names.is_empty()
+                    || outcome.is_taken
+                    || outcome.open_keys().is_some()
+                    || outcome.heard.iter().any(Cause::is_about_canary)
+            });
+            let found: Vec<Known> = names.iter().filter_map(|name| self.confirmed(name.clone(), reach)).collect();
+            if !found.is_empty() {
+                return found;
+            }
+            // A field that takes anything hides those behind it, as a variant's content does its tag.
+            names.retain(|name| self.pending.contains(name) && !deferred.contains(name));
+            if !names.is_empty() {
+                deferred.extend(names);
+                self.pending.sort_by_key(|name| deferred.contains(name));
+                reaches.push(reach);
+            }
+        }
+        Vec::new()
+    }
+
+    /// Each marker is given twice, so that a field which takes it shows by refusing the second.
+    pub(super) fn show_pending(&self, reach: Reach) -> Outcome {
+        let canary = UNDER_CANARY.map(|number| (Draft::text(CANARY), Draft::marker(number)));
+        let names = self.pending.iter().zip(FIRST_NAME..);
+        let marked =
+            names.flat_map(|(name, number)| [0, 1].map(|_| (Draft::Text(name.clone()), Draft::marker(number))));
+        let outcome = self.node.frame.ask(self.around(reach, None).with(canary.into_iter().chain(marked)));
+        if let Some(keys) = outcome.open_keys() {
+            self.node.frame.answers.open_keys.set(digest(self.selectors(Reach::All)), keys);
+        }
+        outcome
+    }
+
+    fn names_refused(&self, outcome: &Outcome) -> Vec<EcoString> {
+        let mut names: Vec<EcoString> = Vec::new();
+        // A map that forgives its values goes on to refuse every marker.
+        for cause in outcome.heard.iter().take_while(|cause| cause.marker() != Some(UNDER_CANARY[1])) {
+            match cause {
+                Cause::UnknownField { key, fields } if key == CANARY => {
+                    names.extend(fields.iter().map(|&it| it.into()))
+                }
+                // It refuses unknown keys and does not list its own, so each name is tried by itself.
+                _ if cause.is_about_canary() && (self.node.wants(Kind::Tagged) || self.node.wants(Kind::Other)) => {
+                    names.extend(self.pending.iter().take(MOST_SINGLE_TRIES).cloned());
+                }
+                Cause::DuplicateField(name) => names.extend(self.pending.iter().find(|it| it == name).cloned()),
+                _ => names.extend(cause.marker().and_then(|it| self.pending.get(it.checked_sub(FIRST_NAME)?)).cloned()),
+            }
+        }
+        let mut seen: HashSet<EcoString> = self.fields.iter().map(|field| field.known.name.clone()).collect();
+        names.retain(|name| seen.insert(name.clone()));
+        names
+    }
+
+    /// The field `name`, unless the error that suggested it came from elsewhere.
+    fn confirmed(&self, name: EcoString, reach: Reach) -> Option<Known> {
+        let under = self.selectors(reach);
+        let recorded = self.node.frame.answers.fields();
+        if let Some(known) = recorded.iter().find(|known| known.name == name && known.under == under) {
+            return Some(Known { reach, ..known.clone() });
+        }
+        let known = Known { name, under, reach, answers: Default::default() };
+        let around = self.around(reach, Some(&known.name));
+        let key = Draft::Text(known.name.clone());
+        let wants = self.node.enter(Slot::Entry(&around, &key), known.answers.clone()).wants();
+        if wants.kinds.is_empty() {
+            return None;
+        }
+        self.node.frame.answers.add_field(known.clone());
+        Some(known)
+    }
+
+    /// The tag of a tagged enum, if the section has a field of one of its variants.
+    pub(super) fn forgotten_tag(&self) -> Option<&'static str> {
+        let is_its_tag = |cause: &Cause| match cause {
+            Cause::MissingField(tag) if self.node.wants(Kind::Tagged) => Some(*tag),
+            _ => None,
+        };
+        let tag = self.node.frame.ask(Draft::Map([].into())).heard.iter().find_map(is_its_tag)?;
+        let variants = self.node.enter(Slot::Entry(&Around::default(), &Draft::text(tag)), Default::default()).wants();
+        let has_field = |variant: &&str| {
+            let entries = self
+                .section
+                .entries()
+                .filter(|(_, value)| !value.has(mark::TAKEN))
+                .map(|(key, value)| (key, value.clone()));
+            let tagged = self.section.holding(entries.chain([(tag, Value::from(*variant))]).collect(), 0);
+            let mut fields = Struct::new(self.node, &tagged);
+            // A field that does not read is a field all the same.
+            drop(fields.find_fields());
+            fields.fields.iter().filter(|field| field.given.is_some()).count() > 1
+        };
+        variants.variants.iter().any(has_field).then_some(tag)
+    }
+}

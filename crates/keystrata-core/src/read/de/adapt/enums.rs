@@ -1,0 +1,161 @@
+//! Enums, whose variants are different values however the maps of their layers merge.
+
+use super::ask::Slot;
+use super::draft::Draft;
+use super::node::{Adapted, Node};
+use super::structs::Struct;
+use crate::Value;
+use crate::read::de::doubt::{has_several_sources, has_text};
+use crate::read::de::fault::{Cause, Read};
+use crate::read::de::fields::unknown_key;
+use crate::read::de::notes::Trail;
+use crate::read::de::ranks::Rank;
+use crate::read::de::want::Kind;
+use crate::value::key_match::squash;
+
+/// A draft that some variant of an untagged enum takes, and the fields that only other variants have.
+type Taken = (Adapted, Vec<String>);
+
+impl Node<'_> {
+    /// An externally tagged enum.
+    pub(super) fn variant(&self, section: &Value) -> Read<Adapted> {
+        // Serde's complaint of too few fields has the variant's real name.
+        let real_name = |name: &str| {
+            let outcome = self.enter(Slot::Variant(name), Default::default()).ask(Draft::List([].into()));
+            outcome.heard.into_iter().find_map(|cause| match cause {
+                Cause::Custom(words) if words.contains("struct variant ") => Some(words),
+                _ => None,
+            })
+        };
+        let are_aliases = |one: &str, other: &str| {
+            self.fact((one, other), || (real_name(one).is_some_and(|real| real_name(other) == Some(real)), true))
+        };
+        let (name, content) = self.reader.variant_in(section, &self.wants.variants, &are_aliases)?;
+        let key = self.name_among(&self.wants.variants, &name);
+        let frame = self.enter(Slot::Variant(&name), self.frame.answers.within(&key));
+        let inner = Node::new(self.reader.at(&Trail::Key(self.reader.trail, &name), &content), &frame).adapt()?;
+        self.checked(Adapted { draft: Draft::Map([(key, inner.draft)].into()), ..inner })
+    }
+
+    /// A struct or map, in which a tag may name a variant.
+    pub(super) fn tagged(&self, section: &Value) -> Read<Adapted> {
+        let (context, trail) = (self.reader.context, self.reader.trail);
+        let mut whole = Struct::new(self, section);
+        let outcome = whole.adapt();
+        let is_adjacent = self.wants(Kind::Tagged);
+        let mut tags = whole.given().filter(|(_, given)| given.is_tag || (is_adjacent && given.selector.is_some()));
+        let tag = tags.next().filter(|(_, given)| given.selector.is_some() && has_several_sources(section));
+        let Some(superseded) = tag.and_then(|(tag, _)| context.superseded(trail, tag)) else {
+            if whole.given().any(|(_, given)| whole.is_contested(given)) {
+                return self.untagged(section);
+            }
+            return self.checked(outcome?);
+        };
+        let outcome = outcome.and_then(|adapted| self.verified(adapted));
+        // With `flatten`, the other keys may belong to the struct around the enum.
+        if self.wants(Kind::Tagged) && (superseded.is_whole_default || outcome.is_err()) {
+            let own = context.above(superseded.rank, section, trail);
+            if let Ok(adapted) = Struct::new(self, &own).adapt().and_then(|adapted| self.verified(adapted)) {
+                return Ok(adapted);
+            }
+        }
+        let mut adapted = outcome?;
+        for key in whole.unclaimed.iter().filter_map(|&at| Some(Trail::Key(trail, section.as_map()?.at(at).0))) {
+            if context.rank(&key).is_some_and(|rank| rank <= superseded.rank) {
+                adapted.unknown_keys.retain(|problem| problem.key != key.to_string());
+            }
+        }
+        Ok(adapted)
+    }
+
+    /// Serde takes the first variant that does not fail, even if that leaves keys unused. So the
+    /// lower layers are left out, one by one, if that lets a variant take every key of the higher ones.
+    pub(super) fn untagged(&self, section: &Value) -> Read<Adapted> {
+        let (context, trail) = (self.reader.context, self.reader.trail);
+        let mut fields = Struct::new(self, section);
+        let whole = match self.some_variant(&mut fields) {
+            Ok((adapted, unused)) if unused.is_empty() => return Ok(adapted),
+            whole => whole,
+        };
+        let ranks = if has_several_sources(section) { context.ranks(trail) } else { Vec::new() };
+        let faulty = || fields.given().filter(|(_, given)| given.adapted.is_err() && !given.value.is_null());
+        let mut incomplete = None;
+        for &floor in &ranks[..ranks.len().saturating_sub(1)] {
+            let higher = self.above(floor, &fields);
+            match self.some_variant(&mut Struct::new(self, &higher)) {
+                // A bad value of this very variant is a slip to report, and no sign of another variant.
+                Ok((adapted, _)) if faulty().any(|(name, _)| self.has_field(&adapted.draft, name)) => break,
+                Ok((adapted, unused)) if unused.is_empty() && higher.children().next().is_some() => return Ok(adapted),
+                Err(fault) if !matches!(fault.0.cause, Cause::NotImplied) => incomplete = incomplete.or(Some(fault)),
+                _ => {}
+            }
+        }
+        let (mut adapted, unused) = match whole {
+            Ok(taken) => taken,
+            // In a document with types, a later variant may be meant to catch what fits no other.
+            Err(fault) if self.is_untagged() && !matches!(fault.0.cause, Cause::NotImplied) && !has_text(section) => {
+                let written = Draft::of(section);
+                let catches = ranks.len() < 2 || faulty().all(|(name, _)| self.has_field(&written, name));
+                return if catches && self.takes(&written).is_ok() { Ok(written.into()) } else { Err(fault) };
+            }
+            Err(fault) => return Err(fault),
+        };
+        let contested = fields.given().filter(|(_, given)| fields.is_contested(given));
+        let (unused, used): (Vec<_>, Vec<_>) = contested.partition(|(name, _)| unused.iter().any(|it| it == name));
+        // The highest layer has chosen another variant, and has left out some of it.
+        let top = |names: &[(&str, _)]| names.iter().map(|(name, _)| context.rank(&Trail::Key(trail, name))).max();
+        if let Some(fault) = incomplete
+            && top(&unused) > top(&used)
+        {
+            return Err(fault);
+        }
+        for (name, given) in unused {
+            let path = Trail::Key(trail, name).to_string();
+            adapted.variables.retain(|(_, site)| site.path != path);
+            adapted.unknown_keys.push(unknown_key(path, name, &given.value, [].into_iter()));
+        }
+        Ok(adapted)
+    }
+
+    /// The section without what the layers up to `floor` give the enum, which if it is flattened is not all.
+    fn above(&self, floor: Rank, fields: &Struct<'_>) -> Value {
+        let (context, trail) = (self.reader.context, self.reader.trail);
+        if self.is_untagged() {
+            return context.above(floor, fields.section, trail);
+        }
+        let is_dropped = |key: &str| {
+            fields.given().any(|(name, given)| fields.is_contested(given) && squash(name).eq(squash(key)))
+                && context.rank(&Trail::Key(trail, key)).is_some_and(|rank| rank <= floor)
+        };
+        let kept = fields.section.entries().filter(|(key, _)| !is_dropped(key));
+        fields.section.holding(kept.map(|(key, value)| (key, value.clone())).collect(), fields.section.marks)
+    }
+
+    /// Whether the variant that takes `draft` has this field. If so, poison there makes more errors.
+    fn has_field(&self, draft: &Draft, name: &str) -> bool {
+        let Draft::Map(entries) = draft else { return false };
+        self.fact(("has field", draft, name), || {
+            let poisoned = entries.iter().cloned().chain([(Draft::text(name), Draft::POISON)]).collect();
+            let [plain, poisoned] = [draft.clone(), Draft::Map(poisoned)].map(|draft| self.frame.ask(draft));
+            // Variants that come before the one that takes it fail either way, if perhaps for another reason.
+            (plain.errors() != poisoned.errors(), plain.is_taken)
+        })
+    }
+
+    fn some_variant(&self, fields: &mut Struct<'_>) -> Read<Taken> {
+        let adapted = self.verified(fields.adapt()?)?;
+        let is_as_serde_says = !has_text(fields.section) && !has_several_sources(fields.section);
+        if fields.open_keys().is_some() || (is_as_serde_says && !self.frame.inquiry.finds_unknown_keys) {
+            return Ok((adapted, Vec::new()));
+        }
+        let unused = || {
+            let contested = fields.given().filter(|(_, given)| fields.is_contested(given) && given.adapted.is_ok());
+            contested.map(|(name, _)| name).filter(|name| !self.has_field(&adapted.draft, name))
+        };
+        if !is_as_serde_says {
+            adapted.choose(|| self.takes(&adapted.draft).is_ok() && unused().next().is_none());
+        }
+        let unused = unused().map(str::to_owned).collect();
+        Ok((adapted, unused))
+    }
+}

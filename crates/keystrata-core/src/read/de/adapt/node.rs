@@ -1,0 +1,259 @@
+//! Working out the draft of one value, from what the type wants at its place.
+
+use std::hash::Hash;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::answers::{Answers, Wants, digest};
+use super::ask::{Frame, Slot};
+use super::draft::Draft;
+use crate::read::de::doubt;
+use crate::read::de::fault::{Cause, Fault, Read, Site};
+use crate::read::de::notes::Trail;
+use crate::read::de::reader::Reader;
+use crate::read::de::want::Kind;
+use crate::value::convert::as_embedded;
+use crate::value::mark;
+use crate::{Problem, Value, View};
+
+/// How many ways of filling in the choices beneath one value are tried.
+const MOST_COMBINATIONS: usize = 256;
+/// Serde has no longer tuple, so later items are taken to be all alike.
+const LONGEST_TUPLE: usize = 16;
+
+/// A draft, and what comes with it.
+#[derive(Clone)]
+pub(super) struct Adapted {
+    pub(super) draft: Draft,
+    pub(super) unknown_keys: Vec<Problem>,
+    /// The loose variables in it, and where each went.
+    pub(super) variables: Vec<(String, Site)>,
+    pub(super) choices: Vec<Arc<(Vec<Draft>, AtomicUsize)>>,
+}
+
+impl From<Draft> for Adapted {
+    fn from(draft: Draft) -> Self {
+        Self { draft, unknown_keys: Vec::new(), variables: Vec::new(), choices: Vec::new() }
+    }
+}
+
+impl Adapted {
+    /// Takes over what comes with a part, and returns its draft.
+    pub(super) fn absorb(&mut self, part: Self) -> Draft {
+        self.unknown_keys.extend(part.unknown_keys);
+        self.variables.extend(part.variables);
+        self.choices.extend(part.choices);
+        part.draft
+    }
+
+    /// Goes through the combinations of its choices, likeliest first, until `is_right`.
+    pub(super) fn choose(&self, mut is_right: impl FnMut() -> bool) -> bool {
+        let start: Vec<usize> = self.choices.iter().map(|choice| choice.1.load(Ordering::Relaxed)).collect();
+        let count = self.choices.iter().fold(1, |count: usize, choice| count.saturating_mul(choice.0.len()));
+        let set = |mut combination: usize| {
+            for (choice, start) in self.choices.iter().zip(&start) {
+                choice.1.store((start + combination) % choice.0.len(), Ordering::Relaxed);
+                combination /= choice.0.len();
+            }
+        };
+        for combination in 0..count.min(MOST_COMBINATIONS) {
+            set(combination);
+            if is_right() {
+                return true;
+            }
+        }
+        set(0);
+        false
+    }
+}
+
+/// One value, and what is wanted of it.
+pub(super) struct Node<'a> {
+    pub(super) reader: Reader<'a>,
+    pub(super) frame: &'a Frame<'a>,
+    pub(super) wants: Arc<Wants>,
+}
+
+impl<'a> Node<'a> {
+    pub(super) fn new(reader: Reader<'a>, frame: &'a Frame<'a>) -> Self {
+        Self { reader, frame, wants: frame.wants() }
+    }
+
+    pub(super) fn kinds(&self) -> impl ExactSizeIterator<Item = Kind> {
+        self.wants.kinds.iter().map(|(kind, _)| *kind)
+    }
+
+    pub(super) fn wants(&self, kind: Kind) -> bool {
+        self.kinds().any(|wanted| wanted == kind)
+    }
+
+    pub(super) fn wants_only(&self, kind: Kind) -> bool {
+        self.kinds().all(|wanted| wanted == kind)
+    }
+
+    pub(super) fn is_untagged(&self) -> bool {
+        self.kinds().len() > 1 && self.wants.contests > self.frame.contests
+    }
+
+    pub(super) fn enter<'b>(&'b self, slot: Slot<'b>, answers: Arc<Answers>) -> Frame<'b> {
+        Frame { outer: Some((self.frame, slot)), answers, contests: self.wants.contests, ..*self.frame }
+    }
+
+    pub(super) fn note_change(&self) {
+        self.frame.inquiry.changes.update(|changes| changes + 1);
+    }
+
+    pub(super) fn mismatch(&self) -> Fault {
+        let mut words: Vec<&str> = self.wants.kinds.iter().map(|(_, words)| words.as_str()).collect();
+        words.dedup();
+        self.reader.misfit(&&*words.join(", or "))
+    }
+
+    /// The answer to `question`. What `ask` gives is kept for other values if it says so.
+    pub(super) fn fact(&self, question: impl Hash, ask: impl FnOnce() -> (bool, bool)) -> bool {
+        let question = digest(question);
+        if !self.frame.inquiry.is_careful
+            && let Some(known) = self.frame.answers.facts.get(question)
+        {
+            return known;
+        }
+        let (answer, holds_for_others) = ask();
+        if holds_for_others && !self.frame.is_stuck() {
+            self.frame.answers.facts.set(question, answer);
+        }
+        answer
+    }
+
+    /// Whether the type takes `draft` here. Only a careful pass asks again about a shape that it has seen.
+    pub(super) fn takes(&self, draft: &Draft) -> Read<()> {
+        let mut reason = None;
+        let is_taken = self.fact(("takes", draft), || {
+            let outcome = self.frame.ask(draft.clone());
+            let is_scalar = !matches!(draft.chosen(), Draft::Map(_) | Draft::List(_));
+            let is_forgiven = self.wants.forgives && is_scalar && outcome.refusals().count() >= self.kinds().len();
+            let is_taken = outcome.is_taken && !is_forgiven;
+            let is_about_shape = |cause: &Cause| cause.is_about_shape() || self.wants.contests > 0;
+            reason = outcome.reason();
+            (is_taken, outcome.is_answer && (is_taken || reason.is_some() && outcome.refusals().all(is_about_shape)))
+        });
+        if is_taken { Ok(()) } else { Err(reason.unwrap_or_else(|| self.mismatch())) }
+    }
+
+    /// `adapted`, with its choices so made that the type takes it.
+    pub(super) fn verified(&self, adapted: Adapted) -> Read<Adapted> {
+        if !adapted.choose(|| self.takes(&adapted.draft).is_ok()) {
+            self.takes(&adapted.draft)?;
+        }
+        Ok(adapted)
+    }
+
+    /// The same, where more hangs on it than the error that reading the whole draft would give.
+    pub(super) fn checked(&self, adapted: Adapted) -> Read<Adapted> {
+        if self.frame.inquiry.is_careful || self.kinds().len() > 1 { self.verified(adapted) } else { Ok(adapted) }
+    }
+
+    pub(super) fn adapt(&self) -> Read<Adapted> {
+        let Reader { value, trail, context } = self.reader;
+        if self.frame.is_stuck() {
+            return Ok(Draft::Null.into());
+        }
+        if self.wants.is_direct && !self.wants(Kind::Tag) {
+            let unread = Draft::Unread(Arc::new((value.clone(), trail.to_string(), trail.path(context.scene.rules))));
+            if value.has(mark::IMPLIED | mark::SPLITTABLE) {
+                self.takes(&unread)?;
+            }
+            return Ok(unread.into());
+        }
+        let changes = self.frame.inquiry.changes.get();
+        let mut adapted = self.adapt_to_wants().or_else(|fault| {
+            // What is valid as it stands is the type's business, whatever we make of its parts.
+            let is_valid = || {
+                changes == self.frame.inquiry.changes.get()
+                    && !doubt::needs_adapting(value, context)
+                    && self.takes(&Draft::of(value)).is_ok()
+            };
+            if !matches!(fault.0.cause, Cause::NotImplied) && (self.wants.forgives || is_valid()) {
+                return Ok(Draft::of(value).into());
+            }
+            Err(self.reader.locate(fault))
+        })?;
+        adapted.variables.extend(self.reader.loose_variable().map(|variable| (variable, self.reader.site())));
+        Ok(adapted)
+    }
+
+    fn adapt_to_wants(&self) -> Read<Adapted> {
+        let value = self.reader.value;
+        if self.wants_only(Kind::Anything) {
+            let is_rival = value.has(mark::IMPLIED) && value.has(mark::RIVAL);
+            return if is_rival { Err(Fault::new(Cause::NotImplied)) } else { Ok(Draft::of(value).into()) };
+        }
+        // A lower layer may have made a list or map of a variable, but it has no say in the type.
+        let is_one_item = matches!(value.view(), View::List([_])) && self.kinds().len() > 1;
+        if (is_one_item || value.is_container() && self.wants_only(Kind::Text))
+            && let Some(text) = self.reader.as_it_was_set()
+            && !(is_one_item && as_embedded(&text).is_some())
+        {
+            return Node::new(self.reader.with(&text), self.frame).scalar();
+        }
+        match value.view() {
+            View::List(_) if self.frame.outer.is_none() && self.is_no_duration() => {
+                self.note_change();
+                Err(self.mismatch())
+            }
+            View::List(_) | View::Map(_) => self.container(value),
+            _ => self.scalar(),
+        }
+    }
+
+    /// Serde would take `[1, 2]` for seconds and nanoseconds, when it was meant for another variant.
+    fn is_no_duration(&self) -> bool {
+        let takes_list = self.kinds().any(|kind| kind.takes_list() || kind == Kind::Anything);
+        self.is_untagged() && self.wants(Kind::Duration) && !takes_list
+    }
+
+    pub(super) fn container(&self, value: &Value) -> Read<Adapted> {
+        let Some(map) = value.as_map() else { return self.list(value) };
+        let takes_map = self.kinds().any(Kind::takes_map);
+        let mut refusal = None;
+        if self.wants(Kind::Enum) {
+            match self.variant(value) {
+                Err(fault) => refusal = Some(fault),
+                adapted => return adapted,
+            }
+        }
+        let is_indexed = !map.is_empty() && !value.has(mark::REPEATABLE);
+        if self.kinds().any(Kind::takes_list) && (is_indexed || !takes_map) {
+            // A gap in the numbers is placed at its item, and says more than a mismatch does.
+            let explain = |fault: Fault| if fault.0.site.is_some() && !takes_map { fault } else { self.mismatch() };
+            let list = self.reader.with(value).list(&"a list").map_err(explain);
+            match list.and_then(|list| self.verified(self.list(&list)?)) {
+                Err(fault) => refusal = refusal.or(Some(fault)),
+                adapted => return adapted,
+            }
+        }
+        if !takes_map {
+            return Err(refusal.unwrap_or_else(|| self.mismatch()));
+        }
+        if self.is_untagged() { self.untagged(value) } else { self.tagged(value) }
+    }
+
+    pub(super) fn list(&self, list: &Value) -> Read<Adapted> {
+        let mut whole = Adapted::from(Draft::Null);
+        let mut drafts: Vec<Draft> = Vec::new();
+        let count = list.children().count();
+        let is_uniform = self.wants(Kind::List) && !self.wants(Kind::Tuple);
+        let of_any_item = self.frame.answers.within("item");
+        for (index, item) in list.children().enumerate() {
+            let frame = if is_uniform || index >= LONGEST_TUPLE {
+                self.enter(Slot::Item { before: &[], may_have_more: true }, of_any_item.clone())
+            } else {
+                // The first item may be a tag.
+                let answers = self.frame.answers.within((index, drafts.first()));
+                self.enter(Slot::Item { before: &drafts, may_have_more: index + 1 < count }, answers)
+            };
+            let part = Node::new(self.reader.at(&Trail::Index(self.reader.trail, index), item), &frame).adapt()?;
+            drafts.push(whole.absorb(part));
+        }
+        self.checked(Adapted { draft: Draft::List(drafts.into()), ..whole })
+    }
+}

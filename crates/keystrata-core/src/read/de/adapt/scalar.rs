@@ -1,0 +1,185 @@
+//! The form in which a scalar is given.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use super::answers::digest;
+use super::draft::Draft;
+use super::node::{Adapted, Node};
+use crate::read::de::fault::{Fault, Read};
+use crate::read::de::want::Kind;
+use crate::value::convert::{BYTE_SIZE_EXPECTED, as_embedded, hocon_size, parse_bool, parse_float, parse_integer};
+use crate::value::mark;
+use crate::{Target, Value};
+
+/// How plainly a value is of some kind.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Likeness {
+    /// A number or boolean, or text that YAML would take for one.
+    Typed,
+    /// Text, for a type that is written as text.
+    Written,
+    Converted,
+}
+
+/// Whether `text` spells a value of this kind so plainly that it is one sooner than it is text.
+fn spells(text: &str, kind: Kind) -> bool {
+    let digits = text.trim().trim_start_matches(['+', '-']);
+    let keeps_digits = |number: f64| {
+        let decimals = digits.split_once('.').map_or(0, |(_, decimals)| decimals.len());
+        number.is_finite() && format!("{number:.decimals$}").ends_with(digits)
+    };
+    match kind {
+        // As in YAML, `007` is a name.
+        _ if matches!(digits.as_bytes(), [b'0', b'0'..=b'9', ..]) => false,
+        Kind::Bool => digits.len() > 1 && parse_bool(text).is_some(),
+        Kind::Integer => parse_integer(text).is_some(),
+        Kind::Float | Kind::NarrowFloat => parse_float(text).is_some_and(keeps_digits),
+        _ => false,
+    }
+}
+
+impl Node<'_> {
+    pub(super) fn scalar(&self) -> Read<Adapted> {
+        let value = self.reader.value;
+        let mut refusal = None;
+        if let Some(parsed) = as_embedded(value).filter(|parsed| self.prefers_embedded(parsed)) {
+            self.note_change();
+            match self.container(&parsed) {
+                Err(fault) => refusal = Some(fault),
+                adapted => return adapted,
+            }
+        }
+        let mut options: Vec<Draft> = Vec::new();
+        for (_, kind, words) in self.forms() {
+            match self.in_form(kind, words).and_then(|draft| self.takes(&draft).map(|()| draft)) {
+                Ok(draft) if options.iter().any(|option| digest(option) == digest(&draft)) => {}
+                Ok(draft) => options.push(draft),
+                // That the value is not taken as it is written says least about what is wanted.
+                Err(_) if words.is_empty() => {}
+                Err(fault) => refusal = refusal.or(Some(fault)),
+            }
+            // Only an untagged enum further out can have reason to prefer another.
+            if !options.is_empty() && self.frame.contests == 0 {
+                break;
+            }
+        }
+        if options.first().is_some_and(|draft| !draft.is_as_written(value)) {
+            self.note_change();
+        }
+        if options.len() > 1 {
+            let choice = Arc::new((options, 0.into()));
+            return Ok(Adapted { choices: vec![choice.clone()], ..Draft::Choice(choice).into() });
+        }
+        match options.pop() {
+            Some(only) => Ok(only.into()),
+            None => self.as_container().map_err(|fault| match refusal.or(fault) {
+                Some(fault) if self.kinds().len() == 1 => fault,
+                _ => self.mismatch(),
+            }),
+        }
+    }
+
+    /// Whether text that holds JSON is meant as that JSON.
+    fn prefers_embedded(&self, parsed: &Value) -> bool {
+        let may_be_text = self.wants(Kind::Text) || self.wants(Kind::Other) || self.wants(Kind::Anything);
+        let takes = |kind: Kind| match kind {
+            Kind::Other | Kind::Anything => false,
+            _ if parsed.as_map().is_some() => kind.takes_map() || kind == Kind::Enum,
+            _ => kind.takes_list(),
+        };
+        (self.reader.value.is_text() || !may_be_text) && self.kinds().any(takes)
+    }
+
+    /// The kinds that the value could be given as, likeliest first. `Other` is the value as it is written.
+    fn forms(&self) -> Vec<(Likeness, Kind, &str)> {
+        let (value, context) = (self.reader.value, self.reader.context);
+        if value.is_null() {
+            return vec![(Likeness::Typed, Kind::Other, "")];
+        }
+        let is_string = value.as_str().is_some();
+        let own = if is_string { Likeness::Written } else { Likeness::Typed };
+        let mut forms = Vec::with_capacity(self.kinds().len() + 1);
+        for (kind, words) in &self.wants.kinds {
+            let is_spelled = self.kinds().len() > 1 && value.is_text() && spells(value.as_str().unwrap_or(""), *kind);
+            let likeness = match kind {
+                Kind::List | Kind::Tuple | Kind::Map | Kind::Struct | Kind::Tagged => continue,
+                Kind::Other | Kind::Anything => {
+                    let kinds = [Kind::Integer, Kind::Float, Kind::Bool, Kind::Text];
+                    forms.extend(kinds.map(|kind| (Likeness::Converted, kind, "")));
+                    own
+                }
+                _ if is_spelled => Likeness::Typed,
+                Kind::Bool | Kind::Integer | Kind::Float | Kind::NarrowFloat => Likeness::Converted,
+                _ if is_string => Likeness::Written,
+                _ => Likeness::Converted,
+            };
+            forms.push((likeness, *kind, words.as_str()));
+        }
+        // A hook has its say in each conversion, and so comes first.
+        let as_written = if context.scene.rules.hooks.is_empty() { own } else { Likeness::Converted };
+        forms.push((if is_string { Likeness::Converted } else { as_written }, Kind::Other, ""));
+        // A type that forgives has its own use for a value of the wrong kind.
+        if self.wants.forgives && !value.is_text() {
+            forms.retain(|(likeness, ..)| *likeness != Likeness::Converted);
+        }
+        forms.sort_by_key(|(likeness, ..)| *likeness);
+        context.depends_on_sources.update(|depends| depends || self.kinds().len() > 1);
+        forms
+    }
+
+    fn in_form(&self, kind: Kind, words: &str) -> Read<Draft> {
+        // Which field takes a variable is settled by the finished draft, not by these tries.
+        let value = &self.reader.value.clone().unmarked(mark::SPLITTABLE);
+        let reader = self.reader.with(value);
+        let text = || reader.prepared(Target::String)?.to_text().ok_or_else(|| self.mismatch());
+        Ok(match kind {
+            Kind::Bool => Draft::Bool(reader.boolean()?),
+            Kind::Integer => match reader.integer(&words)? {
+                number if (i128::from(i64::MIN)..=u64::MAX.into()).contains(&number) => Draft::Integer(number),
+                _ => return Err(Fault::mismatch(words, "a number outside its range")),
+            },
+            Kind::Float => Draft::Float(reader.float(&words)?),
+            Kind::NarrowFloat => Draft::Float(reader.narrow_float(&words)?),
+            Kind::Text => Draft::text(&text()?),
+            Kind::Duration => Draft::of(&reader.duration()?).translating(value),
+            Kind::Time => Draft::of(&reader.time()?).translating(value),
+            Kind::Path => Draft::Bytes(reader.path()?.as_os_str().as_encoded_bytes().into()),
+            Kind::Enum | Kind::Tag => self.name_among(&self.wants.variants, &text()?),
+            _ => match hocon_size(value) {
+                Some(size) if words == BYTE_SIZE_EXPECTED => Draft::text(&size),
+                _ => Draft::of(value),
+            },
+        })
+    }
+
+    pub(super) fn name_among(&self, variants: &[&'static str], text: &str) -> Draft {
+        let name = self.reader.variant_named(text, variants);
+        variants.iter().find(|variant| **variant == name).map_or_else(|| Draft::text(text), |name| Draft::Name(name))
+    }
+
+    /// `a,b` as a list, or null as a section.
+    fn as_container(&self) -> Result<Adapted, Option<Fault>> {
+        let value = &self.reader.value.clone().unmarked(mark::SPLITTABLE);
+        let reader = self.reader.with(value);
+        let mut refusal = None;
+        for (kind, words) in &self.wants.kinds {
+            let container = match kind {
+                Kind::List | Kind::Tuple => reader.list(&words.as_str()),
+                Kind::Map | Kind::Struct | Kind::Tagged => {
+                    reader.section(Target::Map, &words.as_str()).map(Cow::into_owned)
+                }
+                Kind::Other => as_embedded(value).ok_or_else(|| self.mismatch()),
+                _ => continue,
+            };
+            match container.and_then(|container| self.container(&container)) {
+                Ok(adapted) => {
+                    self.note_change();
+                    return Ok(adapted);
+                }
+                Err(fault) => refusal = Some(fault),
+            }
+        }
+        Err(refusal)
+    }
+}

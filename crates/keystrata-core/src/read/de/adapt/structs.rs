@@ -1,0 +1,294 @@
+//! The draft of a map: the fields that its type has, and then the other keys.
+
+use std::cell::Cell;
+
+use ecow::EcoString;
+
+use super::answers::{Keys, Known, Reach, Role, digest};
+use super::ask::{Around, Frame, Slot};
+use super::draft::Draft;
+use super::node::{Adapted, Node};
+use crate::read::de::fault::{Cause, Fault, Read};
+use crate::read::de::fields::{match_fields, unknown_key};
+use crate::read::de::notes::Trail;
+use crate::read::de::ranks::Rank;
+use crate::read::de::variants::two_variants;
+use crate::read::de::want::Kind;
+use crate::value::mark;
+use crate::{Error, ErrorKind, Value};
+
+pub(super) struct Field {
+    pub(super) known: Known,
+    takes_no_implied_map: bool,
+    /// What matching gave it, before any alias was joined with it.
+    matched: Option<Value>,
+    pub(super) given: Option<Given>,
+}
+
+impl Field {
+    pub(super) fn new(known: Known) -> Self {
+        Self { known, takes_no_implied_map: false, matched: None, given: None }
+    }
+}
+
+pub(super) struct Given {
+    pub(super) value: Value,
+    pub(super) adapted: Read<Adapted>,
+    /// Only a value that reads shows it.
+    role: Option<Role>,
+    pub(super) is_tag: bool,
+    /// If it names a variant, on which other fields may depend: the digest of both names.
+    pub(super) selector: Option<u64>,
+}
+
+pub(super) struct Struct<'a> {
+    pub(super) node: &'a Node<'a>,
+    pub(super) section: &'a Value,
+    pub(super) fields: Vec<Field>,
+    /// Names that may yet turn out to be fields.
+    pub(super) pending: Vec<EcoString>,
+    pub(super) unclaimed: Vec<usize>,
+}
+
+impl<'a> Struct<'a> {
+    pub(super) fn new(node: &'a Node<'a>, section: &'a Value) -> Self {
+        let unclaimed = (0..section.entries().count()).collect();
+        Self { node, section, fields: Vec::new(), pending: Vec::new(), unclaimed }
+    }
+
+    /// The name and the value of each field that has one.
+    pub(super) fn given(&self) -> impl Iterator<Item = (&str, &Given)> {
+        self.fields.iter().filter_map(|field| Some((&*field.known.name, field.given.as_ref()?)))
+    }
+
+    /// Whether it belongs to a variant of an untagged enum.
+    pub(super) fn is_contested(&self, given: &Given) -> bool {
+        self.node.is_untagged() || given.role.is_some_and(|role| role.is_contested)
+    }
+
+    /// What keys the type takes besides its fields, if it takes any.
+    pub(super) fn open_keys(&self) -> Option<Keys> {
+        self.node.frame.answers.open_keys.get(digest(self.selectors(Reach::All)))
+    }
+
+    pub(super) fn adapt(&mut self) -> Read<Adapted> {
+        let Node { reader, frame, .. } = self.node;
+        if !self.node.wants_only(Kind::Map) {
+            self.find_fields()?;
+            self.drop_lower_variants()?;
+        } else if self.open_keys().is_none() {
+            self.show_pending(Reach::All);
+        }
+        let mut whole = Adapted::from(Draft::Null);
+        let mut entries = Vec::with_capacity(self.fields.len() + self.unclaimed.len());
+        for (name, given) in self.given() {
+            // Null is how a layer takes back a field of another variant.
+            if !(given.adapted.is_err() && given.value.is_null() && self.node.is_untagged()) {
+                entries.push((given.selector.is_some(), Draft::text(name), whole.absorb(given.adapted.clone()?)));
+            }
+        }
+        let others = self.unclaimed.iter().filter_map(|&position| Some(self.section.as_map()?.at(position)));
+        let others: Vec<_> = others.filter(|(_, value)| !value.has(mark::TAKEN)).collect();
+        let is_map = self.node.wants(Kind::Map);
+        let keys = if others.is_empty() { None } else { self.open_keys().or(is_map.then_some(Keys::Of(Kind::Text))) };
+        if self.section.has(mark::IMPLIED) && entries.is_empty() && keys.is_none() {
+            return Err(Fault::new(self.forgotten_tag().map_or(Cause::NotImplied, Cause::MissingField)));
+        }
+        if let Some(keys) = keys {
+            let open = self.open_map(keys).entries(&others, &mut whole)?;
+            entries.extend(open.into_iter().map(|(key, value)| (false, key, value)));
+        } else {
+            for (key, value) in others.into_iter().filter(|(_, value)| !value.has(mark::SPARE)) {
+                if frame.inquiry.finds_unknown_keys {
+                    let known = self.fields.iter().map(|field| &*field.known.name).filter(|name| *name != key);
+                    whole.unknown_keys.push(unknown_key(Trail::Key(reader.trail, key).to_string(), key, value, known));
+                }
+                // Such a variable may be meant for a sibling of this struct.
+                let is_withheld = self.section.has(mark::IMPLIED) && value.has(mark::SPLITTABLE);
+                let draft =
+                    if is_withheld { Draft::Withheld(value.clone()) } else { Draft::of(value).translating(value) };
+                entries.push((false, Draft::text(key), draft));
+            }
+        }
+        // Serde buffers what comes before a tag. The rest keep the order in which they were written.
+        let position = |key: &Draft| self.section.as_map()?.position(key.as_str()?);
+        entries.sort_by_cached_key(|(is_selector, key, _)| (!is_selector, position(key).unwrap_or(usize::MAX)));
+        whole.draft = Draft::Map(entries.into_iter().map(|(_, key, value)| (key, value)).collect());
+        Ok(whole)
+    }
+
+    /// Gives each field its value, by what is known if that is enough, and otherwise by asking.
+    pub(super) fn find_fields(&mut self) -> Read<()> {
+        let recorded = self.node.frame.answers.fields();
+        let own = Cell::new(false);
+        let unanswered = self.node.frame.unanswered.unwrap_or(&own);
+        let mut outcome = Ok(());
+        while outcome.is_ok() && !unanswered.get() {
+            let selectors = self.selectors(Reach::All);
+            let count = self.fields.len();
+            for known in recorded.iter().filter(|known| known.under.iter().all(|it| selectors.contains(it))) {
+                if self.fields.iter().all(|field| field.known.name != known.name) {
+                    self.fields.push(Field::new(known.clone()));
+                }
+            }
+            if self.fields.len() == count {
+                break;
+            }
+            outcome = self.give_values(Some(unanswered));
+        }
+        if own.get() {
+            // A question needs the fields before its own in place, and only the type knows their order.
+            *self = Self::new(self.node, self.section);
+            return self.discover(recorded.iter().map(|known| known.name.clone()).collect());
+        }
+        outcome?;
+        self.discover(Vec::new())
+    }
+
+    pub(super) fn give_values(&mut self, unanswered: Option<&Cell<bool>>) -> Read<()> {
+        let names: Vec<EcoString> = self.fields.iter().map(|field| field.known.name.clone()).collect();
+        let names: Vec<&str> = names.iter().map(EcoString::as_str).collect();
+        let not_implied = |name: &str| self.fields.iter().any(|it| it.takes_no_implied_map && it.known.name == name);
+        let syntax = self.node.reader.context.scene.rules.syntax();
+        let matched = match_fields(self.section, &names, syntax, &not_implied)?;
+        self.unclaimed = matched.unclaimed;
+        for (index, name) in names.iter().enumerate() {
+            let value = matched.claimed.iter().find(|(claimant, _)| claimant == name).map(|(_, value)| &**value);
+            let earlier = std::mem::replace(&mut self.fields[index].matched, value.cloned());
+            if value.zip(earlier).is_some_and(|(value, earlier)| earlier.is_identical(value)) {
+                continue;
+            }
+            if value.is_some() && self.section.as_map().is_some_and(|map| map.get(name).is_none()) {
+                self.node.note_change();
+            }
+            let given = value.map(|value| self.give(index, value, unanswered));
+            let fault = given.as_ref().and_then(|given| given.adapted.as_ref().err());
+            let is_turned_down = fault.is_some_and(|fault| matches!(fault.0.cause, Cause::NotImplied));
+            self.fields[index].given = given;
+            // That frees the keys in the implied map for other fields.
+            if is_turned_down && !std::mem::replace(&mut self.fields[index].takes_no_implied_map, true) {
+                return self.give_values(unanswered);
+            }
+        }
+        self.join_aliases(unanswered)
+    }
+
+    /// Runs `work` at the place of a field.
+    fn at_field<T>(&self, index: usize, unanswered: Option<&Cell<bool>>, work: impl FnOnce(&Frame<'_>) -> T) -> T {
+        let Known { name, reach, answers, .. } = &self.fields[index].known;
+        let unanswered = unanswered.or(self.node.frame.unanswered);
+        let around = if unanswered.is_some() { Around::default() } else { self.around(*reach, Some(name)) };
+        let key = Draft::Text(name.clone());
+        work(&Frame { unanswered, ..self.node.enter(Slot::Entry(&around, &key), answers.clone()) })
+    }
+
+    fn give(&self, index: usize, value: &Value, unanswered: Option<&Cell<bool>>) -> Given {
+        let name = &self.fields[index].known.name;
+        self.at_field(index, unanswered, |frame| {
+            let trail = Trail::Key(self.node.reader.trail, name);
+            let node = Node::new(self.node.reader.at(&trail, value), frame);
+            let mut adapted = node.adapt();
+            let mut role = None;
+            if let Ok(Adapted { draft, .. }) = &adapted {
+                match self.role_at(frame, draft) {
+                    Ok(shown) => role = shown,
+                    Err(fault) => adapted = Err(fault),
+                }
+            }
+            let is_tag = node.wants(Kind::Tag);
+            let variant = adapted.as_ref().ok().and_then(|adapted| adapted.draft.as_str());
+            let selector = if is_tag || node.wants(Kind::Enum) { variant.map(|it| digest((name, it))) } else { None };
+            Given { value: value.clone(), adapted, role, is_tag, selector }
+        })
+    }
+
+    /// The error for a field that is given twice has its real name.
+    fn role_at(&self, frame: &Frame<'_>, draft: &Draft) -> Read<Option<Role>> {
+        if frame.answers.role.get().is_none() {
+            let outcome = frame.ask(draft.clone());
+            if let Some(fault) = outcome.located {
+                return Err(fault);
+            }
+            if outcome.is_taken {
+                let primary = outcome.duplicate();
+                let is_contested = primary.is_some() && outcome.contests_after_duplicate() > self.node.wants.contests;
+                frame.answers.role.get_or_init(|| Role { primary, is_contested });
+            }
+        }
+        Ok(frame.answers.role.get().copied())
+    }
+
+    pub(super) fn rank(&self, name: &str, value: &Value) -> Option<Rank> {
+        self.node.reader.context.rank_of(value, &Trail::Key(self.node.reader.trail, name))
+    }
+
+    /// Of two names for one field, the higher layer's wins, leaf by leaf.
+    fn join_aliases(&mut self, unanswered: Option<&Cell<bool>>) -> Read<()> {
+        let Node { reader, .. } = self.node;
+        for (one, other) in (0..self.fields.len()).flat_map(|one| (0..one).map(move |other| (other, one))) {
+            let (Some(ours), Some(theirs)) = (&self.fields[one].given, &self.fields[other].given) else { continue };
+            let primaries = ours.role.zip(theirs.role).map(|(ours, theirs)| (ours.primary, theirs.primary));
+            if primaries.is_some_and(|(ours, theirs)| ours.is_none() || ours != theirs) {
+                continue;
+            }
+            let names = [one, other].map(|index| &*self.fields[index].known.name);
+            let ranks = [self.rank(names[0], &ours.value), self.rank(names[1], &theirs.value)];
+            if ranks[0] == ranks[1] && primaries.is_some() {
+                self.node.note_change();
+                let message = format!("has both `{}` and `{}`, which are one field", names[0], names[1]);
+                return Err(Error::new(ErrorKind::Type, message).with_remedy("keep one of them").into());
+            } else if ranks[0] == ranks[1] {
+                continue;
+            }
+            let trails = names.map(|name| Trail::Key(reader.trail, name));
+            let value = reader.context.join((&ours.value, &trails[0]), (&theirs.value, &trails[1]));
+            let (lower, higher) = if ranks[0] < ranks[1] { (one, other) } else { (other, one) };
+            let hidden = self.fields[lower].given.take();
+            let whole = self.give(higher, &value, unanswered);
+            // A value that does not read shows no role, but it may be hidden, or half of a whole.
+            let is_one_field = primaries.is_some()
+                || whole.adapted.as_ref().is_ok_and(|adapted| {
+                    let both = [(higher, adapted.draft.clone()), (lower, Draft::POISON)];
+                    let both = both.map(|(index, draft)| (Draft::Text(self.fields[index].known.name.clone()), draft));
+                    let Known { name, reach, .. } = &self.fields[higher].known;
+                    let frame =
+                        Frame { unanswered: unanswered.or(self.node.frame.unanswered), ..self.node.frame.clone() };
+                    frame.run(self.around(*reach, Some(name)).with(both), &mut None).duplicate().is_some()
+                });
+            if is_one_field {
+                self.fields[higher].given = Some(whole);
+            } else {
+                self.fields[lower].given = hidden;
+            }
+        }
+        Ok(())
+    }
+
+    /// Of the variants of one flattened enum, the highest layer's wins.
+    fn drop_lower_variants(&mut self) -> Read<()> {
+        let is_variant = |given: &Given| given.role.is_some_and(|role| role.primary.is_none());
+        if self.given().filter(|(_, given)| is_variant(given)).count() < 2 {
+            return Ok(());
+        }
+        let mut named: Vec<(Option<Rank>, EcoString)> = Vec::new();
+        for (name, given) in self.given().filter(|(_, given)| is_variant(given)) {
+            named.push((self.rank(name, &given.value), name.into()));
+        }
+        named.sort();
+        for (index, (rank, name)) in named.iter().enumerate() {
+            let Some((higher_rank, higher)) = named[index + 1..].last() else { break };
+            // It has a rival if no enum misses it.
+            let is_spare = self.node.fact(("spare", &named[index..]), || {
+                let [with, without] =
+                    [None, Some(&**name)].map(|it| self.node.frame.ask(self.around(Reach::All, it).with([])));
+                (with.is_taken && without.is_taken && with.errors() == without.errors(), with.is_taken)
+            });
+            if is_spare && rank == higher_rank {
+                return Err(two_variants(name, higher));
+            } else if is_spare {
+                self.fields.retain(|field| field.known.name != *name);
+            }
+        }
+        Ok(())
+    }
+}

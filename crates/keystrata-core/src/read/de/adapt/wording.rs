@@ -1,0 +1,95 @@
+//! What we rely on that serde does not promise: the names of three private types, and the words of its errors.
+
+use std::collections::BTreeMap;
+use std::sync::OnceLock;
+use std::time::{Duration, SystemTime};
+
+use serde::Deserialize;
+
+use super::ask::Attempt;
+use super::attempt;
+use super::draft::Draft;
+use crate::read::de::fault::{Cause, Read, overhear};
+use crate::read::de::notes::{Context, Scene};
+use crate::read::de::signals::listen;
+use crate::read::de::want::Kind;
+use crate::{Error, ErrorKind};
+
+/// Whether this is the name of a visitor with which serde, or a crate that copies it, buffers.
+pub(in crate::read::de) fn is_buffering(type_name: &str) -> bool {
+    type_name.contains("ContentVisitor")
+}
+
+/// Whether this is the name of the seed with which serde reads the tag of an adjacently tagged enum.
+pub(in crate::read::de) fn is_adjacent_tag(type_name: &str) -> bool {
+    type_name.contains("AdjacentlyTagged")
+}
+
+/// Whether this is the name of the bare enum that serde derives for the names of fields or variants.
+pub(in crate::read::de) fn is_derived_name(type_name: &str) -> bool {
+    type_name.ends_with("__Field")
+}
+
+#[derive(Deserialize)]
+#[serde(tag = "tag")]
+enum Internal {}
+
+#[derive(Deserialize)]
+#[serde(tag = "tag", content = "content")]
+enum Adjacent {
+    Unit,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Untagged {
+    #[expect(dead_code, reason = "only the error is of use")]
+    External(Result<(), ()>),
+}
+
+/// Fails if the serde that we are built with differs in any of it, since values could then be misread.
+pub(in crate::read::de) fn check_serde(scene: Scene<'_>) -> Read<()> {
+    static DIFFERENCE: OnceLock<Option<&str>> = OnceLock::new();
+    let Some(what) = DIFFERENCE.get_or_init(|| difference(&Context::new(scene))) else { return Ok(()) };
+    let message = format!("this version of serde has changed {what}, on which Keystrata relies");
+    Err(Error::new(ErrorKind::Usage, message)
+        .with_remedy("update Keystrata, or hold serde at an earlier version")
+        .into())
+}
+
+fn difference(context: &Context<'_>) -> Option<&'static str> {
+    let hear = |attempt: Attempt, draft: &Draft| listen(&mut 0, || overhear(|| attempt(draft, context))).1;
+    let wants = |attempt: Attempt, draft: &Draft, kind: Kind| {
+        let is_wanted = |cause: &Cause| matches!(cause, Cause::Mismatch { expected, .. } if Kind::of(expected) == kind);
+        hear(attempt, draft).iter().any(is_wanted)
+    };
+    let is_given = |attempt: Attempt, draft: &Draft, is_named: fn(&str) -> bool| {
+        hear(attempt, draft).iter().any(|cause| matches!(cause, Cause::PoisonGiven { to, .. } if is_named(to)))
+    };
+    let tag = &Draft::Map([(Draft::text("tag"), Draft::POISON)].into());
+    let kinds: [(Attempt, Kind); 13] = [
+        (attempt::<bool>, Kind::Bool),
+        (attempt::<u16>, Kind::Integer),
+        (attempt::<f32>, Kind::NarrowFloat),
+        (attempt::<f64>, Kind::Float),
+        (attempt::<String>, Kind::Text),
+        (attempt::<Duration>, Kind::Duration),
+        (attempt::<SystemTime>, Kind::Time),
+        (attempt::<Vec<bool>>, Kind::List),
+        (attempt::<(bool, bool)>, Kind::Tuple),
+        (attempt::<BTreeMap<bool, bool>>, Kind::Map),
+        (attempt::<Internal>, Kind::Tagged),
+        (attempt::<Adjacent>, Kind::Tagged),
+        (attempt::<Untagged>, Kind::Enum),
+    ];
+    if !kinds.iter().all(|(attempt, kind)| wants(*attempt, &Draft::POISON, *kind))
+        || !wants(attempt::<Internal>, tag, Kind::Tag)
+    {
+        return Some("the words of its errors");
+    }
+    let has_names = is_given(attempt::<Untagged>, &Draft::POISON, is_buffering)
+        && is_given(attempt::<Internal>, &Draft::POISON, is_buffering)
+        && is_given(attempt::<Internal>, tag, is_derived_name)
+        && is_given(attempt::<Adjacent>, tag, is_adjacent_tag);
+    if has_names { None } else { Some("the names of its private types") }
+}

@@ -1,0 +1,65 @@
+//! Whether a value can go to serde's buffer as it is written.
+//!
+//! Serde ignores a key that no field has, and takes the first variant that does not fail. So a run
+//! that succeeds does not show that nothing was missed, and what may be missed is known beforehand.
+
+use std::sync::Arc;
+
+use super::notes::Context;
+use crate::value::mark;
+use crate::{Case, Map, Value};
+
+/// Words with which the names of settings often start or end.
+const COMMON_WORDS: &[&str] = &[
+    "address", "after", "allow", "api", "auth", "base", "cache", "cert", "client", "conns", "count", "database",
+    "delay", "dir", "disable", "enable", "enabled", "file", "host", "id", "idle", "interval", "key", "level", "limit",
+    "log", "max", "min", "mode", "ms", "name", "num", "path", "port", "read", "retries", "retry", "secret", "secs",
+    "size", "ssl", "time", "timeout", "tls", "token", "type", "url", "use", "write",
+];
+
+fn any_within(value: &Value, test: &impl Fn(&Value) -> bool) -> bool {
+    test(value) || (value.is_container() && value.children().any(|child| any_within(child, test)))
+}
+
+/// Two layers can have one name, as two parts of a file do, but they never share its allocation.
+fn is_from_one_source(one: &Value, other: &Value) -> bool {
+    one.place.as_ref().map(Arc::as_ptr) == other.place.as_ref().map(Arc::as_ptr)
+}
+
+pub(super) fn has_text(value: &Value) -> bool {
+    any_within(value, &Value::is_text)
+}
+
+/// Whether layers may disagree within `value`, on a variant or on the name of a field.
+pub(super) fn has_several_sources(value: &Value) -> bool {
+    any_within(value, &|within| !is_from_one_source(within, value))
+}
+
+/// Whether there is more to `value` than a document of JSON can say.
+pub(super) fn needs_adapting(value: &Value, context: &Context<'_>) -> bool {
+    const UNTYPED: u16 = mark::TEXT | mark::OF_KEY | mark::IMPLIED | mark::TAKEN | mark::REPEATABLE | mark::HOCON_UNITS;
+    !context.scene.rules.hooks.is_empty()
+        || any_within(value, &|within| within.has(UNTYPED) || !is_from_one_source(within, value))
+}
+
+/// Whether `value` needs adapting, or has a key that may be a field's name spelled in another way.
+pub(super) fn is_doubtful(value: &Value, context: &Context<'_>) -> bool {
+    let rules = context.scene.rules;
+    let has_doubtful_key = |map: &Map| {
+        map.may_have_compound_keys(&rules.delimiter)
+            || (rules.case == Case::Insensitive && map.iter().any(|(key, _)| may_be_respelled(key, &rules.field_names)))
+    };
+    needs_adapting(value, context) || any_within(value, &|within| within.as_map().is_some_and(has_doubtful_key))
+}
+
+fn may_be_respelled(key: &str, declared: &Map) -> bool {
+    if !declared.is_empty() && declared.twins_of(key).next().is_some() {
+        return declared.get(key).is_none() || declared.twins_of(key).count() > 1;
+    }
+    if !key.bytes().all(|byte| byte.is_ascii_lowercase()) {
+        return key.chars().any(char::is_uppercase);
+    }
+    // `maxsize` may be `maxSize` in lower case.
+    let is_joined = |word: &&str| key.len() >= word.len() + 3 && (key.starts_with(word) || key.ends_with(word));
+    COMMON_WORDS.iter().any(is_joined) && !COMMON_WORDS.contains(&key)
+}

@@ -1,0 +1,131 @@
+//! Running a type on a value: once if that is enough, and again only for what a signal asks.
+
+use serde::de::Deserialize;
+
+use super::fault::{Cause, Fault, Read};
+use super::notes::{Context, Habit};
+use super::reader::Reader;
+use super::signals::{AGAIN, BUFFERED, CONVERTIBLE, CUT_SHORT, MISREAD, NOT_IMPLIED, listen, raise};
+use super::{adapt, doubt};
+use crate::View;
+use crate::value::mark;
+
+impl Reader<'_> {
+    /// Reads the value as a `T`. Unlike a seed, a type can be run again with what was learned.
+    #[inline]
+    pub(super) fn read<'de, T: Deserialize<'de>>(self) -> Read<T> {
+        let mut reported = 0;
+        if let Some(notes) = self.context.existing_notes() {
+            reported = notes.unknown_keys.len();
+            let habit = notes.habit(adapt::identity::<T>());
+            drop(notes);
+            if habit == Some(Habit::Adapted) || (habit.is_some() && doubt::is_doubtful(self.value, self.context)) {
+                return self.adapted(None);
+            }
+        }
+        let mut signals = 0;
+        let outcome = listen(&mut signals, || T::deserialize(self));
+        if signals == 0 && outcome.is_ok() { outcome } else { self.read_on(outcome, signals, reported) }
+    }
+
+    /// The same by a shorter way, for a scalar that neither a hook nor another field has a claim on.
+    #[inline(always)]
+    pub(super) fn read_plain<'de, T: Deserialize<'de>>(self) -> Option<T> {
+        let is_plain = !self.value.is_container()
+            && !self.value.has(mark::SPLITTABLE)
+            && self.context.scene.rules.hooks.is_empty();
+        if is_plain { super::read_plain(Some(self.value)) } else { None }
+    }
+
+    #[inline(never)]
+    fn read_on<'de, T: Deserialize<'de>>(self, mut outcome: Read<T>, mut signals: u8, reported: usize) -> Read<T> {
+        while signals & (AGAIN | NOT_IMPLIED) != 0 {
+            if signals & NOT_IMPLIED != 0 {
+                self.learn_not_implied()?;
+            }
+            self.context.notes().unknown_keys.truncate(reported);
+            outcome = listen(&mut signals, || T::deserialize(self));
+        }
+        let is_buffered = signals & BUFFERED != 0;
+        // A type that is given a scalar by itself, and succeeds, has had its choice of kinds.
+        let mendable = if self.value.is_container() { MISREAD | CONVERTIBLE } else { MISREAD };
+        let as_written = match outcome {
+            _ if signals & CUT_SHORT != 0 => None,
+            Err(fault) if fault.0.is_final || !is_buffered => {
+                return self.read_halves_together(&fault, reported).ok_or_else(|| self.conclude(fault));
+            }
+            Ok(typed) if !is_buffered || (signals & mendable == 0 && self.context.strict().is_none()) => {
+                return Ok(typed);
+            }
+            outcome => Some(outcome),
+        };
+        let habit = if matches!(as_written, Some(Err(_))) { Habit::Adapted } else { Habit::Buffers };
+        self.context.notes().unknown_keys.truncate(reported);
+        let outcome = self.adapted(as_written);
+        if is_buffered && outcome.is_ok() {
+            self.context.notes().add_habit(adapt::identity::<T>(), habit);
+        }
+        outcome
+    }
+
+    fn adapted<'de, T: Deserialize<'de>>(self, as_written: Option<Read<T>>) -> Read<T> {
+        listen(&mut 0, || adapt::read(self, as_written)).map_err(|fault| match fault.0.cause {
+            Cause::NotImplied if self.value.has(mark::IMPLIED) => self.conclude(self.not_implied()),
+            _ => self.conclude(fault),
+        })
+    }
+
+    /// Places `fault`, and keeps the types further out from trying to mend it.
+    #[cold]
+    fn conclude(&self, fault: Fault) -> Fault {
+        let mut fault = self.locate(fault);
+        fault.0.is_final = true;
+        fault
+    }
+
+    /// What a field lacks may be under its alias in another layer, which serde never got to.
+    fn read_halves_together<'de, T: Deserialize<'de>>(self, fault: &Fault, reported: usize) -> Option<T> {
+        let is_incomplete = matches!(fault.0.cause, Cause::MissingField(_)) && fault.0.site.is_some();
+        let halves = self.value.children().filter(|child| child.as_map().is_some() || child.has(mark::SPLITTABLE));
+        if !is_incomplete
+            || self.value.as_map().is_none()
+            || halves.count() < 2
+            || self.context.ranks(self.trail).len() < 2
+        {
+            return None;
+        }
+        let scratch = Reader { context: &Context::new(self.context.scene), ..self };
+        listen(&mut 0, || adapt::read::<T>(scratch, None)).ok()?;
+        self.context.notes().unknown_keys.truncate(reported);
+        self.adapted(None).ok()
+    }
+
+    /// Says that the type has no use for this map, which longer names imply.
+    #[cold]
+    pub(super) fn not_implied(&self) -> Fault {
+        self.context.notes().turned_down = Some(self.site());
+        raise(NOT_IMPLIED);
+        Fault::new(Cause::NotImplied)
+    }
+
+    /// Succeeds if it is news that a field within takes no implied map, so that another run will differ.
+    fn learn_not_implied(&self) -> Read<()> {
+        let site = self.context.notes().turned_down.take().unwrap_or_else(|| self.site());
+        let is_own = site.path == self.trail.to_string();
+        if !is_own && self.context.notes().not_implied.insert(site.path.clone()) {
+            return Ok(());
+        }
+        if is_own || self.value.has(mark::IMPLIED) {
+            return Err(self.conclude(self.not_implied()));
+        }
+        Err(self.conclude(Fault::from(super::no_value()).at(site)))
+    }
+
+    /// Serde is about to take this value whole. Fails, and has the run cut short, if it cannot have it as it is.
+    pub(super) fn before_buffering(&self) -> Read<()> {
+        let may_pass_for_duration =
+            matches!(self.value.view(), View::List([seconds, _]) if matches!(seconds.view(), View::Integer(_)));
+        raise(if may_pass_for_duration { BUFFERED | CONVERTIBLE } else { BUFFERED });
+        if doubt::is_doubtful(self.value, self.context) { Err(Fault::cut_short()) } else { Ok(()) }
+    }
+}

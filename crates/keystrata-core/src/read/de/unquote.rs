@@ -1,0 +1,35 @@
+//! Taking values out of a message that a type has worded itself.
+
+use crate::Value;
+
+const STAND_IN: &str = "<value>";
+
+/// Replaces each text within `value` that `message` quotes, since text that is not marked secret may
+/// still hold a password.
+pub(super) fn unquote(message: &mut String, value: &Value) {
+    value.children().for_each(|child| unquote(message, child));
+    let Some(text) = value.as_str().map(str::trim) else { return };
+    // A type may quote only the part of an address that it did not like.
+    let login = text.rsplit_once('@').map(|(start, _)| start.split_once("://").map_or(start, |(_, login)| login));
+    let password = login.and_then(|login| Some(login.split_once(':')?.1));
+    for part in [text].into_iter().chain(password) {
+        let escaped = format!("{part:?}");
+        for form in [&escaped[1..escaped.len() - 1], part] {
+            replace_whole_words(message, form);
+        }
+    }
+}
+
+fn replace_whole_words(message: &mut String, text: &str) {
+    if !text.contains(char::is_alphanumeric) {
+        return;
+    }
+    let is_whole = |start: &usize| {
+        !message[..*start].ends_with(char::is_alphanumeric)
+            && !message[start + text.len()..].starts_with(char::is_alphanumeric)
+    };
+    let starts: Vec<usize> = message.match_indices(text).map(|(start, _)| start).filter(is_whole).collect();
+    for start in starts.into_iter().rev() {
+        message.replace_range(start..start + text.len(), STAND_IN);
+    }
+}
