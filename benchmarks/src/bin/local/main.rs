@@ -1,12 +1,13 @@
 //! Reading, loading and updating, with no store.
 //!
 //! `bench-local write DIR` writes the workload for the Go peers. `bench-local reads [KOANF_READ_NS]`,
-//! `bench-local loads` and `bench-local updates` measure.
+//! `bench-local tenants`, `bench-local loads` and `bench-local updates` measure.
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run must fail")]
 
 mod loads;
 mod reads;
+mod tenants;
 mod updates;
 
 use keystrata_benchmarks::{SMALL, layers, mixed};
@@ -21,6 +22,7 @@ fn main() {
             reads::other_kinds();
             reads::live();
         }
+        ["tenants"] => tenants::tenants(),
         ["loads"] => {
             loads::json();
             loads::yaml_and_toml();
@@ -29,7 +31,7 @@ fn main() {
             updates::one_key_of_a_tree();
             updates::other_subscribers();
         }
-        _ => panic!("usage: bench-local write DIR | reads [KOANF_READ_NS] | loads | updates"),
+        _ => panic!("usage: bench-local write DIR | reads [KOANF_READ_NS] | tenants | loads | updates"),
     }
 }
 
