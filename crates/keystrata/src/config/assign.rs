@@ -59,8 +59,11 @@ impl Config {
         for Edit { path, value } in &mut edits {
             tracing::debug!(target: "keystrata::write", %path, "an override is {}", if value.is_some() { "set" } else { "removed" });
             // What takes the place of a secret is as secret as it was.
-            let old = self.0.engine.current.load().value(&path.to_text(self.delimiter()))?;
-            let replaces_secret = old.is_some_and(|old| old.contains_secret());
+            let text = path.to_text(self.delimiter());
+            // A lazy source that cannot be read now may have one there.
+            let is_unknown = value.is_some() && self.reach(&text).is_err();
+            let old = self.0.engine.current.load().value(&text)?;
+            let replaces_secret = is_unknown || old.is_some_and(|old| old.contains_secret());
             *value = value
                 .take()
                 .map(|value| if replaces_secret { value.into_secret() } else { value }.placed(Place::Override));

@@ -68,7 +68,7 @@ impl Custom {
 
     /// Waits to load it until something at, above or beneath [its path](Self::at) is first read.
     /// That read blocks, and gets any error. Taking a whole snapshot loads it too, and so does a
-    /// reference or a static path that names it. Its own function reads what the other sources have there.
+    /// reference, a static path or a `set` that names it. Its own function reads what the other sources have there.
     pub fn lazy(mut self) -> Self {
         self.is_lazy = true;
         self
