@@ -226,6 +226,8 @@ impl Engine {
         if !pins.is_empty() {
             // The next start would meet this very content, so it has to be valid as it is.
             validators.check(&snapshot)?;
+            let difference = difference(&KeyPath::root(), Some(old.root()), Some(snapshot.root()));
+            guarded("reading a live value", || self.lives.stage(&old, &snapshot, &difference).map(drop))?;
             snapshot.pin(&pins)?;
         }
         let needs_restart = pins.into_iter().map(|pin| pin.path).collect();
