@@ -47,6 +47,7 @@ pub mod internal {
     pub use crate::merge::rules::Rules;
     pub use crate::plugin::records::{Held, RECORD_LIFETIME, RECORDS_PREFIX, RecordSpace, Renewal};
     pub use crate::plugin::transaction::Transaction;
+    pub use crate::read::basis::Basis;
     pub use crate::read::de::{Survey, spread_loose, suggest, unknown_key};
     pub use crate::read::snapshot::{Input, Likeness};
     pub use crate::steps::step;

@@ -46,7 +46,8 @@ pub struct Difference {
     /// The leaves that have other content.
     pub changes: Vec<PathChange>,
     /// The leaves that have the same content from another source, or with other secrecy. Some
-    /// types read those differently: a relative path starts at its file.
+    /// types read those differently: a relative path starts at its file. Also the maps whose keys
+    /// have only changed their order.
     pub restated: Vec<KeyPath>,
 }
 
@@ -95,10 +96,15 @@ fn compare<'a>(path: &mut Vec<&'a str>, old: Option<&'a Value>, new: Option<&'a 
 
 fn compare_maps<'a>(path: &mut Vec<&'a str>, old: Option<&'a Map>, new: Option<&'a Map>, found: &mut Difference) {
     let mut kept = new.map_or(0, Map::len);
+    let mut has_moved_key = false;
     for (order, (key, after)) in new.iter().flat_map(|map| map.unshared(old)) {
         let before = old.and_then(|map| {
             // Keys rarely move, so the same position is tried before the index.
-            if order < map.len() && identical(map.at(order).0, key) { Some(map.at(order).1) } else { map.get(key) }
+            if order < map.len() && identical(map.at(order).0, key) {
+                return Some(map.at(order).1);
+            }
+            has_moved_key = true;
+            map.get(key)
         });
         kept -= usize::from(before.is_none());
         if before.is_some_and(|before| {
@@ -109,6 +115,9 @@ fn compare_maps<'a>(path: &mut Vec<&'a str>, old: Option<&'a Map>, new: Option<&
         path.push(key);
         compare(path, before, Some(after), found);
         path.pop();
+    }
+    if has_moved_key && [old, new].iter().flatten().all(|map| map.len() == kept) {
+        found.restated.push(path.iter().copied().collect());
     }
     for (key, before) in old.iter().filter(|map| map.len() > kept).flat_map(|map| map.iter()) {
         if new.is_none_or(|map| map.get(key).is_none()) {

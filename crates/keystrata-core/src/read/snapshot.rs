@@ -21,7 +21,7 @@ use crate::{Error, ErrorKind, KeyPath, PathChange, Result, Value};
 pub enum Likeness {
     /// No read can tell them apart.
     Identical,
-    /// The content is the same, but its source or its secrecy is not.
+    /// The content is the same, but its source, its secrecy or the order of its keys is not.
     Restated,
     /// The content differs.
     Changed,
@@ -101,12 +101,12 @@ impl Snapshot {
         if value.is_some() { outcome } else { outcome.map_err(|error| self.suggest_key(error, path)) }
     }
 
-    fn scene(&self) -> Scene<'_> {
+    pub(super) fn scene(&self) -> Scene<'_> {
         Scene { rules: &self.rules, layers: &self.merged.layers, root: &self.root, answers: &self.answers }
     }
 
     #[inline]
-    fn look_up(&self, path: &str) -> Result<Option<Found<'_>>> {
+    pub(super) fn look_up(&self, path: &str) -> Result<Option<Found<'_>>> {
         match lookup::find_exact(&self.root, path).filter(|_| self.dotted) {
             Some(value) => Ok(Some(Found::plain(value))),
             None => self.rules.gather(&self.root, path),
@@ -226,7 +226,7 @@ impl Snapshot {
     }
 
     #[cold]
-    fn suggest_key(&self, error: Error, path: &str) -> Error {
+    pub(super) fn suggest_key(&self, error: Error, path: &str) -> Error {
         let (parent, name) = path.rsplit_once(&self.rules.delimiter).unwrap_or(("", path));
         let siblings =
             self.value(parent).ok().flatten().filter(|_| error.kind() == ErrorKind::Missing && !self.is_set(path));

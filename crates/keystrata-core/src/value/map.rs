@@ -161,6 +161,11 @@ impl Map {
         found
     }
 
+    /// Whether both have the same keys in the same order.
+    pub(crate) fn has_order_of(&self, other: &Self) -> bool {
+        self.len() == other.len() && self.unshared(Some(other)).all(|(order, (key, _))| other.at(order).0 == key)
+    }
+
     /// Whether some key may spell a path, as `a.b` and `a[0]` do.
     pub(crate) fn may_have_compound_keys(&self, delimiter: &str) -> bool {
         self.has_compound_keys || delimiter != "."

@@ -420,12 +420,17 @@ impl Value {
         }
     }
 
-    /// Whether both also have the same secrecy and the same places, lines and revisions aside.
+    /// Whether both also have the same secrecy, order of keys and places, lines and revisions aside.
     #[doc(hidden)]
     pub fn is_identical(&self, other: &Self) -> bool {
-        self.has_provenance_of(other)
-            && (self.shares_content(other)
-                || self.children_agree(other, Self::is_identical).unwrap_or_else(|| self.reads_as(other)))
+        if !self.has_provenance_of(other) {
+            return false;
+        }
+        if self.shares_content(other) {
+            return true;
+        }
+        self.as_map().zip(other.as_map()).is_none_or(|(ours, theirs)| ours.has_order_of(theirs))
+            && self.children_agree(other, Self::is_identical).unwrap_or_else(|| self.reads_as(other))
     }
 
     /// Whether this node, whatever is in it, has the marks and the source of `other`.

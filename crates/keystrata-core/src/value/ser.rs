@@ -17,6 +17,12 @@ pub fn is_value_serializer<S>() -> bool {
     std::any::type_name::<S>() == std::any::type_name::<ToValue>()
 }
 
+/// Whether the type of this name is one of the standard maps, which forget the order of their keys.
+#[inline]
+pub(crate) fn is_unordered_map(type_name: &str) -> bool {
+    type_name.starts_with("std::collections::hash::map::") || type_name.starts_with("alloc::collections::btree::map::")
+}
+
 impl Serialize for Value {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         match self.view() {
@@ -170,6 +176,21 @@ impl Serializer for ToValue {
 
     fn serialize_map(self, _: Option<usize>) -> Made<Collector> {
         Ok(Collector::new(None))
+    }
+
+    /// A `HashMap` gives its keys in another order each time that it is made, which must not pass for a change.
+    fn collect_map<K: Serialize, V: Serialize, I: IntoIterator<Item = (K, V)>>(self, entries: I) -> Made {
+        let mut collector = Collector::new(None);
+        for (key, value) in entries {
+            ser::SerializeMap::serialize_entry(&mut collector, &key, &value)?;
+        }
+        let map = ser::SerializeMap::end(collector)?;
+        if !std::any::type_name::<I>().starts_with("&std::collections::hash::map::") {
+            return Ok(map);
+        }
+        let mut sorted: Vec<_> = map.entries().map(|(key, value)| (key, value.clone())).collect();
+        sorted.sort_by_key(|(key, _)| *key);
+        Ok(Map::from_iter(sorted).into())
     }
 
     fn serialize_struct(self, _: &'static str, _: usize) -> Made<Collector> {

@@ -41,6 +41,8 @@ pub struct Survey<T> {
     pub readings: Vec<(String, Value)>,
     /// Whether the result depends on where values come from, and not only on what they are.
     pub depends_on_sources: bool,
+    /// Whether the type may have kept the order of some map's keys.
+    pub depends_on_order: bool,
 }
 
 /// A scalar that needs next to no converting, or the `None` of an `Option`.
@@ -75,7 +77,13 @@ pub(crate) fn survey<T: DeserializeOwned>(
         problem.origin.as_ref().is_some_and(|origin| notes.variables_used.contains_key(&origin.to_string()))
     };
     let unknown_keys = notes.unknown_keys.iter().filter(|problem| !is_used(problem)).cloned().collect();
-    Survey { outcome, unknown_keys, readings: notes.readings, depends_on_sources: context.depends_on_sources.get() }
+    Survey {
+        outcome,
+        unknown_keys,
+        readings: notes.readings,
+        depends_on_sources: context.depends_on_sources.get(),
+        depends_on_order: context.depends_on_order.get(),
+    }
 }
 
 impl<T> Survey<T> {

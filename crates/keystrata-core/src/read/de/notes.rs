@@ -100,6 +100,7 @@ impl Notes {
 pub(super) struct Context<'a> {
     pub(super) scene: Scene<'a>,
     pub(super) depends_on_sources: Cell<bool>,
+    pub(super) depends_on_order: Cell<bool>,
     /// Made on first use, so that a plain read allocates nothing.
     notes: OnceCell<Box<RefCell<Notes>>>,
 }
@@ -107,7 +108,7 @@ pub(super) struct Context<'a> {
 impl<'a> Context<'a> {
     #[inline]
     pub(super) fn new(scene: Scene<'a>) -> Self {
-        Self { scene, depends_on_sources: Cell::new(false), notes: OnceCell::new() }
+        Self { scene, depends_on_sources: Cell::new(false), depends_on_order: Cell::new(false), notes: OnceCell::new() }
     }
 
     pub(super) fn notes(&self) -> RefMut<'_, Notes> {

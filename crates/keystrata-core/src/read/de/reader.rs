@@ -15,6 +15,7 @@ use super::signals::{AGAIN, BUFFERED, CONVERTIBLE, raise};
 use super::unquote::unquote;
 use super::variants::Variants;
 use crate::value::convert::{BYTE_SIZE_EXPECTED, CONFIG_PATH, as_embedded, hocon_size};
+use crate::value::ser::is_unordered_map;
 use crate::value::{Data, mark};
 use crate::{Map, Target, Value, View};
 
@@ -187,6 +188,9 @@ impl<'a> Reader<'a> {
         let entries = map.iter().filter(|(_, value)| !value.has(mark::TAKEN));
         if self.value.has(mark::IMPLIED) && entries.clone().next().is_none() {
             return Err(self.not_implied());
+        }
+        if !is_unordered_map(type_name::<V::Value>()) {
+            self.context.depends_on_order.set(true);
         }
         visitor.visit_map(Entries {
             parent: self.with(section),

@@ -69,6 +69,7 @@ impl Reader<'_> {
     }
 
     fn adapted<'de, T: Deserialize<'de>>(self, as_written: Option<Read<T>>) -> Read<T> {
+        self.context.depends_on_order.set(true);
         listen(&mut 0, || adapt::read(self, as_written)).map_err(|fault| match fault.0.cause {
             Cause::NotImplied if self.value.has(mark::IMPLIED) => self.conclude(self.not_implied()),
             _ => self.conclude(fault),
@@ -123,6 +124,7 @@ impl Reader<'_> {
 
     /// Serde is about to take this value whole. Fails, and has the run cut short, if it cannot have it as it is.
     pub(super) fn before_buffering(&self) -> Read<()> {
+        self.context.depends_on_order.set(true);
         let may_pass_for_duration =
             matches!(self.value.view(), View::List([seconds, _]) if matches!(seconds.view(), View::Integer(_)));
         raise(if may_pass_for_duration { BUFFERED | CONVERTIBLE } else { BUFFERED });

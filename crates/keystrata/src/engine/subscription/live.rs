@@ -2,14 +2,11 @@
 
 use std::fmt;
 use std::ops::Deref;
-use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Weak};
 
-use arc_swap::{ArcSwap, Guard};
-use tokio::sync::watch;
+use arc_swap::Guard;
 
-use crate::engine::Engine;
-use crate::engine::health::HandlerHealth;
+use super::feed::{Dependant, Feed, Lineage, Slot, Source, Staged, Version};
 
 /// A `T` that is always current and always valid: while one exists, an update that would not
 /// read as a `T` is rejected. Clones share the value.
@@ -22,64 +19,12 @@ use crate::engine::health::HandlerHealth;
 /// assert_eq!(*rate.load(), 6);
 /// # Ok::<(), keystrata::Error>(())
 /// ```
-pub struct Live<T>(Arc<Shared<T>>, Version);
-
-/// How many times a value has been replaced.
-type Version = u64;
-
-struct Shared<T> {
-    value: ArcSwap<T>,
-    // Nothing in these is left half changed by a panic.
-    version: AssertUnwindSafe<watch::Receiver<Version>>,
-    lineage: AssertUnwindSafe<Lineage>,
-}
-
-/// What a value follows. One that was made by hand follows nothing.
-#[derive(Default)]
-pub(super) struct Lineage {
-    pub(super) engine: Weak<Engine>,
-    pub(super) path: Arc<str>,
-    /// A resource's place in health, which lasts as long as the resource.
-    pub(super) _health: Option<Arc<HandlerHealth>>,
-}
-
-/// The end from which a [`Live`] is set. It does not keep the value alive.
-pub(super) struct Feed<T> {
-    target: Weak<Shared<T>>,
-    version: watch::Sender<Version>,
-}
-
-impl<T> Feed<T> {
-    pub(super) fn is_dropped(&self) -> bool {
-        self.target.strong_count() == 0
-    }
-
-    pub(super) async fn dropped(&self) {
-        self.version.closed().await;
-    }
-
-    /// Returns what is left to do, which runs the program's own code: telling those who wait, and
-    /// dropping the old value.
-    pub(super) fn replace(&self, value: T) -> impl FnOnce() + use<T> {
-        let (value, target, version) = (Arc::new(value), self.target.upgrade(), self.version.clone());
-        let old = target.as_ref().map_or(value.clone(), |target| target.value.swap(value));
-        move || {
-            version.send_modify(|version| *version += 1);
-            drop((old, target));
-        }
-    }
-}
+pub struct Live<T>(pub(super) Arc<Slot<T>>, Version);
 
 impl<T> Live<T> {
-    pub(super) fn new(value: T, lineage: Lineage) -> (Self, Feed<T>) {
-        let (sender, receiver) = watch::channel(0);
-        let shared = Arc::new(Shared {
-            value: ArcSwap::from_pointee(value),
-            version: AssertUnwindSafe(receiver),
-            lineage: AssertUnwindSafe(lineage),
-        });
-        let feed = Feed { target: Arc::downgrade(&shared), version: sender };
-        (Self(shared, 0), feed)
+    pub(super) fn new(value: T, source: Source, lineage: Lineage) -> (Self, Feed<T>) {
+        let (feed, slot) = Feed::new(value, source, lineage);
+        (Self(slot, 0), feed)
     }
 
     pub(super) fn lineage(&self) -> &Lineage {
@@ -88,7 +33,7 @@ impl<T> Live<T> {
 
     /// A value that never changes, for testing code that takes a `Live`.
     pub fn fixed(value: T) -> Self {
-        Self::new(value, Lineage::default()).0
+        Self::new(value, None, Lineage::default()).0
     }
 
     /// A value, and the function that changes it, for testing code that takes a `Live`.
@@ -99,8 +44,8 @@ impl<T> Live<T> {
     /// assert_eq!(*rate.load(), 6);
     /// ```
     pub fn controlled(value: T) -> (Self, impl Fn(T)) {
-        let (live, feed) = Self::new(value, Lineage::default());
-        (live, move |value| feed.replace(value)())
+        let (live, feed) = Self::new(value, None, Lineage::default());
+        (live, move |value| feed.publish(feed.stage(value, None))())
     }
 
     /// Waits for a value that this handle has not been given by this method, and that is newer
@@ -132,6 +77,57 @@ impl<T> Live<T> {
     #[inline]
     pub fn get(&self) -> Arc<T> {
         self.0.value.load_full()
+    }
+}
+
+impl<T: Send + Sync + 'static> Live<T> {
+    /// A value that is worked out from this one, now and at each change, for a component that
+    /// needs only a part or wants it in another form.
+    ///
+    /// `function` runs before the update is published, as a validator does, so it should be quick,
+    /// and if it panics the update is rejected. For work that waits or can fail, use
+    /// [`resource`](Self::resource).
+    ///
+    /// ```
+    /// let config = keystrata::Config::builder().set_default("hosts", ["a", "b"]).load_blocking()?;
+    /// let count = config.live::<Vec<String>>("hosts")?.map(Vec::len);
+    /// config.set("hosts", ["a"])?;
+    /// assert_eq!(*count.load(), 1);
+    /// # Ok::<(), keystrata::Error>(())
+    /// ```
+    pub fn map<U: Send + Sync + 'static>(&self, function: impl Fn(&T) -> U + Send + Sync + 'static) -> Live<U> {
+        let function = Arc::new(function);
+        loop {
+            let (value, source) = self.0.current();
+            let lineage = Lineage {
+                engine: self.lineage().engine.clone(),
+                path: self.lineage().path.clone(),
+                _health: None,
+                _parent: Some(Box::new((self.clone(), function.clone()))),
+            };
+            let (mapped, feed) = Live::new(function(&value), source, lineage);
+            let mapping = Mapping { function: Arc::downgrade(&function), feed: Arc::new(feed) };
+            if self.0.add_dependant(Arc::new(mapping), &value) {
+                return mapped;
+            }
+        }
+    }
+}
+
+struct Mapping<F, U> {
+    /// The mapped value owns it, so that what it holds is not dropped under one of our locks.
+    function: Weak<F>,
+    feed: Arc<Feed<U>>,
+}
+
+impl<T, U: Send + Sync + 'static, F: Fn(&T) -> U + Send + Sync> Dependant<T> for Mapping<F, U> {
+    fn is_dropped(&self) -> bool {
+        self.feed.is_dropped()
+    }
+
+    fn stage(self: Arc<Self>, value: &T, source: &Source) -> Option<Staged> {
+        let function = self.function.upgrade()?;
+        Some(self.feed.clone().staged(function(value), source.clone()))
     }
 }
 

@@ -2,21 +2,19 @@
 
 use std::sync::{Arc, Mutex, Weak};
 
-use keystrata_core::internal::{Difference, Likeness};
+use keystrata_core::internal::{Basis, Difference, Likeness};
 use keystrata_core::{Error, ErrorKind, Result, Snapshot};
 use keystrata_io::lock;
 use serde::de::DeserializeOwned;
 
+use super::feed::{Feed, Lineage, Staged};
 use super::index::PrefixIndex;
-use super::live::{Feed, Lineage, Live};
+use super::live::Live;
 use super::value_unless_same;
-use crate::engine::{Engine, Errand};
+use crate::engine::Engine;
 
 /// Reading one live value may make another, which must then be read too.
 const MOST_ROUNDS: usize = 8;
-
-/// A converted value, waiting for its snapshot to be accepted.
-pub(crate) type Staged = Box<dyn FnOnce() -> Errand + Send>;
 
 trait Cell: Send + Sync {
     fn is_dropped(&self) -> bool;
@@ -25,7 +23,7 @@ trait Cell: Send + Sync {
 
 struct Follower<T> {
     path: Arc<str>,
-    feed: Feed<T>,
+    feed: Arc<Feed<T>>,
 }
 
 impl<T: DeserializeOwned + Send + Sync + 'static> Cell for Follower<T> {
@@ -35,7 +33,7 @@ impl<T: DeserializeOwned + Send + Sync + 'static> Cell for Follower<T> {
 
     fn stage(self: Arc<Self>, likeness: Likeness, old: &Snapshot, new: &Snapshot) -> Result<Option<Staged>> {
         let value = if self.is_dropped() { None } else { value_unless_same::<T>(likeness, old, new, &self.path)? };
-        Ok(value.map(|value| Box::new(move || Box::new(self.feed.replace(value)) as Errand) as Staged))
+        Ok(value.map(|(value, basis)| self.feed.clone().staged(value, Some(Arc::new(basis)))))
     }
 }
 
@@ -58,7 +56,9 @@ impl Lives {
         engine: Weak<Engine>,
     ) -> Result<Live<T>> {
         let (spelled, path) = (snapshot.spell(path)?, Arc::<str>::from(path));
-        let (live, feed) = Live::new(snapshot.get::<T>(&path)?, Lineage { engine, path: path.clone(), _health: None });
+        let (value, basis) = Basis::read::<T>(snapshot, &path)?;
+        let lineage = Lineage { engine, path: path.clone(), ..Lineage::default() };
+        let (live, feed) = Live::new(value, Some(Arc::new(basis)), lineage);
         let State { cells, sweep_at } = &mut *lock(&self.0);
         if cells.len() >= *sweep_at {
             let dropped: Vec<u64> = cells.iter_mut().filter(|(_, cell)| cell.is_dropped()).map(|(id, _)| id).collect();
@@ -67,7 +67,7 @@ impl Lives {
             }
             *sweep_at = cells.len() * 2 + 16;
         }
-        cells.insert(path.clone(), &spelled, Arc::new(Follower { path, feed }));
+        cells.insert(path.clone(), &spelled, Arc::new(Follower { path, feed: Arc::new(feed) }));
         Ok(live)
     }
 

@@ -1,6 +1,7 @@
 //! Telling those who asked about changes, and nobody else.
 
 mod callback;
+mod feed;
 mod index;
 mod live;
 mod lives;
@@ -13,14 +14,15 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_core::Stream;
-use keystrata_core::internal::Likeness;
+use keystrata_core::internal::{Basis, Likeness};
 use keystrata_core::{PathChange, Result, Snapshot};
 use serde::de::DeserializeOwned;
 
 pub use self::callback::CallbackHandle;
 pub(crate) use self::callback::{Callback, Called};
+pub(crate) use self::feed::Staged;
 pub use self::live::{Live, LiveGuard};
-pub(crate) use self::lives::{Lives, Staged};
+pub(crate) use self::lives::Lives;
 pub(crate) use self::registry::{Interest, Registry};
 
 /// What changed beneath a prefix between two snapshots.
@@ -55,23 +57,21 @@ impl Span {
 
 /// The value at `path` in `new`, unless it is sure to be what it was in `old`.
 pub(crate) fn changed_value<T: DeserializeOwned>(old: &Snapshot, new: &Snapshot, path: &str) -> Result<Option<T>> {
-    value_unless_same(new.compare(old, path), old, new, path)
+    Ok(value_unless_same(new.compare(old, path), old, new, path)?.map(|(value, _)| value))
 }
 
-fn value_unless_same<T>(likeness: Likeness, old: &Snapshot, new: &Snapshot, path: &str) -> Result<Option<T>>
+fn value_unless_same<T>(likeness: Likeness, old: &Snapshot, new: &Snapshot, path: &str) -> Result<Option<(T, Basis)>>
 where
     T: DeserializeOwned,
 {
-    match likeness {
-        Likeness::Identical => Ok(None),
-        Likeness::Changed => new.get(path).map(Some),
-        Likeness::Restated => {
-            let survey = new.survey(path)?;
-            let value = survey.outcome?;
-            let may_differ = survey.depends_on_sources || old.survey::<T>(path)?.depends_on_sources;
-            Ok(may_differ.then_some(value))
-        }
+    if likeness == Likeness::Identical {
+        return Ok(None);
     }
+    let (value, basis) = Basis::read(new, path)?;
+    if likeness == Likeness::Restated && Basis::read::<T>(old, path)?.1.gives_the_same_as(&basis) {
+        return Ok(None);
+    }
+    Ok(Some((value, basis)))
 }
 
 /// A stream of [`Change`]s beneath a prefix. It ends when the configuration is dropped.

@@ -9,11 +9,12 @@ use futures_util::FutureExt;
 use keystrata_core::{Error, ErrorKind, Result};
 use tokio::runtime::Handle;
 
-use super::live::{Feed, Lineage, Live};
+use super::feed::{Feed, Lineage, Pending, Source};
+use super::live::Live;
 use crate::engine::health::{Busy, HandlerHealth};
 use crate::engine::masking::Secrets;
 use crate::engine::writer::run_errand;
-use crate::executor::{backoff, panicked};
+use crate::executor::{backoff, guarded, panicked};
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
@@ -26,7 +27,8 @@ impl<T: Send + Sync + 'static> Live<T> {
     ///
     /// When a later build fails or panics, the old resource stays in use, the failure is in
     /// [`Health::sources`](crate::Health::sources), and it is tried again with
-    /// growing pauses. A newer value cancels a build that is under way.
+    /// growing pauses. A newer value cancels a build that is under way. If the value goes back to
+    /// the one that the resource was built from, the resource is kept.
     ///
     /// ```
     /// # tokio::runtime::Runtime::new().unwrap().block_on(async {
@@ -50,29 +52,31 @@ impl<T: Send + Sync + 'static> Live<T> {
                 .with_remedy("call this on one, or use `Config::on_value`")
         };
         let (runtime, settings) = (Handle::try_current().map_err(no_runtime)?, self.clone());
-        let first = attempt(&settings, &mut build).await?;
+        let (first, built_from) = attempt(&settings, &mut build).await?;
         let Lineage { engine, path, .. } = settings.lineage();
         let health = engine.upgrade().map(|engine| Arc::new(engine.health.handler(path.clone())));
         let watchman = Watchman(health.as_ref().map(Arc::downgrade).unwrap_or_default());
-        let (resource, feed) =
-            Live::new(first, Lineage { engine: engine.clone(), path: path.clone(), _health: health });
+        let lineage = Lineage { engine: engine.clone(), path: path.clone(), _health: health, _parent: None };
+        let (resource, feed) = Live::new(first, None, lineage);
         runtime.spawn(async move {
             tokio::select! {
                 () = feed.dropped() => {}
-                () = keep_building(settings, build, &feed, &watchman) => {}
+                () = keep_building(settings, built_from, build, &feed, &watchman) => {}
             }
         });
         Ok(resource)
     }
 }
 
+/// Returns the resource, and what the value that it was built from was read from.
 async fn attempt<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     settings: &Live<T>,
     build: &mut impl FnMut(Arc<T>) -> F,
-) -> Result<R> {
+) -> Result<(R, Source)> {
     let Lineage { engine, path, .. } = settings.lineage();
     // Taken now, since the secrets that the build is given may be replaced before it fails.
-    let (snapshot, value) = (engine.upgrade().map(|engine| engine.current.load_full()), settings.get());
+    let snapshot = engine.upgrade().map(|engine| engine.current.load_full());
+    let (value, source) = settings.0.current();
     let failed = |error: E| {
         let secrets = snapshot.as_ref().map(|snapshot| Secrets::telling(snapshot.root())).unwrap_or_default();
         Error::new(
@@ -83,12 +87,14 @@ async fn attempt<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     let outcome = AssertUnwindSafe(async move { build(value).await }).catch_unwind().await;
     outcome
         .map_or_else(|_| Err(panicked("building a resource")), |built| built.map_err(failed))
+        .map(|built| (built, source))
         .map_err(|error| error.at_key(path))
 }
 
 /// Returns once the settings can change no more.
 async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     mut settings: Live<T>,
+    mut built_from: Source,
     mut build: impl FnMut(Arc<T>) -> F,
     feed: &Feed<R>,
     watchman: &Watchman,
@@ -97,9 +103,17 @@ async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     loop {
         tokio::select! {
             biased;
-            Some(_) = settings.changed() => is_due = true,
-            (built, _busy) = build_until_it_works(&current, &mut build, watchman), if is_due => {
-                let finish = feed.replace(built);
+            Some(_) = settings.changed() => {
+                // A second resource like the one in use may not be possible, as with a port.
+                let (_, source) = current.0.current();
+                is_due = !source.zip(built_from.as_ref()).is_some_and(|(now, then)| now.gives_the_same_as(then));
+                if !is_due {
+                    watchman.report(Ok(()));
+                }
+            }
+            (built, source, _busy) = build_until_it_works(&current, &mut build, feed, watchman), if is_due => {
+                let finish = feed.publish(built);
+                built_from = source;
                 watchman.report(Ok(()));
                 run_errand(finish);
                 is_due = false;
@@ -112,8 +126,9 @@ async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
 async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     settings: &Live<T>,
     build: &mut impl FnMut(Arc<T>) -> F,
+    feed: &Feed<R>,
     watchman: &Watchman,
-) -> (R, Option<Busy>) {
+) -> (Pending<R>, Source, Option<Busy>) {
     let mut busy = watchman.0.upgrade().and_then(|health| health.busy());
     let mut pauses = backoff(FIRST_RETRY, LONGEST_RETRY);
     loop {
@@ -129,8 +144,9 @@ async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>
                 building.await
             }
         };
-        match outcome {
-            Ok(built) => return (built, busy),
+        let stage = |(built, source)| guarded("a function of `Live::map`", || Ok((feed.stage(built, None), source)));
+        match outcome.and_then(stage) {
+            Ok((built, source)) => return (built, source, busy),
             Err(error) => watchman.report(Err(error)),
         }
         busy = None;

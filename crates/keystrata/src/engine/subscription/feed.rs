@@ -1,0 +1,152 @@
+//! The two ends of a live value: the slot that is read, and the feed that sets it.
+
+use std::any::Any;
+use std::panic::AssertUnwindSafe;
+use std::sync::{Arc, Mutex, Weak};
+
+use arc_swap::ArcSwap;
+use keystrata_core::internal::Basis;
+use keystrata_io::lock;
+use tokio::sync::watch;
+
+use crate::engine::health::HandlerHealth;
+use crate::engine::writer::run_errand;
+use crate::engine::{Engine, Errand};
+
+/// How many times a value has been replaced.
+pub(super) type Version = u64;
+
+/// A converted value, waiting for its snapshot to be accepted.
+pub(crate) type Staged = Box<dyn FnOnce() -> Errand + Send>;
+
+/// What a value was read from. One that was made by hand, or built, has nothing.
+pub(super) type Source = Option<Arc<Basis>>;
+
+type Dependants<T> = Mutex<Vec<Arc<dyn Dependant<T>>>>;
+
+/// A live value that is worked out from a live `T`.
+pub(super) trait Dependant<T>: Send + Sync {
+    fn is_dropped(&self) -> bool;
+    fn stage(self: Arc<Self>, value: &T, source: &Source) -> Option<Staged>;
+}
+
+pub(super) struct Slot<T> {
+    pub(super) value: ArcSwap<T>,
+    /// The value is replaced only under this lock, so that the two can be had as a pair.
+    source: Mutex<Source>,
+    // Nothing in these is left half changed by a panic.
+    pub(super) version: AssertUnwindSafe<watch::Receiver<Version>>,
+    pub(super) lineage: AssertUnwindSafe<Lineage>,
+    /// The feed owns them, so that they end when it does.
+    dependants: Weak<Dependants<T>>,
+}
+
+/// What a value follows. One that was made by hand follows nothing.
+#[derive(Default)]
+pub(super) struct Lineage {
+    pub(super) engine: Weak<Engine>,
+    pub(super) path: Arc<str>,
+    /// A resource's place in health, which lasts as long as the resource.
+    pub(super) _health: Option<Arc<HandlerHealth>>,
+    /// The value that it is worked out from, and the function that does it.
+    pub(super) _parent: Option<Box<dyn Any + Send + Sync>>,
+}
+
+impl<T> Slot<T> {
+    pub(super) fn current(&self) -> (Arc<T>, Source) {
+        let source = lock(&self.source);
+        (self.value.load_full(), source.clone())
+    }
+
+    /// Has `dependant` follow the values after `seen`, unless there has been one already.
+    pub(super) fn add_dependant(&self, dependant: Arc<dyn Dependant<T>>, seen: &Arc<T>) -> bool {
+        let _source = lock(&self.source);
+        if !Arc::ptr_eq(seen, &self.value.load()) {
+            return false;
+        }
+        if let Some(dependants) = self.dependants.upgrade() {
+            let mut dependants = lock(&dependants);
+            dependants.retain(|known| !known.is_dropped());
+            dependants.push(dependant);
+        }
+        true
+    }
+}
+
+/// The end from which a value is set. It does not keep the value alive.
+pub(super) struct Feed<T> {
+    target: Weak<Slot<T>>,
+    version: watch::Sender<Version>,
+    dependants: Arc<Dependants<T>>,
+}
+
+/// A value that is not published yet, with all that is worked out from it.
+pub(super) struct Pending<T> {
+    value: Arc<T>,
+    source: Source,
+    staged: Vec<Staged>,
+    asked: Vec<Arc<dyn Dependant<T>>>,
+}
+
+impl<T> Feed<T> {
+    pub(super) fn new(value: T, source: Source, lineage: Lineage) -> (Self, Arc<Slot<T>>) {
+        let (sender, receiver) = watch::channel(0);
+        let dependants = Arc::default();
+        let slot = Arc::new(Slot {
+            value: ArcSwap::from_pointee(value),
+            source: Mutex::new(source),
+            version: AssertUnwindSafe(receiver),
+            lineage: AssertUnwindSafe(lineage),
+            dependants: Arc::downgrade(&dependants),
+        });
+        (Self { target: Arc::downgrade(&slot), version: sender, dependants }, slot)
+    }
+
+    pub(super) fn is_dropped(&self) -> bool {
+        self.target.strong_count() == 0
+    }
+
+    pub(super) async fn dropped(&self) {
+        self.version.closed().await;
+    }
+
+    /// Runs the functions of the dependants, and changes nothing.
+    pub(super) fn stage(&self, value: T, source: Source) -> Pending<T> {
+        let asked = lock(&self.dependants).clone();
+        let staged = asked.iter().filter_map(|dependant| dependant.clone().stage(&value, &source)).collect();
+        Pending { value: Arc::new(value), source, staged, asked }
+    }
+
+    /// Returns what is left to do, which runs the program's own code: telling those who wait, and
+    /// dropping the old value.
+    pub(super) fn publish(&self, pending: Pending<T>) -> impl FnOnce() + use<T> {
+        let Pending { value, source, mut staged, asked } = pending;
+        let target = self.target.upgrade();
+        let old = target.as_ref().map(|target| {
+            let mut current = lock(&target.source);
+            current.clone_from(&source);
+            target.value.swap(value.clone())
+        });
+        // A dependant that was added since the staging began has seen only the old value.
+        let dependants = lock(&self.dependants).clone();
+        let is_late = |one: &Arc<dyn Dependant<T>>| !asked.iter().rev().any(|other| Arc::ptr_eq(one, other));
+        for late in dependants.into_iter().rev().take_while(is_late) {
+            run_errand(|| staged.extend(late.stage(&value, &source)));
+        }
+        let errands: Vec<Errand> = staged.into_iter().map(|publish| publish()).collect();
+        let version = self.version.clone();
+        move || {
+            version.send_modify(|version| *version += 1);
+            errands.into_iter().for_each(run_errand);
+            drop((old, value, target));
+        }
+    }
+}
+
+impl<T: Send + Sync + 'static> Feed<T> {
+    /// Both steps, for a value that is published only if its whole update is accepted.
+    pub(super) fn staged(self: Arc<Self>, value: T, source: Source) -> Staged {
+        let pending = self.stage(value, source);
+        Box::new(move || Box::new(self.publish(pending)))
+    }
+}
