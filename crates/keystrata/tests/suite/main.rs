@@ -12,6 +12,7 @@ mod formats;
 mod interpolation;
 mod leaks;
 mod limits;
+mod lives;
 mod merge;
 mod model;
 mod reads;
