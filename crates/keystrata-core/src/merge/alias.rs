@@ -1,12 +1,13 @@
 //! Old names for keys.
 
+use super::pattern::{self, Binding, Guess, through_last_wildcard, wildcards};
 use super::trees::merge;
 use crate::value::key_match::strip_words;
 use crate::value::lookup::{Fit, Reach, Spelling, Syntax};
 use crate::value::mark;
 use crate::{Case, KeyPath, Origin, Result, Value};
 
-/// A path that stands for another, in layers and in reads.
+/// A path that stands for another, in layers and in reads. Both may be patterns, with as many wildcards.
 #[derive(Clone, Debug)]
 pub struct Alias {
     /// The other path.
@@ -36,9 +37,7 @@ pub struct AliasUse {
 }
 
 fn replace_prefix(path: &KeyPath, prefix: &KeyPath, by: &KeyPath, case: Case) -> Option<KeyPath> {
-    let mut rest = path.segments();
-    let matches = prefix.segments().all(|own| rest.next().is_some_and(|given| case.equates(own, given)));
-    matches.then(|| by.segments().chain(rest).collect())
+    Binding::of(prefix, path, case).map(|binding| binding.fill(by).join(&binding.rest))
 }
 
 impl Alias {
@@ -51,6 +50,13 @@ impl Alias {
     pub(crate) fn former(&self, path: &KeyPath, case: Case) -> Option<KeyPath> {
         replace_prefix(path, &self.new, &self.old, case)
             .or_else(|| replace_prefix(&self.new, path, path, case).map(|_| self.old.clone()))
+    }
+
+    /// The alias for the one item that `path` lies in.
+    pub(crate) fn for_item(&self, path: &KeyPath, case: Case) -> Option<Self> {
+        let binding = Binding::of(&self.old, path, case)
+            .or_else(|| Binding::of(&through_last_wildcard(&self.old), path, case))?;
+        Some(Self { old: binding.fill(&self.old), new: binding.fill(&self.new), standing: self.standing })
     }
 
     /// What is left of a variable's name after the words that spell the old path.
@@ -71,6 +77,43 @@ impl Alias {
 
     /// Moves what one layer has under the old name beneath what it has under the new one.
     pub(crate) fn apply(&self, tree: &mut Value, syntax: Syntax<'_>) -> Result<Option<AliasUse>> {
+        if wildcards(&self.old) == 0 {
+            return self.move_value(tree, syntax);
+        }
+        // One warning stands for all the items of a layer.
+        let mut first_use = None;
+        for old in pattern::expand(tree, &self.old, syntax, Guess::Shortest)? {
+            if let Some(alias) = self.for_item(&old, syntax.case) {
+                first_use = first_use.or(alias.move_within_item(tree, syntax)?);
+            }
+        }
+        Ok(first_use)
+    }
+
+    /// Works on the map that has both names where there is one, which spares a copy of all the other items.
+    fn move_within_item(&self, tree: &mut Value, syntax: Syntax<'_>) -> Result<Option<AliasUse>> {
+        let found = syntax.spellings(tree, &syntax.unfolded(self.old.segments()), Reach::Beneath)?;
+        if found.is_empty() {
+            return Ok(None);
+        }
+        let pairs = self.old.segments().zip(self.new.segments());
+        let shared = pairs.clone().take(pairs.len() - 1).take_while(|(old, new)| old == new).count();
+        let holders = syntax.spellings(tree, &syntax.unfolded(self.old.segments().take(shared)), Reach::Whole)?;
+        let holds_all = |holder: &&Spelling<'_>| {
+            holder.fit == Fit::Whole
+                && holder.value.is_container()
+                && found.iter().all(|old| old.at.starts_with(&holder.at))
+        };
+        let place = holders.iter().find(holds_all).map(|holder| holder.at.clone());
+        drop((found, holders));
+        let Some(place) = place else { return self.move_value(tree, syntax) };
+        let [old, new] = [&self.old, &self.new].map(|path| path.segments().skip(shared).collect());
+        let within = Self { old, new, standing: self.standing };
+        let used = within.move_value(tree.at_positions_mut(&place), syntax)?;
+        Ok(used.map(|used| AliasUse { alias: self.clone(), ..used }))
+    }
+
+    fn move_value(&self, tree: &mut Value, syntax: Syntax<'_>) -> Result<Option<AliasUse>> {
         let Some(old) = take(tree, &self.old, syntax)? else { return Ok(None) };
         let place = syntax.spell(tree, &syntax.unfolded(self.new.segments()))?;
         let place = if tree.get_path(&place).is_some() { place } else { self.new.clone() };

@@ -6,6 +6,7 @@ pub(crate) mod env_names;
 pub(crate) mod find;
 pub(crate) mod layer;
 mod overlay;
+pub(crate) mod pattern;
 mod placement;
 pub(crate) mod references;
 mod respell;
@@ -41,6 +42,8 @@ pub struct Pin {
     pub path: KeyPath,
     /// What it is held at.
     pub value: Option<Value>,
+    /// The map that stays if holding the path absent leaves nothing in it.
+    pub item: KeyPath,
 }
 
 impl Pin {
@@ -56,7 +59,13 @@ impl Pin {
             drop(found);
             *tree = rest;
         }
-        self.value.clone().map_or(Ok(()), |value| tree.set_path(&place, value, rules.case).map(drop))
+        match &self.value {
+            Some(value) => tree.set_path(&place, value.clone(), rules.case),
+            None if syntax.find(tree, &syntax.unfolded(self.item.segments()))?.is_none() => {
+                tree.set_path(&self.item, Map::new().into(), rules.case)
+            }
+            None => Ok(()),
+        }
     }
 }
 
@@ -93,7 +102,7 @@ impl Merged {
     /// Marks these paths secret in every layer, with what they are copies of, and merges the layers.
     pub(crate) fn conceal(&mut self, paths: &[KeyPath], rules: &Rules, earlier: Option<&Self>) -> Result<()> {
         self.mark_and_merge(paths, rules, earlier)?;
-        let originals = secrecy::originals(&self.tree, paths, &self.layers, rules);
+        let originals = secrecy::originals(&self.tree, paths, &self.layers, rules)?;
         if originals.is_empty() { Ok(()) } else { self.mark_and_merge(&originals, rules, None) }
     }
 

@@ -5,6 +5,7 @@ use std::fmt;
 
 use super::alias::{Alias, Standing, take};
 use super::find::Found;
+use super::pattern::{self, Guess, is_wildcard, wildcards};
 use crate::value::convert::Hook;
 use crate::value::lookup::{Fit, Reach, Spelling, Syntax};
 use crate::value::path::split;
@@ -58,13 +59,19 @@ impl fmt::Debug for Rules {
 impl Rules {
     /// Lets the path `old` stand for `new`.
     pub fn add_alias(&mut self, old: &str, new: &str, standing: Standing) -> Result<()> {
-        let (old, new) = (self.parse_path(old)?, self.parse_path(new)?);
+        let refusal =
+            |message: &str, remedy: &str| Error::new(ErrorKind::Usage, message).at_key(old).with_remedy(remedy);
+        let old = self.parse_pattern(old)?;
         // Aliases apply in order, so a chain is followed to its end here.
-        let new = self.redirected(new);
+        let new = self.redirected(self.parse_pattern(new)?);
         if old.is_root() || new.is_root() || new.starts_with(&old) {
-            return Err(Error::new(ErrorKind::Usage, "an alias leads back to itself")
-                .at_key(old)
-                .with_remedy("give two unrelated paths"));
+            return Err(refusal("an alias leads back to itself", "give two unrelated paths"));
+        }
+        if wildcards(&old) != wildcards(&new) {
+            return Err(refusal(
+                "the two paths of an alias differ in their number of `*`",
+                "give each item its own `*` in both",
+            ));
         }
         self.declare(&new)?;
         self.aliases.push(Alias { old, new, standing });
@@ -73,7 +80,10 @@ impl Rules {
 
     /// Treats `path` as secret whichever layer sets it, under any alias that has been added.
     pub fn add_secret(&mut self, path: &str) -> Result<()> {
-        let mut names = vec![self.redirected(self.parse_path(path)?)];
+        let pattern = self.parse_pattern(path)?;
+        // All the items of a value are the value, also where it is text such as `a,b`.
+        let trailing = pattern.segments().rev().take_while(|segment| is_wildcard(segment)).count();
+        let mut names = vec![self.redirected(pattern.prefix(pattern.segments().len() - trailing))];
         self.declare(&names[0])?;
         for alias in self.aliases.iter().rev() {
             let former: Vec<KeyPath> = names.iter().filter_map(|name| alias.former(name, self.case)).collect();
@@ -85,7 +95,7 @@ impl Rules {
 
     /// Makes `path` known, so that variables are matched against it too.
     fn declare(&mut self, path: &KeyPath) -> Result<()> {
-        if self.declared.get_path(path).is_none() {
+        if wildcards(path) == 0 && self.declared.get_path(path).is_none() {
             self.declared.set_path(path, Value::null(), self.case)?;
         }
         Ok(())
@@ -103,6 +113,16 @@ impl Rules {
     /// Parses a path with the configured delimiter.
     pub fn parse_path(&self, path: &str) -> Result<KeyPath> {
         KeyPath::parse(path, &self.delimiter)
+    }
+
+    /// Parses a path in which `*` stands for any key or index.
+    pub fn parse_pattern(&self, path: &str) -> Result<KeyPath> {
+        pattern::parse(path, &self.delimiter)
+    }
+
+    /// `pattern` once for each item that `root` has at its wildcards.
+    pub fn expand(&self, root: &Value, pattern: &KeyPath) -> Result<Vec<KeyPath>> {
+        pattern::expand(root, pattern, self.syntax(), Guess::Shortest)
     }
 
     /// The value that `path` means in `root`.
@@ -161,8 +181,10 @@ impl Rules {
 
     fn unaliased<'a>(&self, path: &'a str) -> Result<Cow<'a, str>> {
         let segments = if self.aliases.is_empty() { return Ok(path.into()) } else { split(path, &self.delimiter)? };
-        let starts =
-            |old: &KeyPath| old.segments().zip(&segments).all(|(old, given)| self.case.equates(old, &given.text));
+        let starts = |old: &KeyPath| {
+            let fixed = old.segments().take_while(|segment| !is_wildcard(segment));
+            fixed.zip(&segments).all(|(old, given)| self.case.equates(old, &given.text))
+        };
         if !self.aliases.iter().any(|alias| starts(&alias.old)) {
             return Ok(path.into());
         }

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::layer::{Layer, variables_in};
+use super::pattern::{self, Guess};
 use super::references::variable_of;
 use super::rules::Rules;
 use crate::value::Data;
@@ -18,7 +19,7 @@ pub(crate) fn conceal<'a>(
     syntax: Syntax<'_>,
 ) -> Result<()> {
     let mut places: Vec<Positions> = Vec::new();
-    for path in paths {
+    for path in expanded(tree, paths, syntax)? {
         let path = syntax.unfolded(path.segments());
         for spelling in syntax.spellings(tree, &path, Reach::EveryCase)? {
             // Text that holds a secret is secret as a whole, and so is text that was meant to.
@@ -38,11 +39,22 @@ pub(crate) fn conceal<'a>(
     Ok(())
 }
 
+fn expanded<'a>(tree: &Value, patterns: impl Iterator<Item = &'a KeyPath>, syntax: Syntax<'_>) -> Result<Vec<KeyPath>> {
+    let mut paths = Vec::new();
+    for pattern in patterns {
+        paths.extend(pattern::expand(tree, pattern, syntax, Guess::Every)?);
+    }
+    Ok(paths)
+}
+
 /// The paths whose values the secrets at `paths` are copies of, by a reference that stands alone.
-pub(super) fn originals(tree: &Value, paths: &[KeyPath], layers: &[Layer], rules: &Rules) -> Vec<KeyPath> {
+pub(super) fn originals(tree: &Value, paths: &[KeyPath], layers: &[Layer], rules: &Rules) -> Result<Vec<KeyPath>> {
     let mut found = BTreeSet::new();
     let mut pending = if layers.iter().any(|layer| layer.interpolated) { paths.to_vec() } else { Vec::new() };
     while let Some(path) = pending.pop() {
+        if pattern::wildcards(&path) > 0 {
+            pending.extend(expanded(tree, [&path].into_iter(), rules.syntax())?);
+        }
         for (name, may_be_key, rest) in copied_at(tree, &path, rules) {
             let key = may_be_key.then(|| rules.spell(tree, &name).ok()).flatten();
             let variables = variables_in(layers).filter(|(variable, ..)| Some(*variable) == variable_of(&name));
@@ -55,7 +67,7 @@ pub(super) fn originals(tree: &Value, paths: &[KeyPath], layers: &[Layer], rules
             );
         }
     }
-    found.into_iter().collect()
+    Ok(found.into_iter().collect())
 }
 
 /// Each reference that stands alone within `path` or on the way to it: its name, whether that may be

@@ -2,9 +2,12 @@
 //!
 //! What no key accounts for is kept as a loose key, for typed reads to match against fields.
 
-use super::alias::AliasUse;
+use std::borrow::Cow;
+
+use super::alias::{Alias, AliasUse};
 use super::env_names::{Reading, Variable, best_reading};
 use super::layer::Layer;
+use super::pattern::wildcards;
 use super::rules::Rules;
 use super::trees::merge;
 use crate::value::convert::{as_embedded, text_as_list, text_as_map};
@@ -91,6 +94,7 @@ fn by_current_names(
         let variable = &variable.as_meant(documents, rules.syntax());
         let (mut current, mut is_certain) = (variable.clone(), true);
         for alias in &rules.aliases {
+            let Some(alias) = alias_for(&current.name, alias, documents, rules.syntax()) else { continue };
             let Some(rest) = alias.rest_of(&current.name) else { continue };
             let is_exact = rest.is_empty() || current.name.contains("__");
             if !is_exact {
@@ -128,6 +132,18 @@ fn by_current_names(
         }
     }
     Ok([renamed, kept])
+}
+
+/// `alias` for the item that the variable `name` lies in: a known one, or else the one that its next word names.
+fn alias_for<'a>(name: &str, alias: &'a Alias, documents: &[Value], syntax: Syntax<'_>) -> Option<Cow<'a, Alias>> {
+    if wildcards(&alias.old) == 0 {
+        return Some(Cow::Borrowed(alias));
+    }
+    // A name that cannot be read is reported when it is placed.
+    let reading = best_reading(name, documents, syntax).ok()?;
+    let unknown = reading.rest.to_lowercase();
+    let words = unknown.split(if name.contains("__") { "__" } else { "_" }).filter(|word| !word.is_empty());
+    alias.for_item(&reading.path.iter().copied().chain(words).collect(), Case::Insensitive).map(Cow::Owned)
 }
 
 /// Orders each batch, and opens the JSON objects that other variables add to.

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use keystrata_core::internal::{Layer, Rules};
+use keystrata_core::internal::{Layer, Rules, fixed_start};
 use keystrata_core::{Error, ErrorKind, Level, Place, Result, Value};
 
 use super::{Assignment, ConfigBuilder, Step};
 use crate::Config;
 use crate::config::{Attached, Reporting, Shared, assign};
 use crate::engine::health::{Contact, HealthRecords, Record};
+use crate::engine::occurrence::Occurrence;
 use crate::engine::{Content, Engine, Policy, Prerequisite, Sink, SourceId, SourceState};
 use crate::executor::{Caller, Executor, unblock};
 use crate::source::{Context, FirstReading, Local, LocalSource, Opened, Trigger};
@@ -51,7 +52,10 @@ async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
         rules.add_secret(path)?;
     }
     let rules = Arc::new(rules);
-    let statics = builder.statics.iter().map(|path| rules.parse_path(path)).collect::<Result<_>>()?;
+    let mut statics = builder.static_fields;
+    for path in &builder.statics {
+        statics.push(Occurrence { pattern: rules.parse_pattern(path)?, variants: Vec::new() });
+    }
     let context = Arc::new(Context::new(
         rules.clone(),
         builder.formats.clone(),
@@ -124,7 +128,7 @@ async fn start_engine(planned: &[Planned], policy: Policy, executor: &Executor, 
 async fn load_needed_lazy_sources(planned: &[Planned], sources: &mut [SourceState], policy: &Policy, caller: Caller) {
     for (position, source) in planned.iter().enumerate() {
         let Planned::Opened(Opened::Lazy(lazy)) = source else { continue };
-        let statics = policy.statics.iter().map(|path| path.to_text(&policy.rules.delimiter));
+        let statics = policy.statics.iter().map(|held| fixed_start(&held.pattern).to_text(&policy.rules.delimiter));
         let is_needed =
             statics.chain(sources.iter().flat_map(SourceState::keys_referred_to)).any(|path| lazy.is_touched_by(&path));
         if is_needed {

@@ -16,6 +16,7 @@ use serde::de::DeserializeOwned;
 
 use crate::config::serialized;
 use crate::engine::SecretFinder;
+use crate::engine::occurrence::Occurrence;
 use crate::engine::validation::Validators;
 use crate::executor::{Caller, block_on};
 use crate::fleet::Instance;
@@ -51,6 +52,7 @@ pub struct ConfigBuilder {
     pub(crate) secret_finders: Vec<SecretFinder>,
     pub(crate) secrets: Vec<String>,
     pub(crate) statics: Vec<String>,
+    pub(crate) static_fields: Vec<Occurrence>,
     pub(crate) validators: Validators,
     pub(crate) formats: Formats,
     pub(crate) providers: Providers,
@@ -167,6 +169,8 @@ impl ConfigBuilder {
     }
 
     /// Lets `old` stand for `new`, in sources and in reads. A source that uses it draws a warning.
+    ///
+    /// A segment `*` in both stands for any key or index, as in `alias("tenants.*.pass", "tenants.*.password")`.
     pub fn alias(mut self, old: &str, new: &str) -> Self {
         self.aliases.push((old.to_owned(), new.to_owned(), Standing::Deprecated));
         self
@@ -174,12 +178,15 @@ impl ConfigBuilder {
 
     /// Keeps `path` at the value that it has at the start. A later change is reported in
     /// [`Health::needs_restart`](crate::Health::needs_restart).
+    ///
+    /// A segment `*` stands for any key or index. Items may still come and go, and each keeps the
+    /// value that it came with.
     pub fn mark_static(mut self, path: &str) -> Self {
         self.statics.push(path.to_owned());
         self
     }
 
-    /// Treats `path` as secret whichever source sets it.
+    /// Treats `path` as secret whichever source sets it. A segment `*` stands for any key or index.
     pub fn mark_secret(mut self, path: &str) -> Self {
         self.secrets.push(path.to_owned());
         self

@@ -3,8 +3,10 @@
 mod gate;
 pub(crate) mod health;
 mod masking;
+pub(crate) mod occurrence;
 mod sink;
 mod sources;
+mod statics;
 pub(crate) mod subscription;
 mod telemetry;
 mod turn;
@@ -14,14 +16,16 @@ mod writer;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use arc_swap::ArcSwap;
-use keystrata_core::internal::{Difference, Layer, Pin, Rules, difference};
+use keystrata_core::internal::{Difference, Layer, Rules, difference};
 use keystrata_core::{KeyPath, Result, Snapshot, Value};
 use serde::de::DeserializeOwned;
 
 use self::gate::{Entrant, Gate};
 use self::health::HealthRecords;
+use self::occurrence::Occurrence;
 pub(crate) use self::sink::{Prerequisite, Sink};
 pub(crate) use self::sources::{Content, Offer, SourceId, SourceState, Ticket};
+use self::statics::Statics;
 use self::subscription::{Callback, CallbackHandle, Called, Live, Lives, Registry, Span, Staged, Subscription};
 use self::telemetry::Counter;
 use self::turn::Work;
@@ -35,7 +39,7 @@ pub(crate) struct Policy {
     pub(crate) rules: Arc<Rules>,
     pub(crate) validators: Validators,
     /// Paths that keep the value that they had at the start.
-    pub(crate) statics: Vec<KeyPath>,
+    pub(crate) statics: Vec<Occurrence>,
     pub(crate) secret_finders: Vec<SecretFinder>,
 }
 
@@ -91,13 +95,7 @@ impl Engine {
     ) -> Result<Self> {
         let snapshot = Arc::new(policy.build(sources::stack(&sources, &[]), None)?);
         policy.validators.check(&snapshot)?;
-        let pin = |path: &KeyPath| {
-            Ok(Pin {
-                path: policy.rules.redirected(path.clone()),
-                value: snapshot.value(&path.to_text(&policy.rules.delimiter))?,
-            })
-        };
-        let statics = policy.statics.iter().map(pin).collect::<Result<_>>()?;
+        let statics = Statics::at_start(&policy.statics, &snapshot)?;
         let mut writer = Writer { sources, statics, warned: Vec::new(), errands: Vec::new() };
         for (index, source) in writer.sources.iter_mut().enumerate() {
             source.accepted.announce(SourceId(index), &health);
@@ -215,14 +213,10 @@ impl Engine {
     }
 
     fn prepare(&self, writer: &Writer, group: &[SourceId]) -> Result<Prepared> {
-        let (old, Policy { rules, validators, .. }) = (self.current.load_full(), &self.policy);
+        let old = self.current.load_full();
+        let validators = &self.policy.validators;
         let mut snapshot = self.policy.build(sources::stack(&writer.sources, group), Some(&old))?;
-        let mut pins = Vec::new();
-        for pin in &writer.statics {
-            if !reads_the_same(snapshot.value(&pin.path.to_text(&rules.delimiter))?.as_ref(), pin.value.as_ref()) {
-                pins.push(pin.clone());
-            }
-        }
+        let pins = writer.statics.to_hold(&old, &snapshot)?;
         if !pins.is_empty() {
             // The next start would meet this very content, so it has to be valid as it is.
             validators.check(&snapshot)?;
@@ -287,9 +281,4 @@ impl Drop for Engine {
     fn drop(&mut self) {
         self.subscribers.close();
     }
-}
-
-/// A port that moves from a default of `80` to a variable of `"80"` needs no restart.
-fn reads_the_same(now: Option<&Value>, before: Option<&Value>) -> bool {
-    now == before || now.and_then(Value::to_text).is_some_and(|text| before.and_then(Value::to_text) == Some(text))
 }

@@ -3,11 +3,12 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::MutexGuard;
 
-use keystrata_core::internal::{AliasUse, Pin};
+use keystrata_core::internal::AliasUse;
 use keystrata_core::{Result, Snapshot};
 use keystrata_io::lock;
 
 use super::gate::{Entrant, Passage};
+use super::statics::Statics;
 use super::turn::{Turn, Work};
 use super::{Engine, SourceState};
 use crate::executor::guarded;
@@ -17,8 +18,7 @@ pub(crate) type Errand = Box<dyn FnOnce() + Send>;
 
 pub(super) struct Writer {
     pub(super) sources: Vec<SourceState>,
-    /// Each static path, and what it held at the start.
-    pub(super) statics: Vec<Pin>,
+    pub(super) statics: Statics,
     /// Deprecated keys that have been warned about, and where they were used.
     pub(super) warned: Vec<String>,
     /// To be run once the lock is released.

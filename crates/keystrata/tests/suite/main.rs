@@ -15,6 +15,7 @@ mod limits;
 mod lives;
 mod merge;
 mod model;
+mod patterns;
 mod reads;
 mod remotes;
 mod replays;

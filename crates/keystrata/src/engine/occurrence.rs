@@ -1,0 +1,73 @@
+//! Where a value stands: at one path, in each item of a list or map, or in one variant of an enum.
+
+use keystrata_core::{KeyPath, Result, Snapshot, Value};
+
+/// The places that one path of the program's, or one field of a declared type, stands for.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Occurrence {
+    /// It may have wildcards.
+    pub(crate) pattern: KeyPath,
+    /// The enums on the way, each with the number of segments that follow it.
+    pub(crate) variants: Vec<(usize, Variant)>,
+}
+
+/// How a document shows that an enum has one certain variant.
+#[derive(Clone, Debug)]
+#[cfg_attr(not(feature = "schema"), expect(dead_code, reason = "only declared types have variants"))]
+pub(crate) enum Variant {
+    /// This key has this text.
+    Tagged(String, String),
+    /// It has this key.
+    Keyed(String),
+    Untagged,
+}
+
+/// One place in a snapshot.
+pub(crate) struct Place {
+    pub(crate) path: KeyPath,
+    /// Otherwise only a typed read can tell whether it is in the variant that is meant.
+    pub(crate) is_certain: bool,
+}
+
+impl Occurrence {
+    /// The places whose items and variants `snapshot` has, whether or not they have a value.
+    pub(crate) fn places(&self, snapshot: &Snapshot) -> Result<Vec<Place>> {
+        let mut places = Vec::new();
+        for path in snapshot.rules().expand(snapshot.root(), &self.pattern)? {
+            if let Some(is_certain) = self.is_in_its_variants(snapshot, &path)? {
+                places.push(Place { path, is_certain });
+            }
+        }
+        Ok(places)
+    }
+
+    /// `None` if it is not, and else whether that is certain.
+    fn is_in_its_variants(&self, snapshot: &Snapshot, path: &KeyPath) -> Result<Option<bool>> {
+        let mut is_certain = true;
+        for (following, variant) in &self.variants {
+            let holder = path.prefix(path.segments().len().saturating_sub(*following));
+            let is_chosen = match variant {
+                Variant::Tagged(tag, name) => {
+                    let given = value_at(snapshot, &holder.child(tag))?.and_then(|given| given.to_text());
+                    given.is_some_and(|given| given.trim().eq_ignore_ascii_case(name))
+                }
+                Variant::Keyed(name) => {
+                    is_certain &= value_at(snapshot, &holder)?.is_some_and(|holder| holder.children().count() == 1);
+                    value_at(snapshot, &holder.child(name))?.is_some()
+                }
+                Variant::Untagged => {
+                    is_certain = false;
+                    true
+                }
+            };
+            if !is_chosen {
+                return Ok(None);
+            }
+        }
+        Ok(Some(is_certain))
+    }
+}
+
+pub(crate) fn value_at(snapshot: &Snapshot, path: &KeyPath) -> Result<Option<Value>> {
+    snapshot.value(&path.to_text(&snapshot.rules().delimiter))
+}

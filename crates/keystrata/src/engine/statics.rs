@@ -1,0 +1,144 @@
+//! Values that keep what they were at the start, or when their item first appeared.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+
+use keystrata_core::internal::{Likeness, Pin, fixed_start, wildcards};
+use keystrata_core::{KeyPath, Result, Snapshot, Value, View};
+
+use super::occurrence::{Occurrence, value_at};
+
+/// The static values of one configuration.
+pub(super) struct Statics {
+    /// Each that has a path of its own, and what it held at the start.
+    fixed: Vec<Pin>,
+    /// Those that come and go with an item or a variant.
+    within_items: Vec<Occurrence>,
+}
+
+/// What each place of one occurrence holds.
+type Values = BTreeMap<KeyPath, Option<Value>>;
+
+impl Statics {
+    pub(super) fn at_start(occurrences: &[Occurrence], snapshot: &Snapshot) -> Result<Self> {
+        let mut statics = Self { fixed: Vec::new(), within_items: Vec::new() };
+        for occurrence in occurrences {
+            let pattern = snapshot.rules().redirected(occurrence.pattern.clone());
+            if wildcards(&pattern) == 0 && occurrence.variants.is_empty() {
+                statics.fixed.push(Pin { value: value_at(snapshot, &pattern)?, path: pattern, item: KeyPath::root() });
+            } else {
+                statics.within_items.push(Occurrence { pattern, variants: occurrence.variants.clone() });
+            }
+        }
+        Ok(statics)
+    }
+
+    /// What must be held for `new` to follow `old`, which is the snapshot in use.
+    pub(super) fn to_hold(&self, old: &Snapshot, new: &Snapshot) -> Result<Vec<Pin>> {
+        let mut pins = Vec::new();
+        for pin in &self.fixed {
+            if !reads_the_same(value_at(new, &pin.path)?.as_ref(), pin.value.as_ref()) {
+                pins.push(pin.clone());
+            }
+        }
+        for occurrence in &self.within_items {
+            let start = fixed_start(&occurrence.pattern).to_text(&new.rules().delimiter);
+            if new.compare(old, &start) == Likeness::Changed {
+                pins.extend(to_hold_in_items(occurrence, old, new)?);
+            }
+        }
+        let mut seen = HashSet::new();
+        pins.retain(|pin| seen.insert(pin.path.clone()));
+        Ok(pins)
+    }
+}
+
+fn to_hold_in_items(occurrence: &Occurrence, old: &Snapshot, new: &Snapshot) -> Result<Vec<Pin>> {
+    let before = values(occurrence, old)?;
+    let after = values(occurrence, new)?;
+    let mut pins = Vec::new();
+    let mut by_list: BTreeMap<KeyPath, Vec<Pin>> = BTreeMap::new();
+    for (path, was) in &before {
+        if after.get(path).is_some_and(|now| !reads_the_same(now.as_ref(), was.as_ref())) {
+            let pin = Pin { path: path.clone(), value: was.clone(), item: innermost_holder(path, old)? };
+            match outermost_list(path, &occurrence.pattern, new)? {
+                Some(list) => by_list.entry(list).or_default().push(pin),
+                None => pins.push(pin),
+            }
+        }
+    }
+    // An item of a list is known only by its index, so one that has moved must not get its neighbour's value.
+    for (list, by_index) in by_list {
+        let [before, after] = [&before, &after].map(|values| within(values, &list));
+        let old_list = value_at(old, &list)?;
+        let is_in_place =
+            before.keys().eq(after.keys()) && !has_moved_item(old_list.as_ref(), value_at(new, &list)?.as_ref());
+        if is_in_place {
+            pins.extend(by_index);
+        } else if !only_come_or_go(&before, &after) {
+            pins.push(Pin { path: list, value: old_list, item: KeyPath::root() });
+        }
+    }
+    Ok(pins)
+}
+
+fn values(occurrence: &Occurrence, snapshot: &Snapshot) -> Result<Values> {
+    let mut values = Values::new();
+    for place in occurrence.places(snapshot)? {
+        let value = value_at(snapshot, &place.path)?;
+        if value.is_some() || place.is_certain {
+            values.insert(place.path, value);
+        }
+    }
+    Ok(values)
+}
+
+fn within(values: &Values, list: &KeyPath) -> Values {
+    let beneath = values.range(list..).take_while(|(path, _)| path.starts_with(list));
+    beneath.map(|(path, value)| (path.clone(), value.clone())).collect()
+}
+
+fn innermost_holder(path: &KeyPath, snapshot: &Snapshot) -> Result<KeyPath> {
+    for length in (1..path.segments().len()).rev() {
+        if value_at(snapshot, &path.prefix(length))?.is_some() {
+            return Ok(path.prefix(length));
+        }
+    }
+    Ok(KeyPath::root())
+}
+
+fn outermost_list(path: &KeyPath, pattern: &KeyPath, snapshot: &Snapshot) -> Result<Option<KeyPath>> {
+    for length in fixed_start(pattern).segments().len()..path.segments().len() {
+        let holder = path.prefix(length);
+        if value_at(snapshot, &holder)?.is_some_and(|value| matches!(value.view(), View::List(_))) {
+            return Ok(Some(holder));
+        }
+    }
+    Ok(None)
+}
+
+/// Whether some item of `new` is not the one that was at its index, but just like another.
+fn has_moved_item(old: Option<&Value>, new: Option<&Value>) -> bool {
+    let [old, new] = [old, new].map(|list| Vec::from_iter(list.into_iter().flat_map(Value::children).map(content)));
+    let known: BTreeSet<&String> = old.iter().collect();
+    old.iter().zip(&new).any(|(was, now)| was != now && known.contains(now))
+}
+
+/// Whether values have only been added, or only been removed, whatever their order.
+fn only_come_or_go(before: &Values, after: &Values) -> bool {
+    let mut balance: HashMap<Option<String>, isize> = HashMap::new();
+    for (values, step) in [(before, -1), (after, 1)] {
+        for value in values.values() {
+            *balance.entry(value.as_ref().map(content)).or_default() += step;
+        }
+    }
+    balance.values().all(|count| *count >= 0) || balance.values().all(|count| *count <= 0)
+}
+
+fn content(value: &Value) -> String {
+    value.to_text().unwrap_or_else(|| value.revealed().to_string())
+}
+
+/// A port that moves from a default of `80` to a variable of `"80"` needs no restart.
+fn reads_the_same(now: Option<&Value>, before: Option<&Value>) -> bool {
+    now == before || now.and_then(Value::to_text).is_some_and(|text| before.and_then(Value::to_text) == Some(text))
+}
