@@ -1,6 +1,7 @@
 //! From the layers of every source to one tree.
 
 pub(crate) mod alias;
+mod append;
 pub(crate) mod diff;
 pub(crate) mod env_names;
 pub(crate) mod find;
@@ -29,6 +30,8 @@ use crate::{KeyPath, Map, Result, Value};
 pub(crate) struct Merged {
     /// Lowest first, each with its keys fitted to the others.
     pub(crate) layers: Vec<Layer>,
+    /// The same with their lists joined, if any list is appended to.
+    joined: Option<Vec<Layer>>,
     pub(crate) aliases_used: Vec<AliasUse>,
     placement: Option<Placement>,
     /// Its references are not resolved yet.
@@ -94,7 +97,7 @@ impl Merged {
             placement.add_to(&mut layers, rules)?;
             aliases_used.extend_from_slice(placement.aliases_used());
         }
-        let mut merged = Self { layers, aliases_used, placement, tree: Value::null() };
+        let mut merged = Self { layers, joined: None, aliases_used, placement, tree: Value::null() };
         merged.conceal(&rules.secrets, rules, earlier)?;
         Ok(merged)
     }
@@ -110,10 +113,18 @@ impl Merged {
         for layer in &mut self.layers {
             secrecy::conceal(&mut layer.tree, paths.iter(), rules.syntax())?;
         }
-        let earlier_column = earlier.map(|earlier| column(&earlier.layers)).unwrap_or_default();
+        if !rules.appended.is_empty() {
+            self.joined = Some(append::with_lower_items(&self.layers, rules)?);
+        }
+        let earlier_column = earlier.map(|earlier| column(earlier.stack())).unwrap_or_default();
         let earlier = earlier.map(|earlier| Earlier { column: &earlier_column, result: &earlier.tree });
-        self.tree = merge(&column(&self.layers), earlier, rules.syntax())?;
+        self.tree = merge(&column(self.stack()), earlier, rules.syntax())?;
         Ok(())
+    }
+
+    /// The layers as they were merged, in which an item of a list has the index that it has in the tree.
+    pub(crate) fn stack(&self) -> &[Layer] {
+        self.joined.as_ref().unwrap_or(&self.layers)
     }
 
     /// The tree with its references resolved. Those that refer to a pinned path get what it is held at.

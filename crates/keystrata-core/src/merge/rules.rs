@@ -30,6 +30,8 @@ pub struct Rules {
     pub field_names: Map,
     /// Paths that are secret whichever source sets them.
     pub secrets: Vec<KeyPath>,
+    /// Lists to which each layer adds its items.
+    pub appended: Vec<KeyPath>,
     /// Maps that must exist, so that null there says nothing.
     pub sections: Vec<KeyPath>,
 }
@@ -45,6 +47,7 @@ impl Default for Rules {
             declared: Map::new().into(),
             field_names: Map::new(),
             secrets: Vec::new(),
+            appended: Vec::new(),
             sections: Vec::new(),
         }
     }
@@ -90,6 +93,13 @@ impl Rules {
             names.extend(former);
         }
         self.secrets.extend(names);
+        Ok(())
+    }
+
+    /// Has each layer add its items to the list at `path`.
+    pub fn add_appended(&mut self, path: &str) -> Result<()> {
+        let pattern = self.redirected(self.parse_pattern(path)?);
+        self.appended.push(pattern);
         Ok(())
     }
 

@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::merge::find::Found;
 use crate::merge::layer::Layer;
-use crate::value::convert::as_embedded;
+use crate::value::convert::{as_embedded, text_as_list};
 use crate::{KeyPath, Level, Place, Result, Snapshot, Value, View};
 
 /// What became of one layer's value.
@@ -84,8 +84,13 @@ impl Snapshot {
             candidates.push(Candidate { source, level: Level::OVERRIDE, value, role: Role::Wins });
         }
         let mut covered = is_pinned;
-        for layer in self.merged.layers.iter().rev() {
-            if let Some(value) = find_in(&layer.tree, &spelled)? {
+        // Within a list that is appended to, an index counts the items of the lower layers too.
+        for (layer, joined) in self.merged.layers.iter().zip(self.merged.stack()).rev() {
+            let written = find_in(&layer.tree, &spelled)?;
+            if let Some(value) = find_in(&joined.tree, &spelled)? {
+                let count = |list: &Value| text_as_list(list).map_or(0, |list| list.children().count());
+                let is_appended = written.as_ref().is_some_and(|own| own.place == value.place && count(own) < count(&value));
+                let value = if is_appended { written.unwrap_or(value) } else { value };
                 let combines = value.as_map().is_some() || matches!(value.view(), View::List(_)) && self.is_list(path);
                 let role = match candidates.first_mut() {
                     _ if covered => Role::Hidden,
@@ -96,7 +101,7 @@ impl Snapshot {
                     }
                     Some(_) => Role::Hidden,
                 };
-                covered |= value.as_map().is_none();
+                covered |= value.as_map().is_none() && !is_appended;
                 candidates.push(Candidate {
                     source: layer.name.to_string(),
                     level: layer.level,

@@ -102,7 +102,7 @@ impl Snapshot {
     }
 
     pub(super) fn scene(&self) -> Scene<'_> {
-        Scene { rules: &self.rules, layers: &self.merged.layers, root: &self.root, answers: &self.answers }
+        Scene { rules: &self.rules, layers: self.merged.stack(), root: &self.root, answers: &self.answers }
     }
 
     #[inline]

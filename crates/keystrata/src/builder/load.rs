@@ -51,6 +51,9 @@ async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
     for path in &builder.secrets {
         rules.add_secret(path)?;
     }
+    for path in &builder.appended {
+        rules.add_appended(path)?;
+    }
     let rules = Arc::new(rules);
     let mut statics = builder.static_fields;
     for path in &builder.statics {

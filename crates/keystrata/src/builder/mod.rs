@@ -51,6 +51,7 @@ pub struct ConfigBuilder {
     pub(crate) aliases: Vec<(String, String, Standing)>,
     pub(crate) secret_finders: Vec<SecretFinder>,
     pub(crate) secrets: Vec<String>,
+    pub(crate) appended: Vec<String>,
     pub(crate) statics: Vec<String>,
     pub(crate) static_fields: Vec<Occurrence>,
     pub(crate) validators: Validators,
@@ -189,6 +190,27 @@ impl ConfigBuilder {
     /// Treats `path` as secret whichever source sets it. A segment `*` stands for any key or index.
     pub fn mark_secret(mut self, path: &str) -> Self {
         self.secrets.push(path.to_owned());
+        self
+    }
+
+    /// Has each source add its items to the list at `path`, after those of the sources beneath it.
+    /// A segment `*` stands for any key.
+    ///
+    /// Null still hides what is beneath it, and an override is still the whole list.
+    ///
+    /// ```
+    /// use keystrata::source::Document;
+    ///
+    /// let config = keystrata::Config::builder()
+    ///     .set_default("plugins", ["log"])
+    ///     .add_source(Document::new("site.yaml", "plugins: [auth]"))
+    ///     .append_list("plugins")
+    ///     .load_blocking()?;
+    /// assert_eq!(config.get::<Vec<String>>("plugins")?, ["log", "auth"]);
+    /// # Ok::<(), keystrata::Error>(())
+    /// ```
+    pub fn append_list(mut self, path: &str) -> Self {
+        self.appended.push(path.to_owned());
         self
     }
 

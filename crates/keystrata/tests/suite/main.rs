@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "tests")]
 
+mod appending;
 mod caches;
 mod engine;
 mod env;
