@@ -64,7 +64,9 @@ fn join(lower: &Value, own: &Value) -> Result<Option<Value>> {
         return Err(reference.blame(error.with_remedy("write the list here, with a reference for each item")));
     }
     list.extend(added);
-    Ok(Some(own.with_data(Data::List(list.into())).unmarked(mark::TEXT | mark::REPEATABLE | mark::LINES | mark::IMPLIED)))
+    Ok(Some(
+        own.with_data(Data::List(list.into())).unmarked(mark::TEXT | mark::REPEATABLE | mark::LINES | mark::IMPLIED),
+    ))
 }
 
 fn items(value: &Value) -> Result<Option<Vec<Value>>> {
@@ -80,7 +82,8 @@ fn items(value: &Value) -> Result<Option<Vec<Value>>> {
 fn put(tree: &mut Value, path: &KeyPath, list: Value, rules: &Rules) -> Result<()> {
     let syntax = rules.syntax();
     let spellings = syntax.spellings(tree, &syntax.unfolded(path.segments()), Reach::Whole)?;
-    let place = spellings.into_iter().rfind(|found| matches!(found.fit, Fit::Whole | Fit::WholeVariable)).map(|found| found.at);
+    let place =
+        spellings.into_iter().rfind(|found| matches!(found.fit, Fit::Whole | Fit::WholeVariable)).map(|found| found.at);
     match place {
         Some(place) => *tree.at_positions_mut(&place) = list,
         None => rules.assign(tree, &tree.clone(), path, list)?,

@@ -115,6 +115,11 @@ impl Rules {
         Syntax { delimiter: &self.delimiter, case: self.case }
     }
 
+    /// Whether two spellings are one key.
+    pub fn is_same_key(&self, one: &str, other: &str) -> bool {
+        self.case.equates(one, other)
+    }
+
     /// One tree from several, the last winning.
     pub fn layered(&self, trees: &[Value]) -> Result<Value> {
         super::trees::merge(&Vec::from_iter(trees.iter().map(Some)), None, self.syntax())

@@ -89,7 +89,8 @@ impl Snapshot {
             let written = find_in(&layer.tree, &spelled)?;
             if let Some(value) = find_in(&joined.tree, &spelled)? {
                 let count = |list: &Value| text_as_list(list).map_or(0, |list| list.children().count());
-                let is_appended = written.as_ref().is_some_and(|own| own.place == value.place && count(own) < count(&value));
+                let is_appended =
+                    written.as_ref().is_some_and(|own| own.place == value.place && count(own) < count(&value));
                 let value = if is_appended { written.unwrap_or(value) } else { value };
                 let combines = value.as_map().is_some() || matches!(value.view(), View::List(_)) && self.is_list(path);
                 let role = match candidates.first_mut() {

@@ -9,13 +9,14 @@ use std::time::Duration;
 
 use keystrata_core::format::Format;
 use keystrata_core::format::ParseContext;
-use keystrata_core::internal::Layer;
+use keystrata_core::internal::{Layer, Rules};
 use keystrata_core::{Error, ErrorKind, KeyPath, Level, Map, Place, Result, Snapshot, Value, View};
 use keystrata_io::files::{AtomicWrite, Existing, read_optional};
 
 use super::Config;
 use super::journal::{Edit, Journal};
 use crate::formats::{edit_in_context, known_document, read_included};
+use crate::source::Excerpt;
 
 /// Which values to write.
 ///
@@ -108,6 +109,10 @@ impl Config {
     ///
     /// A value that was saved and then [`unset`](Self::unset) is removed from the file.
     ///
+    /// If a source reads a [part](crate::source::File::select) of the file, or puts it
+    /// [beneath a path](crate::source::File::at), each key is written where that source will find
+    /// it. Of several parts, the highest is taken.
+    ///
     /// # Errors
     /// The file does not parse, or cannot take the change. It is then left as it was.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<Written> {
@@ -125,6 +130,7 @@ impl Config {
         };
         let environment = self.0.context.environment();
         let context = known_document(rules).for_local_file(&include, &environment);
+        let excerpts = self.excerpts_of(path);
         for Edit { path: key, value } in edits {
             let is_secret = |value: &Value| {
                 value.contains_secret()
@@ -136,8 +142,10 @@ impl Config {
                 written.withheld.push(key);
                 continue;
             }
-            let edited = check_list_is_in_file(&*format, &bytes, &key, &snapshot, &context)
-                .and_then(|()| edit_in_context(&*format, &bytes, &key, value.as_ref(), rules, &context));
+            let edited = place_in_file(&key, &excerpts, rules).and_then(|place| {
+                check_list_is_in_file(&*format, &bytes, (&key, &place), &snapshot, &context)?;
+                edit_in_context(&*format, &bytes, &place, value.as_ref(), rules, &context)
+            });
             bytes = edited.map_err(|error| error.in_source(path.display()))?;
         }
         if bytes != original.unwrap_or_default() {
@@ -146,6 +154,13 @@ impl Config {
         }
         self.0.journal.mark_saved(version);
         Ok(written)
+    }
+
+    /// How the sources read `file`, the highest last.
+    fn excerpts_of(&self, file: &Path) -> Vec<&Excerpt> {
+        let mut found: Vec<_> = self.0.local.iter().filter_map(|local| local.source.excerpt_of(file)).collect();
+        found.sort_by_key(|(level, _)| *level);
+        found.into_iter().map(|(_, excerpt)| excerpt).collect()
     }
 
     /// [Saves](Self::save) in the background after each change, at most once per `interval`.
@@ -196,11 +211,20 @@ fn warn_of_unplaced_variables(tree: &Value, file: &Path) {
     }
 }
 
+fn place_in_file(key: &KeyPath, excerpts: &[&Excerpt], rules: &Rules) -> Result<KeyPath> {
+    let Some(highest) = excerpts.last() else { return Ok(key.clone()) };
+    excerpts.iter().rev().find_map(|excerpt| excerpt.place_of(key, rules)).ok_or_else(|| {
+        Error::new(ErrorKind::Unsupported, format!("the file holds only what is beneath `{}`", highest.mount()))
+            .at_key(key)
+            .with_remedy("unset this key, or save to a file that is read at the root")
+    })
+}
+
 /// Otherwise `users.0.name` would be saved as a map, which hides the list that it meant to patch.
 fn check_list_is_in_file(
     format: &dyn Format,
     bytes: &[u8],
-    key: &KeyPath,
+    (key, place): (&KeyPath, &KeyPath),
     snapshot: &Snapshot,
     context: &ParseContext<'_>,
 ) -> Result<()> {
@@ -208,13 +232,15 @@ fn check_list_is_in_file(
     let is_list = |tree: &Value, path: &str| {
         rules.find(tree, path).is_ok_and(|found| found.is_some_and(|value| matches!(value.view(), View::List(_))))
     };
-    for path in (1..key.segments().len())
-        .map(|length| key.prefix(length).to_text(&rules.delimiter))
-        .filter(|path| is_list(snapshot.root(), path))
-    {
+    for length in 1..key.segments().len() {
+        let path = key.prefix(length).to_text(&rules.delimiter);
+        if !is_list(snapshot.root(), &path) {
+            continue;
+        }
         let file = format.parse(bytes, context)?;
-        let has_item = file.get_path(&rules.respell(&file, key)?).is_some();
-        if !has_item && !is_list(&file, &path) {
+        let has_item = file.get_path(&rules.respell(&file, place)?).is_some();
+        let list = place.prefix((place.segments().len() + length).saturating_sub(key.segments().len()));
+        if !has_item && !is_list(&file, &list.to_text(&rules.delimiter)) {
             return Err(Error::new(ErrorKind::Unsupported, "the list that holds this item is not in the file")
                 .at_key(key)
                 .with_remedy(format!("set the whole of `{path}`")));

@@ -5,10 +5,11 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use keystrata_core::internal::Layer;
-use keystrata_core::{KeyPath, Level, Map, Place, Result, Value};
+use keystrata_core::{KeyPath, Level, Place, Result, Value};
 use keystrata_io::lock;
 
 use super::decode::require_map;
+use super::excerpt::nested;
 use super::{Context, LazySource, LocalSource, Opened, Schedule, Trigger};
 use crate::engine::Content;
 use crate::executor::guarded;
@@ -126,8 +127,7 @@ impl LocalSource for CustomSource {
 
     fn read(&self, _: Trigger) -> Result<Content> {
         let loaded = guarded("a custom source", &self.options.load)?;
-        let tree =
-            require_map(self.mount.segments().rev().fold(loaded, |inner, key| Map::from_iter([(key, inner)]).into()))?;
+        let tree = require_map(nested(loaded, &self.mount))?;
         tree.check_limits(&self.context.rules.limits)?;
         let mut last = lock(&self.last);
         let tree = tree.placed(Place::Named(self.options.name.to_string()));

@@ -108,6 +108,8 @@ pub(super) enum Encrypted {
 pub(super) enum Shape<'a> {
     /// A whole configuration, whose name may imply its format.
     Document,
+    /// The same beneath a path of the program's choosing, where it may also be a list.
+    Part,
     /// A document within a tree, which may be any value.
     Mounted(&'a dyn Format),
     /// A leaf of a tree.
@@ -323,6 +325,10 @@ impl Decoder {
         };
         let tree = match shape {
             Shape::Document => self.parse_document(name, parse)?,
+            Shape::Part => match self.format.clone().or_else(|| self.context.formats.implied_by(name)) {
+                Some(format) => parse(&*format)?,
+                None => self.parse_document(name, parse)?,
+            },
             Shape::Mounted(format) => parse(*format)?,
             Shape::Text if self.decryptor.is_none() => refuse_sops(bytes, place).and_then(|()| text_leaf(bytes))?,
             Shape::Text => text_leaf(bytes)?,

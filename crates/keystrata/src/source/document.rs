@@ -9,7 +9,8 @@ use keystrata_core::decrypt::Plaintext;
 use keystrata_core::{Level, Limits, Place, Result, Value};
 use keystrata_io::files::read_from;
 
-use super::decode::{Decoder, DocumentOptions, Shape, document_options};
+use super::decode::{Decoder, DocumentOptions, document_options};
+use super::excerpt::{Excerpt, ExcerptOptions, excerpt_options};
 use super::{Context, LocalSource, Trigger};
 use crate::engine::Content;
 
@@ -29,6 +30,7 @@ pub struct Document {
     name: String,
     content: Supply,
     options: DocumentOptions,
+    excerpt: ExcerptOptions,
 }
 
 enum Supply {
@@ -39,19 +41,31 @@ enum Supply {
 impl Document {
     /// `name` is shown as the origin, and its extension implies the format.
     pub fn new(name: &str, bytes: impl Into<Vec<u8>>) -> Self {
-        Self { name: name.to_owned(), content: Supply::Bytes(bytes.into()), options: DocumentOptions::default() }
+        Self {
+            name: name.to_owned(),
+            content: Supply::Bytes(bytes.into()),
+            options: DocumentOptions::default(),
+            excerpt: ExcerptOptions::default(),
+        }
     }
 
     /// Like [`new`](Self::new), with a reader that is read to its end at load, within the limits.
     pub fn from_reader(name: &str, reader: impl Read + Send + 'static) -> Self {
-        Self { name: name.to_owned(), content: Supply::Reader(Box::new(reader)), options: DocumentOptions::default() }
+        Self {
+            name: name.to_owned(),
+            content: Supply::Reader(Box::new(reader)),
+            options: DocumentOptions::default(),
+            excerpt: ExcerptOptions::default(),
+        }
     }
 
     document_options!();
+    excerpt_options!();
 
     pub(super) fn open(self, context: &Arc<Context>) -> Result<DocumentSource> {
         let decoder = Decoder::new(self.options, Level::FILE, context).map_err(|error| error.in_source(&self.name))?;
         Ok(DocumentSource {
+            excerpt: Excerpt::new(&self.excerpt, &context.rules).map_err(|error| error.in_source(&self.name))?,
             name: self.name.into(),
             supply: Some(self.content).into(),
             kept: OnceLock::new(),
@@ -72,8 +86,9 @@ pub(super) struct DocumentSource {
     supply: std::sync::Mutex<Option<Supply>>,
     /// The bytes, kept only if a reload must resolve their references again.
     kept: OnceLock<Plaintext>,
-    parsed: OnceLock<Value>,
+    parsed: OnceLock<Vec<Value>>,
     decoder: Decoder,
+    excerpt: Excerpt,
 }
 
 impl DocumentSource {
@@ -92,23 +107,24 @@ impl LocalSource for DocumentSource {
     }
 
     fn read(&self, _: Trigger) -> Result<Content> {
-        let tree = match self.parsed.get() {
-            Some(tree) => tree.clone(),
+        let trees = match self.parsed.get() {
+            Some(trees) => trees.clone(),
             None => {
                 let parsing = self.decoder.remote_context();
                 let bytes = self.take_bytes(parsing.limits())?;
                 let tree = self
                     .decoder
-                    .decode(&self.name, &bytes, &Shape::Document, Place::Named(self.name.to_string()), &parsing)?
+                    .decode(&self.name, &bytes, &self.excerpt.shape(), Place::Named(self.name.to_string()), &parsing)?
                     .tree;
+                let trees = self.excerpt.of(tree, true, &self.decoder.context.rules)?;
                 if self.decoder.interpolates() {
                     self.kept.get_or_init(|| bytes.into());
-                    tree
+                    trees
                 } else {
-                    self.parsed.get_or_init(|| tree).clone()
+                    self.parsed.get_or_init(|| trees).clone()
                 }
             }
         };
-        Ok(Content::of(vec![self.decoder.layer(self.name(), tree)]))
+        Ok(Content::of(trees.into_iter().map(|tree| self.decoder.layer(self.name(), tree)).collect()))
     }
 }

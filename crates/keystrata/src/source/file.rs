@@ -11,7 +11,8 @@ use keystrata_io::files::{file_error, is_absent, read_optional};
 use keystrata_io::lock;
 use keystrata_io::watch::{Interest, is_editor_debris};
 
-use super::decode::{Decoder, DocumentOptions, Shape, document_options, emptied};
+use super::decode::{Decoder, DocumentOptions, document_options, emptied};
+use super::excerpt::{Excerpt, ExcerptOptions, excerpt_options};
 use super::search::{Finder, Outcome, Search};
 use super::{Context, LocalSource, Schedule, Trigger};
 use crate::engine::Content;
@@ -40,6 +41,7 @@ pub struct File {
     target: Target,
     required: bool,
     options: DocumentOptions,
+    excerpt: ExcerptOptions,
 }
 
 enum Target {
@@ -52,7 +54,7 @@ enum Target {
 
 impl File {
     fn with(target: Target) -> Self {
-        Self { target, required: true, options: DocumentOptions::default() }
+        Self { target, required: true, options: DocumentOptions::default(), excerpt: ExcerptOptions::default() }
     }
 
     /// The file at `path`. Its extension implies its format.
@@ -81,13 +83,15 @@ impl File {
         Self::with(Target::Tree(path.into()))
     }
 
-    /// Lets it be absent. It is read when it appears, and falls away when it is removed.
+    /// Lets it be absent. It is read when it appears, and falls away when it is removed. The same
+    /// goes for the part that is [selected](Self::select).
     pub fn optional(mut self) -> Self {
         self.required = false;
         self
     }
 
     document_options!();
+    excerpt_options!();
 
     pub(super) fn open(mut self, context: &Arc<Context>) -> Result<FileSource> {
         let name: Arc<str> = format!("{:?}", self.target).into();
@@ -98,6 +102,7 @@ impl File {
         let decoder = Decoder::new(self.options, Level::FILE, context).map_err(|error| error.in_source(&name))?;
         let working = absolute(Path::new("."))?;
         Ok(FileSource {
+            excerpt: Excerpt::new(&self.excerpt, &context.rules).map_err(|error| error.in_source(&name))?,
             name,
             target: self.target,
             required: self.required,
@@ -128,10 +133,11 @@ pub(super) struct FileSource {
     required: bool,
     working: PathBuf,
     decoder: Decoder,
+    excerpt: Excerpt,
     memory: Mutex<HashMap<PathBuf, Parsed>>,
 }
 
-/// A file's tree, and everything that the tree was made from.
+/// A file's trees, one for each selected part, and everything that they were made from.
 #[derive(Clone)]
 struct Parsed {
     digest: u64,
@@ -139,8 +145,7 @@ struct Parsed {
     /// HOCON's own `${NAME}` reads the environment, which a reload must do again.
     may_read_variables: bool,
     included: Vec<(PathBuf, u64)>,
-
-    tree: Value,
+    trees: Vec<Value>,
 }
 
 fn digest(content: impl std::hash::Hash) -> u64 {
@@ -230,7 +235,7 @@ impl FileSource {
             && (trigger == Trigger::Watch || !(self.decoder.interpolates() || parsed.may_read_variables))
     }
 
-    fn parse(&self, path: &Path, bytes: &[u8], content: u64) -> Result<Parsed> {
+    fn parse(&self, path: &Path, bytes: &[u8], content: u64, is_required: bool) -> Result<Parsed> {
         let limits = self.decoder.context.rules.limits;
         let included = RefCell::new((Vec::new(), bytes.len()));
         let include = |name: &str| {
@@ -246,14 +251,16 @@ impl FileSource {
         let parsing = self.decoder.remote_context().for_local_file(&include, &environment);
         // A signature is bound to the name that the signer knew, not to where the file is mounted.
         let name = path.file_name().unwrap_or_default().to_string_lossy();
-        let tree = self.decoder.decode(&name, bytes, &Shape::Document, Place::File(path.to_owned()), &parsing)?.tree;
+        let tree =
+            self.decoder.decode(&name, bytes, &self.excerpt.shape(), Place::File(path.to_owned()), &parsing)?.tree;
+        let trees = self.excerpt.of(tree, is_required, &self.decoder.context.rules)?;
         let may_read_variables = bytes.windows(2).any(|pair| pair == b"${");
         Ok(Parsed {
             digest: content,
             may_read_variables,
             was_blank: bytes.trim_ascii().is_empty(),
             included: included.take().0,
-            tree,
+            trees,
         })
     }
 }
@@ -295,13 +302,17 @@ impl LocalSource for FileSource {
                 continue;
             };
             let content_digest = digest((&bytes, keys));
+            // An overlay, or one file of a folder, need not have every part.
+            let is_required =
+                self.required && found.contains(&path) && !matches!(self.target, Target::Folder(_) | Target::Tree(_));
             let parsed = match memory.get(&path) {
                 Some(known) if self.is_current(known, content_digest, trigger) => Ok(known.clone()),
                 Some(known) if !known.was_blank && bytes.trim_ascii().is_empty() => Err(emptied()),
-                _ => self.parse(&path, &bytes, content_digest),
+                _ => self.parse(&path, &bytes, content_digest, is_required),
             };
             let parsed = parsed.map_err(|error| error.in_source(path.display()))?;
-            content.layers.push(self.decoder.layer(path.display().to_string().into(), parsed.tree.clone()));
+            let name: Arc<str> = path.display().to_string().into();
+            content.layers.extend(parsed.trees.iter().map(|tree| self.decoder.layer(name.clone(), tree.clone())));
             content.files.push(path.clone());
             remembered.insert(path, parsed);
         }
@@ -323,6 +334,16 @@ impl LocalSource for FileSource {
                 .map(Interest::File),
         );
         interests
+    }
+
+    fn excerpt_of(&self, file: &Path) -> Option<(Level, &Excerpt)> {
+        let resolved = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+        let file = resolved(file)?;
+        let mut own: Vec<PathBuf> = lock(&self.memory).keys().cloned().collect();
+        if let Target::Path(path) = &self.target {
+            own.push(path.clone());
+        }
+        own.iter().any(|own| resolved(own).as_ref() == Some(&file)).then_some((self.decoder.level, &self.excerpt))
     }
 
     fn schedule(&self) -> Option<Schedule> {

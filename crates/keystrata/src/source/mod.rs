@@ -4,6 +4,7 @@ mod custom;
 mod decode;
 mod document;
 mod env;
+mod excerpt;
 mod file;
 mod flags;
 mod interpolation;
@@ -27,6 +28,7 @@ use keystrata_io::watch::Interest;
 pub use self::custom::Custom;
 pub use self::document::Document;
 pub use self::env::Env;
+pub(crate) use self::excerpt::Excerpt;
 pub use self::file::File;
 #[cfg(all(feature = "clap", feature = "schema"))]
 pub(crate) use self::flags::from_clap;
@@ -145,6 +147,11 @@ pub(crate) trait LocalSource: Send + Sync {
     /// The files whose changes may change it.
     fn interests(&self) -> Vec<Interest> {
         Vec::new()
+    }
+
+    /// The part of `file` that it reads and where that goes, if it reads that file.
+    fn excerpt_of(&self, _file: &std::path::Path) -> Option<(keystrata_core::Level, &Excerpt)> {
+        None
     }
 
     /// How a watch follows it, if one does.

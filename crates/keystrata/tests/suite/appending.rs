@@ -69,7 +69,10 @@ async fn items_keep_their_variants_origins_and_secrecy_through_updates() {
     assert!(!format!("{config:?}").contains("canary"));
 
     let candidates = config.explain("l").unwrap().candidates;
-    assert_eq!(Vec::from_iter(candidates.iter().map(|one| (one.role, one.value.children().count()))), [(Role::Merged, 1); 2]);
+    assert_eq!(
+        Vec::from_iter(candidates.iter().map(|one| (one.role, one.value.children().count()))),
+        [(Role::Merged, 1); 2]
+    );
     assert!(config.explain("l.1.port").unwrap().to_string().contains("0.yaml"));
 }
 

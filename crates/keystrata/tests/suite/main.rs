@@ -6,6 +6,7 @@ mod appending;
 mod caches;
 mod engine;
 mod env;
+mod excerpts;
 mod files;
 mod fixtures;
 mod fleet;

@@ -1,0 +1,81 @@
+//! A file that is read from, or put at, a path.
+
+use keystrata::source::{Document, File};
+use keystrata::types::ConfigPath;
+use keystrata::{ErrorKind, Status};
+use keystrata_test_support::{Workspace, becomes, builder, refused, soon, tree};
+use serde_json::json;
+
+const PROFILES: &str = "# mine\n[default]\nport = 1\nhosts = ['a']\ncert = 'a.pem'\n\n[prod]\nport = 2 # keep\n";
+
+#[tokio::test]
+async fn sections_of_one_file_are_profiles_that_are_watched_and_saved() {
+    let here = Workspace::default();
+    let file = here.write("app.toml", PROFILES);
+    let profiles = || builder().add_source(File::new(&file).select("default").select("local").select("prod"));
+    let config = profiles().load().await.unwrap();
+    assert_eq!(tree(&config), json!({ "port": 2, "hosts": ["a"], "cert": "a.pem" }));
+    assert_eq!(config.get::<ConfigPath>("cert").unwrap().as_ref(), here.path("a.pem"));
+    let explanation = config.explain("port").unwrap().to_string();
+    assert!(explanation.contains("app.toml:8"), "{explanation}");
+
+    config.set("port", 3).unwrap();
+    config.save(&file).unwrap();
+    assert_eq!(here.read("app.toml"), PROFILES.replace("port = 2", "port = 3"));
+    config.set("hosts.0", "b").unwrap();
+    refused(config.save(&file), ErrorKind::Unsupported, &["hosts.0", "whole of `hosts`"]);
+
+    let config = profiles().load().await.unwrap();
+    let _watch = config.watch();
+    let mut changes = config.subscribe("");
+    here.write(
+        "app.toml",
+        format!("{}[local]\nname = 'n'\n", PROFILES.replace("port = 2", "port = 4").replace("['a']", "[]")),
+    );
+    assert_eq!(soon(changes.recv()).await.unwrap().paths.len(), 3);
+    here.write("app.toml", PROFILES.replace("[default]", "[defalt]"));
+    let error = becomes(&config, Status::Rejected).await.unwrap().to_string();
+    assert!(error.contains("`default`") && error.contains("did you mean `defalt`?"), "{error}");
+    assert_eq!(config.get("port"), Ok(4));
+    builder().add_source(File::new(&file).select("default").optional()).load().await.unwrap();
+}
+
+#[test]
+fn a_part_is_found_however_it_is_spelled_and_goes_where_it_is_told() {
+    let documents = [
+        ("a.yaml", "tool: {app: {db: {port: '1'}}, other: 2}"),
+        ("a.yaml", "Tool.App: {db: {port: '1'}}"),
+        ("a.properties", "tool.app.db.port=1\ntool.other=2"),
+        ("a.ini", "[tool.app.db]\nport=1"),
+    ];
+    for (name, text) in documents {
+        let config =
+            builder().add_source(Document::new(name, text).select("tool.app").at("x.y")).load_blocking().unwrap();
+        assert_eq!((config.get_strict("x.y.db.port"), config.keys().len()), (Ok(1), 1), "{text}");
+    }
+    let load = |document: Document| builder().alias("old", "new").add_source(document).load_blocking();
+    let read = |document| tree(&load(document).unwrap());
+    assert_eq!(read(Document::new("a.json", "[1, 2]").at("users")), json!({ "users": [1, 2] }));
+    assert_eq!(read(Document::new("a.yaml", "{a: {b: 1}}").select("a.b").at("c")), json!({ "c": 1 }));
+    assert_eq!(read(Document::new("a.yaml", "prod:\n  # port: 1").select("prod")), json!({}));
+    assert_eq!(read(Document::new("a.yaml", "{old: {old: 1}, new: {}}").select("old")), json!({ "new": 1 }));
+    refused(load(Document::new("a.yaml", "a: 1").select("a")), ErrorKind::Type, &["a.yaml", "`a`", "not a map"]);
+    refused(load(Document::new("a.yaml", "a: 1").select("prod")), ErrorKind::NotFound, &["a.yaml", "`prod`"]);
+    refused(load(Document::new("a.yaml", "a: 1").at("a..b")), ErrorKind::Usage, &["a.yaml", "a..b"]);
+}
+
+#[test]
+fn a_mounted_file_is_saved_without_its_path_and_takes_no_other_key() {
+    let here = Workspace::default();
+    let file = here.write("db.yaml", "port: 1\nhosts: [a]\n");
+    here.write("db.prod.yaml", "name: p\n");
+    let config = builder().add_source(File::new(&file).profile("prod").at("db")).load_blocking().unwrap();
+    assert_eq!(tree(&config), json!({ "db": { "port": 1, "hosts": ["a"], "name": "p" } }));
+    config.set("DB.port", 2).unwrap();
+    config.set("db.hosts.0", "b").unwrap();
+    config.save(&file).unwrap();
+    assert_eq!(here.read("db.yaml"), "port: 2\nhosts: [b]\n");
+    config.set("other", 1).unwrap();
+    refused(config.save(&file), ErrorKind::Unsupported, &["`other`", "beneath `db`"]);
+    assert_eq!(here.read("db.yaml"), "port: 2\nhosts: [b]\n");
+}
