@@ -42,10 +42,11 @@ pub mod internal {
     pub use crate::merge::alias::{Alias, AliasUse, Standing};
     pub use crate::merge::diff::{Difference, diff, difference};
     pub use crate::merge::env_names::Variable;
-    pub use crate::merge::layer::Layer;
+    pub use crate::merge::fallbacks::{as_fallback, is_fallback};
+    pub use crate::merge::layer::{Defaults, Layer};
     pub use crate::merge::pattern::{ANY_DEPTH, ANY_KEY, covers, fixed_start, wildcards};
     pub use crate::merge::references::{External, compile_templates, keys_referred_to};
-    pub use crate::merge::rules::Rules;
+    pub use crate::merge::rules::{Rules, TypeTest};
     pub use crate::plugin::records::{Held, RECORD_LIFETIME, RECORDS_PREFIX, RecordSpace, Renewal};
     pub use crate::plugin::transaction::Transaction;
     pub use crate::read::basis::Basis;

@@ -27,7 +27,7 @@ pub(super) fn with_lower_items(layers: &[Layer], rules: &Rules) -> Result<Vec<La
                 beneath = Some(merge(&Vec::from_iter(joined.iter().map(|layer| Some(&layer.tree))), None, syntax)?);
             }
             let lower = beneath.as_ref().map_or(Ok(None), |beneath| value_at(beneath, path, syntax))?;
-            let Some(lower) = lower else { continue };
+            let Some(lower) = lower.filter(|lower| !lower.has(mark::FALLBACK)) else { continue };
             if let Some(list) = join(&lower, &own).map_err(|error| error.at_key(path))? {
                 put(&mut tree, path, list, rules)?;
             }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::merge::env_names::Variable;
 use crate::value::mark;
-use crate::{KeyPath, Map, Place, Value};
+use crate::{KeyPath, Map, Place, Result, Value};
 
 /// The rank of a source. A higher level wins; within a level, the source added later wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -63,12 +63,20 @@ pub struct Layer {
     pub variables: Option<Arc<[Variable]>>,
     /// Whether the tree holds `${…}` references.
     pub interpolated: bool,
+    /// Makes the tree anew once the layers above are known.
+    pub defaults: Option<Arc<dyn Defaults>>,
+}
+
+/// Makes the tree of a layer of defaults, which depends on what the layers above it set.
+pub trait Defaults: fmt::Debug + Send + Sync {
+    /// The same answers must give the very same tree, so that a merge can reuse its last result.
+    fn tree(&self, is_set: &dyn Fn(&KeyPath) -> bool) -> Result<Value>;
 }
 
 impl Layer {
     /// A layer that holds `tree`.
     pub fn new(name: Arc<str>, level: Level, tree: Value) -> Self {
-        Self { name, level, tree, variables: None, interpolated: false }
+        Self { name, level, tree, variables: None, interpolated: false, defaults: None }
     }
 
     /// An empty tree for values that are set by path: overrides, flags and bindings.

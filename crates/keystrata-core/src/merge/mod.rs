@@ -4,6 +4,7 @@ pub(crate) mod alias;
 mod append;
 pub(crate) mod diff;
 pub(crate) mod env_names;
+pub(crate) mod fallbacks;
 pub(crate) mod find;
 pub(crate) mod layer;
 mod overlay;
@@ -24,7 +25,7 @@ use self::rules::Rules;
 use self::trees::{Earlier, merge};
 use crate::value::lookup::{Fit, Reach};
 use crate::value::mark;
-use crate::{KeyPath, Map, Result, Value};
+use crate::{Case, KeyPath, Map, Result, Value};
 
 /// The outcome of a merge, which the next one builds on.
 pub(crate) struct Merged {
@@ -53,6 +54,12 @@ impl Pin {
     fn hold(&self, tree: &mut Value, rules: &Rules) -> Result<()> {
         let (syntax, segments) = (rules.syntax(), rules.syntax().unfolded(self.path.segments()));
         let place = syntax.spell(tree, &segments)?;
+        // Serde would supply a fallback around this path without the value that is held.
+        for length in 1..place.segments().len() {
+            if let Some(holder) = tree.get_path(&place.prefix(length)).filter(|holder| holder.has(mark::FALLBACK)) {
+                tree.set_path(&place.prefix(length), holder.clone().unmarked(mark::FALLBACK), Case::Sensitive)?;
+            }
+        }
         // Beside a scalar, a longer name is another key.
         let reach = if self.value.as_ref().is_none_or(Value::is_container) { Reach::Beneath } else { Reach::Whole };
         if reach == Reach::Beneath || tree.get_path(&place).is_none() {
@@ -83,19 +90,18 @@ impl Merged {
             open_blank_sections(&mut layer.tree, rules)?;
         }
         for index in 0..layers.len() {
-            if layers[index].tree.has(mark::PATCH) {
-                let others =
-                    layers.iter().enumerate().filter(|(other, _)| *other != index).map(|(_, layer)| &layer.tree);
-                let adopt = |tree, model| respell::adopt_everywhere(&tree, model, syntax);
-                let adopted =
-                    [&rules.declared].into_iter().chain(others).try_fold(layers[index].tree.clone(), adopt)?;
-                layers[index].tree = adopted;
-            }
+            adopt_spellings(&mut layers, index, rules)?;
         }
         let placement = Placement::of(&layers, rules, earlier.and_then(|earlier| earlier.placement.as_ref()))?;
         if let Some(placement) = &placement {
             placement.add_to(&mut layers, rules)?;
             aliases_used.extend_from_slice(placement.aliases_used());
+        }
+        for index in 0..layers.len() {
+            if let Some(defaults) = &layers[index].defaults {
+                layers[index].tree = fallbacks::beneath(&**defaults, &layers[index + 1..], rules)?;
+                adopt_spellings(&mut layers, index, rules)?;
+            }
         }
         let mut merged = Self { layers, joined: None, aliases_used, placement, tree: Value::null() };
         merged.conceal(&rules.secrets, rules, earlier)?;
@@ -140,6 +146,17 @@ impl Merged {
         }
         Ok(tree)
     }
+}
+
+/// Has a layer that is set by path spell its keys as the declarations and the other layers do.
+fn adopt_spellings(layers: &mut [Layer], index: usize, rules: &Rules) -> Result<()> {
+    if layers[index].tree.has(mark::PATCH) {
+        let others = layers.iter().enumerate().filter(|(other, _)| *other != index).map(|(_, layer)| &layer.tree);
+        let adopt = |tree, model| respell::adopt_everywhere(&tree, model, rules.syntax());
+        let adopted = [&rules.declared].into_iter().chain(others).try_fold(layers[index].tree.clone(), adopt)?;
+        layers[index].tree = adopted;
+    }
+    Ok(())
 }
 
 fn column(layers: &[Layer]) -> Vec<Option<&Value>> {

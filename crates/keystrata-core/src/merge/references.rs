@@ -6,6 +6,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use crate::merge::fallbacks::as_plain;
 use crate::merge::layer::{Layer, variables_in};
 use crate::merge::rules::Rules;
 use crate::value::template::{Part, Template};
@@ -245,6 +246,7 @@ impl Expander<'_> {
         let Some(target) = self.rules.find(self.root, name)? else { return Ok(None) };
         self.open.push(name.to_owned());
         let expanded = self.tree(&target, depth + 1)?.unwrap_or_else(|| target.into_owned());
+        let expanded = as_plain(expanded);
         self.open.pop();
         self.done.insert(name.to_owned(), Some(expanded.clone()));
         Ok(Some(expanded))

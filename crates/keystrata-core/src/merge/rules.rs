@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::sync::Arc;
 
 use super::alias::{Alias, Standing, take};
 use super::find::Found;
@@ -10,6 +11,9 @@ use crate::value::convert::Hook;
 use crate::value::lookup::{Fit, Reach, Spelling, Syntax};
 use crate::value::path::split;
 use crate::{Case, Error, ErrorKind, KeyPath, Limits, Map, Result, Value};
+
+/// A question about the type that has this name.
+pub type TypeTest = Arc<dyn Fn(&'static str) -> bool + Send + Sync>;
 
 /// The options that shape merging and reading. They are fixed for the life of a configuration.
 #[derive(Clone)]
@@ -28,6 +32,8 @@ pub struct Rules {
     pub declared: Value,
     /// Has as its keys the names of all fields of the declared types, wherever they are.
     pub field_names: Map,
+    /// Is told the name of each type that a map is read as, and says whether it is a declared one.
+    pub is_declared: Option<TypeTest>,
     /// Paths that are secret whichever source sets them.
     pub secrets: Vec<KeyPath>,
     /// Lists to which each layer adds its items.
@@ -46,6 +52,7 @@ impl Default for Rules {
             hooks: Vec::new(),
             declared: Map::new().into(),
             field_names: Map::new(),
+            is_declared: None,
             secrets: Vec::new(),
             appended: Vec::new(),
             sections: Vec::new(),

@@ -195,5 +195,5 @@ fn patch_list(mut lower: Value, higher: &Value, syntax: Syntax<'_>) -> Result<Va
         let item = item_to_patch(items, index).map_err(|error| patch.blame(error))?;
         *item = merge(&[Some(item), Some(patch)], None, syntax).map_err(|error| error.beneath(&index.to_string()))?;
     }
-    Ok(lower)
+    Ok(lower.unmarked(mark::FALLBACK))
 }

@@ -86,6 +86,8 @@ pub(crate) mod mark {
     pub(crate) const LINES: u16 = 1 << 10;
     /// From HOCON, where `8k` is 8,192 bytes and a bare number is a duration in milliseconds.
     pub(crate) const HOCON_UNITS: u16 = 1 << 11;
+    /// A default that serde gives the declared type by itself, and that is in the tree only for other readers.
+    pub(crate) const FALLBACK: u16 = 1 << 12;
     /// What belongs to a value's key, and not to its content.
     pub(crate) const OF_KEY: u16 = LOOSE | SPLITTABLE | RIVAL | SPARE;
 }

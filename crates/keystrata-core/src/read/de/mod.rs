@@ -122,6 +122,9 @@ fn read_in<T: DeserializeOwned>(
 /// An `Option` takes null, and a struct that needs no field takes an empty map.
 #[inline(never)]
 fn read_absent<T: DeserializeOwned>(context: &Context<'_>, path: &str) -> Result<T> {
+    if let Some(is_declared) = &context.scene.rules.is_declared {
+        is_declared(std::any::type_name::<T>());
+    }
     let reader = access::Absent { reader: Reader { value: &Value::null(), trail: &Trail::Root(path), context } };
     signals::listen(&mut 0, || T::deserialize(reader)).map_err(|_| no_value().at_key(path))
 }

@@ -101,6 +101,8 @@ pub(super) struct Context<'a> {
     pub(super) scene: Scene<'a>,
     pub(super) depends_on_sources: Cell<bool>,
     pub(super) depends_on_order: Cell<bool>,
+    /// Whether a declared type is being read, whose fallbacks have been taken out.
+    pub(super) is_within_declared: Cell<bool>,
     /// Made on first use, so that a plain read allocates nothing.
     notes: OnceCell<Box<RefCell<Notes>>>,
 }
@@ -108,7 +110,13 @@ pub(super) struct Context<'a> {
 impl<'a> Context<'a> {
     #[inline]
     pub(super) fn new(scene: Scene<'a>) -> Self {
-        Self { scene, depends_on_sources: Cell::new(false), depends_on_order: Cell::new(false), notes: OnceCell::new() }
+        Self {
+            scene,
+            depends_on_sources: Cell::new(false),
+            depends_on_order: Cell::new(false),
+            is_within_declared: Cell::new(false),
+            notes: OnceCell::new(),
+        }
     }
 
     pub(super) fn notes(&self) -> RefMut<'_, Notes> {

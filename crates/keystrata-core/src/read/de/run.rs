@@ -1,5 +1,7 @@
 //! Running a type on a value: once if that is enough, and again only for what a signal asks.
 
+use std::any::type_name;
+
 use serde::de::Deserialize;
 
 use super::fault::{Cause, Fault, Read};
@@ -8,12 +10,16 @@ use super::reader::Reader;
 use super::signals::{AGAIN, BUFFERED, CONVERTIBLE, CUT_SHORT, MISREAD, NOT_IMPLIED, listen, raise};
 use super::{adapt, doubt};
 use crate::View;
+use crate::merge::fallbacks::without_fallbacks;
 use crate::value::mark;
 
 impl Reader<'_> {
     /// Reads the value as a `T`. Unlike a seed, a type can be run again with what was learned.
     #[inline]
     pub(super) fn read<'de, T: Deserialize<'de>>(self) -> Read<T> {
+        if self.context.scene.rules.is_declared.is_some() && self.starts_declared(type_name::<T>()) {
+            return self.read_declared();
+        }
         let mut reported = 0;
         if let Some(notes) = self.context.existing_notes() {
             reported = notes.unknown_keys.len();
@@ -28,7 +34,28 @@ impl Reader<'_> {
         if signals == 0 && outcome.is_ok() { outcome } else { self.read_on(outcome, signals, reported) }
     }
 
-    /// The same by a shorter way, for a scalar that neither a hook nor another field has a claim on.
+    fn starts_declared(&self, type_name: &'static str) -> bool {
+        let Some(is_declared) = &self.context.scene.rules.is_declared else { return false };
+        !self.context.is_within_declared.get() && self.value.as_map().is_some() && is_declared(type_name)
+    }
+
+    /// Leaves it to serde to supply its own defaults.
+    #[inline(never)]
+    fn read_declared<'de, T: Deserialize<'de>>(self) -> Read<T> {
+        self.context.is_within_declared.set(true);
+        let outcome = match without_fallbacks(self.value) {
+            None => self.read(),
+            Some(written) => match self.with(&written).read() {
+                // Another type of the same name, or a default that only the schema has.
+                Err(fault) if matches!(fault.0.cause, Cause::MissingField(_)) => self.read().map_err(|_| fault),
+                outcome => outcome,
+            },
+        };
+        self.context.is_within_declared.set(false);
+        outcome
+    }
+
+    /// A shorter way than [`read`](Self::read), for a scalar that neither a hook nor another field has a claim on.
     #[inline(always)]
     pub(super) fn read_plain<'de, T: Deserialize<'de>>(self) -> Option<T> {
         let is_plain = !self.value.is_container()

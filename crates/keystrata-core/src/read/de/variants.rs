@@ -105,6 +105,9 @@ impl<'a> Variants<'a> {
             None => parent.variant_in(value, variants, are_aliases)?,
         };
         let chosen = seed.deserialize(StrDeserializer::<Fault>::new(&name))?;
+        if text.is_some() {
+            parent.context.read_as(parent.trail, || value.clone());
+        }
         // A bare name is the value itself, so a secret one stays out of the path.
         let key = (text.is_none() || !value.contains_secret()).then_some(name);
         Ok((chosen, Variant { parent, key, content }))
