@@ -5,7 +5,7 @@ use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::parse::ParseStream;
 use syn::spanned::Spanned;
-use syn::{Attribute, Field, Ident, LitChar, LitStr, Member, Token, parse_quote};
+use syn::{Attribute, ExprPath, Field, Ident, Index, LitChar, LitStr, Member, Token, Type, parse_quote};
 
 use crate::serde_attributes::Items;
 
@@ -18,6 +18,7 @@ pub(crate) struct Expanded {
 #[derive(Default)]
 struct Options {
     default: Option<TokenStream>,
+    is_static: bool,
     variables: Vec<LitStr>,
     aliases: Vec<LitStr>,
     /// Schema keywords, as `"x-name" = value`.
@@ -41,7 +42,7 @@ impl Options {
                 "short" => self.keyword("x-short", input.parse::<LitChar>()?),
                 "no_flag" => self.keyword("x-flag", false),
                 "secret" => self.keyword("x-secret", true),
-                "static" => self.keyword("x-static", true),
+                "static" => self.is_static = true,
                 _ => {
                     return Err(syn::Error::new(
                         name.span(),
@@ -49,7 +50,7 @@ impl Options {
                     ));
                 }
             }
-            if name != "default" && name != "secret" {
+            if !["default", "secret", "static", "alias"].contains(&name.to_string().as_str()) {
                 self.needs_path = Some(name);
             }
             if !input.is_empty() {
@@ -100,9 +101,15 @@ fn options(owner: &Owner<'_>, field: &mut Field) -> syn::Result<Options> {
     if let Some(name) = options.needs_path.as_ref().filter(|_| owner.variant.is_some() || field.ident.is_none()) {
         let message = format!(
             "`{name}` needs a field with a path of its own, which one in an enum variant or a tuple lacks; \
-             put it on the field that holds this type. Only `default` and `secret` work here"
+             put it on the field that holds this type. Only `default`, `secret`, `static` and `alias` work here"
         );
         return Err(syn::Error::new(name.span(), message));
+    }
+    if let (Some(alias), None) = (options.aliases.first(), &field.ident) {
+        return Err(syn::Error::new(
+            alias.span(),
+            "`alias` needs a field with a name; put it on the field that holds this type",
+        ));
     }
     Ok(options)
 }
@@ -140,6 +147,21 @@ pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn:
     for (keyword, names) in lists.into_iter().filter(|(_, names)| !names.is_empty()) {
         options.keyword(keyword, quote!([#(#names),*]));
     }
+    let reader = serde.texts("deserialize_with").pop().map(|function| function.parse::<ExprPath>()).transpose()?;
+    let module = serde.texts("with").pop().map(|module| module.parse::<ExprPath>()).transpose()?;
+    let has_serde_as = field.attrs.iter().any(|attribute| attribute.path().is_ident("serde_as"));
+    let mut notes = Vec::new();
+    if reader.is_some() || module.is_some() || has_serde_as {
+        notes.push(quote!(note_own_code));
+    }
+    if reader.is_some() && !serde.has(&["serialize_with"]) {
+        notes.push(quote!(note_one_way));
+    }
+    if options.is_static && serde.has(&["flatten"]) {
+        notes.push(quote!(note_static_fields));
+    } else if options.is_static {
+        options.keyword("x-static", true);
+    }
     // Serde needs the default too, for a struct within a list, where no layer can supply it.
     let default_function = options.default.take().map(|default| {
         let variant = owner.variant.map_or_else(String::new, |variant| format!("{}_", variant.unraw()));
@@ -147,14 +169,35 @@ pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn:
         let (path, described) = (format!("{}::{function}", owner.name), format!("{}::{name}", owner.name));
         field.attrs.push(parse_quote!(#[serde(default = #path)]));
         options.keyword("default", &default);
+        notes.push(quote!(note_written));
+        let written = quote!(::keystrata::schema::__private::json!(#default));
+        let reader = reader.map(|function| quote!(#function)).or(module.map(|module| quote!(#module::deserialize)));
+        let body = match reader {
+            None => quote!(::keystrata::schema::__private::default_of(#described, #written)),
+            Some(reader) => quote! {
+                struct __Written(#kind);
+                impl<'de> ::keystrata::schema::__private::serde::Deserialize<'de> for __Written {
+                    fn deserialize<__D>(__input: __D) -> ::core::result::Result<Self, __D::Error>
+                    where
+                        __D: ::keystrata::schema::__private::serde::Deserializer<'de>,
+                    {
+                        #reader(__input).map(Self)
+                    }
+                }
+                ::keystrata::schema::__private::default_of::<__Written>(#described, #written).0
+            },
+        };
         quote! {
             #(#conditions)*
             #[allow(non_snake_case)]
             fn #function() -> #kind {
-                ::keystrata::schema::__private::default_of(#described, ::keystrata::schema::__private::json!(#default))
+                #body
             }
         }
     });
+    if !notes.is_empty() {
+        field.attrs.push(parse_quote!(#[schemars(#(transform = ::keystrata::schema::__private::#notes),*)]));
+    }
     let keywords = &options.keywords;
     if !keywords.is_empty() {
         field.attrs.push(parse_quote!(#[schemars(extend(#(#keywords),*))]));
@@ -165,12 +208,25 @@ pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn:
     let needs_schema = is_described && !serde.has(&["with"]) && !schemars.has(&["with", "schema_with"]);
     let check = needs_schema
         .then(|| quote_spanned!(kind.span()=> ::keystrata::schema::__private::require_described::<#kind>();));
+    let visits = visits(&kind, &quote!(field), &keys.collect::<Vec<_>>());
     let visit = quote! {
         #(#conditions)*
         if let Self #(::#variant)* { #member: field, .. } = self {
             #check
-            (&::keystrata::schema::__private::Probe(field)).visit(&mut (*report) #(.within(#keys))*);
+            #visits
         }
     };
     Ok(Expanded { default_function, visit })
+}
+
+/// Validates what `value` refers to, at `keys`. A tuple is taken apart, since only some of it may have validation.
+fn visits(kind: &Type, value: &TokenStream, keys: &[String]) -> TokenStream {
+    let Type::Tuple(tuple) = kind else {
+        return quote!((&::keystrata::schema::__private::Probe(#value)).visit(&mut (*report) #(.within(#keys))*););
+    };
+    let visit = |(position, element): (usize, &Type)| {
+        let index = Index::from(position);
+        visits(element, &quote!(&(#value).#index), &[keys, &[position.to_string()]].concat())
+    };
+    tuple.elems.iter().enumerate().map(visit).collect()
 }

@@ -30,11 +30,11 @@ use crate::serde_attributes::Items;
 /// | `default = 8080` | The default, written as in a file: `"30s"`, `["a", "b"]`, `{"x": 1}`. |
 /// | `long = "port"`, `short = 'p'`, `no_flag` | Names its flag, or gives it none. |
 /// | `env = "PORT"` | One more variable for it. May be repeated. |
-/// | `alias = "old.path"` | A deprecated full path for it. May be repeated. |
+/// | `alias = "old.path"` | A deprecated full path for it. Within a list, a map or a variant, a deprecated key beside it. May be repeated. |
 /// | `secret` | It is secret whichever source sets it, as a `Secret<T>` is. |
 /// | `static` | It keeps its value from the start; a change is reported as needing a restart. |
 ///
-/// A field of an enum variant or a tuple struct takes `default` and `secret`.
+/// A field of an enum variant or a tuple struct takes `default`, `secret` and `static`, and `alias` if it has a name.
 #[proc_macro_attribute]
 pub fn settings(arguments: proc_macro::TokenStream, item: proc_macro::TokenStream) -> proc_macro::TokenStream {
     let mut options = Options::default();
@@ -64,10 +64,12 @@ fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
     let (name, generics, fields) = match &mut item {
         Item::Struct(definition) => {
             add_derives(&mut definition.attrs)?;
+            definition.attrs.extend(note_check(options, &definition.ident));
             (definition.ident.clone(), definition.generics.clone(), expand_struct(definition)?)
         }
         Item::Enum(definition) => {
             add_derives(&mut definition.attrs)?;
+            definition.attrs.extend(note_check(options, &definition.ident));
             (definition.ident.clone(), definition.generics.clone(), expand_enum(definition)?)
         }
         other => return Err(syn::Error::new_spanned(other, "`#[settings]` goes on a struct or an enum")),
@@ -77,7 +79,12 @@ fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
     }
     let (defaults, visits): (Vec<_>, Vec<_>) =
         fields.into_iter().map(|field| (field.default_function, field.visit)).unzip();
-    let own_check = options.validate.as_ref().map(|function| quote!(#function(self, report);));
+    let own_check = options.validate.as_ref().map(|function| {
+        quote! {
+            ::keystrata::schema::__private::note_checked::<Self>(report);
+            #function(self, report);
+        }
+    });
     let section = section_impl(options, &name)?;
     Ok(quote! {
         #item
@@ -99,6 +106,12 @@ fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
     })
 }
 
+fn note_check(options: &Options, name: &syn::Ident) -> Option<Attribute> {
+    let function = options.validate.as_ref()?;
+    let note = quote!(::keystrata::schema::__private::note_check::<#name>(|value, report| #function(value, report)));
+    Some(parse_quote!(#[schemars(transform = #note)]))
+}
+
 fn section_impl(options: &Options, name: &syn::Ident) -> syn::Result<TokenStream> {
     let Some(section) = &options.section else {
         return match (&options.on_change, &options.enabled_by) {
@@ -112,6 +125,13 @@ fn section_impl(options: &Options, name: &syn::Ident) -> syn::Result<TokenStream
         impl ::keystrata::schema::Settings for #name {
             fn section() -> ::keystrata::schema::Section<Self> {
                 ::keystrata::schema::Section::new(#section).validate(::keystrata::schema::Validate::validate) #on_change #enabled_by
+            }
+        }
+
+        ::keystrata::schema::__private::inventory::submit! {
+            ::keystrata::schema::__private::SectionType {
+                id: ::core::any::TypeId::of::<#name>,
+                name: ::core::any::type_name::<#name>,
             }
         }
     })
@@ -164,6 +184,10 @@ fn expand_struct(definition: &mut ItemStruct) -> syn::Result<Vec<Expanded>> {
 
 fn expand_enum(definition: &mut ItemEnum) -> syn::Result<Vec<Expanded>> {
     let (serde, mut expanded) = (Items::of(&definition.attrs, "serde"), Vec::new());
+    // A schema lists only one name for each variant.
+    if definition.variants.iter().any(|variant| Items::of(&variant.attrs, "serde").has(&["alias", "other"])) {
+        definition.attrs.push(parse_quote!(#[schemars(transform = ::keystrata::schema::__private::note_own_code)]));
+    }
     for variant in &mut definition.variants {
         if let Some(attribute) = variant.attrs.iter().find(|attribute| attribute.path().is_ident("setting")) {
             let message = "`#[setting]` goes on a field, not on a variant; to make this variant the default, \

@@ -54,6 +54,10 @@ async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
     for path in &builder.appended {
         rules.add_appended(path)?;
     }
+    #[cfg(feature = "schema")]
+    {
+        rules.is_declared = super::type_names::type_test(builder.declared_types, &builder.sections);
+    }
     let rules = Arc::new(rules);
     let mut statics = builder.static_fields;
     for path in &builder.statics {
@@ -72,6 +76,12 @@ async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
         planned.push(match step {
             Step::Source(source) => Planned::Opened(source.open(&context)?),
             Step::Defaults(values) => Planned::defaults(values, &rules)?,
+            #[cfg(feature = "schema")]
+            Step::DeclaredDefaults(defaults) => {
+                // Variables find their keys among all the defaults, before it is known which of them apply.
+                let layer = Layer::new("defaults".into(), Level::DEFAULT, defaults.tree(&|_| false)?);
+                Planned::Assigned(Layer { defaults: Some(defaults), ..layer })
+            }
         });
     }
     let (defaults, overrides) = (SourceId(planned.len()), SourceId(planned.len() + 1));
@@ -191,7 +201,7 @@ fn attach(planned: Vec<Planned>, shared: &mut Shared) {
     shared.engine.prerequisites.get_or_init(|| prerequisites);
 }
 
-fn assigned(values: Vec<Assignment>, place: &Place, rules: &Rules) -> Result<Value> {
+pub(crate) fn assigned(values: Vec<Assignment>, place: &Place, rules: &Rules) -> Result<Value> {
     let (mut tree, before) = (Layer::assignments(), Layer::assignments());
     for Assignment { path, value } in values {
         let set = value.and_then(|value| {

@@ -1,6 +1,8 @@
 //! Says what a configuration is made of.
 
 pub(crate) mod load;
+#[cfg(feature = "schema")]
+pub(crate) mod type_names;
 
 use std::fmt;
 use std::path::PathBuf;
@@ -64,6 +66,9 @@ pub struct ConfigBuilder {
     /// Where each declared section is mounted.
     #[cfg(feature = "schema")]
     pub(crate) sections: Vec<(std::any::TypeId, crate::KeyPath)>,
+    /// The short names of the types within them.
+    #[cfg(feature = "schema")]
+    pub(crate) declared_types: std::collections::HashSet<String>,
 }
 
 /// Something that is built on the builder, as declared settings are.
@@ -78,6 +83,8 @@ pub(crate) type AfterLoad = Box<dyn FnOnce(&Config) -> Result<()> + Send>;
 pub(crate) enum Step {
     Source(Source),
     Defaults(Vec<Assignment>),
+    #[cfg(feature = "schema")]
+    DeclaredDefaults(Arc<dyn keystrata_core::internal::Defaults>),
 }
 
 /// A value that the program gives a path, or why it could not be serialized.

@@ -1,6 +1,6 @@
 //! Where a value stands: at one path, in each item of a list or map, or in one variant of an enum.
 
-use keystrata_core::{KeyPath, Result, Snapshot, Value};
+use keystrata_core::{KeyPath, Result, Snapshot, Value, View};
 
 /// The places that one path of the program's, or one field of a declared type, stands for.
 #[derive(Clone, Debug, Default)]
@@ -20,6 +20,10 @@ pub(crate) enum Variant {
     /// It has this key.
     Keyed(String),
     Untagged,
+    /// It is an `Option`, and is set.
+    Some,
+    /// It is an entry of a flattened map, so its key is none of these fields.
+    Unlisted(Vec<String>),
 }
 
 /// One place in a snapshot.
@@ -55,6 +59,11 @@ impl Occurrence {
                     is_certain &= value_at(snapshot, &holder)?.is_some_and(|holder| holder.children().count() == 1);
                     value_at(snapshot, &holder.child(name))?.is_some()
                 }
+                Variant::Some => value_at(snapshot, &holder)?.is_some_and(|value| value.view() != View::Null),
+                Variant::Unlisted(fields) => holder
+                    .segments()
+                    .next_back()
+                    .is_some_and(|key| !fields.iter().any(|field| field.eq_ignore_ascii_case(key))),
                 Variant::Untagged => {
                     is_certain = false;
                     true

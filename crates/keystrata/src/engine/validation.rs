@@ -43,6 +43,9 @@ struct Findings {
     doubts: BTreeMap<usize, Vec<String>>,
     /// What stands for those in this snapshot.
     decoys: Vec<String>,
+    /// Where each declared type has had its own check called.
+    #[cfg(feature = "schema")]
+    checked: Vec<(std::any::TypeId, KeyPath)>,
 }
 
 impl Findings {
@@ -85,7 +88,7 @@ impl Report<'_> {
     pub fn add(&mut self, path: &str, expected: impl Into<String>) {
         let path = self.prefix.join(&path.parse().unwrap_or_else(|_| KeyPath::root().child(path)));
         let path = self.respelled(&path);
-        let (subject, Findings { problems, secrets, doubts, decoys }) = (self.value(&path), &mut *self.findings);
+        let (subject, Findings { problems, secrets, doubts, decoys, .. }) = (self.value(&path), &mut *self.findings);
         let secrets = secrets.get_or_insert_with(|| Secrets::telling(self.snapshot.root()));
         let Masked { message, doubtful } = secrets.masked(&expected.into(), subject.as_ref(), decoys);
         doubts.extend((!doubtful.is_empty()).then_some((problems.len(), doubtful)));
@@ -145,6 +148,18 @@ impl Report<'_> {
             key
         };
         path.segments().map(respell).collect()
+    }
+}
+
+#[cfg(feature = "schema")]
+impl Report<'_> {
+    pub(crate) fn note_checked(&mut self, kind: std::any::TypeId) {
+        self.findings.checked.push((kind, self.prefix.clone()));
+    }
+
+    /// What has been noted since this was last called.
+    pub(crate) fn take_checked(&mut self) -> Vec<(std::any::TypeId, KeyPath)> {
+        std::mem::take(&mut self.findings.checked)
     }
 }
 

@@ -143,3 +143,46 @@ impl<'a> Applicable<'a> {
         tree
     }
 }
+
+/// Whether some keyword anywhere in `schema`, or in what it refers to within `root`, passes `test`.
+pub(super) fn mentions(schema: &Json, root: &Json, test: &dyn Fn(&str, &Json) -> bool) -> bool {
+    let mut pending = vec![schema];
+    let mut followed = HashSet::new();
+    while let Some(json) = pending.pop() {
+        for (keyword, value) in json.as_object().into_iter().flatten() {
+            if test(keyword, value) {
+                return true;
+            }
+            pending.push(value);
+        }
+        pending.extend(json.as_array().into_iter().flatten());
+        let target = json["$ref"].as_str().filter(|target| followed.insert(*target));
+        pending.extend(target.and_then(|target| root.pointer(target.strip_prefix('#')?)));
+    }
+    false
+}
+
+pub(super) fn mentions_secret(schema: &Json, root: &Json) -> bool {
+    mentions(schema, root, &|keyword, value| keyword == "x-secret" && *value == true)
+}
+
+pub(super) fn is_nullable(schema: &Json) -> bool {
+    schema["type"].as_array().is_some_and(|types| types.contains(&"null".into()))
+        || !std::ptr::eq(without_null(schema), schema)
+}
+
+/// The schema of `T` in that of `Option<T>`.
+pub(super) fn without_null(schema: &Json) -> &Json {
+    match schema["anyOf"].as_array().map(Vec::as_slice) {
+        Some([inner, null]) if null["type"] == "null" => inner,
+        _ => schema,
+    }
+}
+
+pub(super) fn properties(schema: &Json) -> Option<&serde_json::Map<String, Json>> {
+    without_null(schema)["properties"].as_object()
+}
+
+pub(super) fn is_required_in(schema: &Json, key: &str) -> bool {
+    without_null(schema)["required"].as_array().is_some_and(|keys| keys.iter().any(|required| required == key))
+}

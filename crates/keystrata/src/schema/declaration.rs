@@ -7,7 +7,11 @@ use keystrata_core::{Error, ErrorKind, KeyPath, Result};
 use schemars::generate::SchemaSettings;
 use serde_json::{Value as Json, json};
 
+use super::applicable::{is_nullable, is_required_in, mentions, mentions_secret, properties};
 use super::conform::{DURATION_FORMAT, duration_text};
+use super::defaults::Noted;
+use super::notes::{self, ONE_WAY, WRITTEN};
+use super::occurrences::Occurrences;
 use super::secrecy::Secrets;
 use super::section::Item;
 use crate::ConfigBuilder;
@@ -30,14 +34,16 @@ pub struct Declaration {
     /// With secret defaults still in it.
     pub(super) root: Json,
     pub(super) fields: Vec<Field>,
-    /// Maps that must exist even when nothing is set in them.
-    pub(super) sections: Vec<KeyPath>,
-    /// Those of them that cannot be null.
+    /// Each item that is not disabled.
+    pub(super) noted: Vec<Noted>,
+    /// Maps that must exist and cannot be null.
     pub(super) solid_sections: Vec<KeyPath>,
     /// Each serde alias that has a path of its own, and the path that it stands for.
     pub(super) other_names: Vec<(KeyPath, KeyPath)>,
     /// For each item, disabled or not.
     pub(super) secrets: Vec<Secrets>,
+    /// Likewise.
+    pub(super) occurrences: Vec<Occurrences>,
 }
 
 /// One declared value. A list, or a map with keys of the user's choosing, is one field.
@@ -65,6 +71,8 @@ pub struct Field {
     /// Whether it is secret whichever source sets it.
     pub is_secret: bool,
     pub(super) default: Option<Json>,
+    /// Whether its default would mean the same if a file had it.
+    pub(super) does_default_read_back: bool,
     /// It lies in a struct that may be absent, which its default must not bring into being.
     pub(super) is_dormant: bool,
     pub(super) bound_variables: Vec<String>,
@@ -93,6 +101,10 @@ impl std::fmt::Debug for Declaration {
 #[derive(Clone, Default)]
 struct Inherited<'a> {
     default: Option<&'a Json>,
+    is_default_written: bool,
+    is_one_way: bool,
+    /// The old names that it has through those of the structs.
+    aliases: Vec<String>,
     is_required: bool,
     is_dormant: bool,
     is_static: bool,
@@ -112,22 +124,29 @@ impl Declaration {
         let mut declaration = Self {
             root,
             fields: Vec::new(),
-            sections: Vec::new(),
+            noted: Vec::new(),
+            occurrences: Vec::new(),
             solid_sections: Vec::new(),
             other_names: Vec::new(),
             secrets: Vec::new(),
         };
         let mut generator =
             SchemaSettings::draft2020_12().with(|settings| settings.inline_subschemas = true).into_generator();
+        let mut checks = Vec::new();
         let mut claims: BTreeMap<KeyPath, &Item> = BTreeMap::new();
         for item in items {
             if let Some(failure) = &item.failure {
                 return Err(failure.clone());
             }
             let path = builder.rules.parse_path(&item.path)?;
-            let mut schema = guarded("a default", || Ok((item.schema)(&mut generator).to_value()))
-                .map_err(|error| error.at_key(&path))?;
+            let schema = notes::while_noting(&mut checks, || {
+                guarded("a default", || Ok((item.schema)(&mut generator).to_value()))
+            });
+            let mut schema = schema.map_err(|error| error.at_key(&path))?;
             extend(&mut schema, item.keywords.clone());
+            if item.keywords.contains_key("default") {
+                schema[WRITTEN] = true.into();
+            }
             if let Some(switch) = &item.switch {
                 extend(&mut schema, [("properties".to_owned(), json!({ switch: {} }))]);
                 if schema["properties"][switch] == json!({}) {
@@ -136,18 +155,24 @@ impl Declaration {
                 }
             }
             spell_durations(&mut schema);
-            let (first_field, first_section) = (declaration.fields.len(), declaration.sections.len());
-            declaration.secrets.push(Secrets::of(&schema, &path, &json!({ "$defs": generator.definitions() })));
+            let first_field = declaration.fields.len();
+            let referred_to = json!({ "$defs": generator.definitions() });
+            declaration.secrets.push(Secrets::of(&schema, &path, &referred_to));
+            declaration.occurrences.push(Occurrences::of(&schema, &path, &referred_to, &checks, &builder.rules)?);
             let (first_solid, first_name) = (declaration.solid_sections.len(), declaration.other_names.len());
             let is_required = !is_nullable(&schema) && schema.get("default").is_none();
-            declaration.collect(&schema, &path, Inherited { is_required, ..Inherited::default() });
+            declaration.collect(
+                &schema,
+                &path,
+                &builder.rules.delimiter,
+                Inherited { is_required, ..Inherited::default() },
+            );
             for field in &declaration.fields[first_field..] {
                 check_claim(&claims, &field.path, item)?;
             }
             claims.extend(declaration.fields[first_field..].iter().map(|field| (lowered(&field.path), item)));
             if item.is_disabled {
                 declaration.fields.truncate(first_field);
-                declaration.sections.truncate(first_section);
                 declaration.solid_sections.truncate(first_solid);
                 declaration.other_names.truncate(first_name);
                 let open = properties(&schema).into_iter().flatten().map(|(key, _)| (key.clone(), json!({})));
@@ -156,8 +181,8 @@ impl Declaration {
                 } else {
                     json!({})
                 };
-            } else if is_required {
-                declaration.sections.extend((1..path.segments().len()).map(|length| path.prefix(length)));
+            } else {
+                declaration.noted.push(Noted { path: path.clone(), schema: schema.clone(), is_required });
             }
             mount(&mut declaration.root, &path, schema, is_required && !item.is_disabled);
         }
@@ -166,26 +191,38 @@ impl Declaration {
         if definitions != json!({}) {
             declaration.root["$defs"] = definitions;
         }
+        notes::erase(&mut declaration.root);
         declaration.name_variables(builder);
         Ok(declaration)
     }
 
-    fn collect(&mut self, schema: &Json, path: &KeyPath, inherited: Inherited<'_>) {
+    fn collect(&mut self, schema: &Json, path: &KeyPath, delimiter: &str, inherited: Inherited<'_>) {
         let is_marked = |keyword: &str| schema[keyword] == true;
         let default = inherited.default.or(schema.get("default")).filter(|default| !default.is_null());
         let (is_static, is_secret) =
             (inherited.is_static || is_marked("x-static"), inherited.is_secret || is_marked("x-secret"));
         let has_no_flag = inherited.has_no_flag || schema["x-flag"] == false;
+        let is_default_written =
+            if inherited.default.is_some() { inherited.is_default_written } else { is_marked(WRITTEN) };
+        let is_one_way = inherited.is_one_way || is_marked(ONE_WAY);
+        let names = |keyword: &str| -> Vec<String> {
+            schema[keyword]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .filter_map(|name| Some(name.as_str()?.to_owned()))
+                .collect()
+        };
+        let aliases = [names("x-aliases"), inherited.aliases].concat();
         if let Some(children) = properties(schema) {
             let is_dormant = inherited.is_dormant || (!inherited.is_required && default.is_none());
-            if !is_dormant && !path.is_root() {
-                self.sections.push(path.clone());
-                self.solid_sections.extend((!is_nullable(schema)).then(|| path.clone()));
+            if !is_dormant && !path.is_root() && !is_nullable(schema) {
+                self.solid_sections.push(path.clone());
             }
             for (key, child) in children {
-                let is_required = without_null(schema)["required"]
-                    .as_array()
-                    .is_some_and(|keys| keys.iter().any(|required| required == key));
+                let is_required = is_required_in(schema, key);
+                let spelled = KeyPath::root().child(key).to_text(delimiter);
+                let aliases = aliases.iter().map(|old| format!("{old}{delimiter}{spelled}")).collect();
                 let default = default.and_then(|default| default.get(key));
                 let names = child["x-names"].as_array().into_iter().flatten().filter_map(Json::as_str);
                 self.other_names.extend(
@@ -196,21 +233,25 @@ impl Declaration {
                 self.collect(
                     child,
                     &path.child(key),
-                    Inherited { default, is_required, is_dormant, is_static, is_secret, has_no_flag },
+                    delimiter,
+                    Inherited {
+                        default,
+                        is_default_written,
+                        is_one_way,
+                        aliases,
+                        is_required,
+                        is_dormant,
+                        is_static,
+                        is_secret,
+                        has_no_flag,
+                    },
                 );
             }
             return;
         }
-        let names = |keyword: &str| {
-            schema[keyword]
-                .as_array()
-                .into_iter()
-                .flatten()
-                .filter_map(|name| Some(name.as_str()?.to_owned()))
-                .collect()
-        };
         // A secret within a list or map has no path of its own, so the whole of it is secret.
-        let is_secret = is_secret || mentions(schema, &|key, value| key == "x-secret" && *value == true);
+        let is_secret = is_secret || mentions_secret(schema, &Json::Null);
+        let is_one_way = is_one_way || mentions(schema, &Json::Null, &|keyword, _| keyword == ONE_WAY);
         let default = default.filter(|default| !default.to_string().contains(MASK)).cloned();
         // Other users of the machine can read a command line.
         let usual_flag = (!has_no_flag && !is_secret && !path.is_root()).then(|| words(path, "-"));
@@ -221,11 +262,12 @@ impl Declaration {
             variables: Vec::new(),
             flag: schema["x-flag"].as_str().map(str::to_owned).or(usual_flag),
             short: schema["x-short"].as_str().and_then(|letter| letter.chars().next()),
-            aliases: names("x-aliases"),
+            aliases,
             is_required: inherited.is_required && default.is_none() && !inherited.is_dormant,
             is_static,
             is_secret,
             default,
+            does_default_read_back: is_default_written || !is_one_way,
             is_dormant: inherited.is_dormant,
             bound_variables: names("x-env"),
         });
@@ -289,31 +331,6 @@ fn words(path: &KeyPath, separator: &str) -> String {
         spaced.push(if letter.is_alphanumeric() { letter } else { ' ' });
     }
     spaced.to_lowercase().split_whitespace().collect::<Vec<_>>().join(separator)
-}
-
-fn mentions(json: &Json, test: &impl Fn(&str, &Json) -> bool) -> bool {
-    match json {
-        Json::Object(map) => map.iter().any(|(key, value)| test(key, value) || mentions(value, test)),
-        Json::Array(items) => items.iter().any(|item| mentions(item, test)),
-        _ => false,
-    }
-}
-
-fn is_nullable(schema: &Json) -> bool {
-    schema["type"].as_array().is_some_and(|types| types.contains(&"null".into()))
-        || !std::ptr::eq(without_null(schema), schema)
-}
-
-/// The schema of `T` in that of `Option<T>`.
-pub(super) fn without_null(schema: &Json) -> &Json {
-    match schema["anyOf"].as_array().map(Vec::as_slice) {
-        Some([inner, null]) if null["type"] == "null" => inner,
-        _ => schema,
-    }
-}
-
-pub(super) fn properties(schema: &Json) -> Option<&serde_json::Map<String, Json>> {
-    without_null(schema)["properties"].as_object()
 }
 
 /// Adds keywords to a schema, joining `properties` and `required` with those that it has.

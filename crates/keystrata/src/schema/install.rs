@@ -1,16 +1,23 @@
 //! Turns declarations into what a plain builder has: defaults, aliases, bindings and validators.
 
 use std::any::Any;
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use keystrata_core::internal::{Layer, Standing};
 use keystrata_core::{KeyPath, Level, Map, Result, Snapshot, Value};
+use schemars::SchemaGenerator;
+use serde_json::Value as Json;
 
-use super::conform::{Leniency, Readings};
+use super::checks::{Mount, SectionCheck, check_sections};
+use super::conform::Leniency;
+use super::defaults::DeclaredDefaults;
 use super::json_schema::{Checker, Unknown};
 use super::section::{ErasedHandler, Item};
 use super::{Declaration, Field, Schema};
-use crate::builder::{AfterLoad, Assignment, Extension, Step};
+use crate::builder::type_names::short_name;
+use crate::builder::{AfterLoad, Extension, Step};
+use crate::engine::occurrence::Occurrence;
 use crate::engine::subscription::{Called, Interest};
 use crate::executor::guarded;
 use crate::source::{Env, Kind, Source};
@@ -26,22 +33,6 @@ pub(crate) struct Declared {
     /// These two are for the `config` subcommand, which only looks.
     pub(crate) skips_checks: bool,
     pub(crate) skips_handlers: bool,
-}
-
-/// Where a section is, and what switches it off.
-#[derive(Clone)]
-struct Mount {
-    path: KeyPath,
-    switch: Option<KeyPath>,
-}
-
-impl Mount {
-    /// A switch that is not a boolean leaves it on, so that validation reports the switch.
-    fn is_on(&self, snapshot: &Snapshot) -> bool {
-        self.switch
-            .as_ref()
-            .is_none_or(|switch| snapshot.get::<bool>(&switch.to_text(&snapshot.rules().delimiter)) != Ok(false))
-    }
 }
 
 impl ConfigBuilder {
@@ -73,7 +64,10 @@ impl Extension for Declared {
             let schema = Schema::compile(declaration.root.clone(), Leniency::AsTypedReads)?;
             skeletons.push(schema.skeleton());
             let mut checks = Vec::new();
-            for (item, secrets) in self.items.into_iter().zip(declaration.secrets.clone()) {
+            builder.declared_types = guarded("a default", || Ok(type_names(&self.items)))?;
+            add_field_names(&declaration.root, &mut builder.rules.field_names);
+            let found = declaration.secrets.clone().into_iter().zip(declaration.occurrences.clone());
+            for (item, (secrets, occurrences)) in self.items.into_iter().zip(found) {
                 let path = builder.rules.parse_path(&item.path)?;
                 builder.secrets.extend(secrets.paths.iter().map(|path| path.to_text(&builder.rules.delimiter)));
                 builder.secret_finders.extend(secrets.finder(item.path, item.unknown_keys));
@@ -84,31 +78,28 @@ impl Extension for Declared {
                     continue;
                 }
                 let mount = Mount { switch: item.switch.map(|key| path.child(&key)), path };
-                if let Some(check) = item.check {
-                    checks.push((mount.clone(), check));
+                builder.static_fields.extend_from_slice(&occurrences.statics);
+                for (old, new) in &occurrences.aliases {
+                    let [old, new] = [old, new].map(|path| path.to_text(&builder.rules.delimiter));
+                    builder.aliases.push((old, new, Standing::Deprecated));
+                }
+                if let Some(read) = item.check {
+                    checks.push(SectionCheck {
+                        mount: mount.clone(),
+                        read,
+                        unknown_keys: item.unknown_keys,
+                        occurrences,
+                    });
                 }
                 if let Some(handler) = item.handler {
                     handlers.push((mount, handler));
                 }
             }
             let checker = Checker::new(schema, if self.is_strict { Unknown::Refused } else { Unknown::Allowed });
-            let check_sections = move |snapshot: &Snapshot, report: &mut crate::Report<'_>| {
-                let (on, off): (Vec<_>, Vec<_>) = checks.iter().partition(|(mount, _)| mount.is_on(snapshot));
-                let mut sections: Vec<_> = on.iter().map(|(mount, check)| check(snapshot, &mount.path)).collect();
-                let readings = Readings {
-                    values: sections.iter_mut().flat_map(|section| section.readings.drain(..)).collect(),
-                    stops: sections.iter_mut().filter_map(|section| section.stop.take()).collect(),
-                };
-                let exempt = off.iter().map(|(mount, _)| mount.path.clone()).collect();
-                let unknown = checker.report(snapshot, exempt, readings, report);
-                for section in sections {
-                    (section.validate)(report);
-                }
-                for problem in unknown {
-                    report.push_problem(problem);
-                }
-            };
-            builder.validators.checks.insert(0, Arc::new(check_sections));
+            builder
+                .validators
+                .checks
+                .insert(0, Arc::new(move |snapshot, report| check_sections(&checks, &checker, snapshot, report)));
             builder = apply_fields(builder, &declaration, self.has_flags);
         }
         if self.skips_checks {
@@ -126,24 +117,35 @@ impl Extension for Declared {
     }
 }
 
+/// The short names of the types of `items`, and of the types within them.
+fn type_names(items: &[Item]) -> HashSet<String> {
+    let mut generator = SchemaGenerator::default();
+    for item in items {
+        (item.schema)(&mut generator);
+    }
+    // A standard map has a schema but no definition, and is read with all that is in the tree.
+    let own = items
+        .iter()
+        .filter(|item| !["std::", "alloc::", "core::"].iter().any(|start| item.type_name.starts_with(start)));
+    generator.definitions().keys().cloned().chain(own.map(|item| short_name(item.type_name).to_owned())).collect()
+}
+
+/// Lets a read know the fields of the types for which serde lists none.
+fn add_field_names(schema: &Json, names: &mut Map) {
+    for name in schema["properties"].as_object().into_iter().flat_map(|fields| fields.keys()) {
+        names.insert(name, Value::null());
+    }
+    let within = schema.as_object().into_iter().flat_map(|keywords| keywords.values());
+    within.chain(schema.as_array().into_iter().flatten()).for_each(|part| add_field_names(part, names));
+}
+
 fn apply_fields(mut builder: ConfigBuilder, declaration: &Declaration, has_flags: bool) -> ConfigBuilder {
     let delimiter = builder.rules.delimiter.clone();
-    let mut sections = declaration.sections.clone();
-    sections.sort();
-    let mut defaults: Vec<_> = sections
-        .iter()
-        .map(|path| Assignment { path: path.to_text(&delimiter), value: Ok(Map::new().into()) })
-        .collect();
     for field in &declaration.fields {
         let path = field.path.to_text(&delimiter);
-        if let Some(default) = field.default.as_ref().filter(|_| !field.is_dormant) {
-            defaults.push(Assignment::new(&path, default));
-        }
-        builder.aliases.extend(field.aliases.iter().map(|old| (old.clone(), path.clone(), Standing::Deprecated)));
         if field.is_static {
-            builder.statics.push(path.clone());
+            builder.static_fields.push(Occurrence { pattern: field.path.clone(), variants: Vec::new() });
         }
-
         if !field.bound_variables.is_empty() {
             bind(&mut builder, &path, field);
         }
@@ -154,7 +156,8 @@ fn apply_fields(mut builder: ConfigBuilder, declaration: &Declaration, has_flags
         .map(|(name, path)| (name.to_text(&delimiter), path.to_text(&delimiter), Standing::Equal));
     builder.aliases.extend(other_names);
     builder.rules.sections.clone_from(&declaration.solid_sections);
-    builder.steps.insert(0, Step::Defaults(defaults));
+    let defaults = DeclaredDefaults::new(declaration.noted.clone(), declaration.root.clone(), builder.rules.clone());
+    builder.steps.insert(0, Step::DeclaredDefaults(Arc::new(defaults)));
     let fields = declaration.fields.clone();
     builder.validators.advice = Some(Arc::new(move |path| advice(&fields, path, has_flags)));
     builder

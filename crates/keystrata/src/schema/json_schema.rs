@@ -12,6 +12,7 @@ use serde_json::Value as Json;
 
 use super::applicable::Applicable;
 use super::conform::{Conformer, Leniency, Readings};
+use super::excuses::{Excuses, SectionRead};
 use super::parts::{self, Parts};
 use super::recheck::Recheck;
 use super::violations::{Finding, NO_FORM, UNKNOWN_KEY, describe};
@@ -103,7 +104,7 @@ impl Schema {
 
     pub(super) fn into_validator(self) -> Validator {
         let checker = Checker::new(self, Unknown::Allowed);
-        Arc::new(move |snapshot, report| drop(checker.report(snapshot, Vec::new(), Readings::default(), report)))
+        Arc::new(move |snapshot, report| drop(checker.report(snapshot, Vec::new(), Readings::default(), &[], report)))
     }
 
     pub(super) fn skeleton(&self) -> Value {
@@ -120,11 +121,13 @@ impl Schema {
         snapshot: &Snapshot,
         exempt: &[KeyPath],
         readings: &Readings,
+        sections: &[SectionRead<'_>],
     ) -> Result<(Vec<Finding>, Vec<Problem>)> {
         let mut conformer = self.conformer(snapshot, readings);
         let instance = conformer.json(snapshot.root(), &Applicable::of_root(&self.0.json), &KeyPath::root())?;
         let mut findings = Vec::new();
-        for error in self.0.validator.iter_errors(&instance) {
+        let excuses = Excuses { schema: &self.0.json, snapshot, readings, sections };
+        for error in self.0.validator.iter_errors(&instance).filter(|error| !excuses.cover(error)) {
             describe(&error, &mut findings);
         }
         findings.retain(|(path, message)| message != NO_FORM || !readings.may_have_missed(path));
@@ -165,11 +168,12 @@ impl Checker {
         snapshot: &Snapshot,
         exempt: Vec<KeyPath>,
         readings: Readings,
+        sections: &[SectionRead<'_>],
         report: &mut Report<'_>,
     ) -> Vec<Problem> {
         let examined = match self.still_passes(snapshot, &exempt, &readings) {
             true => Ok(Default::default()),
-            false => self.schema.examine(snapshot, &exempt, &readings),
+            false => self.schema.examine(snapshot, &exempt, &readings, sections),
         };
         let Ok((findings, mut unknown)) = examined.inspect_err(|error| report.push_error(error)) else {
             return Vec::new();

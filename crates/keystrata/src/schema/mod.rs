@@ -24,11 +24,16 @@
 //! ```
 
 mod applicable;
+mod checks;
 mod conform;
 mod declaration;
+mod defaults;
+mod excuses;
 mod install;
 mod json_schema;
 mod last_read;
+mod notes;
+mod occurrences;
 mod parts;
 mod recheck;
 mod reference;
@@ -48,8 +53,11 @@ pub use self::section::{Section, Setting, Settings, Validate};
 /// What the `settings` attribute expands to.
 #[doc(hidden)]
 pub mod __private {
+    pub use inventory;
     pub use serde;
     pub use serde_json::json;
 
+    pub use super::notes::{note_check, note_checked, note_one_way, note_own_code, note_static_fields, note_written};
     pub use super::support::{Described, Probe, Skip, Visit, default_of, require_described};
+    pub use crate::builder::type_names::SectionType;
 }

@@ -2,8 +2,8 @@
 
 use serde_json::Value as Json;
 
+use super::applicable::without_null;
 use super::conform::DURATION_FORMAT;
-use super::declaration::without_null;
 use super::{Declaration, Field};
 
 /// A schema's type, in words.

@@ -7,7 +7,7 @@ use keystrata_core::{Error, ErrorKind, KeyPath, Result, Value};
 use keystrata_io::files::{AtomicWrite, read_optional};
 use serde_json::Value as Json;
 
-use super::declaration::properties;
+use super::applicable::properties;
 use super::{Declaration, Field};
 use crate::formats::{Formats, edit_document};
 
@@ -60,7 +60,7 @@ fn comment(text: &str, indent: &str) -> String {
 
 impl Field {
     fn sample_value(&self) -> Option<&Json> {
-        self.default.as_ref().filter(|_| !self.is_secret && !self.is_dormant)
+        self.default.as_ref().filter(|_| !self.is_secret && !self.is_dormant && self.does_default_read_back)
     }
 
     fn sample(&self, key: &str, syntax: Syntax, indent: &str) -> String {
@@ -71,8 +71,10 @@ impl Field {
         let variables = (!self.variables.is_empty()).then(|| format!("Variable: {}.", self.variables.join(" or ")));
         let facts: Vec<String> =
             [kind + "."].into_iter().chain(self.notes().into_iter().map(str::to_owned)).chain(variables).collect();
-        let shown =
-            self.default.as_ref().filter(|_| !self.is_secret).map(|default| syntax.inline(default)).unwrap_or_default();
+        let shown = match &self.default {
+            Some(default) if !self.is_secret && self.does_default_read_back => syntax.inline(default),
+            _ => String::new(),
+        };
         let mark = if self.sample_value().is_some() { "" } else { "# " };
         format!(
             "{}{}{indent}{mark}{}\n",

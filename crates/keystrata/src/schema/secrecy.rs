@@ -3,12 +3,12 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use keystrata_core::internal::{spread_loose, squash};
+use keystrata_core::internal::spread_loose;
 use keystrata_core::{KeyPath, Snapshot};
 use serde_json::Value as Json;
 
-use super::applicable::Applicable;
-use super::declaration::properties;
+use super::applicable::{Applicable, mentions_secret, properties};
+use super::excuses::letters;
 use super::section::UnknownKeys;
 use crate::engine::SecretFinder;
 
@@ -35,25 +35,6 @@ enum Others {
     MayBeAliases,
 }
 
-/// Whether there is a secret anywhere in `schema`, or in what it refers to.
-fn mentions_secret<'a>(schema: &'a Json, root: &'a Json, followed: &mut Vec<&'a str>) -> bool {
-    match schema {
-        Json::Object(map) => map.iter().any(|(keyword, value)| match (keyword.as_str(), value) {
-            ("x-secret", Json::Bool(true)) => true,
-            ("$ref", Json::String(target)) if !followed.contains(&target.as_str()) => {
-                followed.push(target);
-                target
-                    .strip_prefix('#')
-                    .and_then(|target| root.pointer(target))
-                    .is_some_and(|target| mentions_secret(target, root, followed))
-            }
-            _ => mentions_secret(value, root, followed),
-        }),
-        Json::Array(items) => items.iter().any(|item| mentions_secret(item, root, followed)),
-        _ => false,
-    }
-}
-
 impl Secrets {
     /// `root` holds what `schema` may refer to.
     pub(super) fn of(schema: &Json, path: &KeyPath, root: &Json) -> Self {
@@ -63,7 +44,7 @@ impl Secrets {
     }
 
     fn collect(&mut self, schema: &Json, path: &KeyPath, root: &Json) {
-        let has_secret = |schema| mentions_secret(schema, root, &mut Vec::new());
+        let has_secret = |schema| mentions_secret(schema, root);
         let applicable = Applicable::new(root, vec![schema]);
         if !has_secret(schema) {
             return;
@@ -91,7 +72,6 @@ impl Secrets {
 
     /// `section` is where they are mounted, and `unknown_keys` reads it as its type.
     pub(super) fn finder(self, section: String, unknown_keys: UnknownKeys) -> Option<SecretFinder> {
-        let letters = |path: &str| squash(path).collect::<String>();
         let find = move |holders: &[Holder], snapshot: &Snapshot| {
             let mut unknown: Option<HashSet<String>> = None;
             let mut secrets = Vec::new();

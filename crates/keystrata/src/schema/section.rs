@@ -42,6 +42,7 @@ pub(super) struct Checked {
     pub(super) readings: Vec<(KeyPath, Value)>,
     /// Its path and the key at which the read failed, if it did.
     pub(super) stop: Option<(KeyPath, KeyPath)>,
+    pub(super) has_read: bool,
     pub(super) validate: Box<dyn FnOnce(&mut Report<'_>)>,
 }
 
@@ -163,11 +164,12 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
         item.check = Some(Arc::new(move |snapshot, path| {
             let TypedRead { outcome, readings, stop } = last.read(snapshot, path);
             let (checks, path) = (checks.clone(), path.clone());
+            let has_read = outcome.is_ok();
             let validate = move |report: &mut Report<'_>| match outcome {
                 Ok(value) => checks.iter().for_each(|check| check(&value, &mut report.at(&path))),
                 Err(error) => report.push_error(&error),
             };
-            Checked { readings, stop, validate: Box::new(validate) }
+            Checked { readings, stop, has_read, validate: Box::new(validate) }
         }));
         if !handlers.is_empty() {
             item.handler = Some(Box::new(move |old, new, path| {

@@ -12,14 +12,23 @@ pub(super) type Finding = (KeyPath, String);
 pub(super) const UNKNOWN_KEY: &str = "unknown key";
 pub(super) const NO_FORM: &str = "the value has none of the forms that are allowed";
 
-pub(super) fn describe(error: &ValidationError<'_>, findings: &mut Vec<Finding>) {
-    let path: KeyPath = error
+pub(super) fn path_of(error: &ValidationError<'_>) -> KeyPath {
+    error
         .instance_path()
         .as_str()
         .split('/')
         .skip(1)
         .map(|segment| segment.replace("~1", "/").replace("~0", "~"))
-        .collect();
+        .collect()
+}
+
+/// Whether `inner` says that the value which `outer` is about is not even of the right type.
+pub(super) fn is_wrong_type(inner: &ValidationError<'_>, outer: &ValidationError<'_>) -> bool {
+    matches!(inner.kind(), Kind::Type { .. }) && inner.instance_path() == outer.instance_path()
+}
+
+pub(super) fn describe(error: &ValidationError<'_>, findings: &mut Vec<Finding>) {
+    let path = path_of(error);
     match error.kind() {
         Kind::Required { property } => {
             findings.push((path.child(property.as_str().unwrap_or_default()), "a value is required".into()))
@@ -32,10 +41,8 @@ pub(super) fn describe(error: &ValidationError<'_>, findings: &mut Vec<Finding>)
         }
         Kind::AnyOf { context } | Kind::OneOfNotValid { context } => {
             // Where only one alternative is even of the right type, its errors are the useful ones.
-            let is_wrong_type = |inner: &ValidationError<'_>| {
-                matches!(inner.kind(), Kind::Type { .. }) && inner.instance_path() == error.instance_path()
-            };
-            let plausible: Vec<_> = context.iter().filter(|errors| !errors.iter().any(is_wrong_type)).collect();
+            let plausible: Vec<_> =
+                context.iter().filter(|errors| !errors.iter().any(|inner| is_wrong_type(inner, error))).collect();
             let names: Vec<String> = context
                 .iter()
                 .flatten()

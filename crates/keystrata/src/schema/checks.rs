@@ -1,0 +1,108 @@
+//! The one validator that holds every declared section to its schema, its type and its own functions.
+
+use std::any::TypeId;
+use std::cell::OnceCell;
+use std::collections::HashSet;
+
+use keystrata_core::{KeyPath, Result, Snapshot};
+
+use super::conform::Readings;
+use super::excuses::{SectionRead, letters};
+use super::json_schema::Checker;
+use super::occurrences::Occurrences;
+use super::section::{ErasedCheck, UnknownKeys};
+use crate::Report;
+
+/// Where a section is, and what switches it off.
+#[derive(Clone)]
+pub(super) struct Mount {
+    pub(super) path: KeyPath,
+    pub(super) switch: Option<KeyPath>,
+}
+
+impl Mount {
+    /// A switch that is not a boolean leaves it on, so that validation reports the switch.
+    pub(super) fn is_on(&self, snapshot: &Snapshot) -> bool {
+        self.switch.as_ref().is_none_or(|switch| snapshot.get::<bool>(&text(switch, snapshot)) != Ok(false))
+    }
+}
+
+fn text(path: &KeyPath, snapshot: &Snapshot) -> String {
+    path.to_text(&snapshot.rules().delimiter)
+}
+
+pub(super) struct SectionCheck {
+    pub(super) mount: Mount,
+    pub(super) read: ErasedCheck,
+    pub(super) unknown_keys: UnknownKeys,
+    pub(super) occurrences: Occurrences,
+}
+
+pub(super) fn check_sections(
+    sections: &[SectionCheck],
+    checker: &Checker,
+    snapshot: &Snapshot,
+    report: &mut Report<'_>,
+) {
+    let (on, off): (Vec<_>, Vec<_>) = sections.iter().partition(|section| section.mount.is_on(snapshot));
+    let mut checked: Vec<_> = on.iter().map(|section| (section.read)(snapshot, &section.mount.path)).collect();
+    let readings = Readings {
+        values: checked.iter_mut().flat_map(|section| section.readings.drain(..)).collect(),
+        stops: checked.iter_mut().filter_map(|section| section.stop.take()).collect(),
+    };
+    let exempt = off.iter().map(|section| section.mount.path.clone()).collect();
+    let reads: Vec<_> =
+        on.iter().zip(&checked).map(|(section, checked)| section.as_read(snapshot, checked.has_read)).collect();
+    let unknown = checker.report(snapshot, exempt, readings, &reads, report);
+    for (section, checked) in on.iter().zip(checked) {
+        (checked.validate)(report);
+        let done = report.take_checked();
+        if checked.has_read
+            && let Err(error) = section.call_remaining_checks(&done, snapshot, report)
+        {
+            report.push_error(&error);
+        }
+    }
+    for problem in unknown {
+        report.push_problem(problem);
+    }
+}
+
+impl SectionCheck {
+    fn as_read<'a>(&'a self, snapshot: &'a Snapshot, has_read: bool) -> SectionRead<'a> {
+        let path = &self.mount.path;
+        let unused_keys = || {
+            (self.unknown_keys)(snapshot, &text(path, snapshot)).iter().map(|problem| letters(&problem.key)).collect()
+        };
+        SectionRead {
+            path,
+            has_read,
+            own_code: &self.occurrences.own_code,
+            unused_keys: Box::new(unused_keys),
+            known_unused: OnceCell::new(),
+        }
+    }
+
+    /// A type calls the checks of its fields, but cannot see through a type that lacks `#[settings]`.
+    fn call_remaining_checks(
+        &self,
+        done: &[(TypeId, KeyPath)],
+        snapshot: &Snapshot,
+        report: &mut Report<'_>,
+    ) -> Result<()> {
+        let mut done: HashSet<(TypeId, String)> = done.iter().map(|(kind, path)| (*kind, place(path))).collect();
+        for (occurrence, check) in &self.occurrences.checks {
+            for found in occurrence.places(snapshot)? {
+                if found.is_certain && done.insert((check.kind, place(&found.path))) {
+                    (check.call)(snapshot, &text(&found.path, snapshot), &mut report.at(&found.path));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A type names its fields as Rust does, and the schema as serde does.
+fn place(path: &KeyPath) -> String {
+    path.segments().map(letters).collect::<Vec<_>>().join(".")
+}

@@ -1,0 +1,147 @@
+//! What a declared type's schema objects to in a value that the type has read all the same.
+//!
+//! The shape in a derived schema is only a guess at what serde takes, so the type has the last word
+//! on that. The constraints that the program wrote, such as a range, hold whatever the type says.
+
+use std::cell::OnceCell;
+use std::collections::HashSet;
+
+use jsonschema::ValidationError;
+use jsonschema::error::ValidationErrorKind as Kind;
+use keystrata_core::internal::{covers, is_fallback, squash};
+use keystrata_core::{KeyPath, Snapshot};
+use serde_json::Value as Json;
+
+use super::conform::{DURATION_FORMAT, Readings};
+use super::violations::{is_wrong_type, path_of};
+use crate::engine::occurrence::value_at;
+
+/// A section, and what its type made of it.
+pub(super) struct SectionRead<'a> {
+    pub(super) path: &'a KeyPath,
+    pub(super) has_read: bool,
+    pub(super) own_code: &'a [KeyPath],
+    /// The letters of each key that its type has no use for.
+    pub(super) unused_keys: Box<dyn Fn() -> HashSet<String> + 'a>,
+    pub(super) known_unused: OnceCell<HashSet<String>>,
+}
+
+pub(super) fn letters(path: &str) -> String {
+    squash(path).collect()
+}
+
+pub(super) struct Excuses<'a> {
+    pub(super) schema: &'a Json,
+    pub(super) snapshot: &'a Snapshot,
+    pub(super) readings: &'a Readings,
+    pub(super) sections: &'a [SectionRead<'a>],
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Verdict {
+    Excused,
+    /// It is not the tag of this variant, though it may be an alias of it.
+    OtherTag,
+    Constraint,
+    /// It may be about the shape, but nothing shows that the type knows better.
+    Shape,
+}
+
+impl Excuses<'_> {
+    pub(super) fn cover(&self, error: &ValidationError<'_>) -> bool {
+        self.verdict(error) == Verdict::Excused
+    }
+
+    fn verdict(&self, error: &ValidationError<'_>) -> Verdict {
+        let path = path_of(error);
+        // Another section may lie within one that has read well.
+        let owners = self.sections.iter().filter(|section| path.starts_with(section.path));
+        let innermost = owners.max_by_key(|section| section.path.segments().len());
+        let Some(section) = innermost.filter(|section| section.has_read) else {
+            return Verdict::Shape;
+        };
+        let is_undescribed =
+            || section.own_code.iter().any(|pattern| covers(pattern, &path)) || self.is_serdes_default(&path);
+        let shape = |is_excused: bool| if is_excused || is_undescribed() { Verdict::Excused } else { Verdict::Shape };
+        let takes = |key: &str| {
+            !section.known_unused.get_or_init(&section.unused_keys).contains(&letters(&path.child(key).to_string()))
+        };
+        let holder = error.schema_path().as_str().rsplit_once('/').and_then(|(holder, _)| self.schema.pointer(holder));
+        let holder = holder.unwrap_or(&Json::Null);
+        match error.kind() {
+            // A set takes an item twice.
+            Kind::Type { .. } | Kind::UniqueItems => Verdict::Excused,
+            Kind::Minimum { limit } | Kind::Maximum { limit } if is_bound_of_width(limit, holder) => Verdict::Excused,
+            Kind::Format { format } if is_ours_to_read(format, error.instance()) => Verdict::Excused,
+            Kind::Format { format } if format == "date-time" => shape(false),
+            // A schema lists neither the aliases of a field, nor those of a variant, nor `serde(other)`.
+            Kind::Required { .. } => {
+                let mut keys = error.instance().as_object().into_iter().flat_map(|map| map.keys());
+                shape(keys.any(|key| holder["properties"].get(key).is_none() && takes(key)))
+            }
+            Kind::AdditionalProperties { unexpected } | Kind::UnevaluatedProperties { unexpected } => {
+                shape(unexpected.iter().all(|key| takes(key)))
+            }
+            Kind::Enum { .. } | Kind::Constant { .. } => match shape(self.readings.values.contains_key(&path)) {
+                Verdict::Excused => Verdict::Excused,
+                _ => Verdict::OtherTag,
+            },
+            Kind::OneOfMultipleValid { .. } => shape(false),
+            Kind::AnyOf { context } | Kind::OneOfNotValid { context } => {
+                self.verdict_on_branches(error, context, is_derived_enum(holder))
+            }
+            _ => Verdict::Constraint,
+        }
+    }
+
+    fn verdict_on_branches(
+        &self,
+        error: &ValidationError<'_>,
+        branches: &[Vec<ValidationError<'_>>],
+        is_enum: bool,
+    ) -> Verdict {
+        let plausible = branches.iter().filter(|errors| !errors.iter().any(|inner| is_wrong_type(inner, error)));
+        let verdicts: Vec<Verdict> =
+            plausible.filter_map(|errors| errors.iter().map(|inner| self.verdict(inner)).max()).collect();
+        match verdicts[..] {
+            _ if verdicts.contains(&Verdict::Constraint) => Verdict::Constraint,
+            _ if is_enum => Verdict::Excused,
+            [] => Verdict::Excused,
+            _ => verdicts.into_iter().min().unwrap_or(Verdict::Shape),
+        }
+    }
+
+    fn is_serdes_default(&self, path: &KeyPath) -> bool {
+        let mut values =
+            (1..=path.segments().len()).filter_map(|length| value_at(self.snapshot, &path.prefix(length)).ok()?);
+        values.any(|value| is_fallback(&value))
+    }
+}
+
+/// The branches of an enum each have a type, and an `Option` is no enum in this sense.
+fn is_derived_enum(schema: &Json) -> bool {
+    let branches = schema["oneOf"].as_array().map(Vec::as_slice).unwrap_or_default();
+    !branches.is_empty() && branches.iter().all(|branch| branch.get("type").is_some())
+}
+
+/// Whether `limit` is there only because the integer has so many bits.
+fn is_bound_of_width(limit: &Json, schema: &Json) -> bool {
+    let bounds: &[i64] = match schema["format"].as_str().unwrap_or_default() {
+        "int8" => &[i8::MIN as i64, i8::MAX as i64],
+        "int16" => &[i16::MIN as i64, i16::MAX as i64],
+        "uint8" => &[0, u8::MAX as i64],
+        "uint16" => &[0, u16::MAX as i64],
+        "uint" | "uint32" | "uint64" | "uint128" => &[0],
+        _ => &[],
+    };
+    limit.as_i64().is_some_and(|limit| bounds.contains(&limit))
+}
+
+fn is_ours_to_read(format: &str, _instance: &Json) -> bool {
+    // `Url` takes more than the format does, such as a space in a path.
+    #[cfg(feature = "url")]
+    if format == "uri" {
+        return _instance.as_str().is_some_and(|text| url::Url::parse(text).is_ok());
+    }
+    format == DURATION_FORMAT || format == "byte-size"
+}

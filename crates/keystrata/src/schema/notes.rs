@@ -1,0 +1,121 @@
+//! What `#[settings]` knows of a type and its schema cannot say.
+//!
+//! It is written into the schema, under keywords of our own, only while a declaration is being made.
+
+use std::any::TypeId;
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use keystrata_core::Snapshot;
+use schemars::Schema;
+use serde::de::DeserializeOwned;
+use serde_json::Value as Json;
+
+use crate::Report;
+
+pub(super) const PREFIX: &str = "x-keystrata-";
+/// The default is one that the program wrote as a file would, and not serde's.
+pub(super) const WRITTEN: &str = "x-keystrata-written";
+/// The value is read by code that the schema does not describe.
+pub(super) const OWN_CODE: &str = "x-keystrata-own-code";
+/// That code has no counterpart for serializing, so serde's default may not read back.
+pub(super) const ONE_WAY: &str = "x-keystrata-one-way";
+/// Is followed by the position of an [`OwnCheck`].
+pub(super) const CHECK: &str = "x-keystrata-check-";
+
+type CheckAt = dyn Fn(&Snapshot, &str, &mut Report<'_>) + Send + Sync;
+
+/// The `validate` function of one type.
+#[derive(Clone)]
+pub(super) struct OwnCheck {
+    pub(super) kind: TypeId,
+    /// Reads the type at a path, and calls it.
+    pub(super) call: Arc<CheckAt>,
+}
+
+thread_local!(static CHECKS: RefCell<Option<Vec<OwnCheck>>> = const { RefCell::new(None) });
+
+/// Runs `work`, which must not panic, and adds to `checks` those that the schemas which it makes refer to.
+pub(super) fn while_noting<T>(checks: &mut Vec<OwnCheck>, work: impl FnOnce() -> T) -> T {
+    let outer = CHECKS.replace(Some(std::mem::take(checks)));
+    let made = work();
+    *checks = CHECKS.replace(outer).unwrap_or_default();
+    made
+}
+
+fn note(schema: &mut Schema, keyword: &str) {
+    if CHECKS.with_borrow(Option::is_some) {
+        schema.insert(keyword.to_owned(), true.into());
+    }
+}
+
+/// Notes `#[setting(default)]`.
+pub fn note_written(schema: &mut Schema) {
+    note(schema, WRITTEN);
+}
+
+/// Notes `#[serde(with)]` and its like.
+pub fn note_own_code(schema: &mut Schema) {
+    note(schema, OWN_CODE);
+}
+
+/// Notes `#[serde(deserialize_with)]` that stands alone.
+pub fn note_one_way(schema: &mut Schema) {
+    note(schema, ONE_WAY);
+}
+
+/// Notes a type's `validate` function.
+pub fn note_check<T: DeserializeOwned + 'static>(check: fn(&T, &mut Report<'_>)) -> impl FnMut(&mut Schema) {
+    move |schema| {
+        let call = move |snapshot: &Snapshot, path: &str, report: &mut Report<'_>| {
+            // Its section has been read, so what does not read here was given to some other code.
+            if let Ok(Some(value)) = snapshot.get::<Option<T>>(path) {
+                check(&value, report);
+            }
+        };
+        let position = CHECKS.with_borrow_mut(|checks| {
+            let checks = checks.as_mut()?;
+            checks.push(OwnCheck { kind: TypeId::of::<T>(), call: Arc::new(call) });
+            Some(checks.len() - 1)
+        });
+        if let Some(position) = position {
+            note(schema, &format!("{CHECK}{position}"));
+        }
+    }
+}
+
+/// Notes that a type's `validate` function is being called at the report's path.
+pub fn note_checked<T: 'static>(report: &mut Report<'_>) {
+    report.note_checked(TypeId::of::<T>());
+}
+
+/// Marks the fields of a flattened type as static, since a mark on the type would fall on its holder.
+pub fn note_static_fields(schema: &mut Schema) {
+    let Some(keywords) = schema.as_object_mut() else { return };
+    for (keyword, value) in keywords {
+        let within: Vec<&mut Json> = match (keyword.as_str(), value) {
+            ("properties", Json::Object(fields)) => fields.values_mut().collect(),
+            ("additionalProperties", other) if *other != false => vec![other],
+            ("oneOf" | "anyOf" | "allOf", Json::Array(parts)) => {
+                parts.iter_mut().filter_map(|part| part.try_into().ok()).for_each(note_static_fields);
+                continue;
+            }
+            _ => continue,
+        };
+        for field in within.into_iter().filter_map(|field| <&mut Schema>::try_from(field).ok()) {
+            field.insert("x-static".to_owned(), true.into());
+        }
+    }
+}
+
+/// Takes our keywords out again, for a schema that others will see.
+pub(super) fn erase(json: &mut Json) {
+    match json {
+        Json::Object(map) => {
+            map.retain(|keyword, _| !keyword.starts_with(PREFIX));
+            map.values_mut().for_each(erase);
+        }
+        Json::Array(items) => items.iter_mut().for_each(erase),
+        _ => {}
+    }
+}

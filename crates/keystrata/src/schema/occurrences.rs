@@ -1,0 +1,189 @@
+//! Finds what a declared type asks for wherever it occurs: also in lists, maps, tuples and variants.
+
+use keystrata_core::internal::{ANY_DEPTH, ANY_KEY, Rules, wildcards};
+use keystrata_core::{KeyPath, Result};
+use serde_json::Value as Json;
+
+use super::applicable::{Applicable, is_nullable, mentions, properties, without_null};
+use super::notes::{CHECK, OWN_CODE, OwnCheck, PREFIX};
+use crate::engine::occurrence::{Occurrence, Variant};
+
+/// What one section asks for.
+#[derive(Clone, Default)]
+pub(super) struct Occurrences {
+    /// The static values that are not fields with a path of their own.
+    pub(super) statics: Vec<Occurrence>,
+    /// Each old name and the new one, the outer first.
+    pub(super) aliases: Vec<(KeyPath, KeyPath)>,
+    pub(super) checks: Vec<(Occurrence, OwnCheck)>,
+    /// Where the schema does not describe the code that reads the value.
+    pub(super) own_code: Vec<KeyPath>,
+}
+
+/// Where the walk has got to.
+#[derive(Clone)]
+struct Spot<'a> {
+    pattern: KeyPath,
+    /// Each with the length of the pattern at its enum.
+    variants: Vec<(usize, Variant)>,
+    has_own_path: bool,
+    is_within_own_code: bool,
+    /// The definitions that it lies within, each with the length of the pattern at its start.
+    open: Vec<(&'a str, usize)>,
+}
+
+impl Spot<'_> {
+    fn item(&self, key: &str) -> Self {
+        Self { pattern: self.pattern.child(key), has_own_path: false, ..self.clone() }
+    }
+
+    fn in_variant(&self, variant: Variant) -> Self {
+        let mut spot = Self { has_own_path: false, ..self.clone() };
+        spot.variants.push((self.pattern.segments().len(), variant));
+        spot
+    }
+
+    fn occurrence(&self) -> Occurrence {
+        let length = self.pattern.segments().len();
+        let variants = self.variants.iter().map(|(depth, variant)| (length - depth, variant.clone()));
+        Occurrence { pattern: self.pattern.clone(), variants: variants.collect() }
+    }
+}
+
+struct Walk<'a> {
+    root: &'a Json,
+    rules: &'a Rules,
+    checks: &'a [OwnCheck],
+    found: Occurrences,
+}
+
+impl Occurrences {
+    /// `root` holds what `schema` may refer to, and `checks` what its notes do.
+    pub(super) fn of(schema: &Json, path: &KeyPath, root: &Json, checks: &[OwnCheck], rules: &Rules) -> Result<Self> {
+        let mut walk = Walk { root, rules, checks, found: Self::default() };
+        let spot = Spot {
+            pattern: path.clone(),
+            variants: Vec::new(),
+            has_own_path: true,
+            is_within_own_code: false,
+            open: Vec::new(),
+        };
+        walk.add_aliases(schema, &spot, &[])?;
+        walk.value(schema, spot, &[])?;
+        Ok(walk.found)
+    }
+}
+
+impl<'a> Walk<'a> {
+    /// `siblings` are the keys that the other variants of the same enum have.
+    fn value(&mut self, schema: &'a Json, mut spot: Spot<'a>, siblings: &[&'a str]) -> Result<()> {
+        let is_wanted = |keyword: &str| keyword.starts_with(PREFIX) || keyword == "x-static" || keyword == "x-aliases";
+        if !mentions(schema, self.root, &|keyword, _| is_wanted(keyword)) {
+            return Ok(());
+        }
+        if schema["x-static"] == true && !spot.has_own_path {
+            self.found.statics.push(spot.occurrence());
+        }
+        if schema[OWN_CODE] == true {
+            self.found.own_code.push(spot.pattern.clone());
+            spot.is_within_own_code = true;
+        }
+        if !spot.is_within_own_code {
+            let keywords = schema.as_object().into_iter().flat_map(|keywords| keywords.keys());
+            let checks =
+                keywords.filter_map(|keyword| self.checks.get(keyword.strip_prefix(CHECK)?.parse::<usize>().ok()?));
+            self.found.checks.extend(checks.map(|check| (spot.occurrence(), check.clone())));
+        }
+        // A field of an `Option` that has a path of its own is held whether or not the rest is there.
+        if is_nullable(schema) && !(spot.has_own_path && properties(schema).is_some()) {
+            spot = spot.in_variant(Variant::Some);
+        }
+        if !std::ptr::eq(without_null(schema), schema) {
+            return self.value(without_null(schema), spot, siblings);
+        }
+        let keys = [siblings, &Applicable::new(self.root, vec![schema]).keys()].concat();
+        self.contents(schema, &spot, &keys)?;
+        for part in schema["allOf"].as_array().into_iter().flatten() {
+            self.value(part, Spot { has_own_path: false, ..spot.clone() }, &keys)?;
+        }
+        for branch in schema["oneOf"].as_array().into_iter().flatten() {
+            self.value(branch, spot.in_variant(tagged_variant(branch)), &keys)?;
+        }
+        for branch in schema["anyOf"].as_array().into_iter().flatten() {
+            self.value(branch, spot.in_variant(Variant::Untagged), &keys)?;
+        }
+        schema["$ref"].as_str().map_or(Ok(()), |target| self.definition(target, spot, &keys))
+    }
+
+    fn contents(&mut self, schema: &'a Json, spot: &Spot<'a>, keys: &[&str]) -> Result<()> {
+        for (key, child) in schema["properties"].as_object().into_iter().flatten() {
+            let field = Spot { pattern: spot.pattern.child(key), ..spot.clone() };
+            self.add_aliases(child, &field, keys)?;
+            self.value(child, field, &[])?;
+        }
+        for (index, item) in schema["prefixItems"].as_array().into_iter().flatten().enumerate() {
+            self.value(item, spot.item(&index.to_string()), &[])?;
+        }
+        let by_pattern = schema["patternProperties"].as_object().into_iter().flat_map(|patterns| patterns.values());
+        let others = ["items", "additionalProperties", "unevaluatedProperties"].map(|keyword| &schema[keyword]);
+        for item in others.into_iter().chain(by_pattern) {
+            let mut spot = spot.item(ANY_KEY);
+            // The entries of a flattened map lie beside the fields.
+            if !keys.is_empty() {
+                spot = spot.in_variant(Variant::Unlisted(keys.iter().map(|key| (*key).to_owned()).collect()));
+            }
+            self.value(item, spot, &[])?;
+        }
+        Ok(())
+    }
+
+    /// Only a type that holds itself is referred to. One pattern stands for all its deeper levels.
+    fn definition(&mut self, target: &'a str, mut spot: Spot<'a>, keys: &[&'a str]) -> Result<()> {
+        let Some(schema) = target.strip_prefix('#').and_then(|pointer| self.root.pointer(pointer)) else {
+            return Ok(());
+        };
+        if let Some(&(_, start)) = spot.open.iter().find(|(open, _)| *open == target) {
+            if spot.pattern.segments().any(|segment| segment == ANY_DEPTH) {
+                return Ok(());
+            }
+            let way_back: KeyPath = spot.pattern.segments().skip(start).collect();
+            spot.pattern = spot.pattern.prefix(start).child(ANY_DEPTH).join(&way_back);
+            spot.variants.retain(|(depth, _)| *depth >= start);
+            spot.variants.iter_mut().for_each(|(depth, _)| *depth += 1);
+        }
+        spot.open.push((target, spot.pattern.segments().len()));
+        self.value(schema, Spot { has_own_path: false, ..spot }, keys)
+    }
+
+    fn add_aliases(&mut self, schema: &Json, field: &Spot<'_>, keys: &[&str]) -> Result<()> {
+        for text in schema["x-aliases"].as_array().into_iter().flatten().filter_map(Json::as_str) {
+            let mut old = self.rules.parse_pattern(text)?;
+            let is_full_path =
+                field.has_own_path || (old.segments().len() > 1 && wildcards(&old) == wildcards(&field.pattern));
+            if !is_full_path {
+                // Another variant has the right to its own key.
+                if keys.contains(&text) {
+                    continue;
+                }
+                old = field.pattern.prefix(field.pattern.segments().len() - 1).join(&old);
+            }
+            // What lay within an old name of a struct has moved with it.
+            for (outer_old, outer_new) in &self.found.aliases {
+                if old.starts_with(outer_old) && field.pattern.starts_with(outer_new) {
+                    old = outer_new.segments().chain(old.segments().skip(outer_old.segments().len())).collect();
+                }
+            }
+            if old != field.pattern {
+                self.found.aliases.push((old, field.pattern.clone()));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// How the branch of a tagged enum is told from the others.
+fn tagged_variant(branch: &Json) -> Variant {
+    let fields = || branch["properties"].as_object().into_iter().flatten();
+    let tag = fields().find_map(|(key, field)| Some(Variant::Tagged(key.clone(), field["const"].as_str()?.to_owned())));
+    tag.or_else(|| fields().next().map(|(key, _)| Variant::Keyed(key.clone()))).unwrap_or(Variant::Untagged)
+}
