@@ -138,6 +138,11 @@ pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn:
     }
     let (member, kind) = (field.ident.clone().map_or_else(|| Member::from(index), Member::from), field.ty.clone());
     let name = field.ident.as_ref().map_or_else(|| index.to_string(), |name| name.unraw().to_string());
+    let has_serde_as = field.attrs.iter().any(|attribute| attribute.path().is_ident("serde_as"));
+    if has_serde_as && is_described && !schemars.has(&["with", "schema_with"]) {
+        let own_type = LitStr::new(&kind.to_token_stream().to_string(), kind.span());
+        field.attrs.push(parse_quote!(#[schemars(with = #own_type)]));
+    }
     let conditions = [owner.conditions.clone(), conditions(&field.attrs)].concat();
     let lists = [
         ("x-env", options.variables.clone()),
@@ -149,9 +154,8 @@ pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn:
     }
     let reader = serde.texts("deserialize_with").pop().map(|function| function.parse::<ExprPath>()).transpose()?;
     let module = serde.texts("with").pop().map(|module| module.parse::<ExprPath>()).transpose()?;
-    let has_serde_as = field.attrs.iter().any(|attribute| attribute.path().is_ident("serde_as"));
     let mut notes = Vec::new();
-    if reader.is_some() || module.is_some() || has_serde_as {
+    if reader.is_some() || module.is_some() {
         notes.push(quote!(note_own_code));
     }
     if reader.is_some() && !serde.has(&["serialize_with"]) {

@@ -37,6 +37,12 @@ use crate::serde_attributes::Items;
 /// A field of an enum variant or a tuple struct takes `default`, `secret` and `static`, and `alias` if it has a name.
 #[proc_macro_attribute]
 pub fn settings(arguments: proc_macro::TokenStream, item: proc_macro::TokenStream) -> proc_macro::TokenStream {
+    let mut item = parse_macro_input!(item as Item);
+    // It rewrites the fields' serde attributes, so it must have its turn before anything is derived.
+    if let Some(serde_as) = take_serde_as(&mut item) {
+        let arguments = TokenStream::from(arguments);
+        return quote!(#serde_as #[::keystrata::settings(#arguments)] #item).into();
+    }
     let mut options = Options::default();
     let parser = syn::meta::parser(|meta| {
         match meta.path.to_token_stream().to_string().as_str() {
@@ -49,7 +55,18 @@ pub fn settings(arguments: proc_macro::TokenStream, item: proc_macro::TokenStrea
         Ok(())
     });
     parse_macro_input!(arguments with parser);
-    expand(&options, parse_macro_input!(item as Item)).unwrap_or_else(syn::Error::into_compile_error).into()
+    expand(&options, item).unwrap_or_else(syn::Error::into_compile_error).into()
+}
+
+fn take_serde_as(item: &mut Item) -> Option<Attribute> {
+    let attributes = match item {
+        Item::Struct(definition) => &mut definition.attrs,
+        Item::Enum(definition) => &mut definition.attrs,
+        _ => return None,
+    };
+    let is_serde_as = |it: &Attribute| it.path().segments.last().is_some_and(|last| last.ident == "serde_as");
+    let position = attributes.iter().position(is_serde_as)?;
+    Some(attributes.remove(position))
 }
 
 #[derive(Default)]
