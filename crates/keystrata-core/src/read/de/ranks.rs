@@ -48,6 +48,11 @@ impl Context<'_> {
         ranks
     }
 
+    /// Whether no source has a value at `trail` but the highest.
+    pub(super) fn has_one_source(&self, trail: &Trail<'_>) -> bool {
+        self.holders(&trail.path(self.scene.rules)).skip(1).all(|(_, held)| held.has(mark::FALLBACK))
+    }
+
     /// `value` without the keys that only the layers up to `floor` have.
     pub(super) fn above(&self, floor: Rank, value: &Value, trail: &Trail<'_>) -> Value {
         let Some(map) = value.as_map() else { return value.clone() };

@@ -14,6 +14,7 @@ use super::notes::{Context, Trail};
 use super::signals::{AGAIN, BUFFERED, CONVERTIBLE, raise};
 use super::unquote::unquote;
 use super::variants::Variants;
+use super::want::Kind;
 use crate::value::convert::{BYTE_SIZE_EXPECTED, CONFIG_PATH, as_embedded, hocon_size};
 use crate::value::ser::is_unordered_map;
 use crate::value::{Data, mark};
@@ -248,6 +249,11 @@ impl<'de> Deserializer<'de> for Reader<'_> {
             && (&visitor as &dyn Expected).to_string() == BYTE_SIZE_EXPECTED
         {
             return visitor.visit_str(&size);
+        }
+        if let Some(text) = self.as_it_would_be_undeclared()
+            && Kind::of(&(&visitor as &dyn Expected).to_string()) == Kind::Other
+        {
+            return self.with(&text).deserialize_any(visitor);
         }
         self.visit_as_written(visitor).inspect_err(|fault| {
             // It may take the scalar in another form.

@@ -86,6 +86,13 @@ impl<'a> Reader<'a> {
         is_source.then(|| self.value.pass_on(text.clone()))
     }
 
+    /// The same, if only a declaration made it a list. Code of the type's own may have another use for the text.
+    pub(super) fn as_it_would_be_undeclared(&self) -> Option<Value> {
+        let View::List([first, ..]) = self.value.view() else { return None };
+        let text = if first.is_text() { self.as_it_was_set()? } else { return None };
+        self.context.has_one_source(self.trail).then_some(text)
+    }
+
     pub(super) fn boolean(&self) -> Read<bool> {
         match self.prepared(Target::Bool)?.view() {
             View::Bool(flag) => Some(flag),

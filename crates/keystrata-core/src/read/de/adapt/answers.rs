@@ -77,6 +77,8 @@ pub(super) struct Wants {
     pub(super) is_direct: bool,
     /// The type goes on whatever it is given here.
     pub(super) forgives: bool,
+    /// How many errors other variants make on the way here.
+    pub(super) refusals_before: usize,
 }
 
 /// A field that a struct has turned out to have.

@@ -188,7 +188,7 @@ impl Frame<'_> {
             return known.clone();
         }
         let outcome = self.run(Draft::POISON, &mut Some(Draft::marker(STOP)));
-        let mut wants = Wants::default();
+        let mut wants = Wants { refusals_before: outcome.refusals().count(), ..Wants::default() };
         for cause in &outcome.heard {
             match cause {
                 Cause::Mismatch { expected, found: Subject::Poison, .. } => {

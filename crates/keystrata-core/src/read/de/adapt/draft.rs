@@ -10,6 +10,7 @@ use ecow::EcoString;
 use serde::de::value::{MapAccessDeserializer, SeqDeserializer, StrDeserializer};
 use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, IntoDeserializer, Unexpected, Visitor};
 
+use super::wording::is_buffer;
 use crate::read::de::fault::{Cause, Fault, POISON, Read, announce, marker, overhear};
 use crate::read::de::notes::{Context, Trail};
 use crate::read::de::reader::Reader;
@@ -247,7 +248,9 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
                 // What goes on in there says nothing of the place that is asked about.
                 return overhear(|| reader.read()).0;
             }
-            Drafted(Draft::Poison(_), _) => announce(&Cause::PoisonGiven { to: type_name::<T>(), is_direct: true }),
+            Drafted(Draft::Poison(_), _) => {
+                announce(&Cause::PoisonGiven { to: type_name::<T>(), is_direct: !is_buffer(type_name::<T>()) });
+            }
             _ => {}
         }
         T::deserialize(self.value)

@@ -130,7 +130,8 @@ impl<'a> Node<'a> {
         let is_taken = self.fact(("takes", draft), || {
             let outcome = self.frame.ask(draft.clone());
             let is_scalar = !matches!(draft.chosen(), Draft::Map(_) | Draft::List(_));
-            let is_forgiven = self.wants.forgives && is_scalar && outcome.refusals().count() >= self.kinds().len();
+            let own_refusals = outcome.refusals().count().saturating_sub(self.wants.refusals_before);
+            let is_forgiven = self.wants.forgives && is_scalar && own_refusals >= self.kinds().len();
             let is_taken = outcome.is_taken && !is_forgiven;
             let is_about_shape = |cause: &Cause| cause.is_about_shape() || self.wants.contests > 0;
             reason = outcome.reason();
@@ -194,6 +195,12 @@ impl<'a> Node<'a> {
             && !(is_one_item && as_embedded(&text).is_some())
         {
             return Node::new(self.reader.with(&text), self.frame).scalar();
+        }
+        if self.wants_only(Kind::Other)
+            && let Some(text) = self.reader.as_it_would_be_undeclared()
+            && let Ok(adapted) = Node::new(self.reader.with(&text), self.frame).scalar()
+        {
+            return Ok(adapted);
         }
         match value.view() {
             View::List(_) if self.frame.outer.is_none() && self.is_no_duration() => {

@@ -20,6 +20,11 @@ pub(in crate::read::de) fn is_buffering(type_name: &str) -> bool {
     type_name.contains("ContentVisitor")
 }
 
+/// Whether this is the name of that buffer itself, which some copies ask for as they would for any type.
+pub(super) fn is_buffer(type_name: &str) -> bool {
+    type_name.split('<').next().is_some_and(|name| name.ends_with("::Content"))
+}
+
 /// Whether this is the name of the seed with which serde reads the tag of an adjacently tagged enum.
 pub(in crate::read::de) fn is_adjacent_tag(type_name: &str) -> bool {
     type_name.contains("AdjacentlyTagged")
