@@ -78,15 +78,22 @@ struct Options {
 }
 
 fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
+    let check = match &item {
+        // Only the value knows its variant, and so which checks lie within it.
+        Item::Enum(definition) if has_untagged_variants(definition) => {
+            Some(parse_quote!(::keystrata::schema::Validate::validate))
+        }
+        _ => options.validate.clone(),
+    };
     let (name, generics, fields) = match &mut item {
         Item::Struct(definition) => {
             add_derives(&mut definition.attrs)?;
-            definition.attrs.extend(note_check(options, &definition.ident));
+            definition.attrs.extend(note_check(check.as_ref(), &definition.ident));
             (definition.ident.clone(), definition.generics.clone(), expand_struct(definition)?)
         }
         Item::Enum(definition) => {
             add_derives(&mut definition.attrs)?;
-            definition.attrs.extend(note_check(options, &definition.ident));
+            definition.attrs.extend(note_check(check.as_ref(), &definition.ident));
             (definition.ident.clone(), definition.generics.clone(), expand_enum(definition)?)
         }
         other => return Err(syn::Error::new_spanned(other, "`#[settings]` goes on a struct or an enum")),
@@ -96,12 +103,8 @@ fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
     }
     let (defaults, visits): (Vec<_>, Vec<_>) =
         fields.into_iter().map(|field| (field.default_function, field.visit)).unzip();
-    let own_check = options.validate.as_ref().map(|function| {
-        quote! {
-            ::keystrata::schema::__private::note_checked::<Self>(report);
-            #function(self, report);
-        }
-    });
+    let noted = check.is_some().then(|| quote!(::keystrata::schema::__private::note_checked::<Self>(report);));
+    let own_check = options.validate.as_ref().map(|function| quote!(#function(self, report);));
     let section = section_impl(options, &name)?;
     Ok(quote! {
         #item
@@ -115,6 +118,7 @@ fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
             fn validate(&self, report: &mut ::keystrata::Report<'_>) {
                 use ::keystrata::schema::__private::{Skip as _, Visit as _};
                 #(#visits)*
+                #noted
                 #own_check
             }
         }
@@ -123,8 +127,13 @@ fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
     })
 }
 
-fn note_check(options: &Options, name: &syn::Ident) -> Option<Attribute> {
-    let function = options.validate.as_ref()?;
+fn has_untagged_variants(definition: &ItemEnum) -> bool {
+    let mut lists = [&definition.attrs].into_iter().chain(definition.variants.iter().map(|variant| &variant.attrs));
+    lists.any(|attributes| Items::of(attributes, "serde").has(&["untagged"]))
+}
+
+fn note_check(check: Option<&Path>, name: &syn::Ident) -> Option<Attribute> {
+    let function = check?;
     let note = quote!(::keystrata::schema::__private::note_check::<#name>(|value, report| #function(value, report)));
     Some(parse_quote!(#[schemars(transform = #note)]))
 }

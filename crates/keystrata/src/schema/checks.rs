@@ -95,6 +95,7 @@ impl SectionCheck {
             for found in occurrence.places(snapshot)? {
                 if found.is_certain && done.insert((check.kind, place(&found.path))) {
                     (check.call)(snapshot, &text(&found.path, snapshot), &mut report.at(&found.path));
+                    done.extend(report.take_checked().iter().map(|(kind, path)| (*kind, place(path))));
                 }
             }
         }
