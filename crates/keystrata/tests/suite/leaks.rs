@@ -65,24 +65,28 @@ async fn no_debug_output_or_error_holds_a_secret() {
     assert!(!said.contains("canary") && !said.contains("7654321") && !said.contains("can/ary"), "{said}");
 }
 
-#[test]
-fn reads_writes_and_old_names_are_logged_without_values() {
+/// All that `work` logs on this thread.
+pub(crate) fn logged(work: impl FnOnce()) -> String {
     let here = Workspace::default();
     let log = std::sync::Arc::new(std::fs::File::create(here.path("log")).unwrap());
     // With only one subscriber, another test's thread could decide for good that an event has no reader.
     let _second = tracing::Dispatch::new(tracing::subscriber::NoSubscriber::default());
-    tracing::subscriber::with_default(
-        tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE).with_writer(log).finish(),
-        || {
-            let variables = keystrata_test_support::variables(&[("APP_DB_HOST", "canary"), ("APP_LOG__MAX_AGE", "1")]);
-            let sources = layered(&["old: 1"]).environment(variables).add_env("APP");
-            let config = sources.alias("old", "new").load_blocking().unwrap();
-            config.write(here.path("a.yaml"), &keystrata::Scope::Merged).unwrap();
-            config.set("a.b", "canary").unwrap();
-            config.get::<String>("a.b").unwrap();
-        },
-    );
-    let log = here.read("log");
+    let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE).with_writer(log).finish();
+    tracing::subscriber::with_default(subscriber, work);
+    here.read("log")
+}
+
+#[test]
+fn reads_writes_and_old_names_are_logged_without_values() {
+    let here = Workspace::default();
+    let log = logged(|| {
+        let variables = keystrata_test_support::variables(&[("APP_DB_HOST", "canary"), ("APP_LOG__MAX_AGE", "1")]);
+        let sources = layered(&["old: 1"]).environment(variables).add_env("APP");
+        let config = sources.alias("old", "new").load_blocking().unwrap();
+        config.write(here.path("a.yaml"), &keystrata::Scope::Merged).unwrap();
+        config.set("a.b", "canary").unwrap();
+        config.get::<String>("a.b").unwrap();
+    });
     assert!(log.contains("keystrata::write") && log.contains("keystrata::read") && !log.contains("canary"), "{log}");
     assert_eq!(log.matches("`old` in 0.yaml line 1 is deprecated; use `new`").count(), 1);
     assert!(log.contains("APP_DB_HOST is written as the one key `db_host`") && !log.contains("MAX_AGE"), "{log}");

@@ -4,6 +4,7 @@
 
 mod appending;
 mod caches;
+mod declared;
 mod engine;
 mod env;
 mod excerpts;
@@ -17,6 +18,7 @@ mod limits;
 mod lives;
 mod merge;
 mod model;
+mod own_code;
 mod patterns;
 mod reads;
 mod remotes;

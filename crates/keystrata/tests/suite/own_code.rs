@@ -1,0 +1,230 @@
+//! Types whose own code takes part in a read: it forgives, rewords, converts, or counts its runs.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::fmt;
+
+use keystrata::source::Document;
+use keystrata::{Config, ErrorKind};
+use keystrata_test_support::{builder, layered, refused, variables, yaml};
+use serde::de::{Error, Visitor};
+use serde::{Deserialize, Deserializer};
+use serde_with::{DefaultOnError, VecSkipError, serde_as};
+
+fn with_variables(documents: &[&str], pairs: &[(&str, &str)]) -> Config {
+    layered(documents).environment(variables(pairs)).add_env("APP").load_blocking().unwrap()
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(tag = "type", rename_all = "lowercase")]
+enum Auth {
+    Basic { user: String, tries: Option<u8> },
+}
+
+fn basic(user: &str, tries: Option<u8>) -> Auth {
+    Auth::Basic { user: user.into(), tries }
+}
+
+fn reworded<'de, D: Deserializer<'de>>(input: D) -> Result<Auth, D::Error> {
+    Auth::deserialize(input).map_err(Error::custom)
+}
+
+#[serde_as]
+#[derive(Debug, PartialEq, Deserialize)]
+struct Forgiving {
+    #[serde_as(as = "DefaultOnError")]
+    auth: Option<Auth>,
+    #[serde(deserialize_with = "reworded")]
+    proxy: Auth,
+    #[serde_as(as = "DefaultOnError")]
+    retries: u8,
+    #[serde_as(as = "VecSkipError<_>")]
+    ports: Vec<u16>,
+}
+
+#[test]
+fn code_that_forgives_or_rewords_errors_gets_the_valid_value() {
+    let document = "{auth: {type: basic, user: ann}, proxy: {type: basic, user: bo}, retries: 7, ports: [1, x, 3]}";
+    let written = Forgiving { auth: Some(basic("ann", None)), proxy: basic("bo", None), retries: 7, ports: vec![1, 3] };
+    assert_eq!(yaml(&[document]).get::<Forgiving>("").unwrap(), written);
+
+    let pairs = [("APP_AUTH_TRIES", "2"), ("APP_PROXY_TRIES", "3"), ("APP_RETRIES", "8"), ("APP_PORTS_1", "2")];
+    let overlaid =
+        Forgiving { auth: Some(basic("ann", Some(2))), proxy: basic("bo", Some(3)), retries: 8, ports: vec![1, 2, 3] };
+    assert_eq!(with_variables(&[document], &pairs).get::<Forgiving>("").unwrap(), overlaid);
+
+    let pairs = [("APP_AUTH_TRIES", "x"), ("APP_RETRIES", "x")];
+    let forgiven = Forgiving { auth: None, retries: 0, ..written };
+    assert_eq!(with_variables(&[document], &pairs).get::<Forgiving>("").unwrap(), forgiven);
+}
+
+#[derive(Debug, PartialEq)]
+struct NameOrOff(Option<String>);
+
+impl<'de> Deserialize<'de> for NameOrOff {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        struct Either;
+        impl Visitor<'_> for Either {
+            type Value = NameOrOff;
+
+            fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+                out.write_str("a name or false")
+            }
+
+            fn visit_str<E>(self, name: &str) -> Result<NameOrOff, E> {
+                Ok(NameOrOff(Some(name.into())))
+            }
+
+            fn visit_bool<E>(self, _: bool) -> Result<NameOrOff, E> {
+                Ok(NameOrOff(None))
+            }
+        }
+        input.deserialize_string(Either)
+    }
+}
+
+#[test]
+fn a_visitor_that_asks_for_a_string_is_offered_the_boolean_that_was_written() {
+    let config =
+        builder().add_source(Document::new("a.toml", "a = false\nb = 'false'\nc = 7")).load_blocking().unwrap();
+    assert_eq!(config.get::<NameOrOff>("a").unwrap(), NameOrOff(None));
+    assert_eq!(config.get::<NameOrOff>("b").unwrap(), NameOrOff(Some("false".into())));
+    assert_eq!(config.get::<NameOrOff>("c").unwrap(), NameOrOff(Some("7".into())));
+    assert_eq!(config.get::<String>("a").unwrap(), "false");
+}
+
+thread_local!(static SEEN: RefCell<Vec<Vec<String>>> = const { RefCell::new(Vec::new()) });
+
+#[derive(Deserialize)]
+struct Hosts {
+    hosts: Vec<String>,
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(from = "Hosts")]
+struct FirstHost(String);
+
+impl From<Hosts> for FirstHost {
+    fn from(raw: Hosts) -> Self {
+        SEEN.with_borrow_mut(|seen| seen.push(raw.hosts.clone()));
+        Self(raw.hosts[0].clone())
+    }
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+struct Upstream {
+    port: u16,
+    #[serde(flatten)]
+    first: FirstHost,
+}
+
+#[test]
+fn a_conversion_runs_once_and_on_what_was_written() {
+    let expected = Upstream { port: 1, first: FirstHost("a".into()) };
+    for document in ["{port: 1, hosts: [a, b]}", "{port: 1, hosts: [a, b], stray: 2}"] {
+        assert_eq!(yaml(&[document]).get::<Upstream>("").unwrap(), expected);
+        assert_eq!(SEEN.take(), [["a", "b"]]);
+    }
+    for pairs in [[("APP_PORT", "1")], [("APP_HOSTS", "a,b")], [("APP_HOSTS_1", "b")]] {
+        assert_eq!(with_variables(&["{port: 1, hosts: [a, b]}"], &pairs).get::<Upstream>("").unwrap(), expected);
+        assert!(SEEN.take().iter().all(|hosts| hosts == &["a", "b"]));
+    }
+}
+
+#[test]
+fn a_type_is_asked_once_however_many_items_it_has() {
+    let runs = |count: usize| {
+        let tenants: String = (0..count).map(|index| format!("t{index}: {{PORT: '1', Hosts: [a]}}\n")).collect();
+        assert_eq!(yaml(&[&tenants]).get::<BTreeMap<String, Upstream>>("").unwrap().len(), count);
+        SEEN.take().len()
+    };
+    assert_eq!(runs(200) - runs(100), 100);
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(untagged)]
+enum Id {
+    Text(String),
+    Integer(u64),
+    Float(f64),
+}
+
+#[test]
+fn text_is_a_number_only_if_no_digit_is_lost() {
+    let read = |text: &str| with_variables(&[], &[("APP_ID", text)]).get::<Id>("id").unwrap();
+    for text in ["108204268033311374519", "12e45678", "1e3", "0.12345678901234567890123", "007"] {
+        assert_eq!(read(text), Id::Text(text.into()));
+    }
+    assert_eq!([read("0.50"), read("18446744073709551615")], [Id::Float(0.5), Id::Integer(u64::MAX)]);
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(untagged)]
+enum Flag {
+    On(bool),
+    Share { percent: u8 },
+}
+
+#[test]
+fn a_variable_chooses_the_variant_of_an_entry() {
+    let config = with_variables(&["flags: {checkout: false, search: true}"], &[("APP_FLAGS_CHECKOUT_PERCENT", "10")]);
+    let expected =
+        BTreeMap::from([("checkout".into(), Flag::Share { percent: 10 }), ("search".into(), Flag::On(true))]);
+    assert_eq!(config.get::<BTreeMap<String, Flag>>("flags").unwrap(), expected);
+    assert_eq!(config.get_strict::<BTreeMap<String, Flag>>("flags").unwrap(), expected);
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[expect(dead_code, reason = "only its errors are of use")]
+struct Closed {
+    port: u16,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(tag = "kind", deny_unknown_fields)]
+#[expect(dead_code, reason = "only its errors are of use")]
+enum ClosedVariant {
+    Tcp { port: u16 },
+}
+
+#[test]
+fn a_refused_unknown_key_names_its_variable() {
+    let config = with_variables(&["port: 1"], &[("APP_ENV", "prod")]);
+    refused(config.get::<Closed>(""), ErrorKind::Type, &["APP_ENV"]);
+    let config = with_variables(&["{kind: Tcp, port: 1}"], &[("APP_ENV", "prod")]);
+    refused(config.get::<ClosedVariant>(""), ErrorKind::Type, &["APP_ENV"]);
+}
+
+#[derive(Debug, Deserialize)]
+#[expect(dead_code, reason = "only its errors are of use")]
+struct Database {
+    url: url::Url,
+}
+
+#[derive(Debug, Deserialize)]
+#[expect(dead_code, reason = "only its errors are of use")]
+struct Flattened {
+    #[serde(flatten)]
+    database: Database,
+}
+
+#[test]
+fn an_error_does_not_repeat_a_value_that_its_type_quotes() {
+    for address in ["postgres://ann:canary@db:port/app", "ann \"x\"\\canary@db"] {
+        let document = serde_json::json!({ "url": address }).to_string();
+        for config in [yaml(&[&document]), with_variables(&[], &[("APP_URL", address)])] {
+            let errors = [
+                config.get::<url::Url>("url").unwrap_err(),
+                config.get::<Database>("").unwrap_err(),
+                config.get::<Flattened>("").unwrap_err(),
+            ];
+            for error in errors {
+                assert!(
+                    !format!("{error} {error:?}").contains("canary") && error.to_string().contains("url"),
+                    "{error}"
+                );
+            }
+        }
+    }
+}
