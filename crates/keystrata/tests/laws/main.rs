@@ -10,8 +10,10 @@ mod edits;
 mod freshness;
 mod histories;
 mod keys;
+mod meanings;
 mod rechecks;
 mod shapes;
+mod subjects;
 mod user_code;
 mod zoo;
 

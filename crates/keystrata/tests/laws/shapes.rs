@@ -49,7 +49,7 @@ fn flow(json: &Json, case: fn(&str) -> String, keeps_case: bool) -> String {
     }
 }
 
-fn leaves(json: &Json, path: &mut Vec<String>, found: &mut Vec<(Vec<String>, String)>) {
+pub(crate) fn leaves(json: &Json, path: &mut Vec<String>, found: &mut Vec<(Vec<String>, String)>) {
     let children: Vec<(String, &Json)> = match json {
         Json::Object(map) => map.iter().map(|(key, child)| (key.clone(), child)).collect(),
         Json::Array(items) => items.iter().enumerate().map(|(index, item)| (index.to_string(), item)).collect(),
