@@ -11,10 +11,13 @@ use crate::{Case, Map, Value};
 
 /// Words with which the names of settings often start or end.
 const COMMON_WORDS: &[&str] = &[
-    "address", "after", "allow", "api", "auth", "base", "cache", "cert", "client", "conns", "count", "database",
-    "delay", "dir", "disable", "enable", "enabled", "file", "host", "id", "idle", "interval", "key", "level", "limit",
-    "log", "max", "min", "mode", "ms", "name", "num", "path", "port", "read", "retries", "retry", "secret", "secs",
-    "size", "ssl", "time", "timeout", "tls", "token", "type", "url", "use", "write",
+    "access", "addr", "address", "after", "alive", "allow", "api", "auth", "backoff", "base", "batch", "body",
+    "buffer", "bytes", "cache", "cert", "check", "client", "connect", "conns", "count", "data", "database", "default",
+    "delay", "dir", "disable", "enable", "enabled", "file", "format", "header", "host", "http", "id", "idle",
+    "interval", "key", "level", "limit", "listen", "log", "max", "min", "mode", "ms", "name", "num", "path", "period",
+    "policy", "pool", "port", "prefix", "proxy", "queue", "rate", "read", "request", "retries", "retry", "run",
+    "seconds", "secret", "secs", "server", "size", "skip", "ssl", "threads", "time", "timeout", "tls", "token", "ttl",
+    "type", "uri", "url", "use", "verify", "version", "workers", "write",
 ];
 
 fn any_within(value: &Value, test: &impl Fn(&Value) -> bool) -> bool {
@@ -52,7 +55,7 @@ pub(super) fn is_doubtful(value: &Value, context: &Context<'_>) -> bool {
     needs_adapting(value, context) || any_within(value, &|within| within.as_map().is_some_and(has_doubtful_key))
 }
 
-fn may_be_respelled(key: &str, declared: &Map) -> bool {
+pub(super) fn may_be_respelled(key: &str, declared: &Map) -> bool {
     if !declared.is_empty() && declared.twins_of(key).next().is_some() {
         return declared.get(key).is_none() || declared.twins_of(key).count() > 1;
     }
@@ -60,6 +63,16 @@ fn may_be_respelled(key: &str, declared: &Map) -> bool {
         return key.chars().any(char::is_uppercase);
     }
     // `maxsize` may be `maxSize` in lower case.
-    let is_joined = |word: &&str| key.len() >= word.len() + 3 && (key.starts_with(word) || key.ends_with(word));
-    COMMON_WORDS.iter().any(is_joined) && !COMMON_WORDS.contains(&key)
+    let is_word = |part: &[u8]| COMMON_WORDS.binary_search_by(|word| word.bytes().cmp(part.iter().copied())).is_ok();
+    let letters = key.as_bytes();
+    let is_joined = |length| is_word(&letters[..length]) || is_word(&letters[letters.len() - length..]);
+    letters.len() > 4 && !is_word(letters) && (2..=letters.len() - 3).any(is_joined)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_words_can_be_searched() {
+        assert!(super::COMMON_WORDS.is_sorted());
+    }
 }

@@ -25,7 +25,7 @@ pub(crate) struct Fields<'a> {
 pub(super) type Named<'a> = SmallVec<[(&'a str, &'a Value); 16]>;
 
 /// Whether some field may have to be put together from variables, or from keys that spell paths.
-fn is_irregular(map: &Map, syntax: Syntax<'_>) -> bool {
+pub(super) fn is_irregular(map: &Map, syntax: Syntax<'_>) -> bool {
     map.has_loose_keys
         || map.may_have_compound_keys(syntax.delimiter)
         || map.iter().any(|(_, child)| child.as_map().is_some_and(|child| child.has_loose_keys))

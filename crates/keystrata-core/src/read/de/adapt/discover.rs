@@ -13,6 +13,7 @@ use super::draft::Draft;
 use super::names::{Effort, candidates};
 use super::node::Adapted;
 use super::structs::{Field, Struct};
+use crate::read::de::doubt::may_be_respelled;
 use crate::read::de::fault::{CANARY, Cause, Read};
 use crate::read::de::want::Kind;
 use crate::value::mark;
@@ -91,10 +92,13 @@ impl<'a> Struct<'a> {
         let mut effort = Effort::Styles;
         let mut is_complete = false;
         while !self.node.frame.is_stuck() {
-            let is_data = self.open_keys().is_some() && self.unclaimed.len() > MOST_GUESSED_KEYS;
+            let rules = self.node.reader.context.scene.rules;
+            let is_open = self.open_keys().is_some();
             for Question { position, key, value, .. } in self.open_questions() {
+                let is_doubtful = value.is_loose() || may_be_respelled(key, &rules.field_names);
+                let is_data = is_open && (self.unclaimed.len() > MOST_GUESSED_KEYS || !is_doubtful);
                 if effort == Effort::Styles || (!is_data && self.unclaimed.binary_search(&position).is_ok()) {
-                    let spellings = candidates(key, value, self.node.reader.context.scene.rules, effort);
+                    let spellings = candidates(key, value, rules, effort);
                     names.extend(spellings.into_iter().map(EcoString::from));
                 }
             }

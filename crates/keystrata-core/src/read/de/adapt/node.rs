@@ -158,6 +158,9 @@ impl<'a> Node<'a> {
         if self.frame.is_stuck() {
             return Ok(Draft::Null.into());
         }
+        if self.is_of_wanted_kind() {
+            return Ok(Draft::of(value).into());
+        }
         if self.wants.is_direct && !self.wants(Kind::Tag) {
             let unread = Draft::Unread(Arc::new((value.clone(), trail.to_string(), trail.path(context.scene.rules))));
             if value.has(mark::IMPLIED | mark::SPLITTABLE) {
@@ -180,6 +183,19 @@ impl<'a> Node<'a> {
         })?;
         adapted.variables.extend(self.reader.loose_variable().map(|variable| (variable, self.reader.site())));
         Ok(adapted)
+    }
+
+    /// Whether it is a scalar of the one kind that is wanted. If it is refused all the same, a careful pass says why.
+    fn is_of_wanted_kind(&self) -> bool {
+        let Reader { value, context, .. } = self.reader;
+        let is_wanted = matches!(
+            (&self.wants.kinds[..], value.view()),
+            ([(Kind::Bool, _)], View::Bool(_))
+                | ([(Kind::Integer, _)], View::Integer(_))
+                | ([(Kind::Text, _)], View::String(_))
+        );
+        let is_simple = !self.frame.inquiry.is_careful && self.wants.contests == 0 && !self.wants.forgives;
+        is_wanted && is_simple && !value.has(mark::SPLITTABLE) && context.scene.rules.hooks.is_empty()
     }
 
     fn adapt_to_wants(&self) -> Read<Adapted> {
@@ -241,7 +257,10 @@ impl<'a> Node<'a> {
         if !takes_map {
             return Err(refusal.unwrap_or_else(|| self.mismatch()));
         }
-        if self.is_untagged() { self.untagged(value) } else { self.tagged(value) }
+        if self.is_untagged() {
+            return self.untagged(value);
+        }
+        self.with_exact_fields(value).map_or_else(|| self.tagged(value), Ok)
     }
 
     pub(super) fn list(&self, list: &Value) -> Read<Adapted> {
