@@ -53,9 +53,13 @@ fn document(more: impl Fn(usize) -> Json) -> String {
 
 /// Prints the time of the first read of a configuration, and that of the later ones.
 fn row<T: DeserializeOwned + PartialEq + Debug>(work: &str, text: &str, variables: &HashMap<String, String>) {
+    // Our names have one `_` between levels, which is the harder case.
     let load = || {
         let sources = Config::builder().add_source(Document::new("app.json", text)).add_env("APP");
-        sources.environment(variables.clone().into_iter().collect()).load_blocking().unwrap()
+        sources
+            .environment(variables.iter().map(|(name, text)| (name.replace("__", "_"), text)).collect())
+            .load_blocking()
+            .unwrap()
     };
     // Within `flatten`, config-rs reads a number from a variable only if it is told to guess.
     let environment = config::Environment::with_prefix("APP").prefix_separator("_").separator("__").try_parsing(true);
@@ -94,4 +98,5 @@ pub(crate) fn tenants() {
     row::<Tenant>("tenants, 50 variables", &plain, &setting(100));
     row::<WithExtras>("tenants, extras, 50 variables", &labelled, &setting(100));
     row::<Tenant>("tenants, 5,000 variables", &plain, &setting(1));
+    row::<WithExtras>("tenants, extras, 5,000 variables", &labelled, &setting(1));
 }
