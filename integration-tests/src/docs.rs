@@ -7,4 +7,7 @@ macro_rules! pages {
     )*};
 }
 
-pages!(tutorial keys merging sources stores watching sections recipes providers vault fleet age sops viper);
+#[doc = include_str!("../../docs/config-rs.md")]
+mod config_rs {}
+
+pages!(tutorial keys merging sources stores watching sections recipes providers vault fleet age sops viper figment);
