@@ -34,6 +34,8 @@
 //! | `metrics`, `regex`, `url` | Counters and gauges; regular expressions; URL values and `${https://…}` |
 //! | `full` | All of them |
 
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
 mod builder;
 mod config;
 mod engine;
