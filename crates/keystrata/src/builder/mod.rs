@@ -80,6 +80,7 @@ pub(crate) trait Extension: std::any::Any + Send {
 /// What an extension does with the loaded configuration, before the load returns.
 pub(crate) type AfterLoad = Box<dyn FnOnce(&Config) -> Result<()> + Send>;
 
+#[allow(clippy::large_enum_variant, reason = "a builder has only a handful")]
 pub(crate) enum Step {
     Source(Source),
     Defaults(Vec<Assignment>),

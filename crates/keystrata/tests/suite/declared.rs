@@ -217,6 +217,7 @@ struct Chain {
 #[derive(Debug, Deserialize, JsonSchema)]
 #[schemars(crate = "keystrata::schema::schemars")]
 struct Undecorated {
+    #[expect(dead_code, reason = "it is read by its path")]
     inner: Listener,
 }
 

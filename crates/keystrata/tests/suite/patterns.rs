@@ -130,7 +130,8 @@ fn an_old_name_is_found_in_every_item() {
         builder.alias("t.*.server", "t.*.host").alias("t.*.ssl", "t.*.tls").load_blocking().unwrap()
     };
     let wanted = || Tenant { host: "h".into(), tls: [("cert".into(), "c".into())].into() };
-    let cases: [(&[&str], &[(&str, &str)]); 7] = [
+    type Pairs<'a> = &'a [(&'a str, &'a str)];
+    let cases: [(&[&str], Pairs<'_>); 7] = [
         (&["t: {a: {server: h, ssl: {cert: c}}}"], &[]),
         (&["t: {a: {server: old, host: h, tls: {cert: c}}}"], &[]),
         (&["t: {a: {host: low}}", "{t.a.server: h, t.a.ssl.cert: c}"], &[]),
