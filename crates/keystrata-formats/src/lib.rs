@@ -3,7 +3,6 @@
 //! Applications reach them through the `keystrata` crate.
 
 #![cfg_attr(docsrs, feature(doc_cfg))]
-
 // The shared helpers are each used by only some of the formats.
 #![cfg_attr(
     not(all(

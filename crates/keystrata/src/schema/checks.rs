@@ -1,7 +1,7 @@
 //! The one validator that holds every declared section to its schema, its type and its own functions.
 
 use std::any::TypeId;
-use std::cell::OnceCell;
+use std::cell::LazyCell;
 use std::collections::HashSet;
 
 use keystrata_core::{KeyPath, Result, Snapshot};
@@ -10,7 +10,7 @@ use super::conform::Readings;
 use super::excuses::{SectionRead, letters};
 use super::json_schema::Checker;
 use super::occurrences::Occurrences;
-use super::section::{ErasedCheck, UnknownKeys};
+use super::section::{ErasedCheck, MissedFields, UnknownKeys};
 use crate::Report;
 
 /// Where a section is, and what switches it off.
@@ -35,6 +35,7 @@ pub(super) struct SectionCheck {
     pub(super) mount: Mount,
     pub(super) read: ErasedCheck,
     pub(super) unknown_keys: UnknownKeys,
+    pub(super) missed_fields: MissedFields,
     pub(super) occurrences: Occurrences,
 }
 
@@ -78,8 +79,8 @@ impl SectionCheck {
             path,
             has_read,
             own_code: &self.occurrences.own_code,
-            unused_keys: Box::new(unused_keys),
-            known_unused: OnceCell::new(),
+            unused_keys: LazyCell::new(Box::new(unused_keys)),
+            missed_fields: LazyCell::new(Box::new(|| (self.missed_fields)(snapshot, &text(path, snapshot)))),
         }
     }
 

@@ -3,7 +3,7 @@
 //! The shape in a derived schema is only a guess at what serde takes, so the type has the last word
 //! on that. The constraints that the program wrote, such as a range, hold whatever the type says.
 
-use std::cell::OnceCell;
+use std::cell::LazyCell;
 use std::collections::HashSet;
 
 use jsonschema::ValidationError;
@@ -22,19 +22,21 @@ pub(super) struct SectionRead<'a> {
     pub(super) has_read: bool,
     pub(super) own_code: &'a [KeyPath],
     /// The letters of each key that its type has no use for.
-    pub(super) unused_keys: Box<dyn Fn() -> HashSet<String> + 'a>,
-    pub(super) known_unused: OnceCell<HashSet<String>>,
+    pub(super) unused_keys: OnDemand<'a, HashSet<String>>,
+    pub(super) missed_fields: OnDemand<'a, Vec<&'static str>>,
 }
+
+type OnDemand<'a, T> = LazyCell<T, Box<dyn FnOnce() -> T + 'a>>;
 
 pub(super) fn letters(path: &str) -> String {
     squash(path).collect()
 }
 
-pub(super) struct Excuses<'a> {
+pub(super) struct Excuses<'a, 's> {
     pub(super) schema: &'a Json,
     pub(super) snapshot: &'a Snapshot,
     pub(super) readings: &'a Readings,
-    pub(super) sections: &'a [SectionRead<'a>],
+    pub(super) sections: &'a [SectionRead<'s>],
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -47,7 +49,7 @@ enum Verdict {
     Shape,
 }
 
-impl Excuses<'_> {
+impl Excuses<'_, '_> {
     pub(super) fn cover(&self, error: &ValidationError<'_>) -> bool {
         self.verdict(error) == Verdict::Excused
     }
@@ -63,9 +65,7 @@ impl Excuses<'_> {
         let is_undescribed =
             || section.own_code.iter().any(|pattern| covers(pattern, &path)) || self.is_serdes_default(&path);
         let shape = |is_excused: bool| if is_excused || is_undescribed() { Verdict::Excused } else { Verdict::Shape };
-        let takes = |key: &str| {
-            !section.known_unused.get_or_init(&section.unused_keys).contains(&letters(&path.child(key).to_string()))
-        };
+        let takes = |key: &str| !section.unused_keys.contains(&letters(&path.child(key).to_string()));
         let holder = error.schema_path().as_str().rsplit_once('/').and_then(|(holder, _)| self.schema.pointer(holder));
         let holder = holder.unwrap_or(&Json::Null);
         match error.kind() {
@@ -75,9 +75,10 @@ impl Excuses<'_> {
             Kind::Format { format } if is_ours_to_read(format, error.instance()) => Verdict::Excused,
             Kind::Format { format } if format == "date-time" => shape(false),
             // A schema lists neither the aliases of a field, nor those of a variant, nor `serde(other)`.
-            Kind::Required { .. } => {
+            Kind::Required { property } => {
                 let mut keys = error.instance().as_object().into_iter().flat_map(|map| map.keys());
-                shape(keys.any(|key| holder["properties"].get(key).is_none() && takes(key)))
+                let has_other_name = keys.any(|key| holder["properties"].get(key).is_none() && takes(key));
+                shape(has_other_name || section.missed_fields.iter().any(|field| property == field))
             }
             Kind::AdditionalProperties { unexpected } | Kind::UnevaluatedProperties { unexpected } => {
                 shape(unexpected.iter().all(|key| takes(key)))

@@ -88,6 +88,7 @@ impl Extension for Declared {
                         mount: mount.clone(),
                         read,
                         unknown_keys: item.unknown_keys,
+                        missed_fields: item.missed_fields,
                         occurrences,
                     });
                 }

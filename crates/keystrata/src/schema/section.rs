@@ -5,6 +5,7 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
+use keystrata_core::internal::fields_missed;
 use keystrata_core::{Error, ErrorKind, KeyPath, Problem, Result, Snapshot, Value};
 use schemars::{JsonSchema, SchemaGenerator};
 use serde::Serialize;
@@ -35,6 +36,8 @@ type Handler<T> = Box<dyn FnMut(Arc<T>) + Send>;
 pub(super) type ErasedCheck = Arc<dyn Fn(&Snapshot, &KeyPath) -> Checked + Send + Sync>;
 /// The keys that a section's type has no use for.
 pub(super) type UnknownKeys = fn(&Snapshot, &str) -> Vec<Problem>;
+/// The required fields that a section's type has done without.
+pub(super) type MissedFields = fn(&Snapshot, &str) -> Vec<&'static str>;
 
 /// A section that has been read.
 pub(super) struct Checked {
@@ -89,6 +92,7 @@ pub(crate) struct Item {
     pub(super) switch: Option<String>,
     pub(super) check: Option<ErasedCheck>,
     pub(super) unknown_keys: UnknownKeys,
+    pub(super) missed_fields: MissedFields,
     pub(super) handler: Option<ErasedHandler>,
 }
 
@@ -109,6 +113,7 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
                 let Err(error) = snapshot.get_strict::<T>(path) else { return Vec::new() };
                 error.problems().iter().filter(|problem| problem.message == "unknown key").cloned().collect()
             },
+            missed_fields: |snapshot, path| fields_missed(|| drop(snapshot.get::<T>(path))),
             handler: None,
         };
         Self { item, checks: Vec::new(), handlers: Vec::new() }

@@ -343,3 +343,18 @@ fn a_variable_for_a_declared_list_is_a_list_to_whoever_reads_it() {
     assert_eq!(config.get::<Job>("app").unwrap(), Job { ports: vec![1, 2], hosts: vec!["a".into(), "b".into()] });
     assert_eq!(config.get::<serde_json::Value>("app.hosts").unwrap(), json!(["a", "b"]));
 }
+
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[schemars(crate = "keystrata::schema::schemars")]
+struct Lenient {
+    #[serde(deserialize_with = "serde_aux::field_attributes::deserialize_default_from_empty_object")]
+    tls: Option<Tls>,
+    #[schemars(required)]
+    name: Option<String>,
+}
+
+#[test]
+fn a_field_is_required_only_if_the_type_or_the_program_insists() {
+    assert_reads_as_in_serde::<Lenient>(json!({ "tls": {}, "name": "a" }));
+    refused(declared::<Lenient>("{tls: {}}").load_blocking(), ErrorKind::Invalid, &["app.name"]);
+}

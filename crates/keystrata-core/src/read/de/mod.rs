@@ -86,6 +86,12 @@ pub(crate) fn survey<T: DeserializeOwned>(
     }
 }
 
+/// The fields that were found missing during `read`. If it succeeded, some code has done without them.
+pub fn fields_missed(read: impl FnOnce()) -> Vec<&'static str> {
+    let missed = |cause| if let Cause::MissingField(field) = cause { Some(field) } else { None };
+    fault::overhear(read).1.into_iter().filter_map(missed).collect()
+}
+
 impl<T> Survey<T> {
     pub(crate) fn strictly(self, path: &str) -> Result<T> {
         let mut problems = self.unknown_keys;

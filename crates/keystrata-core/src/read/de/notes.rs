@@ -103,6 +103,8 @@ pub(super) struct Context<'a> {
     pub(super) depends_on_order: Cell<bool>,
     /// Whether a declared type is being read, whose fallbacks have been taken out.
     pub(super) is_within_declared: Cell<bool>,
+    /// Whether the type is only being asked a question.
+    pub(super) is_question: bool,
     /// Made on first use, so that a plain read allocates nothing.
     notes: OnceCell<Box<RefCell<Notes>>>,
 }
@@ -115,8 +117,13 @@ impl<'a> Context<'a> {
             depends_on_sources: Cell::new(false),
             depends_on_order: Cell::new(false),
             is_within_declared: Cell::new(false),
+            is_question: false,
             notes: OnceCell::new(),
         }
+    }
+
+    pub(super) fn for_question(scene: Scene<'a>) -> Self {
+        Self { is_question: true, ..Self::new(scene) }
     }
 
     pub(super) fn notes(&self) -> RefMut<'_, Notes> {

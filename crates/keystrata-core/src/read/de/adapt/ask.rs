@@ -231,13 +231,13 @@ impl Frame<'_> {
 
     /// The loose variables that the type takes from the parts of `draft` which it reads in the usual way.
     pub(super) fn variables_taken(&self, draft: Draft) -> Vec<String> {
-        let context = Context::new(self.inquiry.scene);
+        let context = Context::for_question(self.inquiry.scene);
         self.run_in(&context, draft, &mut Some(Draft::POISON));
         std::mem::take(&mut context.notes().variables_used).into_keys().collect()
     }
 
     pub(super) fn run(&self, draft: Draft, stop: &mut Option<Draft>) -> Outcome {
-        self.run_in(&Context::new(self.inquiry.scene), draft, stop)
+        self.run_in(&Context::for_question(self.inquiry.scene), draft, stop)
     }
 
     fn run_in(&self, context: &Context<'_>, draft: Draft, stop: &mut Option<Draft>) -> Outcome {

@@ -246,7 +246,7 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
             Drafted(Draft::Unread(unread), context) => {
                 let reader = Reader { value: &unread.0, trail: &Trail::Resumed(&unread.1, &unread.2), context };
                 // What goes on in there says nothing of the place that is asked about.
-                return overhear(|| reader.read()).0;
+                return if context.is_question { overhear(|| reader.read()).0 } else { reader.read() };
             }
             Drafted(Draft::Poison(_), _) => {
                 announce(&Cause::PoisonGiven { to: type_name::<T>(), is_direct: !is_buffer(type_name::<T>()) });
