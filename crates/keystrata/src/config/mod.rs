@@ -5,6 +5,7 @@ mod journal;
 mod reload;
 mod report;
 mod save;
+mod shares;
 mod view;
 mod watch;
 

@@ -15,6 +15,7 @@ use keystrata_io::files::{AtomicWrite, Existing, read_optional};
 
 use super::Config;
 use super::journal::{Edit, Journal};
+use super::shares::for_own_items;
 use crate::formats::{edit_in_context, known_document, read_included};
 use crate::source::Excerpt;
 
@@ -142,10 +143,12 @@ impl Config {
                 written.withheld.push(key);
                 continue;
             }
-            let edited = place_in_file(&key, &excerpts, rules).and_then(|place| {
-                check_list_is_in_file(&*format, &bytes, (&key, &place), &snapshot, &context)?;
-                edit_in_context(&*format, &bytes, &place, value.as_ref(), rules, &context)
-            });
+            let edited =
+                for_own_items(Edit { path: key, value }, path, &snapshot).and_then(|Edit { path: key, value }| {
+                    let place = place_in_file(&key, &excerpts, rules)?;
+                    check_list_is_in_file(&*format, &bytes, (&key, &place), &snapshot, &context)?;
+                    edit_in_context(&*format, &bytes, &place, value.as_ref(), rules, &context)
+                });
             bytes = edited.map_err(|error| error.in_source(path.display()))?;
         }
         if bytes != original.unwrap_or_default() {

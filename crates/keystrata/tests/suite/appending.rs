@@ -90,3 +90,33 @@ fn a_source_is_written_with_only_its_own_items_and_a_reference_to_a_list_is_refu
     assert_eq!(load("{n: 2, l: ['${n}']}").unwrap().get("l"), Ok(vec![1, 2]));
     refused(load("{n: [2], l: '${n}'}"), ErrorKind::Interpolation, &["`l`", "b.yaml", "each item"]);
 }
+
+#[test]
+fn a_file_is_saved_with_its_own_items_alone() {
+    let here = Workspace::default();
+    let changes = [
+        ("app.l.1", json!("x"), true),
+        ("app.l.2", json!("x"), true),
+        ("app.l", json!(["a", "b", "c", "x", "d"]), true),
+        ("app", json!({ "l": ["a", "x", "d"] }), true),
+        ("app.l.0", json!("x"), false),
+        ("app.l.3", json!("x"), false),
+        ("app.l", json!(["x"]), false),
+    ];
+    for (path, value, is_own) in changes {
+        let file = here.write("a.yaml", "base:\n  app:\n    l: [a]\nprod:\n  app:\n    l: [b, c]\n");
+        let start = || {
+            let sources = builder().add_source(keystrata::source::File::new(&file).select("base").select("prod"));
+            sources.add_source(Document::new("b.yaml", "app: {l: [d]}")).append_list("app.l").load_blocking().unwrap()
+        };
+        let config = start();
+        config.set(path, value).unwrap();
+        if !is_own {
+            refused(config.save(&file), ErrorKind::Unsupported, &["another source"]);
+            assert!(here.read("a.yaml").contains("[b, c]"));
+            continue;
+        }
+        config.save(&file).unwrap();
+        assert_eq!(tree(&start()), tree(&config), "{path}");
+    }
+}
