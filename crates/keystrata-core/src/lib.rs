@@ -43,7 +43,7 @@ pub mod internal {
     pub use crate::merge::diff::{Difference, diff, difference};
     pub use crate::merge::env_names::Variable;
     pub use crate::merge::fallbacks::{as_fallback, is_fallback};
-    pub use crate::merge::layer::{Defaults, Layer};
+    pub use crate::merge::layer::{Defaults, Layer, set_apart};
     pub use crate::merge::pattern::{ANY_DEPTH, ANY_KEY, covers, fixed_start, wildcards};
     pub use crate::merge::references::{External, compile_templates, keys_referred_to};
     pub use crate::merge::rules::{Rules, TypeTest};

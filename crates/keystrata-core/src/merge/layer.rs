@@ -1,5 +1,6 @@
 //! What one source contributes to a merge, and how it ranks.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -92,4 +93,16 @@ pub(crate) fn variables_in(layers: &[Layer]) -> impl Iterator<Item = (&str, KeyP
         Place::Variable(name) => Some((name.as_str(), path, value)),
         _ => None,
     })
+}
+
+/// `tree` as a layer of its own. A read tells layers apart by where their places are kept, which
+/// the parts of one file would otherwise share.
+pub fn set_apart(mut tree: Value) -> Value {
+    let mut copies: HashMap<*const Place, Arc<Place>> = HashMap::new();
+    tree.visit_mut(&mut |value| {
+        if let Some(place) = &mut value.place {
+            *place = copies.entry(Arc::as_ptr(place)).or_insert_with(|| Arc::new((**place).clone())).clone();
+        }
+    });
+    tree
 }

@@ -1,6 +1,6 @@
 //! Which part of a document is read, and where in the configuration it goes.
 
-use keystrata_core::internal::{Rules, suggest};
+use keystrata_core::internal::{Rules, set_apart, suggest};
 use keystrata_core::{Error, ErrorKind, KeyPath, Map, Result, Value, View};
 
 use super::decode::Shape;
@@ -60,7 +60,7 @@ impl Excerpt {
             trees.push(match find(&document, path, rules)? {
                 None if is_required && position == 0 => return Err(not_found(&document, path, rules)),
                 Some(part) if part.view() != View::Null => {
-                    self.mounted(part, rules).map_err(|error| error.at_key(path))?
+                    set_apart(self.mounted(part, rules).map_err(|error| error.at_key(path))?)
                 }
                 // A section whose keys are all commented out is null.
                 _ => Map::new().into(),

@@ -79,3 +79,16 @@ fn a_mounted_file_is_saved_without_its_path_and_takes_no_other_key() {
     refused(config.save(&file), ErrorKind::Unsupported, &["`other`", "beneath `db`"]);
     assert_eq!(here.read("db.yaml"), "port: 2\nhosts: [b]\n");
 }
+
+#[test]
+fn a_later_part_may_choose_another_variant() {
+    #[derive(Debug, PartialEq, serde::Deserialize)]
+    #[serde(tag = "kind")]
+    enum Store {
+        Disk { path: String },
+        Memory { size: u8 },
+    }
+    let text = "{base: {store: {kind: Disk, path: a}}, test: {store: {kind: Memory, size: 1}}}";
+    let config = builder().add_source(Document::new("a.yaml", text).select("base").select("test")).load_blocking();
+    assert_eq!(config.unwrap().get_strict("store"), Ok(Store::Memory { size: 1 }));
+}
