@@ -2,6 +2,7 @@
 
 use super::pattern::{self, Binding, Guess, through_last_wildcard, wildcards};
 use super::trees::merge;
+use crate::value::convert::as_embedded;
 use crate::value::key_match::strip_words;
 use crate::value::lookup::{Fit, Reach, Spelling, Syntax};
 use crate::value::mark;
@@ -82,7 +83,7 @@ impl Alias {
         }
         // One warning stands for all the items of a layer.
         let mut first_use = None;
-        for old in pattern::expand(tree, &self.old, syntax, Guess::Shortest)? {
+        for old in pattern::expand(tree, &self.old, syntax, Guess::Every)? {
             if let Some(alias) = self.for_item(&old, syntax.case) {
                 first_use = first_use.or(alias.move_within_item(tree, syntax)?);
             }
@@ -114,6 +115,7 @@ impl Alias {
     }
 
     fn move_value(&self, tree: &mut Value, syntax: Syntax<'_>) -> Result<Option<AliasUse>> {
+        open_text_around(tree, &self.old, syntax)?;
         let Some(old) = take(tree, &self.old, syntax)? else { return Ok(None) };
         let place = syntax.spell(tree, &syntax.unfolded(self.new.segments()))?;
         let place = if tree.get_path(&place).is_some() { place } else { self.new.clone() };
@@ -121,6 +123,24 @@ impl Alias {
         tree.set_path(&place, merged, syntax.case)?;
         Ok(self.used_at(&old))
     }
+}
+
+/// Turns JSON text that has `path` within it into the map or list that it stands for.
+fn open_text_around(tree: &mut Value, path: &KeyPath, syntax: Syntax<'_>) -> Result<()> {
+    let path = syntax.unfolded(path.segments());
+    let mut opened = Vec::new();
+    for found in syntax.spellings(tree, &path, Reach::Beneath)? {
+        if let Fit::Within(length) = found.fit
+            && let Some(parsed) = as_embedded(found.value)
+            && syntax.find(&parsed, &path[path.len() - length..])?.is_some()
+        {
+            opened.push((found.at, parsed));
+        }
+    }
+    for (place, parsed) in opened {
+        *tree.at_positions_mut(&place) = parsed;
+    }
+    Ok(())
 }
 
 /// Takes every key that spells `path` out of `tree`, and returns the value that they make.

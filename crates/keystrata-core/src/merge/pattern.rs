@@ -21,7 +21,7 @@ pub const ANY_DEPTH: &str = "\0**";
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Guess {
     Shortest,
-    /// For secrets, where too much is better than too little.
+    /// For secrets and old names, where too much is better than too little.
     Every,
 }
 

@@ -10,7 +10,7 @@ use super::pattern::{self, Guess, is_wildcard, wildcards};
 use crate::value::convert::Hook;
 use crate::value::lookup::{Fit, Reach, Spelling, Syntax};
 use crate::value::path::split;
-use crate::{Case, Error, ErrorKind, KeyPath, Limits, Map, Result, Value};
+use crate::{Case, Error, ErrorKind, KeyPath, Limits, Map, Result, Value, View};
 
 /// A question about the type that has this name.
 pub type TypeTest = Arc<dyn Fn(&'static str) -> bool + Send + Sync>;
@@ -112,7 +112,9 @@ impl Rules {
 
     /// Makes `path` known, so that variables are matched against it too.
     fn declare(&mut self, path: &KeyPath) -> Result<()> {
-        if wildcards(path) == 0 && self.declared.get_path(path).is_none() {
+        let mut holders = (0..path.segments().len()).filter_map(|length| self.declared.get_path(&path.prefix(length)));
+        let is_within_list = holders.any(|holder| matches!(holder.view(), View::List(_)));
+        if wildcards(path) == 0 && !is_within_list && self.declared.get_path(path).is_none() {
             self.declared.set_path(path, Value::null(), self.case)?;
         }
         Ok(())

@@ -149,6 +149,11 @@ fn an_old_name_is_found_in_every_item() {
     config.set("t.1.server", "set").unwrap();
     assert_eq!(tree(&config), json!({ "t": [{ "host": "a" }, { "host": "set" }, { "host": "c" }] }));
 
+    let config = aliased(with_variables(&[], &[("APP_T_EU_WEST_SERVER", "h"), ("APP_T_EU_WEST_TLS_CERT", "c")]));
+    assert_eq!(config.get("t"), Ok(BTreeMap::from([("eu_west".to_owned(), wanted())])));
+    let config = aliased(layered(&[r#"t: {a: '{"server": "h", "ssl": {"cert": "c"}}', b: '{"host": "h"}'}"#]));
+    assert_eq!((config.get("t.a"), config.get::<String>("t.b").is_ok()), (Ok(wanted()), true));
+
     let moved = layered(&["ports: {a: 1, b: 2}"]).alias("ports.*", "t.*.port").load_blocking().unwrap();
     assert_eq!(tree(&moved), json!({ "t": { "a": { "port": 1 }, "b": { "port": 2 } } }));
     refused(builder().alias("t.*.server", "host").load_blocking(), ErrorKind::Usage, &["t.*.server", "`*`"]);
