@@ -79,6 +79,8 @@ subjects! {
     ZeroOrOne { #[serde_as(as = "BoolFromInt")] value: bool } reads [0, 1];
     Pairs { #[serde_as(as = "Map<_, _>")] #[schemars(with = "BTreeMap<String, u8>")] value: Vec<(String, u8)> }
         reads [{ "1": 1 }] and [{ "b": 1, "a": 2 }];
+    Variants { #[serde_as(as = "serde_with::EnumMap")] #[schemars(with = "BTreeMap<String, u8>")] value: Vec<Codec> }
+        reads [{ "gzip": 1 }] and [{ "zstd": 2, "gzip": 1 }, {}];
     Embedded { #[serde_as(as = "serde_with::json::JsonString")] #[schemars(with = "String")] value: Vec<u8> }
         reads ["[1, 2]"];
 
@@ -122,6 +124,14 @@ subjects! {
 pub(crate) enum Auth {
     None,
     Basic { user: String, tries: Option<u8> },
+}
+
+#[settings]
+#[derive(Debug)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Codec {
+    Gzip(u8),
+    Zstd(u8),
 }
 
 #[settings]

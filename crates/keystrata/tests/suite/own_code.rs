@@ -228,3 +228,32 @@ fn an_error_does_not_repeat_a_value_that_its_type_quotes() {
         }
     }
 }
+
+#[derive(Debug, PartialEq, Deserialize)]
+struct Endpoint {
+    host: String,
+    port: u16,
+}
+
+serde_with::with_prefix!(primary "primary_");
+serde_with::with_prefix!(replica "replica_");
+
+#[derive(Debug, PartialEq, Deserialize)]
+struct Pair {
+    #[serde(flatten, with = "primary")]
+    primary: Endpoint,
+    #[serde(flatten, with = "replica")]
+    replica: Endpoint,
+}
+
+#[test]
+fn two_copies_of_a_struct_under_prefixes_keep_their_own_fields() {
+    let document = "{primary_host: a, primary_port: 1, replica_host: b, replica_port: 2}";
+    let pair = |host: &str, port| Pair {
+        primary: Endpoint { host: "a".into(), port: 1 },
+        replica: Endpoint { host: host.into(), port },
+    };
+    assert_eq!(yaml(&[document]).get_strict(""), Ok(pair("b", 2)));
+    assert_eq!(with_variables(&[document], &[("APP_REPLICA_PORT", "3")]).get(""), Ok(pair("b", 3)));
+    assert_eq!(yaml(&[document, "replica_host: c"]).get(""), Ok(pair("c", 2)));
+}

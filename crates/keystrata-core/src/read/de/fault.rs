@@ -200,6 +200,8 @@ impl fmt::Display for Fault {
             Cause::MissingField(field) => write!(out, "missing field `{field}`"),
             Cause::DuplicateField(field) => write!(out, "duplicate field `{field}`"),
             Cause::Ours(error) => error.fmt(out),
+            // Some types send themselves word in an error, and look for it in its text.
+            Cause::Custom(words) if self.0.site.as_ref().is_none_or(|site| !site.secret) => out.write_str(words),
             Cause::NotImplied | Cause::CutShort | Cause::PoisonGiven { .. } | Cause::Custom(_) => {
                 out.write_str(NOT_VALID)
             }

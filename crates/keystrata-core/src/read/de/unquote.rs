@@ -28,7 +28,10 @@ fn replace_whole_words(message: &mut String, text: &str) {
         !message[..*start].ends_with(char::is_alphanumeric)
             && !message[start + text.len()..].starts_with(char::is_alphanumeric)
     };
-    let starts: Vec<usize> = message.match_indices(text).map(|(start, _)| start).filter(is_whole).collect();
+    // `a` and `or` are words of the message too, unless it puts them in quotes.
+    let is_quoted = |start: &usize| text.len() > 3 || message[..*start].ends_with(['"', '\'', '`', ':']);
+    let starts: Vec<usize> =
+        message.match_indices(text).map(|(start, _)| start).filter(is_whole).filter(is_quoted).collect();
     for start in starts.into_iter().rev() {
         message.replace_range(start..start + text.len(), STAND_IN);
     }

@@ -212,7 +212,7 @@ impl<'a> Node<'a> {
         {
             return Node::new(self.reader.with(&text), self.frame).scalar();
         }
-        if self.wants_only(Kind::Other)
+        if (self.wants_only(Kind::Other) || self.wants(Kind::Text))
             && let Some(text) = self.reader.as_it_would_be_undeclared()
             && let Ok(adapted) = Node::new(self.reader.with(&text), self.frame).scalar()
         {

@@ -262,6 +262,9 @@ impl<'a> Struct<'a> {
             if primaries.is_some_and(|(ours, theirs)| ours.is_none() || ours != theirs) {
                 continue;
             }
+            if primaries.is_some() && self.takes_both(one, other, unanswered) {
+                continue;
+            }
             let names = [one, other].map(|index| &*self.fields[index].known.name);
             let ranks = [self.rank(names[0], &ours.value), self.rank(names[1], &theirs.value)];
             if ranks[0] == ranks[1] && primaries.is_some() {
@@ -293,6 +296,26 @@ impl<'a> Struct<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Two flattened copies of a struct have the same names for their fields, under different prefixes.
+    fn takes_both(&self, one: usize, other: usize, unanswered: Option<&Cell<bool>>) -> bool {
+        let [one, other] = [one, other].map(|index| &self.fields[index]);
+        self.node.fact(("both", &one.known.name, &other.known.name, self.selectors(Reach::All)), || {
+            let reach = if one.known.reach > other.known.reach { one.known.reach } else { other.known.reach };
+            let mut around = self.around(reach, Some(&one.known.name));
+            for entries in [&mut around.before, &mut around.after] {
+                entries.retain(|(key, _)| key.as_str() != Some(&other.known.name));
+            }
+            let entry = |field: &Field| {
+                let adapted = field.given.as_ref()?.adapted.as_ref().ok()?;
+                Some((Draft::Text(field.known.name.clone()), adapted.draft.clone()))
+            };
+            let frame = Frame { unanswered: unanswered.or(self.node.frame.unanswered), ..self.node.frame.clone() };
+            let outcome = frame.run(around.with([one, other].into_iter().filter_map(entry)), &mut Some(Draft::POISON));
+            let primary = one.given.as_ref().and_then(|given| given.role?.primary);
+            (outcome.duplicate() != primary, outcome.is_answer)
+        })
     }
 
     /// Of the variants of one flattened enum, the highest layer's wins.
