@@ -16,7 +16,7 @@ mod writer;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use arc_swap::ArcSwap;
-use keystrata_core::internal::{Difference, Layer, Rules, difference};
+use keystrata_core::internal::{Difference, Layer, Pin, Rules, difference};
 use keystrata_core::{KeyPath, Result, Snapshot, Value};
 use serde::de::DeserializeOwned;
 
@@ -214,14 +214,27 @@ impl Engine {
 
     fn prepare(&self, writer: &Writer, group: &[SourceId]) -> Result<Prepared> {
         let old = self.current.load_full();
-        let validators = &self.policy.validators;
-        let mut snapshot = self.policy.build(sources::stack(&writer.sources, group), Some(&old))?;
+        let build = || self.policy.build(sources::stack(&writer.sources, group), Some(&old));
+        let snapshot = build()?;
         let pins = writer.statics.to_hold(&old, &snapshot)?;
+        if pins.is_empty() {
+            return self.judge(&old, snapshot, pins);
+        }
+        // The next start would meet this very content, so it has to be valid as it is.
+        self.policy.validators.check(&snapshot)?;
+        let difference = difference(&KeyPath::root(), Some(old.root()), Some(snapshot.root()));
+        guarded("reading a live value", || self.lives.stage(&old, &snapshot, &difference).map(drop))?;
+        let wider = statics::with_whole_sections(&pins, &old, &snapshot)?;
+        let is_wider = wider.iter().map(|pin| &pin.path).ne(pins.iter().map(|pin| &pin.path));
+        match self.judge(&old, snapshot, pins) {
+            // A section may be unable to do without its static value, or to stay for that alone.
+            Err(_) if is_wider => self.judge(&old, build()?, wider),
+            outcome => outcome,
+        }
+    }
+
+    fn judge(&self, old: &Arc<Snapshot>, mut snapshot: Snapshot, pins: Vec<Pin>) -> Result<Prepared> {
         if !pins.is_empty() {
-            // The next start would meet this very content, so it has to be valid as it is.
-            validators.check(&snapshot)?;
-            let difference = difference(&KeyPath::root(), Some(old.root()), Some(snapshot.root()));
-            guarded("reading a live value", || self.lives.stage(&old, &snapshot, &difference).map(drop))?;
             snapshot.pin(&pins)?;
         }
         let needs_restart = pins.into_iter().map(|pin| pin.path).collect();
@@ -229,8 +242,8 @@ impl Engine {
         if difference.is_empty() {
             return Ok(Prepared { snapshot, difference, staged: Vec::new(), needs_restart });
         }
-        validators.check(&snapshot)?;
-        let staged = guarded("reading a live value", || self.lives.stage(&old, &snapshot, &difference))?;
+        self.policy.validators.check(&snapshot)?;
+        let staged = guarded("reading a live value", || self.lives.stage(old, &snapshot, &difference))?;
         if !difference.changes.is_empty() {
             snapshot.advance();
         }

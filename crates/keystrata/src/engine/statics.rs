@@ -52,6 +52,26 @@ impl Statics {
     }
 }
 
+/// `pins`, with each that lies in a section which has come or gone holding the whole of that section.
+pub(super) fn with_whole_sections(pins: &[Pin], old: &Snapshot, new: &Snapshot) -> Result<Vec<Pin>> {
+    let is_set = |value: &Option<Value>| value.as_ref().is_some_and(|value| value.view() != View::Null);
+    let mut wider: Vec<Pin> = Vec::new();
+    for pin in pins {
+        let mut held = pin.clone();
+        for path in (1..pin.path.segments().len()).map(|length| pin.path.prefix(length)) {
+            let value = value_at(old, &path)?;
+            if is_set(&value) != is_set(&value_at(new, &path)?) {
+                held = Pin { item: innermost_holder(&path, old)?, path, value };
+                break;
+            }
+        }
+        if wider.iter().all(|other| other.path != held.path) {
+            wider.push(held);
+        }
+    }
+    Ok(wider)
+}
+
 fn to_hold_in_items(occurrence: &Occurrence, old: &Snapshot, new: &Snapshot) -> Result<Vec<Pin>> {
     let before = values(occurrence, old)?;
     let after = values(occurrence, new)?;
