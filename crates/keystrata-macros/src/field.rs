@@ -7,6 +7,7 @@ use syn::parse::ParseStream;
 use syn::spanned::Spanned;
 use syn::{Attribute, ExprPath, Field, Ident, Index, LitChar, LitStr, Member, Token, Type, parse_quote};
 
+use crate::serde_as::is_serde_as;
 use crate::serde_attributes::Items;
 
 pub(crate) struct Expanded {
@@ -19,6 +20,8 @@ pub(crate) struct Expanded {
 struct Options {
     default: Option<TokenStream>,
     is_static: bool,
+    is_secret: bool,
+    has_own_flag: bool,
     variables: Vec<LitStr>,
     aliases: Vec<LitStr>,
     /// Schema keywords, as `"x-name" = value`.
@@ -50,6 +53,8 @@ impl Options {
                     ));
                 }
             }
+            self.is_secret |= name == "secret";
+            self.has_own_flag |= name == "long" || name == "no_flag";
             if !["default", "secret", "static", "alias"].contains(&name.to_string().as_str()) {
                 self.needs_path = Some(name);
             }
@@ -138,8 +143,14 @@ pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn:
     }
     let (member, kind) = (field.ident.clone().map_or_else(|| Member::from(index), Member::from), field.ty.clone());
     let name = field.ident.as_ref().map_or_else(|| index.to_string(), |name| name.unraw().to_string());
-    let has_serde_as = field.attrs.iter().any(|attribute| attribute.path().is_ident("serde_as"));
-    if has_serde_as && is_described && !schemars.has(&["with", "schema_with"]) {
+    if schemars.has(&["with", "schema_with"]) && names_secret_type(kind.to_token_stream()) && !options.is_secret {
+        options.keyword("x-secret", true);
+        // A flag that it would have had as any other field stays.
+        if !options.has_own_flag {
+            options.keyword("x-flag", true);
+        }
+    }
+    if field.attrs.iter().any(is_serde_as) && is_described && !schemars.has(&["with", "schema_with"]) {
         let own_type = LitStr::new(&kind.to_token_stream().to_string(), kind.span());
         field.attrs.push(parse_quote!(#[schemars(with = #own_type)]));
     }
@@ -221,6 +232,15 @@ pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn:
         }
     };
     Ok(Expanded { default_function, visit })
+}
+
+/// Whether a type is, or holds, our `Secret` or one of the `secrecy` crate's.
+fn names_secret_type(kind: TokenStream) -> bool {
+    kind.into_iter().any(|token| match token {
+        TokenTree::Ident(name) => ["Secret", "SecretBox", "SecretSlice", "SecretString"].iter().any(|it| name == it),
+        TokenTree::Group(group) => names_secret_type(group.stream()),
+        _ => false,
+    })
 }
 
 /// Validates what `value` refers to, at `keys`. A tuple is taken apart, since only some of it may have validation.

@@ -1,6 +1,7 @@
 //! The `#[settings]` attribute of Keystrata. Use it as `keystrata::settings`.
 
 mod field;
+mod serde_as;
 mod serde_attributes;
 
 use proc_macro2::TokenStream;
@@ -9,6 +10,7 @@ use syn::ext::IdentExt;
 use syn::{Attribute, Fields, Item, ItemEnum, ItemStruct, LitStr, Path, parse_macro_input, parse_quote};
 
 use crate::field::{Expanded, Owner};
+use crate::serde_as::{drop_unused_serializers, take_serde_as};
 use crate::serde_attributes::Items;
 
 /// Declares a struct or enum as configuration. It derives `Deserialize` and `JsonSchema`, so
@@ -30,7 +32,7 @@ use crate::serde_attributes::Items;
 /// | `default = 8080` | The default, written as in a file: `"30s"`, `["a", "b"]`, `{"x": 1}`. |
 /// | `long = "port"`, `short = 'p'`, `no_flag` | Names its flag, or gives it none. |
 /// | `env = "PORT"` | One more variable for it. May be repeated. |
-/// | `alias = "old.path"` | A deprecated full path for it. Within a list, a map or a variant, a deprecated key beside it. May be repeated. |
+/// | `alias = "old.path"` | A deprecated full path for it, or a deprecated key beside it. May be repeated. |
 /// | `secret` | It is secret whichever source sets it, as a `Secret<T>` is. |
 /// | `static` | It keeps its value from the start; a change is reported as needing a restart. |
 ///
@@ -58,17 +60,6 @@ pub fn settings(arguments: proc_macro::TokenStream, item: proc_macro::TokenStrea
     expand(&options, item).unwrap_or_else(syn::Error::into_compile_error).into()
 }
 
-fn take_serde_as(item: &mut Item) -> Option<Attribute> {
-    let attributes = match item {
-        Item::Struct(definition) => &mut definition.attrs,
-        Item::Enum(definition) => &mut definition.attrs,
-        _ => return None,
-    };
-    let is_serde_as = |it: &Attribute| it.path().segments.last().is_some_and(|last| last.ident == "serde_as");
-    let position = attributes.iter().position(is_serde_as)?;
-    Some(attributes.remove(position))
-}
-
 #[derive(Default)]
 struct Options {
     section: Option<LitStr>,
@@ -78,13 +69,9 @@ struct Options {
 }
 
 fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
-    let check = match &item {
-        // Only the value knows its variant, and so which checks lie within it.
-        Item::Enum(definition) if has_untagged_variants(definition) => {
-            Some(parse_quote!(::keystrata::schema::Validate::validate))
-        }
-        _ => options.validate.clone(),
-    };
+    drop_unused_serializers(&mut item);
+    let whole = parse_quote!(::keystrata::schema::Validate::validate);
+    let check = if hides_its_parts(&item) { Some(whole) } else { options.validate.clone() };
     let (name, generics, fields) = match &mut item {
         Item::Struct(definition) => {
             add_derives(&mut definition.attrs)?;
@@ -127,9 +114,18 @@ fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
     })
 }
 
-fn has_untagged_variants(definition: &ItemEnum) -> bool {
-    let mut lists = [&definition.attrs].into_iter().chain(definition.variants.iter().map(|variant| &variant.attrs));
-    lists.any(|attributes| Items::of(attributes, "serde").has(&["untagged"]))
+/// Whether a document does not show what lies within it, so that only its value leads to the checks there.
+fn hides_its_parts(item: &Item) -> bool {
+    let has = |attributes: &[Attribute], names: &[&str]| Items::of(attributes, "serde").has(names);
+    let has_own_code = |fields: &Fields| fields.iter().any(|field| has(&field.attrs, &["with", "deserialize_with"]));
+    match item {
+        Item::Struct(definition) => has_own_code(&definition.fields),
+        Item::Enum(definition) => {
+            has(&definition.attrs, &["untagged"])
+                || definition.variants.iter().any(|it| has(&it.attrs, &["untagged"]) || has_own_code(&it.fields))
+        }
+        _ => false,
+    }
 }
 
 fn note_check(check: Option<&Path>, name: &syn::Ident) -> Option<Attribute> {

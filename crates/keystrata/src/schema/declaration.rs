@@ -254,7 +254,8 @@ impl Declaration {
         let is_one_way = is_one_way || mentions(schema, &Json::Null, &|keyword, _| keyword == ONE_WAY);
         let default = default.filter(|default| !default.to_string().contains(MASK)).cloned();
         // Other users of the machine can read a command line.
-        let usual_flag = (!has_no_flag && !is_secret && !path.is_root()).then(|| words(path, "-"));
+        let may_have_flag = !is_secret || (schema["x-flag"] == true && !inherited.is_secret);
+        let usual_flag = (!has_no_flag && may_have_flag && !path.is_root()).then(|| words(path, "-"));
         self.fields.push(Field {
             path: path.clone(),
             help: schema["description"].as_str().unwrap_or_default().to_owned(),

@@ -59,11 +59,13 @@ impl Excuses<'_, '_> {
         // Another section may lie within one that has read well.
         let owners = self.sections.iter().filter(|section| path.starts_with(section.path));
         let innermost = owners.max_by_key(|section| section.path.segments().len());
-        let Some(section) = innermost.filter(|section| section.has_read) else {
-            return Verdict::Shape;
-        };
-        let is_undescribed =
-            || section.own_code.iter().any(|pattern| covers(pattern, &path)) || self.is_serdes_default(&path);
+        let Some(section) = innermost else { return Verdict::Shape };
+        let has_own_code = section.own_code.iter().any(|pattern| covers(pattern, &path));
+        if !section.has_read {
+            let is_guess = has_own_code && matches!(error.kind(), Kind::Type { .. });
+            return if is_guess { Verdict::Excused } else { Verdict::Shape };
+        }
+        let is_undescribed = || has_own_code || self.is_serdes_default(&path);
         let shape = |is_excused: bool| if is_excused || is_undescribed() { Verdict::Excused } else { Verdict::Shape };
         let takes = |key: &str| !section.unused_keys.contains(&letters(&path.child(key).to_string()));
         let holder = error.schema_path().as_str().rsplit_once('/').and_then(|(holder, _)| self.schema.pointer(holder));

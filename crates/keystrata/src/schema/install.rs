@@ -79,9 +79,9 @@ impl Extension for Declared {
                 }
                 let mount = Mount { switch: item.switch.map(|key| path.child(&key)), path };
                 builder.static_fields.extend_from_slice(&occurrences.statics);
-                for (old, new) in &occurrences.aliases {
+                for (old, new, standing) in &occurrences.aliases {
                     let [old, new] = [old, new].map(|path| path.to_text(&builder.rules.delimiter));
-                    builder.aliases.push((old, new, Standing::Deprecated));
+                    builder.aliases.push((old, new, *standing));
                 }
                 if let Some(read) = item.check {
                     checks.push(SectionCheck {

@@ -1,6 +1,6 @@
 //! Finds what a declared type asks for wherever it occurs: also in lists, maps, tuples and variants.
 
-use keystrata_core::internal::{ANY_DEPTH, ANY_KEY, Rules, wildcards};
+use keystrata_core::internal::{ANY_DEPTH, ANY_KEY, Rules, Standing, wildcards};
 use keystrata_core::{KeyPath, Result};
 use serde_json::Value as Json;
 
@@ -14,7 +14,7 @@ pub(super) struct Occurrences {
     /// The static values that are not fields with a path of their own.
     pub(super) statics: Vec<Occurrence>,
     /// Each old name and the new one, the outer first.
-    pub(super) aliases: Vec<(KeyPath, KeyPath)>,
+    pub(super) aliases: Vec<(KeyPath, KeyPath, Standing)>,
     pub(super) checks: Vec<(Occurrence, OwnCheck)>,
     /// Where the schema does not describe the code that reads the value.
     pub(super) own_code: Vec<KeyPath>,
@@ -103,6 +103,10 @@ impl<'a> Walk<'a> {
         }
         let keys = [siblings, &Applicable::new(self.root, vec![schema]).keys()].concat();
         self.contents(schema, &spot, &keys)?;
+        // Such code often takes one item in place of the list.
+        if spot.is_within_own_code && properties(&schema["items"]).is_some() {
+            self.value(&schema["items"], spot.in_variant(Variant::Untagged), &[])?;
+        }
         for part in schema["allOf"].as_array().into_iter().flatten() {
             self.value(part, Spot { has_own_path: false, ..spot.clone() }, &keys)?;
         }
@@ -156,28 +160,41 @@ impl<'a> Walk<'a> {
     }
 
     fn add_aliases(&mut self, schema: &Json, field: &Spot<'_>, keys: &[&str]) -> Result<()> {
-        for text in schema["x-aliases"].as_array().into_iter().flatten().filter_map(Json::as_str) {
-            let mut old = self.rules.parse_pattern(text)?;
-            let is_full_path =
-                field.has_own_path || (old.segments().len() > 1 && wildcards(&old) == wildcards(&field.pattern));
-            if !is_full_path {
-                // Another variant has the right to its own key.
-                if keys.contains(&text) {
-                    continue;
-                }
-                old = field.pattern.prefix(field.pattern.segments().len() - 1).join(&old);
+        let rules = self.rules;
+        let names = |keyword: &str| schema[keyword].as_array().into_iter().flatten().filter_map(Json::as_str);
+        let holder = field.pattern.prefix(field.pattern.segments().len().saturating_sub(1));
+        for text in names("x-aliases") {
+            let old = rules.parse_pattern(text)?;
+            let is_one_key = old.segments().len() == 1;
+            let is_full_path = field.has_own_path || (!is_one_key && wildcards(&old) == wildcards(&field.pattern));
+            // Another field or variant has the right to its own key.
+            if (is_one_key || !is_full_path) && !keys.is_empty() && !keys.contains(&text) {
+                self.add_alias(holder.join(&old), field, Standing::Deprecated);
             }
-            // What lay within an old name of a struct has moved with it.
-            for (outer_old, outer_new) in &self.found.aliases {
-                if old.starts_with(outer_old) && field.pattern.starts_with(outer_new) {
-                    old = outer_new.segments().chain(old.segments().skip(outer_old.segments().len())).collect();
-                }
+            if is_full_path {
+                self.add_alias(old, field, Standing::Deprecated);
             }
-            if old != field.pattern {
-                self.found.aliases.push((old, field.pattern.clone()));
+        }
+        // A value is held at its path, so it must not get past that under another of serde's names.
+        if !field.has_own_path && mentions(schema, self.root, &|keyword, _| keyword == "x-static") {
+            for name in names("x-names").filter(|name| !keys.iter().any(|key| rules.is_same_key(key, name))) {
+                self.add_alias(holder.child(name), field, Standing::Equal);
             }
         }
         Ok(())
+    }
+
+    fn add_alias(&mut self, mut old: KeyPath, field: &Spot<'_>, standing: Standing) {
+        // What lay within an old name of a struct has moved with it.
+        for (outer_old, outer_new, _) in &self.found.aliases {
+            if old.starts_with(outer_old) && field.pattern.starts_with(outer_new) {
+                old = outer_new.segments().chain(old.segments().skip(outer_old.segments().len())).collect();
+            }
+        }
+        let alias = (old, field.pattern.clone(), standing);
+        if alias.0 != alias.1 && !self.found.aliases.contains(&alias) {
+            self.found.aliases.push(alias);
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use keystrata_core::internal::spread_loose;
-use keystrata_core::{KeyPath, Snapshot};
+use keystrata_core::{KeyPath, Snapshot, View};
 use serde_json::Value as Json;
 
 use super::applicable::{Applicable, mentions_secret, properties};
@@ -76,6 +76,9 @@ impl Secrets {
             let mut unknown: Option<HashSet<String>> = None;
             let mut secrets = Vec::new();
             for holder in holders {
+                if holder.is_written_as_list(snapshot) {
+                    secrets.push(holder.path.clone());
+                }
                 for path in holder.undeclared_keys(snapshot) {
                     let mut is_unused = || {
                         let read =
@@ -95,6 +98,16 @@ impl Secrets {
 }
 
 impl Holder {
+    /// Serde takes a struct's fields from a list too, where they have no names.
+    fn is_written_as_list(&self, snapshot: &Snapshot) -> bool {
+        let path = self.path.to_text(&snapshot.rules().delimiter);
+        let mut values = snapshot
+            .layers()
+            .into_iter()
+            .filter_map(|layer| Some(snapshot.rules().find(&layer.value, &path).ok()??.into_owned()));
+        values.any(|value| matches!(value.view(), View::List(_)))
+    }
+
     fn undeclared_keys(&self, snapshot: &Snapshot) -> Vec<KeyPath> {
         let (rules, mut found) = (snapshot.rules(), Vec::new());
         let text = self.path.to_text(&rules.delimiter);

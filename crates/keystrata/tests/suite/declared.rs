@@ -164,6 +164,7 @@ fn a_written_default_reads_as_from_a_file() {
 #[derive(Debug, PartialEq)]
 struct Listener {
     #[setting(static, alias = "number")]
+    #[serde(alias = "p")]
     port: u16,
     #[schemars(range(max = 9))]
     weight: Option<u8>,
@@ -222,8 +223,11 @@ struct Undecorated {
 }
 
 #[settings]
+#[serde_as]
 #[derive(Debug)]
 struct Everywhere {
+    #[serde_as(as = "Option<serde_with::OneOrMany<_>>")]
+    single: Option<Vec<Listener>>,
     list: Option<Vec<Listener>>,
     map: Option<BTreeMap<String, Listener>>,
     pair: Option<(u8, Listener)>,
@@ -236,7 +240,8 @@ struct Everywhere {
 }
 
 /// A document with a listener's fields in place of `@`, and the path of that listener.
-const PLACES: [(&str, &str); 9] = [
+const PLACES: [(&str, &str); 10] = [
+    ("{single: {@}}", "app.single"),
     ("{list: [{port: 9}, {@}]}", "app.list.1"),
     ("{map: {a: {@}}}", "app.map.a"),
     ("{pair: [1, {@}]}", "app.pair.1"),
@@ -256,6 +261,9 @@ fn a_static_field_is_held_wherever_it_occurs() {
         config.set(&format!("{path}.weight"), 2).unwrap();
         assert_eq!(config.get::<Listener>(path).unwrap(), Listener { port: 1, weight: Some(2), token: None }, "{path}");
         assert_eq!(held(&config), [format!("{path}.port")]);
+        config.unset(&format!("{path}.port")).unwrap();
+        config.set(&format!("{path}.p"), 3).unwrap();
+        assert_eq!(config.get::<Listener>(path).unwrap().port, 1, "{path}");
     }
     let config = load::<Everywhere>("{internal: {kind: other, port: 1}}");
     config.set("app.internal.port", 2).unwrap();
@@ -267,17 +275,18 @@ fn a_check_is_called_once_and_a_constraint_holds_wherever_the_type_occurs() {
     for (document, path) in PLACES {
         let outcome = declared::<Everywhere>(&document.replace('@', "port: 0")).load_blocking();
         let error = outcome.err().unwrap_or_else(|| panic!("{path} is not checked"));
-        assert!(error.to_string().contains(&format!("{path}.port")), "{error}");
+        assert!(error.to_string().replace("single.0", "single").contains(&format!("{path}.port")), "{error}");
         assert_eq!(error.problems().len(), 1, "{error}");
         let outcome = declared::<Everywhere>(&document.replace('@', "port: 1, weight: 10")).load_blocking();
-        assert_eq!(outcome.map(drop).map_err(|error| error.kind()), Err(ErrorKind::Invalid), "{path}");
+        // The schema describes only the list.
+        assert!(outcome.is_err_and(|error| error.kind() == ErrorKind::Invalid) || path == "app.single", "{path}");
     }
     refused(declared::<Vec<Listener>>("[{port: 0}]").load_blocking(), ErrorKind::Invalid, &["app.0.port"]);
 }
 
 #[test]
 fn an_alias_and_a_secret_work_wherever_the_type_occurs() {
-    for (document, path) in PLACES.into_iter().filter(|(_, path)| !path.contains("undecorated")) {
+    for (document, path) in PLACES {
         let config = load::<Everywhere>(&document.replace('@', "number: 7, token: canary"));
         assert_eq!(config.get::<Listener>(path).unwrap().port, 7, "{path}");
         assert!(!config.dump().contains("canary"), "{path}");
@@ -357,4 +366,47 @@ struct Lenient {
 fn a_field_is_required_only_if_the_type_or_the_program_insists() {
     assert_reads_as_in_serde::<Lenient>(json!({ "tls": {}, "name": "a" }));
     refused(declared::<Lenient>("{tls: {}}").load_blocking(), ErrorKind::Invalid, &["app.name"]);
+}
+
+#[test]
+fn a_section_that_needs_its_static_value_comes_and_goes_at_a_restart() {
+    let config = load::<Chain>("{}");
+    config.set("app.own", json!({ "port": 1, "weight": 2 })).unwrap();
+    assert_eq!((config.get::<Chain>("app").unwrap().own, held(&config)), (None, vec!["app.own".into()]));
+
+    #[settings]
+    #[derive(Debug)]
+    struct Admin {
+        #[setting(static)]
+        port: u16,
+        rate: u8,
+    }
+    #[settings]
+    #[derive(Debug)]
+    struct Service {
+        admin: Option<Admin>,
+    }
+    let config = load::<Service>("{admin: {port: 1, rate: 2}}");
+    config.set("app.admin", ()).unwrap();
+    let admin = config.get::<Service>("app").unwrap().admin.unwrap();
+    assert_eq!((admin.port, admin.rate, held(&config)), (1, 2, vec!["app.admin".into()]));
+}
+
+#[settings]
+#[derive(Debug)]
+struct Login {
+    user: String,
+    #[schemars(with = "String")]
+    password: keystrata::types::Secret,
+    #[schemars(with = "Option<String>")]
+    key: Option<secrecy::SecretString>,
+}
+
+#[test]
+fn a_secret_is_masked_however_its_field_is_described_or_written() {
+    for document in ["{user: u, password: canary, key: canary}", "[u, canary, canary]"] {
+        assert!(!load::<Login>(document).dump().contains("canary"), "{document}");
+    }
+    let declaration = declared::<Login>("{}").declaration().unwrap();
+    assert_eq!(declaration.fields()[1].flag.as_deref(), Some("app-password"));
 }
