@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use super::alias::{Alias, AliasUse};
 use super::env_names::{Reading, Variable, best_reading};
 use super::layer::Layer;
-use super::pattern::wildcards;
+use super::pattern::{fixed_start, wildcards};
 use super::rules::Rules;
 use super::trees::merge;
 use crate::value::convert::{as_embedded, text_as_list, text_as_map};
@@ -134,7 +134,7 @@ fn by_current_names(
     Ok([renamed, kept])
 }
 
-/// `alias` for the item that the variable `name` lies in: a known one, or else the one that its next word names.
+/// `alias` for the item that the variable `name` lies in: a known one, or else the one that its next words name.
 fn alias_for<'a>(name: &str, alias: &'a Alias, documents: &[Value], syntax: Syntax<'_>) -> Option<Cow<'a, Alias>> {
     if wildcards(&alias.old) == 0 {
         return Some(Cow::Borrowed(alias));
@@ -142,8 +142,18 @@ fn alias_for<'a>(name: &str, alias: &'a Alias, documents: &[Value], syntax: Synt
     // A name that cannot be read is reported when it is placed.
     let reading = best_reading(name, documents, syntax).ok()?;
     let unknown = reading.rest.to_lowercase();
-    let words = unknown.split(if name.contains("__") { "__" } else { "_" }).filter(|word| !word.is_empty());
-    alias.for_item(&reading.path.iter().copied().chain(words).collect(), Case::Insensitive).map(Cow::Owned)
+    let has_levels = name.contains("__");
+    let words: Vec<&str> = unknown.split(if has_levels { "__" } else { "_" }).filter(|word| !word.is_empty()).collect();
+    let before_item = fixed_start(&alias.old).segments().len().saturating_sub(reading.path.len());
+    let (start, words) = words.split_at_checked(before_item)?;
+    let with_item_of = |length: usize| {
+        let (item, rest) = words.split_at(length.min(words.len()));
+        let item = item.join("_");
+        let path = [&reading.path[..], start, &[item.as_str()], rest].concat();
+        alias.for_item(&path.into_iter().filter(|key| !key.is_empty()).collect(), Case::Insensitive)
+    };
+    let longest = if has_levels { 1 } else { words.len().max(1) };
+    (1..=longest).filter_map(with_item_of).find(|alias| alias.rest_of(name).is_some()).map(Cow::Owned)
 }
 
 /// Orders each batch, and opens the JSON objects that other variables add to.

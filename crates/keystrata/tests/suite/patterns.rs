@@ -151,6 +151,8 @@ fn an_old_name_is_found_in_every_item() {
 
     let config = aliased(with_variables(&[], &[("APP_T_EU_WEST_SERVER", "h"), ("APP_T_EU_WEST_TLS_CERT", "c")]));
     assert_eq!(config.get("t"), Ok(BTreeMap::from([("eu_west".to_owned(), wanted())])));
+    let config = aliased(with_variables(&[], &[("APP_T_EU_WEST_SERVER", "h"), ("APP_T_EU_WEST_PORT", "1")]));
+    assert_eq!(tree(&config), json!({ "t": { "eu_west": { "host": "h", "port": "1" } } }));
     let config = aliased(layered(&[r#"t: {a: '{"server": "h", "ssl": {"cert": "c"}}', b: '{"host": "h"}'}"#]));
     assert_eq!((config.get("t.a"), config.get::<String>("t.b").is_ok()), (Ok(wanted()), true));
 
