@@ -19,7 +19,8 @@ pub(crate) struct Expanded {
 #[derive(Default)]
 struct Options {
     default: Option<TokenStream>,
-    is_static: bool,
+    is_flattened: bool,
+    has_static_fields: bool,
     is_secret: bool,
     has_own_flag: bool,
     variables: Vec<LitStr>,
@@ -45,7 +46,8 @@ impl Options {
                 "short" => self.keyword("x-short", input.parse::<LitChar>()?),
                 "no_flag" => self.keyword("x-flag", false),
                 "secret" => self.keyword("x-secret", true),
-                "static" => self.is_static = true,
+                "static" if self.is_flattened => self.has_static_fields = true,
+                "static" => self.keyword("x-static", true),
                 _ => {
                     return Err(syn::Error::new(
                         name.span(),
@@ -99,7 +101,8 @@ fn options(owner: &Owner<'_>, field: &mut Field) -> syn::Result<Options> {
     if let Some(attribute) = field.attrs.iter().find(|attribute| attribute.path().is_ident("settings")) {
         return Err(syn::Error::new_spanned(attribute, "on a field it is `#[setting(…)]`, without the `s`"));
     }
-    let mut options = Options::default();
+    let is_flattened = Items::of(&field.attrs, "serde").has(&["flatten"]);
+    let mut options = Options { is_flattened, ..Options::default() };
     for attribute in field.attrs.extract_if(.., |attribute| attribute.path().is_ident("setting")).collect::<Vec<_>>() {
         attribute.parse_args_with(|input: ParseStream<'_>| options.parse(input))?;
     }
@@ -172,10 +175,8 @@ pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn:
     if reader.is_some() && !serde.has(&["serialize_with"]) {
         notes.push(quote!(note_one_way));
     }
-    if options.is_static && serde.has(&["flatten"]) {
+    if options.has_static_fields {
         notes.push(quote!(note_static_fields));
-    } else if options.is_static {
-        options.keyword("x-static", true);
     }
     // Serde needs the default too, for a struct within a list, where no layer can supply it.
     let default_function = options.default.take().map(|default| {
