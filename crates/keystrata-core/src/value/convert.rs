@@ -159,8 +159,13 @@ pub(crate) fn as_embedded(value: &Value) -> Option<Value> {
 
 fn embedded_json(value: &Value, text: &str) -> Result<Value> {
     let parsed = super::json::parse(text).map_err(|error| {
+        let remedy = if text.starts_with('{') {
+            "write valid JSON, with its keys in quotes, such as `{\"port\":1}`"
+        } else {
+            "write `a,b` or valid JSON such as `[\"a\",\"b\"]`"
+        };
         Error::new(ErrorKind::Type, format!("the text looks like JSON but breaks at column {}", error.column()))
-            .with_remedy("write `a,b` or valid JSON such as `[\"a\",\"b\"]`")
+            .with_remedy(remedy)
     })?;
     Ok(value.pass_on(parsed))
 }
