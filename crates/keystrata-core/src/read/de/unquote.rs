@@ -1,6 +1,7 @@
 //! Taking values out of a message that a type has worded itself.
 
 use crate::Value;
+use crate::value::convert::as_embedded;
 
 const STAND_IN: &str = "<value>";
 
@@ -12,11 +13,16 @@ pub(super) fn unquote(message: &mut String, value: &Value) {
     // A type may quote only the part of an address that it did not like.
     let login = text.rsplit_once('@').map(|(start, _)| start.split_once("://").map_or(start, |(_, login)| login));
     let password = login.and_then(|login| Some(login.split_once(':')?.1));
-    for part in [text].into_iter().chain(password) {
+    // It may have been given the items of the text, and not the text.
+    let items = text.split([',', '\n']).map(str::trim);
+    for part in [text].into_iter().chain(password).chain(items) {
         let escaped = format!("{part:?}");
         for form in [&escaped[1..escaped.len() - 1], part] {
             replace_whole_words(message, form);
         }
+    }
+    if let Some(parsed) = as_embedded(value) {
+        unquote(message, &parsed);
     }
 }
 
