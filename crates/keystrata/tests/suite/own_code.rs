@@ -3,11 +3,16 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fmt;
+use std::path::Path;
 
-use keystrata::source::Document;
+use figment::Figment;
+use figment::providers::{Format, Json};
+use figment::value::magic::{Either, RelativePathBuf};
+use keystrata::source::{Document, File};
 use keystrata::{Config, ErrorKind};
-use keystrata_test_support::{builder, layered, refused, variables, yaml};
-use serde::de::{Error, Visitor};
+use keystrata_test_support::{Workspace, builder, layered, refused, variables, yaml};
+use serde::de::value::SeqAccessDeserializer;
+use serde::de::{DeserializeOwned, Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_with::{DefaultOnError, VecSkipError, serde_as};
 
@@ -256,4 +261,125 @@ fn two_copies_of_a_struct_under_prefixes_keep_their_own_fields() {
     assert_eq!(yaml(&[document]).get_strict(""), Ok(pair("b", 2)));
     assert_eq!(with_variables(&[document], &[("APP_REPLICA_PORT", "3")]).get(""), Ok(pair("b", 3)));
     assert_eq!(yaml(&[document, "replica_host: c"]).get(""), Ok(pair("c", 2)));
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+struct Holder<T> {
+    value: T,
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+struct FlatHolder<T> {
+    #[serde(flatten)]
+    holder: Holder<T>,
+}
+
+/// The field `value`, which reads alike in a plain struct and in a flattened one.
+fn value_of<T: DeserializeOwned + PartialEq + fmt::Debug>(config: &Config) -> keystrata::Result<T> {
+    let plain = config.get::<Holder<T>>("");
+    let flattened = config.get::<FlatHolder<T>>("").map(|flat| flat.holder);
+    assert_eq!(plain.as_ref().ok(), flattened.as_ref().ok());
+    plain.map(|holder| holder.value)
+}
+
+/// A key as text or as its bytes, or `false` for none.
+#[derive(Debug, PartialEq)]
+struct Key(Vec<u8>);
+
+impl<'de> Deserialize<'de> for Key {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        struct Any;
+        impl<'de> Visitor<'de> for Any {
+            type Value = Key;
+
+            fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+                out.write_str("a key")
+            }
+
+            fn visit_str<E>(self, text: &str) -> Result<Key, E> {
+                Ok(Key(text.into()))
+            }
+
+            fn visit_bool<E: Error>(self, is_on: bool) -> Result<Key, E> {
+                if is_on { Err(E::custom("say which key")) } else { Ok(Key(Vec::new())) }
+            }
+
+            fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Key, A::Error> {
+                Vec::deserialize(SeqAccessDeserializer::new(items)).map(Key)
+            }
+        }
+        input.deserialize_any(Any)
+    }
+}
+
+#[test]
+fn a_variable_that_says_false_is_a_boolean_to_a_visitor_that_takes_one() {
+    let set = |text| with_variables(&[], &[("APP_VALUE", text)]);
+    // Serde's buffer offers no boolean to a visitor that asks for a string, so this one is not flattened.
+    assert_eq!(set("false").get("value"), Ok(NameOrOff(None)));
+    assert_eq!(value_of(&set("off")), Ok(NameOrOff(Some("off".into()))));
+    assert_eq!(value_of(&set("false")), Ok(Key(Vec::new())));
+    assert_eq!(value_of(&set("true")), Ok(Key("true".into())));
+    assert_eq!(value_of(&set("false")), Ok(String::from("false")));
+    assert_eq!(value_of(&set("false")), Ok(serde_json::Value::from("false")));
+    assert_eq!(value_of(&yaml(&["value: 'false'"])), Ok(Key("false".into())));
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(untagged)]
+enum Delays {
+    Each(Vec<u64>),
+    Named(String),
+}
+
+#[test]
+fn a_variable_above_a_list_is_text_to_a_type_that_takes_it_only_so() {
+    let set = |text| with_variables(&["value: [0, 0]"], &[("APP_VALUE", text)]);
+    assert_eq!(value_of(&set("1,2")), Ok(Key(vec![1, 2])));
+    assert_eq!(value_of(&set("a2V5")), Ok(Key("a2V5".into())));
+    assert_eq!(value_of(&set("1111")), Ok(Key("1111".into())));
+    assert_eq!(value_of(&set("1,2")), Ok(Delays::Each(vec![1, 2])));
+    assert_eq!(value_of(&set("fast, slow")), Ok(Delays::Named("fast, slow".into())));
+    refused(value_of::<Vec<u8>>(&set("1,x")), ErrorKind::Type, &["APP_VALUE", "value.1"]);
+}
+
+fn quoting_its_last<'de, D: Deserializer<'de>>(input: D) -> Result<(), D::Error> {
+    let items = Vec::<String>::deserialize(input)?;
+    Err(Error::custom(format!("cannot use {}", items.last().unwrap())))
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+struct Quoting(#[serde(deserialize_with = "quoting_its_last")] ());
+
+#[test]
+fn an_error_does_not_repeat_an_item_of_text_that_was_read_as_a_list() {
+    for text in ["one, canary{1", r#"["one", "canary\u0021"]"#] {
+        let document = serde_json::json!({ "value": text }).to_string();
+        for config in [yaml(&[&document]), with_variables(&[], &[("APP_VALUE", text)])] {
+            for error in
+                [config.get::<Quoting>("value").unwrap_err(), config.get::<FlatHolder<Quoting>>("").unwrap_err()]
+            {
+                assert!(!error.to_string().contains("canary"), "{error}");
+            }
+        }
+    }
+}
+
+#[test]
+fn figments_relative_path_reads_as_it_does_there() {
+    type Certificate = Either<RelativePathBuf, Vec<u8>>;
+    let here = Workspace::default();
+    let file = here.write("etc/app.json", r#"{"cert": "a.pem", "bytes": [1, 2, 3], "port": {}}"#);
+    let sources = builder().add_source(File::new(&file)).environment(variables(&[("APP_KEY", "b.pem")]));
+    let config = sources.add_env("APP").set_default("temp", RelativePathBuf::from("t")).load_blocking().unwrap();
+    let theirs = Figment::from(Json::file(&file));
+
+    let cert: RelativePathBuf = config.get("cert").unwrap();
+    assert_eq!(format!("{cert:?}"), format!("{:?}", theirs.extract_inner::<RelativePathBuf>("cert").unwrap()));
+    for key in ["cert", "bytes"] {
+        assert_eq!(config.get::<Certificate>(key).unwrap(), theirs.extract_inner(key).unwrap());
+    }
+    assert_eq!(config.get::<RelativePathBuf>("key").unwrap().relative(), Path::new("b.pem"));
+    assert_eq!(config.get::<RelativePathBuf>("temp").unwrap().relative(), Path::new("t"));
+    assert!(config.get::<RelativePathBuf>("port").is_err());
 }

@@ -59,8 +59,8 @@ pub(super) struct Notes {
     pub(super) not_implied: HashSet<String>,
     /// Where that was last said.
     pub(super) turned_down: Option<Site>,
-    /// Paths at which the type has refused the kind that is written, and so is given the kind that it asks for.
-    pub(super) refused_as_written: HashSet<String>,
+    /// Paths at which the type has refused a value that has two forms, and so is given the second.
+    pub(super) refused_first_form: HashSet<String>,
     habits: Vec<(usize, Habit)>,
     pub(super) purpose: Purpose,
     pub(super) unknown_keys: Vec<Problem>,

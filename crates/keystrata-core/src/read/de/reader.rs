@@ -96,22 +96,34 @@ impl<'a> Reader<'a> {
         if !may_take_other_kinds || self.value.has(mark::IMPLIED) || !self.context.scene.rules.hooks.is_empty() {
             return give(converted?, visitor);
         }
-        let is_refused = || {
-            let notes = self.context.existing_notes();
-            notes.is_some_and(|notes| notes.refused_as_written.contains(&self.trail.to_string()))
-        };
         match converted {
-            Ok(converted) if !is_typed || is_refused() => give(converted, visitor),
+            Ok(converted) if !is_typed || self.has_refused_first_form() => give(converted, visitor),
             Ok(_) => self.visit_as_written(visitor).inspect_err(|fault| {
                 if fault.0.cause.is_about_shape() {
-                    self.context.notes().refused_as_written.insert(self.trail.to_string());
-                    raise(AGAIN);
+                    self.offer_second_form();
                 }
             }),
             Err(ours) => self
                 .visit_as_written(visitor)
                 .map_err(|theirs| if theirs.0.cause.is_about_shape() { ours } else { theirs }),
         }
+    }
+
+    /// Whether the type has refused this value in an earlier run, in the form that it is offered first.
+    fn has_refused_first_form(&self) -> bool {
+        let notes = self.context.existing_notes();
+        notes.is_some_and(|notes| notes.refused_first_form.contains(&self.trail.to_string()))
+    }
+
+    fn offer_second_form(&self) {
+        self.context.notes().refused_first_form.insert(self.trail.to_string());
+        raise(AGAIN);
+    }
+
+    /// The text `true` or `false` as a boolean, for a visitor of the type's own that may have a use for one.
+    fn boolean_for(&self, visitor: &dyn Expected) -> Option<bool> {
+        let flag = self.spelled_boolean()?;
+        (Kind::of(&visitor.to_string()) == Kind::Other && !self.has_refused_first_form()).then_some(flag)
     }
 
     fn visit_as_written<'de, V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
@@ -250,10 +262,18 @@ impl<'de> Deserializer<'de> for Reader<'_> {
         {
             return visitor.visit_str(&size);
         }
-        if let Some(text) = self.as_it_would_be_undeclared()
+        if let Some(flag) = self.boolean_for(&visitor) {
+            return visitor.visit_bool(flag).inspect_err(|_| self.offer_second_form());
+        }
+        if let Some(text) = self.text_of_list()
             && Kind::of(&(&visitor as &dyn Expected).to_string()) == Kind::Other
         {
-            return self.with(&text).deserialize_any(visitor);
+            if self.context.has_one_source(self.trail) || self.has_refused_first_form() {
+                return visitor
+                    .visit_str(text.as_str().unwrap_or_default())
+                    .inspect_err(|_| raise(BUFFERED | CONVERTIBLE));
+            }
+            return self.visit_as_written(visitor).inspect_err(|_| self.offer_second_form());
         }
         self.visit_as_written(visitor).inspect_err(|fault| {
             // It may take the scalar in another form.
@@ -277,6 +297,9 @@ impl<'de> Deserializer<'de> for Reader<'_> {
 
     fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
         let value = self.prepared(Target::String)?;
+        if let Some(flag) = self.with(&value).boolean_for(&visitor) {
+            return visitor.visit_bool(flag).inspect_err(|_| self.offer_second_form());
+        }
         if let (Some(text), _) | (None, View::String(text)) = (value.spelling(), value.view()) {
             return visitor.visit_str(text);
         }
@@ -331,6 +354,9 @@ impl<'de> Deserializer<'de> for Reader<'_> {
         let section = match (name, fields) {
             ("Duration", ["secs", "nanos"]) => Cow::Owned(self.duration()?),
             ("SystemTime", ["secs_since_epoch", _]) => Cow::Owned(self.time()?),
+            ("___figment_relative_path_buf", &[file, path]) if self.value.as_map().is_none() => {
+                Cow::Owned(self.figment_path([file, path])?)
+            }
             _ => self.section(Target::Named(name), &visitor)?,
         };
         self.visit_fields(&section, fields, visitor)

@@ -86,11 +86,15 @@ impl<'a> Reader<'a> {
         is_source.then(|| self.value.pass_on(text.clone()))
     }
 
-    /// The same, if only a declaration made it a list. Code of the type's own may have another use for the text.
-    pub(super) fn as_it_would_be_undeclared(&self) -> Option<Value> {
+    /// The same, for a list. Code of the type's own may have another use for the text.
+    pub(super) fn text_of_list(&self) -> Option<Value> {
         let View::List([first, ..]) = self.value.view() else { return None };
-        let text = if first.is_text() { self.as_it_was_set()? } else { return None };
-        self.context.has_one_source(self.trail).then_some(text)
+        if first.is_text() { self.as_it_was_set() } else { None }
+    }
+
+    /// The boolean that untyped text from a source spells exactly, so that nothing is lost if a type takes it as one.
+    pub(super) fn spelled_boolean(&self) -> Option<bool> {
+        if self.value.is_text() && self.value.place.is_some() { self.value.as_str()?.parse().ok() } else { None }
     }
 
     pub(super) fn boolean(&self) -> Read<bool> {
@@ -170,6 +174,18 @@ impl<'a> Reader<'a> {
             _ => None,
         };
         Ok(folder.unwrap_or(Path::new("")).join(written))
+    }
+
+    /// The fields of figment's path type, which holds the file that named it. A type from another crate may have one.
+    pub(super) fn figment_path(&self, fields: [&str; 2]) -> Read<Value> {
+        let written = self.value.to_text().ok_or_else(|| self.mismatch(&"a path"))?;
+        self.claim_variable()?;
+        self.context.depends_on_sources.set(true);
+        let file = match self.value.place.as_deref() {
+            Some(Place::File(file)) => Value::from(&*file.to_string_lossy()),
+            _ => Value::null(),
+        };
+        Ok(fields.into_iter().zip([file, written.into()]).collect::<Map>().into())
     }
 
     /// A list, from text, from null or from a map whose keys are indexes.

@@ -212,11 +212,16 @@ impl<'a> Node<'a> {
         {
             return Node::new(self.reader.with(&text), self.frame).scalar();
         }
-        if (self.wants_only(Kind::Other) || self.wants(Kind::Text))
-            && let Some(text) = self.reader.as_it_would_be_undeclared()
-            && let Ok(adapted) = Node::new(self.reader.with(&text), self.frame).scalar()
-        {
-            return Ok(adapted);
+        let may_be_text = self.wants_only(Kind::Other) || self.wants(Kind::Text);
+        let text = if may_be_text { self.reader.text_of_list() } else { None };
+        if let Some(text) = text {
+            let as_text = || Node::new(self.reader.with(&text), self.frame).scalar();
+            // If only a declaration made it a list, it reads as it would undeclared.
+            if self.reader.context.has_one_source(self.reader.trail) {
+                return as_text().or_else(|_| self.container(value));
+            }
+            let as_list = self.container(value).and_then(|list| self.verified(list));
+            return as_list.or_else(|fault| as_text().map_err(|_| fault));
         }
         match value.view() {
             View::List(_) if self.frame.outer.is_none() && self.is_no_duration() => {

@@ -105,6 +105,9 @@ impl Node<'_> {
             let likeness = match kind {
                 Kind::List | Kind::Tuple | Kind::Map | Kind::Struct | Kind::Tagged => continue,
                 Kind::Other | Kind::Anything => {
+                    if *kind == Kind::Other && self.kinds().len() == 1 && self.reader.spelled_boolean().is_some() {
+                        forms.push((Likeness::Typed, Kind::Bool, ""));
+                    }
                     let kinds = [Kind::Integer, Kind::Float, Kind::Bool, Kind::Text];
                     forms.extend(kinds.map(|kind| (Likeness::Converted, kind, "")));
                     own
