@@ -18,6 +18,7 @@ mod limits;
 mod lives;
 mod merge;
 mod model;
+mod optional_parts;
 mod own_code;
 mod patterns;
 mod reads;

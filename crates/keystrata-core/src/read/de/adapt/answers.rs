@@ -77,6 +77,8 @@ pub(super) struct Wants {
     pub(super) is_direct: bool,
     /// The type goes on whatever it is given here.
     pub(super) forgives: bool,
+    /// It lies in a part that the type leaves out at any error, as it does a flattened `Option`.
+    pub(super) is_in_optional_part: bool,
     /// How many errors other variants make on the way here.
     pub(super) refusals_before: usize,
 }

@@ -30,6 +30,8 @@ pub(super) struct Inquiry<'a> {
     pub(super) finds_unknown_keys: bool,
     /// How many values have been converted, or keys respelled.
     pub(super) changes: Cell<usize>,
+    /// Whether an optional part has a value that must not be dropped in silence.
+    pub(super) guards_optional_part: Cell<bool>,
 }
 
 /// The entries of a map that the type sees before, and after, those that are asked about.
@@ -127,6 +129,14 @@ impl Outcome {
         self.heard.iter().filter(|cause| !matches!(cause, Cause::PoisonGiven { .. })).count()
     }
 
+    /// The words with which it failed, if they were its own, as those of an untagged enum are.
+    pub(super) fn last_words(&self) -> Option<&str> {
+        match self.heard.last() {
+            Some(Cause::Custom(words)) if !self.is_ok => Some(words),
+            _ => None,
+        }
+    }
+
     /// The variants among which the canary was looked for.
     fn variants(&self) -> Vec<&'static str> {
         let mut all = Vec::new();
@@ -183,6 +193,12 @@ impl Frame<'_> {
         self.unanswered.is_some_and(Cell::get)
     }
 
+    /// Whether code further out forgives whatever goes wrong here.
+    fn is_forgiven(&self) -> bool {
+        let Some((outer, _)) = self.outer else { return false };
+        outer.answers.wants.get().is_some_and(|wants| wants.forgives) || outer.is_forgiven()
+    }
+
     pub(super) fn wants(&self) -> Arc<Wants> {
         if let Some(known) = self.answers.wants.get() {
             return known.clone();
@@ -200,6 +216,9 @@ impl Frame<'_> {
             }
         }
         wants.forgives |= self.outer.is_none() && outcome.is_ok;
+        let went_on = outcome.is_ok || outcome.heard.last().is_some_and(|it| it.subject() != Some(Subject::Poison));
+        let is_contested = wants.kinds.len() != 1 || wants.contests > 0 || self.contests > 0;
+        wants.is_in_optional_part = went_on && !is_contested && !wants.forgives && !self.is_forgiven();
         if wants.kinds.iter().any(|(kind, _)| matches!(kind, Kind::Enum | Kind::Tag)) {
             wants.variants = self.ask(Draft::text(CANARY)).variants();
         }

@@ -3,7 +3,7 @@
 use super::ask::Slot;
 use super::draft::Draft;
 use super::node::{Adapted, Node};
-use super::structs::Struct;
+use super::structs::{Given, Struct};
 use crate::Value;
 use crate::read::de::doubt::{has_several_sources, has_text};
 use crate::read::de::fault::{Cause, Read};
@@ -81,11 +81,22 @@ impl Node<'_> {
         let faulty = || fields.given().filter(|(_, given)| given.adapted.is_err() && !given.value.is_null());
         let mut incomplete = None;
         for &floor in &ranks[..ranks.len().saturating_sub(1)] {
-            let higher = self.above(floor, &fields);
+            let higher = self.above(floor, &fields, &[]);
+            // An optional part that is not whole is no reason to leave out a layer.
+            let is_better = |unused: &[String]| {
+                let is_mended = |name: &String| {
+                    let is_left_out = context.rank(&Trail::Key(trail, name)) <= Some(floor);
+                    !(unused.contains(name) || (is_left_out && fields.is_in_optional_part(name)))
+                };
+                unused.iter().all(|name| fields.is_in_optional_part(name))
+                    && whole.as_ref().map_or(true, |(_, before)| before.iter().any(is_mended))
+            };
             match self.some_variant(&mut Struct::new(self, &higher)) {
                 // A bad value of this very variant is a slip to report, and no sign of another variant.
                 Ok((adapted, _)) if faulty().any(|(name, _)| self.has_field(&adapted.draft, name)) => break,
-                Ok((adapted, unused)) if unused.is_empty() && higher.children().next().is_some() => return Ok(adapted),
+                Ok(taken) if is_better(&taken.1) && higher.children().next().is_some() => {
+                    return Ok(self.with_optional_parts(taken, floor, &fields));
+                }
                 Err(fault) if !matches!(fault.0.cause, Cause::NotImplied) => incomplete = incomplete.or(Some(fault)),
                 _ => {}
             }
@@ -103,7 +114,10 @@ impl Node<'_> {
         let contested = fields.given().filter(|(_, given)| fields.is_contested(given));
         let (unused, used): (Vec<_>, Vec<_>) = contested.partition(|(name, _)| unused.iter().any(|it| it == name));
         // The highest layer has chosen another variant, and has left out some of it.
-        let top = |names: &[(&str, _)]| names.iter().map(|(name, _)| context.rank(&Trail::Key(trail, name))).max();
+        let top = |names: &[(&str, &Given)]| {
+            let of_enum = names.iter().filter(|(_, given)| !given.is_in_optional_part);
+            of_enum.map(|(name, _)| context.rank(&Trail::Key(trail, name))).max()
+        };
         if let Some(fault) = incomplete
             && top(&unused) > top(&used)
         {
@@ -117,18 +131,36 @@ impl Node<'_> {
         Ok(adapted)
     }
 
+    /// A flattened `Option` looks like an enum whose last variant takes anything, so its keys were left out
+    /// with the lower layers. This puts back each that takes no other key's place.
+    fn with_optional_parts(&self, (mut best, unused): Taken, floor: Rank, fields: &Struct<'_>) -> Adapted {
+        let mut kept = Vec::new();
+        for (name, _) in fields.given().filter(|(_, given)| given.is_in_optional_part) {
+            kept.push(name);
+            let is_harmless = |key: &String| {
+                unused.contains(key) || self.reader.context.rank(&Trail::Key(self.reader.trail, key)) <= Some(floor)
+            };
+            match self.some_variant(&mut Struct::new(self, &self.above(floor, fields, &kept))) {
+                Ok((adapted, unused)) if unused.iter().all(is_harmless) => best = adapted,
+                _ => kept.truncate(kept.len() - 1),
+            }
+        }
+        best
+    }
+
     /// The section without what the layers up to `floor` give the enum, which if it is flattened is not all.
-    fn above(&self, floor: Rank, fields: &Struct<'_>) -> Value {
+    fn above(&self, floor: Rank, fields: &Struct<'_>, kept: &[&str]) -> Value {
         let (context, trail) = (self.reader.context, self.reader.trail);
         if self.is_untagged() {
             return context.above(floor, fields.section, trail);
         }
         let is_dropped = |key: &str| {
-            fields.given().any(|(name, given)| fields.is_contested(given) && squash(name).eq(squash(key)))
+            let mut of_enum = fields.given().filter(|(name, given)| fields.is_contested(given) && !kept.contains(name));
+            of_enum.any(|(name, _)| squash(name).eq(squash(key)))
                 && context.rank(&Trail::Key(trail, key)).is_some_and(|rank| rank <= floor)
         };
-        let kept = fields.section.entries().filter(|(key, _)| !is_dropped(key));
-        fields.section.holding(kept.map(|(key, value)| (key, value.clone())).collect(), fields.section.marks)
+        let rest = fields.section.entries().filter(|(key, _)| !is_dropped(key));
+        fields.section.holding(rest.map(|(key, value)| (key, value.clone())).collect(), fields.section.marks)
     }
 
     /// Whether the variant that takes `draft` has this field. If so, poison there makes more errors.
@@ -138,7 +170,9 @@ impl Node<'_> {
             let poisoned = entries.iter().cloned().chain([(Draft::text(name), Draft::POISON)]).collect();
             let [plain, poisoned] = [draft.clone(), Draft::Map(poisoned)].map(|draft| self.frame.ask(draft));
             // Variants that come before the one that takes it fail either way, if perhaps for another reason.
-            (plain.errors() != poisoned.errors(), plain.is_taken)
+            // If the whole enum fails, the errors of optional parts after it are missing from the count.
+            let differs = plain.errors() != poisoned.errors() || plain.last_words() != poisoned.last_words();
+            (differs, plain.is_taken)
         })
     }
 

@@ -29,7 +29,7 @@ use self::draft::{Draft, Drafted};
 use self::node::{Adapted, Node};
 use self::room::with_room_for;
 pub(super) use self::wording::{check_serde, is_adjacent_tag, is_buffering, is_derived_name};
-use super::fault::{Cause, Fault, Read};
+use super::fault::{Cause, Fault, Read, announce, overhear};
 use super::notes::Context;
 use super::reader::Reader;
 
@@ -52,10 +52,12 @@ pub(super) fn give_as_written<'de, V: Visitor<'de>>(reader: Reader<'_>, visitor:
 /// the value as it is written, if there was one, and it stands unless something is adapted.
 pub(super) fn read<'de, T: Deserialize<'de>>(reader: Reader<'_>, mut as_written: Option<Read<T>>) -> Read<T> {
     let mut run = |is_careful: bool| {
-        let adapted = adapt(reader, attempt::<T>, is_careful)?;
+        let (adapted, guards_optional_part) = adapt(reader, attempt::<T>, is_careful)?;
+        let read = || T::deserialize(Drafted(&adapted.draft, reader.context));
         let typed = match as_written.take() {
+            _ if guards_optional_part && !is_careful => unless_a_value_is_dropped(read),
             Some(typed) if adapted.draft.is_as_written(reader.value) => typed,
-            _ => T::deserialize(Drafted(&adapted.draft, reader.context)),
+            _ => read(),
         };
         Ok((typed, adapted))
     };
@@ -75,16 +77,35 @@ pub(super) fn read<'de, T: Deserialize<'de>>(reader: Reader<'_>, mut as_written:
     typed
 }
 
-fn adapt(reader: Reader<'_>, attempt: Attempt, is_careful: bool) -> Read<Adapted> {
+/// Fails if the type has refused a value of a good shape, even if it went on without it.
+fn unless_a_value_is_dropped<T>(read: impl FnOnce() -> Read<T>) -> Read<T> {
+    let (typed, heard) = overhear(read);
+    heard.iter().for_each(announce);
+    match heard.into_iter().find(|cause| !cause.is_about_shape()) {
+        Some(cause) if typed.is_ok() => Err(Fault::new(cause)),
+        _ => typed,
+    }
+}
+
+/// Also says whether the draft has a value in an optional part that must not be dropped in silence.
+fn adapt(reader: Reader<'_>, attempt: Attempt, is_careful: bool) -> Read<(Adapted, bool)> {
     let Reader { value, trail, context } = reader;
     let scene = context.scene;
     let finds_unknown_keys = context.strict().is_some();
     let (adapted, depends_on_sources) = with_room_for(value, || {
         let context = &Context::new(scene);
-        let inquiry = &Inquiry { attempt, scene, is_careful, finds_unknown_keys, changes: Cell::new(0) };
+        let inquiry = &Inquiry {
+            attempt,
+            scene,
+            is_careful,
+            finds_unknown_keys,
+            changes: Cell::new(0),
+            guards_optional_part: Cell::new(false),
+        };
         let answers = scene.answers.within(attempt as usize);
         let frame = Frame { inquiry, outer: None, answers, contests: 0, unanswered: None };
-        Ok((Node::new(Reader { value, trail, context }, &frame).adapt()?, context.depends_on_sources.get()))
+        let adapted = Node::new(Reader { value, trail, context }, &frame).adapt()?;
+        Ok(((adapted, inquiry.guards_optional_part.get()), context.depends_on_sources.get()))
     })?;
     context.depends_on_sources.update(|depends| depends || depends_on_sources);
     Ok(adapted)

@@ -158,6 +158,10 @@ impl<'a> Node<'a> {
         if self.frame.is_stuck() {
             return Ok(Draft::Null.into());
         }
+        let inquiry = self.frame.inquiry;
+        // Serde has the say on a document with types, but a bad variable is a slip to report.
+        let is_guarded = self.wants.is_in_optional_part && (inquiry.finds_unknown_keys || doubt::has_text(value));
+        inquiry.guards_optional_part.update(|guards| guards || is_guarded);
         if self.is_of_wanted_kind() {
             return Ok(Draft::of(value).into());
         }
@@ -168,18 +172,21 @@ impl<'a> Node<'a> {
             }
             return Ok(unread.into());
         }
-        let changes = self.frame.inquiry.changes.get();
-        let mut adapted = self.adapt_to_wants().or_else(|fault| {
+        let changes = inquiry.changes.get();
+        let mut adapted = self.adapt_to_wants().or_else(|mut fault| {
+            if matches!(fault.0.cause, Cause::NotImplied) {
+                return Err(self.reader.locate(fault));
+            }
+            fault.0.is_final |= is_guarded;
+            let is_forgiven = self.wants.forgives || (self.wants.is_in_optional_part && !is_guarded);
             // What is valid as it stands is the type's business, whatever we make of its parts.
             let is_valid = || {
-                changes == self.frame.inquiry.changes.get()
+                changes == inquiry.changes.get()
+                    && !(fault.0.is_final && inquiry.guards_optional_part.get())
                     && !doubt::needs_adapting(value, context)
                     && self.takes(&Draft::of(value)).is_ok()
             };
-            if !matches!(fault.0.cause, Cause::NotImplied) && (self.wants.forgives || is_valid()) {
-                return Ok(Draft::of(value).into());
-            }
-            Err(self.reader.locate(fault))
+            if is_forgiven || is_valid() { Ok(Draft::of(value).into()) } else { Err(self.reader.locate(fault)) }
         })?;
         adapted.variables.extend(self.reader.loose_variable().map(|variable| (variable, self.reader.site())));
         Ok(adapted)

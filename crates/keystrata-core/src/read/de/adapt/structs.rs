@@ -37,6 +37,7 @@ pub(super) struct Given {
     /// Only a value that reads shows it.
     role: Option<Role>,
     pub(super) is_tag: bool,
+    pub(super) is_in_optional_part: bool,
     /// If it names a variant, on which other fields may depend: the digest of both names.
     pub(super) selector: Option<u64>,
 }
@@ -95,6 +96,10 @@ impl<'a> Struct<'a> {
     /// Whether it belongs to a variant of an untagged enum.
     pub(super) fn is_contested(&self, given: &Given) -> bool {
         self.node.is_untagged() || given.role.is_some_and(|role| role.is_contested)
+    }
+
+    pub(super) fn is_in_optional_part(&self, name: &str) -> bool {
+        self.given().any(|(field, given)| field == name && given.is_in_optional_part)
     }
 
     /// What keys the type takes besides its fields, if it takes any.
@@ -229,7 +234,8 @@ impl<'a> Struct<'a> {
             let is_tag = node.wants(Kind::Tag);
             let variant = adapted.as_ref().ok().and_then(|adapted| adapted.draft.as_str());
             let selector = if is_tag || node.wants(Kind::Enum) { variant.map(|it| digest((name, it))) } else { None };
-            Given { value: value.clone(), adapted, role, is_tag, selector }
+            let is_in_optional_part = node.wants.is_in_optional_part;
+            Given { value: value.clone(), adapted, role, is_tag, is_in_optional_part, selector }
         })
     }
 

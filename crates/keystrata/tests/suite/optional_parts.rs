@@ -1,0 +1,152 @@
+//! A flattened `Option`, of which serde makes `None` at any error.
+
+use std::net::IpAddr;
+
+use fastrand::Rng;
+use keystrata::schema::Section;
+use keystrata::schema::schemars::JsonSchema;
+use keystrata::{Config, ErrorKind};
+use keystrata_test_support::{layered, refused, variables, yaml};
+use serde::Deserialize;
+use serde_json::json;
+
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[schemars(crate = "keystrata::schema::schemars")]
+#[serde(untagged)]
+enum Signing {
+    Chosen { algorithm: String, key: String },
+    Usual { key: String },
+}
+
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[schemars(crate = "keystrata::schema::schemars")]
+struct Proxy {
+    port: u16,
+    ip: Option<IpAddr>,
+}
+
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[schemars(crate = "keystrata::schema::schemars")]
+struct Mirror {
+    mirror: String,
+}
+
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[schemars(crate = "keystrata::schema::schemars")]
+struct Tracing {
+    collector: String,
+}
+
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[schemars(crate = "keystrata::schema::schemars")]
+struct Server {
+    workers: u8,
+    #[serde(flatten)]
+    signing: Signing,
+    #[serde(flatten)]
+    proxy: Option<Proxy>,
+    #[serde(flatten)]
+    mirror: Option<Mirror>,
+    #[serde(flatten)]
+    tracing: Option<Tracing>,
+}
+
+fn load(documents: &[&str], pairs: &[(&str, &str)], is_declared: bool) -> keystrata::Result<Config> {
+    let mut sources = layered(documents).environment(variables(pairs)).add_env("APP");
+    if is_declared {
+        sources = sources.add_section(Section::<Server>::new(""));
+    }
+    sources.load_blocking()
+}
+
+#[test]
+fn whichever_parts_are_whole_the_layers_read_as_one_document_would() {
+    let optional = json!({ "algorithm": "hs512", "port": 8, "ip": "::1", "mirror": "m", "collector": "c" });
+    let mut rng = Rng::with_seed(1);
+    for _ in 0..60 {
+        let mut whole = json!({ "workers": 1, "key": "k" });
+        for (key, value) in optional.as_object().unwrap().iter().filter(|_| rng.bool()) {
+            whole[key] = value.clone();
+        }
+        let mut documents = [json!({}), json!({})];
+        let mut texts = Vec::new();
+        for (key, value) in whole.as_object().unwrap() {
+            match documents.get_mut(rng.usize(..3)) {
+                Some(document) => document[key] = value.clone(),
+                None => texts.push((format!("APP_{}", key.to_uppercase()), value.to_string().replace('"', ""))),
+            }
+        }
+        let pairs: Vec<(&str, &str)> = texts.iter().map(|(name, text)| (name.as_str(), text.as_str())).collect();
+        let [lower, upper] = documents.map(|document| document.to_string());
+        let expected = Server::deserialize(&whole).unwrap();
+        let is_declared = rng.bool();
+        let case = format!("{lower} {upper} {pairs:?}, declared: {is_declared}");
+        let config = load(&[&lower, &upper], &pairs, is_declared).expect(&case);
+        assert_eq!(config.get::<Server>("").as_ref(), Ok(&expected), "{case}");
+        let has_unused_key = whole.get("ip").is_some() && expected.proxy.is_none();
+        assert_eq!(config.get_strict::<Server>("").is_err(), has_unused_key, "{case}");
+    }
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(untagged)]
+enum Listen {
+    Socket { path: String },
+    Named { service: String },
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(untagged)]
+enum Log {
+    File { file: String },
+    Host { host: String },
+    Nowhere {},
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+struct Beside<T> {
+    #[serde(flatten)]
+    choice: T,
+    #[serde(flatten)]
+    mirror: Option<Mirror>,
+}
+
+#[test]
+fn a_higher_layer_chooses_a_variant_and_leaves_an_optional_part_alone() {
+    let read: Beside<Listen> = yaml(&["{path: a, mirror: m}", "service: s"]).get("").unwrap();
+    assert_eq!(
+        read,
+        Beside { choice: Listen::Named { service: "s".into() }, mirror: Some(Mirror { mirror: "m".into() }) }
+    );
+    let read: Beside<Log> = yaml(&["{file: a, mirror: m}", "host: h"]).get("").unwrap();
+    assert_eq!(read, Beside { choice: Log::Host { host: "h".into() }, mirror: Some(Mirror { mirror: "m".into() }) });
+}
+
+#[test]
+fn a_bad_value_in_a_document_drops_its_part_and_a_strict_read_says_so() {
+    for (bad, key) in [("port: x", "`port`"), ("port: 70000", "`port`"), ("port: 1, ip: x", "`ip`")] {
+        let configs = [
+            yaml(&[&format!("{{workers: 1, key: k, {bad}}}")]),
+            yaml(&["{workers: 1, key: k}", &format!("{{{bad}}}")]),
+            load(&[&format!("{{key: k, {bad}}}")], &[("APP_WORKERS", "1")], false).unwrap(),
+        ];
+        for config in configs {
+            assert_eq!(config.get::<Server>("").unwrap().proxy, None, "{bad}");
+            refused(config.get_strict::<Server>(""), ErrorKind::Type, &[key, ".yaml"]);
+        }
+    }
+}
+
+#[test]
+fn a_bad_variable_is_an_error_even_after_a_good_one() {
+    for pairs in [[("APP_PORT", "x"), ("APP_IP", "::1")], [("APP_IP", "x"), ("APP_PORT", "1")]] {
+        for is_declared in [false, true] {
+            let read = load(&["{workers: 1, key: k}"], &pairs, is_declared).and_then(|it| it.get::<Server>(""));
+            let error = read.unwrap_err();
+            assert!(error.to_string().contains(pairs[0].0), "{error}");
+        }
+    }
+    let pairs = [("APP_SERVERS_0_IP", "::1"), ("APP_SERVERS_1_IP", "x")];
+    let config = load(&["servers: [&one {workers: 1, key: k, port: 1}, *one]"], &pairs, false).unwrap();
+    refused(config.get::<Vec<Server>>("servers"), ErrorKind::Type, &["APP_SERVERS_1_IP"]);
+}
