@@ -150,3 +150,27 @@ fn a_bad_variable_is_an_error_even_after_a_good_one() {
     let config = load(&["servers: [&one {workers: 1, key: k, port: 1}, *one]"], &pairs, false).unwrap();
     refused(config.get::<Vec<Server>>("servers"), ErrorKind::Type, &["APP_SERVERS_1_IP"]);
 }
+
+#[derive(Debug, PartialEq, Deserialize)]
+struct Relay {
+    workers: u8,
+    #[serde(flatten)]
+    upstream: Option<Upstream>,
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+struct Upstream {
+    upstream: IpAddr,
+}
+
+#[test]
+fn a_refused_value_does_not_change_how_later_ones_read() {
+    let config = load(&["workers: 1"], &[("APP_UPSTREAM", "x")], false).unwrap();
+    for _ in 0..2 {
+        refused(config.get::<Relay>(""), ErrorKind::Type, &["APP_UPSTREAM", "invalid IP address"]);
+    }
+    config.set("upstream", "::1").unwrap();
+    assert_eq!(config.get::<Relay>("").unwrap().upstream, Some(Upstream { upstream: "::1".parse().unwrap() }));
+    config.set("upstream", keystrata::Value::text("::2")).unwrap();
+    assert_eq!(config.get::<Relay>("").unwrap().upstream, Some(Upstream { upstream: "::2".parse().unwrap() }));
+}

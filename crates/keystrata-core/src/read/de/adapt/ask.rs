@@ -32,6 +32,8 @@ pub(super) struct Inquiry<'a> {
     pub(super) changes: Cell<usize>,
     /// Whether an optional part has a value that must not be dropped in silence.
     pub(super) guards_optional_part: Cell<bool>,
+    /// Whether a field is left out on a guess, so that a refusal may say nothing of what is asked about.
+    pub(super) is_guessing: Cell<bool>,
 }
 
 /// The entries of a map that the type sees before, and after, those that are asked about.

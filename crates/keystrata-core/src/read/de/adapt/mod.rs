@@ -101,6 +101,7 @@ fn adapt(reader: Reader<'_>, attempt: Attempt, is_careful: bool) -> Read<(Adapte
             finds_unknown_keys,
             changes: Cell::new(0),
             guards_optional_part: Cell::new(false),
+            is_guessing: Cell::new(false),
         };
         let answers = scene.answers.within(attempt as usize);
         let frame = Frame { inquiry, outer: None, answers, contests: 0, unanswered: None };

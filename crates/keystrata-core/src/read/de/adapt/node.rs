@@ -118,7 +118,7 @@ impl<'a> Node<'a> {
             return known;
         }
         let (answer, holds_for_others) = ask();
-        if holds_for_others && !self.frame.is_stuck() {
+        if holds_for_others && !self.frame.is_stuck() && !self.frame.inquiry.is_guessing.get() {
             self.frame.answers.facts.set(question, answer);
         }
         answer
@@ -173,16 +173,18 @@ impl<'a> Node<'a> {
             return Ok(unread.into());
         }
         let changes = inquiry.changes.get();
-        let mut adapted = self.adapt_to_wants().or_else(|mut fault| {
+        let mut adapted = self.adapt_to_wants().or_else(|fault| {
             if matches!(fault.0.cause, Cause::NotImplied) {
                 return Err(self.reader.locate(fault));
             }
-            fault.0.is_final |= is_guarded;
+            // That keeps the types further out from taking their value as it stands, without this part.
+            if is_guarded {
+                self.note_change();
+            }
             let is_forgiven = self.wants.forgives || (self.wants.is_in_optional_part && !is_guarded);
             // What is valid as it stands is the type's business, whatever we make of its parts.
             let is_valid = || {
                 changes == inquiry.changes.get()
-                    && !(fault.0.is_final && inquiry.guards_optional_part.get())
                     && !doubt::needs_adapting(value, context)
                     && self.takes(&Draft::of(value)).is_ok()
             };

@@ -284,7 +284,10 @@ impl<'a> Struct<'a> {
             let value = reader.context.join((&ours.value, &trails[0]), (&theirs.value, &trails[1]));
             let (lower, higher) = if ranks[0] < ranks[1] { (one, other) } else { (other, one) };
             let hidden = self.fields[lower].given.take();
+            let is_guessing = &self.node.frame.inquiry.is_guessing;
+            let was_guessing = is_guessing.replace(is_guessing.get() || primaries.is_none());
             let whole = self.give(higher, &value, unanswered);
+            is_guessing.set(was_guessing);
             // A value that does not read shows no role, but it may be hidden, or half of a whole.
             let is_one_field = primaries.is_some()
                 || whole.adapted.as_ref().is_ok_and(|adapted| {
