@@ -9,7 +9,7 @@ use fastrand::Rng;
 use keystrata::schema::Section;
 use keystrata::schema::schemars::JsonSchema;
 use keystrata::source::Document;
-use keystrata::{ConfigBuilder, Result};
+use keystrata::{ConfigBuilder, Error, Map, Result, Value};
 use keystrata_test_support::{builder, variables};
 use serde::Deserialize;
 use serde_json::value::Index;
@@ -24,6 +24,7 @@ use crate::{for_cases, pick};
 struct Shapes<S> {
     plain: Option<Plain<S>>,
     flattened: Option<Flattened<S>>,
+    optional: Option<Optional<S>>,
     tagged: Option<Tagged<S>>,
     adjacent: Option<Adjacent<S>>,
     untagged: Option<Untagged<S>>,
@@ -44,6 +45,16 @@ struct Flattened<S> {
     max_idle: Option<u8>,
     #[serde(flatten)]
     subject: S,
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[schemars(crate = "keystrata::schema::schemars")]
+#[serde(rename_all = "camelCase")]
+struct Optional<S> {
+    port: u16,
+    max_idle: Option<u8>,
+    #[serde(flatten)]
+    subject: Option<S>,
 }
 
 #[derive(Debug, Deserialize, JsonSchema)]
@@ -70,7 +81,7 @@ enum Untagged<S> {
     Named { port: u16, named: BTreeMap<String, S> },
 }
 
-const SHAPES: [&str; 5] = ["plain", "flattened", "tagged", "adjacent", "untagged"];
+const SHAPES: [&str; 6] = ["plain", "flattened", "optional", "tagged", "adjacent", "untagged"];
 
 /// `extra` adds a key that nothing takes, and one that is not in lower case.
 fn document(shape: &str, value: Option<&Json>, extra: bool) -> Json {
@@ -82,7 +93,7 @@ fn document(shape: &str, value: Option<&Json>, extra: bool) -> Json {
         "untagged" => json!({ "port": 80, "named": { "a": subject, "b": subject } }),
         _ => subject,
     };
-    if shape == "flattened" {
+    if matches!(shape, "flattened" | "optional") {
         part["port"] = 80.into();
     }
     if extra {
@@ -132,15 +143,19 @@ fn judge<S: Subject>(document: &Json) -> Option<String> {
     serde_json::from_str::<Shapes<S>>(&document.to_string()).ok().map(|read| format!("{read:?}"))
 }
 
-/// Half of its values are not ones that the subject was made for.
+/// Half of these values are not ones that the subject was made for.
+fn any_value<S: Subject>(rng: &mut Rng) -> Json {
+    let odd = json!([null, true, false, 0, 7, -1, 1.5, "", "x", "7", "1,2", [], [1], ["x"], {}, { "a": 1 }]);
+    let values = if rng.bool() { S::samples().concat() } else { odd.as_array().unwrap().clone() };
+    pick(rng, &values)
+}
+
 struct AsWritten;
 
 impl Law for AsWritten {
     fn check<S: Subject>(rng: &mut Rng) {
-        let odd = json!([null, true, false, 0, 7, -1, 1.5, "", "x", "7", "1,2", [], [1], ["x"], {}, { "a": 1 }]);
         for shape in SHAPES {
-            let values = if rng.bool() { S::samples().concat() } else { odd.as_array().unwrap().clone() };
-            let value = pick(rng, &values);
+            let value = any_value::<S>(rng);
             let value = if rng.u8(..10) > 0 { Some(&value) } else { None };
             let extra = rng.u8(..3) == 0;
             let mut written = document(shape, value, extra);
@@ -161,12 +176,18 @@ impl Law for AsWritten {
             let ours =
                 read::<S>(sources.add_source(Document::new(name, json!({ "app": written }).to_string())), is_declared);
 
+            // A bad value that serde drops is refused beside another source, or if it breaks a declared constraint.
+            let is_dropped = theirs.as_ref().is_some_and(|read| read.contains("subject: None"));
+            let breaks_constraint = |error: &Error| is_declared && error.to_string().contains("`: the value ");
+            if is_dropped && ours.as_ref().is_err_and(|error| beside != "nothing" || breaks_constraint(error)) {
+                continue;
+            }
             let is_lenient = |ours: &String| {
                 let mut forms = value.into_iter().flat_map(lenient_forms);
                 forms.any(|form| judge::<S>(&document(shape, Some(&form), extra)).as_ref() == Some(ours))
             };
             // The fields of a struct convert even if the code around it would forgive their error.
-            let may_be_lenient = theirs.is_none() || value.is_some_and(Json::is_object);
+            let may_be_lenient = theirs.is_none() || shape == "optional" || value.is_some_and(Json::is_object);
             assert!(
                 ours.as_ref().ok() == theirs.as_ref() || (may_be_lenient && ours.as_ref().is_ok_and(is_lenient)),
                 "{} from {written} in {name}, beside {beside}, declared: {is_declared}\n{ours:?}\n{theirs:?}",
@@ -213,4 +234,45 @@ impl Law for Adapted {
 #[test]
 fn a_variable_or_a_key_in_capitals_changes_no_meaning() {
     for_cases(8, for_each_subject::<Adapted>);
+}
+
+/// The same tree as a source without types would give it.
+fn as_text(json: &Json) -> Value {
+    match json {
+        Json::Null => Value::null(),
+        Json::String(text) => Value::text(text),
+        Json::Bool(_) | Json::Number(_) => Value::text(&json.to_string()),
+        Json::Array(items) => items.iter().map(as_text).collect::<Vec<_>>().into(),
+        Json::Object(map) => map.iter().map(|(key, value)| (key.as_str(), as_text(value))).collect::<Map>().into(),
+    }
+}
+
+/// A configuration keeps what a type has answered, from good values and from bad ones.
+struct AfterOthers;
+
+impl Law for AfterOthers {
+    fn check<S: Subject>(rng: &mut Rng) {
+        for shape in SHAPES {
+            let load = || builder().set_default(&format!("app.{shape}.port"), 80).load_blocking().unwrap();
+            let running = load();
+            let mut history = Vec::new();
+            for _ in 0..4 {
+                let mut written = document(shape, Some(&any_value::<S>(rng)), false);
+                written[shape].as_object_mut().unwrap().shift_remove("port");
+                let is_text = rng.bool();
+                history.push(format!("{written}, as text: {is_text}"));
+                let [ours, fresh] = [&running, &load()].map(|config| {
+                    config.unset("app").unwrap();
+                    if is_text { config.set("app", as_text(&written)) } else { config.set("app", &written) }.unwrap();
+                    config.get::<Shapes<S>>("app").map(|read| format!("{read:?}")).ok()
+                });
+                assert_eq!(ours, fresh, "{} after {history:#?}", type_name::<S>());
+            }
+        }
+    }
+}
+
+#[test]
+fn earlier_values_change_no_meaning() {
+    for_cases(2, for_each_subject::<AfterOthers>);
 }

@@ -123,16 +123,19 @@ fn a_higher_layer_chooses_a_variant_and_leaves_an_optional_part_alone() {
 }
 
 #[test]
-fn a_bad_value_in_a_document_drops_its_part_and_a_strict_read_says_so() {
+fn a_bad_value_drops_its_part_only_where_serde_json_would_be_given_the_same() {
     for (bad, key) in [("port: x", "`port`"), ("port: 70000", "`port`"), ("port: 1, ip: x", "`ip`")] {
+        for stray in ["", "Stray: 1"] {
+            let config = yaml(&[&format!("{{workers: 1, key: k, {bad}, {stray}}}")]);
+            assert_eq!(config.get::<Server>("").unwrap().proxy, None, "{bad}");
+            assert!(config.get_strict::<Server>("").unwrap_err().to_string().contains(key), "{bad}");
+        }
         let configs = [
-            yaml(&[&format!("{{workers: 1, key: k, {bad}}}")]),
             yaml(&["{workers: 1, key: k}", &format!("{{{bad}}}")]),
             load(&[&format!("{{key: k, {bad}}}")], &[("APP_WORKERS", "1")], false).unwrap(),
         ];
         for config in configs {
-            assert_eq!(config.get::<Server>("").unwrap().proxy, None, "{bad}");
-            refused(config.get_strict::<Server>(""), ErrorKind::Type, &[key, ".yaml"]);
+            refused(config.get::<Server>(""), ErrorKind::Type, &[key, ".yaml"]);
         }
     }
 }

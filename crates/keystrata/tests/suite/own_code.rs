@@ -383,3 +383,17 @@ fn figments_relative_path_reads_as_it_does_there() {
     assert_eq!(config.get::<RelativePathBuf>("temp").unwrap().relative(), Path::new("t"));
     assert!(config.get::<RelativePathBuf>("port").is_err());
 }
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(untagged)]
+enum Peer {
+    Address(std::net::IpAddr),
+    Names(Vec<String>),
+}
+
+#[test]
+fn text_that_one_variant_refused_does_not_keep_other_text_from_it() {
+    let config = with_variables(&[], &[("APP_A", "x"), ("APP_B", "::1")]);
+    assert_eq!(config.get("a"), Ok(Peer::Names(vec!["x".into()])));
+    assert_eq!(config.get("b"), Ok(Peer::Address("::1".parse().unwrap())));
+}

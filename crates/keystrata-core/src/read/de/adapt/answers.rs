@@ -73,6 +73,8 @@ pub(super) struct Wants {
     pub(super) variants: Vec<&'static str>,
     /// How many untagged enums it lies in, itself included.
     pub(super) contests: usize,
+    /// The digests of the words that it has for any value which it does not take, as an untagged enum has.
+    pub(super) stock_words: Vec<u64>,
     /// Serde does not buffer it.
     pub(super) is_direct: bool,
     /// The type goes on whatever it is given here.

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use super::answers::{Answers, Keys, Wants};
+use super::answers::{Answers, Keys, Wants, digest};
 use super::draft::{Draft, Entry};
 use crate::read::de::fault::{CANARY, Cause, Fault, Read, Subject, overhear};
 use crate::read::de::notes::{Context, Scene};
@@ -30,8 +30,8 @@ pub(super) struct Inquiry<'a> {
     pub(super) finds_unknown_keys: bool,
     /// How many values have been converted, or keys respelled.
     pub(super) changes: Cell<usize>,
-    /// Whether an optional part has a value that must not be dropped in silence.
-    pub(super) guards_optional_part: Cell<bool>,
+    /// Whether some value lies in an optional part, which the type would drop in silence if it were bad.
+    pub(super) meets_optional_part: Cell<bool>,
     /// Whether a field is left out on a guess, so that a refusal may say nothing of what is asked about.
     pub(super) is_guessing: Cell<bool>,
 }
@@ -217,10 +217,12 @@ impl Frame<'_> {
                 _ => wants.forgives |= matches!(cause, Cause::DuplicateField(_)) || cause.marker() == Some(STOP),
             }
         }
+        let words = |cause: &Cause| if let Cause::Custom(words) = cause { Some(digest(words)) } else { None };
+        wants.stock_words = outcome.heard.iter().filter_map(words).collect();
         wants.forgives |= self.outer.is_none() && outcome.is_ok;
-        let went_on = outcome.is_ok || outcome.heard.last().is_some_and(|it| it.subject() != Some(Subject::Poison));
-        let is_contested = wants.kinds.len() != 1 || wants.contests > 0 || self.contests > 0;
-        wants.is_in_optional_part = went_on && !is_contested && !wants.forgives && !self.is_forgiven();
+        let is_about_poison = |cause: &Cause| cause.is_custom() || cause.subject() == Some(Subject::Poison);
+        let went_on = !wants.kinds.is_empty() && (outcome.is_ok || !outcome.heard.last().is_some_and(is_about_poison));
+        wants.is_in_optional_part = went_on && self.contests == 0 && !wants.forgives && !self.is_forgiven();
         if wants.kinds.iter().any(|(kind, _)| matches!(kind, Kind::Enum | Kind::Tag)) {
             wants.variants = self.ask(Draft::text(CANARY)).variants();
         }

@@ -52,10 +52,10 @@ pub(super) fn give_as_written<'de, V: Visitor<'de>>(reader: Reader<'_>, visitor:
 /// the value as it is written, if there was one, and it stands unless something is adapted.
 pub(super) fn read<'de, T: Deserialize<'de>>(reader: Reader<'_>, mut as_written: Option<Read<T>>) -> Read<T> {
     let mut run = |is_careful: bool| {
-        let (adapted, guards_optional_part) = adapt(reader, attempt::<T>, is_careful)?;
+        let (adapted, meets_optional_part) = adapt(reader, attempt::<T>, is_careful)?;
         let read = || T::deserialize(Drafted(&adapted.draft, reader.context));
         let typed = match as_written.take() {
-            _ if guards_optional_part && !is_careful => unless_a_value_is_dropped(read),
+            _ if meets_optional_part && !is_careful => unless_a_value_is_dropped(read),
             Some(typed) if adapted.draft.is_as_written(reader.value) => typed,
             _ => read(),
         };
@@ -87,7 +87,7 @@ fn unless_a_value_is_dropped<T>(read: impl FnOnce() -> Read<T>) -> Read<T> {
     }
 }
 
-/// Also says whether the draft has a value in an optional part that must not be dropped in silence.
+/// Also says whether the draft has a value in an optional part.
 fn adapt(reader: Reader<'_>, attempt: Attempt, is_careful: bool) -> Read<(Adapted, bool)> {
     let Reader { value, trail, context } = reader;
     let scene = context.scene;
@@ -100,13 +100,13 @@ fn adapt(reader: Reader<'_>, attempt: Attempt, is_careful: bool) -> Read<(Adapte
             is_careful,
             finds_unknown_keys,
             changes: Cell::new(0),
-            guards_optional_part: Cell::new(false),
+            meets_optional_part: Cell::new(false),
             is_guessing: Cell::new(false),
         };
         let answers = scene.answers.within(attempt as usize);
         let frame = Frame { inquiry, outer: None, answers, contests: 0, unanswered: None };
         let adapted = Node::new(Reader { value, trail, context }, &frame).adapt()?;
-        Ok(((adapted, inquiry.guards_optional_part.get()), context.depends_on_sources.get()))
+        Ok(((adapted, inquiry.meets_optional_part.get()), context.depends_on_sources.get()))
     })?;
     context.depends_on_sources.update(|depends| depends || depends_on_sources);
     Ok(adapted)

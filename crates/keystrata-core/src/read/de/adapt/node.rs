@@ -133,9 +133,13 @@ impl<'a> Node<'a> {
             let own_refusals = outcome.refusals().count().saturating_sub(self.wants.refusals_before);
             let is_forgiven = self.wants.forgives && is_scalar && own_refusals >= self.kinds().len();
             let is_taken = outcome.is_taken && !is_forgiven;
-            let is_about_shape = |cause: &Cause| cause.is_about_shape() || self.wants.contests > 0;
+            let holds_for_shape = outcome.refusals().all(|cause| match cause {
+                Cause::Custom(words) => self.wants.stock_words.contains(&digest(words)),
+                // The name of a variant that it has is a shape of its own.
+                _ => cause.is_about_shape() || matches!(cause, Cause::UnknownVariant { .. }),
+            });
             reason = outcome.reason();
-            (is_taken, outcome.is_answer && (is_taken || reason.is_some() && outcome.refusals().all(is_about_shape)))
+            (is_taken, outcome.is_answer && (is_taken || reason.is_some() && holds_for_shape))
         });
         if is_taken { Ok(()) } else { Err(reason.unwrap_or_else(|| self.mismatch())) }
     }
@@ -159,9 +163,7 @@ impl<'a> Node<'a> {
             return Ok(Draft::Null.into());
         }
         let inquiry = self.frame.inquiry;
-        // Serde has the say on a document with types, but a bad variable is a slip to report.
-        let is_guarded = self.wants.is_in_optional_part && (inquiry.finds_unknown_keys || doubt::has_text(value));
-        inquiry.guards_optional_part.update(|guards| guards || is_guarded);
+        inquiry.meets_optional_part.update(|meets| meets || self.wants.is_in_optional_part);
         if self.is_of_wanted_kind() {
             return Ok(Draft::of(value).into());
         }
@@ -177,18 +179,17 @@ impl<'a> Node<'a> {
             if matches!(fault.0.cause, Cause::NotImplied) {
                 return Err(self.reader.locate(fault));
             }
-            // That keeps the types further out from taking their value as it stands, without this part.
-            if is_guarded {
+            // That keeps a strict read from taking the whole as it stands, without this part.
+            if self.wants.is_in_optional_part && inquiry.finds_unknown_keys {
                 self.note_change();
             }
-            let is_forgiven = self.wants.forgives || (self.wants.is_in_optional_part && !is_guarded);
             // What is valid as it stands is the type's business, whatever we make of its parts.
             let is_valid = || {
                 changes == inquiry.changes.get()
                     && !doubt::needs_adapting(value, context)
                     && self.takes(&Draft::of(value)).is_ok()
             };
-            if is_forgiven || is_valid() { Ok(Draft::of(value).into()) } else { Err(self.reader.locate(fault)) }
+            if self.wants.forgives || is_valid() { Ok(Draft::of(value).into()) } else { Err(self.reader.locate(fault)) }
         })?;
         adapted.variables.extend(self.reader.loose_variable().map(|variable| (variable, self.reader.site())));
         Ok(adapted)
