@@ -120,10 +120,10 @@ impl<'a> Reader<'a> {
         raise(AGAIN);
     }
 
-    /// The text `true` or `false` as a boolean, for a visitor of the type's own that may have a use for one.
+    /// The text `true` or `false` as a boolean, for a hand-written visitor that has not yet refused it.
     fn boolean_for(&self, visitor: &dyn Expected) -> Option<bool> {
         let flag = self.spelled_boolean()?;
-        (Kind::of(&visitor.to_string()) == Kind::Other && !self.has_refused_first_form()).then_some(flag)
+        if has_own_words(visitor) && !self.has_refused_first_form() { Some(flag) } else { None }
     }
 
     fn visit_as_written<'de, V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
@@ -215,6 +215,11 @@ impl<'a> Reader<'a> {
     }
 }
 
+/// Whether the visitor is none that we know, and so may take a value in several forms.
+fn has_own_words(visitor: &dyn Expected) -> bool {
+    Kind::of(&visitor.to_string()) == Kind::Other
+}
+
 pub(super) fn give_integer<'de, V: Visitor<'de>>(number: i128, visitor: V) -> Read<V::Value> {
     match (u64::try_from(number), i64::try_from(number)) {
         (Ok(unsigned), _) => visitor.visit_u64(unsigned),
@@ -266,7 +271,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
             return visitor.visit_bool(flag).inspect_err(|_| self.offer_second_form());
         }
         if let Some(text) = self.text_of_list()
-            && Kind::of(&(&visitor as &dyn Expected).to_string()) == Kind::Other
+            && has_own_words(&visitor)
         {
             if self.context.has_one_source(self.trail) || self.has_refused_first_form() {
                 return visitor

@@ -86,13 +86,13 @@ impl<'a> Reader<'a> {
         is_source.then(|| self.value.pass_on(text.clone()))
     }
 
-    /// The same, for a list. Code of the type's own may have another use for the text.
+    /// The text of the variable that became this list. A hand-written visitor may want the text instead.
     pub(super) fn text_of_list(&self) -> Option<Value> {
         let View::List([first, ..]) = self.value.view() else { return None };
         if first.is_text() { self.as_it_was_set() } else { None }
     }
 
-    /// The boolean that untyped text from a source spells exactly, so that nothing is lost if a type takes it as one.
+    /// The untyped text `true` or `false` as a boolean. A map's key has no place, and so stays text.
     pub(super) fn spelled_boolean(&self) -> Option<bool> {
         if self.value.is_text() && self.value.place.is_some() { self.value.as_str()?.parse().ok() } else { None }
     }
@@ -164,27 +164,27 @@ impl<'a> Reader<'a> {
         Ok(seconds_and_nanos(since_epoch, ["secs_since_epoch", "nanos_since_epoch"]))
     }
 
-    /// A path, which starts at the file that named it.
-    pub(super) fn path(&self) -> Read<PathBuf> {
+    /// A path as it is written, and the file that named it.
+    fn path_and_file(&self) -> Read<(String, Option<&'a Path>)> {
         let written = self.value.to_text().ok_or_else(|| self.mismatch(&"a path"))?;
         self.claim_variable()?;
         self.context.depends_on_sources.set(true);
-        let folder = match self.value.place.as_deref() {
-            Some(Place::File(file)) => file.parent(),
-            _ => None,
-        };
-        Ok(folder.unwrap_or(Path::new("")).join(written))
+        match self.value.place.as_deref() {
+            Some(Place::File(file)) => Ok((written, Some(file))),
+            _ => Ok((written, None)),
+        }
     }
 
-    /// The fields of figment's path type, which holds the file that named it. A type from another crate may have one.
+    /// A path, which starts at the file that named it.
+    pub(super) fn path(&self) -> Read<PathBuf> {
+        let (written, file) = self.path_and_file()?;
+        Ok(file.and_then(Path::parent).unwrap_or(Path::new("")).join(written))
+    }
+
+    /// The fields of figment's `RelativePathBuf`, which users cannot replace in a struct of another crate.
     pub(super) fn figment_path(&self, fields: [&str; 2]) -> Read<Value> {
-        let written = self.value.to_text().ok_or_else(|| self.mismatch(&"a path"))?;
-        self.claim_variable()?;
-        self.context.depends_on_sources.set(true);
-        let file = match self.value.place.as_deref() {
-            Some(Place::File(file)) => Value::from(&*file.to_string_lossy()),
-            _ => Value::null(),
-        };
+        let (written, file) = self.path_and_file()?;
+        let file = file.map_or_else(Value::null, |file| Value::from(&*file.to_string_lossy()));
         Ok(fields.into_iter().zip([file, written.into()]).collect::<Map>().into())
     }
 

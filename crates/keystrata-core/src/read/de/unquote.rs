@@ -13,7 +13,7 @@ pub(super) fn unquote(message: &mut String, value: &Value) {
     // A type may quote only the part of an address that it did not like.
     let login = text.rsplit_once('@').map(|(start, _)| start.split_once("://").map_or(start, |(_, login)| login));
     let password = login.and_then(|login| Some(login.split_once(':')?.1));
-    // It may have been given the items of the text, and not the text.
+    // A type that reads the text as a list may quote one item of it.
     let items = text.split([',', '\n']).map(str::trim);
     for part in [text].into_iter().chain(password).chain(items) {
         let escaped = format!("{part:?}");

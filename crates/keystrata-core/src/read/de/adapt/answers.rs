@@ -73,13 +73,13 @@ pub(super) struct Wants {
     pub(super) variants: Vec<&'static str>,
     /// How many untagged enums it lies in, itself included.
     pub(super) contests: usize,
-    /// The digests of the words that it has for any value which it does not take, as an untagged enum has.
+    /// The digests of the messages that the type gives for any refused value, such as an untagged enum's.
     pub(super) stock_words: Vec<u64>,
     /// Serde does not buffer it.
     pub(super) is_direct: bool,
     /// The type goes on whatever it is given here.
     pub(super) forgives: bool,
-    /// It lies in a part that the type leaves out at any error, as it does a flattened `Option`.
+    /// The place lies in a part that the type leaves out at any error, such as a flattened `Option`.
     pub(super) is_in_optional_part: bool,
     /// How many errors other variants make on the way here.
     pub(super) refusals_before: usize,

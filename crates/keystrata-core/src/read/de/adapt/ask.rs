@@ -131,7 +131,7 @@ impl Outcome {
         self.heard.iter().filter(|cause| !matches!(cause, Cause::PoisonGiven { .. })).count()
     }
 
-    /// The words with which it failed, if they were its own, as those of an untagged enum are.
+    /// The message with which the run failed, if the type worded it itself, as an untagged enum does.
     pub(super) fn last_words(&self) -> Option<&str> {
         match self.heard.last() {
             Some(Cause::Custom(words)) if !self.is_ok => Some(words),

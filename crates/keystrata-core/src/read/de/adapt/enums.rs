@@ -79,22 +79,15 @@ impl Node<'_> {
         };
         let ranks = if has_several_sources(section) { context.ranks(trail) } else { Vec::new() };
         let faulty = || fields.given().filter(|(_, given)| given.adapted.is_err() && !given.value.is_null());
+        let unused_before = whole.as_ref().ok().map(|(_, unused)| unused.as_slice());
         let mut incomplete = None;
         for &floor in &ranks[..ranks.len().saturating_sub(1)] {
             let higher = self.above(floor, &fields, &[]);
-            // An optional part that is not whole is no reason to leave out a layer.
-            let is_better = |unused: &[String]| {
-                let is_mended = |name: &String| {
-                    let is_left_out = context.rank(&Trail::Key(trail, name)) <= Some(floor);
-                    !(unused.contains(name) || (is_left_out && fields.is_in_optional_part(name)))
-                };
-                unused.iter().all(|name| fields.is_in_optional_part(name))
-                    && whole.as_ref().map_or(true, |(_, before)| before.iter().any(is_mended))
-            };
+            let has_keys = higher.children().next().is_some();
             match self.some_variant(&mut Struct::new(self, &higher)) {
                 // A bad value of this very variant is a slip to report, and no sign of another variant.
                 Ok((adapted, _)) if faulty().any(|(name, _)| self.has_field(&adapted.draft, name)) => break,
-                Ok(taken) if is_better(&taken.1) && higher.children().next().is_some() => {
+                Ok(taken) if has_keys && self.fits_better(&taken.1, unused_before, floor, &fields) => {
                     return Ok(self.with_optional_parts(taken, floor, &fields));
                 }
                 Err(fault) if !matches!(fault.0.cause, Cause::NotImplied) => incomplete = incomplete.or(Some(fault)),
@@ -131,15 +124,31 @@ impl Node<'_> {
         Ok(adapted)
     }
 
+    fn is_above(&self, floor: Rank, key: &str) -> bool {
+        self.reader.context.rank(&Trail::Key(self.reader.trail, key)) > Some(floor)
+    }
+
+    /// Whether leaving out the layers up to `floor` has helped. `before` is `None` if no variant took all the layers.
+    fn fits_better(&self, unused: &[String], before: Option<&[String]>, floor: Rank, fields: &Struct<'_>) -> bool {
+        if !unused.iter().all(|name| fields.is_in_optional_part(name)) {
+            return false;
+        }
+        let Some(before) = before else { return true };
+        // Being rid of an incomplete optional part is no reason to leave out a layer.
+        let counts = |name: &String| self.is_above(floor, name) || !fields.is_in_optional_part(name);
+        before.iter().any(|name| !unused.contains(name) && counts(name))
+    }
+
     /// A flattened `Option` looks like an enum whose last variant takes anything, so its keys were left out
-    /// with the lower layers. This puts back each that takes no other key's place.
+    /// with the lower layers. This puts back each of them, unless a key of a higher layer then goes unused.
     fn with_optional_parts(&self, (mut best, unused): Taken, floor: Rank, fields: &Struct<'_>) -> Adapted {
+        let is_harmless = |key: &String| unused.contains(key) || !self.is_above(floor, key);
         let mut kept = Vec::new();
-        for (name, _) in fields.given().filter(|(_, given)| given.is_in_optional_part) {
+        for (name, given) in fields.given() {
+            if !given.is_in_optional_part {
+                continue;
+            }
             kept.push(name);
-            let is_harmless = |key: &String| {
-                unused.contains(key) || self.reader.context.rank(&Trail::Key(self.reader.trail, key)) <= Some(floor)
-            };
             match self.some_variant(&mut Struct::new(self, &self.above(floor, fields, &kept))) {
                 Ok((adapted, unused)) if unused.iter().all(is_harmless) => best = adapted,
                 _ => kept.truncate(kept.len() - 1),

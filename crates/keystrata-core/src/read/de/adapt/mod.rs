@@ -54,10 +54,15 @@ pub(super) fn read<'de, T: Deserialize<'de>>(reader: Reader<'_>, mut as_written:
     let mut run = |is_careful: bool| {
         let (adapted, meets_optional_part) = adapt(reader, attempt::<T>, is_careful)?;
         let read = || T::deserialize(Drafted(&adapted.draft, reader.context));
-        let typed = match as_written.take() {
-            _ if meets_optional_part && !is_careful => unless_a_value_is_dropped(read),
-            Some(typed) if adapted.draft.is_as_written(reader.value) => typed,
-            _ => read(),
+        let earlier = as_written.take();
+        let typed = if meets_optional_part && !is_careful {
+            unless_a_value_is_dropped(read)
+        } else if let Some(typed) = earlier
+            && adapted.draft.is_as_written(reader.value)
+        {
+            typed
+        } else {
+            read()
         };
         Ok((typed, adapted))
     };
@@ -87,7 +92,7 @@ fn unless_a_value_is_dropped<T>(read: impl FnOnce() -> Read<T>) -> Read<T> {
     }
 }
 
-/// Also says whether the draft has a value in an optional part.
+/// The draft of the value, and whether any of it lies in an optional part.
 fn adapt(reader: Reader<'_>, attempt: Attempt, is_careful: bool) -> Read<(Adapted, bool)> {
     let Reader { value, trail, context } = reader;
     let scene = context.scene;
