@@ -177,7 +177,7 @@ impl Law for AsWritten {
                 read::<S>(sources.add_source(Document::new(name, json!({ "app": written }).to_string())), is_declared);
 
             // A bad value that serde drops is refused beside another source, or if it breaks a declared constraint.
-            let is_dropped = theirs.as_ref().is_some_and(|read| read.contains("subject: None"));
+            let is_dropped = value.is_some() && theirs.as_ref().is_some_and(|read| read.contains("subject: None"));
             let breaks_constraint = |error: &Error| is_declared && error.to_string().contains("`: the value ");
             if is_dropped && ours.as_ref().is_err_and(|error| beside != "nothing" || breaks_constraint(error)) {
                 continue;

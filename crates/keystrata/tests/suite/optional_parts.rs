@@ -65,8 +65,10 @@ fn whichever_parts_are_whole_the_layers_read_as_one_document_would() {
     let mut rng = Rng::with_seed(1);
     for _ in 0..60 {
         let mut whole = json!({ "workers": 1, "key": "k" });
-        for (key, value) in optional.as_object().unwrap().iter().filter(|_| rng.bool()) {
-            whole[key] = value.clone();
+        for (key, value) in optional.as_object().unwrap() {
+            if rng.bool() {
+                whole[key] = value.clone();
+            }
         }
         let mut documents = [json!({}), json!({})];
         let mut texts = Vec::new();

@@ -397,3 +397,9 @@ fn text_that_one_variant_refused_does_not_keep_other_text_from_it() {
     assert_eq!(config.get("a"), Ok(Peer::Names(vec!["x".into()])));
     assert_eq!(config.get("b"), Ok(Peer::Address("::1".parse().unwrap())));
 }
+
+#[test]
+fn a_map_that_is_not_json_gets_advice_for_a_map() {
+    let config = with_variables(&[], &[("APP_DB", "{host=a,port=1}")]);
+    refused(config.get::<Endpoint>("db"), ErrorKind::Type, &["APP_DB", r#"{"port":1}"#]);
+}
