@@ -130,7 +130,8 @@ fn a_bad_value_drops_its_part_only_where_serde_json_would_be_given_the_same() {
         for stray in ["", "Stray: 1"] {
             let config = yaml(&[&format!("{{workers: 1, key: k, {bad}, {stray}}}")]);
             assert_eq!(config.get::<Server>("").unwrap().proxy, None, "{bad}");
-            assert!(config.get_strict::<Server>("").unwrap_err().to_string().contains(key), "{bad}");
+            let error = config.get_strict::<Server>("").unwrap_err();
+            assert!(error.to_string().contains(key), "{bad}, {stray}: {error}");
         }
         let configs = [
             yaml(&["{workers: 1, key: k}", &format!("{{{bad}}}")]),

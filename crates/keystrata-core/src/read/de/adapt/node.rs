@@ -128,7 +128,7 @@ impl<'a> Node<'a> {
     pub(super) fn takes(&self, draft: &Draft) -> Read<()> {
         let mut reason = None;
         let is_taken = self.fact(("takes", draft), || {
-            let outcome = self.frame.ask(draft.clone());
+            let mut outcome = self.frame.ask(draft.clone());
             let is_scalar = !matches!(draft.chosen(), Draft::Map(_) | Draft::List(_));
             let own_refusals = outcome.refusals().count().saturating_sub(self.wants.refusals_before);
             let is_forgiven = self.wants.forgives && is_scalar && own_refusals >= self.kinds().len();
@@ -138,6 +138,10 @@ impl<'a> Node<'a> {
                 // The name of a variant that it has is a shape of its own.
                 _ => cause.is_about_shape() || matches!(cause, Cause::UnknownVariant { .. }),
             });
+            if is_scalar && self.wants.is_in_optional_part {
+                // A scalar has no fields, so those that are missing belong to other optional parts.
+                outcome.heard.retain(|cause| !matches!(cause, Cause::MissingField(_)));
+            }
             reason = outcome.reason();
             (is_taken, outcome.is_answer && (is_taken || reason.is_some() && holds_for_shape))
         });
