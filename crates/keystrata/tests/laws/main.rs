@@ -4,6 +4,7 @@
 
 #![allow(clippy::unwrap_used, reason = "tests")]
 
+mod conversions;
 mod cost;
 mod documents;
 mod edits;

@@ -2,8 +2,11 @@
 //!
 //! The type is shown a marker under each name that a key could mean. It refuses the first that it
 //! has a field for. That field is then given its real value, and the type is asked again.
+//!
+//! A struct that refuses nothing is finished, and goes on to the program's conversion. So a question
+//! either has every guess at a doubtful key, or keeps the newest fields as markers, which stop the struct.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use ecow::EcoString;
 
@@ -21,6 +24,8 @@ use crate::{Map, Value};
 
 /// Where any key is taken, more leftovers than this are its data and not misspelled fields.
 const MOST_GUESSED_KEYS: usize = 16;
+/// With more doubtful keys than this, the guesses wait until the usual spellings have claimed theirs.
+const MOST_EARLY_GUESSES: usize = 64;
 const MOST_SINGLE_TRIES: usize = 256;
 const FIRST_NAME: usize = UNDER_CANARY[1] + 1;
 
@@ -36,11 +41,12 @@ impl<'a> Struct<'a> {
     /// The entries that lead the type to the field `asked`, or to all that it has yet to show.
     pub(super) fn around(&self, reach: Reach, asked: Option<&str>) -> Around {
         let mut around = Around::default();
-        for field in self.fields.iter().filter(|field| Some(&*field.known.name) != asked) {
+        for (index, field) in self.fields.iter().enumerate().filter(|(_, field)| Some(&*field.known.name) != asked) {
             let Some(given) = &field.given else { continue };
             let key = Draft::Text(field.known.name.clone());
-            let is_real =
-                given.is_tag || reach == Reach::All || (reach == Reach::Uncontested && !self.is_contested(given));
+            let is_reached = reach == Reach::All || (reach == Reach::Uncontested && !self.is_contested(given));
+            let is_stop = asked.is_none() && self.stops.contains(&index);
+            let is_real = given.is_tag || (is_reached && !is_stop);
             match &given.adapted {
                 Ok(adapted) if is_real && given.selector.is_some() => around.before.push((key, adapted.draft.clone())),
                 Ok(adapted) if is_real => around.after.push((key, adapted.draft.clone())),
@@ -89,32 +95,43 @@ impl<'a> Struct<'a> {
         }
         let mut seen: HashSet<EcoString> = self.fields.iter().map(|field| field.known.name.clone()).collect();
         let mut names = hints;
-        let mut effort = Effort::Styles;
+        let mut last_guesses = BTreeSet::new();
+        let mut is_last_round = false;
         let mut is_complete = false;
         while !self.node.frame.is_stuck() {
             let rules = self.node.reader.context.scene.rules;
-            let is_open = self.open_keys().is_some();
-            for Question { position, key, value, .. } in self.open_questions() {
-                let is_doubtful = value.is_loose() || may_be_respelled(key, &rules.field_names);
-                let is_data = is_open && (self.unclaimed.len() > MOST_GUESSED_KEYS || !is_doubtful);
-                if effort == Effort::Styles || (!is_data && self.unclaimed.binary_search(&position).is_ok()) {
-                    let spellings = candidates(key, value, rules, effort);
-                    names.extend(spellings.into_iter().map(EcoString::from));
-                }
-            }
-            let asked = self.pending.len();
+            let questions = self.open_questions();
+            let styles =
+                questions.iter().flat_map(|question| candidates(question.key, question.value, rules, Effort::Styles));
+            names.extend(styles.map(EcoString::from));
             self.pending.extend(names.drain(..).filter(|name| seen.insert(name.clone())));
-            if effort == Effort::Boundaries && self.pending.len() == asked {
+            let mut guesses = self.guesses(&questions, is_last_round);
+            guesses.retain(|name| !(seen.contains(name) || is_last_round && last_guesses.contains(name)));
+            if is_last_round && guesses.is_empty() {
                 break;
             }
+            self.pending.extend(guesses.iter().cloned());
             let found = self.next_fields(&mut names, &mut is_complete);
-            names.retain(|name| !seen.contains(name));
-            effort = if found.is_empty() && names.is_empty() { Effort::Boundaries } else { Effort::Styles };
+            self.pending.retain(|name| !guesses.contains(name) && found.iter().all(|known| known.name != *name));
+            last_guesses = guesses;
             seen.extend(found.iter().map(|known| known.name.clone()));
+            names.retain(|name| !seen.contains(name));
+            let is_exhausted = found.is_empty() && names.is_empty();
+            if is_exhausted && is_last_round {
+                break;
+            }
+            is_last_round = is_exhausted && self.stops.is_empty();
+            let newest = self.fields.len()..self.fields.len() + found.len();
             self.fields.extend(found.into_iter().map(Field::new));
+            let mut stops = std::mem::take(&mut self.stops);
             self.give_values(None)?;
-            self.pending.retain(|name| self.fields.iter().all(|field| field.known.name != *name));
+            let can_stop = |index: &usize| self.fields[*index].given.as_ref().is_some_and(|it| it.selector.is_none());
+            if !newest.is_empty() && newest.clone().all(|index| can_stop(&index)) {
+                stops.extend(newest);
+                self.stops = stops;
+            }
         }
+        self.stops.clear();
         self.pending.clear();
         if is_complete && !self.node.frame.is_stuck() {
             for question in self.open_questions() {
@@ -122,6 +139,26 @@ impl<'a> Struct<'a> {
             }
         }
         Ok(())
+    }
+
+    /// The unusual spellings of the keys that no field has claimed. There are hundreds for each, so they are
+    /// left out while the struct is sure to stop, and those of a key that raises no doubt come last.
+    fn guesses(&self, questions: &[Question<'_>], is_last_round: bool) -> BTreeSet<EcoString> {
+        let rules = self.node.reader.context.scene.rules;
+        let is_open = self.open_keys().is_some();
+        if !self.stops.is_empty() || (is_open && self.unclaimed.len() > MOST_GUESSED_KEYS) {
+            return BTreeSet::new();
+        }
+        let is_worth_it = |question: &&Question<'_>| {
+            let is_doubtful = question.value.is_loose() || may_be_respelled(question.key, &rules.field_names);
+            self.unclaimed.binary_search(&question.position).is_ok() && (is_doubtful || (is_last_round && !is_open))
+        };
+        let unclaimed: Vec<_> = questions.iter().filter(is_worth_it).collect();
+        if !is_last_round && unclaimed.len() > MOST_EARLY_GUESSES {
+            return BTreeSet::new();
+        }
+        let spellings = |question: &&Question<'_>| candidates(question.key, question.value, rules, Effort::Boundaries);
+        unclaimed.iter().flat_map(spellings).map(EcoString::from).collect()
     }
 
     /// The fields that the type gets to next. `missed` gains the names of those that it requires.
@@ -214,10 +251,10 @@ impl<'a> Struct<'a> {
 
     /// The tag of a tagged enum, if the section has a field of one of its variants.
     pub(super) fn forgotten_tag(&self) -> Option<&'static str> {
-        let is_its_tag = |cause: &Cause| match cause {
-            Cause::MissingField(tag) if self.node.wants(Kind::Tagged) => Some(*tag),
-            _ => None,
-        };
+        if !self.node.wants(Kind::Tagged) {
+            return None;
+        }
+        let is_its_tag = |cause: &Cause| if let Cause::MissingField(tag) = cause { Some(*tag) } else { None };
         let tag = self.node.frame.ask(Draft::Map([].into())).heard.iter().find_map(is_its_tag)?;
         let variants = self.node.enter(Slot::Entry(&Around::default(), &Draft::text(tag)), Default::default()).wants();
         let has_field = |variant: &&str| {

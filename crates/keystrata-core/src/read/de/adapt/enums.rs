@@ -21,7 +21,12 @@ impl Node<'_> {
     pub(super) fn variant(&self, section: &Value) -> Read<Adapted> {
         // Serde's complaint of too few fields has the variant's real name.
         let real_name = |name: &str| {
-            let outcome = self.enter(Slot::Variant(name), Default::default()).ask(Draft::List([].into()));
+            let frame = self.enter(Slot::Variant(name), Default::default());
+            // Any other variant might take the empty list, which nobody wrote.
+            if !frame.wants().kinds.iter().any(|(_, words)| words == "struct variant") {
+                return None;
+            }
+            let outcome = frame.ask(Draft::List([].into()));
             outcome.heard.into_iter().find_map(|cause| match cause {
                 Cause::Custom(words) if words.contains("struct variant ") => Some(words),
                 _ => None,

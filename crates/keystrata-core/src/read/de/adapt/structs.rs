@@ -48,6 +48,8 @@ pub(super) struct Struct<'a> {
     pub(super) fields: Vec<Field>,
     /// Names that may yet turn out to be fields.
     pub(super) pending: Vec<EcoString>,
+    /// The positions of the fields that are shown as markers while more are looked for.
+    pub(super) stops: Vec<usize>,
     pub(super) unclaimed: Vec<usize>,
 }
 
@@ -85,7 +87,7 @@ impl Node<'_> {
 impl<'a> Struct<'a> {
     pub(super) fn new(node: &'a Node<'a>, section: &'a Value) -> Self {
         let unclaimed = (0..section.entries().count()).collect();
-        Self { node, section, fields: Vec::new(), pending: Vec::new(), unclaimed }
+        Self { node, section, fields: Vec::new(), pending: Vec::new(), stops: Vec::new(), unclaimed }
     }
 
     /// The name and the value of each field that has one.
