@@ -19,7 +19,8 @@ pub(crate) enum Variant {
     Tagged(String, String),
     /// It has this key.
     Keyed(String),
-    Untagged,
+    /// Nothing shows it. The number tells it from its section's other such variants, if it has a schema of its own.
+    Untagged(Option<usize>),
     /// It is an `Option`, and is set.
     Some,
     /// It is an entry of a flattened map, so its key is none of these fields.
@@ -29,8 +30,8 @@ pub(crate) enum Variant {
 /// One place in a snapshot.
 pub(crate) struct Place {
     pub(crate) path: KeyPath,
-    /// Otherwise only a typed read can tell whether it is in the variant that is meant.
-    pub(crate) is_certain: bool,
+    /// The path of each enum on the way, and the variant that is meant, where only a typed read can tell if it has that.
+    pub(crate) unsettled: Vec<(KeyPath, Variant)>,
 }
 
 impl Occurrence {
@@ -38,16 +39,16 @@ impl Occurrence {
     pub(crate) fn places(&self, snapshot: &Snapshot) -> Result<Vec<Place>> {
         let mut places = Vec::new();
         for path in snapshot.rules().expand(snapshot.root(), &self.pattern)? {
-            if let Some(is_certain) = self.is_in_its_variants(snapshot, &path)? {
-                places.push(Place { path, is_certain });
+            if let Some(unsettled) = self.is_in_its_variants(snapshot, &path)? {
+                places.push(Place { path, unsettled });
             }
         }
         Ok(places)
     }
 
-    /// `None` if it is not, and else whether that is certain.
-    fn is_in_its_variants(&self, snapshot: &Snapshot, path: &KeyPath) -> Result<Option<bool>> {
-        let mut is_certain = true;
+    /// `None` if it is not, and else the enums of which that is not certain.
+    fn is_in_its_variants(&self, snapshot: &Snapshot, path: &KeyPath) -> Result<Option<Vec<(KeyPath, Variant)>>> {
+        let mut unsettled = Vec::new();
         for (following, variant) in &self.variants {
             let holder = path.prefix(path.segments().len().saturating_sub(*following));
             let is_chosen = match variant {
@@ -56,7 +57,9 @@ impl Occurrence {
                     given.is_some_and(|given| given.trim().eq_ignore_ascii_case(name))
                 }
                 Variant::Keyed(name) => {
-                    is_certain &= value_at(snapshot, &holder)?.is_some_and(|holder| holder.children().count() == 1);
+                    if value_at(snapshot, &holder)?.is_none_or(|holder| holder.children().count() != 1) {
+                        unsettled.push((holder.clone(), variant.clone()));
+                    }
                     value_at(snapshot, &holder.child(name))?.is_some()
                 }
                 Variant::Some => value_at(snapshot, &holder)?.is_some_and(|value| value.view() != View::Null),
@@ -64,8 +67,8 @@ impl Occurrence {
                     .segments()
                     .next_back()
                     .is_some_and(|key| !fields.iter().any(|field| field.eq_ignore_ascii_case(key))),
-                Variant::Untagged => {
-                    is_certain = false;
+                Variant::Untagged(_) => {
+                    unsettled.push((holder, variant.clone()));
                     true
                 }
             };
@@ -73,7 +76,7 @@ impl Occurrence {
                 return Ok(None);
             }
         }
-        Ok(Some(is_certain))
+        Ok(Some(unsettled))
     }
 }
 

@@ -3,6 +3,7 @@
 use std::any::TypeId;
 use std::cell::LazyCell;
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use keystrata_core::{KeyPath, Result, Snapshot};
 
@@ -11,7 +12,9 @@ use super::excuses::{SectionRead, letters};
 use super::json_schema::Checker;
 use super::occurrences::Occurrences;
 use super::section::{ErasedCheck, MissedFields, UnknownKeys};
+use super::taken::Taken;
 use crate::Report;
+use crate::engine::occurrence::Variant;
 
 /// Where a section is, and what switches it off.
 #[derive(Clone)]
@@ -47,19 +50,26 @@ pub(super) fn check_sections(
 ) {
     let (on, off): (Vec<_>, Vec<_>) = sections.iter().partition(|section| section.mount.is_on(snapshot));
     let mut checked: Vec<_> = on.iter().map(|section| (section.read)(snapshot, &section.mount.path)).collect();
-    let readings = Readings {
+    let readings = Arc::new(Readings {
         values: checked.iter_mut().flat_map(|section| section.readings.drain(..)).collect(),
         stops: checked.iter_mut().filter_map(|section| section.stop.take()).collect(),
-    };
+    });
     let exempt = off.iter().map(|section| section.mount.path.clone()).collect();
     let reads: Vec<_> =
         on.iter().zip(&checked).map(|(section, checked)| section.as_read(snapshot, checked.has_read)).collect();
-    let unknown = checker.report(snapshot, exempt, readings, &reads, report);
-    for (section, checked) in on.iter().zip(checked) {
+    let unknown = checker.report(snapshot, exempt, readings.clone(), &reads, report);
+    let instance = LazyCell::new(|| checker.schema.instance(snapshot, &readings));
+    for ((section, checked), read) in on.iter().zip(checked).zip(&reads) {
+        // A configuration that has no such form has been reported above.
+        let is_taken = |holder: &KeyPath, variant: &Variant| {
+            let Ok(instance) = &*instance else { return false };
+            let branches = &section.occurrences.branches;
+            Taken { schema: &checker.schema, instance, section: read, branches }.is(holder, variant)
+        };
         (checked.validate)(report);
         let done = report.take_checked();
         if checked.has_read
-            && let Err(error) = section.call_remaining_checks(&done, snapshot, report)
+            && let Err(error) = section.call_remaining_checks(&done, snapshot, &is_taken, report)
         {
             report.push_error(&error);
         }
@@ -89,15 +99,21 @@ impl SectionCheck {
         &self,
         done: &[(TypeId, KeyPath)],
         snapshot: &Snapshot,
+        is_taken: &dyn Fn(&KeyPath, &Variant) -> bool,
         report: &mut Report<'_>,
     ) -> Result<()> {
         let mut done: HashSet<(TypeId, String)> = done.iter().map(|(kind, path)| (*kind, place(path))).collect();
         for (occurrence, check) in &self.occurrences.checks {
             for found in occurrence.places(snapshot)? {
-                if found.is_certain && done.insert((check.kind, place(&found.path))) {
-                    (check.call)(snapshot, &text(&found.path, snapshot), &mut report.at(&found.path));
-                    done.extend(report.take_checked().iter().map(|(kind, path)| (*kind, place(path))));
+                let call = (check.kind, place(&found.path));
+                if done.contains(&call) {
+                    continue;
                 }
+                let is_there = || found.unsettled.iter().all(|(holder, variant)| is_taken(holder, variant));
+                if (check.call)(snapshot, &text(&found.path, snapshot), &is_there, &mut report.at(&found.path)) {
+                    done.insert(call);
+                }
+                done.extend(report.take_checked().iter().map(|(kind, path)| (*kind, place(path))));
             }
         }
         Ok(())

@@ -26,6 +26,12 @@ pub(super) struct SectionRead<'a> {
     pub(super) missed_fields: OnDemand<'a, Vec<&'static str>>,
 }
 
+impl SectionRead<'_> {
+    pub(super) fn has_no_use_for(&self, path: &KeyPath) -> bool {
+        self.unused_keys.contains(&letters(&path.to_string()))
+    }
+}
+
 type OnDemand<'a, T> = LazyCell<T, Box<dyn FnOnce() -> T + 'a>>;
 
 pub(super) fn letters(path: &str) -> String {
@@ -67,7 +73,7 @@ impl Excuses<'_, '_> {
         }
         let is_undescribed = || has_own_code || self.is_serdes_default(&path);
         let shape = |is_excused: bool| if is_excused || is_undescribed() { Verdict::Excused } else { Verdict::Shape };
-        let takes = |key: &str| !section.unused_keys.contains(&letters(&path.child(key).to_string()));
+        let takes = |key: &str| !section.has_no_use_for(&path.child(key));
         let holder = error.schema_path().as_str().rsplit_once('/').and_then(|(holder, _)| self.schema.pointer(holder));
         let holder = holder.unwrap_or(&Json::Null);
         match error.kind() {

@@ -104,11 +104,25 @@ impl Schema {
 
     pub(super) fn into_validator(self) -> Validator {
         let checker = Checker::new(self, Unknown::Allowed);
-        Arc::new(move |snapshot, report| drop(checker.report(snapshot, Vec::new(), Readings::default(), &[], report)))
+        Arc::new(move |snapshot, report| drop(checker.report(snapshot, Vec::new(), Arc::default(), &[], report)))
     }
 
     pub(super) fn skeleton(&self) -> Value {
         Applicable::of_root(&self.0.json).skeleton(&mut Vec::new())
+    }
+
+    pub(super) fn json(&self) -> &Json {
+        &self.0.json
+    }
+
+    /// Whether `instance` satisfies `part`, which lies somewhere within this schema.
+    pub(super) fn part_accepts(&self, part: &Json, instance: &Json) -> bool {
+        self.0.parts.as_ref().is_some_and(|parts| parts.accepts(&self.0.json, part, instance))
+    }
+
+    /// The configuration as this schema judges it.
+    pub(super) fn instance(&self, snapshot: &Snapshot, readings: &Readings) -> Result<Json> {
+        self.conformer(snapshot, readings).json(snapshot.root(), &Applicable::of_root(&self.0.json), &KeyPath::root())
     }
 
     fn conformer<'a>(&self, snapshot: &'a Snapshot, readings: &'a Readings) -> Conformer<'a> {
@@ -145,7 +159,7 @@ pub(super) enum Unknown {
 
 /// Holds the snapshots of one configuration to a schema.
 pub(super) struct Checker {
-    schema: Schema,
+    pub(super) schema: Schema,
     unknown: Unknown,
     passed: Mutex<Option<Arc<Passed>>>,
 }
@@ -154,7 +168,7 @@ pub(super) struct Checker {
 struct Passed {
     root: Value,
     exempt: Vec<KeyPath>,
-    readings: Readings,
+    readings: Arc<Readings>,
 }
 
 impl Checker {
@@ -167,7 +181,7 @@ impl Checker {
         &self,
         snapshot: &Snapshot,
         exempt: Vec<KeyPath>,
-        readings: Readings,
+        readings: Arc<Readings>,
         sections: &[SectionRead<'_>],
         report: &mut Report<'_>,
     ) -> Vec<Problem> {

@@ -41,6 +41,7 @@ mod sample;
 mod secrecy;
 mod section;
 mod support;
+mod taken;
 mod violations;
 
 /// The version of `schemars` whose `JsonSchema` a section's type must implement.

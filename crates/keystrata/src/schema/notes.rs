@@ -23,13 +23,14 @@ pub(super) const ONE_WAY: &str = "x-keystrata-one-way";
 /// Is followed by the position of an [`OwnCheck`].
 pub(super) const CHECK: &str = "x-keystrata-check-";
 
-type CheckAt = dyn Fn(&Snapshot, &str, &mut Report<'_>) + Send + Sync;
+type CheckAt = dyn Fn(&Snapshot, &str, &dyn Fn() -> bool, &mut Report<'_>) -> bool + Send + Sync;
 
 /// The `validate` function of one type.
 #[derive(Clone)]
 pub(super) struct OwnCheck {
     pub(super) kind: TypeId,
-    /// Reads the type at a path, and calls it.
+    /// Reads the type at a path, and calls it if the test says that the section has this type there.
+    /// Returns whether it was called.
     pub(super) call: Arc<CheckAt>,
 }
 
@@ -67,11 +68,14 @@ pub fn note_one_way(schema: &mut Schema) {
 /// Notes a type's `validate` function.
 pub fn note_check<T: DeserializeOwned + 'static>(check: fn(&T, &mut Report<'_>)) -> impl FnMut(&mut Schema) {
     move |schema| {
-        let call = move |snapshot: &Snapshot, path: &str, report: &mut Report<'_>| {
+        let call = move |snapshot: &Snapshot, path: &str, is_there: &dyn Fn() -> bool, report: &mut Report<'_>| {
             // Its section has been read, so what does not read here was given to some other code.
-            if let Ok(Some(value)) = snapshot.get::<Option<T>>(path) {
+            let Ok(Some(value)) = snapshot.get::<Option<T>>(path) else { return false };
+            let is_there = is_there();
+            if is_there {
                 check(&value, report);
             }
+            is_there
         };
         let position = CHECKS.with_borrow_mut(|checks| {
             let checks = checks.as_mut()?;

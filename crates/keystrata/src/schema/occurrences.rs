@@ -1,11 +1,14 @@
 //! Finds what a declared type asks for wherever it occurs: also in lists, maps, tuples and variants.
 
+use std::sync::Arc;
+
 use keystrata_core::internal::{ANY_DEPTH, ANY_KEY, Rules, Standing, wildcards};
 use keystrata_core::{KeyPath, Result};
 use serde_json::Value as Json;
 
 use super::applicable::{Applicable, is_nullable, mentions, properties, without_null};
 use super::notes::{CHECK, OWN_CODE, OwnCheck, PREFIX};
+use super::taken::Branch;
 use crate::engine::occurrence::{Occurrence, Variant};
 
 /// What one section asks for.
@@ -16,6 +19,8 @@ pub(super) struct Occurrences {
     /// Each old name and the new one, the outer first.
     pub(super) aliases: Vec<(KeyPath, KeyPath, Standing)>,
     pub(super) checks: Vec<(Occurrence, OwnCheck)>,
+    /// The variants of untagged enums, by the numbers that occurrences have for them.
+    pub(super) branches: Vec<Branch>,
     /// Where the schema does not describe the code that reads the value.
     pub(super) own_code: Vec<KeyPath>,
 }
@@ -105,7 +110,7 @@ impl<'a> Walk<'a> {
         self.contents(schema, &spot, &keys)?;
         // Such code often takes one item in place of the list.
         if spot.is_within_own_code && properties(&schema["items"]).is_some() {
-            self.value(&schema["items"], spot.in_variant(Variant::Untagged), &[])?;
+            self.value(&schema["items"], spot.in_variant(Variant::Untagged(None)), &[])?;
         }
         for part in schema["allOf"].as_array().into_iter().flatten() {
             self.value(part, Spot { has_own_path: false, ..spot.clone() }, &keys)?;
@@ -113,8 +118,12 @@ impl<'a> Walk<'a> {
         for branch in schema["oneOf"].as_array().into_iter().flatten() {
             self.value(branch, spot.in_variant(tagged_variant(branch)), &keys)?;
         }
-        for branch in schema["anyOf"].as_array().into_iter().flatten() {
-            self.value(branch, spot.in_variant(Variant::Untagged), &keys)?;
+        let branches = schema["anyOf"].as_array().map(Vec::as_slice).unwrap_or_default();
+        let all: Arc<[Json]> = branches.into();
+        for (position, branch) in branches.iter().enumerate() {
+            let variant = Variant::Untagged(Some(self.found.branches.len()));
+            self.found.branches.push(Branch { all: all.clone(), position });
+            self.value(branch, spot.in_variant(variant), &keys)?;
         }
         schema["$ref"].as_str().map_or(Ok(()), |target| self.definition(target, spot, &keys))
     }
@@ -202,5 +211,5 @@ impl<'a> Walk<'a> {
 fn tagged_variant(branch: &Json) -> Variant {
     let fields = || branch["properties"].as_object().into_iter().flatten();
     let tag = fields().find_map(|(key, field)| Some(Variant::Tagged(key.clone(), field["const"].as_str()?.to_owned())));
-    tag.or_else(|| fields().next().map(|(key, _)| Variant::Keyed(key.clone()))).unwrap_or(Variant::Untagged)
+    tag.or_else(|| fields().next().map(|(key, _)| Variant::Keyed(key.clone()))).unwrap_or(Variant::Untagged(None))
 }
