@@ -42,7 +42,7 @@ pub(super) fn has_several_sources(value: &Value) -> bool {
 pub(super) fn needs_adapting(value: &Value, context: &Context<'_>) -> bool {
     const UNTYPED: u16 = mark::TEXT | mark::OF_KEY | mark::IMPLIED | mark::TAKEN | mark::REPEATABLE | mark::HOCON_UNITS;
     !context.scene.rules.hooks.is_empty()
-        || any_within(value, &|within| within.has(UNTYPED) || !is_from_one_source(within, value))
+        || any_within(value, &|within| within.has(UNTYPED | mark::FALLBACK) || !is_from_one_source(within, value))
 }
 
 /// Whether `value` needs adapting, or has a key that may be a field's name spelled in another way.

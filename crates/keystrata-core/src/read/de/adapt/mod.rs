@@ -8,6 +8,7 @@
 
 mod answers;
 mod ask;
+mod defaults;
 mod discover;
 mod draft;
 mod entries;

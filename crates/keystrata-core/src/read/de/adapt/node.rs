@@ -276,6 +276,9 @@ impl<'a> Node<'a> {
         if !takes_map {
             return Err(refusal.unwrap_or_else(|| self.mismatch()));
         }
+        if let Some(adapted) = self.with_own_defaults(value) {
+            return Ok(adapted);
+        }
         if self.is_untagged() {
             return self.untagged(value);
         }

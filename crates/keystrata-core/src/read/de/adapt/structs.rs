@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use ecow::EcoString;
 
-use super::answers::{Keys, Known, Reach, Role, digest};
+use super::answers::{Keys, Known, Reach, Role, Wants, digest};
 use super::ask::{Around, Frame, Slot};
 use super::draft::Draft;
 use super::node::{Adapted, Node};
@@ -37,6 +37,8 @@ pub(super) struct Given {
     /// Only a value that reads shows it.
     role: Option<Role>,
     pub(super) is_tag: bool,
+    /// Serde does not buffer it.
+    pub(super) is_direct: bool,
     pub(super) is_in_optional_part: bool,
     /// If it names a variant, on which other fields may depend: the digest of both names.
     pub(super) selector: Option<u64>,
@@ -236,8 +238,8 @@ impl<'a> Struct<'a> {
             let is_tag = node.wants(Kind::Tag);
             let variant = adapted.as_ref().ok().and_then(|adapted| adapted.draft.as_str());
             let selector = if is_tag || node.wants(Kind::Enum) { variant.map(|it| digest((name, it))) } else { None };
-            let is_in_optional_part = node.wants.is_in_optional_part;
-            Given { value: value.clone(), adapted, role, is_tag, is_in_optional_part, selector }
+            let Wants { is_direct, is_in_optional_part, .. } = *node.wants;
+            Given { value: value.clone(), adapted, role, is_tag, is_direct, is_in_optional_part, selector }
         })
     }
 
