@@ -403,3 +403,23 @@ fn a_map_that_is_not_json_gets_advice_for_a_map() {
     let config = with_variables(&[], &[("APP_DB", "{host=a,port=1}")]);
     refused(config.get::<Endpoint>("db"), ErrorKind::Type, &["APP_DB", r#"{"port":1}"#]);
 }
+
+#[test]
+fn a_strict_read_finds_an_unknown_key_in_a_field_beside_a_flatten() {
+    #[derive(Debug, Deserialize)]
+    #[expect(dead_code, reason = "only the error is of use")]
+    struct Beside {
+        endpoint: Endpoint,
+        #[serde(flatten)]
+        first: FirstHost,
+    }
+    let configs = [
+        yaml(&["{endpoint: {host: a, port: 1, prot: 2}, hosts: [a]}"]),
+        yaml(&["{endpoint: {host: a, prot: 2}, hosts: [a]}"]),
+        with_variables(&["endpoint: {host: a, port: 1, prot: 2}"], &[("APP_HOSTS", "b")]),
+    ];
+    for config in configs {
+        let error = refused(config.get_strict::<Beside>(""), ErrorKind::Invalid, &["did you mean `port`?"]);
+        assert_eq!(error.problems().iter().filter(|problem| problem.key == "endpoint.prot").count(), 1, "{error}");
+    }
+}

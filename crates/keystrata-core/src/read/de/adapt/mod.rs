@@ -52,7 +52,13 @@ pub(super) fn give_as_written<'de, V: Visitor<'de>>(reader: Reader<'_>, visitor:
 /// Reads the value as a `T`, adapted where it needs that. `as_written` is the result of a run on
 /// the value as it is written, if there was one, and it stands unless something is adapted.
 pub(super) fn read<'de, T: Deserialize<'de>>(reader: Reader<'_>, mut as_written: Option<Read<T>>) -> Read<T> {
+    let reported = reader.context.strict().map(|notes| notes.unknown_keys.len());
     let mut run = |is_careful: bool| {
+        // The parts that serde does not buffer report their unknown keys as they are read, and so must be read here.
+        if let Some(reported) = reported {
+            reader.context.notes().unknown_keys.truncate(reported);
+            as_written = None;
+        }
         let (adapted, meets_optional_part) = adapt(reader, attempt::<T>, is_careful)?;
         let read = || T::deserialize(Drafted(&adapted.draft, reader.context));
         let earlier = as_written.take();
