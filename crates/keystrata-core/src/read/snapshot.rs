@@ -295,3 +295,10 @@ impl fmt::Debug for Snapshot {
         out.debug_struct("Snapshot").field("generation", &self.generation).field("root", &self.root).finish()
     }
 }
+
+/// The paths of the keys that `T` does not know, and of the values that it refuses and goes on without.
+pub fn unused_keys<T: DeserializeOwned>(snapshot: &Snapshot, path: &str) -> Result<Vec<String>> {
+    let found = snapshot.rules.gather(&snapshot.root, path)?;
+    let survey = de::survey::<T>(found.as_ref(), path, snapshot.scene(), Purpose::UnusedKeys);
+    Ok(survey.unknown_keys.into_iter().map(|problem| problem.key).collect())
+}

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use keystrata_core::{KeyPath, Result, Snapshot};
 
 use super::conform::Readings;
-use super::excuses::{SectionRead, letters};
+use super::excuses::{SectionRead, Unused, letters};
 use super::json_schema::Checker;
+use super::last_read::within;
 use super::occurrences::Occurrences;
-use super::section::{ErasedCheck, MissedFields, UnknownKeys};
+use super::section::{ErasedCheck, MissedFields, UnusedKeys};
 use super::taken::Taken;
 use crate::Report;
 use crate::engine::occurrence::Variant;
@@ -37,7 +38,7 @@ fn text(path: &KeyPath, snapshot: &Snapshot) -> String {
 pub(super) struct SectionCheck {
     pub(super) mount: Mount,
     pub(super) read: ErasedCheck,
-    pub(super) unknown_keys: UnknownKeys,
+    pub(super) unused_keys: UnusedKeys,
     pub(super) missed_fields: MissedFields,
     pub(super) occurrences: Occurrences,
 }
@@ -82,8 +83,11 @@ pub(super) fn check_sections(
 impl SectionCheck {
     fn as_read<'a>(&'a self, snapshot: &'a Snapshot, has_read: bool) -> SectionRead<'a> {
         let path = &self.mount.path;
+        // A path that cannot be looked up has failed the section's own read.
         let unused_keys = || {
-            (self.unknown_keys)(snapshot, &text(path, snapshot)).iter().map(|problem| letters(&problem.key)).collect()
+            let section = text(path, snapshot);
+            let keys = (self.unused_keys)(snapshot, &section).unwrap_or_default();
+            Unused::new(keys.iter().filter_map(|key| within(path, &section, key)).collect())
         };
         SectionRead {
             path,

@@ -1,7 +1,7 @@
 //! What a declared type's schema objects to in a value that the type has read all the same.
 //!
 //! The shape in a derived schema is only a guess at what serde takes, so the type has the last word
-//! on that. The constraints that the program wrote, such as a range, hold whatever the type says.
+//! on that. The constraints that the program wrote, such as a range, hold for each value that it keeps.
 
 use std::cell::LazyCell;
 use std::collections::HashSet;
@@ -21,14 +21,24 @@ pub(super) struct SectionRead<'a> {
     pub(super) path: &'a KeyPath,
     pub(super) has_read: bool,
     pub(super) own_code: &'a [KeyPath],
-    /// The letters of each key that its type has no use for.
-    pub(super) unused_keys: OnDemand<'a, HashSet<String>>,
+    pub(super) unused_keys: OnDemand<'a, Unused>,
     pub(super) missed_fields: OnDemand<'a, Vec<&'static str>>,
 }
 
-impl SectionRead<'_> {
-    pub(super) fn has_no_use_for(&self, path: &KeyPath) -> bool {
-        self.unused_keys.contains(&letters(&path.to_string()))
+/// The keys that a section's type has no use for.
+pub(super) struct Unused {
+    paths: HashSet<KeyPath>,
+    letters: HashSet<String>,
+}
+
+impl Unused {
+    pub(super) fn new(paths: HashSet<KeyPath>) -> Self {
+        Self { letters: paths.iter().map(|path| letters(&path.to_string())).collect(), paths }
+    }
+
+    /// It goes by the exact spelling, since an unknown `max-size` says nothing of the field `max_size`.
+    pub(super) fn has(&self, path: &KeyPath) -> bool {
+        self.paths.contains(path)
     }
 }
 
@@ -73,7 +83,7 @@ impl Excuses<'_, '_> {
         }
         let is_undescribed = || has_own_code || self.is_serdes_default(&path);
         let shape = |is_excused: bool| if is_excused || is_undescribed() { Verdict::Excused } else { Verdict::Shape };
-        let takes = |key: &str| !section.has_no_use_for(&path.child(key));
+        let takes = |key: &str| !section.unused_keys.letters.contains(&letters(&path.child(key).to_string()));
         let holder = error.schema_path().as_str().rsplit_once('/').and_then(|(holder, _)| self.schema.pointer(holder));
         let holder = holder.unwrap_or(&Json::Null);
         match error.kind() {
@@ -98,6 +108,12 @@ impl Excuses<'_, '_> {
             Kind::OneOfMultipleValid { .. } => shape(false),
             Kind::AnyOf { context } | Kind::OneOfNotValid { context } => {
                 self.verdict_on_branches(error, context, is_derived_enum(holder))
+            }
+            // A range is the program's, but for the one with which a type refuses zero.
+            Kind::Minimum { .. } | Kind::Maximum { .. } if *error.instance().as_ref() != 0 => Verdict::Constraint,
+            // Types bring formats and lengths of their own, and serde has dropped a value that breaks one.
+            _ if (0..=path.segments().len()).any(|length| section.unused_keys.has(&path.prefix(length))) => {
+                Verdict::Excused
             }
             _ => Verdict::Constraint,
         }

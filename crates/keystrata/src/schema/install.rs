@@ -87,7 +87,7 @@ impl Extension for Declared {
                     checks.push(SectionCheck {
                         mount: mount.clone(),
                         read,
-                        unknown_keys: item.unknown_keys,
+                        unused_keys: item.unused_keys,
                         missed_fields: item.missed_fields,
                         occurrences,
                     });

@@ -32,8 +32,7 @@ impl<T> Default for LastRead<T> {
 impl<T: DeserializeOwned> LastRead<T> {
     pub(super) fn read(&self, snapshot: &Snapshot, path: &KeyPath) -> TypedRead<T> {
         let text = path.to_text(&snapshot.rules().delimiter);
-        let within =
-            |at: &str| at.strip_prefix(&text)?.trim_start_matches('.').parse().ok().map(|rest| path.join(&rest));
+        let within = |at: &str| within(path, &text, at);
         let stop_at = |error: &Error| Some((path.clone(), within(error.key()?)?));
         let failure = |error| TypedRead { stop: stop_at(&error), outcome: Err(error), readings: Vec::new() };
         let input = match snapshot.input(&text) {
@@ -59,4 +58,10 @@ impl<T: DeserializeOwned> LastRead<T> {
         }
         TypedRead { outcome, readings, stop }
     }
+}
+
+/// The path that a read of the section at `path` means by `at`. It starts with `text`, which the read was given.
+pub(super) fn within(path: &KeyPath, text: &str, at: &str) -> Option<KeyPath> {
+    let rest = at.strip_prefix(text)?.trim_start_matches('.').parse().ok()?;
+    Some(path.join(&rest))
 }

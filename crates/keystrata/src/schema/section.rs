@@ -5,7 +5,7 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use keystrata_core::internal::fields_missed;
+use keystrata_core::internal::{fields_missed, unused_keys};
 use keystrata_core::{Error, ErrorKind, KeyPath, Problem, Result, Snapshot, Value};
 use schemars::{JsonSchema, SchemaGenerator};
 use serde::Serialize;
@@ -34,8 +34,10 @@ type Check<T> = Box<dyn Fn(&T, &mut Report<'_>) + Send + Sync>;
 type Handler<T> = Box<dyn FnMut(Arc<T>) + Send>;
 /// Reads the section at a path as its type.
 pub(super) type ErasedCheck = Arc<dyn Fn(&Snapshot, &KeyPath) -> Checked + Send + Sync>;
-/// The keys that a section's type has no use for.
+/// The keys that a section's type does not know.
 pub(super) type UnknownKeys = fn(&Snapshot, &str) -> Vec<Problem>;
+/// The paths of those, and of the values that it drops.
+pub(super) type UnusedKeys = fn(&Snapshot, &str) -> Result<Vec<String>>;
 /// The required fields that a section's type has done without.
 pub(super) type MissedFields = fn(&Snapshot, &str) -> Vec<&'static str>;
 
@@ -92,6 +94,7 @@ pub(crate) struct Item {
     pub(super) switch: Option<String>,
     pub(super) check: Option<ErasedCheck>,
     pub(super) unknown_keys: UnknownKeys,
+    pub(super) unused_keys: UnusedKeys,
     pub(super) missed_fields: MissedFields,
     pub(super) handler: Option<ErasedHandler>,
 }
@@ -113,6 +116,7 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
                 let Err(error) = snapshot.get_strict::<T>(path) else { return Vec::new() };
                 error.problems().iter().filter(|problem| problem.message == "unknown key").cloned().collect()
             },
+            unused_keys: unused_keys::<T>,
             missed_fields: |snapshot, path| fields_missed(|| drop(snapshot.get::<T>(path))),
             handler: None,
         };

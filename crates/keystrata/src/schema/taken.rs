@@ -51,7 +51,7 @@ impl Taken<'_, '_> {
             let applicable = Applicable::new(self.schema.json(), vec![branch]);
             let mut keys = applicable.keys();
             keys.retain(|key| value.get(key).is_some());
-            if keys.iter().any(|key| self.section.has_no_use_for(&holder.child(key))) {
+            if keys.iter().any(|key| self.section.unused_keys.has(&holder.child(key))) {
                 continue;
             }
             if self.schema.part_accepts(branch, value) {

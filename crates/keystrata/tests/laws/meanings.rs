@@ -9,7 +9,7 @@ use fastrand::Rng;
 use keystrata::schema::Section;
 use keystrata::schema::schemars::JsonSchema;
 use keystrata::source::Document;
-use keystrata::{ConfigBuilder, Error, Map, Result, Value};
+use keystrata::{ConfigBuilder, Map, Result, Value};
 use keystrata_test_support::{builder, variables};
 use serde::Deserialize;
 use serde_json::value::Index;
@@ -176,10 +176,9 @@ impl Law for AsWritten {
             let ours =
                 read::<S>(sources.add_source(Document::new(name, json!({ "app": written }).to_string())), is_declared);
 
-            // A bad value that serde drops is refused beside another source, or if it breaks a declared constraint.
+            // A bad value that serde drops is refused beside another source.
             let is_dropped = value.is_some() && theirs.as_ref().is_some_and(|read| read.contains("subject: None"));
-            let breaks_constraint = |error: &Error| is_declared && error.to_string().contains("`: the value ");
-            if is_dropped && ours.as_ref().is_err_and(|error| beside != "nothing" || breaks_constraint(error)) {
+            if is_dropped && beside != "nothing" && ours.is_err() {
                 continue;
             }
             let is_lenient = |ours: &String| {

@@ -34,6 +34,7 @@ mod sops;
 mod sops_documents;
 mod spellings;
 mod trees;
+mod undescribed;
 mod updates;
 mod variants;
 // A run of the whole workspace has the stores compiled in.

@@ -74,6 +74,8 @@ pub(crate) enum Purpose {
     Value,
     Readings,
     UnknownKeys,
+    /// The unknown keys, and as if they were such, the values that the type refuses and goes on without.
+    UnusedKeys,
 }
 
 /// What a type has shown earlier in this read, which spares its later values a first run.
@@ -137,7 +139,7 @@ impl<'a> Context<'a> {
 
     /// The notes, if unknown keys are wanted.
     pub(super) fn strict(&self) -> Option<RefMut<'_, Notes>> {
-        self.existing_notes().filter(|notes| notes.purpose == Purpose::UnknownKeys)
+        self.existing_notes().filter(|notes| matches!(notes.purpose, Purpose::UnknownKeys | Purpose::UnusedKeys))
     }
 
     /// Notes that the type was given `value` in place of what stands at `trail`.

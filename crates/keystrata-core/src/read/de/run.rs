@@ -5,7 +5,7 @@ use std::any::type_name;
 use serde::de::Deserialize;
 
 use super::fault::{Cause, Fault, Read};
-use super::notes::{Context, Habit};
+use super::notes::{Context, Habit, Purpose};
 use super::reader::Reader;
 use super::signals::{AGAIN, BUFFERED, CONVERTIBLE, CUT_SHORT, MISREAD, NOT_IMPLIED, listen, raise};
 use super::{adapt, doubt};
@@ -24,8 +24,13 @@ impl Reader<'_> {
         if let Some(notes) = self.context.existing_notes() {
             reported = notes.unknown_keys.len();
             let habit = notes.habit(adapt::identity::<T>());
+            // Only asking shows whether code of the type's own forgives a value.
+            let may_be_dropped = notes.purpose == Purpose::UnusedKeys && !self.value.is_container();
             drop(notes);
-            if habit == Some(Habit::Adapted) || (habit.is_some() && doubt::is_doubtful(self.value, self.context)) {
+            if may_be_dropped
+                || habit == Some(Habit::Adapted)
+                || (habit.is_some() && doubt::is_doubtful(self.value, self.context))
+            {
                 return self.adapted(None);
             }
         }

@@ -28,6 +28,7 @@ pub(super) struct Inquiry<'a> {
     /// Whether each value is tried by itself, which finds the one that a type refuses.
     pub(super) is_careful: bool,
     pub(super) finds_unknown_keys: bool,
+    pub(super) finds_dropped_values: bool,
     /// How many values have been converted, or keys respelled.
     pub(super) changes: Cell<usize>,
     /// Whether some value lies in an optional part, which the type would drop in silence if it were bad.

@@ -31,7 +31,7 @@ use self::node::{Adapted, Node};
 use self::room::with_room_for;
 pub(super) use self::wording::{check_serde, is_adjacent_tag, is_buffering, is_derived_name};
 use super::fault::{Cause, Fault, Read, announce, overhear};
-use super::notes::Context;
+use super::notes::{Context, Purpose};
 use super::reader::Reader;
 
 fn attempt<'de, T: Deserialize<'de>>(draft: &Draft, context: &Context<'_>) -> Read<()> {
@@ -103,14 +103,15 @@ fn unless_a_value_is_dropped<T>(read: impl FnOnce() -> Read<T>) -> Read<T> {
 fn adapt(reader: Reader<'_>, attempt: Attempt, is_careful: bool) -> Read<(Adapted, bool)> {
     let Reader { value, trail, context } = reader;
     let scene = context.scene;
-    let finds_unknown_keys = context.strict().is_some();
+    let purpose = context.existing_notes().map_or(Purpose::Value, |notes| notes.purpose);
     let (adapted, depends_on_sources) = with_room_for(value, || {
         let context = &Context::new(scene);
         let inquiry = &Inquiry {
             attempt,
             scene,
-            is_careful,
-            finds_unknown_keys,
+            is_careful: is_careful || purpose == Purpose::UnusedKeys,
+            finds_unknown_keys: matches!(purpose, Purpose::UnknownKeys | Purpose::UnusedKeys),
+            finds_dropped_values: purpose == Purpose::UnusedKeys,
             changes: Cell::new(0),
             meets_optional_part: Cell::new(false),
             is_guessing: Cell::new(false),

@@ -183,6 +183,10 @@ impl<'a> Node<'a> {
             if matches!(fault.0.cause, Cause::NotImplied) {
                 return Err(self.reader.locate(fault));
             }
+            if inquiry.finds_dropped_values && (self.wants.forgives || self.wants.is_in_optional_part) {
+                let dropped = Problem::new(trail.to_string(), "dropped");
+                return Ok(Adapted { unknown_keys: vec![dropped], ..Draft::of(value).into() });
+            }
             // That keeps a strict read from taking the whole as it stands, without this part.
             if self.wants.is_in_optional_part && inquiry.finds_unknown_keys {
                 self.note_change();
