@@ -22,6 +22,7 @@ mod stores;
 mod team;
 mod traps;
 mod trust;
+mod typed_reads;
 mod vault;
 
 /// Makes a test of each generic async function for each named store.
