@@ -392,7 +392,9 @@ impl HealthRecords {
         HealthChanges(Box::pin(generate(move |mut output| async move {
             while let Some(records) = records.upgrade() {
                 records.health();
-                let news = changed.borrow_and_update().has_changed().then(|| records.health());
+                // The borrow must end first, since whoever sends a change waits for it while holding the records.
+                let has_changed = changed.borrow_and_update().has_changed();
+                let news = if has_changed { Some(records.health()) } else { None };
                 let lapse = records.next_lapse();
                 drop(records);
                 if let Some(health) = news {
@@ -455,5 +457,36 @@ impl HandlerHealth {
 impl Drop for HandlerHealth {
     fn drop(&mut self) {
         self.close();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+    use std::thread;
+
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_listener_and_a_change_of_status_do_not_wait_for_each_other() {
+        let record = Record::new("store".into(), None, Contact::Up, None);
+        let records = Arc::new(HealthRecords::new(vec![Some(record)]));
+        let mut changes = records.changes(None);
+        let source = thread::spawn(move || {
+            for _ in 0..20_000 {
+                records.failed(SourceId(0), Error::new(ErrorKind::Unreachable, "it is down"));
+                records.contacted(SourceId(0), None);
+            }
+        });
+        let (finished, heard) = mpsc::channel();
+        thread::spawn(move || {
+            while !source.is_finished() {
+                changes.recv().now_or_never();
+            }
+            finished.send(())
+        });
+        assert_eq!(heard.recv_timeout(Duration::from_secs(30)), Ok(()));
     }
 }
