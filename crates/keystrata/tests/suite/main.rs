@@ -33,6 +33,7 @@ mod shapes;
 mod sops;
 mod sops_documents;
 mod spellings;
+mod strays;
 mod trees;
 mod undescribed;
 mod updates;

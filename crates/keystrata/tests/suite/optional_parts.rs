@@ -1,5 +1,7 @@
 //! A flattened `Option`, of which serde makes `None` at any error.
 
+use std::collections::BTreeMap;
+use std::fmt::Debug;
 use std::net::IpAddr;
 
 use fastrand::Rng;
@@ -8,6 +10,7 @@ use keystrata::schema::schemars::JsonSchema;
 use keystrata::{Config, ErrorKind};
 use keystrata_test_support::{layered, refused, variables, yaml};
 use serde::Deserialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::json;
 
 #[derive(Debug, PartialEq, Deserialize, JsonSchema)]
@@ -179,4 +182,26 @@ fn a_refused_value_does_not_change_how_later_ones_read() {
     assert_eq!(config.get::<Relay>("").unwrap().upstream, Some(Upstream { upstream: "::1".parse().unwrap() }));
     config.set("upstream", keystrata::Value::text("::2")).unwrap();
     assert_eq!(config.get::<Relay>("").unwrap().upstream, Some(Upstream { upstream: "::2".parse().unwrap() }));
+}
+
+#[test]
+fn a_bad_variable_is_an_error_even_if_a_map_takes_the_other_keys() {
+    #[derive(Debug, PartialEq, Deserialize)]
+    struct Labelled<Label> {
+        #[serde(flatten)]
+        proxy: Option<Proxy>,
+        #[serde(flatten)]
+        labels: BTreeMap<String, Label>,
+    }
+    fn check<Label: DeserializeOwned + Debug>() {
+        let read = |pairs| load(&["{port: 1, zone: a}"], pairs, false).unwrap().get::<Labelled<Label>>("");
+        let good = read(&[("APP_PORT", "2"), ("APP_IP", "::1")]).unwrap();
+        assert_eq!((good.proxy, good.labels.len()), (Some(Proxy { port: 2, ip: "::1".parse().ok() }), 1));
+        refused(read(&[("APP_PORT", "x")]), ErrorKind::Type, &["APP_PORT"]);
+        refused(read(&[("APP_PORT", "70000")]), ErrorKind::Type, &["APP_PORT"]);
+        refused(read(&[("APP_IP", "x")]), ErrorKind::Type, &["APP_IP"]);
+    }
+    check::<String>();
+    check::<serde_json::Value>();
+    check::<IgnoredAny>();
 }

@@ -25,7 +25,7 @@ fn any_within(value: &Value, test: &impl Fn(&Value) -> bool) -> bool {
 }
 
 /// Two layers can have one name, as two parts of a file do, but they never share its allocation.
-fn is_from_one_source(one: &Value, other: &Value) -> bool {
+pub(super) fn is_from_one_source(one: &Value, other: &Value) -> bool {
     one.place.as_ref().map(Arc::as_ptr) == other.place.as_ref().map(Arc::as_ptr)
 }
 

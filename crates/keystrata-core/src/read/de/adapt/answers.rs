@@ -5,18 +5,22 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
 use ecow::EcoString;
+use hashbrown::HashTable;
 
 use crate::read::de::want::Kind;
 
 /// Some answers are about keys, of which users can write ever new ones.
 const MOST_ANSWERS: usize = 1 << 16;
 
+/// A place that has had so many keys that are no fields is taken to have data for keys.
+pub(super) const MOST_STRAYS: usize = 16;
+
 pub(super) fn digest(question: impl Hash) -> u64 {
     BuildHasherDefault::<DefaultHasher>::default().hash_one(question)
 }
 
 /// Answers by the digest of their question. Its lock is never held while a type runs.
-pub(super) struct Memo<V>(RwLock<std::collections::HashMap<u64, V>>);
+pub(super) struct Memo<V>(RwLock<HashTable<(u64, V)>>);
 
 impl<V> Default for Memo<V> {
     fn default() -> Self {
@@ -26,7 +30,8 @@ impl<V> Default for Memo<V> {
 
 impl<V: Clone> Memo<V> {
     pub(super) fn get(&self, question: u64) -> Option<V> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner).get(&question).cloned()
+        let answers = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        answers.find(question, |(asked, _)| *asked == question).map(|(_, answer)| answer.clone())
     }
 
     pub(super) fn set(&self, question: u64, answer: V) -> V {
@@ -34,7 +39,8 @@ impl<V: Clone> Memo<V> {
         if answers.len() >= MOST_ANSWERS {
             answers.clear();
         }
-        answers.entry(question).or_insert(answer).clone()
+        let entry = answers.entry(question, |(asked, _)| *asked == question, |(asked, _)| *asked);
+        entry.or_insert((question, answer)).get().1.clone()
     }
 }
 
@@ -46,6 +52,8 @@ pub(crate) struct Answers {
     pub(super) facts: Memo<bool>,
     /// The keys that it takes besides its fields, by the variants that have been named.
     pub(super) open_keys: Memo<Keys>,
+    /// The first keys that have turned out to be no fields.
+    strays: RwLock<Arc<Vec<EcoString>>>,
     fields: RwLock<Arc<Vec<Known>>>,
     within: Memo<Arc<Answers>>,
 }
@@ -59,6 +67,17 @@ impl Answers {
 
     pub(super) fn fields(&self) -> Arc<Vec<Known>> {
         self.fields.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(super) fn strays(&self) -> Arc<Vec<EcoString>> {
+        self.strays.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(super) fn add_stray(&self, key: &str) {
+        let mut strays = self.strays.write().unwrap_or_else(PoisonError::into_inner);
+        if strays.len() < MOST_STRAYS && strays.iter().all(|known| known != key) {
+            Arc::make_mut(&mut strays).push(key.into());
+        }
     }
 
     pub(super) fn add_field(&self, field: Known) {
@@ -81,6 +100,8 @@ pub(super) struct Wants {
     pub(super) forgives: bool,
     /// The place lies in a part that the type leaves out at any error, such as a flattened `Option`.
     pub(super) is_in_optional_part: bool,
+    /// It is a field of such a part, and a flattened map gets the entries that the part has not come to.
+    pub(super) is_before_open_map: bool,
     /// How many errors other variants make on the way here.
     pub(super) refusals_before: usize,
 }

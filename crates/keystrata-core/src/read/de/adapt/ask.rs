@@ -21,18 +21,28 @@ pub(super) const UNDER_CANARY: [usize; 2] = [2, 3];
 /// Reads a draft as one type, and drops the result.
 pub(super) type Attempt = fn(&Draft, &Context<'_>) -> Read<()>;
 
+/// How much is asked in a pass. Each is tried only if the one before has left doubt.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Care {
+    /// [Stray keys](super::strays) are not asked about.
+    Hasty,
+    Usual,
+    /// Each value is tried by itself, which finds the one that a type refuses.
+    Careful,
+}
+
 /// One pass over a value.
 pub(super) struct Inquiry<'a> {
     pub(super) attempt: Attempt,
     pub(super) scene: Scene<'a>,
-    /// Whether each value is tried by itself, which finds the one that a type refuses.
-    pub(super) is_careful: bool,
     pub(super) finds_unknown_keys: bool,
     pub(super) finds_dropped_values: bool,
     /// How many values have been converted, or keys respelled.
     pub(super) changes: Cell<usize>,
     /// Whether some value lies in an optional part, which the type would drop in silence if it were bad.
     pub(super) meets_optional_part: Cell<bool>,
+    /// Whether some key has gone unasked.
+    pub(super) has_strays: Cell<bool>,
     /// Whether a field is left out on a guess, so that a refusal may say nothing of what is asked about.
     pub(super) is_guessing: Cell<bool>,
 }
@@ -68,6 +78,7 @@ pub(super) struct Frame<'a> {
     pub(super) inquiry: &'a Inquiry<'a>,
     pub(super) outer: Option<(&'a Frame<'a>, Slot<'a>)>,
     pub(super) answers: Arc<Answers>,
+    pub(super) care: Care,
     /// How many untagged enums the way leads through.
     pub(super) contests: usize,
     /// If there is one, the way is not laid out, and a question that has no answer yet only sets it.
@@ -191,6 +202,10 @@ impl Outcome {
 }
 
 impl Frame<'_> {
+    pub(super) fn is_careful(&self) -> bool {
+        self.care == Care::Careful
+    }
+
     /// Whether a question has come up that cannot be asked from here, so that further work is wasted.
     pub(super) fn is_stuck(&self) -> bool {
         self.unanswered.is_some_and(Cell::get)
@@ -208,6 +223,9 @@ impl Frame<'_> {
         }
         let outcome = self.run(Draft::POISON, &mut Some(Draft::marker(STOP)));
         let mut wants = Wants { refusals_before: outcome.refusals().count(), ..Wants::default() };
+        // A map that forgave the poison would forgive the marker too, so this is another map, further on.
+        let ends_at_marker = !outcome.is_ok && outcome.heard.last().and_then(Cause::marker) == Some(STOP);
+        wants.is_before_open_map = ends_at_marker && matches!(self.outer, Some((_, Slot::Entry(..))));
         for cause in &outcome.heard {
             match cause {
                 Cause::Mismatch { expected, found: Subject::Poison, .. } => {
@@ -215,7 +233,8 @@ impl Frame<'_> {
                 }
                 Cause::Custom(_) if !wants.kinds.is_empty() => wants.contests += 1,
                 Cause::PoisonGiven { is_direct, .. } => wants.is_direct |= is_direct,
-                _ => wants.forgives |= matches!(cause, Cause::DuplicateField(_)) || cause.marker() == Some(STOP),
+                Cause::DuplicateField(_) => wants.forgives = true,
+                _ => wants.forgives |= cause.marker() == Some(STOP) && !wants.is_before_open_map,
             }
         }
         let words = |cause: &Cause| if let Cause::Custom(words) = cause { Some(digest(words)) } else { None };

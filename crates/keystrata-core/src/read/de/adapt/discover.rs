@@ -94,20 +94,26 @@ impl<'a> Struct<'a> {
             return Ok(());
         }
         let mut seen: HashSet<EcoString> = self.fields.iter().map(|field| field.known.name.clone()).collect();
-        let mut names = hints;
+        let mut names = hints.clone();
         let mut last_guesses = BTreeSet::new();
         let mut is_last_round = false;
         let mut is_complete = false;
         while !self.node.frame.is_stuck() {
             let rules = self.node.reader.context.scene.rules;
-            let questions = self.open_questions();
+            let mut questions = self.open_questions();
+            // A key that is spelled as a likely field needs no other spelling unless that field is not found.
+            if !is_last_round {
+                questions
+                    .retain(|question| question.value.is_container() || !hints.iter().any(|it| it == question.key));
+            }
             let styles =
                 questions.iter().flat_map(|question| candidates(question.key, question.value, rules, Effort::Styles));
             names.extend(styles.map(EcoString::from));
+            let asked = self.pending.len();
             self.pending.extend(names.drain(..).filter(|name| seen.insert(name.clone())));
             let mut guesses = self.guesses(&questions, is_last_round);
             guesses.retain(|name| !(seen.contains(name) || is_last_round && last_guesses.contains(name)));
-            if is_last_round && guesses.is_empty() {
+            if is_last_round && guesses.is_empty() && self.pending.len() == asked {
                 break;
             }
             self.pending.extend(guesses.iter().cloned());
@@ -136,6 +142,9 @@ impl<'a> Struct<'a> {
         if is_complete && !self.node.frame.is_stuck() {
             for question in self.open_questions() {
                 self.node.frame.answers.facts.set(question.digest, true);
+                if self.unclaimed.binary_search(&question.position).is_ok() {
+                    self.node.frame.answers.add_stray(question.key);
+                }
             }
         }
         Ok(())

@@ -50,7 +50,7 @@ impl OpenMap<'_> {
     fn at_entry<T>(&self, name: &str, value: &Value, work: impl FnOnce(&Node<'_>, &Frame<'_>) -> T) -> T {
         let key = self.key(name).unwrap_or_else(|| Draft::text(name));
         // A visitor that is written by hand may want another scalar under each key.
-        let is_own = self.node.frame.inquiry.is_careful && !value.is_container() && !self.node.wants(Kind::Map);
+        let is_own = self.node.frame.is_careful() && !value.is_container() && !self.node.wants(Kind::Map);
         let answers = if is_own { Default::default() } else { self.node.frame.answers.within((&self.selectors, &key)) };
         let frame = self.node.enter(Slot::Entry(&self.around, &key), answers);
         work(&Node::new(self.node.reader.at(&Trail::Key(self.node.reader.trail, name), value), &frame), &frame)

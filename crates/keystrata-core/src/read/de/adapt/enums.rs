@@ -178,7 +178,7 @@ impl Node<'_> {
     }
 
     /// Whether the variant that takes `draft` has this field. If so, poison there makes more errors.
-    fn has_field(&self, draft: &Draft, name: &str) -> bool {
+    pub(super) fn has_field(&self, draft: &Draft, name: &str) -> bool {
         let Draft::Map(entries) = draft else { return false };
         self.fact(("has field", draft, name), || {
             let poisoned = entries.iter().cloned().chain([(Draft::text(name), Draft::POISON)]).collect();

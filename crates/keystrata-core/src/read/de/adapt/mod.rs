@@ -13,10 +13,12 @@ mod discover;
 mod draft;
 mod entries;
 mod enums;
+mod exact;
 mod names;
 mod node;
 mod room;
 mod scalar;
+mod strays;
 mod structs;
 mod wording;
 
@@ -25,7 +27,7 @@ use std::cell::Cell;
 use serde::de::{Deserialize, Deserializer, Visitor};
 
 pub(crate) use self::answers::Answers;
-use self::ask::{Attempt, Frame, Inquiry};
+use self::ask::{Attempt, Care, Frame, Inquiry};
 use self::draft::{Draft, Drafted};
 use self::node::{Adapted, Node};
 use self::room::with_room_for;
@@ -52,32 +54,38 @@ pub(super) fn give_as_written<'de, V: Visitor<'de>>(reader: Reader<'_>, visitor:
 /// Reads the value as a `T`, adapted where it needs that. `as_written` is the result of a run on
 /// the value as it is written, if there was one, and it stands unless something is adapted.
 pub(super) fn read<'de, T: Deserialize<'de>>(reader: Reader<'_>, mut as_written: Option<Read<T>>) -> Read<T> {
+    let purpose = reader.context.existing_notes().map_or(Purpose::Value, |notes| notes.purpose);
     let reported = reader.context.strict().map(|notes| notes.unknown_keys.len());
-    let mut run = |is_careful: bool| {
+    let mut care = match purpose {
+        Purpose::Value | Purpose::Readings => Care::Hasty,
+        Purpose::UnknownKeys => Care::Usual,
+        Purpose::UnusedKeys => Care::Careful,
+    };
+    let (typed, adapted) = loop {
         // The parts that serde does not buffer report their unknown keys as they are read, and so must be read here.
         if let Some(reported) = reported {
             reader.context.notes().unknown_keys.truncate(reported);
             as_written = None;
         }
-        let (adapted, meets_optional_part) = adapt(reader, attempt::<T>, is_careful)?;
-        let read = || T::deserialize(Drafted(&adapted.draft, reader.context));
-        let earlier = as_written.take();
-        let typed = if meets_optional_part && !is_careful {
-            unless_a_value_is_dropped(read)
-        } else if let Some(typed) = earlier
-            && adapted.draft.is_as_written(reader.value)
-        {
-            typed
-        } else {
-            read()
+        let pass = adapt(reader, attempt::<T>, purpose, care)?;
+        let mut is_spotless = false;
+        let outcome = pass.adapted.map(|adapted| {
+            let read = || T::deserialize(Drafted(&adapted.draft, reader.context));
+            let earlier = as_written.take().filter(|_| adapted.draft.is_as_written(reader.value));
+            if !pass.has_strays && (!pass.meets_optional_part || care == Care::Careful) {
+                return (earlier.unwrap_or_else(read), adapted);
+            }
+            let (typed, heard) = overhear(read);
+            is_spotless = typed.is_ok() && heard.is_empty();
+            (unless_a_value_is_dropped(typed, heard), adapted)
+        });
+        let is_final = |fault: &Fault| fault.0.is_final || matches!(fault.0.cause, Cause::NotImplied);
+        care = match outcome {
+            _ if pass.has_strays && !is_spotless => Care::Usual,
+            // The answers are about shapes. If a value of a good shape is refused, it takes more to find it.
+            Ok((Err(fault), _)) | Err(fault) if care != Care::Careful && !is_final(&fault) => Care::Careful,
+            outcome => break outcome?,
         };
-        Ok((typed, adapted))
-    };
-    let is_final = |fault: &Fault| fault.0.is_final || matches!(fault.0.cause, Cause::NotImplied);
-    // The answers are about shapes. If a value of a good shape is refused, it takes more to find it.
-    let (typed, adapted) = match run(false) {
-        Ok((Err(fault), _)) | Err(fault) if !is_final(&fault) => run(true)?,
-        outcome => outcome?,
     };
     reader.context.read_as(reader.trail, || adapted.draft.to_value());
     if let Some(mut notes) = reader.context.strict() {
@@ -90,8 +98,7 @@ pub(super) fn read<'de, T: Deserialize<'de>>(reader: Reader<'_>, mut as_written:
 }
 
 /// Fails if the type has refused a value of a good shape, even if it went on without it.
-fn unless_a_value_is_dropped<T>(read: impl FnOnce() -> Read<T>) -> Read<T> {
-    let (typed, heard) = overhear(read);
+fn unless_a_value_is_dropped<T>(typed: Read<T>, heard: Vec<Cause>) -> Read<T> {
     heard.iter().for_each(announce);
     match heard.into_iter().find(|cause| !cause.is_about_shape()) {
         Some(cause) if typed.is_ok() => Err(Fault::new(cause)),
@@ -99,28 +106,35 @@ fn unless_a_value_is_dropped<T>(read: impl FnOnce() -> Read<T>) -> Read<T> {
     }
 }
 
-/// The draft of the value, and whether any of it lies in an optional part.
-fn adapt(reader: Reader<'_>, attempt: Attempt, is_careful: bool) -> Read<(Adapted, bool)> {
+/// What one pass over a value has come to.
+struct Pass {
+    adapted: Read<Adapted>,
+    meets_optional_part: bool,
+    has_strays: bool,
+}
+
+fn adapt(reader: Reader<'_>, attempt: Attempt, purpose: Purpose, care: Care) -> Read<Pass> {
     let Reader { value, trail, context } = reader;
     let scene = context.scene;
-    let purpose = context.existing_notes().map_or(Purpose::Value, |notes| notes.purpose);
-    let (adapted, depends_on_sources) = with_room_for(value, || {
+    let (pass, depends_on_sources) = with_room_for(value, || {
         let context = &Context::new(scene);
         let inquiry = &Inquiry {
             attempt,
             scene,
-            is_careful: is_careful || purpose == Purpose::UnusedKeys,
             finds_unknown_keys: matches!(purpose, Purpose::UnknownKeys | Purpose::UnusedKeys),
             finds_dropped_values: purpose == Purpose::UnusedKeys,
             changes: Cell::new(0),
             meets_optional_part: Cell::new(false),
+            has_strays: Cell::new(false),
             is_guessing: Cell::new(false),
         };
         let answers = scene.answers.within(attempt as usize);
-        let frame = Frame { inquiry, outer: None, answers, contests: 0, unanswered: None };
-        let adapted = Node::new(Reader { value, trail, context }, &frame).adapt()?;
-        Ok(((adapted, inquiry.meets_optional_part.get()), context.depends_on_sources.get()))
+        let frame = Frame { inquiry, outer: None, answers, care, contests: 0, unanswered: None };
+        let adapted = Node::new(Reader { value, trail, context }, &frame).adapt();
+        let meets_optional_part = inquiry.meets_optional_part.get();
+        let pass = Pass { adapted, meets_optional_part, has_strays: inquiry.has_strays.get() };
+        Ok((pass, context.depends_on_sources.get()))
     })?;
     context.depends_on_sources.update(|depends| depends || depends_on_sources);
-    Ok(adapted)
+    Ok(pass)
 }

@@ -62,6 +62,11 @@ fn renamed(words: &[&str], names: &mut Vec<String>) {
 /// Calls `each` with `letters` cut into two, three or four words in every way.
 fn with_boundaries<'a>(letters: &'a str, done: &[&'a str], each: &mut dyn FnMut(&[&str])) {
     for (word, rest) in (1..letters.len()).filter_map(|cut| letters.split_at_checked(cut)) {
+        // No word starts in the middle of a number.
+        if word.ends_with(|last: char| last.is_ascii_digit()) && rest.starts_with(|first: char| first.is_ascii_digit())
+        {
+            continue;
+        }
         each(&[done, &[word, rest]].concat());
         // Words of one letter are rare, and allowing them everywhere would multiply the guesses.
         if word.len() > 1 && done.len() < 2 {

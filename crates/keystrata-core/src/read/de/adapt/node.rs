@@ -112,7 +112,7 @@ impl<'a> Node<'a> {
     /// The answer to `question`. What `ask` gives is kept for other values if it says so.
     pub(super) fn fact(&self, question: impl Hash, ask: impl FnOnce() -> (bool, bool)) -> bool {
         let question = digest(question);
-        if !self.frame.inquiry.is_careful
+        if !self.frame.is_careful()
             && let Some(known) = self.frame.answers.facts.get(question)
         {
             return known;
@@ -132,7 +132,8 @@ impl<'a> Node<'a> {
             let is_scalar = !matches!(draft.chosen(), Draft::Map(_) | Draft::List(_));
             let own_refusals = outcome.refusals().count().saturating_sub(self.wants.refusals_before);
             let is_forgiven = self.wants.forgives && is_scalar && own_refusals >= self.kinds().len();
-            let is_taken = outcome.is_taken && !is_forgiven;
+            let is_dropped = self.wants.is_before_open_map && outcome.duplicate().is_none();
+            let is_taken = outcome.is_taken && !is_forgiven && !is_dropped;
             let holds_for_shape = outcome.refusals().all(|cause| match cause {
                 Cause::Custom(words) => self.wants.stock_words.contains(&digest(words)),
                 // The name of a variant that it has is a shape of its own.
@@ -158,7 +159,7 @@ impl<'a> Node<'a> {
 
     /// The same, where more hangs on it than the error that reading the whole draft would give.
     pub(super) fn checked(&self, adapted: Adapted) -> Read<Adapted> {
-        if self.frame.inquiry.is_careful || self.kinds().len() > 1 { self.verified(adapted) } else { Ok(adapted) }
+        if self.frame.is_careful() || self.kinds().len() > 1 { self.verified(adapted) } else { Ok(adapted) }
     }
 
     pub(super) fn adapt(&self) -> Read<Adapted> {
@@ -168,7 +169,7 @@ impl<'a> Node<'a> {
         }
         let inquiry = self.frame.inquiry;
         inquiry.meets_optional_part.update(|meets| meets || self.wants.is_in_optional_part);
-        if self.is_of_wanted_kind() {
+        if self.is_of_wanted_kind(&self.wants, value) {
             return Ok(Draft::of(value).into());
         }
         if self.wants.is_direct && !self.wants(Kind::Tag) {
@@ -203,17 +204,21 @@ impl<'a> Node<'a> {
         Ok(adapted)
     }
 
-    /// Whether it is a scalar of the one kind that is wanted. If it is refused all the same, a careful pass says why.
-    fn is_of_wanted_kind(&self) -> bool {
-        let Reader { value, context, .. } = self.reader;
+    /// Whether `value` is a scalar of the one kind in `wants`. If it is refused all the same, a careful pass says why.
+    pub(super) fn is_of_wanted_kind(&self, wants: &Wants, value: &Value) -> bool {
         let is_wanted = matches!(
-            (&self.wants.kinds[..], value.view()),
+            (&wants.kinds[..], value.view()),
             ([(Kind::Bool, _)], View::Bool(_))
                 | ([(Kind::Integer, _)], View::Integer(_))
                 | ([(Kind::Text, _)], View::String(_))
         );
-        let is_simple = !self.frame.inquiry.is_careful && self.wants.contests == 0 && !self.wants.forgives;
-        is_wanted && is_simple && !value.has(mark::SPLITTABLE) && context.scene.rules.hooks.is_empty()
+        is_wanted && self.needs_no_try(wants) && !value.has(mark::SPLITTABLE)
+    }
+
+    /// Whether a value of the wanted kind can go to the type untried, since nothing there would swallow its refusal.
+    pub(super) fn needs_no_try(&self, wants: &Wants) -> bool {
+        let has_hooks = !self.reader.context.scene.rules.hooks.is_empty();
+        !self.frame.is_careful() && wants.contests == 0 && !wants.forgives && !has_hooks
     }
 
     fn adapt_to_wants(&self) -> Read<Adapted> {
@@ -286,7 +291,10 @@ impl<'a> Node<'a> {
         if self.is_untagged() {
             return self.untagged(value);
         }
-        self.with_exact_fields(value).map_or_else(|| self.tagged(value), Ok)
+        if let Some(adapted) = self.with_strays(value) {
+            return adapted;
+        }
+        self.with_exact_fields(value, &[]).map_or_else(|| self.tagged(value), Ok)
     }
 
     pub(super) fn list(&self, list: &Value) -> Read<Adapted> {

@@ -42,6 +42,14 @@ fn spells(text: &str, kind: Kind) -> bool {
 impl Node<'_> {
     pub(super) fn scalar(&self) -> Read<Adapted> {
         let value = self.reader.value;
+        if let [(kind @ (Kind::Integer | Kind::Bool), words)] = &self.wants.kinds[..]
+            && value.is_text()
+            && self.needs_no_try(&self.wants)
+            && let Ok(draft) = self.in_form(*kind, words)
+        {
+            self.note_change();
+            return Ok(draft.into());
+        }
         let mut refusal = None;
         if let Some(parsed) = as_embedded(value).filter(|parsed| self.prefers_embedded(parsed)) {
             self.note_change();

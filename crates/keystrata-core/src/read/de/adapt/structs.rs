@@ -9,7 +9,7 @@ use super::ask::{Around, Frame, Slot};
 use super::draft::Draft;
 use super::node::{Adapted, Node};
 use crate::read::de::fault::{Cause, Fault, Read};
-use crate::read::de::fields::{is_irregular, match_fields, unknown_key};
+use crate::read::de::fields::{match_fields, unknown_key};
 use crate::read::de::notes::Trail;
 use crate::read::de::ranks::Rank;
 use crate::read::de::variants::two_variants;
@@ -53,37 +53,6 @@ pub(super) struct Struct<'a> {
     /// The positions of the fields that are shown as markers while more are looked for.
     pub(super) stops: Vec<usize>,
     pub(super) unclaimed: Vec<usize>,
-}
-
-impl Node<'_> {
-    /// The usual case of a struct, in which each key is the name of a known field that has no bearing on the others.
-    pub(super) fn with_exact_fields(&self, section: &Value) -> Option<Adapted> {
-        let map = section.as_map()?;
-        let is_simple = !self.frame.inquiry.is_careful && self.kinds().len() == 1 && !section.has(mark::IMPLIED);
-        if !is_simple || map.has_twins || is_irregular(map, self.reader.context.scene.rules.syntax()) {
-            return None;
-        }
-        let fields = self.frame.answers.fields();
-        let unanswered = Cell::new(false);
-        let mut whole = Adapted::from(Draft::Null);
-        let mut entries = Vec::with_capacity(map.len());
-        for (key, value) in map.iter() {
-            let known = fields.iter().find(|known| known.name == key && known.under.is_empty())?;
-            let role = known.answers.role.get()?;
-            // No question is asked from here, so the way need not be laid out.
-            let frame =
-                Frame { unanswered: Some(&unanswered), ..self.enter(Slot::Variant(key), known.answers.clone()) };
-            let trail = Trail::Key(self.reader.trail, key);
-            let node = Node::new(self.reader.at(&trail, value), &frame);
-            let names_variant = node.wants(Kind::Tag) || node.wants(Kind::Enum);
-            let is_leaf = node.wants.is_direct || !value.is_container();
-            if role.primary != Some(key) || role.is_contested || names_variant || !is_leaf {
-                return None;
-            }
-            entries.push((Draft::Text(known.name.clone()), whole.absorb(node.adapt().ok()?)));
-        }
-        (!unanswered.get()).then(|| Adapted { draft: Draft::Map(entries.into()), ..whole })
-    }
 }
 
 impl<'a> Struct<'a> {

@@ -1,0 +1,70 @@
+//! The keys of a struct that are no fields, such as labels for a flattened map.
+//!
+//! People may write ever new ones, and to ask about each would be to ask for each item. So once a place has had
+//! many, one that raises no doubt is given as it is written, as it would be if nothing beside it needed adapting.
+//! If the type then makes any error, it is asked after all.
+
+use smallvec::SmallVec;
+
+use super::answers::{Known, MOST_STRAYS};
+use super::ask::Care;
+use super::draft::Draft;
+use super::node::{Adapted, Node};
+use crate::Value;
+use crate::read::de::doubt::{is_doubtful, is_from_one_source, may_be_respelled};
+use crate::read::de::fault::Read;
+use crate::read::de::fields::is_irregular;
+use crate::read::de::want::Kind;
+use crate::value::key_match::identical;
+
+/// Whether the field has no part in a choice between variants, on which another key could bear.
+fn is_ordinary(field: &Known) -> bool {
+    let is_tag = field.answers.wants.get().is_none_or(|wants| wants.kinds.iter().any(|(kind, _)| *kind == Kind::Tag));
+    !is_tag && field.answers.role.get().is_some_and(|role| role.primary.is_some() && !role.is_contested)
+}
+
+impl Node<'_> {
+    /// The draft of `section`, if some of its keys can go unasked.
+    pub(super) fn with_strays(&self, section: &Value) -> Option<Read<Adapted>> {
+        let (frame, context) = (self.frame, self.reader.context);
+        let rules = context.scene.rules;
+        let known = frame.answers.strays();
+        if frame.care != Care::Hasty || known.is_empty() {
+            return None;
+        }
+        let map = section.as_map()?;
+        let fields = frame.answers.fields();
+        let is_plain_struct = self.wants_only(Kind::Struct) && self.wants.contests == 0;
+        if !is_plain_struct || !fields.iter().all(is_ordinary) || map.has_twins || is_irregular(map, rules.syntax()) {
+            return None;
+        }
+        let is_stray = |position: &usize| {
+            let (key, value) = map.at(*position);
+            if fields.iter().any(|field| field.name.eq_ignore_ascii_case(key)) || is_doubtful(value, context) {
+                return false;
+            }
+            let is_known = known.iter().any(|known| identical(known, key));
+            is_known || (known.len() == MOST_STRAYS && !may_be_respelled(key, &rules.field_names))
+        };
+        let strays: SmallVec<[usize; 8]> = (0..map.len()).filter(is_stray).collect();
+        let first = map.at(*strays.first()?).1;
+        if !strays.iter().all(|&position| is_from_one_source(map.at(position).1, first)) {
+            return None;
+        }
+        frame.inquiry.has_strays.set(true);
+        if let Some(adapted) = self.with_exact_fields(section, &strays) {
+            return Some(Ok(adapted));
+        }
+        let rest = (0..map.len()).filter(|position| strays.binary_search(position).is_err()).map(|it| map.at(it));
+        let rest = section.holding(rest.map(|(key, value)| (key, value.clone())).collect(), section.marks);
+        let with_strays = |adapted: Adapted| {
+            let Draft::Map(entries) = &adapted.draft else { return adapted };
+            let mut entries = entries.to_vec();
+            entries
+                .extend(strays.iter().map(|&it| map.at(it)).map(|(key, value)| (Draft::text(key), Draft::of(value))));
+            entries.sort_by_cached_key(|(key, _)| key.as_str().and_then(|key| map.position(key)));
+            Adapted { draft: Draft::Map(entries.into()), ..adapted }
+        };
+        Some(self.tagged(&rest).map(with_strays))
+    }
+}
