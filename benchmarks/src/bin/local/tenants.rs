@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt::Debug;
+use std::net::IpAddr;
 
 use keystrata::Config;
 use keystrata::source::Document;
@@ -37,6 +38,31 @@ struct WithExtras {
     limits: Limits,
     #[serde(flatten)]
     extras: BTreeMap<String, String>,
+}
+
+#[derive(Debug, Deserialize, PartialEq)]
+#[serde(untagged)]
+enum Peer {
+    Address(IpAddr),
+    Name(String),
+}
+
+#[derive(Debug, Deserialize, PartialEq)]
+struct Upstream {
+    peer: Peer,
+    rate: u32,
+    burst: u32,
+    max_conns: Option<u32>,
+}
+
+/// An error within the optional part may have dropped it, and the enum makes one for each name.
+#[derive(Debug, Deserialize, PartialEq)]
+struct WithUpstream {
+    name: String,
+    port: u16,
+    enabled: bool,
+    #[serde(flatten)]
+    upstream: Option<Upstream>,
 }
 
 fn document(more: impl Fn(usize) -> Json) -> String {
@@ -98,5 +124,10 @@ pub(crate) fn tenants() {
     row::<Tenant>("tenants, 50 variables", &plain, &setting(100));
     row::<WithExtras>("tenants, extras, 50 variables", &labelled, &setting(100));
     row::<Tenant>("tenants, 5,000 variables", &plain, &setting(1));
+    row::<Tenant>("tenants, unknown keys, 5,000 variables", &labelled, &setting(1));
     row::<WithExtras>("tenants, extras, 5,000 variables", &labelled, &setting(1));
+    let addressed = document(|_| json!({ "peer": "10.0.0.1" }));
+    row::<WithUpstream>("tenants, optional part, 5,000 variables", &addressed, &setting(1));
+    let named = document(|index| json!({ "peer": format!("host-{index}") }));
+    row::<WithUpstream>("tenants, refusals in it, 5,000 variables", &named, &setting(1));
 }
