@@ -133,6 +133,11 @@ impl Fault {
             .any(|start| words.starts_with(start))
     }
 
+    /// Whether a type has refused a list for having `length` items.
+    pub(super) fn is_about_length(&self, length: usize) -> bool {
+        matches!(&self.0.cause, Cause::Custom(words) if words.starts_with(&format!("invalid length {length},")))
+    }
+
     pub(super) fn at(mut self, site: Site) -> Self {
         self.0.site = Some(site);
         self

@@ -311,8 +311,14 @@ impl<'a> Node<'a> {
                 let answers = self.frame.answers.within((index, drafts.first()));
                 self.enter(Slot::Item { before: &drafts, may_have_more: index + 1 < count }, answers)
             };
-            let part = Node::new(self.reader.at(&Trail::Index(self.reader.trail, index), item), &frame).adapt()?;
-            drafts.push(whole.absorb(part));
+            match Node::new(self.reader.at(&Trail::Index(self.reader.trail, index), item), &frame).adapt() {
+                Ok(part) => drafts.push(whole.absorb(part)),
+                // A tuple that is too short fails after its last item, which is not to blame.
+                Err(fault) if !is_uniform && !item.is_container() && fault.is_about_length(count) => {
+                    return Err(fault.at(self.reader.site()));
+                }
+                Err(fault) => return Err(fault),
+            }
         }
         self.checked(Adapted { draft: Draft::List(drafts.into()), ..whole })
     }
