@@ -25,6 +25,7 @@ struct Shapes<S> {
     plain: Option<Plain<S>>,
     flattened: Option<Flattened<S>>,
     optional: Option<Optional<S>>,
+    labelled: Option<Labelled<S>>,
     tagged: Option<Tagged<S>>,
     adjacent: Option<Adjacent<S>>,
     untagged: Option<Untagged<S>>,
@@ -59,6 +60,18 @@ struct Optional<S> {
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[schemars(crate = "keystrata::schema::schemars")]
+#[serde(rename_all = "camelCase")]
+struct Labelled<S> {
+    port: u16,
+    max_idle: Option<u8>,
+    #[serde(flatten)]
+    subject: Option<S>,
+    #[serde(flatten)]
+    labels: BTreeMap<String, String>,
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+#[schemars(crate = "keystrata::schema::schemars")]
 #[serde(tag = "kind", rename_all = "lowercase")]
 enum Tagged<S> {
     Off,
@@ -81,7 +94,7 @@ enum Untagged<S> {
     Named { port: u16, named: BTreeMap<String, S> },
 }
 
-const SHAPES: [&str; 6] = ["plain", "flattened", "optional", "tagged", "adjacent", "untagged"];
+const SHAPES: [&str; 7] = ["plain", "flattened", "optional", "labelled", "tagged", "adjacent", "untagged"];
 
 /// `extra` adds a key that nothing takes, and one that is not in lower case.
 fn document(shape: &str, value: Option<&Json>, extra: bool) -> Json {
@@ -93,7 +106,7 @@ fn document(shape: &str, value: Option<&Json>, extra: bool) -> Json {
         "untagged" => json!({ "port": 80, "named": { "a": subject, "b": subject } }),
         _ => subject,
     };
-    if matches!(shape, "flattened" | "optional") {
+    if matches!(shape, "flattened" | "optional" | "labelled") {
         part["port"] = 80.into();
     }
     if extra {
@@ -176,17 +189,21 @@ impl Law for AsWritten {
             let ours =
                 read::<S>(sources.add_source(Document::new(name, json!({ "app": written }).to_string())), is_declared);
 
-            // A bad value that serde drops is refused beside another source.
+            // A bad value that serde drops is refused beside another source, unless it converts.
             let is_dropped = value.is_some() && theirs.as_ref().is_some_and(|read| read.contains("subject: None"));
-            if is_dropped && beside != "nothing" && ours.is_err() {
-                continue;
+            if is_dropped && beside != "nothing" {
+                assert_ne!(ours.as_ref().ok(), theirs.as_ref(), "{} from {written}", type_name::<S>());
+                if ours.is_err() {
+                    continue;
+                }
             }
             let is_lenient = |ours: &String| {
                 let mut forms = value.into_iter().flat_map(lenient_forms);
                 forms.any(|form| judge::<S>(&document(shape, Some(&form), extra)).as_ref() == Some(ours))
             };
             // The fields of a struct convert even if the code around it would forgive their error.
-            let may_be_lenient = theirs.is_none() || shape == "optional" || value.is_some_and(Json::is_object);
+            let is_optional = matches!(shape, "optional" | "labelled");
+            let may_be_lenient = theirs.is_none() || is_optional || value.is_some_and(Json::is_object);
             assert!(
                 ours.as_ref().ok() == theirs.as_ref() || (may_be_lenient && ours.as_ref().is_ok_and(is_lenient)),
                 "{} from {written} in {name}, beside {beside}, declared: {is_declared}\n{ours:?}\n{theirs:?}",

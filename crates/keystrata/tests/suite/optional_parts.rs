@@ -205,3 +205,33 @@ fn a_bad_variable_is_an_error_even_if_a_map_takes_the_other_keys() {
     check::<serde_json::Value>();
     check::<IgnoredAny>();
 }
+
+#[test]
+fn a_bad_list_or_map_in_an_optional_part_is_an_error_beside_another_layer() {
+    #[derive(Debug, Deserialize)]
+    #[expect(dead_code, reason = "only the error is of use")]
+    struct Part {
+        url: Option<url::Url>,
+        proxy: Option<Proxy>,
+        pair: Option<(u8, u8)>,
+        proxies: Option<Vec<Proxy>>,
+    }
+    #[derive(Debug, Deserialize)]
+    #[expect(dead_code, reason = "only the error is of use")]
+    struct Holder {
+        workers: u8,
+        #[serde(flatten)]
+        part: Option<Part>,
+    }
+    let cases = [
+        ("url: [x]", "`url`"),
+        ("url: {}", "`url`"),
+        ("proxy: {ip: '::1'}", "`proxy.port`"),
+        ("pair: [1]", "`pair`"),
+        ("proxies: [{}]", "`proxies.0.port`"),
+    ];
+    for (bad, key) in cases {
+        let error = yaml(&["workers: 1", bad]).get::<Holder>("").unwrap_err();
+        assert!(error.to_string().contains(key), "{bad}: {error}");
+    }
+}

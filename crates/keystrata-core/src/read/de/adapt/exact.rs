@@ -57,7 +57,7 @@ impl Node<'_> {
             entries.push((Draft::Text(known.name.clone()), whole.absorb(node.adapt().ok()?)));
         }
         whole.draft = Draft::Map(entries.into());
-        let needs_no_proof = optional.is_empty() && !self.frame.is_careful();
+        let needs_no_proof = optional.is_empty() && !self.wants.is_in_optional_part && !self.frame.is_careful();
         if !unanswered.get() && (needs_no_proof || self.keeps(&whole.draft, &optional)) { Some(whole) } else { None }
     }
 

@@ -159,7 +159,11 @@ impl<'a> Node<'a> {
 
     /// The same, where more hangs on it than the error that reading the whole draft would give.
     pub(super) fn checked(&self, adapted: Adapted) -> Read<Adapted> {
-        if self.frame.is_careful() || self.kinds().len() > 1 { self.verified(adapted) } else { Ok(adapted) }
+        if self.frame.is_careful() || self.kinds().len() > 1 || self.wants.is_in_optional_part {
+            self.verified(adapted)
+        } else {
+            Ok(adapted)
+        }
     }
 
     pub(super) fn adapt(&self) -> Read<Adapted> {
