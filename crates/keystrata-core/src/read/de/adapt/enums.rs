@@ -4,7 +4,6 @@ use super::ask::Slot;
 use super::draft::Draft;
 use super::node::{Adapted, Node};
 use super::structs::{Given, Struct};
-use crate::Value;
 use crate::read::de::doubt::{has_several_sources, has_text};
 use crate::read::de::fault::{Cause, Read};
 use crate::read::de::fields::unknown_key;
@@ -12,6 +11,7 @@ use crate::read::de::notes::Trail;
 use crate::read::de::ranks::Rank;
 use crate::read::de::want::Kind;
 use crate::value::key_match::squash;
+use crate::{Problem, Value};
 
 /// A draft that some variant of an untagged enum takes, and the fields that only other variants have.
 type Taken = (Adapted, Vec<String>);
@@ -65,6 +65,13 @@ impl Node<'_> {
             }
         }
         let mut adapted = outcome?;
+        if let Some((name, given)) = tag
+            && given.is_in_optional_part
+            && self.frame.inquiry.finds_unknown_keys
+            && !self.has_field(&adapted.draft, name)
+        {
+            adapted.unknown_keys.push(self.unused(name, given));
+        }
         for key in whole.unclaimed.iter().filter_map(|&at| Some(Trail::Key(trail, section.as_map()?.at(at).0))) {
             if context.rank(&key).is_some_and(|rank| rank <= superseded.rank) {
                 adapted.unknown_keys.retain(|problem| problem.key != key.to_string());
@@ -124,9 +131,19 @@ impl Node<'_> {
         for (name, given) in unused {
             let path = Trail::Key(trail, name).to_string();
             adapted.variables.retain(|(_, site)| site.path != path);
-            adapted.unknown_keys.push(unknown_key(path, name, &given.value, [].into_iter()));
+            adapted.unknown_keys.push(self.unused(name, given));
         }
         Ok(adapted)
+    }
+
+    /// The report on a field that only a variant or an optional part has which the type does not take.
+    fn unused(&self, name: &str, given: &Given) -> Problem {
+        let path = Trail::Key(self.reader.trail, name).to_string();
+        let mut problem = unknown_key(path, name, &given.value, [].into_iter());
+        if given.is_in_optional_part {
+            problem.remedy = Some("its optional part is incomplete or invalid, so mend that, or remove it".into());
+        }
+        problem
     }
 
     fn is_above(&self, floor: Rank, key: &str) -> bool {
