@@ -88,6 +88,28 @@ impl Rules {
         Ok(())
     }
 
+    /// Adds an alias that renames one key, unless that has one already. The other rules may have used either name.
+    pub fn add_outer_alias(&mut self, alias: Alias) {
+        let (Some(old), Some(new)) = (alias.old.segments().next_back(), alias.new.segments().next_back()) else {
+            return;
+        };
+        if self.aliases.iter().any(|known| known.old == alias.old) {
+            return;
+        }
+        // Either path may have wildcards, and to mask too much is better than too little.
+        let renamed = |path: &KeyPath| -> KeyPath {
+            path.segments().map(|segment| if self.case.equates(segment, old) { new } else { segment }).collect()
+        };
+        let secrets: Vec<KeyPath> = self.secrets.iter().map(renamed).filter(|it| !self.secrets.contains(it)).collect();
+        self.secrets.extend(secrets);
+        let appended: Vec<KeyPath> = self.appended.iter().filter_map(|path| alias.redirect(path, self.case)).collect();
+        self.appended.extend(appended);
+        let within_new = self.aliases.iter().position(|known| known.old.starts_with(&alias.new));
+        let into_old = self.aliases.iter().rposition(|known| known.new.starts_with(&alias.old));
+        let position = within_new.unwrap_or(self.aliases.len()).max(into_old.map_or(0, |position| position + 1));
+        self.aliases.insert(position, alias);
+    }
+
     /// Treats `path` as secret whichever layer sets it, under any alias that has been added.
     pub fn add_secret(&mut self, path: &str) -> Result<()> {
         let pattern = self.parse_pattern(path)?;

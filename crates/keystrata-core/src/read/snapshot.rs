@@ -246,7 +246,8 @@ impl Snapshot {
 impl Snapshot {
     /// Merges `layers`, lowest first, reusing what has not changed since `earlier`.
     pub fn build(layers: Vec<Layer>, rules: Arc<Rules>, earlier: Option<&Snapshot>) -> Result<Self> {
-        let merged = Merged::new(layers, &rules, earlier.map(|earlier| &earlier.merged))?;
+        let reusable = earlier.filter(|earlier| Arc::ptr_eq(&earlier.rules, &rules));
+        let merged = Merged::new(layers, &rules, reusable.map(|earlier| &earlier.merged))?;
         Ok(Self {
             root: merged.resolve(&[], &rules)?,
             answers: earlier.map(|earlier| earlier.answers.clone()).unwrap_or_default(),
@@ -301,4 +302,9 @@ pub fn unused_keys<T: DeserializeOwned>(snapshot: &Snapshot, path: &str) -> Resu
     let found = snapshot.rules.gather(&snapshot.root, path)?;
     let survey = de::survey::<T>(found.as_ref(), path, snapshot.scene(), Purpose::UnusedKeys);
     Ok(survey.unknown_keys.into_iter().map(|problem| problem.key).collect())
+}
+
+/// The keys beneath `path` for which `T` has other names too. A derived schema lists none of those.
+pub fn synonyms<T: DeserializeOwned>(snapshot: &Snapshot, path: &str) -> Result<Vec<de::Synonyms>> {
+    Ok(de::synonyms::<T>(snapshot.find(path)?.as_deref(), path, snapshot.scene()))
 }

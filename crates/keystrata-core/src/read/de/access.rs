@@ -1,6 +1,7 @@
 //! Serde's access traits for lists, maps and absent values.
 
 use std::any::type_name;
+use std::marker::PhantomData;
 
 use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, Visitor};
 
@@ -53,6 +54,7 @@ pub(super) struct Entries<'a, I> {
     pub(super) parent: Reader<'a>,
     pub(super) entries: I,
     pub(super) names: Names,
+    pub(super) fields: &'a [&'a str],
     pub(super) current: Option<(&'a str, &'a Value)>,
     pub(super) is_first: bool,
 }
@@ -69,6 +71,15 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for E
             Err(_) if self.names == Names::Unlisted && is_long_variable(key, value) => Err(Fault::cut_short()),
             outcome => outcome.map(Some),
         }
+    }
+
+    #[inline]
+    fn next_key<K: Deserialize<'de>>(&mut self) -> Result<Option<K>, Fault> {
+        let read = self.next_key_seed(PhantomData);
+        if let Some((key, _)) = self.current {
+            self.parent.note_synonyms::<K>(key, self.fields);
+        }
+        read
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Fault> {

@@ -24,6 +24,7 @@ use serde::de::{Deserialize, DeserializeOwned};
 pub(crate) use self::adapt::Answers;
 use self::fault::Cause;
 pub use self::fields::{spread_loose, suggest, unknown_key};
+pub use self::notes::Synonyms;
 use self::notes::{Context, Trail};
 pub(crate) use self::notes::{Purpose, Scene};
 use self::reader::Reader;
@@ -84,6 +85,15 @@ pub(crate) fn survey<T: DeserializeOwned>(
         depends_on_sources: context.depends_on_sources.get(),
         depends_on_order: context.depends_on_order.get(),
     }
+}
+
+/// The keys in `value` for which `T` has other names too.
+pub(crate) fn synonyms<T: DeserializeOwned>(value: Option<&Value>, path: &str, scene: Scene<'_>) -> Vec<Synonyms> {
+    let context = Context::new(scene);
+    context.notes().purpose = Purpose::Synonyms;
+    // The value may not read until its names are known, and if it does not then, validation says so.
+    drop(read_in::<T>(&context, value, None, path));
+    std::mem::take(&mut context.notes().synonyms)
 }
 
 /// The fields that were found missing during `read`. If it succeeded, some code has done without them.

@@ -65,6 +65,16 @@ pub(super) struct Notes {
     pub(super) purpose: Purpose,
     pub(super) unknown_keys: Vec<Problem>,
     pub(super) readings: Vec<(String, Value)>,
+    pub(super) synonyms: Vec<Synonyms>,
+}
+
+/// The names that may mean the same field or variant as a key does.
+#[derive(Debug)]
+pub struct Synonyms {
+    /// The path of the key, as its type spells it.
+    pub path: KeyPath,
+    /// Every name that does is among them, and so is any that nothing tells from those.
+    pub names: Vec<String>,
 }
 
 /// What a read is for, besides its value.
@@ -76,6 +86,7 @@ pub(crate) enum Purpose {
     UnknownKeys,
     /// The unknown keys, and as if they were such, the values that the type refuses and goes on without.
     UnusedKeys,
+    Synonyms,
 }
 
 /// What a type has shown earlier in this read, which spares its later values a first run.
@@ -146,6 +157,19 @@ impl<'a> Context<'a> {
     pub(super) fn read_as(&self, trail: &Trail<'_>, value: impl FnOnce() -> Value) {
         if let Some(mut notes) = self.existing_notes().filter(|notes| notes.purpose == Purpose::Readings) {
             notes.readings.push((trail.to_string(), value()));
+        }
+    }
+
+    #[inline]
+    pub(super) fn wants_synonyms(&self) -> bool {
+        self.existing_notes().is_some_and(|notes| notes.purpose == Purpose::Synonyms)
+    }
+
+    /// Notes that `names` may all mean the same as the key at `trail`.
+    pub(super) fn note_synonyms<'n>(&self, trail: &Trail<'_>, names: impl Iterator<Item = &'n str>) {
+        let names: Vec<String> = names.map(str::to_owned).collect();
+        if !names.is_empty() {
+            self.notes().synonyms.push(Synonyms { path: trail.path(self.scene.rules), names });
         }
     }
 

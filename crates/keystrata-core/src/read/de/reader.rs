@@ -157,7 +157,14 @@ impl<'a> Reader<'a> {
             entries = self.match_loosely(section, map, fields, &matched)?;
         }
         let entries = entries.iter().copied();
-        visitor.visit_map(Entries { parent: *self, entries, names: Names::Listed, current: None, is_first: true })
+        visitor.visit_map(Entries {
+            parent: *self,
+            entries,
+            names: Names::Listed,
+            fields,
+            current: None,
+            is_first: true,
+        })
     }
 
     /// Serde also reads a struct from a list of its fields, but a list is seldom meant as that.
@@ -209,6 +216,7 @@ impl<'a> Reader<'a> {
             parent: self.with(section),
             entries,
             names: Names::Unlisted,
+            fields: &[],
             current: None,
             is_first: true,
         })

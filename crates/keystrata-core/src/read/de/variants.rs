@@ -21,7 +21,22 @@ pub(super) fn two_variants(one: &str, other: &str) -> Fault {
     error.with_remedy("keep one of them").into()
 }
 
+/// A derived `T` is a bare enum with one case for each field or variant, whichever name it is given.
+fn are_one_name<'de, T: Deserialize<'de>>(one: &str, other: &str) -> bool {
+    let case = |name: &str| T::deserialize(StrDeserializer::<Fault>::new(name)).ok().map(|case| discriminant(&case));
+    super::adapt::is_derived_name(std::any::type_name::<T>()) && case(one).is_some() && case(one) == case(other)
+}
+
 impl Reader<'_> {
+    /// Notes those of `names` that `T` takes for the same as `key`, if the read is for that.
+    #[inline]
+    pub(super) fn note_synonyms<'de, T: Deserialize<'de>>(&self, key: &str, names: &[&str]) {
+        if self.context.wants_synonyms() {
+            let same = names.iter().copied().filter(|name| *name != key && are_one_name::<T>(key, name));
+            self.context.note_synonyms(&Trail::Key(self.trail, key), same);
+        }
+    }
+
     /// The variant that `text` names.
     pub(super) fn variant_named<'v>(&self, text: &'v str, variants: &[&'v str]) -> &'v str {
         let mut similar = variants.iter().filter(|variant| self.context.scene.rules.case.equates(variant, text.trim()));
@@ -123,11 +138,12 @@ impl<'a, 'de> de::EnumAccess<'de> for Variants<'a> {
     }
 
     fn variant<T: Deserialize<'de>>(self) -> Read<(T, Variant<'a>)> {
-        // A derived `T` is a bare enum with one case for each variant, whichever name it is given.
-        let case =
-            |name: &str| T::deserialize(StrDeserializer::<Fault>::new(name)).ok().map(|case| discriminant(&case));
-        let is_derived = super::adapt::is_derived_name(std::any::type_name::<T>());
-        self.choose(PhantomData, &|one, other| is_derived && case(one).is_some() && case(one) == case(other))
+        let variants = self.variants;
+        let (chosen, variant) = self.choose(PhantomData, &are_one_name::<T>)?;
+        if let Some(key) = &variant.key {
+            variant.parent.note_synonyms::<T>(key, variants);
+        }
+        Ok((chosen, variant))
     }
 }
 

@@ -1,6 +1,6 @@
 //! Enums, whose variants are different values however the maps of their layers merge.
 
-use super::ask::Slot;
+use super::ask::{Frame, Slot};
 use super::draft::Draft;
 use super::node::{Adapted, Node};
 use super::structs::{Given, Struct};
@@ -16,28 +16,44 @@ use crate::{Problem, Value};
 /// A draft that some variant of an untagged enum takes, and the fields that only other variants have.
 type Taken = (Adapted, Vec<String>);
 
+impl Frame<'_> {
+    /// Serde's complaint of too few fields, which has the real name of a struct variant at this place.
+    fn real_name(&self) -> Option<String> {
+        // Any other variant might take the empty list, which nobody wrote.
+        if !self.wants().kinds.iter().any(|(_, words)| words == "struct variant") {
+            return None;
+        }
+        self.ask(Draft::List([].into())).heard.into_iter().find_map(|cause| match cause {
+            Cause::Custom(words) if words.contains("struct variant ") => Some(words),
+            _ => None,
+        })
+    }
+
+    /// Whether nothing tells the variant at this place from the one at `other`.
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        self.wants().kinds == other.wants().kinds && self.real_name() == other.real_name()
+    }
+}
+
 impl Node<'_> {
     /// An externally tagged enum.
     pub(super) fn variant(&self, section: &Value) -> Read<Adapted> {
-        // Serde's complaint of too few fields has the variant's real name.
-        let real_name = |name: &str| {
-            let frame = self.enter(Slot::Variant(name), Default::default());
-            // Any other variant might take the empty list, which nobody wrote.
-            if !frame.wants().kinds.iter().any(|(_, words)| words == "struct variant") {
-                return None;
-            }
-            let outcome = frame.ask(Draft::List([].into()));
-            outcome.heard.into_iter().find_map(|cause| match cause {
-                Cause::Custom(words) if words.contains("struct variant ") => Some(words),
-                _ => None,
-            })
-        };
         let are_aliases = |one: &str, other: &str| {
-            self.fact((one, other), || (real_name(one).is_some_and(|real| real_name(other) == Some(real)), true))
+            let [ours, theirs] = [one, other].map(|name| self.enter(Slot::Variant(name), Default::default()));
+            let is_one_variant = || ours.real_name().is_some_and(|real| theirs.real_name() == Some(real));
+            self.fact((one, other), || (is_one_variant(), true))
         };
         let (name, content) = self.reader.variant_in(section, &self.wants.variants, &are_aliases)?;
         let key = self.name_among(&self.wants.variants, &name);
         let frame = self.enter(Slot::Variant(&name), self.frame.answers.within(&key));
+        if self.reader.context.wants_synonyms() {
+            let is_alike = |other: &&str| {
+                let theirs = self.enter(Slot::Variant(other), Default::default());
+                *other != name && self.fact(("alike", &name, other), || (frame.is_like(&theirs), true))
+            };
+            let names = self.wants.variants.iter().copied().filter(is_alike);
+            self.reader.context.note_synonyms(&Trail::Key(self.reader.trail, &name), names);
+        }
         let inner = Node::new(self.reader.at(&Trail::Key(self.reader.trail, &name), &content), &frame).adapt()?;
         self.checked(Adapted { draft: Draft::Map([(key, inner.draft)].into()), ..inner })
     }

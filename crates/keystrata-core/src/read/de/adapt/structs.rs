@@ -204,12 +204,35 @@ impl<'a> Struct<'a> {
                     Err(fault) => adapted = Err(fault),
                 }
             }
+            if let Some(role) = role.filter(|_| node.reader.context.wants_synonyms()) {
+                self.note_synonyms(&self.fields[index].known, role, frame);
+            }
             let is_tag = node.wants(Kind::Tag);
             let variant = adapted.as_ref().ok().and_then(|adapted| adapted.draft.as_str());
             let selector = if is_tag || node.wants(Kind::Enum) { variant.map(|it| digest((name, it))) } else { None };
             let Wants { is_direct, is_in_optional_part, .. } = *node.wants;
             Given { value: value.clone(), adapted, role, is_tag, is_direct, is_in_optional_part, selector }
         })
+    }
+
+    fn note_synonyms(&self, Known { name, reach, .. }: &Known, role: Role, frame: &Frame<'_>) {
+        let context = self.node.reader.context;
+        let trail = Trail::Key(self.node.reader.trail, name);
+        if let Some(primary) = role.primary {
+            return context.note_synonyms(&trail, [primary].into_iter().filter(|primary| primary != name));
+        }
+        // Serde does not list the variants of a flattened enum, so the declared names are tried.
+        let is_alike = |other: &&str| {
+            let ask = || {
+                let around = self.around(*reach, Some(name));
+                let key = Draft::text(other);
+                let theirs = self.node.enter(Slot::Entry(&around, &key), Default::default());
+                (frame.is_like(&Frame { unanswered: frame.unanswered, ..theirs }), !frame.is_stuck())
+            };
+            other != name && self.node.fact(("alike", name, other), ask)
+        };
+        let declared = context.scene.rules.field_names.iter().map(|(other, _)| other);
+        context.note_synonyms(&trail, declared.filter(is_alike));
     }
 
     /// The error for a field that is given twice has its real name.
