@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use keystrata_core::internal::{Layer, squash};
-use keystrata_core::{Error, KeyPath, Level, Problem, Result, Snapshot, Value};
+use keystrata_core::{Error, ErrorKind, KeyPath, Level, Problem, Result, Snapshot, Value};
 
 use super::masking::{Masked, Secrets, decoy, with_decoys};
 use crate::executor::guarded;
@@ -128,7 +128,11 @@ impl Report<'_> {
         let is_reported =
             |problem: &Problem| problem.key.parse::<KeyPath>().is_ok_and(|known| known.starts_with(&path));
         if !self.findings.problems.iter().any(is_reported) {
-            self.push(&path, error.message().to_owned());
+            let mut problem = Problem::new(path.to_string(), error.message());
+            // A key that is missing has no source, but a map that its type refuses has.
+            let is_blamed = |value: &Value| value.as_map().is_none() || error.kind() == ErrorKind::Type;
+            problem.origin = self.value(&path).filter(is_blamed).and_then(|value| value.origin());
+            self.push_problem(problem);
         }
     }
 
