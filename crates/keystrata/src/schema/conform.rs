@@ -82,6 +82,12 @@ impl Conformer<'_> {
             View::Null => Json::Null,
             View::Bool(flag) => flag.into(),
             View::Integer(number) => u64::try_from(number).map_or_else(|_| Json::from(number as i64), Json::from),
+            // JSON lacks it, and it lies within no range.
+            View::Float(number) if number.is_nan() && self.leniency == Leniency::AsTypedReads => {
+                let has_top =
+                    schemas.values_of("maximum").chain(schemas.values_of("exclusiveMaximum")).next().is_some();
+                if has_top { f64::MAX.into() } else { f64::MIN.into() }
+            }
             View::Float(number) => number.clamp(f64::MIN, f64::MAX).into(),
             View::String(text) => {
                 let ignores_case = self.leniency == Leniency::AsTypedReads && self.rules.case == Case::Insensitive;
@@ -146,6 +152,14 @@ impl Conformer<'_> {
         let may_convert = self.leniency == Leniency::AsTypedReads || value.is_text() || value.as_map().is_some();
         if is_allowed || !may_convert {
             return Some(value.clone());
+        }
+        // Serde takes a struct from the list of its fields too.
+        if let View::List(items) = value.view()
+            && self.leniency == Leniency::AsTypedReads
+            && schemas.values_of("properties").count() == 1
+            && items.len() <= schemas.keys().len()
+        {
+            return Some(schemas.keys().into_iter().zip(items.iter().cloned()).collect::<Map>().into());
         }
         let text = value.to_text();
         let text = text.as_deref();
