@@ -175,6 +175,9 @@ pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn:
     if reader.is_some() && !serde.has(&["serialize_with"]) {
         notes.push(quote!(note_one_way));
     }
+    if field.ident.is_some() && !serde.has(&["flatten"]) {
+        notes.push(quote!(note_named));
+    }
     if options.has_static_fields {
         notes.push(quote!(note_static_fields));
     }

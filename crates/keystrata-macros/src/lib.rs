@@ -7,7 +7,7 @@ mod serde_attributes;
 use proc_macro2::TokenStream;
 use quote::{ToTokens, quote};
 use syn::ext::IdentExt;
-use syn::{Attribute, Fields, Item, ItemEnum, ItemStruct, LitStr, Path, parse_macro_input, parse_quote};
+use syn::{Attribute, Fields, Item, ItemEnum, ItemStruct, LitStr, Path, Variant, parse_macro_input, parse_quote};
 
 use crate::field::{Expanded, Owner};
 use crate::serde_as::{drop_unused_serializers, take_serde_as};
@@ -121,8 +121,10 @@ fn hides_its_parts(item: &Item) -> bool {
     match item {
         Item::Struct(definition) => has_own_code(&definition.fields),
         Item::Enum(definition) => {
-            has(&definition.attrs, &["untagged"])
-                || definition.variants.iter().any(|it| has(&it.attrs, &["untagged"]) || has_own_code(&it.fields))
+            let is_hidden = |variant: &Variant| {
+                has(&variant.attrs, &["untagged", "alias", "other"]) || has_own_code(&variant.fields)
+            };
+            has(&definition.attrs, &["untagged"]) || definition.variants.iter().any(is_hidden)
         }
         _ => false,
     }
@@ -206,10 +208,6 @@ fn expand_struct(definition: &mut ItemStruct) -> syn::Result<Vec<Expanded>> {
 
 fn expand_enum(definition: &mut ItemEnum) -> syn::Result<Vec<Expanded>> {
     let (serde, mut expanded) = (Items::of(&definition.attrs, "serde"), Vec::new());
-    // A schema lists only one name for each variant.
-    if definition.variants.iter().any(|variant| Items::of(&variant.attrs, "serde").has(&["alias", "other"])) {
-        definition.attrs.push(parse_quote!(#[schemars(transform = ::keystrata::schema::__private::note_own_code)]));
-    }
     for variant in &mut definition.variants {
         if let Some(attribute) = variant.attrs.iter().find(|attribute| attribute.path().is_ident("setting")) {
             let message = "`#[setting]` goes on a field, not on a variant; to make this variant the default, \
@@ -217,6 +215,11 @@ fn expand_enum(definition: &mut ItemEnum) -> syn::Result<Vec<Expanded>> {
             return Err(syn::Error::new_spanned(attribute, message));
         }
         let own = Items::of(&variant.attrs, "serde");
+        let aliases = own.texts("alias");
+        if serde.has(&["tag"]) && !aliases.is_empty() {
+            let note = quote!(::keystrata::schema::__private::note_other_tags(&[#(#aliases),*]));
+            variant.attrs.push(parse_quote!(#[schemars(transform = #note)]));
+        }
         let key = match serde.text("content") {
             _ if serde.has(&["untagged"]) || own.has(&["untagged"]) => None,
             None if !serde.has(&["tag"]) => {

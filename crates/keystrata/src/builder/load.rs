@@ -89,7 +89,13 @@ async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
     planned.push(Planned::overrides(builder.overrides, &rules)?);
 
     let executor = Executor::default();
-    let policy = Policy { rules, validators: builder.validators, statics, secret_finders: builder.secret_finders };
+    let policy = Policy {
+        rules,
+        validators: builder.validators,
+        statics,
+        secret_finders: builder.secret_finders,
+        alias_finders: builder.alias_finders,
+    };
     let mut shared = Shared {
         engine: Arc::new(start_engine(&planned, policy, &executor, caller).await?),
         lazy: Vec::new(),

@@ -17,9 +17,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::config::serialized;
-use crate::engine::SecretFinder;
 use crate::engine::occurrence::Occurrence;
 use crate::engine::validation::Validators;
+use crate::engine::{AliasFinder, SecretFinder};
 use crate::executor::{Caller, block_on};
 use crate::fleet::Instance;
 use crate::formats::Formats;
@@ -52,6 +52,7 @@ pub struct ConfigBuilder {
     pub(crate) rules: Rules,
     pub(crate) aliases: Vec<(String, String, Standing)>,
     pub(crate) secret_finders: Vec<SecretFinder>,
+    pub(crate) alias_finders: Vec<AliasFinder>,
     pub(crate) secrets: Vec<String>,
     pub(crate) appended: Vec<String>,
     pub(crate) statics: Vec<String>,

@@ -89,7 +89,8 @@ impl Config {
 
     /// The path with aliases resolved, spelled as the configuration spells it.
     fn parse(&self, path: &str) -> Result<KeyPath> {
-        self.0.engine.current.load().spell(path)
+        // An alias that only this snapshot has found must not decide where a value stays, or is saved.
+        self.0.engine.policy.rules.spell(self.0.engine.current.load().root(), path)
     }
 }
 

@@ -16,7 +16,7 @@ mod writer;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use arc_swap::ArcSwap;
-use keystrata_core::internal::{Difference, Layer, Pin, Rules, difference};
+use keystrata_core::internal::{Alias, Difference, Layer, Pin, Rules, difference};
 use keystrata_core::{KeyPath, Result, Snapshot, Value};
 use serde::de::DeserializeOwned;
 
@@ -41,20 +41,46 @@ pub(crate) struct Policy {
     /// Paths that keep the value that they had at the start.
     pub(crate) statics: Vec<Occurrence>,
     pub(crate) secret_finders: Vec<SecretFinder>,
+    pub(crate) alias_finders: Vec<AliasFinder>,
 }
+
+/// Names the aliases that a snapshot uses and its rules lack. It may be given an earlier one that used none.
+pub(crate) type AliasFinder = Arc<dyn Fn(&Snapshot, Option<&Snapshot>) -> Result<Vec<Alias>> + Send + Sync>;
 
 /// Names the secrets that only a look at the keys can find.
 pub(crate) type SecretFinder = Arc<dyn Fn(&Snapshot) -> Vec<KeyPath> + Send + Sync>;
 
 impl Policy {
     fn build(&self, layers: Vec<Layer>, earlier: Option<&Snapshot>) -> Result<Snapshot> {
-        let mut snapshot = Snapshot::build(layers, self.rules.clone(), earlier)?;
+        let mut snapshot = self.merged(layers, earlier)?;
         let secrets: Vec<KeyPath> =
             guarded("reading a section", || Ok(self.secret_finders.iter().flat_map(|find| find(&snapshot)).collect()))?;
         if !secrets.is_empty() {
             snapshot.conceal(&secrets)?;
         }
         Ok(snapshot)
+    }
+
+    /// Aliases are found anew for each snapshot, since what a key means may depend on a variant.
+    fn merged(&self, layers: Vec<Layer>, earlier: Option<&Snapshot>) -> Result<Snapshot> {
+        let mut rules = self.rules.clone();
+        if self.alias_finders.is_empty() {
+            return Snapshot::build(layers, rules, earlier);
+        }
+        let without_aliases = earlier.filter(|earlier| Arc::ptr_eq(earlier.rules(), &self.rules));
+        // One alias may bring others to light beneath it.
+        loop {
+            let snapshot = Snapshot::build(layers.clone(), rules.clone(), earlier)?;
+            let known = rules.aliases.len();
+            for find in &self.alias_finders {
+                for alias in guarded("reading a section", || find(&snapshot, without_aliases))? {
+                    Arc::make_mut(&mut rules).add_outer_alias(alias);
+                }
+            }
+            if rules.aliases.len() == known {
+                return Ok(snapshot);
+            }
+        }
     }
 }
 

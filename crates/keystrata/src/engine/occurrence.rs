@@ -15,16 +15,29 @@ pub(crate) struct Occurrence {
 #[derive(Clone, Debug)]
 #[cfg_attr(not(feature = "schema"), expect(dead_code, reason = "only declared types have variants"))]
 pub(crate) enum Variant {
-    /// This key has this text.
-    Tagged(String, String),
+    /// The key `tag` has one of its `own` names, or else an alias that is not among those of `all` the variants.
+    Tagged { tag: String, own: Vec<String>, all: Vec<String>, outline: Outline },
     /// It has this key.
     Keyed(String),
-    /// Nothing shows it. The number tells it from its section's other such variants, if it has a schema of its own.
-    Untagged(Option<usize>),
+    /// Only its content shows it.
+    Untagged(Outline),
+    /// Nothing shows it.
+    Unknown,
     /// It is an `Option`, and is set.
     Some,
     /// It is an entry of a flattened map, so its key is none of these fields.
     Unlisted(Vec<String>),
+}
+
+/// What the content of a variant is like.
+#[derive(Clone, Debug)]
+pub(crate) struct Outline {
+    /// Tells it from the other variants in its section.
+    #[cfg_attr(not(feature = "schema"), expect(dead_code, reason = "only declared types have variants"))]
+    pub(crate) number: usize,
+    pub(crate) required: Vec<String>,
+    /// The keys that each variant requires which serde would take before it.
+    pub(crate) rivals: Vec<Vec<String>>,
 }
 
 /// One place in a snapshot.
@@ -32,6 +45,25 @@ pub(crate) struct Place {
     pub(crate) path: KeyPath,
     /// The path of each enum on the way, and the variant that is meant, where only a typed read can tell if it has that.
     pub(crate) unsettled: Vec<(KeyPath, Variant)>,
+}
+
+impl Place {
+    /// Whether the keys in `snapshot` leave no other variant than those that are meant.
+    pub(crate) fn is_likely(&self, snapshot: &Snapshot) -> Result<bool> {
+        for (holder, variant) in &self.unsettled {
+            let (Variant::Tagged { outline, .. } | Variant::Untagged(outline)) = variant else { return Ok(false) };
+            let Some(value) = value_at(snapshot, holder)? else { return Ok(false) };
+            let is_set = |key: &String| snapshot.is_set(&holder.child(key).to_text(&snapshot.rules().delimiter));
+            let fits = |required: &Vec<String>| required.iter().all(is_set);
+            if !matches!(value.view(), View::Map(_) | View::List(_))
+                || !fits(&outline.required)
+                || outline.rivals.iter().any(fits)
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
 }
 
 impl Occurrence {
@@ -52,9 +84,15 @@ impl Occurrence {
         for (following, variant) in &self.variants {
             let holder = path.prefix(path.segments().len().saturating_sub(*following));
             let is_chosen = match variant {
-                Variant::Tagged(tag, name) => {
+                Variant::Tagged { tag, own, all, .. } => {
                     let given = value_at(snapshot, &holder.child(tag))?.and_then(|given| given.to_text());
-                    given.is_some_and(|given| given.trim().eq_ignore_ascii_case(name))
+                    let is =
+                        |name: &String| given.as_ref().is_some_and(|given| given.trim().eq_ignore_ascii_case(name));
+                    let may_be_alias = given.is_some() && !all.iter().any(is);
+                    if may_be_alias {
+                        unsettled.push((holder, variant.clone()));
+                    }
+                    may_be_alias || own.iter().any(is)
                 }
                 Variant::Keyed(name) => {
                     if value_at(snapshot, &holder)?.is_none_or(|holder| holder.children().count() != 1) {
@@ -67,7 +105,7 @@ impl Occurrence {
                     .segments()
                     .next_back()
                     .is_some_and(|key| !fields.iter().any(|field| field.eq_ignore_ascii_case(key))),
-                Variant::Untagged(_) => {
+                Variant::Untagged(_) | Variant::Unknown => {
                     unsettled.push((holder, variant.clone()));
                     true
                 }

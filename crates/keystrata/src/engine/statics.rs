@@ -105,7 +105,7 @@ fn values(occurrence: &Occurrence, snapshot: &Snapshot) -> Result<Values> {
     let mut values = Values::new();
     for place in occurrence.places(snapshot)? {
         let value = value_at(snapshot, &place.path)?;
-        if value.is_some() || place.unsettled.is_empty() {
+        if value.is_some() || place.is_likely(snapshot)? {
             values.insert(place.path, value);
         }
     }

@@ -93,6 +93,12 @@ impl<'a> Applicable<'a> {
         self.values_of("properties").any(|properties| properties.get(key).is_some())
     }
 
+    /// How many keys of `instance` it declares, at any depth of maps.
+    pub(super) fn count_known(&self, instance: &Json) -> usize {
+        let known = instance.as_object().into_iter().flatten().filter(|(key, _)| self.declares(key));
+        known.map(|(key, value)| 1 + self.child(key).count_known(value)).sum()
+    }
+
     pub(super) fn takes_map(&self) -> bool {
         self.allows("object") || self.values_of("properties").next().is_some()
     }

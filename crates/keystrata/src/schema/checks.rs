@@ -9,7 +9,7 @@ use keystrata_core::{KeyPath, Result, Snapshot};
 
 use super::conform::Readings;
 use super::excuses::{SectionRead, Unused, letters};
-use super::json_schema::Checker;
+use super::json_schema::{Checker, Unknown};
 use super::last_read::within;
 use super::occurrences::Occurrences;
 use super::section::{ErasedCheck, MissedFields, UnusedKeys};
@@ -50,7 +50,9 @@ pub(super) fn check_sections(
     report: &mut Report<'_>,
 ) {
     let (on, off): (Vec<_>, Vec<_>) = sections.iter().partition(|section| section.mount.is_on(snapshot));
-    let mut checked: Vec<_> = on.iter().map(|section| (section.read)(snapshot, &section.mount.path)).collect();
+    let is_strict = checker.unknown == Unknown::Refused;
+    let mut checked: Vec<_> =
+        on.iter().map(|section| (section.read)(snapshot, &section.mount.path, is_strict)).collect();
     let readings = Arc::new(Readings {
         values: checked.iter_mut().flat_map(|section| section.readings.drain(..)).collect(),
         stops: checked.iter_mut().filter_map(|section| section.stop.take()).collect(),

@@ -11,7 +11,7 @@ use super::applicable::{is_nullable, is_required_in, mentions, mentions_secret, 
 use super::conform::{DURATION_FORMAT, duration_text};
 use super::defaults::Noted;
 use super::notes::{self, ONE_WAY, WRITTEN};
-use super::occurrences::Occurrences;
+use super::occurrences::{Occurrences, Walk};
 use super::secrecy::Secrets;
 use super::section::Item;
 use crate::ConfigBuilder;
@@ -118,7 +118,7 @@ impl Declaration {
         &self.fields
     }
 
-    pub(super) fn of(items: &[Item], builder: &ConfigBuilder) -> Result<Self> {
+    pub(super) fn of(items: &[Item], builder: &ConfigBuilder, is_strict: bool) -> Result<Self> {
         let root =
             json!({ "$schema": "https://json-schema.org/draft/2020-12/schema", "type": "object", "properties": {} });
         let mut declaration = Self {
@@ -158,7 +158,8 @@ impl Declaration {
             let first_field = declaration.fields.len();
             let referred_to = json!({ "$defs": generator.definitions() });
             declaration.secrets.push(Secrets::of(&schema, &path, &referred_to));
-            declaration.occurrences.push(Occurrences::of(&schema, &path, &referred_to, &checks, &builder.rules)?);
+            let walk = Walk::new(&referred_to, &checks, &builder.rules, is_strict);
+            declaration.occurrences.push(walk.section(&schema, &path)?);
             let (first_solid, first_name) = (declaration.solid_sections.len(), declaration.other_names.len());
             let is_required = !is_nullable(&schema) && schema.get("default").is_none();
             declaration.collect(

@@ -12,8 +12,10 @@ use keystrata_core::internal::{covers, is_fallback, squash};
 use keystrata_core::{KeyPath, Snapshot};
 use serde_json::Value as Json;
 
+use super::applicable::Applicable;
 use super::conform::{DURATION_FORMAT, Readings};
-use super::violations::{is_wrong_type, path_of};
+use super::constraints::is_bound_of_width;
+use super::violations::{is_other_tag, is_wrong_type, path_of};
 use crate::engine::occurrence::value_at;
 
 /// A section, and what its type made of it.
@@ -70,6 +72,11 @@ impl Excuses<'_, '_> {
         self.verdict(error) == Verdict::Excused
     }
 
+    /// Whether the type has read a value that breaks this constraint of the program's.
+    pub(super) fn is_constraint(&self, error: &ValidationError<'_>) -> bool {
+        self.verdict(error) == Verdict::Constraint
+    }
+
     fn verdict(&self, error: &ValidationError<'_>) -> Verdict {
         let path = path_of(error);
         // Another section may lie within one that has read well.
@@ -106,6 +113,7 @@ impl Excuses<'_, '_> {
                 _ => Verdict::OtherTag,
             },
             Kind::OneOfMultipleValid { .. } => shape(false),
+            Kind::OneOfNotValid { context } if self.may_have_alias_for_tag(error, context, holder) => Verdict::Excused,
             Kind::AnyOf { context } | Kind::OneOfNotValid { context } => {
                 self.verdict_on_branches(error, context, is_derived_enum(holder))
             }
@@ -117,6 +125,24 @@ impl Excuses<'_, '_> {
             }
             _ => Verdict::Constraint,
         }
+    }
+
+    /// Whether a variant that knows as many keys as any would take the value, but for a tag that no variant has.
+    fn may_have_alias_for_tag(
+        &self,
+        error: &ValidationError<'_>,
+        branches: &[Vec<ValidationError<'_>>],
+        holder: &Json,
+    ) -> bool {
+        let has_other_tag = |errors: &Vec<_>| errors.iter().any(|inner| is_other_tag(inner, error));
+        if !branches.iter().all(has_other_tag) {
+            return false;
+        }
+        let merit = |(errors, schema): (&Vec<_>, &Json)| {
+            (Applicable::new(self.schema, vec![schema]).count_known(error.instance()), errors.len() == 1)
+        };
+        let best = branches.iter().zip(holder["oneOf"].as_array().into_iter().flatten()).map(merit).max();
+        best.is_some_and(|(_, fits)| fits)
     }
 
     fn verdict_on_branches(
@@ -147,19 +173,6 @@ impl Excuses<'_, '_> {
 fn is_derived_enum(schema: &Json) -> bool {
     let branches = schema["oneOf"].as_array().map(Vec::as_slice).unwrap_or_default();
     !branches.is_empty() && branches.iter().all(|branch| branch.get("type").is_some())
-}
-
-/// Whether `limit` is there only because the integer has so many bits.
-fn is_bound_of_width(limit: &Json, schema: &Json) -> bool {
-    let bounds: &[i64] = match schema["format"].as_str().unwrap_or_default() {
-        "int8" => &[i8::MIN as i64, i8::MAX as i64],
-        "int16" => &[i16::MIN as i64, i16::MAX as i64],
-        "uint8" => &[0, u8::MAX as i64],
-        "uint16" => &[0, u16::MAX as i64],
-        "uint" | "uint32" | "uint64" | "uint128" => &[0],
-        _ => &[],
-    };
-    limit.as_i64().is_some_and(|limit| bounds.contains(&limit))
 }
 
 fn is_ours_to_read(format: &str, _instance: &Json) -> bool {

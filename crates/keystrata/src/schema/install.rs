@@ -11,10 +11,11 @@ use serde_json::Value as Json;
 
 use super::checks::{Mount, SectionCheck, check_sections};
 use super::conform::Leniency;
+use super::constraints::with_first_variant_binding;
 use super::defaults::DeclaredDefaults;
 use super::json_schema::{Checker, Unknown};
 use super::section::{ErasedHandler, Item};
-use super::{Declaration, Field, Schema};
+use super::{Declaration, Field, Schema, synonyms};
 use crate::builder::type_names::short_name;
 use crate::builder::{AfterLoad, Extension, Step};
 use crate::engine::occurrence::Occurrence;
@@ -60,8 +61,8 @@ impl Extension for Declared {
             builder.validators.checks.push(schema.into_validator());
         }
         if !self.items.is_empty() || self.is_strict {
-            let declaration = Declaration::of(&self.items, &builder)?;
-            let schema = Schema::compile(declaration.root.clone(), Leniency::AsTypedReads)?;
+            let declaration = Declaration::of(&self.items, &builder, self.is_strict)?;
+            let schema = Schema::compile(with_first_variant_binding(&declaration.root), Leniency::AsTypedReads)?;
             skeletons.push(schema.skeleton());
             let mut checks = Vec::new();
             builder.declared_types = guarded("a default", || Ok(type_names(&self.items)))?;
@@ -70,7 +71,7 @@ impl Extension for Declared {
             for (item, (secrets, occurrences)) in self.items.into_iter().zip(found) {
                 let path = builder.rules.parse_path(&item.path)?;
                 builder.secrets.extend(secrets.paths.iter().map(|path| path.to_text(&builder.rules.delimiter)));
-                builder.secret_finders.extend(secrets.finder(item.path, item.unknown_keys));
+                builder.secret_finders.extend(secrets.finder(item.path.clone(), item.unknown_keys));
                 if let Some(type_id) = item.type_id {
                     builder.sections.push((type_id, path.clone()));
                 }
@@ -78,6 +79,9 @@ impl Extension for Declared {
                     continue;
                 }
                 let mount = Mount { switch: item.switch.map(|key| path.child(&key)), path };
+                if !occurrences.holders.is_empty() {
+                    builder.alias_finders.push(synonyms::finder(occurrences.holders.clone(), item.path, item.synonyms));
+                }
                 builder.static_fields.extend_from_slice(&occurrences.statics);
                 for (old, new, standing) in &occurrences.aliases {
                     let [old, new] = [old, new].map(|path| path.to_text(&builder.rules.delimiter));

@@ -1,5 +1,6 @@
 //! Validation against a JSON Schema.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
@@ -17,6 +18,7 @@ use super::parts::{self, Parts};
 use super::recheck::Recheck;
 use super::violations::{Finding, NO_FORM, UNKNOWN_KEY, describe};
 use crate::Report;
+use crate::engine::occurrence::value_at;
 use crate::engine::validation::{Validator, Validators};
 use crate::formats::Formats;
 
@@ -142,10 +144,17 @@ impl Schema {
         let mut findings = Vec::new();
         let excuses = Excuses { schema: &self.0.json, snapshot, readings, sections };
         for error in self.0.validator.iter_errors(&instance).filter(|error| !excuses.cover(error)) {
-            describe(&error, &mut findings);
+            describe(&error, &|inner| excuses.is_constraint(inner), &mut findings);
         }
+        // The constraints of an untagged enum's variant stand in the schema twice.
+        let mut seen = HashSet::new();
+        findings.retain(|finding| seen.insert(finding.clone()));
         findings.retain(|(path, message)| message != NO_FORM || !readings.may_have_missed(path));
         findings.retain(|(path, _)| !exempt.iter().any(|exempt| path.starts_with(exempt)));
+        // What a type was given in place of the written value has no origin.
+        for problem in conformer.unknown.iter_mut().filter(|problem| problem.origin.is_none()) {
+            problem.origin = problem.key.parse().ok().and_then(|path| value_at(snapshot, &path).ok()??.origin());
+        }
         Ok((findings, conformer.unknown))
     }
 }
@@ -160,7 +169,7 @@ pub(super) enum Unknown {
 /// Holds the snapshots of one configuration to a schema.
 pub(super) struct Checker {
     pub(super) schema: Schema,
-    unknown: Unknown,
+    pub(super) unknown: Unknown,
     passed: Mutex<Option<Arc<Passed>>>,
 }
 

@@ -3,9 +3,11 @@
 use std::sync::{Arc, Mutex};
 
 use keystrata_core::internal::Input;
-use keystrata_core::{Error, KeyPath, Result, Snapshot, Value};
+use keystrata_core::{Error, ErrorKind, KeyPath, Result, Snapshot, Value};
 use keystrata_io::lock;
 use serde::de::DeserializeOwned;
+
+use super::violations::UNKNOWN_KEY;
 
 pub(super) struct TypedRead<T> {
     pub(super) outcome: Result<Arc<T>>,
@@ -30,7 +32,7 @@ impl<T> Default for LastRead<T> {
 }
 
 impl<T: DeserializeOwned> LastRead<T> {
-    pub(super) fn read(&self, snapshot: &Snapshot, path: &KeyPath) -> TypedRead<T> {
+    pub(super) fn read(&self, snapshot: &Snapshot, path: &KeyPath, is_strict: bool) -> TypedRead<T> {
         let text = path.to_text(&snapshot.rules().delimiter);
         let within = |at: &str| within(path, &text, at);
         let stop_at = |error: &Error| Some((path.clone(), within(error.key()?)?));
@@ -50,7 +52,15 @@ impl<T: DeserializeOwned> LastRead<T> {
         };
         let readings: Vec<_> =
             survey.readings.into_iter().filter_map(|(at, value)| Some((within(&at)?, value))).collect();
-        let outcome = survey.outcome.map(Arc::new);
+        let mut outcome = survey.outcome.map(Arc::new);
+        // Serde can drop a value only in a part that it buffers, and such a part depends on the order of keys.
+        if is_strict
+            && survey.depends_on_order
+            && outcome.is_ok()
+            && let Some(error) = dropped_value::<T>(snapshot, &text)
+        {
+            outcome = Err(error);
+        }
         let stop = outcome.as_ref().err().and_then(stop_at);
         if let (Ok(value), false) = (&outcome, survey.depends_on_sources) {
             // The value that it replaces is dropped outside the lock, since that is the program's code.
@@ -58,6 +68,16 @@ impl<T: DeserializeOwned> LastRead<T> {
         }
         TypedRead { outcome, readings, stop }
     }
+}
+
+/// What a strict read refuses besides unknown keys, which are left to the schema, since it knows the other sections.
+fn dropped_value<T: DeserializeOwned>(snapshot: &Snapshot, path: &str) -> Option<Error> {
+    let error = snapshot.get_strict::<T>(path).err()?;
+    if error.problems().is_empty() {
+        return Some(error);
+    }
+    let problem = error.problems().iter().find(|problem| problem.message != UNKNOWN_KEY)?;
+    Some(Error::new(ErrorKind::Type, problem.message.clone()).at_key(&problem.key))
 }
 
 /// The path that a read of the section at `path` means by `at`. It starts with `text`, which the read was given.

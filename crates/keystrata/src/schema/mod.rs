@@ -26,6 +26,7 @@
 mod applicable;
 mod checks;
 mod conform;
+mod constraints;
 mod declaration;
 mod defaults;
 mod excuses;
@@ -41,6 +42,7 @@ mod sample;
 mod secrecy;
 mod section;
 mod support;
+mod synonyms;
 mod taken;
 mod violations;
 
@@ -58,7 +60,10 @@ pub mod __private {
     pub use serde;
     pub use serde_json::json;
 
-    pub use super::notes::{note_check, note_checked, note_one_way, note_own_code, note_static_fields, note_written};
+    pub use super::notes::{
+        note_check, note_checked, note_named, note_one_way, note_other_tags, note_own_code, note_static_fields,
+        note_written,
+    };
     pub use super::support::{Described, Probe, Skip, Visit, default_of, require_described};
     pub use crate::builder::type_names::SectionType;
 }

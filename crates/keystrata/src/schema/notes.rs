@@ -13,13 +13,17 @@ use serde_json::Value as Json;
 
 use crate::Report;
 
-pub(super) const PREFIX: &str = "x-keystrata-";
+const PREFIX: &str = "x-keystrata-";
 /// The default is one that the program wrote as a file would, and not serde's.
 pub(super) const WRITTEN: &str = "x-keystrata-written";
 /// The value is read by code that the schema does not describe.
 pub(super) const OWN_CODE: &str = "x-keystrata-own-code";
 /// That code has no counterpart for serializing, so serde's default may not read back.
 pub(super) const ONE_WAY: &str = "x-keystrata-one-way";
+/// The schema of the field lists all its names.
+pub(super) const NAMED: &str = "x-keystrata-named";
+/// The aliases of a variant's tag.
+pub(super) const OTHER_TAGS: &str = "x-keystrata-other-tags";
 /// Is followed by the position of an [`OwnCheck`].
 pub(super) const CHECK: &str = "x-keystrata-check-";
 
@@ -63,6 +67,23 @@ pub fn note_own_code(schema: &mut Schema) {
 /// Notes `#[serde(deserialize_with)]` that stands alone.
 pub fn note_one_way(schema: &mut Schema) {
     note(schema, ONE_WAY);
+}
+
+/// Notes a field whose aliases `#[settings]` has seen.
+pub fn note_named(schema: &mut Schema) {
+    // A schema that is only `true` would not be the same again once the note is erased.
+    if schema.as_object().is_some() {
+        note(schema, NAMED);
+    }
+}
+
+/// Notes the aliases of a tagged variant.
+pub fn note_other_tags(aliases: &'static [&'static str]) -> impl FnMut(&mut Schema) {
+    move |schema| {
+        if CHECKS.with_borrow(Option::is_some) {
+            schema.insert(OTHER_TAGS.to_owned(), aliases.into());
+        }
+    }
 }
 
 /// Notes a type's `validate` function.

@@ -7,7 +7,9 @@ use keystrata_core::{KeyPath, Result};
 use serde_json::Value as Json;
 
 use super::applicable::{Applicable, is_nullable, mentions, properties, without_null};
-use super::notes::{CHECK, OWN_CODE, OwnCheck, PREFIX};
+use super::constraints::has_written;
+use super::notes::{CHECK, NAMED, OWN_CODE, OwnCheck};
+use super::synonyms::Holder;
 use super::taken::Branch;
 use crate::engine::occurrence::{Occurrence, Variant};
 
@@ -19,10 +21,12 @@ pub(super) struct Occurrences {
     /// Each old name and the new one, the outer first.
     pub(super) aliases: Vec<(KeyPath, KeyPath, Standing)>,
     pub(super) checks: Vec<(Occurrence, OwnCheck)>,
-    /// The variants of untagged enums, by the numbers that occurrences have for them.
+    /// The variants of enums, by the numbers that occurrences have for them.
     pub(super) branches: Vec<Branch>,
     /// Where the schema does not describe the code that reads the value.
     pub(super) own_code: Vec<KeyPath>,
+    /// Where a key that the schema lacks may be one of serde's aliases.
+    pub(super) holders: Vec<Holder>,
 }
 
 /// Where the walk has got to.
@@ -55,17 +59,22 @@ impl Spot<'_> {
     }
 }
 
-struct Walk<'a> {
+pub(super) struct Walk<'a> {
     root: &'a Json,
     rules: &'a Rules,
     checks: &'a [OwnCheck],
+    /// Whether unknown keys are refused, so that every name must be known.
+    is_strict: bool,
     found: Occurrences,
 }
 
-impl Occurrences {
-    /// `root` holds what `schema` may refer to, and `checks` what its notes do.
-    pub(super) fn of(schema: &Json, path: &KeyPath, root: &Json, checks: &[OwnCheck], rules: &Rules) -> Result<Self> {
-        let mut walk = Walk { root, rules, checks, found: Self::default() };
+impl<'a> Walk<'a> {
+    /// `root` holds what a schema may refer to, and `checks` what its notes do.
+    pub(super) fn new(root: &'a Json, checks: &'a [OwnCheck], rules: &'a Rules, is_strict: bool) -> Self {
+        Self { root, rules, checks, is_strict, found: Occurrences::default() }
+    }
+
+    pub(super) fn section(mut self, schema: &'a Json, path: &KeyPath) -> Result<Occurrences> {
         let spot = Spot {
             pattern: path.clone(),
             variants: Vec::new(),
@@ -73,17 +82,35 @@ impl Occurrences {
             is_within_own_code: false,
             open: Vec::new(),
         };
-        walk.add_aliases(schema, &spot, &[])?;
-        walk.value(schema, spot, &[])?;
-        Ok(walk.found)
+        self.add_aliases(schema, &spot, &[])?;
+        self.value(schema, spot, &[])?;
+        Ok(self.found)
     }
-}
 
-impl<'a> Walk<'a> {
+    /// Whether something in `schema` holds only for a value that stands at its own path.
+    fn is_guarded(&self, schema: &Json) -> bool {
+        let is_wanted = |keyword: &str| keyword.starts_with(CHECK) || keyword == "x-static" || keyword == "x-aliases";
+        mentions(schema, self.root, &|keyword, _| is_wanted(keyword))
+    }
+
+    /// Whether a value must not get past `schema` under a name that it does not list.
+    fn needs_all_names(&self, schema: &Json) -> bool {
+        let refers_to_constraint = |keyword: &str, target: &Json| {
+            let pointer = target.as_str().filter(|_| keyword == "$ref").and_then(|target| target.strip_prefix('#'));
+            pointer.and_then(|pointer| self.root.pointer(pointer)).is_some_and(has_written)
+        };
+        self.is_strict
+            || self.is_guarded(schema)
+            || has_written(schema)
+            || mentions(schema, self.root, &refers_to_constraint)
+    }
+
     /// `siblings` are the keys that the other variants of the same enum have.
     fn value(&mut self, schema: &'a Json, mut spot: Spot<'a>, siblings: &[&'a str]) -> Result<()> {
-        let is_wanted = |keyword: &str| keyword.starts_with(PREFIX) || keyword == "x-static" || keyword == "x-aliases";
-        if !mentions(schema, self.root, &|keyword, _| is_wanted(keyword)) {
+        if !schema.is_object() {
+            return Ok(());
+        }
+        if !self.needs_all_names(schema) && !mentions(schema, self.root, &|keyword, _| keyword == OWN_CODE) {
             return Ok(());
         }
         if schema["x-static"] == true && !spot.has_own_path {
@@ -110,25 +137,27 @@ impl<'a> Walk<'a> {
         self.contents(schema, &spot, &keys)?;
         // Such code often takes one item in place of the list.
         if spot.is_within_own_code && properties(&schema["items"]).is_some() {
-            self.value(&schema["items"], spot.in_variant(Variant::Untagged(None)), &[])?;
+            self.value(&schema["items"], spot.in_variant(Variant::Unknown), &[])?;
         }
         for part in schema["allOf"].as_array().into_iter().flatten() {
             self.value(part, Spot { has_own_path: false, ..spot.clone() }, &keys)?;
         }
-        for branch in schema["oneOf"].as_array().into_iter().flatten() {
-            self.value(branch, spot.in_variant(tagged_variant(branch)), &keys)?;
-        }
-        let branches = schema["anyOf"].as_array().map(Vec::as_slice).unwrap_or_default();
-        let all: Arc<[Json]> = branches.into();
-        for (position, branch) in branches.iter().enumerate() {
-            let variant = Variant::Untagged(Some(self.found.branches.len()));
-            self.found.branches.push(Branch { all: all.clone(), position });
-            self.value(branch, spot.in_variant(variant), &keys)?;
+        for keyword in ["oneOf", "anyOf"] {
+            let branches = schema[keyword].as_array().map(Vec::as_slice).unwrap_or_default();
+            let all: Arc<[Json]> = branches.into();
+            for (position, branch) in branches.iter().enumerate() {
+                let own = Branch { all: all.clone(), position };
+                let number = self.found.branches.len();
+                let variant = if keyword == "oneOf" { own.tagged(number) } else { own.untagged(number) };
+                self.found.branches.push(own);
+                self.value(branch, spot.in_variant(variant), &keys)?;
+            }
         }
         schema["$ref"].as_str().map_or(Ok(()), |target| self.definition(target, spot, &keys))
     }
 
     fn contents(&mut self, schema: &'a Json, spot: &Spot<'a>, keys: &[&str]) -> Result<()> {
+        self.add_holder(schema, spot, keys);
         for (key, child) in schema["properties"].as_object().into_iter().flatten() {
             let field = Spot { pattern: spot.pattern.child(key), ..spot.clone() };
             self.add_aliases(child, &field, keys)?;
@@ -148,6 +177,23 @@ impl<'a> Walk<'a> {
             self.value(item, spot, &[])?;
         }
         Ok(())
+    }
+
+    fn add_holder(&mut self, schema: &Json, spot: &Spot<'_>, keys: &[&str]) {
+        let fields = schema["properties"].as_object().into_iter().flatten();
+        let is_in_doubt =
+            |field: &Json| field[NAMED] != true && field.get("const").is_none() && self.needs_all_names(field);
+        let guarded: Vec<String> = fields.filter(|(_, field)| is_in_doubt(field)).map(|(key, _)| key.clone()).collect();
+        if guarded.is_empty() {
+            return;
+        }
+        let listed = Applicable::new(self.root, vec![schema]).other_names().into_iter().map(|(name, _)| name);
+        self.found.holders.push(Holder {
+            pattern: spot.pattern.clone(),
+            keys: keys.iter().copied().chain(listed).map(str::to_owned).collect(),
+            guarded,
+            has_variants: spot.variants.iter().any(|(_, variant)| !matches!(variant, Variant::Some)),
+        });
     }
 
     /// Only a type that holds itself is referred to. One pattern stands for all its deeper levels.
@@ -184,8 +230,8 @@ impl<'a> Walk<'a> {
                 self.add_alias(old, field, Standing::Deprecated);
             }
         }
-        // A value is held at its path, so it must not get past that under another of serde's names.
-        if !field.has_own_path && mentions(schema, self.root, &|keyword, _| keyword == "x-static") {
+        // A value is held and checked at its path, so it must not get past that under another of serde's names.
+        if !field.has_own_path && self.is_guarded(schema) {
             for name in names("x-names").filter(|name| !keys.iter().any(|key| rules.is_same_key(key, name))) {
                 self.add_alias(holder.child(name), field, Standing::Equal);
             }
@@ -205,11 +251,4 @@ impl<'a> Walk<'a> {
             self.found.aliases.push(alias);
         }
     }
-}
-
-/// How the branch of a tagged enum is told from the others.
-fn tagged_variant(branch: &Json) -> Variant {
-    let fields = || branch["properties"].as_object().into_iter().flatten();
-    let tag = fields().find_map(|(key, field)| Some(Variant::Tagged(key.clone(), field["const"].as_str()?.to_owned())));
-    tag.or_else(|| fields().next().map(|(key, _)| Variant::Keyed(key.clone()))).unwrap_or(Variant::Untagged(None))
 }

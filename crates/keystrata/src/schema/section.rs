@@ -5,7 +5,7 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use keystrata_core::internal::{fields_missed, unused_keys};
+use keystrata_core::internal::{Synonyms, fields_missed, synonyms, unused_keys};
 use keystrata_core::{Error, ErrorKind, KeyPath, Problem, Result, Snapshot, Value};
 use schemars::{JsonSchema, SchemaGenerator};
 use serde::Serialize;
@@ -32,12 +32,14 @@ pub trait Validate {
 
 type Check<T> = Box<dyn Fn(&T, &mut Report<'_>) + Send + Sync>;
 type Handler<T> = Box<dyn FnMut(Arc<T>) + Send>;
-/// Reads the section at a path as its type.
-pub(super) type ErasedCheck = Arc<dyn Fn(&Snapshot, &KeyPath) -> Checked + Send + Sync>;
+/// Reads the section at a path as its type, strictly or not.
+pub(super) type ErasedCheck = Arc<dyn Fn(&Snapshot, &KeyPath, bool) -> Checked + Send + Sync>;
 /// The keys that a section's type does not know.
 pub(super) type UnknownKeys = fn(&Snapshot, &str) -> Vec<Problem>;
 /// The paths of those, and of the values that it drops.
 pub(super) type UnusedKeys = fn(&Snapshot, &str) -> Result<Vec<String>>;
+/// The keys for which a section's type has other names too.
+pub(super) type SynonymsIn = fn(&Snapshot, &str) -> Result<Vec<Synonyms>>;
 /// The required fields that a section's type has done without.
 pub(super) type MissedFields = fn(&Snapshot, &str) -> Vec<&'static str>;
 
@@ -95,6 +97,7 @@ pub(crate) struct Item {
     pub(super) check: Option<ErasedCheck>,
     pub(super) unknown_keys: UnknownKeys,
     pub(super) unused_keys: UnusedKeys,
+    pub(super) synonyms: SynonymsIn,
     pub(super) missed_fields: MissedFields,
     pub(super) handler: Option<ErasedHandler>,
 }
@@ -117,6 +120,7 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
                 error.problems().iter().filter(|problem| problem.message == "unknown key").cloned().collect()
             },
             unused_keys: unused_keys::<T>,
+            synonyms: synonyms::<T>,
             missed_fields: |snapshot, path| fields_missed(|| drop(snapshot.get::<T>(path))),
             handler: None,
         };
@@ -170,8 +174,8 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
     fn erase(self) -> Item {
         let Self { mut item, checks, mut handlers } = self;
         let (checks, last) = (Arc::new(checks), LastRead::<T>::default());
-        item.check = Some(Arc::new(move |snapshot, path| {
-            let TypedRead { outcome, readings, stop } = last.read(snapshot, path);
+        item.check = Some(Arc::new(move |snapshot, path, is_strict| {
+            let TypedRead { outcome, readings, stop } = last.read(snapshot, path, is_strict);
             let (checks, path) = (checks.clone(), path.clone());
             let has_read = outcome.is_ok();
             let validate = move |report: &mut Report<'_>| match outcome {
@@ -339,7 +343,7 @@ impl ConfigBuilder {
     /// # Errors
     /// Two declarations clash, or a default does not fit its type.
     pub fn declaration(&self) -> Result<Declaration> {
-        Declaration::of(self.declared_items(), self)
+        Declaration::of(self.declared_items(), self, false)
     }
 }
 

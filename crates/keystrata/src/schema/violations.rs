@@ -27,8 +27,32 @@ pub(super) fn is_wrong_type(inner: &ValidationError<'_>, outer: &ValidationError
     matches!(inner.kind(), Kind::Type { .. }) && inner.instance_path() == outer.instance_path()
 }
 
-pub(super) fn describe(error: &ValidationError<'_>, findings: &mut Vec<Finding>) {
+/// Whether `inner` says that the value which `outer` is about has the tag of another variant.
+pub(super) fn is_other_tag(inner: &ValidationError<'_>, outer: &ValidationError<'_>) -> bool {
+    matches!(inner.kind(), Kind::Constant { .. })
+        && path_of(inner).segments().len() == path_of(outer).segments().len() + 1
+}
+
+/// `is_constraint` tells the errors that are known to be about a value which its type has taken.
+pub(super) fn describe(
+    error: &ValidationError<'_>,
+    is_constraint: &dyn Fn(&ValidationError<'_>) -> bool,
+    findings: &mut Vec<Finding>,
+) {
     let path = path_of(error);
+    if let Kind::AnyOf { context } | Kind::OneOfNotValid { context } = error.kind() {
+        let broken = context.iter().filter(|errors| errors.iter().any(is_constraint));
+        let likeliest = broken.min_by_key(|errors| {
+            let has_other_tag = errors.iter().any(|inner| is_other_tag(inner, error));
+            (has_other_tag, errors.iter().filter(|inner| !is_constraint(inner)).count())
+        });
+        if let Some(errors) = likeliest {
+            for inner in errors.iter().filter(|inner| is_constraint(inner)) {
+                describe(inner, is_constraint, findings);
+            }
+            return;
+        }
+    }
     match error.kind() {
         Kind::Required { property } => {
             findings.push((path.child(property.as_str().unwrap_or_default()), "a value is required".into()))
@@ -57,7 +81,7 @@ pub(super) fn describe(error: &ValidationError<'_>, findings: &mut Vec<Finding>)
             match plausible[..] {
                 [only] => {
                     for inner in only {
-                        describe(inner, findings);
+                        describe(inner, is_constraint, findings);
                     }
                 }
                 _ if names.len() == context.len() => {

@@ -19,6 +19,7 @@ mod lives;
 mod merge;
 mod model;
 mod optional_parts;
+mod other_names;
 mod own_code;
 mod patterns;
 mod reads;

@@ -1,0 +1,111 @@
+//! Finds the `#[serde(alias)]`es of types that lack `#[settings]`.
+//!
+//! A derived schema lists none, so a check, a constraint or a static value could be got round by writing
+//! one. Where a key that the schema lacks may be such a name, the type says whose it is.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use keystrata_core::internal::{Alias, Likeness, Standing, Synonyms, covers, fixed_start, spread_loose};
+use keystrata_core::{KeyPath, Result, Snapshot};
+
+use super::section::SynonymsIn;
+use crate::engine::AliasFinder;
+use crate::engine::occurrence::value_at;
+
+/// Stands where a path ends, so that a pattern covers nothing beneath it.
+const END: &str = "\0end";
+
+/// A struct or an externally tagged enum, whose schema may lack some names.
+#[derive(Clone)]
+pub(super) struct Holder {
+    pub(super) pattern: KeyPath,
+    /// All the keys that the schema has there.
+    pub(super) keys: Vec<String>,
+    /// Those that have something declared beneath them, and may have names that are not known.
+    pub(super) guarded: Vec<String>,
+    /// Whether what a key means may depend on the other values.
+    pub(super) has_variants: bool,
+}
+
+/// `section` is where the `holders` are mounted, and `synonyms` reads it as its type.
+pub(super) fn finder(holders: Vec<Holder>, section: String, synonyms: SynonymsIn) -> AliasFinder {
+    Arc::new(move |snapshot, earlier| {
+        let mut in_doubt = Vec::new();
+        for holder in &holders {
+            if holder.has_new_stranger(snapshot, earlier)? {
+                in_doubt.push(holder);
+            }
+        }
+        if in_doubt.is_empty() {
+            return Ok(Vec::new());
+        }
+        let found = synonyms(snapshot, &section)?;
+        let mut aliases = Vec::new();
+        for holder in in_doubt {
+            aliases.extend(holder.aliases(&found, snapshot)?);
+        }
+        Ok(aliases)
+    })
+}
+
+impl Holder {
+    /// Whether `snapshot` has a key here that the schema lacks, and that was not accounted for in `earlier`.
+    fn has_new_stranger(&self, snapshot: &Snapshot, earlier: Option<&Snapshot>) -> Result<bool> {
+        let rules = snapshot.rules();
+        let start = fixed_start(&self.pattern).to_text(&rules.delimiter);
+        if earlier.is_some_and(|earlier| snapshot.compare(earlier, &start) != Likeness::Changed) {
+            return Ok(false);
+        }
+        let keys: Vec<&str> = self.keys.iter().map(String::as_str).collect();
+        for path in rules.expand(snapshot.root(), &self.pattern)? {
+            // What cannot be found or matched here fails the typed read as well, which says why.
+            let Ok(Some(value)) = value_at(snapshot, &path) else { continue };
+            let before = earlier.and_then(|earlier| value_at(earlier, &path).ok()?);
+            if before.as_ref().is_some_and(|before| before.is_identical(&value)) {
+                continue;
+            }
+            let known = before.as_ref().and_then(|before| before.as_map()).filter(|_| !self.has_variants);
+            let is_new = |key: &str| !keys.contains(&key) && known.is_none_or(|known| known.get(key).is_none());
+            if spread_loose(&value, &keys, rules, &|_| false).unwrap_or_default().iter().any(|(key, _)| is_new(key)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// One alias for all the items where they agree on what a key means, and otherwise one for each.
+    fn aliases(&self, found: &[Synonyms], snapshot: &Snapshot) -> Result<Vec<Alias>> {
+        let mut uses: BTreeMap<(&str, &str), BTreeSet<KeyPath>> = BTreeMap::new();
+        for synonyms in found {
+            let parent = synonyms.path.prefix(synonyms.path.segments().len().saturating_sub(1));
+            if covers(&self.pattern.child(END), &parent.child(END))
+                && let Some(names) = self.written_and_real(synonyms)
+            {
+                uses.entry(names).or_default().insert(parent);
+            }
+        }
+        let mut aliases = Vec::new();
+        for ((written, real), mut parents) in uses {
+            let places = snapshot.rules().expand(snapshot.root(), &self.pattern.child(written))?;
+            let is_set = |place: &&KeyPath| snapshot.is_set(&place.to_text(&snapshot.rules().delimiter));
+            if !self.has_variants || places.iter().filter(is_set).count() <= parents.len() {
+                parents = BTreeSet::from([self.pattern.clone()]);
+            }
+            for parent in parents {
+                aliases.push(Alias { old: parent.child(written), new: parent.child(real), standing: Standing::Equal });
+            }
+        }
+        Ok(aliases)
+    }
+
+    /// The key that was written and the guarded one that it stands for, if `synonyms` leave no doubt of that.
+    fn written_and_real<'a>(&self, Synonyms { path, names }: &'a Synonyms) -> Option<(&'a str, &'a str)> {
+        let written = path.segments().next_back().filter(|written| self.keys.iter().all(|key| key != written))?;
+        let in_schema: Vec<&String> = names.iter().filter(|name| self.keys.contains(name)).collect();
+        match in_schema[..] {
+            [real] if self.guarded.contains(real) && !real.eq_ignore_ascii_case(written) => Some((written, real)),
+            _ => None,
+        }
+    }
+}
