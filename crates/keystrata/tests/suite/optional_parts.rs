@@ -235,3 +235,38 @@ fn a_bad_list_or_map_in_an_optional_part_is_an_error_beside_another_layer() {
         assert!(error.to_string().contains(key), "{bad}: {error}");
     }
 }
+
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[schemars(crate = "keystrata::schema::schemars")]
+#[serde(tag = "kind", rename_all = "lowercase")]
+enum Storage {
+    Disk { path: String },
+    Memory { size: u32 },
+}
+
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[schemars(crate = "keystrata::schema::schemars")]
+struct Stored {
+    #[serde(flatten)]
+    storage: Option<Storage>,
+}
+
+#[test]
+fn a_strict_read_refuses_the_keys_of_an_incomplete_part() {
+    for documents in [&["kind: disk"][..], &["{kind: memory, size: 1}", "kind: disk"]] {
+        let config = yaml(documents);
+        assert_eq!(config.get::<Stored>("").unwrap(), Stored { storage: None });
+        refused(config.get_strict::<Stored>(""), ErrorKind::Invalid, &["`kind`", "optional part is incomplete"]);
+    }
+    yaml(&["{kind: memory, size: 1}", "{kind: disk, path: a}"]).get_strict::<Stored>("").unwrap();
+}
+
+#[test]
+fn a_strict_configuration_refuses_a_bad_value_that_serde_would_drop() {
+    let declared = |document: &str| layered(&[document]).add_section(Section::<Stored>::new(""));
+    for (document, key) in [("{kind: memory, size: lots}", "`size`"), ("kind: memroy", "`kind`")] {
+        assert_eq!(declared(document).load_blocking().unwrap().get::<Stored>("").unwrap(), Stored { storage: None });
+        refused(declared(document).strict().load_blocking(), ErrorKind::Invalid, &[key, "0.yaml"]);
+    }
+    declared("{kind: memory, size: 1}").strict().load_blocking().unwrap();
+}
