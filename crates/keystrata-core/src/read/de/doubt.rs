@@ -20,7 +20,7 @@ const COMMON_WORDS: &[&str] = &[
     "type", "uri", "url", "use", "verify", "version", "workers", "write",
 ];
 
-fn any_within(value: &Value, test: &impl Fn(&Value) -> bool) -> bool {
+pub(super) fn any_within(value: &Value, test: &impl Fn(&Value) -> bool) -> bool {
     test(value) || (value.is_container() && value.children().any(|child| any_within(child, test)))
 }
 
@@ -34,7 +34,7 @@ pub(super) fn has_text(value: &Value) -> bool {
 }
 
 /// Whether layers may disagree within `value`, on a variant or on the name of a field.
-pub(super) fn has_several_sources(value: &Value) -> bool {
+pub fn has_several_sources(value: &Value) -> bool {
     any_within(value, &|within| !is_from_one_source(within, value))
 }
 

@@ -1,11 +1,15 @@
 //! Which layer a key comes from, for what merging could not settle without the type: two variants
 //! of an enum, or two names of a field.
 
+use std::cmp::Reverse;
+
+use super::doubt::{any_within, is_from_one_source};
 use super::notes::{Context, Trail};
+use crate::merge::layer::Layer;
 use crate::merge::references::expand;
 use crate::merge::trees::merge;
 use crate::value::mark;
-use crate::{KeyPath, Level, Map, Place, Result, Value};
+use crate::{KeyPath, Level, Map, Place, Result, Value, View};
 
 /// A layer's place in the stack, lowest first.
 pub(super) type Rank = usize;
@@ -38,7 +42,14 @@ impl Context<'_> {
     /// The layer that gave `value`. `IDLE_TIMEOUT` may continue a map `idle`, but gives no scalar of that name.
     pub(super) fn rank_of(&self, value: &Value, trail: &Trail<'_>) -> Option<Rank> {
         let could_give = |(_, held): &(Rank, Value)| value.is_container() || !held.has(mark::IMPLIED);
-        self.holders(&trail.path(self.scene.rules)).find(could_give).map(|(rank, _)| rank)
+        let holder = self.holders(&trail.path(self.scene.rules)).find(could_give);
+        if value.is_container() || holder.as_ref().is_some_and(|(_, held)| is_from_one_source(held, value)) {
+            return holder.map(|(rank, _)| rank);
+        }
+        // It has been joined in from another name of a field further out.
+        let has_it = |layer: &Layer| any_within(&layer.tree, &|within| is_from_one_source(within, value));
+        let source = self.scene.layers.iter().rposition(has_it).filter(|_| value.place.is_some());
+        source.max(holder.map(|(rank, _)| rank))
     }
 
     /// The layers that have something at `trail`, lowest first.
@@ -70,8 +81,10 @@ impl Context<'_> {
         (theirs, their_trail): (&Value, &Trail<'_>),
     ) -> Value {
         let (Some(our_map), Some(their_map)) = (ours.as_map(), theirs.as_map()) else {
-            return if self.rank_of(ours, our_trail) < self.rank_of(theirs, their_trail) { theirs } else { ours }
-                .clone();
+            let mut both = [(ours, our_trail), (theirs, their_trail)].map(|(it, at)| (self.rank_of(it, at), it, at));
+            both.sort_by_key(|(rank, ..)| Reverse(*rank));
+            let [(_, higher, trail), (floor, lower, _)] = both;
+            return self.over(higher, trail, lower, floor);
         };
         let mut joined = our_map.clone();
         for (key, child) in their_map.iter() {
@@ -84,6 +97,20 @@ impl Context<'_> {
             };
         }
         ours.holding(joined, ours.marks & theirs.marks)
+    }
+
+    /// `higher` at `trail`, given that the layer `floor` has `lower` under another name, and one of them is no map.
+    fn over(&self, higher: &Value, trail: &Trail<'_>, lower: &Value, floor: Option<Rank>) -> Value {
+        if matches!(lower.view(), View::List(_)) && higher.has(mark::IMPLIED | mark::PATCH) && higher.as_map().is_some()
+        {
+            let patch = higher.clone().marked(mark::PATCH);
+            // Keys that are no indexes fail the read, which then names them.
+            return merge(&[Some(lower), Some(&patch)], None, self.scene.rules.syntax()).unwrap_or(patch);
+        }
+        match floor {
+            Some(floor) if lower.is_null() => self.above(floor, higher, trail),
+            _ => higher.clone(),
+        }
     }
 
     /// The highest layer whose `tag`, in the map at `trail`, is not the winning one.

@@ -139,6 +139,10 @@ impl Outcome {
         after.filter(|cause| cause.is_custom()).count() + usize::from(self.is_ok)
     }
 
+    pub(super) fn meets_poison(&self) -> bool {
+        self.heard.iter().any(|cause| cause.subject() == Some(Subject::Poison))
+    }
+
     pub(super) fn errors(&self) -> usize {
         self.heard.iter().filter(|cause| !matches!(cause, Cause::PoisonGiven { .. })).count()
     }
@@ -264,8 +268,7 @@ impl Frame<'_> {
     pub(super) fn ask(&self, draft: Draft) -> Outcome {
         let mut stop = Some(Draft::POISON);
         let mut outcome = self.run(draft, &mut stop);
-        let is_stopped =
-            outcome.duplicate().is_some() || outcome.heard.iter().any(|cause| cause.subject() == Some(Subject::Poison));
+        let is_stopped = outcome.duplicate().is_some() || outcome.meets_poison();
         // A flattened enum does not look at a second entry, and a tuple may have no room for one.
         let ran_on = outcome.is_answer && outcome.located.is_none() && !outcome.heard.iter().any(Cause::is_refusal);
         outcome.is_taken = ran_on || if stop.is_some() { outcome.is_ok } else { is_stopped };

@@ -18,10 +18,13 @@ type Taken = (Adapted, Vec<String>);
 
 impl Frame<'_> {
     /// Serde's complaint of too few fields, which has the real name of a struct variant at this place.
-    fn real_name(&self) -> Option<String> {
+    pub(super) fn real_name(&self) -> Option<String> {
         // Any other variant might take the empty list, which nobody wrote.
-        if !self.wants().kinds.iter().any(|(_, words)| words == "struct variant") {
-            return None;
+        let wants = self.wants();
+        let (_, words) = wants.kinds.iter().find(|(_, words)| words.starts_with("struct variant"))?;
+        // Outside its buffer, serde names the variant at once.
+        if words != "struct variant" {
+            return Some(words.clone());
         }
         self.ask(Draft::List([].into())).heard.into_iter().find_map(|cause| match cause {
             Cause::Custom(words) if words.contains("struct variant ") => Some(words),
@@ -128,7 +131,14 @@ impl Node<'_> {
             Err(fault) if self.is_untagged() && !matches!(fault.0.cause, Cause::NotImplied) && !has_text(section) => {
                 let written = Draft::of(section);
                 let catches = ranks.len() < 2 || faulty().all(|(name, _)| self.has_field(&written, name));
-                return if catches && self.takes(&written).is_ok() { Ok(written.into()) } else { Err(fault) };
+                if !catches || self.takes(&written).is_err() {
+                    return Err(fault);
+                }
+                let is_dropped =
+                    |name: &str| self.frame.inquiry.finds_dropped_values && !self.has_field(&written, name);
+                let dropped = fields.given().filter(|(name, _)| is_dropped(name));
+                let unknown_keys = dropped.map(|(name, given)| self.unused(name, given)).collect();
+                return Ok(Adapted { unknown_keys, ..written.into() });
             }
             Err(fault) => return Err(fault),
         };
@@ -218,7 +228,10 @@ impl Node<'_> {
             let [plain, poisoned] = [draft.clone(), Draft::Map(poisoned)].map(|draft| self.frame.ask(draft));
             // Variants that come before the one that takes it fail either way, if perhaps for another reason.
             // If the whole enum fails, the errors of optional parts after it are missing from the count.
-            let differs = plain.errors() != poisoned.errors() || plain.last_words() != poisoned.last_words();
+            // In a map, the next entry may fail with just as many errors, which are about its own poison.
+            let differs = plain.errors() != poisoned.errors()
+                || plain.last_words() != poisoned.last_words()
+                || (plain.meets_poison() && !poisoned.meets_poison());
             (differs, plain.is_taken)
         })
     }

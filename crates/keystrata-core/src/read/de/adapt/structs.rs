@@ -261,10 +261,12 @@ impl<'a> Struct<'a> {
         for (one, other) in (0..self.fields.len()).flat_map(|one| (0..one).map(move |other| (other, one))) {
             let (Some(ours), Some(theirs)) = (&self.fields[one].given, &self.fields[other].given) else { continue };
             let primaries = ours.role.zip(theirs.role).map(|(ours, theirs)| (ours.primary, theirs.primary));
-            if primaries.is_some_and(|(ours, theirs)| ours.is_none() || ours != theirs) {
-                continue;
-            }
-            if primaries.is_some() && self.takes_both(one, other, unanswered) {
+            let are_distinct = match primaries {
+                None => false,
+                Some((None, None)) => !self.are_one_variant(one, other, unanswered),
+                Some((ours, theirs)) => ours != theirs || self.takes_both(one, other, unanswered),
+            };
+            if are_distinct {
                 continue;
             }
             let names = [one, other].map(|index| &*self.fields[index].known.name);
@@ -301,6 +303,23 @@ impl<'a> Struct<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Whether both are names of one struct variant of a flattened enum.
+    fn are_one_variant(&self, one: usize, other: usize, unanswered: Option<&Cell<bool>>) -> bool {
+        let names = [one, other].map(|index| &*self.fields[index].known.name);
+        self.node.fact(("one variant", names), || {
+            let mut around = self.around(Reach::All, None);
+            for entries in [&mut around.before, &mut around.after] {
+                entries.retain(|(key, _)| key.as_str().is_none_or(|key| !names.contains(&key)));
+            }
+            let [ours, theirs] = names.map(|name| {
+                let key = Draft::text(name);
+                let frame = self.node.enter(Slot::Entry(&around, &key), Default::default());
+                Frame { unanswered: unanswered.or(frame.unanswered), ..frame }.real_name()
+            });
+            (ours.is_some() && ours == theirs, !unanswered.is_some_and(Cell::get))
+        })
     }
 
     /// Two flattened copies of a struct have the same names for their fields, under different prefixes.
