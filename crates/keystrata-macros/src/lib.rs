@@ -216,8 +216,8 @@ fn expand_enum(definition: &mut ItemEnum) -> syn::Result<Vec<Expanded>> {
         }
         let own = Items::of(&variant.attrs, "serde");
         let aliases = own.texts("alias");
-        if serde.has(&["tag"]) && !aliases.is_empty() {
-            let note = quote!(::keystrata::schema::__private::note_other_tags(&[#(#aliases),*]));
+        if let Some(tag) = serde.text("tag").filter(|_| !aliases.is_empty()) {
+            let note = quote!(::keystrata::schema::__private::note_other_tags(#tag, &[#(#aliases),*]));
             variant.attrs.push(parse_quote!(#[schemars(transform = #note)]));
         }
         let key = match serde.text("content") {

@@ -5,6 +5,9 @@ use std::collections::HashSet;
 use keystrata_core::{Map, Value};
 use serde_json::Value as Json;
 
+/// Lists the aliases of the constant that is a variant's tag.
+pub(super) const OTHER_TAGS: &str = "x-other-tags";
+
 /// The names by which a schema knows the keys of a map.
 pub(super) struct Names<'a> {
     /// The declared keys, and then their aliases.
@@ -58,6 +61,14 @@ impl<'a> Applicable<'a> {
 
     pub(super) fn constants(&self) -> impl Iterator<Item = &'a Json> + '_ {
         self.values_of("enum").filter_map(Json::as_array).flatten().chain(self.values_of("const"))
+    }
+
+    /// Each alias of a tag, and the constant that it stands for.
+    pub(super) fn other_tags(&self) -> impl Iterator<Item = (&'a str, &'a str)> + '_ {
+        self.schemas.iter().flat_map(|schema| {
+            let aliases = schema[OTHER_TAGS].as_array().into_iter().flatten();
+            aliases.filter_map(|alias| alias.as_str().zip(schema["const"].as_str()))
+        })
     }
 
     pub(super) fn allows(&self, kind: &str) -> bool {

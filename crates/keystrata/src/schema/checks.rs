@@ -12,7 +12,7 @@ use super::excuses::{SectionRead, Unused, letters};
 use super::json_schema::{Checker, Unknown};
 use super::last_read::within;
 use super::occurrences::Occurrences;
-use super::section::{ErasedCheck, MissedFields, UnusedKeys};
+use super::section::{ErasedCheck, MissedFields, SynonymsIn, UnusedKeys};
 use super::taken::Taken;
 use crate::Report;
 use crate::engine::occurrence::Variant;
@@ -40,6 +40,7 @@ pub(super) struct SectionCheck {
     pub(super) read: ErasedCheck,
     pub(super) unused_keys: UnusedKeys,
     pub(super) missed_fields: MissedFields,
+    pub(super) synonyms: SynonymsIn,
     pub(super) occurrences: Occurrences,
 }
 
@@ -91,7 +92,13 @@ impl SectionCheck {
             let keys = (self.unused_keys)(snapshot, &section).unwrap_or_default();
             Unused::new(keys.iter().filter_map(|key| within(path, &section, key)).collect())
         };
+        let variant_names = || {
+            let found = (self.synonyms)(snapshot, &text(path, snapshot)).unwrap_or_default();
+            let names = found.iter().filter(|found| found.path.segments().next_back() == Some(&found.names[0]));
+            names.map(|name| letters(&name.path.prefix(name.path.segments().len() - 1).to_string())).collect()
+        };
         SectionRead {
+            variant_names: LazyCell::new(Box::new(variant_names)),
             path,
             has_read,
             own_code: &self.occurrences.own_code,

@@ -2,7 +2,10 @@
 
 use serde_json::{Value as Json, json};
 
-use super::applicable::without_null;
+use super::applicable::Applicable;
+
+/// Marks the copy of a variant that [`with_variants_bound`] makes.
+const BOUND: &str = "x-bound-variant";
 
 const KEYWORDS: [&str; 13] = [
     "minimum",
@@ -53,37 +56,33 @@ pub(super) fn has_written(schema: &Json) -> bool {
     }
 }
 
-/// What a value must be like for serde to take it.
-fn shape(schema: &Json) -> Json {
-    // That may be the bound of a type that refuses zero.
-    let is_kept = |keyword: &str| !is_written(keyword, schema) || (keyword == "minimum" && schema[keyword] == 1);
-    match schema {
-        Json::Object(map) => {
-            map.iter().filter(|(keyword, _)| is_kept(keyword)).map(|(keyword, value)| (keyword, shape(value))).collect()
-        }
-        Json::Array(items) => items.iter().map(shape).collect(),
-        other => other.clone(),
-    }
-}
-
-/// Serde takes the first variant of an untagged enum that has the right shape, so its constraints hold even
-/// if a later variant would have none to break.
-pub(super) fn with_first_variant_binding(schema: &Json) -> Json {
+/// A value passes an untagged enum's schema if any variant takes it, though serde may have taken one whose
+/// constraints it breaks. A key that only one variant has shows that, so this binds the variant to such keys.
+pub(super) fn with_variants_bound(schema: &Json, root: &Json) -> Json {
     let mut bound: Json = match schema {
-        Json::Object(map) => map.iter().map(|(keyword, value)| (keyword, with_first_variant_binding(value))).collect(),
-        Json::Array(items) => items.iter().map(with_first_variant_binding).collect(),
+        Json::Object(map) => map.iter().map(|(keyword, value)| (keyword, with_variants_bound(value, root))).collect(),
+        Json::Array(items) => items.iter().map(|item| with_variants_bound(item, root)).collect(),
         other => other.clone(),
     };
-    let is_option = !std::ptr::eq(without_null(schema), schema);
-    let variants = bound["anyOf"].as_array().filter(|_| !is_option).cloned().unwrap_or_default();
-    let mut conditions = bound["allOf"].as_array().cloned().unwrap_or_default();
+    let variants = bound["anyOf"].as_array().cloned().unwrap_or_default();
     for (position, variant) in variants.iter().enumerate().filter(|(_, variant)| has_written(variant)) {
-        let earlier = variants[..position].iter().map(|earlier| json!({ "not": shape(earlier) }));
-        let is_taken: Vec<Json> = earlier.chain([shape(variant)]).collect();
-        conditions.push(json!({ "if": { "allOf": is_taken }, "then": variant }));
-    }
-    if !conditions.is_empty() {
-        bound["allOf"] = conditions.into();
+        let others = variants[..position].iter().chain(&variants[position + 1..]);
+        let rivals = Applicable::new(root, others.clone().collect());
+        let takes_any_key = others.clone().any(|other| *other == true) || rivals.other_keys().next().is_some();
+        // The other variant of a flattened `Option` is the empty schema.
+        if takes_any_key || !(rivals.takes_map() || others.clone().any(|other| *other == json!({}))) {
+            continue;
+        }
+        for key in Applicable::new(root, vec![variant]).keys().into_iter().filter(|key| !rivals.declares(key)) {
+            bound["dependentSchemas"][key] = json!({ BOUND: true, "allOf": [variant] });
+        }
     }
     bound
+}
+
+/// The keys to which the variants on the way to `pointer` are bound.
+pub(super) fn binding_keys(root: &Json, pointer: &str) -> Vec<String> {
+    let ends = pointer.match_indices('/').map(|(end, _)| &pointer[..end]);
+    let bound = ends.filter(|start| root.pointer(start).is_some_and(|schema| schema[BOUND] == true));
+    bound.filter_map(|start| Some(start.rsplit_once('/')?.1.replace("~1", "/").replace("~0", "~"))).collect()
 }

@@ -158,7 +158,7 @@ impl Declaration {
             let first_field = declaration.fields.len();
             let referred_to = json!({ "$defs": generator.definitions() });
             declaration.secrets.push(Secrets::of(&schema, &path, &referred_to));
-            let walk = Walk::new(&referred_to, &checks, &builder.rules, is_strict);
+            let walk = Walk::new(&referred_to, &checks, builder, is_strict);
             declaration.occurrences.push(walk.section(&schema, &path)?);
             let (first_solid, first_name) = (declaration.solid_sections.len(), declaration.other_names.len());
             let is_required = !is_nullable(&schema) && schema.get("default").is_none();

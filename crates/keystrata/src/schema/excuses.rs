@@ -14,7 +14,7 @@ use serde_json::Value as Json;
 
 use super::applicable::Applicable;
 use super::conform::{DURATION_FORMAT, Readings};
-use super::constraints::is_bound_of_width;
+use super::constraints::{binding_keys, is_bound_of_width};
 use super::violations::{is_other_tag, is_wrong_type, path_of};
 use crate::engine::occurrence::value_at;
 
@@ -25,6 +25,14 @@ pub(super) struct SectionRead<'a> {
     pub(super) own_code: &'a [KeyPath],
     pub(super) unused_keys: OnDemand<'a, Unused>,
     pub(super) missed_fields: OnDemand<'a, Vec<&'static str>>,
+    /// The [`letters`] of the paths at which a buffered type takes text for the name of a variant.
+    pub(super) variant_names: OnDemand<'a, HashSet<String>>,
+}
+
+impl SectionRead<'_> {
+    fn is_read_as_variant(&self, path: &KeyPath) -> bool {
+        self.variant_names.contains(&letters(&path.to_string()))
+    }
 }
 
 /// The keys that a section's type has no use for.
@@ -78,6 +86,21 @@ impl Excuses<'_, '_> {
     }
 
     fn verdict(&self, error: &ValidationError<'_>) -> Verdict {
+        let verdict = self.verdict_by_kind(error);
+        let keys = binding_keys(self.schema, error.schema_path().as_str());
+        if keys.is_empty() {
+            return verdict;
+        }
+        // Serde has taken the variant only if it has had a use for the key that shows it.
+        let path = path_of(error);
+        let is_unused = |key: &String| {
+            let places = (0..=path.segments().len()).map(|length| path.prefix(length).child(key));
+            places.into_iter().any(|place| self.sections.iter().any(|section| section.unused_keys.has(&place)))
+        };
+        if verdict == Verdict::Constraint && !keys.iter().any(is_unused) { verdict } else { Verdict::Excused }
+    }
+
+    fn verdict_by_kind(&self, error: &ValidationError<'_>) -> Verdict {
         let path = path_of(error);
         // Another section may lie within one that has read well.
         let owners = self.sections.iter().filter(|section| path.starts_with(section.path));
@@ -108,12 +131,15 @@ impl Excuses<'_, '_> {
             Kind::AdditionalProperties { unexpected } | Kind::UnevaluatedProperties { unexpected } => {
                 shape(unexpected.iter().all(|key| takes(key)))
             }
+            Kind::Enum { .. } if section.is_read_as_variant(&path) => Verdict::Excused,
             Kind::Enum { .. } | Kind::Constant { .. } => match shape(self.readings.values.contains_key(&path)) {
                 Verdict::Excused => Verdict::Excused,
                 _ => Verdict::OtherTag,
             },
             Kind::OneOfMultipleValid { .. } => shape(false),
-            Kind::OneOfNotValid { context } if self.may_have_alias_for_tag(error, context, holder) => Verdict::Excused,
+            Kind::OneOfNotValid { context } if self.may_have_alias_for_tag(error, context, holder, section) => {
+                Verdict::Excused
+            }
             Kind::AnyOf { context } | Kind::OneOfNotValid { context } => {
                 self.verdict_on_branches(error, context, is_derived_enum(holder))
             }
@@ -133,16 +159,19 @@ impl Excuses<'_, '_> {
         error: &ValidationError<'_>,
         branches: &[Vec<ValidationError<'_>>],
         holder: &Json,
+        section: &SectionRead<'_>,
     ) -> bool {
         let has_other_tag = |errors: &Vec<_>| errors.iter().any(|inner| is_other_tag(inner, error));
         if !branches.iter().all(has_other_tag) {
             return false;
         }
         let merit = |(errors, schema): (&Vec<_>, &Json)| {
-            (Applicable::new(self.schema, vec![schema]).count_known(error.instance()), errors.len() == 1)
+            let variant = Applicable::new(self.schema, vec![schema]);
+            let is_possible = !variant.keys().iter().any(|key| section.unused_keys.has(&path_of(error).child(key)));
+            (is_possible, variant.count_known(error.instance()), errors.len() == 1)
         };
         let best = branches.iter().zip(holder["oneOf"].as_array().into_iter().flatten()).map(merit).max();
-        best.is_some_and(|(_, fits)| fits)
+        best.is_some_and(|(.., fits)| fits)
     }
 
     fn verdict_on_branches(

@@ -11,7 +11,7 @@ use serde_json::Value as Json;
 
 use super::checks::{Mount, SectionCheck, check_sections};
 use super::conform::Leniency;
-use super::constraints::with_first_variant_binding;
+use super::constraints::with_variants_bound;
 use super::defaults::DeclaredDefaults;
 use super::json_schema::{Checker, Unknown};
 use super::section::{ErasedHandler, Item};
@@ -62,7 +62,8 @@ impl Extension for Declared {
         }
         if !self.items.is_empty() || self.is_strict {
             let declaration = Declaration::of(&self.items, &builder, self.is_strict)?;
-            let schema = Schema::compile(with_first_variant_binding(&declaration.root), Leniency::AsTypedReads)?;
+            let schema =
+                Schema::compile(with_variants_bound(&declaration.root, &declaration.root), Leniency::AsTypedReads)?;
             skeletons.push(schema.skeleton());
             let mut checks = Vec::new();
             builder.declared_types = guarded("a default", || Ok(type_names(&self.items)))?;
@@ -93,6 +94,7 @@ impl Extension for Declared {
                         read,
                         unused_keys: item.unused_keys,
                         missed_fields: item.missed_fields,
+                        synonyms: item.synonyms,
                         occurrences,
                     });
                 }

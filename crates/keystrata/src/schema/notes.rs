@@ -11,6 +11,7 @@ use schemars::Schema;
 use serde::de::DeserializeOwned;
 use serde_json::Value as Json;
 
+use super::applicable::OTHER_TAGS;
 use crate::Report;
 
 const PREFIX: &str = "x-keystrata-";
@@ -22,8 +23,6 @@ pub(super) const OWN_CODE: &str = "x-keystrata-own-code";
 pub(super) const ONE_WAY: &str = "x-keystrata-one-way";
 /// The schema of the field lists all its names.
 pub(super) const NAMED: &str = "x-keystrata-named";
-/// The aliases of a variant's tag.
-pub(super) const OTHER_TAGS: &str = "x-keystrata-other-tags";
 /// Is followed by the position of an [`OwnCheck`].
 pub(super) const CHECK: &str = "x-keystrata-check-";
 
@@ -77,11 +76,12 @@ pub fn note_named(schema: &mut Schema) {
     }
 }
 
-/// Notes the aliases of a tagged variant.
-pub fn note_other_tags(aliases: &'static [&'static str]) -> impl FnMut(&mut Schema) {
+/// Lists the aliases of a tagged variant beside its name.
+pub fn note_other_tags(tag: &'static str, aliases: &'static [&'static str]) -> impl FnMut(&mut Schema) {
     move |schema| {
-        if CHECKS.with_borrow(Option::is_some) {
-            schema.insert(OTHER_TAGS.to_owned(), aliases.into());
+        let field = schema.get_mut("properties").and_then(|fields| fields.get_mut(tag)).and_then(Json::as_object_mut);
+        if let Some(field) = field {
+            field.insert(OTHER_TAGS.to_owned(), aliases.into());
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Finds what a declared type asks for wherever it occurs: also in lists, maps, tuples and variants.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use keystrata_core::internal::{ANY_DEPTH, ANY_KEY, Rules, Standing, wildcards};
@@ -8,9 +9,11 @@ use serde_json::Value as Json;
 
 use super::applicable::{Applicable, is_nullable, mentions, properties, without_null};
 use super::constraints::has_written;
+use super::excuses::letters;
 use super::notes::{CHECK, NAMED, OWN_CODE, OwnCheck};
 use super::synonyms::Holder;
 use super::taken::Branch;
+use crate::ConfigBuilder;
 use crate::engine::occurrence::{Occurrence, Variant};
 
 /// What one section asks for.
@@ -65,13 +68,18 @@ pub(super) struct Walk<'a> {
     checks: &'a [OwnCheck],
     /// Whether unknown keys are refused, so that every name must be known.
     is_strict: bool,
+    /// The [`letters`] of each key in the paths that the program has marked, as secret or otherwise.
+    marked: HashSet<String>,
     found: Occurrences,
 }
 
 impl<'a> Walk<'a> {
     /// `root` holds what a schema may refer to, and `checks` what its notes do.
-    pub(super) fn new(root: &'a Json, checks: &'a [OwnCheck], rules: &'a Rules, is_strict: bool) -> Self {
-        Self { root, rules, checks, is_strict, found: Occurrences::default() }
+    pub(super) fn new(root: &'a Json, checks: &'a [OwnCheck], builder: &'a ConfigBuilder, is_strict: bool) -> Self {
+        let rules = &builder.rules;
+        let paths = [&builder.secrets, &builder.statics, &builder.appended].into_iter().flatten();
+        let marked = paths.flat_map(|path| path.split(&rules.delimiter)).map(letters).collect();
+        Self { root, rules, checks, is_strict, marked, found: Occurrences::default() }
     }
 
     pub(super) fn section(mut self, schema: &'a Json, path: &KeyPath) -> Result<Occurrences> {
@@ -108,9 +116,6 @@ impl<'a> Walk<'a> {
     /// `siblings` are the keys that the other variants of the same enum have.
     fn value(&mut self, schema: &'a Json, mut spot: Spot<'a>, siblings: &[&'a str]) -> Result<()> {
         if !schema.is_object() {
-            return Ok(());
-        }
-        if !self.needs_all_names(schema) && !mentions(schema, self.root, &|keyword, _| keyword == OWN_CODE) {
             return Ok(());
         }
         if schema["x-static"] == true && !spot.has_own_path {
@@ -181,16 +186,18 @@ impl<'a> Walk<'a> {
 
     fn add_holder(&mut self, schema: &Json, spot: &Spot<'_>, keys: &[&str]) {
         let fields = schema["properties"].as_object().into_iter().flatten();
-        let is_in_doubt =
-            |field: &Json| field[NAMED] != true && field.get("const").is_none() && self.needs_all_names(field);
-        let guarded: Vec<String> = fields.filter(|(_, field)| is_in_doubt(field)).map(|(key, _)| key.clone()).collect();
-        if guarded.is_empty() {
+        let fields: Vec<_> = fields.filter(|(_, field)| field[NAMED] != true && field.get("const").is_none()).collect();
+        if fields.is_empty() {
             return;
         }
+        let guarded =
+            fields.iter().filter(|(key, field)| self.needs_all_names(field) || self.marked.contains(&letters(key)));
+        let guarded = guarded.map(|(key, _)| (*key).clone()).collect();
         let listed = Applicable::new(self.root, vec![schema]).other_names().into_iter().map(|(name, _)| name);
         self.found.holders.push(Holder {
             pattern: spot.pattern.clone(),
             keys: keys.iter().copied().chain(listed).map(str::to_owned).collect(),
+            fields: fields.iter().map(|(key, _)| (*key).clone()).collect(),
             guarded,
             has_variants: spot.variants.iter().any(|(_, variant)| !matches!(variant, Variant::Some)),
         });

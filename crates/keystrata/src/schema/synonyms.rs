@@ -6,8 +6,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use keystrata_core::internal::{Alias, Likeness, Standing, Synonyms, covers, fixed_start, spread_loose};
-use keystrata_core::{KeyPath, Result, Snapshot};
+use keystrata_core::internal::{
+    Alias, Likeness, Rules, Standing, Synonyms, covers, fixed_start, has_several_sources, spread_loose,
+};
+use keystrata_core::{Candidate, KeyPath, Result, Snapshot, Value};
 
 use super::section::SynonymsIn;
 use crate::engine::AliasFinder;
@@ -22,7 +24,9 @@ pub(super) struct Holder {
     pub(super) pattern: KeyPath,
     /// All the keys that the schema has there.
     pub(super) keys: Vec<String>,
-    /// Those that have something declared beneath them, and may have names that are not known.
+    /// Those that may have names which are not known.
+    pub(super) fields: Vec<String>,
+    /// Those of them that have something declared beneath them.
     pub(super) guarded: Vec<String>,
     /// Whether what a key means may depend on the other values.
     pub(super) has_variants: bool,
@@ -49,6 +53,18 @@ pub(super) fn finder(holders: Vec<Holder>, section: String, synonyms: SynonymsIn
     })
 }
 
+fn key_names(value: &Value) -> impl Iterator<Item = &str> {
+    value.as_map().into_iter().flat_map(|map| map.iter().map(|(key, _)| key))
+}
+
+/// Whether one layer has both names at `parent`, which is for the typed read to refuse.
+fn is_given_twice(layers: &[Candidate], parent: &KeyPath, names: [&str; 2], rules: &Rules) -> bool {
+    layers.iter().any(|layer| {
+        let Ok(Some(value)) = rules.find(&layer.value, &parent.to_text(&rules.delimiter)) else { return false };
+        names.iter().all(|name| key_names(&value).any(|key| rules.is_same_key(key, name)))
+    })
+}
+
 impl Holder {
     /// Whether `snapshot` has a key here that the schema lacks, and that was not accounted for in `earlier`.
     fn has_new_stranger(&self, snapshot: &Snapshot, earlier: Option<&Snapshot>) -> Result<bool> {
@@ -65,9 +81,19 @@ impl Holder {
             if before.as_ref().is_some_and(|before| before.is_identical(&value)) {
                 continue;
             }
-            let known = before.as_ref().and_then(|before| before.as_map()).filter(|_| !self.has_variants);
-            let is_new = |key: &str| !keys.contains(&key) && known.is_none_or(|known| known.get(key).is_none());
-            if spread_loose(&value, &keys, rules, &|_| false).unwrap_or_default().iter().any(|(key, _)| is_new(key)) {
+            // Otherwise nothing hangs on a name, unless layers have to be merged under two of them.
+            if self.guarded.is_empty() && !has_several_sources(&value) {
+                continue;
+            }
+            let has_same_keys = |before: &Value| key_names(before).eq(key_names(&value));
+            if !self.has_variants && before.as_ref().is_some_and(has_same_keys) {
+                continue;
+            }
+            if spread_loose(&value, &keys, rules, &|_| false)
+                .unwrap_or_default()
+                .iter()
+                .any(|(key, _)| !keys.contains(&key))
+            {
                 return Ok(true);
             }
         }
@@ -86,10 +112,18 @@ impl Holder {
             }
         }
         let mut aliases = Vec::new();
+        let rules = snapshot.rules();
+        let layers = if uses.is_empty() { Vec::new() } else { snapshot.layers() };
+        let is_set = |place: &KeyPath| snapshot.is_set(&place.to_text(&rules.delimiter));
         for ((written, real), mut parents) in uses {
-            let places = snapshot.rules().expand(snapshot.root(), &self.pattern.child(written))?;
-            let is_set = |place: &&KeyPath| snapshot.is_set(&place.to_text(&snapshot.rules().delimiter));
-            if !self.has_variants || places.iter().filter(is_set).count() <= parents.len() {
+            // A program may read the key by the name that is written, so that stays unless something hangs on it.
+            let is_needed =
+                self.guarded.iter().any(|key| key == real) || parents.iter().any(|it| is_set(&it.child(real)));
+            if !is_needed || parents.iter().any(|parent| is_given_twice(&layers, parent, [written, real], rules)) {
+                continue;
+            }
+            let places = rules.expand(snapshot.root(), &self.pattern.child(written))?;
+            if !self.has_variants || places.iter().filter(|place| is_set(place)).count() <= parents.len() {
                 parents = BTreeSet::from([self.pattern.clone()]);
             }
             for parent in parents {
@@ -99,12 +133,12 @@ impl Holder {
         Ok(aliases)
     }
 
-    /// The key that was written and the guarded one that it stands for, if `synonyms` leave no doubt of that.
+    /// The key that was written and the one that it stands for, if `synonyms` leave no doubt of that.
     fn written_and_real<'a>(&self, Synonyms { path, names }: &'a Synonyms) -> Option<(&'a str, &'a str)> {
         let written = path.segments().next_back().filter(|written| self.keys.iter().all(|key| key != written))?;
         let in_schema: Vec<&String> = names.iter().filter(|name| self.keys.contains(name)).collect();
         match in_schema[..] {
-            [real] if self.guarded.contains(real) && !real.eq_ignore_ascii_case(written) => Some((written, real)),
+            [real] if self.fields.contains(real) && !real.eq_ignore_ascii_case(written) => Some((written, real)),
             _ => None,
         }
     }

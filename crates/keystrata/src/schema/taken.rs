@@ -10,10 +10,9 @@ use keystrata_core::KeyPath;
 use keystrata_core::internal::squash;
 use serde_json::Value as Json;
 
-use super::applicable::Applicable;
+use super::applicable::{Applicable, OTHER_TAGS};
 use super::excuses::SectionRead;
 use super::json_schema::Schema;
-use super::notes::OTHER_TAGS;
 use crate::engine::occurrence::{Outline, Variant};
 
 /// One variant of an enum.
@@ -56,8 +55,9 @@ fn tag_of(branch: &Json) -> Option<(&str, &str)> {
 
 /// The texts of a variant's tag, as far as they are known.
 fn names(branch: &Json) -> Vec<String> {
-    let aliases = branch[OTHER_TAGS].as_array().into_iter().flatten().filter_map(Json::as_str);
-    tag_of(branch).map(|(_, name)| name).into_iter().chain(aliases).map(str::to_owned).collect()
+    let Some((tag, name)) = tag_of(branch) else { return Vec::new() };
+    let aliases = branch["properties"][tag][OTHER_TAGS].as_array().into_iter().flatten().filter_map(Json::as_str);
+    aliases.chain([name]).map(str::to_owned).collect()
 }
 
 fn required(branch: &Json) -> Vec<String> {

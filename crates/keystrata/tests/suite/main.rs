@@ -24,6 +24,7 @@ mod own_code;
 mod patterns;
 mod reads;
 mod remotes;
+mod renames;
 mod replays;
 mod rereads;
 mod resources;

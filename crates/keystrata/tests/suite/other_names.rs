@@ -353,21 +353,16 @@ fn a_range_holds_however_the_value_is_written() {
 
         #[serde(untagged)]
         enum FirstThatFits {
-            Named {
-                name: String,
-                count: u8,
-            },
+            Named { name: String, size: u8 },
             Limited(Limits),
-            Anything {
-                count: Option<u8>,
-            },
+            Anything { size: Option<u8> },
         }
     }
     let load = |document: &str| declare::<FirstThatFits>(layered(&[document])).load_blocking();
     for bad in ["{count: 6}", "{count: 1, floor: .nan}", "{count: 1, share: .nan}"] {
         assert_eq!(refused(load(&format!("app: {bad}")), ErrorKind::Invalid, &["imum of"]).problems().len(), 1);
     }
-    for good in ["{count: 5, free: .nan}", "{name: a, count: 6}", "{}"] {
+    for good in ["{count: 5, free: .nan}", "{name: a, size: 1, count: 6}", "{count: 500}", "{}"] {
         load(&format!("app: {good}")).unwrap();
     }
     let in_order = |document: &str| declare::<Limits>(layered(&[document])).load_blocking();

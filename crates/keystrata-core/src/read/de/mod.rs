@@ -22,6 +22,7 @@ mod want;
 use serde::de::{Deserialize, DeserializeOwned};
 
 pub(crate) use self::adapt::Answers;
+pub use self::doubt::has_several_sources;
 use self::fault::Cause;
 pub use self::fields::{spread_loose, suggest, unknown_key};
 pub use self::notes::Synonyms;

@@ -71,7 +71,7 @@ pub(super) struct Notes {
 /// The names that may mean the same field or variant as a key does.
 #[derive(Debug)]
 pub struct Synonyms {
-    /// The path of the key, as its type spells it.
+    /// The path of the key, as its type spells it. A variant that is given as text counts as a key within its enum.
     pub path: KeyPath,
     /// Every name that does is among them, and so is any that nothing tells from those.
     pub names: Vec<String>,

@@ -7,6 +7,7 @@ use super::answers::digest;
 use super::draft::Draft;
 use super::node::{Adapted, Node};
 use crate::read::de::fault::{Fault, Read};
+use crate::read::de::notes::Trail;
 use crate::read::de::want::Kind;
 use crate::value::convert::{BYTE_SIZE_EXPECTED, as_embedded, hocon_size, parse_bool, parse_float, parse_integer};
 use crate::value::mark;
@@ -156,7 +157,13 @@ impl Node<'_> {
             Kind::Duration => Draft::of(&reader.duration()?).translating(value),
             Kind::Time => Draft::of(&reader.time()?).translating(value),
             Kind::Path => Draft::Bytes(reader.path()?.as_os_str().as_encoded_bytes().into()),
-            Kind::Enum | Kind::Tag => self.name_among(&self.wants.variants, &text()?),
+            Kind::Enum | Kind::Tag => {
+                let name = text()?;
+                if reader.context.wants_synonyms() {
+                    reader.context.note_synonyms(&Trail::Key(reader.trail, &name), [&*name].into_iter());
+                }
+                self.name_among(&self.wants.variants, &name)
+            }
             _ => match hocon_size(value) {
                 Some(size) if words == BYTE_SIZE_EXPECTED => Draft::text(&size),
                 _ => Draft::of(value),

@@ -1,0 +1,192 @@
+//! Layers that use the old and the new names of fields and variants read as if all used one.
+
+#![allow(dead_code, reason = "values are compared by their `Debug`")]
+
+use std::collections::BTreeMap;
+use std::fmt::Debug;
+use std::net::IpAddr;
+
+use keystrata::schema::Section;
+use keystrata::schema::schemars::JsonSchema;
+use keystrata::{ConfigBuilder, ErrorKind, settings};
+use keystrata_test_support::{layered, refused, variables};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value as Json, json};
+
+macro_rules! plain {
+    ($($item:item)*) => {$(
+        #[derive(Debug, Deserialize, JsonSchema)]
+        #[schemars(crate = "keystrata::schema::schemars")]
+        $item
+    )*};
+}
+
+plain! {
+    struct Renamed<T> {
+        #[serde(alias = "old")]
+        new: T,
+    }
+
+    struct Flat<T> {
+        #[serde(flatten)]
+        inner: T,
+    }
+
+    struct Server {
+        #[serde(alias = "p")]
+        port: Option<u16>,
+        workers: Option<u8>,
+    }
+
+    enum Cache {
+        #[serde(alias = "mem")]
+        Memory {
+            #[serde(alias = "sz")]
+            size: u32,
+            age: Option<u32>,
+        },
+    }
+}
+
+fn declared<T>(documents: &[&str]) -> ConfigBuilder
+where
+    T: DeserializeOwned + JsonSchema + Send + Sync + 'static,
+{
+    layered(documents).add_section(Section::<T>::new(""))
+}
+
+/// Declared or not, the layers must read as `serde_json` reads `merged`.
+fn reads_as<T>(documents: &[&str], pairs: &[(&str, &str)], merged: &Json)
+where
+    T: Debug + DeserializeOwned + JsonSchema + Send + Sync + 'static,
+{
+    let theirs = format!("{:?}", T::deserialize(merged).unwrap());
+    for builder in [layered(documents), declared::<T>(documents)] {
+        let config = builder.environment(variables(pairs)).add_env("APP").load_blocking().unwrap();
+        assert_eq!(format!("{:?}", config.get::<T>("").unwrap()), theirs, "{documents:?} {pairs:?}");
+    }
+}
+
+#[test]
+fn the_higher_layer_wins_however_the_names_alternate() {
+    let merged = json!({ "new": { "port": 7, "workers": 1 } });
+    reads_as::<Renamed<Server>>(&["old: {p: 1}", "new: {port: 7}", "old: {workers: 1}"], &[], &merged);
+    reads_as::<Renamed<Server>>(&["old: {p: 1}", "new: {port: 7}"], &[("APP_OLD__WORKERS", "1")], &merged);
+    reads_as::<Renamed<Server>>(
+        &["old: {port: 2}", "old: {p: 1}", "new: {port: 7}", "old: {workers: 1}"],
+        &[],
+        &merged,
+    );
+    let merged = json!({ "new": { "workers": 1 } });
+    reads_as::<Renamed<Option<Server>>>(&["old: {p: 1}", "new: null", "old: {workers: 1}"], &[], &merged);
+}
+
+#[test]
+fn a_variant_and_its_field_may_both_be_renamed() {
+    let merged = json!({ "Memory": { "size": 2, "age": 3 } });
+    reads_as::<Flat<Cache>>(&["Memory: {size: 1, age: 3}", "mem: {sz: 2}"], &[], &merged);
+    let documents = ["new: {Memory: {size: 1, age: 3}}", "new: {mem: {sz: 2}}"];
+    reads_as::<Renamed<Cache>>(&documents, &[], &json!({ "new": merged }));
+}
+
+#[test]
+fn an_index_patches_the_list_under_the_other_name() {
+    reads_as::<Renamed<Vec<u8>>>(&["old: [1, 2, 3]"], &[("APP_NEW_0", "9")], &json!({ "new": [9, 2, 3] }));
+    reads_as::<Renamed<Vec<u8>>>(&["new: [1, 2, 3]"], &[("APP_OLD__1", "9")], &json!({ "new": [1, 9, 3] }));
+    reads_as::<Renamed<Vec<u8>>>(&["old: [1, 2, 3]", "new: [9]"], &[], &json!({ "new": [9] }));
+}
+
+#[test]
+fn paths_and_marks_reach_a_declared_value_under_its_alias() {
+    plain! {
+        struct Listener {
+            #[serde(default)]
+            port: u16,
+        }
+    }
+    let config = declared::<Renamed<Listener>>(&["old: {port: 1}"]).load_blocking().unwrap();
+    assert_eq!((config.get("new.port"), config.get("old.port")), (Ok(1), Ok(1)));
+    let appended = declared::<Renamed<Vec<u8>>>(&["old: [1]", "new: [2]"]).append_list("new");
+    assert_eq!(appended.load_blocking().unwrap().get::<Vec<u8>>("new").unwrap(), [1, 2]);
+    let masked = declared::<Renamed<String>>(&["old: hunter2"]).mark_secret("new").load_blocking().unwrap();
+    assert!(!masked.dump().contains("hunter2"));
+}
+
+#[test]
+fn both_names_in_one_layer_stay_an_error() {
+    let both = ["one field", "0.yaml"];
+    refused(declared::<Server>(&["{p: 1, port: 2}"]).strict().load_blocking(), ErrorKind::Invalid, &both);
+    refused(declared::<Flat<Server>>(&["{p: 1, port: 2}"]).strict().load_blocking(), ErrorKind::Invalid, &both);
+    refused(declared::<Renamed<Server>>(&["old: {p: 1, port: 2}"]).load_blocking(), ErrorKind::Invalid, &["one field"]);
+}
+
+#[test]
+fn declaring_refuses_no_alias_within_a_flattened_part() {
+    plain! {
+        enum Level {
+            #[serde(alias = "err")]
+            Error,
+            Warning,
+        }
+
+        #[serde(untagged)]
+        enum Size {
+            Exact {
+                #[serde(alias = "sz")]
+                size: u32,
+            },
+            Named(String),
+        }
+    }
+    fn as_written<T: Debug + DeserializeOwned + JsonSchema + Send + Sync + 'static>(document: &Json) {
+        reads_as::<T>(&[&document.to_string()], &[], document);
+    }
+    as_written::<Flat<Renamed<Level>>>(&json!({ "new": "err" }));
+    as_written::<Flat<Renamed<Vec<Level>>>>(&json!({ "old": ["Warning", "err"] }));
+    as_written::<Flat<Renamed<BTreeMap<String, Option<Size>>>>>(&json!({ "new": { "eu": { "sz": 1 } } }));
+}
+
+#[test]
+fn only_the_range_of_the_variant_that_serde_took_applies() {
+    plain! {
+        #[serde(untagged)]
+        enum Peer {
+            Address {
+                host: IpAddr,
+                #[schemars(range(max = 10))]
+                weight: u8,
+            },
+            Name { host: String, weight: u32 },
+        }
+
+        #[serde(tag = "kind")]
+        enum Open {
+            Known {
+                #[schemars(range(max = 10))]
+                weight: u32,
+            },
+            #[serde(other)]
+            Other,
+        }
+    }
+    #[settings]
+    #[derive(Debug)]
+    #[serde(tag = "kind")]
+    enum Alike {
+        #[serde(alias = "a")]
+        Limited {
+            #[schemars(range(max = 10))]
+            weight: u32,
+        },
+        #[serde(alias = "b")]
+        Free { weight: u32 },
+    }
+    for peer in [json!({ "host": "a", "weight": 50 }), json!({ "host": "::1", "weight": 500 })] {
+        reads_as::<Peer>(&[&peer.to_string()], &[], &peer);
+    }
+    let other = json!({ "kind": "b", "weight": 500 });
+    reads_as::<Open>(&[&other.to_string()], &[], &other);
+    reads_as::<Alike>(&[&other.to_string()], &[], &other);
+    refused(declared::<Alike>(&["{kind: a, weight: 500}"]).load_blocking(), ErrorKind::Invalid, &["maximum of 10"]);
+}
