@@ -198,6 +198,24 @@ impl Rules {
         Ok(if root.get_path(&spelled).is_none() && root.get_path(&unfolded).is_some() { unfolded } else { spelled })
     }
 
+    /// `path`, with each key by the name that `document` has for it, where an alias is as good as the real name.
+    pub fn as_named_in(&self, document: &Value, path: &KeyPath) -> KeyPath {
+        let real = self.redirected(path.clone());
+        let has = |path: &KeyPath| {
+            self.syntax().find(document, &self.syntax().unfolded(path.segments())).is_ok_and(|found| found.is_some())
+        };
+        let mut named = KeyPath::root();
+        for (position, key) in real.segments().enumerate() {
+            let holder = real.prefix(position + 1);
+            let equals = self.aliases.iter().filter(|alias| alias.standing == Standing::Equal);
+            let formers: Vec<KeyPath> = equals.filter_map(|alias| alias.former(&holder, self.case)).collect();
+            let same_depth = formers.iter().filter(|former| former.segments().len() == position + 1);
+            let mut names = [key].into_iter().chain(same_depth.filter_map(|former| former.segments().next_back()));
+            named = named.child(names.find(|name| has(&named.child(name))).unwrap_or(key));
+        }
+        named
+    }
+
     /// Sets `path` in a tree of assignments, in place of any other spelling of it there. `before`
     /// is the tree as it was before this batch of assignments, which keeps each look-up cheap.
     pub fn assign(&self, tree: &mut Value, before: &Value, path: &KeyPath, value: Value) -> Result<()> {

@@ -145,7 +145,11 @@ impl Config {
             }
             let edited =
                 for_own_items(Edit { path: key, value }, path, &snapshot).and_then(|Edit { path: key, value }| {
-                    let place = place_in_file(&key, &excerpts, rules)?;
+                    let mut place = place_in_file(&key, &excerpts, rules)?;
+                    // A declared type has shown its aliases, and would refuse a file with two names for one field.
+                    if !Arc::ptr_eq(rules, snapshot.rules()) && place == key && !bytes.is_empty() {
+                        place = snapshot.rules().as_named_in(&format.parse(&bytes, &context)?, &key);
+                    }
                     check_list_is_in_file(&*format, &bytes, (&key, &place), &snapshot, &context)?;
                     edit_in_context(&*format, &bytes, &place, value.as_ref(), rules, &context)
                 });

@@ -40,6 +40,8 @@ struct Spot<'a> {
     variants: Vec<(usize, Variant)>,
     has_own_path: bool,
     is_within_own_code: bool,
+    /// Whether it is a variant of an untagged enum with constraints, where each key helps to show which hold.
+    is_contested: bool,
     /// The definitions that it lies within, each with the length of the pattern at its start.
     open: Vec<(&'a str, usize)>,
 }
@@ -88,6 +90,7 @@ impl<'a> Walk<'a> {
             variants: Vec::new(),
             has_own_path: true,
             is_within_own_code: false,
+            is_contested: false,
             open: Vec::new(),
         };
         self.add_aliases(schema, &spot, &[])?;
@@ -155,7 +158,8 @@ impl<'a> Walk<'a> {
                 let number = self.found.branches.len();
                 let variant = if keyword == "oneOf" { own.tagged(number) } else { own.untagged(number) };
                 self.found.branches.push(own);
-                self.value(branch, spot.in_variant(variant), &keys)?;
+                let is_contested = spot.is_contested || (keyword == "anyOf" && has_written(&schema[keyword]));
+                self.value(branch, Spot { is_contested, ..spot.in_variant(variant) }, &keys)?;
             }
         }
         schema["$ref"].as_str().map_or(Ok(()), |target| self.definition(target, spot, &keys))
@@ -190,8 +194,9 @@ impl<'a> Walk<'a> {
         if fields.is_empty() {
             return;
         }
-        let guarded =
-            fields.iter().filter(|(key, field)| self.needs_all_names(field) || self.marked.contains(&letters(key)));
+        let guarded = fields.iter().filter(|(key, field)| {
+            spot.is_contested || self.needs_all_names(field) || self.marked.contains(&letters(key))
+        });
         let guarded = guarded.map(|(key, _)| (*key).clone()).collect();
         let listed = Applicable::new(self.root, vec![schema]).other_names().into_iter().map(|(name, _)| name);
         self.found.holders.push(Holder {

@@ -8,8 +8,9 @@ use std::net::IpAddr;
 
 use keystrata::schema::Section;
 use keystrata::schema::schemars::JsonSchema;
-use keystrata::{ConfigBuilder, ErrorKind, settings};
-use keystrata_test_support::{layered, refused, variables};
+use keystrata::source::File;
+use keystrata::{Config, ConfigBuilder, ErrorKind, settings};
+use keystrata_test_support::{Workspace, layered, refused, variables};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value as Json, json};
@@ -94,6 +95,8 @@ fn a_variant_and_its_field_may_both_be_renamed() {
 fn an_index_patches_the_list_under_the_other_name() {
     reads_as::<Renamed<Vec<u8>>>(&["old: [1, 2, 3]"], &[("APP_NEW_0", "9")], &json!({ "new": [9, 2, 3] }));
     reads_as::<Renamed<Vec<u8>>>(&["new: [1, 2, 3]"], &[("APP_OLD__1", "9")], &json!({ "new": [1, 9, 3] }));
+    let merged = json!({ "new": [{ "port": 1, "workers": 9 }, { "port": 2 }] });
+    reads_as::<Renamed<Vec<Server>>>(&["old: [{p: 1}, {p: 2}]"], &[("APP_NEW_0_WORKERS", "9")], &merged);
     reads_as::<Renamed<Vec<u8>>>(&["old: [1, 2, 3]", "new: [9]"], &[], &json!({ "new": [9] }));
 }
 
@@ -111,6 +114,33 @@ fn paths_and_marks_reach_a_declared_value_under_its_alias() {
     assert_eq!(appended.load_blocking().unwrap().get::<Vec<u8>>("new").unwrap(), [1, 2]);
     let masked = declared::<Renamed<String>>(&["old: hunter2"]).mark_secret("new").load_blocking().unwrap();
     assert!(!masked.dump().contains("hunter2"));
+}
+
+#[test]
+fn listeners_follow_a_path_while_the_layers_change_its_name() {
+    let workspace = Workspace::default();
+    let sources = Config::builder().add_source(File::new(workspace.write("app.yaml", "old: {port: 1}")));
+    let config = sources.add_section(Section::<Renamed<Server>>::new("")).load_blocking().unwrap();
+    let _others: Vec<_> = (0..20).map(|number| config.subscribe(&format!("other{number}"))).collect();
+    let port = config.live::<u16>("old.port").unwrap();
+    let mut changes = config.subscribe("old.port");
+    config.set("new.workers", 1).unwrap();
+    for number in [2, 3] {
+        config.set("new.port", number).unwrap();
+        assert_eq!(*port.load(), number);
+        assert!(changes.try_recv().is_some());
+    }
+}
+
+#[test]
+fn a_value_is_saved_by_the_name_that_the_file_has() {
+    let workspace = Workspace::default();
+    let file = workspace.write("app.yaml", "old: {p: 1}");
+    let sources = Config::builder().add_source(File::new(&file));
+    let config = sources.add_section(Section::<Renamed<Server>>::new("")).load_blocking().unwrap();
+    config.set("new.port", 2).unwrap();
+    config.save(&file).unwrap();
+    assert_eq!(workspace.read("app.yaml"), "old: {p: 2}");
 }
 
 #[test]
@@ -160,6 +190,19 @@ fn only_the_range_of_the_variant_that_serde_took_applies() {
             Name { host: String, weight: u32 },
         }
 
+        #[serde(untagged)]
+        enum Member {
+            Named {
+                #[serde(alias = "id")]
+                name: String,
+                weight: u32,
+            },
+            Nameless {
+                #[schemars(range(max = 10))]
+                weight: u32,
+            },
+        }
+
         #[serde(tag = "kind")]
         enum Open {
             Known {
@@ -185,6 +228,8 @@ fn only_the_range_of_the_variant_that_serde_took_applies() {
     for peer in [json!({ "host": "a", "weight": 50 }), json!({ "host": "::1", "weight": 500 })] {
         reads_as::<Peer>(&[&peer.to_string()], &[], &peer);
     }
+    let named = json!({ "id": "a", "weight": 50 });
+    reads_as::<Member>(&[&named.to_string()], &[], &named);
     let other = json!({ "kind": "b", "weight": 500 });
     reads_as::<Open>(&[&other.to_string()], &[], &other);
     reads_as::<Alike>(&[&other.to_string()], &[], &other);

@@ -4,6 +4,7 @@
 use std::cmp::Reverse;
 
 use super::doubt::{any_within, is_from_one_source};
+use super::fields::spread_loose;
 use super::notes::{Context, Trail};
 use crate::merge::layer::Layer;
 use crate::merge::references::expand;
@@ -101,9 +102,14 @@ impl Context<'_> {
 
     /// `higher` at `trail`, given that the layer `floor` has `lower` under another name, and one of them is no map.
     fn over(&self, higher: &Value, trail: &Trail<'_>, lower: &Value, floor: Option<Rank>) -> Value {
-        if matches!(lower.view(), View::List(_)) && higher.has(mark::IMPLIED | mark::PATCH) && higher.as_map().is_some()
+        if let View::List(items) = lower.view()
+            && higher.has(mark::IMPLIED | mark::PATCH)
+            && higher.as_map().is_some()
         {
-            let patch = higher.clone().marked(mark::PATCH);
+            let indexes: Vec<String> = (0..=items.len()).map(|index| index.to_string()).collect();
+            let indexes: Vec<&str> = indexes.iter().map(String::as_str).collect();
+            let by_index = spread_loose(higher, &indexes, self.scene.rules, &|_| false);
+            let patch = by_index.map_or(higher.clone(), |map| higher.holding(map, higher.marks)).marked(mark::PATCH);
             // Keys that are no indexes fail the read, which then names them.
             return merge(&[Some(lower), Some(&patch)], None, self.scene.rules.syntax()).unwrap_or(patch);
         }

@@ -15,6 +15,8 @@ pub(super) struct PrefixIndex<T> {
     root: Node,
     listeners: HashMap<u64, Listener<T>>,
     next_id: u64,
+    /// Whether snapshots have differed in their aliases, so that a prefix may no longer mean what it did.
+    have_names_moved: bool,
 }
 
 struct Listener<T> {
@@ -52,7 +54,7 @@ fn letters(path: &KeyPath) -> impl Iterator<Item = char> + '_ {
 
 impl<T> Default for PrefixIndex<T> {
     fn default() -> Self {
-        Self { root: Node::default(), listeners: HashMap::new(), next_id: 0 }
+        Self { root: Node::default(), listeners: HashMap::new(), next_id: 0, have_names_moved: false }
     }
 }
 
@@ -98,9 +100,10 @@ impl<T> PrefixIndex<T> {
     }
 
     /// The listeners whose value differs between the two snapshots, oldest first, and how it differs.
-    pub(super) fn affected(&self, old: &Snapshot, new: &Snapshot, difference: &Difference) -> Vec<(u64, Likeness)> {
+    pub(super) fn affected(&mut self, old: &Snapshot, new: &Snapshot, difference: &Difference) -> Vec<(u64, Likeness)> {
         let mut ids = Vec::new();
-        if difference.changes.len() + difference.restated.len() >= self.listeners.len() {
+        self.have_names_moved |= !Arc::ptr_eq(old.rules(), new.rules());
+        if self.have_names_moved || difference.changes.len() + difference.restated.len() >= self.listeners.len() {
             ids.extend(self.listeners.keys());
         } else {
             let mut visited = HashSet::new();

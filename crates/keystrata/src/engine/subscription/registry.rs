@@ -69,7 +69,7 @@ impl Registry {
 
     /// Returns those to wake.
     pub(crate) fn publish(&self, snapshot: Arc<Snapshot>, difference: &Difference) -> Vec<Waker> {
-        let mut state = lock(&self.0);
+        let state = &mut *lock(&self.0);
         let old = std::mem::replace(&mut state.newest, snapshot);
         let affected =
             if difference.is_empty() { Vec::new() } else { state.mailboxes.affected(&old, &state.newest, difference) };
