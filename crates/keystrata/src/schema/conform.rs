@@ -60,9 +60,7 @@ impl Readings {
 
     /// Whether a read stopped elsewhere in its section, so that nothing may have settled `path`.
     pub(super) fn may_have_missed(&self, path: &KeyPath) -> bool {
-        self.stops
-            .iter()
-            .any(|(section, stop)| path.starts_with(section) && !stop.starts_with(path) && !path.starts_with(stop))
+        self.stops.iter().any(|(section, stop)| path.starts_with(section) && !stop.starts_with(path))
     }
 }
 

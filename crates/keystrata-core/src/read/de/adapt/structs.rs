@@ -273,6 +273,9 @@ impl<'a> Struct<'a> {
             let ranks = [self.rank(names[0], &ours.value), self.rank(names[1], &theirs.value)];
             if ranks[0] == ranks[1] && primaries.is_some() {
                 self.node.note_change();
+                // The order in which fields were found depends on earlier reads, and the message must not.
+                let mut names = names;
+                names.sort_by_key(|name| (self.section.as_map().and_then(|map| map.position(name)), *name));
                 let message = format!("has both `{}` and `{}`, which are one field", names[0], names[1]);
                 return Err(Error::new(ErrorKind::Type, message).with_remedy("keep one of them").into());
             } else if ranks[0] == ranks[1] {
