@@ -15,7 +15,8 @@ use crate::{Case, Error, ErrorKind, KeyPath, Limits, Map, Result, Value, View};
 /// A question about the type that has this name.
 pub type TypeTest = Arc<dyn Fn(&'static str) -> bool + Send + Sync>;
 
-/// The options that shape merging and reading. They are fixed for the life of a configuration.
+/// The options that shape merging and reading. They are fixed for the life of a configuration,
+/// but for the aliases that a declared type shows for one snapshot.
 #[derive(Clone)]
 pub struct Rules {
     /// Whether case tells keys apart.

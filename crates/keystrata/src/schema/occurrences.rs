@@ -72,6 +72,9 @@ pub(super) struct Walk<'a> {
     is_strict: bool,
     /// The [`letters`] of each key in the paths that the program has marked, as secret or otherwise.
     marked: HashSet<String>,
+    /// Where the section is.
+    path: KeyPath,
+    walked_once: HashSet<&'a str>,
     found: Occurrences,
 }
 
@@ -81,7 +84,16 @@ impl<'a> Walk<'a> {
         let rules = &builder.rules;
         let paths = [&builder.secrets, &builder.statics, &builder.appended].into_iter().flatten();
         let marked = paths.flat_map(|path| path.split(&rules.delimiter)).map(letters).collect();
-        Self { root, rules, checks, is_strict, marked, found: Occurrences::default() }
+        Self {
+            root,
+            rules,
+            checks,
+            is_strict,
+            marked,
+            path: KeyPath::root(),
+            walked_once: HashSet::new(),
+            found: Occurrences::default(),
+        }
     }
 
     pub(super) fn section(mut self, schema: &'a Json, path: &KeyPath) -> Result<Occurrences> {
@@ -93,6 +105,7 @@ impl<'a> Walk<'a> {
             is_contested: false,
             open: Vec::new(),
         };
+        self.path = path.clone();
         self.add_aliases(schema, &spot, &[])?;
         self.value(schema, spot, &[])?;
         Ok(self.found)
@@ -213,6 +226,14 @@ impl<'a> Walk<'a> {
         let Some(schema) = target.strip_prefix('#').and_then(|pointer| self.root.pointer(pointer)) else {
             return Ok(());
         };
+        // Each way round the type has a pattern of its own, but to find its names one pattern for all will do.
+        if !self.is_guarded(schema) && !mentions(schema, self.root, &|keyword, _| keyword == OWN_CODE) {
+            if !self.walked_once.insert(target) || !self.needs_all_names(schema) {
+                return Ok(());
+            }
+            let anywhere = Spot { pattern: self.path.child(ANY_DEPTH), variants: Vec::new(), ..spot };
+            return self.value(schema, anywhere.in_variant(Variant::Unknown), &[]);
+        }
         if let Some(&(_, start)) = spot.open.iter().find(|(open, _)| *open == target) {
             if spot.pattern.segments().any(|segment| segment == ANY_DEPTH) {
                 return Ok(());

@@ -81,7 +81,7 @@ impl Holder {
             if before.as_ref().is_some_and(|before| before.is_identical(&value)) {
                 continue;
             }
-            // Otherwise nothing hangs on a name, unless layers have to be merged under two of them.
+            // With nothing declared beneath it, a name matters only where layers have to be merged.
             if self.guarded.is_empty() && !has_several_sources(&value) {
                 continue;
             }
@@ -89,11 +89,8 @@ impl Holder {
             if !self.has_variants && before.as_ref().is_some_and(has_same_keys) {
                 continue;
             }
-            if spread_loose(&value, &keys, rules, &|_| false)
-                .unwrap_or_default()
-                .iter()
-                .any(|(key, _)| !keys.contains(&key))
-            {
+            let entries = spread_loose(&value, &keys, rules, &|_| false).unwrap_or_default();
+            if entries.iter().any(|(key, _)| !keys.contains(&key)) {
                 return Ok(true);
             }
         }

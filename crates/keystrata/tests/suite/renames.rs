@@ -144,6 +144,27 @@ fn a_value_is_saved_by_the_name_that_the_file_has() {
 }
 
 #[test]
+fn a_range_holds_under_an_alias_at_any_depth_of_a_type_that_holds_itself() {
+    plain! {
+        enum Rule {
+            #[serde(alias = "and")]
+            All(Vec<Rule>),
+            Not(Box<Rule>),
+            Share {
+                #[serde(alias = "pct")]
+                #[schemars(range(max = 100))]
+                percent: u32,
+            },
+        }
+    }
+    let rule = |percent: u32| json!({ "new": { "Not": { "and": [{ "Not": { "Share": { "pct": percent } } }] } } });
+    reads_as::<Renamed<Rule>>(&[&rule(100).to_string()], &[], &rule(100));
+    declared::<Renamed<Rule>>(&[&rule(100).to_string()]).strict().load_blocking().unwrap();
+    let outcome = declared::<Renamed<Rule>>(&[&rule(101).to_string()]).load_blocking();
+    refused(outcome, ErrorKind::Invalid, &["percent`", "maximum of 100"]);
+}
+
+#[test]
 fn both_names_in_one_layer_stay_an_error() {
     let both = ["one field", "0.yaml"];
     refused(declared::<Server>(&["{p: 1, port: 2}"]).strict().load_blocking(), ErrorKind::Invalid, &both);
