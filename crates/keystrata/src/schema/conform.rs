@@ -157,9 +157,14 @@ impl Conformer<'_> {
         if let View::List(items) = value.view()
             && self.leniency == Leniency::AsTypedReads
             && schemas.values_of("properties").count() == 1
-            && items.len() <= schemas.keys().len()
         {
-            return Some(schemas.keys().into_iter().zip(items.iter().cloned()).collect::<Map>().into());
+            let keys = schemas.keys();
+            let fields: Map = keys.iter().copied().zip(items.iter().cloned()).collect();
+            let mut required =
+                schemas.values_of("required").filter_map(Json::as_array).flatten().filter_map(Json::as_str);
+            if items.len() <= keys.len() && required.all(|key| fields.get(key).is_some()) {
+                return Some(fields.into());
+            }
         }
         let text = value.to_text();
         let text = text.as_deref();

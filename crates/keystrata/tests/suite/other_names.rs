@@ -38,6 +38,7 @@ macro_rules! plain {
         $item
     )*};
 }
+pub(crate) use plain;
 
 plain! {
     struct App<T> {
@@ -368,6 +369,15 @@ fn a_range_holds_however_the_value_is_written() {
     let in_order = |document: &str| declare::<Limits>(layered(&[document])).load_blocking();
     refused(in_order("app: [6, 1, 1, 1]"), ErrorKind::Invalid, &["`app.count`", "maximum of 5"]);
     in_order("app: [5, 1, 1, 1]").unwrap();
+
+    plain! {
+        struct Optional {
+            #[serde(flatten)]
+            part: Option<App<Limits>>,
+        }
+    }
+    let dropped = declare::<Optional>(layered(&["app: {app: []}"])).load_blocking().unwrap();
+    assert!(dropped.get::<Optional>("app").unwrap().part.is_none());
 }
 
 #[test]

@@ -15,13 +15,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value as Json, json};
 
-macro_rules! plain {
-    ($($item:item)*) => {$(
-        #[derive(Debug, Deserialize, JsonSchema)]
-        #[schemars(crate = "keystrata::schema::schemars")]
-        $item
-    )*};
-}
+use crate::other_names::plain;
 
 plain! {
     struct Renamed<T> {
