@@ -216,7 +216,9 @@ fn expand_enum(definition: &mut ItemEnum) -> syn::Result<Vec<Expanded>> {
         }
         let own = Items::of(&variant.attrs, "serde");
         let aliases = own.texts("alias");
-        if let Some(tag) = serde.text("tag").filter(|_| !aliases.is_empty()) {
+        if !aliases.is_empty()
+            && let Some(tag) = serde.text("tag")
+        {
             let note = quote!(::keystrata::schema::__private::note_other_tags(#tag, &[#(#aliases),*]));
             variant.attrs.push(parse_quote!(#[schemars(transform = #note)]));
         }

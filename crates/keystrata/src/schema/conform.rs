@@ -89,14 +89,13 @@ impl Conformer<'_> {
             View::Float(number) => number.clamp(f64::MIN, f64::MAX).into(),
             View::String(text) => {
                 let ignores_case = self.leniency == Leniency::AsTypedReads && self.rules.case == Case::Insensitive;
-                let constants = || schemas.constants().filter_map(Json::as_str).map(|name| (name, name));
-                let named = || constants().chain(schemas.other_tags());
-                named()
-                    .find(|(name, _)| *name == text)
-                    .or_else(|| named().find(|(name, _)| ignores_case && name.eq_ignore_ascii_case(text)))
-                    .filter(|(name, real)| name == real || self.leniency == Leniency::AsTypedReads)
-                    .map_or(text, |(_, real)| real)
-                    .into()
+                let mut named: Vec<_> = schemas.constants().filter_map(Json::as_str).map(|name| (name, name)).collect();
+                if self.leniency == Leniency::AsTypedReads {
+                    named.extend(schemas.other_tags());
+                }
+                let exact = named.iter().find(|(name, _)| *name == text);
+                let alike = || named.iter().find(|(name, _)| ignores_case && name.eq_ignore_ascii_case(text));
+                exact.or_else(alike).map_or(text, |(_, real)| real).into()
             }
             View::List(items) => items
                 .iter()

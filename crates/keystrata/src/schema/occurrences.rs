@@ -120,7 +120,10 @@ impl<'a> Walk<'a> {
     /// Whether a value must not get past `schema` under a name that it does not list.
     fn needs_all_names(&self, schema: &Json) -> bool {
         let refers_to_constraint = |keyword: &str, target: &Json| {
-            let pointer = target.as_str().filter(|_| keyword == "$ref").and_then(|target| target.strip_prefix('#'));
+            if keyword != "$ref" {
+                return false;
+            }
+            let pointer = target.as_str().and_then(|target| target.strip_prefix('#'));
             pointer.and_then(|pointer| self.root.pointer(pointer)).is_some_and(has_written)
         };
         self.is_strict

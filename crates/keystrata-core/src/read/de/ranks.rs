@@ -44,13 +44,14 @@ impl Context<'_> {
     pub(super) fn rank_of(&self, value: &Value, trail: &Trail<'_>) -> Option<Rank> {
         let could_give = |(_, held): &(Rank, Value)| value.is_container() || !held.has(mark::IMPLIED);
         let holder = self.holders(&trail.path(self.scene.rules)).find(could_give);
-        if value.is_container() || holder.as_ref().is_some_and(|(_, held)| is_from_one_source(held, value)) {
-            return holder.map(|(rank, _)| rank);
+        let is_at_trail = holder.as_ref().is_some_and(|(_, held)| is_from_one_source(held, value));
+        let rank = holder.map(|(rank, _)| rank);
+        if is_at_trail || value.is_container() || value.place.is_none() {
+            return rank;
         }
-        // It has been joined in from another name of a field further out.
+        // The value has been joined in from another name of a field further out.
         let has_it = |layer: &Layer| any_within(&layer.tree, &|within| is_from_one_source(within, value));
-        let source = self.scene.layers.iter().rposition(has_it).filter(|_| value.place.is_some());
-        source.max(holder.map(|(rank, _)| rank))
+        self.scene.layers.iter().rposition(has_it).max(rank)
     }
 
     /// The layers that have something at `trail`, lowest first.

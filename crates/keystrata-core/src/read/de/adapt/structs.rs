@@ -204,7 +204,9 @@ impl<'a> Struct<'a> {
                     Err(fault) => adapted = Err(fault),
                 }
             }
-            if let Some(role) = role.filter(|_| node.reader.context.wants_synonyms()) {
+            if node.reader.context.wants_synonyms()
+                && let Some(role) = role
+            {
                 self.note_synonyms(&self.fields[index].known, role, frame);
             }
             let is_tag = node.wants(Kind::Tag);
@@ -219,7 +221,10 @@ impl<'a> Struct<'a> {
         let context = self.node.reader.context;
         let trail = Trail::Key(self.node.reader.trail, name);
         if let Some(primary) = role.primary {
-            return context.note_synonyms(&trail, [primary].into_iter().filter(|primary| primary != name));
+            if primary != name {
+                context.note_synonyms(&trail, [primary].into_iter());
+            }
+            return;
         }
         // Serde does not list the variants of a flattened enum, so the declared names are tried.
         let is_alike = |other: &&str| {
