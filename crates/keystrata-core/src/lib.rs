@@ -50,8 +50,9 @@ pub mod internal {
     pub use crate::plugin::records::{Held, RECORD_LIFETIME, RECORDS_PREFIX, RecordSpace, Renewal};
     pub use crate::plugin::transaction::Transaction;
     pub use crate::read::basis::Basis;
-    pub use crate::read::de::{Survey, fields_missed, spread_loose, suggest, unknown_key};
-    pub use crate::read::de::{Synonyms, has_several_sources};
+    pub use crate::read::de::{
+        Survey, Synonyms, fields_missed, has_several_sources, spread_loose, suggest, unknown_key,
+    };
     pub use crate::read::snapshot::{Input, Likeness, synonyms, unused_keys};
     pub use crate::steps::step;
     #[cfg(feature = "_count-steps")]

@@ -100,6 +100,10 @@ impl<'a> Applicable<'a> {
         Names { all, declared, aliases }
     }
 
+    pub(super) fn required(&self) -> impl Iterator<Item = &'a str> + '_ {
+        self.values_of("required").filter_map(Json::as_array).flatten().filter_map(Json::as_str)
+    }
+
     pub(super) fn declares(&self, key: &str) -> bool {
         self.values_of("properties").any(|properties| properties.get(key).is_some())
     }

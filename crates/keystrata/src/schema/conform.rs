@@ -159,9 +159,7 @@ impl Conformer<'_> {
         {
             let keys = schemas.keys();
             let fields: Map = keys.iter().copied().zip(items.iter().cloned()).collect();
-            let mut required =
-                schemas.values_of("required").filter_map(Json::as_array).flatten().filter_map(Json::as_str);
-            if items.len() <= keys.len() && required.all(|key| fields.get(key).is_some()) {
+            if items.len() <= keys.len() && schemas.required().all(|key| fields.get(key).is_some()) {
                 return Some(fields.into());
             }
         }

@@ -3,6 +3,7 @@
 use serde_json::{Value as Json, json};
 
 use super::applicable::Applicable;
+use super::violations::key_of;
 
 /// Marks the copy of a variant that [`with_variants_bound`] makes.
 const BOUND: &str = "x-bound-variant";
@@ -84,5 +85,5 @@ pub(super) fn with_variants_bound(schema: &Json, root: &Json) -> Json {
 pub(super) fn binding_keys(root: &Json, pointer: &str) -> Vec<String> {
     let ends = pointer.match_indices('/').map(|(end, _)| &pointer[..end]);
     let bound = ends.filter(|start| root.pointer(start).is_some_and(|schema| schema[BOUND] == true));
-    bound.filter_map(|start| Some(start.rsplit_once('/')?.1.replace("~1", "/").replace("~0", "~"))).collect()
+    bound.filter_map(|start| Some(key_of(start.rsplit_once('/')?.1))).collect()
 }

@@ -144,8 +144,7 @@ impl<'a> Walk<'a> {
 
     /// Whether the map that is set at `path` has all the required keys that `default` could lend it.
     fn is_complete(&mut self, default: &Json, schemas: &Applicable<'_>, path: &KeyPath) -> bool {
-        let required = schemas.values_of("required").filter_map(Json::as_array).flatten().filter_map(Json::as_str);
-        required.filter(|key| default.get(key).is_some()).all(|key| self.is_set(&path.child(key)))
+        schemas.required().filter(|key| default.get(key).is_some()).all(|key| self.is_set(&path.child(key)))
     }
 
     /// The part of serde's default for a map or an enum that stays beneath what is set at `path`.

@@ -13,13 +13,12 @@ pub(super) const UNKNOWN_KEY: &str = "unknown key";
 pub(super) const NO_FORM: &str = "the value has none of the forms that are allowed";
 
 pub(super) fn path_of(error: &ValidationError<'_>) -> KeyPath {
-    error
-        .instance_path()
-        .as_str()
-        .split('/')
-        .skip(1)
-        .map(|segment| segment.replace("~1", "/").replace("~0", "~"))
-        .collect()
+    error.instance_path().as_str().split('/').skip(1).map(key_of).collect()
+}
+
+/// The key that one segment of a JSON Pointer stands for.
+pub(super) fn key_of(segment: &str) -> String {
+    segment.replace("~1", "/").replace("~0", "~")
 }
 
 /// Whether `inner` says that the value which `outer` is about is not even of the right type.

@@ -55,6 +55,13 @@ pub(super) struct Around {
 }
 
 impl Around {
+    pub(super) fn without(mut self, name: &str) -> Self {
+        for entries in [&mut self.before, &mut self.after] {
+            entries.retain(|(key, _)| key.as_str() != Some(name));
+        }
+        self
+    }
+
     pub(super) fn with(&self, asked: impl IntoIterator<Item = Entry>) -> Draft {
         Draft::Map(self.before.iter().cloned().chain(asked).chain(self.after.iter().cloned()).collect())
     }

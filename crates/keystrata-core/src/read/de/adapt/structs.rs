@@ -317,10 +317,7 @@ impl<'a> Struct<'a> {
     fn are_one_variant(&self, one: usize, other: usize, unanswered: Option<&Cell<bool>>) -> bool {
         let names = [one, other].map(|index| &*self.fields[index].known.name);
         self.node.fact(("one variant", names), || {
-            let mut around = self.around(Reach::All, None);
-            for entries in [&mut around.before, &mut around.after] {
-                entries.retain(|(key, _)| key.as_str().is_none_or(|key| !names.contains(&key)));
-            }
+            let around = self.around(Reach::All, None).without(names[0]).without(names[1]);
             let [ours, theirs] = names.map(|name| {
                 let key = Draft::text(name);
                 let frame = self.node.enter(Slot::Entry(&around, &key), Default::default());
@@ -335,10 +332,7 @@ impl<'a> Struct<'a> {
         let [one, other] = [one, other].map(|index| &self.fields[index]);
         self.node.fact(("both", &one.known.name, &other.known.name, self.selectors(Reach::All)), || {
             let reach = if one.known.reach > other.known.reach { one.known.reach } else { other.known.reach };
-            let mut around = self.around(reach, Some(&one.known.name));
-            for entries in [&mut around.before, &mut around.after] {
-                entries.retain(|(key, _)| key.as_str() != Some(&other.known.name));
-            }
+            let around = self.around(reach, Some(&one.known.name)).without(&other.known.name);
             let entry = |field: &Field| {
                 let adapted = field.given.as_ref()?.adapted.as_ref().ok()?;
                 Some((Draft::Text(field.known.name.clone()), adapted.draft.clone()))
