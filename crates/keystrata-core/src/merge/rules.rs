@@ -89,7 +89,7 @@ impl Rules {
         Ok(())
     }
 
-    /// Adds an alias that renames one key, unless that has one already. The other rules may have used either name.
+    /// Adds an alias that renames one key, unless that key has an alias already. Secrets and appended lists follow it.
     pub fn add_outer_alias(&mut self, alias: Alias) {
         let (Some(old), Some(new)) = (alias.old.segments().next_back(), alias.new.segments().next_back()) else {
             return;

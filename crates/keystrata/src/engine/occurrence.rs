@@ -36,7 +36,7 @@ pub(crate) struct Outline {
     #[cfg_attr(not(feature = "schema"), expect(dead_code, reason = "only declared types have variants"))]
     pub(crate) number: usize,
     pub(crate) required: Vec<String>,
-    /// The keys that each variant requires which serde would take before it.
+    /// The required keys of each variant that serde tries before this one.
     pub(crate) rivals: Vec<Vec<String>>,
 }
 

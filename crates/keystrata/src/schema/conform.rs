@@ -80,7 +80,7 @@ impl Conformer<'_> {
             View::Null => Json::Null,
             View::Bool(flag) => flag.into(),
             View::Integer(number) => u64::try_from(number).map_or_else(|_| Json::from(number as i64), Json::from),
-            // JSON lacks it, and it lies within no range.
+            // JSON has no NaN, so a number stands in for it that breaks the range, as NaN does.
             View::Float(number) if number.is_nan() && self.leniency == Leniency::AsTypedReads => {
                 let has_top =
                     schemas.values_of("maximum").chain(schemas.values_of("exclusiveMaximum")).next().is_some();

@@ -153,7 +153,7 @@ impl Excuses<'_, '_> {
         }
     }
 
-    /// Whether a variant that knows as many keys as any would take the value, but for a tag that no variant has.
+    /// Whether the tag names no variant, and the variant that knows most of the keys objects to nothing else.
     fn may_have_alias_for_tag(
         &self,
         error: &ValidationError<'_>,

@@ -73,7 +73,7 @@ pub(super) struct Notes {
 pub struct Synonyms {
     /// The path of the key, as its type spells it. A variant that is given as text counts as a key within its enum.
     pub path: KeyPath,
-    /// Every name that does is among them, and so is any that nothing tells from those.
+    /// The key's other names, and any name that serde's errors do not tell apart from them.
     pub names: Vec<String>,
 }
 

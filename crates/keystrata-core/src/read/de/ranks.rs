@@ -101,7 +101,7 @@ impl Context<'_> {
         ours.holding(joined, ours.marks & theirs.marks)
     }
 
-    /// `higher` at `trail`, given that the layer `floor` has `lower` under another name, and one of them is no map.
+    /// Lays `higher` over `lower`, which the layer `floor` has under another name. At least one of them is no map.
     fn over(&self, higher: &Value, trail: &Trail<'_>, lower: &Value, floor: Option<Rank>) -> Value {
         if let View::List(items) = lower.view()
             && higher.has(mark::IMPLIED | mark::PATCH)

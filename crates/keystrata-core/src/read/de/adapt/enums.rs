@@ -162,7 +162,7 @@ impl Node<'_> {
         Ok(adapted)
     }
 
-    /// The report on a field that only a variant or an optional part has which the type does not take.
+    /// Reports a field of a variant, or of an optional part, that the type has not taken.
     fn unused(&self, name: &str, given: &Given) -> Problem {
         let path = Trail::Key(self.reader.trail, name).to_string();
         let mut problem = unknown_key(path, name, &given.value, [].into_iter());
