@@ -270,3 +270,23 @@ fn a_strict_configuration_refuses_a_bad_value_that_serde_would_drop() {
     }
     declared("{kind: memory, size: 1}").strict().load_blocking().unwrap();
 }
+
+#[test]
+fn the_fields_of_a_struct_within_an_optional_part_are_known_keys() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Pool {
+        size: u32,
+    }
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Part {
+        pool: Pool,
+    }
+    #[derive(Debug, Deserialize, PartialEq)]
+    struct Whole {
+        #[serde(flatten)]
+        part: Option<Part>,
+    }
+    let read = |document: &str| yaml(&[document]).get_strict::<Whole>("");
+    assert_eq!(read("pool: {size: 1}"), Ok(Whole { part: Some(Part { pool: Pool { size: 1 } }) }));
+    assert_eq!(refused(read("pool: {size: 1, sise: 2}"), ErrorKind::Invalid, &["`pool.sise`"]).problems().len(), 1);
+}

@@ -137,7 +137,12 @@ impl Cause {
 
 impl Outcome {
     pub(super) fn duplicate(&self) -> Option<&'static str> {
-        self.heard.iter().find_map(|cause| if let Cause::DuplicateField(field) = cause { Some(*field) } else { None })
+        self.duplicates().next()
+    }
+
+    /// Each variant of an untagged enum may have its own name for a field that is given twice.
+    pub(super) fn duplicates(&self) -> impl Iterator<Item = &'static str> {
+        self.heard.iter().filter_map(|cause| if let Cause::DuplicateField(field) = cause { Some(*field) } else { None })
     }
 
     /// How many untagged enums tried another variant after a field was given twice.
@@ -154,8 +159,21 @@ impl Outcome {
         self.heard.iter().filter(|cause| !matches!(cause, Cause::PoisonGiven { .. })).count()
     }
 
+    /// Whether a run with poison under one key has gone otherwise than this one, so that the type has that key.
+    pub(super) fn differs_from(&self, poisoned: &Self) -> bool {
+        // Variants that come before the one that takes it fail either way, if perhaps for another reason.
+        // If the whole enum fails, the errors of optional parts after it are missing from the count.
+        // In a map, the next entry may fail with just as many errors, which are about its own poison.
+        // In a field, the run ends either way, but fewer variants then get to the field's second value.
+        let stops = |outcome: &Self| outcome.duplicates().filter(|name| Some(*name) == self.duplicate()).count();
+        self.errors() != poisoned.errors()
+            || stops(poisoned) < stops(self)
+            || self.last_words() != poisoned.last_words()
+            || (self.meets_poison() && !poisoned.meets_poison())
+    }
+
     /// The message with which the run failed, if the type worded it itself, as an untagged enum does.
-    pub(super) fn last_words(&self) -> Option<&str> {
+    fn last_words(&self) -> Option<&str> {
         match self.heard.last() {
             Some(Cause::Custom(words)) if !self.is_ok => Some(words),
             _ => None,

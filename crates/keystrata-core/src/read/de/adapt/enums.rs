@@ -226,13 +226,7 @@ impl Node<'_> {
         self.fact(("has field", draft, name), || {
             let poisoned = entries.iter().cloned().chain([(Draft::text(name), Draft::POISON)]).collect();
             let [plain, poisoned] = [draft.clone(), Draft::Map(poisoned)].map(|draft| self.frame.ask(draft));
-            // Variants that come before the one that takes it fail either way, if perhaps for another reason.
-            // If the whole enum fails, the errors of optional parts after it are missing from the count.
-            // In a map, the next entry may fail with just as many errors, which are about its own poison.
-            let differs = plain.errors() != poisoned.errors()
-                || plain.last_words() != poisoned.last_words()
-                || (plain.meets_poison() && !poisoned.meets_poison());
-            (differs, plain.is_taken)
+            (plain.differs_from(&poisoned), plain.is_taken)
         })
     }
 
