@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use keystrata::ErrorKind;
-use keystrata_test_support::{refused, yaml};
+use keystrata_test_support::{layered, refused, variables, yaml};
 use serde::Deserialize;
 
 use crate::shapes::app;
@@ -168,4 +168,52 @@ fn a_variable_makes_a_map_of_an_item_if_its_type_takes_one() {
     assert_eq!(config.get(""), Ok(Lists { all: vec!['a', 'b'] }));
     assert_eq!(config.get("all"), Ok(vec!['a', 'b']));
     refused(config.get_strict::<Lists<char>>(""), ErrorKind::Invalid, &["APP_ALL_1_KEY_FILE"]);
+}
+
+#[test]
+fn an_enum_that_takes_any_name_has_its_variants_adapted_too() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    #[serde(tag = "kind", content = "with", rename_all = "lowercase")]
+    enum Adjacent {
+        Sized {
+            size: u32,
+        },
+        Named {
+            size: String,
+        },
+        #[serde(other)]
+        Other,
+    }
+    #[derive(Debug, Deserialize, PartialEq)]
+    #[serde(rename_all = "lowercase")]
+    enum External {
+        Sized {
+            size: u32,
+        },
+        Named {
+            size: String,
+        },
+        #[serde(other)]
+        Other,
+    }
+    #[derive(Debug, Deserialize, PartialEq)]
+    #[serde(tag = "kind")]
+    enum Holder {
+        Only { parts: Vec<External> },
+    }
+    let documents = [
+        "adjacent: [{kind: sized, with: {size: 1}}, {kind: named, with: {size: a}}, {kind: new}]",
+        "holder: {kind: Only, parts: [{sized: {size: 1}}, {named: {size: a}}, new]}",
+    ];
+    let pairs = [
+        ("APP_ADJACENT_0_WITH_SIZE", "7"),
+        ("APP_ADJACENT_1_WITH_SIZE", "8"),
+        ("APP_HOLDER_PARTS_0_SIZED_SIZE", "7"),
+        ("APP_HOLDER_PARTS_1_NAMED_SIZE", "8"),
+    ];
+    let config = layered(&documents).environment(variables(&pairs)).add_env("APP").load_blocking().unwrap();
+    let adjacent = vec![Adjacent::Sized { size: 7 }, Adjacent::Named { size: "8".into() }, Adjacent::Other];
+    assert_eq!(config.get_strict("adjacent"), Ok(adjacent));
+    let parts = vec![External::Sized { size: 7 }, External::Named { size: "8".into() }, External::Other];
+    assert_eq!(config.get_strict("holder"), Ok(Holder::Only { parts }));
 }

@@ -275,9 +275,12 @@ impl Frame<'_> {
         if wants.kinds.iter().any(|(kind, _)| matches!(kind, Kind::Enum | Kind::Tag)) {
             wants.variants = self.ask(Draft::text(CANARY)).variants();
         }
-        for (kind, _) in &mut wants.kinds {
-            // Serde's words for an enum are ordinary ones, and other types use them too.
-            if *kind == Kind::Enum && wants.variants.is_empty() {
+        // Serde's words for an enum are ordinary ones, and other types use them too.
+        if wants.variants.is_empty()
+            && wants.kinds.iter().any(|(kind, _)| *kind == Kind::Enum)
+            && !self.is_derived_enum()
+        {
+            for (kind, _) in wants.kinds.iter_mut().filter(|(kind, _)| *kind == Kind::Enum) {
                 *kind = Kind::Other;
             }
         }
@@ -286,6 +289,13 @@ impl Frame<'_> {
             return self.answers.wants.get_or_init(|| Arc::new(wants)).clone();
         }
         Arc::new(wants)
+    }
+
+    /// It shows even with `serde(other)`, which takes any name and so lists none.
+    pub(super) fn is_derived_enum(&self) -> bool {
+        let wants_name =
+            |cause: &Cause| matches!(cause, Cause::Mismatch { expected, .. } if Kind::of(expected) == Kind::Tag);
+        self.ask(Draft::Map([(Draft::POISON, Draft::POISON)].into())).heard.iter().any(wants_name)
     }
 
     /// Shows `draft`, with poison right after it. That ends the run before the types further out

@@ -26,7 +26,7 @@ pub(super) enum Draft {
     Float(f64),
     Text(EcoString),
     /// Text that names a variant.
-    Name(&'static str),
+    Name(EcoString),
     Bytes(Arc<[u8]>),
     List(Arc<[Draft]>),
     Map(Arc<[Entry]>),
@@ -81,8 +81,7 @@ impl Draft {
 
     pub(super) fn as_str(&self) -> Option<&str> {
         match self.chosen() {
-            Self::Text(text) => Some(text),
-            Self::Name(name) => Some(name),
+            Self::Text(text) | Self::Name(text) => Some(text),
             _ => None,
         }
     }
@@ -113,7 +112,7 @@ impl Draft {
             Self::Bool(flag) => (*flag).into(),
             Self::Integer(number) => u64::try_from(*number).map_or(Value::from(*number as i64), Value::from),
             Self::Float(number) => (*number).into(),
-            Self::Text(_) | Self::Name(_) => self.as_str().unwrap_or_default().into(),
+            Self::Text(text) | Self::Name(text) => text.as_str().into(),
             Self::Bytes(bytes) => Value::from(&*String::from_utf8_lossy(bytes)),
             Self::List(items) => items.iter().map(Self::to_value).collect::<Vec<_>>().into(),
             Self::Map(entries) => {
@@ -171,8 +170,7 @@ impl<'de> Deserializer<'de> for Drafted<'_> {
             Draft::Bool(flag) => visitor.visit_bool(*flag),
             Draft::Integer(number) => crate::read::de::reader::give_integer(*number, visitor),
             Draft::Float(number) => visitor.visit_f64(*number),
-            Draft::Text(text) => visitor.visit_str(text),
-            Draft::Name(name) => visitor.visit_str(name),
+            Draft::Text(text) | Draft::Name(text) => visitor.visit_str(text),
             Draft::Bytes(bytes) => visitor.visit_bytes(bytes),
             Draft::Poison(0) => visitor.visit_f64(POISON),
             Draft::Poison(wrappings) => {

@@ -173,7 +173,11 @@ impl Node<'_> {
 
     pub(super) fn name_among(&self, variants: &[&'static str], text: &str) -> Draft {
         let name = self.reader.variant_named(text, variants);
-        variants.iter().find(|variant| **variant == name).map_or_else(|| Draft::text(text), |name| Draft::Name(name))
+        // With `serde(other)` no variants are listed, and any text may be the name of one.
+        if variants.is_empty() {
+            return Draft::Name(text.into());
+        }
+        if variants.contains(&name) { Draft::Name(name.into()) } else { Draft::text(text) }
     }
 
     /// `a,b` as a list, or null as a section.
