@@ -51,9 +51,9 @@ pub mod internal {
     pub use crate::plugin::transaction::Transaction;
     pub use crate::read::basis::Basis;
     pub use crate::read::de::{
-        Survey, Synonyms, fields_missed, has_several_sources, spread_loose, suggest, unknown_key,
+        Choices, Contest, Survey, fields_missed, has_several_sources, spread_loose, suggest, unknown_key,
     };
-    pub use crate::read::snapshot::{Input, Likeness, synonyms, unused_keys};
+    pub use crate::read::snapshot::{Input, Likeness, choices, unused_keys};
     pub use crate::steps::step;
     #[cfg(feature = "_count-steps")]
     pub use crate::steps::steps_taken;

@@ -304,7 +304,7 @@ pub fn unused_keys<T: DeserializeOwned>(snapshot: &Snapshot, path: &str) -> Resu
     Ok(survey.unknown_keys.into_iter().map(|problem| problem.key).collect())
 }
 
-/// The keys beneath `path` for which `T` has other names too. A derived schema lists none of those.
-pub fn synonyms<T: DeserializeOwned>(snapshot: &Snapshot, path: &str) -> Result<Vec<de::Synonyms>> {
-    Ok(de::synonyms::<T>(snapshot.find(path)?.as_deref(), path, snapshot.scene()))
+/// What `T` shows of the names and variants that it takes beneath `path`. A derived schema tells neither.
+pub fn choices<T: DeserializeOwned>(snapshot: &Snapshot, path: &str) -> Result<de::Choices> {
+    Ok(de::choices::<T>(snapshot.find(path)?.as_deref(), path, snapshot.scene()))
 }

@@ -10,7 +10,7 @@ use super::{Assignment, ConfigBuilder, Step};
 use crate::Config;
 use crate::config::{Attached, Reporting, Shared, assign};
 use crate::engine::health::{Contact, HealthRecords, Record};
-use crate::engine::occurrence::Occurrence;
+use crate::engine::statics::Static;
 use crate::engine::{Content, Engine, Policy, Prerequisite, Sink, SourceId, SourceState};
 use crate::executor::{Caller, Executor, unblock};
 use crate::source::{Context, FirstReading, Local, LocalSource, Opened, Trigger};
@@ -61,7 +61,7 @@ async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
     let rules = Arc::new(rules);
     let mut statics = builder.static_fields;
     for path in &builder.statics {
-        statics.push(Occurrence { pattern: rules.parse_pattern(path)?, variants: Vec::new() });
+        statics.push(Static::at(rules.parse_pattern(path)?));
     }
     let context = Arc::new(Context::new(
         rules.clone(),
@@ -147,7 +147,8 @@ async fn start_engine(planned: &[Planned], policy: Policy, executor: &Executor, 
 async fn load_needed_lazy_sources(planned: &[Planned], sources: &mut [SourceState], policy: &Policy, caller: Caller) {
     for (position, source) in planned.iter().enumerate() {
         let Planned::Opened(Opened::Lazy(lazy)) = source else { continue };
-        let statics = policy.statics.iter().map(|held| fixed_start(&held.pattern).to_text(&policy.rules.delimiter));
+        let statics =
+            policy.statics.iter().map(|held| fixed_start(&held.occurrence.pattern).to_text(&policy.rules.delimiter));
         let is_needed =
             statics.chain(sources.iter().flat_map(SourceState::keys_referred_to)).any(|path| lazy.is_touched_by(&path));
         if is_needed {

@@ -17,7 +17,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::config::serialized;
-use crate::engine::occurrence::Occurrence;
+use crate::engine::statics::Static;
 use crate::engine::validation::Validators;
 use crate::engine::{AliasFinder, SecretFinder};
 use crate::executor::{Caller, block_on};
@@ -56,7 +56,7 @@ pub struct ConfigBuilder {
     pub(crate) secrets: Vec<String>,
     pub(crate) appended: Vec<String>,
     pub(crate) statics: Vec<String>,
-    pub(crate) static_fields: Vec<Occurrence>,
+    pub(crate) static_fields: Vec<Static>,
     pub(crate) validators: Validators,
     pub(crate) formats: Formats,
     pub(crate) providers: Providers,

@@ -6,7 +6,7 @@ mod masking;
 pub(crate) mod occurrence;
 mod sink;
 mod sources;
-mod statics;
+pub(crate) mod statics;
 pub(crate) mod subscription;
 mod telemetry;
 mod turn;
@@ -22,10 +22,9 @@ use serde::de::DeserializeOwned;
 
 use self::gate::{Entrant, Gate};
 use self::health::HealthRecords;
-use self::occurrence::Occurrence;
 pub(crate) use self::sink::{Prerequisite, Sink};
 pub(crate) use self::sources::{Content, Offer, SourceId, SourceState, Ticket};
-use self::statics::Statics;
+use self::statics::{Static, Statics};
 use self::subscription::{Callback, CallbackHandle, Called, Live, Lives, Registry, Span, Staged, Subscription};
 use self::telemetry::Counter;
 use self::turn::Work;
@@ -39,7 +38,7 @@ pub(crate) struct Policy {
     pub(crate) rules: Arc<Rules>,
     pub(crate) validators: Validators,
     /// Paths that keep the value that they had at the start.
-    pub(crate) statics: Vec<Occurrence>,
+    pub(crate) statics: Vec<Static>,
     pub(crate) secret_finders: Vec<SecretFinder>,
     pub(crate) alias_finders: Vec<AliasFinder>,
 }

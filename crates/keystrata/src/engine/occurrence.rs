@@ -16,28 +16,18 @@ pub(crate) struct Occurrence {
 #[cfg_attr(not(feature = "schema"), expect(dead_code, reason = "only declared types have variants"))]
 pub(crate) enum Variant {
     /// The key `tag` has one of its `own` names, or else an alias that is not among those of `all` the variants.
-    Tagged { tag: String, own: Vec<String>, all: Vec<String>, outline: Outline },
+    /// The `number` tells it from the other variants in its section.
+    Tagged { tag: String, own: Vec<String>, all: Vec<String>, number: usize },
     /// It has this key.
     Keyed(String),
-    /// Only its content shows it.
-    Untagged(Outline),
+    /// Only its content shows it. It has a number too.
+    Untagged(usize),
     /// Nothing shows it.
     Unknown,
     /// It is an `Option`, and is set.
     Some,
     /// It is an entry of a flattened map, so its key is none of these fields.
     Unlisted(Vec<String>),
-}
-
-/// What the content of a variant is like.
-#[derive(Clone, Debug)]
-pub(crate) struct Outline {
-    /// Tells it from the other variants in its section.
-    #[cfg_attr(not(feature = "schema"), expect(dead_code, reason = "only declared types have variants"))]
-    pub(crate) number: usize,
-    pub(crate) required: Vec<String>,
-    /// The required keys of each variant that serde tries before this one.
-    pub(crate) rivals: Vec<Vec<String>>,
 }
 
 /// One place in a snapshot.
@@ -47,39 +37,18 @@ pub(crate) struct Place {
     pub(crate) unsettled: Vec<(KeyPath, Variant)>,
 }
 
-impl Place {
-    /// Whether the keys in `snapshot` leave no other variant than those that are meant.
-    pub(crate) fn is_likely(&self, snapshot: &Snapshot) -> Result<bool> {
-        for (holder, variant) in &self.unsettled {
-            let (Variant::Tagged { outline, .. } | Variant::Untagged(outline)) = variant else { return Ok(false) };
-            let Some(value) = value_at(snapshot, holder)? else { return Ok(false) };
-            let is_set = |key: &String| snapshot.is_set(&holder.child(key).to_text(&snapshot.rules().delimiter));
-            let fits = |required: &Vec<String>| required.iter().all(is_set);
-            if !matches!(value.view(), View::Map(_) | View::List(_))
-                || !fits(&outline.required)
-                || outline.rivals.iter().any(fits)
-            {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-}
-
 impl Occurrence {
     /// The places whose items and variants `snapshot` has, whether or not they have a value.
     pub(crate) fn places(&self, snapshot: &Snapshot) -> Result<Vec<Place>> {
         let mut places = Vec::new();
         for path in snapshot.rules().expand(snapshot.root(), &self.pattern)? {
-            if let Some(unsettled) = self.is_in_its_variants(snapshot, &path)? {
-                places.push(Place { path, unsettled });
-            }
+            places.extend(self.place(snapshot, path)?);
         }
         Ok(places)
     }
 
-    /// `None` if it is not, and else the enums of which that is not certain.
-    fn is_in_its_variants(&self, snapshot: &Snapshot, path: &KeyPath) -> Result<Option<Vec<(KeyPath, Variant)>>> {
+    /// The place at `path`, which its pattern stands for, unless an enum on the way plainly has another variant.
+    pub(crate) fn place(&self, snapshot: &Snapshot, path: KeyPath) -> Result<Option<Place>> {
         let mut unsettled = Vec::new();
         for (following, variant) in &self.variants {
             let holder = path.prefix(path.segments().len().saturating_sub(*following));
@@ -114,7 +83,7 @@ impl Occurrence {
                 return Ok(None);
             }
         }
-        Ok(Some(unsettled))
+        Ok(Some(Place { path, unsettled }))
     }
 }
 

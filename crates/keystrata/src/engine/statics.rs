@@ -1,32 +1,51 @@
 //! Values that keep what they were at the start, or when their item first appeared.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
 
 use keystrata_core::internal::{Likeness, Pin, fixed_start, wildcards};
 use keystrata_core::{KeyPath, Result, Snapshot, Value, View};
 
-use super::occurrence::{Occurrence, value_at};
+use super::occurrence::{Occurrence, Place, Variant, value_at};
+
+/// Keeps the places that lie in the variants which a declared type takes.
+pub(crate) type PlacesTaken = Arc<dyn Fn(&Snapshot, Vec<Place>) -> Result<Vec<Place>> + Send + Sync>;
+
+/// Where a static value stands.
+#[derive(Clone)]
+pub(crate) struct Static {
+    pub(crate) occurrence: Occurrence,
+    pub(crate) places_taken: Option<PlacesTaken>,
+}
+
+impl Static {
+    /// At each path that `pattern` stands for.
+    pub(crate) fn at(pattern: KeyPath) -> Self {
+        Self { occurrence: Occurrence { pattern, variants: Vec::new() }, places_taken: None }
+    }
+}
 
 /// The static values of one configuration.
 pub(super) struct Statics {
     /// Each that has a path of its own, and what it held at the start.
     fixed: Vec<Pin>,
     /// Those that come and go with an item or a variant.
-    within_items: Vec<Occurrence>,
+    within_items: Vec<Static>,
 }
 
 /// What each place of one occurrence holds.
 type Values = BTreeMap<KeyPath, Option<Value>>;
 
 impl Statics {
-    pub(super) fn at_start(occurrences: &[Occurrence], snapshot: &Snapshot) -> Result<Self> {
+    pub(super) fn at_start(all: &[Static], snapshot: &Snapshot) -> Result<Self> {
         let mut statics = Self { fixed: Vec::new(), within_items: Vec::new() };
-        for occurrence in occurrences {
+        for Static { occurrence, places_taken } in all {
             let pattern = snapshot.rules().redirected(occurrence.pattern.clone());
             if wildcards(&pattern) == 0 && occurrence.variants.is_empty() {
                 statics.fixed.push(Pin { value: value_at(snapshot, &pattern)?, path: pattern, item: KeyPath::root() });
             } else {
-                statics.within_items.push(Occurrence { pattern, variants: occurrence.variants.clone() });
+                let occurrence = Occurrence { pattern, variants: occurrence.variants.clone() };
+                statics.within_items.push(Static { occurrence, places_taken: places_taken.clone() });
             }
         }
         Ok(statics)
@@ -40,10 +59,10 @@ impl Statics {
                 pins.push(pin.clone());
             }
         }
-        for occurrence in &self.within_items {
-            let start = fixed_start(&occurrence.pattern).to_text(&new.rules().delimiter);
+        for held in &self.within_items {
+            let start = fixed_start(&held.occurrence.pattern).to_text(&new.rules().delimiter);
             if new.compare(old, &start) == Likeness::Changed {
-                pins.extend(to_hold_in_items(occurrence, old, new)?);
+                pins.extend(to_hold_in_items(held, old, new)?);
             }
         }
         let mut seen = HashSet::new();
@@ -72,18 +91,27 @@ pub(super) fn with_whole_sections(pins: &[Pin], old: &Snapshot, new: &Snapshot) 
     Ok(wider)
 }
 
-fn to_hold_in_items(occurrence: &Occurrence, old: &Snapshot, new: &Snapshot) -> Result<Vec<Pin>> {
-    let before = values(occurrence, old)?;
-    let after = values(occurrence, new)?;
+fn to_hold_in_items(held: &Static, old: &Snapshot, new: &Snapshot) -> Result<Vec<Pin>> {
+    let occurrence = &held.occurrence;
+    let old_places = occurrence.places(old)?;
+    let new_places = occurrence.places(new)?;
+    let mut before = values(&old_places, old)?;
+    let mut after = values(&new_places, new)?;
+    // To ask a type for its variants takes several reads, which are spared while no value differs.
+    if let Some(places_taken) = &held.places_taken
+        && old_places.iter().chain(&new_places).any(|place| !place.unsettled.is_empty())
+        && changed(&before, &after).next().is_some()
+    {
+        before = values(&places_taken(old, old_places)?, old)?;
+        after = values(&places_taken(new, new_places)?, new)?;
+    }
     let mut pins = Vec::new();
     let mut by_list: BTreeMap<KeyPath, Vec<Pin>> = BTreeMap::new();
-    for (path, was) in &before {
-        if after.get(path).is_some_and(|now| !reads_the_same(now.as_ref(), was.as_ref())) {
-            let pin = Pin { path: path.clone(), value: was.clone(), item: innermost_holder(path, old)? };
-            match outermost_list(path, &occurrence.pattern, new)? {
-                Some(list) => by_list.entry(list).or_default().push(pin),
-                None => pins.push(pin),
-            }
+    for (path, was) in changed(&before, &after) {
+        let pin = Pin { path: path.clone(), value: was.clone(), item: innermost_holder(path, old)? };
+        match outermost_list(path, &occurrence.pattern, new)? {
+            Some(list) => by_list.entry(list).or_default().push(pin),
+            None => pins.push(pin),
         }
     }
     // An item of a list is known only by its index, so one that has moved must not get its neighbour's value.
@@ -101,15 +129,21 @@ fn to_hold_in_items(occurrence: &Occurrence, old: &Snapshot, new: &Snapshot) -> 
     Ok(pins)
 }
 
-fn values(occurrence: &Occurrence, snapshot: &Snapshot) -> Result<Values> {
+fn values(places: &[Place], snapshot: &Snapshot) -> Result<Values> {
     let mut values = Values::new();
-    for place in occurrence.places(snapshot)? {
+    for place in places {
         let value = value_at(snapshot, &place.path)?;
-        if value.is_some() || place.is_likely(snapshot)? {
-            values.insert(place.path, value);
+        // Where nothing shows the variant, only a value shows that the place is there.
+        if value.is_some() || !place.unsettled.iter().any(|(_, variant)| matches!(variant, Variant::Unknown)) {
+            values.insert(place.path.clone(), value);
         }
     }
     Ok(values)
+}
+
+/// The places that both have, and that now hold something else, each with what it held before.
+fn changed<'a>(before: &'a Values, after: &'a Values) -> impl Iterator<Item = (&'a KeyPath, &'a Option<Value>)> {
+    before.iter().filter(|(path, was)| after.get(*path).is_some_and(|now| !reads_the_same(now.as_ref(), was.as_ref())))
 }
 
 fn within(values: &Values, list: &KeyPath) -> Values {

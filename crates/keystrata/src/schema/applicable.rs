@@ -108,12 +108,6 @@ impl<'a> Applicable<'a> {
         self.values_of("properties").any(|properties| properties.get(key).is_some())
     }
 
-    /// How many keys of `instance` it declares, at any depth of maps.
-    pub(super) fn count_known(&self, instance: &Json) -> usize {
-        let known = instance.as_object().into_iter().flatten().filter(|(key, _)| self.declares(key));
-        known.map(|(key, value)| 1 + self.child(key).count_known(value)).sum()
-    }
-
     pub(super) fn takes_map(&self) -> bool {
         self.allows("object") || self.values_of("properties").next().is_some()
     }
@@ -167,15 +161,20 @@ impl<'a> Applicable<'a> {
 
 /// Whether some keyword anywhere in `schema`, or in what it refers to within `root`, passes `test`.
 pub(super) fn mentions(schema: &Json, root: &Json, test: &dyn Fn(&str, &Json) -> bool) -> bool {
+    any_within(schema, root, &|json| {
+        json.as_object().into_iter().flatten().any(|(keyword, value)| test(keyword, value))
+    })
+}
+
+/// Whether some part of `schema`, or of what it refers to within `root`, passes `test`.
+pub(super) fn any_within(schema: &Json, root: &Json, test: &dyn Fn(&Json) -> bool) -> bool {
     let mut pending = vec![schema];
     let mut followed = HashSet::new();
     while let Some(json) = pending.pop() {
-        for (keyword, value) in json.as_object().into_iter().flatten() {
-            if test(keyword, value) {
-                return true;
-            }
-            pending.push(value);
+        if test(json) {
+            return true;
         }
+        pending.extend(json.as_object().into_iter().flat_map(|keywords| keywords.values()));
         pending.extend(json.as_array().into_iter().flatten());
         let target = json["$ref"].as_str().filter(|target| followed.insert(*target));
         pending.extend(target.and_then(|target| root.pointer(target.strip_prefix('#')?)));

@@ -8,14 +8,13 @@ use std::sync::Arc;
 use keystrata_core::{KeyPath, Result, Snapshot};
 
 use super::conform::Readings;
-use super::excuses::{SectionRead, Unused, letters};
 use super::json_schema::{Checker, Unknown};
 use super::last_read::within;
 use super::occurrences::Occurrences;
-use super::section::{ErasedCheck, MissedFields, SynonymsIn, UnusedKeys};
-use super::taken::Taken;
+use super::section::{ChoicesIn, ErasedCheck, MissedFields, UnusedKeys};
+use super::section_read::{SectionRead, Unused, Variants, place};
 use crate::Report;
-use crate::engine::occurrence::Variant;
+use crate::engine::occurrence::{Place, Variant};
 
 /// Where a section is, and what switches it off.
 #[derive(Clone)]
@@ -40,12 +39,12 @@ pub(super) struct SectionCheck {
     pub(super) read: ErasedCheck,
     pub(super) unused_keys: UnusedKeys,
     pub(super) missed_fields: MissedFields,
-    pub(super) synonyms: SynonymsIn,
+    pub(super) choices: ChoicesIn,
     pub(super) occurrences: Occurrences,
 }
 
 pub(super) fn check_sections(
-    sections: &[SectionCheck],
+    sections: &[Arc<SectionCheck>],
     checker: &Checker,
     snapshot: &Snapshot,
     report: &mut Report<'_>,
@@ -67,8 +66,7 @@ pub(super) fn check_sections(
         // A configuration that has no such form has been reported above.
         let is_taken = |holder: &KeyPath, variant: &Variant| {
             let Ok(instance) = &*instance else { return false };
-            let branches = &section.occurrences.branches;
-            Taken { schema: &checker.schema, instance, section: read, branches }.is(holder, variant)
+            checker.schema.taken(read).is(instance, holder, variant, &section.occurrences.branches)
         };
         (checked.validate)(report);
         let done = report.take_checked();
@@ -92,19 +90,37 @@ impl SectionCheck {
             let keys = (self.unused_keys)(snapshot, &section).unwrap_or_default();
             Unused::new(keys.iter().filter_map(|key| within(path, &section, key)).collect())
         };
-        let variant_names = || {
-            let found = (self.synonyms)(snapshot, &text(path, snapshot)).unwrap_or_default();
-            let names = found.iter().filter(|found| found.path.segments().next_back() == Some(&found.names[0]));
-            names.map(|name| letters(&name.path.prefix(name.path.segments().len() - 1).to_string())).collect()
-        };
+        let variants = || Variants::new((self.choices)(snapshot, &text(path, snapshot)).unwrap_or_default());
         SectionRead {
-            variant_names: LazyCell::new(Box::new(variant_names)),
+            variants: LazyCell::new(Box::new(variants)),
             path,
             has_read,
             own_code: &self.occurrences.own_code,
             unused_keys: LazyCell::new(Box::new(unused_keys)),
             missed_fields: LazyCell::new(Box::new(|| (self.missed_fields)(snapshot, &text(path, snapshot)))),
         }
+    }
+
+    /// Those of `places` that lie in the variants which the type takes, or all of them if it does not read.
+    pub(super) fn places_taken(
+        &self,
+        checker: &Checker,
+        snapshot: &Snapshot,
+        mut places: Vec<Place>,
+    ) -> Result<Vec<Place>> {
+        let checked = (self.read)(snapshot, &self.mount.path, checker.unknown == Unknown::Refused);
+        if !checked.has_read {
+            return Ok(places);
+        }
+        let readings = Readings { values: checked.readings.into_iter().collect(), stops: Vec::new() };
+        let instance = checker.schema.instance(snapshot, &readings)?;
+        let read = self.as_read(snapshot, true);
+        let is_taken = |(holder, variant): &(KeyPath, Variant)| {
+            matches!(variant, Variant::Unknown)
+                || checker.schema.taken(&read).is(&instance, holder, variant, &self.occurrences.branches)
+        };
+        places.retain(|place| place.unsettled.iter().all(is_taken));
+        Ok(places)
     }
 
     /// A type calls the checks of its fields, but cannot see through a type that lacks `#[settings]`.
@@ -131,9 +147,4 @@ impl SectionCheck {
         }
         Ok(())
     }
-}
-
-/// A type names its fields as Rust does, and the schema as serde does.
-fn place(path: &KeyPath) -> String {
-    path.segments().map(letters).collect::<Vec<_>>().join(".")
 }

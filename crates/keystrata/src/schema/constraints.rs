@@ -1,12 +1,11 @@
 //! The constraints that a program writes into a derived schema, such as a range, as against the shape of its types.
 
-use serde_json::{Value as Json, json};
+use jsonschema::ValidationError;
+use jsonschema::error::ValidationErrorKind as Kind;
+use serde_json::Value as Json;
 
-use super::applicable::Applicable;
-use super::violations::key_of;
-
-/// Marks the copy of a variant that [`with_variants_bound`] makes.
-const BOUND: &str = "x-bound-variant";
+use super::applicable::any_within;
+use super::violations::keyword_of;
 
 const KEYWORDS: [&str; 13] = [
     "minimum",
@@ -49,41 +48,28 @@ fn is_written(keyword: &str, schema: &Json) -> bool {
     }
 }
 
-pub(super) fn has_written(schema: &Json) -> bool {
-    match schema {
-        Json::Object(map) => map.iter().any(|(keyword, value)| is_written(keyword, schema) || has_written(value)),
-        Json::Array(items) => items.iter().any(has_written),
-        _ => false,
-    }
+/// The constraints that `schema` itself has, without those of the values within it.
+pub(super) fn written_in(schema: &Json) -> Option<Json> {
+    let mut written = schema.as_object()?.iter().filter(|(keyword, _)| is_written(keyword, schema)).peekable();
+    written.peek()?;
+    Some(written.map(|(keyword, limit)| (keyword, limit.clone())).collect())
 }
 
-/// A value passes an untagged enum's schema if any variant takes it, though serde may have taken one whose
-/// constraints it breaks. A key that only one variant has shows that, so this binds the variant to such keys.
-pub(super) fn with_variants_bound(schema: &Json, root: &Json) -> Json {
-    let mut bound: Json = match schema {
-        Json::Object(map) => map.iter().map(|(keyword, value)| (keyword, with_variants_bound(value, root))).collect(),
-        Json::Array(items) => items.iter().map(|item| with_variants_bound(item, root)).collect(),
-        other => other.clone(),
-    };
-    let variants = bound["anyOf"].as_array().cloned().unwrap_or_default();
-    for (position, variant) in variants.iter().enumerate().filter(|(_, variant)| has_written(variant)) {
-        let others = variants[..position].iter().chain(&variants[position + 1..]);
-        let rivals = Applicable::new(root, others.clone().collect());
-        let takes_any_key = others.clone().any(|other| *other == true) || rivals.other_keys().next().is_some();
-        // The other variant of a flattened `Option` is the empty schema.
-        if takes_any_key || !(rivals.takes_map() || others.clone().any(|other| *other == json!({}))) {
-            continue;
-        }
-        for key in Applicable::new(root, vec![variant]).keys().into_iter().filter(|key| !rivals.declares(key)) {
-            bound["dependentSchemas"][key] = json!({ BOUND: true, "allOf": [variant] });
-        }
-    }
-    bound
+/// Whether there is one anywhere in `schema`, or in what it refers to within `root`.
+pub(super) fn has_written(schema: &Json, root: &Json) -> bool {
+    any_within(schema, root, &|within| written_in(within).is_some())
 }
 
-/// The keys to which the variants on the way to `pointer` are bound.
-pub(super) fn binding_keys(root: &Json, pointer: &str) -> Vec<String> {
-    let ends = pointer.match_indices('/').map(|(end, _)| &pointer[..end]);
-    let bound = ends.filter(|start| root.pointer(start).is_some_and(|schema| schema[BOUND] == true));
-    bound.filter_map(|start| Some(key_of(start.rsplit_once('/')?.1))).collect()
+/// Whether the value has the right shape despite `error`, which a validator for `schema` has found.
+pub(super) fn is_only_constraint(error: &ValidationError<'_>, schema: &Json) -> bool {
+    if let Kind::AnyOf { context } | Kind::OneOfNotValid { context } = error.kind() {
+        return context.iter().any(|errors| errors.iter().all(|inner| is_only_constraint(inner, schema)));
+    }
+    let (holder, keyword) = keyword_of(error, schema);
+    is_written(keyword, holder) && !is_refusal_of_zero(error)
+}
+
+/// A minimum of one may be that of a type such as `NonZeroU32`, and not the program's.
+pub(super) fn is_refusal_of_zero(error: &ValidationError<'_>) -> bool {
+    matches!(error.kind(), Kind::Minimum { .. } | Kind::Maximum { .. }) && *error.instance().as_ref() == 0
 }

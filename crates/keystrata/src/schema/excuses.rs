@@ -3,63 +3,23 @@
 //! The shape in a derived schema is only a guess at what serde takes, so the type has the last word
 //! on that. The constraints that the program wrote, such as a range, hold for each value that it keeps.
 
-use std::cell::LazyCell;
-use std::collections::HashSet;
-
 use jsonschema::ValidationError;
 use jsonschema::error::ValidationErrorKind as Kind;
-use keystrata_core::internal::{covers, is_fallback, squash};
+use keystrata_core::internal::{covers, is_fallback};
 use keystrata_core::{KeyPath, Snapshot};
 use serde_json::Value as Json;
 
-use super::applicable::Applicable;
 use super::conform::{DURATION_FORMAT, Readings};
-use super::constraints::{binding_keys, is_bound_of_width};
-use super::violations::{is_other_tag, is_wrong_type, path_of};
+use super::constraints::{is_bound_of_width, is_refusal_of_zero};
+use super::parts::Parts;
+use super::section_read::{SectionRead, owner};
+use super::taken::Taken;
+use super::violations::{Finding, describe, is_other_tag, is_wrong_type, keyword_of, path_of};
 use crate::engine::occurrence::value_at;
-
-/// A section, and what its type made of it.
-pub(super) struct SectionRead<'a> {
-    pub(super) path: &'a KeyPath,
-    pub(super) has_read: bool,
-    pub(super) own_code: &'a [KeyPath],
-    pub(super) unused_keys: OnDemand<'a, Unused>,
-    pub(super) missed_fields: OnDemand<'a, Vec<&'static str>>,
-    /// The [`letters`] of the paths at which a buffered type takes text for the name of a variant.
-    pub(super) variant_names: OnDemand<'a, HashSet<String>>,
-}
-
-impl SectionRead<'_> {
-    fn is_read_as_variant(&self, path: &KeyPath) -> bool {
-        self.variant_names.contains(&letters(&path.to_string()))
-    }
-}
-
-/// The keys that a section's type has no use for.
-pub(super) struct Unused {
-    paths: HashSet<KeyPath>,
-    letters: HashSet<String>,
-}
-
-impl Unused {
-    pub(super) fn new(paths: HashSet<KeyPath>) -> Self {
-        Self { letters: paths.iter().map(|path| letters(&path.to_string())).collect(), paths }
-    }
-
-    /// It goes by the exact spelling, since an unknown `max-size` says nothing of the field `max_size`.
-    pub(super) fn has(&self, path: &KeyPath) -> bool {
-        self.paths.contains(path)
-    }
-}
-
-type OnDemand<'a, T> = LazyCell<T, Box<dyn FnOnce() -> T + 'a>>;
-
-pub(super) fn letters(path: &str) -> String {
-    squash(path).collect()
-}
 
 pub(super) struct Excuses<'a, 's> {
     pub(super) schema: &'a Json,
+    pub(super) parts: Option<&'a Parts>,
     pub(super) snapshot: &'a Snapshot,
     pub(super) readings: &'a Readings,
     pub(super) sections: &'a [SectionRead<'s>],
@@ -76,36 +36,27 @@ enum Verdict {
 }
 
 impl Excuses<'_, '_> {
-    pub(super) fn cover(&self, error: &ValidationError<'_>) -> bool {
-        self.verdict(error) == Verdict::Excused
+    /// Adds what `error` comes down to, unless it is excused.
+    pub(super) fn report(&self, error: &ValidationError<'_>, findings: &mut Vec<Finding>) {
+        match (self.verdict(error), error.kind()) {
+            (Verdict::Excused, _) => {}
+            (Verdict::Constraint, Kind::AnyOf { context } | Kind::OneOfNotValid { context }) => {
+                for inner in self.constraints_broken(error, context) {
+                    self.report(inner, findings);
+                }
+            }
+            _ => describe(error, findings),
+        }
     }
 
     /// Whether the type has read a value that breaks this constraint of the program's.
-    pub(super) fn is_constraint(&self, error: &ValidationError<'_>) -> bool {
+    fn is_constraint(&self, error: &ValidationError<'_>) -> bool {
         self.verdict(error) == Verdict::Constraint
     }
 
     fn verdict(&self, error: &ValidationError<'_>) -> Verdict {
-        let verdict = self.verdict_by_kind(error);
-        let keys = binding_keys(self.schema, error.schema_path().as_str());
-        if keys.is_empty() {
-            return verdict;
-        }
-        // Serde has taken the variant only if it has had a use for the key that shows it.
         let path = path_of(error);
-        let is_unused = |key: &String| {
-            let places = (0..=path.segments().len()).map(|length| path.prefix(length).child(key));
-            places.into_iter().any(|place| self.sections.iter().any(|section| section.unused_keys.has(&place)))
-        };
-        if verdict == Verdict::Constraint && !keys.iter().any(is_unused) { verdict } else { Verdict::Excused }
-    }
-
-    fn verdict_by_kind(&self, error: &ValidationError<'_>) -> Verdict {
-        let path = path_of(error);
-        // Another section may lie within one that has read well.
-        let owners = self.sections.iter().filter(|section| path.starts_with(section.path));
-        let innermost = owners.max_by_key(|section| section.path.segments().len());
-        let Some(section) = innermost else { return Verdict::Shape };
+        let Some(section) = owner(self.sections, &path) else { return Verdict::Shape };
         let has_own_code = section.own_code.iter().any(|pattern| covers(pattern, &path));
         if !section.has_read {
             let is_guess = has_own_code && matches!(error.kind(), Kind::Type { .. });
@@ -113,9 +64,8 @@ impl Excuses<'_, '_> {
         }
         let is_undescribed = || has_own_code || self.is_serdes_default(&path);
         let shape = |is_excused: bool| if is_excused || is_undescribed() { Verdict::Excused } else { Verdict::Shape };
-        let takes = |key: &str| !section.unused_keys.letters.contains(&letters(&path.child(key).to_string()));
-        let holder = error.schema_path().as_str().rsplit_once('/').and_then(|(holder, _)| self.schema.pointer(holder));
-        let holder = holder.unwrap_or(&Json::Null);
+        let takes = |key: &str| !section.unused_keys.has_in_any_spelling(&path.child(key));
+        let (holder, _) = keyword_of(error, self.schema);
         match error.kind() {
             // A set takes an item twice.
             Kind::Type { .. } | Kind::UniqueItems => Verdict::Excused,
@@ -131,64 +81,71 @@ impl Excuses<'_, '_> {
             Kind::AdditionalProperties { unexpected } | Kind::UnevaluatedProperties { unexpected } => {
                 shape(unexpected.iter().all(|key| takes(key)))
             }
-            Kind::Enum { .. } if section.is_read_as_variant(&path) => Verdict::Excused,
+            Kind::Enum { .. } if section.variants.names.get(&path).is_some() => Verdict::Excused,
             Kind::Enum { .. } | Kind::Constant { .. } => match shape(self.readings.values.contains_key(&path)) {
                 Verdict::Excused => Verdict::Excused,
                 _ => Verdict::OtherTag,
             },
             Kind::OneOfMultipleValid { .. } => shape(false),
-            Kind::OneOfNotValid { context } if self.may_have_alias_for_tag(error, context, holder, section) => {
-                Verdict::Excused
-            }
-            Kind::AnyOf { context } | Kind::OneOfNotValid { context } => {
-                self.verdict_on_branches(error, context, is_derived_enum(holder))
-            }
-            // A range is the program's, but for the one with which a type refuses zero.
-            Kind::Minimum { .. } | Kind::Maximum { .. } if *error.instance().as_ref() != 0 => Verdict::Constraint,
+            Kind::AnyOf { context } | Kind::OneOfNotValid { context } => self.verdict_on_branches(error, context),
+            Kind::Minimum { .. } | Kind::Maximum { .. } if !is_refusal_of_zero(error) => Verdict::Constraint,
             // Types bring formats and lengths of their own, and serde has dropped a value that breaks one.
-            _ if (0..=path.segments().len()).any(|length| section.unused_keys.has(&path.prefix(length))) => {
-                Verdict::Excused
-            }
+            _ if section.unused_keys.cover(&path) => Verdict::Excused,
             _ => Verdict::Constraint,
         }
     }
 
-    /// Whether the tag names no variant, and the variant that knows most of the keys objects to nothing else.
-    fn may_have_alias_for_tag(
-        &self,
-        error: &ValidationError<'_>,
-        branches: &[Vec<ValidationError<'_>>],
-        holder: &Json,
-        section: &SectionRead<'_>,
-    ) -> bool {
-        let has_other_tag = |errors: &Vec<_>| errors.iter().any(|inner| is_other_tag(inner, error));
-        if !branches.iter().all(has_other_tag) {
-            return false;
+    fn verdict_on_branches(&self, error: &ValidationError<'_>, branches: &[Vec<ValidationError<'_>>]) -> Verdict {
+        if !self.constraints_broken(error, branches).is_empty() {
+            return Verdict::Constraint;
         }
-        let merit = |(errors, schema): (&Vec<_>, &Json)| {
-            let variant = Applicable::new(self.schema, vec![schema]);
-            let is_possible = !variant.keys().iter().any(|key| section.unused_keys.has(&path_of(error).child(key)));
-            (is_possible, variant.count_known(error.instance()), errors.len() == 1)
-        };
-        let best = branches.iter().zip(holder["oneOf"].as_array().into_iter().flatten()).map(merit).max();
-        best.is_some_and(|(.., fits)| fits)
+        if is_derived_enum(keyword_of(error, self.schema).0) {
+            return Verdict::Excused;
+        }
+        let worst = |errors: &Vec<_>| errors.iter().map(|inner| self.verdict(inner)).max();
+        let verdicts = branches.iter().filter(|errors| is_plausible(errors, error)).filter_map(worst);
+        // A constraint that is left belongs to a variant which was not taken.
+        verdicts
+            .map(|it| if it == Verdict::Constraint { Verdict::Excused } else { it })
+            .min()
+            .unwrap_or(Verdict::Excused)
     }
 
-    fn verdict_on_branches(
+    /// The constraints that the value breaks in the variant that it was read as, or else in the likeliest.
+    fn constraints_broken<'e, 'i>(
         &self,
         error: &ValidationError<'_>,
-        branches: &[Vec<ValidationError<'_>>],
-        is_enum: bool,
-    ) -> Verdict {
-        let plausible = branches.iter().filter(|errors| !errors.iter().any(|inner| is_wrong_type(inner, error)));
-        let verdicts: Vec<Verdict> =
-            plausible.filter_map(|errors| errors.iter().map(|inner| self.verdict(inner)).max()).collect();
-        match verdicts[..] {
-            _ if verdicts.contains(&Verdict::Constraint) => Verdict::Constraint,
-            _ if is_enum => Verdict::Excused,
-            [] => Verdict::Excused,
-            _ => verdicts.into_iter().min().unwrap_or(Verdict::Shape),
+        branches: &'e [Vec<ValidationError<'i>>],
+    ) -> Vec<&'e ValidationError<'i>> {
+        let mut broken = Vec::new();
+        for (position, errors) in branches.iter().enumerate().filter(|(_, errors)| is_plausible(errors, error)) {
+            if errors.iter().map(|inner| self.verdict(inner)).max() == Some(Verdict::Constraint) {
+                let (constraints, others): (Vec<_>, Vec<_>) = errors.iter().partition(|it| self.is_constraint(it));
+                broken.push((position, others.len(), constraints));
+            }
         }
+        if !broken.is_empty()
+            && let Some(taken) = self.branches_taken(error, branches)
+        {
+            broken.retain(|(position, ..)| taken.contains(position));
+        }
+        broken.into_iter().min_by_key(|(_, others, _)| *others).map(|(.., constraints)| constraints).unwrap_or_default()
+    }
+
+    /// The branches that the value may have been read as, if they are variants among which serde has chosen.
+    fn branches_taken(&self, error: &ValidationError<'_>, errors: &[Vec<ValidationError<'_>>]) -> Option<Vec<usize>> {
+        let path = path_of(error);
+        let section = owner(self.sections, &path)?;
+        let (holder, keyword) = keyword_of(error, self.schema);
+        let branches = holder[keyword].as_array()?;
+        let taken = Taken { root: self.schema, parts: self.parts, section };
+        if keyword == "anyOf" {
+            section.variants.contests.get(&path)?;
+            return taken.untagged(branches, &path, error.instance()).map(|position| vec![position]);
+        }
+        let is_named = |position: &usize| !errors[*position].iter().any(|inner| is_other_tag(inner, error));
+        let named: Vec<usize> = (0..errors.len()).filter(is_named).collect();
+        Some(if named.is_empty() { taken.under_alias(branches, &path, error.instance()) } else { named })
     }
 
     fn is_serdes_default(&self, path: &KeyPath) -> bool {
@@ -196,6 +153,11 @@ impl Excuses<'_, '_> {
             (1..=path.segments().len()).filter_map(|length| value_at(self.snapshot, &path.prefix(length)).ok()?);
         values.any(|value| is_fallback(&value))
     }
+}
+
+/// Whether the value is at least of the type that the branch with these errors wants.
+fn is_plausible(errors: &[ValidationError<'_>], outer: &ValidationError<'_>) -> bool {
+    !errors.iter().any(|inner| is_wrong_type(inner, outer))
 }
 
 /// The branches of an enum each have a type, and an `Option` is no enum in this sense.

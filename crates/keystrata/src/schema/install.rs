@@ -11,14 +11,14 @@ use serde_json::Value as Json;
 
 use super::checks::{Mount, SectionCheck, check_sections};
 use super::conform::Leniency;
-use super::constraints::with_variants_bound;
 use super::defaults::DeclaredDefaults;
 use super::json_schema::{Checker, Unknown};
 use super::section::{ErasedHandler, Item};
+use super::taken::tag_of;
 use super::{Declaration, Field, Schema, synonyms};
 use crate::builder::type_names::short_name;
 use crate::builder::{AfterLoad, Extension, Step};
-use crate::engine::occurrence::Occurrence;
+use crate::engine::statics::{PlacesTaken, Static};
 use crate::engine::subscription::{Called, Interest};
 use crate::executor::guarded;
 use crate::source::{Env, Kind, Source};
@@ -62,9 +62,10 @@ impl Extension for Declared {
         }
         if !self.items.is_empty() || self.is_strict {
             let declaration = Declaration::of(&self.items, &builder, self.is_strict)?;
-            let schema =
-                Schema::compile(with_variants_bound(&declaration.root, &declaration.root), Leniency::AsTypedReads)?;
+            let schema = Schema::compile(declaration.root.clone(), Leniency::AsTypedReads)?;
             skeletons.push(schema.skeleton());
+            let unknown = if self.is_strict { Unknown::Refused } else { Unknown::Allowed };
+            let checker = Arc::new(Checker::new(schema, unknown));
             let mut checks = Vec::new();
             builder.declared_types = guarded("a default", || Ok(type_names(&self.items)))?;
             add_field_names(&declaration.root, &mut builder.rules.field_names);
@@ -81,28 +82,28 @@ impl Extension for Declared {
                 }
                 let mount = Mount { switch: item.switch.map(|key| path.child(&key)), path };
                 if !occurrences.holders.is_empty() {
-                    builder.alias_finders.push(synonyms::finder(occurrences.holders.clone(), item.path, item.synonyms));
+                    builder.alias_finders.push(synonyms::finder(occurrences.holders.clone(), item.path, item.choices));
                 }
-                builder.static_fields.extend_from_slice(&occurrences.statics);
                 for (old, new, standing) in &occurrences.aliases {
                     let [old, new] = [old, new].map(|path| path.to_text(&builder.rules.delimiter));
                     builder.aliases.push((old, new, *standing));
                 }
                 if let Some(read) = item.check {
-                    checks.push(SectionCheck {
+                    let section = Arc::new(SectionCheck {
                         mount: mount.clone(),
                         read,
                         unused_keys: item.unused_keys,
                         missed_fields: item.missed_fields,
-                        synonyms: item.synonyms,
+                        choices: item.choices,
                         occurrences,
                     });
+                    builder.static_fields.extend(statics(&section, &checker));
+                    checks.push(section);
                 }
                 if let Some(handler) = item.handler {
                     handlers.push((mount, handler));
                 }
             }
-            let checker = Checker::new(schema, if self.is_strict { Unknown::Refused } else { Unknown::Allowed });
             builder
                 .validators
                 .checks
@@ -124,6 +125,15 @@ impl Extension for Declared {
     }
 }
 
+/// The static values within the items and variants of `section`.
+fn statics(section: &Arc<SectionCheck>, checker: &Arc<Checker>) -> Vec<Static> {
+    let (own, checker) = (section.clone(), checker.clone());
+    let places_taken: PlacesTaken =
+        Arc::new(move |snapshot, places| guarded("reading a section", || own.places_taken(&checker, snapshot, places)));
+    let occurrences = section.occurrences.statics.iter().cloned();
+    occurrences.map(|occurrence| Static { occurrence, places_taken: Some(places_taken.clone()) }).collect()
+}
+
 /// The short names of the types of `items`, and of the types within them.
 fn type_names(items: &[Item]) -> HashSet<String> {
     let mut generator = SchemaGenerator::default();
@@ -137,10 +147,13 @@ fn type_names(items: &[Item]) -> HashSet<String> {
     generator.definitions().keys().cloned().chain(own.map(|item| short_name(item.type_name).to_owned())).collect()
 }
 
-/// Lets a read know the fields of the types for which serde lists none.
+/// Lets a read know the fields and variants of the types for which serde lists none.
 fn add_field_names(schema: &Json, names: &mut Map) {
     for name in schema["properties"].as_object().into_iter().flat_map(|fields| fields.keys()) {
         names.insert(name, Value::null());
+    }
+    if let Some((_, variant)) = tag_of(schema) {
+        names.insert(variant, Value::null());
     }
     let within = schema.as_object().into_iter().flat_map(|keywords| keywords.values());
     within.chain(schema.as_array().into_iter().flatten()).for_each(|part| add_field_names(part, names));
@@ -151,7 +164,7 @@ fn apply_fields(mut builder: ConfigBuilder, declaration: &Declaration, has_flags
     for field in &declaration.fields {
         let path = field.path.to_text(&delimiter);
         if field.is_static {
-            builder.static_fields.push(Occurrence { pattern: field.path.clone(), variants: Vec::new() });
+            builder.static_fields.push(Static::at(field.path.clone()));
         }
         if !field.bound_variables.is_empty() {
             bind(&mut builder, &path, field);

@@ -13,10 +13,13 @@ use serde_json::Value as Json;
 
 use super::applicable::Applicable;
 use super::conform::{Conformer, Leniency, Readings};
-use super::excuses::{Excuses, SectionRead};
+use super::excuses::Excuses;
 use super::parts::{self, Parts};
+use super::passed_over::{PassedOver, has_contested_constraint};
 use super::recheck::Recheck;
-use super::violations::{Finding, NO_FORM, UNKNOWN_KEY, describe};
+use super::section_read::SectionRead;
+use super::taken::Taken;
+use super::violations::{Finding, NO_FORM, UNKNOWN_KEY};
 use crate::Report;
 use crate::engine::occurrence::value_at;
 use crate::engine::validation::{Validator, Validators};
@@ -43,6 +46,8 @@ struct Compiled {
     validator: jsonschema::Validator,
     parts: Option<Parts>,
     leniency: Leniency,
+    /// Whether it is a declaration's, and has a constraint that the validator may pass over.
+    has_contested_constraint: bool,
 }
 
 impl Schema {
@@ -82,7 +87,9 @@ impl Schema {
             };
             Error::new(ErrorKind::Parse, format!("not a usable JSON Schema: {error}")).with_remedy(remedy)
         })?;
-        Ok(Self(Arc::new(Compiled { parts: Parts::of(&json, validator.draft()), json, validator, leniency })))
+        let parts = Parts::of(&json, validator.draft());
+        let has_contested_constraint = leniency == Leniency::AsTypedReads && has_contested_constraint(&json, &json);
+        Ok(Self(Arc::new(Compiled { json, validator, parts, leniency, has_contested_constraint })))
     }
 
     /// Checks one tree by itself.
@@ -113,13 +120,9 @@ impl Schema {
         Applicable::of_root(&self.0.json).skeleton(&mut Vec::new())
     }
 
-    pub(super) fn json(&self) -> &Json {
-        &self.0.json
-    }
-
-    /// Whether `instance` satisfies `part`, which lies somewhere within this schema.
-    pub(super) fn part_accepts(&self, part: &Json, instance: &Json) -> bool {
-        self.0.parts.as_ref().is_some_and(|parts| parts.accepts(&self.0.json, part, instance))
+    /// What tells the variants that the type of `section` has taken.
+    pub(super) fn taken<'a, 's>(&'a self, section: &'a SectionRead<'s>) -> Taken<'a, 's> {
+        Taken { root: &self.0.json, parts: self.0.parts.as_ref(), section }
     }
 
     /// The configuration as this schema judges it.
@@ -142,11 +145,17 @@ impl Schema {
         let mut conformer = self.conformer(snapshot, readings);
         let instance = conformer.json(snapshot.root(), &Applicable::of_root(&self.0.json), &KeyPath::root())?;
         let mut findings = Vec::new();
-        let excuses = Excuses { schema: &self.0.json, snapshot, readings, sections };
-        for error in self.0.validator.iter_errors(&instance).filter(|error| !excuses.cover(error)) {
-            describe(&error, &|inner| excuses.is_constraint(inner), &mut findings);
+        let root = &self.0.json;
+        let excuses = Excuses { schema: root, parts: self.0.parts.as_ref(), snapshot, readings, sections };
+        for error in self.0.validator.iter_errors(&instance) {
+            excuses.report(&error, &mut findings);
         }
-        // The constraints of an untagged enum's variant stand in the schema twice.
+        if self.0.has_contested_constraint
+            && let Some(parts) = &self.0.parts
+        {
+            findings.extend(PassedOver { root, parts, sections }.findings(root, &instance, &KeyPath::root(), false));
+        }
+        // Where no variant takes a value, the validator has found the same.
         let mut seen = HashSet::new();
         findings.retain(|finding| seen.insert(finding.clone()));
         findings.retain(|(path, message)| message != NO_FORM || !readings.may_have_missed(path));
@@ -220,6 +229,7 @@ impl Checker {
         let mut recheck = Recheck {
             root: &self.schema.0.json,
             parts,
+            has_contested_constraint: self.schema.0.has_contested_constraint,
             old: self.schema.conformer(snapshot, &passed.readings),
             new: self.schema.conformer(snapshot, readings),
             reread: passed.readings.differences(readings),

@@ -9,8 +9,8 @@ use serde_json::Value as Json;
 
 use super::applicable::{Applicable, is_nullable, mentions, properties, without_null};
 use super::constraints::has_written;
-use super::excuses::letters;
 use super::notes::{CHECK, NAMED, OWN_CODE, OwnCheck};
+use super::section_read::letters;
 use super::synonyms::Holder;
 use super::taken::Branch;
 use crate::ConfigBuilder;
@@ -42,13 +42,19 @@ struct Spot<'a> {
     is_within_own_code: bool,
     /// Whether it is a variant of an untagged enum with constraints, where each key helps to show which hold.
     is_contested: bool,
+    /// The keys that only the other variants of its enum have.
+    rival_keys: Vec<&'a str>,
     /// The definitions that it lies within, each with the length of the pattern at its start.
     open: Vec<(&'a str, usize)>,
 }
 
 impl Spot<'_> {
+    fn field(&self, key: &str) -> Self {
+        Self { pattern: self.pattern.child(key), rival_keys: Vec::new(), ..self.clone() }
+    }
+
     fn item(&self, key: &str) -> Self {
-        Self { pattern: self.pattern.child(key), has_own_path: false, ..self.clone() }
+        Self { has_own_path: false, ..self.field(key) }
     }
 
     fn in_variant(&self, variant: Variant) -> Self {
@@ -103,6 +109,7 @@ impl<'a> Walk<'a> {
             has_own_path: true,
             is_within_own_code: false,
             is_contested: false,
+            rival_keys: Vec::new(),
             open: Vec::new(),
         };
         self.path = path.clone();
@@ -119,17 +126,7 @@ impl<'a> Walk<'a> {
 
     /// Whether a value must not get past `schema` under a name that it does not list.
     fn needs_all_names(&self, schema: &Json) -> bool {
-        let refers_to_constraint = |keyword: &str, target: &Json| {
-            if keyword != "$ref" {
-                return false;
-            }
-            let pointer = target.as_str().and_then(|target| target.strip_prefix('#'));
-            pointer.and_then(|pointer| self.root.pointer(pointer)).is_some_and(has_written)
-        };
-        self.is_strict
-            || self.is_guarded(schema)
-            || has_written(schema)
-            || mentions(schema, self.root, &refers_to_constraint)
+        self.is_strict || self.is_guarded(schema) || has_written(schema, self.root)
     }
 
     /// `siblings` are the keys that the other variants of the same enum have.
@@ -172,10 +169,16 @@ impl<'a> Walk<'a> {
             for (position, branch) in branches.iter().enumerate() {
                 let own = Branch { all: all.clone(), position };
                 let number = self.found.branches.len();
-                let variant = if keyword == "oneOf" { own.tagged(number) } else { own.untagged(number) };
+                let variant = if keyword == "oneOf" { own.tagged(number) } else { Variant::Untagged(number) };
                 self.found.branches.push(own);
-                let is_contested = spot.is_contested || (keyword == "anyOf" && has_written(&schema[keyword]));
-                self.value(branch, Spot { is_contested, ..spot.in_variant(variant) }, &keys)?;
+                let mut within = spot.in_variant(variant.clone());
+                within.is_contested |= keyword == "anyOf" && has_written(&schema[keyword], self.root);
+                if !matches!(variant, Variant::Keyed(_)) {
+                    let own_keys = Applicable::new(self.root, vec![branch]).keys();
+                    let of_variants = Applicable::new(self.root, branches.iter().collect()).keys();
+                    within.rival_keys.extend(of_variants.into_iter().filter(|key| !own_keys.contains(key)));
+                }
+                self.value(branch, within, &keys)?;
             }
         }
         schema["$ref"].as_str().map_or(Ok(()), |target| self.definition(target, spot, &keys))
@@ -184,7 +187,7 @@ impl<'a> Walk<'a> {
     fn contents(&mut self, schema: &'a Json, spot: &Spot<'a>, keys: &[&str]) -> Result<()> {
         self.add_holder(schema, spot, keys);
         for (key, child) in schema["properties"].as_object().into_iter().flatten() {
-            let field = Spot { pattern: spot.pattern.child(key), ..spot.clone() };
+            let field = spot.field(key);
             self.add_aliases(child, &field, keys)?;
             self.value(child, field, &[])?;
         }
@@ -210,17 +213,19 @@ impl<'a> Walk<'a> {
         if fields.is_empty() {
             return;
         }
-        let guarded = fields.iter().filter(|(key, field)| {
-            spot.is_contested || self.needs_all_names(field) || self.marked.contains(&letters(key))
-        });
-        let guarded = guarded.map(|(key, _)| (*key).clone()).collect();
+        let is_declared =
+            |(key, field): &&(&String, &Json)| self.needs_all_names(field) || self.marked.contains(&letters(key));
+        let declared = fields.iter().filter(is_declared).map(|(key, _)| (*key).clone()).collect();
         let listed = Applicable::new(self.root, vec![schema]).other_names().into_iter().map(|(name, _)| name);
+        let (rival_keys, own_keys): (Vec<_>, Vec<_>) =
+            keys.iter().copied().partition(|it| spot.rival_keys.contains(it));
         self.found.holders.push(Holder {
-            pattern: spot.pattern.clone(),
-            keys: keys.iter().copied().chain(listed).map(str::to_owned).collect(),
+            occurrence: spot.occurrence(),
+            keys: own_keys.into_iter().chain(listed).map(str::to_owned).collect(),
+            rival_keys: rival_keys.into_iter().map(str::to_owned).collect(),
             fields: fields.iter().map(|(key, _)| (*key).clone()).collect(),
-            guarded,
-            has_variants: spot.variants.iter().any(|(_, variant)| !matches!(variant, Variant::Some)),
+            declared,
+            is_contested: spot.is_contested,
         });
     }
 

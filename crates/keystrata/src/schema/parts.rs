@@ -50,7 +50,13 @@ pub(super) fn options() -> jsonschema::ValidationOptions<'static> {
 pub(super) struct Parts {
     draft: Draft,
     /// By the part's text, since many keys have the same one.
-    compiled: Mutex<HashMap<String, Option<Arc<Validator>>>>,
+    compiled: Mutex<HashMap<String, Option<Arc<Part>>>>,
+}
+
+/// A part as a schema of its own.
+pub(super) struct Part {
+    pub(super) json: Json,
+    pub(super) validator: Validator,
 }
 
 impl Parts {
@@ -64,6 +70,10 @@ impl Parts {
 
     /// `false` also where `part` cannot be compiled alone.
     pub(super) fn accepts(&self, root: &Json, part: &Json, instance: &Json) -> bool {
+        self.compiled(root, part).is_some_and(|part| part.validator.is_valid(instance))
+    }
+
+    pub(super) fn compiled(&self, root: &Json, part: &Json) -> Option<Arc<Part>> {
         let compile = |text: &String| {
             let mut alone = json!({ "allOf": [part] });
             for keyword in
@@ -71,10 +81,10 @@ impl Parts {
             {
                 alone[keyword] = root[keyword].clone();
             }
-            options().with_draft(self.draft).build(&alone).ok().map(Arc::new)
+            let validator = options().with_draft(self.draft).build(&alone).ok()?;
+            Some(Arc::new(Part { json: alone, validator }))
         };
-        let validator = lock(&self.compiled).entry(part.to_string()).or_insert_with_key(compile).clone();
-        validator.is_some_and(|validator| validator.is_valid(instance))
+        lock(&self.compiled).entry(part.to_string()).or_insert_with_key(compile).clone()
     }
 }
 

@@ -8,10 +8,13 @@ use serde_json::Value as Json;
 use super::applicable::Applicable;
 use super::conform::Conformer;
 use super::parts::{Parts, Separable};
+use super::passed_over::has_contested_constraint;
 
 pub(super) struct Recheck<'a> {
     pub(super) root: &'a Json,
     pub(super) parts: &'a Parts,
+    /// Whether some part may accept a value that the variant which serde takes does not.
+    pub(super) has_contested_constraint: bool,
     pub(super) old: Conformer<'a>,
     pub(super) new: Conformer<'a>,
     /// Where a typed read has made something else of a value than it did before.
@@ -34,6 +37,9 @@ impl<'a> Recheck<'a> {
         path: &KeyPath,
     ) -> bool {
         self.values_pass(old, new, required, applicable, path).unwrap_or_else(|| {
+            if self.has_contested_constraint && required.iter().any(|part| has_contested_constraint(part, self.root)) {
+                return false;
+            }
             let instance = self.new.json(new, applicable, path);
             instance.is_ok_and(|instance| required.iter().all(|part| self.parts.accepts(self.root, part, &instance)))
         })

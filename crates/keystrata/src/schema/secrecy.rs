@@ -8,8 +8,8 @@ use keystrata_core::{KeyPath, Snapshot, View};
 use serde_json::Value as Json;
 
 use super::applicable::{Applicable, mentions_secret, properties};
-use super::excuses::letters;
 use super::section::UnknownKeys;
+use super::section_read::letters;
 use crate::engine::SecretFinder;
 
 /// The secrets of one section.

@@ -5,7 +5,7 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use keystrata_core::internal::{Synonyms, fields_missed, synonyms, unused_keys};
+use keystrata_core::internal::{Choices, choices, fields_missed, unused_keys};
 use keystrata_core::{Error, ErrorKind, KeyPath, Problem, Result, Snapshot, Value};
 use schemars::{JsonSchema, SchemaGenerator};
 use serde::Serialize;
@@ -38,8 +38,8 @@ pub(super) type ErasedCheck = Arc<dyn Fn(&Snapshot, &KeyPath, bool) -> Checked +
 pub(super) type UnknownKeys = fn(&Snapshot, &str) -> Vec<Problem>;
 /// The paths of those, and of the values that it drops.
 pub(super) type UnusedKeys = fn(&Snapshot, &str) -> Result<Vec<String>>;
-/// The keys for which a section's type has other names too.
-pub(super) type SynonymsIn = fn(&Snapshot, &str) -> Result<Vec<Synonyms>>;
+/// What a section's type shows of the names and variants that it takes.
+pub(super) type ChoicesIn = fn(&Snapshot, &str) -> Result<Choices>;
 /// The required fields that a section's type has done without.
 pub(super) type MissedFields = fn(&Snapshot, &str) -> Vec<&'static str>;
 
@@ -97,7 +97,7 @@ pub(crate) struct Item {
     pub(super) check: Option<ErasedCheck>,
     pub(super) unknown_keys: UnknownKeys,
     pub(super) unused_keys: UnusedKeys,
-    pub(super) synonyms: SynonymsIn,
+    pub(super) choices: ChoicesIn,
     pub(super) missed_fields: MissedFields,
     pub(super) handler: Option<ErasedHandler>,
 }
@@ -120,7 +120,7 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
                 error.problems().iter().filter(|problem| problem.message == "unknown key").cloned().collect()
             },
             unused_keys: unused_keys::<T>,
-            synonyms: synonyms::<T>,
+            choices: choices::<T>,
             missed_fields: |snapshot, path| fields_missed(|| drop(snapshot.get::<T>(path))),
             handler: None,
         };

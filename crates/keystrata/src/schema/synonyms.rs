@@ -7,13 +7,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use keystrata_core::internal::{
-    Alias, Likeness, Rules, Standing, Synonyms, covers, fixed_start, has_several_sources, spread_loose,
+    Alias, Choices, Likeness, Rules, Standing, covers, fixed_start, has_several_sources, spread_loose,
 };
-use keystrata_core::{Candidate, KeyPath, Result, Snapshot, Value};
+use keystrata_core::{Candidate, Error, ErrorKind, KeyPath, Result, Snapshot, Value};
 
-use super::section::SynonymsIn;
+use super::section::ChoicesIn;
 use crate::engine::AliasFinder;
-use crate::engine::occurrence::value_at;
+use crate::engine::occurrence::{Occurrence, Variant, value_at};
 
 /// Stands where a path ends, so that a pattern covers nothing beneath it.
 const END: &str = "\0end";
@@ -21,19 +21,21 @@ const END: &str = "\0end";
 /// A struct or an externally tagged enum, whose schema may lack some names.
 #[derive(Clone)]
 pub(super) struct Holder {
-    pub(super) pattern: KeyPath,
-    /// All the keys that the schema has there.
+    pub(super) occurrence: Occurrence,
+    /// The keys that the schema has there.
     pub(super) keys: Vec<String>,
-    /// Those that may have names which are not known.
+    /// Those that it has there only for other variants, and that may be aliases in this one.
+    pub(super) rival_keys: Vec<String>,
+    /// The keys that may have names which are not known.
     pub(super) fields: Vec<String>,
     /// Those of them that have something declared beneath them.
-    pub(super) guarded: Vec<String>,
-    /// Whether what a key means may depend on the other values.
-    pub(super) has_variants: bool,
+    pub(super) declared: Vec<String>,
+    /// Whether it lies in an untagged enum with constraints, where each key helps to show which hold.
+    pub(super) is_contested: bool,
 }
 
-/// `section` is where the `holders` are mounted, and `synonyms` reads it as its type.
-pub(super) fn finder(holders: Vec<Holder>, section: String, synonyms: SynonymsIn) -> AliasFinder {
+/// `section` is where the `holders` are mounted, and `choices` reads it as its type.
+pub(super) fn finder(holders: Vec<Holder>, section: String, choices: ChoicesIn) -> AliasFinder {
     Arc::new(move |snapshot, earlier| {
         let mut in_doubt = Vec::new();
         for holder in &holders {
@@ -44,7 +46,7 @@ pub(super) fn finder(holders: Vec<Holder>, section: String, synonyms: SynonymsIn
         if in_doubt.is_empty() {
             return Ok(Vec::new());
         }
-        let found = synonyms(snapshot, &section)?;
+        let found = choices(snapshot, &section)?;
         let mut aliases = Vec::new();
         for holder in in_doubt {
             aliases.extend(holder.aliases(&found, snapshot)?);
@@ -66,15 +68,20 @@ fn is_given_twice(layers: &[Candidate], parent: &KeyPath, names: [&str; 2], rule
 }
 
 impl Holder {
+    /// Whether what a key means may depend on the other values.
+    fn has_variants(&self) -> bool {
+        self.occurrence.variants.iter().any(|(_, variant)| !matches!(variant, Variant::Some))
+    }
+
     /// Whether `snapshot` has a key here that the schema lacks, and that was not accounted for in `earlier`.
     fn has_new_stranger(&self, snapshot: &Snapshot, earlier: Option<&Snapshot>) -> Result<bool> {
         let rules = snapshot.rules();
-        let start = fixed_start(&self.pattern).to_text(&rules.delimiter);
+        let start = fixed_start(&self.occurrence.pattern).to_text(&rules.delimiter);
         if earlier.is_some_and(|earlier| snapshot.compare(earlier, &start) != Likeness::Changed) {
             return Ok(false);
         }
-        let keys: Vec<&str> = self.keys.iter().map(String::as_str).collect();
-        for path in rules.expand(snapshot.root(), &self.pattern)? {
+        let keys: Vec<&str> = self.keys.iter().chain(&self.rival_keys).map(String::as_str).collect();
+        for path in rules.expand(snapshot.root(), &self.occurrence.pattern)? {
             // What cannot be found or matched here fails the typed read as well, which says why.
             let Ok(Some(value)) = value_at(snapshot, &path) else { continue };
             let before = earlier.and_then(|earlier| value_at(earlier, &path).ok()?);
@@ -82,15 +89,19 @@ impl Holder {
                 continue;
             }
             // With nothing declared beneath it, a name matters only where layers have to be merged.
-            if self.guarded.is_empty() && !has_several_sources(&value) {
+            if self.declared.is_empty() && !self.is_contested && !has_several_sources(&value) {
                 continue;
             }
             let has_same_keys = |before: &Value| key_names(before).eq(key_names(&value));
-            if !self.has_variants && before.as_ref().is_some_and(has_same_keys) {
+            if !self.has_variants() && before.as_ref().is_some_and(has_same_keys) {
                 continue;
             }
             let entries = spread_loose(&value, &keys, rules, &|_| false).unwrap_or_default();
             if entries.iter().any(|(key, _)| !keys.contains(&key)) {
+                return Ok(true);
+            }
+            let has_rival_key = self.rival_keys.iter().any(|key| entries.get(key).is_some());
+            if has_rival_key && self.occurrence.place(snapshot, path)?.is_some() {
                 return Ok(true);
             }
         }
@@ -98,14 +109,25 @@ impl Holder {
     }
 
     /// One alias for all the items where they agree on what a key means, and otherwise one for each.
-    fn aliases(&self, found: &[Synonyms], snapshot: &Snapshot) -> Result<Vec<Alias>> {
+    fn aliases(&self, found: &Choices, snapshot: &Snapshot) -> Result<Vec<Alias>> {
         let mut uses: BTreeMap<(&str, &str), BTreeSet<KeyPath>> = BTreeMap::new();
-        for synonyms in found {
-            let parent = synonyms.path.prefix(synonyms.path.segments().len().saturating_sub(1));
-            if covers(&self.pattern.child(END), &parent.child(END))
-                && let Some(names) = self.written_and_real(synonyms)
+        for (path, names) in &found.synonyms {
+            let parent = path.prefix(path.segments().len().saturating_sub(1));
+            let Some(written) = path.segments().next_back() else { continue };
+            if !covers(&self.occurrence.pattern.child(END), &parent.child(END))
+                || self.keys.iter().chain(names).any(|key| key == written)
             {
-                uses.entry(names).or_default().insert(parent);
+                continue;
+            }
+            let in_schema: Vec<&String> = names.iter().filter(|name| self.keys.contains(name)).collect();
+            match in_schema[..] {
+                [real] if self.fields.contains(real) && !real.eq_ignore_ascii_case(written) => {
+                    uses.entry((written, real)).or_default().insert(parent);
+                }
+                [_, _, ..] if self.is_variant() && in_schema.iter().any(|name| self.declared.contains(name)) => {
+                    return Err(unclear_variant(path, &in_schema, snapshot));
+                }
+                _ => {}
             }
         }
         let mut aliases = Vec::new();
@@ -114,14 +136,15 @@ impl Holder {
         let is_set = |place: &KeyPath| snapshot.is_set(&place.to_text(&rules.delimiter));
         for ((written, real), mut parents) in uses {
             // A program may read the key by the name that is written, so that stays unless something hangs on it.
-            let is_needed =
-                self.guarded.iter().any(|key| key == real) || parents.iter().any(|it| is_set(&it.child(real)));
+            let is_needed = self.is_contested
+                || self.declared.iter().any(|key| key == real)
+                || parents.iter().any(|it| is_set(&it.child(real)));
             if !is_needed || parents.iter().any(|parent| is_given_twice(&layers, parent, [written, real], rules)) {
                 continue;
             }
-            let places = rules.expand(snapshot.root(), &self.pattern.child(written))?;
-            if !self.has_variants || places.iter().filter(|place| is_set(place)).count() <= parents.len() {
-                parents = BTreeSet::from([self.pattern.clone()]);
+            let places = rules.expand(snapshot.root(), &self.occurrence.pattern.child(written))?;
+            if !self.has_variants() || places.iter().filter(|place| is_set(place)).count() <= parents.len() {
+                parents = BTreeSet::from([self.occurrence.pattern.clone()]);
             }
             for parent in parents {
                 aliases.push(Alias { old: parent.child(written), new: parent.child(real), standing: Standing::Equal });
@@ -130,13 +153,21 @@ impl Holder {
         Ok(aliases)
     }
 
-    /// The key that was written and the one that it stands for, if `synonyms` leave no doubt of that.
-    fn written_and_real<'a>(&self, Synonyms { path, names }: &'a Synonyms) -> Option<(&'a str, &'a str)> {
-        let written = path.segments().next_back().filter(|written| self.keys.iter().all(|key| key != written))?;
-        let in_schema: Vec<&String> = names.iter().filter(|name| self.keys.contains(name)).collect();
-        match in_schema[..] {
-            [real] if self.fields.contains(real) && !real.eq_ignore_ascii_case(written) => Some((written, real)),
-            _ => None,
-        }
+    /// Whether its one field is the name of a variant.
+    fn is_variant(&self) -> bool {
+        matches!(self.occurrence.variants.last(), Some((0, Variant::Keyed(_))))
+    }
+}
+
+/// To go on would skip the checks of the variant that is meant.
+fn unclear_variant(path: &KeyPath, variants: &[&String], snapshot: &Snapshot) -> Error {
+    let names: Vec<String> = variants.iter().map(|name| format!("`{name}`")).collect();
+    let message =
+        format!("is an alias of {}, and serde does not show which, so it cannot be checked", names.join(" or "));
+    let remedy = "write the variant's own name, or put `#[settings]` on the enum";
+    let error = Error::new(ErrorKind::Ambiguous, message).at_key(path).with_remedy(remedy);
+    match value_at(snapshot, path).ok().flatten().and_then(|value| value.origin()) {
+        Some(origin) => error.in_source(origin),
+        None => error,
     }
 }

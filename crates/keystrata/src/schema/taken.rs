@@ -1,7 +1,7 @@
 //! Which variant serde took, where neither a tag nor a `#[settings]` enum says so.
 //!
-//! It takes the first that does not fail, so that is the first whose schema accepts what the type was
-//! given. A schema may lack an alias, so the keys that the type left unused have a say too.
+//! It takes the first that does not fail, so that is the first whose shape fits what the type was given.
+//! A schema knows less than the type, so the keys that it left unused and the errors that it made have a say too.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -11,9 +11,10 @@ use keystrata_core::internal::squash;
 use serde_json::Value as Json;
 
 use super::applicable::{Applicable, OTHER_TAGS};
-use super::excuses::SectionRead;
-use super::json_schema::Schema;
-use crate::engine::occurrence::{Outline, Variant};
+use super::constraints::is_only_constraint;
+use super::parts::Parts;
+use super::section_read::SectionRead;
+use crate::engine::occurrence::Variant;
 
 /// One variant of an enum.
 #[derive(Clone)]
@@ -31,25 +32,12 @@ impl Branch {
             let key = own["properties"].as_object().and_then(|fields| fields.keys().next());
             return key.map_or(Variant::Unknown, |key| Variant::Keyed(key.clone()));
         };
-        let outline = Outline { number, required: required(own), rivals: Vec::new() };
-        Variant::Tagged {
-            tag: tag.to_owned(),
-            own: names(own),
-            all: self.all.iter().flat_map(names).collect(),
-            outline,
-        }
-    }
-
-    /// The same for an untagged enum.
-    pub(super) fn untagged(&self, number: usize) -> Variant {
-        let takes_map = |earlier: &&Json| Applicable::new(&Json::Null, vec![earlier]).takes_map();
-        let rivals = self.all[..self.position].iter().filter(takes_map).map(required).collect();
-        Variant::Untagged(Outline { number, required: required(&self.all[self.position]), rivals })
+        Variant::Tagged { tag: tag.to_owned(), own: names(own), all: self.all.iter().flat_map(names).collect(), number }
     }
 }
 
 /// The key and the text of the tag in the schema of a variant.
-fn tag_of(branch: &Json) -> Option<(&str, &str)> {
+pub(super) fn tag_of(branch: &Json) -> Option<(&str, &str)> {
     branch["properties"].as_object()?.iter().find_map(|(key, field)| Some((key.as_str(), field["const"].as_str()?)))
 }
 
@@ -60,68 +48,94 @@ fn names(branch: &Json) -> Vec<String> {
     aliases.chain([name]).map(str::to_owned).collect()
 }
 
-fn required(branch: &Json) -> Vec<String> {
-    branch["required"].as_array().into_iter().flatten().filter_map(Json::as_str).map(str::to_owned).collect()
-}
-
 pub(super) struct Taken<'a, 's> {
-    pub(super) schema: &'a Schema,
-    /// The configuration as the types were given it.
-    pub(super) instance: &'a Json,
+    pub(super) root: &'a Json,
+    pub(super) parts: Option<&'a Parts>,
     pub(super) section: &'a SectionRead<'s>,
-    pub(super) branches: &'a [Branch],
 }
 
 impl Taken<'_, '_> {
-    /// Whether the enum at `holder` was read as `variant`.
-    pub(super) fn is(&self, holder: &KeyPath, variant: &Variant) -> bool {
-        let Some(value) = holder.segments().try_fold(self.instance, child) else { return false };
+    /// Whether the enum at `holder` was read as `variant`. `instance` is the configuration as the types were given it.
+    pub(super) fn is(&self, instance: &Json, holder: &KeyPath, variant: &Variant, branches: &[Branch]) -> bool {
+        let Some(value) = holder.segments().try_fold(instance, child) else { return false };
         match variant {
             Variant::Keyed(name) => child(value, name).is_some(),
-            Variant::Untagged(outline) => {
-                let Branch { all, position } = &self.branches[outline.number];
-                self.position_among(all, holder, value) == Some(*position)
+            Variant::Untagged(number) => {
+                let Branch { all, position } = &branches[*number];
+                self.untagged(all, holder, value) == Some(*position)
             }
-            Variant::Tagged { outline, .. } => {
-                let Branch { all, position } = &self.branches[outline.number];
-                self.position_of_alias(all, holder, value) == Some(*position)
+            Variant::Tagged { number, .. } => {
+                let Branch { all, position } = &branches[*number];
+                self.under_alias(all, holder, value).contains(position)
             }
             _ => false,
         }
     }
 
-    /// The variant that a tag which the schema lacks stands for: the one that knows most of the keys, and fits them.
-    fn position_of_alias(&self, branches: &[Json], holder: &KeyPath, value: &Json) -> Option<usize> {
-        let merit = |(position, branch): (usize, &Json)| {
-            let (tag, name) = tag_of(branch)?;
-            let keys = self.keys_known(branch, holder, value)?;
+    /// The variants that a tag which the schema lacks may stand for. Nearly always there is just one.
+    pub(super) fn under_alias(&self, branches: &[Json], holder: &KeyPath, value: &Json) -> Vec<usize> {
+        let Some((tag, _)) = branches.iter().find_map(tag_of) else { return Vec::new() };
+        let alike = self.section.variants.names.get(&holder.child(tag)).map(Vec::as_slice).unwrap_or_default();
+        let mut possible: Vec<(&str, usize)> =
+            branches.iter().enumerate().filter_map(|(position, it)| Some((tag_of(it)?.1, position))).collect();
+        let is_alike = |(name, _): &(&str, usize)| alike.iter().any(|other| other == name);
+        if let Some(alias) = alike.first()
+            && possible.iter().any(is_alike)
+        {
+            // The names of one variant are sorted and kept together, so its own is the nearest on either side.
+            let (before, after): (Vec<_>, Vec<_>) =
+                possible.into_iter().filter(is_alike).partition(|it| it.0 < alias.as_str());
+            possible = before.into_iter().max().into_iter().chain(after.into_iter().min()).collect();
+        }
+        if let [(_, only)] = possible[..] {
+            return vec![only];
+        }
+        let merit = |&(name, position): &(&str, usize)| {
+            let keys = self.keys_known(&branches[position], holder, value)?;
             let mut renamed = value.as_object()?.clone();
             renamed.insert(tag.to_owned(), name.into());
-            Some((keys, self.schema.part_accepts(branch, &renamed.into()), Reverse(position)))
+            Some(((keys, self.has_shape(&branches[position], &renamed.into())), position))
         };
-        branches.iter().enumerate().filter_map(merit).max().map(|(_, _, Reverse(position))| position)
+        let merits: Vec<_> = possible.iter().filter_map(merit).collect();
+        let best = merits.iter().map(|(merit, _)| *merit).max();
+        merits.into_iter().filter(|(merit, _)| Some(*merit) == best).map(|(_, position)| position).collect()
+    }
+
+    /// The variant of an untagged enum, or of a flattened `Option`, that has taken `value`.
+    pub(super) fn untagged(&self, branches: &[Json], holder: &KeyPath, value: &Json) -> Option<usize> {
+        let mut fitting = Vec::new();
+        let mut possible = Vec::new();
+        for (position, branch) in branches.iter().enumerate() {
+            let Some(keys) = self.keys_known(branch, holder, value) else { continue };
+            if self.has_shape(branch, value) {
+                fitting.push(position);
+            } else if keys > 0 || (value.is_array() && Applicable::new(self.root, vec![branch]).allows("array")) {
+                possible.push((keys, Reverse(position)));
+            }
+        }
+        if fitting.len() + possible.len() > 1
+            && let Some(contest) = self.section.variants.contests.get(holder)
+        {
+            // Each variant that fails makes an error, and one whose shape fits can fail only over a value's content.
+            fitting.retain(|position| *position <= contest.refusals);
+            fitting.drain(..contest.over_content.min(fitting.len().saturating_sub(1)));
+            possible.retain(|(_, Reverse(position))| *position <= contest.refusals);
+        }
+        // If the type took more than its schema does, the variant that knows most of the keys is likeliest.
+        fitting.first().copied().or(possible.into_iter().max().map(|(_, Reverse(position))| position))
     }
 
     /// How many keys of `value` the variant has, unless the type has left one of them unused.
     fn keys_known(&self, branch: &Json, holder: &KeyPath, value: &Json) -> Option<usize> {
-        let mut keys = Applicable::new(self.schema.json(), vec![branch]).keys();
+        let mut keys = Applicable::new(self.root, vec![branch]).keys();
         keys.retain(|key| value.get(key).is_some());
         if keys.iter().any(|key| self.section.unused_keys.has(&holder.child(key))) { None } else { Some(keys.len()) }
     }
 
-    fn position_among(&self, branches: &[Json], holder: &KeyPath, value: &Json) -> Option<usize> {
-        let mut possible = Vec::new();
-        for (position, branch) in branches.iter().enumerate() {
-            let Some(keys) = self.keys_known(branch, holder, value) else { continue };
-            if self.schema.part_accepts(branch, value) {
-                return Some(position);
-            }
-            if keys > 0 || (value.is_array() && Applicable::new(self.schema.json(), vec![branch]).allows("array")) {
-                possible.push((keys, Reverse(position)));
-            }
-        }
-        // The type took more than its schema does, and the variant that knows most of the keys is likeliest.
-        possible.into_iter().max().map(|(_, Reverse(position))| position)
+    /// Whether `value` breaks nothing in `branch` but constraints, of which serde knows nothing.
+    fn has_shape(&self, branch: &Json, value: &Json) -> bool {
+        let Some(part) = self.parts.and_then(|parts| parts.compiled(self.root, branch)) else { return false };
+        part.validator.iter_errors(value).all(|error| is_only_constraint(&error, &part.json))
     }
 }
 

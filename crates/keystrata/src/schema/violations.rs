@@ -3,6 +3,7 @@
 use jsonschema::ValidationError;
 use jsonschema::error::ValidationErrorKind as Kind;
 use keystrata_core::KeyPath;
+use serde_json::Value as Json;
 
 use super::conform::DURATION_FORMAT;
 
@@ -16,8 +17,14 @@ pub(super) fn path_of(error: &ValidationError<'_>) -> KeyPath {
     error.instance_path().as_str().split('/').skip(1).map(key_of).collect()
 }
 
+/// The keyword that `error` is about, and the part of `schema` that has it.
+pub(super) fn keyword_of<'a>(error: &'a ValidationError<'_>, schema: &'a Json) -> (&'a Json, &'a str) {
+    let (holder, keyword) = error.schema_path().as_str().rsplit_once('/').unwrap_or_default();
+    (schema.pointer(holder).unwrap_or(&Json::Null), keyword)
+}
+
 /// The key that one segment of a JSON Pointer stands for.
-pub(super) fn key_of(segment: &str) -> String {
+fn key_of(segment: &str) -> String {
     segment.replace("~1", "/").replace("~0", "~")
 }
 
@@ -32,26 +39,8 @@ pub(super) fn is_other_tag(inner: &ValidationError<'_>, outer: &ValidationError<
         && path_of(inner).segments().len() == path_of(outer).segments().len() + 1
 }
 
-/// `is_constraint` tells the errors that are known to be about a value which its type has taken.
-pub(super) fn describe(
-    error: &ValidationError<'_>,
-    is_constraint: &dyn Fn(&ValidationError<'_>) -> bool,
-    findings: &mut Vec<Finding>,
-) {
+pub(super) fn describe(error: &ValidationError<'_>, findings: &mut Vec<Finding>) {
     let path = path_of(error);
-    if let Kind::AnyOf { context } | Kind::OneOfNotValid { context } = error.kind() {
-        let broken = context.iter().filter(|errors| errors.iter().any(is_constraint));
-        let likeliest = broken.min_by_key(|errors| {
-            let has_other_tag = errors.iter().any(|inner| is_other_tag(inner, error));
-            (has_other_tag, errors.iter().filter(|inner| !is_constraint(inner)).count())
-        });
-        if let Some(errors) = likeliest {
-            for inner in errors.iter().filter(|inner| is_constraint(inner)) {
-                describe(inner, is_constraint, findings);
-            }
-            return;
-        }
-    }
     match error.kind() {
         Kind::Required { property } => {
             findings.push((path.child(property.as_str().unwrap_or_default()), "a value is required".into()))
@@ -80,7 +69,7 @@ pub(super) fn describe(
             match plausible[..] {
                 [only] => {
                     for inner in only {
-                        describe(inner, is_constraint, findings);
+                        describe(inner, findings);
                     }
                 }
                 _ if names.len() == context.len() => {

@@ -16,6 +16,7 @@ mod interpolation;
 mod leaks;
 mod limits;
 mod lives;
+mod look_alikes;
 mod merge;
 mod model;
 mod optional_parts;

@@ -146,7 +146,7 @@ struct DeclaredField {
     field: Field,
 }
 
-trait Subject: Debug + DeserializeOwned + JsonSchema + Send + Sync + 'static {}
+pub(crate) trait Subject: Debug + DeserializeOwned + JsonSchema + Send + Sync + 'static {}
 
 impl<T: Debug + DeserializeOwned + JsonSchema + Send + Sync + 'static> Subject for T {}
 

@@ -5,6 +5,7 @@
 
 mod access;
 mod adapt;
+mod choices;
 mod doubt;
 mod fault;
 mod fields;
@@ -22,10 +23,10 @@ mod want;
 use serde::de::{Deserialize, DeserializeOwned};
 
 pub(crate) use self::adapt::Answers;
+pub use self::choices::{Choices, Contest};
 pub use self::doubt::has_several_sources;
 use self::fault::Cause;
 pub use self::fields::{spread_loose, suggest, unknown_key};
-pub use self::notes::Synonyms;
 use self::notes::{Context, Trail};
 pub(crate) use self::notes::{Purpose, Scene};
 use self::reader::Reader;
@@ -88,13 +89,12 @@ pub(crate) fn survey<T: DeserializeOwned>(
     }
 }
 
-/// The keys in `value` for which `T` has other names too.
-pub(crate) fn synonyms<T: DeserializeOwned>(value: Option<&Value>, path: &str, scene: Scene<'_>) -> Vec<Synonyms> {
+pub(crate) fn choices<T: DeserializeOwned>(value: Option<&Value>, path: &str, scene: Scene<'_>) -> Choices {
     let context = Context::new(scene);
-    context.notes().purpose = Purpose::Synonyms;
+    context.notes().purpose = Purpose::Choices;
     // The value may not read until its names are known, and if it does not then, validation says so.
     drop(read_in::<T>(&context, value, None, path));
-    std::mem::take(&mut context.notes().synonyms)
+    std::mem::take(&mut context.notes().choices)
 }
 
 /// The fields that were found missing during `read`. If it succeeded, some code has done without them.

@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use std::fmt;
 
 use super::adapt::Answers;
+use super::choices::Choices;
 use super::fault::Site;
 use crate::merge::layer::Layer;
 use crate::merge::rules::Rules;
@@ -65,16 +66,9 @@ pub(super) struct Notes {
     pub(super) purpose: Purpose,
     pub(super) unknown_keys: Vec<Problem>,
     pub(super) readings: Vec<(String, Value)>,
-    pub(super) synonyms: Vec<Synonyms>,
-}
-
-/// The names that may mean the same field or variant as a key does.
-#[derive(Debug)]
-pub struct Synonyms {
-    /// The path of the key, as its type spells it. A variant that is given as text counts as a key within its enum.
-    pub path: KeyPath,
-    /// The key's other names, and any name that serde's errors do not tell apart from them.
-    pub names: Vec<String>,
+    pub(super) choices: Choices,
+    /// If they are wanted, the digests of the variants that tags have named outside serde's buffer.
+    pub(super) cases: Option<Vec<u64>>,
 }
 
 /// What a read is for, besides its value.
@@ -86,7 +80,7 @@ pub(crate) enum Purpose {
     UnknownKeys,
     /// The unknown keys, and as if they were such, the values that the type refuses and goes on without.
     UnusedKeys,
-    Synonyms,
+    Choices,
 }
 
 /// What a type has shown earlier in this read, which spares its later values a first run.
@@ -161,15 +155,15 @@ impl<'a> Context<'a> {
     }
 
     #[inline]
-    pub(super) fn wants_synonyms(&self) -> bool {
-        self.existing_notes().is_some_and(|notes| notes.purpose == Purpose::Synonyms)
+    pub(super) fn wants_choices(&self) -> bool {
+        self.existing_notes().is_some_and(|notes| notes.purpose == Purpose::Choices)
     }
 
     /// Notes that `names` may all mean the same as the key at `trail`.
     pub(super) fn note_synonyms<'n>(&self, trail: &Trail<'_>, names: impl Iterator<Item = &'n str>) {
         let names: Vec<String> = names.map(str::to_owned).collect();
         if !names.is_empty() {
-            self.notes().synonyms.push(Synonyms { path: trail.path(self.scene.rules), names });
+            self.notes().choices.synonyms.insert(trail.path(self.scene.rules), names);
         }
     }
 

@@ -160,7 +160,7 @@ impl Reader<'_> {
         let may_pass_for_duration =
             matches!(self.value.view(), View::List([seconds, _]) if matches!(seconds.view(), View::Integer(_)));
         raise(if may_pass_for_duration { BUFFERED | CONVERTIBLE } else { BUFFERED });
-        if doubt::is_doubtful(self.value, self.context) || self.context.wants_synonyms() {
+        if doubt::is_doubtful(self.value, self.context) || self.context.wants_choices() {
             return Err(Fault::cut_short());
         }
         Ok(())

@@ -31,7 +31,7 @@ impl Reader<'_> {
     /// Notes those of `names` that `T` takes for the same as `key`, if the read is for that.
     #[inline]
     pub(super) fn note_synonyms<'de, T: Deserialize<'de>>(&self, key: &str, names: &[&str]) {
-        if self.context.wants_synonyms() {
+        if self.context.wants_choices() {
             let same = names.iter().copied().filter(|name| *name != key && are_one_name::<T>(key, name));
             self.context.note_synonyms(&Trail::Key(self.trail, key), same);
         }

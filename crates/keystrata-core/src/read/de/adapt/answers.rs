@@ -90,6 +90,8 @@ impl Answers {
 pub(super) struct Wants {
     pub(super) kinds: Vec<(Kind, String)>,
     pub(super) variants: Vec<&'static str>,
+    /// The same names as each enum lists them.
+    pub(super) variant_lists: Vec<&'static [&'static str]>,
     /// How many untagged enums it lies in, itself included.
     pub(super) contests: usize,
     /// The digests of the messages that the type gives for any refused value, such as an untagged enum's.
@@ -114,6 +116,14 @@ pub(super) struct Known {
     pub(super) under: Vec<u64>,
     pub(super) reach: Reach,
     pub(super) answers: Arc<Answers>,
+}
+
+impl Known {
+    /// Whether it belongs to an untagged enum or an `Option` that is flattened into its struct.
+    pub(super) fn is_contested(&self) -> bool {
+        self.answers.role.get().is_some_and(|role| role.is_contested)
+            || self.answers.wants.get().is_some_and(|wants| wants.is_in_optional_part)
+    }
 }
 
 /// Which other fields must have their real values before the type gets to a field.

@@ -180,14 +180,17 @@ impl Outcome {
         }
     }
 
-    /// The variants among which the canary was looked for.
+    /// The names of each enum in which the canary was looked for.
+    fn variant_lists(&self) -> Vec<&'static [&'static str]> {
+        let listed = |cause: &Cause| match cause {
+            Cause::UnknownVariant { variants, found: Subject::Canary } => Some(*variants),
+            _ => None,
+        };
+        self.heard.iter().filter_map(listed).collect()
+    }
+
     fn variants(&self) -> Vec<&'static str> {
-        let mut all = Vec::new();
-        for cause in &self.heard {
-            if let Cause::UnknownVariant { variants, found: Subject::Canary } = cause {
-                all.extend_from_slice(variants);
-            }
-        }
+        let mut all = self.variant_lists().concat();
         all.sort_unstable();
         all.dedup();
         all
@@ -273,7 +276,9 @@ impl Frame<'_> {
         let went_on = !wants.kinds.is_empty() && (outcome.is_ok || !outcome.heard.last().is_some_and(is_about_poison));
         wants.is_in_optional_part = went_on && self.contests == 0 && !wants.forgives && !self.is_forgiven();
         if wants.kinds.iter().any(|(kind, _)| matches!(kind, Kind::Enum | Kind::Tag)) {
-            wants.variants = self.ask(Draft::text(CANARY)).variants();
+            let outcome = self.ask(Draft::text(CANARY));
+            wants.variants = outcome.variants();
+            wants.variant_lists = outcome.variant_lists();
         }
         // Serde's words for an enum are ordinary ones, and other types use them too.
         if wants.variants.is_empty()
@@ -315,6 +320,14 @@ impl Frame<'_> {
         let context = Context::for_question(self.inquiry.scene);
         self.run_in(&context, draft, &mut Some(Draft::POISON));
         std::mem::take(&mut context.notes().variables_used).into_keys().collect()
+    }
+
+    /// What the tags on the way here, and then `name`, stand for. Serde's buffer hides those within it.
+    pub(super) fn cases(&self, name: &str) -> Option<Vec<u64>> {
+        let context = Context::for_question(self.inquiry.scene);
+        context.notes().cases = Some(Vec::new());
+        self.run_in(&context, Draft::text(name), &mut Some(Draft::POISON));
+        context.notes().cases.take()
     }
 
     pub(super) fn run(&self, draft: Draft, stop: &mut Option<Draft>) -> Outcome {

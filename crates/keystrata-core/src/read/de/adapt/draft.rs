@@ -10,7 +10,8 @@ use ecow::EcoString;
 use serde::de::value::{MapAccessDeserializer, SeqDeserializer, StrDeserializer};
 use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, IntoDeserializer, Unexpected, Visitor};
 
-use super::wording::is_buffer;
+use super::answers::digest;
+use super::wording::{is_buffer, is_derived_name};
 use crate::read::de::fault::{Cause, Fault, POISON, Read, announce, marker, overhear};
 use crate::read::de::notes::{Context, Trail};
 use crate::read::de::reader::Reader;
@@ -151,6 +152,16 @@ impl<'a> Drafted<'a> {
     fn entries(self, entries: &'a [Entry]) -> Entries<'a> {
         Entries { entries: entries.iter(), value: self }
     }
+
+    /// A derived name is a bare enum with one case for each variant, whichever alias it was read from.
+    fn note_case<T>(self, read: &T) {
+        if let Some(mut notes) = self.1.existing_notes()
+            && let Some(cases) = &mut notes.cases
+            && is_derived_name(type_name::<T>())
+        {
+            cases.push(digest(discriminant(read)));
+        }
+    }
 }
 
 impl<'de> IntoDeserializer<'de, Fault> for Drafted<'_> {
@@ -195,7 +206,7 @@ impl<'de> Deserializer<'de> for Drafted<'_> {
 
     fn deserialize_enum<V: Visitor<'de>>(self, _: &str, _: &[&str], visitor: V) -> Read<V::Value> {
         match (self.0.as_str(), self.0.chosen()) {
-            (Some(name), _) => visitor.visit_enum(StrDeserializer::new(name)),
+            (Some(name), _) => visitor.visit_enum(Named(name, self)),
             (_, Draft::Map(entries)) if entries.len() == 1 => {
                 visitor.visit_enum(MapAccessDeserializer::new(self.entries(entries)))
             }
@@ -212,6 +223,18 @@ impl<'de> Deserializer<'de> for Drafted<'_> {
     serde::forward_to_deserialize_any! {
         bool i8 i16 i32 i64 i128 u8 u16 u32 u64 u128 f32 f64 char str string bytes byte_buf unit
         unit_struct seq tuple tuple_struct map struct identifier
+    }
+}
+
+/// A variant that is given by its name alone.
+struct Named<'a>(&'a str, Drafted<'a>);
+
+impl<'a, 'de> de::EnumAccess<'de> for Named<'a> {
+    type Error = Fault;
+    type Variant = <StrDeserializer<'a, Fault> as de::EnumAccess<'de>>::Variant;
+
+    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Read<(S::Value, Self::Variant)> {
+        StrDeserializer::new(self.0).variant_seed(seed).inspect(|(case, _)| self.1.note_case(case))
     }
 }
 
@@ -251,7 +274,7 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
             }
             _ => {}
         }
-        T::deserialize(self.value)
+        T::deserialize(self.value).inspect(|read| self.value.note_case(read))
     }
 
     fn next_entry<K: Deserialize<'de>, V: Deserialize<'de>>(&mut self) -> Read<Option<(K, V)>> {

@@ -32,9 +32,11 @@ impl Frame<'_> {
         })
     }
 
-    /// Whether nothing tells the variant at this place from the one at `other`.
-    pub(super) fn is_like(&self, other: &Self) -> bool {
-        self.wants().kinds == other.wants().kinds && self.real_name() == other.real_name()
+    /// Whether nothing tells the variant at this place from the one at `other`, not even `content` that it takes.
+    pub(super) fn is_like(&self, other: &Self, content: Option<&Draft>) -> bool {
+        self.wants().kinds == other.wants().kinds
+            && self.real_name() == other.real_name()
+            && content.is_none_or(|it| self.ask(it.clone()).is_taken == other.ask(it.clone()).is_taken)
     }
 }
 
@@ -49,15 +51,11 @@ impl Node<'_> {
         let (name, content) = self.reader.variant_in(section, &self.wants.variants, &are_aliases)?;
         let key = self.name_among(&self.wants.variants, &name);
         let frame = self.enter(Slot::Variant(&name), self.frame.answers.within(&key));
-        if self.reader.context.wants_synonyms() {
-            let is_alike = |other: &&str| {
-                let theirs = self.enter(Slot::Variant(other), Default::default());
-                *other != name && self.fact(("alike", &name, other), || (frame.is_like(&theirs), true))
-            };
-            let names = self.wants.variants.iter().copied().filter(is_alike);
-            self.reader.context.note_synonyms(&Trail::Key(self.reader.trail, &name), names);
+        let inner = Node::new(self.reader.at(&Trail::Key(self.reader.trail, &name), &content), &frame).adapt();
+        if self.reader.context.wants_choices() {
+            self.note_keyed_variant(&name, inner.as_ref().ok().map(|inner| &inner.draft), &frame);
         }
-        let inner = Node::new(self.reader.at(&Trail::Key(self.reader.trail, &name), &content), &frame).adapt()?;
+        let inner = inner?;
         self.checked(Adapted { draft: Draft::Map([(key, inner.draft)].into()), ..inner })
     }
 

@@ -8,6 +8,7 @@
 
 mod answers;
 mod ask;
+mod choices;
 mod defaults;
 mod discover;
 mod draft;
@@ -58,7 +59,7 @@ pub(super) fn read<'de, T: Deserialize<'de>>(reader: Reader<'_>, mut as_written:
     let reported = reader.context.strict().map(|notes| notes.unknown_keys.len());
     let mut care = match purpose {
         Purpose::Value | Purpose::Readings => Care::Hasty,
-        Purpose::UnknownKeys | Purpose::Synonyms => Care::Usual,
+        Purpose::UnknownKeys | Purpose::Choices => Care::Usual,
         Purpose::UnusedKeys => Care::Careful,
     };
     let (typed, adapted) = loop {
@@ -116,9 +117,9 @@ struct Pass {
 fn adapt(reader: Reader<'_>, attempt: Attempt, purpose: Purpose, care: Care) -> Read<Pass> {
     let Reader { value, trail, context } = reader;
     let scene = context.scene;
-    let (pass, depends_on_sources, synonyms) = with_room_for(value, || {
+    let (pass, depends_on_sources, choices) = with_room_for(value, || {
         let context = &Context::new(scene);
-        if purpose == Purpose::Synonyms {
+        if purpose == Purpose::Choices {
             context.notes().purpose = purpose;
         }
         let inquiry = &Inquiry {
@@ -136,11 +137,11 @@ fn adapt(reader: Reader<'_>, attempt: Attempt, purpose: Purpose, care: Care) -> 
         let adapted = Node::new(Reader { value, trail, context }, &frame).adapt();
         let meets_optional_part = inquiry.meets_optional_part.get();
         let pass = Pass { adapted, meets_optional_part, has_strays: inquiry.has_strays.get() };
-        let synonyms = context.existing_notes().map(|mut notes| std::mem::take(&mut notes.synonyms));
-        Ok((pass, context.depends_on_sources.get(), synonyms.unwrap_or_default()))
+        let choices = context.existing_notes().map(|mut notes| std::mem::take(&mut notes.choices));
+        Ok((pass, context.depends_on_sources.get(), choices))
     })?;
-    if !synonyms.is_empty() {
-        context.notes().synonyms.extend(synonyms);
+    if let Some(choices) = choices {
+        context.notes().choices.extend(choices);
     }
     context.depends_on_sources.update(|depends| depends || depends_on_sources);
     Ok(pass)

@@ -134,11 +134,7 @@ impl<'a> Node<'a> {
             let is_forgiven = self.wants.forgives && is_scalar && own_refusals >= self.kinds().len();
             let is_dropped = self.wants.is_before_open_map && outcome.duplicate().is_none();
             let is_taken = outcome.is_taken && !is_forgiven && !is_dropped;
-            let holds_for_shape = outcome.refusals().all(|cause| match cause {
-                Cause::Custom(words) => self.wants.stock_words.contains(&digest(words)),
-                // The name of a variant that it has is a shape of its own.
-                _ => cause.is_about_shape() || matches!(cause, Cause::UnknownVariant { .. }),
-            });
+            let holds_for_shape = outcome.refusals().all(|cause| self.holds_for_shape(cause));
             if is_scalar && self.wants.is_in_optional_part {
                 // A scalar has no fields, so those that are missing belong to other optional parts.
                 outcome.heard.retain(|cause| !matches!(cause, Cause::MissingField(_)));
@@ -147,6 +143,15 @@ impl<'a> Node<'a> {
             (is_taken, outcome.is_answer && (is_taken || reason.is_some() && holds_for_shape))
         });
         if is_taken { Ok(()) } else { Err(reason.unwrap_or_else(|| self.mismatch())) }
+    }
+
+    /// Whether any value of the same shape would be refused in this way too.
+    pub(super) fn holds_for_shape(&self, cause: &Cause) -> bool {
+        match cause {
+            Cause::Custom(words) => self.wants.stock_words.contains(&digest(words)),
+            // The name of a variant that it has is a shape of its own.
+            _ => cause.is_about_shape() || matches!(cause, Cause::UnknownVariant { .. }),
+        }
     }
 
     /// `adapted`, with its choices so made that the type takes it.
@@ -167,6 +172,10 @@ impl<'a> Node<'a> {
     }
 
     pub(super) fn adapt(&self) -> Read<Adapted> {
+        if self.reader.context.wants_choices() { self.adapt_noting_contest() } else { self.adapt_value() }
+    }
+
+    pub(super) fn adapt_value(&self) -> Read<Adapted> {
         let Reader { value, trail, context } = self.reader;
         if self.frame.is_stuck() {
             return Ok(Draft::Null.into());

@@ -7,7 +7,6 @@ use super::answers::digest;
 use super::draft::Draft;
 use super::node::{Adapted, Node};
 use crate::read::de::fault::{Fault, Read};
-use crate::read::de::notes::Trail;
 use crate::read::de::want::Kind;
 use crate::value::convert::{BYTE_SIZE_EXPECTED, as_embedded, hocon_size, parse_bool, parse_float, parse_integer};
 use crate::value::mark;
@@ -159,8 +158,8 @@ impl Node<'_> {
             Kind::Path => Draft::Bytes(reader.path()?.as_os_str().as_encoded_bytes().into()),
             Kind::Enum | Kind::Tag => {
                 let name = text()?;
-                if reader.context.wants_synonyms() {
-                    reader.context.note_synonyms(&Trail::Key(reader.trail, &name), [&*name].into_iter());
+                if reader.context.wants_choices() {
+                    self.note_named_variant(reader.variant_named(&name, &self.wants.variants));
                 }
                 self.name_among(&self.wants.variants, &name)
             }

@@ -1,6 +1,7 @@
 //! The draft of a map: the fields that its type has, and then the other keys.
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 
 use ecow::EcoString;
 
@@ -204,10 +205,10 @@ impl<'a> Struct<'a> {
                     Err(fault) => adapted = Err(fault),
                 }
             }
-            if node.reader.context.wants_synonyms()
-                && let Some(role) = role
+            if node.reader.context.wants_choices()
+                && let (Some(role), Ok(Adapted { draft, .. })) = (role, &adapted)
             {
-                self.note_synonyms(&self.fields[index].known, role, frame);
+                self.note_synonyms(&self.fields[index].known, role, draft, frame);
             }
             let is_tag = node.wants(Kind::Tag);
             let variant = adapted.as_ref().ok().and_then(|adapted| adapted.draft.as_str());
@@ -217,12 +218,16 @@ impl<'a> Struct<'a> {
         })
     }
 
-    fn note_synonyms(&self, Known { name, reach, .. }: &Known, role: Role, frame: &Frame<'_>) {
+    fn note_synonyms(&self, Known { name, reach, .. }: &Known, role: Role, draft: &Draft, frame: &Frame<'_>) {
         let context = self.node.reader.context;
         let trail = Trail::Key(self.node.reader.trail, name);
         if let Some(primary) = role.primary {
-            if primary != name {
-                context.note_synonyms(&trail, [primary].into_iter());
+            let mut primaries = BTreeSet::from([primary]);
+            if frame.wants().contests > 0 {
+                primaries.extend(frame.ask(draft.clone()).duplicates());
+            }
+            if primaries.iter().any(|primary| primary != name) {
+                context.note_synonyms(&trail, primaries.into_iter());
             }
             return;
         }
@@ -232,12 +237,15 @@ impl<'a> Struct<'a> {
                 let around = self.around(*reach, Some(name));
                 let key = Draft::text(other);
                 let theirs = self.node.enter(Slot::Entry(&around, &key), Default::default());
-                (frame.is_like(&Frame { unanswered: frame.unanswered, ..theirs }), !frame.is_stuck())
+                (frame.is_like(&Frame { unanswered: frame.unanswered, ..theirs }, Some(draft)), !frame.is_stuck())
             };
-            other != name && self.node.fact(("alike", name, other), ask)
+            other != name && self.node.fact(("alike", name, other, draft), ask)
         };
         let declared = context.scene.rules.field_names.iter().map(|(other, _)| other);
-        context.note_synonyms(&trail, declared.filter(is_alike));
+        let names: Vec<&str> = declared.filter(is_alike).collect();
+        if !frame.is_stuck() {
+            context.note_synonyms(&trail, names.into_iter());
+        }
     }
 
     /// The error for a field that is given twice has its real name.

@@ -1,4 +1,5 @@
-//! What we rely on that serde does not promise: the names of three private types, and the words of its errors.
+//! What we rely on that serde does not promise: the names of three private types, the words of its errors,
+//! and the order in which they list aliases.
 
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
@@ -42,7 +43,9 @@ enum Internal {}
 #[derive(Deserialize)]
 #[serde(tag = "tag", content = "content")]
 enum Adjacent {
+    #[serde(alias = "z", alias = "A")]
     Unit,
+    Other,
 }
 
 #[derive(Deserialize)]
@@ -91,6 +94,10 @@ fn difference(context: &Context<'_>) -> Option<&'static str> {
         || !wants(attempt::<Internal>, tag, Kind::Tag)
     {
         return Some("the words of its errors");
+    }
+    let unknown = hear(attempt::<Adjacent>, &Draft::Map([(Draft::text("tag"), Draft::text(""))].into()));
+    if !matches!(unknown[..], [Cause::UnknownVariant { variants: ["A", "Unit", "z", "Other"], .. }]) {
+        return Some("the order of the aliases in its errors");
     }
     let has_names = is_given(attempt::<Untagged>, &Draft::POISON, is_buffering)
         && is_given(attempt::<Internal>, &Draft::POISON, is_buffering)

@@ -1,0 +1,145 @@
+//! What a declared type's schema cannot say: whose alias a name is, and which untagged variant was taken.
+
+use std::collections::HashMap;
+
+use super::answers::digest;
+use super::ask::{Frame, Slot};
+use super::draft::Draft;
+use super::node::{Adapted, Node};
+use crate::read::de::choices::{Choices, Contest};
+use crate::read::de::fault::{CANARY, Read};
+use crate::read::de::notes::Trail;
+
+/// The names among which the aliases of `name` must be, since serde sorts those of each variant and keeps them together.
+fn neighbours(list: &[&'static str], name: &str) -> Vec<&'static str> {
+    list.chunk_by(|one, next| one < next).find(|run| run.contains(&name)).unwrap_or_default().to_vec()
+}
+
+impl Frame<'_> {
+    /// The names that may mean the same variant as `name`, going by their order.
+    fn neighbours(&self, name: &str) -> Vec<&'static str> {
+        self.wants().variant_lists.iter().flat_map(|list| neighbours(list, name)).collect()
+    }
+}
+
+impl Node<'_> {
+    /// Notes `name`, which is a variant given as text, and the names that may mean the same.
+    pub(super) fn note_named_variant(&self, name: &str) {
+        let context = self.reader.context;
+        // With `serde(other)`, no error lists the variants.
+        let is_unlisted = self.wants.variants.is_empty();
+        let declared = context.scene.rules.field_names.iter().map(|(other, _)| other);
+        let mut names: Vec<&str> = if is_unlisted { declared.collect() } else { self.frame.neighbours(name) };
+        let count = names.len();
+        let is_same_case = |other: &str| self.frame.cases(name) == self.frame.cases(other);
+        names.retain(|other| self.fact(("same case", name, other), || (is_same_case(other), true)));
+        if is_unlisted && names.len() == count {
+            names.clear();
+        }
+        if !self.frame.is_stuck() {
+            context.note_synonyms(&Trail::Key(self.reader.trail, name), [name].into_iter().chain(names));
+        }
+    }
+
+    /// Notes the names that may mean the same variant as the key `name`, which has `content` at `frame`.
+    pub(super) fn note_keyed_variant(&self, name: &str, content: Option<&Draft>, frame: &Frame<'_>) {
+        // Only the names of a derived enum are in a known order.
+        let is_ordered = self.fact("derived", || (self.frame.is_derived_enum(), true));
+        let mut names = if is_ordered { self.frame.neighbours(name) } else { self.wants.variants.clone() };
+        names.retain(|other| {
+            let theirs = self.enter(Slot::Variant(other), Default::default());
+            *other != name && self.fact(("alike", name, other, content), || (frame.is_like(&theirs, content), true))
+        });
+        if !self.frame.is_stuck() {
+            self.reader.context.note_synonyms(&Trail::Key(self.reader.trail, name), names.into_iter());
+        }
+    }
+
+    /// Adapts the value, and notes how far serde gets among the variants if it is an untagged enum.
+    pub(super) fn adapt_noting_contest(&self) -> Read<Adapted> {
+        let context = self.reader.context;
+        let earlier = std::mem::take(&mut context.notes().choices);
+        let outcome = self.adapt_value();
+        let mut within = std::mem::replace(&mut context.notes().choices, earlier);
+        let is_flattened = self.frame.answers.fields().iter().any(|field| field.is_contested());
+        if let Ok(Adapted { draft, .. }) = &outcome
+            && (self.is_untagged() || is_flattened || self.wants.forgives)
+            && !self.frame.is_stuck()
+        {
+            self.keep_synonyms_of_taken_variant(draft, &mut within);
+            let contest = self.contest(draft, &within);
+            within.contests.insert(self.reader.trail.path(context.scene.rules), contest);
+        }
+        context.notes().choices.extend(within);
+        outcome
+    }
+
+    fn contest(&self, draft: &Draft, within: &Choices) -> Contest {
+        let outcome = self.frame.ask(draft.clone());
+        let depth = self.wants.contests + usize::from(!self.is_untagged() && !self.wants.forgives);
+        let nested = within.contests.values().filter(|inner| inner.depth > depth || inner.forgives);
+        let over_content = outcome.refusals().filter(|cause| !self.holds_for_shape(cause)).count();
+        Contest {
+            refusals: outcome.refusals().count(),
+            over_content: over_content.saturating_sub(nested.map(|inner| inner.over_content).sum()),
+            depth,
+            forgives: self.wants.forgives,
+        }
+    }
+
+    /// A key may be an alias in one variant, and mean something else in the one that serde takes.
+    fn keep_synonyms_of_taken_variant(&self, draft: &Draft, within: &mut Choices) {
+        let depth = self.reader.trail.path(self.reader.context.scene.rules).segments().len();
+        let mut verdicts = HashMap::new();
+        for (path, names) in &mut within.synonyms {
+            let way: Vec<&str> = path.segments().skip(depth).collect();
+            let Some(written) = way.last() else { continue };
+            // The items of a list share one answer, which keeps the number of runs from growing with it.
+            let question = digest((way.len(), written, &names));
+            let meant = verdicts.entry(question).or_insert_with(|| self.names_meant(draft, &way, names));
+            if let Some(meant) = meant {
+                names.clone_from(meant);
+            }
+        }
+    }
+
+    /// Those of `names` that do just what the key at the end of `way` does. `None` if the draft lacks that key.
+    fn names_meant(&self, draft: &Draft, way: &[&str], names: &[String]) -> Option<Vec<String>> {
+        let written = *way.last()?;
+        let effect = |name: &str| {
+            let plain = self.frame.ask(replaced(draft, way, name, None)?);
+            let poisoned = self.frame.ask(replaced(draft, way, name, Some(&Draft::POISON))?);
+            Some((plain.is_taken, plain.errors(), plain.differs_from(&poisoned)))
+        };
+        let as_written = effect(written)?;
+        // A variant that ignores the key, or is a map, does the same with any other.
+        let is_field = effect(CANARY)? != as_written;
+        let is_meant = |name: &&String| is_field && *name != written && effect(name) == Some(as_written);
+        Some(names.iter().filter(is_meant).cloned().collect())
+    }
+}
+
+/// `draft` with `name` for the key at the end of `way`, and with `again` under that name too.
+fn replaced(draft: &Draft, way: &[&str], name: &str, again: Option<&Draft>) -> Option<Draft> {
+    let (step, rest) = way.split_first()?;
+    match draft.chosen() {
+        Draft::List(items) => {
+            let mut items = items.to_vec();
+            let item = items.get_mut(step.parse::<usize>().ok()?)?;
+            *item = replaced(item, rest, name, again)?;
+            Some(Draft::List(items.into()))
+        }
+        Draft::Map(entries) => {
+            let mut entries = entries.to_vec();
+            let (key, value) = entries.iter_mut().find(|(key, _)| key.as_str() == Some(step))?;
+            if rest.is_empty() {
+                *key = Draft::text(name);
+                entries.extend(again.map(|again| (Draft::text(name), again.clone())));
+            } else {
+                *value = replaced(value, rest, name, again)?;
+            }
+            Some(Draft::Map(entries.into()))
+        }
+        _ => None,
+    }
+}

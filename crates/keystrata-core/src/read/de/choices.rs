@@ -1,0 +1,36 @@
+//! What a type has shown of the names and variants that it takes, for the checks of a declared type.
+
+use std::collections::BTreeMap;
+
+use crate::KeyPath;
+
+/// The choices that serde makes in one read, and that a derived schema cannot tell.
+#[derive(Debug, Default)]
+pub struct Choices {
+    /// The other names of the field or variant at each path, and any that serde does not tell apart from them.
+    ///
+    /// A variant that is given as text counts as a key within its enum, and is the first of its own names.
+    pub synonyms: BTreeMap<KeyPath, Vec<String>>,
+    /// Each place at which serde tries alternatives: an untagged enum, or a part that it may leave out.
+    pub contests: BTreeMap<KeyPath, Contest>,
+}
+
+impl Choices {
+    pub(super) fn extend(&mut self, later: Self) {
+        self.synonyms.extend(later.synonyms);
+        self.contests.extend(later.contests);
+    }
+}
+
+/// The errors that serde has passed over on its way to the variant that it took.
+#[derive(Clone, Copy, Debug)]
+pub struct Contest {
+    /// All of them. Each variant that fails makes at least one.
+    pub refusals: usize,
+    /// Those of its own variants that refused a value of the right kind, as an address does other text.
+    pub over_content: usize,
+    /// How many untagged enums it lies in, itself included.
+    pub(super) depth: usize,
+    /// It is no enum, but code that goes on whatever it is given.
+    pub(super) forgives: bool,
+}
