@@ -76,7 +76,9 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for E
     #[inline]
     fn next_key<K: Deserialize<'de>>(&mut self) -> Result<Option<K>, Fault> {
         let read = self.next_key_seed(PhantomData);
-        if let Some((key, _)) = self.current {
+        if self.parent.context.wants_choices()
+            && let Some((key, _)) = self.current
+        {
             self.parent.note_synonyms::<K>(key, self.fields);
         }
         read

@@ -35,7 +35,8 @@ impl Reader<'_> {
             }
         }
         let mut signals = 0;
-        let outcome = listen(&mut signals, || T::deserialize(self));
+        // A reader that is made anew is filled from registers, and a copy would wait for memory.
+        let outcome = listen(&mut signals, || T::deserialize(self.with(self.value)));
         if signals == 0 && outcome.is_ok() { outcome } else { self.read_on(outcome, signals, reported) }
     }
 

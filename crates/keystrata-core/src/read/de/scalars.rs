@@ -218,6 +218,9 @@ impl<'a> Reader<'a> {
 
     /// A map, from JSON text, from an XML element with nothing in it, or from null.
     pub(super) fn section(&self, target: Target, expected: &dyn Expected) -> Read<Cow<'a, Value>> {
+        if self.value.as_map().is_some() {
+            return Ok(Cow::Borrowed(self.value));
+        }
         let value = self.prepared(target)?;
         match value.view() {
             View::Map(_) => Ok(value),

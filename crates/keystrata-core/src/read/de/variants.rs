@@ -28,13 +28,11 @@ fn are_one_name<'de, T: Deserialize<'de>>(one: &str, other: &str) -> bool {
 }
 
 impl Reader<'_> {
-    /// Notes those of `names` that `T` takes for the same as `key`, if the read is for that.
-    #[inline]
+    /// Notes those of `names` that `T` takes for the same as `key`.
+    #[cold]
     pub(super) fn note_synonyms<'de, T: Deserialize<'de>>(&self, key: &str, names: &[&str]) {
-        if self.context.wants_choices() {
-            let same = names.iter().copied().filter(|name| *name != key && are_one_name::<T>(key, name));
-            self.context.note_synonyms(&Trail::Key(self.trail, key), same);
-        }
+        let same = names.iter().copied().filter(|name| *name != key && are_one_name::<T>(key, name));
+        self.context.note_synonyms(&Trail::Key(self.trail, key), same);
     }
 
     /// The variant that `text` names.
@@ -140,7 +138,9 @@ impl<'a, 'de> de::EnumAccess<'de> for Variants<'a> {
     fn variant<T: Deserialize<'de>>(self) -> Read<(T, Variant<'a>)> {
         let variants = self.variants;
         let (chosen, variant) = self.choose(PhantomData, &are_one_name::<T>)?;
-        if let Some(key) = &variant.key {
+        if let Some(key) = &variant.key
+            && variant.parent.context.wants_choices()
+        {
             variant.parent.note_synonyms::<T>(key, variants);
         }
         Ok((chosen, variant))
