@@ -35,23 +35,33 @@ enum Verdict {
     Shape,
 }
 
+/// A verdict on some errors, and the constraints among them, at any depth, that the value breaks.
+struct Judgement<'e, 'i> {
+    verdict: Verdict,
+    broken: Vec<&'e ValidationError<'i>>,
+}
+
 impl Excuses<'_, '_> {
     /// Adds what `error` comes down to, unless it is excused.
     pub(super) fn report(&self, error: &ValidationError<'_>, findings: &mut Vec<Finding>) {
-        match (self.verdict(error), error.kind()) {
-            (Verdict::Excused, _) => {}
-            (Verdict::Constraint, Kind::AnyOf { context } | Kind::OneOfNotValid { context }) => {
-                for inner in self.constraints_broken(error, context) {
-                    self.report(inner, findings);
-                }
+        let Judgement { verdict, broken } = self.judge(error);
+        if verdict == Verdict::Constraint {
+            for constraint in broken {
+                describe(constraint, findings);
             }
-            _ => describe(error, findings),
+        } else if verdict != Verdict::Excused {
+            describe(error, findings);
         }
     }
 
-    /// Whether the type has read a value that breaks this constraint of the program's.
-    fn is_constraint(&self, error: &ValidationError<'_>) -> bool {
-        self.verdict(error) == Verdict::Constraint
+    fn judge<'e, 'i>(&self, error: &'e ValidationError<'i>) -> Judgement<'e, 'i> {
+        if let Kind::AnyOf { context } | Kind::OneOfNotValid { context } = error.kind()
+            && owner(self.sections, &path_of(error)).is_some_and(|section| section.has_read)
+        {
+            return self.judge_branches(error, context);
+        }
+        let verdict = self.verdict(error);
+        Judgement { verdict, broken: if verdict == Verdict::Constraint { vec![error] } else { Vec::new() } }
     }
 
     fn verdict(&self, error: &ValidationError<'_>) -> Verdict {
@@ -87,7 +97,6 @@ impl Excuses<'_, '_> {
                 _ => Verdict::OtherTag,
             },
             Kind::OneOfMultipleValid { .. } => shape(false),
-            Kind::AnyOf { context } | Kind::OneOfNotValid { context } => self.verdict_on_branches(error, context),
             Kind::Minimum { .. } | Kind::Maximum { .. } if !is_refusal_of_zero(error) => Verdict::Constraint,
             // Types bring formats and lengths of their own, and serde has dropped a value that breaks one.
             _ if section.unused_keys.cover(&path) => Verdict::Excused,
@@ -95,41 +104,39 @@ impl Excuses<'_, '_> {
         }
     }
 
-    fn verdict_on_branches(&self, error: &ValidationError<'_>, branches: &[Vec<ValidationError<'_>>]) -> Verdict {
-        if !self.constraints_broken(error, branches).is_empty() {
-            return Verdict::Constraint;
-        }
-        if is_derived_enum(keyword_of(error, self.schema).0) {
-            return Verdict::Excused;
-        }
-        let worst = |errors: &Vec<_>| errors.iter().map(|inner| self.verdict(inner)).max();
-        let verdicts = branches.iter().filter(|errors| is_plausible(errors, error)).filter_map(worst);
-        // A constraint that is left belongs to a variant which was not taken.
-        verdicts
-            .map(|it| if it == Verdict::Constraint { Verdict::Excused } else { it })
-            .min()
-            .unwrap_or(Verdict::Excused)
-    }
-
-    /// The constraints that the value breaks in the variant that it was read as, or else in the likeliest.
-    fn constraints_broken<'e, 'i>(
+    /// The value is held to the variant that it was read as, or else to the likeliest.
+    fn judge_branches<'e, 'i>(
         &self,
         error: &ValidationError<'_>,
         branches: &'e [Vec<ValidationError<'i>>],
-    ) -> Vec<&'e ValidationError<'i>> {
-        let mut broken = Vec::new();
-        for (position, errors) in branches.iter().enumerate().filter(|(_, errors)| is_plausible(errors, error)) {
-            if errors.iter().map(|inner| self.verdict(inner)).max() == Some(Verdict::Constraint) {
-                let (constraints, others): (Vec<_>, Vec<_>) = errors.iter().partition(|it| self.is_constraint(it));
-                broken.push((position, others.len(), constraints));
+    ) -> Judgement<'e, 'i> {
+        let mut verdicts = Vec::new();
+        let mut breaking = Vec::new();
+        for (position, errors) in branches.iter().enumerate() {
+            if errors.iter().any(|inner| is_wrong_type(inner, error)) {
+                continue;
+            }
+            let judgements: Vec<_> = errors.iter().map(|inner| self.judge(inner)).collect();
+            match judgements.iter().map(|it| it.verdict).max() {
+                Some(Verdict::Constraint) => breaking.push((position, judgements)),
+                worst => verdicts.extend(worst),
             }
         }
-        if !broken.is_empty()
+        if !breaking.is_empty()
             && let Some(taken) = self.branches_taken(error, branches)
         {
-            broken.retain(|(position, ..)| taken.contains(position));
+            breaking.retain(|(position, _)| taken.contains(position));
+            verdicts.push(Verdict::Excused);
         }
-        broken.into_iter().min_by_key(|(_, others, _)| *others).map(|(.., constraints)| constraints).unwrap_or_default()
+        let other_errors = |all: &[Judgement<'_, '_>]| all.iter().filter(|it| it.broken.is_empty()).count();
+        if let Some((_, judgements)) = breaking.into_iter().min_by_key(|(_, all)| other_errors(all)) {
+            let broken = judgements.into_iter().flat_map(|it| it.broken).collect();
+            return Judgement { verdict: Verdict::Constraint, broken };
+        }
+        if is_derived_enum(keyword_of(error, self.schema).0) {
+            verdicts.push(Verdict::Excused);
+        }
+        Judgement { verdict: verdicts.into_iter().min().unwrap_or(Verdict::Excused), broken: Vec::new() }
     }
 
     /// The branches that the value may have been read as, if they are variants among which serde has chosen.
@@ -153,11 +160,6 @@ impl Excuses<'_, '_> {
             (1..=path.segments().len()).filter_map(|length| value_at(self.snapshot, &path.prefix(length)).ok()?);
         values.any(|value| is_fallback(&value))
     }
-}
-
-/// Whether the value is at least of the type that the branch with these errors wants.
-fn is_plausible(errors: &[ValidationError<'_>], outer: &ValidationError<'_>) -> bool {
-    !errors.iter().any(|inner| is_wrong_type(inner, outer))
 }
 
 /// The branches of an enum each have a type, and an `Option` is no enum in this sense.

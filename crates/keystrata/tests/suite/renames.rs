@@ -156,6 +156,10 @@ fn a_range_holds_under_an_alias_at_any_depth_of_a_type_that_holds_itself() {
     declared::<Renamed<Rule>>(&[&rule(100).to_string()]).strict().load_blocking().unwrap();
     let outcome = declared::<Renamed<Rule>>(&[&rule(101).to_string()]).load_blocking();
     refused(outcome, ErrorKind::Invalid, &["percent`", "maximum of 100"]);
+
+    // This would never end if each level were judged more than once.
+    let deep = (0..40).fold(json!({ "Share": { "percent": 101 } }), |inner, _| json!({ "Not": inner }));
+    refused(declared::<Rule>(&[&deep.to_string()]).load_blocking(), ErrorKind::Invalid, &["maximum of 100"]);
 }
 
 #[test]
