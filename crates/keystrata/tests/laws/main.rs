@@ -11,6 +11,7 @@ mod edits;
 mod freshness;
 mod histories;
 mod keys;
+mod look_alikes;
 mod meanings;
 mod rechecks;
 mod shapes;
