@@ -66,10 +66,5 @@ pub(super) fn is_only_constraint(error: &ValidationError<'_>, schema: &Json) -> 
         return context.iter().any(|errors| errors.iter().all(|inner| is_only_constraint(inner, schema)));
     }
     let (holder, keyword) = keyword_of(error, schema);
-    is_written(keyword, holder) && !is_refusal_of_zero(error)
-}
-
-/// A minimum of one may be that of a type such as `NonZeroU32`, and not the program's.
-pub(super) fn is_refusal_of_zero(error: &ValidationError<'_>) -> bool {
-    matches!(error.kind(), Kind::Minimum { .. } | Kind::Maximum { .. }) && *error.instance().as_ref() == 0
+    is_written(keyword, holder)
 }

@@ -10,7 +10,7 @@ use keystrata_core::{KeyPath, Snapshot};
 use serde_json::Value as Json;
 
 use super::conform::{DURATION_FORMAT, Readings};
-use super::constraints::{is_bound_of_width, is_refusal_of_zero};
+use super::constraints::is_bound_of_width;
 use super::parts::Parts;
 use super::section_read::{SectionRead, owner};
 use super::taken::Taken;
@@ -97,7 +97,8 @@ impl Excuses<'_, '_> {
                 _ => Verdict::OtherTag,
             },
             Kind::OneOfMultipleValid { .. } => shape(false),
-            Kind::Minimum { .. } | Kind::Maximum { .. } if !is_refusal_of_zero(error) => Verdict::Constraint,
+            // A range is the program's, but for the one with which a type refuses zero.
+            Kind::Minimum { .. } | Kind::Maximum { .. } if *error.instance().as_ref() != 0 => Verdict::Constraint,
             // Types bring formats and lengths of their own, and serde has dropped a value that breaks one.
             _ if section.unused_keys.cover(&path) => Verdict::Excused,
             _ => Verdict::Constraint,

@@ -110,7 +110,8 @@ impl Taken<'_, '_> {
             if self.has_shape(branch, value) {
                 fitting.push(position);
             } else if keys > 0 || (value.is_array() && Applicable::new(self.root, vec![branch]).allows("array")) {
-                possible.push((keys, Reverse(position)));
+                let is_whole = Applicable::new(self.root, vec![branch]).required().all(|key| value.get(key).is_some());
+                possible.push((keys, is_whole, Reverse(position)));
             }
         }
         if fitting.len() + possible.len() > 1
@@ -119,10 +120,10 @@ impl Taken<'_, '_> {
             // Each variant that fails makes an error, and one whose shape fits can fail only over a value's content.
             fitting.retain(|position| *position <= contest.refusals);
             fitting.drain(..contest.over_content.min(fitting.len().saturating_sub(1)));
-            possible.retain(|(_, Reverse(position))| *position <= contest.refusals);
+            possible.retain(|(.., Reverse(position))| *position <= contest.refusals);
         }
         // If the type took more than its schema does, the variant that knows most of the keys is likeliest.
-        fitting.first().copied().or(possible.into_iter().max().map(|(_, Reverse(position))| position))
+        fitting.first().copied().or(possible.into_iter().max().map(|(.., Reverse(position))| position))
     }
 
     /// How many keys of `value` the variant has, unless the type has left one of them unused.

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::net::IpAddr;
+use std::num::NonZeroU32;
 
 use keystrata::schema::Section;
 use keystrata::schema::schemars::JsonSchema;
@@ -315,6 +316,24 @@ fn the_range_of_an_untagged_number_holds_if_serde_takes_that_variant() {
         agrees::<Vec<Count>>(&json!([good]));
     }
     refused(load::<Vec<Count>>(&json!([256, 11])), ErrorKind::Invalid, &["`app.1`", "maximum of 10", "0.yaml"]);
+}
+
+#[test]
+fn zero_breaks_the_range_of_a_variant_unless_its_type_refuses_zero() {
+    plain! {
+        #[serde(untagged)]
+        enum Rate<N> {
+            Burst { rate: u32, burst: u32 },
+            Steady {
+                #[schemars(range(min = 1))]
+                rate: N,
+            },
+            Off { rate: u32 },
+        }
+    }
+    refused(load::<Rate<u32>>(&json!({ "rate": 0 })), ErrorKind::Invalid, &["`app.rate`", "minimum of 1"]);
+    agrees::<Rate<u32>>(&json!({ "rate": 0, "burst": 1 }));
+    agrees::<Rate<NonZeroU32>>(&json!({ "rate": 0 }));
 }
 
 #[test]
