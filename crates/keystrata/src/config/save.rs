@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use keystrata_core::format::Format;
 use keystrata_core::format::ParseContext;
-use keystrata_core::internal::{Layer, Rules};
+use keystrata_core::internal::{Layer, Rules, Standing};
 use keystrata_core::{Error, ErrorKind, KeyPath, Level, Map, Place, Result, Snapshot, Value, View};
 use keystrata_io::files::{AtomicWrite, Existing, read_optional};
 
@@ -132,6 +132,7 @@ impl Config {
         let environment = self.0.context.environment();
         let context = known_document(rules).for_local_file(&include, &environment);
         let excerpts = self.excerpts_of(path);
+        let has_other_names = snapshot.rules().aliases.iter().any(|alias| alias.standing == Standing::Equal);
         for Edit { path: key, value } in edits {
             let is_secret = |value: &Value| {
                 value.contains_secret()
@@ -147,7 +148,7 @@ impl Config {
                 for_own_items(Edit { path: key, value }, path, &snapshot).and_then(|Edit { path: key, value }| {
                     let mut place = place_in_file(&key, &excerpts, rules)?;
                     // A declared type has shown its aliases, and would refuse a file with two names for one field.
-                    if !Arc::ptr_eq(rules, snapshot.rules()) && place == key && !bytes.is_empty() {
+                    if has_other_names && place == key && !bytes.is_empty() {
                         place = snapshot.rules().as_named_in(&format.parse(&bytes, &context)?, &key);
                     }
                     check_list_is_in_file(&*format, &bytes, (&key, &place), &snapshot, &context)?;

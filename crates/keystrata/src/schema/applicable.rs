@@ -206,3 +206,8 @@ pub(super) fn properties(schema: &Json) -> Option<&serde_json::Map<String, Json>
 pub(super) fn is_required_in(schema: &Json, key: &str) -> bool {
     without_null(schema)["required"].as_array().is_some_and(|keys| keys.iter().any(|required| required == key))
 }
+
+/// The texts in the list that `schema` has under `keyword`.
+pub(super) fn texts<'a>(schema: &'a Json, keyword: &str) -> impl Iterator<Item = &'a str> + use<'a> {
+    schema[keyword].as_array().into_iter().flatten().filter_map(Json::as_str)
+}

@@ -7,7 +7,7 @@ use keystrata_core::internal::{ANY_DEPTH, ANY_KEY, Rules, Standing, wildcards};
 use keystrata_core::{KeyPath, Result};
 use serde_json::Value as Json;
 
-use super::applicable::{Applicable, is_nullable, mentions, properties, without_null};
+use super::applicable::{Applicable, is_nullable, mentions, properties, texts, without_null};
 use super::constraints::has_written;
 use super::notes::{CHECK, NAMED, OWN_CODE, OwnCheck};
 use super::section_read::letters;
@@ -61,6 +61,16 @@ impl Spot<'_> {
         let mut spot = Self { has_own_path: false, ..self.clone() };
         spot.variants.push((self.pattern.segments().len(), variant));
         spot
+    }
+
+    /// Whether another variant may have other fields at the same path.
+    fn shares_path(&self) -> bool {
+        self.variants.iter().any(|(_, it)| matches!(it, Variant::Tagged { .. } | Variant::Untagged(_)))
+    }
+
+    /// Whether the one field here is the name of a variant.
+    fn is_keyed_variant(&self) -> bool {
+        matches!(self.variants.last(), Some((depth, Variant::Keyed(_))) if *depth == self.pattern.segments().len())
     }
 
     fn occurrence(&self) -> Occurrence {
@@ -129,6 +139,25 @@ impl<'a> Walk<'a> {
         self.is_strict || self.is_guarded(schema) || has_written(schema, self.root)
     }
 
+    fn is_declared(&self, key: &str, field: &Json) -> bool {
+        self.needs_all_names(field) || self.marked.contains(&letters(key))
+    }
+
+    /// Whether the serde aliases that `field` lists stand for it in every snapshot. `holder` is where its struct is.
+    ///
+    /// A value is held and checked at its path, so it must not get past that under another name. Where
+    /// a name may mean something else, or nothing hangs on it, it is left to [`Holder`] to find in use.
+    fn has_fixed_aliases(&self, key: &str, field: &Json, holder: &Spot<'_>) -> bool {
+        if holder.has_own_path {
+            return true;
+        }
+        if holder.is_keyed_variant() {
+            self.is_declared(key, field)
+        } else {
+            self.is_guarded(field) && !holder.shares_path()
+        }
+    }
+
     /// `siblings` are the keys that the other variants of the same enum have.
     fn value(&mut self, schema: &'a Json, mut spot: Spot<'a>, siblings: &[&'a str]) -> Result<()> {
         if !schema.is_object() {
@@ -189,6 +218,13 @@ impl<'a> Walk<'a> {
         for (key, child) in schema["properties"].as_object().into_iter().flatten() {
             let field = spot.field(key);
             self.add_aliases(child, &field, keys)?;
+            if !spot.has_own_path && self.has_fixed_aliases(key, child, spot) {
+                let names =
+                    texts(child, "x-names").filter(|name| !keys.iter().any(|key| self.rules.is_same_key(key, name)));
+                for name in Vec::from_iter(names) {
+                    self.add_alias(spot.pattern.child(name), &field, Standing::Equal);
+                }
+            }
             self.value(child, field, &[])?;
         }
         for (index, item) in schema["prefixItems"].as_array().into_iter().flatten().enumerate() {
@@ -208,15 +244,21 @@ impl<'a> Walk<'a> {
     }
 
     fn add_holder(&mut self, schema: &Json, spot: &Spot<'_>, keys: &[&str]) {
-        let fields = schema["properties"].as_object().into_iter().flatten();
-        let fields: Vec<_> = fields.filter(|(_, field)| field[NAMED] != true && field.get("const").is_none()).collect();
+        let mut fields = Vec::new();
+        let mut listed = Vec::new();
+        for (key, field) in schema["properties"].as_object().into_iter().flatten() {
+            let mut aliases = texts(field, "x-names").peekable();
+            if field[NAMED] == true && (aliases.peek().is_none() || self.has_fixed_aliases(key, field, spot)) {
+                listed.extend(aliases);
+            } else if field.get("const").is_none() {
+                fields.push((key, field));
+            }
+        }
         if fields.is_empty() {
             return;
         }
-        let is_declared =
-            |(key, field): &&(&String, &Json)| self.needs_all_names(field) || self.marked.contains(&letters(key));
-        let declared = fields.iter().filter(is_declared).map(|(key, _)| (*key).clone()).collect();
-        let listed = Applicable::new(self.root, vec![schema]).other_names().into_iter().map(|(name, _)| name);
+        let declared = fields.iter().filter(|(key, field)| self.is_declared(key, field));
+        let declared = declared.map(|(key, _)| (*key).clone()).collect();
         let (rival_keys, own_keys): (Vec<_>, Vec<_>) =
             keys.iter().copied().partition(|it| spot.rival_keys.contains(it));
         self.found.holders.push(Holder {
@@ -226,6 +268,7 @@ impl<'a> Walk<'a> {
             fields: fields.iter().map(|(key, _)| (*key).clone()).collect(),
             declared,
             is_contested: spot.is_contested,
+            is_variant: spot.is_keyed_variant(),
         });
     }
 
@@ -257,9 +300,8 @@ impl<'a> Walk<'a> {
 
     fn add_aliases(&mut self, schema: &Json, field: &Spot<'_>, keys: &[&str]) -> Result<()> {
         let rules = self.rules;
-        let names = |keyword: &str| schema[keyword].as_array().into_iter().flatten().filter_map(Json::as_str);
         let holder = field.pattern.prefix(field.pattern.segments().len().saturating_sub(1));
-        for text in names("x-aliases") {
+        for text in texts(schema, "x-aliases") {
             let old = rules.parse_pattern(text)?;
             let is_one_key = old.segments().len() == 1;
             let is_full_path = field.has_own_path || (!is_one_key && wildcards(&old) == wildcards(&field.pattern));
@@ -269,12 +311,6 @@ impl<'a> Walk<'a> {
             }
             if is_full_path {
                 self.add_alias(old, field, Standing::Deprecated);
-            }
-        }
-        // A value is held and checked at its path, so it must not get past that under another of serde's names.
-        if !field.has_own_path && self.is_guarded(schema) {
-            for name in names("x-names").filter(|name| !keys.iter().any(|key| rules.is_same_key(key, name))) {
-                self.add_alias(holder.child(name), field, Standing::Equal);
             }
         }
         Ok(())

@@ -32,6 +32,8 @@ pub(super) struct Holder {
     pub(super) declared: Vec<String>,
     /// Whether it lies in an untagged enum with constraints, where each key helps to show which hold.
     pub(super) is_contested: bool,
+    /// Whether its one field is the name of a variant.
+    pub(super) is_variant: bool,
 }
 
 /// `section` is where the `holders` are mounted, and `choices` reads it as its type.
@@ -124,7 +126,7 @@ impl Holder {
                 [real] if self.fields.contains(real) && !real.eq_ignore_ascii_case(written) => {
                     uses.entry((written, real)).or_default().insert(parent);
                 }
-                [_, _, ..] if self.is_variant() && in_schema.iter().any(|name| self.declared.contains(name)) => {
+                [_, _, ..] if self.is_variant && in_schema.iter().any(|name| self.declared.contains(name)) => {
                     return Err(unclear_variant(path, &in_schema, snapshot));
                 }
                 _ => {}
@@ -151,11 +153,6 @@ impl Holder {
             }
         }
         Ok(aliases)
-    }
-
-    /// Whether its one field is the name of a variant.
-    fn is_variant(&self) -> bool {
-        matches!(self.occurrence.variants.last(), Some((0, Variant::Keyed(_))))
     }
 }
 

@@ -10,7 +10,7 @@ use keystrata_core::KeyPath;
 use keystrata_core::internal::squash;
 use serde_json::Value as Json;
 
-use super::applicable::{Applicable, OTHER_TAGS};
+use super::applicable::{Applicable, OTHER_TAGS, texts};
 use super::constraints::is_only_constraint;
 use super::parts::Parts;
 use super::section_read::SectionRead;
@@ -44,7 +44,7 @@ pub(super) fn tag_of(branch: &Json) -> Option<(&str, &str)> {
 /// The texts of a variant's tag, as far as they are known.
 fn names(branch: &Json) -> Vec<String> {
     let Some((tag, name)) = tag_of(branch) else { return Vec::new() };
-    let aliases = branch["properties"][tag][OTHER_TAGS].as_array().into_iter().flatten().filter_map(Json::as_str);
+    let aliases = texts(&branch["properties"][tag], OTHER_TAGS);
     aliases.chain([name]).map(str::to_owned).collect()
 }
 

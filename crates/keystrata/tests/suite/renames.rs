@@ -138,6 +138,63 @@ fn a_value_is_saved_by_the_name_that_the_file_has() {
 }
 
 #[test]
+fn a_value_in_an_item_is_saved_by_the_name_that_the_file_has() {
+    #[settings]
+    struct Route {
+        #[serde(alias = "upstream")]
+        to: String,
+        #[serde(alias = "listen")]
+        #[setting(static)]
+        port: Option<u16>,
+    }
+    #[settings]
+    #[serde(tag = "kind")]
+    enum Action {
+        Proxy(Route),
+    }
+    fn saves<T: DeserializeOwned + JsonSchema + Send + Sync + 'static>(outline: &str, item: &str) {
+        let names = [["upstream", "to"], ["to", "upstream"], ["listen", "port"], ["port", "listen"]];
+        for [written, set] in names {
+            let workspace = Workspace::default();
+            let others = if written.contains("to") || set.contains("to") { "" } else { ", to: a" };
+            let text = |value: u8| format!("app: {}", outline.replace('@', &format!("{written}: {value}{others}")));
+            let file = workspace.write("app.yaml", text(1));
+            let sources = Config::builder().add_source(File::new(&file));
+            let config = sources.add_section(Section::<T>::new("app")).load_blocking().unwrap();
+            config.set(&format!("app.{item}{set}"), 2).unwrap();
+            config.save(&file).unwrap();
+            assert_eq!(workspace.read("app.yaml"), text(2));
+        }
+    }
+    saves::<Route>("{@}", "");
+    saves::<Vec<Route>>("[{@}]", "0.");
+    saves::<BTreeMap<String, Route>>("{eu: {@}}", "eu.");
+    saves::<Vec<Action>>("[{kind: Proxy, @}]", "0.");
+}
+
+#[test]
+fn the_alias_that_one_declared_variant_has_is_no_name_in_another() {
+    #[settings]
+    #[derive(Debug)]
+    #[serde(tag = "kind")]
+    enum Socket {
+        Tcp {
+            #[serde(alias = "listen")]
+            #[setting(static)]
+            port: Option<u16>,
+        },
+        Unix {
+            port: Option<u16>,
+        },
+    }
+    let sockets = json!({ "new": [{ "kind": "Unix", "listen": 80 }, { "kind": "Tcp", "listen": 81 }] });
+    reads_as::<Renamed<Vec<Socket>>>(&[&sockets.to_string()], &[], &sockets);
+    let config = declared::<Renamed<Vec<Socket>>>(&[&sockets.to_string()]).load_blocking().unwrap();
+    config.set("new.1.listen", 82).unwrap();
+    assert_eq!(config.get("new.1.port"), Ok(81));
+}
+
+#[test]
 fn a_range_holds_under_an_alias_at_any_depth_of_a_type_that_holds_itself() {
     plain! {
         enum Rule {
