@@ -73,7 +73,7 @@ impl Extension for Declared {
             for (item, (secrets, occurrences)) in self.items.into_iter().zip(found) {
                 let path = builder.rules.parse_path(&item.path)?;
                 builder.secrets.extend(secrets.paths.iter().map(|path| path.to_text(&builder.rules.delimiter)));
-                builder.secret_finders.extend(secrets.finder(item.path.clone(), item.unknown_keys));
+                builder.secret_finders.extend(secrets.finder(item.path.clone(), item.unknown_keys, item.choices));
                 if let Some(type_id) = item.type_id {
                     builder.sections.push((type_id, path.clone()));
                 }

@@ -1,5 +1,6 @@
 //! Where the declared types have secrets, whichever way a source names them.
 
+use std::cell::LazyCell;
 use std::collections::HashSet;
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use keystrata_core::{KeyPath, Snapshot, View};
 use serde_json::Value as Json;
 
 use super::applicable::{Applicable, mentions_secret, properties};
-use super::section::UnknownKeys;
+use super::section::{ChoicesIn, UnknownKeys};
 use super::section_read::letters;
 use crate::engine::SecretFinder;
 
@@ -70,22 +71,25 @@ impl Secrets {
         self.holders.push(Holder { path: path.clone(), keys: keys.map(str::to_owned).collect(), others });
     }
 
-    /// `section` is where they are mounted, and `unknown_keys` reads it as its type.
-    pub(super) fn finder(self, section: String, unknown_keys: UnknownKeys) -> Option<SecretFinder> {
+    /// `section` is where they are mounted, and the other two read it as its type.
+    pub(super) fn finder(self, section: String, unknown_keys: UnknownKeys, choices: ChoicesIn) -> Option<SecretFinder> {
         let find = move |holders: &[Holder], snapshot: &Snapshot| {
-            let mut unknown: Option<HashSet<String>> = None;
+            let unknown = LazyCell::new(|| {
+                HashSet::<String>::from_iter(unknown_keys(snapshot, &section).iter().map(|it| letters(&it.key)))
+            });
+            // The type has no use for the keys of a variant or an optional part that it does not take.
+            let aliases = LazyCell::new(|| {
+                let found = choices(snapshot, &section).unwrap_or_default();
+                HashSet::<String>::from_iter(found.synonyms.keys().map(|path| letters(&path.to_string())))
+            });
             let mut secrets = Vec::new();
             for holder in holders {
                 if holder.is_written_as_list(snapshot) {
                     secrets.push(holder.path.clone());
                 }
                 for path in holder.undeclared_keys(snapshot) {
-                    let mut is_unused = || {
-                        let read =
-                            || unknown_keys(snapshot, &section).iter().map(|problem| letters(&problem.key)).collect();
-                        unknown.get_or_insert_with(read).contains(&letters(&path.to_string()))
-                    };
-                    if holder.others == Others::AreSecret || !is_unused() {
+                    let key = letters(&path.to_string());
+                    if holder.others == Others::AreSecret || !unknown.contains(&key) || aliases.contains(&key) {
                         secrets.push(path);
                     }
                 }

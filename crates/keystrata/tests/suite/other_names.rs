@@ -8,6 +8,7 @@ use std::fmt::Debug;
 use keystrata::schema::Section;
 use keystrata::schema::schemars::JsonSchema;
 use keystrata::source::File;
+use keystrata::types::Secret;
 use keystrata::{Config, ConfigBuilder, ErrorKind, Report, settings};
 use keystrata_test_support::{Workspace, layered, refused, variables};
 use serde::Deserialize;
@@ -400,4 +401,44 @@ fn a_conversion_that_refuses_a_map_names_its_source() {
     }
     let outcome = declare::<Span>(layered(&["app: {low: 2, high: 1}"])).load_blocking();
     refused(outcome, ErrorKind::Invalid, &["`app`", "swapped", "0.yaml"]);
+}
+
+#[test]
+fn a_secret_is_masked_under_its_alias_in_a_part_that_serde_does_not_take() {
+    plain! {
+        struct Login {
+            user: String,
+            #[serde(alias = "pass")]
+            password: Secret,
+        }
+
+        #[serde(tag = "kind")]
+        enum Tagged {
+            Anonymous {},
+            Basic(Login),
+        }
+
+        #[serde(untagged)]
+        enum Untagged {
+            Basic(Login),
+            Anonymous {},
+        }
+
+        struct Server<T> {
+            host: String,
+            #[serde(flatten)]
+            login: T,
+        }
+    }
+    fn masks<T: Subject>(more: &str) {
+        for (pass, pairs) in [(", pass: hunter2", &[][..]), ("", &[("APP_APP_PASS", "hunter2")])] {
+            let sources = layered(&[&format!("app: {{host: a, note: shown{pass}{more}}}")]);
+            let builder = declare::<Server<T>>(sources.environment(variables(pairs)).add_env("APP"));
+            let dump = builder.load_blocking().unwrap().dump();
+            assert!(!dump.contains("hunter2") && dump.contains("shown"), "{dump}");
+        }
+    }
+    masks::<Option<Login>>("");
+    masks::<Untagged>("");
+    masks::<Tagged>(", kind: Anonymous");
 }

@@ -10,6 +10,7 @@ pub struct Choices {
     /// The other names of the field or variant at each path, and any that serde does not tell apart from them.
     ///
     /// A variant that is given as text counts as a key within its enum, and is the first of its own names.
+    /// A key that is an alias only in a variant which is not taken has no names.
     pub synonyms: BTreeMap<KeyPath, Vec<String>>,
     /// Each place at which serde tries alternatives: an untagged enum, or a part that it may leave out.
     pub contests: BTreeMap<KeyPath, Contest>,

@@ -6,6 +6,7 @@ use super::answers::digest;
 use super::ask::{Frame, Slot};
 use super::draft::Draft;
 use super::node::{Adapted, Node};
+use super::structs::Struct;
 use crate::read::de::choices::{Choices, Contest};
 use crate::read::de::fault::{CANARY, Read};
 use crate::read::de::notes::Trail;
@@ -53,6 +54,23 @@ impl Node<'_> {
         if !self.frame.is_stuck() {
             self.reader.context.note_synonyms(&Trail::Key(self.reader.trail, name), names.into_iter());
         }
+    }
+
+    /// Notes the keys that `whole` has no field for, and that would be aliases if its `tag` named another variant.
+    pub(super) fn note_aliases_of_other_variants(&self, whole: &Struct<'_>, tag: &str) {
+        let context = self.reader.context;
+        let is_of_variant =
+            |key: &str| whole.fields.iter().any(|it| it.known.name == key && !it.known.under.is_empty());
+        let rest = whole.section.entries().filter(|(key, _)| !is_of_variant(key));
+        let rest = whole.section.holding(rest.map(|(key, value)| (key, value.clone())).collect(), 0);
+        let mut choices = std::mem::take(&mut context.notes().choices);
+        self.for_each_variant(&rest, tag, |_| {});
+        for (path, names) in std::mem::take(&mut context.notes().choices).synonyms {
+            if path.segments().next_back() != names.first().map(String::as_str) {
+                choices.synonyms.entry(path).or_default();
+            }
+        }
+        context.notes().choices = choices;
     }
 
     /// Adapts the value, and notes how far serde gets among the variants if it is an untagged enum.

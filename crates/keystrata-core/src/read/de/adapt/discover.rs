@@ -265,19 +265,8 @@ impl<'a> Struct<'a> {
         }
         let is_its_tag = |cause: &Cause| if let Cause::MissingField(tag) = cause { Some(*tag) } else { None };
         let tag = self.node.frame.ask(Draft::Map([].into())).heard.iter().find_map(is_its_tag)?;
-        let variants = self.node.enter(Slot::Entry(&Around::default(), &Draft::text(tag)), Default::default()).wants();
-        let has_field = |variant: &&str| {
-            let entries = self
-                .section
-                .entries()
-                .filter(|(_, value)| !value.has(mark::TAKEN))
-                .map(|(key, value)| (key, value.clone()));
-            let tagged = self.section.holding(entries.chain([(tag, Value::from(*variant))]).collect(), 0);
-            let mut fields = Struct::new(self.node, &tagged);
-            // A field that does not read is a field all the same.
-            drop(fields.find_fields());
-            fields.fields.iter().filter(|field| field.given.is_some()).count() > 1
-        };
-        variants.variants.iter().any(has_field).then_some(tag)
+        let mut has_field = false;
+        self.node.for_each_variant(self.section, tag, |fields| has_field |= fields.given().count() > 1);
+        if has_field { Some(tag) } else { None }
     }
 }

@@ -1,6 +1,6 @@
 //! Enums, whose variants are different values however the maps of their layers merge.
 
-use super::ask::{Frame, Slot};
+use super::ask::{Around, Frame, Slot};
 use super::draft::Draft;
 use super::node::{Adapted, Node};
 use super::structs::{Given, Struct};
@@ -11,6 +11,7 @@ use crate::read::de::notes::Trail;
 use crate::read::de::ranks::Rank;
 use crate::read::de::want::Kind;
 use crate::value::key_match::squash;
+use crate::value::mark;
 use crate::{Problem, Value};
 
 /// A draft that some variant of an untagged enum takes, and the fields that only other variants have.
@@ -59,11 +60,32 @@ impl Node<'_> {
         self.checked(Adapted { draft: Draft::Map([(key, inner.draft)].into()), ..inner })
     }
 
+    /// Calls `each` with the fields that `section` has for each variant that its `tag` could name.
+    pub(super) fn for_each_variant(&self, section: &Value, tag: &str, mut each: impl FnMut(&Struct<'_>)) {
+        let known =
+            self.frame.answers.fields().iter().find(|it| it.name == tag).and_then(|it| it.answers.wants.get().cloned());
+        let ask = || self.enter(Slot::Entry(&Around::default(), &Draft::text(tag)), Default::default()).wants();
+        for variant in &known.unwrap_or_else(ask).variants {
+            let others = section.entries().filter(|(key, value)| *key != tag && !value.has(mark::TAKEN));
+            let entries = others.map(|(key, value)| (key, value.clone())).chain([(tag, Value::from(*variant))]);
+            let tagged = section.holding(entries.collect(), 0);
+            let mut fields = Struct::new(self, &tagged);
+            // A field that does not read is a field all the same.
+            drop(fields.find_fields());
+            each(&fields);
+        }
+    }
+
     /// A struct or map, in which a tag may name a variant.
     pub(super) fn tagged(&self, section: &Value) -> Read<Adapted> {
         let (context, trail) = (self.reader.context, self.reader.trail);
         let mut whole = Struct::new(self, section);
         let outcome = whole.adapt();
+        if context.wants_choices() && !whole.unclaimed.is_empty() {
+            for (tag, _) in whole.given().filter(|(_, given)| given.is_tag) {
+                self.note_aliases_of_other_variants(&whole, tag);
+            }
+        }
         let is_adjacent = self.wants(Kind::Tagged);
         let mut tags = whole.given().filter(|(_, given)| given.is_tag || (is_adjacent && given.selector.is_some()));
         let tag = tags.next().filter(|(_, given)| given.selector.is_some() && has_several_sources(section));
