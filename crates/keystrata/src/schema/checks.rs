@@ -11,7 +11,7 @@ use super::conform::Readings;
 use super::json_schema::{Checker, Unknown};
 use super::last_read::within;
 use super::occurrences::Occurrences;
-use super::section::{ChoicesIn, ErasedCheck, MissedFields, UnusedKeys};
+use super::section::{Checked, ChoicesIn, ErasedCheck, MissedFields, UnusedKeys};
 use super::section_read::{SectionRead, Unused, Variants, place};
 use crate::Report;
 use crate::engine::occurrence::{Place, Variant};
@@ -58,8 +58,7 @@ pub(super) fn check_sections(
         stops: checked.iter_mut().filter_map(|section| section.stop.take()).collect(),
     });
     let exempt = off.iter().map(|section| section.mount.path.clone()).collect();
-    let reads: Vec<_> =
-        on.iter().zip(&checked).map(|(section, checked)| section.as_read(snapshot, checked.has_read)).collect();
+    let reads: Vec<_> = on.iter().zip(&checked).map(|(section, checked)| section.as_read(snapshot, checked)).collect();
     let unknown = checker.report(snapshot, exempt, readings.clone(), &reads, report);
     let instance = LazyCell::new(|| checker.schema.instance(snapshot, &readings));
     for ((section, checked), read) in on.iter().zip(checked).zip(&reads) {
@@ -82,7 +81,7 @@ pub(super) fn check_sections(
 }
 
 impl SectionCheck {
-    fn as_read<'a>(&'a self, snapshot: &'a Snapshot, has_read: bool) -> SectionRead<'a> {
+    fn as_read<'a>(&'a self, snapshot: &'a Snapshot, checked: &Checked) -> SectionRead<'a> {
         let path = &self.mount.path;
         // A path that cannot be looked up has failed the section's own read.
         let unused_keys = || {
@@ -94,7 +93,9 @@ impl SectionCheck {
         SectionRead {
             variants: LazyCell::new(Box::new(variants)),
             path,
-            has_read,
+            has_read: checked.has_read,
+            missing_key: checked.missing_key.clone(),
+            holders: &self.occurrences.holders,
             own_code: &self.occurrences.own_code,
             unused_keys: LazyCell::new(Box::new(unused_keys)),
             missed_fields: LazyCell::new(Box::new(|| (self.missed_fields)(snapshot, &text(path, snapshot)))),
@@ -112,9 +113,9 @@ impl SectionCheck {
         if !checked.has_read {
             return Ok(places);
         }
+        let read = self.as_read(snapshot, &checked);
         let readings = Readings { values: checked.readings.into_iter().collect(), stops: Vec::new() };
         let instance = checker.schema.instance(snapshot, &readings)?;
-        let read = self.as_read(snapshot, true);
         let is_taken = |(holder, variant): &(KeyPath, Variant)| {
             matches!(variant, Variant::Unknown)
                 || checker.schema.taken(&read).is(&instance, holder, variant, &self.occurrences.branches)

@@ -68,14 +68,23 @@ impl Excuses<'_, '_> {
         let path = path_of(error);
         let Some(section) = owner(self.sections, &path) else { return Verdict::Shape };
         let has_own_code = section.own_code.iter().any(|pattern| covers(pattern, &path));
+        let (holder, _) = keyword_of(error, self.schema);
+        let keys = error.instance().as_object().into_iter().flat_map(|map| map.keys());
+        let mut strangers = keys.filter(|key| holder["properties"].get(key).is_none());
         if !section.has_read {
-            let is_guess = has_own_code && matches!(error.kind(), Kind::Type { .. });
+            let is_guess = match error.kind() {
+                Kind::Type { .. } => has_own_code,
+                Kind::Required { .. } => strangers.any(|key| section.may_be_alias(&path, key)),
+                Kind::AdditionalProperties { unexpected } => {
+                    unexpected.iter().all(|key| section.may_be_alias(&path, key))
+                }
+                _ => false,
+            };
             return if is_guess { Verdict::Excused } else { Verdict::Shape };
         }
         let is_undescribed = || has_own_code || self.is_serdes_default(&path);
         let shape = |is_excused: bool| if is_excused || is_undescribed() { Verdict::Excused } else { Verdict::Shape };
         let takes = |key: &str| !section.unused_keys.has_in_any_spelling(&path.child(key));
-        let (holder, _) = keyword_of(error, self.schema);
         match error.kind() {
             // A set takes an item twice.
             Kind::Type { .. } | Kind::UniqueItems => Verdict::Excused,
@@ -84,8 +93,7 @@ impl Excuses<'_, '_> {
             Kind::Format { format } if format == "date-time" => shape(false),
             // A schema lists neither the aliases of a field, nor those of a variant, nor `serde(other)`.
             Kind::Required { property } => {
-                let mut keys = error.instance().as_object().into_iter().flat_map(|map| map.keys());
-                let has_other_name = keys.any(|key| holder["properties"].get(key).is_none() && takes(key));
+                let has_other_name = strangers.any(|key| takes(key));
                 shape(has_other_name || section.missed_fields.iter().any(|field| property == field))
             }
             Kind::AdditionalProperties { unexpected } | Kind::UnevaluatedProperties { unexpected } => {

@@ -17,7 +17,7 @@ use super::excuses::Excuses;
 use super::parts::{self, Parts};
 use super::passed_over::{PassedOver, has_contested_constraint};
 use super::recheck::Recheck;
-use super::section_read::SectionRead;
+use super::section_read::{SectionRead, owner};
 use super::taken::Taken;
 use super::violations::{Finding, NO_FORM, UNKNOWN_KEY};
 use crate::Report;
@@ -160,12 +160,19 @@ impl Schema {
         findings.retain(|finding| seen.insert(finding.clone()));
         findings.retain(|(path, message)| message != NO_FORM || !readings.may_have_missed(path));
         findings.retain(|(path, _)| !exempt.iter().any(|exempt| path.starts_with(exempt)));
+        conformer.unknown.retain(|problem| !may_be_alias(&problem.key, sections));
         // What a type was given in place of the written value has no origin.
         for problem in conformer.unknown.iter_mut().filter(|problem| problem.origin.is_none()) {
             problem.origin = problem.key.parse().ok().and_then(|path| value_at(snapshot, &path).ok()??.origin());
         }
         Ok((findings, conformer.unknown))
     }
+}
+
+fn may_be_alias(key: &str, sections: &[SectionRead<'_>]) -> bool {
+    let Ok(path) = key.parse::<KeyPath>() else { return false };
+    let (Some(section), Some(key)) = (owner(sections, &path), path.segments().next_back()) else { return false };
+    section.may_be_alias(&path.prefix(path.segments().len() - 1), key)
 }
 
 /// What becomes of a key that a schema neither names nor forbids.
@@ -210,8 +217,8 @@ impl Checker {
         let Ok((findings, mut unknown)) = examined.inspect_err(|error| report.push_error(error)) else {
             return Vec::new();
         };
-        if findings.is_empty() && readings.stops.is_empty() && (unknown.is_empty() || self.unknown == Unknown::Allowed)
-        {
+        let has_read = sections.iter().all(|section| section.has_read);
+        if findings.is_empty() && has_read && (unknown.is_empty() || self.unknown == Unknown::Allowed) {
             *lock(&self.passed) = Some(Arc::new(Passed { root: snapshot.root().clone(), exempt, readings }));
         }
         for (path, message) in findings {

@@ -50,6 +50,8 @@ pub(super) struct Checked {
     /// Its path and the key at which the read failed, if it did.
     pub(super) stop: Option<(KeyPath, KeyPath)>,
     pub(super) has_read: bool,
+    /// The key at which the read failed, if it did so because that key has no value.
+    pub(super) missing_key: Option<KeyPath>,
     pub(super) validate: Box<dyn FnOnce(&mut Report<'_>)>,
 }
 
@@ -178,11 +180,13 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
             let TypedRead { outcome, readings, stop } = last.read(snapshot, path, is_strict);
             let (checks, path) = (checks.clone(), path.clone());
             let has_read = outcome.is_ok();
+            let is_missing = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Missing);
+            let missing_key = if is_missing { stop.as_ref().map(|(_, key)| key.clone()) } else { None };
             let validate = move |report: &mut Report<'_>| match outcome {
                 Ok(value) => checks.iter().for_each(|check| check(&value, &mut report.at(&path))),
                 Err(error) => report.push_error(&error),
             };
-            Checked { readings, stop, has_read, validate: Box::new(validate) }
+            Checked { readings, stop, has_read, missing_key, validate: Box::new(validate) }
         }));
         if !handlers.is_empty() {
             item.handler = Some(Box::new(move |old, new, path| {

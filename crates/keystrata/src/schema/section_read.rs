@@ -6,14 +6,32 @@ use std::collections::{HashMap, HashSet};
 use keystrata_core::KeyPath;
 use keystrata_core::internal::{Choices, Contest, squash};
 
+use super::synonyms::Holder;
+
 /// A section, and what its type made of it.
 pub(super) struct SectionRead<'a> {
     pub(super) path: &'a KeyPath,
     pub(super) has_read: bool,
+    /// The key that the type has missed, if that is why it has not read.
+    pub(super) missing_key: Option<KeyPath>,
+    pub(super) holders: &'a [Holder],
     pub(super) own_code: &'a [KeyPath],
     pub(super) unused_keys: OnDemand<'a, Unused>,
     pub(super) missed_fields: OnDemand<'a, Vec<&'static str>>,
     pub(super) variants: OnDemand<'a, Variants>,
+}
+
+impl SectionRead<'_> {
+    /// Whether `key`, which the schema lacks at `parent`, may be an alias that the type has failed too soon to show.
+    pub(super) fn may_be_alias(&self, parent: &KeyPath, key: &str) -> bool {
+        let has_seen_all_keys = self.missing_key.as_ref().is_some_and(|missing| {
+            missing.starts_with(parent) && missing.segments().len() == parent.segments().len() + 1
+        });
+        !self.has_read
+            && self.holders.iter().any(|holder| holder.is_at(parent))
+            && !self.unused_keys.has_in_any_spelling(&parent.child(key))
+            && !has_seen_all_keys
+    }
 }
 
 type OnDemand<'a, T> = LazyCell<T, Box<dyn FnOnce() -> T + 'a>>;

@@ -75,6 +75,10 @@ impl Holder {
         self.occurrence.variants.iter().any(|(_, variant)| !matches!(variant, Variant::Some))
     }
 
+    pub(super) fn is_at(&self, path: &KeyPath) -> bool {
+        covers(&self.occurrence.pattern.child(END), &path.child(END))
+    }
+
     /// Whether `snapshot` has a key here that the schema lacks, and that was not accounted for in `earlier`.
     fn has_new_stranger(&self, snapshot: &Snapshot, earlier: Option<&Snapshot>) -> Result<bool> {
         let rules = snapshot.rules();
@@ -116,9 +120,7 @@ impl Holder {
         for (path, names) in &found.synonyms {
             let parent = path.prefix(path.segments().len().saturating_sub(1));
             let Some(written) = path.segments().next_back() else { continue };
-            if !covers(&self.occurrence.pattern.child(END), &parent.child(END))
-                || self.keys.iter().chain(names).any(|key| key == written)
-            {
+            if !self.is_at(&parent) || self.keys.iter().chain(names).any(|key| key == written) {
                 continue;
             }
             let in_schema: Vec<&String> = names.iter().filter(|name| self.keys.contains(name)).collect();

@@ -442,3 +442,36 @@ fn a_secret_is_masked_under_its_alias_in_a_part_that_serde_does_not_take() {
     masks::<Untagged>("");
     masks::<Tagged>(", kind: Anonymous");
 }
+
+#[test]
+fn one_bad_value_does_not_make_aliases_look_like_slips() {
+    plain! {
+        #[serde(deny_unknown_fields)]
+        struct Server {
+            port: u16,
+            #[serde(alias = "server")]
+            host: String,
+        }
+
+        struct Site {
+            workers: u8,
+            servers: Vec<Server>,
+            #[serde(alias = "mirror")]
+            backup: Option<Internal>,
+        }
+    }
+    let keys = |document: &str, is_strict: bool| -> Vec<String> {
+        let builder = declare::<Site>(layered(&[document]));
+        let outcome = if is_strict { builder.strict().load_blocking() } else { builder.load_blocking() };
+        refused(outcome, ErrorKind::Invalid, &[]).problems().iter().map(|problem| problem.key.clone()).collect()
+    };
+    for is_strict in [false, true] {
+        let early =
+            "app: {workers: many, servers: [{port: 1, server: a}], mirror: {kind: holder, database: {host: a}}}";
+        assert_eq!(keys(early, is_strict), ["app.workers"]);
+        assert_eq!(keys("app: {workers: 1, servers: [{port: oops, server: a}]}", is_strict), ["app.servers.0.port"]);
+    }
+    assert_eq!(keys("app: {workers: many, servers: [], bakup: 1}", true), ["app.workers", "app.bakup"]);
+    let misspelt = "app: {workers: 1, servers: [], backup: {kind: remote, hots: a}}";
+    assert!(keys(misspelt, true).contains(&"app.backup.hots".to_owned()));
+}
