@@ -132,6 +132,10 @@ impl Report<'_> {
             // A key that is missing has no source, but a map that its type refuses has.
             let is_blamed = |value: &Value| value.as_map().is_none() || error.kind() == ErrorKind::Type;
             problem.origin = self.value(&path).filter(is_blamed).and_then(|value| value.origin());
+            // No single key can be set to mend a map that its type refuses.
+            if error.kind() == ErrorKind::Type && self.value(&path).is_some_and(|value| value.as_map().is_some()) {
+                problem.remedy = error.remedy().map(str::to_owned);
+            }
             self.push_problem(problem);
         }
     }

@@ -221,7 +221,7 @@ fn a_range_holds_under_an_alias_at_any_depth_of_a_type_that_holds_itself() {
 
 #[test]
 fn both_names_in_one_layer_stay_an_error() {
-    let both = ["one field", "0.yaml"];
+    let both = ["one field", "0.yaml", "keep one of them"];
     refused(declared::<Server>(&["{p: 1, port: 2}"]).strict().load_blocking(), ErrorKind::Invalid, &both);
     refused(declared::<Flat<Server>>(&["{p: 1, port: 2}"]).strict().load_blocking(), ErrorKind::Invalid, &both);
     refused(declared::<Renamed<Server>>(&["old: {p: 1, port: 2}"]).load_blocking(), ErrorKind::Invalid, &["one field"]);
