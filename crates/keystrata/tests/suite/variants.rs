@@ -217,3 +217,55 @@ fn an_enum_that_takes_any_name_has_its_variants_adapted_too() {
     let parts = vec![External::Sized { size: 7 }, External::Named { size: "8".into() }, External::Other];
     assert_eq!(config.get_strict("holder"), Ok(Holder::Only { parts }));
 }
+
+#[test]
+fn a_bad_tag_within_an_untagged_enum_is_blamed_for_itself() {
+    #[derive(Debug, Deserialize)]
+    #[serde(tag = "algorithm", content = "secret")]
+    enum Signing {
+        Hs256(#[expect(dead_code, reason = "only the error is of use")] String),
+    }
+    #[derive(Debug, Deserialize)]
+    #[serde(untagged)]
+    #[expect(dead_code, reason = "only the error is of use")]
+    enum Token {
+        Chosen(Signing),
+        Usual { secret: String },
+    }
+    #[derive(Debug, Deserialize)]
+    #[expect(dead_code, reason = "only the error is of use")]
+    struct Server {
+        port: u16,
+        #[serde(flatten)]
+        token: Token,
+    }
+    let outcome = yaml(&["port: 1", "{algorithm: Hs999, secret: x}"]).get::<Server>("");
+    refused(outcome, ErrorKind::Type, &["`algorithm`", "one of `Hs256`", "1.yaml"]);
+}
+
+#[test]
+fn code_after_an_untagged_enum_refuses_text_in_its_own_words() {
+    #[derive(Deserialize)]
+    #[serde(untagged)]
+    enum Written {
+        List(Vec<String>),
+        Text(String),
+    }
+    #[derive(Debug, Deserialize)]
+    #[serde(try_from = "Written")]
+    struct Proxies;
+    impl TryFrom<Written> for Proxies {
+        type Error = String;
+
+        fn try_from(written: Written) -> Result<Self, String> {
+            let first = match written {
+                Written::List(items) => items.concat(),
+                Written::Text(text) => text,
+            };
+            Err(format!("not a network: {first}"))
+        }
+    }
+    for document in ["proxies: 10.0.0.0/33", "proxies: abc", "proxies: [abc]"] {
+        refused(yaml(&[document]).get::<Proxies>("proxies"), ErrorKind::Type, &["not a network: <value>"]);
+    }
+}

@@ -88,6 +88,16 @@ pub(super) enum Cause {
 }
 
 impl Cause {
+    /// Whether serde has found no variant of an untagged enum to take the value.
+    pub(super) fn is_of_untagged_enum(&self) -> bool {
+        matches!(self, Self::Custom(words) if words.contains("untagged enum"))
+    }
+
+    /// Whether the program has worded it, and not out of an error of ours or of serde's.
+    pub(super) fn is_in_own_words(&self) -> bool {
+        matches!(self, Self::Custom(words) if !Fault::is_quoted_in(words)) && !self.is_of_untagged_enum()
+    }
+
     /// Whether other values with the same keys and kinds would be refused too.
     pub(super) fn is_about_shape(&self) -> bool {
         matches!(self, Self::Mismatch { is_of_kind: true, .. } | Self::MissingField(_) | Self::UnknownField { .. })
@@ -127,7 +137,7 @@ impl Fault {
     }
 
     /// Whether a type has made `words` out of one of our errors.
-    pub(super) fn is_quoted_in(words: &str) -> bool {
+    fn is_quoted_in(words: &str) -> bool {
         ["expected ", "missing field `", "has the unknown key `", NOT_VALID]
             .iter()
             .any(|start| words.starts_with(start))

@@ -94,7 +94,13 @@ impl Reader<'_> {
         };
         let habit = if matches!(as_written, Some(Err(_))) { Habit::Adapted } else { Habit::Buffers };
         self.context.notes().unknown_keys.truncate(reported);
-        let outcome = self.adapted(as_written);
+        // Where no other form of a scalar helps, the type's own words say more than our tries do.
+        let is_scalar = !self.value.is_container() || self.text_of_list().is_some();
+        let own_words = match &as_written {
+            Some(Err(fault)) if is_scalar && fault.0.cause.is_in_own_words() => Some(fault.clone()),
+            _ => None,
+        };
+        let outcome = self.adapted(as_written).map_err(|fault| own_words.map_or(fault, |own| self.conclude(own)));
         if is_buffered && outcome.is_ok() {
             self.context.notes().add_habit(adapt::identity::<T>(), habit);
         }

@@ -34,8 +34,12 @@ fn replace_whole_words(message: &mut String, text: &str) {
         !message[..*start].ends_with(char::is_alphanumeric)
             && !message[start + text.len()..].starts_with(char::is_alphanumeric)
     };
-    // `a` and `or` are words of the message too, unless it puts them in quotes.
-    let is_quoted = |start: &usize| text.len() > 3 || message[..*start].ends_with(['"', '\'', '`', ':']);
+    // `a` and `or` are words of the message too, unless it puts them in quotes or after a colon.
+    let is_quoted = |start: &usize| {
+        let before = &message[..*start];
+        let is_last = start + text.len() == message.len();
+        text.len() > 3 || before.ends_with(['"', '\'', '`', ':']) || (before.ends_with(": ") && is_last)
+    };
     let starts: Vec<usize> =
         message.match_indices(text).map(|(start, _)| start).filter(is_whole).filter(is_quoted).collect();
     for start in starts.into_iter().rev() {

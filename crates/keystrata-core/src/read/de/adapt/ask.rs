@@ -218,16 +218,15 @@ impl Outcome {
 
     /// The likeliest reason why it was not taken.
     pub(super) fn reason(&self) -> Option<Fault> {
-        let is_telling = |cause: &&Cause| !matches!(cause, Cause::Custom(words) if words.contains("untagged enum"));
         // A variant that takes no map, or only a duration's, is not the one that a map was meant for.
         let is_to_the_point = |cause: &&Cause| {
             cause.subject() != Some(Subject::Real("a map"))
                 && !matches!(cause, Cause::UnknownField { fields: ["secs", "nanos"], .. })
         };
-        let telling = || self.refusals().filter(is_telling);
+        let telling = || self.refusals().filter(|cause| !cause.is_of_untagged_enum());
         // A type that rewords an error has heard a more exact one first.
         let exact = telling().filter(|cause| !cause.is_custom()).rfind(is_to_the_point);
-        let own = telling().rfind(|cause| matches!(cause, Cause::Custom(words) if !Fault::is_quoted_in(words)));
+        let own = telling().rfind(|cause| cause.is_in_own_words());
         let cause = own.or(exact).or_else(|| telling().next_back()).or_else(|| self.refusals().next_back());
         self.located.clone().or_else(|| cause.cloned().map(Fault::new))
     }

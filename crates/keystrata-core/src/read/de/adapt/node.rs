@@ -135,8 +135,8 @@ impl<'a> Node<'a> {
             let is_dropped = self.wants.is_before_open_map && outcome.duplicate().is_none();
             let is_taken = outcome.is_taken && !is_forgiven && !is_dropped;
             let holds_for_shape = outcome.refusals().all(|cause| self.holds_for_shape(cause));
-            if is_scalar && self.wants.is_in_optional_part {
-                // A scalar has no fields, so those that are missing belong to other optional parts.
+            if is_scalar && (self.wants.is_in_optional_part || self.wants.contests > 0) {
+                // A scalar has no fields, so those that are missing belong to other variants or optional parts.
                 outcome.heard.retain(|cause| !matches!(cause, Cause::MissingField(_)));
             }
             reason = outcome.reason();
