@@ -13,7 +13,7 @@ use crate::read::de::want::Kind;
 const MOST_ANSWERS: usize = 1 << 16;
 
 /// A place that has had so many keys that are no fields is taken to have data for keys.
-pub(super) const MOST_STRAYS: usize = 16;
+pub(super) const MOST_STRAYS: usize = 8;
 
 pub(super) fn digest(question: impl Hash) -> u64 {
     BuildHasherDefault::<DefaultHasher>::default().hash_one(question)
