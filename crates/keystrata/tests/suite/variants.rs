@@ -269,3 +269,16 @@ fn code_after_an_untagged_enum_refuses_text_in_its_own_words() {
         refused(yaml(&[document]).get::<Proxies>("proxies"), ErrorKind::Type, &["not a network: <value>"]);
     }
 }
+
+#[test]
+fn a_tag_that_is_an_index_selects_the_fields_of_its_variant() {
+    #[derive(Debug, Deserialize, PartialEq)]
+    #[serde(tag = "kind")]
+    enum Store {
+        Disk { size: String },
+        Memory { size: u8 },
+    }
+    let config = yaml(&["stores: [{kind: Disk, size: 1}, {kind: 0, size: 2}, {kind: 1, size: '3'}]"]);
+    let stores = vec![Store::Disk { size: "1".into() }, Store::Disk { size: "2".into() }, Store::Memory { size: 3 }];
+    assert_eq!(config.get("stores"), Ok(stores));
+}

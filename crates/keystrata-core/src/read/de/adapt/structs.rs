@@ -211,8 +211,12 @@ impl<'a> Struct<'a> {
                 self.note_synonyms(&self.fields[index].known, role, draft, frame);
             }
             let is_tag = node.wants(Kind::Tag);
-            let variant = adapted.as_ref().ok().and_then(|adapted| adapted.draft.as_str());
-            let selector = if is_tag || node.wants(Kind::Enum) { variant.map(|it| digest((name, it))) } else { None };
+            let selector = match adapted.as_ref().map(|adapted| adapted.draft.chosen()) {
+                // Serde also takes the index of a variant for a tag.
+                Ok(Draft::Integer(index)) if is_tag => Some(digest((name, index))),
+                Ok(draft) if is_tag || node.wants(Kind::Enum) => draft.as_str().map(|variant| digest((name, variant))),
+                _ => None,
+            };
             let Wants { is_direct, is_in_optional_part, .. } = *node.wants;
             Given { value: value.clone(), adapted, role, is_tag, is_direct, is_in_optional_part, selector }
         })
