@@ -127,7 +127,8 @@ impl Extension for Declared {
 
 /// The static values within the items and variants of `section`.
 fn statics(section: &Arc<SectionCheck>, checker: &Arc<Checker>) -> Vec<Static> {
-    let (own, checker) = (section.clone(), checker.clone());
+    let own = section.clone();
+    let checker = checker.clone();
     let places_taken: PlacesTaken =
         Arc::new(move |snapshot, places| guarded("reading a section", || own.places_taken(&checker, snapshot, places)));
     let occurrences = section.occurrences.statics.iter().cloned();

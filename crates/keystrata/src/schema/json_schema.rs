@@ -171,7 +171,8 @@ impl Schema {
 
 fn may_be_alias(key: &str, sections: &[SectionRead<'_>]) -> bool {
     let Ok(path) = key.parse::<KeyPath>() else { return false };
-    let (Some(section), Some(key)) = (owner(sections, &path), path.segments().next_back()) else { return false };
+    let Some(section) = owner(sections, &path) else { return false };
+    let Some(key) = path.segments().next_back() else { return false };
     section.may_be_alias(&path.prefix(path.segments().len() - 1), key)
 }
 

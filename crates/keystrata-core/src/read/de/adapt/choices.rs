@@ -11,15 +11,12 @@ use crate::read::de::choices::{Choices, Contest};
 use crate::read::de::fault::{CANARY, Read};
 use crate::read::de::notes::Trail;
 
-/// The names among which the aliases of `name` must be, since serde sorts those of each variant and keeps them together.
-fn neighbours(list: &[&'static str], name: &str) -> Vec<&'static str> {
-    list.chunk_by(|one, next| one < next).find(|run| run.contains(&name)).unwrap_or_default().to_vec()
-}
-
 impl Frame<'_> {
-    /// The names that may mean the same variant as `name`, going by their order.
+    /// The names that may mean the same variant as `name`. Serde lists those of one variant together, and sorted.
     fn neighbours(&self, name: &str) -> Vec<&'static str> {
-        self.wants().variant_lists.iter().flat_map(|list| neighbours(list, name)).collect()
+        let wants = self.wants();
+        let runs = wants.variant_lists.iter().flat_map(|list| list.chunk_by(|one, next| one < next));
+        runs.filter(|run| run.contains(&name)).flatten().copied().collect()
     }
 }
 
@@ -95,6 +92,7 @@ impl Node<'_> {
     fn contest(&self, draft: &Draft, within: &Choices) -> Contest {
         let outcome = self.frame.ask(draft.clone());
         let depth = self.wants.contests + usize::from(!self.is_untagged() && !self.wants.forgives);
+        // The errors of an enum within a variant are heard here too, but have not made that variant fail.
         let nested = within.contests.values().filter(|inner| inner.depth > depth || inner.forgives);
         let over_content = outcome.refusals().filter(|cause| !self.holds_for_shape(cause)).count();
         Contest {
