@@ -45,7 +45,7 @@ impl<'a> Applicable<'a> {
         while let Some(schema) = pending.pop() {
             if !schemas.iter().any(|known| std::ptr::eq(*known, schema)) {
                 schemas.push(schema);
-                pending.extend(schema["$ref"].as_str().and_then(|target| root.pointer(target.strip_prefix('#')?)));
+                pending.extend(schema["$ref"].as_str().and_then(|target| referred_to(target, root)));
                 pending.extend(
                     ["allOf", "anyOf", "oneOf"].iter().filter_map(|keyword| schema[keyword].as_array()).flatten(),
                 );
@@ -65,10 +65,9 @@ impl<'a> Applicable<'a> {
 
     /// Each alias of a tag, and the constant that it stands for.
     pub(super) fn other_tags(&self) -> impl Iterator<Item = (&'a str, &'a str)> + '_ {
-        self.schemas.iter().flat_map(|schema| {
-            let aliases = schema[OTHER_TAGS].as_array().into_iter().flatten();
-            aliases.filter_map(|alias| alias.as_str().zip(schema["const"].as_str()))
-        })
+        self.schemas
+            .iter()
+            .flat_map(|schema| texts(schema, OTHER_TAGS).filter_map(|alias| Some((alias, schema["const"].as_str()?))))
     }
 
     pub(super) fn allows(&self, kind: &str) -> bool {
@@ -101,7 +100,7 @@ impl<'a> Applicable<'a> {
     }
 
     pub(super) fn required(&self) -> impl Iterator<Item = &'a str> + '_ {
-        self.values_of("required").filter_map(Json::as_array).flatten().filter_map(Json::as_str)
+        self.schemas.iter().flat_map(|schema| texts(schema, "required"))
     }
 
     pub(super) fn declares(&self, key: &str) -> bool {
@@ -129,9 +128,7 @@ impl<'a> Applicable<'a> {
     /// Each serde alias, and the key that it stands for.
     pub(super) fn other_names(&self) -> Vec<(&'a str, &'a str)> {
         let properties = self.values_of("properties").filter_map(Json::as_object).flatten();
-        let names = properties
-            .flat_map(|(key, schema)| schema["x-names"].as_array().into_iter().flatten().map(move |name| (name, key)));
-        names.filter_map(|(name, key)| Some((name.as_str()?, key.as_str()))).collect()
+        properties.flat_map(|(key, schema)| texts(schema, "x-names").map(move |name| (name, key.as_str()))).collect()
     }
 
     pub(super) fn item(&self, index: usize) -> Self {
@@ -177,7 +174,7 @@ pub(super) fn any_within(schema: &Json, root: &Json, test: &dyn Fn(&Json) -> boo
         pending.extend(json.as_object().into_iter().flat_map(|keywords| keywords.values()));
         pending.extend(json.as_array().into_iter().flatten());
         let target = json["$ref"].as_str().filter(|target| followed.insert(*target));
-        pending.extend(target.and_then(|target| root.pointer(target.strip_prefix('#')?)));
+        pending.extend(target.and_then(|target| referred_to(target, root)));
     }
     false
 }
@@ -187,8 +184,17 @@ pub(super) fn mentions_secret(schema: &Json, root: &Json) -> bool {
 }
 
 pub(super) fn is_nullable(schema: &Json) -> bool {
-    schema["type"].as_array().is_some_and(|types| types.contains(&"null".into()))
-        || !std::ptr::eq(without_null(schema), schema)
+    schema["type"].as_array().is_some_and(|types| types.contains(&"null".into())) || is_or_null(schema)
+}
+
+/// Whether `schema` has just two alternatives, some other schema and null, as that of an `Option` may.
+pub(super) fn is_or_null(schema: &Json) -> bool {
+    !std::ptr::eq(without_null(schema), schema)
+}
+
+/// The part of `root` that the `target` of a `$ref` names.
+pub(super) fn referred_to<'a>(target: &str, root: &'a Json) -> Option<&'a Json> {
+    root.pointer(target.strip_prefix('#')?)
 }
 
 /// The schema of `T` in that of `Option<T>`.

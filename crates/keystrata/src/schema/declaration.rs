@@ -7,7 +7,7 @@ use keystrata_core::{Error, ErrorKind, KeyPath, Result};
 use schemars::generate::SchemaSettings;
 use serde_json::{Value as Json, json};
 
-use super::applicable::{is_nullable, is_required_in, mentions, mentions_secret, properties};
+use super::applicable::{is_nullable, is_required_in, mentions, mentions_secret, properties, texts};
 use super::conform::{DURATION_FORMAT, duration_text};
 use super::defaults::Noted;
 use super::notes::{self, ONE_WAY, WRITTEN};
@@ -206,14 +206,7 @@ impl Declaration {
         let is_default_written =
             if inherited.default.is_some() { inherited.is_default_written } else { is_marked(WRITTEN) };
         let is_one_way = inherited.is_one_way || is_marked(ONE_WAY);
-        let names = |keyword: &str| -> Vec<String> {
-            schema[keyword]
-                .as_array()
-                .into_iter()
-                .flatten()
-                .filter_map(|name| Some(name.as_str()?.to_owned()))
-                .collect()
-        };
+        let names = |keyword: &str| -> Vec<String> { texts(schema, keyword).map(str::to_owned).collect() };
         let aliases = [names("x-aliases"), inherited.aliases].concat();
         if let Some(children) = properties(schema) {
             let is_dormant = inherited.is_dormant || (!inherited.is_required && default.is_none());
@@ -225,7 +218,7 @@ impl Declaration {
                 let spelled = KeyPath::root().child(key).to_text(delimiter);
                 let aliases = aliases.iter().map(|old| format!("{old}{delimiter}{spelled}")).collect();
                 let default = default.and_then(|default| default.get(key));
-                let names = child["x-names"].as_array().into_iter().flatten().filter_map(Json::as_str);
+                let names = texts(child, "x-names");
                 self.other_names.extend(
                     names
                         .filter(|name| !name.eq_ignore_ascii_case(key))

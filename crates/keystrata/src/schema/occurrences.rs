@@ -7,7 +7,7 @@ use keystrata_core::internal::{ANY_DEPTH, ANY_KEY, Rules, Standing, wildcards};
 use keystrata_core::{KeyPath, Result};
 use serde_json::Value as Json;
 
-use super::applicable::{Applicable, is_nullable, mentions, properties, texts, without_null};
+use super::applicable::{Applicable, is_nullable, is_or_null, mentions, properties, referred_to, texts, without_null};
 use super::constraints::has_written;
 use super::notes::{CHECK, NAMED, OWN_CODE, OwnCheck};
 use super::section_read::letters;
@@ -180,7 +180,7 @@ impl<'a> Walk<'a> {
         if is_nullable(schema) && !(spot.has_own_path && properties(schema).is_some()) {
             spot = spot.in_variant(Variant::Some);
         }
-        if !std::ptr::eq(without_null(schema), schema) {
+        if is_or_null(schema) {
             return self.value(without_null(schema), spot, siblings);
         }
         let keys = [siblings, &Applicable::new(self.root, vec![schema]).keys()].concat();
@@ -274,7 +274,7 @@ impl<'a> Walk<'a> {
 
     /// Only a type that holds itself is referred to. One pattern stands for all its deeper levels.
     fn definition(&mut self, target: &'a str, mut spot: Spot<'a>, keys: &[&'a str]) -> Result<()> {
-        let Some(schema) = target.strip_prefix('#').and_then(|pointer| self.root.pointer(pointer)) else {
+        let Some(schema) = referred_to(target, self.root) else {
             return Ok(());
         };
         // Each way round the type has a pattern of its own, but to find its names one pattern for all will do.

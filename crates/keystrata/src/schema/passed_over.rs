@@ -6,7 +6,7 @@
 use keystrata_core::KeyPath;
 use serde_json::Value as Json;
 
-use super::applicable::{Applicable, any_within, without_null};
+use super::applicable::{Applicable, any_within, is_or_null, referred_to, without_null};
 use super::constraints::{has_written, written_in};
 use super::parts::Parts;
 use super::section_read::{SectionRead, owner};
@@ -15,9 +15,7 @@ use super::violations::{Finding, describe};
 
 /// Whether `schema` has an untagged enum or a flattened `Option` with constraints, or refers to one.
 pub(super) fn has_contested_constraint(schema: &Json, root: &Json) -> bool {
-    any_within(schema, root, &|within| {
-        std::ptr::eq(without_null(within), within) && has_written(&within["anyOf"], root)
-    })
+    any_within(schema, root, &|within| !is_or_null(within) && has_written(&within["anyOf"], root))
 }
 
 pub(super) struct PassedOver<'a, 's> {
@@ -36,7 +34,7 @@ impl PassedOver<'_, '_> {
         if is_contested {
             self.add_own(schema, value, path, &mut findings);
         }
-        let target = schema["$ref"].as_str().and_then(|target| self.root.pointer(target.strip_prefix('#')?));
+        let target = schema["$ref"].as_str().and_then(|target| referred_to(target, self.root));
         for part in schema["allOf"].as_array().into_iter().flatten().chain(target) {
             findings.extend(self.findings(part, value, path, is_contested));
         }
@@ -49,10 +47,10 @@ impl PassedOver<'_, '_> {
             let of_item = schema["prefixItems"].get(index).unwrap_or(&schema["items"]);
             findings.extend(self.findings(of_item, item, &path.child(&index.to_string()), is_contested));
         }
-        if std::ptr::eq(without_null(schema), schema) {
-            self.add_variants(schema, value, path, is_contested, &mut findings);
-        } else {
+        if is_or_null(schema) {
             findings.extend(self.findings(without_null(schema), value, path, is_contested));
+        } else {
+            self.add_variants(schema, value, path, is_contested, &mut findings);
         }
         findings
     }
