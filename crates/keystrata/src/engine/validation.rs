@@ -129,12 +129,14 @@ impl Report<'_> {
             |problem: &Problem| problem.key.parse::<KeyPath>().is_ok_and(|known| known.starts_with(&path));
         if !self.findings.problems.iter().any(is_reported) {
             let mut problem = Problem::new(path.to_string(), error.message());
-            // A key that is missing has no source, but a map that its type refuses has.
-            let is_blamed = |value: &Value| value.as_map().is_none() || error.kind() == ErrorKind::Type;
-            problem.origin = self.value(&path).filter(is_blamed).and_then(|value| value.origin());
-            // No single key can be set to mend a map that its type refuses.
-            if error.kind() == ErrorKind::Type && self.value(&path).is_some_and(|value| value.as_map().is_some()) {
-                problem.remedy = error.remedy().map(str::to_owned);
+            match self.value(&path) {
+                Some(value) if value.as_map().is_none() => problem.origin = value.origin(),
+                // A missing key has no source. A map that its type refuses has one, and no single key mends it.
+                Some(map) if error.kind() == ErrorKind::Type => {
+                    problem.origin = map.origin();
+                    problem.remedy = error.remedy().map(str::to_owned);
+                }
+                _ => {}
             }
             self.push_problem(problem);
         }

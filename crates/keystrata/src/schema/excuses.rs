@@ -74,9 +74,9 @@ impl Excuses<'_, '_> {
         if !section.has_read {
             let is_guess = match error.kind() {
                 Kind::Type { .. } => has_own_code,
-                Kind::Required { .. } => strangers.any(|key| section.may_be_alias(&path, key)),
+                Kind::Required { .. } => strangers.any(|key| section.may_be_alias(&path.child(key))),
                 Kind::AdditionalProperties { unexpected } => {
-                    unexpected.iter().all(|key| section.may_be_alias(&path, key))
+                    unexpected.iter().all(|key| section.may_be_alias(&path.child(key)))
                 }
                 _ => false,
             };

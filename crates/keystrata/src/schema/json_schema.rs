@@ -171,9 +171,7 @@ impl Schema {
 
 fn may_be_alias(key: &str, sections: &[SectionRead<'_>]) -> bool {
     let Ok(path) = key.parse::<KeyPath>() else { return false };
-    let Some(section) = owner(sections, &path) else { return false };
-    let Some(key) = path.segments().next_back() else { return false };
-    section.may_be_alias(&path.prefix(path.segments().len() - 1), key)
+    owner(sections, &path).is_some_and(|section| section.may_be_alias(&path))
 }
 
 /// What becomes of a key that a schema neither names nor forbids.

@@ -22,14 +22,13 @@ pub(super) struct SectionRead<'a> {
 }
 
 impl SectionRead<'_> {
-    /// Whether `key`, which the schema lacks at `parent`, may be an alias that the type has failed too soon to show.
-    pub(super) fn may_be_alias(&self, parent: &KeyPath, key: &str) -> bool {
-        let has_seen_all_keys = self.missing_key.as_ref().is_some_and(|missing| {
-            missing.starts_with(parent) && missing.segments().len() == parent.segments().len() + 1
-        });
+    /// Whether the key at `path`, which the schema lacks, may be an alias that the type has failed too soon to show.
+    pub(super) fn may_be_alias(&self, path: &KeyPath) -> bool {
+        let parent = |path: &KeyPath| path.prefix(path.segments().len().saturating_sub(1));
+        let has_seen_all_keys = self.missing_key.as_ref().is_some_and(|missing| parent(missing) == parent(path));
         !self.has_read
-            && self.holders.iter().any(|holder| holder.is_at(parent))
-            && !self.unused_keys.has_in_any_spelling(&parent.child(key))
+            && self.holders.iter().any(|holder| holder.is_at(&parent(path)))
+            && !self.unused_keys.has_in_any_spelling(path)
             && !has_seen_all_keys
     }
 }
@@ -77,13 +76,7 @@ pub(super) struct Variants {
 
 impl Variants {
     pub(super) fn new(choices: Choices) -> Self {
-        let mut names = Vec::new();
-        for (path, synonyms) in choices.synonyms {
-            if synonyms.first().map(String::as_str) == path.segments().next_back() {
-                names.push((path.prefix(path.segments().len().saturating_sub(1)), synonyms));
-            }
-        }
-        Self { names: ByPath::new(names), contests: ByPath::new(choices.contests) }
+        Self { names: ByPath::new(choices.variant_names), contests: ByPath::new(choices.contests) }
     }
 }
 

@@ -7,11 +7,11 @@ use crate::KeyPath;
 /// The choices that serde makes in one read, and that a derived schema cannot tell.
 #[derive(Debug, Default)]
 pub struct Choices {
-    /// The other names of the field or variant at each path, and any that serde does not tell apart from them.
-    ///
-    /// A variant that is given as text counts as a key within its enum, and is the first of its own names.
-    /// A key that is an alias only in a variant which is not taken has no names.
+    /// For each key, its other names, and any name that serde does not tell apart from them.
+    /// The list is empty for a key that is an alias only in a variant which was not taken.
     pub synonyms: BTreeMap<KeyPath, Vec<String>>,
+    /// For each text that names a variant: that name first, and then the names that may mean the same variant.
+    pub variant_names: BTreeMap<KeyPath, Vec<String>>,
     /// Each place at which serde tries alternatives: an untagged enum, or a part that it may leave out.
     pub contests: BTreeMap<KeyPath, Contest>,
 }
@@ -19,6 +19,7 @@ pub struct Choices {
 impl Choices {
     pub(super) fn extend(&mut self, later: Self) {
         self.synonyms.extend(later.synonyms);
+        self.variant_names.extend(later.variant_names);
         self.contests.extend(later.contests);
     }
 }

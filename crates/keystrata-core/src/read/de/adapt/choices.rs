@@ -35,7 +35,8 @@ impl Node<'_> {
             names.clear();
         }
         if !self.frame.is_stuck() {
-            context.note_synonyms(&Trail::Key(self.reader.trail, name), [name].into_iter().chain(names));
+            let names = [name].into_iter().chain(names).map(str::to_owned).collect();
+            context.notes().choices.variant_names.insert(self.reader.trail.path(context.scene.rules), names);
         }
     }
 
@@ -61,11 +62,11 @@ impl Node<'_> {
         let rest = whole.section.entries().filter(|(key, _)| !is_of_variant(key));
         let rest = whole.section.holding(rest.map(|(key, value)| (key, value.clone())).collect(), 0);
         let mut choices = std::mem::take(&mut context.notes().choices);
-        self.for_each_variant(&rest, tag, |_| {});
-        for (path, names) in std::mem::take(&mut context.notes().choices).synonyms {
-            if path.segments().next_back() != names.first().map(String::as_str) {
-                choices.synonyms.entry(path).or_default();
-            }
+        for variant in &self.wants_of_tag(tag).variants {
+            self.count_fields(&rest, tag, variant);
+        }
+        for path in std::mem::take(&mut context.notes().choices).synonyms.into_keys() {
+            choices.synonyms.entry(path).or_default();
         }
         context.notes().choices = choices;
     }

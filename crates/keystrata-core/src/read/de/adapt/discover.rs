@@ -265,8 +265,7 @@ impl<'a> Struct<'a> {
         }
         let is_its_tag = |cause: &Cause| if let Cause::MissingField(tag) = cause { Some(*tag) } else { None };
         let tag = self.node.frame.ask(Draft::Map([].into())).heard.iter().find_map(is_its_tag)?;
-        let mut has_field = false;
-        self.node.for_each_variant(self.section, tag, |fields| has_field |= fields.given().count() > 1);
-        if has_field { Some(tag) } else { None }
+        let has_field = |variant: &&str| self.node.count_fields(self.section, tag, variant) > 1;
+        if self.node.wants_of_tag(tag).variants.iter().any(has_field) { Some(tag) } else { None }
     }
 }

@@ -1,5 +1,8 @@
 //! Enums, whose variants are different values however the maps of their layers merge.
 
+use std::sync::Arc;
+
+use super::answers::Wants;
 use super::ask::{Around, Frame, Slot};
 use super::draft::Draft;
 use super::node::{Adapted, Node};
@@ -60,20 +63,23 @@ impl Node<'_> {
         self.checked(Adapted { draft: Draft::Map([(key, inner.draft)].into()), ..inner })
     }
 
-    /// Calls `each` with the fields that `section` has for each variant that its `tag` could name.
-    pub(super) fn for_each_variant(&self, section: &Value, tag: &str, mut each: impl FnMut(&Struct<'_>)) {
-        let known =
-            self.frame.answers.fields().iter().find(|it| it.name == tag).and_then(|it| it.answers.wants.get().cloned());
-        let ask = || self.enter(Slot::Entry(&Around::default(), &Draft::text(tag)), Default::default()).wants();
-        for variant in &known.unwrap_or_else(ask).variants {
-            let others = section.entries().filter(|(key, value)| *key != tag && !value.has(mark::TAKEN));
-            let entries = others.map(|(key, value)| (key, value.clone())).chain([(tag, Value::from(*variant))]);
-            let tagged = section.holding(entries.collect(), 0);
-            let mut fields = Struct::new(self, &tagged);
-            // A field that does not read is a field all the same.
-            drop(fields.find_fields());
-            each(&fields);
+    pub(super) fn wants_of_tag(&self, tag: &str) -> Arc<Wants> {
+        let fields = self.frame.answers.fields();
+        match fields.iter().find(|field| field.name == tag).and_then(|field| field.answers.wants.get()) {
+            Some(known) => known.clone(),
+            None => self.enter(Slot::Entry(&Around::default(), &Draft::text(tag)), Default::default()).wants(),
         }
+    }
+
+    /// How many fields `section` would give, the tag among them, if its `tag` named `variant`.
+    pub(super) fn count_fields(&self, section: &Value, tag: &str, variant: &str) -> usize {
+        let others = section.entries().filter(|(key, value)| *key != tag && !value.has(mark::TAKEN));
+        let entries = others.map(|(key, value)| (key, value.clone())).chain([(tag, Value::from(variant))]);
+        let tagged = section.holding(entries.collect(), 0);
+        let mut fields = Struct::new(self, &tagged);
+        // A field that does not read is a field all the same.
+        drop(fields.find_fields());
+        fields.given().count()
     }
 
     /// A struct or map, in which a tag may name a variant.

@@ -171,11 +171,11 @@ impl Node<'_> {
     }
 
     pub(super) fn name_among(&self, variants: &[&'static str], text: &str) -> Draft {
-        let name = self.reader.variant_named(text, variants);
         // With `serde(other)` no variants are listed, and any text may be the name of one.
         if variants.is_empty() {
             return Draft::Name(text.into());
         }
+        let name = self.reader.variant_named(text, variants);
         if variants.contains(&name) { Draft::Name(name.into()) } else { Draft::text(text) }
     }
 
