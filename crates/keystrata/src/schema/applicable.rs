@@ -107,6 +107,10 @@ impl<'a> Applicable<'a> {
         self.values_of("properties").any(|properties| properties.get(key).is_some())
     }
 
+    pub(super) fn has_untagged_enum(&self) -> bool {
+        self.schemas.iter().any(|schema| schema.get("anyOf").is_some() && !is_or_null(schema))
+    }
+
     pub(super) fn takes_map(&self) -> bool {
         self.allows("object") || self.values_of("properties").next().is_some()
     }

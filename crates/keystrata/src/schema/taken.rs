@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 
 use keystrata_core::KeyPath;
-use keystrata_core::internal::squash;
+use keystrata_core::internal::{Contest, covers, squash};
 use serde_json::Value as Json;
 
 use super::applicable::{Applicable, OTHER_TAGS, texts};
@@ -119,11 +119,44 @@ impl Taken<'_, '_> {
         {
             // Each variant that fails makes an error, and one whose shape fits can fail only over a value's content.
             fitting.retain(|position| *position <= contest.refusals);
-            fitting.drain(..contest.over_content.min(fitting.len().saturating_sub(1)));
+            fitting.drain(..self.count_failed(branches, &fitting, holder, contest));
             possible.retain(|(.., Reverse(position))| *position <= contest.refusals);
         }
         // If the type took more than its schema does, the variant that knows most of the keys is likeliest.
         fitting.first().copied().or(possible.into_iter().max().map(|(.., Reverse(position))| position))
+    }
+
+    /// How many of the `fitting` variants have failed over the content of a value. The last is taken if all others have.
+    fn count_failed(&self, branches: &[Json], fitting: &[usize], holder: &KeyPath, contest: &Contest) -> usize {
+        let mut certain = contest.over_content;
+        let mut in_doubt = contest.in_doubt.clone();
+        let mut failed = 0;
+        while failed + 1 < fitting.len() {
+            let branch = &branches[fitting[failed]];
+            if let Some(blamed) = in_doubt.iter().position(|path| self.has_plain_type(branch, holder, path)) {
+                in_doubt.remove(blamed);
+            } else if certain > 0 {
+                certain -= 1;
+            } else {
+                break;
+            }
+            failed += 1;
+        }
+        failed
+    }
+
+    /// Whether the variant at `holder` has a type at `path` that is neither an untagged enum nor read by its own code.
+    fn has_plain_type(&self, branch: &Json, holder: &KeyPath, path: &KeyPath) -> bool {
+        let mut schemas = Applicable::new(self.root, vec![branch]);
+        for key in path.segments().skip(holder.segments().len()) {
+            schemas = match key.parse() {
+                Ok(index) if schemas.allows("array") => schemas.item(index),
+                _ => schemas.child(key),
+            };
+        }
+        schemas.values_of("type").next().is_some()
+            && !schemas.has_untagged_enum()
+            && !self.section.own_code.iter().any(|pattern| covers(pattern, path))
     }
 
     /// How many keys of `value` the variant has, unless the type has left one of them unused.

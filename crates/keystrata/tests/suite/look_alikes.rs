@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
 
 use keystrata::schema::Section;
@@ -300,6 +300,37 @@ fn an_untagged_variant_is_checked_though_a_later_one_would_take_the_value() {
         follows_serde_anywhere::<Peer<IpAddr>>(&holding, "pool.");
         follows_serde_anywhere::<Peer<Host>>(&holding, "pool.");
         follows_serde_anywhere::<Reversed>(&|fields| with(holding(fields), "via", "proxy.test"), "pool.");
+    }
+}
+
+#[test]
+fn an_enum_within_one_variant_does_not_hide_that_another_has_failed() {
+    plain! {
+        #[serde(untagged)]
+        enum Host {
+            Address(IpAddr),
+            Name(String),
+        }
+
+        #[serde(untagged)]
+        enum Endpoint {
+            Address(IpAddr),
+            Socket(SocketAddr),
+        }
+
+        #[serde(untagged)]
+        enum Peer<H, A, B> {
+            Near { host: H, pool: A },
+            Far { host: Host, pool: B },
+            Other { host: Json, pool: A },
+        }
+    }
+    for host in ["::1", "127.0.0.1:80", "example.test"] {
+        let holding = |fields| json!({ "host": host, "pool": fields });
+        follows_serde_anywhere::<Peer<IpAddr, Lax, Strict>>(&holding, "pool.");
+        follows_serde_anywhere::<Peer<IpAddr, Strict, Lax>>(&holding, "pool.");
+        follows_serde_anywhere::<Peer<Endpoint, Lax, Strict>>(&holding, "pool.");
+        follows_serde_anywhere::<Peer<Endpoint, Strict, Lax>>(&holding, "pool.");
     }
 }
 

@@ -25,14 +25,21 @@ impl Choices {
 }
 
 /// The errors that serde has passed over on its way to the variant that it took.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Contest {
-    /// All of them. Each variant that fails makes at least one.
+    /// How many there are in all. Each variant that fails makes at least one.
     pub refusals: usize,
-    /// Those of its own variants that refused a value of the right kind, as an address does other text.
+    /// How many variants have refused a value of the right kind, as an address does other text.
     pub over_content: usize,
-    /// How many untagged enums it lies in, itself included.
+    /// The values within it that were refused in that way too, but at which some variant has an untagged enum or
+    /// forgiving code. Such an error has made a variant fail only if that variant has neither there.
+    pub in_doubt: Vec<KeyPath>,
+    /// How many of the errors in `over_content` an untagged enum at this place has got past.
+    pub(super) got_past: usize,
+    /// How many untagged enums the place lies in, itself included.
     pub(super) depth: usize,
-    /// It is no enum, but code that goes on whatever it is given.
+    /// Whether the place has no enum, but code that goes on whatever it is given.
     pub(super) forgives: bool,
+    /// Whether the alternatives are flattened into a struct, and so are not those of the whole value.
+    pub(super) is_flattened: bool,
 }

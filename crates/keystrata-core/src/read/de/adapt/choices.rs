@@ -8,7 +8,7 @@ use super::draft::Draft;
 use super::node::{Adapted, Node};
 use super::structs::Struct;
 use crate::read::de::choices::{Choices, Contest};
-use crate::read::de::fault::{CANARY, Read};
+use crate::read::de::fault::{CANARY, Cause, Read};
 use crate::read::de::notes::Trail;
 
 impl Frame<'_> {
@@ -92,15 +92,35 @@ impl Node<'_> {
 
     fn contest(&self, draft: &Draft, within: &Choices) -> Contest {
         let outcome = self.frame.ask(draft.clone());
-        let depth = self.wants.contests + usize::from(!self.is_untagged() && !self.wants.forgives);
+        let is_flattened = !self.is_untagged() && !self.wants.forgives;
+        let depth = self.wants.contests + usize::from(is_flattened);
+        let refusals: Vec<&Cause> = outcome.refusals().collect();
+        let is_over_content = |cause: &Cause| !self.holds_for_shape(cause) && !cause.is_of_untagged_enum();
+        let count = |causes: &[&Cause]| causes.iter().filter(|cause| is_over_content(cause)).count();
         // The errors of an enum within a variant are heard here too, but have not made that variant fail.
-        let nested = within.contests.values().filter(|inner| inner.depth > depth || inner.forgives);
-        let over_content = outcome.refusals().filter(|cause| !self.holds_for_shape(cause)).count();
+        let mut nested = 0;
+        let mut in_doubt = Vec::new();
+        for (path, inner) in &within.contests {
+            if inner.depth > depth || inner.forgives {
+                nested += inner.got_past;
+                if inner.got_past > 0 && !inner.is_flattened {
+                    in_doubt.push(path.clone());
+                }
+            }
+        }
+        let over_content = count(&refusals).saturating_sub(nested);
+        // An enum that gives up takes the variant around it along, so one of its errors counts for that variant.
+        let mut attempts = refusals.split(|cause| cause.is_of_untagged_enum());
+        attempts.next_back();
+        let given_up = attempts.filter(|causes| count(causes) > 0).count();
         Contest {
-            refusals: outcome.refusals().count(),
-            over_content: over_content.saturating_sub(nested.map(|inner| inner.over_content).sum()),
+            refusals: refusals.len(),
+            over_content,
+            in_doubt,
+            got_past: over_content.saturating_sub(given_up),
             depth,
             forgives: self.wants.forgives,
+            is_flattened,
         }
     }
 
