@@ -76,6 +76,7 @@ fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
         Item::Struct(definition) => {
             add_derives(&mut definition.attrs)?;
             definition.attrs.extend(note_check(check.as_ref(), &definition.ident));
+            definition.attrs.push(parse_quote!(#[schemars(transform = ::keystrata::schema::__private::note_struct)]));
             (definition.ident.clone(), definition.generics.clone(), expand_struct(definition)?)
         }
         Item::Enum(definition) => {

@@ -94,6 +94,7 @@ async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
         validators: builder.validators,
         statics,
         secret_finders: builder.secret_finders,
+        static_parts: builder.static_parts,
         alias_finders: builder.alias_finders,
     };
     let mut shared = Shared {

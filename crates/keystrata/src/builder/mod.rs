@@ -17,7 +17,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::config::serialized;
-use crate::engine::statics::Static;
+use crate::engine::statics::{Static, StaticPart};
 use crate::engine::validation::Validators;
 use crate::engine::{AliasFinder, SecretFinder};
 use crate::executor::{Caller, block_on};
@@ -57,6 +57,7 @@ pub struct ConfigBuilder {
     pub(crate) appended: Vec<String>,
     pub(crate) statics: Vec<String>,
     pub(crate) static_fields: Vec<Static>,
+    pub(crate) static_parts: Vec<StaticPart>,
     pub(crate) validators: Validators,
     pub(crate) formats: Formats,
     pub(crate) providers: Providers,

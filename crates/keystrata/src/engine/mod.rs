@@ -24,7 +24,7 @@ use self::gate::{Entrant, Gate};
 use self::health::HealthRecords;
 pub(crate) use self::sink::{Prerequisite, Sink};
 pub(crate) use self::sources::{Content, Offer, SourceId, SourceState, Ticket};
-use self::statics::{Static, Statics};
+use self::statics::{Static, StaticPart, Statics};
 use self::subscription::{Callback, CallbackHandle, Called, Live, Lives, Registry, Span, Staged, Subscription};
 use self::telemetry::Counter;
 use self::turn::Work;
@@ -39,6 +39,7 @@ pub(crate) struct Policy {
     pub(crate) validators: Validators,
     /// Paths that keep the value that they had at the start.
     pub(crate) statics: Vec<Static>,
+    pub(crate) static_parts: Vec<StaticPart>,
     pub(crate) secret_finders: Vec<SecretFinder>,
     pub(crate) alias_finders: Vec<AliasFinder>,
 }
@@ -241,7 +242,7 @@ impl Engine {
         let old = self.current.load_full();
         let build = || self.policy.build(sources::stack(&writer.sources, group), Some(&old));
         let snapshot = build()?;
-        let pins = writer.statics.to_hold(&old, &snapshot)?;
+        let pins = writer.statics.to_hold(&self.policy.static_parts, &old, &snapshot)?;
         if pins.is_empty() {
             return self.judge(&old, snapshot, pins);
         }

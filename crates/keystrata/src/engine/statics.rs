@@ -25,6 +25,44 @@ impl Static {
     }
 }
 
+/// Says whether a declared type reads a flattened `Option` as `Some`.
+pub(crate) type IsTaken = Arc<dyn Fn(&Snapshot) -> Result<bool> + Send + Sync>;
+
+/// A flattened `Option` with a static value. It comes or goes only at a restart.
+pub(crate) struct StaticPart {
+    pub(crate) fields: Vec<KeyPath>,
+    pub(crate) is_taken: IsTaken,
+}
+
+impl StaticPart {
+    /// Changes `pins` so that the part is there in `new` if, and only if, it is there in `old`.
+    fn hold(&self, pins: &mut Vec<Pin>, old: &Snapshot, new: &Snapshot) -> Result<()> {
+        let is_within = |pin: &Pin| self.fields.iter().any(|field| pin.path.starts_with(field));
+        let has_changed =
+            |field: &KeyPath| new.compare(old, &field.to_text(&new.rules().delimiter)) == Likeness::Changed;
+        if !pins.iter().any(is_within) && !self.fields.iter().any(has_changed) {
+            return Ok(());
+        }
+        let was_taken = (self.is_taken)(old)?;
+        let is_taken = (self.is_taken)(new)?;
+        if was_taken && is_taken {
+            return Ok(());
+        }
+        // A static value that the part had at the start is of no use without the rest, and may be invalid.
+        pins.retain(|pin| !is_within(pin));
+        if was_taken == is_taken {
+            return Ok(());
+        }
+        for field in &self.fields {
+            let value = if was_taken { value_at(old, field)? } else { None };
+            if !reads_the_same(value_at(new, field)?.as_ref(), value.as_ref()) {
+                pins.push(Pin { path: field.clone(), value, item: innermost_holder(field, old)? });
+            }
+        }
+        Ok(())
+    }
+}
+
 /// The static values of one configuration.
 pub(super) struct Statics {
     /// Each that has a path of its own, and what it held at the start.
@@ -52,12 +90,15 @@ impl Statics {
     }
 
     /// What must be held for `new` to follow `old`, which is the snapshot in use.
-    pub(super) fn to_hold(&self, old: &Snapshot, new: &Snapshot) -> Result<Vec<Pin>> {
+    pub(super) fn to_hold(&self, parts: &[StaticPart], old: &Snapshot, new: &Snapshot) -> Result<Vec<Pin>> {
         let mut pins = Vec::new();
         for pin in &self.fixed {
             if !reads_the_same(value_at(new, &pin.path)?.as_ref(), pin.value.as_ref()) {
                 pins.push(pin.clone());
             }
+        }
+        for part in parts {
+            part.hold(&mut pins, old, new)?;
         }
         for held in &self.within_items {
             let start = fixed_start(&held.occurrence.pattern).to_text(&new.rules().delimiter);

@@ -10,7 +10,7 @@ use keystrata_core::{KeyPath, Result, Snapshot};
 use super::conform::Readings;
 use super::json_schema::{Checker, Unknown};
 use super::last_read::within;
-use super::occurrences::Occurrences;
+use super::occurrences::{Occurrences, OptionalPart};
 use super::section::{Checked, ChoicesIn, ErasedCheck, MissedFields, UnusedKeys};
 use super::section_read::{SectionRead, Unused, Variants, place};
 use crate::Report;
@@ -83,12 +83,6 @@ pub(super) fn check_sections(
 impl SectionCheck {
     fn as_read<'a>(&'a self, snapshot: &'a Snapshot, checked: &Checked) -> SectionRead<'a> {
         let path = &self.mount.path;
-        // A path that cannot be looked up has failed the section's own read.
-        let unused_keys = || {
-            let section = text(path, snapshot);
-            let keys = (self.unused_keys)(snapshot, &section).unwrap_or_default();
-            Unused::new(keys.iter().filter_map(|key| within(path, &section, key)).collect())
-        };
         let variants = || Variants::new((self.choices)(snapshot, &text(path, snapshot)).unwrap_or_default());
         SectionRead {
             variants: LazyCell::new(Box::new(variants)),
@@ -97,7 +91,7 @@ impl SectionCheck {
             missing_key: checked.missing_key.clone(),
             holders: &self.occurrences.holders,
             own_code: &self.occurrences.own_code,
-            unused_keys: LazyCell::new(Box::new(unused_keys)),
+            unused_keys: LazyCell::new(Box::new(|| self.unused(snapshot))),
             missed_fields: LazyCell::new(Box::new(|| (self.missed_fields)(snapshot, &text(path, snapshot)))),
         }
     }
@@ -122,6 +116,22 @@ impl SectionCheck {
         };
         places.retain(|place| place.unsettled.iter().all(is_taken));
         Ok(places)
+    }
+
+    /// Whether the type reads `part` as `Some`.
+    pub(super) fn takes_part(&self, part: &OptionalPart, snapshot: &Snapshot) -> bool {
+        if !part.required.iter().all(|field| snapshot.is_set(&text(field, snapshot))) {
+            return false;
+        }
+        let unused = self.unused(snapshot);
+        !part.fields.iter().any(|field| unused.has(field))
+    }
+
+    fn unused(&self, snapshot: &Snapshot) -> Unused {
+        let section = text(&self.mount.path, snapshot);
+        // A path that cannot be looked up has failed the section's own read.
+        let keys = (self.unused_keys)(snapshot, &section).unwrap_or_default();
+        Unused::new(keys.iter().filter_map(|key| within(&self.mount.path, &section, key)).collect())
     }
 
     /// A type calls the checks of its fields, but cannot see through a type that lacks `#[settings]`.

@@ -18,7 +18,7 @@ use super::taken::tag_of;
 use super::{Declaration, Field, Schema, synonyms};
 use crate::builder::type_names::short_name;
 use crate::builder::{AfterLoad, Extension, Step};
-use crate::engine::statics::{PlacesTaken, Static};
+use crate::engine::statics::{PlacesTaken, Static, StaticPart};
 use crate::engine::subscription::{Called, Interest};
 use crate::executor::guarded;
 use crate::source::{Env, Kind, Source};
@@ -98,6 +98,7 @@ impl Extension for Declared {
                         occurrences,
                     });
                     builder.static_fields.extend(statics(&section, &checker));
+                    builder.static_parts.extend(static_parts(&section));
                     checks.push(section);
                 }
                 if let Some(handler) = item.handler {
@@ -133,6 +134,18 @@ fn statics(section: &Arc<SectionCheck>, checker: &Arc<Checker>) -> Vec<Static> {
         Arc::new(move |snapshot, places| guarded("reading a section", || own.places_taken(&checker, snapshot, places)));
     let occurrences = section.occurrences.statics.iter().cloned();
     occurrences.map(|occurrence| Static { occurrence, places_taken: Some(places_taken.clone()) }).collect()
+}
+
+fn static_parts(section: &Arc<SectionCheck>) -> Vec<StaticPart> {
+    let mut parts = Vec::new();
+    for part in section.occurrences.optional_parts.iter().cloned() {
+        let section = section.clone();
+        let fields = part.fields.clone();
+        let is_taken =
+            move |snapshot: &Snapshot| guarded("reading a section", || Ok(section.takes_part(&part, snapshot)));
+        parts.push(StaticPart { fields, is_taken: Arc::new(is_taken) });
+    }
+    parts
 }
 
 /// The short names of the types of `items`, and of the types within them.

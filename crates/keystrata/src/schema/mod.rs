@@ -64,7 +64,7 @@ pub mod __private {
 
     pub use super::notes::{
         note_check, note_checked, note_named, note_one_way, note_other_tags, note_own_code, note_static_fields,
-        note_written,
+        note_struct, note_written,
     };
     pub use super::support::{Described, Probe, Skip, Visit, default_of, require_described};
     pub use crate::builder::type_names::SectionType;

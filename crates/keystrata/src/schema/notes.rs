@@ -9,9 +9,9 @@ use std::sync::Arc;
 use keystrata_core::Snapshot;
 use schemars::Schema;
 use serde::de::DeserializeOwned;
-use serde_json::Value as Json;
+use serde_json::{Value as Json, json};
 
-use super::applicable::OTHER_TAGS;
+use super::applicable::{OTHER_TAGS, is_required_in, mentions, texts};
 use crate::Report;
 
 const PREFIX: &str = "x-keystrata-";
@@ -23,6 +23,8 @@ pub(super) const OWN_CODE: &str = "x-keystrata-own-code";
 pub(super) const ONE_WAY: &str = "x-keystrata-one-way";
 /// The schema of the field lists all its names.
 pub(super) const NAMED: &str = "x-keystrata-named";
+/// Stands on a field with a static value, and has the `keys` and the `required` keys of the field's struct.
+pub(super) const STRUCT: &str = "x-keystrata-struct";
 /// Is followed by the position of an [`OwnCheck`].
 pub(super) const CHECK: &str = "x-keystrata-check-";
 
@@ -74,6 +76,34 @@ pub fn note_named(schema: &mut Schema) {
     if schema.as_object().is_some() {
         note(schema, NAMED);
     }
+}
+
+/// Notes a struct's keys on its static fields, since flattening mixes its fields with those of another struct.
+pub fn note_struct(schema: &mut Schema) {
+    if CHECKS.with_borrow(Option::is_none) {
+        return;
+    }
+    let whole = schema.as_value();
+    let fields = whole["properties"].as_object().into_iter().flatten();
+    let keys: Vec<&String> = fields.clone().map(|(key, _)| key).collect();
+    let outline = json!({ "keys": keys, "required": whole["required"] });
+    let mut noted = Vec::new();
+    for (key, field) in fields {
+        let has_static = mentions(field, &Json::Null, &|keyword, _| keyword == "x-static");
+        if has_static && !is_in_flattened_option(field, whole) {
+            noted.push(key.clone());
+        }
+    }
+    if let Some(fields) = schema.get_mut("properties") {
+        for key in noted {
+            fields[key][STRUCT] = outline.clone();
+        }
+    }
+}
+
+/// Whether the struct that [`note_struct`] has noted on `field` requires a key that `holder` does without.
+pub(super) fn is_in_flattened_option(field: &Json, holder: &Json) -> bool {
+    texts(&field[STRUCT], "required").any(|key| !is_required_in(holder, key))
 }
 
 /// Lists the aliases of a tagged variant beside its name.

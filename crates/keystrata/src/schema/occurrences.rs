@@ -9,7 +9,7 @@ use serde_json::Value as Json;
 
 use super::applicable::{Applicable, is_nullable, is_or_null, mentions, properties, referred_to, texts, without_null};
 use super::constraints::has_written;
-use super::notes::{CHECK, NAMED, OWN_CODE, OwnCheck};
+use super::notes::{CHECK, NAMED, OWN_CODE, OwnCheck, STRUCT, is_in_flattened_option};
 use super::section_read::letters;
 use super::synonyms::Holder;
 use super::taken::Branch;
@@ -21,6 +21,8 @@ use crate::engine::occurrence::{Occurrence, Variant};
 pub(super) struct Occurrences {
     /// The static values that are not fields with a path of their own.
     pub(super) statics: Vec<Occurrence>,
+    /// The flattened `Option`s that have a static value and a path of their own.
+    pub(super) optional_parts: Vec<OptionalPart>,
     /// Each old name and the new one, the outer first.
     pub(super) aliases: Vec<(KeyPath, KeyPath, Standing)>,
     pub(super) checks: Vec<(Occurrence, OwnCheck)>,
@@ -30,6 +32,13 @@ pub(super) struct Occurrences {
     pub(super) own_code: Vec<KeyPath>,
     /// Where a key that the schema lacks may be one of serde's aliases.
     pub(super) holders: Vec<Holder>,
+}
+
+/// The paths of the fields of a flattened `Option`.
+#[derive(Clone, PartialEq)]
+pub(super) struct OptionalPart {
+    pub(super) fields: Vec<KeyPath>,
+    pub(super) required: Vec<KeyPath>,
 }
 
 /// Where the walk has got to.
@@ -225,6 +234,9 @@ impl<'a> Walk<'a> {
                     self.add_alias(spot.pattern.child(name), &field, Standing::Equal);
                 }
             }
+            if spot.has_own_path && is_in_flattened_option(child, schema) {
+                self.add_optional_part(&child[STRUCT], spot);
+            }
             self.value(child, field, &[])?;
         }
         for (index, item) in schema["prefixItems"].as_array().into_iter().flatten().enumerate() {
@@ -241,6 +253,14 @@ impl<'a> Walk<'a> {
             self.value(item, spot, &[])?;
         }
         Ok(())
+    }
+
+    fn add_optional_part(&mut self, outline: &Json, holder: &Spot<'_>) {
+        let paths = |keyword: &str| texts(outline, keyword).map(|key| holder.pattern.child(key)).collect();
+        let part = OptionalPart { fields: paths("keys"), required: paths("required") };
+        if !self.found.optional_parts.contains(&part) {
+            self.found.optional_parts.push(part);
+        }
     }
 
     fn add_holder(&mut self, schema: &Json, spot: &Spot<'_>, keys: &[&str]) {

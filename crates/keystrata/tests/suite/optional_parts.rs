@@ -7,11 +7,14 @@ use std::net::IpAddr;
 use fastrand::Rng;
 use keystrata::schema::Section;
 use keystrata::schema::schemars::JsonSchema;
+use keystrata::source::File;
 use keystrata::{Config, ErrorKind};
-use keystrata_test_support::{layered, refused, variables, yaml};
+use keystrata_test_support::{Workspace, layered, refused, variables, yaml};
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::json;
+
+use crate::other_names::Subject;
 
 #[derive(Debug, PartialEq, Deserialize, JsonSchema)]
 #[schemars(crate = "keystrata::schema::schemars")]
@@ -289,4 +292,56 @@ fn the_fields_of_a_struct_within_an_optional_part_are_known_keys() {
     let read = |document: &str| yaml(&[document]).get_strict::<Whole>("");
     assert_eq!(read("pool: {size: 1}"), Ok(Whole { part: Some(Part { pool: Pool { size: 1 } }) }));
     assert_eq!(refused(read("pool: {size: 1, sise: 2}"), ErrorKind::Invalid, &["`pool.sise`"]).problems().len(), 1);
+}
+
+#[test]
+fn an_optional_part_with_a_static_field_comes_and_goes_at_a_restart() {
+    #[keystrata::settings]
+    #[derive(Debug, PartialEq)]
+    struct Admin {
+        host: String,
+        #[setting(static)]
+        port: u16,
+        idle: Option<u8>,
+    }
+    #[keystrata::settings]
+    #[derive(Debug)]
+    struct Declared {
+        name: String,
+        #[serde(flatten)]
+        admin: Option<Admin>,
+    }
+    #[derive(Debug, Deserialize, JsonSchema)]
+    #[schemars(crate = "keystrata::schema::schemars")]
+    struct Plain {
+        name: String,
+        #[serde(flatten)]
+        admin: Option<Admin>,
+    }
+    /// `held` is the host and the port after each of `later`, and `waits` says whether a restart is then needed.
+    fn follows<T: Subject>(start: &str, later: &[&str], held: Option<(&str, u16)>, waits: bool) {
+        let workspace = Workspace::default();
+        let file = workspace.write("app.yaml", format!("app: {{name: first, {start}}}"));
+        let sources = Config::builder().add_source(File::new(file));
+        let config = sources.add_section(Section::<T>::new("app")).load_blocking().unwrap();
+        for (number, fields) in later.iter().enumerate() {
+            workspace.write("app.yaml", format!("app: {{name: n{number}, {fields}}}"));
+            config.reload_blocking().unwrap();
+            let Plain { name, admin } = config.get("app").unwrap();
+            assert_eq!(name, format!("n{number}"));
+            assert_eq!(admin.as_ref().map(|admin| (admin.host.as_str(), admin.port)), held, "{start} to {fields}");
+            assert_eq!(!config.health().needs_restart.is_empty(), waits, "{start} to {fields}");
+        }
+    }
+    fn follows_all<T: Subject>() {
+        let whole = "host: a, port: 1";
+        follows::<T>(whole, &["", "port: 1", "host: a, port: 1, idle: x", "host: a, port: 2"], Some(("a", 1)), true);
+        follows::<T>(whole, &["host: b, port: 1"], Some(("b", 1)), false);
+        for start in ["", "host: a", "host: a, port: 8o8o"] {
+            follows::<T>(start, &[whole, whole], None, true);
+            follows::<T>(start, &["", "host: b"], None, false);
+        }
+    }
+    follows_all::<Declared>();
+    follows_all::<Plain>();
 }
