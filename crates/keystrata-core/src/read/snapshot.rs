@@ -75,7 +75,7 @@ impl Snapshot {
     #[inline(always)]
     pub fn get_plain<T: DeserializeOwned>(&self, path: &[u8]) -> Option<T> {
         match self.memo.recall(path)? {
-            // With the hooks asked about second, a `String` is moved word by word, which is a sixth faster.
+            // Checking for hooks after the read makes the compiler move a `String` word by word, which is faster.
             Answer::Plain(value) => {
                 let typed = de::read_plain(Some(value))?;
                 if self.has_hooks { None } else { Some(typed) }

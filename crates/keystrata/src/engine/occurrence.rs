@@ -20,7 +20,7 @@ pub(crate) enum Variant {
     Tagged { tag: String, own: Vec<String>, all: Vec<String>, number: usize },
     /// It has this key.
     Keyed(String),
-    /// Only its content shows it. It has a number too.
+    /// Only the content shows the variant. The number tells it from the other variants in its section.
     Untagged(usize),
     /// Nothing shows it.
     Unknown,

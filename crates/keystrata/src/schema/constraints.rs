@@ -55,7 +55,7 @@ pub(super) fn written_in(schema: &Json) -> Option<Json> {
     Some(written.map(|(keyword, limit)| (keyword, limit.clone())).collect())
 }
 
-/// Whether there is one anywhere in `schema`, or in what it refers to within `root`.
+/// Whether there is a constraint anywhere in `schema`, or in what it refers to within `root`.
 pub(super) fn has_written(schema: &Json, root: &Json) -> bool {
     any_within(schema, root, &|within| written_in(within).is_some())
 }

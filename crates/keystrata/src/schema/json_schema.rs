@@ -46,7 +46,7 @@ struct Compiled {
     validator: jsonschema::Validator,
     parts: Option<Parts>,
     leniency: Leniency,
-    /// Whether it is a declaration's, and has a constraint that the validator may pass over.
+    /// Whether this is the schema of declared types, and has a constraint that the validator may pass over.
     has_contested_constraint: bool,
 }
 
@@ -120,7 +120,7 @@ impl Schema {
         Applicable::of_root(&self.0.json).skeleton(&mut Vec::new())
     }
 
-    /// What tells the variants that the type of `section` has taken.
+    /// Returns the judge of which variants the type of `section` has taken.
     pub(super) fn taken<'a, 's>(&'a self, section: &'a SectionRead<'s>) -> Taken<'a, 's> {
         Taken { root: &self.0.json, parts: self.0.parts.as_ref(), section }
     }
@@ -155,7 +155,7 @@ impl Schema {
         {
             findings.extend(PassedOver { root, parts, sections }.findings(root, &instance, &KeyPath::root(), false));
         }
-        // Where no variant takes a value, the validator has found the same.
+        // If no variant accepts a value, the validator and the search above report the same constraint.
         let mut seen = HashSet::new();
         findings.retain(|finding| seen.insert(finding.clone()));
         findings.retain(|(path, message)| message != NO_FORM || !readings.may_have_missed(path));

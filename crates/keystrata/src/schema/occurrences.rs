@@ -154,8 +154,8 @@ impl<'a> Walk<'a> {
 
     /// Whether the serde aliases that `field` lists stand for it in every snapshot. `holder` is where its struct is.
     ///
-    /// A value is held and checked at its path, so it must not get past that under another name. Where
-    /// a name may mean something else, or nothing hangs on it, it is left to [`Holder`] to find in use.
+    /// A value is held and checked at its path, so an alias must lead there. An alias that another variant
+    /// may also have, or that has nothing declared beneath it, is found by a [`Holder`] when a source uses it.
     fn has_fixed_aliases(&self, key: &str, field: &Json, holder: &Spot<'_>) -> bool {
         if holder.has_own_path {
             return true;

@@ -71,7 +71,7 @@ impl Secrets {
         self.holders.push(Holder { path: path.clone(), keys: keys.map(str::to_owned).collect(), others });
     }
 
-    /// `section` is where they are mounted, and the other two read it as its type.
+    /// `section` is where they are mounted, and `unknown_keys` and `choices` read it as its type.
     pub(super) fn finder(self, section: String, unknown_keys: UnknownKeys, choices: ChoicesIn) -> Option<SecretFinder> {
         let find = move |holders: &[Holder], snapshot: &Snapshot| {
             let unknown = LazyCell::new(|| {

@@ -105,7 +105,7 @@ pub(super) fn letters(path: &str) -> String {
     squash(path).collect()
 }
 
-/// What is left of a path whoever spells it: a document, serde, or a type that names its fields as Rust does.
+/// `path` in a form that is the same whether a document, serde or Rust has spelled its keys.
 pub(super) fn place(path: &KeyPath) -> String {
     path.segments().map(letters).collect::<Vec<_>>().join(".")
 }

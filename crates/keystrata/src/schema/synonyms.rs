@@ -24,7 +24,7 @@ pub(super) struct Holder {
     pub(super) occurrence: Occurrence,
     /// The keys that the schema has there.
     pub(super) keys: Vec<String>,
-    /// Those that it has there only for other variants, and that may be aliases in this one.
+    /// The keys that only the other variants have there. Each may be an alias in this variant.
     pub(super) rival_keys: Vec<String>,
     /// The keys that may have names which are not known.
     pub(super) fields: Vec<String>,
@@ -158,7 +158,7 @@ impl Holder {
     }
 }
 
-/// To go on would skip the checks of the variant that is meant.
+/// The error for an alias that may name several variants. Accepting it would skip the checks of the right one.
 fn unclear_variant(path: &KeyPath, variants: &[&String], snapshot: &Snapshot) -> Error {
     let names: Vec<String> = variants.iter().map(|name| format!("`{name}`")).collect();
     let message =

@@ -1,7 +1,7 @@
 //! Which variant serde took, where neither a tag nor a `#[settings]` enum says so.
 //!
-//! It takes the first that does not fail, so that is the first whose shape fits what the type was given.
-//! A schema knows less than the type, so the keys that it left unused and the errors that it made have a say too.
+//! Serde takes the first variant that does not fail, which is usually the first whose shape fits the value.
+//! A schema knows less than the type, so the keys that the type left unused and the errors that it made count too.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -82,7 +82,7 @@ impl Taken<'_, '_> {
         if let Some(alias) = alike.first()
             && possible.iter().any(is_alike)
         {
-            // The names of one variant are sorted and kept together, so its own is the nearest on either side.
+            // The names of one variant are sorted and kept together, so the real name is next to the alias.
             let (before, after): (Vec<_>, Vec<_>) =
                 possible.into_iter().filter(is_alike).partition(|it| it.0 < alias.as_str());
             possible = before.into_iter().max().into_iter().chain(after.into_iter().min()).collect();

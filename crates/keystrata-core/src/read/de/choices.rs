@@ -27,12 +27,12 @@ impl Choices {
 /// The errors that serde has passed over on its way to the variant that it took.
 #[derive(Clone, Debug)]
 pub struct Contest {
-    /// How many there are in all. Each variant that fails makes at least one.
+    /// How many errors serde has passed over. Each variant that fails makes at least one.
     pub refusals: usize,
     /// How many variants have refused a value of the right kind, as an address does other text.
     pub over_content: usize,
-    /// The values within it that were refused in that way too, but at which some variant has an untagged enum or
-    /// forgiving code. Such an error has made a variant fail only if that variant has neither there.
+    /// The paths of refused values at which some variant has an untagged enum or forgiving code.
+    /// Such a refusal has made a variant fail only if that variant has neither at the path.
     pub in_doubt: Vec<KeyPath>,
     /// How many of the errors in `over_content` an untagged enum at this place has got past.
     pub(super) got_past: usize,

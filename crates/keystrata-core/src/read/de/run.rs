@@ -35,7 +35,7 @@ impl Reader<'_> {
             }
         }
         let mut signals = 0;
-        // A reader that is made anew is filled from registers, and a copy would wait for memory.
+        // Building the reader anew is faster than copying `self`, which stalls on the stores just before.
         let outcome = listen(&mut signals, || T::deserialize(self.with(self.value)));
         if signals == 0 && outcome.is_ok() { outcome } else { self.read_on(outcome, signals, reported) }
     }

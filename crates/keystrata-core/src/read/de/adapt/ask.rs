@@ -295,7 +295,7 @@ impl Frame<'_> {
         Arc::new(wants)
     }
 
-    /// It shows even with `serde(other)`, which takes any name and so lists none.
+    /// Whether a derived enum stands here. This works even with `serde(other)`, where no error lists the variants.
     pub(super) fn is_derived_enum(&self) -> bool {
         let wants_name =
             |cause: &Cause| matches!(cause, Cause::Mismatch { expected, .. } if Kind::of(expected) == Kind::Tag);
@@ -321,7 +321,7 @@ impl Frame<'_> {
         std::mem::take(&mut context.notes().variables_used).into_keys().collect()
     }
 
-    /// What the tags on the way here, and then `name`, stand for. Serde's buffer hides those within it.
+    /// The variants that the tags on the way here stand for, and then that of `name`. Buffered tags are left out.
     pub(super) fn cases(&self, name: &str) -> Option<Vec<u64>> {
         let context = Context::for_question(self.inquiry.scene);
         context.notes().cases = Some(Vec::new());
