@@ -126,7 +126,7 @@ impl Taken<'_, '_> {
         fitting.first().copied().or(possible.into_iter().max().map(|(.., Reverse(position))| position))
     }
 
-    /// How many of the `fitting` variants have failed over the content of a value. The last is taken if all others have.
+    /// How many of the `fitting` variants have failed over the content of a value. The last one never counts.
     fn count_failed(&self, branches: &[Json], fitting: &[usize], holder: &KeyPath, contest: &Contest) -> usize {
         let mut certain = contest.over_content;
         let mut in_doubt = contest.in_doubt.clone();

@@ -37,6 +37,12 @@ plain! {
         size: u32,
     }
 
+    #[serde(untagged)]
+    enum Host {
+        Address(IpAddr),
+        Name(String),
+    }
+
     struct App<T> {
         app: T,
     }
@@ -277,12 +283,6 @@ fn an_alias_in_a_variant_that_serde_passes_over_moves_no_value() {
 fn an_untagged_variant_is_checked_though_a_later_one_would_take_the_value() {
     plain! {
         #[serde(untagged)]
-        enum Host {
-            Address(IpAddr),
-            Name(String),
-        }
-
-        #[serde(untagged)]
         enum Peer<H> {
             Near { host: H, pool: Strict },
             Far { host: String, pool: Lax },
@@ -306,12 +306,6 @@ fn an_untagged_variant_is_checked_though_a_later_one_would_take_the_value() {
 #[test]
 fn an_enum_within_one_variant_does_not_hide_that_another_has_failed() {
     plain! {
-        #[serde(untagged)]
-        enum Host {
-            Address(IpAddr),
-            Name(String),
-        }
-
         #[serde(untagged)]
         enum Endpoint {
             Address(IpAddr),
