@@ -34,7 +34,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .report(Instance::new(id))
         .load()
         .await?;
-    let (mut settings, _watch) = (config.live::<Settings>("")?, config.watch());
+    let mut settings = config.live::<Settings>("")?;
+    let _watch = config.watch();
 
     let serve = async {
         let mut next = Some(settings.get());

@@ -101,7 +101,8 @@ async fn main() {
         .load_cli(CommandLine::new(clap::Command::new("modules")))
         .await;
 
-    let (_watch, mut health) = (config.watch(), config.health_changes());
+    let _watch = config.watch();
+    let mut health = config.health_changes();
     while let Some(health) = health.recv().await {
         eprintln!("{health}");
     }

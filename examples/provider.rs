@@ -31,7 +31,8 @@ fn main() -> keystrata::Result<()> {
         .add_source(Remote::new(Store::new("clock", ""), "time/").poll(Duration::from_millis(100)))
         .load_blocking()?;
 
-    let (mut changes, _watch) = (config.subscribe(""), config.watch());
+    let mut changes = config.subscribe("");
+    let _watch = config.watch();
     if let Some(change) = changes.recv_blocking() {
         println!("{}", change.new.explain("seconds")?);
     }

@@ -24,7 +24,8 @@ fn limits() -> Limits {
 
 /// Whatever parses must be editable and writable without a panic, and what is written must parse.
 fn format(name: &str, bytes: &[u8]) {
-    let (formats, context) = (Formats::default(), ParseContext::new(limits()));
+    let formats = Formats::default();
+    let context = ParseContext::new(limits());
     let format = formats.named(name).unwrap();
     let Ok(tree) = format.parse(bytes, &context).and_then(|tree| tree.check_limits(&limits().with_max_depth(50)).map(|_| tree)) else { return };
     if let Ok(written) = formats.write(name, &tree) {

@@ -130,7 +130,8 @@ fn provider_is_polled_by_name() {
 
 #[tokio::test]
 async fn secrets_follows_a_change_in_etcd_vault_and_a_sops_file() {
-    let ((etcd, mut here), vault) = (on_etcd().await, Server::start(Kind::Vault).await);
+    let (etcd, mut here) = on_etcd().await;
+    let vault = Server::start(Kind::Vault).await;
     here.set("BAO_ADDR", &format!("http://{}", vault.endpoint));
     here.set("BAO_TOKEN", keystrata_integration_tests::bao::ROOT);
     here.set("SOPS_DISABLE_VERSION_CHECK", "1");

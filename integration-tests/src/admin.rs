@@ -85,8 +85,8 @@ pub async fn create_bucket(
     server: &Server,
     config: async_nats::jetstream::kv::Config,
 ) -> async_nats::jetstream::kv::Store {
-    let (context, config) =
-        (jetstream(server).await, async_nats::jetstream::kv::Config { bucket: "viper".into(), ..config });
+    let context = jetstream(server).await;
+    let config = async_nats::jetstream::kv::Config { bucket: "viper".into(), ..config };
     eventually("the bucket", async || context.create_key_value(config.clone()).await.ok()).await
 }
 

@@ -71,7 +71,8 @@ pub(crate) async fn prepare(ports: [u16; 3], peers: &[[u16; 3]]) {
     let get = async |path| ask(endpoint, ROOT, Method::GET, path, &Json::Null).await;
     if eventually("OpenBao", async || health(endpoint).await).await["initialized"] == false && peers[0] == ports {
         let keys = post(endpoint, "sys/init", json!({ "recovery_shares": 1, "recovery_threshold": 1 })).await;
-        let (first, ours) = (keys["root_token"].as_str().unwrap(), json!({ "id": ROOT, "policies": ["root"] }));
+        let first = keys["root_token"].as_str().unwrap();
+        let ours = json!({ "id": ROOT, "policies": ["root"] });
         eventually("a token", async || {
             ask(endpoint, first, Method::POST, "auth/token/create", &ours).await.filter(|(status, _)| *status == 200)
         })

@@ -100,13 +100,15 @@ async fn start_instance(
         Reports::Never => builder,
     };
     let config = builder.load().await.unwrap();
-    let (mut changes, own) = (config.subscribe(""), config.clone());
+    let mut changes = config.subscribe("");
+    let own = config.clone();
     tokio::spawn(async move {
         while let Some(change) = changes.recv().await {
-            let ([a, b], mut diary) =
-                (["a", "b"].map(|key| change.new.get::<u32>(key).unwrap()), diary.lock().unwrap());
+            let [a, b] = ["a", "b"].map(|key| change.new.get::<u32>(key).unwrap());
+            let mut diary = diary.lock().unwrap();
             diary.applied.insert((a, number));
-            (diary.changes, diary.torn) = (diary.changes + 1, diary.torn + usize::from(a != b));
+            diary.changes = diary.changes + 1;
+            diary.torn = diary.torn + usize::from(a != b);
             diary.last_change = Some(Instant::now());
             if a == HARMFUL {
                 diary.first_alarm.get_or_insert_with(Instant::now);
@@ -128,7 +130,8 @@ impl Host {
         diary: &Arc<Mutex<Diary>>,
     ) -> Self {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
-        let (handle, mut host) = (runtime.handle().clone(), Self { runtime: Some(runtime), instances: Vec::new() });
+        let handle = runtime.handle().clone();
+        let mut host = Self { runtime: Some(runtime), instances: Vec::new() };
         for number in numbers {
             host.instances
                 .push(handle.spawn(start_instance(store.clone(), number, reports, diary.clone())).await.unwrap());
@@ -144,7 +147,8 @@ impl Host {
 
 /// Waits until `count` instances report, and all are current and healthy.
 pub async fn all_current(store: &Store, count: usize) {
-    let (mut changes, mut last) = (Fleet::new(store.client().unwrap(), KEY).unwrap().changes(), None);
+    let mut changes = Fleet::new(store.client().unwrap(), KEY).unwrap().changes();
+    let mut last = None;
     let wait = async {
         loop {
             match changes.recv().await {
@@ -178,8 +182,12 @@ pub struct Tally {
 /// store is killed, or several of them. Each time the whole fleet must end on what is stored.
 pub async fn run_with_kills(kind: Kind, instances: usize, rounds: u32, seed: u64) -> Tally {
     const HOSTS: usize = 5;
-    let (mut server, mut random, mut tally) = (server(kind).await, fastrand::Rng::with_seed(seed), Tally::default());
-    let (store, diary, each) = (server.store(), Arc::default(), instances / HOSTS);
+    let mut server = server(kind).await;
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut tally = Tally::default();
+    let store = server.store();
+    let diary = Arc::default();
+    let each = instances / HOSTS;
     let start = async |host: usize| Host::start(&store, host * each..(host + 1) * each, Reports::Usually, &diary).await;
     let mut hosts = Vec::new();
     for host in 0..HOSTS {

@@ -68,7 +68,9 @@ fn nats_jwt(issuer: &KeyPair, subject: &KeyPair, expires: u64, nats: Json) -> St
 
 /// A NATS server that takes only users with a JWT.
 pub async fn guarded_nats() -> (Server, Operator) {
-    let (operator, system, account) = (KeyPair::new_operator(), KeyPair::new_account(), KeyPair::new_account());
+    let operator = KeyPair::new_operator();
+    let system = KeyPair::new_account();
+    let account = KeyPair::new_account();
     let limits = |storage: i64| {
         let limits = json!({
             "subs": -1, "data": -1, "payload": -1, "conn": -1, "streams": -1, "consumer": -1,

@@ -92,7 +92,8 @@ pub async fn create_stream(server: &Server, bucket: &str, mut settings: Json) {
 pub async fn publish_batch(client: &async_nats::Client, pairs: &[(String, String)]) {
     let id = client.new_inbox().replace('.', "");
     for (index, (key, value)) in pairs.iter().enumerate() {
-        let (subject, mut headers) = (format!("$KV.viper.{key}"), async_nats::HeaderMap::new());
+        let subject = format!("$KV.viper.{key}");
+        let mut headers = async_nats::HeaderMap::new();
         headers.insert("Nats-Batch-Id", id.as_str());
         headers.insert("Nats-Batch-Sequence", (index + 1).to_string());
         if index + 1 < pairs.len() {

@@ -33,7 +33,9 @@ impl Proxy {
     pub async fn to(target: &str) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let endpoint = listener.local_addr().unwrap().to_string();
-        let (shared, target, mut task) = (Arc::<Shared>::default(), target.to_owned(), JoinSet::new());
+        let shared = Arc::<Shared>::default();
+        let target = target.to_owned();
+        let mut task = JoinSet::new();
         let state = shared.clone();
         task.spawn(async move {
             let mut links = JoinSet::new();
@@ -73,11 +75,13 @@ impl Proxy {
 }
 
 async fn carry(mut client: TcpStream, target: String, shared: Arc<Shared>) {
-    let (mut is_cut, stall) = (shared.is_cut.subscribe(), *shared.stall.lock().unwrap());
+    let mut is_cut = shared.is_cut.subscribe();
+    let stall = *shared.stall.lock().unwrap();
     let forward = async {
         let mut server = TcpStream::connect(target).await?;
         client.set_nodelay(true).and(server.set_nodelay(true))?;
-        let ((mut requests, mut to_client), (mut replies, mut to_server)) = (client.split(), server.split());
+        let (mut requests, mut to_client) = client.split();
+        let (mut replies, mut to_server) = server.split();
         let up = async {
             // What the server said before it hung up must still get through.
             tokio::io::copy(&mut requests, &mut to_server).await.ok();

@@ -102,7 +102,8 @@ pub struct Server {
 impl Server {
     /// A server that is not started yet.
     pub fn stopped(kind: Kind, setup: Setup) -> Self {
-        let (folder, ports) = (TempDir::new().unwrap(), [free_port(), free_port(), free_port()]);
+        let folder = TempDir::new().unwrap();
+        let ports = [free_port(), free_port(), free_port()];
         let endpoint = if kind == Kind::Dir {
             folder.path().join("data").display().to_string()
         } else {

@@ -17,9 +17,10 @@ fn docker(arguments: &[&str]) {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_member_is_cut_off_while_we_watch_it() {
     let variable = |name| std::env::var(name).expect("this runs under `scripts/test compose`");
-    let (endpoints, containers) = (variable("KEYSTRATA_TEST_ETCD"), variable("KEYSTRATA_TEST_ETCD_CONTAINERS"));
-    let (endpoints, containers): (Vec<&str>, Vec<&str>) =
-        (endpoints.split(',').collect(), containers.lines().collect());
+    let endpoints = variable("KEYSTRATA_TEST_ETCD");
+    let containers = variable("KEYSTRATA_TEST_ETCD_CONTAINERS");
+    let endpoints: Vec<&str> = endpoints.split(',').collect();
+    let containers: Vec<&str> = containers.lines().collect();
     let network = format!("{}_peers", variable("COMPOSE_PROJECT_NAME"));
     for (round, wants_leader) in [false, true].into_iter().enumerate() {
         let victim = eventually("a member", async || {
@@ -39,8 +40,8 @@ async fn a_member_is_cut_off_while_we_watch_it() {
                 .await
                 .unwrap()
         };
-        let (alone, with_failover) =
-            (follow(endpoints[victim]).await, follow(&format!("{},{other}", endpoints[victim])).await);
+        let alone = follow(endpoints[victim]).await;
+        let with_failover = follow(&format!("{},{other}", endpoints[victim])).await;
         let _watches = [alone.watch(), with_failover.watch()];
         admin::put(&writer, &key, b"n: 2").await;
         reaches(&alone, "n", 2).await;

@@ -11,7 +11,8 @@ use crate::Workspace;
 impl Workspace {
     /// A workspace with a key pair under the default names.
     pub fn with_keys() -> Self {
-        let (workspace, keys) = (Self::default(), generate_keys("test", KeyAlgorithm::Curve25519, None).unwrap());
+        let workspace = Self::default();
+        let keys = generate_keys("test", KeyAlgorithm::Curve25519, None).unwrap();
         workspace.write(".pubring.gpg", &keys.public);
         workspace.write(".secring.gpg", &keys.secret[..]);
         workspace
@@ -27,10 +28,8 @@ impl Workspace {
 
     /// A message to the default keyring that uses OpenPGP's own compression.
     pub fn compressed_message(&self, write: impl FnOnce(&mut Message<'_>)) -> String {
-        let (cert, policy) = (
-            sequoia_openpgp::Cert::from_file(self.path(".pubring.gpg")).unwrap(),
-            sequoia_openpgp::policy::StandardPolicy::new(),
-        );
+        let cert = sequoia_openpgp::Cert::from_file(self.path(".pubring.gpg")).unwrap();
+        let policy = sequoia_openpgp::policy::StandardPolicy::new();
         let mut bytes = Vec::new();
         let encrypted = stream::Encryptor::for_recipients(
             Message::new(&mut bytes),

@@ -21,8 +21,10 @@ const ROUNDS: u32 = 5;
 
 /// Two servers side by side, so that whatever else the machine does falls on both.
 async fn idle(kind: Kind, count: usize) {
-    let (watched, reported) = (server(kind).await, server(kind).await);
-    let (diary, stores) = (Arc::default(), [watched.store(), reported.store()]);
+    let watched = server(kind).await;
+    let reported = server(kind).await;
+    let diary = Arc::default();
+    let stores = [watched.store(), reported.store()];
     let _hosts = tokio::join!(
         Host::start(&stores[0], 0..count, Reports::Never, &diary),
         Host::start(&stores[1], 0..count, Reports::Usually, &diary)
@@ -34,15 +36,19 @@ async fn idle(kind: Kind, count: usize) {
     let share = |server: &Server, before: Duration| {
         100.0 * (server.processor_time() - before).as_secs_f64() / IDLE.as_secs_f64()
     };
-    let (watching, reporting) = (share(&watched, before[0]), share(&reported, before[1]));
+    let watching = share(&watched, before[0]);
+    let reporting = share(&reported, before[1]);
     println!("{kind:?}, {count} idle instances: {watching:.2}% of a core watching, {reporting:.2}% reporting too");
     verdict("beside watching alone", reporting / watching, 1.25);
 }
 
 async fn times(kind: Kind, count: usize) {
-    let (server, diary) = (server(kind).await, Arc::<Mutex<Diary>>::default());
+    let server = server(kind).await;
+    let diary = Arc::<Mutex<Diary>>::default();
     let _host = Host::start(&server.store(), 0..count, Reports::Usually, &diary).await;
-    let (mut status, mut asking, mut going_back) = (Vec::new(), Vec::new(), Vec::new());
+    let mut status = Vec::new();
+    let mut asking = Vec::new();
+    let mut going_back = Vec::new();
     for round in 1..=ROUNDS {
         all_current(&server.store(), count).await;
         // Each on a new connection, as the command would be.
@@ -50,7 +56,8 @@ async fn times(kind: Kind, count: usize) {
         assert!(Fleet::new(server.client(), KEY).unwrap().status().await.unwrap().is_current());
         status.push(started.elapsed().as_secs_f64());
 
-        let (documents, started) = (Documents::plain(server.client()), Instant::now());
+        let documents = Documents::plain(server.client());
+        let started = Instant::now();
         assert_eq!(
             documents.rollout(KEY, document(round).as_bytes()).dry_run().run(|_| {}).await.unwrap().accepted,
             count

@@ -19,10 +19,12 @@ fn filled(start: &str, item: impl Fn(usize) -> String, end: &str) -> Vec<u8> {
 
 fn refuse(file: &str) {
     let source = File::new(file).interpolate(Interpolation::new());
-    let (source, started) = (if file.ends_with(".gpg") { source.keyring("secret") } else { source }, Instant::now());
+    let source = if file.ends_with(".gpg") { source.keyring("secret") } else { source };
+    let started = Instant::now();
     let error = Config::builder().add_source(source).load_blocking().unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Limit, "{error}");
-    let (seconds, mebibytes) = (started.elapsed().as_secs_f64(), Usage::now().peak_memory / 1024);
+    let seconds = started.elapsed().as_secs_f64();
+    let mebibytes = Usage::now().peak_memory / 1024;
     println!(
         "  {} refuse {file:<22} {seconds:>5.2} s {mebibytes:>4} MiB",
         if seconds < 2.0 && mebibytes < 256 { "met   " } else { "MISSED" }

@@ -15,11 +15,12 @@ fn heap<T>(who: &str, load: impl FnOnce() -> T) -> [f64; 2] {
 }
 
 fn main() {
-    let (small, large) = (layers(SMALL), layers(LARGE));
+    let small = layers(SMALL);
+    let large = layers(LARGE);
     let ours = heap("keystrata, 10,000", || load_ours(&small));
     heap("config-rs, 10,000", || load_config_rs(&small));
-    let (tenfold, theirs) =
-        (heap("keystrata, 100,000", || load_ours(&large)), heap("config-rs, 100,000", || load_config_rs(&large)));
+    let tenfold = heap("keystrata, 100,000", || load_ours(&large));
+    let theirs = heap("config-rs, 100,000", || load_config_rs(&large));
     verdict("held, of 10,000", tenfold[0] / ours[0], 11.0);
     verdict("held, of config-rs", tenfold[0] / theirs[0], 1.0);
     verdict("peak, of config-rs", tenfold[1] / theirs[1], 1.0);

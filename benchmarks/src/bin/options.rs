@@ -65,8 +65,10 @@ fn updates(builder: ConfigBuilder) -> impl FnMut() -> f64 {
     }
     let source = Remote::new(Store::from_provider(store.clone()), "app/");
     let config = runtime.block_on(builder.add_source(source).load()).unwrap();
-    let (mut changes, watch) = (config.subscribe(""), runtime.block_on(async { config.watch() }));
-    let (key, mut count) = (format!("app/{}", KEY.replace('.', "/")), 0);
+    let mut changes = config.subscribe("");
+    let watch = runtime.block_on(async { config.watch() });
+    let key = format!("app/{}", KEY.replace('.', "/"));
+    let mut count = 0;
     move || {
         let _following = &watch;
         let nanos = time(200, || {
@@ -94,7 +96,8 @@ fn options(cache: &Path) -> [(&'static str, ConfigBuilder); 6] {
 }
 
 fn main() {
-    let (wanted, cache) = (std::env::args().nth(1).unwrap_or_default(), tempfile::tempdir().unwrap());
+    let wanted = std::env::args().nth(1).unwrap_or_default();
+    let cache = tempfile::tempdir().unwrap();
     let mut plain = updates(Config::builder());
     for (name, builder) in options(cache.path()).into_iter().filter(|(name, _)| name.contains(&wanted)) {
         let [with, without] = compare(

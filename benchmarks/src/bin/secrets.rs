@@ -32,14 +32,16 @@ fn encryptor(keyring: &Path) -> Encryptor {
 /// From the put to the subscriber, over puts that follow each other as Go's decodings do.
 fn update(name: &str, keyring: &Path) -> f64 {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    let (encryptor, store) = (encryptor(keyring), MemoryProvider::new());
+    let encryptor = encryptor(keyring);
+    let store = MemoryProvider::new();
     let values: Vec<_> =
         (0..3).map(|number| encryptor.encrypt("app.json", document(number).as_bytes()).unwrap()).collect();
     let mut values = values.iter().cycle().cloned();
     store.set("app.json", values.next().unwrap());
     let source = Remote::new(Store::from_provider(store.clone()), "app.json").keyring(keyring);
     let config = runtime.block_on(Config::builder().add_source(source).load()).unwrap();
-    let (mut changes, _watch) = (config.subscribe("rate"), runtime.block_on(async { config.watch() }));
+    let mut changes = config.subscribe("rate");
+    let _watch = runtime.block_on(async { config.watch() });
     let mut update = || {
         store.set("app.json", values.next().unwrap());
         runtime.block_on(changes.recv()).unwrap()
@@ -57,7 +59,8 @@ impl Decryptor for OnOneThread {
 }
 
 fn many_leaves(keyring: &Path) {
-    let (encryptor, store) = (encryptor(keyring), MemoryProvider::new());
+    let encryptor = encryptor(keyring);
+    let store = MemoryProvider::new();
     for number in 0..500 {
         let key = format!("app/key{number}");
         store.set(&key, encryptor.encrypt(&key, number.to_string().as_bytes()).unwrap());
@@ -86,7 +89,8 @@ fn main() {
             std::fs::write(Path::new(folder).join("value"), value).unwrap();
         }
         [folder, crypt] => {
-            let (folder, crypt) = (Path::new(folder), crypt.parse::<f64>().unwrap() * 1000.0);
+            let folder = Path::new(folder);
+            let crypt = crypt.parse::<f64>().unwrap() * 1000.0;
             verdict("of Go's crypt, at its quickest", update("Rsa", &folder.join("secret")) / crypt, 1.0);
             update("Curve25519", &write_keys(KeyAlgorithm::Curve25519, folder.join("curve")));
             many_leaves(&folder.join("secret"));

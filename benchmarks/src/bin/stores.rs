@@ -49,7 +49,8 @@ async fn beside_floor(server: &Server, mut put: impl AsyncFnMut(&str, String), m
         server.put(key, document(0)).await;
         followed.push(follow(Remote::new(server.store(), key)).await);
     }
-    let (client, [mut ours, mut mixed, mut floor]) = (server.client(), <[Vec<f64>; 3]>::default());
+    let client = server.client();
+    let [mut ours, mut mixed, mut floor] = <[Vec<f64>; 3]>::default();
     for number in 1..=300 {
         let our_put = client.put(OUR_KEY, document(number), Condition::Always);
         ours.push(timed(async { (our_put.await.unwrap(), followed[0].0.recv().await.unwrap()) }).await);
@@ -65,7 +66,8 @@ async fn beside_floor(server: &Server, mut put: impl AsyncFnMut(&str, String), m
 
 async fn etcd(server: &Server) {
     let mut client = etcd_client::Client::connect([&server.endpoint], None).await.unwrap();
-    let (mut events, (report, seen)) = (client.watch(FLOOR_KEY, None).await.unwrap(), mpsc::channel(8));
+    let mut events = client.watch(FLOOR_KEY, None).await.unwrap();
+    let (report, seen) = mpsc::channel(8);
     events.message().await.unwrap();
     tokio::spawn(async move { while events.message().await.is_ok() && report.send(()).await.is_ok() {} });
     beside_floor(server, async |key, text| drop(client.put(key, text, None).await.unwrap()), seen).await;
@@ -73,12 +75,11 @@ async fn etcd(server: &Server) {
 
 async fn consul(server: &Server) {
     server.put(FLOOR_KEY, "").await;
-    let (client, url, (report, seen)) = (
-        http::client(None, |builder| builder).await.unwrap(),
-        format!("http://{}/v1/kv", server.endpoint),
-        mpsc::channel(8),
-    );
-    let (reader, address) = (client.clone(), format!("{url}/{FLOOR_KEY}"));
+    let client = http::client(None, |builder| builder).await.unwrap();
+    let url = format!("http://{}/v1/kv", server.endpoint);
+    let (report, seen) = mpsc::channel(8);
+    let reader = client.clone();
+    let address = format!("{url}/{FLOOR_KEY}");
     let read = async move |index: u64| {
         http::send(reader.get(format!("{address}?index={index}")), &Default::default())
             .await
@@ -104,16 +105,16 @@ async fn consul(server: &Server) {
 
 async fn nats(server: &Server) {
     let bucket = admin::create_bucket(server, Default::default()).await;
-    let (mut events, (report, seen)) = (
-        admin::jetstream(server).await.get_key_value("viper").await.unwrap().watch(FLOOR_KEY).await.unwrap(),
-        mpsc::channel(8),
-    );
+    let mut events =
+        admin::jetstream(server).await.get_key_value("viper").await.unwrap().watch(FLOOR_KEY).await.unwrap();
+    let (report, seen) = mpsc::channel(8);
     tokio::spawn(async move { while events.next().await.is_some() && report.send(()).await.is_ok() {} });
     beside_floor(server, async |key, text| _ = bucket.put(key, text.into()).await.unwrap(), seen).await;
 }
 
 async fn dir(server: &Server) {
-    let (file, (report, seen)) = (server.data().join("floor").join(FLOOR_KEY), mpsc::channel(8));
+    let file = server.data().join("floor").join(FLOOR_KEY);
+    let (report, seen) = mpsc::channel(8);
     std::fs::create_dir(file.parent().unwrap()).unwrap();
     let renamed = notify::EventKind::Modify(notify::event::ModifyKind::Name(notify::event::RenameMode::To));
     let on_event = move |event: notify::Result<notify::Event>| {
@@ -138,7 +139,8 @@ async fn many_watchers(server: &Server) {
     for _ in 0..150 {
         watchers.push(follow(Remote::new(server.store(), "many.json")).await);
     }
-    let (client, mut samples) = (server.client(), Vec::new());
+    let client = server.client();
+    let mut samples = Vec::new();
     for number in 1..=30 {
         let all_told = async {
             client.put("many.json", document(number), Condition::Always).await.unwrap();
@@ -154,7 +156,8 @@ async fn engine_alone() {
     let store = MemoryProvider::new();
     store.set(OUR_KEY, document(0));
     let (mut changes, _watch) = follow(Remote::new(Store::from_provider(store.clone()), OUR_KEY)).await;
-    let (mut cold, mut warm) = (Vec::new(), Vec::new());
+    let mut cold = Vec::new();
+    let mut warm = Vec::new();
     let mut update = async |number| (store.set(OUR_KEY, document(number)), changes.recv().await.unwrap());
     for number in 1..=300 {
         cold.push(timed(update(number * 2)).await);

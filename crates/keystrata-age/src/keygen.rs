@@ -35,7 +35,8 @@ impl fmt::Debug for AgeKeyPair {
 /// # Errors
 /// The secret key cannot be locked.
 pub fn generate_keys(name: &str, passphrase: Option<&Credential>) -> Result<AgeKeyPair> {
-    let (identity, name) = (age::x25519::Identity::generate(), name.replace(char::is_control, " "));
+    let identity = age::x25519::Identity::generate();
+    let name = name.replace(char::is_control, " ");
     let recipient = identity.to_public().to_string();
     let heading = if name.is_empty() { name } else { format!("# {name}\n") };
     let comments = format!("{heading}# public key: {recipient}\n");

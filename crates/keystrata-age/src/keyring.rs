@@ -95,7 +95,8 @@ impl AgeKeyring {
     }
 
     fn of(name: &str, given: Vec<Key>) -> Self {
-        let (mut keys, mut places) = (Vec::<Key>::new(), std::collections::HashMap::new());
+        let mut keys = Vec::<Key>::new();
+        let mut places = std::collections::HashMap::new();
         for key in given {
             let place = *places.entry(key.id()).or_insert(keys.len());
             let Some(known) = keys.get_mut(place) else {
@@ -126,7 +127,8 @@ impl AgeKeyring {
     /// # Errors
     /// [`Keyring`](ErrorKind::Keyring) if it is locked and the passphrase fits no key.
     pub fn unlock(&self, passphrase: &Credential) -> Result<Self> {
-        let (mut keys, mut fitted) = (Vec::new(), !self.is_locked());
+        let mut keys = Vec::new();
+        let mut fitted = !self.is_locked();
         for key in self.keys.iter() {
             let unlocked = self.unlocked(key, passphrase)?;
             fitted |= unlocked.is_some();

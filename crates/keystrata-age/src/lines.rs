@@ -56,7 +56,8 @@ pub(crate) fn items(bytes: &[u8]) -> Vec<Item> {
         *end += line.len();
         Some((number, *end - line.len()..*end, trimmed(str::from_utf8(line).unwrap_or("\u{fffd}"))))
     });
-    let (mut items, mut comment) = (Vec::new(), None);
+    let mut items = Vec::new();
+    let mut comment = None;
     while let Some((number, mut range, line)) = lines.next() {
         if line.is_empty() {
             comment = None;
@@ -75,7 +76,8 @@ pub(crate) fn items(bytes: &[u8]) -> Vec<Item> {
             if let (Ok([key]), Some((start, text))) = (keys.as_deref_mut(), comment.take())
                 && key.comment.is_none()
             {
-                (key.comment, range.start) = (Some(text.to_owned()), start);
+                key.comment = Some(text.to_owned());
+                range.start = start;
             }
             items.push(Item { line: number, range, keys, is_like_a_key: is_like_a_key(line) });
         }
@@ -168,7 +170,8 @@ fn block(bytes: &[u8]) -> Result<Key, &'static str> {
 
 /// `keyring` without the key that has this `id`, and without the comment that names it.
 pub fn without_key(keyring: &[u8], id: &str) -> Result<Plaintext> {
-    let (mut kept, mut copied) = (Vec::with_capacity(keyring.len()), 0);
+    let mut kept = Vec::with_capacity(keyring.len());
+    let mut copied = 0;
     for Item { line, range, keys, .. } in items(keyring) {
         match keys.as_deref().unwrap_or_default() {
             keys if keys.iter().all(|key| key.id() != id) => {}

@@ -154,7 +154,8 @@ impl Workbench {
         let lock = File::open(folder.path())
             .and_then(|lock| lock.lock().map(|()| lock))
             .map_err(|error| file_error(folder.path(), &error))?;
-        let (file, json) = (folder.path().join(&label.file), serde_json::json!(label).to_string());
+        let file = folder.path().join(&label.file);
+        let json = serde_json::json!(label).to_string();
         create(&folder.path().join(LABEL), json.as_bytes(), 0o600)?;
         create(&folder.path().join(BASE), &base.text, 0o600)?;
         create(&file, text, 0o600)?;
@@ -189,7 +190,8 @@ fn keep_draft_of(folder: &Path) -> Result<()> {
     if !folder.join(&label.file).exists() {
         return Ok(());
     }
-    let (text, base) = (read(&folder.join(&label.file), &generous())?, read(&folder.join(BASE), &generous())?);
+    let text = read(&folder.join(&label.file), &generous())?;
+    let base = read(&folder.join(BASE), &generous())?;
     if text == base {
         return Ok(());
     }
@@ -197,8 +199,8 @@ fn keep_draft_of(folder: &Path) -> Result<()> {
     let seal = |text: &[u8]| {
         encryptor.as_ref().map_or(Ok(text.to_vec()), |encryptor| encryptor.encrypt(&label.subject.key, text))
     };
-    let (text, base) =
-        (seal(&text)?, [format!("{}\n", serde_json::json!(label.subject)).into_bytes(), seal(&base)?].concat());
+    let text = seal(&text)?;
+    let base = [format!("{}\n", serde_json::json!(label.subject)).into_bytes(), seal(&base)?].concat();
     let write_in = |place: &Path| -> std::io::Result<PathBuf> {
         std::fs::create_dir_all(place)?;
         let mut draft =

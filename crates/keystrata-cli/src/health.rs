@@ -23,7 +23,8 @@ pub(crate) async fn load(builder: ConfigBuilder) -> keystrata::Result<Config> {
 
 /// Prints each change of a source's health, from now on.
 pub(crate) fn report_health(config: &Config) {
-    let (mut before, mut changes): (Health, _) = (config.health(), config.health_changes());
+    let mut before: Health = config.health();
+    let mut changes = config.health_changes();
     tokio::spawn(async move {
         while let Some(now) = changes.recv().await {
             for (old, new) in before.sources.iter().zip(&now.sources) {

@@ -138,7 +138,8 @@ impl Keyrings {
 
     /// If no passphrase was given, asks for one after another until it is open or the answer is empty.
     pub(crate) fn unlocked(&self, supply: &Supply) -> Result<Keyring> {
-        let (keyring, given) = (self.read(supply)?, self.given_passphrases()?);
+        let keyring = self.read(supply)?;
+        let given = self.given_passphrases()?;
         if !given.is_empty() {
             return keyring.unlock_with_any(&given);
         }

@@ -208,8 +208,8 @@ impl Keys {
     }
 
     fn encrypted(&self, client: StoreClient, access: Access<'_>) -> Result<Documents> {
-        let (mut documents, reads) =
-            (Documents::encrypted(client), matches!(access, Access::Read | Access::ReadAndWrite(..)));
+        let mut documents = Documents::encrypted(client);
+        let reads = matches!(access, Access::Read | Access::ReadAndWrite(..));
         // A write needs no passphrase, and so does not fail for one.
         let sops_keys = self.sops_keys().or_else(|error| if reads { Err(error) } else { Ok(self.sops.clone()) })?;
         documents = match reads.then(|| self.keyrings.unlocked(&self.secret).map_err(or_plaintext)) {
@@ -251,14 +251,16 @@ impl Keys {
 
     fn with_encryptors(&self, mut documents: Documents, path: &str, signing: &SignFlags) -> Result<Documents> {
         let by_prefix = if self.public.is_given { &[] } else { &self.readers[..] };
-        let (around, is_tree) = (by_longest_prefix(by_prefix, path), path.is_empty() || path.ends_with(['/', '.']));
+        let around = by_longest_prefix(by_prefix, path);
+        let is_tree = path.is_empty() || path.ends_with(['/', '.']);
         let within = by_prefix.iter().filter(|(prefix, _)| is_tree && lies_beneath(prefix, path));
         let mut chosen: Vec<_> = within.chain(around).cloned().collect();
         if around.is_none() && (chosen.is_empty() || self.public.exists()) {
             chosen.insert(0, (String::new(), vec![self.public.clone()]));
         }
         let encryptors = chosen.into_iter().map(|(prefix, supplies)| Ok((prefix, self.encryptor(&supplies)?)));
-        let (encryptors, signer) = (encryptors.collect::<Result<Vec<_>>>()?, self.unlocked_signer(signing)?);
+        let encryptors = encryptors.collect::<Result<Vec<_>>>()?;
+        let signer = self.unlocked_signer(signing)?;
         let mut signing_key = None;
         for (prefix, encryptor) in encryptors {
             let encryptor = if let Some(signer) = &signer { encryptor.signed_by(signer)? } else { encryptor };

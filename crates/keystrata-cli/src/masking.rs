@@ -107,7 +107,8 @@ impl Masking {
 
     /// A unified diff. An old line is shown whole only if lines of its shape now hold no secret.
     pub(crate) fn difference(&self, old: &str, new: &str) -> String {
-        let (mut plain_shapes, mut secret_shapes) = (HashSet::new(), HashSet::new());
+        let mut plain_shapes = HashSet::new();
+        let mut secret_shapes = HashSet::new();
         for line in new.lines() {
             if self.message(line) == line { &mut plain_shapes } else { &mut secret_shapes }.insert(self.shape(line));
         }

@@ -44,7 +44,8 @@ impl Notices {
 
 /// Keys that change alike share a line.
 fn lines(notices: &[Notice]) -> Vec<String> {
-    let (mut lines, mut groups) = (Vec::new(), Vec::<(ProtectionChange, Vec<String>)>::new());
+    let mut lines = Vec::new();
+    let mut groups = Vec::<(ProtectionChange, Vec<String>)>::new();
     for notice in notices {
         match notice {
             Notice::Protection(change) => {

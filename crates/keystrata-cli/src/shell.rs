@@ -51,7 +51,8 @@ pub(crate) async fn run(
     deadline: Duration,
     folder: &Path,
 ) -> std::io::Result<Finished> {
-    let (stdout, stderr) = (tempfile::tempfile_in(folder)?, tempfile::tempfile_in(folder)?);
+    let stdout = tempfile::tempfile_in(folder)?;
+    let stderr = tempfile::tempfile_in(folder)?;
     let mut shell = tokio::process::Command::new("/bin/sh");
     shell
         .args(["-c", command])
@@ -81,7 +82,8 @@ pub(crate) async fn run(
 
 /// The cause of a failure comes last.
 fn end_of(mut file: File) -> std::io::Result<String> {
-    let (mut bytes, skipped) = (Vec::new(), file.metadata()?.len().saturating_sub(MOST_OUTPUT));
+    let mut bytes = Vec::new();
+    let skipped = file.metadata()?.len().saturating_sub(MOST_OUTPUT);
     file.seek(SeekFrom::Start(skipped))?;
     file.take(MOST_OUTPUT).read_to_end(&mut bytes)?;
     let text = String::from_utf8_lossy(&bytes);

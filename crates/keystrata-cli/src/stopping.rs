@@ -8,7 +8,8 @@ use crate::output::{Outcome, Stop};
 /// From now on, SIGTERM and SIGINT end nothing. The future gives the exit code that a shell would for the first.
 #[cfg(unix)]
 pub(crate) fn told_to_stop() -> Outcome<impl Future<Output = u8> + Send> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     Ok(async move {
         let kind = tokio::select! {
             _ = terminate.recv() => SignalKind::terminate(),

@@ -219,7 +219,8 @@ impl StoreFlags {
     fn tls(&self) -> Option<Tls> {
         let mut tls =
             if self.insecure_skip_tls_verify { Tls::new().dangerously_skip_verification() } else { Tls::new() };
-        (tls.ca, tls.server_name) = (self.tls_ca.clone(), self.tls_server_name.clone());
+        tls.ca = self.tls_ca.clone();
+        tls.server_name = self.tls_server_name.clone();
         tls.identity = self.tls_cert.clone().zip(self.tls_key.clone());
         Some(tls).filter(|tls| *tls != Tls::new())
     }

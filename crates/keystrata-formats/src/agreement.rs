@@ -25,7 +25,9 @@ pub(crate) fn check(
     const SLIPS: &[char] =
         &[' ', '\n', '\t', ':', '-', '#', '"', '\'', '[', ']', '{', '}', ',', '.', '=', '\\', '?', 'é'];
     let scale: u64 = std::env::var("LAWS_SCALE").map_or(1, |scale| scale.parse().expect("a number"));
-    let (cases, mut taken, mut refused) = (20_000 * scale, 0, 0);
+    let cases = 20_000 * scale;
+    let mut taken = 0;
+    let mut refused = 0;
     for seed in 0..cases {
         let rng = &mut Rng::with_seed(seed);
         let mut text = document(rng);

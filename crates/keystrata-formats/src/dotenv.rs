@@ -36,11 +36,14 @@ fn ends_line(rest: &str) -> bool {
 }
 
 fn read(text: &str, limits: &Limits) -> Result<Document> {
-    let (lines, mut budget, mut document) = (Lines::new(text), Budget::new(limits), Document::default());
+    let lines = Lines::new(text);
+    let mut budget = Budget::new(limits);
+    let mut document = Document::default();
     let line_at = |offset: usize| text[offset..].split('\n').next().unwrap_or_default();
     let mut next = 0;
     while next < text.len() {
-        let (start, line) = (next, line_at(next));
+        let start = next;
+        let line = line_at(next);
         let mut end = start + line.len();
         next = end + 1;
         if ends_line(line) {
@@ -98,7 +101,8 @@ fn in_backticks(text: &str) -> Option<(String, usize)> {
 fn with_escaped_quotes(text: &str) -> Option<(String, usize)> {
     let open = text.strip_prefix('\'')?;
     open.split_once('\'').filter(|(inner, after)| inner.ends_with('\\') && !ends_line(after))?;
-    let (mut letters, mut value) = (open.chars(), String::new());
+    let mut letters = open.chars();
+    let mut value = String::new();
     loop {
         match letters.next()? {
             '\'' => return ends_line(letters.as_str()).then(|| (value, text.len() - letters.as_str().len())),

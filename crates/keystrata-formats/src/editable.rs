@@ -96,7 +96,8 @@ impl Editable {
     /// A line that was in the `old` part too keeps its own end. The others end as the first there does.
     fn with_line_ends(&self, new: &str, old: &Range<usize>) -> String {
         let usual = first_line(&self.saved[old.start..]).map_or(self.line_end, |(_, end)| end);
-        let (mut ends, mut rest) = (HashMap::<&str, VecDeque<&str>>::new(), &self.saved[old.clone()]);
+        let mut ends = HashMap::<&str, VecDeque<&str>>::new();
+        let mut rest = &self.saved[old.clone()];
         while let Some((line, end)) = first_line(rest) {
             ends.entry(line).or_default().push_back(end);
             rest = &rest[line.len() + end.len()..];

@@ -23,7 +23,8 @@ pub(crate) struct Element<'a> {
 
 /// The root of a document that has been parsed before.
 pub(crate) fn root(text: &str) -> Result<Option<Element<'_>>> {
-    let (mut reader, mut open) = (Reader::from_str(text), Vec::<Element<'_>>::new());
+    let mut reader = Reader::from_str(text);
+    let mut open = Vec::<Element<'_>>::new();
     loop {
         let start = reader.buffer_position() as usize;
         let event = reader.read_event().map_err(|_| syntax("it is not well-formed XML"))?;
@@ -117,11 +118,13 @@ impl Element<'_> {
     pub(crate) fn add(&self, patch: &mut Patch<'_>, last: Option<&Self>, lines: &str) {
         let beneath = |indent: &str| format!("\n{lines}").replace('\n', &format!("\n{indent}"));
         let one_line = || lines.lines().map(str::trim_start).collect::<String>();
-        let (own, content) = (patch.indent(self.range.start), self.content.clone().unwrap_or_default());
+        let own = patch.indent(self.range.start);
+        let content = self.content.clone().unwrap_or_default();
         let deeper = format!("{own}{}", if own.contains('\t') { "\t" } else { "  " });
         match last {
             Some(last) if patch.starts_line(last.range.start) => {
-                let (end, line_end) = (last.range.end, patch.line_end(last.range.end));
+                let end = last.range.end;
+                let line_end = patch.line_end(last.range.end);
                 let after = patch.text[end..line_end].trim();
                 let is_comment = after
                     .strip_prefix("<!--")

@@ -31,7 +31,8 @@ pub(crate) fn nest(pairs: &[Pair], limits: &Limits) -> Result<Value> {
     let mut values = pairs.len();
     for Pair { name, value, .. } in pairs {
         limits.check_depth(name.matches('.').count() + 1)?;
-        let (mut map, mut start) = (Some(&mut root), 0);
+        let mut map = Some(&mut root);
+        let mut start = 0;
         for (dot, _) in name.match_indices('.') {
             let key = &name[start..dot];
             if key.is_empty() || dot + 1 == name.len() || names.contains(&name[..dot]) {
@@ -98,7 +99,8 @@ pub(crate) fn edit(
     quote: impl Fn(&str) -> Result<String>,
     add: impl Fn(&str) -> Result<(usize, String)>,
 ) -> Result<Option<String>> {
-    let (name, mut patch) = (dotted(path), Patch::new(original));
+    let name = dotted(path);
+    let mut patch = Patch::new(original);
     let old = pairs.iter().rfind(|pair| pair.name == name);
     // Beside a value for `a`, `a.b` is a key of its own.
     let is_removed =

@@ -18,7 +18,8 @@ pub(crate) fn edit_each_key(
             None => value.children().enumerate().map(|(index, item)| (index.to_string(), item.clone())).collect(),
         }
     };
-    let (tree, new) = (parse(original.as_bytes(), &known_document())?, members(value));
+    let tree = parse(original.as_bytes(), &known_document())?;
+    let new = members(value);
     let old = tree.get_path(path);
     let old_keys = old.and_then(Value::as_map);
     let mut changes = Vec::from_iter(old.filter(|_| old_keys.is_none()).map(|_| (path.clone(), None)));

@@ -50,7 +50,8 @@ impl<'a> Patch<'a> {
 
     pub(crate) fn apply(mut self) -> String {
         self.parts.sort_by_key(|(range, _)| range.start);
-        let (mut text, mut done) = (String::new(), 0);
+        let mut text = String::new();
+        let mut done = 0;
         for (range, new) in self.parts {
             text += &self.text[done..range.start.max(done)];
             text += &new;

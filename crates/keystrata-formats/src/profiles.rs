@@ -32,7 +32,8 @@ fn texts_at(document: &Value, path: &str) -> Result<Vec<String>> {
 }
 
 fn is_wanted(document: &Value, profiles: &[&str]) -> Result<bool> {
-    let (mut is_named, mut is_on) = (false, false);
+    let mut is_named = false;
+    let mut is_on = false;
     for selector in SELECTORS {
         for text in texts_at(document, selector)?.iter().filter(|text| !text.trim().is_empty()) {
             let mut expression = Expression { rest: text, profiles };
@@ -51,9 +52,12 @@ pub(crate) fn applying(documents: &[Value], context: &ParseContext<'_>) -> Resul
     let profiles = if given.is_empty() { &["default"][..] } else { &given };
     let chosen = documents.first().map(|first| texts_at(first, CHOICE)).transpose()?.unwrap_or_default();
     let chosen: Vec<&str> = chosen.iter().flat_map(|names| names.split(',')).map(str::trim).collect();
-    let (mut applying, mut for_platform, mut not_chosen) = (Vec::new(), Vec::new(), Vec::new());
+    let mut applying = Vec::new();
+    let mut for_platform = Vec::new();
+    let mut not_chosen = Vec::new();
     for document in documents {
-        let (is_on, has_platform) = (is_wanted(document, profiles)?, !texts_at(document, OTHER_SELECTOR)?.is_empty());
+        let is_on = is_wanted(document, profiles)?;
+        let has_platform = !texts_at(document, OTHER_SELECTOR)?.is_empty();
         for_platform.extend((is_on && has_platform).then(|| document.line()));
         not_chosen.extend(
             (!is_on && given.is_empty() && !chosen.is_empty() && is_wanted(document, &chosen)?)
@@ -72,7 +76,8 @@ pub(crate) fn applying(documents: &[Value], context: &ParseContext<'_>) -> Resul
 
 /// The documents that apply as one tree, without what says when they do.
 pub(crate) fn layered(documents: Vec<Value>, context: &ParseContext<'_>) -> Result<Value> {
-    let (applying, mut layers) = (applying(&documents, context)?, Vec::new());
+    let applying = applying(&documents, context)?;
+    let mut layers = Vec::new();
     for (mut document, _) in documents.into_iter().zip(applying).filter(|(_, applies)| *applies) {
         for selector in SELECTORS {
             if !texts_at(&document, selector)?.is_empty() {

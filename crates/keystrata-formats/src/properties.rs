@@ -60,8 +60,10 @@ fn ends_in_escape(text: &str) -> bool {
 }
 
 fn read(text: &str, limits: &Limits) -> Result<Vec<Part>> {
-    let (lines, mut budget) = (Lines::new(text), Budget::new(limits));
-    let (mut parts, mut pairs) = (Vec::new(), Vec::new());
+    let lines = Lines::new(text);
+    let mut budget = Budget::new(limits);
+    let mut parts = Vec::new();
+    let mut pairs = Vec::new();
     let mut physical = lines_with_offsets(text);
     while let Some((start, mut line)) = physical.next() {
         let content = line.trim_start_matches(BLANKS);
@@ -73,16 +75,18 @@ fn read(text: &str, limits: &Limits) -> Result<Vec<Part>> {
             continue;
         }
         budget.spend(1)?;
-        let (from, mut end) = (start + line.len() - content.len(), start + line.len());
+        let from = start + line.len() - content.len();
+        let mut end = start + line.len();
         // An editor's trailing spaces must not hide a continuation; `\ ` alone stays an escaped space.
         while ends_in_escape(line) || (line.ends_with("  ") && ends_in_escape(line.trim_end_matches(BLANKS))) {
             let Some((offset, next)) = physical.next() else { break };
-            (line, end) = (next, offset + next.len());
+            line = next;
+            end = offset + next.len();
         }
         let (key, value) = split(&text[from..end]);
         let invalid = || lines.error(from, "`\\u` needs four hexadecimal digits that make a whole character");
-        let (name, content) =
-            (unescape(key).ok_or_else(invalid)?, unescape(trim_unescaped(value)).ok_or_else(invalid)?);
+        let name = unescape(key).ok_or_else(invalid)?;
+        let content = unescape(trim_unescaped(value)).ok_or_else(invalid)?;
         let value_text = Value::text(&content).at_line(lines.line(start));
         pairs.push(Pair {
             name,
@@ -204,14 +208,13 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
     let Some(whole) = value.filter(|value| value.as_map().is_some() || value.children().next().is_some()) else {
         return edit_one(original, path, value).map(Some);
     };
-    let (scalars, mut text) = (flat::flatten(&nested(path.segments(), whole), "properties")?, original.to_owned());
+    let scalars = flat::flatten(&nested(path.segments(), whole), "properties")?;
+    let mut text = original.to_owned();
     for (path, scalar) in &scalars {
         text = edit_one(&text, path, Some(&Value::text(scalar)))?;
     }
-    let (own, kept) = (
-        with_plain_indexes(&dotted(path)),
-        HashSet::<_>::from_iter(scalars.iter().map(|(path, _)| with_plain_indexes(&dotted(path)))),
-    );
+    let own = with_plain_indexes(&dotted(path));
+    let kept = HashSet::<_>::from_iter(scalars.iter().map(|(path, _)| with_plain_indexes(&dotted(path))));
     let mut patch = Patch::new(&text);
     for pair in in_force(&text, &known_document())?.pairs {
         let name = with_plain_indexes(&pair.name);

@@ -100,7 +100,8 @@ pub(crate) fn change(
     value: Option<&Value>,
     dialect: &dyn Dialect,
 ) -> Result<()> {
-    let (mut editor, segments) = (Editor { patch, dialect, path }, Vec::from_iter(path.segments()));
+    let mut editor = Editor { patch, dialect, path };
+    let segments = Vec::from_iter(path.segments());
     match value {
         Some(value) => editor.set(root, &segments, value)?,
         None => editor.remove(root, &segments),
@@ -139,10 +140,8 @@ impl Editor<'_, '_> {
     fn indented(&self, new: &str, offset: usize) -> String {
         let indents =
             self.patch.text.lines().map(|line| &line[..line.len() - line.trim_start_matches([' ', '\t']).len()]);
-        let (level, margin) = (
-            indents.take(100).find(|indent| ["\t", "  ", "    "].contains(indent)).unwrap_or("  "),
-            self.patch.indent(offset),
-        );
+        let level = indents.take(100).find(|indent| ["\t", "  ", "    "].contains(indent)).unwrap_or("  ");
+        let margin = self.patch.indent(offset);
         let mut lines = new.split('\n');
         let mut all = lines.next().unwrap_or_default().to_owned();
         for line in lines {
@@ -203,7 +202,8 @@ impl Editor<'_, '_> {
             _ => return Err(no_such_place(self.path)),
         };
         let Range { start, end } = inside.range;
-        let (is_whole_text, last) = (end == text.len() && start == 0, inside.members.last());
+        let is_whole_text = end == text.len() && start == 0;
+        let last = inside.members.last();
         let after = last.map_or(start, |last| {
             self.comma_after(inside, inside.members.len() - 1).map_or(last.node.range.end, |comma| comma + 1)
         });
@@ -211,10 +211,8 @@ impl Editor<'_, '_> {
         let needs_comma = last.is_some() && !has_comma && matches!(inside.shape, Shape::List | Shape::Object);
         // After a value that is left out, some readers of YAML take `:,` for part of the key.
         let comma = if text[..after].ends_with(':') { " ," } else { "," };
-        let (lead, trail) = (
-            if needs_comma { comma } else { "" },
-            if has_comma && inside.shape != Shape::Statements { "," } else { "" },
-        );
+        let lead = if needs_comma { comma } else { "" };
+        let trail = if has_comma && inside.shape != Shape::Statements { "," } else { "" };
         let new = if inside.shape == Shape::Statements { new + ";" } else { new };
         let line_end = self.patch.line_end(after);
         let close_indent = self.patch.indent(start);

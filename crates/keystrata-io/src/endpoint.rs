@@ -101,8 +101,9 @@ pub fn tls_from_variables(environment: &Environment, [ca, certificate, key]: [&s
 pub fn complete_tls(options: &StoreOptions, from_variables: Option<Tls>) -> Option<Tls> {
     let Some(mut tls) = options.tls.clone() else { return from_variables };
     let Tls { ca, identity, server_name, .. } = from_variables.unwrap_or_default();
-    (tls.ca, tls.identity, tls.server_name) =
-        (tls.ca.or(ca), tls.identity.or(identity), tls.server_name.or(server_name));
+    tls.ca = tls.ca.or(ca);
+    tls.identity = tls.identity.or(identity);
+    tls.server_name = tls.server_name.or(server_name);
     Some(tls)
 }
 

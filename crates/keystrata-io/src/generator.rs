@@ -77,7 +77,8 @@ mod tests {
 
     #[test]
     fn it_runs_only_as_far_as_it_is_asked_and_ends_after_an_error() {
-        let (reached, is_open) = (&Cell::new(0), &Cell::new(false));
+        let reached = &Cell::new(0);
+        let is_open = &Cell::new(false);
         let mut stream = pin!(try_generate(|mut output| async move {
             for number in 1..3 {
                 reached.set(number);

@@ -182,7 +182,8 @@ impl Activity {
     fn record(&mut self, event: notify::Result<Event>) -> bool {
         let Some(event) = event.ok().filter(|event| !event.need_rescan()) else {
             // Events were lost, so anything may have happened.
-            (self.changed, self.needs_arming) = (true, true);
+            self.changed = true;
+            self.needs_arming = true;
             return true;
         };
         let Some(path) = event.paths.last().filter(|path| self.matters(path)) else { return false };

@@ -138,13 +138,15 @@ fn check_with(serde: &Items, schemars: &Items) -> syn::Result<()> {
 
 pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn::Result<Expanded> {
     let mut options = options(owner, field)?;
-    let (serde, schemars) = (Items::of(&field.attrs, "serde"), Items::of(&field.attrs, "schemars"));
+    let serde = Items::of(&field.attrs, "serde");
+    let schemars = Items::of(&field.attrs, "schemars");
     let skips = ["skip", "skip_deserializing"];
     let is_described = !(owner.has_own_schema || serde.has(&skips) || schemars.has(&skips));
     if is_described {
         check_with(&serde, &schemars)?;
     }
-    let (member, kind) = (field.ident.clone().map_or_else(|| Member::from(index), Member::from), field.ty.clone());
+    let member = field.ident.clone().map_or_else(|| Member::from(index), Member::from);
+    let kind = field.ty.clone();
     let name = field.ident.as_ref().map_or_else(|| index.to_string(), |name| name.unraw().to_string());
     if schemars.has(&["with", "schema_with"]) && names_secret_type(kind.to_token_stream()) && !options.is_secret {
         options.keyword("x-secret", true);
@@ -185,7 +187,8 @@ pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn:
     let default_function = options.default.take().map(|default| {
         let variant = owner.variant.map_or_else(String::new, |variant| format!("{}_", variant.unraw()));
         let function = format_ident!("__keystrata_default_{variant}{name}");
-        let (path, described) = (format!("{}::{function}", owner.name), format!("{}::{name}", owner.name));
+        let path = format!("{}::{function}", owner.name);
+        let described = format!("{}::{name}", owner.name);
         field.attrs.push(parse_quote!(#[serde(default = #path)]));
         options.keyword("default", &default);
         notes.push(quote!(note_written));

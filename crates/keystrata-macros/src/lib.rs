@@ -195,7 +195,8 @@ fn expand_fields(owner: &Owner<'_>, fields: &mut Fields) -> syn::Result<Vec<Expa
 }
 
 fn expand_struct(definition: &mut ItemStruct) -> syn::Result<Vec<Expanded>> {
-    let (has_own_schema, field_count) = (has_own_schema(&definition.attrs), definition.fields.len());
+    let has_own_schema = has_own_schema(&definition.attrs);
+    let field_count = definition.fields.len();
     let owner = Owner {
         name: &definition.ident,
         variant: None,
@@ -208,7 +209,8 @@ fn expand_struct(definition: &mut ItemStruct) -> syn::Result<Vec<Expanded>> {
 }
 
 fn expand_enum(definition: &mut ItemEnum) -> syn::Result<Vec<Expanded>> {
-    let (serde, mut expanded) = (Items::of(&definition.attrs, "serde"), Vec::new());
+    let serde = Items::of(&definition.attrs, "serde");
+    let mut expanded = Vec::new();
     for variant in &mut definition.variants {
         if let Some(attribute) = variant.attrs.iter().find(|attribute| attribute.path().is_ident("setting")) {
             let message = "`#[setting]` goes on a field, not on a variant; to make this variant the default, \

@@ -38,7 +38,8 @@ impl Header {
     fn take(body: &mut &[u8]) -> Result<Self> {
         let (&bytes @ [_, cipher, mode, chunk], rest) = body.split_first_chunk().ok_or_else(tampered)?;
         *body = rest;
-        let (cipher, mode) = (SymmetricAlgorithm::from(cipher), AEADAlgorithm::from(mode));
+        let cipher = SymmetricAlgorithm::from(cipher);
+        let mode = AEADAlgorithm::from(mode);
         if chunk > LARGEST_CHUNK_BYTE || mode.nonce_size().is_err() || cipher.block_size().ok() != Some(16) {
             return Err(tampered());
         }
@@ -77,7 +78,8 @@ struct GnupgSchedule<'a> {
 
 impl GnupgSchedule<'_> {
     fn with(&self, index: u64, total: &[u8], open: &mut Open<'_>) -> Step {
-        let (mut nonce, index) = (self.start.to_vec(), index.to_be_bytes());
+        let mut nonce = self.start.to_vec();
+        let index = index.to_be_bytes();
         for (byte, count) in nonce.iter_mut().rev().zip(index.iter().rev()) {
             *byte ^= count;
         }

@@ -136,7 +136,9 @@ fn parse(packets: &[u8]) -> Result<PacketParserResult<'_>> {
 
 fn read_content(mut step: PacketParserResult<'_>, integrity: Integrity, limits: &Limits) -> Result<Content> {
     let top = isize::from(integrity == Integrity::ToCheck);
-    let (mut literal, mut signatures, mut checked) = (None, Vec::new(), false);
+    let mut literal = None;
+    let mut signatures = Vec::new();
+    let mut checked = false;
     for _ in 0..MAX_INNER_PACKETS {
         let PacketParserResult::Some(mut parser) = step else {
             let literal = literal.filter(|_| checked || integrity == Integrity::Checked).ok_or_else(tampered)?;

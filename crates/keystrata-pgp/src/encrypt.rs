@@ -31,7 +31,8 @@ type PublicKey = Key<PublicParts, UnspecifiedRole>;
 /// use keystrata::pgp::{Encryptor, KeyAlgorithm, Keyring, generate_keys};
 ///
 /// let keys = generate_keys("ops", KeyAlgorithm::Curve25519, None)?;
-/// let (public, secret) = (Keyring::from_bytes("public", &keys.public)?, Keyring::from_bytes("secret", &keys.secret)?);
+/// let public = Keyring::from_bytes("public", &keys.public)?;
+/// let secret = Keyring::from_bytes("secret", &keys.secret)?;
 /// let stored = Encryptor::new(&public)?.signed_by(&secret)?.encrypt("app.yaml", b"port: 80")?;
 ///
 /// let opened = secret.decrypt(&stored, &Default::default())?;

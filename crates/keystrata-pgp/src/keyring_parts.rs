@@ -43,7 +43,8 @@ pub(crate) fn parts(name: &str, bytes: &[u8]) -> Result<Vec<Part>> {
     if bytes.get(8..12) == Some(b"KBXf") {
         return Err(invalid("this is GnuPG's own keybox, and no keyring").in_source(name));
     }
-    let (mut parts, mut at) = (Vec::new(), 0);
+    let mut parts = Vec::new();
+    let mut at = 0;
     while let Some(rest) = bytes.get(at..).filter(|rest| !rest.is_empty()) {
         let line = rest.split_inclusive(|&byte| byte == b'\n').next().unwrap_or(rest);
         let (range, is_armored) = if starts_binary(line) {

@@ -50,7 +50,8 @@ fn rewrite(
     holder: &Holder,
     mut change: impl FnMut(Cert) -> sequoia_openpgp::Result<Option<Cert>>,
 ) -> Result<Plaintext> {
-    let (mut rewritten, mut copied) = (Vec::with_capacity(keyring.len() * 2), 0);
+    let mut rewritten = Vec::with_capacity(keyring.len() * 2);
+    let mut copied = 0;
     for part in
         parts("the keyring", keyring)?.into_iter().filter(|part| part.certs.iter().any(|cert| is_holder(cert, holder)))
     {

@@ -98,7 +98,8 @@ fn what_newer_tools_write_opens_and_is_written_again_in_our_form() {
 #[test]
 fn no_damaged_message_of_a_newer_tool_opens() {
     for (keys, name) in PEERS.into_iter().filter(|(_, name)| name.ends_with(".gpg")) {
-        let (keyring, message) = (Keyring::from_bytes(keys, &peer(keys)).unwrap(), peer(name));
+        let keyring = Keyring::from_bytes(keys, &peer(keys)).unwrap();
+        let message = peer(name);
         let is_refused = |message: &[u8]| {
             let kind =
                 keyring.decrypt(STANDARD.encode(message).as_bytes(), &Limits::default()).map_err(|error| error.kind());

@@ -18,7 +18,8 @@ fn labels<'a>(holders: impl Iterator<Item = &'a Holder>) -> String {
 }
 
 pub(crate) fn recover(metadata: &Metadata, keys: &dyn Decryptor) -> Result<Plaintext> {
-    let (groups, needed) = (&metadata.groups, metadata.threshold());
+    let groups = &metadata.groups;
+    let needed = metadata.threshold();
     if groups.iter().filter(|group| group.iter().any(|holder| is_local(&holder))).count() < needed {
         let services = labels(groups.iter().flatten().filter(|holder| !is_local(holder)));
         let message =
@@ -26,7 +27,9 @@ pub(crate) fn recover(metadata: &Metadata, keys: &dyn Decryptor) -> Result<Plain
         return Err(Error::new(ErrorKind::Unsupported, message)
             .with_remedy("add a key of age or OpenPGP to it, with `sops updatekeys` or `sops rotate -i --add-age`"));
     }
-    let (mut shares, mut closed, mut failure) = (Vec::new(), Vec::new(), None);
+    let mut shares = Vec::new();
+    let mut closed = Vec::new();
+    let mut failure = None;
     // No key is longer, so nothing that is may unpack.
     let limits = Limits::default().with_max_bytes(1 << 10);
     for group in groups {
@@ -65,7 +68,8 @@ fn combined(shares: &[Plaintext]) -> Result<Plaintext> {
 }
 
 fn wrong_key(metadata: &Metadata, opened: usize, closed: &[&Holder]) -> Error {
-    let (names, groups) = (labels(closed.iter().copied()), metadata.groups.len());
+    let names = labels(closed.iter().copied());
+    let groups = metadata.groups.len();
     let message = if groups == 1 {
         format!("the sops document is encrypted to {names}, and no secret key at hand is one of them")
     } else {

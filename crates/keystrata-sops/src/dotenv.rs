@@ -24,7 +24,8 @@ pub(crate) fn read(bytes: &[u8], limits: &Limits) -> Result<(Vec<Assignment>, Fi
     let as_written = str::from_utf8(bytes).ok().filter(|text| text.contains('\r') && !text.ends_with("\r\n"));
     let text =
         as_written.map_or_else(|| keystrata_formats::decode(bytes).map(|(text, _)| text), |text| Ok(text.into()))?;
-    let (mut assignments, mut fields) = (Vec::new(), Fields::new());
+    let mut assignments = Vec::new();
+    let mut fields = Fields::new();
     for (text, line) in text.split('\n').zip(1..).filter(|(text, _)| !text.is_empty() && !text.starts_with('#')) {
         limits.check_values(assignments.len() + fields.len())?;
         let (name, value) =
@@ -54,7 +55,8 @@ pub(crate) struct Decrypted {
 pub(crate) fn open(opener: &mut Opener<'_>, assignments: &[Assignment]) -> Result<Decrypted> {
     // Room for all of it, so that growing leaves no unwiped copy behind.
     let room = assignments.iter().map(|pair| pair.name.len() + 2 * pair.value.len() + 2).sum();
-    let (mut text, mut origins) = (Zeroizing::new(String::with_capacity(room)), Vec::new());
+    let mut text = Zeroizing::new(String::with_capacity(room));
+    let mut origins = Vec::new();
     for Assignment { line, name, value } in assignments {
         let blame = |error: keystrata_core::Error| error.at_key(name).at_position(start_of(*line));
         let scope = opener.enter(opener.root(), name);

@@ -19,11 +19,14 @@ pub(crate) enum Statement {
 
 pub(crate) fn read(bytes: &[u8], limits: &Limits) -> Result<(Vec<Statement>, Fields)> {
     let (text, _) = keystrata_formats::decode(bytes)?;
-    let (mut statements, mut fields, mut is_metadata) = (Vec::new(), Fields::new(), false);
+    let mut statements = Vec::new();
+    let mut fields = Fields::new();
+    let mut is_metadata = false;
     let mut lines = text.split('\n').zip(1..);
     while let Some((text, line)) = lines.next() {
         limits.check_values(statements.len() + fields.len())?;
-        let (text, damaged) = (text.trim_start(), || altered("it does not parse").at_position(start_of(line)));
+        let text = text.trim_start();
+        let damaged = || altered("it does not parse").at_position(start_of(line));
         if text.is_empty() || text.starts_with(['#', ';']) {
             continue;
         } else if let Some(header) = text.strip_prefix('[') {

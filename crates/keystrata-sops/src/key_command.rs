@@ -26,7 +26,8 @@ pub(crate) fn output(variable: &str, environment: &Environment) -> Result<Plaint
     command.args(arguments).env_clear().envs(variables).stdin(Stdio::null()).stdout(Stdio::piped());
     let cannot_run = |error: std::io::Error| failed(&format!("cannot be run: {error}"));
     let mut child = command.spawn().map_err(cannot_run)?;
-    let (stdout, started) = (child.stdout.take(), Instant::now());
+    let stdout = child.stdout.take();
+    let started = Instant::now();
     let read = move || {
         let mut bytes = Vec::with_capacity(MAX_OUTPUT_BYTES + 1);
         let outcome = stdout.map(|stdout| stdout.take(MAX_OUTPUT_BYTES as u64).read_to_end(&mut bytes)).transpose();

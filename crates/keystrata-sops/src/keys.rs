@@ -191,7 +191,8 @@ impl SopsKeys {
     }
 
     fn load(&self, place: &Place) -> Result<Arc<AgeDecryptor>> {
-        let (mut loaded, stamp) = (lock(&place.loaded), place.supply.stamp());
+        let mut loaded = lock(&place.loaded);
+        let stamp = place.supply.stamp();
         if let Some((_, keys)) = loaded.as_ref().filter(|(read_at, _)| *read_at == stamp) {
             return Ok(keys.clone());
         }

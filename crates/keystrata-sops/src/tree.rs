@@ -57,7 +57,8 @@ pub(crate) fn open(opener: &mut Opener<'_>, scope: Scope, value: &Value) -> Resu
             opened.into()
         }
         scalar => {
-            let (text, here) = (for_the_mac(scalar), start_of(value.line()));
+            let text = for_the_mac(scalar);
+            let here = start_of(value.line());
             match opener.open(scope, &text).map_err(|error| error.at_position(here))? {
                 Leaf::Clear => value.clone(),
                 Leaf::Comment => return Ok(None),

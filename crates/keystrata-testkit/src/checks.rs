@@ -195,7 +195,8 @@ impl Subject<'_> {
     }
 
     pub(crate) async fn delete(&self) -> Result<()> {
-        let (key, old) = (self.key("key"), self.put("key", "old").await?);
+        let key = self.key("key");
+        let old = self.put("key", "old").await?;
         let new = self.put("key", "new").await?;
         self.put("key2", "kept").await?;
         expect_conflict("deleting an old revision", self.writer.delete(&key, Some(old)).await)?;

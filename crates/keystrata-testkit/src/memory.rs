@@ -140,7 +140,8 @@ impl RemoteProvider for MemoryProvider {
 
 impl RemoteWatcher for MemoryProvider {
     fn watch(&self, query: Query) -> WatchStream<'_> {
-        let (mut changes, mut seen) = (self.0.subscribe(), None);
+        let mut changes = self.0.subscribe();
+        let mut seen = None;
         Box::pin(async_stream::try_stream! {
             loop {
                 let event = {

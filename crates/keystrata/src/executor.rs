@@ -40,7 +40,8 @@ impl Executor {
         caller: Caller,
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
-        let (mut task, (answer, answered)) = (TaskSet::default(), oneshot::channel());
+        let mut task = TaskSet::default();
+        let (answer, answered) = oneshot::channel();
         task.spawn(async { drop(answer.send(work.await)) }, &self.handle(caller)?);
         answered
             .await

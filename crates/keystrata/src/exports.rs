@@ -142,7 +142,8 @@ impl Exports {
     /// [`Denied`](ErrorKind::Denied) for a protected name, [`Ambiguous`](ErrorKind::Ambiguous)
     /// for two keys that give one name, and others for what no variable can hold.
     pub fn variables(&self, tree: &Value) -> Result<BTreeMap<String, Credential>> {
-        let (mut variables, mut paths) = (BTreeMap::new(), HashMap::new());
+        let mut variables = BTreeMap::new();
+        let mut paths = HashMap::new();
         for (path, leaf) in
             tree.leaves().into_iter().filter(|(_, leaf)| !matches!(leaf.view(), View::Null | View::Map(_)))
         {

@@ -41,7 +41,8 @@ async fn seeded(faults: usize, seed: u64) -> Vec<Lane> {
     let shapes: Vec<Shape> =
         by_store.iter().flat_map(|shape| STORES.map(shape)).chain(FRONTED).chain(FRONTED).chain(VAULTS).collect();
     let lane = async |(index, &shape): (usize, &Shape)| {
-        let (mut rig, count) = (Rig::new(shape, Pace::Usual).await, (faults + shapes.len() - 1 - index) / shapes.len());
+        let mut rig = Rig::new(shape, Pace::Usual).await;
+        let count = (faults + shapes.len() - 1 - index) / shapes.len();
         (shape, rig.run_seeded(&shape.faults(), count, seed * 1000 + index as u64, LONGEST_FAULT).await, rig)
     };
     futures_util::future::join_all(shapes.iter().enumerate().map(&lane)).await
@@ -55,7 +56,8 @@ async fn each_filter_once(store: &str) -> Vec<Lane> {
         .chain([Shape::Single(Kind::Vault)])
         .filter(|shape| shape.kind().name() == store);
     let lane = async |shape: Shape| {
-        let (mut rig, mut recoveries) = (Rig::new(shape, Pace::Quick).await, Vec::new());
+        let mut rig = Rig::new(shape, Pace::Quick).await;
+        let mut recoveries = Vec::new();
         for fault in shape.faults().into_iter().filter(|fault| fault.filters_packets()) {
             let config = rig.watcher().clone();
             let ahead = config.get::<u64>("a").unwrap() + 10;
@@ -74,12 +76,16 @@ async fn each_filter_once(store: &str) -> Vec<Lane> {
 
 /// Returns whether every promise was kept.
 fn report(lanes: &[Lane]) -> bool {
-    let (mut rows, mut furthest) = (BTreeMap::<_, Vec<Duration>>::new(), BTreeMap::<_, Duration>::new());
-    let (mut snapshots, mut claims, mut violations) = (0, 0, Vec::new());
+    let mut rows = BTreeMap::<_, Vec<Duration>>::new();
+    let mut furthest = BTreeMap::<_, Duration>::new();
+    let mut snapshots = 0;
+    let mut claims = 0;
+    let mut violations = Vec::new();
     for (shape, recoveries, rig) in lanes {
         recoveries.iter().for_each(|(fault, recovery)| rows.entry((*shape, *fault)).or_default().push(*recovery));
         let history = rig.history.lock().unwrap();
-        (snapshots, claims) = (snapshots + history.snapshots, claims + history.claims);
+        snapshots = snapshots + history.snapshots;
+        claims = claims + history.claims;
         violations.extend(history.violations.iter().map(|violation| format!("{shape:?} {violation}")));
         for (bound, behind) in &history.furthest_behind {
             furthest.entry(*bound).and_modify(|most| *most = *behind.max(most)).or_insert(*behind);
@@ -91,7 +97,8 @@ fn report(lanes: &[Lane]) -> bool {
         let [median, slowest] = [times.len() / 2, times.len() - 1].map(|index| times[index].as_secs_f64());
         println!("| {shape:?} | {fault:?} | {} | {median:.1} s | {slowest:.1} s |", times.len());
     }
-    let (faults, late) = (rows.values().flatten().count(), rows.values().flatten().filter(|time| **time > AIM).count());
+    let faults = rows.values().flatten().count();
+    let late = rows.values().flatten().filter(|time| **time > AIM).count();
     println!("\n{faults} faults, {late} recoveries over {AIM:?}, {snapshots} snapshots, {claims} claims to be fresh");
     furthest
         .iter()

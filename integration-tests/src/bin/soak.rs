@@ -46,8 +46,10 @@ async fn main() {
     server.put("soak.json", "{\"n\": 0}").await;
     let client = server.client();
     let config = builder().add_source(Remote::new(server.store(), "soak.json")).load().await.unwrap();
-    let (live, mut changes, _never_read, _watch) =
-        (config.live::<u64>("n").unwrap(), config.subscribe("n"), config.subscribe(""), config.watch());
+    let live = config.live::<u64>("n").unwrap();
+    let mut changes = config.subscribe("n");
+    let _never_read = config.subscribe("");
+    let _watch = config.watch();
 
     let mut report = json!({ "store": store, "updates": updates, "reloads": reloads });
     for number in 1..=updates + reloads {

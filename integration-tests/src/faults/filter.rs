@@ -44,7 +44,8 @@ fn nft(commands: &str) {
 impl PacketFilter {
     pub(super) fn on(endpoint: &str, percent: u8) -> Self {
         let port = endpoint.rsplit(':').next().unwrap();
-        let (table, chance) = (format!("inet port{port}"), format!("numgen random mod 101 <= {percent} drop"));
+        let table = format!("inet port{port}");
+        let chance = format!("numgen random mod 101 <= {percent} drop");
         nft(&format!(
             "add table {table}; add chain {table} loss {{ type filter hook input priority 0; }};
             add rule {table} loss tcp dport {port} {chance}; add rule {table} loss tcp sport {port} {chance}"

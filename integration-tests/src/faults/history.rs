@@ -54,8 +54,8 @@ impl History {
         let Some((missing, since)) = writes.get(writes.partition_point(|(written, _)| *written <= number)) else {
             return;
         };
-        let (behind, furthest) =
-            (time.saturating_duration_since(*since), self.furthest_behind.entry(bound).or_default());
+        let behind = time.saturating_duration_since(*since);
+        let furthest = self.furthest_behind.entry(bound).or_default();
         *furthest = behind.max(*furthest);
         if behind > bound {
             self.violations.push(format!("{path} was fresh with {number}, {behind:?} after {missing} was stored"));
@@ -79,7 +79,8 @@ mod tests {
 
     #[test]
     fn a_claim_is_judged_by_the_oldest_write_that_it_lacks() {
-        let (mut history, start) = (History::default(), Instant::now());
+        let mut history = History::default();
+        let start = Instant::now();
         let at = |seconds| start + Duration::from_secs(seconds);
         (1..=3).for_each(|number| history.acknowledged("path", number, at(number)));
         for (number, seconds, violations) in [(3, 100, 0), (1, 5, 0), (2, 6, 0), (1, 6, 1)] {

@@ -55,8 +55,8 @@ impl Writer {
             if self.client.provider().holds_secrets() {
                 return Ok(());
             }
-            let (documents, leaves) =
-                (Documents::plain(self.client.clone()), ["a", "b"].map(|leaf| (leaf, number.to_string())));
+            let documents = Documents::plain(self.client.clone());
+            let leaves = ["a", "b"].map(|leaf| (leaf, number.to_string()));
             documents
                 .apply(documents.plan_apply(ApplyJob::new(self.tree, leaves)).await?)
                 .await
@@ -110,7 +110,8 @@ impl std::fmt::Debug for Rig {
 async fn sample_claims(config: Config, path: &'static str, bound: Duration, history: Arc<Mutex<History>>) {
     loop {
         // In this order, a delay between the three can only be to the watcher's credit.
-        let (time, is_fresh) = (Instant::now(), config.health().is_fresh());
+        let time = Instant::now();
+        let is_fresh = config.health().is_fresh();
         if is_fresh {
             history.lock().unwrap().said_fresh(path, config.get("a").unwrap(), bound, time);
         }
@@ -121,26 +122,29 @@ async fn sample_claims(config: Config, path: &'static str, bound: Duration, hist
 impl Rig {
     /// Watchers follow a document, natively and by polling, and a tree that is written in transactions.
     pub async fn new(shape: Shape, pace: Pace) -> Self {
-        let (mut stage, history) = (Stage::new(shape).await, Arc::<Mutex<History>>::default());
+        let mut stage = Stage::new(shape).await;
+        let history = Arc::<Mutex<History>>::default();
         let tree = if shape.kind() == Kind::Nats { "app.tree." } else { "app/tree/" };
         let client = stage.for_writer().timeout(Duration::from_secs(2)).client().unwrap();
         let writer = Writer { client, tree, history: history.clone() };
         writer.write_last().await;
         stage.back_up().await;
 
-        let (second, bound) =
-            (Some(Duration::from_secs(1)), if pace == Pace::Usual { USUAL_BOUND } else { SHORT_BOUND });
+        let second = Some(Duration::from_secs(1));
+        let bound = if pace == Pace::Usual { USUAL_BOUND } else { SHORT_BOUND };
         let mut settings = vec![(DOCUMENT, None, bound), (DOCUMENT, second, bound), (tree, None, bound)];
         settings
             .extend([(DOCUMENT, None, SHORT_BOUND), (tree, None, SHORT_BOUND)].iter().filter(|_| pace == Pace::Usual));
         // Vault has no transactions.
         settings.retain(|(path, ..)| shape.kind() != Kind::Vault || *path == DOCUMENT);
-        let (mut watchers, mut samplers) = (Vec::new(), JoinSet::new());
+        let mut watchers = Vec::new();
+        let mut samplers = JoinSet::new();
         for (path, poll, bound) in settings {
             let source = Remote::new(stage.for_watchers(), path).startup(Startup::Wait(DEADLINE)).stale_after(bound);
             let source = poll.into_iter().fold(source, Remote::poll);
             let source = if pace == Pace::Quick { source.max_backoff(Duration::from_millis(200)) } else { source };
-            let (config, seen) = (builder().add_source(source).load().await.unwrap(), history.clone());
+            let config = builder().add_source(source).load().await.unwrap();
+            let seen = history.clone();
             config.on_change("", move |change| seen.lock().unwrap().saw(&change.new)).detach();
             samplers.spawn(sample_claims(config.clone(), path, bound, history.clone()));
             watchers.push(Watcher { path, _watch: config.watch(), config });
@@ -190,11 +194,13 @@ impl Rig {
         seed: u64,
         longest: Duration,
     ) -> Vec<(Fault, Duration)> {
-        let (mut random, mut recoveries) = (fastrand::Rng::with_seed(seed), Vec::new());
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut recoveries = Vec::new();
         for _ in 0..count {
             self.writer.write_for(Duration::from_millis(random.u64(..400))).await;
             // Most faults are short, and a few outlast every timeout.
-            let (fault, length) = (faults[random.usize(..faults.len())], longest.mul_f64(random.f64().powi(4)));
+            let fault = faults[random.usize(..faults.len())];
+            let length = longest.mul_f64(random.f64().powi(4));
             recoveries.push((fault, self.suffer(fault, sleep(length)).await));
         }
         recoveries

@@ -31,9 +31,11 @@ pub(super) struct Stage {
 
 impl Stage {
     pub(super) async fn new(shape: Shape) -> Self {
-        let (kind, durable) = (shape.kind(), Setup { is_durable: true, ..Setup::default() });
+        let kind = shape.kind();
+        let durable = Setup { is_durable: true, ..Setup::default() };
         let files = if matches!(shape, Shape::MutualTls(_)) { with_certificates() } else { Workspace::default() };
-        let (mut front, mut operator) = (None, None);
+        let mut front = None;
+        let mut operator = None;
         let members = match shape {
             Shape::Single(_) => vec![Server::start_with(kind, durable).await],
             Shape::Cluster(_) => Server::cluster(kind).await,
@@ -118,7 +120,8 @@ impl Stage {
 
     pub(super) async fn inject(&mut self, fault: Fault) {
         self.victim = if fault == Fault::LeaderLoss { admin::leader(&self.members).await } else { 0 };
-        let (server, front) = (&mut self.members[self.victim], self.front.as_mut());
+        let server = &mut self.members[self.victim];
+        let front = self.front.as_mut();
         match fault {
             Fault::Crash | Fault::LeaderLoss => server.kill(),
             Fault::Wipe => server.restore(None),
@@ -150,7 +153,8 @@ impl Stage {
     }
 
     pub(super) async fn repair(&mut self, fault: Fault) {
-        let (server, front) = (&mut self.members[self.victim], self.front.as_mut());
+        let server = &mut self.members[self.victim];
+        let front = self.front.as_mut();
         match fault {
             Fault::Crash | Fault::Wipe | Fault::Restore | Fault::LeaderLoss | Fault::Sealed => server.restart().await,
             Fault::Freeze => server.signal(Signal::SIGCONT),

@@ -111,7 +111,8 @@ async fn etcd_logs_in_and_renews_its_token() {
 
         let source = Remote::new(store, "app/a.yaml").stale_after(std::time::Duration::from_secs(18));
         let config = builder().add_source(source).load().await.unwrap();
-        let (_watch, since) = (config.watch(), std::time::SystemTime::now());
+        let _watch = config.watch();
+        let since = std::time::SystemTime::now();
         // A heartbeat comes after 3 s, by when both kinds of token have lapsed.
         let has_renewed = || {
             config.health().sources[0]
@@ -137,7 +138,8 @@ async fn etcd_logs_in_and_renews_its_token() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn consul_takes_tokens_and_reads_a_renewed_token_file() {
-    let (server, here) = (guarded_consul("master").await, Workspace::default());
+    let server = guarded_consul("master").await;
+    let here = Workspace::default();
     let master = server.store().auth(Auth::token("master"));
     let manage = async |method, path: &str, body| {
         admin::call(&server.endpoint, method, path, Some("master"), &body).await.unwrap()
@@ -196,7 +198,8 @@ async fn consul_takes_tokens_and_reads_a_renewed_token_file() {
 
 #[tokio::test]
 async fn nats_takes_a_user_a_token_or_an_nkey() {
-    let (here, user) = (Workspace::default(), nkeys::KeyPair::new_user());
+    let here = Workspace::default();
+    let user = nkeys::KeyPair::new_user();
     let seed = here.write("user.nk", user.seed().unwrap());
     let cases = [
         (
@@ -246,9 +249,11 @@ async fn nats_takes_a_user_a_token_or_an_nkey() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nats_creds_that_expire_are_reported_and_read_again() {
-    let (here, (server, operator)) = (Workspace::default(), guarded_nats().await);
+    let here = Workspace::default();
+    let (server, operator) = guarded_nats().await;
     let creds = |expires| here.write("user.creds", operator.credentials(expires));
-    let (jwt, seed) = (operator.user_jwt(0), operator.user.seed().unwrap());
+    let jwt = operator.user_jwt(0);
+    let seed = operator.user.seed().unwrap();
     let writer = server.store().environment(variables(&[("NATS_JWT", &jwt), ("NATS_SEED", &seed)]));
     put(&writer, "a.yaml", "n: 1").await;
     let context = json!({ "url": server.endpoint, "user_jwt": jwt, "nkey": "~/user.nk" });
@@ -270,7 +275,8 @@ async fn nats_creds_that_expire_are_reported_and_read_again() {
 
 #[tokio::test]
 async fn firestore_exchanges_a_service_account_key_for_a_token() {
-    let (emulator, here) = (Server::start(Kind::Firestore).await, Workspace::default());
+    let emulator = Server::start(Kind::Firestore).await;
+    let here = Workspace::default();
     emulator.put("config/a.yaml", "n: 1").await;
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let key = json!({

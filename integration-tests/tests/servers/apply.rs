@@ -74,7 +74,8 @@ async fn a_tree_that_changed_after_the_plan_is_left_alone(kind: Kind) {
 async fn the_store_itself_holds_the_guards(kind: Kind) {
     let server = Server::start(kind).await;
     let client = server.client();
-    let (provider, query) = (client.provider(), keystrata::provider::Query::new(client.provider().selector("t/")));
+    let provider = client.provider();
+    let query = keystrata::provider::Query::new(client.provider().selector("t/"));
     // Firestore can guard only what it writes.
     for key in ["t/k0", "t/k1", "t/new", "t/k2"].iter().take(if kind == Kind::Firestore { 3 } else { 4 }) {
         apply(&server, numbered(3, "1").prune()).await.unwrap();
@@ -127,7 +128,8 @@ async fn too_many_keys_are_refused_unless_a_part_will_do(kind: Kind) {
 
 #[tokio::test]
 async fn without_transactions_only_one_write_needs_no_leave() {
-    let (etcd2, nats) = (Server::start(Kind::Etcd2).await, Server::start(Kind::Nats).await);
+    let etcd2 = Server::start(Kind::Etcd2).await;
+    let nats = Server::start(Kind::Nats).await;
     create_stream(&nats, "viper", json!({})).await;
     for (server, cause) in [(etcd2, "no transactions"), (nats, "allow_atomic")] {
         for job in [numbered(2, "1").dry_run(), numbered(2, "1")] {
@@ -151,7 +153,8 @@ async fn nats_takes_a_dotted_tree_through_a_mirror_and_no_key_that_it_cannot_hav
     sites.hub.put("first", "").await;
     sites.mirror_as("copy").await;
     let store = sites.leaf.store().parameter("bucket", "copy");
-    let (documents, (config, _watch)) = (Documents::plain(store.client().unwrap()), follow_in(store, "app.").await);
+    let documents = Documents::plain(store.client().unwrap());
+    let (config, _watch) = follow_in(store, "app.").await;
     let job = |files: [(&str, &str); 2]| ApplyJob::new("app.", files).allow_partial();
     refused(documents.plan_apply(job([("a", "1"), ("b c", "1")])).await, ErrorKind::Usage, &["app.b c"]);
     refused(documents.plan_apply(job([("a/b", "1"), ("a.b", "1")])).await, ErrorKind::Usage, &["two files"]);

@@ -34,7 +34,8 @@ async fn the_cache_never_stands_in_for_our_refused_certificate(kind: Kind) {
 async fn an_expired_server_beside_a_dead_one_is_an_outage(kind: Kind) {
     let here = with_certificates();
     let mut server = with_mutual_tls(kind, &here, "server", "ca").await;
-    let (tls, hanging) = (presenting(&here, "client"), Proxy::to(&server.endpoint).await);
+    let tls = presenting(&here, "client");
+    let hanging = Proxy::to(&server.endpoint).await;
     hanging.cut();
     let others = [(format!("127.0.0.1:{}", free_port()), "refused"), (hanging.endpoint.clone(), "no answer")];
     let stores = others.map(|(other, cause)| {

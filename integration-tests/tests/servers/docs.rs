@@ -28,11 +28,12 @@ async fn run_pages(is_chosen: fn(&str) -> bool) -> usize {
         .unwrap()
         .map(|entry| entry.unwrap().path())
         .filter(|path| path.extension().is_some_and(|extension| extension == "md"));
-    let (doc_tests, mut blocks) = (include_str!("../../src/docs.rs"), 0);
+    let doc_tests = include_str!("../../src/docs.rs");
+    let mut blocks = 0;
     let index = std::fs::read_to_string(repository().join("README.md")).unwrap();
     for page in pages.chain([repository().join("README.md")]) {
-        let (text, name) =
-            (std::fs::read_to_string(&page).unwrap(), page.file_stem().unwrap().to_str().unwrap().to_owned());
+        let text = std::fs::read_to_string(&page).unwrap();
+        let name = page.file_stem().unwrap().to_str().unwrap().to_owned();
         // The README's program is an example, and is run as one.
         assert!(
             !text.contains("```rust") || name == "README" || doc_tests.contains(&name),
@@ -40,7 +41,8 @@ async fn run_pages(is_chosen: fn(&str) -> bool) -> usize {
         );
         let script: Vec<&str> = text.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
         if !script.is_empty() && is_chosen(&name) {
-            let (server, mut here) = (Server::start(Kind::Etcd).await, Workspace::default());
+            let server = Server::start(Kind::Etcd).await;
+            let mut here = Workspace::default();
             here.set("ETCDCTL_ENDPOINTS", &server.endpoint);
             here.set("SOPS_DISABLE_VERSION_CHECK", "1");
             let output = here.shell(&script.concat());

@@ -27,7 +27,8 @@ async fn put_versions(client: &StoreClient, key: &str, count: usize, size: usize
 #[tokio::test(flavor = "multi_thread")]
 async fn a_pause_in_a_replay_is_not_its_end() {
     let server = Server::start(Kind::Etcd).await;
-    let (client, proxy) = (server.client(), grpc_proxy(&server).await);
+    let client = server.client();
+    let proxy = grpc_proxy(&server).await;
     put_versions(&client, "a", 3, 1).await;
     admin::compact(&server).await;
     // etcd replays a thousand revisions at a time.
@@ -170,7 +171,8 @@ async fn the_proxy_merges_no_replays_and_blurs_no_errors() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_restore_that_the_proxy_hides_is_noticed() {
-    let (mut server, here) = (Server::start(Kind::Etcd).await, Workspace::default());
+    let mut server = Server::start(Kind::Etcd).await;
+    let here = Workspace::default();
     server.put("t/a", "1").await;
     server.back_up(&here.path("backup"));
     server.restart().await;

@@ -29,7 +29,9 @@ async fn roll_out(store: &Store, version: u32) -> keystrata::Result<keystrata::m
 }
 
 async fn a_bad_change_is_stopped_among_150_instances(kind: Kind) {
-    let (server, diary, others) = (server(kind).await, Arc::<Mutex<Diary>>::default(), Arc::<Mutex<Diary>>::default());
+    let server = server(kind).await;
+    let diary = Arc::<Mutex<Diary>>::default();
+    let others = Arc::<Mutex<Diary>>::default();
     let store = server.store();
     let host = Host::start(&store, 0..150, Reports::Usually, &diary).await;
     let unreporting = Host::start(&store, 150..151, Reports::Never, &others).await;
@@ -54,7 +56,8 @@ async fn a_bad_change_is_stopped_among_150_instances(kind: Kind) {
     assert_eq!(server.client().select("").await.unwrap().len(), 1);
     if kind == Kind::Consul {
         // There, and only there, `/` is the whole store.
-        let (documents, job) = (Documents::plain(server.client()), ApplyJob::new("/", [(KEY, document(1))]).prune());
+        let documents = Documents::plain(server.client());
+        let job = ApplyJob::new("/", [(KEY, document(1))]).prune();
         documents.apply(documents.plan_apply(job).await.unwrap()).await.unwrap();
         assert_eq!(Fleet::new(server.client(), KEY).unwrap().status().await.unwrap().instances.len(), 150);
     }
@@ -66,8 +69,10 @@ async fn kills_at_random_leave_one_version(kind: Kind) {
 }
 
 async fn a_record_lasts_as_long_as_its_instance(kind: Kind) {
-    let (mut server, diary) = (server(kind).await, Arc::default());
-    let (store, lifetime) = (server.store(), Duration::from_secs(6));
+    let mut server = server(kind).await;
+    let diary = Arc::default();
+    let store = server.store();
+    let lifetime = Duration::from_secs(6);
     if kind == Kind::Nats {
         let settings =
             async_nats::jetstream::kv::Config { bucket: "viper-fleet".into(), max_age: lifetime, ..Default::default() };
@@ -79,7 +84,8 @@ async fn a_record_lasts_as_long_as_its_instance(kind: Kind) {
     all_current(&store, 2).await;
 
     // A record that outlives its instance is no answer, and so no step passes on the strength of it.
-    let (documents, doomed) = (Documents::plain(server.client()), Mutex::new(Some(doomed)));
+    let documents = Documents::plain(server.client());
+    let doomed = Mutex::new(Some(doomed));
     let rollout = documents.rollout(KEY, document(1).as_bytes()).steps(["100%".parse().unwrap()]).bake(Duration::ZERO);
     let kill = |progress: &Progress| {
         doomed.lock().unwrap().take_if(|_| matches!(progress, Progress::Baking(_))).map_or((), drop)
@@ -151,7 +157,9 @@ async fn etcd_with_the_documented_rights() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn consul_with_the_documented_rights() {
-    let (server, basic, more) = (guarded_consul("master").await, documented("Consul"), documented("A fleet on Consul"));
+    let server = guarded_consul("master").await;
+    let basic = documented("Consul");
+    let more = documented("A fleet on Consul");
     let (instance, operator) = more.split_at(more.iter().position(String::is_empty).unwrap());
     let mut stores = Vec::new();
     for (basic, more) in [(&basic[0], &[][..]), (&basic[0], instance), (&basic[1], operator)] {

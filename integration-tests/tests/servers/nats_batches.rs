@@ -16,8 +16,10 @@ const ROUNDS: usize = 24;
 /// Writes batches to `server`, and reads them from `store` by a watch and by listing.
 async fn no_batch_is_seen_in_part(server: &Server, store: Store) {
     let publisher = async_nats::connect(&server.endpoint).await.unwrap();
-    let (client, (config, _watch)) = (store.client().unwrap(), follow_in(store, "t.").await);
-    let (torn, is_done) = (Arc::new(Mutex::new(Vec::new())), AtomicBool::new(false));
+    let client = store.client().unwrap();
+    let (config, _watch) = follow_in(store, "t.").await;
+    let torn = Arc::new(Mutex::new(Vec::new()));
+    let is_done = AtomicBool::new(false);
     let check = {
         let torn = torn.clone();
         move |values: Vec<String>| {

@@ -127,7 +127,8 @@ async fn a_nats_mirror_is_read_in_place_and_written_at_its_origin() {
     for name in ["viper", "copy"] {
         sites.mirror_as(name).await;
         let store = sites.leaf.store().parameter("bucket", name);
-        let (client, (config, _watch)) = (store.client().unwrap(), follow_in(store, "t.").await);
+        let client = store.client().unwrap();
+        let (config, _watch) = follow_in(store, "t.").await;
         reaches(&config, "a", 1).await;
         let first = client.put("t.b", name, Condition::Absent).await.unwrap();
         refused(client.put("t.b", "", Condition::Absent).await, ErrorKind::Conflict, &[]);
@@ -234,7 +235,8 @@ async fn nats_shows_the_value_beneath_one_that_has_expired_or_was_erased() {
     }
 
     let open = server.store().parameter("bucket", "open");
-    let (client, (config, _watch)) = (open.client().unwrap(), follow_in(open, "t.").await);
+    let client = open.client().unwrap();
+    let (config, _watch) = follow_in(open, "t.").await;
     client.put("t.a", "1", Condition::Always).await.unwrap();
     let second = client.put("t.a", "2", Condition::Always).await.unwrap();
     reaches(&config, "a", 2).await;

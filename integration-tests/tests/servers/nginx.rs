@@ -21,7 +21,8 @@ http {
 #[tokio::test]
 async fn nginx_follows_an_encrypted_value_and_never_gets_a_bad_one() {
     let mut server = Server::start(Kind::Etcd).await;
-    let (here, port) = (Workspace::on(&server), free_port());
+    let here = Workspace::on(&server);
+    let port = free_port();
     here.write("nginx.j2", TEMPLATE);
     here.store("site.yaml", "{greeting: first, size: 1m}");
     let nginx = "nginx -p . -e stderr";

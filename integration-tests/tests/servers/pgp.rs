@@ -6,7 +6,8 @@ use keystrata_integration_tests::{Kind, Server, Workspace};
 
 #[tokio::test]
 async fn values_pass_both_ways_with_go_crypt() {
-    let (consul, etcd) = (Server::start(Kind::Consul).await, Server::start(Kind::Etcd2).await);
+    let consul = Server::start(Kind::Consul).await;
+    let etcd = Server::start(Kind::Etcd2).await;
     let mut here = Workspace::default();
     here.keystrata("keygen --rsa --user-id ours --keyring ours.pub --secret-keyring ours.sec").ok();
     here.keygen("signer");

@@ -21,8 +21,8 @@ async fn each_start_up_policy_catches_up(kind: Kind) {
     refused(load(Startup::Wait(Duration::from_millis(200))).await, ErrorKind::Unreachable, &["a.yaml"]);
     let optional = load(Startup::Optional).await.unwrap();
     assert_eq!((optional.health().sources[0].status, optional.health().sources[0].last_contact), (Status::Stale, None));
-    let (_watch, waiting) =
-        (optional.watch(), tokio::spawn(load(Startup::Wait(keystrata_integration_tests::DEADLINE))));
+    let _watch = optional.watch();
+    let waiting = tokio::spawn(load(Startup::Wait(keystrata_integration_tests::DEADLINE)));
     server.restart().await;
     becomes(&optional, Status::Fresh).await;
     server.put("a.yaml", "n: 1").await;
@@ -32,8 +32,9 @@ async fn each_start_up_policy_catches_up(kind: Kind) {
 
 async fn a_dead_or_hanging_endpoint_is_passed_over(kind: Kind) {
     let server = Server::start(kind).await;
-    let (hanging, first, second) =
-        (Proxy::to(&server.endpoint).await, Proxy::to(&server.endpoint).await, Proxy::to(&server.endpoint).await);
+    let hanging = Proxy::to(&server.endpoint).await;
+    let first = Proxy::to(&server.endpoint).await;
+    let second = Proxy::to(&server.endpoint).await;
     hanging.cut();
     second.cut();
     refused(
@@ -97,7 +98,8 @@ async fn resources_stay_flat(kind: Kind) {
 
 #[tokio::test]
 async fn the_cache_does_not_stand_in_for_a_denial() {
-    let (server, here) = (Server::start(Kind::Etcd).await, Workspace::default());
+    let server = Server::start(Kind::Etcd).await;
+    let here = Workspace::default();
     server.put("a.yaml", "n: 1").await;
     let load = || builder().cache_dir(here.path("cache")).add_source(Remote::new(server.store(), "a.yaml")).load();
     load().await.unwrap();
@@ -109,7 +111,8 @@ async fn the_cache_does_not_stand_in_for_a_denial() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_group_follows_the_first_that_answers() {
-    let (mut best, fallback) = (Server::start(Kind::Etcd).await, memory(&[("a.yaml", "{from: fallback, extra: 1}")]));
+    let mut best = Server::start(Kind::Etcd).await;
+    let fallback = memory(&[("a.yaml", "{from: fallback, extra: 1}")]);
     let group = FirstOf::new([
         Remote::new(best.store(), "a.yaml").stale_after(Duration::from_secs(3)),
         remote(&fallback, "a.yaml"),

@@ -29,7 +29,8 @@ async fn conforms(kind: Kind) {
 
 async fn a_connection_does_not_depend_on_the_runtime_that_made_it(kind: Kind) {
     let server = Server::any(kind).await;
-    let (here, source) = (Workspace::on(&server), Remote::new(server.store(), "runtimes/app.yaml"));
+    let here = Workspace::on(&server);
+    let source = Remote::new(server.store(), "runtimes/app.yaml");
     here.store("runtimes/app.yaml", "n: 1");
     let sources = builder().add_source(source.keyring(here.path(".secring.gpg")));
     let on_one_thread = move || {

@@ -67,9 +67,12 @@ impl Team {
     }
 
     async fn step(&mut self, rng: &mut fastrand::Rng, number: u32) -> bool {
-        let (actor, turn) = (HOLDERS[rng.usize(..3)], rng.usize(..2));
-        let (key, other) = (KEYS[turn], KEYS[1 - turn]);
-        let (before, neighbour) = (self.see(key).await, self.see(other).await);
+        let actor = HOLDERS[rng.usize(..3)];
+        let turn = rng.usize(..2);
+        let key = KEYS[turn];
+        let other = KEYS[1 - turn];
+        let before = self.see(key).await;
+        let neighbour = self.see(other).await;
         let mut with_number = before.document.clone();
         with_number["n"] = number.into();
         let (command, wanted) = match rng.usize(..7) {
@@ -97,7 +100,8 @@ impl Team {
             .write("editor", format!("(grep -v '^.\\?n.\\?:' \"$1\"; echo 'n: {number}') > edited; cp edited \"$1\""));
         let line =
             format!("rm -f edited keystrata-draft-*; EDITOR='sh editor' keystrata {command} {}", flags.join(" "));
-        let (output, after) = (self.here.shell(&line), self.see(key).await);
+        let output = self.here.shell(&line);
+        let after = self.see(key).await;
 
         assert_eq!(self.see(other).await, neighbour, "{line}");
         if output.code != 0 {
@@ -133,7 +137,8 @@ impl Team {
 /// `TEAM_SEED` and `TEAM_STEPS` choose another run.
 async fn no_change_of_readers_is_unannounced_and_no_value_is_lost(kind: Kind) {
     let setting = |name, usual: u32| std::env::var(name).map_or(usual, |text| text.parse().unwrap());
-    let (server, mut here) = (Server::start(kind).await, Workspace::default());
+    let server = Server::start(kind).await;
+    let mut here = Workspace::default();
     here.point_at(&server);
     here.set("KEYSTRATA_LOG", "off");
     HOLDERS.iter().for_each(|name| here.keygen(name));
@@ -146,8 +151,9 @@ async fn no_change_of_readers_is_unannounced_and_no_value_is_lost(kind: Kind) {
     KEYS.iter().for_each(|key| here.store(&format!("{key} --keyring 0.ring"), "start: 1\n"));
     let keys = HOLDERS.map(|name| (name, Keyring::from_file(here.path(&format!("{name}.sec"))).unwrap())).into();
     let mut team = Team { server, here, keys, past: KEYS.map(|key| (key, vec![json!({ "start": 1 })])).into() };
-    let (mut rng, steps, mut changes) =
-        (fastrand::Rng::with_seed(setting("TEAM_SEED", 1).into()), setting("TEAM_STEPS", 200), 0);
+    let mut rng = fastrand::Rng::with_seed(setting("TEAM_SEED", 1).into());
+    let steps = setting("TEAM_STEPS", 200);
+    let mut changes = 0;
     for number in 0..steps {
         changes += u32::from(team.step(&mut rng, number).await);
     }

@@ -27,7 +27,8 @@ pub(crate) async fn follow_in(store: Store, path: &str) -> (Config, WatchHandle)
         .load()
         .await
         .unwrap();
-    let (loaded, watch) = (config.health().sources[0].last_contact, config.watch());
+    let loaded = config.health().sources[0].last_contact;
+    let watch = config.watch();
     until("the watch", || config.health().sources[0].last_contact != loaded).await;
     (config, watch)
 }
@@ -187,7 +188,9 @@ async fn consul_replies_that_must_not_be_believed() {
     assert_eq!(both.client().unwrap().get("proxy").await.unwrap().value, "behind it");
 
     // A server that never blocks, with index 0, is asked with index 1 and at a bounded rate.
-    let (_watch, started, mut blocking) = (load("eager").await.unwrap().watch(), std::time::Instant::now(), 0);
+    let _watch = load("eager").await.unwrap().watch();
+    let started = std::time::Instant::now();
+    let mut blocking = 0;
     until("blocking reads", || {
         blocking += received.try_iter().filter(|(uri, _)| uri.contains("index=1&")).count();
         blocking >= 6
@@ -317,7 +320,8 @@ async fn consul_keeps_the_flags_that_another_program_set() {
     let server = Server::start(Kind::Consul).await;
     let call =
         async |method, path: String| admin::call(&server.endpoint, method, &path, None, &Json::Null).await.unwrap();
-    let (client, here) = (server.client(), keystrata_integration_tests::Workspace::on(&server));
+    let client = server.client();
+    let here = keystrata_integration_tests::Workspace::on(&server);
     here.write("folder/a", "applied");
     for (flags, size) in [(1, 1), (2, 1), (u64::MAX, 400_000), (4, 0)] {
         call(Method::PUT, format!("/v1/kv/t/a?flags={flags}")).await;

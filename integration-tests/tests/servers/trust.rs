@@ -62,7 +62,8 @@ async fn a_rotation_can_be_killed_and_loses_nothing_to_another_writer() {
         server.put(&format!("t/{index:03}"), here.encrypt(index.to_string())).await;
     }
     server.put("t/plain", "as it is").await;
-    let (client, before) = (server.client(), server.client().list("t/").await.unwrap());
+    let client = server.client();
+    let before = server.client().list("t/").await.unwrap();
     assert_eq!(here.keystrata("rotate t/ --keyring new.pub --dry-run").ok().matches("rotated").count(), 150);
     assert_eq!(client.list("t/").await.unwrap(), before);
 
@@ -107,7 +108,8 @@ async fn a_rotation_can_be_killed_and_loses_nothing_to_another_writer() {
 
 #[tokio::test]
 async fn ciphertext_is_copied_unchanged_from_consul_to_nats() {
-    let (from, to) = (Server::start(Kind::Consul).await, Server::start(Kind::Nats).await);
+    let from = Server::start(Kind::Consul).await;
+    let to = Server::start(Kind::Nats).await;
     let mut here = Workspace::on(&from);
     here.store("app/db/a.yaml --sign-with .secring.gpg", "a: 1");
     here.store("app/b", "b");

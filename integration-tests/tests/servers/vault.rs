@@ -137,7 +137,8 @@ async fn namespaces_and_the_vendors_variables() {
     post(&server.endpoint, "sys/namespaces/team", json!({})).await;
     post(&server.endpoint, "team/sys/mounts/app", json!({ "type": "kv", "options": { "version": "2" } })).await;
     post(&server.endpoint, "team/app/data/billing/db", json!({ "data": { "port": 7 } })).await;
-    let (home, address) = (Workspace::default(), format!("http://{}", server.endpoint));
+    let home = Workspace::default();
+    let address = format!("http://{}", server.endpoint);
     let folder = home.write(".vault-token", "root\n").with_file_name("").display().to_string();
     for (pairs, key, port) in [
         (&[("VAULT_ADDR", &*address), ("VAULT_TOKEN", ROOT), ("VAULT_SKIP_VERIFY", "")][..], "app/billing/db", 1),
@@ -161,7 +162,8 @@ async fn namespaces_and_the_vendors_variables() {
 
 /// Reads for `span`, and every read must work.
 async fn keeps_reading(store: Store, span: Duration) {
-    let (client, started) = (store.client().unwrap(), Instant::now());
+    let client = store.client().unwrap();
+    let started = Instant::now();
     let is_over = async || {
         client.get("app/billing/db").await.unwrap();
         (started.elapsed() > span).then_some(())
@@ -186,13 +188,14 @@ async fn with_approle(server: &Server, here: &Workspace) -> Store {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn tokens_are_renewed_and_a_role_logs_in_again() {
-    let (server, here) = (with_secret().await, Workspace::default());
+    let server = with_secret().await;
+    let here = Workspace::default();
     let role = with_approle(&server, &here).await;
     let short = |settings| async {
         bare(&server).auth(Auth::token(bao::token(&server.endpoint, "reader", &policy(0), settings).await))
     };
-    let (renewable, fixed) =
-        (short(json!({ "ttl": "4s" })).await, short(json!({ "ttl": "1s", "renewable": false })).await);
+    let renewable = short(json!({ "ttl": "4s" })).await;
+    let fixed = short(json!({ "ttl": "1s", "renewable": false })).await;
     tokio::join!(keeps_reading(renewable, Duration::from_secs(9)), keeps_reading(role.clone(), Duration::from_secs(9)));
     refused(fixed.client().unwrap().get("app/billing/db").await, ErrorKind::Denied, &["expired", "get a new one"]);
 
@@ -206,7 +209,8 @@ async fn tokens_are_renewed_and_a_role_logs_in_again() {
 
 #[tokio::test]
 async fn a_wrong_secret_id_does_not_lock_the_role_out() {
-    let (server, here) = (with_secret().await, Workspace::default());
+    let server = with_secret().await;
+    let here = Workspace::default();
     let client = with_approle(&server, &here).await.client().unwrap();
     here.write("secret-id", "canary");
     for _ in 0..8 {
@@ -220,7 +224,8 @@ async fn a_wrong_secret_id_does_not_lock_the_role_out() {
 /// The server's own Kubernetes method, which asks a stand-in for the API server whose token it is.
 #[tokio::test(flavor = "multi_thread")]
 async fn kubernetes_login() {
-    let (server, here) = (with_secret().await, Workspace::default());
+    let server = with_secret().await;
+    let here = Workspace::default();
     let user = json!({ "username": "system:serviceaccount:shop:billing", "uid": "1" });
     let review = json!({ "apiVersion": "authentication.k8s.io/v1", "kind": "TokenReview", "status": { "authenticated": true, "user": user } });
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
@@ -348,7 +353,8 @@ async fn the_command_writes_fields_that_other_tools_read() {
 
 #[tokio::test]
 async fn a_sops_document_keeps_its_order_and_age_may_seal_the_cache() {
-    let (mut server, mut here) = (with_secret().await, Workspace::default());
+    let mut server = with_secret().await;
+    let mut here = Workspace::default();
     here.point_at(&server);
     here.set("SOPS_DISABLE_VERSION_CHECK", "1");
     here.write("db.json", r#"{"z": "canary", "a": 1}"#);

@@ -72,7 +72,8 @@ impl ConsulProvider {
             Vec::new()
         };
         let dropped = &given[..given.len() - stored_key(given).len()];
-        let (mut listing, mut flags) = (Listing::new(Revision(index)), HashMap::new());
+        let mut listing = Listing::new(Revision(index));
+        let mut flags = HashMap::new();
         // The UI makes folders as keys that end in `/`.
         for pair in pairs.into_iter().filter(|pair| !(is_tree && pair.key.ends_with('/') && pair.value.is_none())) {
             let value = base64::engine::general_purpose::STANDARD

@@ -43,7 +43,8 @@ impl ConsulProvider {
     }
 
     async fn acquire(&self, client: &Client, record: &Held, session: &str) -> Result<Held> {
-        let (key, held) = (&record.key, Held { lease: Some(session.to_owned()), ..record.clone() });
+        let key = &record.key;
+        let held = Held { lease: Some(session.to_owned()), ..record.clone() };
         if record.value.len() > LARGEST_IN_TRANSACTION {
             let path = format!("kv/{}", encode_path(key)?);
             let reply = self.send(client, &path, &[format!("acquire={session}")], record.value.to_vec()).await?;

@@ -200,7 +200,8 @@ impl RemoteWriter for ConsulProvider {
     }
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
-        let (stored, condition) = (checked_key(key)?, expected.map_or(Condition::Always, Condition::Revision));
+        let stored = checked_key(key)?;
+        let condition = expected.map_or(Condition::Always, Condition::Revision);
         // A plain conditional delete of an absent key reports success.
         let check = index(key, condition)?.map(|index| check_operation(key, Revision(index)));
         let operations = check.into_iter().chain([json!({ "Verb": "delete", "Key": stored })]).collect();

@@ -46,7 +46,8 @@ impl RemoteProvider for DirProvider {
     }
 
     async fn fetch(&self, query: &Query) -> Result<Listing> {
-        let (folder, query) = (self.0.clone(), query.clone());
+        let folder = self.0.clone();
+        let query = query.clone();
         blocking(move || folder.read(&query)).await
     }
 
@@ -73,7 +74,8 @@ impl RemoteProvider for DirProvider {
 impl DirProvider {
     /// Arms the watch and then reads, so that no change falls between the two.
     async fn follow_and_read(&self, mut watch: FileWatch, query: &Query) -> Result<(FileWatch, Listing)> {
-        let (folder, query) = (self.0.clone(), query.clone());
+        let folder = self.0.clone();
+        let query = query.clone();
         blocking(move || {
             watch.follow(&[folder.interest(&query.selector)?]);
             Ok((watch, folder.read(&query)?))
@@ -85,7 +87,8 @@ impl DirProvider {
 impl RemoteWatcher for DirProvider {
     fn watch(&self, query: Query) -> WatchStream<'_> {
         Box::pin(try_generate(move |mut output| async move {
-            let (mut watch, mut known) = (FileWatch::default(), None);
+            let mut watch = FileWatch::default();
+            let mut known = None;
             let mut ticket = Some(watch.ticket());
             loop {
                 // While a writer is at work nothing is read, so nothing is vouched for.
@@ -108,12 +111,14 @@ impl RemoteWatcher for DirProvider {
 #[async_trait]
 impl RemoteWriter for DirProvider {
     async fn put(&self, key: &str, value: Bytes, condition: Condition) -> Result<Revision> {
-        let (folder, key) = (self.0.clone(), key.to_owned());
+        let folder = self.0.clone();
+        let key = key.to_owned();
         blocking(move || folder.put(&key, &value, condition)).await
     }
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
-        let (folder, key) = (self.0.clone(), key.to_owned());
+        let folder = self.0.clone();
+        let key = key.to_owned();
         blocking(move || folder.delete(&key, expected.map_or(Condition::Always, Condition::Revision))).await
     }
 

@@ -77,7 +77,8 @@ impl Audit {
         match newer.first().map(written_at) {
             Some(newest) if newest > cursor => Finding::Awaits(newest),
             _ if keys == self.known.len() => {
-                (self.matched_at, self.was_miscounted) = (revision, false);
+                self.matched_at = revision;
+                self.was_miscounted = false;
                 Finding::Match
             }
             // A deletion leaves no revision to wait for.

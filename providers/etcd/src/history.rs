@@ -23,13 +23,15 @@ const PATIENCE_WITH_PROXY: Duration = Duration::from_secs(3);
 impl Link {
     pub(crate) async fn versions(&self, key: &str, limit: usize) -> Result<Vec<Entry>> {
         let mut now = self.get(key.as_bytes(), GetOptions::new(), &Limits::default()).await?;
-        let (revision, current) = (revision_of(now.header()), now.take_kvs().pop());
+        let revision = revision_of(now.header());
+        let current = now.take_kvs().pop();
         if let Some(current) = current.as_ref().filter(|_| limit <= MOST_READ_BACK)
             && let Some(versions) = self.read_back(current, limit).await?
         {
             return Ok(versions);
         }
-        let (watches, current) = (self.watches(key.as_bytes()).await?, current.map(|current| current.mod_revision()));
+        let watches = self.watches(key.as_bytes()).await?;
+        let current = current.map(|current| current.mod_revision());
         let mut replay =
             Replay { link: self, key, limit, revision, current, watches, versions: VecDeque::new(), last: None };
         let mut from = Some(1);
@@ -80,7 +82,8 @@ impl Replay<'_> {
     /// Returns where to go on from, if `start` has been compacted.
     async fn from(&mut self, start: i64) -> Result<Option<i64>> {
         let mut stream = self.open(start).await?;
-        let (mut own_id, mut quiet_rounds) = (None, 0);
+        let mut own_id = None;
+        let mut quiet_rounds = 0;
         while !self.has_reached_value() {
             let Some(response) = self.next(&mut stream).await? else { continue };
             let is_own = *own_id.get_or_insert(response.watch_id()) == response.watch_id();
@@ -116,7 +119,8 @@ impl Replay<'_> {
     }
 
     async fn open(&self, start: i64) -> Result<WatchStream> {
-        let (key, limits) = (self.key.as_bytes(), Limits::default());
+        let key = self.key.as_bytes();
+        let limits = Limits::default();
         let options = WatchOptions::new().with_start_revision(start).with_fragment();
         if self.watches != Watches::Proxy {
             return self.link.watch(key.to_vec(), options, largest_reply(&limits)).await;

@@ -12,8 +12,10 @@ use crate::refusal::{cancellation, describe, reply_was_oversized};
 
 pub(crate) fn events<'a>(link: &'a Link, query: &'a Query) -> WatchStream<'a> {
     Box::pin(async_stream::try_stream! {
-        let (listing, (start, end)) = (link.list(query).await?, range(&query.selector)?);
-        let (watches, cursor) = (link.watches(&start).await?, listing.revision().0.cast_signed());
+        let listing = link.list(query).await?;
+        let (start, end) = range(&query.selector)?;
+        let watches = link.watches(&start).await?;
+        let cursor = listing.revision().0.cast_signed();
         // One key is as cheap to read as to ask about.
         let has_progress = watches == Watches::Recent && matches!(query.selector, Selector::Prefix(_));
         let audit = (!has_progress).then(|| Audit::new(&listing));

@@ -37,7 +37,8 @@ impl Link {
 
     pub(crate) async fn write_all(&self, transaction: &Transaction) -> Result<()> {
         let writes = transaction.writes.iter().map(|(key, value)| operation(key, value.clone()));
-        let (writes, (start, end)) = (writes.collect::<Vec<_>>(), range(&transaction.query.selector)?);
+        let writes = writes.collect::<Vec<_>>();
+        let (start, end) = range(&transaction.query.selector)?;
         let next = transaction.read_at.0.cast_signed().saturating_add(1);
         let none_written = Compare::mod_revision(start, CompareOp::Less, next).with_range(end);
         // Only a guard for each key shows that one was deleted, and there is a limit on guards too.

@@ -85,7 +85,8 @@ impl Etcd2Provider {
     /// Deleting a folder's last key leaves the folder, which no listing shows and no value can replace.
     /// Returns whether `key` was such a one, and is gone.
     async fn remove_empty_folders(&self, key: &str) -> Result<bool> {
-        let (client, limits) = (self.client().await?, Limits::default());
+        let client = self.client().await?;
+        let limits = Limits::default();
         let remove = async {
             let found =
                 http::send(self.request(&client, Method::GET, key, "quorum=true&recursive=true")?, &limits).await?;

@@ -87,7 +87,8 @@ pub(crate) fn may_be_folder(reply: &Reply) -> bool {
 
 /// The folders of a recursive read, innermost first. None if there is a value in any.
 pub(crate) fn empty_folders(reply: &Reply) -> Vec<String> {
-    let (mut pending, mut folders) = (Vec::from_iter(body(reply).ok().and_then(|body| body.node)), Vec::new());
+    let mut pending = Vec::from_iter(body(reply).ok().and_then(|body| body.node));
+    let mut folders = Vec::new();
     while let Some(node) = pending.pop() {
         if node.value.is_some() {
             return Vec::new();

@@ -89,7 +89,8 @@ impl FirestoreProvider {
 
     /// No `value` removes the document.
     fn write_of(&self, key: &str, value: Option<Bytes>, condition: Condition) -> Result<api::Write> {
-        let (name, current_document) = (self.database.document(key)?, precondition(key, condition)?);
+        let name = self.database.document(key)?;
+        let current_document = precondition(key, condition)?;
         let Some(value) = value else {
             let operation = Some(api::write::Operation::Delete(name));
             return Ok(api::Write { operation, current_document, ..Default::default() });

@@ -169,7 +169,8 @@ impl Watch<'_> {
             (TargetChangeType::Current, _) if is_ours => self.is_current = true,
             (TargetChangeType::Reset, _) if is_ours => {
                 self.documents.clear();
-                (self.is_current, self.has_news) = (false, true);
+                self.is_current = false;
+                self.has_news = true;
             }
             _ => {}
         }

@@ -39,7 +39,8 @@ impl Record {
             number: header("Nats-Batch-Sequence").and_then(|number| number.parse().ok()).unwrap_or_default(),
             is_last: header("Nats-Batch-Commit").is_some(),
         });
-        let (value, has_own_expiry) = ((!is_removal).then_some(payload), header("Nats-TTL").is_some());
+        let value = (!is_removal).then_some(payload);
+        let has_own_expiry = header("Nats-TTL").is_some();
         Self { sequence, key: key.to_owned(), value, has_own_expiry, part }
     }
 

@@ -148,7 +148,8 @@ impl Stream<'_> {
 
     /// Whether replies come from the server that we are connected to, or from its cluster.
     pub(crate) fn is_near(&self) -> bool {
-        let (server, cluster) = (self.bucket.link.client.server_info(), &self.info.cluster);
+        let server = self.bucket.link.client.server_info();
+        let cluster = &self.info.cluster;
         cluster.leader.is_empty()
             || cluster.leader == server.server_name
             || Some(&cluster.name) == server.cluster.as_ref()

@@ -151,7 +151,9 @@ impl<'a> Consumer<'a> {
         let [cursor, sequence, _, pending] = numbers.ok_or_else(|| odd_reply("a message has no sequence numbers"))?;
         self.delivered += 1;
         self.expect_sequence(sequence)?;
-        (self.cursor, self.reached, self.is_drained) = (cursor, self.reached.max(cursor), pending == 0);
+        self.cursor = cursor;
+        self.reached = self.reached.max(cursor);
+        self.is_drained = pending == 0;
         self.count_off_backlog();
         let key = message.subject.splitn(3, '.').nth(2).ok_or_else(|| odd_reply("a message has no key"))?;
         Ok(Some(Record::new(cursor, key, message.payload.clone(), header)))
@@ -159,7 +161,8 @@ impl<'a> Consumer<'a> {
 
     fn note_heartbeat(&mut self, sent: Option<u64>, looked_at: Option<u64>) -> Result<()> {
         self.expect_sequence(sent.unwrap_or(self.delivered))?;
-        (self.reached, self.is_drained) = (self.reached.max(looked_at.unwrap_or_default()), true);
+        self.reached = self.reached.max(looked_at.unwrap_or_default());
+        self.is_drained = true;
         self.backlog.take_if(|backlog| self.reached >= backlog.end);
         Ok(())
     }

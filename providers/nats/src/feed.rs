@@ -109,7 +109,8 @@ impl<'a> Feed<'a> {
 
     /// Takes in `first` and whatever else has arrived, so that a burst costs one snapshot.
     pub(crate) async fn advance(&mut self, first: Option<Message>) -> Result<Vec<Record>> {
-        let (mut next, mut room) = (first, MOST_AT_ONCE);
+        let mut next = first;
+        let mut room = MOST_AT_ONCE;
         while let Some(message) = next.take() {
             let before = self.consumer.cursor;
             if let Some(record) = self.consumer.interpret(message).await? {
@@ -125,7 +126,9 @@ impl<'a> Feed<'a> {
             self.query.limits.check_bytes(self.held.bytes / 2)?;
             return self.query.limits.check_values(self.held.len() / 2).map(|()| Vec::new());
         };
-        (self.boundary, self.held_since, self.released_up_to) = (None, Instant::now(), end);
+        self.boundary = None;
+        self.held_since = Instant::now();
+        self.released_up_to = end;
         Ok(self.held.release_up_to(end))
     }
 
@@ -178,13 +181,17 @@ impl<'a> Feed<'a> {
     }
 
     pub(crate) async fn contents(&mut self) -> Result<Contents> {
-        let (mut contents, mut bytes, mut values, limits) = (Contents::default(), 0, 0, self.query.limits);
+        let mut contents = Contents::default();
+        let mut bytes = 0;
+        let mut values = 0;
+        let limits = self.query.limits;
         let size = |value: &Option<Bytes>| value.as_ref().map_or((0, 0), |value| (value.len(), 1));
         self.catch_up(|record| {
             let added = size(&record.value);
             contents.last = record.sequence;
             let replaced = contents.records.insert(record.key.clone(), record).map_or((0, 0), |old| size(&old.value));
-            (bytes, values) = (bytes + added.0 - replaced.0, values + added.1 - replaced.1);
+            bytes = bytes + added.0 - replaced.0;
+            values = values + added.1 - replaced.1;
             limits.check_bytes(bytes).and(limits.check_values(values))
         })
         .await?;

@@ -36,7 +36,8 @@ impl Login {
             // The `nats` command takes a user without a password for a token.
             (token, _) => token.or(environment.get("NATS_TOKEN")?).map(Auth::token),
         };
-        let (mut parts, seed) = (Vec::from_iter(by_user), environment.get("NATS_SEED")?);
+        let mut parts = Vec::from_iter(by_user);
+        let seed = environment.get("NATS_SEED")?;
         if let (Some(path), None) = (environment.get("NATS_CREDS")?, seed) {
             parts.push(Auth::CredentialsFile(path.into()));
             return Ok(Self { parts, ..Self::default() });

@@ -79,7 +79,8 @@ impl<'a> Stream<'a> {
     /// Waits briefly for what is on its way, so that `info` covers it afterwards.
     pub(crate) async fn standing(&mut self, heartbeat: Duration, asking: AskOrigin) -> Result<Standing<'a>> {
         let limit = heartbeat.saturating_mul(2).clamp(SILENCE[0], SILENCE[1]);
-        let (mut standing, mut is_whole) = (Standing { origin: None, doubt: silence_of(&self.info, limit) }, true);
+        let mut standing = Standing { origin: None, doubt: silence_of(&self.info, limit) };
+        let mut is_whole = true;
         let mut nearest = (asking == AskOrigin::Yes && self.origin().is_some()).then(|| self.clone());
         for _ in 0..LONGEST_CHAIN {
             let Some(mut mirror) = nearest.take().filter(|_| standing.doubt.is_none()) else { break };

@@ -47,7 +47,8 @@ impl Bucket<'_> {
 
     /// Oldest first.
     pub(crate) async fn versions(&self, key: &str) -> Result<Vec<Entry>> {
-        let (query, mut versions) = (Query::new(Selector::Key(key.to_owned())), Vec::new());
+        let query = Query::new(Selector::Key(key.to_owned()));
+        let mut versions = Vec::new();
         pattern(&query.selector)?;
         let Some(mut stream) = self.open().await? else { return Ok(versions) };
         if let Some(doubt) = stream.standing(query.heartbeat, AskOrigin::Yes).await?.doubt {

@@ -150,8 +150,10 @@ impl<'a> Watch<'a> {
         let Some(mut now) = self.stream.bucket.open().await? else { return Ok(false) };
         let doubt = now.standing(self.query.heartbeat, self.ask_origin).await?.doubt;
         Listing::default().doubted(doubt).check_current()?;
-        let (before, consumer) = (std::mem::replace(&mut self.stream, now).info, &self.feed.consumer);
-        let (info, patience) = (&self.stream.info, self.query.heartbeat.max(LEAST_PATIENCE));
+        let before = std::mem::replace(&mut self.stream, now).info;
+        let consumer = &self.feed.consumer;
+        let info = &self.stream.info;
+        let patience = self.query.heartbeat.max(LEAST_PATIENCE);
         let is_same_stream =
             info.created == before.created && info.state.last_seq >= consumer.cursor.max(before.state.last_seq);
         let has_removed = info.state.removed() != before.state.removed();
@@ -170,7 +172,8 @@ impl<'a> Watch<'a> {
             proof = Proof { sequence: counted.state.last_seq, subjects: Some(counted.total) };
             self.needs_recount = has_removed;
         }
-        (self.proof, self.deadline) = (Some(proof), Instant::now() + patience);
+        self.proof = Some(proof);
+        self.deadline = Instant::now() + patience;
         Ok(true)
     }
 }

@@ -70,7 +70,8 @@ impl<'a> Bucket<'a> {
 
     /// `None` if no stream takes the subject.
     async fn publish(&self, key: &str, value: Option<&Bytes>, expected: Option<u64>) -> Result<Option<Message>> {
-        let (subject, (headers, payload)) = (self.subject(key), message(value, expected));
+        let subject = self.subject(key);
+        let (headers, payload) = message(value, expected);
         let request = self.link.request(self.api.route(&subject), Request::new().headers(headers).payload(payload));
         self.link.unless_refused(&[subject], request).await
     }
@@ -142,7 +143,8 @@ impl<'a> Bucket<'a> {
         let stream = self.open().await?.ok_or_else(takes_no_writes)?;
         if is_ours {
             let domain = stream.info.domain.as_ref().map(|domain| format!(" in the JetStream domain `{domain}`"));
-            let (name, domain) = (&self.name, domain.unwrap_or_default());
+            let name = &self.name;
+            let domain = domain.unwrap_or_default();
             let how = if self.holding == Holding::Values { "with one replica" } else { "for the records of a fleet" };
             tracing::warn!("there was no NATS bucket `{name}`{domain}, so one was made, {how}");
         }

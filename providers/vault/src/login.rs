@@ -158,7 +158,8 @@ async fn log_in(api: Api<'_>, role: &Role, refused: &mut Option<Refused>) -> Res
     if let Some(refused) = refused.as_ref().filter(|refused| refused.proof == proof && Instant::now() < refused.until) {
         return Err(refused.error.clone());
     }
-    let (name, secret) = (role.name.expose(), proof.as_ref().map(Credential::expose));
+    let name = role.name.expose();
+    let secret = proof.as_ref().map(Credential::expose);
     let body = match role.method {
         Method::AppRole => json!({ "role_id": name, "secret_id": secret.unwrap_or_default() }),
         Method::Kubernetes => json!({ "role": name, "jwt": secret }),
@@ -174,7 +175,7 @@ async fn log_in(api: Api<'_>, role: &Role, refused: &mut Option<Refused>) -> Res
         return Err(error);
     }
     let auth = &answer.json["auth"];
-    let (token, lease) =
-        (auth["client_token"].as_str().ok_or_else(|| answer.refusal())?, seconds(&auth["lease_duration"]));
+    let token = auth["client_token"].as_str().ok_or_else(|| answer.refusal())?;
+    let lease = seconds(&auth["lease_duration"]);
     Ok(Held { token: token.into(), lease, renew_at: halfway(lease) })
 }

@@ -53,7 +53,8 @@ pub(crate) async fn listing(session: &Session<'_>, query: &Query) -> Result<List
         Selector::Key(key) => vec![key.clone()],
         Selector::Prefix(prefix) => keys_beneath(session, &mount, prefix, query.limits).await?,
     };
-    let (mount, mut listing) = (&mount, Listing::new(Revision(0)));
+    let mount = &mount;
+    let mut listing = Listing::new(Revision(0));
     let mut reads = stream::iter(keys)
         .map(|key| async move { one(session, mount, &key, None, query.limits).await })
         .buffered(READS_AT_ONCE);
@@ -66,7 +67,9 @@ pub(crate) async fn listing(session: &Session<'_>, query: &Query) -> Result<List
 }
 
 async fn keys_beneath(session: &Session<'_>, mount: &Mount, prefix: &str, limits: Limits) -> Result<Vec<String>> {
-    let (mut keys, mut folders, mut names_seen) = (Vec::new(), vec![prefix.to_owned()], 0);
+    let mut keys = Vec::new();
+    let mut folders = vec![prefix.to_owned()];
+    let mut names_seen = 0;
     while let Some(folder) = folders.pop() {
         limits.check_depth(folder[prefix.len()..].matches('/').count())?;
         let answer =
@@ -89,7 +92,8 @@ async fn keys_beneath(session: &Session<'_>, mount: &Mount, prefix: &str, limits
 pub(crate) async fn versions(session: &Session<'_>, key: &str, limit: usize) -> Result<Vec<Entry>> {
     let mount = session.mount(key).await?;
     mount.require_versions("history")?;
-    let (newest, mut entries) = (one(session, &mount, key, None, Limits::default()).await?.version, Vec::new());
+    let newest = one(session, &mount, key, None, Limits::default()).await?.version;
+    let mut entries = Vec::new();
     for version in (1..=newest).rev() {
         if entries.len() == limit {
             break;

@@ -94,8 +94,8 @@ fn tls_from(environment: &Environment) -> Result<Tls> {
 }
 
 fn login(options: &StoreOptions, auth: Option<&Auth>) -> Result<Login> {
-    let (environment, parameter) =
-        (&options.environment, |name: &str| options.parameters.get(name).map(String::as_str));
+    let environment = &options.environment;
+    let parameter = |name: &str| options.parameters.get(name).map(String::as_str);
     let role = |method, usual_mount: &str, name: &str, proof| {
         let mount = parameter("auth_mount").unwrap_or(usual_mount).trim_matches('/').trim_start_matches("auth/");
         Login::Role(Role { method, mount: mount.to_owned(), name: name.into(), proof })

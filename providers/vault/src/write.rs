@@ -29,7 +29,8 @@ async fn version_if(session: &Session<'_>, mount: &Mount, key: &str, condition: 
 }
 
 pub(crate) async fn put(session: &Session<'_>, key: &str, value: &[u8], condition: Condition) -> Result<Revision> {
-    let (fields, mount) = (fields::from_bytes(value)?, mount_of_secret(session, key).await?);
+    let fields = fields::from_bytes(value)?;
+    let mount = mount_of_secret(session, key).await?;
     let path = mount.path("data", key)?;
     if mount.version == Version::One && condition == Condition::Always {
         return session.send(&Request::post(path, fields)).await?.accepted().map(|_| Revision(0));

@@ -9,7 +9,8 @@ use keystrata_benchmarks::{
 };
 
 pub(crate) fn json() {
-    let (small, large) = (layers(SMALL), layers(LARGE));
+    let small = layers(SMALL);
+    let large = layers(LARGE);
     let [ours, figment, _, floor] = compare(
         "load three layers",
         [

@@ -39,7 +39,9 @@ fn with_writer<T>(config: &Config, work: impl FnOnce() -> T) -> T {
 
 pub(crate) fn one_key(koanf: Option<f64>) {
     let texts = layers(SMALL);
-    let (ours, theirs, figment) = (load_ours(&texts), load_config_rs(&texts), load_figment(&texts));
+    let ours = load_ours(&texts);
+    let theirs = load_config_rs(&texts);
+    let figment = load_figment(&texts);
     let floor = flat_table(SMALL);
     let read = || time(READS, || ours.get::<i64>(black_box(KEY)).unwrap());
     let [alone, beside_writer, config_rs, ..] = compare(
@@ -67,9 +69,12 @@ pub(crate) fn keys_in_turn() {
         let text = mixed::json(widths, 1);
         let load = || Config::builder().add_source(Document::new("app.json", text.as_str())).load_blocking().unwrap();
         // Apart, or each quiet round would start by learning the paths that the last update made it forget.
-        let (quiet, updated) = (load(), load());
+        let quiet = load();
+        let updated = load();
         let theirs = config::Config::builder().add_source(config::File::from_str(&text, config::FileFormat::Json));
-        let (theirs, floor, keys) = (theirs.build().unwrap(), flat_table(widths), mixed::integer_keys(widths, count));
+        let theirs = theirs.build().unwrap();
+        let floor = flat_table(widths);
+        let keys = mixed::integer_keys(widths, count);
         let read = |ours: &Config| in_turn(&keys, READS / 2, |key| ours.get(key).unwrap());
         let [ours, floor, ..] = compare(
             &format!("read {count} keys"),
@@ -112,7 +117,9 @@ fn beside_config_rs<T: PartialEq + std::fmt::Debug>(
 pub(crate) fn other_kinds() {
     const DATABASE: &str =
         r#"{"db": {"host": "db.internal", "port": 5432, "user": "billing", "pool": 16, "tls": true, "ratio": 0.25}}"#;
-    let (text, mut ours, mut theirs) = (mixed::json(SMALL, 1), Config::builder(), config::Config::builder());
+    let text = mixed::json(SMALL, 1);
+    let mut ours = Config::builder();
+    let mut theirs = config::Config::builder();
     for text in [&text, DATABASE] {
         ours = ours.add_source(Document::new("app.json", text));
         theirs = theirs.add_source(config::File::from_str(text, config::FileFormat::Json));
@@ -162,7 +169,8 @@ pub(crate) fn live() {
     struct Group {
         key13: i64,
     }
-    let (config, floor) = (load_ours(&layers(SMALL)), ArcSwap::from_pointee(Group { key13: 1 }));
+    let config = load_ours(&layers(SMALL));
+    let floor = ArcSwap::from_pointee(Group { key13: 1 });
     let live = config.live::<Group>("section12.group7").unwrap();
     let [ours, floor] = compare(
         "read a live field",

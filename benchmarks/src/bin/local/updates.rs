@@ -21,8 +21,11 @@ pub(crate) fn one_key_of_a_tree() {
                 .block_on(Config::builder().add_source(Remote::new(Store::from_provider(store.clone()), "app/")).load())
                 .unwrap()
         };
-        let (config, key, mut count) = (load(), format!("app/{}", paths[4953]), 0);
-        let (mut changes, _watch) = (config.subscribe(""), runtime.block_on(async { config.watch() }));
+        let config = load();
+        let key = format!("app/{}", paths[4953]);
+        let mut count = 0;
+        let mut changes = config.subscribe("");
+        let _watch = runtime.block_on(async { config.watch() });
         let mut update = || {
             count += 1;
             store.set(&key, count.to_string());
@@ -44,8 +47,9 @@ pub(crate) fn other_subscribers() {
         let config = load_ours(&layers(SMALL));
         let paths =
             leaves(SMALL).map(|path| path.join(".")).map(|path| if path == KEY { "absent".to_owned() } else { path });
-        let (idle, mut changes, mut count): (Vec<_>, _, _) =
-            (paths.take(others).map(|path| config.subscribe(&path)).collect(), config.subscribe(KEY), 0);
+        let idle: Vec<_> = paths.take(others).map(|path| config.subscribe(&path)).collect();
+        let mut changes = config.subscribe(KEY);
+        let mut count = 0;
         move || {
             black_box(&idle);
             time(2000, || {

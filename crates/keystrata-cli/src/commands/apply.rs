@@ -49,7 +49,9 @@ impl Apply {
     }
 
     pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
-        let (job, client, keys) = (self.job(invocation).await?, invocation.store.client()?, &invocation.keys);
+        let job = self.job(invocation).await?;
+        let client = invocation.store.client()?;
+        let keys = &invocation.keys;
         // To a reader, a missing folder is a store that cannot be reached.
         if let (Some(folder), "dir", false) = (&invocation.store.endpoint, &*invocation.store.backend, self.dry_run) {
             std::fs::create_dir_all(folder).map_err(|error| file_error(folder.as_ref(), &error))?;
@@ -84,7 +86,8 @@ impl Apply {
             }
         }
         let count = |wanted: &[ApplyOutcome]| plan.keys().filter(|(_, outcome)| wanted.contains(outcome)).count();
-        let (stored, deleted) = (count(&[ApplyOutcome::Create, ApplyOutcome::Change]), count(&[ApplyOutcome::Delete]));
+        let stored = count(&[ApplyOutcome::Create, ApplyOutcome::Change]);
+        let deleted = count(&[ApplyOutcome::Delete]);
         if deleted > 0 && !self.dry_run && keys.asks && is_attended(Stdin::Free) {
             note(format_args!("This deletes {deleted} of the keys."));
             confirm(Stdin::Free)?;

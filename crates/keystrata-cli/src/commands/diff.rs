@@ -35,7 +35,8 @@ impl Diff {
         if let Some(format) = &self.format {
             documents = documents.format(format);
         }
-        let (old, new) = (documents.read(&self.key).await?, read(&self.file, &invocation.store.limits())?);
+        let old = documents.read(&self.key).await?;
+        let new = read(&self.file, &invocation.store.limits())?;
         let changes = documents.diff(&old, &new).map_err(|error| error.in_source(self.file.display()))?;
         let rows = changes.iter().map(|change| {
             let [old, new] =

@@ -68,7 +68,8 @@ impl Edit {
         }
         let (base, text) = session.start_from(draft.as_ref())?;
 
-        let (editor, started) = (Editor::default(), Instant::now());
+        let editor = Editor::default();
+        let started = Instant::now();
         let stopped = editor.told_to_stop()?;
         let workbench = Workbench::new(&subject, &base, &text, secret.as_ref())?;
         let outcome = tokio::select! {

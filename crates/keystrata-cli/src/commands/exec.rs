@@ -68,7 +68,9 @@ impl Exec {
         let reaction = self.on_change.as_deref().map(Reaction::parse).transpose()?;
         let mut renderer = Renderer::new(&self.templates, None, &self.sources.delimiter, Reveal::default())?;
         let probe = Probe::start(&self.following).await?;
-        let (program, exports, config) = (self.program(), self.exports(), self.load(invocation).await?);
+        let program = self.program();
+        let exports = self.exports();
+        let config = self.load(invocation).await?;
         let variables = exports.variables(config.snapshot().root())?;
         if let Some(renderer) = &mut renderer {
             renderer.check_apart_from(&config, &self.following.files())?;
@@ -118,9 +120,10 @@ impl Exec {
 
     async fn load(&self, invocation: &Invocation<'_>) -> keystrata::Result<Config> {
         // As a validator, so that an update which cannot be exported is rejected like any other.
-        let (exports, has_started) = (self.exports(), Arc::new(AtomicBool::new(false)));
-        let (restarts, is_running) =
-            (self.on_change.as_ref().is_some_and(|action| action.eq_ignore_ascii_case("restart")), has_started.clone());
+        let exports = self.exports();
+        let has_started = Arc::new(AtomicBool::new(false));
+        let restarts = self.on_change.as_ref().is_some_and(|action| action.eq_ignore_ascii_case("restart"));
+        let is_running = has_started.clone();
         let builder = self.sources.builder(invocation)?.validate(move |snapshot, report| {
             let variables = exports.variables(snapshot.root());
             // A running program must not be stopped for one that cannot start.

@@ -39,7 +39,8 @@ pub(crate) struct Init {
 
 impl Init {
     pub(crate) fn run(self, invocation: &Invocation<'_>, name: Option<&str>) -> Outcome {
-        let (file, name) = (Path::new(FILE_NAME), name.unwrap_or("default"));
+        let file = Path::new(FILE_NAME);
+        let name = name.unwrap_or("default");
         if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte)) {
             return Err(usage("that cannot be the name of a context", "use letters, digits, `-` and `_`").into());
         }

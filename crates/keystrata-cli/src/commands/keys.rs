@@ -46,7 +46,9 @@ pub(crate) struct List {
 
 impl List {
     fn run(self, keys: &Keys) -> Outcome {
-        let (mut rows, mut lines, mut seen) = (Vec::new(), Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut lines = Vec::new();
+        let mut seen = Vec::new();
         for supply in self.supplies(keys) {
             if seen.contains(&supply.name()) {
                 continue;

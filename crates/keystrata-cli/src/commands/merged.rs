@@ -146,7 +146,8 @@ impl Watch {
 
     async fn follow(&self, config: &Config) -> Outcome {
         // Nothing can change before the watch starts, so the first line and the changes join up.
-        let (mut changes, first) = (config.subscribe(""), config.snapshot());
+        let mut changes = config.subscribe("");
+        let first = config.snapshot();
         report_health(config);
         #[cfg(unix)]
         let _reload = config.reload_on(keystrata::ReloadSignal::Hangup)?;
@@ -159,7 +160,8 @@ impl Watch {
     }
 
     fn print(&self, config: &Config, snapshot: &Snapshot, changes: &[PathChange]) -> Outcome {
-        let (generation, tree) = (snapshot.generation(), self.reveal.apply(snapshot.root()));
+        let generation = snapshot.generation();
+        let tree = self.reveal.apply(snapshot.root());
         if self.report.output == Style::Json {
             let changes: Json = changes
                 .iter()

@@ -70,7 +70,8 @@ fn step(text: &str) -> Result<Step, String> {
 
 impl Rollout {
     pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
-        let (key, client) = (&self.key, invocation.store.client()?);
+        let key = &self.key;
+        let client = invocation.store.client()?;
         let Some(file) = &self.file else {
             Fleet::new(client, key)?.abort_rollout().await?;
             return self

@@ -71,13 +71,16 @@ impl Status {
     }
 
     async fn follow(&self, fleet: &Fleet) -> Outcome {
-        let (mut changes, screen) = (fleet.changes(), Term::stdout());
+        let mut changes = fleet.changes();
+        let screen = Term::stdout();
         let redraws = screen.is_term() && self.report.output == Style::Text;
-        let (mut next, mut was_in_touch) = (Ok(changes.recv().await?), true);
+        let mut next = Ok(changes.recv().await?);
+        let mut was_in_touch = true;
         loop {
             match &next {
                 Ok(status) if redraws => {
-                    let (rows, text) = (usize::from(screen.size().0).max(2), status.to_string());
+                    let rows = usize::from(screen.size().0).max(2);
+                    let text = status.to_string();
                     screen.clear_screen()?;
                     text.lines().take(rows - 1).try_for_each(print_line)?;
                 }

@@ -70,7 +70,8 @@ impl List {
                 entries.iter().map(|entry| json!({ "key": entry.key, "revision": entry.revision.0 })).collect();
             return self.report.print(rows, entries.into_iter().map(|entry| entry.key));
         }
-        let (mut rows, mut outcome) = (Vec::new(), Ok(()));
+        let mut rows = Vec::new();
+        let mut outcome = Ok(());
         for entry in entries {
             // One value that cannot be opened must not hide the others.
             let shown = documents.open(entry).await.and_then(|stored| {

@@ -80,7 +80,8 @@ pub(crate) struct Set {
 
 impl Set {
     pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
-        let (key, client) = (&self.key, invocation.store.client()?);
+        let key = &self.key;
+        let client = invocation.store.client()?;
         let stdin = if self.file.as_deref().is_some_and(|file| file == "-" || file == "/dev/stdin") {
             Stdin::Taken
         } else {

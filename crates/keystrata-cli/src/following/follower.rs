@@ -81,7 +81,8 @@ impl<'a> Follower<'a> {
         renderer: Option<Renderer>,
     ) -> Self {
         probe.observe(config);
-        let (last_stored, are_files_a_candidates) = (config.snapshot(), false);
+        let last_stored = config.snapshot();
+        let are_files_a_candidates = false;
         let taken = Taken { snapshot: last_stored.clone(), is_candidate: false };
         Self {
             config,
@@ -98,10 +99,13 @@ impl<'a> Follower<'a> {
 
     /// Calls `applied` for each configuration from now on.
     pub(crate) async fn run(&mut self, mut applied: impl FnMut(Applied, Receipt)) -> Infallible {
-        let (mut changes, mut burst) = (self.config.subscribe(""), None::<Burst>);
+        let mut changes = self.config.subscribe("");
+        let mut burst = None::<Burst>;
         report_health(self.config);
-        let (applier, _watch) = (self.applier(), self.config.watch());
-        let (mut look_at, mut is_on_trial) = (Instant::now() + BETWEEN_LOOKS, false);
+        let applier = self.applier();
+        let _watch = self.config.watch();
+        let mut look_at = Instant::now() + BETWEEN_LOOKS;
+        let mut is_on_trial = false;
         let mut receipt = None::<oneshot::Receiver<Infallible>>;
         loop {
             let generation = self.config.snapshot().generation();
@@ -128,7 +132,9 @@ impl<'a> Follower<'a> {
             let mut is_due = self.rendering.as_ref().is_some_and(|failing| failing.retry.due <= now);
             if burst.take_if(|burst| burst.due() <= now).is_some() {
                 let (snapshot, is_candidate) = applier.snapshot();
-                (self.taken, is_on_trial, is_due) = (Taken { snapshot, is_candidate }, is_candidate, true);
+                self.taken = Taken { snapshot, is_candidate };
+                is_on_trial = is_candidate;
+                is_due = true;
             }
             if look_at <= now {
                 look_at = now + BETWEEN_LOOKS;

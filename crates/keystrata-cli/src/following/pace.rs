@@ -72,7 +72,8 @@ mod tests {
     #[test]
     fn a_splay_covers_its_span_and_later_changes_do_not_extend_it() {
         fastrand::seed(1);
-        let (start, mut tenths) = (Instant::now(), std::collections::BTreeSet::new());
+        let start = Instant::now();
+        let mut tenths = std::collections::BTreeSet::new();
         for _ in 0..200 {
             let mut burst = Burst::start(None, Some(SECOND * 10), start);
             let due = burst.due();

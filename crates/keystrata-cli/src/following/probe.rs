@@ -47,7 +47,8 @@ impl State {
     }
 
     fn answer(&self) -> (StatusCode, Json<serde_json::Value>) {
-        let (is_ready, health) = (self.is_ready(), self.config.as_ref().map(Config::health));
+        let is_ready = self.is_ready();
+        let health = self.config.as_ref().map(Config::health);
         let sources = health.as_ref().map_or(&[][..], |Health { sources, .. }| sources);
         let body =
             json!({ "ready": is_ready, "running": self.is_running, "rejected": self.trouble, "sources": sources });
@@ -99,8 +100,8 @@ pub(crate) struct Probe {
 
 impl Probe {
     pub(crate) async fn start(flags: &FollowFlags) -> Result<Self> {
-        let (state, mut tasks) =
-            (Arc::new(Mutex::new(State { file: flags.ready_file.clone(), ..State::default() })), JoinSet::new());
+        let state = Arc::new(Mutex::new(State { file: flags.ready_file.clone(), ..State::default() }));
+        let mut tasks = JoinSet::new();
         if let Some(address) = flags.health {
             let listener = tokio::net::TcpListener::bind(address).await.map_err(|error| {
                 Error::from_cause(ErrorKind::Io, &error)
@@ -121,7 +122,8 @@ impl Probe {
 
     pub(super) fn observe(&self, config: &Config) {
         self.change(|state| state.config = Some(config.clone()));
-        let (state, mut changes) = (self.state.clone(), config.health_changes());
+        let state = self.state.clone();
+        let mut changes = config.health_changes();
         if lock(&state).file.is_some() {
             lock(&self.tasks).spawn(async move {
                 while !matches!(tokio::time::timeout(BETWEEN_TOUCHES, changes.recv()).await, Ok(None)) {

@@ -32,7 +32,8 @@ pub(super) fn descendants(top: Pid, counts: impl Fn(&Pid) -> bool) -> Option<Vec
             children.entry(parent).or_default().push(pid);
         }
     }
-    let (mut found, mut unvisited) = (Vec::new(), vec![top]);
+    let mut found = Vec::new();
+    let mut unvisited = vec![top];
     while let Some(parent) = unvisited.pop() {
         let own: Vec<Pid> = children.remove(&parent).into_iter().flatten().filter(&counts).collect();
         found.extend(&own);

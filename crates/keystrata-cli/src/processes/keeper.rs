@@ -187,9 +187,11 @@ impl Run {
 
     /// The program's exit code, once all are gone.
     fn advance(&mut self) -> Option<u8> {
-        let (reaped, now) = (reap(self.program), Instant::now());
+        let reaped = reap(self.program);
+        let now = Instant::now();
         if self.code.is_none() && reaped.code.is_some() {
-            (self.code, self.warn_at) = (reaped.code, Some(now));
+            self.code = reaped.code;
+            self.warn_at = Some(now);
             self.kill_at = self.kill_at.or(now.checked_add(self.kill_timeout));
         }
         let is_time_up = self.kill_at.is_some_and(|at| at <= now);
@@ -201,7 +203,8 @@ impl Run {
             }
         }
         if is_time_up {
-            (self.warn_at, self.kill_at) = (None, Some(now + BETWEEN_KILLS));
+            self.warn_at = None;
+            self.kill_at = Some(now + BETWEEN_KILLS);
         }
         self.code.filter(|_| !reaped.has_children)
     }

@@ -35,7 +35,8 @@ pub(super) enum Arrival {
 pub(super) fn listen(deliver: impl Fn(Arrival) + Send + 'static) -> std::io::Result<()> {
     let mut caught =
         SignalsInfo::<WithOrigin>::new(PASSED_ON.into_iter().chain([Signal::SIGCHLD]).map(|signal| signal as i32))?;
-    let (shares_group, leads_session) = (has_terminal(), getsid(None) == Ok(Pid::this()));
+    let shares_group = has_terminal();
+    let leads_session = getsid(None) == Ok(Pid::this());
     let work = move || {
         for origin in &mut caught {
             deliver(match Signal::try_from(origin.signal) {

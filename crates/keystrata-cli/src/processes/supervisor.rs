@@ -61,7 +61,8 @@ impl Supervisor<'_> {
         let (sender, mut arrivals) = mpsc::unbounded_channel();
         listen(move |arrival| _ = sender.send(arrival))?;
         let terminal = Terminal::if_in_foreground();
-        let (mut keeper, mut phase) = (Keeper::start(self.program, &variables, self.kill_timeout)?, Phase::Running);
+        let mut keeper = Keeper::start(self.program, &variables, self.kill_timeout)?;
+        let mut phase = Phase::Running;
         let mut owed = None;
         loop {
             self.probe.set_running(phase == Phase::Running);
@@ -102,7 +103,8 @@ impl Supervisor<'_> {
                     if let Some(Err(error)) = terminal.as_ref().map(Terminal::take_back) {
                         note(format_args!("cannot put the terminal back as it was: {error}"));
                     }
-                    (keeper, phase) = (Keeper::start(self.program, &variables, self.kill_timeout)?, Phase::Running);
+                    keeper = Keeper::start(self.program, &variables, self.kill_timeout)?;
+                    phase = Phase::Running;
                 }
             }
         }

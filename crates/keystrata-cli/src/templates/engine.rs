@@ -33,7 +33,8 @@ pub(super) fn render(file: &Path, source: &str, context: &Arc<Context>, masking:
 }
 
 fn environment(source: &str, context: &Arc<Context>) -> Result<Environment<'static>, minijinja::Error> {
-    let (mut environment, context) = (Environment::new(), context.clone());
+    let mut environment = Environment::new();
+    let context = context.clone();
     environment.set_syntax(SyntaxConfig::builder().keep_trailing_newline(true).build()?);
     environment.set_undefined_behavior(UndefinedBehavior::Strict);
     environment.set_auto_escape_callback(|_| AutoEscape::None);

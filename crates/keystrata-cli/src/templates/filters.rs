@@ -51,7 +51,8 @@ fn join(state: &mut State<'_, '_>, items: &Jinja, between: Option<&str>) -> Resu
     } else if items.as_str().is_some() {
         return Err(invalid("it is text and not a list; `split` it first"));
     }
-    let (between, mut texts) = (between.unwrap_or_default(), Vec::new());
+    let between = between.unwrap_or_default();
+    let mut texts = Vec::new();
     for item in items.try_iter()? {
         let text = text(&item)?;
         state.consume_fuel(1 + (text.len() + between.len()) as u64 / 64)?;

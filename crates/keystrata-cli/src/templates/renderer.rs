@@ -146,8 +146,8 @@ impl Renderer {
             .chain([snapshot.root().clone()]);
         let trees = Value::from(trees.map(|tree| self.reveal.apply(&tree)).collect::<Vec<_>>());
         let mut masking = Masking::new(&trees, sources.iter().map(String::as_str));
-        let (context, mut all) =
-            (Arc::new(Context { snapshot: snapshot.clone(), delimiter: self.delimiter.clone() }), Vec::new());
+        let context = Arc::new(Context { snapshot: snapshot.clone(), delimiter: self.delimiter.clone() });
+        let mut all = Vec::new();
         for (template, source) in self.flags.template.iter().zip(&sources) {
             let text = engine::render(&template.input, source, &context, &masking)?;
             masking.learn_output(&text);
@@ -171,8 +171,11 @@ impl Renderer {
 
     /// Another one for the same templates, which has seen nothing yet.
     pub(crate) fn twin(&self) -> Self {
-        let (flags, delimiter, first) = (self.flags.clone(), self.delimiter.clone(), self.first.clone());
-        let (masking, seen) = (Masking::default(), Vec::new());
+        let flags = self.flags.clone();
+        let delimiter = self.delimiter.clone();
+        let first = self.first.clone();
+        let masking = Masking::default();
+        let seen = Vec::new();
         Self { flags, reload: None, delimiter, reveal: self.reveal, first, masking, seen, is_reload_owed: false }
     }
 

@@ -41,7 +41,8 @@ pub(super) fn resolve(given: &Path) -> Result<PathBuf> {
             .in_source(given.display())
             .with_remedy("name the file to write; --dry-run prints it")
     };
-    let (name, folder) = (name.ok_or_else(not_a_file)?, path.with_file_name(""));
+    let name = name.ok_or_else(not_a_file)?;
+    let folder = path.with_file_name("");
     let folder =
         folder.canonicalize().map_err(|error| file_error(&folder, &error).with_remedy("make the folder first"))?;
     Ok(folder.join(name))

@@ -67,7 +67,8 @@ async fn no_output_has_a_secret_from_a_wrong_place() {
     here.write("a.yaml", "a: 1");
     here.store("a.yaml", "a: 1");
     here.write("key", "-----BEGIN PGP PRIVATE KEY BLOCK-----\n\nxYYEcanary\n-----END PGP PRIVATE KEY BLOCK-----\n");
-    let (mut lines, mut seen) = (Vec::new(), std::collections::BTreeSet::new());
+    let mut lines = Vec::new();
+    let mut seen = std::collections::BTreeSet::new();
     for command in COMMANDS.into_iter().chain(["exec --secure-remote a.yaml"]) {
         let end = if command.starts_with("exec") { "-- true" } else { "" };
         let mut places = vec!["x Zq9/canary+w".to_owned(), "$(cat key)".to_owned(), "--password=Zq9canary".to_owned()];

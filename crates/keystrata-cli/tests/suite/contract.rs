@@ -78,7 +78,8 @@ fn help_completions_and_the_manual() {
         .filter(|name| *name != "help")
         .collect();
     assert_eq!(commands.len(), 25);
-    let (script, manual) = (here.keystrata("completions bash").ok(), here.keystrata("man").ok());
+    let script = here.keystrata("completions bash").ok();
+    let manual = here.keystrata("man").ok();
     for command in commands {
         assert!(
             here.keystrata(&format!("{command} --help")).ok().contains(&format!("\n  keystrata {command} ")),

@@ -56,7 +56,8 @@ async fn resuming_loses_neither_a_newer_write_nor_the_users_own_file() {
     let (_server, here) = with_document("--plaintext").await;
     edit(&here, "echo 'mine: [' >> \"$1\"", "--plaintext").fails(1, "--resume");
     here.keystrata("set app.yaml --plaintext --path port --value 9").ok();
-    let (repair, resume) = ("sed -i 's/\\[/1/' \"$1\"", format!("--plaintext --resume {}", leftovers(&here).trim()));
+    let repair = "sed -i 's/\\[/1/' \"$1\"";
+    let resume = format!("--plaintext --resume {}", leftovers(&here).trim());
     edit(&here, repair, &format!("{resume} --if-revision 1")).fails(1, "it has changed");
     edit(&here, repair, &resume).ok();
     assert_eq!(here.keystrata("get app.yaml --plaintext --raw").ok(), "# note\nport: 9\npass: canary\nmine: 1\n");
@@ -124,13 +125,15 @@ async fn a_draft_that_a_release_has_kept_is_resumed() {
     let server = Server::start(Kind::Dir).await;
     let mut here = Workspace::default();
     here.point_at(&server);
-    let (fixtures, data) = (fixture("").display().to_string(), server.data().display().to_string());
+    let fixtures = fixture("").display().to_string();
+    let data = server.data().display().to_string();
     here.shell(&format!(
         "cp {fixtures}curve.pub .pubring.gpg; cp {fixtures}curve.sec .secring.gpg; cp {fixtures}draft/* ."
     ))
     .ok();
     here.shell(&format!("cp {fixtures}store/curve.yaml {data}/app.yaml")).ok();
-    let (repair, resume) = ("sed -i 's/\\[//' \"$1\"", format!("--resume {}", leftovers(&here).trim()));
+    let repair = "sed -i 's/\\[//' \"$1\"";
+    let resume = format!("--resume {}", leftovers(&here).trim());
     // Its name holds the revision that it was made from, which in a folder is the file's time.
     edit(&here, repair, &resume).fails(1, "it has changed");
     here.shell(&format!("touch -d @1700000000 {data}/app.yaml")).ok();

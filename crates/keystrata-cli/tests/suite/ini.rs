@@ -62,7 +62,8 @@ fn a_group_goes_with_its_last_member_and_an_empty_one_can_be_filled() {
 #[test]
 fn lines_that_do_not_fit_are_refused_for_that_reason() {
     let original = "[profile a]\ns3 =\n  most = 20\nregion = eu\n[profile a.s3]\nown = 1\n";
-    let (two_lines, in_group) = (r"$'one\ntwo'", "a line break within one of AWS's groups");
+    let two_lines = r"$'one\ntwo'";
+    let in_group = "a line break within one of AWS's groups";
     for (path, value, reason) in [
         ("s3.most", two_lines, in_group),
         ("ec2.new", two_lines, in_group),

@@ -148,7 +148,8 @@ fn probe(port: u16, path: &str) -> String {
 
 #[tokio::test]
 async fn a_watch_is_ready_only_while_the_newest_configuration_is_in_use() {
-    let (here, port) = (workspace(), free_port());
+    let here = workspace();
+    let port = free_port();
     let mut watch =
         here.start(&format!("keystrata {BOTH} {CHECKED} --watch --ready-file ready --health 127.0.0.1:{port}"));
     let becomes = async |is_ready: bool, words: &str| {

@@ -4,7 +4,8 @@ use keystrata_integration_tests::{Kind, Server, Workspace};
 
 /// There is no keyring. `tree/db.yaml` is stored as `app/db.yaml`, and sops's variable names its key.
 async fn with_document() -> (Server, Workspace) {
-    let (server, mut here) = (Server::start(Kind::Dir).await, Workspace::default());
+    let server = Server::start(Kind::Dir).await;
+    let mut here = Workspace::default();
     here.point_at(&server);
     here.set("SOPS_DISABLE_VERSION_CHECK", "1");
     here.set("SOPS_AGE_KEY_FILE", "age.key");

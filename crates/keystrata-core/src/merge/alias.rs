@@ -145,7 +145,8 @@ fn open_text_around(tree: &mut Value, path: &KeyPath, syntax: Syntax<'_>) -> Res
 
 /// Takes every key that spells `path` out of `tree`, and returns the value that they make.
 pub(crate) fn take(tree: &mut Value, path: &KeyPath, syntax: Syntax<'_>) -> Result<Option<Value>> {
-    let (before, path) = (tree.clone(), syntax.unfolded(path.segments()));
+    let before = tree.clone();
+    let path = syntax.unfolded(path.segments());
     let mut found = syntax.spellings(&before, &path, Reach::Beneath)?;
     let has_own_value = found.iter().any(|spelling| spelling.fit == Fit::Whole && !spelling.value.is_container());
     found.retain(|Spelling { fit, .. }| {

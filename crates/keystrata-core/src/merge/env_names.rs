@@ -92,10 +92,13 @@ fn collect_readings<'a>(here: Reading<'a>, between: &str, syntax: Syntax<'_>, fo
     match here.known.view() {
         _ if here.rest.is_empty() => {}
         View::Map(map) => {
-            let (mut letters, mut rest, mut levels) = (Letters::default(), here.rest, 0);
+            let mut letters = Letters::default();
+            let mut rest = here.rest;
+            let mut levels = 0;
             while !rest.is_empty() {
                 let (word, after) = next_word(rest);
-                (rest, levels) = (after, levels + 1);
+                rest = after;
+                levels = levels + 1;
                 letters.add(word);
                 for position in map.spelling(&letters).into_iter().filter(|_| squash(word).next().is_some()) {
                     let (key, child) = map.at(position);

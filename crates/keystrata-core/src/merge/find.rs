@@ -104,7 +104,9 @@ impl Syntax<'_> {
         spellings: impl Iterator<Item = &'a Spelling<'v>>,
         marks: u16,
     ) -> Result<Option<Value>> {
-        let (mut keys, mut variables, mut first) = (Map::new(), Vec::new(), None);
+        let mut keys = Map::new();
+        let mut variables = Vec::new();
+        let mut first = None;
         for Spelling { value, fit, .. } in spellings {
             match fit {
                 Fit::Continued(rest) => self.file(&mut keys, rest, (*value).clone().marked(marks))?,

@@ -52,7 +52,8 @@ pub struct Pin {
 
 impl Pin {
     fn hold(&self, tree: &mut Value, rules: &Rules) -> Result<()> {
-        let (syntax, segments) = (rules.syntax(), rules.syntax().unfolded(self.path.segments()));
+        let syntax = rules.syntax();
+        let segments = rules.syntax().unfolded(self.path.segments());
         let place = syntax.spell(tree, &segments)?;
         // Serde would supply a fallback around this path without the value that is held.
         for length in 1..place.segments().len() {
@@ -82,7 +83,8 @@ impl Pin {
 impl Merged {
     /// Merges `layers`, lowest first, reusing what has not changed since `earlier`.
     pub(crate) fn new(mut layers: Vec<Layer>, rules: &Rules, earlier: Option<&Self>) -> Result<Self> {
-        let (syntax, mut aliases_used) = (rules.syntax(), Vec::new());
+        let syntax = rules.syntax();
+        let mut aliases_used = Vec::new();
         for layer in &mut layers {
             for alias in &rules.aliases {
                 aliases_used.extend(alias.apply(&mut layer.tree, syntax)?);

@@ -97,7 +97,8 @@ impl Compiler<'_> {
         let fallback = split.map(|_| self.parts(rest, depth + 1)).transpose()?;
         *rest = rest.strip_prefix('}').filter(|_| !name.is_empty()).ok_or_else(unclosed)?;
 
-        let (may_be_key, target) = (explicit_target(&name).is_none(), outside_target(&name));
+        let may_be_key = explicit_target(&name).is_none();
+        let target = outside_target(&name);
         let outside = match (self.resolved.get(&name), target) {
             (Some(known), _) => known.clone(),
             (None, None) => Ok(None),
@@ -159,7 +160,8 @@ impl Expander<'_> {
             let result = self.parts(&template.parts, depth + 1).map_err(|error| withhold(error, value))?;
             let mut result = if value.has(mark::SECRET) { result.into_secret() } else { result };
             result.marks = (result.marks & !mark::OF_KEY) | (value.marks & mark::OF_KEY);
-            (result.place, result.line) = (value.place.clone(), value.line);
+            result.place = value.place.clone();
+            result.line = value.line;
             return Ok(Some(result));
         }
         let mut changed: Option<Value> = None;

@@ -37,7 +37,8 @@ pub(super) fn reconcile(lower: &Value, higher: &Value, syntax: Syntax<'_>) -> Re
     let lower = &unified(lower)?;
     let is_new = |key: &str, _: &Value| lower.as_map().is_some_and(|known| known.get(key).is_none());
     let higher = nest_keys(&adopt_keys(&unified(higher)?, lower, syntax)?, lower, syntax, is_new)?;
-    let (mut settled, mut hidden) = (lower.clone(), Vec::new());
+    let mut settled = lower.clone();
+    let mut hidden = Vec::new();
     for (position, _, path) in compound_keys(lower, syntax) {
         match obstacle(&higher, &path, syntax)? {
             Some(other) if other.is_null() || other.is_container() || as_embedded(other).is_some() => {
@@ -86,14 +87,16 @@ fn has_place_for(tree: &Value, path: &[Segment<'_>], syntax: Syntax<'_>) -> Resu
 
 /// `tree` with whatever it has for a compound key of `model` moved to that key.
 fn adopt_keys(tree: &Value, model: &Value, syntax: Syntax<'_>) -> Result<Value> {
-    let (mut tree, mut keys) = (tree.clone(), compound_keys(model, syntax));
+    let mut tree = tree.clone();
+    let mut keys = compound_keys(model, syntax);
     // The longest first, so that `a.b.c` is not carried off within `a.b`.
     keys.sort_by_key(|(.., path)| std::cmp::Reverse(path.len()));
     let is_models = |tree: &Value, at: &[usize]| {
         tree.as_map().zip(model.as_map()).is_some_and(|(map, model)| model.get(map.at(at[0]).0).is_some())
     };
     for same_length in keys.chunk_by(|(.., one), (.., other)| one.len() == other.len()) {
-        let (mut places, mut moved) = (Vec::new(), Vec::new());
+        let mut places = Vec::new();
+        let mut moved = Vec::new();
         for (position, key, path) in same_length {
             let Some(own) = model.as_map().map(|map| map.at(*position).1) else { continue };
             let mut found = Vec::new();
@@ -141,7 +144,8 @@ fn nest_keys(
     may_move: impl Fn(&str, &Value) -> bool,
 ) -> Result<Value> {
     let (Some(map), Some(known)) = (tree.as_map(), model.as_map()) else { return Ok(tree.clone()) };
-    let (mut places, mut moved) = (Vec::new(), Vec::new());
+    let mut places = Vec::new();
+    let mut moved = Vec::new();
     for (position, key, path) in compound_keys(tree, syntax) {
         let Some(parent) = known.resolve(&path[0].text, syntax.case)?.filter(|_| may_move(key, map.at(position).1))
         else {

@@ -42,7 +42,8 @@ pub(super) struct Placed {
 
 /// `documents` have the keys that names are matched against.
 pub(super) fn place_variables(layers: &[Layer], documents: &[Value], rules: &Rules) -> Result<Placed> {
-    let (syntax, mut aliases_used) = (rules.syntax(), Vec::new());
+    let syntax = rules.syntax();
+    let mut aliases_used = Vec::new();
     let mut batches = Vec::new();
     for (layer, given) in
         layers.iter().enumerate().filter_map(|(index, layer)| Some((index, layer.variables.as_ref()?)))
@@ -89,10 +90,12 @@ fn by_current_names(
     rules: &Rules,
     used: &mut Vec<AliasUse>,
 ) -> Result<[Vec<Variable>; 2]> {
-    let (mut renamed, mut kept) = (Vec::new(), Vec::new());
+    let mut renamed = Vec::new();
+    let mut kept = Vec::new();
     for variable in given {
         let variable = &variable.as_meant(documents, rules.syntax());
-        let (mut current, mut is_certain) = (variable.clone(), true);
+        let mut current = variable.clone();
+        let mut is_certain = true;
         for alias in &rules.aliases {
             let Some(alias) = alias_for(&current.name, alias, documents, rules.syntax()) else { continue };
             let Some(rest) = alias.rest_of(&current.name) else { continue };
@@ -195,7 +198,8 @@ fn assign_rounds(batches: &mut [Batch]) -> Vec<Vec<Round>> {
 
 /// Returns where the variable went.
 fn place(placed: &mut Value, variable: &Variable, reading: &Reading<'_>, syntax: Syntax<'_>) -> Result<KeyPath> {
-    let (mut keys, mut value) = (reading.path.clone(), variable.value.clone());
+    let mut keys = reading.path.clone();
+    let mut value = variable.value.clone();
     let unknown = reading.rest.to_lowercase();
     if reading.rest.is_empty() {
         value = shaped_like(value, reading.known)?;
@@ -297,7 +301,8 @@ fn holds_parts(text: &Value, name: &str) -> bool {
 fn mark_rivals(batches: &mut [Batch], loose: &[(usize, KeyPath)], layers: &[Layer], syntax: Syntax<'_>) -> Result<()> {
     let mut rivals = Vec::new();
     for (own, path) in loose {
-        let (Batch { layer, placed, .. }, mut keys) = (&batches[*own], path.segments());
+        let Batch { layer, placed, .. } = &batches[*own];
+        let mut keys = path.segments();
         let name = keys.next_back().unwrap_or_default();
         let above = batches[own + 1..]
             .iter()

@@ -181,7 +181,8 @@ impl Snapshot {
     /// # Errors
     /// The prefix is malformed or matches two keys.
     pub fn changes_since(&self, older: &Snapshot, prefix: &str) -> Result<Vec<PathChange>> {
-        let (old, new) = (older.find(prefix)?, self.find(prefix)?);
+        let old = older.find(prefix)?;
+        let new = self.find(prefix)?;
         let path = if new.is_some() { self.spell(prefix)? } else { older.spell(prefix)? };
         Ok(crate::merge::diff::diff(&path, old.as_deref(), new.as_deref()))
     }

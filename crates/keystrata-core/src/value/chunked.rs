@@ -115,9 +115,11 @@ mod tests {
 
     #[test]
     fn it_behaves_as_a_vec_and_leaves_its_copies_alone() {
-        let (mut list, mut model) = (Chunked::default(), Vec::new());
+        let mut list = Chunked::default();
+        let mut model = Vec::new();
         for step in 0..CHUNK * 8 {
-            let (copy, copy_model) = (list.clone(), model.clone());
+            let copy = list.clone();
+            let copy_model = model.clone();
             if step < CHUNK * 3 || model.is_empty() {
                 list.push(step);
                 model.push(step);
@@ -126,7 +128,8 @@ mod tests {
                 assert_eq!(list.remove(position), model.remove(position));
             }
             if let Some(position) = (step * 17).checked_rem(model.len()) {
-                (list[position], model[position]) = (step, step);
+                list[position] = step;
+                model[position] = step;
             }
             let unshared: Vec<usize> = list.unshared(Some(&copy)).collect();
             assert!(step >= CHUNK * 3 || unshared.len() <= CHUNK * 2);

@@ -119,7 +119,8 @@ impl Map {
         let mut matches = self.twins_of(key);
         match (matches.next(), matches.next()) {
             (Some(one), Some(other)) => {
-                let (first, second) = (self.at(one.min(other)).0, self.at(one.max(other)).0);
+                let first = self.at(one.min(other)).0;
+                let second = self.at(one.max(other)).0;
                 let message = format!("`{key}` matches both `{first}` and `{second}`");
                 Err(Error::new(ErrorKind::Ambiguous, message).with_remedy("use the exact spelling"))
             }

@@ -33,7 +33,8 @@ fn date_of(days_since_1970: i64) -> [i64; 3] {
 /// In UTC, with as much of a fraction as it has. A time before 1970 is given as the start of that year.
 pub fn format_time(time: SystemTime) -> String {
     let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-    let ([year, month, day], seconds) = (date_of((since.as_secs() / DAY as u64) as i64), since.as_secs() % DAY as u64);
+    let [year, month, day] = date_of((since.as_secs() / DAY as u64) as i64);
+    let seconds = since.as_secs() % DAY as u64;
     let fraction = format!(".{:09}", since.subsec_nanos());
     let fraction = fraction.trim_end_matches('0').trim_end_matches('.');
     format!(
@@ -91,9 +92,11 @@ fn parse_clock(text: &str, last_hour: i64, last_second: i64) -> Option<i128> {
         rest = rest.strip_prefix(between)?;
         take_number(&mut rest, 2).filter(|number| *number <= last)
     };
-    let (minute, second) = (next(59)?, next(last_second)?);
+    let minute = next(59)?;
+    let second = next(last_second)?;
     let mut digits = fraction.unwrap_or("0");
-    let (length, missing) = (digits.len(), 9_usize.checked_sub(digits.len())?);
+    let length = digits.len();
+    let missing = 9_usize.checked_sub(digits.len())?;
     let nanos = take_number(&mut digits, length)? * 10_i64.pow(missing as u32);
     // A leap second is taken for the one before it.
     rest.is_empty().then_some(i128::from(hour * 3600 + minute * 60 + second.min(59)) * SECOND + i128::from(nanos))

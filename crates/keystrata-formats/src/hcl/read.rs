@@ -95,7 +95,9 @@ impl<'a> Reader<'a> {
         closer: Option<char>,
         mut read: impl FnMut(&mut Self) -> Result<Member>,
     ) -> Result<Node> {
-        let (start, mut members, bracket) = (self.at, Vec::new(), usize::from(closer.is_some()));
+        let start = self.at;
+        let mut members = Vec::new();
+        let bracket = usize::from(closer.is_some());
         self.depth += 1;
         self.budget.limits.check_depth(self.depth)?;
         self.skip_filler()?;
@@ -132,8 +134,10 @@ impl<'a> Reader<'a> {
     }
 
     fn member(&mut self, body: &mut Body, shape: Shape) -> Result<Member> {
-        let (start, line) = (self.at, self.lines.line(self.at));
-        let (mut keys, mut key_end) = (Vec::new(), start);
+        let start = self.at;
+        let line = self.lines.line(self.at);
+        let mut keys = Vec::new();
+        let mut key_end = start;
         while keys.is_empty() || !self.rest().starts_with(['=', ':', '{']) {
             keys.push(self.key(if keys.is_empty() { "expected a key" } else { "expected `=` or `{`" })?);
             self.budget.limits.check_depth(self.depth + keys.len() - 1)?;
@@ -206,7 +210,8 @@ impl<'a> Reader<'a> {
 
     fn value(&mut self) -> Result<(Value, Node)> {
         self.budget.spend(1)?;
-        let (start, line) = (self.at, self.lines.line(self.at));
+        let start = self.at;
+        let line = self.lines.line(self.at);
         let (value, node) = if self.eat(&['{']) {
             self.map(Shape::Lines, Some('}'))?
         } else if self.eat(&['[']) {
@@ -225,7 +230,8 @@ impl<'a> Reader<'a> {
     }
 
     fn scalar(&mut self) -> Result<Value> {
-        let (start, rest) = (self.at, self.rest());
+        let start = self.at;
+        let rest = self.rest();
         if rest.starts_with('"') || rest.starts_with("<<") {
             let text;
             (text, self.at) =

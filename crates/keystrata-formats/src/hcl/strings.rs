@@ -25,7 +25,8 @@ pub(super) struct Strings<'a> {
 impl Strings<'_> {
     /// The string whose quote is at `start`, and the offset after it.
     pub(super) fn quoted(&self, start: usize) -> Result<(String, usize)> {
-        let (text, mut content) = (self.lines.text, String::new());
+        let text = self.lines.text;
+        let mut content = String::new();
         let mut at = start + 1;
         loop {
             at += match text[at..].chars().next() {
@@ -50,7 +51,8 @@ impl Strings<'_> {
         if delimiter.is_empty() || !delimiter.chars().all(is_name_letter) {
             return Err(not_literal(self.lines, start));
         }
-        let (mut at, mut content) = (start + opener.len(), String::new());
+        let mut at = start + opener.len();
+        let mut content = String::new();
         for line in lines {
             let after = line.trim_start_matches([' ', '\t']).strip_prefix(delimiter);
             let closes =

@@ -113,7 +113,8 @@ impl<'a> Resolver<'a> {
         position: Position,
         earlier: Option<&Value>,
     ) -> Result<Option<Value>> {
-        let (mut values, mut text) = (Vec::new(), String::new());
+        let mut values = Vec::new();
+        let mut text = String::new();
         for piece in pieces {
             if let Node::Space(space) = piece {
                 text += space;

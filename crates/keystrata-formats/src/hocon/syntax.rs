@@ -175,7 +175,9 @@ impl<'a, 'b> Reader<'a, 'b> {
             self.rest = rest;
             return self.include(object);
         }
-        let (start, position, mut keys) = (self.offset(), self.position(), self.path()?);
+        let start = self.offset();
+        let position = self.position();
+        let mut keys = self.path()?;
         let written_key = start..self.lines.text[..self.offset()].trim_end().len();
         self.budget.spend(keys.len() - 1)?;
         self.skip_blank_lines();
@@ -254,7 +256,8 @@ impl<'a, 'b> Reader<'a, 'b> {
             self.budget.spend(tree.check_limits(&self.budget.limits)?)?;
             return Ok(node_of(&tree.placed(file.place.clone())));
         }
-        let (text, includes) = (decode(&file.bytes)?.0, self.nesting.includes + 1);
+        let text = decode(&file.bytes)?.0;
+        let includes = self.nesting.includes + 1;
         let nesting =
             Nesting { scope: self.nesting.path.clone(), includes, folder: file.folder(), ..self.nesting.clone() };
         Reader { place: Some(file.place.clone()), ..Reader::new(&text, self.context, self.budget, nesting) }.document()
@@ -311,10 +314,12 @@ impl<'a, 'b> Reader<'a, 'b> {
     }
 
     fn value(&mut self) -> Result<(Node, splice::Node)> {
-        let (start, position) = (self.offset(), self.position());
+        let start = self.offset();
+        let position = self.position();
         let mut pieces = vec![self.piece()?];
         loop {
-            let (range, space) = (start..self.offset(), self.spaces());
+            let range = start..self.offset();
+            let space = self.spaces();
             if self.rest.is_empty() || self.rest.starts_with(['\n', ',', '}', ']']) || self.at_comment() {
                 let node = if pieces.len() == 1 { pieces.remove(0) } else { Node::Concatenation(pieces, position) };
                 let closed = self.outline.as_mut().and_then(|outline| outline.closed.take());

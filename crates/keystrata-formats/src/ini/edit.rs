@@ -139,13 +139,14 @@ impl<'a> Editor<'a> {
         if entry.is_grouped {
             check_fits_in_group(text)?;
         }
-        let (key_end, indent) =
-            (entry.first.start + entry.first.indent().len() + entry.key.len(), entry.first.indent());
+        let key_end = entry.first.start + entry.first.indent().len() + entry.key.len();
+        let indent = entry.first.indent();
         let Some(written) = entry.written.clone() else {
             self.patch.insert(key_end, assignment(" = ", &self.spelled(text, indent, None)?));
             return Ok(());
         };
-        let (sign, old) = (&self.patch.text[key_end..written.start], &self.patch.text[written.clone()]);
+        let sign = &self.patch.text[key_end..written.start];
+        let old = &self.patch.text[written.clone()];
         let quote = old.chars().next().filter(|quote| matches!(quote, '"' | '\'') && entry.value.as_str() != Some(old));
         let spelled = self.spelled(text, indent, quote)?;
         let gap = if sign.starts_with(' ') && !sign.ends_with([' ', '\t']) && !spelled.is_empty() { " " } else { "" };
@@ -189,7 +190,8 @@ impl<'a> Editor<'a> {
     }
 
     fn add(&mut self, texts: &[String]) -> Result<()> {
-        let (Document { entries, headers, .. }, name) = (self.document, dotted(self.path));
+        let Document { entries, headers, .. } = self.document;
+        let name = dotted(self.path);
         let (section, key) = split(self.path).or_else(|error| {
             // A section that is there already may have any name.
             let last = self.path.segments().next_back().unwrap_or_default();

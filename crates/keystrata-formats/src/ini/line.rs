@@ -24,7 +24,8 @@ pub(super) fn is_blank_or_comment(text: &str) -> bool {
 
 /// Without the comment that white space and a mark start. A word in quotes may hold both.
 fn before_comment(text: &str) -> &str {
-    let (mut quoted_until, mut unclosed) = (0, Vec::new());
+    let mut quoted_until = 0;
+    let mut unclosed = Vec::new();
     for (at, letter) in text.char_indices().filter(|(_, letter)| letter.is_ascii()) {
         let before = text[..at].chars().next_back();
         if at < quoted_until {
@@ -128,7 +129,8 @@ pub(super) fn in_quotes(content: &str) -> Option<(Cow<'_, str>, usize)> {
     if is_blank_or_comment(after) {
         return Some((inner.into(), inner.len() + 2));
     }
-    let (mut letters, mut value) = (content.strip_prefix('"')?.chars(), String::new());
+    let mut letters = content.strip_prefix('"')?.chars();
+    let mut value = String::new();
     loop {
         match letters.next()? {
             '"' => break,

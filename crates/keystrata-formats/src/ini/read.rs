@@ -120,9 +120,12 @@ fn beneath<'a>(text: &'a str, first: Line<'a>, end: usize) -> impl Iterator<Item
 
 pub(super) fn read<'a>(text: &'a str, limits: &Limits) -> Result<Document<'a>> {
     limits.check_values(statements(text, 0).count())?;
-    let (lines, mut document) = (Lines::new(text), Document::default());
-    let (mut section, mut group) = (String::new(), None::<(String, Line<'_>)>);
-    let (mut next, mut name_bytes) = (0, 0);
+    let lines = Lines::new(text);
+    let mut document = Document::default();
+    let mut section = String::new();
+    let mut group = None::<(String, Line<'_>)>;
+    let mut next = 0;
+    let mut name_bytes = 0;
     while let Some(first) = statements(text, next).next() {
         let start = first.start + first.indent().len();
         next = first.end() + 1;
@@ -177,20 +180,23 @@ struct Written {
 
 /// The value that starts at `rest`, with the lines that continue it.
 fn whole_value<'a>(text: &'a str, first: Line<'a>, rest: &'a str) -> Written {
-    let (sign, after_sign) = (first.sign(rest), first.end() - rest.len());
+    let sign = first.sign(rest);
+    let after_sign = first.end() - rest.len();
     let start = first.end() - rest.trim_start().len();
     if let Some(quoted) = quoted_lines(text, start, sign) {
         return quoted;
     }
     let (mut own, length) = value(rest);
     let mut range = if length == 0 { after_sign..after_sign } else { start..start + length };
-    let (mut whole, mut end) = (Cow::Borrowed(if length == 0 { "" } else { rest.trim() }), first.end());
+    let mut whole = Cow::Borrowed(if length == 0 { "" } else { rest.trim() });
+    let mut end = first.end();
     if own.ends_with('\\') && in_quotes(rest.trim_start()).is_none() && whole.ends_with('\\') {
         let last;
         (whole, last) = joined(text, first, &whole, sign);
         let (all, length) = value(&whole);
         let comment = (whole.len() - length).min(last.text.trim().len());
-        (range.end, end) = (last.start + last.text.trim_end().len() - comment, last.end());
+        range.end = last.start + last.text.trim_end().len() - comment;
+        end = last.end();
         own = all.into_owned().into();
     }
     let Some(last) = is_continued(text, first, end, &whole, sign).then(|| beneath(text, first, end).last()).flatten()
@@ -222,7 +228,8 @@ fn stands_alone(line: Line<'_>, sign: char) -> bool {
 
 /// Joins the lines that end in a backslash, and gives the last. One that ends a Windows path joins nothing.
 fn joined<'a>(text: &'a str, first: Line<'a>, own: &str, sign: char) -> (Cow<'a, str>, Line<'a>) {
-    let (mut whole, mut last) = (own.to_owned(), first);
+    let mut whole = own.to_owned();
+    let mut last = first;
     while whole.ends_with('\\') {
         let is_comment = |line: &Line<'_>| !line.text.trim().is_empty() && is_blank_or_comment(line.text);
         let next = lines_from(text, last.end() + 1).find(|line| !is_comment(line));

@@ -118,7 +118,8 @@ impl<'de> Cursor<'de> {
     #[inline]
     fn next_token(&mut self) -> &'de str {
         self.skip_filler();
-        let (bytes, start) = (self.text.as_bytes(), self.offset);
+        let bytes = self.text.as_bytes();
+        let start = self.offset;
         let mut end = start + 1;
         match bytes.get(start) {
             None | Some(b'{' | b'[') => {}
@@ -178,7 +179,8 @@ impl<'de> Builder<'de> {
 
     #[cold]
     fn refuse<E: de::Error>(&mut self, error: Error, offset: usize) -> E {
-        (self.refusal, self.refused_at) = (Some(error), Some(offset));
+        self.refusal = Some(error);
+        self.refused_at = Some(offset);
         E::custom("refused")
     }
 

@@ -34,7 +34,8 @@ fn locate(tokens: &mut Tokens<'_>, tree: &Value) -> Option<Node> {
         }
         _ => return Some(Node { range: open, inside: None }),
     };
-    let (members, close) = (members?, tokens.next()?);
+    let members = members?;
+    let close = tokens.next()?;
     Some(Node { range: open.start..close.end, inside: Some(Inside { shape, range: open.end..close.start, members }) })
 }
 

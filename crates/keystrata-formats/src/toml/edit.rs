@@ -17,16 +17,20 @@ use crate::support::{after_comments, nested, no_such_place};
 pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
     let document = Document::parse(original).map_err(|error| describe(original, &error))?;
     let segments = Vec::from_iter(path.segments());
-    let (mut item, mut depth) = (document.as_item(), 0);
+    let mut item = document.as_item();
+    let mut depth = 0;
     // The keys that lead to `item`, and how many of them its nearest header has.
-    let (mut keys, mut in_header) = (Vec::new(), 0);
+    let mut keys = Vec::new();
+    let mut in_header = 0;
     while let Some(child) = segments.get(depth).filter(|_| !item.is_value()).and_then(|segment| child_of(item, segment))
     {
         keys.extend(item.is_table().then_some(segments[depth]));
-        (item, depth) = (child, depth + 1);
+        item = child;
+        depth = depth + 1;
         in_header = if item.as_table().is_some_and(|table| !table.is_dotted()) { keys.len() } else { in_header };
     }
-    let (rest, mut patch) = (&segments[depth..], Patch::new(original));
+    let rest = &segments[depth..];
+    let mut patch = Patch::new(original);
     match (item, value) {
         (Item::Value(old), _) if value.is_some() || !rest.is_empty() => {
             let is_date = segments[depth..]
@@ -52,8 +56,8 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
         }
         (Item::Table(table), Some(value)) => add(&mut patch, item, table, (&keys, in_header), rest, value)?,
         (_, Some(value)) => {
-            let (new, count) =
-                (nested(rest[1..].iter().copied(), value), item.as_array_of_tables().map_or(0, |tables| tables.len()));
+            let new = nested(rest[1..].iter().copied(), value);
+            let count = item.as_array_of_tables().map_or(0, |tables| tables.len());
             if rest[0] != count.to_string() || new.as_map().is_none() {
                 return Err(no_such_place(path));
             }

@@ -18,7 +18,9 @@ use crate::support::Lines;
 const DEEPEST: usize = 32;
 
 pub(super) fn document(text: &str) -> Option<Value> {
-    let (source, mut events, mut error) = (Source::new(text), Vec::new(), None::<ParseError>);
+    let source = Source::new(text);
+    let mut events = Vec::new();
+    let mut error = None::<ParseError>;
     let mut keep = |event: Event| {
         let is_layout = matches!(event.kind(), EventKind::Whitespace | EventKind::Newline | EventKind::Comment);
         if !is_layout && !matches!(event.kind(), EventKind::KeySep | EventKind::ValueSep) {
@@ -58,7 +60,9 @@ impl<'a> Reader<'a> {
         // What headers have made. Any other value is closed to them.
         let mut open: HashSet<Route<'a>> = HashSet::new();
         while let Some(header) = self.next() {
-            let (line, mut route, mut parent) = (self.line(header), Route::new(), root.as_map_mut()?);
+            let line = self.line(header);
+            let mut route = Route::new();
+            let mut parent = root.as_map_mut()?;
             let (outer, name) = self.keys()?;
             for key in outer {
                 route.push((key.clone(), 0));
@@ -91,7 +95,9 @@ impl<'a> Reader<'a> {
 
     /// The keys before the last dot, and the one after it.
     fn keys(&mut self) -> Option<(Vec<Cow<'a, str>>, Cow<'a, str>)> {
-        let (mut outer, mut last, mut error) = (Vec::new(), None, None::<ParseError>);
+        let mut outer = Vec::new();
+        let mut last = None;
+        let mut error = None::<ParseError>;
         while let Some(event) = self.take(EventKind::SimpleKey) {
             let mut key = Cow::Borrowed("");
             self.source.get(event)?.decode_key(&mut key, &mut error);
@@ -101,9 +107,11 @@ impl<'a> Reader<'a> {
     }
 
     fn entries(&mut self) -> Option<Map> {
-        let (mut map, mut dotted) = (Map::new(), HashSet::new());
+        let mut map = Map::new();
+        let mut dotted = HashSet::new();
         while let Some(first) = self.events.first().filter(|event| event.kind() == EventKind::SimpleKey) {
-            let ((outer, name), mut parent) = (self.keys()?, &mut map);
+            let (outer, name) = self.keys()?;
+            let mut parent = &mut map;
             for (depth, key) in outer.iter().enumerate() {
                 if parent.get(key).is_none() {
                     parent.insert(key, Value::from(Map::new()).at_line(self.line(first)));
@@ -141,7 +149,9 @@ impl<'a> Reader<'a> {
     }
 
     fn scalar(&self, event: &Event) -> Option<Value> {
-        let (written, mut text, mut error) = (self.source.get(event)?, Cow::Borrowed(""), None::<ParseError>);
+        let written = self.source.get(event)?;
+        let mut text = Cow::Borrowed("");
+        let mut error = None::<ParseError>;
         let value = match written.decode_scalar(&mut text, &mut error) {
             ScalarKind::String => Value::from(&*text),
             ScalarKind::Boolean(flag) => flag.into(),

@@ -34,7 +34,8 @@ pub(super) fn describe(text: &str, error: &toml_edit::TomlError) -> keystrata_co
 /// on a count of the marks that each stand for a value.
 fn count_values(text: &str, mut budget: Budget) -> Result<()> {
     let mut open: Vec<u8> = Vec::new();
-    let (mut in_key, mut dots) = (true, 0);
+    let mut in_key = true;
+    let mut dots = 0;
     let mut rest = text.as_bytes();
     while let Some((&byte, after)) = rest.split_first() {
         rest = after;
@@ -147,7 +148,8 @@ mod tests {
     }
 
     fn value(rng: &mut Rng, depth: usize) -> String {
-        let (count, between) = (rng.usize(1..3), pick(rng, &[", ", ",\n"], &[",,", " # x\n,"]));
+        let count = rng.usize(1..3);
+        let between = pick(rng, &[", ", ",\n"], &[",,", " # x\n,"]);
         match rng.u8(..if depth < 2 { 7 } else { 5 }) {
             5 => format!("[{}]", (0..count).map(|_| value(rng, depth + 1)).collect::<Vec<_>>().join(between)),
             6 => format!("{{{}}}", (0..count).map(|_| entry(rng, depth + 1)).collect::<Vec<_>>().join(between)),

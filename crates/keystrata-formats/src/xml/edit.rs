@@ -31,10 +31,12 @@ struct Attribute<'a> {
 }
 
 fn attributes<'a>(element: &Element<'_>, text: &'a str) -> Vec<Attribute<'a>> {
-    let (mut start, end) = (element.range.start + 1 + element.name.len(), element.end_of_attributes(text));
+    let mut start = element.range.start + 1 + element.name.len();
+    let end = element.end_of_attributes(text);
     let next = || {
         let (name, after) = text.get(start..end)?.split_once('=')?;
-        let (quote, open) = (after.trim_start().chars().next()?, end - after.trim_start().len() + 1);
+        let quote = after.trim_start().chars().next()?;
+        let open = end - after.trim_start().len() + 1;
         let close = open + text.get(open..end)?.find(quote)?;
         Some(Attribute {
             name: name.trim(),
@@ -80,7 +82,8 @@ impl<'a> Editor<'a> {
             self.set_text(element, &value.map(text_of).transpose()?.unwrap_or_default());
             return Ok(());
         }
-        let (own, new) = (self.attributes(element), value.map(|value| nested(rest.iter().copied(), value)));
+        let own = self.attributes(element);
+        let new = value.map(|value| nested(rest.iter().copied(), value));
         let named: Vec<&Element<'_>> =
             element.children.iter().filter(|child| without_prefix(child.name) == key).collect();
         let exact =
@@ -166,8 +169,8 @@ impl<'a> Editor<'a> {
         let own = self.attributes(element);
         match own.last() {
             Some(last) if element.children.is_empty() && is_scalar(value) && is_name(key) && key != "xmlns" => {
-                let (before, quote) =
-                    (&self.patch.text[last.range.clone()], char::from(self.patch.text.as_bytes()[last.value.end]));
+                let before = &self.patch.text[last.range.clone()];
+                let quote = char::from(self.patch.text.as_bytes()[last.value.end]);
                 let gap = &before[..before.len() - before.trim_start().len()];
                 self.patch.insert(last.range.end, format!("{gap}{key}={quote}{}{quote}", in_attribute(value, quote)?));
                 return Ok(());

@@ -29,7 +29,8 @@ struct Element {
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     let text = decode_as_declared(bytes)?;
-    let (lines, mut budget) = (Lines::new(&text), Budget::new(context.limits()));
+    let lines = Lines::new(&text);
+    let mut budget = Budget::new(context.limits());
     let mut reader = Reader::from_str(&text);
     reader.config_mut().expand_empty_elements = true;
     let mut open: Vec<Element> = Vec::new();
@@ -126,7 +127,8 @@ pub(super) fn is_plumbing(name: &str, value: &str) -> bool {
 impl Element {
     fn open(start: &BytesStart<'_>, offset: usize, lines: &Lines<'_>, budget: &mut Budget) -> Result<Self> {
         budget.spend(1)?;
-        let (mut attributes, mut is_nil) = (Map::new(), false);
+        let mut attributes = Map::new();
+        let mut is_nil = false;
         // The reader's own check for repeats is quadratic.
         for attribute in start.attributes().with_checks(false) {
             budget.spend(1)?;

@@ -10,11 +10,14 @@ pub(super) fn check_block_entries(text: &str, limits: &Limits) -> Result<()> {
         return Ok(());
     }
     // Lines at `skipped_from` or further in belong to a scalar, or to brackets.
-    let (mut values, mut innermost, mut skipped_from) = (0, None, usize::MAX);
+    let mut values = 0;
+    let mut innermost = None;
+    let mut skipped_from = usize::MAX;
     for (line, number) in text.lines().zip(1..) {
         let mut rest = line.trim_start_matches(' ');
         if line == "---" || line.starts_with("--- ") {
-            (innermost, rest) = (None, line[3..].trim_start());
+            innermost = None;
+            rest = line[3..].trim_start();
         } else if is_empty(rest) || line.len() - rest.len() >= skipped_from {
             continue;
         } else {

@@ -118,10 +118,8 @@ impl Editor<'_, '_> {
 
     /// The blank lines that end a `|+` scalar are part of it.
     fn after_last_line(&self, node: &Node) -> usize {
-        let (end, last) = (
-            self.patch.line_end(node.range.end),
-            std::iter::successors(Some(node), |node| Some(&node.children.last()?.node)).last(),
-        );
+        let end = self.patch.line_end(node.range.end);
+        let last = std::iter::successors(Some(node), |node| Some(&node.children.last()?.node)).last();
         let header = last
             .filter(|last| last.layout == Layout::Lines)
             .map_or("", |last| &self.patch.text[node.range.start..last.range.start.max(node.range.start)]);
@@ -134,7 +132,8 @@ impl Editor<'_, '_> {
 
     fn rewrite(&mut self, node: &Node, owner: Option<Owner<'_>>, depth: usize) -> Result<()> {
         let value = self.wanted.get_path(&self.path.prefix(depth)).ok_or_else(|| no_such_place(self.path))?;
-        let (text, is_scalar) = (self.patch.text, value.children().next().is_none());
+        let text = self.patch.text;
+        let is_scalar = value.children().next().is_none();
         let Some(Owner { child, layout }) = owner.filter(|_| node.layout != Layout::Inline) else {
             let new = if node.layout == Layout::Inline {
                 in_place_of(&text[node.range.clone()], value)
@@ -144,7 +143,8 @@ impl Editor<'_, '_> {
             self.patch.replace(node.range.clone(), new);
             return Ok(());
         };
-        let (column, line_end) = (self.column(child.lead.start), self.patch.line_end(child.after_lead));
+        let column = self.column(child.lead.start);
+        let line_end = self.patch.line_end(child.after_lead);
         // Between the colon and the value there may be an anchor, and a comment.
         let own_line = &text[child.after_lead..if node.layout == Layout::Blank {
             line_end
@@ -190,8 +190,8 @@ fn in_brackets(node: &Node, text: &str) -> splice::Node {
         node: splice::Node { range: child.node.range.start.max(child.after_lead)..child.end(), inside: None },
         is_assignment: true,
     };
-    let (shape, members) =
-        (if is_map { Shape::Object } else { Shape::List }, node.children.iter().map(member).collect());
+    let shape = if is_map { Shape::Object } else { Shape::List };
+    let members = node.children.iter().map(member).collect();
     splice::Node {
         range: node.range.clone(),
         inside: Some(Inside { shape, range: node.range.start + 1..node.range.end - 1, members }),

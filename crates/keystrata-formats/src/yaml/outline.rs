@@ -43,7 +43,8 @@ impl Child {
 
 /// The root of each document that is not empty.
 pub(super) fn roots(text: &str) -> Result<Vec<Node>> {
-    let (mut events, mut roots) = (Events::new(text, &Limits::default()), Vec::new());
+    let mut events = Events::new(text, &Limits::default());
+    let mut roots = Vec::new();
     loop {
         match events.next()? {
             (Event::StreamEnd { .. }, _) => return Ok(roots),
@@ -106,7 +107,8 @@ fn node<'a>(text: &str, events: &mut Events<'a>, event: &Event<'a>, span: Span) 
             range.start = children.first().filter(|_| close.is_none()).map_or(range.start, |first| first.lead.start);
             return Ok(Node { range, layout, children });
         }
-        let (mut name, start) = (children.len().to_string(), span.byte_range().unwrap_or_default().start);
+        let mut name = children.len().to_string();
+        let start = span.byte_range().unwrap_or_default().start;
         let (lead, after_lead) = if is_map {
             name = event.scalar().map(|(text, _)| text.to_owned()).unwrap_or_default();
             let key = node(text, events, &event, span)?.range;

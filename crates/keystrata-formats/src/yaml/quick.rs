@@ -74,7 +74,8 @@ impl<'a> Reader<'a> {
         while self.line.is_none() && !self.rest.is_empty() {
             let end = memchr::memchr(b'\n', self.rest.as_bytes()).map_or(self.rest.len(), |at| at + 1);
             let (whole, rest) = self.rest.split_at(end);
-            (self.rest, self.number) = (rest, self.number + 1);
+            self.rest = rest;
+            self.number = self.number + 1;
             let indented = whole.trim_ascii_end();
             let text = indented.trim_ascii_start();
             if !is_nothing(text) {
@@ -93,7 +94,8 @@ impl<'a> Reader<'a> {
 
     fn map(&mut self, first: Line<'a>, depth: usize) -> Option<Value> {
         self.budget.limits.check_depth(depth).ok()?;
-        let (start, mut inherited) = (self.entries.len(), None);
+        let start = self.entries.len();
+        let mut inherited = None;
         while let Some(line) = self.line.filter(|line| line.indent >= first.indent) {
             let (key, after) = split_key(line.text).filter(|_| line.indent == first.indent)?;
             let (anchor, after) = split_anchor(after)?;
@@ -171,7 +173,9 @@ impl<'a> Reader<'a> {
             _ => return None,
         };
         let indent_of = |line: &str| line.bytes().take_while(|&byte| byte == b' ').count();
-        let (indent, mut text, mut blanks) = (indent_of(self.rest), String::new(), 0);
+        let indent = indent_of(self.rest);
+        let mut text = String::new();
+        let mut blanks = 0;
         while let Some((line, rest)) = self.rest.split_once('\n').filter(|_| indent > above.indent) {
             match indent_of(line) {
                 _ if line.is_empty() => blanks += 1,
@@ -187,7 +191,8 @@ impl<'a> Reader<'a> {
                     blanks = 0;
                 }
             }
-            (self.rest, self.number) = (rest, self.number + 1);
+            self.rest = rest;
+            self.number = self.number + 1;
         }
         // A last line without its end is not taken above, and may belong to the text.
         if text.is_empty() || indent_of(self.rest) >= indent {
@@ -230,7 +235,8 @@ impl<'a> Reader<'a> {
 
     fn flow_list(&mut self, text: &'a str, line: usize, depth: usize) -> Option<(Value, &'a str)> {
         self.budget.limits.check_depth(depth).ok()?;
-        let (mut items, mut rest) = (Vec::new(), text.trim_ascii_start());
+        let mut items = Vec::new();
+        let mut rest = text.trim_ascii_start();
         while !rest.starts_with(']') {
             let (item, after) = self.flow(rest, line, depth + 1)?;
             items.push(item);
@@ -241,7 +247,8 @@ impl<'a> Reader<'a> {
 
     fn flow_map(&mut self, text: &'a str, line: usize, depth: usize) -> Option<(Value, &'a str)> {
         self.budget.limits.check_depth(depth).ok()?;
-        let (start, mut rest) = (self.entries.len(), text.trim_ascii_start());
+        let start = self.entries.len();
+        let mut rest = text.trim_ascii_start();
         while !rest.starts_with('}') {
             let (key, after) = split_key_in_flow(rest)?;
             let (value, after) = self.flow(after, line, depth + 1)?;

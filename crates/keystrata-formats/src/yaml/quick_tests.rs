@@ -113,7 +113,8 @@ fn block(rng: &mut Rng, indent: usize, is_list: bool, depth: usize, aliases: Ali
         let start = if is_list { format!("-{anchor}") } else { format!("{key}:{anchor}") };
         let end =
             pick(rng, &["\n", "\n", " \n", " # x: y\n", "\n\n", "\n# z\n"], &["\n      #\n", "\n---\n", "\n  more\n"]);
-        let (step, holds_list) = (rng.usize(..4), rng.bool());
+        let step = rng.usize(..4);
+        let holds_list = rng.bool();
         let rest = match rng.u8(..if depth < 3 { 6 } else { 4 }) {
             0..3 if is_merge => format!(" {}{end}", pick(rng, &["*x", "[*y, *x]", "{a: 1}"], &["*z", "[*x, 1]"])),
             0 if has_aliases => format!(" {}{end}", pick(rng, &["*x", "*z", "[*y ,*z]", "{a: *y}"], &["*a", "*b"])),

@@ -67,7 +67,8 @@ fn expansion_is_bounded() {
 /// The lines of a large block-style document are counted before it is parsed.
 #[test]
 fn yaml_is_refused_from_its_lines_only_if_it_is_past_the_limit() {
-    let (limits, lookalikes) = (Limits::default().with_max_values(100), "   a: 1\n   - b\n".repeat(200));
+    let limits = Limits::default().with_max_values(100);
+    let lookalikes = "   a: 1\n   - b\n".repeat(200);
     for text in [
         format!("k: |\n{lookalikes}"),
         format!("k:\n- >-\n{lookalikes}"),

@@ -84,7 +84,8 @@ async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
             }
         });
     }
-    let (defaults, overrides) = (SourceId(planned.len()), SourceId(planned.len() + 1));
+    let defaults = SourceId(planned.len());
+    let overrides = SourceId(planned.len() + 1);
     planned.push(Planned::defaults(Vec::new(), &rules)?);
     planned.push(Planned::overrides(builder.overrides, &rules)?);
 
@@ -210,7 +211,8 @@ fn attach(planned: Vec<Planned>, shared: &mut Shared) {
 }
 
 pub(crate) fn assigned(values: Vec<Assignment>, place: &Place, rules: &Rules) -> Result<Value> {
-    let (mut tree, before) = (Layer::assignments(), Layer::assignments());
+    let mut tree = Layer::assignments();
+    let before = Layer::assignments();
     for Assignment { path, value } in values {
         let set = value.and_then(|value| {
             assign(&mut tree, &before, &rules.parse_path(&path)?, value.placed(place.clone()), rules)

@@ -46,7 +46,9 @@ impl Config {
     /// # Errors
     /// As for [`set`](Self::set).
     pub fn set_default(&self, path: &str, value: impl Serialize) -> Result<()> {
-        let (path, value) = (self.parse(path)?, serialized(path, &value)?.placed(Place::Default));
+        let text = path;
+        let path = self.parse(text)?;
+        let value = serialized(text, &value)?.placed(Place::Default);
         tracing::debug!(target: "keystrata::write", %path, "a default is set");
         self.0.engine.assign(
             self.0.defaults,

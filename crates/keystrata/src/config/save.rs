@@ -118,12 +118,14 @@ impl Config {
     /// The file does not parse, or cannot take the change. It is then left as it was.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<Written> {
         let path = path.as_ref();
-        let (format, rules) = (self.format_of(path)?, &self.0.engine.policy.rules);
+        let format = self.format_of(path)?;
+        let rules = &self.0.engine.policy.rules;
         // Two saves at once would each write over the other's reading of the file.
         let _alone = keystrata_io::lock(&self.0.journal.saving);
         let (edits, version) = self.0.journal.edits();
         let original = read_optional(path, &rules.limits)?;
-        let (mut bytes, mut written) = (original.clone().unwrap_or_default(), Written::default());
+        let mut bytes = original.clone().unwrap_or_default();
+        let mut written = Written::default();
         let snapshot = self.0.engine.current.load_full();
         let include = |name: &str| {
             let file = path.with_file_name(name);
@@ -177,12 +179,14 @@ impl Config {
     /// # Errors
     /// The file's format is unknown, or no thread can be started.
     pub fn persist(&self, path: impl Into<PathBuf>, interval: Duration) -> Result<PersistHandle> {
-        let (config, path) = (self.clone(), path.into());
+        let config = self.clone();
+        let path = path.into();
         self.format_of(&path)?;
         let stop = Arc::new(AtomicBool::new(false));
         let stopping = stop.clone();
         let work = move || {
-            let (journal, is_stopping) = (&config.0.journal, || stopping.load(Ordering::Acquire));
+            let journal = &config.0.journal;
+            let is_stopping = || stopping.load(Ordering::Acquire);
             let mut saved = 0;
             while !is_stopping() {
                 let version = journal.wait(Duration::from_secs(3600), |version| version != saved || is_stopping());

@@ -34,7 +34,8 @@ impl SubConfig {
     /// Joins the path on the stack, so that reading a scalar allocates nothing here either.
     #[inline(always)]
     fn with_bytes<T>(&self, path: &str, act: impl FnOnce(&[u8]) -> T) -> T {
-        let (start, mut room) = (if path.is_empty() { &self.prefix } else { &self.start }, [0; 128]);
+        let start = if path.is_empty() { &self.prefix } else { &self.start };
+        let mut room = [0; 128];
         let Some(joined) = room.get_mut(..start.len() + path.len()) else {
             return act([start, path].concat().as_bytes());
         };

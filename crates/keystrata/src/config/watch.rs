@@ -54,7 +54,8 @@ impl Config {
     }
 
     fn spawn_watchers(&self) -> Tasks {
-        let (shared, mut tasks) = (&self.0, Tasks::default());
+        let shared = &self.0;
+        let mut tasks = Tasks::default();
         let followed: Vec<_> =
             shared.local.iter().filter_map(|local| Some((local, local.source.schedule()?))).collect();
         let local_sinks = followed.iter().map(|(local, _)| local.sink.clone());
@@ -83,8 +84,8 @@ impl Config {
             tasks.set.spawn(local.clone().follow(schedule.interval), &runtime);
         }
         // Reading the stream is what gets a lapse logged when nobody else is looking.
-        let (mut health, sentry) =
-            (shared.engine.health.changes(Some(runtime.clone())), Sentry { sinks, has_ended: tasks.has_ended.clone() });
+        let mut health = shared.engine.health.changes(Some(runtime.clone()));
+        let sentry = Sentry { sinks, has_ended: tasks.has_ended.clone() };
         let keep_looking = async move {
             let _sentry = sentry;
             while health.recv().await.is_some() {}
@@ -112,7 +113,8 @@ impl Config {
         };
         let mut signals = tokio::signal::unix::signal(kind)
             .map_err(|error| Error::from_cause(ErrorKind::Io, &error).with_cause(error))?;
-        let (config, mut tasks) = (self.clone(), Tasks::default());
+        let config = self.clone();
+        let mut tasks = Tasks::default();
         let reload_at_each = async move {
             while signals.recv().await.is_some() {
                 match config.reload().await {

@@ -33,7 +33,8 @@ pub(super) struct Passage<'a>(&'a Gate);
 
 impl Gate {
     pub(super) fn enter(&self, entrant: Entrant) -> Result<Passage<'_>> {
-        let (arrived, mut state) = (Instant::now(), lock(&self.state));
+        let arrived = Instant::now();
+        let mut state = lock(&self.state);
         while let Some(since) = state.held_since {
             let left = LONGEST_TURN.saturating_sub(since.max(arrived).elapsed());
             if left.is_zero() && entrant == Entrant::Program {

@@ -61,7 +61,8 @@ impl Secrets {
 
     /// Where `message` has one of these secrets, or any secret of `subject`, however short.
     fn places(&self, message: &str, subject: Option<&Value>) -> Vec<Range<usize>> {
-        let (mut own, mut places) = (Self::default(), Vec::<Range<usize>>::new());
+        let mut own = Self::default();
+        let mut places = Vec::<Range<usize>>::new();
         subject.into_iter().for_each(|subject| own.add(subject, 1));
         for (start, _) in message.char_indices() {
             match (self.at(message, start).max(own.at(message, start)), places.last_mut()) {

@@ -123,7 +123,8 @@ impl SourceState {
 
     pub(super) fn accept(&mut self, id: SourceId, health: &HealthRecords) {
         if let Some(content) = self.waiting.take() {
-            (self.accepted, self.refusal) = (content, None);
+            self.accepted = content;
+            self.refusal = None;
             self.accepted.announce(id, health);
         }
     }

@@ -88,7 +88,8 @@ impl Report<'_> {
     pub fn add(&mut self, path: &str, expected: impl Into<String>) {
         let path = self.prefix.join(&path.parse().unwrap_or_else(|_| KeyPath::root().child(path)));
         let path = self.respelled(&path);
-        let (subject, Findings { problems, secrets, doubts, decoys, .. }) = (self.value(&path), &mut *self.findings);
+        let subject = self.value(&path);
+        let Findings { problems, secrets, doubts, decoys, .. } = &mut *self.findings;
         let secrets = secrets.get_or_insert_with(|| Secrets::telling(self.snapshot.root()));
         let Masked { message, doubtful } = secrets.masked(&expected.into(), subject.as_ref(), decoys);
         doubts.extend((!doubtful.is_empty()).then_some((problems.len(), doubtful)));

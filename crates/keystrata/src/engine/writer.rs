@@ -54,7 +54,8 @@ struct Errands(Vec<Errand>);
 impl Engine {
     pub(super) fn write(&self, entrant: Entrant) -> Result<Writing<'_>> {
         self.check_free_to_write()?;
-        let (_passage, _turn) = (self.gate.enter(entrant)?, self.begin(Work::Writing));
+        let _passage = self.gate.enter(entrant)?;
+        let _turn = self.begin(Work::Writing);
         Ok(Writing { writer: lock(&self.writer), _passage, _turn, errands: Errands(Vec::new()) })
     }
 

@@ -57,8 +57,10 @@ fn events(client: StoreClient, query: Query) -> Events {
         let mut pauses = backoff(FIRST_BACKOFF, MAX_BACKOFF);
         loop {
             let watch = client.provider().watcher().map(|watcher| watcher.watch(query.clone()));
-            let (mut watch, started) = (watch.unwrap_or_else(|| polling(&client, &query)), Instant::now());
-            let (mut arrival, mut patience) = (Arrival::Opening, client.timeout + query.heartbeat / 5);
+            let mut watch = watch.unwrap_or_else(|| polling(&client, &query));
+            let started = Instant::now();
+            let mut arrival = Arrival::Opening;
+            let mut patience = client.timeout + query.heartbeat / 5;
             loop {
                 let event = timeout(patience, watch.next()).await;
                 match event.unwrap_or_else(|_| Some(Err(unreachable(format!("no answer within {patience:?}"))))) {
@@ -70,7 +72,8 @@ fn events(client: StoreClient, query: Query) -> Events {
                     Some(Err(error)) => break tracing::debug!(%error, "a watch of the fleet was interrupted"),
                     None => break,
                 }
-                (arrival, patience) = (Arrival::Live, query.heartbeat * 3 / 2 + client.timeout);
+                arrival = Arrival::Live;
+                patience = query.heartbeat * 3 / 2 + client.timeout;
             }
             drop(watch);
             if arrival == Arrival::Live && started.elapsed() >= MAX_BACKOFF {
@@ -90,13 +93,15 @@ impl<T> Mirror<T> {
         read: impl Fn(&Entry) -> Option<T> + Send + 'static,
     ) -> Self {
         let mut query = Query::new(selector);
-        (query.heartbeat, query.limits) = (heartbeat, client.limits);
+        query.heartbeat = heartbeat;
+        query.limits = client.limits;
         Self { events: events(client.clone(), query), read: Box::new(read), entries: BTreeMap::new() }
     }
 
     /// Waits to hear from the store, and takes in all that has come. Cancelling it loses nothing.
     pub(crate) async fn next(&mut self) -> Result<Arrival> {
-        let (mut next, mut arrival) = (self.events.next().await, Arrival::Live);
+        let mut next = self.events.next().await;
+        let mut arrival = Arrival::Live;
         for left in (0..MOST_AT_ONCE).rev() {
             let Some((how, event)) = next.take().transpose()? else { break };
             arrival = if how == Arrival::Opening { how } else { arrival };

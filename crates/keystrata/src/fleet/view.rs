@@ -84,7 +84,8 @@ impl Fleet {
     /// # Errors
     /// The store refuses, or cannot be reached when `patience` runs out.
     pub async fn wait(&self, patience: Duration) -> Result<FleetStatus> {
-        let (mut changes, started) = (self.changes(), Instant::now());
+        let mut changes = self.changes();
+        let started = Instant::now();
         let mut last = changes.recv().await;
         loop {
             let patience = match &last {
@@ -106,7 +107,8 @@ impl Fleet {
     /// [`NotFound`](ErrorKind::NotFound) if there is none, and [`Conflict`](ErrorKind::Conflict) if it
     /// was already storing the document.
     pub async fn abort_rollout(&self) -> Result<()> {
-        let (key, blame) = (self.space.order_key(), self.client.blame(&self.path));
+        let key = self.space.order_key();
+        let blame = self.client.blame(&self.path);
         let none =
             || Error::new(ErrorKind::NotFound, "no roll-out of this key is under way").with_remedy("check the key");
         for _ in 0..ABORT_ATTEMPTS {

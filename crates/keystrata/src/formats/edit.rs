@@ -113,7 +113,8 @@ fn reads_alike(read: &Value, wanted: &Value) -> bool {
         View::Map(map) if map.is_empty() && read.is_text() => read.as_str() == Some(""),
         View::Map(_) => {
             let wanted = without_lists_of_one_map(wanted, read);
-            let (wanted, mut read) = (by_name(&wanted), by_name(read));
+            let wanted = by_name(&wanted);
+            let mut read = by_name(read);
             let is_empty = |leaf: &Value| leaf.as_map().is_some() || (leaf.is_text() && leaf.as_str() == Some(""));
             let all_are_there = wanted.iter().all(|(name, wanted)| match wanted.view() {
                 View::Map(_) => read.remove(name).is_none_or(is_empty),

@@ -58,7 +58,8 @@ impl ApplyJob {
     pub async fn from_folder(folder: impl AsRef<std::path::Path>, prefix: &str, limits: crate::Limits) -> Result<Self> {
         use keystrata_core::provider::{Query, RemoteProvider};
 
-        let (folder, mut query) = (folder.as_ref(), Query::new(Selector::Prefix(String::new())));
+        let folder = folder.as_ref();
+        let mut query = Query::new(Selector::Prefix(String::new()));
         if !folder.is_dir() {
             let error = Error::new(ErrorKind::NotFound, "there is no such folder").in_source(folder.display());
             return Err(
@@ -154,7 +155,8 @@ impl Documents {
     pub async fn plan_apply(&self, job: ApplyJob) -> Result<ApplyPlan> {
         let (prefix, wanted) = self.keys_of(&job)?;
         let (transaction, stored) = self.client.begin(&prefix).await?;
-        let (partial, is_dry_run) = (job.partial, job.is_dry_run);
+        let partial = job.partial;
+        let is_dry_run = job.is_dry_run;
         let mut plan = ApplyPlan { outcomes: BTreeMap::new(), transaction, notices: Vec::new(), partial, is_dry_run };
         let mut stored: BTreeMap<String, Entry> = stored.into_iter().map(|entry| (entry.key.clone(), entry)).collect();
         let mut unreadable = Vec::new();
@@ -217,9 +219,13 @@ impl Documents {
         document: &Plaintext,
         old: Option<Entry>,
     ) -> Result<Likeness> {
-        let (this, name, new, stored) = (self.clone(), key.to_owned(), document.clone(), old.clone());
+        let this = self.clone();
+        let name = key.to_owned();
+        let new = document.clone();
+        let stored = old.clone();
         let likeness = blocking(move || this.check_file(&name, &new, stored.as_ref())).await?;
-        let (exists, mut outcome) = (old.is_some(), ApplyOutcome::Unchanged);
+        let exists = old.is_some();
+        let mut outcome = ApplyOutcome::Unchanged;
         if likeness != Likeness::Same {
             let (sealed, notice) = self.seal_over(key, document, old.map(|old| old.value)).await?;
             plan.transaction.writes.insert(key.to_owned(), Some(sealed.into()));

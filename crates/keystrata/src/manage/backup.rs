@@ -79,7 +79,8 @@ impl Documents {
     /// # Errors
     /// The file is no backup, or is of another store and this is not forced.
     pub async fn restore(&self, backup: impl AsRef<Path>) -> Result<Vec<Rotated>> {
-        let (mut done, mut writes) = (Vec::new(), Vec::new());
+        let mut done = Vec::new();
+        let mut writes = Vec::new();
         for Record { key, old, new_crc32 } in self.read_backup(backup.as_ref()).await?.keys {
             let old = match old {
                 Old::Text(text) => Bytes::from(text),

@@ -82,7 +82,8 @@ impl Documents {
 
     /// The decrypted text of a sops document.
     pub(super) fn open_sops(&self, key: &str, stored: &[u8]) -> Result<Plaintext> {
-        let (format, limits) = (self.format_of(key)?, &self.client.limits);
+        let format = self.format_of(key)?;
+        let limits = &self.client.limits;
         sops::open(stored, &*self.decryptor(), format.as_deref(), limits)?.text(limits)
     }
 

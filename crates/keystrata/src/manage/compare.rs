@@ -53,8 +53,8 @@ impl Documents {
     /// # Errors
     /// `ours` does not parse.
     pub fn merge(&self, key: &str, base: &[u8], ours: &[u8], theirs: &[u8]) -> Result<Merged> {
-        let (format, by_line) =
-            (self.format_or_json(key)?, diffy::merge_bytes(base, ours, theirs).ok().map(Plaintext::from));
+        let format = self.format_or_json(key)?;
+        let by_line = diffy::merge_bytes(base, ours, theirs).ok().map(Plaintext::from);
         let parse = |document: &[u8]| self.parse_unmarked(&*format, document).map_err(self.client.blame(key));
         let our_tree = parse(ours);
         if self.format_of(key)?.is_some() && !self.is_forced {

@@ -29,7 +29,8 @@ pub struct Inspection {
 impl Documents {
     /// Inspects the value under `key`. `names` are keyrings in which to look up user IDs.
     pub async fn inspect(&self, key: &str, names: &[Keyring]) -> Result<Inspection> {
-        let (this, entry) = (names.iter().cloned().fold(self.clone(), Self::known_keys), self.client.get(key).await?);
+        let this = names.iter().cloned().fold(self.clone(), Self::known_keys);
+        let entry = self.client.get(key).await?;
         let inspect = move || {
             let mut inspection = Inspection {
                 revision: entry.revision,

@@ -215,9 +215,11 @@ impl Documents {
     /// Decrypts an entry, and checks its signature if there are trusted signers. A sops document
     /// comes without its comments.
     pub async fn open(&self, entry: Entry) -> Result<Stored> {
-        let (this, blame) = (self.clone(), self.client.blame(&entry.key));
+        let this = self.clone();
+        let blame = self.client.blame(&entry.key);
         blocking(move || {
-            let (key, revision) = (entry.key, entry.revision);
+            let key = entry.key;
+            let revision = entry.revision;
             if !this.is_encrypted || sops::is_sops(&entry.value) {
                 let content = match (this.is_encrypted, &this.trusted_signers) {
                     (false, _) => entry.value.to_vec().into(),

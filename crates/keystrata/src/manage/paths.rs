@@ -42,7 +42,8 @@ impl Documents {
     }
 
     async fn change_path(&self, key: &str, path: &str, change: Change<'_>, condition: Condition) -> Result<Revision> {
-        let (blame, mut told) = (self.client.blame(key), Told::default());
+        let blame = self.client.blame(key);
+        let mut told = Told::default();
         for _ in 0..SWAP_ATTEMPTS {
             let entry = match change {
                 Change::Remove => Some(self.client.get(key).await?),

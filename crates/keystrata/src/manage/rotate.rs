@@ -81,14 +81,15 @@ impl Documents {
     }
 
     async fn rotation_step(&self, entry: &Entry) -> Step {
-        let (this, read) = (self.clone(), entry.clone());
+        let this = self.clone();
+        let read = entry.clone();
         let step = blocking(move || this.reencrypted(&read)).await;
         step.unwrap_or_else(|error| Step::Leave(RotationOutcome::Failed(self.client.blame(&entry.key)(error))))
     }
 
     fn reencrypted(&self, Entry { key, value: old, .. }: &Entry) -> Result<Step> {
-        let (encryptor, keyring) =
-            (self.encryptor_of(key)?, self.secret_keyring.as_ref().ok_or_else(|| self.no_secret_keyring())?);
+        let encryptor = self.encryptor_of(key)?;
+        let keyring = self.secret_keyring.as_ref().ok_or_else(|| self.no_secret_keyring())?;
         if is_sops(old) {
             tracing::warn!(
                 "{key} is a sops document, and keeps its readers; change them with `sops updatekeys` and `sops rotate`"
@@ -158,7 +159,9 @@ impl Rotation<'_> {
     /// Nothing is stored at the path, the store cannot be reached, or the notices were refused.
     pub async fn run(self, mut progress: impl FnMut(&Rotated, usize)) -> Result<Vec<Rotated>> {
         let Documents { client, .. } = self.documents;
-        let (mut plan, mut changes, mut records) = (Vec::new(), Vec::new(), Vec::new());
+        let mut plan = Vec::new();
+        let mut changes = Vec::new();
+        let mut records = Vec::new();
         for entry in client.select(self.path).await? {
             let step = self.documents.rotation_step(&entry).await;
             if let Step::Store { value, change } = &step {
@@ -169,7 +172,8 @@ impl Rotation<'_> {
         }
         self.documents.announce(changes).await?;
         let mut backup = self.back_up(records).await?;
-        let (total, mut done) = (plan.len(), Vec::new());
+        let total = plan.len();
+        let mut done = Vec::new();
         for (entry, step) in plan {
             let key = entry.key.clone();
             let outcome = match self.rotate_one(entry, step, backup.as_mut()).await.map_err(client.blame(&key)) {
@@ -218,7 +222,8 @@ impl Rotation<'_> {
             }
             // Another writer came first, so it is their value that gets rotated.
             let Some(newer) = client.find(&entry.key).await? else { return Ok(RotationOutcome::Gone) };
-            (step, entry) = (self.documents.rotation_step(&newer).await, newer);
+            step = self.documents.rotation_step(&newer).await;
+            entry = newer;
             if let Step::Store { value, change } = &step {
                 self.documents.announce(Vec::from_iter(change.clone().filter(|_| *change != announced))).await?;
                 if let Some(backup) = &mut backup {

@@ -71,7 +71,8 @@ impl Documents {
         if self.is_forced && !self.has_schema() {
             return Ok(());
         }
-        let (this, mut is_secret) = (self.clone(), self.is_secret());
+        let this = self.clone();
+        let mut is_secret = self.is_secret();
         let carried = documents.iter().filter(|(_, document)| is_carried(document));
         let carried = carried.map(|(key, document)| Entry::new(key, document.to_vec(), Revision(0)));
         let stored: Vec<Entry> = staying.into_iter().chain(carried).collect();

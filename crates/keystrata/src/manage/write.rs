@@ -40,7 +40,9 @@ impl Documents {
         document: &[u8],
         old: Option<Bytes>,
     ) -> Result<(Vec<u8>, Option<Notice>)> {
-        let (this, key, document) = (self.clone(), key.to_owned(), Plaintext::from(document.to_vec()));
+        let this = self.clone();
+        let key = key.to_owned();
+        let document = Plaintext::from(document.to_vec());
         blocking(move || {
             if !this.is_encrypted {
                 let document = this.as_stored(&key, &document)?;
@@ -75,7 +77,8 @@ impl Documents {
             self.announce(Vec::from_iter(unusual)).await?;
             return self.client.put(key, sealed, condition).await;
         }
-        let (mut told, mut attempts_left) = (Told::default(), SWAP_ATTEMPTS);
+        let mut told = Told::default();
+        let mut attempts_left = SWAP_ATTEMPTS;
         loop {
             attempts_left -= 1;
             let old = match self.client.find(key).await {

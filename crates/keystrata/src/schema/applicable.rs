@@ -93,7 +93,8 @@ impl<'a> Applicable<'a> {
     }
 
     pub(super) fn names(&self) -> Names<'a> {
-        let (mut all, aliases) = (self.keys(), self.other_names());
+        let mut all = self.keys();
+        let aliases = self.other_names();
         let declared = all.len();
         all.extend(aliases.iter().map(|(alias, _)| alias));
         Names { all, declared, aliases }

@@ -128,7 +128,8 @@ impl Conformer<'_> {
         let is_closed = schemas.values_of("properties").next().is_some() && schemas.other_keys().next().is_none();
         let mut object = serde_json::Map::new();
         for (name, child) in self.members(section, schemas, &names)?.iter() {
-            let (key, known) = (names.real(name), names.declared().iter().copied());
+            let key = names.real(name);
+            let known = names.declared().iter().copied();
             if is_closed && !schemas.declares(key) {
                 self.unknown.push(unknown_key(path.child(key).to_string(), key, child, known));
             }

@@ -160,7 +160,8 @@ impl Declaration {
             declaration.secrets.push(Secrets::of(&schema, &path, &referred_to));
             let walk = Walk::new(&referred_to, &checks, builder, is_strict);
             declaration.occurrences.push(walk.section(&schema, &path)?);
-            let (first_solid, first_name) = (declaration.solid_sections.len(), declaration.other_names.len());
+            let first_solid = declaration.solid_sections.len();
+            let first_name = declaration.other_names.len();
             let is_required = !is_nullable(&schema) && schema.get("default").is_none();
             declaration.collect(
                 &schema,
@@ -200,8 +201,8 @@ impl Declaration {
     fn collect(&mut self, schema: &Json, path: &KeyPath, delimiter: &str, inherited: Inherited<'_>) {
         let is_marked = |keyword: &str| schema[keyword] == true;
         let default = inherited.default.or(schema.get("default")).filter(|default| !default.is_null());
-        let (is_static, is_secret) =
-            (inherited.is_static || is_marked("x-static"), inherited.is_secret || is_marked("x-secret"));
+        let is_static = inherited.is_static || is_marked("x-static");
+        let is_secret = inherited.is_secret || is_marked("x-secret");
         let has_no_flag = inherited.has_no_flag || schema["x-flag"] == false;
         let is_default_written =
             if inherited.default.is_some() { inherited.is_default_written } else { is_marked(WRITTEN) };

@@ -56,7 +56,8 @@ impl Schema {
     /// # Errors
     /// It cannot be read, is not a valid schema, or refers to something outside itself.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
-        let (path, formats) = (path.as_ref(), Formats::default());
+        let path = path.as_ref();
+        let formats = Formats::default();
         let format =
             formats.implied_by(&path.to_string_lossy()).map_or("json".to_owned(), |format| format.name().to_owned());
         let tree = keystrata_io::files::read(path, &Limits::default()).and_then(|bytes| formats.parse(&format, &bytes));

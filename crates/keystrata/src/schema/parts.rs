@@ -106,7 +106,8 @@ pub(super) struct Separable<'a>(Vec<&'a Json>);
 impl<'a> Separable<'a> {
     /// `None` if one of `schemas` may weigh the values together, as `oneOf` and `if` do.
     pub(super) fn of(root: &'a Json, schemas: &[&'a Json]) -> Option<Self> {
-        let (mut pending, mut found) = (schemas.to_vec(), Vec::<&Json>::new());
+        let mut pending = schemas.to_vec();
+        let mut found = Vec::<&Json>::new();
         while let Some(schema) = pending.pop() {
             if *schema == true || found.iter().any(|known| std::ptr::eq(*known, schema)) {
                 continue;

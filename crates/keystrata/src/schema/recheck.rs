@@ -23,7 +23,8 @@ pub(super) struct Recheck<'a> {
 
 impl<'a> Recheck<'a> {
     pub(super) fn passes(&mut self, old: &Value, new: &Value) -> bool {
-        let (root, applicable) = (KeyPath::root(), Applicable::of_root(self.root));
+        let root = KeyPath::root();
+        let applicable = Applicable::of_root(self.root);
         self.values_pass(old, new, &[self.root], &applicable, &root) == Some(true)
     }
 
@@ -54,11 +55,12 @@ impl<'a> Recheck<'a> {
         applicable: &Applicable<'a>,
         path: &KeyPath,
     ) -> Option<bool> {
-        let (old, new) = (self.old.settled(old, applicable, path), self.new.settled(new, applicable, path));
+        let old = self.old.settled(old, applicable, path);
+        let new = self.new.settled(new, applicable, path);
         let separable = old.as_map().and(new.as_map()).and_then(|_| Separable::of(self.root, required))?;
         let names = applicable.names();
-        let (old, new) =
-            (self.old.members(&old, applicable, &names).ok()?, self.new.members(&new, applicable, &names).ok()?);
+        let old = self.old.members(&old, applicable, &names).ok()?;
+        let new = self.new.members(&new, applicable, &names).ok()?;
         if !old.iter().map(|(name, _)| name).eq(new.iter().map(|(name, _)| name)) {
             return None;
         }

@@ -103,7 +103,8 @@ impl Declaration {
     /// The text of each child of a struct. TOML needs the plain values first.
     fn blocks(&self, schema: &Json, path: &KeyPath, syntax: Syntax) -> Vec<(KeyPath, String)> {
         let indent = if syntax == Syntax::Yaml { "  ".repeat(path.segments().len()) } else { String::new() };
-        let (mut values, mut tables) = (Vec::new(), Vec::new());
+        let mut values = Vec::new();
+        let mut tables = Vec::new();
         for (key, child) in properties(schema).into_iter().flatten() {
             let path = path.child(key);
             let within: Vec<&Field> = self.fields.iter().filter(|field| field.path.starts_with(&path)).collect();
@@ -137,7 +138,8 @@ impl Declaration {
     /// The file does not parse or cannot take the additions. It is then left as it was.
     pub fn add_missing_to(&self, file: impl AsRef<Path>) -> Result<Vec<KeyPath>> {
         let file = file.as_ref();
-        let (formats, rules) = (Formats::default(), Rules::default());
+        let formats = Formats::default();
+        let rules = Rules::default();
         let format = formats.of_file(file)?;
         let syntax = Syntax::named(format.name())?;
         let original = read_optional(file, &rules.limits)?.unwrap_or_default();
@@ -145,7 +147,8 @@ impl Declaration {
         let before = parse(&original)?;
         let lacks = |tree: &Value, path: &KeyPath| rules.find(tree, &path.to_string()).map(|found| found.is_none());
 
-        let (mut bytes, mut added) = (original.clone(), Vec::new());
+        let mut bytes = original.clone();
+        let mut added = Vec::new();
         for (path, block) in self.blocks(&self.root, &KeyPath::root(), syntax) {
             let (text, encoding) = keystrata_formats::decode(&bytes)?;
             let appended = encoding.encode(&format!(

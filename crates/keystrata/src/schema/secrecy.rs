@@ -113,7 +113,8 @@ impl Holder {
     }
 
     fn undeclared_keys(&self, snapshot: &Snapshot) -> Vec<KeyPath> {
-        let (rules, mut found) = (snapshot.rules(), Vec::new());
+        let rules = snapshot.rules();
+        let mut found = Vec::new();
         let text = self.path.to_text(&rules.delimiter);
         // Other sections may lie within this one.
         let declared = rules

@@ -175,10 +175,12 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
 
     fn erase(self) -> Item {
         let Self { mut item, checks, mut handlers } = self;
-        let (checks, last) = (Arc::new(checks), LastRead::<T>::default());
+        let checks = Arc::new(checks);
+        let last = LastRead::<T>::default();
         item.check = Some(Arc::new(move |snapshot, path, is_strict| {
             let TypedRead { outcome, readings, stop } = last.read(snapshot, path, is_strict);
-            let (checks, path) = (checks.clone(), path.clone());
+            let checks = checks.clone();
+            let path = path.clone();
             let has_read = outcome.is_ok();
             let is_missing = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Missing);
             let missing_key = if is_missing { stop.as_ref().map(|(_, key)| key.clone()) } else { None };

@@ -245,7 +245,8 @@ impl Decoder {
         place: Place,
         parsing: &ParseContext<'_>,
     ) -> Result<Decoded> {
-        let (source, rules) = (place.to_string(), &self.context.rules);
+        let source = place.to_string();
+        let rules = &self.context.rules;
         let parsing = &parsing.for_purpose(Purpose {
             source: Some(&source),
             is_known: false,
@@ -296,7 +297,8 @@ impl Decoder {
     }
 
     fn open_sops(&self, stored: &[u8], keys: &dyn Decryptor, reading: &Reading<'_>) -> Result<Value> {
-        let (name, limits) = (sops::inner_name(reading.name), reading.parsing.limits());
+        let name = sops::inner_name(reading.name);
+        let limits = reading.parsing.limits();
         let format = self.format.clone().or_else(|| self.context.formats.implied_by(reading.name));
         let opened = sops::open(stored, keys, format.as_deref(), limits)?;
         let tree = if matches!(reading.shape, Shape::Text) { None } else { opened.tree(reading.parsing)? };

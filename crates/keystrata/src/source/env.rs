@@ -257,7 +257,8 @@ impl EnvSource {
     }
 
     fn layer(&self, variables: &Variables, paths: &Variables) -> Result<Layer> {
-        let (options, rules) = (&self.options, &self.context.rules);
+        let options = &self.options;
+        let rules = &self.context.rules;
         let mut tree = Layer::assignments();
         for (path, names) in &options.bindings {
             if let Some(value) = names.iter().find_map(|name| variables.get(name)) {
@@ -292,7 +293,8 @@ impl LocalSource for EnvSource {
             self.remember_environment(&mut memory);
         }
         let mut files = Vec::new();
-        let (ranks, mut read) = (self.gather(&memory, &mut files)?, Vec::new());
+        let ranks = self.gather(&memory, &mut files)?;
+        let mut read = Vec::new();
         memory.secret_files.clear();
         for (rank, mut variables) in ranks.into_iter().enumerate() {
             let paths = self.read_secret_files(&mut variables, &mut memory.secret_files)?;

@@ -291,7 +291,8 @@ impl LocalSource for FileSource {
         }
         let keys = self.decoder.refresh_keys()?;
         let mut memory = lock(&self.memory);
-        let (found, mut content) = (found.unwrap_or_default(), Content::default());
+        let found = found.unwrap_or_default();
+        let mut content = Content::default();
         let mut remembered = HashMap::new();
         for path in self.with_overlays(found.clone()) {
             let Some(bytes) = read_optional(&path, &self.decoder.context.rules.limits)? else {

@@ -128,7 +128,8 @@ impl Flags {
     }
 
     fn layer(&self, state: FlagState, level: Level, context: &Context) -> Result<Layer> {
-        let (mut tree, mut variables) = (Layer::assignments(), Vec::new());
+        let mut tree = Layer::assignments();
+        let mut variables = Vec::new();
         for flag in self.flags.iter().filter(|flag| flag.state == state) {
             let value = flag.value.clone().placed(Place::Flag(format!("--{}", flag.name)));
             let bound = self.bindings.iter().rfind(|(_, name)| *name == flag.name).map(|(path, _)| path);

@@ -126,7 +126,8 @@ fn download(url: &str, limits: &Limits) -> Result<Option<Vec<u8>>> {
     let parsed = url::Url::parse(url).map_err(|error| {
         Error::new(ErrorKind::Interpolation, format!("a URL is not valid: {error}")).with_remedy("correct it")
     })?;
-    let (shown, limits) = (format!("{}{}", parsed.origin().ascii_serialization(), parsed.path()), *limits);
+    let shown = format!("{}{}", parsed.origin().ascii_serialization(), parsed.path());
+    let limits = *limits;
     let request = async move {
         let tls = (parsed.scheme() == "https").then(keystrata_core::store_options::Tls::new);
         let client = http::client(tls.as_ref(), |builder| builder.timeout(crate::store::DEFAULT_TIMEOUT)).await?;

@@ -38,7 +38,8 @@ impl LazySource {
     }
 
     pub(crate) fn is_touched_by(&self, path: &str) -> bool {
-        let (rules, mount) = (&self.source.context.rules, &self.source.mount);
+        let rules = &self.source.context.rules;
+        let mount = &self.source.mount;
         let overlap = |path: &str, place: &KeyPath| {
             let mut segments = path.split(&rules.delimiter).zip(place.segments());
             path.is_empty() || path.contains(['"', '[']) || segments.all(|(read, own)| squash(read).eq(squash(own)))

@@ -28,7 +28,8 @@ impl Local {
     }
 
     fn read(&self, trigger: Trigger) -> Offer {
-        let (_turn, mut tickets) = (self.sink.begin_reading(), lock(&self.tickets));
+        let _turn = self.sink.begin_reading();
+        let mut tickets = lock(&self.tickets);
         self.sink.reading(self.source.read(trigger), Some(tickets.advance()))
     }
 
@@ -44,7 +45,8 @@ impl Local {
         let mut watch = FileWatch::default();
         let mut ticket = watch.ticket();
         loop {
-            let (reader, deliverer) = (self.clone(), self.clone());
+            let reader = self.clone();
+            let deliverer = self.clone();
             let offer;
             (watch, offer) = blocking(move || {
                 let _turn = reader.sink.begin_reading();
@@ -87,7 +89,9 @@ pub(crate) fn reload_local(sources: &[Arc<Local>]) -> Result<()> {
     let mut early = Ok(());
     for local in slow {
         let (finished, is_finished) = mpsc::channel::<()>();
-        let (patience, deliver, early) = (local.source.patience().unwrap_or_default(), &deliver, &mut early);
+        let patience = local.source.patience().unwrap_or_default();
+        let deliver = &deliver;
+        let early = &mut early;
         let reading = std::thread::scope(|scope| {
             let go_ahead = move || {
                 if is_finished.recv_timeout(patience) == Err(RecvTimeoutError::Timeout) {

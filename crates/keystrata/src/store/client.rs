@@ -148,7 +148,9 @@ impl StoreClient {
             .chain(trees.into_iter().filter(|tree| matches!(tree, Selector::Prefix(_))))
             .collect();
         let asked = selectors.len();
-        let (mut entries, mut refusals, mut is_answered) = (Vec::new(), Vec::new(), false);
+        let mut entries = Vec::new();
+        let mut refusals = Vec::new();
+        let mut is_answered = false;
         for selector in selectors {
             let is_tree = matches!(selector, Selector::Prefix(_));
             match self.fetch(selector).await {

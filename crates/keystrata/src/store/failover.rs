@@ -42,10 +42,12 @@ impl Failover {
         &'a self,
         ask: impl Fn(&'a dyn RemoteProvider) -> F,
     ) -> Result<T> {
-        let (count, first) = (self.endpoints.len(), self.preferred.load(Ordering::Relaxed));
+        let count = self.endpoints.len();
+        let first = self.preferred.load(Ordering::Relaxed);
         let mut untried = (0..count).map(|offset| (first + offset) % count);
         let mut running = Vec::new();
-        let (mut failures, started) = (vec![None; count], Instant::now());
+        let mut failures = vec![None; count];
+        let started = Instant::now();
         loop {
             if let Some(index) = untried.next() {
                 let answer = ask(&*self.endpoints[index]);

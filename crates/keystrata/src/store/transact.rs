@@ -44,7 +44,8 @@ impl StoreClient {
 
     /// Whether the store has transactions, which a single write does not need.
     pub(crate) async fn check_transaction(&self, transaction: &Transaction, partial: Partial) -> Result<bool> {
-        let (writes, blame) = (transaction.writes.len(), self.blame(transaction.query.selector.as_str()));
+        let writes = transaction.writes.len();
+        let blame = self.blame(transaction.query.selector.as_str());
         match within(self.timeout, self.writer()?.usual_transaction_size()).await {
             Ok(usual) => {
                 if writes > usual {

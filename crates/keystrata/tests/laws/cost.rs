@@ -21,7 +21,8 @@ fn steps(work: impl FnOnce()) -> u64 {
 fn assert_linear(cost_of: impl Fn(usize) -> u64) {
     for_cases(1, |rng| {
         let size = rng.usize(80..120);
-        let (small, large) = (cost_of(size), cost_of(size * 10));
+        let small = cost_of(size);
+        let large = cost_of(size * 10);
         assert!(small >= size as u64 && large <= small * 16, "{size} took {small} steps, and ten times that {large}");
     });
 }
@@ -86,8 +87,8 @@ fn reading_a_flattened_map() {
 #[test]
 fn merging_keys_at_run_time() {
     assert_linear(|count| {
-        let (config, keys) =
-            (yaml(&[]), (0..count).map(|index| (format!("k{index}"), index)).collect::<BTreeMap<_, _>>());
+        let config = yaml(&[]);
+        let keys = (0..count).map(|index| (format!("k{index}"), index)).collect::<BTreeMap<_, _>>();
         steps(|| config.merge(json!({ "a": keys })).unwrap())
     });
 }
@@ -170,7 +171,8 @@ fn deleting_the_leaves_of_a_tree() {
     // A small update from a store in memory is applied on the runtime's own thread.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     assert_linear(|count| {
-        let (store, count) = (memory(&[]), count / 5);
+        let store = memory(&[]);
+        let count = count / 5;
         for index in 0..=count {
             store.set(&format!("t/k{index}"), "1");
         }
@@ -198,7 +200,8 @@ fn assert_one_change_is_cheap(options: impl Fn(usize) -> keystrata::ConfigBuilde
         (1..3).for_each(|number| config.set("a.n", number).unwrap());
         steps(|| config.set("a.n", 3).unwrap())
     };
-    let (small, large) = (cost_of(20), cost_of(200));
+    let small = cost_of(20);
+    let large = cost_of(200);
     assert!(large <= small * 3 / 2, "one change took {small} steps, and {large} beside ten times the keys");
 }
 

@@ -38,7 +38,8 @@ const TEXTS: [&str; 18] = [
 /// The text, and where each marked value is in it.
 fn unmarked(marked: &str) -> (String, Vec<(KeyPath, Range<usize>)>) {
     let mut pieces = marked.split('«');
-    let (mut text, mut places) = (pieces.next().unwrap().to_owned(), Vec::new());
+    let mut text = pieces.next().unwrap().to_owned();
+    let mut places = Vec::new();
     for piece in pieces {
         let (path, rest) = piece.split_once('¦').unwrap();
         let (value, after) = rest.split_once('»').unwrap();
@@ -150,7 +151,8 @@ fn is_beyond_aws(depth: usize, value: &Value) -> bool {
 /// Whether the format has no way to say it, so that it must be refused.
 fn is_beyond(format: &str, tree: &Value, path: &KeyPath, value: &Value) -> bool {
     let in_list = |length| matches!(tree.get_path(&path.prefix(length)).map(Value::view), Some(View::List(_)));
-    let (is_item, is_list) = (in_list(path.segments().len() - 1), matches!(value.view(), View::List(_)));
+    let is_item = in_list(path.segments().len() - 1);
+    let is_list = matches!(value.view(), View::List(_));
     match format {
         "ini" => {
             (is_item && value.children().next().is_some())
@@ -178,10 +180,11 @@ fn is_beyond(format: &str, tree: &Value, path: &KeyPath, value: &Value) -> bool 
 fn an_edit_changes_one_value_and_no_other_byte() {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     for_cases(1000, |rng| {
-        let ((format, holds, marked), saved) =
-            (pick(rng, DOCUMENTS), pick(rng, &[Saved::Plain, Saved::MarkedCrLf, Saved::MixedLineEnds, Saved::Utf16]));
+        let (format, holds, marked) = pick(rng, DOCUMENTS);
+        let saved = pick(rng, &[Saved::Plain, Saved::MarkedCrLf, Saved::MixedLineEnds, Saved::Utf16]);
         let (mut before, mut places) = unmarked(&saved.lines(marked));
-        let (key, client) = (format!("a.{format}"), Store::from_provider(memory(&[])).client().unwrap());
+        let key = format!("a.{format}");
+        let client = Store::from_provider(memory(&[])).client().unwrap();
         let documents = Documents::plain(client.clone()).force();
         runtime.block_on(client.put(&key, saved.encode(&before), Condition::Always)).unwrap();
         for _ in 0..3 {
@@ -260,7 +263,8 @@ fn an_edit_changes_one_value_and_no_other_byte() {
                     "{story}"
                 );
             }
-            (before, places) = (after, Vec::new());
+            before = after;
+            places = Vec::new();
         }
     });
 }

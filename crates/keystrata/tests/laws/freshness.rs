@@ -35,8 +35,9 @@ fn wait_until(config: &Config, history: &str, what: &str, condition: impl Fn() -
 #[test]
 fn fresh_means_current_for_each_source_by_itself() {
     for_cases(6, |rng| {
-        let (here, store, service) =
-            (Workspace::default(), memory(&[("a.yaml", "stored: 0")]), Arc::<Service>::default());
+        let here = Workspace::default();
+        let store = memory(&[("a.yaml", "stored: 0")]);
+        let service = Arc::<Service>::default();
         let asked = service.clone();
         let ask = move || {
             Ok(Value::from(asked.released.wait_while(asked.state.lock().unwrap(), |(_, hangs)| *hangs).unwrap().0))
@@ -49,7 +50,8 @@ fn fresh_means_current_for_each_source_by_itself() {
             .unwrap();
         let watch_on = |runtime: &Runtime| runtime.block_on(async { config.watch() });
         let mut runtime = Some(Runtime::new().unwrap());
-        let (mut watches, mut history) = (Vec::from_iter(runtime.as_ref().map(watch_on)), String::new());
+        let mut watches = Vec::from_iter(runtime.as_ref().map(watch_on));
+        let mut history = String::new();
         for round in 1..=6 {
             let event = pick(rng, &["nothing", "hang", "hang", "runtime"]);
             history += &format!("{event}, ");

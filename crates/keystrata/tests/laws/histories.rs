@@ -40,7 +40,8 @@ struct World {
 
 impl World {
     fn sources(&self) -> ConfigBuilder {
-        let (token, has_certificate) = (self.token.clone(), self.has_certificate.clone());
+        let token = self.token.clone();
+        let has_certificate = self.has_certificate.clone();
         let vault = Custom::new("vault", move || Ok(token.lock().unwrap().clone())).at("vault.token").lazy();
         builder()
             .environment(variables(&[]))
@@ -102,7 +103,8 @@ fn assert_same_but_for_statics(config: &Config, world: &World, history: &str) {
     assert_eq!(config.get::<String>("token"), fresh.get("vault.token"), "{history}");
     assert_eq!(config.get::<Typed>(""), fresh.get(""), "{history}");
     let [mut ours, mut theirs] = [config, &fresh].map(tree);
-    (ours["port"], theirs["port"]) = (config.get::<u16>("port").unwrap().into(), 80.into());
+    ours["port"] = config.get::<u16>("port").unwrap().into();
+    theirs["port"] = 80.into();
     assert_eq!(ours, theirs, "{history}");
 }
 
@@ -119,8 +121,10 @@ fn updating_equals_loading() {
         world.here.write("low/a.yaml", "{}");
         world.here.write("high/a.yaml", "{}");
         let config = world.sources().mark_static("port").load_blocking().unwrap();
-        let (tag, tls) = (config.live::<String>("tag").unwrap(), config.live::<Option<Tls>>("tls").unwrap());
-        let (key, mut history) = (config.live::<Option<ConfigPath>>("key").unwrap(), String::new());
+        let tag = config.live::<String>("tag").unwrap();
+        let tls = config.live::<Option<Tls>>("tls").unwrap();
+        let key = config.live::<Option<ConfigPath>>("key").unwrap();
+        let mut history = String::new();
         for _ in 0..15 {
             history += &world.change(rng);
             if rng.bool() {

@@ -89,10 +89,11 @@ fn stack(rng: &mut Rng) -> Stack {
     let mut builder = layered(&["users: [{name: u0}, {name: u1}]"]).alias("database", "db");
     let mut given: BTreeMap<_, _> = LEAVES.iter().map(|leaf| (*leaf, Vec::new())).collect();
     given.extend([("users.0.name", vec!["u0".to_owned()]), ("users.1.name", vec!["u1".to_owned()])]);
-    let (mut environment, mut described) = (Vec::new(), String::new());
+    let mut environment = Vec::new();
+    let mut described = String::new();
     for layer in 1..=rng.i32(1..5) {
-        let (level, kind) =
-            (Level::new(200 + layer), pick(rng, &["yaml", "yaml", "properties", "tree", "env", "env", "flags"]));
+        let level = Level::new(200 + layer);
+        let kind = pick(rng, &["yaml", "yaml", "properties", "tree", "env", "env", "flags"]);
         let case = pick(rng, &[str::to_lowercase as fn(&str) -> String, str::to_lowercase, str::to_uppercase]);
         let mut pairs = Pairs::new();
         // In a tree, numbered keys are a whole list and not a change to one.
@@ -195,12 +196,14 @@ fn every_way_of_reading_agrees_before_and_after_an_override() {
     for_cases(1000, |rng| {
         let Stack { builder, mut given, described } = stack(rng);
         let config = builder.load_blocking().unwrap_or_else(|error| panic!("{error}\n{described}"));
-        let (whole, pool) = (config.live::<App>("").unwrap(), config.live::<Pool>("db.pool").unwrap());
+        let whole = config.live::<App>("").unwrap();
+        let pool = config.live::<Pool>("db.pool").unwrap();
         assert_reads_agree(&config, &model(&given), &described);
 
         let leaf = pick(rng, &LEAVES);
         let path = indexed(&segments(rng, leaf, str::to_lowercase));
-        let (mut changes, described) = (config.subscribe(leaf), format!("{described}set {path}\n"));
+        let mut changes = config.subscribe(leaf);
+        let described = format!("{described}set {path}\n");
         config.set(&path, "set").unwrap();
         given.get_mut(leaf).unwrap().push("set".into());
         assert_reads_agree(&config, &model(&given), &described);

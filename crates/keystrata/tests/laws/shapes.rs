@@ -80,7 +80,9 @@ fn with_aliases(rng: &mut Rng, written: &Json) -> Json {
 fn given(rng: &mut Rng, way: Way, document: &Json) -> (ConfigBuilder, String) {
     let mut all = Vec::new();
     leaves(document, &mut Vec::new(), &mut all);
-    let (mut yaml, mut variables, store) = (String::new(), Vec::new(), memory(&[]));
+    let mut yaml = String::new();
+    let mut variables = Vec::new();
+    let store = memory(&[]);
     match way {
         Way::Yaml => yaml = flow(document, str::to_owned, false),
         Way::YamlInAnotherCase => {
@@ -138,7 +140,8 @@ fn a_value_reads_back_the_same_from_every_source() {
 fn a_secret_stays_secret_in_every_output() {
     let here = Workspace::default();
     for_cases(100, |rng| {
-        let (written, way) = (Zoo::random(rng).written(), pick(rng, &WAYS));
+        let written = Zoo::random(rng).written();
+        let way = pick(rng, &WAYS);
         let document = with_aliases(rng, &written);
         let (sources, described) = given(rng, way, &document);
         let section = if rng.u8(..3) == 0 { Zoo::section().disabled() } else { Zoo::section() };
@@ -185,7 +188,8 @@ fn structs(json: &Json, pointer: &str, found: &mut Vec<String>) {
 #[test]
 fn a_strict_read_names_each_key_that_nothing_takes() {
     for_cases(150, |rng| {
-        let (mut document, mut places) = (json!({ "zoo": Zoo::random(rng).written() }), Vec::new());
+        let mut document = json!({ "zoo": Zoo::random(rng).written() });
+        let mut places = Vec::new();
         structs(&document, "", &mut places);
         document.pointer_mut(&pick(rng, &places)).unwrap()["stray"] = 1.into();
         let way = pick(rng, &WAYS);

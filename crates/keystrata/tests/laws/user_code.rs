@@ -73,7 +73,8 @@ impl Drop for Noisy {
 }
 
 fn scenario(place: &'static str, deed: &'static str, source: &str) {
-    let (here, store) = (Workspace::default(), memory(&[("a.yaml", "{n: 0, r: '${own:x}'}")]));
+    let here = Workspace::default();
+    let store = memory(&[("a.yaml", "{n: 0, r: '${own:x}'}")]);
     let file = here.write("a.yaml", "r: '${own:x}'");
     let interpolation = Interpolation::new().resolver("own", |_| {
         run_at("resolver");
@@ -102,7 +103,8 @@ fn scenario(place: &'static str, deed: &'static str, source: &str) {
         })
         .load_blocking()
         .unwrap();
-    let (live, _callback) = (config.live::<Noisy>("n").unwrap(), config.on_change("n", |_| run_at("callback")));
+    let live = config.live::<Noisy>("n").unwrap();
+    let _callback = config.on_change("n", |_| run_at("callback"));
     let change = |number: u8| match source {
         "store" => store.set("a.yaml", format!("{{n: {number}, r: '${{own:x}}'}}")),
         _ => drop(here.write("a.yaml", format!("{{n: {number}, r: '${{own:x}}'}}"))),
@@ -126,7 +128,9 @@ fn scenario(place: &'static str, deed: &'static str, source: &str) {
 #[test]
 fn user_code_cannot_wedge_the_engine() {
     for_cases(300, |rng| {
-        let (place, deed, source) = (pick(rng, &PLACES), pick(rng, &DEEDS), pick(rng, &["store", "file"]));
+        let place = pick(rng, &PLACES);
+        let deed = pick(rng, &DEEDS);
+        let source = pick(rng, &["store", "file"]);
         let (finished, heard) = mpsc::channel();
 
         std::thread::spawn(move || {
@@ -140,7 +144,8 @@ fn user_code_cannot_wedge_the_engine() {
 #[test]
 fn a_validator_that_waits_for_another_threads_change_ends_in_a_usage_error() {
     let (given, taken) = mpsc::channel::<Config>();
-    let (taken, (reported, heard)) = (Mutex::new(taken), mpsc::channel());
+    let taken = Mutex::new(taken);
+    let (reported, heard) = mpsc::channel();
     let validator = move |_: &keystrata::Snapshot, _: &mut keystrata::Report<'_>| {
         let Ok(config) = taken.lock().unwrap().try_recv() else { return };
         let deeds: [fn(&Config) -> keystrata::Result<()>; 4] = [

@@ -34,7 +34,8 @@ async fn burst(store: &MemoryProvider, config: &Config, round: usize) {
 
 #[tokio::test]
 async fn it_catches_up_after_a_burst_and_at_once_on_a_reload_or_a_drop() {
-    let (here, store) = (Workspace::default(), wide());
+    let here = Workspace::default();
+    let store = wide();
     let config = load(&store, &here).await;
     assert_eq!(offline(&here).await, tree(&config));
     let watch = config.watch();
@@ -53,7 +54,8 @@ async fn it_catches_up_after_a_burst_and_at_once_on_a_reload_or_a_drop() {
 
 #[test]
 fn a_runtime_that_ends_leaves_it_written() {
-    let (here, store) = (Workspace::default(), wide());
+    let here = Workspace::default();
+    let store = wide();
     let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let (config, _watch) = runtime().block_on(async {
         let config = load(&store, &here).await;
@@ -66,9 +68,11 @@ fn a_runtime_that_ends_leaves_it_written() {
 
 #[tokio::test]
 async fn it_never_has_what_was_refused() {
-    let (here, store) = (Workspace::default(), memory(&[("t/n", "1")]));
+    let here = Workspace::default();
+    let store = memory(&[("t/n", "1")]);
     let config = load(&store, &here).await;
-    let (_typed, watch) = (config.live::<u8>("n").unwrap(), config.watch());
+    let _typed = config.live::<u8>("n").unwrap();
+    let watch = config.watch();
     store.set("t/n", "2");
     reaches(&config, "n", 2).await;
     store.set("t/n", "two");
@@ -79,7 +83,8 @@ async fn it_never_has_what_was_refused() {
 
 #[tokio::test]
 async fn a_reload_brings_back_a_file_that_was_removed() {
-    let (here, store) = (Workspace::default(), memory(&[("t/n", "1")]));
+    let here = Workspace::default();
+    let store = memory(&[("t/n", "1")]);
     let config = load(&store, &here).await;
     std::fs::remove_dir_all(here.path("cache")).unwrap();
     config.reload().await.unwrap();

@@ -12,7 +12,8 @@ use keystrata_test_support::{
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_handler_has_the_runtime_every_time() {
-    let (config, (sender, mut built)) = (yaml(&["size: 1"]), tokio::sync::mpsc::unbounded_channel());
+    let config = yaml(&["size: 1"]);
+    let (sender, mut built) = tokio::sync::mpsc::unbounded_channel();
     let _handle = config.on_value("size", move |size: u8| {
         let sender = sender.clone();
         tokio::spawn(async move { sender.send(size) });
@@ -37,8 +38,10 @@ async fn a_handler_that_panics_is_not_fresh_until_it_succeeds_or_goes() {
 
 #[tokio::test]
 async fn a_source_that_blocks_holds_up_no_other() {
-    let (here, (release, released)) = (Workspace::default(), mpsc::channel::<()>());
-    let (released, (entered, mut calls)) = (std::sync::Mutex::new(released), tokio::sync::mpsc::unbounded_channel());
+    let here = Workspace::default();
+    let (release, released) = mpsc::channel::<()>();
+    let released = std::sync::Mutex::new(released);
+    let (entered, mut calls) = tokio::sync::mpsc::unbounded_channel();
     release.send(()).unwrap();
     let slow = Custom::new("slow", move || {
         entered.send(()).ok();
@@ -67,7 +70,8 @@ async fn a_source_that_blocks_holds_up_no_other() {
 fn a_blocking_reload_works_beside_a_watch_on_the_same_thread() {
     let (finished, heard) = mpsc::channel();
     let scenario = async move {
-        let (here, store) = (Workspace::default(), memory(&[("a.yaml", "m: 0")]));
+        let here = Workspace::default();
+        let store = memory(&[("a.yaml", "m: 0")]);
         let config =
             builder().add_file(here.write("a.yaml", "n: 0")).add_source(remote(&store, "a.yaml")).load().await.unwrap();
         let _watch = config.watch();
@@ -143,7 +147,8 @@ fn a_live_value_and_a_handler_follow_what_only_a_typed_read_can_tell_apart() {
         .add_file(here.write("b/a.yaml", "{}"))
         .load_blocking()
         .unwrap();
-    let (tag, (paths, seen)) = (config.live::<String>("tag").unwrap(), mpsc::channel());
+    let tag = config.live::<String>("tag").unwrap();
+    let (paths, seen) = mpsc::channel();
     let _handle = config.on_value("key", move |path: ConfigPath| paths.send(path.to_path_buf()).unwrap());
     here.write("b/a.yaml", "{tag: 16, key: k}");
     config.reload_blocking().unwrap();
@@ -172,7 +177,8 @@ fn a_validator_may_read_a_section_and_a_lazy_source_its_own_path() {
         port: u16,
     }
     let loaded = std::sync::Arc::new(std::sync::OnceLock::<keystrata::Config>::new());
-    let (for_validator, for_source) = (loaded.clone(), loaded.clone());
+    let for_validator = loaded.clone();
+    let for_source = loaded.clone();
     let vault = move || {
         Value::from_serialize(
             &serde_json::json!({ "token": for_source.get().unwrap().get::<String>("vault.address")? }),
@@ -187,8 +193,8 @@ fn a_validator_may_read_a_section_and_a_lazy_source_its_own_path() {
             refused(config.set("n", 1), ErrorKind::Usage, &["validator"]);
         }
     });
-    let (config, (finished, heard)) =
-        (loaded.get_or_init(|| sources.load_blocking().unwrap()).clone(), mpsc::channel());
+    let config = loaded.get_or_init(|| sources.load_blocking().unwrap()).clone();
+    let (finished, heard) = mpsc::channel();
     std::thread::spawn(move || finished.send((config.get::<char>("vault.token"), config.set("db.port", 2))));
     assert_eq!(heard.recv_timeout(DEADLINE), Ok((Ok('a'), Ok(()))));
 }

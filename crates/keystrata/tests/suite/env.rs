@@ -38,8 +38,8 @@ fn options_of_the_env_source() {
 #[test]
 fn dotenv_and_secret_files() {
     let here = Workspace::default();
-    let (dotenv, secret) =
-        (here.write(".env", "export APP_A=file\nAPP_B=file\nOTHER=1\n"), here.write("secret", "hunter2\n"));
+    let dotenv = here.write(".env", "export APP_A=file\nAPP_B=file\nOTHER=1\n");
+    let secret = here.write("secret", "hunter2\n");
     let pairs = [("APP_B", "real"), ("APP_PASS_FILE", secret.to_str().unwrap())];
     let config =
         with_env(&[], Env::prefixed("APP").dotenv(&dotenv).dotenv(here.path("absent")).secret_files(), &pairs).unwrap();

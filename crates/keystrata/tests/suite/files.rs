@@ -94,7 +94,8 @@ async fn each_way_of_saving_gives_one_event() {
     let here = Workspace::default();
     let file = here.write("etc/app.yaml", "n: 0");
     let config = builder().add_file(&file).load().await.unwrap();
-    let (mut changes, _watch) = (config.subscribe(""), config.watch());
+    let mut changes = config.subscribe("");
+    let _watch = config.watch();
     let saves = [
         "echo 'n: 1' > app.yaml",
         "echo 'n: 2' > new && mv new app.yaml",
@@ -126,7 +127,8 @@ async fn a_half_written_file_is_not_read() {
         .load()
         .await
         .unwrap();
-    let (mut changes, _watch) = (config.subscribe("a"), config.watch());
+    let mut changes = config.subscribe("a");
+    let _watch = config.watch();
     here.write("app.yaml", "{a: 1, b: 1}");
     soon(changes.recv()).await.unwrap();
 

@@ -55,7 +55,8 @@ pub(crate) async fn stands(fleet: &Fleet, states: &[InstanceState]) -> FleetStat
 async fn each_state_is_told_and_no_value_is() {
     use InstanceState::{Behind, Current, NeedsRestart, Rejected};
     let store = memory(&[(KEY, "{port: 80, password: canary}")]);
-    let (fleet, source) = (fleet(&store, KEY), || remote(&store, KEY));
+    let fleet = fleet(&store, KEY);
+    let source = || remote(&store, KEY);
     assert_eq!(
         fleet.wait(Duration::from_millis(50)).await.unwrap().to_string(),
         "app.yaml is at revision 1; no instance reports"
@@ -96,8 +97,8 @@ async fn a_tree_is_current_only_with_every_write_and_delete() {
     use InstanceState::{Behind, Current};
     let store = memory(&[("a", "1"), ("b", "2"), ("folder/", "")]);
     let source = remote(&store, "").poll(DEADLINE * 9);
-    let ((config, _watch), fleet) =
-        (start(builder().add_source(source).report(Instance::new("a"))).await, fleet(&store, ""));
+    let (config, _watch) = start(builder().add_source(source).report(Instance::new("a"))).await;
+    let fleet = fleet(&store, "");
     let changes: [&dyn Fn(); 3] =
         [&|| store.remove("a"), &|| store.set("b", "3"), &|| (store.remove("b"), store.set("c", "4")).0];
     for change in changes {
@@ -113,8 +114,8 @@ async fn a_tree_is_current_only_with_every_write_and_delete() {
 #[tokio::test]
 async fn a_change_is_not_reported_before_its_handlers_have_had_their_say() {
     let store = memory(&[(KEY, "port: 80")]);
-    let ((config, _watch), fleet) =
-        (start(instance(remote(&store, KEY), Instance::new("a"))).await, fleet(&store, KEY));
+    let (config, _watch) = start(instance(remote(&store, KEY), Instance::new("a"))).await;
+    let fleet = fleet(&store, KEY);
     let (verdicts, wait) = tokio::sync::mpsc::unbounded_channel::<Result<(), &str>>();
     let wait = Arc::new(tokio::sync::Mutex::new(wait));
     verdicts.send(Ok(())).unwrap();
@@ -143,8 +144,8 @@ async fn a_change_is_not_reported_before_its_handlers_have_had_their_say() {
 #[tokio::test]
 async fn a_failure_to_report_shows_in_health_and_passes() {
     let store = memory(&[(KEY, "port: 80")]);
-    let ((config, _watch), fleet) =
-        (start(instance(remote(&store, KEY), Instance::new("a"))).await, fleet(&store, KEY));
+    let (config, _watch) = start(instance(remote(&store, KEY), Instance::new("a"))).await;
+    let fleet = fleet(&store, KEY);
     stands(&fleet, &[InstanceState::Current]).await;
     assert!(!serde_json::to_string(&config.health()).unwrap().contains("report_error"));
     store.go_down();

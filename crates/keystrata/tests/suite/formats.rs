@@ -94,7 +94,8 @@ fn an_escaped_reference_in_hcl_is_text_with_interpolation_or_without() {
 
 #[tokio::test]
 async fn a_profile_chooses_among_the_documents_of_any_source() {
-    let (here, text) = (Workspace::default(), "a: 1\nb: 1\n---\nspring.profiles: prod\na: 2\nb: 2\n");
+    let here = Workspace::default();
+    let text = "a: 1\nb: 1\n---\nspring.profiles: prod\na: 2\nb: 2\n";
     let store = memory(&[("a.yaml", text), ("t/x.yaml", text)]);
     here.write("a.prod.yaml", "b: 3");
     let sources: [(Source, _); 4] = [

@@ -23,7 +23,8 @@ async fn no_debug_output_or_error_holds_a_secret() {
     let config = sources.load().await.unwrap();
     let mut changes = config.subscribe("");
     config.set("pass", "canary-two").unwrap();
-    let (snapshot, explained) = (config.snapshot(), config.explain("pass").unwrap());
+    let snapshot = config.snapshot();
+    let explained = config.explain("pass").unwrap();
     said += &format!(
         "{config:?} {snapshot:?} {explained} {explained:?} {:?} {:?} {}",
         changes.try_recv().unwrap(),

@@ -72,7 +72,8 @@ fn reading_a_scalar_allocates_nothing() {
     let source = layered(&["{a: {Bee: {c: 1, on: yes, x.y: 2.5, list: [7]}}}"])
         .environment(variables(&[("APP_POOL_MAX_SIZE", "4"), ("APP_A_BEE_C", "2")]));
     let config = source.add_env("APP").set_default("plain.path", 9).load_blocking().unwrap();
-    let (live, sub) = (config.live::<u8>("plain.path").unwrap(), config.sub("a.Bee"));
+    let live = config.live::<u8>("plain.path").unwrap();
+    let sub = config.sub("a.Bee");
     let reads = || {
         let numbers =
             ["plain.path", "a.bee.C", "a.Bee.list.0", "pool.max_size"].map(|path| config.get::<u64>(path).unwrap());

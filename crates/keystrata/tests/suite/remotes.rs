@@ -78,7 +78,9 @@ async fn a_provider_is_registered_by_name_and_an_unknown_one_is_refused() {
 
 #[tokio::test]
 async fn a_new_key_opens_what_a_running_watch_had_refused() {
-    let (here, new, store) = (Workspace::with_keys(), Workspace::with_keys(), memory(&[]));
+    let here = Workspace::with_keys();
+    let new = Workspace::with_keys();
+    let store = memory(&[]);
     store.set("a.yaml", here.encrypt("n: 1"));
     let config =
         builder().add_source(remote(&store, "a.yaml").keyring(here.path(".secring.gpg"))).load().await.unwrap();

@@ -18,7 +18,8 @@ fn guarded(source: Remote) -> Remote {
 
 #[tokio::test]
 async fn an_older_value_is_rejected_even_after_a_delete_or_a_restart() {
-    let (here, store) = (Workspace::default(), memory(&[]));
+    let here = Workspace::default();
+    let store = memory(&[]);
     let sources =
         || -> ConfigBuilder { builder().cache_dir(here.path("cache")).add_source(guarded(remote(&store, "app/"))) };
     // All within one second, which is as fine as OpenPGP's own time goes.
@@ -48,7 +49,8 @@ async fn an_older_value_is_rejected_even_after_a_delete_or_a_restart() {
 
 #[tokio::test]
 async fn a_member_that_lags_does_not_take_a_group_back() {
-    let (main, spare) = (memory(&[]), memory(&[]));
+    let main = memory(&[]);
+    let spare = memory(&[]);
     spare.set("a.yaml", signed("a.yaml", "n: 1"));
     main.set("a.yaml", signed("a.yaml", "n: 2"));
     let group = FirstOf::new([&main, &spare].map(|store| guarded(remote(store, "a.yaml"))));
@@ -65,7 +67,8 @@ async fn it_needs_trusted_signers() {
 
 #[tokio::test]
 async fn signatures_and_the_record_in_their_stored_forms_are_put_in_order() {
-    let (here, store) = (Workspace::default(), memory(&[]));
+    let here = Workspace::default();
+    let store = memory(&[]);
     here.shell(&format!("cp -r {} cache", fixture("../v2/cache").display())).ok();
     let decryptor = || PgpDecryptor::from_file(fixture("curve.sec")).trusted_signers(fixture("rsa.pub"));
     let load = || {

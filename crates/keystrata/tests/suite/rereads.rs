@@ -21,11 +21,13 @@ fn steps(work: impl FnOnce()) -> usize {
 
 #[test]
 fn any_number_of_paths_is_read_again_in_a_step_each() {
-    let (short, long) = ("k#", "services.of.the.east.#.connection.timeout.in.seconds");
+    let short = "k#";
+    let long = "services.of.the.east.#.connection.timeout.in.seconds";
     let longest = format!("{0}.#.{0}", "a".repeat(100));
     for (count, pattern) in [(100, short), (300, short), (20_000, short), (3000, long), (300, &longest)] {
         let key = |number: usize| pattern.replace('#', &format!("n{number}"));
-        let (config, keys) = (numbered(count, key), (0..count).map(key).collect::<Vec<_>>());
+        let config = numbered(count, key);
+        let keys = (0..count).map(key).collect::<Vec<_>>();
         let read_all = || keys.iter().enumerate().for_each(|(number, key)| assert_eq!(config.get(key), Ok(number)));
         read_all();
         assert!(steps(read_all) < count * 5 / 4, "{count} of {pattern}");
@@ -133,8 +135,8 @@ fn the_short_way_reads_as_the_long_one_does() {
     for (document, variable) in inputs.chain(from_variables) {
         let source = || layered(&[&document]).environment(variables(variable.as_slice())).add_env("APP");
         // A hook, even one that does nothing, takes every read the long way.
-        let (short, long) =
-            (&source().load_blocking().unwrap(), &source().convert(|_, _| Ok(None)).load_blocking().unwrap());
+        let short = &source().load_blocking().unwrap();
+        let long = &source().convert(|_, _| Ok(None)).load_blocking().unwrap();
         agree::<u8>(short, long);
         agree::<i64>(short, long);
         agree::<f64>(short, long);

@@ -84,8 +84,10 @@ async fn a_build_that_hangs_is_reported_and_gives_way_to_a_newer_value() {
 
 #[test]
 fn a_resource_whose_runtime_has_ended_is_not_fresh() {
-    let (config, runtime) = (yaml(&["n: 0"]), tokio::runtime::Runtime::new().unwrap());
-    let (number, build) = (config.live::<u8>("n").unwrap(), |_| async { Ok::<_, String>(()) });
+    let config = yaml(&["n: 0"]);
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let number = config.live::<u8>("n").unwrap();
+    let build = |_| async { Ok::<_, String>(()) };
     refused(pollster::block_on(number.resource(build)), ErrorKind::Usage, &["runtime"]);
     let _built = runtime.block_on(number.resource(build)).unwrap();
     drop(runtime);
@@ -122,7 +124,8 @@ fn secrets_compare_by_content_and_serialize_as_the_mask() {
 
 #[tokio::test]
 async fn failed_handlers_are_listed_in_the_order_in_which_they_were_added() {
-    let (config, keys) = (yaml(&["{}"]), ["h", "g", "f", "e", "d", "c", "b", "a"]);
+    let config = yaml(&["{}"]);
+    let keys = ["h", "g", "f", "e", "d", "c", "b", "a"];
     let _handlers = keys.map(|key| config.on_change(key, |_| panic!("on purpose")));
     for key in keys.iter().rev() {
         config.set(key, 1).unwrap();

@@ -45,7 +45,8 @@ impl Crowd {
     }
 
     async fn add(&mut self) {
-        let (number, seen) = (self.instances.len(), self.seen.clone());
+        let number = self.instances.len();
+        let seen = self.seen.clone();
         let own = Instance::new(&number.to_string()).label("even", if number % 2 == 0 { "yes" } else { "no" });
         let (config, watch) = start(instance(remote(&self.store, KEY), own)).await;
         config
@@ -89,7 +90,8 @@ fn quick<'a>(documents: &'a Documents, document: &str) -> Rollout<'a> {
 
 /// Runs `rollout` until its first step has the candidate, and then `act` beside it, with that step's instances.
 async fn during(rollout: Rollout<'_>, act: impl AsyncFnOnce(Vec<String>)) -> Result<RolledOut> {
-    let (baking, chosen) = (Notify::new(), Mutex::new(Vec::new()));
+    let baking = Notify::new();
+    let chosen = Mutex::new(Vec::new());
     let run = rollout.bake(DEADLINE * 2).run(|progress| match progress {
         Progress::Widening(stage) => chosen.lock().unwrap().clone_from(&stage.instances),
         Progress::Baking(_) => baking.notify_one(),
@@ -192,7 +194,9 @@ async fn an_instance_that_hears_late_of_the_write_does_not_go_back_meanwhile() {
     let store = memory(&[(KEY, "port: 80")]);
     let lagging = Store::from_provider(Lagging { store: store.clone(), was_asked: false.into() });
     let (config, _watch) = start(instance(Remote::new(lagging, KEY), Instance::new("a"))).await;
-    let (fleet, documents, before) = (fleet(&store, KEY), Documents::plain(client(&store)), config.snapshot());
+    let fleet = fleet(&store, KEY);
+    let documents = Documents::plain(client(&store));
+    let before = config.snapshot();
     stands(&fleet, &[InstanceState::Current]).await;
     quick(&documents, "port: 81").run(|_| {}).await.unwrap();
     stands(&fleet, &[InstanceState::Current]).await;
@@ -341,7 +345,8 @@ async fn a_silent_instance_stops_it_unless_that_is_allowed() {
 
 #[tokio::test]
 async fn those_that_no_step_has_reached_may_leave_if_that_is_allowed() {
-    let (crowd, steps) = (&Crowd::of(4).await, &Mutex::new(Vec::new()));
+    let crowd = &Crowd::of(4).await;
+    let steps = &Mutex::new(Vec::new());
     let rollout = quick(&crowd.documents, "port: 81").steps([Step::Count(1), Step::Percent(100.0)]).allow_silent();
     let rollout = rollout.check(async |stage| {
         steps.lock().unwrap().push(stage.instances.len());
@@ -364,7 +369,8 @@ async fn slow_judge(
     let signals = Arc::new([Notify::new(), Notify::new()]);
     let own = signals.clone();
     let applier = started.0.applier(move |_| {
-        let (own, verdict) = (own.clone(), verdict.clone());
+        let own = own.clone();
+        let verdict = verdict.clone();
         Box::pin(async move {
             let [is_asked, may_answer] = &*own;
             is_asked.notify_one();
@@ -426,7 +432,8 @@ async fn an_instance_that_cannot_go_back_says_so() {
         }
     }))
     .await;
-    let (fleet, documents) = (fleet(&store, KEY), Documents::plain(client(&store)));
+    let fleet = fleet(&store, KEY);
+    let documents = Documents::plain(client(&store));
     stands(&fleet, &[InstanceState::Current]).await;
     let rollout = quick(&documents, "port: 81").check(|_| async {
         let mut changes = config.subscribe("least");
@@ -464,7 +471,8 @@ async fn a_program_is_not_back_until_it_has_heard_that_the_trial_is_over() {
 
 #[tokio::test]
 async fn a_candidate_is_sealed_and_guarded_and_outlasts_nothing() {
-    let (store, cache) = (MemoryProvider::new(), tempfile::tempdir().unwrap());
+    let store = MemoryProvider::new();
+    let cache = tempfile::tempdir().unwrap();
     let keyring = Keyring::from_file(fixture("curve.sec")).unwrap();
     let unsigned = Documents::encrypted(client(&store)).encryptor(Encryptor::new(&keyring).unwrap());
     let signed = unsigned.clone().encryptor(Encryptor::new(&keyring).unwrap().signed_by(&keyring).unwrap());

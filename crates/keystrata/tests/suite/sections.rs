@@ -80,7 +80,8 @@ fn defaults_come_from_the_types_and_return_when_a_value_goes() {
         .unwrap();
     let server = json!({ "port": 80, "maxBody": "1MiB", "backends": [{ "name": "first" }], "token": "<secret>" });
     assert_eq!(tree(&config), json!({ "net": { "retry": "1m30s", "labels": { "a": "1" }, "server": server } }));
-    let (server, net) = (config.section::<Server>().unwrap(), config.section::<Net>().unwrap());
+    let server = config.section::<Server>().unwrap();
+    let net = config.section::<Net>().unwrap();
     assert_eq!(
         (server.load().max_body.0, server.load().backends[0].timeout.as_secs(), net.load().labels["a"]),
         (1 << 20, 5, 1)

@@ -178,7 +178,8 @@ async fn merge_keys_documents_and_comments_are_read_after_the_mac() {
                 ---\nspring.config.activate.on-profile: prod\ndb: {port: 3}\n";
     encrypt(&here, "app.yaml", text, "");
     let file = || File::new(here.path("app.yaml")).keyring(here.path("first.key"));
-    let (usual, prod) = (load(file()).await.unwrap(), load(file().profile("prod")).await.unwrap());
+    let usual = load(file()).await.unwrap();
+    let prod = load(file().profile("prod")).await.unwrap();
     assert_eq!(usual.value("db").unwrap().unwrap().revealed().to_string(), r#"{"port":2,"user":"ops"}"#);
     assert_eq!(usual.get::<Vec<String>>("hosts").unwrap(), ["a", "b"]);
     assert_eq!((prod.get::<u8>("db.port").unwrap(), prod.get::<String>("db.user").unwrap().as_str()), (3, "ops"));

@@ -95,7 +95,8 @@ fn json_map(random: &mut Rng, depth: usize) -> String {
 }
 
 fn yaml_map(random: &mut Rng, depth: usize) -> String {
-    let (indent, mut text) = ("  ".repeat(depth), String::new());
+    let indent = "  ".repeat(depth);
+    let mut text = String::new();
     for key in keys(random, &KEYS) {
         if random.u8(..4) == 0 {
             text += &format!("{indent}# a note\n");
@@ -156,7 +157,8 @@ fn secrets(value: &Value) -> usize {
 
 #[tokio::test]
 async fn we_read_what_sops_decrypts() {
-    let (here, formats) = (with_keys(), Formats::default());
+    let here = with_keys();
+    let formats = Formats::default();
     let [first, second, third] = ["first", "second", "third"].map(|name| here.read(format!("{name}.pub")));
     let cases = std::env::var("PROPTEST_CASES").map_or(100, |count| count.parse().unwrap());
     for seed in 0..cases {
@@ -178,7 +180,8 @@ async fn we_read_what_sops_decrypts() {
         };
         let rule = format!("- key_groups: {groups}\n  mac_only_encrypted: {}\n  {selector}\n", random.u8(..4) == 0);
         here.write(".sops.yaml", format!("creation_rules:\n{rule}"));
-        let (name, plain) = (format!("app.{format}"), document(random, format));
+        let name = format!("app.{format}");
+        let plain = document(random, format);
         here.write(&name, &plain);
         let as_json = if format == "ini" { "--output-type json" } else { "" };
         let theirs = here.shell(&format!("sops -e -i {name}; SOPS_AGE_KEY_FILE=two.key sops -d {as_json} {name}")).ok();
@@ -189,7 +192,8 @@ async fn we_read_what_sops_decrypts() {
             }
         }
 
-        let (stored, source) = (here.read(&name), File::new(here.path(&name)).keyring(here.path("two.key")));
+        let stored = here.read(&name);
+        let source = File::new(here.path(&name)).keyring(here.path("two.key"));
         let config = builder().case(Case::Sensitive).add_source(source).load().await;
         let ours = config.unwrap_or_else(|error| panic!("seed {seed}: {error}\n{plain}\n{stored}")).snapshot();
         assert_eq!(comparable(ours.root()), comparable(&theirs), "seed {seed}\n{plain}\n{stored}");

@@ -66,7 +66,8 @@ async fn only_the_changed_key_is_decrypted_and_never_on_the_runtimes_thread() {
             Ok(stored.to_vec().into())
         }
     }
-    let (store, calls) = (memory(&[]), Arc::new(AtomicUsize::new(0)));
+    let store = memory(&[]);
+    let calls = Arc::new(AtomicUsize::new(0));
     (0..100).for_each(|index| store.set(&format!("t/{}/{index}", index % 7), "0"));
     let config = builder()
         .add_source(remote(&store, "t/").decryptor(Counting(calls.clone(), std::thread::current().id())))
@@ -94,7 +95,8 @@ async fn decoding_stops_at_a_bad_leaf_and_a_reload_tries_it_again() {
             }
         }
     }
-    let (store, calls) = (memory(&[("t/a", "1"), ("t/b", "1"), ("t/c", "1")]), Arc::new(AtomicUsize::new(0)));
+    let store = memory(&[("t/a", "1"), ("t/b", "1"), ("t/c", "1")]);
+    let calls = Arc::new(AtomicUsize::new(0));
     let load = || builder().add_source(remote(&store, "t/").decryptor(Flaky(calls.clone()))).load();
     refused(load().await, ErrorKind::WrongKey, &["t/a"]);
     assert_eq!(calls.load(Ordering::SeqCst), 1);
@@ -130,7 +132,8 @@ async fn a_wide_tree_reports_exactly_what_changed() {
 
 #[tokio::test]
 async fn many_leaves_are_decrypted_together_and_refused_as_one_by_one() {
-    let (here, store) = (Workspace::with_keys(), memory(&[("t/plain", "p")]));
+    let here = Workspace::with_keys();
+    let store = memory(&[("t/plain", "p")]);
     (10..50).for_each(|leaf| store.set(&format!("t/k{leaf}"), here.encrypt(leaf.to_string())));
     let source = || remote(&store, "t/").keyring(here.path(".secring.gpg")).allow_plaintext();
     let config = builder().add_source(source()).load().await.unwrap();
@@ -159,7 +162,8 @@ fn a_programs_own_decryptor_stays_on_the_thread_that_reads() {
             Ok(stored.to_vec().into())
         }
     }
-    let (store, threads) = (memory(&[]), Arc::default());
+    let store = memory(&[]);
+    let threads = Arc::default();
     (0..2000).for_each(|leaf| store.set(&format!("t/k{leaf}"), "0"));
     builder().add_source(remote(&store, "t/").decryptor(Noting(Arc::clone(&threads)))).load_blocking().unwrap();
     assert_eq!(threads.lock().unwrap().len(), 1);

@@ -21,7 +21,8 @@ async fn no_event_for_a_hidden_or_an_idle_write() {
         .load()
         .await
         .unwrap();
-    let (mut changes, _watch) = (config.subscribe(""), config.watch());
+    let mut changes = config.subscribe("");
+    let _watch = config.watch();
     store.set("k.yaml", "{name: b, n: 0} # the same but for a hidden value");
     until("the hidden value", || config.explain("name").unwrap().candidates[1].value.as_str() == Some("b")).await;
     assert_eq!((config.explain("name").unwrap().candidates[1].role, config.snapshot().generation()), (Role::Hidden, 1));
@@ -87,12 +88,15 @@ fn eight_readers_never_see_a_torn_snapshot() {
     }
     let store = memory(&[("k.yaml", "{a: 0, b: 0}")]);
     let config = builder().add_source(remote(&store, "k.yaml")).load_blocking().unwrap();
-    let (live, started) = (config.live::<Pair>("").unwrap(), std::time::Instant::now());
+    let live = config.live::<Pair>("").unwrap();
+    let started = std::time::Instant::now();
     std::thread::scope(|scope| {
         for _ in 0..8 {
             scope.spawn(|| {
                 while live.load().a < 1000 && started.elapsed() < DEADLINE {
-                    let (snapshot, pair, typed) = (config.snapshot(), config.get::<Pair>("").unwrap(), live.load());
+                    let snapshot = config.snapshot();
+                    let pair = config.get::<Pair>("").unwrap();
+                    let typed = live.load();
                     assert!(snapshot.get::<u32>("a") == snapshot.get("b") && pair.a == pair.b && typed.a == typed.b);
                     std::thread::yield_now();
                 }
@@ -109,7 +113,8 @@ fn eight_readers_never_see_a_torn_snapshot() {
 #[test]
 fn a_panicking_or_stuck_callback_harms_nobody_else() {
     let config = yaml(&["n: 0"]);
-    let ((calls, called), (release, stuck)) = (mpsc::channel(), mpsc::channel::<()>());
+    let (calls, called) = mpsc::channel();
+    let (release, stuck) = mpsc::channel::<()>();
     let _stuck = config.on_change("", move |_| _ = stuck.recv());
     let _panicking = config.on_change("n", move |change| {
         calls.send(change.new.get::<u8>("n").unwrap()).unwrap();
@@ -130,7 +135,8 @@ fn a_panicking_or_stuck_callback_harms_nobody_else() {
 async fn a_live_value_rejects_what_would_not_read_until_it_is_dropped() {
     let store = memory(&[("k.yaml", "port: 1")]);
     let config = builder().add_source(remote(&store, "k.yaml")).load().await.unwrap();
-    let (live, _watch) = (config.live::<u16>("port").unwrap(), config.watch());
+    let live = config.live::<u16>("port").unwrap();
+    let _watch = config.watch();
     store.set("k.yaml", "{port: 70000, other: 1}");
     let error = becomes(&config, Status::Rejected).await.unwrap();
     assert_eq!((error.kind(), *live.load(), config.is_set("other")), (ErrorKind::Type, 1, false));
@@ -154,7 +160,8 @@ async fn rejection_is_per_source_and_is_tried_again() {
         .load()
         .await
         .unwrap();
-    let (mut health, _watch) = (config.health_changes(), config.watch());
+    let mut health = config.health_changes();
+    let _watch = config.watch();
     assert!(soon(health.recv()).await.unwrap().is_fresh());
     store.set("low.yaml", "low: 9");
     let rejected = soon(health.recv()).await.unwrap();
@@ -197,7 +204,8 @@ async fn dropping_the_handle_stops_the_watch_and_health_says_so() {
     let config =
         builder().add_source(remote(&store, "k.yaml").stale_after(Duration::from_millis(300))).load().await.unwrap();
     let tasks = || tokio::runtime::Handle::current().metrics().num_alive_tasks();
-    let (first, second) = (config.watch(), config.watch());
+    let first = config.watch();
+    let second = config.watch();
     drop(first);
     store.set("k.yaml", "n: 2");
     reaches(&config, "n", 2).await;

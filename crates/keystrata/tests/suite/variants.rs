@@ -48,7 +48,8 @@ fn an_externally_tagged_enum_can_be_flattened() {
         (&[("APP_A_STEP_RANGE", "1,2")], Retry::Range(1, 2)),
         (&[("APP_A_STEP_EXP_BACKOFF_BASE", "3")], Retry::ExpBackoff { base: 3, max_tries: None }),
     ] {
-        let (config, step) = (app(&[lower], pairs), Step { name: "1".into(), retry, rest: Rest { port: 2 } });
+        let config = app(&[lower], pairs);
+        let step = Step { name: "1".into(), retry, rest: Rest { port: 2 } };
         assert_eq!(config.get_strict::<Step>("a.step").as_ref(), Ok(&step));
         assert_eq!(config.get_strict("a"), Ok(Plan::One { step, last: true }));
     }

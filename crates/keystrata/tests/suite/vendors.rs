@@ -40,7 +40,8 @@ fn a_nats_context_is_taken_whole_or_not_at_all() {
     let here = Workspace::default();
     let home = here.path("").display().to_string();
     let save = |fields: serde_json::Value| here.write(".config/nats/context/prod.json", fields.to_string());
-    let (named, selected) = ([("HOME", &*home), ("NATS_CONTEXT", "prod")], [("HOME", &*home)]);
+    let named = [("HOME", &*home), ("NATS_CONTEXT", "prod")];
+    let selected = [("HOME", &*home)];
     let nats = |endpoint| Store::new("nats", endpoint);
 
     save(

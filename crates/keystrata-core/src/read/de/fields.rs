@@ -136,7 +136,8 @@ fn spellings_of<'a, 'f>(
     syntax: Syntax<'_>,
 ) -> Result<(Spellings<'a>, Vec<Segment<'f>>)> {
     let path = vec![Segment::bare(field)];
-    let (found, unfolded) = (syntax.spellings(section, &path, Reach::Beneath)?, syntax.unfolded([field].into_iter()));
+    let found = syntax.spellings(section, &path, Reach::Beneath)?;
+    let unfolded = syntax.unfolded([field].into_iter());
     if found.is_empty() && unfolded.len() > 1 {
         return Ok((syntax.spellings(section, &unfolded, Reach::Beneath)?, unfolded.into_vec()));
     }

@@ -151,7 +151,8 @@ impl<'a> Reader<'a> {
     /// Gives the entries of `section`, with those that match `fields` spelled as the fields are.
     fn visit_fields<'de, V: Visitor<'de>>(&self, section: &Value, fields: &[&str], visitor: V) -> Read<V::Value> {
         let map = section.as_map().ok_or_else(|| self.mismatch(&visitor))?;
-        let (matched, mut entries) = (OnceCell::new(), Named::new());
+        let matched = OnceCell::new();
+        let mut entries = Named::new();
         if self.value.has(mark::IMPLIED) || !match_exactly(map, fields, self.context.scene.rules.syntax(), &mut entries)
         {
             entries = self.match_loosely(section, map, fields, &matched)?;

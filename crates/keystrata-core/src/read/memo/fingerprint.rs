@@ -40,7 +40,8 @@ impl<'a> Fingerprint<'a> {
 
     #[inline(always)]
     pub(super) fn is(&self, kept: &Kept) -> bool {
-        let ([a, b, c, d], length) = (self.ends, self.path.len());
+        let [a, b, c, d] = self.ends;
+        let length = self.path.len();
         let difference = (a ^ kept.ends[0]) | (b ^ kept.ends[1]) | (c ^ kept.ends[2]) | (d ^ kept.ends[3]);
         difference == 0 && length == kept.length && (length <= ENDS || *middle(self.path) == *kept.middle)
     }

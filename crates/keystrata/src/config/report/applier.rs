@@ -47,7 +47,8 @@ impl Applier {
     /// The current snapshot, and whether it may hold a roll-out's candidate.
     pub fn snapshot(&self) -> (Arc<Snapshot>, bool) {
         let is_on_trial = || self.0.0.reporting.as_ref().is_some_and(|reporting| !reporting.trials.is_closed());
-        let (was_on_trial, snapshot) = (is_on_trial(), self.0.snapshot());
+        let was_on_trial = is_on_trial();
+        let snapshot = self.0.snapshot();
         (snapshot, was_on_trial || is_on_trial())
     }
 

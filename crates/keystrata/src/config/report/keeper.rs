@@ -48,9 +48,12 @@ impl<'a> Keeper<'a> {
 
     pub(super) async fn run(mut self) {
         let Post { reporting, source, engine, .. } = self.post;
-        let (mut position, mut own) = (source.position.subscribe(), reporting.own.subscribe());
-        let (mut health, mut busy) = (engine.health.changes(None), engine.health.busy_handlers());
-        let (mut pauses, mut not_before) = (backoff(BETWEEN_WRITES, LONGEST_BACKOFF), Instant::now());
+        let mut position = source.position.subscribe();
+        let mut own = reporting.own.subscribe();
+        let mut health = engine.health.changes(None);
+        let mut busy = engine.health.busy_handlers();
+        let mut pauses = backoff(BETWEEN_WRITES, LONGEST_BACKOFF);
+        let mut not_before = Instant::now();
         loop {
             sleep(SETTLING).await;
             let is_at_rest = self.take_stock();
@@ -83,7 +86,8 @@ impl<'a> Keeper<'a> {
     /// then left out: whoever waits for the fleet must not be told before that can fail.
     fn take_stock(&mut self) -> bool {
         let Post { reporting, source, sink, engine, .. } = self.post;
-        let (position, own) = (*source.position.borrow(), reporting.own.borrow().clone());
+        let position = *source.position.borrow();
+        let own = reporting.own.borrow().clone();
         let generation = engine.current.load().generation();
         let is_at_rest = *engine.health.busy_handlers().borrow() == 0
             && own.applied.as_ref().is_none_or(|(finished, _)| *finished >= generation)
@@ -108,8 +112,8 @@ impl<'a> Keeper<'a> {
                 trying: position.trying,
             };
         }
-        (self.record.stale, self.record.unhealthy) =
-            (matches!(status, Status::Stale | Status::Cached), own.is_unhealthy);
+        self.record.stale = matches!(status, Status::Stale | Status::Cached);
+        self.record.unhealthy = own.is_unhealthy;
         self.record.answer.clone_from(&self.answer.borrow());
         // The store may have come back without it.
         if std::mem::replace(&mut self.recoveries, position.recoveries) != position.recoveries {
@@ -119,7 +123,9 @@ impl<'a> Keeper<'a> {
     }
 
     async fn store(&mut self) -> Result<()> {
-        let (space, started, lease) = (&self.post.space, Instant::now(), self.held.lease.clone());
+        let space = &self.post.space;
+        let started = Instant::now();
+        let lease = self.held.lease.clone();
         let is_unchanged = self.written.take().is_some_and(|written| written == self.record);
         if !is_unchanged {
             self.held = space.hold(Held { value: encoded(&self.record)?, ..self.held.clone() }).await?;

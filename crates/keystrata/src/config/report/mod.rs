@@ -69,8 +69,13 @@ impl Reporting {
         });
         let none = || Error::new(ErrorKind::Usage, "there is no store to report to").with_remedy("add a remote source");
         spaces.reduce(Result::or).unwrap_or_else(|| Err(none()))?;
-        let (own, judge, tasks, trials) = Default::default();
-        Ok(Self { instance, own, judge, tasks, trials })
+        Ok(Self {
+            instance,
+            own: Default::default(),
+            judge: OnceLock::new(),
+            tasks: Default::default(),
+            trials: Default::default(),
+        })
     }
 
     /// Reports on one source until it is dropped or told to stop.
@@ -79,16 +84,21 @@ impl Reporting {
         remote: &Attached<RemoteSource>,
         engine: Arc<Engine>,
     ) -> impl Future<Output = ()> + use<> {
-        let (source, sink, running) = (remote.source.clone(), remote.sink.clone(), self.tasks.subscribe());
+        let source = remote.source.clone();
+        let sink = remote.sink.clone();
+        let running = self.tasks.subscribe();
         async move {
-            let (mut position, mut own) = (source.position.subscribe(), self.own.subscribe());
+            let mut position = source.position.subscribe();
+            let mut own = self.own.subscribe();
             while !own.borrow().is_stopped {
                 let member = position.borrow().member;
                 let (client, path) = source.place_of(member);
                 // Another member of a group may be in a store that can.
                 let post = Space::of(&client, path).ok().map(|space| {
-                    let (reporting, source, sink, engine) =
-                        (self.clone(), source.clone(), sink.clone(), engine.clone());
+                    let reporting = self.clone();
+                    let source = source.clone();
+                    let sink = sink.clone();
+                    let engine = engine.clone();
                     let key = space.instance_key(&self.instance.id, unique_number());
                     Post { reporting, source, sink, engine, space, member, key }
                 });

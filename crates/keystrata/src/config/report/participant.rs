@@ -38,8 +38,10 @@ impl<'a> Participant<'a> {
 
     pub(super) async fn run(mut self) {
         let space = &self.post.space;
-        let (mut position, mut order) = (self.post.source.position.subscribe(), None);
-        let (mut orders, mut recoveries) = (space.order(space.quiet_heartbeat), position.borrow().recoveries);
+        let mut position = self.post.source.position.subscribe();
+        let mut order = None;
+        let mut orders = space.order(space.quiet_heartbeat);
+        let mut recoveries = position.borrow().recoveries;
         loop {
             tokio::select! {
                 biased;

@@ -257,7 +257,8 @@ impl HealthRecords {
             if let Some(answered) = record.answered.as_mut().filter(|_| record.followers == 0) {
                 answered.instant = Instant::now();
             }
-            (record.stale_after, record.followers) = (Some(bound), record.followers + 1);
+            record.stale_after = Some(bound);
+            record.followers = record.followers + 1;
         });
     }
 
@@ -387,7 +388,8 @@ impl HealthRecords {
 
     /// `timers` is needed only if some source can lapse.
     pub(crate) fn changes(self: &Arc<Self>, timers: Option<Handle>) -> HealthChanges {
-        let (records, mut changed) = (Arc::downgrade(self), self.changed.subscribe());
+        let records = Arc::downgrade(self);
+        let mut changed = self.changed.subscribe();
         changed.mark_changed();
         HealthChanges(Box::pin(generate(move |mut output| async move {
             while let Some(records) = records.upgrade() {

@@ -80,7 +80,8 @@ impl Callback {
     }
 
     fn drain(self: Arc<Self>, _busy: Option<Busy>) {
-        let (waker, Subscription { registry, id, prefix }) = (Waker::from(self.clone()), &self.subscription);
+        let waker = Waker::from(self.clone());
+        let Subscription { registry, id, prefix } = &self.subscription;
         let mut function = lock(&self.function);
         while let Poll::Ready(Some(span)) = registry.take(*id, Some(&waker)) {
             let runtime = self.runtime.clone().into_iter().chain(registry.runtime()).find(is_running);
@@ -95,7 +96,8 @@ impl Callback {
 
 impl Wake for Callback {
     fn wake(self: Arc<Self>) {
-        let (callback, busy) = (self.clone(), self.health.busy());
+        let callback = self.clone();
+        let busy = self.health.busy();
         if let Err(error) =
             std::thread::Builder::new().name("keystrata-callback".into()).spawn(move || callback.drain(busy))
         {

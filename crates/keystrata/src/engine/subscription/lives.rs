@@ -55,7 +55,8 @@ impl Lives {
         snapshot: &Snapshot,
         engine: Weak<Engine>,
     ) -> Result<Live<T>> {
-        let (spelled, path) = (snapshot.spell(path)?, Arc::<str>::from(path));
+        let spelled = snapshot.spell(path)?;
+        let path = Arc::<str>::from(path);
         let (value, basis) = Basis::read::<T>(snapshot, &path)?;
         let lineage = Lineage { engine, path: path.clone(), ..Lineage::default() };
         let (live, feed) = Live::new(value, Some(Arc::new(basis)), lineage);
@@ -73,7 +74,8 @@ impl Lives {
 
     /// Converts every affected value. One that does not convert refuses the whole update.
     pub(crate) fn stage(&self, old: &Snapshot, new: &Snapshot, difference: &Difference) -> Result<Vec<Staged>> {
-        let (mut staged, mut first_unseen) = (Vec::new(), 0);
+        let mut staged = Vec::new();
+        let mut first_unseen = 0;
         for _ in 0..MOST_ROUNDS {
             let mut state = lock(&self.0);
             if state.cells.next_id() == first_unseen {

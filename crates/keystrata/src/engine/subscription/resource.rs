@@ -51,7 +51,8 @@ impl<T: Send + Sync + 'static> Live<T> {
             Error::new(ErrorKind::Usage, "a resource needs a tokio runtime")
                 .with_remedy("call this on one, or use `Config::on_value`")
         };
-        let (runtime, settings) = (Handle::try_current().map_err(no_runtime)?, self.clone());
+        let runtime = Handle::try_current().map_err(no_runtime)?;
+        let settings = self.clone();
         let (first, built_from) = attempt(&settings, &mut build).await?;
         let Lineage { engine, path, .. } = settings.lineage();
         let health = engine.upgrade().map(|engine| Arc::new(engine.health.handler(path.clone())));
@@ -99,7 +100,8 @@ async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     feed: &Feed<R>,
     watchman: &Watchman,
 ) {
-    let (current, mut is_due) = (settings.clone(), false);
+    let current = settings.clone();
+    let mut is_due = false;
     loop {
         tokio::select! {
             biased;

@@ -55,9 +55,11 @@ async fn vacancy(space: &Space) -> Result<Condition> {
 impl Lead {
     /// Offers `candidate` to the fleet, unless another roll-out is under way.
     pub(super) async fn take(space: &Space, replaces: Version, candidate: Bytes, deadline: Duration) -> Result<Self> {
-        let (id, condition) = (RolloutId::new(), vacancy(space).await?);
+        let id = RolloutId::new();
+        let condition = vacancy(space).await?;
         let candidate = space.hold(Held::new(space.candidate_key(id), candidate, RECORD_LIFETIME)).await?;
-        let (deadline_ms, now) = (deadline.as_millis() as u64, Instant::now());
+        let deadline_ms = deadline.as_millis() as u64;
+        let now = Instant::now();
         let order =
             Order { id, replaces, phase: Phase::Asking, reach: None, call: 0, deadline_ms, written_at_ms: now_ms() };
         let first = space.client.put(&space.order_key(), encoded(&order)?, condition).await;
@@ -121,7 +123,8 @@ impl Lead {
             self.candidate_kept_at = Instant::now();
         }
         self.order.written_at_ms = now_ms().max(self.order.written_at_ms + 1);
-        let (key, value) = (self.space.order_key(), encoded(&self.order)?);
+        let key = self.space.order_key();
+        let value = encoded(&self.order)?;
         self.revision = match self.space.client.put(&key, value.clone(), Condition::Revision(self.revision)).await {
             // A write of ours may have landed although its answer was lost.
             Err(error) if error.kind() == ErrorKind::Conflict => {

@@ -52,7 +52,8 @@ type Check<'a> = Box<dyn Fn(Stage) -> BoxFuture<'a, Result<()>> + Send + Sync + 
 ///     let store = Store::from_provider(memory);
 ///     let source = Remote::new(store.clone(), "app.yaml");
 ///     let config = keystrata::Config::builder().add_source(source).report(Instance::new("web-1")).load().await?;
-///     let (port, _watch) = (config.live::<u16>("port")?, config.watch());
+///     let port = config.live::<u16>("port")?;
+///     let _watch = config.watch();
 ///     Fleet::new(store.client()?, "app.yaml")?.wait(Duration::from_secs(30)).await?;
 ///
 ///     let documents = Documents::plain(store.client()?);
@@ -109,8 +110,9 @@ impl Documents {
             patience: Duration::from_secs(15),
             silence: Silence::Stops,
         };
-        let (document, deadline, stop) =
-            (document.to_vec().into(), Duration::from_secs(10), std::future::pending().boxed());
+        let document = document.to_vec().into();
+        let deadline = Duration::from_secs(10);
+        let stop = std::future::pending().boxed();
         Rollout { documents: self, key, document, plan, deadline, is_dry_run: false, stop }
     }
 }
@@ -213,8 +215,10 @@ impl<'a> Rollout<'a> {
     async fn carry_out(self, tell: &mut (dyn FnMut(&Progress) + Send)) -> Result<RolledOut> {
         self.check_options()?;
         let Self { documents, key, document, plan, deadline, is_dry_run, mut stop } = self;
-        let (client, space) = (&documents.client, Space::of(&documents.client, key)?);
-        let (mut instances, (value, old)) = (space.instances(), Self::candidate(documents, key, &document).await?);
+        let client = &documents.client;
+        let space = Space::of(&documents.client, key)?;
+        let mut instances = space.instances();
+        let (value, old) = Self::candidate(documents, key, &document).await?;
         instances.next().await?;
         if instances.only().is_none() {
             let remedy = "nothing was stored; have them report on this very key, or store it with `Documents::write`";
@@ -232,7 +236,8 @@ impl<'a> Rollout<'a> {
             let asked = run.ask().await?;
             (run.tell)(&asked);
             let silent = if let Progress::Asked { silent, .. } = asked { silent } else { Vec::new() };
-            let (reaches, mut revision) = (run.reaches()?, None);
+            let reaches = run.reaches()?;
+            let mut revision = None;
             if !is_dry_run {
                 run.widen(reaches).await?;
                 revision = Some(run.store(client, key, &value, condition_for(old.as_ref())).await?);

@@ -145,11 +145,13 @@ impl Roll {
 
     /// Whatever was wrong with an instance before it was asked is not the candidate's doing.
     pub(super) fn check(&self, records: &Records<'_>, order: &Order, silence: Silence) -> Result<()> {
-        let (mut rejecting, mut unhealthy) = (Vec::new(), Vec::new());
+        let mut rejecting = Vec::new();
+        let mut unhealthy = Vec::new();
         let is_reached =
             |record: &Record| order.reach.as_ref().is_some_and(|reach| reach.includes(&record.id, &record.labels));
         for (key, record) in records {
-            let (before, has_candidate) = (self.0.get(*key), record.standing.trying == Some(order.id));
+            let before = self.0.get(*key);
+            let has_candidate = record.standing.trying == Some(order.id);
             let is_new = |fault: &&Fault| {
                 has_candidate && before.is_none_or(|before| before.standing.fault.as_ref() != Some(*fault))
             };

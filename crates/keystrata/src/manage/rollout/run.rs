@@ -73,13 +73,16 @@ impl Run<'_, '_> {
     /// Like [`listen`](Self::listen), and fails on anything that speaks against the candidate.
     async fn watch_over(&mut self, until: Instant) -> Result<()> {
         self.listen(until).await?;
-        let (records, order) = (self.records(), &self.lead.order);
+        let records = self.records();
+        let order = &self.lead.order;
         check_refusals(&records, order.id)?;
         self.roll.check(&records, order, self.plan.silence)
     }
 
     pub(super) async fn ask(&mut self) -> Result<Progress> {
-        let (mut until, rollout, mut told) = (Instant::now() + self.plan.patience, self.lead.order.id, None);
+        let mut until = Instant::now() + self.plan.patience;
+        let rollout = self.lead.order.id;
+        let mut told = None;
         let expected: Vec<(String, Record)> =
             self.records().into_iter().map(|(key, record)| (key.clone(), record.clone())).collect();
         loop {
@@ -87,7 +90,8 @@ impl Run<'_, '_> {
             let records = self.records();
             // A record that a newer one of its id hides may be a killed run's, or a twin's that has yet to answer.
             let done = self.instances.iter().filter(|(_, _, record)| answer(record, rollout).is_some()).count();
-            let (of, verdict) = (self.instances.iter().count(), check_refusals(&records, rollout));
+            let of = self.instances.iter().count();
+            let verdict = check_refusals(&records, rollout);
             if verdict.is_err() {
                 until = until.min(Instant::now() + AFTER_A_REFUSAL);
             } else if self.plan.silence == Silence::Stops {
@@ -126,7 +130,8 @@ impl Run<'_, '_> {
                 self.roll.renew_beyond(reached, &records, self.lead.order.id);
             }
             let stage = Stage { number, of, instances: ids(self.roll.within(&reach).map(|(_, record)| record)) };
-            (self.lead.order.phase, self.lead.order.reach) = (Phase::Widening, Some(reach));
+            self.lead.order.phase = Phase::Widening;
+            self.lead.order.reach = Some(reach);
             (self.tell)(&Progress::Widening(stage.clone()));
             self.call_the_roll(&stage, "these instances have not taken the candidate").await?;
 
@@ -160,7 +165,9 @@ impl Run<'_, '_> {
     /// A record outlives its instance, so only a new answer shows that one is there, and healthy, now.
     async fn call_the_roll(&mut self, stage: &Stage, failure: &str) -> Result<()> {
         self.begin_call().await?;
-        let (until, of, mut told) = (Instant::now() + self.plan.patience, stage.instances.len(), None);
+        let until = Instant::now() + self.plan.patience;
+        let of = stage.instances.len();
+        let mut told = None;
         loop {
             self.watch_over(until).await?;
             match self.awaited(failure)? {
@@ -243,7 +250,8 @@ impl Run<'_, '_> {
 
     /// Ends it, and if anyone may have the candidate, waits a little to hear that they have gone back.
     pub(super) async fn go_back(mut self) {
-        let (rollout, has_reached_any) = (self.lead.order.id, self.lead.order.reach.is_some());
+        let rollout = self.lead.order.id;
+        let has_reached_any = self.lead.order.reach.is_some();
         if !has_reached_any {
             return self.lead.release().await;
         }

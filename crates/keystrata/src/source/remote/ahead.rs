@@ -20,7 +20,8 @@ pub(super) fn decrypt_ahead(decoder: &Decoder, leaves: &[&Entry], limits: &Limit
     if wanted < 2 || !decoder.may_decrypt_on_any_thread() {
         return HashMap::new();
     }
-    let (next, bytes) = (AtomicUsize::new(0), AtomicUsize::new(0));
+    let next = AtomicUsize::new(0);
+    let bytes = AtomicUsize::new(0);
     let work = || {
         let mut opened = Vec::new();
         while let Some(leaf) = leaves.get(next.fetch_add(1, Ordering::Relaxed)) {

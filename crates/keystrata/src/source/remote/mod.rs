@@ -177,7 +177,8 @@ impl Remote {
         let name: Arc<str> = format!("{} {}", provider.describe(), self.path).trim_end().into();
         let timing = self.timing(timeout).map_err(|error| error.in_source(&name))?;
         let mut query = Query::new(provider.selector(&self.path));
-        (query.limits, query.heartbeat) = (context.rules.limits, timing.heartbeat);
+        query.limits = context.rules.limits;
+        query.heartbeat = timing.heartbeat;
         let mut decoder = Decoder::new(self.options, Level::REMOTE, context).map_err(|error| error.in_source(&name))?;
         if matches!(query.selector, Selector::Prefix(_)) {
             decoder.encrypted = self.encrypted;

@@ -135,7 +135,9 @@ impl RemoteSource {
     /// once, so a dead one costs one timeout however many there are.
     async fn elect(&self, count: usize) -> Result<Answer> {
         let mut answers = self.members[..count].iter().map(Member::fetch).collect::<FuturesOrdered<_>>().enumerate();
-        let (mut errors, mut doubted, asked_at) = (Vec::new(), None, Some(Instant::now()));
+        let mut errors = Vec::new();
+        let mut doubted = None;
+        let asked_at = Some(Instant::now());
         while let Some((index, answer)) = answers.next().await {
             match answer {
                 Ok(listing) if listing.check_current().is_err() => {
@@ -166,7 +168,8 @@ impl RemoteSource {
 
     async fn first_answer(&self) -> Result<Answer> {
         let Startup::Wait(patience) = self.startup else { return self.elect(self.members.len()).await };
-        let (started, mut pauses) = (Instant::now(), self.timing.backoff());
+        let started = Instant::now();
+        let mut pauses = self.timing.backoff();
         let mut last = Err(keystrata_io::unreachable(format!("no answer within {patience:?}")));
         while let Ok(answer) =
             tokio::time::timeout(patience.saturating_sub(started.elapsed()), self.elect(self.members.len())).await
@@ -292,7 +295,8 @@ impl RemoteSource {
         {
             return self.apply_to(&mut state, sink, reading, unless);
         }
-        let (source, sink) = (self.clone(), sink.clone());
+        let source = self.clone();
+        let sink = sink.clone();
         let applied = blocking(move || Ok(source.apply_to(&mut lock(&source.state), &sink, reading, unless))).await;
         applied.unwrap_or_else(|error| Ok(Err(error)))
     }
@@ -355,7 +359,8 @@ impl RemoteSource {
     pub(crate) async fn reload(self: Arc<Self>, sink: Sink) -> Result<()> {
         // If something else lands while we fetch, there is no telling which of the two is newer.
         for _ in 0..3 {
-            let (unless, sink) = (Unless::Changed(self.changes.load(Ordering::Acquire)), sink.as_of(Instant::now()));
+            let unless = Unless::Changed(self.changes.load(Ordering::Acquire));
+            let sink = sink.as_of(Instant::now());
             let answer = self
                 .elect_current(self.members.len())
                 .await

@@ -50,7 +50,8 @@ impl Dating {
         let now = Instant::now();
         let later = *self.later.get_or_insert(now);
         if now > later && now - later >= self.burst {
-            (self.earlier, self.later) = ((later + self.pause).min(now), Some(now));
+            self.earlier = (later + self.pause).min(now);
+            self.later = Some(now);
         }
         self.earlier
     }
@@ -62,7 +63,8 @@ impl RemoteSource {
     }
 
     async fn follow_store(self: &Arc<Self>, sink: &Sink) {
-        let (mut pauses, mut has_broken) = (self.timing.backoff(), false);
+        let mut pauses = self.timing.backoff();
+        let mut has_broken = false;
         loop {
             let mut opened_at = None;
             let attempt =
@@ -95,7 +97,8 @@ impl RemoteSource {
         let followed = if is_group { self.elect_current(self.members.len()).await?.member } else { MemberId(0) };
         let member = self.member(followed);
         let (mut events, silence) = self.open(member);
-        let (mut patience, mut dating) = (member.timeout, Dating::new(member, self.timing.heartbeat));
+        let mut patience = member.timeout;
+        let mut dating = Dating::new(member, self.timing.heartbeat);
         let mut start_over = std::pin::pin!(async {
             tokio::select! {
                 () = sleep(jittered(RELIST.max(silence * 4), 0.5)) => {}

@@ -46,7 +46,8 @@ pub(crate) struct Position {
 
 impl Candidate {
     fn decode(&self, member: &Member) -> Result<Value> {
-        let (key, store) = (member.query.selector.as_str(), format!("the candidate in {}", member.store).into());
+        let key = member.query.selector.as_str();
+        let store = format!("the candidate in {}", member.store).into();
         let place = Place::Store { store, key: key.to_owned(), revision: self.replaces.revision().unwrap_or_default() };
         let decoded =
             member.decoder.decode(key, &self.value, &Shape::Document, place, &member.decoder.remote_context())?;
@@ -60,9 +61,11 @@ impl Candidate {
 impl State {
     /// `None` unless there is a candidate that still stands.
     pub(super) fn candidates_content(&mut self, member: &Member, trigger: Trigger) -> Option<Result<Content>> {
-        let (active, version) = (self.active, self.replica.version);
+        let active = self.active;
+        let version = self.replica.version;
         self.trial.take_if(|trial| trial.candidate.member != active || trial.candidate.replaces != version);
-        let (trial, revision) = (self.trial.as_mut()?, Some(self.replica.revision()));
+        let trial = self.trial.as_mut()?;
+        let revision = Some(self.replica.revision());
         let mut content = || {
             let keys = member.decoder.refresh_keys()?;
             let may_differ = trigger == Trigger::Reload && member.decoder.interpolates();
@@ -84,9 +87,11 @@ impl RemoteSource {
 
     /// Runs every check on `candidate`, and applies nothing.
     pub(crate) async fn judge(self: &Arc<Self>, sink: &Sink, candidate: Candidate) -> Result<Outlook> {
-        let (source, sink) = (self.clone(), sink.clone());
+        let source = self.clone();
+        let sink = sink.clone();
         blocking(move || {
-            let (_turn, member) = (sink.begin_reading(), source.member(candidate.member));
+            let _turn = sink.begin_reading();
+            let member = source.member(candidate.member);
             member.decoder.refresh_keys()?;
             sink.try_out(Content::of(vec![member.decoder.layer(member.name.clone(), candidate.decode(member)?)]))
         })
@@ -124,11 +129,13 @@ impl RemoteSource {
     }
 
     pub(super) fn note_position<T>(&self, state: &State, outcome: &Result<T>) {
-        let (seen, trying) = (state.replica.version, state.trial.as_ref().map(|trial| trial.candidate.rollout));
+        let seen = state.replica.version;
+        let trying = state.trial.as_ref().map(|trial| trial.candidate.rollout);
         self.position.send_if_modified(|position| {
             let mut now = Position { member: state.active, seen, trying, ..*position };
             if outcome.is_ok() && trying.is_none() {
-                (now.accepted, now.keeps_candidate) = (seen, false);
+                now.accepted = seen;
+                now.keeps_candidate = false;
             }
             std::mem::replace(position, now) != now
         });

@@ -84,7 +84,8 @@ impl Node<'_> {
 
     /// A struct or map, in which a tag may name a variant.
     pub(super) fn tagged(&self, section: &Value) -> Read<Adapted> {
-        let (context, trail) = (self.reader.context, self.reader.trail);
+        let context = self.reader.context;
+        let trail = self.reader.trail;
         let mut whole = Struct::new(self, section);
         let outcome = whole.adapt();
         if context.wants_choices() && !whole.unclaimed.is_empty() {
@@ -128,7 +129,8 @@ impl Node<'_> {
     /// Serde takes the first variant that does not fail, even if that leaves keys unused. So the
     /// lower layers are left out, one by one, if that lets a variant take every key of the higher ones.
     pub(super) fn untagged(&self, section: &Value) -> Read<Adapted> {
-        let (context, trail) = (self.reader.context, self.reader.trail);
+        let context = self.reader.context;
+        let trail = self.reader.trail;
         let mut fields = Struct::new(self, section);
         let whole = match self.some_variant(&mut fields) {
             Ok((adapted, unused)) if unused.is_empty() => return Ok(adapted),
@@ -233,7 +235,8 @@ impl Node<'_> {
 
     /// The section without what the layers up to `floor` give the enum, which if it is flattened is not all.
     fn above(&self, floor: Rank, fields: &Struct<'_>, kept: &[&str]) -> Value {
-        let (context, trail) = (self.reader.context, self.reader.trail);
+        let context = self.reader.context;
+        let trail = self.reader.trail;
         if self.is_untagged() {
             return context.above(floor, fields.section, trail);
         }

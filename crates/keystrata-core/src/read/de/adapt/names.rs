@@ -47,8 +47,8 @@ fn renamed(words: &[&str], names: &mut Vec<String>) {
     for between in ["", "-", "_"] {
         let mut mixed = vec![String::new()];
         for (index, word) in words.iter().enumerate() {
-            let (forms, between) =
-                ([(*word).to_owned(), capitalized(word), word.to_uppercase()], if index == 0 { "" } else { between });
+            let forms = [(*word).to_owned(), capitalized(word), word.to_uppercase()];
+            let between = if index == 0 { "" } else { between };
             mixed = mixed
                 .iter()
                 .flat_map(|start| forms.iter().map(move |form| format!("{start}{between}{form}")))

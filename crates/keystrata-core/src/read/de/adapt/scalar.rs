@@ -101,7 +101,8 @@ impl Node<'_> {
 
     /// The kinds that the value could be given as, likeliest first. `Other` is the value as it is written.
     fn forms(&self) -> Vec<(Likeness, Kind, &str)> {
-        let (value, context) = (self.reader.value, self.reader.context);
+        let value = self.reader.value;
+        let context = self.reader.context;
         if value.is_null() {
             return vec![(Likeness::Typed, Kind::Other, "")];
         }

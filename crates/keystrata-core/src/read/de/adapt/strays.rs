@@ -26,7 +26,8 @@ fn is_ordinary(field: &Known) -> bool {
 impl Node<'_> {
     /// The draft of `section`, if some of its keys can go unasked.
     pub(super) fn with_strays(&self, section: &Value) -> Option<Read<Adapted>> {
-        let (frame, context) = (self.frame, self.reader.context);
+        let frame = self.frame;
+        let context = self.reader.context;
         let rules = context.scene.rules;
         let known = frame.answers.strays();
         if frame.care != Care::Hasty || known.is_empty() {
