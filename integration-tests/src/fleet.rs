@@ -107,8 +107,8 @@ async fn start_instance(
             let [a, b] = ["a", "b"].map(|key| change.new.get::<u32>(key).unwrap());
             let mut diary = diary.lock().unwrap();
             diary.applied.insert((a, number));
-            diary.changes = diary.changes + 1;
-            diary.torn = diary.torn + usize::from(a != b);
+            diary.changes += 1;
+            diary.torn += usize::from(a != b);
             diary.last_change = Some(Instant::now());
             if a == HARMFUL {
                 diary.first_alarm.get_or_insert_with(Instant::now);

@@ -84,8 +84,8 @@ fn report(lanes: &[Lane]) -> bool {
     for (shape, recoveries, rig) in lanes {
         recoveries.iter().for_each(|(fault, recovery)| rows.entry((*shape, *fault)).or_default().push(*recovery));
         let history = rig.history.lock().unwrap();
-        snapshots = snapshots + history.snapshots;
-        claims = claims + history.claims;
+        snapshots += history.snapshots;
+        claims += history.claims;
         violations.extend(history.violations.iter().map(|violation| format!("{shape:?} {violation}")));
         for (bound, behind) in &history.furthest_behind {
             furthest.entry(*bound).and_modify(|most| *most = *behind.max(most)).or_insert(*behind);
