@@ -2,6 +2,7 @@
 //! success, 1 on failure and 2 on bad usage.
 
 mod arguments;
+mod backends;
 mod commands;
 mod draft;
 mod editor;

@@ -7,8 +7,7 @@ use clap::{Arg, Command};
 use clap_complete::Shell;
 use clap_mangen::Man;
 use keystrata::format::Formats;
-
-const BACKENDS: [&str; 7] = ["etcd", "etcd2", "consul", "nats", "firestore", "vault", "dir"];
+use keystrata::store::descriptors;
 
 /// In roff, for the end of each page.
 const LAST_SECTIONS: &str = r".SH ENVIRONMENT
@@ -28,7 +27,7 @@ fn with_each_argument(command: Command, change: fn(Arg) -> Arg) -> Command {
 /// The parsers of these flags take other spellings too, and so list none.
 fn with_usual_values(argument: Arg) -> Arg {
     let values: Vec<String> = match argument.get_long() {
-        Some("backend" | "to-backend") => BACKENDS.map(String::from).into(),
+        Some("backend" | "to-backend") => descriptors().iter().map(|store| store.name.to_owned()).collect(),
         Some("on-change") => ["restart", "HUP", "USR1", "USR2"].map(String::from).into(),
         Some("format" | "output") if argument.get_possible_values().is_empty() => {
             Formats::default().names().map(String::from).collect()

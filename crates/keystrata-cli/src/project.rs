@@ -8,6 +8,7 @@ use keystrata::source::Document;
 use keystrata::{Case, Config, Error, ErrorKind, Limits, Result};
 use serde::{Deserialize, Serialize};
 
+use crate::backends::is_folder;
 use crate::input::{file_error, variable};
 use crate::output::{note, usage};
 use crate::private::{anyone_may_write, is_ours};
@@ -116,7 +117,7 @@ pub(crate) fn parse(file: &Path, text: &str) -> Result<Contents> {
             .with_remedy("write it as `\"/app/\" = [\"team.pub\"]`"));
     }
     let has_credentials = |context: &Context| {
-        context.backend.as_deref() != Some("dir")
+        !context.backend.as_deref().is_some_and(is_folder)
             && context.endpoint.as_ref().is_some_and(|endpoint| endpoint.contains('@'))
     };
     let is_key = |(_, leaf): &(_, &keystrata::Value)| leaf.to_string().contains("-----BEGIN");
@@ -175,7 +176,9 @@ impl Context {
         for path in tls.into_iter().chain(others).flatten().chain(self.readers.values_mut().flatten()) {
             *path = whole(path);
         }
-        if let (Some("dir"), Some(endpoint)) = (self.backend.as_deref(), &mut self.endpoint) {
+        if self.backend.as_deref().is_some_and(is_folder)
+            && let Some(endpoint) = &mut self.endpoint
+        {
             *endpoint = whole(Path::new(endpoint)).display().to_string();
         }
         self

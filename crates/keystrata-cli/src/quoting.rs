@@ -13,6 +13,7 @@ use clap::{Arg, Command};
 use keystrata::format::Formats;
 use keystrata::{Error, ErrorKind, Result};
 
+use crate::backends::is_known;
 use crate::input::assignment;
 
 const WITHHELD: &str = "…";
@@ -92,8 +93,7 @@ pub(crate) fn format_name(text: &str) -> Result<String, String> {
 
 /// The same for a kind of store.
 pub(crate) fn backend_name(text: &str) -> Result<String, String> {
-    let is_known = ["consul", "dir", "etcd", "etcd2", "etcd3", "firestore", "nats", "vault"].contains(&text);
-    Ok(if is_known { text.to_owned() } else { format!("{STAND_IN}--backend>") })
+    Ok(if is_known(text) { text.to_owned() } else { format!("{STAND_IN}--backend>") })
 }
 
 /// For a store's setting, whose name is quoted if the store does not know it.

@@ -9,16 +9,18 @@ use keystrata::store::{Auth, Store, StoreClient, Tls};
 use keystrata::types::ByteSize;
 use keystrata::{Limits, Result};
 
+use crate::backends::{address_variables, backend_help, is_folder};
 use crate::input::{PASSWORD_VARIABLE, credential, duration, is_given, variable};
 use crate::output::{note, usage};
 use crate::project::Context;
 use crate::quoting::{backend_name, parameter};
 
+const DEFAULT_BACKEND: &str = "etcd";
+
 #[derive(Args)]
 #[command(next_help_heading = "Store")]
 pub(crate) struct StoreFlags {
-    /// etcd, etcd2, consul, nats, firestore, vault or dir
-    #[arg(long, global = true, value_name = "NAME", default_value = "etcd", env = "KEYSTRATA_BACKEND", value_parser = backend_name)]
+    #[arg(long, global = true, value_name = "NAME", default_value = DEFAULT_BACKEND, help = backend_help(), env = "KEYSTRATA_BACKEND", value_parser = backend_name)]
     pub(crate) backend: String,
     /// Addresses separated by `,` or `;`, a folder for dir, or a project for firestore [default: the vendor's variable, then its usual local address]
     #[arg(long, global = true, value_name = "URL", env = "KEYSTRATA_ENDPOINT", hide_env_values = true)]
@@ -80,18 +82,6 @@ fn size(text: &str) -> Result<ByteSize, &'static str> {
     text.parse().map_err(|_| "expected a size such as 512, 10MB or 1.5GiB")
 }
 
-/// The vendor's variables that name a store of this kind.
-fn address_variables(backend: &str) -> &'static [&'static str] {
-    match backend {
-        "consul" => &["CONSUL_HTTP_ADDR"],
-        "nats" => &["NATS_URL", "NATS_CONTEXT"],
-        "vault" => &["BAO_ADDR", "VAULT_ADDR"],
-        "firestore" => &["GOOGLE_CLOUD_PROJECT"],
-        "etcd" | "etcd2" | "etcd3" => &["ETCDCTL_ENDPOINTS"],
-        _ => &[],
-    }
-}
-
 fn is_same_folder(one: &str, other: &str) -> bool {
     let resolved = |path: &str| std::fs::canonicalize(path).or_else(|_| std::path::absolute(path)).ok();
     resolved(one).is_some_and(|one| Some(one) == resolved(other))
@@ -100,7 +90,7 @@ fn is_same_folder(one: &str, other: &str) -> bool {
 impl StoreFlags {
     /// Takes from `context` what no flag or variable has said.
     pub(crate) fn fill_in(&mut self, context: &Context, matches: &ArgMatches) {
-        let backend = context.backend.clone().unwrap_or_else(|| "etcd".to_owned());
+        let backend = context.backend.clone().unwrap_or_else(|| DEFAULT_BACKEND.to_owned());
         let is_typed = |id| matches.value_source(id) == Some(clap::parser::ValueSource::CommandLine);
         if is_given(matches, "backend") && self.backend != backend {
             // The rest of the context is about another kind of store.
@@ -108,19 +98,21 @@ impl StoreFlags {
             return;
         }
         self.backend = backend;
-        let vendors = address_variables(&self.backend).iter().copied();
+        let vendors = address_variables(&self.backend);
         let set = ["KEYSTRATA_ENDPOINT"].into_iter().chain(vendors).find_map(|name| Some((name, variable(name)?)));
         match (set, &context.endpoint) {
             _ if is_typed("endpoint") => {}
             (Some((name, address)), Some(own)) => {
-                let is_same_folder = self.backend == "dir" && is_same_folder(&address, own);
+                let is_same_folder = is_folder(&self.backend) && is_same_folder(&address, own);
                 self.overruled_by = (address != *own && !is_same_folder).then_some(name);
             }
             (None, Some(own)) => self.endpoint = Some(own.clone()),
             (_, None) => {}
         }
         let has_other_login = self.token_file.is_some() || self.creds.is_some() || self.nkey.is_some();
-        self.user = self.user.take().or(context.user.clone().filter(|_| !has_other_login));
+        if self.user.is_none() && !has_other_login {
+            self.user.clone_from(&context.user);
+        }
         self.bucket = self.bucket.take().or(context.bucket.clone());
         self.tls_ca = self.tls_ca.take().or(context.tls_ca.clone());
         self.tls_cert = self.tls_cert.take().or(context.tls_cert.clone());

@@ -47,8 +47,7 @@ pub mod internal {
     pub use crate::merge::pattern::{ANY_DEPTH, ANY_KEY, covers, fixed_start, wildcards};
     pub use crate::merge::references::{External, compile_templates, keys_referred_to};
     pub use crate::merge::rules::{Rules, TypeTest};
-    pub use crate::plugin::records::{Held, RECORD_LIFETIME, RECORDS_PREFIX, RecordSpace, Renewal};
-    pub use crate::plugin::transaction::Transaction;
+    pub use crate::plugin::records::{RECORDS_PREFIX, key_word};
     pub use crate::read::basis::Basis;
     pub use crate::read::de::{
         Choices, Contest, Survey, fields_missed, has_several_sources, spread_loose, suggest, unknown_key,

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use keystrata_core::store_options::{Auth, Credential, Environment, StoreOptions, Tls};
+use keystrata_core::store_options::{Auth, Environment, StoreOptions, Tls};
 use keystrata_core::{Error, ErrorKind, Result};
 use percent_encoding::percent_decode_str;
 use url::Url;
@@ -111,45 +111,6 @@ pub fn complete_tls(options: &StoreOptions, from_variables: Option<Tls>) -> Opti
 pub fn refuse_variable(environment: &Environment, name: &str, remedy: &str) -> Result<()> {
     let refusal = || Error::new(ErrorKind::Usage, format!("{name} is set, and is not supported")).with_remedy(remedy);
     environment.get(name)?.map_or(Ok(()), |_| Err(refusal()))
-}
-
-/// The endpoint, user and password for either of etcd's APIs.
-pub fn etcd_access(endpoint: &str, options: &StoreOptions) -> Result<(Endpoint, Option<(String, Credential)>)> {
-    options.check_parameters(&[])?;
-    let (variable_auth, variable_tls) = etcdctl_access(&options.environment)?;
-    let schemes = Schemes { plain: "http", secure: "https", port: 2379 };
-    let endpoint = Endpoint::parse(endpoint, schemes, complete_tls(options, variable_tls))?;
-    match options.auth.clone().or(endpoint.auth.clone()).or(variable_auth) {
-        Some(Auth::Password(user, password)) => Ok((endpoint, Some((user, password)))),
-        Some(_) => Err(unsupported_auth("a user and password, or a client certificate")),
-        None => {
-            let remedy = "give a user and password, or unset it";
-            refuse_variable(&options.environment, "ETCDCTL_AUTH_JWT_TOKEN", remedy).map(|()| (endpoint, None))
-        }
-    }
-}
-
-/// The credentials and TLS settings that `etcdctl` would use.
-fn etcdctl_access(environment: &Environment) -> Result<(Option<Auth>, Option<Tls>)> {
-    let mut tls = tls_from_variables(environment, ["ETCDCTL_CACERT", "ETCDCTL_CERT", "ETCDCTL_KEY"])?;
-    if environment.get_bool("ETCDCTL_INSECURE_SKIP_TLS_VERIFY")? == Some(true) {
-        tls = Some(tls.unwrap_or_default().dangerously_skip_verification());
-    }
-    if environment.get_bool("ETCDCTL_INSECURE_TRANSPORT")? == Some(false) {
-        tls.get_or_insert_default();
-    }
-    let auth = match (environment.get("ETCDCTL_USER")?, environment.get("ETCDCTL_PASSWORD")?) {
-        (None, _) => None,
-        (Some(user), Some(password)) => Some(Auth::password(user, password)),
-        (Some(both), None) => {
-            let no_password = || {
-                Error::new(ErrorKind::Usage, "ETCDCTL_USER has no password")
-                    .with_remedy("write `name:password`, or set ETCDCTL_PASSWORD")
-            };
-            Some(both.split_once(':').map(|(user, password)| Auth::password(user, password)).ok_or_else(no_password)?)
-        }
-    };
-    Ok((auth, tls))
 }
 
 /// The error for a kind of credential that a store does not take.

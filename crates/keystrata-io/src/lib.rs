@@ -6,12 +6,12 @@ pub mod endpoint;
 pub mod files;
 #[cfg(feature = "grpc")]
 mod first_reply;
-pub mod generator;
 #[cfg(feature = "grpc")]
 pub mod grpc;
 #[cfg(feature = "http")]
 pub mod http;
 pub mod key_file;
+pub mod retry;
 #[cfg(feature = "tls")]
 pub mod tls;
 #[cfg(feature = "tls")]

@@ -12,13 +12,16 @@ use crate::checks::Subject;
 
 /// What Keystrata expects of a provider, checked against a real store.
 ///
-/// It needs the provider's writing half. Its watch and history are checked if it has them.
+/// It needs the provider's writing half. Its watch, history, transactions and records are checked if
+/// it has them. The last two are left out if the store answers that it cannot have them here, and
+/// records also if the credentials may write none.
 #[must_use = "nothing is checked until it is run"]
 pub struct Conformance<'a> {
     provider: &'a dyn RemoteProvider,
     namespace: &'a str,
     has_nested_keys: bool,
     has_binary_values: bool,
+    checks_records: bool,
     deadline: Duration,
 }
 
@@ -32,9 +35,16 @@ macro_rules! checks {
 
 impl<'a> Conformance<'a> {
     /// The suite for `provider`. It writes only keys that start with `namespace`, which must be
-    /// one segment that no key starts with yet.
+    /// one segment that no key starts with yet, and records about such keys.
     pub fn new(provider: &'a dyn RemoteProvider, namespace: &'a str) -> Self {
-        Self { provider, namespace, has_nested_keys: true, has_binary_values: true, deadline: Duration::from_secs(60) }
+        Self {
+            provider,
+            namespace,
+            has_nested_keys: true,
+            has_binary_values: true,
+            checks_records: true,
+            deadline: Duration::from_secs(60),
+        }
     }
 
     /// For a store whose trees are one level deep.
@@ -47,7 +57,12 @@ impl<'a> Conformance<'a> {
         Self { has_binary_values: false, ..self }
     }
 
-    /// Sets how long each check may take. The default is a minute.
+    /// Leaves out the checks of records, one of which waits for a record to expire.
+    pub fn without_records(self) -> Self {
+        Self { checks_records: false, ..self }
+    }
+
+    /// Sets how long each check may take. The default is a minute. The check of expiry gets a record's lifetime more.
     pub fn deadline(self, deadline: Duration) -> Self {
         Self { deadline, ..self }
     }
@@ -70,25 +85,56 @@ impl<'a> Conformance<'a> {
             swap_by_revision,
             one_racer_wins,
             delete,
-            limits_are_enforced
+            limits_are_enforced,
+            secrets_are_marked
         ]);
-        checks.extend(checks![nested_keys].into_iter().filter(|_| self.has_nested_keys));
-        checks.extend(checks![binary_values].into_iter().filter(|_| self.has_binary_values));
-        checks.extend(
-            checks![watch_key, watch_tree, watch_burst, watch_heartbeat]
-                .into_iter()
-                .filter(|_| self.provider.watcher().is_some()),
-        );
-        checks.extend(checks![history].into_iter().filter(|_| self.provider.history().is_some()));
-        let mut problems = Vec::new();
-        for (name, check) in checks {
-            let subject = Subject { provider: self.provider, writer, root: format!("{}-{name}", self.namespace) };
-            match tokio::time::timeout(self.deadline, check(&subject)).await {
-                Ok(Ok(())) => {}
-                Ok(Err(error)) => problems.push(Problem::new(name, error.to_string())),
-                Err(_) => problems.push(Problem::new(name, format!("it did not finish within {:?}", self.deadline))),
+        let subject = |name: &str| Subject {
+            provider: self.provider,
+            writer,
+            root: format!("{}-{name}", self.namespace),
+            deadline: self.deadline,
+        };
+        let has_watch = self.provider.watcher().is_some();
+        if self.has_nested_keys {
+            checks.extend(checks![nested_keys]);
+        }
+        if self.has_binary_values {
+            checks.extend(checks![binary_values]);
+        }
+        if has_watch {
+            checks.extend(checks![watch_key, watch_tree, watch_burst, watch_heartbeat]);
+        }
+        if self.provider.history().is_some() {
+            checks.extend(checks![history]);
+        }
+        let mut outcomes = Vec::new();
+        for (name, check) in checks.drain(..) {
+            let subject = subject(name);
+            outcomes.push((name, subject.in_time(check(&subject)).await));
+        }
+
+        // A store may know what it can do only once it has been written to.
+        if subject("probe").may_have_transactions().await {
+            checks.extend(checks![
+                transaction_makes_every_write,
+                transaction_conflict_writes_nothing,
+                transaction_race_has_one_winner
+            ]);
+            if has_watch {
+                checks.extend(checks![transaction_is_watched_whole]);
             }
         }
+        if self.checks_records && self.provider.records().is_some() && subject("probe").may_keep_records().await {
+            checks.extend(checks![records_are_listed_by_kind_and_subject, records_are_swapped_and_deleted]);
+            let name = "records_expire_unless_renewed";
+            outcomes.push((name, subject(name).records_expire_unless_renewed().await));
+        }
+        for (name, check) in checks {
+            let subject = subject(name);
+            outcomes.push((name, subject.in_time(check(&subject)).await));
+        }
+        let failures = outcomes.into_iter().filter_map(|(name, outcome)| Some((name, outcome.err()?)));
+        let problems: Vec<Problem> = failures.map(|(name, error)| Problem::new(name, error.to_string())).collect();
         if problems.is_empty() {
             return Ok(());
         }

@@ -3,7 +3,7 @@
 //! ```
 //! use keystrata_testkit::{Conformance, MemoryProvider};
 //!
-//! # tokio::runtime::Runtime::new()?.block_on(async {
+//! # tokio::runtime::Builder::new_current_thread().enable_all().start_paused(true).build()?.block_on(async {
 //! Conformance::new(&MemoryProvider::new(), "conformance").run().await
 //! # })?;
 //! # Ok::<(), Box<dyn std::error::Error>>(())
@@ -11,7 +11,9 @@
 
 mod checks;
 mod conformance;
+mod faulty;
 mod memory;
 
 pub use conformance::Conformance;
+pub use faulty::{Fault, Faulty};
 pub use memory::MemoryProvider;

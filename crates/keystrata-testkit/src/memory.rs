@@ -1,15 +1,16 @@
 //! A store in memory, which is also the shortest example of a whole provider.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::sync::{Arc, Mutex, PoisonError};
 
-use keystrata_core::internal::RecordSpace;
 use keystrata_core::provider::{
-    Bytes, Condition, Entry, KeyChange, Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, Revision,
-    WatchEvent, WatchStream, async_trait,
+    Bytes, Condition, Entry, ExpiringRecord, KeyChange, Listing, Query, RemoteProvider, RemoteRecords,
+    RemoteTransactions, RemoteWatcher, RemoteWriter, Renewal, Revision, Selector, Transaction, WatchEvent, WatchStream,
+    async_trait,
 };
 use keystrata_core::{Error, ErrorKind, Result};
 use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
 
 /// A store in memory. Clones share its keys.
 ///
@@ -24,14 +25,22 @@ use tokio::sync::watch;
 /// # Ok::<(), keystrata::Error>(())
 /// ```
 #[derive(Clone, Debug, Default)]
-pub struct MemoryProvider(watch::Sender<State>);
+pub struct MemoryProvider(Arc<Shared>);
+
+#[derive(Debug, Default)]
+struct Shared {
+    state: Mutex<State>,
+    changed: watch::Sender<()>,
+}
 
 #[derive(Debug, Default)]
 struct State {
     revision: Revision,
     entries: BTreeMap<String, Entry>,
-    /// The write that made this revision.
-    latest: Option<KeyChange>,
+    /// The writes that made this revision.
+    latest: Vec<KeyChange>,
+    /// When each record expires.
+    expiries: BTreeMap<String, Instant>,
     is_down: bool,
 }
 
@@ -50,17 +59,57 @@ impl State {
         Ok(listing)
     }
 
-    /// A watcher that is one write behind gets that write, and any other a whole listing.
+    /// A watcher that is one revision behind gets its writes, and any other a whole listing.
     fn since(&self, seen: Option<Revision>, query: &Query) -> Result<WatchEvent> {
         self.check_reachable()?;
-        match (seen.map(|seen| self.revision.0 - seen.0), &self.latest) {
-            (Some(1), Some(change @ (KeyChange::Put(Entry { key, .. }) | KeyChange::Delete(key))))
-                if query.selector.matches(key) =>
-            {
-                Ok(WatchEvent::Changes(vec![change.clone()], self.revision))
+        let is_selected = |change: &&KeyChange| {
+            let (KeyChange::Put(Entry { key, .. }) | KeyChange::Delete(key)) = change;
+            query.selector.matches(key)
+        };
+        match seen.map(|seen| self.revision.0 - seen.0) {
+            Some(1) if self.latest.iter().any(|change| is_selected(&change)) => {
+                Ok(WatchEvent::Changes(self.latest.iter().filter(is_selected).cloned().collect(), self.revision))
             }
-            (Some(0 | 1), _) => Ok(WatchEvent::Alive),
+            Some(0 | 1) => Ok(WatchEvent::Alive),
             _ => self.list(query).map(WatchEvent::Listing),
+        }
+    }
+
+    /// Makes the writes as one revision. A key without a value is removed.
+    fn write(&mut self, writes: impl IntoIterator<Item = (String, Option<Bytes>)>) -> Revision {
+        self.revision.0 += 1;
+        self.latest.clear();
+        for (key, value) in writes {
+            self.expiries.remove(&key);
+            match value {
+                Some(value) => {
+                    let entry = Entry::new(&key, value, self.revision);
+                    self.entries.insert(key, entry.clone());
+                    self.latest.push(KeyChange::Put(entry));
+                }
+                None => {
+                    self.entries.remove(&key);
+                    self.latest.push(KeyChange::Delete(key));
+                }
+            }
+        }
+        self.revision
+    }
+
+    fn write_if(&mut self, key: &str, value: Option<Bytes>, condition: Condition) -> Result<Revision> {
+        self.check_reachable()?;
+        if !condition.admits(self.entries.get(key).map(|entry| entry.revision)) {
+            return Err(condition.conflict(key));
+        }
+        Ok(self.write([(key.to_owned(), value)]))
+    }
+
+    fn remove_expired(&mut self) {
+        let now = Instant::now();
+        let expired = self.expiries.iter().filter(|(_, expiry)| **expiry <= now);
+        let removals: Vec<_> = expired.map(|(key, _)| (key.clone(), None)).collect();
+        if !removals.is_empty() {
+            self.write(removals);
         }
     }
 }
@@ -73,40 +122,37 @@ impl MemoryProvider {
 
     /// Stores `value` under `key`.
     pub fn set(&self, key: &str, value: impl Into<Bytes>) {
-        self.write(key, Some(value.into()), Condition::Always);
+        self.with_state(|state| state.write([(key.to_owned(), Some(value.into()))]));
     }
 
     /// Removes `key`.
     pub fn remove(&self, key: &str) {
-        self.write(key, None, Condition::Always);
+        self.with_state(|state| state.write([(key.to_owned(), None)]));
     }
 
     /// Starts an outage: watches break, and every request is [`Unreachable`](ErrorKind::Unreachable).
     /// [`set`](Self::set) and [`remove`](Self::remove) go on working, as other clients' writes would.
     pub fn go_down(&self) {
-        self.0.send_modify(|state| state.is_down = true);
+        self.with_state(|state| state.is_down = true);
     }
 
     /// Ends an outage.
     pub fn come_up(&self) {
-        self.0.send_modify(|state| state.is_down = false);
+        self.with_state(|state| state.is_down = false);
     }
 
-    /// `None` if the condition is not met.
-    fn write(&self, key: &str, value: Option<Bytes>, condition: Condition) -> Option<Revision> {
-        let mut written = None;
-        self.0.send_if_modified(|state| {
-            if condition.admits(state.entries.get(key).map(|entry| entry.revision)) {
-                state.revision.0 += 1;
-                let entry = value.map(|value| Entry::new(key, value, state.revision));
-                state.entries.remove(key);
-                state.entries.extend(entry.clone().map(|entry| (key.to_owned(), entry)));
-                state.latest = Some(entry.map_or_else(|| KeyChange::Delete(key.to_owned()), KeyChange::Put));
-                written = Some(state.revision);
-            }
-            written.is_some()
-        });
-        written
+    /// Gives `work` the state without expired records, and wakes the watches if anything was written.
+    fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.0.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let before = (state.revision, state.is_down);
+        state.remove_expired();
+        let outcome = work(&mut state);
+        let has_changed = (state.revision, state.is_down) != before;
+        drop(state);
+        if has_changed {
+            self.0.changed.send_replace(());
+        }
+        outcome
     }
 }
 
@@ -117,16 +163,15 @@ impl RemoteProvider for MemoryProvider {
     }
 
     async fn fetch(&self, query: &Query) -> Result<Listing> {
-        self.0.borrow().list(query)
+        self.with_state(|state| state.list(query))
     }
 
-    fn record_space(&self) -> Option<RecordSpace> {
-        Some(RecordSpace {
-            apart: None,
-            separator: '/',
-            quiet_heartbeat: Duration::from_secs(300),
-            drops_leading_slash: false,
-        })
+    fn records(&self) -> Option<&dyn RemoteRecords> {
+        Some(self)
+    }
+
+    fn transactions(&self) -> Option<&dyn RemoteTransactions> {
+        Some(self)
     }
 
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
@@ -140,18 +185,19 @@ impl RemoteProvider for MemoryProvider {
 
 impl RemoteWatcher for MemoryProvider {
     fn watch(&self, query: Query) -> WatchStream<'_> {
-        let mut changes = self.0.subscribe();
+        let mut changes = self.0.changed.subscribe();
         let mut seen = None;
         Box::pin(async_stream::try_stream! {
             loop {
-                let event = {
-                    let state = changes.borrow_and_update();
-                    state.since(seen.replace(state.revision), &query)
-                };
+                changes.mark_unchanged();
+                let (event, expiry) = self.with_state(|state| {
+                    (state.since(seen.replace(state.revision), &query), state.expiries.values().min().copied())
+                });
                 yield event?;
                 tokio::select! {
                     _ = changes.changed() => {}
                     () = tokio::time::sleep(query.heartbeat) => {}
+                    () = sleep_until(expiry.unwrap_or_else(Instant::now)), if expiry.is_some() => {}
                 }
             }
         })
@@ -161,13 +207,46 @@ impl RemoteWatcher for MemoryProvider {
 #[async_trait]
 impl RemoteWriter for MemoryProvider {
     async fn put(&self, key: &str, value: Bytes, condition: Condition) -> Result<Revision> {
-        self.0.borrow().check_reachable()?;
-        self.write(key, Some(value), condition).ok_or_else(|| condition.conflict(key))
+        self.with_state(|state| state.write_if(key, Some(value), condition))
     }
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
-        self.0.borrow().check_reachable()?;
         let condition = expected.map_or(Condition::Always, Condition::Revision);
-        self.write(key, None, condition).map(drop).ok_or_else(|| condition.conflict(key))
+        self.with_state(|state| state.write_if(key, None, condition)).map(drop)
+    }
+}
+
+#[async_trait]
+impl RemoteTransactions for MemoryProvider {
+    async fn usual_size(&self, _: &Selector) -> Result<usize> {
+        Ok(usize::MAX)
+    }
+
+    async fn commit(&self, transaction: &Transaction) -> Result<()> {
+        self.with_state(|state| {
+            transaction.check(state.list(&transaction.query)?.entries())?;
+            state.write(transaction.writes.clone());
+            Ok(())
+        })
+    }
+}
+
+#[async_trait]
+impl RemoteRecords for MemoryProvider {
+    async fn hold(&self, mut record: ExpiringRecord) -> Result<ExpiringRecord> {
+        self.with_state(|state| {
+            record.revision = state.write_if(&record.key, Some(record.value.clone()), Condition::Always)?;
+            state.expiries.extend(Instant::now().checked_add(record.lifetime).map(|end| (record.key.clone(), end)));
+            Ok(record)
+        })
+    }
+
+    async fn renew(&self, record: &ExpiringRecord) -> Result<Renewal> {
+        self.with_state(|state| {
+            state.check_reachable()?;
+            let Some(expiry) = state.expiries.get_mut(&record.key) else { return Ok(Renewal::Lost) };
+            *expiry = Instant::now() + record.lifetime;
+            Ok(Renewal::Kept)
+        })
     }
 }

@@ -1,9 +1,7 @@
 //! Where background work runs: on the caller's tokio runtime, or else on one of our own.
 
 use std::sync::OnceLock;
-use std::time::Duration;
 
-use backon::{BackoffBuilder, ExponentialBuilder};
 use futures_util::future::BoxFuture;
 use keystrata_core::{Error, ErrorKind, Result};
 use tokio::runtime::{Builder, Handle, Runtime};
@@ -24,7 +22,9 @@ pub(crate) enum Caller {
 
 impl Executor {
     pub(crate) fn handle(&self, caller: Caller) -> Result<Handle> {
-        if let (Caller::Async, Ok(ambient)) = (caller, Handle::try_current()) {
+        if caller == Caller::Async
+            && let Ok(ambient) = Handle::try_current()
+        {
             return Ok(ambient);
         }
         let own = self.0.get_or_init(|| {
@@ -94,10 +94,4 @@ pub(crate) fn guarded<T>(what: &str, work: impl FnOnce() -> Result<T>) -> Result
 
 pub(crate) fn panicked(what: &str) -> Error {
     Error::new(ErrorKind::Invalid, format!("{what} panicked")).with_remedy("see the panic's message on stderr")
-}
-
-/// Pauses between tries: growing, jittered and endless.
-pub(crate) fn backoff(first: Duration, longest: Duration) -> impl Iterator<Item = Duration> {
-    let pauses = ExponentialBuilder::new().with_min_delay(first.min(longest)).with_max_delay(longest);
-    pauses.with_jitter().without_max_times().build()
 }

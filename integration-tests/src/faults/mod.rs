@@ -52,7 +52,7 @@ impl Writer {
         let write = async {
             self.client.put(DOCUMENT, format!("{{\"a\": {number}, \"b\": {number}}}"), Condition::Always).await?;
             note(DOCUMENT);
-            if self.client.provider().holds_secrets() {
+            if self.client.provider().facts("").has_fields {
                 return Ok(());
             }
             let documents = Documents::plain(self.client.clone());

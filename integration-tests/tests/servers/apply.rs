@@ -2,7 +2,7 @@
 
 use keystrata::ErrorKind;
 use keystrata::manage::{ApplyJob, ApplyOutcome, Documents};
-use keystrata_core::internal::Transaction;
+use keystrata::provider::Transaction;
 use keystrata_integration_tests::leaves::{Sites, create_stream};
 use keystrata_integration_tests::{Kind, Server, Workspace, reaches, refused, soon, tree};
 use serde_json::json;
@@ -87,7 +87,7 @@ async fn the_store_itself_holds_the_guards(kind: Kind) {
         ]);
         server.put(key, "other").await;
         let before = client.list("t/").await.unwrap();
-        refused(provider.writer().unwrap().transact(&transaction).await, ErrorKind::Conflict, &[]);
+        refused(provider.transactions().unwrap().commit(&transaction).await, ErrorKind::Conflict, &[]);
         assert_eq!(client.list("t/").await.unwrap(), before);
     }
 
@@ -97,7 +97,7 @@ async fn the_store_itself_holds_the_guards(kind: Kind) {
     let race = async |key| {
         let mut transaction = read.clone();
         transaction.writes.insert(format!("t/k{key}"), Some("2".into()));
-        provider.writer().unwrap().transact(&transaction).await.is_ok()
+        provider.transactions().unwrap().commit(&transaction).await.is_ok()
     };
     let winners = futures_util::future::join_all((0..8).map(race)).await.into_iter().filter(|won| *won).count();
     assert_eq!(winners, if kind == Kind::Firestore { 8 } else { 1 });

@@ -17,7 +17,7 @@ use serde_json::json;
 use crate::traps::{follow_in, stays_fresh};
 
 async fn conforms(store: Store) {
-    Conformance::new(store.client().unwrap().provider(), "conformance").run().await.unwrap();
+    Conformance::new(store.client().unwrap().provider(), "conformance").without_records().run().await.unwrap();
 }
 
 async fn has_bucket(server: &Server) -> bool {

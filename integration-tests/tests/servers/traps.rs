@@ -278,7 +278,11 @@ async fn nats_racers_on_a_replicated_bucket_get_conflicts() {
     let members = Server::cluster(Kind::Nats).await;
     admin::create_bucket(&members[0], kv::Config { num_replicas: 3, history: 5, ..Default::default() }).await;
     members[1].put("warm", "").await;
-    keystrata_testkit::Conformance::new(members[1].client().provider(), "replicated").run().await.unwrap();
+    keystrata_testkit::Conformance::new(members[1].client().provider(), "replicated")
+        .without_records()
+        .run()
+        .await
+        .unwrap();
 }
 
 #[tokio::test]

@@ -6,18 +6,28 @@ mod session;
 mod settings;
 mod write;
 
-use std::sync::Mutex;
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
 
 use keystrata_core::Result;
-use keystrata_core::internal::RecordSpace;
-use keystrata_core::provider::{Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, async_trait};
+use keystrata_core::provider::{
+    Descriptor, Facts, Listing, Query, RemoteProvider, RemoteRecords, RemoteTransactions, RemoteWatcher, RemoteWriter,
+    async_trait,
+};
 use keystrata_core::store_options::StoreOptions;
 use keystrata_io::connection::{Connection, Lease};
 use keystrata_io::http::Client;
 
 use crate::settings::Settings;
 use crate::write::LastWrite;
+
+/// The name, variables and defaults of Consul.
+pub fn descriptor() -> Descriptor {
+    let mut descriptor =
+        Descriptor::new("consul", |endpoint, options| Ok(Arc::new(ConsulProvider::new(endpoint, options)?)));
+    descriptor.endpoint_variables = &["CONSUL_HTTP_ADDR"];
+    descriptor.default_endpoint = Some("127.0.0.1:8500");
+    descriptor
+}
 
 /// One Consul agent. A leading `/` on a key is dropped, as Viper drops it.
 #[derive(Debug)]
@@ -53,8 +63,11 @@ impl RemoteProvider for ConsulProvider {
         self.settings.describe()
     }
 
-    fn is_relative(&self) -> bool {
-        self.settings.is_relative()
+    fn facts(&self, _: &str) -> Facts {
+        let mut facts = Facts::default();
+        facts.is_relative = self.settings.is_relative();
+        facts.ignores_leading_slash = true;
+        facts
     }
 
     async fn fetch(&self, query: &Query) -> Result<Listing> {
@@ -63,14 +76,12 @@ impl RemoteProvider for ConsulProvider {
         Ok(client.settle(outcome)?.listing)
     }
 
-    fn record_space(&self) -> Option<RecordSpace> {
-        // Proxies commonly end a request after a minute.
-        Some(RecordSpace {
-            apart: None,
-            separator: '/',
-            quiet_heartbeat: Duration::from_secs(50),
-            drops_leading_slash: true,
-        })
+    fn records(&self) -> Option<&dyn RemoteRecords> {
+        Some(self)
+    }
+
+    fn transactions(&self) -> Option<&dyn RemoteTransactions> {
+        Some(self)
     }
 
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {

@@ -1,8 +1,9 @@
 //! Records that go with a session. Renewing one writes nothing.
 
+use std::time::Duration;
+
 use base64::Engine;
-use keystrata_core::internal::{Held, Renewal};
-use keystrata_core::provider::Condition;
+use keystrata_core::provider::{Condition, ExpiringRecord, RemoteRecords, Renewal, async_trait};
 use keystrata_core::{ErrorKind, Limits, Result};
 use keystrata_io::http::{self, Client, Method, Reply, StatusCode, encode_path};
 use serde::Deserialize;
@@ -12,7 +13,7 @@ use crate::ConsulProvider;
 use crate::refusal::refusal;
 use crate::write::LARGEST_IN_TRANSACTION;
 
-/// Consul takes none that is shorter.
+/// Consul takes no session that is shorter.
 const LEAST_SECONDS: u64 = 10;
 
 #[derive(Deserialize)]
@@ -21,12 +22,32 @@ struct Session {
     id: String,
 }
 
+#[async_trait]
+impl RemoteRecords for ConsulProvider {
+    async fn hold(&self, record: ExpiringRecord) -> Result<ExpiringRecord> {
+        let client = self.client().await?;
+        let outcome = self.hold_in_session(&client, record).await;
+        client.settle(outcome)
+    }
+
+    async fn renew(&self, record: &ExpiringRecord) -> Result<Renewal> {
+        let client = self.client().await?;
+        let outcome = self.renew_session(&client, record).await;
+        client.settle(outcome)
+    }
+
+    fn quiet_heartbeat(&self) -> Duration {
+        // Proxies commonly end a request after a minute.
+        Duration::from_secs(50)
+    }
+}
+
 impl ConsulProvider {
     async fn send(&self, client: &Client, path: &str, pairs: &[String], body: Vec<u8>) -> Result<Reply> {
         http::send(self.settings.request(client, Method::PUT, path, pairs).await?.body(body), &Limits::default()).await
     }
 
-    pub(crate) async fn hold_in_session(&self, client: &Client, record: Held) -> Result<Held> {
+    async fn hold_in_session(&self, client: &Client, record: ExpiringRecord) -> Result<ExpiringRecord> {
         if let Some(session) = &record.lease {
             match self.acquire(client, &record, session).await {
                 // The session has ended.
@@ -42,9 +63,10 @@ impl ConsulProvider {
         self.acquire(client, &record, &session.id).await
     }
 
-    async fn acquire(&self, client: &Client, record: &Held, session: &str) -> Result<Held> {
+    async fn acquire(&self, client: &Client, record: &ExpiringRecord, session: &str) -> Result<ExpiringRecord> {
         let key = &record.key;
-        let held = Held { lease: Some(session.to_owned()), ..record.clone() };
+        let mut held = record.clone();
+        held.lease = Some(session.to_owned());
         if record.value.len() > LARGEST_IN_TRANSACTION {
             let path = format!("kv/{}", encode_path(key)?);
             let reply = self.send(client, &path, &[format!("acquire={session}")], record.value.to_vec()).await?;
@@ -55,10 +77,11 @@ impl ConsulProvider {
         let mut operations =
             Vec::from_iter((held.lease != record.lease).then(|| json!({ "Verb": "delete", "Key": key })));
         operations.push(json!({ "Verb": "lock", "Key": key, "Value": value, "Session": session }));
-        Ok(Held { revision: self.put_small(client, key, operations, Condition::Always).await?, ..held })
+        held.revision = self.put_small(client, key, operations, Condition::Always).await?;
+        Ok(held)
     }
 
-    pub(crate) async fn renew_session(&self, client: &Client, record: &Held) -> Result<Renewal> {
+    async fn renew_session(&self, client: &Client, record: &ExpiringRecord) -> Result<Renewal> {
         let Some(session) = &record.lease else { return Ok(Renewal::Lost) };
         let reply = self.send(client, &format!("session/renew/{}", encode_path(session)?), &[], Vec::new()).await?;
         match reply.status {

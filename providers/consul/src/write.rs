@@ -1,8 +1,9 @@
 //! Writes. They go through transactions, which unlike a plain `PUT` return the new index.
 
 use base64::Engine;
-use keystrata_core::internal::{Held, Renewal, Transaction};
-use keystrata_core::provider::{Bytes, Condition, Query, RemoteWriter, Revision, Selector, async_trait};
+use keystrata_core::provider::{
+    Bytes, Condition, Query, RemoteTransactions, RemoteWriter, Revision, Selector, Transaction, async_trait,
+};
 use keystrata_core::{Error, ErrorKind, Limits, Result};
 use keystrata_io::http::{self, Client, Method, Reply, StatusCode, encode_path};
 use keystrata_io::{bad_key, denied, lock, odd_reply};
@@ -82,7 +83,7 @@ fn check_operation(key: &str, Revision(index): Revision) -> Value {
 }
 
 impl ConsulProvider {
-    async fn commit(&self, client: &Client, operations: Vec<Value>, conflict: Error) -> Result<Reply> {
+    async fn send_operations(&self, client: &Client, operations: Vec<Value>, conflict: Error) -> Result<Reply> {
         let body: Value = operations.iter().map(|operation| json!({ "KV": operation })).collect();
         let request = self.settings.request(client, Method::PUT, "txn", &[]).await?.body(body.to_string());
         let reply = http::send(request, &Limits::default()).await?;
@@ -141,7 +142,7 @@ impl ConsulProvider {
     ) -> Result<Revision> {
         // Some releases answer a write of identical content with index 0, hence the read.
         operations.push(json!({ "Verb": "get", "Key": checked_key(key)? }));
-        let reply = self.commit(client, operations, condition.conflict(key)).await?;
+        let reply = self.send_operations(client, operations, condition.conflict(key)).await?;
         let written = serde_json::from_slice::<Outcome>(&reply.body).ok().and_then(|mut outcome| outcome.results.pop());
         written.map(|written| Revision(written.pair.modify_index)).ok_or_else(|| refusal(&reply))
     }
@@ -161,7 +162,7 @@ impl ConsulProvider {
         // Guards count toward the limit, and those that fit are better than none.
         let guards = transaction.untouched().map(|(key, revision)| check_operation(key, *revision));
         let guarded = guards.take(USUAL_TRANSACTION.saturating_sub(writes.len())).chain(writes).collect();
-        self.commit(client, guarded, Transaction::conflict()).await.map(drop)
+        self.send_operations(client, guarded, Transaction::conflict()).await.map(drop)
     }
 
     async fn put_large(
@@ -206,31 +207,22 @@ impl RemoteWriter for ConsulProvider {
         let check = index(key, condition)?.map(|index| check_operation(key, Revision(index)));
         let operations = check.into_iter().chain([json!({ "Verb": "delete", "Key": stored })]).collect();
         let client = self.client().await?;
-        let outcome = self.commit(&client, operations, condition.conflict(key)).await;
+        let outcome = self.send_operations(&client, operations, condition.conflict(key)).await;
         client.settle(outcome).map(drop)
     }
 
     fn check_key(&self, key: &str) -> Result<()> {
         checked_key(key).map(drop)
     }
+}
 
-    async fn hold(&self, record: Held) -> Result<Held> {
-        let client = self.client().await?;
-        let outcome = self.hold_in_session(&client, record).await;
-        client.settle(outcome)
-    }
-
-    async fn renew(&self, record: &Held) -> Result<Renewal> {
-        let client = self.client().await?;
-        let outcome = self.renew_session(&client, record).await;
-        client.settle(outcome)
-    }
-
-    async fn usual_transaction_size(&self) -> Result<usize> {
+#[async_trait]
+impl RemoteTransactions for ConsulProvider {
+    async fn usual_size(&self, _: &Selector) -> Result<usize> {
         Ok(USUAL_TRANSACTION)
     }
 
-    async fn transact(&self, transaction: &Transaction) -> Result<()> {
+    async fn commit(&self, transaction: &Transaction) -> Result<()> {
         let client = self.client().await?;
         let outcome = self.write_all(&client, transaction).await;
         client.settle(outcome)

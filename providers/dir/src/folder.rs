@@ -7,8 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use keystrata_core::internal::RECORD_LIFETIME;
-use keystrata_core::provider::{Condition, Entry, Listing, Query, Revision, Selector};
+use keystrata_core::provider::{Condition, Entry, ExpiringRecord, Listing, Query, Revision, Selector};
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::files::{AtomicWrite, TEMPORARY_PREFIX, file_error, is_absent, read_optional};
 use keystrata_io::watch::{Interest, is_editor_debris};
@@ -63,7 +62,7 @@ fn revision(metadata: &Metadata) -> Revision {
 }
 
 fn has_expired(metadata: &Metadata) -> bool {
-    metadata.modified().is_ok_and(|time| time.elapsed().is_ok_and(|age| age > RECORD_LIFETIME))
+    metadata.modified().is_ok_and(|time| time.elapsed().is_ok_and(|age| age > ExpiringRecord::USUAL_LIFETIME))
 }
 
 impl Folder {

@@ -8,19 +8,28 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use keystrata_core::Result;
-use keystrata_core::internal::{Held, RECORD_LIFETIME, RecordSpace};
 use keystrata_core::provider::{
-    Bytes, Condition, Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, Revision, Selector, WatchEvent,
-    WatchStream, async_trait,
+    Bytes, Condition, Descriptor, ExpiringRecord, Facts, Listing, Query, RecordName, RemoteProvider, RemoteRecords,
+    RemoteWatcher, RemoteWriter, Revision, Selector, WatchEvent, WatchStream, async_trait,
 };
 use keystrata_io::blocking;
-use keystrata_io::generator::try_generate;
 use keystrata_io::watch::FileWatch;
 
 use crate::folder::{Folder, Purpose};
 
 /// No key starts with two dots, so no source sees what is in here. It is part of the stored format.
 const RECORDS_FOLDER: &str = "..keystrata-fleet";
+
+/// The name of this kind of store, whose endpoint is a folder.
+pub fn descriptor() -> Descriptor {
+    let mut descriptor = Descriptor::new("dir", |folder, options| {
+        options.check_parameters(&[])?;
+        Ok(Arc::new(DirProvider::new(folder)))
+    });
+    descriptor.endpoint_hint = "a folder";
+    descriptor.is_folder = true;
+    descriptor
+}
 
 /// A store in a local folder. A revision is a file's modification time, in microseconds.
 #[derive(Clone, Debug)]
@@ -32,8 +41,8 @@ impl DirProvider {
         Self(Folder::new(folder.into(), Purpose::Store))
     }
 
-    /// Leaves hidden files out of a tree, and refuses a link that leads nowhere.
-    #[doc(hidden)]
+    /// A folder that people edit, such as a git checkout. A tree leaves hidden files out, and
+    /// refuses a link that leads nowhere.
     pub fn checkout(folder: impl Into<PathBuf>) -> Self {
         Self(Folder::new(folder.into(), Purpose::Checkout))
     }
@@ -51,19 +60,20 @@ impl RemoteProvider for DirProvider {
         blocking(move || folder.read(&query)).await
     }
 
-    fn is_relative(&self) -> bool {
-        self.0.root().is_relative()
+    fn facts(&self, _: &str) -> Facts {
+        let mut facts = Facts::default();
+        facts.is_relative = self.0.root().is_relative();
+        facts.ignores_leading_slash = true;
+        facts
     }
 
-    fn record_space(&self) -> Option<RecordSpace> {
-        let apart = Self(Folder::new(self.0.root().join(RECORDS_FOLDER), Purpose::Records));
-        let quiet_heartbeat = Duration::from_millis(250);
-        Some(RecordSpace { apart: Some(Arc::new(apart)), separator: '/', quiet_heartbeat, drops_leading_slash: true })
+    fn records(&self) -> Option<&dyn RemoteRecords> {
+        Some(self)
     }
 
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
         // Records are polled: a user has few watches, and a busy fleet never leaves the folder quiet.
-        (self.0.purpose != Purpose::Records).then_some(self)
+        if self.0.purpose == Purpose::Records { None } else { Some(self) }
     }
 
     fn writer(&self) -> Option<&dyn RemoteWriter> {
@@ -72,6 +82,10 @@ impl RemoteProvider for DirProvider {
 }
 
 impl DirProvider {
+    fn records_folder(&self) -> Folder {
+        Folder::new(self.0.root().join(RECORDS_FOLDER), Purpose::Records)
+    }
+
     /// Arms the watch and then reads, so that no change falls between the two.
     async fn follow_and_read(&self, mut watch: FileWatch, query: &Query) -> Result<(FileWatch, Listing)> {
         let folder = self.0.clone();
@@ -86,7 +100,7 @@ impl DirProvider {
 
 impl RemoteWatcher for DirProvider {
     fn watch(&self, query: Query) -> WatchStream<'_> {
-        Box::pin(try_generate(move |mut output| async move {
+        Box::pin(async_stream::try_stream! {
             let mut watch = FileWatch::default();
             let mut known = None;
             let mut ticket = Some(watch.ticket());
@@ -96,15 +110,15 @@ impl RemoteWatcher for DirProvider {
                     let listing;
                     (watch, listing) = self.follow_and_read(watch, &query).await?;
                     if known.as_ref() == Some(&listing) {
-                        output.give(Ok(WatchEvent::Alive)).await;
+                        yield WatchEvent::Alive;
                     } else if watch.confirm(ticket).await {
                         known = Some(listing.clone());
-                        output.give(Ok(WatchEvent::Listing(listing))).await;
+                        yield WatchEvent::Listing(listing);
                     }
                 }
                 ticket = watch.wait(query.heartbeat).await;
             }
-        }))
+        })
     }
 }
 
@@ -122,19 +136,36 @@ impl RemoteWriter for DirProvider {
         blocking(move || folder.delete(&key, expected.map_or(Condition::Always, Condition::Revision))).await
     }
 
-    async fn hold(&self, record: Held) -> Result<Held> {
-        let folder = self.0.clone();
+    fn check_key(&self, key: &str) -> Result<()> {
+        self.0.path(&Selector::Key(key.to_owned())).map(drop)
+    }
+}
+
+#[async_trait]
+impl RemoteRecords for DirProvider {
+    async fn hold(&self, mut record: ExpiringRecord) -> Result<ExpiringRecord> {
+        let folder = self.records_folder();
         blocking(move || {
-            let revision = folder.put(&record.key, &record.value, Condition::Always)?;
-            if record.revision.0 == 0 {
+            let is_first_write = record.revision.0 == 0;
+            record.revision = folder.put(&record.key, &record.value, Condition::Always)?;
+            record.lifetime = ExpiringRecord::USUAL_LIFETIME;
+            if is_first_write {
                 folder.remove_expired_beside(&record.key)?;
             }
-            Ok(Held { revision, lifetime: RECORD_LIFETIME, ..record })
+            Ok(record)
         })
         .await
     }
 
-    fn check_key(&self, key: &str) -> Result<()> {
-        self.0.path(&Selector::Key(key.to_owned())).map(drop)
+    fn key(&self, name: &RecordName<'_>) -> String {
+        name.joined_by('/')
+    }
+
+    fn apart(&self) -> Option<Arc<dyn RemoteProvider>> {
+        Some(Arc::new(Self(self.records_folder())))
+    }
+
+    fn quiet_heartbeat(&self) -> Duration {
+        Duration::from_millis(250)
     }
 }

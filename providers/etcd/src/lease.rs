@@ -2,25 +2,27 @@
 
 use etcd_client::PutOptions;
 use keystrata_core::Result;
-use keystrata_core::internal::{Held, Renewal};
-use keystrata_core::provider::Revision;
+use keystrata_core::provider::{ExpiringRecord, Renewal, Revision};
 
 use crate::link::{Link, revision_of};
 use crate::refusal::{describe, lease_is_gone};
 
-fn lease_of(record: &Held) -> Option<i64> {
+fn lease_of(record: &ExpiringRecord) -> Option<i64> {
     record.lease.as_ref()?.parse().ok()
 }
 
 impl Link {
-    pub(crate) async fn hold(&self, record: Held) -> Result<Held> {
+    pub(crate) async fn hold(&self, record: ExpiringRecord) -> Result<ExpiringRecord> {
         let put = async |lease| {
             let options = PutOptions::new().with_lease(lease);
             let request = || async {
                 self.client().kv_client().put(&*record.key, record.value.clone(), Some(options.clone())).await
             };
             let revision = Revision(revision_of(self.authenticated(request).await?.header()).unsigned_abs());
-            Ok(Held { revision, lease: Some(lease.to_string()), ..record.clone() })
+            let mut held = record.clone();
+            held.revision = revision;
+            held.lease = Some(lease.to_string());
+            Ok(held)
         };
         if let Some(lease) = lease_of(&record) {
             match put(lease).await {
@@ -33,7 +35,7 @@ impl Link {
         put(lease.map_err(describe)?.id()).await.map_err(describe)
     }
 
-    pub(crate) async fn renew(&self, record: &Held) -> Result<Renewal> {
+    pub(crate) async fn renew(&self, record: &ExpiringRecord) -> Result<Renewal> {
         let Some(lease) = lease_of(record) else { return Ok(Renewal::Lost) };
         // Opening the stream sends one keep-alive, and waits for its answer.
         match self.authenticated(|| async { self.client().lease_client().keep_alive(lease).await }).await {

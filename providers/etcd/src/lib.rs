@@ -8,22 +8,31 @@ mod refusal;
 mod watch;
 mod write;
 
-use std::time::Duration;
+use std::sync::Arc;
 
 use keystrata_core::Result;
-use keystrata_core::internal::{Held, RecordSpace, Renewal, Transaction};
 use keystrata_core::provider::{
-    Bytes, Condition, Entry, Listing, Query, RemoteHistory, RemoteProvider, RemoteWatcher, RemoteWriter, Revision,
-    WatchStream, async_trait,
+    Bytes, Condition, Descriptor, Entry, ExpiringRecord, Listing, Query, RemoteHistory, RemoteProvider, RemoteRecords,
+    RemoteTransactions, RemoteWatcher, RemoteWriter, Renewal, Revision, Selector, Transaction, WatchStream,
+    async_trait,
 };
 use keystrata_core::store_options::{Credential, StoreOptions};
+use keystrata_etcdctl::etcd_access;
 use keystrata_io::connection::{Connection, Lease};
-use keystrata_io::endpoint::{Endpoint, etcd_access};
+use keystrata_io::endpoint::Endpoint;
 
 use crate::link::{Link, check_key};
 
 /// The default of `--max-txn-ops`.
 const USUAL_TRANSACTION: usize = 128;
+
+/// The names, variables and defaults of etcd's v3 API.
+pub fn descriptor() -> Descriptor {
+    let mut descriptor =
+        Descriptor::new("etcd", |endpoint, options| Ok(Arc::new(EtcdProvider::new(endpoint, options)?)));
+    descriptor.aliases = &["etcd3"];
+    keystrata_etcdctl::with_variables(descriptor)
+}
 
 /// One member of an etcd cluster. Keys are taken byte for byte: `/a` and `a` differ.
 #[derive(Debug)]
@@ -74,13 +83,12 @@ impl RemoteProvider for EtcdProvider {
         )
     }
 
-    fn record_space(&self) -> Option<RecordSpace> {
-        Some(RecordSpace {
-            apart: None,
-            separator: '/',
-            quiet_heartbeat: Duration::from_secs(300),
-            drops_leading_slash: false,
-        })
+    fn records(&self) -> Option<&dyn RemoteRecords> {
+        Some(self)
+    }
+
+    fn transactions(&self) -> Option<&dyn RemoteTransactions> {
+        Some(self)
     }
 
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
@@ -116,24 +124,30 @@ impl RemoteWriter for EtcdProvider {
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
         self.write(key, None, expected.map_or(Condition::Always, Condition::Revision)).await.map(drop)
     }
+}
 
-    async fn hold(&self, record: Held) -> Result<Held> {
+#[async_trait]
+impl RemoteRecords for EtcdProvider {
+    async fn hold(&self, record: ExpiringRecord) -> Result<ExpiringRecord> {
         let link = self.link().await?;
         let outcome = link.hold(record).await;
         link.settle(outcome)
     }
 
-    async fn renew(&self, record: &Held) -> Result<Renewal> {
+    async fn renew(&self, record: &ExpiringRecord) -> Result<Renewal> {
         let link = self.link().await?;
         let outcome = link.renew(record).await;
         link.settle(outcome)
     }
+}
 
-    async fn usual_transaction_size(&self) -> Result<usize> {
+#[async_trait]
+impl RemoteTransactions for EtcdProvider {
+    async fn usual_size(&self, _: &Selector) -> Result<usize> {
         Ok(USUAL_TRANSACTION)
     }
 
-    async fn transact(&self, transaction: &Transaction) -> Result<()> {
+    async fn commit(&self, transaction: &Transaction) -> Result<()> {
         let link = self.link().await?;
         let outcome = link.write_all(transaction).await;
         link.settle(outcome)

@@ -1,8 +1,7 @@
 //! Writes. One that has a guard is a transaction.
 
 use etcd_client::{Compare, CompareOp, Txn, TxnOp};
-use keystrata_core::internal::Transaction;
-use keystrata_core::provider::{Bytes, Condition, Revision};
+use keystrata_core::provider::{Bytes, Condition, Revision, Transaction};
 use keystrata_core::{ErrorKind, Result};
 
 use crate::link::{Link, range, revision_of};
@@ -13,7 +12,8 @@ fn operation(key: &str, value: Option<Bytes>) -> TxnOp {
 
 fn is_at(key: &str, Revision(expected): Revision) -> Compare {
     // A missing key compares as revision 0, which must not pass for a match.
-    Compare::mod_revision(key, CompareOp::Equal, i64::try_from(expected).ok().filter(|_| expected > 0).unwrap_or(-1))
+    let expected = if expected == 0 { -1 } else { i64::try_from(expected).unwrap_or(-1) };
+    Compare::mod_revision(key, CompareOp::Equal, expected)
 }
 
 impl Link {

@@ -3,18 +3,48 @@
 
 mod reply;
 
-use std::sync::Once;
+use std::sync::{Arc, Once};
 
 use keystrata_core::provider::{
-    Bytes, Condition, Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, Revision, Selector, WatchEvent,
-    WatchStream, async_trait,
+    Bytes, Condition, Descriptor, Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, Revision, Selector,
+    WatchEvent, WatchStream, async_trait,
 };
 use keystrata_core::store_options::{Credential, StoreOptions};
 use keystrata_core::{Error, ErrorKind, Limits, Result};
+use keystrata_etcdctl::etcd_access;
 use keystrata_io::bad_key;
 use keystrata_io::connection::{Connection, Lease};
-use keystrata_io::endpoint::{Endpoint, etcd_access};
+use keystrata_io::endpoint::Endpoint;
 use keystrata_io::http::{self, Client, Method, Reply, encode, encode_path, header};
+
+/// The names that `etcdctl` has for the v2 API, each with the one that it has for v3.
+const OLD_VARIABLES: [(&str, &str); 4] = [
+    ("ETCDCTL_USERNAME", "ETCDCTL_USER"),
+    ("ETCDCTL_CA_FILE", "ETCDCTL_CACERT"),
+    ("ETCDCTL_CERT_FILE", "ETCDCTL_CERT"),
+    ("ETCDCTL_KEY_FILE", "ETCDCTL_KEY"),
+];
+
+/// The name, variables and defaults of etcd's v2 API.
+pub fn descriptor() -> Descriptor {
+    let descriptor = Descriptor::new("etcd2", |endpoint, options| Ok(Arc::new(Etcd2Provider::new(endpoint, options)?)));
+    let mut descriptor = keystrata_etcdctl::with_variables(descriptor);
+    descriptor.endpoint_variables = &["ETCDCTL_ENDPOINTS", "ETCDCTL_PEERS", "ETCDCTL_ENDPOINT"];
+    descriptor.prepare = take_old_variables;
+    descriptor
+}
+
+fn take_old_variables(endpoints: &str, options: &mut StoreOptions) -> Result<()> {
+    let given = options.environment.clone();
+    for (old, new) in OLD_VARIABLES {
+        if let Some(value) = given.get(old)?
+            && given.get(new)?.is_none()
+        {
+            options.environment = options.environment.clone().with(new, value);
+        }
+    }
+    keystrata_etcdctl::refuse_discovery(endpoints, options)
+}
 
 /// One member of an etcd cluster, through the v2 API. A missing leading `/` is added, values
 /// must be UTF-8, and etcd hides keys that start with `_` from trees.

@@ -9,10 +9,12 @@ mod link;
 mod refusal;
 mod watch;
 
+use std::sync::Arc;
+
 use googleapis_tonic_google_firestore_v1::google::firestore::v1 as api;
-use keystrata_core::internal::Transaction;
 use keystrata_core::provider::{
-    Bytes, Condition, Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, Revision, Selector, async_trait,
+    Bytes, Condition, Descriptor, Listing, Query, RemoteProvider, RemoteTransactions, RemoteWatcher, RemoteWriter,
+    Revision, Selector, Transaction, async_trait,
 };
 use keystrata_core::store_options::StoreOptions;
 use keystrata_core::{Error, Result};
@@ -25,6 +27,15 @@ use crate::refusal::{is_conflict, is_missing_database, refusal};
 
 /// What the emulator takes in one commit. The service itself limits only the size.
 const USUAL_TRANSACTION: usize = 500;
+
+/// The name and variables of Firestore.
+pub fn descriptor() -> Descriptor {
+    let mut descriptor =
+        Descriptor::new("firestore", |project, options| Ok(Arc::new(FirestoreProvider::new(project, options)?)));
+    descriptor.endpoint_variables = &["GOOGLE_CLOUD_PROJECT"];
+    descriptor.endpoint_hint = "the project's ID";
+    descriptor
+}
 
 /// One Firestore database. A tree is the documents of one collection.
 #[derive(Debug)]
@@ -106,7 +117,7 @@ impl FirestoreProvider {
         })
     }
 
-    async fn commit(&self, writes: Vec<api::Write>, conflict: Error) -> Result<Revision> {
+    async fn send_writes(&self, writes: Vec<api::Write>, conflict: Error) -> Result<Revision> {
         let is_guarded = writes.iter().any(|write| write.current_document.is_some());
         let request = api::CommitRequest { database: self.database.name().to_owned(), writes, ..Default::default() };
         let link = self.link().await?;
@@ -129,6 +140,10 @@ impl RemoteProvider for FirestoreProvider {
         link.settle(outcome)
     }
 
+    fn transactions(&self) -> Option<&dyn RemoteTransactions> {
+        Some(self)
+    }
+
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
         Some(self)
     }
@@ -141,26 +156,29 @@ impl RemoteProvider for FirestoreProvider {
 #[async_trait]
 impl RemoteWriter for FirestoreProvider {
     async fn put(&self, key: &str, value: Bytes, condition: Condition) -> Result<Revision> {
-        self.commit(vec![self.write_of(key, Some(value), condition)?], condition.conflict(key)).await
+        self.send_writes(vec![self.write_of(key, Some(value), condition)?], condition.conflict(key)).await
     }
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
         let condition = expected.map_or(Condition::Always, Condition::Revision);
-        self.commit(vec![self.write_of(key, None, condition)?], condition.conflict(key)).await.map(drop)
+        self.send_writes(vec![self.write_of(key, None, condition)?], condition.conflict(key)).await.map(drop)
     }
 
     fn check_key(&self, key: &str) -> Result<()> {
         self.database.document(key).map(drop)
     }
+}
 
-    async fn usual_transaction_size(&self) -> Result<usize> {
+#[async_trait]
+impl RemoteTransactions for FirestoreProvider {
+    async fn usual_size(&self, _: &Selector) -> Result<usize> {
         Ok(USUAL_TRANSACTION)
     }
 
-    async fn transact(&self, transaction: &Transaction) -> Result<()> {
+    async fn commit(&self, transaction: &Transaction) -> Result<()> {
         let write =
             |(key, value): (&String, &Option<Bytes>)| self.write_of(key, value.clone(), transaction.condition(key));
         let writes = transaction.writes.iter().map(write).collect::<Result<_>>()?;
-        self.commit(writes, Transaction::conflict()).await.map(drop)
+        self.send_writes(writes, Transaction::conflict()).await.map(drop)
     }
 }

@@ -20,7 +20,7 @@ const FILES: [(&str, &str); 5] =
 const JETSTREAM: [(&str, &str); 2] = [("jetstream_domain", "domain"), ("jetstream_api_prefix", "api_prefix")];
 const UNSUPPORTED: [&str; 3] = ["nsc", "socks_proxy", "windows_cert_store"];
 
-pub(super) struct SavedContext {
+struct SavedContext {
     file: PathBuf,
     fields: BTreeMap<String, Json>,
 }
@@ -29,8 +29,19 @@ fn usage(message: String, remedy: impl Into<String>) -> Error {
     Error::new(ErrorKind::Usage, message).with_remedy(remedy)
 }
 
+/// Completes `options` from the context that the `nats` command would use. Variables that are set beat it.
+pub(crate) fn apply_saved(endpoints: &str, options: &mut StoreOptions) -> Result<()> {
+    let Some(context) = find(endpoints, &options.environment)? else { return Ok(()) };
+    for (name, value) in context.apply(options)? {
+        if options.environment.get(&name)?.is_none() {
+            options.environment = options.environment.clone().with(&name, &value);
+        }
+    }
+    Ok(())
+}
+
 /// The context that `NATS_CONTEXT` names or, if nothing says where the server is, the selected one.
-pub(super) fn find(endpoints: &str, environment: &Environment) -> Result<Option<SavedContext>> {
+fn find(endpoints: &str, environment: &Environment) -> Result<Option<SavedContext>> {
     let home = environment.get("HOME")?.map(|home| Path::new(home).join(".config"));
     let folder = environment.get("XDG_CONFIG_HOME")?.map(PathBuf::from).or(home).map(|folder| folder.join("nats"));
     let file_of = |name: &str| folder.clone().unwrap_or_default().join(format!("context/{name}.json"));
@@ -38,10 +49,10 @@ pub(super) fn find(endpoints: &str, environment: &Environment) -> Result<Option<
         let file = if name.ends_with(".json") { name.into() } else { file_of(name) };
         return SavedContext::read(file, "NATS_CONTEXT").map(Some);
     }
-    let has_address = !endpoints.trim().is_empty() || environment.get("NATS_URL")?.is_some();
-    let Some(selection) = folder.as_ref().filter(|_| !has_address).map(|folder| folder.join("context.txt")) else {
+    if !endpoints.trim().is_empty() || environment.get("NATS_URL")?.is_some() {
         return Ok(None);
-    };
+    }
+    let Some(selection) = folder.as_ref().map(|folder| folder.join("context.txt")) else { return Ok(None) };
     let selected = read_optional(&selection, &Limits::default())?.unwrap_or_default();
     let name = String::from_utf8_lossy(selected.trim_ascii());
     if name.is_empty() {
@@ -72,15 +83,18 @@ impl SavedContext {
     }
 
     /// Adds the parameters that `options` lacks, and returns the variables that the rest stands for.
-    pub(super) fn apply(&self, options: &mut StoreOptions) -> Result<Vec<(String, String)>> {
+    fn apply(&self, options: &mut StoreOptions) -> Result<Vec<(String, String)>> {
         if let Some(field) = UNSUPPORTED.into_iter().find(|field| self.text(field).is_some()) {
             let message = format!("the NATS context {} sets `{field}`, which is not supported", self.file.display());
             return Err(usage(message, "use a context that names the server and its credentials outright"));
         }
         let is_placed = JETSTREAM.iter().any(|(_, parameter)| options.parameters.contains_key(*parameter));
-        let parameters = JETSTREAM.into_iter().filter(|_| !is_placed).chain([("inbox_prefix", "inbox_prefix")]);
+        let mut parameters = vec![("inbox_prefix", "inbox_prefix")];
+        if !is_placed {
+            parameters.extend(JETSTREAM);
+        }
         let is_tls_first = self.fields.get("tls_first").is_some_and(|flag| *flag == true);
-        let given = parameters.filter_map(|(field, parameter)| Some((parameter, self.text(field)?)));
+        let given = parameters.into_iter().filter_map(|(field, parameter)| Some((parameter, self.text(field)?)));
         for (parameter, value) in given.chain(is_tls_first.then_some(("tls_first", "true"))) {
             options.parameters.entry(parameter.to_owned()).or_insert_with(|| value.to_owned());
         }

@@ -6,6 +6,7 @@
 mod batches;
 mod bucket;
 mod consumer;
+mod context;
 mod feed;
 mod info;
 mod link;
@@ -21,10 +22,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use keystrata_core::Result;
-use keystrata_core::internal::{Held, RecordSpace, Transaction};
 use keystrata_core::provider::{
-    Bytes, Condition, Entry, Listing, Query, RemoteHistory, RemoteProvider, RemoteWatcher, RemoteWriter, Revision,
-    Selector, WatchStream, async_trait,
+    Bytes, Condition, Descriptor, Entry, ExpiringRecord, Listing, Query, RecordName, RemoteHistory, RemoteProvider,
+    RemoteRecords, RemoteTransactions, RemoteWatcher, RemoteWriter, Revision, Selector, Transaction, WatchStream,
+    async_trait,
 };
 use keystrata_core::store_options::StoreOptions;
 use keystrata_io::connection::{Connection, Lease};
@@ -32,6 +33,18 @@ use keystrata_io::connection::{Connection, Lease};
 use crate::bucket::{Bucket, Holding, RECORDS_SUFFIX};
 use crate::link::Link;
 use crate::settings::Settings;
+
+/// The name, variables and defaults of NATS.
+pub fn descriptor() -> Descriptor {
+    let mut descriptor =
+        Descriptor::new("nats", |endpoint, options| Ok(Arc::new(NatsProvider::new(endpoint, options)?)));
+    descriptor.prepare = context::apply_saved;
+    descriptor.endpoint_variables = &["NATS_URL"];
+    descriptor.context_variables = &["NATS_CONTEXT"];
+    descriptor.default_endpoint = Some("127.0.0.1:4222");
+    descriptor.timeout_variables = &["NATS_TIMEOUT"];
+    descriptor
+}
 
 /// One bucket on one NATS server. A path that ends in `.` or `/` is a tree.
 #[derive(Debug)]
@@ -64,6 +77,11 @@ impl NatsProvider {
         // It broke while idle, which says nothing about the server now.
         drop(link);
         self.connection.lease(Link::open(&self.settings)).await
+    }
+
+    /// A tree under `/` is sent the whole bucket, so records have a bucket of their own.
+    fn for_records(&self) -> Self {
+        Self { settings: self.settings.clone(), connection: self.connection.clone(), holding: Holding::Records }
     }
 
     fn bucket<'a>(&self, link: &'a Link) -> Bucket<'a> {
@@ -107,12 +125,12 @@ impl RemoteProvider for NatsProvider {
         Some("a missing bucket looks the same, so check its name and, on a leaf node, the parameter `domain`")
     }
 
-    fn record_space(&self) -> Option<RecordSpace> {
-        // A tree under `/` is sent the whole bucket, so records have a bucket of their own.
-        let apart =
-            Self { settings: self.settings.clone(), connection: self.connection.clone(), holding: Holding::Records };
-        let quiet_heartbeat = Duration::from_secs(120);
-        Some(RecordSpace { apart: Some(Arc::new(apart)), separator: '.', quiet_heartbeat, drops_leading_slash: false })
+    fn records(&self) -> Option<&dyn RemoteRecords> {
+        Some(self)
+    }
+
+    fn transactions(&self) -> Option<&dyn RemoteTransactions> {
+        Some(self)
     }
 
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
@@ -149,12 +167,6 @@ impl RemoteWriter for NatsProvider {
         self.write(key, None, expected.map_or(Condition::Always, Condition::Revision)).await.map(drop)
     }
 
-    async fn hold(&self, record: Held) -> Result<Held> {
-        let link = self.link().await?;
-        let outcome = self.bucket(&link).hold(record).await;
-        link.settle(outcome)
-    }
-
     fn check_key(&self, key: &str) -> Result<()> {
         bucket::check_key(key)
     }
@@ -164,17 +176,41 @@ impl RemoteWriter for NatsProvider {
         let outcome = self.bucket(&link).fetch_for_writing(query).await;
         link.settle(outcome).map(Some)
     }
+}
 
-    async fn usual_transaction_size(&self) -> Result<usize> {
+#[async_trait]
+impl RemoteTransactions for NatsProvider {
+    async fn usual_size(&self, _: &Selector) -> Result<usize> {
         let link = self.link().await?;
         let outcome = self.bucket(&link).usual_batch_size().await;
         link.settle(outcome)
     }
 
-    async fn transact(&self, transaction: &Transaction) -> Result<()> {
+    async fn commit(&self, transaction: &Transaction) -> Result<()> {
         let link = self.link().await?;
         let outcome = self.bucket(&link).transact(transaction).await;
         link.settle(outcome)
+    }
+}
+
+#[async_trait]
+impl RemoteRecords for NatsProvider {
+    async fn hold(&self, record: ExpiringRecord) -> Result<ExpiringRecord> {
+        let link = self.link().await?;
+        let outcome = self.for_records().bucket(&link).hold(record).await;
+        link.settle(outcome)
+    }
+
+    fn key(&self, name: &RecordName<'_>) -> String {
+        name.joined_by('.')
+    }
+
+    fn apart(&self) -> Option<Arc<dyn RemoteProvider>> {
+        Some(Arc::new(self.for_records()))
+    }
+
+    fn quiet_heartbeat(&self) -> Duration {
+        Duration::from_secs(120)
     }
 }
 

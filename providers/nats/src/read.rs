@@ -35,7 +35,11 @@ impl Bucket<'_> {
         let stream = if is_tree { self.open().await? } else { self.open_for_one_key().await? };
         let Some(mut stream) = stream else { return Ok(Listing::default()) };
         let standing = stream.standing(query.heartbeat, AskOrigin::Yes).await?;
-        Ok(stream.contents(standing.origin.as_ref(), query).await?.listing(query)?.doubted(standing.doubt))
+        let listing = stream.contents(standing.origin.as_ref(), query).await?.listing(query)?;
+        Ok(match standing.doubt {
+            Some(doubt) => listing.with_doubt(doubt),
+            None => listing,
+        })
     }
 
     /// As the bucket that takes the writes has it.

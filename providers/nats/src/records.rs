@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use keystrata_core::internal::{Held, RECORD_LIFETIME};
+use keystrata_core::provider::ExpiringRecord;
 use keystrata_core::{Error, ErrorKind, Result};
 use serde_json::Value as Json;
 
@@ -21,13 +21,13 @@ impl Bucket<'_> {
             return Err(error.with_remedy("use the origin's bucket, with the parameter `domain`"));
         }
         settings["max_msgs_per_subject"] = 1.into();
-        settings["max_age"] = (RECORD_LIFETIME.as_nanos() as u64).into();
+        settings["max_age"] = (ExpiringRecord::USUAL_LIFETIME.as_nanos() as u64).into();
         settings["num_replicas"] = values.num_replicas.max(1).into();
         Ok(())
     }
 
     /// With the lifetime that the bucket gives, which is asked for once.
-    pub(crate) async fn lifetime_of(&self, record: &Held) -> Result<Duration> {
+    pub(crate) async fn lifetime_of(&self, record: &ExpiringRecord) -> Result<Duration> {
         if record.revision.0 != 0 {
             return Ok(record.lifetime);
         }
@@ -37,7 +37,7 @@ impl Bucket<'_> {
                     format!("the bucket `{}` has no `max_age`, so records would outlive their instances", self.name);
                 Err(Error::new(ErrorKind::Unsupported, message).with_remedy("give it one of 75 s, or delete it"))
             }
-            age => Ok(age.map_or(RECORD_LIFETIME, Duration::from_nanos)),
+            age => Ok(age.map_or(ExpiringRecord::USUAL_LIFETIME, Duration::from_nanos)),
         }
     }
 }

@@ -68,10 +68,18 @@ struct Proof {
     subjects: Option<usize>,
 }
 
+/// A watch has no way to pass a doubt on, so it fails as a reader of a doubted listing would.
+fn fail_on_doubt(doubt: Option<String>) -> Result<()> {
+    match doubt {
+        Some(doubt) => Listing::default().with_doubt(doubt).check_current(),
+        None => Ok(()),
+    }
+}
+
 impl<'a> Watch<'a> {
     async fn open(mut stream: Stream<'a>, query: &'a Query) -> Result<(Self, Listing)> {
         let standing = stream.standing(query.heartbeat, AskOrigin::Yes).await?;
-        Listing::default().doubted(standing.doubt).check_current()?;
+        fail_on_doubt(standing.doubt)?;
         let longest = if stream.bucket.holding == Holding::Values { LONGEST_PULSE } else { Duration::MAX };
         let pulse = (query.heartbeat / 10).clamp(SHORTEST_PULSE, longest);
         let mut feed = Feed::open(&stream, standing.origin.as_ref(), query, Start::Newest, pulse).await?;
@@ -149,7 +157,7 @@ impl<'a> Watch<'a> {
     async fn probe(&mut self) -> Result<bool> {
         let Some(mut now) = self.stream.bucket.open().await? else { return Ok(false) };
         let doubt = now.standing(self.query.heartbeat, self.ask_origin).await?.doubt;
-        Listing::default().doubted(doubt).check_current()?;
+        fail_on_doubt(doubt)?;
         let before = std::mem::replace(&mut self.stream, now).info;
         let consumer = &self.feed.consumer;
         let info = &self.stream.info;

@@ -4,8 +4,7 @@ use std::sync::atomic::Ordering;
 
 use async_nats::{HeaderMap, Message, Request, StatusCode};
 use futures_util::StreamExt;
-use keystrata_core::internal::{Held, Transaction};
-use keystrata_core::provider::{Bytes, Condition, Query, Revision, Selector};
+use keystrata_core::provider::{Bytes, Condition, ExpiringRecord, Query, Revision, Selector, Transaction};
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::{too_large, transport_error, unreachable};
 use serde::Deserialize;
@@ -114,13 +113,10 @@ impl<'a> Bucket<'a> {
         }
     }
 
-    pub(crate) async fn hold(&self, record: Held) -> Result<Held> {
-        let lifetime = self.lifetime_of(&record).await?;
-        Ok(Held {
-            revision: self.write(&record.key, Some(record.value.clone()), Condition::Always).await?,
-            lifetime,
-            ..record
-        })
+    pub(crate) async fn hold(&self, mut record: ExpiringRecord) -> Result<ExpiringRecord> {
+        record.lifetime = self.lifetime_of(&record).await?;
+        record.revision = self.write(&record.key, Some(record.value.clone()), Condition::Always).await?;
+        Ok(record)
     }
 
     /// With the stream settings that make a KV bucket for every NATS client.

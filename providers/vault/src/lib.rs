@@ -9,9 +9,12 @@ mod session;
 mod settings;
 mod write;
 
+use std::sync::Arc;
+
 use keystrata_core::Result;
 use keystrata_core::provider::{
-    Bytes, Condition, Entry, Listing, Query, RemoteHistory, RemoteProvider, RemoteWriter, Revision, async_trait,
+    Bytes, Condition, Descriptor, Entry, Facts, Listing, Query, RemoteHistory, RemoteProvider, RemoteWriter, Revision,
+    async_trait,
 };
 use keystrata_core::store_options::StoreOptions;
 use keystrata_io::connection::{Connection, Lease};
@@ -22,6 +25,29 @@ use crate::login::Identity;
 use crate::mount::Mounts;
 use crate::session::Session;
 use crate::settings::Settings;
+
+const TIMEOUT_VARIABLES: [&str; 2] = ["BAO_CLIENT_TIMEOUT", "VAULT_CLIENT_TIMEOUT"];
+
+/// The name, variables and defaults of OpenBao and Vault.
+pub fn descriptor() -> Descriptor {
+    let mut descriptor =
+        Descriptor::new("vault", |endpoint, options| Ok(Arc::new(VaultProvider::new(endpoint, options)?)));
+    descriptor.prepare = give_timeouts_a_unit;
+    descriptor.endpoint_variables = &["BAO_AGENT_ADDR", "VAULT_AGENT_ADDR", "BAO_ADDR", "VAULT_ADDR"];
+    descriptor.default_endpoint = Some("https://127.0.0.1:8200");
+    descriptor.timeout_variables = &TIMEOUT_VARIABLES;
+    descriptor
+}
+
+/// The vendor's command reads a bare number as seconds.
+fn give_timeouts_a_unit(_: &str, options: &mut StoreOptions) -> Result<()> {
+    for name in TIMEOUT_VARIABLES {
+        if let Some(Ok(seconds)) = options.environment.get(name)?.map(str::parse::<u64>) {
+            options.environment = options.environment.clone().with(name, &format!("{seconds}s"));
+        }
+    }
+    Ok(())
+}
 
 /// One server. A key is spelled as `bao kv` spells it, with its mount: `secret/app`.
 #[derive(Debug)]
@@ -78,8 +104,11 @@ impl RemoteProvider for VaultProvider {
         )
     }
 
-    fn holds_secrets(&self) -> bool {
-        true
+    fn facts(&self, _: &str) -> Facts {
+        let mut facts = Facts::default();
+        facts.is_secret = true;
+        facts.has_fields = true;
+        facts
     }
 
     fn writer(&self) -> Option<&dyn RemoteWriter> {

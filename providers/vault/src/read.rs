@@ -43,7 +43,7 @@ pub(crate) async fn one(
     }
     let version =
         version.filter(|_| answer.status().is_success() && fields.is_object()).ok_or_else(|| answer.refusal())?;
-    Ok(Found { entry: Some(Entry::new(key, fields::to_bytes(fields), Revision(version))), version })
+    Ok(Found { entry: Some(Entry::new(key, fields::to_bytes(fields), Revision(version)).secret()), version })
 }
 
 pub(crate) async fn listing(session: &Session<'_>, query: &Query) -> Result<Listing> {
@@ -63,7 +63,10 @@ pub(crate) async fn listing(session: &Session<'_>, query: &Query) -> Result<List
             listing.push(entry, &query.limits)?;
         }
     }
-    Ok(listing.doubted(doubt))
+    Ok(match doubt {
+        Some(doubt) => listing.with_doubt(doubt),
+        None => listing,
+    })
 }
 
 async fn keys_beneath(session: &Session<'_>, mount: &Mount, prefix: &str, limits: Limits) -> Result<Vec<String>> {

@@ -7,7 +7,7 @@ use keystrata::manage::{ApplyJob, ApplyOutcome};
 use keystrata::schema::Schema;
 use serde_json::{Value as Json, json};
 
-use crate::input::file_error;
+use crate::backends::create_folder;
 use crate::invocation::Invocation;
 use crate::keys::{Access, SignFlags};
 use crate::output::{Outcome, Report, Style, note, print_line};
@@ -52,9 +52,8 @@ impl Apply {
         let job = self.job(invocation).await?;
         let client = invocation.store.client()?;
         let keys = &invocation.keys;
-        // To a reader, a missing folder is a store that cannot be reached.
-        if let (Some(folder), "dir", false) = (&invocation.store.endpoint, &*invocation.store.backend, self.dry_run) {
-            std::fs::create_dir_all(folder).map_err(|error| file_error(folder.as_ref(), &error))?;
+        if !self.dry_run {
+            create_folder(&invocation.store.backend, invocation.store.endpoint.as_deref())?;
         }
         // Only an open keyring tells what is unchanged.
         let is_locked = match keys.keyrings.read(&keys.secret) {

@@ -4,7 +4,7 @@ use clap::Args;
 use keystrata::store::{Copied, CopyJob, Store};
 use serde_json::{Value as Json, json};
 
-use crate::input::file_error;
+use crate::backends::{create_folder, share_a_server};
 use crate::invocation::Invocation;
 use crate::keys::Access;
 use crate::output::{Outcome, Report, note, usage};
@@ -41,9 +41,7 @@ impl Copy {
         let flags = &invocation.store;
         let source = flags.client()?;
         let backend = self.to_backend.as_deref().unwrap_or(&flags.backend);
-        // Both of etcd's APIs are served at one address.
-        let is_same_server =
-            backend == flags.backend || (backend.starts_with("etcd") && flags.backend.starts_with("etcd"));
+        let is_same_server = share_a_server(backend, &flags.backend);
         let target = match (&self.to_endpoint, is_same_server) {
             (None, true) => flags.client_of(backend, &self.to_parameters)?,
             (endpoint, _) => {
@@ -58,9 +56,8 @@ impl Copy {
             )
             .into());
         }
-        // To a reader, a missing folder is a store that cannot be reached.
-        if let (Some(folder), "dir", false) = (&self.to_endpoint, backend, self.dry_run) {
-            std::fs::create_dir_all(folder).map_err(|error| file_error(folder.as_ref(), &error))?;
+        if !self.dry_run {
+            create_folder(backend, self.to_endpoint.as_deref())?;
         }
         let job = CopyJob::new(&source, &self.from, &target, to);
         let job = if self.overwrite { job.overwrite() } else { job };

@@ -1,8 +1,10 @@
 //! The traits that stores, formats and decryptors implement, and what they are given.
 
 pub mod decrypt;
+mod descriptor;
+mod facts;
 pub mod format;
 pub mod provider;
 pub(crate) mod records;
 pub mod store_options;
-pub(crate) mod transaction;
+mod transaction;

@@ -11,8 +11,10 @@ pub use async_trait::async_trait;
 pub use bytes::Bytes;
 
 pub use crate::origin::Revision;
-use crate::plugin::records::{Held, RecordSpace, Renewal};
-use crate::plugin::transaction::Transaction;
+pub use crate::plugin::descriptor::Descriptor;
+pub use crate::plugin::facts::Facts;
+pub use crate::plugin::records::{ExpiringRecord, RecordKind, RecordName, RemoteRecords, Renewal};
+pub use crate::plugin::transaction::{RemoteTransactions, Transaction};
 use crate::{Error, ErrorKind, Limits, Result};
 
 /// Reads a store.
@@ -61,22 +63,10 @@ pub trait RemoteProvider: Send + Sync + 'static {
         None
     }
 
-    /// Whether its values are secrets that arrive as plain text, each as a JSON object of its fields.
-    #[doc(hidden)]
-    fn holds_secrets(&self) -> bool {
-        false
-    }
-
-    /// Whether its description names another store from another working folder.
-    #[doc(hidden)]
-    fn is_relative(&self) -> bool {
-        false
-    }
-
-    /// Where it keeps a fleet's records, if it can.
-    #[doc(hidden)]
-    fn record_space(&self) -> Option<RecordSpace> {
-        None
+    /// What holds for the key or tree `path`. A wrapper around another provider must pass this on.
+    fn facts(&self, path: &str) -> Facts {
+        let _ = path;
+        Facts::default()
     }
 
     /// Its native watch. Without one, it is polled.
@@ -91,6 +81,16 @@ pub trait RemoteProvider: Send + Sync + 'static {
 
     /// Its record of earlier values.
     fn history(&self) -> Option<&dyn RemoteHistory> {
+        None
+    }
+
+    /// Its transactions. Without them, several keys are written only one by one.
+    fn transactions(&self) -> Option<&dyn RemoteTransactions> {
+        None
+    }
+
+    /// Its expiring records. Without them, it has no fleet and no roll-outs.
+    fn records(&self) -> Option<&dyn RemoteRecords> {
         None
     }
 }
@@ -117,41 +117,16 @@ pub trait RemoteWriter: Send + Sync {
     /// unconditionally succeeds.
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()>;
 
-    /// Refuses a key that the store cannot have, without asking it.
-    #[doc(hidden)]
-    fn check_key(&self, _key: &str) -> Result<()> {
+    /// Refuses a key that the store cannot have, without asking it, so that no write of several begins.
+    fn check_key(&self, key: &str) -> Result<()> {
+        let _ = key;
         Ok(())
     }
 
     /// What writes will find, if that can differ from what [`RemoteProvider::fetch`] gives, as on a mirror.
-    #[doc(hidden)]
-    async fn fetch_for_writing(&self, _query: &Query) -> Result<Option<Listing>> {
+    async fn fetch_for_writing(&self, query: &Query) -> Result<Option<Listing>> {
+        let _ = query;
         Ok(None)
-    }
-
-    /// Stores a record of a fleet, which expires. It keeps its lease if that still stands.
-    #[doc(hidden)]
-    async fn hold(&self, record: Held) -> Result<Held> {
-        Ok(Held { revision: self.put(&record.key, record.value.clone(), Condition::Always).await?, ..record })
-    }
-
-    /// Makes a record that [`hold`](Self::hold) gave last another lifetime.
-    #[doc(hidden)]
-    async fn renew(&self, record: &Held) -> Result<Renewal> {
-        self.put(&record.key, record.value.clone(), Condition::Always).await.map(|_| Renewal::Kept)
-    }
-
-    /// How many writes a transaction takes, unless the server is set up otherwise.
-    /// [`Unsupported`](ErrorKind::Unsupported) if there are none.
-    #[doc(hidden)]
-    async fn usual_transaction_size(&self) -> Result<usize> {
-        Err(Transaction::unsupported())
-    }
-
-    /// Makes all the writes or none. Too many are a [`Limit`](ErrorKind::Limit).
-    #[doc(hidden)]
-    async fn transact(&self, _transaction: &Transaction) -> Result<()> {
-        Err(Transaction::unsupported())
     }
 }
 
@@ -161,8 +136,7 @@ pub trait RemoteHistory: Send + Sync {
     /// Up to `limit` values that the store still has for `key`, newest first.
     async fn versions(&self, key: &str, limit: usize) -> Result<Vec<Entry>>;
 
-    /// False if the store is set up to keep only the newest.
-    #[doc(hidden)]
+    /// Whether a replaced value can still be read. It is false if the store is set up to keep only the newest.
     async fn keeps_replaced_values(&self) -> Result<bool> {
         Ok(true)
     }
@@ -247,7 +221,7 @@ impl Query {
 }
 
 /// A stored key and its value.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, Eq)]
 #[non_exhaustive]
 pub struct Entry {
     /// The key.
@@ -256,12 +230,31 @@ pub struct Entry {
     pub value: Bytes,
     /// The revision at which the key last changed.
     pub revision: Revision,
+    is_secret: bool,
 }
 
 impl Entry {
     /// An entry.
     pub fn new(key: impl Into<String>, value: impl Into<Bytes>, revision: Revision) -> Self {
-        Self { key: key.into(), value: value.into(), revision }
+        Self { key: key.into(), value: value.into(), revision, is_secret: false }
+    }
+
+    /// Marks the value as a secret in plain text. It is then masked, and never cached unencrypted.
+    #[must_use]
+    pub fn secret(self) -> Self {
+        Self { is_secret: true, ..self }
+    }
+
+    /// Whether the store has marked it as a [secret](Self::secret).
+    pub fn is_secret(&self) -> bool {
+        self.is_secret
+    }
+}
+
+/// Entries are equal whether or not they are marked as secret.
+impl PartialEq for Entry {
+    fn eq(&self, other: &Self) -> bool {
+        self.key == other.key && self.revision == other.revision && self.value == other.value
     }
 }
 
@@ -300,18 +293,22 @@ impl Listing {
         Ok(())
     }
 
-    /// Says why these entries may not be current, as on a mirror that has lost its origin.
-    #[doc(hidden)]
+    /// Says why these entries may not be current, as on a mirror that has lost its origin. A source
+    /// may start from them, but shows as stale and replaces nothing with them.
     #[must_use]
-    pub fn doubted(self, doubt: Option<String>) -> Self {
-        Self { doubt, ..self }
+    pub fn with_doubt(self, doubt: impl Into<String>) -> Self {
+        Self { doubt: Some(doubt.into()), ..self }
     }
 
-    /// The outage that keeps the store from vouching for these entries, if there is one.
-    #[doc(hidden)]
+    /// Checks that the store vouches for these entries.
+    ///
+    /// # Errors
+    /// [`Unreachable`](ErrorKind::Unreachable), with the [doubt](Self::with_doubt) as its message.
     pub fn check_current(&self) -> Result<()> {
-        let outage = |doubt| Error::new(ErrorKind::Unreachable, doubt).with_remedy("check the link between the two");
-        self.doubt.as_ref().map(outage).map_or(Ok(()), Err)
+        match &self.doubt {
+            Some(doubt) => Err(Error::new(ErrorKind::Unreachable, doubt).with_remedy("check the link between the two")),
+            None => Ok(()),
+        }
     }
 
     /// The revision of the store when it was read.

@@ -70,6 +70,13 @@ impl Environment {
         self.get(name)?.map(|text| crate::value::convert::parse_bool(text).ok_or_else(not_bool)).transpose()
     }
 
+    /// These variables, with `name` set to `value`.
+    #[must_use]
+    pub fn with(mut self, name: &str, value: &str) -> Self {
+        Arc::make_mut(&mut self.0).insert(name.into(), value.into());
+        self
+    }
+
     /// The names that are UTF-8, in order.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.0.keys().filter_map(|name| name.to_str())

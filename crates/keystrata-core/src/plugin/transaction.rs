@@ -2,11 +2,29 @@
 
 use std::collections::BTreeMap;
 
-use super::provider::{Bytes, Condition, Entry, Listing, Query, Revision};
+use super::provider::{Bytes, Condition, Entry, Listing, Query, Revision, Selector, async_trait};
 use crate::{Error, ErrorKind, Result};
+
+/// Changes several keys of a tree at once.
+#[async_trait]
+pub trait RemoteTransactions: Send + Sync {
+    /// How many writes a transaction on `tree` takes, unless the server is set up otherwise.
+    ///
+    /// # Errors
+    /// [`Unsupported`](ErrorKind::Unsupported), with the remedy, if this tree can have no transaction.
+    async fn usual_size(&self, tree: &Selector) -> Result<usize>;
+
+    /// Makes all the writes or none, and no reader or watcher sees a part of them.
+    ///
+    /// # Errors
+    /// [`Transaction::conflict`] if a key to be written is no longer as it was read. A store that can
+    /// guard the tree's other keys does that too. Too many writes are a [`Limit`](ErrorKind::Limit).
+    async fn commit(&self, transaction: &Transaction) -> Result<()>;
+}
 
 /// The writes, and what was read to decide on them.
 #[derive(Clone)]
+#[non_exhaustive]
 pub struct Transaction {
     /// The tree.
     pub query: Query,
@@ -19,13 +37,13 @@ pub struct Transaction {
 }
 
 impl Transaction {
-    /// No writes yet, on top of `listing`.
+    /// A transaction with no writes yet, which depends on `listing`.
     pub fn after(query: Query, listing: &Listing) -> Self {
         let read = listing.entries().iter().map(|entry| (entry.key.clone(), entry.revision)).collect();
         Self { query, read_at: listing.revision(), read, writes: BTreeMap::new() }
     }
 
-    /// That `key` is as it was read.
+    /// The condition that `key` is as it was read.
     pub fn condition(&self, key: &str) -> Condition {
         self.read.get(key).map_or(Condition::Absent, |revision| Condition::Revision(*revision))
     }
@@ -48,10 +66,6 @@ impl Transaction {
     pub fn conflict() -> Error {
         Error::new(ErrorKind::Conflict, "another writer has changed the tree since it was read")
             .with_remedy("nothing was written; look at the new plan, and apply that")
-    }
-
-    pub(super) fn unsupported() -> Error {
-        Error::new(ErrorKind::Unsupported, "this store has no transactions")
     }
 }
 

@@ -1,5 +1,8 @@
 //! The checks. Each has a part of the store to itself.
 
+mod records;
+mod transactions;
+
 use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::time::Duration;
@@ -18,6 +21,8 @@ pub(crate) struct Subject<'a> {
     pub(crate) provider: &'a dyn RemoteProvider,
     pub(crate) writer: &'a dyn RemoteWriter,
     pub(crate) root: String,
+    /// How long any one wait may take.
+    pub(crate) deadline: Duration,
 }
 
 fn failed(message: impl Into<String>) -> Error {
@@ -84,6 +89,18 @@ impl Follower<'_> {
 }
 
 impl Subject<'_> {
+    pub(crate) async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let late = |_| Err(failed(format!("it did not finish within {:?}", self.deadline)));
+        tokio::time::timeout(self.deadline, work).await.unwrap_or_else(late)
+    }
+
+    /// False if this tree can have no transaction, as on a server that is too old for them.
+    pub(crate) async fn may_have_transactions(&self) -> bool {
+        let Some(transactions) = self.provider.transactions() else { return false };
+        let size = self.in_time(transactions.usual_size(&self.tree().selector)).await;
+        !size.is_err_and(|error| error.kind() == ErrorKind::Unsupported)
+    }
+
     fn key(&self, name: &str) -> String {
         format!("{}/{name}", self.root)
     }
@@ -266,6 +283,28 @@ impl Subject<'_> {
             while follower.next().await? != WatchEvent::Alive {}
         }
         expect("a quiet key", follower.contents, self.holding(&[("key", "quiet")]))
+    }
+
+    /// A wrapper that forgets to pass the facts on must still not get a secret as an ordinary value.
+    pub(crate) async fn secrets_are_marked(&self) -> Result<()> {
+        self.put("key", "value").await?;
+        for query in [self.one("key"), self.tree()] {
+            let is_secret = self.provider.facts(query.selector.as_str()).is_secret;
+            let mut listings = vec![self.provider.fetch(&query).await?];
+            if let Some(watcher) = self.provider.watcher()
+                && let Some(WatchEvent::Listing(listing)) = watcher.watch(query).next().await.transpose()?
+            {
+                listings.push(listing);
+            }
+            for entry in listings.iter().flat_map(Listing::entries) {
+                expect(
+                    "whether an entry is marked as secret, beside the facts of its path",
+                    entry.is_secret(),
+                    is_secret,
+                )?;
+            }
+        }
+        Ok(())
     }
 
     pub(crate) async fn history(&self) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use keystrata_core::internal::RECORD_LIFETIME;
+use keystrata_core::provider::ExpiringRecord;
 use keystrata_core::{Error, ErrorKind, Result};
 
 const LONGEST_TEXT: usize = 128;
@@ -27,7 +27,7 @@ pub struct Instance {
 impl Instance {
     /// The `id` decides how early a roll-out reaches it, so give one that is its own and outlasts a restart.
     pub fn new(id: &str) -> Self {
-        Self { id: id.to_owned(), labels: BTreeMap::new(), lifetime: RECORD_LIFETIME }
+        Self { id: id.to_owned(), labels: BTreeMap::new(), lifetime: ExpiringRecord::USUAL_LIFETIME }
     }
 
     /// Adds a label, within which a roll-out can choose its instances.
@@ -36,13 +36,17 @@ impl Instance {
         self
     }
 
-    /// How long its record outlives it, on etcd and Consul.
-    #[doc(hidden)]
+    /// Sets how long its record outlives it after a crash, from 1 s to a day. The default is 75 s.
+    /// Consul takes at least 20 s, and NATS and `dir` keep to their own 75 s.
     pub fn lifetime(self, lifetime: Duration) -> Self {
         Self { lifetime, ..self }
     }
 
     pub(crate) fn check(&self) -> Result<()> {
+        if !(Duration::from_secs(1)..=Duration::from_secs(86_400)).contains(&self.lifetime) {
+            let error = Error::new(ErrorKind::Usage, "the lifetime of the instance's record is out of range");
+            return Err(error.with_remedy("give one between 1 s and a day"));
+        }
         let is_fit = |text: &String| text.len() <= LONGEST_TEXT && !text.contains(char::is_control);
         let mut names = self.labels.keys().chain([&self.id]);
         if names.all(|name| !name.trim().is_empty() && is_fit(name))

@@ -1,87 +1,30 @@
 //! A copy of some keys that follows their store through breaks.
 
 use std::collections::BTreeMap;
-use std::pin::Pin;
 use std::time::Duration;
 
-use futures_core::Stream;
-use futures_util::{FutureExt, StreamExt};
-use keystrata_core::Result;
-use keystrata_core::provider::{Entry, KeyChange, Query, Revision, Selector, WatchEvent, WatchStream};
-use keystrata_io::generator::{generate, try_generate};
-use keystrata_io::unreachable;
-use tokio::time::{Instant, sleep, timeout};
+use futures_util::FutureExt;
+use keystrata_core::provider::{Entry, KeyChange, Query, Revision, Selector, WatchEvent};
+use keystrata_core::{Error, Result};
 
 use super::record::Version;
-use crate::executor::backoff;
-use crate::store::{StoreClient, within};
+use crate::store::StoreClient;
+use crate::store::follow::{Arrival, Closing, Follower, News, Target};
 
-const FIRST_BACKOFF: Duration = Duration::from_millis(50);
-const MAX_BACKOFF: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
-/// So that a store which never pauses does not keep us from the rest.
+/// A store that never pauses must not keep the reader from its other work.
 const MOST_AT_ONCE: usize = 10_000;
 
-/// How news came.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Arrival {
-    /// With the listing that a watch opens with, so it may be of any age.
-    Opening,
-    /// As it happened.
-    Live,
-}
-
-type Events = Pin<Box<dyn Stream<Item = Result<(Arrival, WatchEvent)>> + Send>>;
 type Reader<T> = Box<dyn Fn(&Entry) -> Option<T> + Send>;
 
 pub(crate) struct Mirror<T> {
-    events: Events,
+    follower: Follower,
+    /// Names the store and the key in an error.
+    blame: Box<dyn Fn(Error) -> Error + Send>,
     read: Reader<T>,
-    /// With `None` for those that `read` leaves out.
-    entries: BTreeMap<String, (Revision, Option<T>)>,
-}
-
-fn polling<'a>(client: &'a StoreClient, query: &'a Query) -> WatchStream<'a> {
-    Box::pin(try_generate(move |mut output| async move {
-        loop {
-            let listing = within(client.timeout, client.provider().fetch(query)).await?;
-            output.give(Ok(WatchEvent::Listing(listing))).await;
-            sleep(POLL_INTERVAL).await;
-        }
-    }))
-}
-
-/// One break is routine, so only a failure to open again is told.
-fn events(client: StoreClient, query: Query) -> Events {
-    Box::pin(generate(move |mut output| async move {
-        let mut pauses = backoff(FIRST_BACKOFF, MAX_BACKOFF);
-        loop {
-            let watch = client.provider().watcher().map(|watcher| watcher.watch(query.clone()));
-            let mut watch = watch.unwrap_or_else(|| polling(&client, &query));
-            let started = Instant::now();
-            let mut arrival = Arrival::Opening;
-            let mut patience = client.timeout + query.heartbeat / 5;
-            loop {
-                let event = timeout(patience, watch.next()).await;
-                match event.unwrap_or_else(|_| Some(Err(unreachable(format!("no answer within {patience:?}"))))) {
-                    Some(Ok(event)) => output.give(Ok((arrival, event))).await,
-                    Some(Err(error)) if arrival == Arrival::Opening => {
-                        output.give(Err(client.blame(query.selector.as_str())(error))).await;
-                        break;
-                    }
-                    Some(Err(error)) => break tracing::debug!(%error, "a watch of the fleet was interrupted"),
-                    None => break,
-                }
-                arrival = Arrival::Live;
-                patience = query.heartbeat * 3 / 2 + client.timeout;
-            }
-            drop(watch);
-            if arrival == Arrival::Live && started.elapsed() >= MAX_BACKOFF {
-                pauses = backoff(FIRST_BACKOFF, MAX_BACKOFF);
-            }
-            sleep(pauses.next().unwrap_or(MAX_BACKOFF)).await;
-        }
-    }))
+    /// Each entry as it is stored, and what `read` has made of it.
+    entries: BTreeMap<String, (Entry, Option<T>)>,
 }
 
 impl<T> Mirror<T> {
@@ -92,54 +35,82 @@ impl<T> Mirror<T> {
         heartbeat: Duration,
         read: impl Fn(&Entry) -> Option<T> + Send + 'static,
     ) -> Self {
+        let blame = Box::new(client.blame(selector.as_str()));
         let mut query = Query::new(selector);
         query.heartbeat = heartbeat;
         query.limits = client.limits;
-        Self { events: events(client.clone(), query), read: Box::new(read), entries: BTreeMap::new() }
+        let poll = if client.provider().watcher().is_some() { None } else { Some(POLL_INTERVAL) };
+        let target = Target { provider: client.provider.clone(), query, timeout: client.timeout, poll, tolerance: 0.2 };
+        Self { follower: Follower::new(target, LONGEST_PAUSE), blame, read: Box::new(read), entries: BTreeMap::new() }
     }
 
     /// Waits to hear from the store, and takes in all that has come. Cancelling it loses nothing.
     pub(crate) async fn next(&mut self) -> Result<Arrival> {
-        let mut next = self.events.next().await;
-        let mut arrival = Arrival::Live;
-        for left in (0..MOST_AT_ONCE).rev() {
-            let Some((how, event)) = next.take().transpose()? else { break };
-            arrival = if how == Arrival::Opening { how } else { arrival };
-            self.take_in(event);
-            next = (left > 0).then(|| self.events.next().now_or_never()).flatten().flatten();
+        let mut arrival = loop {
+            let news = self.follower.next().await;
+            if let Some(arrival) = self.take_in(news)? {
+                break arrival;
+            }
+        };
+        for _ in 1..MOST_AT_ONCE {
+            let Some(news) = self.follower.next().now_or_never() else { break };
+            if self.take_in(news)? == Some(Arrival::Opening) {
+                arrival = Arrival::Opening;
+            }
         }
         Ok(arrival)
     }
 
-    fn take_in(&mut self, event: WatchEvent) {
+    /// One break is routine, so only a failure to open again is an error.
+    fn take_in(&mut self, news: News) -> Result<Option<Arrival>> {
+        match news {
+            News::Event(arrival, event) => {
+                self.apply(event);
+                return Ok(Some(arrival));
+            }
+            News::Closed(Closing::Failed(error)) => return Err((self.blame)(error)),
+            News::Closed(Closing::Interrupted(error)) => {
+                tracing::debug!(%error, "a watch of the fleet was interrupted")
+            }
+            News::Closed(Closing::Routine) => {}
+        }
+        Ok(None)
+    }
+
+    fn apply(&mut self, event: WatchEvent) {
         match event {
             WatchEvent::Listing(listing) => {
                 let mut known = std::mem::take(&mut self.entries);
                 for entry in listing.into_entries() {
-                    let same = known.remove(&entry.key).filter(|(revision, _)| *revision == entry.revision);
-                    let read = same.unwrap_or_else(|| (entry.revision, (self.read)(&entry)));
-                    self.entries.insert(entry.key, read);
+                    // A store that was restored may give an old revision to new content, so the bytes are compared too.
+                    match known.remove_entry(&entry.key) {
+                        Some((key, unchanged)) if unchanged.0 == entry => drop(self.entries.insert(key, unchanged)),
+                        _ => self.put(entry),
+                    }
                 }
             }
             WatchEvent::Changes(changes, _) => {
                 for change in changes {
                     match change {
-                        KeyChange::Put(entry) => {
-                            self.entries.insert(entry.key.clone(), (entry.revision, (self.read)(&entry)))
-                        }
-                        KeyChange::Delete(key) => self.entries.remove(&key),
-                    };
+                        KeyChange::Put(entry) => self.put(entry),
+                        KeyChange::Delete(key) => drop(self.entries.remove(&key)),
+                    }
                 }
             }
             _ => {}
         }
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (&String, Revision, &T)> + Clone {
-        self.entries.iter().filter_map(|(key, (revision, read))| Some((key, *revision, read.as_ref()?)))
+    fn put(&mut self, entry: Entry) {
+        let read = (self.read)(&entry);
+        self.entries.insert(entry.key.clone(), (entry, read));
     }
 
-    /// For the copy of one key.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&String, Revision, &T)> + Clone {
+        self.entries.iter().filter_map(|(key, (entry, read))| Some((key, entry.revision, read.as_ref()?)))
+    }
+
+    /// The revision and content of the key, in a mirror of one key.
     pub(crate) fn only(&self) -> Option<(Revision, &T)> {
         self.iter().next().map(|(_, revision, read)| (revision, read))
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use keystrata_core::provider::Selector;
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::retry::Attempts;
 use tokio::time::{Instant, sleep};
 
 use super::mirror::Mirror;
@@ -18,7 +19,6 @@ use crate::store::StoreClient;
 const FIRST_REPORT: Duration = Duration::from_secs(2);
 /// Each look costs the size of the fleet, and its instances report one by one.
 pub(crate) const BETWEEN_LOOKS: Duration = Duration::from_millis(20);
-const ABORT_ATTEMPTS: usize = 25;
 
 /// The instances that report on one key or tree. It needs no keyring. Its methods need a tokio runtime.
 ///
@@ -111,7 +111,8 @@ impl Fleet {
         let blame = self.client.blame(&self.path);
         let none =
             || Error::new(ErrorKind::NotFound, "no roll-out of this key is under way").with_remedy("check the key");
-        for _ in 0..ABORT_ATTEMPTS {
+        let mut attempts = Attempts::default();
+        while attempts.next().await {
             let (entry, order) = self.space.find_order().await?.ok_or_else(|| blame(none()))?;
             if order.is_some_and(|order| order.phase == Phase::Storing) {
                 let error =

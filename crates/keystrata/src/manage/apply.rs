@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use keystrata_core::decrypt::{Plaintext, looks_encrypted};
-use keystrata_core::internal::Transaction;
-use keystrata_core::provider::{Entry, Selector};
+use keystrata_core::provider::{Entry, Selector, Transaction};
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::blocking;
 use keystrata_io::watch::is_editor_debris;

@@ -20,22 +20,23 @@ impl Documents {
         self.format_of(key)?.map_or_else(|| self.formats.named("json"), Ok)
     }
 
-    pub(super) fn parse(&self, format: &dyn Format, document: &[u8]) -> Result<Value> {
-        self.parse_unmarked(format, document).map(|tree| if self.is_secret() { tree.into_secret() } else { tree })
+    pub(super) fn parse(&self, key: &str, format: &dyn Format, document: &[u8]) -> Result<Value> {
+        self.parse_unmarked(key, format, document)
+            .map(|tree| if self.is_secret(key) { tree.into_secret() } else { tree })
     }
 
     /// For values that go back into a document, and nowhere else.
-    pub(super) fn parse_unmarked(&self, format: &dyn Format, document: &[u8]) -> Result<Value> {
+    pub(super) fn parse_unmarked(&self, key: &str, format: &dyn Format, document: &[u8]) -> Result<Value> {
         if looks_encrypted(document) {
             return Err(ciphertext_in_plain_source().with_remedy(
                 "give the document itself, not its stored form; to move ciphertext, use `store::CopyJob`",
             ));
         }
         let json = self.formats.named("json")?;
-        let format = if self.holds_fields() && is_fields(document) { &*json } else { format };
+        let format = if self.holds_fields(key) && is_fields(document) { &*json } else { format };
         let tree = format.parse(document, &ParseContext::new(self.client.limits));
         let tree =
-            tree.map_err(|error| if self.is_secret() { withhold_detail(error, format.name()) } else { error })?;
+            tree.map_err(|error| if self.is_secret(key) { withhold_detail(error, format.name()) } else { error })?;
         tree.check_limits(&self.client.limits)?;
         Ok(tree)
     }
@@ -52,14 +53,14 @@ impl Documents {
             }
             #[cfg(feature = "schema")]
             if let Some(schema) = &self.schema {
-                return schema.check(&self.parse(&*self.format_or_json(key)?, document)?);
+                return schema.check(&self.parse(key, &*self.format_or_json(key)?, document)?);
             }
             let is_unchecked = self.is_forced || (!self.is_encrypted && is_age(document));
             let Some(format) = self.format_of(key)?.filter(|_| !is_unchecked) else { return Ok(()) };
             let parsed = if document.trim_ascii().is_empty() {
                 Err(Error::new(ErrorKind::Parse, "the document is empty"))
             } else {
-                self.parse(&*format, document)
+                self.parse(key, &*format, document)
             };
             if parsed.as_ref().is_ok_and(|tree| tree.as_map().is_none()) {
                 tracing::warn!("{key} does not hold a map, so it can be read only as a leaf of a tree");
@@ -92,7 +93,9 @@ impl Documents {
 
     /// Refuses what `show` prints in place of a secret, unless `old` has it at the same path.
     pub(super) fn check_unmasked(&self, key: &str, document: &[u8], old: &[u8]) -> Result<()> {
-        let masked = |document: &[u8]| match self.format_or_json(key).and_then(|format| self.parse(&*format, document))
+        let masked = |document: &[u8]| match self
+            .format_or_json(key)
+            .and_then(|format| self.parse(key, &*format, document))
         {
             Ok(tree) => tree.leaves().into_iter().filter(|(_, leaf)| has_mask(leaf)).map(|(path, _)| path).collect(),
             Err(_) => Vec::from_iter(text_has_mask(&String::from_utf8_lossy(document)).then(KeyPath::root)),
@@ -113,7 +116,7 @@ impl Documents {
     pub fn check_replaceable(&self, old: &Stored) -> Result<()> {
         let signs = self.encryptor_of(&old.key).is_ok_and(|encryptor| encryptor.signer().is_some());
         let refusal = match old.signers.first() {
-            _ if self.client.provider().holds_secrets() && old.revision.0 == 0 => {
+            _ if self.client.provider().facts(&old.key).has_fields && old.revision.0 == 0 => {
                 Error::new(ErrorKind::Unsupported, "the mount is KV 1, which has no compare-and-swap")
                     .with_remedy("store the whole secret with `Documents::write`, or run `bao kv enable-versioning`")
             }

@@ -55,7 +55,7 @@ impl Documents {
     pub fn merge(&self, key: &str, base: &[u8], ours: &[u8], theirs: &[u8]) -> Result<Merged> {
         let format = self.format_or_json(key)?;
         let by_line = diffy::merge_bytes(base, ours, theirs).ok().map(Plaintext::from);
-        let parse = |document: &[u8]| self.parse_unmarked(&*format, document).map_err(self.client.blame(key));
+        let parse = |document: &[u8]| self.parse_unmarked(key, &*format, document).map_err(self.client.blame(key));
         let our_tree = parse(ours);
         if self.format_of(key)?.is_some() && !self.is_forced {
             our_tree.clone()?;
@@ -90,10 +90,10 @@ impl Documents {
     /// With no format, what is not JSON is one piece of text. It is secret if documents are encrypted.
     #[doc(hidden)]
     pub fn tree_or_text(&self, key: &str, document: &[u8]) -> Result<Value> {
-        match (self.format_of(key)?, self.parse(&*self.format_or_json(key)?, document)) {
+        match (self.format_of(key)?, self.parse(key, &*self.format_or_json(key)?, document)) {
             (None, Err(error)) if error.kind() == ErrorKind::Parse => {
                 let text = Value::text(&String::from_utf8_lossy(document));
-                Ok(if self.is_secret() { text.into_secret() } else { text })
+                Ok(if self.is_secret(key) { text.into_secret() } else { text })
             }
             (_, parsed) => parsed,
         }

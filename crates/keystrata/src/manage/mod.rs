@@ -36,9 +36,6 @@ pub use self::rotate::{Rotated, Rotation, RotationOutcome};
 use crate::formats::{Formats, sops};
 use crate::store::StoreClient;
 
-/// How often a change is made again on top of another writer's.
-const SWAP_ATTEMPTS: usize = 25;
-
 /// The documents in a store, and the keys that protect them.
 ///
 /// ```

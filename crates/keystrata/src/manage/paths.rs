@@ -4,9 +4,10 @@ use keystrata_core::decrypt::Plaintext;
 use keystrata_core::internal::Rules;
 use keystrata_core::provider::{Condition, Revision};
 use keystrata_core::{Error, ErrorKind, KeyPath, Result, Value, View};
+use keystrata_io::retry::Attempts;
 
 use super::write::Told;
-use super::{Documents, Notice, SWAP_ATTEMPTS};
+use super::{Documents, Notice};
 use crate::formats::edit_document;
 
 /// What becomes of the path.
@@ -44,7 +45,8 @@ impl Documents {
     async fn change_path(&self, key: &str, path: &str, change: Change<'_>, condition: Condition) -> Result<Revision> {
         let blame = self.client.blame(key);
         let mut told = Told::default();
-        for _ in 0..SWAP_ATTEMPTS {
+        let mut attempts = Attempts::default();
+        while attempts.next().await {
             let entry = match change {
                 Change::Remove => Some(self.client.get(key).await?),
                 _ => self.client.find(key).await?,
@@ -77,10 +79,10 @@ impl Documents {
         change: Change<'_>,
     ) -> Result<(Plaintext, Option<Notice>)> {
         let rules = Rules { limits: self.client.limits, ..Rules::default() };
-        let is_fields = self.holds_fields() && crate::formats::is_fields(original);
+        let is_fields = self.holds_fields(key) && crate::formats::is_fields(original);
         let format = if is_fields { self.formats.named("json") } else { self.format_or_json(key) }?;
         let parsed_path = rules.parse_path(path)?;
-        let tree = self.parse(&*format, original).map_err(|error| match self.format_of(key) {
+        let tree = self.parse(key, &*format, original).map_err(|error| match self.format_of(key) {
             Ok(None) if error.kind() == ErrorKind::Parse => error
                 .with_message("its key names no format, and it is not JSON")
                 .with_remedy("set its format with `.format(\"yaml\")`"),

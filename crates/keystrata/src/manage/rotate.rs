@@ -8,10 +8,11 @@ use keystrata_core::provider::{Bytes, Condition, Entry};
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_formats::sops::is_sops;
 use keystrata_io::blocking;
+use keystrata_io::retry::Attempts;
 
 use super::backup::{Backup, Record};
 use super::protection::Protection;
-use super::{Documents, Notice, SWAP_ATTEMPTS};
+use super::{Documents, Notice};
 
 /// Encrypts a key or a tree to the recipients of the [`encryptor`](Documents::encryptor).
 ///
@@ -210,7 +211,8 @@ impl Rotation<'_> {
         mut backup: Option<&mut Backup>,
     ) -> Result<RotationOutcome> {
         let client = &self.documents.client;
-        for _ in 0..SWAP_ATTEMPTS {
+        let mut attempts = Attempts::default();
+        while attempts.next().await {
             let (value, announced) = match step {
                 Step::Leave(outcome) => return Ok(outcome),
                 Step::Store { .. } if self.is_dry_run => return Ok(RotationOutcome::Rotated),

@@ -72,7 +72,7 @@ impl Documents {
             return Ok(());
         }
         let this = self.clone();
-        let mut is_secret = self.is_secret();
+        let mut is_secret = self.is_secret(prefix);
         let carried = documents.iter().filter(|(_, document)| is_carried(document));
         let carried = carried.map(|(key, document)| Entry::new(key, document.to_vec(), Revision(0)));
         let stored: Vec<Entry> = staying.into_iter().chain(carried).collect();
@@ -140,7 +140,7 @@ impl Documents {
         // An empty document of its format still takes up its place in the tree.
         let format = self.format_of(key)?;
         let is_sound =
-            |text: &&str| format.as_ref().is_none_or(|format| self.parse(&**format, text.as_bytes()).is_ok());
+            |text: &&str| format.as_ref().is_none_or(|format| self.parse(key, &**format, text.as_bytes()).is_ok());
         Ok(["{}", "#", "<a/>"].into_iter().find(is_sound).unwrap_or("{}").as_bytes().to_vec().into())
     }
 }

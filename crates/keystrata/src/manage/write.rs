@@ -5,10 +5,11 @@ use keystrata_core::decrypt::Plaintext;
 use keystrata_core::provider::{Bytes, Condition, Revision};
 use keystrata_core::{Error, ErrorKind, KeyPath, Result};
 use keystrata_io::blocking;
+use keystrata_io::retry::Attempts;
 
 use super::carried::is_carried;
 use super::protection::Protection;
-use super::{Documents, Notice, SWAP_ATTEMPTS, Stored};
+use super::{Documents, Notice, Stored};
 use crate::store::{Copied, CopyJob, CopyOutcome, RolledBack, condition_for};
 
 /// The notices of one write, so that a second attempt repeats none.
@@ -78,9 +79,8 @@ impl Documents {
             return self.client.put(key, sealed, condition).await;
         }
         let mut told = Told::default();
-        let mut attempts_left = SWAP_ATTEMPTS;
-        loop {
-            attempts_left -= 1;
+        let mut attempts = Attempts::default();
+        while attempts.next().await {
             let old = match self.client.find(key).await {
                 Ok(old) => old,
                 Err(cause) => return self.write_unseen(key, document, condition, cause).await,
@@ -89,7 +89,7 @@ impl Documents {
                 return Err(self.client.blame(key)(condition.conflict(key)));
             }
             // Without the guard, a write that was told to replace anything does not give up.
-            let is_exact = condition == Condition::Always && (attempts_left > 0 || self.keeps_readers);
+            let is_exact = condition == Condition::Always && (!attempts.is_last() || self.keeps_readers);
             let expected = if is_exact { condition_for(old.as_ref()) } else { condition };
             let flattened = old.as_ref().and_then(|_| self.scalar_for_document(key, document));
             let (sealed, change) = self.seal_over(key, document, old.map(|old| old.value)).await?;
@@ -100,10 +100,11 @@ impl Documents {
                     // The store has no compare-and-swap, and none was asked for.
                     return self.client.put(key, sealed, condition).await;
                 }
-                Err(error) if error.kind() == ErrorKind::Conflict && is_exact && attempts_left > 0 => {}
+                Err(error) if error.kind() == ErrorKind::Conflict && is_exact && !attempts.is_last() => {}
                 outcome => return outcome,
             }
         }
+        Err(self.client.blame(key)(condition.conflict(key)))
     }
 
     /// For a document that owes nothing to the one that it replaces.
@@ -118,7 +119,7 @@ impl Documents {
 
     /// One value under the name of a document is most likely meant for a path within it.
     pub(super) fn scalar_for_document(&self, key: &str, document: &[u8]) -> Option<Notice> {
-        let tree = self.parse(&*self.format_of(key).ok()??, document).ok()?;
+        let tree = self.parse(key, &*self.format_of(key).ok()??, document).ok()?;
         tree.to_text().map(|_| Notice::Replaced { key: key.to_owned(), path: KeyPath::root(), kind: "a document" })
     }
 

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use keystrata_core::decrypt::{Decryptor, Plaintext, SignedAt, looks_encrypted};
 use keystrata_core::format::{Format, ParseContext, Purpose};
 use keystrata_core::internal::Layer;
+use keystrata_core::provider::Facts;
 use keystrata_core::{Error, ErrorKind, Level, Limits, Map, Place, Result, Value, View};
 
 use super::{Context, Interpolation};
@@ -137,6 +138,8 @@ pub(super) type Decrypted = (Plaintext, Option<SignedAt>);
 /// A stored value.
 pub(super) struct Stored<'a> {
     pub(super) bytes: &'a [u8],
+    /// Whether the store has marked it as a secret.
+    pub(super) is_secret: bool,
     /// What [`Decoder::decrypt_alone`] gave for it.
     pub(super) decrypted: Option<Decrypted>,
 }
@@ -157,8 +160,8 @@ pub(super) struct Decoder {
     pub(super) level: Level,
     pub(super) decryptor: Option<Arc<dyn Decryptor>>,
     pub(super) encrypted: Encrypted,
-    /// Whether its store gives secrets as plain text.
-    pub(super) holds_secrets: bool,
+    /// What its store says of the key or tree.
+    pub(super) facts: Facts,
     pub(super) profiles: Vec<String>,
     interpolation: Option<Interpolation>,
 }
@@ -171,7 +174,7 @@ impl Decoder {
             level: options.level.unwrap_or(usual_level),
             decryptor: options.decryptor.transpose()?,
             encrypted: Encrypted::All,
-            holds_secrets: false,
+            facts: Facts::default(),
             profiles: options.profiles,
             interpolation: options.interpolation,
         })
@@ -208,7 +211,7 @@ impl Decoder {
         place: Place,
         parsing: &ParseContext<'_>,
     ) -> Result<Decoded> {
-        self.decode_stored(name, Stored { bytes: stored, decrypted: None }, shape, place, parsing)
+        self.decode_stored(name, Stored { bytes: stored, is_secret: false, decrypted: None }, shape, place, parsing)
     }
 
     pub(super) fn decode_stored(
@@ -240,7 +243,7 @@ impl Decoder {
     fn decode_unguarded(
         &self,
         name: &str,
-        Stored { bytes: stored, decrypted }: Stored<'_>,
+        Stored { bytes: stored, is_secret, decrypted }: Stored<'_>,
         shape: &Shape<'_>,
         place: Place,
         parsing: &ParseContext<'_>,
@@ -258,6 +261,8 @@ impl Decoder {
         let reading = Reading { name, shape, place: &place, parsing };
         let sops_keys = self.decryptor.as_deref().filter(|keys| keys.opens_data_keys());
         let decryptor = self.decryptor_for(stored);
+        let is_secret = is_secret || self.facts.is_secret;
+        let secrecy = if is_secret { Secrecy::Secret } else { Secrecy::Plain };
         let mut signed_at = None;
         let (tree, bytes) = match (sops_keys.filter(|_| sops::is_sops(stored)), decryptor) {
             (Some(keys), _) if keys.checks_signatures() => return Err(sops::unsigned()),
@@ -276,20 +281,14 @@ impl Decoder {
             (None, None) if looks_encrypted(stored) || stored.starts_with(b"-----BEGIN PGP MESSAGE") => {
                 return Err(ciphertext_in_plain_source());
             }
-            (None, None) if self.holds_secrets && is_fields(stored) => {
+            (None, None) if self.facts.has_fields && is_fields(stored) => {
                 let json = self.context.formats.named("json")?;
-                (
-                    self.parse(stored, Secrecy::Secret, &Reading { shape: &Shape::Mounted(&*json), ..reading })?,
-                    stored.len(),
-                )
+                (self.parse(stored, secrecy, &Reading { shape: &Shape::Mounted(&*json), ..reading })?, stored.len())
             }
-            (None, None) => {
-                let secrecy = if self.holds_secrets { Secrecy::Secret } else { Secrecy::Plain };
-                (self.parse(stored, secrecy, &reading)?, stored.len())
-            }
+            (None, None) => (self.parse(stored, secrecy, &reading)?, stored.len()),
         };
         let values = tree.check_limits(parsing.limits())?;
-        let mut tree = if self.holds_secrets { tree.into_secret() } else { tree }.placed(place.clone());
+        let mut tree = if is_secret { tree.into_secret() } else { tree }.placed(place.clone());
         if let Some(interpolation) = &self.interpolation {
             interpolation.compile(&mut tree, &place, &self.context)?;
         }

@@ -268,7 +268,7 @@ impl StoreClient {
     pub(crate) async fn plan_rollback(&self, key: &str, to: Option<Revision>) -> Result<RollbackPlan> {
         let replaced = self.find(key).await?;
         let current = replaced.as_ref().map(|entry| entry.revision);
-        if replaced.is_none() && to.is_none() && self.provider.holds_secrets() {
+        if replaced.is_none() && to.is_none() && self.provider.facts(key).has_fields {
             // The newest that can be read may be a password that was retired.
             let error = Error::new(
                 ErrorKind::NotFound,

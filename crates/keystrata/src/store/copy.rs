@@ -111,6 +111,7 @@ impl<'a> CopyJob<'a> {
 
     pub(crate) async fn plan(&self) -> Result<Vec<CopyStep>> {
         let mut plan = Vec::new();
+        let mut exposes_secrets = false;
         for entry in self.from.0.select(self.from.1).await? {
             let target = self.target_of(&entry.key)?;
             let existing = self.to.0.find(&target).await?;
@@ -124,15 +125,20 @@ impl<'a> CopyJob<'a> {
                     return Err(self.to.0.blame(&target)(error));
                 }
             };
+            let is_secret = entry.is_secret() || self.from.0.provider.facts(&entry.key).is_secret;
+            let is_plain_text = !looks_encrypted(&entry.value) && !is_sops(&entry.value);
+            exposes_secrets |= is_secret && is_plain_text && !self.to.0.provider.facts(&target).is_secret;
+            let condition = condition_for(existing.as_ref());
+            let replaced =
+                if outcome == CopyOutcome::Overwritten { existing.map(|existing| existing.value) } else { None };
             plan.push(CopyStep {
                 copied: Copied { from: entry.key, to: target, outcome },
                 value: entry.value,
-                condition: condition_for(existing.as_ref()),
-                replaced: existing.map(|existing| existing.value).filter(|_| outcome == CopyOutcome::Overwritten),
+                condition,
+                replaced,
             });
         }
-        let is_bare = |step: &CopyStep| !looks_encrypted(&step.value) && !is_sops(&step.value);
-        if self.from.0.provider.holds_secrets() && !self.to.0.provider.holds_secrets() && plan.iter().any(is_bare) {
+        if exposes_secrets {
             tracing::warn!("secrets from {} go to {} as plain text", self.from.0, self.to.0);
         }
         Ok(plan)

@@ -8,13 +8,12 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use keystrata_core::internal::{Held, RecordSpace, Renewal, Transaction};
 use keystrata_core::provider::{
-    Bytes, Condition, Entry, Listing, Query, RemoteHistory, RemoteProvider, RemoteWatcher, RemoteWriter, Revision,
-    Selector, WatchStream, async_trait,
+    Bytes, Condition, Entry, ExpiringRecord, Facts, Listing, Query, RecordName, RemoteHistory, RemoteProvider,
+    RemoteRecords, RemoteTransactions, RemoteWatcher, RemoteWriter, Renewal, Revision, Selector, Transaction,
+    WatchStream, async_trait,
 };
 use keystrata_core::{Error, ErrorKind, Result};
-use keystrata_io::generator::try_generate;
 use keystrata_io::{Refused, certificate_refusal, unreachable};
 use tokio::time::{Instant, sleep};
 
@@ -78,7 +77,10 @@ impl Failover {
         let is_any_down = failures.iter().any(is_down);
         let is_about_us = |error: &&Error| certificate_refusal(*error) == Some(Refused::Client);
         let mut errors = failures.iter().flatten();
-        if let Some(refusal) = errors.clone().find(is_about_us).or_else(|| errors.next().filter(|_| !is_any_down)) {
+        if let Some(refusal) = errors.clone().find(is_about_us) {
+            return refusal.clone();
+        }
+        if !is_any_down && let Some(refusal) = errors.next() {
             return refusal.clone();
         }
         let causes = self.endpoints.iter().zip(&failures).map(|(endpoint, failure)| {
@@ -88,15 +90,29 @@ impl Failover {
     }
 
     /// A write that timed out may have been applied, so it is sent once, to a member that has just answered.
-    async fn writable(&self, key: &str) -> Result<&dyn RemoteWriter> {
+    /// `reader` gives the provider that reads `key` on a member.
+    async fn responsive(
+        &self,
+        key: &str,
+        reader: fn(&dyn RemoteProvider) -> Option<Arc<dyn RemoteProvider>>,
+    ) -> Result<&dyn RemoteProvider> {
         let query = &Query::new(Selector::Key(key.to_owned()));
-        let endpoint = self.race(|endpoint| async move {
-            match endpoint.fetch(query).await.and_then(|listing| listing.check_current()) {
+        self.race(|endpoint| async move {
+            let apart = reader(endpoint);
+            match apart.as_deref().unwrap_or(endpoint).fetch(query).await.and_then(|listing| listing.check_current()) {
                 Err(error) if is_one_members_fault(&error) => Err(error),
                 _ => Ok(endpoint),
             }
-        });
-        endpoint.await?.writer().ok_or_else(unlike)
+        })
+        .await
+    }
+
+    async fn writable(&self, key: &str) -> Result<&dyn RemoteProvider> {
+        self.responsive(key, |_| None).await
+    }
+
+    fn first_records(&self) -> Option<&dyn RemoteRecords> {
+        self.endpoints[0].records()
     }
 }
 
@@ -142,28 +158,28 @@ impl RemoteProvider for Failover {
             listing.check_current().inspect_err(|_| _ = doubted.get_or_init(|| listing.clone()))?;
             Ok(listing)
         });
-        current
-            .await
-            .or_else(|error| doubted.get().filter(|_| error.kind() == ErrorKind::Unreachable).cloned().ok_or(error))
+        match current.await {
+            Err(error) if error.kind() == ErrorKind::Unreachable => doubted.get().cloned().ok_or(error),
+            outcome => outcome,
+        }
     }
 
-    fn is_relative(&self) -> bool {
-        self.endpoints.iter().any(|endpoint| endpoint.is_relative())
+    fn facts(&self, path: &str) -> Facts {
+        let mut facts = self.endpoints[0].facts(path);
+        facts.is_relative = self.endpoints.iter().any(|endpoint| endpoint.facts(path).is_relative);
+        facts
     }
 
     fn missing_key_hint(&self) -> Option<&str> {
         self.endpoints[0].missing_key_hint()
     }
 
-    fn holds_secrets(&self) -> bool {
-        self.endpoints[0].holds_secrets()
+    fn records(&self) -> Option<&dyn RemoteRecords> {
+        self.first_records().map(|_| self as _)
     }
 
-    fn record_space(&self) -> Option<RecordSpace> {
-        let each = self.endpoints.iter().map(|endpoint| endpoint.record_space()?.apart).collect::<Option<_>>();
-        let preferred = self.preferred.load(Ordering::Relaxed).into();
-        let apart = each.map(|endpoints| Arc::new(Self { endpoints, preferred, patience: self.patience }) as _);
-        Some(RecordSpace { apart, ..self.endpoints[0].record_space()? })
+    fn transactions(&self) -> Option<&dyn RemoteTransactions> {
+        self.endpoints[0].transactions().map(|_| self as _)
     }
 
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
@@ -181,40 +197,29 @@ impl RemoteProvider for Failover {
 
 impl RemoteWatcher for Failover {
     fn watch(&self, query: Query) -> WatchStream<'_> {
-        Box::pin(try_generate(move |mut output| async move {
+        Box::pin(async_stream::try_stream! {
             let query = &query;
-            let (first, mut rest) = self
-                .race(|endpoint| async move {
-                    let mut events = endpoint.watcher().ok_or_else(unlike)?.watch(query.clone());
-                    Ok((events.next().await.transpose()?, events))
-                })
-                .await?;
-            let mut next = first;
+            let opening = self.race(|endpoint| async move {
+                let mut events = endpoint.watcher().ok_or_else(unlike)?.watch(query.clone());
+                Ok((events.next().await.transpose()?, events))
+            });
+            let (mut next, mut rest) = opening.await?;
             while let Some(event) = next {
-                output.give(Ok(event)).await;
+                yield event;
                 next = rest.next().await.transpose()?;
             }
-            Ok(())
-        }))
+        })
     }
 }
 
 #[async_trait]
 impl RemoteWriter for Failover {
     async fn put(&self, key: &str, value: Bytes, condition: Condition) -> Result<Revision> {
-        self.writable(key).await?.put(key, value, condition).await
+        self.writable(key).await?.writer().ok_or_else(unlike)?.put(key, value, condition).await
     }
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
-        self.writable(key).await?.delete(key, expected).await
-    }
-
-    async fn hold(&self, record: Held) -> Result<Held> {
-        self.writable(&record.key).await?.hold(record).await
-    }
-
-    async fn renew(&self, record: &Held) -> Result<Renewal> {
-        self.race(|endpoint| async move { endpoint.writer().ok_or_else(unlike)?.renew(record).await }).await
+        self.writable(key).await?.writer().ok_or_else(unlike)?.delete(key, expected).await
     }
 
     fn check_key(&self, key: &str) -> Result<()> {
@@ -224,14 +229,43 @@ impl RemoteWriter for Failover {
     async fn fetch_for_writing(&self, query: &Query) -> Result<Option<Listing>> {
         self.race(|endpoint| async move { endpoint.writer().ok_or_else(unlike)?.fetch_for_writing(query).await }).await
     }
+}
 
-    async fn usual_transaction_size(&self) -> Result<usize> {
-        self.race(|endpoint| async move { endpoint.writer().ok_or_else(unlike)?.usual_transaction_size().await }).await
+#[async_trait]
+impl RemoteTransactions for Failover {
+    async fn usual_size(&self, tree: &Selector) -> Result<usize> {
+        self.race(|endpoint| async move { endpoint.transactions().ok_or_else(unlike)?.usual_size(tree).await }).await
     }
 
-    async fn transact(&self, transaction: &Transaction) -> Result<()> {
+    async fn commit(&self, transaction: &Transaction) -> Result<()> {
         let Some(key) = transaction.writes.keys().next() else { return Ok(()) };
-        self.writable(key).await?.transact(transaction).await
+        self.writable(key).await?.transactions().ok_or_else(unlike)?.commit(transaction).await
+    }
+}
+
+#[async_trait]
+impl RemoteRecords for Failover {
+    async fn hold(&self, record: ExpiringRecord) -> Result<ExpiringRecord> {
+        let endpoint = self.responsive(&record.key, |endpoint| endpoint.records()?.apart()).await?;
+        endpoint.records().ok_or_else(unlike)?.hold(record).await
+    }
+
+    async fn renew(&self, record: &ExpiringRecord) -> Result<Renewal> {
+        self.race(|endpoint| async move { endpoint.records().ok_or_else(unlike)?.renew(record).await }).await
+    }
+
+    fn key(&self, name: &RecordName<'_>) -> String {
+        self.first_records().map(|records| records.key(name)).unwrap_or_default()
+    }
+
+    fn apart(&self) -> Option<Arc<dyn RemoteProvider>> {
+        let endpoints = self.endpoints.iter().map(|endpoint| endpoint.records()?.apart()).collect::<Option<_>>()?;
+        let preferred = self.preferred.load(Ordering::Relaxed).into();
+        Some(Arc::new(Self { endpoints, preferred, patience: self.patience }))
+    }
+
+    fn quiet_heartbeat(&self) -> Duration {
+        self.first_records().map(RemoteRecords::quiet_heartbeat).unwrap_or_default()
     }
 }
 

@@ -1,41 +1,36 @@
 //! Stores: how to reach one, and a client for its raw keys.
 
-mod cache;
 mod client;
-mod contents;
 mod copy;
 mod failover;
-mod ledger;
-mod nats_context;
+pub(crate) mod follow;
+mod offline;
 mod registry;
-mod seal;
 #[cfg(feature = "pgp")]
 mod transact;
-mod vendor;
 
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use keystrata_core::provider::{RemoteProvider, Selector};
+use keystrata_core::provider::{Descriptor, RemoteProvider, Selector};
 pub use keystrata_core::store_options::{Auth, Tls, Verification};
 use keystrata_core::store_options::{Environment, StoreOptions};
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::lock;
 
-pub(crate) use self::cache::{Cache, CacheWrite};
 #[cfg(feature = "pgp")]
 pub(crate) use self::client::condition_for;
 pub(crate) use self::client::is_stray_record;
 pub use self::client::{RolledBack, StoreClient};
-pub(crate) use self::contents::Contents;
 pub use self::copy::{Copied, CopyJob, CopyOutcome};
-pub(crate) use self::ledger::{Ledger, LedgerWrite};
-pub(crate) use self::registry::Providers;
-pub(crate) use self::seal::Seal;
 #[cfg(not(any(feature = "age", feature = "pgp")))]
-pub(crate) use self::seal::no_cipher;
+pub(crate) use self::offline::no_cipher;
+pub(crate) use self::offline::{Cache, CacheWrite, Contents, Ledger, LedgerWrite, Seal};
+pub(crate) use self::registry::Providers;
+use self::registry::StoreKind;
+pub use self::registry::descriptors;
 #[cfg(feature = "pgp")]
 pub(crate) use self::transact::Partial;
 
@@ -66,6 +61,7 @@ pub struct Store {
 #[derive(Clone)]
 enum Target {
     Named { provider: String, endpoints: String },
+    Described { descriptor: Descriptor, endpoints: String },
     Ready(Arc<dyn RemoteProvider>),
 }
 
@@ -78,6 +74,12 @@ impl Store {
     /// between them. With none, the vendor's variable or its usual local address is used.
     pub fn new(provider: &str, endpoints: &str) -> Self {
         Self::with(Target::Named { provider: provider.to_owned(), endpoints: endpoints.to_owned() })
+    }
+
+    /// A store of a kind that is not built in. It gets what a built-in one does: its vendor's
+    /// variables, a default endpoint, and failover between several `endpoints`.
+    pub fn from_descriptor(descriptor: Descriptor, endpoints: &str) -> Self {
+        Self::with(Target::Described { descriptor, endpoints: endpoints.to_owned() })
     }
 
     /// A store that is reached through this very provider.
@@ -151,8 +153,11 @@ impl Store {
     ) -> Result<(Arc<dyn RemoteProvider>, Duration)> {
         let has_options =
             self.options.auth.is_some() || self.options.tls.is_some() || !self.options.parameters.is_empty();
-        let (name, endpoints) = match &self.target {
-            Target::Named { provider, endpoints } => (provider, endpoints),
+        let (name, endpoints, kind) = match &self.target {
+            Target::Named { provider, endpoints } => (provider.as_str(), endpoints, providers.find(provider)),
+            Target::Described { descriptor, endpoints } => {
+                (descriptor.name, endpoints, Ok(StoreKind { descriptor: *descriptor, registered: None }))
+            }
             Target::Ready(provider) if has_options => {
                 let error = Error::new(ErrorKind::Usage, "a provider that is already made takes no options")
                     .in_source(provider.describe());
@@ -160,17 +165,21 @@ impl Store {
             }
             Target::Ready(provider) => return Ok((provider.clone(), self.timeout.unwrap_or(DEFAULT_TIMEOUT))),
         };
+        // Two descriptors may have one name, so only a name that was looked up tells that two stores are one.
+        let is_shared = !has_options && self.environment.is_none() && matches!(self.target, Target::Named { .. });
         let open = || {
+            let kind = kind?;
             let mut options = self.options.clone();
             options.environment = self.environment.as_ref().unwrap_or(ambient).clone();
-            vendor::complete(name, endpoints, &mut options)?;
-            let timeout =
-                self.timeout.or(vendor::vendor_timeout(name, &options.environment)?).unwrap_or(DEFAULT_TIMEOUT);
-            let identity =
-                (!has_options && self.environment.is_none()).then(|| (name.clone(), endpoints.clone(), timeout));
-            let known = identity.as_ref().and_then(|identity| lock(shared).get(identity).cloned());
-            let provider = known.map_or_else(|| providers.open(name, endpoints, &options, timeout), Ok)?;
-            lock(shared).extend(identity.map(|identity| (identity, provider.clone())));
+            (kind.descriptor.prepare)(endpoints, &mut options)?;
+            let timeout = self.timeout.unwrap_or(kind.timeout(&options.environment)?);
+            if !is_shared {
+                return Ok((kind.open(endpoints, &options, timeout)?, timeout));
+            }
+            let identity = (name.to_owned(), endpoints.clone(), timeout);
+            let known = lock(shared).get(&identity).cloned();
+            let provider = known.map_or_else(|| kind.open(endpoints, &options, timeout), Ok)?;
+            lock(shared).insert(identity, provider.clone());
             Ok((provider, timeout))
         };
         open().map_err(|error: Error| error.in_source(name))
@@ -191,6 +200,7 @@ impl fmt::Debug for Store {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.target {
             Target::Named { provider, .. } => write!(out, "Store({provider})"),
+            Target::Described { descriptor, .. } => write!(out, "Store({})", descriptor.name),
             Target::Ready(provider) => write!(out, "Store({})", provider.describe()),
         }
     }

@@ -1,7 +1,6 @@
 //! Changing several keys of a tree at once.
 
-use keystrata_core::internal::Transaction;
-use keystrata_core::provider::{Bytes, Entry, Listing, Query, Selector};
+use keystrata_core::provider::{Bytes, Entry, Listing, Query, RemoteTransactions, Selector, Transaction};
 use keystrata_core::{Error, ErrorKind, Result};
 
 use super::client::without_stray_records;
@@ -16,13 +15,20 @@ pub(crate) enum Partial {
 
 fn too_much_for_one_transaction(cause: Error) -> Error {
     let message = format!("this cannot be written in one transaction: {}", cause.message());
-    let cure = cause.remedy().filter(|_| cause.kind() == ErrorKind::Unsupported).unwrap_or("change less at a time");
+    let cure = match cause.remedy() {
+        Some(remedy) if cause.kind() == ErrorKind::Unsupported => remedy,
+        _ => "change less at a time",
+    };
     let remedy =
         format!("nothing was written; {cure} or, if readers may see a part of it, use `ApplyJob::allow_partial`");
     cause.with_message(message).with_remedy(remedy)
 }
 
 impl StoreClient {
+    fn transactions(&self) -> Result<&dyn RemoteTransactions> {
+        self.provider.transactions().ok_or_else(|| Error::new(ErrorKind::Unsupported, "this store has no transactions"))
+    }
+
     async fn listing_for_writing(&self, query: &Query) -> Result<Listing> {
         let own = within(self.timeout, self.writer()?.fetch_for_writing(query)).await;
         match own.map_err(self.blame(query.selector.as_str()))? {
@@ -46,7 +52,8 @@ impl StoreClient {
     pub(crate) async fn check_transaction(&self, transaction: &Transaction, partial: Partial) -> Result<bool> {
         let writes = transaction.writes.len();
         let blame = self.blame(transaction.query.selector.as_str());
-        match within(self.timeout, self.writer()?.usual_transaction_size()).await {
+        let usual_size = async { self.transactions()?.usual_size(&transaction.query.selector).await };
+        match within(self.timeout, usual_size).await {
             Ok(usual) => {
                 if writes > usual {
                     tracing::warn!("these are {writes} writes, and a transaction of this store usually takes {usual}");
@@ -67,7 +74,8 @@ impl StoreClient {
 
     /// Returns false if the store refused it for its size, and `partial` allows going on without.
     pub(crate) async fn commit(&self, transaction: &Transaction, partial: Partial) -> Result<bool> {
-        let Err(error) = self.write(transaction.query.selector.as_str(), self.writer()?.transact(transaction)).await
+        let Err(error) =
+            self.write(transaction.query.selector.as_str(), self.transactions()?.commit(transaction)).await
         else {
             return Ok(true);
         };
@@ -99,8 +107,10 @@ impl StoreClient {
             outcome.map_err(|error| match done {
                 0 => error,
                 _ => {
-                    let cure =
-                        error.remedy().filter(|_| error.kind() != ErrorKind::Conflict).unwrap_or("look at the key");
+                    let cure = match error.remedy() {
+                        Some(remedy) if error.kind() != ErrorKind::Conflict => remedy,
+                        _ => "look at the key",
+                    };
                     let remedy =
                         format!("{done} of {} writes were made; {cure}, and apply again for the rest", writes.len());
                     error.with_remedy(remedy)

@@ -46,8 +46,10 @@ async fn the_offline_cache_opens() {
         fn describe(&self) -> String {
             "dir .".into()
         }
-        fn is_relative(&self) -> bool {
-            true
+        fn facts(&self, _: &str) -> keystrata::provider::Facts {
+            let mut facts = keystrata::provider::Facts::default();
+            facts.is_relative = true;
+            facts
         }
         async fn fetch(&self, _: &Query) -> keystrata::Result<Listing> {
             Err(Error::new(ErrorKind::Unreachable, "gone"))

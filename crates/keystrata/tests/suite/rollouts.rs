@@ -9,12 +9,11 @@ use keystrata::fleet::{Instance, InstanceState};
 use keystrata::manage::{Documents, Progress, RolledOut, Rollout, Step};
 use keystrata::pgp::{Encryptor, Keyring, PgpDecryptor};
 use keystrata::provider::{
-    Condition, Listing, Query, RemoteProvider, RemoteWatcher, RemoteWriter, WatchStream, async_trait,
+    Condition, Listing, Query, RemoteProvider, RemoteRecords, RemoteWatcher, RemoteWriter, WatchStream, async_trait,
 };
 use keystrata::source::Remote;
 use keystrata::store::Store;
 use keystrata::{Config, Error, ErrorKind, Result, Status, WatchHandle};
-use keystrata_core::internal::RecordSpace;
 use keystrata_test_support::{DEADLINE, builder, eventually, fixture, memory, reaches, refused, remote, soon, until};
 use keystrata_testkit::MemoryProvider;
 use tokio::sync::Notify;
@@ -47,7 +46,7 @@ impl Crowd {
     async fn add(&mut self) {
         let number = self.instances.len();
         let seen = self.seen.clone();
-        let own = Instance::new(&number.to_string()).label("even", if number % 2 == 0 { "yes" } else { "no" });
+        let own = Instance::new(&number.to_string()).label("even", if number.is_multiple_of(2) { "yes" } else { "no" });
         let (config, watch) = start(instance(remote(&self.store, KEY), own)).await;
         config
             .on_change("port", move |change| seen.lock().unwrap().push((number, change.new.get("port").unwrap())))
@@ -169,8 +168,8 @@ impl RemoteProvider for Lagging {
         self.store.fetch(query).await
     }
 
-    fn record_space(&self) -> Option<RecordSpace> {
-        self.store.record_space()
+    fn records(&self) -> Option<&dyn RemoteRecords> {
+        self.store.records()
     }
 
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {

@@ -3,15 +3,14 @@
 use std::time::Duration;
 
 use keystrata_core::Result;
-use keystrata_core::internal::Held;
-use keystrata_core::provider::Revision;
+use keystrata_core::provider::{ExpiringRecord, Revision};
+use keystrata_io::retry::Backoff;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Holding, Post, first_paths};
 use crate::Status;
 use crate::engine::health::Duty;
-use crate::executor::backoff;
 use crate::fleet::record::{Answer, Fault, Record, Standing};
 use crate::fleet::space::{between_renewals, encoded};
 
@@ -27,7 +26,7 @@ pub(super) struct Keeper<'a> {
     record: Record,
     /// `None` if the store may not have the record as it stands.
     written: Option<Record>,
-    held: Held,
+    held: ExpiringRecord,
     renew_at: Instant,
     recoveries: u64,
 }
@@ -40,7 +39,7 @@ impl<'a> Keeper<'a> {
             answer,
             record: Record { id: instance.id.clone(), labels: instance.labels.clone(), ..Record::default() },
             written: None,
-            held: Held::new(post.key.clone(), Default::default(), instance.lifetime),
+            held: ExpiringRecord::new(post.key.clone(), Vec::new(), instance.lifetime),
             renew_at: Instant::now(),
             recoveries: 0,
         }
@@ -52,7 +51,7 @@ impl<'a> Keeper<'a> {
         let mut own = reporting.own.subscribe();
         let mut health = engine.health.changes(None);
         let mut busy = engine.health.busy_handlers();
-        let mut pauses = backoff(BETWEEN_WRITES, LONGEST_BACKOFF);
+        let mut backoff = Backoff::new(BETWEEN_WRITES, LONGEST_BACKOFF);
         let mut not_before = Instant::now();
         loop {
             sleep(SETTLING).await;
@@ -65,8 +64,8 @@ impl<'a> Keeper<'a> {
                 let outcome = self.store().await;
                 not_before = Instant::now() + BETWEEN_WRITES;
                 match &outcome {
-                    Ok(()) => pauses = backoff(BETWEEN_WRITES, LONGEST_BACKOFF),
-                    Err(_) => not_before += pauses.next().unwrap_or(LONGEST_BACKOFF),
+                    Ok(()) => backoff.reset(),
+                    Err(_) => not_before += backoff.next_pause(),
                 }
                 self.post.tell_health(Duty::KeepingItsRecord, outcome);
                 continue;
@@ -128,7 +127,9 @@ impl<'a> Keeper<'a> {
         let lease = self.held.lease.clone();
         let is_unchanged = self.written.take().is_some_and(|written| written == self.record);
         if !is_unchanged {
-            self.held = space.hold(Held { value: encoded(&self.record)?, ..self.held.clone() }).await?;
+            let mut changed = self.held.clone();
+            changed.value = encoded(&self.record)?;
+            self.held = space.hold(changed).await?;
         }
         // Writing a key does not renew the lease that it already had.
         if is_unchanged || (lease.is_some() && lease == self.held.lease) {

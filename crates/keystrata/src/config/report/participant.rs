@@ -10,10 +10,10 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{Post, first_paths};
 use crate::engine::health::Duty;
-use crate::fleet::mirror::Arrival;
 use crate::fleet::order::Order;
 use crate::fleet::record::{Answer, Fault};
 use crate::source::{Candidate, Position};
+use crate::store::follow::Arrival;
 
 /// For a look at the stored document, before going back to it.
 const LAST_LOOK: Duration = Duration::from_secs(1);

@@ -7,7 +7,6 @@ use std::time::{Duration, SystemTime};
 
 use keystrata_core::provider::Revision;
 use keystrata_core::{Error, ErrorKind, KeyPath};
-use keystrata_io::generator::generate;
 use keystrata_io::lock;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
@@ -258,7 +257,7 @@ impl HealthRecords {
                 answered.instant = Instant::now();
             }
             record.stale_after = Some(bound);
-            record.followers = record.followers + 1;
+            record.followers += 1;
         });
     }
 
@@ -391,7 +390,7 @@ impl HealthRecords {
         let records = Arc::downgrade(self);
         let mut changed = self.changed.subscribe();
         changed.mark_changed();
-        HealthChanges(Box::pin(generate(move |mut output| async move {
+        HealthChanges(Box::pin(async_stream::stream! {
             while let Some(records) = records.upgrade() {
                 records.health();
                 // The borrow must end first, since whoever sends a change waits for it while holding the records.
@@ -400,7 +399,7 @@ impl HealthRecords {
                 let lapse = records.next_lapse();
                 drop(records);
                 if let Some(health) = news {
-                    output.give(health).await;
+                    yield health;
                     continue;
                 }
                 let timer = timers.as_ref().zip(lapse).map(|(handle, lapse)| {
@@ -415,7 +414,7 @@ impl HealthRecords {
                     Some(()) = futures_util::future::OptionFuture::from(timer) => {}
                 }
             }
-        })))
+        }))
     }
 }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::retry::Backoff;
 use tokio::runtime::Handle;
 
 use super::feed::{Feed, Lineage, Pending, Source};
@@ -14,7 +15,7 @@ use super::live::Live;
 use crate::engine::health::{Busy, HandlerHealth};
 use crate::engine::masking::Secrets;
 use crate::engine::writer::run_errand;
-use crate::executor::{backoff, guarded, panicked};
+use crate::executor::{guarded, panicked};
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
@@ -132,7 +133,7 @@ async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>
     watchman: &Watchman,
 ) -> (Pending<R>, Source, Option<Busy>) {
     let mut busy = watchman.0.upgrade().and_then(|health| health.busy());
-    let mut pauses = backoff(FIRST_RETRY, LONGEST_RETRY);
+    let mut backoff = Backoff::new(FIRST_RETRY, LONGEST_RETRY);
     loop {
         let mut building = std::pin::pin!(attempt(settings, build));
         let outcome = match tokio::time::timeout(PATIENCE, &mut building).await {
@@ -152,7 +153,7 @@ async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>
             Err(error) => watchman.report(Err(error)),
         }
         busy = None;
-        tokio::time::sleep(pauses.next().unwrap_or(LONGEST_RETRY)).await;
+        backoff.wait().await;
     }
 }
 

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use keystrata_core::internal::{Held, RECORD_LIFETIME};
-use keystrata_core::provider::{Bytes, Condition, Revision};
+use keystrata_core::provider::{Bytes, Condition, ExpiringRecord, Revision};
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::retry::Backoff;
 use tokio::time::{Instant, sleep};
 
 use crate::fleet::order::{Order, Phase, RolloutId, now_ms};
@@ -20,7 +20,7 @@ pub(super) struct Lead {
     space: Space,
     pub(super) order: Order,
     revision: Revision,
-    candidate: Held,
+    candidate: ExpiringRecord,
     candidate_kept_at: Instant,
     /// When the last order that the store took was sent. No instance goes back sooner than a deadline after it.
     proven_at: Instant,
@@ -57,7 +57,8 @@ impl Lead {
     pub(super) async fn take(space: &Space, replaces: Version, candidate: Bytes, deadline: Duration) -> Result<Self> {
         let id = RolloutId::new();
         let condition = vacancy(space).await?;
-        let candidate = space.hold(Held::new(space.candidate_key(id), candidate, RECORD_LIFETIME)).await?;
+        let candidate =
+            space.hold(ExpiringRecord::new(space.candidate_key(id), candidate, ExpiringRecord::USUAL_LIFETIME)).await?;
         let deadline_ms = deadline.as_millis() as u64;
         let now = Instant::now();
         let order =
@@ -86,6 +87,7 @@ impl Lead {
 
     /// Writes the order as it stands, and keeps trying for as long as the fleet keeps waiting.
     pub(super) async fn beat(&mut self) -> Result<()> {
+        let mut backoff = Backoff::new(BETWEEN_TRIES / 2, BETWEEN_TRIES);
         loop {
             let sent_at = Instant::now();
             let outcome = match self.check_in_time() {
@@ -101,7 +103,7 @@ impl Lead {
                 }
                 Err(error) if matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Store) => {
                     tracing::debug!(%error, "an order is written again");
-                    sleep(BETWEEN_TRIES).await;
+                    backoff.wait().await;
                 }
                 Err(error) => return Err(error),
             }

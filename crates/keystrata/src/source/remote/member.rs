@@ -7,6 +7,7 @@ use keystrata_core::provider::{Listing, Query, RemoteProvider};
 use keystrata_core::{Error, Result};
 
 use crate::source::decode::Decoder;
+use crate::store::follow::Target;
 use crate::store::{Cache, Ledger, missing_key, within};
 
 /// A key or tree in one store. A source has several only if it is a group.
@@ -20,7 +21,7 @@ pub(super) struct Member {
     pub(super) parses_leaves: bool,
     pub(super) decoder: Decoder,
     pub(super) cache: Option<Arc<Cache>>,
-    /// Only if it rejects replays.
+    /// The dates of accepted values, if it rejects replays.
     pub(super) ledger: Option<Arc<Ledger>>,
 }
 
@@ -29,9 +30,19 @@ impl Member {
         within(self.timeout, self.provider.fetch(&self.query)).await.map_err(|error| error.in_source(&self.name))
     }
 
-    /// `None` if the store's own watch is used.
+    /// The interval at which it is read, or `None` if the store's own watch is used.
     pub(super) fn poll_interval(&self, heartbeat: Duration) -> Option<Duration> {
-        self.poll.or(self.provider.watcher().is_none().then_some(heartbeat))
+        if self.provider.watcher().is_some() { self.poll } else { Some(self.poll.unwrap_or(heartbeat)) }
+    }
+
+    pub(super) fn target(&self, heartbeat: Duration) -> Target {
+        Target {
+            provider: self.provider.clone(),
+            query: self.query.clone(),
+            timeout: self.timeout,
+            poll: self.poll_interval(heartbeat),
+            tolerance: 0.0,
+        }
     }
 
     pub(super) fn missing(&self) -> Error {

@@ -94,9 +94,9 @@ impl Remote {
         }
     }
 
-    /// Lets a Vault source use the offline cache, encrypted to the secret keyring in this file,
-    /// which must have no passphrase. Other stores' values are cached as they are stored. It needs
-    /// the `pgp` feature.
+    /// Lets a source in a store of secrets, such as Vault, use the offline cache. The cache is encrypted
+    /// to the secret keyring in this file, which must have no passphrase. Other stores' values are
+    /// cached as they are stored. It needs the `pgp` or `age` feature.
     pub fn cache_keyring(mut self, secret_keyring: impl Into<std::path::PathBuf>) -> Self {
         self.cache_keyring = Some(secret_keyring.into());
         self
@@ -154,8 +154,8 @@ impl Remote {
         self
     }
 
-    fn timing(&self, timeout: Duration) -> Result<Timing> {
-        let lengths = [self.poll, self.stale_after, Some(self.max_backoff), Some(timeout)];
+    fn timing(&self, timeout: Duration, stores_heartbeat: Option<Duration>) -> Result<Timing> {
+        let lengths = [self.poll, self.stale_after, Some(self.max_backoff), Some(timeout), stores_heartbeat];
         if lengths
             .into_iter()
             .flatten()
@@ -164,9 +164,9 @@ impl Remote {
             return Err(Error::new(ErrorKind::Usage, "an interval or timeout is out of range")
                 .with_remedy("give one between 1 ms and a year"));
         }
-        let stale_after = self
-            .stale_after
-            .unwrap_or(self.poll.map_or(STALE_AFTER, |interval| STALE_AFTER.max(interval * 2 + timeout)));
+        let usual = stores_heartbeat.map_or(STALE_AFTER, |heartbeat| heartbeat * HEARTBEATS_PER_BOUND);
+        let usual = self.poll.map_or(usual, |interval| usual.max(interval * 2 + timeout));
+        let stale_after = self.stale_after.unwrap_or(usual);
         Ok(Timing { stale_after, heartbeat: stale_after / HEARTBEATS_PER_BOUND, max_backoff: self.max_backoff })
     }
 
@@ -175,7 +175,8 @@ impl Remote {
         let (provider, timeout) =
             self.store.open_shared(&context.providers, &context.environment(), &context.stores)?;
         let name: Arc<str> = format!("{} {}", provider.describe(), self.path).trim_end().into();
-        let timing = self.timing(timeout).map_err(|error| error.in_source(&name))?;
+        let facts = provider.facts(&self.path);
+        let timing = self.timing(timeout, facts.heartbeat).map_err(|error| error.in_source(&name))?;
         let mut query = Query::new(provider.selector(&self.path));
         query.limits = context.rules.limits;
         query.heartbeat = timing.heartbeat;
@@ -189,19 +190,21 @@ impl Remote {
         }
         let new_ledger = || Arc::new(Ledger::new(context.cache_dir.as_deref(), &name));
         let ledger = self.rejects_replays.then(|| ledger.get_or_insert_with(new_ledger).clone());
-        decoder.holds_secrets = provider.holds_secrets();
+        decoder.facts = facts;
         let seal = self.cache_keyring.map(Seal::new).transpose().map_err(|error| error.in_source(&name))?;
-        let is_exposed = decoder.holds_secrets && seal.is_none();
-        if is_exposed && context.cache_dir.is_some() {
-            tracing::warn!(
-                "{name} is not cached, as its secrets would lie there in plain text; give `Remote::cache_keyring`"
-            );
-        }
-        let folder = context.cache_dir.as_ref().filter(|_| !is_exposed);
-        let cache = folder.map(|folder| {
-            let cache = Cache::new(folder, &name, ledger.clone(), seal.filter(|_| decoder.holds_secrets));
-            Arc::new(if provider.is_relative() { cache.tied_to_working_folder() } else { cache })
-        });
+        let cache = match &context.cache_dir {
+            None => None,
+            Some(_) if facts.is_secret && seal.is_none() => {
+                tracing::warn!(
+                    "{name} is not cached, as its secrets would lie there in plain text; give `Remote::cache_keyring`"
+                );
+                None
+            }
+            Some(folder) => {
+                let cache = Cache::new(folder, &name, ledger.clone(), if facts.is_secret { seal } else { None });
+                Some(Arc::new(if facts.is_relative { cache.tied_to_working_folder() } else { cache }))
+            }
+        };
         Ok((
             Member {
                 store: provider.describe().into(),

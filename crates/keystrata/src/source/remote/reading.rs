@@ -8,6 +8,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
 use keystrata_core::provider::{Entry, KeyChange, Listing, WatchEvent};
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::retry::Backoff;
 use keystrata_io::{blocking, lock};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
@@ -18,11 +19,10 @@ use super::replica::Replica;
 use super::trial::{Candidate, Position, Trial};
 use crate::engine::health::Contact;
 use crate::engine::{Content, Sink};
-use crate::executor::backoff;
 use crate::source::{FirstReading, Trigger};
 use crate::store::Cache;
+use crate::store::follow::FIRST_PAUSE;
 
-const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 /// Parsing this much takes less time than handing it to another thread and back.
 const INLINE_BYTES: usize = 16 << 10;
 
@@ -31,12 +31,6 @@ pub(crate) struct Timing {
     pub(crate) stale_after: Duration,
     pub(super) heartbeat: Duration,
     pub(super) max_backoff: Duration,
-}
-
-impl Timing {
-    pub(super) fn backoff(&self) -> impl Iterator<Item = Duration> + use<> {
-        backoff(FIRST_BACKOFF, self.max_backoff)
-    }
 }
 
 pub(crate) struct RemoteSource {
@@ -169,7 +163,7 @@ impl RemoteSource {
     async fn first_answer(&self) -> Result<Answer> {
         let Startup::Wait(patience) = self.startup else { return self.elect(self.members.len()).await };
         let started = Instant::now();
-        let mut pauses = self.timing.backoff();
+        let mut backoff = Backoff::new(FIRST_PAUSE, self.timing.max_backoff);
         let mut last = Err(keystrata_io::unreachable(format!("no answer within {patience:?}")));
         while let Ok(answer) =
             tokio::time::timeout(patience.saturating_sub(started.elapsed()), self.elect(self.members.len())).await
@@ -181,7 +175,7 @@ impl RemoteSource {
             }
             last = answer;
             tracing::debug!(source = &*self.name, "waiting for a source");
-            sleep(pauses.next().unwrap_or_default().min(patience.saturating_sub(started.elapsed()))).await;
+            sleep(backoff.next_pause().min(patience.saturating_sub(started.elapsed()))).await;
             if started.elapsed() >= patience {
                 break;
             }
@@ -276,8 +270,7 @@ impl RemoteSource {
             return Err(member.missing());
         }
         let tree = state.replica.tree(member, trigger).map_err(|error| error.in_source(&member.name))?;
-        let cache =
-            member.cache.as_ref().map(|cache| cache.write_of(state.replica.revision(), state.replica.contents()));
+        let cache = state.replica.cache_write(member);
         let layers = vec![member.decoder.layer(member.name.clone(), tree)];
         let dates = state.replica.dates_to_record(member);
         Ok(Content { revision: Some(state.replica.revision()), cache, dates, ..Content::of(layers) })

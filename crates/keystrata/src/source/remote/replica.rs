@@ -12,7 +12,7 @@ use super::tree::{Location, Tree, locate};
 use crate::fleet::record::{Version, is_content};
 use crate::source::Trigger;
 use crate::source::decode::{Decoded, Decrypted, Shape, Stored, empty_tree};
-use crate::store::{Contents, LedgerWrite};
+use crate::store::{CacheWrite, Contents, LedgerWrite};
 
 #[derive(Default)]
 pub(super) struct Replica {
@@ -29,6 +29,9 @@ pub(super) struct Replica {
     stored_bytes: usize,
     decoded_bytes: usize,
     values: usize,
+    /// How many entries the store has marked as secret.
+    secret_entries: usize,
+    has_warned_of_secrets: bool,
     keys_digest: u64,
     keys_failed: bool,
     /// When the values were signed that are decoded, but not yet accepted.
@@ -65,8 +68,17 @@ impl Replica {
         self.entries.len()
     }
 
-    pub(super) fn contents(&self) -> Contents {
-        self.contents.clone().unwrap_or_default()
+    /// What to keep for an offline start. A secret that the store has marked is kept only encrypted.
+    pub(super) fn cache_write(&mut self, member: &Member) -> Option<CacheWrite> {
+        let cache = member.cache.as_ref()?;
+        if self.secret_entries > 0 && !cache.is_sealed() {
+            if !std::mem::replace(&mut self.has_warned_of_secrets, true) {
+                let name = &member.name;
+                tracing::warn!("{name} is not cached, as it has secrets that the provider's `facts` do not announce");
+            }
+            return None;
+        }
+        Some(cache.write_of(self.revision, self.contents.clone().unwrap_or_default()))
     }
 
     /// Whether the keyring is no longer what the tree was last decoded, or refused, with.
@@ -128,6 +140,7 @@ impl Replica {
             self.contents.get_or_insert_default().put(entry.clone());
         }
         self.stored_bytes += entry.value.len();
+        self.secret_entries += usize::from(entry.is_secret());
         self.version = self.version.with(entry.revision);
         let Some(leaf) = self.entries.get_mut(&entry.key) else {
             self.pending.insert(entry.key.clone());
@@ -136,8 +149,10 @@ impl Replica {
         };
         let old = std::mem::replace(&mut leaf.entry, entry);
         self.stored_bytes -= old.value.len();
+        self.secret_entries -= usize::from(old.is_secret());
         self.version = self.version.without(old.revision);
-        let changed = old.value != leaf.entry.value;
+        let is_secret = |entry: &Entry| entry.is_secret() || member.decoder.facts.is_secret;
+        let changed = old.value != leaf.entry.value || is_secret(&old) != is_secret(&leaf.entry);
         if changed {
             self.pending.insert(old.key);
         } else if old.revision != leaf.entry.revision {
@@ -152,6 +167,7 @@ impl Replica {
             contents.remove(key);
         }
         self.stored_bytes -= leaf.entry.value.len();
+        self.secret_entries -= usize::from(leaf.entry.is_secret());
         self.version = self.version.without(leaf.entry.revision);
         self.decoded_bytes -= leaf.size.bytes;
         self.values -= leaf.size.values;
@@ -218,7 +234,7 @@ impl Replica {
         };
         let parsing = member.decoder.remote_context();
         let decoded = parsing.limits().check_depth(mount.segments().len()).and_then(|()| {
-            let stored = Stored { bytes: &leaf.entry.value, decrypted };
+            let stored = Stored { bytes: &leaf.entry.value, is_secret: leaf.entry.is_secret(), decrypted };
             let decoded = member.decoder.decode_stored(&key, stored, &shape, place(&leaf.entry, member), &parsing)?;
             if let Some((ledger, signed_at)) = member.ledger.as_ref().zip(decoded.signed_at) {
                 ledger.check(&key, signed_at)?;

@@ -1,30 +1,22 @@
-//! Keeps one remote source following its store: opens a watch or polls, notices silence, and
-//! reopens with backoff. Every reopening lists everything again, so no revision is ever trusted
-//! across a break.
+//! Keeps one remote source current: it chooses the member to follow, applies what the follower
+//! hears, and tells health of each break.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::{FutureExt, StreamExt};
-use keystrata_core::provider::{WatchEvent, WatchStream};
-use keystrata_core::{Error, ErrorKind, Result};
-use keystrata_io::generator::try_generate;
+use futures_util::FutureExt;
+use keystrata_core::Result;
+use keystrata_core::provider::WatchEvent;
+use keystrata_io::blocking;
 use keystrata_io::watch::{FileWatch, Interest};
-use keystrata_io::{blocking, unreachable};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::member::Member;
 use super::reading::{MemberId, Overtaken, Reading, RemoteSource, Unless};
 use crate::engine::Sink;
 use crate::source::FILE_HEARTBEAT;
-
-/// Some servers have lost events without a sign, so even a healthy watch starts over this often.
-const RELIST: Duration = Duration::from_secs(600);
-const POLL_JITTER: f64 = 0.1;
-
-fn jittered(length: Duration, spread: f64) -> Duration {
-    length.mul_f64(1.0 - spread * fastrand::f64())
-}
+use crate::store::follow::{Arrival, Closing, Follower, News, POLL_JITTER, provider_panicked};
 
 /// Dates each event by the earliest that it can have left the store, so that one which was held up
 /// on the way does not pass for news.
@@ -63,67 +55,55 @@ impl RemoteSource {
     }
 
     async fn follow_store(self: &Arc<Self>, sink: &Sink) {
-        let mut pauses = self.timing.backoff();
+        let first = self.member(MemberId::default());
+        let mut follower = Follower::new(first.target(self.timing.heartbeat), self.timing.max_backoff);
         let mut has_broken = false;
         loop {
-            let mut opened_at = None;
-            let attempt =
-                std::panic::AssertUnwindSafe(self.follow_once(sink, has_broken, &mut opened_at)).catch_unwind().await;
-            has_broken = !matches!(attempt, Ok(Ok(())));
-            match attempt.unwrap_or_else(|_| Err(Error::new(ErrorKind::Store, "the provider panicked"))) {
-                Ok(()) => tracing::debug!(source = &*self.name, "listing again"),
-                // One break is routine, as at an election. It is an outage once reopening fails.
-                Err(error) if opened_at.is_some() && error.kind() != ErrorKind::Limit => {
-                    sink.interrupted(error.in_source(&self.name))
-                }
-                Err(error) => self.report_failure(sink, error),
+            follower.pause().await;
+            let attempt = AssertUnwindSafe(self.follow_member(&mut follower, sink, has_broken)).catch_unwind().await;
+            let closing = match attempt {
+                Ok(Ok(closing)) => closing,
+                Ok(Err(error)) => follower.close(Err(error)),
+                Err(_) => follower.close(Err(provider_panicked())),
+            };
+            has_broken = !matches!(closing, Closing::Routine);
+            match closing {
+                Closing::Routine => tracing::debug!(source = &*self.name, "listing again"),
+                Closing::Interrupted(error) => sink.interrupted(error.in_source(&self.name)),
+                Closing::Failed(error) => self.report_failure(sink, error),
             }
-            if opened_at.is_some_and(|opened: Instant| opened.elapsed() >= self.timing.max_backoff) {
-                pauses = self.timing.backoff();
-            }
-            sleep(pauses.next().unwrap_or(self.timing.max_backoff)).await;
         }
     }
 
-    /// Follows one member until there is reason to start over.
-    async fn follow_once(
+    /// Follows one member until there is reason to start over. After an error the watch is still to be closed.
+    async fn follow_member(
         self: &Arc<Self>,
+        follower: &mut Follower,
         sink: &Sink,
         has_broken: bool,
-        opened_at: &mut Option<Instant>,
-    ) -> Result<()> {
+    ) -> Result<Closing> {
         let mut epoch = self.epoch.subscribe();
         let is_group = self.members.len() > 1;
         let followed = if is_group { self.elect_current(self.members.len()).await?.member } else { MemberId(0) };
         let member = self.member(followed);
-        let (mut events, silence) = self.open(member);
-        let mut patience = member.timeout;
+        follower.aim_at(member.target(self.timing.heartbeat));
         let mut dating = Dating::new(member, self.timing.heartbeat);
-        let mut start_over = std::pin::pin!(async {
-            tokio::select! {
-                () = sleep(jittered(RELIST.max(silence * 4), 0.5)) => {}
-                () = self.better_member(followed), if is_group => {}
-            }
-        });
+        let mut better_member = std::pin::pin!(self.better_member(followed));
         let opening_epoch = *epoch.borrow_and_update();
         loop {
-            let event = tokio::select! {
+            let news = tokio::select! {
                 biased;
-                () = &mut start_over => return Ok(()),
-                _ = epoch.changed() => return Ok(()),
-                event = timeout(patience, events.next()) => event.map_err(|_| unreachable(format!("no answer within {patience:?}"))),
+                () = &mut better_member, if is_group => break,
+                _ = epoch.changed() => break,
+                news = follower.next() => news,
             };
-            let event = match event.and_then(Option::transpose).map_err(|error| error.in_source(&member.name))? {
-                Some(event @ WatchEvent::Listing(_)) => event,
-                Some(event) if opened_at.is_some() => event,
-                None if opened_at.is_some() => return Ok(()),
-                _ => return Err(Error::new(ErrorKind::Store, "the provider's watch did not open with a listing")),
+            let (arrival, event) = match news {
+                News::Event(arrival, event) => (arrival, event),
+                News::Closed(closing) => return Ok(closing.in_source(&member.name)),
             };
-            if has_broken && opened_at.is_none() {
+            if has_broken && arrival == Arrival::Opening {
                 self.position.send_modify(|position| position.recoveries += 1);
             }
-            opened_at.get_or_insert_with(Instant::now);
-            patience = silence;
             let sink = &sink.as_of(dating.date_arrival());
             if event == WatchEvent::Alive {
                 sink.contacted();
@@ -135,37 +115,15 @@ impl RemoteSource {
                 && self.would_be_empty(event.clone()).await?
                 && self.elect_current(self.members.len()).await?.member != followed
             {
-                return Ok(());
+                break;
             }
-            match self
-                .apply(sink, Reading::Event { member: followed, event }, Some(Unless::Reloaded(opening_epoch)))
-                .await
-            {
+            let reading = Reading::Event { member: followed, event };
+            match self.apply(sink, reading, Some(Unless::Reloaded(opening_epoch))).await {
                 Ok(outcome) => outcome.unwrap_or_else(|error| tracing::debug!(%error, "an update was rejected")),
-                Err(Overtaken) => return Ok(()),
+                Err(Overtaken) => break,
             }
         }
-    }
-
-    /// The member's events, and the longest gap between two that is not yet a failure.
-    fn open<'a>(&self, member: &'a Member) -> (WatchStream<'a>, Duration) {
-        if let (None, Some(watcher)) = (member.poll, member.provider.watcher()) {
-            return (watcher.watch(member.query.clone()), member.query.heartbeat + member.timeout.mul_f64(0.6));
-        }
-        let interval = member.poll.unwrap_or(self.timing.heartbeat);
-        let polling = try_generate(move |mut output| async move {
-            let mut known = None;
-            loop {
-                let listing = member.fetch().await?;
-                listing.check_current()?;
-                let is_news = known.as_deref() != Some(listing.entries());
-                known = Some(listing.entries().to_vec());
-                let next = Instant::now() + jittered(interval, POLL_JITTER);
-                output.give(Ok(if is_news { WatchEvent::Listing(listing) } else { WatchEvent::Alive })).await;
-                sleep_until(next).await;
-            }
-        });
-        (Box::pin(polling), interval + member.timeout)
+        Ok(follower.close(Ok(())))
     }
 
     /// Resolves when a member other than `followed` should be followed.

@@ -46,10 +46,10 @@ pub(crate) struct Cache {
     source: String,
     seen_from: Option<PathBuf>,
     queued: Mutex<Option<Pending>>,
-    /// Held while writing, so that an older write never lands last.
+    /// What the file holds. The lock is held while writing, so that an older write never lands last.
     written: Mutex<Option<Contents>>,
     has_flush_waiting: AtomicBool,
-    /// Written after the content, so that a crash never leaves the cache with what counts as a replay.
+    /// The ledger is written after the content, so that a crash never leaves the cache with what counts as a replay.
     ledger: Option<Arc<Ledger>>,
     seal: Option<Seal>,
 }
@@ -104,9 +104,13 @@ impl Cache {
         }
     }
 
-    /// For a source whose name means another store from another working folder.
+    /// Marks the cache of a source whose name means another store from another working folder.
     pub(crate) fn tied_to_working_folder(self) -> Self {
         Self { seen_from: seen_from(&self.file), ..self }
+    }
+
+    pub(crate) fn is_sealed(&self) -> bool {
+        self.seal.is_some()
     }
 
     pub(crate) fn write_of(self: &Arc<Self>, revision: Revision, entries: Contents) -> CacheWrite {
@@ -121,9 +125,10 @@ impl Cache {
 
     /// Starts writing what is queued. What is queued during a write is written right after it.
     pub(crate) fn flush_soon(self: &Arc<Self>) {
-        let Some(runtime) = Handle::try_current().ok().filter(|_| !self.holds_updates_back()) else {
+        if self.holds_updates_back() {
             return self.flush();
-        };
+        }
+        let Ok(runtime) = Handle::try_current() else { return self.flush() };
         if lock(&self.queued).is_some() && !self.has_flush_waiting.swap(true, Ordering::AcqRel) {
             let flush = FlushOnDrop(self.clone());
             runtime.spawn_blocking(move || drop(flush));
@@ -199,8 +204,10 @@ impl Cache {
                 .with_remedy("it is replaced once the store answers")
         };
         let (first, body) = split_line(bytes).ok_or_else(damaged)?;
-        let (header, mut values) =
-            split_line(body).filter(|_| first == first_line(body).as_bytes()).ok_or_else(damaged)?;
+        if first != first_line(body).as_bytes() {
+            return Err(damaged());
+        }
+        let (header, mut values) = split_line(body).ok_or_else(damaged)?;
         let header = serde_json::from_slice::<Header>(header)
             .ok()
             .filter(|header| header.source == self.source)

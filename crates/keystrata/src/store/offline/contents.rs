@@ -37,7 +37,7 @@ impl Contents {
         }
     }
 
-    /// In the order of their keys.
+    /// The entries in the order of their keys.
     pub(super) fn sorted(&self) -> Vec<&Entry> {
         let mut entries: Vec<&Entry> = self.0.iter().flat_map(|part| part.iter().map(|entry| &**entry)).collect();
         entries.sort_by_key(|entry| &entry.key);
