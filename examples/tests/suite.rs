@@ -148,3 +148,16 @@ async fn secrets_follows_a_change_in_etcd_vault_and_a_sops_file() {
     here.shell(r#"sops set app.yaml '["api_token"]' '"xy"'"#).ok();
     program.says("port 81, a password of 5 characters, a token of 2").await;
 }
+
+#[tokio::test]
+async fn store_has_transactions_and_a_fleet_and_conforms() {
+    let mut here = Workspace::default();
+    here.set("JSON_FILE_STORE", "chosen.json");
+    let program = here.start("store");
+    program.says("port: none is stopped").await;
+    program.says("port: 81 is rolled out").await;
+    program.says("2 instances: 2 current").await;
+    program.says("the store conforms").await;
+    assert!(here.path("chosen.json").exists() && !here.path("store.json").exists());
+    assert!(!include_str!("../store.rs").contains("internal"));
+}
