@@ -57,7 +57,7 @@ impl Origin {
 
     /// The line, starting at 1, where the format has lines.
     pub fn line(&self) -> Option<usize> {
-        (self.line > 0).then_some(self.line as usize)
+        if self.line > 0 { Some(self.line as usize) } else { None }
     }
 }
 

@@ -106,14 +106,18 @@ fn options(owner: &Owner<'_>, field: &mut Field) -> syn::Result<Options> {
     for attribute in field.attrs.extract_if(.., |attribute| attribute.path().is_ident("setting")).collect::<Vec<_>>() {
         attribute.parse_args_with(|input: ParseStream<'_>| options.parse(input))?;
     }
-    if let Some(name) = options.needs_path.as_ref().filter(|_| owner.variant.is_some() || field.ident.is_none()) {
+    if let Some(name) = &options.needs_path
+        && (owner.variant.is_some() || field.ident.is_none())
+    {
         let message = format!(
             "`{name}` needs a field with a path of its own, which one in an enum variant or a tuple lacks; \
              put it on the field that holds this type. Only `default`, `secret`, `static` and `alias` work here"
         );
         return Err(syn::Error::new(name.span(), message));
     }
-    if let (Some(alias), None) = (options.aliases.first(), &field.ident) {
+    if let Some(alias) = options.aliases.first()
+        && field.ident.is_none()
+    {
         return Err(syn::Error::new(
             alias.span(),
             "`alias` needs a field with a name; put it on the field that holds this type",
@@ -126,7 +130,10 @@ fn options(owner: &Owner<'_>, field: &mut Field) -> syn::Result<Options> {
 fn check_with(serde: &Items, schemars: &Items) -> syn::Result<()> {
     let is_module =
         |path: &&LitStr| path.value().rsplit("::").next().is_some_and(|name| name.starts_with(char::is_lowercase));
-    match serde.texts("with").iter().find(is_module).filter(|_| !schemars.has(&["with", "schema_with"])) {
+    if schemars.has(&["with", "schema_with"]) {
+        return Ok(());
+    }
+    match serde.texts("with").iter().find(is_module) {
         Some(path) => Err(syn::Error::new(
             path.span(),
             "a field with `serde(with)` must say how it is written: add `#[schemars(with = \"String\")]`, or the type that fits. \
@@ -225,12 +232,18 @@ pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn:
         field.attrs.push(parse_quote!(#[schemars(extend(#(#keywords),*))]));
     }
     let is_inline = serde.has(&["flatten"]) || (field.ident.is_none() && owner.field_count == 1);
-    let keys = owner.key.clone().into_iter().chain((!is_inline).then(|| serde.text("rename").unwrap_or(name)));
+    let mut keys = Vec::from_iter(owner.key.clone());
+    if !is_inline {
+        keys.push(serde.text("rename").unwrap_or(name));
+    }
     let variant = owner.variant.into_iter();
     let needs_schema = is_described && !serde.has(&["with"]) && !schemars.has(&["with", "schema_with"]);
-    let check = needs_schema
-        .then(|| quote_spanned!(kind.span()=> ::keystrata::schema::__private::require_described::<#kind>();));
-    let visits = visits(&kind, &quote!(field), &keys.collect::<Vec<_>>());
+    let check = if needs_schema {
+        quote_spanned!(kind.span()=> ::keystrata::schema::__private::require_described::<#kind>();)
+    } else {
+        TokenStream::new()
+    };
+    let visits = visits(&kind, &quote!(field), &keys);
     let visit = quote! {
         #(#conditions)*
         if let Self #(::#variant)* { #member: field, .. } = self {

@@ -91,7 +91,11 @@ fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
     }
     let (defaults, visits): (Vec<_>, Vec<_>) =
         fields.into_iter().map(|field| (field.default_function, field.visit)).unzip();
-    let noted = check.is_some().then(|| quote!(::keystrata::schema::__private::note_checked::<Self>(report);));
+    let noted = if check.is_some() {
+        quote!(::keystrata::schema::__private::note_checked::<Self>(report);)
+    } else {
+        TokenStream::new()
+    };
     let own_check = options.validate.as_ref().map(|function| quote!(#function(self, report);));
     let section = section_impl(options, &name)?;
     Ok(quote! {

@@ -72,8 +72,10 @@ impl Alias {
     }
 
     pub(crate) fn used_at(&self, value: &Value) -> Option<AliasUse> {
-        let origin = value.origin().filter(|_| self.standing == Standing::Deprecated)?;
-        Some(AliasUse { alias: self.clone(), origin })
+        if self.standing != Standing::Deprecated {
+            return None;
+        }
+        Some(AliasUse { alias: self.clone(), origin: value.origin()? })
     }
 
     /// Moves what one layer has under the old name beneath what it has under the new one.
@@ -108,7 +110,8 @@ impl Alias {
         let place = holders.iter().find(holds_all).map(|holder| holder.at.clone());
         drop((found, holders));
         let Some(place) = place else { return self.move_value(tree, syntax) };
-        let [old, new] = [&self.old, &self.new].map(|path| path.segments().skip(shared).collect());
+        let old = self.old.segments().skip(shared).collect();
+        let new = self.new.segments().skip(shared).collect();
         let within = Self { old, new, standing: self.standing };
         let used = within.move_value(tree.at_positions_mut(&place), syntax)?;
         Ok(used.map(|used| AliasUse { alias: self.clone(), ..used }))

@@ -58,7 +58,8 @@ fn adding_list(tree: &Value, path: &KeyPath, syntax: Syntax<'_>) -> Result<Optio
 
 /// `None` unless both are lists, in any of the ways that a list can be written.
 fn join(lower: &Value, own: &Value) -> Result<Option<Value>> {
-    let (Some(mut list), Some(added)) = (items(lower)?, items(own)?) else { return Ok(None) };
+    let lower_items = items(lower)?;
+    let Some((mut list, added)) = lower_items.zip(items(own)?) else { return Ok(None) };
     if let Some(reference) = [lower, own].into_iter().find(|value| matches!(value.data, Data::Template(_))) {
         let error = Error::new(ErrorKind::Interpolation, "a reference cannot stand for a list that is appended to");
         return Err(reference.blame(error.with_remedy("write the list here, with a reference for each item")));

@@ -25,12 +25,13 @@ impl Variable {
                 .is_ok_and(|found| found.rest.is_empty() && !found.known.is_container())
         };
         let mut names = ["_FILE", "__FILE"].into_iter().map(|end| self.name.trim_end_matches('_').to_owned() + end);
-        let meant = self
-            .file
-            .clone()
-            .filter(|_| !spells_scalar(&self.name))
-            .and_then(|value| Some(Self { name: names.find(|name| spells_scalar(name))?, value, file: None }));
-        meant.unwrap_or_else(|| self.clone())
+        if let Some(file) = &self.file
+            && !spells_scalar(&self.name)
+            && let Some(name) = names.find(|name| spells_scalar(name))
+        {
+            return Self { name, value: file.clone(), file: None };
+        }
+        self.clone()
     }
 }
 
@@ -73,7 +74,8 @@ pub(super) fn best_reading<'a>(name: &'a str, roots: &'a [Value], syntax: Syntax
 }
 
 fn is_same_key(one: &Reading<'_>, other: &Reading<'_>, syntax: Syntax<'_>) -> bool {
-    let [ours, theirs] = [one, other].map(|reading| syntax.unfolded(reading.path.iter().copied()));
+    let ours = syntax.unfolded(one.path.iter().copied());
+    let theirs = syntax.unfolded(other.path.iter().copied());
     let is_guess = !(one.guessed.is_empty() && other.guessed.is_empty());
     let is_alike = ours.len() == theirs.len()
         && ours.iter().zip(&theirs).all(|(ours, theirs)| equal_ignoring_case(&ours.text, &theirs.text));
@@ -85,7 +87,10 @@ fn is_same_key(one: &Reading<'_>, other: &Reading<'_>, syntax: Syntax<'_>) -> bo
 fn collect_readings<'a>(here: Reading<'a>, between: &str, syntax: Syntax<'_>, found: &mut Vec<Reading<'a>>) {
     let further = |key: &'a str, rest, known: &'a Value| {
         let has_twins = here.has_twins || here.known.as_map().is_some_and(|map| map.has_twins);
-        let guessed = here.guessed.iter().copied().chain(known.is_loose().then_some(here.path.len() + 1)).collect();
+        let mut guessed = here.guessed.clone();
+        if known.is_loose() {
+            guessed.push(here.path.len() + 1);
+        }
         Reading { path: [&here.path[..], &[key]].concat(), guessed, has_twins, rest, known }
     };
     let next_word = |rest: &'a str| rest.split_once(between).unwrap_or((rest, ""));
@@ -98,9 +103,12 @@ fn collect_readings<'a>(here: Reading<'a>, between: &str, syntax: Syntax<'_>, fo
             while !rest.is_empty() {
                 let (word, after) = next_word(rest);
                 rest = after;
-                levels = levels + 1;
+                levels += 1;
                 letters.add(word);
-                for position in map.spelling(&letters).into_iter().filter(|_| squash(word).next().is_some()) {
+                if squash(word).next().is_none() {
+                    continue;
+                }
+                for position in map.spelling(&letters) {
                     let (key, child) = map.at(position);
                     let fits = between == "_" || levels == 1 || parts(key, syntax.delimiter).len() == levels;
                     if fits && !is_outspelled(map, key, here.rest) {

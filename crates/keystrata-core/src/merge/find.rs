@@ -153,9 +153,11 @@ impl Syntax<'_> {
             }
         }
         let key = rest.join(self.delimiter);
-        match map.resolve(&key, self.case)?.filter(|_| value.as_map().is_some()) {
-            Some(position) => *map.at_mut(position) = merge(&[Some(map.at(position).1), Some(&value)], None, self)?,
-            None => drop(map.insert(&key, value)),
+        match map.resolve(&key, self.case)? {
+            Some(position) if value.as_map().is_some() => {
+                *map.at_mut(position) = merge(&[Some(map.at(position).1), Some(&value)], None, self)?;
+            }
+            _ => drop(map.insert(&key, value)),
         }
         Ok(())
     }

@@ -35,7 +35,9 @@ pub fn keys_referred_to(tree: &Value) -> Vec<String> {
     fn collect(parts: &[Part], names: &mut Vec<String>) {
         for part in parts {
             if let Part::Reference { name, may_be_key, fallback, .. } = part {
-                names.extend(may_be_key.then(|| name.clone()));
+                if *may_be_key {
+                    names.push(name.clone());
+                }
                 collect(fallback.as_deref().unwrap_or_default(), names);
             }
         }
@@ -95,7 +97,10 @@ impl Compiler<'_> {
         let name = rest[..split.unwrap_or(close)].trim().to_owned();
         *rest = &rest[split.map_or(close, |at| at + 2)..];
         let fallback = split.map(|_| self.parts(rest, depth + 1)).transpose()?;
-        *rest = rest.strip_prefix('}').filter(|_| !name.is_empty()).ok_or_else(unclosed)?;
+        if name.is_empty() {
+            return Err(unclosed());
+        }
+        *rest = rest.strip_prefix('}').ok_or_else(unclosed)?;
 
         let may_be_key = explicit_target(&name).is_none();
         let target = outside_target(&name);
@@ -121,7 +126,7 @@ fn explicit_target(name: &str) -> Option<(&str, &str)> {
 
 /// The scheme and argument by which a reference reaches the outside world.
 fn outside_target(name: &str) -> Option<(&str, &str)> {
-    let bare_variable = (!name.contains('.')).then_some(name);
+    let bare_variable = if name.contains('.') { None } else { Some(name) };
     explicit_target(name).or(name.strip_prefix("env.").or(bare_variable).map(|variable| ("env", variable)))
 }
 

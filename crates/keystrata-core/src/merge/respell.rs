@@ -111,7 +111,9 @@ fn adopt_keys(tree: &Value, model: &Value, syntax: Syntax<'_>) -> Result<Value> 
                     }
                     _ => false,
                 };
-                found.extend((belongs && leads_through_maps(&tree, &spelling)).then_some(spelling));
+                if belongs && leads_through_maps(&tree, &spelling) {
+                    found.push(spelling);
+                }
             }
             if let Some(joined) = syntax.join(&found, path)? {
                 let mut value = joined.value.into_owned();
@@ -143,14 +145,14 @@ fn nest_keys(
     syntax: Syntax<'_>,
     may_move: impl Fn(&str, &Value) -> bool,
 ) -> Result<Value> {
-    let (Some(map), Some(known)) = (tree.as_map(), model.as_map()) else { return Ok(tree.clone()) };
+    let Some((map, known)) = tree.as_map().zip(model.as_map()) else { return Ok(tree.clone()) };
     let mut places = Vec::new();
     let mut moved = Vec::new();
     for (position, key, path) in compound_keys(tree, syntax) {
-        let Some(parent) = known.resolve(&path[0].text, syntax.case)?.filter(|_| may_move(key, map.at(position).1))
-        else {
+        let Some(parent) = known.resolve(&path[0].text, syntax.case)? else { continue };
+        if !may_move(key, map.at(position).1) {
             continue;
-        };
+        }
         let (name, inner) = known.at(parent);
         let own = map.resolve(&path[0].text, syntax.case)?.map(|own| map.at(own));
         if own.is_none_or(|(_, own)| own.as_map().is_some()) && has_place_for(inner, &path[1..], syntax)? {
@@ -174,16 +176,17 @@ fn nest_keys(
 /// Moves what was set by the path `a.b` onto a key `a.b` that `model` has, at any depth. A path
 /// has no spelling of its own, so even a default takes that of a document above it.
 pub(super) fn adopt_everywhere(patch: &Value, model: &Value, syntax: Syntax<'_>) -> Result<Value> {
-    let (Some(known), true) = (model.as_map(), patch.has(mark::PATCH) && patch.children().next().is_some()) else {
+    let Some(known) = model.as_map() else { return Ok(patch.clone()) };
+    if !patch.has(mark::PATCH) || patch.children().next().is_none() {
         return Ok(patch.clone());
-    };
+    }
     let outer = adopt_keys(patch, model, syntax)?;
     let mut adopted = outer.clone();
     for (position, (key, child)) in outer.as_map().into_iter().flat_map(Map::iter).enumerate() {
-        let Some(counterpart) = known.resolve(key, syntax.case).ok().flatten().filter(|_| child.has(mark::PATCH))
-        else {
+        if !child.has(mark::PATCH) {
             continue;
-        };
+        }
+        let Ok(Some(counterpart)) = known.resolve(key, syntax.case) else { continue };
         let inner = adopt_everywhere(child, known.at(counterpart).1, syntax)?;
         if !inner.shares_content(child) {
             *adopted.at_positions_mut(&[position]) = inner;

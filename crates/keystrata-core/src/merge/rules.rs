@@ -91,9 +91,8 @@ impl Rules {
 
     /// Adds an alias that renames one key, unless that key has an alias already. Secrets and appended lists follow it.
     pub fn add_outer_alias(&mut self, alias: Alias) {
-        let (Some(old), Some(new)) = (alias.old.segments().next_back(), alias.new.segments().next_back()) else {
-            return;
-        };
+        let Some(old) = alias.old.segments().next_back() else { return };
+        let Some(new) = alias.new.segments().next_back() else { return };
         if self.aliases.iter().any(|known| known.old == alias.old) {
             return;
         }
@@ -245,7 +244,10 @@ impl Rules {
     }
 
     fn unaliased<'a>(&self, path: &'a str) -> Result<Cow<'a, str>> {
-        let segments = if self.aliases.is_empty() { return Ok(path.into()) } else { split(path, &self.delimiter)? };
+        if self.aliases.is_empty() {
+            return Ok(path.into());
+        }
+        let segments = split(path, &self.delimiter)?;
         let starts = |old: &KeyPath| {
             let fixed = old.segments().take_while(|segment| !is_wildcard(segment));
             fixed.zip(&segments).all(|(old, given)| self.case.equates(old, &given.text))

@@ -56,7 +56,7 @@ pub(super) fn originals(tree: &Value, paths: &[KeyPath], layers: &[Layer], rules
             pending.extend(expanded(tree, [&path].into_iter(), rules.syntax())?);
         }
         for (name, may_be_key, rest) in copied_at(tree, &path, rules) {
-            let key = may_be_key.then(|| rules.spell(tree, &name).ok()).flatten();
+            let key = if may_be_key { rules.spell(tree, &name).ok() } else { None };
             let variables = variables_in(layers).filter(|(variable, ..)| Some(*variable) == variable_of(&name));
             let originals = key.into_iter().chain(variables.map(|(_, path, _)| path)).map(|path| path.join(&rest));
             // In a cycle, which is reported later, the paths would grow for ever.
@@ -79,8 +79,10 @@ fn copied_at(tree: &Value, path: &KeyPath, rules: &Rules) -> Vec<(String, bool, 
         {
             found.push((name.clone(), *may_be_key, rest.clone()));
         }
-        for child in value.children().filter(|_| rest.is_root()) {
-            collect(child, rest, found);
+        if rest.is_root() {
+            for child in value.children() {
+                collect(child, rest, found);
+            }
         }
     }
     let mut found = Vec::new();

@@ -53,7 +53,7 @@ pub(crate) fn merge(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, syn
             })
         }
         _ => {
-            let merged = merge_maps(above, earlier.filter(|_| floor.is_none()), syntax)?;
+            let merged = merge_maps(above, if floor.is_none() { earlier } else { None }, syntax)?;
             Ok(top.with_data(Data::Map(merged.into())))
         }
     }
@@ -65,8 +65,14 @@ fn opened(floor: &Value, above: &[Option<&Value>]) -> Option<Value> {
         return Some(floor.clone());
     }
     // What a template stands for is known only later, and is put beneath them then.
-    let next = above.iter().flatten().next().filter(|_| !matches!(floor.data, Data::Template(_)))?;
-    as_embedded(floor).or_else(|| floor.as_str().and(item_patches(next)).and_then(|_| text_as_list(floor).ok()))
+    if matches!(floor.data, Data::Template(_)) {
+        return None;
+    }
+    let next = above.iter().flatten().next()?;
+    if let Some(parsed) = as_embedded(floor) {
+        return Some(parsed);
+    }
+    if floor.as_str().is_some() && item_patches(next).is_some() { text_as_list(floor).ok() } else { None }
 }
 
 /// The items that `higher` changes, if it names some and is not a map or a whole list itself.
@@ -77,7 +83,7 @@ fn item_patches(higher: &Value) -> Option<Vec<(usize, &Value)>> {
     let is_partial = || {
         patches.iter().any(|(index, _)| *index >= map.len()) && higher.leaves().iter().all(|(_, leaf)| leaf.is_text())
     };
-    (higher.has(mark::PATCH) || is_partial()).then_some(patches)
+    if higher.has(mark::PATCH) || is_partial() { Some(patches) } else { None }
 }
 
 /// Whether merging would only make a copy of `top`, which can then be shared instead.
@@ -175,7 +181,10 @@ fn merge_child(
         Some(map.at(map.resolve(key, syntax.case).ok()??).1)
     }
     let is_map = column.iter().rev().find_map(|value| *value).is_some_and(|top| top.as_map().is_some());
-    let before = earlier.filter(|_| is_map).and_then(|earlier| {
+    if !is_map {
+        return merge(column, None, syntax);
+    }
+    let before = earlier.and_then(|earlier| {
         let inputs: Column<'_> = earlier.column.iter().map(|parent| child((*parent)?, key, syntax)).collect();
         Some((inputs, child(earlier.result, key, syntax)?))
     });
@@ -183,7 +192,7 @@ fn merge_child(
 }
 
 fn patch_list(mut lower: Value, higher: &Value, syntax: Syntax<'_>) -> Result<Value> {
-    let (Some(mut patches), Some(items)) = (item_patches(higher), lower.as_list_mut()) else {
+    let Some((mut patches, items)) = item_patches(higher).zip(lower.as_list_mut()) else {
         return if lower.as_map().is_some() {
             merge(&[Some(&lower), Some(higher)], None, syntax)
         } else {

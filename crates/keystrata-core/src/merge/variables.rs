@@ -67,9 +67,9 @@ pub(super) fn place_variables(layers: &[Layer], documents: &[Value], rules: &Rul
                 if matches!(round, Round::OuterObjects | Round::Objects) {
                     open_if_continued(placed, &path, documents, syntax).map_err(blame)?;
                 }
-                loose.extend(
-                    placed.get_path(&path).is_some_and(|value| value.has(mark::SPLITTABLE)).then_some((index, path)),
-                );
+                if placed.get_path(&path).is_some_and(|value| value.has(mark::SPLITTABLE)) {
+                    loose.push((index, path));
+                }
             }
         }
     }
@@ -120,18 +120,20 @@ fn by_current_names(
                 }
                 is_certain &= !shapes.is_empty();
             }
-            used.extend(alias.used_at(&variable.value).filter(|_| is_certain));
+            if is_certain {
+                used.extend(alias.used_at(&variable.value));
+            }
             let segments = alias.new.segments().chain([rest]).filter(|segment| !segment.is_empty());
             current.name = segments.collect::<Vec<_>>().join(if is_exact { "__" } else { "_" });
         }
         let spare = |variable: Variable| Variable { value: variable.value.marked(mark::SPARE), ..variable };
-        match (current.name == variable.name, is_certain) {
-            (true, _) => kept.push(current),
-            (false, true) => renamed.push(current),
-            (false, false) => {
-                renamed.push(spare(current));
-                kept.push(spare(variable.clone()));
-            }
+        if current.name == variable.name {
+            kept.push(current);
+        } else if is_certain {
+            renamed.push(current);
+        } else {
+            renamed.push(spare(current));
+            kept.push(spare(variable.clone()));
         }
     }
     Ok([renamed, kept])
@@ -181,8 +183,8 @@ fn assign_rounds(batches: &mut [Batch]) -> Vec<Vec<Round>> {
             .take_while(|(name, _)| name.starts_with(&start));
         let has_levels = within.clone().any(|(name, _)| name[start.len()..].starts_with('_'));
         // Beside `KEY_FILE` alone, `KEY` may yet be read as the text that it is.
-        if let Some(object) =
-            opened(&variable.value).filter(|_| has_levels || within.clone().any(|(_, batch)| *batch != own))
+        if (has_levels || within.clone().any(|(_, batch)| *batch != own))
+            && let Some(object) = opened(&variable.value)
         {
             variable.value = object;
         }
@@ -212,8 +214,10 @@ fn place(placed: &mut Value, variable: &Variable, reading: &Reading<'_>, syntax:
     let mut is_within_list = false;
     for length in 1..=keys.len() {
         // Another layer may have shown that JSON which was placed as text is a section.
-        let outer = placed.get_path(&path.prefix(length)).filter(|_| length < keys.len());
-        if let Some(object) = outer.and_then(opened).filter(|object| object.as_map().is_some()) {
+        if length < keys.len()
+            && let Some(object) = placed.get_path(&path.prefix(length)).and_then(opened)
+            && object.as_map().is_some()
+        {
             placed.set_path(&path.prefix(length), object, Case::Sensitive)?;
         }
         match placed.get_path(&path.prefix(length)) {

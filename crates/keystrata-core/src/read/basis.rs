@@ -46,7 +46,7 @@ fn is_arranged_alike(ours: &Value, theirs: &Value, in_order: bool) -> bool {
     if ours.shares_content(theirs) {
         return true;
     }
-    let (Some(our_map), Some(their_map)) = (ours.as_map(), theirs.as_map()) else {
+    let Some((our_map, their_map)) = ours.as_map().zip(theirs.as_map()) else {
         return ours.children().zip(theirs.children()).all(|(ours, theirs)| is_arranged_alike(ours, theirs, in_order));
     };
     if in_order && !our_map.has_order_of(their_map) {

@@ -74,11 +74,14 @@ impl Snapshot {
         };
         let mut candidates: Vec<Candidate> = Vec::new();
         let is_pinned = self.pins.iter().any(|pin| {
-            let [pinned, asked] = [&pin.path, &spelled].map(|path| self.rules.syntax().unfolded(path.segments()));
+            let pinned = self.rules.syntax().unfolded(pin.path.segments());
+            let asked = self.rules.syntax().unfolded(spelled.segments());
             pinned.len() <= asked.len()
                 && pinned.iter().zip(&asked).all(|(pinned, asked)| self.rules.case.equates(&pinned.text, &asked.text))
         });
-        if let Some(mut value) = self.value(path)?.filter(|_| is_pinned) {
+        if let Some(mut value) = self.value(path)?
+            && is_pinned
+        {
             let source = "the start, until a restart".to_owned();
             value.move_to(Place::Named(source.clone()));
             candidates.push(Candidate { source, level: Level::OVERRIDE, value, role: Role::Wins });

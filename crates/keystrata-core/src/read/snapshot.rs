@@ -98,7 +98,7 @@ impl Snapshot {
             }
         };
         let is_plain = rival.is_none() && !self.has_hooks;
-        if let Some(typed) = is_plain.then(|| de::read_plain(value)).flatten() {
+        if is_plain && let Some(typed) = de::read_plain(value) {
             return Ok(typed);
         }
         let outcome = de::read(value, rival, path, self.scene());
@@ -111,10 +111,12 @@ impl Snapshot {
 
     #[inline]
     pub(super) fn look_up(&self, path: &str) -> Result<Option<Found<'_>>> {
-        match lookup::find_exact(&self.root, path).filter(|_| self.dotted) {
-            Some(value) => Ok(Some(Found::plain(value))),
-            None => self.rules.gather(&self.root, path),
+        if self.dotted
+            && let Some(value) = lookup::find_exact(&self.root, path)
+        {
+            return Ok(Some(Found::plain(value)));
         }
+        self.rules.gather(&self.root, path)
     }
 
     fn look_up_and_remember(&self, path: &str) -> Result<Option<Found<'_>>> {
@@ -205,7 +207,8 @@ impl Snapshot {
     /// How what a typed read finds at `path` differs from what it found in `older`.
     #[doc(hidden)]
     pub fn compare(&self, older: &Snapshot, path: &str) -> Likeness {
-        let [old, new] = [older, self].map(|snapshot| snapshot.rules.gather(&snapshot.root, path));
+        let old = older.rules.gather(&older.root, path);
+        let new = self.rules.gather(&self.root, path);
         let (old, new) = match (old, new) {
             (Ok(Some(old)), Ok(Some(new))) if old.rival.is_some() == new.rival.is_some() => (old, new),
             (Ok(None), Ok(None)) => return Likeness::Identical,
@@ -213,10 +216,12 @@ impl Snapshot {
             _ => return Likeness::Changed,
         };
         let mut pairs = [(&*old.value, &*new.value)].into_iter().chain(old.rival.iter().zip(&new.rival));
-        match pairs.clone().all(|(old, new)| old.is_identical(new)) {
-            true => Likeness::Identical,
-            false if pairs.all(|(old, new)| old.reads_as(new)) => Likeness::Restated,
-            false => Likeness::Changed,
+        if pairs.clone().all(|(old, new)| old.is_identical(new)) {
+            Likeness::Identical
+        } else if pairs.all(|(old, new)| old.reads_as(new)) {
+            Likeness::Restated
+        } else {
+            Likeness::Changed
         }
     }
 
@@ -232,9 +237,11 @@ impl Snapshot {
 
     #[cold]
     pub(super) fn suggest_key(&self, error: Error, path: &str) -> Error {
+        if error.kind() != ErrorKind::Missing || self.is_set(path) {
+            return error;
+        }
         let (parent, name) = path.rsplit_once(&self.rules.delimiter).unwrap_or(("", path));
-        let siblings =
-            self.value(parent).ok().flatten().filter(|_| error.kind() == ErrorKind::Missing && !self.is_set(path));
+        let siblings = self.value(parent).ok().flatten();
         match siblings
             .as_ref()
             .and_then(Value::as_map)

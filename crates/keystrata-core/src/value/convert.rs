@@ -39,8 +39,10 @@ pub fn parse_bool(text: &str) -> Option<bool> {
     let is_any = |words: &[&str]| words.iter().any(|word| text.trim().eq_ignore_ascii_case(word));
     if is_any(&["true", "yes", "on", "1", "t", "y"]) {
         Some(true)
+    } else if is_any(&["false", "no", "off", "0", "f", "n"]) {
+        Some(false)
     } else {
-        is_any(&["false", "no", "off", "0", "f", "n"]).then_some(false)
+        None
     }
 }
 
@@ -51,7 +53,8 @@ pub fn parse_integer(text: &str) -> Option<i128> {
         .into_iter()
         .find_map(|(prefix, radix)| Some((text.strip_prefix(prefix)?, radix)));
     match prefixed {
-        Some((digits, radix)) => i128::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with(['+', '-'])),
+        Some((digits, _)) if digits.starts_with(['+', '-']) => None,
+        Some((digits, radix)) => i128::from_str_radix(digits, radix).ok(),
         None => text.parse().ok(),
     }
 }
@@ -59,7 +62,8 @@ pub fn parse_integer(text: &str) -> Option<i128> {
 /// Refuses a number that is too large, which `parse` would turn into infinity.
 pub fn parse_float(text: &str) -> Option<f64> {
     let number: f64 = text.trim().parse().ok()?;
-    (number.is_finite() || !text.contains(|letter: char| letter.is_ascii_digit())).then_some(number)
+    let has_overflowed = !number.is_finite() && text.contains(|letter: char| letter.is_ascii_digit());
+    if has_overflowed { None } else { Some(number) }
 }
 
 /// Reads Go's durations (`1h30m`, `1.5s`, `300µs`, `0`), with spaces, days and weeks allowed.
@@ -113,14 +117,18 @@ pub(crate) fn hocon_size(value: &Value) -> Option<String> {
         ('p', "peta", "pebi"),
         ('e', "exa", "exbi"),
     ];
-    let text = value.as_str().filter(|_| value.has(mark::HOCON_UNITS))?.trim();
+    if !value.has(mark::HOCON_UNITS) {
+        return None;
+    }
+    let text = value.as_str()?.trim();
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).filter(|at| *at > 0)?);
     let unit = match unit.strip_suffix("bytes").or(unit.strip_suffix("byte")) {
         Some("") => "B".to_owned(),
         long => UNITS.iter().find_map(|(letter, decimal, binary)| match long {
             Some(name) if name == *decimal => Some(format!("{letter}B")),
-            Some(name) => (name == *binary).then(|| format!("{letter}iB")),
-            None => unit.eq_ignore_ascii_case(&letter.to_string()).then(|| format!("{letter}iB")),
+            Some(name) if name == *binary => Some(format!("{letter}iB")),
+            None if unit.eq_ignore_ascii_case(&letter.to_string()) => Some(format!("{letter}iB")),
+            _ => None,
         })?,
     };
     Some(format!("{number}{unit}"))

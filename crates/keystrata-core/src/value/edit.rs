@@ -83,7 +83,10 @@ impl Value {
 
     /// The value that these positions in maps and lists lead to, for changing.
     pub(crate) fn at_positions_mut(&mut self, positions: &[usize]) -> &mut Value {
-        let (Some((&first, rest)), true) = (positions.split_first(), self.is_container()) else { return self };
+        let Some((&first, rest)) = positions.split_first() else { return self };
+        if !self.is_container() {
+            return self;
+        }
         match &mut self.data {
             Data::Map(map) => Arc::make_mut(map).at_mut(first).at_positions_mut(rest),
             Data::List(items) => Arc::make_mut(items)[first].at_positions_mut(rest),

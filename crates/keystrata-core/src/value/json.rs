@@ -12,8 +12,10 @@ impl Value {
     /// How a fraction or a very large number was written, if JSON has that spelling too.
     #[doc(hidden)]
     pub fn digits(&self) -> Option<&str> {
-        let is_json = |text: &&str| serde_json::from_str::<serde_json::Number>(text).is_ok();
-        self.spelling().filter(|_| matches!(self.view(), View::Float(_))).filter(is_json)
+        if !matches!(self.view(), View::Float(_)) {
+            return None;
+        }
+        self.spelling().filter(|text| serde_json::from_str::<serde_json::Number>(text).is_ok())
     }
 
     /// This value for `serde_json` to write as text, with numbers as they were written.
@@ -27,7 +29,7 @@ struct WithDigits<'a>(&'a Value);
 
 impl Serialize for WithDigits<'_> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        let digits = self.0.digits().filter(|_| !self.0.is_masked());
+        let digits = if self.0.is_masked() { None } else { self.0.digits() };
         match (self.0.view(), digits.and_then(|digits| serde_json::from_str::<&RawValue>(digits).ok())) {
             (_, Some(raw)) => raw.serialize(out),
             (View::List(items), _) => out.collect_seq(items.iter().map(WithDigits)),

@@ -225,8 +225,10 @@ impl<'a> Search<'_, 'a> {
             let may_continue = used == path.len() && self.reach >= Reach::Beneath;
             for position in if may_continue { map.starting_with(&letters) } else { map.spelling(&letters) } {
                 let (name, value) = map.at(position);
-                let rest = path[..used].iter().try_fold(name, |rest, segment| strip_words(rest, &segment.text));
-                match rest.filter(|_| value.has(mark::SPLITTABLE) && !known.contains(&position)) {
+                if !value.has(mark::SPLITTABLE) || known.contains(&position) {
+                    continue;
+                }
+                match path[..used].iter().try_fold(name, |rest, segment| strip_words(rest, &segment.text)) {
                     Some("") if used == path.len() => self.add(map, position, Fit::WholeVariable),
                     Some("") => self.child(position, value, &path[used..])?,
                     Some(rest) => self.add(map, position, Fit::ContinuedVariable(rest)),

@@ -198,5 +198,5 @@ fn unquote(quoted: &str) -> Option<(Cow<'_, str>, &str)> {
 /// The index that `segment` spells in its one plain form: no sign and no leading zero.
 pub(crate) fn list_index(segment: &str) -> Option<usize> {
     let plain = segment == "0" || segment.starts_with(|digit| matches!(digit, '1'..='9'));
-    plain.then(|| segment.parse().ok())?
+    if plain { segment.parse().ok() } else { None }
 }

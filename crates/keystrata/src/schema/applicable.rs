@@ -149,12 +149,12 @@ impl<'a> Applicable<'a> {
         }
         let outer = open.len();
         open.extend(&self.schemas);
-        let tree = match (self.takes_map(), self.allows("array") && !self.allows("string")) {
-            (true, _) => {
-                self.keys().into_iter().map(|key| (key, self.child(key).skeleton(open))).collect::<Map>().into()
-            }
-            (false, true) => vec![self.item(0).skeleton(open)].into(),
-            (false, false) => Value::null(),
+        let tree = if self.takes_map() {
+            self.keys().into_iter().map(|key| (key, self.child(key).skeleton(open))).collect::<Map>().into()
+        } else if self.allows("array") && !self.allows("string") {
+            vec![self.item(0).skeleton(open)].into()
+        } else {
+            Value::null()
         };
         open.truncate(outer);
         tree

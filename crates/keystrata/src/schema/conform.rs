@@ -24,10 +24,11 @@ pub(super) enum Leniency {
 
 /// `1h30m` for serde's form of that duration.
 pub(super) fn duration_text(json: &Json) -> Option<String> {
-    let (seconds, nanos) = json
-        .as_object()
-        .filter(|map| map.len() == 2)
-        .and_then(|_| json["secs"].as_u64().zip(json["nanos"].as_u64()))?;
+    if json.as_object()?.len() != 2 {
+        return None;
+    }
+    let seconds = json["secs"].as_u64()?;
+    let nanos = json["nanos"].as_u64()?;
     let parts = [
         (seconds / 3600, "h"),
         (seconds / 60 % 60, "m"),
@@ -104,9 +105,8 @@ impl Conformer<'_> {
                 .collect::<Result<_>>()?,
             View::Map(_) => {
                 let json = self.object(&value, schemas, path)?;
-                duration_text(&json)
-                    .filter(|_| schemas.values_of("format").any(|format| format == DURATION_FORMAT))
-                    .map_or(json, Json::from)
+                let is_duration = schemas.values_of("format").any(|format| format == DURATION_FORMAT);
+                if is_duration { duration_text(&json).map_or(json, Json::from) } else { json }
             }
         })
     }
@@ -191,8 +191,10 @@ impl Conformer<'_> {
             ("string", Target::String),
         ];
         let is_duration = schemas.values_of("format").any(|format| format == DURATION_FORMAT);
-        let target =
-            targets.into_iter().find(|(kind, _)| schemas.allows(kind)).filter(|_| value.to_text().is_some())?.1;
+        if matches!(value.view(), View::Null | View::List(_) | View::Map(_)) {
+            return None;
+        }
+        let target = targets.into_iter().find(|(kind, _)| schemas.allows(kind))?.1;
         self.rules
             .hooks
             .iter()

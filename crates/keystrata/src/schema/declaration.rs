@@ -81,7 +81,7 @@ pub struct Field {
 impl Field {
     /// Its default as JSON, unless it has none or is secret.
     pub fn default_text(&self) -> Option<String> {
-        self.default.as_ref().filter(|_| !self.is_secret).map(Json::to_string)
+        if self.is_secret { None } else { self.default.as_ref().map(Json::to_string) }
     }
 }
 
@@ -250,7 +250,7 @@ impl Declaration {
         let default = default.filter(|default| !default.to_string().contains(MASK)).cloned();
         // Other users of the machine can read a command line.
         let may_have_flag = !is_secret || (schema["x-flag"] == true && !inherited.is_secret);
-        let usual_flag = (!has_no_flag && may_have_flag && !path.is_root()).then(|| words(path, "-"));
+        let usual_flag = if !has_no_flag && may_have_flag && !path.is_root() { Some(words(path, "-")) } else { None };
         self.fields.push(Field {
             path: path.clone(),
             help: schema["description"].as_str().unwrap_or_default().to_owned(),

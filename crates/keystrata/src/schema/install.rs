@@ -85,8 +85,8 @@ impl Extension for Declared {
                     builder.alias_finders.push(synonyms::finder(occurrences.holders.clone(), item.path, item.choices));
                 }
                 for (old, new, standing) in &occurrences.aliases {
-                    let [old, new] = [old, new].map(|path| path.to_text(&builder.rules.delimiter));
-                    builder.aliases.push((old, new, *standing));
+                    let delimiter = &builder.rules.delimiter;
+                    builder.aliases.push((old.to_text(delimiter), new.to_text(delimiter), *standing));
                 }
                 if let Some(read) = item.check {
                     let section = Arc::new(SectionCheck {
@@ -212,13 +212,14 @@ fn bind(builder: &mut ConfigBuilder, path: &str, field: &Field) {
 
 fn advice(fields: &[Field], path: &KeyPath, has_flags: bool) -> String {
     let field = fields.iter().find(|field| field.path == *path);
-    let variable = field.and_then(|field| field.variables.first()).map(|name| format!("the variable {name}"));
-    let flag =
-        field.and_then(|field| field.flag.as_ref()).filter(|_| has_flags).map(|flag| format!("the flag --{flag}"));
-    format!(
-        "set {}",
-        [format!("the key `{path}`")].into_iter().chain(variable).chain(flag).collect::<Vec<_>>().join(", or ")
-    )
+    let mut ways = vec![format!("the key `{path}`")];
+    if let Some(name) = field.and_then(|field| field.variables.first()) {
+        ways.push(format!("the variable {name}"));
+    }
+    if has_flags && let Some(flag) = field.and_then(|field| field.flag.as_ref()) {
+        ways.push(format!("the flag --{flag}"));
+    }
+    format!("set {}", ways.join(", or "))
 }
 
 fn start_handlers(handlers: Vec<(Mount, ErasedHandler)>, config: &Config) -> Result<()> {

@@ -210,9 +210,10 @@ impl Checker {
         sections: &[SectionRead<'_>],
         report: &mut Report<'_>,
     ) -> Vec<Problem> {
-        let examined = match self.still_passes(snapshot, &exempt, &readings) {
-            true => Ok(Default::default()),
-            false => self.schema.examine(snapshot, &exempt, &readings, sections),
+        let examined = if self.still_passes(snapshot, &exempt, &readings) {
+            Ok(Default::default())
+        } else {
+            self.schema.examine(snapshot, &exempt, &readings, sections)
         };
         let Ok((findings, mut unknown)) = examined.inspect_err(|error| report.push_error(error)) else {
             return Vec::new();
@@ -231,8 +232,11 @@ impl Checker {
     }
 
     fn still_passes(&self, snapshot: &Snapshot, exempt: &[KeyPath], readings: &Readings) -> bool {
-        let passed = lock(&self.passed).clone().filter(|passed| passed.exempt == exempt && readings.stops.is_empty());
-        let (Some(passed), Some(parts)) = (&passed, &self.schema.0.parts) else { return false };
+        let Some(passed) = lock(&self.passed).clone() else { return false };
+        let Some(parts) = &self.schema.0.parts else { return false };
+        if passed.exempt != exempt || !readings.stops.is_empty() {
+            return false;
+        }
         let mut recheck = Recheck {
             root: &self.schema.0.json,
             parts,

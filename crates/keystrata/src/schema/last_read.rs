@@ -62,7 +62,9 @@ impl<T: DeserializeOwned> LastRead<T> {
             outcome = Err(error);
         }
         let stop = outcome.as_ref().err().and_then(stop_at);
-        if let (Ok(value), false) = (&outcome, survey.depends_on_sources) {
+        if let Ok(value) = &outcome
+            && !survey.depends_on_sources
+        {
             // The value that it replaces is dropped outside the lock, since that is the program's code.
             let _replaced = lock(&self.0).replace(Kept { input, value: value.clone(), readings: readings.clone() });
         }

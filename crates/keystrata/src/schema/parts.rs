@@ -65,7 +65,7 @@ impl Parts {
         let is_whole = |(keyword, value): (&String, &Json)| {
             ["$id", "id", "$schema"].contains(&keyword.as_str()) || is_movable(keyword, value, draft)
         };
-        root.as_object()?.iter().all(is_whole).then(|| Self { draft, compiled: Mutex::default() })
+        if root.as_object()?.iter().all(is_whole) { Some(Self { draft, compiled: Mutex::default() }) } else { None }
     }
 
     /// `false` also where `part` cannot be compiled alone.

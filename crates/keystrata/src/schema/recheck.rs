@@ -57,7 +57,10 @@ impl<'a> Recheck<'a> {
     ) -> Option<bool> {
         let old = self.old.settled(old, applicable, path);
         let new = self.new.settled(new, applicable, path);
-        let separable = old.as_map().and(new.as_map()).and_then(|_| Separable::of(self.root, required))?;
+        if old.as_map().is_none() || new.as_map().is_none() {
+            return None;
+        }
+        let separable = Separable::of(self.root, required)?;
         let names = applicable.names();
         let old = self.old.members(&old, applicable, &names).ok()?;
         let new = self.new.members(&new, applicable, &names).ok()?;

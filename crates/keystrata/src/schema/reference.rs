@@ -48,7 +48,7 @@ impl Field {
             (self.is_secret, "Secret."),
             (self.is_static, "A change needs a restart."),
         ];
-        notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect()
+        notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note).collect()
     }
 }
 
@@ -83,7 +83,7 @@ impl Declaration {
     pub fn markdown(&self) -> String {
         let mut out = "# Configuration\n".to_owned();
         let group = |field: &Field| {
-            field.path.segments().next().filter(|_| field.path.segments().len() > 1).unwrap_or_default().to_owned()
+            if field.path.segments().len() > 1 { field.path.segments().take(1).collect() } else { String::new() }
         };
         let mut groups = vec![String::new()];
         for name in self.fields.iter().map(group) {
@@ -114,7 +114,8 @@ fn markdown_row(field: &Field) -> String {
         .flag
         .iter()
         .flat_map(|long| field.short.map(|letter| format!("-{letter}")).into_iter().chain([format!("--{long}")]));
-    let aliases = (!field.aliases.is_empty()).then(|| format!("Formerly {}.", code(field.aliases.clone())));
+    let aliases =
+        if field.aliases.is_empty() { None } else { Some(format!("Formerly {}.", code(field.aliases.clone()))) };
     let description: Vec<&str> = field.help.split_whitespace().chain(field.notes()).chain(aliases.as_deref()).collect();
     let cells = [
         code(vec![field.path.to_string()]),

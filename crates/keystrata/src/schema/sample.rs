@@ -60,7 +60,7 @@ fn comment(text: &str, indent: &str) -> String {
 
 impl Field {
     fn sample_value(&self) -> Option<&Json> {
-        self.default.as_ref().filter(|_| !self.is_secret && !self.is_dormant && self.does_default_read_back)
+        if self.is_secret || self.is_dormant || !self.does_default_read_back { None } else { self.default.as_ref() }
     }
 
     fn sample(&self, key: &str, syntax: Syntax, indent: &str) -> String {
@@ -68,9 +68,11 @@ impl Field {
         if let Some(initial) = kind.get_mut(..1) {
             initial.make_ascii_uppercase();
         }
-        let variables = (!self.variables.is_empty()).then(|| format!("Variable: {}.", self.variables.join(" or ")));
-        let facts: Vec<String> =
-            [kind + "."].into_iter().chain(self.notes().into_iter().map(str::to_owned)).chain(variables).collect();
+        let mut facts = vec![kind + "."];
+        facts.extend(self.notes().into_iter().map(str::to_owned));
+        if !self.variables.is_empty() {
+            facts.push(format!("Variable: {}.", self.variables.join(" or ")));
+        }
         let shown = match &self.default {
             Some(default) if !self.is_secret && self.does_default_read_back => syntax.inline(default),
             _ => String::new(),

@@ -97,7 +97,10 @@ impl Secrets {
             secrets
         };
         let holders = self.holders;
-        (!holders.is_empty()).then(|| Arc::new(move |snapshot: &Snapshot| find(&holders, snapshot)) as SecretFinder)
+        if holders.is_empty() {
+            return None;
+        }
+        Some(Arc::new(move |snapshot: &Snapshot| find(&holders, snapshot)))
     }
 }
 
@@ -117,11 +120,9 @@ impl Holder {
         let mut found = Vec::new();
         let text = self.path.to_text(&rules.delimiter);
         // Other sections may lie within this one.
-        let declared = rules
-            .declared
-            .get_path(&self.path)
-            .and_then(|declared| declared.as_map())
-            .filter(|_| self.others == Others::MayBeAliases);
+        let may_have_sections = self.others == Others::MayBeAliases;
+        let declared =
+            if may_have_sections { rules.declared.get_path(&self.path).and_then(|it| it.as_map()) } else { None };
         let keys: Vec<&str> = self
             .keys
             .iter()

@@ -360,7 +360,9 @@ impl Config {
     /// `T` was declared never or twice, or its section is disabled and does not read as a `T`.
     pub fn section<T: DeserializeOwned + Send + Sync + 'static>(&self) -> Result<Live<T>> {
         let mut mounts = self.0.sections.iter().filter(|(kind, _)| *kind == TypeId::of::<T>());
-        let (Some((_, path)), None) = (mounts.next(), mounts.next()) else {
+        let first = mounts.next();
+        let only = if mounts.next().is_none() { first } else { None };
+        let Some((_, path)) = only else {
             let error = Error::new(
                 ErrorKind::Usage,
                 format!("`{}` is not the type of exactly one section", std::any::type_name::<T>()),

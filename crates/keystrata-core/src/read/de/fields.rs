@@ -39,8 +39,8 @@ pub(super) fn match_exactly<'a>(map: &'a Map, fields: &[&'a str], syntax: Syntax
     }
     for &field in fields {
         // Documents often list their keys as the struct does.
-        let next = (named.len() < map.len()).then(|| map.at(named.len())).filter(|(key, _)| identical(key, field));
-        match next.map(|(_, value)| value).or_else(|| map.get(field)) {
+        let next = if named.len() < map.len() { Some(map.at(named.len())) } else { None };
+        match next.filter(|(key, _)| identical(key, field)).map(|(_, value)| value).or_else(|| map.get(field)) {
             Some(value) => named.push((field, value)),
             None if field.contains('.') => return false,
             None => {}
@@ -104,8 +104,11 @@ pub(crate) fn match_fields<'a>(
     }
     let unclaimed: Vec<_> =
         (0..map.len()).filter(|&position| !taken[position] && !implied.contains(&position)).collect();
+    if unclaimed.is_empty() {
+        return Ok(Fields { claimed, unclaimed });
+    }
     // A variable takes the spelling of a document's key, which may be a slip: `max-body` for `max_body`.
-    for &field in fields.iter().filter(|_| !unclaimed.is_empty()) {
+    for &field in fields {
         if claimed.iter().all(|(name, _)| *name != field) {
             let alike = map
                 .spelling(&Letters::of(field))
@@ -124,10 +127,11 @@ pub(crate) fn match_fields<'a>(
 /// As much of `value` as variables have set.
 fn from_variables(value: &Value) -> Option<Value> {
     let Some(map) = value.as_map() else {
-        return matches!(value.place.as_deref(), Some(Place::Variable(_))).then(|| value.clone());
+        let is_variable = matches!(value.place.as_deref(), Some(Place::Variable(_)));
+        return if is_variable { Some(value.clone()) } else { None };
     };
     let set: Map = map.iter().filter_map(|(key, child)| Some((key, from_variables(child)?))).collect();
-    (!set.is_empty()).then(|| value.holding(set, value.marks))
+    if set.is_empty() { None } else { Some(value.holding(set, value.marks)) }
 }
 
 fn spellings_of<'a, 'f>(
@@ -158,11 +162,14 @@ fn mark_variables_taken(section: &Value, fields: &[&str], syntax: Syntax<'_>) ->
             }
         }
     }
-    let mark = |mut section: Value, (at, mark): &(Positions, u16)| {
-        section.at_positions_mut(at).marks |= mark;
-        section
-    };
-    Ok((!marks.is_empty()).then(|| marks.iter().fold(section.clone(), mark)))
+    if marks.is_empty() {
+        return Ok(None);
+    }
+    let mut marked = section.clone();
+    for (at, mark) in marks {
+        marked.at_positions_mut(&at).marks |= mark;
+    }
+    Ok(Some(marked))
 }
 
 /// The name among `known` that `given` is most likely a slip for.

@@ -71,7 +71,8 @@ impl Context<'_> {
         let Some(map) = value.as_map() else { return value.clone() };
         let kept = map.iter().filter_map(|(key, child)| {
             let trail = Trail::Key(trail, key);
-            self.rank(&trail).is_none_or(|rank| rank > floor).then(|| (key, self.above(floor, child, &trail)))
+            let is_above = self.rank(&trail).is_none_or(|rank| rank > floor);
+            if is_above { Some((key, self.above(floor, child, &trail))) } else { None }
         });
         value.holding(kept.collect(), value.marks)
     }
@@ -82,7 +83,7 @@ impl Context<'_> {
         (ours, our_trail): (&Value, &Trail<'_>),
         (theirs, their_trail): (&Value, &Trail<'_>),
     ) -> Value {
-        let (Some(our_map), Some(their_map)) = (ours.as_map(), theirs.as_map()) else {
+        let Some((our_map, their_map)) = ours.as_map().zip(theirs.as_map()) else {
             let mut both = [(ours, our_trail), (theirs, their_trail)].map(|(it, at)| (self.rank_of(it, at), it, at));
             both.sort_by_key(|(rank, ..)| Reverse(*rank));
             let [(_, higher, trail), (floor, lower, _)] = both;

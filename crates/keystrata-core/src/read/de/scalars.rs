@@ -60,7 +60,7 @@ impl<'a> Reader<'a> {
     pub(super) fn loose_variable(&self) -> Option<String> {
         let is_loose =
             !matches!(self.trail, Trail::Root(_)) && self.value.has(mark::SPLITTABLE) && !self.value.is_container();
-        is_loose.then(|| self.value.origin()).flatten().map(|origin| origin.to_string())
+        if is_loose { self.value.origin().map(|origin| origin.to_string()) } else { None }
     }
 
     pub(super) fn claim_variable(&self) -> Read<()> {
@@ -70,7 +70,10 @@ impl<'a> Reader<'a> {
     /// The text of the variable that became this list or map, because a lower layer has one there.
     #[cold]
     pub(super) fn as_it_was_set(&self) -> Option<Value> {
-        let origin = self.value.origin().filter(|_| self.value.is_container() && !self.value.has(mark::IMPLIED))?;
+        if !self.value.is_container() || self.value.has(mark::IMPLIED) {
+            return None;
+        }
+        let origin = self.value.origin()?;
         let mut variables = self
             .context
             .scene
@@ -83,7 +86,7 @@ impl<'a> Reader<'a> {
             Some(_) => !self.value.has(mark::PATCH) && text_as_map(text).is_ok_and(|map| map.is_some()),
             None => text.as_str().is_some() && text_as_list(text).is_ok_and(|list| list.reads_as(self.value)),
         };
-        is_source.then(|| self.value.pass_on(text.clone()))
+        if is_source { Some(self.value.pass_on(text.clone())) } else { None }
     }
 
     /// The text of the variable that became this list. A hand-written visitor may want the text instead.
@@ -113,9 +116,8 @@ impl<'a> Reader<'a> {
         match value.view() {
             View::Integer(number) => Some(number),
             View::String(text) => parse_integer(text),
-            View::Float(number) => (number.fract() == 0.0 && number.abs() < LARGEST_EXACT_FLOAT)
-                .then_some(number as i128)
-                .or_else(|| parse_integer(value.spelling()?)),
+            View::Float(number) if number.fract() == 0.0 && number.abs() < LARGEST_EXACT_FLOAT => Some(number as i128),
+            View::Float(_) => value.spelling().and_then(parse_integer),
             _ => None,
         }
         .ok_or_else(|| self.mismatch(expected))
@@ -145,7 +147,8 @@ impl<'a> Reader<'a> {
         if value.as_map().is_some() {
             return Ok(value.into_owned());
         }
-        let in_millis = |text: &str| parse_duration(&format!("{text}ms")).filter(|_| value.has(mark::HOCON_UNITS));
+        let in_millis =
+            |text: &str| if value.has(mark::HOCON_UNITS) { parse_duration(&format!("{text}ms")) } else { None };
         let duration = value.to_text().and_then(|text| parse_duration(&text).or_else(|| in_millis(&text)));
         let duration = duration.ok_or_else(|| self.mismatch(&"a duration with a unit, such as `30s` or `1h30m`"))?;
         Ok(seconds_and_nanos(duration, ["secs", "nanos"]))

@@ -55,7 +55,8 @@ impl Reader<'_> {
         let map = section.as_map().ok_or_else(|| self.mismatch(&VARIANT_EXPECTED))?;
         let matched = match_fields(section, variants, self.context.scene.rules.syntax(), &|_| false)?;
         // A longer name that is no variant may be meant for another field.
-        let others = matched.unclaimed.iter().map(|&position| map.at(position)).filter(|_| !section.has(mark::IMPLIED));
+        let unclaimed = if section.has(mark::IMPLIED) { &[] } else { &matched.unclaimed[..] };
+        let others = unclaimed.iter().map(|&position| map.at(position));
         let others = others.filter(|(_, value)| !value.has(mark::SPARE | mark::TAKEN));
         let mut named: Vec<(&str, &Value)> =
             matched.claimed.iter().map(|(name, value)| (*name, &**value)).chain(others).collect();
@@ -87,7 +88,8 @@ impl Reader<'_> {
             [(name, content), ref lower @ ..] => {
                 let mut content = content.clone();
                 for (alias, beneath) in lower.iter().filter(|(other, _)| are_aliases(name, other)) {
-                    let [ours, theirs] = [name, alias].map(|name| Trail::Key(self.trail, name));
+                    let ours = Trail::Key(self.trail, name);
+                    let theirs = Trail::Key(self.trail, alias);
                     content = self.context.join((&content, &ours), (beneath, &theirs));
                 }
                 self.context.read_as(self.trail, || Map::from_iter([(name, content.clone())]).into());
@@ -122,7 +124,7 @@ impl<'a> Variants<'a> {
             parent.context.read_as(parent.trail, || value.clone());
         }
         // A bare name is the value itself, so a secret one stays out of the path.
-        let key = (text.is_none() || !value.contains_secret()).then_some(name);
+        let key = if text.is_some() && value.contains_secret() { None } else { Some(name) };
         Ok((chosen, Variant { parent, key, content }))
     }
 }

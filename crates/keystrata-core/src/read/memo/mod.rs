@@ -63,8 +63,16 @@ impl Memo {
     pub(crate) fn new(growth: Growth) -> Self {
         let mut tables: [OnceLock<_>; TABLES] = Default::default();
         tables[0] = Table::new(FIRST_CAPACITY).into();
-        let [current, begun, absent, present, turned_away] = Default::default();
-        Self { tables, current, begun, absent, present, values: OnceLock::new(), growth, turned_away }
+        Self {
+            tables,
+            current: AtomicUsize::new(0),
+            begun: AtomicUsize::new(0),
+            absent: AtomicUsize::new(0),
+            present: AtomicUsize::new(0),
+            values: OnceLock::new(),
+            growth,
+            turned_away: AtomicUsize::new(0),
+        }
     }
 
     pub(crate) fn clear(&mut self) {

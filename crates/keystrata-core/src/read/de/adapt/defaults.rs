@@ -39,7 +39,8 @@ impl Node<'_> {
         let Draft::Map(entries) = draft else { return false };
         self.fact(("has default", draft, name), || {
             let with_null = entries.iter().cloned().chain([(Draft::text(name), Draft::Null)]).collect();
-            let [without, with_null] = [draft.clone(), Draft::Map(with_null)].map(|draft| self.frame.ask(draft));
+            let without = self.frame.ask(draft.clone());
+            let with_null = self.frame.ask(Draft::Map(with_null));
             let is_missed = without.heard.iter().any(|cause| matches!(cause, Cause::MissingField(it) if *it == name));
             let is_about_null = |cause: &Cause| matches!(cause, Cause::Mismatch { found: Subject::Real("null"), .. });
             (!is_missed && with_null.heard.iter().any(is_about_null), without.is_taken)

@@ -48,7 +48,8 @@ impl Node<'_> {
     /// An externally tagged enum.
     pub(super) fn variant(&self, section: &Value) -> Read<Adapted> {
         let are_aliases = |one: &str, other: &str| {
-            let [ours, theirs] = [one, other].map(|name| self.enter(Slot::Variant(name), Default::default()));
+            let ours = self.enter(Slot::Variant(one), Default::default());
+            let theirs = self.enter(Slot::Variant(other), Default::default());
             let is_one_variant = || ours.real_name().is_some_and(|real| theirs.real_name() == Some(real));
             self.fact((one, other), || (is_one_variant(), true))
         };
@@ -254,7 +255,8 @@ impl Node<'_> {
         let Draft::Map(entries) = draft else { return false };
         self.fact(("has field", draft, name), || {
             let poisoned = entries.iter().cloned().chain([(Draft::text(name), Draft::POISON)]).collect();
-            let [plain, poisoned] = [draft.clone(), Draft::Map(poisoned)].map(|draft| self.frame.ask(draft));
+            let plain = self.frame.ask(draft.clone());
+            let poisoned = self.frame.ask(Draft::Map(poisoned));
             (plain.differs_from(&poisoned), plain.is_taken)
         })
     }

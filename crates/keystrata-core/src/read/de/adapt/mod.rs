@@ -72,7 +72,10 @@ pub(super) fn read<'de, T: Deserialize<'de>>(reader: Reader<'_>, mut as_written:
         let mut is_spotless = false;
         let outcome = pass.adapted.map(|adapted| {
             let read = || T::deserialize(Drafted(&adapted.draft, reader.context));
-            let earlier = as_written.take().filter(|_| adapted.draft.is_as_written(reader.value));
+            let mut earlier = as_written.take();
+            if earlier.is_some() && !adapted.draft.is_as_written(reader.value) {
+                earlier = None;
+            }
             if !pass.has_strays && (!pass.meets_optional_part || care == Care::Careful) {
                 return (earlier.unwrap_or_else(read), adapted);
             }

@@ -96,7 +96,9 @@ pub(super) fn candidates(key: &str, value: &Value, rules: &Rules, effort: Effort
                     if words.len() == 2 {
                         renamed(words, &mut names);
                     }
-                    names.extend(["_", "-"].iter().filter(|_| value.is_loose()).map(|between| words.join(between)));
+                    if value.is_loose() {
+                        names.extend(["_", "-"].map(|between| words.join(between)));
+                    }
                 })
             }
             (Effort::Boundaries, _) => {}

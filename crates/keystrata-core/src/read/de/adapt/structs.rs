@@ -100,7 +100,13 @@ impl<'a> Struct<'a> {
         let others = self.unclaimed.iter().filter_map(|&position| Some(self.section.as_map()?.at(position)));
         let others: Vec<_> = others.filter(|(_, value)| !value.has(mark::TAKEN)).collect();
         let is_map = self.node.wants(Kind::Map);
-        let keys = if others.is_empty() { None } else { self.open_keys().or(is_map.then_some(Keys::Of(Kind::Text))) };
+        let mut keys = None;
+        if !others.is_empty() {
+            keys = self.open_keys();
+            if keys.is_none() && is_map {
+                keys = Some(Keys::Of(Kind::Text));
+            }
+        }
         if self.section.has(mark::IMPLIED) && entries.is_empty() && keys.is_none() {
             return Err(Fault::new(self.forgotten_tag().map_or(Cause::NotImplied, Cause::MissingField)));
         }
@@ -206,7 +212,8 @@ impl<'a> Struct<'a> {
                 }
             }
             if node.reader.context.wants_choices()
-                && let (Some(role), Ok(Adapted { draft, .. })) = (role, &adapted)
+                && let Some(role) = role
+                && let Ok(Adapted { draft, .. }) = &adapted
             {
                 self.note_synonyms(&self.fields[index].known, role, draft, frame);
             }
@@ -276,7 +283,8 @@ impl<'a> Struct<'a> {
     fn join_aliases(&mut self, unanswered: Option<&Cell<bool>>) -> Read<()> {
         let Node { reader, .. } = self.node;
         for (one, other) in (0..self.fields.len()).flat_map(|one| (0..one).map(move |other| (other, one))) {
-            let (Some(ours), Some(theirs)) = (&self.fields[one].given, &self.fields[other].given) else { continue };
+            let Some(ours) = &self.fields[one].given else { continue };
+            let Some(theirs) = &self.fields[other].given else { continue };
             let primaries = ours.role.zip(theirs.role).map(|(ours, theirs)| (ours.primary, theirs.primary));
             let are_distinct = match primaries {
                 None => false,
@@ -300,7 +308,8 @@ impl<'a> Struct<'a> {
             }
             let trails = names.map(|name| Trail::Key(reader.trail, name));
             let value = reader.context.join((&ours.value, &trails[0]), (&theirs.value, &trails[1]));
-            let (lower, higher) = if ranks[0] < ranks[1] { (one, other) } else { (other, one) };
+            let lower = if ranks[0] < ranks[1] { one } else { other };
+            let higher = if lower == one { other } else { one };
             let hidden = self.fields[lower].given.take();
             let is_guessing = &self.node.frame.inquiry.is_guessing;
             let was_guessing = is_guessing.replace(is_guessing.get() || primaries.is_none());
@@ -330,18 +339,21 @@ impl<'a> Struct<'a> {
         let names = [one, other].map(|index| &*self.fields[index].known.name);
         self.node.fact(("one variant", names), || {
             let around = self.around(Reach::All, None).without(names[0]).without(names[1]);
-            let [ours, theirs] = names.map(|name| {
+            let real_name = |name: &str| {
                 let key = Draft::text(name);
                 let frame = self.node.enter(Slot::Entry(&around, &key), Default::default());
                 Frame { unanswered: unanswered.or(frame.unanswered), ..frame }.real_name()
-            });
+            };
+            let ours = real_name(names[0]);
+            let theirs = real_name(names[1]);
             (ours.is_some() && ours == theirs, !unanswered.is_some_and(Cell::get))
         })
     }
 
     /// Two flattened copies of a struct have the same names for their fields, under different prefixes.
     fn takes_both(&self, one: usize, other: usize, unanswered: Option<&Cell<bool>>) -> bool {
-        let [one, other] = [one, other].map(|index| &self.fields[index]);
+        let one = &self.fields[one];
+        let other = &self.fields[other];
         self.node.fact(("both", &one.known.name, &other.known.name, self.selectors(Reach::All)), || {
             let reach = if one.known.reach > other.known.reach { one.known.reach } else { other.known.reach };
             let around = self.around(reach, Some(&one.known.name)).without(&other.known.name);
@@ -371,8 +383,9 @@ impl<'a> Struct<'a> {
             let Some((higher_rank, higher)) = named[index + 1..].last() else { break };
             // It has a rival if no enum misses it.
             let is_spare = self.node.fact(("spare", &named[index..]), || {
-                let [with, without] =
-                    [None, Some(&**name)].map(|it| self.node.frame.ask(self.around(Reach::All, it).with([])));
+                let ask_without = |name| self.node.frame.ask(self.around(Reach::All, name).with([]));
+                let with = ask_without(None);
+                let without = ask_without(Some(&**name));
                 (with.is_taken && without.is_taken && with.errors() == without.errors(), with.is_taken)
             });
             if is_spare && rank == higher_rank {
