@@ -5,7 +5,7 @@ use super::trees::merge;
 use crate::value::convert::as_embedded;
 use crate::value::key_match::strip_words;
 use crate::value::lookup::{Fit, Reach, Spelling, Syntax};
-use crate::value::mark;
+use crate::value::marks::Marks;
 use crate::{Case, KeyPath, Origin, Result, Value};
 
 /// A path that stands for another, in layers and in reads. Both may be patterns, with as many wildcards.
@@ -157,6 +157,6 @@ pub(crate) fn take(tree: &mut Value, path: &KeyPath, syntax: Syntax<'_>) -> Resu
     });
     *tree = before.without(&found.iter().map(|spelling| &spelling.at[..]).collect::<Vec<_>>());
     let Some(mut value) = syntax.join(&found, &path)?.map(|found| found.value.into_owned()) else { return Ok(None) };
-    value.marks &= !(mark::OF_KEY | mark::IMPLIED);
+    value.unmark(Marks::OF_KEY.with(Marks::IMPLIED));
     Ok(Some(value))
 }

@@ -3,9 +3,10 @@
 use super::layer::Layer;
 use super::rules::Rules;
 use super::trees::merge;
+use crate::value::Data;
 use crate::value::convert::text_as_list;
 use crate::value::lookup::{Fit, Reach, Syntax};
-use crate::value::{Data, mark};
+use crate::value::marks::Marks;
 use crate::{Error, ErrorKind, KeyPath, Map, Place, Result, Value, View};
 
 /// `layers` with the items of the lower ones put in front of each such list, so that they merge as any others do.
@@ -27,7 +28,7 @@ pub(super) fn with_lower_items(layers: &[Layer], rules: &Rules) -> Result<Vec<La
                 beneath = Some(merge(&Vec::from_iter(joined.iter().map(|layer| Some(&layer.tree))), None, syntax)?);
             }
             let lower = beneath.as_ref().map_or(Ok(None), |beneath| value_at(beneath, path, syntax))?;
-            let Some(lower) = lower.filter(|lower| !lower.has(mark::FALLBACK)) else { continue };
+            let Some(lower) = lower.filter(|lower| !lower.is_fallback()) else { continue };
             if let Some(list) = join(&lower, &own).map_err(|error| error.at_key(path))? {
                 put(&mut tree, path, list, rules)?;
             }
@@ -65,9 +66,7 @@ fn join(lower: &Value, own: &Value) -> Result<Option<Value>> {
         return Err(reference.blame(error.with_remedy("write the list here, with a reference for each item")));
     }
     list.extend(added);
-    Ok(Some(
-        own.with_data(Data::List(list.into())).unmarked(mark::TEXT | mark::REPEATABLE | mark::LINES | mark::IMPLIED),
-    ))
+    Ok(Some(own.with_data(Data::List(list.into())).unmarked(Marks::OF_UNTYPED_SCALAR.with(Marks::IMPLIED))))
 }
 
 fn items(value: &Value) -> Result<Option<Vec<Value>>> {
@@ -75,7 +74,7 @@ fn items(value: &Value) -> Result<Option<Vec<Value>>> {
     Ok(match list.view() {
         View::List(items) => Some(items.to_vec()),
         // Keys `0`, `1` and so on are a whole list, unless they patch one.
-        View::Map(map) if !list.has(mark::PATCH) && !map.is_empty() => Map::as_indexed(map),
+        View::Map(map) if !list.is_patch() && !map.is_empty() => Map::as_indexed(map),
         _ => None,
     })
 }

@@ -3,6 +3,7 @@
 use crate::value::Data;
 use crate::value::key_match::{Letters, equal_ignoring_case, squash};
 use crate::value::lookup::Syntax;
+use crate::value::marks::Marks;
 use crate::value::path::{list_index, parts};
 use crate::{Error, ErrorKind, KeyPath, Map, Result, Value, View};
 
@@ -134,7 +135,7 @@ fn collect_readings<'a>(here: Reading<'a>, between: &str, syntax: Syntax<'_>, fo
     found.push(here);
 }
 
-static NULL: Value = Value { data: Data::Null, place: None, line: 0, marks: 0 };
+static NULL: Value = Value { data: Data::Null, place: None, line: 0, marks: Marks::NONE };
 
 /// Of `http_proxy` and `HTTP_PROXY` in one map, the one that the name spells exactly wins.
 fn is_outspelled(map: &Map, key: &str, name: &str) -> bool {

@@ -5,17 +5,17 @@
 
 use super::layer::{Defaults, Layer};
 use super::rules::Rules;
-use crate::value::mark;
+use crate::value::marks::Marks;
 use crate::{Result, Value};
 
 /// Marks `value` as one that serde supplies if its key is absent.
 pub fn as_fallback(value: Value) -> Value {
-    value.marked(mark::FALLBACK)
+    value.marked(Marks::FALLBACK)
 }
 
 /// Whether `value` has that mark.
 pub fn is_fallback(value: &Value) -> bool {
-    value.has(mark::FALLBACK)
+    value.is_fallback()
 }
 
 /// The tree that `defaults` have beneath `higher`.
@@ -44,7 +44,7 @@ pub(crate) fn without_fallbacks(value: &Value) -> Option<Value> {
 /// A copy of a fallback stands where serde would supply none.
 pub(super) fn as_plain(mut value: Value) -> Value {
     if without_fallbacks(&value).is_some() {
-        value.visit_mut(&mut |within| within.marks &= !mark::FALLBACK);
+        value.visit_mut(&mut |within| within.unmark(Marks::FALLBACK));
     }
-    value.unmarked(mark::FALLBACK)
+    value.unmarked(Marks::FALLBACK)
 }

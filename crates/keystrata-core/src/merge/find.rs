@@ -8,7 +8,7 @@ use super::trees::merge;
 use crate::value::convert::{as_embedded, text_as_list};
 use crate::value::key_match::Letters;
 use crate::value::lookup::{Fit, Reach, Spelling, Syntax, set_twice};
-use crate::value::mark;
+use crate::value::marks::Marks;
 use crate::value::path::{Segment, list_index, parts};
 use crate::{Map, Result, Value, View};
 
@@ -35,11 +35,11 @@ impl Syntax<'_> {
             return self.find(root, &self.unfolded(path.iter().map(|segment| &*segment.text)));
         }
         // `hosts.a.example` may be a neighbour of `hosts.a`, and no part of it.
-        self.join_marking(&spellings, path, mark::SPARE)
+        self.join_marking(&spellings, path, Marks::SPARE)
     }
 
     pub(crate) fn join<'a>(self, spellings: &[Spelling<'a>], path: &[Segment<'_>]) -> Result<Option<Found<'a>>> {
-        self.join_marking(spellings, path, 0)
+        self.join_marking(spellings, path, Marks::NONE)
     }
 
     /// `marks` go on the keys that continue after the path.
@@ -47,7 +47,7 @@ impl Syntax<'_> {
         self,
         spellings: &[Spelling<'a>],
         path: &[Segment<'_>],
-        marks: u16,
+        marks: Marks,
     ) -> Result<Option<Found<'a>>> {
         if let [Spelling { value, fit: Fit::Whole | Fit::WholeVariable, .. }] = spellings {
             return Ok(Some(Found::plain(value)));
@@ -65,10 +65,11 @@ impl Syntax<'_> {
             fit => matches!(fit, Fit::Continued(_) | Fit::ContinuedVariable(_)),
         };
         let longer = spellings.iter().filter(may_rival);
-        let rivals = longer.filter(|spelling| spelling.value.has(mark::RIVAL) && !spelling.value.has(mark::TAKEN));
+        let rivals = longer.filter(|spelling| spelling.value.is_rival() && !spelling.value.is_claimed());
         let embedded = rivals.clone().next().and_then(|first| opened(&base, &first.fit));
-        let rival =
-            self.continued(embedded.as_ref(), rivals, marks)?.map(|rival| rival.marked(mark::IMPLIED | mark::RIVAL));
+        let rival = self
+            .continued(embedded.as_ref(), rivals, marks)?
+            .map(|rival| rival.marked(Marks::IMPLIED.with(Marks::RIVAL)));
         Ok(Some(Found { value: base, rival }))
     }
 
@@ -102,7 +103,7 @@ impl Syntax<'_> {
         self,
         base: Option<&Value>,
         spellings: impl Iterator<Item = &'a Spelling<'v>>,
-        marks: u16,
+        marks: Marks,
     ) -> Result<Option<Value>> {
         let mut keys = Map::new();
         let mut variables = Vec::new();
@@ -123,7 +124,7 @@ impl Syntax<'_> {
                 .map(|(key, item)| (key, item.clone()))
                 .collect();
         }
-        let keys = first.holding(keys, mark::PATCH | if base.is_none() { mark::IMPLIED } else { 0 });
+        let keys = first.holding(keys, if base.is_none() { Marks::PATCH.with(Marks::IMPLIED) } else { Marks::PATCH });
         let mut joined = if base.is_some() { merge(&[base, Some(&keys)], None, self)? } else { keys };
         // Found before any is added, so that the map's index is made once.
         let replaced =
@@ -146,7 +147,7 @@ impl Syntax<'_> {
             && list_index(index).is_some()
         {
             if map.get(index).is_none() {
-                map.insert(index, value.holding(Map::new(), mark::PATCH));
+                map.insert(index, value.holding(Map::new(), Marks::PATCH));
             }
             if let Some(item) = map.get_mut(index).and_then(Value::as_map_mut) {
                 return self.file(item, further, value);
@@ -171,12 +172,10 @@ fn names_an_item(fit: &Fit<'_>) -> bool {
 fn opened(text: &Value, fit: &Fit<'_>) -> Option<Value> {
     let items = || {
         let list = text_as_list(text).ok().filter(|list| names_an_item(fit) && matches!(list.view(), View::List(_)))?;
-        Some(
-            text.holding(
-                list.children().enumerate().map(|(index, item)| (index.to_string(), item.clone())).collect(),
-                0,
-            ),
-        )
+        Some(text.holding(
+            list.children().enumerate().map(|(index, item)| (index.to_string(), item.clone())).collect(),
+            Marks::NONE,
+        ))
     };
     as_embedded(text).filter(|parsed| parsed.as_map().is_some()).or_else(items)
 }

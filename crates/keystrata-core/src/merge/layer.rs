@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::merge::env_names::Variable;
-use crate::value::mark;
+use crate::value::marks::Marks;
 use crate::{KeyPath, Map, Place, Result, Value};
 
 /// The rank of a source. A higher level wins; within a level, the source added later wins.
@@ -82,7 +82,7 @@ impl Layer {
 
     /// An empty tree for values that are set by path: overrides, flags and bindings.
     pub fn assignments() -> Value {
-        Value::from(Map::new()).marked(mark::PATCH)
+        Value::from(Map::new()).marked(Marks::PATCH)
     }
 }
 

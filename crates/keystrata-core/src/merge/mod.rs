@@ -24,7 +24,7 @@ use self::placement::Placement;
 use self::rules::Rules;
 use self::trees::{Earlier, merge};
 use crate::value::lookup::{Fit, Reach};
-use crate::value::mark;
+use crate::value::marks::Marks;
 use crate::{Case, KeyPath, Map, Result, Value};
 
 /// The outcome of a merge, which the next one builds on.
@@ -57,8 +57,8 @@ impl Pin {
         let place = syntax.spell(tree, &segments)?;
         // Serde would supply a fallback around this path without the value that is held.
         for length in 1..place.segments().len() {
-            if let Some(holder) = tree.get_path(&place.prefix(length)).filter(|holder| holder.has(mark::FALLBACK)) {
-                tree.set_path(&place.prefix(length), holder.clone().unmarked(mark::FALLBACK), Case::Sensitive)?;
+            if let Some(holder) = tree.get_path(&place.prefix(length)).filter(|holder| holder.is_fallback()) {
+                tree.set_path(&place.prefix(length), holder.clone().unmarked(Marks::FALLBACK), Case::Sensitive)?;
             }
         }
         // Beside a scalar, a longer name is another key.
@@ -152,7 +152,7 @@ impl Merged {
 
 /// Has a layer that is set by path spell its keys as the declarations and the other layers do.
 fn adopt_spellings(layers: &mut [Layer], index: usize, rules: &Rules) -> Result<()> {
-    if layers[index].tree.has(mark::PATCH) {
+    if layers[index].tree.is_patch() {
         let others = layers.iter().enumerate().filter(|(other, _)| *other != index).map(|(_, layer)| &layer.tree);
         let adopt = |tree, model| respell::adopt_everywhere(&tree, model, rules.syntax());
         let adopted = [&rules.declared].into_iter().chain(others).try_fold(layers[index].tree.clone(), adopt)?;
@@ -179,7 +179,7 @@ fn open_blank_sections(tree: &mut Value, rules: &Rules) -> Result<()> {
             .collect();
         for place in blanks {
             let blank = tree.at_positions_mut(&place);
-            *blank = blank.holding(Map::new(), 0);
+            *blank = blank.holding(Map::new(), Marks::NONE);
         }
     }
     Ok(())

@@ -8,7 +8,6 @@ use std::collections::HashSet;
 use crate::value::convert::as_embedded;
 use crate::value::key_match::words;
 use crate::value::lookup::{Fit, Reach, Syntax};
-use crate::value::mark;
 use crate::value::path::{parts, split};
 use crate::{Case, KeyPath, Map, Result, Value, View};
 
@@ -185,14 +184,14 @@ impl Expansion<'_> {
         let parts = parts(key, self.syntax.delimiter);
         let mut names: Vec<String> =
             (1..parts.len()).map(|length| parts[..length].join(self.syntax.delimiter)).collect();
-        if child.has(mark::SPLITTABLE) {
+        if child.is_unplaced() {
             names.extend(word_starts(key));
         }
         if self.guess == Guess::Shortest {
             names.truncate(1);
         } else if child.as_map().is_some_and(|map| map.has_loose_keys) {
             // `EU_WEST_TOKEN` is filed within a known `eu`, but may be meant for a new `eu_west`.
-            let variables = child.entries().filter(|(_, value)| value.has(mark::SPLITTABLE));
+            let variables = child.entries().filter(|(_, value)| value.is_unplaced());
             names.extend(variables.flat_map(|(name, _)| word_starts(name)).map(|start| format!("{key}_{start}")));
         }
         names

@@ -9,8 +9,9 @@ use std::sync::Arc;
 use crate::merge::fallbacks::as_plain;
 use crate::merge::layer::{Layer, variables_in};
 use crate::merge::rules::Rules;
+use crate::value::Data;
+use crate::value::marks::Marks;
 use crate::value::template::{Part, Template};
-use crate::value::{Data, mark};
 use crate::{Error, ErrorKind, Limits, Result, Value, View};
 
 /// Resolves `${scheme:argument}`. `Ok(None)` means that there is no such name.
@@ -163,8 +164,9 @@ impl Expander<'_> {
     fn tree(&mut self, value: &Value, depth: usize) -> Result<Option<Value>> {
         if let Data::Template(template) = &value.data {
             let result = self.parts(&template.parts, depth + 1).map_err(|error| withhold(error, value))?;
-            let mut result = if value.has(mark::SECRET) { result.into_secret() } else { result };
-            result.marks = (result.marks & !mark::OF_KEY) | (value.marks & mark::OF_KEY);
+            let mut result = if value.is_marked_secret() { result.into_secret() } else { result };
+            result.unmark(Marks::OF_KEY);
+            result.mark(value.marks.among(Marks::OF_KEY));
             result.place = value.place.clone();
             result.line = value.line;
             return Ok(Some(result));
@@ -189,16 +191,16 @@ impl Expander<'_> {
             return self.part(only, depth);
         }
         let mut text = String::new();
-        let mut secret = 0;
+        let mut is_secret = false;
         for part in parts {
             let value = self.part(part, depth)?;
-            secret |= value.marks & mark::SECRET;
+            is_secret |= value.is_marked_secret();
             text += &value.to_text().ok_or_else(|| {
                 failure(format!("{} cannot stand inside other text", value.view().kind_name()))
                     .with_remedy("refer to a single value, or let the reference stand alone")
             })?;
         }
-        Ok(Value::text(&text).marked(secret))
+        Ok(if is_secret { Value::text(&text).into_secret() } else { Value::text(&text) })
     }
 
     fn part(&mut self, part: &Part, depth: usize) -> Result<Value> {
@@ -277,7 +279,7 @@ fn failure(message: impl Into<String>) -> Error {
 
 /// What looks like a reference in a secret may be part of a password, so it is not quoted.
 fn withhold(error: Error, template: &Value) -> Error {
-    if !template.has(mark::SECRET) || error.kind() == ErrorKind::Limit {
+    if !template.is_marked_secret() || error.kind() == ErrorKind::Limit {
         return template.blame(error);
     }
     template.blame(

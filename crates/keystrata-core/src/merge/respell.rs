@@ -7,7 +7,7 @@ use super::trees::merge;
 use crate::value::convert::as_embedded;
 use crate::value::lookup::{Fit, Reach, Spelling, Syntax};
 use crate::value::map::Positions;
-use crate::value::mark;
+use crate::value::marks::Marks;
 use crate::value::path::{Segment, list_index, parts};
 use crate::{Map, Result, Value, View};
 
@@ -45,14 +45,14 @@ pub(super) fn reconcile(lower: &Value, higher: &Value, syntax: Syntax<'_>) -> Re
                 hidden.push([position].into_iter().collect())
             }
             // A name may have both a value and children, as a logger does.
-            Some(_) => settled.at_positions_mut(&[position]).marks &= !mark::RIVAL,
+            Some(_) => settled.at_positions_mut(&[position]).unmark(Marks::RIVAL),
             None => {}
         }
     }
     let mut marked = higher.clone();
     for (position, _, path) in compound_keys(&higher, syntax) {
         if obstacle(lower, &path, syntax)?.is_some() && obstacle(&higher, &path, syntax)?.is_none() {
-            marked.at_positions_mut(&[position]).marks |= mark::RIVAL;
+            marked.at_positions_mut(&[position]).mark(Marks::RIVAL);
         }
     }
     Ok((without(&settled, &hidden), marked))
@@ -117,7 +117,7 @@ fn adopt_keys(tree: &Value, model: &Value, syntax: Syntax<'_>) -> Result<Value> 
             }
             if let Some(joined) = syntax.join(&found, path)? {
                 let mut value = joined.value.into_owned();
-                value.marks &= !mark::IMPLIED;
+                value.unmark(Marks::IMPLIED);
 
                 // What the tree has under that very key beats its other spellings.
                 let literal = tree.as_map().and_then(|map| map.get(key));
@@ -164,7 +164,7 @@ fn nest_keys(
     for (name, path, value) in moved {
         let Some(map) = nested.as_map_mut() else { break };
         if map.get(name).is_none() {
-            map.insert(name, value.holding(Map::new(), mark::PATCH));
+            map.insert(name, value.holding(Map::new(), Marks::PATCH));
         }
         if let Some(inner) = map.get_mut(name).and_then(Value::as_map_mut) {
             syntax.file(inner, &path[1..].iter().map(|segment| &*segment.text).collect::<Vec<_>>(), value.clone())?;
@@ -177,13 +177,13 @@ fn nest_keys(
 /// has no spelling of its own, so even a default takes that of a document above it.
 pub(super) fn adopt_everywhere(patch: &Value, model: &Value, syntax: Syntax<'_>) -> Result<Value> {
     let Some(known) = model.as_map() else { return Ok(patch.clone()) };
-    if !patch.has(mark::PATCH) || patch.children().next().is_none() {
+    if !patch.is_patch() || patch.children().next().is_none() {
         return Ok(patch.clone());
     }
     let outer = adopt_keys(patch, model, syntax)?;
     let mut adopted = outer.clone();
     for (position, (key, child)) in outer.as_map().into_iter().flat_map(Map::iter).enumerate() {
-        if !child.has(mark::PATCH) {
+        if !child.is_patch() {
             continue;
         }
         let Ok(Some(counterpart)) = known.resolve(key, syntax.case) else { continue };

@@ -11,12 +11,13 @@
 use smallvec::SmallVec;
 
 use super::respell::{has_compound_keys, reconcile};
+use crate::value::Data;
 use crate::value::convert::{as_embedded, text_as_list};
 use crate::value::edit::item_to_patch;
 use crate::value::key_match::identical;
 use crate::value::lookup::Syntax;
+use crate::value::marks::Marks;
 use crate::value::path::list_index;
-use crate::value::{Data, mark};
 use crate::{Map, Result, Value};
 
 /// What each layer holds at one path, lowest first.
@@ -83,7 +84,7 @@ fn item_patches(higher: &Value) -> Option<Vec<(usize, &Value)>> {
     let is_partial = || {
         patches.iter().any(|(index, _)| *index >= map.len()) && higher.leaves().iter().all(|(_, leaf)| leaf.is_text())
     };
-    if higher.has(mark::PATCH) || is_partial() { Some(patches) } else { None }
+    if higher.is_patch() || is_partial() { Some(patches) } else { None }
 }
 
 /// Whether merging would only make a copy of `top`, which can then be shared instead.
@@ -204,5 +205,5 @@ fn patch_list(mut lower: Value, higher: &Value, syntax: Syntax<'_>) -> Result<Va
         let item = item_to_patch(items, index).map_err(|error| patch.blame(error))?;
         *item = merge(&[Some(item), Some(patch)], None, syntax).map_err(|error| error.beneath(&index.to_string()))?;
     }
-    Ok(lower.unmarked(mark::FALLBACK))
+    Ok(lower.unmarked(Marks::FALLBACK))
 }

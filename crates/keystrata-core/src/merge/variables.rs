@@ -13,7 +13,7 @@ use super::trees::merge;
 use crate::value::convert::{as_embedded, text_as_list, text_as_map};
 use crate::value::key_match::{Letters, words};
 use crate::value::lookup::{Fit, Reach, Syntax, set_twice};
-use crate::value::mark;
+use crate::value::marks::Marks;
 use crate::value::path::{Segment, list_index};
 use crate::{Case, KeyPath, Map, Result, Value, View};
 
@@ -67,7 +67,7 @@ pub(super) fn place_variables(layers: &[Layer], documents: &[Value], rules: &Rul
                 if matches!(round, Round::OuterObjects | Round::Objects) {
                     open_if_continued(placed, &path, documents, syntax).map_err(blame)?;
                 }
-                if placed.get_path(&path).is_some_and(|value| value.has(mark::SPLITTABLE)) {
+                if placed.get_path(&path).is_some_and(|value| value.is_unplaced()) {
                     loose.push((index, path));
                 }
             }
@@ -126,7 +126,7 @@ fn by_current_names(
             let segments = alias.new.segments().chain([rest]).filter(|segment| !segment.is_empty());
             current.name = segments.collect::<Vec<_>>().join(if is_exact { "__" } else { "_" });
         }
-        let spare = |variable: Variable| Variable { value: variable.value.marked(mark::SPARE), ..variable };
+        let spare = |variable: Variable| Variable { value: variable.value.marked(Marks::SPARE), ..variable };
         if current.name == variable.name {
             kept.push(current);
         } else if is_certain {
@@ -207,7 +207,7 @@ fn place(placed: &mut Value, variable: &Variable, reading: &Reading<'_>, syntax:
         value = shaped_like(value, reading.known)?;
     } else {
         keys.extend(unknown.split("__").filter(|part| !part.is_empty()));
-        value.marks |= if variable.name.contains("__") { mark::LOOSE } else { mark::LOOSE | mark::SPLITTABLE };
+        value.mark(if variable.name.contains("__") { Marks::LOOSE } else { Marks::UNPLACED });
     }
     // Two layers may spell one key in two cases, and two variables must not make twins of it.
     let path = respelled(&keys, placed, if reading.has_twins { Case::Sensitive } else { syntax.case });
@@ -231,8 +231,7 @@ fn place(placed: &mut Value, variable: &Variable, reading: &Reading<'_>, syntax:
             Some(other)
                 if other.place != value.place
                     && !is_within_list
-                    && (other.is_text()
-                        || other.has(mark::PATCH) && length == keys.len() && value.as_str().is_some()) =>
+                    && (other.is_text() || other.is_patch() && length == keys.len() && value.as_str().is_some()) =>
             {
                 return Err(set_twice(other, &value).at_key(path.prefix(length)));
             }
@@ -240,7 +239,7 @@ fn place(placed: &mut Value, variable: &Variable, reading: &Reading<'_>, syntax:
             None if length < keys.len() => {
                 // Whoever reads a guessed key must know that it is one, whichever variable made it.
                 let is_guess = length > reading.path.len() || reading.guessed.contains(&length);
-                let marks = if is_guess { mark::PATCH | mark::LOOSE } else { mark::PATCH };
+                let marks = if is_guess { Marks::PATCH.with(Marks::LOOSE) } else { Marks::PATCH };
                 placed.set_path(&path.prefix(length), value.holding(Map::new(), marks), Case::Sensitive)?;
             }
             None => {}
@@ -251,7 +250,7 @@ fn place(placed: &mut Value, variable: &Variable, reading: &Reading<'_>, syntax:
 
 /// The JSON that `text` holds, to stand in its place.
 fn opened(text: &Value) -> Option<Value> {
-    Some(as_embedded(text)?.marked(text.marks & mark::OF_KEY))
+    Some(as_embedded(text)?.marked(text.marks.among(Marks::OF_KEY)))
 }
 
 /// A key `db.host` makes `db` a section as much as a map does.
@@ -286,12 +285,12 @@ fn shaped_like(text: Value, known: &Value) -> Result<Value> {
         View::List(_) => text_as_list(&text)?,
         View::Map(map) => match text_as_map(&text)? {
             Some(object) => object,
-            None if known.has(mark::PATCH) && has_only_indexes(map) => text_as_list(&text)?,
+            None if known.is_patch() && has_only_indexes(map) => text_as_list(&text)?,
             None => text,
         },
         _ => text,
     };
-    shaped.marks |= known.marks & (mark::LOOSE | mark::SPLITTABLE);
+    shaped.mark(known.marks.among(Marks::UNPLACED));
     Ok(shaped)
 }
 
@@ -324,7 +323,7 @@ fn mark_rivals(batches: &mut [Batch], loose: &[(usize, KeyPath)], layers: &[Laye
             }
         }
         if !is_outranked {
-            rivals.extend(placed.get_path(path).map(|value| (*own, path, value.clone().marked(mark::RIVAL))));
+            rivals.extend(placed.get_path(path).map(|value| (*own, path, value.clone().marked(Marks::RIVAL))));
         }
     }
     rivals.into_iter().try_for_each(|(batch, path, value)| batches[batch].placed.set_path(path, value, Case::Sensitive))

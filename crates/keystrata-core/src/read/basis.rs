@@ -3,7 +3,6 @@
 use serde::de::DeserializeOwned;
 
 use super::de;
-use crate::merge::fallbacks::is_fallback;
 use crate::{Result, Snapshot, Value};
 
 /// What a type was given, and what about that it took notice of.
@@ -40,7 +39,7 @@ impl Basis {
 
 /// For two values with the same content, whether they agree in what else a type can tell.
 fn is_arranged_alike(ours: &Value, theirs: &Value, in_order: bool) -> bool {
-    if is_fallback(ours) != is_fallback(theirs) {
+    if ours.is_fallback() != theirs.is_fallback() {
         return false;
     }
     if ours.shares_content(theirs) {

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::value::mark;
 use crate::{Error, ErrorKind, Result, Value};
 
 /// The newtype name by which a path asks to be resolved against the file that named it.
@@ -117,7 +116,7 @@ pub(crate) fn hocon_size(value: &Value) -> Option<String> {
         ('p', "peta", "pebi"),
         ('e', "exa", "exbi"),
     ];
-    if !value.has(mark::HOCON_UNITS) {
+    if !value.has_hocon_units() {
         return None;
     }
     let text = value.as_str()?.trim();
@@ -138,12 +137,12 @@ pub(crate) fn hocon_size(value: &Value) -> Option<String> {
 pub fn text_as_list(value: &Value) -> Result<Value> {
     let text = match value.as_str().map(str::trim) {
         Some("") => return Ok(value.pass_on(Vec::new().into())),
-        Some(text) if value.has(mark::LINES) && !text.starts_with('[') => {
+        Some(text) if value.is_listed_by_line() && !text.starts_with('[') => {
             let lines = text.lines().map(|line| line.trim().trim_end_matches(',')).filter(|line| !line.is_empty());
             return Ok(value.pass_on(lines.map(Value::text).collect::<Vec<_>>().into()));
         }
-        Some(text) if !value.has(mark::REPEATABLE) => text,
-        _ if value.has(mark::REPEATABLE) => return Ok(value.pass_on(vec![value.clone()].into())),
+        Some(text) if !value.is_repeatable() => text,
+        _ if value.is_repeatable() => return Ok(value.pass_on(vec![value.clone()].into())),
         _ => return Ok(value.clone()),
     };
     // `[::1]:80,[::2]:80` starts like an array and is not one.

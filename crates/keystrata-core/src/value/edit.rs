@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use crate::value::Data;
+use crate::value::marks::Marks;
 use crate::value::path::list_index;
-use crate::value::{Data, mark};
 use crate::{Case, Error, ErrorKind, KeyPath, Map, Result, Value, View};
 
 impl Value {
@@ -38,7 +39,7 @@ impl Value {
         }
         if self.as_map().is_none() {
             *self = value.with_data(Data::Map(Map::new().into())).at_line(value.line as usize);
-            self.marks = mark::PATCH;
+            self.marks = Marks::PATCH;
         }
         let Some(map) = self.as_map_mut() else { return Ok(()) };
         if let Some(position) = map.resolve(segment, case)? {
@@ -75,7 +76,7 @@ impl Value {
         }
         let child = map.at_mut(position);
         let removed = child.remove_segments(rest, case)?;
-        if child.has(mark::PATCH) && child.as_map().is_some_and(Map::is_empty) {
+        if child.is_patch() && child.as_map().is_some_and(Map::is_empty) {
             map.remove(&key);
         }
         Ok(removed)

@@ -4,7 +4,6 @@ use smallvec::SmallVec;
 
 use crate::value::key_match::{Letters, equal_ignoring_case, strip_words, words};
 use crate::value::map::Positions;
-use crate::value::mark;
 use crate::value::path::{Segment, list_index, parts};
 use crate::{Case, Error, ErrorKind, KeyPath, Map, Result, Value, View};
 
@@ -225,7 +224,7 @@ impl<'a> Search<'_, 'a> {
             let may_continue = used == path.len() && self.reach >= Reach::Beneath;
             for position in if may_continue { map.starting_with(&letters) } else { map.spelling(&letters) } {
                 let (name, value) = map.at(position);
-                if !value.has(mark::SPLITTABLE) || known.contains(&position) {
+                if !value.is_unplaced() || known.contains(&position) {
                     continue;
                 }
                 match path[..used].iter().try_fold(name, |rest, segment| strip_words(rest, &segment.text)) {

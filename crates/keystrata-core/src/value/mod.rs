@@ -7,6 +7,7 @@ pub(crate) mod key_match;
 pub(crate) mod limits;
 pub(crate) mod lookup;
 pub(crate) mod map;
+pub(crate) mod marks;
 pub(crate) mod path;
 pub(crate) mod ser;
 pub(crate) mod template;
@@ -19,6 +20,7 @@ use std::sync::Arc;
 
 use ecow::EcoString;
 
+use crate::value::marks::Marks;
 use crate::value::ser::MASK;
 use crate::value::template::Template;
 use crate::{Error, Limits, Map, Origin, Place, Result};
@@ -42,7 +44,7 @@ pub struct Value {
     pub(crate) data: Data,
     pub(crate) place: Option<Arc<Place>>,
     pub(crate) line: u32,
-    pub(crate) marks: u16,
+    pub(crate) marks: Marks,
 }
 
 #[derive(Clone, Default)]
@@ -59,37 +61,6 @@ pub(crate) enum Data {
     /// A scalar and the way it was written, such as `1.10` or `0071`.
     Spelled(Arc<(Value, EcoString)>),
     Template(Arc<Template>),
-}
-
-/// The bits of `Value::marks`.
-pub(crate) mod mark {
-    pub(crate) const SECRET: u16 = 1;
-    /// A string from a source that has no types.
-    pub(crate) const TEXT: u16 = 1 << 1;
-    /// A map made from path segments, whose numeric keys patch list items.
-    pub(crate) const PATCH: u16 = 1 << 2;
-    /// Its key is part of a variable's name, so punctuation in it means nothing.
-    pub(crate) const LOOSE: u16 = 1 << 3;
-    /// Its loose key may stand for several nested keys.
-    pub(crate) const SPLITTABLE: u16 = 1 << 4;
-    /// It would have been a list, had the document repeated it.
-    pub(crate) const REPEATABLE: u16 = 1 << 5;
-    /// A map that exists only because some keys or variables continue after its name.
-    pub(crate) const IMPLIED: u16 = 1 << 6;
-    /// Its key continues that of a scalar in a lower layer, which it beats for a type that takes a map.
-    pub(crate) const RIVAL: u16 = 1 << 7;
-    /// It is also found under another name, so a struct that has no field for it is not at fault.
-    pub(crate) const SPARE: u16 = 1 << 8;
-    /// A variable that a field further out spells exactly.
-    pub(crate) const TAKEN: u16 = 1 << 9;
-    /// Text of several lines, each of which is an item if it is read as a list.
-    pub(crate) const LINES: u16 = 1 << 10;
-    /// From HOCON, where `8k` is 8,192 bytes and a bare number is a duration in milliseconds.
-    pub(crate) const HOCON_UNITS: u16 = 1 << 11;
-    /// A default that serde gives the declared type by itself, and that is in the tree only for other readers.
-    pub(crate) const FALLBACK: u16 = 1 << 12;
-    /// What belongs to a value's key, and not to its content.
-    pub(crate) const OF_KEY: u16 = LOOSE | SPLITTABLE | RIVAL | SPARE;
 }
 
 /// The content of a [`Value`], secrets included. The data model is closed, so matches on it need
@@ -137,7 +108,7 @@ impl View<'_> {
 impl Value {
     #[inline]
     pub(crate) fn new(data: Data) -> Self {
-        Self { data, place: None, line: 0, marks: 0 }
+        Self { data, place: None, line: 0, marks: Marks::NONE }
     }
 
     /// An explicit null.
@@ -147,7 +118,7 @@ impl Value {
 
     /// Text from a source that has no types. It is converted when it is read.
     pub fn text(text: &str) -> Self {
-        Self::from(text).marked(mark::TEXT)
+        Self::from(text).marked(Marks::TEXT)
     }
 
     /// The content, secrets included.
@@ -221,7 +192,7 @@ impl Value {
     /// The same value, with everything in it marked secret.
     #[must_use]
     pub fn into_secret(mut self) -> Self {
-        self.visit_mut(&mut |value| value.marks |= mark::SECRET);
+        self.visit_mut(&mut |value| value.mark(Marks::SECRET));
         self
     }
 
@@ -229,7 +200,7 @@ impl Value {
     #[must_use]
     pub fn revealed(&self) -> Self {
         let mut copy = self.clone();
-        copy.visit_mut(&mut |value| value.marks &= !mark::SECRET);
+        copy.visit_mut(&mut |value| value.unmark(Marks::SECRET));
         copy
     }
 
@@ -251,7 +222,7 @@ impl Value {
     /// Lets this value also read as a list of one, for formats that write lists by repetition.
     #[must_use]
     pub fn repeatable(self) -> Self {
-        self.marked(mark::REPEATABLE)
+        self.marked(Marks::REPEATABLE)
     }
 
     /// What [`at_line`](Self::at_line) gave, or 0.
@@ -264,14 +235,14 @@ impl Value {
     #[doc(hidden)]
     #[must_use]
     pub fn listed_by_line(self) -> Self {
-        self.marked(mark::LINES)
+        self.marked(Marks::LINES)
     }
 
     /// Has sizes and durations read as HOCON defines them.
     #[doc(hidden)]
     #[must_use]
     pub fn with_hocon_units(self) -> Self {
-        self.marked(mark::HOCON_UNITS)
+        self.marked(Marks::HOCON_UNITS)
     }
 
     /// Sets the place of every value within that has none yet.
@@ -293,7 +264,7 @@ impl Value {
 
     /// Whether this is [`text`](Self::text) that has no type yet.
     pub fn is_text(&self) -> bool {
-        self.has(mark::TEXT) && self.as_str().is_some()
+        self.is_marked_text() && self.as_str().is_some()
     }
 
     /// Refuses a tree that is too deep or holds too many values, and otherwise counts them.
@@ -320,27 +291,11 @@ impl Value {
 
     /// Whether this is a secret scalar. Keys and the shape of a tree are not secret.
     pub(crate) fn is_masked(&self) -> bool {
-        self.has(mark::SECRET) && !matches!(self.data, Data::Map(_) | Data::List(_))
+        self.is_marked_secret() && !matches!(self.data, Data::Map(_) | Data::List(_))
     }
 
     pub(crate) fn spelling(&self) -> Option<&str> {
         if let Data::Spelled(spelled) = &self.data { Some(&spelled.1) } else { None }
-    }
-
-    #[inline]
-    pub(crate) fn has(&self, mark: u16) -> bool {
-        self.marks & mark != 0
-    }
-
-    #[inline]
-    pub(crate) fn is_loose(&self) -> bool {
-        self.has(mark::LOOSE)
-    }
-
-    /// Whether it is a variable whose name no known key accounts for, so that only a type can split it.
-    #[doc(hidden)]
-    pub fn is_unplaced(&self) -> bool {
-        self.has(mark::SPLITTABLE)
     }
 
     #[inline]
@@ -354,18 +309,8 @@ impl Value {
     }
 
     /// A map with this value's origin, and no marks but `marks`.
-    pub(crate) fn holding(&self, map: Map, marks: u16) -> Self {
+    pub(crate) fn holding(&self, map: Map, marks: Marks) -> Self {
         Self { marks, ..self.with_data(Data::Map(map.into())) }
-    }
-
-    pub(crate) fn marked(mut self, mark: u16) -> Self {
-        self.marks |= mark;
-        self
-    }
-
-    pub(crate) fn unmarked(mut self, mark: u16) -> Self {
-        self.marks &= !mark;
-        self
     }
 
     /// The entries, if this is a map.
@@ -380,11 +325,11 @@ impl Value {
 
     /// Gives `derived`, which was worked out from this value, its origin and secrecy.
     pub(crate) fn pass_on(&self, mut derived: Self) -> Self {
-        let secret = if self.contains_secret() { mark::SECRET } else { 0 };
+        let secret = if self.contains_secret() { Marks::SECRET } else { Marks::NONE };
         derived.visit_mut(&mut |value| {
             value.place.clone_from(&self.place);
             value.line = self.line;
-            value.marks |= secret;
+            value.mark(secret);
         });
         derived
     }

@@ -10,7 +10,6 @@ use super::fault::Fault;
 use super::notes::Trail;
 use super::reader::Reader;
 use crate::Value;
-use crate::value::mark;
 
 pub(super) struct Items<'a> {
     pub(super) parent: Reader<'a>,
@@ -100,7 +99,7 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for E
             return Ok(typed);
         }
         let may_split = self.names == Names::Unlisted && is_long_variable(key, value);
-        if may_split && value.has(mark::RIVAL) {
+        if may_split && value.is_rival() {
             return Err(Fault::cut_short());
         }
         let trail = Trail::Key(self.parent.trail, key);
@@ -122,7 +121,7 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for E
 
 /// In a map, the variable `EAST_PORT` may be the field `port` of the entry `east`.
 pub(super) fn is_long_variable(key: &str, value: &Value) -> bool {
-    value.has(mark::SPLITTABLE) && key.contains('_')
+    value.is_unplaced() && key.contains('_')
 }
 
 impl Reader<'_> {

@@ -6,7 +6,6 @@
 use std::sync::Arc;
 
 use super::notes::Context;
-use crate::value::mark;
 use crate::{Case, Map, Value};
 
 /// Words with which the names of settings often start or end.
@@ -40,9 +39,8 @@ pub fn has_several_sources(value: &Value) -> bool {
 
 /// Whether there is more to `value` than a document of JSON can say.
 pub(super) fn needs_adapting(value: &Value, context: &Context<'_>) -> bool {
-    const UNTYPED: u16 = mark::TEXT | mark::OF_KEY | mark::IMPLIED | mark::TAKEN | mark::REPEATABLE | mark::HOCON_UNITS;
     !context.scene.rules.hooks.is_empty()
-        || any_within(value, &|within| within.has(UNTYPED | mark::FALLBACK) || !is_from_one_source(within, value))
+        || any_within(value, &|within| within.has_marks_that_affect_reading() || !is_from_one_source(within, value))
 }
 
 /// Whether `value` needs adapting, or has a key that may be a field's name spelled in another way.

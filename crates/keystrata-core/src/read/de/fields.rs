@@ -9,7 +9,7 @@ use crate::merge::rules::Rules;
 use crate::value::key_match::{Letters, equal_ignoring_case, identical};
 use crate::value::lookup::{Fit, Reach, Spellings, Syntax};
 use crate::value::map::Positions;
-use crate::value::mark;
+use crate::value::marks::Marks;
 use crate::value::path::Segment;
 use crate::{Map, Place, Problem, Result, Value};
 
@@ -85,9 +85,7 @@ pub(crate) fn match_fields<'a>(
             Fit::Within(_) => true,
             Fit::Continued(_) | Fit::ContinuedVariable(_) => {
                 let is_own_field = matches!(found.fit, Fit::Continued(_)) && fields.contains(&map.at(found.at[0]).0);
-                takes_longer_names
-                    && !is_own_field
-                    && (whole.is_none_or(Value::is_container) || found.value.has(mark::RIVAL))
+                takes_longer_names && !is_own_field && (whole.is_none_or(Value::is_container) || found.value.is_rival())
             }
         });
         let Some(joined) = syntax.join(&found, &path)? else { continue };
@@ -99,7 +97,7 @@ pub(crate) fn match_fields<'a>(
             }
         }
         let mut value = joined.rival.unwrap_or_else(|| joined.value.into_owned());
-        value.marks &= !mark::TAKEN;
+        value.unmark(Marks::CLAIMED);
         claimed.push((field, Cow::Owned(value)));
     }
     let unclaimed: Vec<_> =
@@ -150,14 +148,12 @@ fn spellings_of<'a, 'f>(
 
 /// `LABELS_FILE` belongs to a field `labels_file`, and so not in a map `labels` beside it.
 fn mark_variables_taken(section: &Value, fields: &[&str], syntax: Syntax<'_>) -> Result<Option<Value>> {
-    let mut marks: Vec<(Positions, u16)> = Vec::new();
+    let mut marks: Vec<(Positions, Marks)> = Vec::new();
     for field in fields {
-        for found in
-            spellings_of(section, field, syntax)?.0.into_iter().filter(|found| found.value.has(mark::SPLITTABLE))
-        {
+        for found in spellings_of(section, field, syntax)?.0.into_iter().filter(|found| found.value.is_unplaced()) {
             match found.fit {
-                Fit::Whole | Fit::WholeVariable => marks.push((found.at, mark::TAKEN)),
-                _ if found.at.len() > 1 => marks.push((found.at, mark::SPARE)),
+                Fit::Whole | Fit::WholeVariable => marks.push((found.at, Marks::CLAIMED)),
+                _ if found.at.len() > 1 => marks.push((found.at, Marks::SPARE)),
                 _ => {}
             }
         }
@@ -167,7 +163,7 @@ fn mark_variables_taken(section: &Value, fields: &[&str], syntax: Syntax<'_>) ->
     }
     let mut marked = section.clone();
     for (at, mark) in marks {
-        marked.at_positions_mut(&at).marks |= mark;
+        marked.at_positions_mut(&at).mark(mark);
     }
     Ok(Some(marked))
 }
@@ -195,6 +191,6 @@ pub fn spread_loose(section: &Value, keys: &[&str], rules: &Rules, takes_no_map:
     let fields = match_fields(section, keys, rules.syntax(), takes_no_map)?;
     let unclaimed = fields.unclaimed.iter().filter_map(|&position| Some(section.as_map()?.at(position)));
     let claimed = fields.claimed.iter().map(|(key, value)| (*key, &**value));
-    let others = unclaimed.filter(|(_, value)| !value.has(mark::SPARE | mark::TAKEN));
+    let others = unclaimed.filter(|(_, value)| !value.may_belong_elsewhere());
     Ok(claimed.chain(others).map(|(key, value)| (key, value.clone())).collect())
 }

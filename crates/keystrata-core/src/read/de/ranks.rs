@@ -9,7 +9,7 @@ use super::notes::{Context, Trail};
 use crate::merge::layer::Layer;
 use crate::merge::references::expand;
 use crate::merge::trees::merge;
-use crate::value::mark;
+use crate::value::marks::Marks;
 use crate::{KeyPath, Level, Map, Place, Result, Value, View};
 
 /// A layer's place in the stack, lowest first.
@@ -42,7 +42,7 @@ impl Context<'_> {
 
     /// The layer that gave `value`. `IDLE_TIMEOUT` may continue a map `idle`, but gives no scalar of that name.
     pub(super) fn rank_of(&self, value: &Value, trail: &Trail<'_>) -> Option<Rank> {
-        let could_give = |(_, held): &(Rank, Value)| value.is_container() || !held.has(mark::IMPLIED);
+        let could_give = |(_, held): &(Rank, Value)| value.is_container() || !held.is_implied();
         let holder = self.holders(&trail.path(self.scene.rules)).find(could_give);
         let is_at_trail = holder.as_ref().is_some_and(|(_, held)| is_from_one_source(held, value));
         let rank = holder.map(|(rank, _)| rank);
@@ -63,7 +63,7 @@ impl Context<'_> {
 
     /// Whether no source has a value at `trail` but the highest.
     pub(super) fn has_one_source(&self, trail: &Trail<'_>) -> bool {
-        self.holders(&trail.path(self.scene.rules)).skip(1).all(|(_, held)| held.has(mark::FALLBACK))
+        self.holders(&trail.path(self.scene.rules)).skip(1).all(|(_, held)| held.is_fallback())
     }
 
     /// `value` without the keys that only the layers up to `floor` have.
@@ -99,19 +99,19 @@ impl Context<'_> {
                 None => joined.insert(key, child.clone()),
             };
         }
-        ours.holding(joined, ours.marks & theirs.marks)
+        ours.holding(joined, ours.marks.among(theirs.marks))
     }
 
     /// Lays `higher` over `lower`, which the layer `floor` has under another name. At least one of them is no map.
     fn over(&self, higher: &Value, trail: &Trail<'_>, lower: &Value, floor: Option<Rank>) -> Value {
         if let View::List(items) = lower.view()
-            && higher.has(mark::IMPLIED | mark::PATCH)
+            && (higher.is_implied() || higher.is_patch())
             && higher.as_map().is_some()
         {
             let indexes: Vec<String> = (0..=items.len()).map(|index| index.to_string()).collect();
             let indexes: Vec<&str> = indexes.iter().map(String::as_str).collect();
             let by_index = spread_loose(higher, &indexes, self.scene.rules, &|_| false);
-            let patch = by_index.map_or(higher.clone(), |map| higher.holding(map, higher.marks)).marked(mark::PATCH);
+            let patch = by_index.map_or(higher.clone(), |map| higher.holding(map, higher.marks)).marked(Marks::PATCH);
             // Keys that are no indexes fail the read, which then names them.
             return merge(&[Some(lower), Some(&patch)], None, self.scene.rules.syntax()).unwrap_or(patch);
         }
@@ -129,7 +129,7 @@ impl Context<'_> {
         let (_, winner) = tags.next()?;
         let (rank, _) = tags.find(|(_, other)| !self.scene.rules.case.equates(other.trim(), winner.trim()))?;
         let (_, whole) = self.holders(&path).find(|(holder, _)| *holder == rank)?;
-        let is_whole_default = !whole.has(mark::PATCH) && whole.place.as_deref() == Some(&Place::Default);
+        let is_whole_default = !whole.is_patch() && whole.place.as_deref() == Some(&Place::Default);
         Some(Superseded { rank, is_whole_default })
     }
 

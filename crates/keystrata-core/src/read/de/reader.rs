@@ -15,9 +15,9 @@ use super::signals::{AGAIN, BUFFERED, CONVERTIBLE, raise};
 use super::unquote::unquote;
 use super::variants::Variants;
 use super::want::Kind;
+use crate::value::Data;
 use crate::value::convert::{BYTE_SIZE_EXPECTED, CONFIG_PATH, as_embedded, hocon_size};
 use crate::value::ser::is_unordered_map;
-use crate::value::{Data, mark};
 use crate::{Map, Target, Value, View};
 
 #[derive(Clone, Copy)]
@@ -93,7 +93,7 @@ impl<'a> Reader<'a> {
         let may_take_other_kinds = !visitor_name.starts_with("serde::") && !visitor_name.starts_with("serde_core::");
         let is_typed = matches!(self.value.view(), View::Bool(_) | View::Integer(_) | View::Float(_));
         let converted = converted(&visitor);
-        if !may_take_other_kinds || self.value.has(mark::IMPLIED) || !self.context.scene.rules.hooks.is_empty() {
+        if !may_take_other_kinds || self.value.is_implied() || !self.context.scene.rules.hooks.is_empty() {
             return give(converted?, visitor);
         }
         match converted {
@@ -153,8 +153,7 @@ impl<'a> Reader<'a> {
         let map = section.as_map().ok_or_else(|| self.mismatch(&visitor))?;
         let matched = OnceCell::new();
         let mut entries = Named::new();
-        if self.value.has(mark::IMPLIED) || !match_exactly(map, fields, self.context.scene.rules.syntax(), &mut entries)
-        {
+        if self.value.is_implied() || !match_exactly(map, fields, self.context.scene.rules.syntax(), &mut entries) {
             entries = self.match_loosely(section, map, fields, &matched)?;
         }
         let entries = entries.iter().copied();
@@ -189,25 +188,25 @@ impl<'a> Reader<'a> {
         };
         let matched = match_fields(section, fields, self.context.scene.rules.syntax(), &not_implied)?;
         let matched = kept.get_or_init(|| matched);
-        if self.value.has(mark::IMPLIED) && matched.claimed.is_empty() {
+        if self.value.is_implied() && matched.claimed.is_empty() {
             return Err(self.not_implied());
         }
         let unclaimed = matched.unclaimed.iter().map(|&position| map.at(position));
-        let unclaimed = unclaimed.filter(|(_, value)| !value.has(mark::SPARE | mark::TAKEN));
+        let unclaimed = unclaimed.filter(|(_, value)| !value.may_belong_elsewhere());
         if let Some(mut notes) = self.context.strict() {
             let describe =
                 |(key, value)| unknown_key(Trail::Key(self.trail, key).to_string(), key, value, fields.iter().copied());
             notes.unknown_keys.extend(unclaimed.clone().map(describe));
         }
         // Such a variable may be meant for a sibling of this struct.
-        let own = unclaimed.filter(|(_, value)| !(self.value.has(mark::IMPLIED) && value.has(mark::SPLITTABLE)));
+        let own = unclaimed.filter(|(_, value)| !(self.value.is_implied() && value.is_unplaced()));
         Ok(matched.claimed.iter().map(|(field, value)| (*field, &**value)).chain(own).collect())
     }
 
     fn visit_entries<'de, V: Visitor<'de>>(&self, section: &Value, visitor: V) -> Read<V::Value> {
         let map = section.as_map().ok_or_else(|| self.mismatch(&visitor))?;
-        let entries = map.iter().filter(|(_, value)| !value.has(mark::TAKEN));
-        if self.value.has(mark::IMPLIED) && entries.clone().next().is_none() {
+        let entries = map.iter().filter(|(_, value)| !value.is_claimed());
+        if self.value.is_implied() && entries.clone().next().is_none() {
             return Err(self.not_implied());
         }
         if !is_unordered_map(type_name::<V::Value>()) {
@@ -268,7 +267,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
             return adapt::give_as_written(self, visitor);
         }
         self.claim_variable()?;
-        if self.value.has(mark::RIVAL) && self.value.has(mark::IMPLIED) {
+        if self.value.is_rival() && self.value.is_implied() {
             return Err(self.not_implied());
         }
         if let Some(size) = hocon_size(self.value)
@@ -346,7 +345,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
-        if matches!(self.value.view(), View::List(_)) && !self.value.has(mark::REPEATABLE) {
+        if matches!(self.value.view(), View::List(_)) && !self.value.is_repeatable() {
             return self.visit_items(self.value, visitor);
         }
         self.convert(visitor, |expected| self.list(expected), |list, visitor| self.visit_items(&list, visitor))

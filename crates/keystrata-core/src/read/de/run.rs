@@ -11,7 +11,6 @@ use super::signals::{AGAIN, BUFFERED, CONVERTIBLE, CUT_SHORT, MISREAD, NOT_IMPLI
 use super::{adapt, doubt};
 use crate::View;
 use crate::merge::fallbacks::without_fallbacks;
-use crate::value::mark;
 
 impl Reader<'_> {
     /// Reads the value as a `T`. Unlike a seed, a type can be run again with what was learned.
@@ -64,9 +63,8 @@ impl Reader<'_> {
     /// A shorter way than [`read`](Self::read), for a scalar that neither a hook nor another field has a claim on.
     #[inline(always)]
     pub(super) fn read_plain<'de, T: Deserialize<'de>>(self) -> Option<T> {
-        let is_plain = !self.value.is_container()
-            && !self.value.has(mark::SPLITTABLE)
-            && self.context.scene.rules.hooks.is_empty();
+        let is_plain =
+            !self.value.is_container() && !self.value.is_unplaced() && self.context.scene.rules.hooks.is_empty();
         if is_plain { super::read_plain(Some(self.value)) } else { None }
     }
 
@@ -110,7 +108,7 @@ impl Reader<'_> {
     fn adapted<'de, T: Deserialize<'de>>(self, as_written: Option<Read<T>>) -> Read<T> {
         self.context.depends_on_order.set(true);
         listen(&mut 0, || adapt::read(self, as_written)).map_err(|fault| match fault.0.cause {
-            Cause::NotImplied if self.value.has(mark::IMPLIED) => self.conclude(self.not_implied()),
+            Cause::NotImplied if self.value.is_implied() => self.conclude(self.not_implied()),
             _ => self.conclude(fault),
         })
     }
@@ -126,7 +124,7 @@ impl Reader<'_> {
     /// What a field lacks may be under its alias in another layer, which serde never got to.
     fn read_halves_together<'de, T: Deserialize<'de>>(self, fault: &Fault, reported: usize) -> Option<T> {
         let is_incomplete = matches!(fault.0.cause, Cause::MissingField(_)) && fault.0.site.is_some();
-        let halves = self.value.children().filter(|child| child.as_map().is_some() || child.has(mark::SPLITTABLE));
+        let halves = self.value.children().filter(|child| child.as_map().is_some() || child.is_unplaced());
         if !is_incomplete
             || self.value.as_map().is_none()
             || halves.count() < 2
@@ -155,7 +153,7 @@ impl Reader<'_> {
         if !is_own && self.context.notes().not_implied.insert(site.path.clone()) {
             return Ok(());
         }
-        if is_own || self.value.has(mark::IMPLIED) {
+        if is_own || self.value.is_implied() {
             return Err(self.conclude(self.not_implied()));
         }
         Err(self.conclude(Fault::from(super::no_value()).at(site)))

@@ -12,7 +12,6 @@ use super::fields::spread_loose;
 use super::notes::Trail;
 use super::reader::Reader;
 use crate::value::convert::{parse_bool, parse_duration, parse_float, parse_integer, text_as_list, text_as_map};
-use crate::value::mark;
 use crate::value::path::list_index;
 use crate::value::time::parse_time;
 use crate::{Map, Place, Target, Value, View};
@@ -20,14 +19,14 @@ use crate::{Map, Place, Target, Value, View};
 impl<'a> Reader<'a> {
     #[cold]
     pub(super) fn mismatch(&self, expected: &dyn Expected) -> Fault {
-        if self.value.has(mark::IMPLIED) { self.not_implied() } else { self.misfit(expected) }
+        if self.value.is_implied() { self.not_implied() } else { self.misfit(expected) }
     }
 
     /// The same fault, with no signal.
     #[cold]
     pub(super) fn misfit(&self, expected: &dyn Expected) -> Fault {
         match self.value.view() {
-            _ if self.value.has(mark::IMPLIED) => Fault::new(Cause::NotImplied),
+            _ if self.value.is_implied() => Fault::new(Cause::NotImplied),
             View::String(_) => Fault::mismatch(expected, "text that is not one"),
             other => Fault::mismatch(expected, other.kind_name()),
         }
@@ -36,7 +35,7 @@ impl<'a> Reader<'a> {
     /// The value to convert, after any hook has had its say.
     #[inline]
     pub(super) fn prepared(&self, target: Target) -> Read<Cow<'a, Value>> {
-        if self.context.scene.rules.hooks.is_empty() && !self.value.has(mark::SPLITTABLE) {
+        if self.context.scene.rules.hooks.is_empty() && !self.value.is_unplaced() {
             return Ok(Cow::Borrowed(self.value));
         }
         self.prepared_slowly(target)
@@ -58,8 +57,7 @@ impl<'a> Reader<'a> {
 
     /// The variable that this value is, if more than one field could take it.
     pub(super) fn loose_variable(&self) -> Option<String> {
-        let is_loose =
-            !matches!(self.trail, Trail::Root(_)) && self.value.has(mark::SPLITTABLE) && !self.value.is_container();
+        let is_loose = !matches!(self.trail, Trail::Root(_)) && self.value.is_unplaced() && !self.value.is_container();
         if is_loose { self.value.origin().map(|origin| origin.to_string()) } else { None }
     }
 
@@ -70,7 +68,7 @@ impl<'a> Reader<'a> {
     /// The text of the variable that became this list or map, because a lower layer has one there.
     #[cold]
     pub(super) fn as_it_was_set(&self) -> Option<Value> {
-        if !self.value.is_container() || self.value.has(mark::IMPLIED) {
+        if !self.value.is_container() || self.value.is_implied() {
             return None;
         }
         let origin = self.value.origin()?;
@@ -83,7 +81,7 @@ impl<'a> Reader<'a> {
         let text = &variables.find(|variable| variable.value.origin().as_ref() == Some(&origin))?.value;
         // A map may also be on the way to a variable, and a list may have been patched since.
         let is_source = match self.value.as_map() {
-            Some(_) => !self.value.has(mark::PATCH) && text_as_map(text).is_ok_and(|map| map.is_some()),
+            Some(_) => !self.value.is_patch() && text_as_map(text).is_ok_and(|map| map.is_some()),
             None => text.as_str().is_some() && text_as_list(text).is_ok_and(|list| list.reads_as(self.value)),
         };
         if is_source { Some(self.value.pass_on(text.clone())) } else { None }
@@ -147,8 +145,7 @@ impl<'a> Reader<'a> {
         if value.as_map().is_some() {
             return Ok(value.into_owned());
         }
-        let in_millis =
-            |text: &str| if value.has(mark::HOCON_UNITS) { parse_duration(&format!("{text}ms")) } else { None };
+        let in_millis = |text: &str| if value.has_hocon_units() { parse_duration(&format!("{text}ms")) } else { None };
         let duration = value.to_text().and_then(|text| parse_duration(&text).or_else(|| in_millis(&text)));
         let duration = duration.ok_or_else(|| self.mismatch(&"a duration with a unit, such as `30s` or `1h30m`"))?;
         Ok(seconds_and_nanos(duration, ["secs", "nanos"]))
@@ -212,8 +209,7 @@ impl<'a> Reader<'a> {
     /// A numbered key is meant for this list, so it must not pass for the name of something else.
     fn not_a_list(&self, map: &Map, expected: &dyn Expected) -> Fault {
         let is_numbered = |key: &str| key.split('_').next().and_then(list_index).is_some();
-        let Some((_, item)) = map.iter().find(|(key, item)| is_numbered(key) && !item.has(mark::TAKEN | mark::SPARE))
-        else {
+        let Some((_, item)) = map.iter().find(|(key, item)| is_numbered(key) && !item.may_belong_elsewhere()) else {
             return self.mismatch(expected);
         };
         self.with(item).locate(Fault::mismatch(expected, "keys that do not count 0, 1, 2 and so on without a gap"))
@@ -231,7 +227,7 @@ impl<'a> Reader<'a> {
                 Ok(Cow::Owned(self.stand_in(self.context.defaults(self.trail)?)))
             }
             View::Null => Ok(Cow::Owned(self.stand_in(super::empty_map()))),
-            View::String("") if value.has(mark::REPEATABLE) => Ok(Cow::Owned(super::empty_map())),
+            View::String("") if value.is_repeatable() => Ok(Cow::Owned(super::empty_map())),
             _ => text_as_map(&value)?.map(Cow::Owned).ok_or_else(|| self.mismatch(expected)),
         }
     }

@@ -11,7 +11,6 @@ use super::fault::{Fault, Read};
 use super::fields::match_fields;
 use super::notes::Trail;
 use super::reader::Reader;
-use crate::value::mark;
 use crate::{Error, ErrorKind, Map, Value};
 
 const VARIANT_EXPECTED: &str = "the name of a variant, or a map with it as its key";
@@ -55,15 +54,15 @@ impl Reader<'_> {
         let map = section.as_map().ok_or_else(|| self.mismatch(&VARIANT_EXPECTED))?;
         let matched = match_fields(section, variants, self.context.scene.rules.syntax(), &|_| false)?;
         // A longer name that is no variant may be meant for another field.
-        let unclaimed = if section.has(mark::IMPLIED) { &[] } else { &matched.unclaimed[..] };
+        let unclaimed = if section.is_implied() { &[] } else { &matched.unclaimed[..] };
         let others = unclaimed.iter().map(|&position| map.at(position));
-        let others = others.filter(|(_, value)| !value.has(mark::SPARE | mark::TAKEN));
+        let others = others.filter(|(_, value)| !value.may_belong_elsewhere());
         let mut named: Vec<(&str, &Value)> =
             matched.claimed.iter().map(|(name, value)| (*name, &**value)).chain(others).collect();
         let rank = |name: &str| self.context.rank(&Trail::Key(self.trail, name));
         // `RATE_LIMIT_BURST` continues `rate_limit` sooner than `rate`.
         let is_outspelled = |name: &str, content: &Value| {
-            content.has(mark::IMPLIED)
+            content.is_implied()
                 && matched.claimed.iter().any(|(longer, _)| {
                     longer.len() > name.len() && longer.starts_with(name) && rank(longer) >= rank(name)
                 })
@@ -80,7 +79,7 @@ impl Reader<'_> {
         }
         // `EXP_BACKOFF_MAX` spells the variant `exp_backoff`, and also continues its alias `exp`.
         let is_one_variable =
-            |one, other| named[..2].iter().any(|(_, content)| content.has(mark::IMPLIED)) && are_aliases(one, other);
+            |one, other| named[..2].iter().any(|(_, content)| content.is_implied()) && are_aliases(one, other);
         match named[..] {
             [(one, _), (other, _), ..] if rank(one) == rank(other) && !is_one_variable(one, other) => {
                 Err(two_variants(one, other))

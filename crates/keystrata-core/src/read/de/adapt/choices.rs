@@ -10,6 +10,7 @@ use super::structs::Struct;
 use crate::read::de::choices::{Choices, Contest};
 use crate::read::de::fault::{CANARY, Cause, Read};
 use crate::read::de::notes::Trail;
+use crate::value::marks::Marks;
 
 impl Frame<'_> {
     /// The names that may mean the same variant as `name`. Serde lists those of one variant together, and sorted.
@@ -60,7 +61,7 @@ impl Node<'_> {
         let is_of_variant =
             |key: &str| whole.fields.iter().any(|it| it.known.name == key && !it.known.under.is_empty());
         let rest = whole.section.entries().filter(|(key, _)| !is_of_variant(key));
-        let rest = whole.section.holding(rest.map(|(key, value)| (key, value.clone())).collect(), 0);
+        let rest = whole.section.holding(rest.map(|(key, value)| (key, value.clone())).collect(), Marks::NONE);
         let mut choices = std::mem::take(&mut context.notes().choices);
         for variant in &self.wants_of_tag(tag).variants {
             self.count_fields(&rest, tag, variant);

@@ -7,13 +7,12 @@ use super::draft::Draft;
 use super::node::{Adapted, Node};
 use super::structs::Struct;
 use crate::Value;
-use crate::merge::fallbacks::is_fallback;
 use crate::read::de::fault::{Cause, Subject};
 
 impl Node<'_> {
     /// The draft of `section` without its fallbacks, if the type is the one that they came from.
     pub(super) fn with_own_defaults(&self, section: &Value) -> Option<Adapted> {
-        if !section.children().any(is_fallback) {
+        if !section.children().any(Value::is_fallback) {
             return None;
         }
         let rules = self.reader.context.scene.rules;
@@ -24,10 +23,10 @@ impl Node<'_> {
         if !section.entries().all(|(key, _)| declared.get(key).is_none() || is_buffered_field(key)) {
             return None;
         }
-        let written = section.entries().filter(|(_, value)| !is_fallback(value));
+        let written = section.entries().filter(|(_, value)| !value.is_fallback());
         let written = section.holding(written.map(|(key, value)| (key, value.clone())).collect(), section.marks);
         let adapted = self.container(&written).ok()?;
-        if !section.entries().all(|(key, value)| !is_fallback(value) || self.has_default(&adapted.draft, key)) {
+        if !section.entries().all(|(key, value)| !value.is_fallback() || self.has_default(&adapted.draft, key)) {
             return None;
         }
         self.note_change();

@@ -19,7 +19,7 @@ use super::structs::{Field, Struct};
 use crate::read::de::doubt::may_be_respelled;
 use crate::read::de::fault::{CANARY, Cause, Read};
 use crate::read::de::want::Kind;
-use crate::value::mark;
+use crate::value::marks::Marks;
 use crate::{Map, Value};
 
 /// Where any key is taken, more leftovers than this are its data and not misspelled fields.
@@ -79,7 +79,7 @@ impl<'a> Struct<'a> {
             let variables: Vec<&str> = inner.filter(|(_, inner)| inner.is_unplaced()).map(|(key, _)| key).collect();
             if value.is_unplaced() || !variables.is_empty() || self.fields.iter().all(|field| field.known.name != key) {
                 let selectors = selectors.get_or_insert_with(|| self.selectors(Reach::All));
-                let question = digest((selectors, key, value.marks & (mark::LOOSE | mark::SPLITTABLE), variables));
+                let question = digest((selectors, key, value.marks.among(Marks::UNPLACED), variables));
                 if self.node.frame.answers.facts.get(question).is_none() {
                     open.push(Question { position, key, value, digest: question });
                 }

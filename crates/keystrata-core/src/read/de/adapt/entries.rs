@@ -14,7 +14,7 @@ use crate::read::de::notes::Trail;
 use crate::read::de::want::Kind;
 use crate::value::convert::{parse_bool, parse_integer};
 use crate::value::key_match::words;
-use crate::value::mark;
+use crate::value::marks::Marks;
 use crate::value::path::list_index;
 use crate::{Map, Value};
 
@@ -78,7 +78,7 @@ impl OpenMap<'_> {
                 continue;
             }
             // A variable that is no entry by itself may be a field of one: `EAST_PORT` of `east`.
-            let is_field = value.has(mark::RIVAL) && cuts(name).any(|(_, rest)| fields.contains(rest));
+            let is_field = value.is_rival() && cuts(name).any(|(_, rest)| fields.contains(rest));
             match self.entry(name, value) {
                 Ok(adapted) if !is_field => own.push((name, value, Some(Ok(adapted)))),
                 _ => longer.push((name.as_str(), value)),
@@ -96,7 +96,7 @@ impl OpenMap<'_> {
                     self.entry(name, &value.holding(joined.collect(), value.marks))
                 }
                 // The variables are above the scalar, and so choose the variant.
-                (Some(group), None) if group.first.1.has(mark::RIVAL) => self.group(name, group),
+                (Some(group), None) if group.first.1.is_rival() => self.group(name, group),
                 (Some(group), None) => self.entry(group.first.0, group.first.1).and(self.entry(name, value)),
                 (None, _) => adapted.unwrap_or_else(|| self.entry(name, value)),
             };
@@ -110,7 +110,7 @@ impl OpenMap<'_> {
     }
 
     fn group(&self, name: &str, Group { fields, first }: &Group<'_>) -> Read<Adapted> {
-        self.entry(name, &first.1.holding(fields.clone(), mark::IMPLIED)).map_err(|fault| match fault.0.cause {
+        self.entry(name, &first.1.holding(fields.clone(), Marks::IMPLIED)).map_err(|fault| match fault.0.cause {
             Cause::NotImplied => self.entry(first.0, first.1).err().unwrap_or(fault),
             _ => fault,
         })

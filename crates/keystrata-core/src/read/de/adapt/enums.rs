@@ -14,7 +14,7 @@ use crate::read::de::notes::Trail;
 use crate::read::de::ranks::Rank;
 use crate::read::de::want::Kind;
 use crate::value::key_match::squash;
-use crate::value::mark;
+use crate::value::marks::Marks;
 use crate::{Problem, Value};
 
 /// A draft that some variant of an untagged enum takes, and the fields that only other variants have.
@@ -74,9 +74,9 @@ impl Node<'_> {
 
     /// How many fields `section` would give, the tag among them, if its `tag` named `variant`.
     pub(super) fn count_fields(&self, section: &Value, tag: &str, variant: &str) -> usize {
-        let others = section.entries().filter(|(key, value)| *key != tag && !value.has(mark::TAKEN));
+        let others = section.entries().filter(|(key, value)| *key != tag && !value.is_claimed());
         let entries = others.map(|(key, value)| (key, value.clone())).chain([(tag, Value::from(variant))]);
-        let tagged = section.holding(entries.collect(), 0);
+        let tagged = section.holding(entries.collect(), Marks::NONE);
         let mut fields = Struct::new(self, &tagged);
         // A field that does not read is a field all the same.
         drop(fields.find_fields());

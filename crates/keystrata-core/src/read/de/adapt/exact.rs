@@ -11,14 +11,12 @@ use crate::read::de::fields::is_irregular;
 use crate::read::de::notes::Trail;
 use crate::read::de::want::Kind;
 use crate::value::key_match::identical;
-use crate::value::mark;
 
 impl Node<'_> {
     /// The draft of `section`, if it is such a case. The keys at the positions `strays` are given as they are written.
     pub(super) fn with_exact_fields(&self, section: &Value, strays: &[usize]) -> Option<Adapted> {
         let map = section.as_map()?;
-        let is_simple =
-            self.kinds().len() == 1 && !section.has(mark::IMPLIED) && !self.frame.inquiry.finds_dropped_values;
+        let is_simple = self.kinds().len() == 1 && !section.is_implied() && !self.frame.inquiry.finds_dropped_values;
         if !is_simple || map.has_twins || is_irregular(map, self.reader.context.scene.rules.syntax()) {
             return None;
         }

@@ -3,7 +3,6 @@
 use crate::Value;
 use crate::merge::rules::Rules;
 use crate::value::key_match::{Letters, words};
-use crate::value::mark;
 use crate::value::path::parts;
 
 /// Word boundaries are guessed only in names up to this long.
@@ -81,7 +80,7 @@ pub(super) fn candidates(key: &str, value: &Value, rules: &Rules, effort: Effort
     let mut names = vec![key.to_owned()];
     let lowered: Vec<String> = words(first).map(|(_, word)| word.to_lowercase()).collect();
     let lowered: Vec<&str> = lowered.iter().map(String::as_str).collect();
-    let shortest = if value.has(mark::SPLITTABLE) { 1 } else { lowered.len() };
+    let shortest = if value.is_unplaced() { 1 } else { lowered.len() };
     for start in (shortest..=lowered.len()).rev().map(|length| &lowered[..length]) {
         let declared = rules.field_names.spelling(&Letters::of(&start.concat()));
         names.extend(declared.into_iter().map(|position| rules.field_names.at(position).0.to_owned()));
@@ -109,8 +108,7 @@ pub(super) fn candidates(key: &str, value: &Value, rules: &Rules, effort: Effort
             [key, first].into_iter().flat_map(|name| [name.to_owned(), name.to_lowercase(), name.to_uppercase()]),
         );
         // A variable for `labels_file` is filed within `labels`, if that is known as a map.
-        let inner =
-            value.as_map().into_iter().flat_map(|map| map.iter()).filter(|(_, inner)| inner.has(mark::SPLITTABLE));
+        let inner = value.as_map().into_iter().flat_map(|map| map.iter()).filter(|(_, inner)| inner.is_unplaced());
         for (name, _) in inner {
             let all: Vec<&str> = lowered.iter().copied().chain(words(name).map(|(_, word)| word)).collect();
             (lowered.len() + 1..=all.len()).for_each(|length| styled(&all[..length], &mut names));

@@ -13,7 +13,6 @@ use crate::read::de::notes::Trail;
 use crate::read::de::reader::Reader;
 use crate::read::de::want::Kind;
 use crate::value::convert::as_embedded;
-use crate::value::mark;
 use crate::{Problem, Value, View};
 
 /// How many ways of filling in the choices beneath one value are tried.
@@ -187,7 +186,7 @@ impl<'a> Node<'a> {
         }
         if self.wants.is_direct && !self.wants(Kind::Tag) {
             let unread = Draft::Unread(Arc::new((value.clone(), trail.to_string(), trail.path(context.scene.rules))));
-            if value.has(mark::IMPLIED | mark::SPLITTABLE) {
+            if value.is_implied() || value.is_unplaced() {
                 self.takes(&unread)?;
             }
             return Ok(unread.into());
@@ -225,7 +224,7 @@ impl<'a> Node<'a> {
                 | ([(Kind::Integer, _)], View::Integer(_))
                 | ([(Kind::Text, _)], View::String(_))
         );
-        is_wanted && self.needs_no_try(wants) && !value.has(mark::SPLITTABLE)
+        is_wanted && self.needs_no_try(wants) && !value.is_unplaced()
     }
 
     /// Whether a value of the wanted kind can go to the type untried, since nothing there would swallow its refusal.
@@ -237,7 +236,7 @@ impl<'a> Node<'a> {
     fn adapt_to_wants(&self) -> Read<Adapted> {
         let value = self.reader.value;
         if self.wants_only(Kind::Anything) {
-            let is_rival = value.has(mark::IMPLIED) && value.has(mark::RIVAL);
+            let is_rival = value.is_implied() && value.is_rival();
             return if is_rival { Err(Fault::new(Cause::NotImplied)) } else { Ok(Draft::of(value).into()) };
         }
         // A lower layer may have made a list or map of a variable, but it has no say in the type.
@@ -285,7 +284,7 @@ impl<'a> Node<'a> {
                 adapted => return adapted,
             }
         }
-        let is_indexed = !map.is_empty() && !value.has(mark::REPEATABLE);
+        let is_indexed = !map.is_empty() && !value.is_repeatable();
         if self.kinds().any(Kind::takes_list) && (is_indexed || !takes_map) {
             // A gap in the numbers is placed at its item, and says more than a mismatch does.
             let explain = |fault: Fault| if fault.0.site.is_some() && !takes_map { fault } else { self.mismatch() };

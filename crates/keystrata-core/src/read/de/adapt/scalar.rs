@@ -9,7 +9,6 @@ use super::node::{Adapted, Node};
 use crate::read::de::fault::{Fault, Read};
 use crate::read::de::want::Kind;
 use crate::value::convert::{BYTE_SIZE_EXPECTED, as_embedded, hocon_size, parse_bool, parse_float, parse_integer};
-use crate::value::mark;
 use crate::{Target, Value};
 
 /// How plainly a value is of some kind.
@@ -142,7 +141,7 @@ impl Node<'_> {
 
     fn in_form(&self, kind: Kind, words: &str) -> Read<Draft> {
         // Which field takes a variable is settled by the finished draft, not by these tries.
-        let value = &self.reader.value.clone().unmarked(mark::SPLITTABLE);
+        let value = &self.reader.value.as_placed();
         let reader = self.reader.with(value);
         let text = || reader.prepared(Target::String)?.to_text().ok_or_else(|| self.mismatch());
         Ok(match kind {
@@ -182,7 +181,7 @@ impl Node<'_> {
 
     /// `a,b` as a list, or null as a section.
     fn as_container(&self) -> Result<Adapted, Option<Fault>> {
-        let value = &self.reader.value.clone().unmarked(mark::SPLITTABLE);
+        let value = &self.reader.value.as_placed();
         let reader = self.reader.with(value);
         let mut refusal = None;
         for (kind, words) in &self.wants.kinds {

@@ -15,7 +15,6 @@ use crate::read::de::notes::Trail;
 use crate::read::de::ranks::Rank;
 use crate::read::de::variants::two_variants;
 use crate::read::de::want::Kind;
-use crate::value::mark;
 use crate::{Error, ErrorKind, Value};
 
 pub(super) struct Field {
@@ -98,7 +97,7 @@ impl<'a> Struct<'a> {
             }
         }
         let others = self.unclaimed.iter().filter_map(|&position| Some(self.section.as_map()?.at(position)));
-        let others: Vec<_> = others.filter(|(_, value)| !value.has(mark::TAKEN)).collect();
+        let others: Vec<_> = others.filter(|(_, value)| !value.is_claimed()).collect();
         let is_map = self.node.wants(Kind::Map);
         let mut keys = None;
         if !others.is_empty() {
@@ -107,20 +106,20 @@ impl<'a> Struct<'a> {
                 keys = Some(Keys::Of(Kind::Text));
             }
         }
-        if self.section.has(mark::IMPLIED) && entries.is_empty() && keys.is_none() {
+        if self.section.is_implied() && entries.is_empty() && keys.is_none() {
             return Err(Fault::new(self.forgotten_tag().map_or(Cause::NotImplied, Cause::MissingField)));
         }
         if let Some(keys) = keys {
             let open = self.open_map(keys).entries(&others, &mut whole)?;
             entries.extend(open.into_iter().map(|(key, value)| (false, key, value)));
         } else {
-            for (key, value) in others.into_iter().filter(|(_, value)| !value.has(mark::SPARE)) {
+            for (key, value) in others.into_iter().filter(|(_, value)| !value.is_spare()) {
                 if frame.inquiry.finds_unknown_keys {
                     let known = self.fields.iter().map(|field| &*field.known.name).filter(|name| *name != key);
                     whole.unknown_keys.push(unknown_key(Trail::Key(reader.trail, key).to_string(), key, value, known));
                 }
                 // Such a variable may be meant for a sibling of this struct.
-                let is_withheld = self.section.has(mark::IMPLIED) && value.has(mark::SPLITTABLE);
+                let is_withheld = self.section.is_implied() && value.is_unplaced();
                 let draft =
                     if is_withheld { Draft::Withheld(value.clone()) } else { Draft::of(value).translating(value) };
                 entries.push((false, Draft::text(key), draft));
