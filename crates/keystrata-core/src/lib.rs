@@ -13,6 +13,8 @@ mod error;
 
 mod value;
 
+mod spelling;
+
 mod plugin;
 
 mod merge;
@@ -26,8 +28,8 @@ pub use origin::{Origin, Place};
 pub use plugin::{decrypt, format, provider, store_options};
 pub use read::explain::{Candidate, Explanation, Role};
 pub use read::snapshot::Snapshot;
+pub use spelling::compare::Case;
 pub use value::convert::Target;
-pub use value::key_match::Case;
 pub use value::limits::Limits;
 pub use value::map::Map;
 pub use value::path::KeyPath;
@@ -44,7 +46,6 @@ pub mod internal {
     pub use crate::merge::env_names::Variable;
     pub use crate::merge::fallbacks::{as_fallback, is_fallback};
     pub use crate::merge::layer::{Defaults, Layer, set_apart};
-    pub use crate::merge::pattern::{ANY_DEPTH, ANY_KEY, covers, fixed_start, wildcards};
     pub use crate::merge::references::{External, compile_templates, keys_referred_to};
     pub use crate::merge::rules::{Rules, TypeTest};
     pub use crate::plugin::records::{RECORDS_PREFIX, key_word};
@@ -53,6 +54,8 @@ pub mod internal {
         Choices, Contest, Survey, fields_missed, has_several_sources, spread_loose, suggest, unknown_key,
     };
     pub use crate::read::snapshot::{Input, Likeness, choices, unused_keys};
+    pub use crate::spelling::compare::{equal_ignoring_ascii_case, have_same_letters, squash};
+    pub use crate::spelling::pattern::{ANY_DEPTH, ANY_KEY, covers, fixed_start, wildcards};
     pub use crate::steps::step;
     #[cfg(feature = "_count-steps")]
     pub use crate::steps::steps_taken;
@@ -60,7 +63,6 @@ pub mod internal {
         BYTE_SIZE_EXPECTED, CONFIG_PATH, Hook, RELATIVE_PATH_EXPECTED, parse_bool, parse_duration, parse_float,
         parse_integer, text_as_list, text_as_map,
     };
-    pub use crate::value::key_match::squash;
     pub use crate::value::ser::{EXPOSED_TOKEN, MASK, SECRET_TOKEN, is_value_serializer};
     pub use crate::value::time::format_time;
 }

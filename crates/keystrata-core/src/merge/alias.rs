@@ -1,10 +1,9 @@
 //! Old names for keys.
 
-use super::pattern::{self, Binding, Guess, through_last_wildcard, wildcards};
 use super::trees::merge;
+use crate::spelling::pattern::{self, Binding, Guess, through_last_wildcard, wildcards};
+use crate::spelling::search::{Fit, Reach, Spelling, Syntax};
 use crate::value::convert::as_embedded;
-use crate::value::key_match::strip_words;
-use crate::value::lookup::{Fit, Reach, Spelling, Syntax};
 use crate::value::marks::Marks;
 use crate::{Case, KeyPath, Origin, Result, Value};
 
@@ -58,17 +57,6 @@ impl Alias {
         let binding = Binding::of(&self.old, path, case)
             .or_else(|| Binding::of(&through_last_wildcard(&self.old), path, case))?;
         Some(Self { old: binding.fill(&self.old), new: binding.fill(&self.new), standing: self.standing })
-    }
-
-    /// What is left of a variable's name after the words that spell the old path.
-    pub(crate) fn rest_of<'a>(&self, name: &'a str) -> Option<&'a str> {
-        if !name.contains("__") {
-            return self.old.segments().try_fold(name, strip_words);
-        }
-        self.old.segments().try_fold(name, |rest, key| {
-            let (word, after) = rest.split_once("__").unwrap_or((rest, ""));
-            strip_words(word, key).filter(|left| left.is_empty()).map(|_| after)
-        })
     }
 
     pub(crate) fn used_at(&self, value: &Value) -> Option<AliasUse> {

@@ -3,9 +3,9 @@
 use super::layer::Layer;
 use super::rules::Rules;
 use super::trees::merge;
+use crate::spelling::search::{Fit, Reach, Syntax};
 use crate::value::Data;
 use crate::value::convert::text_as_list;
-use crate::value::lookup::{Fit, Reach, Syntax};
 use crate::value::marks::Marks;
 use crate::{Error, ErrorKind, KeyPath, Map, Place, Result, Value, View};
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::value::key_match::identical;
+use crate::value::key_hash::identical;
 use crate::{KeyPath, Map, Value};
 
 /// How the value at a path changed.

@@ -5,11 +5,12 @@ use std::borrow::Cow;
 use smallvec::SmallVec;
 
 use super::trees::merge;
+use crate::spelling::compare::{parts, starts_with_index};
+use crate::spelling::keys::set_twice;
+use crate::spelling::search::{Fit, Reach, Spelling, Syntax};
 use crate::value::convert::{as_embedded, text_as_list};
-use crate::value::key_match::Letters;
-use crate::value::lookup::{Fit, Reach, Spelling, Syntax, set_twice};
 use crate::value::marks::Marks;
-use crate::value::path::{Segment, list_index, parts};
+use crate::value::path::{Segment, list_index};
 use crate::{Map, Result, Value, View};
 
 /// What a tree holds at one path.
@@ -128,7 +129,7 @@ impl Syntax<'_> {
         let mut joined = if base.is_some() { merge(&[base, Some(&keys)], None, self)? } else { keys };
         // Found before any is added, so that the map's index is made once.
         let replaced =
-            |map: &Map, name| map.spelling(&Letters::of(name)).first().map(|&position| map.at(position).0.to_owned());
+            |map: &Map, name| map.with_letters_of(name).first().map(|&position| map.at(position).0.to_owned());
         let names: Vec<_> =
             variables.iter().map(|(name, _)| joined.as_map().and_then(|map| replaced(map, name))).collect();
         if let Some(map) = joined.as_map_mut() {
@@ -165,7 +166,7 @@ impl Syntax<'_> {
 }
 
 fn names_an_item(fit: &Fit<'_>) -> bool {
-    matches!(fit, Fit::ContinuedVariable(rest) if rest.split('_').next().and_then(list_index).is_some())
+    matches!(fit, Fit::ContinuedVariable(rest) if starts_with_index(rest))
 }
 
 /// What `text` holds, as the map that a rival with this `fit` changes in place of hiding it.

@@ -8,7 +8,6 @@ pub(crate) mod fallbacks;
 pub(crate) mod find;
 pub(crate) mod layer;
 mod overlay;
-pub(crate) mod pattern;
 mod placement;
 pub(crate) mod references;
 mod respell;
@@ -23,7 +22,7 @@ use self::layer::Layer;
 use self::placement::Placement;
 use self::rules::Rules;
 use self::trees::{Earlier, merge};
-use crate::value::lookup::{Fit, Reach};
+use crate::spelling::search::{Fit, Reach};
 use crate::value::marks::Marks;
 use crate::{Case, KeyPath, Map, Result, Value};
 

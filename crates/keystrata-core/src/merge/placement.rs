@@ -10,7 +10,7 @@ use super::rules::Rules;
 use super::shape::is_same_shape;
 use super::trees::merge;
 use super::variables::{Placed, place_variables};
-use crate::value::lookup::Syntax;
+use crate::spelling::search::Syntax;
 use crate::{Case, Result, Value};
 
 pub(super) struct Placement {

@@ -4,11 +4,12 @@
 //! names. A key moves only to where the other layer has the same path.
 
 use super::trees::merge;
+use crate::spelling::compare::parts;
+use crate::spelling::search::{Fit, Reach, Spelling, Syntax};
 use crate::value::convert::as_embedded;
-use crate::value::lookup::{Fit, Reach, Spelling, Syntax};
 use crate::value::map::Positions;
 use crate::value::marks::Marks;
-use crate::value::path::{Segment, list_index, parts};
+use crate::value::path::{Segment, list_index};
 use crate::{Map, Result, Value, View};
 
 /// The keys of a map that spell several segments, each with its position and those segments.
@@ -20,10 +21,6 @@ fn compound_keys<'a>(value: &'a Value, syntax: Syntax<'_>) -> Vec<(usize, &'a st
         .filter(|(.., parts)| parts.len() > 1)
         .map(|(position, key, parts)| (position, key, parts.into_iter().map(Segment::bare).collect()))
         .collect()
-}
-
-pub(super) fn has_compound_keys(map: &Map, syntax: Syntax<'_>) -> bool {
-    map.has_compound_keys || (syntax.delimiter != "." && map.iter().any(|(key, _)| key.contains(syntax.delimiter)))
 }
 
 fn without(value: &Value, places: &[Positions]) -> Value {
@@ -186,8 +183,8 @@ pub(super) fn adopt_everywhere(patch: &Value, model: &Value, syntax: Syntax<'_>)
         if !child.is_patch() {
             continue;
         }
-        let Ok(Some(counterpart)) = known.resolve(key, syntax.case) else { continue };
-        let inner = adopt_everywhere(child, known.at(counterpart).1, syntax)?;
+        let Some((_, counterpart)) = known.entry_for(key, syntax.case) else { continue };
+        let inner = adopt_everywhere(child, counterpart, syntax)?;
         if !inner.shares_content(child) {
             *adopted.at_positions_mut(&[position]) = inner;
         }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use super::alias::{Alias, Standing, take};
 use super::find::Found;
-use super::pattern::{self, Guess, is_wildcard, wildcards};
+use crate::spelling::pattern::{self, Guess, is_wildcard, wildcards};
+use crate::spelling::search::{Fit, Reach, Spelling, Syntax};
 use crate::value::convert::Hook;
-use crate::value::lookup::{Fit, Reach, Spelling, Syntax};
 use crate::value::path::split;
 use crate::{Case, Error, ErrorKind, KeyPath, Limits, Map, Result, Value, View};
 
@@ -248,11 +248,8 @@ impl Rules {
             return Ok(path.into());
         }
         let segments = split(path, &self.delimiter)?;
-        let starts = |old: &KeyPath| {
-            let fixed = old.segments().take_while(|segment| !is_wildcard(segment));
-            fixed.zip(&segments).all(|(old, given)| self.case.equates(old, &given.text))
-        };
-        if !self.aliases.iter().any(|alias| starts(&alias.old)) {
+
+        if !self.aliases.iter().any(|alias| pattern::may_cover(&alias.old, &segments, self.case)) {
             return Ok(path.into());
         }
         let given = self.parse_path(path)?;

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use super::layer::{Layer, variables_in};
-use super::pattern::{self, Guess};
 use super::references::variable_of;
 use super::rules::Rules;
+use crate::spelling::pattern::{self, Guess};
+use crate::spelling::search::{Fit, Reach, Spelling, Syntax};
 use crate::value::Data;
 use crate::value::convert::as_embedded;
-use crate::value::lookup::{Fit, Reach, Spelling, Syntax};
 use crate::value::map::Positions;
 use crate::value::template::Part;
 use crate::{KeyPath, Result, Value};

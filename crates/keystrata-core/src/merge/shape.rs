@@ -2,7 +2,7 @@
 
 use std::mem::discriminant;
 
-use crate::value::key_match::identical;
+use crate::value::key_hash::identical;
 use crate::{Map, Value, View};
 
 /// Whether every path leads to the same kind of value in both. Shared subtrees are not entered.

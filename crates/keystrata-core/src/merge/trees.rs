@@ -10,12 +10,12 @@
 
 use smallvec::SmallVec;
 
-use super::respell::{has_compound_keys, reconcile};
+use super::respell::reconcile;
+use crate::spelling::search::Syntax;
 use crate::value::Data;
 use crate::value::convert::{as_embedded, text_as_list};
 use crate::value::edit::item_to_patch;
-use crate::value::key_match::identical;
-use crate::value::lookup::Syntax;
+use crate::value::key_hash::identical;
 use crate::value::marks::Marks;
 use crate::value::path::list_index;
 use crate::{Map, Result, Value};
@@ -45,7 +45,12 @@ pub(crate) fn merge(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, syn
     match floor.and_then(|floor| opened(column[floor]?, above)) {
         Some(opened) => above.iter().flatten().try_fold(opened, |lower, higher| patch_list(lower, higher, syntax)),
         _ if above.iter().flatten().count() == 1 || hides_all_beneath(top, above) => Ok(top.clone()),
-        _ if above.iter().flatten().filter_map(|value| value.as_map()).any(|map| has_compound_keys(map, syntax)) => {
+        _ if above
+            .iter()
+            .flatten()
+            .filter_map(|value| value.as_map())
+            .any(|map| map.spells_paths(syntax.delimiter)) =>
+        {
             let mut maps = above.iter().flatten().copied();
             let lowest = maps.next().unwrap_or(top).clone();
             maps.try_fold(lowest, |lower, higher| {
@@ -117,7 +122,7 @@ fn merge_maps(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, syntax: S
     }
     for (layer, map) in maps {
         for (order, (key, value)) in map.iter().enumerate() {
-            let position = match slot_for(&merged, map, order, syntax).map_err(|error| value.blame(error))? {
+            let position = match merged.overridden_by(map, order, syntax.case).map_err(|error| value.blame(error))? {
                 Some(position) => position,
                 None => {
                     merged.insert(key, value.clone());
@@ -140,27 +145,6 @@ fn merge_maps(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, syntax: S
     Ok(merged)
 }
 
-/// Which key of `merged` the entry at `order` in `higher` overrides.
-#[inline]
-fn slot_for(merged: &Map, higher: &Map, order: usize, syntax: Syntax<'_>) -> Result<Option<usize>> {
-    let key = higher.at(order).0;
-    // Layers often list the same keys in the same order.
-    if order < merged.len() && identical(merged.at(order).0, key) {
-        return Ok(Some(order));
-    }
-    let position = merged.resolve(key, syntax.case)?;
-    // `HTTP_PROXY` must not take the place that the same document's `http_proxy` has.
-    Ok(position.filter(|&position| {
-        !higher.has_twins
-            || higher.position(merged.at(position).0).is_none_or(|owner| owner == order)
-                && (merged.at(position).0 == key || !has_twin(higher, order))
-    }))
-}
-
-fn has_twin(map: &Map, order: usize) -> bool {
-    map.twins_of(map.at(order).0).count() > 1
-}
-
 /// Whether each key of the earlier result can be traced to its inputs by a simple look-up.
 fn is_plain_merge(earlier: &Earlier<'_>, syntax: Syntax<'_>) -> bool {
     earlier
@@ -168,7 +152,7 @@ fn is_plain_merge(earlier: &Earlier<'_>, syntax: Syntax<'_>) -> bool {
         .iter()
         .flatten()
         .chain([&earlier.result])
-        .all(|value| value.as_map().is_some_and(|map| !map.has_twins && !has_compound_keys(map, syntax)))
+        .all(|value| value.as_map().is_some_and(|map| !map.has_twins && !map.spells_paths(syntax.delimiter)))
 }
 
 fn merge_child(
@@ -177,17 +161,13 @@ fn merge_child(
     earlier: Option<Earlier<'_>>,
     syntax: Syntax<'_>,
 ) -> Result<Value> {
-    fn child<'a>(parent: &'a Value, key: &str, syntax: Syntax<'_>) -> Option<&'a Value> {
-        let map = parent.as_map()?;
-        Some(map.at(map.resolve(key, syntax.case).ok()??).1)
-    }
     let is_map = column.iter().rev().find_map(|value| *value).is_some_and(|top| top.as_map().is_some());
     if !is_map {
         return merge(column, None, syntax);
     }
     let before = earlier.and_then(|earlier| {
-        let inputs: Column<'_> = earlier.column.iter().map(|parent| child((*parent)?, key, syntax)).collect();
-        Some((inputs, child(earlier.result, key, syntax)?))
+        let inputs: Column<'_> = earlier.column.iter().map(|parent| syntax.child((*parent)?, key)).collect();
+        Some((inputs, syntax.child(earlier.result, key)?))
     });
     merge(column, before.as_ref().map(|(column, result)| Earlier { column, result }), syntax)
 }

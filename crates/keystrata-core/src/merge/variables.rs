@@ -5,14 +5,16 @@
 use std::borrow::Cow;
 
 use super::alias::{Alias, AliasUse};
-use super::env_names::{Reading, Variable, best_reading};
+use super::env_names::Variable;
 use super::layer::Layer;
-use super::pattern::{fixed_start, wildcards};
 use super::rules::Rules;
 use super::trees::merge;
+use crate::spelling::edit::in_case_of;
+use crate::spelling::keys::set_twice;
+use crate::spelling::pattern::{fixed_start, wildcards};
+use crate::spelling::search::{Fit, Reach, Syntax};
+use crate::spelling::variable::{Reading, best_reading, strip_path};
 use crate::value::convert::{as_embedded, text_as_list, text_as_map};
-use crate::value::key_match::{Letters, words};
-use crate::value::lookup::{Fit, Reach, Syntax, set_twice};
 use crate::value::marks::Marks;
 use crate::value::path::{Segment, list_index};
 use crate::{Case, KeyPath, Map, Result, Value, View};
@@ -98,7 +100,7 @@ fn by_current_names(
         let mut is_certain = true;
         for alias in &rules.aliases {
             let Some(alias) = alias_for(&current.name, alias, documents, rules.syntax()) else { continue };
-            let Some(rest) = alias.rest_of(&current.name) else { continue };
+            let Some(rest) = strip_path(&current.name, &alias.old) else { continue };
             let is_exact = rest.is_empty() || current.name.contains("__");
             if !is_exact {
                 // `THREADS_MAX` may be a key of its own beside the old name `threads`.
@@ -158,7 +160,7 @@ fn alias_for<'a>(name: &str, alias: &'a Alias, documents: &[Value], syntax: Synt
         alias.for_item(&path.into_iter().filter(|key| !key.is_empty()).collect(), Case::Insensitive)
     };
     let longest = if has_levels { 1 } else { words.len().max(1) };
-    (1..=longest).filter_map(with_item_of).find(|alias| alias.rest_of(name).is_some()).map(Cow::Owned)
+    (1..=longest).filter_map(with_item_of).find(|alias| strip_path(name, &alias.old).is_some()).map(Cow::Owned)
 }
 
 /// Orders each batch, and opens the JSON objects that other variables add to.
@@ -210,7 +212,7 @@ fn place(placed: &mut Value, variable: &Variable, reading: &Reading<'_>, syntax:
         value.mark(if variable.name.contains("__") { Marks::LOOSE } else { Marks::UNPLACED });
     }
     // Two layers may spell one key in two cases, and two variables must not make twins of it.
-    let path = respelled(&keys, placed, if reading.has_twins { Case::Sensitive } else { syntax.case });
+    let path = in_case_of(&keys, placed, if reading.has_twins { Case::Sensitive } else { syntax.case });
     let mut is_within_list = false;
     for length in 1..=keys.len() {
         // Another layer may have shown that JSON which was placed as text is a section.
@@ -266,18 +268,6 @@ fn open_if_continued(placed: &mut Value, path: &KeyPath, documents: &[Value], sy
     Ok(())
 }
 
-/// `keys` as far as `tree` has them in another case.
-fn respelled(keys: &[&str], tree: &Value, case: Case) -> KeyPath {
-    let mut parent = Some(tree);
-    let respell = |&key: &&str| {
-        let known = parent.and_then(Value::as_map).and_then(|map| Some(map.at(map.resolve(key, case).ok()??)));
-        let key = known.map_or(key, |(known, _)| known).to_owned();
-        parent = parent.and_then(|parent| parent.get_path(&KeyPath::root().child(&key)));
-        key
-    };
-    keys.iter().map(respell).collect()
-}
-
 /// Text that replaces a list or map becomes one at once, so that paths into it keep working.
 fn shaped_like(text: Value, known: &Value) -> Result<Value> {
     let has_only_indexes = |map: &Map| !map.is_empty() && map.iter().all(|(key, _)| list_index(key).is_some());
@@ -318,8 +308,8 @@ fn mark_rivals(batches: &mut [Batch], loose: &[(usize, KeyPath)], layers: &[Laye
                 |other: &Value| other.as_map().is_none() && !(std::ptr::eq(tree, placed) && holds_parts(other, name));
             for found in syntax.spellings(tree, &parent, Reach::Whole)?.iter().filter(|found| found.fit == Fit::Whole) {
                 let Some(map) = found.value.as_map() else { continue };
-                let mut starts = words(name).skip(1).flat_map(|(cut, _)| map.spelling(&Letters::of(&name[..cut])));
-                is_outranked |= starts.any(|position| is_in_the_way(map.at(position).1));
+
+                is_outranked |= map.continued_by(name).any(|position| is_in_the_way(map.at(position).1));
             }
         }
         if !is_outranked {

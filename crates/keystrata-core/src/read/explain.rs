@@ -73,12 +73,7 @@ impl Snapshot {
             found.map(|found| found.map(|found| found.value))
         };
         let mut candidates: Vec<Candidate> = Vec::new();
-        let is_pinned = self.pins.iter().any(|pin| {
-            let pinned = self.rules.syntax().unfolded(pin.path.segments());
-            let asked = self.rules.syntax().unfolded(spelled.segments());
-            pinned.len() <= asked.len()
-                && pinned.iter().zip(&asked).all(|(pinned, asked)| self.rules.case.equates(&pinned.text, &asked.text))
-        });
+        let is_pinned = self.pins.iter().any(|pin| self.rules.syntax().starts_with(&spelled, &pin.path));
         if let Some(mut value) = self.value(path)?
             && is_pinned
         {

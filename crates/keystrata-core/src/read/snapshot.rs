@@ -13,7 +13,7 @@ use crate::merge::find::Found;
 use crate::merge::layer::Layer;
 use crate::merge::rules::Rules;
 use crate::merge::{Merged, Pin};
-use crate::value::lookup;
+use crate::spelling::search::find_exact;
 use crate::{Error, ErrorKind, KeyPath, PathChange, Result, Value};
 
 /// How alike two snapshots are at one path.
@@ -112,7 +112,7 @@ impl Snapshot {
     #[inline]
     pub(super) fn look_up(&self, path: &str) -> Result<Option<Found<'_>>> {
         if self.dotted
-            && let Some(value) = lookup::find_exact(&self.root, path)
+            && let Some(value) = find_exact(&self.root, path)
         {
             return Ok(Some(Found::plain(value)));
         }

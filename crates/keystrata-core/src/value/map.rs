@@ -1,4 +1,4 @@
-//! An ordered map with case-aware look-up.
+//! An ordered map, with the indexes that the `spelling` module searches.
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
@@ -7,12 +7,9 @@ use ecow::EcoString;
 use hashbrown::HashTable;
 use smallvec::SmallVec;
 
+use crate::Value;
 use crate::value::chunked::Chunked;
-use crate::value::key_match::{Letters, equal_ignoring_case, folded_hash, identical};
-use crate::{Case, Error, ErrorKind, Result, Value};
-
-/// Up to this many keys are quicker to look through than to sort.
-const NARROW: usize = 12;
+use crate::value::key_hash::{fold_alike, folded_hash, identical};
 
 /// Each key's letters and position, sorted.
 type ByLetters = Arc<Vec<(Box<[u8]>, usize)>>;
@@ -26,7 +23,7 @@ pub struct Map {
     entries: Chunked<(EcoString, Value)>,
     index: HashTable<u32>,
     /// Made when a wide map is first searched by letters.
-    by_letters: OnceLock<ByLetters>,
+    pub(crate) by_letters: OnceLock<ByLetters>,
     // These three only ever turn on. They let ordinary maps skip the slower rules.
     pub(crate) has_twins: bool,
     pub(crate) has_compound_keys: bool,
@@ -80,7 +77,7 @@ impl Map {
             if identical(existing, key) {
                 return Some(std::mem::replace(&mut self.entries[position as usize].1, value));
             }
-            self.has_twins |= equal_ignoring_case(existing, key);
+            self.has_twins |= fold_alike(existing, key);
         }
         self.has_compound_keys |= key.bytes().any(|byte| byte == b'.' || byte == b']');
         self.by_letters.take();
@@ -110,66 +107,16 @@ impl Map {
             .map(|&position| position as usize)
     }
 
-    /// The key that `key` means: the exact spelling, else the only one that differs in case.
-    pub(crate) fn resolve(&self, key: &str, case: Case) -> Result<Option<usize>> {
-        let exact = self.position(key);
-        if exact.is_some() || case == Case::Sensitive {
-            return Ok(exact);
-        }
-        let mut matches = self.twins_of(key);
-        match (matches.next(), matches.next()) {
-            (Some(one), Some(other)) => {
-                let first = self.at(one.min(other)).0;
-                let second = self.at(one.max(other)).0;
-                let message = format!("`{key}` matches both `{first}` and `{second}`");
-                Err(Error::new(ErrorKind::Ambiguous, message).with_remedy("use the exact spelling"))
-            }
-            (only, _) => Ok(only),
-        }
-    }
-
-    /// The keys that differ from `key` at most in case.
-    pub(crate) fn twins_of<'a>(&'a self, key: &'a str) -> impl Iterator<Item = usize> {
-        let alike = self.index.iter_hash(folded_hash(key)).map(|&position| position as usize);
-        alike.filter(move |&position| equal_ignoring_case(&self.entries[position].0, key))
-    }
-
-    /// The keys that have just these letters and digits, in order.
-    pub(crate) fn spelling(&self, letters: &Letters) -> Positions {
-        self.search(letters, |key| key == letters.as_bytes())
-    }
-
-    /// The keys whose letters and digits start with these, in order.
-    pub(crate) fn starting_with(&self, letters: &Letters) -> Positions {
-        self.search(letters, |key| key.starts_with(letters.as_bytes()))
-    }
-
-    fn search(&self, first: &Letters, is_wanted: impl Fn(&[u8]) -> bool) -> Positions {
-        let letters_at = |position| Letters::of(self.at(position).0);
-        if self.len() <= NARROW {
-            return (0..self.len()).filter(|&position| is_wanted(letters_at(position).as_bytes())).collect();
-        }
-        let sorted = self.by_letters.get_or_init(|| {
-            let mut keys: Vec<_> =
-                (0..self.len()).map(|position| (letters_at(position).as_bytes().into(), position)).collect();
-            keys.sort();
-            Arc::new(keys)
-        });
-        let from_first = &sorted[sorted.partition_point(|(key, _)| **key < *first.as_bytes())..];
-        let mut found: Positions =
-            from_first.iter().take_while(|(key, _)| is_wanted(key)).map(|(_, position)| *position).collect();
-        found.sort_unstable();
-        found
+    /// Returns the keys whose hash is like that of `key`, with their positions. All its other cases are among them.
+    #[inline]
+    pub(crate) fn keys_hashed_like(&self, key: &str) -> impl Iterator<Item = (usize, &str)> {
+        let positions = self.index.iter_hash(folded_hash(key)).map(|&position| position as usize);
+        positions.map(|position| (position, self.entries[position].0.as_str()))
     }
 
     /// Whether both have the same keys in the same order.
     pub(crate) fn has_order_of(&self, other: &Self) -> bool {
         self.len() == other.len() && self.unshared(Some(other)).all(|(order, (key, _))| other.at(order).0 == key)
-    }
-
-    /// Whether some key may spell a path, as `a.b` and `a[0]` do.
-    pub(crate) fn may_have_compound_keys(&self, delimiter: &str) -> bool {
-        self.has_compound_keys || delimiter != "."
     }
 
     #[inline]

@@ -3,9 +3,8 @@
 pub(crate) mod convert;
 pub(crate) mod edit;
 pub(crate) mod json;
-pub(crate) mod key_match;
+pub(crate) mod key_hash;
 pub(crate) mod limits;
-pub(crate) mod lookup;
 pub(crate) mod map;
 pub(crate) mod marks;
 pub(crate) mod path;
@@ -394,7 +393,7 @@ impl Value {
     #[inline]
     pub(crate) fn is_plainly_same(&self, other: &Self) -> bool {
         match (&self.data, &other.data) {
-            (Data::String(left), Data::String(right)) => crate::value::key_match::identical(left, right),
+            (Data::String(left), Data::String(right)) => crate::value::key_hash::identical(left, right),
             (Data::Unsigned(left), Data::Unsigned(right)) => left == right,
             _ => self.shares_content(other),
         }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use crate::{Error, ErrorKind, Result};
 
@@ -117,20 +117,6 @@ impl<'a> Segment<'a> {
     }
 }
 
-/// The segments that one key spells: `a`, `b` and `0` of `a.b[0]`. Most keys spell only themselves.
-pub(crate) fn parts<'a>(key: &'a str, delimiter: &str) -> SmallVec<[&'a str; 4]> {
-    let mut parts = SmallVec::new();
-    for word in key.split(delimiter) {
-        let name = without_indexes(word);
-        if name.is_empty() {
-            return smallvec![key];
-        }
-        parts.push(name);
-        parts.extend(word[name.len()..].split(['[', ']']).filter(|index| !index.is_empty()));
-    }
-    parts
-}
-
 pub(crate) type Segments<'a> = SmallVec<[Segment<'a>; 12]>;
 
 pub(crate) fn split<'a>(path: &'a str, delimiter: &str) -> Result<Segments<'a>> {
@@ -170,7 +156,7 @@ pub(crate) fn split<'a>(path: &'a str, delimiter: &str) -> Result<Segments<'a>> 
 }
 
 /// `word` without any `[0]` at its end.
-fn without_indexes(mut word: &str) -> &str {
+pub(crate) fn without_indexes(mut word: &str) -> &str {
     while let Some((name, index)) = word.strip_suffix(']').and_then(|open| open.rsplit_once('['))
         && list_index(index).is_some()
     {

@@ -4,7 +4,8 @@
 use std::collections::HashMap;
 
 use keystrata_core::internal::{
-    Rules, parse_bool, parse_float, parse_integer, spread_loose, text_as_list, text_as_map, unknown_key,
+    Rules, equal_ignoring_ascii_case, parse_bool, parse_float, parse_integer, spread_loose, text_as_list, text_as_map,
+    unknown_key,
 };
 use keystrata_core::{Case, KeyPath, Map, Problem, Result, Target, Value, View};
 use serde_json::Value as Json;
@@ -95,7 +96,7 @@ impl Conformer<'_> {
                     named.extend(schemas.other_tags());
                 }
                 let exact = named.iter().find(|(name, _)| *name == text);
-                let alike = || named.iter().find(|(name, _)| ignores_case && name.eq_ignore_ascii_case(text));
+                let alike = || named.iter().find(|(name, _)| ignores_case && equal_ignoring_ascii_case(name, text));
                 exact.or_else(alike).map_or(text, |(_, real)| real).into()
             }
             View::List(items) => items

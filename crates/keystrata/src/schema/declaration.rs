@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use keystrata_core::internal::{MASK, squash};
+use keystrata_core::internal::{MASK, equal_ignoring_ascii_case, squash};
 use keystrata_core::{Error, ErrorKind, KeyPath, Result};
 use schemars::generate::SchemaSettings;
 use serde_json::{Value as Json, json};
@@ -222,7 +222,7 @@ impl Declaration {
                 let names = texts(child, "x-names");
                 self.other_names.extend(
                     names
-                        .filter(|name| !name.eq_ignore_ascii_case(key))
+                        .filter(|name| !equal_ignoring_ascii_case(name, key))
                         .map(|name| (path.child(name), path.child(key))),
                 );
                 self.collect(

@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use keystrata_core::internal::{
-    Alias, Choices, Likeness, Rules, Standing, covers, fixed_start, has_several_sources, spread_loose,
+    Alias, Choices, Likeness, Rules, Standing, covers, equal_ignoring_ascii_case, fixed_start, has_several_sources,
+    spread_loose,
 };
 use keystrata_core::{Candidate, Error, ErrorKind, KeyPath, Result, Snapshot, Value};
 
@@ -125,7 +126,7 @@ impl Holder {
             }
             let in_schema: Vec<&String> = names.iter().filter(|name| self.keys.contains(name)).collect();
             match in_schema[..] {
-                [real] if self.fields.contains(real) && !real.eq_ignore_ascii_case(written) => {
+                [real] if self.fields.contains(real) && !equal_ignoring_ascii_case(real, written) => {
                     uses.entry((written, real)).or_default().insert(parent);
                 }
                 [_, _, ..] if self.is_variant && in_schema.iter().any(|name| self.declared.contains(name)) => {

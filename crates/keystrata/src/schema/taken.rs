@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 
 use keystrata_core::KeyPath;
-use keystrata_core::internal::{Contest, covers, squash};
+use keystrata_core::internal::{Contest, covers, have_same_letters};
 use serde_json::Value as Json;
 
 use super::applicable::{Applicable, OTHER_TAGS, texts};
@@ -178,7 +178,7 @@ fn child<'a>(json: &'a Json, key: &str) -> Option<&'a Json> {
     match json {
         Json::Array(items) => items.get(key.parse::<usize>().ok()?),
         Json::Object(map) => {
-            let alike = || map.iter().find(|(name, _)| squash(name).eq(squash(key))).map(|(_, value)| value);
+            let alike = || map.iter().find(|(name, _)| have_same_letters(name, key)).map(|(_, value)| value);
             map.get(key).or_else(alike)
         }
         _ => None,

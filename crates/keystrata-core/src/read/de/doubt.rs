@@ -6,18 +6,8 @@
 use std::sync::Arc;
 
 use super::notes::Context;
+use crate::spelling::guess::may_be_respelled;
 use crate::{Case, Map, Value};
-
-/// Words with which the names of settings often start or end.
-const COMMON_WORDS: &[&str] = &[
-    "access", "addr", "address", "after", "alive", "allow", "api", "auth", "backoff", "base", "batch", "body",
-    "buffer", "bytes", "cache", "cert", "check", "client", "connect", "conns", "count", "data", "database", "default",
-    "delay", "dir", "disable", "enable", "enabled", "file", "format", "header", "host", "http", "id", "idle",
-    "interval", "key", "level", "limit", "listen", "log", "max", "min", "mode", "ms", "name", "num", "path", "period",
-    "policy", "pool", "port", "prefix", "proxy", "queue", "rate", "read", "request", "retries", "retry", "run",
-    "seconds", "secret", "secs", "server", "size", "skip", "ssl", "threads", "time", "timeout", "tls", "token", "ttl",
-    "type", "uri", "url", "use", "verify", "version", "workers", "write",
-];
 
 pub(super) fn any_within(value: &Value, test: &impl Fn(&Value) -> bool) -> bool {
     test(value) || (value.is_container() && value.children().any(|child| any_within(child, test)))
@@ -51,26 +41,4 @@ pub(super) fn is_doubtful(value: &Value, context: &Context<'_>) -> bool {
             || (rules.case == Case::Insensitive && map.iter().any(|(key, _)| may_be_respelled(key, &rules.field_names)))
     };
     needs_adapting(value, context) || any_within(value, &|within| within.as_map().is_some_and(has_doubtful_key))
-}
-
-pub(super) fn may_be_respelled(key: &str, declared: &Map) -> bool {
-    if !declared.is_empty() && declared.twins_of(key).next().is_some() {
-        return declared.get(key).is_none() || declared.twins_of(key).count() > 1;
-    }
-    if !key.bytes().all(|byte| byte.is_ascii_lowercase()) {
-        return key.chars().any(char::is_uppercase);
-    }
-    // `maxsize` may be `maxSize` in lower case.
-    let is_word = |part: &[u8]| COMMON_WORDS.binary_search_by(|word| word.bytes().cmp(part.iter().copied())).is_ok();
-    let letters = key.as_bytes();
-    let is_joined = |length| is_word(&letters[..length]) || is_word(&letters[letters.len() - length..]);
-    letters.len() > 4 && !is_word(letters) && (2..=letters.len() - 3).any(is_joined)
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn the_words_can_be_searched() {
-        assert!(super::COMMON_WORDS.is_sorted());
-    }
 }

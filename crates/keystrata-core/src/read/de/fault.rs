@@ -8,7 +8,7 @@ use serde::de::{self, Expected, Unexpected};
 use super::fields::suggest;
 use super::signals::{BUFFERED, CUT_SHORT, MISREAD, raise};
 use super::want::Kind;
-use crate::value::key_match::equal_ignoring_case;
+use crate::spelling::compare::equal_ignoring_case;
 use crate::{Error, ErrorKind, Origin};
 
 /// A name that no field or variant has.

@@ -3,14 +3,10 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-use smallvec::SmallVec;
-
 use crate::merge::rules::Rules;
-use crate::value::key_match::{Letters, equal_ignoring_case, identical};
-use crate::value::lookup::{Fit, Reach, Spellings, Syntax};
-use crate::value::map::Positions;
+use crate::spelling::fields::{is_irregular, mark_claimed_variables, misspellings_of, spellings_of};
+use crate::spelling::search::{Fit, Syntax};
 use crate::value::marks::Marks;
-use crate::value::path::Segment;
 use crate::{Map, Place, Problem, Result, Value};
 
 #[derive(Default)]
@@ -19,34 +15,6 @@ pub(crate) struct Fields<'a> {
     pub(crate) claimed: Vec<(&'a str, Cow<'a, Value>)>,
     /// The positions of the keys that no field claims.
     pub(crate) unclaimed: Vec<usize>,
-}
-
-/// Values, each under the name of its field.
-pub(super) type Named<'a> = SmallVec<[(&'a str, &'a Value); 16]>;
-
-/// Whether some field may have to be put together from variables, or from keys that spell paths.
-pub(super) fn is_irregular(map: &Map, syntax: Syntax<'_>) -> bool {
-    map.has_loose_keys
-        || map.may_have_compound_keys(syntax.delimiter)
-        || map.iter().any(|(_, child)| child.as_map().is_some_and(|child| child.has_loose_keys))
-}
-
-/// The usual case of [`match_fields`], in which each key is spelled as a field is. Returns whether
-/// this is such a case.
-pub(super) fn match_exactly<'a>(map: &'a Map, fields: &[&'a str], syntax: Syntax<'_>, named: &mut Named<'a>) -> bool {
-    if map.len() > fields.len() || map.has_twins || is_irregular(map, syntax) {
-        return false;
-    }
-    for &field in fields {
-        // Documents often list their keys as the struct does.
-        let next = if named.len() < map.len() { Some(map.at(named.len())) } else { None };
-        match next.filter(|(key, _)| identical(key, field)).map(|(_, value)| value).or_else(|| map.get(field)) {
-            Some(value) => named.push((field, value)),
-            None if field.contains('.') => return false,
-            None => {}
-        }
-    }
-    named.len() == map.len()
 }
 
 /// `not_implied` names the fields that are known not to take a map made of longer names.
@@ -61,7 +29,7 @@ pub(crate) fn match_fields<'a>(
     let mut taken = vec![false; map.len()];
     let mut implied = BTreeSet::new();
     let mut claimed = Vec::with_capacity(fields.len());
-    let marked = if is_irregular { mark_variables_taken(section, fields, syntax)? } else { None };
+    let marked = if is_irregular { mark_claimed_variables(section, fields, syntax)? } else { None };
     for &field in fields {
         // Serde lists aliases as fields, and refuses a value that is given under two of them.
         let is_free = |position: usize, taken: &[bool]| {
@@ -108,15 +76,9 @@ pub(crate) fn match_fields<'a>(
     // A variable takes the spelling of a document's key, which may be a slip: `max-body` for `max_body`.
     for &field in fields {
         if claimed.iter().all(|(name, _)| *name != field) {
-            let alike = map
-                .spelling(&Letters::of(field))
-                .into_iter()
-                .filter(|position| unclaimed.binary_search(position).is_ok());
-            let mut misspelled =
-                alike.map(|position| map.at(position)).filter(|(key, _)| !equal_ignoring_case(field, key));
-            claimed.extend(
-                misspelled.find_map(|(_, value)| from_variables(value)).map(|value| (field, Cow::Owned(value))),
-            );
+            let misspelled = misspellings_of(map, field).filter(|position| unclaimed.binary_search(position).is_ok());
+            let mut values = misspelled.filter_map(|position| from_variables(map.at(position).1));
+            claimed.extend(values.next().map(|value| (field, Cow::Owned(value))));
         }
     }
     Ok(Fields { claimed, unclaimed })
@@ -130,42 +92,6 @@ fn from_variables(value: &Value) -> Option<Value> {
     };
     let set: Map = map.iter().filter_map(|(key, child)| Some((key, from_variables(child)?))).collect();
     if set.is_empty() { None } else { Some(value.holding(set, value.marks)) }
-}
-
-fn spellings_of<'a, 'f>(
-    section: &'a Value,
-    field: &'f str,
-    syntax: Syntax<'_>,
-) -> Result<(Spellings<'a>, Vec<Segment<'f>>)> {
-    let path = vec![Segment::bare(field)];
-    let found = syntax.spellings(section, &path, Reach::Beneath)?;
-    let unfolded = syntax.unfolded([field].into_iter());
-    if found.is_empty() && unfolded.len() > 1 {
-        return Ok((syntax.spellings(section, &unfolded, Reach::Beneath)?, unfolded.into_vec()));
-    }
-    Ok((found, path))
-}
-
-/// `LABELS_FILE` belongs to a field `labels_file`, and so not in a map `labels` beside it.
-fn mark_variables_taken(section: &Value, fields: &[&str], syntax: Syntax<'_>) -> Result<Option<Value>> {
-    let mut marks: Vec<(Positions, Marks)> = Vec::new();
-    for field in fields {
-        for found in spellings_of(section, field, syntax)?.0.into_iter().filter(|found| found.value.is_unplaced()) {
-            match found.fit {
-                Fit::Whole | Fit::WholeVariable => marks.push((found.at, Marks::CLAIMED)),
-                _ if found.at.len() > 1 => marks.push((found.at, Marks::SPARE)),
-                _ => {}
-            }
-        }
-    }
-    if marks.is_empty() {
-        return Ok(None);
-    }
-    let mut marked = section.clone();
-    for (at, mark) in marks {
-        marked.at_positions_mut(&at).mark(mark);
-    }
-    Ok(Some(marked))
 }
 
 /// The name among `known` that `given` is most likely a slip for.

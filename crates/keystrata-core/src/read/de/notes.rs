@@ -9,6 +9,7 @@ use super::choices::Choices;
 use super::fault::Site;
 use crate::merge::layer::Layer;
 use crate::merge::rules::Rules;
+use crate::spelling::compare::equal_ignoring_ascii_case;
 use crate::{Error, ErrorKind, KeyPath, Problem, Result, Value};
 
 /// The path to the value being read, built on the stack and spelled out only when needed.
@@ -170,7 +171,7 @@ impl<'a> Context<'a> {
     /// One variable must not fill two fields, as `A_B_C` would `a.b_c` and `a_b.c`.
     pub(super) fn claim(&self, variable: String, path: &str) -> Result<()> {
         match self.notes().variables_used.insert(variable, path.to_owned()) {
-            Some(other) if !other.eq_ignore_ascii_case(path) => {
+            Some(other) if !equal_ignoring_ascii_case(&other, path) => {
                 Err(Error::new(ErrorKind::Ambiguous, format!("matches both `{other}` and `{path}`"))
                     .with_remedy("write `__` between levels, or bind the variable to one key"))
             }

@@ -91,7 +91,7 @@ impl Context<'_> {
         };
         let mut joined = our_map.clone();
         for (key, child) in their_map.iter() {
-            match our_map.resolve(key, self.scene.rules.case).ok().flatten().map(|position| our_map.at(position)) {
+            match our_map.entry_for(key, self.scene.rules.case) {
                 Some((name, own)) => joined.insert(
                     name,
                     self.join((own, &Trail::Key(our_trail, name)), (child, &Trail::Key(their_trail, key))),

@@ -11,8 +11,8 @@ use super::fault::{Cause, Fault, Read};
 use super::fields::spread_loose;
 use super::notes::Trail;
 use super::reader::Reader;
+use crate::spelling::compare::starts_with_index;
 use crate::value::convert::{parse_bool, parse_duration, parse_float, parse_integer, text_as_list, text_as_map};
-use crate::value::path::list_index;
 use crate::value::time::parse_time;
 use crate::{Map, Place, Target, Value, View};
 
@@ -208,8 +208,8 @@ impl<'a> Reader<'a> {
 
     /// A numbered key is meant for this list, so it must not pass for the name of something else.
     fn not_a_list(&self, map: &Map, expected: &dyn Expected) -> Fault {
-        let is_numbered = |key: &str| key.split('_').next().and_then(list_index).is_some();
-        let Some((_, item)) = map.iter().find(|(key, item)| is_numbered(key) && !item.may_belong_elsewhere()) else {
+        let Some((_, item)) = map.iter().find(|(key, item)| starts_with_index(key) && !item.may_belong_elsewhere())
+        else {
             return self.mismatch(expected);
         };
         self.with(item).locate(Fault::mismatch(expected, "keys that do not count 0, 1, 2 and so on without a gap"))

@@ -36,11 +36,7 @@ impl Reader<'_> {
 
     /// The variant that `text` names.
     pub(super) fn variant_named<'v>(&self, text: &'v str, variants: &[&'v str]) -> &'v str {
-        let mut similar = variants.iter().filter(|variant| self.context.scene.rules.case.equates(variant, text.trim()));
-        match (similar.next(), similar.next()) {
-            (Some(only), None) => only,
-            _ => text.trim(),
-        }
+        self.context.scene.rules.case.only_match(text.trim(), variants).unwrap_or(text.trim())
     }
 
     /// The variant that the map in `section` names, and its content. Of several, the highest layer's,

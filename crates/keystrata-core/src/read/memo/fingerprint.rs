@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use crate::value::key_match::{folded_multiply, two_words};
+use crate::value::key_hash::{folded_multiply, two_words};
 
 /// The bytes that the ends of a path cover.
 const ENDS: usize = 32;

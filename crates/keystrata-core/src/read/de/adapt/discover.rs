@@ -13,12 +13,11 @@ use ecow::EcoString;
 use super::answers::{Known, Reach, digest};
 use super::ask::{ASIDE, Around, Outcome, Slot, UNDER_CANARY};
 use super::draft::Draft;
-use super::names::{Effort, candidates};
 use super::node::Adapted;
 use super::structs::{Field, Struct};
-use crate::read::de::doubt::may_be_respelled;
 use crate::read::de::fault::{CANARY, Cause, Read};
 use crate::read::de::want::Kind;
+use crate::spelling::guess::{Effort, candidates, may_be_respelled};
 use crate::value::marks::Marks;
 use crate::{Map, Value};
 
@@ -106,8 +105,9 @@ impl<'a> Struct<'a> {
                 questions
                     .retain(|question| question.value.is_container() || !hints.iter().any(|it| it == question.key));
             }
-            let styles =
-                questions.iter().flat_map(|question| candidates(question.key, question.value, rules, Effort::Styles));
+            let styles = questions.iter().flat_map(|question| {
+                candidates(question.key, question.value, &rules.field_names, &rules.delimiter, Effort::Styles)
+            });
             names.extend(styles.map(EcoString::from));
             let asked = self.pending.len();
             self.pending.extend(names.drain(..).filter(|name| seen.insert(name.clone())));
@@ -166,7 +166,9 @@ impl<'a> Struct<'a> {
         if !is_last_round && unclaimed.len() > MOST_EARLY_GUESSES {
             return BTreeSet::new();
         }
-        let spellings = |question: &&Question<'_>| candidates(question.key, question.value, rules, Effort::Boundaries);
+        let spellings = |question: &&Question<'_>| {
+            candidates(question.key, question.value, &rules.field_names, &rules.delimiter, Effort::Boundaries)
+        };
         unclaimed.iter().flat_map(spellings).map(EcoString::from).collect()
     }
 

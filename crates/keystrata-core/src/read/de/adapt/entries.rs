@@ -12,10 +12,9 @@ use crate::read::de::fault::{Cause, Fault, Read};
 use crate::read::de::fields::match_fields;
 use crate::read::de::notes::Trail;
 use crate::read::de::want::Kind;
+use crate::spelling::compare::{starts_with_index, word_cuts};
 use crate::value::convert::{parse_bool, parse_integer};
-use crate::value::key_match::words;
 use crate::value::marks::Marks;
-use crate::value::path::list_index;
 use crate::{Map, Value};
 
 pub(super) struct OpenMap<'a> {
@@ -30,11 +29,6 @@ impl<'a> Struct<'a> {
         let around = self.around(if self.node.is_untagged() { Reach::Tags } else { Reach::All }, None);
         OpenMap { node: self.node, keys, around, selectors: self.selectors(Reach::All) }
     }
-}
-
-/// Each way to cut `name` in two between its words.
-fn cuts(name: &str) -> impl Iterator<Item = (&str, &str)> {
-    words(name).skip(1).map(|(cut, _)| (name[..cut].trim_end_matches('_'), &name[cut..]))
 }
 
 impl OpenMap<'_> {
@@ -67,7 +61,7 @@ impl OpenMap<'_> {
 
     pub(super) fn entries(&self, given: &[(&str, &Value)], whole: &mut Adapted) -> Read<Vec<Entry>> {
         let fields = self.starts_of_fields(given);
-        let starts_field = |rest: &str| fields.contains(rest) || rest.split('_').next().and_then(list_index).is_some();
+        let starts_field = |rest: &str| fields.contains(rest) || starts_with_index(rest);
         let given: Vec<(String, Value)> =
             given.iter().flat_map(|(name, value)| self.hoisted(name, value, &starts_field)).collect();
         let mut own: Vec<(&str, &Value, Option<Read<Adapted>>)> = Vec::with_capacity(given.len());
@@ -78,7 +72,7 @@ impl OpenMap<'_> {
                 continue;
             }
             // A variable that is no entry by itself may be a field of one: `EAST_PORT` of `east`.
-            let is_field = value.is_rival() && cuts(name).any(|(_, rest)| fields.contains(rest));
+            let is_field = value.is_rival() && word_cuts(name).any(|(_, rest)| fields.contains(rest));
             match self.entry(name, value) {
                 Ok(adapted) if !is_field => own.push((name, value, Some(Ok(adapted)))),
                 _ => longer.push((name.as_str(), value)),
@@ -123,11 +117,11 @@ impl OpenMap<'_> {
         for (name, value) in given {
             let within = value.as_map().filter(|map| map.has_loose_keys).into_iter().flat_map(Map::iter);
             for (key, variable) in within.chain([(*name, *value)]).filter(|(key, it)| is_long_variable(key, it)) {
-                for (_, rest) in cuts(key).filter(|(_, rest)| !rest.starts_with(|it: char| it.is_ascii_digit())) {
+                for (_, rest) in word_cuts(key).filter(|(_, rest)| !rest.starts_with(|it: char| it.is_ascii_digit())) {
                     endings.insert(rest, variable.clone());
                 }
-                head =
-                    head.or_else(|| cuts(name).map(|(head, _)| head).chain([*name]).find(|it| self.key(it).is_some()));
+                head = head
+                    .or_else(|| word_cuts(name).map(|(head, _)| head).chain([*name]).find(|it| self.key(it).is_some()));
             }
         }
         let Some(head) = head else { return HashSet::new() };
@@ -148,8 +142,9 @@ impl OpenMap<'_> {
 
     /// An entry, and beside it each variable that was filed within it but names a longer entry.
     fn hoisted(&self, name: &str, value: &Value, starts_field: &dyn Fn(&str) -> bool) -> Vec<(String, Value)> {
-        let may_be_longer =
-            |key: &str, inner: &Value| is_long_variable(key, inner) && cuts(key).any(|(_, rest)| starts_field(rest));
+        let may_be_longer = |key: &str, inner: &Value| {
+            is_long_variable(key, inner) && word_cuts(key).any(|(_, rest)| starts_field(rest))
+        };
         let has_any = |map: &&Map| map.has_loose_keys && map.iter().any(|(key, inner)| may_be_longer(key, inner));
         let Some(map) = value.as_map().filter(has_any) else { return vec![(name.to_owned(), value.clone())] };
         let taken = self.at_entry(name, value, |node, frame| {
@@ -178,8 +173,10 @@ fn grouped<'a, T>(
     own: &[(&'a str, &Value, T)],
     starts_field: &dyn Fn(&str) -> bool,
 ) -> BTreeMap<&'a str, Group<'a>> {
-    let by_field: HashMap<&str, (&str, &str)> =
-        variables.iter().filter_map(|(name, _)| Some((*name, cuts(name).find(|cut| starts_field(cut.1))?))).collect();
+    let by_field: HashMap<&str, (&str, &str)> = variables
+        .iter()
+        .filter_map(|(name, _)| Some((*name, word_cuts(name).find(|cut| starts_field(cut.1))?)))
+        .collect();
     let mut heads: HashSet<&str> = by_field.values().map(|(head, _)| *head).collect();
     if !variables.is_empty() {
         heads.extend(own.iter().filter(|(_, value, _)| value.as_map().is_some()).map(|(name, ..)| *name));
@@ -187,8 +184,8 @@ fn grouped<'a, T>(
     let mut groups = BTreeMap::new();
     for &(name, value) in variables {
         // The fields of a tagged enum show only beside its tag, which has named the entry.
-        let by_head = || cuts(name).filter(|(head, _)| heads.contains(head)).last();
-        let cut = by_field.get(name).copied().or_else(by_head).or_else(|| cuts(name).next());
+        let by_head = || word_cuts(name).filter(|(head, _)| heads.contains(head)).last();
+        let cut = by_field.get(name).copied().or_else(by_head).or_else(|| word_cuts(name).next());
         let (head, rest) = cut.unwrap_or((name, ""));
         let group = groups.entry(head).or_insert_with(|| Group { fields: Map::new(), first: (name, value) });
         group.fields.insert(rest, value.clone());

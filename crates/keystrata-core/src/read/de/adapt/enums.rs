@@ -13,7 +13,7 @@ use crate::read::de::fields::unknown_key;
 use crate::read::de::notes::Trail;
 use crate::read::de::ranks::Rank;
 use crate::read::de::want::Kind;
-use crate::value::key_match::squash;
+use crate::spelling::compare::have_same_letters;
 use crate::value::marks::Marks;
 use crate::{Problem, Value};
 
@@ -243,7 +243,7 @@ impl Node<'_> {
         }
         let is_dropped = |key: &str| {
             let mut of_enum = fields.given().filter(|(name, given)| fields.is_contested(given) && !kept.contains(name));
-            of_enum.any(|(name, _)| squash(name).eq(squash(key)))
+            of_enum.any(|(name, _)| have_same_letters(name, key))
                 && context.rank(&Trail::Key(trail, key)).is_some_and(|rank| rank <= floor)
         };
         let rest = fields.section.entries().filter(|(key, _)| !is_dropped(key));

@@ -7,10 +7,10 @@ use super::draft::{Draft, Entry};
 use super::node::{Adapted, Node};
 use crate::Value;
 use crate::read::de::fault::Cause;
-use crate::read::de::fields::is_irregular;
 use crate::read::de::notes::Trail;
 use crate::read::de::want::Kind;
-use crate::value::key_match::identical;
+use crate::spelling::fields::is_irregular;
+use crate::value::key_hash::identical;
 
 impl Node<'_> {
     /// The draft of `section`, if it is such a case. The keys at the positions `strays` are given as they are written.

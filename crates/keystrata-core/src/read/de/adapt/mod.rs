@@ -15,7 +15,6 @@ mod draft;
 mod entries;
 mod enums;
 mod exact;
-mod names;
 mod node;
 mod room;
 mod scalar;

@@ -11,11 +11,13 @@ use super::ask::Care;
 use super::draft::Draft;
 use super::node::{Adapted, Node};
 use crate::Value;
-use crate::read::de::doubt::{is_doubtful, is_from_one_source, may_be_respelled};
+use crate::read::de::doubt::{is_doubtful, is_from_one_source};
 use crate::read::de::fault::Read;
-use crate::read::de::fields::is_irregular;
 use crate::read::de::want::Kind;
-use crate::value::key_match::identical;
+use crate::spelling::compare::equal_ignoring_ascii_case;
+use crate::spelling::fields::is_irregular;
+use crate::spelling::guess::may_be_respelled;
+use crate::value::key_hash::identical;
 
 /// Whether the field has no part in a choice between variants, on which another key could bear.
 fn is_ordinary(field: &Known) -> bool {
@@ -41,7 +43,7 @@ impl Node<'_> {
         }
         let is_stray = |position: &usize| {
             let (key, value) = map.at(*position);
-            if fields.iter().any(|field| field.name.eq_ignore_ascii_case(key)) || is_doubtful(value, context) {
+            if fields.iter().any(|field| equal_ignoring_ascii_case(&field.name, key)) || is_doubtful(value, context) {
                 return false;
             }
             let is_known = known.iter().any(|known| identical(known, key));

@@ -1,9 +1,18 @@
 //! The names of the fields that a key could mean, where serde does not list them.
 
-use crate::Value;
-use crate::merge::rules::Rules;
-use crate::value::key_match::{Letters, words};
-use crate::value::path::parts;
+use super::compare::{parts, words};
+use crate::{Map, Value};
+
+/// Words with which the names of settings often start or end.
+const COMMON_WORDS: &[&str] = &[
+    "access", "addr", "address", "after", "alive", "allow", "api", "auth", "backoff", "base", "batch", "body",
+    "buffer", "bytes", "cache", "cert", "check", "client", "connect", "conns", "count", "data", "database", "default",
+    "delay", "dir", "disable", "enable", "enabled", "file", "format", "header", "host", "http", "id", "idle",
+    "interval", "key", "level", "limit", "listen", "log", "max", "min", "mode", "ms", "name", "num", "path", "period",
+    "policy", "pool", "port", "prefix", "proxy", "queue", "rate", "read", "request", "retries", "retry", "run",
+    "seconds", "secret", "secs", "server", "size", "skip", "ssl", "threads", "time", "timeout", "tls", "token", "ttl",
+    "type", "uri", "url", "use", "verify", "version", "workers", "write",
+];
 
 /// Word boundaries are guessed only in names up to this long.
 const LONGEST_GUESS: usize = 28;
@@ -13,7 +22,7 @@ const MOST_MIXED_WORDS: usize = 4;
 
 /// How hard to look for the field that a key means.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Effort {
+pub(crate) enum Effort {
     /// Its words, in each of serde's styles.
     Styles,
     /// Also in mixed styles, and as if it had lost its word boundaries, as `maxidletime` has.
@@ -75,15 +84,15 @@ fn with_boundaries<'a>(letters: &'a str, done: &[&'a str], each: &mut dyn FnMut(
 }
 
 /// The names of the fields that could claim `key`.
-pub(super) fn candidates(key: &str, value: &Value, rules: &Rules, effort: Effort) -> Vec<String> {
-    let first = parts(key, &rules.delimiter)[0];
+pub(crate) fn candidates(key: &str, value: &Value, declared: &Map, delimiter: &str, effort: Effort) -> Vec<String> {
+    let first = parts(key, delimiter)[0];
     let mut names = vec![key.to_owned()];
     let lowered: Vec<String> = words(first).map(|(_, word)| word.to_lowercase()).collect();
     let lowered: Vec<&str> = lowered.iter().map(String::as_str).collect();
     let shortest = if value.is_unplaced() { 1 } else { lowered.len() };
     for start in (shortest..=lowered.len()).rev().map(|length| &lowered[..length]) {
-        let declared = rules.field_names.spelling(&Letters::of(&start.concat()));
-        names.extend(declared.into_iter().map(|position| rules.field_names.at(position).0.to_owned()));
+        let known = declared.with_letters_of(&start.concat());
+        names.extend(known.into_iter().map(|position| declared.at(position).0.to_owned()));
         if effort == Effort::Boundaries {
             renamed(start, &mut names);
         }
@@ -115,4 +124,27 @@ pub(super) fn candidates(key: &str, value: &Value, rules: &Rules, effort: Effort
         }
     }
     names
+}
+
+/// Whether `key` may be the name of a field in another letter case. `declared` has the names of the declared fields.
+pub(crate) fn may_be_respelled(key: &str, declared: &Map) -> bool {
+    if !declared.is_empty() && declared.twins_of(key).next().is_some() {
+        return declared.get(key).is_none() || declared.twins_of(key).count() > 1;
+    }
+    if !key.bytes().all(|byte| byte.is_ascii_lowercase()) {
+        return key.chars().any(char::is_uppercase);
+    }
+    // `maxsize` may be `maxSize` in lower case.
+    let is_word = |part: &[u8]| COMMON_WORDS.binary_search_by(|word| word.bytes().cmp(part.iter().copied())).is_ok();
+    let letters = key.as_bytes();
+    let is_joined = |length| is_word(&letters[..length]) || is_word(&letters[letters.len() - length..]);
+    letters.len() > 4 && !is_word(letters) && (2..=letters.len() - 3).any(is_joined)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_words_can_be_searched() {
+        assert!(super::COMMON_WORDS.is_sorted());
+    }
 }

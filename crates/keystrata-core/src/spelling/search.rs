@@ -2,10 +2,10 @@
 
 use smallvec::SmallVec;
 
-use crate::value::key_match::{Letters, equal_ignoring_case, strip_words, words};
+use super::compare::{Letters, equal_ignoring_case, parts, strip_words, word_cuts};
 use crate::value::map::Positions;
-use crate::value::path::{Segment, list_index, parts};
-use crate::{Case, Error, ErrorKind, KeyPath, Map, Result, Value, View};
+use crate::value::path::{Segment, list_index};
+use crate::{Case, KeyPath, Map, Result, Value, View};
 
 /// The common case: `.` between exactly spelled keys of plain maps. `None` decides nothing.
 #[inline]
@@ -79,6 +79,19 @@ pub(crate) enum Fit<'a> {
 pub(crate) type Spellings<'a> = SmallVec<[Spelling<'a>; 2]>;
 
 impl Syntax<'_> {
+    /// Returns the value of the one key of `parent` that `key` means, letter case aside.
+    pub(crate) fn child<'a>(self, parent: &'a Value, key: &str) -> Option<&'a Value> {
+        Some(parent.as_map()?.entry_for(key, self.case)?.1)
+    }
+
+    /// Whether `path` is `start` or lies beneath it, however either is divided into keys.
+    pub(crate) fn starts_with(self, path: &KeyPath, start: &KeyPath) -> bool {
+        let path = self.unfolded(path.segments());
+        let start = self.unfolded(start.segments());
+        start.len() <= path.len()
+            && start.iter().zip(&path).all(|(start, given)| self.case.equates(&start.text, &given.text))
+    }
+
     pub(crate) fn spellings<'a>(self, root: &'a Value, path: &[Segment<'_>], reach: Reach) -> Result<Spellings<'a>> {
         let mut search = Search { syntax: self, reach, at: Positions::new(), found: Spellings::new() };
         search.value(root, path)?;
@@ -177,10 +190,10 @@ impl<'a> Search<'_, 'a> {
                 let (name, value) = map.at(position);
                 value.is_loose() || self.syntax.case.equates(name, key) || !equal_ignoring_case(name, key)
             };
-            return Ok(map.spelling(&Letters::of(key)).into_iter().filter(is_meant).collect());
+            return Ok(map.with_letters_of(key).into_iter().filter(is_meant).collect());
         }
         let exact = map.resolve(key, self.syntax.case)?;
-        Ok(exact.map_or_else(|| loose_position(map, key), |exact| Ok(Some(exact)))?.into_iter().collect())
+        Ok(exact.map_or_else(|| map.resolve_loose(key), |exact| Ok(Some(exact)))?.into_iter().collect())
     }
 
     fn compound_keys(&mut self, map: &'a Map, path: &[Segment<'_>]) -> Result<()> {
@@ -189,7 +202,7 @@ impl<'a> Search<'_, 'a> {
             letters.add(&path[used - 1].text);
             let may_continue = used == path.len() && self.reach >= Reach::Beneath;
             let mut whole = Positions::new();
-            for position in if may_continue { map.starting_with(&letters) } else { map.spelling(&letters) } {
+            for position in if may_continue { map.starting_with(&letters) } else { map.with_letters(&letters) } {
                 let parts = parts(map.at(position).0, self.syntax.delimiter);
                 let agrees = |(part, segment): (&&str, &Segment<'_>)| self.syntax.case.equates(part, &segment.text);
                 if parts.len() < used.max(2) || !parts.iter().zip(&path[..used]).all(agrees) {
@@ -222,7 +235,7 @@ impl<'a> Search<'_, 'a> {
         for used in 1..=path.len() {
             letters.add(&path[used - 1].text);
             let may_continue = used == path.len() && self.reach >= Reach::Beneath;
-            for position in if may_continue { map.starting_with(&letters) } else { map.spelling(&letters) } {
+            for position in if may_continue { map.starting_with(&letters) } else { map.with_letters(&letters) } {
                 let (name, value) = map.at(position);
                 if !value.is_unplaced() || known.contains(&position) {
                     continue;
@@ -240,12 +253,11 @@ impl<'a> Search<'_, 'a> {
 
     /// Finds `labels_file` in a variable that was filed as `file` because a map `labels` was known.
     fn variables_filed_further_in(&mut self, map: &'a Map, path: &[Segment<'_>]) -> Result<()> {
-        let key = &*path[0].text;
-        for (cut, _) in words(key).skip(1) {
-            for position in map.spelling(&Letters::of(&key[..cut])) {
+        for (start, end) in word_cuts(&path[0].text) {
+            for position in map.with_letters_of(start) {
                 let Some(inner) = map.at(position).1.as_map().filter(|inner| inner.has_loose_keys) else { continue };
                 let rest: SmallVec<[Segment<'_>; 12]> =
-                    [Segment::bare(&key[cut..])].into_iter().chain(path[1..].iter().cloned()).collect();
+                    [Segment::bare(end)].into_iter().chain(path[1..].iter().cloned()).collect();
                 self.at.push(position);
                 self.variables(inner, &rest, &[])?;
                 self.at.pop();
@@ -253,23 +265,4 @@ impl<'a> Search<'_, 'a> {
         }
         Ok(())
     }
-}
-
-/// The key from a variable's name that spells `key`, punctuation aside.
-pub(crate) fn loose_position(map: &Map, key: &str) -> Result<Option<usize>> {
-    if !map.has_loose_keys {
-        return Ok(None);
-    }
-    let mut found = map.spelling(&Letters::of(key)).into_iter().filter(|&position| map.at(position).1.is_loose());
-    let first = found.next();
-    match first.zip(found.next()).map(|(one, other)| (map.at(one).1, map.at(other).1)) {
-        Some((one, other)) if one != other => Err(set_twice(one, other)),
-        _ => Ok(first),
-    }
-}
-
-pub(crate) fn set_twice(one: &Value, other: &Value) -> Error {
-    let name = |value: &Value| value.origin().map(|origin| origin.to_string()).unwrap_or_default();
-    Error::new(ErrorKind::Ambiguous, format!("is set by both {} and {}", name(one), name(other)))
-        .with_remedy("unset one of them")
 }

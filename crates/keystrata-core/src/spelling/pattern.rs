@@ -5,10 +5,10 @@
 
 use std::collections::HashSet;
 
+use super::compare::{parts, word_cuts};
+use super::search::{Fit, Reach, Syntax};
 use crate::value::convert::as_embedded;
-use crate::value::key_match::words;
-use crate::value::lookup::{Fit, Reach, Syntax};
-use crate::value::path::{parts, split};
+use crate::value::path::{Segment, split};
 use crate::{Case, KeyPath, Map, Result, Value, View};
 
 /// Stands for one key or index.
@@ -43,6 +43,12 @@ pub fn wildcards(pattern: &KeyPath) -> usize {
 /// What comes before the first wildcard.
 pub fn fixed_start(pattern: &KeyPath) -> KeyPath {
     pattern.segments().take_while(|segment| !is_wildcard(segment)).collect()
+}
+
+/// Whether `path` agrees with `pattern` up to its first wildcard. This is a quick test that allocates nothing.
+pub(crate) fn may_cover(pattern: &KeyPath, path: &[Segment<'_>], case: Case) -> bool {
+    let fixed = pattern.segments().take_while(|segment| !is_wildcard(segment));
+    fixed.zip(path).all(|(fixed, given)| case.equates(fixed, &given.text))
 }
 
 /// `pattern` without what follows its last wildcard.
@@ -178,9 +184,7 @@ impl Expansion<'_> {
 
     /// The items that an entry may belong to besides the one that its whole key names.
     fn other_names(&self, key: &str, child: &Value) -> Vec<String> {
-        let word_starts = |name: &str| -> Vec<String> {
-            words(name).skip(1).map(|(cut, _)| name[..cut].trim_end_matches('_').to_owned()).collect()
-        };
+        let word_starts = |name: &str| -> Vec<String> { word_cuts(name).map(|(start, _)| start.to_owned()).collect() };
         let parts = parts(key, self.syntax.delimiter);
         let mut names: Vec<String> =
             (1..parts.len()).map(|length| parts[..length].join(self.syntax.delimiter)).collect();

@@ -1,9 +1,10 @@
-//! How two spellings of a key are compared and hashed.
+//! Compares two names: by letter case, by their letters and digits alone, or word by word.
 
-use ecow::EcoString;
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use crate::steps::step;
+use crate::value::key_hash::{fold_alike, lowered};
+use crate::value::path::{list_index, without_indexes};
 
 /// Whether letter case tells keys apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -19,15 +20,28 @@ impl Case {
     pub(crate) fn equates(self, left: &str, right: &str) -> bool {
         left == right || (self == Self::Insensitive && equal_ignoring_case(left, right))
     }
+
+    /// Returns the name that `written` means, if exactly one of `names` matches it.
+    pub(crate) fn only_match<'a>(self, written: &str, names: &[&'a str]) -> Option<&'a str> {
+        let mut matches = names.iter().filter(|name| self.equates(name, written));
+        let first = matches.next()?;
+        if matches.next().is_none() { Some(first) } else { None }
+    }
 }
 
-fn lowered(key: &str) -> impl Iterator<Item = char> + '_ {
-    key.chars().flat_map(char::to_lowercase)
-}
-
+#[inline]
 pub(crate) fn equal_ignoring_case(left: &str, right: &str) -> bool {
-    step();
-    left.eq_ignore_ascii_case(right) || (!(left.is_ascii() && right.is_ascii()) && lowered(left).eq(lowered(right)))
+    fold_alike(left, right)
+}
+
+/// Whether two names differ at most in the case of ASCII letters, whichever [`Case`] is configured.
+pub fn equal_ignoring_ascii_case(left: &str, right: &str) -> bool {
+    left.eq_ignore_ascii_case(right)
+}
+
+/// Whether two names differ at most in case and punctuation, as `MAX_SIZE` and `maxSize` do.
+pub fn have_same_letters(left: &str, right: &str) -> bool {
+    squash(left).eq(squash(right))
 }
 
 /// The lower-case letters and digits of `key`: what `MAX_SIZE`, `max-size` and `maxSize` share.
@@ -98,64 +112,26 @@ pub(crate) fn strip_words<'a>(name: &'a str, key: &str) -> Option<&'a str> {
     Some(rest)
 }
 
-const LOWER_CASE_BITS: u64 = 0x2020_2020_2020_2020;
-const NON_ASCII_BITS: u64 = 0x8080_8080_8080_8080;
-
-/// A hash that is the same for keys that differ only in case, so one table serves both modes.
-#[inline(always)]
-pub(crate) fn folded_hash(key: &str) -> u64 {
-    let (hash, seen) = hash_words(key.as_bytes());
-    if seen & NON_ASCII_BITS == 0 { hash } else { unicode_hash(key) }
+/// Returns each way to cut `name` in two between its words, with the shortest start first.
+pub(crate) fn word_cuts(name: &str) -> impl Iterator<Item = (&str, &str)> {
+    words(name).skip(1).map(|(cut, _)| (name[..cut].trim_end_matches('_'), &name[cut..]))
 }
 
-#[cold]
-fn unicode_hash(key: &str) -> u64 {
-    hash_words(lowered(key).collect::<EcoString>().as_bytes()).0
+/// Whether the first word of a variable's name is the index of a list's item, as in `0_name`.
+pub(crate) fn starts_with_index(name: &str) -> bool {
+    name.split('_').next().and_then(list_index).is_some()
 }
 
-/// Returns the hash and the union of all bits read.
-#[inline(always)]
-fn hash_words(mut bytes: &[u8]) -> (u64, u64) {
-    let mut hash = bytes.len() as u64;
-    let mut seen = 0;
-    loop {
-        let (head, rest) = bytes.split_at(bytes.len().min(16));
-        let (low, high) = two_words(head);
-        seen |= low | high;
-        hash = folded_multiply(
-            (low | LOWER_CASE_BITS) ^ 0x243f_6a88_85a3_08d3,
-            (high | LOWER_CASE_BITS) ^ 0x9e37_79b9_7f4a_7c15 ^ hash,
-        );
-        if rest.is_empty() {
-            return (hash, seen);
+/// The segments that one key spells: `a`, `b` and `0` of `a.b[0]`. Most keys spell only themselves.
+pub(crate) fn parts<'a>(key: &'a str, delimiter: &str) -> SmallVec<[&'a str; 4]> {
+    let mut parts = SmallVec::new();
+    for word in key.split(delimiter) {
+        let name = without_indexes(word);
+        if name.is_empty() {
+            return smallvec![key];
         }
-        bytes = rest;
+        parts.push(name);
+        parts.extend(word[name.len()..].split(['[', ']']).filter(|index| !index.is_empty()));
     }
-}
-
-#[inline(always)]
-pub(crate) fn folded_multiply(left: u64, right: u64) -> u64 {
-    let product = u128::from(left) * u128::from(right);
-    product as u64 ^ (product >> 64) as u64
-}
-
-/// Two words that together cover up to 16 bytes, read without a loop.
-#[inline(always)]
-pub(crate) fn two_words(bytes: &[u8]) -> (u64, u64) {
-    if let (Some(first), Some(last)) = (bytes.first_chunk(), bytes.last_chunk()) {
-        (u64::from_le_bytes(*first), u64::from_le_bytes(*last))
-    } else if let (Some(first), Some(last)) = (bytes.first_chunk(), bytes.last_chunk()) {
-        (u32::from_le_bytes(*first).into(), u32::from_le_bytes(*last).into())
-    } else if let (Some(&first), Some(&last)) = (bytes.first(), bytes.last()) {
-        (u64::from(first) | u64::from(bytes[bytes.len() / 2]) << 8, last.into())
-    } else {
-        (0, 0)
-    }
-}
-
-/// Exact equality, without a call to `memcmp` for the short keys that are the rule.
-#[inline(always)]
-pub(crate) fn identical(left: &str, right: &str) -> bool {
-    left.len() == right.len()
-        && if left.len() <= 16 { two_words(left.as_bytes()) == two_words(right.as_bytes()) } else { left == right }
+    parts
 }
