@@ -41,7 +41,7 @@ pub use value::{Value, View};
 pub mod internal {
     pub use crate::error::quotable;
     pub use crate::merge::Pin;
-    pub use crate::merge::alias::{Alias, AliasUse, Standing};
+    pub use crate::merge::alias::{Alias, AliasKind, AliasUse};
     pub use crate::merge::diff::{Difference, diff, difference};
     pub use crate::merge::env_names::Variable;
     pub use crate::merge::fallbacks::{as_fallback, is_fallback};

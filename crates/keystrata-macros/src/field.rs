@@ -8,7 +8,7 @@ use syn::spanned::Spanned;
 use syn::{Attribute, ExprPath, Field, Ident, Index, LitChar, LitStr, Member, Token, Type, parse_quote};
 
 use crate::serde_as::is_serde_as;
-use crate::serde_attributes::Items;
+use crate::serde_attributes::AttributeArguments;
 
 pub(crate) struct Expanded {
     pub(crate) default_function: Option<TokenStream>,
@@ -17,7 +17,7 @@ pub(crate) struct Expanded {
 }
 
 #[derive(Default)]
-struct Options {
+struct FieldOptions {
     default: Option<TokenStream>,
     is_flattened: bool,
     has_static_fields: bool,
@@ -31,7 +31,7 @@ struct Options {
     needs_path: Option<Ident>,
 }
 
-impl Options {
+impl FieldOptions {
     fn parse(&mut self, input: ParseStream<'_>) -> syn::Result<()> {
         while !input.is_empty() {
             let name = Ident::parse_any(input)?;
@@ -97,12 +97,12 @@ pub(crate) fn conditions(attributes: &[Attribute]) -> Vec<Attribute> {
     attributes.iter().filter(|attribute| attribute.path().is_ident("cfg")).cloned().collect()
 }
 
-fn options(owner: &Owner<'_>, field: &mut Field) -> syn::Result<Options> {
+fn options(owner: &Owner<'_>, field: &mut Field) -> syn::Result<FieldOptions> {
     if let Some(attribute) = field.attrs.iter().find(|attribute| attribute.path().is_ident("settings")) {
         return Err(syn::Error::new_spanned(attribute, "on a field it is `#[setting(…)]`, without the `s`"));
     }
-    let is_flattened = Items::of(&field.attrs, "serde").has(&["flatten"]);
-    let mut options = Options { is_flattened, ..Options::default() };
+    let is_flattened = AttributeArguments::of(&field.attrs, "serde").has(&["flatten"]);
+    let mut options = FieldOptions { is_flattened, ..FieldOptions::default() };
     for attribute in field.attrs.extract_if(.., |attribute| attribute.path().is_ident("setting")).collect::<Vec<_>>() {
         attribute.parse_args_with(|input: ParseStream<'_>| options.parse(input))?;
     }
@@ -127,7 +127,7 @@ fn options(owner: &Owner<'_>, field: &mut Field) -> syn::Result<Options> {
 }
 
 /// Schemars takes the module of `serde(with)` for a type, and says only that there is no such type.
-fn check_with(serde: &Items, schemars: &Items) -> syn::Result<()> {
+fn check_with(serde: &AttributeArguments, schemars: &AttributeArguments) -> syn::Result<()> {
     let is_module =
         |path: &&LitStr| path.value().rsplit("::").next().is_some_and(|name| name.starts_with(char::is_lowercase));
     if schemars.has(&["with", "schema_with"]) {
@@ -145,8 +145,8 @@ fn check_with(serde: &Items, schemars: &Items) -> syn::Result<()> {
 
 pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn::Result<Expanded> {
     let mut options = options(owner, field)?;
-    let serde = Items::of(&field.attrs, "serde");
-    let schemars = Items::of(&field.attrs, "schemars");
+    let serde = AttributeArguments::of(&field.attrs, "serde");
+    let schemars = AttributeArguments::of(&field.attrs, "schemars");
     let skips = ["skip", "skip_deserializing"];
     let is_described = !(owner.has_own_schema || serde.has(&skips) || schemars.has(&skips));
     if is_described {

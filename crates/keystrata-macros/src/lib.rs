@@ -11,7 +11,7 @@ use syn::{Attribute, Fields, Item, ItemEnum, ItemStruct, LitStr, Path, Variant, 
 
 use crate::field::{Expanded, Owner};
 use crate::serde_as::{drop_unused_serializers, take_serde_as};
-use crate::serde_attributes::Items;
+use crate::serde_attributes::AttributeArguments;
 
 /// Declares a struct or enum as configuration. It derives `Deserialize` and `JsonSchema`, so
 /// `serde` and `schemars` attributes work as usual, and doc comments become help.
@@ -45,7 +45,7 @@ pub fn settings(arguments: proc_macro::TokenStream, item: proc_macro::TokenStrea
         let arguments = TokenStream::from(arguments);
         return quote!(#serde_as #[::keystrata::settings(#arguments)] #item).into();
     }
-    let mut options = Options::default();
+    let mut options = TypeOptions::default();
     let parser = syn::meta::parser(|meta| {
         match meta.path.to_token_stream().to_string().as_str() {
             "section" => options.section = Some(meta.value()?.parse()?),
@@ -61,14 +61,14 @@ pub fn settings(arguments: proc_macro::TokenStream, item: proc_macro::TokenStrea
 }
 
 #[derive(Default)]
-struct Options {
+struct TypeOptions {
     section: Option<LitStr>,
     validate: Option<Path>,
     on_change: Option<Path>,
     enabled_by: Option<LitStr>,
 }
 
-fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
+fn expand(options: &TypeOptions, mut item: Item) -> syn::Result<TokenStream> {
     drop_unused_serializers(&mut item);
     let whole = parse_quote!(::keystrata::schema::Validate::validate);
     let check = if hides_its_parts(&item) { Some(whole) } else { options.validate.clone() };
@@ -121,7 +121,7 @@ fn expand(options: &Options, mut item: Item) -> syn::Result<TokenStream> {
 
 /// Whether a document does not show what lies within it, so that only its value leads to the checks there.
 fn hides_its_parts(item: &Item) -> bool {
-    let has = |attributes: &[Attribute], names: &[&str]| Items::of(attributes, "serde").has(names);
+    let has = |attributes: &[Attribute], names: &[&str]| AttributeArguments::of(attributes, "serde").has(names);
     let has_own_code = |fields: &Fields| fields.iter().any(|field| has(&field.attrs, &["with", "deserialize_with"]));
     match item {
         Item::Struct(definition) => has_own_code(&definition.fields),
@@ -141,7 +141,7 @@ fn note_check(check: Option<&Path>, name: &syn::Ident) -> Option<Attribute> {
     Some(parse_quote!(#[schemars(transform = #note)]))
 }
 
-fn section_impl(options: &Options, name: &syn::Ident) -> syn::Result<TokenStream> {
+fn section_impl(options: &TypeOptions, name: &syn::Ident) -> syn::Result<TokenStream> {
     let Some(section) = &options.section else {
         return match (&options.on_change, &options.enabled_by) {
             (None, None) => Ok(TokenStream::new()),
@@ -172,7 +172,7 @@ fn add_derives(attributes: &mut Vec<Attribute>) -> syn::Result<()> {
         let message = "`#[setting]` goes on a field; for all of a nested type, put it on the field that holds the type";
         return Err(syn::Error::new_spanned(attribute, message));
     }
-    if Items::of(attributes, "derive").has(&["Deserialize", "JsonSchema"]) {
+    if AttributeArguments::of(attributes, "derive").has(&["Deserialize", "JsonSchema"]) {
         let message = "`#[settings]` derives `Deserialize` and `JsonSchema` itself; remove them from `#[derive]`";
         return Err(syn::Error::new(proc_macro2::Span::call_site(), message));
     }
@@ -187,7 +187,7 @@ fn add_derives(attributes: &mut Vec<Attribute>) -> syn::Result<()> {
 
 fn has_own_schema(attributes: &[Attribute]) -> bool {
     let replacements = ["with", "schema_with", "from", "try_from", "skip", "skip_deserializing"];
-    ["serde", "schemars"].iter().any(|name| Items::of(attributes, name).has(&replacements))
+    ["serde", "schemars"].iter().any(|name| AttributeArguments::of(attributes, name).has(&replacements))
 }
 
 fn expand_fields(owner: &Owner<'_>, fields: &mut Fields) -> syn::Result<Vec<Expanded>> {
@@ -213,7 +213,7 @@ fn expand_struct(definition: &mut ItemStruct) -> syn::Result<Vec<Expanded>> {
 }
 
 fn expand_enum(definition: &mut ItemEnum) -> syn::Result<Vec<Expanded>> {
-    let serde = Items::of(&definition.attrs, "serde");
+    let serde = AttributeArguments::of(&definition.attrs, "serde");
     let mut expanded = Vec::new();
     for variant in &mut definition.variants {
         if let Some(attribute) = variant.attrs.iter().find(|attribute| attribute.path().is_ident("setting")) {
@@ -221,7 +221,7 @@ fn expand_enum(definition: &mut ItemEnum) -> syn::Result<Vec<Expanded>> {
                            put `#[setting(default = …)]` on the field that holds the enum";
             return Err(syn::Error::new_spanned(attribute, message));
         }
-        let own = Items::of(&variant.attrs, "serde");
+        let own = AttributeArguments::of(&variant.attrs, "serde");
         let aliases = own.texts("alias");
         if !aliases.is_empty()
             && let Some(tag) = serde.text("tag")
@@ -253,10 +253,10 @@ fn expand_enum(definition: &mut ItemEnum) -> syn::Result<Vec<Expanded>> {
 mod tests {
     use syn::{Item, parse_quote};
 
-    use super::{Options, expand};
+    use super::{TypeOptions, expand};
 
     fn outcome(item: Item) -> Result<String, String> {
-        expand(&Options::default(), item).map(|code| code.to_string()).map_err(|error| error.to_string())
+        expand(&TypeOptions::default(), item).map(|code| code.to_string()).map_err(|error| error.to_string())
     }
 
     #[test]

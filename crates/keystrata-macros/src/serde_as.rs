@@ -3,7 +3,7 @@
 use quote::ToTokens;
 use syn::{Attribute, Field, Item, parse_quote};
 
-use crate::serde_attributes::Items;
+use crate::serde_attributes::AttributeArguments;
 
 pub(crate) fn is_serde_as(attribute: &Attribute) -> bool {
     attribute.path().segments.last().is_some_and(|last| last.ident == "serde_as")
@@ -35,11 +35,13 @@ pub(crate) fn drop_unused_serializers(item: &mut Item) {
         return;
     }
     for field in fields {
-        if !field.attrs.iter().any(is_serde_as) || Items::of(&field.attrs, "schemars").has(&["with", "schema_with"]) {
+        if !field.attrs.iter().any(is_serde_as)
+            || AttributeArguments::of(&field.attrs, "schemars").has(&["with", "schema_with"])
+        {
             continue;
         }
         for attribute in &mut field.attrs {
-            if let Some(adapter) = Items::of(std::slice::from_ref(attribute), "serde").text("with") {
+            if let Some(adapter) = AttributeArguments::of(std::slice::from_ref(attribute), "serde").text("with") {
                 let function = format!("{adapter}::deserialize");
                 *attribute = parse_quote!(#[serde(deserialize_with = #function)]);
             }

@@ -5,9 +5,9 @@ use syn::punctuated::Punctuated;
 use syn::{Attribute, LitStr, Meta, Token};
 
 /// The items of every attribute of one name. Those that do not parse are the derive's to report.
-pub(crate) struct Items(Vec<Meta>);
+pub(crate) struct AttributeArguments(Vec<Meta>);
 
-impl Items {
+impl AttributeArguments {
     pub(crate) fn of(attributes: &[Attribute], name: &str) -> Self {
         let lists = attributes.iter().filter(|attribute| attribute.path().is_ident(name));
         Self(

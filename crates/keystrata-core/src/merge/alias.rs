@@ -1,8 +1,8 @@
 //! Old names for keys.
 
 use super::trees::merge;
-use crate::spelling::pattern::{self, Binding, Guess, through_last_wildcard, wildcards};
-use crate::spelling::search::{Fit, Reach, Spelling, Syntax};
+use crate::spelling::pattern::{self, Binding, WildcardSplit, through_last_wildcard, wildcards};
+use crate::spelling::search::{Fit, SearchScope, Spelling, Syntax};
 use crate::value::convert::as_embedded;
 use crate::value::marks::Marks;
 use crate::{Case, KeyPath, Origin, Result, Value};
@@ -15,12 +15,12 @@ pub struct Alias {
     /// The path that replaces it.
     pub new: KeyPath,
     /// Whether its use draws a warning.
-    pub standing: Standing,
+    pub kind: AliasKind,
 }
 
 /// What is thought of an alias.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Standing {
+pub enum AliasKind {
     /// It is on its way out.
     Deprecated,
     /// It is as good as the name that it stands for.
@@ -56,11 +56,11 @@ impl Alias {
     pub(crate) fn for_item(&self, path: &KeyPath, case: Case) -> Option<Self> {
         let binding = Binding::of(&self.old, path, case)
             .or_else(|| Binding::of(&through_last_wildcard(&self.old), path, case))?;
-        Some(Self { old: binding.fill(&self.old), new: binding.fill(&self.new), standing: self.standing })
+        Some(Self { old: binding.fill(&self.old), new: binding.fill(&self.new), kind: self.kind })
     }
 
     pub(crate) fn used_at(&self, value: &Value) -> Option<AliasUse> {
-        if self.standing != Standing::Deprecated {
+        if self.kind != AliasKind::Deprecated {
             return None;
         }
         Some(AliasUse { alias: self.clone(), origin: value.origin()? })
@@ -73,7 +73,7 @@ impl Alias {
         }
         // One warning stands for all the items of a layer.
         let mut first_use = None;
-        for old in pattern::expand(tree, &self.old, syntax, Guess::Every)? {
+        for old in pattern::expand(tree, &self.old, syntax, WildcardSplit::Every)? {
             if let Some(alias) = self.for_item(&old, syntax.case) {
                 first_use = first_use.or(alias.move_within_item(tree, syntax)?);
             }
@@ -83,13 +83,13 @@ impl Alias {
 
     /// Works on the map that has both names where there is one, which spares a copy of all the other items.
     fn move_within_item(&self, tree: &mut Value, syntax: Syntax<'_>) -> Result<Option<AliasUse>> {
-        let found = syntax.spellings(tree, &syntax.unfolded(self.old.segments()), Reach::Beneath)?;
+        let found = syntax.spellings(tree, &syntax.unfolded(self.old.segments()), SearchScope::Beneath)?;
         if found.is_empty() {
             return Ok(None);
         }
         let pairs = self.old.segments().zip(self.new.segments());
         let shared = pairs.clone().take(pairs.len() - 1).take_while(|(old, new)| old == new).count();
-        let holders = syntax.spellings(tree, &syntax.unfolded(self.old.segments().take(shared)), Reach::Whole)?;
+        let holders = syntax.spellings(tree, &syntax.unfolded(self.old.segments().take(shared)), SearchScope::Whole)?;
         let holds_all = |holder: &&Spelling<'_>| {
             holder.fit == Fit::Whole
                 && holder.value.is_container()
@@ -100,7 +100,7 @@ impl Alias {
         let Some(place) = place else { return self.move_value(tree, syntax) };
         let old = self.old.segments().skip(shared).collect();
         let new = self.new.segments().skip(shared).collect();
-        let within = Self { old, new, standing: self.standing };
+        let within = Self { old, new, kind: self.kind };
         let used = within.move_value(tree.at_positions_mut(&place), syntax)?;
         Ok(used.map(|used| AliasUse { alias: self.clone(), ..used }))
     }
@@ -120,7 +120,7 @@ impl Alias {
 fn open_text_around(tree: &mut Value, path: &KeyPath, syntax: Syntax<'_>) -> Result<()> {
     let path = syntax.unfolded(path.segments());
     let mut opened = Vec::new();
-    for found in syntax.spellings(tree, &path, Reach::Beneath)? {
+    for found in syntax.spellings(tree, &path, SearchScope::Beneath)? {
         if let Fit::Within(length) = found.fit
             && let Some(parsed) = as_embedded(found.value)
             && syntax.find(&parsed, &path[path.len() - length..])?.is_some()
@@ -138,7 +138,7 @@ fn open_text_around(tree: &mut Value, path: &KeyPath, syntax: Syntax<'_>) -> Res
 pub(crate) fn take(tree: &mut Value, path: &KeyPath, syntax: Syntax<'_>) -> Result<Option<Value>> {
     let before = tree.clone();
     let path = syntax.unfolded(path.segments());
-    let mut found = syntax.spellings(&before, &path, Reach::Beneath)?;
+    let mut found = syntax.spellings(&before, &path, SearchScope::Beneath)?;
     let has_own_value = found.iter().any(|spelling| spelling.fit == Fit::Whole && !spelling.value.is_container());
     found.retain(|Spelling { fit, .. }| {
         matches!(fit, Fit::Whole | Fit::WholeVariable) || (matches!(fit, Fit::Continued(_)) && !has_own_value)

@@ -3,7 +3,7 @@
 use super::layer::Layer;
 use super::rules::Rules;
 use super::trees::merge;
-use crate::spelling::search::{Fit, Reach, Syntax};
+use crate::spelling::search::{Fit, SearchScope, Syntax};
 use crate::value::Data;
 use crate::value::convert::text_as_list;
 use crate::value::marks::Marks;
@@ -81,7 +81,7 @@ fn items(value: &Value) -> Result<Option<Vec<Value>>> {
 
 fn put(tree: &mut Value, path: &KeyPath, list: Value, rules: &Rules) -> Result<()> {
     let syntax = rules.syntax();
-    let spellings = syntax.spellings(tree, &syntax.unfolded(path.segments()), Reach::Whole)?;
+    let spellings = syntax.spellings(tree, &syntax.unfolded(path.segments()), SearchScope::Whole)?;
     let place =
         spellings.into_iter().rfind(|found| matches!(found.fit, Fit::Whole | Fit::WholeVariable)).map(|found| found.at);
     match place {

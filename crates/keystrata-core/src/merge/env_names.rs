@@ -2,7 +2,7 @@
 
 use crate::Value;
 use crate::spelling::search::Syntax;
-use crate::spelling::variable::best_reading;
+use crate::spelling::variable::best_match;
 
 /// An environment variable whose key is not decided yet.
 #[derive(Clone, Debug, PartialEq)]
@@ -19,8 +19,7 @@ impl Variable {
     /// `TLS_CERT_FILE` as it was set, if that spells a key and `TLS_CERT` spells no single value.
     pub(super) fn as_meant(&self, documents: &[Value], syntax: Syntax<'_>) -> Self {
         let spells_scalar = |name: &str| {
-            best_reading(name, documents, syntax)
-                .is_ok_and(|found| found.rest.is_empty() && !found.known.is_container())
+            best_match(name, documents, syntax).is_ok_and(|found| found.rest.is_empty() && !found.known.is_container())
         };
         let mut names = ["_FILE", "__FILE"].into_iter().map(|end| self.name.trim_end_matches('_').to_owned() + end);
         if let Some(file) = &self.file

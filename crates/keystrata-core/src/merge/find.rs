@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::trees::merge;
 use crate::spelling::compare::{parts, starts_with_index};
 use crate::spelling::keys::set_twice;
-use crate::spelling::search::{Fit, Reach, Spelling, Syntax};
+use crate::spelling::search::{Fit, SearchScope, Spelling, Syntax};
 use crate::value::convert::{as_embedded, text_as_list};
 use crate::value::marks::Marks;
 use crate::value::path::{Segment, list_index};
@@ -30,7 +30,7 @@ impl<'a> Found<'a> {
 
 impl Syntax<'_> {
     pub(crate) fn find<'a>(self, root: &'a Value, path: &[Segment<'_>]) -> Result<Option<Found<'a>>> {
-        let spellings = self.spellings(root, path, Reach::Beneath)?;
+        let spellings = self.spellings(root, path, SearchScope::Beneath)?;
         // A key that was written with dots may have been merged into one that is nested.
         if spellings.is_empty() && path.iter().any(|segment| parts(&segment.text, self.delimiter).len() > 1) {
             return self.find(root, &self.unfolded(path.iter().map(|segment| &*segment.text)));

@@ -21,8 +21,8 @@ use self::alias::AliasUse;
 use self::layer::Layer;
 use self::placement::Placement;
 use self::rules::Rules;
-use self::trees::{Earlier, merge};
-use crate::spelling::search::{Fit, Reach};
+use self::trees::{EarlierMerge, merge};
+use crate::spelling::search::{Fit, SearchScope};
 use crate::value::marks::Marks;
 use crate::{Case, KeyPath, Map, Result, Value};
 
@@ -61,9 +61,10 @@ impl Pin {
             }
         }
         // Beside a scalar, a longer name is another key.
-        let reach = if self.value.as_ref().is_none_or(Value::is_container) { Reach::Beneath } else { Reach::Whole };
-        if reach == Reach::Beneath || tree.get_path(&place).is_none() {
-            let found = syntax.spellings(tree, &segments, reach)?;
+        let scope =
+            if self.value.as_ref().is_none_or(Value::is_container) { SearchScope::Beneath } else { SearchScope::Whole };
+        if scope == SearchScope::Beneath || tree.get_path(&place).is_none() {
+            let found = syntax.spellings(tree, &segments, scope)?;
             let replaced = found.iter().filter(|found| !matches!(found.fit, Fit::Within(_)));
             let rest = tree.without(&replaced.map(|found| &found.at[..]).collect::<Vec<_>>());
             drop(found);
@@ -124,7 +125,7 @@ impl Merged {
             self.joined = Some(append::with_lower_items(&self.layers, rules)?);
         }
         let earlier_column = earlier.map(|earlier| column(earlier.stack())).unwrap_or_default();
-        let earlier = earlier.map(|earlier| Earlier { column: &earlier_column, result: &earlier.tree });
+        let earlier = earlier.map(|earlier| EarlierMerge { column: &earlier_column, result: &earlier.tree });
         self.tree = merge(&column(self.stack()), earlier, rules.syntax())?;
         Ok(())
     }
@@ -170,7 +171,7 @@ fn column(layers: &[Layer]) -> Vec<Option<&Value>> {
 /// `db:` with every key commented out is null, which a section that must exist cannot be.
 fn open_blank_sections(tree: &mut Value, rules: &Rules) -> Result<()> {
     for path in &rules.sections {
-        let found = rules.syntax().spellings(tree, &rules.syntax().unfolded(path.segments()), Reach::Whole)?;
+        let found = rules.syntax().spellings(tree, &rules.syntax().unfolded(path.segments()), SearchScope::Whole)?;
         let blanks: Vec<_> = found
             .into_iter()
             .filter(|found| found.fit == Fit::Whole && found.value.is_null())

@@ -5,7 +5,7 @@
 
 use super::trees::merge;
 use crate::spelling::compare::parts;
-use crate::spelling::search::{Fit, Reach, Spelling, Syntax};
+use crate::spelling::search::{Fit, SearchScope, Spelling, Syntax};
 use crate::value::convert::as_embedded;
 use crate::value::map::Positions;
 use crate::value::marks::Marks;
@@ -58,7 +58,7 @@ pub(super) fn reconcile(lower: &Value, higher: &Value, syntax: Syntax<'_>) -> Re
 /// What `tree` has on the way to `path` that is not a map.
 fn obstacle<'a>(tree: &'a Value, path: &[Segment<'_>], syntax: Syntax<'_>) -> Result<Option<&'a Value>> {
     for length in 1..path.len() {
-        let found = syntax.spellings(tree, &path[..length], Reach::Whole)?;
+        let found = syntax.spellings(tree, &path[..length], SearchScope::Whole)?;
         if let Some(last) =
             found.iter().rfind(|found| found.fit == Fit::Whole).filter(|last| last.value.as_map().is_none())
         {
@@ -71,13 +71,13 @@ fn obstacle<'a>(tree: &'a Value, path: &[Segment<'_>], syntax: Syntax<'_>) -> Re
 /// Whether `tree` has something at `path`, or a list that `path` leads into.
 fn has_place_for(tree: &Value, path: &[Segment<'_>], syntax: Syntax<'_>) -> Result<bool> {
     for length in (0..path.len()).filter(|&length| list_index(&path[length].text).is_some()) {
-        let found = syntax.spellings(tree, &path[..length], Reach::Whole)?;
+        let found = syntax.spellings(tree, &path[..length], SearchScope::Whole)?;
         if found.iter().any(|found| found.fit == Fit::Whole && matches!(found.value.view(), View::List(_))) {
             return Ok(true);
         }
     }
     Ok(syntax
-        .spellings(tree, path, Reach::Beneath)?
+        .spellings(tree, path, SearchScope::Beneath)?
         .iter()
         .any(|found| matches!(found.fit, Fit::Whole | Fit::Continued(_))))
 }
@@ -97,9 +97,11 @@ fn adopt_keys(tree: &Value, model: &Value, syntax: Syntax<'_>) -> Result<Value> 
         for (position, key, path) in same_length {
             let Some(own) = model.as_map().map(|map| map.at(*position).1) else { continue };
             let mut found = Vec::new();
-            for spelling in
-                syntax.spellings(&tree, path, if own.is_container() { Reach::Beneath } else { Reach::Whole })?
-            {
+            for spelling in syntax.spellings(
+                &tree,
+                path,
+                if own.is_container() { SearchScope::Beneath } else { SearchScope::Whole },
+            )? {
                 let belongs = match &spelling.fit {
                     Fit::Whole => spelling.at.len() > 1 || !is_models(&tree, &spelling.at),
                     Fit::Continued(rest) => {

@@ -4,10 +4,10 @@ use std::borrow::Cow;
 use std::fmt;
 use std::sync::Arc;
 
-use super::alias::{Alias, Standing, take};
+use super::alias::{Alias, AliasKind, take};
 use super::find::Found;
-use crate::spelling::pattern::{self, Guess, is_wildcard, wildcards};
-use crate::spelling::search::{Fit, Reach, Spelling, Syntax};
+use crate::spelling::pattern::{self, WildcardSplit, is_wildcard, wildcards};
+use crate::spelling::search::{Fit, SearchScope, Spelling, Syntax};
 use crate::value::convert::Hook;
 use crate::value::path::split;
 use crate::{Case, Error, ErrorKind, KeyPath, Limits, Map, Result, Value, View};
@@ -69,7 +69,7 @@ impl fmt::Debug for Rules {
 
 impl Rules {
     /// Lets the path `old` stand for `new`.
-    pub fn add_alias(&mut self, old: &str, new: &str, standing: Standing) -> Result<()> {
+    pub fn add_alias(&mut self, old: &str, new: &str, kind: AliasKind) -> Result<()> {
         let refusal =
             |message: &str, remedy: &str| Error::new(ErrorKind::Usage, message).at_key(old).with_remedy(remedy);
         let old = self.parse_pattern(old)?;
@@ -85,7 +85,7 @@ impl Rules {
             ));
         }
         self.declare(&new)?;
-        self.aliases.push(Alias { old, new, standing });
+        self.aliases.push(Alias { old, new, kind });
         Ok(())
     }
 
@@ -168,7 +168,7 @@ impl Rules {
 
     /// `pattern` once for each item that `root` has at its wildcards.
     pub fn expand(&self, root: &Value, pattern: &KeyPath) -> Result<Vec<KeyPath>> {
-        pattern::expand(root, pattern, self.syntax(), Guess::Shortest)
+        pattern::expand(root, pattern, self.syntax(), WildcardSplit::Shortest)
     }
 
     /// The value that `path` means in `root`.
@@ -207,7 +207,7 @@ impl Rules {
         let mut named = KeyPath::root();
         for (position, key) in real.segments().enumerate() {
             let holder = real.prefix(position + 1);
-            let equals = self.aliases.iter().filter(|alias| alias.standing == Standing::Equal);
+            let equals = self.aliases.iter().filter(|alias| alias.kind == AliasKind::Equal);
             let formers: Vec<KeyPath> = equals.filter_map(|alias| alias.former(&holder, self.case)).collect();
             let same_depth = formers.iter().filter(|former| former.segments().len() == position + 1);
             let mut names = [key].into_iter().chain(same_depth.filter_map(|former| former.segments().next_back()));
@@ -219,7 +219,7 @@ impl Rules {
     /// Sets `path` in a tree of assignments, in place of any other spelling of it there. `before`
     /// is the tree as it was before this batch of assignments, which keeps each look-up cheap.
     pub fn assign(&self, tree: &mut Value, before: &Value, path: &KeyPath, value: Value) -> Result<()> {
-        let found = self.syntax().spellings(before, &self.syntax().unfolded(path.segments()), Reach::Beneath)?;
+        let found = self.syntax().spellings(before, &self.syntax().unfolded(path.segments()), SearchScope::Beneath)?;
         let is_elsewhere = |found: &Spelling<'_>| match found.fit {
             Fit::Whole => found.at.len() != path.segments().len(),
             _ => value.is_container() && matches!(found.fit, Fit::Continued(_)),

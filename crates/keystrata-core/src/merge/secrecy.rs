@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use super::layer::{Layer, variables_in};
 use super::references::variable_of;
 use super::rules::Rules;
-use crate::spelling::pattern::{self, Guess};
-use crate::spelling::search::{Fit, Reach, Spelling, Syntax};
+use crate::spelling::pattern::{self, WildcardSplit};
+use crate::spelling::search::{Fit, SearchScope, Spelling, Syntax};
 use crate::value::Data;
 use crate::value::convert::as_embedded;
 use crate::value::map::Positions;
@@ -21,7 +21,7 @@ pub(crate) fn conceal<'a>(
     let mut places: Vec<Positions> = Vec::new();
     for path in expanded(tree, paths, syntax)? {
         let path = syntax.unfolded(path.segments());
-        for spelling in syntax.spellings(tree, &path, Reach::EveryCase)? {
+        for spelling in syntax.spellings(tree, &path, SearchScope::EveryCase)? {
             // Text that holds a secret is secret as a whole, and so is text that was meant to.
             let is_harmless = |spelling: &Spelling<'_>| {
                 let is_sound = as_embedded(spelling.value).is_some();
@@ -42,7 +42,7 @@ pub(crate) fn conceal<'a>(
 fn expanded<'a>(tree: &Value, patterns: impl Iterator<Item = &'a KeyPath>, syntax: Syntax<'_>) -> Result<Vec<KeyPath>> {
     let mut paths = Vec::new();
     for pattern in patterns {
-        paths.extend(pattern::expand(tree, pattern, syntax, Guess::Every)?);
+        paths.extend(pattern::expand(tree, pattern, syntax, WildcardSplit::Every)?);
     }
     Ok(paths)
 }

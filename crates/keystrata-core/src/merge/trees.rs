@@ -25,12 +25,12 @@ type Column<'a> = SmallVec<[Option<&'a Value>; 8]>;
 
 /// An earlier merge at the same path. Where its inputs are unchanged, its result is reused.
 #[derive(Clone, Copy)]
-pub(crate) struct Earlier<'a> {
+pub(crate) struct EarlierMerge<'a> {
     pub(crate) column: &'a [Option<&'a Value>],
     pub(crate) result: &'a Value,
 }
 
-pub(crate) fn merge(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, syntax: Syntax<'_>) -> Result<Value> {
+pub(crate) fn merge(column: &[Option<&Value>], earlier: Option<EarlierMerge<'_>>, syntax: Syntax<'_>) -> Result<Value> {
     let Some(top) = column.iter().rev().find_map(|value| *value) else {
         return Ok(Map::new().into());
     };
@@ -110,7 +110,7 @@ fn unchanged(now: &[Option<&Value>], before: &[Option<&Value>]) -> bool {
         })
 }
 
-fn merge_maps(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, syntax: Syntax<'_>) -> Result<Map> {
+fn merge_maps(column: &[Option<&Value>], earlier: Option<EarlierMerge<'_>>, syntax: Syntax<'_>) -> Result<Map> {
     let height = column.len();
     let mut maps = column.iter().enumerate().filter_map(|(layer, value)| Some((layer, (*value)?.as_map()?)));
     let Some((lowest_layer, lowest)) = maps.next() else { return Ok(Map::new()) };
@@ -146,7 +146,7 @@ fn merge_maps(column: &[Option<&Value>], earlier: Option<Earlier<'_>>, syntax: S
 }
 
 /// Whether each key of the earlier result can be traced to its inputs by a simple look-up.
-fn is_plain_merge(earlier: &Earlier<'_>, syntax: Syntax<'_>) -> bool {
+fn is_plain_merge(earlier: &EarlierMerge<'_>, syntax: Syntax<'_>) -> bool {
     earlier
         .column
         .iter()
@@ -158,7 +158,7 @@ fn is_plain_merge(earlier: &Earlier<'_>, syntax: Syntax<'_>) -> bool {
 fn merge_child(
     key: &str,
     column: &[Option<&Value>],
-    earlier: Option<Earlier<'_>>,
+    earlier: Option<EarlierMerge<'_>>,
     syntax: Syntax<'_>,
 ) -> Result<Value> {
     let is_map = column.iter().rev().find_map(|value| *value).is_some_and(|top| top.as_map().is_some());
@@ -169,7 +169,7 @@ fn merge_child(
         let inputs: Column<'_> = earlier.column.iter().map(|parent| syntax.child((*parent)?, key)).collect();
         Some((inputs, syntax.child(earlier.result, key)?))
     });
-    merge(column, before.as_ref().map(|(column, result)| Earlier { column, result }), syntax)
+    merge(column, before.as_ref().map(|(column, result)| EarlierMerge { column, result }), syntax)
 }
 
 fn patch_list(mut lower: Value, higher: &Value, syntax: Syntax<'_>) -> Result<Value> {

@@ -12,8 +12,8 @@ use super::trees::merge;
 use crate::spelling::edit::in_case_of;
 use crate::spelling::keys::set_twice;
 use crate::spelling::pattern::{fixed_start, wildcards};
-use crate::spelling::search::{Fit, Reach, Syntax};
-use crate::spelling::variable::{Reading, best_reading, strip_path};
+use crate::spelling::search::{Fit, SearchScope, Syntax};
+use crate::spelling::variable::{VariableMatch, best_match, strip_path};
 use crate::value::convert::{as_embedded, text_as_list, text_as_map};
 use crate::value::marks::Marks;
 use crate::value::path::{Segment, list_index};
@@ -64,8 +64,8 @@ pub(super) fn place_variables(layers: &[Layer], documents: &[Value], rules: &Rul
             for (variable, _) in variables.iter().zip(rounds).filter(|(_, own)| **own == round) {
                 let blame = |error| variable.value.blame(error);
                 rules.limits.check_depth(variable.name.matches("__").count() + 1).map_err(blame)?;
-                let reading = best_reading(&variable.name, &roots, syntax).map_err(blame)?;
-                let path = place(placed, variable, &reading, syntax).map_err(blame)?;
+                let matched = best_match(&variable.name, &roots, syntax).map_err(blame)?;
+                let path = place(placed, variable, &matched, syntax).map_err(blame)?;
                 if matches!(round, Round::OuterObjects | Round::Objects) {
                     open_if_continued(placed, &path, documents, syntax).map_err(blame)?;
                 }
@@ -104,7 +104,7 @@ fn by_current_names(
             let is_exact = rest.is_empty() || current.name.contains("__");
             if !is_exact {
                 // `THREADS_MAX` may be a key of its own beside the old name `threads`.
-                let is_known = best_reading(&current.name, documents, rules.syntax())
+                let is_known = best_match(&current.name, documents, rules.syntax())
                     .is_ok_and(|known| known.rest.len() < rest.len());
                 let path = rules.syntax().unfolded(alias.new.segments());
                 let mut shapes = Vec::new();
@@ -147,16 +147,16 @@ fn alias_for<'a>(name: &str, alias: &'a Alias, documents: &[Value], syntax: Synt
         return Some(Cow::Borrowed(alias));
     }
     // A name that cannot be read is reported when it is placed.
-    let reading = best_reading(name, documents, syntax).ok()?;
-    let unknown = reading.rest.to_lowercase();
+    let matched = best_match(name, documents, syntax).ok()?;
+    let unknown = matched.rest.to_lowercase();
     let has_levels = name.contains("__");
     let words: Vec<&str> = unknown.split(if has_levels { "__" } else { "_" }).filter(|word| !word.is_empty()).collect();
-    let before_item = fixed_start(&alias.old).segments().len().saturating_sub(reading.path.len());
+    let before_item = fixed_start(&alias.old).segments().len().saturating_sub(matched.path.len());
     let (start, words) = words.split_at_checked(before_item)?;
     let with_item_of = |length: usize| {
         let (item, rest) = words.split_at(length.min(words.len()));
         let item = item.join("_");
-        let path = [&reading.path[..], start, &[item.as_str()], rest].concat();
+        let path = [&matched.path[..], start, &[item.as_str()], rest].concat();
         alias.for_item(&path.into_iter().filter(|key| !key.is_empty()).collect(), Case::Insensitive)
     };
     let longest = if has_levels { 1 } else { words.len().max(1) };
@@ -201,18 +201,18 @@ fn assign_rounds(batches: &mut [Batch]) -> Vec<Vec<Round>> {
 }
 
 /// Returns where the variable went.
-fn place(placed: &mut Value, variable: &Variable, reading: &Reading<'_>, syntax: Syntax<'_>) -> Result<KeyPath> {
-    let mut keys = reading.path.clone();
+fn place(placed: &mut Value, variable: &Variable, matched: &VariableMatch<'_>, syntax: Syntax<'_>) -> Result<KeyPath> {
+    let mut keys = matched.path.clone();
     let mut value = variable.value.clone();
-    let unknown = reading.rest.to_lowercase();
-    if reading.rest.is_empty() {
-        value = shaped_like(value, reading.known)?;
+    let unknown = matched.rest.to_lowercase();
+    if matched.rest.is_empty() {
+        value = shaped_like(value, matched.known)?;
     } else {
         keys.extend(unknown.split("__").filter(|part| !part.is_empty()));
         value.mark(if variable.name.contains("__") { Marks::LOOSE } else { Marks::UNPLACED });
     }
     // Two layers may spell one key in two cases, and two variables must not make twins of it.
-    let path = in_case_of(&keys, placed, if reading.has_twins { Case::Sensitive } else { syntax.case });
+    let path = in_case_of(&keys, placed, if matched.has_twins { Case::Sensitive } else { syntax.case });
     let mut is_within_list = false;
     for length in 1..=keys.len() {
         // Another layer may have shown that JSON which was placed as text is a section.
@@ -240,7 +240,7 @@ fn place(placed: &mut Value, variable: &Variable, reading: &Reading<'_>, syntax:
             Some(_) => {}
             None if length < keys.len() => {
                 // Whoever reads a guessed key must know that it is one, whichever variable made it.
-                let is_guess = length > reading.path.len() || reading.guessed.contains(&length);
+                let is_guess = length > matched.path.len() || matched.guessed.contains(&length);
                 let marks = if is_guess { Marks::PATCH.with(Marks::LOOSE) } else { Marks::PATCH };
                 placed.set_path(&path.prefix(length), value.holding(Map::new(), marks), Case::Sensitive)?;
             }
@@ -260,7 +260,10 @@ fn open_if_continued(placed: &mut Value, path: &KeyPath, documents: &[Value], sy
     let Some(object) = placed.get_path(path).and_then(opened) else { return Ok(()) };
     let segments = syntax.unfolded(path.segments());
     for tree in documents {
-        if syntax.spellings(tree, &segments, Reach::Beneath)?.iter().any(|found| matches!(found.fit, Fit::Continued(_)))
+        if syntax
+            .spellings(tree, &segments, SearchScope::Beneath)?
+            .iter()
+            .any(|found| matches!(found.fit, Fit::Continued(_)))
         {
             return placed.set_path(path, object, Case::Sensitive);
         }
@@ -306,7 +309,9 @@ fn mark_rivals(batches: &mut [Batch], loose: &[(usize, KeyPath)], layers: &[Laye
         for tree in above.chain([placed]) {
             let is_in_the_way =
                 |other: &Value| other.as_map().is_none() && !(std::ptr::eq(tree, placed) && holds_parts(other, name));
-            for found in syntax.spellings(tree, &parent, Reach::Whole)?.iter().filter(|found| found.fit == Fit::Whole) {
+            for found in
+                syntax.spellings(tree, &parent, SearchScope::Whole)?.iter().filter(|found| found.fit == Fit::Whole)
+            {
                 let Some(map) = found.value.as_map() else { continue };
 
                 is_outranked |= map.continued_by(name).any(|position| is_in_the_way(map.at(position).1));

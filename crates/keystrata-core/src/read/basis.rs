@@ -18,7 +18,7 @@ impl Basis {
     /// Reads the value at `path` as [`Snapshot::get`] does.
     pub fn read<T: DeserializeOwned>(snapshot: &Snapshot, path: &str) -> Result<(T, Self)> {
         let found = snapshot.look_up(path)?;
-        let survey = de::survey(found.as_ref(), path, snapshot.scene(), de::Purpose::Value);
+        let survey = de::survey(found.as_ref(), path, snapshot.borrowed(), de::ReadMode::Value);
         let typed = survey.outcome.map_err(|error| snapshot.suggest_key(error, path))?;
         let given = found.map_or([None, None], |found| [Some(found.value.into_owned()), found.rival]);
         let de::Survey { depends_on_sources, depends_on_order, .. } = survey;

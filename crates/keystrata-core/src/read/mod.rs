@@ -3,5 +3,5 @@
 pub(crate) mod basis;
 pub(crate) mod de;
 pub(crate) mod explain;
-mod memo;
+mod path_cache;
 pub(crate) mod snapshot;

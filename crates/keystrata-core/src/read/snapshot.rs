@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
-use super::de::{self, Answers, Purpose, Scene, Survey};
-use super::memo::{Answer, Growth, Memo};
+use super::de::{self, ReadMode, SnapshotRef, Survey, TypeInfo};
+use super::path_cache::{Growth, Lookup, PathCache};
 use crate::merge::alias::AliasUse;
 use crate::merge::find::Found;
 use crate::merge::layer::Layer;
@@ -44,9 +44,9 @@ impl Input {
 /// The merged configuration at one moment. It never changes, so reads from it always agree.
 pub struct Snapshot {
     root: Value,
-    memo: Memo,
+    path_cache: PathCache,
     /// What types have said of themselves, which each snapshot hands on to the next.
-    answers: Arc<Answers>,
+    type_info: Arc<TypeInfo>,
     /// Whether paths use `.`, which has a faster look-up.
     dotted: bool,
     has_hooks: bool,
@@ -74,24 +74,24 @@ impl Snapshot {
     #[doc(hidden)]
     #[inline(always)]
     pub fn get_plain<T: DeserializeOwned>(&self, path: &[u8]) -> Option<T> {
-        match self.memo.recall(path)? {
+        match self.path_cache.recall(path)? {
             // Checking for hooks after the read makes the compiler move a `String` word by word, which is faster.
-            Answer::Plain(value) => {
+            Lookup::Plain(value) => {
                 let typed = de::read_plain(Some(value))?;
                 if self.has_hooks { None } else { Some(typed) }
             }
-            Answer::Absent => de::read_plain(None),
-            Answer::Contested(_) => None,
+            Lookup::Absent => de::read_plain(None),
+            Lookup::Contested(_) => None,
         }
     }
 
     #[inline(never)]
     fn get_in_full<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         let found;
-        let (value, rival) = match self.memo.recall(path.as_bytes()) {
-            Some(Answer::Plain(value)) => (Some(value), None),
-            Some(Answer::Contested(pair)) => (Some(&pair.0), Some(&pair.1)),
-            Some(Answer::Absent) => (None, None),
+        let (value, rival) = match self.path_cache.recall(path.as_bytes()) {
+            Some(Lookup::Plain(value)) => (Some(value), None),
+            Some(Lookup::Contested(pair)) => (Some(&pair.0), Some(&pair.1)),
+            Some(Lookup::Absent) => (None, None),
             None => {
                 found = self.look_up_and_remember(path)?;
                 (found.as_ref().map(|found| &*found.value), found.as_ref().and_then(|found| found.rival.as_ref()))
@@ -101,12 +101,12 @@ impl Snapshot {
         if is_plain && let Some(typed) = de::read_plain(value) {
             return Ok(typed);
         }
-        let outcome = de::read(value, rival, path, self.scene());
+        let outcome = de::read(value, rival, path, self.borrowed());
         if value.is_some() { outcome } else { outcome.map_err(|error| self.suggest_key(error, path)) }
     }
 
-    pub(super) fn scene(&self) -> Scene<'_> {
-        Scene { rules: &self.rules, layers: self.merged.stack(), root: &self.root, answers: &self.answers }
+    pub(super) fn borrowed(&self) -> SnapshotRef<'_> {
+        SnapshotRef { rules: &self.rules, layers: self.merged.stack(), root: &self.root, type_info: &self.type_info }
     }
 
     #[inline]
@@ -121,7 +121,7 @@ impl Snapshot {
 
     fn look_up_and_remember(&self, path: &str) -> Result<Option<Found<'_>>> {
         let found = self.look_up(path)?;
-        self.memo.remember(path, found.as_ref(), &self.root);
+        self.path_cache.remember(path, found.as_ref(), &self.root);
         Ok(found)
     }
 
@@ -155,8 +155,8 @@ impl Snapshot {
 
     /// Whether any layer, defaults included, has a value at `path`. Null counts as a value.
     pub fn is_set(&self, path: &str) -> bool {
-        match self.memo.recall(path.as_bytes()) {
-            Some(answer) => !matches!(answer, Answer::Absent),
+        match self.path_cache.recall(path.as_bytes()) {
+            Some(lookup) => !matches!(lookup, Lookup::Absent),
             None => self
                 .look_up_and_remember(path)
                 .map_or_else(|error| error.kind() == ErrorKind::Ambiguous, |found| found.is_some()),
@@ -191,11 +191,11 @@ impl Snapshot {
 
     #[doc(hidden)]
     pub fn survey<T: DeserializeOwned>(&self, path: &str) -> Result<Survey<T>> {
-        Ok(de::survey(self.rules.gather(&self.root, path)?.as_ref(), path, self.scene(), Purpose::Readings))
+        Ok(de::survey(self.rules.gather(&self.root, path)?.as_ref(), path, self.borrowed(), ReadMode::SettledValues))
     }
 
     fn survey_keys<T: DeserializeOwned>(&self, path: &str) -> Result<Survey<T>> {
-        Ok(de::survey(self.rules.gather(&self.root, path)?.as_ref(), path, self.scene(), Purpose::UnknownKeys))
+        Ok(de::survey(self.rules.gather(&self.root, path)?.as_ref(), path, self.borrowed(), ReadMode::UnknownKeys))
     }
 
     #[doc(hidden)]
@@ -262,9 +262,9 @@ impl Snapshot {
         let merged = Merged::new(layers, &rules, reusable.map(|earlier| &earlier.merged))?;
         Ok(Self {
             root: merged.resolve(&[], &rules)?,
-            answers: earlier.map(|earlier| earlier.answers.clone()).unwrap_or_default(),
+            type_info: earlier.map(|earlier| earlier.type_info.clone()).unwrap_or_default(),
             pins: Vec::new(),
-            memo: Memo::new(if earlier.is_some() { Growth::WhenEarned } else { Growth::AtOnce }),
+            path_cache: PathCache::new(if earlier.is_some() { Growth::WhenEarned } else { Growth::AtOnce }),
             has_hooks: !rules.hooks.is_empty(),
             dotted: rules.delimiter == ".",
             generation: earlier.map_or(1, |earlier| earlier.generation),
@@ -286,7 +286,7 @@ impl Snapshot {
 
     /// Holds these paths at earlier values, also for the references to them.
     pub fn pin(&mut self, pins: &[Pin]) -> Result<()> {
-        self.memo.clear();
+        self.path_cache.clear();
         self.root = self.merged.resolve(pins, &self.rules)?;
         self.pins = pins.to_vec();
         Ok(())
@@ -312,11 +312,11 @@ impl fmt::Debug for Snapshot {
 /// The paths of the keys that `T` does not know, and of the values that it refuses and goes on without.
 pub fn unused_keys<T: DeserializeOwned>(snapshot: &Snapshot, path: &str) -> Result<Vec<String>> {
     let found = snapshot.rules.gather(&snapshot.root, path)?;
-    let survey = de::survey::<T>(found.as_ref(), path, snapshot.scene(), Purpose::UnusedKeys);
+    let survey = de::survey::<T>(found.as_ref(), path, snapshot.borrowed(), ReadMode::UnusedKeys);
     Ok(survey.unknown_keys.into_iter().map(|problem| problem.key).collect())
 }
 
 /// What `T` shows of the names and variants that it takes beneath `path`. A derived schema tells neither.
 pub fn choices<T: DeserializeOwned>(snapshot: &Snapshot, path: &str) -> Result<de::Choices> {
-    Ok(de::choices::<T>(snapshot.find(path)?.as_deref(), path, snapshot.scene()))
+    Ok(de::choices::<T>(snapshot.find(path)?.as_deref(), path, snapshot.borrowed()))
 }

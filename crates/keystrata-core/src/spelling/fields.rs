@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::compare::equal_ignoring_case;
-use super::search::{Fit, Reach, Spellings, Syntax};
+use super::search::{Fit, SearchScope, Spellings, Syntax};
 use crate::value::key_hash::identical;
 use crate::value::map::Positions;
 use crate::value::marks::Marks;
@@ -11,7 +11,7 @@ use crate::value::path::Segment;
 use crate::{Map, Result, Value};
 
 /// Values, each under the name of its field.
-pub(crate) type Named<'a> = SmallVec<[(&'a str, &'a Value); 16]>;
+pub(crate) type FieldEntries<'a> = SmallVec<[(&'a str, &'a Value); 16]>;
 
 /// Whether some field may have to be put together from variables, or from keys that spell paths.
 pub(crate) fn is_irregular(map: &Map, syntax: Syntax<'_>) -> bool {
@@ -22,7 +22,12 @@ pub(crate) fn is_irregular(map: &Map, syntax: Syntax<'_>) -> bool {
 
 /// The usual case of matching, in which each key is spelled as a field is. Returns whether
 /// this is such a case.
-pub(crate) fn match_exactly<'a>(map: &'a Map, fields: &[&'a str], syntax: Syntax<'_>, named: &mut Named<'a>) -> bool {
+pub(crate) fn match_exactly<'a>(
+    map: &'a Map,
+    fields: &[&'a str],
+    syntax: Syntax<'_>,
+    named: &mut FieldEntries<'a>,
+) -> bool {
     if map.len() > fields.len() || map.has_twins || is_irregular(map, syntax) {
         return false;
     }
@@ -44,10 +49,10 @@ pub(crate) fn spellings_of<'a, 'f>(
     syntax: Syntax<'_>,
 ) -> Result<(Spellings<'a>, Vec<Segment<'f>>)> {
     let path = vec![Segment::bare(field)];
-    let found = syntax.spellings(section, &path, Reach::Beneath)?;
+    let found = syntax.spellings(section, &path, SearchScope::Beneath)?;
     let unfolded = syntax.unfolded([field].into_iter());
     if found.is_empty() && unfolded.len() > 1 {
-        return Ok((syntax.spellings(section, &unfolded, Reach::Beneath)?, unfolded.into_vec()));
+        return Ok((syntax.spellings(section, &unfolded, SearchScope::Beneath)?, unfolded.into_vec()));
     }
     Ok((found, path))
 }

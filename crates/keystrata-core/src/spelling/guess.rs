@@ -22,7 +22,7 @@ const MOST_MIXED_WORDS: usize = 4;
 
 /// How hard to look for the field that a key means.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Effort {
+pub(crate) enum GuessDepth {
     /// Its words, in each of serde's styles.
     Styles,
     /// Also in mixed styles, and as if it had lost its word boundaries, as `maxidletime` has.
@@ -84,7 +84,7 @@ fn with_boundaries<'a>(letters: &'a str, done: &[&'a str], each: &mut dyn FnMut(
 }
 
 /// The names of the fields that could claim `key`.
-pub(crate) fn candidates(key: &str, value: &Value, declared: &Map, delimiter: &str, effort: Effort) -> Vec<String> {
+pub(crate) fn candidates(key: &str, value: &Value, declared: &Map, delimiter: &str, depth: GuessDepth) -> Vec<String> {
     let first = parts(key, delimiter)[0];
     let mut names = vec![key.to_owned()];
     let lowered: Vec<String> = words(first).map(|(_, word)| word.to_lowercase()).collect();
@@ -93,12 +93,12 @@ pub(crate) fn candidates(key: &str, value: &Value, declared: &Map, delimiter: &s
     for start in (shortest..=lowered.len()).rev().map(|length| &lowered[..length]) {
         let known = declared.with_letters_of(&start.concat());
         names.extend(known.into_iter().map(|position| declared.at(position).0.to_owned()));
-        if effort == Effort::Boundaries {
+        if depth == GuessDepth::Boundaries {
             renamed(start, &mut names);
         }
-        match (effort, start) {
-            (Effort::Styles, _) => styled(start, &mut names),
-            (Effort::Boundaries, [letters]) if letters.len() <= LONGEST_GUESS => {
+        match (depth, start) {
+            (GuessDepth::Styles, _) => styled(start, &mut names),
+            (GuessDepth::Boundaries, [letters]) if letters.len() <= LONGEST_GUESS => {
                 with_boundaries(letters, &[], &mut |words| {
                     humped(words, &mut names);
                     if words.len() == 2 {
@@ -109,10 +109,10 @@ pub(crate) fn candidates(key: &str, value: &Value, declared: &Map, delimiter: &s
                     }
                 })
             }
-            (Effort::Boundaries, _) => {}
+            (GuessDepth::Boundaries, _) => {}
         }
     }
-    if effort == Effort::Styles {
+    if depth == GuessDepth::Styles {
         names.extend(
             [key, first].into_iter().flat_map(|name| [name.to_owned(), name.to_lowercase(), name.to_uppercase()]),
         );

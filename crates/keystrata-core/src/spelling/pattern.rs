@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 
 use super::compare::{parts, word_cuts};
-use super::search::{Fit, Reach, Syntax};
+use super::search::{Fit, SearchScope, Syntax};
 use crate::value::convert::as_embedded;
 use crate::value::path::{Segment, split};
 use crate::{Case, KeyPath, Map, Result, Value, View};
@@ -18,7 +18,7 @@ pub const ANY_DEPTH: &str = "\0**";
 
 /// What to do where a dotted key or a variable does not show how much of it the wildcard takes.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Guess {
+pub(crate) enum WildcardSplit {
     Shortest,
     /// For secrets and old names, where too much is better than too little.
     Every,
@@ -107,11 +107,16 @@ pub fn covers(pattern: &KeyPath, path: &KeyPath) -> bool {
 }
 
 /// `pattern` once for each item that `tree` has at its wildcards, whether or not the item has the rest.
-pub(crate) fn expand(tree: &Value, pattern: &KeyPath, syntax: Syntax<'_>, guess: Guess) -> Result<Vec<KeyPath>> {
+pub(crate) fn expand(
+    tree: &Value,
+    pattern: &KeyPath,
+    syntax: Syntax<'_>,
+    wildcard_split: WildcardSplit,
+) -> Result<Vec<KeyPath>> {
     if wildcards(pattern) == 0 {
         return Ok(vec![pattern.clone()]);
     }
-    let mut expansion = Expansion { syntax, guess, found: Vec::new() };
+    let mut expansion = Expansion { syntax, wildcard_split, found: Vec::new() };
     expansion.walk(tree, &KeyPath::root(), &Vec::from_iter(pattern.segments()))?;
     let mut seen = HashSet::new();
     Ok(expansion.found.iter().filter(|path| seen.insert(*path)).cloned().collect())
@@ -119,7 +124,7 @@ pub(crate) fn expand(tree: &Value, pattern: &KeyPath, syntax: Syntax<'_>, guess:
 
 struct Expansion<'a> {
     syntax: Syntax<'a>,
-    guess: Guess,
+    wildcard_split: WildcardSplit,
     found: Vec<KeyPath>,
 }
 
@@ -133,25 +138,25 @@ impl Expansion<'_> {
         let path: KeyPath = done.segments().chain(fixed.iter().copied()).collect();
         let is_deep = pattern[wildcard] == ANY_DEPTH;
         let rest = &pattern[wildcard + usize::from(!is_deep)..];
-        for holder in self.holders(value, fixed)? {
+        for container in self.containers(value, fixed)? {
             if is_deep {
-                self.walk(&holder, &path, &rest[1..])?;
+                self.walk(&container, &path, &rest[1..])?;
             }
-            if let View::List(items) = holder.view() {
+            if let View::List(items) = container.view() {
                 for (index, item) in items.iter().enumerate() {
                     self.walk(item, &path.child(&index.to_string()), rest)?;
                 }
             }
-            for (key, child) in holder.entries() {
+            for (key, child) in container.entries() {
                 self.walk(child, &path.child(key), rest)?;
                 if !is_deep {
                     for name in self.other_names(key, child) {
-                        self.walk(&holder, &path, &[&[name.as_str()], rest].concat())?;
+                        self.walk(&container, &path, &[&[name.as_str()], rest].concat())?;
                     }
                 }
             }
             // Broken JSON shows no keys, and is found by any.
-            if self.guess == Guess::Every && !is_deep && holder.as_str().is_some() {
+            if self.wildcard_split == WildcardSplit::Every && !is_deep && container.as_str().is_some() {
                 self.walk(&Value::null(), &path.child("0"), rest)?;
             }
         }
@@ -159,27 +164,28 @@ impl Expansion<'_> {
     }
 
     /// Each value whose keys or items lie just beneath `path`, however `value` spells that.
-    fn holders(&self, value: &Value, path: &[&str]) -> Result<Vec<Value>> {
+    fn containers(&self, value: &Value, path: &[&str]) -> Result<Vec<Value>> {
         let opened = |value: &Value| as_embedded(value).unwrap_or_else(|| value.clone());
         let holding = |key: &str, value: &Value| Value::from(Map::from_iter([(key, value.clone())]));
         let segments = self.syntax.unfolded(path.iter().copied());
-        let reach = if self.guess == Guess::Every { Reach::EveryCase } else { Reach::Beneath };
-        let mut holders = Vec::new();
-        for spelling in self.syntax.spellings(value, &segments, reach)? {
+        let scope =
+            if self.wildcard_split == WildcardSplit::Every { SearchScope::EveryCase } else { SearchScope::Beneath };
+        let mut containers = Vec::new();
+        for spelling in self.syntax.spellings(value, &segments, scope)? {
             match spelling.fit {
-                Fit::Whole | Fit::WholeVariable => holders.push(opened(spelling.value)),
-                Fit::Continued(rest) => holders.push(holding(&rest.join(self.syntax.delimiter), spelling.value)),
-                Fit::ContinuedVariable(rest) => holders.push(holding(rest, spelling.value)),
+                Fit::Whole | Fit::WholeVariable => containers.push(opened(spelling.value)),
+                Fit::Continued(rest) => containers.push(holding(&rest.join(self.syntax.delimiter), spelling.value)),
+                Fit::ContinuedVariable(rest) => containers.push(holding(rest, spelling.value)),
                 Fit::Within(length) => match as_embedded(spelling.value) {
                     Some(parsed) => {
                         let rest = segments[segments.len() - length..].iter().map(|segment| &*segment.text);
-                        holders.extend(self.holders(&parsed, &Vec::from_iter(rest))?);
+                        containers.extend(self.containers(&parsed, &Vec::from_iter(rest))?);
                     }
-                    None => holders.push(spelling.value.clone()),
+                    None => containers.push(spelling.value.clone()),
                 },
             }
         }
-        Ok(holders)
+        Ok(containers)
     }
 
     /// The items that an entry may belong to besides the one that its whole key names.
@@ -191,7 +197,7 @@ impl Expansion<'_> {
         if child.is_unplaced() {
             names.extend(word_starts(key));
         }
-        if self.guess == Guess::Shortest {
+        if self.wildcard_split == WildcardSplit::Shortest {
             names.truncate(1);
         } else if child.as_map().is_some_and(|map| map.has_loose_keys) {
             // `EU_WEST_TOKEN` is filed within a known `eu`, but may be meant for a new `eu_west`.

@@ -46,7 +46,7 @@ pub(crate) struct Syntax<'a> {
 
 /// How far a search goes.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub(crate) enum Reach {
+pub(crate) enum SearchScope {
     /// What spells the path and no more.
     Whole,
     /// Also the keys and variables that continue after it.
@@ -92,8 +92,13 @@ impl Syntax<'_> {
             && start.iter().zip(&path).all(|(start, given)| self.case.equates(&start.text, &given.text))
     }
 
-    pub(crate) fn spellings<'a>(self, root: &'a Value, path: &[Segment<'_>], reach: Reach) -> Result<Spellings<'a>> {
-        let mut search = Search { syntax: self, reach, at: Positions::new(), found: Spellings::new() };
+    pub(crate) fn spellings<'a>(
+        self,
+        root: &'a Value,
+        path: &[Segment<'_>],
+        scope: SearchScope,
+    ) -> Result<Spellings<'a>> {
+        let mut search = Search { syntax: self, scope, at: Positions::new(), found: Spellings::new() };
         search.value(root, path)?;
         Ok(search.found)
     }
@@ -101,7 +106,7 @@ impl Syntax<'_> {
     /// `path` in the keys that `root` has for it, followed by whatever part of it `root` lacks.
     pub(crate) fn spell(self, root: &Value, path: &[Segment<'_>]) -> Result<KeyPath> {
         for length in (1..=path.len()).rev() {
-            let found = self.spellings(root, &path[..length], Reach::Whole)?;
+            let found = self.spellings(root, &path[..length], SearchScope::Whole)?;
             if let Some(best) = found.iter().rfind(|spelling| spelling.fit == Fit::Whole) {
                 let rest: KeyPath = path[length..].iter().map(|segment| &*segment.text).collect();
                 return Ok(keys_at(root, &best.at).join(&rest));
@@ -133,7 +138,7 @@ pub(crate) fn keys_at(root: &Value, positions: &[usize]) -> KeyPath {
 
 struct Search<'s, 'a> {
     syntax: Syntax<'s>,
-    reach: Reach,
+    scope: SearchScope,
     at: Positions,
     found: Spellings<'a>,
 }
@@ -185,7 +190,7 @@ impl<'a> Search<'_, 'a> {
 
     /// The keys that are `key`, which is at most one unless every spelling is wanted.
     fn named(&self, map: &Map, key: &str) -> Result<Positions> {
-        if self.reach == Reach::EveryCase {
+        if self.scope == SearchScope::EveryCase {
             let is_meant = |&position: &usize| {
                 let (name, value) = map.at(position);
                 value.is_loose() || self.syntax.case.equates(name, key) || !equal_ignoring_case(name, key)
@@ -200,7 +205,7 @@ impl<'a> Search<'_, 'a> {
         let mut letters = Letters::default();
         for used in 1..=path.iter().take_while(|segment| !segment.is_quoted).count() {
             letters.add(&path[used - 1].text);
-            let may_continue = used == path.len() && self.reach >= Reach::Beneath;
+            let may_continue = used == path.len() && self.scope >= SearchScope::Beneath;
             let mut whole = Positions::new();
             for position in if may_continue { map.starting_with(&letters) } else { map.with_letters(&letters) } {
                 let parts = parts(map.at(position).0, self.syntax.delimiter);
@@ -214,7 +219,7 @@ impl<'a> Search<'_, 'a> {
                     self.add(map, position, Fit::Continued(parts[used..].into()));
                 }
             }
-            if whole.len() > 1 && map.has_twins && self.reach != Reach::EveryCase {
+            if whole.len() > 1 && map.has_twins && self.scope != SearchScope::EveryCase {
                 let joined =
                     path[..used].iter().map(|segment| &*segment.text).collect::<Vec<_>>().join(self.syntax.delimiter);
                 whole = map.resolve(&joined, self.syntax.case)?.map_or(whole, |best| [best].into_iter().collect());
@@ -234,7 +239,7 @@ impl<'a> Search<'_, 'a> {
         let mut letters = Letters::default();
         for used in 1..=path.len() {
             letters.add(&path[used - 1].text);
-            let may_continue = used == path.len() && self.reach >= Reach::Beneath;
+            let may_continue = used == path.len() && self.scope >= SearchScope::Beneath;
             for position in if may_continue { map.starting_with(&letters) } else { map.with_letters(&letters) } {
                 let (name, value) = map.at(position);
                 if !value.is_unplaced() || known.contains(&position) {

@@ -8,7 +8,7 @@ use crate::value::path::list_index;
 use crate::{Error, ErrorKind, KeyPath, Map, Result, Value, View};
 
 /// A way to read a name: known keys, then whatever of the name is left.
-pub(crate) struct Reading<'a> {
+pub(crate) struct VariableMatch<'a> {
     pub(crate) path: Vec<&'a str>,
     /// The lengths at which the path ends in a key that is itself only some variable's name.
     pub(crate) guessed: Vec<usize>,
@@ -19,33 +19,33 @@ pub(crate) struct Reading<'a> {
 }
 
 /// The reading that accounts for most of `name`.
-pub(crate) fn best_reading<'a>(name: &'a str, roots: &'a [Value], syntax: Syntax<'_>) -> Result<Reading<'a>> {
+pub(crate) fn best_match<'a>(name: &'a str, roots: &'a [Value], syntax: Syntax<'_>) -> Result<VariableMatch<'a>> {
     let between = if name.contains("__") { "__" } else { "_" };
-    let mut readings = Vec::new();
+    let mut matches = Vec::new();
     for root in roots.iter().rev() {
-        collect_readings(
-            Reading { path: Vec::new(), guessed: Vec::new(), has_twins: false, rest: name, known: root },
+        collect_matches(
+            VariableMatch { path: Vec::new(), guessed: Vec::new(), has_twins: false, rest: name, known: root },
             between,
             syntax,
-            &mut readings,
+            &mut matches,
         );
     }
-    let mut whole = readings.iter().filter(|reading| reading.rest.is_empty());
+    let mut whole = matches.iter().filter(|matched| matched.rest.is_empty());
     if let Some(first) = whole.next()
         && let Some(second) = whole.find(|other| !is_same_key(first, other, syntax))
     {
-        let show = |reading: &Reading<'_>| reading.path.iter().copied().collect::<KeyPath>();
+        let show = |matched: &VariableMatch<'_>| matched.path.iter().copied().collect::<KeyPath>();
         return Err(Error::new(ErrorKind::Ambiguous, format!("matches both `{}` and `{}`", show(first), show(second)))
             .with_remedy("write `__` between levels, or bind the variable to one key"));
     }
     // Of equals, one that knows the key's real spelling, and then one that knows its shape.
-    let best = readings
+    let best = matches
         .into_iter()
-        .min_by_key(|reading| (reading.rest.len(), reading.guessed.len(), !reading.known.is_container()));
+        .min_by_key(|matched| (matched.rest.len(), matched.guessed.len(), !matched.known.is_container()));
     best.ok_or_else(|| Error::new(ErrorKind::Usage, "the name has no letters after its prefix"))
 }
 
-fn is_same_key(one: &Reading<'_>, other: &Reading<'_>, syntax: Syntax<'_>) -> bool {
+fn is_same_key(one: &VariableMatch<'_>, other: &VariableMatch<'_>, syntax: Syntax<'_>) -> bool {
     let ours = syntax.unfolded(one.path.iter().copied());
     let theirs = syntax.unfolded(other.path.iter().copied());
     let is_guess = !(one.guessed.is_empty() && other.guessed.is_empty());
@@ -56,14 +56,14 @@ fn is_same_key(one: &Reading<'_>, other: &Reading<'_>, syntax: Syntax<'_>) -> bo
             && ours.iter().flat_map(|key| squash(&key.text)).eq(theirs.iter().flat_map(|key| squash(&key.text))))
 }
 
-fn collect_readings<'a>(here: Reading<'a>, between: &str, syntax: Syntax<'_>, found: &mut Vec<Reading<'a>>) {
+fn collect_matches<'a>(here: VariableMatch<'a>, between: &str, syntax: Syntax<'_>, found: &mut Vec<VariableMatch<'a>>) {
     let further = |key: &'a str, rest, known: &'a Value| {
         let has_twins = here.has_twins || here.known.as_map().is_some_and(|map| map.has_twins);
         let mut guessed = here.guessed.clone();
         if known.is_loose() {
             guessed.push(here.path.len() + 1);
         }
-        Reading { path: [&here.path[..], &[key]].concat(), guessed, has_twins, rest, known }
+        VariableMatch { path: [&here.path[..], &[key]].concat(), guessed, has_twins, rest, known }
     };
     let next_word = |rest: &'a str| rest.split_once(between).unwrap_or((rest, ""));
     match here.known.view() {
@@ -84,7 +84,7 @@ fn collect_readings<'a>(here: Reading<'a>, between: &str, syntax: Syntax<'_>, fo
                     let (key, child) = map.at(position);
                     let fits = between == "_" || levels == 1 || parts(key, syntax.delimiter).len() == levels;
                     if fits && !is_outspelled(map, key, here.rest) {
-                        collect_readings(further(key, rest, child), between, syntax, found);
+                        collect_matches(further(key, rest, child), between, syntax, found);
                     }
                 }
             }
@@ -95,7 +95,7 @@ fn collect_readings<'a>(here: Reading<'a>, between: &str, syntax: Syntax<'_>, fo
             // A new item is likely shaped like the first.
             let item = items.get(index).or(items.first());
             match item.filter(|item| item.is_container() || rest.is_empty()) {
-                Some(item) => collect_readings(further(word, rest, item), between, syntax, found),
+                Some(item) => collect_matches(further(word, rest, item), between, syntax, found),
                 None if item.is_none_or(Value::is_null) => found.push(further(word, rest, &NULL)),
                 None => {}
             }

@@ -48,7 +48,7 @@ pub(crate) fn parse(text: &str) -> serde_json::Result<Value> {
 fn node(text: &str) -> serde_json::Result<Value> {
     Ok(match text.as_bytes().first() {
         Some(b'{') => {
-            let entries = serde_json::Deserializer::from_str(text).deserialize_map(Entries)?;
+            let entries = serde_json::Deserializer::from_str(text).deserialize_map(RawObjectVisitor)?;
             entries.into_iter().map(|(key, raw)| Ok((key, node(raw.get())?))).collect::<Result<Map, _>>()?.into()
         }
         Some(b'[') => {
@@ -67,9 +67,9 @@ fn node(text: &str) -> serde_json::Result<Value> {
 }
 
 /// The entries of an object, in order.
-struct Entries;
+struct RawObjectVisitor;
 
-impl<'de> Visitor<'de> for Entries {
+impl<'de> Visitor<'de> for RawObjectVisitor {
     type Value = Vec<(String, &'de RawValue)>;
 
     fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {

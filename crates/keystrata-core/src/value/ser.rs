@@ -48,38 +48,38 @@ impl Value {
     /// An integer outside `i64` and `u64`, a map key that is not a scalar, or a masked secret. A
     /// `Secret` that holds text, bytes or a number is taken, and stays secret.
     pub fn from_serialize<T: Serialize + ?Sized>(value: &T) -> Result<Self> {
-        value.serialize(ToValue).map_err(|Refusal(error)| error)
+        value.serialize(ToValue).map_err(|SerializeError(error)| error)
     }
 }
 
 #[derive(Debug)]
-struct Refusal(Error);
+struct SerializeError(Error);
 
-fn refusal(message: impl Into<String>) -> Refusal {
-    Refusal(Error::new(ErrorKind::Type, message))
+fn serialize_error(message: impl Into<String>) -> SerializeError {
+    SerializeError(Error::new(ErrorKind::Type, message))
 }
 
-impl std::fmt::Display for Refusal {
+impl std::fmt::Display for SerializeError {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.0.fmt(out)
     }
 }
 
-impl std::error::Error for Refusal {}
+impl std::error::Error for SerializeError {}
 
-impl ser::Error for Refusal {
+impl ser::Error for SerializeError {
     fn custom<T: std::fmt::Display>(message: T) -> Self {
-        refusal(message.to_string())
+        serialize_error(message.to_string())
     }
 }
 
-type Made<T = Value> = Result<T, Refusal>;
+type Serialized<T = Value> = Result<T, SerializeError>;
 
 struct ToValue;
 
 macro_rules! serialize_scalars {
     ($($method:ident: $source:ty => $wide:ty),* $(,)?) => {$(
-        fn $method(self, scalar: $source) -> Made {
+        fn $method(self, scalar: $source) -> Serialized {
             Ok(<$wide>::from(scalar).into())
         }
     )*};
@@ -87,7 +87,7 @@ macro_rules! serialize_scalars {
 
 impl Serializer for ToValue {
     type Ok = Value;
-    type Error = Refusal;
+    type Error = SerializeError;
     type SerializeSeq = Collector;
     type SerializeTuple = Collector;
     type SerializeTupleStruct = Collector;
@@ -103,47 +103,47 @@ impl Serializer for ToValue {
         serialize_f64: f64 => f64, serialize_char: char => String, serialize_str: &str => Value,
     }
 
-    fn serialize_i128(self, number: i128) -> Made {
+    fn serialize_i128(self, number: i128) -> Serialized {
         let narrowed = i64::try_from(number).map(Value::from).or(u64::try_from(number).map(Value::from));
-        narrowed.map_err(|_| refusal("an integer must fit i64 or u64"))
+        narrowed.map_err(|_| serialize_error("an integer must fit i64 or u64"))
     }
 
-    fn serialize_u128(self, number: u128) -> Made {
+    fn serialize_u128(self, number: u128) -> Serialized {
         self.serialize_i128(number.try_into().unwrap_or(i128::MAX))
     }
 
     // Through its shortest spelling, so that 0.1 stays 0.1.
-    fn serialize_f32(self, number: f32) -> Made {
+    fn serialize_f32(self, number: f32) -> Serialized {
         Ok(number.to_string().parse().unwrap_or(f64::from(number)).into())
     }
 
-    fn serialize_bytes(self, bytes: &[u8]) -> Made {
+    fn serialize_bytes(self, bytes: &[u8]) -> Serialized {
         self.collect_seq(bytes)
     }
 
-    fn serialize_none(self) -> Made {
+    fn serialize_none(self) -> Serialized {
         Ok(Value::null())
     }
 
-    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Made {
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Serialized {
         value.serialize(self)
     }
 
-    fn serialize_unit(self) -> Made {
+    fn serialize_unit(self) -> Serialized {
         Ok(Value::null())
     }
 
-    fn serialize_unit_struct(self, _: &'static str) -> Made {
+    fn serialize_unit_struct(self, _: &'static str) -> Serialized {
         Ok(Value::null())
     }
 
-    fn serialize_unit_variant(self, _: &'static str, _: u32, variant: &'static str) -> Made {
+    fn serialize_unit_variant(self, _: &'static str, _: u32, variant: &'static str) -> Serialized {
         Ok(variant.into())
     }
 
-    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, name: &'static str, value: &T) -> Made {
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, name: &'static str, value: &T) -> Serialized {
         if name == SECRET_TOKEN {
-            return Err(refusal("a secret would be stored as its mask; expose it first"));
+            return Err(serialize_error("a secret would be stored as its mask; expose it first"));
         }
         value.serialize(self).map(|value| if name == EXPOSED_TOKEN { value.into_secret() } else { value })
     }
@@ -154,32 +154,38 @@ impl Serializer for ToValue {
         _: u32,
         variant: &'static str,
         value: &T,
-    ) -> Made {
+    ) -> Serialized {
         Collector::new(Some(variant)).finish(value.serialize(self)?)
     }
 
-    fn serialize_seq(self, _: Option<usize>) -> Made<Collector> {
+    fn serialize_seq(self, _: Option<usize>) -> Serialized<Collector> {
         Ok(Collector::new(None))
     }
 
-    fn serialize_tuple(self, _: usize) -> Made<Collector> {
+    fn serialize_tuple(self, _: usize) -> Serialized<Collector> {
         Ok(Collector::new(None))
     }
 
-    fn serialize_tuple_struct(self, _: &'static str, _: usize) -> Made<Collector> {
+    fn serialize_tuple_struct(self, _: &'static str, _: usize) -> Serialized<Collector> {
         Ok(Collector::new(None))
     }
 
-    fn serialize_tuple_variant(self, _: &'static str, _: u32, variant: &'static str, _: usize) -> Made<Collector> {
+    fn serialize_tuple_variant(
+        self,
+        _: &'static str,
+        _: u32,
+        variant: &'static str,
+        _: usize,
+    ) -> Serialized<Collector> {
         Ok(Collector::new(Some(variant)))
     }
 
-    fn serialize_map(self, _: Option<usize>) -> Made<Collector> {
+    fn serialize_map(self, _: Option<usize>) -> Serialized<Collector> {
         Ok(Collector::new(None))
     }
 
     /// A `HashMap` gives its keys in another order each time that it is made, which must not pass for a change.
-    fn collect_map<K: Serialize, V: Serialize, I: IntoIterator<Item = (K, V)>>(self, entries: I) -> Made {
+    fn collect_map<K: Serialize, V: Serialize, I: IntoIterator<Item = (K, V)>>(self, entries: I) -> Serialized {
         let mut collector = Collector::new(None);
         for (key, value) in entries {
             ser::SerializeMap::serialize_entry(&mut collector, &key, &value)?;
@@ -193,11 +199,17 @@ impl Serializer for ToValue {
         Ok(Map::from_iter(sorted).into())
     }
 
-    fn serialize_struct(self, _: &'static str, _: usize) -> Made<Collector> {
+    fn serialize_struct(self, _: &'static str, _: usize) -> Serialized<Collector> {
         Ok(Collector::new(None))
     }
 
-    fn serialize_struct_variant(self, _: &'static str, _: u32, variant: &'static str, _: usize) -> Made<Collector> {
+    fn serialize_struct_variant(
+        self,
+        _: &'static str,
+        _: u32,
+        variant: &'static str,
+        _: usize,
+    ) -> Serialized<Collector> {
         Ok(Collector::new(Some(variant)))
     }
 }
@@ -214,23 +226,24 @@ impl Collector {
         Self { variant, keys: Vec::new(), values: Vec::new() }
     }
 
-    fn push<T: Serialize + ?Sized>(&mut self, value: &T) -> Made<()> {
+    fn push<T: Serialize + ?Sized>(&mut self, value: &T) -> Serialized<()> {
         let place = || {
             self.keys.last().map_or_else(|| self.values.len().to_string(), |key| KeyPath::root().child(key).to_string())
         };
-        let converted = value.serialize(ToValue).map_err(|Refusal(error)| Refusal(error.beneath(&place())))?;
+        let converted =
+            value.serialize(ToValue).map_err(|SerializeError(error)| SerializeError(error.beneath(&place())))?;
         self.values.push(converted);
         Ok(())
     }
 
-    fn finish(&self, value: Value) -> Made {
+    fn finish(&self, value: Value) -> Serialized {
         Ok(match self.variant {
             Some(variant) => Map::from_iter([(variant, value)]).into(),
             None => value,
         })
     }
 
-    fn finish_map(mut self) -> Made {
+    fn finish_map(mut self) -> Serialized {
         let map: Map = self.keys.iter().zip(self.values.drain(..)).collect();
         self.finish(map.into())
     }
@@ -240,13 +253,13 @@ macro_rules! collect_items {
     ($($kind:ident::$method:ident),*) => {$(
         impl ser::$kind for Collector {
             type Ok = Value;
-            type Error = Refusal;
+            type Error = SerializeError;
 
-            fn $method<T: Serialize + ?Sized>(&mut self, value: &T) -> Made<()> {
+            fn $method<T: Serialize + ?Sized>(&mut self, value: &T) -> Serialized<()> {
                 self.push(value)
             }
 
-            fn end(mut self) -> Made {
+            fn end(mut self) -> Serialized {
                 let items = std::mem::take(&mut self.values);
                 self.finish(items.into())
             }
@@ -265,14 +278,14 @@ macro_rules! collect_fields {
     ($($kind:ident),*) => {$(
         impl ser::$kind for Collector {
             type Ok = Value;
-            type Error = Refusal;
+            type Error = SerializeError;
 
-            fn serialize_field<T: Serialize + ?Sized>(&mut self, key: &'static str, value: &T) -> Made<()> {
+            fn serialize_field<T: Serialize + ?Sized>(&mut self, key: &'static str, value: &T) -> Serialized<()> {
                 self.keys.push(key.to_owned());
                 self.push(value)
             }
 
-            fn end(self) -> Made {
+            fn end(self) -> Serialized {
                 self.finish_map()
             }
         }
@@ -283,19 +296,19 @@ collect_fields!(SerializeStruct, SerializeStructVariant);
 
 impl ser::SerializeMap for Collector {
     type Ok = Value;
-    type Error = Refusal;
+    type Error = SerializeError;
 
-    fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Made<()> {
+    fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Serialized<()> {
         let key = key.serialize(ToValue)?.to_text();
-        self.keys.push(key.ok_or_else(|| refusal("a map key must be text, a number or a boolean"))?);
+        self.keys.push(key.ok_or_else(|| serialize_error("a map key must be text, a number or a boolean"))?);
         Ok(())
     }
 
-    fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Made<()> {
+    fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Serialized<()> {
         self.push(value)
     }
 
-    fn end(self) -> Made {
+    fn end(self) -> Serialized {
         self.finish_map()
     }
 }

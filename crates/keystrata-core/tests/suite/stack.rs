@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use keystrata_core::format::ParseContext;
-use keystrata_core::internal::{Layer, Rules, Standing, Variable, compile_templates};
+use keystrata_core::internal::{AliasKind, Layer, Rules, Variable, compile_templates};
 use keystrata_core::{Case, Level, Limits, Place, Result, Snapshot, Target, Value};
 use serde_json::Value as Json;
 
@@ -99,7 +99,7 @@ impl Stack {
 
     pub(crate) fn load(mut self) -> Result<Snapshot> {
         for (old, new) in self.aliases {
-            self.rules.add_alias(old, new, Standing::Deprecated)?;
+            self.rules.add_alias(old, new, AliasKind::Deprecated)?;
         }
         let mut layers = self.layers.into_iter().collect::<Result<Vec<_>>>()?;
         layers.sort_by_key(|layer| layer.level);

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use keystrata_core::format::Format;
-use keystrata_core::internal::{Rules, Standing};
+use keystrata_core::internal::{AliasKind, Rules};
 use keystrata_core::provider::RemoteProvider;
 use keystrata_core::store_options::{Environment, StoreOptions};
 use keystrata_core::{Case, Limits, Result, Snapshot, Target, Value};
@@ -50,7 +50,7 @@ pub struct ConfigBuilder {
     pub(crate) steps: Vec<Step>,
     pub(crate) overrides: Vec<Assignment>,
     pub(crate) rules: Rules,
-    pub(crate) aliases: Vec<(String, String, Standing)>,
+    pub(crate) aliases: Vec<(String, String, AliasKind)>,
     pub(crate) secret_finders: Vec<SecretFinder>,
     pub(crate) alias_finders: Vec<AliasFinder>,
     pub(crate) secrets: Vec<String>,
@@ -183,7 +183,7 @@ impl ConfigBuilder {
     ///
     /// A segment `*` in both stands for any key or index, as in `alias("tenants.*.pass", "tenants.*.password")`.
     pub fn alias(mut self, old: &str, new: &str) -> Self {
-        self.aliases.push((old.to_owned(), new.to_owned(), Standing::Deprecated));
+        self.aliases.push((old.to_owned(), new.to_owned(), AliasKind::Deprecated));
         self
     }
 

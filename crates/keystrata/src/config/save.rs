@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use keystrata_core::format::Format;
 use keystrata_core::format::ParseContext;
-use keystrata_core::internal::{Layer, Rules, Standing};
+use keystrata_core::internal::{AliasKind, Layer, Rules};
 use keystrata_core::{Error, ErrorKind, KeyPath, Level, Map, Place, Result, Snapshot, Value, View};
 use keystrata_io::files::{AtomicWrite, Existing, read_optional};
 
@@ -134,7 +134,7 @@ impl Config {
         let environment = self.0.context.environment();
         let context = known_document(rules).for_local_file(&include, &environment);
         let excerpts = self.excerpts_of(path);
-        let has_other_names = snapshot.rules().aliases.iter().any(|alias| alias.standing == Standing::Equal);
+        let has_other_names = snapshot.rules().aliases.iter().any(|alias| alias.kind == AliasKind::Equal);
         for Edit { path: key, value } in edits {
             let is_secret = |value: &Value| {
                 value.contains_secret()

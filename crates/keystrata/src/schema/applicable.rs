@@ -9,14 +9,14 @@ use serde_json::Value as Json;
 pub(super) const OTHER_TAGS: &str = "x-other-tags";
 
 /// The names by which a schema knows the keys of a map.
-pub(super) struct Names<'a> {
+pub(super) struct KeyNames<'a> {
     /// The declared keys, and then their aliases.
     pub(super) all: Vec<&'a str>,
     declared: usize,
     aliases: Vec<(&'a str, &'a str)>,
 }
 
-impl<'a> Names<'a> {
+impl<'a> KeyNames<'a> {
     pub(super) fn declared(&self) -> &[&'a str] {
         &self.all[..self.declared]
     }
@@ -92,12 +92,12 @@ impl<'a> Applicable<'a> {
         keys
     }
 
-    pub(super) fn names(&self) -> Names<'a> {
+    pub(super) fn names(&self) -> KeyNames<'a> {
         let mut all = self.keys();
         let aliases = self.other_names();
         let declared = all.len();
         all.extend(aliases.iter().map(|(alias, _)| alias));
-        Names { all, declared, aliases }
+        KeyNames { all, declared, aliases }
     }
 
     pub(super) fn required(&self) -> impl Iterator<Item = &'a str> + '_ {

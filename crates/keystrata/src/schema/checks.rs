@@ -7,12 +7,12 @@ use std::sync::Arc;
 
 use keystrata_core::{KeyPath, Result, Snapshot};
 
-use super::conform::Readings;
-use super::json_schema::{Checker, Unknown};
+use super::conform::SettledValues;
+use super::json_schema::{Checker, UnknownKeyPolicy};
 use super::last_read::within;
 use super::occurrences::{Occurrences, OptionalPart};
 use super::section::{Checked, ChoicesIn, ErasedCheck, MissedFields, UnusedKeys};
-use super::section_read::{SectionRead, Unused, Variants, place};
+use super::section_read::{SectionRead, UnusedPaths, VariantChoices, place};
 use crate::Report;
 use crate::engine::occurrence::{Place, Variant};
 
@@ -50,22 +50,22 @@ pub(super) fn check_sections(
     report: &mut Report<'_>,
 ) {
     let (on, off): (Vec<_>, Vec<_>) = sections.iter().partition(|section| section.mount.is_on(snapshot));
-    let is_strict = checker.unknown == Unknown::Refused;
+    let is_strict = checker.unknown == UnknownKeyPolicy::Refused;
     let mut checked: Vec<_> =
         on.iter().map(|section| (section.read)(snapshot, &section.mount.path, is_strict)).collect();
-    let readings = Arc::new(Readings {
-        values: checked.iter_mut().flat_map(|section| section.readings.drain(..)).collect(),
+    let settled_values = Arc::new(SettledValues {
+        values: checked.iter_mut().flat_map(|section| section.settled_values.drain(..)).collect(),
         stops: checked.iter_mut().filter_map(|section| section.stop.take()).collect(),
     });
     let exempt = off.iter().map(|section| section.mount.path.clone()).collect();
     let reads: Vec<_> = on.iter().zip(&checked).map(|(section, checked)| section.as_read(snapshot, checked)).collect();
-    let unknown = checker.report(snapshot, exempt, readings.clone(), &reads, report);
-    let instance = LazyCell::new(|| checker.schema.instance(snapshot, &readings));
+    let unknown = checker.report(snapshot, exempt, settled_values.clone(), &reads, report);
+    let instance = LazyCell::new(|| checker.schema.instance(snapshot, &settled_values));
     for ((section, checked), read) in on.iter().zip(checked).zip(&reads) {
         // A configuration that has no such form has been reported above.
         let is_taken = |holder: &KeyPath, variant: &Variant| {
             let Ok(instance) = &*instance else { return false };
-            checker.schema.taken(read).is(instance, holder, variant, &section.occurrences.branches)
+            checker.schema.variant_resolver(read).is(instance, holder, variant, &section.occurrences.branches)
         };
         (checked.validate)(report);
         let done = report.take_checked();
@@ -83,13 +83,13 @@ pub(super) fn check_sections(
 impl SectionCheck {
     fn as_read<'a>(&'a self, snapshot: &'a Snapshot, checked: &Checked) -> SectionRead<'a> {
         let path = &self.mount.path;
-        let variants = || Variants::new((self.choices)(snapshot, &text(path, snapshot)).unwrap_or_default());
+        let variants = || VariantChoices::new((self.choices)(snapshot, &text(path, snapshot)).unwrap_or_default());
         SectionRead {
             variants: LazyCell::new(Box::new(variants)),
             path,
             has_read: checked.has_read,
             missing_key: checked.missing_key.clone(),
-            holders: &self.occurrences.holders,
+            alias_sites: &self.occurrences.alias_sites,
             own_code: &self.occurrences.own_code,
             unused_keys: LazyCell::new(Box::new(|| self.unused(snapshot))),
             missed_fields: LazyCell::new(Box::new(|| (self.missed_fields)(snapshot, &text(path, snapshot)))),
@@ -103,16 +103,16 @@ impl SectionCheck {
         snapshot: &Snapshot,
         mut places: Vec<Place>,
     ) -> Result<Vec<Place>> {
-        let checked = (self.read)(snapshot, &self.mount.path, checker.unknown == Unknown::Refused);
+        let checked = (self.read)(snapshot, &self.mount.path, checker.unknown == UnknownKeyPolicy::Refused);
         if !checked.has_read {
             return Ok(places);
         }
         let read = self.as_read(snapshot, &checked);
-        let readings = Readings { values: checked.readings.into_iter().collect(), stops: Vec::new() };
-        let instance = checker.schema.instance(snapshot, &readings)?;
+        let settled_values = SettledValues { values: checked.settled_values.into_iter().collect(), stops: Vec::new() };
+        let instance = checker.schema.instance(snapshot, &settled_values)?;
         let is_taken = |(holder, variant): &(KeyPath, Variant)| {
             matches!(variant, Variant::Unknown)
-                || checker.schema.taken(&read).is(&instance, holder, variant, &self.occurrences.branches)
+                || checker.schema.variant_resolver(&read).is(&instance, holder, variant, &self.occurrences.branches)
         };
         places.retain(|place| place.unsettled.iter().all(is_taken));
         Ok(places)
@@ -127,11 +127,11 @@ impl SectionCheck {
         !part.fields.iter().any(|field| unused.has(field))
     }
 
-    fn unused(&self, snapshot: &Snapshot) -> Unused {
+    fn unused(&self, snapshot: &Snapshot) -> UnusedPaths {
         let section = text(&self.mount.path, snapshot);
         // A path that cannot be looked up has failed the section's own read.
         let keys = (self.unused_keys)(snapshot, &section).unwrap_or_default();
-        Unused::new(keys.iter().filter_map(|key| within(&self.mount.path, &section, key)).collect())
+        UnusedPaths::new(keys.iter().filter_map(|key| within(&self.mount.path, &section, key)).collect())
     }
 
     /// A type calls the checks of its fields, but cannot see through a type that lacks `#[settings]`.

@@ -10,7 +10,7 @@ use keystrata_core::internal::{
 use keystrata_core::{Case, KeyPath, Map, Problem, Result, Target, Value, View};
 use serde_json::Value as Json;
 
-use super::applicable::{Applicable, Names};
+use super::applicable::{Applicable, KeyNames};
 
 pub(super) const DURATION_FORMAT: &str = "go-duration";
 
@@ -44,13 +44,13 @@ pub(super) fn duration_text(json: &Json) -> Option<String> {
 
 /// What typed reads made of the values that only a type can settle.
 #[derive(Default)]
-pub(super) struct Readings {
+pub(super) struct SettledValues {
     pub(super) values: HashMap<KeyPath, Value>,
     /// Each section that did not read to its end, and the key at which it stopped.
     pub(super) stops: Vec<(KeyPath, KeyPath)>,
 }
 
-impl Readings {
+impl SettledValues {
     /// The paths that only one of the two has, or that they have other values for.
     pub(super) fn differences<'a>(&'a self, other: &'a Self) -> Vec<&'a KeyPath> {
         let lacking = |one: &'a Self, other: &'a Self| {
@@ -71,7 +71,7 @@ pub(super) struct Conformer<'a> {
     pub(super) leniency: Leniency,
     /// Keys that the schema has no place for.
     pub(super) unknown: Vec<Problem>,
-    pub(super) readings: &'a Readings,
+    pub(super) settled_values: &'a SettledValues,
 }
 
 impl Conformer<'_> {
@@ -114,12 +114,12 @@ impl Conformer<'_> {
 
     /// What stands for `value`, before anything within it is looked at.
     pub(super) fn settled(&self, value: &Value, schemas: &Applicable<'_>, path: &KeyPath) -> Value {
-        let value = self.readings.values.get(path).unwrap_or(value);
+        let value = self.settled_values.values.get(path).unwrap_or(value);
         self.converted(value, schemas).unwrap_or_else(|| value.clone())
     }
 
     /// The entries of `section`, each under one of `names` if any fits it.
-    pub(super) fn members(&self, section: &Value, schemas: &Applicable<'_>, names: &Names<'_>) -> Result<Map> {
+    pub(super) fn members(&self, section: &Value, schemas: &Applicable<'_>, names: &KeyNames<'_>) -> Result<Map> {
         let takes_no_map = |name: &str| !schemas.child(names.real(name)).takes_map();
         spread_loose(section, &names.all, self.rules, &takes_no_map)
     }

@@ -9,9 +9,9 @@ use serde_json::{Value as Json, json};
 
 use super::applicable::{is_nullable, is_required_in, mentions, mentions_secret, properties, texts};
 use super::conform::{DURATION_FORMAT, duration_text};
-use super::defaults::Noted;
+use super::defaults::AnnotatedSchema;
 use super::notes::{self, ONE_WAY, WRITTEN};
-use super::occurrences::{Occurrences, Walk};
+use super::occurrences::{OccurrenceCollector, Occurrences};
 use super::secrecy::Secrets;
 use super::section::Item;
 use crate::ConfigBuilder;
@@ -35,7 +35,7 @@ pub struct Declaration {
     pub(super) root: Json,
     pub(super) fields: Vec<Field>,
     /// Each item that is not disabled.
-    pub(super) noted: Vec<Noted>,
+    pub(super) noted: Vec<AnnotatedSchema>,
     /// Maps that must exist and cannot be null.
     pub(super) solid_sections: Vec<KeyPath>,
     /// Each serde alias that has a path of its own, and the path that it stands for.
@@ -158,8 +158,8 @@ impl Declaration {
             let first_field = declaration.fields.len();
             let referred_to = json!({ "$defs": generator.definitions() });
             declaration.secrets.push(Secrets::of(&schema, &path, &referred_to));
-            let walk = Walk::new(&referred_to, &checks, builder, is_strict);
-            declaration.occurrences.push(walk.section(&schema, &path)?);
+            let collector = OccurrenceCollector::new(&referred_to, &checks, builder, is_strict);
+            declaration.occurrences.push(collector.section(&schema, &path)?);
             let first_solid = declaration.solid_sections.len();
             let first_name = declaration.other_names.len();
             let is_required = !is_nullable(&schema) && schema.get("default").is_none();
@@ -184,7 +184,7 @@ impl Declaration {
                     json!({})
                 };
             } else {
-                declaration.noted.push(Noted { path: path.clone(), schema: schema.clone(), is_required });
+                declaration.noted.push(AnnotatedSchema { path: path.clone(), schema: schema.clone(), is_required });
             }
             mount(&mut declaration.root, &path, schema, is_required && !item.is_disabled);
         }

@@ -18,25 +18,25 @@ use crate::builder::load::assigned;
 
 /// A section's schema, with our notes still in it.
 #[derive(Clone)]
-pub(super) struct Noted {
+pub(super) struct AnnotatedSchema {
     pub(super) path: KeyPath,
     pub(super) schema: Json,
     pub(super) is_required: bool,
 }
 
 pub(super) struct DeclaredDefaults {
-    sections: Vec<Noted>,
+    sections: Vec<AnnotatedSchema>,
     /// Holds what their schemas refer to.
     root: Json,
     rules: Rules,
-    last: Mutex<Option<(Answers, Value)>>,
+    last: Mutex<Option<(SetPaths, Value)>>,
 }
 
 /// Whether each path that was asked about is set.
-type Answers = Vec<(KeyPath, bool)>;
+type SetPaths = Vec<(KeyPath, bool)>;
 
 impl DeclaredDefaults {
-    pub(super) fn new(sections: Vec<Noted>, root: Json, rules: Rules) -> Self {
+    pub(super) fn new(sections: Vec<AnnotatedSchema>, root: Json, rules: Rules) -> Self {
         Self { sections, root, rules, last: Mutex::default() }
     }
 }
@@ -50,49 +50,52 @@ impl fmt::Debug for DeclaredDefaults {
 impl Defaults for DeclaredDefaults {
     fn tree(&self, is_set: &dyn Fn(&KeyPath) -> bool) -> Result<Value> {
         let mut last = lock(&self.last);
-        if let Some((answers, tree)) = &*last
-            && answers.iter().all(|(path, answer)| is_set(path) == *answer)
+        if let Some((set_paths, tree)) = &*last
+            && set_paths.iter().all(|(path, answer)| is_set(path) == *answer)
         {
             return Ok(tree.clone());
         }
-        let mut walk = Walk { root: &self.root, is_set, answers: Vec::new(), maps: Vec::new(), values: Vec::new() };
-        for Noted { path, schema, is_required } in &self.sections {
+        let mut collector =
+            DefaultsCollector { root: &self.root, is_set, set_paths: Vec::new(), maps: Vec::new(), values: Vec::new() };
+        for AnnotatedSchema { path, schema, is_required } in &self.sections {
             if *is_required {
-                walk.maps.extend((1..path.segments().len()).map(|length| (path.prefix(length), Map::new().into())));
+                collector
+                    .maps
+                    .extend((1..path.segments().len()).map(|length| (path.prefix(length), Map::new().into())));
             }
-            walk.value(schema, path, None, *is_required)?;
+            collector.value(schema, path, None, *is_required)?;
         }
-        walk.maps.sort_by(|(one, _), (other, _)| one.cmp(other));
+        collector.maps.sort_by(|(one, _), (other, _)| one.cmp(other));
         let assignment = |(path, value): (KeyPath, Value)| Assignment {
             path: path.to_text(&self.rules.delimiter),
             value: Ok(value),
         };
-        let assignments = walk.maps.into_iter().chain(walk.values).map(assignment).collect();
+        let assignments = collector.maps.into_iter().chain(collector.values).map(assignment).collect();
         let tree = assigned(assignments, &Place::Default, &self.rules)?;
-        *last = Some((walk.answers, tree.clone()));
+        *last = Some((collector.set_paths, tree.clone()));
         Ok(tree)
     }
 }
 
 #[derive(Clone, Copy, PartialEq)]
-struct Given<'a> {
+struct DefaultValue<'a> {
     json: &'a Json,
     is_serdes: bool,
 }
 
-struct Walk<'a> {
+struct DefaultsCollector<'a> {
     root: &'a Json,
     is_set: &'a dyn Fn(&KeyPath) -> bool,
-    answers: Answers,
+    set_paths: SetPaths,
     /// The structs, which must exist even when nothing is set in them.
     maps: Vec<(KeyPath, Value)>,
     values: Vec<(KeyPath, Value)>,
 }
 
-impl<'a> Walk<'a> {
+impl<'a> DefaultsCollector<'a> {
     fn is_set(&mut self, path: &KeyPath) -> bool {
         let answer = (self.is_set)(path);
-        self.answers.push((path.clone(), answer));
+        self.set_paths.push((path.clone(), answer));
         answer
     }
 
@@ -101,10 +104,10 @@ impl<'a> Walk<'a> {
         &mut self,
         schema: &'a Json,
         path: &KeyPath,
-        inherited: Option<Given<'a>>,
+        inherited: Option<DefaultValue<'a>>,
         is_required: bool,
     ) -> Result<()> {
-        let own = schema.get("default").map(|json| Given { json, is_serdes: schema[WRITTEN] != true });
+        let own = schema.get("default").map(|json| DefaultValue { json, is_serdes: schema[WRITTEN] != true });
         let default = inherited.or(own).filter(|default| !default.json.is_null());
         let is_serdes = default.is_some_and(|default| default.is_serdes);
         let applicable = Applicable::new(self.root, vec![schema]);
@@ -133,7 +136,8 @@ impl<'a> Walk<'a> {
             is_overlaid && default.is_some_and(|default| self.is_complete(default.json, &applicable, path));
         for (key, field) in fields {
             let path = path.child(key);
-            let mut inherited = default.and_then(|default| Some(Given { json: default.json.get(key)?, ..default }));
+            let mut inherited =
+                default.and_then(|default| Some(DefaultValue { json: default.json.get(key)?, ..default }));
             if is_replaced && !self.is_set(&path) {
                 inherited = None;
             }

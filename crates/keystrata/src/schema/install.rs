@@ -4,7 +4,7 @@ use std::any::Any;
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use keystrata_core::internal::{Layer, Standing};
+use keystrata_core::internal::{AliasKind, Layer};
 use keystrata_core::{KeyPath, Level, Map, Result, Snapshot, Value};
 use schemars::SchemaGenerator;
 use serde_json::Value as Json;
@@ -12,9 +12,9 @@ use serde_json::Value as Json;
 use super::checks::{Mount, SectionCheck, check_sections};
 use super::conform::Leniency;
 use super::defaults::DeclaredDefaults;
-use super::json_schema::{Checker, Unknown};
+use super::json_schema::{Checker, UnknownKeyPolicy};
 use super::section::{ErasedHandler, Item};
-use super::taken::tag_of;
+use super::variant_resolver::tag_of;
 use super::{Declaration, Field, Schema, synonyms};
 use crate::builder::type_names::short_name;
 use crate::builder::{AfterLoad, Extension, Step};
@@ -64,7 +64,7 @@ impl Extension for Declared {
             let declaration = Declaration::of(&self.items, &builder, self.is_strict)?;
             let schema = Schema::compile(declaration.root.clone(), Leniency::AsTypedReads)?;
             skeletons.push(schema.skeleton());
-            let unknown = if self.is_strict { Unknown::Refused } else { Unknown::Allowed };
+            let unknown = if self.is_strict { UnknownKeyPolicy::Refused } else { UnknownKeyPolicy::Allowed };
             let checker = Arc::new(Checker::new(schema, unknown));
             let mut checks = Vec::new();
             builder.declared_types = guarded("a default", || Ok(type_names(&self.items)))?;
@@ -81,12 +81,16 @@ impl Extension for Declared {
                     continue;
                 }
                 let mount = Mount { switch: item.switch.map(|key| path.child(&key)), path };
-                if !occurrences.holders.is_empty() {
-                    builder.alias_finders.push(synonyms::finder(occurrences.holders.clone(), item.path, item.choices));
+                if !occurrences.alias_sites.is_empty() {
+                    builder.alias_finders.push(synonyms::finder(
+                        occurrences.alias_sites.clone(),
+                        item.path,
+                        item.choices,
+                    ));
                 }
-                for (old, new, standing) in &occurrences.aliases {
+                for (old, new, kind) in &occurrences.aliases {
                     let delimiter = &builder.rules.delimiter;
-                    builder.aliases.push((old.to_text(delimiter), new.to_text(delimiter), *standing));
+                    builder.aliases.push((old.to_text(delimiter), new.to_text(delimiter), *kind));
                 }
                 if let Some(read) = item.check {
                     let section = Arc::new(SectionCheck {
@@ -187,7 +191,7 @@ fn apply_fields(mut builder: ConfigBuilder, declaration: &Declaration, has_flags
     let other_names = declaration
         .other_names
         .iter()
-        .map(|(name, path)| (name.to_text(&delimiter), path.to_text(&delimiter), Standing::Equal));
+        .map(|(name, path)| (name.to_text(&delimiter), path.to_text(&delimiter), AliasKind::Equal));
     builder.aliases.extend(other_names);
     builder.rules.sections.clone_from(&declaration.solid_sections);
     let defaults = DeclaredDefaults::new(declaration.noted.clone(), declaration.root.clone(), builder.rules.clone());

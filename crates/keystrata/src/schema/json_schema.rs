@@ -12,13 +12,13 @@ use keystrata_io::lock;
 use serde_json::Value as Json;
 
 use super::applicable::Applicable;
-use super::conform::{Conformer, Leniency, Readings};
-use super::excuses::Excuses;
-use super::parts::{self, Parts};
+use super::conform::{Conformer, Leniency, SettledValues};
+use super::parts::{self, Subschemas};
 use super::passed_over::{PassedOver, has_contested_constraint};
 use super::recheck::Recheck;
 use super::section_read::{SectionRead, owner};
-use super::taken::Taken;
+use super::variant_resolver::VariantResolver;
+use super::violation_filter::ViolationFilter;
 use super::violations::{Finding, NO_FORM, UNKNOWN_KEY};
 use crate::Report;
 use crate::engine::occurrence::value_at;
@@ -44,7 +44,7 @@ pub struct Schema(Arc<Compiled>);
 struct Compiled {
     json: Json,
     validator: jsonschema::Validator,
-    parts: Option<Parts>,
+    parts: Option<Subschemas>,
     leniency: Leniency,
     /// Whether this is the schema of declared types, and has a constraint that the validator may pass over.
     has_contested_constraint: bool,
@@ -88,7 +88,7 @@ impl Schema {
             };
             Error::new(ErrorKind::Parse, format!("not a usable JSON Schema: {error}")).with_remedy(remedy)
         })?;
-        let parts = Parts::of(&json, validator.draft());
+        let parts = Subschemas::of(&json, validator.draft());
         let has_contested_constraint = leniency == Leniency::AsTypedReads && has_contested_constraint(&json, &json);
         Ok(Self(Arc::new(Compiled { json, validator, parts, leniency, has_contested_constraint })))
     }
@@ -113,7 +113,7 @@ impl Schema {
     }
 
     pub(super) fn into_validator(self) -> Validator {
-        let checker = Checker::new(self, Unknown::Allowed);
+        let checker = Checker::new(self, UnknownKeyPolicy::Allowed);
         Arc::new(move |snapshot, report| drop(checker.report(snapshot, Vec::new(), Arc::default(), &[], report)))
     }
 
@@ -122,17 +122,21 @@ impl Schema {
     }
 
     /// Returns the judge of which variants the type of `section` has taken.
-    pub(super) fn taken<'a, 's>(&'a self, section: &'a SectionRead<'s>) -> Taken<'a, 's> {
-        Taken { root: &self.0.json, parts: self.0.parts.as_ref(), section }
+    pub(super) fn variant_resolver<'a, 's>(&'a self, section: &'a SectionRead<'s>) -> VariantResolver<'a, 's> {
+        VariantResolver { root: &self.0.json, parts: self.0.parts.as_ref(), section }
     }
 
     /// The configuration as this schema judges it.
-    pub(super) fn instance(&self, snapshot: &Snapshot, readings: &Readings) -> Result<Json> {
-        self.conformer(snapshot, readings).json(snapshot.root(), &Applicable::of_root(&self.0.json), &KeyPath::root())
+    pub(super) fn instance(&self, snapshot: &Snapshot, settled_values: &SettledValues) -> Result<Json> {
+        self.conformer(snapshot, settled_values).json(
+            snapshot.root(),
+            &Applicable::of_root(&self.0.json),
+            &KeyPath::root(),
+        )
     }
 
-    fn conformer<'a>(&self, snapshot: &'a Snapshot, readings: &'a Readings) -> Conformer<'a> {
-        Conformer { rules: snapshot.rules(), leniency: self.0.leniency, unknown: Vec::new(), readings }
+    fn conformer<'a>(&self, snapshot: &'a Snapshot, settled_values: &'a SettledValues) -> Conformer<'a> {
+        Conformer { rules: snapshot.rules(), leniency: self.0.leniency, unknown: Vec::new(), settled_values }
     }
 
     /// The violations outside the `exempt` paths, and the keys that it does not know.
@@ -140,16 +144,17 @@ impl Schema {
         &self,
         snapshot: &Snapshot,
         exempt: &[KeyPath],
-        readings: &Readings,
+        settled_values: &SettledValues,
         sections: &[SectionRead<'_>],
     ) -> Result<(Vec<Finding>, Vec<Problem>)> {
-        let mut conformer = self.conformer(snapshot, readings);
+        let mut conformer = self.conformer(snapshot, settled_values);
         let instance = conformer.json(snapshot.root(), &Applicable::of_root(&self.0.json), &KeyPath::root())?;
         let mut findings = Vec::new();
         let root = &self.0.json;
-        let excuses = Excuses { schema: root, parts: self.0.parts.as_ref(), snapshot, readings, sections };
+        let violation_filter =
+            ViolationFilter { schema: root, parts: self.0.parts.as_ref(), snapshot, settled_values, sections };
         for error in self.0.validator.iter_errors(&instance) {
-            excuses.report(&error, &mut findings);
+            violation_filter.report(&error, &mut findings);
         }
         if self.0.has_contested_constraint
             && let Some(parts) = &self.0.parts
@@ -159,7 +164,7 @@ impl Schema {
         // If no variant accepts a value, the validator and the search above report the same constraint.
         let mut seen = HashSet::new();
         findings.retain(|finding| seen.insert(finding.clone()));
-        findings.retain(|(path, message)| message != NO_FORM || !readings.may_have_missed(path));
+        findings.retain(|(path, message)| message != NO_FORM || !settled_values.may_have_missed(path));
         findings.retain(|(path, _)| !exempt.iter().any(|exempt| path.starts_with(exempt)));
         conformer.unknown.retain(|problem| !may_be_alias(&problem.key, sections));
         // What a type was given in place of the written value has no origin.
@@ -177,7 +182,7 @@ fn may_be_alias(key: &str, sections: &[SectionRead<'_>]) -> bool {
 
 /// What becomes of a key that a schema neither names nor forbids.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Unknown {
+pub(super) enum UnknownKeyPolicy {
     Allowed,
     Refused,
 }
@@ -185,20 +190,20 @@ pub(super) enum Unknown {
 /// Holds the snapshots of one configuration to a schema.
 pub(super) struct Checker {
     pub(super) schema: Schema,
-    pub(super) unknown: Unknown,
-    passed: Mutex<Option<Arc<Passed>>>,
+    pub(super) unknown: UnknownKeyPolicy,
+    last_valid: Mutex<Option<Arc<LastValid>>>,
 }
 
 /// The last tree in which nothing was wrong, and what it was judged with.
-struct Passed {
+struct LastValid {
     root: Value,
     exempt: Vec<KeyPath>,
-    readings: Arc<Readings>,
+    settled_values: Arc<SettledValues>,
 }
 
 impl Checker {
-    pub(super) fn new(schema: Schema, unknown: Unknown) -> Self {
-        Self { schema, unknown, passed: Mutex::default() }
+    pub(super) fn new(schema: Schema, unknown: UnknownKeyPolicy) -> Self {
+        Self { schema, unknown, last_valid: Mutex::default() }
     }
 
     /// Reports every violation outside the `exempt` paths, and returns the unknown keys that are refused.
@@ -206,21 +211,22 @@ impl Checker {
         &self,
         snapshot: &Snapshot,
         exempt: Vec<KeyPath>,
-        readings: Arc<Readings>,
+        settled_values: Arc<SettledValues>,
         sections: &[SectionRead<'_>],
         report: &mut Report<'_>,
     ) -> Vec<Problem> {
-        let examined = if self.still_passes(snapshot, &exempt, &readings) {
+        let examined = if self.still_passes(snapshot, &exempt, &settled_values) {
             Ok(Default::default())
         } else {
-            self.schema.examine(snapshot, &exempt, &readings, sections)
+            self.schema.examine(snapshot, &exempt, &settled_values, sections)
         };
         let Ok((findings, mut unknown)) = examined.inspect_err(|error| report.push_error(error)) else {
             return Vec::new();
         };
         let has_read = sections.iter().all(|section| section.has_read);
-        if findings.is_empty() && has_read && (unknown.is_empty() || self.unknown == Unknown::Allowed) {
-            *lock(&self.passed) = Some(Arc::new(Passed { root: snapshot.root().clone(), exempt, readings }));
+        if findings.is_empty() && has_read && (unknown.is_empty() || self.unknown == UnknownKeyPolicy::Allowed) {
+            *lock(&self.last_valid) =
+                Some(Arc::new(LastValid { root: snapshot.root().clone(), exempt, settled_values }));
         }
         for (path, message) in findings {
             match unknown.iter().position(|unknown| message == UNKNOWN_KEY && unknown.key == path.to_string()) {
@@ -228,25 +234,25 @@ impl Checker {
                 None => report.push(&path, message),
             }
         }
-        if self.unknown == Unknown::Refused { unknown } else { Vec::new() }
+        if self.unknown == UnknownKeyPolicy::Refused { unknown } else { Vec::new() }
     }
 
-    fn still_passes(&self, snapshot: &Snapshot, exempt: &[KeyPath], readings: &Readings) -> bool {
-        let Some(passed) = lock(&self.passed).clone() else { return false };
+    fn still_passes(&self, snapshot: &Snapshot, exempt: &[KeyPath], settled_values: &SettledValues) -> bool {
+        let Some(last_valid) = lock(&self.last_valid).clone() else { return false };
         let Some(parts) = &self.schema.0.parts else { return false };
-        if passed.exempt != exempt || !readings.stops.is_empty() {
+        if last_valid.exempt != exempt || !settled_values.stops.is_empty() {
             return false;
         }
         let mut recheck = Recheck {
             root: &self.schema.0.json,
             parts,
             has_contested_constraint: self.schema.0.has_contested_constraint,
-            old: self.schema.conformer(snapshot, &passed.readings),
-            new: self.schema.conformer(snapshot, readings),
-            reread: passed.readings.differences(readings),
+            old: self.schema.conformer(snapshot, &last_valid.settled_values),
+            new: self.schema.conformer(snapshot, settled_values),
+            reread: last_valid.settled_values.differences(settled_values),
         };
-        recheck.passes(&passed.root, snapshot.root())
-            && (recheck.new.unknown.is_empty() || self.unknown == Unknown::Allowed)
+        recheck.passes(&last_valid.root, snapshot.root())
+            && (recheck.new.unknown.is_empty() || self.unknown == UnknownKeyPolicy::Allowed)
     }
 }
 

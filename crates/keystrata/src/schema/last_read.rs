@@ -12,18 +12,18 @@ use super::violations::UNKNOWN_KEY;
 pub(super) struct TypedRead<T> {
     pub(super) outcome: Result<Arc<T>>,
     /// What the type was given, wherever only the type could settle that.
-    pub(super) readings: Vec<(KeyPath, Value)>,
+    pub(super) settled_values: Vec<(KeyPath, Value)>,
     /// The section's path and the key at which the read failed, if it did.
     pub(super) stop: Option<(KeyPath, KeyPath)>,
 }
 
-struct Kept<T> {
+struct CachedRead<T> {
     input: Input,
     value: Arc<T>,
-    readings: Vec<(KeyPath, Value)>,
+    settled_values: Vec<(KeyPath, Value)>,
 }
 
-pub(super) struct LastRead<T>(Mutex<Option<Kept<T>>>);
+pub(super) struct LastRead<T>(Mutex<Option<CachedRead<T>>>);
 
 impl<T> Default for LastRead<T> {
     fn default() -> Self {
@@ -36,21 +36,25 @@ impl<T: DeserializeOwned> LastRead<T> {
         let text = path.to_text(&snapshot.rules().delimiter);
         let within = |at: &str| within(path, &text, at);
         let stop_at = |error: &Error| Some((path.clone(), within(error.key()?)?));
-        let failure = |error| TypedRead { stop: stop_at(&error), outcome: Err(error), readings: Vec::new() };
+        let failure = |error| TypedRead { stop: stop_at(&error), outcome: Err(error), settled_values: Vec::new() };
         let input = match snapshot.input(&text) {
             Ok(input) => input,
             Err(error) => return failure(error),
         };
-        if let Some(kept) = lock(&self.0).as_mut().filter(|kept| kept.input.is_identical(&input)) {
+        if let Some(cached) = lock(&self.0).as_mut().filter(|cached| cached.input.is_identical(&input)) {
             // The newer one is what the next snapshot will share.
-            kept.input = input;
-            return TypedRead { outcome: Ok(kept.value.clone()), readings: kept.readings.clone(), stop: None };
+            cached.input = input;
+            return TypedRead {
+                outcome: Ok(cached.value.clone()),
+                settled_values: cached.settled_values.clone(),
+                stop: None,
+            };
         }
         let survey = match snapshot.survey::<T>(&text) {
             Ok(survey) => survey,
             Err(error) => return failure(error),
         };
-        let readings: Vec<_> =
+        let settled_values: Vec<_> =
             survey.readings.into_iter().filter_map(|(at, value)| Some((within(&at)?, value))).collect();
         let mut outcome = survey.outcome.map(Arc::new);
         // Serde can drop a value only in a part that it buffers, and such a part depends on the order of keys.
@@ -66,9 +70,13 @@ impl<T: DeserializeOwned> LastRead<T> {
             && !survey.depends_on_sources
         {
             // The value that it replaces is dropped outside the lock, since that is the program's code.
-            let _replaced = lock(&self.0).replace(Kept { input, value: value.clone(), readings: readings.clone() });
+            let _replaced = lock(&self.0).replace(CachedRead {
+                input,
+                value: value.clone(),
+                settled_values: settled_values.clone(),
+            });
         }
-        TypedRead { outcome, readings, stop }
+        TypedRead { outcome, settled_values, stop }
     }
 }
 

@@ -29,7 +29,6 @@ mod conform;
 mod constraints;
 mod declaration;
 mod defaults;
-mod excuses;
 mod install;
 mod json_schema;
 mod last_read;
@@ -45,7 +44,8 @@ mod section;
 mod section_read;
 mod support;
 mod synonyms;
-mod taken;
+mod variant_resolver;
+mod violation_filter;
 mod violations;
 
 /// The version of `schemars` whose `JsonSchema` a section's type must implement.

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use keystrata_core::internal::{ANY_DEPTH, ANY_KEY, Rules, Standing, wildcards};
+use keystrata_core::internal::{ANY_DEPTH, ANY_KEY, AliasKind, Rules, wildcards};
 use keystrata_core::{KeyPath, Result};
 use serde_json::Value as Json;
 
@@ -11,8 +11,8 @@ use super::applicable::{Applicable, is_nullable, is_or_null, mentions, propertie
 use super::constraints::has_written;
 use super::notes::{CHECK, NAMED, OWN_CODE, OwnCheck, STRUCT, is_in_flattened_option};
 use super::section_read::letters;
-use super::synonyms::Holder;
-use super::taken::Branch;
+use super::synonyms::AliasSite;
+use super::variant_resolver::Branch;
 use crate::ConfigBuilder;
 use crate::engine::occurrence::{Occurrence, Variant};
 
@@ -24,14 +24,14 @@ pub(super) struct Occurrences {
     /// The flattened `Option`s that have a static value and a path of their own.
     pub(super) optional_parts: Vec<OptionalPart>,
     /// Each old name and the new one, the outer first.
-    pub(super) aliases: Vec<(KeyPath, KeyPath, Standing)>,
+    pub(super) aliases: Vec<(KeyPath, KeyPath, AliasKind)>,
     pub(super) checks: Vec<(Occurrence, OwnCheck)>,
     /// The variants of enums, by the numbers that occurrences have for them.
     pub(super) branches: Vec<Branch>,
     /// Where the schema does not describe the code that reads the value.
     pub(super) own_code: Vec<KeyPath>,
     /// Where a key that the schema lacks may be one of serde's aliases.
-    pub(super) holders: Vec<Holder>,
+    pub(super) alias_sites: Vec<AliasSite>,
 }
 
 /// The paths of the fields of a flattened `Option`.
@@ -43,7 +43,7 @@ pub(super) struct OptionalPart {
 
 /// Where the walk has got to.
 #[derive(Clone)]
-struct Spot<'a> {
+struct Cursor<'a> {
     pattern: KeyPath,
     /// Each with the length of the pattern at its enum.
     variants: Vec<(usize, Variant)>,
@@ -57,7 +57,7 @@ struct Spot<'a> {
     open: Vec<(&'a str, usize)>,
 }
 
-impl Spot<'_> {
+impl Cursor<'_> {
     fn field(&self, key: &str) -> Self {
         Self { pattern: self.pattern.child(key), rival_keys: Vec::new(), ..self.clone() }
     }
@@ -67,9 +67,9 @@ impl Spot<'_> {
     }
 
     fn in_variant(&self, variant: Variant) -> Self {
-        let mut spot = Self { has_own_path: false, ..self.clone() };
-        spot.variants.push((self.pattern.segments().len(), variant));
-        spot
+        let mut cursor = Self { has_own_path: false, ..self.clone() };
+        cursor.variants.push((self.pattern.segments().len(), variant));
+        cursor
     }
 
     /// Whether another variant may have other fields at the same path.
@@ -89,7 +89,7 @@ impl Spot<'_> {
     }
 }
 
-pub(super) struct Walk<'a> {
+pub(super) struct OccurrenceCollector<'a> {
     root: &'a Json,
     rules: &'a Rules,
     checks: &'a [OwnCheck],
@@ -103,7 +103,7 @@ pub(super) struct Walk<'a> {
     found: Occurrences,
 }
 
-impl<'a> Walk<'a> {
+impl<'a> OccurrenceCollector<'a> {
     /// `root` holds what a schema may refer to, and `checks` what its notes do.
     pub(super) fn new(root: &'a Json, checks: &'a [OwnCheck], builder: &'a ConfigBuilder, is_strict: bool) -> Self {
         let rules = &builder.rules;
@@ -122,7 +122,7 @@ impl<'a> Walk<'a> {
     }
 
     pub(super) fn section(mut self, schema: &'a Json, path: &KeyPath) -> Result<Occurrences> {
-        let spot = Spot {
+        let cursor = Cursor {
             pattern: path.clone(),
             variants: Vec::new(),
             has_own_path: true,
@@ -132,8 +132,8 @@ impl<'a> Walk<'a> {
             open: Vec::new(),
         };
         self.path = path.clone();
-        self.add_aliases(schema, &spot, &[])?;
-        self.value(schema, spot, &[])?;
+        self.add_aliases(schema, &cursor, &[])?;
+        self.value(schema, cursor, &[])?;
         Ok(self.found)
     }
 
@@ -155,8 +155,8 @@ impl<'a> Walk<'a> {
     /// Whether the serde aliases that `field` lists stand for it in every snapshot. `holder` is where its struct is.
     ///
     /// A value is held and checked at its path, so an alias must lead there. An alias that another variant
-    /// may also have, or that has nothing declared beneath it, is found by a [`Holder`] when a source uses it.
-    fn has_fixed_aliases(&self, key: &str, field: &Json, holder: &Spot<'_>) -> bool {
+    /// may also have, or that has nothing declared beneath it, is found by a [`AliasSite`] when a source uses it.
+    fn has_fixed_aliases(&self, key: &str, field: &Json, holder: &Cursor<'_>) -> bool {
         if holder.has_own_path {
             return true;
         }
@@ -168,38 +168,38 @@ impl<'a> Walk<'a> {
     }
 
     /// `siblings` are the keys that the other variants of the same enum have.
-    fn value(&mut self, schema: &'a Json, mut spot: Spot<'a>, siblings: &[&'a str]) -> Result<()> {
+    fn value(&mut self, schema: &'a Json, mut cursor: Cursor<'a>, siblings: &[&'a str]) -> Result<()> {
         if !schema.is_object() {
             return Ok(());
         }
-        if schema["x-static"] == true && !spot.has_own_path {
-            self.found.statics.push(spot.occurrence());
+        if schema["x-static"] == true && !cursor.has_own_path {
+            self.found.statics.push(cursor.occurrence());
         }
         if schema[OWN_CODE] == true {
-            self.found.own_code.push(spot.pattern.clone());
-            spot.is_within_own_code = true;
+            self.found.own_code.push(cursor.pattern.clone());
+            cursor.is_within_own_code = true;
         }
-        if !spot.is_within_own_code {
+        if !cursor.is_within_own_code {
             let keywords = schema.as_object().into_iter().flat_map(|keywords| keywords.keys());
             let checks =
                 keywords.filter_map(|keyword| self.checks.get(keyword.strip_prefix(CHECK)?.parse::<usize>().ok()?));
-            self.found.checks.extend(checks.map(|check| (spot.occurrence(), check.clone())));
+            self.found.checks.extend(checks.map(|check| (cursor.occurrence(), check.clone())));
         }
         // A field of an `Option` that has a path of its own is held whether or not the rest is there.
-        if is_nullable(schema) && !(spot.has_own_path && properties(schema).is_some()) {
-            spot = spot.in_variant(Variant::Some);
+        if is_nullable(schema) && !(cursor.has_own_path && properties(schema).is_some()) {
+            cursor = cursor.in_variant(Variant::Some);
         }
         if is_or_null(schema) {
-            return self.value(without_null(schema), spot, siblings);
+            return self.value(without_null(schema), cursor, siblings);
         }
         let keys = [siblings, &Applicable::new(self.root, vec![schema]).keys()].concat();
-        self.contents(schema, &spot, &keys)?;
+        self.contents(schema, &cursor, &keys)?;
         // Such code often takes one item in place of the list.
-        if spot.is_within_own_code && properties(&schema["items"]).is_some() {
-            self.value(&schema["items"], spot.in_variant(Variant::Unknown), &[])?;
+        if cursor.is_within_own_code && properties(&schema["items"]).is_some() {
+            self.value(&schema["items"], cursor.in_variant(Variant::Unknown), &[])?;
         }
         for part in schema["allOf"].as_array().into_iter().flatten() {
-            self.value(part, Spot { has_own_path: false, ..spot.clone() }, &keys)?;
+            self.value(part, Cursor { has_own_path: false, ..cursor.clone() }, &keys)?;
         }
         for keyword in ["oneOf", "anyOf"] {
             let branches = schema[keyword].as_array().map(Vec::as_slice).unwrap_or_default();
@@ -209,7 +209,7 @@ impl<'a> Walk<'a> {
                 let number = self.found.branches.len();
                 let variant = if keyword == "oneOf" { own.tagged(number) } else { Variant::Untagged(number) };
                 self.found.branches.push(own);
-                let mut within = spot.in_variant(variant.clone());
+                let mut within = cursor.in_variant(variant.clone());
                 within.is_contested |= keyword == "anyOf" && has_written(&schema[keyword], self.root);
                 if !matches!(variant, Variant::Keyed(_)) {
                     let own_keys = Applicable::new(self.root, vec![branch]).keys();
@@ -219,43 +219,43 @@ impl<'a> Walk<'a> {
                 self.value(branch, within, &keys)?;
             }
         }
-        schema["$ref"].as_str().map_or(Ok(()), |target| self.definition(target, spot, &keys))
+        schema["$ref"].as_str().map_or(Ok(()), |target| self.definition(target, cursor, &keys))
     }
 
-    fn contents(&mut self, schema: &'a Json, spot: &Spot<'a>, keys: &[&str]) -> Result<()> {
-        self.add_holder(schema, spot, keys);
+    fn contents(&mut self, schema: &'a Json, cursor: &Cursor<'a>, keys: &[&str]) -> Result<()> {
+        self.add_alias_site(schema, cursor, keys);
         for (key, child) in schema["properties"].as_object().into_iter().flatten() {
-            let field = spot.field(key);
+            let field = cursor.field(key);
             self.add_aliases(child, &field, keys)?;
-            if !spot.has_own_path && self.has_fixed_aliases(key, child, spot) {
+            if !cursor.has_own_path && self.has_fixed_aliases(key, child, cursor) {
                 let names =
                     texts(child, "x-names").filter(|name| !keys.iter().any(|key| self.rules.is_same_key(key, name)));
                 for name in Vec::from_iter(names) {
-                    self.add_alias(spot.pattern.child(name), &field, Standing::Equal);
+                    self.add_alias(cursor.pattern.child(name), &field, AliasKind::Equal);
                 }
             }
-            if spot.has_own_path && is_in_flattened_option(child, schema) {
-                self.add_optional_part(&child[STRUCT], spot);
+            if cursor.has_own_path && is_in_flattened_option(child, schema) {
+                self.add_optional_part(&child[STRUCT], cursor);
             }
             self.value(child, field, &[])?;
         }
         for (index, item) in schema["prefixItems"].as_array().into_iter().flatten().enumerate() {
-            self.value(item, spot.item(&index.to_string()), &[])?;
+            self.value(item, cursor.item(&index.to_string()), &[])?;
         }
         let by_pattern = schema["patternProperties"].as_object().into_iter().flat_map(|patterns| patterns.values());
         let others = ["items", "additionalProperties", "unevaluatedProperties"].map(|keyword| &schema[keyword]);
         for item in others.into_iter().chain(by_pattern) {
-            let mut spot = spot.item(ANY_KEY);
+            let mut cursor = cursor.item(ANY_KEY);
             // The entries of a flattened map lie beside the fields.
             if !keys.is_empty() {
-                spot = spot.in_variant(Variant::Unlisted(keys.iter().map(|key| (*key).to_owned()).collect()));
+                cursor = cursor.in_variant(Variant::Unlisted(keys.iter().map(|key| (*key).to_owned()).collect()));
             }
-            self.value(item, spot, &[])?;
+            self.value(item, cursor, &[])?;
         }
         Ok(())
     }
 
-    fn add_optional_part(&mut self, outline: &Json, holder: &Spot<'_>) {
+    fn add_optional_part(&mut self, outline: &Json, holder: &Cursor<'_>) {
         let paths = |keyword: &str| texts(outline, keyword).map(|key| holder.pattern.child(key)).collect();
         let part = OptionalPart { fields: paths("keys"), required: paths("required") };
         if !self.found.optional_parts.contains(&part) {
@@ -263,12 +263,12 @@ impl<'a> Walk<'a> {
         }
     }
 
-    fn add_holder(&mut self, schema: &Json, spot: &Spot<'_>, keys: &[&str]) {
+    fn add_alias_site(&mut self, schema: &Json, cursor: &Cursor<'_>, keys: &[&str]) {
         let mut fields = Vec::new();
         let mut listed = Vec::new();
         for (key, field) in schema["properties"].as_object().into_iter().flatten() {
             let mut aliases = texts(field, "x-names").peekable();
-            if field[NAMED] == true && (aliases.peek().is_none() || self.has_fixed_aliases(key, field, spot)) {
+            if field[NAMED] == true && (aliases.peek().is_none() || self.has_fixed_aliases(key, field, cursor)) {
                 listed.extend(aliases);
             } else if field.get("const").is_none() {
                 fields.push((key, field));
@@ -280,20 +280,20 @@ impl<'a> Walk<'a> {
         let declared = fields.iter().filter(|(key, field)| self.is_declared(key, field));
         let declared = declared.map(|(key, _)| (*key).clone()).collect();
         let (rival_keys, own_keys): (Vec<_>, Vec<_>) =
-            keys.iter().copied().partition(|it| spot.rival_keys.contains(it));
-        self.found.holders.push(Holder {
-            occurrence: spot.occurrence(),
+            keys.iter().copied().partition(|it| cursor.rival_keys.contains(it));
+        self.found.alias_sites.push(AliasSite {
+            occurrence: cursor.occurrence(),
             keys: own_keys.into_iter().chain(listed).map(str::to_owned).collect(),
             rival_keys: rival_keys.into_iter().map(str::to_owned).collect(),
             fields: fields.iter().map(|(key, _)| (*key).clone()).collect(),
             declared,
-            is_contested: spot.is_contested,
-            is_variant: spot.is_keyed_variant(),
+            is_contested: cursor.is_contested,
+            is_variant: cursor.is_keyed_variant(),
         });
     }
 
     /// Only a type that holds itself is referred to. One pattern stands for all its deeper levels.
-    fn definition(&mut self, target: &'a str, mut spot: Spot<'a>, keys: &[&'a str]) -> Result<()> {
+    fn definition(&mut self, target: &'a str, mut cursor: Cursor<'a>, keys: &[&'a str]) -> Result<()> {
         let Some(schema) = referred_to(target, self.root) else {
             return Ok(());
         };
@@ -302,23 +302,23 @@ impl<'a> Walk<'a> {
             if !self.walked_once.insert(target) || !self.needs_all_names(schema) {
                 return Ok(());
             }
-            let anywhere = Spot { pattern: self.path.child(ANY_DEPTH), variants: Vec::new(), ..spot };
+            let anywhere = Cursor { pattern: self.path.child(ANY_DEPTH), variants: Vec::new(), ..cursor };
             return self.value(schema, anywhere.in_variant(Variant::Unknown), &[]);
         }
-        if let Some(&(_, start)) = spot.open.iter().find(|(open, _)| *open == target) {
-            if spot.pattern.segments().any(|segment| segment == ANY_DEPTH) {
+        if let Some(&(_, start)) = cursor.open.iter().find(|(open, _)| *open == target) {
+            if cursor.pattern.segments().any(|segment| segment == ANY_DEPTH) {
                 return Ok(());
             }
-            let way_back: KeyPath = spot.pattern.segments().skip(start).collect();
-            spot.pattern = spot.pattern.prefix(start).child(ANY_DEPTH).join(&way_back);
-            spot.variants.retain(|(depth, _)| *depth >= start);
-            spot.variants.iter_mut().for_each(|(depth, _)| *depth += 1);
+            let way_back: KeyPath = cursor.pattern.segments().skip(start).collect();
+            cursor.pattern = cursor.pattern.prefix(start).child(ANY_DEPTH).join(&way_back);
+            cursor.variants.retain(|(depth, _)| *depth >= start);
+            cursor.variants.iter_mut().for_each(|(depth, _)| *depth += 1);
         }
-        spot.open.push((target, spot.pattern.segments().len()));
-        self.value(schema, Spot { has_own_path: false, ..spot }, keys)
+        cursor.open.push((target, cursor.pattern.segments().len()));
+        self.value(schema, Cursor { has_own_path: false, ..cursor }, keys)
     }
 
-    fn add_aliases(&mut self, schema: &Json, field: &Spot<'_>, keys: &[&str]) -> Result<()> {
+    fn add_aliases(&mut self, schema: &Json, field: &Cursor<'_>, keys: &[&str]) -> Result<()> {
         let rules = self.rules;
         let holder = field.pattern.prefix(field.pattern.segments().len().saturating_sub(1));
         for text in texts(schema, "x-aliases") {
@@ -327,23 +327,23 @@ impl<'a> Walk<'a> {
             let is_full_path = field.has_own_path || (!is_one_key && wildcards(&old) == wildcards(&field.pattern));
             // Another field or variant has the right to its own key.
             if (is_one_key || !is_full_path) && !keys.is_empty() && !keys.contains(&text) {
-                self.add_alias(holder.join(&old), field, Standing::Deprecated);
+                self.add_alias(holder.join(&old), field, AliasKind::Deprecated);
             }
             if is_full_path {
-                self.add_alias(old, field, Standing::Deprecated);
+                self.add_alias(old, field, AliasKind::Deprecated);
             }
         }
         Ok(())
     }
 
-    fn add_alias(&mut self, mut old: KeyPath, field: &Spot<'_>, standing: Standing) {
+    fn add_alias(&mut self, mut old: KeyPath, field: &Cursor<'_>, kind: AliasKind) {
         // What lay within an old name of a struct has moved with it.
         for (outer_old, outer_new, _) in &self.found.aliases {
             if old.starts_with(outer_old) && field.pattern.starts_with(outer_new) {
                 old = outer_new.segments().chain(old.segments().skip(outer_old.segments().len())).collect();
             }
         }
-        let alias = (old, field.pattern.clone(), standing);
+        let alias = (old, field.pattern.clone(), kind);
         if alias.0 != alias.1 && !self.found.aliases.contains(&alias) {
             self.found.aliases.push(alias);
         }

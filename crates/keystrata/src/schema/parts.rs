@@ -47,19 +47,19 @@ pub(super) fn options() -> jsonschema::ValidationOptions<'static> {
         .with_format("byte-size", |text| text.parse::<ByteSize>().is_ok())
 }
 
-pub(super) struct Parts {
+pub(super) struct Subschemas {
     draft: Draft,
     /// By the part's text, since many keys have the same one.
-    compiled: Mutex<HashMap<String, Option<Arc<Part>>>>,
+    compiled: Mutex<HashMap<String, Option<Arc<Subschema>>>>,
 }
 
 /// A part as a schema of its own.
-pub(super) struct Part {
+pub(super) struct Subschema {
     pub(super) json: Json,
     pub(super) validator: Validator,
 }
 
-impl Parts {
+impl Subschemas {
     /// `None` if some part of `root` might mean something else once it is taken out.
     pub(super) fn of(root: &Json, draft: Draft) -> Option<Self> {
         let is_whole = |(keyword, value): (&String, &Json)| {
@@ -73,7 +73,7 @@ impl Parts {
         self.compiled(root, part).is_some_and(|part| part.validator.is_valid(instance))
     }
 
-    pub(super) fn compiled(&self, root: &Json, part: &Json) -> Option<Arc<Part>> {
+    pub(super) fn compiled(&self, root: &Json, part: &Json) -> Option<Arc<Subschema>> {
         let compile = |text: &String| {
             let mut alone = json!({ "allOf": [part] });
             for keyword in
@@ -82,7 +82,7 @@ impl Parts {
                 alone[keyword] = root[keyword].clone();
             }
             let validator = options().with_draft(self.draft).build(&alone).ok()?;
-            Some(Arc::new(Part { json: alone, validator }))
+            Some(Arc::new(Subschema { json: alone, validator }))
         };
         lock(&self.compiled).entry(part.to_string()).or_insert_with_key(compile).clone()
     }

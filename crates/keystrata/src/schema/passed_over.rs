@@ -8,9 +8,9 @@ use serde_json::Value as Json;
 
 use super::applicable::{Applicable, any_within, is_or_null, referred_to, without_null};
 use super::constraints::{has_written, written_in};
-use super::parts::Parts;
+use super::parts::Subschemas;
 use super::section_read::{SectionRead, owner};
-use super::taken::{Taken, tag_of};
+use super::variant_resolver::{VariantResolver, tag_of};
 use super::violations::{Finding, describe};
 
 /// Whether `schema` has an untagged enum or a flattened `Option` with constraints, or refers to one.
@@ -20,7 +20,7 @@ pub(super) fn has_contested_constraint(schema: &Json, root: &Json) -> bool {
 
 pub(super) struct PassedOver<'a, 's> {
     pub(super) root: &'a Json,
-    pub(super) parts: &'a Parts,
+    pub(super) parts: &'a Subschemas,
     pub(super) sections: &'a [SectionRead<'s>],
 }
 
@@ -79,13 +79,15 @@ impl PassedOver<'_, '_> {
         if !section.has_read {
             return;
         }
-        let taken = Taken { root: self.root, parts: Some(self.parts), section };
+        let variant_resolver = VariantResolver { root: self.root, parts: Some(self.parts), section };
         let tagged = schema["oneOf"].as_array().map(Vec::as_slice).unwrap_or_default();
         let is_named = |variant: &Json| tag_of(variant).is_none_or(|(tag, name)| value[tag] == name);
         let has_alias = !tagged.iter().any(is_named);
         for (position, variant) in tagged.iter().enumerate().filter(|(_, variant)| has_alias || is_named(variant)) {
             let within = self.findings(variant, value, path, is_contested);
-            if !within.is_empty() && (!has_alias || taken.under_alias(tagged, path, value).contains(&position)) {
+            if !within.is_empty()
+                && (!has_alias || variant_resolver.under_alias(tagged, path, value).contains(&position))
+            {
                 found.extend(within);
             }
         }
@@ -96,7 +98,7 @@ impl PassedOver<'_, '_> {
             // A schema may also give alternatives for one type, and serde then has no choice to make.
             if !within.is_empty()
                 && section.variants.contests.get(path).is_some()
-                && taken.untagged(untagged, path, value) == Some(position)
+                && variant_resolver.untagged(untagged, path, value) == Some(position)
             {
                 found.extend(within);
             }

@@ -7,12 +7,12 @@ use serde_json::Value as Json;
 
 use super::applicable::Applicable;
 use super::conform::Conformer;
-use super::parts::{Parts, Separable};
+use super::parts::{Separable, Subschemas};
 use super::passed_over::has_contested_constraint;
 
 pub(super) struct Recheck<'a> {
     pub(super) root: &'a Json,
-    pub(super) parts: &'a Parts,
+    pub(super) parts: &'a Subschemas,
     /// Whether some part may accept a value that the variant which serde takes does not.
     pub(super) has_contested_constraint: bool,
     pub(super) old: Conformer<'a>,

@@ -12,12 +12,12 @@ use super::{Declaration, Field};
 use crate::formats::{Formats, edit_document};
 
 #[derive(Clone, Copy, PartialEq)]
-enum Syntax {
+enum SampleFormat {
     Yaml,
     Toml,
 }
 
-impl Syntax {
+impl SampleFormat {
     fn named(format: &str) -> Result<Self> {
         match Formats::default().named(format)?.name() {
             "yaml" => Ok(Self::Yaml),
@@ -63,7 +63,7 @@ impl Field {
         if self.is_secret || self.is_dormant || !self.does_default_read_back { None } else { self.default.as_ref() }
     }
 
-    fn sample(&self, key: &str, syntax: Syntax, indent: &str) -> String {
+    fn sample(&self, key: &str, syntax: SampleFormat, indent: &str) -> String {
         let mut kind = self.kind.clone();
         if let Some(initial) = kind.get_mut(..1) {
             initial.make_ascii_uppercase();
@@ -93,7 +93,7 @@ impl Declaration {
     /// # Errors
     /// Any other format.
     pub fn sample(&self, format: &str) -> Result<String> {
-        let syntax = Syntax::named(format)?;
+        let syntax = SampleFormat::named(format)?;
         Ok(self
             .blocks(&self.root, &KeyPath::root(), syntax)
             .into_iter()
@@ -103,8 +103,8 @@ impl Declaration {
     }
 
     /// The text of each child of a struct. TOML needs the plain values first.
-    fn blocks(&self, schema: &Json, path: &KeyPath, syntax: Syntax) -> Vec<(KeyPath, String)> {
-        let indent = if syntax == Syntax::Yaml { "  ".repeat(path.segments().len()) } else { String::new() };
+    fn blocks(&self, schema: &Json, path: &KeyPath, syntax: SampleFormat) -> Vec<(KeyPath, String)> {
+        let indent = if syntax == SampleFormat::Yaml { "  ".repeat(path.segments().len()) } else { String::new() };
         let mut values = Vec::new();
         let mut tables = Vec::new();
         for (key, child) in properties(schema).into_iter().flatten() {
@@ -117,8 +117,8 @@ impl Declaration {
                     // A header with nothing beneath it would be null in YAML, and an empty table in TOML.
                     let mark = if within.iter().any(|field| field.sample_value().is_some()) { "" } else { "# " };
                     let header = match syntax {
-                        Syntax::Yaml => syntax.pair(key, ""),
-                        Syntax::Toml => format!(
+                        SampleFormat::Yaml => syntax.pair(key, ""),
+                        SampleFormat::Toml => format!(
                             "[{}]",
                             path.segments().map(|segment| syntax.key(segment)).collect::<Vec<_>>().join(".")
                         ),
@@ -143,7 +143,7 @@ impl Declaration {
         let formats = Formats::default();
         let rules = Rules::default();
         let format = formats.of_file(file)?;
-        let syntax = Syntax::named(format.name())?;
+        let syntax = SampleFormat::named(format.name())?;
         let original = read_optional(file, &rules.limits)?.unwrap_or_default();
         let parse = |bytes: &[u8]| formats.parse(format.name(), bytes).map_err(|error| error.in_source(file.display()));
         let before = parse(&original)?;

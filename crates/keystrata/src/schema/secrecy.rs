@@ -17,19 +17,19 @@ use crate::engine::SecretFinder;
 #[derive(Clone, Default)]
 pub(super) struct Secrets {
     pub(super) paths: Vec<KeyPath>,
-    holders: Vec<Holder>,
+    structs: Vec<SecretStruct>,
 }
 
 /// A struct in which a key that its schema lacks may be a secret.
 #[derive(Clone)]
-struct Holder {
+struct SecretStruct {
     path: KeyPath,
     keys: Vec<String>,
-    others: Others,
+    undeclared: UndeclaredKeys,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Others {
+enum UndeclaredKeys {
     /// A flattened map of secrets takes them.
     AreSecret,
     /// A schema does not list serde's aliases, so any that the type takes may be one for a secret.
@@ -62,18 +62,18 @@ impl Secrets {
                 self.collect(child, &path.child(name), root);
             }
         }
-        let others = match applicable.other_keys().map(has_secret).max() {
-            Some(true) => Others::AreSecret,
+        let undeclared = match applicable.other_keys().map(has_secret).max() {
+            Some(true) => UndeclaredKeys::AreSecret,
             Some(false) => return,
-            None => Others::MayBeAliases,
+            None => UndeclaredKeys::MayBeAliases,
         };
         let keys = applicable.keys().into_iter().chain(other_names.iter().map(|(name, _)| *name));
-        self.holders.push(Holder { path: path.clone(), keys: keys.map(str::to_owned).collect(), others });
+        self.structs.push(SecretStruct { path: path.clone(), keys: keys.map(str::to_owned).collect(), undeclared });
     }
 
     /// `section` is where they are mounted, and `unknown_keys` and `choices` read it as its type.
     pub(super) fn finder(self, section: String, unknown_keys: UnknownKeys, choices: ChoicesIn) -> Option<SecretFinder> {
-        let find = move |holders: &[Holder], snapshot: &Snapshot| {
+        let find = move |structs: &[SecretStruct], snapshot: &Snapshot| {
             let unknown = LazyCell::new(|| {
                 HashSet::<String>::from_iter(unknown_keys(snapshot, &section).iter().map(|it| letters(&it.key)))
             });
@@ -83,28 +83,31 @@ impl Secrets {
                 HashSet::<String>::from_iter(found.synonyms.keys().map(|path| letters(&path.to_string())))
             });
             let mut secrets = Vec::new();
-            for holder in holders {
-                if holder.is_written_as_list(snapshot) {
-                    secrets.push(holder.path.clone());
+            for secret_struct in structs {
+                if secret_struct.is_written_as_list(snapshot) {
+                    secrets.push(secret_struct.path.clone());
                 }
-                for path in holder.undeclared_keys(snapshot) {
+                for path in secret_struct.undeclared_keys(snapshot) {
                     let key = letters(&path.to_string());
-                    if holder.others == Others::AreSecret || !unknown.contains(&key) || aliases.contains(&key) {
+                    if secret_struct.undeclared == UndeclaredKeys::AreSecret
+                        || !unknown.contains(&key)
+                        || aliases.contains(&key)
+                    {
                         secrets.push(path);
                     }
                 }
             }
             secrets
         };
-        let holders = self.holders;
-        if holders.is_empty() {
+        let structs = self.structs;
+        if structs.is_empty() {
             return None;
         }
-        Some(Arc::new(move |snapshot: &Snapshot| find(&holders, snapshot)))
+        Some(Arc::new(move |snapshot: &Snapshot| find(&structs, snapshot)))
     }
 }
 
-impl Holder {
+impl SecretStruct {
     /// Serde takes a struct's fields from a list too, where they have no names.
     fn is_written_as_list(&self, snapshot: &Snapshot) -> bool {
         let path = self.path.to_text(&snapshot.rules().delimiter);
@@ -120,7 +123,7 @@ impl Holder {
         let mut found = Vec::new();
         let text = self.path.to_text(&rules.delimiter);
         // Other sections may lie within this one.
-        let may_have_sections = self.others == Others::MayBeAliases;
+        let may_have_sections = self.undeclared == UndeclaredKeys::MayBeAliases;
         let declared =
             if may_have_sections { rules.declared.get_path(&self.path).and_then(|it| it.as_map()) } else { None };
         let keys: Vec<&str> = self

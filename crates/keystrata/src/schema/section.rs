@@ -46,7 +46,7 @@ pub(super) type MissedFields = fn(&Snapshot, &str) -> Vec<&'static str>;
 /// A section that has been read.
 pub(super) struct Checked {
     /// What its type was given, wherever only the type could settle that.
-    pub(super) readings: Vec<(KeyPath, Value)>,
+    pub(super) settled_values: Vec<(KeyPath, Value)>,
     /// Its path and the key at which the read failed, if it did.
     pub(super) stop: Option<(KeyPath, KeyPath)>,
     pub(super) has_read: bool,
@@ -178,7 +178,7 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
         let checks = Arc::new(checks);
         let last = LastRead::<T>::default();
         item.check = Some(Arc::new(move |snapshot, path, is_strict| {
-            let TypedRead { outcome, readings, stop } = last.read(snapshot, path, is_strict);
+            let TypedRead { outcome, settled_values, stop } = last.read(snapshot, path, is_strict);
             let checks = checks.clone();
             let path = path.clone();
             let has_read = outcome.is_ok();
@@ -188,7 +188,7 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
                 Ok(value) => checks.iter().for_each(|check| check(&value, &mut report.at(&path))),
                 Err(error) => report.push_error(&error),
             };
-            Checked { readings, stop, has_read, missing_key, validate: Box::new(validate) }
+            Checked { settled_values, stop, has_read, missing_key, validate: Box::new(validate) }
         }));
         if !handlers.is_empty() {
             item.handler = Some(Box::new(move |old, new, path| {

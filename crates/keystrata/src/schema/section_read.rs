@@ -6,7 +6,7 @@ use std::collections::{HashMap, HashSet};
 use keystrata_core::KeyPath;
 use keystrata_core::internal::{Choices, Contest, squash};
 
-use super::synonyms::Holder;
+use super::synonyms::AliasSite;
 
 /// A section, and what its type made of it.
 pub(super) struct SectionRead<'a> {
@@ -14,11 +14,11 @@ pub(super) struct SectionRead<'a> {
     pub(super) has_read: bool,
     /// The key that the type has missed, if that is why it has not read.
     pub(super) missing_key: Option<KeyPath>,
-    pub(super) holders: &'a [Holder],
+    pub(super) alias_sites: &'a [AliasSite],
     pub(super) own_code: &'a [KeyPath],
-    pub(super) unused_keys: OnDemand<'a, Unused>,
+    pub(super) unused_keys: OnDemand<'a, UnusedPaths>,
     pub(super) missed_fields: OnDemand<'a, Vec<&'static str>>,
-    pub(super) variants: OnDemand<'a, Variants>,
+    pub(super) variants: OnDemand<'a, VariantChoices>,
 }
 
 impl SectionRead<'_> {
@@ -27,7 +27,7 @@ impl SectionRead<'_> {
         let parent = |path: &KeyPath| path.prefix(path.segments().len().saturating_sub(1));
         let has_seen_all_keys = self.missing_key.as_ref().is_some_and(|missing| parent(missing) == parent(path));
         !self.has_read
-            && self.holders.iter().any(|holder| holder.is_at(&parent(path)))
+            && self.alias_sites.iter().any(|site| site.is_at(&parent(path)))
             && !self.unused_keys.has_in_any_spelling(path)
             && !has_seen_all_keys
     }
@@ -42,12 +42,12 @@ pub(super) fn owner<'a, 's>(sections: &'a [SectionRead<'s>], path: &KeyPath) -> 
 }
 
 /// The keys that a section's type has no use for.
-pub(super) struct Unused {
+pub(super) struct UnusedPaths {
     paths: HashSet<KeyPath>,
     letters: HashSet<String>,
 }
 
-impl Unused {
+impl UnusedPaths {
     pub(super) fn new(paths: HashSet<KeyPath>) -> Self {
         Self { letters: paths.iter().map(|path| letters(&path.to_string())).collect(), paths }
     }
@@ -68,13 +68,13 @@ impl Unused {
 }
 
 /// What a type has shown of the variants that it takes.
-pub(super) struct Variants {
+pub(super) struct VariantChoices {
     /// Where text names a variant within serde's buffer or as a tag, and the names that may mean the same.
     pub(super) names: ByPath<Vec<String>>,
     pub(super) contests: ByPath<Contest>,
 }
 
-impl Variants {
+impl VariantChoices {
     pub(super) fn new(choices: Choices) -> Self {
         Self { names: ByPath::new(choices.variant_names), contests: ByPath::new(choices.contests) }
     }

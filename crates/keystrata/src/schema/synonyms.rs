@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use keystrata_core::internal::{
-    Alias, Choices, Likeness, Rules, Standing, covers, equal_ignoring_ascii_case, fixed_start, has_several_sources,
+    Alias, AliasKind, Choices, Likeness, Rules, covers, equal_ignoring_ascii_case, fixed_start, has_several_sources,
     spread_loose,
 };
 use keystrata_core::{Candidate, Error, ErrorKind, KeyPath, Result, Snapshot, Value};
@@ -21,7 +21,7 @@ const END: &str = "\0end";
 
 /// A struct or an externally tagged enum, whose schema may lack some names.
 #[derive(Clone)]
-pub(super) struct Holder {
+pub(super) struct AliasSite {
     pub(super) occurrence: Occurrence,
     /// The keys that the schema has there.
     pub(super) keys: Vec<String>,
@@ -38,12 +38,12 @@ pub(super) struct Holder {
 }
 
 /// `section` is where the `holders` are mounted, and `choices` reads it as its type.
-pub(super) fn finder(holders: Vec<Holder>, section: String, choices: ChoicesIn) -> AliasFinder {
+pub(super) fn finder(alias_sites: Vec<AliasSite>, section: String, choices: ChoicesIn) -> AliasFinder {
     Arc::new(move |snapshot, earlier| {
         let mut in_doubt = Vec::new();
-        for holder in &holders {
-            if holder.has_new_stranger(snapshot, earlier)? {
-                in_doubt.push(holder);
+        for site in &alias_sites {
+            if site.has_new_undeclared_key(snapshot, earlier)? {
+                in_doubt.push(site);
             }
         }
         if in_doubt.is_empty() {
@@ -51,8 +51,8 @@ pub(super) fn finder(holders: Vec<Holder>, section: String, choices: ChoicesIn) 
         }
         let found = choices(snapshot, &section)?;
         let mut aliases = Vec::new();
-        for holder in in_doubt {
-            aliases.extend(holder.aliases(&found, snapshot)?);
+        for site in in_doubt {
+            aliases.extend(site.aliases(&found, snapshot)?);
         }
         Ok(aliases)
     })
@@ -70,7 +70,7 @@ fn is_given_twice(layers: &[Candidate], parent: &KeyPath, names: [&str; 2], rule
     })
 }
 
-impl Holder {
+impl AliasSite {
     /// Whether what a key means may depend on the other values.
     fn has_variants(&self) -> bool {
         self.occurrence.variants.iter().any(|(_, variant)| !matches!(variant, Variant::Some))
@@ -81,7 +81,7 @@ impl Holder {
     }
 
     /// Whether `snapshot` has a key here that the schema lacks, and that was not accounted for in `earlier`.
-    fn has_new_stranger(&self, snapshot: &Snapshot, earlier: Option<&Snapshot>) -> Result<bool> {
+    fn has_new_undeclared_key(&self, snapshot: &Snapshot, earlier: Option<&Snapshot>) -> Result<bool> {
         let rules = snapshot.rules();
         let start = fixed_start(&self.occurrence.pattern).to_text(&rules.delimiter);
         if earlier.is_some_and(|earlier| snapshot.compare(earlier, &start) != Likeness::Changed) {
@@ -152,7 +152,7 @@ impl Holder {
                 parents = BTreeSet::from([self.occurrence.pattern.clone()]);
             }
             for parent in parents {
-                aliases.push(Alias { old: parent.child(written), new: parent.child(real), standing: Standing::Equal });
+                aliases.push(Alias { old: parent.child(written), new: parent.child(real), kind: AliasKind::Equal });
             }
         }
         Ok(aliases)

@@ -11,12 +11,12 @@ use super::notes::Trail;
 use super::reader::Reader;
 use crate::Value;
 
-pub(super) struct Items<'a> {
+pub(super) struct ListReader<'a> {
     pub(super) parent: Reader<'a>,
     pub(super) items: std::iter::Enumerate<std::slice::Iter<'a, Value>>,
 }
 
-impl<'de> de::SeqAccess<'de> for Items<'_> {
+impl<'de> de::SeqAccess<'de> for ListReader<'_> {
     type Error = Fault;
 
     fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Fault> {
@@ -37,37 +37,37 @@ impl<'de> de::SeqAccess<'de> for Items<'_> {
 
 /// Whether the type has said which fields it has.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Names {
+pub(super) enum FieldListing {
     Listed,
     Unlisted,
 }
 
-impl<'a, I> Entries<'a, I> {
+impl<'a, I> MapReader<'a, I> {
     #[inline]
     fn take_current(&mut self) -> Result<(&'a str, &'a Value), Fault> {
         self.current.take().ok_or_else(|| de::Error::custom("a value was read before its key"))
     }
 }
 
-pub(super) struct Entries<'a, I> {
+pub(super) struct MapReader<'a, I> {
     pub(super) parent: Reader<'a>,
     pub(super) entries: I,
-    pub(super) names: Names,
+    pub(super) listing: FieldListing,
     pub(super) fields: &'a [&'a str],
     pub(super) current: Option<(&'a str, &'a Value)>,
     pub(super) is_first: bool,
 }
 
-impl<'a, 'de, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for Entries<'a, I> {
+impl<'a, 'de, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for MapReader<'a, I> {
     type Error = Fault;
 
     #[inline]
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Fault> {
         self.current = self.entries.next();
         let Some((key, value)) = self.current else { return Ok(None) };
-        let may_start_buffer = self.names == Names::Unlisted && std::mem::take(&mut self.is_first);
-        match seed.deserialize(Key { key, may_start_buffer, parent: self.parent }) {
-            Err(_) if self.names == Names::Unlisted && is_long_variable(key, value) => Err(Fault::cut_short()),
+        let may_start_buffer = self.listing == FieldListing::Unlisted && std::mem::take(&mut self.is_first);
+        match seed.deserialize(KeyReader { key, may_start_buffer, parent: self.parent }) {
+            Err(_) if self.listing == FieldListing::Unlisted && is_long_variable(key, value) => Err(Fault::cut_short()),
             outcome => outcome.map(Some),
         }
     }
@@ -84,8 +84,8 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for E
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Fault> {
-        if self.names == Names::Listed && adapt::is_adjacent_tag(type_name::<S>()) {
-            adapt::check_serde(self.parent.context.scene)?;
+        if self.listing == FieldListing::Listed && adapt::is_adjacent_tag(type_name::<S>()) {
+            adapt::check_serde(self.parent.context.snapshot)?;
             self.parent.before_buffering()?;
         }
         let (key, value) = self.take_current()?;
@@ -98,7 +98,7 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for E
         if let Some(typed) = self.parent.with(value).read_plain() {
             return Ok(typed);
         }
-        let may_split = self.names == Names::Unlisted && is_long_variable(key, value);
+        let may_split = self.listing == FieldListing::Unlisted && is_long_variable(key, value);
         if may_split && value.is_rival() {
             return Err(Fault::cut_short());
         }
@@ -109,7 +109,7 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for E
                 entry.loose_variable().and_then(|variable| entry.context.notes().variables_used.remove(&variable));
                 Err(Fault::cut_short())
             }
-            _ if self.names == Names::Unlisted && entry.has_untaken_long_variable() => Err(Fault::cut_short()),
+            _ if self.listing == FieldListing::Unlisted && entry.has_untaken_long_variable() => Err(Fault::cut_short()),
             outcome => outcome,
         }
     }
@@ -135,7 +135,7 @@ impl Reader<'_> {
 }
 
 /// A map key: a name for fields, or text that converts for maps keyed by numbers and enums.
-struct Key<'a> {
+struct KeyReader<'a> {
     key: &'a str,
     /// It is the first key of a map for which the type has listed no fields.
     may_start_buffer: bool,
@@ -150,7 +150,7 @@ macro_rules! convert_key {
     )*};
 }
 
-impl<'de> Deserializer<'de> for Key<'_> {
+impl<'de> Deserializer<'de> for KeyReader<'_> {
     type Error = Fault;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
@@ -161,7 +161,7 @@ impl<'de> Deserializer<'de> for Key<'_> {
     fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
         // A struct with `flatten` asks for a map, and then for its keys as names.
         if self.may_start_buffer {
-            adapt::check_serde(self.parent.context.scene)?;
+            adapt::check_serde(self.parent.context.snapshot)?;
             self.parent.before_buffering()?;
         }
         visitor.visit_str(self.key)

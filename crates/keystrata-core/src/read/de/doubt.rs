@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::notes::Context;
+use super::notes::ReadContext;
 use crate::spelling::guess::may_be_respelled;
 use crate::{Case, Map, Value};
 
@@ -28,14 +28,14 @@ pub fn has_several_sources(value: &Value) -> bool {
 }
 
 /// Whether there is more to `value` than a document of JSON can say.
-pub(super) fn needs_adapting(value: &Value, context: &Context<'_>) -> bool {
-    !context.scene.rules.hooks.is_empty()
+pub(super) fn needs_adapting(value: &Value, context: &ReadContext<'_>) -> bool {
+    !context.snapshot.rules.hooks.is_empty()
         || any_within(value, &|within| within.has_marks_that_affect_reading() || !is_from_one_source(within, value))
 }
 
 /// Whether `value` needs adapting, or has a key that may be a field's name spelled in another way.
-pub(super) fn is_doubtful(value: &Value, context: &Context<'_>) -> bool {
-    let rules = context.scene.rules;
+pub(super) fn is_doubtful(value: &Value, context: &ReadContext<'_>) -> bool {
+    let rules = context.snapshot.rules;
     let has_doubtful_key = |map: &Map| {
         map.may_have_compound_keys(&rules.delimiter)
             || (rules.case == Case::Insensitive && map.iter().any(|(key, _)| may_be_respelled(key, &rules.field_names)))

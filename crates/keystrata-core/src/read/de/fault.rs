@@ -7,7 +7,7 @@ use serde::de::{self, Expected, Unexpected};
 
 use super::fields::suggest;
 use super::signals::{BUFFERED, CUT_SHORT, MISREAD, raise};
-use super::want::Kind;
+use super::want::WantedKind;
 use crate::spelling::compare::equal_ignoring_case;
 use crate::{Error, ErrorKind, Origin};
 
@@ -28,18 +28,18 @@ pub(super) fn marker(number: usize) -> Vec<u8> {
 pub(super) type Read<T> = Result<T, Fault>;
 
 #[derive(Clone, Debug)]
-pub(super) struct Fault(pub(super) Box<Details>);
+pub(super) struct Fault(pub(super) Box<FaultDetails>);
 
 #[derive(Clone, Debug)]
-pub(super) struct Details {
-    pub(super) cause: Cause,
-    pub(super) site: Option<Site>,
+pub(super) struct FaultDetails {
+    pub(super) cause: FaultCause,
+    pub(super) site: Option<FaultSite>,
     /// All that could mend it has been tried.
     pub(super) is_final: bool,
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Site {
+pub(super) struct FaultSite {
     pub(super) path: String,
     pub(super) origin: Option<Origin>,
     pub(super) secret: bool,
@@ -47,7 +47,7 @@ pub(super) struct Site {
 
 /// What a type refused.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Subject {
+pub(super) enum RefusedValue {
     Poison,
     Canary,
     Marker(usize),
@@ -56,16 +56,16 @@ pub(super) enum Subject {
 }
 
 #[derive(Clone, Debug)]
-pub(super) enum Cause {
+pub(super) enum FaultCause {
     Mismatch {
         expected: String,
-        found: Subject,
+        found: RefusedValue,
         /// No value of that kind would do.
         is_of_kind: bool,
     },
     UnknownVariant {
         variants: &'static [&'static str],
-        found: Subject,
+        found: RefusedValue,
     },
     UnknownField {
         key: String,
@@ -87,7 +87,7 @@ pub(super) enum Cause {
     Ours(Error),
 }
 
-impl Cause {
+impl FaultCause {
     /// Whether serde has found no variant of an untagged enum to take the value.
     pub(super) fn is_of_untagged_enum(&self) -> bool {
         matches!(self, Self::Custom(words) if words.contains("untagged enum"))
@@ -104,12 +104,12 @@ impl Cause {
     }
 }
 
-thread_local!(static HEARD: RefCell<Option<Vec<Cause>>> = const { RefCell::new(None) });
+thread_local!(static HEARD: RefCell<Option<Vec<FaultCause>>> = const { RefCell::new(None) });
 
 /// Runs `work`, and also returns each error that a type made meanwhile: serde swallows those of
 /// an untagged enum's variants.
-pub(super) fn overhear<T>(work: impl FnOnce() -> T) -> (T, Vec<Cause>) {
-    struct Restore(Option<Vec<Cause>>);
+pub(super) fn overhear<T>(work: impl FnOnce() -> T) -> (T, Vec<FaultCause>) {
+    struct Restore(Option<Vec<FaultCause>>);
     impl Drop for Restore {
         fn drop(&mut self) {
             HEARD.set(self.0.take());
@@ -119,21 +119,21 @@ pub(super) fn overhear<T>(work: impl FnOnce() -> T) -> (T, Vec<Cause>) {
     (work(), HEARD.take().unwrap_or_default())
 }
 
-pub(super) fn announce(cause: &Cause) {
+pub(super) fn announce(cause: &FaultCause) {
     // During a thread's teardown nobody is listening.
     let _ = HEARD.try_with(|heard| heard.borrow_mut().iter_mut().for_each(|heard| heard.push(cause.clone())));
 }
 
 impl Fault {
     #[cold]
-    pub(super) fn new(cause: Cause) -> Self {
-        Self(Box::new(Details { cause, site: None, is_final: false }))
+    pub(super) fn new(cause: FaultCause) -> Self {
+        Self(Box::new(FaultDetails { cause, site: None, is_final: false }))
     }
 
     #[cold]
     pub(super) fn cut_short() -> Self {
         raise(CUT_SHORT);
-        Self::new(Cause::CutShort)
+        Self::new(FaultCause::CutShort)
     }
 
     /// Whether a type has made `words` out of one of our errors.
@@ -145,45 +145,49 @@ impl Fault {
 
     /// Whether a type has refused a list for having `length` items.
     pub(super) fn is_about_length(&self, length: usize) -> bool {
-        matches!(&self.0.cause, Cause::Custom(words) if words.starts_with(&format!("invalid length {length},")))
+        matches!(&self.0.cause, FaultCause::Custom(words) if words.starts_with(&format!("invalid length {length},")))
     }
 
-    pub(super) fn at(mut self, site: Site) -> Self {
+    pub(super) fn at(mut self, site: FaultSite) -> Self {
         self.0.site = Some(site);
         self
     }
 
-    fn announced(cause: Cause) -> Self {
+    fn announced(cause: FaultCause) -> Self {
         announce(&cause);
         Self::new(cause)
     }
 
     #[cold]
     pub(super) fn mismatch(expected: impl fmt::Display, found: &'static str) -> Self {
-        Self::new(Cause::Mismatch { expected: expected.to_string(), found: Subject::Real(found), is_of_kind: true })
+        Self::new(FaultCause::Mismatch {
+            expected: expected.to_string(),
+            found: RefusedValue::Real(found),
+            is_of_kind: true,
+        })
     }
 
     pub(super) fn into_error(self) -> Error {
         let message = self.to_string();
-        let Details { cause, site, .. } = *self.0;
-        let Site { mut path, mut origin, secret } =
-            site.unwrap_or(Site { path: String::new(), origin: None, secret: true });
+        let FaultDetails { cause, site, .. } = *self.0;
+        let FaultSite { mut path, mut origin, secret } =
+            site.unwrap_or(FaultSite { path: String::new(), origin: None, secret: true });
         let wrong = |message: String| Error::new(ErrorKind::Type, message).with_remedy("correct the value there");
         let error =
             match cause {
-                Cause::Custom(_) if secret => wrong("<secret> is not valid for its type".into()),
-                Cause::Custom(message) => wrong(message),
-                Cause::Ours(error) => error,
-                Cause::NotImplied => super::no_value(),
-                Cause::UnknownField { fields: [], .. } => wrong(message).with_remedy("remove it"),
-                Cause::UnknownField { key, fields } => {
+                FaultCause::Custom(_) if secret => wrong("<secret> is not valid for its type".into()),
+                FaultCause::Custom(message) => wrong(message),
+                FaultCause::Ours(error) => error,
+                FaultCause::NotImplied => super::no_value(),
+                FaultCause::UnknownField { fields: [], .. } => wrong(message).with_remedy("remove it"),
+                FaultCause::UnknownField { key, fields } => {
                     let similar = suggest(&key, fields.iter().copied());
                     wrong(message).with_remedy(similar.map_or_else(
                         || format!("use {}", one_of(fields)),
                         |similar| format!("did you mean `{similar}`?"),
                     ))
                 }
-                Cause::MissingField(field) => {
+                FaultCause::MissingField(field) => {
                     path = if path.is_empty() { field.to_owned() } else { format!("{path}.{field}") };
                     origin = None;
                     super::no_value().with_message("a value is required")
@@ -199,25 +203,27 @@ impl Fault {
 
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
-        Self::new(Cause::Ours(error))
+        Self::new(FaultCause::Ours(error))
     }
 }
 
 impl fmt::Display for Fault {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0.cause {
-            Cause::Mismatch { expected, found: Subject::Real(found), .. } => {
+            FaultCause::Mismatch { expected, found: RefusedValue::Real(found), .. } => {
                 write!(out, "expected {expected}, found {found}")
             }
-            Cause::Mismatch { expected, .. } => write!(out, "expected {expected}"),
-            Cause::UnknownVariant { variants, .. } => write!(out, "expected {}, found another name", one_of(variants)),
-            Cause::UnknownField { key, .. } => write!(out, "has the unknown key `{key}`"),
-            Cause::MissingField(field) => write!(out, "missing field `{field}`"),
-            Cause::DuplicateField(field) => write!(out, "duplicate field `{field}`"),
-            Cause::Ours(error) => error.fmt(out),
+            FaultCause::Mismatch { expected, .. } => write!(out, "expected {expected}"),
+            FaultCause::UnknownVariant { variants, .. } => {
+                write!(out, "expected {}, found another name", one_of(variants))
+            }
+            FaultCause::UnknownField { key, .. } => write!(out, "has the unknown key `{key}`"),
+            FaultCause::MissingField(field) => write!(out, "missing field `{field}`"),
+            FaultCause::DuplicateField(field) => write!(out, "duplicate field `{field}`"),
+            FaultCause::Ours(error) => error.fmt(out),
             // Some types send themselves word in an error, and look for it in its text.
-            Cause::Custom(words) if self.0.site.as_ref().is_none_or(|site| !site.secret) => out.write_str(words),
-            Cause::NotImplied | Cause::CutShort | Cause::PoisonGiven { .. } | Cause::Custom(_) => {
+            FaultCause::Custom(words) if self.0.site.as_ref().is_none_or(|site| !site.secret) => out.write_str(words),
+            FaultCause::NotImplied | FaultCause::CutShort | FaultCause::PoisonGiven { .. } | FaultCause::Custom(_) => {
                 out.write_str(NOT_VALID)
             }
         }
@@ -226,7 +232,7 @@ impl fmt::Display for Fault {
 
 impl std::error::Error for Fault {}
 
-fn subject(found: Unexpected<'_>) -> Subject {
+fn subject(found: Unexpected<'_>) -> RefusedValue {
     let number = |text: &str| text.strip_prefix(MARKER_START)?.parse().ok();
     let marker = match found {
         Unexpected::Str(text) => number(text),
@@ -234,11 +240,11 @@ fn subject(found: Unexpected<'_>) -> Subject {
         _ => None,
     };
     if let Some(number) = marker {
-        return Subject::Marker(number);
+        return RefusedValue::Marker(number);
     }
-    Subject::Real(match found {
-        Unexpected::NewtypeStruct | Unexpected::Float(POISON) => return Subject::Poison,
-        Unexpected::Str(CANARY) => return Subject::Canary,
+    RefusedValue::Real(match found {
+        Unexpected::NewtypeStruct | Unexpected::Float(POISON) => return RefusedValue::Poison,
+        Unexpected::Str(CANARY) => return RefusedValue::Canary,
         Unexpected::Bool(_) => "a boolean",
         Unexpected::Unsigned(_) | Unexpected::Signed(_) => "an integer",
         Unexpected::Float(_) => "a floating-point number",
@@ -260,38 +266,38 @@ impl de::Error for Fault {
         // With `flatten`, serde words this error itself.
         match message.strip_prefix("unknown field `").and_then(|rest| rest.strip_suffix('`')) {
             Some(key) if !key.contains('`') => Self::unknown_field(key, &[]),
-            _ => Self::announced(Cause::Custom(message)),
+            _ => Self::announced(FaultCause::Custom(message)),
         }
     }
 
     fn invalid_type(found: Unexpected<'_>, expected: &dyn Expected) -> Self {
         let expected = expected.to_string();
-        raise(Kind::of(&expected).signal_for(found));
-        Self::announced(Cause::Mismatch { expected, found: subject(found), is_of_kind: true })
+        raise(WantedKind::of(&expected).signal_for(found));
+        Self::announced(FaultCause::Mismatch { expected, found: subject(found), is_of_kind: true })
     }
 
     fn invalid_value(found: Unexpected<'_>, expected: &dyn Expected) -> Self {
         let is_number = matches!(found, Unexpected::Unsigned(_) | Unexpected::Signed(_) | Unexpected::Float(_));
         let found = match subject(found) {
-            Subject::Real(_) if is_number => Subject::Real("a number outside its range"),
-            Subject::Real(_) => Subject::Real("a value that is not one"),
+            RefusedValue::Real(_) if is_number => RefusedValue::Real("a number outside its range"),
+            RefusedValue::Real(_) => RefusedValue::Real("a value that is not one"),
             probe => probe,
         };
-        Self::announced(Cause::Mismatch { expected: expected.to_string(), found, is_of_kind: false })
+        Self::announced(FaultCause::Mismatch { expected: expected.to_string(), found, is_of_kind: false })
     }
 
     fn unknown_variant(name: &str, variants: &'static [&'static str]) -> Self {
         if variants.iter().any(|variant| equal_ignoring_case(variant, name.trim())) {
             raise(MISREAD);
         }
-        Self::announced(Cause::UnknownVariant { variants, found: subject(Unexpected::Str(name)) })
+        Self::announced(FaultCause::UnknownVariant { variants, found: subject(Unexpected::Str(name)) })
     }
 
     fn unknown_field(key: &str, fields: &'static [&'static str]) -> Self {
         if fields.iter().any(|field| equal_ignoring_case(field, key)) {
             raise(MISREAD);
         }
-        Self::announced(Cause::UnknownField { key: key.to_owned(), fields })
+        Self::announced(FaultCause::UnknownField { key: key.to_owned(), fields })
     }
 
     fn missing_field(field: &'static str) -> Self {
@@ -299,12 +305,12 @@ impl de::Error for Fault {
         if field.contains(char::is_uppercase) {
             raise(MISREAD);
         }
-        Self::announced(Cause::MissingField(field))
+        Self::announced(FaultCause::MissingField(field))
     }
 
     fn duplicate_field(field: &'static str) -> Self {
         // Serde does not say which of a struct's names are aliases, and layers may each use another.
         raise(BUFFERED | MISREAD);
-        Self::announced(Cause::DuplicateField(field))
+        Self::announced(FaultCause::DuplicateField(field))
     }
 }

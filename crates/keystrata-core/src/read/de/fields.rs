@@ -10,7 +10,7 @@ use crate::value::marks::Marks;
 use crate::{Map, Place, Problem, Result, Value};
 
 #[derive(Default)]
-pub(crate) struct Fields<'a> {
+pub(crate) struct MatchedFields<'a> {
     /// Each field that has a value.
     pub(crate) claimed: Vec<(&'a str, Cow<'a, Value>)>,
     /// The positions of the keys that no field claims.
@@ -23,8 +23,8 @@ pub(crate) fn match_fields<'a>(
     fields: &[&'a str],
     syntax: Syntax<'_>,
     not_implied: &dyn Fn(&str) -> bool,
-) -> Result<Fields<'a>> {
-    let Some(map) = section.as_map() else { return Ok(Fields::default()) };
+) -> Result<MatchedFields<'a>> {
+    let Some(map) = section.as_map() else { return Ok(MatchedFields::default()) };
     let is_irregular = is_irregular(map, syntax);
     let mut taken = vec![false; map.len()];
     let mut implied = BTreeSet::new();
@@ -71,7 +71,7 @@ pub(crate) fn match_fields<'a>(
     let unclaimed: Vec<_> =
         (0..map.len()).filter(|&position| !taken[position] && !implied.contains(&position)).collect();
     if unclaimed.is_empty() {
-        return Ok(Fields { claimed, unclaimed });
+        return Ok(MatchedFields { claimed, unclaimed });
     }
     // A variable takes the spelling of a document's key, which may be a slip: `max-body` for `max_body`.
     for &field in fields {
@@ -81,7 +81,7 @@ pub(crate) fn match_fields<'a>(
             claimed.extend(values.next().map(|value| (field, Cow::Owned(value))));
         }
     }
-    Ok(Fields { claimed, unclaimed })
+    Ok(MatchedFields { claimed, unclaimed })
 }
 
 /// As much of `value` as variables have set.

@@ -22,13 +22,13 @@ mod want;
 
 use serde::de::{Deserialize, DeserializeOwned};
 
-pub(crate) use self::adapt::Answers;
+pub(crate) use self::adapt::TypeInfo;
 pub use self::choices::{Choices, Contest};
 pub use self::doubt::has_several_sources;
-use self::fault::Cause;
+use self::fault::FaultCause;
 pub use self::fields::{spread_loose, suggest, unknown_key};
-use self::notes::{Context, Trail};
-pub(crate) use self::notes::{Purpose, Scene};
+use self::notes::{ReadContext, Trail};
+pub(crate) use self::notes::{ReadMode, SnapshotRef};
 use self::reader::Reader;
 use crate::merge::find::Found;
 use crate::{Error, ErrorKind, Map, Problem, Result, Value};
@@ -59,19 +59,19 @@ pub(crate) fn read<T: DeserializeOwned>(
     value: Option<&Value>,
     rival: Option<&Value>,
     path: &str,
-    scene: Scene<'_>,
+    snapshot: SnapshotRef<'_>,
 ) -> Result<T> {
-    read_in(&Context::new(scene), value, rival, path)
+    read_in(&ReadContext::new(snapshot), value, rival, path)
 }
 
 pub(crate) fn survey<T: DeserializeOwned>(
     found: Option<&Found<'_>>,
     path: &str,
-    scene: Scene<'_>,
-    purpose: Purpose,
+    snapshot: SnapshotRef<'_>,
+    mode: ReadMode,
 ) -> Survey<T> {
-    let context = Context::new(scene);
-    context.notes().purpose = purpose;
+    let context = ReadContext::new(snapshot);
+    context.notes().mode = mode;
     let outcome =
         read_in(&context, found.map(|found| &*found.value), found.and_then(|found| found.rival.as_ref()), path);
     let notes = std::mem::take(&mut *context.notes());
@@ -89,9 +89,9 @@ pub(crate) fn survey<T: DeserializeOwned>(
     }
 }
 
-pub(crate) fn choices<T: DeserializeOwned>(value: Option<&Value>, path: &str, scene: Scene<'_>) -> Choices {
-    let context = Context::new(scene);
-    context.notes().purpose = Purpose::Choices;
+pub(crate) fn choices<T: DeserializeOwned>(value: Option<&Value>, path: &str, snapshot: SnapshotRef<'_>) -> Choices {
+    let context = ReadContext::new(snapshot);
+    context.notes().mode = ReadMode::Choices;
     // The value may not read until its names are known, and if it does not then, validation says so.
     drop(read_in::<T>(&context, value, None, path));
     std::mem::take(&mut context.notes().choices)
@@ -99,7 +99,7 @@ pub(crate) fn choices<T: DeserializeOwned>(value: Option<&Value>, path: &str, sc
 
 /// The fields that were found missing during `read`. If it succeeded, some code has done without them.
 pub fn fields_missed(read: impl FnOnce()) -> Vec<&'static str> {
-    let missed = |cause| if let Cause::MissingField(field) = cause { Some(field) } else { None };
+    let missed = |cause| if let FaultCause::MissingField(field) = cause { Some(field) } else { None };
     fault::overhear(read).1.into_iter().filter_map(missed).collect()
 }
 
@@ -119,7 +119,7 @@ impl<T> Survey<T> {
 
 #[inline]
 fn read_in<T: DeserializeOwned>(
-    context: &Context<'_>,
+    context: &ReadContext<'_>,
     value: Option<&Value>,
     rival: Option<&Value>,
     path: &str,
@@ -129,7 +129,7 @@ fn read_in<T: DeserializeOwned>(
     for value in rival.into_iter().chain([value]) {
         match signals::listen(&mut 0, || Reader { value, trail, context }.read()) {
             Ok(typed) => return Ok(typed),
-            Err(fault) if matches!(fault.0.cause, Cause::NotImplied) => {}
+            Err(fault) if matches!(fault.0.cause, FaultCause::NotImplied) => {}
             Err(fault) => return Err(fault.into_error()),
         }
     }
@@ -138,8 +138,8 @@ fn read_in<T: DeserializeOwned>(
 
 /// An `Option` takes null, and a struct that needs no field takes an empty map.
 #[inline(never)]
-fn read_absent<T: DeserializeOwned>(context: &Context<'_>, path: &str) -> Result<T> {
-    if let Some(is_declared) = &context.scene.rules.is_declared {
+fn read_absent<T: DeserializeOwned>(context: &ReadContext<'_>, path: &str) -> Result<T> {
+    if let Some(is_declared) = &context.snapshot.rules.is_declared {
         is_declared(std::any::type_name::<T>());
     }
     let reader = access::Absent { reader: Reader { value: &Value::null(), trail: &Trail::Root(path), context } };

@@ -4,9 +4,9 @@ use std::cell::{Cell, OnceCell, RefCell, RefMut};
 use std::collections::{HashMap, HashSet};
 use std::fmt;
 
-use super::adapt::Answers;
+use super::adapt::TypeInfo;
 use super::choices::Choices;
-use super::fault::Site;
+use super::fault::FaultSite;
 use crate::merge::layer::Layer;
 use crate::merge::rules::Rules;
 use crate::spelling::compare::equal_ignoring_ascii_case;
@@ -46,11 +46,11 @@ impl fmt::Display for Trail<'_> {
 
 /// The snapshot that is being read.
 #[derive(Clone, Copy)]
-pub(crate) struct Scene<'a> {
+pub(crate) struct SnapshotRef<'a> {
     pub(crate) rules: &'a Rules,
     pub(crate) layers: &'a [Layer],
     pub(crate) root: &'a Value,
-    pub(crate) answers: &'a Answers,
+    pub(crate) type_info: &'a TypeInfo,
 }
 
 #[derive(Default)]
@@ -60,11 +60,11 @@ pub(super) struct Notes {
     /// Paths at which the type has no use for the map that longer names imply.
     pub(super) not_implied: HashSet<String>,
     /// Where that was last said.
-    pub(super) turned_down: Option<Site>,
+    pub(super) turned_down: Option<FaultSite>,
     /// Paths at which the type has refused a value that has two forms, and so is given the second.
     pub(super) refused_first_form: HashSet<String>,
-    habits: Vec<(usize, Habit)>,
-    pub(super) purpose: Purpose,
+    behaviours: Vec<(usize, TypeBehaviour)>,
+    pub(super) mode: ReadMode,
     pub(super) unknown_keys: Vec<Problem>,
     pub(super) readings: Vec<(String, Value)>,
     pub(super) choices: Choices,
@@ -74,10 +74,10 @@ pub(super) struct Notes {
 
 /// What a read is for, besides its value.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(crate) enum Purpose {
+pub(crate) enum ReadMode {
     #[default]
     Value,
-    Readings,
+    SettledValues,
     UnknownKeys,
     /// The unknown keys, and as if they were such, the values that the type refuses and goes on without.
     UnusedKeys,
@@ -86,7 +86,7 @@ pub(crate) enum Purpose {
 
 /// What a type has shown earlier in this read, which spares its later values a first run.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Habit {
+pub(super) enum TypeBehaviour {
     Buffers,
     /// It has failed on a value as it is written, and has read it once it was adapted.
     Adapted,
@@ -94,19 +94,19 @@ pub(super) enum Habit {
 
 impl Notes {
     #[inline]
-    pub(super) fn habit(&self, identity: usize) -> Option<Habit> {
-        self.habits.iter().filter(|(of, _)| *of == identity).map(|(_, habit)| *habit).max()
+    pub(super) fn behaviour(&self, identity: usize) -> Option<TypeBehaviour> {
+        self.behaviours.iter().filter(|(of, _)| *of == identity).map(|(_, behaviour)| *behaviour).max()
     }
 
-    pub(super) fn add_habit(&mut self, identity: usize, habit: Habit) {
-        if self.habit(identity) < Some(habit) {
-            self.habits.push((identity, habit));
+    pub(super) fn add_behaviour(&mut self, identity: usize, behaviour: TypeBehaviour) {
+        if self.behaviour(identity) < Some(behaviour) {
+            self.behaviours.push((identity, behaviour));
         }
     }
 }
 
-pub(super) struct Context<'a> {
-    pub(super) scene: Scene<'a>,
+pub(super) struct ReadContext<'a> {
+    pub(super) snapshot: SnapshotRef<'a>,
     pub(super) depends_on_sources: Cell<bool>,
     pub(super) depends_on_order: Cell<bool>,
     /// Whether a declared type is being read, whose fallbacks have been taken out.
@@ -117,11 +117,11 @@ pub(super) struct Context<'a> {
     notes: OnceCell<Box<RefCell<Notes>>>,
 }
 
-impl<'a> Context<'a> {
+impl<'a> ReadContext<'a> {
     #[inline]
-    pub(super) fn new(scene: Scene<'a>) -> Self {
+    pub(super) fn new(snapshot: SnapshotRef<'a>) -> Self {
         Self {
-            scene,
+            snapshot,
             depends_on_sources: Cell::new(false),
             depends_on_order: Cell::new(false),
             is_within_declared: Cell::new(false),
@@ -130,8 +130,8 @@ impl<'a> Context<'a> {
         }
     }
 
-    pub(super) fn for_question(scene: Scene<'a>) -> Self {
-        Self { is_question: true, ..Self::new(scene) }
+    pub(super) fn for_question(snapshot: SnapshotRef<'a>) -> Self {
+        Self { is_question: true, ..Self::new(snapshot) }
     }
 
     pub(super) fn notes(&self) -> RefMut<'_, Notes> {
@@ -145,26 +145,26 @@ impl<'a> Context<'a> {
 
     /// The notes, if unknown keys are wanted.
     pub(super) fn strict(&self) -> Option<RefMut<'_, Notes>> {
-        self.existing_notes().filter(|notes| matches!(notes.purpose, Purpose::UnknownKeys | Purpose::UnusedKeys))
+        self.existing_notes().filter(|notes| matches!(notes.mode, ReadMode::UnknownKeys | ReadMode::UnusedKeys))
     }
 
     /// Notes that the type was given `value` in place of what stands at `trail`.
     pub(super) fn read_as(&self, trail: &Trail<'_>, value: impl FnOnce() -> Value) {
-        if let Some(mut notes) = self.existing_notes().filter(|notes| notes.purpose == Purpose::Readings) {
+        if let Some(mut notes) = self.existing_notes().filter(|notes| notes.mode == ReadMode::SettledValues) {
             notes.readings.push((trail.to_string(), value()));
         }
     }
 
     #[inline]
     pub(super) fn wants_choices(&self) -> bool {
-        self.existing_notes().is_some_and(|notes| notes.purpose == Purpose::Choices)
+        self.existing_notes().is_some_and(|notes| notes.mode == ReadMode::Choices)
     }
 
     /// Notes that `names` may all mean the same as the key at `trail`.
     pub(super) fn note_synonyms<'n>(&self, trail: &Trail<'_>, names: impl Iterator<Item = &'n str>) {
         let names: Vec<String> = names.map(str::to_owned).collect();
         if !names.is_empty() {
-            self.notes().choices.synonyms.insert(trail.path(self.scene.rules), names);
+            self.notes().choices.synonyms.insert(trail.path(self.snapshot.rules), names);
         }
     }
 

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 
 use super::doubt::{any_within, is_from_one_source};
 use super::fields::spread_loose;
-use super::notes::{Context, Trail};
+use super::notes::{ReadContext, Trail};
 use crate::merge::layer::Layer;
 use crate::merge::references::expand;
 use crate::merge::trees::merge;
@@ -23,13 +23,13 @@ pub(super) struct Superseded {
     pub(super) is_whole_default: bool,
 }
 
-impl Context<'_> {
+impl ReadContext<'_> {
     /// What each layer has at `path`, highest first.
-    fn holders(&self, path: &KeyPath) -> impl Iterator<Item = (Rank, Value)> {
+    fn values_by_layer(&self, path: &KeyPath) -> impl Iterator<Item = (Rank, Value)> {
         self.depends_on_sources.set(true);
-        let syntax = self.scene.rules.syntax();
+        let syntax = self.snapshot.rules.syntax();
         let segments = syntax.unfolded(path.segments());
-        self.scene.layers.iter().enumerate().rev().filter_map(move |(rank, layer)| {
+        self.snapshot.layers.iter().enumerate().rev().filter_map(move |(rank, layer)| {
             // A layer in which the path is ambiguous has no say.
             let found = syntax.find(&layer.tree, &segments).ok()??;
             Some((rank, found.value.into_owned()))
@@ -37,33 +37,34 @@ impl Context<'_> {
     }
 
     pub(super) fn rank(&self, trail: &Trail<'_>) -> Option<Rank> {
-        self.holders(&trail.path(self.scene.rules)).next().map(|(rank, _)| rank)
+        self.values_by_layer(&trail.path(self.snapshot.rules)).next().map(|(rank, _)| rank)
     }
 
     /// The layer that gave `value`. `IDLE_TIMEOUT` may continue a map `idle`, but gives no scalar of that name.
     pub(super) fn rank_of(&self, value: &Value, trail: &Trail<'_>) -> Option<Rank> {
         let could_give = |(_, held): &(Rank, Value)| value.is_container() || !held.is_implied();
-        let holder = self.holders(&trail.path(self.scene.rules)).find(could_give);
-        let is_at_trail = holder.as_ref().is_some_and(|(_, held)| is_from_one_source(held, value));
-        let rank = holder.map(|(rank, _)| rank);
+        let giver = self.values_by_layer(&trail.path(self.snapshot.rules)).find(could_give);
+        let is_at_trail = giver.as_ref().is_some_and(|(_, held)| is_from_one_source(held, value));
+        let rank = giver.map(|(rank, _)| rank);
         if is_at_trail || value.is_container() || value.place.is_none() {
             return rank;
         }
         // The value has been joined in from another name of a field further out.
         let has_it = |layer: &Layer| any_within(&layer.tree, &|within| is_from_one_source(within, value));
-        self.scene.layers.iter().rposition(has_it).max(rank)
+        self.snapshot.layers.iter().rposition(has_it).max(rank)
     }
 
     /// The layers that have something at `trail`, lowest first.
     pub(super) fn ranks(&self, trail: &Trail<'_>) -> Vec<Rank> {
-        let mut ranks: Vec<Rank> = self.holders(&trail.path(self.scene.rules)).map(|(rank, _)| rank).collect();
+        let mut ranks: Vec<Rank> =
+            self.values_by_layer(&trail.path(self.snapshot.rules)).map(|(rank, _)| rank).collect();
         ranks.reverse();
         ranks
     }
 
     /// Whether no source has a value at `trail` but the highest.
     pub(super) fn has_one_source(&self, trail: &Trail<'_>) -> bool {
-        self.holders(&trail.path(self.scene.rules)).skip(1).all(|(_, held)| held.is_fallback())
+        self.values_by_layer(&trail.path(self.snapshot.rules)).skip(1).all(|(_, held)| held.is_fallback())
     }
 
     /// `value` without the keys that only the layers up to `floor` have.
@@ -91,7 +92,7 @@ impl Context<'_> {
         };
         let mut joined = our_map.clone();
         for (key, child) in their_map.iter() {
-            match our_map.entry_for(key, self.scene.rules.case) {
+            match our_map.entry_for(key, self.snapshot.rules.case) {
                 Some((name, own)) => joined.insert(
                     name,
                     self.join((own, &Trail::Key(our_trail, name)), (child, &Trail::Key(their_trail, key))),
@@ -110,10 +111,10 @@ impl Context<'_> {
         {
             let indexes: Vec<String> = (0..=items.len()).map(|index| index.to_string()).collect();
             let indexes: Vec<&str> = indexes.iter().map(String::as_str).collect();
-            let by_index = spread_loose(higher, &indexes, self.scene.rules, &|_| false);
+            let by_index = spread_loose(higher, &indexes, self.snapshot.rules, &|_| false);
             let patch = by_index.map_or(higher.clone(), |map| higher.holding(map, higher.marks)).marked(Marks::PATCH);
             // Keys that are no indexes fail the read, which then names them.
-            return merge(&[Some(lower), Some(&patch)], None, self.scene.rules.syntax()).unwrap_or(patch);
+            return merge(&[Some(lower), Some(&patch)], None, self.snapshot.rules.syntax()).unwrap_or(patch);
         }
         match floor {
             Some(floor) if lower.is_null() => self.above(floor, higher, trail),
@@ -123,28 +124,28 @@ impl Context<'_> {
 
     /// The highest layer whose `tag`, in the map at `trail`, is not the winning one.
     pub(super) fn superseded(&self, trail: &Trail<'_>, tag: &str) -> Option<Superseded> {
-        let path = trail.path(self.scene.rules);
+        let path = trail.path(self.snapshot.rules);
         let at_tag = path.child(tag);
-        let mut tags = self.holders(&at_tag).filter_map(|(rank, value)| Some((rank, value.to_text()?)));
+        let mut tags = self.values_by_layer(&at_tag).filter_map(|(rank, value)| Some((rank, value.to_text()?)));
         let (_, winner) = tags.next()?;
-        let (rank, _) = tags.find(|(_, other)| !self.scene.rules.case.equates(other.trim(), winner.trim()))?;
-        let (_, whole) = self.holders(&path).find(|(holder, _)| *holder == rank)?;
+        let (rank, _) = tags.find(|(_, other)| !self.snapshot.rules.case.equates(other.trim(), winner.trim()))?;
+        let (_, whole) = self.values_by_layer(&path).find(|(giver, _)| *giver == rank)?;
         let is_whole_default = !whole.is_patch() && whole.place.as_deref() == Some(&Place::Default);
         Some(Superseded { rank, is_whole_default })
     }
 
     /// What stands in for a section that is written with nothing in it.
     pub(super) fn defaults(&self, trail: &Trail<'_>) -> Result<Value> {
-        let path = trail.path(self.scene.rules);
+        let path = trail.path(self.snapshot.rules);
         let is_default = |(rank, value): &(Rank, Value)| {
-            self.scene.layers[*rank].level <= Level::DEFAULT && value.as_map().is_some()
+            self.snapshot.layers[*rank].level <= Level::DEFAULT && value.as_map().is_some()
         };
-        let defaults: Vec<Value> = self.holders(&path).filter(is_default).map(|(_, value)| value).collect();
-        let merged = merge(&defaults.iter().rev().map(Some).collect::<Vec<_>>(), None, self.scene.rules.syntax())?;
+        let defaults: Vec<Value> = self.values_by_layer(&path).filter(is_default).map(|(_, value)| value).collect();
+        let merged = merge(&defaults.iter().rev().map(Some).collect::<Vec<_>>(), None, self.snapshot.rules.syntax())?;
         if defaults.is_empty() {
             Ok(Map::new().into())
         } else {
-            expand(&merged, self.scene.root, self.scene.layers, self.scene.rules)
+            expand(&merged, self.snapshot.root, self.snapshot.layers, self.snapshot.rules)
         }
     }
 }

@@ -6,16 +6,16 @@ use std::cell::OnceCell;
 
 use serde::de::{DeserializeSeed, Deserializer, Expected, Visitor};
 
-use super::access::{Entries, Items, Names};
+use super::access::{FieldListing, ListReader, MapReader};
 use super::adapt;
-use super::fault::{Cause, Fault, Read, Site};
-use super::fields::{Fields, match_fields, unknown_key};
-use super::notes::{Context, Trail};
+use super::fault::{Fault, FaultCause, FaultSite, Read};
+use super::fields::{MatchedFields, match_fields, unknown_key};
+use super::notes::{ReadContext, Trail};
 use super::signals::{AGAIN, BUFFERED, CONVERTIBLE, raise};
 use super::unquote::unquote;
-use super::variants::Variants;
-use super::want::Kind;
-use crate::spelling::fields::{Named, match_exactly};
+use super::variants::EnumReader;
+use super::want::WantedKind;
+use crate::spelling::fields::{FieldEntries, match_exactly};
 use crate::value::Data;
 use crate::value::convert::{BYTE_SIZE_EXPECTED, CONFIG_PATH, as_embedded, hocon_size};
 use crate::value::ser::is_unordered_map;
@@ -25,7 +25,7 @@ use crate::{Map, Target, Value, View};
 pub(super) struct Reader<'a> {
     pub(super) value: &'a Value,
     pub(super) trail: &'a Trail<'a>,
-    pub(super) context: &'a Context<'a>,
+    pub(super) context: &'a ReadContext<'a>,
 }
 
 impl<'a> Reader<'a> {
@@ -36,17 +36,17 @@ impl<'a> Reader<'a> {
             return fault;
         }
         let mut site = self.site();
-        if let Cause::UnknownField { key, .. } = &fault.0.cause {
+        if let FaultCause::UnknownField { key, .. } = &fault.0.cause {
             site.origin = self.value.as_map().and_then(|map| map.get(key)?.origin()).or(site.origin);
         }
-        if let Cause::Custom(message) = &mut fault.0.cause {
+        if let FaultCause::Custom(message) = &mut fault.0.cause {
             unquote(message, self.value);
         }
         fault.at(site)
     }
 
-    pub(super) fn site(&self) -> Site {
-        Site { path: self.trail.to_string(), origin: self.value.origin(), secret: self.value.contains_secret() }
+    pub(super) fn site(&self) -> FaultSite {
+        FaultSite { path: self.trail.to_string(), origin: self.value.origin(), secret: self.value.contains_secret() }
     }
 
     pub(super) fn read_seed<'de, S: DeserializeSeed<'de>>(self, seed: S) -> Read<S::Value> {
@@ -71,7 +71,7 @@ impl<'a> Reader<'a> {
 
     #[inline]
     fn visit_integer<'de, V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
-        if self.context.scene.rules.hooks.is_empty() {
+        if self.context.snapshot.rules.hooks.is_empty() {
             match self.value.data {
                 Data::Unsigned(number) => return visitor.visit_u64(number),
                 Data::Signed(number) => return visitor.visit_i64(number),
@@ -94,7 +94,7 @@ impl<'a> Reader<'a> {
         let may_take_other_kinds = !visitor_name.starts_with("serde::") && !visitor_name.starts_with("serde_core::");
         let is_typed = matches!(self.value.view(), View::Bool(_) | View::Integer(_) | View::Float(_));
         let converted = converted(&visitor);
-        if !may_take_other_kinds || self.value.is_implied() || !self.context.scene.rules.hooks.is_empty() {
+        if !may_take_other_kinds || self.value.is_implied() || !self.context.snapshot.rules.hooks.is_empty() {
             return give(converted?, visitor);
         }
         match converted {
@@ -141,7 +141,7 @@ impl<'a> Reader<'a> {
 
     fn visit_items<'de, V: Visitor<'de>>(&self, list: &Value, visitor: V) -> Read<V::Value> {
         let View::List(items) = list.view() else { return Err(self.mismatch(&visitor)) };
-        let mut access = Items { parent: *self, items: items.iter().enumerate() };
+        let mut access = ListReader { parent: *self, items: items.iter().enumerate() };
         let typed = visitor.visit_seq(&mut access)?;
         match access.items.len() {
             0 => Ok(typed),
@@ -153,15 +153,15 @@ impl<'a> Reader<'a> {
     fn visit_fields<'de, V: Visitor<'de>>(&self, section: &Value, fields: &[&str], visitor: V) -> Read<V::Value> {
         let map = section.as_map().ok_or_else(|| self.mismatch(&visitor))?;
         let matched = OnceCell::new();
-        let mut entries = Named::new();
-        if self.value.is_implied() || !match_exactly(map, fields, self.context.scene.rules.syntax(), &mut entries) {
+        let mut entries = FieldEntries::new();
+        if self.value.is_implied() || !match_exactly(map, fields, self.context.snapshot.rules.syntax(), &mut entries) {
             entries = self.match_loosely(section, map, fields, &matched)?;
         }
         let entries = entries.iter().copied();
-        visitor.visit_map(Entries {
+        visitor.visit_map(MapReader {
             parent: *self,
             entries,
-            names: Names::Listed,
+            listing: FieldListing::Listed,
             fields,
             current: None,
             is_first: true,
@@ -181,13 +181,13 @@ impl<'a> Reader<'a> {
         section: &'v Value,
         map: &'v Map,
         fields: &[&'v str],
-        kept: &'k OnceCell<Fields<'v>>,
-    ) -> Read<Named<'k>> {
+        kept: &'k OnceCell<MatchedFields<'v>>,
+    ) -> Read<FieldEntries<'k>> {
         let not_implied = |field: &str| {
             let notes = self.context.existing_notes().filter(|notes| !notes.not_implied.is_empty());
             notes.is_some_and(|notes| notes.not_implied.contains(&Trail::Key(self.trail, field).to_string()))
         };
-        let matched = match_fields(section, fields, self.context.scene.rules.syntax(), &not_implied)?;
+        let matched = match_fields(section, fields, self.context.snapshot.rules.syntax(), &not_implied)?;
         let matched = kept.get_or_init(|| matched);
         if self.value.is_implied() && matched.claimed.is_empty() {
             return Err(self.not_implied());
@@ -213,10 +213,10 @@ impl<'a> Reader<'a> {
         if !is_unordered_map(type_name::<V::Value>()) {
             self.context.depends_on_order.set(true);
         }
-        visitor.visit_map(Entries {
+        visitor.visit_map(MapReader {
             parent: self.with(section),
             entries,
-            names: Names::Unlisted,
+            listing: FieldListing::Unlisted,
             fields: &[],
             current: None,
             is_first: true,
@@ -226,7 +226,7 @@ impl<'a> Reader<'a> {
 
 /// Whether the visitor is none that we know, and so may take a value in several forms.
 fn has_own_words(visitor: &dyn Expected) -> bool {
-    Kind::of(&visitor.to_string()) == Kind::Other
+    WantedKind::of(&visitor.to_string()) == WantedKind::Other
 }
 
 pub(super) fn give_integer<'de, V: Visitor<'de>>(number: i128, visitor: V) -> Read<V::Value> {
@@ -262,7 +262,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
     delegate! { deserialize_bytes: deserialize_byte_buf() }
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
-        adapt::check_serde(self.context.scene)?;
+        adapt::check_serde(self.context.snapshot)?;
         if adapt::is_buffering(type_name::<V>()) {
             self.before_buffering()?;
             return adapt::give_as_written(self, visitor);
@@ -291,7 +291,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
         }
         self.visit_as_written(visitor).inspect_err(|fault| {
             // It may take the scalar in another form.
-            if !self.value.is_container() && matches!(fault.0.cause, Cause::Mismatch { .. }) {
+            if !self.value.is_container() && matches!(fault.0.cause, FaultCause::Mismatch { .. }) {
                 raise(BUFFERED | CONVERTIBLE);
             }
         })
@@ -387,7 +387,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
         if value.as_map().is_none() && value.to_text().is_none() {
             return Err(self.mismatch(&visitor));
         }
-        visitor.visit_enum(Variants { parent: self, value: &value, variants })
+        visitor.visit_enum(EnumReader { parent: self, value: &value, variants })
     }
 
     fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {

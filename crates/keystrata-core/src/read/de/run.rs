@@ -4,8 +4,8 @@ use std::any::type_name;
 
 use serde::de::Deserialize;
 
-use super::fault::{Cause, Fault, Read};
-use super::notes::{Context, Habit, Purpose};
+use super::fault::{Fault, FaultCause, Read};
+use super::notes::{ReadContext, ReadMode, TypeBehaviour};
 use super::reader::Reader;
 use super::signals::{AGAIN, BUFFERED, CONVERTIBLE, CUT_SHORT, MISREAD, NOT_IMPLIED, listen, raise};
 use super::{adapt, doubt};
@@ -16,19 +16,19 @@ impl Reader<'_> {
     /// Reads the value as a `T`. Unlike a seed, a type can be run again with what was learned.
     #[inline]
     pub(super) fn read<'de, T: Deserialize<'de>>(self) -> Read<T> {
-        if self.context.scene.rules.is_declared.is_some() && self.starts_declared(type_name::<T>()) {
+        if self.context.snapshot.rules.is_declared.is_some() && self.starts_declared(type_name::<T>()) {
             return self.read_declared();
         }
         let mut reported = 0;
         if let Some(notes) = self.context.existing_notes() {
             reported = notes.unknown_keys.len();
-            let habit = notes.habit(adapt::identity::<T>());
+            let behaviour = notes.behaviour(adapt::identity::<T>());
             // Only asking shows whether code of the type's own forgives a value.
-            let may_be_dropped = notes.purpose == Purpose::UnusedKeys && !self.value.is_container();
+            let may_be_dropped = notes.mode == ReadMode::UnusedKeys && !self.value.is_container();
             drop(notes);
             if may_be_dropped
-                || habit == Some(Habit::Adapted)
-                || (habit.is_some() && doubt::is_doubtful(self.value, self.context))
+                || behaviour == Some(TypeBehaviour::Adapted)
+                || (behaviour.is_some() && doubt::is_doubtful(self.value, self.context))
             {
                 return self.adapted(None);
             }
@@ -40,7 +40,7 @@ impl Reader<'_> {
     }
 
     fn starts_declared(&self, type_name: &'static str) -> bool {
-        let Some(is_declared) = &self.context.scene.rules.is_declared else { return false };
+        let Some(is_declared) = &self.context.snapshot.rules.is_declared else { return false };
         !self.context.is_within_declared.get() && self.value.as_map().is_some() && is_declared(type_name)
     }
 
@@ -52,7 +52,7 @@ impl Reader<'_> {
             None => self.read(),
             Some(written) => match self.with(&written).read() {
                 // Another type of the same name, or a default that only the schema has.
-                Err(fault) if matches!(fault.0.cause, Cause::MissingField(_)) => self.read().map_err(|_| fault),
+                Err(fault) if matches!(fault.0.cause, FaultCause::MissingField(_)) => self.read().map_err(|_| fault),
                 outcome => outcome,
             },
         };
@@ -64,7 +64,7 @@ impl Reader<'_> {
     #[inline(always)]
     pub(super) fn read_plain<'de, T: Deserialize<'de>>(self) -> Option<T> {
         let is_plain =
-            !self.value.is_container() && !self.value.is_unplaced() && self.context.scene.rules.hooks.is_empty();
+            !self.value.is_container() && !self.value.is_unplaced() && self.context.snapshot.rules.hooks.is_empty();
         if is_plain { super::read_plain(Some(self.value)) } else { None }
     }
 
@@ -90,7 +90,8 @@ impl Reader<'_> {
             }
             outcome => Some(outcome),
         };
-        let habit = if matches!(as_written, Some(Err(_))) { Habit::Adapted } else { Habit::Buffers };
+        let behaviour =
+            if matches!(as_written, Some(Err(_))) { TypeBehaviour::Adapted } else { TypeBehaviour::Buffers };
         self.context.notes().unknown_keys.truncate(reported);
         // Where no other form of a scalar helps, the type's own words say more than our tries do.
         let is_scalar = !self.value.is_container() || self.text_of_list().is_some();
@@ -100,7 +101,7 @@ impl Reader<'_> {
         };
         let outcome = self.adapted(as_written).map_err(|fault| own_words.map_or(fault, |own| self.conclude(own)));
         if is_buffered && outcome.is_ok() {
-            self.context.notes().add_habit(adapt::identity::<T>(), habit);
+            self.context.notes().add_behaviour(adapt::identity::<T>(), behaviour);
         }
         outcome
     }
@@ -108,7 +109,7 @@ impl Reader<'_> {
     fn adapted<'de, T: Deserialize<'de>>(self, as_written: Option<Read<T>>) -> Read<T> {
         self.context.depends_on_order.set(true);
         listen(&mut 0, || adapt::read(self, as_written)).map_err(|fault| match fault.0.cause {
-            Cause::NotImplied if self.value.is_implied() => self.conclude(self.not_implied()),
+            FaultCause::NotImplied if self.value.is_implied() => self.conclude(self.not_implied()),
             _ => self.conclude(fault),
         })
     }
@@ -123,7 +124,7 @@ impl Reader<'_> {
 
     /// What a field lacks may be under its alias in another layer, which serde never got to.
     fn read_halves_together<'de, T: Deserialize<'de>>(self, fault: &Fault, reported: usize) -> Option<T> {
-        let is_incomplete = matches!(fault.0.cause, Cause::MissingField(_)) && fault.0.site.is_some();
+        let is_incomplete = matches!(fault.0.cause, FaultCause::MissingField(_)) && fault.0.site.is_some();
         let halves = self.value.children().filter(|child| child.as_map().is_some() || child.is_unplaced());
         if !is_incomplete
             || self.value.as_map().is_none()
@@ -132,7 +133,7 @@ impl Reader<'_> {
         {
             return None;
         }
-        let scratch = Reader { context: &Context::new(self.context.scene), ..self };
+        let scratch = Reader { context: &ReadContext::new(self.context.snapshot), ..self };
         listen(&mut 0, || adapt::read::<T>(scratch, None)).ok()?;
         self.context.notes().unknown_keys.truncate(reported);
         self.adapted(None).ok()
@@ -143,7 +144,7 @@ impl Reader<'_> {
     pub(super) fn not_implied(&self) -> Fault {
         self.context.notes().turned_down = Some(self.site());
         raise(NOT_IMPLIED);
-        Fault::new(Cause::NotImplied)
+        Fault::new(FaultCause::NotImplied)
     }
 
     /// Succeeds if it is news that a field within takes no implied map, so that another run will differ.

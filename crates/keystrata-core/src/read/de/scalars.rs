@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::de::Expected;
 
-use super::fault::{Cause, Fault, Read};
+use super::fault::{Fault, FaultCause, Read};
 use super::fields::spread_loose;
 use super::notes::Trail;
 use super::reader::Reader;
@@ -26,7 +26,7 @@ impl<'a> Reader<'a> {
     #[cold]
     pub(super) fn misfit(&self, expected: &dyn Expected) -> Fault {
         match self.value.view() {
-            _ if self.value.is_implied() => Fault::new(Cause::NotImplied),
+            _ if self.value.is_implied() => Fault::new(FaultCause::NotImplied),
             View::String(_) => Fault::mismatch(expected, "text that is not one"),
             other => Fault::mismatch(expected, other.kind_name()),
         }
@@ -35,7 +35,7 @@ impl<'a> Reader<'a> {
     /// The value to convert, after any hook has had its say.
     #[inline]
     pub(super) fn prepared(&self, target: Target) -> Read<Cow<'a, Value>> {
-        if self.context.scene.rules.hooks.is_empty() && !self.value.is_unplaced() {
+        if self.context.snapshot.rules.hooks.is_empty() && !self.value.is_unplaced() {
             return Ok(Cow::Borrowed(self.value));
         }
         self.prepared_slowly(target)
@@ -47,8 +47,10 @@ impl<'a> Reader<'a> {
             return Ok(Cow::Borrowed(self.value));
         }
         self.claim_variable()?;
-        for hook in &self.context.scene.rules.hooks {
-            if let Some(converted) = hook(self.value, target).map_err(|message| Fault::new(Cause::Custom(message)))? {
+        for hook in &self.context.snapshot.rules.hooks {
+            if let Some(converted) =
+                hook(self.value, target).map_err(|message| Fault::new(FaultCause::Custom(message)))?
+            {
                 return Ok(Cow::Owned(self.value.pass_on(converted)));
             }
         }
@@ -74,7 +76,7 @@ impl<'a> Reader<'a> {
         let origin = self.value.origin()?;
         let mut variables = self
             .context
-            .scene
+            .snapshot
             .layers
             .iter()
             .flat_map(|layer| layer.variables.iter().flat_map(|variables| variables.iter()));
@@ -198,7 +200,7 @@ impl<'a> Reader<'a> {
                 // `USERS_0_NAME` implies an item just as it implies a field.
                 let indexes: Vec<String> = (0..map.len()).map(|index| index.to_string()).collect();
                 let indexes: Vec<&str> = indexes.iter().map(String::as_str).collect();
-                let items = spread_loose(&list, &indexes, self.context.scene.rules, &|_| false)?.as_indexed();
+                let items = spread_loose(&list, &indexes, self.context.snapshot.rules, &|_| false)?.as_indexed();
                 let items = items.filter(|items| !items.is_empty() || map.is_empty());
                 Ok(items.ok_or_else(|| self.not_a_list(map, expected))?.into())
             }

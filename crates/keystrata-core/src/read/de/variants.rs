@@ -36,7 +36,7 @@ impl Reader<'_> {
 
     /// The variant that `text` names.
     pub(super) fn variant_named<'v>(&self, text: &'v str, variants: &[&'v str]) -> &'v str {
-        self.context.scene.rules.case.only_match(text.trim(), variants).unwrap_or(text.trim())
+        self.context.snapshot.rules.case.only_match(text.trim(), variants).unwrap_or(text.trim())
     }
 
     /// The variant that the map in `section` names, and its content. Of several, the highest layer's,
@@ -48,7 +48,7 @@ impl Reader<'_> {
         are_aliases: &dyn Fn(&str, &str) -> bool,
     ) -> Read<(String, Value)> {
         let map = section.as_map().ok_or_else(|| self.mismatch(&VARIANT_EXPECTED))?;
-        let matched = match_fields(section, variants, self.context.scene.rules.syntax(), &|_| false)?;
+        let matched = match_fields(section, variants, self.context.snapshot.rules.syntax(), &|_| false)?;
         // A longer name that is no variant may be meant for another field.
         let unclaimed = if section.is_implied() { &[] } else { &matched.unclaimed[..] };
         let others = unclaimed.iter().map(|&position| map.at(position));
@@ -96,18 +96,18 @@ impl Reader<'_> {
 }
 
 /// A value that is read as an enum with these variants.
-pub(super) struct Variants<'a> {
+pub(super) struct EnumReader<'a> {
     pub(super) parent: Reader<'a>,
     pub(super) value: &'a Value,
     pub(super) variants: &'a [&'a str],
 }
 
-impl<'a> Variants<'a> {
+impl<'a> EnumReader<'a> {
     fn choose<'de, S: DeserializeSeed<'de>>(
         self,
         seed: S,
         are_aliases: &dyn Fn(&str, &str) -> bool,
-    ) -> Read<(S::Value, Variant<'a>)> {
+    ) -> Read<(S::Value, VariantReader<'a>)> {
         let Self { parent, value, variants } = self;
         let text = value.to_text();
         let (name, content) = match &text {
@@ -120,19 +120,19 @@ impl<'a> Variants<'a> {
         }
         // A bare name is the value itself, so a secret one stays out of the path.
         let key = if text.is_some() && value.contains_secret() { None } else { Some(name) };
-        Ok((chosen, Variant { parent, key, content }))
+        Ok((chosen, VariantReader { parent, key, content }))
     }
 }
 
-impl<'a, 'de> de::EnumAccess<'de> for Variants<'a> {
+impl<'a, 'de> de::EnumAccess<'de> for EnumReader<'a> {
     type Error = Fault;
-    type Variant = Variant<'a>;
+    type Variant = VariantReader<'a>;
 
-    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Read<(S::Value, Variant<'a>)> {
+    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Read<(S::Value, VariantReader<'a>)> {
         self.choose(seed, &|_, _| false)
     }
 
-    fn variant<T: Deserialize<'de>>(self) -> Read<(T, Variant<'a>)> {
+    fn variant<T: Deserialize<'de>>(self) -> Read<(T, VariantReader<'a>)> {
         let variants = self.variants;
         let (chosen, variant) = self.choose(PhantomData, &are_one_name::<T>)?;
         if let Some(key) = &variant.key
@@ -144,20 +144,20 @@ impl<'a, 'de> de::EnumAccess<'de> for Variants<'a> {
     }
 }
 
-pub(super) struct Variant<'a> {
+pub(super) struct VariantReader<'a> {
     parent: Reader<'a>,
     key: Option<String>,
     content: Value,
 }
 
-impl Variant<'_> {
+impl VariantReader<'_> {
     fn read<T>(&self, read: impl FnOnce(Reader<'_>) -> Read<T>) -> Read<T> {
         let nested = self.key.as_ref().map(|key| Trail::Key(self.parent.trail, key));
         read(self.parent.at(nested.as_ref().unwrap_or(self.parent.trail), &self.content))
     }
 }
 
-impl<'de> de::VariantAccess<'de> for Variant<'_> {
+impl<'de> de::VariantAccess<'de> for VariantReader<'_> {
     type Error = Fault;
 
     fn unit_variant(self) -> Read<()> {

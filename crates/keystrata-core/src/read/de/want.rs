@@ -9,7 +9,7 @@ use crate::value::convert::{RELATIVE_PATH_EXPECTED, parse_bool, parse_duration, 
 use crate::value::time::parse_time;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Kind {
+pub(super) enum WantedKind {
     Bool,
     Integer,
     NarrowFloat,
@@ -34,7 +34,7 @@ pub(super) enum Kind {
     Other,
 }
 
-impl Kind {
+impl WantedKind {
     pub(super) fn of(words: &str) -> Self {
         let starts = |beginnings: &[&str]| beginnings.iter().any(|beginning| words.starts_with(beginning));
         let width = words.strip_prefix("a nonzero ").unwrap_or(words).strip_prefix(['u', 'i']);

@@ -2,13 +2,13 @@
 
 use std::collections::HashMap;
 
-use super::answers::digest;
 use super::ask::{Frame, Slot};
 use super::draft::Draft;
 use super::node::{Adapted, Node};
 use super::structs::Struct;
+use super::type_info::digest;
 use crate::read::de::choices::{Choices, Contest};
-use crate::read::de::fault::{CANARY, Cause, Read};
+use crate::read::de::fault::{CANARY, FaultCause, Read};
 use crate::read::de::notes::Trail;
 use crate::value::marks::Marks;
 
@@ -27,7 +27,7 @@ impl Node<'_> {
         let context = self.reader.context;
         // With `serde(other)`, no error lists the variants.
         let is_unlisted = self.wants.variants.is_empty();
-        let declared = context.scene.rules.field_names.iter().map(|(other, _)| other);
+        let declared = context.snapshot.rules.field_names.iter().map(|(other, _)| other);
         let mut names: Vec<&str> = if is_unlisted { declared.collect() } else { self.frame.neighbours(name) };
         let count = names.len();
         let is_same_case = |other: &str| self.frame.cases(name) == self.frame.cases(other);
@@ -37,7 +37,7 @@ impl Node<'_> {
         }
         if !self.frame.is_stuck() {
             let names = [name].into_iter().chain(names).map(str::to_owned).collect();
-            context.notes().choices.variant_names.insert(self.reader.trail.path(context.scene.rules), names);
+            context.notes().choices.variant_names.insert(self.reader.trail.path(context.snapshot.rules), names);
         }
     }
 
@@ -78,14 +78,14 @@ impl Node<'_> {
         let earlier = std::mem::take(&mut context.notes().choices);
         let outcome = self.adapt_value();
         let mut within = std::mem::replace(&mut context.notes().choices, earlier);
-        let is_flattened = self.frame.answers.fields().iter().any(|field| field.is_contested());
+        let is_flattened = self.frame.type_info.fields().iter().any(|field| field.is_contested());
         if let Ok(Adapted { draft, .. }) = &outcome
             && (self.is_untagged() || is_flattened || self.wants.forgives)
             && !self.frame.is_stuck()
         {
             self.keep_synonyms_of_taken_variant(draft, &mut within);
             let contest = self.contest(draft, &within);
-            within.contests.insert(self.reader.trail.path(context.scene.rules), contest);
+            within.contests.insert(self.reader.trail.path(context.snapshot.rules), contest);
         }
         context.notes().choices.extend(within);
         outcome
@@ -95,9 +95,9 @@ impl Node<'_> {
         let outcome = self.frame.ask(draft.clone());
         let is_flattened = !self.is_untagged() && !self.wants.forgives;
         let depth = self.wants.contests + usize::from(is_flattened);
-        let refusals: Vec<&Cause> = outcome.refusals().collect();
-        let is_over_content = |cause: &Cause| !self.holds_for_shape(cause) && !cause.is_of_untagged_enum();
-        let count = |causes: &[&Cause]| causes.iter().filter(|cause| is_over_content(cause)).count();
+        let refusals: Vec<&FaultCause> = outcome.refusals().collect();
+        let is_over_content = |cause: &FaultCause| !self.holds_for_shape(cause) && !cause.is_of_untagged_enum();
+        let count = |causes: &[&FaultCause]| causes.iter().filter(|cause| is_over_content(cause)).count();
         // The errors of an enum within a variant are heard here too, but have not made that variant fail.
         let mut nested = 0;
         let mut in_doubt = Vec::new();
@@ -127,7 +127,7 @@ impl Node<'_> {
 
     /// A key may be an alias in one variant, and mean something else in the one that serde takes.
     fn keep_synonyms_of_taken_variant(&self, draft: &Draft, within: &mut Choices) {
-        let depth = self.reader.trail.path(self.reader.context.scene.rules).segments().len();
+        let depth = self.reader.trail.path(self.reader.context.snapshot.rules).segments().len();
         let mut verdicts = HashMap::new();
         for (path, names) in &mut within.synonyms {
             let way: Vec<&str> = path.segments().skip(depth).collect();

@@ -7,7 +7,7 @@ use super::draft::Draft;
 use super::node::{Adapted, Node};
 use super::structs::Struct;
 use crate::Value;
-use crate::read::de::fault::{Cause, Subject};
+use crate::read::de::fault::{FaultCause, RefusedValue};
 
 impl Node<'_> {
     /// The draft of `section` without its fallbacks, if the type is the one that they came from.
@@ -15,7 +15,7 @@ impl Node<'_> {
         if !section.children().any(Value::is_fallback) {
             return None;
         }
-        let rules = self.reader.context.scene.rules;
+        let rules = self.reader.context.snapshot.rules;
         let declared = rules.declared.get_path(&self.reader.trail.path(rules))?.as_map()?;
         let mut fields = Struct::new(self, section);
         fields.find_fields().ok()?;
@@ -40,8 +40,10 @@ impl Node<'_> {
             let with_null = entries.iter().cloned().chain([(Draft::text(name), Draft::Null)]).collect();
             let without = self.frame.ask(draft.clone());
             let with_null = self.frame.ask(Draft::Map(with_null));
-            let is_missed = without.heard.iter().any(|cause| matches!(cause, Cause::MissingField(it) if *it == name));
-            let is_about_null = |cause: &Cause| matches!(cause, Cause::Mismatch { found: Subject::Real("null"), .. });
+            let is_missed =
+                without.heard.iter().any(|cause| matches!(cause, FaultCause::MissingField(it) if *it == name));
+            let is_about_null =
+                |cause: &FaultCause| matches!(cause, FaultCause::Mismatch { found: RefusedValue::Real("null"), .. });
             (!is_missed && with_null.heard.iter().any(is_about_null), without.is_taken)
         })
     }

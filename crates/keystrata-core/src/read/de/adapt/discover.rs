@@ -10,14 +10,14 @@ use std::collections::{BTreeSet, HashSet};
 
 use ecow::EcoString;
 
-use super::answers::{Known, Reach, digest};
-use super::ask::{ASIDE, Around, Outcome, Slot, UNDER_CANARY};
+use super::ask::{ASIDE, ProbeOutcome, Siblings, Slot, UNDER_CANARY};
 use super::draft::Draft;
 use super::node::Adapted;
-use super::structs::{Field, Struct};
-use crate::read::de::fault::{CANARY, Cause, Read};
-use crate::read::de::want::Kind;
-use crate::spelling::guess::{Effort, candidates, may_be_respelled};
+use super::structs::{Struct, StructField};
+use super::type_info::{KnownField, Prerequisites, digest};
+use crate::read::de::fault::{CANARY, FaultCause, Read};
+use crate::read::de::want::WantedKind;
+use crate::spelling::guess::{GuessDepth, candidates, may_be_respelled};
 use crate::value::marks::Marks;
 use crate::{Map, Value};
 
@@ -38,33 +38,38 @@ struct Question<'a> {
 
 impl<'a> Struct<'a> {
     /// The entries that lead the type to the field `asked`, or to all that it has yet to show.
-    pub(super) fn around(&self, reach: Reach, asked: Option<&str>) -> Around {
-        let mut around = Around::default();
+    pub(super) fn siblings(&self, prerequisites: Prerequisites, asked: Option<&str>) -> Siblings {
+        let mut siblings = Siblings::default();
         for (index, field) in self.fields.iter().enumerate().filter(|(_, field)| Some(&*field.known.name) != asked) {
             let Some(given) = &field.given else { continue };
             let key = Draft::Text(field.known.name.clone());
-            let is_reached = reach == Reach::All || (reach == Reach::Uncontested && !self.is_contested(given));
+            let is_reached = prerequisites == Prerequisites::All
+                || (prerequisites == Prerequisites::Uncontested && !self.is_contested(given));
             let is_stop = asked.is_none() && self.stops.contains(&index);
             let is_real = given.is_tag || (is_reached && !is_stop);
             match &given.adapted {
-                Ok(adapted) if is_real && given.selector.is_some() => around.before.push((key, adapted.draft.clone())),
-                Ok(adapted) if is_real => around.after.push((key, adapted.draft.clone())),
+                Ok(adapted) if is_real && given.selector.is_some() => {
+                    siblings.before.push((key, adapted.draft.clone()))
+                }
+                Ok(adapted) if is_real => siblings.after.push((key, adapted.draft.clone())),
                 Err(_) if given.value.is_null() => {}
                 // Without it, the type would go on with a value that nobody wrote.
-                _ => around.after.push((key, Draft::marker(ASIDE))),
+                _ => siblings.after.push((key, Draft::marker(ASIDE))),
             }
         }
         let is_given = |name: &str| self.fields.iter().any(|field| field.known.name == name && field.given.is_some());
         let pending = self.pending.iter().filter(|name| asked.is_some_and(|asked| asked != *name) && !is_given(name));
-        around.after.extend(pending.map(|name| (Draft::Text(name.clone()), Draft::marker(ASIDE))));
-        around
+        siblings.after.extend(pending.map(|name| (Draft::Text(name.clone()), Draft::marker(ASIDE))));
+        siblings
     }
 
     /// The digests of the fields that name a variant and have their real values at `reach`.
-    pub(super) fn selectors(&self, reach: Reach) -> Vec<u64> {
+    pub(super) fn selectors(&self, prerequisites: Prerequisites) -> Vec<u64> {
         let given = self.fields.iter().filter_map(|field| field.given.as_ref());
-        let mut selectors: Vec<u64> =
-            given.filter(|given| given.is_tag || reach > Reach::Tags).filter_map(|given| given.selector).collect();
+        let mut selectors: Vec<u64> = given
+            .filter(|given| given.is_tag || prerequisites > Prerequisites::Tags)
+            .filter_map(|given| given.selector)
+            .collect();
         selectors.sort_unstable();
         selectors
     }
@@ -77,9 +82,9 @@ impl<'a> Struct<'a> {
             let inner = value.as_map().filter(|map| map.has_loose_keys).into_iter().flat_map(Map::iter);
             let variables: Vec<&str> = inner.filter(|(_, inner)| inner.is_unplaced()).map(|(key, _)| key).collect();
             if value.is_unplaced() || !variables.is_empty() || self.fields.iter().all(|field| field.known.name != key) {
-                let selectors = selectors.get_or_insert_with(|| self.selectors(Reach::All));
+                let selectors = selectors.get_or_insert_with(|| self.selectors(Prerequisites::All));
                 let question = digest((selectors, key, value.marks.among(Marks::UNPLACED), variables));
-                if self.node.frame.answers.facts.get(question).is_none() {
+                if self.node.frame.type_info.facts.get(question).is_none() {
                     open.push(Question { position, key, value, digest: question });
                 }
             }
@@ -98,7 +103,7 @@ impl<'a> Struct<'a> {
         let mut is_last_round = false;
         let mut is_complete = false;
         while !self.node.frame.is_stuck() {
-            let rules = self.node.reader.context.scene.rules;
+            let rules = self.node.reader.context.snapshot.rules;
             let mut questions = self.open_questions();
             // A key that is spelled as a likely field needs no other spelling unless that field is not found.
             if !is_last_round {
@@ -106,7 +111,7 @@ impl<'a> Struct<'a> {
                     .retain(|question| question.value.is_container() || !hints.iter().any(|it| it == question.key));
             }
             let styles = questions.iter().flat_map(|question| {
-                candidates(question.key, question.value, &rules.field_names, &rules.delimiter, Effort::Styles)
+                candidates(question.key, question.value, &rules.field_names, &rules.delimiter, GuessDepth::Styles)
             });
             names.extend(styles.map(EcoString::from));
             let asked = self.pending.len();
@@ -128,7 +133,7 @@ impl<'a> Struct<'a> {
             }
             is_last_round = is_exhausted && self.stops.is_empty();
             let newest = self.fields.len()..self.fields.len() + found.len();
-            self.fields.extend(found.into_iter().map(Field::new));
+            self.fields.extend(found.into_iter().map(StructField::new));
             let mut stops = std::mem::take(&mut self.stops);
             self.give_values(None)?;
             let can_stop = |index: &usize| self.fields[*index].given.as_ref().is_some_and(|it| it.selector.is_none());
@@ -141,9 +146,9 @@ impl<'a> Struct<'a> {
         self.pending.clear();
         if is_complete && !self.node.frame.is_stuck() {
             for question in self.open_questions() {
-                self.node.frame.answers.facts.set(question.digest, true);
+                self.node.frame.type_info.facts.set(question.digest, true);
                 if self.unclaimed.binary_search(&question.position).is_ok() {
-                    self.node.frame.answers.add_stray(question.key);
+                    self.node.frame.type_info.add_stray(question.key);
                 }
             }
         }
@@ -153,7 +158,7 @@ impl<'a> Struct<'a> {
     /// The unusual spellings of the keys that no field has claimed. There are hundreds for each, so they are
     /// left out while the struct is sure to stop, and those of a key that raises no doubt come last.
     fn guesses(&self, questions: &[Question<'_>], is_last_round: bool) -> BTreeSet<EcoString> {
-        let rules = self.node.reader.context.scene.rules;
+        let rules = self.node.reader.context.snapshot.rules;
         let is_open = self.open_keys().is_some();
         if !self.stops.is_empty() || (is_open && self.unclaimed.len() > MOST_GUESSED_KEYS) {
             return BTreeSet::new();
@@ -167,33 +172,35 @@ impl<'a> Struct<'a> {
             return BTreeSet::new();
         }
         let spellings = |question: &&Question<'_>| {
-            candidates(question.key, question.value, &rules.field_names, &rules.delimiter, Effort::Boundaries)
+            candidates(question.key, question.value, &rules.field_names, &rules.delimiter, GuessDepth::Boundaries)
         };
         unclaimed.iter().flat_map(spellings).map(EcoString::from).collect()
     }
 
     /// The fields that the type gets to next. `missed` gains the names of those that it requires.
-    fn next_fields(&mut self, missed: &mut Vec<EcoString>, is_complete: &mut bool) -> Vec<Known> {
+    fn next_fields(&mut self, missed: &mut Vec<EcoString>, is_complete: &mut bool) -> Vec<KnownField> {
         let mut deferred: Vec<EcoString> = Vec::new();
-        let mut reaches = vec![Reach::All, Reach::Uncontested, Reach::Tags];
-        while let Some(reach) = reaches.pop() {
+        let mut stages = vec![Prerequisites::All, Prerequisites::Uncontested, Prerequisites::Tags];
+        while let Some(prerequisites) = stages.pop() {
             let mut choices = Adapted::from(Draft::Null);
-            if reach == Reach::All {
+            if prerequisites == Prerequisites::All {
                 let adapted = self.fields.iter().filter_map(|field| field.given.as_ref()?.adapted.as_ref().ok());
                 choices.choices.extend(adapted.flat_map(|adapted| adapted.choices.clone()));
             }
             let mut names = Vec::new();
             *is_complete = choices.choose(|| {
-                let outcome = self.show_pending(reach);
+                let outcome = self.show_pending(prerequisites);
                 names = self.names_refused(&outcome);
-                let missing = |cause: &Cause| if let Cause::MissingField(name) = cause { Some(*name) } else { None };
+                let missing =
+                    |cause: &FaultCause| if let FaultCause::MissingField(name) = cause { Some(*name) } else { None };
                 missed.extend(outcome.heard.iter().filter_map(missing).map(EcoString::from));
                 !names.is_empty()
                     || outcome.is_taken
                     || outcome.open_keys().is_some()
-                    || outcome.heard.iter().any(Cause::is_about_canary)
+                    || outcome.heard.iter().any(FaultCause::is_about_canary)
             });
-            let found: Vec<Known> = names.iter().filter_map(|name| self.confirmed(name.clone(), reach)).collect();
+            let found: Vec<KnownField> =
+                names.iter().filter_map(|name| self.confirmed(name.clone(), prerequisites)).collect();
             if !found.is_empty() {
                 return found;
             }
@@ -202,38 +209,40 @@ impl<'a> Struct<'a> {
             if !names.is_empty() {
                 deferred.extend(names);
                 self.pending.sort_by_key(|name| deferred.contains(name));
-                reaches.push(reach);
+                stages.push(prerequisites);
             }
         }
         Vec::new()
     }
 
     /// Each marker is given twice, so that a field which takes it shows by refusing the second.
-    pub(super) fn show_pending(&self, reach: Reach) -> Outcome {
+    pub(super) fn show_pending(&self, prerequisites: Prerequisites) -> ProbeOutcome {
         let canary = UNDER_CANARY.map(|number| (Draft::text(CANARY), Draft::marker(number)));
         let names = self.pending.iter().zip(FIRST_NAME..);
         let marked =
             names.flat_map(|(name, number)| [0, 1].map(|_| (Draft::Text(name.clone()), Draft::marker(number))));
-        let outcome = self.node.frame.ask(self.around(reach, None).with(canary.into_iter().chain(marked)));
+        let outcome = self.node.frame.ask(self.siblings(prerequisites, None).with(canary.into_iter().chain(marked)));
         if let Some(keys) = outcome.open_keys() {
-            self.node.frame.answers.open_keys.set(digest(self.selectors(Reach::All)), keys);
+            self.node.frame.type_info.open_keys.set(digest(self.selectors(Prerequisites::All)), keys);
         }
         outcome
     }
 
-    fn names_refused(&self, outcome: &Outcome) -> Vec<EcoString> {
+    fn names_refused(&self, outcome: &ProbeOutcome) -> Vec<EcoString> {
         let mut names: Vec<EcoString> = Vec::new();
         // A map that forgives its values goes on to refuse every marker.
         for cause in outcome.heard.iter().take_while(|cause| cause.marker() != Some(UNDER_CANARY[1])) {
             match cause {
-                Cause::UnknownField { key, fields } if key == CANARY => {
+                FaultCause::UnknownField { key, fields } if key == CANARY => {
                     names.extend(fields.iter().map(|&it| it.into()))
                 }
                 // It refuses unknown keys and does not list its own, so each name is tried by itself.
-                _ if cause.is_about_canary() && (self.node.wants(Kind::Tagged) || self.node.wants(Kind::Other)) => {
+                _ if cause.is_about_canary()
+                    && (self.node.wants(WantedKind::Tagged) || self.node.wants(WantedKind::Other)) =>
+                {
                     names.extend(self.pending.iter().take(MOST_SINGLE_TRIES).cloned());
                 }
-                Cause::DuplicateField(name) => names.extend(self.pending.iter().find(|it| it == name).cloned()),
+                FaultCause::DuplicateField(name) => names.extend(self.pending.iter().find(|it| it == name).cloned()),
                 _ => names.extend(cause.marker().and_then(|it| self.pending.get(it.checked_sub(FIRST_NAME)?)).cloned()),
             }
         }
@@ -243,29 +252,29 @@ impl<'a> Struct<'a> {
     }
 
     /// The field `name`, unless the error that suggested it came from elsewhere.
-    fn confirmed(&self, name: EcoString, reach: Reach) -> Option<Known> {
-        let under = self.selectors(reach);
-        let recorded = self.node.frame.answers.fields();
+    fn confirmed(&self, name: EcoString, prerequisites: Prerequisites) -> Option<KnownField> {
+        let under = self.selectors(prerequisites);
+        let recorded = self.node.frame.type_info.fields();
         if let Some(known) = recorded.iter().find(|known| known.name == name && known.under == under) {
-            return Some(Known { reach, ..known.clone() });
+            return Some(KnownField { prerequisites, ..known.clone() });
         }
-        let known = Known { name, under, reach, answers: Default::default() };
-        let around = self.around(reach, Some(&known.name));
+        let known = KnownField { name, under, prerequisites, type_info: Default::default() };
+        let siblings = self.siblings(prerequisites, Some(&known.name));
         let key = Draft::Text(known.name.clone());
-        let wants = self.node.enter(Slot::Entry(&around, &key), known.answers.clone()).wants();
+        let wants = self.node.enter(Slot::Entry(&siblings, &key), known.type_info.clone()).wants();
         if wants.kinds.is_empty() {
             return None;
         }
-        self.node.frame.answers.add_field(known.clone());
+        self.node.frame.type_info.add_field(known.clone());
         Some(known)
     }
 
     /// The tag of a tagged enum, if the section has a field of one of its variants.
     pub(super) fn forgotten_tag(&self) -> Option<&'static str> {
-        if !self.node.wants(Kind::Tagged) {
+        if !self.node.wants(WantedKind::Tagged) {
             return None;
         }
-        let is_its_tag = |cause: &Cause| if let Cause::MissingField(tag) = cause { Some(*tag) } else { None };
+        let is_its_tag = |cause: &FaultCause| if let FaultCause::MissingField(tag) = cause { Some(*tag) } else { None };
         let tag = self.node.frame.ask(Draft::Map([].into())).heard.iter().find_map(is_its_tag)?;
         let has_field = |variant: &&str| self.node.count_fields(self.section, tag, variant) > 1;
         if self.node.wants_of_tag(tag).variants.iter().any(has_field) { Some(tag) } else { None }

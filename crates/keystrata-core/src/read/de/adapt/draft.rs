@@ -10,14 +10,14 @@ use ecow::EcoString;
 use serde::de::value::{MapAccessDeserializer, SeqDeserializer, StrDeserializer};
 use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, IntoDeserializer, Unexpected, Visitor};
 
-use super::answers::digest;
+use super::type_info::digest;
 use super::wording::{is_buffer, is_derived_name};
-use crate::read::de::fault::{Cause, Fault, POISON, Read, announce, marker, overhear};
-use crate::read::de::notes::{Context, Trail};
+use crate::read::de::fault::{Fault, FaultCause, POISON, Read, announce, marker, overhear};
+use crate::read::de::notes::{ReadContext, Trail};
 use crate::read::de::reader::Reader;
 use crate::{KeyPath, Map, Value, View};
 
-pub(super) type Entry = (Draft, Draft);
+pub(super) type DraftEntry = (Draft, Draft);
 
 #[derive(Clone)]
 pub(super) enum Draft {
@@ -30,7 +30,7 @@ pub(super) enum Draft {
     Name(EcoString),
     Bytes(Arc<[u8]>),
     List(Arc<[Draft]>),
-    Map(Arc<[Entry]>),
+    Map(Arc<[DraftEntry]>),
     /// What no type takes: a number within this many newtypes.
     Poison(u8),
     /// A draft, and the value to show for it, such as the fields of a duration and `5s`.
@@ -146,11 +146,11 @@ impl Hash for Draft {
 
 /// Answers as serde's own buffer does, so that a draft means the same inside one and outside.
 #[derive(Clone, Copy)]
-pub(super) struct Drafted<'a>(pub(super) &'a Draft, pub(super) &'a Context<'a>);
+pub(super) struct DraftReader<'a>(pub(super) &'a Draft, pub(super) &'a ReadContext<'a>);
 
-impl<'a> Drafted<'a> {
-    fn entries(self, entries: &'a [Entry]) -> Entries<'a> {
-        Entries { entries: entries.iter(), value: self }
+impl<'a> DraftReader<'a> {
+    fn entries(self, entries: &'a [DraftEntry]) -> DraftMapAccess<'a> {
+        DraftMapAccess { entries: entries.iter(), value: self }
     }
 
     /// A derived name is a bare enum with one case for each variant, whichever alias it was read from.
@@ -164,7 +164,7 @@ impl<'a> Drafted<'a> {
     }
 }
 
-impl<'de> IntoDeserializer<'de, Fault> for Drafted<'_> {
+impl<'de> IntoDeserializer<'de, Fault> for DraftReader<'_> {
     type Deserializer = Self;
 
     fn into_deserializer(self) -> Self {
@@ -172,7 +172,7 @@ impl<'de> IntoDeserializer<'de, Fault> for Drafted<'_> {
     }
 }
 
-impl<'de> Deserializer<'de> for Drafted<'_> {
+impl<'de> Deserializer<'de> for DraftReader<'_> {
     type Error = Fault;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Read<V::Value> {
@@ -185,12 +185,12 @@ impl<'de> Deserializer<'de> for Drafted<'_> {
             Draft::Bytes(bytes) => visitor.visit_bytes(bytes),
             Draft::Poison(0) => visitor.visit_f64(POISON),
             Draft::Poison(wrappings) => {
-                announce(&Cause::PoisonGiven { to: type_name::<V>(), is_direct: false });
-                visitor.visit_newtype_struct(Drafted(&Draft::Poison(wrappings - 1), self.1))
+                announce(&FaultCause::PoisonGiven { to: type_name::<V>(), is_direct: false });
+                visitor.visit_newtype_struct(DraftReader(&Draft::Poison(wrappings - 1), self.1))
             }
-            Draft::Unread(unread) => Drafted(&Draft::of(&unread.0), self.1).deserialize_any(visitor),
+            Draft::Unread(unread) => DraftReader(&Draft::of(&unread.0), self.1).deserialize_any(visitor),
             Draft::List(items) => {
-                SeqDeserializer::new(items.iter().map(|item| Drafted(item, self.1))).deserialize_any(visitor)
+                SeqDeserializer::new(items.iter().map(|item| DraftReader(item, self.1))).deserialize_any(visitor)
             }
             Draft::Map(entries) => visitor.visit_map(self.entries(entries)),
         }
@@ -206,7 +206,7 @@ impl<'de> Deserializer<'de> for Drafted<'_> {
 
     fn deserialize_enum<V: Visitor<'de>>(self, _: &str, _: &[&str], visitor: V) -> Read<V::Value> {
         match (self.0.as_str(), self.0.chosen()) {
-            (Some(name), _) => visitor.visit_enum(Named(name, self)),
+            (Some(name), _) => visitor.visit_enum(UnitVariantAccess(name, self)),
             (_, Draft::Map(entries)) if entries.len() == 1 => {
                 visitor.visit_enum(MapAccessDeserializer::new(self.entries(entries)))
             }
@@ -227,9 +227,9 @@ impl<'de> Deserializer<'de> for Drafted<'_> {
 }
 
 /// A variant that is given by its name alone.
-struct Named<'a>(&'a str, Drafted<'a>);
+struct UnitVariantAccess<'a>(&'a str, DraftReader<'a>);
 
-impl<'a, 'de> de::EnumAccess<'de> for Named<'a> {
+impl<'a, 'de> de::EnumAccess<'de> for UnitVariantAccess<'a> {
     type Error = Fault;
     type Variant = <StrDeserializer<'a, Fault> as de::EnumAccess<'de>>::Variant;
 
@@ -238,12 +238,12 @@ impl<'a, 'de> de::EnumAccess<'de> for Named<'a> {
     }
 }
 
-struct Entries<'a> {
-    entries: std::slice::Iter<'a, Entry>,
-    value: Drafted<'a>,
+struct DraftMapAccess<'a> {
+    entries: std::slice::Iter<'a, DraftEntry>,
+    value: DraftReader<'a>,
 }
 
-impl<'de> de::MapAccess<'de> for Entries<'_> {
+impl<'de> de::MapAccess<'de> for DraftMapAccess<'_> {
     type Error = Fault;
 
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Read<Option<S::Value>> {
@@ -251,12 +251,12 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
             return Ok(None);
         };
         self.value.0 = value;
-        seed.deserialize(Drafted(key, self.value.1)).map(Some)
+        seed.deserialize(DraftReader(key, self.value.1)).map(Some)
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Read<S::Value> {
         if matches!(self.value.0, Draft::Poison(_)) {
-            announce(&Cause::PoisonGiven { to: type_name::<S>(), is_direct: false });
+            announce(&FaultCause::PoisonGiven { to: type_name::<S>(), is_direct: false });
         }
         seed.deserialize(self.value)
     }
@@ -264,13 +264,13 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
     /// Serde asks in this way for a value that it reads as a type, and not for its buffer.
     fn next_value<T: Deserialize<'de>>(&mut self) -> Read<T> {
         match self.value {
-            Drafted(Draft::Unread(unread), context) => {
+            DraftReader(Draft::Unread(unread), context) => {
                 let reader = Reader { value: &unread.0, trail: &Trail::Resumed(&unread.1, &unread.2), context };
                 // What goes on in there says nothing of the place that is asked about.
                 return if context.is_question { overhear(|| reader.read()).0 } else { reader.read() };
             }
-            Drafted(Draft::Poison(_), _) => {
-                announce(&Cause::PoisonGiven { to: type_name::<T>(), is_direct: !is_buffer(type_name::<T>()) });
+            DraftReader(Draft::Poison(_), _) => {
+                announce(&FaultCause::PoisonGiven { to: type_name::<T>(), is_direct: !is_buffer(type_name::<T>()) });
             }
             _ => {}
         }

@@ -2,16 +2,16 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use super::answers::{Keys, Reach};
-use super::ask::{Around, Frame, Slot};
-use super::draft::{Draft, Entry};
+use super::ask::{Frame, Siblings, Slot};
+use super::draft::{Draft, DraftEntry};
 use super::node::{Adapted, Node};
 use super::structs::Struct;
+use super::type_info::{OpenKeys, Prerequisites};
 use crate::read::de::access::is_long_variable;
-use crate::read::de::fault::{Cause, Fault, Read};
+use crate::read::de::fault::{Fault, FaultCause, Read};
 use crate::read::de::fields::match_fields;
 use crate::read::de::notes::Trail;
-use crate::read::de::want::Kind;
+use crate::read::de::want::WantedKind;
 use crate::spelling::compare::{starts_with_index, word_cuts};
 use crate::value::convert::{parse_bool, parse_integer};
 use crate::value::marks::Marks;
@@ -19,34 +19,36 @@ use crate::{Map, Value};
 
 pub(super) struct OpenMap<'a> {
     node: &'a Node<'a>,
-    keys: Keys,
-    around: Around,
+    keys: OpenKeys,
+    siblings: Siblings,
     selectors: Vec<u64>,
 }
 
 impl<'a> Struct<'a> {
-    pub(super) fn open_map(&self, keys: Keys) -> OpenMap<'a> {
-        let around = self.around(if self.node.is_untagged() { Reach::Tags } else { Reach::All }, None);
-        OpenMap { node: self.node, keys, around, selectors: self.selectors(Reach::All) }
+    pub(super) fn open_map(&self, keys: OpenKeys) -> OpenMap<'a> {
+        let siblings =
+            self.siblings(if self.node.is_untagged() { Prerequisites::Tags } else { Prerequisites::All }, None);
+        OpenMap { node: self.node, keys, siblings, selectors: self.selectors(Prerequisites::All) }
     }
 }
 
 impl OpenMap<'_> {
     fn key(&self, text: &str) -> Option<Draft> {
         match &self.keys {
-            Keys::Of(Kind::Integer) => parse_integer(text).map(Draft::Integer),
-            Keys::Of(Kind::Bool) => parse_bool(text).map(Draft::Bool),
-            Keys::Of(_) => Some(Draft::text(text)),
-            Keys::Variants(variants) => Some(self.node.name_among(variants, text)),
+            OpenKeys::Of(WantedKind::Integer) => parse_integer(text).map(Draft::Integer),
+            OpenKeys::Of(WantedKind::Bool) => parse_bool(text).map(Draft::Bool),
+            OpenKeys::Of(_) => Some(Draft::text(text)),
+            OpenKeys::Variants(variants) => Some(self.node.name_among(variants, text)),
         }
     }
 
     fn at_entry<T>(&self, name: &str, value: &Value, work: impl FnOnce(&Node<'_>, &Frame<'_>) -> T) -> T {
         let key = self.key(name).unwrap_or_else(|| Draft::text(name));
         // A visitor that is written by hand may want another scalar under each key.
-        let is_own = self.node.frame.is_careful() && !value.is_container() && !self.node.wants(Kind::Map);
-        let answers = if is_own { Default::default() } else { self.node.frame.answers.within((&self.selectors, &key)) };
-        let frame = self.node.enter(Slot::Entry(&self.around, &key), answers);
+        let is_own = self.node.frame.is_careful() && !value.is_container() && !self.node.wants(WantedKind::Map);
+        let type_info =
+            if is_own { Default::default() } else { self.node.frame.type_info.within((&self.selectors, &key)) };
+        let frame = self.node.enter(Slot::Entry(&self.siblings, &key), type_info);
         work(&Node::new(self.node.reader.at(&Trail::Key(self.node.reader.trail, name), value), &frame), &frame)
     }
 
@@ -59,7 +61,7 @@ impl OpenMap<'_> {
         })
     }
 
-    pub(super) fn entries(&self, given: &[(&str, &Value)], whole: &mut Adapted) -> Read<Vec<Entry>> {
+    pub(super) fn entries(&self, given: &[(&str, &Value)], whole: &mut Adapted) -> Read<Vec<DraftEntry>> {
         let fields = self.starts_of_fields(given);
         let starts_field = |rest: &str| fields.contains(rest) || starts_with_index(rest);
         let given: Vec<(String, Value)> =
@@ -105,7 +107,7 @@ impl OpenMap<'_> {
 
     fn group(&self, name: &str, Group { fields, first }: &Group<'_>) -> Read<Adapted> {
         self.entry(name, &first.1.holding(fields.clone(), Marks::IMPLIED)).map_err(|fault| match fault.0.cause {
-            Cause::NotImplied => self.entry(first.0, first.1).err().unwrap_or(fault),
+            FaultCause::NotImplied => self.entry(first.0, first.1).err().unwrap_or(fault),
             _ => fault,
         })
     }
@@ -128,12 +130,15 @@ impl OpenMap<'_> {
         let endings = Value::from(endings);
         self.at_entry(head, &endings, |node, _| {
             let mut entry = Struct::new(node, &endings);
-            if node.kinds().any(Kind::takes_map) && !node.wants_only(Kind::Map) && !node.wants_only(Kind::Anything) {
+            if node.kinds().any(WantedKind::takes_map)
+                && !node.wants_only(WantedKind::Map)
+                && !node.wants_only(WantedKind::Anything)
+            {
                 // These values belong to many entries, so only the names count.
                 drop(entry.find_fields());
             }
             let names: Vec<&str> = entry.fields.iter().map(|field| &*field.known.name).collect();
-            let matched = match_fields(&endings, &names, node.reader.context.scene.rules.syntax(), &|_| false);
+            let matched = match_fields(&endings, &names, node.reader.context.snapshot.rules.syntax(), &|_| false);
             let unclaimed = matched.map(|matched| matched.unclaimed).unwrap_or_default();
             let claimed = endings.entries().enumerate().filter(|(at, _)| unclaimed.binary_search(at).is_err());
             claimed.map(|(_, (rest, _))| rest.to_owned()).collect()

@@ -2,23 +2,23 @@
 
 use std::sync::Arc;
 
-use super::answers::Wants;
-use super::ask::{Around, Frame, Slot};
+use super::ask::{Frame, Siblings, Slot};
 use super::draft::Draft;
 use super::node::{Adapted, Node};
-use super::structs::{Given, Struct};
+use super::structs::{FieldValue, Struct};
+use super::type_info::Wants;
 use crate::read::de::doubt::{has_several_sources, has_text};
-use crate::read::de::fault::{Cause, Read};
+use crate::read::de::fault::{FaultCause, Read};
 use crate::read::de::fields::unknown_key;
 use crate::read::de::notes::Trail;
 use crate::read::de::ranks::Rank;
-use crate::read::de::want::Kind;
+use crate::read::de::want::WantedKind;
 use crate::spelling::compare::have_same_letters;
 use crate::value::marks::Marks;
 use crate::{Problem, Value};
 
 /// A draft that some variant of an untagged enum takes, and the fields that only other variants have.
-type Taken = (Adapted, Vec<String>);
+type VariantMatch = (Adapted, Vec<String>);
 
 impl Frame<'_> {
     /// Serde's complaint of too few fields, which has the real name of a struct variant at this place.
@@ -31,7 +31,7 @@ impl Frame<'_> {
             return Some(words.clone());
         }
         self.ask(Draft::List([].into())).heard.into_iter().find_map(|cause| match cause {
-            Cause::Custom(words) if words.contains("struct variant ") => Some(words),
+            FaultCause::Custom(words) if words.contains("struct variant ") => Some(words),
             _ => None,
         })
     }
@@ -55,7 +55,7 @@ impl Node<'_> {
         };
         let (name, content) = self.reader.variant_in(section, &self.wants.variants, &are_aliases)?;
         let key = self.name_among(&self.wants.variants, &name);
-        let frame = self.enter(Slot::Variant(&name), self.frame.answers.within(&key));
+        let frame = self.enter(Slot::Variant(&name), self.frame.type_info.within(&key));
         let inner = Node::new(self.reader.at(&Trail::Key(self.reader.trail, &name), &content), &frame).adapt();
         if self.reader.context.wants_choices() {
             self.note_keyed_variant(&name, inner.as_ref().ok().map(|inner| &inner.draft), &frame);
@@ -65,10 +65,10 @@ impl Node<'_> {
     }
 
     pub(super) fn wants_of_tag(&self, tag: &str) -> Arc<Wants> {
-        let fields = self.frame.answers.fields();
-        match fields.iter().find(|field| field.name == tag).and_then(|field| field.answers.wants.get()) {
+        let fields = self.frame.type_info.fields();
+        match fields.iter().find(|field| field.name == tag).and_then(|field| field.type_info.wants.get()) {
             Some(known) => known.clone(),
-            None => self.enter(Slot::Entry(&Around::default(), &Draft::text(tag)), Default::default()).wants(),
+            None => self.enter(Slot::Entry(&Siblings::default(), &Draft::text(tag)), Default::default()).wants(),
         }
     }
 
@@ -94,7 +94,7 @@ impl Node<'_> {
                 self.note_aliases_of_other_variants(&whole, tag);
             }
         }
-        let is_adjacent = self.wants(Kind::Tagged);
+        let is_adjacent = self.wants(WantedKind::Tagged);
         let mut tags = whole.given().filter(|(_, given)| given.is_tag || (is_adjacent && given.selector.is_some()));
         let tag = tags.next().filter(|(_, given)| given.selector.is_some() && has_several_sources(section));
         let Some(superseded) = tag.and_then(|(tag, _)| context.superseded(trail, tag)) else {
@@ -105,7 +105,7 @@ impl Node<'_> {
         };
         let outcome = outcome.and_then(|adapted| self.verified(adapted));
         // With `flatten`, the other keys may belong to the struct around the enum.
-        if self.wants(Kind::Tagged) && (superseded.is_whole_default || outcome.is_err()) {
+        if self.wants(WantedKind::Tagged) && (superseded.is_whole_default || outcome.is_err()) {
             let own = context.above(superseded.rank, section, trail);
             if let Ok(adapted) = Struct::new(self, &own).adapt().and_then(|adapted| self.verified(adapted)) {
                 return Ok(adapted);
@@ -114,7 +114,7 @@ impl Node<'_> {
         let mut adapted = outcome?;
         if let Some((name, given)) = tag
             && given.is_in_optional_part
-            && self.frame.inquiry.finds_unknown_keys
+            && self.frame.probe.finds_unknown_keys
             && !self.has_field(&adapted.draft, name)
         {
             adapted.unknown_keys.push(self.unused(name, given));
@@ -150,21 +150,24 @@ impl Node<'_> {
                 Ok(taken) if has_keys && self.fits_better(&taken.1, unused_before, floor, &fields) => {
                     return Ok(self.with_optional_parts(taken, floor, &fields));
                 }
-                Err(fault) if !matches!(fault.0.cause, Cause::NotImplied) => incomplete = incomplete.or(Some(fault)),
+                Err(fault) if !matches!(fault.0.cause, FaultCause::NotImplied) => {
+                    incomplete = incomplete.or(Some(fault))
+                }
                 _ => {}
             }
         }
         let (mut adapted, unused) = match whole {
             Ok(taken) => taken,
             // In a document with types, a later variant may be meant to catch what fits no other.
-            Err(fault) if self.is_untagged() && !matches!(fault.0.cause, Cause::NotImplied) && !has_text(section) => {
+            Err(fault)
+                if self.is_untagged() && !matches!(fault.0.cause, FaultCause::NotImplied) && !has_text(section) =>
+            {
                 let written = Draft::of(section);
                 let catches = ranks.len() < 2 || faulty().all(|(name, _)| self.has_field(&written, name));
                 if !catches || self.takes(&written).is_err() {
                     return Err(fault);
                 }
-                let is_dropped =
-                    |name: &str| self.frame.inquiry.finds_dropped_values && !self.has_field(&written, name);
+                let is_dropped = |name: &str| self.frame.probe.finds_dropped_values && !self.has_field(&written, name);
                 let dropped = fields.given().filter(|(name, _)| is_dropped(name));
                 let unknown_keys = dropped.map(|(name, given)| self.unused(name, given)).collect();
                 return Ok(Adapted { unknown_keys, ..written.into() });
@@ -174,7 +177,7 @@ impl Node<'_> {
         let contested = fields.given().filter(|(_, given)| fields.is_contested(given));
         let (unused, used): (Vec<_>, Vec<_>) = contested.partition(|(name, _)| unused.iter().any(|it| it == name));
         // The highest layer has chosen another variant, and has left out some of it.
-        let top = |names: &[(&str, &Given)]| {
+        let top = |names: &[(&str, &FieldValue)]| {
             let of_enum = names.iter().filter(|(_, given)| !given.is_in_optional_part);
             of_enum.map(|(name, _)| context.rank(&Trail::Key(trail, name))).max()
         };
@@ -192,7 +195,7 @@ impl Node<'_> {
     }
 
     /// Reports a field of a variant, or of an optional part, that the type has not taken.
-    fn unused(&self, name: &str, given: &Given) -> Problem {
+    fn unused(&self, name: &str, given: &FieldValue) -> Problem {
         let path = Trail::Key(self.reader.trail, name).to_string();
         let mut problem = unknown_key(path, name, &given.value, [].into_iter());
         if given.is_in_optional_part {
@@ -218,7 +221,7 @@ impl Node<'_> {
 
     /// A flattened `Option` looks like an enum whose last variant takes anything, so its keys were left out
     /// with the lower layers. This puts back each of them, unless a key of a higher layer then goes unused.
-    fn with_optional_parts(&self, (mut best, unused): Taken, floor: Rank, fields: &Struct<'_>) -> Adapted {
+    fn with_optional_parts(&self, (mut best, unused): VariantMatch, floor: Rank, fields: &Struct<'_>) -> Adapted {
         let is_harmless = |key: &String| unused.contains(key) || !self.is_above(floor, key);
         let mut kept = Vec::new();
         for (name, given) in fields.given() {
@@ -261,10 +264,10 @@ impl Node<'_> {
         })
     }
 
-    fn some_variant(&self, fields: &mut Struct<'_>) -> Read<Taken> {
+    fn some_variant(&self, fields: &mut Struct<'_>) -> Read<VariantMatch> {
         let adapted = self.verified(fields.adapt()?)?;
         let is_as_serde_says = !has_text(fields.section) && !has_several_sources(fields.section);
-        if fields.open_keys().is_some() || (is_as_serde_says && !self.frame.inquiry.finds_unknown_keys) {
+        if fields.open_keys().is_some() || (is_as_serde_says && !self.frame.probe.finds_unknown_keys) {
             return Ok((adapted, Vec::new()));
         }
         let unused = || {

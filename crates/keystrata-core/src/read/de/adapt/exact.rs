@@ -2,13 +2,13 @@
 
 use std::cell::Cell;
 
-use super::ask::{Care, Frame, Slot};
-use super::draft::{Draft, Entry};
+use super::ask::{Frame, Slot, Thoroughness};
+use super::draft::{Draft, DraftEntry};
 use super::node::{Adapted, Node};
 use crate::Value;
-use crate::read::de::fault::Cause;
+use crate::read::de::fault::FaultCause;
 use crate::read::de::notes::Trail;
-use crate::read::de::want::Kind;
+use crate::read::de::want::WantedKind;
 use crate::spelling::fields::is_irregular;
 use crate::value::key_hash::identical;
 
@@ -16,11 +16,11 @@ impl Node<'_> {
     /// The draft of `section`, if it is such a case. The keys at the positions `strays` are given as they are written.
     pub(super) fn with_exact_fields(&self, section: &Value, strays: &[usize]) -> Option<Adapted> {
         let map = section.as_map()?;
-        let is_simple = self.kinds().len() == 1 && !section.is_implied() && !self.frame.inquiry.finds_dropped_values;
-        if !is_simple || map.has_twins || is_irregular(map, self.reader.context.scene.rules.syntax()) {
+        let is_simple = self.kinds().len() == 1 && !section.is_implied() && !self.frame.probe.finds_dropped_values;
+        if !is_simple || map.has_twins || is_irregular(map, self.reader.context.snapshot.rules.syntax()) {
             return None;
         }
-        let fields = self.frame.answers.fields();
+        let fields = self.frame.type_info.fields();
         let unanswered = Cell::new(false);
         let mut whole = Adapted::from(Draft::Null);
         let mut entries = Vec::with_capacity(map.len());
@@ -31,8 +31,8 @@ impl Node<'_> {
                 continue;
             }
             let known = fields.iter().find(|known| identical(&known.name, key) && known.under.is_empty())?;
-            let role = known.answers.role.get()?;
-            let wants = known.answers.wants.get()?;
+            let role = known.type_info.role.get()?;
+            let wants = known.type_info.wants.get()?;
             let is_in_enum = role.is_contested && !wants.is_in_optional_part;
             if is_in_enum || !role.primary.is_some_and(|primary| identical(primary, key)) {
                 return None;
@@ -44,12 +44,12 @@ impl Node<'_> {
                 continue;
             }
             // No question is asked from here, so the way need not be laid out.
-            let frame = self.enter(Slot::Variant(key), known.answers.clone());
-            let frame = Frame { unanswered: Some(&unanswered), care: Care::Usual, ..frame };
+            let frame = self.enter(Slot::Variant(key), known.type_info.clone());
+            let frame = Frame { unanswered: Some(&unanswered), thoroughness: Thoroughness::Usual, ..frame };
             let trail = Trail::Key(self.reader.trail, key);
             let node = Node::new(self.reader.at(&trail, value), &frame);
             let is_leaf = wants.is_direct || !value.is_container();
-            if node.wants(Kind::Tag) || node.wants(Kind::Enum) || !is_leaf {
+            if node.wants(WantedKind::Tag) || node.wants(WantedKind::Enum) || !is_leaf {
                 return None;
             }
             entries.push((Draft::Text(known.name.clone()), whole.absorb(node.adapt().ok()?)));
@@ -71,9 +71,9 @@ impl Node<'_> {
     }
 
     /// A struct complains of a field that is given again at the end only if it has taken all its values.
-    fn gets_through(&self, entries: &[Entry], name: &str) -> bool {
+    fn gets_through(&self, entries: &[DraftEntry], name: &str) -> bool {
         let twice = entries.iter().cloned().chain([(Draft::text(name), Draft::POISON)]).collect();
         let heard = self.frame.ask(Draft::Map(twice)).heard;
-        heard.iter().any(|cause| matches!(cause, Cause::DuplicateField(field) if *field == name))
+        heard.iter().any(|cause| matches!(cause, FaultCause::DuplicateField(field) if *field == name))
     }
 }

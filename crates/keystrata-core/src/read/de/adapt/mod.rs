@@ -6,7 +6,6 @@
 //! what belongs there. From those answers comes a draft in which every key is spelled, and every
 //! value typed, as it wants them. The answers are kept, so each question is asked once for a type.
 
-mod answers;
 mod ask;
 mod choices;
 mod defaults;
@@ -20,24 +19,25 @@ mod room;
 mod scalar;
 mod strays;
 mod structs;
+mod type_info;
 mod wording;
 
 use std::cell::Cell;
 
 use serde::de::{Deserialize, Deserializer, Visitor};
 
-pub(crate) use self::answers::Answers;
-use self::ask::{Attempt, Care, Frame, Inquiry};
-use self::draft::{Draft, Drafted};
+use self::ask::{Attempt, Frame, ProbeState, Thoroughness};
+use self::draft::{Draft, DraftReader};
 use self::node::{Adapted, Node};
 use self::room::with_room_for;
+pub(crate) use self::type_info::TypeInfo;
 pub(super) use self::wording::{check_serde, is_adjacent_tag, is_buffering, is_derived_name};
-use super::fault::{Cause, Fault, Read, announce, overhear};
-use super::notes::{Context, Purpose};
+use super::fault::{Fault, FaultCause, Read, announce, overhear};
+use super::notes::{ReadContext, ReadMode};
 use super::reader::Reader;
 
-fn attempt<'de, T: Deserialize<'de>>(draft: &Draft, context: &Context<'_>) -> Read<()> {
-    T::deserialize(Drafted(draft, context)).map(drop)
+fn attempt<'de, T: Deserialize<'de>>(draft: &Draft, context: &ReadContext<'_>) -> Read<()> {
+    T::deserialize(DraftReader(draft, context)).map(drop)
 }
 
 /// Tells types apart. Two that share it have the same code, and so the same answers.
@@ -48,18 +48,18 @@ pub(super) fn identity<'de, T: Deserialize<'de>>() -> usize {
 
 /// Gives the value to serde's buffer just as it is written.
 pub(super) fn give_as_written<'de, V: Visitor<'de>>(reader: Reader<'_>, visitor: V) -> Read<V::Value> {
-    Drafted(&Draft::of(reader.value), reader.context).deserialize_any(visitor)
+    DraftReader(&Draft::of(reader.value), reader.context).deserialize_any(visitor)
 }
 
 /// Reads the value as a `T`, adapted where it needs that. `as_written` is the result of a run on
 /// the value as it is written, if there was one, and it stands unless something is adapted.
 pub(super) fn read<'de, T: Deserialize<'de>>(reader: Reader<'_>, mut as_written: Option<Read<T>>) -> Read<T> {
-    let purpose = reader.context.existing_notes().map_or(Purpose::Value, |notes| notes.purpose);
+    let mode = reader.context.existing_notes().map_or(ReadMode::Value, |notes| notes.mode);
     let reported = reader.context.strict().map(|notes| notes.unknown_keys.len());
-    let mut care = match purpose {
-        Purpose::Value | Purpose::Readings => Care::Hasty,
-        Purpose::UnknownKeys | Purpose::Choices => Care::Usual,
-        Purpose::UnusedKeys => Care::Careful,
+    let mut thoroughness = match mode {
+        ReadMode::Value | ReadMode::SettledValues => Thoroughness::Hasty,
+        ReadMode::UnknownKeys | ReadMode::Choices => Thoroughness::Usual,
+        ReadMode::UnusedKeys => Thoroughness::Careful,
     };
     let (typed, adapted) = loop {
         // The parts that serde does not buffer report their unknown keys as they are read, and so must be read here.
@@ -67,26 +67,28 @@ pub(super) fn read<'de, T: Deserialize<'de>>(reader: Reader<'_>, mut as_written:
             reader.context.notes().unknown_keys.truncate(reported);
             as_written = None;
         }
-        let pass = adapt(reader, attempt::<T>, purpose, care)?;
+        let pass = adapt(reader, attempt::<T>, mode, thoroughness)?;
         let mut is_spotless = false;
         let outcome = pass.adapted.map(|adapted| {
-            let read = || T::deserialize(Drafted(&adapted.draft, reader.context));
+            let read = || T::deserialize(DraftReader(&adapted.draft, reader.context));
             let mut earlier = as_written.take();
             if earlier.is_some() && !adapted.draft.is_as_written(reader.value) {
                 earlier = None;
             }
-            if !pass.has_strays && (!pass.meets_optional_part || care == Care::Careful) {
+            if !pass.has_strays && (!pass.meets_optional_part || thoroughness == Thoroughness::Careful) {
                 return (earlier.unwrap_or_else(read), adapted);
             }
             let (typed, heard) = overhear(read);
             is_spotless = typed.is_ok() && heard.is_empty();
             (unless_a_value_is_dropped(typed, heard), adapted)
         });
-        let is_final = |fault: &Fault| fault.0.is_final || matches!(fault.0.cause, Cause::NotImplied);
-        care = match outcome {
-            _ if pass.has_strays && !is_spotless => Care::Usual,
+        let is_final = |fault: &Fault| fault.0.is_final || matches!(fault.0.cause, FaultCause::NotImplied);
+        thoroughness = match outcome {
+            _ if pass.has_strays && !is_spotless => Thoroughness::Usual,
             // The answers are about shapes. If a value of a good shape is refused, it takes more to find it.
-            Ok((Err(fault), _)) | Err(fault) if care != Care::Careful && !is_final(&fault) => Care::Careful,
+            Ok((Err(fault), _)) | Err(fault) if thoroughness != Thoroughness::Careful && !is_final(&fault) => {
+                Thoroughness::Careful
+            }
             outcome => break outcome?,
         };
     };
@@ -101,7 +103,7 @@ pub(super) fn read<'de, T: Deserialize<'de>>(reader: Reader<'_>, mut as_written:
 }
 
 /// Fails if the type has refused a value of a good shape, even if it went on without it.
-fn unless_a_value_is_dropped<T>(typed: Read<T>, heard: Vec<Cause>) -> Read<T> {
+fn unless_a_value_is_dropped<T>(typed: Read<T>, heard: Vec<FaultCause>) -> Read<T> {
     heard.iter().for_each(announce);
     match heard.into_iter().find(|cause| !cause.is_about_shape()) {
         Some(cause) if typed.is_ok() => Err(Fault::new(cause)),
@@ -110,35 +112,35 @@ fn unless_a_value_is_dropped<T>(typed: Read<T>, heard: Vec<Cause>) -> Read<T> {
 }
 
 /// What one pass over a value has come to.
-struct Pass {
+struct PassResult {
     adapted: Read<Adapted>,
     meets_optional_part: bool,
     has_strays: bool,
 }
 
-fn adapt(reader: Reader<'_>, attempt: Attempt, purpose: Purpose, care: Care) -> Read<Pass> {
+fn adapt(reader: Reader<'_>, attempt: Attempt, mode: ReadMode, thoroughness: Thoroughness) -> Read<PassResult> {
     let Reader { value, trail, context } = reader;
-    let scene = context.scene;
+    let snapshot = context.snapshot;
     let (pass, depends_on_sources, choices) = with_room_for(value, || {
-        let context = &Context::new(scene);
-        if purpose == Purpose::Choices {
-            context.notes().purpose = purpose;
+        let context = &ReadContext::new(snapshot);
+        if mode == ReadMode::Choices {
+            context.notes().mode = mode;
         }
-        let inquiry = &Inquiry {
+        let probe = &ProbeState {
             attempt,
-            scene,
-            finds_unknown_keys: matches!(purpose, Purpose::UnknownKeys | Purpose::UnusedKeys),
-            finds_dropped_values: purpose == Purpose::UnusedKeys,
+            snapshot,
+            finds_unknown_keys: matches!(mode, ReadMode::UnknownKeys | ReadMode::UnusedKeys),
+            finds_dropped_values: mode == ReadMode::UnusedKeys,
             changes: Cell::new(0),
             meets_optional_part: Cell::new(false),
             has_strays: Cell::new(false),
             is_guessing: Cell::new(false),
         };
-        let answers = scene.answers.within(attempt as usize);
-        let frame = Frame { inquiry, outer: None, answers, care, contests: 0, unanswered: None };
+        let type_info = snapshot.type_info.within(attempt as usize);
+        let frame = Frame { probe, outer: None, type_info, thoroughness, contests: 0, unanswered: None };
         let adapted = Node::new(Reader { value, trail, context }, &frame).adapt();
-        let meets_optional_part = inquiry.meets_optional_part.get();
-        let pass = Pass { adapted, meets_optional_part, has_strays: inquiry.has_strays.get() };
+        let meets_optional_part = probe.meets_optional_part.get();
+        let pass = PassResult { adapted, meets_optional_part, has_strays: probe.has_strays.get() };
         let choices = context.existing_notes().map(|mut notes| std::mem::take(&mut notes.choices));
         Ok((pass, context.depends_on_sources.get(), choices))
     })?;

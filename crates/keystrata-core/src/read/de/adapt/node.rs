@@ -4,14 +4,14 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::answers::{Answers, Wants, digest};
 use super::ask::{Frame, Slot};
 use super::draft::Draft;
+use super::type_info::{TypeInfo, Wants, digest};
 use crate::read::de::doubt;
-use crate::read::de::fault::{Cause, Fault, Read, Site};
+use crate::read::de::fault::{Fault, FaultCause, FaultSite, Read};
 use crate::read::de::notes::Trail;
 use crate::read::de::reader::Reader;
-use crate::read::de::want::Kind;
+use crate::read::de::want::WantedKind;
 use crate::value::convert::as_embedded;
 use crate::{Problem, Value, View};
 
@@ -26,7 +26,7 @@ pub(super) struct Adapted {
     pub(super) draft: Draft,
     pub(super) unknown_keys: Vec<Problem>,
     /// The loose variables in it, and where each went.
-    pub(super) variables: Vec<(String, Site)>,
+    pub(super) variables: Vec<(String, FaultSite)>,
     pub(super) choices: Vec<Arc<(Vec<Draft>, AtomicUsize)>>,
 }
 
@@ -78,15 +78,15 @@ impl<'a> Node<'a> {
         Self { reader, frame, wants: frame.wants() }
     }
 
-    pub(super) fn kinds(&self) -> impl ExactSizeIterator<Item = Kind> {
+    pub(super) fn kinds(&self) -> impl ExactSizeIterator<Item = WantedKind> {
         self.wants.kinds.iter().map(|(kind, _)| *kind)
     }
 
-    pub(super) fn wants(&self, kind: Kind) -> bool {
+    pub(super) fn wants(&self, kind: WantedKind) -> bool {
         self.kinds().any(|wanted| wanted == kind)
     }
 
-    pub(super) fn wants_only(&self, kind: Kind) -> bool {
+    pub(super) fn wants_only(&self, kind: WantedKind) -> bool {
         self.kinds().all(|wanted| wanted == kind)
     }
 
@@ -94,12 +94,12 @@ impl<'a> Node<'a> {
         self.kinds().len() > 1 && self.wants.contests > self.frame.contests
     }
 
-    pub(super) fn enter<'b>(&'b self, slot: Slot<'b>, answers: Arc<Answers>) -> Frame<'b> {
-        Frame { outer: Some((self.frame, slot)), answers, contests: self.wants.contests, ..*self.frame }
+    pub(super) fn enter<'b>(&'b self, slot: Slot<'b>, type_info: Arc<TypeInfo>) -> Frame<'b> {
+        Frame { outer: Some((self.frame, slot)), type_info, contests: self.wants.contests, ..*self.frame }
     }
 
     pub(super) fn note_change(&self) {
-        self.frame.inquiry.changes.update(|changes| changes + 1);
+        self.frame.probe.changes.update(|changes| changes + 1);
     }
 
     pub(super) fn mismatch(&self) -> Fault {
@@ -112,13 +112,13 @@ impl<'a> Node<'a> {
     pub(super) fn fact(&self, question: impl Hash, ask: impl FnOnce() -> (bool, bool)) -> bool {
         let question = digest(question);
         if !self.frame.is_careful()
-            && let Some(known) = self.frame.answers.facts.get(question)
+            && let Some(known) = self.frame.type_info.facts.get(question)
         {
             return known;
         }
         let (answer, holds_for_others) = ask();
-        if holds_for_others && !self.frame.is_stuck() && !self.frame.inquiry.is_guessing.get() {
-            self.frame.answers.facts.set(question, answer);
+        if holds_for_others && !self.frame.is_stuck() && !self.frame.probe.is_guessing.get() {
+            self.frame.type_info.facts.set(question, answer);
         }
         answer
     }
@@ -136,7 +136,7 @@ impl<'a> Node<'a> {
             let holds_for_shape = outcome.refusals().all(|cause| self.holds_for_shape(cause));
             if is_scalar && (self.wants.is_in_optional_part || self.wants.contests > 0) {
                 // A scalar has no fields, so those that are missing belong to other variants or optional parts.
-                outcome.heard.retain(|cause| !matches!(cause, Cause::MissingField(_)));
+                outcome.heard.retain(|cause| !matches!(cause, FaultCause::MissingField(_)));
             }
             reason = outcome.reason();
             (is_taken, outcome.is_answer && (is_taken || reason.is_some() && holds_for_shape))
@@ -145,11 +145,11 @@ impl<'a> Node<'a> {
     }
 
     /// Whether any value of the same shape would be refused in this way too.
-    pub(super) fn holds_for_shape(&self, cause: &Cause) -> bool {
+    pub(super) fn holds_for_shape(&self, cause: &FaultCause) -> bool {
         match cause {
-            Cause::Custom(words) => self.wants.stock_words.contains(&digest(words)),
+            FaultCause::Custom(words) => self.wants.stock_words.contains(&digest(words)),
             // The name of a variant that it has is a shape of its own.
-            _ => cause.is_about_shape() || matches!(cause, Cause::UnknownVariant { .. }),
+            _ => cause.is_about_shape() || matches!(cause, FaultCause::UnknownVariant { .. }),
         }
     }
 
@@ -179,34 +179,35 @@ impl<'a> Node<'a> {
         if self.frame.is_stuck() {
             return Ok(Draft::Null.into());
         }
-        let inquiry = self.frame.inquiry;
-        inquiry.meets_optional_part.update(|meets| meets || self.wants.is_in_optional_part);
+        let probe = self.frame.probe;
+        probe.meets_optional_part.update(|meets| meets || self.wants.is_in_optional_part);
         if self.is_of_wanted_kind(&self.wants, value) {
             return Ok(Draft::of(value).into());
         }
-        if self.wants.is_direct && !self.wants(Kind::Tag) {
-            let unread = Draft::Unread(Arc::new((value.clone(), trail.to_string(), trail.path(context.scene.rules))));
+        if self.wants.is_direct && !self.wants(WantedKind::Tag) {
+            let unread =
+                Draft::Unread(Arc::new((value.clone(), trail.to_string(), trail.path(context.snapshot.rules))));
             if value.is_implied() || value.is_unplaced() {
                 self.takes(&unread)?;
             }
             return Ok(unread.into());
         }
-        let changes = inquiry.changes.get();
+        let changes = probe.changes.get();
         let mut adapted = self.adapt_to_wants().or_else(|fault| {
-            if matches!(fault.0.cause, Cause::NotImplied) {
+            if matches!(fault.0.cause, FaultCause::NotImplied) {
                 return Err(self.reader.locate(fault));
             }
-            if inquiry.finds_dropped_values && (self.wants.forgives || self.wants.is_in_optional_part) {
+            if probe.finds_dropped_values && (self.wants.forgives || self.wants.is_in_optional_part) {
                 let dropped = Problem::new(trail.to_string(), "dropped");
                 return Ok(Adapted { unknown_keys: vec![dropped], ..Draft::of(value).into() });
             }
             // That keeps a strict read from taking the whole as it stands, without this part.
-            if self.wants.is_in_optional_part && inquiry.finds_unknown_keys {
+            if self.wants.is_in_optional_part && probe.finds_unknown_keys {
                 self.note_change();
             }
             // What is valid as it stands is the type's business, whatever we make of its parts.
             let is_valid = || {
-                changes == inquiry.changes.get()
+                changes == probe.changes.get()
                     && !doubt::needs_adapting(value, context)
                     && self.takes(&Draft::of(value)).is_ok()
             };
@@ -220,34 +221,34 @@ impl<'a> Node<'a> {
     pub(super) fn is_of_wanted_kind(&self, wants: &Wants, value: &Value) -> bool {
         let is_wanted = matches!(
             (&wants.kinds[..], value.view()),
-            ([(Kind::Bool, _)], View::Bool(_))
-                | ([(Kind::Integer, _)], View::Integer(_))
-                | ([(Kind::Text, _)], View::String(_))
+            ([(WantedKind::Bool, _)], View::Bool(_))
+                | ([(WantedKind::Integer, _)], View::Integer(_))
+                | ([(WantedKind::Text, _)], View::String(_))
         );
         is_wanted && self.needs_no_try(wants) && !value.is_unplaced()
     }
 
     /// Whether a value of the wanted kind can go to the type untried, since nothing there would swallow its refusal.
     pub(super) fn needs_no_try(&self, wants: &Wants) -> bool {
-        let has_hooks = !self.reader.context.scene.rules.hooks.is_empty();
+        let has_hooks = !self.reader.context.snapshot.rules.hooks.is_empty();
         !self.frame.is_careful() && wants.contests == 0 && !wants.forgives && !has_hooks
     }
 
     fn adapt_to_wants(&self) -> Read<Adapted> {
         let value = self.reader.value;
-        if self.wants_only(Kind::Anything) {
+        if self.wants_only(WantedKind::Anything) {
             let is_rival = value.is_implied() && value.is_rival();
-            return if is_rival { Err(Fault::new(Cause::NotImplied)) } else { Ok(Draft::of(value).into()) };
+            return if is_rival { Err(Fault::new(FaultCause::NotImplied)) } else { Ok(Draft::of(value).into()) };
         }
         // A lower layer may have made a list or map of a variable, but it has no say in the type.
         let is_one_item = matches!(value.view(), View::List([_])) && self.kinds().len() > 1;
-        if (is_one_item || value.is_container() && self.wants_only(Kind::Text))
+        if (is_one_item || value.is_container() && self.wants_only(WantedKind::Text))
             && let Some(text) = self.reader.as_it_was_set()
             && !(is_one_item && as_embedded(&text).is_some())
         {
             return Node::new(self.reader.with(&text), self.frame).scalar();
         }
-        let may_be_text = self.wants_only(Kind::Other) || self.wants(Kind::Text);
+        let may_be_text = self.wants_only(WantedKind::Other) || self.wants(WantedKind::Text);
         let text = if may_be_text { self.reader.text_of_list() } else { None };
         if let Some(text) = text {
             let as_text = || Node::new(self.reader.with(&text), self.frame).scalar();
@@ -270,22 +271,22 @@ impl<'a> Node<'a> {
 
     /// Serde would take `[1, 2]` for seconds and nanoseconds, when it was meant for another variant.
     fn is_no_duration(&self) -> bool {
-        let takes_list = self.kinds().any(|kind| kind.takes_list() || kind == Kind::Anything);
-        self.is_untagged() && self.wants(Kind::Duration) && !takes_list
+        let takes_list = self.kinds().any(|kind| kind.takes_list() || kind == WantedKind::Anything);
+        self.is_untagged() && self.wants(WantedKind::Duration) && !takes_list
     }
 
     pub(super) fn container(&self, value: &Value) -> Read<Adapted> {
         let Some(map) = value.as_map() else { return self.list(value) };
-        let takes_map = self.kinds().any(Kind::takes_map);
+        let takes_map = self.kinds().any(WantedKind::takes_map);
         let mut refusal = None;
-        if self.wants(Kind::Enum) {
+        if self.wants(WantedKind::Enum) {
             match self.variant(value) {
                 Err(fault) => refusal = Some(fault),
                 adapted => return adapted,
             }
         }
         let is_indexed = !map.is_empty() && !value.is_repeatable();
-        if self.kinds().any(Kind::takes_list) && (is_indexed || !takes_map) {
+        if self.kinds().any(WantedKind::takes_list) && (is_indexed || !takes_map) {
             // A gap in the numbers is placed at its item, and says more than a mismatch does.
             let explain = |fault: Fault| if fault.0.site.is_some() && !takes_map { fault } else { self.mismatch() };
             let list = self.reader.with(value).list(&"a list").map_err(explain);
@@ -313,15 +314,15 @@ impl<'a> Node<'a> {
         let mut whole = Adapted::from(Draft::Null);
         let mut drafts: Vec<Draft> = Vec::new();
         let count = list.children().count();
-        let is_uniform = self.wants(Kind::List) && !self.wants(Kind::Tuple);
-        let of_any_item = self.frame.answers.within("item");
+        let is_uniform = self.wants(WantedKind::List) && !self.wants(WantedKind::Tuple);
+        let of_any_item = self.frame.type_info.within("item");
         for (index, item) in list.children().enumerate() {
             let frame = if is_uniform || index >= LONGEST_TUPLE {
                 self.enter(Slot::Item { before: &[], may_have_more: true }, of_any_item.clone())
             } else {
                 // The first item may be a tag.
-                let answers = self.frame.answers.within((index, drafts.first()));
-                self.enter(Slot::Item { before: &drafts, may_have_more: index + 1 < count }, answers)
+                let type_info = self.frame.type_info.within((index, drafts.first()));
+                self.enter(Slot::Item { before: &drafts, may_have_more: index + 1 < count }, type_info)
             };
             match Node::new(self.reader.at(&Trail::Index(self.reader.trail, index), item), &frame).adapt() {
                 Ok(part) => drafts.push(whole.absorb(part)),

@@ -3,17 +3,17 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::answers::digest;
 use super::draft::Draft;
 use super::node::{Adapted, Node};
+use super::type_info::digest;
 use crate::read::de::fault::{Fault, Read};
-use crate::read::de::want::Kind;
+use crate::read::de::want::WantedKind;
 use crate::value::convert::{BYTE_SIZE_EXPECTED, as_embedded, hocon_size, parse_bool, parse_float, parse_integer};
 use crate::{Target, Value};
 
 /// How plainly a value is of some kind.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Likeness {
+enum FormRank {
     /// A number or boolean, or text that YAML would take for one.
     Typed,
     /// Text, for a type that is written as text.
@@ -22,7 +22,7 @@ enum Likeness {
 }
 
 /// Whether `text` spells a value of this kind so plainly that it is one sooner than it is text.
-fn spells(text: &str, kind: Kind) -> bool {
+fn spells(text: &str, kind: WantedKind) -> bool {
     let digits = text.trim().trim_start_matches(['+', '-']);
     let keeps_digits = |number: f64| {
         let decimals = digits.split_once('.').map_or(0, |(_, decimals)| decimals.len());
@@ -31,9 +31,9 @@ fn spells(text: &str, kind: Kind) -> bool {
     match kind {
         // As in YAML, `007` is a name.
         _ if matches!(digits.as_bytes(), [b'0', b'0'..=b'9', ..]) => false,
-        Kind::Bool => digits.len() > 1 && parse_bool(text).is_some(),
-        Kind::Integer => parse_integer(text).is_some(),
-        Kind::Float | Kind::NarrowFloat => parse_float(text).is_some_and(keeps_digits),
+        WantedKind::Bool => digits.len() > 1 && parse_bool(text).is_some(),
+        WantedKind::Integer => parse_integer(text).is_some(),
+        WantedKind::Float | WantedKind::NarrowFloat => parse_float(text).is_some_and(keeps_digits),
         _ => false,
     }
 }
@@ -41,7 +41,7 @@ fn spells(text: &str, kind: Kind) -> bool {
 impl Node<'_> {
     pub(super) fn scalar(&self) -> Read<Adapted> {
         let value = self.reader.value;
-        if let [(kind @ (Kind::Integer | Kind::Bool), words)] = &self.wants.kinds[..]
+        if let [(kind @ (WantedKind::Integer | WantedKind::Bool), words)] = &self.wants.kinds[..]
             && value.is_text()
             && self.needs_no_try(&self.wants)
             && let Ok(draft) = self.in_form(*kind, words)
@@ -89,74 +89,80 @@ impl Node<'_> {
 
     /// Whether text that holds JSON is meant as that JSON.
     fn prefers_embedded(&self, parsed: &Value) -> bool {
-        let may_be_text = self.wants(Kind::Text) || self.wants(Kind::Other) || self.wants(Kind::Anything);
-        let takes = |kind: Kind| match kind {
-            Kind::Other | Kind::Anything => false,
-            _ if parsed.as_map().is_some() => kind.takes_map() || kind == Kind::Enum,
+        let may_be_text =
+            self.wants(WantedKind::Text) || self.wants(WantedKind::Other) || self.wants(WantedKind::Anything);
+        let takes = |kind: WantedKind| match kind {
+            WantedKind::Other | WantedKind::Anything => false,
+            _ if parsed.as_map().is_some() => kind.takes_map() || kind == WantedKind::Enum,
             _ => kind.takes_list(),
         };
         (self.reader.value.is_text() || !may_be_text) && self.kinds().any(takes)
     }
 
     /// The kinds that the value could be given as, likeliest first. `Other` is the value as it is written.
-    fn forms(&self) -> Vec<(Likeness, Kind, &str)> {
+    fn forms(&self) -> Vec<(FormRank, WantedKind, &str)> {
         let value = self.reader.value;
         let context = self.reader.context;
         if value.is_null() {
-            return vec![(Likeness::Typed, Kind::Other, "")];
+            return vec![(FormRank::Typed, WantedKind::Other, "")];
         }
         let is_string = value.as_str().is_some();
-        let own = if is_string { Likeness::Written } else { Likeness::Typed };
+        let own = if is_string { FormRank::Written } else { FormRank::Typed };
         let mut forms = Vec::with_capacity(self.kinds().len() + 1);
         for (kind, words) in &self.wants.kinds {
             let is_spelled = self.kinds().len() > 1 && value.is_text() && spells(value.as_str().unwrap_or(""), *kind);
-            let likeness = match kind {
-                Kind::List | Kind::Tuple | Kind::Map | Kind::Struct | Kind::Tagged => continue,
-                Kind::Other | Kind::Anything => {
-                    if *kind == Kind::Other && self.kinds().len() == 1 && self.reader.spelled_boolean().is_some() {
-                        forms.push((Likeness::Typed, Kind::Bool, ""));
+            let rank = match kind {
+                WantedKind::List | WantedKind::Tuple | WantedKind::Map | WantedKind::Struct | WantedKind::Tagged => {
+                    continue;
+                }
+                WantedKind::Other | WantedKind::Anything => {
+                    if *kind == WantedKind::Other && self.kinds().len() == 1 && self.reader.spelled_boolean().is_some()
+                    {
+                        forms.push((FormRank::Typed, WantedKind::Bool, ""));
                     }
-                    let kinds = [Kind::Integer, Kind::Float, Kind::Bool, Kind::Text];
-                    forms.extend(kinds.map(|kind| (Likeness::Converted, kind, "")));
+                    let kinds = [WantedKind::Integer, WantedKind::Float, WantedKind::Bool, WantedKind::Text];
+                    forms.extend(kinds.map(|kind| (FormRank::Converted, kind, "")));
                     own
                 }
-                _ if is_spelled => Likeness::Typed,
-                Kind::Bool | Kind::Integer | Kind::Float | Kind::NarrowFloat => Likeness::Converted,
-                _ if is_string => Likeness::Written,
-                _ => Likeness::Converted,
+                _ if is_spelled => FormRank::Typed,
+                WantedKind::Bool | WantedKind::Integer | WantedKind::Float | WantedKind::NarrowFloat => {
+                    FormRank::Converted
+                }
+                _ if is_string => FormRank::Written,
+                _ => FormRank::Converted,
             };
-            forms.push((likeness, *kind, words.as_str()));
+            forms.push((rank, *kind, words.as_str()));
         }
         // A hook has its say in each conversion, and so comes first.
-        let as_written = if context.scene.rules.hooks.is_empty() { own } else { Likeness::Converted };
-        forms.push((if is_string { Likeness::Converted } else { as_written }, Kind::Other, ""));
+        let as_written = if context.snapshot.rules.hooks.is_empty() { own } else { FormRank::Converted };
+        forms.push((if is_string { FormRank::Converted } else { as_written }, WantedKind::Other, ""));
         // A type that forgives has its own use for a value of the wrong kind.
         if self.wants.forgives && !value.is_text() {
-            forms.retain(|(likeness, ..)| *likeness != Likeness::Converted);
+            forms.retain(|(rank, ..)| *rank != FormRank::Converted);
         }
-        forms.sort_by_key(|(likeness, ..)| *likeness);
+        forms.sort_by_key(|(rank, ..)| *rank);
         context.depends_on_sources.update(|depends| depends || self.kinds().len() > 1);
         forms
     }
 
-    fn in_form(&self, kind: Kind, words: &str) -> Read<Draft> {
+    fn in_form(&self, kind: WantedKind, words: &str) -> Read<Draft> {
         // Which field takes a variable is settled by the finished draft, not by these tries.
         let value = &self.reader.value.as_placed();
         let reader = self.reader.with(value);
         let text = || reader.prepared(Target::String)?.to_text().ok_or_else(|| self.mismatch());
         Ok(match kind {
-            Kind::Bool => Draft::Bool(reader.boolean()?),
-            Kind::Integer => match reader.integer(&words)? {
+            WantedKind::Bool => Draft::Bool(reader.boolean()?),
+            WantedKind::Integer => match reader.integer(&words)? {
                 number if (i128::from(i64::MIN)..=u64::MAX.into()).contains(&number) => Draft::Integer(number),
                 _ => return Err(Fault::mismatch(words, "a number outside its range")),
             },
-            Kind::Float => Draft::Float(reader.float(&words)?),
-            Kind::NarrowFloat => Draft::Float(reader.narrow_float(&words)?),
-            Kind::Text => Draft::text(&text()?),
-            Kind::Duration => Draft::of(&reader.duration()?).translating(value),
-            Kind::Time => Draft::of(&reader.time()?).translating(value),
-            Kind::Path => Draft::Bytes(reader.path()?.as_os_str().as_encoded_bytes().into()),
-            Kind::Enum | Kind::Tag => {
+            WantedKind::Float => Draft::Float(reader.float(&words)?),
+            WantedKind::NarrowFloat => Draft::Float(reader.narrow_float(&words)?),
+            WantedKind::Text => Draft::text(&text()?),
+            WantedKind::Duration => Draft::of(&reader.duration()?).translating(value),
+            WantedKind::Time => Draft::of(&reader.time()?).translating(value),
+            WantedKind::Path => Draft::Bytes(reader.path()?.as_os_str().as_encoded_bytes().into()),
+            WantedKind::Enum | WantedKind::Tag => {
                 let name = text()?;
                 if reader.context.wants_choices() {
                     self.note_named_variant(reader.variant_named(&name, &self.wants.variants));
@@ -186,11 +192,11 @@ impl Node<'_> {
         let mut refusal = None;
         for (kind, words) in &self.wants.kinds {
             let container = match kind {
-                Kind::List | Kind::Tuple => reader.list(&words.as_str()),
-                Kind::Map | Kind::Struct | Kind::Tagged => {
+                WantedKind::List | WantedKind::Tuple => reader.list(&words.as_str()),
+                WantedKind::Map | WantedKind::Struct | WantedKind::Tagged => {
                     reader.section(Target::Map, &words.as_str()).map(Cow::into_owned)
                 }
-                Kind::Other => as_embedded(value).ok_or_else(|| self.mismatch()),
+                WantedKind::Other => as_embedded(value).ok_or_else(|| self.mismatch()),
                 _ => continue,
             };
             match container.and_then(|container| self.container(&container)) {

@@ -6,23 +6,24 @@
 
 use smallvec::SmallVec;
 
-use super::answers::{Known, MOST_STRAYS};
-use super::ask::Care;
+use super::ask::Thoroughness;
 use super::draft::Draft;
 use super::node::{Adapted, Node};
+use super::type_info::{KnownField, MOST_STRAYS};
 use crate::Value;
 use crate::read::de::doubt::{is_doubtful, is_from_one_source};
 use crate::read::de::fault::Read;
-use crate::read::de::want::Kind;
+use crate::read::de::want::WantedKind;
 use crate::spelling::compare::equal_ignoring_ascii_case;
 use crate::spelling::fields::is_irregular;
 use crate::spelling::guess::may_be_respelled;
 use crate::value::key_hash::identical;
 
 /// Whether the field has no part in a choice between variants, on which another key could bear.
-fn is_ordinary(field: &Known) -> bool {
-    let is_tag = field.answers.wants.get().is_none_or(|wants| wants.kinds.iter().any(|(kind, _)| *kind == Kind::Tag));
-    !is_tag && field.answers.role.get().is_some_and(|role| role.primary.is_some() && !role.is_contested)
+fn is_ordinary(field: &KnownField) -> bool {
+    let is_tag =
+        field.type_info.wants.get().is_none_or(|wants| wants.kinds.iter().any(|(kind, _)| *kind == WantedKind::Tag));
+    !is_tag && field.type_info.role.get().is_some_and(|role| role.primary.is_some() && !role.is_contested)
 }
 
 impl Node<'_> {
@@ -30,14 +31,14 @@ impl Node<'_> {
     pub(super) fn with_strays(&self, section: &Value) -> Option<Read<Adapted>> {
         let frame = self.frame;
         let context = self.reader.context;
-        let rules = context.scene.rules;
-        let known = frame.answers.strays();
-        if frame.care != Care::Hasty || known.is_empty() {
+        let rules = context.snapshot.rules;
+        let known = frame.type_info.strays();
+        if frame.thoroughness != Thoroughness::Hasty || known.is_empty() {
             return None;
         }
         let map = section.as_map()?;
-        let fields = frame.answers.fields();
-        let is_plain_struct = self.wants_only(Kind::Struct) && self.wants.contests == 0;
+        let fields = frame.type_info.fields();
+        let is_plain_struct = self.wants_only(WantedKind::Struct) && self.wants.contests == 0;
         if !is_plain_struct || !fields.iter().all(is_ordinary) || map.has_twins || is_irregular(map, rules.syntax()) {
             return None;
         }
@@ -54,7 +55,7 @@ impl Node<'_> {
         if !strays.iter().all(|&position| is_from_one_source(map.at(position).1, first)) {
             return None;
         }
-        frame.inquiry.has_strays.set(true);
+        frame.probe.has_strays.set(true);
         if let Some(adapted) = self.with_exact_fields(section, &strays) {
             return Some(Ok(adapted));
         }

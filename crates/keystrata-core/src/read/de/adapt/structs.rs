@@ -5,37 +5,37 @@ use std::collections::BTreeSet;
 
 use ecow::EcoString;
 
-use super::answers::{Keys, Known, Reach, Role, Wants, digest};
-use super::ask::{Around, Frame, Slot};
+use super::ask::{Frame, Siblings, Slot};
 use super::draft::Draft;
 use super::node::{Adapted, Node};
-use crate::read::de::fault::{Cause, Fault, Read};
+use super::type_info::{FieldRole, KnownField, OpenKeys, Prerequisites, Wants, digest};
+use crate::read::de::fault::{Fault, FaultCause, Read};
 use crate::read::de::fields::{match_fields, unknown_key};
 use crate::read::de::notes::Trail;
 use crate::read::de::ranks::Rank;
 use crate::read::de::variants::two_variants;
-use crate::read::de::want::Kind;
+use crate::read::de::want::WantedKind;
 use crate::{Error, ErrorKind, Value};
 
-pub(super) struct Field {
-    pub(super) known: Known,
+pub(super) struct StructField {
+    pub(super) known: KnownField,
     takes_no_implied_map: bool,
     /// What matching gave it, before any alias was joined with it.
     matched: Option<Value>,
-    pub(super) given: Option<Given>,
+    pub(super) given: Option<FieldValue>,
 }
 
-impl Field {
-    pub(super) fn new(known: Known) -> Self {
+impl StructField {
+    pub(super) fn new(known: KnownField) -> Self {
         Self { known, takes_no_implied_map: false, matched: None, given: None }
     }
 }
 
-pub(super) struct Given {
+pub(super) struct FieldValue {
     pub(super) value: Value,
     pub(super) adapted: Read<Adapted>,
     /// Only a value that reads shows it.
-    role: Option<Role>,
+    role: Option<FieldRole>,
     pub(super) is_tag: bool,
     /// Serde does not buffer it.
     pub(super) is_direct: bool,
@@ -47,7 +47,7 @@ pub(super) struct Given {
 pub(super) struct Struct<'a> {
     pub(super) node: &'a Node<'a>,
     pub(super) section: &'a Value,
-    pub(super) fields: Vec<Field>,
+    pub(super) fields: Vec<StructField>,
     /// Names that may yet turn out to be fields.
     pub(super) pending: Vec<EcoString>,
     /// The positions of the fields that are shown as markers while more are looked for.
@@ -62,12 +62,12 @@ impl<'a> Struct<'a> {
     }
 
     /// The name and the value of each field that has one.
-    pub(super) fn given(&self) -> impl Iterator<Item = (&str, &Given)> {
+    pub(super) fn given(&self) -> impl Iterator<Item = (&str, &FieldValue)> {
         self.fields.iter().filter_map(|field| Some((&*field.known.name, field.given.as_ref()?)))
     }
 
     /// Whether it belongs to a variant of an untagged enum.
-    pub(super) fn is_contested(&self, given: &Given) -> bool {
+    pub(super) fn is_contested(&self, given: &FieldValue) -> bool {
         self.node.is_untagged() || given.role.is_some_and(|role| role.is_contested)
     }
 
@@ -76,17 +76,17 @@ impl<'a> Struct<'a> {
     }
 
     /// What keys the type takes besides its fields, if it takes any.
-    pub(super) fn open_keys(&self) -> Option<Keys> {
-        self.node.frame.answers.open_keys.get(digest(self.selectors(Reach::All)))
+    pub(super) fn open_keys(&self) -> Option<OpenKeys> {
+        self.node.frame.type_info.open_keys.get(digest(self.selectors(Prerequisites::All)))
     }
 
     pub(super) fn adapt(&mut self) -> Read<Adapted> {
         let Node { reader, frame, .. } = self.node;
-        if !self.node.wants_only(Kind::Map) {
+        if !self.node.wants_only(WantedKind::Map) {
             self.find_fields()?;
             self.drop_lower_variants()?;
         } else if self.open_keys().is_none() {
-            self.show_pending(Reach::All);
+            self.show_pending(Prerequisites::All);
         }
         let mut whole = Adapted::from(Draft::Null);
         let mut entries = Vec::with_capacity(self.fields.len() + self.unclaimed.len());
@@ -98,23 +98,23 @@ impl<'a> Struct<'a> {
         }
         let others = self.unclaimed.iter().filter_map(|&position| Some(self.section.as_map()?.at(position)));
         let others: Vec<_> = others.filter(|(_, value)| !value.is_claimed()).collect();
-        let is_map = self.node.wants(Kind::Map);
+        let is_map = self.node.wants(WantedKind::Map);
         let mut keys = None;
         if !others.is_empty() {
             keys = self.open_keys();
             if keys.is_none() && is_map {
-                keys = Some(Keys::Of(Kind::Text));
+                keys = Some(OpenKeys::Of(WantedKind::Text));
             }
         }
         if self.section.is_implied() && entries.is_empty() && keys.is_none() {
-            return Err(Fault::new(self.forgotten_tag().map_or(Cause::NotImplied, Cause::MissingField)));
+            return Err(Fault::new(self.forgotten_tag().map_or(FaultCause::NotImplied, FaultCause::MissingField)));
         }
         if let Some(keys) = keys {
             let open = self.open_map(keys).entries(&others, &mut whole)?;
             entries.extend(open.into_iter().map(|(key, value)| (false, key, value)));
         } else {
             for (key, value) in others.into_iter().filter(|(_, value)| !value.is_spare()) {
-                if frame.inquiry.finds_unknown_keys {
+                if frame.probe.finds_unknown_keys {
                     let known = self.fields.iter().map(|field| &*field.known.name).filter(|name| *name != key);
                     whole.unknown_keys.push(unknown_key(Trail::Key(reader.trail, key).to_string(), key, value, known));
                 }
@@ -134,16 +134,16 @@ impl<'a> Struct<'a> {
 
     /// Gives each field its value, by what is known if that is enough, and otherwise by asking.
     pub(super) fn find_fields(&mut self) -> Read<()> {
-        let recorded = self.node.frame.answers.fields();
+        let recorded = self.node.frame.type_info.fields();
         let own = Cell::new(false);
         let unanswered = self.node.frame.unanswered.unwrap_or(&own);
         let mut outcome = Ok(());
         while outcome.is_ok() && !unanswered.get() {
-            let selectors = self.selectors(Reach::All);
+            let selectors = self.selectors(Prerequisites::All);
             let count = self.fields.len();
             for known in recorded.iter().filter(|known| known.under.iter().all(|it| selectors.contains(it))) {
                 if self.fields.iter().all(|field| field.known.name != known.name) {
-                    self.fields.push(Field::new(known.clone()));
+                    self.fields.push(StructField::new(known.clone()));
                 }
             }
             if self.fields.len() == count {
@@ -164,7 +164,7 @@ impl<'a> Struct<'a> {
         let names: Vec<EcoString> = self.fields.iter().map(|field| field.known.name.clone()).collect();
         let names: Vec<&str> = names.iter().map(EcoString::as_str).collect();
         let not_implied = |name: &str| self.fields.iter().any(|it| it.takes_no_implied_map && it.known.name == name);
-        let syntax = self.node.reader.context.scene.rules.syntax();
+        let syntax = self.node.reader.context.snapshot.rules.syntax();
         let matched = match_fields(self.section, &names, syntax, &not_implied)?;
         self.unclaimed = matched.unclaimed;
         for (index, name) in names.iter().enumerate() {
@@ -178,7 +178,7 @@ impl<'a> Struct<'a> {
             }
             let given = value.map(|value| self.give(index, value, unanswered));
             let fault = given.as_ref().and_then(|given| given.adapted.as_ref().err());
-            let is_turned_down = fault.is_some_and(|fault| matches!(fault.0.cause, Cause::NotImplied));
+            let is_turned_down = fault.is_some_and(|fault| matches!(fault.0.cause, FaultCause::NotImplied));
             self.fields[index].given = given;
             // That frees the keys in the implied map for other fields.
             if is_turned_down && !std::mem::replace(&mut self.fields[index].takes_no_implied_map, true) {
@@ -190,14 +190,15 @@ impl<'a> Struct<'a> {
 
     /// Runs `work` at the place of a field.
     fn at_field<T>(&self, index: usize, unanswered: Option<&Cell<bool>>, work: impl FnOnce(&Frame<'_>) -> T) -> T {
-        let Known { name, reach, answers, .. } = &self.fields[index].known;
+        let KnownField { name, prerequisites, type_info, .. } = &self.fields[index].known;
         let unanswered = unanswered.or(self.node.frame.unanswered);
-        let around = if unanswered.is_some() { Around::default() } else { self.around(*reach, Some(name)) };
+        let siblings =
+            if unanswered.is_some() { Siblings::default() } else { self.siblings(*prerequisites, Some(name)) };
         let key = Draft::Text(name.clone());
-        work(&Frame { unanswered, ..self.node.enter(Slot::Entry(&around, &key), answers.clone()) })
+        work(&Frame { unanswered, ..self.node.enter(Slot::Entry(&siblings, &key), type_info.clone()) })
     }
 
-    fn give(&self, index: usize, value: &Value, unanswered: Option<&Cell<bool>>) -> Given {
+    fn give(&self, index: usize, value: &Value, unanswered: Option<&Cell<bool>>) -> FieldValue {
         let name = &self.fields[index].known.name;
         self.at_field(index, unanswered, |frame| {
             let trail = Trail::Key(self.node.reader.trail, name);
@@ -216,19 +217,27 @@ impl<'a> Struct<'a> {
             {
                 self.note_synonyms(&self.fields[index].known, role, draft, frame);
             }
-            let is_tag = node.wants(Kind::Tag);
+            let is_tag = node.wants(WantedKind::Tag);
             let selector = match adapted.as_ref().map(|adapted| adapted.draft.chosen()) {
                 // Serde also takes the index of a variant for a tag.
                 Ok(Draft::Integer(index)) if is_tag => Some(digest((name, index))),
-                Ok(draft) if is_tag || node.wants(Kind::Enum) => draft.as_str().map(|variant| digest((name, variant))),
+                Ok(draft) if is_tag || node.wants(WantedKind::Enum) => {
+                    draft.as_str().map(|variant| digest((name, variant)))
+                }
                 _ => None,
             };
             let Wants { is_direct, is_in_optional_part, .. } = *node.wants;
-            Given { value: value.clone(), adapted, role, is_tag, is_direct, is_in_optional_part, selector }
+            FieldValue { value: value.clone(), adapted, role, is_tag, is_direct, is_in_optional_part, selector }
         })
     }
 
-    fn note_synonyms(&self, Known { name, reach, .. }: &Known, role: Role, draft: &Draft, frame: &Frame<'_>) {
+    fn note_synonyms(
+        &self,
+        KnownField { name, prerequisites, .. }: &KnownField,
+        role: FieldRole,
+        draft: &Draft,
+        frame: &Frame<'_>,
+    ) {
         let context = self.node.reader.context;
         let trail = Trail::Key(self.node.reader.trail, name);
         if let Some(primary) = role.primary {
@@ -244,14 +253,14 @@ impl<'a> Struct<'a> {
         // Serde does not list the variants of a flattened enum, so the declared names are tried.
         let is_alike = |other: &&str| {
             let ask = || {
-                let around = self.around(*reach, Some(name));
+                let siblings = self.siblings(*prerequisites, Some(name));
                 let key = Draft::text(other);
-                let theirs = self.node.enter(Slot::Entry(&around, &key), Default::default());
+                let theirs = self.node.enter(Slot::Entry(&siblings, &key), Default::default());
                 (frame.is_like(&Frame { unanswered: frame.unanswered, ..theirs }, Some(draft)), !frame.is_stuck())
             };
             other != name && self.node.fact(("alike", name, other, draft), ask)
         };
-        let declared = context.scene.rules.field_names.iter().map(|(other, _)| other);
+        let declared = context.snapshot.rules.field_names.iter().map(|(other, _)| other);
         let names: Vec<&str> = declared.filter(is_alike).collect();
         if !frame.is_stuck() {
             context.note_synonyms(&trail, names.into_iter());
@@ -259,8 +268,8 @@ impl<'a> Struct<'a> {
     }
 
     /// The error for a field that is given twice has its real name.
-    fn role_at(&self, frame: &Frame<'_>, draft: &Draft) -> Read<Option<Role>> {
-        if frame.answers.role.get().is_none() {
+    fn role_at(&self, frame: &Frame<'_>, draft: &Draft) -> Read<Option<FieldRole>> {
+        if frame.type_info.role.get().is_none() {
             let outcome = frame.ask(draft.clone());
             if let Some(fault) = outcome.located {
                 return Err(fault);
@@ -268,10 +277,10 @@ impl<'a> Struct<'a> {
             if outcome.is_taken {
                 let primary = outcome.duplicate();
                 let is_contested = primary.is_some() && outcome.contests_after_duplicate() > self.node.wants.contests;
-                frame.answers.role.get_or_init(|| Role { primary, is_contested });
+                frame.type_info.role.get_or_init(|| FieldRole { primary, is_contested });
             }
         }
-        Ok(frame.answers.role.get().copied())
+        Ok(frame.type_info.role.get().copied())
     }
 
     pub(super) fn rank(&self, name: &str, value: &Value) -> Option<Rank> {
@@ -310,7 +319,7 @@ impl<'a> Struct<'a> {
             let lower = if ranks[0] < ranks[1] { one } else { other };
             let higher = if lower == one { other } else { one };
             let hidden = self.fields[lower].given.take();
-            let is_guessing = &self.node.frame.inquiry.is_guessing;
+            let is_guessing = &self.node.frame.probe.is_guessing;
             let was_guessing = is_guessing.replace(is_guessing.get() || primaries.is_none());
             let whole = self.give(higher, &value, unanswered);
             is_guessing.set(was_guessing);
@@ -319,10 +328,10 @@ impl<'a> Struct<'a> {
                 || whole.adapted.as_ref().is_ok_and(|adapted| {
                     let both = [(higher, adapted.draft.clone()), (lower, Draft::POISON)];
                     let both = both.map(|(index, draft)| (Draft::Text(self.fields[index].known.name.clone()), draft));
-                    let Known { name, reach, .. } = &self.fields[higher].known;
+                    let KnownField { name, prerequisites, .. } = &self.fields[higher].known;
                     let frame =
                         Frame { unanswered: unanswered.or(self.node.frame.unanswered), ..self.node.frame.clone() };
-                    frame.run(self.around(*reach, Some(name)).with(both), &mut None).duplicate().is_some()
+                    frame.run(self.siblings(*prerequisites, Some(name)).with(both), &mut None).duplicate().is_some()
                 });
             if is_one_field {
                 self.fields[higher].given = Some(whole);
@@ -337,10 +346,10 @@ impl<'a> Struct<'a> {
     fn are_one_variant(&self, one: usize, other: usize, unanswered: Option<&Cell<bool>>) -> bool {
         let names = [one, other].map(|index| &*self.fields[index].known.name);
         self.node.fact(("one variant", names), || {
-            let around = self.around(Reach::All, None).without(names[0]).without(names[1]);
+            let siblings = self.siblings(Prerequisites::All, None).without(names[0]).without(names[1]);
             let real_name = |name: &str| {
                 let key = Draft::text(name);
-                let frame = self.node.enter(Slot::Entry(&around, &key), Default::default());
+                let frame = self.node.enter(Slot::Entry(&siblings, &key), Default::default());
                 Frame { unanswered: unanswered.or(frame.unanswered), ..frame }.real_name()
             };
             let ours = real_name(names[0]);
@@ -353,15 +362,20 @@ impl<'a> Struct<'a> {
     fn takes_both(&self, one: usize, other: usize, unanswered: Option<&Cell<bool>>) -> bool {
         let one = &self.fields[one];
         let other = &self.fields[other];
-        self.node.fact(("both", &one.known.name, &other.known.name, self.selectors(Reach::All)), || {
-            let reach = if one.known.reach > other.known.reach { one.known.reach } else { other.known.reach };
-            let around = self.around(reach, Some(&one.known.name)).without(&other.known.name);
-            let entry = |field: &Field| {
+        self.node.fact(("both", &one.known.name, &other.known.name, self.selectors(Prerequisites::All)), || {
+            let prerequisites = if one.known.prerequisites > other.known.prerequisites {
+                one.known.prerequisites
+            } else {
+                other.known.prerequisites
+            };
+            let siblings = self.siblings(prerequisites, Some(&one.known.name)).without(&other.known.name);
+            let entry = |field: &StructField| {
                 let adapted = field.given.as_ref()?.adapted.as_ref().ok()?;
                 Some((Draft::Text(field.known.name.clone()), adapted.draft.clone()))
             };
             let frame = Frame { unanswered: unanswered.or(self.node.frame.unanswered), ..self.node.frame.clone() };
-            let outcome = frame.run(around.with([one, other].into_iter().filter_map(entry)), &mut Some(Draft::POISON));
+            let outcome =
+                frame.run(siblings.with([one, other].into_iter().filter_map(entry)), &mut Some(Draft::POISON));
             let primary = one.given.as_ref().and_then(|given| given.role?.primary);
             (outcome.duplicate() != primary, outcome.is_answer)
         })
@@ -369,7 +383,7 @@ impl<'a> Struct<'a> {
 
     /// Of the variants of one flattened enum, the highest layer's wins.
     fn drop_lower_variants(&mut self) -> Read<()> {
-        let is_variant = |given: &Given| given.role.is_some_and(|role| role.primary.is_none());
+        let is_variant = |given: &FieldValue| given.role.is_some_and(|role| role.primary.is_none());
         if self.given().filter(|(_, given)| is_variant(given)).count() < 2 {
             return Ok(());
         }
@@ -382,7 +396,7 @@ impl<'a> Struct<'a> {
             let Some((higher_rank, higher)) = named[index + 1..].last() else { break };
             // It has a rival if no enum misses it.
             let is_spare = self.node.fact(("spare", &named[index..]), || {
-                let ask_without = |name| self.node.frame.ask(self.around(Reach::All, name).with([]));
+                let ask_without = |name| self.node.frame.ask(self.siblings(Prerequisites::All, name).with([]));
                 let with = ask_without(None);
                 let without = ask_without(Some(&**name));
                 (with.is_taken && without.is_taken && with.errors() == without.errors(), with.is_taken)

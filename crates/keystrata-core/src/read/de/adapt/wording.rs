@@ -10,10 +10,10 @@ use serde::Deserialize;
 use super::ask::Attempt;
 use super::attempt;
 use super::draft::Draft;
-use crate::read::de::fault::{Cause, Read, overhear};
-use crate::read::de::notes::{Context, Scene};
+use crate::read::de::fault::{FaultCause, Read, overhear};
+use crate::read::de::notes::{ReadContext, SnapshotRef};
 use crate::read::de::signals::listen;
-use crate::read::de::want::Kind;
+use crate::read::de::want::WantedKind;
 use crate::{Error, ErrorKind};
 
 /// Whether this is the name of a visitor with which serde, or a crate that copies it, buffers.
@@ -56,47 +56,47 @@ enum Untagged {
 }
 
 /// Fails if the serde that we are built with differs in any of it, since values could then be misread.
-pub(in crate::read::de) fn check_serde(scene: Scene<'_>) -> Read<()> {
+pub(in crate::read::de) fn check_serde(snapshot: SnapshotRef<'_>) -> Read<()> {
     static DIFFERENCE: OnceLock<Option<&str>> = OnceLock::new();
-    let Some(what) = DIFFERENCE.get_or_init(|| difference(&Context::new(scene))) else { return Ok(()) };
+    let Some(what) = DIFFERENCE.get_or_init(|| difference(&ReadContext::new(snapshot))) else { return Ok(()) };
     let message = format!("this version of serde has changed {what}, on which Keystrata relies");
     Err(Error::new(ErrorKind::Usage, message)
         .with_remedy("update Keystrata, or hold serde at an earlier version")
         .into())
 }
 
-fn difference(context: &Context<'_>) -> Option<&'static str> {
+fn difference(context: &ReadContext<'_>) -> Option<&'static str> {
     let hear = |attempt: Attempt, draft: &Draft| listen(&mut 0, || overhear(|| attempt(draft, context))).1;
-    let wants = |attempt: Attempt, draft: &Draft, kind: Kind| {
-        let is_wanted = |cause: &Cause| matches!(cause, Cause::Mismatch { expected, .. } if Kind::of(expected) == kind);
+    let wants = |attempt: Attempt, draft: &Draft, kind: WantedKind| {
+        let is_wanted = |cause: &FaultCause| matches!(cause, FaultCause::Mismatch { expected, .. } if WantedKind::of(expected) == kind);
         hear(attempt, draft).iter().any(is_wanted)
     };
     let is_given = |attempt: Attempt, draft: &Draft, is_named: fn(&str) -> bool| {
-        hear(attempt, draft).iter().any(|cause| matches!(cause, Cause::PoisonGiven { to, .. } if is_named(to)))
+        hear(attempt, draft).iter().any(|cause| matches!(cause, FaultCause::PoisonGiven { to, .. } if is_named(to)))
     };
     let tag = &Draft::Map([(Draft::text("tag"), Draft::POISON)].into());
-    let kinds: [(Attempt, Kind); 13] = [
-        (attempt::<bool>, Kind::Bool),
-        (attempt::<u16>, Kind::Integer),
-        (attempt::<f32>, Kind::NarrowFloat),
-        (attempt::<f64>, Kind::Float),
-        (attempt::<String>, Kind::Text),
-        (attempt::<Duration>, Kind::Duration),
-        (attempt::<SystemTime>, Kind::Time),
-        (attempt::<Vec<bool>>, Kind::List),
-        (attempt::<(bool, bool)>, Kind::Tuple),
-        (attempt::<BTreeMap<bool, bool>>, Kind::Map),
-        (attempt::<Internal>, Kind::Tagged),
-        (attempt::<Adjacent>, Kind::Tagged),
-        (attempt::<Untagged>, Kind::Enum),
+    let kinds: [(Attempt, WantedKind); 13] = [
+        (attempt::<bool>, WantedKind::Bool),
+        (attempt::<u16>, WantedKind::Integer),
+        (attempt::<f32>, WantedKind::NarrowFloat),
+        (attempt::<f64>, WantedKind::Float),
+        (attempt::<String>, WantedKind::Text),
+        (attempt::<Duration>, WantedKind::Duration),
+        (attempt::<SystemTime>, WantedKind::Time),
+        (attempt::<Vec<bool>>, WantedKind::List),
+        (attempt::<(bool, bool)>, WantedKind::Tuple),
+        (attempt::<BTreeMap<bool, bool>>, WantedKind::Map),
+        (attempt::<Internal>, WantedKind::Tagged),
+        (attempt::<Adjacent>, WantedKind::Tagged),
+        (attempt::<Untagged>, WantedKind::Enum),
     ];
     if !kinds.iter().all(|(attempt, kind)| wants(*attempt, &Draft::POISON, *kind))
-        || !wants(attempt::<Internal>, tag, Kind::Tag)
+        || !wants(attempt::<Internal>, tag, WantedKind::Tag)
     {
         return Some("the words of its errors");
     }
     let unknown = hear(attempt::<Adjacent>, &Draft::Map([(Draft::text("tag"), Draft::text(""))].into()));
-    if !matches!(unknown[..], [Cause::UnknownVariant { variants: ["A", "Unit", "z", "Other"], .. }]) {
+    if !matches!(unknown[..], [FaultCause::UnknownVariant { variants: ["A", "Unit", "z", "Other"], .. }]) {
         return Some("the order of the aliases in its errors");
     }
     let has_names = is_given(attempt::<Untagged>, &Draft::POISON, is_buffering)

@@ -9,19 +9,19 @@ use keystrata_core::internal::{covers, is_fallback};
 use keystrata_core::{KeyPath, Snapshot};
 use serde_json::Value as Json;
 
-use super::conform::{DURATION_FORMAT, Readings};
+use super::conform::{DURATION_FORMAT, SettledValues};
 use super::constraints::is_bound_of_width;
-use super::parts::Parts;
+use super::parts::Subschemas;
 use super::section_read::{SectionRead, owner};
-use super::taken::Taken;
+use super::variant_resolver::VariantResolver;
 use super::violations::{Finding, describe, is_other_tag, is_wrong_type, keyword_of, path_of};
 use crate::engine::occurrence::value_at;
 
-pub(super) struct Excuses<'a, 's> {
+pub(super) struct ViolationFilter<'a, 's> {
     pub(super) schema: &'a Json,
-    pub(super) parts: Option<&'a Parts>,
+    pub(super) parts: Option<&'a Subschemas>,
     pub(super) snapshot: &'a Snapshot,
-    pub(super) readings: &'a Readings,
+    pub(super) settled_values: &'a SettledValues,
     pub(super) sections: &'a [SectionRead<'s>],
 }
 
@@ -41,7 +41,7 @@ struct Judgement<'e, 'i> {
     broken: Vec<&'e ValidationError<'i>>,
 }
 
-impl Excuses<'_, '_> {
+impl ViolationFilter<'_, '_> {
     /// Adds what `error` comes down to, unless it is excused.
     pub(super) fn report(&self, error: &ValidationError<'_>, findings: &mut Vec<Finding>) {
         let Judgement { verdict, broken } = self.judge(error);
@@ -70,11 +70,11 @@ impl Excuses<'_, '_> {
         let has_own_code = section.own_code.iter().any(|pattern| covers(pattern, &path));
         let (holder, _) = keyword_of(error, self.schema);
         let keys = error.instance().as_object().into_iter().flat_map(|map| map.keys());
-        let mut strangers = keys.filter(|key| holder["properties"].get(key).is_none());
+        let mut undeclared = keys.filter(|key| holder["properties"].get(key).is_none());
         if !section.has_read {
             let is_guess = match error.kind() {
                 Kind::Type { .. } => has_own_code,
-                Kind::Required { .. } => strangers.any(|key| section.may_be_alias(&path.child(key))),
+                Kind::Required { .. } => undeclared.any(|key| section.may_be_alias(&path.child(key))),
                 Kind::AdditionalProperties { unexpected } => {
                     unexpected.iter().all(|key| section.may_be_alias(&path.child(key)))
                 }
@@ -93,14 +93,14 @@ impl Excuses<'_, '_> {
             Kind::Format { format } if format == "date-time" => shape(false),
             // A schema lists neither the aliases of a field, nor those of a variant, nor `serde(other)`.
             Kind::Required { property } => {
-                let has_other_name = strangers.any(|key| takes(key));
+                let has_other_name = undeclared.any(|key| takes(key));
                 shape(has_other_name || section.missed_fields.iter().any(|field| property == field))
             }
             Kind::AdditionalProperties { unexpected } | Kind::UnevaluatedProperties { unexpected } => {
                 shape(unexpected.iter().all(|key| takes(key)))
             }
             Kind::Enum { .. } if section.variants.names.get(&path).is_some() => Verdict::Excused,
-            Kind::Enum { .. } | Kind::Constant { .. } => match shape(self.readings.values.contains_key(&path)) {
+            Kind::Enum { .. } | Kind::Constant { .. } => match shape(self.settled_values.values.contains_key(&path)) {
                 Verdict::Excused => Verdict::Excused,
                 _ => Verdict::OtherTag,
             },
@@ -154,14 +154,14 @@ impl Excuses<'_, '_> {
         let section = owner(self.sections, &path)?;
         let (holder, keyword) = keyword_of(error, self.schema);
         let branches = holder[keyword].as_array()?;
-        let taken = Taken { root: self.schema, parts: self.parts, section };
+        let variant_resolver = VariantResolver { root: self.schema, parts: self.parts, section };
         if keyword == "anyOf" {
             section.variants.contests.get(&path)?;
-            return taken.untagged(branches, &path, error.instance()).map(|position| vec![position]);
+            return variant_resolver.untagged(branches, &path, error.instance()).map(|position| vec![position]);
         }
         let is_named = |position: &usize| !errors[*position].iter().any(|inner| is_other_tag(inner, error));
         let named: Vec<usize> = (0..errors.len()).filter(is_named).collect();
-        Some(if named.is_empty() { taken.under_alias(branches, &path, error.instance()) } else { named })
+        Some(if named.is_empty() { variant_resolver.under_alias(branches, &path, error.instance()) } else { named })
     }
 
     fn is_serdes_default(&self, path: &KeyPath) -> bool {

@@ -16,7 +16,7 @@ pub(super) struct Fingerprint<'a> {
 
 /// A path that is kept.
 #[derive(Clone)]
-pub(super) struct Kept {
+pub(super) struct OwnedFingerprint {
     ends: [u64; 4],
     length: usize,
     middle: SmallVec<[u8; 32]>,
@@ -39,19 +39,19 @@ impl<'a> Fingerprint<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn is(&self, kept: &Kept) -> bool {
+    pub(super) fn is(&self, owned: &OwnedFingerprint) -> bool {
         let [a, b, c, d] = self.ends;
         let length = self.path.len();
-        let difference = (a ^ kept.ends[0]) | (b ^ kept.ends[1]) | (c ^ kept.ends[2]) | (d ^ kept.ends[3]);
-        difference == 0 && length == kept.length && (length <= ENDS || *middle(self.path) == *kept.middle)
+        let difference = (a ^ owned.ends[0]) | (b ^ owned.ends[1]) | (c ^ owned.ends[2]) | (d ^ owned.ends[3]);
+        difference == 0 && length == owned.length && (length <= ENDS || *middle(self.path) == *owned.middle)
     }
 
-    pub(super) fn keep(&self) -> Kept {
-        Kept { ends: self.ends, length: self.path.len(), middle: SmallVec::from_slice(middle(self.path)) }
+    pub(super) fn into_owned(self) -> OwnedFingerprint {
+        OwnedFingerprint { ends: self.ends, length: self.path.len(), middle: SmallVec::from_slice(middle(self.path)) }
     }
 }
 
-impl Kept {
+impl OwnedFingerprint {
     pub(super) fn hash(&self) -> u64 {
         hash_middle(hash_ends(self.ends, self.length), &self.middle)
     }

@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 
-use super::fingerprint::{Fingerprint, Kept};
+use super::fingerprint::{Fingerprint, OwnedFingerprint};
 use crate::steps::step;
 
 /// Slots for each entry. With so few in use, nearly every path is in the first that is tried.
@@ -13,14 +13,14 @@ const MOST_PROBES: usize = 16;
 /// The bits of a slot that number its entry, from 1. The others are from the entry's hash.
 const NUMBER: u32 = (1 << 24) - 1;
 
-struct Entry<T> {
-    path: Kept,
+struct CachedPath<T> {
+    path: OwnedFingerprint,
     content: T,
 }
 
 pub(super) struct Table<T> {
     /// In the order of their first reading, which is likely to be that of the next.
-    entries: Box<[OnceLock<Entry<T>>]>,
+    entries: Box<[OnceLock<CachedPath<T>>]>,
     /// Whoever raises this fills that entry, so no thread ever waits for another.
     claimed: AtomicUsize,
     slots: Box<[AtomicU32]>,
@@ -77,7 +77,7 @@ impl<T: Clone> Table<T> {
     }
 
     /// It does nothing where there is no room.
-    pub(super) fn insert(&self, path: Kept, content: T) {
+    pub(super) fn insert(&self, path: OwnedFingerprint, content: T) {
         let hash = path.hash();
         let is_free = |slot: &&AtomicU32| slot.load(Ordering::Relaxed) == 0;
         let mut free = (0..MOST_PROBES).filter_map(|probe| self.slot(hash, probe)).filter(is_free).peekable();
@@ -86,7 +86,7 @@ impl<T: Clone> Table<T> {
         }
         let position = self.claimed.fetch_add(1, Ordering::Relaxed);
         let Some(entry) = self.entries.get(position) else { return };
-        entry.get_or_init(|| Entry { path, content });
+        entry.get_or_init(|| CachedPath { path, content });
         for slot in free {
             if slot.compare_exchange(0, tag(hash) | (position as u32 + 1), Ordering::Release, Ordering::Relaxed).is_ok()
             {

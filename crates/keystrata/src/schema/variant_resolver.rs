@@ -12,7 +12,7 @@ use serde_json::Value as Json;
 
 use super::applicable::{Applicable, OTHER_TAGS, texts};
 use super::constraints::is_only_constraint;
-use super::parts::Parts;
+use super::parts::Subschemas;
 use super::section_read::SectionRead;
 use crate::engine::occurrence::Variant;
 
@@ -48,13 +48,13 @@ fn names(branch: &Json) -> Vec<String> {
     aliases.chain([name]).map(str::to_owned).collect()
 }
 
-pub(super) struct Taken<'a, 's> {
+pub(super) struct VariantResolver<'a, 's> {
     pub(super) root: &'a Json,
-    pub(super) parts: Option<&'a Parts>,
+    pub(super) parts: Option<&'a Subschemas>,
     pub(super) section: &'a SectionRead<'s>,
 }
 
-impl Taken<'_, '_> {
+impl VariantResolver<'_, '_> {
     /// Whether the enum at `holder` was read as `variant`. `instance` is the configuration as the types were given it.
     pub(super) fn is(&self, instance: &Json, holder: &KeyPath, variant: &Variant, branches: &[Branch]) -> bool {
         let Some(value) = holder.segments().try_fold(instance, child) else { return false };

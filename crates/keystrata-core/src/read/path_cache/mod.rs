@@ -28,7 +28,7 @@ const SPARE_PATHS: usize = 8192;
 
 /// What a tree holds at one path.
 #[derive(Clone)]
-pub(crate) enum Answer {
+pub(crate) enum Lookup {
     Absent,
     Plain(Value),
     /// A value, and its [`rival`](Found::rival).
@@ -44,9 +44,9 @@ pub(crate) enum Growth {
     WhenEarned,
 }
 
-pub(crate) struct Memo {
+pub(crate) struct PathCache {
     /// Each starts as a copy of the one before, which stays for those who are reading it.
-    tables: [OnceLock<Table<Answer>>; TABLES],
+    tables: [OnceLock<Table<Lookup>>; TABLES],
     current: AtomicUsize,
     /// Whoever raises this makes that table. Others go on without remembering meanwhile.
     begun: AtomicUsize,
@@ -59,7 +59,7 @@ pub(crate) struct Memo {
     turned_away: AtomicUsize,
 }
 
-impl Memo {
+impl PathCache {
     pub(crate) fn new(growth: Growth) -> Self {
         let mut tables: [OnceLock<_>; TABLES] = Default::default();
         tables[0] = Table::new(FIRST_CAPACITY).into();
@@ -80,7 +80,7 @@ impl Memo {
     }
 
     #[inline(always)]
-    pub(crate) fn recall(&self, path: &[u8]) -> Option<&Answer> {
+    pub(crate) fn recall(&self, path: &[u8]) -> Option<&Lookup> {
         self.tables[self.current.load(Ordering::Acquire) % TABLES].get()?.get(Fingerprint::of(path))
     }
 
@@ -92,12 +92,12 @@ impl Memo {
             return;
         }
         let Some(table) = self.table_with_room() else { return };
-        let answer = match found {
-            None => Answer::Absent,
-            Some(Found { value, rival: None }) => Answer::Plain((**value).clone()),
-            Some(Found { value, rival: Some(rival) }) => Answer::Contested(((**value).clone(), rival.clone()).into()),
+        let lookup = match found {
+            None => Lookup::Absent,
+            Some(Found { value, rival: None }) => Lookup::Plain((**value).clone()),
+            Some(Found { value, rival: Some(rival) }) => Lookup::Contested(((**value).clone(), rival.clone()).into()),
         };
-        table.insert(Fingerprint::of(path.as_bytes()).keep(), answer);
+        table.insert(Fingerprint::of(path.as_bytes()).into_owned(), lookup);
         count.fetch_add(1, Ordering::Relaxed);
     }
 
@@ -112,7 +112,7 @@ impl Memo {
         })
     }
 
-    fn table_with_room(&self) -> Option<&Table<Answer>> {
+    fn table_with_room(&self) -> Option<&Table<Lookup>> {
         let current = self.current.load(Ordering::Acquire);
         let table = self.tables.get(current)?.get()?;
         if !table.is_full() {

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 use ecow::EcoString;
 use hashbrown::HashTable;
 
-use crate::read::de::want::Kind;
+use crate::read::de::want::WantedKind;
 
 /// Some answers are about keys, of which users can write ever new ones.
 const MOST_ANSWERS: usize = 1 << 16;
@@ -20,52 +20,52 @@ pub(super) fn digest(question: impl Hash) -> u64 {
 }
 
 /// Answers by the digest of their question. Its lock is never held while a type runs.
-pub(super) struct Memo<V>(RwLock<HashTable<(u64, V)>>);
+pub(super) struct DigestMap<V>(RwLock<HashTable<(u64, V)>>);
 
-impl<V> Default for Memo<V> {
+impl<V> Default for DigestMap<V> {
     fn default() -> Self {
         Self(RwLock::default())
     }
 }
 
-impl<V: Clone> Memo<V> {
+impl<V: Clone> DigestMap<V> {
     pub(super) fn get(&self, question: u64) -> Option<V> {
-        let answers = self.0.read().unwrap_or_else(PoisonError::into_inner);
-        answers.find(question, |(asked, _)| *asked == question).map(|(_, answer)| answer.clone())
+        let table = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        table.find(question, |(asked, _)| *asked == question).map(|(_, answer)| answer.clone())
     }
 
     pub(super) fn set(&self, question: u64, answer: V) -> V {
-        let mut answers = self.0.write().unwrap_or_else(PoisonError::into_inner);
-        if answers.len() >= MOST_ANSWERS {
-            answers.clear();
+        let mut table = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        if table.len() >= MOST_ANSWERS {
+            table.clear();
         }
-        let entry = answers.entry(question, |(asked, _)| *asked == question, |(asked, _)| *asked);
+        let entry = table.entry(question, |(asked, _)| *asked == question, |(asked, _)| *asked);
         entry.or_insert((question, answer)).get().1.clone()
     }
 }
 
 #[derive(Default)]
-pub(crate) struct Answers {
+pub(crate) struct TypeInfo {
     pub(super) wants: OnceLock<Arc<Wants>>,
     /// What this place is to the struct that has it as a field.
-    pub(super) role: OnceLock<Role>,
-    pub(super) facts: Memo<bool>,
+    pub(super) role: OnceLock<FieldRole>,
+    pub(super) facts: DigestMap<bool>,
     /// The keys that it takes besides its fields, by the variants that have been named.
-    pub(super) open_keys: Memo<Keys>,
+    pub(super) open_keys: DigestMap<OpenKeys>,
     /// The first keys that have turned out to be no fields.
     strays: RwLock<Arc<Vec<EcoString>>>,
-    fields: RwLock<Arc<Vec<Known>>>,
-    within: Memo<Arc<Answers>>,
+    fields: RwLock<Arc<Vec<KnownField>>>,
+    within: DigestMap<Arc<TypeInfo>>,
 }
 
-impl Answers {
+impl TypeInfo {
     /// The answers for the place that `step` leads to.
     pub(super) fn within(&self, step: impl Hash) -> Arc<Self> {
         let step = digest(step);
         self.within.get(step).unwrap_or_else(|| self.within.set(step, Arc::default()))
     }
 
-    pub(super) fn fields(&self) -> Arc<Vec<Known>> {
+    pub(super) fn fields(&self) -> Arc<Vec<KnownField>> {
         self.fields.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
@@ -80,7 +80,7 @@ impl Answers {
         }
     }
 
-    pub(super) fn add_field(&self, field: Known) {
+    pub(super) fn add_field(&self, field: KnownField) {
         Arc::make_mut(&mut self.fields.write().unwrap_or_else(PoisonError::into_inner)).push(field);
     }
 }
@@ -88,7 +88,7 @@ impl Answers {
 /// What is wanted at a place: one thing, or one for each variant of an untagged enum.
 #[derive(Default)]
 pub(super) struct Wants {
-    pub(super) kinds: Vec<(Kind, String)>,
+    pub(super) kinds: Vec<(WantedKind, String)>,
     pub(super) variants: Vec<&'static str>,
     /// The same names as each enum lists them.
     pub(super) variant_lists: Vec<&'static [&'static str]>,
@@ -110,25 +110,25 @@ pub(super) struct Wants {
 
 /// A field that a struct has turned out to have.
 #[derive(Clone)]
-pub(super) struct Known {
+pub(super) struct KnownField {
     pub(super) name: EcoString,
     /// The digests of the fields that named a variant, each with that variant, when it was found.
     pub(super) under: Vec<u64>,
-    pub(super) reach: Reach,
-    pub(super) answers: Arc<Answers>,
+    pub(super) prerequisites: Prerequisites,
+    pub(super) type_info: Arc<TypeInfo>,
 }
 
-impl Known {
+impl KnownField {
     /// Whether it belongs to an untagged enum or an `Option` that is flattened into its struct.
     pub(super) fn is_contested(&self) -> bool {
-        self.answers.role.get().is_some_and(|role| role.is_contested)
-            || self.answers.wants.get().is_some_and(|wants| wants.is_in_optional_part)
+        self.type_info.role.get().is_some_and(|role| role.is_contested)
+            || self.type_info.wants.get().is_some_and(|wants| wants.is_in_optional_part)
     }
 }
 
 /// Which other fields must have their real values before the type gets to a field.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub(super) enum Reach {
+pub(super) enum Prerequisites {
     Tags,
     /// A flattened part is read only once those before it are whole.
     Uncontested,
@@ -136,7 +136,7 @@ pub(super) enum Reach {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Role {
+pub(super) struct FieldRole {
     /// Its name whichever alias gives it, or `None` if it names the variant of a flattened enum.
     pub(super) primary: Option<&'static str>,
     /// It belongs to a variant of an untagged enum.
@@ -144,7 +144,7 @@ pub(super) struct Role {
 }
 
 #[derive(Clone)]
-pub(super) enum Keys {
-    Of(Kind),
+pub(super) enum OpenKeys {
+    Of(WantedKind),
     Variants(Vec<&'static str>),
 }
