@@ -4,7 +4,7 @@
 //! Applications depend on the `keystrata` crate, which re-exports what they need. Depend on this
 //! one to write a [provider](provider::RemoteProvider) or a [format](format::Format).
 
-// Each of these uses only those above it.
+// Each of these modules uses only the modules above it.
 mod steps;
 
 mod origin;

@@ -1,9 +1,9 @@
-//! Counts the basic steps of the work, so that tests can hold cost to it without a clock.
+//! Counts the basic steps of the work, so that tests can measure its cost without a clock.
 
 #[cfg(feature = "_count-steps")]
 thread_local!(static TAKEN: std::cell::Cell<u64> = const { std::cell::Cell::new(0) });
 
-/// One look at a key, a path or a listener. Outside tests it compiles to nothing.
+/// Counts one look at a key, a path or a listener. Outside tests it compiles to nothing.
 #[inline(always)]
 pub fn step() {
     #[cfg(feature = "_count-steps")]

@@ -12,7 +12,7 @@ use crate::serde_attributes::AttributeArguments;
 
 pub(crate) struct Expanded {
     pub(crate) default_function: Option<TokenStream>,
-    /// Validates the field, if its type has validation.
+    /// The code that validates the field, if its type has validation.
     pub(crate) visit: TokenStream,
 }
 
@@ -80,15 +80,15 @@ fn until_comma(input: ParseStream<'_>) -> syn::Result<TokenStream> {
     Ok(tokens)
 }
 
-/// What a field is in.
+/// The struct or variant that a field is in.
 pub(crate) struct Owner<'a> {
     pub(crate) name: &'a Ident,
     pub(crate) variant: Option<&'a Ident>,
-    /// The key beneath which its fields are written, if there is one.
+    /// The key beneath which the owner's fields are written, if there is one.
     pub(crate) key: Option<String>,
-    /// The `cfg` attributes of its variant.
+    /// The `cfg` attributes of the variant.
     pub(crate) conditions: Vec<Attribute>,
-    /// Whether its schema is not made from its fields.
+    /// Whether the owner has a schema that is not made from its fields.
     pub(crate) has_own_schema: bool,
     pub(crate) field_count: usize,
 }
@@ -126,7 +126,7 @@ fn options(owner: &Owner<'_>, field: &mut Field) -> syn::Result<FieldOptions> {
     Ok(options)
 }
 
-/// Schemars takes the module of `serde(with)` for a type, and says only that there is no such type.
+/// Refuses a module in `serde(with)` that has no schema. Schemars would take it for a type, and report no such type.
 fn check_with(serde: &AttributeArguments, schemars: &AttributeArguments) -> syn::Result<()> {
     let is_module =
         |path: &&LitStr| path.value().rsplit("::").next().is_some_and(|name| name.starts_with(char::is_lowercase));
@@ -157,7 +157,7 @@ pub(crate) fn expand(owner: &Owner<'_>, index: usize, field: &mut Field) -> syn:
     let name = field.ident.as_ref().map_or_else(|| index.to_string(), |name| name.unraw().to_string());
     if schemars.has(&["with", "schema_with"]) && names_secret_type(kind.to_token_stream()) && !options.is_secret {
         options.keyword("x-secret", true);
-        // A flag that it would have had as any other field stays.
+        // The field keeps the flag that it would have had if it were not secret.
         if !options.has_own_flag {
             options.keyword("x-flag", true);
         }

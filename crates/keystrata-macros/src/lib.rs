@@ -40,7 +40,7 @@ use crate::serde_attributes::AttributeArguments;
 #[proc_macro_attribute]
 pub fn settings(arguments: proc_macro::TokenStream, item: proc_macro::TokenStream) -> proc_macro::TokenStream {
     let mut item = parse_macro_input!(item as Item);
-    // It rewrites the fields' serde attributes, so it must have its turn before anything is derived.
+    // `serde_as` rewrites the fields' serde attributes, so it must have its turn before anything is derived.
     if let Some(serde_as) = take_serde_as(&mut item) {
         let arguments = TokenStream::from(arguments);
         return quote!(#serde_as #[::keystrata::settings(#arguments)] #item).into();
@@ -119,7 +119,7 @@ fn expand(options: &TypeOptions, mut item: Item) -> syn::Result<TokenStream> {
     })
 }
 
-/// Whether a document does not show what lies within it, so that only its value leads to the checks there.
+/// Whether a document does not show what lies within `item`, so that only its typed value leads to the checks there.
 fn hides_its_parts(item: &Item) -> bool {
     let has = |attributes: &[Attribute], names: &[&str]| AttributeArguments::of(attributes, "serde").has(names);
     let has_own_code = |fields: &Fields| fields.iter().any(|field| has(&field.attrs, &["with", "deserialize_with"]));
@@ -166,7 +166,7 @@ fn section_impl(options: &TypeOptions, name: &syn::Ident) -> syn::Result<TokenSt
     })
 }
 
-/// In front, because helper attributes must follow the derive that they belong to.
+/// Adds the derives in front, because helper attributes must follow the derive that they belong to.
 fn add_derives(attributes: &mut Vec<Attribute>) -> syn::Result<()> {
     if let Some(attribute) = attributes.iter().find(|attribute| attribute.path().is_ident("setting")) {
         let message = "`#[setting]` goes on a field; for all of a nested type, put it on the field that holds the type";

@@ -1,4 +1,4 @@
-//! Getting along with the `serde_as` attribute of `serde_with`.
+//! Makes `#[settings]` work with the `serde_as` attribute of `serde_with`.
 
 use quote::ToTokens;
 use syn::{Attribute, Field, Item, parse_quote};
@@ -20,14 +20,14 @@ fn parts(item: &mut Item) -> Option<(&mut Vec<Attribute>, Vec<&mut Field>)> {
     }
 }
 
-/// Takes the attribute off `item`, if it has yet to run.
+/// Takes the `serde_as` attribute off `item`, if it has yet to run.
 pub(crate) fn take_serde_as(item: &mut Item) -> Option<Attribute> {
     let (attributes, _) = parts(item)?;
     let position = attributes.iter().position(is_serde_as)?;
     Some(attributes.remove(position))
 }
 
-/// The schema's derive would serialize a default through a field's adapter, and so ask for `Serialize`.
+/// Keeps only the reading half of each adapter. The schema's derive would otherwise use it, and ask for `Serialize`.
 pub(crate) fn drop_unused_serializers(item: &mut Item) {
     let Some((attributes, fields)) = parts(item) else { return };
     let mut derives = attributes.iter().filter(|attribute| attribute.path().is_ident("derive"));

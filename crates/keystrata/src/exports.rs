@@ -111,7 +111,7 @@ pub struct Exports {
 }
 
 impl Exports {
-    /// No prefix, and no protected name allowed.
+    /// Starts with no prefix, and with no protected name allowed.
     pub fn new() -> Self {
         Self::default()
     }
@@ -139,8 +139,8 @@ impl Exports {
     /// The variables for `tree`, secrets included.
     ///
     /// # Errors
-    /// [`Denied`](ErrorKind::Denied) for a protected name, [`Ambiguous`](ErrorKind::Ambiguous)
-    /// for two keys that give one name, and others for what no variable can hold.
+    /// The kind is [`Denied`](ErrorKind::Denied) for a protected name, and [`Ambiguous`](ErrorKind::Ambiguous) for two
+    /// keys that give one name. A value that no variable can hold is an error too.
     pub fn variables(&self, tree: &Value) -> Result<BTreeMap<String, Credential>> {
         let mut variables = BTreeMap::new();
         let mut paths = HashMap::new();

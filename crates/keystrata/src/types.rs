@@ -1,9 +1,8 @@
 //! Types for common kinds of setting.
 //!
-//! These need no wrapper: [`Duration`](std::time::Duration) reads `1h30m` and Go's other
-//! spellings, [`SystemTime`](std::time::SystemTime) reads RFC 3339, `bool` reads `yes`, `on` and
-//! `1`, and [`SocketAddr`](std::net::SocketAddr) and any other type that deserializes from a
-//! string read as they always do.
+//! Some types need no wrapper. [`Duration`](std::time::Duration) reads `1h30m` and Go's other spellings,
+//! [`SystemTime`](std::time::SystemTime) reads RFC 3339, and `bool` reads `yes`, `on` and `1`.
+//! [`SocketAddr`](std::net::SocketAddr) and any other type that deserializes from a string read as they always do.
 
 use std::fmt;
 use std::ops::Deref;
@@ -97,7 +96,7 @@ impl<T: Zeroize> Serialize for Secret<T> {
     }
 }
 
-/// Text and bytes of one length take the same time wherever they differ.
+/// Comparing text or bytes of one length takes the same time wherever they differ.
 impl<T: Zeroize + PartialEq> PartialEq for Secret<T> {
     fn eq(&self, other: &Self) -> bool {
         fn bytes<T>(content: &T) -> Option<&[u8]> {
@@ -249,7 +248,8 @@ impl<'de> Deserialize<'de> for ConfigPath {
                 input.deserialize_any(self)
             }
 
-            /// Keystrata gives bytes, so a string has not been resolved.
+            /// Takes only an absolute path. Keystrata gives a resolved path as bytes, so a string has not been
+            /// resolved.
             fn visit_str<E: de::Error>(self, text: &str) -> Result<ConfigPath, E> {
                 if Path::new(text).is_absolute() {
                     Ok(ConfigPath(text.into()))

@@ -10,29 +10,29 @@ use crate::{Case, KeyPath, Origin, Result, Value};
 /// A path that stands for another, in layers and in reads. Both may be patterns, with as many wildcards.
 #[derive(Clone, Debug)]
 pub struct Alias {
-    /// The other path.
+    /// The path that is an alias.
     pub old: KeyPath,
-    /// The path that replaces it.
+    /// The path that the alias stands for.
     pub new: KeyPath,
-    /// Whether its use draws a warning.
+    /// Whether using the alias draws a warning.
     pub kind: AliasKind,
 }
 
-/// What is thought of an alias.
+/// Whether an alias is deprecated or is just another name.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum AliasKind {
-    /// It is on its way out.
+    /// The alias is an old name, and using it draws a warning.
     Deprecated,
-    /// It is as good as the name that it stands for.
+    /// The alias is as good as the name that it stands for.
     Equal,
 }
 
 /// A place that still sets a value by its old name.
 #[derive(Clone, Debug)]
 pub struct AliasUse {
-    /// The old name and the new.
+    /// The alias that was used.
     pub alias: Alias,
-    /// Where the old one stands.
+    /// The place that uses the old name.
     pub origin: Origin,
 }
 
@@ -41,7 +41,7 @@ fn replace_prefix(path: &KeyPath, prefix: &KeyPath, by: &KeyPath, case: Case) ->
 }
 
 impl Alias {
-    /// `path` with the old prefix replaced, if it has that prefix.
+    /// Returns `path` with the old prefix replaced by the new one, if it has the old prefix.
     pub(crate) fn redirect(&self, path: &KeyPath, case: Case) -> Option<KeyPath> {
         replace_prefix(path, &self.old, &self.new, case)
     }
@@ -52,7 +52,7 @@ impl Alias {
             .or_else(|| replace_prefix(&self.new, path, path, case).map(|_| self.old.clone()))
     }
 
-    /// The alias for the one item that `path` lies in.
+    /// Fills in this alias's wildcards for the one item that `path` lies in.
     pub(crate) fn for_item(&self, path: &KeyPath, case: Case) -> Option<Self> {
         let binding = Binding::of(&self.old, path, case)
             .or_else(|| Binding::of(&through_last_wildcard(&self.old), path, case))?;
@@ -81,7 +81,8 @@ impl Alias {
         Ok(first_use)
     }
 
-    /// Works on the map that has both names where there is one, which spares a copy of all the other items.
+    /// Moves the value within the map that holds both names, if there is one. That spares a copy of all the other
+    /// items.
     fn move_within_item(&self, tree: &mut Value, syntax: Syntax<'_>) -> Result<Option<AliasUse>> {
         let found = syntax.spellings(tree, &syntax.unfolded(self.old.segments()), SearchScope::Beneath)?;
         if found.is_empty() {

@@ -9,7 +9,7 @@ use crate::value::convert::text_as_list;
 use crate::value::marks::Marks;
 use crate::{Error, ErrorKind, KeyPath, Map, Place, Result, Value, View};
 
-/// `layers` with the items of the lower ones put in front of each such list, so that they merge as any others do.
+/// Returns `layers` with the lower layers' items put in front of each appended list, so that they merge as usual.
 pub(super) fn with_lower_items(layers: &[Layer], rules: &Rules) -> Result<Vec<Layer>> {
     let syntax = rules.syntax();
     let mut joined: Vec<Layer> = Vec::new();
@@ -42,7 +42,7 @@ fn value_at(tree: &Value, path: &KeyPath, syntax: Syntax<'_>) -> Result<Option<V
     Ok(syntax.find(tree, &syntax.unfolded(path.segments()))?.map(|found| found.value.into_owned()))
 }
 
-/// What `tree` has at `path`, unless that takes the place of what is beneath it.
+/// Returns what `tree` has at `path`, unless that replaces the lower layers' list in place of adding to it.
 fn adding_list(tree: &Value, path: &KeyPath, syntax: Syntax<'_>) -> Result<Option<Value>> {
     let Some(own) = value_at(tree, path, syntax)? else { return Ok(None) };
     // A program that reads a list, changes it and sets it must not get its items twice.
@@ -57,7 +57,7 @@ fn adding_list(tree: &Value, path: &KeyPath, syntax: Syntax<'_>) -> Result<Optio
     Ok(Some(own))
 }
 
-/// `None` unless both are lists, in any of the ways that a list can be written.
+/// Joins the items of both values. It gives `None` unless both are lists, in any of the ways to write one.
 fn join(lower: &Value, own: &Value) -> Result<Option<Value>> {
     let lower_items = items(lower)?;
     let Some((mut list, added)) = lower_items.zip(items(own)?) else { return Ok(None) };

@@ -8,11 +8,11 @@ use crate::{KeyPath, Map, Value};
 /// How the value at a path changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ChangeKind {
-    /// It was absent before.
+    /// The value was absent before.
     Added,
-    /// It has other content.
+    /// The value has other content.
     Changed,
-    /// It is absent now.
+    /// The value is absent now.
     Removed,
 }
 
@@ -32,11 +32,11 @@ impl fmt::Display for ChangeKind {
 pub struct PathChange {
     /// The full path of the leaf.
     pub path: KeyPath,
-    /// Whether it was added, changed or removed.
+    /// Whether the leaf was added, changed or removed.
     pub kind: ChangeKind,
-    /// The value before.
+    /// The value before the change.
     pub old: Option<Value>,
-    /// The value after.
+    /// The value after the change.
     pub new: Option<Value>,
 }
 
@@ -45,9 +45,8 @@ pub struct PathChange {
 pub struct Difference {
     /// The leaves that have other content.
     pub changes: Vec<PathChange>,
-    /// The leaves that have the same content from another source, or with other secrecy. Some
-    /// types read those differently: a relative path starts at its file. Also the maps whose keys
-    /// have only changed their order.
+    /// The leaves that have the same content from another source or with other secrecy, and the maps whose keys have
+    /// only changed their order. Some types read those differently: a relative path starts at its file.
     pub restated: Vec<KeyPath>,
 }
 
@@ -68,7 +67,7 @@ pub fn diff(path: &KeyPath, old: Option<&Value>, new: Option<&Value>) -> Vec<Pat
     difference(path, old, new).changes
 }
 
-/// Like [`diff`], with the leaves that are only restated.
+/// Returns the leaves that [`diff`] finds, and also those that are only restated.
 pub fn difference(path: &KeyPath, old: Option<&Value>, new: Option<&Value>) -> Difference {
     let mut found = Difference::default();
     compare(&mut path.segments().collect(), old, new, &mut found);

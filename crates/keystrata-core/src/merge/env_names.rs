@@ -16,7 +16,8 @@ pub struct Variable {
 }
 
 impl Variable {
-    /// `TLS_CERT_FILE` as it was set, if that spells a key and `TLS_CERT` spells no single value.
+    /// Returns the variable under its own name `TLS_CERT_FILE`, if that spells a key and `TLS_CERT` spells no single
+    /// value. Otherwise it returns the variable unchanged.
     pub(super) fn as_meant(&self, documents: &[Value], syntax: Syntax<'_>) -> Self {
         let spells_scalar = |name: &str| {
             best_match(name, documents, syntax).is_ok_and(|found| found.rest.is_empty() && !found.known.is_container())

@@ -13,12 +13,12 @@ pub fn as_fallback(value: Value) -> Value {
     value.marked(Marks::FALLBACK)
 }
 
-/// Whether `value` has that mark.
+/// Whether `value` is one that serde supplies if its key is absent.
 pub fn is_fallback(value: &Value) -> bool {
     value.is_fallback()
 }
 
-/// The tree that `defaults` have beneath `higher`.
+/// Returns the tree of `defaults`, given what the `higher` layers set.
 pub(super) fn beneath(defaults: &dyn Defaults, higher: &[Layer], rules: &Rules) -> Result<Value> {
     let syntax = rules.syntax();
     defaults.tree(&|path| {
@@ -28,7 +28,7 @@ pub(super) fn beneath(defaults: &dyn Defaults, higher: &[Layer], rules: &Rules) 
     })
 }
 
-/// `value` without the fallbacks within it, or `None` if it has none. A list never holds one.
+/// Returns `value` without the fallbacks within it, or `None` if it has none. A list never holds one.
 pub(crate) fn without_fallbacks(value: &Value) -> Option<Value> {
     let mut rest: Option<Value> = None;
     for (key, child) in value.entries() {
@@ -41,7 +41,7 @@ pub(crate) fn without_fallbacks(value: &Value) -> Option<Value> {
     rest
 }
 
-/// A copy of a fallback stands where serde would supply none.
+/// Clears the fallback marks of a copy, since it stands at a path where serde would supply no default.
 pub(super) fn as_plain(mut value: Value) -> Value {
     if without_fallbacks(&value).is_some() {
         value.visit_mut(&mut |within| within.unmark(Marks::FALLBACK));

@@ -43,7 +43,7 @@ impl Syntax<'_> {
         self.join_marking(spellings, path, Marks::NONE)
     }
 
-    /// `marks` go on the keys that continue after the path.
+    /// Joins the spellings into one value, and puts `marks` on the keys that continue after the path.
     fn join_marking<'a>(
         self,
         spellings: &[Spelling<'a>],
@@ -74,7 +74,7 @@ impl Syntax<'_> {
         Ok(Some(Found { value: base, rival }))
     }
 
-    /// What spells all of the path and no more.
+    /// Returns the value of the spellings that spell all of the path and no more.
     fn whole<'a>(self, spellings: &[Spelling<'a>], path: &[Segment<'_>]) -> Result<Option<Cow<'a, Value>>> {
         let mut values: SmallVec<[Cow<'a, Value>; 2]> = SmallVec::new();
         let mut variable: Option<&Value> = None;
@@ -99,7 +99,7 @@ impl Syntax<'_> {
         Ok(Some(Cow::Owned(merge(&values.iter().map(|value| Some(&**value)).collect::<Vec<_>>(), None, self)?)))
     }
 
-    /// `base` with the keys and variables that continue after the path, if there are any.
+    /// Returns `base` with the keys and variables that continue after the path, if there are any.
     fn continued<'a, 'v: 'a>(
         self,
         base: Option<&Value>,
@@ -127,7 +127,7 @@ impl Syntax<'_> {
         }
         let keys = first.holding(keys, if base.is_none() { Marks::PATCH.with(Marks::IMPLIED) } else { Marks::PATCH });
         let mut joined = if base.is_some() { merge(&[base, Some(&keys)], None, self)? } else { keys };
-        // Found before any is added, so that the map's index is made once.
+        // All the keys are looked up before any is added, so that the map's index is made once.
         let replaced =
             |map: &Map, name| map.with_letters_of(name).first().map(|&position| map.at(position).0.to_owned());
         let names: Vec<_> =
@@ -140,8 +140,8 @@ impl Syntax<'_> {
         Ok(Some(joined))
     }
 
-    /// Adds what is left of a key, above whatever is there. It stays one key, unless it starts
-    /// with a list's index.
+    /// Adds `value` under the `rest` of a key, above whatever is there. The rest stays one key, unless it starts with a
+    /// list's index.
     pub(super) fn file(self, map: &mut Map, rest: &[&str], value: Value) -> Result<()> {
         if let [index, further @ ..] = rest
             && !further.is_empty()
@@ -169,7 +169,7 @@ fn names_an_item(fit: &Fit<'_>) -> bool {
     matches!(fit, Fit::ContinuedVariable(rest) if starts_with_index(rest))
 }
 
-/// What `text` holds, as the map that a rival with this `fit` changes in place of hiding it.
+/// Returns the JSON or list in `text` as a map, which a rival with this `fit` changes in place of hiding it.
 fn opened(text: &Value, fit: &Fit<'_>) -> Option<Value> {
     let items = || {
         let list = text_as_list(text).ok().filter(|list| names_an_item(fit) && matches!(list.view(), View::List(_)))?;

@@ -13,17 +13,17 @@ use crate::{KeyPath, Map, Place, Result, Value};
 pub struct Level(i32);
 
 impl Level {
-    /// Defaults: rank 0.
+    /// The level of defaults, whose rank is 0.
     pub const DEFAULT: Self = Self(0);
-    /// Stores: rank 100.
+    /// The level of stores, whose rank is 100.
     pub const REMOTE: Self = Self(100);
-    /// Files: rank 200.
+    /// The level of files, whose rank is 200.
     pub const FILE: Self = Self(200);
-    /// The environment: rank 300.
+    /// The level of the environment, whose rank is 300.
     pub const ENV: Self = Self(300);
-    /// Flags: rank 400.
+    /// The level of flags, whose rank is 400.
     pub const FLAG: Self = Self(400);
-    /// Overrides: rank 500.
+    /// The level of overrides, whose rank is 500.
     pub const OVERRIDE: Self = Self(500);
 
     /// A level of your own: 250 lies between files and the environment.
@@ -56,21 +56,22 @@ impl fmt::Display for Level {
 pub struct Layer {
     /// The name of the source.
     pub name: Arc<str>,
-    /// Its rank.
+    /// The rank of the source.
     pub level: Level,
-    /// Its values.
+    /// The values of the source.
     pub tree: Value,
     /// Variables, which find their place in the tree only once the other layers are known.
     pub variables: Option<Arc<[Variable]>>,
     /// Whether the tree holds `${…}` references.
     pub interpolated: bool,
-    /// Makes the tree anew once the layers above are known.
+    /// The maker of a layer of defaults, which makes the tree anew once the layers above are known.
     pub defaults: Option<Arc<dyn Defaults>>,
 }
 
 /// Makes the tree of a layer of defaults, which depends on what the layers above it set.
 pub trait Defaults: fmt::Debug + Send + Sync {
-    /// The same answers must give the very same tree, so that a merge can reuse its last result.
+    /// Makes the tree. The same answers from `is_set` must give the very same tree, so that a merge can reuse its
+    /// result.
     fn tree(&self, is_set: &dyn Fn(&KeyPath) -> bool) -> Result<Value>;
 }
 
@@ -95,8 +96,8 @@ pub(crate) fn variables_in(layers: &[Layer]) -> impl Iterator<Item = (&str, KeyP
     })
 }
 
-/// `tree` as a layer of its own. A read tells layers apart by where their places are kept, which
-/// the parts of one file would otherwise share.
+/// Gives `tree` its own copies of its places. A read tells layers apart by where their places are allocated, and the
+/// parts of one file would otherwise share them.
 pub fn set_apart(mut tree: Value) -> Value {
     let mut copies: HashMap<*const Place, Arc<Place>> = HashMap::new();
     tree.visit_mut(&mut |value| {

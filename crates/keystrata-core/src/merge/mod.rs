@@ -1,4 +1,4 @@
-//! From the layers of every source to one tree.
+//! Merges the layers of every source into one tree.
 
 pub(crate) mod alias;
 mod append;
@@ -28,22 +28,22 @@ use crate::{Case, KeyPath, Map, Result, Value};
 
 /// The outcome of a merge, which the next one builds on.
 pub(crate) struct Merged {
-    /// Lowest first, each with its keys fitted to the others.
+    /// The layers, lowest first, each with its keys fitted to the others.
     pub(crate) layers: Vec<Layer>,
-    /// The same with their lists joined, if any list is appended to.
+    /// The same layers with their lists joined, if any list is appended to.
     joined: Option<Vec<Layer>>,
     pub(crate) aliases_used: Vec<AliasUse>,
     placement: Option<Placement>,
-    /// Its references are not resolved yet.
+    /// The merged tree, whose references are not resolved yet.
     tree: Value,
 }
 
 /// A path that is held at a value, or kept absent, whatever the layers say.
 #[derive(Clone, Debug)]
 pub struct Pin {
-    /// The path.
+    /// The path that is held.
     pub path: KeyPath,
-    /// What it is held at.
+    /// The value that the path is held at, or `None` to keep it absent.
     pub value: Option<Value>,
     /// The map that stays if holding the path absent leaves nothing in it.
     pub item: KeyPath,
@@ -135,7 +135,7 @@ impl Merged {
         self.joined.as_ref().unwrap_or(&self.layers)
     }
 
-    /// The tree with its references resolved. Those that refer to a pinned path get what it is held at.
+    /// Returns the tree with its references resolved. A reference to a pinned path gets the pinned value.
     pub(crate) fn resolve(&self, pins: &[Pin], rules: &Rules) -> Result<Value> {
         let mut tree = self.tree.clone();
         for pin in pins {
@@ -150,7 +150,7 @@ impl Merged {
     }
 }
 
-/// Has a layer that is set by path spell its keys as the declarations and the other layers do.
+/// Makes a layer that is set by path spell its keys as the declarations and the other layers do.
 fn adopt_spellings(layers: &mut [Layer], index: usize, rules: &Rules) -> Result<()> {
     if layers[index].tree.is_patch() {
         let others = layers.iter().enumerate().filter(|(other, _)| *other != index).map(|(_, layer)| &layer.tree);
@@ -168,7 +168,7 @@ fn column(layers: &[Layer]) -> Vec<Option<&Value>> {
         .collect()
 }
 
-/// `db:` with every key commented out is null, which a section that must exist cannot be.
+/// Turns null into an empty map at each section that must exist. `db:` with every key commented out is null.
 fn open_blank_sections(tree: &mut Value, rules: &Rules) -> Result<()> {
     for path in &rules.sections {
         let found = rules.syntax().spellings(tree, &rules.syntax().unfolded(path.segments()), SearchScope::Whole)?;

@@ -34,7 +34,7 @@ fn collect<'a>(value: &'a Value, path: &mut Vec<&'a str>, found: &mut impl FnMut
     }
 }
 
-/// A tree with the maps and lists that references stand for, by which to file variables.
+/// Returns a tree of the maps and lists that references stand for, so that variables can be matched against them.
 pub(super) fn shapes(layers: &[Layer], rules: &Rules) -> Result<Option<Value>> {
     let mut shapes = None;
     for Reference { path, template, .. } in references(layers) {
@@ -62,7 +62,7 @@ pub(super) fn fill_in(tree: &mut Value, layers: &[Layer], rules: &Rules) -> Resu
                 found.is_ok_and(|found| found.is_some_and(|value| value.as_map().is_none()))
             })
         };
-        // Most are in the tree as they are.
+        // Most references are in the tree as they were written, with no keys above them.
         if tree.get_path(&reference.path).is_some_and(|value| value.as_map().is_none()) {
             continue;
         }
@@ -73,7 +73,7 @@ pub(super) fn fill_in(tree: &mut Value, layers: &[Layer], rules: &Rules) -> Resu
             overlaid.push((place, reference.template, above.clone()));
         }
     }
-    // One may refer to another, so each round takes them one step further.
+    // One reference may lead to another, so each round takes them one step further.
     for _ in 0..overlaid.len() {
         let mut has_changed = false;
         for (place, template, above) in &overlaid {

@@ -1,4 +1,4 @@
-//! Where the variables went in one merge, which holds for the next unless a key comes or goes.
+//! Remembers where the variables went in one merge. That holds for the next merge, unless a key comes or goes.
 
 use std::sync::Arc;
 
@@ -16,13 +16,13 @@ use crate::{Case, Result, Value};
 pub(super) struct Placement {
     /// The trees whose keys the names were matched against.
     documents: Vec<Value>,
-    /// Each layer's.
+    /// The variables of each layer.
     variables: Vec<Option<Arc<[Variable]>>>,
     placed: Arc<Placed>,
 }
 
 impl Placement {
-    /// `None` if no layer has a variable.
+    /// Places the variables of `layers`, or reuses an `earlier` placement. It gives `None` if no layer has a variable.
     pub(super) fn of(layers: &[Layer], rules: &Rules, earlier: Option<&Self>) -> Result<Option<Self>> {
         if layers.iter().all(|layer| layer.variables.as_ref().is_none_or(|variables| variables.is_empty())) {
             return Ok(None);
@@ -48,7 +48,8 @@ impl Placement {
         &self.placed.aliases_used
     }
 
-    /// Explicit bindings are already in a layer's tree, and beat a name that merely matches.
+    /// Merges the placed variables into their layers. An explicit binding is there already, and beats a name that
+    /// merely matches.
     pub(super) fn add_to(&self, layers: &mut [Layer], rules: &Rules) -> Result<()> {
         let syntax = Syntax { case: Case::Insensitive, ..rules.syntax() };
         for (layer, placed) in self.placed.trees.iter().rev() {

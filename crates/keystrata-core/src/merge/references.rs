@@ -14,7 +14,7 @@ use crate::value::marks::Marks;
 use crate::value::template::{Part, Template};
 use crate::{Error, ErrorKind, Limits, Result, Value, View};
 
-/// Resolves `${scheme:argument}`. `Ok(None)` means that there is no such name.
+/// A function that resolves `${scheme:argument}`. `Ok(None)` means that there is no such name.
 pub type External<'a> = dyn Fn(&str, &str) -> Result<Option<Value>> + 'a;
 
 /// Turns each string of `tree` that holds a `$` into a template.
@@ -136,7 +136,7 @@ pub(super) fn variable_of(name: &str) -> Option<&str> {
     outside_target(name).filter(|(scheme, _)| *scheme == "env").map(|(_, variable)| variable)
 }
 
-/// `value` with every template replaced by its result in `root`.
+/// Returns `value` with every template replaced by its result in `root`.
 pub(crate) fn expand(value: &Value, root: &Value, layers: &[Layer], rules: &Rules) -> Result<Value> {
     let secret_variables =
         variables_in(layers).filter(|(_, _, value)| value.contains_secret()).map(|(name, ..)| name).collect();
@@ -152,7 +152,7 @@ struct Expander<'a> {
     rules: &'a Rules,
     /// Variables that also set a secret key.
     secret_variables: HashSet<&'a str>,
-    /// The references being resolved, to find cycles.
+    /// The references that are being resolved. One that comes up again is a cycle.
     open: Vec<String>,
     done: HashMap<String, Option<Value>>,
     values: usize,
@@ -160,7 +160,7 @@ struct Expander<'a> {
 }
 
 impl Expander<'_> {
-    /// `None` when there is nothing to expand, so that such subtrees stay shared.
+    /// Expands the templates in `value`. It gives `None` if there are none, so that such subtrees stay shared.
     fn tree(&mut self, value: &Value, depth: usize) -> Result<Option<Value>> {
         if let Data::Template(template) = &value.data {
             let result = self.parts(&template.parts, depth + 1).map_err(|error| withhold(error, value))?;
@@ -277,7 +277,7 @@ fn failure(message: impl Into<String>) -> Error {
     Error::new(ErrorKind::Interpolation, message)
 }
 
-/// What looks like a reference in a secret may be part of a password, so it is not quoted.
+/// Hides the text of an error in a secret template, since what looks like a reference may be part of a password.
 fn withhold(error: Error, template: &Value) -> Error {
     if !template.is_marked_secret() || error.kind() == ErrorKind::Limit {
         return template.blame(error);

@@ -27,7 +27,7 @@ fn without(value: &Value, places: &[Positions]) -> Value {
     value.without(&places.iter().map(|place| &place[..]).collect::<Vec<_>>())
 }
 
-/// Two maps that a plain merge of keys then joins rightly.
+/// Respells two maps, so that a plain merge of their keys joins them rightly.
 pub(super) fn reconcile(lower: &Value, higher: &Value, syntax: Syntax<'_>) -> Result<(Value, Value)> {
     // A document that has one section under two spellings has it under one from here on.
     let unified = |tree| nest_keys(tree, tree, syntax, |_, value| value.as_map().is_some());
@@ -55,7 +55,7 @@ pub(super) fn reconcile(lower: &Value, higher: &Value, syntax: Syntax<'_>) -> Re
     Ok((without(&settled, &hidden), marked))
 }
 
-/// What `tree` has on the way to `path` that is not a map.
+/// Returns the value that `tree` has on the way to `path`, if it is not a map.
 fn obstacle<'a>(tree: &'a Value, path: &[Segment<'_>], syntax: Syntax<'_>) -> Result<Option<&'a Value>> {
     for length in 1..path.len() {
         let found = syntax.spellings(tree, &path[..length], SearchScope::Whole)?;
@@ -82,11 +82,11 @@ fn has_place_for(tree: &Value, path: &[Segment<'_>], syntax: Syntax<'_>) -> Resu
         .any(|found| matches!(found.fit, Fit::Whole | Fit::Continued(_))))
 }
 
-/// `tree` with whatever it has for a compound key of `model` moved to that key.
+/// Returns `tree` with whatever it has for a compound key of `model` moved to that key.
 fn adopt_keys(tree: &Value, model: &Value, syntax: Syntax<'_>) -> Result<Value> {
     let mut tree = tree.clone();
     let mut keys = compound_keys(model, syntax);
-    // The longest first, so that `a.b.c` is not carried off within `a.b`.
+    // The longest keys go first, so that `a.b.c` is not carried off within `a.b`.
     keys.sort_by_key(|(.., path)| std::cmp::Reverse(path.len()));
     let is_models = |tree: &Value, at: &[usize]| {
         tree.as_map().zip(model.as_map()).is_some_and(|(map, model)| model.get(map.at(at[0]).0).is_some())
@@ -132,12 +132,12 @@ fn adopt_keys(tree: &Value, model: &Value, syntax: Syntax<'_>) -> Result<Value> 
     Ok(tree)
 }
 
-/// Taking an item out of a list would shift the others.
+/// Whether only maps lie on the way to `spelling`. Taking an item out of a list would shift the others.
 fn leads_through_maps(tree: &Value, spelling: &Spelling<'_>) -> bool {
     spelling.at.iter().try_fold(tree, |value, &position| Some(value.as_map()?.at(position).1)).is_some()
 }
 
-/// `tree` with each compound key moved one level down, where `model` has its path there.
+/// Returns `tree` with each compound key moved one level down, where `model` has its path there.
 fn nest_keys(
     tree: &Value,
     model: &Value,

@@ -23,7 +23,7 @@ pub struct Rules {
     pub case: Case,
     /// What separates the segments of a path.
     pub delimiter: String,
-    /// Bounds on input.
+    /// The bounds on input.
     pub limits: Limits,
     /// Old names for keys.
     pub aliases: Vec<Alias>,
@@ -31,15 +31,15 @@ pub struct Rules {
     pub hooks: Vec<Hook>,
     /// A tree of declared keys, against which variable names are matched too.
     pub declared: Value,
-    /// Has as its keys the names of all fields of the declared types, wherever they are.
+    /// A map whose keys are the names of all fields of the declared types, wherever they are.
     pub field_names: Map,
-    /// Is told the name of each type that a map is read as, and says whether it is a declared one.
+    /// A test that is given the name of each type that a map is read as, and says whether that type is declared.
     pub is_declared: Option<TypeTest>,
     /// Paths that are secret whichever source sets them.
     pub secrets: Vec<KeyPath>,
     /// Lists to which each layer adds its items.
     pub appended: Vec<KeyPath>,
-    /// Maps that must exist, so that null there says nothing.
+    /// The maps that must exist. Null at such a path counts as an empty map.
     pub sections: Vec<KeyPath>,
 }
 
@@ -113,7 +113,7 @@ impl Rules {
     /// Treats `path` as secret whichever layer sets it, under any alias that has been added.
     pub fn add_secret(&mut self, path: &str) -> Result<()> {
         let pattern = self.parse_pattern(path)?;
-        // All the items of a value are the value, also where it is text such as `a,b`.
+        // To mark all the items of a value is to mark the value, even where it is text such as `a,b`.
         let trailing = pattern.segments().rev().take_while(|segment| is_wildcard(segment)).count();
         let mut names = vec![self.redirected(pattern.prefix(pattern.segments().len() - trailing))];
         self.declare(&names[0])?;
@@ -125,7 +125,7 @@ impl Rules {
         Ok(())
     }
 
-    /// Has each layer add its items to the list at `path`.
+    /// Makes each layer add its items to the list at `path`.
     pub fn add_appended(&mut self, path: &str) -> Result<()> {
         let pattern = self.redirected(self.parse_pattern(path)?);
         self.appended.push(pattern);
@@ -151,7 +151,7 @@ impl Rules {
         self.case.equates(one, other)
     }
 
-    /// One tree from several, the last winning.
+    /// Merges several trees into one. The last tree wins.
     pub fn layered(&self, trees: &[Value]) -> Result<Value> {
         super::trees::merge(&Vec::from_iter(trees.iter().map(Some)), None, self.syntax())
     }
@@ -166,7 +166,7 @@ impl Rules {
         pattern::parse(path, &self.delimiter)
     }
 
-    /// `pattern` once for each item that `root` has at its wildcards.
+    /// Fills in `pattern` once for each item that `root` has at its wildcards.
     pub fn expand(&self, root: &Value, pattern: &KeyPath) -> Result<Vec<KeyPath>> {
         pattern::expand(root, pattern, self.syntax(), WildcardSplit::Shortest)
     }
@@ -191,14 +191,14 @@ impl Rules {
         self.syntax().spell(root, &split(&self.unaliased(path)?, &self.delimiter)?).map_err(|error| error.at_key(path))
     }
 
-    /// Like `spell`, in a document that may have nested what `path` has as one key.
+    /// Returns `path` as `root` spells it, even if `root` has nested what `path` has as one key.
     pub fn respell(&self, root: &Value, path: &KeyPath) -> Result<KeyPath> {
         let unfolded = self.syntax().spell(root, &self.syntax().unfolded(path.segments()))?;
         let spelled = self.spell(root, &path.to_text(&self.delimiter))?;
         Ok(if root.get_path(&spelled).is_none() && root.get_path(&unfolded).is_some() { unfolded } else { spelled })
     }
 
-    /// `path`, with each key by the name that `document` has for it, where an alias is as good as the real name.
+    /// Returns `path` with each key under the name that `document` uses for it. Deprecated aliases are not considered.
     pub fn as_named_in(&self, document: &Value, path: &KeyPath) -> KeyPath {
         let real = self.redirected(path.clone());
         let has = |path: &KeyPath| {
@@ -238,7 +238,7 @@ impl Rules {
         Ok(())
     }
 
-    /// `path` by its current name.
+    /// Returns `path` under its current name, after every alias.
     pub fn redirected(&self, path: KeyPath) -> KeyPath {
         self.aliases.iter().fold(path, |path, alias| alias.redirect(&path, self.case).unwrap_or(path))
     }

@@ -70,8 +70,8 @@ pub(super) fn originals(tree: &Value, paths: &[KeyPath], layers: &[Layer], rules
     Ok(found.into_iter().collect())
 }
 
-/// Each reference that stands alone within `path` or on the way to it: its name, whether that may be
-/// a key, and the rest of the path.
+/// Finds each reference that stands alone within `path` or on the way to it. It returns the reference's name, whether
+/// that may be a key, and the rest of the path.
 fn copied_at(tree: &Value, path: &KeyPath, rules: &Rules) -> Vec<(String, bool, KeyPath)> {
     fn collect(value: &Value, rest: &KeyPath, found: &mut Vec<(String, bool, KeyPath)>) {
         if let Data::Template(template) = &value.data

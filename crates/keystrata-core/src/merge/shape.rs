@@ -5,7 +5,7 @@ use std::mem::discriminant;
 use crate::value::key_hash::identical;
 use crate::{Map, Value, View};
 
-/// Whether every path leads to the same kind of value in both. Shared subtrees are not entered.
+/// Whether every path leads to the same kind of value in both trees. Shared subtrees are not entered.
 pub(super) fn is_same_shape(old: &Value, new: &Value) -> bool {
     if old.marks != new.marks || discriminant(&old.data) != discriminant(&new.data) {
         return false;
@@ -31,7 +31,7 @@ fn traits(map: &Map) -> [bool; 3] {
     [map.has_twins, map.has_compound_keys, map.has_loose_keys]
 }
 
-/// Other text may be read as a list or a map, and so has a shape of its own.
+/// Whether `text` can only be one scalar. Other text may be read as a list or a map, and so has a shape of its own.
 fn is_one_item(text: &str) -> bool {
     !text.trim().is_empty() && !text.trim_start().starts_with(['{', '[']) && !text.contains([',', '\n'])
 }

@@ -115,7 +115,7 @@ fn merge_maps(column: &[Option<&Value>], earlier: Option<EarlierMerge<'_>>, synt
     let mut maps = column.iter().enumerate().filter_map(|(layer, value)| Some((layer, (*value)?.as_map()?)));
     let Some((lowest_layer, lowest)) = maps.next() else { return Ok(Map::new()) };
     let mut merged = lowest.clone();
-    // One column per key of `merged`, laid end to end.
+    // The cells are one column for each key of `merged`, laid end to end.
     let mut cells: Vec<Option<&Value>> = vec![None; merged.len() * height];
     for (position, (_, value)) in lowest.iter().enumerate() {
         cells[position * height + lowest_layer] = Some(value);

@@ -19,17 +19,17 @@ use crate::value::marks::Marks;
 use crate::value::path::{Segment, list_index};
 use crate::{Case, KeyPath, Map, Result, Value, View};
 
-/// Variables of one rank: a layer's own, or those that it gives by an old name.
+/// Variables of one rank, which are either those that a layer gives by an old name or all its others.
 struct Batch {
     layer: usize,
     variables: Vec<Variable>,
     placed: Value,
 }
 
-/// Each round makes keys known to the next, in every layer, so that all layers file a name alike.
+/// A round of placing variables. Each makes keys known to the next in every layer, so all layers file a name alike.
 #[derive(Clone, Copy, PartialEq)]
 enum Round {
-    /// JSON objects that a name with `__` leads into.
+    /// This round places the JSON objects that a name with `__` leads into.
     OuterObjects,
     Levels,
     Objects,
@@ -37,12 +37,12 @@ enum Round {
 }
 
 pub(super) struct Placed {
-    /// Lowest first, each with the position of the layer that it belongs to.
+    /// The trees of variables, lowest first, each with the position of the layer that it belongs to.
     pub(super) trees: Vec<(usize, Value)>,
     pub(super) aliases_used: Vec<AliasUse>,
 }
 
-/// `documents` have the keys that names are matched against.
+/// Files the variables of `layers` under the keys of `documents` that their names spell.
 pub(super) fn place_variables(layers: &[Layer], documents: &[Value], rules: &Rules) -> Result<Placed> {
     let syntax = rules.syntax();
     let mut aliases_used = Vec::new();
@@ -141,7 +141,8 @@ fn by_current_names(
     Ok([renamed, kept])
 }
 
-/// `alias` for the item that the variable `name` lies in: a known one, or else the one that its next words name.
+/// Fills in `alias` for the item that the variable `name` lies in. That is a known item, or else the one that the next
+/// words name.
 fn alias_for<'a>(name: &str, alias: &'a Alias, documents: &[Value], syntax: Syntax<'_>) -> Option<Cow<'a, Alias>> {
     if wildcards(&alias.old) == 0 {
         return Some(Cow::Borrowed(alias));
@@ -193,14 +194,14 @@ fn assign_rounds(batches: &mut [Batch]) -> Vec<Vec<Round>> {
         if has_levels || plain == Round::Levels { Round::OuterObjects } else { Round::Objects }
     };
     let rounds = batches.iter_mut().enumerate().map(|(index, batch)| {
-        // A list before its items.
+        // Shorter names go first, so that a list is placed before its items.
         batch.variables.sort_by(|one, other| (one.name.len(), &one.name).cmp(&(other.name.len(), &other.name)));
         batch.variables.iter_mut().map(|variable| round_of(variable, index)).collect()
     });
     rounds.collect()
 }
 
-/// Returns where the variable went.
+/// Puts `variable` into `placed`, and returns the path at which it went.
 fn place(placed: &mut Value, variable: &Variable, matched: &VariableMatch<'_>, syntax: Syntax<'_>) -> Result<KeyPath> {
     let mut keys = matched.path.clone();
     let mut value = variable.value.clone();
@@ -250,12 +251,13 @@ fn place(placed: &mut Value, variable: &Variable, matched: &VariableMatch<'_>, s
     placed.set_path(&path, value, Case::Sensitive).map(|()| path)
 }
 
-/// The JSON that `text` holds, to stand in its place.
+/// Parses the JSON that `text` holds, and keeps the marks of its key so that the result can stand in its place.
 fn opened(text: &Value) -> Option<Value> {
     Some(as_embedded(text)?.marked(text.marks.among(Marks::OF_KEY)))
 }
 
-/// A key `db.host` makes `db` a section as much as a map does.
+/// Parses the JSON text at `path` if a document continues that path. A key `db.host` makes `db` a section as a map
+/// does.
 fn open_if_continued(placed: &mut Value, path: &KeyPath, documents: &[Value], syntax: Syntax<'_>) -> Result<()> {
     let Some(object) = placed.get_path(path).and_then(opened) else { return Ok(()) };
     let segments = syntax.unfolded(path.segments());
@@ -271,7 +273,7 @@ fn open_if_continued(placed: &mut Value, path: &KeyPath, documents: &[Value], sy
     Ok(())
 }
 
-/// Text that replaces a list or map becomes one at once, so that paths into it keep working.
+/// Turns text into the list or map that it replaces, so that paths into it keep working.
 fn shaped_like(text: Value, known: &Value) -> Result<Value> {
     let has_only_indexes = |map: &Map| !map.is_empty() && map.iter().all(|(key, _)| list_index(key).is_some());
     let mut shaped = match known.view() {
@@ -293,7 +295,7 @@ fn holds_parts(text: &Value, name: &str) -> bool {
     as_embedded(text).is_some() || (has_index && text.as_str().is_some_and(|text| text.contains(',')))
 }
 
-/// Marks each loose variable that no scalar of its own rank or a higher one stands in the way of.
+/// Marks each loose variable as a rival, unless a scalar of its own rank or a higher one stands in its way.
 fn mark_rivals(batches: &mut [Batch], loose: &[(usize, KeyPath)], layers: &[Layer], syntax: Syntax<'_>) -> Result<()> {
     let mut rivals = Vec::new();
     for (own, path) in loose {

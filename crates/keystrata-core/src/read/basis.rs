@@ -5,10 +5,10 @@ use serde::de::DeserializeOwned;
 use super::de;
 use crate::{Result, Snapshot, Value};
 
-/// What a type was given, and what about that it took notice of.
+/// The input of a typed read, and which of its properties the type took notice of.
 #[derive(Clone, Debug)]
 pub struct Basis {
-    /// The value and its rival, where there are such.
+    /// The value and its rival, each of which may be absent.
     given: [Option<Value>; 2],
     depends_on_sources: bool,
     depends_on_order: bool,
@@ -25,7 +25,7 @@ impl Basis {
         Ok((typed, Self { given, depends_on_sources, depends_on_order }))
     }
 
-    /// Whether one type is sure to have made the same value of both.
+    /// Whether one type is sure to have made the same value from both inputs.
     pub fn gives_the_same_as(&self, other: &Self) -> bool {
         let depends_on_sources = self.depends_on_sources || other.depends_on_sources;
         let depends_on_order = self.depends_on_order || other.depends_on_order;
@@ -37,7 +37,7 @@ impl Basis {
     }
 }
 
-/// For two values with the same content, whether they agree in what else a type can tell.
+/// Whether two values with the same content also agree in their fallbacks and, if `in_order`, in their order of keys.
 fn is_arranged_alike(ours: &Value, theirs: &Value, in_order: bool) -> bool {
     if ours.is_fallback() != theirs.is_fallback() {
         return false;

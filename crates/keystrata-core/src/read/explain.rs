@@ -11,11 +11,11 @@ use crate::{KeyPath, Level, Place, Result, Snapshot, Value, View};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Role {
-    /// It is the value that readers get.
+    /// The layer's value is the one that readers get.
     Wins,
-    /// It is a map or list that was combined with others.
+    /// The layer's value is a map or list that was combined with others.
     Merged,
-    /// A higher layer hides it.
+    /// A higher layer hides the value.
     Hidden,
 }
 
@@ -39,7 +39,7 @@ pub struct Candidate {
     pub level: Level,
     /// The value as that source gave it, with its origin.
     pub value: Value,
-    /// What became of it.
+    /// What became of the value.
     pub role: Role,
 }
 

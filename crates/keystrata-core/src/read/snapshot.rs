@@ -27,7 +27,7 @@ pub enum Likeness {
     Changed,
 }
 
-/// What a typed read of one path is given: the value and its rival, where there are such.
+/// The input of a typed read of one path: the value and its rival, each of which may be absent.
 #[derive(Debug)]
 pub struct Input([Option<Value>; 2]);
 
@@ -45,7 +45,7 @@ impl Input {
 pub struct Snapshot {
     root: Value,
     path_cache: PathCache,
-    /// What types have said of themselves, which each snapshot hands on to the next.
+    /// What probing has shown of the types, which each snapshot hands on to the next.
     type_info: Arc<TypeInfo>,
     /// Whether paths use `.`, which has a faster look-up.
     dotted: bool,
@@ -63,8 +63,8 @@ impl Snapshot {
     /// fields all have them.
     ///
     /// # Errors
-    /// [`Missing`](ErrorKind::Missing) if nothing is set, [`Type`](ErrorKind::Type) if it does
-    /// not convert, and [`Ambiguous`](ErrorKind::Ambiguous) if the path matches two keys.
+    /// The kind is [`Missing`](ErrorKind::Missing) if nothing is set, [`Type`](ErrorKind::Type) if the value does not
+    /// convert, and [`Ambiguous`](ErrorKind::Ambiguous) if the path matches two keys.
     #[inline]
     pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         self.get_plain(path.as_bytes()).map_or_else(|| self.get_in_full(path), Ok)
@@ -125,17 +125,18 @@ impl Snapshot {
         Ok(found)
     }
 
-    /// Like [`get`](Self::get), with `default` for a value that is absent or null. A value that
-    /// does not convert is still an error.
+    /// Reads as [`get`](Self::get) does, but gives `default` for a value that is absent or null. A value that does not
+    /// convert is still an error.
     #[inline]
     pub fn get_or<T: DeserializeOwned>(&self, path: &str, default: T) -> Result<T> {
         Ok(self.get::<Option<T>>(path)?.unwrap_or(default))
     }
 
-    /// Like [`get`](Self::get), but keys that no field of `T` claims are an error.
+    /// Reads as [`get`](Self::get) does, but keys that no field of `T` claims are an error.
     ///
     /// # Errors
-    /// Also [`Invalid`](ErrorKind::Invalid), listing each unknown key and the likely meaning.
+    /// Besides the errors of `get`, an [`Invalid`](ErrorKind::Invalid) error lists each unknown key and its likely
+    /// meaning.
     pub fn get_strict<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         self.survey_keys(path)?.strictly(path)
     }
@@ -148,7 +149,7 @@ impl Snapshot {
         Ok(self.find(path)?.map(Cow::into_owned))
     }
 
-    /// Like [`value`](Self::value), but nothing at `path` is a [`Missing`](ErrorKind::Missing) error.
+    /// Returns what [`value`](Self::value) does, but nothing at `path` is a [`Missing`](ErrorKind::Missing) error.
     pub fn required_value(&self, path: &str) -> Result<Value> {
         self.value(path)?.ok_or_else(|| self.suggest_key(de::no_value().at_key(path), path))
     }
@@ -173,7 +174,7 @@ impl Snapshot {
         &self.root
     }
 
-    /// 1 for the first snapshot, and one more after each change of content.
+    /// The snapshot's number, which is 1 for the first and one more after each change of content.
     pub fn generation(&self) -> u64 {
         self.generation
     }
@@ -253,7 +254,7 @@ impl Snapshot {
     }
 }
 
-/// Building snapshots, which is the job of the `keystrata` crate.
+/// These methods build snapshots, which is the job of the `keystrata` crate.
 #[doc(hidden)]
 impl Snapshot {
     /// Merges `layers`, lowest first, reusing what has not changed since `earlier`.
@@ -292,7 +293,7 @@ impl Snapshot {
         Ok(())
     }
 
-    /// The rules that it was built with.
+    /// The rules that this snapshot was built with.
     pub fn rules(&self) -> &Arc<Rules> {
         &self.rules
     }

@@ -44,13 +44,13 @@ pub fn have_same_letters(left: &str, right: &str) -> bool {
     squash(left).eq(squash(right))
 }
 
-/// The lower-case letters and digits of `key`: what `MAX_SIZE`, `max-size` and `maxSize` share.
+/// Returns the letters and digits of `key` in lower case, which is what `MAX_SIZE`, `max-size` and `maxSize` share.
 pub fn squash(key: &str) -> impl Iterator<Item = char> + '_ {
     step();
     lowered(key).filter(|letter| letter.is_alphanumeric())
 }
 
-/// What [`squash`] leaves of one or more keys, on the stack.
+/// The letters and digits that [`squash`] leaves of one or more keys, kept on the stack.
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Letters(SmallVec<[u8; 64]>);
 
@@ -79,7 +79,7 @@ impl Letters {
     }
 }
 
-/// The words of a name in any style: `max`, `Idle` and `time` of `maxIdle_time`, each with its offset.
+/// Splits a name in any style into words, each with its offset. `maxIdle_time` gives `max`, `Idle` and `time`.
 pub(crate) fn words(name: &str) -> impl Iterator<Item = (usize, &str)> {
     let mut end = 0;
     std::iter::from_fn(move || {
@@ -94,7 +94,7 @@ pub(crate) fn words(name: &str) -> impl Iterator<Item = (usize, &str)> {
     })
 }
 
-/// If the leading `_`-separated words of `name` spell `key`, the words after them.
+/// Returns the rest of `name`, if its leading `_`-separated words spell `key`.
 pub(crate) fn strip_words<'a>(name: &'a str, key: &str) -> Option<&'a str> {
     let mut wanted = squash(key).peekable();
     wanted.peek()?;
@@ -122,7 +122,7 @@ pub(crate) fn starts_with_index(name: &str) -> bool {
     name.split('_').next().and_then(list_index).is_some()
 }
 
-/// The segments that one key spells: `a`, `b` and `0` of `a.b[0]`. Most keys spell only themselves.
+/// Splits one key into the segments that it spells: `a.b[0]` gives `a`, `b` and `0`. Most keys spell only themselves.
 pub(crate) fn parts<'a>(key: &'a str, delimiter: &str) -> SmallVec<[&'a str; 4]> {
     let mut parts = SmallVec::new();
     for word in key.split(delimiter) {

@@ -7,10 +7,10 @@ use crate::value::path::list_index;
 use crate::{Case, KeyPath, Map, Result, Value};
 
 impl Value {
-    /// Puts `value` at `path`, making maps on the way and replacing scalars that are in it.
+    /// Puts `value` at `path`. Maps are made on the way, and replace any scalar that stands there.
     ///
     /// # Errors
-    /// An index beyond the end of a list, or a segment that matches two keys.
+    /// The path has an index beyond the end of a list, or a segment that matches two keys.
     pub fn set_path(&mut self, path: &KeyPath, value: Value, case: Case) -> Result<()> {
         let segments: Vec<&str> = path.segments().collect();
         self.set_segments(&segments, value, case).map_err(|error| error.at_key(path))
@@ -43,7 +43,7 @@ impl Value {
     /// Takes out the value at `path`. Maps that only led to it go too.
     ///
     /// # Errors
-    /// A segment that matches two keys.
+    /// A segment of the path matches two keys.
     pub fn remove_path(&mut self, path: &KeyPath, case: Case) -> Result<Option<Value>> {
         self.remove_segments(&path.segments().collect::<Vec<_>>(), case)
     }
@@ -72,7 +72,7 @@ impl Value {
     }
 }
 
-/// `keys` as far as `tree` has them in another case.
+/// Returns `keys` in the letter case that `tree` has for them, as far as it has them.
 pub(crate) fn in_case_of(keys: &[&str], tree: &Value, case: Case) -> KeyPath {
     let mut parent = Some(tree);
     let respell = |&key: &&str| {

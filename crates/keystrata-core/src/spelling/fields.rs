@@ -57,7 +57,7 @@ pub(crate) fn spellings_of<'a, 'f>(
     Ok((found, path))
 }
 
-/// `LABELS_FILE` belongs to a field `labels_file`, and so not in a map `labels` beside it.
+/// Marks the variables that a field spells. `LABELS_FILE` belongs to a field `labels_file`, and not in a map `labels`.
 pub(crate) fn mark_claimed_variables(section: &Value, fields: &[&str], syntax: Syntax<'_>) -> Result<Option<Value>> {
     let mut marks: Vec<(Positions, Marks)> = Vec::new();
     for field in fields {

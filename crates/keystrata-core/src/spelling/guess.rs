@@ -1,4 +1,4 @@
-//! The names of the fields that a key could mean, where serde does not list them.
+//! Guesses the names of the fields that a key could mean, where serde does not list them.
 
 use super::compare::{parts, words};
 use crate::{Map, Value};
@@ -14,18 +14,18 @@ const COMMON_WORDS: &[&str] = &[
     "type", "uri", "url", "use", "verify", "version", "workers", "write",
 ];
 
-/// Word boundaries are guessed only in names up to this long.
+/// The length of the longest name in which word boundaries are guessed.
 const LONGEST_GUESS: usize = 28;
 
-/// Each word more triples the ways to mix their cases.
+/// The most words whose cases are mixed. Each further word triples the guesses.
 const MOST_MIXED_WORDS: usize = 4;
 
 /// How hard to look for the field that a key means.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum GuessDepth {
-    /// Its words, in each of serde's styles.
+    /// The key's words are tried in each of serde's styles.
     Styles,
-    /// Also in mixed styles, and as if it had lost its word boundaries, as `maxidletime` has.
+    /// The words are tried in mixed styles, and as if the key had lost its word boundaries, as `maxidletime` has.
     Boundaries,
 }
 
@@ -47,7 +47,7 @@ fn styled(words: &[&str], names: &mut Vec<String>) {
     }
 }
 
-/// `words` as a `rename` may have them: with acronyms, as in `baseURL` and `X-API-Key`, or behind a sign.
+/// Adds `words` as a `rename` may have them: with acronyms, as in `baseURL` and `X-API-Key`, or behind a sign.
 fn renamed(words: &[&str], names: &mut Vec<String>) {
     if words.is_empty() || words.len() > MOST_MIXED_WORDS {
         return;

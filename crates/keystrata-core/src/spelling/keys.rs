@@ -7,11 +7,11 @@ use crate::value::key_hash::identical;
 use crate::value::map::Positions;
 use crate::{Error, ErrorKind, Map, Result, Value};
 
-/// Up to this many keys are quicker to look through than to sort.
+/// The most keys that are quicker to look through than to sort.
 const NARROW: usize = 12;
 
 impl Map {
-    /// The key that `key` means: the exact spelling, else the only one that differs in case.
+    /// Returns the position of the key with exactly this spelling, or else of the only one that differs in case.
     pub(crate) fn resolve(&self, key: &str, case: Case) -> Result<Option<usize>> {
         let exact = self.position(key);
         if exact.is_some() || case == Case::Sensitive {
@@ -82,12 +82,12 @@ impl Map {
         word_cuts(name).flat_map(|(start, _)| self.with_letters_of(start))
     }
 
-    /// The keys that have just these letters and digits, in order.
+    /// Returns the positions of the keys that have just these letters and digits, in order.
     pub(super) fn with_letters(&self, letters: &Letters) -> Positions {
         self.search(letters, |key| key == letters.as_bytes())
     }
 
-    /// The keys whose letters and digits start with these, in order.
+    /// Returns the positions of the keys whose letters and digits start with these, in order.
     pub(super) fn starting_with(&self, letters: &Letters) -> Positions {
         self.search(letters, |key| key.starts_with(letters.as_bytes()))
     }

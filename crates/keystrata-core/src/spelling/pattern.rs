@@ -11,16 +11,16 @@ use crate::value::convert::as_embedded;
 use crate::value::path::{Segment, split};
 use crate::{Case, KeyPath, Map, Result, Value, View};
 
-/// Stands for one key or index.
+/// The segment that stands for one key or index.
 pub const ANY_KEY: &str = "\0*";
-/// Stands for any number of them, within a type that holds itself.
+/// The segment that stands for any number of keys or indexes, within a type that holds itself.
 pub const ANY_DEPTH: &str = "\0**";
 
 /// What to do where a dotted key or a variable does not show how much of it the wildcard takes.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum WildcardSplit {
     Shortest,
-    /// For secrets and old names, where too much is better than too little.
+    /// Every split is tried. This suits secrets and old names, where too much is better than too little.
     Every,
 }
 
@@ -40,7 +40,7 @@ pub fn wildcards(pattern: &KeyPath) -> usize {
     pattern.segments().filter(|segment| is_wildcard(segment)).count()
 }
 
-/// What comes before the first wildcard.
+/// The segments of `pattern` before its first wildcard.
 pub fn fixed_start(pattern: &KeyPath) -> KeyPath {
     pattern.segments().take_while(|segment| !is_wildcard(segment)).collect()
 }
@@ -51,7 +51,7 @@ pub(crate) fn may_cover(pattern: &KeyPath, path: &[Segment<'_>], case: Case) -> 
     fixed.zip(path).all(|(fixed, given)| case.equates(fixed, &given.text))
 }
 
-/// `pattern` without what follows its last wildcard.
+/// Returns `pattern` without what follows its last wildcard.
 pub(crate) fn through_last_wildcard(pattern: &KeyPath) -> KeyPath {
     let tail = pattern.segments().rev().take_while(|segment| !is_wildcard(segment)).count();
     pattern.prefix(pattern.segments().len() - tail)
@@ -87,7 +87,7 @@ impl Binding {
         })
     }
 
-    /// `pattern` with these keys in place of its wildcards.
+    /// Returns `pattern` with the bound keys in place of its wildcards.
     pub(crate) fn fill(&self, pattern: &KeyPath) -> KeyPath {
         let mut keys = self.keys.iter();
         let mut filled = Vec::new();
@@ -106,7 +106,7 @@ pub fn covers(pattern: &KeyPath, path: &KeyPath) -> bool {
     Binding::of(pattern, path, Case::Sensitive).is_some()
 }
 
-/// `pattern` once for each item that `tree` has at its wildcards, whether or not the item has the rest.
+/// Fills in `pattern` once for each item that `tree` has at its wildcards, whether or not the item has the rest.
 pub(crate) fn expand(
     tree: &Value,
     pattern: &KeyPath,
@@ -155,7 +155,7 @@ impl Expansion<'_> {
                     }
                 }
             }
-            // Broken JSON shows no keys, and is found by any.
+            // Text with broken JSON shows no keys, so an arbitrary key stands for whichever it was meant to have.
             if self.wildcard_split == WildcardSplit::Every && !is_deep && container.as_str().is_some() {
                 self.walk(&Value::null(), &path.child("0"), rest)?;
             }

@@ -1,4 +1,4 @@
-//! Finding every place at which a tree spells a path: nested, as one key, by index or as a variable.
+//! Finds every place at which a tree spells a path: nested, as one key, by index or as a variable.
 
 use smallvec::SmallVec;
 
@@ -7,7 +7,8 @@ use crate::value::map::Positions;
 use crate::value::path::{Segment, list_index};
 use crate::{Case, KeyPath, Map, Result, Value, View};
 
-/// The common case: `.` between exactly spelled keys of plain maps. `None` decides nothing.
+/// Looks up the common case, in which `.` separates exactly spelled keys of plain maps. After `None`, a full search may
+/// still find the path.
 #[inline]
 pub(crate) fn find_exact<'a>(root: &'a Value, path: &str) -> Option<&'a Value> {
     let mut value = root;
@@ -22,7 +23,7 @@ pub(crate) fn find_exact<'a>(root: &'a Value, path: &str) -> Option<&'a Value> {
     }
 }
 
-/// Looks at eight bytes at a time; `memchr` costs more than that to set up.
+/// Finds the first `.` by looking at eight bytes at a time, since `memchr` costs more than that to set up.
 #[inline(always)]
 fn find_dot(bytes: &[u8]) -> Option<usize> {
     const ONES: u64 = 0x0101_0101_0101_0101;
@@ -47,11 +48,11 @@ pub(crate) struct Syntax<'a> {
 /// How far a search goes.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(crate) enum SearchScope {
-    /// What spells the path and no more.
+    /// The search finds what spells the path and no more.
     Whole,
-    /// Also the keys and variables that continue after it.
+    /// The search also finds the keys and variables that continue after the path.
     Beneath,
-    /// Also the keys that differ only in case or punctuation from one that fits better.
+    /// The search also finds the keys that differ only in case or punctuation from one that fits better.
     EveryCase,
 }
 
@@ -67,15 +68,15 @@ pub(crate) enum Fit<'a> {
     Whole,
     /// One variable's name spells several of the last segments.
     WholeVariable,
-    /// The key goes on with these segments.
+    /// The key continues after the path with these segments.
     Continued(SmallVec<[&'a str; 4]>),
-    /// The variable's name goes on with these words.
+    /// The variable's name continues after the path with these words.
     ContinuedVariable(&'a str),
     /// The value is text, which may hold this many of the last segments.
     Within(usize),
 }
 
-/// Weakest first: within one tree, a longer key beats the nested ones that spell the same.
+/// The spellings of a path, weakest first. Within one tree, a longer key beats the nested keys that spell the same.
 pub(crate) type Spellings<'a> = SmallVec<[Spelling<'a>; 2]>;
 
 impl Syntax<'_> {
@@ -103,7 +104,7 @@ impl Syntax<'_> {
         Ok(search.found)
     }
 
-    /// `path` in the keys that `root` has for it, followed by whatever part of it `root` lacks.
+    /// Returns `path` in the keys that `root` has for it, followed by whatever part of it `root` lacks.
     pub(crate) fn spell(self, root: &Value, path: &[Segment<'_>]) -> Result<KeyPath> {
         for length in (1..=path.len()).rev() {
             let found = self.spellings(root, &path[..length], SearchScope::Whole)?;
@@ -188,7 +189,7 @@ impl<'a> Search<'_, 'a> {
         self.variables(map, path, &named)
     }
 
-    /// The keys that are `key`, which is at most one unless every spelling is wanted.
+    /// Returns the positions of the keys that mean `key`. There is at most one, unless every case is wanted.
     fn named(&self, map: &Map, key: &str) -> Result<Positions> {
         if self.scope == SearchScope::EveryCase {
             let is_meant = |&position: &usize| {

@@ -7,18 +7,18 @@ use crate::value::marks::Marks;
 use crate::value::path::list_index;
 use crate::{Error, ErrorKind, KeyPath, Map, Result, Value, View};
 
-/// A way to read a name: known keys, then whatever of the name is left.
+/// One way to match a variable's name: the known keys that it spells, and then whatever is left of it.
 pub(crate) struct VariableMatch<'a> {
     pub(crate) path: Vec<&'a str>,
     /// The lengths at which the path ends in a key that is itself only some variable's name.
     pub(crate) guessed: Vec<usize>,
-    /// Whether case tells some of its keys from their neighbours.
+    /// Whether only letter case tells some key of the path from its neighbours.
     pub(crate) has_twins: bool,
     pub(crate) rest: &'a str,
     pub(crate) known: &'a Value,
 }
 
-/// The reading that accounts for most of `name`.
+/// Returns the match that accounts for most of `name`.
 pub(crate) fn best_match<'a>(name: &'a str, roots: &'a [Value], syntax: Syntax<'_>) -> Result<VariableMatch<'a>> {
     let between = if name.contains("__") { "__" } else { "_" };
     let mut matches = Vec::new();
@@ -38,7 +38,7 @@ pub(crate) fn best_match<'a>(name: &'a str, roots: &'a [Value], syntax: Syntax<'
         return Err(Error::new(ErrorKind::Ambiguous, format!("matches both `{}` and `{}`", show(first), show(second)))
             .with_remedy("write `__` between levels, or bind the variable to one key"));
     }
-    // Of equals, one that knows the key's real spelling, and then one that knows its shape.
+    // Among equally long matches, one that knows the key's real spelling wins, and then one that knows its shape.
     let best = matches
         .into_iter()
         .min_by_key(|matched| (matched.rest.len(), matched.guessed.len(), !matched.known.is_container()));
@@ -108,7 +108,7 @@ fn collect_matches<'a>(here: VariableMatch<'a>, between: &str, syntax: Syntax<'_
 
 static NULL: Value = Value { data: Data::Null, place: None, line: 0, marks: Marks::NONE };
 
-/// Of `http_proxy` and `HTTP_PROXY` in one map, the one that the name spells exactly wins.
+/// Whether `name` spells a twin of `key` exactly. Of `http_proxy` and `HTTP_PROXY` in one map, that one wins.
 fn is_outspelled(map: &Map, key: &str, name: &str) -> bool {
     map.has_twins && map.twins_of(key).map(|twin| map.at(twin).0).any(|twin| twin != key && name.starts_with(twin))
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 const CHUNK: usize = 256;
 
-/// Changing one item of a copy clones only that item's chunk.
+/// A list in which changing one item of a copy clones only that item's chunk.
 #[derive(Clone)]
 pub(crate) enum Chunked<T> {
     Short(Vec<T>),
@@ -46,7 +46,7 @@ impl<T: Clone> Chunked<T> {
         }
     }
 
-    /// Keeps the order of the rest.
+    /// Removes the item at `position`, and keeps the order of the rest.
     pub(crate) fn remove(&mut self, position: usize) -> T {
         match self {
             Self::Short(items) => items.remove(position),

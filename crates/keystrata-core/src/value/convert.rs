@@ -7,7 +7,7 @@ use crate::{Error, ErrorKind, Result, Value};
 
 /// The newtype name by which a path asks to be resolved against the file that named it.
 pub const CONFIG_PATH: &str = "$keystrata::path";
-/// What such a path says it expects when serde's buffering kept it from asking.
+/// The words with which a `ConfigPath` says what it expects. They identify it where serde's buffer hides its name.
 pub const RELATIVE_PATH_EXPECTED: &str = "a path read through Keystrata";
 
 /// The kind of value that a reader asks for, as told to conversion hooks.
@@ -30,7 +30,7 @@ pub enum Target {
     Named(&'static str),
 }
 
-/// Offers a replacement for a scalar that is about to be read as a [`Target`].
+/// A function that may offer a replacement for a scalar that is about to be read as a [`Target`].
 pub type Hook = Arc<dyn Fn(&Value, Target) -> Result<Option<Value>, String> + Send + Sync>;
 
 /// Reads the usual spellings of a boolean, in any case.
@@ -45,7 +45,7 @@ pub fn parse_bool(text: &str) -> Option<bool> {
     }
 }
 
-/// Decimal, or `0x`, `0o` and `0b`. A leading zero does not mean octal.
+/// Reads a decimal integer, or one that starts with `0x`, `0o` or `0b`. A leading zero does not mean octal.
 pub fn parse_integer(text: &str) -> Option<i128> {
     let text = text.trim();
     let prefixed = [("0x", 16), ("0o", 8), ("0b", 2)]
@@ -58,7 +58,7 @@ pub fn parse_integer(text: &str) -> Option<i128> {
     }
 }
 
-/// Refuses a number that is too large, which `parse` would turn into infinity.
+/// Reads a floating-point number. It refuses one that is too large, which `parse` would turn into infinity.
 pub fn parse_float(text: &str) -> Option<f64> {
     let number: f64 = text.trim().parse().ok()?;
     let has_overflowed = !number.is_finite() && text.contains(|letter: char| letter.is_ascii_digit());
@@ -103,10 +103,10 @@ pub fn parse_duration(text: &str) -> Option<Duration> {
     }
 }
 
-/// How the type for sizes says what it takes, by which it is known.
+/// The words with which `ByteSize` says what it expects. They identify that type to the reader.
 pub const BYTE_SIZE_EXPECTED: &str = "a size such as `512`, `10 MB` or `1.5GiB`";
 
-/// A size from HOCON, with its unit spelled as it is everywhere else.
+/// Rewrites a size from HOCON with the unit that `ByteSize` has for it, such as `8kiB` for `8k`.
 pub(crate) fn hocon_size(value: &Value) -> Option<String> {
     const UNITS: [(char, &str, &str); 6] = [
         ('k', "kilo", "kibi"),
@@ -133,7 +133,7 @@ pub(crate) fn hocon_size(value: &Value) -> Option<String> {
     Some(format!("{number}{unit}"))
 }
 
-/// A value as a list: one item if it is repeatable, else a JSON array or text split at commas.
+/// Reads a value as a list: one item if it is repeatable, and otherwise a JSON array or text split at commas.
 pub fn text_as_list(value: &Value) -> Result<Value> {
     let text = match value.as_str().map(str::trim) {
         Some("") => return Ok(value.pass_on(Vec::new().into())),
@@ -152,13 +152,13 @@ pub fn text_as_list(value: &Value) -> Result<Value> {
     Ok(value.pass_on(text.split(',').map(|item| Value::text(item.trim())).collect::<Vec<_>>().into()))
 }
 
-/// Text that holds a JSON object, as a map.
+/// Reads text that holds a JSON object as a map.
 pub fn text_as_map(value: &Value) -> Result<Option<Value>> {
     let text = value.as_str().map(str::trim).filter(|text| text.starts_with('{'));
     text.map(|text| embedded_json(value, text)).transpose()
 }
 
-/// Text that holds a JSON object or array, as that. Other text may start the same way.
+/// Parses text that holds a JSON object or array. Text that only starts like JSON gives `None`.
 pub(crate) fn as_embedded(value: &Value) -> Option<Value> {
     let text = value.as_str().map(str::trim).filter(|text| text.starts_with(['{', '[']))?;
     super::json::parse(text).ok().map(|parsed| value.pass_on(parsed))

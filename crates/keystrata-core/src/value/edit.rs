@@ -1,4 +1,4 @@
-//! Reading and changing a tree by [`KeyPath`].
+//! Walks and changes a tree by exact keys or by positions.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ impl Value {
         })
     }
 
-    /// The value that these positions in maps and lists lead to, for changing.
+    /// Returns the value that these positions in maps and lists lead to, so that it can be changed.
     pub(crate) fn at_positions_mut(&mut self, positions: &[usize]) -> &mut Value {
         let Some((&first, rest)) = positions.split_first() else { return self };
         if !self.is_container() {
@@ -75,7 +75,7 @@ impl Value {
     }
 }
 
-/// The item at `index`, which may be a new one just past the end.
+/// Returns the item at `index`. The index just past the end adds a new item.
 pub(crate) fn item_to_patch(items: &mut Vec<Value>, index: usize) -> Result<&mut Value> {
     let length = items.len();
     if index == length {

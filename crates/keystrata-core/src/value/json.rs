@@ -1,4 +1,4 @@
-//! JSON in which numbers keep their digits, both ways.
+//! Reads and writes JSON in which numbers keep the digits that they were written with.
 
 use std::fmt;
 
@@ -18,7 +18,7 @@ impl Value {
         self.spelling().filter(|text| serde_json::from_str::<serde_json::Number>(text).is_ok())
     }
 
-    /// This value for `serde_json` to write as text, with numbers as they were written.
+    /// Wraps this value so that `serde_json` writes its numbers as they were written.
     #[doc(hidden)]
     pub fn as_json(&self) -> impl Serialize {
         WithDigits(self)
@@ -66,7 +66,7 @@ fn node(text: &str) -> serde_json::Result<Value> {
     })
 }
 
-/// The entries of an object, in order.
+/// A visitor that collects the entries of a JSON object in order, without parsing their values.
 struct RawObjectVisitor;
 
 impl<'de> Visitor<'de> for RawObjectVisitor {

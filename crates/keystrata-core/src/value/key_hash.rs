@@ -69,7 +69,7 @@ pub(crate) fn two_words(bytes: &[u8]) -> (u64, u64) {
     }
 }
 
-/// Exact equality, without a call to `memcmp` for the short keys that are the rule.
+/// Compares two keys exactly. Most keys are short, and are compared without a call to `memcmp`.
 #[inline(always)]
 pub(crate) fn identical(left: &str, right: &str) -> bool {
     left.len() == right.len()

@@ -12,11 +12,11 @@ use crate::{Error, ErrorKind, Result};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
-    /// Bytes after decompression. The default is 32 MiB.
+    /// The most bytes after decompression. The default is 32 MiB.
     pub max_bytes: usize,
-    /// Levels of nesting. The default is 128.
+    /// The most levels of nesting. The default is 128.
     pub max_depth: usize,
-    /// Values after alias expansion and interpolation. The default is 1,000,000.
+    /// The most values after alias expansion and interpolation. The default is 1,000,000.
     pub max_values: usize,
 }
 

@@ -11,10 +11,10 @@ use crate::Value;
 use crate::value::chunked::Chunked;
 use crate::value::key_hash::{fold_alike, folded_hash, identical};
 
-/// Each key's letters and position, sorted.
+/// The letters and the position of each key, sorted by the letters.
 type ByLetters = Arc<Vec<(Box<[u8]>, usize)>>;
 
-/// Positions in a map, or the way down to a value.
+/// Positions in one map, or the positions that lead from a root down to a value.
 pub(crate) type Positions = SmallVec<[usize; 8]>;
 
 /// Keys and their values, in the order in which they were written.
@@ -22,9 +22,9 @@ pub(crate) type Positions = SmallVec<[usize; 8]>;
 pub struct Map {
     entries: Chunked<(EcoString, Value)>,
     index: HashTable<u32>,
-    /// Made when a wide map is first searched by letters.
+    /// This index is made when a wide map is first searched by letters.
     pub(crate) by_letters: OnceLock<ByLetters>,
-    // These three only ever turn on. They let ordinary maps skip the slower rules.
+    // These three flags are never cleared. They let ordinary maps skip the slower rules.
     pub(crate) has_twins: bool,
     pub(crate) has_compound_keys: bool,
     pub(crate) has_loose_keys: bool,
@@ -63,7 +63,7 @@ impl Map {
         self.position(key).map(|position| &self.entries[position].1)
     }
 
-    /// Like [`get`](Self::get), for changing the value.
+    /// Returns the value of the key with exactly this spelling, so that it can be changed.
     pub fn get_mut(&mut self, key: &str) -> Option<&mut Value> {
         self.position(key).map(|position| &mut self.entries[position].1)
     }
@@ -114,7 +114,7 @@ impl Map {
         positions.map(|position| (position, self.entries[position].0.as_str()))
     }
 
-    /// Whether both have the same keys in the same order.
+    /// Whether both maps have the same keys in the same order.
     pub(crate) fn has_order_of(&self, other: &Self) -> bool {
         self.len() == other.len() && self.unshared(Some(other)).all(|(order, (key, _))| other.at(order).0 == key)
     }
@@ -126,7 +126,7 @@ impl Map {
         (key, value)
     }
 
-    /// The entries, with their positions, that `other` may not have just the same.
+    /// Returns the entries that are not in storage which `other` shares, with their positions. Only these can differ.
     pub(crate) fn unshared<'a>(
         &'a self,
         other: Option<&'a Self>,

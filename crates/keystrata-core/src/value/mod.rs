@@ -143,12 +143,12 @@ impl Value {
         if let Data::Map(map) = &self.data { Some(map) } else { None }
     }
 
-    /// The map for changing, if this is one. A shared map is copied first.
+    /// Returns the map so that it can be changed, if this is one. A shared map is copied first.
     pub fn as_map_mut(&mut self) -> Option<&mut Map> {
         if let Data::Map(map) = &mut self.data { Some(Arc::make_mut(map)) } else { None }
     }
 
-    /// The items for changing, if this is a list. A shared list is copied first.
+    /// Returns the items so that they can be changed, if this is a list. A shared list is copied first.
     pub fn as_list_mut(&mut self) -> Option<&mut Vec<Value>> {
         if let Data::List(items) = &mut self.data { Some(Arc::make_mut(items)) } else { None }
     }
@@ -158,7 +158,7 @@ impl Value {
         if let View::String(text) = self.view() { Some(text) } else { None }
     }
 
-    /// A boolean, number or string, secret or not, as it was written.
+    /// The text of a boolean, number or string as it was written, even if it is secret.
     pub fn to_text(&self) -> Option<String> {
         match (self.spelling(), self.view()) {
             (Some(text), _) | (None, View::String(text)) => Some(text.to_owned()),
@@ -174,7 +174,7 @@ impl Value {
         self.place.clone().map(|place| Origin { place, line: self.line })
     }
 
-    /// `error` with this value's origin as its source, unless it has one.
+    /// Names this value's origin as the source of `error`, unless the error has a source already.
     #[doc(hidden)]
     pub fn blame(&self, error: Error) -> Error {
         match self.origin() {
@@ -224,7 +224,7 @@ impl Value {
         self.marked(Marks::REPEATABLE)
     }
 
-    /// What [`at_line`](Self::at_line) gave, or 0.
+    /// The line that [`at_line`](Self::at_line) recorded, or 0.
     #[doc(hidden)]
     pub fn line(&self) -> usize {
         self.line as usize
@@ -237,7 +237,7 @@ impl Value {
         self.marked(Marks::LINES)
     }
 
-    /// Has sizes and durations read as HOCON defines them.
+    /// Makes sizes and durations in this value read as HOCON defines them.
     #[doc(hidden)]
     #[must_use]
     pub fn with_hocon_units(self) -> Self {
@@ -317,12 +317,12 @@ impl Value {
         self.as_map().into_iter().flat_map(Map::iter)
     }
 
-    /// Other content with this value's origin and marks.
+    /// Returns a value that has `data` as its content, and this value's origin and marks.
     pub(crate) fn with_data(&self, data: Data) -> Self {
         Self { data, place: self.place.clone(), line: self.line, marks: self.marks }
     }
 
-    /// Gives `derived`, which was worked out from this value, its origin and secrecy.
+    /// Copies this value's origin and secrecy to `derived`, which was worked out from it.
     pub(crate) fn pass_on(&self, mut derived: Self) -> Self {
         let secret = if self.contains_secret() { Marks::SECRET } else { Marks::NONE };
         derived.visit_mut(&mut |value| {
@@ -333,7 +333,7 @@ impl Value {
         derived
     }
 
-    /// Whether both are the very same list or map, which makes comparing them needless.
+    /// Whether both values are the very same list or map, which makes comparing them needless.
     #[doc(hidden)]
     pub fn shares_content(&self, other: &Self) -> bool {
         match (&self.data, &other.data) {
@@ -343,7 +343,7 @@ impl Value {
         }
     }
 
-    /// Whether both read alike as any type: unlike `==`, it tells `0x10` from `16`.
+    /// Whether both values read alike as any type. Unlike `==`, this tells `0x10` from `16`.
     pub(crate) fn reads_as(&self, other: &Self) -> bool {
         let is_spelled_alike =
             || self.spelling().is_some() == other.spelling().is_some() || self.to_text() == other.to_text();
@@ -351,7 +351,7 @@ impl Value {
             || self.children_agree(other, Self::reads_as).unwrap_or_else(|| self == other && is_spelled_alike())
     }
 
-    /// For two lists or two maps, whether their children pair up and each pair `agrees`.
+    /// Whether the children of two lists or two maps pair up, and each pair `agrees`. Other values give `None`.
     fn children_agree(&self, other: &Self, agrees: fn(&Self, &Self) -> bool) -> Option<bool> {
         match (self.view(), other.view()) {
             (View::List(ours), View::List(theirs)) => {
@@ -366,7 +366,8 @@ impl Value {
         }
     }
 
-    /// Whether both also have the same secrecy, order of keys and places, lines and revisions aside.
+    /// Whether both values read alike and have the same secrecy, order of keys and places. Lines and revisions may
+    /// differ.
     #[doc(hidden)]
     pub fn is_identical(&self, other: &Self) -> bool {
         if !self.has_provenance_of(other) {
@@ -379,7 +380,7 @@ impl Value {
             && self.children_agree(other, Self::is_identical).unwrap_or_else(|| self.reads_as(other))
     }
 
-    /// Whether this node, whatever is in it, has the marks and the source of `other`.
+    /// Whether this node has the marks and the source of `other`. Its content is not compared.
     pub(crate) fn has_provenance_of(&self, other: &Self) -> bool {
         self.marks == other.marks
             && match (self.place.as_deref(), other.place.as_deref()) {
@@ -389,7 +390,7 @@ impl Value {
             }
     }
 
-    /// A quick test that settles most comparisons. `false` decides nothing.
+    /// Whether a quick test shows the two values to be equal. After `false`, they may still be equal.
     #[inline]
     pub(crate) fn is_plainly_same(&self, other: &Self) -> bool {
         match (&self.data, &other.data) {
@@ -432,7 +433,7 @@ impl PartialEq for Value {
     }
 }
 
-/// Compact JSON, with secrets masked.
+/// Writes compact JSON, with secrets masked.
 impl fmt::Display for Value {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.view() {

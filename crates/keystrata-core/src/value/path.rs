@@ -31,7 +31,7 @@ impl KeyPath {
     /// Parses text whose segments are joined by `delimiter`.
     ///
     /// # Errors
-    /// An empty segment or an unclosed quote.
+    /// The text has an empty segment or an unclosed quote.
     pub fn parse(text: &str, delimiter: &str) -> Result<Self> {
         Ok(split(text, delimiter)?.into_iter().map(|segment| segment.text).collect())
     }
@@ -155,7 +155,7 @@ pub(crate) fn split<'a>(path: &'a str, delimiter: &str) -> Result<Segments<'a>> 
     Ok(segments)
 }
 
-/// `word` without any `[0]` at its end.
+/// Returns `word` without any indexes such as `[0]` at its end.
 pub(crate) fn without_indexes(mut word: &str) -> &str {
     while let Some((name, index)) = word.strip_suffix(']').and_then(|open| open.rsplit_once('['))
         && list_index(index).is_some()

@@ -1,4 +1,4 @@
-//! Between [`Value`] and serde's serializers, in both directions.
+//! Serializes a [`Value`], and makes one from anything that serde can serialize.
 
 use serde::ser::{self, Serialize, Serializer};
 
@@ -45,8 +45,8 @@ impl Value {
     /// Converts anything that serde can serialize.
     ///
     /// # Errors
-    /// An integer outside `i64` and `u64`, a map key that is not a scalar, or a masked secret. A
-    /// `Secret` that holds text, bytes or a number is taken, and stays secret.
+    /// The value has an integer outside `i64` and `u64`, a map key that is not a scalar, or a masked secret. A `Secret`
+    /// that holds text, bytes or a number is taken, and stays secret.
     pub fn from_serialize<T: Serialize + ?Sized>(value: &T) -> Result<Self> {
         value.serialize(ToValue).map_err(|SerializeError(error)| error)
     }
@@ -112,7 +112,7 @@ impl Serializer for ToValue {
         self.serialize_i128(number.try_into().unwrap_or(i128::MAX))
     }
 
-    // Through its shortest spelling, so that 0.1 stays 0.1.
+    // The number is widened through its shortest spelling, so that 0.1 stays 0.1.
     fn serialize_f32(self, number: f32) -> Serialized {
         Ok(number.to_string().parse().unwrap_or(f64::from(number)).into())
     }
@@ -184,7 +184,7 @@ impl Serializer for ToValue {
         Ok(Collector::new(None))
     }
 
-    /// A `HashMap` gives its keys in another order each time that it is made, which must not pass for a change.
+    /// Sorts the keys of a `HashMap`. They come in another order each time, which must not pass for a change.
     fn collect_map<K: Serialize, V: Serialize, I: IntoIterator<Item = (K, V)>>(self, entries: I) -> Serialized {
         let mut collector = Collector::new(None);
         for (key, value) in entries {

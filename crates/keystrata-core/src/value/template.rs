@@ -13,7 +13,8 @@ pub(crate) enum Part {
         name: String,
         /// Whether the name may be a key, which is tried before the outside world.
         may_be_key: bool,
-        /// An error is kept until it matters, since a higher layer may hide this value.
+        /// The value from outside the configuration. An error is kept until it matters, since a higher layer may hide
+        /// it.
         outside: Result<Option<Value>>,
         fallback: Option<Vec<Part>>,
     },

@@ -20,7 +20,7 @@ fn document(name: &str, text: &str) -> Result<Layer> {
     Ok(Layer::new(name.into(), Level::FILE, tree))
 }
 
-/// These documents, the last on top.
+/// Stacks these documents, with the last on top.
 pub(crate) fn layered(documents: &[&str]) -> Stack {
     let layers = documents.iter().enumerate().map(|(index, text)| document(&format!("{index}.yaml"), text));
     Stack { layers: layers.collect(), ..Stack::default() }
@@ -60,7 +60,7 @@ impl Stack {
         self.assign(Level::OVERRIDE, path, value.into().placed(Place::Override))
     }
 
-    /// Each name starts with `APP_`.
+    /// Adds a layer of variables, each of whose names starts with `APP_`.
     pub(crate) fn variables(mut self, pairs: &[(&str, &str)]) -> Self {
         let variable = |(name, text): &(&str, &str)| Variable {
             file: None,

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use keystrata_core::{Map, Value};
 use serde_json::Value as Json;
 
-/// Lists the aliases of the constant that is a variant's tag.
+/// The keyword that lists the aliases of a variant's tag.
 pub(super) const OTHER_TAGS: &str = "x-other-tags";
 
 /// The names by which a schema knows the keys of a map.
@@ -202,7 +202,7 @@ pub(super) fn referred_to<'a>(target: &str, root: &'a Json) -> Option<&'a Json> 
     root.pointer(target.strip_prefix('#')?)
 }
 
-/// The schema of `T` in that of `Option<T>`.
+/// Returns the schema of `T` from that of `Option<T>`. Any other schema is returned as it is.
 pub(super) fn without_null(schema: &Json) -> &Json {
     match schema["anyOf"].as_array().map(Vec::as_slice) {
         Some([inner, null]) if null["type"] == "null" => inner,

@@ -24,7 +24,7 @@ pub(super) struct Mount {
 }
 
 impl Mount {
-    /// A switch that is not a boolean leaves it on, so that validation reports the switch.
+    /// Whether the section is switched on. A switch that is not a boolean leaves it on, so that validation reports it.
     pub(super) fn is_on(&self, snapshot: &Snapshot) -> bool {
         self.switch.as_ref().is_none_or(|switch| snapshot.get::<bool>(&text(switch, snapshot)) != Ok(false))
     }
@@ -62,7 +62,7 @@ pub(super) fn check_sections(
     let unknown = checker.report(snapshot, exempt, settled_values.clone(), &reads, report);
     let instance = LazyCell::new(|| checker.schema.instance(snapshot, &settled_values));
     for ((section, checked), read) in on.iter().zip(checked).zip(&reads) {
-        // A configuration that has no such form has been reported above.
+        // If the configuration cannot be shaped for the schema, that has been reported above.
         let is_taken = |holder: &KeyPath, variant: &Variant| {
             let Ok(instance) = &*instance else { return false };
             checker.schema.variant_resolver(read).is(instance, holder, variant, &section.occurrences.branches)
@@ -96,7 +96,7 @@ impl SectionCheck {
         }
     }
 
-    /// Those of `places` that lie in the variants which the type takes, or all of them if it does not read.
+    /// Returns those of `places` that lie in the variants which the type takes, or all of them if it does not read.
     pub(super) fn places_taken(
         &self,
         checker: &Checker,
@@ -134,7 +134,7 @@ impl SectionCheck {
         UnusedPaths::new(keys.iter().filter_map(|key| within(&self.mount.path, &section, key)).collect())
     }
 
-    /// A type calls the checks of its fields, but cannot see through a type that lacks `#[settings]`.
+    /// Calls the checks that the type has not called. It cannot reach those behind a type that lacks `#[settings]`.
     fn call_remaining_checks(
         &self,
         done: &[(TypeId, KeyPath)],

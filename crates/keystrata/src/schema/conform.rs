@@ -17,13 +17,13 @@ pub(super) const DURATION_FORMAT: &str = "go-duration";
 /// Which values may be converted.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Leniency {
-    /// Only text that has no type yet. Programs in other languages may read the same document.
+    /// Only text that has no type yet is converted, since programs in other languages may read the same document.
     TextOnly,
-    /// Whatever a typed read converts.
+    /// Whatever a typed read converts is converted.
     AsTypedReads,
 }
 
-/// `1h30m` for serde's form of that duration.
+/// Turns serde's form of a duration into text such as `1h30m`.
 pub(super) fn duration_text(json: &Json) -> Option<String> {
     if json.as_object()?.len() != 2 {
         return None;
@@ -51,7 +51,7 @@ pub(super) struct SettledValues {
 }
 
 impl SettledValues {
-    /// The paths that only one of the two has, or that they have other values for.
+    /// The paths that only one of the two sets has, or for which they have different values.
     pub(super) fn differences<'a>(&'a self, other: &'a Self) -> Vec<&'a KeyPath> {
         let lacking = |one: &'a Self, other: &'a Self| {
             let is_same = |path, value: &Value| other.values.get(path).is_some_and(|other| other.is_identical(value));
@@ -75,7 +75,7 @@ pub(super) struct Conformer<'a> {
 }
 
 impl Conformer<'_> {
-    /// What does not convert is left as it is, for the validator to report.
+    /// Shapes `value` as JSON for `schemas`. What does not convert is left as it is, for the validator to report.
     pub(super) fn json(&mut self, value: &Value, schemas: &Applicable<'_>, path: &KeyPath) -> Result<Json> {
         let value = self.settled(value, schemas, path);
         Ok(match value.view() {
@@ -112,7 +112,7 @@ impl Conformer<'_> {
         })
     }
 
-    /// What stands for `value`, before anything within it is looked at.
+    /// Returns the value that stands for `value` at `path`, before anything within it is looked at.
     pub(super) fn settled(&self, value: &Value, schemas: &Applicable<'_>, path: &KeyPath) -> Value {
         let value = self.settled_values.values.get(path).unwrap_or(value);
         self.converted(value, schemas).unwrap_or_else(|| value.clone())
@@ -181,7 +181,8 @@ impl Conformer<'_> {
         kinds.into_iter().filter(|kind| schemas.allows(kind)).find_map(as_kind).or(Some(value.clone()))
     }
 
-    /// A hook that refuses is heard from when the section is read as its type.
+    /// Returns what a conversion hook makes of `value`. A hook's refusal is reported when the section is read as its
+    /// type.
     fn hooked(&self, value: &Value, schemas: &Applicable<'_>) -> Option<Value> {
         let targets = [
             ("integer", Target::Integer),

@@ -31,18 +31,18 @@ use crate::source::{Kind, Source};
 /// ```
 #[derive(Clone)]
 pub struct Declaration {
-    /// With secret defaults still in it.
+    /// The whole schema, with secret defaults still in it.
     pub(super) root: Json,
     pub(super) fields: Vec<Field>,
-    /// Each item that is not disabled.
+    /// The schema of each item that is not disabled.
     pub(super) noted: Vec<AnnotatedSchema>,
     /// Maps that must exist and cannot be null.
     pub(super) solid_sections: Vec<KeyPath>,
     /// Each serde alias that has a path of its own, and the path that it stands for.
     pub(super) other_names: Vec<(KeyPath, KeyPath)>,
-    /// For each item, disabled or not.
+    /// The secrets of each item, disabled or not.
     pub(super) secrets: Vec<Secrets>,
-    /// Likewise.
+    /// The occurrences of each item, disabled or not.
     pub(super) occurrences: Vec<Occurrences>,
 }
 
@@ -50,36 +50,36 @@ pub struct Declaration {
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Field {
-    /// Its path.
+    /// The field's path.
     pub path: KeyPath,
-    /// Its doc comment.
+    /// The field's doc comment.
     pub help: String,
-    /// Its type, in words.
+    /// The field's type, in words.
     pub kind: String,
-    /// The variables that set it, the strongest first.
+    /// The variables that set the field, the strongest first.
     pub variables: Vec<String>,
-    /// The long name of its flag.
+    /// The long name of the field's flag.
     pub flag: Option<String>,
-    /// The letter of its flag.
+    /// The letter of the field's flag.
     pub short: Option<char>,
-    /// Its deprecated paths.
+    /// The field's deprecated paths.
     pub aliases: Vec<String>,
-    /// Whether something must set it.
+    /// Whether some source must set the field.
     pub is_required: bool,
     /// Whether a change needs a restart.
     pub is_static: bool,
-    /// Whether it is secret whichever source sets it.
+    /// Whether the field is secret whichever source sets it.
     pub is_secret: bool,
     pub(super) default: Option<Json>,
-    /// Whether its default would mean the same if a file had it.
+    /// Whether the default would mean the same if a file had it.
     pub(super) does_default_read_back: bool,
-    /// It lies in a struct that may be absent, which its default must not bring into being.
+    /// Whether the field lies in a struct that may be absent, which its default must not bring into being.
     pub(super) is_dormant: bool,
     pub(super) bound_variables: Vec<String>,
 }
 
 impl Field {
-    /// Its default as JSON, unless it has none or is secret.
+    /// The field's default as JSON, unless it has none or is secret.
     pub fn default_text(&self) -> Option<String> {
         if self.is_secret { None } else { self.default.as_ref().map(Json::to_string) }
     }
@@ -103,7 +103,7 @@ struct Inherited<'a> {
     default: Option<&'a Json>,
     is_default_written: bool,
     is_one_way: bool,
-    /// The old names that it has through those of the structs.
+    /// The old names that the field has because the structs around it have old names.
     aliases: Vec<String>,
     is_required: bool,
     is_dormant: bool,
@@ -248,7 +248,7 @@ impl Declaration {
         let is_secret = is_secret || mentions_secret(schema, &Json::Null);
         let is_one_way = is_one_way || mentions(schema, &Json::Null, &|keyword, _| keyword == ONE_WAY);
         let default = default.filter(|default| !default.to_string().contains(MASK)).cloned();
-        // Other users of the machine can read a command line.
+        // A secret gets no flag by default, since other users of the machine can read a command line.
         let may_have_flag = !is_secret || (schema["x-flag"] == true && !inherited.is_secret);
         let usual_flag = if !has_no_flag && may_have_flag && !path.is_root() { Some(words(path, "-")) } else { None };
         self.fields.push(Field {
@@ -317,7 +317,7 @@ fn check_claim(claims: &BTreeMap<KeyPath, &Item>, path: &KeyPath, item: &Item) -
     })
 }
 
-/// `db-max-size` for `db.maxSize`.
+/// Joins the words of `path` in lower case with `separator`, so that `db.maxSize` gives `db-max-size`.
 fn words(path: &KeyPath, separator: &str) -> String {
     let mut spaced = String::new();
     for letter in path.segments().flat_map(|segment| segment.chars().chain([' '])) {
@@ -364,7 +364,7 @@ fn mount(root: &mut Json, path: &KeyPath, schema: Json, is_required: bool) {
     extend(root, nested.as_object().cloned().unwrap_or_default());
 }
 
-/// Serde describes `Duration` and `SystemTime` as structs, but people write them as text.
+/// Describes each `Duration` and `SystemTime` as text. Serde describes them as structs, but people write them as text.
 fn spell_durations(json: &mut Json) {
     if let Some(text) = duration_text(json) {
         *json = text.into();

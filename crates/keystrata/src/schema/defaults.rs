@@ -1,6 +1,6 @@
 //! The layer of the declared defaults.
 //!
-//! One that the program wrote as a file would merges as a file does. One of serde's applies only
+//! A default that the program wrote with `#[setting(default)]` merges as a file does. A default of serde's applies only
 //! where nothing is set, as it does in serde, unless what is set would not read without it.
 
 use std::fmt;
@@ -26,7 +26,7 @@ pub(super) struct AnnotatedSchema {
 
 pub(super) struct DeclaredDefaults {
     sections: Vec<AnnotatedSchema>,
-    /// Holds what their schemas refer to.
+    /// The whole schema, which holds what the sections' schemas refer to.
     root: Json,
     rules: Rules,
     last: Mutex<Option<(SetPaths, Value)>>,
@@ -99,7 +99,7 @@ impl<'a> DefaultsCollector<'a> {
         answer
     }
 
-    /// `inherited` is this value's part in the default of a struct around it.
+    /// Collects the defaults at `path`. `inherited` is this value's part in the default of a struct around it.
     fn value(
         &mut self,
         schema: &'a Json,

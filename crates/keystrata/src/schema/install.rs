@@ -31,7 +31,7 @@ pub(crate) struct Declared {
     pub(super) is_strict: bool,
     /// Whether the generated flags are on the command line, and so worth advising.
     pub(crate) has_flags: bool,
-    /// These two are for the `config` subcommand, which only looks.
+    /// This flag and the next are for the `config` subcommand, which only inspects the configuration.
     pub(crate) skips_checks: bool,
     pub(crate) skips_handlers: bool,
 }
@@ -201,7 +201,7 @@ fn apply_fields(mut builder: ConfigBuilder, declaration: &Declaration, has_flags
     builder
 }
 
-/// In the source that has the prefix, so that a bound name is not matched as a key too.
+/// Binds a field's variables in the source that has the prefix, so that a bound name is not matched as a key too.
 fn bind(builder: &mut ConfigBuilder, path: &str, field: &Field) {
     let existing = builder
         .steps

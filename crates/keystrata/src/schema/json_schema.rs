@@ -54,7 +54,7 @@ impl Schema {
     /// Reads a schema from a file, in the format of its extension or else JSON.
     ///
     /// # Errors
-    /// It cannot be read, is not a valid schema, or refers to something outside itself.
+    /// The file cannot be read, is not a valid schema, or refers to something outside itself.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let formats = Formats::default();
@@ -64,7 +64,7 @@ impl Schema {
         tree.and_then(|tree| Self::from_value(&tree)).map_err(|error| error.in_source(path.display()))
     }
 
-    /// Like [`from_file`](Self::from_file), for a schema that is already parsed.
+    /// Takes a schema that is already parsed, and fails as [`from_file`](Self::from_file) does.
     pub fn from_value(schema: &Value) -> Result<Self> {
         // An empty schema accepts everything, which is never what an empty file was meant to do.
         if schema.as_map().is_some_and(|map| map.is_empty()) {
@@ -96,7 +96,7 @@ impl Schema {
     /// Checks one tree by itself.
     ///
     /// # Errors
-    /// [`Invalid`](ErrorKind::Invalid), listing every problem. No value is quoted.
+    /// An [`Invalid`](ErrorKind::Invalid) error lists every problem. No value is quoted.
     pub fn check(&self, tree: &Value) -> Result<()> {
         if tree.as_map().is_none() {
             return Err(Error::from_problems(vec![Problem::new(
@@ -121,7 +121,7 @@ impl Schema {
         Applicable::of_root(&self.0.json).skeleton(&mut Vec::new())
     }
 
-    /// Returns the judge of which variants the type of `section` has taken.
+    /// Returns the resolver that tells which variants the type of `section` has taken.
     pub(super) fn variant_resolver<'a, 's>(&'a self, section: &'a SectionRead<'s>) -> VariantResolver<'a, 's> {
         VariantResolver { root: &self.0.json, parts: self.0.parts.as_ref(), section }
     }
@@ -139,7 +139,7 @@ impl Schema {
         Conformer { rules: snapshot.rules(), leniency: self.0.leniency, unknown: Vec::new(), settled_values }
     }
 
-    /// The violations outside the `exempt` paths, and the keys that it does not know.
+    /// Returns the violations outside the `exempt` paths, and the keys that the schema does not know.
     fn examine(
         &self,
         snapshot: &Snapshot,

@@ -42,7 +42,7 @@ impl<T: DeserializeOwned> LastRead<T> {
             Err(error) => return failure(error),
         };
         if let Some(cached) = lock(&self.0).as_mut().filter(|cached| cached.input.is_identical(&input)) {
-            // The newer one is what the next snapshot will share.
+            // The newer input is kept, since it is the one that the next snapshot will share.
             cached.input = input;
             return TypedRead {
                 outcome: Ok(cached.value.clone()),
@@ -69,7 +69,7 @@ impl<T: DeserializeOwned> LastRead<T> {
         if let Ok(value) = &outcome
             && !survey.depends_on_sources
         {
-            // The value that it replaces is dropped outside the lock, since that is the program's code.
+            // The replaced value is dropped outside the lock, since dropping it runs the program's code.
             let _replaced = lock(&self.0).replace(CachedRead {
                 input,
                 value: value.clone(),
@@ -80,7 +80,8 @@ impl<T: DeserializeOwned> LastRead<T> {
     }
 }
 
-/// What a strict read refuses besides unknown keys, which are left to the schema, since it knows the other sections.
+/// Returns what a strict read refuses besides unknown keys. Those are left to the schema, which knows the other
+/// sections.
 fn dropped_value<T: DeserializeOwned>(snapshot: &Snapshot, path: &str) -> Option<Error> {
     let error = snapshot.get_strict::<T>(path).err()?;
     if error.problems().is_empty() {
@@ -90,7 +91,7 @@ fn dropped_value<T: DeserializeOwned>(snapshot: &Snapshot, path: &str) -> Option
     Some(Error::new(ErrorKind::Type, problem.message.clone()).at_key(&problem.key))
 }
 
-/// The path that a read of the section at `path` means by `at`. It starts with `text`, which the read was given.
+/// Returns the full path for `at`, a key in the report of a read. The read was given `text` for the section at `path`.
 pub(super) fn within(path: &KeyPath, text: &str, at: &str) -> Option<KeyPath> {
     let rest = at.strip_prefix(text)?.trim_start_matches('.').parse().ok()?;
     Some(path.join(&rest))

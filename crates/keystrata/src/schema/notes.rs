@@ -1,6 +1,6 @@
 //! What `#[settings]` knows of a type and its schema cannot say.
 //!
-//! It is written into the schema, under keywords of our own, only while a declaration is being made.
+//! These notes are written into the schema, under keywords of our own, only while a declaration is being made.
 
 use std::any::TypeId;
 use std::cell::RefCell;
@@ -15,17 +15,17 @@ use super::applicable::{OTHER_TAGS, is_required_in, mentions, texts};
 use crate::Report;
 
 const PREFIX: &str = "x-keystrata-";
-/// The default is one that the program wrote as a file would, and not serde's.
+/// The keyword for a default that the program wrote as a file would, and that is not serde's.
 pub(super) const WRITTEN: &str = "x-keystrata-written";
-/// The value is read by code that the schema does not describe.
+/// The keyword for a value that is read by code which the schema does not describe.
 pub(super) const OWN_CODE: &str = "x-keystrata-own-code";
-/// That code has no counterpart for serializing, so serde's default may not read back.
+/// The keyword for reading code that has no counterpart for serializing, so that serde's default may not read back.
 pub(super) const ONE_WAY: &str = "x-keystrata-one-way";
-/// The schema of the field lists all its names.
+/// The keyword for a field whose schema lists all its names.
 pub(super) const NAMED: &str = "x-keystrata-named";
-/// Stands on a field with a static value, and has the `keys` and the `required` keys of the field's struct.
+/// The keyword on a field with a static value, which has the `keys` and the `required` keys of the field's struct.
 pub(super) const STRUCT: &str = "x-keystrata-struct";
-/// Is followed by the position of an [`OwnCheck`].
+/// The start of a keyword that ends with the position of an [`OwnCheck`].
 pub(super) const CHECK: &str = "x-keystrata-check-";
 
 type CheckAt = dyn Fn(&Snapshot, &str, &dyn Fn() -> bool, &mut Report<'_>) -> bool + Send + Sync;
@@ -34,14 +34,14 @@ type CheckAt = dyn Fn(&Snapshot, &str, &dyn Fn() -> bool, &mut Report<'_>) -> bo
 #[derive(Clone)]
 pub(super) struct OwnCheck {
     pub(super) kind: TypeId,
-    /// Reads the type at a path, and calls it if the test says that the section has this type there.
-    /// Returns whether it was called.
+    /// A function that reads the type at a path, and validates it if the test says that the section has this type
+    /// there. It returns whether it has validated.
     pub(super) call: Arc<CheckAt>,
 }
 
 thread_local!(static CHECKS: RefCell<Option<Vec<OwnCheck>>> = const { RefCell::new(None) });
 
-/// Runs `work`, which must not panic, and adds to `checks` those that the schemas which it makes refer to.
+/// Runs `work`, which must not panic. The checks of the schemas that it makes are added to `checks`.
 pub(super) fn while_noting<T>(checks: &mut Vec<OwnCheck>, work: impl FnOnce() -> T) -> T {
     let outer = CHECKS.replace(Some(std::mem::take(checks)));
     let made = work();
@@ -120,7 +120,7 @@ pub fn note_other_tags(tag: &'static str, aliases: &'static [&'static str]) -> i
 pub fn note_check<T: DeserializeOwned + 'static>(check: fn(&T, &mut Report<'_>)) -> impl FnMut(&mut Schema) {
     move |schema| {
         let call = move |snapshot: &Snapshot, path: &str, is_there: &dyn Fn() -> bool, report: &mut Report<'_>| {
-            // Its section has been read, so what does not read here was given to some other code.
+            // The section has been read, so a value that does not read here was given to some other code.
             let Ok(Some(value)) = snapshot.get::<Option<T>>(path) else { return false };
             let is_there = is_there();
             if is_there {

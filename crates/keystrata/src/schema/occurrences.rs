@@ -28,9 +28,9 @@ pub(super) struct Occurrences {
     pub(super) checks: Vec<(Occurrence, OwnCheck)>,
     /// The variants of enums, by the numbers that occurrences have for them.
     pub(super) branches: Vec<Branch>,
-    /// Where the schema does not describe the code that reads the value.
+    /// The paths at which the schema does not describe the code that reads the value.
     pub(super) own_code: Vec<KeyPath>,
-    /// Where a key that the schema lacks may be one of serde's aliases.
+    /// The places at which a key that the schema lacks may be one of serde's aliases.
     pub(super) alias_sites: Vec<AliasSite>,
 }
 
@@ -41,19 +41,19 @@ pub(super) struct OptionalPart {
     pub(super) required: Vec<KeyPath>,
 }
 
-/// Where the walk has got to.
+/// The place that the walk through a schema has got to.
 #[derive(Clone)]
 struct Cursor<'a> {
     pattern: KeyPath,
-    /// Each with the length of the pattern at its enum.
+    /// The variants that the place lies in, each with the length of the pattern at its enum.
     variants: Vec<(usize, Variant)>,
     has_own_path: bool,
     is_within_own_code: bool,
-    /// Whether it is a variant of an untagged enum with constraints, where each key helps to show which hold.
+    /// Whether the place is in an untagged enum with constraints, where each key helps to show which of them hold.
     is_contested: bool,
     /// The keys that only the other variants of its enum have.
     rival_keys: Vec<&'a str>,
-    /// The definitions that it lies within, each with the length of the pattern at its start.
+    /// The definitions that the place lies within, each with the length of the pattern at its start.
     open: Vec<(&'a str, usize)>,
 }
 
@@ -97,14 +97,14 @@ pub(super) struct OccurrenceCollector<'a> {
     is_strict: bool,
     /// The [`letters`] of each key in the paths that the program has marked, as secret or otherwise.
     marked: HashSet<String>,
-    /// Where the section is.
+    /// The path of the section.
     path: KeyPath,
     walked_once: HashSet<&'a str>,
     found: Occurrences,
 }
 
 impl<'a> OccurrenceCollector<'a> {
-    /// `root` holds what a schema may refer to, and `checks` what its notes do.
+    /// Makes a collector. `root` holds what a schema may refer to, and `checks` holds what its notes refer to.
     pub(super) fn new(root: &'a Json, checks: &'a [OwnCheck], builder: &'a ConfigBuilder, is_strict: bool) -> Self {
         let rules = &builder.rules;
         let paths = [&builder.secrets, &builder.statics, &builder.appended].into_iter().flatten();
@@ -167,7 +167,7 @@ impl<'a> OccurrenceCollector<'a> {
         }
     }
 
-    /// `siblings` are the keys that the other variants of the same enum have.
+    /// Collects what `schema` asks for. `siblings` are the keys that the other variants of the same enum have.
     fn value(&mut self, schema: &'a Json, mut cursor: Cursor<'a>, siblings: &[&'a str]) -> Result<()> {
         if !schema.is_object() {
             return Ok(());
@@ -194,7 +194,7 @@ impl<'a> OccurrenceCollector<'a> {
         }
         let keys = [siblings, &Applicable::new(self.root, vec![schema]).keys()].concat();
         self.contents(schema, &cursor, &keys)?;
-        // Such code often takes one item in place of the list.
+        // A field's own reading code often takes one item in place of the list.
         if cursor.is_within_own_code && properties(&schema["items"]).is_some() {
             self.value(&schema["items"], cursor.in_variant(Variant::Unknown), &[])?;
         }
@@ -292,7 +292,7 @@ impl<'a> OccurrenceCollector<'a> {
         });
     }
 
-    /// Only a type that holds itself is referred to. One pattern stands for all its deeper levels.
+    /// Follows a reference, which only a type that holds itself has. One pattern stands for all its deeper levels.
     fn definition(&mut self, target: &'a str, mut cursor: Cursor<'a>, keys: &[&'a str]) -> Result<()> {
         let Some(schema) = referred_to(target, self.root) else {
             return Ok(());

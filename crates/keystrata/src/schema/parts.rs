@@ -49,18 +49,19 @@ pub(super) fn options() -> jsonschema::ValidationOptions<'static> {
 
 pub(super) struct Subschemas {
     draft: Draft,
-    /// By the part's text, since many keys have the same one.
+    /// The compiled parts by their text, since many keys have the same schema.
     compiled: Mutex<HashMap<String, Option<Arc<Subschema>>>>,
 }
 
-/// A part as a schema of its own.
+/// One part of a schema, compiled as a schema of its own.
 pub(super) struct Subschema {
     pub(super) json: Json,
     pub(super) validator: Validator,
 }
 
 impl Subschemas {
-    /// `None` if some part of `root` might mean something else once it is taken out.
+    /// Prepares to compile the parts of `root`. It gives `None` if a part might mean something else once it is taken
+    /// out.
     pub(super) fn of(root: &Json, draft: Draft) -> Option<Self> {
         let is_whole = |(keyword, value): (&String, &Json)| {
             ["$id", "id", "$schema"].contains(&keyword.as_str()) || is_movable(keyword, value, draft)
@@ -68,7 +69,7 @@ impl Subschemas {
         if root.as_object()?.iter().all(is_whole) { Some(Self { draft, compiled: Mutex::default() }) } else { None }
     }
 
-    /// `false` also where `part` cannot be compiled alone.
+    /// Whether `part` accepts `instance`. A part that cannot be compiled alone accepts nothing.
     pub(super) fn accepts(&self, root: &Json, part: &Json, instance: &Json) -> bool {
         self.compiled(root, part).is_some_and(|part| part.validator.is_valid(instance))
     }
@@ -88,7 +89,7 @@ impl Subschemas {
     }
 }
 
-/// Whether all within refers only to the root's definitions, and sets no base of its own.
+/// Whether everything within `value` refers only to the root's definitions, and sets no base of its own.
 fn is_movable(keyword: &str, value: &Json, draft: Draft) -> bool {
     match (keyword, value) {
         ("$ref", Json::String(target)) => target.starts_with("#/$defs/") || target.starts_with("#/definitions/"),
@@ -104,7 +105,7 @@ fn is_movable(keyword: &str, value: &Json, draft: Draft) -> bool {
 pub(super) struct Separable<'a>(Vec<&'a Json>);
 
 impl<'a> Separable<'a> {
-    /// `None` if one of `schemas` may weigh the values together, as `oneOf` and `if` do.
+    /// Collects the schemas. It gives `None` if one of them may weigh the values together, as `oneOf` and `if` do.
     pub(super) fn of(root: &'a Json, schemas: &[&'a Json]) -> Option<Self> {
         let mut pending = schemas.to_vec();
         let mut found = Vec::<&Json>::new();

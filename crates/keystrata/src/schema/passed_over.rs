@@ -25,7 +25,8 @@ pub(super) struct PassedOver<'a, 's> {
 }
 
 impl PassedOver<'_, '_> {
-    /// What `value` breaks in the variants that were taken. `is_contested` says that `schema` lies in an untagged one.
+    /// Returns what `value` breaks in the variants that were taken. `is_contested` says that `schema` is in an untagged
+    /// enum.
     pub(super) fn findings(&self, schema: &Json, value: &Json, path: &KeyPath, is_contested: bool) -> Vec<Finding> {
         let mut findings = Vec::new();
         if !schema.is_object() {
@@ -73,7 +74,7 @@ impl PassedOver<'_, '_> {
         }
     }
 
-    /// The type is asked which variant it took only where one of them has something to report.
+    /// Adds the findings of the variant that was taken. The type is asked which that is only if one has any findings.
     fn add_variants(&self, schema: &Json, value: &Json, path: &KeyPath, is_contested: bool, found: &mut Vec<Finding>) {
         let Some(section) = owner(self.sections, path) else { return };
         if !section.has_read {

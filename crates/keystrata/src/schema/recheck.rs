@@ -1,6 +1,6 @@
 //! Finds that a tree satisfies a schema, by looking only where it differs from one that did.
 //!
-//! It can say only yes or "perhaps not". The whole tree is then checked, so every report is a full one.
+//! This check can say only yes or "perhaps not". The whole tree is then checked, so every report is a full one.
 
 use keystrata_core::{KeyPath, Value};
 use serde_json::Value as Json;
@@ -17,7 +17,7 @@ pub(super) struct Recheck<'a> {
     pub(super) has_contested_constraint: bool,
     pub(super) old: Conformer<'a>,
     pub(super) new: Conformer<'a>,
-    /// Where a typed read has made something else of a value than it did before.
+    /// The paths at which a typed read has made something else of a value than it did before.
     pub(super) reread: Vec<&'a KeyPath>,
 }
 
@@ -28,7 +28,8 @@ impl<'a> Recheck<'a> {
         self.values_pass(old, new, &[self.root], &applicable, &root) == Some(true)
     }
 
-    /// `required` are the schemas that the value must satisfy, and `applicable` those that shape it.
+    /// Whether `new` still passes. `required` are the schemas that it must satisfy, and `applicable` those that shape
+    /// it.
     fn value_passes(
         &mut self,
         old: &Value,
@@ -46,7 +47,7 @@ impl<'a> Recheck<'a> {
         })
     }
 
-    /// `None` unless both are maps with the same keys, whose values can be judged one by one.
+    /// Judges the values of two maps one by one. It gives `None` unless both have the same keys and can be judged so.
     fn values_pass(
         &mut self,
         old: &Value,

@@ -37,7 +37,7 @@ pub(super) fn kind_of(schema: &Json) -> String {
 }
 
 impl Field {
-    /// Its help as one line.
+    /// The first paragraph of the field's help, as one line.
     pub(crate) fn summary(&self) -> String {
         self.help.split("\n\n").next().unwrap_or_default().split_whitespace().collect::<Vec<_>>().join(" ")
     }

@@ -91,7 +91,7 @@ impl Declaration {
     /// A sample file in `yaml` or `toml`. What has no default, or is secret, is commented out.
     ///
     /// # Errors
-    /// Any other format.
+    /// The format is neither YAML nor TOML.
     pub fn sample(&self, format: &str) -> Result<String> {
         let syntax = SampleFormat::named(format)?;
         Ok(self
@@ -102,7 +102,7 @@ impl Declaration {
             .join("\n"))
     }
 
-    /// The text of each child of a struct. TOML needs the plain values first.
+    /// Returns the text of each child of a struct. Plain values come before tables, as TOML needs.
     fn blocks(&self, schema: &Json, path: &KeyPath, syntax: SampleFormat) -> Vec<(KeyPath, String)> {
         let indent = if syntax == SampleFormat::Yaml { "  ".repeat(path.segments().len()) } else { String::new() };
         let mut values = Vec::new();

@@ -30,14 +30,15 @@ struct SecretStruct {
 
 #[derive(Clone, Copy, PartialEq)]
 enum UndeclaredKeys {
-    /// A flattened map of secrets takes them.
+    /// A flattened map of secrets takes the undeclared keys.
     AreSecret,
-    /// A schema does not list serde's aliases, so any that the type takes may be one for a secret.
+    /// Any undeclared key that the type takes may be an alias of a secret, since a schema does not list serde's
+    /// aliases.
     MayBeAliases,
 }
 
 impl Secrets {
-    /// `root` holds what `schema` may refer to.
+    /// Finds the secrets in the section at `path`. `root` holds what `schema` may refer to.
     pub(super) fn of(schema: &Json, path: &KeyPath, root: &Json) -> Self {
         let mut secrets = Self::default();
         secrets.collect(schema, path, root);
@@ -71,7 +72,7 @@ impl Secrets {
         self.structs.push(SecretStruct { path: path.clone(), keys: keys.map(str::to_owned).collect(), undeclared });
     }
 
-    /// `section` is where they are mounted, and `unknown_keys` and `choices` read it as its type.
+    /// Returns the finder of secrets under undeclared keys. `unknown_keys` and `choices` read `section` as its type.
     pub(super) fn finder(self, section: String, unknown_keys: UnknownKeys, choices: ChoicesIn) -> Option<SecretFinder> {
         let find = move |structs: &[SecretStruct], snapshot: &Snapshot| {
             let unknown = LazyCell::new(|| {
@@ -108,7 +109,7 @@ impl Secrets {
 }
 
 impl SecretStruct {
-    /// Serde takes a struct's fields from a list too, where they have no names.
+    /// Whether a layer gives the struct as a list. Serde takes its fields from a list too, where they have no names.
     fn is_written_as_list(&self, snapshot: &Snapshot) -> bool {
         let path = self.path.to_text(&snapshot.rules().delimiter);
         let mut values = snapshot

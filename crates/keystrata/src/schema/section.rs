@@ -20,7 +20,7 @@ use crate::{Config, ConfigBuilder, Live, Report};
 /// A type that knows its own section, so that `main` need not. `#[settings(section = "…")]`
 /// implements it.
 pub trait Settings: DeserializeOwned + JsonSchema + Send + Sync + 'static {
-    /// Its path, validators and handlers.
+    /// The section with its path, validators and handlers.
     fn section() -> Section<Self>;
 }
 
@@ -32,22 +32,22 @@ pub trait Validate {
 
 type Check<T> = Box<dyn Fn(&T, &mut Report<'_>) + Send + Sync>;
 type Handler<T> = Box<dyn FnMut(Arc<T>) + Send>;
-/// Reads the section at a path as its type, strictly or not.
+/// A function that reads the section at a path as its type, strictly or not.
 pub(super) type ErasedCheck = Arc<dyn Fn(&Snapshot, &KeyPath, bool) -> Checked + Send + Sync>;
-/// The keys that a section's type does not know.
+/// A function that returns the keys that a section's type does not know.
 pub(super) type UnknownKeys = fn(&Snapshot, &str) -> Vec<Problem>;
-/// The paths of those, and of the values that it drops.
+/// A function that returns the paths of the keys that a section's type does not know, and of the values that it drops.
 pub(super) type UnusedKeys = fn(&Snapshot, &str) -> Result<Vec<String>>;
-/// What a section's type shows of the names and variants that it takes.
+/// A function that returns what a section's type shows of the names and variants that it takes.
 pub(super) type ChoicesIn = fn(&Snapshot, &str) -> Result<Choices>;
-/// The required fields that a section's type has done without.
+/// A function that returns the required fields that a section's type has done without.
 pub(super) type MissedFields = fn(&Snapshot, &str) -> Vec<&'static str>;
 
 /// A section that has been read.
 pub(super) struct Checked {
-    /// What its type was given, wherever only the type could settle that.
+    /// What the section's type was given, wherever only the type could settle that.
     pub(super) settled_values: Vec<(KeyPath, Value)>,
-    /// Its path and the key at which the read failed, if it did.
+    /// The section's path and the key at which the read failed, if it did.
     pub(super) stop: Option<(KeyPath, KeyPath)>,
     pub(super) has_read: bool,
     /// The key at which the read failed, if it did so because that key has no value.
@@ -55,7 +55,7 @@ pub(super) struct Checked {
     pub(super) validate: Box<dyn FnOnce(&mut Report<'_>)>,
 }
 
-/// It is given the snapshot that it saw last, if any, and the newest.
+/// A section's handler without its type. It is given the snapshot that it saw last, if any, and the newest.
 pub(super) type ErasedHandler = Box<dyn FnMut(Option<&Snapshot>, &Snapshot, &str) -> Result<Called> + Send>;
 
 /// A typed part of the configuration. Its defaults, docs and constraints come from `T`.
@@ -129,13 +129,13 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
         Self { item, checks: Vec::new(), handlers: Vec::new() }
     }
 
-    /// Moves it to `path`.
+    /// Moves the section to `path`.
     pub fn at(mut self, path: &str) -> Self {
         self.item.path = path.to_owned();
         self
     }
 
-    /// Gives it these defaults, in place of its type's.
+    /// Gives the section these defaults, in place of its type's.
     pub fn defaults(mut self, defaults: impl Serialize) -> Self {
         let as_json = |value: Value| {
             serde_json::to_value(value.revealed()).map_err(|error| Error::from_cause(ErrorKind::Type, &error))
@@ -160,14 +160,14 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Section<T> {
         self
     }
 
-    /// Keeps its keys claimed, but gives it no defaults, checks, flags, docs or handler.
+    /// Keeps the section's keys claimed, but gives it no defaults, checks, flags, docs or handler.
     pub fn disabled(mut self) -> Self {
         self.item.is_disabled = true;
         self
     }
 
-    /// Lets the configuration disable it: while its boolean `key` is false, it is neither
-    /// validated nor handled.
+    /// Lets the configuration disable the section. While its boolean `key` is false, it is neither validated nor
+    /// handled.
     pub fn enabled_by(mut self, key: &str) -> Self {
         self.item.switch = Some(key.to_owned());
         self
@@ -244,57 +244,57 @@ impl<T: DeserializeOwned + JsonSchema + Send + Sync + 'static> Setting<T> {
         self.with(keyword, [earlier, vec![name.into()]].concat())
     }
 
-    /// Sets its default, as a `T` or as it would be written in a file.
+    /// Sets the setting's default, as a `T` or as it would be written in a file.
     pub fn default(self, value: impl Serialize) -> Self {
         Self { default: Some(crate::config::serialized(&self.path, &value)), ..self }
     }
 
-    /// Describes it, for help and docs.
+    /// Describes the setting, for help and docs.
     pub fn help(self, text: &str) -> Self {
         self.with("description", text)
     }
 
-    /// Adds a deprecated path for it.
+    /// Adds a deprecated path for the setting.
     pub fn alias(self, old_path: &str) -> Self {
         self.with_one_more("x-aliases", old_path)
     }
 
-    /// Adds a variable for it. The first that is set wins.
+    /// Adds a variable for the setting. The first variable that is set wins.
     pub fn env(self, name: &str) -> Self {
         self.with_one_more("x-env", name)
     }
 
-    /// Names its flag, without dashes.
+    /// Names the setting's flag, without dashes.
     pub fn long(self, flag: &str) -> Self {
         self.with("x-flag", flag)
     }
 
-    /// Gives its flag a letter.
+    /// Gives the setting's flag a letter.
     pub fn short(self, letter: char) -> Self {
         self.with("x-short", letter.to_string())
     }
 
-    /// Gives it no flag.
+    /// Gives the setting no flag.
     pub fn no_flag(self) -> Self {
         self.with("x-flag", false)
     }
 
-    /// Keeps the value that it has at the start.
+    /// Keeps the value that the setting has at the start.
     pub fn mark_static(self) -> Self {
         self.with("x-static", true)
     }
 
-    /// Treats it as secret whichever source sets it.
+    /// Treats the setting as secret whichever source sets it.
     pub fn mark_secret(self) -> Self {
         self.with("x-secret", true)
     }
 
-    /// Its value now.
+    /// Reads the setting's current value.
     pub fn get(&self, config: &Config) -> Result<T> {
         config.get(&self.path)
     }
 
-    /// Its value, following every change.
+    /// Returns a handle to the setting's value, which follows every change.
     pub fn live(&self, config: &Config) -> Result<Live<T>> {
         config.live(&self.path)
     }

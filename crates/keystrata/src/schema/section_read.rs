@@ -12,7 +12,7 @@ use super::synonyms::AliasSite;
 pub(super) struct SectionRead<'a> {
     pub(super) path: &'a KeyPath,
     pub(super) has_read: bool,
-    /// The key that the type has missed, if that is why it has not read.
+    /// The key that the type found missing, if that is why the read failed.
     pub(super) missing_key: Option<KeyPath>,
     pub(super) alias_sites: &'a [AliasSite],
     pub(super) own_code: &'a [KeyPath],
@@ -52,7 +52,7 @@ impl UnusedPaths {
         Self { letters: paths.iter().map(|path| letters(&path.to_string())).collect(), paths }
     }
 
-    /// It goes by the exact spelling, since an unknown `max-size` says nothing of the field `max_size`.
+    /// Whether exactly this path is unused. An unknown `max-size` says nothing of the field `max_size`.
     pub(super) fn has(&self, path: &KeyPath) -> bool {
         self.paths.contains(path)
     }
@@ -69,7 +69,7 @@ impl UnusedPaths {
 
 /// What a type has shown of the variants that it takes.
 pub(super) struct VariantChoices {
-    /// Where text names a variant within serde's buffer or as a tag, and the names that may mean the same.
+    /// The names that may mean the same variant, at each path where a tag or buffered text names one.
     pub(super) names: ByPath<Vec<String>>,
     pub(super) contests: ByPath<Contest>,
 }
@@ -80,7 +80,7 @@ impl VariantChoices {
     }
 }
 
-/// Finds a value by its path as a type spells it, or else by another spelling.
+/// A table that finds a value by its path as a type spells it, or else by another spelling.
 pub(super) struct ByPath<V> {
     values: HashMap<KeyPath, V>,
     spellings: HashMap<String, KeyPath>,
@@ -105,7 +105,7 @@ pub(super) fn letters(path: &str) -> String {
     squash(path).collect()
 }
 
-/// `path` in a form that is the same whether a document, serde or Rust has spelled its keys.
+/// Returns `path` in a form that is the same whether a document, serde or Rust has spelled its keys.
 pub(super) fn place(path: &KeyPath) -> String {
     path.segments().map(letters).collect::<Vec<_>>().join(".")
 }

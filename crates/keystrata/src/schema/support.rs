@@ -42,13 +42,13 @@ impl<T: JsonSchema + ?Sized> Described for T {}
 /// Compiles only for a type that has a schema.
 pub const fn require_described<T: Described + ?Sized>() {}
 
-/// Method look-up picks [`Visit`] for a field whose type has validation, and [`Skip`] otherwise.
+/// A field to validate. Method look-up picks [`Visit`] if its type has validation, and [`Skip`] otherwise.
 #[derive(Debug)]
 pub struct Probe<'a, T>(pub &'a T);
 
 /// Validates a field.
 pub trait Visit {
-    /// Validates it.
+    /// Validates the field.
     fn visit(&self, report: &mut Report<'_>);
 }
 

@@ -16,28 +16,28 @@ use super::section::ChoicesIn;
 use crate::engine::AliasFinder;
 use crate::engine::occurrence::{Occurrence, Variant, value_at};
 
-/// Stands where a path ends, so that a pattern covers nothing beneath it.
+/// A segment that stands where a path ends, so that a pattern covers nothing beneath it.
 const END: &str = "\0end";
 
 /// A struct or an externally tagged enum, whose schema may lack some names.
 #[derive(Clone)]
 pub(super) struct AliasSite {
     pub(super) occurrence: Occurrence,
-    /// The keys that the schema has there.
+    /// The keys that the schema has at this place.
     pub(super) keys: Vec<String>,
-    /// The keys that only the other variants have there. Each may be an alias in this variant.
+    /// The keys that only the other variants have at this place. Each may be an alias in this variant.
     pub(super) rival_keys: Vec<String>,
     /// The keys that may have names which are not known.
     pub(super) fields: Vec<String>,
-    /// Those of them that have something declared beneath them.
+    /// The `fields` that have something declared beneath them.
     pub(super) declared: Vec<String>,
-    /// Whether it lies in an untagged enum with constraints, where each key helps to show which hold.
+    /// Whether the place is in an untagged enum with constraints, where each key helps to show which of them hold.
     pub(super) is_contested: bool,
-    /// Whether its one field is the name of a variant.
+    /// Whether the one field at this place is the name of a variant.
     pub(super) is_variant: bool,
 }
 
-/// `section` is where the `holders` are mounted, and `choices` reads it as its type.
+/// Returns the finder of the aliases at `alias_sites`. `choices` reads `section` as its type.
 pub(super) fn finder(alias_sites: Vec<AliasSite>, section: String, choices: ChoicesIn) -> AliasFinder {
     Arc::new(move |snapshot, earlier| {
         let mut in_doubt = Vec::new();
@@ -115,7 +115,7 @@ impl AliasSite {
         Ok(false)
     }
 
-    /// One alias for all the items where they agree on what a key means, and otherwise one for each.
+    /// Returns one alias for all the items where they agree on what a key means, and otherwise one for each item.
     fn aliases(&self, found: &Choices, snapshot: &Snapshot) -> Result<Vec<Alias>> {
         let mut uses: BTreeMap<(&str, &str), BTreeSet<KeyPath>> = BTreeMap::new();
         for (path, names) in &found.synonyms {
@@ -140,7 +140,7 @@ impl AliasSite {
         let layers = if uses.is_empty() { Vec::new() } else { snapshot.layers() };
         let is_set = |place: &KeyPath| snapshot.is_set(&place.to_text(&rules.delimiter));
         for ((written, real), mut parents) in uses {
-            // A program may read the key by the name that is written, so that stays unless something hangs on it.
+            // A program may read the key by its written name, so the key is renamed only if something depends on that.
             let is_needed = self.is_contested
                 || self.declared.iter().any(|key| key == real)
                 || parents.iter().any(|it| is_set(&it.child(real)));

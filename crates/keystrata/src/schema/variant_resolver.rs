@@ -173,7 +173,7 @@ impl VariantResolver<'_, '_> {
     }
 }
 
-/// A path has a key as a document spells it, and the instance has it as its field does.
+/// Returns the child of `json` for `key`. A path has a key as a document spells it, and the instance as its field does.
 fn child<'a>(json: &'a Json, key: &str) -> Option<&'a Json> {
     match json {
         Json::Array(items) => items.get(key.parse::<usize>().ok()?),

@@ -1,4 +1,4 @@
-//! What a declared type's schema objects to in a value that the type has read all the same.
+//! Decides which of a schema's objections stand, for a value that the declared type has read all the same.
 //!
 //! The shape in a derived schema is only a guess at what serde takes, so the type has the last word
 //! on that. The constraints that the program wrote, such as a range, hold for each value that it keeps.
@@ -28,10 +28,10 @@ pub(super) struct ViolationFilter<'a, 's> {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Verdict {
     Excused,
-    /// It is not the tag of this variant, though it may be an alias of it.
+    /// The value is not the tag of this variant, though it may be an alias of that tag.
     OtherTag,
     Constraint,
-    /// It may be about the shape, but nothing shows that the type knows better.
+    /// The error may be about the shape, but nothing shows that the type knows better.
     Shape,
 }
 
@@ -86,7 +86,7 @@ impl ViolationFilter<'_, '_> {
         let shape = |is_excused: bool| if is_excused || is_undescribed() { Verdict::Excused } else { Verdict::Shape };
         let takes = |key: &str| !section.unused_keys.has_in_any_spelling(&path.child(key));
         match error.kind() {
-            // A set takes an item twice.
+            // A set accepts an item that is written twice.
             Kind::Type { .. } | Kind::UniqueItems => Verdict::Excused,
             Kind::Minimum { limit } | Kind::Maximum { limit } if is_bound_of_width(limit, holder) => Verdict::Excused,
             Kind::Format { format } if is_ours_to_read(format, error.instance()) => Verdict::Excused,
@@ -105,7 +105,7 @@ impl ViolationFilter<'_, '_> {
                 _ => Verdict::OtherTag,
             },
             Kind::OneOfMultipleValid { .. } => shape(false),
-            // A range is the program's, but for the one with which a type refuses zero.
+            // The program wrote the range, unless it is the bound with which a type refuses zero.
             Kind::Minimum { .. } | Kind::Maximum { .. } if *error.instance().as_ref() != 0 => Verdict::Constraint,
             // Types bring formats and lengths of their own, and serde has dropped a value that breaks one.
             _ if section.unused_keys.cover(&path) => Verdict::Excused,
@@ -113,7 +113,7 @@ impl ViolationFilter<'_, '_> {
         }
     }
 
-    /// The value is held to the variant that it was read as, or else to the likeliest.
+    /// Judges the value by the variant that it was read as, or else by the likeliest one.
     fn judge_branches<'e, 'i>(
         &self,
         error: &ValidationError<'_>,
@@ -171,7 +171,7 @@ impl ViolationFilter<'_, '_> {
     }
 }
 
-/// The branches of an enum each have a type, and an `Option` is no enum in this sense.
+/// Whether `schema` is that of a derived enum, whose branches each have a type. An `Option` is no enum in this sense.
 fn is_derived_enum(schema: &Json) -> bool {
     let branches = schema["oneOf"].as_array().map(Vec::as_slice).unwrap_or_default();
     !branches.is_empty() && branches.iter().all(|branch| branch.get("type").is_some())

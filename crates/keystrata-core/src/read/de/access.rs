@@ -119,13 +119,14 @@ impl<'a, 'de, I: Iterator<Item = (&'a str, &'a Value)>> de::MapAccess<'de> for M
     }
 }
 
-/// In a map, the variable `EAST_PORT` may be the field `port` of the entry `east`.
+/// Whether this is a variable of several words. In a map, `EAST_PORT` may be the field `port` of the entry `east`.
 pub(super) fn is_long_variable(key: &str, value: &Value) -> bool {
     value.is_unplaced() && key.contains('_')
 }
 
 impl Reader<'_> {
-    /// `EU_WEST_URL` is filed within a known entry `eu`, but may be meant for a new one.
+    /// Whether no field has taken some variable here. `EU_WEST_URL` is filed within a known `eu`, but may mean a new
+    /// entry.
     fn has_untaken_long_variable(&self) -> bool {
         let Some(map) = self.value.as_map().filter(|map| map.has_loose_keys) else { return false };
         let mut origins =
@@ -137,7 +138,7 @@ impl Reader<'_> {
 /// A map key: a name for fields, or text that converts for maps keyed by numbers and enums.
 struct KeyReader<'a> {
     key: &'a str,
-    /// It is the first key of a map for which the type has listed no fields.
+    /// Whether this is the first key of a map for which the type has listed no fields.
     may_start_buffer: bool,
     parent: Reader<'a>,
 }
@@ -180,7 +181,7 @@ impl<'de> Deserializer<'de> for KeyReader<'_> {
     }
 }
 
-/// Stands in for a path that has no value.
+/// A deserializer for a path that has no value.
 pub(super) struct Absent<'a> {
     pub(super) reader: Reader<'a>,
 }

@@ -7,10 +7,10 @@ use crate::KeyPath;
 /// The choices that serde makes in one read, and that a derived schema cannot tell.
 #[derive(Debug, Default)]
 pub struct Choices {
-    /// For each key, its other names, and any name that serde does not tell apart from them.
+    /// The other names of each key, and any name that serde does not tell apart from them.
     /// The list is empty for a key that is an alias only in a variant which was not taken.
     pub synonyms: BTreeMap<KeyPath, Vec<String>>,
-    /// For each text that names a variant: that name first, and then the names that may mean the same variant.
+    /// The names for each text that names a variant: that text first, and then those that may mean the same variant.
     pub variant_names: BTreeMap<KeyPath, Vec<String>>,
     /// Each place at which serde tries alternatives: an untagged enum, or a part that it may leave out.
     pub contests: BTreeMap<KeyPath, Contest>,
@@ -29,7 +29,7 @@ impl Choices {
 pub struct Contest {
     /// How many errors serde has passed over. Each variant that fails makes at least one.
     pub refusals: usize,
-    /// How many variants have refused a value of the right kind, as an address does other text.
+    /// How many variants have refused a value of the right kind, as an address refuses malformed text.
     pub over_content: usize,
     /// The paths of refused values at which some variant has an untagged enum or forgiving code.
     /// Such a refusal has made a variant fail only if that variant has neither at the path.

@@ -13,7 +13,7 @@ pub(super) fn any_within(value: &Value, test: &impl Fn(&Value) -> bool) -> bool 
     test(value) || (value.is_container() && value.children().any(|child| any_within(child, test)))
 }
 
-/// Two layers can have one name, as two parts of a file do, but they never share its allocation.
+/// Whether both values are from one layer. Two layers can have one name, but they never share its allocation.
 pub(super) fn is_from_one_source(one: &Value, other: &Value) -> bool {
     one.place.as_ref().map(Arc::as_ptr) == other.place.as_ref().map(Arc::as_ptr)
 }

@@ -13,14 +13,14 @@ use crate::{Error, ErrorKind, Origin};
 
 /// A name that no field or variant has.
 pub(super) const CANARY: &str = "\0";
-/// What is at the heart of the value that no type takes.
+/// The number within the newtypes of the poison, which is the value that no type takes.
 pub(super) const POISON: f64 = -7.345_123_987_654_321e-301;
 
 const NOT_VALID: &str = "the value is not valid";
 /// What is left of a marker's first two bytes when it is taken for text.
 const MARKER_START: &str = "\u{fffd}\0";
 
-/// Bytes that are no text, and that say in the error which refuses them which ones they were.
+/// Returns bytes that are no text, and that carry `number` into the error which refuses them.
 pub(super) fn marker(number: usize) -> Vec<u8> {
     [b"\xff\0", number.to_string().as_bytes()].concat()
 }
@@ -34,7 +34,7 @@ pub(super) struct Fault(pub(super) Box<FaultDetails>);
 pub(super) struct FaultDetails {
     pub(super) cause: FaultCause,
     pub(super) site: Option<FaultSite>,
-    /// All that could mend it has been tried.
+    /// Whether everything that could mend the fault has been tried.
     pub(super) is_final: bool,
 }
 
@@ -51,7 +51,7 @@ pub(super) enum RefusedValue {
     Poison,
     Canary,
     Marker(usize),
-    /// Something of the configuration, in words.
+    /// The type refused a value of the configuration, which these words describe.
     Real(&'static str),
 }
 
@@ -60,7 +60,7 @@ pub(super) enum FaultCause {
     Mismatch {
         expected: String,
         found: RefusedValue,
-        /// No value of that kind would do.
+        /// Whether the type would refuse every value of the kind that it found.
         is_of_kind: bool,
     },
     UnknownVariant {
@@ -77,12 +77,12 @@ pub(super) enum FaultCause {
     NotImplied,
     /// The run is abandoned, as a signal says.
     CutShort,
-    /// No error, but word of the type that the poison goes to, and of whether it does so past serde's buffer.
+    /// This is no error. It reports which type the poison goes to, and whether it bypasses serde's buffer.
     PoisonGiven {
         to: &'static str,
         is_direct: bool,
     },
-    /// Written by the type being read, so it may quote the value.
+    /// A message that the type being read has written, and that may therefore quote the value.
     Custom(String),
     Ours(Error),
 }
@@ -93,7 +93,7 @@ impl FaultCause {
         matches!(self, Self::Custom(words) if words.contains("untagged enum"))
     }
 
-    /// Whether the program has worded it, and not out of an error of ours or of serde's.
+    /// Whether the program has worded the error itself, and has not made it out of one of ours or of serde's.
     pub(super) fn is_in_own_words(&self) -> bool {
         matches!(self, Self::Custom(words) if !Fault::is_quoted_in(words)) && !self.is_of_untagged_enum()
     }
@@ -221,7 +221,7 @@ impl fmt::Display for Fault {
             FaultCause::MissingField(field) => write!(out, "missing field `{field}`"),
             FaultCause::DuplicateField(field) => write!(out, "duplicate field `{field}`"),
             FaultCause::Ours(error) => error.fmt(out),
-            // Some types send themselves word in an error, and look for it in its text.
+            // Some types pass a signal to themselves in an error's text, so the text is kept.
             FaultCause::Custom(words) if self.0.site.as_ref().is_none_or(|site| !site.secret) => out.write_str(words),
             FaultCause::NotImplied | FaultCause::CutShort | FaultCause::PoisonGiven { .. } | FaultCause::Custom(_) => {
                 out.write_str(NOT_VALID)
@@ -301,7 +301,7 @@ impl de::Error for Fault {
     }
 
     fn missing_field(field: &'static str) -> Self {
-        // The document may have it in lower case.
+        // The document may have the field's name in lower case.
         if field.contains(char::is_uppercase) {
             raise(MISREAD);
         }

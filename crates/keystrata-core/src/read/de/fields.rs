@@ -17,7 +17,7 @@ pub(crate) struct MatchedFields<'a> {
     pub(crate) unclaimed: Vec<usize>,
 }
 
-/// `not_implied` names the fields that are known not to take a map made of longer names.
+/// Matches the keys of `section` to `fields`. `not_implied` names the fields that take no map made of longer names.
 pub(crate) fn match_fields<'a>(
     section: &'a Value,
     fields: &[&'a str],
@@ -84,7 +84,7 @@ pub(crate) fn match_fields<'a>(
     Ok(MatchedFields { claimed, unclaimed })
 }
 
-/// As much of `value` as variables have set.
+/// Returns the part of `value` that variables have set.
 fn from_variables(value: &Value) -> Option<Value> {
     let Some(map) = value.as_map() else {
         let is_variable = matches!(value.place.as_deref(), Some(Place::Variable(_)));

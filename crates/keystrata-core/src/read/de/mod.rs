@@ -48,7 +48,7 @@ pub struct Survey<T> {
     pub depends_on_order: bool,
 }
 
-/// A scalar that needs next to no converting, or the `None` of an `Option`.
+/// Reads a scalar that needs next to no converting, or the `None` of an `Option`. Anything else is declined.
 #[inline(always)]
 pub(crate) fn read_plain<'de, T: Deserialize<'de>>(value: Option<&Value>) -> Option<T> {
     if plain::is_plain::<T>(value) { T::deserialize(plain::Plain { value }).ok() } else { None }
@@ -136,7 +136,7 @@ fn read_in<T: DeserializeOwned>(
     read_absent(context, path)
 }
 
-/// An `Option` takes null, and a struct that needs no field takes an empty map.
+/// Reads a path that has no value. An `Option` is then `None`, and a struct that needs no field takes an empty map.
 #[inline(never)]
 fn read_absent<T: DeserializeOwned>(context: &ReadContext<'_>, path: &str) -> Result<T> {
     if let Some(is_declared) = &context.snapshot.rules.is_declared {

@@ -24,7 +24,7 @@ pub(super) enum Trail<'a> {
 impl Trail<'_> {
     pub(super) fn path(&self, rules: &Rules) -> KeyPath {
         match self {
-            // It was parsed once already, to find the value.
+            // The path was parsed once already to find the value, so parsing cannot fail here.
             Self::Root(path) => rules.redirected(rules.parse_path(path).unwrap_or_default()),
             Self::Resumed(_, path) => (*path).clone(),
             Self::Key(parent, key) => parent.path(rules).child(key),
@@ -59,7 +59,7 @@ pub(super) struct Notes {
     pub(super) variables_used: HashMap<String, String>,
     /// Paths at which the type has no use for the map that longer names imply.
     pub(super) not_implied: HashSet<String>,
-    /// Where that was last said.
+    /// The place at which the type last turned down an implied map.
     pub(super) turned_down: Option<FaultSite>,
     /// Paths at which the type has refused a value that has two forms, and so is given the second.
     pub(super) refused_first_form: HashSet<String>,
@@ -68,7 +68,7 @@ pub(super) struct Notes {
     pub(super) unknown_keys: Vec<Problem>,
     pub(super) readings: Vec<(String, Value)>,
     pub(super) choices: Choices,
-    /// If they are wanted, the digests of the variants that tags have named outside serde's buffer.
+    /// The digests of the variants that tags have named outside serde's buffer, if the read collects them.
     pub(super) cases: Option<Vec<u64>>,
 }
 
@@ -79,7 +79,7 @@ pub(crate) enum ReadMode {
     Value,
     SettledValues,
     UnknownKeys,
-    /// The unknown keys, and as if they were such, the values that the type refuses and goes on without.
+    /// The read finds the unknown keys, and also the values that the type refuses and goes on without.
     UnusedKeys,
     Choices,
 }
@@ -88,7 +88,7 @@ pub(crate) enum ReadMode {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum TypeBehaviour {
     Buffers,
-    /// It has failed on a value as it is written, and has read it once it was adapted.
+    /// The type has failed on a value as it is written, and has read that value once it was adapted.
     Adapted,
 }
 
@@ -113,7 +113,7 @@ pub(super) struct ReadContext<'a> {
     pub(super) is_within_declared: Cell<bool>,
     /// Whether the type is only being asked a question.
     pub(super) is_question: bool,
-    /// Made on first use, so that a plain read allocates nothing.
+    /// The notes are made on first use, so that a plain read allocates nothing.
     notes: OnceCell<Box<RefCell<Notes>>>,
 }
 
@@ -168,7 +168,7 @@ impl<'a> ReadContext<'a> {
         }
     }
 
-    /// One variable must not fill two fields, as `A_B_C` would `a.b_c` and `a_b.c`.
+    /// Records the field that takes `variable`. One variable must not fill two, as `A_B_C` would `a.b_c` and `a_b.c`.
     pub(super) fn claim(&self, variable: String, path: &str) -> Result<()> {
         match self.notes().variables_used.insert(variable, path.to_owned()) {
             Some(other) if !equal_ignoring_ascii_case(&other, path) => {

@@ -21,7 +21,7 @@ pub(super) fn is_plain<T>(value: Option<&Value>) -> bool {
         || (inner.is_some() && value.is_none_or(Value::is_null))
 }
 
-/// Declines whatever needs more converting, or explaining, which the full reader then does.
+/// A deserializer that declines whatever needs more converting or an error message. The full reader then takes over.
 #[derive(Clone, Copy)]
 pub(super) struct Plain<'a> {
     pub(super) value: Option<&'a Value>,

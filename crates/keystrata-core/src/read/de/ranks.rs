@@ -1,5 +1,5 @@
-//! Which layer a key comes from, for what merging could not settle without the type: two variants
-//! of an enum, or two names of a field.
+//! Finds which layer a key comes from. That settles what merging could not without the type: two variants of an enum,
+//! or two names of a field.
 
 use std::cmp::Reverse;
 
@@ -19,7 +19,7 @@ pub(super) type Rank = usize;
 #[derive(Clone, Copy)]
 pub(super) struct Superseded {
     pub(super) rank: Rank,
-    /// The program gave it as one whole value, so none of its fields is meant for another variant.
+    /// Whether the program gave the variant as one whole value, so that none of its fields is meant for another.
     pub(super) is_whole_default: bool,
 }
 
@@ -67,7 +67,7 @@ impl ReadContext<'_> {
         self.values_by_layer(&trail.path(self.snapshot.rules)).skip(1).all(|(_, held)| held.is_fallback())
     }
 
-    /// `value` without the keys that only the layers up to `floor` have.
+    /// Returns `value` without the keys that only the layers up to `floor` have.
     pub(super) fn above(&self, floor: Rank, value: &Value, trail: &Trail<'_>) -> Value {
         let Some(map) = value.as_map() else { return value.clone() };
         let kept = map.iter().filter_map(|(key, child)| {
@@ -78,7 +78,7 @@ impl ReadContext<'_> {
         value.holding(kept.collect(), value.marks)
     }
 
-    /// The values of one field under two names as one, with each leaf from the higher layer.
+    /// Joins the values that one field has under two names, and takes each leaf from the higher layer.
     pub(super) fn join(
         &self,
         (ours, our_trail): (&Value, &Trail<'_>),
@@ -134,7 +134,7 @@ impl ReadContext<'_> {
         Some(Superseded { rank, is_whole_default })
     }
 
-    /// What stands in for a section that is written with nothing in it.
+    /// Returns the defaults that stand in for a section that is written with nothing in it.
     pub(super) fn defaults(&self, trail: &Trail<'_>) -> Result<Value> {
         let path = trail.path(self.snapshot.rules);
         let is_default = |(rank, value): &(Rank, Value)| {

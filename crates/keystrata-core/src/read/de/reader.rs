@@ -168,14 +168,15 @@ impl<'a> Reader<'a> {
         })
     }
 
-    /// Serde also reads a struct from a list of its fields, but a list is seldom meant as that.
+    /// Reads a struct from a list of its fields, as serde does. A list is seldom meant so, and a failure is a plain
+    /// mismatch.
     #[cold]
     fn visit_fields_in_order<'de, V: Visitor<'de>>(&self, visitor: V) -> Read<V::Value> {
         let mismatch = self.mismatch(&visitor);
         self.visit_items(self.value, visitor).map_err(|_| mismatch)
     }
 
-    /// `kept` holds the values that are put together for fields.
+    /// Matches the keys that are not spelled as `fields` are. `kept` holds the values that are put together for them.
     fn match_loosely<'v: 'k, 'k>(
         &self,
         section: &'v Value,
@@ -290,7 +291,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
             return self.visit_as_written(visitor).inspect_err(|_| self.offer_second_form());
         }
         self.visit_as_written(visitor).inspect_err(|fault| {
-            // It may take the scalar in another form.
+            // The type may take the scalar in another form.
             if !self.value.is_container() && matches!(fault.0.cause, FaultCause::Mismatch { .. }) {
                 raise(BUFFERED | CONVERTIBLE);
             }

@@ -44,14 +44,15 @@ impl Reader<'_> {
         !self.context.is_within_declared.get() && self.value.as_map().is_some() && is_declared(type_name)
     }
 
-    /// Leaves it to serde to supply its own defaults.
+    /// Reads a declared type without the tree's fallbacks, so that serde supplies its own defaults.
     #[inline(never)]
     fn read_declared<'de, T: Deserialize<'de>>(self) -> Read<T> {
         self.context.is_within_declared.set(true);
         let outcome = match without_fallbacks(self.value) {
             None => self.read(),
             Some(written) => match self.with(&written).read() {
-                // Another type of the same name, or a default that only the schema has.
+                // This may be another type of the same name, or the field may have a default that only the schema
+                // knows.
                 Err(fault) if matches!(fault.0.cause, FaultCause::MissingField(_)) => self.read().map_err(|_| fault),
                 outcome => outcome,
             },
@@ -60,7 +61,8 @@ impl Reader<'_> {
         outcome
     }
 
-    /// A shorter way than [`read`](Self::read), for a scalar that neither a hook nor another field has a claim on.
+    /// Reads a scalar on which neither a hook nor another field has a claim, by a shorter way than
+    /// [`read`](Self::read).
     #[inline(always)]
     pub(super) fn read_plain<'de, T: Deserialize<'de>>(self) -> Option<T> {
         let is_plain =
@@ -114,7 +116,7 @@ impl Reader<'_> {
         })
     }
 
-    /// Places `fault`, and keeps the types further out from trying to mend it.
+    /// Ties `fault` to this value, and keeps the types further out from trying to mend it.
     #[cold]
     fn conclude(&self, fault: Fault) -> Fault {
         let mut fault = self.locate(fault);
@@ -122,7 +124,7 @@ impl Reader<'_> {
         fault
     }
 
-    /// What a field lacks may be under its alias in another layer, which serde never got to.
+    /// Reads again with aliases joined. What a field lacks may be under its alias in a layer that serde never got to.
     fn read_halves_together<'de, T: Deserialize<'de>>(self, fault: &Fault, reported: usize) -> Option<T> {
         let is_incomplete = matches!(fault.0.cause, FaultCause::MissingField(_)) && fault.0.site.is_some();
         let halves = self.value.children().filter(|child| child.as_map().is_some() || child.is_unplaced());
@@ -147,7 +149,7 @@ impl Reader<'_> {
         Fault::new(FaultCause::NotImplied)
     }
 
-    /// Succeeds if it is news that a field within takes no implied map, so that another run will differ.
+    /// Notes that a field within takes no implied map. It fails if that was known, since another run would not differ.
     fn learn_not_implied(&self) -> Read<()> {
         let site = self.context.notes().turned_down.take().unwrap_or_else(|| self.site());
         let is_own = site.path == self.trail.to_string();
@@ -160,7 +162,8 @@ impl Reader<'_> {
         Err(self.conclude(Fault::from(super::no_value()).at(site)))
     }
 
-    /// Serde is about to take this value whole. Fails, and has the run cut short, if it cannot have it as it is.
+    /// Prepares for serde to take this value whole. It cuts the run short if the value cannot be given as it is
+    /// written.
     pub(super) fn before_buffering(&self) -> Read<()> {
         self.context.depends_on_order.set(true);
         let may_pass_for_duration =

@@ -22,7 +22,7 @@ impl<'a> Reader<'a> {
         if self.value.is_implied() { self.not_implied() } else { self.misfit(expected) }
     }
 
-    /// The same fault, with no signal.
+    /// Returns the fault that [`mismatch`](Self::mismatch) gives, but raises no signal.
     #[cold]
     pub(super) fn misfit(&self, expected: &dyn Expected) -> Fault {
         match self.value.view() {
@@ -177,7 +177,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// A path, which starts at the file that named it.
+    /// Reads a path. A relative one starts at the folder of the file that named it.
     pub(super) fn path(&self) -> Read<PathBuf> {
         let (written, file) = self.path_and_file()?;
         Ok(file.and_then(Path::parent).unwrap_or(Path::new("")).join(written))
@@ -190,7 +190,7 @@ impl<'a> Reader<'a> {
         Ok(fields.into_iter().zip([file, written.into()]).collect::<Map>().into())
     }
 
-    /// A list, from text, from null or from a map whose keys are indexes.
+    /// Reads a list from text, from null or from a map whose keys are indexes.
     pub(super) fn list(&self, expected: &dyn Expected) -> Read<Value> {
         let list = text_as_list(&*self.prepared(Target::List)?)?;
         match list.view() {
@@ -208,7 +208,8 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// A numbered key is meant for this list, so it must not pass for the name of something else.
+    /// Returns the fault for a map that is no list. A numbered key is meant for this list, so the fault is placed
+    /// there.
     fn not_a_list(&self, map: &Map, expected: &dyn Expected) -> Fault {
         let Some((_, item)) = map.iter().find(|(key, item)| starts_with_index(key) && !item.may_belong_elsewhere())
         else {
@@ -217,7 +218,7 @@ impl<'a> Reader<'a> {
         self.with(item).locate(Fault::mismatch(expected, "keys that do not count 0, 1, 2 and so on without a gap"))
     }
 
-    /// A map, from JSON text, from an XML element with nothing in it, or from null.
+    /// Reads a map from JSON text, from an XML element with nothing in it, or from null.
     pub(super) fn section(&self, target: Target, expected: &dyn Expected) -> Read<Cow<'a, Value>> {
         if self.value.as_map().is_some() {
             return Ok(Cow::Borrowed(self.value));

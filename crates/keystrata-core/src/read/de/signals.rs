@@ -1,7 +1,7 @@
 //! What the reader tells itself while a type is running.
 //!
-//! The type's own code stands between the two ends, and may swallow or reword any error. So the
-//! signals travel beside the errors, and are acted on whatever the type returns.
+//! The type's own code stands between the sender and the receiver, and may swallow or reword any error. So the signals
+//! travel beside the errors, and are acted on whatever the type returns.
 
 use std::cell::Cell;
 
@@ -24,10 +24,10 @@ pub(super) fn raise(signals: u8) {
     RAISED.set(RAISED.get() | signals);
 }
 
-/// Runs `work`, and sets `heard` to the signals that it raised. They go no further.
+/// Runs `work`, and sets `heard` to the signals that it raised. They do not reach the outer read.
 #[inline(always)]
 pub(super) fn listen<T>(heard: &mut u8, work: impl FnOnce() -> T) -> T {
-    /// Also a panic of the type's must leave the outer read its own signals.
+    /// A guard that gives the outer read its own signals back, even if the type panics.
     struct Listener<'a> {
         outer: u8,
         heard: &'a mut u8,

@@ -20,7 +20,7 @@ pub(super) fn two_variants(one: &str, other: &str) -> Fault {
     error.with_remedy("keep one of them").into()
 }
 
-/// A derived `T` is a bare enum with one case for each field or variant, whichever name it is given.
+/// Whether `T` takes both names for one. A derived `T` is a bare enum with one case for each field or variant.
 fn are_one_name<'de, T: Deserialize<'de>>(one: &str, other: &str) -> bool {
     let case = |name: &str| T::deserialize(StrDeserializer::<Fault>::new(name)).ok().map(|case| discriminant(&case));
     super::adapt::is_derived_name(std::any::type_name::<T>()) && case(one).is_some() && case(one) == case(other)
@@ -39,8 +39,8 @@ impl Reader<'_> {
         self.context.snapshot.rules.case.only_match(text.trim(), variants).unwrap_or(text.trim())
     }
 
-    /// The variant that the map in `section` names, and its content. Of several, the highest layer's,
-    /// joined with what lower layers give under names that `are_aliases` of it.
+    /// Returns the variant that the map in `section` names, and its content. If it names several, the highest layer's
+    /// wins, and is joined with what lower layers give under names that `are_aliases` of it.
     pub(super) fn variant_in(
         &self,
         section: &Value,
@@ -56,7 +56,7 @@ impl Reader<'_> {
         let mut named: Vec<(&str, &Value)> =
             matched.claimed.iter().map(|(name, value)| (*name, &**value)).chain(others).collect();
         let rank = |name: &str| self.context.rank(&Trail::Key(self.trail, name));
-        // `RATE_LIMIT_BURST` continues `rate_limit` sooner than `rate`.
+        // `RATE_LIMIT_BURST` continues `rate_limit` in preference to `rate`.
         let is_outspelled = |name: &str, content: &Value| {
             content.is_implied()
                 && matched.claimed.iter().any(|(longer, _)| {

@@ -28,9 +28,9 @@ pub(super) enum WantedKind {
     Struct,
     /// An internally or adjacently tagged enum.
     Tagged,
-    /// Whatever it is given, as `serde_json::Value` does.
+    /// A type that takes whatever it is given, as `serde_json::Value` does.
     Anything,
-    /// Words of the type's own.
+    /// A type that says what it expects in words of its own.
     Other,
 }
 

@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use crate::value::key_hash::{folded_multiply, two_words};
 
-/// The bytes that the ends of a path cover.
+/// The number of bytes that the two ends of a path cover.
 const ENDS: usize = 32;
 
 /// A path's ends as words that overlap where it is short, so that most paths need no loop.
@@ -14,7 +14,7 @@ pub(super) struct Fingerprint<'a> {
     path: &'a [u8],
 }
 
-/// A path that is kept.
+/// A fingerprint that owns its bytes, so that a table can keep it.
 #[derive(Clone)]
 pub(super) struct OwnedFingerprint {
     ends: [u64; 4],

@@ -14,16 +14,16 @@ use self::table::Table;
 use crate::Value;
 use crate::merge::find::Found;
 
-/// This many paths are remembered without allocating.
+/// The number of paths that are remembered without a further allocation.
 const FIRST_CAPACITY: usize = 128;
 const GROWTH: usize = 4;
-/// Making, filling and dropping an entry costs about this many look-ups.
+/// The rough cost of making, filling and dropping an entry, counted in look-ups.
 const LOOK_UPS_PER_ENTRY: usize = 4;
-/// The last has room for two million.
+/// The number of tables. The last has room for two million paths.
 const TABLES: usize = 8;
-/// Paths may be made of what outsiders send, so there is a bound on their length and number.
+/// The length of the longest path that is remembered. Outsiders may choose the paths, so their size is bounded.
 const LONGEST_PATH: usize = 512;
-/// Of each kind, this many more are remembered than the tree has values.
+/// How many more paths are remembered than the tree has values. Present and absent paths each have this allowance.
 const SPARE_PATHS: usize = 8192;
 
 /// What a tree holds at one path.
@@ -39,23 +39,24 @@ pub(crate) enum Lookup {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Growth {
     AtOnce,
-    /// Once as much has been spent on look-ups as growing costs. Where updates come faster than
-    /// the paths come round, remembering them would only slow each read.
+    /// The table grows once as much has been spent on look-ups as growing costs. Where updates come faster than the
+    /// paths come round, remembering them would only slow each read.
     WhenEarned,
 }
 
 pub(crate) struct PathCache {
-    /// Each starts as a copy of the one before, which stays for those who are reading it.
+    /// Each table starts as a copy of the one before, which stays for the threads that are reading it.
     tables: [OnceLock<Table<Lookup>>; TABLES],
     current: AtomicUsize,
-    /// Whoever raises this makes that table. Others go on without remembering meanwhile.
+    /// The newest table that has been begun. The thread that raises this makes it, and others go on without
+    /// remembering.
     begun: AtomicUsize,
-    /// Counted apart, so that paths to nothing cannot crowd out the others.
+    /// Absent paths are counted apart, so that they cannot crowd out the others.
     absent: AtomicUsize,
     present: AtomicUsize,
     values: OnceLock<usize>,
     growth: Growth,
-    /// The reads that have found a table full.
+    /// The number of reads that have found a table full.
     turned_away: AtomicUsize,
 }
 
@@ -84,7 +85,7 @@ impl PathCache {
         self.tables[self.current.load(Ordering::Acquire) % TABLES].get()?.get(Fingerprint::of(path))
     }
 
-    /// `found` is what `root` holds at `path`.
+    /// Remembers that `root` holds `found` at `path`, if there is room.
     pub(crate) fn remember(&self, path: &str, found: Option<&Found<'_>>, root: &Value) {
         let count = if found.is_some() { &self.present } else { &self.absent };
         let known = count.load(Ordering::Relaxed);
@@ -105,7 +106,7 @@ impl PathCache {
         fn count(value: &Value) -> usize {
             1 + value.children().map(count).sum::<usize>()
         }
-        // Counted outside the cell, in which another reader would wait for it.
+        // The values are counted outside the cell, since another reader would have to wait at the cell.
         self.values.get().copied().unwrap_or_else(|| {
             let values = count(root);
             *self.values.get_or_init(|| values)

@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 use super::fingerprint::{Fingerprint, OwnedFingerprint};
 use crate::steps::step;
 
-/// Slots for each entry. With so few in use, nearly every path is in the first that is tried.
+/// The number of slots for each entry. With so few in use, nearly every path is in the first slot that is tried.
 const SPARSENESS: usize = 8;
-/// Whoever chooses the paths may choose ones that collide.
+/// The most slots that are tried for one path. Whoever chooses the paths may choose ones that collide.
 const MOST_PROBES: usize = 16;
 /// The bits of a slot that number its entry, from 1. The others are from the entry's hash.
 const NUMBER: u32 = (1 << 24) - 1;
@@ -19,15 +19,15 @@ struct CachedPath<T> {
 }
 
 pub(super) struct Table<T> {
-    /// In the order of their first reading, which is likely to be that of the next.
+    /// The entries in the order of their first reading, which is likely to be the order of the next.
     entries: Box<[OnceLock<CachedPath<T>>]>,
-    /// Whoever raises this fills that entry, so no thread ever waits for another.
+    /// The number of entries claimed. The thread that raises this fills that entry, so no thread waits for another.
     claimed: AtomicUsize,
     slots: Box<[AtomicU32]>,
 }
 
 impl<T: Clone> Table<T> {
-    /// `capacity` is a power of two.
+    /// Makes an empty table. `capacity` must be a power of two.
     pub(super) fn new(capacity: usize) -> Self {
         Self {
             entries: (0..capacity).map(|_| OnceLock::new()).collect(),
@@ -76,7 +76,7 @@ impl<T: Clone> Table<T> {
         None
     }
 
-    /// It does nothing where there is no room.
+    /// Adds an entry, or does nothing if there is no room.
     pub(super) fn insert(&self, path: OwnedFingerprint, content: T) {
         let hash = path.hash();
         let is_free = |slot: &&AtomicU32| slot.load(Ordering::Relaxed) == 0;

@@ -1,4 +1,4 @@
-//! Asking a type about one place in it: it is shown a tree that leads there, and its errors are heard.
+//! Asks a type about one place in it. The type is shown a tree that leads there, and its errors are collected.
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -15,13 +15,13 @@ use crate::read::de::want::WantedKind;
 const STOP: usize = 0;
 /// The marker in place of a value that has no bearing on the question.
 pub(super) const ASIDE: usize = 1;
-/// The markers under a key that no field has. Those of the names that are asked about follow.
+/// The markers that go under a key which no field has. The names that are asked about get the numbers after these.
 pub(super) const UNDER_CANARY: [usize; 2] = [2, 3];
 
-/// Reads a draft as one type, and drops the result.
+/// A function that reads a draft as one type, and drops the result.
 pub(super) type Attempt = fn(&Draft, &ReadContext<'_>) -> Read<()>;
 
-/// How much is asked in a pass. Each is tried only if the one before has left doubt.
+/// How much is asked in a pass. Each level is tried only if the one before has left doubt.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Thoroughness {
     /// [Stray keys](super::strays) are not asked about.
@@ -31,7 +31,7 @@ pub(super) enum Thoroughness {
     Careful,
 }
 
-/// One pass over a value.
+/// The settings and the findings of one pass over a value.
 pub(super) struct ProbeState<'a> {
     pub(super) attempt: Attempt,
     pub(super) snapshot: SnapshotRef<'a>,
@@ -72,7 +72,7 @@ impl Siblings {
 pub(super) enum Slot<'a> {
     Entry(&'a Siblings, &'a Draft),
     Variant(&'a str),
-    /// In a list, after these items.
+    /// The value is an item of a list, and follows the items `before`.
     Item {
         before: &'a [Draft],
         may_have_more: bool,
@@ -88,19 +88,19 @@ pub(super) struct Frame<'a> {
     pub(super) thoroughness: Thoroughness,
     /// How many untagged enums the way leads through.
     pub(super) contests: usize,
-    /// If there is one, the way is not laid out, and a question that has no answer yet only sets it.
+    /// A flag that forbids probing. If there is one, a question that has no answer yet only sets it.
     pub(super) unanswered: Option<&'a Cell<bool>>,
 }
 
 #[derive(Default)]
 pub(super) struct ProbeOutcome {
-    /// Each error, swallowed or not, in order.
+    /// Each error that the type made, swallowed or not, in order.
     pub(super) heard: Vec<FaultCause>,
     /// An error from a part that was read in the usual way, which knows its own place.
     pub(super) located: Option<Fault>,
     /// Whether the type got past what it was shown.
     pub(super) is_taken: bool,
-    /// Whether it ran to its end or to an error, and so has answered.
+    /// Whether the type ran to its end or to an error, and so has answered.
     pub(super) is_answer: bool,
     is_ok: bool,
 }
@@ -124,12 +124,12 @@ impl FaultCause {
         }
     }
 
-    /// Whether it is about a value of the configuration.
+    /// Whether the error is about a value of the configuration, and not about a probe.
     fn is_refusal(&self) -> bool {
         !matches!(self, Self::PoisonGiven { .. }) && self.marker().is_none()
     }
 
-    /// An untagged enum gives up with words of its own.
+    /// Whether the type worded the error itself, as an untagged enum does when it gives up.
     fn is_custom(&self) -> bool {
         matches!(self, Self::Custom(_))
     }
@@ -220,7 +220,7 @@ impl ProbeOutcome {
         self.heard[..end].iter().filter(|cause| cause.is_refusal())
     }
 
-    /// The likeliest reason why it was not taken.
+    /// The likeliest reason why the draft was not taken.
     pub(super) fn reason(&self) -> Option<Fault> {
         // A variant that takes no map, or only a duration's, is not the one that a map was meant for.
         let is_to_the_point = |cause: &&FaultCause| {
@@ -305,8 +305,8 @@ impl Frame<'_> {
         self.ask(Draft::Map([(Draft::POISON, Draft::POISON)].into())).heard.iter().any(wants_name)
     }
 
-    /// Shows `draft`, with poison right after it. That ends the run before the types further out
-    /// have to make something of a part of their value.
+    /// Shows `draft` to the type, with poison right after it. The poison ends the run before the types further out have
+    /// to make something of a part of their value.
     pub(super) fn ask(&self, draft: Draft) -> ProbeOutcome {
         let mut stop = Some(Draft::POISON);
         let mut outcome = self.run(draft, &mut stop);
@@ -325,7 +325,8 @@ impl Frame<'_> {
         std::mem::take(&mut context.notes().variables_used).into_keys().collect()
     }
 
-    /// The variants that the tags on the way here stand for, and then that of `name`. Buffered tags are left out.
+    /// Returns the digests of the variants that the tags on the way here name, and then that of `name`. Buffered tags
+    /// are left out.
     pub(super) fn cases(&self, name: &str) -> Option<Vec<u64>> {
         let context = ReadContext::for_question(self.probe.snapshot);
         context.notes().cases = Some(Vec::new());
@@ -352,7 +353,7 @@ impl Frame<'_> {
         ProbeOutcome { heard, located, is_taken: false, is_answer, is_ok }
     }
 
-    /// `stop` goes after `inner` at the first level that has room for it.
+    /// Builds the tree that leads to `inner`, and puts `stop` after it at the first level that has room.
     fn wrap(&self, inner: Draft, stop: &mut Option<Draft>) -> Draft {
         let Some((outer, slot)) = &self.outer else { return inner };
         let wrapped = match *slot {

@@ -125,7 +125,8 @@ impl Node<'_> {
         }
     }
 
-    /// A key may be an alias in one variant, and mean something else in the one that serde takes.
+    /// Keeps only the synonyms that hold in the variant which serde takes. A key may be an alias in another variant
+    /// alone.
     fn keep_synonyms_of_taken_variant(&self, draft: &Draft, within: &mut Choices) {
         let depth = self.reader.trail.path(self.reader.context.snapshot.rules).segments().len();
         let mut verdicts = HashMap::new();
@@ -141,7 +142,8 @@ impl Node<'_> {
         }
     }
 
-    /// Those of `names` that do just what the key at the end of `way` does. `None` if the draft lacks that key.
+    /// Returns those of `names` that do just what the key at the end of `way` does, or `None` if the draft lacks that
+    /// key.
     fn names_meant(&self, draft: &Draft, way: &[&str], names: &[String]) -> Option<Vec<String>> {
         let written = *way.last()?;
         let effect = |name: &str| {
@@ -157,7 +159,7 @@ impl Node<'_> {
     }
 }
 
-/// `draft` with `name` for the key at the end of `way`, and with `again` under that name too.
+/// Returns `draft` with the key at the end of `way` renamed to `name`, and with `again` as a second value for it.
 fn replaced(draft: &Draft, way: &[&str], name: &str, again: Option<&Draft>) -> Option<Draft> {
     let (step, rest) = way.split_first()?;
     match draft.chosen() {

@@ -1,7 +1,7 @@
-//! A declared type that lies, buffered, within one that is not declared.
+//! Handles a declared type that serde buffers within a type that is not declared.
 //!
-//! It must not be given serde's defaults from the tree, and serde does not name it here. So it is known by its
-//! fields: it has one for each declared key, and it has defaults of its own. Any other type is lent the tree's.
+//! The declared type must not be given serde's defaults from the tree, and serde does not name it here. So it is known
+//! by its fields: it has one for each declared key, and has defaults of its own. Any other type gets the tree's.
 
 use super::draft::Draft;
 use super::node::{Adapted, Node};

@@ -21,14 +21,14 @@ use crate::spelling::guess::{GuessDepth, candidates, may_be_respelled};
 use crate::value::marks::Marks;
 use crate::{Map, Value};
 
-/// Where any key is taken, more leftovers than this are its data and not misspelled fields.
+/// The most unclaimed keys that are guessed at where any key is taken. More are data, and not misspelled fields.
 const MOST_GUESSED_KEYS: usize = 16;
-/// With more doubtful keys than this, the guesses wait until the usual spellings have claimed theirs.
+/// The most doubtful keys that are guessed at early. With more, the usual spellings first claim their keys.
 const MOST_EARLY_GUESSES: usize = 64;
 const MOST_SINGLE_TRIES: usize = 256;
 const FIRST_NAME: usize = UNDER_CANARY[1] + 1;
 
-/// Whether a key has a field that is not known yet.
+/// The open question of whether a key has a field that is not known yet.
 struct Question<'a> {
     position: usize,
     key: &'a str,
@@ -37,7 +37,7 @@ struct Question<'a> {
 }
 
 impl<'a> Struct<'a> {
-    /// The entries that lead the type to the field `asked`, or to all that it has yet to show.
+    /// Returns the entries that lead the type to the field `asked`, or else to all the fields that it has yet to show.
     pub(super) fn siblings(&self, prerequisites: Prerequisites, asked: Option<&str>) -> Siblings {
         let mut siblings = Siblings::default();
         for (index, field) in self.fields.iter().enumerate().filter(|(_, field)| Some(&*field.known.name) != asked) {
@@ -53,7 +53,7 @@ impl<'a> Struct<'a> {
                 }
                 Ok(adapted) if is_real => siblings.after.push((key, adapted.draft.clone())),
                 Err(_) if given.value.is_null() => {}
-                // Without it, the type would go on with a value that nobody wrote.
+                // Without this marker, the type would go on with a value that nobody wrote.
                 _ => siblings.after.push((key, Draft::marker(ASIDE))),
             }
         }
@@ -63,7 +63,7 @@ impl<'a> Struct<'a> {
         siblings
     }
 
-    /// The digests of the fields that name a variant and have their real values at `reach`.
+    /// The digests of the fields that name a variant and are among `prerequisites`.
     pub(super) fn selectors(&self, prerequisites: Prerequisites) -> Vec<u64> {
         let given = self.fields.iter().filter_map(|field| field.given.as_ref());
         let mut selectors: Vec<u64> = given
@@ -155,8 +155,8 @@ impl<'a> Struct<'a> {
         Ok(())
     }
 
-    /// The unusual spellings of the keys that no field has claimed. There are hundreds for each, so they are
-    /// left out while the struct is sure to stop, and those of a key that raises no doubt come last.
+    /// Returns the unusual spellings of the keys that no field has claimed. There are hundreds for each key, so they
+    /// are left out while the struct is sure to stop. Those of a key that raises no doubt come last.
     fn guesses(&self, questions: &[Question<'_>], is_last_round: bool) -> BTreeSet<EcoString> {
         let rules = self.node.reader.context.snapshot.rules;
         let is_open = self.open_keys().is_some();
@@ -177,7 +177,7 @@ impl<'a> Struct<'a> {
         unclaimed.iter().flat_map(spellings).map(EcoString::from).collect()
     }
 
-    /// The fields that the type gets to next. `missed` gains the names of those that it requires.
+    /// Returns the fields that the type gets to next, and adds the names of those that it requires to `missed`.
     fn next_fields(&mut self, missed: &mut Vec<EcoString>, is_complete: &mut bool) -> Vec<KnownField> {
         let mut deferred: Vec<EcoString> = Vec::new();
         let mut stages = vec![Prerequisites::All, Prerequisites::Uncontested, Prerequisites::Tags];
@@ -215,7 +215,8 @@ impl<'a> Struct<'a> {
         Vec::new()
     }
 
-    /// Each marker is given twice, so that a field which takes it shows by refusing the second.
+    /// Shows the type a marker under each pending name. Each is given twice, so that a field which takes one refuses
+    /// the second.
     pub(super) fn show_pending(&self, prerequisites: Prerequisites) -> ProbeOutcome {
         let canary = UNDER_CANARY.map(|number| (Draft::text(CANARY), Draft::marker(number)));
         let names = self.pending.iter().zip(FIRST_NAME..);
@@ -236,7 +237,7 @@ impl<'a> Struct<'a> {
                 FaultCause::UnknownField { key, fields } if key == CANARY => {
                     names.extend(fields.iter().map(|&it| it.into()))
                 }
-                // It refuses unknown keys and does not list its own, so each name is tried by itself.
+                // The type refuses unknown keys and does not list its own, so each name is tried by itself.
                 _ if cause.is_about_canary()
                     && (self.node.wants(WantedKind::Tagged) || self.node.wants(WantedKind::Other)) =>
                 {

@@ -31,20 +31,20 @@ pub(super) enum Draft {
     Bytes(Arc<[u8]>),
     List(Arc<[Draft]>),
     Map(Arc<[DraftEntry]>),
-    /// What no type takes: a number within this many newtypes.
+    /// A value that no type takes, which is a number within this many newtypes.
     Poison(u8),
     /// A draft, and the value to show for it, such as the fields of a duration and `5s`.
     Translated(Arc<(Draft, Value)>),
-    /// The forms that the variants of an untagged enum want, likeliest first, and the chosen one.
+    /// The forms that the variants of an untagged enum want, likeliest first, and the position of the chosen one.
     Choice(Arc<(Vec<Draft>, AtomicUsize)>),
-    /// A value that serde does not buffer, so that its type can ask for it in the usual way, and its path.
+    /// A value that serde does not buffer, with its path. Its type asks for it in the usual way.
     Unread(Arc<(Value, String, KeyPath)>),
     /// The value of a key that the type is not shown.
     Withheld(Value),
 }
 
 impl Draft {
-    /// It has more newtypes than any type has around one value.
+    /// Poison with more newtypes than any type has around one value.
     pub(super) const POISON: Self = Self::Poison(6);
 
     pub(super) fn marker(number: usize) -> Self {
@@ -55,7 +55,7 @@ impl Draft {
         Self::Text(text.into())
     }
 
-    /// `value` as it is written.
+    /// Returns the draft of `value` as it is written.
     pub(super) fn of(value: &Value) -> Self {
         match value.view() {
             View::Null => Self::Null,
@@ -126,7 +126,7 @@ impl Draft {
     }
 }
 
-/// Hashes the shape: keys, variants and kinds, and of an integer the types that can hold it.
+/// Hashes only the shape: the keys, variants and kinds, and which types can hold each integer.
 impl Hash for Draft {
     fn hash<H: Hasher>(&self, state: &mut H) {
         discriminant(self.chosen()).hash(state);
@@ -144,7 +144,7 @@ impl Hash for Draft {
     }
 }
 
-/// Answers as serde's own buffer does, so that a draft means the same inside one and outside.
+/// A deserializer that answers as serde's own buffer does, so that a draft means the same inside a buffer and outside.
 #[derive(Clone, Copy)]
 pub(super) struct DraftReader<'a>(pub(super) &'a Draft, pub(super) &'a ReadContext<'a>);
 
@@ -153,7 +153,8 @@ impl<'a> DraftReader<'a> {
         DraftMapAccess { entries: entries.iter(), value: self }
     }
 
-    /// A derived name is a bare enum with one case for each variant, whichever alias it was read from.
+    /// Notes which variant was read. A derived name is a bare enum with one case for each variant, whichever alias gave
+    /// it.
     fn note_case<T>(self, read: &T) {
         if let Some(mut notes) = self.1.existing_notes()
             && let Some(cases) = &mut notes.cases
@@ -261,12 +262,12 @@ impl<'de> de::MapAccess<'de> for DraftMapAccess<'_> {
         seed.deserialize(self.value)
     }
 
-    /// Serde asks in this way for a value that it reads as a type, and not for its buffer.
+    /// Reads a value that serde wants as a type, and not for its buffer.
     fn next_value<T: Deserialize<'de>>(&mut self) -> Read<T> {
         match self.value {
             DraftReader(Draft::Unread(unread), context) => {
                 let reader = Reader { value: &unread.0, trail: &Trail::Resumed(&unread.1, &unread.2), context };
-                // What goes on in there says nothing of the place that is asked about.
+                // The errors of an unbuffered value say nothing of the place that is asked about.
                 return if context.is_question { overhear(|| reader.read()).0 } else { reader.read() };
             }
             DraftReader(Draft::Poison(_), _) => {

@@ -112,7 +112,7 @@ impl OpenMap<'_> {
         })
     }
 
-    /// Of all the endings of the variables' names, those that start with a field of an entry.
+    /// Returns those endings of the variables' names that start with a field of an entry.
     fn starts_of_fields(&self, given: &[(&str, &Value)]) -> HashSet<String> {
         let mut endings = Map::new();
         let mut head = None;
@@ -145,7 +145,7 @@ impl OpenMap<'_> {
         })
     }
 
-    /// An entry, and beside it each variable that was filed within it but names a longer entry.
+    /// Returns an entry, and beside it each variable that was filed within it but names a longer entry.
     fn hoisted(&self, name: &str, value: &Value, starts_field: &dyn Fn(&str) -> bool) -> Vec<(String, Value)> {
         let may_be_longer = |key: &str, inner: &Value| {
             is_long_variable(key, inner) && word_cuts(key).any(|(_, rest)| starts_field(rest))
@@ -172,7 +172,7 @@ struct Group<'a> {
     first: (&'a str, &'a Value),
 }
 
-/// Each variable under the entry that its first words name.
+/// Groups the variables by the entry that their first words name.
 fn grouped<'a, T>(
     variables: &[(&'a str, &'a Value)],
     own: &[(&'a str, &Value, T)],

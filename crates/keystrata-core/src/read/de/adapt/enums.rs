@@ -1,4 +1,4 @@
-//! Enums, whose variants are different values however the maps of their layers merge.
+//! Adapts a value to an enum, whose variants are different values however the maps of their layers merge.
 
 use std::sync::Arc;
 
@@ -21,7 +21,7 @@ use crate::{Problem, Value};
 type VariantMatch = (Adapted, Vec<String>);
 
 impl Frame<'_> {
-    /// Serde's complaint of too few fields, which has the real name of a struct variant at this place.
+    /// Returns the words in which serde refuses a struct variant at this place. They have the variant's real name.
     pub(super) fn real_name(&self) -> Option<String> {
         // Any other variant might take the empty list, which nobody wrote.
         let wants = self.wants();
@@ -45,7 +45,7 @@ impl Frame<'_> {
 }
 
 impl Node<'_> {
-    /// An externally tagged enum.
+    /// Adapts `section` to an externally tagged enum.
     pub(super) fn variant(&self, section: &Value) -> Read<Adapted> {
         let are_aliases = |one: &str, other: &str| {
             let ours = self.enter(Slot::Variant(one), Default::default());
@@ -83,7 +83,7 @@ impl Node<'_> {
         fields.given().count()
     }
 
-    /// A struct or map, in which a tag may name a variant.
+    /// Adapts `section` to a struct or map, in which a tag may name a variant.
     pub(super) fn tagged(&self, section: &Value) -> Read<Adapted> {
         let context = self.reader.context;
         let trail = self.reader.trail;
@@ -127,8 +127,8 @@ impl Node<'_> {
         Ok(adapted)
     }
 
-    /// Serde takes the first variant that does not fail, even if that leaves keys unused. So the
-    /// lower layers are left out, one by one, if that lets a variant take every key of the higher ones.
+    /// Adapts `section` to an untagged enum. Serde takes the first variant that does not fail, even if that leaves keys
+    /// unused. So the lower layers are left out, one by one, if that lets a variant take every key of the higher ones.
     pub(super) fn untagged(&self, section: &Value) -> Read<Adapted> {
         let context = self.reader.context;
         let trail = self.reader.trail;
@@ -219,8 +219,8 @@ impl Node<'_> {
         before.iter().any(|name| !unused.contains(name) && counts(name))
     }
 
-    /// A flattened `Option` looks like an enum whose last variant takes anything, so its keys were left out
-    /// with the lower layers. This puts back each of them, unless a key of a higher layer then goes unused.
+    /// Puts back the keys of each flattened `Option`, unless a key of a higher layer then goes unused. Such an `Option`
+    /// looks like an enum whose last variant takes anything, so its keys were left out with the lower layers.
     fn with_optional_parts(&self, (mut best, unused): VariantMatch, floor: Rank, fields: &Struct<'_>) -> Adapted {
         let is_harmless = |key: &String| unused.contains(key) || !self.is_above(floor, key);
         let mut kept = Vec::new();
@@ -237,7 +237,7 @@ impl Node<'_> {
         best
     }
 
-    /// The section without what the layers up to `floor` give the enum, which if it is flattened is not all.
+    /// Returns the section without what the layers up to `floor` give the enum. Fields beside a flattened enum stay.
     fn above(&self, floor: Rank, fields: &Struct<'_>, kept: &[&str]) -> Value {
         let context = self.reader.context;
         let trail = self.reader.trail;

@@ -13,7 +13,8 @@ use crate::spelling::fields::is_irregular;
 use crate::value::key_hash::identical;
 
 impl Node<'_> {
-    /// The draft of `section`, if it is such a case. The keys at the positions `strays` are given as they are written.
+    /// Returns the draft of `section`, if each key is exactly a known field. The keys at `strays` are given as they are
+    /// written.
     pub(super) fn with_exact_fields(&self, section: &Value, strays: &[usize]) -> Option<Adapted> {
         let map = section.as_map()?;
         let is_simple = self.kinds().len() == 1 && !section.is_implied() && !self.frame.probe.finds_dropped_values;
@@ -70,7 +71,8 @@ impl Node<'_> {
         })
     }
 
-    /// A struct complains of a field that is given again at the end only if it has taken all its values.
+    /// Whether the struct with the field `name` takes all its values. Only then does it complain of that field given
+    /// again.
     fn gets_through(&self, entries: &[DraftEntry], name: &str) -> bool {
         let twice = entries.iter().cloned().chain([(Draft::text(name), Draft::POISON)]).collect();
         let heard = self.frame.ask(Draft::Map(twice)).heard;

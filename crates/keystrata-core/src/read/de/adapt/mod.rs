@@ -40,7 +40,7 @@ fn attempt<'de, T: Deserialize<'de>>(draft: &Draft, context: &ReadContext<'_>) -
     T::deserialize(DraftReader(draft, context)).map(drop)
 }
 
-/// Tells types apart. Two that share it have the same code, and so the same answers.
+/// Returns a number that tells types apart. Two types that share it have the same code, and so give the same answers.
 #[inline]
 pub(super) fn identity<'de, T: Deserialize<'de>>() -> usize {
     attempt::<T> as Attempt as usize
@@ -111,7 +111,7 @@ fn unless_a_value_is_dropped<T>(typed: Read<T>, heard: Vec<FaultCause>) -> Read<
     }
 }
 
-/// What one pass over a value has come to.
+/// The result of one pass over a value.
 struct PassResult {
     adapted: Read<Adapted>,
     meets_optional_part: bool,

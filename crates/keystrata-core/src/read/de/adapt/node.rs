@@ -17,15 +17,15 @@ use crate::{Problem, Value, View};
 
 /// How many ways of filling in the choices beneath one value are tried.
 const MOST_COMBINATIONS: usize = 256;
-/// Serde has no longer tuple, so later items are taken to be all alike.
+/// The length of serde's longest tuple. Later items are taken to be all alike.
 const LONGEST_TUPLE: usize = 16;
 
-/// A draft, and what comes with it.
+/// A draft, with the unknown keys, variables and open choices that were found in it.
 #[derive(Clone)]
 pub(super) struct Adapted {
     pub(super) draft: Draft,
     pub(super) unknown_keys: Vec<Problem>,
-    /// The loose variables in it, and where each went.
+    /// The loose variables in the draft, and where each went.
     pub(super) variables: Vec<(String, FaultSite)>,
     pub(super) choices: Vec<Arc<(Vec<Draft>, AtomicUsize)>>,
 }
@@ -37,7 +37,7 @@ impl From<Draft> for Adapted {
 }
 
 impl Adapted {
-    /// Takes over what comes with a part, and returns its draft.
+    /// Takes over the unknown keys, variables and choices of `part`, and returns its draft.
     pub(super) fn absorb(&mut self, part: Self) -> Draft {
         self.unknown_keys.extend(part.unknown_keys);
         self.variables.extend(part.variables);
@@ -45,7 +45,7 @@ impl Adapted {
         part.draft
     }
 
-    /// Goes through the combinations of its choices, likeliest first, until `is_right`.
+    /// Goes through the combinations of the draft's choices, likeliest first, until `is_right` accepts one.
     pub(super) fn choose(&self, mut is_right: impl FnMut() -> bool) -> bool {
         let start: Vec<usize> = self.choices.iter().map(|choice| choice.1.load(Ordering::Relaxed)).collect();
         let count = self.choices.iter().fold(1, |count: usize, choice| count.saturating_mul(choice.0.len()));
@@ -108,7 +108,7 @@ impl<'a> Node<'a> {
         self.reader.misfit(&&*words.join(", or "))
     }
 
-    /// The answer to `question`. What `ask` gives is kept for other values if it says so.
+    /// Returns the answer to `question`. `ask` gives the answer, and whether it may be kept for other values.
     pub(super) fn fact(&self, question: impl Hash, ask: impl FnOnce() -> (bool, bool)) -> bool {
         let question = digest(question);
         if !self.frame.is_careful()
@@ -148,12 +148,12 @@ impl<'a> Node<'a> {
     pub(super) fn holds_for_shape(&self, cause: &FaultCause) -> bool {
         match cause {
             FaultCause::Custom(words) => self.wants.stock_words.contains(&digest(words)),
-            // The name of a variant that it has is a shape of its own.
+            // Each known variant's name is a shape of its own, so all unknown names share one shape.
             _ => cause.is_about_shape() || matches!(cause, FaultCause::UnknownVariant { .. }),
         }
     }
 
-    /// `adapted`, with its choices so made that the type takes it.
+    /// Returns `adapted`, with its choices made so that the type takes it.
     pub(super) fn verified(&self, adapted: Adapted) -> Read<Adapted> {
         if !adapted.choose(|| self.takes(&adapted.draft).is_ok()) {
             self.takes(&adapted.draft)?;
@@ -161,7 +161,7 @@ impl<'a> Node<'a> {
         Ok(adapted)
     }
 
-    /// The same, where more hangs on it than the error that reading the whole draft would give.
+    /// Verifies `adapted` only where a later read of the whole draft would not give a good enough error.
     pub(super) fn checked(&self, adapted: Adapted) -> Read<Adapted> {
         if self.frame.is_careful() || self.kinds().len() > 1 || self.wants.is_in_optional_part {
             self.verified(adapted)
@@ -201,11 +201,11 @@ impl<'a> Node<'a> {
                 let dropped = Problem::new(trail.to_string(), "dropped");
                 return Ok(Adapted { unknown_keys: vec![dropped], ..Draft::of(value).into() });
             }
-            // That keeps a strict read from taking the whole as it stands, without this part.
+            // Noting a change keeps a strict read from taking the whole as it stands, without this part.
             if self.wants.is_in_optional_part && probe.finds_unknown_keys {
                 self.note_change();
             }
-            // What is valid as it stands is the type's business, whatever we make of its parts.
+            // A value that is valid as it stands is left to the type, whatever we make of its parts.
             let is_valid = || {
                 changes == probe.changes.get()
                     && !doubt::needs_adapting(value, context)
@@ -269,7 +269,8 @@ impl<'a> Node<'a> {
         }
     }
 
-    /// Serde would take `[1, 2]` for seconds and nanoseconds, when it was meant for another variant.
+    /// Whether a list here would be misread. Serde takes `[1, 2]` for a duration even if it was meant for another
+    /// variant.
     fn is_no_duration(&self) -> bool {
         let takes_list = self.kinds().any(|kind| kind.takes_list() || kind == WantedKind::Anything);
         self.is_untagged() && self.wants(WantedKind::Duration) && !takes_list

@@ -6,9 +6,9 @@ use std::thread;
 use crate::read::de::fault::Read;
 use crate::{Error, ErrorKind, Value};
 
-/// Deeper than any ordinary configuration, and shallow enough for any thread's stack.
+/// A depth that is beyond any ordinary configuration, and shallow enough for any thread's stack.
 const SHALLOW: usize = 24;
-/// Several times what an unoptimized build needs.
+/// The stack for one level of nesting, which is several times what an unoptimized build needs.
 const STACK_PER_LEVEL: usize = 256 << 10;
 
 thread_local!(static HAS_ROOM: Cell<bool> = const { Cell::new(false) });

@@ -1,4 +1,4 @@
-//! The form in which a scalar is given.
+//! Chooses the form in which a scalar is given to its type.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -11,17 +11,17 @@ use crate::read::de::want::WantedKind;
 use crate::value::convert::{BYTE_SIZE_EXPECTED, as_embedded, hocon_size, parse_bool, parse_float, parse_integer};
 use crate::{Target, Value};
 
-/// How plainly a value is of some kind.
+/// How plainly a value is of some kind. The plainest form is tried first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum FormRank {
-    /// A number or boolean, or text that YAML would take for one.
+    /// The value is a number or boolean, or text that YAML would take for one.
     Typed,
-    /// Text, for a type that is written as text.
+    /// The value is text, and the type is written as text.
     Written,
     Converted,
 }
 
-/// Whether `text` spells a value of this kind so plainly that it is one sooner than it is text.
+/// Whether `text` spells a value of this kind so plainly that the kind is preferred to text.
 fn spells(text: &str, kind: WantedKind) -> bool {
     let digits = text.trim().trim_start_matches(['+', '-']);
     let keeps_digits = |number: f64| {
@@ -62,7 +62,7 @@ impl Node<'_> {
             match self.in_form(kind, words).and_then(|draft| self.takes(&draft).map(|()| draft)) {
                 Ok(draft) if options.iter().any(|option| digest(option) == digest(&draft)) => {}
                 Ok(draft) => options.push(draft),
-                // That the value is not taken as it is written says least about what is wanted.
+                // A refusal of the value as it is written says least about what is wanted, so it is not reported.
                 Err(_) if words.is_empty() => {}
                 Err(fault) => refusal = refusal.or(Some(fault)),
             }
@@ -185,7 +185,7 @@ impl Node<'_> {
         if variants.contains(&name) { Draft::Name(name.into()) } else { Draft::text(text) }
     }
 
-    /// `a,b` as a list, or null as a section.
+    /// Adapts a scalar as a container: `a,b` as a list, or null as a section.
     fn as_container(&self) -> Result<Adapted, Option<Fault>> {
         let value = &self.reader.value.as_placed();
         let reader = self.reader.with(value);

@@ -1,8 +1,8 @@
 //! The keys of a struct that are no fields, such as labels for a flattened map.
 //!
-//! People may write ever new ones, and to ask about each would be to ask for each item. So once a place has had
-//! many, one that raises no doubt is given as it is written, as it would be if nothing beside it needed adapting.
-//! If the type then makes any error, it is asked after all.
+//! People may write ever new labels, and asking about each would mean asking for each item. So once a place has had
+//! many such keys, one that raises no doubt is given as it is written. If the type then makes any error, it is asked
+//! about the key after all.
 
 use smallvec::SmallVec;
 

@@ -20,7 +20,7 @@ use crate::{Error, ErrorKind, Value};
 pub(super) struct StructField {
     pub(super) known: KnownField,
     takes_no_implied_map: bool,
-    /// What matching gave it, before any alias was joined with it.
+    /// The value that matching gave the field, before any alias was joined with it.
     matched: Option<Value>,
     pub(super) given: Option<FieldValue>,
 }
@@ -34,13 +34,13 @@ impl StructField {
 pub(super) struct FieldValue {
     pub(super) value: Value,
     pub(super) adapted: Read<Adapted>,
-    /// Only a value that reads shows it.
+    /// The field's role, which only a value that reads can show.
     role: Option<FieldRole>,
     pub(super) is_tag: bool,
-    /// Serde does not buffer it.
+    /// Whether serde reads the value without buffering it.
     pub(super) is_direct: bool,
     pub(super) is_in_optional_part: bool,
-    /// If it names a variant, on which other fields may depend: the digest of both names.
+    /// The digest of the field's name and of the variant that it names, if it names one. Other fields may depend on it.
     pub(super) selector: Option<u64>,
 }
 
@@ -66,7 +66,7 @@ impl<'a> Struct<'a> {
         self.fields.iter().filter_map(|field| Some((&*field.known.name, field.given.as_ref()?)))
     }
 
-    /// Whether it belongs to a variant of an untagged enum.
+    /// Whether the field belongs to a variant of an untagged enum.
     pub(super) fn is_contested(&self, given: &FieldValue) -> bool {
         self.node.is_untagged() || given.role.is_some_and(|role| role.is_contested)
     }
@@ -180,7 +180,7 @@ impl<'a> Struct<'a> {
             let fault = given.as_ref().and_then(|given| given.adapted.as_ref().err());
             let is_turned_down = fault.is_some_and(|fault| matches!(fault.0.cause, FaultCause::NotImplied));
             self.fields[index].given = given;
-            // That frees the keys in the implied map for other fields.
+            // Turning down the implied map frees its keys for other fields, so they are matched again.
             if is_turned_down && !std::mem::replace(&mut self.fields[index].takes_no_implied_map, true) {
                 return self.give_values(unanswered);
             }
@@ -267,7 +267,7 @@ impl<'a> Struct<'a> {
         }
     }
 
-    /// The error for a field that is given twice has its real name.
+    /// Finds a field's role by giving the field twice, since the error for that has its real name.
     fn role_at(&self, frame: &Frame<'_>, draft: &Draft) -> Read<Option<FieldRole>> {
         if frame.type_info.role.get().is_none() {
             let outcome = frame.ask(draft.clone());
@@ -287,7 +287,7 @@ impl<'a> Struct<'a> {
         self.node.reader.context.rank_of(value, &Trail::Key(self.node.reader.trail, name))
     }
 
-    /// Of two names for one field, the higher layer's wins, leaf by leaf.
+    /// Joins the values of two names for one field. The higher layer's value wins, leaf by leaf.
     fn join_aliases(&mut self, unanswered: Option<&Cell<bool>>) -> Read<()> {
         let Node { reader, .. } = self.node;
         for (one, other) in (0..self.fields.len()).flat_map(|one| (0..one).map(move |other| (other, one))) {
@@ -342,7 +342,7 @@ impl<'a> Struct<'a> {
         Ok(())
     }
 
-    /// Whether both are names of one struct variant of a flattened enum.
+    /// Whether both fields are names of one struct variant of a flattened enum.
     fn are_one_variant(&self, one: usize, other: usize, unanswered: Option<&Cell<bool>>) -> bool {
         let names = [one, other].map(|index| &*self.fields[index].known.name);
         self.node.fact(("one variant", names), || {
@@ -358,7 +358,8 @@ impl<'a> Struct<'a> {
         })
     }
 
-    /// Two flattened copies of a struct have the same names for their fields, under different prefixes.
+    /// Whether the type takes both fields at once. Two flattened copies of a struct have the same names under different
+    /// prefixes.
     fn takes_both(&self, one: usize, other: usize, unanswered: Option<&Cell<bool>>) -> bool {
         let one = &self.fields[one];
         let other = &self.fields[other];
@@ -381,7 +382,7 @@ impl<'a> Struct<'a> {
         })
     }
 
-    /// Of the variants of one flattened enum, the highest layer's wins.
+    /// Keeps only the highest layer's variant of each flattened enum.
     fn drop_lower_variants(&mut self) -> Read<()> {
         let is_variant = |given: &FieldValue| given.role.is_some_and(|role| role.primary.is_none());
         if self.given().filter(|(_, given)| is_variant(given)).count() < 2 {
@@ -394,7 +395,7 @@ impl<'a> Struct<'a> {
         named.sort();
         for (index, (rank, name)) in named.iter().enumerate() {
             let Some((higher_rank, higher)) = named[index + 1..].last() else { break };
-            // It has a rival if no enum misses it.
+            // The variant competes with a higher one if no enum misses it when it is left out.
             let is_spare = self.node.fact(("spare", &named[index..]), || {
                 let ask_without = |name| self.node.frame.ask(self.siblings(Prerequisites::All, name).with([]));
                 let with = ask_without(None);

@@ -1,5 +1,5 @@
-//! What a type has answered about one place in it. Answers hold no values, and last as long as the
-//! configuration does, so the items of a list and all later reads share them.
+//! What probing has shown about one place in a type. It holds no values and lasts as long as the configuration does, so
+//! the items of a list and all later reads share it.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
@@ -9,17 +9,17 @@ use hashbrown::HashTable;
 
 use crate::read::de::want::WantedKind;
 
-/// Some answers are about keys, of which users can write ever new ones.
+/// The most answers that one table keeps. Some are about keys, of which users can write ever new ones.
 const MOST_ANSWERS: usize = 1 << 16;
 
-/// A place that has had so many keys that are no fields is taken to have data for keys.
+/// The number of keys that are no fields, after which a place is taken to have data for its keys.
 pub(super) const MOST_STRAYS: usize = 8;
 
 pub(super) fn digest(question: impl Hash) -> u64 {
     BuildHasherDefault::<DefaultHasher>::default().hash_one(question)
 }
 
-/// Answers by the digest of their question. Its lock is never held while a type runs.
+/// A table of answers by the digest of their question. Its lock is never held while a type runs.
 pub(super) struct DigestMap<V>(RwLock<HashTable<(u64, V)>>);
 
 impl<V> Default for DigestMap<V> {
@@ -50,7 +50,7 @@ pub(crate) struct TypeInfo {
     /// What this place is to the struct that has it as a field.
     pub(super) role: OnceLock<FieldRole>,
     pub(super) facts: DigestMap<bool>,
-    /// The keys that it takes besides its fields, by the variants that have been named.
+    /// The keys that this place takes besides its fields, by the variants that have been named.
     pub(super) open_keys: DigestMap<OpenKeys>,
     /// The first keys that have turned out to be no fields.
     strays: RwLock<Arc<Vec<EcoString>>>,
@@ -59,7 +59,7 @@ pub(crate) struct TypeInfo {
 }
 
 impl TypeInfo {
-    /// The answers for the place that `step` leads to.
+    /// Returns what is known about the place that `step` leads to.
     pub(super) fn within(&self, step: impl Hash) -> Arc<Self> {
         let step = digest(step);
         self.within.get(step).unwrap_or_else(|| self.within.set(step, Arc::default()))
@@ -90,19 +90,19 @@ impl TypeInfo {
 pub(super) struct Wants {
     pub(super) kinds: Vec<(WantedKind, String)>,
     pub(super) variants: Vec<&'static str>,
-    /// The same names as each enum lists them.
+    /// The names of the variants again, in the lists and the order that each enum has for them.
     pub(super) variant_lists: Vec<&'static [&'static str]>,
-    /// How many untagged enums it lies in, itself included.
+    /// How many untagged enums the place lies in, itself included.
     pub(super) contests: usize,
     /// The digests of the messages that the type gives for any refused value, such as an untagged enum's.
     pub(super) stock_words: Vec<u64>,
-    /// Serde does not buffer it.
+    /// Whether serde reads the value without buffering it.
     pub(super) is_direct: bool,
-    /// The type goes on whatever it is given here.
+    /// Whether the type goes on whatever it is given here.
     pub(super) forgives: bool,
-    /// The place lies in a part that the type leaves out at any error, such as a flattened `Option`.
+    /// Whether the place lies in a part that the type leaves out at any error, such as a flattened `Option`.
     pub(super) is_in_optional_part: bool,
-    /// It is a field of such a part, and a flattened map gets the entries that the part has not come to.
+    /// Whether the place is a field of an optional part, whose unread entries go on to a flattened map.
     pub(super) is_before_open_map: bool,
     /// How many errors other variants make on the way here.
     pub(super) refusals_before: usize,
@@ -112,14 +112,14 @@ pub(super) struct Wants {
 #[derive(Clone)]
 pub(super) struct KnownField {
     pub(super) name: EcoString,
-    /// The digests of the fields that named a variant, each with that variant, when it was found.
+    /// The digests of the tags, each with the variant that it named, under which this field was found.
     pub(super) under: Vec<u64>,
     pub(super) prerequisites: Prerequisites,
     pub(super) type_info: Arc<TypeInfo>,
 }
 
 impl KnownField {
-    /// Whether it belongs to an untagged enum or an `Option` that is flattened into its struct.
+    /// Whether the field belongs to an untagged enum or an `Option` that is flattened into its struct.
     pub(super) fn is_contested(&self) -> bool {
         self.type_info.role.get().is_some_and(|role| role.is_contested)
             || self.type_info.wants.get().is_some_and(|wants| wants.is_in_optional_part)
@@ -137,9 +137,9 @@ pub(super) enum Prerequisites {
 
 #[derive(Clone, Copy)]
 pub(super) struct FieldRole {
-    /// Its name whichever alias gives it, or `None` if it names the variant of a flattened enum.
+    /// The field's real name, whichever alias gives it. It is `None` for the variant of a flattened enum.
     pub(super) primary: Option<&'static str>,
-    /// It belongs to a variant of an untagged enum.
+    /// Whether the field belongs to a variant of an untagged enum.
     pub(super) is_contested: bool,
 }
 

@@ -21,7 +21,7 @@ pub(in crate::read::de) fn is_buffering(type_name: &str) -> bool {
     type_name.contains("ContentVisitor")
 }
 
-/// Whether this is the name of that buffer itself, which some copies ask for as they would for any type.
+/// Whether this is the name of serde's buffer itself, which some copies of it ask for as they would for any type.
 pub(super) fn is_buffer(type_name: &str) -> bool {
     type_name.split('<').next().is_some_and(|name| name.ends_with("::Content"))
 }
@@ -55,7 +55,7 @@ enum Untagged {
     External(Result<(), ()>),
 }
 
-/// Fails if the serde that we are built with differs in any of it, since values could then be misread.
+/// Fails if the serde that we are built with differs in anything that we rely on, since values could then be misread.
 pub(in crate::read::de) fn check_serde(snapshot: SnapshotRef<'_>) -> Read<()> {
     static DIFFERENCE: OnceLock<Option<&str>> = OnceLock::new();
     let Some(what) = DIFFERENCE.get_or_init(|| difference(&ReadContext::new(snapshot))) else { return Ok(()) };
