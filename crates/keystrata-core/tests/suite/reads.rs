@@ -1,6 +1,6 @@
 //! Typed reads.
 
-use keystrata_core::{ErrorKind, Target, Value};
+use keystrata_core::{ErrorKind, Snapshot, Target, Value};
 use keystrata_test_support::refused;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -12,14 +12,22 @@ fn read<T: DeserializeOwned>(written: &str) -> keystrata_core::Result<T> {
 }
 
 #[test]
-fn integers_are_exact_and_never_a_silent_zero() {
+fn integers_are_exact() {
     assert_eq!(
         (read("18446744073709551615"), read("-9223372036854775808"), read("'0x1f'"), read("1e3")),
         (Ok(u64::MAX), Ok(i64::MIN), Ok(31), Ok(1000))
     );
+}
+
+#[test]
+fn a_value_that_is_no_such_integer_is_an_error() {
     for written in ["256", "-1", "1.5", "abc", "''", "true", "[1]", "18446744073709551616"] {
         refused(read::<u8>(written), ErrorKind::Type, &["0.yaml line 1", "`k`", "u8"]);
     }
+}
+
+#[test]
+fn a_number_too_large_for_f32_is_an_error() {
     refused(read::<f32>("1e39"), ErrorKind::Type, &["range"]);
 }
 
@@ -30,15 +38,24 @@ fn a_string_keeps_the_spelling_of_what_looked_like_a_number() {
     }
 }
 
+#[derive(Debug, Deserialize, PartialEq)]
+enum Mode {
+    Fast,
+    Limited { rate: u8 },
+}
+
 #[test]
 fn enums_and_fields_ignore_case() {
-    #[derive(Debug, Deserialize, PartialEq)]
-    enum Mode {
-        Fast,
-        Limited { rate: u8 },
-    }
     assert_eq!((read("fast"), read("{limited: {RATE: 2}}")), (Ok(Mode::Fast), Ok(Mode::Limited { rate: 2 })));
+}
+
+#[test]
+fn an_unknown_variant_is_told_the_known_ones() {
     refused(read::<Mode>("slow"), ErrorKind::Type, &["`Fast`, `Limited`"]);
+}
+
+#[test]
+fn a_missing_field_is_named_under_its_variant() {
     refused(read::<Mode>("{limited: {}}"), ErrorKind::Missing, &["k.Limited.rate"]);
 }
 
@@ -59,23 +76,34 @@ fn a_strict_read_lists_unknown_keys() {
     );
 }
 
-#[test]
-fn a_hook_converts_and_a_default_hides_no_error() {
+fn with_hook() -> Snapshot {
     let hook = |value: &Value, target| match (value.as_str(), target) {
         (Some("many"), Target::Integer) => Ok(Some(Value::from(100))),
         (Some("few"), _) => Err("say how many".to_owned()),
         _ => Ok(None),
     };
-    let config = layered(&["{a: many, b: few}"]).convert(hook).load().unwrap();
-    assert_eq!(
-        (config.get("a"), config.get::<String>("a").unwrap().as_str(), config.get_or("c", 3)),
-        (Ok(100), "many", Ok(3))
-    );
-    refused(config.get_or("b", 3), ErrorKind::Type, &["`b`", "say how many"]);
+    layered(&["{a: many, b: few}"]).convert(hook).load().unwrap()
 }
 
 #[test]
-fn recursive_types_read_to_the_limit_on_depth() {
+fn a_hook_converts_only_for_its_target() {
+    let config = with_hook();
+    assert_eq!(config.get("a"), Ok(100));
+    assert_eq!(config.get::<String>("a").unwrap(), "many");
+}
+
+#[test]
+fn a_default_stands_in_for_an_absent_value() {
+    assert_eq!(with_hook().get_or("c", 3), Ok(3));
+}
+
+#[test]
+fn a_default_hides_no_error_of_a_hook() {
+    refused(with_hook().get_or("b", 3), ErrorKind::Type, &["`b`", "say how many"]);
+}
+
+/// Reads deep chains that end in `size` as a tagged enum, an untagged enum and a flattened struct.
+fn read_deep_chains(size: &str) -> [keystrata_core::Result<()>; 3] {
     #[derive(Deserialize)]
     #[serde(tag = "kind")]
     #[allow(dead_code)]
@@ -105,15 +133,21 @@ fn recursive_types_read_to_the_limit_on_depth() {
         format!("{}{{kind: Link, size: {size}}}{}", "{kind: Link, next: ".repeat(depth), "}".repeat(depth))
     };
     // Serde copies an untagged enum at each level, which makes the deepest too slow for a test.
-    let outcomes = |size| {
-        [
-            read::<Tagged>(&chain(125, size)).map(drop),
-            read::<Untagged>(&chain(40, size)).map(drop),
-            read::<Flat>(&chain(125, size)).map(drop),
-        ]
-    };
-    assert_eq!(outcomes("'1'"), [Ok(()), Ok(()), Ok(())]);
-    for outcome in outcomes("many") {
+    [
+        read::<Tagged>(&chain(125, size)).map(drop),
+        read::<Untagged>(&chain(40, size)).map(drop),
+        read::<Flat>(&chain(125, size)).map(drop),
+    ]
+}
+
+#[test]
+fn recursive_types_read_to_the_limit_on_depth() {
+    assert_eq!(read_deep_chains("'1'"), [Ok(()), Ok(()), Ok(())]);
+}
+
+#[test]
+fn a_bad_value_deep_in_a_recursive_type_is_named() {
+    for outcome in read_deep_chains("many") {
         refused(outcome, ErrorKind::Type, &["next.size"]);
     }
 }

@@ -11,11 +11,23 @@ fn expand(text: &str) -> Result<Snapshot> {
 }
 
 #[test]
-fn a_cycle_or_a_missing_name_is_an_error_unless_it_is_hidden() {
+fn a_cycle_is_an_error() {
     refused(expand("{a: '${b}', b: 'x${a}'}"), ErrorKind::Interpolation, &["a.yaml line 1", "b -> a -> b"]);
     refused(expand("a: {b: '${a}'}"), ErrorKind::Interpolation, &["cycle"]);
+}
+
+#[test]
+fn a_missing_name_is_an_error() {
     refused(expand("\na: ${NONE}"), ErrorKind::Interpolation, &["a.yaml line 2", "${NONE}"]);
+}
+
+#[test]
+fn an_unclosed_reference_is_an_error() {
     refused(expand("a: ${open"), ErrorKind::Interpolation, &["not closed"]);
+}
+
+#[test]
+fn a_missing_name_is_no_error_if_a_higher_layer_hides_it() {
     assert_eq!(interpolated("a: ${NONE}").set_override("a", 1).load().unwrap().get("a"), Ok(1));
 }
 

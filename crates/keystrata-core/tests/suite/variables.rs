@@ -52,38 +52,42 @@ fn variables_alone_fill_a_struct_and_agree_with_reads_by_path() {
     assert_eq!((config.get("pool.max_size"), config.get("pool")), (Ok(4), Ok(read.pool)));
 }
 
+#[derive(Debug, Deserialize, PartialEq)]
+struct Inner {
+    wait: u64,
+    code: String,
+    verbose: bool,
+    limit: Duration,
+    hosts: Vec<u8>,
+    pool: Pool,
+}
+
+#[derive(Debug, Deserialize, PartialEq)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+enum Cache {
+    Memory { size: u16 },
+}
+
+#[derive(Deserialize)]
+struct Outer {
+    cache: Cache,
+    #[serde(flatten)]
+    inner: Inner,
+}
+
+const FOR_OUTER: [(&str, &str); 7] = [
+    ("APP_WAIT", "9"),
+    ("APP_CODE", "9"),
+    ("APP_VERBOSE", "on"),
+    ("APP_LIMIT", "2s"),
+    ("APP_HOSTS", "1,2"),
+    ("APP_POOL_MAX_SIZE", "3"),
+    ("APP_CACHE_SIZE", "5"),
+];
+
 #[test]
 fn text_takes_its_type_inside_flatten_and_tagged_enums() {
-    #[derive(Debug, Deserialize, PartialEq)]
-    struct Inner {
-        wait: u64,
-        code: String,
-        verbose: bool,
-        limit: Duration,
-        hosts: Vec<u8>,
-        pool: Pool,
-    }
-    #[derive(Debug, Deserialize, PartialEq)]
-    #[serde(tag = "kind", rename_all = "lowercase")]
-    enum Cache {
-        Memory { size: u16 },
-    }
-    #[derive(Deserialize)]
-    struct Outer {
-        cache: Cache,
-        #[serde(flatten)]
-        inner: Inner,
-    }
-    let pairs = [
-        ("APP_WAIT", "9"),
-        ("APP_CODE", "9"),
-        ("APP_VERBOSE", "on"),
-        ("APP_LIMIT", "2s"),
-        ("APP_HOSTS", "1,2"),
-        ("APP_POOL_MAX_SIZE", "3"),
-        ("APP_CACHE_SIZE", "5"),
-    ];
-    let read: Outer = app(&["cache: {kind: memory}"], &pairs).get("").unwrap();
+    let read: Outer = app(&["cache: {kind: memory}"], &FOR_OUTER).get("").unwrap();
     assert_eq!(
         read.inner,
         Inner {
@@ -96,7 +100,11 @@ fn text_takes_its_type_inside_flatten_and_tagged_enums() {
         }
     );
     assert_eq!(read.cache, Cache::Memory { size: 5 });
-    let bad = app(&["cache: {kind: memory}"], &[&pairs[1..], &[("APP_WAIT", "soon")]].concat());
+}
+
+#[test]
+fn bad_text_inside_flatten_names_its_variable() {
+    let bad = app(&["cache: {kind: memory}"], &[&FOR_OUTER[1..], &[("APP_WAIT", "soon")]].concat());
     refused(bad.get::<Outer>(""), ErrorKind::Type, &["variable APP_WAIT", "`wait`", "u64"]);
 }
 
@@ -113,6 +121,10 @@ fn either_spelling_overrides_a_camel_case_key() {
     {
         assert_eq!(app(documents, &[(name, "4")]).get::<Retry>("").unwrap().retry_count, 4, "{name}");
     }
+}
+
+#[test]
+fn two_spellings_of_one_key_that_disagree_are_refused() {
     refused(
         layered(&["retryCount: 3"]).variables(&[("APP_RETRYCOUNT", "4"), ("APP_RETRY_COUNT", "5")]).load(),
         ErrorKind::Ambiguous,
@@ -120,19 +132,27 @@ fn either_spelling_overrides_a_camel_case_key() {
     );
 }
 
+const ALIKE_KEYS: [&str; 1] = ["{a: {b_c: 1}, a_b: {c: 2}}"];
+
 #[test]
 fn a_name_that_matches_two_keys_names_both() {
-    let both = ["{a: {b_c: 1}, a_b: {c: 2}}"];
     refused(
-        layered(&both).variables(&[("APP_A_B_C", "3")]).load(),
+        layered(&ALIKE_KEYS).variables(&[("APP_A_B_C", "3")]).load(),
         ErrorKind::Ambiguous,
         &["APP_A_B_C", "`a.b_c`", "`a_b.c`"],
     );
+}
+
+#[test]
+fn double_underscores_say_where_the_levels_are() {
     assert_eq!(
-        tree(&app(&both, &[("APP_A__B_C", "3"), ("APP_NEW__DEEP_KEY", "4")])),
+        tree(&app(&ALIKE_KEYS, &[("APP_A__B_C", "3"), ("APP_NEW__DEEP_KEY", "4")])),
         json!({ "a": { "b_c": "3" }, "a_b": { "c": 2 }, "new": { "deep_key": "4" } })
     );
+}
 
+#[test]
+fn a_name_that_matches_two_fields_names_both() {
     #[derive(Deserialize)]
     #[allow(dead_code)]
     struct Clash {
