@@ -27,7 +27,7 @@ pub(super) enum Thoroughness {
     /// [Stray keys](super::strays) are not asked about.
     Hasty,
     Usual,
-    /// Each value is tried by itself, which finds the one that a type refuses.
+    /// Each value is tried by itself, which finds the one that the type refuses.
     Careful,
 }
 
@@ -140,7 +140,7 @@ impl ProbeOutcome {
         self.duplicates().next()
     }
 
-    /// Each variant of an untagged enum may have its own name for a field that is given twice.
+    /// The real names of the fields that were given twice. Each variant of an untagged enum may have its own.
     pub(super) fn duplicates(&self) -> impl Iterator<Item = &'static str> {
         self.heard
             .iter()

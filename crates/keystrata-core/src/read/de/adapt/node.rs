@@ -252,7 +252,7 @@ impl<'a> Node<'a> {
         let text = if may_be_text { self.reader.text_of_list() } else { None };
         if let Some(text) = text {
             let as_text = || Node::new(self.reader.with(&text), self.frame).scalar();
-            // If only a declaration made it a list, it reads as it would undeclared.
+            // If only a declaration made the variable a list, it reads as it would without the declaration.
             if self.reader.context.has_one_source(self.reader.trail) {
                 return as_text().or_else(|_| self.container(value));
             }

@@ -66,7 +66,7 @@ impl Node<'_> {
                 Err(_) if words.is_empty() => {}
                 Err(fault) => refusal = refusal.or(Some(fault)),
             }
-            // Only an untagged enum further out can have reason to prefer another.
+            // Only an untagged enum further out can have reason to prefer another form.
             if !options.is_empty() && self.frame.contests == 0 {
                 break;
             }
