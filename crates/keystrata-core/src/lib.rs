@@ -11,6 +11,8 @@ mod origin;
 
 mod error;
 
+mod text;
+
 mod value;
 
 mod spelling;
@@ -65,4 +67,9 @@ pub mod internal {
     };
     pub use crate::value::ser::{EXPOSED_TOKEN, MASK, SECRET_TOKEN, is_value_serializer};
     pub use crate::value::time::format_time;
+
+    /// The one place where bytes become text.
+    pub mod text {
+        pub use crate::text::*;
+    }
 }
