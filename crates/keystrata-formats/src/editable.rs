@@ -4,16 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 
 use keystrata_core::Result;
-
-use crate::encoding::{BYTE_ORDER_MARK, Units, decode, decode_exactly};
-
-enum Charset {
-    Unicode(Units),
-    #[cfg(feature = "properties")]
-    Latin1,
-    #[cfg(feature = "xml")]
-    Declared(&'static encoding_rs::Encoding),
-}
+use keystrata_core::internal::text::{BYTE_ORDER_MARK, Charset, Legacy, decode_as_saved, normalize};
 
 /// A document that is to be changed.
 pub struct Editable {
@@ -30,15 +21,14 @@ impl std::fmt::Debug for Editable {
     }
 }
 
-fn open(format: &str, bytes: &[u8]) -> Result<(String, Charset)> {
-    #[cfg(feature = "xml")]
-    if let Some((text, encoding)) = crate::xml::in_declared_encoding(bytes).filter(|_| format == "xml") {
-        return Ok((text.into_owned(), Charset::Declared(encoding)));
-    }
-    match (decode_exactly(bytes), format) {
+/// Returns the charsets that the format of this name allows besides Unicode.
+fn legacy_charsets(format: &str) -> Legacy {
+    match format {
         #[cfg(feature = "properties")]
-        (Err(_), "properties") => Ok((bytes.iter().copied().map(char::from).collect(), Charset::Latin1)),
-        (decoded, _) => decoded.map(|(text, units)| (text.into_owned(), Charset::Unicode(units))),
+        "properties" => crate::properties::LEGACY_CHARSETS,
+        #[cfg(feature = "xml")]
+        "xml" => crate::xml::LEGACY_CHARSETS,
+        _ => Legacy::Refused,
     }
 }
 
@@ -54,9 +44,9 @@ impl Editable {
     /// # Errors
     /// They are not text.
     pub fn new(format: &str, bytes: &[u8]) -> Result<Self> {
-        let (saved, charset) = open(format, bytes)?;
-        let (text, encoding) = decode(saved.as_bytes())?;
-        Ok(Self { charset, text: text.into_owned(), line_end: encoding.line_end, saved })
+        let (saved, charset) = decode_as_saved(bytes, legacy_charsets(format))?;
+        let (text, encoding) = normalize(saved.clone(), charset)?;
+        Ok(Self { charset, saved: saved.into_owned(), text: text.into_owned(), line_end: encoding.line_end() })
     }
 
     /// Without a byte-order mark, and with `\n` for every line end.
@@ -70,27 +60,25 @@ impl Editable {
         let start: usize = self.text.chars().zip(edited.chars()).map_while(alike).sum();
         let kept: usize = self.text[start..].chars().rev().zip(edited[start..].chars().rev()).map_while(alike).sum();
         let old = self.as_saved(start)..self.as_saved(self.text.len() - kept);
-        let new = self.with_line_ends(&edited[start..edited.len() - kept], &old);
-        // `US-ASCII` and `ISO-8859-1` are read as Windows-1252, which has more letters than they do.
-        #[cfg(feature = "xml")]
-        let new = match self.charset {
-            Charset::Declared(_) => {
-                let is_safe = |letter: char| letter.is_ascii() || self.text.contains(letter);
-                new.chars()
-                    .map(|letter| if is_safe(letter) { letter.into() } else { format!("&#{};", u32::from(letter)) })
-                    .collect()
-            }
-            _ => new,
-        };
-        let text = [&self.saved[..old.start], &new, &self.saved[old.end..]].concat();
-        match self.charset {
-            Charset::Unicode(units) => units.encode(text),
-            // What is new is written in ASCII, with escapes.
-            #[cfg(feature = "properties")]
-            Charset::Latin1 => text.chars().map(|letter| u8::try_from(letter).unwrap_or(b'?')).collect(),
-            #[cfg(feature = "xml")]
-            Charset::Declared(encoding) => encoding.encode(&text).0.into_owned(),
+        let mut new = self.with_line_ends(&edited[start..edited.len() - kept], &old);
+        if self.charset.is_declared() {
+            new = self.with_character_references(&new);
         }
+        self.charset.encode([&self.saved[..old.start], &new, &self.saved[old.end..]].concat())
+    }
+
+    /// Escapes each letter that the document does not hold yet. `US-ASCII` and `ISO-8859-1` are read as
+    /// Windows-1252, which has more letters than they do.
+    fn with_character_references(&self, new: &str) -> String {
+        let mut escaped = String::new();
+        for letter in new.chars() {
+            if letter.is_ascii() || self.text.contains(letter) {
+                escaped.push(letter);
+            } else {
+                escaped += &format!("&#{};", u32::from(letter));
+            }
+        }
+        escaped
     }
 
     /// A line that was in the `old` part too keeps its own end. The others end as the first there does.

@@ -23,10 +23,9 @@
 #[cfg(test)]
 mod agreement;
 mod editable;
-mod encoding;
+
 mod lookalikes;
 mod patch;
-#[doc(hidden)]
 pub mod sops;
 mod splice;
 mod support;
@@ -64,8 +63,8 @@ mod yaml;
 use std::sync::Arc;
 
 pub use editable::Editable;
-pub use encoding::{Encoding, decode};
 use keystrata_core::format::{Format, FormatWriter, ParseContext};
+pub use keystrata_core::internal::text::{Encoding, decode};
 use keystrata_core::{Error, ErrorKind, KeyPath, Result, Value};
 pub use variable_name::{name_clash, variable_name, variable_name_as_spelled};
 

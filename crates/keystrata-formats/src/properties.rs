@@ -1,20 +1,23 @@
 //! Java properties, in UTF-8 or Latin-1. Dots in names nest.
 
-use std::borrow::Cow;
 use std::collections::HashSet;
 
 use keystrata_core::format::ParseContext;
+use keystrata_core::internal::text::{Legacy, decode_allowing};
 use keystrata_core::{KeyPath, Limits, Map, Result, Value};
 
 use crate::flat::{self, Pair, dotted, is_beneath};
 use crate::patch::Patch;
+use crate::profiles;
 use crate::support::{Budget, Lines, known_document, lines_with_offsets, nested};
-use crate::{decode, profiles};
 
+/// Latin-1 is the format's own default.
+pub(crate) const LEGACY_CHARSETS: Legacy = Legacy::Latin1;
 const BLANKS: [char; 3] = [' ', '\t', '\x0c'];
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
-    flat::nest(&in_force(&decode_or_latin1(bytes)?, context)?.pairs, context.limits())
+    let (text, _) = decode_allowing(bytes, LEGACY_CHARSETS)?;
+    flat::nest(&in_force(&text, context)?.pairs, context.limits())
 }
 
 /// What stands before a line of `#---`, which is how Spring parts documents, or before the end.
@@ -41,18 +44,6 @@ fn in_force(text: &str, context: &ParseContext<'_>) -> Result<Part> {
     first.pairs.extend(parts.flat_map(|part| part.pairs));
     first.pairs.retain(|pair| !profiles::is_selector(&pair.name));
     Ok(first)
-}
-
-/// Latin-1 is the format's own default. Bytes that are control codes there mean another code page.
-fn decode_or_latin1(bytes: &[u8]) -> Result<Cow<'_, str>> {
-    decode(bytes).map(|(text, _)| text).or_else(|error| {
-        let has_utf8 = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
-        if has_utf8 || bytes.iter().any(|byte| matches!(byte, 0 | 0x80..=0x9f)) {
-            return Err(error);
-        }
-        let text: String = bytes.iter().copied().map(char::from).collect();
-        Ok(decode(text.as_bytes())?.0.into_owned().into())
-    })
 }
 
 fn ends_in_escape(text: &str) -> bool {

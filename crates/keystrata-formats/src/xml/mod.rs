@@ -6,5 +6,5 @@ mod read;
 mod write;
 
 pub(crate) use edit::edit;
-pub(crate) use read::{in_declared_encoding, parse};
+pub(crate) use read::{LEGACY_CHARSETS, parse};
 pub(crate) use write::write;

@@ -3,14 +3,16 @@
 use std::borrow::Cow;
 
 use keystrata_core::format::ParseContext;
+use keystrata_core::internal::text::{Legacy, decode_allowing};
 use keystrata_core::{Map, Position, Result, Value};
 use quick_xml::errors::{Error as XmlError, IllFormedError};
 use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 
-use crate::decode;
 use crate::support::{Budget, Lines, duplicate, push_repeated};
+
+pub(crate) const LEGACY_CHARSETS: Legacy = Legacy::XmlDeclaration;
 
 /// The key of an element's text, when it also has attributes or children.
 pub(super) const TEXT_KEY: &str = "#text";
@@ -28,7 +30,7 @@ struct Element {
 }
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
-    let text = decode_as_declared(bytes)?;
+    let (text, _) = decode_allowing(bytes, LEGACY_CHARSETS)?;
     let lines = Lines::new(&text);
     let mut budget = Budget::new(context.limits());
     let mut reader = Reader::from_str(&text);
@@ -93,22 +95,6 @@ fn describe(error: &XmlError) -> Cow<'static, str> {
             "this end tag does not close the open element; write `<` in a value as `&lt;`".into()
         }
         other => other.to_string().into(),
-    }
-}
-
-/// The text of a document that declares a legacy encoding, and is in it.
-pub(crate) fn in_declared_encoding(bytes: &[u8]) -> Option<(Cow<'_, str>, &'static encoding_rs::Encoding)> {
-    let head = String::from_utf8_lossy(&bytes[..bytes.len().min(200)]);
-    let label = head.strip_prefix("<?xml")?.split("?>").next()?.split_once("encoding")?.1.split(['"', '\'']).nth(1)?;
-    let legacy = encoding_rs::Encoding::for_label(label.as_bytes())
-        .filter(|encoding| encoding.output_encoding() != encoding_rs::UTF_8)?;
-    Some((legacy.decode_without_bom_handling_and_without_replacement(bytes)?, legacy))
-}
-
-fn decode_as_declared(bytes: &[u8]) -> Result<Cow<'_, str>> {
-    match in_declared_encoding(bytes) {
-        Some((text, _)) => Ok(decode(text.as_bytes())?.0.into_owned().into()),
-        None => Ok(decode(bytes)?.0),
     }
 }
 

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "tests")]
 
+mod charsets;
 mod dialects;
 mod document;
 mod ini;
