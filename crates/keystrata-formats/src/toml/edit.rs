@@ -4,10 +4,11 @@
 
 use std::ops::Range;
 
-use keystrata_core::{KeyPath, Result, Value};
+use keystrata_core::{KeyPath, Position, Result, Value};
 use toml_edit::{Datetime, Document, InlineTable, Item, Key, Table};
 
-use super::read::{describe, parse};
+use super::parser_error;
+use super::read::parse;
 use super::write::{to_inline, write};
 use crate::members::edit_each_key;
 use crate::patch::Patch;
@@ -15,7 +16,10 @@ use crate::splice::{self, Dialect, Inside, Member, Node, Shape};
 use crate::support::{after_comments, nested, no_such_place};
 
 pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
-    let document = Document::parse(original).map_err(|error| describe(original, &error))?;
+    let document = Document::parse(original).map_err(|error| {
+        let offset = error.span().map_or(0, |span| span.start);
+        parser_error(error.message().trim().to_owned()).at_position(Position::of_offset(original, offset))
+    })?;
     let segments = Vec::from_iter(path.segments());
     let mut item = document.as_item();
     let mut depth = 0;

@@ -1,176 +1,194 @@
-//! Builds a tree from the document of `toml_edit`.
+//! Builds a tree from the events of `toml_parser`.
 
-use std::ops::Range;
+use std::borrow::Cow;
+use std::num::IntErrorKind;
 
 use keystrata_core::format::ParseContext;
-use keystrata_core::{Map, Position, Result, Value};
-use toml_edit::{Document, Item, TableLike};
+use keystrata_core::{Error, Limits, Position, Result, Value};
+use toml_datetime::Datetime;
+use toml_parser::decoder::ScalarKind;
+use toml_parser::parser::{Event, EventKind};
+use toml_parser::{Raw, Source};
 
-use super::quick;
+use super::events::{describe, events};
+use super::table::{KeyPart, Table};
+use super::{MAX_NESTING, too_deep};
 use crate::decode;
-use crate::support::{Budget, Lines, syntax, too_deep_for_parser};
+use crate::support::{Lines, syntax};
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     let (text, _) = decode(bytes)?;
-    count_values(&text, Budget::new(context.limits()))?;
-    quick::document(&text).map_or_else(|| read_document(&text), Ok)
+    let source = Source::new(&text);
+    let limits = context.limits();
+    TomlReader { source, events: &events(source, limits)?, lines: &Lines::new(&text), limits }.document()
 }
 
-fn read_document(text: &str) -> Result<Value> {
-    let document = Document::parse(text).map_err(|error| describe(text, &error))?;
-    Ok(read_item(document.as_item(), &Lines::new(text)))
+/// The key `a.b.c` has the parents `a` and `b`, and the last part `c`.
+struct DottedKey<'a> {
+    parents: Vec<KeyPart<'a>>,
+    last: KeyPart<'a>,
 }
 
-pub(super) fn describe(text: &str, error: &toml_edit::TomlError) -> keystrata_core::Error {
-    let failure = if error.message().contains("recurs") {
-        too_deep_for_parser("TOML", 80)
-    } else {
-        syntax(error.message().trim().to_owned())
-    };
-    failure.at_position(Position::of_offset(text, error.span().map_or(0, |span| span.start)))
+struct TomlReader<'a> {
+    source: Source<'a>,
+    /// The events that have not been read yet.
+    events: &'a [Event],
+    lines: &'a Lines<'a>,
+    limits: &'a Limits,
 }
 
-/// The parser builds its whole tree before we see any of it, so the limits are checked first,
-/// on a count of the marks that each stand for a value.
-fn count_values(text: &str, mut budget: Budget) -> Result<()> {
-    let mut open: Vec<u8> = Vec::new();
-    let mut in_key = true;
-    let mut dots = 0;
-    let mut rest = text.as_bytes();
-    while let Some((&byte, after)) = rest.split_first() {
-        rest = after;
-        match byte {
-            b'#' => rest = &rest[rest.iter().position(|&next| next == b'\n').unwrap_or(rest.len())..],
-            b'"' | b'\'' => rest = after_string(rest, byte),
-            b'[' | b'{' => {
-                budget.spend(usize::from(in_key && open.is_empty()))?;
-                in_key |= byte == b'{';
-                open.push(byte);
-                budget.limits.check_depth(open.len())?;
-            }
-            b']' | b'}' => drop(open.pop()),
-            b'=' => {
-                in_key = false;
-                budget.spend(1)?;
-            }
-            b',' if open.last() == Some(&b'[') => budget.spend(1)?,
-            b',' => in_key = true,
-            // Dotted keys may share their tables, so they are counted apart.
-            b'.' if in_key => {
-                dots += 1;
-                budget.limits.check_values(dots / 2)?;
-            }
-            b'\n' if open.is_empty() => in_key = true,
-            _ => {}
+impl<'a> TomlReader<'a> {
+    fn is_at(&self, kind: EventKind) -> bool {
+        self.events.first().is_some_and(|event| event.kind() == kind)
+    }
+
+    fn next(&mut self) -> Result<&'a Event> {
+        self.events
+            .split_off_first()
+            .ok_or_else(|| self.lines.error(self.lines.text.len(), "the document ends too soon"))
+    }
+
+    fn expect(&mut self, kind: EventKind) -> Result<&'a Event> {
+        let event = self.next()?;
+        if event.kind() == kind { Ok(event) } else { Err(self.unexpected(event)) }
+    }
+
+    fn locate(&self, event: &Event, error: Error) -> Error {
+        error.at_position(Position::of_offset(self.lines.text, event.span().start()))
+    }
+
+    fn unexpected(&self, event: &Event) -> Error {
+        self.locate(event, syntax("TOML does not allow this here"))
+    }
+
+    fn written(&self, event: &Event) -> Result<Raw<'a>> {
+        self.source.get(event).ok_or_else(|| self.unexpected(event))
+    }
+
+    fn document(&mut self) -> Result<Value> {
+        let mut root = Table::new(1, 1);
+        self.assignments(&mut root)?;
+        while !self.events.is_empty() {
+            let table = self.header(&mut root)?;
+            self.assignments(table)?;
         }
-    }
-    Ok(())
-}
-
-fn after_string(mut rest: &[u8], quote: u8) -> &[u8] {
-    let closer = &[quote; 3][..if rest.starts_with(&[quote; 2]) { 3 } else { 1 }];
-    rest = &rest[closer.len() - 1..];
-    while !rest.is_empty() && !rest.starts_with(closer) {
-        rest = &rest[if quote == b'"' && rest[0] == b'\\' { rest.len().min(2) } else { 1 }..];
-    }
-    let quotes = rest.iter().take(if closer.len() == 3 { 5 } else { 1 }).take_while(|&&byte| byte == quote).count();
-    &rest[quotes..]
-}
-
-fn located(value: Value, span: Option<Range<usize>>, lines: &Lines<'_>) -> Value {
-    value.at_line(span.map_or(0, |span| lines.line(span.start)))
-}
-
-fn read_table(table: &dyn TableLike, lines: &Lines<'_>) -> Value {
-    table.iter().map(|(key, item)| (key, read_item(item, lines))).collect::<Map>().into()
-}
-
-fn read_item(item: &Item, lines: &Lines<'_>) -> Value {
-    let value = match item {
-        Item::None => Value::null(),
-        Item::Value(value) => return read_value(value, lines),
-        Item::Table(table) => read_table(table, lines),
-        Item::ArrayOfTables(tables) => {
-            tables.iter().map(|table| located(read_table(table, lines), table.span(), lines)).collect::<Vec<_>>().into()
-        }
-    };
-    located(value, item.span(), lines)
-}
-
-fn read_value(value: &toml_edit::Value, lines: &Lines<'_>) -> Value {
-    use toml_edit::Value as Toml;
-    let written = value.span().and_then(|span| lines.text.get(span)).unwrap_or_default();
-    let read = match value {
-        Toml::String(text) => text.value().as_str().into(),
-        Toml::Integer(number) => (*number.value()).into(),
-        Toml::Float(number) => Value::from(*number.value()).spelled(written),
-        Toml::Boolean(flag) => (*flag.value()).into(),
-        Toml::Datetime(moment) => moment.value().to_string().into(),
-        Toml::Array(items) => items.iter().map(|item| read_value(item, lines)).collect::<Vec<_>>().into(),
-        Toml::InlineTable(table) => read_table(table, lines),
-    };
-    located(read, value.span(), lines)
-}
-
-#[cfg(test)]
-mod tests {
-    use fastrand::Rng;
-
-    use super::{quick, read_document};
-    use crate::agreement::{check, pick};
-
-    const VALUES: &[&str] = &[
-        "1",
-        "-2_000",
-        "0xff",
-        "0o7",
-        "1.10",
-        "1e3",
-        "-inf",
-        "nan",
-        "true",
-        "'a'",
-        "\"b\\n\"",
-        "\"\"\"\nc\n\"\"\"",
-        "1979-05-27",
-        "1979-05-27 07:32:00z",
-        "07:32",
-        "[]",
-        "{}",
-    ];
-    const ODD_VALUES: &[&str] =
-        &["", "01", "1e999", "9223372036854775808", "1979-13-01", "\"\\q\"", "word", "1 2", "[1 2]", "{a}"];
-
-    fn key(rng: &mut Rng) -> String {
-        let word =
-            |rng: &mut Rng| pick(rng, &["a", "b", "c", "'a'", "\"d.e\"", "1"], &["", "''", "f g", "\"\\u0061\"", "ü"]);
-        (0..[1, 1, 2, 3][rng.usize(..4)]).map(|_| word(rng)).collect::<Vec<_>>().join(".")
+        Ok(root.finish())
     }
 
-    fn value(rng: &mut Rng, depth: usize) -> String {
-        let count = rng.usize(1..3);
-        let between = pick(rng, &[", ", ",\n"], &[",,", " # x\n,"]);
-        match rng.u8(..if depth < 2 { 7 } else { 5 }) {
-            5 => format!("[{}]", (0..count).map(|_| value(rng, depth + 1)).collect::<Vec<_>>().join(between)),
-            6 => format!("{{{}}}", (0..count).map(|_| entry(rng, depth + 1)).collect::<Vec<_>>().join(between)),
-            _ => pick(rng, VALUES, ODD_VALUES).to_owned(),
+    /// Reads `[key]` or `[[key]]`, and returns the table that it starts.
+    fn header<'t>(&mut self, root: &'t mut Table<'a>) -> Result<&'t mut Table<'a>> {
+        let open = self.next()?;
+        let key = self.key()?;
+        let parent = root.follow_header(&key.parents, self.limits)?;
+        match (open.kind(), self.next()?.kind()) {
+            (EventKind::StdTableOpen, EventKind::StdTableClose) => parent.define_table(&key.last, self.limits),
+            (EventKind::ArrayTableOpen, EventKind::ArrayTableClose) => parent.push_table(&key.last, self.limits),
+            _ => Err(self.unexpected(open)),
         }
     }
 
-    fn entry(rng: &mut Rng, depth: usize) -> String {
-        format!("{} = {}", key(rng), value(rng, depth))
+    /// Reads each `key = value` up to the next header or closing brace.
+    fn assignments(&mut self, table: &mut Table<'a>) -> Result<()> {
+        while self.is_at(EventKind::SimpleKey) {
+            let key = self.key()?;
+            self.expect(EventKind::KeyValSep)?;
+            let parent = table.follow_dotted(&key.parents, self.limits)?;
+            let value = self.value(parent.depth() + 1)?;
+            parent.insert(&key.last, value)?;
+        }
+        Ok(())
     }
 
-    #[test]
-    fn the_quick_reader_agrees_with_toml_edit() {
-        let line = |rng: &mut Rng| {
-            let text = match rng.u8(..4) {
-                0 => format!("[{}]", key(rng)),
-                1 => format!("[[{}]]", key(rng)),
-                _ => entry(rng, 0),
-            };
-            text + pick(rng, &["\n", " # y\n", "\n\n"], &[" ", "#\u{1}\n"])
+    fn key(&mut self) -> Result<DottedKey<'a>> {
+        let mut parents = Vec::new();
+        let mut last = self.key_part()?;
+        while self.is_at(EventKind::SimpleKey) {
+            parents.push(last);
+            last = self.key_part()?;
+            if parents.len() >= MAX_NESTING {
+                return Err(last.locate(too_deep()));
+            }
+        }
+        Ok(DottedKey { parents, last })
+    }
+
+    fn key_part(&mut self) -> Result<KeyPart<'a>> {
+        let event = self.expect(EventKind::SimpleKey)?;
+        let mut name = Cow::Borrowed("");
+        let mut first_error = None;
+        self.written(event)?.decode_key(&mut name, &mut first_error);
+        match first_error {
+            Some(error) => Err(describe(self.source, &error)),
+            None => Ok(KeyPart { name, offset: event.span().start(), lines: self.lines }),
+        }
+    }
+
+    /// Reads a value, which is at `depth` levels of nesting if it is an array or a table.
+    fn value(&mut self, depth: usize) -> Result<Value> {
+        let event = self.next()?;
+        let line = self.lines.line(event.span().start());
+        if event.kind() == EventKind::Scalar {
+            return Ok(self.scalar(event)?.at_line(line));
+        }
+        self.limits.check_depth(depth).map_err(|error| self.locate(event, error))?;
+        match event.kind() {
+            EventKind::ArrayOpen => {
+                let mut items = Vec::new();
+                while !self.is_at(EventKind::ArrayClose) {
+                    items.push(self.value(depth + 1)?);
+                }
+                self.expect(EventKind::ArrayClose)?;
+                Ok(Value::from(items).at_line(line))
+            }
+            EventKind::InlineTableOpen => {
+                let mut table = Table::new(line, depth);
+                self.assignments(&mut table)?;
+                self.expect(EventKind::InlineTableClose)?;
+                Ok(table.finish())
+            }
+            _ => Err(self.unexpected(event)),
+        }
+    }
+
+    fn scalar(&self, event: &Event) -> Result<Value> {
+        let written = self.written(event)?;
+        let mut text = Cow::Borrowed("");
+        let mut first_error = None;
+        let kind = written.decode_scalar(&mut text, &mut first_error);
+        if let Some(error) = first_error {
+            return Err(describe(self.source, &error));
+        }
+        let value = match kind {
+            ScalarKind::String => Ok(Value::from(&*text)),
+            ScalarKind::Boolean(flag) => Ok(flag.into()),
+            ScalarKind::DateTime => date_or_time(&text),
+            ScalarKind::Float => float(&text).map(|number| Value::from(number).spelled(written.as_str())),
+            ScalarKind::Integer(radix) => integer(&text, radix.value()),
         };
-        check(|rng| (0..rng.usize(..7)).map(|_| line(rng)).collect(), quick::document, read_document);
+        value.map_err(|error| self.locate(event, error.with_remedy("correct it, or put it in quotes to make it text")))
     }
+}
+
+fn date_or_time(text: &str) -> Result<Value> {
+    match text.parse::<Datetime>() {
+        Ok(moment) => Ok(moment.to_string().into()),
+        Err(error) => Err(syntax(error.to_string()).with_reason("a date or time is not valid")),
+    }
+}
+
+fn float(digits: &str) -> Result<f64> {
+    let number: f64 = digits.parse().map_err(|_| syntax("a number is not valid"))?;
+    if number.is_infinite() && !digits.ends_with("inf") {
+        return Err(syntax("a number is too large for a 64-bit float"));
+    }
+    Ok(number)
+}
+
+fn integer(digits: &str, radix: u32) -> Result<Value> {
+    i64::from_str_radix(digits, radix).map(Value::from).map_err(|error| match error.kind() {
+        IntErrorKind::PosOverflow | IntErrorKind::NegOverflow => {
+            syntax("an integer does not fit in 64 bits with a sign")
+        }
+        _ => syntax("an integer is not valid"),
+    })
 }

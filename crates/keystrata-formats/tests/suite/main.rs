@@ -9,4 +9,6 @@ mod ini;
 mod limits;
 mod profiles;
 mod reading;
+mod seeded;
+mod toml;
 mod writing;
