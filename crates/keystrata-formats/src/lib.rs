@@ -20,8 +20,6 @@
     allow(dead_code, unused_imports)
 )]
 
-#[cfg(test)]
-mod agreement;
 mod editable;
 
 mod lookalikes;

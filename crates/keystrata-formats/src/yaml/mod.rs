@@ -3,11 +3,9 @@
 mod aliases;
 mod count;
 mod edit;
-mod line;
+
 mod outline;
-mod quick;
-#[cfg(test)]
-mod quick_tests;
+
 mod read;
 mod scalar;
 mod write;

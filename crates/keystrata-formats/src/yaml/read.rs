@@ -7,7 +7,7 @@ use keystrata_core::format::ParseContext;
 use keystrata_core::{Error, ErrorKind, Limits, Map, Position, Result, Value, View};
 
 use super::aliases::{Copies, merge_sources, with_inherited};
-use super::quick;
+
 use super::scalar::{scalar, unknown_tag};
 use crate::lookalikes::{NO_BREAK_SPACES, no_break_space};
 use crate::support::{Budget, duplicate, syntax, warn_of_lines};
@@ -46,7 +46,7 @@ fn follow_merge_keys(value: &mut Value) {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum MergeKeys {
+enum MergeKeys {
     Followed,
     Kept,
 }
@@ -70,11 +70,6 @@ pub(super) fn documents(text: &str, context: &ParseContext<'_>) -> Result<Vec<Va
 
 fn read(text: &str, merge_keys: MergeKeys, context: &ParseContext<'_>) -> Result<Vec<Value>> {
     super::count::check_block_entries(text, context.limits())?;
-    let only = if merge_keys == MergeKeys::Followed { quick::document(text, context.limits()) } else { None };
-    only.map_or_else(|| read_events(text, merge_keys, context), |only| Ok(vec![only]))
-}
-
-pub(super) fn read_events(text: &str, merge_keys: MergeKeys, context: &ParseContext<'_>) -> Result<Vec<Value>> {
     let limits = context.limits();
     let mut reader = Reader {
         events: Events::new(text, limits),

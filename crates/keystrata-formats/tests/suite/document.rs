@@ -12,7 +12,7 @@ pub(crate) fn names() -> Vec<String> {
 }
 
 /// By its name or an extension.
-fn format(name: &str) -> Arc<dyn Format> {
+pub(crate) fn format(name: &str) -> Arc<dyn Format> {
     builtin().into_iter().find(|format| format.name() == name || format.extensions().contains(&name)).unwrap()
 }
 

@@ -12,3 +12,4 @@ mod reading;
 mod seeded;
 mod toml;
 mod writing;
+mod yaml;
