@@ -1,5 +1,6 @@
 //! Builds a tree from the events of `granit-parser`.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
 use granit_parser::{Event, Marker, Parser, ScalarStyle, ScanError, Span, StrInput};
@@ -80,6 +81,7 @@ fn read(text: &str, merge_keys: MergeKeys, context: &ParseContext<'_>) -> Result
         text,
         suspect_lines: Vec::new(),
         second_merges: Vec::new(),
+        entries: Vec::new(),
     };
     let mut documents = Vec::new();
     loop {
@@ -126,11 +128,13 @@ impl<'a> Events<'a> {
         Self { parser: Parser::new_from_str_with_options(text, options), limits: *limits }
     }
 
+    #[inline]
     pub(super) fn next(&mut self) -> Result<(Event<'a>, Span)> {
         let event = self.parser.next_event().ok_or_else(|| syntax("the document ends too soon"))?;
         event.map_err(|error| self.describe(&error).at_position(position(*error.marker())))
     }
 
+    #[cold]
     fn describe(&self, error: &ScanError) -> Error {
         let too_deep = matches!(error.kind(), granit_parser::ErrorKind::RecursionLimitExceeded);
         let limit = too_deep.then(|| self.limits.check_depth(usize::MAX).err()).flatten();
@@ -153,6 +157,14 @@ struct Reader<'a> {
     suspect_lines: Vec<usize>,
     /// The lines of each `<<` that is not the first of its map.
     second_merges: Vec<usize>,
+    /// The entries of every open map, so that each map is allocated once, at its final size.
+    entries: Vec<MapEntry<'a>>,
+}
+
+struct MapEntry<'a> {
+    key: Cow<'a, str>,
+    position: Position,
+    value: Value,
 }
 
 impl<'a> Reader<'a> {
@@ -226,7 +238,20 @@ impl<'a> Reader<'a> {
     }
 
     fn map(&mut self, depth: usize) -> Result<Value> {
-        let mut map = Map::new();
+        let first = self.entries.len();
+        let inherited = self.read_entries(depth);
+        // A key that is given twice is reported before any mistake that follows it.
+        let mut map = Map::with_capacity(self.entries.len() - first);
+        for entry in self.entries.drain(first..) {
+            if map.insert(&entry.key, entry.value).is_some() {
+                return Err(duplicate(&entry.key).at_position(entry.position));
+            }
+        }
+        Ok(with_inherited(map, &inherited?).into())
+    }
+
+    /// Adds a map's own keys to `entries`, and returns the maps that it inherits from through `<<`.
+    fn read_entries(&mut self, depth: usize) -> Result<Vec<Value>> {
         let mut inherited = Vec::new();
         loop {
             let (event, span) = self.events.next()?;
@@ -234,7 +259,7 @@ impl<'a> Reader<'a> {
             let is_merge = matches!(event.scalar(), Some(("<<", ScalarStyle::Plain { .. })));
             self.screen(&event, span);
             let key = match event {
-                Event::MappingEnd { .. } => break,
+                Event::MappingEnd { .. } => return Ok(inherited),
                 Event::Scalar { value, anchor_id: 0, .. } => value,
                 other => self
                     .node(other, span, depth)?
@@ -250,10 +275,9 @@ impl<'a> Reader<'a> {
                 }
                 inherited
                     .extend(merge_sources(&value).ok_or_else(|| here(syntax("`<<` takes a map or a list of maps")))?);
-            } else if map.insert(&key, value).is_some() {
-                return Err(here(duplicate(&key)));
+            } else {
+                self.entries.push(MapEntry { key, position: position(span.start), value });
             }
         }
-        Ok(with_inherited(map, &inherited).into())
     }
 }
