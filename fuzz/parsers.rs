@@ -33,7 +33,8 @@ fn format(name: &str, bytes: &[u8]) {
             panic!("what was written does not parse: {error}\n{}", String::from_utf8_lossy(&written));
         }
     }
-    let Some((document, writer)) = keystrata_formats::Editable::new(name, bytes).ok().zip(format.writer()) else { return };
+    let Ok(document) = keystrata_formats::Editable::new(name, bytes) else { return };
+    let Some(writer) = format.writer() else { return };
     assert!(name == "xml" || document.with_text(document.text()) == bytes, "no edit, and yet a change");
     let values = ["\"x\"", "\"a\\nb\"", "[1, {\"k\": 2}]", "{\"k\": \"é\"}"].map(|json| formats.parse("json", json.as_bytes()).unwrap());
     let leaves = tree.leaves();
@@ -58,7 +59,7 @@ fn openpgp(bytes: &[u8]) {
 
 const AGE_KEY: &[u8] = include_bytes!("../integration-tests/fixtures/v2/age/ops.sec");
 
-/// The input is a keyring, and then a stored value.
+/// Reads the input as a keyring, and then as a stored value.
 fn age(bytes: &[u8]) {
     static KEYRING: LazyLock<AgeKeyring> = LazyLock::new(|| AgeKeyring::from_bytes("fixture", AGE_KEY).unwrap());
     AgeKeyring::from_bytes("input", bytes).ok();
@@ -92,7 +93,7 @@ fn sops(bytes: &[u8]) {
     }
 }
 
-/// Key paths, variable names, `${…}`, durations and sizes, each from one line of the input.
+/// Takes a key path, a variable's name, a `${…}` and a duration or size, each from one line of the input.
 fn text(bytes: &[u8]) {
     let Ok(input) = std::str::from_utf8(bytes) else { return };
     let [path, variable, template, other] = std::array::from_fn(|line| input.lines().nth(line).unwrap_or_default());

@@ -74,7 +74,9 @@ fn read(text: &str, limits: &Limits) -> Result<Document> {
             }
             None => {
                 let value = before_comment(right, &['#']).trim_start();
-                from = if value.is_empty() { end - right.len() } else { from };
+                if value.is_empty() {
+                    from = end - right.len();
+                }
                 (value.to_owned(), value.len())
             }
         };
@@ -94,18 +96,22 @@ fn read(text: &str, limits: &Limits) -> Result<Document> {
 /// As Node has them: quotes with no escapes.
 fn in_backticks(text: &str) -> Option<(String, usize)> {
     let (inner, after) = text.strip_prefix('`')?.split_once('`')?;
-    ends_line(after).then(|| (inner.to_owned(), inner.len() + 2))
+    if ends_line(after) { Some((inner.to_owned(), inner.len() + 2)) } else { None }
 }
 
 /// `'it\'s'` as python-dotenv has it. To a shell, the quote would end at the backslash, as it does in `'C:\'`.
 fn with_escaped_quotes(text: &str) -> Option<(String, usize)> {
     let open = text.strip_prefix('\'')?;
-    open.split_once('\'').filter(|(inner, after)| inner.ends_with('\\') && !ends_line(after))?;
+    let (inner, after) = open.split_once('\'')?;
+    if !inner.ends_with('\\') || ends_line(after) {
+        return None;
+    }
     let mut letters = open.chars();
     let mut value = String::new();
     loop {
         match letters.next()? {
-            '\'' => return ends_line(letters.as_str()).then(|| (value, text.len() - letters.as_str().len())),
+            '\'' if ends_line(letters.as_str()) => return Some((value, text.len() - letters.as_str().len())),
+            '\'' => return None,
             '\\' if letters.as_str().starts_with(['\'', '\\']) => value.extend(letters.next()),
             letter => value.push(letter),
         }
@@ -166,8 +172,14 @@ fn quote(text: &str, name: &str) -> Result<String> {
              rightly, but other readers of dotenv may see a backslash too many"
         );
     }
-    let escape = |letter| ESCAPED.contains(&letter).then_some('\\').into_iter().chain([letter]);
-    Ok(format!("\"{}\"", text.chars().flat_map(escape).collect::<String>()))
+    let mut quoted = String::from('"');
+    for letter in text.chars() {
+        if ESCAPED.contains(&letter) {
+            quoted.push('\\');
+        }
+        quoted.push(letter);
+    }
+    Ok(quoted + "\"")
 }
 
 pub(crate) fn write(tree: &Value) -> Result<String> {

@@ -32,6 +32,11 @@ fn legacy_charsets(format: &str) -> Legacy {
     }
 }
 
+/// Counts the bytes of the letters with which `old` and `new` both start.
+fn common_length(old: impl Iterator<Item = char>, new: impl Iterator<Item = char>) -> usize {
+    old.zip(new).take_while(|(old, new)| old == new).map(|(letter, _)| letter.len_utf8()).sum()
+}
+
 /// The first line that has an end, and that end.
 fn first_line(text: &str) -> Option<(&str, &str)> {
     let (line, rest) = text.split_at(text.find(['\r', '\n'])?);
@@ -56,9 +61,8 @@ impl Editable {
 
     /// The document's bytes once its text is `edited`.
     pub fn with_text(&self, edited: &str) -> Vec<u8> {
-        let alike = |(old, new): (char, char)| (old == new).then_some(old.len_utf8());
-        let start: usize = self.text.chars().zip(edited.chars()).map_while(alike).sum();
-        let kept: usize = self.text[start..].chars().rev().zip(edited[start..].chars().rev()).map_while(alike).sum();
+        let start = common_length(self.text.chars(), edited.chars());
+        let kept = common_length(self.text[start..].chars().rev(), edited[start..].chars().rev());
         let old = self.as_saved(start)..self.as_saved(self.text.len() - kept);
         let mut new = self.with_line_ends(&edited[start..edited.len() - kept], &old);
         if self.charset.is_declared() {

@@ -13,10 +13,10 @@ pub(crate) fn no_break_space(position: Position) -> Error {
 
 /// Names the look-alike that a parser stopped at, if it did.
 pub(crate) fn explain(error: Error, bytes: &[u8]) -> Error {
-    let Some(position) = error.position().filter(|_| error.kind() == ErrorKind::Parse && error.source_name().is_none())
-    else {
+    let Some(position) = error.position() else { return error };
+    if error.kind() != ErrorKind::Parse || error.source_name().is_some() {
         return error;
-    };
+    }
     let found = decode(bytes).ok().and_then(|(text, _)| {
         text.lines().nth(position.line.checked_sub(1)?)?.chars().nth(position.column.checked_sub(1)?)
     });

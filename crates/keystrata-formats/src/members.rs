@@ -22,7 +22,10 @@ pub(crate) fn edit_each_key(
     let new = members(value);
     let old = tree.get_path(path);
     let old_keys = old.and_then(Value::as_map);
-    let mut changes = Vec::from_iter(old.filter(|_| old_keys.is_none()).map(|_| (path.clone(), None)));
+    let mut changes = Vec::new();
+    if old.is_some() && old_keys.is_none() {
+        changes.push((path.clone(), None));
+    }
     let differs = |(key, child): &&(String, Value)| {
         old_keys.and_then(|old| old.get(key)).is_none_or(|old| old != child || old.to_text() != child.to_text())
     };

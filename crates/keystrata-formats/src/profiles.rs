@@ -39,7 +39,10 @@ fn is_wanted(document: &Value, profiles: &[&str]) -> Result<bool> {
             let mut expression = Expression { rest: text, profiles };
             let invalid =
                 || syntax("a profile is a name, or names joined by `,`, `|`, `&`, `!` and brackets").at_key(selector);
-            is_on |= expression.any(0).filter(|_| expression.rest.trim().is_empty()).ok_or_else(invalid)?;
+            is_on |= expression.any(0).ok_or_else(invalid)?;
+            if !expression.rest.trim().is_empty() {
+                return Err(invalid());
+            }
             is_named = true;
         }
     }
@@ -58,11 +61,12 @@ pub(crate) fn applying(documents: &[Value], context: &ParseContext<'_>) -> Resul
     for document in documents {
         let is_on = is_wanted(document, profiles)?;
         let has_platform = !texts_at(document, OTHER_SELECTOR)?.is_empty();
-        for_platform.extend((is_on && has_platform).then(|| document.line()));
-        not_chosen.extend(
-            (!is_on && given.is_empty() && !chosen.is_empty() && is_wanted(document, &chosen)?)
-                .then(|| document.line()),
-        );
+        if is_on && has_platform {
+            for_platform.push(document.line());
+        }
+        if !is_on && given.is_empty() && !chosen.is_empty() && is_wanted(document, &chosen)? {
+            not_chosen.push(document.line());
+        }
         applying.push(is_on && !has_platform);
     }
     warn_of_lines(context, &for_platform, "a document for a cloud platform is left out; give it a profile instead");
@@ -78,7 +82,10 @@ pub(crate) fn applying(documents: &[Value], context: &ParseContext<'_>) -> Resul
 pub(crate) fn layered(documents: Vec<Value>, context: &ParseContext<'_>) -> Result<Value> {
     let applying = applying(&documents, context)?;
     let mut layers = Vec::new();
-    for (mut document, _) in documents.into_iter().zip(applying).filter(|(_, applies)| *applies) {
+    for (mut document, applies) in documents.into_iter().zip(applying) {
+        if !applies {
+            continue;
+        }
         for selector in SELECTORS {
             if !texts_at(&document, selector)?.is_empty() {
                 remove_with_empty_parents(&mut document, selector)?;
@@ -115,7 +122,9 @@ struct Expression<'a> {
 
 impl Expression<'_> {
     fn eat(&mut self, signs: &[char]) -> bool {
-        self.rest.trim_start().strip_prefix(signs).map(|rest| self.rest = rest).is_some()
+        let Some(rest) = self.rest.trim_start().strip_prefix(signs) else { return false };
+        self.rest = rest;
+        true
     }
 
     fn any(&mut self, depth: usize) -> Option<bool> {
@@ -140,11 +149,13 @@ impl Expression<'_> {
         } else if self.eat(&['!']) {
             return self.one(depth + 1).map(|holds| !holds);
         } else if self.eat(&['(']) {
-            return self.any(depth + 1).filter(|_| self.eat(&[')']));
+            let holds = self.any(depth + 1)?;
+            return if self.eat(&[')']) { Some(holds) } else { None };
         }
         let (name, rest) =
             self.rest.split_at(self.rest.find(['|', ',', '&', '(', ')', '!']).unwrap_or(self.rest.len()));
         self.rest = rest;
-        (!name.trim().is_empty()).then(|| self.profiles.contains(&name.trim()))
+        let name = name.trim();
+        if name.is_empty() { None } else { Some(self.profiles.contains(&name)) }
     }
 }

@@ -39,7 +39,7 @@ fn in_force(text: &str, context: &ParseContext<'_>) -> Result<Part> {
             .at_line(part.pairs.first().map_or(0, |pair| pair.value.line()))
     };
     let applying = profiles::applying(&Vec::from_iter(parts.iter().map(as_document)), context)?;
-    let mut parts = parts.into_iter().zip(applying).filter_map(|(part, applies)| applies.then_some(part));
+    let mut parts = parts.into_iter().zip(applying).filter(|(_, applies)| *applies).map(|(part, _)| part);
     let mut first = parts.next().unwrap_or_default();
     first.pairs.extend(parts.flat_map(|part| part.pairs));
     first.pairs.retain(|pair| !profiles::is_selector(&pair.name));
@@ -196,8 +196,9 @@ fn with_brackets(path: &KeyPath) -> String {
 }
 
 pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
-    let Some(whole) = value.filter(|value| value.as_map().is_some() || value.children().next().is_some()) else {
-        return edit_one(original, path, value).map(Some);
+    let whole = match value {
+        Some(value) if value.as_map().is_some() || value.children().next().is_some() => value,
+        _ => return edit_one(original, path, value).map(Some),
     };
     let scalars = flat::flatten(&nested(path.segments(), whole), "properties")?;
     let mut text = original.to_owned();

@@ -33,7 +33,7 @@ fn with_values(bytes: &[u8]) -> Option<Cow<'_, str>> {
         return None;
     }
     let text = decode(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), |(text, _)| text);
-    text.contains(VALUE_START).then_some(text)
+    if text.contains(VALUE_START) { Some(text) } else { None }
 }
 
 /// Whether any value in `bytes` seems to be of sops, with or without the metadata that opens it.
@@ -55,13 +55,15 @@ pub fn format_of(bytes: &[u8]) -> Option<SopsFormat> {
         // One that is damaged is still named for what it is.
         let fields = serde_json::from_str::<HashMap<String, IgnoredAny>>(&text);
         let may_be = fields.map_or(true, |fields| fields.contains_key("sops"));
-        (may_be && has_mac_after(|line| line.contains("\"sops\""))).then_some(SopsFormat::Json)
+        if may_be && has_mac_after(|line| line.contains("\"sops\"")) { Some(SopsFormat::Json) } else { None }
     } else if has_mac_after(|line| line.starts_with("sops_mac=")) {
         Some(SopsFormat::Dotenv)
     } else if has_mac_after(|line| line.trim_end() == "[sops]") {
         Some(SopsFormat::Ini)
+    } else if has_mac_after(|line| line.starts_with("sops:") || line.starts_with("\"sops\":")) {
+        Some(SopsFormat::Yaml)
     } else {
-        has_mac_after(|line| line.starts_with("sops:") || line.starts_with("\"sops\":")).then_some(SopsFormat::Yaml)
+        None
     }
 }
 

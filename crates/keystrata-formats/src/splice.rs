@@ -125,8 +125,11 @@ fn on_path<'a, 'p>(inside: &'a Inside, path: &'p [&'p str]) -> Vec<(usize, &'a M
 
 /// How many segments of `path` are not written within `node`.
 fn missing(node: &Node, path: &[&str]) -> usize {
-    let within = node.inside.iter().filter(|_| !path.is_empty()).flat_map(|inside| on_path(inside, path));
-    within.map(|(_, member, rest)| missing(&member.node, rest)).min().unwrap_or(path.len())
+    let Some(inside) = &node.inside else { return path.len() };
+    if path.is_empty() {
+        return 0;
+    }
+    on_path(inside, path).into_iter().map(|(_, member, rest)| missing(&member.node, rest)).min().unwrap_or(path.len())
 }
 
 struct Editor<'a, 'text> {
@@ -152,10 +155,13 @@ impl Editor<'_, '_> {
     }
 
     fn set(&mut self, node: &Node, path: &[&str], value: &Value) -> Result<()> {
-        let Some(inside) = node.inside.as_ref().filter(|_| !path.is_empty()) else {
-            let new = self.dialect.value(&nested(path.iter().copied(), value))?;
-            self.patch.replace(node.range.clone(), self.indented(&new, node.range.start));
-            return Ok(());
+        let inside = match &node.inside {
+            Some(inside) if !path.is_empty() => inside,
+            _ => {
+                let new = self.dialect.value(&nested(path.iter().copied(), value))?;
+                self.patch.replace(node.range.clone(), self.indented(&new, node.range.start));
+                return Ok(());
+            }
         };
         let mut found = on_path(inside, path);
         // `port = ${?PORT}` stays, to override the value before it.
@@ -255,7 +261,9 @@ impl Editor<'_, '_> {
         let Some(inside) = &node.inside else { return };
         let (whole, through): (Vec<_>, Vec<_>) =
             on_path(inside, path).into_iter().partition(|(.., rest)| rest.is_empty());
-        through.into_iter().for_each(|(_, member, rest)| self.remove(&member.node, rest));
+        for (_, member, rest) in through {
+            self.remove(&member.node, rest);
+        }
         self.remove_members(inside, &Vec::from_iter(whole.into_iter().map(|(place, ..)| place)));
     }
 
@@ -274,7 +282,7 @@ impl Editor<'_, '_> {
             .last()
             .is_some_and(|last| last + 1 == inside.members.len() && self.comma_after(inside, *last).is_none());
         let last_kept = (0..inside.members.len()).rev().find(|place| places.binary_search(place).is_err());
-        if let Some(comma) = last_kept.filter(|_| ends_bare).and_then(|place| self.comma_after(inside, place)) {
+        if ends_bare && let Some(comma) = last_kept.and_then(|place| self.comma_after(inside, place)) {
             let rest = &self.patch.text[comma + 1..];
             let next = self.patch.text.len() - rest.trim_start_matches(' ').len();
             let is_beside = inside.members.iter().any(|member| member.written_key.start == next);
@@ -286,8 +294,11 @@ impl Editor<'_, '_> {
         let end = inside.members.get(place + 1).map_or(inside.range.end, |next| next.written_key.start);
         let mut rest = self.patch.text.get(inside.members[place].node.range.end..end)?.trim_start();
         while !rest.starts_with(if inside.shape == Shape::Statements { ';' } else { ',' }) {
+            if !rest.starts_with(['/', '#']) {
+                return None;
+            }
             let closer = if rest.starts_with("/*") { "*/" } else { "\n" };
-            rest = rest.split_once(closer).filter(|_| rest.starts_with(['/', '#']))?.1.trim_start();
+            rest = rest.split_once(closer)?.1.trim_start();
         }
         Some(end - rest.len())
     }

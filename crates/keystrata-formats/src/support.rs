@@ -36,6 +36,7 @@ impl Budget {
 /// Finds the lines of byte offsets. It is fastest when each is near the one before.
 pub(crate) struct Lines<'a> {
     pub(crate) text: &'a str,
+    /// The offset that was last asked for, and its line.
     last: Cell<(usize, usize)>,
 }
 
@@ -117,32 +118,27 @@ pub(crate) fn write_json(tree: &Value) -> Result<String> {
 /// Unlike `serde_json`, keeps the digits of each number and refuses those that JSON lacks.
 pub(crate) fn pretty_json(value: &Value, indent: &str) -> Result<String> {
     let inner = format!("{indent}  ");
-    let (open, close, members): (_, _, Result<Vec<String>>) = match value.view() {
-        View::Float(number) if !number.is_finite() => {
-            return Err(unwritable("JSON", "an infinite or undefined number"));
-        }
-        View::Float(_) => {
-            return Ok(value
-                .to_text()
-                .filter(|text| serde_json::from_str::<f64>(text).is_ok())
-                .unwrap_or_else(|| value.to_string()));
-        }
+    let lines = |members: Vec<String>| format!("\n{inner}{}\n{indent}", members.join(&format!(",\n{inner}")));
+    match value.view() {
+        View::Float(number) if !number.is_finite() => Err(unwritable("JSON", "an infinite or undefined number")),
+        View::Float(_) => match value.to_text() {
+            Some(text) if serde_json::from_str::<f64>(&text).is_ok() => Ok(text),
+            _ => Ok(value.to_string()),
+        },
         View::List(items) if !items.is_empty() => {
-            ('[', ']', items.iter().map(|item| pretty_json(item, &inner)).collect())
+            let items = items.iter().map(|item| pretty_json(item, &inner)).collect::<Result<_>>()?;
+            Ok(format!("[{}]", lines(items)))
         }
         View::Map(map) if !map.is_empty() => {
-            let member = |(key, child)| {
-                Ok(format!(
-                    "{}: {}",
-                    quoted(key),
-                    pretty_json(child, &inner).map_err(|error: Error| error.at_key(key))?
-                ))
-            };
-            ('{', '}', map.iter().map(member).collect())
+            let mut members = Vec::new();
+            for (key, child) in map.iter() {
+                let child = pretty_json(child, &inner).map_err(|error| error.at_key(key))?;
+                members.push(format!("{}: {child}", quoted(key)));
+            }
+            Ok(format!("{{{}}}", lines(members)))
         }
-        _ => return Ok(value.to_string()),
-    };
-    Ok(format!("{open}\n{inner}{}\n{indent}{close}", members?.join(&format!(",\n{inner}"))))
+        _ => Ok(value.to_string()),
+    }
 }
 
 /// Adds a value under a key that a document may repeat to make a list.

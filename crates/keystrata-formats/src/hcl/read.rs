@@ -106,7 +106,9 @@ impl<'a> Reader<'a> {
                 return Err(self.lines.error(start - bracket, "this bracket is not closed"));
             }
             let member = read(self)?;
-            members.extend((self.wanted == Wanted::Outline).then_some(member));
+            if self.wanted == Wanted::Outline {
+                members.push(member);
+            }
             self.skip_filler()?;
             if self.eat(&[',']) {
                 self.skip_filler()?;
@@ -197,8 +199,8 @@ impl<'a> Reader<'a> {
 
     fn key(&mut self, expected: &'static str) -> Result<String> {
         if self.rest().starts_with('"') {
-            let key;
-            (key, self.at) = self.strings.quoted(self.at)?;
+            let (key, end) = self.strings.quoted(self.at)?;
+            self.at = end;
             return Ok(key);
         }
         if self.rest().starts_with(|letter: char| letter.is_alphanumeric() || letter == '_') {
@@ -233,9 +235,9 @@ impl<'a> Reader<'a> {
         let start = self.at;
         let rest = self.rest();
         if rest.starts_with('"') || rest.starts_with("<<") {
-            let text;
-            (text, self.at) =
+            let (text, end) =
                 if rest.starts_with('"') { self.strings.quoted(start)? } else { self.strings.heredoc(start)? };
+            self.at = end;
             return Ok(text.into());
         }
         let word = self.word();

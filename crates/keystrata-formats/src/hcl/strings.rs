@@ -56,8 +56,10 @@ impl Strings<'_> {
         for line in lines {
             let after = line.trim_start_matches([' ', '\t']).strip_prefix(delimiter);
             let closes =
-                |after: &&str| after.trim().is_empty() || after.trim_start().starts_with([',', ']', '}', '#', '/']);
-            if let Some(after) = after.filter(closes) {
+                |after: &str| after.trim().is_empty() || after.trim_start().starts_with([',', ']', '}', '#', '/']);
+            if let Some(after) = after
+                && closes(after)
+            {
                 let content = if opener.starts_with("<<-") { unindented(&content) } else { content };
                 return Ok((content, at + line.len() - after.len()));
             }
@@ -83,12 +85,14 @@ impl Strings<'_> {
         let after = open.trim_start_matches(|letter| is_name_letter(letter) || letter == '.');
         let name = &open[..open.len() - after.len()];
         let is_name = name.split('.').all(|part| part.starts_with(starts_name) || part.parse::<u32>().is_ok());
-        let Some(after) = after.trim_start_matches(' ').strip_prefix('}').filter(|_| is_name && rest.starts_with('$'))
-        else {
-            return Err(not_literal(self.lines, at).with_remedy("write `${dotted.name}`, or `$${` for the text itself"));
-        };
-        content.extend(["${", name, "}"]);
-        Ok(rest.len() - after.len())
+        if is_name
+            && rest.starts_with('$')
+            && let Some(after) = after.trim_start_matches(' ').strip_prefix('}')
+        {
+            content.extend(["${", name, "}"]);
+            return Ok(rest.len() - after.len());
+        }
+        Err(not_literal(self.lines, at).with_remedy("write `${dotted.name}`, or `$${` for the text itself"))
     }
 }
 

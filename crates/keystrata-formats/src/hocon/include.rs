@@ -15,11 +15,13 @@ pub(super) struct Included {
 /// A name with none of HOCON's extensions stands for a file with each. It is looked for beside the
 /// including file, which is in `folder`, and then beside the first.
 pub(super) fn find(context: &ParseContext<'_>, folder: &str, name: &str) -> Result<Vec<Included>> {
-    let beside = Some(folder).filter(|folder| !folder.is_empty() && !name.starts_with('/'));
-    let endings = EXTENSIONS.into_iter().filter(|_| !EXTENSIONS.iter().any(|extension| name.ends_with(extension)));
+    let is_beside = !folder.is_empty() && !name.starts_with('/');
+    let folders: &[&str] = if is_beside { &[folder, ""] } else { &[""] };
+    let has_extension = EXTENSIONS.iter().any(|extension| name.ends_with(extension));
+    let endings: &[&str] = if has_extension { &[] } else { &EXTENSIONS };
     let mut found: Vec<Included> = Vec::new();
-    for folder in beside.into_iter().chain([""]) {
-        for name in endings.clone().chain([""]).map(|ending| format!("{folder}{name}{ending}")) {
+    for folder in folders {
+        for name in endings.iter().chain(&[""]).map(|ending| format!("{folder}{name}{ending}")) {
             found.extend(context.include(&name)?.map(|(place, bytes)| Included { name, place, bytes }));
         }
         if !found.is_empty() {

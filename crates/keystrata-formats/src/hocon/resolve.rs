@@ -7,11 +7,9 @@ use super::{Node, Reference};
 use crate::support::{Budget, syntax};
 
 pub(super) fn resolve(root: &Node, context: &ParseContext<'_>) -> Result<Option<Value>> {
-    Resolver { root, context, budget: Budget::new(context.limits()), bytes: 0, depth: 0, open: Vec::new() }.at(
-        root,
-        &[],
-        None,
-    )
+    let budget = Budget::new(context.limits());
+    let mut resolver = Resolver { root, context, budget, bytes: 0, depth: 0, open: Vec::new() };
+    resolver.at(root, &[], None)
 }
 
 struct Resolver<'a> {
@@ -138,11 +136,10 @@ impl<'a> Resolver<'a> {
 }
 
 fn overlay(earlier: Option<Value>, later: Option<Value>) -> Option<Value> {
-    let (mut earlier, later) = match (earlier, later) {
-        (Some(earlier), Some(later)) => (earlier, later),
-        (earlier, later) => return later.or(earlier),
-    };
-    let (Some(base), Some(additions)) = (earlier.as_map_mut(), later.as_map()) else { return Some(later) };
+    let Some(later) = later else { return earlier };
+    let Some(mut earlier) = earlier else { return Some(later) };
+    let Some(additions) = later.as_map() else { return Some(later) };
+    let Some(base) = earlier.as_map_mut() else { return Some(later) };
     for (key, value) in additions.iter() {
         let merged = overlay(base.get_mut(key).map(std::mem::take), Some(value.clone()));
         base.insert(key, merged.unwrap_or_default());

@@ -62,7 +62,9 @@ struct Reader<'a, 'b> {
 fn node_of(value: &Value) -> Node {
     let Some(map) = value.as_map() else { return Node::Scalar(value.clone().with_hocon_units()) };
     let mut object = Object::default();
-    map.iter().for_each(|(key, child)| object.assign(key.to_owned(), node_of(child)));
+    for (key, child) in map.iter() {
+        object.assign(key.to_owned(), node_of(child));
+    }
     Node::Object(object)
 }
 
@@ -106,7 +108,9 @@ impl<'a, 'b> Reader<'a, 'b> {
     }
 
     fn eat(&mut self, token: &str) -> bool {
-        self.rest.strip_prefix(token).map(|rest| self.rest = rest).is_some()
+        let Some(rest) = self.rest.strip_prefix(token) else { return false };
+        self.rest = rest;
+        true
     }
 
     fn spaces(&mut self) -> &'a str {
@@ -140,11 +144,14 @@ impl<'a, 'b> Reader<'a, 'b> {
         self.nesting.depth += 1;
         self.budget.limits.check_depth(self.nesting.depth)?;
         let start = if closer.is_empty() { 0 } else { self.offset() };
-        self.outline.iter_mut().for_each(|outline| outline.open.push(Vec::new()));
+        if let Some(outline) = &mut self.outline {
+            outline.open.push(Vec::new());
+        }
         loop {
             self.skip_blank_lines();
             let range = start..self.offset();
-            if if closer.is_empty() { self.rest.is_empty() } else { self.eat(closer) } {
+            let is_closed = if closer.is_empty() { self.rest.is_empty() } else { self.eat(closer) };
+            if is_closed {
                 self.nesting.depth -= 1;
                 if let Some(outline) = &mut self.outline {
                     let shape = if closer == "]" { Shape::List } else { Shape::Lines };
@@ -168,9 +175,9 @@ impl<'a, 'b> Reader<'a, 'b> {
     }
 
     fn field(&mut self, object: &mut Object) -> Result<()> {
-        let after_include = self.rest.strip_prefix("include").filter(|rest| rest.starts_with(is_space));
-        if let Some(rest) =
-            after_include.filter(|rest| !rest.trim_start_matches(is_space).starts_with(['=', ':', '{', '+']))
+        if let Some(rest) = self.rest.strip_prefix("include")
+            && rest.starts_with(is_space)
+            && !rest.trim_start_matches(is_space).starts_with(['=', ':', '{', '+'])
         {
             self.rest = rest;
             return self.include(object);
@@ -187,12 +194,15 @@ impl<'a, 'b> Reader<'a, 'b> {
             return Err(self.error("expected `=`, `:` or `{` after the key"));
         }
         self.skip_blank_lines();
-        let outer = (self.nesting.path.len(), self.nesting.depth);
+        let outer_segments = self.nesting.path.len();
+        let outer_depth = self.nesting.depth;
         self.nesting.path.extend(keys.iter().cloned());
         self.nesting.depth += keys.len() - 1;
         self.budget.limits.check_depth(self.nesting.depth)?;
         let (mut node, mut written) = self.value()?;
-        written.inside.take_if(|_| appends);
+        if appends {
+            written.inside = None;
+        }
         self.note(|| Member { keys: keys.clone(), written_key, node: written, is_assignment });
         if appends {
             let own_segments = Some(0);
@@ -205,8 +215,8 @@ impl<'a, 'b> Reader<'a, 'b> {
             });
             node = Node::Concatenation(vec![earlier, Node::Array(vec![node], position.line)], position);
         }
-        self.nesting.path.truncate(outer.0);
-        self.nesting.depth = outer.1;
+        self.nesting.path.truncate(outer_segments);
+        self.nesting.depth = outer_depth;
         for key in keys.split_off(1).into_iter().rev() {
             let mut parent = Object { line: position.line, ..Object::default() };
             parent.assign(key, node);
@@ -323,7 +333,7 @@ impl<'a, 'b> Reader<'a, 'b> {
             if self.rest.is_empty() || self.rest.starts_with(['\n', ',', '}', ']']) || self.at_comment() {
                 let node = if pieces.len() == 1 { pieces.remove(0) } else { Node::Concatenation(pieces, position) };
                 let closed = self.outline.as_mut().and_then(|outline| outline.closed.take());
-                let inside = closed.filter(|_| matches!(node, Node::Object(_) | Node::Array(..)));
+                let inside = if matches!(node, Node::Object(_) | Node::Array(..)) { closed } else { None };
                 return Ok((node, splice::Node { range, inside }));
             }
             pieces.extend([Node::Space(space.to_owned()), self.piece()?]);
@@ -351,7 +361,10 @@ impl<'a, 'b> Reader<'a, 'b> {
         }
         let scalar = if self.rest.starts_with('"') { self.quoted()?.into() } else { self.word()? };
         let scalar = scalar.with_hocon_units().at_line(line);
-        Ok(Node::Scalar(self.place.iter().cloned().fold(scalar, Value::placed)))
+        Ok(Node::Scalar(match &self.place {
+            Some(place) => scalar.placed(place.clone()),
+            None => scalar,
+        }))
     }
 
     fn word(&mut self) -> Result<Value> {

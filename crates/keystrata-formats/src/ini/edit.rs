@@ -12,7 +12,9 @@ use crate::patch::Patch;
 use crate::support::{no_such_place, unwritable};
 
 pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
-    if let Some(map) = value.filter(|value| value.as_map().is_some()) {
+    if let Some(map) = value
+        && map.as_map().is_some()
+    {
         return edit_each_key(original, path, map, super::parse, edit);
     }
     let document = read(original, &Limits::default())?;
@@ -53,7 +55,8 @@ impl<'a> Editor<'a> {
     fn item(&self) -> Option<(Vec<&'a Entry<'a>>, usize)> {
         let index = self.path.segments().next_back()?.parse().ok()?;
         let entries = self.in_force(&dotted(&self.path.prefix(self.path.segments().len() - 1)));
-        (entries.len() > 1 || entries.first()?.has_brackets()).then_some((entries, index))
+        let is_list = entries.len() > 1 || entries.first()?.has_brackets();
+        if is_list { Some((entries, index)) } else { None }
     }
 
     fn remove_lines(&mut self, start: usize, end: usize) {
@@ -62,7 +65,10 @@ impl<'a> Editor<'a> {
 
     fn remove(&mut self) {
         if let Some((entries, index)) = self.item() {
-            return entries.get(index).into_iter().for_each(|entry| self.remove_lines(entry.first.start, entry.end));
+            if let Some(entry) = entries.get(index) {
+                self.remove_lines(entry.first.start, entry.end);
+            }
+            return;
         }
         let name = dotted(self.path);
         // Beside a value for `a`, `a.b` is a key of its own.
@@ -121,11 +127,9 @@ impl<'a> Editor<'a> {
             );
         }
         let quote = if self.owner.needs_quotes(text) { Some('"') } else { quote };
-        let spelled = spell(
-            text,
-            self.path.segments().next().filter(|_| self.path.segments().len() == 2).unwrap_or_default(),
-            quote,
-        )?;
+        let segments = Vec::from_iter(self.path.segments());
+        let section = if let [section, _] = segments[..] { section } else { "" };
+        let spelled = spell(text, section, quote)?;
         if self.owner.keeps_quotes() && quote.is_none() && spelled != text && !text.contains('\n') {
             tracing::warn!(
                 "`{}`: this value needs quotes, which AWS's and Python's tools take for a part of it",
@@ -153,9 +157,10 @@ impl<'a> Editor<'a> {
         // After the last of several lines, a comment would be part of the value.
         let above = old.split_once('\n').map(|(first, _)| first).filter(|first| first.starts_with([' ', '\t']));
         let comment = above.unwrap_or(&self.patch.text[written.end..entry.end]);
-        let new = match spelled.starts_with('\n') {
-            true => format!("{}{comment}{spelled}", sign.trim_end()),
-            false => format!("{sign}{gap}{spelled}{comment}"),
+        let new = if spelled.starts_with('\n') {
+            format!("{}{comment}{spelled}", sign.trim_end())
+        } else {
+            format!("{sign}{gap}{spelled}{comment}")
         };
         self.patch.replace(key_end..entry.end, new);
         Ok(())
@@ -247,10 +252,10 @@ impl<'a> Editor<'a> {
             None if section.is_empty() && !headers.is_empty() => self.patch.insert(0, lines + "\n"),
             None => {
                 let gap = if text.is_empty() || text.ends_with('\n') { "" } else { "\n" };
-                let header = match section.split_once('.').filter(|_| self.owner == Owner::Git) {
-                    Some((kind, own)) => format!("\n[{kind} \"{own}\"]\n"),
-                    None if section.is_empty() => String::new(),
-                    None => format!("\n[{section}]\n"),
+                let header = match section.split_once('.') {
+                    Some((kind, own)) if self.owner == Owner::Git => format!("\n[{kind} \"{own}\"]\n"),
+                    _ if section.is_empty() => String::new(),
+                    _ => format!("\n[{section}]\n"),
                 };
                 self.patch.insert(text.len(), format!("{gap}{header}{lines}\n"));
             }

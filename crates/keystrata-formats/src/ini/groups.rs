@@ -40,14 +40,19 @@ pub(super) fn new_group<'a>(text: &str, document: &Document<'a>, name: &str) -> 
     }
     // `profile john.doe` is likelier to be a profile's name than `doe` a group of `john`'s.
     let is_group = !section.contains('.') && (own == "s3" || !section.starts_with("profile "));
+    if !is_group {
+        return None;
+    }
     let at = text.strip_suffix('\n').unwrap_or(text).len();
-    is_group.then(|| NewGroup { at, opening: format!("\n\n[{section}]\n{own} ="), indent: "" })
+    Some(NewGroup { at, opening: format!("\n\n[{section}]\n{own} ="), indent: "" })
 }
 
 /// The group of which `name` is the only member. Left by itself, its line would read as empty text.
 pub(super) fn emptied_without<'d, 'a>(document: &'d Document<'a>, name: &str) -> Option<&'d Header<'a>> {
     let group = document.entries.iter().find(|entry| entry.is_grouped && entry.name == name)?.section();
     let mut members = document.entries.iter().filter(|entry| entry.is_grouped && entry.section() == group);
-    let header = document.headers.iter().find(|header| header.is_group() && header.name == group);
-    header.filter(|_| members.all(|member| member.name == name))
+    if members.any(|member| member.name != name) {
+        return None;
+    }
+    document.headers.iter().find(|header| header.is_group() && header.name == group)
 }

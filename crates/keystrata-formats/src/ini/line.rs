@@ -81,13 +81,16 @@ impl<'a> Line<'a> {
         let colon = content.find(':').filter(|colon| !content[*colon..].starts_with("://"));
         let sign = content.find('=').filter(|equals| !content[..*equals].contains(": ")).or(colon)?;
         let key = content[..sign].trim();
-        (!key.is_empty() && !key.starts_with("//")).then(|| (key, &self.text[sign + 1..]))
+        if key.is_empty() || key.starts_with("//") { None } else { Some((key, &self.text[sign + 1..])) }
     }
 
     /// Whether it is `name = value`, and not text that happens to hold the sign, as `a>=1` and `a==1` do.
     pub(super) fn is_plain_assignment(&self, sign: char) -> bool {
         self.assignment().is_some_and(|(key, rest)| {
-            let words = key.split_once('[').filter(|_| key.ends_with("[]")).map_or(key, |(name, _)| name);
+            let words = match key.split_once('[') {
+                Some((name, _)) if key.ends_with("[]") => name,
+                _ => key,
+            };
             self.sign(rest) == sign && !rest.starts_with('=') && words.split_whitespace().all(is_name)
         })
     }
@@ -98,7 +101,8 @@ impl<'a> Line<'a> {
     }
 
     pub(super) fn bare_key(&self) -> Option<&'a str> {
-        Some(before_comment(self.text).trim()).filter(|key| is_name(key))
+        let key = before_comment(self.text).trim();
+        if is_name(key) { Some(key) } else { None }
     }
 
     /// MySQL's `!include` and `!includedir`, and `%include` and `.include` of others.
@@ -143,5 +147,6 @@ pub(super) fn in_quotes(content: &str) -> Option<(Cow<'_, str>, usize)> {
             letter => value.push(letter),
         }
     }
-    is_blank_or_comment(letters.as_str()).then(|| (value.into(), content.len() - letters.as_str().len()))
+    let after = letters.as_str();
+    if is_blank_or_comment(after) { Some((value.into(), content.len() - after.len())) } else { None }
 }

@@ -129,7 +129,11 @@ pub(super) fn read<'a>(text: &'a str, limits: &Limits) -> Result<Document<'a>> {
     while let Some(first) = statements(text, next).next() {
         let start = first.start + first.indent().len();
         next = first.end() + 1;
-        group.take_if(|(_, line)| !first.is_deeper_than(line));
+        if let Some((_, line)) = &group
+            && !first.is_deeper_than(line)
+        {
+            group = None;
+        }
         if first.text.trim_start().starts_with('[') {
             section = first.header().ok_or_else(|| lines.error(start, "a section header must be `[name]`"))?;
             document.headers.push(Header { name: section.clone(), line: first });
@@ -151,10 +155,10 @@ pub(super) fn read<'a>(text: &'a str, limits: &Limits) -> Result<Document<'a>> {
             group = Some((name, first));
             continue;
         }
-        let (value, written, end) = match assignment.map(|(_, rest)| whole_value(text, first, rest)) {
-            Some(Written { value, range, end }) => (value, Some(range), end),
-            None => (Value::text("true"), None, first.end()),
-        };
+        let assigned = assignment.map(|(_, rest)| whole_value(text, first, rest));
+        let written = assigned.as_ref().map(|assigned| assigned.range.clone());
+        let end = assigned.as_ref().map_or(first.end(), |assigned| assigned.end);
+        let value = assigned.map_or_else(|| Value::text("true"), |assigned| assigned.value);
         let value = value.at_line(lines.line(start));
         document.entries.push(Entry { name, key, value, first, written, end, is_grouped: group.is_some() });
         next = end + 1;
@@ -191,16 +195,16 @@ fn whole_value<'a>(text: &'a str, first: Line<'a>, rest: &'a str) -> Written {
     let mut whole = Cow::Borrowed(if length == 0 { "" } else { rest.trim() });
     let mut end = first.end();
     if own.ends_with('\\') && in_quotes(rest.trim_start()).is_none() && whole.ends_with('\\') {
-        let last;
-        (whole, last) = joined(text, first, &whole, sign);
+        let (all_lines, last) = joined(text, first, &whole, sign);
+        whole = all_lines;
         let (all, length) = value(&whole);
         let comment = (whole.len() - length).min(last.text.trim().len());
         range.end = last.start + last.text.trim_end().len() - comment;
         end = last.end();
         own = all.into_owned().into();
     }
-    let Some(last) = is_continued(text, first, end, &whole, sign).then(|| beneath(text, first, end).last()).flatten()
-    else {
+    let last = if is_continued(text, first, end, &whole, sign) { beneath(text, first, end).last() } else { None };
+    let Some(last) = last else {
         return Written { value: Value::text(&own), range, end };
     };
     // As Python has it: blank lines stay, and only a whole line can be a comment.
@@ -236,16 +240,20 @@ fn joined<'a>(text: &'a str, first: Line<'a>, own: &str, sign: char) -> (Cow<'a,
         let Some(next) = next.filter(|next| !next.text.trim().is_empty()) else { break };
         let before = &whole[..whole.len() - 1];
         let is_spaced = before.ends_with([' ', '\t']);
-        let joins = match next.is_deeper_than(&first) {
-            _ if is_spaced || last.start != first.start => true,
-            true => is_continued(text, first, first.end(), before, sign),
-            false => next.assignment().is_none() && next.bare_key().is_none() && !stands_alone(next, sign),
+        let joins = if is_spaced || last.start != first.start {
+            true
+        } else if next.is_deeper_than(&first) {
+            is_continued(text, first, first.end(), before, sign)
+        } else {
+            next.assignment().is_none() && next.bare_key().is_none() && !stands_alone(next, sign)
         };
         if !joins {
             break;
         }
         whole.truncate(before.trim_end().len());
-        whole.extend((!whole.is_empty() && (is_spaced || !next.indent().is_empty())).then_some(' '));
+        if !whole.is_empty() && (is_spaced || !next.indent().is_empty()) {
+            whole.push(' ');
+        }
         whole += next.text.trim();
         last = next;
     }
@@ -255,13 +263,12 @@ fn joined<'a>(text: &'a str, first: Line<'a>, own: &str, sign: char) -> (Cow<'a,
 /// PHP's double quotes around several lines, of which not all could be keys.
 fn quoted_lines(text: &str, start: usize, sign: char) -> Option<Written> {
     let (inner, after) = text[start..].strip_prefix('"')?.split_once('"')?;
-    let (opening, others) = inner.split_once('\n').filter(|_| !inner.ends_with('\\'))?;
+    let (opening, others) = inner.split_once('\n')?;
     let after = after.split('\n').next().unwrap_or_default();
     let is_text = others.is_empty() || !statements(others, 0).all(|line| stands_alone(line, sign));
     let range = start..start + inner.len() + 2;
-    (is_text && is_blank_or_comment(after) && !opening.ends_with('\\')).then(|| Written {
-        value: Value::text(inner),
-        end: range.end + after.len(),
-        range,
-    })
+    if !is_text || !is_blank_or_comment(after) || opening.ends_with('\\') || inner.ends_with('\\') {
+        return None;
+    }
+    Some(Written { value: Value::text(inner), end: range.end + after.len(), range })
 }

@@ -50,12 +50,11 @@ pub(super) fn split(path: &KeyPath) -> Result<(String, &str)> {
             && segment == segment.trim()
             && !segment.contains(['=', ':', '[', ']', '"', ';', '#', '\n', '\r', '\0', '\u{feff}'])
     };
-    let is_key = |key: &&str| !key.starts_with("//") && !key.contains("include ") && !key.contains("includedir ");
-    let key = path
-        .segments()
-        .next_back()
-        .filter(|key| path.segments().all(is_plain) && (key.starts_with(char::is_alphanumeric) || is_key(key)));
-    let key = key.ok_or_else(|| unwritable("INI", "this key").at_key(path))?;
+    let is_key = |key: &str| !key.starts_with("//") && !key.contains("include ") && !key.contains("includedir ");
+    let key = path.segments().next_back().unwrap_or_default();
+    if path.is_root() || !path.segments().all(is_plain) || !(key.starts_with(char::is_alphanumeric) || is_key(key)) {
+        return Err(unwritable("INI", "this key").at_key(path));
+    }
     Ok((dotted(&path.prefix(path.segments().len() - 1)), key))
 }
 

@@ -37,20 +37,18 @@ fn locate(cursor: &mut Cursor<'_>, tree: &Value) -> Node {
     }
     let mut members = Vec::new();
     match tree.as_map() {
-        Some(map) => map.iter().for_each(|(key, child)| {
-            let length = cursor.next_token().len();
-            let written_key = cursor.offset - length..cursor.offset;
-            members.push(Member {
-                keys: vec![key.to_owned()],
-                written_key,
-                node: locate(cursor, child),
-                is_assignment: true,
-            });
-        }),
+        Some(map) => {
+            for (key, child) in map.iter() {
+                let length = cursor.next_token().len();
+                let written_key = cursor.offset - length..cursor.offset;
+                let node = locate(cursor, child);
+                members.push(Member { keys: vec![key.to_owned()], written_key, node, is_assignment: true });
+            }
+        }
         None => members.extend(tree.children().map(|item| Member::item(locate(cursor, item)))),
     }
-    while let Some(letter) =
-        cursor.text.get(cursor.offset..).and_then(|rest| rest.chars().next()).filter(|letter| !"]}".contains(*letter))
+    while let Some(letter) = cursor.text.get(cursor.offset..).and_then(|rest| rest.chars().next())
+        && !"]}".contains(letter)
     {
         if !cursor.skip_json5_filler() {
             cursor.offset += letter.len_utf8();

@@ -292,12 +292,15 @@ impl<'de> Visitor<'de> for &mut Builder<'de> {
             self.entries.push((key, offset, value));
         }
         let mut map = Map::with_capacity(self.entries.len() - first);
-        let repeated = self
-            .entries
-            .drain(first..)
-            .find_map(|(key, offset, value)| map.insert(&key, value).map(|_| (duplicate(&key), offset)));
-        if let Some((error, offset)) = repeated {
-            return Err(self.refuse(error, offset));
+        let mut repeated = None;
+        for (key, offset, value) in self.entries.drain(first..) {
+            if map.insert(&key, value).is_some() {
+                repeated = Some((key, offset));
+                break;
+            }
+        }
+        if let Some((key, offset)) = repeated {
+            return Err(self.refuse(duplicate(&key), offset));
         }
         self.depth -= 1;
         self.finish(map.into(), line)

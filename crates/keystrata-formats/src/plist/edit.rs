@@ -27,13 +27,16 @@ fn change(
     path: &[&str],
     value: Option<&Value>,
 ) -> Result<Option<()>> {
-    let Some((key, rest)) = path.split_first().filter(|_| matches!(element.name, "dict" | "array")) else {
-        return value.map(|value| replace(patch, element, &nested(path.iter().copied(), value))).transpose();
+    let (key, rest) = match path.split_first() {
+        Some(split) if matches!(element.name, "dict" | "array") => split,
+        _ => return value.map(|value| replace(patch, element, &nested(path.iter().copied(), value))).transpose(),
     };
-    let (place, width) = match tree.as_map() {
-        Some(map) => (map.iter().position(|(name, _)| name == *key), 2),
-        None => (key.parse().ok(), 1),
+    let place = match tree.as_map() {
+        Some(map) => map.iter().position(|(name, _)| name == *key),
+        None => key.parse().ok(),
     };
+    // A member of a dictionary is two elements: its key and its value.
+    let width = if tree.as_map().is_some() { 2 } else { 1 };
     let member = place.and_then(|place| element.children.chunks_exact(width).zip(tree.children()).nth(place));
     match (member, value) {
         (Some((written, _)), None) if rest.is_empty() => {
@@ -51,7 +54,7 @@ fn change(
 
 fn replace(patch: &mut Patch<'_>, element: &Element<'_>, value: &Value) -> Result<()> {
     let keeps_type = |text: &&str| match element.name {
-        "date" => plist::Date::from_xml_format(text).is_ok_and(|_| text.len() == "2000-01-01T00:00:00Z".len()),
+        "date" => plist::Date::from_xml_format(text).is_ok() && text.len() == "2000-01-01T00:00:00Z".len(),
         "data" => base64::engine::general_purpose::STANDARD.decode(text).is_ok(),
         _ => false,
     };
@@ -66,7 +69,8 @@ fn tagged(tag: &str, text: &str) -> Result<String> {
 }
 
 fn lines(value: &Value) -> Result<String> {
-    let (tag, members): (_, Result<Vec<String>>) = match value.view() {
+    let tag = if value.as_map().is_some() { "dict" } else { "array" };
+    let members: Result<Vec<String>> = match value.view() {
         View::Null => return Err(unwritable("a property list", "null")),
         View::Bool(flag) => return Ok(format!("<{flag}/>")),
         View::Integer(number) => return tagged("integer", &number.to_string()),
@@ -74,10 +78,8 @@ fn lines(value: &Value) -> Result<String> {
             return tagged("real", &value.digits().map_or_else(|| number.to_string(), str::to_owned));
         }
         View::String(text) => return tagged("string", text),
-        View::List(items) => ("array", items.iter().map(lines).collect()),
-        View::Map(map) => {
-            ("dict", map.iter().map(|(key, child)| Ok(tagged("key", key)? + "\n" + &lines(child)?)).collect())
-        }
+        View::List(items) => items.iter().map(lines).collect(),
+        View::Map(map) => map.iter().map(|(key, child)| Ok(tagged("key", key)? + "\n" + &lines(child)?)).collect(),
     };
     let inner: String = members?.iter().map(|member| format!("\n{member}").replace('\n', "\n\t")).collect();
     Ok(if inner.is_empty() { format!("<{tag}/>") } else { format!("<{tag}>{inner}\n</{tag}>") })

@@ -8,7 +8,10 @@ use crate::support::nested;
 
 /// `None` if only XML can hold the value.
 pub(super) fn edit(original: &str, tree: &Value, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
-    let root = locate(&mut Tokens { text: original, at: 0 }, tree).filter(|_| value.is_none_or(fits));
+    if !value.is_none_or(fits) {
+        return Ok(None);
+    }
+    let root = locate(&mut Tokens { text: original, at: 0 }, tree);
     root.map(|root| splice::edit(original, &root, path, value, &OpenStep)).transpose()
 }
 
@@ -19,8 +22,9 @@ fn fits(value: &Value) -> bool {
 /// Follows the text through the `tree` that it was parsed to.
 fn locate(tokens: &mut Tokens<'_>, tree: &Value) -> Option<Node> {
     let open = tokens.next()?;
-    let (shape, members): (_, Option<Vec<Member>>) = match tree.view() {
-        View::List(items) => (Shape::List, items.iter().map(|item| locate(tokens, item).map(Member::item)).collect()),
+    let shape = if tree.as_map().is_some() { Shape::Statements } else { Shape::List };
+    let members: Option<Vec<Member>> = match tree.view() {
+        View::List(items) => items.iter().map(|item| locate(tokens, item).map(Member::item)).collect(),
         View::Map(map) => {
             let member = |(key, child): (&str, _)| {
                 Some(Member {
@@ -30,7 +34,7 @@ fn locate(tokens: &mut Tokens<'_>, tree: &Value) -> Option<Node> {
                     is_assignment: true,
                 })
             };
-            (Shape::Statements, map.iter().map(member).collect())
+            map.iter().map(member).collect()
         }
         _ => return Some(Node { range: open, inside: None }),
     };

@@ -24,7 +24,10 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
         Builder { events, open_step, text: text.as_deref(), budget: Budget::new(context.limits()), bytes: 0 };
     let Some(first) = builder.next()? else { return Ok(Map::new().into()) };
     let root = builder.value(first, 0)?;
-    builder.next()?.map_or(Ok(root), |_| Err(syntax("there is a second value after the first")))
+    if builder.next()?.is_some() {
+        return Err(syntax("there is a second value after the first"));
+    }
+    Ok(root)
 }
 
 fn holds_only_comments(text: &str) -> bool {
@@ -94,10 +97,9 @@ impl Builder<'_> {
                 let mut map = Map::new();
                 while let Some(key) = self.member(depth + 1)? {
                     self.budget.spend(1)?;
-                    let (key, value) = key
-                        .as_str()
-                        .zip(self.member(depth + 1)?)
-                        .ok_or_else(|| syntax("a dictionary needs a key and a value in turn"))?;
+                    let unpaired = || syntax("a dictionary needs a key and a value in turn");
+                    let value = self.member(depth + 1)?.ok_or_else(unpaired)?;
+                    let key = key.as_str().ok_or_else(unpaired)?;
                     if map.insert(key, value).is_some() {
                         return Err(duplicate(key));
                     }

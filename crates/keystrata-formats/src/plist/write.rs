@@ -31,9 +31,9 @@ fn check_texts(value: &Value) -> Result<()> {
 /// The writer takes only an `f64`, so each number's own digits are put back afterwards.
 fn with_digits(xml: &str, tree: &Value) -> String {
     fn reals<'a>(value: &'a Value, found: &mut Vec<Option<&'a str>>) {
-        found.extend(
-            matches!(value.view(), View::Float(_)).then(|| value.digits()).filter(|_| !value.contains_secret()),
-        );
+        if matches!(value.view(), View::Float(_)) && !value.contains_secret() {
+            found.push(value.digits());
+        }
         value.children().for_each(|child| reals(child, found));
     }
     let mut digits = vec![None];

@@ -26,12 +26,18 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
     // The keys that lead to `item`, and how many of them its nearest header has.
     let mut keys = Vec::new();
     let mut in_header = 0;
-    while let Some(child) = segments.get(depth).filter(|_| !item.is_value()).and_then(|segment| child_of(item, segment))
+    while !item.is_value()
+        && let Some(&segment) = segments.get(depth)
+        && let Some(child) = child_of(item, segment)
     {
-        keys.extend(item.is_table().then_some(segments[depth]));
+        if item.is_table() {
+            keys.push(segment);
+        }
         item = child;
-        depth = depth + 1;
-        in_header = if item.as_table().is_some_and(|table| !table.is_dotted()) { keys.len() } else { in_header };
+        depth += 1;
+        if item.as_table().is_some_and(|table| !table.is_dotted()) {
+            in_header = keys.len();
+        }
     }
     let rest = &segments[depth..];
     let mut patch = Patch::new(original);
@@ -58,7 +64,7 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
             }
             return edit(&edit(original, path, None)?.unwrap_or_default(), path, Some(value));
         }
-        (Item::Table(table), Some(value)) => add(&mut patch, item, table, (&keys, in_header), rest, value)?,
+        (Item::Table(table), Some(value)) => add(&mut patch, item, table, &keys, in_header, rest, value)?,
         (_, Some(value)) => {
             let new = nested(rest[1..].iter().copied(), value);
             let count = item.as_array_of_tables().map_or(0, |tables| tables.len());
@@ -81,10 +87,17 @@ fn child_of<'a>(item: &'a Item, segment: &str) -> Option<&'a Item> {
 /// The lines of everything in `item`, headers too, each without its last line end.
 fn lines_of(item: &Item, patch: &Patch<'_>) -> Vec<Range<usize>> {
     let of_table = |table: &Table| {
-        let header = table.span().filter(|span| !table.is_implicit() && !table.is_dotted() && !span.is_empty());
-        let header = header.filter(|span| patch.text[span.start..].starts_with('['));
-        let header = header.map(|span| patch.line_start(span.start)..patch.line_end(span.start));
-        header.into_iter().chain(table.iter().flat_map(|(_, child)| lines_of(child, patch))).collect::<Vec<_>>()
+        let mut lines = Vec::new();
+        if !table.is_implicit()
+            && !table.is_dotted()
+            && let Some(header) = table.span()
+            && !header.is_empty()
+            && patch.text[header.start..].starts_with('[')
+        {
+            lines.push(patch.line_start(header.start)..patch.line_end(header.start));
+        }
+        lines.extend(table.iter().flat_map(|(_, child)| lines_of(child, patch)));
+        lines
     };
     match item {
         Item::Table(table) => of_table(table),
@@ -104,7 +117,8 @@ fn add(
     patch: &mut Patch<'_>,
     item: &Item,
     table: &Table,
-    (keys, in_header): (&[&str], usize),
+    keys: &[&str],
+    in_header: usize,
     rest: &[&str],
     value: &Value,
 ) -> Result<()> {
@@ -116,13 +130,14 @@ fn add(
     }
     let is_table = rest.len() > 1
         || value.as_map().is_some()
-        || value.children().next().is_some_and(|_| value.children().all(|item| item.as_map().is_some()));
+        || (value.children().next().is_some() && value.children().all(|item| item.as_map().is_some()));
     if !table.is_dotted() && (is_table || (table.is_implicit() && !keys.is_empty())) {
         return add_section(patch, item, &new);
     }
     let line = Inline { is_date: false }.assignment(&[&keys[in_header..], rest].concat(), value)?;
     let last = table.get_values().into_iter().filter_map(|(_, value)| value.span()).max_by_key(|span| span.end);
-    match last.or_else(|| table.span().filter(|_| !keys.is_empty()).map(|span| span.start..span.start)) {
+    let header = if keys.is_empty() { None } else { table.span().map(|span| span.start..span.start) };
+    match last.or(header) {
         Some(last) => patch.insert(patch.line_end(last.end), format!("\n{}{line}", patch.indent(last.start))),
         None => {
             // Above the first header, and the comments that belong to it.

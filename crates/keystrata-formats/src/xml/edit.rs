@@ -86,12 +86,16 @@ impl<'a> Editor<'a> {
         let new = value.map(|value| nested(rest.iter().copied(), value));
         let named: Vec<&Element<'_>> =
             element.children.iter().filter(|child| without_prefix(child.name) == key).collect();
-        let exact =
-            own.iter().find(|found| Some(found.name) == key.strip_prefix('@').or(named.is_empty().then_some(key)));
+        let exact = own.iter().find(|found| match key.strip_prefix('@') {
+            Some(name) => found.name == name,
+            None => named.is_empty() && found.name == key,
+        });
         if let Some(attribute) =
             exact.or(own.iter().find(|found| named.is_empty() && without_prefix(found.name) == key))
         {
-            if let Some(new) = new.as_ref().filter(|new| is_scalar(new)) {
+            if let Some(new) = &new
+                && is_scalar(new)
+            {
                 let quote = char::from(self.patch.text.as_bytes()[attribute.value.end]);
                 self.patch.replace(attribute.value.clone(), in_attribute(new, quote)?);
                 return Ok(());
@@ -102,14 +106,14 @@ impl<'a> Editor<'a> {
             ([], _, None) => Ok(()),
             ([], _, Some(new)) => self.add(element, key, new),
             ([only], Some(_), _) => self.change(only, rest, value),
-            ([.., last], Some((index, rest)), _) => {
-                match index.parse::<usize>().ok().filter(|index| *index <= named.len()) {
-                    Some(index) if index < named.len() => self.change(named[index], rest, value),
-                    Some(_) => value
-                        .map_or(Ok(()), |value| self.add_after(element, last, &nested(rest.iter().copied(), value))),
-                    None => Err(no_such_place(self.path)),
-                }
-            }
+            ([.., last], Some((index, rest)), _) => match index.parse::<usize>() {
+                Ok(index) if index < named.len() => self.change(named[index], rest, value),
+                Ok(index) if index == named.len() => match value {
+                    Some(value) => self.add_after(element, last, &nested(rest.iter().copied(), value)),
+                    None => Ok(()),
+                },
+                _ => Err(no_such_place(self.path)),
+            },
             ([.., last], None, _) => {
                 let items: Vec<&Value> = match value.map(Value::view) {
                     Some(View::List(items)) if !items.is_empty() => items.iter().collect(),
@@ -177,7 +181,9 @@ impl<'a> Editor<'a> {
             }
             // It was a scalar, which a map now replaces.
             None if element.children.is_empty() => {
-                element.texts.iter().for_each(|text| self.patch.replace(text.clone(), ""))
+                for text in &element.texts {
+                    self.patch.replace(text.clone(), "");
+                }
             }
             _ => {}
         }

@@ -163,8 +163,11 @@ impl Element {
         for (name, value) in self.attributes.iter() {
             let local = without_prefix(name);
             let is_taken = [&map, &self.attributes, &self.children].iter().any(|others| others.get(local).is_some());
-            let marked = self.children.get(name).map(|_| format!("@{name}"));
-            map.insert(marked.as_deref().unwrap_or(if is_taken { name } else { local }), value.clone());
+            if self.children.get(name).is_some() {
+                map.insert(&format!("@{name}"), value.clone());
+            } else {
+                map.insert(if is_taken { name } else { local }, value.clone());
+            }
         }
         for (key, child) in self.children.iter() {
             map.insert(key, child.clone());

@@ -30,7 +30,8 @@ pub(super) fn is_name(name: &str) -> bool {
 
 pub(super) fn text_of(value: &Value) -> Result<String> {
     let text = value.to_text().ok_or_else(|| unwritable("XML", "null"))?;
-    check_letters(&text, "XML").map(|()| text)
+    check_letters(&text, "XML")?;
+    Ok(text)
 }
 
 /// The lines that give `value` to `name`.

@@ -30,7 +30,7 @@ fn text_bytes(value: &Value) -> usize {
 /// `None` unless `value` is a map or a list of maps.
 pub(super) fn merge_sources(value: &Value) -> Option<Vec<Value>> {
     let sources = if let View::List(items) = value.view() { items.to_vec() } else { vec![value.clone()] };
-    sources.iter().all(|source| source.as_map().is_some()).then_some(sources)
+    if sources.iter().all(|source| source.as_map().is_some()) { Some(sources) } else { None }
 }
 
 pub(super) fn with_inherited(mut map: Map, inherited: &[Value]) -> Map {

@@ -9,9 +9,9 @@ pub(super) fn check_block_entries(text: &str, limits: &Limits) -> Result<()> {
     if text.len() / 2 <= limits.max_values {
         return Ok(());
     }
-    // Lines at `skipped_from` or further in belong to a scalar, or to brackets.
     let mut values = 0;
     let mut innermost = None;
+    // Lines that are indented by this much or more belong to a scalar, or to brackets.
     let mut skipped_from = usize::MAX;
     for (line, number) in text.lines().zip(1..) {
         let mut rest = line.trim_start_matches(' ');
@@ -54,7 +54,7 @@ fn after_key(rest: &str) -> Option<&str> {
         }
         first if first.is_alphanumeric() || "_./$".contains(first) => {
             let colon = rest.find(": ").or_else(|| rest.strip_suffix(':').map(str::len))?;
-            Some(&rest[colon + 1..]).filter(|_| !rest[..colon].contains('#'))
+            if rest[..colon].contains('#') { None } else { Some(&rest[colon + 1..]) }
         }
         _ => None,
     };

@@ -19,21 +19,23 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
         .into_iter()
         .zip(roots(original)?)
         .zip(&applying)
-        .filter_map(|(target, applies)| applies.then_some(target))
+        .filter(|(_, applies)| **applies)
+        .map(|(target, _)| target)
         .collect();
     let depth_in = |tree: &Value| {
         (1..=path.segments().len()).take_while(|depth| tree.get_path(&path.prefix(*depth)).is_some()).count()
     };
     let chosen = targets.iter().enumerate().max_by_key(|(_, (tree, _))| depth_in(tree)).map(|(place, _)| place);
-    let (Some(chosen), mut patch) = (chosen, Patch::new(original)) else {
+    let Some(chosen) = chosen else {
         let document = value.map(|value| block(&nested(path.segments(), value), 0) + "\n").unwrap_or_default();
         return Ok(Some(after_comments(
             original,
             &if applying.len() > 1 { format!("---\n{document}") } else { document },
         )));
     };
+    let mut patch = Patch::new(original);
     for (place, (tree, root)) in targets.iter_mut().enumerate() {
-        let own = value.filter(|_| place == chosen);
+        let own = if place == chosen { value } else { None };
         match own {
             Some(value) => tree.set_path(path, value.clone(), Case::Sensitive)?,
             // What is left of a lower map would show through a new one.
@@ -72,7 +74,7 @@ impl Editor<'_, '_> {
         let is_removed = self.value.is_none() && depth + 1 == self.path.segments().len();
         let found = node.children.iter().position(|child| child.name == segment);
         // Part of a new key's value may be inherited through `<<`, which the key would hide.
-        let whole = self.wanted.get_path(&self.path.prefix(depth + 1)).filter(|_| !is_removed);
+        let whole = if is_removed { None } else { self.wanted.get_path(&self.path.prefix(depth + 1)) };
         match (found, &node.layout, whole) {
             (Some(place), ..) if !is_removed => {
                 let child = &node.children[place];
@@ -94,11 +96,13 @@ impl Editor<'_, '_> {
             ),
             (Some(place), Layout::BlockMap | Layout::BlockList, _) if node.children.len() > 1 => {
                 let child = &node.children[place];
-                match node.children.get(place + 1).filter(|_| !self.patch.starts_line(child.lead.start)) {
-                    Some(next) if self.patch.text[child.end()..next.lead.start].trim().is_empty() => {
-                        self.patch.replace(child.lead.start..next.lead.start, "")
-                    }
-                    _ => self.patch.remove(child.lead.start..child.end(), &["#"]),
+                if !self.patch.starts_line(child.lead.start)
+                    && let Some(next) = node.children.get(place + 1)
+                    && self.patch.text[child.end()..next.lead.start].trim().is_empty()
+                {
+                    self.patch.replace(child.lead.start..next.lead.start, "");
+                } else {
+                    self.patch.remove(child.lead.start..child.end(), &["#"]);
                 }
                 Ok(())
             }
@@ -134,24 +138,21 @@ impl Editor<'_, '_> {
         let value = self.wanted.get_path(&self.path.prefix(depth)).ok_or_else(|| no_such_place(self.path))?;
         let text = self.patch.text;
         let is_scalar = value.children().next().is_none();
-        let Some(Owner { child, layout }) = owner.filter(|_| node.layout != Layout::Inline) else {
-            let new = if node.layout == Layout::Inline {
-                in_place_of(&text[node.range.clone()], value)
-            } else {
-                block(value, self.column(node.range.start))
-            };
-            self.patch.replace(node.range.clone(), new);
+        if node.layout == Layout::Inline {
+            self.patch.replace(node.range.clone(), in_place_of(&text[node.range.clone()], value));
+            return Ok(());
+        }
+        let Some(Owner { child, layout }) = owner else {
+            self.patch.replace(node.range.clone(), block(value, self.column(node.range.start)));
             return Ok(());
         };
         let column = self.column(child.lead.start);
         let line_end = self.patch.line_end(child.after_lead);
         // Between the colon and the value there may be an anchor, and a comment.
-        let own_line = &text[child.after_lead..if node.layout == Layout::Blank {
-            line_end
-        } else {
-            line_end.min(node.range.start.max(child.after_lead))
-        }];
-        let own_line = if node.layout == Layout::Lines { &text[child.after_lead..line_end] } else { own_line };
+        let own_line = match node.layout {
+            Layout::Blank | Layout::Lines => &text[child.after_lead..line_end],
+            _ => &text[child.after_lead..line_end.min(node.range.start.max(child.after_lead))],
+        };
         let comment = own_line.find(" #").map_or("", |at| &own_line[own_line[..at].trim_end().len()..]);
         let anchor = own_line
             .split_whitespace()
@@ -159,8 +160,10 @@ impl Editor<'_, '_> {
             .filter(|word| word.starts_with('&'))
             .map(|anchor| format!(" {anchor}"))
             .unwrap_or_default();
-        let as_lines =
-            value.as_str().filter(|_| node.layout == Layout::Lines).and_then(|lines| literal(lines, column + 2));
+        let as_lines = match value.as_str() {
+            Some(lines) if node.layout == Layout::Lines => literal(lines, column + 2),
+            _ => None,
+        };
         let new = match layout {
             Layout::Inline => {
                 let colon = if text[..child.after_lead].ends_with(':') { "" } else { ":" };
@@ -185,7 +188,7 @@ impl Editor<'_, '_> {
 fn in_brackets(node: &Node, text: &str) -> splice::Node {
     let is_map = text[node.range.start..].starts_with('{');
     let member = |child: &Child| Member {
-        keys: Vec::from_iter(is_map.then(|| child.name.clone())),
+        keys: if is_map { vec![child.name.clone()] } else { Vec::new() },
         written_key: child.lead.clone(),
         node: splice::Node { range: child.node.range.start.max(child.after_lead)..child.end(), inside: None },
         is_assignment: true,

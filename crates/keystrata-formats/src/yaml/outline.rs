@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use granit_parser::{Event, ScalarStyle, Span, StructureStyle};
-use keystrata_core::{Limits, Result};
+use keystrata_core::{Limits, Result, Value};
 
 use super::read::Events;
+use super::scalar::plain;
 
 pub(super) struct Node {
     pub(super) range: Range<usize>,
@@ -50,8 +51,13 @@ pub(super) fn roots(text: &str) -> Result<Vec<Node>> {
             (Event::StreamEnd { .. }, _) => return Ok(roots),
             (event, span) if event.is_node() => {
                 let root = node(text, &mut events, &event, span)?;
-                let is_null = matches!(event.scalar(), Some((content, ScalarStyle::Plain { .. })) if super::scalar::plain(content) == keystrata_core::Value::null());
-                roots.extend((!is_null).then_some(root));
+                let is_null = match event.scalar() {
+                    Some((content, ScalarStyle::Plain { .. })) => plain(content) == Value::null(),
+                    _ => false,
+                };
+                if !is_null {
+                    roots.push(root);
+                }
             }
             _ => {}
         }
@@ -75,21 +81,21 @@ fn dash_from(text: &str, mut at: usize) -> usize {
 
 fn node<'a>(text: &str, events: &mut Events<'a>, event: &Event<'a>, span: Span) -> Result<Node> {
     let mut range = span.byte_range().unwrap_or_default();
-    let (layout, is_map) = match event {
-        Event::MappingStart { style: StructureStyle::Block, .. } => (Layout::BlockMap, true),
-        Event::SequenceStart { style: StructureStyle::Block, .. } => (Layout::BlockList, false),
-        Event::MappingStart { .. } => (Layout::Inline, true),
-        Event::SequenceStart { .. } => (Layout::Inline, false),
+    let is_map = matches!(event, Event::MappingStart { .. });
+    let layout = match event {
+        Event::MappingStart { style: StructureStyle::Block, .. } => Layout::BlockMap,
+        Event::SequenceStart { style: StructureStyle::Block, .. } => Layout::BlockList,
+        Event::MappingStart { .. } | Event::SequenceStart { .. } => Layout::Inline,
         _ => {
             let layout = match event.scalar() {
                 Some((_, ScalarStyle::Literal { .. } | ScalarStyle::Folded { .. })) => Layout::Lines,
                 Some((content, ScalarStyle::Plain { .. })) if content.is_empty() || range.is_empty() => Layout::Blank,
                 _ => Layout::Inline,
             };
-            range.end = text
-                .get(..range.end)
-                .filter(|_| layout != Layout::Blank)
-                .map_or(0, |before| before.trim_ascii_end().len());
+            range.end = match text.get(..range.end) {
+                Some(before) if layout != Layout::Blank => before.trim_ascii_end().len(),
+                _ => 0,
+            };
             range.start = range.start.min(range.end);
             return Ok(Node { range, layout, children: Vec::new() });
         }
@@ -99,34 +105,38 @@ fn node<'a>(text: &str, events: &mut Events<'a>, event: &Event<'a>, span: Span) 
         let (mut event, mut span) = events.next()?;
         let done = children.last().map_or(range.start, Child::end);
         if !event.is_node() {
-            let close = span
-                .byte_range()
-                .map(|close| close.start)
-                .filter(|_| layout == Layout::Inline && text[range.start..].starts_with(['[', '{']));
-            range.end = close.map_or(done, |close| close + 1);
-            range.start = children.first().filter(|_| close.is_none()).map_or(range.start, |first| first.lead.start);
+            let is_bracketed = layout == Layout::Inline && text[range.start..].starts_with(['[', '{']);
+            if is_bracketed && let Some(close) = span.byte_range() {
+                range.end = close.start + 1;
+            } else {
+                range = children.first().map_or(range.start, |first| first.lead.start)..done;
+            }
             return Ok(Node { range, layout, children });
         }
         let mut name = children.len().to_string();
         let start = span.byte_range().unwrap_or_default().start;
-        let (lead, after_lead) = if is_map {
+        let lead;
+        let after_lead;
+        if is_map {
             name = event.scalar().map(|(text, _)| text.to_owned()).unwrap_or_default();
             let key = node(text, events, &event, span)?.range;
             // An empty key has no place.
             let key = if key.is_empty() { start.max(done)..start.max(done) } else { key };
             (event, span) = events.next()?;
             let after_key = text.get(key.end..).unwrap_or_default().trim_start();
-            let after_colon = after_key.strip_prefix(':').map_or(key.end, |rest| text.len() - rest.len());
-            (key, after_colon)
+            after_lead = after_key.strip_prefix(':').map_or(key.end, |rest| text.len() - rest.len());
+            lead = key;
         } else if layout == Layout::BlockList {
             // A list that is not indented under its key is said to start after its first dash.
             let line_start = text.get(..done).and_then(|before| before.rfind('\n')).map_or(0, |newline| newline + 1);
             let is_late = children.is_empty() && !text[done..].starts_with("- ") && !text[done..].starts_with("-\n");
             let dash = dash_from(text, if is_late { line_start } else { done });
-            (dash..(dash + 1).min(text.len()), (dash + 1).min(text.len()))
+            after_lead = (dash + 1).min(text.len());
+            lead = dash..after_lead;
         } else {
-            (start..start, start)
-        };
+            lead = start..start;
+            after_lead = start;
+        }
         children.push(Child { name, lead, after_lead, node: node(text, events, &event, span)? });
     }
 }

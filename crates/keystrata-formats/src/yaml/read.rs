@@ -38,9 +38,12 @@ fn follow_merge_keys(value: &mut Value) {
     for (key, child) in map.iter() {
         let mut child = child.clone();
         follow_merge_keys(&mut child);
-        match (key == "<<").then(|| merge_sources(&child)).flatten() {
-            Some(sources) => inherited = sources,
-            None => drop(own.insert(key, child)),
+        if key == "<<"
+            && let Some(sources) = merge_sources(&child)
+        {
+            inherited = sources;
+        } else {
+            own.insert(key, child);
         }
     }
     *map = with_inherited(own, &inherited);
@@ -89,12 +92,15 @@ fn read(text: &str, merge_keys: MergeKeys, context: &ParseContext<'_>) -> Result
             (Event::StreamEnd { .. }, _) => break,
             (event, span) if event.is_node() => {
                 let value = reader.node(event, span, 0).map_err(|error| reader.explain(error))?;
-                documents.extend((value.view() != View::Null).then_some(value));
+                if value.view() != View::Null {
+                    documents.push(value);
+                }
             }
             _ => {}
         }
     }
-    if let ([only], [line, ..]) = (&documents[..], &reader.suspect_lines[..])
+    if let [only] = &documents[..]
+        && let Some(line) = reader.suspect_lines.first()
         && only.as_str().is_some()
     {
         return Err(
@@ -137,8 +143,10 @@ impl<'a> Events<'a> {
     #[cold]
     fn describe(&self, error: &ScanError) -> Error {
         let too_deep = matches!(error.kind(), granit_parser::ErrorKind::RecursionLimitExceeded);
-        let limit = too_deep.then(|| self.limits.check_depth(usize::MAX).err()).flatten();
-        limit.unwrap_or_else(|| syntax(error.info()))
+        if too_deep && let Err(limit) = self.limits.check_depth(usize::MAX) {
+            return limit;
+        }
+        syntax(error.info())
     }
 }
 
@@ -170,9 +178,10 @@ struct MapEntry<'a> {
 impl<'a> Reader<'a> {
     /// The parser takes such a line for text, and stops only on the next that has a key.
     fn explain(&self, error: Error) -> Error {
-        let Some(Position { line, .. }) = error.position().filter(|_| error.kind() == ErrorKind::Parse) else {
+        let Some(Position { line, .. }) = error.position() else { return error };
+        if error.kind() != ErrorKind::Parse {
             return error;
-        };
+        }
         let before = self
             .text
             .lines()
@@ -185,7 +194,7 @@ impl<'a> Reader<'a> {
         found.map_or(error, no_break_space)
     }
 
-    fn screen(&mut self, event: &Event<'_>, span: Span) {
+    fn note_misplaced_space(&mut self, event: &Event<'_>, span: Span) {
         if let Some((text, ScalarStyle::Plain { .. })) = event.scalar()
             && !text.is_ascii()
             && misplaced_space(text).is_some()
@@ -200,13 +209,14 @@ impl<'a> Reader<'a> {
         if !matches!(event, Event::Scalar { .. } | Event::Alias { .. }) {
             self.budget.limits.check_depth(depth + 1).map_err(here)?;
         }
-        if let Some(tag) = event
-            .tag()
-            .filter(|tag| tag.original() != "!" && !tag.original().starts_with("!!") && tag.core_suffix().is_none())
+        if let Some(tag) = event.tag()
+            && tag.original() != "!"
+            && !tag.original().starts_with("!!")
+            && tag.core_suffix().is_none()
         {
             return Err(here(unknown_tag(&tag.original())));
         }
-        self.screen(&event, span);
+        self.note_misplaced_space(&event, span);
         let anchor = event.anchor_id();
         let value = match event {
             Event::Alias { anchor_id, .. } => return self.alias(anchor_id, depth).map_err(here),
@@ -257,7 +267,7 @@ impl<'a> Reader<'a> {
             let (event, span) = self.events.next()?;
             let here = |error: Error| error.at_position(position(span.start));
             let is_merge = matches!(event.scalar(), Some(("<<", ScalarStyle::Plain { .. })));
-            self.screen(&event, span);
+            self.note_misplaced_space(&event, span);
             let key = match event {
                 Event::MappingEnd { .. } => return Ok(inherited),
                 Event::Scalar { value, anchor_id: 0, .. } => value,

@@ -58,7 +58,10 @@ pub(super) fn plain(text: &str) -> Value {
 fn number(text: &str) -> Option<Value> {
     for (prefix, radix) in [("0x", 16), ("0o", 8)] {
         if let Some(digits) = text.strip_prefix(prefix) {
-            return u64::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with('+')).map(Value::from);
+            if digits.starts_with('+') {
+                return None;
+            }
+            return u64::from_str_radix(digits, radix).ok().map(Value::from);
         }
     }
     let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
@@ -68,7 +71,7 @@ fn number(text: &str) -> Option<Value> {
     if unsigned.bytes().all(|byte| byte.is_ascii_digit()) {
         // `0071` is 57 in YAML 1.1 and 71 in 1.2, and is most often a code: it stays text.
         let has_leading_zero = unsigned.len() > 1 && unsigned.starts_with('0');
-        return text.parse().ok().filter(|_| !has_leading_zero).and_then(integer);
+        return if has_leading_zero { None } else { text.parse().ok().and_then(integer) };
     }
     text.parse::<f64>().ok().filter(|number| number.is_finite()).map(Value::from)
 }

@@ -86,13 +86,17 @@ pub(super) fn in_place_of(old: &str, value: &Value) -> String {
 
 /// A `|` scalar, from after the colon, if that can hold `text`.
 pub(super) fn literal(text: &str, indent: usize) -> Option<String> {
-    let (lines, header) = text.strip_suffix('\n').map_or((text, " |-"), |lines| (lines, " |"));
+    let lines = text.strip_suffix('\n').unwrap_or(text);
+    let header = if text.ends_with('\n') { " |" } else { " |-" };
     let fits = lines.trim() == lines
         && !lines.is_empty()
         && !lines.contains(|letter| letter != '\n' && is_unprintable(letter));
+    if !fits || !text.contains('\n') {
+        return None;
+    }
     let indented =
         lines.split('\n').map(|line| if line.is_empty() { "\n".to_owned() } else { format!("\n{:indent$}{line}", "") });
-    (fits && text.contains('\n')).then(|| header.to_owned() + &indented.collect::<String>())
+    Some(header.to_owned() + &indented.collect::<String>())
 }
 
 fn is_unprintable(letter: char) -> bool {
@@ -103,7 +107,7 @@ fn string(text: &str) -> String {
     let is_safe = text.starts_with(|letter: char| letter.is_alphabetic() || matches!(letter, '_' | '/'))
         && text.chars().all(|letter| letter.is_alphanumeric() || "_-./@ ".contains(letter))
         && !text.ends_with(' ')
-        && parse_bool(text).is_none_or(|_| matches!(text, "t" | "f" | "T" | "F"))
+        && (parse_bool(text).is_none() || matches!(text, "t" | "f" | "T" | "F"))
         && super::scalar::plain(text).as_str().is_some();
     if is_safe { text.to_owned() } else { in_double_quotes(text) }
 }

@@ -193,14 +193,14 @@ fn an_edit_changes_one_value_and_no_other_byte() {
             paths(&old, &KeyPath::root(), &mut existing);
             let target =
                 if existing.is_empty() || rng.usize(..12) == 0 { KeyPath::root() } else { pick(rng, &existing) };
-            let (path, new) = match (rng.usize(..4), old.get_path(&target).unwrap().view()) {
-                (0, View::List(items)) => (target.child(&items.len().to_string()), Some(value(rng, holds, 2))),
-                (kind, View::Map(_)) if kind < 2 || target.is_root() => {
-                    (target.child("added"), Some(value(rng, holds, 2)))
-                }
-                (1, _) => (target, None),
-                _ => (target, Some(value(rng, holds, 2))),
+            let kind = rng.usize(..4);
+            let path = match old.get_path(&target).unwrap().view() {
+                View::List(items) if kind == 0 => target.child(&items.len().to_string()),
+                View::Map(_) if kind < 2 || target.is_root() => target.child("added"),
+                _ => target.clone(),
             };
+            let is_removal = kind == 1 && path == target;
+            let new = if is_removal { None } else { Some(value(rng, holds, 2)) };
             let outcome = runtime.block_on(async {
                 match &new {
                     Some(new) => documents.set_value(&key, &path.to_string(), new, Condition::Always).await,
