@@ -18,7 +18,7 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
 #[derive(Default)]
 struct Document {
     pairs: Vec<Pair>,
-    /// Their lines.
+    /// These are the numbers of the lines that hold a name and no `=`.
     bare_names: Vec<usize>,
 }
 
@@ -30,7 +30,7 @@ fn without_export(text: &str) -> &str {
     text.trim().strip_prefix("export").filter(|name| name.starts_with([' ', '\t'])).unwrap_or(text).trim()
 }
 
-/// Whether there is no more than a comment before the line ends.
+/// Tells whether `rest` holds no more than a comment before its line ends.
 fn ends_line(rest: &str) -> bool {
     matches!(rest.chars().find(|letter| *letter == '\n' || !letter.is_whitespace()), None | Some('\n' | '#'))
 }
@@ -93,13 +93,13 @@ fn read(text: &str, limits: &Limits) -> Result<Document> {
     Ok(document)
 }
 
-/// As Node has them: quotes with no escapes.
+/// Reads a value in backticks, which Node takes for quotes without escapes, and gives its length as written.
 fn in_backticks(text: &str) -> Option<(String, usize)> {
     let (inner, after) = text.strip_prefix('`')?.split_once('`')?;
     if ends_line(after) { Some((inner.to_owned(), inner.len() + 2)) } else { None }
 }
 
-/// `'it\'s'` as python-dotenv has it. To a shell, the quote would end at the backslash, as it does in `'C:\'`.
+/// Reads `'it\'s'` as python-dotenv does. To a shell, the quote would end at the backslash, as it does in `'C:\'`.
 fn with_escaped_quotes(text: &str) -> Option<(String, usize)> {
     let open = text.strip_prefix('\'')?;
     let (inner, after) = open.split_once('\'')?;
@@ -118,7 +118,7 @@ fn with_escaped_quotes(text: &str) -> Option<(String, usize)> {
     }
 }
 
-/// The quoted value that `text` starts with, and its length as written. Pieces that touch are
+/// Reads the quoted value that `text` starts with, and gives its length as written. Pieces that touch are
 /// joined, as in a shell, so that `'it'\''s'` is one value.
 fn unquote(text: &str) -> Option<(String, usize)> {
     let mut value = String::new();
@@ -157,7 +157,7 @@ fn unescape<'a>(open: &'a str, value: &mut String) -> Option<&'a str> {
     }
 }
 
-/// Quoted so that a shell that sources the file runs nothing and expands nothing.
+/// Quotes `text` so that a shell that sources the file runs nothing and expands nothing.
 fn quote(text: &str, name: &str) -> Result<String> {
     const ESCAPED: [char; 4] = ['"', '\\', '$', '`'];
     if text.contains(['\0', '\r']) {

@@ -9,7 +9,7 @@ use keystrata_core::internal::text::{BYTE_ORDER_MARK, Charset, Legacy, decode_as
 /// A document that is to be changed.
 pub struct Editable {
     charset: Charset,
-    /// With its marks and line ends.
+    /// This is the text as it was saved, with its byte-order marks and line ends.
     saved: String,
     text: String,
     line_end: &'static str,
@@ -37,7 +37,7 @@ fn common_length(old: impl Iterator<Item = char>, new: impl Iterator<Item = char
     old.zip(new).take_while(|(old, new)| old == new).map(|(letter, _)| letter.len_utf8()).sum()
 }
 
-/// The first line that has an end, and that end.
+/// Returns the first line of `text` and its line end, if it has one.
 fn first_line(text: &str) -> Option<(&str, &str)> {
     let (line, rest) = text.split_at(text.find(['\r', '\n'])?);
     Some((line, &rest[..if rest.starts_with("\r\n") { 2 } else { 1 }]))
@@ -47,19 +47,19 @@ impl Editable {
     /// Decodes `bytes`, which parse as the format of this name.
     ///
     /// # Errors
-    /// They are not text.
+    /// The bytes are not text in a charset that the format allows.
     pub fn new(format: &str, bytes: &[u8]) -> Result<Self> {
         let (saved, charset) = decode_as_saved(bytes, legacy_charsets(format))?;
         let (text, encoding) = normalize(saved.clone(), charset)?;
         Ok(Self { charset, saved: saved.into_owned(), text: text.into_owned(), line_end: encoding.line_end() })
     }
 
-    /// Without a byte-order mark, and with `\n` for every line end.
+    /// Returns the text without byte-order marks, and with `\n` for every line end.
     pub fn text(&self) -> &str {
         &self.text
     }
 
-    /// The document's bytes once its text is `edited`.
+    /// Returns the bytes to save once the document's text has become `edited`.
     pub fn with_text(&self, edited: &str) -> Vec<u8> {
         let start = common_length(self.text.chars(), edited.chars());
         let kept = common_length(self.text[start..].chars().rev(), edited[start..].chars().rev());
@@ -85,7 +85,8 @@ impl Editable {
         escaped
     }
 
-    /// A line that was in the `old` part too keeps its own end. The others end as the first there does.
+    /// Gives the lines of `new` their line ends. A line that was in the `old` part too keeps its own,
+    /// and the others end as the first line there does.
     fn with_line_ends(&self, new: &str, old: &Range<usize>) -> String {
         let usual = first_line(&self.saved[old.start..]).map_or(self.line_end, |(_, end)| end);
         let mut ends = HashMap::<&str, VecDeque<&str>>::new();
@@ -101,7 +102,7 @@ impl Editable {
         new.split_inclusive('\n').map(ended).collect()
     }
 
-    /// Where an offset in the clean text lies in the saved one.
+    /// Finds where an offset in the clean text lies in the saved one.
     fn as_saved(&self, offset: usize) -> usize {
         let mut rest = self.saved.trim_start_matches(BYTE_ORDER_MARK);
         for letter in self.text[..offset].chars() {

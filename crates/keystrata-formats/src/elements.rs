@@ -11,17 +11,17 @@ use crate::patch::Patch;
 use crate::support::{syntax, unwritable};
 
 pub(crate) struct Element<'a> {
-    /// With its prefix.
+    /// The name includes its namespace prefix.
     pub(crate) name: &'a str,
     pub(crate) range: Range<usize>,
-    /// Between its tags, if it has two.
+    /// The content lies between the element's tags. `<a/>` has none.
     pub(crate) content: Option<Range<usize>>,
     pub(crate) children: Vec<Element<'a>>,
-    /// Each run of its own text, without the white space around it.
+    /// Each range is a run of the element's own text, without the white space around it.
     pub(crate) texts: Vec<Range<usize>>,
 }
 
-/// The root of a document that has been parsed before.
+/// Returns the root element of a document that has been parsed before.
 pub(crate) fn root(text: &str) -> Result<Option<Element<'_>>> {
     let mut reader = Reader::from_str(text);
     let mut open = Vec::<Element<'_>>::new();
@@ -74,7 +74,7 @@ pub(crate) fn check_letters(text: &str, format: &str) -> Result<()> {
     if text.contains(is_barred) { Err(unwritable(format, "a control character")) } else { Ok(()) }
 }
 
-/// Text that no reader will trim, nor an editor indent.
+/// Escapes `text` so that no reader will trim it and no editor will indent it.
 pub(crate) fn escaped(text: &str) -> String {
     let inner = text.len() - text.trim_ascii_start().len()..text.trim_ascii_end().len();
     let letter = |(at, letter): (usize, char)| match letter {
@@ -97,13 +97,13 @@ impl Element<'_> {
         }
     }
 
-    /// Before the `>` or `/>` of its first tag, and any white space there.
+    /// Returns the offset before the `>` or `/>` of the element's first tag, and before any white space there.
     pub(crate) fn end_of_attributes(&self, text: &str) -> usize {
         let sign = self.content.as_ref().map_or(self.range.end - "/>".len(), |content| content.start - 1);
         text[..sign].trim_ascii_end().len()
     }
 
-    /// Puts `new` in the place of all that it holds.
+    /// Puts `new` in the place of all that the element holds.
     pub(crate) fn fill(&self, patch: &mut Patch<'_>, new: &str) {
         match &self.content {
             Some(content) => patch.replace(content.clone(), new),
@@ -114,7 +114,7 @@ impl Element<'_> {
         }
     }
 
-    /// Adds `lines`, which start at the margin, after the child `last` or else as its first children.
+    /// Adds `lines`, which start at the margin, after the child `last` or else as the element's first children.
     pub(crate) fn add(&self, patch: &mut Patch<'_>, last: Option<&Self>, lines: &str) {
         let beneath = |indent: &str| format!("\n{lines}").replace('\n', &format!("\n{indent}"));
         let one_line = || lines.lines().map(str::trim_start).collect::<String>();

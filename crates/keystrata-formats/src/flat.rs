@@ -13,12 +13,12 @@ use crate::support::{no_such_place, root_map, unwritable};
 
 /// One assignment and where it stands.
 pub(crate) struct Pair {
-    /// The full dotted name.
+    /// The name is the whole dotted path.
     pub(crate) name: String,
     pub(crate) value: Value,
-    /// Its whole lines, with the last line end.
+    /// This range covers the assignment's whole lines, with the last line end.
     pub(crate) lines: Range<usize>,
-    /// Just the value as written.
+    /// This range covers just the value, as it is written.
     pub(crate) written: Range<usize>,
 }
 
@@ -53,7 +53,7 @@ pub(crate) fn nest(pairs: &[Pair], limits: &Limits) -> Result<Value> {
     Ok(root.into())
 }
 
-/// Every scalar of `tree` as text, by path. List items go by their indexes.
+/// Lists every scalar of `tree` as text, by its path. List items go by their indexes.
 pub(crate) fn flatten(tree: &Value, format: &str) -> Result<Vec<(KeyPath, String)>> {
     root_map(tree, format)?;
     let mut scalars = Vec::new();
@@ -124,7 +124,7 @@ pub(crate) fn edit(
     Ok(Some(patch.apply()))
 }
 
-/// An unquoted value without the comment that white space and one of `marks` start.
+/// Returns an unquoted value without its comment, which white space and one of `marks` start.
 pub(crate) fn before_comment<'a>(value: &'a str, marks: &[char]) -> &'a str {
     let comment = value.match_indices(marks).find(|(at, _)| value[..*at].ends_with([' ', '\t']));
     value[..comment.map_or(value.len(), |(at, _)| at)].trim_end()

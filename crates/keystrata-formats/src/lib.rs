@@ -71,7 +71,7 @@ use crate::support::{Edit, Parse, Write};
 struct Builtin {
     name: &'static str,
     extensions: &'static [&'static str],
-    /// `None` when the feature is off, so that naming the format can name the feature.
+    /// The code is `None` when the feature is off, so that naming the format can name the feature.
     code: Option<(Parse, Write, Edit)>,
 }
 
@@ -88,7 +88,7 @@ macro_rules! format_table {
     };
 }
 
-/// Every built-in format. One whose feature is off fails with an error that names the feature.
+/// Returns every built-in format. One whose feature is off fails with an error that names the feature.
 pub fn builtin() -> Vec<Arc<dyn Format>> {
     let formats = format_table! {
         "json" ["json"] => (json::parse, support::write_json, json::edit);

@@ -30,7 +30,7 @@ pub(crate) fn edit_each_key(
         old_keys.and_then(|old| old.get(key)).is_none_or(|old| old != child || old.to_text() != child.to_text())
     };
     changes.extend(new.iter().filter(differs).map(|(key, child)| (path.child(key), Some(child))));
-    // These go last, so that the new ones find their neighbours.
+    // Removals go last, so that new keys still find their neighbours.
     let gone =
         old_keys.into_iter().flat_map(|old| old.iter()).filter(|(key, _)| new.iter().all(|(kept, _)| kept != key));
     changes.extend(gone.map(|(key, _)| (path.child(key), None)));

@@ -28,7 +28,7 @@ impl<'a> Patch<'a> {
         self.text[offset..].find('\n').map_or(self.text.len(), |length| offset + length)
     }
 
-    /// The white space that the line of `offset` begins with.
+    /// Returns the white space that the line of `offset` begins with.
     pub(crate) fn indent(&self, offset: usize) -> &'a str {
         let line = &self.text[self.line_start(offset)..];
         &line[..line.len() - line.trim_start_matches([' ', '\t']).len()]
@@ -38,7 +38,7 @@ impl<'a> Patch<'a> {
         self.line_start(offset) + self.indent(offset).len() == offset
     }
 
-    /// Takes its lines with it, if nothing else is on them but a comment that starts with one of `marks`.
+    /// Removes `range`. Its lines go too, if nothing else is on them but a comment that starts with one of `marks`.
     pub(crate) fn remove(&mut self, range: Range<usize>, marks: &[&str]) {
         let end = self.line_end(range.end);
         let after = self.text[range.end..end].trim_start();

@@ -15,10 +15,10 @@ const SELECTORS: [&str; 4] = [
 const OTHER_SELECTOR: &str = "spring.config.activate.on-cloud-platform";
 const CHOICE: &str = "spring.profiles.active";
 const MAX_BRACKETS: usize = 32;
-/// Merging costs their number for each key.
+/// The documents of one file are limited, since merging visits each of them for each key.
 const MAX_DOCUMENTS: usize = 100;
 
-/// Whether a key of this name, or an item of it, says when its document applies.
+/// Tells whether a key of this name, or an item of it, says when its document applies.
 pub(crate) fn is_selector(name: &str) -> bool {
     SELECTORS.contains(&name.split_once('[').map_or(name, |(list, _)| list))
 }
@@ -49,7 +49,7 @@ fn is_wanted(document: &Value, profiles: &[&str]) -> Result<bool> {
     Ok(is_on || !is_named)
 }
 
-/// For each of the documents of one file, whether it applies.
+/// Tells, for each of the documents of one file, whether it applies.
 pub(crate) fn applying(documents: &[Value], context: &ParseContext<'_>) -> Result<Vec<bool>> {
     let given: Vec<&str> = context.purpose().profiles.iter().map(String::as_str).collect();
     let profiles = if given.is_empty() { &["default"][..] } else { &given };
@@ -78,7 +78,7 @@ pub(crate) fn applying(documents: &[Value], context: &ParseContext<'_>) -> Resul
     Ok(applying)
 }
 
-/// The documents that apply as one tree, without what says when they do.
+/// Merges the documents that apply into one tree, without the keys that say when they do.
 pub(crate) fn layered(documents: Vec<Value>, context: &ParseContext<'_>) -> Result<Value> {
     let applying = applying(&documents, context)?;
     let mut layers = Vec::new();
@@ -114,7 +114,7 @@ fn remove_with_empty_parents(document: &mut Value, selector: &str) -> Result<()>
     Ok(())
 }
 
-/// Evaluates such as `prod & (eu | us)`. `None` is for what is not an expression.
+/// Evaluates an expression such as `prod & (eu | us)`. Its methods give `None` for text that is not one.
 struct Expression<'a> {
     rest: &'a str,
     profiles: &'a [&'a str],

@@ -20,14 +20,14 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     flat::nest(&in_force(&text, context)?.pairs, context.limits())
 }
 
-/// What stands before a line of `#---`, which is how Spring parts documents, or before the end.
+/// One document of a file. It ends at a line of `#---`, which is how Spring parts documents, or with the file.
 #[derive(Default)]
 struct Part {
     pairs: Vec<Pair>,
     end: usize,
 }
 
-/// The pairs of each part that applies, and the end of the first such part.
+/// Gathers the assignments of each document that applies. The result ends where the first of them does.
 fn in_force(text: &str, context: &ParseContext<'_>) -> Result<Part> {
     let mut parts = read(text, context.limits())?;
     if parts.len() < 2 {
@@ -107,7 +107,7 @@ fn split(entry: &str) -> (&str, &str) {
     (entry, "")
 }
 
-/// Unlike Java, drops trailing white space that is not escaped: it is nearly always a slip.
+/// Drops trailing white space that is not escaped. Java keeps it, but it is nearly always a slip.
 fn trim_unescaped(value: &str) -> &str {
     let trimmed = value.trim_end_matches(BLANKS);
     &value[..trimmed.len() + usize::from(trimmed.len() < value.len() && ends_in_escape(trimmed))]
@@ -143,7 +143,7 @@ fn unescape(text: &str) -> Option<String> {
     String::from_utf16(&units).ok()
 }
 
-/// Pure ASCII, which reads the same as Latin-1 and as UTF-8.
+/// Escapes `text` to pure ASCII, which reads the same as Latin-1 and as UTF-8.
 fn escape(text: &str, special: &str) -> String {
     let mut out = String::new();
     for (at, letter) in text.char_indices() {
@@ -173,7 +173,7 @@ pub(crate) fn write(tree: &Value) -> Result<String> {
         .collect())
 }
 
-/// `a.0.b` for `a[0].b`.
+/// Turns `a[0].b` into `a.0.b`.
 fn with_plain_indexes(name: &str) -> String {
     let mut pieces = name.split('[');
     let mut plain = pieces.next().unwrap_or_default().to_owned();

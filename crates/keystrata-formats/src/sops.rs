@@ -10,7 +10,7 @@ use crate::decode;
 #[cfg(feature = "yaml")]
 pub use crate::yaml::{as_one as yaml_as_one, as_written as yaml_as_written};
 
-/// How each value that sops has encrypted starts.
+/// Each value that sops has encrypted starts with this text.
 pub const VALUE_START: &str = "ENC[AES256_GCM,data:";
 
 /// The formats that sops writes. It keeps any other file in one value of JSON.
@@ -26,7 +26,7 @@ pub enum SopsFormat {
     Ini,
 }
 
-/// The text of `bytes`, if any value in it seems to be of sops. Most documents cost one quick search.
+/// Returns the text of `bytes`, if any value in it seems to be of sops. Most documents cost one quick search.
 fn with_values(bytes: &[u8]) -> Option<Cow<'_, str>> {
     let may_be_wide = bytes.iter().take(4).any(|byte| matches!(byte, 0 | 0xfe | 0xff));
     if !may_be_wide && memmem::find(bytes, VALUE_START.as_bytes()).is_none() {
@@ -36,12 +36,12 @@ fn with_values(bytes: &[u8]) -> Option<Cow<'_, str>> {
     if text.contains(VALUE_START) { Some(text) } else { None }
 }
 
-/// Whether any value in `bytes` seems to be of sops, with or without the metadata that opens it.
+/// Tells whether any value in `bytes` seems to be of sops, with or without the metadata that opens it.
 pub fn has_values(bytes: &[u8]) -> bool {
     with_values(bytes).is_some()
 }
 
-/// The format of `bytes`, if they are a sops document.
+/// Returns the format of `bytes`, if they are a sops document.
 pub fn format_of(bytes: &[u8]) -> Option<SopsFormat> {
     let text = with_values(bytes)?;
     let has_mac_after = |is_start: fn(&str) -> bool| {
@@ -52,7 +52,7 @@ pub fn format_of(bytes: &[u8]) -> Option<SopsFormat> {
         text.lines().skip_while(|line| !is_start(line)).any(is_mac)
     };
     if text.trim_start().starts_with('{') {
-        // One that is damaged is still named for what it is.
+        // A sops document that is no longer valid JSON is still recognized.
         let fields = serde_json::from_str::<HashMap<String, IgnoredAny>>(&text);
         let may_be = fields.map_or(true, |fields| fields.contains_key("sops"));
         if may_be && has_mac_after(|line| line.contains("\"sops\"")) { Some(SopsFormat::Json) } else { None }
@@ -67,7 +67,7 @@ pub fn format_of(bytes: &[u8]) -> Option<SopsFormat> {
     }
 }
 
-/// Whether `bytes` are a sops document.
+/// Tells whether `bytes` are a sops document.
 pub fn is_sops(bytes: &[u8]) -> bool {
     format_of(bytes).is_some()
 }

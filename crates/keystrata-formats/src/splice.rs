@@ -18,7 +18,7 @@ pub(crate) struct Node {
 
 pub(crate) struct Inside {
     pub(crate) shape: Shape,
-    /// Between its brackets.
+    /// This range lies between the collection's brackets.
     pub(crate) range: Range<usize>,
     pub(crate) members: Vec<Member>,
 }
@@ -26,22 +26,22 @@ pub(crate) struct Inside {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Shape {
     List,
-    /// Its members need commas between them.
+    /// The members of an object need commas between them.
     Object,
-    /// A line end will do.
+    /// A line end or a comma parts the members.
     Lines,
-    /// Each ends with a semicolon.
+    /// Each member ends with a semicolon.
     Statements,
-    /// An HCL body, where only a line end will do and a repeated block makes a list.
+    /// In an HCL body, only a line end parts the members, and a repeated block makes a list.
     Body,
 }
 
 pub(crate) struct Member {
-    /// Several for a dotted key or a block with labels, and none for an item of a list.
+    /// A dotted key or a block with labels has several keys, and an item of a list has none.
     pub(crate) keys: Vec<String>,
     pub(crate) written_key: Range<usize>,
     pub(crate) node: Node,
-    /// Whether a value of any kind can take the place of its value.
+    /// An assignment's value can be replaced by one of any kind, which a block's cannot.
     pub(crate) is_assignment: bool,
 }
 
@@ -61,21 +61,21 @@ impl Member {
 
 /// How a format spells what is new.
 pub(crate) trait Dialect {
-    /// Lines after the first start at the margin.
+    /// Spells `value`. Lines after the first start at the margin.
     fn value(&self, value: &Value) -> Result<String> {
         pretty_json(value, "")
     }
 
-    /// A member that gives `value` to `path`, to stand among the `others`.
+    /// Spells a member that gives `value` to `path`, and that will stand among the `others`.
     fn member(&self, path: &[&str], value: &Value, others: &Inside, text: &str) -> Result<String>;
 
-    /// Whether a later member adds to an earlier one of the same key.
+    /// Tells whether a later member adds to an earlier one of the same key.
     fn merges(&self) -> bool {
         false
     }
 }
 
-/// What stands between the last assignment's key and its value, if that is only a sign and spaces.
+/// Returns what stands between the last assignment's key and its value, if that is only a sign and spaces.
 pub(crate) fn usual_separator<'a>(others: &Inside, text: &'a str) -> Option<&'a str> {
     let between = |member: &Member| &text[member.written_key.end..member.node.range.start];
     others.members.iter().rev().map(between).find(|between| matches!(between.trim_matches(' '), ":" | "="))
@@ -109,7 +109,7 @@ pub(crate) fn change(
     Ok(())
 }
 
-/// The members that `path` leads to or through, each with its place and what is left of the path.
+/// Finds the members that `path` leads to or through, each with its place and what is left of the path.
 fn on_path<'a, 'p>(inside: &'a Inside, path: &'p [&'p str]) -> Vec<(usize, &'a Member, &'p [&'p str])> {
     let members = inside.members.iter().enumerate().filter(|(_, member)| member.agrees_with(path));
     let found: Vec<_> =
@@ -123,7 +123,7 @@ fn on_path<'a, 'p>(inside: &'a Inside, path: &'p [&'p str]) -> Vec<(usize, &'a M
     }
 }
 
-/// How many segments of `path` are not written within `node`.
+/// Counts the segments of `path` that are not written within `node`.
 fn missing(node: &Node, path: &[&str]) -> usize {
     let Some(inside) = &node.inside else { return path.len() };
     if path.is_empty() {
@@ -139,7 +139,7 @@ struct Editor<'a, 'text> {
 }
 
 impl Editor<'_, '_> {
-    /// `new`, whose levels are two spaces each, with the document's own levels and beneath the line of `offset`.
+    /// Indents `new`, whose levels are two spaces each, by the document's own levels, beneath the line of `offset`.
     fn indented(&self, new: &str, offset: usize) -> String {
         let indents =
             self.patch.text.lines().map(|line| &line[..line.len() - line.trim_start_matches([' ', '\t']).len()]);

@@ -10,7 +10,7 @@ pub(crate) type Parse = fn(&[u8], &ParseContext<'_>) -> Result<Value>;
 pub(crate) type Write = fn(&Value) -> Result<String>;
 pub(crate) type Edit = fn(&str, &KeyPath, Option<&Value>) -> Result<Option<String>>;
 
-/// For reading again, as an edit does, a document whose warnings have been given.
+/// Returns the context in which an edit reads a document again, whose warnings have been given already.
 pub(crate) fn known_document() -> ParseContext<'static> {
     ParseContext::default().for_purpose(Purpose { is_known: true, ..Purpose::default() })
 }
@@ -36,7 +36,7 @@ impl Budget {
 /// Finds the lines of byte offsets. It is fastest when each is near the one before.
 pub(crate) struct Lines<'a> {
     pub(crate) text: &'a str,
-    /// The offset that was last asked for, and its line.
+    /// This holds the offset that was last asked for, and its line.
     last: Cell<(usize, usize)>,
 }
 
@@ -60,7 +60,7 @@ impl<'a> Lines<'a> {
     }
 }
 
-/// A message that is a literal quotes nothing, so it may be given for a secret document too.
+/// Makes a syntax error. A message that is a literal quotes nothing, so it is given for a secret document too.
 pub(crate) fn syntax(message: impl Into<Cow<'static, str>>) -> Error {
     let message = message.into();
     let error = Error::new(ErrorKind::Parse, &*message).with_remedy("correct the document");
@@ -79,14 +79,14 @@ pub(crate) fn warn_of_lines(context: &ParseContext<'_>, lines: &[usize], what: &
     tracing::warn!("{place}{numbers}{more}: {what}");
 }
 
-/// Which of two values was meant cannot be known, so neither is dropped in silence.
+/// Makes the error for a key that is given twice, since which value was meant cannot be known.
 pub(crate) fn duplicate(key: &str) -> Error {
     syntax(format!("the key `{key}` is given twice"))
         .with_reason("a key is given twice")
         .with_remedy("remove one of them")
 }
 
-/// Some parsers stop at a depth of their own, which cannot be raised.
+/// Makes the error for a parser that stops at a depth of its own, which cannot be raised.
 pub(crate) fn too_deep_for_parser(format: &str, levels: usize) -> Error {
     Error::new(ErrorKind::Limit, format!("past the {format} parser's own `max_depth` of {levels} levels of nesting"))
         .with_remedy("nest less deeply")
@@ -101,12 +101,12 @@ pub(crate) fn root_map<'a>(tree: &'a Value, format: &str) -> Result<&'a Map> {
     tree.as_map().ok_or_else(|| unwritable(format, &format!("{} as a whole document", tree.view().kind_name())))
 }
 
-/// An integer in the range of `i64` or `u64`.
+/// Makes a value of `number`, if it is in the range of `i64` or `u64`.
 pub(crate) fn integer(number: i128) -> Option<Value> {
     u64::try_from(number).map(Value::from).or(i64::try_from(number).map(Value::from)).ok()
 }
 
-/// `text` in double quotes, with JSON's escapes.
+/// Puts `text` in double quotes, with JSON's escapes.
 pub(crate) fn quoted(text: &str) -> String {
     serde_json::Value::from(text).to_string()
 }
@@ -115,7 +115,7 @@ pub(crate) fn write_json(tree: &Value) -> Result<String> {
     Ok(pretty_json(tree, "")? + "\n")
 }
 
-/// Unlike `serde_json`, keeps the digits of each number and refuses those that JSON lacks.
+/// Writes `value` as JSON. Unlike `serde_json`, this keeps the digits of each number, and refuses those that JSON lacks.
 pub(crate) fn pretty_json(value: &Value, indent: &str) -> Result<String> {
     let inner = format!("{indent}  ");
     let lines = |members: Vec<String>| format!("\n{inner}{}\n{indent}", members.join(&format!(",\n{inner}")));
@@ -153,19 +153,19 @@ pub(crate) fn push_repeated(map: &mut Map, key: &str, value: Value) {
     }
 }
 
-/// `value` wrapped in maps, so that it lies at `path`.
+/// Wraps `value` in maps, so that it lies at `path`.
 pub(crate) fn nested<'a>(path: impl DoubleEndedIterator<Item = &'a str>, value: &Value) -> Value {
     path.rev().fold(value.clone(), |inner, key| Map::from_iter([(key, inner)]).into())
 }
 
-/// The error for an edit that goes through something other than a map or an existing item.
+/// Makes the error for an edit that goes through something other than a map or an existing item.
 pub(crate) fn no_such_place(path: &KeyPath) -> Error {
     Error::new(ErrorKind::Type, "the document has no place for this path")
         .at_key(path)
         .with_remedy("set the whole list or map that holds it")
 }
 
-/// Each line of `text`, without its line end, and its offset.
+/// Yields the offset of each line of `text`, and the line without its end.
 pub(crate) fn lines_with_offsets(text: &str) -> impl Iterator<Item = (usize, &str)> {
     text.split_inclusive('\n').scan(0, |offset, line| {
         let start = std::mem::replace(offset, *offset + line.len());
@@ -173,7 +173,7 @@ pub(crate) fn lines_with_offsets(text: &str) -> impl Iterator<Item = (usize, &st
     })
 }
 
-/// `original`, which holds only comments, and then `document`.
+/// Appends `document` to `original`, which holds only comments.
 pub(crate) fn after_comments(original: &str, document: &str) -> String {
     let gap = if original.is_empty() || original.ends_with('\n') { "" } else { "\n" };
     format!("{original}{gap}{document}")

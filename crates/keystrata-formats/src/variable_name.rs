@@ -2,7 +2,7 @@
 
 use keystrata_core::{Error, ErrorKind, KeyPath, Result};
 
-/// `DB_MAX_SIZE` for `db.max-size`.
+/// Names the variable of a path in capitals, so that `db.max-size` gives `DB_MAX_SIZE`.
 ///
 /// # Errors
 /// The path gives no name that a shell accepts.
@@ -10,7 +10,7 @@ pub fn variable_name(path: &KeyPath) -> Result<String> {
     variable_name_as_spelled(path).map(|name| name.to_ascii_uppercase())
 }
 
-/// `db_Max_size` for `db.Max-size`.
+/// Names the variable of a path in the path's own case, so that `db.Max-size` gives `db_Max_size`.
 ///
 /// # Errors
 /// The path gives no name that a shell accepts.
@@ -25,7 +25,7 @@ pub fn variable_name_as_spelled(path: &KeyPath) -> Result<String> {
         .with_remedy("rename it so that it is ASCII and starts with a letter"))
 }
 
-/// The error for two paths that give the same variable.
+/// Makes the error for two paths that give the same variable.
 pub fn name_clash(name: &str, first: &KeyPath, second: &KeyPath) -> Error {
     Error::new(ErrorKind::Ambiguous, format!("both `{first}` and `{second}` give the variable {name}"))
         .with_remedy("rename one of them")

@@ -38,7 +38,7 @@ struct Reader<'a> {
 #[derive(Default)]
 struct Body {
     map: Map,
-    /// The keys that are the names of blocks.
+    /// These keys of the map are the names of blocks.
     blocks: HashSet<String>,
 }
 

@@ -23,7 +23,7 @@ pub(super) struct Strings<'a> {
 }
 
 impl Strings<'_> {
-    /// The string whose quote is at `start`, and the offset after it.
+    /// Reads the string whose quote is at `start`, and gives the offset after it.
     pub(super) fn quoted(&self, start: usize) -> Result<(String, usize)> {
         let text = self.lines.text;
         let mut content = String::new();
@@ -43,7 +43,7 @@ impl Strings<'_> {
         }
     }
 
-    /// The heredoc whose `<<` is at `start`, and the offset after its closing word.
+    /// Reads the heredoc whose `<<` is at `start`, and gives the offset after its closing word.
     pub(super) fn heredoc(&self, start: usize) -> Result<(String, usize)> {
         let mut lines = self.lines.text[start..].split_inclusive('\n');
         let opener = lines.next().unwrap_or_default();
@@ -96,7 +96,7 @@ impl Strings<'_> {
     }
 }
 
-/// What follows a backslash, and its length.
+/// Reads the escape that follows a backslash, and gives its length.
 fn escape(rest: &str) -> Option<(char, usize)> {
     let by_number = |length: usize| {
         let digits = rest.get(1..=length).filter(|digits| digits.bytes().all(|byte| byte.is_ascii_hexdigit()))?;

@@ -22,7 +22,7 @@ fn is_identifier(key: &str) -> bool {
     key.starts_with(starts_name) && key.chars().all(is_name_letter)
 }
 
-/// As JSON has it, but HCL lacks `\b` and `\f`, and has templates.
+/// Quotes `text` as JSON does, except that HCL lacks `\b` and `\f`, and has templates.
 fn string(text: &str) -> String {
     let pieces: Vec<String> =
         quoted(text).split("\\\\").map(|piece| piece.replace("\\b", "\\u0008").replace("\\f", "\\u000c")).collect();
@@ -65,7 +65,7 @@ impl Dialect for Hcl {
 
     fn member(&self, path: &[&str], value: &Value, others: &Inside, _: &str) -> Result<String> {
         let (key, rest) = path.split_first().unwrap_or((&"", &[]));
-        // Beside blocks of its name, it must be one too.
+        // A member that stands beside blocks of its name must be a block too.
         let blocks = others
             .members
             .iter()

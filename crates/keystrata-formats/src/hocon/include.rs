@@ -3,7 +3,7 @@
 use keystrata_core::format::ParseContext;
 use keystrata_core::{Place, Result, Value};
 
-/// Weakest first.
+/// A file with a later one of these extensions overrides one with an earlier.
 const EXTENSIONS: [&str; 3] = [".properties", ".json", ".conf"];
 
 pub(super) struct Included {
@@ -12,6 +12,8 @@ pub(super) struct Included {
     pub(super) bytes: Vec<u8>,
 }
 
+/// Finds the files that `include "name"` means.
+///
 /// A name with none of HOCON's extensions stands for a file with each. It is looked for beside the
 /// including file, which is in `folder`, and then beside the first.
 pub(super) fn find(context: &ParseContext<'_>, folder: &str, name: &str) -> Result<Vec<Included>> {
@@ -37,7 +39,7 @@ impl Included {
         self.name[..self.name.rfind('/').map_or(0, |slash| slash + 1)].to_owned()
     }
 
-    /// `None` if it is to be read as HOCON.
+    /// Reads the file as properties, or gives `None` if it is to be read as HOCON.
     pub(super) fn as_properties(&self, context: &ParseContext<'_>) -> Option<Result<Value>> {
         #[cfg(feature = "properties")]
         if self.name.ends_with(".properties") {

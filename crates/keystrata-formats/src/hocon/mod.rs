@@ -30,35 +30,35 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
 /// A value whose substitutions are not resolved yet.
 enum Node {
     Scalar(Value),
-    /// White space between two parts of a concatenation.
+    /// This white space stands between two parts of a concatenation.
     Space(String),
     Array(Vec<Node>, usize),
     Object(Object),
     Reference(Reference),
     Concatenation(Vec<Node>, Position),
-    /// Successive values of one key, earliest first, where a substitution delays merging them.
+    /// These are the values of one key, earliest first, where a substitution delays merging them.
     History(Vec<Node>),
 }
 
 #[derive(Default)]
 struct Object {
     fields: Vec<(String, Node)>,
-    /// Of the fields after the first [`UNINDEXED`].
+    /// This index holds the positions of the fields after the first [`UNINDEXED`].
     positions: HashMap<String, usize>,
     line: usize,
 }
 
 struct Reference {
     path: Vec<String>,
-    /// Where the file that holds it was included, which is tried first.
+    /// The substitution's file was included at this path, beneath which it is looked up first.
     scope: Vec<String>,
     optional: bool,
-    /// How many segments name the key being set, if it refers to that key's earlier value.
+    /// If the path refers to the earlier value of the key being set, this many of its segments name that key.
     own_segments: Option<usize>,
     position: Position,
 }
 
-/// Most objects are this small, and an index would double their memory.
+/// An object's first fields have no index. Most objects are this small, and an index would double their memory.
 const UNINDEXED: usize = 8;
 
 impl Object {

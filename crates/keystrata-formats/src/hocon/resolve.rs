@@ -23,7 +23,7 @@ struct Resolver<'a> {
 }
 
 impl<'a> Resolver<'a> {
-    /// The value at `path` within `node`, touching only what lies on the way. `earlier` is the
+    /// Resolves the value at `path` within `node`, touching only what lies on the way. `earlier` is the
     /// value that the same key had before.
     fn at(&mut self, node: &'a Node, path: &[String], earlier: Option<&Value>) -> Result<Option<Value>> {
         self.budget.spend(1)?;

@@ -30,21 +30,21 @@ pub(super) fn outline(text: &str) -> Result<splice::Node> {
 /// The places of the values, for an edit.
 #[derive(Default)]
 struct Outline {
-    /// The members so far of each list and object that is being read.
+    /// These are the members so far of each list and object that is being read.
     open: Vec<Vec<Member>>,
-    /// The list or object that was read last.
+    /// This is the list or object that was read last.
     closed: Option<Inside>,
 }
 
 #[derive(Clone, Default)]
 struct Nesting {
-    /// The path of the key being set.
+    /// This is the path of the key being set.
     path: Vec<String>,
-    /// The path at which this file was included.
+    /// This file was included at this path.
     scope: Vec<String>,
     depth: usize,
     includes: usize,
-    /// The folder of this file, from that of the first.
+    /// This file is in this folder, which is relative to the folder of the first file.
     folder: String,
 }
 
@@ -54,7 +54,7 @@ struct Reader<'a, 'b> {
     context: &'a ParseContext<'a>,
     budget: &'b mut Budget,
     nesting: Nesting,
-    /// The included file being read, which its values name as their origin.
+    /// This is the included file being read, which its values name as their origin.
     place: Option<Place>,
     outline: Option<Outline>,
 }
@@ -87,7 +87,7 @@ impl<'a, 'b> Reader<'a, 'b> {
         self.lines.text.len() - self.rest.len()
     }
 
-    /// The column counts at most the last 1000 bytes, which keeps one long line linear.
+    /// Returns the current position. The column counts at most the last 1000 bytes, which keeps one long line linear.
     fn position(&self) -> Position {
         let before = &self.lines.text[..self.offset()];
         let recent = &before[before.ceil_char_boundary(before.len().saturating_sub(1000))..];
@@ -273,7 +273,7 @@ impl<'a, 'b> Reader<'a, 'b> {
         Reader { place: Some(file.place.clone()), ..Reader::new(&text, self.context, self.budget, nesting) }.document()
     }
 
-    /// A dotted key, with at least one segment.
+    /// Reads a dotted key, which has at least one segment.
     fn path(&mut self) -> Result<Vec<String>> {
         let mut segments = Vec::new();
         let mut current: Option<String> = None;

@@ -39,7 +39,7 @@ struct Editor<'a> {
 }
 
 impl<'a> Editor<'a> {
-    /// The entries that give `name` its value.
+    /// Returns the entries that give `name` its value.
     fn in_force(&self, name: &str) -> Vec<&'a Entry<'a>> {
         let mut entries: Vec<&Entry<'_>> = Vec::new();
         for entry in self.document.entries.iter().filter(|entry| entry.name == name) {
@@ -51,7 +51,7 @@ impl<'a> Editor<'a> {
         entries
     }
 
-    /// The entries of the list of which the path names an item, and its index.
+    /// Returns the entries of a list and an index, if the path names an item of a list.
     fn item(&self) -> Option<(Vec<&'a Entry<'a>>, usize)> {
         let index = self.path.segments().next_back()?.parse().ok()?;
         let entries = self.in_force(&dotted(&self.path.prefix(self.path.segments().len() - 1)));
@@ -118,7 +118,7 @@ impl<'a> Editor<'a> {
         self.add_after(last, last.key, texts.get(entries.len()..).unwrap_or_default())
     }
 
-    /// `text` as it is written in the path's section, with further lines beneath `indent`.
+    /// Spells `text` for the path's section, with any further lines beneath `indent`.
     fn spelled(&self, text: &str, indent: &str, quote: Option<char>) -> Result<String> {
         if self.owner.misreads(text) {
             tracing::warn!(
@@ -166,7 +166,7 @@ impl<'a> Editor<'a> {
         Ok(())
     }
 
-    /// In the manner of `last`.
+    /// Adds a line for each of `texts` after `last`, with the same indentation and sign.
     fn add_after(&mut self, last: &Entry<'_>, key: &str, texts: &[String]) -> Result<()> {
         let indent = last.first.indent();
         let after_key = &last.first.text[indent.len() + last.key.len()..];
@@ -235,7 +235,7 @@ impl<'a> Editor<'a> {
         self.add_first(&section, key, texts)
     }
 
-    /// To a section that has no key, or that is not there.
+    /// Adds `key` to a section that has no key yet, or that is not there.
     fn add_first(&mut self, section: &str, key: &str, texts: &[String]) -> Result<()> {
         let headers = &self.document.headers;
         let header = headers.iter().rfind(|header| header.name == section);

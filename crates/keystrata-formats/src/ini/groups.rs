@@ -5,7 +5,7 @@ use keystrata_core::Result;
 use super::read::{Document, Entry, Header, is_aws};
 use crate::support::unwritable;
 
-/// Each deeper line of a group is a member of it, so none can continue a value.
+/// Refuses a value of several lines. Each deeper line of a group is a member of it, so none can continue a value.
 pub(super) fn check_fits_in_group(text: &str) -> Result<()> {
     if text.contains('\n') {
         return Err(unwritable("INI", "a line break within one of AWS's groups")
@@ -17,13 +17,13 @@ pub(super) fn check_fits_in_group(text: &str) -> Result<()> {
 /// How a group that has no members yet is begun.
 pub(super) struct NewGroup<'a> {
     pub(super) at: usize,
-    /// What goes before its first member.
+    /// This text goes before the group's first member.
     pub(super) opening: String,
-    /// Of the line that names it.
+    /// This is the indentation of the line that names the group.
     pub(super) indent: &'a str,
 }
 
-/// The place for the group with the dotted `name`, unless that is better taken for a section.
+/// Finds the place for the group with the dotted `name`, unless that is better taken for a section.
 pub(super) fn new_group<'a>(text: &str, document: &Document<'a>, name: &str) -> Option<NewGroup<'a>> {
     let (section, own) = name.rsplit_once('.').filter(|(section, _)| is_aws(section))?;
     let is_in_section = |entry: &&Entry<'_>| !entry.is_grouped && entry.section() == section;
@@ -47,7 +47,7 @@ pub(super) fn new_group<'a>(text: &str, document: &Document<'a>, name: &str) -> 
     Some(NewGroup { at, opening: format!("\n\n[{section}]\n{own} ="), indent: "" })
 }
 
-/// The group of which `name` is the only member. Left by itself, its line would read as empty text.
+/// Finds the group of which `name` is the only member. Left by itself, the group's line would read as empty text.
 pub(super) fn emptied_without<'d, 'a>(document: &'d Document<'a>, name: &str) -> Option<&'d Header<'a>> {
     let group = document.entries.iter().find(|entry| entry.is_grouped && entry.name == name)?.section();
     let mut members = document.entries.iter().filter(|entry| entry.is_grouped && entry.section() == group);

@@ -7,11 +7,11 @@ const COMMENT_MARKS: [char; 2] = [';', '#'];
 #[derive(Clone, Copy)]
 pub(super) struct Line<'a> {
     pub(super) start: usize,
-    /// Without its line end.
+    /// The text leaves out the line end.
     pub(super) text: &'a str,
 }
 
-/// The lines of `text` from the one that starts at `start`.
+/// Yields the lines of `text`, from the one that starts at `start`.
 pub(super) fn lines_from(text: &str, start: usize) -> impl Iterator<Item = Line<'_>> {
     let lines = crate::support::lines_with_offsets(text.get(start..).unwrap_or_default());
     lines.map(move |(offset, text)| Line { start: start + offset, text })
@@ -22,7 +22,7 @@ pub(super) fn is_blank_or_comment(text: &str) -> bool {
     content.is_empty() || content.starts_with(COMMENT_MARKS)
 }
 
-/// Without the comment that white space and a mark start. A word in quotes may hold both.
+/// Returns `text` without the comment that white space and a mark start. A word in quotes may hold both.
 fn before_comment(text: &str) -> &str {
     let mut quoted_until = 0;
     let mut unclosed = Vec::new();
@@ -59,12 +59,12 @@ impl<'a> Line<'a> {
         &self.text[..self.text.len() - self.text.trim_start().len()]
     }
 
-    /// Spaces are no deeper than a tab, nor a tab than spaces.
+    /// Tells whether this line is indented beneath `other`. Spaces are no deeper than a tab, nor a tab than spaces.
     pub(super) fn is_deeper_than(&self, other: &Self) -> bool {
         self.indent().strip_prefix(other.indent()).is_some_and(|more| !more.is_empty())
     }
 
-    /// The name of the section that it starts. `[remote "origin"]` is `remote.origin`, as in git.
+    /// Returns the name of the section that this line starts. `[remote "origin"]` is `remote.origin`, as in git.
     pub(super) fn header(&self) -> Option<String> {
         let open = self.text.trim().strip_prefix('[')?;
         let (close, _) = open.match_indices(']').find(|(at, _)| is_blank_or_comment(&open[at + 1..]))?;
@@ -75,7 +75,7 @@ impl<'a> Line<'a> {
         })
     }
 
-    /// The key, and all that follows the `=` or `:`.
+    /// Returns the line's key, and all that follows the `=` or `:`.
     pub(super) fn assignment(&self) -> Option<(&'a str, &'a str)> {
         let content = before_comment(self.text);
         let colon = content.find(':').filter(|colon| !content[*colon..].starts_with("://"));
@@ -84,7 +84,7 @@ impl<'a> Line<'a> {
         if key.is_empty() || key.starts_with("//") { None } else { Some((key, &self.text[sign + 1..])) }
     }
 
-    /// Whether it is `name = value`, and not text that happens to hold the sign, as `a>=1` and `a==1` do.
+    /// Tells whether the line is `name = value`, and not text that happens to hold the sign, as `a>=1` and `a==1` do.
     pub(super) fn is_plain_assignment(&self, sign: char) -> bool {
         self.assignment().is_some_and(|(key, rest)| {
             let words = match key.split_once('[') {
@@ -95,7 +95,7 @@ impl<'a> Line<'a> {
         })
     }
 
-    /// The `=` or `:` before `rest`, which [`assignment`](Self::assignment) gave.
+    /// Returns the `=` or `:` before `rest`, which [`assignment`](Self::assignment) gave.
     pub(super) fn sign(&self, rest: &str) -> char {
         char::from(self.text.as_bytes()[self.text.len() - rest.len() - 1])
     }
@@ -105,7 +105,7 @@ impl<'a> Line<'a> {
         if is_name(key) { Some(key) } else { None }
     }
 
-    /// MySQL's `!include` and `!includedir`, and `%include` and `.include` of others.
+    /// Tells whether the line is MySQL's `!include` or `!includedir`, or another tool's `%include` or `.include`.
     pub(super) fn is_include(&self) -> bool {
         let mut words = self.text.split_whitespace();
         words.next().is_some_and(|word| ["!include", "!includedir", "%include", ".include"].contains(&word))
@@ -113,7 +113,7 @@ impl<'a> Line<'a> {
     }
 }
 
-/// The value that follows a sign, and how much of the text it takes after the white space.
+/// Reads the value that follows a sign, and gives how much of the text it takes after the white space.
 pub(super) fn value(after_sign: &str) -> (Cow<'_, str>, usize) {
     let content = after_sign.trim_start();
     if let Some(quoted) = in_quotes(content) {
@@ -126,7 +126,8 @@ pub(super) fn value(after_sign: &str) -> (Cow<'_, str>, usize) {
     (value.into(), value.len())
 }
 
-/// A backslash is itself, as in a Windows path, unless the quotes close only when it is an escape.
+/// Reads a value in quotes, and gives its length as written. A backslash is itself, as in a Windows path,
+/// unless the quotes close only when it is an escape.
 pub(super) fn in_quotes(content: &str) -> Option<(Cow<'_, str>, usize)> {
     let quote = content.chars().next().filter(|first| matches!(first, '"' | '\''))?;
     let (inner, after) = content[1..].split_once(quote)?;

@@ -2,7 +2,7 @@
 
 use super::read::{Document, Entry, Header};
 
-/// Those of `setup.cfg` and `tox.ini`.
+/// These sections are typical of `setup.cfg` and `tox.ini`.
 const PYTHON_SECTIONS: [&str; 7] = ["flake8", "metadata", "mypy", "pytest", "testenv", "tool:pytest", "tox"];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -41,7 +41,7 @@ impl Owner {
         }
     }
 
-    /// Whether it would misread `text` without double quotes.
+    /// Tells whether the tool would misread `text` without double quotes.
     pub(super) fn needs_quotes(self, text: &str) -> bool {
         match self {
             Self::Git => text.contains([';', '#', '"']),
@@ -54,12 +54,12 @@ impl Owner {
         self == Self::Git && !key.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
     }
 
-    /// Whether it takes quotes for a part of the value.
+    /// Tells whether the tool takes quotes for a part of the value.
     pub(super) fn keeps_quotes(self) -> bool {
         matches!(self, Self::Aws | Self::Python)
     }
 
-    /// Whether it reads `text` otherwise than we do, however that is written.
+    /// Tells whether the tool reads `text` otherwise than we do, however that is written.
     pub(super) fn misreads(self, text: &str) -> bool {
         match self {
             Self::Git => text.contains('\n') || (text.contains('\\') && !text.contains('"')),

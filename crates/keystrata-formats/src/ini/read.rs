@@ -27,7 +27,8 @@ pub(super) struct Document<'a> {
 }
 
 impl<'a> Document<'a> {
-    /// That of the next header. A key that is put before it with less would have it for a part of its value.
+    /// Returns the indentation of the header after `header`. A new key that was indented less would take
+    /// that header for a part of its value.
     pub(super) fn indent_after(&self, header: &Header<'_>) -> &'a str {
         let next = self.headers.iter().find(|next| next.line.start > header.line.start);
         next.map_or("", |next| next.line.indent())
@@ -47,22 +48,22 @@ impl Header<'_> {
 }
 
 pub(super) struct Entry<'a> {
-    /// With its section.
+    /// The name is the whole dotted path, with the section.
     pub(super) name: String,
-    /// As it is written.
+    /// The key is as it is written on its line.
     pub(super) key: &'a str,
     pub(super) value: Value,
     pub(super) first: Line<'a>,
-    /// Where its value is, if it is not a bare key.
+    /// This range covers the value. A bare key has none.
     pub(super) written: Option<Range<usize>>,
-    /// Of its last line.
+    /// The value's last line ends at this offset.
     pub(super) end: usize,
-    /// Whether it is a member of one of AWS's groups.
+    /// This is set if the entry is a member of one of AWS's groups.
     pub(super) is_grouped: bool,
 }
 
 impl Entry<'_> {
-    /// The name of its section or group.
+    /// Returns the name of the entry's section or group.
     pub(super) fn section(&self) -> &str {
         let own = self.key.strip_suffix("[]").unwrap_or(self.key);
         self.name[..self.name.len() - own.len()].trim_end_matches('.')
@@ -72,14 +73,15 @@ impl Entry<'_> {
         self.key.ends_with("[]")
     }
 
-    /// Whether it takes the place of the `earlier` of its name. An empty value starts a list anew, as in systemd and git.
+    /// Tells whether this entry takes the place of an `earlier` one of its name.
+    /// An empty value starts a list anew, as in systemd and git.
     pub(super) fn replaces(&self, earlier: &Self) -> bool {
         let is_reset = |entry: &Self| !entry.has_brackets() && entry.value.as_str() == Some("");
         is_reset(self) || is_reset(earlier) || (self.written.is_none() && earlier.written.is_none())
     }
 }
 
-/// A key that is repeated is a list.
+/// Makes one assignment for each name. A key that is repeated gives a list.
 fn pairs(entries: Vec<Entry<'_>>) -> Vec<Pair> {
     let mut pairs: Vec<Pair> = Vec::new();
     let mut seen: HashMap<&str, (usize, &Entry<'_>)> = HashMap::new();
@@ -113,7 +115,7 @@ fn statements(text: &str, start: usize) -> impl Iterator<Item = Line<'_>> {
     lines_from(text, start).filter(|line| !is_blank_or_comment(line.text))
 }
 
-/// The statements after `end` that are indented beneath `first`.
+/// Yields the statements after `end` that are indented beneath `first`.
 fn beneath<'a>(text: &'a str, first: Line<'a>, end: usize) -> impl Iterator<Item = Line<'a>> {
     statements(text, end + 1).take_while(move |line| line.is_deeper_than(&first))
 }
@@ -178,11 +180,11 @@ fn starts_group(text: &str, first: Line<'_>, rest: &str) -> bool {
 struct Written {
     value: Value,
     range: Range<usize>,
-    /// Of its last line.
+    /// The value's last line ends at this offset.
     end: usize,
 }
 
-/// The value that starts at `rest`, with the lines that continue it.
+/// Reads the value that starts at `rest`, with the lines that continue it.
 fn whole_value<'a>(text: &'a str, first: Line<'a>, rest: &'a str) -> Written {
     let sign = first.sign(rest);
     let after_sign = first.end() - rest.len();
@@ -207,7 +209,7 @@ fn whole_value<'a>(text: &'a str, first: Line<'a>, rest: &'a str) -> Written {
     let Some(last) = last else {
         return Written { value: Value::text(&own), range, end };
     };
-    // As Python has it: blank lines stay, and only a whole line can be a comment.
+    // As in Python, blank lines stay in the value, and only a whole line can be a comment.
     let more = lines_from(text, end + 1).take_while(|line| line.start <= last.start).map(|line| line.text.trim());
     let more = more.filter(|line| line.is_empty() || !is_blank_or_comment(line));
     let all = std::iter::once(&*whole).chain(more).collect::<Vec<_>>().join("\n");
@@ -215,7 +217,7 @@ fn whole_value<'a>(text: &'a str, first: Line<'a>, rest: &'a str) -> Written {
     Written { value: Value::text(all.trim_start_matches('\n')).listed_by_line(), range, end: last.end() }
 }
 
-/// Whether the deeper lines after `end` belong to the value, which so far is `own`.
+/// Tells whether the deeper lines after `end` belong to the value, which so far is `own`.
 ///
 /// Most dialects pay no heed to indentation. So after a whole value, lines that could all be keys are keys.
 fn is_continued(text: &str, first: Line<'_>, end: usize, own: &str, sign: char) -> bool {
@@ -230,7 +232,7 @@ fn stands_alone(line: Line<'_>, sign: char) -> bool {
     line.is_plain_assignment(sign) || line.header().is_some() || line.is_include()
 }
 
-/// Joins the lines that end in a backslash, and gives the last. One that ends a Windows path joins nothing.
+/// Joins the lines that end in a backslash, and gives the last. A backslash that ends a Windows path joins nothing.
 fn joined<'a>(text: &'a str, first: Line<'a>, own: &str, sign: char) -> (Cow<'a, str>, Line<'a>) {
     let mut whole = own.to_owned();
     let mut last = first;
@@ -260,7 +262,7 @@ fn joined<'a>(text: &'a str, first: Line<'a>, own: &str, sign: char) -> (Cow<'a,
     (whole.into(), last)
 }
 
-/// PHP's double quotes around several lines, of which not all could be keys.
+/// Reads a value that has PHP's double quotes around several lines, unless all of those could be keys.
 fn quoted_lines(text: &str, start: usize, sign: char) -> Option<Written> {
     let (inner, after) = text[start..].strip_prefix('"')?.split_once('"')?;
     let (opening, others) = inner.split_once('\n')?;

@@ -8,8 +8,8 @@ use super::read::{is_aws, read};
 use crate::flat::{self, dotted};
 use crate::support::unwritable;
 
-/// The plainest way to write `text` in `section`, or the first with the `usual` quote.
-/// One of several lines starts with a line end.
+/// Finds the plainest way to write `text` in `section`, or the first with the `usual` quote.
+/// The spelling of a text of several lines starts with a line end.
 pub(super) fn spell(text: &str, section: &str, usual: Option<char>) -> Result<String> {
     let in_quotes = |quote| format!("{quote}{text}{quote}");
     let indented = || {
@@ -43,7 +43,7 @@ pub(super) fn spell(text: &str, section: &str, usual: Option<char>) -> Result<St
     })
 }
 
-/// The section and key of a path.
+/// Splits a path into its section and its key.
 pub(super) fn split(path: &KeyPath) -> Result<(String, &str)> {
     let is_plain = |segment: &str| {
         !segment.is_empty()
@@ -58,7 +58,7 @@ pub(super) fn split(path: &KeyPath) -> Result<(String, &str)> {
     Ok((dotted(&path.prefix(path.segments().len() - 1)), key))
 }
 
-/// `start`, which ends with the sign and any spaces, and then the value.
+/// Joins `start`, which ends with the sign and any spaces, to the value.
 pub(super) fn assignment(start: &str, spelled: &str) -> String {
     format!("{}{spelled}", if spelled.starts_with('\n') { start.trim_end() } else { start })
 }

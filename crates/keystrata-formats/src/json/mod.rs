@@ -22,7 +22,7 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     }
     let mut builder = Builder::new(&text, context);
     let mut parser = serde_json::Deserializer::from_str(&text);
-    // The builder enforces the configured depth in its place.
+    // The visitor enforces the configured depth in place of the parser's own.
     parser.disable_recursion_limit();
     let parsed = (&mut builder).deserialize(&mut parser).and_then(|value| parser.end().map(|()| value));
     parsed.map_err(|error| {
@@ -157,9 +157,9 @@ struct Builder<'de> {
     cursor: Cursor<'de>,
     budget: Budget,
     depth: usize,
-    /// The entries of every open map, so that each map is allocated once, at its final size.
+    /// The entries of every open map wait here, so that each map is allocated once, at its final size.
     entries: Vec<(Cow<'de, str>, usize, Value)>,
-    /// Our own reason for stopping, which serde's error type cannot carry.
+    /// This is our own reason for stopping, which serde's error type cannot carry.
     refusal: Option<Error>,
     refused_at: Option<usize>,
 }

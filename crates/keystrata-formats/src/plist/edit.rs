@@ -19,7 +19,7 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
     Ok(Some(patch.apply()))
 }
 
-/// `tree` is what `element` reads as. `None` is for a path that leads nowhere.
+/// Makes the change within `element`, which reads as `tree`. It gives `None` for a path that leads nowhere.
 fn change(
     patch: &mut Patch<'_>,
     element: &Element<'_>,

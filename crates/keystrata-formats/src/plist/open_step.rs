@@ -6,7 +6,7 @@ use super::tokens::Tokens;
 use crate::splice::{self, Dialect, Inside, Member, Node, Shape};
 use crate::support::nested;
 
-/// `None` if only XML can hold the value.
+/// Sets or removes one path, or gives `None` if only XML can hold the value.
 pub(super) fn edit(original: &str, tree: &Value, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
     if !value.is_none_or(fits) {
         return Ok(None);

@@ -40,11 +40,11 @@ fn holds_only_comments(text: &str) -> bool {
 
 struct Builder<'a> {
     events: Reader<Cursor<&'a [u8]>>,
-    /// One for each event, if that is the style.
+    /// A list in the OpenStep style has one of these tokens for each event.
     open_step: Option<Tokens<'a>>,
     text: Option<&'a str>,
     budget: Budget,
-    /// A binary list can name one string many times over.
+    /// The bytes of strings are counted, since a binary list can name one string many times over.
     bytes: usize,
 }
 
@@ -53,7 +53,7 @@ impl Builder<'_> {
         let event = self.events.next().transpose().map_err(|error| self.describe(&error.to_string()))?;
         let written = self.open_step.as_mut().and_then(|tokens| Some(&tokens.text[tokens.next()?]));
         Ok(match (event, written) {
-            // That style has only strings, and `007` is not `7`.
+            // The OpenStep style has only strings, and `007` is not `7`.
             (Some(Event::Integer(number)), Some(written)) if number.to_string() != written => {
                 Some(Event::String(written.to_owned().into()))
             }
@@ -61,7 +61,7 @@ impl Builder<'_> {
         })
     }
 
-    /// The library tells where it stopped only in words.
+    /// Makes an error of the `message` of `plist`, which tells where it stopped only in words.
     fn describe(&self, message: &str) -> Error {
         let (what, offset) = message.rsplit_once(" (offset ").unwrap_or((message, ""));
         let error = syntax(format!("not a valid property list: {what}"));
@@ -71,7 +71,7 @@ impl Builder<'_> {
         }
     }
 
-    /// The next value of a collection, or `None` at its end.
+    /// Reads the next value of a collection, or gives `None` at its end.
     fn member(&mut self, depth: usize) -> Result<Option<Value>> {
         match self.next()? {
             Some(Event::EndCollection) => Ok(None),

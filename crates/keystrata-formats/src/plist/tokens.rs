@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-/// Brackets and scalars. As the parser does, it passes over `=`, `;` and `,`.
+/// Finds brackets and scalars. As the parser does, it passes over `=`, `;` and `,`.
 pub(super) struct Tokens<'a> {
     pub(super) text: &'a str,
     pub(super) at: usize,

@@ -28,7 +28,7 @@ fn check_texts(value: &Value) -> Result<()> {
     value.children().try_for_each(check_texts)
 }
 
-/// The writer takes only an `f64`, so each number's own digits are put back afterwards.
+/// Puts each number's own digits back into `xml`, since the writer of `plist` takes only an `f64`.
 fn with_digits(xml: &str, tree: &Value) -> String {
     fn reals<'a>(value: &'a Value, found: &mut Vec<Option<&'a str>>) {
         if matches!(value.view(), View::Float(_)) && !value.contains_secret() {

@@ -1,6 +1,6 @@
 //! Changes one path of a TOML document at the places that the parser gives.
 //!
-//! The crate's own editor regroups dotted keys, and drops the comments above a key with it.
+//! The editor of `toml_edit` regroups dotted keys, and drops the comments above a key with it.
 
 use std::ops::Range;
 
@@ -23,7 +23,7 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
     let segments = Vec::from_iter(path.segments());
     let mut item = document.as_item();
     let mut depth = 0;
-    // The keys that lead to `item`, and how many of them its nearest header has.
+    // `keys` lead to `item`, and its nearest header holds the first `in_header` of them.
     let mut keys = Vec::new();
     let mut in_header = 0;
     while !item.is_value()
@@ -84,7 +84,7 @@ fn child_of<'a>(item: &'a Item, segment: &str) -> Option<&'a Item> {
     }
 }
 
-/// The lines of everything in `item`, headers too, each without its last line end.
+/// Returns the lines of everything in `item`, headers too, each without its last line end.
 fn lines_of(item: &Item, patch: &Patch<'_>) -> Vec<Range<usize>> {
     let of_table = |table: &Table| {
         let mut lines = Vec::new();
@@ -140,7 +140,7 @@ fn add(
     match last.or(header) {
         Some(last) => patch.insert(patch.line_end(last.end), format!("\n{}{line}", patch.indent(last.start))),
         None => {
-            // Above the first header, and the comments that belong to it.
+            // The key goes above the first header, and above the comments that belong to that header.
             let mut start = lines_of(item, patch).iter().map(|lines| lines.start).min().unwrap_or_default();
             while start > 0 && patch.text[patch.line_start(start - 1)..].starts_with('#') {
                 start = patch.line_start(start - 1);
@@ -185,7 +185,7 @@ fn members(table: &InlineTable, mut done: usize, text: &str) -> Vec<Member> {
 }
 
 struct Inline {
-    /// Whether the value that is replaced is a date or a time.
+    /// This is set if the value that is replaced is a date or a time.
     is_date: bool,
 }
 
@@ -209,7 +209,7 @@ impl Dialect for Inline {
     }
 }
 
-/// Indenting a string of several lines would change it.
+/// Puts each string within `value` on one line, since indenting a string of several lines would change it.
 fn on_one_line(mut value: toml_edit::Value) -> toml_edit::Value {
     let in_place = |value: &mut toml_edit::Value| *value = on_one_line(value.clone());
     match &mut value {

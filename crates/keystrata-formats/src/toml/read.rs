@@ -31,7 +31,7 @@ struct DottedKey<'a> {
 
 struct TomlReader<'a> {
     source: Source<'a>,
-    /// The events that have not been read yet.
+    /// These events have not been read yet.
     events: &'a [Event],
     lines: &'a Lines<'a>,
     limits: &'a Limits,

@@ -60,12 +60,12 @@ enum Subtable<'a> {
 
 /// A table that is still being read.
 pub(super) struct Table<'a> {
-    /// Every key in order. A subtable's key holds null until the table is finished.
+    /// The map has every key in order. A subtable's key holds null until the table is finished.
     map: Map,
     subtables: HashMap<Cow<'a, str>, Subtable<'a>>,
     definition: Definition,
     line: usize,
-    /// The levels of nesting down to this table, where the document itself has one.
+    /// The depth counts the levels of nesting down to this table. The document's own table has one.
     depth: usize,
 }
 

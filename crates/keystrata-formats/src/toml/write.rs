@@ -36,7 +36,7 @@ pub(super) fn to_inline(value: &Value) -> Result<toml_edit::Value> {
         View::Bool(flag) => flag.into(),
         View::Integer(number) => i64::try_from(number).map_err(|_| unwritable("TOML", "an integer this large"))?.into(),
         View::Float(number) => {
-            // TOML has no integers this large, so those get a fraction.
+            // Digits without a fraction are too large for TOML's integers, so they get one.
             let digits = value
                 .digits()
                 .map(|digits| if digits.contains(['.', 'e', 'E']) { digits.to_owned() } else { format!("{digits}.0") });

@@ -24,9 +24,9 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
 
 struct Attribute<'a> {
     name: &'a str,
-    /// With the white space before it.
+    /// This range covers the attribute and the white space before it.
     range: Range<usize>,
-    /// Between its quotes.
+    /// This range lies between the attribute's quotes.
     value: Range<usize>,
 }
 
@@ -61,7 +61,7 @@ struct Editor<'a> {
 }
 
 impl<'a> Editor<'a> {
-    /// Those that are keys.
+    /// Returns the attributes of `element` that are keys.
     fn attributes(&self, element: &Element<'_>) -> Vec<Attribute<'a>> {
         let text = self.patch.text;
         attributes(element, text)
@@ -179,7 +179,7 @@ impl<'a> Editor<'a> {
                 self.patch.insert(last.range.end, format!("{gap}{key}={quote}{}{quote}", in_attribute(value, quote)?));
                 return Ok(());
             }
-            // It was a scalar, which a map now replaces.
+            // The element was a scalar, which a map now replaces.
             None if element.children.is_empty() => {
                 for text in &element.texts {
                     self.patch.replace(text.clone(), "");
@@ -191,7 +191,7 @@ impl<'a> Editor<'a> {
         Ok(())
     }
 
-    /// One more of the same name as `last`, with its prefix.
+    /// Adds an element after `last`, with the same name and prefix.
     fn add_after(&mut self, parent: &Element<'_>, last: &Element<'_>, value: &Value) -> Result<()> {
         let whole = elements("a", value)?;
         let inner = whole

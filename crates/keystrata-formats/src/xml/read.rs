@@ -14,18 +14,18 @@ use crate::support::{Budget, Lines, duplicate, push_repeated};
 
 pub(crate) const LEGACY_CHARSETS: Legacy = Legacy::XmlDeclaration;
 
-/// The key of an element's text, when it also has attributes or children.
+/// An element's text has this key when the element also has attributes or children.
 pub(super) const TEXT_KEY: &str = "#text";
 
 struct Element {
     name: String,
     offset: usize,
-    /// By their names with prefixes.
+    /// The attributes are keyed by their names, with prefixes.
     attributes: Map,
     is_nil: bool,
     children: Map,
     text: String,
-    /// The part of `text` that came from CDATA or a character reference, and is never trimmed.
+    /// This part of `text` came from CDATA or a character reference, and is never trimmed.
     protected: Option<(usize, usize)>,
 }
 
@@ -87,7 +87,7 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     }
 }
 
-/// The reader's own words quote names, and a `<` or `&` makes a name of the rest of a password.
+/// Words an error of `quick-xml`. Its own words quote names, and a `<` or `&` makes a name of the rest of a password.
 fn describe(error: &XmlError) -> Cow<'static, str> {
     match error {
         XmlError::Escape(_) => "an entity is not one of XML's own; write `&` as `&amp;`".into(),
@@ -102,7 +102,7 @@ pub(super) fn without_prefix(name: &str) -> &str {
     name.split_once(':').map_or(name, |(_, local)| local)
 }
 
-/// Whether an attribute is there for XML's own tools, and says nothing of the configuration.
+/// Tells whether an attribute is there for XML's own tools, and says nothing of the configuration.
 pub(super) fn is_plumbing(name: &str, value: &str) -> bool {
     match name {
         "xsi:type" => value.starts_with("xs:") || value.starts_with("xsd:"),

@@ -34,7 +34,7 @@ pub(super) fn text_of(value: &Value) -> Result<String> {
     Ok(text)
 }
 
-/// The lines that give `value` to `name`.
+/// Writes the lines that give `value` to `name`.
 pub(super) fn elements(name: &str, value: &Value) -> Result<String> {
     let mut out = String::new();
     write_element(name, value, 0, escaped, &mut out)?;

@@ -4,14 +4,14 @@ use keystrata_core::{Map, Result, Value, View};
 
 use crate::support::Budget;
 
-/// The aliases of one text. Each costs what a copy would, which is what stops a document of nested ones.
+/// Counts the aliases of one text. Each costs what a copy would, which is what stops a document of nested ones.
 #[derive(Default)]
 pub(super) struct Copies {
     bytes: usize,
 }
 
 impl Copies {
-    /// For an alias within `depth` maps and lists, which has itself been counted as one value.
+    /// Copies `value` for an alias within `depth` maps and lists. The alias itself has been counted as one value.
     pub(super) fn make(&mut self, value: &Value, depth: usize, budget: &mut Budget) -> Result<Value> {
         let limits = budget.limits;
         let size = value.check_limits(&limits.with_max_depth(limits.max_depth.saturating_sub(depth)));
@@ -27,7 +27,7 @@ fn text_bytes(value: &Value) -> usize {
     keys + value.as_str().map_or(0, str::len) + value.children().map(text_bytes).sum::<usize>()
 }
 
-/// `None` unless `value` is a map or a list of maps.
+/// Returns the maps that `<<: value` inherits from, or `None` unless `value` is a map or a list of maps.
 pub(super) fn merge_sources(value: &Value) -> Option<Vec<Value>> {
     let sources = if let View::List(items) = value.view() { items.to_vec() } else { vec![value.clone()] };
     if sources.iter().all(|source| source.as_map().is_some()) { Some(sources) } else { None }

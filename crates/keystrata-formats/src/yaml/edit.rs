@@ -10,8 +10,8 @@ use crate::profiles;
 use crate::splice::{self, Dialect, Inside, Member, Shape};
 use crate::support::{after_comments, known_document, nested, no_such_place};
 
-/// Of several documents, the value is set in the last that has it, and removed from each.
-/// Those for a profile are left alone.
+/// Sets or removes one path. Of several documents, a value is set in the last that has it, and removed from each.
+/// Documents for a profile are left alone.
 pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
     let trees = documents(original, &known_document())?;
     let applying = if trees.len() < 2 { vec![true] } else { profiles::applying(&trees, &known_document())? };
@@ -50,13 +50,13 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
 
 struct Editor<'a, 'b> {
     patch: &'b mut Patch<'a>,
-    /// The whole document as it should read afterwards.
+    /// This is the whole document as it should read afterwards.
     wanted: &'b Value,
     path: &'b KeyPath,
     value: Option<&'b Value>,
 }
 
-/// A value's entry, and what kind of collection that is in.
+/// The entry that holds a value, and the layout of the collection that the entry is in.
 #[derive(Clone, Copy)]
 struct Owner<'a> {
     child: &'a Child,
@@ -68,7 +68,7 @@ impl Editor<'_, '_> {
         offset - self.patch.line_start(offset)
     }
 
-    /// `node` is at the first `depth` segments of the path.
+    /// Makes the change within `node`, which is at the first `depth` segments of the path.
     fn change(&mut self, node: &Node, owner: Option<Owner<'_>>, depth: usize) -> Result<()> {
         let Some(segment) = self.path.segments().nth(depth) else { return self.rewrite(node, owner, depth) };
         let is_removed = self.value.is_none() && depth + 1 == self.path.segments().len();
@@ -120,7 +120,7 @@ impl Editor<'_, '_> {
         }
     }
 
-    /// The blank lines that end a `|+` scalar are part of it.
+    /// Returns the offset at which the last line of `node` ends. The blank lines that end a `|+` scalar are part of it.
     fn after_last_line(&self, node: &Node) -> usize {
         let end = self.patch.line_end(node.range.end);
         let last = std::iter::successors(Some(node), |node| Some(&node.children.last()?.node)).last();
@@ -184,7 +184,7 @@ impl Editor<'_, '_> {
     }
 }
 
-/// One level of a collection in brackets.
+/// Describes one level of a collection in brackets, for the splicer.
 fn in_brackets(node: &Node, text: &str) -> splice::Node {
     let is_map = text[node.range.start..].starts_with('{');
     let member = |child: &Child| Member {

@@ -16,22 +16,22 @@ pub(super) struct Node {
 
 #[derive(PartialEq)]
 pub(super) enum Layout {
-    /// A scalar, an alias, or a collection in brackets.
+    /// The node is a scalar, an alias, or a collection in brackets.
     Inline,
-    /// Nothing at all: its range does not cover its place.
+    /// Nothing is written for the node, so its range does not cover its place.
     Blank,
-    /// A `|` or `>` scalar, whose range ends where it does.
+    /// The node is a `|` or `>` scalar, and its range ends where its text does.
     Lines,
     BlockMap,
     BlockList,
 }
 
 pub(super) struct Child {
-    /// The key, or the index as text.
+    /// The name is the child's key, or its index as text.
     pub(super) name: String,
-    /// The key, or the dash.
+    /// This range covers the child's key, or its dash.
     pub(super) lead: Range<usize>,
-    /// After the colon or the dash.
+    /// This offset follows the colon or the dash.
     pub(super) after_lead: usize,
     pub(super) node: Node,
 }
@@ -42,7 +42,7 @@ impl Child {
     }
 }
 
-/// The root of each document that is not empty.
+/// Returns the root of each document that is not empty.
 pub(super) fn roots(text: &str) -> Result<Vec<Node>> {
     let mut events = Events::new(text, &Limits::default());
     let mut roots = Vec::new();
@@ -64,7 +64,7 @@ pub(super) fn roots(text: &str) -> Result<Vec<Node>> {
     }
 }
 
-/// The next dash that is not in a comment, a tag or an anchor.
+/// Finds the next dash that is not in a comment, a tag or an anchor.
 fn dash_from(text: &str, mut at: usize) -> usize {
     loop {
         let rest = text.get(at..).unwrap_or_default().trim_start();

@@ -19,12 +19,18 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     layered(documents(&text, context)?, context)
 }
 
-/// Each document, with `<<` left as a key like any other.
+/// Reads each document of a YAML text, with `<<` left as a key like any other.
+///
+/// # Errors
+/// The text is not valid YAML, or is past a limit.
 pub fn as_written(bytes: &[u8], context: &ParseContext<'_>) -> Result<Vec<Value>> {
     read(&decode(bytes)?.0, MergeKeys::Kept, context)
 }
 
-/// What [`as_written`] gave, as a plain reading would have given it.
+/// Turns the documents that [`as_written`] gave into the tree that a plain reading would have given.
+///
+/// # Errors
+/// The documents cannot be laid over each other.
 pub fn as_one(mut documents: Vec<Value>, context: &ParseContext<'_>) -> Result<Value> {
     documents.iter_mut().for_each(follow_merge_keys);
     layered(documents, context)
@@ -67,7 +73,7 @@ fn layered(mut documents: Vec<Value>, context: &ParseContext<'_>) -> Result<Valu
     }
 }
 
-/// Those that are not empty.
+/// Reads the documents of `text` that are not empty.
 pub(super) fn documents(text: &str, context: &ParseContext<'_>) -> Result<Vec<Value>> {
     read(text, MergeKeys::Followed, context)
 }
@@ -115,7 +121,7 @@ fn read(text: &str, merge_keys: MergeKeys, context: &ParseContext<'_>) -> Result
     Ok(documents)
 }
 
-/// Where a no-break space stands in for indentation, or for the space after `:` or `-`.
+/// Finds a no-break space that stands in for indentation, or for the space after `:` or `-`.
 fn misplaced_space(text: &str) -> Option<usize> {
     let is_misplaced =
         |at: &usize| text[..*at].ends_with(':') || text[..*at].bytes().all(|byte| matches!(byte, b' ' | b'-'));
@@ -161,11 +167,11 @@ struct Reader<'a> {
     copies: Copies,
     merge_keys: MergeKeys,
     text: &'a str,
-    /// Those with a [`misplaced_space`].
+    /// These lines have a [`misplaced_space`].
     suspect_lines: Vec<usize>,
-    /// The lines of each `<<` that is not the first of its map.
+    /// These lines have a `<<` that is not the first of its map.
     second_merges: Vec<usize>,
-    /// The entries of every open map, so that each map is allocated once, at its final size.
+    /// The entries of every open map wait here, so that each map is allocated once, at its final size.
     entries: Vec<MapEntry<'a>>,
 }
 
@@ -176,7 +182,8 @@ struct MapEntry<'a> {
 }
 
 impl<'a> Reader<'a> {
-    /// The parser takes such a line for text, and stops only on the next that has a key.
+    /// Blames a misplaced no-break space for `error`, if one is on its line or the one before.
+    /// The parser takes a line with such a space for text, and stops only on the next that has a key.
     fn explain(&self, error: Error) -> Error {
         let Some(Position { line, .. }) = error.position() else { return error };
         if error.kind() != ErrorKind::Parse {

@@ -24,7 +24,7 @@ pub(super) fn scalar(text: &str, style: ScalarStyle, tag: Option<&Tag>) -> Resul
     }
 }
 
-/// An unquoted password may start with `!`, so only the tags of well-known tools are named.
+/// Makes the error for a tag. An unquoted password may start with `!`, so only well-known tools' tags are named.
 pub(super) fn unknown_tag(tag: &str) -> keystrata_core::Error {
     const WELL_KNOWN: [&str; 10] =
         ["!Ref", "!Sub", "!GetAtt", "!Join", "!If", "!include", "!secret", "!vault", "!ENV", "!reference"];
@@ -35,7 +35,7 @@ pub(super) fn unknown_tag(tag: &str) -> keystrata_core::Error {
         .with_remedy("remove it, or quote the value")
 }
 
-/// What an unquoted scalar means. `no` and `on` are strings, which still read as booleans.
+/// Reads an unquoted scalar. `no` and `on` are strings, which still read as booleans.
 pub(super) fn plain(text: &str) -> Value {
     // The usual integer is written as it would print, so there is no spelling to keep.
     if text.starts_with(|first| matches!(first, '1'..='9'))

@@ -9,7 +9,7 @@ pub(crate) fn write(tree: &Value) -> Result<String> {
     Ok(block(tree, 0) + "\n")
 }
 
-/// Block style. Every line but the first is indented by `indent`.
+/// Writes `value` in block style. Every line but the first is indented by `indent`.
 pub(super) fn block(value: &Value, indent: usize) -> String {
     let lines: Vec<String> = match value.view() {
         View::Map(map) if !map.is_empty() => map.iter().map(|(key, child)| entry(key, child, indent)).collect(),
@@ -34,7 +34,7 @@ pub(super) fn after_colon(value: &Value, indent: usize) -> String {
     }
 }
 
-/// One line.
+/// Writes `value` on one line.
 pub(super) fn flow(value: &Value) -> String {
     match value.view() {
         View::Null => "null".into(),
@@ -60,7 +60,7 @@ pub(super) fn flow(value: &Value) -> String {
     }
 }
 
-/// Like [`flow`], with the quotes of `old`. A date stays one for the readers that have dates.
+/// Writes `value` as [`flow`] does, but with the quotes of `old`. A date stays one for the readers that have dates.
 pub(super) fn in_place_of(old: &str, value: &Value) -> String {
     let is_date = |text: &str| {
         let is_day = text
@@ -84,7 +84,7 @@ pub(super) fn in_place_of(old: &str, value: &Value) -> String {
     }
 }
 
-/// A `|` scalar, from after the colon, if that can hold `text`.
+/// Writes `text` as a `|` scalar that follows a colon, if such a scalar can hold it.
 pub(super) fn literal(text: &str, indent: usize) -> Option<String> {
     let lines = text.strip_suffix('\n').unwrap_or(text);
     let header = if text.ends_with('\n') { " |" } else { " |-" };

@@ -11,7 +11,7 @@ pub(crate) fn names() -> Vec<String> {
     builtin().iter().map(|format| format.name().to_owned()).collect()
 }
 
-/// By its name or an extension.
+/// Finds a format by its name or by an extension.
 pub(crate) fn format(name: &str) -> Arc<dyn Format> {
     builtin().into_iter().find(|format| format.name() == name || format.extensions().contains(&name)).unwrap()
 }
@@ -40,7 +40,7 @@ pub(crate) fn load(file: &str, bytes: impl AsRef<[u8]>) -> Result<Snapshot> {
     Snapshot::build(vec![layer(file, bytes.as_ref(), Limits::default())?], Arc::default(), None)
 }
 
-/// With its references resolved, since they count toward the limits too.
+/// Loads a document with its references resolved, since they count toward the limits too.
 pub(crate) fn load_within(file: &str, text: String, limits: Limits) -> Result<Snapshot> {
     let mut layer = Layer { interpolated: true, ..layer(file, text.as_bytes(), limits)? };
     compile_templates(&mut layer.tree, &|_, _| Ok(None), &limits)?;

@@ -4,15 +4,15 @@
 /// What a format can be given.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(crate) enum Holds {
-    /// Text, at the top level.
+    /// The format holds text, at the top level only.
     Variables,
-    /// Text, in maps and lists.
+    /// The format holds text, in maps and lists.
     Text,
-    /// Also numbers, in lists within lists.
+    /// The format also holds integers, and lists within lists.
     Integers,
-    /// Also booleans and fractions.
+    /// The format also holds booleans and fractions.
     Types,
-    /// Also null.
+    /// The format also holds null.
     Everything,
 }
 

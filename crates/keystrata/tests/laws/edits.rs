@@ -35,7 +35,7 @@ const TEXTS: [&str; 18] = [
     "2031-05-06",
 ];
 
-/// The text, and where each marked value is in it.
+/// Returns the text without its marks, and where each marked value is in it.
 fn unmarked(marked: &str) -> (String, Vec<(KeyPath, Range<usize>)>) {
     let mut pieces = marked.split('«');
     let mut text = pieces.next().unwrap().to_owned();
@@ -109,7 +109,7 @@ fn paths(tree: &Value, at: &KeyPath, found: &mut Vec<KeyPath>) {
     }
 }
 
-/// Each scalar by its path. Where a repeated key makes a list, one that is left alone has no index.
+/// Lists each scalar by its path. Where a repeated key makes a list, an item that is left alone has no index.
 fn scalars(tree: &Value, holds: Holds, format: &str) -> Vec<(String, Json)> {
     let mut all = Vec::new();
     paths(tree, &KeyPath::root(), &mut all);
@@ -140,7 +140,8 @@ fn is_within(shorter: &str, longer: &str) -> bool {
     shorter.chars().all(|wanted| letters.any(|letter| letter == wanted))
 }
 
-/// A profile is at depth 1, and its groups at 2. Their members hold neither a map nor a line break.
+/// Tells whether AWS's INI cannot hold `value`. A profile is at depth 1, and its groups are at 2.
+/// The members of a group hold neither a map nor a line break.
 fn is_beyond_aws(depth: usize, value: &Value) -> bool {
     match value.as_map() {
         Some(_) => depth > 2 || value.children().any(|child| is_beyond_aws(depth + 1, child)),
@@ -148,7 +149,7 @@ fn is_beyond_aws(depth: usize, value: &Value) -> bool {
     }
 }
 
-/// Whether the format has no way to say it, so that it must be refused.
+/// Tells whether the format has no way to give `value` to `path`, so that the edit must be refused.
 fn is_beyond(format: &str, tree: &Value, path: &KeyPath, value: &Value) -> bool {
     let in_list = |length| matches!(tree.get_path(&path.prefix(length)).map(Value::view), Some(View::List(_)));
     let is_item = in_list(path.segments().len() - 1);
