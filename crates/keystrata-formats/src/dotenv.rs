@@ -6,18 +6,18 @@ use keystrata_core::format::ParseContext;
 use keystrata_core::{KeyPath, Limits, Map, Result, Value};
 
 use crate::decode;
-use crate::flat::{self, Pair, before_comment, dotted};
-use crate::support::{Budget, Lines, unwritable, warn_of_lines};
+use crate::flat::{self, Assignment, before_comment, dotted};
+use crate::support::{Budget, LineIndex, unwritable, warn_of_lines};
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
-    let Document { pairs, bare_names } = read(&decode(bytes)?.0, context.limits())?;
+    let DotenvDocument { pairs, bare_names } = read(&decode(bytes)?.0, context.limits())?;
     warn_of_lines(context, &bare_names, "a name without `=` sets nothing");
     Ok(pairs.into_iter().map(|pair| (pair.name, pair.value)).collect::<Map>().into())
 }
 
 #[derive(Default)]
-struct Document {
-    pairs: Vec<Pair>,
+struct DotenvDocument {
+    pairs: Vec<Assignment>,
     /// These are the numbers of the lines that hold a name and no `=`.
     bare_names: Vec<usize>,
 }
@@ -35,10 +35,10 @@ fn ends_line(rest: &str) -> bool {
     matches!(rest.chars().find(|letter| *letter == '\n' || !letter.is_whitespace()), None | Some('\n' | '#'))
 }
 
-fn read(text: &str, limits: &Limits) -> Result<Document> {
-    let lines = Lines::new(text);
+fn read(text: &str, limits: &Limits) -> Result<DotenvDocument> {
+    let lines = LineIndex::new(text);
     let mut budget = Budget::new(limits);
-    let mut document = Document::default();
+    let mut document = DotenvDocument::default();
     let line_at = |offset: usize| text[offset..].split('\n').next().unwrap_or_default();
     let mut next = 0;
     while next < text.len() {
@@ -83,7 +83,7 @@ fn read(text: &str, limits: &Limits) -> Result<Document> {
         end = from + length + line_at(from + length).len();
         next = end + 1;
         let value = Value::text(&value).at_line(lines.line(start));
-        document.pairs.push(Pair {
+        document.pairs.push(Assignment {
             name: name.to_owned(),
             value,
             lines: start..next.min(text.len()),

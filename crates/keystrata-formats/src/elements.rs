@@ -10,21 +10,21 @@ use quick_xml::events::Event;
 use crate::patch::Patch;
 use crate::support::{syntax, unwritable};
 
-pub(crate) struct Element<'a> {
+pub(crate) struct WrittenElement<'a> {
     /// The name includes its namespace prefix.
     pub(crate) name: &'a str,
     pub(crate) range: Range<usize>,
     /// The content lies between the element's tags. `<a/>` has none.
     pub(crate) content: Option<Range<usize>>,
-    pub(crate) children: Vec<Element<'a>>,
+    pub(crate) children: Vec<WrittenElement<'a>>,
     /// Each range is a run of the element's own text, without the white space around it.
     pub(crate) texts: Vec<Range<usize>>,
 }
 
 /// Returns the root element of a document that has been parsed before.
-pub(crate) fn root(text: &str) -> Result<Option<Element<'_>>> {
+pub(crate) fn root(text: &str) -> Result<Option<WrittenElement<'_>>> {
     let mut reader = Reader::from_str(text);
-    let mut open = Vec::<Element<'_>>::new();
+    let mut open = Vec::<WrittenElement<'_>>::new();
     loop {
         let start = reader.buffer_position() as usize;
         let event = reader.read_event().map_err(|_| syntax("it is not well-formed XML"))?;
@@ -32,7 +32,7 @@ pub(crate) fn root(text: &str) -> Result<Option<Element<'_>>> {
         let opened = |content| {
             let name =
                 text[start + 1..].split(|letter: char| letter.is_ascii_whitespace() || "/>".contains(letter)).next();
-            Element {
+            WrittenElement {
                 name: name.unwrap_or_default(),
                 range: range.clone(),
                 content,
@@ -47,7 +47,7 @@ pub(crate) fn root(text: &str) -> Result<Option<Element<'_>>> {
                 None
             }
             (Event::Empty(_), _) => Some(opened(None)),
-            (Event::End(_), _) => open.pop().map(|element| Element {
+            (Event::End(_), _) => open.pop().map(|element| WrittenElement {
                 range: element.range.start..range.end,
                 content: element.content.map(|content| content.start..start),
                 ..element
@@ -86,7 +86,7 @@ pub(crate) fn escaped(text: &str) -> String {
     text.char_indices().map(letter).collect()
 }
 
-impl Element<'_> {
+impl WrittenElement<'_> {
     fn note_text(&mut self, range: Range<usize>, text: &str) {
         let piece = &text[range.clone()];
         let own = range.end - piece.trim_ascii_start().len()..range.start + piece.trim_ascii_end().len();

@@ -12,7 +12,7 @@ use crate::patch::Patch;
 use crate::support::{no_such_place, root_map, unwritable};
 
 /// One assignment and where it stands.
-pub(crate) struct Pair {
+pub(crate) struct Assignment {
     /// The name is the whole dotted path.
     pub(crate) name: String,
     pub(crate) value: Value,
@@ -25,11 +25,11 @@ pub(crate) struct Pair {
 /// Nests names at their dots; a later pair replaces an earlier one.
 ///
 /// When `a` has a value of its own, `a.b` stays one literal key, so that both can be read.
-pub(crate) fn nest(pairs: &[Pair], limits: &Limits) -> Result<Value> {
+pub(crate) fn nest(pairs: &[Assignment], limits: &Limits) -> Result<Value> {
     let names: HashSet<&str> = pairs.iter().map(|pair| pair.name.as_str()).collect();
     let mut root = Map::new();
     let mut values = pairs.len();
-    for Pair { name, value, .. } in pairs {
+    for Assignment { name, value, .. } in pairs {
         limits.check_depth(name.matches('.').count() + 1)?;
         let mut map = Some(&mut root);
         let mut start = 0;
@@ -93,7 +93,7 @@ pub(crate) fn is_beneath(name: &str, parent: &str) -> bool {
 /// a name that is new.
 pub(crate) fn edit(
     original: &str,
-    pairs: &[Pair],
+    pairs: &[Assignment],
     path: &KeyPath,
     value: Option<&Value>,
     quote: impl Fn(&str) -> Result<String>,
@@ -103,8 +103,9 @@ pub(crate) fn edit(
     let mut patch = Patch::new(original);
     let old = pairs.iter().rfind(|pair| pair.name == name);
     // Beside a value for `a`, `a.b` is a key of its own.
-    let is_removed =
-        |pair: &&Pair| if old.is_some() { value.is_none() && pair.name == name } else { is_beneath(&pair.name, &name) };
+    let is_removed = |pair: &&Assignment| {
+        if old.is_some() { value.is_none() && pair.name == name } else { is_beneath(&pair.name, &name) }
+    };
     for pair in pairs.iter().filter(is_removed) {
         patch.replace(pair.lines.clone(), "");
     }

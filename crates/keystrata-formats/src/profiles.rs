@@ -36,7 +36,7 @@ fn is_wanted(document: &Value, profiles: &[&str]) -> Result<bool> {
     let mut is_on = false;
     for selector in SELECTORS {
         for text in texts_at(document, selector)?.iter().filter(|text| !text.trim().is_empty()) {
-            let mut expression = Expression { rest: text, profiles };
+            let mut expression = ProfileExpression { rest: text, profiles };
             let invalid =
                 || syntax("a profile is a name, or names joined by `,`, `|`, `&`, `!` and brackets").at_key(selector);
             is_on |= expression.any(0).ok_or_else(invalid)?;
@@ -115,12 +115,12 @@ fn remove_with_empty_parents(document: &mut Value, selector: &str) -> Result<()>
 }
 
 /// Evaluates an expression such as `prod & (eu | us)`. Its methods give `None` for text that is not one.
-struct Expression<'a> {
+struct ProfileExpression<'a> {
     rest: &'a str,
     profiles: &'a [&'a str],
 }
 
-impl Expression<'_> {
+impl ProfileExpression<'_> {
     fn eat(&mut self, signs: &[char]) -> bool {
         let Some(rest) = self.rest.trim_start().strip_prefix(signs) else { return false };
         self.rest = rest;

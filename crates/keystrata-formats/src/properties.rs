@@ -6,10 +6,10 @@ use keystrata_core::format::ParseContext;
 use keystrata_core::internal::text::{Legacy, decode_allowing};
 use keystrata_core::{KeyPath, Limits, Map, Result, Value};
 
-use crate::flat::{self, Pair, dotted, is_beneath};
+use crate::flat::{self, Assignment, dotted, is_beneath};
 use crate::patch::Patch;
 use crate::profiles;
-use crate::support::{Budget, Lines, known_document, lines_with_offsets, nested};
+use crate::support::{Budget, LineIndex, known_document, lines_with_offsets, nested};
 
 /// Latin-1 is the format's own default.
 pub(crate) const LEGACY_CHARSETS: Legacy = Legacy::Latin1;
@@ -22,18 +22,18 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
 
 /// One document of a file. It ends at a line of `#---`, which is how Spring parts documents, or with the file.
 #[derive(Default)]
-struct Part {
-    pairs: Vec<Pair>,
+struct PropertiesDocument {
+    pairs: Vec<Assignment>,
     end: usize,
 }
 
 /// Gathers the assignments of each document that applies. The result ends where the first of them does.
-fn in_force(text: &str, context: &ParseContext<'_>) -> Result<Part> {
+fn in_force(text: &str, context: &ParseContext<'_>) -> Result<PropertiesDocument> {
     let mut parts = read(text, context.limits())?;
     if parts.len() < 2 {
-        return Ok(Part { pairs: parts.pop().unwrap_or_default().pairs, end: text.len() });
+        return Ok(PropertiesDocument { pairs: parts.pop().unwrap_or_default().pairs, end: text.len() });
     }
-    let as_document = |part: &Part| {
+    let as_document = |part: &PropertiesDocument| {
         let pairs = part.pairs.iter().filter(|pair| pair.name.starts_with("spring."));
         Value::from(pairs.map(|pair| (&pair.name, pair.value.clone())).collect::<Map>())
             .at_line(part.pairs.first().map_or(0, |pair| pair.value.line()))
@@ -50,8 +50,8 @@ fn ends_in_escape(text: &str) -> bool {
     text.bytes().rev().take_while(|&byte| byte == b'\\').count() % 2 == 1
 }
 
-fn read(text: &str, limits: &Limits) -> Result<Vec<Part>> {
-    let lines = Lines::new(text);
+fn read(text: &str, limits: &Limits) -> Result<Vec<PropertiesDocument>> {
+    let lines = LineIndex::new(text);
     let mut budget = Budget::new(limits);
     let mut parts = Vec::new();
     let mut pairs = Vec::new();
@@ -60,7 +60,7 @@ fn read(text: &str, limits: &Limits) -> Result<Vec<Part>> {
         let content = line.trim_start_matches(BLANKS);
         if matches!(line.trim_end(), "#---" | "!---") {
             budget.spend(1)?;
-            parts.push(Part { pairs: std::mem::take(&mut pairs), end: start });
+            parts.push(PropertiesDocument { pairs: std::mem::take(&mut pairs), end: start });
         }
         if content.is_empty() || content.starts_with(['#', '!']) {
             continue;
@@ -79,14 +79,14 @@ fn read(text: &str, limits: &Limits) -> Result<Vec<Part>> {
         let name = unescape(key).ok_or_else(invalid)?;
         let content = unescape(trim_unescaped(value)).ok_or_else(invalid)?;
         let value_text = Value::text(&content).at_line(lines.line(start));
-        pairs.push(Pair {
+        pairs.push(Assignment {
             name,
             value: value_text,
             lines: start..(end + 1).min(text.len()),
             written: from + key.len()..end,
         });
     }
-    parts.push(Part { pairs, end: text.len() });
+    parts.push(PropertiesDocument { pairs, end: text.len() });
     Ok(parts)
 }
 
@@ -218,7 +218,7 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
 }
 
 fn edit_one(original: &str, written_path: &KeyPath, value: Option<&Value>) -> Result<String> {
-    let Part { mut pairs, end } = in_force(original, &known_document())?;
+    let PropertiesDocument { mut pairs, end } = in_force(original, &known_document())?;
     let mut has_brackets = false;
     for pair in &mut pairs {
         let plain = with_plain_indexes(&pair.name);

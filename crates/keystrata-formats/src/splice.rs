@@ -11,20 +11,20 @@ const COMMENT_MARKS: [&str; 2] = ["//", "#"];
 
 /// Where a value stands in the text.
 #[derive(Default)]
-pub(crate) struct Node {
+pub(crate) struct WrittenValue {
     pub(crate) range: Range<usize>,
-    pub(crate) inside: Option<Inside>,
+    pub(crate) inside: Option<Collection>,
 }
 
-pub(crate) struct Inside {
-    pub(crate) shape: Shape,
+pub(crate) struct Collection {
+    pub(crate) style: CollectionStyle,
     /// This range lies between the collection's brackets.
     pub(crate) range: Range<usize>,
     pub(crate) members: Vec<Member>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Shape {
+pub(crate) enum CollectionStyle {
     List,
     /// The members of an object need commas between them.
     Object,
@@ -40,13 +40,13 @@ pub(crate) struct Member {
     /// A dotted key or a block with labels has several keys, and an item of a list has none.
     pub(crate) keys: Vec<String>,
     pub(crate) written_key: Range<usize>,
-    pub(crate) node: Node,
+    pub(crate) node: WrittenValue,
     /// An assignment's value can be replaced by one of any kind, which a block's cannot.
     pub(crate) is_assignment: bool,
 }
 
 impl Member {
-    pub(crate) fn item(node: Node) -> Self {
+    pub(crate) fn item(node: WrittenValue) -> Self {
         Self { keys: Vec::new(), written_key: node.range.start..node.range.start, node, is_assignment: true }
     }
 
@@ -67,7 +67,7 @@ pub(crate) trait Dialect {
     }
 
     /// Spells a member that gives `value` to `path`, and that will stand among the `others`.
-    fn member(&self, path: &[&str], value: &Value, others: &Inside, text: &str) -> Result<String>;
+    fn member(&self, path: &[&str], value: &Value, others: &Collection, text: &str) -> Result<String>;
 
     /// Tells whether a later member adds to an earlier one of the same key.
     fn merges(&self) -> bool {
@@ -76,14 +76,14 @@ pub(crate) trait Dialect {
 }
 
 /// Returns what stands between the last assignment's key and its value, if that is only a sign and spaces.
-pub(crate) fn usual_separator<'a>(others: &Inside, text: &'a str) -> Option<&'a str> {
+pub(crate) fn usual_separator<'a>(others: &Collection, text: &'a str) -> Option<&'a str> {
     let between = |member: &Member| &text[member.written_key.end..member.node.range.start];
     others.members.iter().rev().map(between).find(|between| matches!(between.trim_matches(' '), ":" | "="))
 }
 
 pub(crate) fn edit(
     text: &str,
-    root: &Node,
+    root: &WrittenValue,
     path: &KeyPath,
     value: Option<&Value>,
     dialect: &dyn Dialect,
@@ -95,27 +95,29 @@ pub(crate) fn edit(
 
 pub(crate) fn change(
     patch: &mut Patch<'_>,
-    root: &Node,
+    root: &WrittenValue,
     path: &KeyPath,
     value: Option<&Value>,
     dialect: &dyn Dialect,
 ) -> Result<()> {
-    let mut editor = Editor { patch, dialect, path };
+    let mut splicer = Splicer { patch, dialect, path };
     let segments = Vec::from_iter(path.segments());
     match value {
-        Some(value) => editor.set(root, &segments, value)?,
-        None => editor.remove(root, &segments),
+        Some(value) => splicer.set(root, &segments, value)?,
+        None => splicer.remove(root, &segments),
     }
     Ok(())
 }
 
 /// Finds the members that `path` leads to or through, each with its place and what is left of the path.
-fn on_path<'a, 'p>(inside: &'a Inside, path: &'p [&'p str]) -> Vec<(usize, &'a Member, &'p [&'p str])> {
+fn on_path<'a, 'p>(inside: &'a Collection, path: &'p [&'p str]) -> Vec<(usize, &'a Member, &'p [&'p str])> {
     let members = inside.members.iter().enumerate().filter(|(_, member)| member.agrees_with(path));
     let found: Vec<_> =
         members.map(|(place, member)| (place, member, path.get(member.keys.len()..).unwrap_or_default())).collect();
     match found.first().and_then(|(.., rest)| rest.split_first()) {
-        Some((index, rest)) if inside.shape == Shape::List || (inside.shape == Shape::Body && found.len() > 1) => {
+        Some((index, rest))
+            if inside.style == CollectionStyle::List || (inside.style == CollectionStyle::Body && found.len() > 1) =>
+        {
             let item = index.parse().ok().and_then(|index: usize| found.get(index));
             item.map(|(place, member, _)| (*place, *member, rest)).into_iter().collect()
         }
@@ -124,7 +126,7 @@ fn on_path<'a, 'p>(inside: &'a Inside, path: &'p [&'p str]) -> Vec<(usize, &'a M
 }
 
 /// Counts the segments of `path` that are not written within `node`.
-fn missing(node: &Node, path: &[&str]) -> usize {
+fn missing(node: &WrittenValue, path: &[&str]) -> usize {
     let Some(inside) = &node.inside else { return path.len() };
     if path.is_empty() {
         return 0;
@@ -132,13 +134,13 @@ fn missing(node: &Node, path: &[&str]) -> usize {
     on_path(inside, path).into_iter().map(|(_, member, rest)| missing(&member.node, rest)).min().unwrap_or(path.len())
 }
 
-struct Editor<'a, 'text> {
+struct Splicer<'a, 'text> {
     patch: &'a mut Patch<'text>,
     dialect: &'a dyn Dialect,
     path: &'a KeyPath,
 }
 
-impl Editor<'_, '_> {
+impl Splicer<'_, '_> {
     /// Indents `new`, whose levels are two spaces each, by the document's own levels, beneath the line of `offset`.
     fn indented(&self, new: &str, offset: usize) -> String {
         let indents =
@@ -154,7 +156,7 @@ impl Editor<'_, '_> {
         all
     }
 
-    fn set(&mut self, node: &Node, path: &[&str], value: &Value) -> Result<()> {
+    fn set(&mut self, node: &WrittenValue, path: &[&str], value: &Value) -> Result<()> {
         let inside = match &node.inside {
             Some(inside) if !path.is_empty() => inside,
             _ => {
@@ -181,7 +183,7 @@ impl Editor<'_, '_> {
         let is_hidden = |(later, member, rest): &(usize, &Member, &[&str])| {
             *later >= place && !rest.is_empty() && member.node.inside.is_none()
         };
-        if self.dialect.merges() && inside.shape != Shape::List && found.iter().any(is_hidden) {
+        if self.dialect.merges() && inside.style != CollectionStyle::List && found.iter().any(is_hidden) {
             return self.add(inside, path, value);
         } else if !rest.is_empty() {
             return self.set(&member.node, rest, value);
@@ -198,10 +200,10 @@ impl Editor<'_, '_> {
         Ok(())
     }
 
-    fn add(&mut self, inside: &Inside, path: &[&str], value: &Value) -> Result<()> {
+    fn add(&mut self, inside: &Collection, path: &[&str], value: &Value) -> Result<()> {
         let text = self.patch.text;
         let new = match path {
-            _ if inside.shape != Shape::List => self.dialect.member(path, value, inside, text)?,
+            _ if inside.style != CollectionStyle::List => self.dialect.member(path, value, inside, text)?,
             [index, rest @ ..] if *index == inside.members.len().to_string() => {
                 self.dialect.value(&nested(rest.iter().copied(), value))?
             }
@@ -214,12 +216,13 @@ impl Editor<'_, '_> {
             self.comma_after(inside, inside.members.len() - 1).map_or(last.node.range.end, |comma| comma + 1)
         });
         let has_comma = last.is_some_and(|last| after > last.node.range.end);
-        let needs_comma = last.is_some() && !has_comma && matches!(inside.shape, Shape::List | Shape::Object);
+        let needs_comma =
+            last.is_some() && !has_comma && matches!(inside.style, CollectionStyle::List | CollectionStyle::Object);
         // After a value that is left out, some readers of YAML take `:,` for part of the key.
         let comma = if text[..after].ends_with(':') { " ," } else { "," };
         let lead = if needs_comma { comma } else { "" };
-        let trail = if has_comma && inside.shape != Shape::Statements { "," } else { "" };
-        let new = if inside.shape == Shape::Statements { new + ";" } else { new };
+        let trail = if has_comma && inside.style != CollectionStyle::Statements { "," } else { "" };
+        let new = if inside.style == CollectionStyle::Statements { new + ";" } else { new };
         let line_end = self.patch.line_end(after);
         let close_indent = self.patch.indent(start);
         match last {
@@ -236,7 +239,7 @@ impl Editor<'_, '_> {
                 self.patch.insert(start + text[start..end].trim_end().len(), line);
             }
             // HCL 2 allows one member between braces on one line.
-            _ if inside.shape == Shape::Body && inside.members.len() < 2 => {
+            _ if inside.style == CollectionStyle::Body && inside.members.len() < 2 => {
                 let margin = format!("\n{close_indent}  ");
                 if last.is_some_and(|last| !self.patch.starts_line(last.written_key.start)) {
                     self.patch.insert(start, margin.trim_end_matches(' ').to_owned() + close_indent + " ");
@@ -257,7 +260,7 @@ impl Editor<'_, '_> {
         Ok(())
     }
 
-    fn remove(&mut self, node: &Node, path: &[&str]) {
+    fn remove(&mut self, node: &WrittenValue, path: &[&str]) {
         let Some(inside) = &node.inside else { return };
         let (whole, through): (Vec<_>, Vec<_>) =
             on_path(inside, path).into_iter().partition(|(.., rest)| rest.is_empty());
@@ -267,7 +270,7 @@ impl Editor<'_, '_> {
         self.remove_members(inside, &Vec::from_iter(whole.into_iter().map(|(place, ..)| place)));
     }
 
-    fn remove_members(&mut self, inside: &Inside, places: &[usize]) {
+    fn remove_members(&mut self, inside: &Collection, places: &[usize]) {
         for &place in places {
             let Range { start, end } = inside.members[place].range();
             let Some(comma) = self.comma_after(inside, place) else {
@@ -290,10 +293,10 @@ impl Editor<'_, '_> {
         }
     }
 
-    fn comma_after(&self, inside: &Inside, place: usize) -> Option<usize> {
+    fn comma_after(&self, inside: &Collection, place: usize) -> Option<usize> {
         let end = inside.members.get(place + 1).map_or(inside.range.end, |next| next.written_key.start);
         let mut rest = self.patch.text.get(inside.members[place].node.range.end..end)?.trim_start();
-        while !rest.starts_with(if inside.shape == Shape::Statements { ';' } else { ',' }) {
+        while !rest.starts_with(if inside.style == CollectionStyle::Statements { ';' } else { ',' }) {
             if !rest.starts_with(['/', '#']) {
                 return None;
             }

@@ -34,13 +34,13 @@ impl Budget {
 }
 
 /// Finds the lines of byte offsets. It is fastest when each is near the one before.
-pub(crate) struct Lines<'a> {
+pub(crate) struct LineIndex<'a> {
     pub(crate) text: &'a str,
     /// This holds the offset that was last asked for, and its line.
     last: Cell<(usize, usize)>,
 }
 
-impl<'a> Lines<'a> {
+impl<'a> LineIndex<'a> {
     pub(crate) fn new(text: &'a str) -> Self {
         Self { text, last: Cell::new((0, 1)) }
     }

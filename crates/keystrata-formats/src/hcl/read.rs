@@ -5,33 +5,33 @@ use std::collections::HashSet;
 use keystrata_core::format::ParseContext;
 use keystrata_core::{Error, Map, Position, Result, Value};
 
-use super::strings::{Strings, is_name_letter, not_literal, starts_name};
+use super::strings::{StringScanner, is_name_letter, not_literal, starts_name};
 use crate::decode;
-use crate::splice::{Inside, Member, Node, Shape};
-use crate::support::{Budget, Lines, duplicate, integer, push_repeated};
+use crate::splice::{Collection, CollectionStyle, Member, WrittenValue};
+use crate::support::{Budget, LineIndex, duplicate, integer, push_repeated};
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     let (text, _) = decode(bytes)?;
-    Reader::new(&Lines::new(&text), context, Wanted::Tree).document().map(|(tree, _)| tree)
+    HclParser::new(&LineIndex::new(&text), context, HclOutput::Tree).document().map(|(tree, _)| tree)
 }
 
-pub(super) fn outline(text: &str) -> Result<Node> {
-    Reader::new(&Lines::new(text), &ParseContext::default(), Wanted::Outline).document().map(|(_, node)| node)
+pub(super) fn outline(text: &str) -> Result<WrittenValue> {
+    HclParser::new(&LineIndex::new(text), &ParseContext::default(), HclOutput::Outline).document().map(|(_, node)| node)
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Wanted {
+enum HclOutput {
     Tree,
     Outline,
 }
 
-struct Reader<'a> {
-    strings: Strings<'a>,
-    lines: &'a Lines<'a>,
+struct HclParser<'a> {
+    strings: StringScanner<'a>,
+    lines: &'a LineIndex<'a>,
     at: usize,
     depth: usize,
     budget: Budget,
-    wanted: Wanted,
+    output: HclOutput,
 }
 
 /// A map that is being read.
@@ -42,10 +42,10 @@ struct Body {
     blocks: HashSet<String>,
 }
 
-impl<'a> Reader<'a> {
-    fn new(lines: &'a Lines<'a>, context: &ParseContext<'_>, wanted: Wanted) -> Self {
-        let strings = Strings { lines, is_interpolated: context.purpose().is_interpolated };
-        Self { strings, lines, at: 0, depth: 0, budget: Budget::new(context.limits()), wanted }
+impl<'a> HclParser<'a> {
+    fn new(lines: &'a LineIndex<'a>, context: &ParseContext<'_>, output: HclOutput) -> Self {
+        let strings = StringScanner { lines, is_interpolated: context.purpose().is_interpolated };
+        Self { strings, lines, at: 0, depth: 0, budget: Budget::new(context.limits()), output }
     }
 
     fn rest(&self) -> &'a str {
@@ -72,12 +72,12 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn document(&mut self) -> Result<(Value, Node)> {
+    fn document(&mut self) -> Result<(Value, WrittenValue)> {
         self.skip_filler()?;
         // HCL 1 takes JSON too.
         if !self.rest().starts_with('{') {
             self.at = 0;
-            return self.map(Shape::Body, None);
+            return self.map(CollectionStyle::Body, None);
         }
         let document = self.value()?;
         self.skip_filler()?;
@@ -91,10 +91,10 @@ impl<'a> Reader<'a> {
     /// Reads members up to `closer`, or to the end of the text. The opening bracket has been read.
     fn members(
         &mut self,
-        shape: Shape,
+        style: CollectionStyle,
         closer: Option<char>,
         mut read: impl FnMut(&mut Self) -> Result<Member>,
-    ) -> Result<Node> {
+    ) -> Result<WrittenValue> {
         let start = self.at;
         let mut members = Vec::new();
         let bracket = usize::from(closer.is_some());
@@ -106,21 +106,21 @@ impl<'a> Reader<'a> {
                 return Err(self.lines.error(start - bracket, "this bracket is not closed"));
             }
             let member = read(self)?;
-            if self.wanted == Wanted::Outline {
+            if self.output == HclOutput::Outline {
                 members.push(member);
             }
             self.skip_filler()?;
             if self.eat(&[',']) {
                 self.skip_filler()?;
-            } else if shape == Shape::List && !self.rest().is_empty() && !self.rest().starts_with(']') {
+            } else if style == CollectionStyle::List && !self.rest().is_empty() && !self.rest().starts_with(']') {
                 return Err(self.unexpected("expected `,` or `]`"));
             }
         }
         self.depth -= 1;
         self.at += bracket;
-        Ok(Node {
+        Ok(WrittenValue {
             range: start - bracket..self.at,
-            inside: Some(Inside { shape, range: start..self.at - bracket, members }),
+            inside: Some(Collection { style, range: start..self.at - bracket, members }),
         })
     }
 
@@ -129,13 +129,13 @@ impl<'a> Reader<'a> {
         if is_operator { not_literal(self.lines, self.at) } else { self.lines.error(self.at, expected) }
     }
 
-    fn map(&mut self, shape: Shape, closer: Option<char>) -> Result<(Value, Node)> {
+    fn map(&mut self, style: CollectionStyle, closer: Option<char>) -> Result<(Value, WrittenValue)> {
         let mut body = Body::default();
-        let node = self.members(shape, closer, |reader| reader.member(&mut body, shape))?;
+        let node = self.members(style, closer, |parser| parser.member(&mut body, style))?;
         Ok((body.map.into(), node))
     }
 
-    fn member(&mut self, body: &mut Body, shape: Shape) -> Result<Member> {
+    fn member(&mut self, body: &mut Body, style: CollectionStyle) -> Result<Member> {
         let start = self.at;
         let line = self.lines.line(self.at);
         let mut keys = Vec::new();
@@ -162,7 +162,9 @@ impl<'a> Reader<'a> {
             self.eat(&['=', ':']);
             self.skip_filler()?;
             let (value, node) = self.value()?;
-            if body.map.insert(&keys[0], value).is_some() && (shape == Shape::Body || body.blocks.contains(&keys[0])) {
+            if body.map.insert(&keys[0], value).is_some()
+                && (style == CollectionStyle::Body || body.blocks.contains(&keys[0]))
+            {
                 return Err(twice(&keys[0]));
             }
             return Ok(Member { keys, written_key: start..key_end, node, is_assignment: true });
@@ -172,7 +174,7 @@ impl<'a> Reader<'a> {
         }
         self.budget.spend(1)?;
         self.depth += keys.len() - 1;
-        let (block, node) = self.map(Shape::Body, Some('}'))?;
+        let (block, node) = self.map(CollectionStyle::Body, Some('}'))?;
         self.depth -= keys.len() - 1;
         let mut parent = &mut body.map;
         for key in &keys[..keys.len() - 1] {
@@ -210,23 +212,23 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn value(&mut self) -> Result<(Value, Node)> {
+    fn value(&mut self) -> Result<(Value, WrittenValue)> {
         self.budget.spend(1)?;
         let start = self.at;
         let line = self.lines.line(self.at);
         let (value, node) = if self.eat(&['{']) {
-            self.map(Shape::Lines, Some('}'))?
+            self.map(CollectionStyle::Lines, Some('}'))?
         } else if self.eat(&['[']) {
             let mut items = Vec::new();
-            let item = |reader: &mut Self| {
-                let (value, node) = reader.value()?;
+            let item = |parser: &mut Self| {
+                let (value, node) = parser.value()?;
                 items.push(value);
                 Ok(Member::item(node))
             };
-            let node = self.members(Shape::List, Some(']'), item)?;
+            let node = self.members(CollectionStyle::List, Some(']'), item)?;
             (items.into(), node)
         } else {
-            (self.scalar()?, Node { range: start..self.at, inside: None })
+            (self.scalar()?, WrittenValue { range: start..self.at, inside: None })
         };
         Ok((value.at_line(line), node))
     }

@@ -2,7 +2,7 @@
 
 use keystrata_core::{Error, Result};
 
-use crate::support::Lines;
+use crate::support::LineIndex;
 
 pub(super) fn starts_name(letter: char) -> bool {
     letter.is_alphabetic() || letter == '_'
@@ -12,17 +12,17 @@ pub(super) fn is_name_letter(letter: char) -> bool {
     letter.is_alphanumeric() || matches!(letter, '_' | '-')
 }
 
-pub(super) fn not_literal(lines: &Lines<'_>, offset: usize) -> Error {
+pub(super) fn not_literal(lines: &LineIndex<'_>, offset: usize) -> Error {
     let error = lines.error(offset, "HCL expressions, variables and functions are not evaluated");
     error.with_remedy("write a literal value, and quote strings")
 }
 
-pub(super) struct Strings<'a> {
-    pub(super) lines: &'a Lines<'a>,
+pub(super) struct StringScanner<'a> {
+    pub(super) lines: &'a LineIndex<'a>,
     pub(super) is_interpolated: bool,
 }
 
-impl Strings<'_> {
+impl StringScanner<'_> {
     /// Reads the string whose quote is at `start`, and gives the offset after it.
     pub(super) fn quoted(&self, start: usize) -> Result<(String, usize)> {
         let text = self.lines.text;

@@ -4,7 +4,7 @@ use keystrata_core::{KeyPath, Result, Value, View};
 
 use super::read::outline;
 use super::strings::{is_name_letter, starts_name};
-use crate::splice::{self, Dialect, Inside, Shape};
+use crate::splice::{self, Collection, CollectionStyle, Dialect};
 use crate::support::{nested, quoted, root_map, unwritable};
 
 pub(crate) fn write(tree: &Value) -> Result<String> {
@@ -63,13 +63,13 @@ impl Dialect for Hcl {
         literal(value, 0)
     }
 
-    fn member(&self, path: &[&str], value: &Value, others: &Inside, _: &str) -> Result<String> {
+    fn member(&self, path: &[&str], value: &Value, others: &Collection, _: &str) -> Result<String> {
         let (key, rest) = path.split_first().unwrap_or((&"", &[]));
         // A member that stands beside blocks of its name must be a block too.
         let blocks = others
             .members
             .iter()
-            .filter(|member| others.shape == Shape::Body && !member.is_assignment && member.keys[0] == *key);
+            .filter(|member| others.style == CollectionStyle::Body && !member.is_assignment && member.keys[0] == *key);
         let labels = blocks.clone().next().and_then(|block| rest.get(..block.keys.len() - 1));
         let is_repeated = labels.is_some_and(|labels| blocks.filter(|block| block.keys[1..] == *labels).count() > 1);
         let within = labels.map_or(rest, |labels| &rest[(labels.len() + usize::from(is_repeated)).min(rest.len())..]);

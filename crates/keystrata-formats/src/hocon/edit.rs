@@ -2,7 +2,7 @@
 
 use keystrata_core::{KeyPath, Result, Value};
 
-use crate::splice::{self, Dialect, Inside, usual_separator};
+use crate::splice::{self, Collection, Dialect, usual_separator};
 use crate::support::quoted;
 
 pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
@@ -12,7 +12,7 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
 struct Hocon;
 
 impl Dialect for Hocon {
-    fn member(&self, path: &[&str], value: &Value, others: &Inside, text: &str) -> Result<String> {
+    fn member(&self, path: &[&str], value: &Value, others: &Collection, text: &str) -> Result<String> {
         let is_plain = |key: &str| {
             !matches!(key, "" | "include")
                 && key.chars().all(|letter| letter.is_alphanumeric() || "-_".contains(letter))

@@ -6,7 +6,7 @@ use keystrata_core::{Place, Result, Value};
 /// A file with a later one of these extensions overrides one with an earlier.
 const EXTENSIONS: [&str; 3] = [".properties", ".json", ".conf"];
 
-pub(super) struct Included {
+pub(super) struct IncludedFile {
     name: String,
     pub(super) place: Place,
     pub(super) bytes: Vec<u8>,
@@ -16,15 +16,15 @@ pub(super) struct Included {
 ///
 /// A name with none of HOCON's extensions stands for a file with each. It is looked for beside the
 /// including file, which is in `folder`, and then beside the first.
-pub(super) fn find(context: &ParseContext<'_>, folder: &str, name: &str) -> Result<Vec<Included>> {
+pub(super) fn find(context: &ParseContext<'_>, folder: &str, name: &str) -> Result<Vec<IncludedFile>> {
     let is_beside = !folder.is_empty() && !name.starts_with('/');
     let folders: &[&str] = if is_beside { &[folder, ""] } else { &[""] };
     let has_extension = EXTENSIONS.iter().any(|extension| name.ends_with(extension));
     let endings: &[&str] = if has_extension { &[] } else { &EXTENSIONS };
-    let mut found: Vec<Included> = Vec::new();
+    let mut found: Vec<IncludedFile> = Vec::new();
     for folder in folders {
         for name in endings.iter().chain(&[""]).map(|ending| format!("{folder}{name}{ending}")) {
-            found.extend(context.include(&name)?.map(|(place, bytes)| Included { name, place, bytes }));
+            found.extend(context.include(&name)?.map(|(place, bytes)| IncludedFile { name, place, bytes }));
         }
         if !found.is_empty() {
             break;
@@ -34,7 +34,7 @@ pub(super) fn find(context: &ParseContext<'_>, folder: &str, name: &str) -> Resu
     Ok(found)
 }
 
-impl Included {
+impl IncludedFile {
     pub(super) fn folder(&self) -> String {
         self.name[..self.name.rfind('/').map_or(0, |slash| slash + 1)].to_owned()
     }

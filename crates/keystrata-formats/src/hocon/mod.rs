@@ -28,27 +28,27 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
 }
 
 /// A value whose substitutions are not resolved yet.
-enum Node {
+enum HoconNode {
     Scalar(Value),
     /// This white space stands between two parts of a concatenation.
     Space(String),
-    Array(Vec<Node>, usize),
+    Array(Vec<HoconNode>, usize),
     Object(Object),
-    Reference(Reference),
-    Concatenation(Vec<Node>, Position),
+    Substitution(Substitution),
+    Concatenation(Vec<HoconNode>, Position),
     /// These are the values of one key, earliest first, where a substitution delays merging them.
-    History(Vec<Node>),
+    History(Vec<HoconNode>),
 }
 
 #[derive(Default)]
 struct Object {
-    fields: Vec<(String, Node)>,
+    fields: Vec<(String, HoconNode)>,
     /// This index holds the positions of the fields after the first [`UNINDEXED`].
     positions: HashMap<String, usize>,
     line: usize,
 }
 
-struct Reference {
+struct Substitution {
     path: Vec<String>,
     /// The substitution's file was included at this path, beneath which it is looked up first.
     scope: Vec<String>,
@@ -70,7 +70,7 @@ impl Object {
             .or_else(|| self.positions.get(key).copied())
     }
 
-    fn assign(&mut self, key: String, node: Node) {
+    fn assign(&mut self, key: String, node: HoconNode) {
         let Some(position) = self.position(&key) else {
             if self.fields.len() < UNINDEXED {
                 self.fields.reserve_exact(1);
@@ -80,12 +80,14 @@ impl Object {
             return self.fields.push((key, node));
         };
         match (&mut self.fields[position].1, node) {
-            (Node::Object(earlier), Node::Object(later)) => earlier.absorb(later),
-            (slot, node @ Node::Scalar(_)) | (slot @ Node::Scalar(_), node @ Node::Object(_)) => *slot = node,
-            (Node::History(history), node) => history.push(node),
+            (HoconNode::Object(earlier), HoconNode::Object(later)) => earlier.absorb(later),
+            (slot, node @ HoconNode::Scalar(_)) | (slot @ HoconNode::Scalar(_), node @ HoconNode::Object(_)) => {
+                *slot = node
+            }
+            (HoconNode::History(history), node) => history.push(node),
             (slot, node) => {
-                let earlier = std::mem::replace(slot, Node::History(Vec::new()));
-                *slot = Node::History(vec![earlier, node]);
+                let earlier = std::mem::replace(slot, HoconNode::History(Vec::new()));
+                *slot = HoconNode::History(vec![earlier, node]);
             }
         }
     }
@@ -93,7 +95,7 @@ impl Object {
     fn absorb(&mut self, later: Self) {
         for (key, node) in later.fields {
             match node {
-                Node::History(history) => {
+                HoconNode::History(history) => {
                     for node in history {
                         self.assign(key.clone(), node);
                     }

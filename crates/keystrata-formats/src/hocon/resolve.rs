@@ -3,39 +3,39 @@
 use keystrata_core::format::ParseContext;
 use keystrata_core::{Map, Position, Result, Value, View};
 
-use super::{Node, Reference};
+use super::{HoconNode, Substitution};
 use crate::support::{Budget, syntax};
 
-pub(super) fn resolve(root: &Node, context: &ParseContext<'_>) -> Result<Option<Value>> {
+pub(super) fn resolve(root: &HoconNode, context: &ParseContext<'_>) -> Result<Option<Value>> {
     let budget = Budget::new(context.limits());
     let mut resolver = Resolver { root, context, budget, bytes: 0, depth: 0, open: Vec::new() };
     resolver.at(root, &[], None)
 }
 
 struct Resolver<'a> {
-    root: &'a Node,
+    root: &'a HoconNode,
     context: &'a ParseContext<'a>,
     /// Every step is charged, which bounds the work of substitutions that multiply.
     budget: Budget,
     bytes: usize,
     depth: usize,
-    open: Vec<(&'a Reference, Vec<String>)>,
+    open: Vec<(&'a Substitution, Vec<String>)>,
 }
 
 impl<'a> Resolver<'a> {
     /// Resolves the value at `path` within `node`, touching only what lies on the way. `earlier` is the
     /// value that the same key had before.
-    fn at(&mut self, node: &'a Node, path: &[String], earlier: Option<&Value>) -> Result<Option<Value>> {
+    fn at(&mut self, node: &'a HoconNode, path: &[String], earlier: Option<&Value>) -> Result<Option<Value>> {
         self.budget.spend(1)?;
         self.depth += 1;
         self.budget.limits.check_depth(self.depth / 2)?;
         let value = match (node, path.split_first()) {
-            (Node::Scalar(value), None) => Some(self.copy(value)?),
-            (Node::Array(items, line), None) => {
+            (HoconNode::Scalar(value), None) => Some(self.copy(value)?),
+            (HoconNode::Array(items, line), None) => {
                 let items = items.iter().map(|item| self.at(item, &[], earlier)).filter_map(Result::transpose);
                 Some(Value::from(items.collect::<Result<Vec<_>>>()?).at_line(*line))
             }
-            (Node::Object(object), None) => {
+            (HoconNode::Object(object), None) => {
                 let mut map = Map::with_capacity(object.fields.len());
                 for (key, field) in &object.fields {
                     self.bytes += key.len();
@@ -45,13 +45,13 @@ impl<'a> Resolver<'a> {
                 }
                 Some(Value::from(map).at_line(object.line))
             }
-            (Node::Object(object), Some((key, rest))) => match object.position(key) {
+            (HoconNode::Object(object), Some((key, rest))) => match object.position(key) {
                 Some(position) => self.at(&object.fields[position].1, rest, earlier)?,
                 None => None,
             },
-            (Node::Reference(reference), _) => self.follow(reference, path, earlier)?,
-            (Node::Concatenation(pieces, position), None) => self.concatenate(pieces, *position, earlier)?,
-            (Node::History(nodes) | Node::Concatenation(nodes, _), _) => {
+            (HoconNode::Substitution(reference), _) => self.follow(reference, path, earlier)?,
+            (HoconNode::Concatenation(pieces, position), None) => self.concatenate(pieces, *position, earlier)?,
+            (HoconNode::History(nodes) | HoconNode::Concatenation(nodes, _), _) => {
                 let mut value = earlier.cloned();
                 for node in nodes {
                     let later = self.at(node, path, value.as_ref())?;
@@ -71,7 +71,12 @@ impl<'a> Resolver<'a> {
         Ok(value.clone())
     }
 
-    fn follow(&mut self, reference: &'a Reference, path: &[String], earlier: Option<&Value>) -> Result<Option<Value>> {
+    fn follow(
+        &mut self,
+        reference: &'a Substitution,
+        path: &[String],
+        earlier: Option<&Value>,
+    ) -> Result<Option<Value>> {
         let name = reference.path.join(".");
         let found = match reference.own_segments {
             Some(_) if !path.is_empty() => None,
@@ -107,14 +112,14 @@ impl<'a> Resolver<'a> {
 
     fn concatenate(
         &mut self,
-        pieces: &'a [Node],
+        pieces: &'a [HoconNode],
         position: Position,
         earlier: Option<&Value>,
     ) -> Result<Option<Value>> {
         let mut values = Vec::new();
         let mut text = String::new();
         for piece in pieces {
-            if let Node::Space(space) = piece {
+            if let HoconNode::Space(space) = piece {
                 text += space;
             } else if let Some(value) = self.at(piece, &[], earlier)? {
                 text += &value.to_text().unwrap_or_else(|| "null".into());

@@ -5,26 +5,28 @@ use std::borrow::Cow;
 use keystrata_core::format::ParseContext;
 use keystrata_core::{Error, ErrorKind, Place, Position, Result, Value};
 
-use super::include::{Included, find};
-use super::{Node, Object, Reference};
+use super::include::{IncludedFile, find};
+use super::{HoconNode, Object, Substitution};
 use crate::decode;
-use crate::splice::{self, Inside, Member, Shape};
-use crate::support::{Budget, Lines, integer};
+use crate::splice::{self, Collection, CollectionStyle, Member};
+use crate::support::{Budget, LineIndex, integer};
 
 const FORBIDDEN: &str = "$\"{}[]:=,+#`^?!@*&\\";
 const MAX_INCLUDE_DEPTH: usize = 16;
 
-pub(super) fn read(text: &str, context: &ParseContext<'_>, budget: &mut Budget) -> Result<Node> {
-    Reader::new(text, context, budget, Nesting::default()).document()
+pub(super) fn read(text: &str, context: &ParseContext<'_>, budget: &mut Budget) -> Result<HoconNode> {
+    HoconParser::new(text, context, budget, Nesting::default()).document()
 }
 
-pub(super) fn outline(text: &str) -> Result<splice::Node> {
+pub(super) fn outline(text: &str) -> Result<splice::WrittenValue> {
     let context = ParseContext::default();
     let mut budget = Budget::new(context.limits());
-    let mut reader =
-        Reader { outline: Some(Outline::default()), ..Reader::new(text, &context, &mut budget, Nesting::default()) };
-    reader.document()?;
-    Ok(splice::Node { range: 0..text.len(), inside: reader.outline.and_then(|outline| outline.closed) })
+    let mut parser = HoconParser {
+        outline: Some(Outline::default()),
+        ..HoconParser::new(text, &context, &mut budget, Nesting::default())
+    };
+    parser.document()?;
+    Ok(splice::WrittenValue { range: 0..text.len(), inside: parser.outline.and_then(|outline| outline.closed) })
 }
 
 /// The places of the values, for an edit.
@@ -33,7 +35,7 @@ struct Outline {
     /// These are the members so far of each list and object that is being read.
     open: Vec<Vec<Member>>,
     /// This is the list or object that was read last.
-    closed: Option<Inside>,
+    closed: Option<Collection>,
 }
 
 #[derive(Clone, Default)]
@@ -48,8 +50,8 @@ struct Nesting {
     folder: String,
 }
 
-struct Reader<'a, 'b> {
-    lines: Lines<'a>,
+struct HoconParser<'a, 'b> {
+    lines: LineIndex<'a>,
     rest: &'a str,
     context: &'a ParseContext<'a>,
     budget: &'b mut Budget,
@@ -59,22 +61,22 @@ struct Reader<'a, 'b> {
     outline: Option<Outline>,
 }
 
-fn node_of(value: &Value) -> Node {
-    let Some(map) = value.as_map() else { return Node::Scalar(value.clone().with_hocon_units()) };
+fn node_of(value: &Value) -> HoconNode {
+    let Some(map) = value.as_map() else { return HoconNode::Scalar(value.clone().with_hocon_units()) };
     let mut object = Object::default();
     for (key, child) in map.iter() {
         object.assign(key.to_owned(), node_of(child));
     }
-    Node::Object(object)
+    HoconNode::Object(object)
 }
 
 fn is_space(letter: char) -> bool {
     letter != '\n' && (letter.is_whitespace() || letter == '\u{feff}')
 }
 
-impl<'a, 'b> Reader<'a, 'b> {
+impl<'a, 'b> HoconParser<'a, 'b> {
     fn new(text: &'a str, context: &'a ParseContext<'a>, budget: &'b mut Budget, nesting: Nesting) -> Self {
-        Self { lines: Lines::new(text), rest: text, context, budget, nesting, place: None, outline: None }
+        Self { lines: LineIndex::new(text), rest: text, context, budget, nesting, place: None, outline: None }
     }
 
     fn note(&mut self, member: impl FnOnce() -> Member) {
@@ -132,9 +134,9 @@ impl<'a, 'b> Reader<'a, 'b> {
         }
     }
 
-    fn document(&mut self) -> Result<Node> {
+    fn document(&mut self) -> Result<HoconNode> {
         self.skip_blank_lines();
-        let root = if self.rest.starts_with(['{', '[']) { self.piece()? } else { Node::Object(self.object("")?) };
+        let root = if self.rest.starts_with(['{', '[']) { self.piece()? } else { HoconNode::Object(self.object("")?) };
         self.skip_blank_lines();
         if self.rest.is_empty() { Ok(root) } else { Err(self.error("there is text after the end of the document")) }
     }
@@ -154,8 +156,8 @@ impl<'a, 'b> Reader<'a, 'b> {
             if is_closed {
                 self.nesting.depth -= 1;
                 if let Some(outline) = &mut self.outline {
-                    let shape = if closer == "]" { Shape::List } else { Shape::Lines };
-                    outline.closed = outline.open.pop().map(|members| Inside { shape, range, members });
+                    let style = if closer == "]" { CollectionStyle::List } else { CollectionStyle::Lines };
+                    outline.closed = outline.open.pop().map(|members| Collection { style, range, members });
                 }
                 return Ok(());
             }
@@ -170,7 +172,7 @@ impl<'a, 'b> Reader<'a, 'b> {
 
     fn object(&mut self, closer: &str) -> Result<Object> {
         let mut object = Object { line: self.lines.line(self.offset()), ..Object::default() };
-        self.members(closer, |reader| reader.field(&mut object))?;
+        self.members(closer, |parser| parser.field(&mut object))?;
         Ok(object)
     }
 
@@ -206,21 +208,21 @@ impl<'a, 'b> Reader<'a, 'b> {
         self.note(|| Member { keys: keys.clone(), written_key, node: written, is_assignment });
         if appends {
             let own_segments = Some(0);
-            let earlier = Node::Reference(Reference {
+            let earlier = HoconNode::Substitution(Substitution {
                 path: Vec::new(),
                 scope: Vec::new(),
                 optional: true,
                 own_segments,
                 position,
             });
-            node = Node::Concatenation(vec![earlier, Node::Array(vec![node], position.line)], position);
+            node = HoconNode::Concatenation(vec![earlier, HoconNode::Array(vec![node], position.line)], position);
         }
         self.nesting.path.truncate(outer_segments);
         self.nesting.depth = outer_depth;
         for key in keys.split_off(1).into_iter().rev() {
             let mut parent = Object { line: position.line, ..Object::default() };
             parent.assign(key, node);
-            node = Node::Object(parent);
+            node = HoconNode::Object(parent);
         }
         object.assign(keys.concat(), node);
         Ok(())
@@ -253,14 +255,14 @@ impl<'a, 'b> Reader<'a, 'b> {
         }
         for file in files {
             match self.read_included(&file).map_err(|error| error.in_source(&file.place))? {
-                Node::Object(included) => object.absorb(included),
+                HoconNode::Object(included) => object.absorb(included),
                 _ => return Err(self.error("an included file must hold an object")),
             }
         }
         Ok(())
     }
 
-    fn read_included(&mut self, file: &Included) -> Result<Node> {
+    fn read_included(&mut self, file: &IncludedFile) -> Result<HoconNode> {
         if let Some(properties) = file.as_properties(self.context) {
             let tree = properties?;
             self.budget.spend(tree.check_limits(&self.budget.limits)?)?;
@@ -270,7 +272,8 @@ impl<'a, 'b> Reader<'a, 'b> {
         let includes = self.nesting.includes + 1;
         let nesting =
             Nesting { scope: self.nesting.path.clone(), includes, folder: file.folder(), ..self.nesting.clone() };
-        Reader { place: Some(file.place.clone()), ..Reader::new(&text, self.context, self.budget, nesting) }.document()
+        HoconParser { place: Some(file.place.clone()), ..HoconParser::new(&text, self.context, self.budget, nesting) }
+            .document()
     }
 
     /// Reads a dotted key, which has at least one segment.
@@ -323,7 +326,7 @@ impl<'a, 'b> Reader<'a, 'b> {
         Ok(text)
     }
 
-    fn value(&mut self) -> Result<(Node, splice::Node)> {
+    fn value(&mut self) -> Result<(HoconNode, splice::WrittenValue)> {
         let start = self.offset();
         let position = self.position();
         let mut pieces = vec![self.piece()?];
@@ -331,37 +334,38 @@ impl<'a, 'b> Reader<'a, 'b> {
             let range = start..self.offset();
             let space = self.spaces();
             if self.rest.is_empty() || self.rest.starts_with(['\n', ',', '}', ']']) || self.at_comment() {
-                let node = if pieces.len() == 1 { pieces.remove(0) } else { Node::Concatenation(pieces, position) };
+                let node =
+                    if pieces.len() == 1 { pieces.remove(0) } else { HoconNode::Concatenation(pieces, position) };
                 let closed = self.outline.as_mut().and_then(|outline| outline.closed.take());
-                let inside = if matches!(node, Node::Object(_) | Node::Array(..)) { closed } else { None };
-                return Ok((node, splice::Node { range, inside }));
+                let inside = if matches!(node, HoconNode::Object(_) | HoconNode::Array(..)) { closed } else { None };
+                return Ok((node, splice::WrittenValue { range, inside }));
             }
-            pieces.extend([Node::Space(space.to_owned()), self.piece()?]);
+            pieces.extend([HoconNode::Space(space.to_owned()), self.piece()?]);
         }
     }
 
-    fn piece(&mut self) -> Result<Node> {
+    fn piece(&mut self) -> Result<HoconNode> {
         self.budget.spend(1)?;
         let line = self.lines.line(self.offset());
         if self.eat("{") {
-            return self.object("}").map(Node::Object);
+            return self.object("}").map(HoconNode::Object);
         }
         if self.eat("[") {
             let mut items = Vec::new();
-            self.members("]", |reader| {
-                let (item, written) = reader.value()?;
-                reader.note(|| Member::item(written));
+            self.members("]", |parser| {
+                let (item, written) = parser.value()?;
+                parser.note(|| Member::item(written));
                 items.push(item);
                 Ok(())
             })?;
-            return Ok(Node::Array(items, line));
+            return Ok(HoconNode::Array(items, line));
         }
         if self.rest.starts_with("${") {
             return self.reference();
         }
         let scalar = if self.rest.starts_with('"') { self.quoted()?.into() } else { self.word()? };
         let scalar = scalar.with_hocon_units().at_line(line);
-        Ok(Node::Scalar(match &self.place {
+        Ok(HoconNode::Scalar(match &self.place {
             Some(place) => scalar.placed(place.clone()),
             None => scalar,
         }))
@@ -389,7 +393,7 @@ impl<'a, 'b> Reader<'a, 'b> {
         })
     }
 
-    fn reference(&mut self) -> Result<Node> {
+    fn reference(&mut self) -> Result<HoconNode> {
         let position = self.position();
         self.eat("${");
         let optional = self.eat("?");
@@ -402,6 +406,6 @@ impl<'a, 'b> Reader<'a, 'b> {
             .into_iter()
             .find(|own| !own.is_empty() && path.starts_with(own))
             .map(<[_]>::len);
-        Ok(Node::Reference(Reference { path, scope: scope.clone(), optional, own_segments, position }))
+        Ok(HoconNode::Substitution(Substitution { path, scope: scope.clone(), optional, own_segments, position }))
     }
 }

@@ -2,9 +2,9 @@
 
 use keystrata_core::{KeyPath, Limits, Result, Value, View};
 
+use super::dialect::IniDialect;
 use super::groups::{NewGroup, check_fits_in_group, emptied_without, new_group};
-use super::owner::Owner;
-use super::read::{Document, Entry, read};
+use super::read::{IniDocument, IniEntry, read};
 use super::write::{assignment, spell, split};
 use crate::flat::{dotted, is_beneath};
 use crate::members::edit_each_key;
@@ -18,7 +18,8 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
         return edit_each_key(original, path, map, super::parse, edit);
     }
     let document = read(original, &Limits::default())?;
-    let mut editor = Editor { patch: Patch::new(original), document: &document, owner: Owner::of(&document), path };
+    let mut editor =
+        IniEditor { patch: Patch::new(original), document: &document, dialect: IniDialect::of(&document), path };
     match value {
         Some(value) => editor.set(value).map_err(|error| error.at_key(path))?,
         None => {
@@ -31,17 +32,17 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
     Ok(Some(editor.patch.apply()))
 }
 
-struct Editor<'a> {
+struct IniEditor<'a> {
     patch: Patch<'a>,
-    document: &'a Document<'a>,
-    owner: Owner,
+    document: &'a IniDocument<'a>,
+    dialect: IniDialect,
     path: &'a KeyPath,
 }
 
-impl<'a> Editor<'a> {
+impl<'a> IniEditor<'a> {
     /// Returns the entries that give `name` its value.
-    fn in_force(&self, name: &str) -> Vec<&'a Entry<'a>> {
-        let mut entries: Vec<&Entry<'_>> = Vec::new();
+    fn in_force(&self, name: &str) -> Vec<&'a IniEntry<'a>> {
+        let mut entries: Vec<&IniEntry<'_>> = Vec::new();
         for entry in self.document.entries.iter().filter(|entry| entry.name == name) {
             if entries.last().is_some_and(|earlier| entry.replaces(earlier)) {
                 entries.clear();
@@ -52,7 +53,7 @@ impl<'a> Editor<'a> {
     }
 
     /// Returns the entries of a list and an index, if the path names an item of a list.
-    fn item(&self) -> Option<(Vec<&'a Entry<'a>>, usize)> {
+    fn item(&self) -> Option<(Vec<&'a IniEntry<'a>>, usize)> {
         let index = self.path.segments().next_back()?.parse().ok()?;
         let entries = self.in_force(&dotted(&self.path.prefix(self.path.segments().len() - 1)));
         let is_list = entries.len() > 1 || entries.first()?.has_brackets();
@@ -99,7 +100,8 @@ impl<'a> Editor<'a> {
         };
         let entries = self.in_force(&dotted(self.path));
         // Python refuses a key that is repeated.
-        let texts = if self.owner == Owner::Python && entries.len() < 2 { vec![texts.join("\n")] } else { texts };
+        let texts =
+            if self.dialect == IniDialect::Python && entries.len() < 2 { vec![texts.join("\n")] } else { texts };
         let Some(last) = entries.last() else {
             self.remove();
             return self.add(&texts);
@@ -120,17 +122,17 @@ impl<'a> Editor<'a> {
 
     /// Spells `text` for the path's section, with any further lines beneath `indent`.
     fn spelled(&self, text: &str, indent: &str, quote: Option<char>) -> Result<String> {
-        if self.owner.misreads(text) {
+        if self.dialect.misreads(text) {
             tracing::warn!(
                 "`{}`: git and PHP read a line break, and git a backslash, otherwise than Keystrata does, and may refuse the file",
                 self.path
             );
         }
-        let quote = if self.owner.needs_quotes(text) { Some('"') } else { quote };
+        let quote = if self.dialect.needs_quotes(text) { Some('"') } else { quote };
         let segments = Vec::from_iter(self.path.segments());
         let section = if let [section, _] = segments[..] { section } else { "" };
         let spelled = spell(text, section, quote)?;
-        if self.owner.keeps_quotes() && quote.is_none() && spelled != text && !text.contains('\n') {
+        if self.dialect.keeps_quotes() && quote.is_none() && spelled != text && !text.contains('\n') {
             tracing::warn!(
                 "`{}`: this value needs quotes, which AWS's and Python's tools take for a part of it",
                 self.path
@@ -139,7 +141,7 @@ impl<'a> Editor<'a> {
         Ok(spelled.replace("\n ", &format!("\n{indent} ")))
     }
 
-    fn replace(&mut self, entry: &Entry<'_>, text: &str) -> Result<()> {
+    fn replace(&mut self, entry: &IniEntry<'_>, text: &str) -> Result<()> {
         if entry.is_grouped {
             check_fits_in_group(text)?;
         }
@@ -167,7 +169,7 @@ impl<'a> Editor<'a> {
     }
 
     /// Adds a line for each of `texts` after `last`, with the same indentation and sign.
-    fn add_after(&mut self, last: &Entry<'_>, key: &str, texts: &[String]) -> Result<()> {
+    fn add_after(&mut self, last: &IniEntry<'_>, key: &str, texts: &[String]) -> Result<()> {
         let indent = last.first.indent();
         let after_key = &last.first.text[indent.len() + last.key.len()..];
         let sign = ["=", ": ", " : "]
@@ -195,7 +197,7 @@ impl<'a> Editor<'a> {
     }
 
     fn add(&mut self, texts: &[String]) -> Result<()> {
-        let Document { entries, headers, .. } = self.document;
+        let IniDocument { entries, headers, .. } = self.document;
         let name = dotted(self.path);
         let (section, key) = split(self.path).or_else(|error| {
             // A section that is there already may have any name.
@@ -205,12 +207,12 @@ impl<'a> Editor<'a> {
                 headers.iter().any(|header| header.name == section) && split(&KeyPath::root().child(last)).is_ok();
             if is_known { Ok((section, last)) } else { Err(error) }
         })?;
-        if self.owner.refuses_key(key) {
+        if self.dialect.refuses_key(key) {
             tracing::warn!("`{}`: git refuses a file whose keys have anything but letters, digits and `-`", self.path);
         }
         // PHP has `session.name` as one key, so a new `session.path` goes beside it.
         let has_header = headers.iter().any(|header| header.name == section);
-        let is_sibling = |entry: &&'a Entry<'a>| {
+        let is_sibling = |entry: &&'a IniEntry<'a>| {
             entry.section() == section
                 || (!has_header && is_beneath(&entry.name, &section) && entry.section().len() < section.len())
         };
@@ -218,14 +220,14 @@ impl<'a> Editor<'a> {
             return self.add_after(last, name[last.section().len()..].trim_start_matches('.'), texts);
         }
         let top = self.path.segments().next().unwrap_or_default();
-        match self.owner {
-            Owner::Php if !has_header && is_beneath(&section, top) => {
+        match self.dialect {
+            IniDialect::Php if !has_header && is_beneath(&section, top) => {
                 if let Some(last) = entries.iter().rfind(|entry| entry.section() == top) {
                     return self.add_after(last, &name[top.len() + 1..], texts);
                 }
                 return self.add_first(top, &name[top.len() + 1..], texts);
             }
-            Owner::Aws if !has_header => {
+            IniDialect::Aws if !has_header => {
                 if let Some(group) = new_group(self.patch.text, self.document, &section) {
                     return self.add_group(group, key, texts);
                 }
@@ -240,7 +242,7 @@ impl<'a> Editor<'a> {
         let headers = &self.document.headers;
         let header = headers.iter().rfind(|header| header.name == section);
         let indent = match header {
-            _ if self.owner == Owner::Git && !section.is_empty() => "\t",
+            _ if self.dialect == IniDialect::Git && !section.is_empty() => "\t",
             Some(header) => self.document.indent_after(header),
             None => "",
         };
@@ -253,7 +255,7 @@ impl<'a> Editor<'a> {
             None => {
                 let gap = if text.is_empty() || text.ends_with('\n') { "" } else { "\n" };
                 let header = match section.split_once('.') {
-                    Some((kind, own)) if self.owner == Owner::Git => format!("\n[{kind} \"{own}\"]\n"),
+                    Some((kind, own)) if self.dialect == IniDialect::Git => format!("\n[{kind} \"{own}\"]\n"),
                     _ if section.is_empty() => String::new(),
                     _ => format!("\n[{section}]\n"),
                 };

@@ -2,7 +2,7 @@
 
 use keystrata_core::Result;
 
-use super::read::{Document, Entry, Header, is_aws};
+use super::read::{IniDocument, IniEntry, IniHeader, is_aws};
 use crate::support::unwritable;
 
 /// Refuses a value of several lines. Each deeper line of a group is a member of it, so none can continue a value.
@@ -24,9 +24,9 @@ pub(super) struct NewGroup<'a> {
 }
 
 /// Finds the place for the group with the dotted `name`, unless that is better taken for a section.
-pub(super) fn new_group<'a>(text: &str, document: &Document<'a>, name: &str) -> Option<NewGroup<'a>> {
+pub(super) fn new_group<'a>(text: &str, document: &IniDocument<'a>, name: &str) -> Option<NewGroup<'a>> {
     let (section, own) = name.rsplit_once('.').filter(|(section, _)| is_aws(section))?;
-    let is_in_section = |entry: &&Entry<'_>| !entry.is_grouped && entry.section() == section;
+    let is_in_section = |entry: &&IniEntry<'_>| !entry.is_grouped && entry.section() == section;
     let mut keys = document.entries.iter().filter(is_in_section);
     if let Some(empty) = keys.clone().rfind(|entry| entry.name == name && entry.value.as_str() == Some("")) {
         return Some(NewGroup { at: empty.end, opening: String::new(), indent: empty.first.indent() });
@@ -48,7 +48,7 @@ pub(super) fn new_group<'a>(text: &str, document: &Document<'a>, name: &str) -> 
 }
 
 /// Finds the group of which `name` is the only member. Left by itself, the group's line would read as empty text.
-pub(super) fn emptied_without<'d, 'a>(document: &'d Document<'a>, name: &str) -> Option<&'d Header<'a>> {
+pub(super) fn emptied_without<'d, 'a>(document: &'d IniDocument<'a>, name: &str) -> Option<&'d IniHeader<'a>> {
     let group = document.entries.iter().find(|entry| entry.is_grouped && entry.name == name)?.section();
     let mut members = document.entries.iter().filter(|entry| entry.is_grouped && entry.section() == group);
     if members.any(|member| member.name != name) {

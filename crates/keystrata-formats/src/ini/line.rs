@@ -5,16 +5,16 @@ use std::borrow::Cow;
 const COMMENT_MARKS: [char; 2] = [';', '#'];
 
 #[derive(Clone, Copy)]
-pub(super) struct Line<'a> {
+pub(super) struct IniLine<'a> {
     pub(super) start: usize,
     /// The text leaves out the line end.
     pub(super) text: &'a str,
 }
 
 /// Yields the lines of `text`, from the one that starts at `start`.
-pub(super) fn lines_from(text: &str, start: usize) -> impl Iterator<Item = Line<'_>> {
+pub(super) fn lines_from(text: &str, start: usize) -> impl Iterator<Item = IniLine<'_>> {
     let lines = crate::support::lines_with_offsets(text.get(start..).unwrap_or_default());
-    lines.map(move |(offset, text)| Line { start: start + offset, text })
+    lines.map(move |(offset, text)| IniLine { start: start + offset, text })
 }
 
 pub(super) fn is_blank_or_comment(text: &str) -> bool {
@@ -50,7 +50,7 @@ fn is_name(key: &str) -> bool {
         && key.chars().all(|letter| letter.is_alphanumeric() || "_-./".contains(letter))
 }
 
-impl<'a> Line<'a> {
+impl<'a> IniLine<'a> {
     pub(super) fn end(&self) -> usize {
         self.start + self.text.len()
     }

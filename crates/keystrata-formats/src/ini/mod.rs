@@ -1,9 +1,9 @@
 //! INI, as Python's tools, git, systemd, PHP, MySQL and AWS write it.
 
+mod dialect;
 mod edit;
 mod groups;
 mod line;
-mod owner;
 mod read;
 mod write;
 

@@ -7,10 +7,10 @@ use std::ops::Range;
 use keystrata_core::format::ParseContext;
 use keystrata_core::{Limits, Result, Value};
 
-use super::line::{Line, in_quotes, is_blank_or_comment, lines_from, value};
+use super::line::{IniLine, in_quotes, is_blank_or_comment, lines_from, value};
 use crate::decode;
-use crate::flat::{self, Pair};
-use crate::support::{Lines, warn_of_lines};
+use crate::flat::{self, Assignment};
+use crate::support::{LineIndex, warn_of_lines};
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     let (text, _) = decode(bytes)?;
@@ -20,40 +20,40 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
 }
 
 #[derive(Default)]
-pub(super) struct Document<'a> {
-    pub(super) entries: Vec<Entry<'a>>,
-    pub(super) headers: Vec<Header<'a>>,
+pub(super) struct IniDocument<'a> {
+    pub(super) entries: Vec<IniEntry<'a>>,
+    pub(super) headers: Vec<IniHeader<'a>>,
     includes: Vec<usize>,
 }
 
-impl<'a> Document<'a> {
+impl<'a> IniDocument<'a> {
     /// Returns the indentation of the header after `header`. A new key that was indented less would take
     /// that header for a part of its value.
-    pub(super) fn indent_after(&self, header: &Header<'_>) -> &'a str {
+    pub(super) fn indent_after(&self, header: &IniHeader<'_>) -> &'a str {
         let next = self.headers.iter().find(|next| next.line.start > header.line.start);
         next.map_or("", |next| next.line.indent())
     }
 }
 
 /// A line that starts a section, or one of AWS's groups of settings.
-pub(super) struct Header<'a> {
+pub(super) struct IniHeader<'a> {
     pub(super) name: String,
-    pub(super) line: Line<'a>,
+    pub(super) line: IniLine<'a>,
 }
 
-impl Header<'_> {
+impl IniHeader<'_> {
     pub(super) fn is_group(&self) -> bool {
         self.line.header().is_none()
     }
 }
 
-pub(super) struct Entry<'a> {
+pub(super) struct IniEntry<'a> {
     /// The name is the whole dotted path, with the section.
     pub(super) name: String,
     /// The key is as it is written on its line.
     pub(super) key: &'a str,
     pub(super) value: Value,
-    pub(super) first: Line<'a>,
+    pub(super) first: IniLine<'a>,
     /// This range covers the value. A bare key has none.
     pub(super) written: Option<Range<usize>>,
     /// The value's last line ends at this offset.
@@ -62,7 +62,7 @@ pub(super) struct Entry<'a> {
     pub(super) is_grouped: bool,
 }
 
-impl Entry<'_> {
+impl IniEntry<'_> {
     /// Returns the name of the entry's section or group.
     pub(super) fn section(&self) -> &str {
         let own = self.key.strip_suffix("[]").unwrap_or(self.key);
@@ -82,9 +82,9 @@ impl Entry<'_> {
 }
 
 /// Makes one assignment for each name. A key that is repeated gives a list.
-fn pairs(entries: Vec<Entry<'_>>) -> Vec<Pair> {
-    let mut pairs: Vec<Pair> = Vec::new();
-    let mut seen: HashMap<&str, (usize, &Entry<'_>)> = HashMap::new();
+fn pairs(entries: Vec<IniEntry<'_>>) -> Vec<Assignment> {
+    let mut pairs: Vec<Assignment> = Vec::new();
+    let mut seen: HashMap<&str, (usize, &IniEntry<'_>)> = HashMap::new();
     for entry in &entries {
         let item = entry.value.clone();
         let line = item.line();
@@ -97,7 +97,7 @@ fn pairs(entries: Vec<Entry<'_>>) -> Vec<Pair> {
         };
         let Some((place, earlier)) = seen.get_mut(entry.name.as_str()) else {
             seen.insert(&entry.name, (pairs.len(), entry));
-            pairs.push(Pair { name: entry.name.clone(), value: alone(), lines: 0..0, written: 0..0 });
+            pairs.push(Assignment { name: entry.name.clone(), value: alone(), lines: 0..0, written: 0..0 });
             continue;
         };
         let known = &mut pairs[*place].value;
@@ -111,21 +111,21 @@ fn pairs(entries: Vec<Entry<'_>>) -> Vec<Pair> {
     pairs
 }
 
-fn statements(text: &str, start: usize) -> impl Iterator<Item = Line<'_>> {
+fn statements(text: &str, start: usize) -> impl Iterator<Item = IniLine<'_>> {
     lines_from(text, start).filter(|line| !is_blank_or_comment(line.text))
 }
 
 /// Yields the statements after `end` that are indented beneath `first`.
-fn beneath<'a>(text: &'a str, first: Line<'a>, end: usize) -> impl Iterator<Item = Line<'a>> {
+fn beneath<'a>(text: &'a str, first: IniLine<'a>, end: usize) -> impl Iterator<Item = IniLine<'a>> {
     statements(text, end + 1).take_while(move |line| line.is_deeper_than(&first))
 }
 
-pub(super) fn read<'a>(text: &'a str, limits: &Limits) -> Result<Document<'a>> {
+pub(super) fn read<'a>(text: &'a str, limits: &Limits) -> Result<IniDocument<'a>> {
     limits.check_values(statements(text, 0).count())?;
-    let lines = Lines::new(text);
-    let mut document = Document::default();
+    let lines = LineIndex::new(text);
+    let mut document = IniDocument::default();
     let mut section = String::new();
-    let mut group = None::<(String, Line<'_>)>;
+    let mut group = None::<(String, IniLine<'_>)>;
     let mut next = 0;
     let mut name_bytes = 0;
     while let Some(first) = statements(text, next).next() {
@@ -138,7 +138,7 @@ pub(super) fn read<'a>(text: &'a str, limits: &Limits) -> Result<Document<'a>> {
         }
         if first.text.trim_start().starts_with('[') {
             section = first.header().ok_or_else(|| lines.error(start, "a section header must be `[name]`"))?;
-            document.headers.push(Header { name: section.clone(), line: first });
+            document.headers.push(IniHeader { name: section.clone(), line: first });
             continue;
         } else if first.is_include() {
             document.includes.push(lines.line(start));
@@ -153,7 +153,7 @@ pub(super) fn read<'a>(text: &'a str, limits: &Limits) -> Result<Document<'a>> {
         name_bytes += name.len();
         limits.check_bytes(name_bytes)?;
         if group.is_none() && is_aws(&section) && assignment.is_some_and(|(_, rest)| starts_group(text, first, rest)) {
-            document.headers.push(Header { name: name.clone(), line: first });
+            document.headers.push(IniHeader { name: name.clone(), line: first });
             group = Some((name, first));
             continue;
         }
@@ -162,7 +162,7 @@ pub(super) fn read<'a>(text: &'a str, limits: &Limits) -> Result<Document<'a>> {
         let end = assigned.as_ref().map_or(first.end(), |assigned| assigned.end);
         let value = assigned.map_or_else(|| Value::text("true"), |assigned| assigned.value);
         let value = value.at_line(lines.line(start));
-        document.entries.push(Entry { name, key, value, first, written, end, is_grouped: group.is_some() });
+        document.entries.push(IniEntry { name, key, value, first, written, end, is_grouped: group.is_some() });
         next = end + 1;
     }
     Ok(document)
@@ -172,12 +172,12 @@ pub(super) fn is_aws(section: &str) -> bool {
     section == "default" || section.starts_with("profile ") || section.starts_with("services ")
 }
 
-fn starts_group(text: &str, first: Line<'_>, rest: &str) -> bool {
+fn starts_group(text: &str, first: IniLine<'_>, rest: &str) -> bool {
     let mut members = beneath(text, first, first.end()).peekable();
     value(rest).1 == 0 && members.peek().is_some() && members.all(|line| line.is_plain_assignment('='))
 }
 
-struct Written {
+struct IniValue {
     value: Value,
     range: Range<usize>,
     /// The value's last line ends at this offset.
@@ -185,7 +185,7 @@ struct Written {
 }
 
 /// Reads the value that starts at `rest`, with the lines that continue it.
-fn whole_value<'a>(text: &'a str, first: Line<'a>, rest: &'a str) -> Written {
+fn whole_value<'a>(text: &'a str, first: IniLine<'a>, rest: &'a str) -> IniValue {
     let sign = first.sign(rest);
     let after_sign = first.end() - rest.len();
     let start = first.end() - rest.trim_start().len();
@@ -207,37 +207,37 @@ fn whole_value<'a>(text: &'a str, first: Line<'a>, rest: &'a str) -> Written {
     }
     let last = if is_continued(text, first, end, &whole, sign) { beneath(text, first, end).last() } else { None };
     let Some(last) = last else {
-        return Written { value: Value::text(&own), range, end };
+        return IniValue { value: Value::text(&own), range, end };
     };
     // As in Python, blank lines stay in the value, and only a whole line can be a comment.
     let more = lines_from(text, end + 1).take_while(|line| line.start <= last.start).map(|line| line.text.trim());
     let more = more.filter(|line| line.is_empty() || !is_blank_or_comment(line));
     let all = std::iter::once(&*whole).chain(more).collect::<Vec<_>>().join("\n");
     let range = range.start..last.start + last.text.trim_end().len();
-    Written { value: Value::text(all.trim_start_matches('\n')).listed_by_line(), range, end: last.end() }
+    IniValue { value: Value::text(all.trim_start_matches('\n')).listed_by_line(), range, end: last.end() }
 }
 
 /// Tells whether the deeper lines after `end` belong to the value, which so far is `own`.
 ///
 /// Most dialects pay no heed to indentation. So after a whole value, lines that could all be keys are keys.
-fn is_continued(text: &str, first: Line<'_>, end: usize, own: &str, sign: char) -> bool {
+fn is_continued(text: &str, first: IniLine<'_>, end: usize, own: &str, sign: char) -> bool {
     let mut deeper = beneath(text, first, end).peekable();
     let Some(&second) = deeper.peek() else { return false };
-    let is_assignment = Line { start: 0, text: own }.is_plain_assignment('=');
+    let is_assignment = IniLine { start: 0, text: own }.is_plain_assignment('=');
     let mut alike = deeper.take_while(|line| line.indent() == second.indent());
     own.is_empty() || is_assignment || !alike.all(|line| stands_alone(line, sign))
 }
 
-fn stands_alone(line: Line<'_>, sign: char) -> bool {
+fn stands_alone(line: IniLine<'_>, sign: char) -> bool {
     line.is_plain_assignment(sign) || line.header().is_some() || line.is_include()
 }
 
 /// Joins the lines that end in a backslash, and gives the last. A backslash that ends a Windows path joins nothing.
-fn joined<'a>(text: &'a str, first: Line<'a>, own: &str, sign: char) -> (Cow<'a, str>, Line<'a>) {
+fn joined<'a>(text: &'a str, first: IniLine<'a>, own: &str, sign: char) -> (Cow<'a, str>, IniLine<'a>) {
     let mut whole = own.to_owned();
     let mut last = first;
     while whole.ends_with('\\') {
-        let is_comment = |line: &Line<'_>| !line.text.trim().is_empty() && is_blank_or_comment(line.text);
+        let is_comment = |line: &IniLine<'_>| !line.text.trim().is_empty() && is_blank_or_comment(line.text);
         let next = lines_from(text, last.end() + 1).find(|line| !is_comment(line));
         let Some(next) = next.filter(|next| !next.text.trim().is_empty()) else { break };
         let before = &whole[..whole.len() - 1];
@@ -263,7 +263,7 @@ fn joined<'a>(text: &'a str, first: Line<'a>, own: &str, sign: char) -> (Cow<'a,
 }
 
 /// Reads a value that has PHP's double quotes around several lines, unless all of those could be keys.
-fn quoted_lines(text: &str, start: usize, sign: char) -> Option<Written> {
+fn quoted_lines(text: &str, start: usize, sign: char) -> Option<IniValue> {
     let (inner, after) = text[start..].strip_prefix('"')?.split_once('"')?;
     let (opening, others) = inner.split_once('\n')?;
     let after = after.split('\n').next().unwrap_or_default();
@@ -272,5 +272,5 @@ fn quoted_lines(text: &str, start: usize, sign: char) -> Option<Written> {
     if !is_text || !is_blank_or_comment(after) || opening.ends_with('\\') || inner.ends_with('\\') {
         return None;
     }
-    Some(Written { value: Value::text(inner), end: range.end + after.len(), range })
+    Some(IniValue { value: Value::text(inner), end: range.end + after.len(), range })
 }

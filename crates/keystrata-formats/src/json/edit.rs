@@ -3,8 +3,8 @@
 use keystrata_core::format::ParseContext;
 use keystrata_core::{KeyPath, Map, Result, Value};
 
-use super::Cursor;
-use crate::splice::{self, Dialect, Inside, Member, Node, Shape, usual_separator};
+use super::JsonCursor;
+use crate::splice::{self, Collection, CollectionStyle, Dialect, Member, WrittenValue, usual_separator};
 use crate::support::{after_comments, nested, pretty_json, quoted, write_json};
 
 pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
@@ -17,7 +17,7 @@ pub(crate) fn edit_json5(original: &str, path: &KeyPath, value: Option<&Value>) 
 }
 
 fn edit_parsed(original: &str, tree: &Value, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
-    let mut cursor = Cursor { text: original, offset: 0, line: 1 };
+    let mut cursor = JsonCursor { text: original, offset: 0, line: 1 };
     cursor.skip_filler();
     if cursor.offset == original.len() {
         let document = value.map_or_else(|| Map::new().into(), |value| nested(path.segments(), value));
@@ -29,11 +29,11 @@ fn edit_parsed(original: &str, tree: &Value, path: &KeyPath, value: Option<&Valu
 }
 
 /// Follows the text through the `tree` that it was parsed to, which has the keys in the same order.
-fn locate(cursor: &mut Cursor<'_>, tree: &Value) -> Node {
+fn locate(cursor: &mut JsonCursor<'_>, tree: &Value) -> WrittenValue {
     let token = cursor.next_token();
     let start = cursor.offset - token.len();
     if !token.starts_with(['{', '[']) {
-        return Node { range: start..start + token.trim_end().len(), inside: None };
+        return WrittenValue { range: start..start + token.trim_end().len(), inside: None };
     }
     let mut members = Vec::new();
     match tree.as_map() {
@@ -56,8 +56,8 @@ fn locate(cursor: &mut Cursor<'_>, tree: &Value) -> Node {
     }
     let close = cursor.offset.min(cursor.text.len() - 1);
     cursor.offset = close + 1;
-    let shape = if tree.as_map().is_some() { Shape::Object } else { Shape::List };
-    Node { range: start..close + 1, inside: Some(Inside { shape, range: start + 1..close, members }) }
+    let style = if tree.as_map().is_some() { CollectionStyle::Object } else { CollectionStyle::List };
+    WrittenValue { range: start..close + 1, inside: Some(Collection { style, range: start + 1..close, members }) }
 }
 
 struct Json {
@@ -70,7 +70,7 @@ impl Dialect for Json {
         Ok(if self.is_one_line { lines.lines().map(str::trim_start).collect() } else { lines })
     }
 
-    fn member(&self, path: &[&str], value: &Value, others: &Inside, text: &str) -> Result<String> {
+    fn member(&self, path: &[&str], value: &Value, others: &Collection, text: &str) -> Result<String> {
         let (key, rest) = path.split_first().unwrap_or((&"", &[]));
         let goes_bare =
             others.members.last().is_some_and(|last| !text[last.written_key.clone()].starts_with(['"', '\'']))

@@ -20,52 +20,52 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     if text.trim().is_empty() {
         return Ok(Map::new().into());
     }
-    let mut builder = Builder::new(&text, context);
+    let mut visitor = JsonVisitor::new(&text, context);
     let mut parser = serde_json::Deserializer::from_str(&text);
     // The visitor enforces the configured depth in place of the parser's own.
     parser.disable_recursion_limit();
-    let parsed = (&mut builder).deserialize(&mut parser).and_then(|value| parser.end().map(|()| value));
+    let parsed = (&mut visitor).deserialize(&mut parser).and_then(|value| parser.end().map(|()| value));
     parsed.map_err(|error| {
         let line_start: usize = text.split_inclusive('\n').take(error.line().saturating_sub(1)).map(str::len).sum();
         let offset = line_start + error.column().saturating_sub(1);
-        let mut failure = builder.refusal.take().unwrap_or_else(|| syntax(without_position(&error)));
+        let mut failure = visitor.refusal.take().unwrap_or_else(|| syntax(without_position(&error)));
         if text.get(offset..).is_some_and(|rest| rest.starts_with(['/', '\'']))
             || failure.message().contains("trailing comma")
         {
             failure =
                 failure.with_remedy("for comments, single quotes or trailing commas, name it `.json5` or `.jsonc`");
         }
-        failure.at_position(failure_position(&builder, &text, offset))
+        failure.at_position(failure_position(&visitor, &text, offset))
     })
 }
 
 #[cfg(feature = "json5")]
 pub(crate) fn parse_json5(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     let (text, _) = decode(bytes)?;
-    let mut builder = Builder::new(&text, context);
-    builder.cursor.skip_filler();
-    if text.get(builder.cursor.offset..).is_some_and(str::is_empty)
+    let mut visitor = JsonVisitor::new(&text, context);
+    visitor.cursor.skip_filler();
+    if text.get(visitor.cursor.offset..).is_some_and(str::is_empty)
         && json5::from_str::<u8>(&format!("{text}\n0")).is_ok()
     {
         return Ok(Map::new().into());
     }
-    let parsed = (&mut builder).deserialize(&mut json5::Deserializer::from_str(&text));
+    let parsed = (&mut visitor).deserialize(&mut json5::Deserializer::from_str(&text));
     // Only `from_str` checks for text after the value.
     let checked = parsed.and_then(|value| json5::from_str::<de::IgnoredAny>(&text).map(|_| value));
-    checked.map_err(|error| match (builder.refusal.take(), error.position()) {
+    checked.map_err(|error| match (visitor.refusal.take(), error.position()) {
         (None, Some(at)) => {
             syntax(without_position(&error)).at_position(Position { line: at.line + 1, column: at.column + 1 })
         }
         (refusal, _) => refusal.unwrap_or_else(|| syntax(without_position(&error))).at_position(failure_position(
-            &builder,
+            &visitor,
             &text,
             text.len(),
         )),
     })
 }
 
-fn failure_position(builder: &Builder<'_>, text: &str, otherwise: usize) -> Position {
-    Position::of_offset(text, builder.refused_at.unwrap_or(otherwise))
+fn failure_position(visitor: &JsonVisitor<'_>, text: &str, otherwise: usize) -> Position {
+    Position::of_offset(text, visitor.refused_at.unwrap_or(otherwise))
 }
 
 fn without_position(error: &impl fmt::Display) -> String {
@@ -75,13 +75,13 @@ fn without_position(error: &impl fmt::Display) -> String {
 
 /// Follows the parser token by token to learn lines, which serde does not pass on. It only ever
 /// crosses text that the parser has accepted.
-struct Cursor<'de> {
+struct JsonCursor<'de> {
     text: &'de str,
     offset: usize,
     line: usize,
 }
 
-impl<'de> Cursor<'de> {
+impl<'de> JsonCursor<'de> {
     #[inline]
     fn skip_filler(&mut self) {
         let bytes = self.text.as_bytes();
@@ -153,8 +153,8 @@ impl<'de> Cursor<'de> {
     }
 }
 
-struct Builder<'de> {
-    cursor: Cursor<'de>,
+struct JsonVisitor<'de> {
+    cursor: JsonCursor<'de>,
     budget: Budget,
     depth: usize,
     /// The entries of every open map wait here, so that each map is allocated once, at its final size.
@@ -164,9 +164,9 @@ struct Builder<'de> {
     refused_at: Option<usize>,
 }
 
-impl<'de> Builder<'de> {
+impl<'de> JsonVisitor<'de> {
     fn new(text: &'de str, context: &ParseContext<'_>) -> Self {
-        let cursor = Cursor { text, offset: 0, line: 1 };
+        let cursor = JsonCursor { text, offset: 0, line: 1 };
         Self {
             cursor,
             budget: Budget::new(context.limits()),
@@ -218,7 +218,7 @@ impl<'de> Builder<'de> {
     }
 }
 
-impl<'de> DeserializeSeed<'de> for &mut Builder<'de> {
+impl<'de> DeserializeSeed<'de> for &mut JsonVisitor<'de> {
     type Value = Value;
 
     #[inline]
@@ -227,7 +227,7 @@ impl<'de> DeserializeSeed<'de> for &mut Builder<'de> {
     }
 }
 
-impl<'de> Visitor<'de> for &mut Builder<'de> {
+impl<'de> Visitor<'de> for &mut JsonVisitor<'de> {
     type Value = Value;
 
     fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -287,7 +287,7 @@ impl<'de> Visitor<'de> for &mut Builder<'de> {
     fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Value, A::Error> {
         let line = self.open()?;
         let first = self.entries.len();
-        while let Some((key, offset)) = access.next_key_seed(Key(&mut self.cursor))? {
+        while let Some((key, offset)) = access.next_key_seed(KeyVisitor(&mut self.cursor))? {
             let value = access.next_value_seed(&mut *self)?;
             self.entries.push((key, offset, value));
         }
@@ -308,9 +308,9 @@ impl<'de> Visitor<'de> for &mut Builder<'de> {
 }
 
 /// Reads a key and its offset.
-struct Key<'a, 'de>(&'a mut Cursor<'de>);
+struct KeyVisitor<'a, 'de>(&'a mut JsonCursor<'de>);
 
-impl<'de> DeserializeSeed<'de> for Key<'_, 'de> {
+impl<'de> DeserializeSeed<'de> for KeyVisitor<'_, 'de> {
     type Value = (Cow<'de, str>, usize);
 
     #[inline]
@@ -320,7 +320,7 @@ impl<'de> DeserializeSeed<'de> for Key<'_, 'de> {
     }
 }
 
-impl<'de> Visitor<'de> for Key<'_, 'de> {
+impl<'de> Visitor<'de> for KeyVisitor<'_, 'de> {
     type Value = (Cow<'de, str>, usize);
 
     fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {

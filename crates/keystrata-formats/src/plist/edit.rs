@@ -3,7 +3,7 @@
 use base64::Engine;
 use keystrata_core::{KeyPath, Result, Value, View};
 
-use crate::elements::{Element, check_letters, escaped, root};
+use crate::elements::{WrittenElement, check_letters, escaped, root};
 use crate::patch::Patch;
 use crate::support::{known_document, nested, no_such_place, unwritable};
 
@@ -22,7 +22,7 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
 /// Makes the change within `element`, which reads as `tree`. It gives `None` for a path that leads nowhere.
 fn change(
     patch: &mut Patch<'_>,
-    element: &Element<'_>,
+    element: &WrittenElement<'_>,
     tree: &Value,
     path: &[&str],
     value: Option<&Value>,
@@ -52,7 +52,7 @@ fn change(
     Ok(Some(()))
 }
 
-fn replace(patch: &mut Patch<'_>, element: &Element<'_>, value: &Value) -> Result<()> {
+fn replace(patch: &mut Patch<'_>, element: &WrittenElement<'_>, value: &Value) -> Result<()> {
     let keeps_type = |text: &&str| match element.name {
         "date" => plist::Date::from_xml_format(text).is_ok() && text.len() == "2000-01-01T00:00:00Z".len(),
         "data" => base64::engine::general_purpose::STANDARD.decode(text).is_ok(),

@@ -2,8 +2,8 @@
 
 use keystrata_core::{KeyPath, Result, Value, View};
 
-use super::tokens::Tokens;
-use crate::splice::{self, Dialect, Inside, Member, Node, Shape};
+use super::tokens::OpenStepTokens;
+use crate::splice::{self, Collection, CollectionStyle, Dialect, Member, WrittenValue};
 use crate::support::nested;
 
 /// Sets or removes one path, or gives `None` if only XML can hold the value.
@@ -11,7 +11,7 @@ pub(super) fn edit(original: &str, tree: &Value, path: &KeyPath, value: Option<&
     if !value.is_none_or(fits) {
         return Ok(None);
     }
-    let root = locate(&mut Tokens { text: original, at: 0 }, tree);
+    let root = locate(&mut OpenStepTokens { text: original, at: 0 }, tree);
     root.map(|root| splice::edit(original, &root, path, value, &OpenStep)).transpose()
 }
 
@@ -20,9 +20,9 @@ fn fits(value: &Value) -> bool {
 }
 
 /// Follows the text through the `tree` that it was parsed to.
-fn locate(tokens: &mut Tokens<'_>, tree: &Value) -> Option<Node> {
+fn locate(tokens: &mut OpenStepTokens<'_>, tree: &Value) -> Option<WrittenValue> {
     let open = tokens.next()?;
-    let shape = if tree.as_map().is_some() { Shape::Statements } else { Shape::List };
+    let style = if tree.as_map().is_some() { CollectionStyle::Statements } else { CollectionStyle::List };
     let members: Option<Vec<Member>> = match tree.view() {
         View::List(items) => items.iter().map(|item| locate(tokens, item).map(Member::item)).collect(),
         View::Map(map) => {
@@ -36,11 +36,14 @@ fn locate(tokens: &mut Tokens<'_>, tree: &Value) -> Option<Node> {
             };
             map.iter().map(member).collect()
         }
-        _ => return Some(Node { range: open, inside: None }),
+        _ => return Some(WrittenValue { range: open, inside: None }),
     };
     let members = members?;
     let close = tokens.next()?;
-    Some(Node { range: open.start..close.end, inside: Some(Inside { shape, range: open.end..close.start, members }) })
+    Some(WrittenValue {
+        range: open.start..close.end,
+        inside: Some(Collection { style, range: open.end..close.start, members }),
+    })
 }
 
 fn string(text: &str) -> String {
@@ -76,7 +79,7 @@ impl Dialect for OpenStep {
         Ok(spelled(value))
     }
 
-    fn member(&self, path: &[&str], value: &Value, _: &Inside, _: &str) -> Result<String> {
+    fn member(&self, path: &[&str], value: &Value, _: &Collection, _: &str) -> Result<String> {
         let (key, rest) = path.split_first().unwrap_or((&"", &[]));
         Ok(format!("{} = {}", string(key), spelled(&nested(rest.iter().copied(), value))))
     }

@@ -8,7 +8,7 @@ use keystrata_core::format::ParseContext;
 use keystrata_core::{Error, Map, Position, Result, Value};
 use plist::stream::{Event, OwnedEvent, Reader};
 
-use super::tokens::Tokens;
+use super::tokens::OpenStepTokens;
 use crate::decode;
 use crate::support::{Budget, duplicate, syntax};
 
@@ -19,12 +19,12 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     }
     let events = Reader::new(Cursor::new(text.as_deref().map_or(bytes, str::as_bytes)));
     let open_step =
-        text.as_deref().filter(|text| !text.trim_start().starts_with('<')).map(|text| Tokens { text, at: 0 });
-    let mut builder =
-        Builder { events, open_step, text: text.as_deref(), budget: Budget::new(context.limits()), bytes: 0 };
-    let Some(first) = builder.next()? else { return Ok(Map::new().into()) };
-    let root = builder.value(first, 0)?;
-    if builder.next()?.is_some() {
+        text.as_deref().filter(|text| !text.trim_start().starts_with('<')).map(|text| OpenStepTokens { text, at: 0 });
+    let mut reader =
+        PlistReader { events, open_step, text: text.as_deref(), budget: Budget::new(context.limits()), bytes: 0 };
+    let Some(first) = reader.next()? else { return Ok(Map::new().into()) };
+    let root = reader.value(first, 0)?;
+    if reader.next()?.is_some() {
         return Err(syntax("there is a second value after the first"));
     }
     Ok(root)
@@ -38,17 +38,17 @@ fn holds_only_comments(text: &str) -> bool {
     rest.is_empty()
 }
 
-struct Builder<'a> {
+struct PlistReader<'a> {
     events: Reader<Cursor<&'a [u8]>>,
     /// A list in the OpenStep style has one of these tokens for each event.
-    open_step: Option<Tokens<'a>>,
+    open_step: Option<OpenStepTokens<'a>>,
     text: Option<&'a str>,
     budget: Budget,
     /// The bytes of strings are counted, since a binary list can name one string many times over.
     bytes: usize,
 }
 
-impl Builder<'_> {
+impl PlistReader<'_> {
     fn next(&mut self) -> Result<Option<OwnedEvent>> {
         let event = self.events.next().transpose().map_err(|error| self.describe(&error.to_string()))?;
         let written = self.open_step.as_mut().and_then(|tokens| Some(&tokens.text[tokens.next()?]));

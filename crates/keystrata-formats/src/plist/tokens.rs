@@ -3,12 +3,12 @@
 use std::ops::Range;
 
 /// Finds brackets and scalars. As the parser does, it passes over `=`, `;` and `,`.
-pub(super) struct Tokens<'a> {
+pub(super) struct OpenStepTokens<'a> {
     pub(super) text: &'a str,
     pub(super) at: usize,
 }
 
-impl Tokens<'_> {
+impl OpenStepTokens<'_> {
     pub(super) fn next(&mut self) -> Option<Range<usize>> {
         let is_filler = |letter| " \t\n=;,".contains(letter);
         let mut rest = self.text[self.at..].trim_start_matches(is_filler);

@@ -12,7 +12,7 @@ use super::read::parse;
 use super::write::{to_inline, write};
 use crate::members::edit_each_key;
 use crate::patch::Patch;
-use crate::splice::{self, Dialect, Inside, Member, Node, Shape};
+use crate::splice::{self, Collection, CollectionStyle, Dialect, Member, WrittenValue};
 use crate::support::{after_comments, nested, no_such_place};
 
 pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
@@ -48,7 +48,7 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
                 .try_fold(item, |item, segment| child_of(item, segment))
                 .is_some_and(Item::is_datetime);
             let rest = rest.iter().fold(KeyPath::root(), |path, segment| path.child(segment));
-            splice::change(&mut patch, &outline(old, original), &rest, value, &Inline { is_date })?;
+            splice::change(&mut patch, &outline(old, original), &rest, value, &InlineToml { is_date })?;
         }
         (_, None) if rest.is_empty() => {
             for lines in lines_of(item, &patch) {
@@ -134,7 +134,7 @@ fn add(
     if !table.is_dotted() && (is_table || (table.is_implicit() && !keys.is_empty())) {
         return add_section(patch, item, &new);
     }
-    let line = Inline { is_date: false }.assignment(&[&keys[in_header..], rest].concat(), value)?;
+    let line = InlineToml { is_date: false }.assignment(&[&keys[in_header..], rest].concat(), value)?;
     let last = table.get_values().into_iter().filter_map(|(_, value)| value.span()).max_by_key(|span| span.end);
     let header = if keys.is_empty() { None } else { table.span().map(|span| span.start..span.start) };
     match last.or(header) {
@@ -151,21 +151,23 @@ fn add(
     Ok(())
 }
 
-fn outline(value: &toml_edit::Value, text: &str) -> Node {
+fn outline(value: &toml_edit::Value, text: &str) -> WrittenValue {
     let range = value.span().unwrap_or_default();
     let inner = range.start + 1..range.end.saturating_sub(1);
     let inside = match value {
-        toml_edit::Value::Array(items) => Some(Inside {
-            shape: Shape::List,
+        toml_edit::Value::Array(items) => Some(Collection {
+            style: CollectionStyle::List,
             range: inner,
             members: items.iter().map(|item| Member::item(outline(item, text))).collect(),
         }),
-        toml_edit::Value::InlineTable(table) => {
-            Some(Inside { shape: Shape::Object, members: members(table, inner.start, text), range: inner })
-        }
+        toml_edit::Value::InlineTable(table) => Some(Collection {
+            style: CollectionStyle::Object,
+            members: members(table, inner.start, text),
+            range: inner,
+        }),
         _ => None,
     };
-    Node { range, inside }
+    WrittenValue { range, inside }
 }
 
 fn members(table: &InlineTable, mut done: usize, text: &str) -> Vec<Member> {
@@ -184,19 +186,19 @@ fn members(table: &InlineTable, mut done: usize, text: &str) -> Vec<Member> {
     values.into_iter().map(member).collect()
 }
 
-struct Inline {
+struct InlineToml {
     /// This is set if the value that is replaced is a date or a time.
     is_date: bool,
 }
 
-impl Inline {
+impl InlineToml {
     fn assignment(&self, keys: &[&str], value: &Value) -> Result<String> {
         let keys: Vec<String> = keys.iter().map(|key| Key::new(*key).to_string()).collect();
         Ok(format!("{} = {}", keys.join("."), self.value(value)?))
     }
 }
 
-impl Dialect for Inline {
+impl Dialect for InlineToml {
     fn value(&self, value: &Value) -> Result<String> {
         match value.as_str() {
             Some(text) if self.is_date && text.parse::<Datetime>().is_ok() => Ok(text.to_owned()),
@@ -204,7 +206,7 @@ impl Dialect for Inline {
         }
     }
 
-    fn member(&self, path: &[&str], value: &Value, _: &Inside, _: &str) -> Result<String> {
+    fn member(&self, path: &[&str], value: &Value, _: &Collection, _: &str) -> Result<String> {
         self.assignment(path, value)
     }
 }

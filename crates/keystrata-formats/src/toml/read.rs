@@ -14,13 +14,13 @@ use super::events::{describe, events};
 use super::table::{KeyPart, Table};
 use super::{MAX_NESTING, too_deep};
 use crate::decode;
-use crate::support::{Lines, syntax};
+use crate::support::{LineIndex, syntax};
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     let (text, _) = decode(bytes)?;
     let source = Source::new(&text);
     let limits = context.limits();
-    TomlReader { source, events: &events(source, limits)?, lines: &Lines::new(&text), limits }.document()
+    TomlReader { source, events: &events(source, limits)?, lines: &LineIndex::new(&text), limits }.document()
 }
 
 /// The key `a.b.c` has the parents `a` and `b`, and the last part `c`.
@@ -33,7 +33,7 @@ struct TomlReader<'a> {
     source: Source<'a>,
     /// These events have not been read yet.
     events: &'a [Event],
-    lines: &'a Lines<'a>,
+    lines: &'a LineIndex<'a>,
     limits: &'a Limits,
 }
 

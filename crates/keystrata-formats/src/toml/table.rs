@@ -5,13 +5,13 @@ use std::collections::hash_map::{Entry, HashMap};
 
 use keystrata_core::{Error, Limits, Map, Position, Result, Value};
 
-use crate::support::{Lines, duplicate, syntax};
+use crate::support::{LineIndex, duplicate, syntax};
 
 /// One part of a dotted key, and where it is written.
 pub(super) struct KeyPart<'a> {
     pub(super) name: Cow<'a, str>,
     pub(super) offset: usize,
-    pub(super) lines: &'a Lines<'a>,
+    pub(super) lines: &'a LineIndex<'a>,
 }
 
 impl KeyPart<'_> {

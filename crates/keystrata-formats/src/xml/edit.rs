@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use keystrata_core::{KeyPath, Map, Result, Value, View};
 
-use super::read::{TEXT_KEY, is_plumbing, without_prefix};
+use super::read::{TEXT_KEY, is_xml_metadata, without_prefix};
 use super::write::{elements, is_name, text_of};
-use crate::elements::{Element, escaped, root};
+use crate::elements::{WrittenElement, escaped, root};
 use crate::patch::Patch;
 use crate::support::{after_comments, nested, no_such_place};
 
@@ -17,7 +17,7 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
             if original.trim().is_empty() { super::write(&tree)? } else { elements("config", &tree)? + "\n" };
         return Ok(Some(after_comments(original, &document)));
     };
-    let mut editor = Editor { patch: Patch::new(original), path };
+    let mut editor = XmlEditor { patch: Patch::new(original), path };
     editor.change(&root, &Vec::from_iter(path.segments()), value).map_err(|error| error.at_key(path))?;
     Ok(Some(editor.patch.apply()))
 }
@@ -30,7 +30,7 @@ struct Attribute<'a> {
     value: Range<usize>,
 }
 
-fn attributes<'a>(element: &Element<'_>, text: &'a str) -> Vec<Attribute<'a>> {
+fn attributes<'a>(element: &WrittenElement<'_>, text: &'a str) -> Vec<Attribute<'a>> {
     let mut start = element.range.start + 1 + element.name.len();
     let end = element.end_of_attributes(text);
     let next = || {
@@ -55,28 +55,28 @@ fn is_scalar(value: &Value) -> bool {
     !matches!(value.view(), View::List(_) | View::Map(_))
 }
 
-struct Editor<'a> {
+struct XmlEditor<'a> {
     patch: Patch<'a>,
     path: &'a KeyPath,
 }
 
-impl<'a> Editor<'a> {
+impl<'a> XmlEditor<'a> {
     /// Returns the attributes of `element` that are keys.
-    fn attributes(&self, element: &Element<'_>) -> Vec<Attribute<'a>> {
+    fn attributes(&self, element: &WrittenElement<'_>) -> Vec<Attribute<'a>> {
         let text = self.patch.text;
         attributes(element, text)
             .into_iter()
-            .filter(|found| !is_plumbing(found.name, &text[found.value.clone()]))
+            .filter(|found| !is_xml_metadata(found.name, &text[found.value.clone()]))
             .collect()
     }
 
-    fn remove_nil(&mut self, element: &Element<'_>) {
+    fn remove_nil(&mut self, element: &WrittenElement<'_>) {
         for nil in attributes(element, self.patch.text).into_iter().filter(|found| found.name == "xsi:nil") {
             self.patch.replace(nil.range, "");
         }
     }
 
-    fn change(&mut self, element: &Element<'_>, path: &[&str], value: Option<&Value>) -> Result<()> {
+    fn change(&mut self, element: &WrittenElement<'_>, path: &[&str], value: Option<&Value>) -> Result<()> {
         let Some((&key, rest)) = path.split_first() else { return self.replace(element, value) };
         if key == TEXT_KEY {
             self.set_text(element, &value.map(text_of).transpose()?.unwrap_or_default());
@@ -84,7 +84,7 @@ impl<'a> Editor<'a> {
         }
         let own = self.attributes(element);
         let new = value.map(|value| nested(rest.iter().copied(), value));
-        let named: Vec<&Element<'_>> =
+        let named: Vec<&WrittenElement<'_>> =
             element.children.iter().filter(|child| without_prefix(child.name) == key).collect();
         let exact = own.iter().find(|found| match key.strip_prefix('@') {
             Some(name) => found.name == name,
@@ -127,7 +127,7 @@ impl<'a> Editor<'a> {
         }
     }
 
-    fn replace(&mut self, element: &Element<'_>, value: Option<&Value>) -> Result<()> {
+    fn replace(&mut self, element: &WrittenElement<'_>, value: Option<&Value>) -> Result<()> {
         let Some(value) = value else {
             self.patch.remove(element.range.clone(), &[]);
             return Ok(());
@@ -151,7 +151,7 @@ impl<'a> Editor<'a> {
         Ok(())
     }
 
-    fn set_text(&mut self, element: &Element<'_>, text: &str) {
+    fn set_text(&mut self, element: &WrittenElement<'_>, text: &str) {
         let Some((first, others)) = element.texts.split_first() else {
             return match &element.content {
                 Some(content) => self.patch.insert(content.start, escaped(text)),
@@ -168,7 +168,7 @@ impl<'a> Editor<'a> {
         }
     }
 
-    fn add(&mut self, element: &Element<'_>, key: &str, value: &Value) -> Result<()> {
+    fn add(&mut self, element: &WrittenElement<'_>, key: &str, value: &Value) -> Result<()> {
         self.remove_nil(element);
         let own = self.attributes(element);
         match own.last() {
@@ -192,7 +192,7 @@ impl<'a> Editor<'a> {
     }
 
     /// Adds an element after `last`, with the same name and prefix.
-    fn add_after(&mut self, parent: &Element<'_>, last: &Element<'_>, value: &Value) -> Result<()> {
+    fn add_after(&mut self, parent: &WrittenElement<'_>, last: &WrittenElement<'_>, value: &Value) -> Result<()> {
         let whole = elements("a", value)?;
         let inner = whole
             .strip_prefix("<a>")

@@ -10,14 +10,14 @@ use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 
-use crate::support::{Budget, Lines, duplicate, push_repeated};
+use crate::support::{Budget, LineIndex, duplicate, push_repeated};
 
 pub(crate) const LEGACY_CHARSETS: Legacy = Legacy::XmlDeclaration;
 
 /// An element's text has this key when the element also has attributes or children.
 pub(super) const TEXT_KEY: &str = "#text";
 
-struct Element {
+struct OpenElement {
     name: String,
     offset: usize,
     /// The attributes are keyed by their names, with prefixes.
@@ -31,11 +31,11 @@ struct Element {
 
 pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
     let (text, _) = decode_allowing(bytes, LEGACY_CHARSETS)?;
-    let lines = Lines::new(&text);
+    let lines = LineIndex::new(&text);
     let mut budget = Budget::new(context.limits());
     let mut reader = Reader::from_str(&text);
     reader.config_mut().expand_empty_elements = true;
-    let mut open: Vec<Element> = Vec::new();
+    let mut open: Vec<OpenElement> = Vec::new();
     let mut root: Option<Value> = None;
     loop {
         let offset = reader.buffer_position() as usize;
@@ -48,7 +48,7 @@ pub(crate) fn parse(bytes: &[u8], context: &ParseContext<'_>) -> Result<Value> {
             (Event::Start(start), _) => {
                 // An element that holds only text is a value, not a level.
                 budget.limits.check_depth(open.len())?;
-                open.push(Element::open(&start, offset, &lines, &mut budget)?);
+                open.push(OpenElement::open(&start, offset, &lines, &mut budget)?);
             }
             (Event::End(_), _) => {
                 let Some(element) = open.pop() else { continue };
@@ -103,15 +103,15 @@ pub(super) fn without_prefix(name: &str) -> &str {
 }
 
 /// Tells whether an attribute is there for XML's own tools, and says nothing of the configuration.
-pub(super) fn is_plumbing(name: &str, value: &str) -> bool {
+pub(super) fn is_xml_metadata(name: &str, value: &str) -> bool {
     match name {
         "xsi:type" => value.starts_with("xs:") || value.starts_with("xsd:"),
         _ => name == "xmlns" || name.starts_with("xmlns:") || name.starts_with("xsi:"),
     }
 }
 
-impl Element {
-    fn open(start: &BytesStart<'_>, offset: usize, lines: &Lines<'_>, budget: &mut Budget) -> Result<Self> {
+impl OpenElement {
+    fn open(start: &BytesStart<'_>, offset: usize, lines: &LineIndex<'_>, budget: &mut Budget) -> Result<Self> {
         budget.spend(1)?;
         let mut attributes = Map::new();
         let mut is_nil = false;
@@ -124,7 +124,7 @@ impl Element {
                 .map_err(|error| lines.error(offset, describe(&error)))?;
             let name = attribute.key.as_ref();
             is_nil |= name == "xsi:nil" && matches!(text.trim(), "true" | "1");
-            if !is_plumbing(name, &text)
+            if !is_xml_metadata(name, &text)
                 && attributes.insert(name, Value::text(&text).at_line(lines.line(offset))).is_some()
             {
                 return Err(duplicate(name).at_position(Position::of_offset(lines.text, offset)));
@@ -147,7 +147,7 @@ impl Element {
         self.protected = Some((start, self.text.len()));
     }
 
-    fn close(self, lines: &Lines<'_>) -> Result<Value> {
+    fn close(self, lines: &LineIndex<'_>) -> Result<Value> {
         let line = lines.line(self.offset);
         let is_space = |letter: char| letter.is_ascii_whitespace();
         let text = match self.protected {

@@ -6,12 +6,12 @@ use crate::support::Budget;
 
 /// Counts the aliases of one text. Each costs what a copy would, which is what stops a document of nested ones.
 #[derive(Default)]
-pub(super) struct Copies {
+pub(super) struct AliasCopies {
     bytes: usize,
 }
 
-impl Copies {
-    /// Copies `value` for an alias within `depth` maps and lists. The alias itself has been counted as one value.
+impl AliasCopies {
+    /// AliasCopies `value` for an alias within `depth` maps and lists. The alias itself has been counted as one value.
     pub(super) fn make(&mut self, value: &Value, depth: usize, budget: &mut Budget) -> Result<Value> {
         let limits = budget.limits;
         let size = value.check_limits(&limits.with_max_depth(limits.max_depth.saturating_sub(depth)));

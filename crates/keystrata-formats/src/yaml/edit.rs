@@ -2,12 +2,12 @@
 
 use keystrata_core::{Case, Error, ErrorKind, KeyPath, Result, Value};
 
-use super::outline::{Child, Layout, Node, roots};
+use super::outline::{Layout, YamlChild, YamlNode, roots};
 use super::read::documents;
 use super::write::{after_colon, block, entry, flow, in_place_of, literal};
 use crate::patch::Patch;
 use crate::profiles;
-use crate::splice::{self, Dialect, Inside, Member, Shape};
+use crate::splice::{self, Collection, CollectionStyle, Dialect, Member};
 use crate::support::{after_comments, known_document, nested, no_such_place};
 
 /// Sets or removes one path. Of several documents, a value is set in the last that has it, and removed from each.
@@ -15,7 +15,7 @@ use crate::support::{after_comments, known_document, nested, no_such_place};
 pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Result<Option<String>> {
     let trees = documents(original, &known_document())?;
     let applying = if trees.len() < 2 { vec![true] } else { profiles::applying(&trees, &known_document())? };
-    let mut targets: Vec<(Value, Node)> = trees
+    let mut targets: Vec<(Value, YamlNode)> = trees
         .into_iter()
         .zip(roots(original)?)
         .zip(&applying)
@@ -43,12 +43,12 @@ pub(crate) fn edit(original: &str, path: &KeyPath, value: Option<&Value>) -> Res
             None if tree.remove_path(path, Case::Sensitive)?.is_none() => continue,
             None => {}
         }
-        Editor { patch: &mut patch, wanted: tree, path, value: own }.change(root, None, 0)?;
+        YamlEditor { patch: &mut patch, wanted: tree, path, value: own }.change(root, None, 0)?;
     }
     Ok(Some(patch.apply()))
 }
 
-struct Editor<'a, 'b> {
+struct YamlEditor<'a, 'b> {
     patch: &'b mut Patch<'a>,
     /// This is the whole document as it should read afterwards.
     wanted: &'b Value,
@@ -58,19 +58,19 @@ struct Editor<'a, 'b> {
 
 /// The entry that holds a value, and the layout of the collection that the entry is in.
 #[derive(Clone, Copy)]
-struct Owner<'a> {
-    child: &'a Child,
+struct ParentEntry<'a> {
+    child: &'a YamlChild,
     layout: &'a Layout,
 }
 
-impl Editor<'_, '_> {
+impl YamlEditor<'_, '_> {
     fn column(&self, offset: usize) -> usize {
         offset - self.patch.line_start(offset)
     }
 
     /// Makes the change within `node`, which is at the first `depth` segments of the path.
-    fn change(&mut self, node: &Node, owner: Option<Owner<'_>>, depth: usize) -> Result<()> {
-        let Some(segment) = self.path.segments().nth(depth) else { return self.rewrite(node, owner, depth) };
+    fn change(&mut self, node: &YamlNode, parent: Option<ParentEntry<'_>>, depth: usize) -> Result<()> {
+        let Some(segment) = self.path.segments().nth(depth) else { return self.rewrite(node, parent, depth) };
         let is_removed = self.value.is_none() && depth + 1 == self.path.segments().len();
         let found = node.children.iter().position(|child| child.name == segment);
         // Part of a new key's value may be inherited through `<<`, which the key would hide.
@@ -78,7 +78,7 @@ impl Editor<'_, '_> {
         match (found, &node.layout, whole) {
             (Some(place), ..) if !is_removed => {
                 let child = &node.children[place];
-                self.change(&child.node, Some(Owner { child, layout: &node.layout }), depth + 1)
+                self.change(&child.node, Some(ParentEntry { child, layout: &node.layout }), depth + 1)
             }
             (None, ..) if is_removed => {
                 let error = Error::new(
@@ -92,7 +92,7 @@ impl Editor<'_, '_> {
                 &in_brackets(node, self.patch.text),
                 &KeyPath::root().child(segment),
                 whole,
-                &Flow,
+                &FlowStyle,
             ),
             (Some(place), Layout::BlockMap | Layout::BlockList, _) if node.children.len() > 1 => {
                 let child = &node.children[place];
@@ -116,12 +116,12 @@ impl Editor<'_, '_> {
                 self.patch.insert(self.after_last_line(node), format!("\n{:indent$}{new}", ""));
                 Ok(())
             }
-            _ => self.rewrite(node, owner, depth),
+            _ => self.rewrite(node, parent, depth),
         }
     }
 
     /// Returns the offset at which the last line of `node` ends. The blank lines that end a `|+` scalar are part of it.
-    fn after_last_line(&self, node: &Node) -> usize {
+    fn after_last_line(&self, node: &YamlNode) -> usize {
         let end = self.patch.line_end(node.range.end);
         let last = std::iter::successors(Some(node), |node| Some(&node.children.last()?.node)).last();
         let header = last
@@ -134,7 +134,7 @@ impl Editor<'_, '_> {
         if keeps { end + blank.saturating_sub(1) } else { end }
     }
 
-    fn rewrite(&mut self, node: &Node, owner: Option<Owner<'_>>, depth: usize) -> Result<()> {
+    fn rewrite(&mut self, node: &YamlNode, parent: Option<ParentEntry<'_>>, depth: usize) -> Result<()> {
         let value = self.wanted.get_path(&self.path.prefix(depth)).ok_or_else(|| no_such_place(self.path))?;
         let text = self.patch.text;
         let is_scalar = value.children().next().is_none();
@@ -142,7 +142,7 @@ impl Editor<'_, '_> {
             self.patch.replace(node.range.clone(), in_place_of(&text[node.range.clone()], value));
             return Ok(());
         }
-        let Some(Owner { child, layout }) = owner else {
+        let Some(ParentEntry { child, layout }) = parent else {
             self.patch.replace(node.range.clone(), block(value, self.column(node.range.start)));
             return Ok(());
         };
@@ -185,30 +185,30 @@ impl Editor<'_, '_> {
 }
 
 /// Describes one level of a collection in brackets, for the splicer.
-fn in_brackets(node: &Node, text: &str) -> splice::Node {
+fn in_brackets(node: &YamlNode, text: &str) -> splice::WrittenValue {
     let is_map = text[node.range.start..].starts_with('{');
-    let member = |child: &Child| Member {
+    let member = |child: &YamlChild| Member {
         keys: if is_map { vec![child.name.clone()] } else { Vec::new() },
         written_key: child.lead.clone(),
-        node: splice::Node { range: child.node.range.start.max(child.after_lead)..child.end(), inside: None },
+        node: splice::WrittenValue { range: child.node.range.start.max(child.after_lead)..child.end(), inside: None },
         is_assignment: true,
     };
-    let shape = if is_map { Shape::Object } else { Shape::List };
+    let style = if is_map { CollectionStyle::Object } else { CollectionStyle::List };
     let members = node.children.iter().map(member).collect();
-    splice::Node {
+    splice::WrittenValue {
         range: node.range.clone(),
-        inside: Some(Inside { shape, range: node.range.start + 1..node.range.end - 1, members }),
+        inside: Some(Collection { style, range: node.range.start + 1..node.range.end - 1, members }),
     }
 }
 
-struct Flow;
+struct FlowStyle;
 
-impl Dialect for Flow {
+impl Dialect for FlowStyle {
     fn value(&self, value: &Value) -> Result<String> {
         Ok(flow(value))
     }
 
-    fn member(&self, path: &[&str], value: &Value, _: &Inside, _: &str) -> Result<String> {
+    fn member(&self, path: &[&str], value: &Value, _: &Collection, _: &str) -> Result<String> {
         let in_braces = flow(&nested(path.iter().copied(), value));
         Ok(in_braces[1..in_braces.len() - 1].to_owned())
     }

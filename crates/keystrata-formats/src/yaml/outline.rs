@@ -5,13 +5,13 @@ use std::ops::Range;
 use granit_parser::{Event, ScalarStyle, Span, StructureStyle};
 use keystrata_core::{Limits, Result, Value};
 
-use super::read::Events;
+use super::read::YamlEvents;
 use super::scalar::plain;
 
-pub(super) struct Node {
+pub(super) struct YamlNode {
     pub(super) range: Range<usize>,
     pub(super) layout: Layout,
-    pub(super) children: Vec<Child>,
+    pub(super) children: Vec<YamlChild>,
 }
 
 #[derive(PartialEq)]
@@ -26,25 +26,25 @@ pub(super) enum Layout {
     BlockList,
 }
 
-pub(super) struct Child {
+pub(super) struct YamlChild {
     /// The name is the child's key, or its index as text.
     pub(super) name: String,
     /// This range covers the child's key, or its dash.
     pub(super) lead: Range<usize>,
     /// This offset follows the colon or the dash.
     pub(super) after_lead: usize,
-    pub(super) node: Node,
+    pub(super) node: YamlNode,
 }
 
-impl Child {
+impl YamlChild {
     pub(super) fn end(&self) -> usize {
         self.node.range.end.max(self.after_lead)
     }
 }
 
 /// Returns the root of each document that is not empty.
-pub(super) fn roots(text: &str) -> Result<Vec<Node>> {
-    let mut events = Events::new(text, &Limits::default());
+pub(super) fn roots(text: &str) -> Result<Vec<YamlNode>> {
+    let mut events = YamlEvents::new(text, &Limits::default());
     let mut roots = Vec::new();
     loop {
         match events.next()? {
@@ -79,7 +79,7 @@ fn dash_from(text: &str, mut at: usize) -> usize {
     }
 }
 
-fn node<'a>(text: &str, events: &mut Events<'a>, event: &Event<'a>, span: Span) -> Result<Node> {
+fn node<'a>(text: &str, events: &mut YamlEvents<'a>, event: &Event<'a>, span: Span) -> Result<YamlNode> {
     let mut range = span.byte_range().unwrap_or_default();
     let is_map = matches!(event, Event::MappingStart { .. });
     let layout = match event {
@@ -97,13 +97,13 @@ fn node<'a>(text: &str, events: &mut Events<'a>, event: &Event<'a>, span: Span) 
                 _ => 0,
             };
             range.start = range.start.min(range.end);
-            return Ok(Node { range, layout, children: Vec::new() });
+            return Ok(YamlNode { range, layout, children: Vec::new() });
         }
     };
-    let mut children: Vec<Child> = Vec::new();
+    let mut children: Vec<YamlChild> = Vec::new();
     loop {
         let (mut event, mut span) = events.next()?;
-        let done = children.last().map_or(range.start, Child::end);
+        let done = children.last().map_or(range.start, YamlChild::end);
         if !event.is_node() {
             let is_bracketed = layout == Layout::Inline && text[range.start..].starts_with(['[', '{']);
             if is_bracketed && let Some(close) = span.byte_range() {
@@ -111,7 +111,7 @@ fn node<'a>(text: &str, events: &mut Events<'a>, event: &Event<'a>, span: Span) 
             } else {
                 range = children.first().map_or(range.start, |first| first.lead.start)..done;
             }
-            return Ok(Node { range, layout, children });
+            return Ok(YamlNode { range, layout, children });
         }
         let mut name = children.len().to_string();
         let start = span.byte_range().unwrap_or_default().start;
@@ -137,6 +137,6 @@ fn node<'a>(text: &str, events: &mut Events<'a>, event: &Event<'a>, span: Span) 
             lead = start..start;
             after_lead = start;
         }
-        children.push(Child { name, lead, after_lead, node: node(text, events, &event, span)? });
+        children.push(YamlChild { name, lead, after_lead, node: node(text, events, &event, span)? });
     }
 }

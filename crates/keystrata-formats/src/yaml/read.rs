@@ -7,7 +7,7 @@ use granit_parser::{Event, Marker, Parser, ScalarStyle, ScanError, Span, StrInpu
 use keystrata_core::format::ParseContext;
 use keystrata_core::{Error, ErrorKind, Limits, Map, Position, Result, Value, View};
 
-use super::aliases::{Copies, merge_sources, with_inherited};
+use super::aliases::{AliasCopies, merge_sources, with_inherited};
 
 use super::scalar::{scalar, unknown_tag};
 use crate::lookalikes::{NO_BREAK_SPACES, no_break_space};
@@ -81,11 +81,11 @@ pub(super) fn documents(text: &str, context: &ParseContext<'_>) -> Result<Vec<Va
 fn read(text: &str, merge_keys: MergeKeys, context: &ParseContext<'_>) -> Result<Vec<Value>> {
     super::count::check_block_entries(text, context.limits())?;
     let limits = context.limits();
-    let mut reader = Reader {
-        events: Events::new(text, limits),
+    let mut reader = YamlReader {
+        events: YamlEvents::new(text, limits),
         budget: Budget::new(limits),
         anchors: HashMap::new(),
-        copies: Copies::default(),
+        copies: AliasCopies::default(),
         merge_keys,
         text,
         suspect_lines: Vec::new(),
@@ -128,12 +128,12 @@ fn misplaced_space(text: &str) -> Option<usize> {
     text.find(NO_BREAK_SPACES).filter(is_misplaced)
 }
 
-pub(super) struct Events<'a> {
+pub(super) struct YamlEvents<'a> {
     parser: Parser<'a, StrInput<'a>>,
     limits: Limits,
 }
 
-impl<'a> Events<'a> {
+impl<'a> YamlEvents<'a> {
     pub(super) fn new(text: &'a str, limits: &Limits) -> Self {
         let nesting = limits.max_depth.saturating_add(1);
         let options = granit_parser::options! { flow_nesting_limit: nesting, block_nesting_limit: nesting };
@@ -160,11 +160,11 @@ fn position(marker: Marker) -> Position {
     Position { line: marker.line(), column: marker.col() + 1 }
 }
 
-struct Reader<'a> {
-    events: Events<'a>,
+struct YamlReader<'a> {
+    events: YamlEvents<'a>,
     budget: Budget,
     anchors: HashMap<usize, Value>,
-    copies: Copies,
+    copies: AliasCopies,
     merge_keys: MergeKeys,
     text: &'a str,
     /// These lines have a [`misplaced_space`].
@@ -181,7 +181,7 @@ struct MapEntry<'a> {
     value: Value,
 }
 
-impl<'a> Reader<'a> {
+impl<'a> YamlReader<'a> {
     /// Blames a misplaced no-break space for `error`, if one is on its line or the one before.
     /// The parser takes a line with such a space for text, and stops only on the next that has a key.
     fn explain(&self, error: Error) -> Error {

@@ -1,12 +1,12 @@
 //! Which tool a document belongs to, as far as that shows. It matters only for what an edit writes.
 
-use super::read::{Document, Entry, Header};
+use super::read::{IniDocument, IniEntry, IniHeader};
 
 /// These sections are typical of `setup.cfg` and `tox.ini`.
 const PYTHON_SECTIONS: [&str; 7] = ["flake8", "metadata", "mypy", "pytest", "testenv", "tool:pytest", "tox"];
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Owner {
+pub(super) enum IniDialect {
     Aws,
     Git,
     Php,
@@ -14,14 +14,14 @@ pub(super) enum Owner {
     Unknown,
 }
 
-impl Owner {
-    pub(super) fn of(document: &Document<'_>) -> Self {
+impl IniDialect {
+    pub(super) fn of(document: &IniDocument<'_>) -> Self {
         let has_section = |is_it: &dyn Fn(&str) -> bool| document.headers.iter().any(|header| is_it(&header.name));
-        let is_aws_key = |entry: &Entry<'_>| {
+        let is_aws_key = |entry: &IniEntry<'_>| {
             ["default.region", "default.output"].contains(&&*entry.name) || entry.name.starts_with("default.aws_")
         };
         if has_section(&|name| name.starts_with("profile ") || name.starts_with("services "))
-            || document.headers.iter().any(Header::is_group)
+            || document.headers.iter().any(IniHeader::is_group)
             || document.entries.iter().any(is_aws_key)
         {
             Self::Aws
