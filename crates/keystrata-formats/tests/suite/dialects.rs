@@ -21,6 +21,10 @@ fn hcl_1_is_read() {
     ] {
         assert_eq!(parsed("hcl", text), wanted, "{text}");
     }
+}
+
+#[test]
+fn hcl_expressions_are_refused() {
     for text in ["a = f(1)", "a = var.b", "a = [for x in y : x]", "a = \"${f(1)}\"", "a = 1 ? 2 : 3", "a = \"%{if b}\""]
     {
         refused(load("a.hcl", text), ErrorKind::Parse, &["not evaluated"]);
@@ -34,6 +38,10 @@ fn dotenv_is_read_as_node_and_python_do() {
         "A": "a #b", "B": "it's", "C": "C:\\", "D": "a'b", "E": "say 'x'", "F": "one\ntwo", "G": "1", "H": "`x` y", "I": "a: b"
     });
     assert_eq!(parsed("env", text), wanted);
+}
+
+#[test]
+fn a_dotenv_line_of_two_words_is_refused() {
     refused(load("a.env", "two words"), ErrorKind::Parse, &["NAME=value"]);
 }
 
@@ -62,6 +70,10 @@ fn hocon_has_its_own_durations() {
     let snapshot = load("a.conf", "a = 100 millis\nb = 2 minutes\nc = 250\nd = 5 micros\ne = 1d").unwrap();
     let read = ["a", "b", "c", "d", "e"].map(|path| snapshot.get::<Duration>(path).unwrap().as_micros());
     assert_eq!(read, [100_000, 120_000_000, 250_000, 5, 86_400_000_000]);
+}
+
+#[test]
+fn a_bare_number_is_no_duration_outside_hocon() {
     refused(load("a.yaml", "c: 250").unwrap().get::<Duration>("c"), ErrorKind::Type, &["a unit"]);
 }
 

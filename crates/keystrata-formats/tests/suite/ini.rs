@@ -19,6 +19,10 @@ fn python_continues_a_value_on_deeper_lines() {
     reads("deps = a\n  py3: b", &json!({ "deps": "a\npy3: b" }));
     reads("json:\n  [1, 2]", &json!({ "json": "[1, 2]" }));
     reads("run =\n  a \\\n    b", &json!({ "run": "a \\\nb" }));
+}
+
+#[test]
+fn a_value_of_several_lines_also_reads_as_a_list() {
     let list = load("a.ini", "a =\n  x>=1,<2\n\n  y,").unwrap().get::<Vec<String>>("a");
     assert_eq!(list.unwrap(), ["x>=1,<2", "y"]);
 }
@@ -30,15 +34,23 @@ fn indented_keys_stay_keys() {
         reads(text, &two);
     }
     reads("\ta =\n\tb = 2", &json!({ "a": "", "b": "2" }));
+}
+
+#[test]
+fn an_indented_header_starts_a_section() {
     assert_eq!(parsed("ini", "a = 1\n  [t]\n  b = 2"), json!({ "a": "1", "t": { "b": "2" } }));
 }
 
 #[test]
-fn a_backslash_joins_lines_unless_it_ends_a_path() {
+fn a_backslash_joins_lines() {
     reads("run=/bin/x \\\n# why\n  --a=1 \\\nB=2\nnext=1", &json!({ "run": "/bin/x --a=1 B=2", "next": "1" }));
     reads("run=\\\n  A=1", &json!({ "run": "A=1" }));
     reads("lg = \"log \\\n\t--all\" ; why", &json!({ "lg": "log --all" }));
     reads("a=x,\\\ny,z", &json!({ "a": "x,y,z" }));
+}
+
+#[test]
+fn a_backslash_that_ends_a_path_joins_nothing() {
     reads(
         "dir=C:\\data\\\nb=2\nc=D:\\\nbare\nd=\\",
         &json!({ "dir": "C:\\data\\", "b": "2", "c": "D:\\", "bare": "true", "d": "\\" }),
@@ -47,19 +59,31 @@ fn a_backslash_joins_lines_unless_it_ends_a_path() {
 }
 
 #[test]
-fn a_repeated_key_is_a_list_and_a_bare_one_is_set() {
+fn a_repeated_key_is_a_list() {
     reads("extension=curl\nx=1\nextension=gd", &json!({ "extension": ["curl", "gd"], "x": "1" }));
     reads("a=1\n[t]\n[s]\na=2\na[]=3", &json!({ "a": ["1", "2", "3"] }));
+}
+
+#[test]
+fn an_empty_value_starts_a_list_anew() {
     reads("run=old\nrun=\nrun=new", &json!({ "run": "new" }));
+}
+
+#[test]
+fn a_bare_key_is_true() {
     reads(
         "skip-name-resolve # note: why\nquick ; a=b\nquick",
         &json!({ "skip-name-resolve": "true", "quick": "true" }),
     );
+}
+
+#[test]
+fn an_include_is_passed_over() {
     reads("!includedir /etc/mysql/conf.d/\na=1", &json!({ "a": "1" }));
 }
 
 #[test]
-fn comment_marks_and_quotes() {
+fn comment_marks_and_quotes_are_told_from_text() {
     for (written, wanted) in [
         ("#!x9", "#!x9"),
         ("##a # why", "##a"),
@@ -75,7 +99,15 @@ fn comment_marks_and_quotes() {
     ] {
         reads(&format!("k = {written}\nz = 1"), &json!({ "k": wanted, "z": "1" }));
     }
+}
+
+#[test]
+fn quotes_do_not_span_lines_that_could_be_keys() {
     reads("a = \"x\nb = y\"", &json!({ "a": "\"x", "b": "y\"" }));
+}
+
+#[test]
+fn a_header_may_hold_brackets() {
     assert_eq!(parsed("ini", "[*x[ch]] # why\na = 1"), json!({ "*x[ch]": { "a": "1" } }));
 }
 

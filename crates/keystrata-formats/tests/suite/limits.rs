@@ -29,9 +29,19 @@ fn nesting_is_bounded_in_every_format() {
             refused(load_within(name, nested(depth), Limits::default()), ErrorKind::Limit, &[name, "max_depth"]);
         }
     }
+}
+
+#[test]
+fn json_nests_as_deeply_as_the_limit_allows() {
     let json = |depth| format!("{}1{}", "{\"a\":".repeat(depth), "}".repeat(depth));
-    load_within("a.json", json(128), Limits::default()).unwrap();
-    load_within("a.json", json(140), Limits::default().with_max_depth(140)).unwrap();
+    for (depth, limits) in [(128, Limits::default()), (140, Limits::default().with_max_depth(140))] {
+        let snapshot = load_within("a.json", json(depth), limits).unwrap();
+        assert_eq!(snapshot.root().check_limits(&limits), Ok(depth + 1));
+    }
+}
+
+#[test]
+fn a_long_chain_of_hcl_operators_is_refused_without_recursion() {
     refused(
         load_within("a.hcl", format!("a = {}1", "-!".repeat(50_000)), Limits::default()),
         ErrorKind::Parse,
@@ -66,7 +76,7 @@ fn expansion_is_bounded() {
 
 /// The lines of a large block-style document are counted before it is parsed.
 #[test]
-fn yaml_is_refused_from_its_lines_only_if_it_is_past_the_limit() {
+fn yaml_text_that_looks_like_entries_is_not_counted() {
     let limits = Limits::default().with_max_values(100);
     let lookalikes = "   a: 1\n   - b\n".repeat(200);
     for text in [
@@ -78,10 +88,24 @@ fn yaml_is_refused_from_its_lines_only_if_it_is_past_the_limit() {
         format!("k: x\n{}", "  - y\n".repeat(200)),
         format!("k: 1\n{}", "# a: 1\n".repeat(200)),
     ] {
-        load_within("a.yaml", text, limits).unwrap();
+        assert_eq!(load_within("a.yaml", text, limits).unwrap().root().children().count(), 1);
     }
+}
+
+/// Makes YAML in which each of `count` keys holds three values.
+fn yaml_entries(count: usize) -> String {
+    (0..count).map(|n| format!("k{n}:\n  - a: 1\n")).collect()
+}
+
+#[test]
+fn yaml_past_the_limit_is_refused_from_its_lines() {
     // The parser would stop at the first line, for another reason.
-    let entries = |count| (0..count).map(|n| format!("k{n}:\n  - a: 1\n")).collect::<String>();
-    refused(load_within("a.yaml", format!("x: [}}\n{}", entries(40)), limits), ErrorKind::Limit, &["max_values"]);
-    load_within("a.yaml", entries(33), limits).unwrap();
+    let text = format!("x: [}}\n{}", yaml_entries(40));
+    refused(load_within("a.yaml", text, Limits::default().with_max_values(100)), ErrorKind::Limit, &["max_values"]);
+}
+
+#[test]
+fn yaml_just_at_the_limit_is_read() {
+    let snapshot = load_within("a.yaml", yaml_entries(33), Limits::default().with_max_values(100)).unwrap();
+    assert_eq!(snapshot.get::<u8>("k32.0.a"), Ok(1));
 }

@@ -20,6 +20,10 @@ fn documents_layer_in_order_however_they_spell_a_key() {
     assert_eq!(snapshot.get::<Json>("db").unwrap(), json!({ "host": "b", "port": 1, "user": "u" }));
     assert_eq!(snapshot.get::<Vec<u8>>("l").unwrap(), [3]);
     assert_eq!(snapshot.value("db.host").unwrap().unwrap().origin().unwrap().line(), Some(6));
+}
+
+#[test]
+fn more_than_a_hundred_documents_are_refused() {
     refused(load("a.yaml", "a: 1\n---\n".repeat(101)), ErrorKind::Limit, &["100 documents"]);
 }
 
@@ -38,12 +42,27 @@ fn a_document_that_names_a_profile_applies_only_under_it() {
         assert_eq!(under(&["dev"], "yaml", &text), base, "{selector}");
         assert_eq!(under(&["x", "prod"], "yaml", &text), json!({ "spring": base["spring"], "port": 2 }), "{selector}");
     }
+}
+
+#[test]
+fn default_and_negated_profiles_apply_when_none_is_chosen() {
     let fallback = "a: 1\n---\nspring.profiles: default\na: 2\n---\nspring.profiles: '!prod'\nb: 1";
     assert_eq!(under(&[], "yaml", fallback), json!({ "a": 2, "b": 1 }));
     assert_eq!(under(&["prod"], "yaml", fallback), json!({ "a": 1 }));
-    assert_eq!(under(&[], "yaml", "spring.profiles: prod"), json!({ "spring.profiles": "prod" }));
-    refused(load("a.yaml", "a: 1\n---\nspring.profiles: a & (b"), ErrorKind::Parse, &["`spring.profiles`", "brackets"]);
+}
 
+#[test]
+fn a_text_of_one_document_always_applies() {
+    assert_eq!(under(&[], "yaml", "spring.profiles: prod"), json!({ "spring.profiles": "prod" }));
+}
+
+#[test]
+fn a_malformed_profile_expression_is_refused() {
+    refused(load("a.yaml", "a: 1\n---\nspring.profiles: a & (b"), ErrorKind::Parse, &["`spring.profiles`", "brackets"]);
+}
+
+#[test]
+fn properties_have_documents_for_profiles_too() {
     let properties = "a=1\n#---\nspring.config.activate.on-profile=prod\na=2\n#---\nb=3";
     assert_eq!(under(&[], "properties", properties), json!({ "a": "1", "b": "3" }));
     assert_eq!(under(&["prod"], "properties", properties), json!({ "a": "2", "b": "3" }));

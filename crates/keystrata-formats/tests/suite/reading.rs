@@ -38,31 +38,50 @@ fn latin1(text: &str) -> Vec<u8> {
     text.chars().map(|letter| u8::try_from(letter).unwrap()).collect()
 }
 
+fn sample() -> Sample {
+    Sample { größe: "é".into(), tags: vec!["a".into(), "b".into()], db: Db { port: 5432, on: true } }
+}
+
 #[test]
 fn every_format_reads_the_same_however_it_was_saved() {
-    let wanted = Sample { größe: "é".into(), tags: vec!["a".into(), "b".into()], db: Db { port: 5432, on: true } };
     for (extension, text) in SAMPLES {
         for (way, bytes) in as_saved(text) {
             let config = load(&format!("APP.{}", extension.to_uppercase()), bytes)
                 .unwrap_or_else(|error| panic!("{way}: {error}"));
-            assert_eq!(config.get::<Sample>("").as_ref(), Ok(&wanted), "{extension}, {way}");
+            assert_eq!(config.get::<Sample>(""), Ok(sample()), "{extension}, {way}");
             assert_eq!(
                 config.value("db.port").unwrap().unwrap().origin().unwrap().line(),
-                (extension != "plist").then_some(4),
+                if extension == "plist" { None } else { Some(4) },
                 "{extension}, {way}"
             );
         }
+    }
+}
+
+#[test]
+fn only_properties_may_be_in_latin_1() {
+    for (extension, text) in SAMPLES {
         match load(&format!("a.{extension}"), latin1(text)) {
-            Ok(config) => assert!(extension == "properties" && config.get::<Sample>("").unwrap() == wanted),
+            Ok(config) => assert!(extension == "properties" && config.get::<Sample>("").unwrap() == sample()),
             outcome => drop(refused(outcome, ErrorKind::Parse, &["legacy code page", "save it as UTF-8"])),
         }
+    }
+}
+
+#[test]
+fn every_format_reads_back_what_it_wrote() {
+    for (extension, _) in SAMPLES {
         let written = write(extension, load("a.json", SAMPLES[0].1).unwrap().root()).unwrap();
         assert_eq!(
-            load(&format!("a.{extension}"), written).unwrap().get::<Sample>("").as_ref(),
-            Ok(&wanted),
+            load(&format!("a.{extension}"), written).unwrap().get::<Sample>(""),
+            Ok(sample()),
             "{extension}, written"
         );
     }
+}
+
+#[test]
+fn dotenv_reads_the_same_however_it_was_saved() {
     for (way, bytes) in as_saved("# note\nexport A=é # note\nB='x\ny'\nC=\"q\\\"\\n\"\nD=\n") {
         let wanted =
             json!({ "A": "é", "B": if way == "trailing spaces" { "x  \ny" } else { "x\ny" }, "C": "q\"\n", "D": "" });
@@ -129,15 +148,23 @@ fn errors_give_file_line_and_column() {
 }
 
 #[test]
-fn dialects_are_read_as_documented() {
+fn yaml_merge_keys_prefer_own_keys_and_then_the_first_map() {
     assert_eq!(
         parsed("yaml", "base: &b {x: 1, y: 1}\nmore: &m {y: 2, z: 2}\nall: {x: 0, <<: [*b, *m]}\nno: no\n1: !!str 2")["all"],
         json!({ "x": 0, "y": 1, "z": 2 })
     );
+}
+
+#[test]
+fn toml_has_dates_as_text_and_arrays_of_tables() {
     assert_eq!(
         parsed("toml", "at = 2030-01-02T03:04:05Z\n[[s]]\na.b = 1"),
         json!({ "at": "2030-01-02T03:04:05Z", "s": [{ "a": { "b": 1 } }] })
     );
+}
+
+#[test]
+fn hcl_blocks_nest_by_their_labels_and_repeat_as_lists() {
     assert_eq!(
         parsed(
             "hcl",
@@ -145,6 +172,10 @@ fn dialects_are_read_as_documented() {
         ),
         json!({ "one": { "a": -1 }, "many": [{ "a": 1 }, { "a": 2 }], "svc": { "web": { "t": "${env.X}" } }, "h": "x\n" })
     );
+}
+
+#[test]
+fn a_single_hcl_block_reads_as_a_list_of_one() {
     assert_eq!(
         load("a.hcl", "one { port = 1\n on = true\n }".replace("{ ", "{\n"))
             .unwrap()
@@ -153,23 +184,43 @@ fn dialects_are_read_as_documented() {
             .len(),
         1
     );
+}
+
+#[test]
+fn ini_has_quotes_subsections_and_lists() {
     assert_eq!(
         parsed("ini", "c = #fff\nq = \"a ; b\"\nurl = http://x/#y\n[a \"b\"]\nl[] = 1\nl[] = 2"),
         json!({ "c": "#fff", "q": "a ; b", "url": "http://x/#y", "a": { "b": { "l": ["1", "2"] } } })
     );
+}
+
+#[test]
+fn a_property_may_have_both_a_value_and_keys_beneath_it() {
     let log4j = load("a.properties", "log.a.layout=p\nlog.a=console\nface=\\uD83D\\uDE00").unwrap();
     assert_eq!(
         ["log.a", "log.a.layout", "face"].map(|path| log4j.get::<String>(path).unwrap()),
         ["console", "p", "😀"]
     );
+}
+
+#[test]
+fn xml_text_beside_attributes_has_its_own_key() {
     assert_eq!(
         parsed("xml", "<r xmlns=\"u\"><a u=\"s\"> 1 &amp; <![CDATA[<2> ]]></a></r>"),
         json!({ "a": { "u": "s", "#text": "1 & <2> " } })
     );
+}
+
+#[test]
+fn xml_is_read_in_the_charset_that_it_declares() {
     assert_eq!(
         tree(&load("a.xml", latin1("<?xml version=\"1.0\" encoding=\"ISO-8859-1\"?><r a=\"é\"/>")).unwrap()),
         json!({ "a": "é" })
     );
+}
+
+#[test]
+fn hocon_merges_concatenates_and_substitutes() {
     assert_eq!(
         parsed(
             "conf",
@@ -177,5 +228,9 @@ fn dialects_are_read_as_documented() {
         ),
         json!({ "d": { "a": 1, "b": "x y" }, "s": { "a": 2, "b": "x y", "c": 2 }, "p": "a:b", "q": 1, "t": "\"x\"", "a.b": "10 s" })
     );
+}
+
+#[test]
+fn a_json_number_keeps_its_digits() {
     assert_eq!(load("a.json", "{\"v\": 1.10}").unwrap().get::<String>("v").unwrap(), "1.10");
 }

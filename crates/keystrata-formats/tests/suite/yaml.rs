@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use fastrand::Rng;
 use keystrata_core::format::ParseContext;
-use keystrata_core::{ErrorKind, Limits, Result, Value};
+use keystrata_core::{ErrorKind, Limits, Position, Result, Value};
 use keystrata_formats::sops::yaml_as_written;
 use serde_json::{Value as Json, json};
 
@@ -274,6 +274,12 @@ fn a_collection_has_the_line_of_its_first_member_and_an_alias_that_of_its_anchor
 fn an_alias_means_the_latest_anchor_of_its_name() {
     let text = "a: &x 1\nb: *x\nc: &x 2\nd: &y 3\ne: *x\n";
     assert_eq!(parsed("yaml", text), json!({ "a": 1, "b": 1, "c": 2, "d": 3, "e": 2 }));
+}
+
+#[test]
+fn a_key_that_is_given_twice_is_reported_before_a_later_mistake() {
+    let error = parse("yaml", b"a: 1\na: 2\nb:\n  c: 1\n  c: [").unwrap_err();
+    assert_eq!(error.position(), Some(Position { line: 2, column: 1 }));
 }
 
 #[test]

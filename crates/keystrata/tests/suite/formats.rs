@@ -8,28 +8,37 @@ use keystrata_test_support::{Workspace, builder, memory, refused, remote, tree, 
 use serde_json::json;
 
 #[tokio::test]
-async fn a_document_reaches_the_host_only_if_it_is_a_local_file() {
+async fn an_xml_entity_cannot_read_a_file() {
     let here = Workspace::default();
     let secret = here.write("other.conf", "b = 2\nc = ${b}");
     let entity = format!("<!DOCTYPE r [<!ENTITY e SYSTEM \"file://{}\">]><r><a>&e;</a></r>", secret.display());
     refused(builder().add_source(Document::new("a.xml", entity)).load().await, ErrorKind::Parse, &["not resolved"]);
+}
 
-    let with_env = || builder().environment(variables(&[("PORT", "9")]));
-    let local = with_env()
-        .add_file(here.write("a.conf", "port = ${?PORT}\nx { include \"other\" }\ninclude \"absent\""))
-        .load()
-        .await
-        .unwrap();
+#[tokio::test]
+async fn a_local_hocon_file_sees_the_environment_and_other_files() {
+    let here = Workspace::default();
+    here.write("other.conf", "b = 2\nc = ${b}");
+    let file = here.write("a.conf", "port = ${?PORT}\nx { include \"other\" }\ninclude \"absent\"");
+    let local = builder().environment(variables(&[("PORT", "9")])).add_file(file).load().await.unwrap();
     assert_eq!(tree(&local), json!({ "port": "9", "x": { "b": 2, "c": 2 } }));
     assert!(local.explain("x.b").unwrap().to_string().contains("other.conf:1"));
-    let store =
-        memory(&[("env.conf", "port = ${?PORT}"), ("include.conf", &format!("include \"{}\"", secret.display()))]);
-    assert_eq!(tree(&with_env().add_source(remote(&store, "env.conf")).load().await.unwrap()), json!({}));
-    refused(
-        with_env().add_source(remote(&store, "include.conf")).load().await,
-        ErrorKind::Unsupported,
-        &["only a local file"],
-    );
+}
+
+#[tokio::test]
+async fn stored_hocon_does_not_see_the_environment() {
+    let store = memory(&[("env.conf", "port = ${?PORT}")]);
+    let with_port = builder().environment(variables(&[("PORT", "9")]));
+    assert_eq!(tree(&with_port.add_source(remote(&store, "env.conf")).load().await.unwrap()), json!({}));
+}
+
+#[tokio::test]
+async fn stored_hocon_cannot_include_a_file() {
+    let here = Workspace::default();
+    let secret = here.write("other.conf", "b = 2\nc = ${b}");
+    let store = memory(&[("include.conf", &format!("include \"{}\"", secret.display()))]);
+    let outcome = builder().add_source(remote(&store, "include.conf")).load().await;
+    refused(outcome, ErrorKind::Unsupported, &["only a local file"]);
 }
 
 #[test]
