@@ -13,7 +13,7 @@ use keystrata::pgp::Keyring;
 use keystrata::source::{Document, Interpolation, Remote};
 use keystrata::store::Store;
 use keystrata::{Config, Environment, KeyPath, Limits};
-use keystrata_sops::internal::Sealed;
+use keystrata_sops::Sealed;
 use libfuzzer_sys::fuzz_target;
 
 static TARGET: LazyLock<String> = LazyLock::new(|| std::env::var("FUZZ_TARGET").expect("FUZZ_TARGET names a parser"));

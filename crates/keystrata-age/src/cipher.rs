@@ -6,9 +6,10 @@ use age::armor::{ArmoredWriter, Format};
 use age::{DecryptError, EncryptError};
 use keystrata_core::decrypt::Plaintext;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
+use keystrata_crypto::peer::tampered;
 use zeroize::Zeroizing;
 
-use crate::header::{tampered, unarmored};
+use crate::header::unarmored;
 
 pub(crate) fn encrypt<'a>(recipients: impl Iterator<Item = &'a dyn age::Recipient>, content: &[u8]) -> Result<Vec<u8>> {
     let write = || -> Result<Vec<u8>, EncryptError> {
@@ -27,7 +28,7 @@ fn is_of_another_version(stored: &[u8]) -> bool {
     first.is_some_and(|line| line.strip_prefix("age-encryption.org/").is_some_and(|version| version != "v1"))
 }
 
-/// `None` if it is for none of `identities`. Nothing is returned before the last chunk has been checked.
+/// Returns `None` if the file is for none of `identities`. Nothing is returned before the last chunk has been checked.
 pub(crate) fn decrypt<'a>(
     identities: impl Iterator<Item = &'a dyn age::Identity>,
     stored: &[u8],
@@ -47,7 +48,7 @@ pub(crate) fn decrypt<'a>(
         Err(_) => return Err(tampered()),
     };
     let most = limits.max_bytes.saturating_add(1);
-    // Room for all of it, so that growing leaves no unwiped copy behind.
+    // There is room for all of it, so that growing leaves no unwiped copy behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(stored.len().min(most)));
     let outcome = reader.take(most as u64).read_to_end(&mut bytes);
     limits.check_bytes(bytes.len())?;

@@ -5,34 +5,31 @@ use std::io::{BufRead, BufReader, Read};
 
 use age::armor::ArmoredReader;
 use age_core::format::{FileKey, Stanza};
-use keystrata_core::decrypt::is_age;
+use keystrata_core::internal::is_age;
+use keystrata_core::internal::text::without_mark;
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_crypto::peer::tampered;
 
-/// It is part of the stored format. Its arguments are the readers' IDs.
+/// The tag of our stanza is part of the stored format. Its arguments are the readers' IDs.
 const READERS_TAG: &str = "keystrata-readers";
 pub(crate) const PASSPHRASE: &str = "a passphrase";
-/// Each may cost a private-key operation, and whoever writes the store chooses how many there are.
+/// Each recipient may cost a private-key operation, and whoever writes the store chooses how many there are.
 pub(crate) const MAX_RECIPIENTS: usize = 1024;
 const MAX_HEADER_BYTES: u64 = 4 << 20;
 
-pub(crate) fn tampered() -> Error {
-    Error::new(ErrorKind::Tampered, "the ciphertext was altered or is cut off")
-        .with_remedy("store the value again, or roll it back")
-}
-
 /// `stored` without its armor.
 pub(crate) fn unarmored(stored: &[u8]) -> impl BufRead {
-    let text = stored.strip_prefix("\u{feff}".as_bytes()).unwrap_or(stored).trim_ascii();
+    let text = without_mark(stored).trim_ascii();
     BufReader::new(ArmoredReader::new(if text.starts_with(b"-----") { text } else { stored }))
 }
 
 /// A recipient that also lists all the file's readers.
-pub(crate) struct Listing<'a> {
+pub(crate) struct ListingRecipient<'a> {
     pub(crate) recipient: &'a dyn age::Recipient,
     pub(crate) readers: Vec<String>,
 }
 
-impl age::Recipient for Listing<'_> {
+impl age::Recipient for ListingRecipient<'_> {
     fn wrap_file_key(&self, key: &FileKey) -> Result<(Vec<Stanza>, HashSet<String>), age::EncryptError> {
         let (mut stanzas, labels) = self.recipient.wrap_file_key(key)?;
         stanzas.push(Stanza { tag: READERS_TAG.into(), args: self.readers.clone(), body: Vec::new() });
@@ -89,10 +86,13 @@ fn is_id(word: &str) -> bool {
 }
 
 /// Whoever can open `stored`, as far as that can be told, or `None` if it is no file of age.
-pub fn readers(stored: &[u8]) -> Option<Vec<String>> {
+pub(crate) fn readers(stored: &[u8]) -> Option<Vec<String>> {
+    if !is_age(stored) {
+        return None;
+    }
     let mut header = Header::default();
-    is_age(stored).then(|| match header.read(stored) {
-        Ok(()) => header.readers().to_vec(),
-        Err(_) => header.unnamed,
-    })
+    match header.read(stored) {
+        Ok(()) => Some(header.readers().to_vec()),
+        Err(_) => Some(header.unnamed),
+    }
 }

@@ -5,30 +5,16 @@ use std::sync::Arc;
 use age::{pq, ssh, x25519};
 use keystrata_core::decrypt::Plaintext;
 use keystrata_core::store_options::Credential;
+use keystrata_crypto::peer::AGE;
+use keystrata_crypto::{Holder, KeyName, SecretPart};
 use sha2::{Digest, Sha256};
 
-/// What a keyring has of a holder's secret key.
+/// What a keyring has of a holder's secret key, from the least to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum SecretState {
-    /// Nothing.
+pub(crate) enum SecretState {
     Absent,
-    /// It needs a passphrase.
     Locked,
-    /// It is ready for use.
     Unlocked,
-}
-
-/// A key as people refer to it.
-#[derive(Clone, Debug)]
-pub struct Holder {
-    /// What [`id_of`] gives.
-    pub id: String,
-    /// The comment that goes with the key, or else the start of its recipient.
-    pub name: String,
-    /// The public key as age spells it. Empty while a passphrase hides it.
-    pub recipient: String,
-    /// Whether it can decrypt.
-    pub secret: SecretState,
 }
 
 #[derive(Clone)]
@@ -67,7 +53,7 @@ pub(crate) enum Secret {
 
 #[derive(Clone)]
 pub(crate) struct Key {
-    /// `None` for a [`Secret::LockedFile`].
+    /// A [`Secret::LockedFile`] hides its recipients, and so has none.
     pub(crate) recipient: Option<Recipient>,
     pub(crate) secret: Secret,
     pub(crate) comment: Option<String>,
@@ -108,7 +94,15 @@ impl Key {
             1..=SHOWN => recipient.clone(),
             _ => format!("{}…", &recipient[..SHOWN]),
         });
-        Holder { id: self.id(), name, recipient, secret: self.secret_state() }
+        let secret = match self.secret_state() {
+            SecretState::Absent => SecretPart::Absent,
+            SecretState::Locked => SecretPart::Locked,
+            SecretState::Unlocked => SecretPart::Unlocked,
+        };
+        let mut holder = Holder::new(AGE, KeyName::new(self.id()), secret);
+        holder.name.user = Some(name);
+        holder.fingerprint = recipient;
+        holder
     }
 }
 

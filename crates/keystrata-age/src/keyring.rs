@@ -4,18 +4,19 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use keystrata_core::decrypt::{Plaintext, is_age, looks_encrypted};
-use keystrata_core::internal::quotable;
+use keystrata_core::decrypt::Plaintext;
+use keystrata_core::internal::{Ciphertext, is_age, quotable};
 use keystrata_core::store_options::Credential;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
-use keystrata_io::key_file::read_keyring;
+use keystrata_crypto::key_file::read_keyring;
+use keystrata_crypto::peer::{keyring_error, no_key_fits, tampered};
 
 use crate::cipher;
-use crate::header::{Header, Listing, MAX_RECIPIENTS, PASSPHRASE};
-use crate::key::{Holder, Key, Recipient, Secret, SecretState, for_age};
+use crate::header::{Header, ListingRecipient, MAX_RECIPIENTS, PASSPHRASE};
+use crate::key::{Key, Recipient, Secret, SecretState, for_age};
 use crate::lines::{Item, items};
 
-/// scrypt then takes 1 GiB. age itself writes 18.
+/// At this factor scrypt takes 1 GiB. age itself writes 18.
 const MAX_WORK_FACTOR: u8 = 20;
 
 /// Recipients, identities and SSH keys, as `age -R` and `age -i` take them.
@@ -32,8 +33,8 @@ const MAX_WORK_FACTOR: u8 = 20;
 /// ```
 #[derive(Clone)]
 pub struct AgeKeyring {
-    name: Arc<str>,
-    keys: Arc<[Key]>,
+    pub(crate) name: Arc<str>,
+    pub(crate) keys: Arc<[Key]>,
 }
 
 impl AgeKeyring {
@@ -66,8 +67,7 @@ impl AgeKeyring {
     }
 
     /// The keys in what stands between the parts of an OpenPGP keyring, where any text is allowed.
-    #[doc(hidden)]
-    pub fn among_other_text(name: &str, bytes: &[u8]) -> Self {
+    pub(crate) fn among_other_text(name: &str, bytes: &[u8]) -> Self {
         let mut all = Vec::new();
         for Item { line, keys, is_like_a_key, .. } in items(bytes) {
             match keys {
@@ -79,22 +79,7 @@ impl AgeKeyring {
         Self::of(name, all)
     }
 
-    /// For a file that other tools share, and that may have keys for their plug-ins beside ours.
-    #[doc(hidden)]
-    pub fn usable_in(name: &str, bytes: &[u8]) -> Result<Self> {
-        Self::from_bytes(name, bytes).or_else(|error| {
-            let has_any = items(bytes).iter().any(|item| item.keys.is_ok());
-            if has_any { Ok(Self::among_other_text(name, bytes)) } else { Err(error) }
-        })
-    }
-
-    /// One keyring with the keys of all of `keyrings`.
-    #[doc(hidden)]
-    pub fn joined<'a>(name: &str, keyrings: impl Iterator<Item = &'a Self>) -> Self {
-        Self::of(name, keyrings.flat_map(|keyring| keyring.keys.iter().cloned()).collect())
-    }
-
-    fn of(name: &str, given: Vec<Key>) -> Self {
+    pub(crate) fn of(name: &str, given: Vec<Key>) -> Self {
         let mut keys = Vec::<Key>::new();
         let mut places = std::collections::HashMap::new();
         for key in given {
@@ -111,12 +96,6 @@ impl AgeKeyring {
         Self { name: quotable(name).into(), keys: keys.into() }
     }
 
-    /// Each key.
-    #[doc(hidden)]
-    pub fn holders(&self) -> Vec<Holder> {
-        self.keys.iter().map(Key::holder).collect()
-    }
-
     /// Whether any secret key in it needs a passphrase.
     pub fn is_locked(&self) -> bool {
         self.keys.iter().any(|key| key.secret_state() == SecretState::Locked)
@@ -127,27 +106,23 @@ impl AgeKeyring {
     /// # Errors
     /// [`Keyring`](ErrorKind::Keyring) if it is locked and the passphrase fits no key.
     pub fn unlock(&self, passphrase: &Credential) -> Result<Self> {
+        match self.with_fitting_keys_unlocked(passphrase)? {
+            Some(unlocked) => Ok(unlocked),
+            None if self.is_locked() => Err(no_key_fits(&self.name)),
+            None => Ok(self.clone()),
+        }
+    }
+
+    /// Returns `None` if `passphrase` fits no key.
+    pub(crate) fn with_fitting_keys_unlocked(&self, passphrase: &Credential) -> Result<Option<Self>> {
         let mut keys = Vec::new();
-        let mut fitted = !self.is_locked();
+        let mut fits = false;
         for key in self.keys.iter() {
             let unlocked = self.unlocked(key, passphrase)?;
-            fitted |= unlocked.is_some();
+            fits |= unlocked.is_some();
             keys.extend(unlocked.unwrap_or_else(|| vec![key.clone()]));
         }
-        if fitted { Ok(Self::of(&self.name, keys)) } else { Err(self.no_key_fits()) }
-    }
-
-    /// Like [`unlock`](Self::unlock) with each of `passphrases`, of which one that fits is enough.
-    pub(crate) fn unlock_with_any(&self, passphrases: &[Credential]) -> Result<Self> {
-        let mut best = if passphrases.is_empty() { Ok(self.clone()) } else { Err(self.no_key_fits()) };
-        for passphrase in passphrases {
-            best = best.as_ref().unwrap_or(self).unlock(passphrase).or(best);
-        }
-        best
-    }
-
-    fn no_key_fits(&self) -> Error {
-        self.error("the passphrase fits no key", "check the passphrase")
+        Ok(if fits { Some(Self::of(&self.name, keys)) } else { None })
     }
 
     fn unlocked(&self, key: &Key, passphrase: &Credential) -> Result<Option<Vec<Key>>> {
@@ -169,13 +144,7 @@ impl AgeKeyring {
         }
     }
 
-    /// Fails as [`encrypt`](Self::encrypt) would.
-    #[doc(hidden)]
-    pub fn check_recipients(&self) -> Result<()> {
-        self.recipients().map(drop)
-    }
-
-    fn recipients(&self) -> Result<Vec<&Recipient>> {
+    pub(crate) fn recipients(&self) -> Result<Vec<&Recipient>> {
         let hidden = || self.error("a passphrase hides its public keys", "give the public keyring");
         let recipients: Vec<_> =
             self.keys.iter().map(|key| key.recipient.as_ref()).collect::<Option<_>>().ok_or_else(hidden)?;
@@ -195,7 +164,7 @@ impl AgeKeyring {
     pub fn encrypt(&self, document: &[u8]) -> Result<Vec<u8>> {
         let mut recipients = self.recipients()?.into_iter().map(Recipient::as_age);
         let readers = self.keys.iter().map(Key::id).collect();
-        let last = recipients.next_back().map(|recipient| Listing { recipient, readers });
+        let last = recipients.next_back().map(|recipient| ListingRecipient { recipient, readers });
         cipher::encrypt(recipients.chain(last.iter().map(|last| last as _)), document)
     }
 
@@ -218,7 +187,7 @@ impl AgeKeyring {
     }
 
     fn not_age(&self, stored: &[u8]) -> Error {
-        if looks_encrypted(stored) || stored.trim_ascii_start().starts_with(b"-----BEGIN PGP MESSAGE") {
+        if Ciphertext::of(stored).is_some() {
             let message = format!("the value is encrypted with OpenPGP, and {} has only keys of age", self.name);
             return Error::new(ErrorKind::WrongKey, message)
                 .with_remedy("give its OpenPGP keyring, which needs the `pgp` feature of keystrata");
@@ -242,7 +211,7 @@ impl AgeKeyring {
             return Error::new(ErrorKind::WrongKey, message)
                 .with_remedy("decrypt it with age, and encrypt it to a key");
         } else if header.names_readers() && may_fit(SecretState::Unlocked) {
-            return crate::header::tampered();
+            return tampered();
         } else if may_fit(SecretState::Locked) {
             return self.error("a key that may open this value is locked", "give its passphrase");
         }
@@ -258,8 +227,19 @@ impl AgeKeyring {
     }
 
     fn error(&self, message: &str, remedy: &str) -> Error {
-        Error::new(ErrorKind::Keyring, format!("keyring {}: {message}", self.name)).with_remedy(remedy)
+        keyring_error(&self.name, message, remedy)
     }
+}
+
+/// Reads a file that other tools share, and that may have keys for their plug-ins beside ours. Those are left out.
+///
+/// # Errors
+/// As for [`AgeKeyring::from_bytes`], if no key in it can be used.
+pub fn read_shared_keys(name: &str, bytes: &[u8]) -> Result<AgeKeyring> {
+    AgeKeyring::from_bytes(name, bytes).or_else(|error| {
+        let has_any = items(bytes).iter().any(|item| item.keys.is_ok());
+        if has_any { Ok(AgeKeyring::among_other_text(name, bytes)) } else { Err(error) }
+    })
 }
 
 impl fmt::Debug for AgeKeyring {

@@ -11,15 +11,9 @@ mod key;
 mod keygen;
 mod keyring;
 mod lines;
+mod peer;
 
 pub use decryptor::AgeDecryptor;
+pub use key::id_of;
 pub use keygen::{AgeKeyPair, generate_keys};
-pub use keyring::AgeKeyring;
-
-/// What Keystrata's other crates build on. It is not part of the stable API.
-#[doc(hidden)]
-pub mod internal {
-    pub use crate::header::readers;
-    pub use crate::key::{Holder, SecretState, id_of};
-    pub use crate::lines::{mentions_keys, without_key};
-}
+pub use keyring::{AgeKeyring, read_shared_keys};

@@ -4,7 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use age::{pq, ssh, x25519};
-use keystrata_core::decrypt::{Plaintext, is_age};
+use keystrata_core::decrypt::Plaintext;
+use keystrata_core::internal::is_age;
+use keystrata_core::internal::text::utf8;
 use keystrata_core::{Error, ErrorKind, Result};
 
 use crate::header::{PASSPHRASE, readers};
@@ -21,9 +23,9 @@ const SSH_KINDS: &str = "is an SSH key that age cannot use; it takes Ed25519, an
 /// A line or an armored block that is no comment.
 pub(crate) struct Item {
     pub(crate) line: usize,
-    /// With the comment that names it.
+    /// Its bytes, with those of the comment that names it.
     pub(crate) range: Range<usize>,
-    /// Or what is wrong with it, in words that quote nothing.
+    /// Its keys, or what is wrong with it, in words that quote nothing.
     pub(crate) keys: Result<Vec<Key>, &'static str>,
     pub(crate) is_like_a_key: bool,
 }
@@ -34,11 +36,11 @@ fn is_like_a_key(line: &str) -> bool {
 }
 
 fn trimmed(line: &str) -> &str {
-    line.trim_start_matches('\u{feff}').trim()
+    utf8(line.as_bytes()).unwrap_or(line).trim()
 }
 
 /// Whether `bytes` are meant to hold keys of age or SSH.
-pub fn mentions_keys(bytes: &[u8]) -> bool {
+pub(crate) fn mentions_keys(bytes: &[u8]) -> bool {
     let lines = bytes.split(|&byte| byte == b'\n');
     is_age(bytes) || lines.filter_map(|line| str::from_utf8(line).ok()).any(|line| is_like_a_key(trimmed(line)))
 }
@@ -169,7 +171,7 @@ fn block(bytes: &[u8]) -> Result<Key, &'static str> {
 }
 
 /// `keyring` without the key that has this `id`, and without the comment that names it.
-pub fn without_key(keyring: &[u8], id: &str) -> Result<Plaintext> {
+pub(crate) fn without_key(keyring: &[u8], id: &str) -> Result<Plaintext> {
     let mut kept = Vec::with_capacity(keyring.len());
     let mut copied = 0;
     for Item { line, range, keys, .. } in items(keyring) {

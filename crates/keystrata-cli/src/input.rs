@@ -8,6 +8,7 @@ use clap::ArgMatches;
 use clap::parser::ValueSource;
 use keystrata::decrypt::Plaintext;
 use keystrata::{Config, Credential, Error, ErrorKind, Limits, Result};
+use keystrata_core::internal::text;
 
 pub(crate) const PASSPHRASE_VARIABLE: &str = "KEYSTRATA_PASSPHRASE";
 pub(crate) const PASSWORD_VARIABLE: &str = "KEYSTRATA_PASSWORD";
@@ -61,7 +62,7 @@ fn read_utf8(path: &Path) -> Result<Credential> {
     let bytes = read(path, &Limits::default())?;
     let not_text =
         |_| Error::new(ErrorKind::Parse, "it is not UTF-8").in_source(path.display()).with_remedy("save it as UTF-8");
-    Ok(std::str::from_utf8(&bytes).map_err(not_text)?.trim_start_matches('\u{feff}').into())
+    Ok(text::utf8(&bytes).map_err(not_text)?.into())
 }
 
 /// An empty variable counts as unset.

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use clap::ArgMatches;
 use keystrata::Result;
-use keystrata::manage::{Documents, lies_beneath};
+use keystrata::manage::Documents;
 use keystrata::store::StoreClient;
+use keystrata_core::internal::lies_beneath;
 
 use crate::keys::{Access, Keys, SignFlags};
 use crate::notices::Notices;

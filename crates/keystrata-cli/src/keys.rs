@@ -4,11 +4,13 @@ use std::path::PathBuf;
 
 use clap::builder::{BoolishValueParser, TypedValueParser};
 use clap::{ArgMatches, Args};
-use keystrata::manage::{Documents, by_longest_prefix, lies_beneath};
+use keystrata::decrypt::{Decryptor, Plaintext};
+use keystrata::manage::Documents;
 use keystrata::pgp::{Encryptor, Keyring, PgpDecryptor};
 use keystrata::sops::SopsKeys;
 use keystrata::store::StoreClient;
-use keystrata::{Error, ErrorKind, Result};
+use keystrata::{Error, ErrorKind, Limits, Result};
+use keystrata_core::internal::{Ciphertext, by_longest_prefix, lies_beneath};
 
 use crate::input::{SECRET_KEYRING_VARIABLE, SIGNER_VARIABLE, is_given, read_text, variable};
 use crate::keyrings::{Keyrings, Supply};
@@ -140,20 +142,29 @@ impl Keys {
         !self.secret.is_given && !self.secret.exists()
     }
 
-    /// For a file, which is read at once, so that a missing keyring is told in time even if it is told late.
+    /// A file is read at once, so a missing keyring is told in time even if it is told only when it is needed.
     pub(crate) fn file_decryptor(&self) -> Result<SopsKeys> {
+        let sops = self.sops_keys();
         match self.keyring_decryptor() {
             Err(error) if self.may_do_without_keyring() => {
-                let keys = without_keyring(self.sops_keys()?, error);
-                Ok(if self.trusted.is_some() { keys.wanting_signatures() } else { keys })
+                let sops = sops?;
+                let missing = MissingKeyring {
+                    error: beside_sops_keys(&sops, error),
+                    has_sops_keys: sops.has_any(),
+                    wants_signatures: self.trusted.is_some(),
+                };
+                Ok(sops.beside(missing))
             }
-            keyring => Ok(self.sops_keys()?.beside(keyring?)),
+            keyring => Ok(sops?.beside(keyring?)),
         }
     }
 
+    /// A store may be empty for now, so having no key at all is an error at once.
     pub(crate) fn store_decryptor(&self) -> Result<SopsKeys> {
-        let keys = self.file_decryptor()?;
-        keys.otherwise().filter(|_| !keys.has_any()).cloned().map_or(Ok(keys), Err)
+        if self.sops.has_any() {
+            return self.file_decryptor();
+        }
+        Ok(self.sops_keys()?.beside(self.keyring_decryptor()?))
     }
 
     /// It reads files itself, so that a running watch picks up a change to them.
@@ -216,7 +227,7 @@ impl Keys {
             Some(Err(error))
                 if matches!(access, Access::Read) && self.may_do_without_keyring() && sops_keys.has_any() =>
             {
-                documents.sops_keys(without_keyring(sops_keys, error))
+                documents.missing_secret_keyring(beside_sops_keys(&sops_keys, error)).sops_keys(sops_keys)
             }
             Some(keyring) => documents.secret_keyring(keyring?).sops_keys(sops_keys),
             None => documents.sops_keys(sops_keys),
@@ -283,12 +294,41 @@ impl Keys {
     }
 }
 
-fn without_keyring(keys: SopsKeys, missing: Error) -> SopsKeys {
-    let remedy = missing
-        .remedy()
-        .filter(|_| keys.has_any())
-        .map(|remedy| format!("{remedy}; the keys that sops would use open only sops documents"));
-    keys.failing_otherwise(remedy.map_or(missing.clone(), |remedy| missing.with_remedy(remedy)))
+/// The error for a missing keyring, which says why the keys of sops do not stand in for it.
+fn beside_sops_keys(keys: &SopsKeys, missing: Error) -> Error {
+    match missing.remedy() {
+        Some(remedy) if keys.has_any() => {
+            let remedy = format!("{remedy}; the keys that sops would use open only sops documents");
+            missing.with_remedy(remedy)
+        }
+        _ => missing,
+    }
+}
+
+/// Stands beside the keys of sops where there is no secret keyring, and fails for every value that needs one.
+struct MissingKeyring {
+    error: Error,
+    has_sops_keys: bool,
+    wants_signatures: bool,
+}
+
+impl Decryptor for MissingKeyring {
+    fn decrypt(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<Plaintext> {
+        let is_plain_text = Ciphertext::of(stored).is_none() && str::from_utf8(stored).is_ok();
+        if is_plain_text && self.has_sops_keys && !self.wants_signatures {
+            // Whoever has only the keys of sops has most likely forgotten to encrypt the file with it.
+            return SopsKeys::from_environment(Default::default()).decrypt(key, stored, limits);
+        }
+        Err(self.error.clone())
+    }
+
+    fn checks_signatures(&self) -> bool {
+        self.wants_signatures
+    }
+
+    fn decrypt_data_key(&self, _: &str, _: &[u8], _: &Limits) -> Result<Plaintext> {
+        Err(Error::new(ErrorKind::WrongKey, "there is no secret keyring"))
+    }
 }
 
 /// Someone without a keyring may not want encryption at all.

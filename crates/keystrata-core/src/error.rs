@@ -209,15 +209,14 @@ impl Error {
         self.edit(|details| details.cause = Cause(AssertUnwindSafe(Some(Arc::new(cause)))))
     }
 
-    /// Says what is wrong in words that cannot come from a document, for when that is secret.
-    #[doc(hidden)]
+    /// Says what is wrong in words that cannot come from a document. They stand in for a parser's
+    /// message when the document is secret.
     #[must_use]
     pub fn with_reason(self, reason: &'static str) -> Self {
         self.edit(|details| details.reason = Some(reason))
     }
 
     /// What [`with_reason`](Self::with_reason) gave.
-    #[doc(hidden)]
     pub fn reason(&self) -> Option<&'static str> {
         self.0.reason
     }

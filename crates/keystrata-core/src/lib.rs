@@ -50,6 +50,8 @@ pub mod internal {
     pub use crate::merge::layer::{Defaults, Layer, set_apart};
     pub use crate::merge::references::{External, compile_templates, keys_referred_to};
     pub use crate::merge::rules::{Rules, TypeTest};
+    pub use crate::plugin::ciphertext::{Ciphertext, is_age};
+    pub use crate::plugin::prefixes::{by_longest_prefix, lies_beneath};
     pub use crate::plugin::records::{RECORDS_PREFIX, key_word};
     pub use crate::read::basis::Basis;
     pub use crate::read::de::{

@@ -24,7 +24,6 @@ mod editable;
 
 mod lookalikes;
 mod patch;
-pub mod sops;
 mod splice;
 mod support;
 mod variable_name;
@@ -60,6 +59,8 @@ mod yaml;
 
 use std::sync::Arc;
 
+#[cfg(feature = "yaml")]
+pub use crate::yaml::{as_one as yaml_as_one, as_written as yaml_as_written};
 pub use editable::Editable;
 use keystrata_core::format::{Format, FormatWriter, ParseContext};
 pub use keystrata_core::internal::text::{Encoding, decode};
@@ -133,7 +134,7 @@ impl Format for Builtin {
         Some(self)
     }
 
-    fn is_built_in(&self) -> bool {
+    fn refuses_sops(&self) -> bool {
         true
     }
 }

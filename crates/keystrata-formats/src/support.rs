@@ -12,7 +12,9 @@ pub(crate) type Edit = fn(&str, &KeyPath, Option<&Value>) -> Result<Option<Strin
 
 /// Returns the context in which an edit reads a document again, whose warnings have been given already.
 pub(crate) fn known_document() -> ParseContext<'static> {
-    ParseContext::default().for_purpose(Purpose { is_known: true, ..Purpose::default() })
+    let mut purpose = Purpose::default();
+    purpose.is_known = true;
+    ParseContext::default().for_purpose(purpose)
 }
 
 /// Counts values as they are made, so that a document is refused before it fills memory.

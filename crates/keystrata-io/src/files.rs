@@ -8,6 +8,7 @@ use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
 
 use keystrata_core::internal::quotable;
+use keystrata_core::internal::text::without_mark;
 use keystrata_core::store_options::Credential;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
 
@@ -83,7 +84,7 @@ fn credential_in(path: &Path) -> Result<Credential> {
         return Ok(known.clone());
     }
     let bytes = read(path, &Limits::default())?;
-    let credential = Credential::from(String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').trim());
+    let credential = Credential::from(String::from_utf8_lossy(without_mark(&bytes)).trim());
     piped.iter_mut().for_each(|piped| drop(piped.insert(path.to_owned(), credential.clone())));
     Ok(credential)
 }

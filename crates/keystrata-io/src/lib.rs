@@ -10,7 +10,6 @@ mod first_reply;
 pub mod grpc;
 #[cfg(feature = "http")]
 pub mod http;
-pub mod key_file;
 pub mod retry;
 #[cfg(feature = "tls")]
 pub mod tls;

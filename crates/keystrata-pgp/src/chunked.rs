@@ -15,7 +15,7 @@ use sequoia_openpgp::crypto::aead::{SEIPv2Schedule, Schedule};
 use sequoia_openpgp::types::{AEADAlgorithm, SymmetricAlgorithm};
 use zeroize::Zeroizing;
 
-use crate::envelope::tampered;
+use keystrata_crypto::peer::tampered;
 
 const TAG_BYTES: usize = 16;
 const SALT_BYTES: usize = 32;

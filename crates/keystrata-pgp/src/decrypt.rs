@@ -6,8 +6,10 @@
 use std::io::Read;
 
 use flate2::read::MultiGzDecoder;
-use keystrata_core::decrypt::{Plaintext, is_age};
+use keystrata_core::decrypt::Plaintext;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
+use keystrata_crypto::Opened;
+use keystrata_crypto::peer::{signed, tampered};
 use sequoia_openpgp::Packet;
 use sequoia_openpgp::crypto::SessionKey;
 use sequoia_openpgp::packet::{PKESK, Signature, Tag};
@@ -15,28 +17,20 @@ use sequoia_openpgp::parse::{Dearmor, PacketParserBuilder, PacketParserResult, P
 use sequoia_openpgp::types::SymmetricAlgorithm;
 use zeroize::Zeroizing;
 
-use crate::envelope::{Envelope, Sealed, tampered};
+use crate::chunked;
+use crate::envelope::{Envelope, Sealed};
+use crate::keys::{PgpKeys, name_by_handle};
+use crate::signature::SignedContent;
 use crate::unusable::unsupported_algorithm;
-use crate::{KeyName, Keyring, Opened, chunked};
 
-/// Encryption, compression and the data, with one level to spare.
+/// The levels are encryption, compression and the data, with one to spare.
 const MAX_NESTING: u8 = 4;
 const MAX_INNER_PACKETS: usize = 64;
-/// Each costs a private-key operation, and whoever writes the store chooses how many there are.
+/// Each attempt costs a private-key operation, and whoever writes the store chooses how many there are.
 const MAX_KEY_ATTEMPTS: usize = 32;
 
-impl Keyring {
-    /// Decrypts a stored value. Expired and revoked keys still decrypt, so that old values open.
-    ///
-    /// # Errors
-    /// [`EncryptionMismatch`](ErrorKind::EncryptionMismatch) for plain text,
-    /// [`WrongKey`](ErrorKind::WrongKey), [`Tampered`](ErrorKind::Tampered), and
-    /// [`Limit`](ErrorKind::Limit) for a value that expands too far.
-    pub fn decrypt(&self, stored: &[u8], limits: &Limits) -> Result<Opened> {
-        if is_age(stored) {
-            let document = self.age.decrypt(stored, limits)?;
-            return Ok(Opened { document, literal: Vec::new().into(), signatures: Vec::new() });
-        }
+impl PgpKeys {
+    pub(crate) fn decrypt(&self, stored: &[u8], limits: &Limits) -> Result<Opened> {
         let mut envelope = Envelope::default();
         let sealed = envelope.read(stored)?;
         // Each kind of data has its own kind of session key, and to mix them is a downgrade.
@@ -45,7 +39,7 @@ impl Keyring {
         if packet.version() != version {
             return Err(tampered());
         }
-        let Content { literal, signatures } = match sealed {
+        let Payload { literal, signatures } = match sealed {
             Sealed::Checked(packet) => {
                 let PacketParserResult::Some(mut parser) = parse(&packet)? else { return Err(tampered()) };
                 parser.decrypt(cipher, &key).map_err(|_| tampered())?;
@@ -58,7 +52,12 @@ impl Keyring {
                 read_content(parse(&chunked::open_gnupg(&body, cipher, &key)?)?, Integrity::Checked, limits)?
             }
         };
-        Ok(Opened { document: unzip(&literal, limits)?, literal, signatures })
+        let document = unzip(&literal, limits)?;
+        Ok(if signatures.is_empty() {
+            document.into()
+        } else {
+            signed(document, SignedContent { literal, signatures })
+        })
     }
 
     fn session_key<'a>(&self, envelope: &'a Envelope) -> Result<(&'a PKESK, Option<SymmetricAlgorithm>, SessionKey)> {
@@ -88,7 +87,7 @@ impl Keyring {
         }
         Err(failure.unwrap_or_else(|| {
             let wanted: Vec<String> =
-                packets.iter().take(8).map(|packet| KeyName::unknown(packet.recipient()).id).collect();
+                packets.iter().take(8).map(|packet| name_by_handle(packet.recipient()).id).collect();
             let holds = match secret_keys().next() {
                 None if self.certs.is_empty() => "has no OpenPGP key",
                 None => "holds only public keys",
@@ -103,7 +102,11 @@ impl Keyring {
                 (true, false) => tampered(),
                 (false, _) => Error::new(
                     ErrorKind::WrongKey,
-                    format!("the value is encrypted to {}, and the keyring {} {holds}", wanted.join(", "), self.name()),
+                    format!(
+                        "the value is encrypted to {}, and the keyring {} {holds}",
+                        wanted.join(", "),
+                        self.keyring
+                    ),
                 )
                 .with_remedy("use the secret keyring that goes with the public one it was stored with"),
             }
@@ -112,7 +115,7 @@ impl Keyring {
 }
 
 /// What stands inside the encryption.
-struct Content {
+struct Payload {
     literal: Plaintext,
     signatures: Vec<Signature>,
 }
@@ -134,15 +137,17 @@ fn parse(packets: &[u8]) -> Result<PacketParserResult<'_>> {
         .map_err(|_| tampered())
 }
 
-fn read_content(mut step: PacketParserResult<'_>, integrity: Integrity, limits: &Limits) -> Result<Content> {
+fn read_content(mut step: PacketParserResult<'_>, integrity: Integrity, limits: &Limits) -> Result<Payload> {
     let top = isize::from(integrity == Integrity::ToCheck);
     let mut literal = None;
     let mut signatures = Vec::new();
     let mut checked = false;
     for _ in 0..MAX_INNER_PACKETS {
         let PacketParserResult::Some(mut parser) = step else {
-            let literal = literal.filter(|_| checked || integrity == Integrity::Checked).ok_or_else(tampered)?;
-            return Ok(Content { literal, signatures });
+            if integrity == Integrity::ToCheck && !checked {
+                return Err(tampered());
+            }
+            return Ok(Payload { literal: literal.ok_or_else(tampered)?, signatures });
         };
         // Anything unexpected stops here, as skipping it could mean inflating gigabytes.
         match &parser.packet {
@@ -171,7 +176,7 @@ fn read_content(mut step: PacketParserResult<'_>, integrity: Integrity, limits: 
     Err(tampered())
 }
 
-/// The format, the length of the file name, that name and a date. The format is ignored: crypt
+/// The header has the format, the length of the file name, that name and a date. The format is ignored: crypt
 /// marks its gzip data as text.
 fn skip_literal_header(body: &mut impl Read) -> std::io::Result<()> {
     let mut start = [0; 2];

@@ -4,13 +4,16 @@ use std::io::Read;
 
 use base64::Engine;
 use keystrata_core::decrypt::looks_encrypted;
+use keystrata_core::internal::Ciphertext;
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_crypto::KeyName;
+use keystrata_crypto::peer::{not_encrypted, tampered};
 use sequoia_openpgp::packet::PKESK;
 use sequoia_openpgp::parse::Parse;
 use sequoia_openpgp::{Packet, armor};
 
-use crate::KeyName;
 use crate::framing::{framed, packet_tag, take_packet};
+use crate::keys::name_by_handle;
 
 const SESSION_KEY: u8 = 1;
 const PASSWORD_SESSION_KEY: u8 = 3;
@@ -20,50 +23,30 @@ const PROTECTED_DATA: u8 = 18;
 const GNUPG_OCB_DATA: u8 = 20;
 const PADDING: u8 = 21;
 const MAX_RECIPIENTS: usize = 1024;
-const ARMOR_START: &[u8] = b"-----BEGIN PGP MESSAGE";
 
-pub(crate) fn tampered() -> Error {
-    Error::new(ErrorKind::Tampered, "the ciphertext was altered or is cut off")
-        .with_remedy("store the value again, or roll it back")
-}
-
-fn not_encrypted() -> Error {
-    Error::new(ErrorKind::EncryptionMismatch, "the value is not encrypted").with_remedy(
-        "encrypt it with `Documents::write`, or read it as plain text with `Documents::plain` or a plain source",
-    )
-}
-
-/// The keys that `stored` is encrypted to. This needs no keyring.
-///
-/// # Errors
-/// It is not an encrypted value.
-pub fn recipients(stored: &[u8]) -> Result<Vec<KeyName>> {
-    if let Some(readers) = age_readers(stored) {
-        return Ok(readers);
-    }
+/// The keys that `stored` is encrypted to.
+pub(crate) fn recipients(stored: &[u8]) -> Result<Vec<KeyName>> {
     let mut envelope = Envelope::default();
     envelope.read(stored).map(|_| envelope.recipients())
 }
 
-/// Whoever can open `stored`, or `None` if it is plain text. Unlike [`recipients`], it counts a
-/// passphrase as a reader, and tells what it can of a value that is damaged.
-pub fn readers(stored: &[u8]) -> Option<Vec<KeyName>> {
-    age_readers(stored).or_else(|| openpgp_readers(stored))
-}
-
-fn age_readers(stored: &[u8]) -> Option<Vec<KeyName>> {
-    Some(crate::age::readers(stored)?.into_iter().map(KeyName::with_id).collect())
-}
-
-fn openpgp_readers(stored: &[u8]) -> Option<Vec<KeyName>> {
+/// Whoever can open `stored`, as far as that can be told, or `None` if it is no OpenPGP message.
+pub(crate) fn readers(stored: &[u8]) -> Option<Vec<KeyName>> {
     let mut envelope = Envelope::default();
     let is_encrypted = envelope.read(stored).is_ok()
         || !envelope.session_keys.is_empty()
-        || looks_encrypted(stored)
-        || stored.trim_ascii_start().starts_with(ARMOR_START);
-    let passphrase = envelope.has_passphrase.then(|| KeyName { id: "a passphrase".into(), user: None });
-    let unknown = envelope.has_unknown_reader.then(|| KeyName::unknown(None));
-    is_encrypted.then(|| envelope.recipients().into_iter().chain(passphrase).chain(unknown).collect())
+        || matches!(Ciphertext::of(stored), Some(Ciphertext::OpenPgp | Ciphertext::ArmoredOpenPgp));
+    if !is_encrypted {
+        return None;
+    }
+    let mut readers = envelope.recipients();
+    if envelope.has_passphrase {
+        readers.push(KeyName::new("a passphrase"));
+    }
+    if envelope.has_unknown_reader {
+        readers.push(name_by_handle(None));
+    }
+    Some(readers)
 }
 
 #[derive(Default)]
@@ -86,7 +69,7 @@ pub(crate) enum Sealed {
 
 impl Envelope {
     fn recipients(&self) -> Vec<KeyName> {
-        self.session_keys.iter().map(|packet| KeyName::unknown(packet.recipient())).collect()
+        self.session_keys.iter().map(|packet| name_by_handle(packet.recipient())).collect()
     }
 
     /// Takes in the readers of `stored`, as far as it gets.
@@ -138,7 +121,7 @@ fn unwrapped(stored: &[u8]) -> Result<Vec<u8>> {
     if starts_with_passphrase || stored.first().is_some_and(|&header| packet_tag(header) == Some(SESSION_KEY)) {
         return Ok(stored.to_vec());
     }
-    if stored.trim_ascii_start().starts_with(ARMOR_START) {
+    if Ciphertext::of(stored) == Some(Ciphertext::ArmoredOpenPgp) {
         let mut message = Vec::new();
         return armor::Reader::from_bytes(stored, None)
             .read_to_end(&mut message)

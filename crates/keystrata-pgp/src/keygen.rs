@@ -42,6 +42,17 @@ impl fmt::Debug for GeneratedKeys {
 
 /// Makes a key that signs and a subkey that encrypts. They do not expire.
 ///
+/// ```
+/// # mod keystrata { pub use keystrata_core::*; pub mod pgp { pub use keystrata_pgp::*; } }
+/// use keystrata::pgp::{KeyAlgorithm, Keyring, generate_keys};
+///
+/// let keys = generate_keys("ops", KeyAlgorithm::Curve25519, Some(&"passphrase".into()))?;
+/// let keyring = Keyring::from_bytes("ops", &keys.secret)?;
+/// assert!(keyring.is_locked());
+/// assert!(!keyring.unlock(&"passphrase".into())?.is_locked());
+/// # Ok::<(), keystrata::Error>(())
+/// ```
+///
 /// # Errors
 /// The back end cannot make such a key.
 pub fn generate_keys(user_id: &str, algorithm: KeyAlgorithm, passphrase: Option<&Credential>) -> Result<GeneratedKeys> {

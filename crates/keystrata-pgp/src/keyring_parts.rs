@@ -4,6 +4,7 @@
 use std::ops::Range;
 
 use keystrata_core::decrypt::Plaintext;
+use keystrata_core::internal::text::without_mark;
 use keystrata_core::{Error, ErrorKind, Result};
 use sequoia_openpgp::cert::CertParser;
 use sequoia_openpgp::packet::Tag;
@@ -100,7 +101,7 @@ fn binary_length(bytes: &[u8]) -> usize {
             return bytes.len();
         }
         let next = rest.first().copied().and_then(packet_tag);
-        if matches!(next, None | Some(SECRET_KEY | PUBLIC_KEY)) || rest.starts_with("\u{feff}".as_bytes()) {
+        if matches!(next, None | Some(SECRET_KEY | PUBLIC_KEY)) || without_mark(rest).len() < rest.len() {
             return bytes.len() - rest.len();
         }
     }

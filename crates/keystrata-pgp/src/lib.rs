@@ -4,10 +4,24 @@
 //!
 //! This crate links `sequoia-openpgp`, which is LGPL-2.0-or-later. Its functions block, so async
 //! code calls them through `spawn_blocking`.
+//!
+//! ```
+//! # mod keystrata { pub use keystrata_core::*; pub mod pgp { pub use keystrata_pgp::*; } }
+//! use keystrata::pgp::{Encryptor, KeyAlgorithm, Keyring, generate_keys};
+//!
+//! let keys = generate_keys("ops", KeyAlgorithm::Curve25519, None)?;
+//! let public = Keyring::from_bytes("public", &keys.public)?;
+//! let secret = Keyring::from_bytes("secret", &keys.secret)?;
+//! let stored = Encryptor::new(&public)?.signed_by(&secret)?.encrypt("app.yaml", b"port: 80")?;
+//!
+//! let opened = secret.decrypt(&stored, &Default::default())?;
+//! opened.verify("app.yaml", &public)?;
+//! assert_eq!(&opened.document()[..], b"port: 80");
+//! # Ok::<(), keystrata::Error>(())
+//! ```
 
-#[cfg_attr(not(feature = "age"), path = "age_absent.rs")]
-mod age;
 mod chunked;
+mod cipher;
 mod decrypt;
 mod decryptor;
 mod encrypt;
@@ -15,22 +29,21 @@ mod envelope;
 mod framing;
 mod holder;
 mod keygen;
-mod keyring;
 mod keyring_parts;
-mod opened;
+mod keys;
 mod revoke;
 mod signature;
 mod unusable;
 
 pub use decryptor::PgpDecryptor;
-pub use encrypt::Encryptor;
-pub use envelope::{readers, recipients};
-pub use holder::{Holder, SecretPart, Standing};
 pub use keygen::{GeneratedKeys, KeyAlgorithm, generate_keys};
-pub use keyring::{KeyName, Keyring};
-pub use opened::Opened;
-pub use revoke::{remove_key, revoke_key};
-pub use signature::Signer;
+// A crate that is never named is not linked, and so would not register its keys.
+#[cfg(feature = "age")]
+use keystrata_age as _;
+pub use keystrata_crypto::{
+    Encryptor, Holder, KeyName, Keyring, Opened, SecretPart, Signer, Standing, readers, recipients, remove_key,
+};
+pub use revoke::revoke_key;
 
 use keystrata_core::{Error, ErrorKind};
 

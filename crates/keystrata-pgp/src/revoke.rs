@@ -2,12 +2,14 @@
 
 use keystrata_core::decrypt::Plaintext;
 use keystrata_core::{ErrorKind, Result};
+use keystrata_crypto::{Holder, Keyring, keys_in};
 use sequoia_openpgp::serialize::SerializeInto;
 use sequoia_openpgp::types::ReasonForRevocation;
 use sequoia_openpgp::{Cert, Packet, armor};
 
+use crate::from_sequoia;
 use crate::keyring_parts::{Part, parts};
-use crate::{Holder, Keyring, from_sequoia};
+use crate::keys::PgpKeys;
 
 /// The bytes of a keyring with `holder` revoked by its own key, which `secret` has unlocked.
 ///
@@ -16,6 +18,8 @@ use crate::{Holder, Keyring, from_sequoia};
 /// # Errors
 /// [`Keyring`](ErrorKind::Keyring) if `keyring` does not parse, or `secret` lacks that key.
 pub fn revoke_key(keyring: &[u8], holder: &Holder, secret: &Keyring) -> Result<Plaintext> {
+    let none = PgpKeys::of("of another cipher", std::iter::empty(), &[])?;
+    let secret = keys_in::<PgpKeys>(secret).unwrap_or(&none);
     let own = secret.certs.iter().find(|cert| is_holder(cert, holder));
     let primary = own.and_then(|cert| cert.primary_key().key().parts_as_secret().ok());
     let primary = primary.ok_or_else(|| {
@@ -30,15 +34,8 @@ pub fn revoke_key(keyring: &[u8], holder: &Holder, secret: &Keyring) -> Result<P
 }
 
 /// The bytes of a keyring without `holder`.
-///
-/// # Errors
-/// [`Keyring`](ErrorKind::Keyring) if `keyring` does not parse.
-pub fn remove_key(keyring: &[u8], holder: &Holder) -> Result<Plaintext> {
-    if holder.is_age() {
-        crate::age::without_key(keyring, &holder.name.id)
-    } else {
-        rewrite(keyring, holder, |_| Ok(None))
-    }
+pub(crate) fn remove(keyring: &[u8], holder: &Holder) -> Result<Plaintext> {
+    rewrite(keyring, holder, |_| Ok(None))
 }
 
 fn is_holder(cert: &Cert, holder: &Holder) -> bool {

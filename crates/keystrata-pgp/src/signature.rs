@@ -2,8 +2,10 @@
 
 use std::time::SystemTime;
 
-use keystrata_core::decrypt::SignedAt;
-use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_core::Result;
+use keystrata_core::decrypt::{Plaintext, SignedAt};
+use keystrata_crypto::peer::{Signatures, signatures_of, untrusted};
+use keystrata_crypto::{Opened, Signer};
 use sequoia_openpgp::Cert;
 use sequoia_openpgp::cert::amalgamation::ValidAmalgamation;
 use sequoia_openpgp::crypto::KeyPair;
@@ -13,8 +15,8 @@ use sequoia_openpgp::packet::signature::subpacket::NotationDataFlags;
 use sequoia_openpgp::policy::{HashAlgoSecurity, Policy, StandardPolicy};
 use sequoia_openpgp::types::{RevocationStatus, SignatureType};
 
+use crate::keys::{PgpKeys, name_by_handle};
 use crate::unusable::{is_stub, unsupported_in};
-use crate::{KeyName, Keyring, Opened};
 
 /// The signed notation that holds the stored key. It is part of the stored format.
 const PATH_NOTATION: &str = "path@keystrata.invalid";
@@ -24,16 +26,6 @@ const TIME_NOTATION: &str = "time@keystrata.invalid";
 const SECOND: u64 = 1_000_000_000;
 /// A signature that is dated further ahead than this is not accepted.
 const LARGEST_SKEW: u64 = 30 * 60 * SECOND;
-
-/// Who signed a value, and for which stored key.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Signer {
-    /// The signing key.
-    pub key: KeyName,
-    /// The stored key that the signature is bound to, without a leading `/`.
-    pub path: Option<String>,
-}
 
 /// Most stores ignore a leading `/`, and a value must stay valid when it is copied between them.
 fn bound_path(key: &str) -> &str {
@@ -47,7 +39,7 @@ fn nanoseconds(time: SystemTime) -> u64 {
 pub(crate) fn template(key: &str, predecessor: Option<SignedAt>) -> sequoia_openpgp::Result<SignatureBuilder> {
     let now = nanoseconds(SystemTime::now());
     let after = predecessor.map(|at| at.earliest + 1).filter(|after| after.saturating_sub(now) < LARGEST_SKEW);
-    // Not critical, or GnuPG would call the signature bad.
+    // The notations are not critical, or GnuPG would call the signature bad.
     let flags = NotationDataFlags::empty().set_human_readable();
     SignatureBuilder::new(SignatureType::Binary)
         .add_notation(PATH_NOTATION, bound_path(key), flags.clone(), false)?
@@ -65,7 +57,7 @@ pub(crate) fn signed_at(signature: &Signature) -> Option<SignedAt> {
     })
 }
 
-pub(crate) fn signing_key(keyring: &Keyring) -> Result<KeyPair> {
+pub(crate) fn signing_key(keyring: &PgpKeys) -> Result<KeyPair> {
     let policy = StandardPolicy::new();
     let valid = keyring.certs.iter().filter_map(|cert| cert.with_policy(&policy, None).ok());
     let current = valid.filter(|cert| cert.alive().is_ok() && !is_revoked(&cert.revocation_status()));
@@ -75,7 +67,6 @@ pub(crate) fn signing_key(keyring: &Keyring) -> Result<KeyPair> {
     });
     match (keys.next(), keys.next()) {
         (Some(key), None) => keyring.key_pair(&key, "the signing key"),
-        (None, _) if keyring.certs.is_empty() => Err(keyring.error("keys of age cannot sign", "give an OpenPGP key")),
         (None, _) => Err(match keyring.certs.iter().find_map(unsupported_in) {
             Some(algorithm) => keyring
                 .error(format!("it uses {algorithm}, which is not supported"), "sign with an RSA or Curve25519 key"),
@@ -96,38 +87,42 @@ pub(crate) fn is_revoked(status: &RevocationStatus<'_>) -> bool {
 
 fn claim(signature: &Signature) -> Signer {
     let path = signature.notation(PATH_NOTATION).next().map(|path| String::from_utf8_lossy(path).into_owned());
-    Signer { key: KeyName::unknown(signature.get_issuers().into_iter().next()), path }
+    Signer::new(name_by_handle(signature.get_issuers().into_iter().next()), path)
 }
 
-impl Opened {
-    /// Who the signatures say they are from. Nothing is checked; see [`verify`](Self::verify).
-    pub fn claimed_signers(&self) -> Vec<Signer> {
+/// The signatures of a value, of which there is at least one.
+pub(crate) struct SignedContent {
+    /// The bytes that they cover.
+    pub(crate) literal: Plaintext,
+    pub(crate) signatures: Vec<Signature>,
+}
+
+impl Signatures for SignedContent {
+    fn claims(&self) -> Vec<Signer> {
         self.signatures.iter().map(claim).collect()
     }
 
-    /// Checks that a holder in `trusted` signed this value for `key`.
-    ///
-    /// # Errors
-    /// [`Untrusted`](ErrorKind::Untrusted) if it is unsigned, signed by others, signed by a
-    /// revoked key, or was signed for another key.
-    pub fn verify(&self, key: &str, trusted: &Keyring) -> Result<Signer> {
-        self.trusted_signature(key, trusted).map(|(signer, _)| signer)
+    fn newest(&self) -> Option<SignedAt> {
+        self.signatures.iter().filter_map(signed_at).max_by_key(|at| at.latest)
     }
+}
 
-    pub(crate) fn trusted_signature(&self, key: &str, trusted: &Keyring) -> Result<(Signer, &Signature)> {
-        let mut why = "the value is not signed".to_owned();
-        for signature in &self.signatures {
-            match self.check(signature, key, trusted) {
-                Ok(signer) => return Ok((signer, signature)),
+/// The holder in `trusted` who signed `opened` for `key`, and when.
+pub(crate) fn verify(opened: &Opened, key: &str, trusted: &PgpKeys) -> Result<(Signer, Option<SignedAt>)> {
+    let mut why = "the value is not signed".to_owned();
+    if let Some(content) = signatures_of::<SignedContent>(opened) {
+        for signature in &content.signatures {
+            match content.check(signature, key, trusted) {
+                Ok(signer) => return Ok((signer, signed_at(signature))),
                 Err(reason) => why = reason,
             }
         }
-        Err(Error::new(ErrorKind::Untrusted, why)
-            .at_key(key)
-            .with_remedy("have a trusted signer store it with `Documents::write` and `Encryptor::signed_by`"))
     }
+    Err(untrusted(key, why))
+}
 
-    fn check(&self, signature: &Signature, key: &str, trusted: &Keyring) -> Result<Signer, String> {
+impl SignedContent {
+    fn check(&self, signature: &Signature, key: &str, trusted: &PgpKeys) -> Result<Signer, String> {
         let mut signer = claim(signature);
         let issuers = signature.get_issuers();
         let cert = trusted
@@ -135,8 +130,8 @@ impl Opened {
             .iter()
             .find(|cert| cert.keys().any(|held| issuers.iter().any(|issuer| issuer.aliases(held.key().key_handle()))));
         let cert =
-            cert.ok_or_else(|| format!("the value is signed by {}, who is not in {}", signer.key, trusted.name()))?;
-        signer.key = trusted.identify(signer.key);
+            cert.ok_or_else(|| format!("the value is signed by {}, who is not in {}", signer.key, trusted.keyring))?;
+        signer.key.user = trusted.find_user(&signer.key.id);
         self.check_against(signature, cert).map_err(|why| format!("the signature of {} {why}", signer.key))?;
         match &signer.path {
             Some(path) if path == bound_path(key) => Ok(signer),

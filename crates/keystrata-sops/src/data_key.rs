@@ -5,23 +5,23 @@ use keystrata_core::{Error, ErrorKind, Limits, Result};
 use zeroize::Zeroizing;
 
 use crate::errors::altered;
-use crate::metadata::{Holder, KeyKind, Metadata};
+use crate::metadata::{KeyKind, Metadata, Recipient};
 
 const NAMED_AT_MOST: usize = 8;
 
-fn is_local(holder: &&Holder) -> bool {
-    !matches!(holder.kind, KeyKind::Service(_))
+fn is_local(recipient: &&Recipient) -> bool {
+    !matches!(recipient.kind, KeyKind::Service(_))
 }
 
-fn labels<'a>(holders: impl Iterator<Item = &'a Holder>) -> String {
-    holders.take(NAMED_AT_MOST).map(Holder::label).collect::<Vec<_>>().join(", ")
+fn labels<'a>(recipients: impl Iterator<Item = &'a Recipient>) -> String {
+    recipients.take(NAMED_AT_MOST).map(Recipient::label).collect::<Vec<_>>().join(", ")
 }
 
 pub(crate) fn recover(metadata: &Metadata, keys: &dyn Decryptor) -> Result<Plaintext> {
     let groups = &metadata.groups;
     let needed = metadata.threshold();
-    if groups.iter().filter(|group| group.iter().any(|holder| is_local(&holder))).count() < needed {
-        let services = labels(groups.iter().flatten().filter(|holder| !is_local(holder)));
+    if groups.iter().filter(|group| group.iter().any(|recipient| is_local(&recipient))).count() < needed {
+        let services = labels(groups.iter().flatten().filter(|recipient| !is_local(recipient)));
         let message =
             format!("the sops document cannot be opened without a key service, and none is asked: {services}");
         return Err(Error::new(ErrorKind::Unsupported, message)
@@ -33,14 +33,15 @@ pub(crate) fn recover(metadata: &Metadata, keys: &dyn Decryptor) -> Result<Plain
     // No key is longer, so nothing that is may unpack.
     let limits = Limits::default().with_max_bytes(1 << 10);
     for group in groups {
-        let open = |holder: &Holder| match keys.decrypt_data_key("sops", holder.sealed.as_bytes(), &limits) {
+        let open = |recipient: &Recipient| match keys.decrypt_data_key("sops", recipient.sealed.as_bytes(), &limits) {
             Ok(share) => Some(share),
             Err(error) => {
                 match error.kind() {
                     ErrorKind::WrongKey => {}
                     ErrorKind::Tampered | ErrorKind::EncryptionMismatch | ErrorKind::Limit => {
-                        failure
-                            .get_or_insert_with(|| altered(&format!("its key for {} does not hold", holder.label())));
+                        failure.get_or_insert_with(|| {
+                            altered(&format!("its key for {} does not hold", recipient.label()))
+                        });
                     }
                     _ => failure = Some(error),
                 }
@@ -67,7 +68,7 @@ fn combined(shares: &[Plaintext]) -> Result<Plaintext> {
         .map_err(|_| altered("the shares of its key do not fit"))
 }
 
-fn wrong_key(metadata: &Metadata, opened: usize, closed: &[&Holder]) -> Error {
+fn wrong_key(metadata: &Metadata, opened: usize, closed: &[&Recipient]) -> Error {
     let names = labels(closed.iter().copied());
     let groups = metadata.groups.len();
     let message = if groups == 1 {
@@ -78,7 +79,7 @@ fn wrong_key(metadata: &Metadata, opened: usize, closed: &[&Holder]) -> Error {
             "the sops document needs a key from {needed} of its {groups} groups, and {opened} opened; the others have {names}"
         )
     };
-    let of_openpgp = closed.iter().any(|holder| holder.kind == KeyKind::OpenPgp);
+    let of_openpgp = closed.iter().any(|recipient| recipient.kind == KeyKind::OpenPgp);
     let hint = if of_openpgp { "; GnuPG is not asked, so export its key with `gpg --export-secret-keys`" } else { "" };
     Error::new(ErrorKind::WrongKey, message)
         .with_remedy(format!("give the secret half of such a key, as the keyring or in SOPS_AGE_KEY_FILE, or have yours added with `sops updatekeys`{hint}"))

@@ -6,10 +6,12 @@ use std::sync::Arc;
 use keystrata_core::decrypt::{Decryptor, Plaintext};
 use keystrata_core::format::{Format, ParseContext};
 use keystrata_core::{Error, ErrorKind, Limits, Result, Value};
-use keystrata_formats::sops::{SopsFormat, format_of, yaml_as_one, yaml_as_written};
+use keystrata_crypto::KeyName;
+use keystrata_crypto::sops::{SopsFormat, format_of};
+use keystrata_formats::{yaml_as_one, yaml_as_written};
 
 use crate::errors::{altered, unparsed};
-use crate::metadata::{Holder, Metadata};
+use crate::metadata::{KeyKind, Metadata, Recipient};
 use crate::opener::Opener;
 use crate::{data_key, dotenv, ini, tree};
 
@@ -70,9 +72,18 @@ impl Sealed {
         Ok(Self { body, metadata: Metadata::new(fields)?, limits: *limits })
     }
 
-    /// Those who hold its key, or a share of it.
-    pub fn holders(&self) -> impl Iterator<Item = &Holder> {
-        self.metadata.groups.iter().flatten()
+    /// The keys that open it, or have a share in that.
+    pub fn readers(&self) -> Vec<KeyName> {
+        let names = |recipient: &Recipient| match recipient.kind {
+            KeyKind::Age => {
+                let mut name = KeyName::new(keystrata_age::id_of(&recipient.name));
+                name.user = Some(recipient.label());
+                vec![name]
+            }
+            KeyKind::OpenPgp => keystrata_crypto::readers(recipient.sealed.as_bytes()).unwrap_or_default(),
+            KeyKind::Service(_) => vec![KeyName::new(recipient.label())],
+        };
+        self.metadata.groups.iter().flatten().flat_map(names).collect()
     }
 
     /// Decrypts it. `meant_as` is the format that its name or source gives it, which is all that
@@ -84,9 +95,9 @@ impl Sealed {
         };
         let is_json = meant_as.is_some_and(|format| format.name() == "json");
         let content = match &self.body {
-            Body::Json(document) => match tree::whole_file(document).filter(|_| !is_json) {
-                Some(text) => Content::WholeFile(tree::open_whole_file(&mut opener, text)?),
-                None => Content::Json(open(&mut opener, document)?),
+            Body::Json(document) => match tree::whole_file(document) {
+                Some(text) if !is_json => Content::WholeFile(tree::open_whole_file(&mut opener, text)?),
+                _ => Content::Json(open(&mut opener, document)?),
             },
             Body::Yaml(documents) => {
                 Content::Yaml(documents.iter().map(|document| open(&mut opener, document)).collect::<Result<_>>()?)

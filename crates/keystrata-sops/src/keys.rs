@@ -3,14 +3,14 @@
 use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use keystrata_age::{AgeDecryptor, AgeKeyring};
-use keystrata_core::decrypt::{Decryptor, Plaintext, SignedAt, is_age, looks_encrypted};
+use keystrata_age::{AgeDecryptor, AgeKeyring, read_shared_keys};
+use keystrata_core::decrypt::{Decryptor, Plaintext, SignedAt};
+use keystrata_core::internal::{Ciphertext, is_age};
 use keystrata_core::store_options::{Credential, Environment};
 use keystrata_core::{Error, ErrorKind, Limits, Result};
-use keystrata_io::key_file::KeyFile;
-use keystrata_io::lock;
+use keystrata_crypto::key_file::{KeyFile, Reloader};
 
 use crate::key_command;
 
@@ -33,37 +33,29 @@ const COMMAND_VARIABLES: [&str; 2] = ["SOPS_AGE_KEY_CMD", "SOPS_AGE_SSH_PRIVATE_
 #[derive(Clone)]
 pub struct SopsKeys {
     environment: Environment,
-    places: Vec<Arc<Place>>,
+    places: Vec<Arc<KeySource>>,
     passphrases: Vec<Credential>,
-    others: Others,
-    wants_signatures: bool,
+    /// What opens all that is not a sops document, and is tried first for those.
+    keyring: Option<Arc<dyn Decryptor>>,
 }
 
-/// What opens all that is not a sops document, and is tried first for those.
-#[derive(Clone)]
-enum Others {
-    TheseKeys,
-    Keyring(Arc<dyn Decryptor>),
-    Nothing(Error),
+struct KeySource {
+    location: KeyLocation,
+    /// The keys, for as long as their [stamp](KeyLocation::stamp) is the same.
+    keys: Reloader<Arc<AgeDecryptor>>,
 }
 
-struct Place {
-    supply: Supply,
-    /// With the [stamp](Supply::stamp) that it was read at.
-    loaded: Mutex<Option<(u64, Arc<AgeDecryptor>)>>,
-}
-
-enum Supply {
+enum KeyLocation {
     Variable,
     NamedFile(KeyFile),
-    /// It need not exist.
+    /// This file need not exist.
     UsualFile(KeyFile),
-    /// It need not exist, nor be of a kind that age can use.
+    /// This file need not exist, nor be of a kind that age can use.
     OwnSshKey(KeyFile),
     Command(&'static str),
 }
 
-impl Supply {
+impl KeyLocation {
     fn file(&self) -> Option<PathBuf> {
         match self {
             Self::NamedFile(file) => file.to_watch(),
@@ -99,21 +91,15 @@ impl Supply {
             }
             Self::NamedFile(file) => {
                 let unread = |error: Error| error.with_remedy(format!("check {}", FILE_VARIABLES.join(" and ")));
-                AgeKeyring::usable_in(&file.name(), &file.read().map_err(unread)?)
+                read_shared_keys(&file.name(), &file.read().map_err(unread)?)
             }
-            Self::UsualFile(file) | Self::OwnSshKey(file) => AgeKeyring::usable_in(&file.name(), &file.read()?),
-            Self::Command(variable) => AgeKeyring::usable_in(variable, &key_command::output(variable, environment)?),
+            Self::UsualFile(file) | Self::OwnSshKey(file) => read_shared_keys(&file.name(), &file.read()?),
+            Self::Command(variable) => read_shared_keys(variable, &key_command::output(variable, environment)?),
         }
     }
 }
 
-fn may_be_ciphertext(stored: &[u8]) -> bool {
-    looks_encrypted(stored)
-        || stored.trim_ascii_start().starts_with(b"-----BEGIN PGP")
-        || str::from_utf8(stored).is_err()
-}
-
-fn supplies(environment: &Environment) -> Vec<Supply> {
+fn locations(environment: &Environment) -> Vec<KeyLocation> {
     // One that is not UTF-8 is set, and reading it says what is wrong.
     let is_set = |name: &&str| environment.get(name) != Ok(None);
     let path = |name| environment.get(name).ok().flatten().map(PathBuf::from);
@@ -124,13 +110,13 @@ fn supplies(environment: &Environment) -> Vec<Supply> {
         "macos" => path("XDG_CONFIG_HOME").or_else(|| in_home("Library/Application Support")),
         _ => path("XDG_CONFIG_HOME").or_else(|| in_home(".config")),
     };
-    let mut supplies = Vec::from_iter(is_set(&KEY_VARIABLE).then_some(Supply::Variable));
-    supplies.extend(FILE_VARIABLES.into_iter().filter_map(path).map(KeyFile::new).map(Supply::NamedFile));
-    supplies.extend(settings.map(|folder| Supply::UsualFile(KeyFile::new(folder.join("sops/age/keys.txt")))));
+    let mut locations = Vec::from_iter(is_set(&KEY_VARIABLE).then_some(KeyLocation::Variable));
+    locations.extend(FILE_VARIABLES.into_iter().filter_map(path).map(KeyFile::new).map(KeyLocation::NamedFile));
+    locations.extend(settings.map(|folder| KeyLocation::UsualFile(KeyFile::new(folder.join("sops/age/keys.txt")))));
     let ssh_keys = [".ssh/id_ed25519", ".ssh/id_rsa"].into_iter().filter_map(in_home);
-    supplies.extend(ssh_keys.map(KeyFile::new).map(Supply::OwnSshKey));
-    supplies.extend(COMMAND_VARIABLES.into_iter().filter(is_set).map(Supply::Command));
-    supplies
+    locations.extend(ssh_keys.map(KeyFile::new).map(KeyLocation::OwnSshKey));
+    locations.extend(COMMAND_VARIABLES.into_iter().filter(is_set).map(KeyLocation::Command));
+    locations
 }
 
 impl SopsKeys {
@@ -141,9 +127,9 @@ impl SopsKeys {
 
     /// Goes by these variables.
     pub fn from_environment(environment: Environment) -> Self {
-        let place = |supply| Arc::new(Place { supply, loaded: Mutex::default() });
-        let places = supplies(&environment).into_iter().map(place).collect();
-        Self { environment, places, passphrases: Vec::new(), others: Others::TheseKeys, wants_signatures: false }
+        let place = |location| Arc::new(KeySource { location, keys: Reloader::default() });
+        let places = locations(&environment).into_iter().map(place).collect();
+        Self { environment, places, passphrases: Vec::new(), keyring: None }
     }
 
     /// Unlocks the keys that this passphrase fits. Keys with different ones take a call each.
@@ -153,64 +139,39 @@ impl SopsKeys {
         Self { passphrases, places: Self::from_environment(self.environment.clone()).places, ..self }
     }
 
-    /// Tries `keyring` first, and leaves to it all that is not a sops document.
-    #[doc(hidden)]
+    /// Tries `keyring` first for a sops document, and leaves every other value to it.
     #[must_use]
     pub fn beside(self, keyring: impl Decryptor) -> Self {
-        Self { others: Others::Keyring(Arc::new(keyring)), ..self }
-    }
-
-    /// Fails with `error` for all that is not a sops document.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn failing_otherwise(self, error: Error) -> Self {
-        Self { others: Others::Nothing(error), ..self }
-    }
-
-    /// For a source with trusted signers, and no keyring to hold them.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn wanting_signatures(self) -> Self {
-        Self { wants_signatures: true, ..self }
-    }
-
-    /// What [`failing_otherwise`](Self::failing_otherwise) was given.
-    #[doc(hidden)]
-    pub fn otherwise(&self) -> Option<&Error> {
-        if let Others::Nothing(error) = &self.others { Some(error) } else { None }
+        Self { keyring: Some(Arc::new(keyring)), ..self }
     }
 
     /// Whether there is any variable or file to take a key from.
-    #[doc(hidden)]
     pub fn has_any(&self) -> bool {
-        self.places.iter().any(|place| place.supply.is_there())
+        self.places.iter().any(|place| place.location.is_there())
     }
 
     fn keyring(&self) -> Option<&dyn Decryptor> {
-        if let Others::Keyring(keyring) = &self.others { Some(&**keyring) } else { None }
+        self.keyring.as_deref()
     }
 
-    fn load(&self, place: &Place) -> Result<Arc<AgeDecryptor>> {
-        let mut loaded = lock(&place.loaded);
-        let stamp = place.supply.stamp();
-        if let Some((_, keys)) = loaded.as_ref().filter(|(read_at, _)| *read_at == stamp) {
-            return Ok(keys.clone());
-        }
-        let mut keyring = place.supply.read(&self.environment)?;
-        // A passphrase may be meant for another of the places.
-        for passphrase in &self.passphrases {
-            keyring = keyring.unlock(passphrase).unwrap_or(keyring);
-        }
-        Ok(loaded.insert((stamp, Arc::new(AgeDecryptor::from_keyring(keyring)))).1.clone())
+    fn load(&self, place: &KeySource) -> Result<Arc<AgeDecryptor>> {
+        place.keys.at(place.location.stamp(), || {
+            let mut keyring = place.location.read(&self.environment)?;
+            // A passphrase may be meant for another of the places.
+            for passphrase in &self.passphrases {
+                keyring = keyring.unlock(passphrase).unwrap_or(keyring);
+            }
+            Ok(Arc::new(AgeDecryptor::from_keyring(keyring)))
+        })
     }
 
     /// A place that cannot be used does not keep the next from being tried, but is named if none fits.
     fn decrypt_with_own(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<Plaintext> {
         let mut failure = Error::new(ErrorKind::WrongKey, "no key that sops would use opens the value")
             .with_remedy("set SOPS_AGE_KEY_FILE, or give the source a keyring");
-        for place in self.places.iter().filter(|place| is_age(stored) && place.supply.is_there()) {
+        for place in self.places.iter().filter(|place| is_age(stored) && place.location.is_there()) {
             let outcome = match self.load(place) {
-                Err(_) if matches!(place.supply, Supply::OwnSshKey(_)) => continue,
+                Err(_) if matches!(place.location, KeyLocation::OwnSshKey(_)) => continue,
                 keys => keys.and_then(|keys| keys.decrypt(key, stored, limits)),
             };
             match outcome {
@@ -231,17 +192,21 @@ impl Decryptor for SopsKeys {
     }
 
     fn decrypt_dated(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<(Plaintext, Option<SignedAt>)> {
-        match &self.others {
-            Others::Keyring(keyring) => keyring.decrypt_dated(key, stored, limits),
-            Others::Nothing(error) if self.wants_signatures || !self.has_any() || may_be_ciphertext(stored) => Err(error.clone()),
-            Others::TheseKeys if self.recognises(stored) => Ok((self.decrypt_with_own(key, stored, limits)?, None)),
-            Others::TheseKeys | Others::Nothing(_) => Err(Error::new(ErrorKind::EncryptionMismatch, "the value is not encrypted")
-                .with_remedy("encrypt it with sops, or read it as plain text: with a plain source, or in a tree with `Remote::allow_plaintext`")),
+        match self.keyring() {
+            Some(keyring) => keyring.decrypt_dated(key, stored, limits),
+            None if self.recognises(stored) => Ok((self.decrypt_with_own(key, stored, limits)?, None)),
+            None => Err(Error::new(ErrorKind::EncryptionMismatch, "the value is not encrypted").with_remedy(
+                "encrypt it with sops, or read it as plain text: with a plain source, or in a tree with `Remote::allow_plaintext`",
+            )),
         }
     }
 
+    fn decrypt_batch(&self, values: &[(&str, &[u8])], limits: &Limits) -> Vec<Result<(Plaintext, Option<SignedAt>)>> {
+        self.keyring().map(|keyring| keyring.decrypt_batch(values, limits)).unwrap_or_default()
+    }
+
     fn recognises(&self, stored: &[u8]) -> bool {
-        self.keyring().map_or_else(|| looks_encrypted(stored), |keyring| keyring.recognises(stored))
+        self.keyring().map_or_else(|| Ciphertext::of(stored).is_some(), |keyring| keyring.recognises(stored))
     }
 
     fn opens_data_keys(&self) -> bool {
@@ -259,18 +224,18 @@ impl Decryptor for SopsKeys {
     }
 
     fn checks_signatures(&self) -> bool {
-        self.wants_signatures || self.keyring().is_some_and(Decryptor::checks_signatures)
+        self.keyring().is_some_and(Decryptor::checks_signatures)
     }
 
     fn key_files(&self) -> Vec<PathBuf> {
-        let own = self.places.iter().filter_map(|place| place.supply.file());
+        let own = self.places.iter().filter_map(|place| place.location.file());
         self.keyring().into_iter().flat_map(Decryptor::key_files).chain(own).collect()
     }
 
     fn refresh(&self) -> Result<u64> {
         let mut hasher = DefaultHasher::new();
         self.keyring().map(Decryptor::refresh).transpose()?.hash(&mut hasher);
-        self.places.iter().for_each(|place| place.supply.stamp().hash(&mut hasher));
+        self.places.iter().for_each(|place| place.location.stamp().hash(&mut hasher));
         Ok(hasher.finish())
     }
 }

@@ -1,6 +1,7 @@
 //! Reads what sops writes: YAML, JSON, dotenv, INI and binary files, with keys of age or OpenPGP.
 //!
 //! It builds with cargo alone, and contacts no service that a file names. Its functions block.
+//! Only [`SopsKeys`] is a stable API.
 
 mod data_key;
 mod document;
@@ -14,11 +15,5 @@ mod opener;
 mod selector;
 mod tree;
 
+pub use document::{Opened, Sealed};
 pub use keys::SopsKeys;
-
-/// What Keystrata's other crates build on. It is not part of the stable API.
-#[doc(hidden)]
-pub mod internal {
-    pub use crate::document::{Opened, Sealed};
-    pub use crate::metadata::{Holder, KeyKind};
-}

@@ -16,7 +16,7 @@ pub(crate) type Fields = BTreeMap<String, String>;
 
 /// What protects one copy of a document's key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum KeyKind {
+pub(crate) enum KeyKind {
     /// A key of age or SSH.
     Age,
     /// An OpenPGP key.
@@ -27,18 +27,18 @@ pub enum KeyKind {
 
 /// One who can open a document, or has a share in that.
 #[derive(Clone, Debug)]
-pub struct Holder {
+pub(crate) struct Recipient {
     /// What kind of key it is.
-    pub kind: KeyKind,
+    pub(crate) kind: KeyKind,
     /// Its recipient, fingerprint or address, as the document claims.
-    pub name: String,
+    pub(crate) name: String,
     /// The document's key, or the group's share of it, encrypted.
-    pub sealed: String,
+    pub(crate) sealed: String,
 }
 
-impl Holder {
+impl Recipient {
     /// Its name, fit for a message.
-    pub fn label(&self) -> String {
+    pub(crate) fn label(&self) -> String {
         let name: String = self.name.chars().take(80).flat_map(char::escape_debug).collect();
         if let KeyKind::Service(service) = self.kind { format!("{service} {name}") } else { name }
     }
@@ -46,7 +46,7 @@ impl Holder {
 
 pub(crate) struct Metadata {
     /// Never empty, and nor is any of them.
-    pub(crate) groups: Vec<Vec<Holder>>,
+    pub(crate) groups: Vec<Vec<Recipient>>,
     pub(crate) fields: Fields,
 }
 
@@ -90,28 +90,28 @@ fn kind_of(list: &str) -> KeyKind {
 impl Metadata {
     pub(crate) fn new(fields: Fields) -> Result<Self> {
         // `None` is for the keys that stand in no group.
-        let mut groups = BTreeMap::<Option<usize>, BTreeMap<(&str, usize), Holder>>::new();
+        let mut groups = BTreeMap::<Option<usize>, BTreeMap<(&str, usize), Recipient>>::new();
         for (name, text) in &fields {
             let (group, name) = match item_field(name) {
                 Some(("key_groups", group, rest)) => (Some(group), rest),
                 _ => (None, name.as_str()),
             };
             let Some((list, index, field)) = item_field(name) else { continue };
-            let new = || Holder { kind: kind_of(list), name: String::new(), sealed: String::new() };
-            let holder = groups.entry(group).or_default().entry((list, index)).or_insert_with(new);
+            let new = || Recipient { kind: kind_of(list), name: String::new(), sealed: String::new() };
+            let recipient = groups.entry(group).or_default().entry((list, index)).or_insert_with(new);
             match field {
-                "enc" => holder.sealed.clone_from(text),
+                "enc" => recipient.sealed.clone_from(text),
                 "recipient" | "fp" | "arn" | "resource_id" | "vault_url" | "vault_address" | "key_id" => {
-                    holder.name.clone_from(text);
+                    recipient.name.clone_from(text);
                 }
                 _ => {}
             }
         }
         let groups = groups.remove(&None).map_or_else(|| groups.into_values().collect(), |only| vec![only]);
-        let groups: Vec<Vec<Holder>> = groups.into_iter().map(|group| group.into_values().collect()).collect();
+        let groups: Vec<Vec<Recipient>> = groups.into_iter().map(|group| group.into_values().collect()).collect();
         if groups.is_empty() {
             return Err(altered("it names no key"));
-        } else if groups.iter().flatten().map(|holder| holder.sealed.len()).sum::<usize>() > MAX_SEALED_BYTES {
+        } else if groups.iter().flatten().map(|recipient| recipient.sealed.len()).sum::<usize>() > MAX_SEALED_BYTES {
             let message = format!("the sops document has more than {} KiB of keys", MAX_SEALED_BYTES >> 10);
             return Err(Error::new(ErrorKind::Limit, message).with_remedy("encrypt it to fewer keys"));
         }

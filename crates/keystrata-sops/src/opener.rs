@@ -8,7 +8,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use keystrata_core::decrypt::Plaintext;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
-use keystrata_formats::sops::VALUE_START;
+use keystrata_crypto::sops::VALUE_START;
 use sha2::{Digest, Sha256, Sha512};
 
 use crate::errors::altered;

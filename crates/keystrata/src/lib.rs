@@ -26,7 +26,7 @@
 //! | `json`, `yaml`, `toml`, `dir` | The defaults, which build with cargo alone |
 //! | `etcd`, `etcd2`, `consul`, `nats`, `firestore`, `vault`, or `all-stores` | Stores; `etcd` needs `protoc` to build |
 //! | `json5`, `hcl`, `ini`, `dotenv`, `properties`, `xml`, `plist`, `hocon`, or `all-formats` | Formats |
-//! | `pgp` | Encrypted sources and the `manage` module; links an LGPL library, and Nettle |
+//! | `pgp` | Keys of OpenPGP, and signatures; links an LGPL library, and Nettle |
 //! | `age` | Keys of age and SSH, wherever a keyring goes; builds with cargo alone |
 //! | `sops` | Secure sources read sops documents; turns on `age`, and builds with cargo alone |
 //! | `schema` | Declared sections, JSON Schema validation, generated docs |
@@ -46,7 +46,6 @@ mod formats;
 #[cfg(all(feature = "clap", feature = "schema"))]
 pub mod cli;
 pub mod fleet;
-#[cfg(feature = "pgp")]
 pub mod manage;
 #[cfg(feature = "schema")]
 pub mod schema;
@@ -74,7 +73,7 @@ pub use keystrata_macros::settings;
 
 /// Document formats, and what it takes to add one.
 pub mod format {
-    pub use keystrata_core::format::{Format, FormatWriter, ParseContext};
+    pub use keystrata_core::format::{Format, FormatWriter, ParseContext, Purpose};
 
     pub use crate::formats::Formats;
 }
@@ -87,7 +86,14 @@ pub mod provider {
 
 /// Decryption, and what it takes to add a kind of your own.
 pub mod decrypt {
-    pub use keystrata_core::decrypt::{Decryptor, Plaintext, looks_encrypted};
+    pub use keystrata_core::decrypt::{Decryptor, Plaintext, SignedAt, looks_encrypted};
+}
+
+/// The keyring that holds keys of any cipher, and what it takes to add a cipher of your own.
+pub mod keys {
+    pub use keystrata_crypto::{
+        Bounds, Cipher, Encryptor, Holder, KeyName, Keyring, KeyringDecryptor, Opened, SecretPart, Signer, Standing,
+    };
 }
 
 /// OpenPGP keyrings, and the form in which values are stored.
@@ -96,7 +102,7 @@ pub mod pgp {
     pub use keystrata_pgp::*;
 }
 
-/// Keys of age and SSH. With the `pgp` feature, its keyrings take these too.
+/// Keys of age and SSH. A [`Keyring`](keys::Keyring) takes these too.
 #[cfg(feature = "age")]
 pub mod age {
     pub use keystrata_age::{AgeDecryptor, AgeKeyPair, AgeKeyring, generate_keys};

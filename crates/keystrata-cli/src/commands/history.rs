@@ -1,10 +1,8 @@
 //! `history` and `rollback`.
 
 use clap::Args;
-use keystrata::decrypt::looks_encrypted;
 use keystrata::provider::{Entry, Revision};
 use keystrata::store::RolledBack;
-use keystrata_formats::sops::is_sops;
 use serde_json::json;
 
 use crate::invocation::Invocation;
@@ -28,7 +26,7 @@ impl History {
         let versions = client.history(&self.key, self.limit).await?;
         let current = client.find(&self.key).await?.map(|entry| entry.revision);
         let is_current = |entry: &Entry| Some(entry.revision) == current;
-        let is_encrypted = |entry: &Entry| looks_encrypted(&entry.value) || is_sops(&entry.value);
+        let is_encrypted = |entry: &Entry| keystrata_crypto::is_encrypted(&entry.value);
         let row = |entry: &Entry| json!({ "revision": entry.revision.0, "size": entry.value.len(), "encrypted": is_encrypted(entry), "current": is_current(entry) });
         let line = |entry: &Entry| {
             let form = if is_encrypted(entry) { "encrypted" } else { "plain" };

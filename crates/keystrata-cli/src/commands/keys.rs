@@ -102,7 +102,8 @@ impl Revoke {
             .ok_or_else(|| usage("a pipe or variable cannot be changed", "name the keyring's file"))?;
         // A keyring that has the secret key itself must not lose it.
         let own = if holder.secret == SecretPart::Absent { &keys.secret } else { target };
-        let has_secret = !holder.is_age()
+        let is_age = holder.cipher == keystrata_crypto::peer::AGE;
+        let has_secret = !is_age
             && (own.is_given || own.exists())
             && keys
                 .keyrings
@@ -119,7 +120,7 @@ impl Revoke {
         if after != before {
             let consequence = match has_secret {
                 true => "; whoever trusts this keyring will reject all that it has signed",
-                false if holder.is_age() => ", and can read what is stored until that is rotated",
+                false if is_age => ", and can read what is stored until that is rotated",
                 false => {
                     ", since only its own secret key could revoke it; whoever trusts this keyring will reject all that it has signed"
                 }
@@ -129,7 +130,7 @@ impl Revoke {
                 confirm(Stdin::Free)?;
             }
             AtomicWrite::default().write(&file, &after)?;
-            note(if holder.is_age() {
+            note(if is_age {
                 "give every writer this keyring, and run `keystrata rotate`"
             } else {
                 "give every service this keyring; if the key could read values too, take it out of their keyring and run `keystrata rotate`"

@@ -9,7 +9,7 @@ use keystrata::provider::{Condition, Revision};
 use keystrata::schema::Schema;
 use keystrata::store::StoreClient;
 use keystrata::{Credential, Error, ErrorKind, Result};
-use keystrata_core::decrypt::is_age;
+use keystrata_core::internal::is_age;
 use serde_json::json;
 
 use crate::input::{read, read_value};

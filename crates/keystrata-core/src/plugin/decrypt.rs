@@ -4,9 +4,9 @@ use std::fmt;
 use std::ops::Deref;
 use std::path::PathBuf;
 
-use base64::Engine;
 use zeroize::Zeroizing;
 
+use crate::plugin::ciphertext::Ciphertext;
 use crate::{Limits, Result};
 
 /// Turns stored bytes into a document. It is always called where it may block.
@@ -31,6 +31,10 @@ use crate::{Limits, Result};
 /// ```
 pub trait Decryptor: Send + Sync + 'static {
     /// Decrypts what is stored under `key`, and checks its integrity before returning any of it.
+    ///
+    /// # Errors
+    /// [`Unreachable`](crate::ErrorKind::Unreachable) if a server that holds the key does not answer.
+    /// The source is then stale and tries again, where any other error rejects the value.
     fn decrypt(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<Plaintext>;
 
     /// Whether `stored` is meant for this decryptor. It sorts the leaves of a mixed tree.
@@ -48,44 +52,42 @@ pub trait Decryptor: Send + Sync + 'static {
         Ok(0)
     }
 
-    /// Whether it accepts only what trusted signers wrote.
-    #[doc(hidden)]
+    /// Whether it accepts only what trusted signers wrote. A sops document is then refused, as it has no signature.
     fn checks_signatures(&self) -> bool {
         false
     }
 
-    /// Like `decrypt`, and if it checks signatures, tells when the trusted one was made.
-    #[doc(hidden)]
+    /// Like `decrypt`, and tells when the trusted signature was made. A source needs that to reject replays.
     fn decrypt_dated(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<(Plaintext, Option<SignedAt>)> {
         Ok((self.decrypt(key, stored, limits)?, None))
     }
 
-    /// Whether decrypting runs none of the program's own code, so that any thread may do it.
-    #[doc(hidden)]
-    fn is_self_contained(&self) -> bool {
-        false
+    /// Decrypts many leaves of a tree together, if that is quicker than one by one. Each is a key and its stored bytes.
+    ///
+    /// The results are in the same order, and may stop short: the rest go through
+    /// [`decrypt_dated`](Self::decrypt_dated). `limits` bound the sum of the documents.
+    fn decrypt_batch(&self, values: &[(&str, &[u8])], limits: &Limits) -> Vec<Result<(Plaintext, Option<SignedAt>)>> {
+        let _ = (values, limits);
+        Vec::new()
     }
 
-    /// Whether it is given the key of a sops document. A program's own decryptor is given the whole.
-    #[doc(hidden)]
+    /// Whether it is given only the key of a sops document. Otherwise `decrypt` is given the whole document.
     fn opens_data_keys(&self) -> bool {
         false
     }
 
     /// Decrypts the key of a sops document, which no one signs.
-    #[doc(hidden)]
     fn decrypt_data_key(&self, key: &str, sealed: &[u8], limits: &Limits) -> Result<Plaintext> {
         self.decrypt(key, sealed, limits)
     }
 }
 
 /// When a value was signed, in nanoseconds since 1970. A signature may tell only the second.
-#[doc(hidden)]
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SignedAt {
-    /// It was not before this.
+    /// The value was not signed before this.
     pub earliest: u64,
-    /// It was not after this.
+    /// The value was not signed after this.
     pub latest: u64,
 }
 
@@ -113,30 +115,10 @@ impl fmt::Debug for Plaintext {
     }
 }
 
-/// Whether `stored` starts as a file of age does, armored or not.
-#[doc(hidden)]
-pub fn is_age(stored: &[u8]) -> bool {
-    let text = stored.strip_prefix("\u{feff}".as_bytes()).unwrap_or(stored).trim_ascii_start();
-    stored.starts_with(b"age-encryption.org/") || text.starts_with(b"-----BEGIN AGE ENCRYPTED FILE-----")
-}
-
 /// Whether `stored` starts like a file of age, or like base64 of an OpenPGP message to a public key.
 ///
 /// Nothing in a store marks a value as encrypted, so this reads the first packet's tag, length,
 /// version and algorithm. A random base64 token passes about once in ten million.
 pub fn looks_encrypted(stored: &[u8]) -> bool {
-    if is_age(stored) {
-        return true;
-    }
-    let Some(Ok(head)) =
-        stored.trim_ascii_start().get(..64).map(|head| base64::engine::general_purpose::STANDARD.decode(head))
-    else {
-        return false;
-    };
-    let body = match head.as_slice() {
-        [0xc1, 32..=191, body @ ..] | [0xc1, 192..=223, _, body @ ..] => body,
-        [0x84, 32..=255, body @ ..] | [0x85, 0..=31, _, body @ ..] => body,
-        _ => return false,
-    };
-    matches!(body, [3, _, _, _, _, _, _, _, _, 1 | 2 | 16 | 18 | 25 | 26, ..] | [6, 21, 4, ..] | [6, 33, 6, ..])
+    matches!(Ciphertext::of(stored), Some(Ciphertext::Age | Ciphertext::OpenPgp))
 }

@@ -49,9 +49,9 @@ pub trait Format: Send + Sync + 'static {
         None
     }
 
-    /// A program's own format may know how to read a sops document, so only ours refuse one.
-    #[doc(hidden)]
-    fn is_built_in(&self) -> bool {
+    /// Whether a sops document is refused by name, and never given to it as if it were plain. The
+    /// built-in formats refuse one.
+    fn refuses_sops(&self) -> bool {
         false
     }
 }
@@ -74,8 +74,8 @@ pub trait FormatWriter {
 type Includer<'a> = dyn Fn(&str) -> Result<Option<(crate::Place, Vec<u8>)>> + 'a;
 
 /// What a source will do with a document, which a few formats must know.
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
 pub struct Purpose<'a> {
     /// What a warning calls it.
     pub source: Option<&'a str>,
@@ -107,14 +107,12 @@ impl<'a> ParseContext<'a> {
     }
 
     /// Says what the document is read for.
-    #[doc(hidden)]
     #[must_use]
     pub fn for_purpose(self, purpose: Purpose<'a>) -> Self {
         Self { purpose, ..self }
     }
 
     /// What the document is read for.
-    #[doc(hidden)]
     pub fn purpose(&self) -> Purpose<'a> {
         self.purpose
     }

@@ -9,8 +9,9 @@ use crate::document::{load, parse_in};
 
 fn under(profiles: &[&str], format: &str, text: &str) -> Json {
     let profiles: Vec<String> = profiles.iter().map(|name| (*name).to_owned()).collect();
-    parse_in(format, text, &ParseContext::default().for_purpose(Purpose { profiles: &profiles, ..Purpose::default() }))
-        .unwrap()
+    let mut purpose = Purpose::default();
+    purpose.profiles = &profiles;
+    parse_in(format, text, &ParseContext::default().for_purpose(purpose)).unwrap()
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use fastrand::Rng;
 use keystrata_core::format::ParseContext;
 use keystrata_core::{ErrorKind, Limits, Position, Result, Value};
-use keystrata_formats::sops::yaml_as_written;
+use keystrata_formats::yaml_as_written;
 use serde_json::{Value as Json, json};
 
 use crate::document::{format, parse, parsed};

@@ -17,7 +17,6 @@ pub(crate) const LONGEST_DEADLINE: Duration = Duration::from_secs(600);
 pub(crate) struct RolloutId(u64);
 
 impl RolloutId {
-    #[cfg(feature = "pgp")]
     pub(crate) fn new() -> Self {
         Self(unique_number() >> 16)
     }

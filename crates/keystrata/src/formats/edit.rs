@@ -13,14 +13,16 @@ use super::sops;
 
 /// For a document that is read only to be changed.
 pub(crate) fn known_document(rules: &Rules) -> ParseContext<'_> {
-    let purpose = Purpose { is_known: true, case: rules.case, delimiter: Some(&rules.delimiter), ..Purpose::default() };
+    let mut purpose = Purpose::default();
+    purpose.is_known = true;
+    purpose.case = rules.case;
+    purpose.delimiter = Some(&rules.delimiter);
     ParseContext::new(rules.limits).for_purpose(purpose)
 }
 
 /// Changes one path of a document, keeping its encoding, comments and order.
 ///
 /// The result is read back, and refused unless exactly that path differs.
-#[cfg(any(feature = "pgp", feature = "schema"))]
 pub(crate) fn edit_document(
     format: &dyn Format,
     original: &[u8],
@@ -42,7 +44,7 @@ pub(crate) fn edit_in_context(
 ) -> Result<Vec<u8>> {
     if looks_encrypted(original) {
         return Err(ciphertext_in_plain_source());
-    } else if format.is_built_in() && sops::is_sops(original) {
+    } else if format.refuses_sops() && sops::is_sops(original) {
         return Err(sops::not_written());
     }
     let mut wanted = format.parse(original, context)?;

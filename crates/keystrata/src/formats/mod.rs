@@ -12,7 +12,6 @@ use keystrata_core::format::{Format, ParseContext};
 use keystrata_core::internal::MASK;
 use keystrata_core::{Error, ErrorKind, Limits, Map, Result, Value, View};
 
-#[cfg(any(feature = "pgp", feature = "schema"))]
 pub(crate) use self::edit::edit_document;
 pub(crate) use self::edit::{edit_in_context, known_document};
 use self::errors::writer;

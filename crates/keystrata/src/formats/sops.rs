@@ -3,9 +3,9 @@
 use keystrata_core::decrypt::Decryptor;
 use keystrata_core::format::Format;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
-pub(crate) use keystrata_formats::sops::{has_values, is_sops};
+pub(crate) use keystrata_crypto::sops::{has_values, is_sops};
 #[cfg(feature = "sops")]
-pub(crate) use keystrata_sops::internal::{Opened, Sealed};
+pub(crate) use keystrata_sops::{Opened, Sealed};
 
 #[cfg(not(feature = "sops"))]
 pub(crate) use self::absent::{Opened, Sealed};
@@ -65,6 +65,10 @@ mod absent {
         pub(crate) fn read(_: &[u8], _: &Limits) -> Result<Self> {
             Err(Error::new(ErrorKind::Unsupported, "it is a sops document, and sops is not compiled in")
                 .with_remedy("turn on the `sops` feature of keystrata"))
+        }
+
+        pub(crate) fn readers(&self) -> Vec<keystrata_crypto::KeyName> {
+            match *self {}
         }
 
         pub(crate) fn open(&self, _: &dyn Decryptor, _: Option<&dyn Format>) -> Result<Opened> {

@@ -3,15 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
-use keystrata_core::decrypt::{Plaintext, looks_encrypted};
+use keystrata_core::decrypt::Plaintext;
 use keystrata_core::provider::{Entry, Selector, Transaction};
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_crypto::KeyName;
 use keystrata_io::blocking;
 use keystrata_io::watch::is_editor_debris;
-use keystrata_pgp::KeyName;
 
 use super::carried::is_carried;
-use super::protection::Protection;
 use super::{Documents, Notice};
 use crate::formats::sops;
 use crate::store::Partial;
@@ -72,7 +71,6 @@ impl ApplyJob {
     }
 
     /// Whether sops or age has encrypted every file, so that no keyring is needed.
-    #[doc(hidden)]
     pub fn is_all_encrypted(&self) -> bool {
         !self.files.is_empty() && self.files.iter().all(|(_, content)| is_carried(content))
     }
@@ -247,7 +245,7 @@ impl Documents {
         let Some(old) = old else { return Ok(Likeness::Different) };
         let is_same = match (&opened, self.is_encrypted) {
             (_, false) => old.value == self.as_stored(key, document)?[..],
-            (None, true) if looks_encrypted(&old.value) => return Ok(Likeness::Unreadable),
+            (None, true) if self.cipher_readers(&old.value).is_some() => return Ok(Likeness::Unreadable),
             (None, true) => false,
             (Some(opened), true) => {
                 let encryptor = self.encryptor_of(key)?;
@@ -255,10 +253,10 @@ impl Documents {
                 // Someone else's signature will do, so that two people who apply one folder do not undo each other.
                 let is_signed = match &self.trusted_signers {
                     Some(trusted) => opened.verify(key, trusted).is_ok(),
-                    None => Protection::of(key, &old.value, Some(opened)).is_signed(),
+                    None => self.protection_of(key, &old.value, Some(opened)).is_signed(),
                 };
                 opened.document()[..] == *document
-                    && keystrata_pgp::readers(&old.value).map(set_of) == Some(set_of(encryptor.recipients()))
+                    && self.cipher_readers(&old.value).map(set_of) == Some(set_of(encryptor.recipients()))
                     && (is_signed || encryptor.signer().is_none())
             }
         };

@@ -1,9 +1,10 @@
 //! Documents that sops or age has encrypted elsewhere. They are read and carried, and never changed.
 
-use keystrata_core::decrypt::{Decryptor, Plaintext, is_age};
+use keystrata_core::decrypt::{Decryptor, Plaintext};
+use keystrata_core::internal::is_age;
 use keystrata_core::provider::Entry;
 use keystrata_core::{Error, ErrorKind, Result};
-use keystrata_pgp::{KeyName, Keyring, PgpDecryptor};
+use keystrata_crypto::{KeyName, Keyring, KeyringDecryptor};
 
 use super::{Documents, Stored};
 use crate::formats::sops::{self, is_sops};
@@ -17,43 +18,36 @@ pub(super) fn lacks_a_key(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::WrongKey | ErrorKind::Keyring | ErrorKind::Unsupported)
 }
 
-/// Whoever can open `stored`, or has a share in that. `None` if it is plain text.
-pub(super) fn readers(stored: &[u8]) -> Option<Vec<KeyName>> {
-    let unknown = || vec![KeyName::with_id("the keys of sops".into())];
-    keystrata_pgp::readers(stored).or_else(|| is_sops(stored).then(|| sops_readers(stored).unwrap_or_else(unknown)))
-}
-
-#[cfg(feature = "sops")]
-fn sops_readers(stored: &[u8]) -> Option<Vec<KeyName>> {
-    use keystrata_sops::internal::{Holder, KeyKind};
-
-    let names = |holder: &Holder| match holder.kind {
-        KeyKind::Age => {
-            let mut name = KeyName::with_id(keystrata_age::internal::id_of(&holder.name));
-            name.user = Some(holder.label());
-            vec![name]
-        }
-        KeyKind::OpenPgp => keystrata_pgp::readers(holder.sealed.as_bytes()).unwrap_or_default(),
-        KeyKind::Service(_) => vec![KeyName::with_id(holder.label())],
-    };
-    Some(sops::Sealed::read(stored, &crate::Limits::default()).ok()?.holders().flat_map(names).collect())
-}
-
-#[cfg(not(feature = "sops"))]
-fn sops_readers(_: &[u8]) -> Option<Vec<KeyName>> {
-    None
-}
-
 impl Documents {
-    /// Also opens sops documents with these.
+    /// Whoever can open a value that is encrypted as a whole, with any cipher that is at hand. `None` for any other value.
+    pub(super) fn cipher_readers(&self, stored: &[u8]) -> Option<Vec<KeyName>> {
+        keystrata_crypto::readers(stored)
+            .or_else(|| self.encryptors.iter().find_map(|(_, encryptor)| encryptor.readers(stored)))
+            .or_else(|| self.keyrings().find_map(|keyring| keyring.readers(stored)))
+    }
+
+    /// Whoever can open `stored`, or has a share in that. `None` if it is plain text.
+    pub(super) fn readers(&self, stored: &[u8]) -> Option<Vec<KeyName>> {
+        let readers = self.cipher_readers(stored);
+        if readers.is_some() || !is_sops(stored) {
+            return readers;
+        }
+        match sops::Sealed::read(stored, &crate::Limits::default()) {
+            Ok(document) => Some(document.readers()),
+            Err(_) => Some(vec![KeyName::new("the keys of sops")]),
+        }
+    }
+
+    /// Opens sops documents with the keys that sops would use too, after those of the keyrings.
     #[cfg(feature = "sops")]
-    #[doc(hidden)]
     pub fn sops_keys(self, keys: keystrata_sops::SopsKeys) -> Self {
         Self { sops_keys: Some(keys), ..self }
     }
 
     /// Like [`open`](Self::open), for a document that will be changed.
-    #[doc(hidden)]
+    ///
+    /// # Errors
+    /// Also [`Unsupported`](ErrorKind::Unsupported) for a sops document, which only sops can change.
     pub async fn open_to_change(&self, entry: Entry) -> Result<Stored> {
         let blame = self.client.blame(&entry.key);
         let stored = if is_sops(&entry.value) { None } else { Some(self.open(entry).await?) };
@@ -63,7 +57,7 @@ impl Documents {
     /// Every secret key that is at hand.
     fn decryptor(&self) -> Box<dyn Decryptor> {
         let keyrings: Vec<Keyring> = self.keyrings().cloned().collect();
-        let own = Keyring::joined(&keyrings).ok().map(PgpDecryptor::from_keyring);
+        let own = Keyring::joined(&keyrings).ok().map(KeyringDecryptor::from_keyring);
         #[cfg(feature = "sops")]
         if let Some(keys) = self.sops_keys.clone() {
             return Box::new(if let Some(own) = own { keys.beside(own) } else { keys });
@@ -71,13 +65,8 @@ impl Documents {
         own.map_or(Box::new(NoKeys), |own| Box::new(own))
     }
 
-    /// For when there is no secret keyring.
     pub(super) fn no_secret_keyring(&self) -> Error {
-        #[cfg(feature = "sops")]
-        if let Some(error) = self.sops_keys.as_ref().and_then(|keys| keys.otherwise()) {
-            return error.clone();
-        }
-        super::needs("a secret keyring")
+        self.missing_keyring.clone().unwrap_or_else(|| super::needs("a secret keyring"))
     }
 
     /// The decrypted text of a sops document.

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use keystrata_core::decrypt::{is_age, looks_encrypted};
+use keystrata_core::decrypt::looks_encrypted;
 use keystrata_core::format::{Format, ParseContext};
-use keystrata_core::internal::MASK;
+use keystrata_core::internal::{MASK, is_age};
 use keystrata_core::{Error, ErrorKind, KeyPath, Result, Value};
 
 use super::carried::lacks_a_key;
@@ -32,9 +32,10 @@ impl Documents {
                 "give the document itself, not its stored form; to move ciphertext, use `store::CopyJob`",
             ));
         }
-        let json = self.formats.named("json")?;
-        let format = if self.holds_fields(key) && is_fields(document) { &*json } else { format };
-        let tree = format.parse(document, &ParseContext::new(self.client.limits));
+        let context = ParseContext::new(self.client.limits);
+        let json = if self.holds_fields(key) && is_fields(document) { Some(self.formats.named("json")?) } else { None };
+        let format = json.as_deref().unwrap_or(format);
+        let tree = format.parse(document, &context);
         let tree =
             tree.map_err(|error| if self.is_secret(key) { withhold_detail(error, format.name()) } else { error })?;
         tree.check_limits(&self.client.limits)?;

@@ -87,8 +87,8 @@ impl Documents {
         Ok(Merged { document, clashes: plan.clashes })
     }
 
-    /// With no format, what is not JSON is one piece of text. It is secret if documents are encrypted.
-    #[doc(hidden)]
+    /// The values in `document`, which are secret if documents are encrypted. Under a key that names
+    /// no format, what is not JSON is one piece of text.
     pub fn tree_or_text(&self, key: &str, document: &[u8]) -> Result<Value> {
         match (self.format_of(key)?, self.parse(key, &*self.format_or_json(key)?, document)) {
             (None, Err(error)) if error.kind() == ErrorKind::Parse => {

@@ -2,11 +2,11 @@
 
 use keystrata_core::provider::Revision;
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_crypto::{KeyName, Keyring, Signer};
 use keystrata_io::blocking;
-use keystrata_pgp::{KeyName, Keyring, Signer};
 
 use super::Documents;
-use super::carried::{is_carried, readers};
+use super::carried::is_carried;
 use crate::formats::sops;
 
 /// Facts about a stored value.
@@ -40,13 +40,14 @@ impl Documents {
                 trust: None,
             };
             let identify = |name: KeyName| this.identify(name);
-            let Some(readers) = readers(&entry.value) else { return Ok(inspection) };
+            let Some(readers) = this.readers(&entry.value) else { return Ok(inspection) };
             if is_carried(&entry.value) {
                 inspection.recipients = Some(readers.into_iter().map(identify).collect());
                 inspection.signers = Some(Vec::new());
             } else {
-                inspection.recipients =
-                    Some(keystrata_pgp::recipients(&entry.value)?.into_iter().map(identify).collect());
+                let is_built_in = keystrata_crypto::readers(&entry.value).is_some();
+                let recipients = if is_built_in { keystrata_crypto::recipients(&entry.value)? } else { readers };
+                inspection.recipients = Some(recipients.into_iter().map(identify).collect());
             }
             if sops::is_sops(&entry.value) {
                 inspection.trust = this.trusted_signers.as_ref().map(|_| Err(sops::unsigned()));

@@ -20,10 +20,11 @@ use std::fmt;
 use std::sync::Arc;
 
 use keystrata_core::decrypt::Plaintext;
+use keystrata_core::internal::by_longest_prefix;
 use keystrata_core::provider::{Bytes, Entry, Revision};
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_crypto::{Encryptor, KeyName, Keyring, Signer};
 use keystrata_io::blocking;
-use keystrata_pgp::{Encryptor, KeyName, Keyring, Signer};
 
 pub use self::apply::{ApplyJob, ApplyOutcome, ApplyPlan};
 pub use self::compare::Merged;
@@ -69,6 +70,7 @@ pub struct Documents {
     keeps_readers: bool,
     listener: Option<Listener>,
     secret_keyring: Option<Keyring>,
+    missing_keyring: Option<Error>,
     #[cfg(feature = "sops")]
     sops_keys: Option<keystrata_sops::SopsKeys>,
     trusted_signers: Option<Keyring>,
@@ -112,6 +114,7 @@ impl Documents {
             keeps_readers: false,
             listener: None,
             secret_keyring: None,
+            missing_keyring: None,
             #[cfg(feature = "sops")]
             sops_keys: None,
             trusted_signers: None,
@@ -142,7 +145,6 @@ impl Documents {
     }
 
     /// Gives a notice when a new key beneath `prefix` gets other readers than these.
-    #[doc(hidden)]
     pub fn usual_readers(mut self, prefix: &str, readers: Vec<KeyName>) -> Self {
         self.usual_readers.push((prefix.to_owned(), readers));
         self
@@ -170,6 +172,11 @@ impl Documents {
     /// Decrypts with this, which must be unlocked.
     pub fn secret_keyring(self, keyring: Keyring) -> Self {
         Self { is_encrypted: true, secret_keyring: Some(keyring), ..self }
+    }
+
+    /// Says why there is no secret keyring. A value that needs one then fails with this error.
+    pub fn missing_secret_keyring(self, why: Error) -> Self {
+        Self { missing_keyring: Some(why), ..self }
     }
 
     /// Reads only what a holder in this keyring signed for its key.
@@ -253,20 +260,4 @@ impl Documents {
 
 fn needs(what: &str) -> Error {
     Error::new(ErrorKind::Keyring, format!("this needs {what}")).with_remedy("give one, or work on plain text")
-}
-
-/// Whether `key` is `prefix` or lies in its tree: `app` has `app/db`, but not `apple`.
-#[doc(hidden)]
-pub fn lies_beneath(key: &str, prefix: &str) -> bool {
-    let prefix = prefix.trim_start_matches('/');
-    key.trim_start_matches('/').strip_prefix(prefix).is_some_and(|rest| {
-        prefix.is_empty() || rest.is_empty() || prefix.ends_with(['/', '.']) || rest.starts_with(['/', '.'])
-    })
-}
-
-/// Of the `choices` whose prefixes `key` lies beneath, the one with the longest.
-#[doc(hidden)]
-pub fn by_longest_prefix<'a, T>(choices: &'a [(String, T)], key: &str) -> Option<&'a (String, T)> {
-    let fitting = choices.iter().filter(|(prefix, _)| lies_beneath(key, prefix));
-    fitting.max_by_key(|(prefix, _)| prefix.trim_start_matches('/').len())
 }

@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
+use keystrata_core::internal::by_longest_prefix;
 use keystrata_core::provider::Entry;
-use keystrata_pgp::{KeyName, Opened, Standing};
+use keystrata_crypto::{KeyName, Opened, Standing};
 
-use super::carried::{is_carried, readers};
-use super::{Documents, Notice, by_longest_prefix};
+use super::carried::is_carried;
+use super::{Documents, Notice};
 
 /// How a write changes the protection of one value.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -67,16 +68,6 @@ pub(super) struct Protection {
 }
 
 impl Protection {
-    /// Of what is stored under `key`. A signature for another key is worth nothing there.
-    pub(super) fn of(key: &str, stored: &[u8], opened: Option<&Opened>) -> Self {
-        let signers = opened.map(|opened| {
-            let is_for_key = |path: &String| path == key.strip_prefix('/').unwrap_or(key);
-            let claimed = opened.claimed_signers().into_iter();
-            claimed.filter(|signer| signer.path.as_ref().is_none_or(is_for_key)).map(|signer| signer.key).collect()
-        });
-        Self::signed_by(stored, signers)
-    }
-
     /// What a new key is compared with, so that trusted signers are not given an unsigned value in silence.
     pub(super) fn unopened(&self) -> Self {
         Self { signers: None, ..self.clone() }
@@ -86,29 +77,42 @@ impl Protection {
         self.signers.as_ref().is_some_and(|signers| !signers.is_empty())
     }
 
-    pub(super) fn signed_by(stored: &[u8], signers: Option<Vec<KeyName>>) -> Self {
-        let readers = readers(stored).map(|keys| keys.into_iter().map(|key| (key.id.clone(), key)).collect());
-        Self { signers: if readers.is_some() && !is_carried(stored) { signers } else { Some(Vec::new()) }, readers }
-    }
-
     fn reader_ids(&self) -> Option<Vec<&String>> {
         self.readers.as_ref().map(|readers| readers.keys().collect())
     }
 }
 
 impl Documents {
+    /// The protection of what is stored under `key`. A signature for another key is worth nothing there.
+    pub(super) fn protection_of(&self, key: &str, stored: &[u8], opened: Option<&Opened>) -> Protection {
+        let signers = opened.map(|opened| {
+            let is_for_key = |path: &String| path == key.strip_prefix('/').unwrap_or(key);
+            let claimed = opened.claimed_signers().into_iter();
+            claimed.filter(|signer| signer.path.as_ref().is_none_or(is_for_key)).map(|signer| signer.key).collect()
+        });
+        self.protection_with(stored, signers)
+    }
+
+    /// The protection of `stored`, whose signers are known from elsewhere.
+    pub(super) fn protection_with(&self, stored: &[u8], signers: Option<Vec<KeyName>>) -> Protection {
+        let readers = self.readers(stored).map(|keys| keys.into_iter().map(|key| (key.id.clone(), key)).collect());
+        Protection {
+            signers: if readers.is_some() && !is_carried(stored) { signers } else { Some(Vec::new()) },
+            readers,
+        }
+    }
+
     /// With any secret key that is at hand. Not being able to is no error, since writing needs none.
     pub(super) fn try_to_open(&self, stored: &[u8]) -> Option<Opened> {
         self.keyrings().find_map(|keyring| keyring.decrypt(stored, &self.client.limits).ok())
     }
 
-    /// Whether one of `signers` is trusted. `None` if there are none, or no trusted signers.
-    #[doc(hidden)]
+    /// Whether one of `signers` is among the trusted signers, and not revoked. `None` if either list is empty.
     pub fn trusts(&self, signers: &[KeyName]) -> Option<bool> {
         let holders = self.trusted_signers.as_ref()?.describe();
         let is_trusted = |signer: &KeyName| {
             let mut current = holders.iter().filter(|holder| holder.standing != Standing::Revoked);
-            current.any(|holder| holder.name.id == signer.id || holder.subkeys.contains(&signer.id))
+            current.any(|holder| holder.has_key(&signer.id))
         };
         signers.iter().map(is_trusted).max()
     }
@@ -117,13 +121,13 @@ impl Documents {
     pub(super) fn compare_with_prefix(&self, key: &str, stored: &[u8]) -> Option<Notice> {
         let (_, usual) = by_longest_prefix(&self.usual_readers, key)?;
         let usual: BTreeSet<&String> = usual.iter().map(|key| &key.id).collect();
-        let is_usual = Protection::signed_by(stored, None).reader_ids() == Some(Vec::from_iter(usual));
+        let is_usual = self.protection_with(stored, None).reader_ids() == Some(Vec::from_iter(usual));
         (!is_usual).then(|| Notice::UnusualReaders { key: key.to_owned() })
     }
 
     /// For an earlier value that is encrypted anew: its own readers may have been fewer than the current one's.
     pub(super) fn compare_with_earlier(&self, earlier: &Entry, stored: &[u8]) -> Option<Notice> {
-        let [old, new] = [&earlier.value[..], stored].map(|stored| Protection::signed_by(stored, None));
+        let [old, new] = [&earlier.value[..], stored].map(|stored| self.protection_with(stored, None));
         match self.compare(&format!("revision {} of {}", earlier.revision, earlier.key), old, new)? {
             Notice::Protection(change) if !change.added.is_empty() => {
                 Some(Notice::Protection(ProtectionChange { is_risky: false, ..change }))
@@ -134,7 +138,7 @@ impl Documents {
 
     /// For bytes that are stored just as they are.
     pub(super) fn compare_stored(&self, key: &str, old: &[u8], new: &[u8]) -> Option<Notice> {
-        let [old, new] = [old, new].map(|stored| Protection::of(key, stored, self.try_to_open(stored).as_ref()));
+        let [old, new] = [old, new].map(|stored| self.protection_of(key, stored, self.try_to_open(stored).as_ref()));
         self.compare(key, old, new)
     }
 

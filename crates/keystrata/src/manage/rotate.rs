@@ -6,12 +6,11 @@ use std::path::PathBuf;
 
 use keystrata_core::provider::{Bytes, Condition, Entry};
 use keystrata_core::{Error, ErrorKind, Result};
-use keystrata_formats::sops::is_sops;
+use keystrata_crypto::sops::is_sops;
 use keystrata_io::blocking;
 use keystrata_io::retry::Attempts;
 
 use super::backup::{Backup, Record};
-use super::protection::Protection;
 use super::{Documents, Notice};
 
 /// Encrypts a key or a tree to the recipients of the [`encryptor`](Documents::encryptor).
@@ -97,7 +96,7 @@ impl Documents {
             );
             return Ok(Step::Leave(RotationOutcome::Sops));
         }
-        let Some(readers) = keystrata_pgp::readers(old) else { return Ok(Step::Leave(RotationOutcome::Plain)) };
+        let Some(readers) = self.cipher_readers(old) else { return Ok(Step::Leave(RotationOutcome::Plain)) };
         let is_for_new_keys = BTreeSet::from_iter(readers) == BTreeSet::from_iter(encryptor.recipients());
         let opened = match keyring.decrypt(old, &self.client.limits) {
             Err(error) if is_for_new_keys && error.kind() == ErrorKind::WrongKey => {
@@ -125,16 +124,16 @@ impl Documents {
             }
             None => {}
         }
-        let before = Protection::of(key, old, Some(&opened));
+        let before = self.protection_of(key, old, Some(&opened));
         if before.is_signed() && !encryptor.carries_signatures() && !self.is_forced {
             let error = Error::new(ErrorKind::Untrusted, "the value is signed, and age has no signatures");
             return Err(error.with_remedy("keep it with OpenPGP, or drop the signature with `Documents::force`"));
         }
         let value = encryptor.clone().succeeding(&opened).reencrypt(key, &opened)?;
         let new = match encryptor.signer() {
-            None if !encryptor.carries_signatures() => Protection::signed_by(&value, Some(Vec::new())),
-            Some(signer) => Protection::signed_by(&value, Some(vec![signer])),
-            None => Protection::of(key, &value, Some(&opened)),
+            None if !encryptor.carries_signatures() => self.protection_with(&value, Some(Vec::new())),
+            Some(signer) => self.protection_with(&value, Some(vec![signer])),
+            None => self.protection_of(key, &value, Some(&opened)),
         };
         Ok(Step::Store { change: self.compare(key, before, new), value: value.into() })
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use keystrata_core::decrypt::{Decryptor, Plaintext, looks_encrypted};
+use keystrata_core::decrypt::{Decryptor, Plaintext};
 use keystrata_core::provider::{Entry, Listing, Query, RemoteProvider, Revision, Selector, async_trait};
 use keystrata_core::store_options::Environment;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
@@ -76,7 +76,7 @@ impl Documents {
         let carried = documents.iter().filter(|(_, document)| is_carried(document));
         let carried = carried.map(|(key, document)| Entry::new(key, document.to_vec(), Revision(0)));
         let stored: Vec<Entry> = staying.into_iter().chain(carried).collect();
-        is_secret |= stored.iter().any(|entry| looks_encrypted(&entry.value) || is_carried(&entry.value));
+        is_secret |= stored.iter().any(|entry| self.readers(&entry.value).is_some());
         let opened = keystrata_io::blocking(move || {
             stored
                 .into_iter()
@@ -125,7 +125,7 @@ impl Documents {
                 Err(error) if lacks_a_key(&error) => {}
                 opened => return opened.map_err(self.client.blame(key)),
             }
-        } else if !looks_encrypted(value) {
+        } else if self.cipher_readers(value).is_none() {
             if self.is_encrypted {
                 tracing::warn!("{key} stays, and is plain text, which a secure source rejects unless told to allow it");
             }

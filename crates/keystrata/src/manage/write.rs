@@ -8,7 +8,6 @@ use keystrata_io::blocking;
 use keystrata_io::retry::Attempts;
 
 use super::carried::is_carried;
-use super::protection::Protection;
 use super::{Documents, Notice, Stored};
 use crate::store::{Copied, CopyJob, CopyOutcome, RolledBack, condition_for};
 
@@ -59,9 +58,9 @@ impl Documents {
                 encryptor = encryptor.succeeding(opened);
             }
             let sealed = encryptor.encrypt(&key, &document)?;
-            let new = Protection::signed_by(&sealed, Some(Vec::from_iter(encryptor.signer())));
+            let new = this.protection_with(&sealed, Some(Vec::from_iter(encryptor.signer())));
             let change = match old {
-                Some(old) => this.compare(&key, Protection::of(&key, &old, opened.as_ref()), new),
+                Some(old) => this.compare(&key, this.protection_of(&key, &old, opened.as_ref()), new),
                 None => this.compare_with_prefix(&key, &sealed).or_else(|| this.compare(&key, new.unopened(), new)),
             };
             Ok((sealed, change))

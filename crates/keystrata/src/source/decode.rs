@@ -1,14 +1,16 @@
 //! From stored bytes to a tree: decrypt, parse, mark, and prepare for interpolation.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use keystrata_core::decrypt::{Decryptor, Plaintext, SignedAt, looks_encrypted};
+use keystrata_core::decrypt::{Decryptor, Plaintext, SignedAt};
 use keystrata_core::format::{Format, ParseContext, Purpose};
-use keystrata_core::internal::Layer;
-use keystrata_core::provider::Facts;
+use keystrata_core::internal::{Ciphertext, Layer, text};
+use keystrata_core::provider::{Entry, Facts};
 use keystrata_core::{Error, ErrorKind, Level, Limits, Map, Place, Result, Value, View};
+use keystrata_crypto::{KeyringDecryptor, require_cipher};
 
 use super::{Context, Interpolation};
 use crate::executor::guarded;
@@ -82,19 +84,9 @@ macro_rules! document_options {
 }
 pub(super) use document_options;
 
-#[cfg(feature = "pgp")]
 pub(super) fn keyring_decryptor(path: PathBuf) -> Result<Arc<dyn Decryptor>> {
-    Ok(Arc::new(keystrata_pgp::PgpDecryptor::from_file(path)))
-}
-
-#[cfg(all(feature = "age", not(feature = "pgp")))]
-pub(super) fn keyring_decryptor(path: PathBuf) -> Result<Arc<dyn Decryptor>> {
-    Ok(Arc::new(keystrata_age::AgeDecryptor::from_file(path)))
-}
-
-#[cfg(not(any(feature = "age", feature = "pgp")))]
-pub(super) fn keyring_decryptor(_: PathBuf) -> Result<Arc<dyn Decryptor>> {
-    Err(crate::store::no_cipher())
+    require_cipher()?;
+    Ok(Arc::new(KeyringDecryptor::from_file(path)))
 }
 
 /// Which stored values a secure source insists on decrypting.
@@ -123,9 +115,9 @@ enum Secrecy {
     Secret,
 }
 
-/// What one stored value is read as.
+/// The stored value that is being decoded, and what it is read as.
 #[derive(Clone, Copy)]
-struct Reading<'a> {
+struct Subject<'a> {
     name: &'a str,
     shape: &'a Shape<'a>,
     place: &'a Place,
@@ -140,8 +132,8 @@ pub(super) struct Stored<'a> {
     pub(super) bytes: &'a [u8],
     /// Whether the store has marked it as a secret.
     pub(super) is_secret: bool,
-    /// What [`Decoder::decrypt_alone`] gave for it.
-    pub(super) decrypted: Option<Decrypted>,
+    /// What [`Decoder::decrypt_ahead`] gave for it.
+    pub(super) decrypted: Option<Result<Decrypted>>,
 }
 
 /// A tree and what it counts toward the limits.
@@ -225,15 +217,20 @@ impl Decoder {
         guarded("a format, decryptor or resolver", || self.decode_unguarded(name, stored, shape, place, parsing))
     }
 
-    /// A program's own decryptor may call back, which is safe only on the thread that is reading.
-    pub(super) fn may_decrypt_on_any_thread(&self) -> bool {
-        self.decryptor.as_ref().is_some_and(|decryptor| decryptor.is_self_contained())
-    }
-
-    /// The first step of decoding, for a value that is encrypted as a whole.
-    pub(super) fn decrypt_alone(&self, name: &str, stored: &[u8], limits: &Limits) -> Option<Result<Decrypted>> {
-        let decryptor = self.decryptor_for(stored).filter(|_| !sops::is_sops(stored))?;
-        Some(guarded("a decryptor", || decryptor.decrypt_dated(name, stored, limits)))
+    /// Takes the first step of decoding for many leaves together, and returns the outcomes by key.
+    /// Whatever it leaves out is decrypted when it is decoded.
+    pub(super) fn decrypt_ahead(&self, leaves: &[&Entry], limits: &Limits) -> HashMap<String, Result<Decrypted>> {
+        let Some(decryptor) = &self.decryptor else { return HashMap::new() };
+        let decrypt = || {
+            let is_encrypted =
+                |leaf: &&&Entry| self.decryptor_for(&leaf.value).is_some() && !sops::is_sops(&leaf.value);
+            let batch: Vec<(&str, &[u8])> =
+                leaves.iter().filter(is_encrypted).map(|leaf| (&*leaf.key, &leaf.value[..])).collect();
+            let outcomes = if batch.len() > 1 { decryptor.decrypt_batch(&batch, limits) } else { Vec::new() };
+            Ok(batch.into_iter().map(|(key, _)| key.to_owned()).zip(outcomes).collect())
+        };
+        // A decryptor that panics does so again for one leaf, which is then named.
+        guarded("a decryptor", decrypt).unwrap_or_default()
     }
 
     fn decryptor_for(&self, stored: &[u8]) -> Option<&dyn Decryptor> {
@@ -250,42 +247,44 @@ impl Decoder {
     ) -> Result<Decoded> {
         let source = place.to_string();
         let rules = &self.context.rules;
-        let parsing = &parsing.for_purpose(Purpose {
-            source: Some(&source),
-            is_known: false,
-            profiles: &self.profiles,
-            case: rules.case,
-            delimiter: Some(&rules.delimiter),
-            is_interpolated: self.interpolates(),
-        });
-        let reading = Reading { name, shape, place: &place, parsing };
+        let mut purpose = Purpose::default();
+        purpose.source = Some(&source);
+        purpose.profiles = &self.profiles;
+        purpose.case = rules.case;
+        purpose.delimiter = Some(&rules.delimiter);
+        purpose.is_interpolated = self.interpolates();
+        let parsing = &parsing.for_purpose(purpose);
+        let subject = Subject { name, shape, place: &place, parsing };
         let sops_keys = self.decryptor.as_deref().filter(|keys| keys.opens_data_keys());
         let decryptor = self.decryptor_for(stored);
         let is_secret = is_secret || self.facts.is_secret;
         let secrecy = if is_secret { Secrecy::Secret } else { Secrecy::Plain };
         let mut signed_at = None;
-        let (tree, bytes) = match (sops_keys.filter(|_| sops::is_sops(stored)), decryptor) {
+        let document_keys = if sops_keys.is_some() && sops::is_sops(stored) { sops_keys } else { None };
+        let (tree, bytes) = match (document_keys, decryptor) {
             (Some(keys), _) if keys.checks_signatures() => return Err(sops::unsigned()),
-            (Some(keys), _) => (self.open_sops(stored, keys, &reading)?, stored.len()),
+            (Some(keys), _) => (self.open_sops(stored, keys, &subject)?, stored.len()),
             (None, Some(decryptor)) => {
-                let opened = decrypted.map_or_else(|| decryptor.decrypt_dated(name, stored, parsing.limits()), Ok);
+                let opened = decrypted.unwrap_or_else(|| decryptor.decrypt_dated(name, stored, parsing.limits()));
                 let plaintext;
                 (plaintext, signed_at) = opened.map_err(|error| sops::explain_plain_text(error, stored))?;
                 // `Documents::write` encrypts whatever it is given, a sops document too.
-                let tree = match sops_keys.filter(|_| !matches!(shape, Shape::Text) && sops::is_sops(&plaintext)) {
-                    Some(keys) => self.open_sops(&plaintext, keys, &reading)?.into_secret(),
-                    None => self.parse(&plaintext, Secrecy::Secret, &reading)?,
+                let tree = match sops_keys {
+                    Some(keys) if !matches!(shape, Shape::Text) && sops::is_sops(&plaintext) => {
+                        self.open_sops(&plaintext, keys, &subject)?.into_secret()
+                    }
+                    _ => self.parse(&plaintext, Secrecy::Secret, &subject)?,
                 };
                 (tree, plaintext.len())
             }
-            (None, None) if looks_encrypted(stored) || stored.starts_with(b"-----BEGIN PGP MESSAGE") => {
+            (None, None) if Ciphertext::of(stored).is_some() => {
                 return Err(ciphertext_in_plain_source());
             }
             (None, None) if self.facts.has_fields && is_fields(stored) => {
                 let json = self.context.formats.named("json")?;
-                (self.parse(stored, secrecy, &Reading { shape: &Shape::Mounted(&*json), ..reading })?, stored.len())
+                (self.parse(stored, secrecy, &Subject { shape: &Shape::Mounted(&*json), ..subject })?, stored.len())
             }
-            (None, None) => (self.parse(stored, secrecy, &reading)?, stored.len()),
+            (None, None) => (self.parse(stored, secrecy, &subject)?, stored.len()),
         };
         let values = tree.check_limits(parsing.limits())?;
         let mut tree = if is_secret { tree.into_secret() } else { tree }.placed(place.clone());
@@ -295,14 +294,14 @@ impl Decoder {
         Ok(Decoded { tree, bytes, values, signed_at })
     }
 
-    fn open_sops(&self, stored: &[u8], keys: &dyn Decryptor, reading: &Reading<'_>) -> Result<Value> {
-        let name = sops::inner_name(reading.name);
-        let limits = reading.parsing.limits();
-        let format = self.format.clone().or_else(|| self.context.formats.implied_by(reading.name));
+    fn open_sops(&self, stored: &[u8], keys: &dyn Decryptor, subject: &Subject<'_>) -> Result<Value> {
+        let name = sops::inner_name(subject.name);
+        let limits = subject.parsing.limits();
+        let format = self.format.clone().or_else(|| self.context.formats.implied_by(subject.name));
         let opened = sops::open(stored, keys, format.as_deref(), limits)?;
-        let tree = if matches!(reading.shape, Shape::Text) { None } else { opened.tree(reading.parsing)? };
+        let tree = if matches!(subject.shape, Shape::Text) { None } else { opened.tree(subject.parsing)? };
         let whole_file = || {
-            let parsed = self.parse(&opened.text(limits)?, Secrecy::Secret, &Reading { name, ..*reading });
+            let parsed = self.parse(&opened.text(limits)?, Secrecy::Secret, &Subject { name, ..*subject });
             let is_within = |error: &Error| error.kind() == ErrorKind::Parse && error.position().is_some();
             parsed.map_err(
                 |error| if is_within(&error) { error.with_remedy("correct it with `sops edit`") } else { error },
@@ -311,13 +310,13 @@ impl Decoder {
         tree.map_or_else(whole_file, Ok)
     }
 
-    fn parse(&self, bytes: &[u8], secrecy: Secrecy, reading: &Reading<'_>) -> Result<Value> {
-        let Reading { name, shape, place, parsing } = *reading;
+    fn parse(&self, bytes: &[u8], secrecy: Secrecy, subject: &Subject<'_>) -> Result<Value> {
+        let Subject { name, shape, place, parsing } = *subject;
         parsing.limits().check_bytes(bytes.len())?;
         let parse = |format: &dyn Format| {
             if bytes.trim_ascii().is_empty() && matches!(place, Place::Store { .. }) {
                 return Err(emptied());
-            } else if format.is_built_in() {
+            } else if format.refuses_sops() {
                 refuse_sops(bytes, place)?;
             }
             let parsed = format.parse(bytes, parsing);
@@ -400,7 +399,7 @@ pub(super) fn text_leaf(bytes: &[u8]) -> Result<Value> {
         Error::new(ErrorKind::Parse, "the value is not UTF-8 text")
             .with_remedy("store binary data as base64, or outside this tree")
     };
-    let text = std::str::from_utf8(bytes).map_err(not_text)?.trim_start_matches('\u{feff}');
+    let text = text::utf8(bytes).map_err(not_text)?;
     let line = text.strip_suffix('\n').filter(|line| !line.contains('\n'));
     Ok(Value::text(line.map_or(text, |line| line.strip_suffix('\r').unwrap_or(line))))
 }

@@ -196,11 +196,10 @@ impl EnvSource {
             let format = self.context.formats.named("dotenv")?;
             let Some(bytes) = read_plain(file, &limits)? else { continue };
             let source = file.display().to_string();
+            let mut purpose = Purpose::default();
+            purpose.source = Some(&source);
             let tree = format
-                .parse(
-                    &bytes,
-                    &ParseContext::new(limits).for_purpose(Purpose { source: Some(&source), ..Purpose::default() }),
-                )
+                .parse(&bytes, &ParseContext::new(limits).for_purpose(purpose))
                 .map_err(|error| error.in_source(file.display()))?
                 .placed(Place::File(file.clone()));
             let pairs = tree

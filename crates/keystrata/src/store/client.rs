@@ -71,10 +71,7 @@ pub(crate) fn condition_for(seen: Option<&Entry>) -> Condition {
 
 /// Warns unless the same keys, or none, are needed to open both values.
 pub(super) fn warn_of_other_readers(key: &str, old: &[u8], new: &[u8]) {
-    #[cfg(feature = "pgp")]
-    let readers = |value| keystrata_pgp::readers(value).map(std::collections::BTreeSet::from_iter);
-    #[cfg(not(feature = "pgp"))]
-    let readers = keystrata_core::decrypt::looks_encrypted;
+    let readers = |value| keystrata_crypto::readers(value).map(std::collections::BTreeSet::from_iter);
     if readers(old) != readers(new) {
         tracing::warn!("{key} is not encrypted to the same keys after this write; check it with `Documents::inspect`");
     }
@@ -259,7 +256,6 @@ impl StoreClient {
     }
 
     /// Whether a value can still be had from the store once it has been replaced.
-    #[cfg(feature = "pgp")]
     pub(crate) async fn keeps_replaced_values(&self) -> Result<bool> {
         let Some(history) = self.provider.history() else { return Ok(false) };
         within(self.timeout, history.keeps_replaced_values()).await.map_err(self.blame(""))

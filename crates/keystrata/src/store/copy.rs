@@ -2,10 +2,9 @@
 
 use std::fmt;
 
-use keystrata_core::decrypt::looks_encrypted;
 use keystrata_core::provider::{Bytes, Condition, Selector};
 use keystrata_core::{Error, ErrorKind, Result};
-use keystrata_formats::sops::is_sops;
+use keystrata_crypto::is_encrypted;
 
 use super::StoreClient;
 use super::client::{condition_for, warn_of_other_readers};
@@ -126,8 +125,7 @@ impl<'a> CopyJob<'a> {
                 }
             };
             let is_secret = entry.is_secret() || self.from.0.provider.facts(&entry.key).is_secret;
-            let is_plain_text = !looks_encrypted(&entry.value) && !is_sops(&entry.value);
-            exposes_secrets |= is_secret && is_plain_text && !self.to.0.provider.facts(&target).is_secret;
+            exposes_secrets |= is_secret && !is_encrypted(&entry.value) && !self.to.0.provider.facts(&target).is_secret;
             let condition = condition_for(existing.as_ref());
             let replaced =
                 if outcome == CopyOutcome::Overwritten { existing.map(|existing| existing.value) } else { None };

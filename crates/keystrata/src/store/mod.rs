@@ -6,7 +6,6 @@ mod failover;
 pub(crate) mod follow;
 mod offline;
 mod registry;
-#[cfg(feature = "pgp")]
 mod transact;
 
 use std::collections::HashMap;
@@ -20,18 +19,14 @@ use keystrata_core::store_options::{Environment, StoreOptions};
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::lock;
 
-#[cfg(feature = "pgp")]
 pub(crate) use self::client::condition_for;
 pub(crate) use self::client::is_stray_record;
 pub use self::client::{RolledBack, StoreClient};
 pub use self::copy::{Copied, CopyJob, CopyOutcome};
-#[cfg(not(any(feature = "age", feature = "pgp")))]
-pub(crate) use self::offline::no_cipher;
 pub(crate) use self::offline::{Cache, CacheWrite, Contents, Ledger, LedgerWrite, Seal};
 pub(crate) use self::registry::Providers;
 use self::registry::StoreKind;
 pub use self::registry::descriptors;
-#[cfg(feature = "pgp")]
 pub(crate) use self::transact::Partial;
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);

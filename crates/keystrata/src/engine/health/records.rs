@@ -52,7 +52,6 @@ pub(crate) struct Record {
     stale_after: Option<Duration>,
     /// How many watches of a local source there are.
     followers: usize,
-    is_local: bool,
     /// Its watch has died, so a reading that was still on its way proves nothing.
     is_abandoned: bool,
     answered: Option<Answered>,
@@ -71,7 +70,6 @@ impl Record {
             name,
             stale_after,
             followers: 0,
-            is_local: stale_after.is_none(),
             is_abandoned: false,
             answered: matches!(contact, Contact::Up).then(|| Answered::as_of(as_of)),
             contact,
@@ -92,8 +90,8 @@ impl Record {
             (Contact::Cached(error), _) => (Status::Cached, Some(error.clone())),
             (Contact::Down(error), _) => (Status::Stale, Some(error.clone())),
             _ if self.lapses_at().is_some_and(|lapse| lapse <= Instant::now()) => (Status::Stale, Some(self.silence())),
-            // A custom source has no other way to say that its service is down.
-            (Contact::Up, Some(error)) if self.is_local && error.kind() == ErrorKind::Unreachable => {
+            // A custom source, or a server that holds a key, has no other way to say that it is down.
+            (Contact::Up, Some(error)) if error.kind() == ErrorKind::Unreachable => {
                 (Status::Stale, Some(error.clone()))
             }
             (Contact::Up, Some(error)) => (Status::Rejected, Some(error.clone())),

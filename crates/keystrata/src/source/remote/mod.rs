@@ -1,6 +1,5 @@
 //! Keys and trees in a store.
 
-mod ahead;
 mod member;
 mod reading;
 mod replica;

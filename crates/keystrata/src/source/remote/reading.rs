@@ -75,7 +75,7 @@ pub(super) enum Reading {
         member: MemberId,
         event: WatchEvent,
     },
-    /// Nothing in the store has changed, but the keyring may have.
+    /// Nothing in the store has changed, but the keyring may have, or a server that holds a key may be back.
     KeysChanged,
     Reload(Answer),
     /// A roll-out reaches this instance, or with `None` leaves it.
@@ -240,6 +240,11 @@ impl RemoteSource {
         self.state.try_lock().is_ok_and(|state| state.replica.is_empty())
     }
 
+    /// Whether a leaf waits for a server that holds its key, as far as can be told without waiting.
+    pub(super) fn awaits_server(&self) -> bool {
+        self.state.try_lock().is_ok_and(|state| state.replica.awaits_server())
+    }
+
     pub(super) async fn would_be_empty(self: &Arc<Self>, event: WatchEvent) -> Result<bool> {
         let source = self.clone();
         blocking(move || Ok(lock(&source.state).replica.would_be_empty(&event))).await
@@ -308,14 +313,17 @@ impl RemoteSource {
         }
         let _turn = sink.begin_reading();
         let outcome = match reading {
-            Reading::KeysChanged
-                if state.trial.is_none() && !state.replica.needs_new_keys(self.member(state.active)) =>
-            {
-                return Ok(Ok(()));
-            }
             Reading::Candidate(None) if state.trial.is_none() => return Ok(Ok(())),
             Reading::Candidate(candidate) => self.change_trial(state, sink, candidate),
-            Reading::KeysChanged => sink.offer(self.content(state, Trigger::Watch)),
+            Reading::KeysChanged => {
+                let is_due = state.replica.retry_after_outage()
+                    || state.trial.is_some()
+                    || state.replica.needs_new_keys(self.member(state.active));
+                if !is_due {
+                    return Ok(Ok(()));
+                }
+                sink.offer(self.content(state, Trigger::Watch))
+            }
             Reading::Event { .. } => {
                 self.absorb(state, reading);
                 sink.deliver_event(self.content(state, Trigger::Watch))

@@ -4,9 +4,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use keystrata_core::provider::{Entry, KeyChange, Revision, Selector, WatchEvent};
-use keystrata_core::{Error, Place, Result, Value};
+use keystrata_core::{Error, ErrorKind, Place, Result, Value};
 
-use super::ahead::decrypt_ahead;
 use super::member::Member;
 use super::tree::{Location, Tree, locate};
 use crate::fleet::record::{Version, is_content};
@@ -79,6 +78,20 @@ impl Replica {
             return None;
         }
         Some(cache.write_of(self.revision, self.contents.clone().unwrap_or_default()))
+    }
+
+    /// Marks the leaves to be decoded again that failed only because a server did not answer. Returns whether there are any.
+    pub(super) fn retry_after_outage(&mut self) -> bool {
+        let is_due = self.awaits_server();
+        if is_due {
+            self.pending.extend(self.failed.keys().cloned());
+        }
+        is_due
+    }
+
+    /// Whether a leaf could not be decoded because a server, such as one that holds its key, did not answer.
+    pub(super) fn awaits_server(&self) -> bool {
+        self.failed.values().any(|error| error.kind() == ErrorKind::Unreachable)
     }
 
     /// Whether the keyring is no longer what the tree was last decoded, or refused, with.
@@ -212,19 +225,19 @@ impl Replica {
         if self.is_empty() { Ok(empty_tree()) } else { self.tree.root() }
     }
 
-    fn decrypt_pending(&self, member: &Member) -> HashMap<String, Decrypted> {
+    fn decrypt_pending(&self, member: &Member) -> HashMap<String, Result<Decrypted>> {
         if member.decoder.decryptor.is_none() || self.failed.keys().any(|key| !self.pending.contains(key)) {
             return HashMap::new();
         }
         let leaves: Vec<&Entry> = self.pending.iter().filter_map(|key| Some(&self.entries.get(key)?.entry)).collect();
-        decrypt_ahead(&member.decoder, &leaves, &member.query.limits)
+        member.decoder.decrypt_ahead(&leaves, &member.query.limits)
     }
 
     pub(super) fn dates_to_record(&mut self, member: &Member) -> Option<LedgerWrite> {
         member.ledger.as_ref()?.write_of(&mut self.dates)
     }
 
-    fn decode(&mut self, key: String, decrypted: Option<Decrypted>, member: &Member) {
+    fn decode(&mut self, key: String, decrypted: Option<Result<Decrypted>>, member: &Member) {
         let Some(leaf) = self.entries.get_mut(&key) else { return };
         let Location { path: mount, format } = locate(&key, member);
         let shape = match (&member.query.selector, &format) {

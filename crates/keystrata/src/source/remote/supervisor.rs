@@ -106,6 +106,9 @@ impl RemoteSource {
             }
             let sink = &sink.as_of(dating.date_arrival());
             if event == WatchEvent::Alive {
+                if self.awaits_server() {
+                    self.try_keys_again(sink).await;
+                }
                 sink.contacted();
                 continue;
             }
@@ -137,6 +140,12 @@ impl RemoteSource {
         }
     }
 
+    async fn try_keys_again(self: &Arc<Self>, sink: &Sink) {
+        if let Ok(Err(error)) = self.apply(sink, Reading::KeysChanged, None).await {
+            tracing::debug!(%error, "a source is rejected with the current keys");
+        }
+    }
+
     /// Decrypts and verifies again when a keyring changes, so that a new key opens what was
     /// refused and a revoked signer is noticed.
     async fn follow_keys(self: &Arc<Self>, sink: &Sink) {
@@ -154,9 +163,7 @@ impl RemoteSource {
             };
             let Ok(armed) = blocking(arm).await else { return };
             watch = armed;
-            if let Ok(Err(error)) = self.apply(sink, Reading::KeysChanged, None).await {
-                tracing::debug!(%error, "a source is rejected with the current keys");
-            }
+            self.try_keys_again(sink).await;
             while watch.wait(FILE_HEARTBEAT).await.is_none() {}
         }
     }

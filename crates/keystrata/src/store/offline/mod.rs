@@ -9,5 +9,3 @@ pub(crate) use self::cache::{Cache, CacheWrite};
 pub(crate) use self::contents::Contents;
 pub(crate) use self::ledger::{Ledger, LedgerWrite};
 pub(crate) use self::seal::Seal;
-#[cfg(not(any(feature = "age", feature = "pgp")))]
-pub(crate) use self::seal::no_cipher;

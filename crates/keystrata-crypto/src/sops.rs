@@ -3,12 +3,9 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
+use keystrata_core::internal::text::decode;
 use memchr::memmem;
 use serde::de::IgnoredAny;
-
-use crate::decode;
-#[cfg(feature = "yaml")]
-pub use crate::yaml::{as_one as yaml_as_one, as_written as yaml_as_written};
 
 /// Each value that sops has encrypted starts with this text.
 pub const VALUE_START: &str = "ENC[AES256_GCM,data:";

@@ -1,13 +1,14 @@
-//! Reading a keyring, of whatever kind.
+//! Reads a keyring's file, and reads it again when it changes.
 
 use std::fmt;
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock};
 
 use keystrata_core::decrypt::Plaintext;
 use keystrata_core::internal::quotable;
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::lock;
 
 const MAX_FILE_BYTES: u64 = 32 << 20;
 /// A pipe does not tell its length.
@@ -17,7 +18,7 @@ const PIPE_BYTES: u64 = 64 << 10;
 pub fn read_keyring(path: &Path) -> Result<Plaintext> {
     let read = || {
         let file = std::fs::File::open(path)?;
-        // Room for all of it, so that growing leaves no copy of a secret key behind.
+        // There is room for all of it, so that growing leaves no copy of a secret key behind.
         let mut bytes = Vec::with_capacity(file.metadata()?.len().clamp(PIPE_BYTES, MAX_FILE_BYTES) as usize + 1);
         let outcome = file.take(MAX_FILE_BYTES).read_to_end(&mut bytes);
         outcome.and(Ok(Plaintext::from(bytes)))
@@ -37,7 +38,7 @@ pub struct KeyFile {
 }
 
 impl KeyFile {
-    /// Nothing is read yet.
+    /// The file at `path`. Nothing is read yet.
     pub fn new(path: PathBuf) -> Self {
         let is_pipe = path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir());
         Self { path, piped: is_pipe.then(OnceLock::new) }
@@ -58,12 +59,43 @@ impl KeyFile {
 
     /// Its path, unless it is a pipe.
     pub fn to_watch(&self) -> Option<PathBuf> {
-        self.piped.is_none().then(|| self.path.clone())
+        if self.piped.is_none() { Some(self.path.clone()) } else { None }
     }
 }
 
 impl fmt::Debug for KeyFile {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "File({:?})", self.name())
+    }
+}
+
+/// Keeps keys that are slow to parse and unlock, for as long as their source has the same version.
+pub struct Reloader<T>(Mutex<Option<(u64, T)>>);
+
+impl<T> Default for Reloader<T> {
+    fn default() -> Self {
+        Self(Mutex::new(None))
+    }
+}
+
+impl<T: Clone> Reloader<T> {
+    /// The keys that were loaded last.
+    pub fn current(&self) -> Option<T> {
+        lock(&self.0).as_ref().map(|(_, keys)| keys.clone())
+    }
+
+    /// The keys at `version`. `load` is called unless they are kept, and the old ones stay if it fails.
+    pub fn at(&self, version: u64, load: impl FnOnce() -> Result<T>) -> Result<T> {
+        let mut kept = lock(&self.0);
+        match &*kept {
+            Some((known, keys)) if *known == version => Ok(keys.clone()),
+            _ => Ok(kept.insert((version, load()?)).1.clone()),
+        }
+    }
+}
+
+impl<T> fmt::Debug for Reloader<T> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("Reloader")
     }
 }

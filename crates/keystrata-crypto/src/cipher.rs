@@ -1,0 +1,72 @@
+//! The trait that every kind of key implements.
+
+use std::time::{Duration, Instant};
+
+use keystrata_core::{Limits, Result};
+
+use crate::holder::{Holder, KeyName};
+use crate::opened::Opened;
+
+/// Some keys of one kind, which may lie in memory or on a server. Put them in a
+/// [`Keyring`](crate::Keyring::from_cipher) to use them wherever one goes.
+///
+/// Its methods are called where they may block, and on any thread. The kind of an error says what
+/// went wrong:
+///
+/// | kind | means |
+/// | --- | --- |
+/// | `WrongKey` | The value is for other keys, so the keyring's next cipher is tried. |
+/// | `Tampered` | The value was altered. |
+/// | `Unreachable` | The server did not answer by the deadline. A source is then stale, and tries again. |
+/// | `Denied` | The server refused. |
+pub trait Cipher: Send + Sync + 'static {
+    /// The name of this kind of key, for messages.
+    fn name(&self) -> &'static str;
+
+    /// Whose keys these are. It asks no server.
+    fn holders(&self) -> Vec<Holder>;
+
+    /// The keys that open `stored`, or `None` if it is not this kind of ciphertext. It asks no server.
+    fn readers(&self, stored: &[u8]) -> Option<Vec<KeyName>>;
+
+    /// Whether `stored` is this kind of ciphertext, for a cipher that can tell that sooner than its readers.
+    fn recognises(&self, stored: &[u8]) -> bool {
+        self.readers(stored).is_some()
+    }
+
+    /// The most values that [`open`](Self::open) is given at once.
+    fn batch_size(&self) -> usize {
+        1
+    }
+
+    /// Decrypts each value of `batch`, and checks its integrity. There is a result for each, in order.
+    fn open(&self, batch: &[&[u8]], bounds: &Bounds) -> Vec<Result<Opened>>;
+
+    /// The readers that a value gets from [`seal`](Self::seal). By default they are the holders.
+    ///
+    /// # Errors
+    /// Some holder would be left out.
+    fn recipients(&self) -> Result<Vec<KeyName>> {
+        Ok(self.holders().into_iter().map(|holder| KeyName::new(holder.name.id)).collect())
+    }
+
+    /// The bytes to store under `key` for `document`.
+    fn seal(&self, key: &str, document: &[u8], bounds: &Bounds) -> Result<Vec<u8>>;
+}
+
+/// What one call of a [`Cipher`] must keep within.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Bounds {
+    /// The bounds on each document.
+    pub limits: Limits,
+    /// When a cipher that waits for a server must give up.
+    pub deadline: Instant,
+}
+
+impl Bounds {
+    /// Bounds whose deadline is `timeout` from now, and at most a year away.
+    pub fn new(limits: Limits, timeout: Duration) -> Self {
+        Self { limits, deadline: Instant::now() + timeout.min(Duration::from_secs(365 * 86_400)) }
+    }
+}
