@@ -117,7 +117,8 @@ pub(crate) fn write_json(tree: &Value) -> Result<String> {
     Ok(pretty_json(tree, "")? + "\n")
 }
 
-/// Writes `value` as JSON. Unlike `serde_json`, this keeps the digits of each number, and refuses those that JSON lacks.
+/// Writes `value` as JSON. Unlike `serde_json`, this keeps the digits of each number, and refuses the
+/// numbers that JSON lacks.
 pub(crate) fn pretty_json(value: &Value, indent: &str) -> Result<String> {
     let inner = format!("{indent}  ");
     let lines = |members: Vec<String>| format!("\n{inner}{}\n{indent}", members.join(&format!(",\n{inner}")));

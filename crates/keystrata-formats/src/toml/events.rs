@@ -10,8 +10,7 @@ use crate::support::Budget;
 
 /// Returns the brackets, keys, `=` signs and scalars of a document whose grammar is sound.
 pub(super) fn events(source: Source<'_>, limits: &Limits) -> Result<Vec<Event>> {
-    // Each value takes at least one byte.
-    if source.input().len() > limits.max_values {
+    if may_be_too_large(source.input(), limits) {
         check_size(source, limits)?;
     }
     let mut events = Vec::new();
@@ -27,6 +26,12 @@ pub(super) fn events(source: Source<'_>, limits: &Limits) -> Result<Vec<Event>> 
         Some(error) => Err(describe(source, &error)),
         None => Ok(events),
     }
+}
+
+/// Tells whether `text` has enough signs, within strings or not, for [`check_size`] to find too many values.
+fn may_be_too_large(text: &str, limits: &Limits) -> bool {
+    let is_sign = |byte: &u8| matches!(byte, b'[' | b'{' | b'=' | b',' | b'.');
+    text.len() > limits.max_values && text.bytes().filter(is_sign).nth(limits.max_values).is_some()
 }
 
 /// Refuses a document that is past a limit, by counting the tokens that each stand for a value.

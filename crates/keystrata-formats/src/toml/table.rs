@@ -62,7 +62,8 @@ enum Subtable<'a> {
 pub(super) struct Table<'a> {
     /// The map has every key in order. A subtable's key holds null until the table is finished.
     map: Map,
-    subtables: HashMap<Cow<'a, str>, Subtable<'a>>,
+    /// The subtables are boxed, since a document may have very many and the map moves them as it grows.
+    subtables: HashMap<Cow<'a, str>, Box<Subtable<'a>>>,
     definition: Definition,
     line: usize,
     /// The depth counts the levels of nesting down to this table. The document's own table has one.
@@ -139,7 +140,9 @@ impl<'a> Table<'a> {
         limits.check_depth(table.depth).map_err(|error| key.locate(error))?;
         match self.subtables.entry(key.name.clone()) {
             Entry::Occupied(known) => {
-                let Subtable::Array { earlier, last, .. } = known.into_mut() else { return Err(key.given_twice()) };
+                let Subtable::Array { earlier, last, .. } = &mut **known.into_mut() else {
+                    return Err(key.given_twice());
+                };
                 earlier.push(std::mem::replace(last, table).finish());
                 Ok(last)
             }
@@ -147,7 +150,7 @@ impl<'a> Table<'a> {
                 if self.map.insert(&key.name, Value::null()).is_some() {
                     return Err(key.given_twice());
                 }
-                Ok(free.insert(Subtable::Array { earlier: Vec::new(), last: table, line }).last())
+                Ok(free.insert(Box::new(Subtable::Array { earlier: Vec::new(), last: table, line })).last())
             }
         }
     }
@@ -162,7 +165,7 @@ impl<'a> Table<'a> {
                 }
                 let table = Self::defined_by(Definition::Implied, key.line(), self.depth + 1);
                 limits.check_depth(table.depth).map_err(|error| key.locate(error))?;
-                Ok(free.insert(Subtable::Single(table)))
+                Ok(free.insert(Box::new(Subtable::Single(table))))
             }
         }
     }
