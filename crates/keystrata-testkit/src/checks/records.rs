@@ -43,7 +43,7 @@ impl Subject<'_> {
         for (kind, subject) in
             [(RecordKind::Rollout, "app"), (RecordKind::Instance, "app.yaml"), (RecordKind::Instance, "app/")]
         {
-            self.hold(kind, subject, "web=2e1-A_0").await?;
+            self.hold(kind, subject, "other").await?;
         }
         let first = record.revision;
         record.value = "second".into();
