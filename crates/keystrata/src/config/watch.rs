@@ -85,9 +85,9 @@ impl Config {
         }
         // Reading the stream is what gets a lapse logged when nobody else is looking.
         let mut health = shared.engine.health.changes(Some(runtime.clone()));
-        let sentry = Sentry { sinks, has_ended: tasks.has_ended.clone() };
+        let guard = RuntimeGuard { sinks, has_ended: tasks.has_ended.clone() };
         let keep_looking = async move {
-            let _sentry = sentry;
+            let _guard = guard;
             while health.recv().await.is_some() {}
         };
         tasks.set.spawn(keep_looking, &runtime);
@@ -144,12 +144,12 @@ impl Drop for Tasks {
 }
 
 /// Lives in one of the tasks, and so is dropped when their runtime ends.
-struct Sentry {
+struct RuntimeGuard {
     sinks: Vec<Sink>,
     has_ended: Arc<Mutex<bool>>,
 }
 
-impl Drop for Sentry {
+impl Drop for RuntimeGuard {
     fn drop(&mut self) {
         // Held to the end, so that a new watch starts only once this one has had its say.
         let mut has_ended = lock(&self.has_ended);

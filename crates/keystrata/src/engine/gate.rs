@@ -11,7 +11,7 @@ const LONGEST_TURN: Duration = Duration::from_secs(10);
 
 /// Who wants to write.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Entrant {
+pub(super) enum Requester {
     /// It has nobody to return an error to, and its content must not be lost.
     Source,
     Program,
@@ -29,15 +29,15 @@ struct State {
     waiting: usize,
 }
 
-pub(super) struct Passage<'a>(&'a Gate);
+pub(super) struct Permit<'a>(&'a Gate);
 
 impl Gate {
-    pub(super) fn enter(&self, entrant: Entrant) -> Result<Passage<'_>> {
+    pub(super) fn enter(&self, requester: Requester) -> Result<Permit<'_>> {
         let arrived = Instant::now();
         let mut state = lock(&self.state);
         while let Some(since) = state.held_since {
             let left = LONGEST_TURN.saturating_sub(since.max(arrived).elapsed());
-            if left.is_zero() && entrant == Entrant::Program {
+            if left.is_zero() && requester == Requester::Program {
                 let message = format!("a validator, hook or live value has held up an update for {LONGEST_TURN:?}");
                 return Err(Error::new(ErrorKind::Usage, message)
                     .with_remedy("do not let it wait for a thread that changes the configuration"));
@@ -48,11 +48,11 @@ impl Gate {
             state.waiting -= 1;
         }
         state.held_since = Some(Instant::now());
-        Ok(Passage(self))
+        Ok(Permit(self))
     }
 }
 
-impl Drop for Passage<'_> {
+impl Drop for Permit<'_> {
     fn drop(&mut self) {
         let mut state = lock(&self.0.state);
         state.held_since = None;

@@ -20,7 +20,7 @@ use keystrata_core::internal::{Alias, Difference, Layer, Pin, Rules, difference}
 use keystrata_core::{KeyPath, Result, Snapshot, Value};
 use serde::de::DeserializeOwned;
 
-use self::gate::{Entrant, Gate};
+use self::gate::{Gate, Requester};
 use self::health::HealthRecords;
 pub(crate) use self::sink::{Prerequisite, Sink};
 pub(crate) use self::sources::{Content, Offer, SourceId, SourceState, Ticket};
@@ -29,7 +29,7 @@ use self::subscription::{Callback, CallbackHandle, Called, Live, Lives, Registry
 use self::telemetry::Counter;
 use self::turn::Work;
 use self::validation::Validators;
-use self::writer::{Errand, Writer};
+use self::writer::{Deferred, Writer};
 use crate::executor::guarded;
 use crate::store::Cache;
 
@@ -122,7 +122,7 @@ impl Engine {
         let snapshot = Arc::new(policy.build(sources::stack(&sources, &[]), None)?);
         policy.validators.check(&snapshot)?;
         let statics = Statics::at_start(&policy.statics, &snapshot)?;
-        let mut writer = Writer { sources, statics, warned: Vec::new(), errands: Vec::new() };
+        let mut writer = Writer { sources, statics, warned: Vec::new(), deferred: Vec::new() };
         for (index, source) in writer.sources.iter_mut().enumerate() {
             source.accepted.announce(SourceId(index), &health);
         }
@@ -145,7 +145,7 @@ impl Engine {
     /// Takes what sources now hold, or why they cannot be read, and publishes at most one
     /// snapshot. A source that is refused keeps its last good content; the first refusal is returned.
     pub(crate) fn offer(&self, offers: Vec<Offer>) -> Result<()> {
-        let mut writer = self.write(Entrant::Source)?;
+        let mut writer = self.write(Requester::Source)?;
         let offered: Vec<SourceId> = offers.iter().map(|offer| offer.source).collect();
         let mut has_news = false;
         for offer in offers {
@@ -159,12 +159,12 @@ impl Engine {
 
     /// What would be published if source `id` gave `content`. Every check is run, and nothing changes.
     fn try_out(&self, id: SourceId, content: Content) -> Result<Outlook> {
-        let mut writer = self.write(Entrant::Source)?;
+        let mut writer = self.write(Requester::Source)?;
         let waiting = writer.sources[id.0].waiting.replace(content);
         let prepared = self.prepare(&writer, &[id]);
         writer.sources[id.0].waiting = waiting;
         let Prepared { snapshot, staged, needs_restart, .. } = prepared?;
-        writer.errands.push(Box::new(move || drop(staged)));
+        writer.deferred.push(Box::new(move || drop(staged)));
         Ok(Outlook { snapshot: Arc::new(snapshot), needs_restart })
     }
 
@@ -193,7 +193,7 @@ impl Engine {
         change: impl FnOnce(&mut Value, &Snapshot) -> Result<()>,
         then: impl FnOnce(),
     ) -> Result<()> {
-        let mut writer = self.write(Entrant::Program)?;
+        let mut writer = self.write(Requester::Program)?;
         let mut layers = writer.sources[id.0].accepted.layers.clone();
         if let Some(layer) = layers.first_mut() {
             change(&mut layer.tree, &self.current.load())?;
@@ -280,7 +280,7 @@ impl Engine {
         let Prepared { snapshot, difference, staged, needs_restart } = prepared;
         let snapshot = Arc::new(snapshot);
         self.current.store(snapshot.clone());
-        let replaced: Vec<Errand> = staged.into_iter().map(|publish| publish()).collect();
+        let replaced: Vec<Deferred> = staged.into_iter().map(|publish| publish()).collect();
         for &id in group {
             writer.sources[id.0].accept(id, &self.health);
             telemetry::count(Counter::Updates, &writer.sources[id.0].name);
@@ -296,12 +296,12 @@ impl Engine {
             );
         }
         let wakers = self.subscribers.publish(snapshot, &difference);
-        writer.errands.extend(wakers.into_iter().map(|waker| Box::new(|| waker.wake()) as Errand).chain(replaced));
+        writer.deferred.extend(wakers.into_iter().map(|waker| Box::new(|| waker.wake()) as Deferred).chain(replaced));
     }
 
     pub(crate) fn live<T: DeserializeOwned + Send + Sync + 'static>(self: &Arc<Self>, path: &str) -> Result<Live<T>> {
         // No update may fall between the first read and registering. A validator has the lock already.
-        let _writer = if self.is_within(Work::Writing) { None } else { Some(self.write(Entrant::Program)?) };
+        let _writer = if self.is_within(Work::Writing) { None } else { Some(self.write(Requester::Program)?) };
         self.lives.register(path, &self.current.load_full(), Arc::downgrade(self))
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use keystrata_core::{Error, Result};
 use tokio::time::Instant;
 
-use super::gate::Entrant;
+use super::gate::Requester;
 use super::turn::{Turn, Work};
 use super::{Content, Engine, Offer, Outlook, SourceId, Ticket};
 
@@ -96,7 +96,7 @@ impl Sink {
 
     /// What the source has in the current snapshot.
     pub(crate) fn accepted(&self) -> Result<Content> {
-        let writer = self.engine.write(Entrant::Source)?;
+        let writer = self.engine.write(Requester::Source)?;
         let accepted = &writer.sources[self.source.0].accepted;
         Ok(Content { revision: accepted.revision, ..Content::of(accepted.layers.clone()) })
     }

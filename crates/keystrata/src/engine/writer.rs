@@ -7,14 +7,14 @@ use keystrata_core::internal::AliasUse;
 use keystrata_core::{Result, Snapshot};
 use keystrata_io::lock;
 
-use super::gate::{Entrant, Passage};
+use super::gate::{Permit, Requester};
 use super::statics::Statics;
 use super::turn::{Turn, Work};
 use super::{Engine, SourceState};
 use crate::executor::guarded;
 
 /// Something that runs the program's own code: dropping a value, or waking a task.
-pub(crate) type Errand = Box<dyn FnOnce() + Send>;
+pub(crate) type Deferred = Box<dyn FnOnce() + Send>;
 
 pub(super) struct Writer {
     pub(super) sources: Vec<SourceState>,
@@ -22,7 +22,7 @@ pub(super) struct Writer {
     /// Deprecated keys that have been warned about, and where they were used.
     pub(super) warned: Vec<String>,
     /// To be run once the lock is released.
-    pub(super) errands: Vec<Errand>,
+    pub(super) deferred: Vec<Deferred>,
 }
 
 impl Writer {
@@ -41,27 +41,27 @@ impl Writer {
     }
 }
 
-/// Its fields are dropped in order, so the errands run last.
+/// Its fields are dropped in order, so the deferred work runs last.
 pub(super) struct Writing<'a> {
     writer: MutexGuard<'a, Writer>,
-    _passage: Passage<'a>,
+    _permit: Permit<'a>,
     _turn: Turn,
-    errands: Errands,
+    deferred: DeferredWork,
 }
 
-struct Errands(Vec<Errand>);
+struct DeferredWork(Vec<Deferred>);
 
 impl Engine {
-    pub(super) fn write(&self, entrant: Entrant) -> Result<Writing<'_>> {
+    pub(super) fn write(&self, requester: Requester) -> Result<Writing<'_>> {
         self.check_free_to_write()?;
-        let _passage = self.gate.enter(entrant)?;
+        let _permit = self.gate.enter(requester)?;
         let _turn = self.begin(Work::Writing);
-        Ok(Writing { writer: lock(&self.writer), _passage, _turn, errands: Errands(Vec::new()) })
+        Ok(Writing { writer: lock(&self.writer), _permit, _turn, deferred: DeferredWork(Vec::new()) })
     }
 
     /// For a call of the program's that has sources offer their content, and so cannot give up later.
     pub(crate) fn wait_until_free_to_write(&self) -> Result<()> {
-        self.write(Entrant::Program).map(drop)
+        self.write(Requester::Program).map(drop)
     }
 }
 
@@ -81,21 +81,21 @@ impl DerefMut for Writing<'_> {
 
 impl Drop for Writing<'_> {
     fn drop(&mut self) {
-        self.errands.0 = std::mem::take(&mut self.writer.errands);
+        self.deferred.0 = std::mem::take(&mut self.writer.deferred);
     }
 }
 
-impl Drop for Errands {
+impl Drop for DeferredWork {
     fn drop(&mut self) {
-        for errand in self.0.drain(..) {
-            run_errand(errand);
+        for work in self.0.drain(..) {
+            run_deferred(work);
         }
     }
 }
 
-pub(super) fn run_errand(errand: impl FnOnce()) {
+pub(super) fn run_deferred(work: impl FnOnce()) {
     let outcome = guarded("dropping a replaced value, or waking a subscriber,", || {
-        errand();
+        work();
         Ok(())
     });
     if let Err(error) = outcome {

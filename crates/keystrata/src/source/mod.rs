@@ -36,7 +36,7 @@ pub use self::flags::{Flag, FlagSet, FlagState, Flags};
 pub use self::interpolation::Interpolation;
 pub(crate) use self::lazy::LazySource;
 pub(crate) use self::local::{Local, reload_local};
-pub(crate) use self::remote::{Candidate, MemberId, Position, RemoteSource};
+pub(crate) use self::remote::{Candidate, MemberId, RemoteSource, SourceVersions};
 pub use self::remote::{FirstOf, Remote, Startup};
 pub use self::search::{Finder, Search, SearchArea};
 use crate::engine::Content;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use keystrata_core::{Error, Result, Snapshot};
 
-use super::Holding;
+use super::AppliedContent;
 use crate::config::Config;
 
 impl Config {
@@ -19,7 +19,7 @@ impl Config {
         if let Some(reporting) = &self.0.reporting {
             reporting.judge.get_or_init(|| Box::new(judge));
         }
-        self.say(|own| own.applied = Some((0, Ok(()))));
+        self.update_program(|program| program.applied = Some((0, Ok(()))));
         Applier(self.clone())
     }
 }
@@ -31,17 +31,23 @@ pub struct Applier(Config);
 impl Applier {
     /// The program has done all that it will with this generation.
     pub fn finished(&self, generation: u64, outcome: Result<()>) {
-        self.0.say(|own| (own.applied, own.holding) = (Some((generation, outcome)), Holding::Stored));
+        self.0.update_program(|program| {
+            (program.applied, program.content) = (Some((generation, outcome)), AppliedContent::Stored)
+        });
     }
 
     /// The same for a snapshot that may hold a candidate. This word counts only while the trial lasts.
     pub fn tried(&self, generation: u64, outcome: Result<()>) {
-        self.0.say(|own| (own.applied, own.holding) = (Some((generation, outcome)), Holding::Trial));
+        self.0.update_program(|program| {
+            (program.applied, program.content) = (Some((generation, outcome)), AppliedContent::Trial)
+        });
     }
 
     /// It has failed on this generation, and is left with what it made of a candidate before it.
     pub fn got_stuck(&self, generation: u64, error: Error) {
-        self.0.say(|own| (own.applied, own.holding) = (Some((generation, Err(error))), Holding::FailedCandidate));
+        self.0.update_program(|program| {
+            (program.applied, program.content) = (Some((generation, Err(error))), AppliedContent::FailedCandidate)
+        });
     }
 
     /// The current snapshot, and whether it may hold a roll-out's candidate.

@@ -1,8 +1,8 @@
 //! Reporting to the store, and taking part in roll-outs. Neither ever holds up an update.
 
 mod applier;
-mod keeper;
 mod participant;
+mod reporter;
 
 use std::sync::{Arc, OnceLock};
 
@@ -12,8 +12,8 @@ use keystrata_core::{Error, ErrorKind, Result, Snapshot};
 use tokio::sync::watch;
 
 pub use self::applier::Applier;
-use self::keeper::Keeper;
 use self::participant::Participant;
+use self::reporter::Reporter;
 use super::{Attached, Config};
 use crate::engine::health::Duty;
 use crate::engine::{Engine, Sink};
@@ -30,7 +30,7 @@ type Judge = Box<dyn Fn(Arc<Snapshot>) -> BoxFuture<'static, Result<()>> + Send 
 /// What the reports on all of a configuration's sources share.
 pub(crate) struct Reporting {
     instance: Instance,
-    own: watch::Sender<Own>,
+    program: watch::Sender<ProgramState>,
     judge: OnceLock<Judge>,
     /// Each task has a receiver for as long as it may have a record in the store.
     tasks: watch::Sender<()>,
@@ -40,17 +40,17 @@ pub(crate) struct Reporting {
 
 /// What the program has said of itself.
 #[derive(Clone, Default, PartialEq)]
-struct Own {
+struct ProgramState {
     is_unhealthy: bool,
     is_stopped: bool,
     /// The generation that an [`Applier`] has finished with, and how that went.
     applied: Option<(u64, Result<()>)>,
-    holding: Holding,
+    content: AppliedContent,
 }
 
 /// What an [`Applier`] has left the program with.
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Holding {
+enum AppliedContent {
     #[default]
     Stored,
     /// Perhaps a candidate, and it has yet to hear that the trial is over.
@@ -71,7 +71,7 @@ impl Reporting {
         spaces.reduce(Result::or).unwrap_or_else(|| Err(none()))?;
         Ok(Self {
             instance,
-            own: Default::default(),
+            program: Default::default(),
             judge: OnceLock::new(),
             tasks: Default::default(),
             trials: Default::default(),
@@ -89,45 +89,45 @@ impl Reporting {
         let running = self.tasks.subscribe();
         async move {
             let mut position = source.position.subscribe();
-            let mut own = self.own.subscribe();
-            while !own.borrow().is_stopped {
+            let mut program = self.program.subscribe();
+            while !program.borrow().is_stopped {
                 let member = position.borrow().member;
                 let (client, path) = source.place_of(member);
                 // Another member of a group may be in a store that can.
-                let post = Space::of(&client, path).ok().map(|space| {
+                let membership = Space::of(&client, path).ok().map(|space| {
                     let reporting = self.clone();
                     let source = source.clone();
                     let sink = sink.clone();
                     let engine = engine.clone();
                     let key = space.instance_key(&self.instance.id, unique_number());
-                    Post { reporting, source, sink, engine, space, member, key }
+                    Membership { reporting, source, sink, engine, space, member, key }
                 });
-                let mut leaving = Leaving(post.clone());
+                let mut leaving = Leaving(membership.clone());
                 tokio::select! {
-                    Some(()) = futures_util::future::OptionFuture::from(post.as_ref().map(Post::serve)) => {}
+                    Some(()) = futures_util::future::OptionFuture::from(membership.as_ref().map(Membership::serve)) => {}
                     () = position.wait_for(|now| now.member != member).map(drop) => {}
-                    () = own.wait_for(|own| own.is_stopped).map(drop) => {}
+                    () = program.wait_for(|program| program.is_stopped).map(drop) => {}
                 }
-                if let Some(post) = leaving.0.take() {
-                    post.leave().await;
+                if let Some(membership) = leaving.0.take() {
+                    membership.leave().await;
                 }
             }
             drop(running);
         }
     }
 
-    fn say(&self, change: impl FnOnce(&mut Own)) {
-        self.own.send_if_modified(|own| {
-            let before = own.clone();
-            change(own);
-            *own != before
+    fn update_program(&self, change: impl FnOnce(&mut ProgramState)) {
+        self.program.send_if_modified(|program| {
+            let before = program.clone();
+            change(program);
+            *program != before
         });
     }
 }
 
 /// An instance's place in the fleet of one key or tree.
 #[derive(Clone)]
-struct Post {
+struct Membership {
     reporting: Arc<Reporting>,
     source: Arc<RemoteSource>,
     sink: Sink,
@@ -138,10 +138,10 @@ struct Post {
     key: String,
 }
 
-impl Post {
+impl Membership {
     async fn serve(&self) {
         let (answer, answered) = watch::channel(None);
-        tokio::join!(Keeper::new(self, answered).run(), Participant::new(self, answer).run());
+        tokio::join!(Reporter::new(self, answered).run(), Participant::new(self, answer).run());
     }
 
     async fn leave(self) {
@@ -159,13 +159,13 @@ impl Post {
 }
 
 /// A task that is dropped cannot wait, so it leaves the fleet through another.
-struct Leaving(Option<Post>);
+struct Leaving(Option<Membership>);
 
 impl Drop for Leaving {
     fn drop(&mut self) {
-        if let Some((post, runtime)) = self.0.take().zip(tokio::runtime::Handle::try_current().ok()) {
-            let running = post.reporting.tasks.subscribe();
-            runtime.spawn(crate::executor::boxed(post.leave().map(|()| drop(running))));
+        if let Some((membership, runtime)) = self.0.take().zip(tokio::runtime::Handle::try_current().ok()) {
+            let running = membership.reporting.tasks.subscribe();
+            runtime.spawn(crate::executor::boxed(membership.leave().map(|()| drop(running))));
         }
     }
 }
@@ -175,28 +175,28 @@ fn first_paths(paths: &[keystrata_core::KeyPath]) -> Vec<String> {
 }
 
 impl Config {
-    fn say(&self, change: impl FnOnce(&mut Own)) {
+    fn update_program(&self, change: impl FnOnce(&mut ProgramState)) {
         if let Some(reporting) = &self.0.reporting {
-            reporting.say(change);
+            reporting.update_program(change);
         }
     }
 
     /// Tells the fleet that this program is not doing its job, which ends a roll-out that is under
     /// way. It does nothing unless the program [reports](crate::ConfigBuilder::report).
     pub fn report_unhealthy(&self) {
-        self.say(|own| own.is_unhealthy = true);
+        self.update_program(|program| program.is_unhealthy = true);
     }
 
     /// Takes back [`report_unhealthy`](Self::report_unhealthy).
     pub fn report_healthy(&self) {
-        self.say(|own| own.is_unhealthy = false);
+        self.update_program(|program| program.is_unhealthy = false);
     }
 
     /// Leaves the fleet for good, and waits until its records are removed. Call it before the program
     /// ends: a record that is left behind counts as a silent instance until it expires.
     pub async fn stop_reporting(&self) {
         if let Some(reporting) = &self.0.reporting {
-            reporting.say(|own| own.is_stopped = true);
+            reporting.update_program(|program| program.is_stopped = true);
             reporting.tasks.closed().await;
         }
     }

@@ -8,18 +8,18 @@ use keystrata_core::provider::Revision;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::{Post, first_paths};
+use super::{Membership, first_paths};
 use crate::engine::health::Duty;
 use crate::fleet::order::Order;
 use crate::fleet::record::{Answer, Fault};
-use crate::source::{Candidate, Position};
+use crate::source::{Candidate, SourceVersions};
 use crate::store::follow::Arrival;
 
 /// For a look at the stored document, before going back to it.
 const LAST_LOOK: Duration = Duration::from_secs(1);
 
 pub(super) struct Participant<'a> {
-    post: &'a Post,
+    membership: &'a Membership,
     answer: watch::Sender<Option<Answer>>,
     /// The revision of the order, when there last was one.
     known: Option<Revision>,
@@ -32,13 +32,13 @@ pub(super) struct Participant<'a> {
 }
 
 impl<'a> Participant<'a> {
-    pub(super) fn new(post: &'a Post, answer: watch::Sender<Option<Answer>>) -> Self {
-        Self { post, answer, known: None, alive_until: None, candidate: None, trial: None }
+    pub(super) fn new(membership: &'a Membership, answer: watch::Sender<Option<Answer>>) -> Self {
+        Self { membership, answer, known: None, alive_until: None, candidate: None, trial: None }
     }
 
     pub(super) async fn run(mut self) {
-        let space = &self.post.space;
-        let mut position = self.post.source.position.subscribe();
+        let space = &self.membership.space;
+        let mut position = self.membership.source.position.subscribe();
         let mut order = None;
         let mut orders = space.order(space.quiet_heartbeat);
         let mut recoveries = position.borrow().recoveries;
@@ -50,7 +50,7 @@ impl<'a> Participant<'a> {
                         self.note(orders.only(), arrival);
                         order = orders.only().map(|(_, order)| order.clone());
                     }
-                    self.post.tell_health(Duty::HearingOfRollouts, arrival.map(drop));
+                    self.membership.tell_health(Duty::HearingOfRollouts, arrival.map(drop));
                 }
                 _ = position.changed() => {}
                 () = sleep_until(self.alive_until.unwrap_or_else(Instant::now)), if self.alive_until.is_some() => {}
@@ -82,8 +82,8 @@ impl<'a> Participant<'a> {
         }
     }
 
-    async fn follow(&mut self, order: &Order, position: Position) {
-        let Post { reporting, source, sink, .. } = self.post;
+    async fn follow(&mut self, order: &Order, position: SourceVersions) {
+        let Membership { reporting, source, sink, .. } = self.membership;
         if position.trying.is_some_and(|rollout| rollout != order.id) {
             return source.serve(sink, None).await;
         }
@@ -108,7 +108,7 @@ impl<'a> Participant<'a> {
     }
 
     async fn judge(&mut self, order: &Order) -> Result<()> {
-        let Post { reporting, source, sink, space, member, .. } = self.post;
+        let Membership { reporting, source, sink, space, member, .. } = self.membership;
         let value = space.client.get(&space.candidate_key(order.id)).await?.value;
         let candidate = Candidate { rollout: order.id, member: *member, replaces: order.replaces, value };
         let mut verdict = source.judge(sink, candidate.clone()).await;
@@ -131,7 +131,7 @@ impl<'a> Participant<'a> {
     /// The roll-out may have ended by storing the candidate, with the news of that still on its way.
     /// Going back for that moment would restart a program twice.
     async fn go_back(&self) {
-        let Post { source, sink, .. } = self.post;
+        let Membership { source, sink, .. } = self.membership;
         if let Ok(Err(error)) = timeout(LAST_LOOK, source.clone().reload(sink.clone())).await {
             tracing::debug!(%error, "the stored document was not taken at the end of a roll-out");
         }

@@ -10,14 +10,14 @@ use keystrata_io::lock;
 use tokio::sync::watch;
 
 use crate::engine::health::HandlerHealth;
-use crate::engine::writer::run_errand;
-use crate::engine::{Engine, Errand};
+use crate::engine::writer::run_deferred;
+use crate::engine::{Deferred, Engine};
 
 /// How many times a value has been replaced.
 pub(super) type Version = u64;
 
 /// A converted value, waiting for its snapshot to be accepted.
-pub(crate) type Staged = Box<dyn FnOnce() -> Errand + Send>;
+pub(crate) type Staged = Box<dyn FnOnce() -> Deferred + Send>;
 
 /// What a value was read from. One that was made by hand, or built, has nothing.
 pub(super) type Source = Option<Arc<Basis>>;
@@ -131,13 +131,13 @@ impl<T> Feed<T> {
         let dependants = lock(&self.dependants).clone();
         let is_late = |one: &Arc<dyn Dependant<T>>| !asked.iter().rev().any(|other| Arc::ptr_eq(one, other));
         for late in dependants.into_iter().rev().take_while(is_late) {
-            run_errand(|| staged.extend(late.stage(&value, &source)));
+            run_deferred(|| staged.extend(late.stage(&value, &source)));
         }
-        let errands: Vec<Errand> = staged.into_iter().map(|publish| publish()).collect();
+        let deferred: Vec<Deferred> = staged.into_iter().map(|publish| publish()).collect();
         let version = self.version.clone();
         move || {
             version.send_modify(|version| *version += 1);
-            errands.into_iter().for_each(run_errand);
+            deferred.into_iter().for_each(run_deferred);
             drop((old, value, target));
         }
     }

@@ -14,7 +14,7 @@ use super::feed::{Feed, Lineage, Pending, Source};
 use super::live::Live;
 use crate::engine::health::{Busy, HandlerHealth};
 use crate::engine::masking::Secrets;
-use crate::engine::writer::run_errand;
+use crate::engine::writer::run_deferred;
 use crate::executor::{guarded, panicked};
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
@@ -57,13 +57,13 @@ impl<T: Send + Sync + 'static> Live<T> {
         let (first, built_from) = attempt(&settings, &mut build).await?;
         let Lineage { engine, path, .. } = settings.lineage();
         let health = engine.upgrade().map(|engine| Arc::new(engine.health.handler(path.clone())));
-        let watchman = Watchman(health.as_ref().map(Arc::downgrade).unwrap_or_default());
+        let health = BuildHealth(health.as_ref().map(Arc::downgrade).unwrap_or_default());
         let lineage = Lineage { engine: engine.clone(), path: path.clone(), _health: health, _parent: None };
         let (resource, feed) = Live::new(first, None, lineage);
         runtime.spawn(async move {
             tokio::select! {
                 () = feed.dropped() => {}
-                () = keep_building(settings, built_from, build, &feed, &watchman) => {}
+                () = keep_building(settings, built_from, build, &feed, &health) => {}
             }
         });
         Ok(resource)
@@ -99,7 +99,7 @@ async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     mut built_from: Source,
     mut build: impl FnMut(Arc<T>) -> F,
     feed: &Feed<R>,
-    watchman: &Watchman,
+    health: &BuildHealth,
 ) {
     let current = settings.clone();
     let mut is_due = false;
@@ -111,17 +111,17 @@ async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
                 let (_, source) = current.0.current();
                 is_due = !source.zip(built_from.as_ref()).is_some_and(|(now, then)| now.gives_the_same_as(then));
                 if !is_due {
-                    watchman.report(Ok(()));
+                    health.report(Ok(()));
                 }
             }
-            (built, source, _busy) = build_until_it_works(&current, &mut build, feed, watchman), if is_due => {
+            (built, source, _busy) = build_until_it_works(&current, &mut build, feed, health), if is_due => {
                 let finish = feed.publish(built);
                 built_from = source;
-                watchman.report(Ok(()));
-                run_errand(finish);
+                health.report(Ok(()));
+                run_deferred(finish);
                 is_due = false;
             }
-            else => return watchman.retire(),
+            else => return health.retire(),
         }
     }
 }
@@ -130,16 +130,16 @@ async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>
     settings: &Live<T>,
     build: &mut impl FnMut(Arc<T>) -> F,
     feed: &Feed<R>,
-    watchman: &Watchman,
+    health: &BuildHealth,
 ) -> (Pending<R>, Source, Option<Busy>) {
-    let mut busy = watchman.0.upgrade().and_then(|health| health.busy());
+    let mut busy = health.0.upgrade().and_then(|health| health.busy());
     let mut backoff = Backoff::new(FIRST_RETRY, LONGEST_RETRY);
     loop {
         let mut building = std::pin::pin!(attempt(settings, build));
         let outcome = match tokio::time::timeout(PATIENCE, &mut building).await {
             Ok(outcome) => outcome,
             Err(_) => {
-                watchman.report(Err(Error::new(
+                health.report(Err(Error::new(
                     ErrorKind::Invalid,
                     format!("building a resource has taken more than {PATIENCE:?}"),
                 )));
@@ -150,7 +150,7 @@ async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>
         let stage = |(built, source)| guarded("a function of `Live::map`", || Ok((feed.stage(built, None), source)));
         match outcome.and_then(stage) {
             Ok((built, source)) => return (built, source, busy),
-            Err(error) => watchman.report(Err(error)),
+            Err(error) => health.report(Err(error)),
         }
         busy = None;
         backoff.wait().await;
@@ -158,9 +158,9 @@ async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>
 }
 
 /// Tells health how the building goes, and that it has stopped if its task is dropped early.
-struct Watchman(Weak<HandlerHealth>);
+struct BuildHealth(Weak<HandlerHealth>);
 
-impl Watchman {
+impl BuildHealth {
     fn report(&self, outcome: Result<()>) {
         self.0.upgrade().inspect(|health| health.report(outcome));
     }
@@ -170,7 +170,7 @@ impl Watchman {
     }
 }
 
-impl Drop for Watchman {
+impl Drop for BuildHealth {
     fn drop(&mut self) {
         self.report(Err(Error::new(ErrorKind::Usage, "the runtime that rebuilt a resource has ended")
             .with_remedy("make the resource on a runtime that lasts")));

@@ -16,7 +16,7 @@ use keystrata_core::{Error, ErrorKind, Level, Result};
 use self::member::Member;
 use self::reading::Timing;
 pub(crate) use self::reading::{MemberId, RemoteSource};
-pub(crate) use self::trial::{Candidate, Position};
+pub(crate) use self::trial::{Candidate, SourceVersions};
 use super::Context;
 use super::decode::{Decoder, DocumentOptions, Encrypted, document_options};
 use crate::store::{Cache, Ledger, Seal, Store};

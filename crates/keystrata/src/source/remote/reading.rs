@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 use super::Startup;
 use super::member::Member;
 use super::replica::Replica;
-use super::trial::{Candidate, Position, Trial};
+use super::trial::{Candidate, SourceVersions, Trial};
 use crate::engine::health::Contact;
 use crate::engine::{Content, Sink};
 use crate::source::{FirstReading, Trigger};
@@ -44,7 +44,7 @@ pub(crate) struct RemoteSource {
     changes: AtomicU64,
     /// Rises when a reload has moved the replica, so that a watch must start from a new listing.
     pub(super) epoch: watch::Sender<u64>,
-    pub(crate) position: watch::Sender<Position>,
+    pub(crate) position: watch::Sender<SourceVersions>,
 }
 
 #[derive(Default)]
@@ -70,14 +70,14 @@ pub(super) enum Unless {
 pub(super) struct Overtaken;
 
 /// What to do to the replica.
-pub(super) enum Reading {
+pub(super) enum Update {
     Event {
         member: MemberId,
         event: WatchEvent,
     },
     /// Nothing in the store has changed, but the keyring may have, or a server that holds a key may be back.
     KeysChanged,
-    Reload(Answer),
+    Reload(MemberListing),
     /// A roll-out reaches this instance, or with `None` leaves it.
     Candidate(Option<Candidate>),
 }
@@ -88,14 +88,14 @@ pub(crate) struct MemberId(pub(super) usize);
 
 /// What one member holds.
 #[derive(Default)]
-pub(super) struct Answer {
+pub(super) struct MemberListing {
     pub(super) member: MemberId,
     pub(super) listing: Listing,
     /// `None` for the offline cache.
     asked_at: Option<Instant>,
 }
 
-impl Answer {
+impl MemberListing {
     pub(super) fn is_empty(&self) -> bool {
         self.listing.entries().is_empty()
     }
@@ -127,7 +127,7 @@ impl RemoteSource {
 
     /// The first of the leading `count` members that answers and has its key. All are asked at
     /// once, so a dead one costs one timeout however many there are.
-    async fn elect(&self, count: usize) -> Result<Answer> {
+    async fn elect(&self, count: usize) -> Result<MemberListing> {
         let mut answers = self.members[..count].iter().map(Member::fetch).collect::<FuturesOrdered<_>>().enumerate();
         let mut errors = Vec::new();
         let mut doubted = None;
@@ -137,7 +137,7 @@ impl RemoteSource {
                 Ok(listing) if listing.check_current().is_err() => {
                     errors
                         .extend(listing.check_current().err().map(|doubt| doubt.in_source(&self.members[index].name)));
-                    let answer = Answer { member: MemberId(index), listing, asked_at };
+                    let answer = MemberListing { member: MemberId(index), listing, asked_at };
                     doubted = doubted.or(Some(answer).filter(|answer| !answer.is_empty()));
                 }
                 Ok(listing) if listing.entries().is_empty() => {}
@@ -145,22 +145,22 @@ impl RemoteSource {
                     for error in &errors {
                         tracing::warn!(%error, "a later source of the group is used");
                     }
-                    return Ok(Answer { member: MemberId(index), listing, asked_at });
+                    return Ok(MemberListing { member: MemberId(index), listing, asked_at });
                 }
                 Err(error) => errors.push(error),
             }
         }
         // A denial goes first, so that an outage elsewhere cannot let the cache stand in for it.
         let error = errors.into_iter().min_by_key(|error| error.kind() == ErrorKind::Unreachable);
-        doubted.map(Ok).or(error.map(Err)).unwrap_or_else(|| Ok(Answer { asked_at, ..Answer::default() }))
+        doubted.map(Ok).or(error.map(Err)).unwrap_or_else(|| Ok(MemberListing { asked_at, ..MemberListing::default() }))
     }
 
     /// What cannot be vouched for is good enough to start from, but must replace nothing.
-    pub(super) async fn elect_current(&self, count: usize) -> Result<Answer> {
+    pub(super) async fn elect_current(&self, count: usize) -> Result<MemberListing> {
         self.elect(count).await.and_then(|answer| answer.listing.check_current().map(|()| answer))
     }
 
-    async fn first_answer(&self) -> Result<Answer> {
+    async fn first_answer(&self) -> Result<MemberListing> {
         let Startup::Wait(patience) = self.startup else { return self.elect(self.members.len()).await };
         let started = Instant::now();
         let mut backoff = Backoff::new(FIRST_PAUSE, self.timing.max_backoff);
@@ -196,7 +196,7 @@ impl RemoteSource {
                 Ok(answer) => {
                     let doubt = answer.listing.check_current().err().map(|doubt| doubt.in_source(&self.name));
                     let as_of = answer.asked_at;
-                    self.absorb(&mut state, Reading::Reload(answer));
+                    self.absorb(&mut state, Update::Reload(answer));
                     let content = self.content(&mut state, Trigger::Watch)?;
                     Ok(FirstReading { content, contact: doubt.map_or(Contact::Up, Contact::Down), as_of })
                 }
@@ -225,7 +225,7 @@ impl RemoteSource {
         // Of a group, the member that was served last.
         cached.sort_by_key(|(_, cached)| std::cmp::Reverse(cached.written_at));
         for (member, cached) in cached {
-            self.absorb(state, Reading::Reload(Answer { member, listing: cached.listing, asked_at: None }));
+            self.absorb(state, Update::Reload(MemberListing { member, listing: cached.listing, asked_at: None }));
             match self.content(state, Trigger::Watch) {
                 Ok(content) => return Some(Content { cache: None, ..content }),
                 Err(error) => tracing::warn!(%error, "the offline cache cannot be used, and is ignored"),
@@ -251,11 +251,11 @@ impl RemoteSource {
     }
 
     /// Returns whether the replica changed.
-    fn absorb(&self, state: &mut State, reading: Reading) -> bool {
+    fn absorb(&self, state: &mut State, reading: Update) -> bool {
         let (member, event) = match reading {
-            Reading::Event { member, event } => (member, event),
-            Reading::Reload(Answer { member, listing, .. }) => (member, WatchEvent::Listing(listing)),
-            Reading::KeysChanged | Reading::Candidate(_) => return false,
+            Update::Event { member, event } => (member, event),
+            Update::Reload(MemberListing { member, listing, .. }) => (member, WatchEvent::Listing(listing)),
+            Update::KeysChanged | Update::Candidate(_) => return false,
         };
         let is_other_member = std::mem::replace(&mut state.active, member) != member;
         if is_other_member {
@@ -285,7 +285,7 @@ impl RemoteSource {
     pub(super) async fn apply(
         self: &Arc<Self>,
         sink: &Sink,
-        reading: Reading,
+        reading: Update,
         unless: Option<Unless>,
     ) -> Result<Result<()>, Overtaken> {
         if let Some(mut state) =
@@ -303,7 +303,7 @@ impl RemoteSource {
         &self,
         state: &mut State,
         sink: &Sink,
-        reading: Reading,
+        reading: Update,
         unless: Option<Unless>,
     ) -> Result<Result<()>, Overtaken> {
         match unless {
@@ -313,9 +313,9 @@ impl RemoteSource {
         }
         let _turn = sink.begin_reading();
         let outcome = match reading {
-            Reading::Candidate(None) if state.trial.is_none() => return Ok(Ok(())),
-            Reading::Candidate(candidate) => self.change_trial(state, sink, candidate),
-            Reading::KeysChanged => {
+            Update::Candidate(None) if state.trial.is_none() => return Ok(Ok(())),
+            Update::Candidate(candidate) => self.change_trial(state, sink, candidate),
+            Update::KeysChanged => {
                 let is_due = state.replica.retry_after_outage()
                     || state.trial.is_some()
                     || state.replica.needs_new_keys(self.member(state.active));
@@ -324,11 +324,11 @@ impl RemoteSource {
                 }
                 sink.offer(self.content(state, Trigger::Watch))
             }
-            Reading::Event { .. } => {
+            Update::Event { .. } => {
                 self.absorb(state, reading);
                 sink.deliver_event(self.content(state, Trigger::Watch))
             }
-            Reading::Reload(_) => {
+            Update::Reload(_) => {
                 if self.absorb(state, reading) {
                     self.epoch.send_modify(|epoch| *epoch += 1);
                 }
@@ -339,9 +339,9 @@ impl RemoteSource {
     }
 
     /// Whether applying it cannot block: no decryption, no outside reference and little to parse.
-    fn is_light(&self, reading: &Reading, state: &State) -> bool {
+    fn is_light(&self, reading: &Update, state: &State) -> bool {
         const COST_OF_KEY: usize = 64;
-        let Reading::Event { member, event } = reading else { return false };
+        let Update::Event { member, event } = reading else { return false };
         let cost = |entry: &Entry| entry.value.len() + COST_OF_KEY;
         let bytes = match event {
             WatchEvent::Listing(listing) => {
@@ -366,7 +366,7 @@ impl RemoteSource {
                 .elect_current(self.members.len())
                 .await
                 .inspect_err(|error| self.report_failure(&sink, error.clone()))?;
-            if let Ok(outcome) = self.apply(&sink, Reading::Reload(answer), Some(unless)).await {
+            if let Ok(outcome) = self.apply(&sink, Update::Reload(answer), Some(unless)).await {
                 return outcome;
             }
         }

@@ -13,7 +13,7 @@ use keystrata_io::watch::{FileWatch, Interest};
 use tokio::time::{Instant, sleep};
 
 use super::member::Member;
-use super::reading::{MemberId, Overtaken, Reading, RemoteSource, Unless};
+use super::reading::{MemberId, Overtaken, RemoteSource, Unless, Update};
 use crate::engine::Sink;
 use crate::source::FILE_HEARTBEAT;
 use crate::store::follow::{Arrival, Closing, Follower, News, POLL_JITTER, provider_panicked};
@@ -120,7 +120,7 @@ impl RemoteSource {
             {
                 break;
             }
-            let reading = Reading::Event { member: followed, event };
+            let reading = Update::Event { member: followed, event };
             match self.apply(sink, reading, Some(Unless::Reloaded(opening_epoch))).await {
                 Ok(outcome) => outcome.unwrap_or_else(|error| tracing::debug!(%error, "an update was rejected")),
                 Err(Overtaken) => break,
@@ -141,7 +141,7 @@ impl RemoteSource {
     }
 
     async fn try_keys_again(self: &Arc<Self>, sink: &Sink) {
-        if let Ok(Err(error)) = self.apply(sink, Reading::KeysChanged, None).await {
+        if let Ok(Err(error)) = self.apply(sink, Update::KeysChanged, None).await {
             tracing::debug!(%error, "a source is rejected with the current keys");
         }
     }

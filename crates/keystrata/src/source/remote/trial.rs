@@ -9,7 +9,7 @@ use keystrata_core::{Place, Result, Value};
 use keystrata_io::blocking;
 
 use super::member::Member;
-use super::reading::{MemberId, Reading, RemoteSource, State};
+use super::reading::{MemberId, RemoteSource, State, Update};
 use crate::engine::{Content, Outlook, Sink};
 use crate::fleet::order::RolloutId;
 use crate::fleet::record::Version;
@@ -33,7 +33,7 @@ pub(super) struct Trial {
 
 /// What a source has read and what it serves, for those who report on it.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(crate) struct Position {
+pub(crate) struct SourceVersions {
     pub(crate) member: MemberId,
     pub(crate) seen: Version,
     pub(crate) accepted: Version,
@@ -100,7 +100,7 @@ impl RemoteSource {
 
     /// Serves `candidate`, or with none the stored document again. A rejection shows in health.
     pub(crate) async fn serve(self: &Arc<Self>, sink: &Sink, candidate: Option<Candidate>) {
-        if let Ok(Err(error)) = self.apply(sink, Reading::Candidate(candidate), None).await {
+        if let Ok(Err(error)) = self.apply(sink, Update::Candidate(candidate), None).await {
             tracing::debug!(%error, "a step of a roll-out was rejected");
         }
     }
@@ -132,7 +132,7 @@ impl RemoteSource {
         let seen = state.replica.version;
         let trying = state.trial.as_ref().map(|trial| trial.candidate.rollout);
         self.position.send_if_modified(|position| {
-            let mut now = Position { member: state.active, seen, trying, ..*position };
+            let mut now = SourceVersions { member: state.active, seen, trying, ..*position };
             if outcome.is_ok() && trying.is_none() {
                 now.accepted = seen;
                 now.keeps_candidate = false;

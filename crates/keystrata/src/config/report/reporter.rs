@@ -8,7 +8,7 @@ use keystrata_io::retry::Backoff;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{Holding, Post, first_paths};
+use super::{AppliedContent, Membership, first_paths};
 use crate::Status;
 use crate::engine::health::Duty;
 use crate::fleet::record::{Answer, Fault, Record, Standing};
@@ -20,8 +20,8 @@ const SETTLING: Duration = Duration::from_millis(10);
 const BETWEEN_WRITES: Duration = Duration::from_millis(200);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
 
-pub(super) struct Keeper<'a> {
-    post: &'a Post,
+pub(super) struct Reporter<'a> {
+    membership: &'a Membership,
     answer: watch::Receiver<Option<Answer>>,
     record: Record,
     /// `None` if the store may not have the record as it stands.
@@ -31,31 +31,31 @@ pub(super) struct Keeper<'a> {
     recoveries: u64,
 }
 
-impl<'a> Keeper<'a> {
-    pub(super) fn new(post: &'a Post, answer: watch::Receiver<Option<Answer>>) -> Self {
-        let instance = &post.reporting.instance;
+impl<'a> Reporter<'a> {
+    pub(super) fn new(membership: &'a Membership, answer: watch::Receiver<Option<Answer>>) -> Self {
+        let instance = &membership.reporting.instance;
         Self {
-            post,
+            membership,
             answer,
             record: Record { id: instance.id.clone(), labels: instance.labels.clone(), ..Record::default() },
             written: None,
-            held: ExpiringRecord::new(post.key.clone(), Vec::new(), instance.lifetime),
+            held: ExpiringRecord::new(membership.key.clone(), Vec::new(), instance.lifetime),
             renew_at: Instant::now(),
             recoveries: 0,
         }
     }
 
     pub(super) async fn run(mut self) {
-        let Post { reporting, source, engine, .. } = self.post;
+        let Membership { reporting, source, engine, .. } = self.membership;
         let mut position = source.position.subscribe();
-        let mut own = reporting.own.subscribe();
+        let mut program = reporting.program.subscribe();
         let mut health = engine.health.changes(None);
         let mut busy = engine.health.busy_handlers();
         let mut backoff = Backoff::new(BETWEEN_WRITES, LONGEST_BACKOFF);
         let mut not_before = Instant::now();
         loop {
             sleep(SETTLING).await;
-            let is_at_rest = self.take_stock();
+            let is_at_rest = self.update_record();
             if self.written.as_ref() != Some(&self.record) || Instant::now() >= self.renew_at {
                 if Instant::now() < not_before {
                     sleep_until(not_before).await;
@@ -67,12 +67,12 @@ impl<'a> Keeper<'a> {
                     Ok(()) => backoff.reset(),
                     Err(_) => not_before += backoff.next_pause(),
                 }
-                self.post.tell_health(Duty::KeepingItsRecord, outcome);
+                self.membership.tell_health(Duty::KeepingItsRecord, outcome);
                 continue;
             }
             tokio::select! {
                 _ = position.changed() => {}
-                _ = own.changed() => {}
+                _ = program.changed() => {}
                 _ = self.answer.changed() => {}
                 _ = health.recv() => {}
                 _ = busy.changed(), if !is_at_rest => {}
@@ -83,25 +83,25 @@ impl<'a> Keeper<'a> {
 
     /// Brings the record up to date. Returns false if a handler has yet to finish with a change, which is
     /// then left out: whoever waits for the fleet must not be told before that can fail.
-    fn take_stock(&mut self) -> bool {
-        let Post { reporting, source, sink, engine, .. } = self.post;
+    fn update_record(&mut self) -> bool {
+        let Membership { reporting, source, sink, engine, .. } = self.membership;
         let position = *source.position.borrow();
-        let own = reporting.own.borrow().clone();
+        let program = reporting.program.borrow().clone();
         let generation = engine.current.load().generation();
         let is_at_rest = *engine.health.busy_handlers().borrow() == 0
-            && own.applied.as_ref().is_none_or(|(finished, _)| *finished >= generation)
-            && (own.holding != Holding::Trial || position.trying.is_some());
+            && program.applied.as_ref().is_none_or(|(finished, _)| *finished >= generation)
+            && (program.content != AppliedContent::Trial || position.trying.is_some());
         let (status, error) = engine.health.of_source(sink.source());
         if is_at_rest {
-            let own_error = own.applied.and_then(|(_, outcome)| outcome.err());
-            let accepted = match own_error {
+            let program_error = program.applied.and_then(|(_, outcome)| outcome.err());
+            let accepted = match program_error {
                 Some(_) => self.record.standing.accepted,
                 None if status == Status::Fresh && position.trying.is_none() => position.seen,
                 None => position.accepted,
             };
-            let keeps_candidate =
-                own.holding == Holding::FailedCandidate || (position.keeps_candidate && status != Status::Fresh);
-            let error = error.or(own_error);
+            let keeps_candidate = program.content == AppliedContent::FailedCandidate
+                || (position.keeps_candidate && status != Status::Fresh);
+            let error = error.or(program_error);
             self.record.standing = Standing {
                 seen: position.seen,
                 accepted,
@@ -112,7 +112,7 @@ impl<'a> Keeper<'a> {
             };
         }
         self.record.stale = matches!(status, Status::Stale | Status::Cached);
-        self.record.unhealthy = own.is_unhealthy;
+        self.record.unhealthy = program.is_unhealthy;
         self.record.answer.clone_from(&self.answer.borrow());
         // The store may have come back without it.
         if std::mem::replace(&mut self.recoveries, position.recoveries) != position.recoveries {
@@ -122,7 +122,7 @@ impl<'a> Keeper<'a> {
     }
 
     async fn store(&mut self) -> Result<()> {
-        let space = &self.post.space;
+        let space = &self.membership.space;
         let started = Instant::now();
         let lease = self.held.lease.clone();
         let is_unchanged = self.written.take().is_some_and(|written| written == self.record);
