@@ -121,12 +121,6 @@ impl Sink {
         }
     }
 
-    /// Whether an event may wait for the disk or run a validator.
-    pub(crate) fn may_block(&self) -> bool {
-        self.engine.caches.iter().any(|cache| cache.holds_updates_back())
-            || !self.engine.policy.validators.checks.is_empty()
-    }
-
     /// From now on, the source is stale unless it is heard from within each `bound`.
     pub(crate) fn followed(&self, bound: Duration) {
         self.engine.health.followed(self.source, bound);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
-use keystrata_core::provider::{Entry, KeyChange, Listing, WatchEvent};
+use keystrata_core::provider::{Listing, WatchEvent};
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::retry::Backoff;
 use keystrata_io::{blocking, lock};
@@ -22,9 +22,6 @@ use crate::engine::{Content, Sink};
 use crate::source::{FirstReading, Trigger};
 use crate::store::Cache;
 use crate::store::follow::FIRST_PAUSE;
-
-/// Parsing this much takes less time than handing it to another thread and back.
-const INLINE_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Timing {
@@ -282,17 +279,15 @@ impl RemoteSource {
     }
 
     /// Applies a reading and offers the result. The inner error is a rejection, which health has too.
+    ///
+    /// Even the smallest update leaves the runtime's thread, since it may wait for the writer, the
+    /// program's own code or the disk.
     pub(super) async fn apply(
         self: &Arc<Self>,
         sink: &Sink,
         reading: Update,
         unless: Option<Unless>,
     ) -> Result<Result<()>, Overtaken> {
-        if let Some(mut state) =
-            self.state.try_lock().ok().filter(|state| self.is_light(&reading, state) && !sink.may_block())
-        {
-            return self.apply_to(&mut state, sink, reading, unless);
-        }
         let source = self.clone();
         let sink = sink.clone();
         let applied = blocking(move || Ok(source.apply_to(&mut lock(&source.state), &sink, reading, unless))).await;
@@ -336,25 +331,6 @@ impl RemoteSource {
             }
         };
         Ok(self.conclude(state, sink, outcome))
-    }
-
-    /// Whether applying it cannot block: no decryption, no outside reference and little to parse.
-    fn is_light(&self, reading: &Update, state: &State) -> bool {
-        const COST_OF_KEY: usize = 64;
-        let Update::Event { member, event } = reading else { return false };
-        let cost = |entry: &Entry| entry.value.len() + COST_OF_KEY;
-        let bytes = match event {
-            WatchEvent::Listing(listing) => {
-                listing.entries().iter().map(cost).sum::<usize>() + state.replica.len() * COST_OF_KEY
-            }
-            WatchEvent::Changes(changes, _) => changes
-                .iter()
-                .map(|change| if let KeyChange::Put(entry) = change { cost(entry) } else { COST_OF_KEY })
-                .sum(),
-            _ => return false,
-        };
-        let decoder = &self.member(*member).decoder;
-        bytes <= INLINE_BYTES && state.replica.is_settled() && decoder.decryptor.is_none() && !decoder.interpolates()
     }
 
     pub(crate) async fn reload(self: Arc<Self>, sink: Sink) -> Result<()> {
