@@ -25,7 +25,9 @@ use self::health::HealthRecords;
 pub(crate) use self::sink::{Prerequisite, Sink};
 pub(crate) use self::sources::{Content, Offer, SourceId, SourceState, Ticket};
 use self::statics::{Static, StaticPart, Statics};
-use self::subscription::{Callback, CallbackHandle, Called, Live, Lives, Registry, Span, Staged, Subscription};
+use self::subscription::{
+    Callback, CallbackHandle, CallbackPool, Called, Live, Lives, Registry, Span, Staged, Subscription,
+};
 use self::telemetry::Counter;
 use self::turn::Work;
 use self::validation::Validators;
@@ -94,6 +96,7 @@ pub(crate) struct Engine {
     /// Sources that must be loaded before content that refers to them is judged.
     pub(crate) prerequisites: OnceLock<Vec<(SourceId, Arc<dyn Prerequisite>)>>,
     lives: Lives,
+    callbacks: Arc<CallbackPool>,
     gate: Gate,
     writer: Mutex<Writer>,
 }
@@ -129,14 +132,17 @@ impl Engine {
         writer.warn_of_aliases(&snapshot);
         telemetry::generation(snapshot.generation());
         let subscribers = Arc::new(Registry::new(snapshot.clone()));
+        let health = Arc::new(health);
+        let callbacks = Arc::new(CallbackPool::new(health.handler("".into())));
         Ok(Self {
             current: ArcSwap::new(snapshot),
-            health: Arc::new(health),
+            health,
             subscribers,
             policy,
             caches,
             prerequisites: OnceLock::new(),
             lives: Lives::default(),
+            callbacks,
             gate: Gate::default(),
             writer: Mutex::new(writer),
         })
@@ -312,12 +318,13 @@ impl Engine {
         function: impl FnMut(Span, &str) -> Result<Called> + Send + 'static,
     ) -> CallbackHandle {
         let health = self.health.handler(subscription.prefix());
-        Callback::start(subscription, health, function)
+        Callback::start(subscription, health, self.callbacks.clone(), function)
     }
 }
 
 impl Drop for Engine {
     fn drop(&mut self) {
         self.subscribers.close();
+        self.callbacks.close();
     }
 }

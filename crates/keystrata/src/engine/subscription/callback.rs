@@ -1,16 +1,16 @@
-//! Callbacks. Each runs on a thread that exists only while it has work, so a slow or panicking
-//! one holds up neither the writer nor any other.
+//! Callbacks. They run on a pool of threads, so a slow or panicking one holds up neither the writer
+//! nor any other.
 
 use std::fmt;
 use std::sync::{Arc, Mutex};
 use std::task::{Poll, Wake, Waker};
 
 use futures_util::FutureExt;
-use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_core::Result;
 use keystrata_io::lock;
 use tokio::runtime::Handle;
 
-use super::{Span, Subscription};
+use super::{CallbackPool, Span, Subscription};
 use crate::engine::health::{Busy, HandlerHealth};
 use crate::executor::guarded;
 
@@ -54,6 +54,7 @@ pub(crate) struct Callback {
     subscription: Subscription,
     function: Mutex<Function>,
     health: HandlerHealth,
+    pool: Arc<CallbackPool>,
     /// The runtime on which it was registered.
     runtime: Option<Handle>,
 }
@@ -67,12 +68,14 @@ impl Callback {
     pub(crate) fn start(
         subscription: Subscription,
         health: HandlerHealth,
+        pool: Arc<CallbackPool>,
         function: impl FnMut(Span, &str) -> Result<Called> + Send + 'static,
     ) -> CallbackHandle {
         let callback = Arc::new(Self {
             subscription,
             function: Mutex::new(Box::new(function)),
             health,
+            pool,
             runtime: Handle::try_current().ok(),
         });
         callback.wake_by_ref();
@@ -98,12 +101,6 @@ impl Wake for Callback {
     fn wake(self: Arc<Self>) {
         let callback = self.clone();
         let busy = self.health.busy();
-        if let Err(error) =
-            std::thread::Builder::new().name("keystrata-callback".into()).spawn(move || callback.drain(busy))
-        {
-            let error = Error::new(ErrorKind::Io, format!("no thread could be started for a callback: {error}"));
-            self.health.report(Err(error.with_remedy("it is tried again at the next change")));
-            self.subscription.registry.park(self.subscription.id, Waker::from(self.clone()));
-        }
+        self.pool.run(Box::new(move || callback.drain(busy)));
     }
 }

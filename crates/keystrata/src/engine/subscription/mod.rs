@@ -5,6 +5,7 @@ mod feed;
 mod index;
 mod live;
 mod lives;
+mod pool;
 mod registry;
 mod resource;
 
@@ -23,6 +24,7 @@ pub(crate) use self::callback::{Callback, Called};
 pub(crate) use self::feed::Staged;
 pub use self::live::{Live, LiveGuard};
 pub(crate) use self::lives::Lives;
+pub(crate) use self::pool::CallbackPool;
 pub(crate) use self::registry::{Interest, Registry};
 
 /// What changed beneath a prefix between two snapshots.

@@ -114,12 +114,6 @@ impl Registry {
         }
     }
 
-    /// Has the next change wake `waker`, without taking the one that is waiting.
-    pub(super) fn park(&self, id: u64, waker: Waker) {
-        let replaced = lock(&self.0).mailboxes.get_mut(id).and_then(|mailbox| mailbox.waker.replace(waker));
-        drop(replaced);
-    }
-
     pub(super) fn remove(&self, id: u64) {
         let mailbox = lock(&self.0).mailboxes.remove(id);
         drop(mailbox);
