@@ -37,6 +37,7 @@ mod sops;
 mod sops_documents;
 mod spellings;
 mod strays;
+mod threads;
 mod trees;
 mod undescribed;
 mod updates;

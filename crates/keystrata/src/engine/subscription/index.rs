@@ -1,7 +1,8 @@
 //! Finds the listeners that a change affects, at a cost that does not depend on the others.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::hash::{Hash, Hasher};
+use std::ops::Bound;
 use std::sync::Arc;
 
 use keystrata_core::internal::{Difference, Likeness, squash, step};
@@ -9,10 +10,10 @@ use keystrata_core::{KeyPath, Snapshot};
 
 /// Listeners by prefix.
 ///
-/// The trie is keyed by letters and digits alone, so that it finds a listener however case,
+/// The index is keyed by letters and digits alone, so that it finds a listener however case,
 /// dotted keys or variable names spell its path. What it finds is then checked exactly.
 pub(super) struct PrefixIndex<T> {
-    root: Node,
+    by_letters: BTreeMap<Vec<char>, HashSet<Member>>,
     listeners: HashMap<u64, Listener<T>>,
     next_id: u64,
     /// Whether snapshots have differed in their aliases, so that a prefix may no longer mean what it did.
@@ -23,12 +24,6 @@ struct Listener<T> {
     prefix: Arc<str>,
     letters: Vec<char>,
     item: T,
-}
-
-#[derive(Default)]
-struct Node {
-    ids: HashSet<Member>,
-    children: Vec<(char, Node)>,
 }
 
 /// A listener's ID. Comparing two is a step, so that a search through all of them would show.
@@ -48,13 +43,13 @@ impl Hash for Member {
     }
 }
 
-fn letters(path: &KeyPath) -> impl Iterator<Item = char> + '_ {
-    path.segments().flat_map(squash)
+fn letters(path: &KeyPath) -> Vec<char> {
+    path.segments().flat_map(squash).collect()
 }
 
 impl<T> Default for PrefixIndex<T> {
     fn default() -> Self {
-        Self { root: Node::default(), listeners: HashMap::new(), next_id: 0, have_names_moved: false }
+        Self { by_letters: BTreeMap::new(), listeners: HashMap::new(), next_id: 0, have_names_moved: false }
     }
 }
 
@@ -62,23 +57,20 @@ impl<T> PrefixIndex<T> {
     /// `prefix` is as the user wrote it, and `path` is what it means.
     pub(super) fn insert(&mut self, prefix: Arc<str>, path: &KeyPath, item: T) -> u64 {
         self.next_id += 1;
-        let letters: Vec<char> = letters(path).collect();
-        let mut node = &mut self.root;
-        for &letter in &letters {
-            let position = node.position(letter).unwrap_or_else(|| {
-                node.children.push((letter, Node::default()));
-                node.children.len() - 1
-            });
-            node = &mut node.children[position].1;
-        }
-        node.ids.insert(Member(self.next_id));
+        let letters = letters(path);
+        self.by_letters.entry(letters.clone()).or_default().insert(Member(self.next_id));
         self.listeners.insert(self.next_id, Listener { prefix, letters, item });
         self.next_id
     }
 
     pub(super) fn remove(&mut self, id: u64) -> Option<T> {
         let listener = self.listeners.remove(&id)?;
-        self.root.remove(&listener.letters, id);
+        if let Some(members) = self.by_letters.get_mut(&listener.letters) {
+            members.remove(&Member(id));
+            if members.is_empty() {
+                self.by_letters.remove(&listener.letters);
+            }
+        }
         Some(listener.item)
     }
 
@@ -86,7 +78,7 @@ impl<T> PrefixIndex<T> {
         self.listeners.get_mut(&id).map(|listener| &mut listener.item)
     }
 
-    /// Greater than the ID of any listener so far.
+    /// An ID that is greater than that of any listener so far.
     pub(super) fn next_id(&self) -> u64 {
         self.next_id + 1
     }
@@ -108,7 +100,11 @@ impl<T> PrefixIndex<T> {
         } else {
             let mut visited = HashSet::new();
             for path in difference.paths() {
-                self.root.collect(&mut letters(path), &mut visited, &mut ids);
+                for members in self.related_to(&letters(path)) {
+                    if visited.insert(std::ptr::from_ref(members)) {
+                        ids.extend(members.iter().map(|member| member.0));
+                    }
+                }
             }
         }
         ids.sort_unstable();
@@ -120,44 +116,23 @@ impl<T> PrefixIndex<T> {
         });
         judged.filter(|(_, likeness)| *likeness != Likeness::Identical).collect()
     }
-}
 
-type Visited = HashSet<*const Node>;
-
-impl Node {
-    fn position(&self, letter: char) -> Option<usize> {
-        self.children.iter().position(|(key, _)| *key == letter)
-    }
-
-    fn remove(&mut self, letters: &[char], id: u64) {
-        let Some((&letter, rest)) = letters.split_first() else {
-            self.ids.remove(&Member(id));
-            return;
-        };
-        let Some(position) = self.position(letter) else { return };
-        let child = &mut self.children[position].1;
-        child.remove(rest, id);
-        if child.ids.is_empty() && child.children.is_empty() {
-            self.children.swap_remove(position);
-        }
-    }
-
-    /// Those on the way to the changed path, and all beneath it.
-    fn collect(&self, path: &mut impl Iterator<Item = char>, visited: &mut Visited, ids: &mut Vec<u64>) {
-        if !self.ids.is_empty() && visited.insert(self) {
-            ids.extend(self.ids.iter().map(|member| member.0));
-        }
-        match path.next() {
-            Some(letter) => {
-                if let Some(position) = self.position(letter) {
-                    self.children[position].1.collect(path, visited, ids);
-                }
-            }
-            None => {
-                for (_, child) in &self.children {
-                    child.collect(path, visited, ids);
-                }
+    /// The listeners whose letters start with `path`, and those whose letters `path` starts with.
+    fn related_to(&self, path: &[char]) -> Vec<&HashSet<Member>> {
+        let from_path = self.by_letters.range::<[char], _>((Bound::Included(path), Bound::Unbounded));
+        let beneath = from_path.take_while(|(letters, _)| letters.starts_with(path));
+        let mut related: Vec<_> = beneath.map(|(_, members)| members).collect();
+        // Every prefix that is still to be found is a prefix of the nearest entry below, too.
+        let mut end = Bound::Excluded(path);
+        while let Some((letters, members)) = self.by_letters.range::<[char], _>((Bound::Unbounded, end)).next_back() {
+            let shared = letters.iter().zip(path).take_while(|(one, other)| one == other).count();
+            if shared == letters.len() {
+                related.push(members);
+                end = Bound::Excluded(&path[..shared]);
+            } else {
+                end = Bound::Included(&path[..shared]);
             }
         }
+        related
     }
 }
