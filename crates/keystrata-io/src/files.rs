@@ -203,13 +203,28 @@ pub fn remove_abandoned(folder: &Path) -> Result<()> {
     remove().map_err(|error| file_error(folder, error))
 }
 
+/// Waits until no other holder, in any process, has the lock on `folder`. Dropping the file releases it.
+pub fn lock_folder(folder: &Path) -> Result<File> {
+    let path = folder.join(format!("{TEMPORARY_PREFIX}lock"));
+    // A lock file that another user has made can be opened only for reading.
+    let opened = File::open(&path).or_else(|_| File::create(&path));
+    let file = opened.map_err(|error| file_error(folder, error))?;
+    file.lock().map_err(|error| file_error(folder, error))?;
+    Ok(file)
+}
+
+/// Makes `folder` and any missing folder above it, for their owner alone.
+pub fn create_private_folder(folder: &Path) -> io::Result<()> {
+    let mut builder = fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(folder)
+}
+
 /// Writes a file that only its owner may read, and makes any missing folder above it as private.
 pub fn write_private(path: &Path, bytes: &[u8]) -> Result<()> {
-    let mut folder = fs::DirBuilder::new();
-    #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
-    path.parent()
-        .map_or(Ok(()), |parent| folder.recursive(true).create(parent))
-        .map_err(|error| file_error(path, error))?;
+    if let Some(folder) = path.parent() {
+        create_private_folder(folder).map_err(|error| file_error(path, error))?;
+    }
     AtomicWrite { access: Access::Private, ..AtomicWrite::default() }.write(path, bytes)
 }

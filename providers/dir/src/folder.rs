@@ -140,17 +140,12 @@ impl Folder {
     fn locked(&self, key: &str, condition: Condition) -> Result<(File, PathBuf, Option<Revision>)> {
         let selector = Selector::Key(key.to_owned());
         let path = self.path(&selector)?;
-        let lock_path = self.root.join(format!("{TEMPORARY_PREFIX}lock"));
         if self.purpose == Purpose::Records {
             // A record must not make a store's folder, which would then look empty and not missing.
             self.resolved_root()?;
         }
-        let open = || {
-            fs::create_dir_all(&self.root)?;
-            let lock = File::open(&lock_path).or_else(|_| File::create(&lock_path))?;
-            lock.lock().map(|()| lock)
-        };
-        let lock = open().map_err(|error: io::Error| file_error(&self.root, error))?;
+        fs::create_dir_all(&self.root).map_err(|error| file_error(&self.root, error))?;
+        let lock = keystrata_io::files::lock_folder(&self.root)?;
         let root = self.resolved_root()?;
         if !path
             .ancestors()

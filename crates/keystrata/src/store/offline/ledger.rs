@@ -12,7 +12,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use keystrata_core::decrypt::SignedAt;
 use keystrata_core::internal::format_time;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
-use keystrata_io::files::{read_optional, write_private};
+use keystrata_io::files::{create_private_folder, file_error, lock_folder, read_optional, write_private};
 use keystrata_io::lock;
 use serde::{Deserialize, Serialize};
 
@@ -87,18 +87,22 @@ impl Ledger {
     }
 
     pub(super) fn save(&self) -> Result<()> {
-        let Some(file) = self.file.as_ref().filter(|_| self.is_unsaved.swap(false, Ordering::AcqRel)) else {
+        let Some(file) = &self.file else { return Ok(()) };
+        if !self.is_unsaved.swap(false, Ordering::AcqRel) {
             return Ok(());
-        };
-        // Another process may share the folder.
-        let saved = self.load().and_then(|()| {
-            let contents = Contents { format: FORMAT.to_owned(), newest: lock(&self.newest).clone() };
-            write_private(
-                file,
-                &serde_json::to_vec(&contents).map_err(|error| Error::from_cause(ErrorKind::Io, &error))?,
-            )
-        });
-        saved.inspect_err(|_| self.is_unsaved.store(true, Ordering::Release))
+        }
+        self.merge_into(file).inspect_err(|_| self.is_unsaved.store(true, Ordering::Release))
+    }
+
+    /// Another process may share the folder, so the file is read and replaced under a lock.
+    fn merge_into(&self, file: &Path) -> Result<()> {
+        let folder = file.with_file_name("");
+        create_private_folder(&folder).map_err(|error| file_error(file, error))?;
+        let _lock = lock_folder(&folder)?;
+        self.load()?;
+        let contents = Contents { format: FORMAT.to_owned(), newest: lock(&self.newest).clone() };
+        let bytes = serde_json::to_vec(&contents).map_err(|error| Error::from_cause(ErrorKind::Io, &error))?;
+        write_private(file, &bytes)
     }
 
     pub(crate) fn check(&self, key: &str, signed: SignedAt) -> Result<()> {
