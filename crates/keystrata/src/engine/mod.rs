@@ -285,6 +285,7 @@ impl Engine {
     fn commit(&self, writer: &mut Writer, group: &[SourceId], prepared: Prepared) {
         let Prepared { snapshot, difference, staged, needs_restart } = prepared;
         let snapshot = Arc::new(snapshot);
+        let busy = self.health.busy();
         self.current.store(snapshot.clone());
         let replaced: Vec<Deferred> = staged.into_iter().map(|publish| publish()).collect();
         for &id in group {
@@ -303,6 +304,8 @@ impl Engine {
         }
         let wakers = self.subscribers.publish(snapshot, &difference);
         writer.deferred.extend(wakers.into_iter().map(|waker| Box::new(|| waker.wake()) as Deferred).chain(replaced));
+        // By then each callback that was woken holds a mark of its own.
+        writer.deferred.push(Box::new(move || drop(busy)));
     }
 
     pub(crate) fn live<T: DeserializeOwned + Send + Sync + 'static>(self: &Arc<Self>, path: &str) -> Result<Live<T>> {

@@ -7,6 +7,7 @@ use keystrata_core::{Error, Result};
 use tokio::time::Instant;
 
 use super::gate::Requester;
+use super::health::Busy;
 use super::turn::{Turn, Work};
 use super::{Content, Engine, Offer, Outlook, SourceId, Ticket};
 
@@ -39,6 +40,11 @@ impl Sink {
     /// Marks this thread as busy with the source, whose reading may run the program's own code.
     pub(crate) fn begin_reading(&self) -> Turn {
         self.engine.begin(Work::Reading)
+    }
+
+    /// Keeps the fleet from being told of a change that the source has only begun to make.
+    pub(crate) fn busy(&self) -> Busy {
+        self.engine.health.busy()
     }
 
     /// Refuses a thread on which an offer would wait for itself.

@@ -247,3 +247,38 @@ async fn stored_records_are_understood() {
     eventually("the candidate", beat).await;
     assert_eq!(*ports.lock().unwrap(), ["web-2"]);
 }
+
+#[tokio::test]
+async fn an_instance_is_not_current_before_its_resource_has_begun_to_rebuild() {
+    use InstanceState::{Behind, Current};
+    let store = memory(&[(KEY, "port: 80")]);
+    let fleet = fleet(&store, KEY);
+    let (config, _watch) = start(instance(remote(&store, KEY), Instance::new("a"))).await;
+    let port = config.live::<u16>("port").unwrap();
+    let (built, is_built) = tokio::sync::oneshot::channel();
+    let (resume, resumed) = std::sync::mpsc::channel();
+    // The resource's runtime runs no task until it is resumed.
+    std::thread::spawn(move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let pool = runtime.block_on(port.resource(async |port| Ok::<_, String>(*port))).unwrap();
+        built.send(pool).unwrap();
+        let finished: tokio::sync::oneshot::Receiver<()> = resumed.recv().unwrap();
+        runtime.block_on(finished)
+    });
+    let pool = soon(is_built).await.unwrap();
+    stands(&fleet, &[Current]).await;
+
+    store.set(KEY, "port: 81");
+    reaches(&config, "port", 81).await;
+    // A record that has this mark was written after the update.
+    config.report_unhealthy();
+    let record = eventually("a later record", async || {
+        fleet.status().await.unwrap().instances.into_iter().find(|instance| instance.unhealthy)
+    });
+    assert_eq!((record.await.state, *pool.load()), (Behind, 80));
+
+    let (_running, finished) = tokio::sync::oneshot::channel();
+    resume.send(finished).unwrap();
+    stands(&fleet, &[Current]).await;
+    assert_eq!(*pool.load(), 81);
+}

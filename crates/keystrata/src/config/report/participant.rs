@@ -96,7 +96,12 @@ impl<'a> Participant<'a> {
         }
         let instance = &reporting.instance;
         let is_reached = order.reach.as_ref().is_some_and(|reach| reach.includes(&instance.id, &instance.labels));
-        let Some(candidate) = self.candidate.as_ref().filter(|_| is_reached) else { return };
+        if !is_reached {
+            return;
+        }
+        let Some(candidate) = &self.candidate else { return };
+        // The candidate and the answer to the call then go into one record.
+        let _busy = sink.busy();
         if position.trying.is_none() {
             tracing::info!(source = &*source.name, "a roll-out has reached this instance");
             self.trial = Some(reporting.trials.subscribe());

@@ -6,7 +6,7 @@ use keystrata_core::Result;
 use keystrata_core::provider::{ExpiringRecord, Revision};
 use keystrata_io::retry::Backoff;
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep_until};
 
 use super::{AppliedContent, Membership, first_paths};
 use crate::Status;
@@ -14,8 +14,6 @@ use crate::engine::health::Duty;
 use crate::fleet::record::{Answer, Fault, Record, Standing};
 use crate::fleet::space::{between_renewals, encoded};
 
-/// For the tasks that a change wakes to begin, so that they are seen to be busy with it.
-const SETTLING: Duration = Duration::from_millis(10);
 /// A burst of changes costs the store no more than a write at this interval.
 const BETWEEN_WRITES: Duration = Duration::from_millis(200);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
@@ -50,11 +48,10 @@ impl<'a> Reporter<'a> {
         let mut position = source.position.subscribe();
         let mut program = reporting.program.subscribe();
         let mut health = engine.health.changes(None);
-        let mut busy = engine.health.busy_handlers();
+        let mut busy = engine.health.busy_count();
         let mut backoff = Backoff::new(BETWEEN_WRITES, LONGEST_BACKOFF);
         let mut not_before = Instant::now();
         loop {
-            sleep(SETTLING).await;
             let is_at_rest = self.update_record();
             if self.written.as_ref() != Some(&self.record) || Instant::now() >= self.renew_at {
                 if Instant::now() < not_before {
@@ -88,10 +85,14 @@ impl<'a> Reporter<'a> {
         let position = *source.position.borrow();
         let program = reporting.program.borrow().clone();
         let generation = engine.current.load().generation();
-        let is_at_rest = *engine.health.busy_handlers().borrow() == 0
+        // The order matters. A change that shows in the status is counted as busy until its handlers
+        // have finished, and their failures are all known after that.
+        let (status, _) = engine.health.of_source(sink.source());
+        let is_at_rest = *engine.health.busy_count().borrow() == 0
+            && position == *source.position.borrow()
             && program.applied.as_ref().is_none_or(|(finished, _)| *finished >= generation)
             && (program.content != AppliedContent::Trial || position.trying.is_some());
-        let (status, error) = engine.health.of_source(sink.source());
+        let (_, error) = engine.health.of_source(sink.source());
         if is_at_rest {
             let program_error = program.applied.and_then(|(_, outcome)| outcome.err());
             let accepted = match program_error {

@@ -162,7 +162,7 @@ fn failed_handler(error: &Error) -> SourceHealth {
 pub(crate) struct HealthRecords {
     state: Mutex<Records>,
     changed: watch::Sender<()>,
-    /// How many handlers are at work on a change.
+    /// How many parts of the program have yet to finish with a change.
     busy: watch::Sender<usize>,
 }
 
@@ -193,7 +193,7 @@ pub(crate) enum Duty {
     HearingOfRollouts,
 }
 
-/// A handler is at work until this is dropped.
+/// A change is being applied until this is dropped. Until then, the fleet is not told of it.
 pub(crate) struct Busy(watch::Sender<usize>);
 
 impl Drop for Busy {
@@ -336,8 +336,14 @@ impl HealthRecords {
         errors.extend(outcome.err().map(|error| ((source.0, duty), error)));
     }
 
-    /// The number of handlers that are at work.
-    pub(crate) fn busy_handlers(&self) -> watch::Receiver<usize> {
+    /// Marks the start of work on a change. Whoever hands such work on takes the next mark before dropping its own.
+    pub(crate) fn busy(&self) -> Busy {
+        self.busy.send_modify(|count| *count += 1);
+        Busy(self.busy.clone())
+    }
+
+    /// The number of [`Busy`] marks that are held.
+    pub(crate) fn busy_count(&self) -> watch::Receiver<usize> {
         self.busy.subscribe()
     }
 
@@ -439,9 +445,7 @@ impl HandlerHealth {
     }
 
     pub(crate) fn busy(&self) -> Option<Busy> {
-        let count = self.records.upgrade()?.busy.clone();
-        count.send_modify(|count| *count += 1);
-        Some(Busy(count))
+        Some(self.records.upgrade()?.busy())
     }
 
     /// Takes it out of health, whatever it reports later.

@@ -2,17 +2,18 @@
 
 use std::fmt::Display;
 use std::panic::AssertUnwindSafe;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::lock;
 use keystrata_io::retry::Backoff;
 use tokio::runtime::Handle;
 
-use super::feed::{Feed, Lineage, Pending, Source};
+use super::feed::{Dependant, Feed, Lineage, Pending, Source, Staged};
 use super::live::Live;
-use crate::engine::health::{Busy, HandlerHealth};
+use crate::engine::health::{Busy, HandlerHealth, HealthRecords};
 use crate::engine::masking::Secrets;
 use crate::engine::writer::run_deferred;
 use crate::executor::{guarded, panicked};
@@ -54,11 +55,19 @@ impl<T: Send + Sync + 'static> Live<T> {
         };
         let runtime = Handle::try_current().map_err(no_runtime)?;
         let settings = self.clone();
-        let (first, built_from) = attempt(&settings, &mut build).await?;
         let Lineage { engine, path, .. } = settings.lineage();
-        let health = engine.upgrade().map(|engine| Arc::new(engine.health.handler(path.clone())));
-        let health = BuildHealth(health.as_ref().map(Arc::downgrade).unwrap_or_default());
-        let lineage = Lineage { engine: engine.clone(), path: path.clone(), _health: health, _parent: None };
+        let records = engine.upgrade().map(|engine| Arc::downgrade(&engine.health)).unwrap_or_default();
+        let unseen = Arc::new(Mutex::new(None));
+        let marker = Arc::new(ChangeMarker { records: records.clone(), unseen: Arc::downgrade(&unseen) });
+        while !settings.0.add_dependant(marker.clone(), &settings.get()) {}
+        let (first, built_from) = attempt(&settings, &mut build).await?;
+        let handler = records.upgrade().map(|records| Arc::new(records.handler(path.clone())));
+        let health = BuildHealth {
+            handler: handler.as_ref().map(Arc::downgrade).unwrap_or_default(),
+            unseen,
+            building: Mutex::new(None),
+        };
+        let lineage = Lineage { engine: engine.clone(), path: path.clone(), _health: handler, _parent: None };
         let (resource, feed) = Live::new(first, None, lineage);
         runtime.spawn(async move {
             tokio::select! {
@@ -107,18 +116,21 @@ async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
         tokio::select! {
             biased;
             Some(_) = settings.changed() => {
+                health.take_up_change();
                 // A second resource like the one in use may not be possible, as with a port.
                 let (_, source) = current.0.current();
                 is_due = !source.zip(built_from.as_ref()).is_some_and(|(now, then)| now.gives_the_same_as(then));
                 if !is_due {
                     health.report(Ok(()));
+                    health.finish_change();
                 }
             }
-            (built, source, _busy) = build_until_it_works(&current, &mut build, feed, health), if is_due => {
+            (built, source) = build_until_it_works(&current, &mut build, feed, health), if is_due => {
                 let finish = feed.publish(built);
                 built_from = source;
                 health.report(Ok(()));
                 run_deferred(finish);
+                health.finish_change();
                 is_due = false;
             }
             else => return health.retire(),
@@ -131,8 +143,7 @@ async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>
     build: &mut impl FnMut(Arc<T>) -> F,
     feed: &Feed<R>,
     health: &BuildHealth,
-) -> (Pending<R>, Source, Option<Busy>) {
-    let mut busy = health.0.upgrade().and_then(|health| health.busy());
+) -> (Pending<R>, Source) {
     let mut backoff = Backoff::new(FIRST_RETRY, LONGEST_RETRY);
     loop {
         let mut building = std::pin::pin!(attempt(settings, build));
@@ -143,30 +154,72 @@ async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>
                     ErrorKind::Invalid,
                     format!("building a resource has taken more than {PATIENCE:?}"),
                 )));
-                busy = None;
+                health.finish_change();
                 building.await
             }
         };
         let stage = |(built, source)| guarded("a function of `Live::map`", || Ok((feed.stage(built, None), source)));
         match outcome.and_then(stage) {
-            Ok((built, source)) => return (built, source, busy),
+            Ok((built, source)) => return (built, source),
             Err(error) => health.report(Err(error)),
         }
-        busy = None;
+        health.finish_change();
         backoff.wait().await;
     }
 }
 
+/// Marks a resource as busy while its new settings are published, which is before its task can run.
+struct ChangeMarker {
+    records: Weak<HealthRecords>,
+    unseen: Weak<Mutex<Option<Busy>>>,
+}
+
+impl<T> Dependant<T> for ChangeMarker {
+    fn is_dropped(&self) -> bool {
+        self.unseen.strong_count() == 0
+    }
+
+    fn stage(self: Arc<Self>, _: &T, _: &Source) -> Option<Staged> {
+        Some(Box::new(move || {
+            if let Some(records) = self.records.upgrade()
+                && let Some(unseen) = self.unseen.upgrade()
+            {
+                *lock(&unseen) = Some(records.busy());
+            }
+            Box::new(|| {})
+        }))
+    }
+}
+
 /// Tells health how the building goes, and that it has stopped if its task is dropped early.
-struct BuildHealth(Weak<HandlerHealth>);
+struct BuildHealth {
+    handler: Weak<HandlerHealth>,
+    /// The mark of a change that the task has not taken up yet.
+    unseen: Arc<Mutex<Option<Busy>>>,
+    /// The mark of the change that is being built.
+    building: Mutex<Option<Busy>>,
+}
 
 impl BuildHealth {
+    fn take_up_change(&self) {
+        let unseen = lock(&self.unseen).take();
+        *lock(&self.building) = unseen.or_else(|| self.handler.upgrade()?.busy());
+    }
+
+    fn finish_change(&self) {
+        *lock(&self.building) = None;
+    }
+
     fn report(&self, outcome: Result<()>) {
-        self.0.upgrade().inspect(|health| health.report(outcome));
+        if let Some(handler) = self.handler.upgrade() {
+            handler.report(outcome);
+        }
     }
 
     fn retire(&self) {
-        self.0.upgrade().inspect(|health| health.close());
+        if let Some(handler) = self.handler.upgrade() {
+            handler.close();
+        }
     }
 }
 

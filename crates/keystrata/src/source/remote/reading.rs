@@ -307,6 +307,7 @@ impl RemoteSource {
             _ => {}
         }
         let _turn = sink.begin_reading();
+        let _busy = sink.busy();
         let outcome = match reading {
             Update::Candidate(None) if state.trial.is_none() => return Ok(Ok(())),
             Update::Candidate(candidate) => self.change_trial(state, sink, candidate),
