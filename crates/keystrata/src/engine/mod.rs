@@ -91,6 +91,7 @@ pub(crate) struct Engine {
     pub(crate) health: Arc<HealthRecords>,
     pub(crate) subscribers: Arc<Registry>,
     pub(crate) policy: Policy,
+    statics: Statics,
     /// One source's update can let in what another had waiting, so all are written together.
     caches: Vec<Arc<Cache>>,
     /// Sources that must be loaded before content that refers to them is judged.
@@ -102,7 +103,7 @@ pub(crate) struct Engine {
 }
 
 /// A snapshot that has passed every check, and is not published.
-pub(crate) struct Outlook {
+pub(crate) struct Preview {
     pub(crate) snapshot: Arc<Snapshot>,
     pub(crate) needs_restart: Vec<KeyPath>,
 }
@@ -122,10 +123,10 @@ impl Engine {
         policy: Policy,
         caches: Vec<Arc<Cache>>,
     ) -> Result<Self> {
-        let snapshot = Arc::new(policy.build(sources::stack(&sources, &[]), None)?);
+        let snapshot = Arc::new(policy.build(sources::stack(&sources, |_| None), None)?);
         policy.validators.check(&snapshot)?;
         let statics = Statics::at_start(&policy.statics, &snapshot)?;
-        let mut writer = Writer { sources, statics, warned: Vec::new(), deferred: Vec::new() };
+        let mut writer = Writer { sources, warned: Vec::new(), deferred: Vec::new() };
         for (index, source) in writer.sources.iter_mut().enumerate() {
             source.accepted.announce(SourceId(index), &health);
         }
@@ -139,6 +140,7 @@ impl Engine {
             health,
             subscribers,
             policy,
+            statics,
             caches,
             prerequisites: OnceLock::new(),
             lives: Lives::default(),
@@ -163,15 +165,17 @@ impl Engine {
         offered.iter().find_map(|id| writer.sources[id.0].refusal.clone()).map_or(Ok(()), Err)
     }
 
-    /// What would be published if source `id` gave `content`. Every check is run, and nothing changes.
-    fn try_out(&self, id: SourceId, content: Content) -> Result<Outlook> {
-        let mut writer = self.write(Requester::Source)?;
-        let waiting = writer.sources[id.0].waiting.replace(content);
-        let prepared = self.prepare(&writer, &[id]);
-        writer.sources[id.0].waiting = waiting;
-        let Prepared { snapshot, staged, needs_restart, .. } = prepared?;
-        writer.deferred.push(Box::new(move || drop(staged)));
-        Ok(Outlook { snapshot: Arc::new(snapshot), needs_restart })
+    /// What would be published if these sources gave these contents. Every check is run, and nothing changes.
+    ///
+    /// The checks run outside the writer's lock, so that a slow one holds up no update.
+    fn try_out(&self, contents: &[(SourceId, Content)]) -> Result<Preview> {
+        let writer = self.write(Requester::Source)?;
+        let old = self.current.load_full();
+        let layers = sources::stack(&writer.sources, |id| Some(&contents.iter().find(|(given, _)| *given == id)?.1));
+        drop(writer);
+        let _turn = self.begin(Work::TryingOut);
+        let Prepared { snapshot, needs_restart, .. } = self.prepare_layers(&old, &layers)?;
+        Ok(Preview { snapshot: Arc::new(snapshot), needs_restart })
     }
 
     pub(crate) fn has_caches(&self) -> bool {
@@ -244,23 +248,28 @@ impl Engine {
         false
     }
 
+    /// Checks the snapshot in which each source of `group` gives its waiting content.
     fn prepare(&self, writer: &Writer, group: &[SourceId]) -> Result<Prepared> {
-        let old = self.current.load_full();
-        let build = || self.policy.build(sources::stack(&writer.sources, group), Some(&old));
+        let waiting = |id: SourceId| if group.contains(&id) { writer.sources[id.0].waiting.as_ref() } else { None };
+        self.prepare_layers(&self.current.load_full(), &sources::stack(&writer.sources, waiting))
+    }
+
+    fn prepare_layers(&self, old: &Arc<Snapshot>, layers: &[Layer]) -> Result<Prepared> {
+        let build = || self.policy.build(layers.to_vec(), Some(old));
         let snapshot = build()?;
-        let pins = writer.statics.to_hold(&self.policy.static_parts, &old, &snapshot)?;
+        let pins = self.statics.to_hold(&self.policy.static_parts, old, &snapshot)?;
         if pins.is_empty() {
-            return self.judge(&old, snapshot, pins);
+            return self.judge(old, snapshot, pins);
         }
         // The next start would meet this very content, so it has to be valid as it is.
         self.policy.validators.check(&snapshot)?;
         let difference = difference(&KeyPath::root(), Some(old.root()), Some(snapshot.root()));
-        guarded("reading a live value", || self.lives.stage(&old, &snapshot, &difference).map(drop))?;
-        let wider = statics::with_whole_sections(&pins, &old, &snapshot)?;
+        self.stage_lives(old, &snapshot, &difference)?;
+        let wider = statics::with_whole_sections(&pins, old, &snapshot)?;
         let is_wider = wider.iter().map(|pin| &pin.path).ne(pins.iter().map(|pin| &pin.path));
-        match self.judge(&old, snapshot, pins) {
+        match self.judge(old, snapshot, pins) {
             // A section may be unable to do without its static value, or to stay for that alone.
-            Err(_) if is_wider => self.judge(&old, build()?, wider),
+            Err(_) if is_wider => self.judge(old, build()?, wider),
             outcome => outcome,
         }
     }
@@ -275,11 +284,22 @@ impl Engine {
             return Ok(Prepared { snapshot, difference, staged: Vec::new(), needs_restart });
         }
         self.policy.validators.check(&snapshot)?;
-        let staged = guarded("reading a live value", || self.lives.stage(old, &snapshot, &difference))?;
+        let staged = self.stage_lives(old, &snapshot, &difference)?;
         if !difference.changes.is_empty() {
             snapshot.advance();
         }
         Ok(Prepared { snapshot, difference, staged, needs_restart })
+    }
+
+    fn stage_lives(&self, old: &Snapshot, new: &Snapshot, difference: &Difference) -> Result<Vec<Staged>> {
+        guarded("reading a live value", || {
+            // Outside the writer's lock, other threads may go on making live values for ever.
+            if self.is_within(Work::TryingOut) {
+                self.lives.stage_existing(old, new, difference)
+            } else {
+                self.lives.stage(old, new, difference)
+            }
+        })
     }
 
     fn commit(&self, writer: &mut Writer, group: &[SourceId], prepared: Prepared) {
@@ -310,7 +330,7 @@ impl Engine {
 
     pub(crate) fn live<T: DeserializeOwned + Send + Sync + 'static>(self: &Arc<Self>, path: &str) -> Result<Live<T>> {
         // No update may fall between the first read and registering. A validator has the lock already.
-        let _writer = if self.is_within(Work::Writing) { None } else { Some(self.write(Requester::Program)?) };
+        let _writer = if self.is_within(Work::Writing) { None } else { Some(self.lock_writer(Requester::Program)?) };
         self.lives.register(path, &self.current.load_full(), Arc::downgrade(self))
     }
 

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::gate::Requester;
 use super::health::Busy;
 use super::turn::{Turn, Work};
-use super::{Content, Engine, Offer, Outlook, SourceId, Ticket};
+use super::{Content, Engine, Offer, Preview, SourceId, Ticket};
 
 /// A source that is not loaded until something needs it.
 pub(crate) trait Prerequisite: Send + Sync {
@@ -17,6 +17,11 @@ pub(crate) trait Prerequisite: Send + Sync {
 
     /// Loads it if `path` touches it. After a failure, the next such call tries again.
     fn load_for(&self, path: &str, sink: &Sink) -> Result<()>;
+
+    fn is_touched_by(&self, path: &str) -> bool;
+
+    /// Reads what it would give, and stays unloaded.
+    fn peek(&self) -> Result<Content>;
 }
 
 /// One source's way into the engine. The errors that it returns are rejections, which health has too.
@@ -93,11 +98,18 @@ impl Sink {
     }
 
     /// Judges `content` as an offer would be judged, and changes nothing.
-    pub(crate) fn try_out(&self, content: Content) -> Result<Outlook> {
-        let offers = [self.reading(Ok(content), None)];
-        self.load_prerequisites(&offers);
-        let [Offer { content, .. }] = offers;
-        self.engine.try_out(self.source, content?)
+    pub(crate) fn try_out(&self, content: Content) -> Result<Preview> {
+        let mut contents = Vec::new();
+        for (id, source) in self.unloaded_prerequisites() {
+            if content.keys_referred_to().any(|key| source.is_touched_by(&key)) {
+                match source.peek() {
+                    Ok(peeked) => contents.push((*id, peeked)),
+                    Err(error) => tracing::warn!(%error, "a lazy source that a candidate names could not be read"),
+                }
+            }
+        }
+        contents.push((self.source, content));
+        self.engine.try_out(&contents)
     }
 
     /// What the source has in the current snapshot.
@@ -116,10 +128,12 @@ impl Sink {
         self.engine.offer(offers)
     }
 
+    fn unloaded_prerequisites(&self) -> impl Iterator<Item = &(SourceId, Arc<dyn Prerequisite>)> {
+        self.engine.prerequisites.get().into_iter().flatten().filter(|(_, source)| !source.is_loaded())
+    }
+
     fn load_prerequisites(&self, offers: &[Offer]) {
-        for (id, source) in
-            self.engine.prerequisites.get().into_iter().flatten().filter(|(_, source)| !source.is_loaded())
-        {
+        for (id, source) in self.unloaded_prerequisites() {
             let mut keys = offers.iter().flat_map(|offer| &offer.content).flat_map(Content::keys_referred_to);
             if let Err(error) = keys.try_for_each(|key| source.load_for(&key, &Self::new(self.engine.clone(), *id))) {
                 tracing::warn!(%error, "a lazy source that a reference names could not be loaded");

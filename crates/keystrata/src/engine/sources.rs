@@ -136,11 +136,13 @@ impl SourceState {
     }
 }
 
-/// The layers to merge, lowest first, with the waiting content of `group` in place of what they had.
-pub(super) fn stack(sources: &[SourceState], group: &[SourceId]) -> Vec<Layer> {
-    let chosen = sources.iter().enumerate().map(|(index, source)| {
-        source.waiting.as_ref().filter(|_| group.contains(&SourceId(index))).unwrap_or(&source.accepted)
-    });
+/// The layers to merge, lowest first. Each source gives its `replacement`, or else what it has had accepted.
+pub(super) fn stack<'a>(
+    sources: &'a [SourceState],
+    replacement: impl Fn(SourceId) -> Option<&'a Content>,
+) -> Vec<Layer> {
+    let chosen =
+        sources.iter().enumerate().map(|(index, source)| replacement(SourceId(index)).unwrap_or(&source.accepted));
     let mut layers: Vec<Layer> = chosen.flat_map(|content| content.layers.iter().cloned()).collect();
     layers.sort_by_key(|layer| layer.level);
     layers

@@ -10,9 +10,11 @@ use super::Engine;
 /// Work during which the program's own code may run.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Work {
-    /// Validators, conversion hooks and the types of live values.
+    /// The writer's lock is held, and validators, conversion hooks and the types of live values run.
     Writing,
-    /// Custom sources, finders and resolvers.
+    /// The same code judges a candidate, and the writer's lock is not held.
+    TryingOut,
+    /// A source is read, and custom sources, finders and resolvers run.
     Reading,
 }
 
@@ -41,7 +43,7 @@ impl Engine {
     }
 
     pub(crate) fn check_free_to_write(&self) -> Result<()> {
-        if self.is_within(Work::Writing) {
+        if self.is_within(Work::Writing) || self.is_within(Work::TryingOut) {
             let message = "a validator, hook or live value cannot change the configuration, or load a lazy source, while it judges an update";
             return Err(Error::new(ErrorKind::Usage, message)
                 .with_remedy("read the snapshot that it is given, and make changes from `on_change`"));

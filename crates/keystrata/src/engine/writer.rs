@@ -8,7 +8,6 @@ use keystrata_core::{Result, Snapshot};
 use keystrata_io::lock;
 
 use super::gate::{Permit, Requester};
-use super::statics::Statics;
 use super::turn::{Turn, Work};
 use super::{Engine, SourceState};
 use crate::executor::guarded;
@@ -18,7 +17,6 @@ pub(crate) type Deferred = Box<dyn FnOnce() + Send>;
 
 pub(super) struct Writer {
     pub(super) sources: Vec<SourceState>,
-    pub(super) statics: Statics,
     /// Deprecated keys that have been warned about, and where they were used.
     pub(super) warned: Vec<String>,
     /// To be run once the lock is released.
@@ -54,6 +52,11 @@ struct DeferredWork(Vec<Deferred>);
 impl Engine {
     pub(super) fn write(&self, requester: Requester) -> Result<Writing<'_>> {
         self.check_free_to_write()?;
+        self.lock_writer(requester)
+    }
+
+    /// Takes the lock, which this thread must not hold already.
+    pub(super) fn lock_writer(&self, requester: Requester) -> Result<Writing<'_>> {
         let _permit = self.gate.enter(requester)?;
         let _turn = self.begin(Work::Writing);
         Ok(Writing { writer: lock(&self.writer), _permit, _turn, deferred: DeferredWork(Vec::new()) })

@@ -5,7 +5,7 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::{self, ThreadId};
 use std::time::Duration;
 
-use keystrata_core::internal::squash;
+use keystrata_core::internal::have_same_letters;
 use keystrata_core::{Error, ErrorKind, KeyPath, Result};
 use keystrata_io::lock;
 
@@ -37,24 +37,6 @@ impl LazySource {
         }
     }
 
-    pub(crate) fn is_touched_by(&self, path: &str) -> bool {
-        let rules = &self.source.context.rules;
-        let mount = &self.source.mount;
-        let overlap = |path: &str, place: &KeyPath| {
-            let mut segments = path.split(&rules.delimiter).zip(place.segments());
-            path.is_empty() || path.contains(['"', '[']) || segments.all(|(read, own)| squash(read).eq(squash(own)))
-        };
-        if rules.aliases.is_empty() {
-            return overlap(path, mount);
-        }
-        // Both the reader and the source may use old names.
-        let current = rules.parse_path(path).map(|path| rules.redirected(path).to_text(&rules.delimiter));
-        let current = current.as_deref().unwrap_or(path);
-        overlap(path, mount)
-            || overlap(current, &rules.redirected(mount.clone()))
-            || rules.aliases.iter().any(|alias| alias.old.starts_with(mount) && overlap(current, &alias.new))
-    }
-
     fn is_wanted(&self) -> bool {
         self.was_asked_for.load(Ordering::Acquire)
     }
@@ -69,6 +51,28 @@ impl LazySource {
 impl Prerequisite for LazySource {
     fn is_loaded(&self) -> bool {
         self.is_loaded.load(Ordering::Acquire)
+    }
+
+    fn is_touched_by(&self, path: &str) -> bool {
+        let rules = &self.source.context.rules;
+        let mount = &self.source.mount;
+        let overlap = |path: &str, place: &KeyPath| {
+            let mut segments = path.split(&rules.delimiter).zip(place.segments());
+            path.is_empty() || path.contains(['"', '[']) || segments.all(|(read, own)| have_same_letters(read, own))
+        };
+        if rules.aliases.is_empty() {
+            return overlap(path, mount);
+        }
+        // Both the reader and the source may use old names.
+        let current = rules.parse_path(path).map(|path| rules.redirected(path).to_text(&rules.delimiter));
+        let current = current.as_deref().unwrap_or(path);
+        overlap(path, mount)
+            || overlap(current, &rules.redirected(mount.clone()))
+            || rules.aliases.iter().any(|alias| alias.old.starts_with(mount) && overlap(current, &alias.new))
+    }
+
+    fn peek(&self) -> Result<Content> {
+        self.source.read(Trigger::Reload)
     }
 
     fn load_for(&self, path: &str, sink: &Sink) -> Result<()> {
@@ -117,6 +121,6 @@ impl LocalSource for LazySource {
     }
 
     fn patience(&self) -> Option<Duration> {
-        self.source.patience().filter(|_| self.is_wanted())
+        if self.is_wanted() { self.source.patience() } else { None }
     }
 }

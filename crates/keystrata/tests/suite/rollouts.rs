@@ -506,3 +506,52 @@ async fn a_candidate_is_sealed_and_guarded_and_outlasts_nothing() {
     stands(&fleet(&store, KEY), &[InstanceState::Current]).await;
     assert_eq!(&signed.secret_keyring(keyring).read(KEY).await.unwrap().content[..], new.as_bytes());
 }
+
+#[tokio::test]
+async fn judging_a_candidate_holds_up_no_update() {
+    let store = memory(&[(KEY, "port: 80")]);
+    let is_judging = Arc::new(Notify::new());
+    let (finish, finishing) = std::sync::mpsc::channel::<()>();
+    let finishing = Mutex::new(finishing);
+    let judging = is_judging.clone();
+    let slow = instance(remote(&store, KEY), Instance::new("a")).validate_as("port", move |port: &u16, _| {
+        if *port == 81 {
+            judging.notify_one();
+            // It returns once the sender is dropped.
+            finishing.lock().unwrap().recv().unwrap_err();
+        }
+    });
+    let (config, _watch) = start(slow).await;
+    stands(&fleet(&store, KEY), &[InstanceState::Current]).await;
+    let documents = Documents::plain(client(&store));
+
+    let update = async {
+        is_judging.notified().await;
+        let config = config.clone();
+        let outcome = tokio::task::spawn_blocking(move || config.set("other", 1)).await.unwrap();
+        drop(finish);
+        outcome
+    };
+    let (rolled_out, updated) = tokio::join!(quick(&documents, "port: 81").run(|_| {}), soon(update));
+    assert_eq!(updated, Ok(()));
+    assert_eq!(rolled_out.unwrap().accepted, 1);
+}
+
+#[tokio::test]
+async fn a_refused_candidate_leaves_the_lazy_source_that_it_names_unloaded() {
+    use keystrata::source::{Custom, Interpolation};
+    let store = memory(&[(KEY, "port: 80")]);
+    let ports = Arc::new(Mutex::new(0));
+    let served = ports.clone();
+    let lazy = Custom::new("ports", move || Ok(keystrata::Value::from(*served.lock().unwrap()))).at("spare").lazy();
+    let source = remote(&store, KEY).interpolate(Interpolation::new());
+    let (config, _watch) = start(instance(source, Instance::new("a")).add_source(lazy)).await;
+    stands(&fleet(&store, KEY), &[InstanceState::Current]).await;
+    let documents = Documents::plain(client(&store));
+
+    refused(quick(&documents, "port: ${spare}").run(|_| {}).await, ErrorKind::Invalid, &["port"]);
+    *ports.lock().unwrap() = 81;
+    // Had the first candidate loaded the source, this one would meet the port of 0 again.
+    quick(&documents, "port: ${spare}").run(|_| {}).await.unwrap();
+    reaches(&config, "port", 81).await;
+}

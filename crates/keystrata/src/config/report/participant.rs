@@ -117,8 +117,8 @@ impl<'a> Participant<'a> {
         let value = space.client.get(&space.candidate_key(order.id)).await?.value;
         let candidate = Candidate { rollout: order.id, member: *member, replaces: order.replaces, value };
         let mut verdict = source.judge(sink, candidate.clone()).await;
-        if let (Ok(outlook), Some(judge)) = (&verdict, reporting.judge.get()) {
-            verdict = judge(outlook.snapshot.clone()).await.and(verdict);
+        if let (Ok(preview), Some(judge)) = (&verdict, reporting.judge.get()) {
+            verdict = judge(preview.snapshot.clone()).await.and(verdict);
         }
         if let Err(error) = &verdict {
             tracing::warn!("the candidate of a roll-out is refused: {}", error.clone().in_source(&source.name));
@@ -127,7 +127,7 @@ impl<'a> Participant<'a> {
         self.answer.send_replace(Some(Answer {
             rollout: order.id,
             refusal: verdict.as_ref().err().map(Fault::of),
-            needs_restart: verdict.map(|outlook| first_paths(&outlook.needs_restart)).unwrap_or_default(),
+            needs_restart: verdict.map(|preview| first_paths(&preview.needs_restart)).unwrap_or_default(),
             call: 0,
         }));
         Ok(())

@@ -77,20 +77,43 @@ impl Lives {
         let mut staged = Vec::new();
         let mut first_unseen = 0;
         for _ in 0..MOST_ROUNDS {
-            let mut state = lock(&self.0);
-            if state.cells.next_id() == first_unseen {
+            let next_id = lock(&self.0).cells.next_id();
+            if next_id == first_unseen {
                 return Ok(staged);
             }
-            let affected = state.cells.affected(old, new, difference).into_iter().filter(|(id, _)| *id >= first_unseen);
-            let cells: Vec<_> =
-                affected.filter_map(|(id, likeness)| Some((state.cells.get_mut(id)?.clone(), likeness))).collect();
-            first_unseen = state.cells.next_id();
-            drop(state);
-            for (cell, likeness) in cells {
-                staged.extend(cell.stage(likeness, old, new)?);
-            }
+            staged.extend(self.stage_from(first_unseen, old, new, difference)?);
+            first_unseen = next_id;
         }
         Err(Error::new(ErrorKind::Usage, "reading a live value makes more of them without end")
             .with_remedy("do not call `live` from `Deserialize`"))
+    }
+
+    /// Like [`stage`](Self::stage), but it leaves out the values that are made meanwhile.
+    pub(crate) fn stage_existing(
+        &self,
+        old: &Snapshot,
+        new: &Snapshot,
+        difference: &Difference,
+    ) -> Result<Vec<Staged>> {
+        self.stage_from(0, old, new, difference)
+    }
+
+    fn stage_from(
+        &self,
+        first_id: u64,
+        old: &Snapshot,
+        new: &Snapshot,
+        difference: &Difference,
+    ) -> Result<Vec<Staged>> {
+        let mut state = lock(&self.0);
+        let affected = state.cells.affected(old, new, difference).into_iter().filter(|(id, _)| *id >= first_id);
+        let cells: Vec<_> =
+            affected.filter_map(|(id, likeness)| Some((state.cells.get_mut(id)?.clone(), likeness))).collect();
+        drop(state);
+        let mut staged = Vec::new();
+        for (cell, likeness) in cells {
+            staged.extend(cell.stage(likeness, old, new)?);
+        }
+        Ok(staged)
     }
 }

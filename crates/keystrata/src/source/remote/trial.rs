@@ -10,7 +10,7 @@ use keystrata_io::blocking;
 
 use super::member::Member;
 use super::reading::{MemberId, RemoteSource, State, Update};
-use crate::engine::{Content, Outlook, Sink};
+use crate::engine::{Content, Preview, Sink};
 use crate::fleet::order::RolloutId;
 use crate::fleet::record::Version;
 use crate::source::Trigger;
@@ -86,7 +86,7 @@ impl RemoteSource {
     }
 
     /// Runs every check on `candidate`, and applies nothing.
-    pub(crate) async fn judge(self: &Arc<Self>, sink: &Sink, candidate: Candidate) -> Result<Outlook> {
+    pub(crate) async fn judge(self: &Arc<Self>, sink: &Sink, candidate: Candidate) -> Result<Preview> {
         let source = self.clone();
         let sink = sink.clone();
         blocking(move || {
