@@ -4,11 +4,12 @@ mod applier;
 mod participant;
 mod reporter;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use keystrata_core::{Error, ErrorKind, Result, Snapshot};
+use keystrata_io::lock;
 use tokio::sync::watch;
 
 pub use self::applier::Applier;
@@ -34,7 +35,7 @@ pub(crate) struct Reporting {
     judge: OnceLock<Judge>,
     /// Each task has a receiver for as long as it may have a record in the store.
     tasks: watch::Sender<()>,
-    /// Each has one of this from before it serves a candidate until after it has ceased to.
+    /// Each task has a receiver from before it serves a candidate until after it has ceased to.
     trials: watch::Sender<()>,
 }
 
@@ -100,7 +101,7 @@ impl Reporting {
                     let sink = sink.clone();
                     let engine = engine.clone();
                     let key = space.instance_key(&self.instance.id, unique_number());
-                    Membership { reporting, source, sink, engine, space, member, key }
+                    Membership { reporting, source, sink, engine, space, member, key, trial: Arc::default() }
                 });
                 let mut leaving = Leaving(membership.clone());
                 tokio::select! {
@@ -134,8 +135,10 @@ struct Membership {
     engine: Arc<Engine>,
     space: Space,
     member: MemberId,
-    /// Of its record. It is new each time, so that two programs with one id do not hide each other.
+    /// The key of its record. It is new each time, so that two programs with one id do not hide each other.
     key: String,
+    /// A receiver of [`Reporting::trials`], for as long as a candidate may be served.
+    trial: Arc<Mutex<Option<watch::Receiver<()>>>>,
 }
 
 impl Membership {
@@ -144,8 +147,17 @@ impl Membership {
         tokio::join!(Reporter::new(self, answered).run(), Participant::new(self, answer).run());
     }
 
+    fn begin_trial(&self) {
+        *lock(&self.trial) = Some(self.reporting.trials.subscribe());
+    }
+
+    fn end_trial(&self) {
+        *lock(&self.trial) = None;
+    }
+
     async fn leave(self) {
         self.source.serve(&self.sink, None).await;
+        self.end_trial();
         if let Err(error) = self.space.client.delete(&self.key, None).await {
             tracing::debug!(%error, "the instance's record is left to expire");
         }

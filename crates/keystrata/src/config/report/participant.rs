@@ -27,13 +27,11 @@ pub(super) struct Participant<'a> {
     alive_until: Option<Instant>,
     /// The candidate that it has judged and accepts.
     candidate: Option<Candidate>,
-    /// Held for as long as that may be served.
-    trial: Option<watch::Receiver<()>>,
 }
 
 impl<'a> Participant<'a> {
     pub(super) fn new(membership: &'a Membership, answer: watch::Sender<Option<Answer>>) -> Self {
-        Self { membership, answer, known: None, alive_until: None, candidate: None, trial: None }
+        Self { membership, answer, known: None, alive_until: None, candidate: None }
     }
 
     pub(super) async fn run(mut self) {
@@ -56,12 +54,16 @@ impl<'a> Participant<'a> {
                 () = sleep_until(self.alive_until.unwrap_or_else(Instant::now)), if self.alive_until.is_some() => {}
             }
             let now = *position.borrow_and_update();
-            self.trial.take_if(|_| now.trying.is_none());
+            if now.trying.is_none() {
+                self.membership.end_trial();
+            }
             // This watch asks for proof so seldom that the source's finds a broken link long before.
             if std::mem::replace(&mut recoveries, now.recoveries) != now.recoveries {
                 orders = space.order(space.quiet_heartbeat);
             }
-            self.alive_until.take_if(|until| *until <= Instant::now());
+            if self.alive_until.is_some_and(|until| until <= Instant::now()) {
+                self.alive_until = None;
+            }
             match order.as_ref().filter(|order| self.alive_until.is_some() && order.replaces == now.seen) {
                 Some(order) => self.follow(order, now).await,
                 None if now.trying.is_some() => self.go_back().await,
@@ -104,7 +106,7 @@ impl<'a> Participant<'a> {
         let _busy = sink.busy();
         if position.trying.is_none() {
             tracing::info!(source = &*source.name, "a roll-out has reached this instance");
-            self.trial = Some(reporting.trials.subscribe());
+            self.membership.begin_trial();
             source.serve(sink, Some(candidate.clone())).await;
         }
         self.answer.send_if_modified(|answer| {

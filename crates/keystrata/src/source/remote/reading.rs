@@ -39,6 +39,8 @@ pub(crate) struct RemoteSource {
     state: Mutex<State>,
     /// Counts the readings that changed the replica.
     changes: AtomicU64,
+    /// Counts the requests to serve a candidate or to leave one.
+    pub(super) trial_requests: AtomicU64,
     /// Rises when a reload has moved the replica, so that a watch must start from a new listing.
     pub(super) epoch: watch::Sender<u64>,
     pub(crate) position: watch::Sender<SourceVersions>,
@@ -61,6 +63,8 @@ pub(super) enum Unless {
     Reloaded(u64),
     /// The count of changes is no longer this.
     Changed(u64),
+    /// A request to serve or leave a candidate has followed the one with this number.
+    Superseded(u64),
 }
 
 /// A newer reading got there first.
@@ -109,6 +113,7 @@ impl RemoteSource {
             startup,
             state: Mutex::default(),
             changes: AtomicU64::new(0),
+            trial_requests: AtomicU64::new(0),
             epoch: watch::Sender::new(0),
             position: watch::Sender::default(),
         }
@@ -304,6 +309,9 @@ impl RemoteSource {
         match unless {
             Some(Unless::Reloaded(epoch)) if *self.epoch.borrow() != epoch => return Err(Overtaken),
             Some(Unless::Changed(count)) if self.changes.load(Ordering::Acquire) != count => return Err(Overtaken),
+            Some(Unless::Superseded(number)) if self.trial_requests.load(Ordering::Acquire) != number => {
+                return Err(Overtaken);
+            }
             _ => {}
         }
         let _turn = sink.begin_reading();

@@ -3,6 +3,7 @@
 //! It is never cached, and the ledger never learns its date: both would outlast the roll-out.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use keystrata_core::provider::Bytes;
 use keystrata_core::{Place, Result, Value};
@@ -99,9 +100,15 @@ impl RemoteSource {
     }
 
     /// Serves `candidate`, or with none the stored document again. A rejection shows in health.
-    pub(crate) async fn serve(self: &Arc<Self>, sink: &Sink, candidate: Option<Candidate>) {
-        if let Ok(Err(error)) = self.apply(sink, Update::Candidate(candidate), None).await {
-            tracing::debug!(%error, "a step of a roll-out was rejected");
+    ///
+    /// The latest call wins, since the work of an earlier one goes on even if its future is dropped.
+    pub(crate) fn serve(self: &Arc<Self>, sink: &Sink, candidate: Option<Candidate>) -> impl Future<Output = ()> {
+        let number = self.trial_requests.fetch_add(1, Ordering::AcqRel) + 1;
+        async move {
+            let applied = self.apply(sink, Update::Candidate(candidate), Some(Unless::Superseded(number))).await;
+            if let Ok(Err(error)) = applied {
+                tracing::debug!(%error, "a step of a roll-out was rejected");
+            }
         }
     }
 
