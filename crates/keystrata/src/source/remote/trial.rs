@@ -148,3 +148,33 @@ impl RemoteSource {
         });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use keystrata_testkit::MemoryProvider;
+
+    use super::*;
+    use crate::Config;
+    use crate::source::Remote;
+    use crate::store::Store;
+
+    #[tokio::test]
+    async fn a_candidate_that_is_still_on_its_way_when_the_instance_leaves_is_not_served() {
+        let store = MemoryProvider::new();
+        store.set("app.yaml", "port: 80");
+        let source = Remote::new(Store::from_provider(store), "app.yaml");
+        let config = Config::builder().add_source(source).load().await.unwrap();
+        let remote = &config.0.remote[0];
+        let replaces = remote.source.position.borrow().seen;
+        let candidate = Candidate { rollout: RolloutId::new(), member: MemberId::default(), replaces, value: "port: 81".into() };
+
+        let taking = remote.source.serve(&remote.sink, Some(candidate.clone()));
+        let leaving = remote.source.serve(&remote.sink, None);
+        leaving.await;
+        taking.await;
+        assert_eq!(config.get("port"), Ok(80));
+
+        remote.source.serve(&remote.sink, Some(candidate)).await;
+        assert_eq!(config.get("port"), Ok(81));
+    }
+}

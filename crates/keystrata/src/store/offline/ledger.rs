@@ -124,3 +124,34 @@ impl Ledger {
         (!dates.is_empty()).then(|| LedgerWrite { ledger: self.clone(), dates: dates.clone() })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Barrier;
+
+    use super::*;
+
+    #[test]
+    fn ledgers_that_share_a_folder_never_lower_each_others_dates() {
+        const WRITERS: usize = 8;
+        let folder = tempfile::tempdir().unwrap();
+        let ledger = || Arc::new(Ledger::new(Some(folder.path()), "store app/"));
+        for date in 1..=5 {
+            let together = Barrier::new(WRITERS);
+            std::thread::scope(|scope| {
+                for writer in 0..WRITERS {
+                    let ledger = ledger();
+                    let together = &together;
+                    scope.spawn(move || {
+                        ledger.write_of(&mut Dates::from([(format!("app/{writer}"), date)])).unwrap().record();
+                        together.wait();
+                        ledger.save().unwrap();
+                    });
+                }
+            });
+            let restarted = ledger();
+            restarted.load().unwrap();
+            assert_eq!(lock(&restarted.newest).values().copied().collect::<Vec<_>>(), [date; WRITERS]);
+        }
+    }
+}
