@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use keystrata_core::provider::{Condition, Entry, ExpiringRecord, Listing, Query, Revision, Selector};
 use keystrata_core::{Error, ErrorKind, Result};
-use keystrata_io::files::{AtomicWrite, TEMPORARY_PREFIX, file_error, is_absent, read_optional};
+use keystrata_io::files::{AtomicWrite, file_error, is_absent, read_optional};
 use keystrata_io::watch::{Interest, is_editor_debris};
 use keystrata_io::{bad_key, lock, unreachable};
 

@@ -54,17 +54,8 @@ impl Replica {
         self.entries.is_empty()
     }
 
-    /// Whether every leaf has been decoded.
-    pub(super) fn is_settled(&self) -> bool {
-        self.pending.is_empty()
-    }
-
     pub(super) fn revision(&self) -> Revision {
         self.revision
-    }
-
-    pub(super) fn len(&self) -> usize {
-        self.entries.len()
     }
 
     /// What to keep for an offline start. A secret that the store has marked is kept only encrypted.

@@ -10,7 +10,7 @@ use keystrata_core::{Place, Result, Value};
 use keystrata_io::blocking;
 
 use super::member::Member;
-use super::reading::{MemberId, RemoteSource, State, Update};
+use super::reading::{MemberId, RemoteSource, State, Unless, Update};
 use crate::engine::{Content, Preview, Sink};
 use crate::fleet::order::RolloutId;
 use crate::fleet::record::Version;
@@ -166,7 +166,8 @@ mod tests {
         let config = Config::builder().add_source(source).load().await.unwrap();
         let remote = &config.0.remote[0];
         let replaces = remote.source.position.borrow().seen;
-        let candidate = Candidate { rollout: RolloutId::new(), member: MemberId::default(), replaces, value: "port: 81".into() };
+        let candidate =
+            Candidate { rollout: RolloutId::new(), member: MemberId::default(), replaces, value: "port: 81".into() };
 
         let taking = remote.source.serve(&remote.sink, Some(candidate.clone()));
         let leaving = remote.source.serve(&remote.sink, None);
