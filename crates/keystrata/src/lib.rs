@@ -54,11 +54,9 @@ pub mod store;
 pub mod types;
 
 pub use builder::ConfigBuilder;
-#[doc(hidden)]
-pub use config::Applier;
 #[cfg(unix)]
 pub use config::ReloadSignal;
-pub use config::{Config, PersistHandle, Scope, SubConfig, WatchHandle, Written};
+pub use config::{Applier, Config, PersistHandle, Scope, SubConfig, WatchHandle, Written};
 pub use engine::health::{Health, HealthChanges, SourceHealth, Status};
 pub use engine::subscription::{CallbackHandle, Change, Live, LiveGuard, Subscription};
 pub use engine::validation::Report;

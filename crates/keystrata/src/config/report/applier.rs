@@ -1,4 +1,4 @@
-//! For a program that acts on snapshots in a way of its own, as the command does with templates.
+//! Lets a program that acts on snapshots in a way of its own, as with templates, take part in roll-outs.
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,8 +10,11 @@ use super::AppliedContent;
 use crate::config::Config;
 
 impl Config {
-    /// `judge` tells beforehand whether the program could act on a candidate.
-    #[doc(hidden)]
+    /// Holds back this instance's report of each change until the program says that it has acted on it.
+    ///
+    /// `judge` is asked about each candidate of a roll-out, after the validators, and an error refuses it.
+    /// Only the first call's `judge` is kept. Nothing is reported unless the program
+    /// [reports](crate::ConfigBuilder::report).
     pub fn applier(
         &self,
         judge: impl Fn(Arc<Snapshot>) -> BoxFuture<'static, Result<()>> + Send + Sync + 'static,
@@ -25,28 +28,30 @@ impl Config {
 }
 
 /// Holds back an instance's report until the program has acted on the snapshot.
-#[doc(hidden)]
 pub struct Applier(Config);
 
 impl Applier {
-    /// The program has done all that it will with this generation.
+    /// Says that the program has done all that it will with this generation of the stored configuration.
     pub fn finished(&self, generation: u64, outcome: Result<()>) {
         self.0.update_program(|program| {
-            (program.applied, program.content) = (Some((generation, outcome)), AppliedContent::Stored)
+            program.applied = Some((generation, outcome));
+            program.content = AppliedContent::Stored;
         });
     }
 
-    /// The same for a snapshot that may hold a candidate. This word counts only while the trial lasts.
+    /// Says the same of a snapshot that may hold a candidate. It counts only while the trial lasts.
     pub fn tried(&self, generation: u64, outcome: Result<()>) {
         self.0.update_program(|program| {
-            (program.applied, program.content) = (Some((generation, outcome)), AppliedContent::Trial)
+            program.applied = Some((generation, outcome));
+            program.content = AppliedContent::Trial;
         });
     }
 
-    /// It has failed on this generation, and is left with what it made of a candidate before it.
+    /// Says that the program has failed on this generation, and is left with what it made of an earlier candidate.
     pub fn got_stuck(&self, generation: u64, error: Error) {
         self.0.update_program(|program| {
-            (program.applied, program.content) = (Some((generation, Err(error))), AppliedContent::FailedCandidate)
+            program.applied = Some((generation, Err(error)));
+            program.content = AppliedContent::FailedCandidate;
         });
     }
 
