@@ -15,6 +15,8 @@ mod text;
 
 mod value;
 
+mod redact;
+
 mod spelling;
 
 mod plugin;
@@ -58,7 +60,9 @@ pub mod internal {
         Choices, Contest, Survey, fields_missed, has_several_sources, spread_loose, suggest, unknown_key,
     };
     pub use crate::read::snapshot::{Input, Likeness, choices, unused_keys};
+    pub use crate::redact::{OutputRedactor, Redactor};
     pub use crate::spelling::compare::{equal_ignoring_ascii_case, have_same_letters, squash};
+    pub use crate::spelling::keys::key_with_same_letters;
     pub use crate::spelling::pattern::{ANY_DEPTH, ANY_KEY, covers, fixed_start, wildcards};
     pub use crate::steps::step;
     #[cfg(feature = "_count-steps")]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::compare::{Case, Letters, equal_ignoring_case, word_cuts};
+use super::compare::{Case, Letters, equal_ignoring_case, have_same_letters, word_cuts};
 use crate::value::key_hash::identical;
 use crate::value::map::Positions;
 use crate::{Error, ErrorKind, Map, Result, Value};
@@ -125,4 +125,12 @@ pub(crate) fn set_twice(one: &Value, other: &Value) -> Error {
     let name = |value: &Value| value.origin().map(|origin| origin.to_string()).unwrap_or_default();
     Error::new(ErrorKind::Ambiguous, format!("is set by both {} and {}", name(one), name(other)))
         .with_remedy("unset one of them")
+}
+
+/// The key that `name` means in any of these maps: `name` itself, or else the first with the same letters.
+pub fn key_with_same_letters<'a>(maps: &[&'a Map], name: &'a str) -> Option<&'a str> {
+    if maps.iter().any(|map| map.get(name).is_some()) {
+        return Some(name);
+    }
+    maps.iter().flat_map(|map| map.iter()).map(|(key, _)| key).find(|key| have_same_letters(key, name))
 }

@@ -2,7 +2,6 @@
 
 mod gate;
 pub(crate) mod health;
-mod masking;
 pub(crate) mod occurrence;
 mod sink;
 mod sources;

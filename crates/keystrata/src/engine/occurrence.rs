@@ -1,5 +1,6 @@
 //! Where a value stands: at one path, in each item of a list or map, or in one variant of an enum.
 
+use keystrata_core::internal::equal_ignoring_ascii_case;
 use keystrata_core::{KeyPath, Result, Snapshot, Value, View};
 
 /// The places that one path of the program's, or one field of a declared type, stands for.
@@ -55,8 +56,9 @@ impl Occurrence {
             let is_chosen = match variant {
                 Variant::Tagged { tag, own, all, .. } => {
                     let given = value_at(snapshot, &holder.child(tag))?.and_then(|given| given.to_text());
-                    let is =
-                        |name: &String| given.as_ref().is_some_and(|given| given.trim().eq_ignore_ascii_case(name));
+                    let is = |name: &String| {
+                        given.as_ref().is_some_and(|given| equal_ignoring_ascii_case(given.trim(), name))
+                    };
                     let may_be_alias = given.is_some() && !all.iter().any(is);
                     if may_be_alias {
                         unsettled.push((holder, variant.clone()));
@@ -73,7 +75,7 @@ impl Occurrence {
                 Variant::Unlisted(fields) => holder
                     .segments()
                     .next_back()
-                    .is_some_and(|key| !fields.iter().any(|field| field.eq_ignore_ascii_case(key))),
+                    .is_some_and(|key| !fields.iter().any(|field| equal_ignoring_ascii_case(field, key))),
                 Variant::Untagged(_) | Variant::Unknown => {
                     unsettled.push((holder, variant.clone()));
                     true

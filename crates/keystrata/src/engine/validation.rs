@@ -1,13 +1,11 @@
 //! The checks that every snapshot passes before anyone sees it.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use keystrata_core::internal::{Layer, squash};
-use keystrata_core::{Error, ErrorKind, KeyPath, Level, Problem, Result, Snapshot, Value};
+use keystrata_core::internal::{Redactor, key_with_same_letters};
+use keystrata_core::{Error, ErrorKind, KeyPath, Problem, Result, Snapshot, Value};
 
-use super::masking::{Masked, Secrets, decoy, with_decoys};
 use crate::executor::guarded;
 
 pub(crate) type Validator = Arc<dyn Fn(&Snapshot, &mut Report<'_>) + Send + Sync>;
@@ -37,12 +35,8 @@ pub struct Report<'a> {
 #[derive(Default)]
 struct Findings {
     problems: Vec<Problem>,
-    /// Gathered at the first problem.
-    secrets: Option<Secrets>,
-    /// The problems, by position, whose messages have these secrets, perhaps only as their own words.
-    doubts: BTreeMap<usize, Vec<String>>,
-    /// What stands for those in this snapshot.
-    decoys: Vec<String>,
+    /// The secrets are gathered at the first problem.
+    redactor: Option<Redactor>,
     /// Where each declared type has had its own check called.
     #[cfg(feature = "schema")]
     checked: Vec<(std::any::TypeId, KeyPath)>,
@@ -54,22 +48,6 @@ impl Findings {
             validator(snapshot, &mut Report { snapshot, prefix: KeyPath::root(), findings: self });
             Ok(())
         })
-    }
-
-    /// Asks again with decoys for the secrets in doubt. What it says then has no secret for its origin.
-    fn settle_doubts(&mut self, validator: &Validator, snapshot: &Snapshot, first: usize) -> Result<()> {
-        let doubts = std::mem::take(&mut self.doubts);
-        let secrets: Vec<String> = doubts.values().flatten().cloned().collect();
-        let layer = Layer::new("decoys".into(), Level::DEFAULT, with_decoys(snapshot.root(), &secrets));
-        let mut again = Self { decoys: secrets.iter().map(|secret| decoy(secret)).collect(), ..Self::default() };
-        again.run(validator, &Snapshot::build(vec![layer], snapshot.rules().clone(), None)?)?;
-        let keys = |problems: &[Problem]| problems.iter().map(|problem| problem.key.clone()).collect::<Vec<_>>();
-        if keys(&self.problems[first..]) == keys(&again.problems) {
-            for position in doubts.into_keys() {
-                self.problems[position].message = std::mem::take(&mut again.problems[position - first].message);
-            }
-        }
-        Ok(())
     }
 }
 
@@ -83,21 +61,19 @@ impl Report<'_> {
     /// Reports that the value at the dotted `path`, within whatever is being validated, is not as
     /// `expected`. The origin and the ways to set it are added, and secrets are masked.
     ///
-    /// If the message has a secret that is a plain word, the validator is called once more with a
-    /// decoy in its place, to tell whether the word is the message's own.
+    /// A secret that is a plain word or a small number may be the message's own word, and masking it
+    /// would give it away. Such a message is withheld whole.
     pub fn add(&mut self, path: &str, expected: impl Into<String>) {
         let path = self.prefix.join(&path.parse().unwrap_or_else(|_| KeyPath::root().child(path)));
         let path = self.respelled(&path);
         let subject = self.value(&path);
-        let Findings { problems, secrets, doubts, decoys, .. } = &mut *self.findings;
-        let secrets = secrets.get_or_insert_with(|| Secrets::telling(self.snapshot.root()));
-        let Masked { message, doubtful } = secrets.masked(&expected.into(), subject.as_ref(), decoys);
-        doubts.extend((!doubtful.is_empty()).then_some((problems.len(), doubtful)));
+        let redactor = self.findings.redactor.get_or_insert_with(|| Redactor::new(self.snapshot.root()));
+        let message = redactor.message(&expected.into(), subject.as_ref());
         self.push(&path, message);
     }
 
-    /// Reports an error of the library's own, which quotes no value and so needs no masking.
-    #[doc(hidden)]
+    /// Reports an error that one of this library's own functions has returned, at the key that it names.
+    /// Such an error quotes no value, so nothing in it is masked. For a message of your own, use [`add`](Self::add).
     pub fn add_error(&mut self, error: &Error) {
         let message = [Some(error.message()), error.remedy()].into_iter().flatten().collect::<Vec<_>>().join("; ");
         self.push(&error.key().and_then(|key| key.parse().ok()).unwrap_or_default(), message);
@@ -112,7 +88,7 @@ impl Report<'_> {
         Report { snapshot: self.snapshot, prefix: self.prefix.join(path), findings: self.findings }
     }
 
-    /// For a message that is known to quote no value.
+    /// Reports a message that is known to quote no value.
     pub(crate) fn push(&mut self, path: &KeyPath, message: String) {
         let mut problem = Problem::new(path.to_string(), message);
         problem.origin = self.value(path).filter(|value| value.as_map().is_none()).and_then(|value| value.origin());
@@ -149,16 +125,15 @@ impl Report<'_> {
 
     /// Validators name Rust fields, which serde may have renamed to another style.
     fn respelled(&self, path: &KeyPath) -> KeyPath {
-        let mut trees = [Some(&self.snapshot.rules().declared), Some(self.snapshot.root())];
-        let respell = |segment| {
-            let maps = trees.iter().flatten().filter_map(|tree| tree.as_map());
-            let is_exact = maps.clone().any(|map| map.get(segment).is_some());
-            let mut keys = maps.filter(|_| !is_exact).flat_map(|map| map.iter().map(|(key, _)| key));
-            let key = keys.find(|key| squash(key).eq(squash(segment))).unwrap_or(segment);
-            trees = trees.map(|tree| tree?.get_path(&KeyPath::root().child(key)));
-            key
-        };
-        path.segments().map(respell).collect()
+        let mut trees = vec![&self.snapshot.rules().declared, self.snapshot.root()];
+        let mut respelled = KeyPath::root();
+        for segment in path.segments() {
+            let maps: Vec<_> = trees.iter().filter_map(|tree| tree.as_map()).collect();
+            let key = key_with_same_letters(&maps, segment).unwrap_or(segment);
+            trees = trees.iter().filter_map(|tree| tree.get_path(&KeyPath::root().child(key))).collect();
+            respelled = respelled.child(key);
+        }
+        respelled
     }
 }
 
@@ -185,13 +160,7 @@ impl Validators {
     pub(crate) fn check(&self, snapshot: &Snapshot) -> Result<()> {
         let mut findings = Findings::default();
         for validator in &self.checks {
-            let first = findings.problems.len();
             findings.run(validator, snapshot)?;
-            if !findings.doubts.is_empty()
-                && let Err(error) = findings.settle_doubts(validator, snapshot, first)
-            {
-                tracing::debug!(%error, "a validator's message stays withheld");
-            }
         }
         let mut problems = findings.problems;
         for problem in problems.iter_mut().filter(|problem| problem.remedy.is_none() && !problem.key.is_empty()) {

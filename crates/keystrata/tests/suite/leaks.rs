@@ -153,27 +153,48 @@ fn the_original_of_a_secret_is_masked_wherever_the_reference_stands() {
     assert!(!shown.contains("canary") && shown.contains("w.user = \"u\""), "{shown}");
 }
 
+/// What a validator's `message` comes to when `pass` is this `secret`.
+fn reported(secret: &str, message: fn(&str) -> String) -> String {
+    let sources = layered(&[&format!("{{pass: {secret}, on: true}}")]).mark_secret("pass").mark_secret("on");
+    let check = sources.validate_as("pass", move |pass: &String, report| report.add("", message(pass)));
+    check.load_blocking().unwrap_err().problems()[0].message.clone()
+}
+
+const OWN_WORDS: &str = "expected a password of at least 12 letters, if it is true";
+const WITHHELD: &str = "the reason is withheld, since it may quote a secret";
+
 #[test]
 fn a_secret_that_is_a_word_of_a_message_is_not_given_away() {
-    let said = |secret: &str, message: fn(&str) -> String| {
-        let sources = layered(&[&format!("{{pass: {secret}, on: true}}")]).mark_secret("pass").mark_secret("on");
-        let check = sources.validate_as("pass", move |pass: &String, report| report.add("", message(pass)));
-        check.load_blocking().unwrap_err().problems()[0].message.clone()
-    };
-    const OWN: &str = "expected a password of at least 12 letters, if it is true";
-    for secret in ["password", "pass", "a", "12", "at least", "other"] {
-        assert_eq!(said(secret, |_| OWN.to_owned()), OWN, "{secret}");
-        assert_eq!(
-            said(secret, |pass| format!("the password {pass} is short")),
-            "the password <secret> is short",
-            "{secret}"
-        );
+    for secret in ["password", "pass", "a", "12", "at least"] {
+        assert_eq!(reported(secret, |_| OWN_WORDS.to_owned()), WITHHELD, "{secret}");
+        assert_eq!(reported(secret, |pass| format!("the password {pass} is short")), WITHHELD, "{secret}");
     }
-    // With a decoy this check has nothing to say, so the word's origin stays unknown.
-    let weak = layered(&["pass: weak"]).mark_secret("pass").validate_as("pass", |pass: &String, report| {
-        if pass == "weak" {
-            report.add("", "it is too weak");
-        }
+    assert_eq!(reported("debug", |_| "expected 'debug' or 'info'".to_owned()), WITHHELD);
+}
+
+#[test]
+fn a_message_without_the_secret_is_shown_whole() {
+    assert_eq!(reported("other", |_| OWN_WORDS.to_owned()), OWN_WORDS);
+}
+
+#[test]
+fn a_secret_that_is_no_plain_word_is_masked_in_its_message() {
+    assert_eq!(reported("hunter2", |pass| format!("the password {pass} is short")), "the password <secret> is short");
+}
+
+#[test]
+fn a_plain_word_is_masked_where_a_url_has_its_password() {
+    assert_eq!(reported("other", |pass| format!("db://me:{pass}@host is down")), "db://me:<secret>@host is down");
+}
+
+#[test]
+fn a_validator_sees_only_the_secret_that_was_written() {
+    let seen = std::sync::Arc::new(std::sync::Mutex::new(Vec::new()));
+    let calls = seen.clone();
+    let weak = layered(&["pass: weak"]).mark_secret("pass").validate_as("pass", move |pass: &String, report| {
+        calls.lock().unwrap().push(pass.clone());
+        report.add("", "it is too weak");
     });
     assert!(weak.load_blocking().unwrap_err().problems()[0].message.contains("withheld"));
+    assert_eq!(*seen.lock().unwrap(), ["weak"]);
 }

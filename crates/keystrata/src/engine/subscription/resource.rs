@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use keystrata_core::internal::Redactor;
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::lock;
 use keystrata_io::retry::Backoff;
@@ -14,7 +15,6 @@ use tokio::runtime::Handle;
 use super::feed::{Dependant, Feed, Lineage, Pending, Source, Staged};
 use super::live::Live;
 use crate::engine::health::{Busy, HandlerHealth, HealthRecords};
-use crate::engine::masking::Secrets;
 use crate::engine::writer::run_deferred;
 use crate::executor::{guarded, panicked};
 
@@ -89,11 +89,9 @@ async fn attempt<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     let snapshot = engine.upgrade().map(|engine| engine.current.load_full());
     let (value, source) = settings.0.current();
     let failed = |error: E| {
-        let secrets = snapshot.as_ref().map(|snapshot| Secrets::telling(snapshot.root())).unwrap_or_default();
-        Error::new(
-            ErrorKind::Invalid,
-            format!("building a resource failed: {}", secrets.masked(&error.to_string(), None, &[]).message),
-        )
+        let redactor = snapshot.as_ref().map(|snapshot| Redactor::new(snapshot.root())).unwrap_or_default();
+        let reason = redactor.message(&error.to_string(), None);
+        Error::new(ErrorKind::Invalid, format!("building a resource failed: {reason}"))
     };
     let outcome = AssertUnwindSafe(async move { build(value).await }).catch_unwind().await;
     outcome
