@@ -222,7 +222,6 @@ impl Error {
     }
 
     /// Puts `key` in front of the path, for an error that was made deep in a tree.
-    #[doc(hidden)]
     #[must_use]
     pub fn beneath(self, key: &str) -> Self {
         self.edit(|details| {

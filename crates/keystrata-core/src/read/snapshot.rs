@@ -190,6 +190,7 @@ impl Snapshot {
         Ok(crate::merge::diff::diff(&path, old.as_deref(), new.as_deref()))
     }
 
+    /// Reads `path` as a `T`, and also tells how each value was taken.
     #[doc(hidden)]
     pub fn survey<T: DeserializeOwned>(&self, path: &str) -> Result<Survey<T>> {
         Ok(de::survey(self.rules.gather(&self.root, path)?.as_ref(), path, self.borrowed(), ReadMode::SettledValues))
@@ -199,6 +200,7 @@ impl Snapshot {
         Ok(de::survey(self.rules.gather(&self.root, path)?.as_ref(), path, self.borrowed(), ReadMode::UnknownKeys))
     }
 
+    /// All that a typed read of `path` depends on.
     #[doc(hidden)]
     pub fn input(&self, path: &str) -> Result<Input> {
         let found = self.look_up(path)?;
@@ -226,11 +228,13 @@ impl Snapshot {
         }
     }
 
+    /// The value at `path`, borrowed where it is stored in one piece.
     #[doc(hidden)]
     pub fn find(&self, path: &str) -> Result<Option<Cow<'_, Value>>> {
         self.rules.find(&self.root, path)
     }
 
+    /// `path` as this snapshot spells it.
     #[doc(hidden)]
     pub fn spell(&self, path: &str) -> Result<KeyPath> {
         self.rules.spell(&self.root, path)

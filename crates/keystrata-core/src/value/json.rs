@@ -19,7 +19,6 @@ impl Value {
     }
 
     /// Wraps this value so that `serde_json` writes its numbers as they were written.
-    #[doc(hidden)]
     pub fn as_json(&self) -> impl Serialize {
         WithDigits(self)
     }

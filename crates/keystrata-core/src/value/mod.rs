@@ -175,7 +175,6 @@ impl Value {
     }
 
     /// Names this value's origin as the source of `error`, unless the error has a source already.
-    #[doc(hidden)]
     pub fn blame(&self, error: Error) -> Error {
         match self.origin() {
             Some(origin) => error.in_source(origin),
@@ -225,7 +224,6 @@ impl Value {
     }
 
     /// The line that [`at_line`](Self::at_line) recorded, or 0.
-    #[doc(hidden)]
     pub fn line(&self) -> usize {
         self.line as usize
     }
@@ -267,7 +265,9 @@ impl Value {
     }
 
     /// Refuses a tree that is too deep or holds too many values, and otherwise counts them.
-    #[doc(hidden)]
+    ///
+    /// # Errors
+    /// The tree is past one of these `limits`.
     pub fn check_limits(&self, limits: &Limits) -> Result<usize> {
         fn count(value: &Value, depth: usize, total: &mut usize, limits: &Limits) -> Result<()> {
             *total += 1;
@@ -282,7 +282,6 @@ impl Value {
     }
 
     /// The items of a list or the values of a map.
-    #[doc(hidden)]
     pub fn children(&self) -> impl Iterator<Item = &Value> {
         let items = if let Data::List(items) = &self.data { items.as_slice() } else { &[] };
         items.iter().chain(self.as_map().into_iter().flat_map(|map| map.iter().map(|(_, value)| value)))
