@@ -24,7 +24,7 @@ pub struct Facts {
     pub has_fields: bool,
     /// The provider's description names another store from another working folder.
     pub is_relative: bool,
-    /// `/a` and `a` are one key.
+    /// `/a` and `a` are one key, and so have one fleet. Only a store that keeps records needs to say so.
     pub ignores_leading_slash: bool,
     /// How often a source asks for proof unless its user says otherwise, if every 5 s is too often for this store.
     pub heartbeat: Option<Duration>,

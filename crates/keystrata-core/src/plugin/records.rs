@@ -19,7 +19,7 @@ const LONGEST_WORD: usize = 100;
 /// leaves such records out itself.
 #[async_trait]
 pub trait RemoteRecords: Send + Sync {
-    /// Stores `record` whatever its key holds, and returns it with its revision and its true lifetime.
+    /// Stores `record` whatever its key holds, and returns it with its revision and a lifetime that it is sure to last.
     ///
     /// A store with leases sets [`lease`](ExpiringRecord::lease), and keeps the one that it is given
     /// while that stands. Such a write need not extend the lease. Any other write starts a new lifetime.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use keystrata_core::provider::{Bytes, Condition, Revision};
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::retry::Backoff;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::lead::Lead;
@@ -21,7 +22,9 @@ use crate::store::StoreClient;
 const MOST_CALLED_OFTEN: usize = 200;
 /// For others who refuse too, so that they are named along with the first.
 const AFTER_A_REFUSAL: Duration = Duration::from_millis(300);
-const BETWEEN_TRIES: Duration = Duration::from_millis(100);
+const FIRST_RETRY: Duration = Duration::from_millis(50);
+/// The pauses stay short, since the order lapses while a write is in doubt.
+const LONGEST_RETRY: Duration = Duration::from_millis(100);
 const GOING_BACK: Duration = Duration::from_secs(3);
 const VANISHED: &str = "these instances had the candidate, and no longer answer";
 
@@ -203,6 +206,7 @@ impl Run<'_, '_> {
     ) -> Result<Revision> {
         self.lead.order.phase = Phase::Storing;
         self.lead.beat().await?;
+        let mut backoff = Backoff::new(FIRST_RETRY, LONGEST_RETRY);
         loop {
             let doubt = match client.put(key, value.clone(), condition).await {
                 Err(error)
@@ -228,7 +232,7 @@ impl Run<'_, '_> {
                     "the document may or may not be stored, and the fleet follows whichever is; see `Fleet::status`",
                 ));
             }
-            sleep(BETWEEN_TRIES).await;
+            backoff.wait().await;
         }
     }
 
