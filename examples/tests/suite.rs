@@ -44,7 +44,7 @@ async fn service_follows_its_secret_and_stops_being_ready_without_the_store() {
                 .await
                 .unwrap_or_else(|error| error.to_string())
         };
-        eventually(words, async || reply().await.contains(words).then_some(())).await;
+        eventually(words, async || if reply().await.contains(words) { Some(()) } else { None }).await;
     };
     here.store("app.yaml", "{greeting: Hi, db: {password: abc}}");
     let _service = here.start(&format!("service etcd {} app.yaml .secring.gpg {address}", server.endpoint));

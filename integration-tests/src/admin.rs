@@ -22,35 +22,29 @@ pub async fn put(client: &StoreClient, key: &str, value: &[u8]) {
 /// Calls a store's HTTP API, with a Consul token if one is given.
 pub async fn call(endpoint: &str, method: Method, path: &str, token: Option<&str>, body: &Value) -> Result<String> {
     let client = http::client(None, |builder| builder.timeout(std::time::Duration::from_secs(3))).await?;
-    let request = client.request(method, format!("http://{endpoint}{path}")).body(if body.is_null() {
-        String::new()
-    } else {
-        body.to_string()
-    });
-    let reply = http::send(
-        token.into_iter().fold(request, |request, token| request.header("X-Consul-Token", token)),
-        &Limits::default(),
-    )
-    .await?;
+    let body = if body.is_null() { String::new() } else { body.to_string() };
+    let mut request = client.request(method, format!("http://{endpoint}{path}")).body(body);
+    if let Some(token) = token {
+        request = request.header("X-Consul-Token", token);
+    }
+    let reply = http::send(request, &Limits::default()).await?;
     if reply.status.is_success() { Ok(String::from_utf8_lossy(&reply.body).into_owned()) } else { Err(reply.failure()) }
 }
 
 /// Writes several keys in one transaction of etcd or Consul.
 pub async fn transact(kind: Kind, endpoint: &str, pairs: &[(String, String)]) -> Result<()> {
     let pairs = pairs.iter().map(|(key, value)| (key, STANDARD.encode(value)));
-    let (method, path, body) = if kind == Kind::Etcd {
+    if kind == Kind::Etcd {
         let puts: Value = pairs
             .map(|(key, value)| json!({ "requestPut": { "key": STANDARD.encode(key), "value": value } }))
             .collect();
-        (Method::POST, "/v3/kv/txn", json!({ "success": puts }))
+        call(endpoint, Method::POST, "/v3/kv/txn", None, &json!({ "success": puts })).await?;
     } else {
-        (
-            Method::PUT,
-            "/v1/txn",
-            pairs.map(|(key, value)| json!({ "KV": { "Verb": "set", "Key": key, "Value": value } })).collect(),
-        )
-    };
-    call(endpoint, method, path, None, &body).await.map(drop)
+        let sets: Value =
+            pairs.map(|(key, value)| json!({ "KV": { "Verb": "set", "Key": key, "Value": value } })).collect();
+        call(endpoint, Method::PUT, "/v1/txn", None, &sets).await?;
+    }
+    Ok(())
 }
 
 /// Runs `etcdctl`, which must succeed.

@@ -86,11 +86,9 @@ pub(crate) async fn prepare(ports: [u16; 3], peers: &[[u16; 3]]) {
     .await;
     let votes = |member: &Json| member["node_id"] == format!("n{}", ports[0]) && member["voter"] == true;
     let has_vote = async || {
-        get("sys/storage/raft/configuration").await?.1["data"]["config"]["servers"]
-            .as_array()?
-            .iter()
-            .any(votes)
-            .then_some(())
+        let (_, reply) = get("sys/storage/raft/configuration").await?;
+        let servers = reply["data"]["config"]["servers"].as_array()?;
+        if servers.iter().any(votes) { Some(()) } else { None }
     };
     eventually("its vote", has_vote).await;
 }

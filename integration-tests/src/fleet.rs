@@ -236,17 +236,19 @@ pub async fn run_with_kills(kind: Kind, instances: usize, rounds: u32, seed: u64
         let stored = eventually("one version", async || {
             let stored = server.client().get(KEY).await.ok()?.value;
             let stored = (0..=version).find(|version| stored == document(*version)).unwrap();
-            hosts.iter().all(|host| host.runs(stored)).then_some(stored)
+            if hosts.iter().all(|host| host.runs(stored)) { Some(stored) } else { None }
         });
         let stored = stored.await;
         all_current(&store, instances).await;
         assert!(stored == version || !matches!(outcome, Ok(Ok(_))), "seed {seed}, round {version}: {outcome:?}");
         let was_applied = diary.lock().unwrap().applied.iter().any(|(applied, _)| *applied == version);
-        *match (stored == version, was_applied) {
-            (true, _) => &mut tally.stored,
-            (false, true) => &mut tally.taken_back,
-            (false, false) => &mut tally.never_applied,
-        } += 1;
+        if stored == version {
+            tally.stored += 1;
+        } else if was_applied {
+            tally.taken_back += 1;
+        } else {
+            tally.never_applied += 1;
+        }
     }
     until("one version", || (0..=rounds).any(|version| hosts.iter().all(|host| host.runs(version)))).await;
     let diary = diary.lock().unwrap();

@@ -83,7 +83,7 @@ pub async fn create_stream(server: &Server, bucket: &str, mut settings: Json) {
         let reply: Json = context.request(format!("STREAM.CREATE.KV_{bucket}"), &settings).await.ok()?;
         // A cluster that has just started may have no leader, or too few members.
         assert!(reply["error"].is_null() || settings["num_replicas"] == 3, "{reply}");
-        reply["error"].is_null().then_some(())
+        if reply["error"].is_null() { Some(()) } else { None }
     })
     .await;
 }

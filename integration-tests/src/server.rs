@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use keystrata::store::{Auth, Store, StoreClient, Tls};
-use keystrata::{Environment, Error, ErrorKind};
+use keystrata::{Environment, ErrorKind};
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
@@ -227,15 +227,16 @@ impl Server {
         if self.kind == Kind::Vault {
             return bao::prepare(self.ports, &self.peers).await;
         }
-        let store = self.setup.tls.clone().into_iter().fold(self.store(), Store::tls);
+        let mut store = self.store();
+        if let Some(tls) = &self.setup.tls {
+            store = store.tls(tls.clone());
+        }
         let client = store.timeout(Duration::from_secs(2)).client().unwrap();
-        let answers = eventually("an answer", async || {
-            let answer = client.find("ready/probe").await;
-            let is_enough = |error: Error| {
-                error.kind() == ErrorKind::Denied
-                    || (self.setup.role == Role::Relay && error.message().contains("JetStream"))
-            };
-            answer.map_or_else(is_enough, |_| true).then_some(())
+        let answers = eventually("an answer", async || match client.find("ready/probe").await {
+            Ok(_) => Some(()),
+            Err(error) if error.kind() == ErrorKind::Denied => Some(()),
+            Err(error) if self.setup.role == Role::Relay && error.message().contains("JetStream") => Some(()),
+            Err(_) => None,
         });
         let outcome = tokio::time::timeout(crate::DEADLINE - Duration::from_secs(3), answers).await;
         assert!(outcome.is_ok(), "{:?} did not start:\n{}", self.kind, self.log());
@@ -260,7 +261,10 @@ impl Server {
         etcd.args(["--name", &self.name(), "--data-dir", "data", "--initial-cluster", &members.join(",")]);
         etcd.args(["--listen-client-urls", &url, "--advertise-client-urls", &url]);
         etcd.args(["--listen-peer-urls", &peer(&self.ports), "--initial-advertise-peer-urls", &peer(&self.ports)]);
-        etcd.args((self.kind == Kind::Etcd2).then_some("--enable-v2")).args(&self.setup.extra);
+        if self.kind == Kind::Etcd2 {
+            etcd.arg("--enable-v2");
+        }
+        etcd.args(&self.setup.extra);
         if self.peers.len() == 1 {
             etcd.args(["--heartbeat-interval", "20", "--election-timeout", "100"]);
         }
@@ -361,7 +365,9 @@ pub fn etcd_release() -> Option<String> {
 
 fn replace_folder(from: Option<&Path>, to: &Path) {
     assert!(tool("rm").arg("-rf").arg(to).status().unwrap().success());
-    assert!(from.is_none_or(|from| tool("cp").arg("-a").args([from, to]).status().unwrap().success()));
+    if let Some(from) = from {
+        assert!(tool("cp").arg("-a").args([from, to]).status().unwrap().success());
+    }
 }
 
 impl Destination for Server {

@@ -21,7 +21,7 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
 
 /// Waits until `condition` holds, and fails at the deadline.
 pub async fn until(what: &str, mut condition: impl FnMut() -> bool) {
-    eventually(what, async || condition().then_some(())).await;
+    eventually(what, async || if condition() { Some(()) } else { None }).await;
 }
 
 /// Awaits `work`, and fails at the deadline.

@@ -13,7 +13,11 @@ const BYTES: usize = 31 << 20;
 
 fn filled(start: &str, item: impl Fn(usize) -> String, end: &str) -> Vec<u8> {
     let mut text = start.to_owned();
-    (0..).map_while(|index| (text.len() < BYTES).then(|| text += &item(index))).count();
+    let mut index = 0;
+    while text.len() < BYTES {
+        text += &item(index);
+        index += 1;
+    }
     (text + end).into_bytes()
 }
 

@@ -9,7 +9,8 @@ use keystrata_benchmarks::{KEY, LARGE, SMALL, layers, load_config_rs, load_ours,
 fn heap<T>(who: &str, load: impl FnOnce() -> T) -> [f64; 2] {
     let mut kept = None;
     let counted = allocation_counter::measure(|| kept = Some(load()));
-    let [held, peak] = [counted.bytes_current as f64, counted.bytes_max as f64];
+    let held = counted.bytes_current as f64;
+    let peak = counted.bytes_max as f64;
     println!("{:<22} {who:<38} {:>9.1} MB held, {:.1} MB at the peak", "memory", held / 1e6, peak / 1e6);
     [held, peak]
 }

@@ -30,9 +30,12 @@ fn with_schema(builder: ConfigBuilder) -> ConfigBuilder {
         let required: Vec<&String> = properties.as_object().unwrap().keys().collect();
         json!({"type": "object", "required": required, "properties": properties})
     };
-    let of_leaf = |key| match leaf(key, 1).is_string() {
-        true => json!({"type": "string", "minLength": 1}),
-        false => json!({"type": "integer", "minimum": 0}),
+    let of_leaf = |key| {
+        if leaf(key, 1).is_string() {
+            json!({"type": "string", "minLength": 1})
+        } else {
+            json!({"type": "integer", "minimum": 0})
+        }
     };
     let [sections, groups, keys] = SMALL;
     let group = requiring(object("key", keys, of_leaf));

@@ -50,7 +50,9 @@ async fn beside_floor(server: &Server, mut put: impl AsyncFnMut(&str, String), m
         followed.push(follow(Remote::new(server.store(), key)).await);
     }
     let client = server.client();
-    let [mut ours, mut mixed, mut floor] = <[Vec<f64>; 3]>::default();
+    let mut ours = Vec::new();
+    let mut mixed = Vec::new();
+    let mut floor = Vec::new();
     for number in 1..=300 {
         let our_put = client.put(OUR_KEY, document(number), Condition::Always);
         ours.push(timed(async { (our_put.await.unwrap(), followed[0].0.recv().await.unwrap()) }).await);

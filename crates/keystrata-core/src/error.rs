@@ -179,8 +179,10 @@ impl Error {
     #[must_use]
     pub fn at_key(self, key: impl fmt::Display) -> Self {
         self.edit(|details| {
-            details.key =
-                details.key.take().or(Some(quotable(&key.to_string()).to_owned()).filter(|key| !key.is_empty()));
+            let key = key.to_string();
+            if details.key.is_none() && !key.is_empty() {
+                details.key = Some(quotable(&key).to_owned());
+            }
         })
     }
 
@@ -273,8 +275,10 @@ impl fmt::Display for Error {
             (None, Some(at)) => write!(out, "line {}, column {}: ", at.line, at.column)?,
             (None, None) => {}
         }
-        let named = |key: &&str| self.source_name().is_some_and(|name| name.ends_with(&format!(" {key}")));
-        if let Some(key) = self.key().filter(|key| !named(key)) {
+        let is_in_source_name = |key: &str| self.source_name().is_some_and(|name| name.ends_with(&format!(" {key}")));
+        if let Some(key) = self.key()
+            && !is_in_source_name(key)
+        {
             write!(out, "`{key}`: ")?;
         }
         out.write_str(self.message())?;

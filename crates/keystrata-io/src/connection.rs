@@ -64,10 +64,10 @@ pub struct Lease<'a, C> {
 impl<C> Lease<'_, C> {
     /// Passes `outcome` on, and keeps the client if the store answered and accepted it.
     pub fn settle<T>(mut self, outcome: Result<T>) -> Result<T> {
-        if !outcome
+        let is_in_doubt = outcome
             .as_ref()
-            .is_err_and(|error| matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Denied | ErrorKind::Store))
-        {
+            .is_err_and(|error| matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Denied | ErrorKind::Store));
+        if !is_in_doubt {
             self.connection = None;
         }
         outcome

@@ -62,7 +62,7 @@ impl Endpoint {
             (token, None) => Some(Auth::token(decode(token))),
             (user, Some(password)) => Some(Auth::password(decode(user), decode(password))),
         };
-        let tls = tls.or(is_secure.then(Tls::new));
+        let tls = if is_secure { Some(tls.unwrap_or_default()) } else { tls };
         let usual_port = match scheme {
             "http" => 80,
             "https" => 443,
@@ -109,8 +109,10 @@ pub fn complete_tls(options: &StoreOptions, from_variables: Option<Tls>) -> Opti
 
 /// A variable that chooses the store or the identity must not be passed over.
 pub fn refuse_variable(environment: &Environment, name: &str, remedy: &str) -> Result<()> {
-    let refusal = || Error::new(ErrorKind::Usage, format!("{name} is set, and is not supported")).with_remedy(remedy);
-    environment.get(name)?.map_or(Ok(()), |_| Err(refusal()))
+    if environment.get(name)?.is_some() {
+        return Err(Error::new(ErrorKind::Usage, format!("{name} is set, and is not supported")).with_remedy(remedy));
+    }
+    Ok(())
 }
 
 /// The error for a kind of credential that a store does not take.

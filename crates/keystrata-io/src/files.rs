@@ -79,13 +79,20 @@ pub async fn read_credential(path: &Path) -> Result<Credential> {
 fn credential_in(path: &Path) -> Result<Credential> {
     /// A pipe gives its content only once.
     static FROM_PIPES: Mutex<BTreeMap<PathBuf, Credential>> = Mutex::new(BTreeMap::new());
-    let mut piped = std::fs::metadata(path).is_ok_and(|found| !found.is_file()).then(|| crate::lock(&FROM_PIPES));
-    if let Some(known) = piped.as_ref().and_then(|piped| piped.get(path)) {
+    let read_now = || -> Result<Credential> {
+        let bytes = read(path, &Limits::default())?;
+        Ok(String::from_utf8_lossy(without_mark(&bytes)).trim().into())
+    };
+    let is_pipe = fs::metadata(path).is_ok_and(|found| !found.is_file());
+    if !is_pipe {
+        return read_now();
+    }
+    let mut from_pipes = crate::lock(&FROM_PIPES);
+    if let Some(known) = from_pipes.get(path) {
         return Ok(known.clone());
     }
-    let bytes = read(path, &Limits::default())?;
-    let credential = Credential::from(String::from_utf8_lossy(without_mark(&bytes)).trim());
-    piped.iter_mut().for_each(|piped| drop(piped.insert(path.to_owned(), credential.clone())));
+    let credential = read_now()?;
+    from_pipes.insert(path.to_owned(), credential.clone());
     Ok(credential)
 }
 
@@ -129,7 +136,7 @@ impl AtomicWrite {
 
     fn replace(self, path: &Path, bytes: &[u8]) -> io::Result<()> {
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let old = fs::metadata(path).ok().filter(|_| self.access == Access::Usual);
+        let old = if self.access == Access::Usual { fs::metadata(path).ok() } else { None };
         let mut builder = tempfile::Builder::new();
         #[cfg(unix)]
         if self.access == Access::Usual && old.is_none() {

@@ -90,7 +90,11 @@ impl FileWatch {
             let (Interest::File(path) | Interest::Folder(path) | Interest::Tree(path)) = interest;
             // The entry by its own name, and whatever it links to.
             let mut places = vec![in_resolved_folder(path)];
-            places.extend(path.canonicalize().ok().filter(|target| *target != places[0]));
+            if let Ok(target) = path.canonicalize()
+                && target != places[0]
+            {
+                places.push(target);
+            }
             for place in &places {
                 let inside = !matches!(interest, Interest::File(_)) && place.is_dir();
                 let Some(folder) = place.ancestors().skip(usize::from(!inside)).find(|folder| folder.is_dir()) else {

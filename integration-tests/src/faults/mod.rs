@@ -74,7 +74,7 @@ impl Writer {
     }
 
     async fn write_last(&self) {
-        eventually("the last write", async || self.write_next().await.then_some(())).await;
+        eventually("the last write", async || if self.write_next().await { Some(()) } else { None }).await;
     }
 
     /// What the store holds at `path`, which a late write may have changed since the last.
@@ -133,16 +133,24 @@ impl Rig {
         let second = Some(Duration::from_secs(1));
         let bound = if pace == Pace::Usual { USUAL_BOUND } else { SHORT_BOUND };
         let mut settings = vec![(DOCUMENT, None, bound), (DOCUMENT, second, bound), (tree, None, bound)];
-        settings
-            .extend([(DOCUMENT, None, SHORT_BOUND), (tree, None, SHORT_BOUND)].iter().filter(|_| pace == Pace::Usual));
+        if pace == Pace::Usual {
+            settings.extend([(DOCUMENT, None, SHORT_BOUND), (tree, None, SHORT_BOUND)]);
+        }
         // Vault has no transactions.
-        settings.retain(|(path, ..)| shape.kind() != Kind::Vault || *path == DOCUMENT);
+        if shape.kind() == Kind::Vault {
+            settings.retain(|(path, ..)| *path == DOCUMENT);
+        }
         let mut watchers = Vec::new();
         let mut samplers = JoinSet::new();
         for (path, poll, bound) in settings {
-            let source = Remote::new(stage.for_watchers(), path).startup(Startup::Wait(DEADLINE)).stale_after(bound);
-            let source = poll.into_iter().fold(source, Remote::poll);
-            let source = if pace == Pace::Quick { source.max_backoff(Duration::from_millis(200)) } else { source };
+            let mut source =
+                Remote::new(stage.for_watchers(), path).startup(Startup::Wait(DEADLINE)).stale_after(bound);
+            if let Some(interval) = poll {
+                source = source.poll(interval);
+            }
+            if pace == Pace::Quick {
+                source = source.max_backoff(Duration::from_millis(200));
+            }
             let config = builder().add_source(source).load().await.unwrap();
             let seen = history.clone();
             config.on_change("", move |change| seen.lock().unwrap().saw(&change.new)).detach();
@@ -174,8 +182,9 @@ impl Rig {
         self.writer.write_last().await;
         let caught_up = eventually("every watcher", async || {
             for Watcher { path, config, .. } in &self.watchers {
-                (config.health().is_fresh() && config.get::<u64>("a").ok()? == self.writer.stored(path).await?)
-                    .then_some(())?;
+                if !config.health().is_fresh() || config.get::<u64>("a").ok()? != self.writer.stored(path).await? {
+                    return None;
+                }
             }
             Some(healed.elapsed())
         });

@@ -21,9 +21,13 @@ async fn suffer_each(shape: Shape, seeded: usize) {
     let faults: Vec<Fault> = shape.faults().into_iter().filter(|fault| !fault.filters_packets()).collect();
     for &fault in &faults {
         let config = rig.watcher().clone();
-        // A bucket is made again by the very next write, so there is no outage to wait for.
-        rig.suffer(fault, async { _ = (fault == Fault::NewBucket) || becomes(&config, Status::Stale).await.is_some() })
-            .await;
+        let outage = async {
+            // A bucket is made again by the very next write, so there is no outage to wait for.
+            if fault != Fault::NewBucket {
+                becomes(&config, Status::Stale).await;
+            }
+        };
+        rig.suffer(fault, outage).await;
     }
     assert_eq!(rig.run_seeded(&faults, seeded, 1, Duration::from_secs(1)).await.len(), seeded);
     assert_clean(&rig);

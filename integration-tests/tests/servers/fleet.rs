@@ -88,7 +88,9 @@ async fn a_record_lasts_as_long_as_its_instance(kind: Kind) {
     let doomed = Mutex::new(Some(doomed));
     let rollout = documents.rollout(KEY, document(1).as_bytes()).steps(["100%".parse().unwrap()]).bake(Duration::ZERO);
     let kill = |progress: &Progress| {
-        doomed.lock().unwrap().take_if(|_| matches!(progress, Progress::Baking(_))).map_or((), drop)
+        if matches!(progress, Progress::Baking(_)) {
+            *doomed.lock().unwrap() = None;
+        }
     };
     refused(rollout.patience(Duration::from_secs(4)).run(kill).await, ErrorKind::Unreachable, &[": web-1;"]);
     if kind == Kind::Dir {
@@ -113,7 +115,7 @@ async fn until_alone(fleet: &Fleet) {
     eventually("the record to expire", async || {
         let ids: Vec<String> = changes.recv().await.unwrap().instances.into_iter().map(|one| one.id).collect();
         assert!(ids.contains(&"web-0".to_owned()), "the living instance's record has expired");
-        (ids.len() == 1).then_some(())
+        if ids.len() == 1 { Some(()) } else { None }
     })
     .await;
 }

@@ -24,7 +24,9 @@ async fn no_batch_is_seen_in_part(server: &Server, store: Store) {
         let torn = torn.clone();
         move |values: Vec<String>| {
             let is_whole = [0, KEYS].contains(&values.len()) && values.iter().all(|value| *value == values[0]);
-            torn.lock().unwrap().extend((!is_whole).then(|| values.join(" ")));
+            if !is_whole {
+                torn.lock().unwrap().push(values.join(" "));
+            }
         }
     };
     let on_change = check.clone();

@@ -197,10 +197,9 @@ async fn a_nats_mirror_whose_origin_starts_over_is_stale() {
     reaches(&config, "n", 5).await;
     admin::jetstream(&sites.hub).await.delete_key_value("viper").await.unwrap();
     sites.hub.put("a.yaml", "n: 6").await;
-    eventually("the cause", async || {
+    until("the cause", || {
         let source = config.health().sources.remove(0);
-        let error = source.last_error.filter(|_| source.status == Status::Stale)?;
-        error.message().contains("made again").then_some(())
+        source.status == Status::Stale && source.last_error.is_some_and(|error| error.message().contains("made again"))
     })
     .await;
 }
@@ -251,12 +250,14 @@ async fn a_nats_mirror_whose_link_is_jammed_or_has_just_dropped_is_not_vouched_f
     sites.mirror_as("viper").await;
     let source = Remote::new(sites.leaf.store(), "a.yaml").optional();
     let is_fresh = async || builder().add_source(source.clone()).load().await.unwrap().health().is_fresh();
-    eventually("the mirror", async || is_fresh().await.then_some(())).await;
+    let becomes_fresh =
+        async || eventually("the mirror", async || if is_fresh().await { Some(()) } else { None }).await;
+    becomes_fresh().await;
     // By the mirror's own account, it has heard from its origin within the last second.
     sites.hub.signal(nix::sys::signal::Signal::SIGSTOP);
     assert!(!is_fresh().await);
     sites.hub.signal(nix::sys::signal::Signal::SIGCONT);
-    eventually("the mirror", async || is_fresh().await.then_some(())).await;
+    becomes_fresh().await;
     sites.hub.kill();
     assert!(!is_fresh().await);
 }

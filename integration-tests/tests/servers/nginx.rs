@@ -32,7 +32,7 @@ async fn nginx_follows_an_encrypted_value_and_never_gets_a_bad_one() {
     here.keystrata(&render).ok();
     let _nginx = here.start(&format!("{nginx} -c nginx.conf"));
     let serves = async |wanted: &str| {
-        eventually(wanted, async || (greeting(port).await? == wanted).then_some(())).await;
+        eventually(wanted, async || if greeting(port).await? == wanted { Some(()) } else { None }).await;
     };
     serves("first").await;
 

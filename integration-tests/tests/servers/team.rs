@@ -84,18 +84,26 @@ impl Team {
             _ => (format!("rollback {key}"), self.past[key].clone()),
         };
         let right = KEYRINGS.iter().position(|names| BTreeSet::from_iter(names.iter().copied()) == before.readers);
-        let keyring = right.filter(|_| rng.bool()).unwrap_or_else(|| rng.usize(..KEYRINGS.len() + 2) % KEYRINGS.len());
+        let keyring = if let Some(right) = right
+            && rng.bool()
+        {
+            right
+        } else {
+            rng.usize(..KEYRINGS.len() + 2) % KEYRINGS.len()
+        };
         let is_guarded = rng.u8(..4) == 0;
-        let signing = format!("--sign-with {actor}.sec");
-        let force = Some("--force".to_owned()).filter(|_| command.starts_with("edit") || command.contains("--path"));
+        let takes_force = command.starts_with("edit") || command.contains("--path");
         let mut flags = vec![format!("--keyring {keyring}.ring --secret-keyring {actor}.sec -o json")];
-        flags.extend(is_guarded.then(|| "--same-readers".to_owned()));
-        flags.extend(
-            [None, force.clone(), force, Some(signing.clone()), Some(signing), Some("--plaintext".into())]
-                [rng.usize(..6)]
-            .clone()
-            .filter(|_| !command.starts_with("copy")),
-        );
+        if is_guarded {
+            flags.push("--same-readers".to_owned());
+        }
+        match rng.usize(..6) {
+            _ if command.starts_with("copy") => {}
+            1 | 2 if takes_force => flags.push("--force".to_owned()),
+            3 | 4 => flags.push(format!("--sign-with {actor}.sec")),
+            5 => flags.push("--plaintext".to_owned()),
+            _ => {}
+        }
         self.here
             .write("editor", format!("(grep -v '^.\\?n.\\?:' \"$1\"; echo 'n: {number}') > edited; cp edited \"$1\""));
         let line =

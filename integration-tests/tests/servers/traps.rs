@@ -134,7 +134,8 @@ async fn consul_is_not_read_while_it_replays_its_log() {
     let first_answer = async || {
         let answer = async || match client.get("counter").await {
             Ok(entry) => Some(Some(entry.value)),
-            Err(error) => (error.kind() == ErrorKind::NotFound).then_some(None),
+            Err(error) if error.kind() == ErrorKind::NotFound => Some(None),
+            Err(_) => None,
         };
         eventually("an answer", answer).await
     };
@@ -230,7 +231,7 @@ async fn nats_buckets_are_shared_with_its_own_client_and_silent_removals_are_see
 
         keystrata_integration_tests::eventually("a value", async || {
             expiring.put("t.short", "1".into()).await.unwrap();
-            config.is_set("short").then_some(())
+            if config.is_set("short") { Some(()) } else { None }
         })
         .await;
         until("its expiry", || tree(&config) == json!({})).await;

@@ -69,7 +69,7 @@ async fn a_rotation_can_be_killed_and_loses_nothing_to_another_writer() {
 
     let killed = here.start("keystrata rotate t/ --keyring new.pub");
     keystrata_integration_tests::eventually("it to begin", async || {
-        (client.get("t/000").await.unwrap() != before[0]).then_some(())
+        if client.get("t/000").await.unwrap() == before[0] { None } else { Some(()) }
     })
     .await;
     drop(killed);

@@ -166,7 +166,7 @@ async fn keeps_reading(store: Store, span: Duration) {
     let started = Instant::now();
     let is_over = async || {
         client.get("app/billing/db").await.unwrap();
-        (started.elapsed() > span).then_some(())
+        if started.elapsed() > span { Some(()) } else { None }
     };
     eventually("the span to pass", is_over).await;
 }

@@ -48,7 +48,9 @@ impl ConsulProvider {
         let path = format!("kv/{}", encode_path(stored_key(given))?);
         // Otherwise a new leader answers while it still replays its log, with old values or none.
         let mut pairs = vec!["consistent".to_owned()];
-        pairs.extend(is_tree.then(|| "recurse".to_owned()));
+        if is_tree {
+            pairs.push("recurse".to_owned());
+        }
         if let Some(after) = after {
             // Index 0 would return at once, for ever. The agent adds up to a sixteenth to the wait.
             pairs.push(format!(
@@ -58,11 +60,11 @@ impl ConsulProvider {
             ));
         }
         let reply = http::send(self.settings.request(client, Method::GET, &path, &pairs).await?, &query.limits).await?;
+        if !matches!(reply.status, StatusCode::OK | StatusCode::NOT_FOUND) {
+            return Err(refusal(&reply));
+        }
         // A proxy's 404 has no index, and must not be taken for a deleted key.
-        let index = reply
-            .number("X-Consul-Index")
-            .filter(|_| matches!(reply.status, StatusCode::OK | StatusCode::NOT_FOUND))
-            .ok_or_else(|| refusal(&reply))?;
+        let index = reply.number("X-Consul-Index").ok_or_else(|| refusal(&reply))?;
         if reply.headers.get("X-Consul-Results-Filtered-By-ACLs").is_some_and(|filtered| filtered == "true") {
             return Err(denied("the token may read only some of the keys under this prefix"));
         }
@@ -80,7 +82,9 @@ impl ConsulProvider {
                 .decode(pair.value.unwrap_or_default())
                 .map_err(|_| refusal(&reply))?;
             let key = format!("{dropped}{}", pair.key);
-            flags.extend((pair.flags != 0).then(|| (key.clone(), pair.flags)));
+            if pair.flags != 0 {
+                flags.insert(key.clone(), pair.flags);
+            }
             listing.push(Entry::new(key, value, Revision(pair.modify_index)), &query.limits)?;
         }
         if is_tree && listing.entries().is_empty() {

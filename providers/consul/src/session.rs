@@ -73,9 +73,11 @@ impl ConsulProvider {
             return if reply.body.trim_ascii() == b"true" { Ok(held) } else { Err(refusal(&reply)) };
         }
         let value = base64::engine::general_purpose::STANDARD.encode(&record.value);
-        // An earlier session may still have the key, if the answer to its write was lost.
-        let mut operations =
-            Vec::from_iter((held.lease != record.lease).then(|| json!({ "Verb": "delete", "Key": key })));
+        let mut operations = Vec::new();
+        if held.lease != record.lease {
+            // An earlier session may still have the key, if the answer to its write was lost.
+            operations.push(json!({ "Verb": "delete", "Key": key }));
+        }
         operations.push(json!({ "Verb": "lock", "Key": key, "Value": value, "Session": session }));
         held.revision = self.put_small(client, key, operations, Condition::Always).await?;
         Ok(held)

@@ -32,7 +32,7 @@ impl Settings {
     pub(crate) fn new(endpoint: &str, options: &StoreOptions) -> Result<Self> {
         options.check_parameters(&SCOPES.map(|(parameter, ..)| parameter))?;
         let environment = &options.environment;
-        let socket = endpoint.strip_prefix("unix://").filter(|_| cfg!(unix)).map(PathBuf::from);
+        let socket = if cfg!(unix) { endpoint.strip_prefix("unix://").map(PathBuf::from) } else { None };
         let tls = tls_for(endpoint, options)?;
         let endpoint = Endpoint::parse(
             if socket.is_some() { "localhost" } else { endpoint },
@@ -132,7 +132,7 @@ fn tls_for(endpoint: &str, options: &StoreOptions) -> Result<Option<Tls>> {
         None => tls.ca.is_some() || tls.identity.is_some(),
     };
     let is_demanded = options.environment.get_bool("CONSUL_HTTP_SSL")? == Some(true) || options.tls.is_some();
-    Ok((is_wanted || is_demanded).then_some(tls))
+    if is_wanted || is_demanded { Ok(Some(tls)) } else { Ok(None) }
 }
 
 fn tls_from(environment: &Environment) -> Result<Option<Tls>> {

@@ -53,8 +53,9 @@ struct Failure {
 }
 
 fn checked_key(key: &str) -> Result<&str> {
-    encode_path(stored_key(key))?;
-    Some(stored_key(key)).filter(|key| !key.is_empty()).ok_or_else(|| bad_key(key, "give a key that is not empty"))
+    let stored = stored_key(key);
+    encode_path(stored)?;
+    if stored.is_empty() { Err(bad_key(key, "give a key that is not empty")) } else { Ok(stored) }
 }
 
 /// The index to compare with. 0 means "absent" to Consul, so as a revision it never matches.
@@ -120,9 +121,11 @@ impl ConsulProvider {
             *lock(&self.last_write) = Some(LastWrite { key: key.to_owned(), revision, flags });
             Ok::<_, Error>(revision)
         };
-        let last =
-            lock(&self.last_write).take().filter(|last| last.key == key && condition.admits(Some(last.revision)));
-        if let Some(last) = last {
+        let last = lock(&self.last_write).take();
+        if let Some(last) = last
+            && last.key == key
+            && condition.admits(Some(last.revision))
+        {
             match put(last.flags, Condition::Revision(last.revision)).await {
                 Err(error) if error.kind() == ErrorKind::Conflict => {}
                 outcome => return outcome,

@@ -99,12 +99,15 @@ impl Folder {
                 .with_remedy("check the endpoint; storing a key creates the folder")
                 .with_cause(error)
         };
-        match (self.root.canonicalize(), self.root.parent().zip(self.root.file_name())) {
-            (Err(_), Some((store, name))) if self.purpose == Purpose::Records => {
-                Ok(store.canonicalize().map_err(missing)?.join(name))
-            }
-            (root, _) => root.map_err(missing),
+        let root = self.root.canonicalize();
+        if root.is_err()
+            && self.purpose == Purpose::Records
+            && let Some(store) = self.root.parent()
+            && let Some(name) = self.root.file_name()
+        {
+            return Ok(store.canonicalize().map_err(missing)?.join(name));
         }
+        root.map_err(missing)
     }
 
     /// Reads until the files are the same before and after, so that a swap is never seen halfway.
@@ -147,11 +150,8 @@ impl Folder {
         fs::create_dir_all(&self.root).map_err(|error| file_error(&self.root, error))?;
         let lock = keystrata_io::files::lock_folder(&self.root)?;
         let root = self.resolved_root()?;
-        if !path
-            .ancestors()
-            .find_map(|part| part.canonicalize().ok())
-            .is_some_and(|existing| existing.starts_with(root))
-        {
+        let nearest_existing = path.ancestors().find_map(|part| part.canonicalize().ok());
+        if !nearest_existing.is_some_and(|existing| existing.starts_with(root)) {
             return Err(escapes(key));
         }
         let current = self.scan(&Query::new(selector))?.pop().map(|found| found.revision);
@@ -164,7 +164,9 @@ impl Folder {
         if is_blocked {
             return Err(bad_key(key, "a key cannot be both a value and the prefix of others"));
         }
-        path.parent().map_or(Ok(()), fs::create_dir_all).map_err(|error| file_error(&path, error))?;
+        if let Some(parent) = path.parent() {
+            fs::create_dir_all(parent).map_err(|error| file_error(&path, error))?;
+        }
         // The clock is too coarse to tell two quick writes apart, and may have gone back.
         let next = revision_of(SystemTime::now()).0.max(current.map_or(0, |current| current.0.saturating_add(1)));
         AtomicWrite { modified: Some(UNIX_EPOCH + Duration::from_micros(next)), ..AtomicWrite::default() }
@@ -191,10 +193,11 @@ impl Folder {
         if current.is_some() {
             fs::remove_file(&path).map_err(|error| file_error(&path, error))?;
             // Folders that are now empty go too, so that their names can be keys again.
-            path.ancestors()
-                .skip(1)
-                .take_while(|folder| *folder != self.root)
-                .find(|folder| fs::remove_dir(folder).is_err());
+            for folder in path.ancestors().skip(1) {
+                if folder == self.root || fs::remove_dir(folder).is_err() {
+                    break;
+                }
+            }
         }
         Ok(())
     }

@@ -82,8 +82,11 @@ impl Audit {
                 Finding::Match
             }
             // A deletion leaves no revision to wait for.
-            _ if std::mem::replace(&mut self.was_miscounted, true) => Finding::Loss,
-            _ => Finding::Awaits(cursor + 1),
+            _ if self.was_miscounted => Finding::Loss,
+            _ => {
+                self.was_miscounted = true;
+                Finding::Awaits(cursor + 1)
+            }
         }
     }
 

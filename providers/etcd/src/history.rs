@@ -25,7 +25,8 @@ impl Link {
         let mut now = self.get(key.as_bytes(), GetOptions::new(), &Limits::default()).await?;
         let revision = revision_of(now.header());
         let current = now.take_kvs().pop();
-        if let Some(current) = current.as_ref().filter(|_| limit <= MOST_READ_BACK)
+        if limit <= MOST_READ_BACK
+            && let Some(current) = &current
             && let Some(versions) = self.read_back(current, limit).await?
         {
             return Ok(versions);
@@ -35,7 +36,9 @@ impl Link {
         let mut replay =
             Replay { link: self, key, limit, revision, current, watches, versions: VecDeque::new(), last: None };
         let mut from = Some(1);
-        while let Some(start) = from.filter(|start| *start <= revision) {
+        while let Some(start) = from
+            && start <= revision
+        {
             from = replay.from(start).await?;
         }
         Ok(replay.versions.into_iter().take(limit).collect())
@@ -47,7 +50,9 @@ impl Link {
             return Ok(None);
         }
         let mut versions = vec![entry(current)?];
-        while let Some(oldest) = versions.last().filter(|_| versions.len() < limit) {
+        while versions.len() < limit
+            && let Some(oldest) = versions.last()
+        {
             let before = GetOptions::new().with_revision(oldest.revision.0.cast_signed() - 1);
             let earlier = match self.get(current.key(), before, &Limits::default()).await {
                 Err(error) if error.kind() == ErrorKind::Store => None,

@@ -113,8 +113,12 @@ impl Link {
             client.get(key, Some(options.clone())).await
         };
         self.authenticated(request).await.map_err(|error| {
-            let too_large = reply_was_oversized(&error).then(|| limits.check_bytes(usize::MAX).err()).flatten();
-            too_large.unwrap_or_else(|| describe(error))
+            if reply_was_oversized(&error)
+                && let Err(too_large) = limits.check_bytes(usize::MAX)
+            {
+                return too_large;
+            }
+            describe(error)
         })
     }
 
@@ -127,7 +131,10 @@ impl Link {
         let mut listing = Listing::new(Revision(revision.unsigned_abs()));
         loop {
             page.kvs().iter().try_for_each(|pair| listing.push(entry(pair)?, &query.limits))?;
-            let Some(last) = page.kvs().last().filter(|_| page.more()) else { return Ok(listing) };
+            if !page.more() {
+                return Ok(listing);
+            }
+            let Some(last) = page.kvs().last() else { return Ok(listing) };
             start = [last.key(), &[0]].concat();
             page = self.get(&start, options.clone().with_revision(revision), &query.limits).await?;
         }

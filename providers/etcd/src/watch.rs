@@ -18,7 +18,7 @@ pub(crate) fn events<'a>(link: &'a Link, query: &'a Query) -> WatchStream<'a> {
         let cursor = listing.revision().0.cast_signed();
         // One key is as cheap to read as to ask about.
         let has_progress = watches == Watches::Recent && matches!(query.selector, Selector::Prefix(_));
-        let audit = (!has_progress).then(|| Audit::new(&listing));
+        let audit = if has_progress { None } else { Some(Audit::new(&listing)) };
         let options = WatchOptions::new().with_range(end).with_start_revision(cursor + 1);
         let stream = link.watch(start, options, largest_reply(&query.limits)).await?;
         yield WatchEvent::Listing(listing);
@@ -101,15 +101,18 @@ impl Watch<'_> {
         }
         let is_progress = self.audit.is_none() && response.events().is_empty() && !response.created();
         self.reached = self.reached.max(if is_progress { revision_of(response.header()) } else { self.cursor });
-        let caught_up = self.awaited.take_if(|awaited| self.reached >= awaited.revision).is_some();
+        let caught_up = self.awaited.is_some_and(|awaited| self.reached >= awaited.revision);
         if caught_up {
+            self.awaited = None;
             self.next_probe = Instant::now() + self.query.heartbeat;
         }
-        Ok(match (changes.is_empty(), caught_up) {
-            (false, _) => Step::Report(WatchEvent::Changes(changes, Revision(self.cursor.unsigned_abs()))),
-            (true, true) => Step::Report(WatchEvent::Alive),
-            (true, false) => Step::Wait,
-        })
+        if !changes.is_empty() {
+            Ok(Step::Report(WatchEvent::Changes(changes, Revision(self.cursor.unsigned_abs()))))
+        } else if caught_up {
+            Ok(Step::Report(WatchEvent::Alive))
+        } else {
+            Ok(Step::Wait)
+        }
     }
 
     /// A linearizable read gives the cluster's revision. It also finds out when credentials have
@@ -124,7 +127,9 @@ impl Watch<'_> {
         if current < self.reached.max(self.audit.as_ref().map_or(0, Audit::matched_at)) {
             return Ok(Step::ListAgain);
         }
-        if let (Watches::Proxy, Some(audit)) = (self.watches, &self.audit) {
+        if self.watches == Watches::Proxy
+            && let Some(audit) = &self.audit
+        {
             let reply = self.link.get(&start, newest_first(end.clone()).with_limit(1), &self.query.limits).await?;
             if !audit.has_same_past(reply.kvs().first().map(entry).transpose()?.as_ref()) {
                 return Ok(Step::ListAgain);

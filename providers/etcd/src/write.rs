@@ -19,7 +19,9 @@ fn is_at(key: &str, Revision(expected): Revision) -> Compare {
 impl Link {
     /// No `value` removes the key.
     pub(crate) async fn write(&self, key: &str, value: Option<Bytes>, condition: Condition) -> Result<Revision> {
-        if let (Some(value), Condition::Always) = (&value, condition) {
+        if condition == Condition::Always
+            && let Some(value) = &value
+        {
             return self.put(key, value).await;
         }
         let guard = match condition {

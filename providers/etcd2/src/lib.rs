@@ -77,11 +77,11 @@ impl Etcd2Provider {
 
     fn request(&self, client: &Client, method: Method, key: &str, query: &str) -> Result<http::RequestBuilder> {
         let path = encode_path(key.strip_prefix('/').unwrap_or(key))?;
-        let request = client.request(method, format!("{}/v2/keys/{path}?{query}", self.endpoint));
-        Ok(self
-            .user
-            .iter()
-            .fold(request, |request, (user, password)| request.basic_auth(user, Some(password.expose()))))
+        let mut request = client.request(method, format!("{}/v2/keys/{path}?{query}", self.endpoint));
+        if let Some((user, password)) = &self.user {
+            request = request.basic_auth(user, Some(password.expose()));
+        }
+        Ok(request)
     }
 
     async fn read(&self, client: &Client, query: &Query) -> Result<Listing> {
@@ -135,10 +135,10 @@ impl Etcd2Provider {
     }
 
     async fn write(&self, method: Method, key: &str, form: String, condition: Condition) -> Result<Reply> {
+        if key.is_empty() || key.ends_with('/') {
+            return Err(bad_key(key, "give a key that does not end in `/`"));
+        }
         let guard = match condition {
-            _ if key.is_empty() || key.ends_with('/') => {
-                return Err(bad_key(key, "give a key that does not end in `/`"));
-            }
             Condition::Always => String::new(),
             Condition::Absent => "prevExist=false".to_owned(),
             // etcd takes index 0 for no condition at all.

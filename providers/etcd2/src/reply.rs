@@ -52,7 +52,9 @@ pub(crate) fn listing(reply: &Reply, query: &Query) -> Result<Listing> {
     };
     let added_slash = usize::from(!query.selector.as_str().starts_with('/'));
     while let Some(node) = pending.pop() {
-        if let Some((key, value)) = node.key.get(added_slash..).zip(node.value) {
+        if let Some(key) = node.key.get(added_slash..)
+            && let Some(value) = node.value
+        {
             listing.push(Entry::new(key, value, Revision(node.modified_index)), &query.limits)?;
         }
         pending.extend(node.nodes);

@@ -47,7 +47,12 @@ pub(crate) fn default_file(environment: &Environment) -> Result<Option<PathBuf>>
 /// The search for default credentials would pass over such a file, and go on as someone else.
 pub(crate) async fn check_default_file(path: &Path) -> Result<()> {
     let kind = read_credential(path).await.ok().and_then(|text| kind_of(text.expose()));
-    kind.filter(|kind| *kind != "authorized_user").map_or(Ok(()), |kind| Err(unsupported(path, kind)))
+    if let Some(kind) = kind
+        && kind != "authorized_user"
+    {
+        return Err(unsupported(path, kind));
+    }
+    Ok(())
 }
 
 #[cfg(test)]

@@ -23,7 +23,7 @@ fn segments(path: &str) -> Option<Vec<&str>> {
     let is_valid = |id: &&str| {
         !matches!(*id, "" | "." | "..") && id.len() <= 1500 && !(id.starts_with("__") && id.ends_with("__"))
     };
-    segments.iter().all(is_valid).then_some(segments)
+    if segments.iter().all(is_valid) { Some(segments) } else { None }
 }
 
 impl Database {

@@ -91,7 +91,9 @@ impl FirestoreProvider {
                     .map_err(|status| refusal(&status))?
                     .into_inner();
                 while let Some(reply) = replies.message().await.map_err(|status| refusal(&status))? {
-                    reply.document.map_or(Ok(()), &mut add)?;
+                    if let Some(document) = reply.document {
+                        add(document)?;
+                    }
                 }
             }
         }

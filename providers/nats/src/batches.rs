@@ -39,7 +39,7 @@ impl Record {
             number: header("Nats-Batch-Sequence").and_then(|number| number.parse().ok()).unwrap_or_default(),
             is_last: header("Nats-Batch-Commit").is_some(),
         });
-        let value = (!is_removal).then_some(payload);
+        let value = if is_removal { None } else { Some(payload) };
         let has_own_expiry = header("Nats-TTL").is_some();
         Self { sequence, key: key.to_owned(), value, has_own_expiry, part }
     }
@@ -86,15 +86,20 @@ impl Held {
     /// `may_have_skipped` says that a message before this one may have been replaced before it was sent.
     pub(crate) fn push(&mut self, record: Record, may_have_skipped: bool) {
         let open = self.open.take();
-        self.has_gap |= may_have_skipped
-            || match &record.part {
+        if may_have_skipped {
+            self.has_gap = true;
+        } else {
+            self.has_gap |= match &record.part {
                 Part::Alone => open.is_some(),
                 Part::Unknown => true,
                 Part::Of { batch, number, is_last } => {
-                    self.open = (!is_last).then(|| (batch.clone(), *number));
+                    if !is_last {
+                        self.open = Some((batch.clone(), *number));
+                    }
                     open.map_or(*number != 1, |(open, latest)| open != *batch || number.checked_sub(1) != Some(latest))
                 }
             };
+        }
         self.has_batch |= record.part != Part::Alone;
         self.bytes += record.value.as_ref().map_or(0, Bytes::len);
         self.records.push(record);
@@ -105,17 +110,22 @@ impl Held {
     }
 
     pub(crate) fn verdict(&self) -> Verdict {
-        match (self.has_batch, self.has_gap || self.open.is_some()) {
-            (false, _) => Verdict::Plain,
-            (true, false) => Verdict::Whole,
-            (true, true) => Verdict::Unsure,
+        if !self.has_batch {
+            Verdict::Plain
+        } else if self.has_gap || self.open.is_some() {
+            Verdict::Unsure
+        } else {
+            Verdict::Whole
         }
     }
 
     /// The sequence, at or before `end`, up to which the records make whole batches. `end` was asked for at `seen`.
     pub(crate) fn whole_up_to(&self, end: End, seen: u64) -> Option<u64> {
+        if !end.may_split_a_later_batch {
+            return Some(end.sequence);
+        }
         let before_end = &self.records[..self.records.partition_point(|record| record.sequence <= end.sequence)];
-        let last = before_end.last().filter(|last| end.may_split_a_later_batch && last.sequence > seen);
+        let last = before_end.last().filter(|last| last.sequence > seen);
         match last.map(|last| &last.part) {
             None | Some(Part::Alone | Part::Of { is_last: true, .. }) => Some(end.sequence),
             Some(Part::Unknown) => None,

@@ -108,12 +108,12 @@ impl<'a> Consumer<'a> {
     }
 
     fn count_off_backlog(&mut self) {
-        let is_sent = |backlog: &mut Backlog| {
-            self.is_drained
-                && self.delivered >= backlog.messages
-                && (backlog.is_on_leader || self.reached >= backlog.end)
-        };
-        if let Some(backlog) = self.backlog.take_if(is_sent) {
+        let Some(backlog) = self.backlog else { return };
+        let is_sent = self.is_drained
+            && self.delivered >= backlog.messages
+            && (backlog.is_on_leader || self.reached >= backlog.end);
+        if is_sent {
+            self.backlog = None;
             self.reached = self.reached.max(backlog.end);
         }
     }
@@ -163,7 +163,9 @@ impl<'a> Consumer<'a> {
         self.expect_sequence(sent.unwrap_or(self.delivered))?;
         self.reached = self.reached.max(looked_at.unwrap_or_default());
         self.is_drained = true;
-        self.backlog.take_if(|backlog| self.reached >= backlog.end);
+        if self.backlog.is_some_and(|backlog| self.reached >= backlog.end) {
+            self.backlog = None;
+        }
         Ok(())
     }
 

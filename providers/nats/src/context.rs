@@ -95,8 +95,11 @@ impl SavedContext {
         }
         let is_tls_first = self.fields.get("tls_first").is_some_and(|flag| *flag == true);
         let given = parameters.into_iter().filter_map(|(field, parameter)| Some((parameter, self.text(field)?)));
-        for (parameter, value) in given.chain(is_tls_first.then_some(("tls_first", "true"))) {
+        for (parameter, value) in given {
             options.parameters.entry(parameter.to_owned()).or_insert_with(|| value.to_owned());
+        }
+        if is_tls_first {
+            options.parameters.entry("tls_first".to_owned()).or_insert_with(|| "true".to_owned());
         }
         let home = options.environment.get("HOME")?;
         let expanded = |path: &str| match (["~/", "$HOME/"].iter().find_map(|start| path.strip_prefix(start)), home) {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_nats::Message;
 use futures_util::FutureExt;
 use keystrata_core::Result;
-use keystrata_core::provider::{Bytes, Listing, Query, Revision, Selector};
+use keystrata_core::provider::{Listing, Query, Revision, Selector};
 use tokio::time::{Instant, sleep_until};
 
 use crate::batches::{End, Held, Part, Record, Verdict};
@@ -141,7 +141,9 @@ impl<'a> Feed<'a> {
             Marks::Missing => record.part = Part::Unknown,
             Marks::Follow => {}
         }
-        record.value.take_if(|_| !self.query.selector.matches(&record.key));
+        if !self.query.selector.matches(&record.key) {
+            record.value = None;
+        }
         let may_have_skipped = !self.keeps_history && record.sequence.checked_sub(1) != Some(previous);
         self.held.push(record, may_have_skipped);
     }
@@ -157,15 +159,17 @@ impl<'a> Feed<'a> {
         if self.boundary.is_none() && is_drained && self.held_since.elapsed() >= GRACE {
             self.boundary = Some(Boundary { end: self.origin.end_of_batches(cursor).await?, cursor });
         }
-        Ok(self.boundary.take_if(|boundary| reached >= boundary.end.sequence).and_then(|boundary| {
-            // If more has come since, it may have replaced a part of what is held before that was sent.
-            let is_overdue = self.keeps_history && self.held_since.elapsed() >= LONGEST_HOLD;
-            if cursor == boundary.cursor {
-                Some(reached)
-            } else {
-                self.held.whole_up_to(boundary.end, boundary.cursor).filter(|_| is_overdue)
-            }
-        }))
+        let Some(boundary) = self.boundary else { return Ok(None) };
+        if reached < boundary.end.sequence {
+            return Ok(None);
+        }
+        self.boundary = None;
+        if cursor == boundary.cursor {
+            return Ok(Some(reached));
+        }
+        // What has come since the boundary was asked for may have replaced a part of a batch before that was sent.
+        let is_overdue = self.keeps_history && self.held_since.elapsed() >= LONGEST_HOLD;
+        if is_overdue { Ok(self.held.whole_up_to(boundary.end, boundary.cursor)) } else { Ok(None) }
     }
 
     /// Gives `take` each record that the bucket held when the feed was opened, and perhaps some later ones.
@@ -185,13 +189,17 @@ impl<'a> Feed<'a> {
         let mut bytes = 0;
         let mut values = 0;
         let limits = self.query.limits;
-        let size = |value: &Option<Bytes>| value.as_ref().map_or((0, 0), |value| (value.len(), 1));
         self.catch_up(|record| {
-            let added = size(&record.value);
+            if let Some(value) = &record.value {
+                bytes += value.len();
+                values += 1;
+            }
             contents.last = record.sequence;
-            let replaced = contents.records.insert(record.key.clone(), record).map_or((0, 0), |old| size(&old.value));
-            bytes = bytes + added.0 - replaced.0;
-            values = values + added.1 - replaced.1;
+            let replaced = contents.records.insert(record.key.clone(), record);
+            if let Some(value) = replaced.and_then(|old| old.value) {
+                bytes -= value.len();
+                values -= 1;
+            }
             limits.check_bytes(bytes).and(limits.check_values(values))
         })
         .await?;

@@ -129,10 +129,14 @@ impl Cluster {
         const LONGEST_SILENCE: Duration = Duration::from_secs(3);
         let is_heard =
             |follower: &&Follower| !follower.offline && Duration::from_nanos(follower.active) <= LONGEST_SILENCE;
-        let message = match (self.replicas.len(), self.replicas.iter().filter(is_heard).count()) {
-            (1.., _) if self.leader.is_empty() => "the bucket has no leader",
-            (followers, heard) if 2 * heard < followers => "the bucket's leader has lost touch with the majority",
-            _ => return Ok(()),
+        let followers = self.replicas.len();
+        let heard = self.replicas.iter().filter(is_heard).count();
+        let message = if followers > 0 && self.leader.is_empty() {
+            "the bucket has no leader"
+        } else if 2 * heard < followers {
+            "the bucket's leader has lost touch with the majority"
+        } else {
+            return Ok(());
         };
         Err(unreachable(message).with_remedy("check that most of the cluster's servers run, and reach each other"))
     }

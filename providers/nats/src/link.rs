@@ -80,10 +80,11 @@ impl Link {
                 _ => None,
             };
             report.send_if_modified(|first: &mut Option<Error>| {
-                first.is_none() && {
-                    *first = failure;
-                    first.is_some()
+                if first.is_some() {
+                    return false;
                 }
+                *first = failure;
+                first.is_some()
             });
             std::future::ready(())
         });

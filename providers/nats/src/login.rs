@@ -38,7 +38,9 @@ impl Login {
         };
         let mut parts = Vec::from_iter(by_user);
         let seed = environment.get("NATS_SEED")?;
-        if let (Some(path), None) = (environment.get("NATS_CREDS")?, seed) {
+        if let Some(path) = environment.get("NATS_CREDS")?
+            && seed.is_none()
+        {
             parts.push(Auth::CredentialsFile(path.into()));
             return Ok(Self { parts, ..Self::default() });
         }

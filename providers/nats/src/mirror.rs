@@ -81,14 +81,19 @@ impl<'a> Stream<'a> {
         let limit = heartbeat.saturating_mul(2).clamp(SILENCE[0], SILENCE[1]);
         let mut standing = Standing { origin: None, doubt: silence_of(&self.info, limit) };
         let mut is_whole = true;
-        let mut nearest = (asking == AskOrigin::Yes && self.origin().is_some()).then(|| self.clone());
+        let mut nearest = if asking == AskOrigin::Yes && self.origin().is_some() { Some(self.clone()) } else { None };
         for _ in 0..LONGEST_CHAIN {
-            let Some(mut mirror) = nearest.take().filter(|_| standing.doubt.is_none()) else { break };
+            if standing.doubt.is_some() {
+                break;
+            }
+            let Some(mut mirror) = nearest.take() else { break };
             match mirror.ask_origin(limit).await? {
                 Answer::Is(origin) => {
                     is_whole &= mirror.info.config.mirror.as_ref().is_some_and(Origin::is_copied_whole);
                     standing.doubt = silence_of(&origin.info, limit);
-                    standing.origin = Some((*origin).clone()).filter(|_| is_whole).or(standing.origin);
+                    if is_whole {
+                        standing.origin = Some((*origin).clone());
+                    }
                     nearest = Some(*origin);
                 }
                 Answer::Doubt(doubt) => standing.doubt = Some(doubt),
@@ -149,7 +154,10 @@ impl<'a> Stream<'a> {
             self.refresh().await?;
         }
         let behind = wanted.saturating_sub(self.info.state.last_seq);
-        Ok((behind > 0).then(|| format!("the bucket mirrors another, and is {behind} messages behind")))
+        if behind == 0 {
+            return Ok(None);
+        }
+        Ok(Some(format!("the bucket mirrors another, and is {behind} messages behind")))
     }
 
     async fn refresh(&mut self) -> Result<()> {

@@ -72,7 +72,9 @@ impl Bucket<'_> {
 impl<'a> Stream<'a> {
     pub(crate) async fn contents(&self, origin: Option<&Stream<'a>>, query: &Query) -> Result<Contents> {
         // In base64 a value can pass `max_payload`, and for that a leaf node drops its link to the hub.
-        if let (Selector::Key(key), true) = (&query.selector, self.is_near()) {
+        if let Selector::Key(key) = &query.selector
+            && self.is_near()
+        {
             let record = self.ask_leader(key, &self.filter(&query.selector)?).await?;
             let last = record.as_ref().filter(|record| record.value.is_some()).map_or(0, |record| record.sequence);
             return Ok(Contents { records: record.map(|record| (key.clone(), record)).into_iter().collect(), last });

@@ -18,7 +18,8 @@ pub(crate) struct Api(Option<String>);
 
 impl Api {
     pub(crate) fn at(prefix: &str) -> Self {
-        Self(Some(prefix.trim_end_matches('.').to_owned()).filter(|prefix| prefix != USUAL_API))
+        let prefix = prefix.trim_end_matches('.');
+        if prefix == USUAL_API { Self(None) } else { Self(Some(prefix.to_owned())) }
     }
 
     /// A bare `$KV` subject does not leave its domain or account.
@@ -84,7 +85,10 @@ impl Settings {
         let is_tls_first =
             is_tls_first.ok_or_else(|| usage("`tls_first` is not a boolean", "give `true` or `false`"))?;
         let from_variables = tls_from_variables(&options.environment, ["NATS_CA", "NATS_CERT", "NATS_KEY"])?;
-        let tls = complete_tls(options, from_variables).or(is_tls_first.then(Tls::new));
+        let mut tls = complete_tls(options, from_variables);
+        if is_tls_first && tls.is_none() {
+            tls = Some(Tls::new());
+        }
         let endpoint = Endpoint::parse(endpoint, Schemes { plain: "nats", secure: "tls", port: 4222 }, tls)?;
         let login = Login::new(options.auth.clone().or(endpoint.auth.clone()), &options.environment)?;
         let inbox_prefix = prefix("inbox_prefix")?.map(str::to_owned);

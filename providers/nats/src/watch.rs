@@ -62,6 +62,7 @@ struct Subject {
 }
 
 /// What the leader had at a probe, which the feed has yet to match.
+#[derive(Clone, Copy)]
 struct Proof {
     sequence: u64,
     /// The number of subjects, if they were counted.
@@ -115,9 +116,12 @@ impl<'a> Watch<'a> {
     /// `None` when everything must be listed again.
     async fn next(&mut self) -> Result<Option<WatchEvent>> {
         loop {
-            if let Some(proof) = self.proof.take_if(|proof| self.feed.position() >= proof.sequence) {
+            if let Some(proof) = self.proof
+                && self.feed.position() >= proof.sequence
+            {
+                self.proof = None;
                 self.schedule_probe();
-                return Ok(self.matches(&proof).then_some(WatchEvent::Alive));
+                return if self.matches(&proof) { Ok(Some(WatchEvent::Alive)) } else { Ok(None) };
             }
             // What has already arrived comes first, in case it was this program that was held up.
             let is_overdue = Instant::now() >= self.deadline && self.feed.consumer.heard > self.deadline;

@@ -131,11 +131,17 @@ impl<'a> Bucket<'a> {
         }
         let mut reply = self.call::<IgnoredAny>("STREAM.CREATE", "", settings.clone()).await?;
         if matches!(reply, Err(Refusal { err_code: UNKNOWN_SETTING, .. })) {
-            settings.as_object_mut().and_then(|settings| settings.remove("allow_atomic"));
+            if let Some(settings) = settings.as_object_mut() {
+                settings.remove("allow_atomic");
+            }
             reply = self.call("STREAM.CREATE", "", settings).await?;
         }
         let is_ours = reply.is_ok();
-        reply.map(drop).or_else(|refusal| if refusal.err_code == NAME_IN_USE { Ok(()) } else { Err(refusal) })?;
+        if let Err(refusal) = reply
+            && refusal.err_code != NAME_IN_USE
+        {
+            return Err(refusal.into());
+        }
         let stream = self.open().await?.ok_or_else(takes_no_writes)?;
         if is_ours {
             let domain = stream.info.domain.as_ref().map(|domain| format!(" in the JetStream domain `{domain}`"));

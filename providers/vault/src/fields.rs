@@ -44,7 +44,8 @@ fn would_be_rounded(value: &Json) -> bool {
 }
 
 pub(crate) fn to_bytes(fields: &Json) -> Vec<u8> {
-    let only = |name| fields[name].as_str().filter(|_| fields.as_object().is_some_and(|all| all.len() == 1));
+    let has_one_field = fields.as_object().is_some_and(|all| all.len() == 1);
+    let only = |name| if has_one_field { fields[name].as_str() } else { None };
     let decoded = only(BASE64).and_then(|text| STANDARD.decode(text).ok());
     decoded.or(only(TEXT).map(Vec::from)).unwrap_or_else(|| fields.to_string().into())
 }

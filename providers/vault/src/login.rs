@@ -51,7 +51,7 @@ fn seconds(number: &Json) -> Duration {
 }
 
 fn halfway(left: Duration) -> Option<Instant> {
-    (!left.is_zero()).then(|| Instant::now() + left / 2)
+    if left.is_zero() { None } else { Some(Instant::now() + left / 2) }
 }
 
 impl Identity {
@@ -115,7 +115,10 @@ impl Identity {
             let error = denied("the token has expired, is revoked, or is not this server's");
             return Err(error.with_remedy("get a new one; if it lacks the `default` policy, it may only lack a right"));
         }
-        self.state.lock().await.held.take_if(|held| held.token == *used);
+        let mut state = self.state.lock().await;
+        if state.held.as_ref().is_some_and(|held| held.token == *used) {
+            state.held = None;
+        }
         Ok(Recovery::LogInAgain)
     }
 }
@@ -130,7 +133,7 @@ async fn look_up(api: Api<'_>, token: Credential) -> Result<Held> {
     let answer = api.send(&Request::get(LOOK_UP), Some(&token)).await?;
     // It may be bad, which its use will show, or only not be allowed to look.
     let found = if answer.status() == StatusCode::FORBIDDEN { Json::Null } else { answer.accepted()?["data"].take() };
-    let renew_at = halfway(seconds(&found["ttl"])).filter(|_| found["renewable"] == true);
+    let renew_at = if found["renewable"] == true { halfway(seconds(&found["ttl"])) } else { None };
     Ok(Held { token, lease: seconds(&found["creation_ttl"]), renew_at })
 }
 
@@ -144,7 +147,7 @@ impl Held {
             Err(_) => Duration::ZERO,
         };
         let is_good = !left.is_zero() && left * 3 >= self.lease * 2;
-        self.renew_at = halfway(left).filter(|_| is_good);
+        self.renew_at = if is_good { halfway(left) } else { None };
         Ok(is_good)
     }
 }
@@ -155,7 +158,10 @@ async fn log_in(api: Api<'_>, role: &Role, refused: &mut Option<Refused>) -> Res
         Some(Proof::Given(secret)) => Some(secret.clone()),
         None => None,
     };
-    if let Some(refused) = refused.as_ref().filter(|refused| refused.proof == proof && Instant::now() < refused.until) {
+    if let Some(refused) = refused
+        && refused.proof == proof
+        && Instant::now() < refused.until
+    {
         return Err(refused.error.clone());
     }
     let name = role.name.expose();

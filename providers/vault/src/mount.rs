@@ -34,8 +34,9 @@ impl Mounts {
 
     /// From what `sys/internal/ui/mounts` says of `key`.
     pub(crate) fn learn(&self, key: &str, found: &Json) -> Result<Mount> {
-        let (own, kind) =
-            found["path"].as_str().zip(found["type"].as_str()).ok_or_else(|| odd_reply("the server names no mount"))?;
+        let text = |field: &str| found[field].as_str().ok_or_else(|| odd_reply("the server names no mount"));
+        let own = text("path")?;
+        let kind = text("type")?;
         if !["kv", "generic", "cubbyhole", "ns_cubbyhole"].contains(&kind) {
             let error =
                 Error::new(ErrorKind::Unsupported, format!("`{own}` is a mount of the kind `{}`", kind.escape_debug()));

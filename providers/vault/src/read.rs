@@ -34,15 +34,15 @@ pub(crate) async fn one(
     let path = mount.path("data", key)? + &version.map(|number| format!("?version={number}")).unwrap_or_default();
     let answer = session.send(&Request::get(path).within(limits)).await?;
     let data = &answer.json["data"];
-    let (fields, version) = match mount.version {
-        Version::One => (data, Some(0)),
-        Version::Two => (&data["data"], data["metadata"]["version"].as_u64()),
-    };
+    let fields = if mount.version == Version::One { data } else { &data["data"] };
+    let version = if mount.version == Version::One { Some(0) } else { data["metadata"]["version"].as_u64() };
     if answer.is_absent() {
         return Ok(Found { entry: None, version: version.unwrap_or_default() });
     }
-    let version =
-        version.filter(|_| answer.status().is_success() && fields.is_object()).ok_or_else(|| answer.refusal())?;
+    if !answer.status().is_success() || !fields.is_object() {
+        return Err(answer.refusal());
+    }
+    let version = version.ok_or_else(|| answer.refusal())?;
     Ok(Found { entry: Some(Entry::new(key, fields::to_bytes(fields), Revision(version)).secret()), version })
 }
 
@@ -85,7 +85,12 @@ async fn keys_beneath(session: &Session<'_>, mount: &Mount, prefix: &str, limits
         {
             names_seen += 1;
             limits.check_values(names_seen)?;
-            if name.ends_with('/') { &mut folders } else { &mut keys }.push(format!("{folder}{name}"));
+            let path = format!("{folder}{name}");
+            if name.ends_with('/') {
+                folders.push(path);
+            } else {
+                keys.push(path);
+            }
         }
     }
     Ok(keys)

@@ -67,8 +67,9 @@ impl Settings {
             refuse_variable(environment, &variable(environment, setting), "unset it; a CA is given as a file")?;
         }
         let is_plain = endpoint.get(..7).is_some_and(|scheme| scheme.eq_ignore_ascii_case("http://"));
+        let from_variables = tls_from(environment)?;
         // As with the vendor's command, a bare host means TLS, and the variables leave `http://` as it is.
-        let tls = complete_tls(options, Some(tls_from(environment)?).filter(|_| !is_plain));
+        let tls = complete_tls(options, if is_plain { None } else { Some(from_variables) });
         let endpoint = Endpoint::parse(endpoint, Schemes { plain: "http", secure: "https", port: 8200 }, tls)?;
         if endpoint.base_path.ends_with("/v1") {
             return Err(usage("the endpoint ends in `/v1`", "leave that out"));

@@ -47,11 +47,15 @@ pub(crate) async fn put(session: &Session<'_>, key: &str, value: &[u8], conditio
         let options = expected.map_or_else(|| json!({}), |version| json!({ "cas": version }));
         let answer = session.send(&Request::post(&path, json!({ "data": fields, "options": options }))).await?;
         if !answer.says("check-and-set") {
-            let version = answer.json["data"]["version"].as_u64().filter(|_| answer.status().is_success());
-            return version.map(Revision).ok_or_else(|| answer.refusal());
-        } else if !std::mem::take(&mut is_first_try) {
+            return match answer.json["data"]["version"].as_u64() {
+                Some(version) if answer.status().is_success() => Ok(Revision(version)),
+                _ => Err(answer.refusal()),
+            };
+        }
+        if !is_first_try {
             return Err(condition.conflict(key));
         }
+        is_first_try = false;
         // The key's last version is deleted, or the mount requires a version with each write.
         expected = Some(version_if(session, &mount, key, condition).await?);
     }
@@ -64,8 +68,11 @@ pub(crate) async fn delete(session: &Session<'_>, key: &str, expected: Option<Re
     let condition = expected.map_or(Condition::Always, Condition::Revision);
     if expected.is_some() || mount.version == Version::Two {
         mount.require_versions(SWAPS)?;
-        let (part, right) = if expected.is_some() { ("delete", "update") } else { ("data", "delete") };
-        check_right(session, &mount.plain_path(part, key), right).await?;
+        if expected.is_some() {
+            check_right(session, &mount.plain_path("delete", key), "update").await?;
+        } else {
+            check_right(session, &mount.plain_path("data", key), "delete").await?;
+        }
         match (copy_newest(session, &mount, key, condition).await, expected) {
             (Ok(Some(copy)), Some(_)) => {
                 let request = Request::post(mount.path("delete", key)?, json!({ "versions": [copy.0] }));
@@ -98,8 +105,10 @@ async fn copy_newest(
     condition: Condition,
 ) -> Result<Option<Revision>> {
     let entry = read::one(session, mount, key, None, Limits::default()).await?.entry;
+    if !condition.admits(entry.as_ref().map(|entry| entry.revision)) {
+        return Err(condition.conflict(key));
+    }
     match entry {
-        _ if !condition.admits(entry.as_ref().map(|entry| entry.revision)) => Err(condition.conflict(key)),
         Some(entry) => put(session, key, &entry.value, Condition::Revision(entry.revision)).await.map(Some),
         None => Ok(None),
     }

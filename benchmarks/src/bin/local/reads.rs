@@ -55,7 +55,9 @@ pub(crate) fn one_key(koanf: Option<f64>) {
         ],
     );
     verdict("of config-rs", alone.max(beside_writer) / config_rs, 0.1);
-    koanf.into_iter().for_each(|koanf| verdict("of koanf", alone.max(beside_writer) / koanf, 0.2));
+    if let Some(koanf) = koanf {
+        verdict("of koanf", alone.max(beside_writer) / koanf, 0.2);
+    }
 }
 
 /// Nanoseconds per read, over `reads` of `keys` in turn.

@@ -58,8 +58,10 @@ impl Transaction {
         let now: BTreeMap<&String, &Revision> =
             entries.into_iter().map(|entry| (&entry.key, &entry.revision)).collect();
         let mut keys = now.keys().copied().chain(self.read.keys());
-        keys.find(|key| now.get(key).copied() != self.read.get(*key))
-            .map_or(Ok(()), |key| Err(Self::conflict().at_key(key)))
+        match keys.find(|key| now.get(key).copied() != self.read.get(*key)) {
+            Some(changed) => Err(Self::conflict().at_key(changed)),
+            None => Ok(()),
+        }
     }
 
     /// The error for a tree that is no longer as it was read.
