@@ -42,13 +42,13 @@ pub async fn server(kind: Kind) -> Server {
 
 /// What the instances have been through.
 #[derive(Debug, Default)]
-pub struct Diary {
+pub struct Observations {
     /// Each version that an instance has changed to, and its number.
     pub applied: BTreeSet<(u32, usize)>,
     /// How many changes there were in all.
     pub changes: usize,
     /// When one first said that it was unhealthy.
-    pub first_alarm: Option<Instant>,
+    pub first_unhealthy: Option<Instant>,
     /// When one last changed.
     pub last_change: Option<Instant>,
     /// How many snapshots had two versions in them.
@@ -85,7 +85,7 @@ async fn start_instance(
     store: Store,
     number: usize,
     reports: Reports,
-    diary: Arc<Mutex<Diary>>,
+    observations: Arc<Mutex<Observations>>,
 ) -> (Config, WatchHandle) {
     let source = Remote::new(store.timeout(DEADLINE / 6), KEY).startup(keystrata::source::Startup::Wait(DEADLINE));
     let mut builder = builder().add_source(source).validate_as("a", move |version: &u32, report| {
@@ -101,20 +101,20 @@ async fn start_instance(
     };
     let config = builder.load().await.unwrap();
     let mut changes = config.subscribe("");
-    let own = config.clone();
+    let reporter = config.clone();
     tokio::spawn(async move {
         while let Some(change) = changes.recv().await {
             let [a, b] = ["a", "b"].map(|key| change.new.get::<u32>(key).unwrap());
-            let mut diary = diary.lock().unwrap();
-            diary.applied.insert((a, number));
-            diary.changes += 1;
-            diary.torn += usize::from(a != b);
-            diary.last_change = Some(Instant::now());
+            let mut observations = observations.lock().unwrap();
+            observations.applied.insert((a, number));
+            observations.changes += 1;
+            observations.torn += usize::from(a != b);
+            observations.last_change = Some(Instant::now());
             if a == HARMFUL {
-                diary.first_alarm.get_or_insert_with(Instant::now);
-                own.report_unhealthy();
+                observations.first_unhealthy.get_or_insert_with(Instant::now);
+                reporter.report_unhealthy();
             } else {
-                own.report_healthy();
+                reporter.report_healthy();
             }
         }
     });
@@ -127,14 +127,15 @@ impl Host {
         store: &Store,
         numbers: std::ops::Range<usize>,
         reports: Reports,
-        diary: &Arc<Mutex<Diary>>,
+        observations: &Arc<Mutex<Observations>>,
     ) -> Self {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         let handle = runtime.handle().clone();
         let mut host = Self { runtime: Some(runtime), instances: Vec::new() };
         for number in numbers {
-            host.instances
-                .push(handle.spawn(start_instance(store.clone(), number, reports, diary.clone())).await.unwrap());
+            host.instances.push(
+                handle.spawn(start_instance(store.clone(), number, reports, observations.clone())).await.unwrap(),
+            );
         }
         host
     }
@@ -186,9 +187,10 @@ pub async fn run_with_kills(kind: Kind, instances: usize, rounds: u32, seed: u64
     let mut random = fastrand::Rng::with_seed(seed);
     let mut tally = Tally::default();
     let store = server.store();
-    let diary = Arc::default();
+    let observations = Arc::default();
     let each = instances / HOSTS;
-    let start = async |host: usize| Host::start(&store, host * each..(host + 1) * each, Reports::Usually, &diary).await;
+    let start =
+        async |host: usize| Host::start(&store, host * each..(host + 1) * each, Reports::Usually, &observations).await;
     let mut hosts = Vec::new();
     for host in 0..HOSTS {
         hosts.push(start(host).await);
@@ -241,7 +243,7 @@ pub async fn run_with_kills(kind: Kind, instances: usize, rounds: u32, seed: u64
         let stored = stored.await;
         all_current(&store, instances).await;
         assert!(stored == version || !matches!(outcome, Ok(Ok(_))), "seed {seed}, round {version}: {outcome:?}");
-        let was_applied = diary.lock().unwrap().applied.iter().any(|(applied, _)| *applied == version);
+        let was_applied = observations.lock().unwrap().applied.iter().any(|(applied, _)| *applied == version);
         if stored == version {
             tally.stored += 1;
         } else if was_applied {
@@ -251,7 +253,7 @@ pub async fn run_with_kills(kind: Kind, instances: usize, rounds: u32, seed: u64
         }
     }
     until("one version", || (0..=rounds).any(|version| hosts.iter().all(|host| host.runs(version)))).await;
-    let diary = diary.lock().unwrap();
-    assert_eq!(diary.torn, 0, "seed {seed}");
-    Tally { changes: diary.changes, ..tally }
+    let observations = observations.lock().unwrap();
+    assert_eq!(observations.torn, 0, "seed {seed}");
+    Tally { changes: observations.changes, ..tally }
 }

@@ -9,7 +9,7 @@ use keystrata::fleet::Fleet;
 use keystrata::manage::Documents;
 use keystrata_benchmarks::{median, verdict};
 use keystrata_integration_tests::fleet::{
-    Diary, HARMFUL, Host, KEY, Reports, all_current, document, run_with_kills, server,
+    HARMFUL, Host, KEY, Observations, Reports, all_current, document, run_with_kills, server,
 };
 use keystrata_integration_tests::{Kind, Server};
 
@@ -23,11 +23,11 @@ const ROUNDS: u32 = 5;
 async fn idle(kind: Kind, count: usize) {
     let watched = server(kind).await;
     let reported = server(kind).await;
-    let diary = Arc::default();
+    let observations = Arc::default();
     let stores = [watched.store(), reported.store()];
     let _hosts = tokio::join!(
-        Host::start(&stores[0], 0..count, Reports::Never, &diary),
-        Host::start(&stores[1], 0..count, Reports::Usually, &diary)
+        Host::start(&stores[0], 0..count, Reports::Never, &observations),
+        Host::start(&stores[1], 0..count, Reports::Usually, &observations)
     );
     all_current(&stores[1], count).await;
     tokio::time::sleep(SETTLING).await;
@@ -44,8 +44,8 @@ async fn idle(kind: Kind, count: usize) {
 
 async fn times(kind: Kind, count: usize) {
     let server = server(kind).await;
-    let diary = Arc::<Mutex<Diary>>::default();
-    let _host = Host::start(&server.store(), 0..count, Reports::Usually, &diary).await;
+    let observations = Arc::<Mutex<Observations>>::default();
+    let _host = Host::start(&server.store(), 0..count, Reports::Usually, &observations).await;
     let mut status = Vec::new();
     let mut asking = Vec::new();
     let mut going_back = Vec::new();
@@ -64,12 +64,12 @@ async fn times(kind: Kind, count: usize) {
         );
         asking.push(started.elapsed().as_secs_f64());
 
-        *diary.lock().unwrap() = Diary::default();
+        *observations.lock().unwrap() = Observations::default();
         let error = documents.rollout(KEY, document(HARMFUL).as_bytes()).run(|_| {}).await.unwrap_err();
         all_current(&server.store(), count).await;
-        let diary = diary.lock().unwrap();
-        assert!(error.message().contains("unhealthy") && diary.changes == 2, "{error}");
-        going_back.push((diary.last_change.unwrap() - diary.first_alarm.unwrap()).as_secs_f64());
+        let observations = observations.lock().unwrap();
+        assert!(error.message().contains("unhealthy") && observations.changes == 2, "{error}");
+        going_back.push((observations.last_change.unwrap() - observations.first_unhealthy.unwrap()).as_secs_f64());
     }
     let slowest = going_back.iter().copied().fold(0.0, f64::max);
     let [status, asking, going_back] = [status, asking, going_back].map(median);

@@ -33,19 +33,19 @@ impl<C> Connection<C> {
     /// The held client, or else a new one from `connect`.
     pub async fn lease(&self, connect: impl Future<Output = Result<C>>) -> Result<Lease<'_, C>> {
         let runtime = Handle::try_current().ok().map(|runtime| runtime.id());
-        let own = |held: &[(Option<Id>, Arc<C>)]| {
-            held.iter().find(|(id, _)| *id == runtime).map(|(_, client)| client.clone())
+        let for_this_runtime = |clients: &[(Option<Id>, Arc<C>)]| {
+            clients.iter().find(|(id, _)| *id == runtime).map(|(_, client)| client.clone())
         };
-        let held = own(&lock(&self.0));
-        let client = match held {
+        let existing = for_this_runtime(&lock(&self.0));
+        let client = match existing {
             Some(client) => client,
             None => {
                 let fresh = Arc::new(connect.await?);
-                let mut held = lock(&self.0);
-                own(&held).unwrap_or_else(|| {
-                    let excess = (held.len() + 1).saturating_sub(MOST_CLIENTS);
-                    held.drain(..excess);
-                    held.push((runtime, fresh.clone()));
+                let mut clients = lock(&self.0);
+                for_this_runtime(&clients).unwrap_or_else(|| {
+                    let excess = (clients.len() + 1).saturating_sub(MOST_CLIENTS);
+                    clients.drain(..excess);
+                    clients.push((runtime, fresh.clone()));
                     fresh
                 })
             }
@@ -85,7 +85,7 @@ impl<C> Deref for Lease<'_, C> {
 impl<C> Drop for Lease<'_, C> {
     fn drop(&mut self) {
         if let Some(connection) = self.connection {
-            lock(&connection.0).retain(|(_, held)| !Arc::ptr_eq(held, &self.client));
+            lock(&connection.0).retain(|(_, client)| !Arc::ptr_eq(client, &self.client));
         }
     }
 }

@@ -37,7 +37,7 @@ pub async fn connect(endpoint: &Endpoint) -> Result<Channel> {
         config.alpn_protocols = vec![b"h2".to_vec()];
         let name = ServerName::try_from(tls.server_name.clone().unwrap_or_else(|| host.clone()))
             .map_err(|error| invalid(&error))?;
-        secure = Some(Secure { connector: TlsConnector::from(Arc::new(config)), name, report });
+        secure = Some(TlsSetup { connector: TlsConnector::from(Arc::new(config)), name, report });
     }
     let port = endpoint.port;
     let connector = tower::service_fn(move |_| open(host.clone(), port, secure.clone()));
@@ -60,17 +60,17 @@ pub async fn connect(endpoint: &Endpoint) -> Result<Channel> {
 
 /// What it takes to put TLS on a connection.
 #[derive(Clone)]
-struct Secure {
+struct TlsSetup {
     connector: TlsConnector,
     name: ServerName<'static>,
     report: mpsc::Sender<Option<rustls::Error>>,
 }
 
-async fn open(host: String, port: u16, secure: Option<Secure>) -> io::Result<TokioIo<Box<dyn Link>>> {
+async fn open(host: String, port: u16, secure: Option<TlsSetup>) -> io::Result<TokioIo<Box<dyn Link>>> {
     let tcp = TcpStream::connect((host, port)).await?;
     tcp.set_nodelay(true)?;
     Ok(TokioIo::new(match secure {
-        Some(Secure { connector, name, report }) => {
+        Some(TlsSetup { connector, name, report }) => {
             Box::new(FirstReply::new(connector.connect(name, tcp).await?, report))
         }
         None => Box::new(tcp),

@@ -8,7 +8,7 @@ use futures_util::future::LocalBoxFuture;
 use keystrata_core::provider::RemoteProvider;
 use keystrata_core::{Error, ErrorKind, Problem, Result};
 
-use crate::checks::Subject;
+use crate::checks::Fixture;
 
 /// What Keystrata expects of a provider, checked against a real store.
 ///
@@ -25,11 +25,11 @@ pub struct Conformance<'a> {
     deadline: Duration,
 }
 
-type Check = for<'a> fn(&'a Subject<'a>) -> LocalBoxFuture<'a, Result<()>>;
+type Check = for<'a> fn(&'a Fixture<'a>) -> LocalBoxFuture<'a, Result<()>>;
 
 macro_rules! checks {
     ($($name:ident),*) => {
-        [$((stringify!($name), (|subject| subject.$name().boxed_local()) as Check)),*]
+        [$((stringify!($name), (|fixture| fixture.$name().boxed_local()) as Check)),*]
     };
 }
 
@@ -88,7 +88,7 @@ impl<'a> Conformance<'a> {
             limits_are_enforced,
             secrets_are_marked
         ]);
-        let subject = |name: &str| Subject {
+        let fixture = |name: &str| Fixture {
             provider: self.provider,
             writer,
             root: format!("{}-{name}", self.namespace),
@@ -109,12 +109,12 @@ impl<'a> Conformance<'a> {
         }
         let mut outcomes = Vec::new();
         for (name, check) in checks.drain(..) {
-            let subject = subject(name);
-            outcomes.push((name, subject.in_time(check(&subject)).await));
+            let fixture = fixture(name);
+            outcomes.push((name, fixture.in_time(check(&fixture)).await));
         }
 
         // A store may know what it can do only once it has been written to.
-        if subject("probe").may_have_transactions().await {
+        if fixture("probe").may_have_transactions().await {
             checks.extend(checks![
                 transaction_makes_every_write,
                 transaction_conflict_writes_nothing,
@@ -124,14 +124,14 @@ impl<'a> Conformance<'a> {
                 checks.extend(checks![transaction_is_watched_whole]);
             }
         }
-        if self.checks_records && self.provider.records().is_some() && subject("probe").may_keep_records().await {
+        if self.checks_records && self.provider.records().is_some() && fixture("probe").may_keep_records().await {
             checks.extend(checks![records_are_listed_by_kind_and_subject, records_are_swapped_and_deleted]);
             let name = "records_expire_unless_renewed";
-            outcomes.push((name, subject(name).records_expire_unless_renewed().await));
+            outcomes.push((name, fixture(name).records_expire_unless_renewed().await));
         }
         for (name, check) in checks {
-            let subject = subject(name);
-            outcomes.push((name, subject.in_time(check(&subject)).await));
+            let fixture = fixture(name);
+            outcomes.push((name, fixture.in_time(check(&fixture)).await));
         }
         let failures = outcomes.into_iter().filter_map(|(name, outcome)| Some((name, outcome.err()?)));
         let problems: Vec<Problem> = failures.map(|(name, error)| Problem::new(name, error.to_string())).collect();

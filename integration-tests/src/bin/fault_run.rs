@@ -67,7 +67,7 @@ async fn each_filter_once(store: &str) -> Vec<Lane> {
                     _ => drop(becomes(&config, Status::Stale).await),
                 }
             };
-            recoveries.push((fault, rig.suffer(fault, noticed).await));
+            recoveries.push((fault, rig.inject_and_heal(fault, noticed).await));
         }
         (shape, recoveries, rig)
     };

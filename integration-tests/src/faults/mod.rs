@@ -1,9 +1,9 @@
 //! Injects faults between writers and watchers, and checks what the watchers saw and said.
 
+mod deployment;
 mod filter;
 mod history;
 mod kinds;
-mod stage;
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -16,10 +16,10 @@ use keystrata::{Config, WatchHandle};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use self::deployment::Deployment;
 pub use self::filter::enter_own_network;
 pub use self::history::History;
 pub use self::kinds::{Fault, Shape};
-use self::stage::Stage;
 use crate::{DEADLINE, Kind, builder, eventually};
 
 const DOCUMENT: &str = "app/document.json";
@@ -96,7 +96,7 @@ pub struct Rig {
     watchers: Vec<Watcher>,
     _samplers: JoinSet<()>,
     writer: Writer,
-    stage: Stage,
+    deployment: Deployment,
     /// What has been written and seen so far.
     pub history: Arc<Mutex<History>>,
 }
@@ -122,13 +122,13 @@ async fn sample_claims(config: Config, path: &'static str, bound: Duration, hist
 impl Rig {
     /// Watchers follow a document, natively and by polling, and a tree that is written in transactions.
     pub async fn new(shape: Shape, pace: Pace) -> Self {
-        let mut stage = Stage::new(shape).await;
+        let mut deployment = Deployment::new(shape).await;
         let history = Arc::<Mutex<History>>::default();
         let tree = if shape.kind() == Kind::Nats { "app.tree." } else { "app/tree/" };
-        let client = stage.for_writer().timeout(Duration::from_secs(2)).client().unwrap();
+        let client = deployment.for_writer().timeout(Duration::from_secs(2)).client().unwrap();
         let writer = Writer { client, tree, history: history.clone() };
         writer.write_last().await;
-        stage.back_up().await;
+        deployment.back_up().await;
 
         let second = Some(Duration::from_secs(1));
         let bound = if pace == Pace::Usual { USUAL_BOUND } else { SHORT_BOUND };
@@ -144,7 +144,7 @@ impl Rig {
         let mut samplers = JoinSet::new();
         for (path, poll, bound) in settings {
             let mut source =
-                Remote::new(stage.for_watchers(), path).startup(Startup::Wait(DEADLINE)).stale_after(bound);
+                Remote::new(deployment.for_watchers(), path).startup(Startup::Wait(DEADLINE)).stale_after(bound);
             if let Some(interval) = poll {
                 source = source.poll(interval);
             }
@@ -157,7 +157,7 @@ impl Rig {
             samplers.spawn(sample_claims(config.clone(), path, bound, history.clone()));
             watchers.push(Watcher { path, _watch: config.watch(), config });
         }
-        Self { watchers, _samplers: samplers, writer, stage, history }
+        Self { watchers, _samplers: samplers, writer, deployment, history }
     }
 
     /// The configuration that watches a document natively.
@@ -167,17 +167,17 @@ impl Rig {
 
     /// Injects `fault` while writing, holds it until `hold` resolves, and heals it. Returns how
     /// long after healing every watcher was fresh and held the store's final value.
-    pub async fn suffer(&mut self, fault: Fault, hold: impl Future<Output = ()>) -> Duration {
+    pub async fn inject_and_heal(&mut self, fault: Fault, hold: impl Future<Output = ()>) -> Duration {
         let known = self.history.lock().unwrap().violations.len();
         if matches!(fault, Fault::Wipe | Fault::Restore | Fault::NewBucket) {
             self.history.lock().unwrap().forget_acknowledged();
         }
-        self.stage.inject(fault).await;
+        self.deployment.inject(fault).await;
         tokio::select! {
             () = self.writer.write_for(Duration::MAX) => {}
             () = hold => {}
         }
-        self.stage.repair(fault).await;
+        self.deployment.repair(fault).await;
         let healed = Instant::now();
         self.writer.write_last().await;
         let caught_up = eventually("every watcher", async || {
@@ -210,7 +210,7 @@ impl Rig {
             // Most faults are short, and a few outlast every timeout.
             let fault = faults[random.usize(..faults.len())];
             let length = longest.mul_f64(random.f64().powi(4));
-            recoveries.push((fault, self.suffer(fault, sleep(length)).await));
+            recoveries.push((fault, self.inject_and_heal(fault, sleep(length)).await));
         }
         recoveries
     }

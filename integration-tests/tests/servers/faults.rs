@@ -16,7 +16,7 @@ fn assert_clean(rig: &Rig) {
     assert!(history.snapshots > 0 && history.claims > 0 && history.violations.is_empty(), "{:?}", history.violations);
 }
 
-async fn suffer_each(shape: Shape, seeded: usize) {
+async fn inject_each(shape: Shape, seeded: usize) {
     let mut rig = Rig::new(shape, Pace::Quick).await;
     let faults: Vec<Fault> = shape.faults().into_iter().filter(|fault| !fault.filters_packets()).collect();
     for &fault in &faults {
@@ -27,19 +27,19 @@ async fn suffer_each(shape: Shape, seeded: usize) {
                 becomes(&config, Status::Stale).await;
             }
         };
-        rig.suffer(fault, outage).await;
+        rig.inject_and_heal(fault, outage).await;
     }
     assert_eq!(rig.run_seeded(&faults, seeded, 1, Duration::from_secs(1)).await.len(), seeded);
     assert_clean(&rig);
 }
 
 async fn each_fault_is_reported_and_survived(kind: Kind) {
-    suffer_each(Shape::Single(kind), 5).await;
+    inject_each(Shape::Single(kind), 5).await;
 }
 
 async fn certificates_and_credentials_may_lapse(kind: Kind) {
-    suffer_each(Shape::MutualTls(kind), 0).await;
-    suffer_each(Shape::Guarded(kind), 0).await;
+    inject_each(Shape::MutualTls(kind), 0).await;
+    inject_each(Shape::Guarded(kind), 0).await;
 }
 
 /// It needs a network of its own, and so a process of its own.
@@ -52,17 +52,17 @@ async fn a_packet_filter_is_survived(kind: Kind) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn etcd_behind_its_proxy() {
-    suffer_each(Shape::GrpcProxy, 0).await;
+    inject_each(Shape::GrpcProxy, 0).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nats_through_a_leaf() {
-    suffer_each(Shape::Leaf, 0).await;
+    inject_each(Shape::Leaf, 0).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nats_from_a_mirror() {
-    suffer_each(Shape::Mirror, 0).await;
+    inject_each(Shape::Mirror, 0).await;
 }
 
 async fn the_loss_of_the_leader_is_survived(kind: Kind) {
@@ -71,15 +71,15 @@ async fn the_loss_of_the_leader_is_survived(kind: Kind) {
         let config = rig.watcher().clone();
         let ahead = config.get::<u64>("a").unwrap() + 10;
         let updates = until("updates without the old leader", || config.get::<u64>("a").unwrap() > ahead);
-        rig.suffer(Fault::LeaderLoss, updates).await;
+        rig.inject_and_heal(Fault::LeaderLoss, updates).await;
     }
     assert_clean(&rig);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn vault_through_each_fault() {
-    suffer_each(Shape::Single(Kind::Vault), 0).await;
-    suffer_each(Shape::Guarded(Kind::Vault), 0).await;
+    inject_each(Shape::Single(Kind::Vault), 0).await;
+    inject_each(Shape::Guarded(Kind::Vault), 0).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -9,7 +9,7 @@ use keystrata::manage::{ApplyJob, Documents, Progress};
 use keystrata::source::Remote;
 use keystrata::store::{Auth, Store};
 use keystrata_integration_tests::fleet::{
-    Diary, HARMFUL, Host, KEY, REFUSED, Reports, all_current, document, run_with_kills, server,
+    HARMFUL, Host, KEY, Observations, REFUSED, Reports, all_current, document, run_with_kills, server,
 };
 use keystrata_integration_tests::guards::{consul_token, guarded_consul};
 use keystrata_integration_tests::{DEADLINE, Kind, Server, Setup, admin, builder, eventually, refused, until};
@@ -30,25 +30,25 @@ async fn roll_out(store: &Store, version: u32) -> keystrata::Result<keystrata::m
 
 async fn a_bad_change_is_stopped_among_150_instances(kind: Kind) {
     let server = server(kind).await;
-    let diary = Arc::<Mutex<Diary>>::default();
-    let others = Arc::<Mutex<Diary>>::default();
+    let observations = Arc::<Mutex<Observations>>::default();
+    let others = Arc::<Mutex<Observations>>::default();
     let store = server.store();
-    let host = Host::start(&store, 0..150, Reports::Usually, &diary).await;
+    let host = Host::start(&store, 0..150, Reports::Usually, &observations).await;
     let unreporting = Host::start(&store, 150..151, Reports::Never, &others).await;
     all_current(&store, 150).await;
 
     refused(roll_out(&store, REFUSED).await, ErrorKind::Invalid, &["refused by: web-7 (invalid at `a`);"]);
-    assert_eq!(diary.lock().unwrap().changes, 0);
+    assert_eq!(observations.lock().unwrap().changes, 0);
 
     refused(roll_out(&store, HARMFUL).await, ErrorKind::Invalid, &["turned unhealthy"]);
     all_current(&store, 150).await;
     assert!(host.runs(0));
-    assert_eq!(diary.lock().unwrap().changes, 2);
+    assert_eq!(observations.lock().unwrap().changes, 2);
 
     assert_eq!(roll_out(&store, 1).await.unwrap().accepted, 150);
     all_current(&store, 150).await;
     until("the last write", || unreporting.runs(1)).await;
-    assert_eq!((diary.lock().unwrap().changes, others.lock().unwrap().changes), (2 + 150, 1));
+    assert_eq!((observations.lock().unwrap().changes, others.lock().unwrap().changes), (2 + 150, 1));
     assert_eq!(server.client().get(KEY).await.unwrap().value, document(1));
 
     // Nothing that works on the whole store takes a record for one of its keys.
@@ -70,7 +70,7 @@ async fn kills_at_random_leave_one_version(kind: Kind) {
 
 async fn a_record_lasts_as_long_as_its_instance(kind: Kind) {
     let mut server = server(kind).await;
-    let diary = Arc::default();
+    let observations = Arc::default();
     let store = server.store();
     let lifetime = Duration::from_secs(6);
     if kind == Kind::Nats {
@@ -78,9 +78,9 @@ async fn a_record_lasts_as_long_as_its_instance(kind: Kind) {
             async_nats::jetstream::kv::Config { bucket: "viper-fleet".into(), max_age: lifetime, ..Default::default() };
         admin::jetstream(&server).await.create_key_value(settings).await.unwrap();
     }
-    let _living = Host::start(&store, 0..1, Reports::Lasting(lifetime), &diary).await;
+    let _living = Host::start(&store, 0..1, Reports::Lasting(lifetime), &observations).await;
     all_current(&store, 1).await;
-    let doomed = Host::start(&store, 1..2, Reports::Lasting(lifetime), &diary).await;
+    let doomed = Host::start(&store, 1..2, Reports::Lasting(lifetime), &observations).await;
     all_current(&store, 2).await;
 
     // A record that outlives its instance is no answer, and so no step passes on the strength of it.
@@ -123,8 +123,8 @@ async fn until_alone(fleet: &Fleet) {
 /// Each may do its own work. An instance cannot offer a candidate, and one that may not report still follows.
 async fn rights_suffice(reader: Store, instance: Store, operator: Store) {
     admin::put(&operator.client().unwrap(), KEY, document(0).as_bytes()).await;
-    let diary = Arc::default();
-    let host = Host::start(&instance, 0..2, Reports::Usually, &diary).await;
+    let observations = Arc::default();
+    let host = Host::start(&instance, 0..2, Reports::Usually, &observations).await;
     all_current(&operator, 2).await;
     let source = Remote::new(reader, KEY);
     let config = builder().add_source(source).report(keystrata::fleet::Instance::new("reader")).load().await.unwrap();

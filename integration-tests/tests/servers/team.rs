@@ -12,13 +12,13 @@ use serde_json::{Value as Json, json};
 
 crate::for_stores!([no_change_of_readers_is_unannounced_and_no_value_is_lost] on dir: Dir, etcd: Etcd);
 
-const HOLDERS: [&str; 4] = ["a", "b", "c", "stranger"];
+const KEY_OWNERS: [&str; 4] = ["a", "b", "c", "stranger"];
 const KEYRINGS: [&[&str]; 6] = [&["a", "b", "c"], &["a", "b"], &["a"], &["b"], &["c", "a"], &["stranger"]];
 const KEYS: [&str; 2] = ["t/x.yaml", "t/y.yaml"];
 
 /// A stored value as the holders find it.
 #[derive(Clone, Debug, PartialEq)]
-struct Seen {
+struct StoredValue {
     stored: Bytes,
     /// None for plain text.
     readers: BTreeSet<&'static str>,
@@ -35,7 +35,7 @@ struct Team {
 }
 
 impl Team {
-    async fn see(&self, key: &str) -> Seen {
+    async fn inspect(&self, key: &str) -> StoredValue {
         let stored = self.server.client().get(key).await.unwrap().value;
         let opened: BTreeMap<_, _> = self
             .keys
@@ -46,10 +46,10 @@ impl Team {
         let document = serde_json::to_value(Formats::default().parse("yaml", text).unwrap()).unwrap();
         let is_signed =
             opened.values().any(|opened| self.keys.values().any(|signer| opened.verify(key, signer).is_ok()));
-        Seen { readers: opened.into_keys().collect(), is_signed, document, stored: stored.clone() }
+        StoredValue { readers: opened.into_keys().collect(), is_signed, document, stored: stored.clone() }
     }
 
-    fn assert_announced(&self, key: &str, actor: &str, before: &Seen, after: &Seen, output: &Output) {
+    fn assert_announced(&self, key: &str, actor: &str, before: &StoredValue, after: &StoredValue, output: &Output) {
         // A rollback that signs anew also tells of the earlier revision's readers, under another name.
         let report: Json = serde_json::from_str(&output.stdout).unwrap();
         let notice = report["notices"].as_array().into_iter().flatten().find(|notice| notice["key"] == key);
@@ -67,12 +67,12 @@ impl Team {
     }
 
     async fn step(&mut self, rng: &mut fastrand::Rng, number: u32) -> bool {
-        let actor = HOLDERS[rng.usize(..3)];
+        let actor = KEY_OWNERS[rng.usize(..3)];
         let turn = rng.usize(..2);
         let key = KEYS[turn];
         let other = KEYS[1 - turn];
-        let before = self.see(key).await;
-        let neighbour = self.see(other).await;
+        let before = self.inspect(key).await;
+        let neighbour = self.inspect(other).await;
         let mut with_number = before.document.clone();
         with_number["n"] = number.into();
         let (command, wanted) = match rng.usize(..7) {
@@ -109,9 +109,9 @@ impl Team {
         let line =
             format!("rm -f edited keystrata-draft-*; EDITOR='sh editor' keystrata {command} {}", flags.join(" "));
         let output = self.here.shell(&line);
-        let after = self.see(key).await;
+        let after = self.inspect(key).await;
 
-        assert_eq!(self.see(other).await, neighbour, "{line}");
+        assert_eq!(self.inspect(other).await, neighbour, "{line}");
         if output.code != 0 {
             assert_eq!(after, before, "{line}: {output:?}");
             if self.here.path("edited").exists() {
@@ -149,7 +149,7 @@ async fn no_change_of_readers_is_unannounced_and_no_value_is_lost(kind: Kind) {
     let mut here = Workspace::default();
     here.point_at(&server);
     here.set("KEYSTRATA_LOG", "off");
-    HOLDERS.iter().for_each(|name| here.keygen(name));
+    KEY_OWNERS.iter().for_each(|name| here.keygen(name));
     for (index, names) in KEYRINGS.iter().enumerate() {
         here.write(
             &format!("{index}.ring"),
@@ -157,7 +157,7 @@ async fn no_change_of_readers_is_unannounced_and_no_value_is_lost(kind: Kind) {
         );
     }
     KEYS.iter().for_each(|key| here.store(&format!("{key} --keyring 0.ring"), "start: 1\n"));
-    let keys = HOLDERS.map(|name| (name, Keyring::from_file(here.path(&format!("{name}.sec"))).unwrap())).into();
+    let keys = KEY_OWNERS.map(|name| (name, Keyring::from_file(here.path(&format!("{name}.sec"))).unwrap())).into();
     let mut team = Team { server, here, keys, past: KEYS.map(|key| (key, vec![json!({ "start": 1 })])).into() };
     let mut rng = fastrand::Rng::with_seed(setting("TEAM_SEED", 1).into());
     let steps = setting("TEAM_STEPS", 200);

@@ -70,8 +70,8 @@ async fn conforms_with_the_documented_rights() {
     assert!(error.message().contains("`app/data/billing/x`") && !error.message().contains("expired"));
 
     let rules = "path \"app/data/*\" { capabilities = [\"read\", \"update\"] }";
-    let keeper = bare(&server).auth(Auth::token(bao::token(&server.endpoint, "keeper", rules, json!({})).await));
-    refused(keeper.client().unwrap().delete("app/billing/strict", None).await, ErrorKind::Denied, &["`delete`"]);
+    let no_delete = bare(&server).auth(Auth::token(bao::token(&server.endpoint, "no_delete", rules, json!({})).await));
+    refused(no_delete.client().unwrap().delete("app/billing/strict", None).await, ErrorKind::Denied, &["`delete`"]);
     assert_eq!(client.history("app/billing/strict", 9).await.unwrap().len(), 2);
 }
 

@@ -16,8 +16,8 @@ use crate::{ConsulProvider, stored_key};
 
 /// A token bucket on blocking reads. A reply with news is cheap and one without is dear, since
 /// an absent key can wake on every write in the store.
-const COST_OF_NEWS: Duration = Duration::from_millis(10);
-const COST_OF_NO_NEWS: Duration = Duration::from_millis(250);
+const COST_OF_CHANGE: Duration = Duration::from_millis(10);
+const COST_OF_NO_CHANGE: Duration = Duration::from_millis(250);
 const BURST: Duration = Duration::from_millis(500);
 
 #[derive(Deserialize)]
@@ -111,10 +111,10 @@ impl RemoteWatcher for ConsulProvider {
             loop {
                 // A reply that timed out, or whose index fell, still holds the current data.
                 let read = self.read(&client, &query, Some(&known)).await?;
-                let is_news = read.listing.entries() != known.listing.entries();
+                let has_changed = read.listing.entries() != known.listing.entries();
                 known = read;
-                yield if is_news { WatchEvent::Listing(known.listing.clone()) } else { WatchEvent::Alive };
-                paid_until = paid_until.max(Instant::now()) + if is_news { COST_OF_NEWS } else { COST_OF_NO_NEWS.min(query.heartbeat / 2) };
+                yield if has_changed { WatchEvent::Listing(known.listing.clone()) } else { WatchEvent::Alive };
+                paid_until = paid_until.max(Instant::now()) + if has_changed { COST_OF_CHANGE } else { COST_OF_NO_CHANGE.min(query.heartbeat / 2) };
                 if paid_until > Instant::now() + BURST {
                     sleep_until(paid_until - BURST).await;
                 }

@@ -65,22 +65,22 @@ impl ConsulProvider {
 
     async fn acquire(&self, client: &Client, record: &ExpiringRecord, session: &str) -> Result<ExpiringRecord> {
         let key = &record.key;
-        let mut held = record.clone();
-        held.lease = Some(session.to_owned());
+        let mut written = record.clone();
+        written.lease = Some(session.to_owned());
         if record.value.len() > LARGEST_IN_TRANSACTION {
             let path = format!("kv/{}", encode_path(key)?);
             let reply = self.send(client, &path, &[format!("acquire={session}")], record.value.to_vec()).await?;
-            return if reply.body.trim_ascii() == b"true" { Ok(held) } else { Err(refusal(&reply)) };
+            return if reply.body.trim_ascii() == b"true" { Ok(written) } else { Err(refusal(&reply)) };
         }
         let value = base64::engine::general_purpose::STANDARD.encode(&record.value);
         let mut operations = Vec::new();
-        if held.lease != record.lease {
+        if written.lease != record.lease {
             // An earlier session may still have the key, if the answer to its write was lost.
             operations.push(json!({ "Verb": "delete", "Key": key }));
         }
         operations.push(json!({ "Verb": "lock", "Key": key, "Value": value, "Session": session }));
-        held.revision = self.put_small(client, key, operations, Condition::Always).await?;
-        Ok(held)
+        written.revision = self.put_small(client, key, operations, Condition::Always).await?;
+        Ok(written)
     }
 
     async fn renew_session(&self, client: &Client, record: &ExpiringRecord) -> Result<Renewal> {

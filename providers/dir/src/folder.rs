@@ -36,7 +36,7 @@ pub(crate) enum Purpose {
 
 /// A key, its resolved file, and what tells one version of that file from the next.
 #[derive(PartialEq)]
-struct Found {
+struct KeyFile {
     key: String,
     file: PathBuf,
     revision: Revision,
@@ -132,7 +132,7 @@ impl Folder {
         Err(unreachable("the files keep changing while they are read").with_remedy("write to the folder less often"))
     }
 
-    fn scan(&self, query: &Query) -> Result<Vec<Found>> {
+    fn scan(&self, query: &Query) -> Result<Vec<KeyFile>> {
         let mut scan = Scan { folder: self, root: self.resolved_root()?, query, found: Vec::new(), open: Vec::new() };
         scan.visit(&self.path(&query.selector)?, query.selector.as_str().to_owned())?;
         scan.found.sort_by(|left, right| left.key.cmp(&right.key));
@@ -213,7 +213,7 @@ struct Scan<'a> {
     folder: &'a Folder,
     root: PathBuf,
     query: &'a Query,
-    found: Vec<Found>,
+    found: Vec<KeyFile>,
     /// The folders being listed, so that a link back to one is not followed for ever.
     open: Vec<PathBuf>,
 }
@@ -236,7 +236,7 @@ impl Scan<'_> {
             return Ok(());
         } else if metadata.is_file() && !is_prefix {
             self.query.limits.check_values(self.found.len() + 1)?;
-            self.found.push(Found { key, file, revision: revision(&metadata), size: metadata.len() });
+            self.found.push(KeyFile { key, file, revision: revision(&metadata), size: metadata.len() });
         } else if metadata.is_dir() && matches!(self.query.selector, Selector::Prefix(_)) && !self.open.contains(&file)
         {
             self.query.limits.check_depth(self.open.len() + 1)?;

@@ -62,13 +62,13 @@ impl Audit {
     }
 
     /// Asks for the names that were written since the last match, and at most one more than we know of.
-    pub(crate) fn question(&self, end: Vec<u8>) -> GetOptions {
+    pub(crate) fn newer_keys_request(&self, end: Vec<u8>) -> GetOptions {
         let written = self.known.values().filter(|known| known.revision > self.matched_at).count();
         newest_first(end).with_keys_only().with_min_mod_revision(self.matched_at + 1).with_limit(written as i64 + 1)
     }
 
     /// At `revision` the range had `keys` in all, of which these were `newer`. The stream is at `cursor`.
-    pub(crate) fn judge(&mut self, revision: i64, keys: usize, newer: &[Entry], cursor: i64) -> Finding {
+    pub(crate) fn compare(&mut self, revision: i64, keys: usize, newer: &[Entry], cursor: i64) -> Finding {
         let is_known =
             |entry: &Entry| self.known.get(&entry.key).is_some_and(|known| known.revision == written_at(entry));
         if newer.iter().any(|entry| written_at(entry) <= cursor && !is_known(entry)) {
@@ -127,11 +127,11 @@ mod tests {
             audit.note(&KeyChange::Put(at("b", 12)));
             audit
         };
-        assert_eq!(with_b().judge(20, 2, &[at("b", 12)], 12), Finding::Match);
-        assert_eq!(with_b().judge(20, 2, &[at("a", 13), at("b", 12)], 12), Finding::Awaits(13));
-        assert_eq!(with_b().judge(20, 2, &[at("b", 12), at("a", 11)], 12), Finding::Loss);
+        assert_eq!(with_b().compare(20, 2, &[at("b", 12)], 12), Finding::Match);
+        assert_eq!(with_b().compare(20, 2, &[at("a", 13), at("b", 12)], 12), Finding::Awaits(13));
+        assert_eq!(with_b().compare(20, 2, &[at("b", 12), at("a", 11)], 12), Finding::Loss);
         let mut short = with_b();
-        assert_eq!([(); 2].map(|()| short.judge(20, 1, &[at("b", 12)], 12)), [Finding::Awaits(13), Finding::Loss]);
+        assert_eq!([(); 2].map(|()| short.compare(20, 1, &[at("b", 12)], 12)), [Finding::Awaits(13), Finding::Loss]);
     }
 
     #[test]

@@ -9,7 +9,7 @@ use keystrata_core::{Error, ErrorKind, Limits, Result};
 use keystrata_io::unreachable;
 use tokio::time::timeout;
 
-use crate::link::{BEFORE_ALL, Link, Watches, entry, largest_reply, revision_of};
+use crate::link::{BEFORE_ALL, Link, WatchServer, entry, largest_reply, revision_of};
 use crate::refusal::{cancellation, describe};
 
 /// Up to this many values are read one by one, whatever the length of the history.
@@ -17,8 +17,8 @@ const MOST_READ_BACK: usize = 32;
 /// etcd replays this many of a key's revisions at a time, so fewer are the last.
 const REPLAY_BATCH: usize = 1000;
 /// A member that is still replaying drops a request for progress.
-const ASK_AGAIN: Duration = Duration::from_millis(50);
-const PATIENCE_WITH_PROXY: Duration = Duration::from_secs(3);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(50);
+const PROXY_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Link {
     pub(crate) async fn versions(&self, key: &str, limit: usize) -> Result<Vec<Entry>> {
@@ -31,10 +31,10 @@ impl Link {
         {
             return Ok(versions);
         }
-        let watches = self.watches(key.as_bytes()).await?;
+        let server = self.watch_server(key.as_bytes()).await?;
         let current = current.map(|current| current.mod_revision());
         let mut replay =
-            Replay { link: self, key, limit, revision, current, watches, versions: VecDeque::new(), last: None };
+            Replay { link: self, key, limit, revision, current, server, versions: VecDeque::new(), last: None };
         let mut from = Some(1);
         while let Some(start) = from
             && start <= revision
@@ -76,7 +76,7 @@ struct Replay<'a> {
     revision: i64,
     /// The revision of the key's value then.
     current: Option<i64>,
-    watches: Watches,
+    server: WatchServer,
     /// Newest first.
     versions: VecDeque<Entry>,
     /// The kind and revision of the latest event.
@@ -99,19 +99,19 @@ impl Replay<'_> {
             }
             self.record(&response)?;
             let events = response.events().len();
-            let is_over = match self.watches {
+            let is_over = match self.server {
                 _ if self.current.is_some() => false,
-                Watches::Recent => {
+                WatchServer::Recent => {
                     events == 0 && !response.created() && revision_of(response.header()) >= self.revision
                 }
-                Watches::Proxy => (1..REPLAY_BATCH).contains(&events),
+                WatchServer::Proxy => (1..REPLAY_BATCH).contains(&events),
                 // Each round of catching up begins by cancelling the watches that were compacted, so
                 // two such cancellations enclose a whole round.
-                Watches::Old => {
+                WatchServer::Old => {
                     quiet_rounds = if events > 0 { 0 } else { quiet_rounds + usize::from(response.canceled()) };
                     if response.canceled() || (is_own && response.created()) {
-                        let doomed = WatchOptions::new().with_start_revision(BEFORE_ALL);
-                        stream.watch(self.key, Some(doomed)).await.map_err(describe)?;
+                        let compacted = WatchOptions::new().with_start_revision(BEFORE_ALL);
+                        stream.watch(self.key, Some(compacted)).await.map_err(describe)?;
                     }
                     quiet_rounds >= 2
                 }
@@ -127,7 +127,7 @@ impl Replay<'_> {
         let key = self.key.as_bytes();
         let limits = Limits::default();
         let options = WatchOptions::new().with_start_revision(start).with_fragment();
-        if self.watches != Watches::Proxy {
+        if self.server != WatchServer::Proxy {
             return self.link.watch(key.to_vec(), options, largest_reply(&limits)).await;
         }
         // A proxy makes no fragments. It also merges the watches of one range, and one of them then
@@ -143,13 +143,13 @@ impl Replay<'_> {
     }
 
     async fn next(&self, stream: &mut WatchStream) -> Result<Option<WatchResponse>> {
-        let message = match (self.current, self.watches) {
-            (None, Watches::Recent) => match timeout(ASK_AGAIN, stream.message()).await {
+        let message = match (self.current, self.server) {
+            (None, WatchServer::Recent) => match timeout(PROGRESS_INTERVAL, stream.message()).await {
                 Ok(message) => message,
                 Err(_) => return stream.request_progress().await.map(|()| None).map_err(describe),
             },
-            (None, Watches::Proxy) if self.last.is_none() => {
-                timeout(PATIENCE_WITH_PROXY, stream.message()).await.map_err(|_| {
+            (None, WatchServer::Proxy) if self.last.is_none() => {
+                timeout(PROXY_TIMEOUT, stream.message()).await.map_err(|_| {
                     let message = "no earlier value has come, and etcd's gRPC proxy cannot tell whether there is one";
                     Error::new(ErrorKind::NotFound, message)
                         .with_remedy("check the key, or ask a member of the cluster")

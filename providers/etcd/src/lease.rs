@@ -19,10 +19,10 @@ impl Link {
                 self.client().kv_client().put(&*record.key, record.value.clone(), Some(options.clone())).await
             };
             let revision = Revision(revision_of(self.authenticated(request).await?.header()).unsigned_abs());
-            let mut held = record.clone();
-            held.revision = revision;
-            held.lease = Some(lease.to_string());
-            Ok(held)
+            let mut written = record.clone();
+            written.revision = revision;
+            written.lease = Some(lease.to_string());
+            Ok(written)
         };
         if let Some(lease) = lease_of(&record) {
             match put(lease).await {

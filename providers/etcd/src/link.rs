@@ -32,7 +32,7 @@ pub(crate) struct Link {
 
 /// What answers watches, which decides how one is known to have caught up.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Watches {
+pub(crate) enum WatchServer {
     /// A member that reports progress only once a watch has had every event.
     Recent,
     /// A member that may report progress ahead of events.
@@ -158,16 +158,16 @@ impl Link {
 
     /// Asks for a watch that is wrong in two ways, which each kind refuses in its own. No version
     /// number would tell of a proxy, and releases that mind the revision also have progress mended.
-    pub(crate) async fn watches(&self, readable_key: &[u8]) -> Result<Watches> {
+    pub(crate) async fn watch_server(&self, readable_key: &[u8]) -> Result<WatchServer> {
         let options = WatchOptions::new().with_range(readable_key).with_start_revision(BEFORE_ALL);
         let mut stream = self.watch(readable_key.to_vec(), options, REPLY_OVERHEAD).await?;
         let reply = stream.message().await.map_err(describe)?.ok_or_else(|| unreachable("etcd closed the watch"))?;
         Ok(if reply.header().is_none_or(|header| header.cluster_id() == 0) {
-            Watches::Proxy
+            WatchServer::Proxy
         } else if reply.cancel_reason().contains("compacted") {
-            Watches::Recent
+            WatchServer::Recent
         } else {
-            Watches::Old
+            WatchServer::Old
         })
     }
 }

@@ -7,23 +7,23 @@ use keystrata_io::unreachable;
 use tokio::time::{Instant, sleep_until};
 
 use crate::audit::{Audit, Finding, newest_first};
-use crate::link::{Link, Watches, entry, key_text, largest_reply, range, revision_of};
+use crate::link::{Link, WatchServer, entry, key_text, largest_reply, range, revision_of};
 use crate::refusal::{cancellation, describe, reply_was_oversized};
 
 pub(crate) fn events<'a>(link: &'a Link, query: &'a Query) -> WatchStream<'a> {
     Box::pin(async_stream::try_stream! {
         let listing = link.list(query).await?;
         let (start, end) = range(&query.selector)?;
-        let watches = link.watches(&start).await?;
+        let server = link.watch_server(&start).await?;
         let cursor = listing.revision().0.cast_signed();
         // One key is as cheap to read as to ask about.
-        let has_progress = watches == Watches::Recent && matches!(query.selector, Selector::Prefix(_));
+        let has_progress = server == WatchServer::Recent && matches!(query.selector, Selector::Prefix(_));
         let audit = if has_progress { None } else { Some(Audit::new(&listing)) };
         let options = WatchOptions::new().with_range(end).with_start_revision(cursor + 1);
         let stream = link.watch(start, options, largest_reply(&query.limits)).await?;
         yield WatchEvent::Listing(listing);
         let next_probe = Instant::now() + query.heartbeat;
-        let mut watch = Watch { link, query, stream, watches, audit, cursor, reached: cursor, awaited: None, next_probe };
+        let mut watch = Watch { link, query, stream, server, audit, cursor, reached: cursor, awaited: None, next_probe };
         loop {
             match watch.step().await? {
                 Step::Report(event) => yield event,
@@ -50,7 +50,7 @@ struct Watch<'a> {
     link: &'a Link,
     query: &'a Query,
     stream: etcd_client::WatchStream,
-    watches: Watches,
+    server: WatchServer,
     /// `None` if the member can be asked to say that it has sent every event up to some revision.
     audit: Option<Audit>,
     /// Every change up to this revision has been reported.
@@ -127,7 +127,7 @@ impl Watch<'_> {
         if current < self.reached.max(self.audit.as_ref().map_or(0, Audit::matched_at)) {
             return Ok(Step::ListAgain);
         }
-        if self.watches == Watches::Proxy
+        if self.server == WatchServer::Proxy
             && let Some(audit) = &self.audit
         {
             let reply = self.link.get(&start, newest_first(end.clone()).with_limit(1), &self.query.limits).await?;
@@ -140,10 +140,10 @@ impl Watch<'_> {
             None => Finding::Awaits(current),
             Some(audit) if current == audit.matched_at() => Finding::Match,
             Some(audit) => {
-                let reply = self.link.get(&start, audit.question(end), &self.query.limits).await?;
+                let reply = self.link.get(&start, audit.newer_keys_request(end), &self.query.limits).await?;
                 let newer = reply.kvs().iter().map(entry).collect::<Result<Vec<_>>>()?;
                 // The count is of all the keys in the range, and not only of the newer ones.
-                audit.judge(revision_of(reply.header()), reply.count().unsigned_abs() as usize, &newer, self.cursor)
+                audit.compare(revision_of(reply.header()), reply.count().unsigned_abs() as usize, &newer, self.cursor)
             }
         };
         match finding {

@@ -53,7 +53,7 @@ pub struct Etcd2Provider {
     endpoint: Endpoint,
     user: Option<(String, Credential)>,
     connection: Connection<Client>,
-    hiding_is_told: Once,
+    hidden_keys_warning: Once,
 }
 
 fn is_hidden(key: &str) -> bool {
@@ -68,7 +68,7 @@ impl Etcd2Provider {
     /// The endpoint, a variable or the kind of credential is not valid.
     pub fn new(endpoint: &str, options: &StoreOptions) -> Result<Self> {
         let (endpoint, user) = etcd_access(endpoint, options)?;
-        Ok(Self { endpoint, user, connection: Connection::default(), hiding_is_told: Once::new() })
+        Ok(Self { endpoint, user, connection: Connection::default(), hidden_keys_warning: Once::new() })
     }
 
     async fn client(&self) -> Result<Lease<'_, Client>> {
@@ -95,7 +95,7 @@ impl Etcd2Provider {
         let listing = reply::listing(&http::send(request, &query.limits).await?, query)?;
         if is_tree {
             // No request shows whether there are any.
-            self.hiding_is_told.call_once(|| {
+            self.hidden_keys_warning.call_once(|| {
                 let tree = query.selector.as_str();
                 tracing::warn!("etcd's v2 API hides names that start with `_`, so any beneath `{tree}` are left out");
             });
@@ -185,9 +185,9 @@ impl RemoteWatcher for Etcd2Provider {
                 // A long poll sends nothing while it waits, so the read after it is the proof.
                 tokio::time::timeout(query.heartbeat, self.wait(&client, &query, known.revision())).await.unwrap_or(Ok(()))?;
                 let listing = self.read(&client, &query).await?;
-                let is_news = listing.entries() != known.entries();
+                let has_changed = listing.entries() != known.entries();
                 known = listing;
-                yield if is_news { WatchEvent::Listing(known.clone()) } else { WatchEvent::Alive };
+                yield if has_changed { WatchEvent::Listing(known.clone()) } else { WatchEvent::Alive };
             }
         })
     }

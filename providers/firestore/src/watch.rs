@@ -45,7 +45,7 @@ impl RemoteWatcher for FirestoreProvider {
                 replies,
                 documents: BTreeMap::new(),
                 is_current: false,
-                has_news: true,
+                has_changed: true,
                 probe: CONFIG_TARGET,
                 next_probe: Instant::now() + query.heartbeat,
             };
@@ -94,7 +94,7 @@ struct Watch<'a> {
     replies: Streaming<api::ListenResponse>,
     documents: BTreeMap<String, Entry>,
     is_current: bool,
-    has_news: bool,
+    has_changed: bool,
     /// The ID of the latest probe target.
     probe: i32,
     next_probe: Instant,
@@ -123,7 +123,7 @@ impl Watch<'_> {
                     ..
                 })) if target_ids.contains(&CONFIG_TARGET) => {
                     let entry = self.requests.database.entry(document, &self.query.selector)?;
-                    self.has_news |=
+                    self.has_changed |=
                         self.documents.insert(entry.key.clone(), entry.clone()).is_none_or(|old| old != entry);
                     self.query.limits.check_values(self.documents.len())?;
                 }
@@ -156,7 +156,7 @@ impl Watch<'_> {
     }
 
     fn remove(&mut self, name: &str) {
-        self.has_news |= self.documents.remove(&self.requests.database.key(name, &self.query.selector)).is_some();
+        self.has_changed |= self.documents.remove(&self.requests.database.key(name, &self.query.selector)).is_some();
     }
 
     fn target_changed(&mut self, change: &api::TargetChange) -> Result<Option<WatchEvent>> {
@@ -170,14 +170,14 @@ impl Watch<'_> {
             (TargetChangeType::Reset, _) if is_ours => {
                 self.documents.clear();
                 self.is_current = false;
-                self.has_news = true;
+                self.has_changed = true;
             }
             _ => {}
         }
         if !(self.is_current && change.target_ids.is_empty() && change.read_time.is_some()) {
             return Ok(None);
         }
-        if !std::mem::take(&mut self.has_news) {
+        if !std::mem::take(&mut self.has_changed) {
             return Ok(Some(WatchEvent::Alive));
         }
         let mut listing = Listing::new(revision(change.read_time));

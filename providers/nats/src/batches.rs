@@ -55,7 +55,7 @@ impl Record {
 
 /// What the marks on the held records tell.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Verdict {
+pub(crate) enum Completeness {
     /// None is of a batch.
     Plain,
     /// Each batch has come from its first message to its last.
@@ -73,7 +73,7 @@ pub(crate) struct End {
 }
 
 #[derive(Default)]
-pub(crate) struct Held {
+pub(crate) struct BatchBuffer {
     records: Vec<Record>,
     pub(crate) bytes: usize,
     /// The batch that has begun, and the number of its latest message.
@@ -82,7 +82,7 @@ pub(crate) struct Held {
     has_gap: bool,
 }
 
-impl Held {
+impl BatchBuffer {
     /// `may_have_skipped` says that a message before this one may have been replaced before it was sent.
     pub(crate) fn push(&mut self, record: Record, may_have_skipped: bool) {
         let open = self.open.take();
@@ -109,13 +109,13 @@ impl Held {
         self.records.len()
     }
 
-    pub(crate) fn verdict(&self) -> Verdict {
+    pub(crate) fn completeness(&self) -> Completeness {
         if !self.has_batch {
-            Verdict::Plain
+            Completeness::Plain
         } else if self.has_gap || self.open.is_some() {
-            Verdict::Unsure
+            Completeness::Unsure
         } else {
-            Verdict::Whole
+            Completeness::Whole
         }
     }
 
@@ -152,8 +152,8 @@ mod tests {
     use super::*;
 
     /// Each word is `-` for a message by itself, or a batch's letter and number, with `!` on its last.
-    fn holding(words: &str) -> Held {
-        let mut held = Held::default();
+    fn buffer_of(words: &str) -> BatchBuffer {
+        let mut buffer = BatchBuffer::default();
         for (sequence, word) in (1..).zip(words.split(' ')) {
             let header = |name: &str| match name {
                 "Nats-Batch-Id" if word != "-" => Some(word[..1].to_owned()),
@@ -161,31 +161,31 @@ mod tests {
                 "Nats-Batch-Commit" if word.ends_with('!') => Some("1".to_owned()),
                 _ => None,
             };
-            held.push(Record::new(sequence, "key", "value".into(), header), false);
+            buffer.push(Record::new(sequence, "key", "value".into(), header), false);
         }
-        held
+        buffer
     }
 
     #[test]
     fn only_a_batch_that_came_from_first_to_last_is_whole() {
-        assert_eq!(holding("- -").verdict(), Verdict::Plain);
+        assert_eq!(buffer_of("- -").completeness(), Completeness::Plain);
         for whole in ["a1!", "- a1 a2! -", "a1 a2! b1 b2!"] {
-            assert_eq!(holding(whole).verdict(), Verdict::Whole, "{whole}");
+            assert_eq!(buffer_of(whole).completeness(), Completeness::Whole, "{whole}");
         }
         for unsure in ["a1", "a2!", "a1 a3!", "a1 -", "a1 b2!", "a1 b1!", "a1! b1"] {
-            assert_eq!(holding(unsure).verdict(), Verdict::Unsure, "{unsure}");
+            assert_eq!(buffer_of(unsure).completeness(), Completeness::Unsure, "{unsure}");
         }
     }
 
     #[test]
     fn an_end_that_may_split_a_batch_is_moved_before_it() {
         let moving = |sequence| End { sequence, may_split_a_later_batch: true };
-        assert_eq!(holding("a1 a2 b1 b2 b3").whole_up_to(moving(4), 1), Some(2));
-        assert_eq!(holding("a1 a2 b1 b2 b3").whole_up_to(moving(5), 3), Some(5));
-        assert_eq!(holding("a1 a2 b1 b2! c1").whole_up_to(moving(4), 1), Some(4));
-        assert_eq!(holding("a1 a2 - b1").whole_up_to(moving(3), 1), Some(3));
+        assert_eq!(buffer_of("a1 a2 b1 b2 b3").whole_up_to(moving(4), 1), Some(2));
+        assert_eq!(buffer_of("a1 a2 b1 b2 b3").whole_up_to(moving(5), 3), Some(5));
+        assert_eq!(buffer_of("a1 a2 b1 b2! c1").whole_up_to(moving(4), 1), Some(4));
+        assert_eq!(buffer_of("a1 a2 - b1").whole_up_to(moving(3), 1), Some(3));
 
-        let mut unmarked = holding("- - -");
+        let mut unmarked = buffer_of("- - -");
         for record in &mut unmarked.records {
             record.part = Part::Unknown;
         }
@@ -195,7 +195,10 @@ mod tests {
 
     #[test]
     fn what_follows_a_release_is_still_held() {
-        let mut held = holding("a1 a2 b1");
-        assert_eq!((held.release_up_to(2).len(), held.len(), held.bytes, held.verdict()), (2, 1, 5, Verdict::Unsure));
+        let mut buffer = buffer_of("a1 a2 b1");
+        assert_eq!(
+            (buffer.release_up_to(2).len(), buffer.len(), buffer.bytes, buffer.completeness()),
+            (2, 1, 5, Completeness::Unsure)
+        );
     }
 }

@@ -15,15 +15,15 @@ use crate::link::Link;
 use crate::settings::Api;
 
 /// How a leader that is a moment behind one of its followers is waited for.
-const LOOKS_AT_LEADER: usize = 100;
-const BETWEEN_LOOKS: Duration = Duration::from_millis(10);
+const LEADER_POLLS: usize = 100;
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// What the name of a fleet's bucket ends in. It is part of the stored format.
 pub(crate) const RECORDS_SUFFIX: &str = "-fleet";
 
 /// What a bucket is for.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Holding {
+pub(crate) enum BucketKind {
     Values,
     Records,
 }
@@ -34,7 +34,7 @@ pub(crate) struct Bucket<'a> {
     pub(crate) link: &'a Link,
     pub(crate) api: Api,
     pub(crate) name: String,
-    pub(crate) holding: Holding,
+    pub(crate) kind: BucketKind,
 }
 
 /// A bucket that exists, as it was a moment ago.
@@ -122,7 +122,7 @@ impl<'a> Bucket<'a> {
     /// A stream's state can show half a batch, whereas a request for a message waits until the batch is stored.
     pub(crate) async fn end_of_batches(&self, seen: u64) -> Result<End> {
         let last = async || -> Result<u64> { Ok(self.info().await?.map_or(0, |info| info.state.last_seq)) };
-        for _ in 0..LOOKS_AT_LEADER {
+        for _ in 0..LEADER_POLLS {
             let before = last().await?;
             if before >= seen {
                 return match self.call::<IgnoredAny>("STREAM.MSG.GET", "", json!({ "seq": i64::MAX })).await? {
@@ -132,7 +132,7 @@ impl<'a> Bucket<'a> {
                     Err(refusal) => Err(refusal.into()),
                 };
             }
-            tokio::time::sleep(BETWEEN_LOOKS).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
         Err(unreachable("the bucket has lost messages that it had sent"))
     }

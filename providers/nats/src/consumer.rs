@@ -16,9 +16,9 @@ use crate::bucket::{Bucket, Stream};
 use crate::info::Cluster;
 
 /// How soon the server removes a consumer whose client has gone.
-const ABANDONED: Duration = Duration::from_secs(3);
+const INACTIVE_THRESHOLD: Duration = Duration::from_secs(3);
 /// The server refuses anything shorter.
-pub(crate) const SHORTEST_PULSE: Duration = Duration::from_millis(100);
+pub(crate) const SHORTEST_IDLE_HEARTBEAT: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
 pub(crate) enum Start {
@@ -68,7 +68,12 @@ struct Delivered {
 
 impl<'a> Consumer<'a> {
     /// At each `pulse` of idleness the server says how far it has looked.
-    pub(crate) async fn open(stream: &Stream<'a>, filter: &str, start: Start, pulse: Duration) -> Result<Self> {
+    pub(crate) async fn open(
+        stream: &Stream<'a>,
+        filter: &str,
+        start: Start,
+        idle_heartbeat: Duration,
+    ) -> Result<Self> {
         let Stream { bucket, info } = stream;
         let inbox = bucket.link.client.new_inbox();
         let name = format!("keystrata-{}", inbox.rsplit('.').next().unwrap_or_default());
@@ -77,7 +82,7 @@ impl<'a> Consumer<'a> {
             "name": name, "deliver_subject": inbox, "filter_subject": filter,
             "deliver_policy": match start { Start::Newest => "last_per_subject", Start::Oldest => "all" },
             "ack_policy": "none", "max_deliver": 1, "flow_control": true, "mem_storage": true, "num_replicas": 1,
-            "idle_heartbeat": pulse.as_nanos() as u64, "inactive_threshold": ABANDONED.as_nanos() as u64,
+            "idle_heartbeat": idle_heartbeat.as_nanos() as u64, "inactive_threshold": INACTIVE_THRESHOLD.as_nanos() as u64,
         });
         let body = json!({ "stream_name": format!("KV_{}", bucket.name), "config": config });
         let created: Created = bucket.call("CONSUMER.CREATE", &format!(".{name}.{filter}"), body).await??;

@@ -9,7 +9,7 @@ use keystrata_core::Result;
 use keystrata_core::provider::{Listing, Query, Revision, Selector};
 use tokio::time::{Instant, sleep_until};
 
-use crate::batches::{End, Held, Part, Record, Verdict};
+use crate::batches::{BatchBuffer, Completeness, End, Part, Record};
 use crate::bucket::{Bucket, Stream};
 use crate::consumer::{Consumer, Start};
 
@@ -17,7 +17,7 @@ const MOST_AT_ONCE: usize = 1024;
 /// How long the rest of a batch is given to arrive, before the server is asked where it ends.
 const GRACE: Duration = Duration::from_millis(20);
 /// How long a pause between batches is waited for.
-const LONGEST_HOLD: Duration = Duration::from_secs(1);
+const LONGEST_BUFFERING: Duration = Duration::from_secs(1);
 
 pub(crate) struct Feed<'a> {
     pub(crate) consumer: Consumer<'a>,
@@ -26,8 +26,8 @@ pub(crate) struct Feed<'a> {
     origin: Bucket<'a>,
     marks: Marks,
     keeps_history: bool,
-    held: Held,
-    held_since: Instant,
+    buffer: BatchBuffer,
+    buffered_since: Instant,
     boundary: Option<Boundary>,
     released_up_to: u64,
 }
@@ -71,7 +71,7 @@ impl<'a> Feed<'a> {
         origin: Option<&Stream<'a>>,
         query: &'a Query,
         start: Start,
-        pulse: Duration,
+        idle_heartbeat: Duration,
     ) -> Result<Self> {
         let origin = origin.filter(|origin| origin.info.config.allow_atomic);
         let marks = match (&query.selector, origin) {
@@ -80,13 +80,13 @@ impl<'a> Feed<'a> {
             (_, Some(_)) => Marks::Missing,
         };
         Ok(Self {
-            consumer: Consumer::open(stream, &stream.filter(&query.selector)?, start, pulse).await?,
+            consumer: Consumer::open(stream, &stream.filter(&query.selector)?, start, idle_heartbeat).await?,
             query,
             origin: origin.unwrap_or(stream).bucket.clone(),
             marks,
             keeps_history: [stream].into_iter().chain(origin).all(|stream| stream.info.config.keeps_history()),
-            held: Held::default(),
-            held_since: Instant::now(),
+            buffer: BatchBuffer::default(),
+            buffered_since: Instant::now(),
             boundary: None,
             released_up_to: 0,
         })
@@ -94,16 +94,16 @@ impl<'a> Feed<'a> {
 
     /// Every record up to this sequence has been given out.
     pub(crate) fn position(&self) -> u64 {
-        if self.held.len() == 0 { self.consumer.reached } else { self.released_up_to }
+        if self.buffer.len() == 0 { self.consumer.reached } else { self.released_up_to }
     }
 
     /// Waits until there is something for [`advance`](Self::advance) to do. Cancelling it loses no message.
     pub(crate) async fn wait(&mut self) -> Result<Option<Message>> {
-        let must_ask = self.held.len() > 0 && self.boundary.is_none() && self.consumer.is_drained;
+        let must_ask = self.buffer.len() > 0 && self.boundary.is_none() && self.consumer.is_drained;
         tokio::select! {
             biased;
             message = self.consumer.receive() => message.map(Some),
-            () = sleep_until(self.held_since + GRACE), if must_ask => Ok(None),
+            () = sleep_until(self.buffered_since + GRACE), if must_ask => Ok(None),
         }
     }
 
@@ -114,7 +114,7 @@ impl<'a> Feed<'a> {
         while let Some(message) = next.take() {
             let before = self.consumer.cursor;
             if let Some(record) = self.consumer.interpret(message).await? {
-                self.hold(record, before);
+                self.add_to_buffer(record, before);
             }
             room -= 1;
             if room > 0 {
@@ -123,18 +123,18 @@ impl<'a> Feed<'a> {
         }
         let Some(end) = self.safe_end().await? else {
             // Each key may be held twice: as it was, and as a batch has left it.
-            self.query.limits.check_bytes(self.held.bytes / 2)?;
-            return self.query.limits.check_values(self.held.len() / 2).map(|()| Vec::new());
+            self.query.limits.check_bytes(self.buffer.bytes / 2)?;
+            return self.query.limits.check_values(self.buffer.len() / 2).map(|()| Vec::new());
         };
         self.boundary = None;
-        self.held_since = Instant::now();
+        self.buffered_since = Instant::now();
         self.released_up_to = end;
-        Ok(self.held.release_up_to(end))
+        Ok(self.buffer.release_up_to(end))
     }
 
-    fn hold(&mut self, mut record: Record, previous: u64) {
-        if self.held.len() == 0 {
-            self.held_since = Instant::now();
+    fn add_to_buffer(&mut self, mut record: Record, previous: u64) {
+        if self.buffer.len() == 0 {
+            self.buffered_since = Instant::now();
         }
         match self.marks {
             Marks::Ignore => record.part = Part::Alone,
@@ -145,18 +145,18 @@ impl<'a> Feed<'a> {
             record.value = None;
         }
         let may_have_skipped = !self.keeps_history && record.sequence.checked_sub(1) != Some(previous);
-        self.held.push(record, may_have_skipped);
+        self.buffer.push(record, may_have_skipped);
     }
 
     /// The sequence up to which what is held can be given out.
     async fn safe_end(&mut self) -> Result<Option<u64>> {
         let Consumer { cursor, is_drained, reached, .. } = self.consumer;
-        match self.held.verdict() {
-            Verdict::Plain => return Ok(Some(reached)),
-            Verdict::Whole if is_drained => return Ok(Some(reached)),
+        match self.buffer.completeness() {
+            Completeness::Plain => return Ok(Some(reached)),
+            Completeness::Whole if is_drained => return Ok(Some(reached)),
             _ => {}
         }
-        if self.boundary.is_none() && is_drained && self.held_since.elapsed() >= GRACE {
+        if self.boundary.is_none() && is_drained && self.buffered_since.elapsed() >= GRACE {
             self.boundary = Some(Boundary { end: self.origin.end_of_batches(cursor).await?, cursor });
         }
         let Some(boundary) = self.boundary else { return Ok(None) };
@@ -168,8 +168,8 @@ impl<'a> Feed<'a> {
             return Ok(Some(reached));
         }
         // What has come since the boundary was asked for may have replaced a part of a batch before that was sent.
-        let is_overdue = self.keeps_history && self.held_since.elapsed() >= LONGEST_HOLD;
-        if is_overdue { Ok(self.held.whole_up_to(boundary.end, boundary.cursor)) } else { Ok(None) }
+        let is_overdue = self.keeps_history && self.buffered_since.elapsed() >= LONGEST_BUFFERING;
+        if is_overdue { Ok(self.buffer.whole_up_to(boundary.end, boundary.cursor)) } else { Ok(None) }
     }
 
     /// Gives `take` each record that the bucket held when the feed was opened, and perhaps some later ones.

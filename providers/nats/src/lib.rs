@@ -30,7 +30,7 @@ use keystrata_core::provider::{
 use keystrata_core::store_options::StoreOptions;
 use keystrata_io::connection::{Connection, Lease};
 
-use crate::bucket::{Bucket, Holding, RECORDS_SUFFIX};
+use crate::bucket::{Bucket, BucketKind, RECORDS_SUFFIX};
 use crate::link::Link;
 use crate::settings::Settings;
 
@@ -51,7 +51,7 @@ pub fn descriptor() -> Descriptor {
 pub struct NatsProvider {
     settings: Arc<Settings>,
     connection: Arc<Connection<Link>>,
-    holding: Holding,
+    kind: BucketKind,
 }
 
 impl NatsProvider {
@@ -65,13 +65,13 @@ impl NatsProvider {
         Ok(Self {
             settings: Settings::new(endpoint, options)?.into(),
             connection: Arc::default(),
-            holding: Holding::Values,
+            kind: BucketKind::Values,
         })
     }
 
     async fn link(&self) -> Result<Lease<'_, Link>> {
         let link = self.connection.lease(Link::open(&self.settings)).await?;
-        if link.is_whole() {
+        if link.is_connected() {
             return Ok(link);
         }
         // It broke while idle, which says nothing about the server now.
@@ -81,16 +81,16 @@ impl NatsProvider {
 
     /// A tree under `/` is sent the whole bucket, so records have a bucket of their own.
     fn for_records(&self) -> Self {
-        Self { settings: self.settings.clone(), connection: self.connection.clone(), holding: Holding::Records }
+        Self { settings: self.settings.clone(), connection: self.connection.clone(), kind: BucketKind::Records }
     }
 
     fn bucket<'a>(&self, link: &'a Link) -> Bucket<'a> {
-        let suffix = if self.holding == Holding::Records { RECORDS_SUFFIX } else { "" };
+        let suffix = if self.kind == BucketKind::Records { RECORDS_SUFFIX } else { "" };
         Bucket {
             link,
             api: self.settings.api.clone(),
             name: format!("{}{suffix}", self.settings.bucket),
-            holding: self.holding,
+            kind: self.kind,
         }
     }
 

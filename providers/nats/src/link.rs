@@ -92,7 +92,7 @@ impl Link {
         Ok(Self { client, has_plain_bucket: false.into(), has_records_bucket: false.into(), broken, violations })
     }
 
-    pub(crate) fn is_whole(&self) -> bool {
+    pub(crate) fn is_connected(&self) -> bool {
         self.broken.borrow().is_none()
     }
 

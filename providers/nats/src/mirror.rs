@@ -11,17 +11,17 @@ use crate::info::{Origin, StreamInfo, Upstream};
 use crate::settings::Api;
 
 /// An origin sends a heartbeat each second, so the limit on its silence is kept within these.
-const SILENCE: [Duration; 2] = [Duration::from_millis(1500), Duration::from_secs(3)];
+const SILENCE_BOUNDS: [Duration; 2] = [Duration::from_millis(1500), Duration::from_secs(3)];
 /// A link that is down in silence must not keep the mirror from being read.
-const PATIENCE_WITH_ORIGIN: Duration = Duration::from_secs(2);
+const ORIGIN_TIMEOUT: Duration = Duration::from_secs(2);
 /// How the messages that are on their way are waited for.
-const LOOKS_AT_LAG: usize = 20;
-const BETWEEN_LOOKS: Duration = Duration::from_millis(25);
+const LAG_POLLS: usize = 20;
+const POLL_INTERVAL: Duration = Duration::from_millis(25);
 const LONGEST_CHAIN: usize = 4;
 
 /// What is known of a bucket's place in a chain of mirrors.
 #[derive(Default)]
-pub(crate) struct Standing<'a> {
+pub(crate) struct MirrorStatus<'a> {
     /// The furthest bucket that it is a whole copy of, as far as we may ask.
     pub(crate) origin: Option<Stream<'a>>,
     /// Why it may not be current.
@@ -29,8 +29,8 @@ pub(crate) struct Standing<'a> {
 }
 
 /// What a mirror's origin says.
-enum Answer<'a> {
-    Is(Box<Stream<'a>>),
+enum OriginReply<'a> {
+    Found(Box<Stream<'a>>),
     Doubt(String),
     /// There is none, or it may not be asked, so the mirror's own word is all there is.
     None,
@@ -58,7 +58,7 @@ impl<'a> Stream<'a> {
             link: self.bucket.link,
             api,
             name: origin.name.strip_prefix("KV_")?.to_owned(),
-            holding: self.bucket.holding,
+            kind: self.bucket.kind,
         })
     }
 
@@ -77,44 +77,44 @@ impl<'a> Stream<'a> {
     }
 
     /// Waits briefly for what is on its way, so that `info` covers it afterwards.
-    pub(crate) async fn standing(&mut self, heartbeat: Duration, asking: AskOrigin) -> Result<Standing<'a>> {
-        let limit = heartbeat.saturating_mul(2).clamp(SILENCE[0], SILENCE[1]);
-        let mut standing = Standing { origin: None, doubt: silence_of(&self.info, limit) };
+    pub(crate) async fn mirror_status(&mut self, heartbeat: Duration, asking: AskOrigin) -> Result<MirrorStatus<'a>> {
+        let limit = heartbeat.saturating_mul(2).clamp(SILENCE_BOUNDS[0], SILENCE_BOUNDS[1]);
+        let mut status = MirrorStatus { origin: None, doubt: silence_of(&self.info, limit) };
         let mut is_whole = true;
         let mut nearest = if asking == AskOrigin::Yes && self.origin().is_some() { Some(self.clone()) } else { None };
         for _ in 0..LONGEST_CHAIN {
-            if standing.doubt.is_some() {
+            if status.doubt.is_some() {
                 break;
             }
             let Some(mut mirror) = nearest.take() else { break };
             match mirror.ask_origin(limit).await? {
-                Answer::Is(origin) => {
+                OriginReply::Found(origin) => {
                     is_whole &= mirror.info.config.mirror.as_ref().is_some_and(Origin::is_copied_whole);
-                    standing.doubt = silence_of(&origin.info, limit);
+                    status.doubt = silence_of(&origin.info, limit);
                     if is_whole {
-                        standing.origin = Some((*origin).clone());
+                        status.origin = Some((*origin).clone());
                     }
                     nearest = Some(*origin);
                 }
-                Answer::Doubt(doubt) => standing.doubt = Some(doubt),
-                Answer::None => {}
+                OriginReply::Doubt(doubt) => status.doubt = Some(doubt),
+                OriginReply::None => {}
             }
         }
-        if standing.doubt.is_none() {
-            standing.doubt = self.lag_behind(standing.origin.as_ref()).await?;
+        if status.doubt.is_none() {
+            status.doubt = self.lag_behind(status.origin.as_ref()).await?;
         }
-        Ok(standing)
+        Ok(status)
     }
 
-    async fn ask_origin(&mut self, limit: Duration) -> Result<Answer<'a>> {
-        let Some(origin) = self.origin() else { return Ok(Answer::None) };
-        let doubt = |what| Answer::Doubt(format!("the bucket mirrors KV_{}, which {what}", origin.name));
+    async fn ask_origin(&mut self, limit: Duration) -> Result<OriginReply<'a>> {
+        let Some(origin) = self.origin() else { return Ok(OriginReply::None) };
+        let doubt = |what| OriginReply::Doubt(format!("the bucket mirrors KV_{}, which {what}", origin.name));
         let mut is_linked = false;
         loop {
-            return Ok(match timeout(PATIENCE_WITH_ORIGIN, origin.open()).await {
+            return Ok(match timeout(ORIGIN_TIMEOUT, origin.open()).await {
                 Err(_) => doubt("does not answer in time"),
                 Ok(Ok(Some(found))) if found.info.state.last_seq >= self.info.state.last_seq => {
-                    Answer::Is(found.into())
+                    OriginReply::Found(found.into())
                 }
                 // A mirror waits for the old numbers to come round, and hears heartbeats all the while.
                 Ok(Ok(_)) => doubt("was deleted or made again; the mirror must be made again too"),
@@ -123,7 +123,9 @@ impl<'a> Stream<'a> {
                     is_linked = self.hears_again(limit).await?;
                     if is_linked { continue } else { doubt("cannot be reached") }
                 }
-                Ok(Err(error)) if matches!(error.kind(), ErrorKind::Denied | ErrorKind::Unreachable) => Answer::None,
+                Ok(Err(error)) if matches!(error.kind(), ErrorKind::Denied | ErrorKind::Unreachable) => {
+                    OriginReply::None
+                }
                 Ok(Err(error)) => return Err(error),
             });
         }
@@ -133,7 +135,7 @@ impl<'a> Stream<'a> {
     async fn hears_again(&mut self, limit: Duration) -> Result<bool> {
         let since = Instant::now();
         while silence_of(&self.info, limit).is_none() {
-            sleep(BETWEEN_LOOKS * 4).await;
+            sleep(POLL_INTERVAL * 4).await;
             let waited = since.elapsed();
             self.refresh().await?;
             if silence_of(&self.info, waited).is_none() {
@@ -146,11 +148,11 @@ impl<'a> Stream<'a> {
     async fn lag_behind(&mut self, origin: Option<&Stream<'_>>) -> Result<Option<String>> {
         let at_origin = origin.map(|origin| origin.info.state.last_seq);
         let wanted = at_origin.unwrap_or(self.info.state.last_seq.saturating_add(lag_of(&self.info)));
-        for _ in 0..LOOKS_AT_LAG {
+        for _ in 0..LAG_POLLS {
             if self.info.state.last_seq >= wanted || (at_origin.is_none() && lag_of(&self.info) == 0) {
                 return Ok(None);
             }
-            sleep(BETWEEN_LOOKS).await;
+            sleep(POLL_INTERVAL).await;
             self.refresh().await?;
         }
         let behind = wanted.saturating_sub(self.info.state.last_seq);

@@ -9,18 +9,18 @@ use serde_json::json;
 
 use crate::batches::Record;
 use crate::bucket::{Bucket, Stream, pattern};
-use crate::consumer::{SHORTEST_PULSE, Start};
+use crate::consumer::{SHORTEST_IDLE_HEARTBEAT, Start};
 use crate::feed::{Contents, Feed};
 use crate::info::{NO_MESSAGE, NO_STREAM, Refusal};
 use crate::mirror::AskOrigin;
 
 #[derive(Deserialize)]
-struct Found {
-    message: Stored,
+struct MessageReply {
+    message: StoredMessage,
 }
 
 #[derive(Deserialize)]
-struct Stored {
+struct StoredMessage {
     seq: u64,
     #[serde(default)]
     data: String,
@@ -34,9 +34,9 @@ impl Bucket<'_> {
         let is_tree = matches!(query.selector, Selector::Prefix(_));
         let stream = if is_tree { self.open().await? } else { self.open_for_one_key().await? };
         let Some(mut stream) = stream else { return Ok(Listing::default()) };
-        let standing = stream.standing(query.heartbeat, AskOrigin::Yes).await?;
-        let listing = stream.contents(standing.origin.as_ref(), query).await?.listing(query)?;
-        Ok(match standing.doubt {
+        let status = stream.mirror_status(query.heartbeat, AskOrigin::Yes).await?;
+        let listing = stream.contents(status.origin.as_ref(), query).await?.listing(query)?;
+        Ok(match status.doubt {
             Some(doubt) => listing.with_doubt(doubt),
             None => listing,
         })
@@ -55,10 +55,10 @@ impl Bucket<'_> {
         let mut versions = Vec::new();
         pattern(&query.selector)?;
         let Some(mut stream) = self.open().await? else { return Ok(versions) };
-        if let Some(doubt) = stream.standing(query.heartbeat, AskOrigin::Yes).await?.doubt {
+        if let Some(doubt) = stream.mirror_status(query.heartbeat, AskOrigin::Yes).await?.doubt {
             tracing::warn!("the history of {key} may lack its newest values: {doubt}");
         }
-        let mut feed = Feed::open(&stream, None, &query, Start::Oldest, SHORTEST_PULSE).await?;
+        let mut feed = Feed::open(&stream, None, &query, Start::Oldest, SHORTEST_IDLE_HEARTBEAT).await?;
         feed.catch_up(|record| {
             versions.extend(record.entry());
             Ok(())
@@ -79,7 +79,7 @@ impl<'a> Stream<'a> {
             let last = record.as_ref().filter(|record| record.value.is_some()).map_or(0, |record| record.sequence);
             return Ok(Contents { records: record.map(|record| (key.clone(), record)).into_iter().collect(), last });
         }
-        let mut feed = Feed::open(self, origin, query, Start::Newest, SHORTEST_PULSE).await?;
+        let mut feed = Feed::open(self, origin, query, Start::Newest, SHORTEST_IDLE_HEARTBEAT).await?;
         let contents = feed.contents().await?;
         feed.consumer.close().await;
         Ok(contents)
@@ -87,11 +87,12 @@ impl<'a> Stream<'a> {
 
     /// A direct get may come from a replica that lags, or from a mirror.
     async fn ask_leader(&self, key: &str, subject: &str) -> Result<Option<Record>> {
-        let stored = match self.bucket.call::<Found>("STREAM.MSG.GET", "", json!({ "last_by_subj": subject })).await? {
-            Ok(found) => found.message,
-            Err(Refusal { err_code: NO_MESSAGE | NO_STREAM, .. }) => return Ok(None),
-            Err(refusal) => return Err(refusal.into()),
-        };
+        let stored =
+            match self.bucket.call::<MessageReply>("STREAM.MSG.GET", "", json!({ "last_by_subj": subject })).await? {
+                Ok(found) => found.message,
+                Err(Refusal { err_code: NO_MESSAGE | NO_STREAM, .. }) => return Ok(None),
+                Err(refusal) => return Err(refusal.into()),
+            };
         let unpack = |text: &str| {
             let bytes = base64::engine::general_purpose::STANDARD.decode(text);
             bytes.map_err(|_| odd_reply("a stored message is not base64"))

@@ -6,13 +6,13 @@ use keystrata_core::provider::ExpiringRecord;
 use keystrata_core::{Error, ErrorKind, Result};
 use serde_json::Value as Json;
 
-use crate::bucket::{Bucket, Holding, RECORDS_SUFFIX};
+use crate::bucket::{Bucket, BucketKind, RECORDS_SUFFIX};
 
 impl Bucket<'_> {
     /// Turns the `settings` for a new bucket of values into those for this one.
     pub(crate) async fn adapt_for_records(&self, settings: &mut Json) -> Result<()> {
         let name = self.name.strip_suffix(RECORDS_SUFFIX).unwrap_or_default().to_owned();
-        let values = Self { name, holding: Holding::Values, ..self.clone() }.info().await?.unwrap_or_default().config;
+        let values = Self { name, kind: BucketKind::Values, ..self.clone() }.info().await?.unwrap_or_default().config;
         if values.mirror.is_some() {
             let error = Error::new(
                 ErrorKind::Unsupported,

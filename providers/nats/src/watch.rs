@@ -9,15 +9,15 @@ use keystrata_io::unreachable;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::batches::Record;
-use crate::bucket::{Bucket, Holding, Stream, pattern};
-use crate::consumer::{SHORTEST_PULSE, Start};
+use crate::bucket::{Bucket, BucketKind, Stream, pattern};
+use crate::consumer::{SHORTEST_IDLE_HEARTBEAT, Start};
 use crate::feed::Feed;
 use crate::mirror::AskOrigin;
 
-const LOOK_FOR_BUCKET: Duration = Duration::from_secs(1);
-const LONGEST_PULSE: Duration = Duration::from_millis(500);
+const BUCKET_POLL_INTERVAL: Duration = Duration::from_secs(1);
+const LONGEST_IDLE_HEARTBEAT: Duration = Duration::from_millis(500);
 /// The least that a consumer is given to reach the leader's sequence.
-const LEAST_PATIENCE: Duration = Duration::from_secs(2);
+const SHORTEST_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) fn events<'a>(bucket: Bucket<'a>, query: &'a Query) -> WatchStream<'a> {
     Box::pin(async_stream::try_stream! {
@@ -25,7 +25,7 @@ pub(crate) fn events<'a>(bucket: Bucket<'a>, query: &'a Query) -> WatchStream<'a
         let Some(stream) = bucket.open().await? else {
             yield WatchEvent::Listing(Listing::default());
             loop {
-                sleep(query.heartbeat.min(LOOK_FOR_BUCKET)).await;
+                sleep(query.heartbeat.min(BUCKET_POLL_INTERVAL)).await;
                 if bucket.info().await?.is_some() {
                     return;
                 }
@@ -51,7 +51,7 @@ struct Watch<'a> {
     /// A key that was added while they were counted may have made up for one that was removed.
     needs_recount: bool,
     proof: Option<Proof>,
-    pulse: Duration,
+    idle_heartbeat: Duration,
     /// When to probe or, with a proof outstanding, to give up on it.
     deadline: Instant,
 }
@@ -79,21 +79,21 @@ fn fail_on_doubt(doubt: Option<String>) -> Result<()> {
 
 impl<'a> Watch<'a> {
     async fn open(mut stream: Stream<'a>, query: &'a Query) -> Result<(Self, Listing)> {
-        let standing = stream.standing(query.heartbeat, AskOrigin::Yes).await?;
-        fail_on_doubt(standing.doubt)?;
-        let longest = if stream.bucket.holding == Holding::Values { LONGEST_PULSE } else { Duration::MAX };
-        let pulse = (query.heartbeat / 10).clamp(SHORTEST_PULSE, longest);
-        let mut feed = Feed::open(&stream, standing.origin.as_ref(), query, Start::Newest, pulse).await?;
+        let status = stream.mirror_status(query.heartbeat, AskOrigin::Yes).await?;
+        fail_on_doubt(status.doubt)?;
+        let longest = if stream.bucket.kind == BucketKind::Values { LONGEST_IDLE_HEARTBEAT } else { Duration::MAX };
+        let idle_heartbeat = (query.heartbeat / 10).clamp(SHORTEST_IDLE_HEARTBEAT, longest);
+        let mut feed = Feed::open(&stream, status.origin.as_ref(), query, Start::Newest, idle_heartbeat).await?;
         let contents = feed.contents().await?;
         let mut watch = Self {
             stream,
             query,
             feed,
-            ask_origin: if standing.origin.is_some() { AskOrigin::Yes } else { AskOrigin::No },
+            ask_origin: if status.origin.is_some() { AskOrigin::Yes } else { AskOrigin::No },
             subjects: HashMap::new(),
             needs_recount: false,
             proof: None,
-            pulse,
+            idle_heartbeat,
             deadline: Instant::now(),
         };
         contents.records.values().for_each(|record| watch.note(record));
@@ -110,7 +110,7 @@ impl<'a> Watch<'a> {
     /// A proof can take two pulses: one for the server to look, and one for it to say so.
     fn schedule_probe(&mut self) {
         let heartbeat = self.query.heartbeat;
-        self.deadline = Instant::now() + heartbeat.saturating_sub(self.pulse * 2).max(heartbeat / 2);
+        self.deadline = Instant::now() + heartbeat.saturating_sub(self.idle_heartbeat * 2).max(heartbeat / 2);
     }
 
     /// `None` when everything must be listed again.
@@ -126,12 +126,12 @@ impl<'a> Watch<'a> {
             // What has already arrived comes first, in case it was this program that was held up.
             let is_overdue = Instant::now() >= self.deadline && self.feed.consumer.heard > self.deadline;
             // A consumer dies with its server, and probes for records are too rare to find that.
-            let is_probed_rarely = self.pulse > LONGEST_PULSE;
-            let missed_pulse = self.feed.consumer.heard + self.pulse * 2 + LEAST_PATIENCE;
+            let is_probed_rarely = self.idle_heartbeat > LONGEST_IDLE_HEARTBEAT;
+            let silence_deadline = self.feed.consumer.heard + self.idle_heartbeat * 2 + SHORTEST_TIMEOUT;
             let message = tokio::select! {
                 biased;
                 message = self.feed.wait(), if !is_overdue => message?,
-                () = sleep_until(missed_pulse), if is_probed_rarely => return Ok(None),
+                () = sleep_until(silence_deadline), if is_probed_rarely => return Ok(None),
                 () = sleep_until(self.deadline) => {
                     if self.proof.is_some() {
                         return Err(unreachable("the watch has fallen behind the bucket's leader"));
@@ -160,12 +160,12 @@ impl<'a> Watch<'a> {
     /// Asks the leader what the feed must match. False if it is no use going on.
     async fn probe(&mut self) -> Result<bool> {
         let Some(mut now) = self.stream.bucket.open().await? else { return Ok(false) };
-        let doubt = now.standing(self.query.heartbeat, self.ask_origin).await?.doubt;
+        let doubt = now.mirror_status(self.query.heartbeat, self.ask_origin).await?.doubt;
         fail_on_doubt(doubt)?;
         let before = std::mem::replace(&mut self.stream, now).info;
         let consumer = &self.feed.consumer;
         let info = &self.stream.info;
-        let patience = self.query.heartbeat.max(LEAST_PATIENCE);
+        let timeout = self.query.heartbeat.max(SHORTEST_TIMEOUT);
         let is_same_stream =
             info.created == before.created && info.state.last_seq >= consumer.cursor.max(before.state.last_seq);
         let has_removed = info.state.removed() != before.state.removed();
@@ -174,7 +174,7 @@ impl<'a> Watch<'a> {
             info.config.keeps_history()
                 && (!info.config.deny_delete || self.subjects.values().any(|subject| subject.has_own_expiry))
         };
-        if !is_same_stream || consumer.heard.elapsed() > patience || (has_removed && may_uncover()) {
+        if !is_same_stream || consumer.heard.elapsed() > timeout || (has_removed && may_uncover()) {
             return Ok(false);
         }
         let mut proof = Proof { sequence: info.state.last_seq, subjects: None };
@@ -185,7 +185,7 @@ impl<'a> Watch<'a> {
             self.needs_recount = has_removed;
         }
         self.proof = Some(proof);
-        self.deadline = Instant::now() + patience;
+        self.deadline = Instant::now() + timeout;
         Ok(true)
     }
 }

@@ -12,7 +12,7 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 
 use crate::batches::Record;
-use crate::bucket::{Bucket, Holding, Stream, check_key};
+use crate::bucket::{Bucket, BucketKind, Stream, check_key};
 use crate::feed::Contents;
 use crate::info::{Refusal, decode};
 
@@ -80,7 +80,7 @@ impl<'a> Bucket<'a> {
         check_key(key)?;
         let outcome = |reply: Message| stored_at(&reply)?.ok_or_else(|| condition.conflict(key));
         let is_known =
-            if self.holding == Holding::Values { &self.link.has_plain_bucket } else { &self.link.has_records_bucket };
+            if self.kind == BucketKind::Values { &self.link.has_plain_bucket } else { &self.link.has_records_bucket };
         // Where anything else listens on the subject, a write to a missing bucket would get no answer at all.
         if condition == Condition::Always
             && is_known.load(Ordering::Relaxed)
@@ -126,7 +126,7 @@ impl<'a> Bucket<'a> {
             "retention": "limits", "storage": "file", "discard": "new", "num_replicas": 1,
             "allow_rollup_hdrs": true, "deny_delete": true, "allow_direct": true, "allow_atomic": true,
         });
-        if self.holding == Holding::Records {
+        if self.kind == BucketKind::Records {
             self.adapt_for_records(&mut settings).await?;
         }
         let mut reply = self.call::<IgnoredAny>("STREAM.CREATE", "", settings.clone()).await?;
@@ -147,7 +147,7 @@ impl<'a> Bucket<'a> {
             let domain = stream.info.domain.as_ref().map(|domain| format!(" in the JetStream domain `{domain}`"));
             let name = &self.name;
             let domain = domain.unwrap_or_default();
-            let how = if self.holding == Holding::Values { "with one replica" } else { "for the records of a fleet" };
+            let how = if self.kind == BucketKind::Values { "with one replica" } else { "for the records of a fleet" };
             tracing::warn!("there was no NATS bucket `{name}`{domain}, so one was made, {how}");
         }
         Ok(stream)
@@ -197,9 +197,10 @@ impl Stream<'_> {
         let mut replies = link.client.subscribe(inbox.clone()).await.map_err(transport_error)?;
         let id = inbox.rsplit('.').next().unwrap_or_default();
         for (index, (key, value)) in batch.writes.iter().enumerate() {
-            let own = read.records.get(key).map_or(0, |record| record.sequence);
+            let key_sequence = read.records.get(key).map_or(0, |record| record.sequence);
             let guards_all = index == 0 && guard == Guard::Filter;
-            let (mut headers, payload) = message(value.as_ref(), Some(if guards_all { read.last } else { own }));
+            let (mut headers, payload) =
+                message(value.as_ref(), Some(if guards_all { read.last } else { key_sequence }));
             if guards_all {
                 headers.insert("Nats-Expected-Last-Subject-Sequence-Subject", self.filter(&batch.query.selector)?);
             }

@@ -52,20 +52,20 @@ impl Request {
     }
 }
 
-pub(crate) struct Answer {
+pub(crate) struct Response {
     reply: Reply,
     /// Null if the body is not JSON.
     pub(crate) json: Json,
 }
 
-impl From<Reply> for Answer {
+impl From<Reply> for Response {
     fn from(reply: Reply) -> Self {
         Self { json: serde_json::from_slice(&reply.body).unwrap_or_default(), reply }
     }
 }
 
 impl Api<'_> {
-    pub(crate) async fn send(&self, request: &Request, token: Option<&Credential>) -> Result<Answer> {
+    pub(crate) async fn send(&self, request: &Request, token: Option<&Credential>) -> Result<Response> {
         let url = format!("{}/v1/{}", self.settings.endpoint, request.path);
         let mut built = self.client.request(request.method.clone(), url).header("X-Vault-Request", "true");
         if let Some(namespace) = &self.settings.namespace {
@@ -83,7 +83,7 @@ impl Api<'_> {
         if let Some(body) = &request.body {
             built = built.header("Content-Type", "application/json").body(body.to_string());
         }
-        http::send(built, &request.limits).await.map(Answer::from)
+        http::send(built, &request.limits).await.map(Response::from)
     }
 
     /// Why what this server says from now on may be out of date. A standby answers from its own
@@ -91,7 +91,7 @@ impl Api<'_> {
     pub(crate) async fn doubt(&self) -> Result<Option<String>> {
         let request =
             self.client.get(format!("{}/v1/sys/health", self.settings.endpoint)).header("X-Vault-Request", "true");
-        let health = Answer::from(http::send(request, &Limits::default()).await?);
+        let health = Response::from(http::send(request, &Limits::default()).await?);
         match (health.json["sealed"].as_bool(), health.json["standby"].as_bool()) {
             (Some(true), _) => Err(sealed()),
             (Some(false), Some(false)) => Ok(None),
@@ -112,7 +112,7 @@ fn sealed() -> Error {
     unreachable("the server is sealed").with_remedy("unseal it")
 }
 
-impl Answer {
+impl Response {
     pub(crate) fn status(&self) -> StatusCode {
         self.reply.status
     }

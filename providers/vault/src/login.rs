@@ -12,7 +12,7 @@ use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use crate::api::{Api, Request};
-use crate::settings::{Login, Method, Proof, Role};
+use crate::settings::{Login, Method, Role, RoleSecret};
 
 const LOOK_UP: &str = "auth/token/lookup-self";
 /// By default five failures lock an AppRole out for all its users, and are forgotten after 15 minutes.
@@ -26,12 +26,12 @@ pub(crate) struct Identity {
 
 #[derive(Debug, Default)]
 struct State {
-    held: Option<Held>,
-    refused: Option<Refused>,
+    active: Option<ActiveToken>,
+    refused: Option<RefusedLogin>,
 }
 
 #[derive(Debug)]
-struct Held {
+struct ActiveToken {
     token: Credential,
     /// How long it lasted when it was new.
     lease: Duration,
@@ -40,8 +40,8 @@ struct Held {
 }
 
 #[derive(Debug)]
-struct Refused {
-    proof: Option<Credential>,
+struct RefusedLogin {
+    role_secret: Option<Credential>,
     until: Instant,
     error: Error,
 }
@@ -69,28 +69,28 @@ impl Identity {
             Login::Role(role) => return self.token_of_role(api, role).await.map(Some),
         };
         let mut state = self.state.lock().await;
-        let held = match &mut state.held {
-            Some(held) if held.token == given => held,
+        let active = match &mut state.active {
+            Some(active) if active.token == given => active,
             other => other.insert(look_up(api, given).await?),
         };
-        if held.renew_at.is_some_and(|at| at <= Instant::now()) && !held.renew(api).await? {
+        if active.renew_at.is_some_and(|at| at <= Instant::now()) && !active.renew(api).await? {
             tracing::warn!(
                 "the Vault token is near the end of its life and cannot be renewed further; a role would log in again"
             );
         }
-        Ok(Some(held.token.clone()))
+        Ok(Some(active.token.clone()))
     }
 
     async fn token_of_role(&self, api: Api<'_>, role: &Role) -> Result<Credential> {
         let mut state = self.state.lock().await;
-        if let Some(held) = &mut state.held
-            && (held.renew_at.is_none_or(|at| Instant::now() < at) || held.renew(api).await?)
+        if let Some(active) = &mut state.active
+            && (active.renew_at.is_none_or(|at| Instant::now() < at) || active.renew(api).await?)
         {
-            return Ok(held.token.clone());
+            return Ok(active.token.clone());
         }
         // A secret ID may be good for one use, so the old token serves while it lasts.
-        match (log_in(api, role, &mut state.refused).await, &mut state.held) {
-            (Ok(new), held) => Ok(held.insert(new).token.clone()),
+        match (log_in(api, role, &mut state.refused).await, &mut state.active) {
+            (Ok(new), active) => Ok(active.insert(new).token.clone()),
             (Err(error), Some(old)) => {
                 tracing::warn!(%error, "cannot log in to Vault again, and the token is near the end of its life");
                 old.renew_at = None;
@@ -116,8 +116,8 @@ impl Identity {
             return Err(error.with_remedy("get a new one; if it lacks the `default` policy, it may only lack a right"));
         }
         let mut state = self.state.lock().await;
-        if state.held.as_ref().is_some_and(|held| held.token == *used) {
-            state.held = None;
+        if state.active.as_ref().is_some_and(|active| active.token == *used) {
+            state.active = None;
         }
         Ok(Recovery::LogInAgain)
     }
@@ -129,19 +129,20 @@ pub(crate) enum Recovery {
     LogInAgain,
 }
 
-async fn look_up(api: Api<'_>, token: Credential) -> Result<Held> {
-    let answer = api.send(&Request::get(LOOK_UP), Some(&token)).await?;
+async fn look_up(api: Api<'_>, token: Credential) -> Result<ActiveToken> {
+    let response = api.send(&Request::get(LOOK_UP), Some(&token)).await?;
     // It may be bad, which its use will show, or only not be allowed to look.
-    let found = if answer.status() == StatusCode::FORBIDDEN { Json::Null } else { answer.accepted()?["data"].take() };
+    let found =
+        if response.status() == StatusCode::FORBIDDEN { Json::Null } else { response.accepted()?["data"].take() };
     let renew_at = if found["renewable"] == true { halfway(seconds(&found["ttl"])) } else { None };
-    Ok(Held { token, lease: seconds(&found["creation_ttl"]), renew_at })
+    Ok(ActiveToken { token, lease: seconds(&found["creation_ttl"]), renew_at })
 }
 
-impl Held {
+impl ActiveToken {
     /// Returns whether it has a good span ahead of it. Renewals end at a maximum.
     async fn renew(&mut self, api: Api<'_>) -> Result<bool> {
-        let answer = api.send(&Request::post("auth/token/renew-self", json!({})), Some(&self.token)).await?;
-        let left = match answer.accepted() {
+        let response = api.send(&Request::post("auth/token/renew-self", json!({})), Some(&self.token)).await?;
+        let left = match response.accepted() {
             Ok(renewed) => seconds(&renewed["auth"]["lease_duration"]),
             Err(error) if error.kind() == ErrorKind::Unreachable => return Err(error),
             Err(_) => Duration::ZERO,
@@ -152,36 +153,37 @@ impl Held {
     }
 }
 
-async fn log_in(api: Api<'_>, role: &Role, refused: &mut Option<Refused>) -> Result<Held> {
-    let proof = match &role.proof {
-        Some(Proof::File(path)) => Some(read_credential(path).await?),
-        Some(Proof::Given(secret)) => Some(secret.clone()),
+async fn log_in(api: Api<'_>, role: &Role, refused: &mut Option<RefusedLogin>) -> Result<ActiveToken> {
+    let role_secret = match &role.role_secret {
+        Some(RoleSecret::File(path)) => Some(read_credential(path).await?),
+        Some(RoleSecret::Given(secret)) => Some(secret.clone()),
         None => None,
     };
     if let Some(refused) = refused
-        && refused.proof == proof
+        && refused.role_secret == role_secret
         && Instant::now() < refused.until
     {
         return Err(refused.error.clone());
     }
     let name = role.name.expose();
-    let secret = proof.as_ref().map(Credential::expose);
+    let secret = role_secret.as_ref().map(Credential::expose);
     let body = match role.method {
         Method::AppRole => json!({ "role_id": name, "secret_id": secret.unwrap_or_default() }),
         Method::Kubernetes => json!({ "role": name, "jwt": secret }),
     };
-    let answer = api.send(&Request::post(format!("auth/{}/login", encode_path(&role.mount)?), body), None).await?;
-    if matches!(answer.status().as_u16(), 400 | 401 | 403) {
+    let response = api.send(&Request::post(format!("auth/{}/login", encode_path(&role.mount)?), body), None).await?;
+    if matches!(response.status().as_u16(), 400 | 401 | 403) {
         // The server's own words can quote the secret.
         let error = denied(format!("the login at `auth/{}` is refused", role.mount))
             .with_remedy("check the role, its `secret_id_file` or `jwt_file`, and `auth_mount`; the server's audit log has the cause");
         if role.method == Method::AppRole {
-            *refused = Some(Refused { proof, until: Instant::now() + AFTER_REFUSED_APPROLE, error: error.clone() });
+            *refused =
+                Some(RefusedLogin { role_secret, until: Instant::now() + AFTER_REFUSED_APPROLE, error: error.clone() });
         }
         return Err(error);
     }
-    let auth = &answer.json["auth"];
-    let token = auth["client_token"].as_str().ok_or_else(|| answer.refusal())?;
+    let auth = &response.json["auth"];
+    let token = auth["client_token"].as_str().ok_or_else(|| response.refusal())?;
     let lease = seconds(&auth["lease_duration"]);
-    Ok(Held { token: token.into(), lease, renew_at: halfway(lease) })
+    Ok(ActiveToken { token: token.into(), lease, renew_at: halfway(lease) })
 }

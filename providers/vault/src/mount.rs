@@ -35,20 +35,22 @@ impl Mounts {
     /// From what `sys/internal/ui/mounts` says of `key`.
     pub(crate) fn learn(&self, key: &str, found: &Json) -> Result<Mount> {
         let text = |field: &str| found[field].as_str().ok_or_else(|| odd_reply("the server names no mount"));
-        let own = text("path")?;
+        let mount_path = text("path")?;
         let kind = text("type")?;
         if !["kv", "generic", "cubbyhole", "ns_cubbyhole"].contains(&kind) {
-            let error =
-                Error::new(ErrorKind::Unsupported, format!("`{own}` is a mount of the kind `{}`", kind.escape_debug()));
+            let error = Error::new(
+                ErrorKind::Unsupported,
+                format!("`{mount_path}` is a mount of the kind `{}`", kind.escape_debug()),
+            );
             return Err(error.with_remedy("only KV is read, since reading any other kind can make new credentials"));
         }
         // A namespace may stand before it.
-        let start = format!("/{}", stored_key(key)).find(&format!("/{own}"));
+        let start = format!("/{}", stored_key(key)).find(&format!("/{mount_path}"));
         let start = start.ok_or_else(|| {
             keystrata_io::bad_key(key, "give a secret within the mount, or end the mount's name with `/`")
         })?;
         let version = if found["options"]["version"] == "2" { Version::Two } else { Version::One };
-        let mount = Mount { path: stored_key(key)[..start + own.len()].to_owned(), version };
+        let mount = Mount { path: stored_key(key)[..start + mount_path.len()].to_owned(), version };
         lock(&self.0).push(mount.clone());
         Ok(mount)
     }

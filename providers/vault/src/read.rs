@@ -14,7 +14,7 @@ use crate::session::Session;
 const READS_AT_ONCE: usize = 8;
 
 /// A key, as of its newest version.
-pub(crate) struct Found {
+pub(crate) struct SecretVersion {
     /// `None` if there is none, or it is deleted.
     pub(crate) entry: Option<Entry>,
     /// A deleted one counts. It is 0 with none, and always on KV 1.
@@ -27,23 +27,23 @@ pub(crate) async fn one(
     key: &str,
     version: Option<u64>,
     limits: Limits,
-) -> Result<Found> {
+) -> Result<SecretVersion> {
     if key.ends_with('/') {
         return Err(bad_key(key, "leave out the final `/`"));
     }
     let path = mount.path("data", key)? + &version.map(|number| format!("?version={number}")).unwrap_or_default();
-    let answer = session.send(&Request::get(path).within(limits)).await?;
-    let data = &answer.json["data"];
+    let response = session.send(&Request::get(path).within(limits)).await?;
+    let data = &response.json["data"];
     let fields = if mount.version == Version::One { data } else { &data["data"] };
     let version = if mount.version == Version::One { Some(0) } else { data["metadata"]["version"].as_u64() };
-    if answer.is_absent() {
-        return Ok(Found { entry: None, version: version.unwrap_or_default() });
+    if response.is_absent() {
+        return Ok(SecretVersion { entry: None, version: version.unwrap_or_default() });
     }
-    if !answer.status().is_success() || !fields.is_object() {
-        return Err(answer.refusal());
+    if !response.status().is_success() || !fields.is_object() {
+        return Err(response.refusal());
     }
-    let version = version.ok_or_else(|| answer.refusal())?;
-    Ok(Found { entry: Some(Entry::new(key, fields::to_bytes(fields), Revision(version)).secret()), version })
+    let version = version.ok_or_else(|| response.refusal())?;
+    Ok(SecretVersion { entry: Some(Entry::new(key, fields::to_bytes(fields), Revision(version)).secret()), version })
 }
 
 pub(crate) async fn listing(session: &Session<'_>, query: &Query) -> Result<Listing> {
@@ -75,13 +75,13 @@ async fn keys_beneath(session: &Session<'_>, mount: &Mount, prefix: &str, limits
     let mut names_seen = 0;
     while let Some(folder) = folders.pop() {
         limits.check_depth(folder[prefix.len()..].matches('/').count())?;
-        let answer =
+        let response =
             session.send(&Request::get(mount.path("metadata", &folder)? + "?list=true").within(limits)).await?;
-        if answer.is_absent() {
+        if response.is_absent() {
             continue;
         }
         for name in
-            answer.json["data"]["keys"].as_array().ok_or_else(|| answer.refusal())?.iter().filter_map(Json::as_str)
+            response.json["data"]["keys"].as_array().ok_or_else(|| response.refusal())?.iter().filter_map(Json::as_str)
         {
             names_seen += 1;
             limits.check_values(names_seen)?;
@@ -107,8 +107,8 @@ pub(crate) async fn versions(session: &Session<'_>, key: &str, limit: usize) -> 
             break;
         }
         match one(session, &mount, key, Some(version), Limits::default()).await? {
-            Found { version: 0, .. } => break,
-            Found { entry, .. } => entries.extend(entry),
+            SecretVersion { version: 0, .. } => break,
+            SecretVersion { entry, .. } => entries.extend(entry),
         }
     }
     Ok(entries)

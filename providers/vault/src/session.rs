@@ -4,7 +4,7 @@ use keystrata_core::Result;
 use keystrata_io::http::{StatusCode, encode_path};
 use keystrata_io::{bad_key, denied};
 
-use crate::api::{Answer, Api, Request};
+use crate::api::{Api, Request, Response};
 use crate::login::{Identity, Recovery};
 use crate::mount::{Mount, Mounts, stored_key};
 
@@ -15,19 +15,19 @@ pub(crate) struct Session<'a> {
 }
 
 impl Session<'_> {
-    pub(crate) async fn send(&self, request: &Request) -> Result<Answer> {
-        let answer = self.ask(request).await?;
-        if answer.status() == StatusCode::FORBIDDEN { Err(request.not_allowed()) } else { Ok(answer) }
+    pub(crate) async fn send(&self, request: &Request) -> Result<Response> {
+        let response = self.ask(request).await?;
+        if response.status() == StatusCode::FORBIDDEN { Err(request.not_allowed()) } else { Ok(response) }
     }
 
     /// A request that is refused has done nothing, so it can be sent again with a new token.
-    pub(crate) async fn ask(&self, request: &Request) -> Result<Answer> {
+    pub(crate) async fn ask(&self, request: &Request) -> Result<Response> {
         let token = self.identity.token(self.api).await?;
-        let answer = self.api.send(request, token.as_ref()).await?;
-        if answer.status() != StatusCode::FORBIDDEN
+        let response = self.api.send(request, token.as_ref()).await?;
+        if response.status() != StatusCode::FORBIDDEN
             || self.identity.recover(self.api, token.as_ref()).await? == Recovery::TokenIsGood
         {
-            return Ok(answer);
+            return Ok(response);
         }
         self.api.send(request, self.identity.token(self.api).await?.as_ref()).await
     }
@@ -38,13 +38,13 @@ impl Session<'_> {
         } else if let Some(mount) = self.mounts.known(key) {
             return Ok(mount);
         }
-        let answer =
+        let response =
             self.ask(&Request::get(format!("sys/internal/ui/mounts/{}", encode_path(stored_key(key))?))).await?;
-        if answer.status() == StatusCode::FORBIDDEN {
+        if response.status() == StatusCode::FORBIDDEN {
             let error = denied("there is no such mount, or the token has no right within it").at_key(key);
             return Err(error
                 .with_remedy("check the first part of the key against `bao secrets list`, and the token's policies"));
         }
-        self.mounts.learn(key, &answer.accepted()?["data"])
+        self.mounts.learn(key, &response.accepted()?["data"])
     }
 }

@@ -33,7 +33,7 @@ pub(crate) struct Role {
     pub(crate) method: Method,
     pub(crate) mount: String,
     pub(crate) name: Credential,
-    pub(crate) proof: Option<Proof>,
+    pub(crate) role_secret: Option<RoleSecret>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -44,15 +44,15 @@ pub(crate) enum Method {
 
 /// A secret ID, or a service account's token.
 #[derive(Clone, Debug)]
-pub(crate) enum Proof {
+pub(crate) enum RoleSecret {
     Given(Credential),
     File(PathBuf),
 }
 
 /// The name of the variable in force for this setting.
 fn variable(environment: &Environment, setting: &str) -> String {
-    let own = format!("BAO_{setting}");
-    if matches!(environment.get(&own), Ok(None)) { format!("VAULT_{setting}") } else { own }
+    let bao_name = format!("BAO_{setting}");
+    if matches!(environment.get(&bao_name), Ok(None)) { format!("VAULT_{setting}") } else { bao_name }
 }
 
 fn usage(message: &str, remedy: &str) -> Error {
@@ -97,16 +97,16 @@ fn tls_from(environment: &Environment) -> Result<Tls> {
 fn login(options: &StoreOptions, auth: Option<&Auth>) -> Result<Login> {
     let environment = &options.environment;
     let parameter = |name: &str| options.parameters.get(name).map(String::as_str);
-    let role = |method, usual_mount: &str, name: &str, proof| {
+    let role = |method, usual_mount: &str, name: &str, role_secret| {
         let mount = parameter("auth_mount").unwrap_or(usual_mount).trim_matches('/').trim_start_matches("auth/");
-        Login::Role(Role { method, mount: mount.to_owned(), name: name.into(), proof })
+        Login::Role(Role { method, mount: mount.to_owned(), name: name.into(), role_secret })
     };
-    let file = |name| parameter(name).map(|path| Proof::File(path.into()));
+    let file = |name| parameter(name).map(|path| RoleSecret::File(path.into()));
     let login = match (auth, parameter("role_id"), parameter("kubernetes_role")) {
         (Some(Auth::Token(token)), None, None) => Login::Token(token.clone()),
         (Some(Auth::TokenFile(path)), None, None) => Login::TokenFile(path.clone()),
         (Some(Auth::Password(id, secret)), None, None) => {
-            role(Method::AppRole, "approle", id, Some(Proof::Given(secret.clone())))
+            role(Method::AppRole, "approle", id, Some(RoleSecret::Given(secret.clone())))
         }
         (Some(_), None, None) => {
             return Err(unsupported_auth("a token, a token file, or a role ID and secret ID as user and password"));
@@ -116,7 +116,7 @@ fn login(options: &StoreOptions, auth: Option<&Auth>) -> Result<Login> {
             Method::Kubernetes,
             "kubernetes",
             name,
-            file("jwt_file").or(Some(Proof::File(SERVICE_ACCOUNT_TOKEN.into()))),
+            file("jwt_file").or(Some(RoleSecret::File(SERVICE_ACCOUNT_TOKEN.into()))),
         ),
         (None, None, None) => match (
             environment.get(&variable(environment, "TOKEN"))?,

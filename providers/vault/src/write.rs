@@ -45,11 +45,11 @@ pub(crate) async fn put(session: &Session<'_>, key: &str, value: &[u8], conditio
     let mut is_first_try = !matches!(condition, Condition::Revision(_));
     loop {
         let options = expected.map_or_else(|| json!({}), |version| json!({ "cas": version }));
-        let answer = session.send(&Request::post(&path, json!({ "data": fields, "options": options }))).await?;
-        if !answer.says("check-and-set") {
-            return match answer.json["data"]["version"].as_u64() {
-                Some(version) if answer.status().is_success() => Ok(Revision(version)),
-                _ => Err(answer.refusal()),
+        let response = session.send(&Request::post(&path, json!({ "data": fields, "options": options }))).await?;
+        if !response.says("check-and-set") {
+            return match response.json["data"]["version"].as_u64() {
+                Some(version) if response.status().is_success() => Ok(Revision(version)),
+                _ => Err(response.refusal()),
             };
         }
         if !is_first_try {
@@ -90,9 +90,11 @@ pub(crate) async fn delete(session: &Session<'_>, key: &str, expected: Option<Re
 
 /// A copy pushes the oldest version out, so none is made for a delete that will be refused.
 async fn check_right(session: &Session<'_>, path: &str, right: &str) -> Result<()> {
-    let answer = session.ask(&Request::post("sys/capabilities-self", json!({ "paths": [path] }))).await?;
-    match answer.json["data"]["capabilities"].as_array() {
-        Some(held) if !held.iter().any(|held| held == right || held == "root") => Err(lacking(right, path)),
+    let response = session.ask(&Request::post("sys/capabilities-self", json!({ "paths": [path] }))).await?;
+    match response.json["data"]["capabilities"].as_array() {
+        Some(rights) if !rights.iter().any(|granted| granted == right || granted == "root") => {
+            Err(lacking(right, path))
+        }
         _ => Ok(()),
     }
 }

@@ -17,7 +17,7 @@ use keystrata_core::{Error, ErrorKind, Result};
 
 const HEARTBEAT: Duration = Duration::from_millis(400);
 
-pub(crate) struct Subject<'a> {
+pub(crate) struct Fixture<'a> {
     pub(crate) provider: &'a dyn RemoteProvider,
     pub(crate) writer: &'a dyn RemoteWriter,
     pub(crate) root: String,
@@ -88,7 +88,7 @@ impl Follower<'_> {
     }
 }
 
-impl Subject<'_> {
+impl Fixture<'_> {
     pub(crate) async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let late = |_| Err(failed(format!("it did not finish within {:?}", self.deadline)));
         tokio::time::timeout(self.deadline, work).await.unwrap_or_else(late)
@@ -113,7 +113,7 @@ impl Subject<'_> {
         Query::new(self.provider.selector(&self.key("")))
     }
 
-    fn holding(&self, pairs: &[(&str, &str)]) -> Contents {
+    fn contents_of(&self, pairs: &[(&str, &str)]) -> Contents {
         pairs.iter().map(|(name, value)| (self.key(name), Bytes::from(value.to_string()))).collect()
     }
 
@@ -126,7 +126,7 @@ impl Subject<'_> {
     }
 
     async fn expect_tree(&self, what: &str, pairs: &[(&str, &str)]) -> Result<()> {
-        expect(what, contents(self.provider.fetch(&self.tree()).await?), self.holding(pairs))
+        expect(what, contents(self.provider.fetch(&self.tree()).await?), self.contents_of(pairs))
     }
 
     async fn round_trip(&self, name: &str, value: Bytes) -> Result<()> {
@@ -170,7 +170,7 @@ impl Subject<'_> {
         self.writer.put(&format!("{}-sibling/x", self.root), "outside".into(), Condition::Always).await?;
         self.put("a", "1").await?;
         self.put("ab", "2").await?;
-        expect("one key", contents(self.provider.fetch(&self.one("a")).await?), self.holding(&[("a", "1")]))?;
+        expect("one key", contents(self.provider.fetch(&self.one("a")).await?), self.contents_of(&[("a", "1")]))?;
         self.expect_tree("the tree", &[("a", "1"), ("ab", "2")]).await
     }
 
@@ -245,7 +245,7 @@ impl Subject<'_> {
         for value in ["created", "changed", ""] {
             self.put("key2", value).await?;
             self.put("key", value).await?;
-            follower.reach(self.holding(&[("key", value)])).await?;
+            follower.reach(self.contents_of(&[("key", value)])).await?;
         }
         self.writer.delete(&self.key("key"), None).await?;
         follower.reach(Contents::new()).await
@@ -256,12 +256,12 @@ impl Subject<'_> {
         self.put("gone", "1").await?;
         self.writer.delete(&self.key("gone"), None).await?;
         let mut follower = self.follow(self.tree()).await?;
-        expect("the first listing", &follower.contents, &self.holding(&[("old", "1")]))?;
+        expect("the first listing", &follower.contents, &self.contents_of(&[("old", "1")]))?;
         self.writer.put(&format!("{}-sibling/x", self.root), "outside".into(), Condition::Always).await?;
         self.put("new", "2").await?;
-        follower.reach(self.holding(&[("old", "1"), ("new", "2")])).await?;
+        follower.reach(self.contents_of(&[("old", "1"), ("new", "2")])).await?;
         self.writer.delete(&self.key("old"), None).await?;
-        follower.reach(self.holding(&[("new", "2")])).await
+        follower.reach(self.contents_of(&[("new", "2")])).await
     }
 
     pub(crate) async fn watch_burst(&self) -> Result<()> {
@@ -269,7 +269,7 @@ impl Subject<'_> {
         for count in 0..30 {
             self.put(["a", "b", "c"][count % 3], &count.to_string()).await?;
         }
-        follower.reach(self.holding(&[("a", "27"), ("b", "28"), ("c", "29")])).await
+        follower.reach(self.contents_of(&[("a", "27"), ("b", "28"), ("c", "29")])).await
     }
 
     pub(crate) async fn watch_heartbeat(&self) -> Result<()> {
@@ -282,7 +282,7 @@ impl Subject<'_> {
             }
             while follower.next().await? != WatchEvent::Alive {}
         }
-        expect("a quiet key", follower.contents, self.holding(&[("key", "quiet")]))
+        expect("a quiet key", follower.contents, self.contents_of(&[("key", "quiet")]))
     }
 
     /// A wrapper that forgets to pass the facts on must still not get a secret as an ordinary value.

@@ -8,12 +8,12 @@ use keystrata_core::provider::{
 use keystrata_core::{ErrorKind, Result};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Contents, Follower, HEARTBEAT, Subject, contents, expect, expect_conflict, failed};
+use super::{Contents, Fixture, Follower, HEARTBEAT, contents, expect, expect_conflict, failed};
 
 /// The lifetime that is asked for. A store may grant a longer one.
 const LIFETIME: Duration = Duration::from_secs(5);
 
-impl Subject<'_> {
+impl Fixture<'_> {
     fn records(&self) -> Result<&dyn RemoteRecords> {
         self.provider.records().ok_or_else(|| failed("there are no records"))
     }

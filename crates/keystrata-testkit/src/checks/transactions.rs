@@ -4,9 +4,9 @@ use futures_util::future::join_all;
 use keystrata_core::Result;
 use keystrata_core::provider::{Bytes, RemoteTransactions, Transaction};
 
-use super::{Subject, expect, expect_conflict, failed};
+use super::{Fixture, expect, expect_conflict, failed};
 
-impl Subject<'_> {
+impl Fixture<'_> {
     fn transactions(&self) -> Result<&dyn RemoteTransactions> {
         self.provider.transactions().ok_or_else(|| failed("there are no transactions"))
     }
@@ -87,7 +87,7 @@ impl Subject<'_> {
             }
             Ok(())
         };
-        let wholes = ROUNDS.map(|value| self.holding(&["a", "b", "c"].map(|name| (name, value))));
+        let wholes = ROUNDS.map(|value| self.contents_of(&["a", "b", "c"].map(|name| (name, value))));
         let watch = async {
             while Some(&follower.contents) != wholes.last() {
                 follower.next().await?;

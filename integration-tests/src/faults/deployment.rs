@@ -14,7 +14,7 @@ use crate::guards::{Operator, consul_token, guarded_consul, guarded_etcd, guarde
 use crate::leaves::{Sites, create_stream};
 use crate::{Kind, Proxy, Role, Server, Setup, Workspace, admin, bao, until};
 
-pub(super) struct Stage {
+pub(super) struct Deployment {
     shape: Shape,
     members: Vec<Server>,
     /// The leaf node or proxy, and its link to the store.
@@ -29,7 +29,7 @@ pub(super) struct Stage {
     victim: usize,
 }
 
-impl Stage {
+impl Deployment {
     pub(super) async fn new(shape: Shape) -> Self {
         let kind = shape.kind();
         let durable = Setup { is_durable: true, ..Setup::default() };
@@ -77,12 +77,12 @@ impl Stage {
         for server in front.as_ref().map_or(&members[..], |(front, _)| std::slice::from_ref(front)) {
             links.push(Proxy::to(&server.endpoint).await);
         }
-        let mut stage =
+        let mut deployment =
             Self { shape, members, front, links, files, operator, token: String::new(), filter: None, victim: 0 };
         if matches!(shape, Shape::Guarded(_)) {
-            stage.grant().await;
+            deployment.grant().await;
         }
-        stage
+        deployment
     }
 
     /// Straight to the members, and with credentials that never fail.
