@@ -21,7 +21,7 @@ struct Database {
 }
 
 fn greet(settings: &Live<Settings>) -> String {
-    // One load per request, so that both values are from the same update.
+    // Each request loads the settings once, so that both values are from the same update.
     let settings = settings.load();
     format!("{}! The database password has {} characters.\n", settings.greeting, settings.db.password.expose().len())
 }

@@ -13,7 +13,7 @@ use figment::providers::Format;
 pub const KEY: &str = "section12.group7.key13";
 /// The widths of the three levels, for 10,000 leaves.
 pub const SMALL: [usize; 3] = [25, 20, 20];
-/// The same for 100,000.
+/// The widths of the three levels, for 100,000 leaves.
 pub const LARGE: [usize; 3] = [50, 50, 40];
 
 /// Every leaf's three segments.
@@ -39,7 +39,7 @@ pub fn layers([sections, groups, keys]: [usize; 3]) -> [String; 3] {
     })
 }
 
-/// Keystrata, through to its first read.
+/// Loads the layers with Keystrata, and reads one key.
 pub fn load_ours(layers: &[String; 3]) -> keystrata::Config {
     let builder = layers.iter().fold(keystrata::Config::builder(), |builder, text| {
         builder.add_source(keystrata::source::Document::new("layer.json", text.as_str()))
@@ -49,7 +49,7 @@ pub fn load_ours(layers: &[String; 3]) -> keystrata::Config {
     config
 }
 
-/// config-rs, through to its first read.
+/// Loads the layers with config-rs, and reads one key.
 pub fn load_config_rs(layers: &[String; 3]) -> config::Config {
     let builder = layers.iter().fold(config::Config::builder(), |builder, text| {
         builder.add_source(config::File::from_str(text, config::FileFormat::Json))
@@ -59,7 +59,7 @@ pub fn load_config_rs(layers: &[String; 3]) -> config::Config {
     config
 }
 
-/// figment, through to its first read.
+/// Loads the layers with figment, and reads one key.
 pub fn load_figment(layers: &[String; 3]) -> figment::Figment {
     let figment = layers
         .iter()

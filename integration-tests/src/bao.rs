@@ -65,7 +65,7 @@ pub async fn token(endpoint: &str, name: &str, rules: &str, mut settings: Json) 
     post(endpoint, "auth/token/create-orphan", settings).await["auth"]["client_token"].as_str().unwrap().to_owned()
 }
 
-/// Waits until it serves, and has a vote. The first member of a new store sets that up.
+/// Waits until the member serves, and has a vote. The first member of a new store sets that up.
 pub(crate) async fn prepare(ports: [u16; 3], peers: &[[u16; 3]]) {
     let endpoint = &format!("127.0.0.1:{}", ports[0]);
     let get = async |path| ask(endpoint, ROOT, Method::GET, path, &Json::Null).await;

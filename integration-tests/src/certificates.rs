@@ -41,7 +41,7 @@ pub fn presenting(here: &Workspace, name: &str) -> Tls {
     Tls::new().ca(here.path("ca.pem")).identity(here.path(&format!("{name}.pem")), here.path(&format!("{name}.key")))
 }
 
-/// For a server that presents the certificate `name`, and requires one that `clients_of` has issued.
+/// The set-up of a server that presents the certificate `name`, and requires one that `clients_of` has issued.
 pub fn mutual_tls(kind: Kind, here: &Workspace, name: &str, clients_of: &str) -> Setup {
     let [ca, cert, key] = [format!("{clients_of}.pem"), format!("{name}.pem"), format!("{name}.key")]
         .map(|file| here.path(&file).display().to_string());

@@ -13,14 +13,14 @@ use tokio::runtime::Runtime;
 
 use crate::{DEADLINE, Kind, Server, Setup, builder, eventually, until};
 
-/// The key that they follow.
+/// The key that the instances follow.
 pub const KEY: &str = "app/fleet.yaml";
-/// The instance `web-7` refuses it.
+/// A version that the instance `web-7` refuses.
 pub const REFUSED: u32 = 1_000_001;
-/// Whoever applies it turns unhealthy.
+/// A version that makes every instance that applies it unhealthy.
 pub const HARMFUL: u32 = 1_000_002;
 
-/// Both values are the same in a snapshot that is whole.
+/// The document of one version. Its two values are the same in a snapshot that is whole.
 pub fn document(version: u32) -> String {
     format!("a: {version}\nb: {version}\n")
 }
@@ -29,7 +29,7 @@ pub fn document(version: u32) -> String {
 pub async fn server(kind: Kind) -> Server {
     let extra = match kind {
         Kind::Consul => Some("limits { http_max_conns_per_client = 0 }"),
-        // On an account, since servers before 2.15 do not know `default_max_consumers`.
+        // The limit is set on an account, since servers before 2.15 do not know `default_max_consumers`.
         Kind::Nats => Some(
             "accounts { fleet { jetstream { max_consumers: 100000 }, users: [{ user: any }] } }\nno_auth_user: any",
         ),
@@ -47,9 +47,9 @@ pub struct Observations {
     pub applied: BTreeSet<(u32, usize)>,
     /// How many changes there were in all.
     pub changes: usize,
-    /// When one first said that it was unhealthy.
+    /// When an instance first said that it was unhealthy.
     pub first_unhealthy: Option<Instant>,
-    /// When one last changed.
+    /// When an instance last changed.
     pub last_change: Option<Instant>,
     /// How many snapshots had two versions in them.
     pub torn: usize,
@@ -58,11 +58,11 @@ pub struct Observations {
 /// Whether instances report.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reports {
-    /// With records that last this long.
+    /// Instances report with records that last this long.
     Lasting(Duration),
-    /// With the usual records.
+    /// Instances report with the usual records.
     Usually,
-    /// They only watch.
+    /// Instances only watch.
     Never,
 }
 
@@ -70,7 +70,7 @@ pub enum Reports {
 #[derive(Debug)]
 pub struct Host {
     runtime: Option<Runtime>,
-    /// Its instances.
+    /// The instances on this host.
     pub instances: Vec<(Config, WatchHandle)>,
 }
 

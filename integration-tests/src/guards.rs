@@ -53,7 +53,7 @@ pub async fn consul_token(server: &Server, rules: &str) -> Json {
 #[derive(Debug)]
 pub struct Operator {
     account: KeyPair,
-    /// The key of its one user.
+    /// The key of the account's one user.
     pub user: KeyPair,
 }
 
@@ -89,13 +89,13 @@ pub async fn guarded_nats() -> (Server, Operator) {
 }
 
 impl Operator {
-    /// `expires` is in seconds since 1970, or 0 for never.
+    /// The user's JWT. `expires` is in seconds since 1970, or 0 for never.
     pub fn user_jwt(&self, expires: u64) -> String {
         let claims = json!({ "type": "user", "version": 2, "subs": -1, "data": -1, "payload": -1 });
         nats_jwt(&self.account, &self.user, expires, claims)
     }
 
-    /// The same as a creds file.
+    /// The user's JWT and seed, as a creds file.
     pub fn credentials(&self, expires: u64) -> String {
         let block = |name, text| format!("-----BEGIN {name}-----\n{text}\n------END {name}------\n\n");
         block("NATS USER JWT", self.user_jwt(expires)) + &block("USER NKEY SEED", self.user.seed().unwrap())

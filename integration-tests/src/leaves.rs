@@ -12,7 +12,7 @@ const SHARED_API: &str = "default_js_domain: { \"$G\": \"\" }";
 /// A hub and one leaf node.
 #[derive(Debug)]
 pub struct Sites {
-    /// It holds the bucket.
+    /// The hub, which holds the bucket.
     pub hub: Server,
     /// What the leaf reaches the hub through.
     pub uplink: Proxy,

@@ -68,7 +68,7 @@ impl Proxy {
         *self.shared.stall.lock().unwrap() = Some((bytes, length));
     }
 
-    /// How many connections have been made to it.
+    /// How many connections have been made to the proxy.
     pub fn connections(&self) -> usize {
         self.shared.accepted.load(Ordering::Relaxed)
     }

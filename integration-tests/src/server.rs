@@ -58,14 +58,14 @@ pub struct Setup {
     pub tls: Option<Tls>,
     /// Consul keeps its data on disk, and so starts more slowly.
     pub is_durable: bool,
-    /// Whether it holds data itself.
+    /// Whether the server holds data itself.
     pub role: Role,
 }
 
 /// A server's part in a larger set-up.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Role {
-    /// It is the store.
+    /// The server is the store.
     #[default]
     Store,
     /// NATS with JetStream in this domain.
@@ -86,13 +86,13 @@ impl Setup {
 /// One server, with its own folder and ports. Dropping it stops it.
 #[derive(Debug)]
 pub struct Server {
-    /// Its kind.
+    /// The kind of store.
     pub kind: Kind,
     /// Where clients connect: `host:port`, or a folder.
     pub endpoint: String,
     /// The port for clients, then those for peers.
     pub ports: [u16; 3],
-    /// What it is started with. A change applies at the next start.
+    /// The set-up that the server is started with. A change applies at the next start.
     pub setup: Setup,
     peers: Vec<[u16; 3]>,
     process: Option<Process>,
@@ -137,7 +137,7 @@ impl Server {
         Self::cluster_with(kind, |_| {}).await
     }
 
-    /// The same, after `adjust` has had its say on each.
+    /// Three members that have a leader. `adjust` changes each before it starts.
     pub async fn cluster_with(kind: Kind, mut adjust: impl FnMut(&mut Self)) -> Vec<Self> {
         let mut members: Vec<Self> =
             (0..3).map(|_| Self::stopped(kind, Setup { is_durable: true, ..Setup::default() })).collect();
@@ -153,22 +153,22 @@ impl Server {
         members
     }
 
-    /// Its name within a cluster.
+    /// The server's name within a cluster.
     pub fn name(&self) -> String {
         format!("member{}", self.ports[0])
     }
 
-    /// The folder that holds its data.
+    /// The folder that holds the server's data.
     pub fn data(&self) -> PathBuf {
         self.folder.path().join("data")
     }
 
-    /// The way to reach it.
+    /// The `Store` that reaches the server.
     pub fn store(&self) -> Store {
         self.kind.at(&self.endpoint)
     }
 
-    /// A client for its raw keys.
+    /// A client for the server's raw keys.
     pub fn client(&self) -> StoreClient {
         self.store().client().unwrap()
     }
@@ -178,30 +178,30 @@ impl Server {
         crate::admin::put(&self.client(), key, value.as_ref()).await;
     }
 
-    /// Stops it as `kill -9` does.
+    /// Stops the server as `kill -9` does.
     pub fn kill(&mut self) {
         self.process = None;
     }
 
-    /// The processor time that it has used.
+    /// The processor time that the server has used.
     pub fn processor_time(&self) -> Duration {
         let threads = std::fs::read_dir(format!("/proc/{}/task", self.process.as_ref().unwrap().child.id())).unwrap();
         let times = threads.filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
         times.map(|line| Duration::from_nanos(line.split(' ').next().unwrap().parse().unwrap())).sum()
     }
 
-    /// Sends it a signal.
+    /// Sends the server a signal.
     pub fn signal(&self, signal: Signal) {
         self.process.as_ref().unwrap().signal(signal);
     }
 
-    /// Kills it if it runs, starts it, and waits until it is ready.
+    /// Kills the server if it runs, starts it, and waits until it is ready.
     pub async fn restart(&mut self) {
         self.spawn();
         self.ready().await;
     }
 
-    /// Like [`restart`](Self::restart), without the wait.
+    /// Starts the server as [`restart`](Self::restart) does, without the wait.
     pub fn spawn(&mut self) {
         self.kill();
         let mut command = match self.kind {
@@ -242,7 +242,7 @@ impl Server {
         assert!(outcome.is_ok(), "{:?} did not start:\n{}", self.kind, self.log());
     }
 
-    /// What it has printed since it was last started.
+    /// What the server has printed since it was last started.
     pub fn log(&self) -> String {
         std::fs::read_to_string(self.folder.path().join("log")).unwrap_or_default()
     }
@@ -345,13 +345,13 @@ impl Server {
         nats
     }
 
-    /// Kills it, and copies its data to `backup`.
+    /// Kills the server, and copies its data to `backup`.
     pub fn back_up(&mut self, backup: &Path) {
         self.kill();
         replace_folder(Some(&self.data()), backup);
     }
 
-    /// Kills it, and puts `backup`, or nothing, in place of its data.
+    /// Kills the server, and puts `backup`, or nothing, in place of its data.
     pub fn restore(&mut self, backup: Option<&Path>) {
         self.kill();
         replace_folder(backup, &self.data());

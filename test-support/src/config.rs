@@ -19,7 +19,7 @@ pub fn layered(documents: &[&str]) -> ConfigBuilder {
         .fold(builder(), |builder, (index, text)| builder.add_source(Document::new(&format!("{index}.yaml"), *text)))
 }
 
-/// Those documents, loaded.
+/// A configuration that is loaded from these YAML documents, the last on top.
 pub fn yaml(documents: &[&str]) -> Config {
     layered(documents).load_blocking().unwrap()
 }

@@ -90,7 +90,7 @@ impl Drop for Process {
 pub struct Usage {
     /// Resident memory in KiB.
     pub memory: u64,
-    /// The most that it has been, in KiB.
+    /// The peak of resident memory, in KiB.
     pub peak_memory: u64,
     /// Open sockets.
     pub sockets: usize,
@@ -99,7 +99,7 @@ pub struct Usage {
 }
 
 impl Usage {
-    /// Reads it.
+    /// Reads the current usage.
     pub fn now() -> Self {
         let status = std::fs::read_to_string("/proc/self/status").unwrap();
         let number = |name| {

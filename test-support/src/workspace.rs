@@ -11,7 +11,7 @@ use crate::{Process, eventually, tool};
 
 /// A store that the `keystrata` command can be pointed at.
 pub trait Destination {
-    /// The variables that name it.
+    /// The variables that name the store.
     fn variables(&self) -> Vec<(&'static str, String)>;
 }
 
@@ -26,29 +26,29 @@ pub struct Workspace {
 /// What a program that has ended printed.
 #[derive(Debug)]
 pub struct Output {
-    /// Its exit code, or 128 plus the signal that ended it.
+    /// The program's exit code, or 128 plus the signal that ended it.
     pub code: i32,
-    /// Its stdout.
+    /// The program's stdout.
     pub stdout: String,
-    /// Its stderr.
+    /// The program's stderr.
     pub stderr: String,
 }
 
 impl Output {
-    /// Its stdout; it must have succeeded.
+    /// Returns stdout. The program must have succeeded.
     #[track_caller]
     pub fn ok(self) -> String {
         assert_eq!(self.code, 0, "{}{}", self.stdout, self.stderr);
         self.stdout
     }
 
-    /// Its stdout as JSON; it must have succeeded.
+    /// Parses stdout as JSON. The program must have succeeded.
     #[track_caller]
     pub fn json(self) -> serde_json::Value {
         serde_json::from_str(&self.ok()).unwrap()
     }
 
-    /// Its stderr; it must have exited with `code` and said `words`.
+    /// Returns stderr. The program must have exited with `code` and said `words`.
     #[track_caller]
     pub fn fails(self, code: i32, words: &str) -> String {
         assert!(self.code == code && self.stderr.contains(words), "expected exit {code} and {words:?}, found {self:?}");
@@ -198,12 +198,12 @@ pub struct Running {
 }
 
 impl Running {
-    /// What it has printed on stdout so far.
+    /// What the program has printed on stdout so far.
     pub fn stdout(&self) -> String {
         std::fs::read_to_string(&self.stdout).unwrap()
     }
 
-    /// What it has printed on stderr so far.
+    /// What the program has printed on stderr so far.
     pub fn stderr(&self) -> String {
         std::fs::read_to_string(&self.stderr).unwrap()
     }
@@ -220,13 +220,13 @@ impl Running {
         self.says_times(words, 1).await;
     }
 
-    /// Waits for `question` on its terminal, and then types `keys`.
+    /// Waits for `question` on the program's terminal, and then types `keys`.
     pub async fn answer(&mut self, question: &str, keys: &str) {
         self.says(question).await;
         self.process.child.stdin.as_mut().unwrap().write_all(keys.as_bytes()).unwrap();
     }
 
-    /// Waits for its exit code.
+    /// Waits for the program's exit code.
     pub async fn ends(&mut self) -> i32 {
         exit_code(eventually("the program to end", async || self.process.child.try_wait().unwrap()).await)
     }

@@ -13,13 +13,13 @@ use keystrata_integration_tests::fleet::{
 };
 use keystrata_integration_tests::{Kind, Server};
 
-/// For the first renewals to be past, and to have spread.
+/// The time allowed for the first renewals to pass and to spread out.
 const SETTLING: Duration = Duration::from_secs(30);
-/// Eight renewals, and two of the heartbeats of NATS's quiet watch.
+/// The idle measurement spans eight renewals, and two of the heartbeats of NATS's quiet watch.
 const IDLE: Duration = Duration::from_secs(240);
 const ROUNDS: u32 = 5;
 
-/// Two servers side by side, so that whatever else the machine does falls on both.
+/// Measures two idle servers side by side, so that whatever else the machine does falls on both.
 async fn idle(kind: Kind, count: usize) {
     let watched = server(kind).await;
     let reported = server(kind).await;
@@ -51,7 +51,7 @@ async fn times(kind: Kind, count: usize) {
     let mut going_back = Vec::new();
     for round in 1..=ROUNDS {
         all_current(&server.store(), count).await;
-        // Each on a new connection, as the command would be.
+        // Each measurement opens a new connection, as the command would.
         let started = Instant::now();
         assert!(Fleet::new(server.client(), KEY).unwrap().status().await.unwrap().is_current());
         status.push(started.elapsed().as_secs_f64());

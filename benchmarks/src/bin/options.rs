@@ -17,14 +17,14 @@ use keystrata_benchmarks::{KEY, SMALL, compare, leaves, time, verdict};
 use keystrata_testkit::MemoryProvider;
 use serde_json::json;
 
-/// Half of them spell keys of the store, and half keys that nothing else sets.
+/// Adds `count` variables. Half of them spell keys of the store, and half keys that nothing else sets.
 fn with_variables(builder: ConfigBuilder, count: usize) -> ConfigBuilder {
     let known = integer_keys(SMALL, count / 2).into_iter().map(|key| key.replace('.', "_").to_uppercase());
     let names = known.chain((0..count / 2).map(|number| format!("EXTRA_OPTION{number}")));
     builder.environment(names.map(|name| (format!("APP_{name}"), "1")).collect()).add_env("APP")
 }
 
-/// It names and requires every key, and bounds every value.
+/// Adds a schema that names and requires every key, and bounds every value.
 fn with_schema(builder: ConfigBuilder) -> ConfigBuilder {
     let requiring = |properties: serde_json::Value| {
         let required: Vec<&String> = properties.as_object().unwrap().keys().collect();

@@ -29,7 +29,7 @@ fn encryptor(keyring: &Path) -> Encryptor {
     Encryptor::new(&Keyring::from_file(keyring).unwrap()).unwrap()
 }
 
-/// From the put to the subscriber, over puts that follow each other as Go's decodings do.
+/// Measures the time from a put to the subscriber, over puts that follow each other as Go's decodings do.
 fn update(name: &str, keyring: &Path) -> f64 {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let encryptor = encryptor(keyring);

@@ -1,4 +1,4 @@
-//! From a put to the subscriber, on real servers. `bench-stores [STORE]` measures each store, or one.
+//! Measures the time from a put to the subscriber, on real servers. `bench-stores [STORE]` measures each store, or one.
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run must fail")]
 
@@ -41,7 +41,7 @@ async fn timed<T>(work: impl Future<Output = T>) -> f64 {
     started.elapsed().as_nanos() as f64
 }
 
-/// Our put and subscriber, turn about with the bare client's put. Its watch is a task of its
+/// Times our put and subscriber in turn with the bare client's. That client's watch is a task of its
 /// own, as ours is, and reports to `seen`. Its put to our subscriber shows which half costs what.
 async fn beside_floor(server: &Server, mut put: impl AsyncFnMut(&str, String), mut seen: mpsc::Receiver<()>) {
     let mut followed = Vec::new();

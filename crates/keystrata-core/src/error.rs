@@ -105,7 +105,7 @@ struct Details {
     reason: Option<&'static str>,
 }
 
-/// It is never changed, so no panic can leave it half-way.
+/// The error behind an [`Error`]. It is never changed, so no panic can leave it half-way.
 #[derive(Default)]
 struct Cause(AssertUnwindSafe<Option<Arc<dyn std::error::Error + Send + Sync>>>);
 
@@ -121,7 +121,8 @@ impl PartialEq for Cause {
     }
 }
 
-/// `name`, unless it is a key or certificate that was given where its file's name belongs.
+/// Returns `name` for a message, or a placeholder if it is a key or certificate that was given where its
+/// file's name belongs.
 pub fn quotable(name: &str) -> &str {
     let is_content = name.contains("-----BEGIN") || name.contains("AGE-SECRET-KEY-");
     if is_content { "(a key's own text, where a name belongs)" } else { name }
@@ -218,7 +219,7 @@ impl Error {
         self.edit(|details| details.reason = Some(reason))
     }
 
-    /// What [`with_reason`](Self::with_reason) gave.
+    /// The reason that was given to [`with_reason`](Self::with_reason).
     pub fn reason(&self) -> Option<&'static str> {
         self.0.reason
     }

@@ -10,7 +10,7 @@ use tokio::runtime::{Handle, Id};
 
 use crate::lock;
 
-/// For this many runtimes at once. The one that connected first makes room.
+/// Clients are kept for this many runtimes at once. The one that connected first makes room.
 const MOST_CLIENTS: usize = 8;
 
 /// Holds a client between requests: one for each runtime, since a client's background tasks stop
@@ -30,7 +30,7 @@ impl<C> fmt::Debug for Connection<C> {
 }
 
 impl<C> Connection<C> {
-    /// The held client, or else a new one from `connect`.
+    /// Returns this runtime's client, or else a new one from `connect`.
     pub async fn lease(&self, connect: impl Future<Output = Result<C>>) -> Result<Lease<'_, C>> {
         let runtime = Handle::try_current().ok().map(|runtime| runtime.id());
         let for_this_runtime = |clients: &[(Option<Id>, Arc<C>)]| {

@@ -15,7 +15,7 @@ use keystrata_core::{Error, ErrorKind, Limits, Result};
 /// How the temporary files of an atomic write begin. Readers and watchers pass over them.
 pub const TEMPORARY_PREFIX: &str = "..keystrata-";
 
-/// The random letters and digits that follow it.
+/// How many random letters and digits follow the prefix.
 const TEMPORARY_LETTERS: usize = 6;
 /// A temporary file that has not changed for this long has lost its writer.
 const ABANDONED_AFTER: Duration = Duration::from_secs(60);
@@ -99,20 +99,20 @@ fn credential_in(path: &Path) -> Result<Credential> {
 /// Who may read a file that is written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Access {
-    /// As the file that it replaces; for a new file, as the umask allows.
+    /// The file keeps the mode of the one that it replaces. A new file gets what the umask allows.
     #[default]
     Usual,
-    /// Only its owner (mode 0600).
+    /// Only the file's owner may read it (mode 0600).
     Private,
 }
 
 /// What to do about a file that is already there.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Existing {
-    /// Replace it.
+    /// The write replaces the file.
     #[default]
     Replace,
-    /// Fail, and leave it as it is.
+    /// The write fails, and leaves the file as it is.
     Keep,
 }
 
@@ -123,7 +123,7 @@ pub struct AtomicWrite {
     pub access: Access,
     /// What to do about a file that is already there.
     pub existing: Existing,
-    /// The modification time to give it.
+    /// The modification time to give the file.
     pub modified: Option<SystemTime>,
 }
 
@@ -156,7 +156,7 @@ impl AtomicWrite {
             file.as_file().set_modified(modified)?;
         }
         file.as_file().sync_all()?;
-        // Closed first, so that a watcher sees one rename and no write after it.
+        // The file is closed first, so that a watcher sees one rename and no write after it.
         let closed = file.into_temp_path();
         match self.existing {
             Existing::Replace => closed.persist(path)?,

@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 /// A stream that reports the TLS error, if any, that its first read ends in.
 pub(crate) struct FirstReply<S> {
     stream: S,
-    /// `None` once the first read is over.
+    /// The channel for the report, or `None` once the first read is over.
     report: Option<mpsc::Sender<Option<rustls::Error>>>,
 }
 

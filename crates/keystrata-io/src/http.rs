@@ -9,11 +9,11 @@ use crate::{denied, odd_reply, too_large, transport_error, unreachable};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
-/// A client for one endpoint, after `adjust` has had its say.
+/// A client for one endpoint, with the settings that `adjust` adds.
 pub async fn client(tls: Option<&Tls>, adjust: impl FnOnce(ClientBuilder) -> ClientBuilder) -> Result<Client> {
     let builder = Client::builder()
         .tls_backend_preconfigured(crate::tls::load(tls).await?)
-        // Either would hand our credentials to a host that the user did not name.
+        // A redirect or a proxy would hand our credentials to a host that the user did not name.
         .redirect(reqwest::redirect::Policy::none())
         .no_proxy();
     adjust(builder).build().map_err(|error| Error::from_cause(ErrorKind::Usage, &error))

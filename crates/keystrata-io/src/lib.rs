@@ -97,9 +97,9 @@ pub fn transport_error(cause: impl std::error::Error + Send + Sync + 'static) ->
 /// Whose certificate the other side of a link has refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refused {
-    /// The server's.
+    /// We have refused the server's certificate.
     Server,
-    /// Ours.
+    /// The server has refused our certificate.
     Client,
 }
 

@@ -44,7 +44,7 @@ pub(crate) fn whose_certificate(error: &rustls::Error) -> Option<Refused> {
     }
 }
 
-/// The one that the program installed, such as `aws-lc-rs` for post-quantum key exchange, or
+/// The cryptography provider that the program installed, such as `aws-lc-rs` for post-quantum key exchange, or
 /// else `ring`, which builds with the least.
 #[allow(deprecated, reason = "deprecated only for having no post-quantum algorithms")]
 fn crypto_provider() -> Arc<CryptoProvider> {
@@ -102,7 +102,7 @@ fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>> {
     CertificateDer::pem_file_iter(file).and_then(Iterator::collect).map_err(|error| invalid(file.display(), &error))
 }
 
-/// Adds those that the user gave to `given`.
+/// Loads the root certificates, and adds those that the user named to `given`.
 fn roots(ca: Option<&Path>, given: &mut Vec<CertificateDer<'static>>) -> Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     let Some(ca) = ca else {

@@ -88,7 +88,7 @@ impl FileWatch {
         let mut wanted: BTreeMap<PathBuf, RecursiveMode> = BTreeMap::new();
         for interest in interests {
             let (Interest::File(path) | Interest::Folder(path) | Interest::Tree(path)) = interest;
-            // The entry by its own name, and whatever it links to.
+            // Both the entry itself and whatever it links to are watched.
             let mut places = vec![in_resolved_folder(path)];
             if let Ok(target) = path.canonicalize()
                 && target != places[0]

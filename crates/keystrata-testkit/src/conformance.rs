@@ -47,12 +47,12 @@ impl<'a> Conformance<'a> {
         }
     }
 
-    /// For a store whose trees are one level deep.
+    /// Leaves out the check of nested keys, for a store whose trees are one level deep.
     pub fn without_nested_keys(self) -> Self {
         Self { has_nested_keys: false, ..self }
     }
 
-    /// For a store whose values must be UTF-8.
+    /// Leaves out the check of binary values, for a store whose values must be UTF-8.
     pub fn without_binary_values(self) -> Self {
         Self { has_binary_values: false, ..self }
     }

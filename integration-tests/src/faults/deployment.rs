@@ -85,7 +85,7 @@ impl Deployment {
         deployment
     }
 
-    /// Straight to the members, and with credentials that never fail.
+    /// The store for the writer, which goes straight to the members with credentials that never fail.
     pub(super) fn for_writer(&self) -> Store {
         let endpoints: Vec<&str> = self.members.iter().map(|member| member.endpoint.as_str()).collect();
         let store = self.shape.kind().at(&endpoints.join(","));

@@ -15,7 +15,7 @@ pub struct History {
     pub snapshots: usize,
     /// How often a watcher was found to say that it is fresh.
     pub claims: usize,
-    /// How far behind one ever was when it said so, by its bound.
+    /// The furthest that a watcher was behind while it said that it was fresh, for each bound.
     pub furthest_behind: HashMap<Duration, Duration>,
     /// Each snapshot that was torn or that nobody wrote, and each false claim.
     pub violations: Vec<String>,

@@ -34,9 +34,9 @@ pub enum Fault {
     Freeze,
     /// The watchers' link drops everything in silence, and its connections never recover.
     SilentLink,
-    /// A packet filter drops every packet on that link.
+    /// A packet filter drops every packet on the watchers' link.
     PacketsDropped,
-    /// It drops three in ten.
+    /// A packet filter drops three in ten packets on the watchers' link.
     PacketsLost,
     /// etcd's history is compacted past the watchers while they are cut off.
     Compaction,
@@ -54,9 +54,9 @@ pub enum Fault {
     Credentials,
     /// The leaf node or proxy is killed.
     FrontCrash,
-    /// Its link to the store goes silent, and the connection never recovers.
+    /// The link from the leaf node or proxy to the store goes silent, and the connection never recovers.
     SilentUplink,
-    /// A packet filter drops every packet on that link.
+    /// A packet filter drops every packet from the leaf node or proxy to the store.
     UplinkDropped,
 }
 
@@ -70,7 +70,7 @@ impl Shape {
         }
     }
 
-    /// The faults that it can have.
+    /// The faults that this set-up can have.
     pub fn faults(self) -> Vec<Fault> {
         use Fault::*;
         let common = [Crash, Wipe, Restore, Freeze, SilentLink, PacketsDropped, PacketsLost];
@@ -92,7 +92,7 @@ impl Shape {
 }
 
 impl Fault {
-    /// Whether it needs [`enter_own_network`](super::enter_own_network).
+    /// Whether the fault needs [`enter_own_network`](super::enter_own_network).
     pub fn filters_packets(self) -> bool {
         matches!(self, Self::PacketsDropped | Self::PacketsLost | Self::UplinkDropped)
     }

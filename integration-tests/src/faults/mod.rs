@@ -45,7 +45,7 @@ struct Writer {
 }
 
 impl Writer {
-    /// Returns whether the store acknowledged all of it.
+    /// Returns whether the store acknowledged every write.
     async fn write_next(&self) -> bool {
         let number = self.history.lock().unwrap().next_number();
         let note = |path| self.history.lock().unwrap().acknowledged(path, number, Instant::now());
@@ -195,7 +195,7 @@ impl Rig {
         outcome.unwrap_or_else(|_| panic!("the watchers never caught up after {fault:?}:\n{self:?}"))
     }
 
-    /// Suffers `count` faults chosen from `faults` by `seed`, each held for up to `longest`.
+    /// Injects and heals `count` faults chosen from `faults` by `seed`, each held for up to `longest`.
     pub async fn run_seeded(
         &mut self,
         faults: &[Fault],

@@ -70,7 +70,7 @@ async fn a_tree_that_changed_after_the_plan_is_left_alone(kind: Kind) {
     }
 }
 
-/// Without the look that `apply` takes just before it writes.
+/// The test commits directly, without the check that `apply` takes just before it writes.
 async fn the_store_itself_holds_the_guards(kind: Kind) {
     let server = Server::start(kind).await;
     let client = server.client();
@@ -109,7 +109,7 @@ async fn too_many_keys_are_refused_unless_a_part_will_do(kind: Kind) {
         Kind::Etcd => 128,
         Kind::Consul => 64,
         Kind::Nats => 1000,
-        // Its limit is on the size of a commit.
+        // Firestore's limit is on the size of a commit.
         _ => return apply(&server, numbered(500, "1")).await.unwrap(),
     };
     for value in ["1", "2"] {

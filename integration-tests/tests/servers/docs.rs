@@ -7,7 +7,7 @@ async fn every_block_of_code_is_run() {
     assert!(run_pages(|name| name != "sops").await >= 5);
 }
 
-/// By itself, since it needs tools that may be missing.
+/// This page has a test of its own, since it needs tools that may be missing.
 #[tokio::test]
 async fn the_page_on_sops_is_run() {
     assert_eq!(run_pages(|name| name == "sops").await, 1);

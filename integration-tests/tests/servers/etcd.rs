@@ -178,7 +178,7 @@ async fn a_restore_that_the_proxy_hides_is_noticed() {
     server.restart().await;
     server.put("t/a", "2").await;
     let proxy = grpc_proxy(&server).await;
-    // Its first heartbeat comes when the store is back, at the very revision that it had.
+    // The watch's first heartbeat comes when the store is back, at the very revision that it had.
     let source = keystrata::source::Remote::new(proxy.store().timeout(keystrata_integration_tests::DEADLINE), "t/");
     let config = keystrata_integration_tests::builder().add_source(source).load().await.unwrap();
     let _watch = config.watch();

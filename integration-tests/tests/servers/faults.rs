@@ -1,4 +1,4 @@
-//! Each fault once, and a short seeded round. `fault-run` does the long one.
+//! Injects each fault once, and then runs a short seeded round. `fault-run` does the long one.
 
 use std::time::Duration;
 
@@ -42,7 +42,7 @@ async fn certificates_and_credentials_may_lapse(kind: Kind) {
     inject_each(Shape::Guarded(kind), 0).await;
 }
 
-/// It needs a network of its own, and so a process of its own.
+/// A packet filter needs a network of its own, and so a process of its own.
 async fn a_packet_filter_is_survived(kind: Kind) {
     let release =
         keystrata_integration_tests::etcd_release().map(|release| format!("KEYSTRATA_TEST_ETCD_RELEASE={release}"));

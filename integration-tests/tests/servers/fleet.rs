@@ -55,7 +55,7 @@ async fn a_bad_change_is_stopped_among_150_instances(kind: Kind) {
     assert_eq!(server.client().list("").await.unwrap().len(), 1);
     assert_eq!(server.client().select("").await.unwrap().len(), 1);
     if kind == Kind::Consul {
-        // There, and only there, `/` is the whole store.
+        // In Consul alone, `/` is the whole store.
         let documents = Documents::plain(server.client());
         let job = ApplyJob::new("/", [(KEY, document(1))]).prune();
         documents.apply(documents.plan_apply(job).await.unwrap()).await.unwrap();
@@ -120,7 +120,7 @@ async fn until_alone(fleet: &Fleet) {
     .await;
 }
 
-/// Each may do its own work. An instance cannot offer a candidate, and one that may not report still follows.
+/// Each user may do its own work. An instance cannot offer a candidate, and one that may not report still follows.
 async fn rights_suffice(reader: Store, instance: Store, operator: Store) {
     admin::put(&operator.client().unwrap(), KEY, document(0).as_bytes()).await;
     let observations = Arc::default();

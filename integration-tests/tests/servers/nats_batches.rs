@@ -36,14 +36,14 @@ async fn no_batch_is_seen_in_part(server: &Server, store: Store) {
     let write = async {
         for round in 1..=ROUNDS {
             let inside = (0..KEYS).map(|key| format!("t.k{key}"));
-            // In turn: all within the tree; ending outside it; and beginning outside it.
+            // In turn, a batch lies within the tree, ends outside it, or begins outside it.
             let keys: Vec<String> = match round % 3 {
                 0 => inside.collect(),
                 1 => inside.chain(["other".into()]).collect(),
                 _ => ["other".into()].into_iter().chain(inside).collect(),
             };
             publish_batch(&publisher, &Vec::from_iter(keys.into_iter().map(|key| (key, round.to_string())))).await;
-            // The first come one at a time, and the rest on each other's heels.
+            // The first batches come one at a time, and the rest without a pause.
             if round <= 6 || round == ROUNDS {
                 reaches(&config, "k0", round).await;
             }

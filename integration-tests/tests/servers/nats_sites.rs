@@ -171,7 +171,7 @@ async fn a_nats_mirror_that_is_cut_off_is_served_but_stale() {
     assert!(read.stdout == "n: 1\n" && read.stderr.contains("mirror"), "{read:?}");
     assert_eq!(here.keystrata("set b --plaintext --value 1 --timeout 2s").code, 1);
 
-    // Whichever has the current value is preferred to it.
+    // An endpoint or source that has the current value is preferred to the mirror.
     let both = Kind::Nats.at(&format!("{},{}", sites.leaf.endpoint, sites.hub.endpoint));
     let group = FirstOf::new([source, Remote::new(sites.hub.store(), "a.yaml")]);
     for builder in [builder().add_source(Remote::new(both, "a.yaml")), builder().add_source(group)] {

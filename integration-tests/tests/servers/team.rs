@@ -20,7 +20,7 @@ const KEYS: [&str; 2] = ["t/x.yaml", "t/y.yaml"];
 #[derive(Clone, Debug, PartialEq)]
 struct StoredValue {
     stored: Bytes,
-    /// None for plain text.
+    /// The holders who can decrypt the value. Plain text has none.
     readers: BTreeSet<&'static str>,
     is_signed: bool,
     document: Json,

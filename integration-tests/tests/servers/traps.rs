@@ -113,7 +113,7 @@ async fn consul_folders_odd_keys_and_a_delete_from_above() {
     for key in ["a//b", "a/../b", "//a", "a\nb", "/"] {
         refused(server.client().delete(key, None).await, ErrorKind::Usage, &["such a key"]);
     }
-    // Its tombstone is at the deleted prefix, so the index of the deeper one may fall.
+    // The tombstone of a recursive delete is at the deleted prefix, so the index of the deeper one may fall.
     admin::call(&server.endpoint, Method::DELETE, "/v1/kv/top?recurse", None, &Json::Null).await.unwrap();
     until("the delete", || tree(&config) == json!({})).await;
     server.put("top/app/n", "2").await;

@@ -29,7 +29,7 @@ fn policy(last: usize) -> String {
         .replace("secret/", "app/")
 }
 
-/// With no credentials.
+/// The server's store, with no credentials.
 fn bare(server: &Server) -> Store {
     Store::new("vault", &format!("http://{}", server.endpoint)).environment(variables(&[]))
 }

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep_until};
 use crate::refusal::refusal;
 use crate::{ConsulProvider, stored_key};
 
-/// A token bucket on blocking reads. A reply with news is cheap and one without is dear, since
+/// Blocking reads are paced by a token bucket. A reply with a change is cheap and one without is dear, since
 /// an absent key can wake on every write in the store.
 const COST_OF_CHANGE: Duration = Duration::from_millis(10);
 const COST_OF_NO_CHANGE: Duration = Duration::from_millis(250);
@@ -38,7 +38,7 @@ pub(crate) struct Read {
 }
 
 impl ConsulProvider {
-    /// With `after`, waits up to a heartbeat for something newer than that read.
+    /// Reads what the query selects. With `after`, it waits up to a heartbeat for something newer than that read.
     pub(crate) async fn read(&self, client: &Client, query: &Query, after: Option<&Read>) -> Result<Read> {
         let given = query.selector.as_str();
         let is_tree = matches!(query.selector, Selector::Prefix(_));
@@ -46,7 +46,7 @@ impl ConsulProvider {
             return Err(bad_key(given, "give a key that is not empty"));
         }
         let path = format!("kv/{}", encode_path(stored_key(given))?);
-        // Otherwise a new leader answers while it still replays its log, with old values or none.
+        // Without `consistent`, a new leader answers while it still replays its log, with old values or none.
         let mut pairs = vec!["consistent".to_owned()];
         if is_tree {
             pairs.push("recurse".to_owned());

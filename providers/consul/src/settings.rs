@@ -21,7 +21,7 @@ const SCOPES: [(&str, &str, &str); 3] = [
 pub(crate) struct Settings {
     endpoint: Endpoint,
     socket: Option<PathBuf>,
-    /// The first that is not empty is used.
+    /// The sources of the token. The first that is not empty is used.
     tokens: Vec<Auth>,
     basic: Option<(String, Credential)>,
     /// Query pairs such as `dc=east`.
@@ -110,7 +110,7 @@ impl Settings {
     async fn token(&self) -> Result<Option<Credential>> {
         for source in &self.tokens {
             let token = match source {
-                // Read each time, so that a token which an agent renews keeps working.
+                // The file is read each time, so that a token which an agent renews keeps working.
                 Auth::TokenFile(path) => read_credential(path).await?,
                 Auth::Token(token) => token.clone(),
                 _ => continue,

@@ -43,7 +43,7 @@ struct KeyFile {
     size: u64,
 }
 
-/// The working files of other programs. Names with `..` in front are Kubernetes' and our own.
+/// Whether `name` is a working file of some program. Names with `..` in front are Kubernetes' and our own.
 fn is_bookkeeping(name: &str) -> bool {
     name.starts_with("..") || is_editor_debris(name)
 }

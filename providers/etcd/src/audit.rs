@@ -8,7 +8,7 @@ use keystrata_core::provider::{Entry, KeyChange, Listing};
 
 /// The keys as they have been reported.
 pub(crate) struct Audit {
-    /// When they were last found to match the store's.
+    /// The revision at which the keys were last found to match the store's.
     matched_at: i64,
     known: HashMap<String, Version>,
     hasher: RandomState,
@@ -26,7 +26,7 @@ pub(crate) enum Finding {
     Match,
     /// The stream has yet to reach this revision.
     Awaits(i64),
-    /// It has passed over a change.
+    /// The stream has passed over a change.
     Loss,
 }
 
@@ -67,7 +67,8 @@ impl Audit {
         newest_first(end).with_keys_only().with_min_mod_revision(self.matched_at + 1).with_limit(written as i64 + 1)
     }
 
-    /// At `revision` the range had `keys` in all, of which these were `newer`. The stream is at `cursor`.
+    /// Compares the reported keys with the store's. At `revision` the range had `keys` in all, and `newer`
+    /// lists those written since the last match. The stream is at `cursor`.
     pub(crate) fn compare(&mut self, revision: i64, keys: usize, newer: &[Entry], cursor: i64) -> Finding {
         let is_known =
             |entry: &Entry| self.known.get(&entry.key).is_some_and(|known| known.revision == written_at(entry));

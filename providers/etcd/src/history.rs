@@ -44,7 +44,8 @@ impl Link {
         Ok(replay.versions.into_iter().take(limit).collect())
     }
 
-    /// `None` if that would lead past the key's creation, or past a compaction.
+    /// Reads earlier values one by one. Returns `None` if that would lead past the key's creation, or past
+    /// a compaction.
     async fn read_back(&self, current: &KeyValue, limit: usize) -> Result<Option<Vec<Entry>>> {
         if current.version().unsigned_abs() < limit as u64 {
             return Ok(None);
@@ -66,18 +67,18 @@ impl Link {
     }
 }
 
-/// Its end is the key's current value or, without one, the server's word. No silence tells: a busy
-/// member can pause for seconds.
+/// A replay of a key's events. It ends at the key's current value or, without one, when the server says
+/// so. Silence does not mark the end, since a busy member can pause for seconds.
 struct Replay<'a> {
     link: &'a Link,
     key: &'a str,
     limit: usize,
     /// The store's revision when the key was read.
     revision: i64,
-    /// The revision of the key's value then.
+    /// The revision of the key's value when it was read.
     current: Option<i64>,
     server: WatchServer,
-    /// Newest first.
+    /// The values that have been replayed, newest first.
     versions: VecDeque<Entry>,
     /// The kind and revision of the latest event.
     last: Option<(EventType, i64)>,

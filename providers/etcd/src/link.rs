@@ -122,7 +122,7 @@ impl Link {
         })
     }
 
-    /// Every page is read at the revision of the first.
+    /// Lists the keys in pages. Every page is read at the revision of the first.
     pub(crate) async fn list(&self, query: &Query) -> Result<Listing> {
         let (mut start, end) = range(&query.selector)?;
         let options = GetOptions::new().with_range(end).with_limit(PAGE_KEYS);
@@ -156,7 +156,7 @@ impl Link {
         client.watch(key, Some(options)).await.map_err(describe)
     }
 
-    /// Asks for a watch that is wrong in two ways, which each kind refuses in its own. No version
+    /// Asks for a watch that is wrong in two ways, which each kind of server refuses differently. No version
     /// number would tell of a proxy, and releases that mind the revision also have progress mended.
     pub(crate) async fn watch_server(&self, readable_key: &[u8]) -> Result<WatchServer> {
         let options = WatchOptions::new().with_range(readable_key).with_start_revision(BEFORE_ALL);

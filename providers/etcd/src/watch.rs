@@ -51,7 +51,8 @@ struct Watch<'a> {
     query: &'a Query,
     stream: etcd_client::WatchStream,
     server: WatchServer,
-    /// `None` if the member can be asked to say that it has sent every event up to some revision.
+    /// The check by reading, or `None` if the member can be asked to say that it has sent every event up
+    /// to some revision.
     audit: Option<Audit>,
     /// Every change up to this revision has been reported.
     cursor: i64,

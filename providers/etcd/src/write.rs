@@ -17,7 +17,7 @@ fn is_at(key: &str, Revision(expected): Revision) -> Compare {
 }
 
 impl Link {
-    /// No `value` removes the key.
+    /// Writes the key, or removes it if `value` is `None`.
     pub(crate) async fn write(&self, key: &str, value: Option<Bytes>, condition: Condition) -> Result<Revision> {
         if condition == Condition::Always
             && let Some(value) = &value

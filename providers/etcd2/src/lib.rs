@@ -94,7 +94,7 @@ impl Etcd2Provider {
         )?;
         let listing = reply::listing(&http::send(request, &query.limits).await?, query)?;
         if is_tree {
-            // No request shows whether there are any.
+            // No request shows whether the tree has hidden keys.
             self.hidden_keys_warning.call_once(|| {
                 let tree = query.selector.as_str();
                 tracing::warn!("etcd's v2 API hides names that start with `_`, so any beneath `{tree}` are left out");
@@ -113,7 +113,7 @@ impl Etcd2Provider {
     }
 
     /// Deleting a folder's last key leaves the folder, which no listing shows and no value can replace.
-    /// Returns whether `key` was such a one, and is gone.
+    /// Returns whether `key` was such a folder, and is gone.
     async fn remove_empty_folders(&self, key: &str) -> Result<bool> {
         let client = self.client().await?;
         let limits = Limits::default();

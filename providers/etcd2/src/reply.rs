@@ -87,7 +87,7 @@ pub(crate) fn may_be_folder(reply: &Reply) -> bool {
     body(reply).is_ok_and(|body| matches!(body.error_code, Some(KEY_EXISTS | NOT_A_FILE)))
 }
 
-/// The folders of a recursive read, innermost first. None if there is a value in any.
+/// The folders of a recursive read, innermost first. The list is empty if any of them holds a value.
 pub(crate) fn empty_folders(reply: &Reply) -> Vec<String> {
     let mut pending = Vec::from_iter(body(reply).ok().and_then(|body| body.node));
     let mut folders = Vec::new();

@@ -44,7 +44,8 @@ pub(crate) fn default_file(environment: &Environment) -> Result<Option<PathBuf>>
     Ok(folder.map(|folder| folder.join("gcloud/application_default_credentials.json")))
 }
 
-/// The search for default credentials would pass over such a file, and go on as someone else.
+/// Refuses a default file of an unsupported kind. The search for default credentials would pass over it,
+/// and go on as someone else.
 pub(crate) async fn check_default_file(path: &Path) -> Result<()> {
     let kind = read_credential(path).await.ok().and_then(|text| kind_of(text.expose()));
     if let Some(kind) = kind

@@ -1,4 +1,4 @@
-//! Between keys and values, and Firestore's names and documents.
+//! Converts keys and values to and from Firestore's names and documents.
 
 use keystrata_core::provider::{Condition, Entry, Revision, Selector};
 use keystrata_core::{Error, ErrorKind, Result};
@@ -75,7 +75,7 @@ impl Database {
         let key = self.key(&document.name, selector);
         let value = match document.fields.remove(DATA_FIELD).and_then(|field| field.value_type) {
             Some(ValueType::BytesValue(bytes)) => bytes,
-            // What the console makes when someone types a value in.
+            // The console makes a string when someone types a value in.
             Some(ValueType::StringValue(text)) => text.into_bytes(),
             _ => {
                 return Err(Error::new(ErrorKind::Store, "the document has no `data` field of bytes or text")

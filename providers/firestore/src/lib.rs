@@ -100,7 +100,7 @@ impl FirestoreProvider {
         Ok(listing)
     }
 
-    /// No `value` removes the document.
+    /// The write that stores `value`, or removes the document if `value` is `None`.
     fn write_of(&self, key: &str, value: Option<Bytes>, condition: Condition) -> Result<api::Write> {
         let name = self.database.document(key)?;
         let current_document = precondition(key, condition)?;

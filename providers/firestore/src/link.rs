@@ -24,7 +24,7 @@ const SCHEMES: Schemes = Schemes { plain: "http", secure: "https", port: 8080 };
 #[derive(Debug)]
 pub(crate) struct Settings {
     endpoint: Endpoint,
-    /// `None` asks for Google's default credentials.
+    /// The credentials, or `None` to look for Google's default credentials.
     auth: Option<Auth>,
     default_file: Option<PathBuf>,
     pub(crate) is_emulator: bool,

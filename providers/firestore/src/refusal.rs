@@ -4,7 +4,7 @@ use keystrata_core::Error;
 use keystrata_io::grpc::{Code, Status, status_error};
 use keystrata_io::{odd_reply, too_large, unreachable};
 
-/// It has the same code as a missing document.
+/// A missing database has the same code as a missing document, so the message decides.
 pub(crate) fn is_missing_database(status: &Status) -> bool {
     status.code() == Code::NotFound && status.message().contains("does not exist for project")
 }
@@ -30,7 +30,7 @@ pub(crate) fn is_conflict(status: &Status) -> bool {
     match status.code() {
         Code::AlreadyExists | Code::Aborted => true,
         Code::NotFound => !is_missing_database(status),
-        // So is a database in Datastore mode, or one that is being deleted.
+        // This code is also given for a database in Datastore mode, or one that is being deleted.
         Code::FailedPrecondition => status.message().contains("version"),
         _ => false,
     }

@@ -101,7 +101,7 @@ struct Watch<'a> {
 }
 
 impl Watch<'_> {
-    /// `None` when everything must be listed again.
+    /// Returns the next event, or `None` when everything must be listed again.
     async fn next(&mut self) -> Result<Option<WatchEvent>> {
         loop {
             let reply = tokio::select! {

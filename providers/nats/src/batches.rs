@@ -10,7 +10,7 @@ use keystrata_core::provider::{Bytes, Entry, KeyChange, Revision};
 pub(crate) struct Record {
     pub(crate) sequence: u64,
     pub(crate) key: String,
-    /// `None` for the marker of a removal.
+    /// The value, or `None` for the marker of a removal.
     pub(crate) value: Option<Bytes>,
     pub(crate) has_own_expiry: bool,
     pub(crate) part: Part,
@@ -25,7 +25,7 @@ pub(crate) enum Part {
         number: u64,
         is_last: bool,
     },
-    /// A mirror takes the marks off.
+    /// The message came through a mirror, which takes the marks of a batch off.
     Unknown,
 }
 
@@ -53,22 +53,22 @@ impl Record {
     }
 }
 
-/// What the marks on the held records tell.
+/// Whether the buffered records make whole batches, going by their marks.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Completeness {
-    /// None is of a batch.
+    /// No record belongs to a batch.
     Plain,
     /// Each batch has come from its first message to its last.
     Whole,
-    /// Only the server can tell.
+    /// Only the server can tell whether the batches are whole.
     Unsure,
 }
 
-/// A sequence by which every batch that had begun by some earlier one is stored.
+/// A sequence by which the server has stored every batch that had begun at some earlier sequence.
 #[derive(Clone, Copy)]
 pub(crate) struct End {
     pub(crate) sequence: u64,
-    /// The stream was growing while it was asked.
+    /// The stream was growing while its end was asked for.
     pub(crate) may_split_a_later_batch: bool,
 }
 

@@ -14,7 +14,7 @@ use crate::info::{NO_MESSAGE, NO_STREAM, Refusal, StreamInfo, decode};
 use crate::link::Link;
 use crate::settings::Api;
 
-/// How a leader that is a moment behind one of its followers is waited for.
+/// How many times a leader that is a moment behind one of its followers is polled.
 const LEADER_POLLS: usize = 100;
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
@@ -28,7 +28,7 @@ pub(crate) enum BucketKind {
     Records,
 }
 
-/// Where a bucket would be.
+/// The address of a bucket, which need not exist.
 #[derive(Clone)]
 pub(crate) struct Bucket<'a> {
     pub(crate) link: &'a Link,
@@ -85,12 +85,13 @@ impl<'a> Bucket<'a> {
         })?)
     }
 
-    /// Fresh from the stream's leader. `None` if the bucket does not exist.
+    /// Asks the stream's leader for its state. Returns `None` if the bucket does not exist.
     pub(crate) async fn info(&self) -> Result<Option<StreamInfo>> {
         self.ask_for_info(Json::Null).await
     }
 
-    /// With the number of subjects that `filter` matches. An offset past their end keeps their names out of the reply.
+    /// Asks for the stream's state and the number of subjects that `filter` matches. An offset past their
+    /// end keeps their names out of the reply.
     pub(crate) async fn info_with_total(&self, filter: &str) -> Result<Option<StreamInfo>> {
         self.ask_for_info(json!({ "subjects_filter": filter, "offset": i32::MAX / 2 })).await
     }

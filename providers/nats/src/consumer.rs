@@ -17,7 +17,7 @@ use crate::info::Cluster;
 
 /// How soon the server removes a consumer whose client has gone.
 const INACTIVE_THRESHOLD: Duration = Duration::from_secs(3);
-/// The server refuses anything shorter.
+/// The server refuses a shorter idle heartbeat.
 pub(crate) const SHORTEST_IDLE_HEARTBEAT: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
@@ -33,13 +33,13 @@ pub(crate) struct Consumer<'a> {
     name: String,
     messages: Subscriber,
     delivered: u64,
-    /// What it had to send at the start, until it has.
+    /// The messages that the consumer had to send at the start, or `None` once they are sent.
     backlog: Option<Backlog>,
     /// The stream's sequence at the last message.
     pub(crate) cursor: u64,
     /// Every message that matches has been sent, up to this sequence.
     pub(crate) reached: u64,
-    /// Whether it had nothing more to send when it was last heard from.
+    /// Whether the consumer had nothing more to send when it was last heard from.
     pub(crate) is_drained: bool,
     pub(crate) heard: Instant,
 }
@@ -67,7 +67,7 @@ struct Delivered {
 }
 
 impl<'a> Consumer<'a> {
-    /// At each `pulse` of idleness the server says how far it has looked.
+    /// Creates the consumer. At each `idle_heartbeat` the server says how far it has looked.
     pub(crate) async fn open(
         stream: &Stream<'a>,
         filter: &str,
@@ -107,7 +107,7 @@ impl<'a> Consumer<'a> {
         Ok(consumer)
     }
 
-    /// Whether it has sent all that the bucket held when it was made.
+    /// Whether the consumer has sent all that the bucket held when it was made.
     pub(crate) fn has_caught_up(&self) -> bool {
         self.backlog.is_none()
     }
@@ -123,7 +123,7 @@ impl<'a> Consumer<'a> {
         }
     }
 
-    /// Cancelling this loses no message.
+    /// Waits for the next message. Cancelling the wait loses no message.
     pub(crate) async fn receive(&mut self) -> Result<Message> {
         tokio::select! {
             message = self.messages.next() => message.ok_or_else(|| unreachable("the subscription ended")),
@@ -131,7 +131,7 @@ impl<'a> Consumer<'a> {
         }
     }
 
-    /// `None` for a heartbeat or flow control.
+    /// Returns the record in `message`, or `None` for a heartbeat or flow control.
     pub(crate) async fn interpret(&mut self, message: Message) -> Result<Option<Record>> {
         self.heard = Instant::now();
         let header = |name: &str| Some(message.headers.as_ref()?.get(name)?.as_str().to_owned());

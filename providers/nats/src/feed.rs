@@ -22,7 +22,7 @@ const LONGEST_BUFFERING: Duration = Duration::from_secs(1);
 pub(crate) struct Feed<'a> {
     pub(crate) consumer: Consumer<'a>,
     query: &'a Query,
-    /// Where batches are written.
+    /// The bucket to which batches are written.
     origin: Bucket<'a>,
     marks: Marks,
     keeps_history: bool,
@@ -35,10 +35,10 @@ pub(crate) struct Feed<'a> {
 /// What to make of the marks of batches.
 #[derive(Clone, Copy, PartialEq)]
 enum Marks {
-    /// One key cannot be torn.
+    /// The marks do not matter, since one key cannot be torn.
     Ignore,
     Follow,
-    /// Any message may be of a batch.
+    /// A mirror has taken the marks off, so any message may belong to a batch.
     Missing,
 }
 
@@ -53,7 +53,7 @@ struct Boundary {
 #[derive(Default)]
 pub(crate) struct Contents {
     pub(crate) records: BTreeMap<String, Record>,
-    /// The highest sequence among them.
+    /// The highest sequence among the records.
     pub(crate) last: u64,
 }
 
@@ -148,7 +148,7 @@ impl<'a> Feed<'a> {
         self.buffer.push(record, may_have_skipped);
     }
 
-    /// The sequence up to which what is held can be given out.
+    /// The sequence up to which the buffered records can be given out.
     async fn safe_end(&mut self) -> Result<Option<u64>> {
         let Consumer { cursor, is_drained, reached, .. } = self.consumer;
         match self.buffer.completeness() {

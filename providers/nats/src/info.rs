@@ -78,7 +78,7 @@ impl StreamInfo {
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct StreamConfig {
-    /// In nanoseconds, or 0 for none.
+    /// The longest that a message is kept, in nanoseconds, or 0 for no limit.
     pub(crate) max_age: u64,
     max_msgs_per_subject: i64,
     pub(crate) num_replicas: u8,
@@ -119,7 +119,7 @@ pub(crate) struct Cluster {
 #[serde(default)]
 struct Follower {
     offline: bool,
-    /// Nanoseconds since the leader heard from it.
+    /// Nanoseconds since the leader heard from this follower.
     active: u64,
 }
 
@@ -183,7 +183,7 @@ pub(crate) struct Upstream {
 }
 
 impl Upstream {
-    /// The time since it was last heard from. `None` if it never was.
+    /// The time since the other stream was last heard from, or `None` if it never was.
     pub(crate) fn silence(&self) -> Option<Duration> {
         u64::try_from(self.active).ok().map(Duration::from_nanos)
     }

@@ -17,7 +17,7 @@ pub(crate) struct Link {
     pub(crate) client: Client,
     /// The bucket has been seen to exist and to be no mirror, so a write may go straight to it.
     pub(crate) has_plain_bucket: AtomicBool,
-    /// The same for the bucket of a fleet's records.
+    /// The bucket of a fleet's records has been seen to exist and to be no mirror.
     pub(crate) has_records_bucket: AtomicBool,
     broken: watch::Receiver<Option<Error>>,
     /// A refused subject is reported on the connection, while the request itself just hangs.
@@ -128,7 +128,7 @@ impl Link {
         }
     }
 
-    /// `None` if nothing listens on `subject`.
+    /// Returns the reply, or `None` if nothing listens on `subject`.
     pub(crate) async fn request(&self, subject: String, request: Request) -> Result<Option<Message>> {
         match self.client.send_request(subject, request).await {
             Ok(message) => Ok(Some(message)),

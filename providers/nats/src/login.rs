@@ -24,7 +24,7 @@ enum Seed {
 }
 
 impl Login {
-    /// What is `given` stands alone.
+    /// A credential that is `given` is used alone, and the variables are then ignored.
     pub(crate) fn new(given: Option<Auth>, environment: &Environment) -> Result<Self> {
         match given {
             Some(Auth::NkeyFile(path)) => return Ok(Self { seed: Some(Seed::File(path)), ..Self::default() }),

@@ -10,11 +10,11 @@ use crate::bucket::{Bucket, Stream};
 use crate::info::{Origin, StreamInfo, Upstream};
 use crate::settings::Api;
 
-/// An origin sends a heartbeat each second, so the limit on its silence is kept within these.
+/// An origin sends a heartbeat each second, so the limit on its silence is kept within these bounds.
 const SILENCE_BOUNDS: [Duration; 2] = [Duration::from_millis(1500), Duration::from_secs(3)];
 /// A link that is down in silence must not keep the mirror from being read.
 const ORIGIN_TIMEOUT: Duration = Duration::from_secs(2);
-/// How the messages that are on their way are waited for.
+/// How many times a mirror is polled for the messages that are on their way.
 const LAG_POLLS: usize = 20;
 const POLL_INTERVAL: Duration = Duration::from_millis(25);
 const LONGEST_CHAIN: usize = 4;
@@ -22,9 +22,9 @@ const LONGEST_CHAIN: usize = 4;
 /// What is known of a bucket's place in a chain of mirrors.
 #[derive(Default)]
 pub(crate) struct MirrorStatus<'a> {
-    /// The furthest bucket that it is a whole copy of, as far as we may ask.
+    /// The furthest bucket that the mirror is a whole copy of, as far as we may ask.
     pub(crate) origin: Option<Stream<'a>>,
-    /// Why it may not be current.
+    /// Why the mirror may not be current.
     pub(crate) doubt: Option<String>,
 }
 
@@ -32,7 +32,7 @@ pub(crate) struct MirrorStatus<'a> {
 enum OriginReply<'a> {
     Found(Box<Stream<'a>>),
     Doubt(String),
-    /// There is none, or it may not be asked, so the mirror's own word is all there is.
+    /// There is no origin, or it may not be asked, so the mirror's own word is all there is.
     None,
 }
 
@@ -76,7 +76,8 @@ impl<'a> Stream<'a> {
         Err(unreachable("the bucket is at the end of too long a chain of mirrors").with_remedy("write to the first"))
     }
 
-    /// Waits briefly for what is on its way, so that `info` covers it afterwards.
+    /// Checks whether a mirror is current. It waits briefly for the messages that are on their way, so
+    /// that `info` covers them afterwards.
     pub(crate) async fn mirror_status(&mut self, heartbeat: Duration, asking: AskOrigin) -> Result<MirrorStatus<'a>> {
         let limit = heartbeat.saturating_mul(2).clamp(SILENCE_BOUNDS[0], SILENCE_BOUNDS[1]);
         let mut status = MirrorStatus { origin: None, doubt: silence_of(&self.info, limit) };
@@ -168,7 +169,8 @@ impl<'a> Stream<'a> {
     }
 }
 
-/// Each request that is refused fills the server's log, so a watch does not keep trying.
+/// Whether to ask a mirror's origin. Each request that is refused fills the server's log, so a watch does
+/// not keep trying.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum AskOrigin {
     Yes,

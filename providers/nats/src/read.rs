@@ -42,14 +42,14 @@ impl Bucket<'_> {
         })
     }
 
-    /// As the bucket that takes the writes has it.
+    /// Reads from the bucket that takes the writes, which for a mirror is its origin.
     pub(crate) async fn fetch_for_writing(&self, query: &Query) -> Result<Listing> {
         pattern(&query.selector)?;
         let Some(stream) = self.open().await? else { return Ok(Listing::default()) };
         stream.written_at().await?.contents(None, query).await?.listing(query)
     }
 
-    /// Oldest first.
+    /// The values that the bucket keeps for `key`, oldest first.
     pub(crate) async fn versions(&self, key: &str) -> Result<Vec<Entry>> {
         let query = Query::new(Selector::Key(key.to_owned()));
         let mut versions = Vec::new();
@@ -85,7 +85,7 @@ impl<'a> Stream<'a> {
         Ok(contents)
     }
 
-    /// A direct get may come from a replica that lags, or from a mirror.
+    /// Reads one key from the leader, since a direct get may come from a replica that lags, or from a mirror.
     async fn ask_leader(&self, key: &str, subject: &str) -> Result<Option<Record>> {
         let stored =
             match self.bucket.call::<MessageReply>("STREAM.MSG.GET", "", json!({ "last_by_subj": subject })).await? {

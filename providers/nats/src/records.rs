@@ -26,7 +26,7 @@ impl Bucket<'_> {
         Ok(())
     }
 
-    /// With the lifetime that the bucket gives, which is asked for once.
+    /// The lifetime that the bucket gives to `record`. The server is asked only before the first write.
     pub(crate) async fn lifetime_of(&self, record: &ExpiringRecord) -> Result<Duration> {
         if record.revision.0 != 0 {
             return Ok(record.lifetime);

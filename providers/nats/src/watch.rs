@@ -16,7 +16,7 @@ use crate::mirror::AskOrigin;
 
 const BUCKET_POLL_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_IDLE_HEARTBEAT: Duration = Duration::from_millis(500);
-/// The least that a consumer is given to reach the leader's sequence.
+/// The shortest time that a consumer is given to reach the leader's sequence.
 const SHORTEST_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) fn events<'a>(bucket: Bucket<'a>, query: &'a Query) -> WatchStream<'a> {
@@ -41,14 +41,14 @@ pub(crate) fn events<'a>(bucket: Bucket<'a>, query: &'a Query) -> WatchStream<'a
 }
 
 struct Watch<'a> {
-    /// As it was at the last probe.
+    /// The stream as it was at the last probe.
     stream: Stream<'a>,
     query: &'a Query,
     feed: Feed<'a>,
     ask_origin: AskOrigin,
     /// Each key that the filter matches, even if it is deleted or lies outside the tree.
     subjects: HashMap<String, Subject>,
-    /// A key that was added while they were counted may have made up for one that was removed.
+    /// A key that was added while the subjects were counted may have made up for one that was removed.
     needs_recount: bool,
     proof: Option<Proof>,
     idle_heartbeat: Duration,
@@ -107,13 +107,13 @@ impl<'a> Watch<'a> {
         subject.has_own_expiry = record.has_own_expiry && self.query.selector.matches(&record.key);
     }
 
-    /// A proof can take two pulses: one for the server to look, and one for it to say so.
+    /// A proof can take two idle heartbeats: one for the server to look, and one for it to say so.
     fn schedule_probe(&mut self) {
         let heartbeat = self.query.heartbeat;
         self.deadline = Instant::now() + heartbeat.saturating_sub(self.idle_heartbeat * 2).max(heartbeat / 2);
     }
 
-    /// `None` when everything must be listed again.
+    /// Returns the next event, or `None` when everything must be listed again.
     async fn next(&mut self) -> Result<Option<WatchEvent>> {
         loop {
             if let Some(proof) = self.proof
@@ -157,7 +157,7 @@ impl<'a> Watch<'a> {
         known <= total
     }
 
-    /// Asks the leader what the feed must match. False if it is no use going on.
+    /// Asks the leader what the feed must match. Returns false if everything must be listed again.
     async fn probe(&mut self) -> Result<bool> {
         let Some(mut now) = self.stream.bucket.open().await? else { return Ok(false) };
         let doubt = now.mirror_status(self.query.heartbeat, self.ask_origin).await?.doubt;

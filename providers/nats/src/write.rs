@@ -18,7 +18,7 @@ use crate::info::{Refusal, decode};
 
 const UNKNOWN_SETTING: u32 = 10025;
 const NAME_IN_USE: u32 = 10058;
-/// The second is how a replicated stream reports a lost race.
+/// The codes for an unexpected sequence. The second is how a replicated stream reports a lost race.
 const WRONG_SEQUENCE: [u32; 2] = [10071, 10164];
 const EXPECTED_SEQUENCE: &str = "Nats-Expected-Last-Subject-Sequence";
 /// Values kept per key in a bucket that we create, so that `history` and `rollback` work.
@@ -42,7 +42,7 @@ fn takes_no_writes() -> Error {
     unreachable("the bucket takes no writes just now")
 }
 
-/// `None` if a sequence was not the expected one.
+/// The revision in an acknowledgement, or `None` if a sequence was not the expected one.
 fn stored_at(reply: &Message) -> Result<Option<Revision>> {
     match decode::<Acknowledgement>(reply)? {
         Ok(acknowledgement) => Ok(Some(Revision(acknowledgement.seq))),
@@ -67,7 +67,7 @@ impl<'a> Bucket<'a> {
         format!("$KV.{}.{key}", self.name)
     }
 
-    /// `None` if no stream takes the subject.
+    /// Publishes one write, and returns the reply, or `None` if no stream takes the subject.
     async fn publish(&self, key: &str, value: Option<&Bytes>, expected: Option<u64>) -> Result<Option<Message>> {
         let subject = self.subject(key);
         let (headers, payload) = message(value, expected);
@@ -75,7 +75,7 @@ impl<'a> Bucket<'a> {
         self.link.unless_refused(&[subject], request).await
     }
 
-    /// No `value` removes the key.
+    /// Writes the key, or removes it if `value` is `None`.
     pub(crate) async fn write(&self, key: &str, value: Option<Bytes>, condition: Condition) -> Result<Revision> {
         check_key(key)?;
         let outcome = |reply: Message| stored_at(&reply)?.ok_or_else(|| condition.conflict(key));
@@ -108,7 +108,8 @@ impl<'a> Bucket<'a> {
         }
         match stream.bucket.publish(key, value.as_ref(), expected).await? {
             Some(reply) => outcome(reply),
-            // It may have been taken for a plain bucket only because asking about it is not allowed.
+            // A mirror or a missing bucket may have been taken for a plain bucket only because asking
+            // about it is not allowed.
             None => self.info().await.and(Err(takes_no_writes())),
         }
     }
@@ -119,7 +120,7 @@ impl<'a> Bucket<'a> {
         Ok(record)
     }
 
-    /// With the stream settings that make a KV bucket for every NATS client.
+    /// Creates the bucket, with the stream settings that make a KV bucket for every NATS client.
     async fn create(&self) -> Result<Stream<'a>> {
         let mut settings = json!({
             "name": format!("KV_{}", self.name), "subjects": [self.subject(">")], "max_msgs_per_subject": HISTORY,
@@ -190,7 +191,7 @@ impl Stream<'_> {
             .with_remedy(format!("set `allow_atomic` on the stream KV_{}, on NATS 2.12.1 or later", self.bucket.name)))
     }
 
-    /// `None` if the guard did not hold.
+    /// Publishes the writes as one batch. Returns `None` if the guard did not hold.
     async fn publish_batch(&self, batch: &Transaction, read: &Contents, guard: Guard) -> Result<Option<Revision>> {
         let Bucket { link, api, .. } = &self.bucket;
         let inbox = link.client.new_inbox();

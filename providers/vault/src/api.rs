@@ -17,7 +17,7 @@ pub(crate) struct Api<'a> {
 
 pub(crate) struct Request {
     method: Method,
-    /// After `/v1/`, and encoded.
+    /// The part of the URL after `/v1/`, percent-encoded.
     path: String,
     body: Option<Json>,
     limits: Limits,
@@ -54,7 +54,7 @@ impl Request {
 
 pub(crate) struct Response {
     reply: Reply,
-    /// Null if the body is not JSON.
+    /// The parsed body, or null if it is not JSON.
     pub(crate) json: Json,
 }
 

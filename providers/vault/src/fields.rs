@@ -1,4 +1,4 @@
-//! Between a value's bytes and a secret's fields.
+//! Converts a value's bytes to and from a secret's fields.
 //!
 //! A JSON object is the fields themselves. Any other value, such as ciphertext, is kept in one
 //! field of a name of our own, as text or else as base64.

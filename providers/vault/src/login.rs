@@ -1,4 +1,4 @@
-//! A token that is good now: read, renewed, or got by logging in again. It is looked after as it is used.
+//! Provides a valid token. Each use reads it, renews it or logs in again, as needed.
 
 use std::time::Duration;
 
@@ -33,9 +33,9 @@ struct State {
 #[derive(Debug)]
 struct ActiveToken {
     token: Credential,
-    /// How long it lasted when it was new.
+    /// How long the token lasted when it was new.
     lease: Duration,
-    /// `None` if it needs no renewal, or can have none.
+    /// When to renew the token, or `None` if it needs no renewal, or can have none.
     renew_at: Option<Instant>,
 }
 
@@ -100,7 +100,7 @@ impl Identity {
         }
     }
 
-    /// After a 403, which is the same for a token that has expired as for one that lacks a right.
+    /// Finds the cause of a 403, which is the same for a token that has expired as for one that lacks a right.
     /// It succeeds if another token is worth a try.
     pub(crate) async fn recover(&self, api: Api<'_>, used: Option<&Credential>) -> Result<Recovery> {
         let Some(used) = used else {
@@ -131,7 +131,7 @@ pub(crate) enum Recovery {
 
 async fn look_up(api: Api<'_>, token: Credential) -> Result<ActiveToken> {
     let response = api.send(&Request::get(LOOK_UP), Some(&token)).await?;
-    // It may be bad, which its use will show, or only not be allowed to look.
+    // A refused token may be bad, which its use will show, or only not be allowed to look.
     let found =
         if response.status() == StatusCode::FORBIDDEN { Json::Null } else { response.accepted()?["data"].take() };
     let renew_at = if found["renewable"] == true { halfway(seconds(&found["ttl"])) } else { None };
@@ -139,7 +139,7 @@ async fn look_up(api: Api<'_>, token: Credential) -> Result<ActiveToken> {
 }
 
 impl ActiveToken {
-    /// Returns whether it has a good span ahead of it. Renewals end at a maximum.
+    /// Renews the token, and returns whether it got at least two thirds of its first lease. Renewals end at a maximum.
     async fn renew(&mut self, api: Api<'_>) -> Result<bool> {
         let response = api.send(&Request::post("auth/token/renew-self", json!({})), Some(&self.token)).await?;
         let left = match response.accepted() {

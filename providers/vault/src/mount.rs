@@ -15,7 +15,7 @@ pub(crate) enum Version {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Mount {
-    /// With a final `/`. It may hold others.
+    /// The mount's path, which ends in `/` and may have several segments.
     path: String,
     pub(crate) version: Version,
 }
@@ -32,7 +32,7 @@ impl Mounts {
         lock(&self.0).iter().find(|mount| stored_key(key).starts_with(&mount.path)).cloned()
     }
 
-    /// From what `sys/internal/ui/mounts` says of `key`.
+    /// Remembers the mount, from what `sys/internal/ui/mounts` says of `key`.
     pub(crate) fn learn(&self, key: &str, found: &Json) -> Result<Mount> {
         let text = |field: &str| found[field].as_str().ok_or_else(|| odd_reply("the server names no mount"));
         let mount_path = text("path")?;
@@ -44,7 +44,7 @@ impl Mounts {
             );
             return Err(error.with_remedy("only KV is read, since reading any other kind can make new credentials"));
         }
-        // A namespace may stand before it.
+        // A namespace may stand before the mount's path in the key.
         let start = format!("/{}", stored_key(key)).find(&format!("/{mount_path}"));
         let start = start.ok_or_else(|| {
             keystrata_io::bad_key(key, "give a secret within the mount, or end the mount's name with `/`")
@@ -66,7 +66,7 @@ impl Mount {
         encode_path(&self.plain_path(part, key))
     }
 
-    /// As a policy spells it.
+    /// The path of a request as a policy spells it, without percent-encoding.
     pub(crate) fn plain_path(&self, part: &str, key: &str) -> String {
         let rest = &stored_key(key)[self.path.len()..];
         match self.version {

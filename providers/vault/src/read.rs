@@ -15,9 +15,9 @@ const READS_AT_ONCE: usize = 8;
 
 /// A key, as of its newest version.
 pub(crate) struct SecretVersion {
-    /// `None` if there is none, or it is deleted.
+    /// The entry, or `None` if the secret does not exist, or it is deleted.
     pub(crate) entry: Option<Entry>,
-    /// A deleted one counts. It is 0 with none, and always on KV 1.
+    /// The number of the version, even if that is deleted. It is 0 if there is no version, and always on KV 1.
     pub(crate) version: u64,
 }
 
@@ -96,7 +96,7 @@ async fn keys_beneath(session: &Session<'_>, mount: &Mount, prefix: &str, limits
     Ok(keys)
 }
 
-/// It goes by numbers, which needs no right to the metadata.
+/// Reads earlier versions by their numbers, which needs no right to the metadata.
 pub(crate) async fn versions(session: &Session<'_>, key: &str, limit: usize) -> Result<Vec<Entry>> {
     let mount = session.mount(key).await?;
     mount.require_versions("history")?;

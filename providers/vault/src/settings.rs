@@ -18,10 +18,10 @@ pub(crate) struct Settings {
 
 #[derive(Clone, Debug)]
 pub(crate) enum Login {
-    /// For an agent that adds the token itself.
+    /// No token is sent, for an agent that adds the token itself.
     Nobody,
     Token(Credential),
-    /// Whoever writes it renews it.
+    /// A file with a token that is renewed by whoever writes the file.
     TokenFile(PathBuf),
     /// Where the vendor's command keeps its token, if it has one.
     UsualFile(PathBuf),

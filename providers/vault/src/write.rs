@@ -16,7 +16,7 @@ async fn mount_of_secret(session: &Session<'_>, key: &str) -> Result<Mount> {
     if key.ends_with('/') { Err(bad_key(key, "leave out the final `/`")) } else { session.mount(key).await }
 }
 
-/// The version that the server has to find, if the key meets `condition` now. It alone would take
+/// The version that the server has to find, if the key meets `condition` now. The server's own check would take
 /// a deleted version for one that is there.
 async fn version_if(session: &Session<'_>, mount: &Mount, key: &str, condition: Condition) -> Result<u64> {
     mount.require_versions(SWAPS)?;
@@ -99,7 +99,7 @@ async fn check_right(session: &Session<'_>, path: &str, right: &str) -> Result<(
     }
 }
 
-/// `None` if there is nothing to copy.
+/// Writes the newest version again, and returns the copy's revision, or `None` if there is nothing to copy.
 async fn copy_newest(
     session: &Session<'_>,
     mount: &Mount,

@@ -1,4 +1,4 @@
-//! From text to the first read.
+//! Measures a load, from the text to the first read.
 
 use figment::Figment;
 use figment::providers::{Format, Toml, Yaml};

@@ -16,7 +16,7 @@ use serde::Deserialize;
 
 const READS: u32 = 2_000_000;
 
-/// What a read is at the least: an `ArcSwap` load, and one look-up in this.
+/// The table for the cheapest possible read, which is an `ArcSwap` load and one look-up.
 fn flat_table(widths: [usize; 3]) -> ArcSwap<foldhash::HashMap<String, i64>> {
     ArcSwap::from_pointee(leaves(widths).map(|path| (path.join("."), 1)).collect())
 }
@@ -70,7 +70,8 @@ pub(crate) fn keys_in_turn() {
     for (widths, count) in [(SMALL, 30), (SMALL, 300), (SMALL, 1000), (SMALL, 5000), (LARGE, 50_000)] {
         let text = mixed::json(widths, 1);
         let load = || Config::builder().add_source(Document::new("app.json", text.as_str())).load_blocking().unwrap();
-        // Apart, or each quiet round would start by learning the paths that the last update made it forget.
+        // The two configurations are separate, or each quiet round would start by learning the paths that
+        // the last update made it forget.
         let quiet = load();
         let updated = load();
         let theirs = config::Config::builder().add_source(config::File::from_str(&text, config::FileFormat::Json));
@@ -101,7 +102,7 @@ struct Database {
     ratio: f64,
 }
 
-/// Prints the time of each, and whether ours is within `most` of theirs.
+/// Prints the time of both reads, and whether ours is within `most` of theirs.
 fn beside_config_rs<T: PartialEq + std::fmt::Debug>(
     work: &str,
     most: f64,

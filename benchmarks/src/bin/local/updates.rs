@@ -1,4 +1,4 @@
-//! One change, with no options on.
+//! Measures one change, with no options turned on.
 
 use std::hint::black_box;
 

@@ -42,22 +42,24 @@ pub trait Decryptor: Send + Sync + 'static {
         looks_encrypted(stored)
     }
 
-    /// The files that hold its keys. When one changes, [`refresh`](Self::refresh) is called.
+    /// The files that hold the decryptor's keys. When one changes, [`refresh`](Self::refresh) is called.
     fn key_files(&self) -> Vec<PathBuf> {
         Vec::new()
     }
 
-    /// Reads its keys again, and returns a number that differs whenever they do.
+    /// Reads the decryptor's keys again, and returns a number that differs whenever they do.
     fn refresh(&self) -> Result<u64> {
         Ok(0)
     }
 
-    /// Whether it accepts only what trusted signers wrote. A sops document is then refused, as it has no signature.
+    /// Whether the decryptor accepts only what trusted signers wrote. A sops document is then refused, as
+    /// it has no signature.
     fn checks_signatures(&self) -> bool {
         false
     }
 
-    /// Like `decrypt`, and tells when the trusted signature was made. A source needs that to reject replays.
+    /// Decrypts as `decrypt` does, and tells when the trusted signature was made. A source needs that to
+    /// reject replays.
     fn decrypt_dated(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<(Plaintext, Option<SignedAt>)> {
         Ok((self.decrypt(key, stored, limits)?, None))
     }
@@ -71,7 +73,7 @@ pub trait Decryptor: Send + Sync + 'static {
         Vec::new()
     }
 
-    /// Whether it is given only the key of a sops document. Otherwise `decrypt` is given the whole document.
+    /// Whether the decryptor is given only the key of a sops document. Otherwise `decrypt` is given the whole document.
     fn opens_data_keys(&self) -> bool {
         false
     }

@@ -13,9 +13,9 @@ use crate::Result;
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Descriptor {
-    /// The name by which users choose it, in lower case.
+    /// The name by which users choose the store, in lower case.
     pub name: &'static str,
-    /// Other names that mean the same.
+    /// Other names for the same kind of store.
     pub aliases: &'static [&'static str],
     /// Makes the provider for one endpoint. It must not connect yet.
     pub open: fn(&str, &StoreOptions) -> Result<Arc<dyn RemoteProvider>>,
@@ -24,7 +24,7 @@ pub struct Descriptor {
     pub prepare: fn(&str, &mut StoreOptions) -> Result<()>,
     /// The variables that give the endpoints when the user gives none. The first that is set wins.
     pub endpoint_variables: &'static [&'static str],
-    /// The variables from which `prepare` finds the endpoints. They beat a project file, as those above do.
+    /// The variables from which `prepare` finds the endpoints. They beat a project file, as `endpoint_variables` do.
     pub context_variables: &'static [&'static str],
     /// The endpoint when neither the user nor a variable gives one.
     pub default_endpoint: Option<&'static str>,

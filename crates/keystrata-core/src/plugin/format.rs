@@ -34,22 +34,22 @@ use crate::{Case, Error, ErrorKind, KeyPath, Limits, Result, Value};
 /// # Ok::<(), keystrata::Error>(())
 /// ```
 pub trait Format: Send + Sync + 'static {
-    /// The name by which users choose it, in lower case.
+    /// The name by which users choose the format, in lower case.
     fn name(&self) -> &str;
 
-    /// The file extensions that imply it, in lower case and without a dot.
+    /// The file extensions that imply the format, in lower case and without a dot.
     fn extensions(&self) -> &[&str];
 
     /// Parses a document. Give values their [line](Value::at_line), and errors their
     /// [position](Error::at_position); the caller adds the rest of the origin.
     fn parse(&self, bytes: &[u8], context: &ParseContext<'_>) -> Result<Value>;
 
-    /// Its writing half, if it has one.
+    /// The format's writer, if it has one.
     fn writer(&self) -> Option<&dyn FormatWriter> {
         None
     }
 
-    /// Whether a sops document is refused by name, and never given to it as if it were plain. The
+    /// Whether a sops document is refused by name, and never given to the format as if it were plain. The
     /// built-in formats refuse one.
     fn refuses_sops(&self) -> bool {
         false
@@ -77,15 +77,15 @@ type Includer<'a> = dyn Fn(&str) -> Result<Option<(crate::Place, Vec<u8>)>> + 'a
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Purpose<'a> {
-    /// What a warning calls it.
+    /// The name of the source, for warnings.
     pub source: Option<&'a str>,
-    /// Whether it has been read before, so that its warnings have been given.
+    /// Whether the document has been read before, so that its warnings have been given.
     pub is_known: bool,
     /// The profiles that are on.
     pub profiles: &'a [String],
     /// How keys of two parts of the document are matched.
     pub case: Case,
-    /// What parts the segments of a key, if it is not a dot.
+    /// The text that separates the segments of a key, if it is not a dot.
     pub delimiter: Option<&'a str>,
     /// Whether `${…}` will be resolved, so that `$${` must stay as it is.
     pub is_interpolated: bool,

@@ -8,7 +8,7 @@ pub fn lies_beneath(key: &str, prefix: &str) -> bool {
     })
 }
 
-/// Of the `choices` whose prefixes `key` lies beneath, the one with the longest.
+/// Returns the choice with the longest prefix that `key` lies beneath.
 pub fn by_longest_prefix<'a, T>(choices: &'a [(String, T)], key: &str) -> Option<&'a (String, T)> {
     let fitting = choices.iter().filter(|(prefix, _)| lies_beneath(key, prefix));
     fitting.max_by_key(|(prefix, _)| prefix.trim_start_matches('/').len())

@@ -69,27 +69,27 @@ pub trait RemoteProvider: Send + Sync + 'static {
         Facts::default()
     }
 
-    /// Its native watch. Without one, it is polled.
+    /// The store's native watch. Without one, the store is polled.
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
         None
     }
 
-    /// Its writing half.
+    /// The store's writer, if it can be written to.
     fn writer(&self) -> Option<&dyn RemoteWriter> {
         None
     }
 
-    /// Its record of earlier values.
+    /// The store's record of earlier values.
     fn history(&self) -> Option<&dyn RemoteHistory> {
         None
     }
 
-    /// Its transactions. Without them, several keys are written only one by one.
+    /// The store's transactions. Without them, several keys are written only one by one.
     fn transactions(&self) -> Option<&dyn RemoteTransactions> {
         None
     }
 
-    /// Its expiring records. Without them, it has no fleet and no roll-outs.
+    /// The store's expiring records. Without them, the store has no fleet and no roll-outs.
     fn records(&self) -> Option<&dyn RemoteRecords> {
         None
     }
@@ -145,11 +145,11 @@ pub trait RemoteHistory: Send + Sync {
 /// When a write may go ahead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
-    /// Whatever is stored.
+    /// The write goes ahead whatever is stored.
     Always,
-    /// Only if the key does not exist.
+    /// The write goes ahead only if the key does not exist.
     Absent,
-    /// Only if the key is at this revision.
+    /// The write goes ahead only if the key is at this revision.
     Revision(Revision),
 }
 
@@ -192,7 +192,7 @@ impl Selector {
         text
     }
 
-    /// Whether it selects `key`.
+    /// Whether the selector covers `key`.
     pub fn matches(&self, key: &str) -> bool {
         match self {
             Self::Key(wanted) => key == wanted,
@@ -205,7 +205,7 @@ impl Selector {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Query {
-    /// The keys.
+    /// The keys to read or watch.
     pub selector: Selector,
     /// Bounds on the whole listing, to enforce while reading.
     pub limits: Limits,
@@ -234,7 +234,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// An entry.
+    /// An entry that is not marked as secret.
     pub fn new(key: impl Into<String>, value: impl Into<Bytes>, revision: Revision) -> Self {
         Self { key: key.into(), value: value.into(), revision, is_secret: false }
     }
@@ -245,7 +245,7 @@ impl Entry {
         Self { is_secret: true, ..self }
     }
 
-    /// Whether the store has marked it as a [secret](Self::secret).
+    /// Whether the store has marked the value as a [secret](Self::secret).
     pub fn is_secret(&self) -> bool {
         self.is_secret
     }
@@ -343,8 +343,8 @@ pub enum WatchEvent {
 /// What happened to one key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum KeyChange {
-    /// It was written.
+    /// The key was written.
     Put(Entry),
-    /// It was removed.
+    /// The key was removed.
     Delete(String),
 }

@@ -52,9 +52,9 @@ pub trait RemoteRecords: Send + Sync {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum RecordKind {
-    /// An instance writes it about itself. It holds no value of the configuration.
+    /// A record that an instance writes about itself. It holds no value of the configuration.
     Instance,
-    /// An operator writes it. It is an order, or a candidate that is as secret as its subject.
+    /// A record that an operator writes. It is an order, or a candidate that is as secret as its subject.
     Rollout,
 }
 
@@ -62,11 +62,12 @@ pub enum RecordKind {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct RecordName<'a> {
-    /// Who writes it.
+    /// Who writes the record.
     pub kind: RecordKind,
-    /// The key or tree whose fleet it belongs to.
+    /// The key or tree whose fleet the record belongs to.
     pub subject: &'a str,
-    /// What tells it from other records of that kind and subject. It has only ASCII letters, digits, `-`, `_` and `=`.
+    /// The name that tells the record from others of that kind and subject. It has only ASCII letters,
+    /// digits, `-`, `_` and `=`.
     pub name: &'a str,
 }
 
@@ -86,7 +87,8 @@ impl<'a> RecordName<'a> {
     }
 }
 
-/// `text` in the letters that every store takes in one level of a key. It is part of the stored format.
+/// Spells `text` in the letters that every store takes in one level of a key. The spelling is part of the
+/// stored format.
 pub fn key_word(text: &str) -> String {
     let spelled = |byte: u8| match byte {
         b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_' => char::from(byte).to_string(),
@@ -104,15 +106,15 @@ pub fn key_word(text: &str) -> String {
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct ExpiringRecord {
-    /// Its key.
+    /// The record's key.
     pub key: String,
-    /// Its bytes.
+    /// The record's value.
     pub value: Bytes,
-    /// The revision at which it was written, or 0 before the first write.
+    /// The revision at which the record was written, or 0 before the first write.
     pub revision: Revision,
-    /// How long it lasts from its last renewal.
+    /// How long the record lasts from its last renewal.
     pub lifetime: Duration,
-    /// The lease or session that it is tied to, if the store has such.
+    /// The lease or session that the record is tied to, if the store has such.
     pub lease: Option<String>,
 }
 
@@ -136,8 +138,8 @@ impl fmt::Debug for ExpiringRecord {
 /// What became of a record that was to be renewed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Renewal {
-    /// It lasts another lifetime.
+    /// The record lasts another lifetime.
     Kept,
-    /// It has expired, and must be written again.
+    /// The record has expired, and must be written again.
     Lost,
 }

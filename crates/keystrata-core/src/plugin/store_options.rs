@@ -64,7 +64,7 @@ impl Environment {
     /// The value of `name` as a boolean.
     ///
     /// # Errors
-    /// It is set to something else; a typo must not turn a check off.
+    /// The variable is set to something else; a typo must not turn a check off.
     pub fn get_bool(&self, name: &str) -> Result<Option<bool>> {
         let not_bool = || variable_error(name, "the value is not a boolean").with_remedy("set it to `true` or `false`");
         self.get(name)?.map(|text| crate::value::convert::parse_bool(text).ok_or_else(not_bool)).transpose()
@@ -137,10 +137,10 @@ impl Auth {
 /// Whether the server's certificate is checked.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Verification {
-    /// It must chain to a trusted root and name the server.
+    /// The certificate must chain to a trusted root and name the server.
     #[default]
     Full,
-    /// Anything is accepted, so anyone on the path can read and change the traffic.
+    /// Any certificate is accepted, so anyone on the path can read and change the traffic.
     DangerouslyDisabled,
 }
 

@@ -26,11 +26,11 @@ pub trait RemoteTransactions: Send + Sync {
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Transaction {
-    /// The tree.
+    /// The query that selects the tree.
     pub query: Query,
     /// The store's revision when the tree was read.
     pub read_at: Revision,
-    /// Each key that the tree had then.
+    /// The revision of each key that the tree had when it was read.
     pub read: BTreeMap<String, Revision>,
     /// The new value of each key that changes, or `None` to delete it.
     pub writes: BTreeMap<String, Option<Bytes>>,

@@ -94,7 +94,7 @@ impl Fixture<'_> {
         tokio::time::timeout(self.deadline, work).await.unwrap_or_else(late)
     }
 
-    /// False if this tree can have no transaction, as on a server that is too old for them.
+    /// Returns false if this tree can have no transaction, as on a server that is too old for them.
     pub(crate) async fn may_have_transactions(&self) -> bool {
         let Some(transactions) = self.provider.transactions() else { return false };
         let size = self.in_time(transactions.usual_size(&self.tree().selector)).await;
@@ -275,7 +275,7 @@ impl Fixture<'_> {
     pub(crate) async fn watch_heartbeat(&self) -> Result<()> {
         self.put("key", "quiet").await?;
         let mut follower = self.follow(self.one("key")).await?;
-        // With the store idle, and then with it busy elsewhere.
+        // The store is idle for two rounds, and then busy with another key.
         for round in 0..4 {
             if round >= 2 {
                 self.put("other", &round.to_string()).await?;

@@ -30,7 +30,7 @@ impl Fixture<'_> {
         self.records()?.hold(ExpiringRecord::new(self.record_key(kind, subject, name)?, "first", LIFETIME)).await
     }
 
-    /// False if these credentials or this endpoint may keep no records, as with a mirror.
+    /// Returns false if these credentials or this endpoint may keep no records, as with a mirror.
     pub(crate) async fn may_keep_records(&self) -> bool {
         let outcome = timeout(self.deadline, self.hold(RecordKind::Instance, "app", "probe")).await;
         !matches!(outcome, Ok(Err(error)) if matches!(error.kind(), ErrorKind::Denied | ErrorKind::Unsupported))
@@ -70,7 +70,7 @@ impl Fixture<'_> {
         expect("after a delete", reader.fetch(&self.instances()?).await?.entries(), &[])
     }
 
-    /// It waits for a lifetime, so it has its own deadlines.
+    /// This check waits for a lifetime, so it has its own deadlines.
     pub(crate) async fn records_expire_unless_renewed(&self) -> Result<()> {
         let apart = self.records()?.apart();
         let reader = apart.as_deref().unwrap_or(self.provider);
