@@ -13,9 +13,6 @@ use keystrata_io::files::{AtomicWrite, file_error, is_absent, read_optional};
 use keystrata_io::watch::{Interest, is_editor_debris};
 use keystrata_io::{bad_key, lock, unreachable};
 
-/// How often a read is repeated when files change under it.
-const READ_ATTEMPTS: usize = 50;
-
 #[derive(Clone, Debug)]
 pub(crate) struct Folder {
     root: PathBuf,
@@ -110,26 +107,20 @@ impl Folder {
         root.map_err(missing)
     }
 
-    /// Reads until the files are the same before and after, so that a swap is never seen halfway.
-    pub(crate) fn read(&self, query: &Query) -> Result<Listing> {
-        let mut before = self.scan(query)?;
-        for _ in 0..READ_ATTEMPTS {
-            let mut listing = Listing::default();
-            for found in &before {
-                if let Some(bytes) = read_optional(&found.file, &query.limits)? {
-                    listing.push(Entry::new(&found.key, bytes, found.revision), &query.limits)?;
-                }
+    /// Returns `None` if the files changed while they were read, so that a swap is never seen halfway.
+    pub(crate) fn try_read(&self, query: &Query) -> Result<Option<Listing>> {
+        let before = self.scan(query)?;
+        let mut listing = Listing::default();
+        for found in &before {
+            if let Some(bytes) = read_optional(&found.file, &query.limits)? {
+                listing.push(Entry::new(&found.key, bytes, found.revision), &query.limits)?;
             }
-            if self.purpose == Purpose::Records {
-                return Ok(listing);
-            }
-            let after = self.scan(query)?;
-            if after == before && listing.entries().len() == before.len() {
-                return Ok(listing);
-            }
-            before = after;
         }
-        Err(unreachable("the files keep changing while they are read").with_remedy("write to the folder less often"))
+        if self.purpose == Purpose::Records {
+            return Ok(Some(listing));
+        }
+        let is_unchanged = self.scan(query)? == before && listing.entries().len() == before.len();
+        if is_unchanged { Ok(Some(listing)) } else { Ok(None) }
     }
 
     fn scan(&self, query: &Query) -> Result<Vec<KeyFile>> {

@@ -12,8 +12,9 @@ use keystrata_core::provider::{
     Bytes, Condition, Descriptor, ExpiringRecord, Facts, Listing, Query, RecordName, RemoteProvider, RemoteRecords,
     RemoteWatcher, RemoteWriter, Revision, Selector, WatchEvent, WatchStream, async_trait,
 };
-use keystrata_io::blocking;
+use keystrata_io::retry::Attempts;
 use keystrata_io::watch::FileWatch;
+use keystrata_io::{blocking, unreachable};
 
 use crate::folder::{Folder, Purpose};
 
@@ -55,9 +56,15 @@ impl RemoteProvider for DirProvider {
     }
 
     async fn fetch(&self, query: &Query) -> Result<Listing> {
-        let folder = self.0.clone();
-        let query = query.clone();
-        blocking(move || folder.read(&query)).await
+        let mut attempts = Attempts::default();
+        while attempts.next().await {
+            let folder = self.0.clone();
+            let query = query.clone();
+            if let Some(listing) = blocking(move || folder.try_read(&query)).await? {
+                return Ok(listing);
+            }
+        }
+        Err(unreachable("the files keep changing while they are read").with_remedy("write to the folder less often"))
     }
 
     fn facts(&self, _: &str) -> Facts {
@@ -89,12 +96,15 @@ impl DirProvider {
     /// Arms the watch and then reads, so that no change falls between the two.
     async fn follow_and_read(&self, mut watch: FileWatch, query: &Query) -> Result<(FileWatch, Listing)> {
         let folder = self.0.clone();
-        let query = query.clone();
-        blocking(move || {
-            watch.follow(&[folder.interest(&query.selector)?]);
-            Ok((watch, folder.read(&query)?))
-        })
-        .await
+        let owned = query.clone();
+        let first_try = blocking(move || {
+            watch.follow(&[folder.interest(&owned.selector)?]);
+            Ok((watch, folder.try_read(&owned)?))
+        });
+        match first_try.await? {
+            (watch, Some(listing)) => Ok((watch, listing)),
+            (watch, None) => Ok((watch, self.fetch(query).await?)),
+        }
     }
 }
 
