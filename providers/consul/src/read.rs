@@ -114,7 +114,8 @@ impl RemoteWatcher for ConsulProvider {
                 let has_changed = read.listing.entries() != known.listing.entries();
                 known = read;
                 yield if has_changed { WatchEvent::Listing(known.listing.clone()) } else { WatchEvent::Alive };
-                paid_until = paid_until.max(Instant::now()) + if has_changed { COST_OF_CHANGE } else { COST_OF_NO_CHANGE.min(query.heartbeat / 2) };
+                let cost = if has_changed { COST_OF_CHANGE } else { COST_OF_NO_CHANGE.min(query.heartbeat / 2) };
+                paid_until = paid_until.max(Instant::now()) + cost;
                 if paid_until > Instant::now() + BURST {
                     sleep_until(paid_until - BURST).await;
                 }

@@ -23,7 +23,8 @@ pub(crate) fn events<'a>(link: &'a Link, query: &'a Query) -> WatchStream<'a> {
         let stream = link.watch(start, options, largest_reply(&query.limits)).await?;
         yield WatchEvent::Listing(listing);
         let next_probe = Instant::now() + query.heartbeat;
-        let mut watch = Watch { link, query, stream, server, audit, cursor, reached: cursor, awaited: None, next_probe };
+        let mut watch =
+            Watch { link, query, stream, server, audit, cursor, reached: cursor, awaited: None, next_probe };
         loop {
             match watch.step().await? {
                 Step::Report(event) => yield event,

@@ -82,7 +82,8 @@ impl<'a> Consumer<'a> {
             "name": name, "deliver_subject": inbox, "filter_subject": filter,
             "deliver_policy": match start { Start::Newest => "last_per_subject", Start::Oldest => "all" },
             "ack_policy": "none", "max_deliver": 1, "flow_control": true, "mem_storage": true, "num_replicas": 1,
-            "idle_heartbeat": idle_heartbeat.as_nanos() as u64, "inactive_threshold": INACTIVE_THRESHOLD.as_nanos() as u64,
+            "idle_heartbeat": idle_heartbeat.as_nanos() as u64,
+            "inactive_threshold": INACTIVE_THRESHOLD.as_nanos() as u64,
         });
         let body = json!({ "stream_name": format!("KV_{}", bucket.name), "config": config });
         let created: Created = bucket.call("CONSUMER.CREATE", &format!(".{name}.{filter}"), body).await??;
