@@ -93,7 +93,11 @@ async fn modules_generate_their_docs() {
     let discovered = here.shell("modules config discover").ok();
     assert!(discovered.starts_with("file: none\ntried: "), "{discovered}");
     assert_golden("variables.txt", discovered.split_once("\n\n").unwrap().1);
+}
 
+#[tokio::test]
+async fn modules_write_samples_that_hold_their_defaults() {
+    let (_server, here) = on_etcd().await;
     let defaults = here.shell("modules config show --as json").json();
     for name in ["sample.yaml", "sample.toml"] {
         here.shell(&format!("modules config init {name}")).ok();
@@ -104,6 +108,11 @@ async fn modules_generate_their_docs() {
         );
         here.shell(&format!("modules config init {name}")).fails(1, "--add-missing");
     }
+}
+
+#[tokio::test]
+async fn modules_validate_their_variables_and_flags() {
+    let (_server, here) = on_etcd().await;
     let report = here
         .shell("APP_LOG_LEVLE=x PORT=70000 modules config validate --http-timeout 5 --db-pool-max-size 0")
         .fails(1, "problems");

@@ -3,15 +3,23 @@
 use keystrata::source::Remote;
 use keystrata::store::{Auth, Store, Tls};
 use keystrata::{ErrorKind, Status};
-use keystrata_integration_tests::certificates::{with_certificates, with_mutual_tls};
-use keystrata_integration_tests::guards::{guarded_consul, guarded_etcd, guarded_nats};
+use keystrata_integration_tests::certificates::{presenting, with_certificates, with_mutual_tls};
+use keystrata_integration_tests::guards::{consul_token, guarded_consul, guarded_etcd, guarded_nats};
 use keystrata_integration_tests::{
     Kind, Server, Setup, Workspace, admin, becomes, builder, eventually, reaches, refused, variables,
 };
 use keystrata_io::http::Method;
 use serde_json::{Value as Json, json};
 
-crate::for_stores!([mutual_tls_is_verified, a_refused_certificate_is_a_denial_and_only_that_members] on etcd: Etcd, consul: Consul, nats: Nats, etcd2: Etcd2);
+crate::for_stores! {
+    [
+        a_watch_works_over_mutual_tls,
+        mutual_tls_is_verified,
+        the_command_takes_tls_files_from_flags_and_variables,
+        a_refused_certificate_is_a_denial_and_only_that_members
+    ]
+    on etcd: Etcd, consul: Consul, nats: Nats, etcd2: Etcd2
+}
 
 async fn put(store: &Store, key: &str, value: &str) {
     admin::put(&store.client().unwrap(), key, value.as_bytes()).await;
@@ -42,23 +50,28 @@ async fn a_refused_certificate_is_a_denial_and_only_that_members(kind: Kind) {
     }
 }
 
-async fn mutual_tls_is_verified(kind: Kind) {
-    let mut here = with_certificates();
-    let [ca, stranger, client_cert, client_key] =
-        ["ca.pem", "stranger.pem", "client.pem", "client.key"].map(|name| here.path(name).display().to_string());
-    let names = match kind {
-        Kind::Consul => ["CONSUL_CACERT", "CONSUL_CLIENT_CERT", "CONSUL_CLIENT_KEY"],
-        Kind::Nats => ["NATS_CA", "NATS_CERT", "NATS_KEY"],
-        _ => ["ETCDCTL_CACERT", "ETCDCTL_CERT", "ETCDCTL_KEY"],
-    };
+/// A server that requires a client certificate and holds `a.yaml`, and a store that it accepts.
+async fn behind_mutual_tls(kind: Kind) -> (Workspace, Server, Store) {
+    let here = with_certificates();
     let server = with_mutual_tls(kind, &here, "server", "ca").await;
-    let with = |tls: Tls| server.store().tls(tls.identity(&client_cert, &client_key));
-    let good = with(Tls::new().ca(&ca));
+    let good = server.store().tls(presenting(&here, "client"));
     put(&good, "a.yaml", "n: 1").await;
+    (here, server, good)
+}
+
+async fn a_watch_works_over_mutual_tls(kind: Kind) {
+    let (_here, _server, good) = behind_mutual_tls(kind).await;
     let config = load(good.clone(), "a.yaml").await.unwrap();
     let _watch = config.watch();
     put(&good, "a.yaml", "n: 2").await;
     reaches(&config, "n", 2).await;
+}
+
+async fn mutual_tls_is_verified(kind: Kind) {
+    let (here, server, _) = behind_mutual_tls(kind).await;
+    let ca = here.path("ca.pem");
+    let stranger = here.path("stranger.pem");
+    let with = |tls: Tls| server.store().tls(tls.identity(here.path("client.pem"), here.path("client.key")));
 
     for tls in [Tls::new(), Tls::new().ca(&stranger), Tls::new().ca(&ca).server_name("other.test")] {
         refused(load(with(tls), "a.yaml").await, ErrorKind::Denied, &["certificate"]);
@@ -68,31 +81,45 @@ async fn mutual_tls_is_verified(kind: Kind) {
     }
     assert!(load(server.store().tls(Tls::new().ca(&ca)), "a.yaml").await.is_err(), "a client certificate is required");
     refused(load(with(Tls::new().ca(here.path("none"))), "a.yaml").await, ErrorKind::Usage, &["none", "PEM"]);
+}
 
+async fn the_command_takes_tls_files_from_flags_and_variables(kind: Kind) {
+    let (mut here, server, _) = behind_mutual_tls(kind).await;
+    let [ca, client_cert, client_key] =
+        ["ca.pem", "client.pem", "client.key"].map(|name| here.path(name).display().to_string());
+    let names = match kind {
+        Kind::Consul => ["CONSUL_CACERT", "CONSUL_CLIENT_CERT", "CONSUL_CLIENT_KEY"],
+        Kind::Nats => ["NATS_CA", "NATS_CERT", "NATS_KEY"],
+        _ => ["ETCDCTL_CACERT", "ETCDCTL_CERT", "ETCDCTL_KEY"],
+    };
     here.point_at(&server);
     assert_eq!(
         here.keystrata(&format!(
             "get --plaintext a.yaml --tls-ca {ca} --tls-cert {client_cert} --tls-key {client_key}"
         ))
         .ok(),
-        "n: 2\n"
+        "n: 1\n"
     );
     here.set(names[0], &ca);
     here.keystrata(&format!("get --plaintext a.yaml --tls-cert {client_cert} --tls-key {client_key}")).ok();
     names.iter().zip([&ca, &client_cert, &client_key]).for_each(|(name, value)| here.set(name, value));
-    assert_eq!(here.keystrata("get --plaintext a.yaml").ok(), "n: 2\n");
+    assert_eq!(here.keystrata("get --plaintext a.yaml").ok(), "n: 1\n");
+}
+
+/// The flags for etcd's simple tokens and for its JWTs, both of which lapse within two seconds.
+fn short_lived_tokens(here: &Workspace) -> [String; 2] {
+    here.shell("openssl genrsa -traditional -out jwt.key 2048").ok();
+    let jwt = format!("--auth-token=jwt,priv-key={},sign-method=RS256,ttl=2s", here.path("jwt.key").display());
+    ["--auth-token-ttl=1".to_owned(), jwt]
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn etcd_logs_in_and_renews_its_token() {
+async fn etcd_logs_in_from_options_an_endpoint_or_variables() {
     let here = Workspace::default();
-    here.shell("openssl genrsa -traditional -out jwt.key 2048").ok();
-    let jwt = format!("--auth-token=jwt,priv-key={},sign-method=RS256,ttl=2s", here.path("jwt.key").display());
-    for tokens in ["--auth-token-ttl=1", &jwt] {
-        let server = guarded_etcd(&[tokens], "p@ss").await;
+    for tokens in short_lived_tokens(&here) {
+        let server = guarded_etcd(&[&tokens], "p@ss").await;
         let store = server.store().auth(Auth::password("app", "p@ss"));
-        let client = store.client().unwrap();
-        admin::put(&client, "app/a.yaml", b"n: 1").await;
+        put(&store, "app/a.yaml", "n: 1").await;
         refused(load(server.store(), "app/a.yaml").await, ErrorKind::Denied, &["etcd"]);
         refused(
             load(server.store().auth(Auth::password("app", "wrong")), "app/a.yaml").await,
@@ -108,7 +135,17 @@ async fn etcd_logs_in_and_renews_its_token() {
         )
         .await
         .unwrap();
+    }
+}
 
+#[tokio::test(flavor = "multi_thread")]
+async fn etcd_renews_its_token_and_notices_a_revoked_role() {
+    let here = Workspace::default();
+    for tokens in short_lived_tokens(&here) {
+        let server = guarded_etcd(&[&tokens], "p@ss").await;
+        let store = server.store().auth(Auth::password("app", "p@ss"));
+        let client = store.client().unwrap();
+        admin::put(&client, "app/a.yaml", b"n: 1").await;
         let source = Remote::new(store, "app/a.yaml").stale_after(std::time::Duration::from_secs(18));
         let config = builder().add_source(source).load().await.unwrap();
         let _watch = config.watch();
@@ -136,44 +173,52 @@ async fn etcd_logs_in_and_renews_its_token() {
     }
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn consul_takes_tokens_and_reads_a_renewed_token_file() {
+const READ_APP: &str = "key_prefix \"app/\" { policy = \"read\" }";
+
+/// A Consul that denies by default, and holds `app/a.yaml`.
+async fn consul_with_a_value() -> Server {
     let server = guarded_consul("master").await;
-    let here = Workspace::default();
-    let master = server.store().auth(Auth::token("master"));
-    let manage = async |method, path: &str, body| {
-        admin::call(&server.endpoint, method, path, Some("master"), &body).await.unwrap()
-    };
-    manage(
-        Method::PUT,
-        "/v1/acl/policy",
-        json!({ "Name": "app", "Rules": "key_prefix \"app/\" { policy = \"read\" }" }),
-    )
-    .await;
-    let new_token = async || {
-        serde_json::from_str::<Json>(
-            &manage(Method::PUT, "/v1/acl/token", json!({ "Policies": [{ "Name": "app" }] })).await,
-        )
-        .unwrap()
-    };
-    let token = new_token().await;
+    put(&server.store().auth(Auth::token("master")), "app/a.yaml", "n: 1").await;
+    server
+}
+
+/// A store that has `token` in the file `token`, which must beat the wrong one in its variable.
+fn with_token_file(server: &Server, here: &Workspace, token: &Json) -> Store {
     let file = here.write("token", format!("{}\n", token["SecretID"].as_str().unwrap()));
-    put(&master, "app/a.yaml", "n: 1").await;
+    server
+        .store()
+        .environment(variables(&[("CONSUL_HTTP_TOKEN", "wrong"), ("CONSUL_HTTP_TOKEN_FILE", file.to_str().unwrap())]))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn consul_denies_a_missing_or_wrong_token() {
+    let server = consul_with_a_value().await;
 
     for (store, path) in
         [(server.store(), "app/a.yaml"), (server.store(), "app/"), (server.store().auth(Auth::token("wrong")), "app/")]
     {
         refused(builder().add_source(Remote::new(store, path).optional()).load().await, ErrorKind::Denied, &["consul"]);
     }
-    let reader = server
-        .store()
-        .environment(variables(&[("CONSUL_HTTP_TOKEN", "wrong"), ("CONSUL_HTTP_TOKEN_FILE", file.to_str().unwrap())]));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn consul_lets_a_reader_from_a_token_file_read_and_not_write() {
+    let server = consul_with_a_value().await;
+    let here = Workspace::default();
+    let reader = with_token_file(&server, &here, &consul_token(&server, READ_APP).await);
     refused(
         reader.client().unwrap().put("app/x", "", keystrata::provider::Condition::Absent).await,
         ErrorKind::Denied,
         &[],
     );
     load(reader.clone().parameter("datacenter", "dc1"), "/app/").await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn consul_refuses_a_wrong_datacenter_parameter_or_variable() {
+    let server = consul_with_a_value().await;
+    let here = Workspace::default();
+    let reader = with_token_file(&server, &here, &consul_token(&server, READ_APP).await);
     refused(load(reader.clone().parameter("datacenter", "none"), "app/").await, ErrorKind::Store, &["datacenter"]);
     refused(load(reader.clone().parameter("datacentre", "dc1"), "app/").await, ErrorKind::Usage, &["`datacenter`"]);
     refused(
@@ -181,18 +226,31 @@ async fn consul_takes_tokens_and_reads_a_renewed_token_file() {
         ErrorKind::Usage,
         &["CONSUL_HTTP_SSL_VERIFY"],
     );
+}
 
+#[tokio::test(flavor = "multi_thread")]
+async fn consul_passes_over_an_empty_token_file() {
+    let server = consul_with_a_value().await;
+    let here = Workspace::default();
     let empty = here.write("empty", "\n");
     let beside_empty =
         variables(&[("CONSUL_HTTP_TOKEN", "master"), ("CONSUL_HTTP_TOKEN_FILE", empty.to_str().unwrap())]);
     load(server.store().environment(beside_empty), "app/").await.unwrap();
+}
 
-    let config = load(reader, "app/a.yaml").await.unwrap();
+#[tokio::test(flavor = "multi_thread")]
+async fn consul_reads_a_renewed_token_file() {
+    let server = consul_with_a_value().await;
+    let here = Workspace::default();
+    let master = server.store().auth(Auth::token("master"));
+    let token = consul_token(&server, READ_APP).await;
+    let config = load(with_token_file(&server, &here, &token), "app/a.yaml").await.unwrap();
     let _watch = config.watch();
-    manage(Method::DELETE, &format!("/v1/acl/token/{}", token["AccessorID"].as_str().unwrap()), Json::Null).await;
+    let path = format!("/v1/acl/token/{}", token["AccessorID"].as_str().unwrap());
+    admin::call(&server.endpoint, Method::DELETE, &path, Some("master"), &Json::Null).await.unwrap();
     assert_eq!((becomes(&config, Status::Stale).await.unwrap().kind(), config.get("n")), (ErrorKind::Denied, Ok(1)));
     put(&master, "app/a.yaml", "n: 2").await;
-    here.write("token", new_token().await["SecretID"].as_str().unwrap());
+    here.write("token", consul_token(&server, READ_APP).await["SecretID"].as_str().unwrap());
     reaches(&config, "n", 2).await;
 }
 
@@ -236,6 +294,10 @@ async fn nats_takes_a_user_a_token_or_an_nkey() {
             .await
             .unwrap();
     }
+}
+
+#[tokio::test]
+async fn nats_reports_a_subject_that_may_not_be_written() {
     let limited =
         "authorization { users: [{ user: app, password: pw, permissions: { publish: { deny: [\"$KV.viper.a\"] } } }] }";
     let server = Server::start_with(Kind::Nats, Setup::with([limited])).await;
@@ -248,10 +310,9 @@ async fn nats_takes_a_user_a_token_or_an_nkey() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn nats_creds_that_expire_are_reported_and_read_again() {
+async fn nats_takes_a_jwt_from_variables_or_a_context() {
     let here = Workspace::default();
     let (server, operator) = guarded_nats().await;
-    let creds = |expires| here.write("user.creds", operator.credentials(expires));
     let jwt = operator.user_jwt(0);
     let seed = operator.user.seed().unwrap();
     let writer = server.store().environment(variables(&[("NATS_JWT", &jwt), ("NATS_SEED", &seed)]));
@@ -261,7 +322,15 @@ async fn nats_creds_that_expire_are_reported_and_read_again() {
     here.write(".config/nats/context/own.json", context.to_string());
     let home = variables(&[("NATS_CONTEXT", "own"), ("HOME", here.path("").to_str().unwrap())]);
     load(Store::new("nats", "").environment(home), "a.yaml").await.unwrap();
+}
 
+#[tokio::test(flavor = "multi_thread")]
+async fn nats_creds_that_expire_are_reported_and_read_again() {
+    let here = Workspace::default();
+    let (server, operator) = guarded_nats().await;
+    let creds = |expires| here.write("user.creds", operator.credentials(expires));
+    let writer = server.store().auth(Auth::CredentialsFile(here.write("writer.creds", operator.credentials(0))));
+    put(&writer, "a.yaml", "n: 1").await;
     let soon = std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() + 5;
     let config = load(server.store().auth(Auth::CredentialsFile(creds(soon))), "a.yaml").await.unwrap();
     let _watch = config.watch();
@@ -306,9 +375,15 @@ async fn a_consul_token_may_come_through_a_pipe_and_is_never_repeated() {
     here.keystrata("set app/a --value 1 --plaintext --token-file <(echo master)").ok();
     let said = here.shell("CONSUL_HTTP_TOKEN_FILE=canary-0000 keystrata get app/a --plaintext").fails(1, "credentials");
     assert!(!said.contains("canary"), "{said}");
+}
 
+#[tokio::test]
+async fn a_consul_transaction_names_the_key_that_is_denied() {
+    let server = guarded_consul("master").await;
+    let here = Workspace::on(&server);
+    put(&server.store().auth(Auth::token("master")), "app/a", "1").await;
     let rules = r#"key_prefix "app/" { policy = "write" } key "app/b" { policy = "read" }"#;
-    let token = keystrata_integration_tests::guards::consul_token(&server, rules).await;
+    let token = consul_token(&server, rules).await;
     here.write("token", token["SecretID"].as_str().unwrap());
     ["a", "b"].iter().for_each(|name| _ = here.write(&format!("folder/{name}"), "2"));
     here.keystrata("apply folder app/ --plaintext --token-file token").fails(1, "`app/b`: Permission denied");

@@ -10,7 +10,13 @@ use serde_json::json;
 use crate::traps::follow_in;
 
 crate::for_stores! {
-    [a_folder_becomes_one_snapshot, a_tree_that_changed_after_the_plan_is_left_alone, the_store_itself_holds_the_guards, too_many_keys_are_refused_unless_a_part_will_do]
+    [
+        a_folder_becomes_one_snapshot,
+        a_tree_that_changed_after_the_plan_is_left_alone,
+        the_store_itself_holds_the_guards,
+        of_writers_who_change_different_keys_after_one_read_one_wins,
+        too_many_keys_are_refused_unless_a_part_will_do
+    ]
     on etcd: Etcd, consul: Consul, nats: Nats, firestore: Firestore
 }
 
@@ -90,8 +96,14 @@ async fn the_store_itself_holds_the_guards(kind: Kind) {
         refused(provider.transactions().unwrap().commit(&transaction).await, ErrorKind::Conflict, &[]);
         assert_eq!(client.list("t/").await.unwrap(), before);
     }
+}
 
-    // Of writers who each change another key from one reading, one wins.
+/// Firestore guards only what it writes, so there they all win.
+async fn of_writers_who_change_different_keys_after_one_read_one_wins(kind: Kind) {
+    let server = Server::start(kind).await;
+    let client = server.client();
+    let provider = client.provider();
+    let query = keystrata::provider::Query::new(provider.selector("t/"));
     apply(&server, numbered(8, "1").prune()).await.unwrap();
     let read = Transaction::after(query.clone(), &provider.fetch(&query).await.unwrap());
     let race = async |key| {

@@ -7,7 +7,14 @@ use keystrata_integration_tests::certificates::{issue, mutual_tls, presenting, w
 use keystrata_integration_tests::{Kind, Proxy, Server, Workspace, admin, builder, free_port, refused};
 
 crate::for_stores! {
-    [the_cache_never_stands_in_for_our_refused_certificate, an_expired_server_beside_a_dead_one_is_an_outage, what_the_vendors_tools_accept_works]
+    [
+        the_cache_never_stands_in_for_our_refused_certificate,
+        an_expired_server_beside_a_dead_one_is_an_outage,
+        what_the_vendors_tools_accept_works,
+        a_self_signed_server_is_refused_with_the_wrong_root_name_or_key,
+        a_server_without_an_alternative_name_is_refused,
+        an_expired_self_signed_server_is_refused
+    ]
     on etcd: Etcd, consul: Consul, nats: Nats
 }
 
@@ -56,7 +63,8 @@ async fn an_expired_server_beside_a_dead_one_is_an_outage(kind: Kind) {
     }
 }
 
-async fn what_the_vendors_tools_accept_works(kind: Kind) {
+/// Adds the self-signed `own`, `twin` and `nameless`, and the version 1 certificate `old`, to the usual ones.
+fn with_unusual_certificates() -> Workspace {
     let here = with_certificates();
     let script = "own() { name=$1; shift; openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=store.test -keyout $name.key -out $name.pem \"$@\"; }
         own own -addext subjectAltName=IP:127.0.0.1; own twin -addext subjectAltName=IP:127.0.0.1; own nameless
@@ -64,29 +72,48 @@ async fn what_the_vendors_tools_accept_works(kind: Kind) {
         openssl req -x509v1 -in old.csr -CA ca.pem -CAkey ca.key -out old.pem || openssl x509 -req -in old.csr -CA ca.pem -CAkey ca.key -out old.pem
         openssl x509 -in old.pem -noout -text | grep 'Version: 1'";
     here.shell(script).ok();
-    let trusting = |server: &Server, root: &str, client| {
-        server.store().tls(presenting(&here, client).ca(here.path(&format!("{root}.pem"))))
-    };
-    let find = async |store: Store| store.client().unwrap().find("a").await;
+    here
+}
 
+fn trusting(here: &Workspace, server: &Server, root: &str, client: &str) -> Store {
+    server.store().tls(presenting(here, client).ca(here.path(&format!("{root}.pem"))))
+}
+
+async fn find(store: Store) -> keystrata::Result<Option<keystrata::provider::Entry>> {
+    store.client().unwrap().find("a").await
+}
+
+async fn what_the_vendors_tools_accept_works(kind: Kind) {
+    let here = with_unusual_certificates();
     let own = with_mutual_tls(kind, &here, "own", "ca").await;
     for client in ["client", "old"] {
-        assert_eq!(find(trusting(&own, "own", client)).await, Ok(None));
+        assert_eq!(find(trusting(&here, &own, "own", client)).await, Ok(None));
     }
-    refused(find(trusting(&own, "twin", "client")).await, ErrorKind::Denied, &["certificate"]);
+}
+
+async fn a_self_signed_server_is_refused_with_the_wrong_root_name_or_key(kind: Kind) {
+    let here = with_unusual_certificates();
+    let own = with_mutual_tls(kind, &here, "own", "ca").await;
+    refused(find(trusting(&here, &own, "twin", "client")).await, ErrorKind::Denied, &["certificate"]);
     let misnamed = presenting(&here, "client").ca(here.path("own.pem")).server_name("other.test");
     refused(find(own.store().tls(misnamed)).await, ErrorKind::Denied, &["other.test"]);
     let mismatched = Tls::new().ca(here.path("own.pem")).identity(here.path("client.pem"), here.path("old.key"));
     refused(find(own.store().tls(mismatched)).await, ErrorKind::Usage, &["client.pem"]);
+}
 
+async fn a_server_without_an_alternative_name_is_refused(kind: Kind) {
+    let here = with_unusual_certificates();
     for (name, root) in [("nameless", "nameless"), ("old", "ca")] {
         let server = Server::start_with(kind, mutual_tls(kind, &here, name, "ca")).await;
-        refused(find(trusting(&server, root, "client")).await, ErrorKind::Denied, &["subjectAltName"]);
+        refused(find(trusting(&here, &server, root, "client")).await, ErrorKind::Denied, &["subjectAltName"]);
     }
+}
 
+async fn an_expired_self_signed_server_is_refused(kind: Kind) {
+    let here = with_unusual_certificates();
     let lapse = "openssl req -new -key own.key -subj /CN=own -addext basicConstraints=CA:TRUE -addext subjectAltName=IP:127.0.0.1 -out own.csr
         openssl ca -batch -notext -selfsign -config authority.cnf -keyfile own.key -in own.csr -startdate 200101000000Z -enddate 210101000000Z -out own.pem";
     here.shell(lapse).ok();
     let lapsed = with_mutual_tls(kind, &here, "own", "ca").await;
-    refused(find(trusting(&lapsed, "own", "client")).await, ErrorKind::Denied, &["expired"]);
+    refused(find(trusting(&here, &lapsed, "own", "client")).await, ErrorKind::Denied, &["expired"]);
 }

@@ -4,32 +4,50 @@ use keystrata_integration_tests::{Kind, Server, Workspace};
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-#[tokio::test]
-async fn show_explain_and_watch_mask_until_asked() {
+const LAYERS: &str = "--secure-remote /s.yaml --remote /p.json --file f.toml --env-prefix APP --set db.name=set";
+
+/// What the [`LAYERS`] merge into, with the secret masked.
+fn merged() -> serde_json::Value {
+    json!({ "db": { "pass": "<secret>", "port": 2, "host": "file", "user": "env", "name": "set" } })
+}
+
+async fn with_layers() -> (Server, Workspace) {
     let server = Server::start(Kind::Etcd).await;
     let mut here = Workspace::on(&server);
     here.store("/s.yaml", "db: {pass: canary, port: 1}");
     here.store("/p.json --plaintext", "{\"db\": {\"port\": 2, \"host\": \"h\"}}");
     here.write("f.toml", "db.host = 'file'");
     here.set("APP_DB_USER", "env");
-    let layers = "--secure-remote /s.yaml --remote /p.json --file f.toml --env-prefix APP --set db.name=set";
-    let merged = json!({ "db": { "pass": "<secret>", "port": 2, "host": "file", "user": "env", "name": "set" } });
-    assert_eq!(here.keystrata(&format!("show {layers} --output json")).json(), merged);
+    (server, here)
+}
+
+#[tokio::test]
+async fn show_masks_until_asked() {
+    let (_server, here) = with_layers().await;
+    assert_eq!(here.keystrata(&format!("show {LAYERS} --output json")).json(), merged());
     assert_eq!(
-        ["", "--reveal"].map(|flag| here.keystrata(&format!("show db.pass {layers} {flag}")).ok()),
+        ["", "--reveal"].map(|flag| here.keystrata(&format!("show db.pass {LAYERS} {flag}")).ok()),
         ["<secret>\n", "canary\n"]
     );
+}
+
+#[tokio::test]
+async fn explain_names_each_layer_and_masks_a_secret() {
+    let (server, here) = with_layers().await;
     let place = format!("etcd http://{}", server.endpoint);
     assert_eq!(
-        here.keystrata(&format!("explain db.port {layers}")).ok(),
+        here.keystrata(&format!("explain db.port {LAYERS}")).ok(),
         format!(
             "db.port = 2\n  wins   2 from {place} /p.json revision 3 line 1 (remote)\n  hidden <secret> from {place} /s.yaml revision 2 line 1 (remote)\n"
         )
     );
-    here.keystrata(&format!("explain db.prot {layers}")).fails(1, "did you mean `port`");
+    here.keystrata(&format!("explain db.prot {LAYERS}")).fails(1, "did you mean `port`");
+}
 
-    let mut server = server;
-    let watch = here.start(&format!("keystrata watch {layers} --output json"));
+#[tokio::test]
+async fn watch_prints_masked_changes_and_the_health_of_its_sources() {
+    let (mut server, here) = with_layers().await;
+    let watch = here.start(&format!("keystrata watch {LAYERS} --output json"));
     watch.says("\"generation\":1").await;
     here.store("/p.json --plaintext --force", "{");
     watch.says("rejected: etcd").await;
@@ -38,7 +56,7 @@ async fn show_explain_and_watch_mask_until_asked() {
     watch.says("\"generation\":2").await;
     let lines: Vec<serde_json::Value> =
         watch.stdout().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    assert_eq!(lines[0], json!({ "generation": 1, "config": merged, "changes": [] }));
+    assert_eq!(lines[0], json!({ "generation": 1, "config": merged(), "changes": [] }));
     assert_eq!(lines[1]["changes"], json!([{ "path": "db.port", "kind": "changed" }]));
     server.kill();
     watch.says_times("stale: etcd", 2).await;

@@ -143,7 +143,7 @@ async fn etcd2_says_that_it_hides_keys() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_proxy_merges_no_replays_and_blurs_no_errors() {
+async fn the_proxy_merges_no_replays_and_does_not_blur_a_compaction() {
     let server = Server::start(Kind::Etcd).await;
     let proxy = grpc_proxy(&server).await;
     let client = proxy.client();
@@ -160,7 +160,12 @@ async fn the_proxy_merges_no_replays_and_blurs_no_errors() {
     }
     admin::compact(&server).await;
     assert_eq!(client.history("a", 2).await.unwrap().len(), 1);
+}
 
+#[tokio::test(flavor = "multi_thread")]
+async fn the_proxy_does_not_blur_the_limit_on_a_transaction() {
+    let server = Server::start(Kind::Etcd).await;
+    let proxy = grpc_proxy(&server).await;
     let here = Workspace::on(&proxy);
     (0..129).for_each(|key| _ = here.write(&format!("folder/{key}"), "1"));
     here.keystrata("apply folder t/ --plaintext").fails(1, "--allow-partial");

@@ -7,7 +7,13 @@ use keystrata_integration_tests::faults::{Fault, Pace, Rig, Shape};
 use keystrata_integration_tests::{Kind, Workspace, becomes, until};
 
 crate::for_stores! {
-    [each_fault_is_reported_and_survived, the_loss_of_the_leader_is_survived, certificates_and_credentials_may_lapse, a_packet_filter_is_survived]
+    [
+        each_fault_is_reported_and_survived,
+        the_loss_of_the_leader_is_survived,
+        certificates_may_lapse,
+        credentials_may_lapse,
+        a_packet_filter_is_survived
+    ]
     on etcd: Etcd, consul: Consul, nats: Nats
 }
 
@@ -37,8 +43,11 @@ async fn each_fault_is_reported_and_survived(kind: Kind) {
     inject_each(Shape::Single(kind), 5).await;
 }
 
-async fn certificates_and_credentials_may_lapse(kind: Kind) {
+async fn certificates_may_lapse(kind: Kind) {
     inject_each(Shape::MutualTls(kind), 0).await;
+}
+
+async fn credentials_may_lapse(kind: Kind) {
     inject_each(Shape::Guarded(kind), 0).await;
 }
 
@@ -79,6 +88,10 @@ async fn the_loss_of_the_leader_is_survived(kind: Kind) {
 #[tokio::test(flavor = "multi_thread")]
 async fn vault_through_each_fault() {
     inject_each(Shape::Single(Kind::Vault), 0).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn vault_through_a_revoked_token() {
     inject_each(Shape::Guarded(Kind::Vault), 0).await;
 }
 

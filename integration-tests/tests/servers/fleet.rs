@@ -17,7 +17,10 @@ use keystrata_integration_tests::{DEADLINE, Kind, Server, Setup, admin, builder,
 use crate::privileges::documented;
 
 crate::for_stores!([
-    a_bad_change_is_stopped_among_150_instances,
+    a_refused_change_reaches_none_of_150_instances,
+    a_harmful_change_is_taken_back_from_one_of_150_instances,
+    a_good_change_reaches_each_of_150_instances_once,
+    records_are_not_among_the_keys_of_the_store,
     kills_at_random_leave_one_version,
     a_record_lasts_as_long_as_its_instance
 ] on etcd: Etcd, consul: Consul, nats: Nats, dir: Dir);
@@ -28,30 +31,73 @@ async fn roll_out(store: &Store, version: u32) -> keystrata::Result<keystrata::m
     rollout.bake(Duration::from_millis(100)).run(|_| {}).await
 }
 
-async fn a_bad_change_is_stopped_among_150_instances(kind: Kind) {
-    let server = server(kind).await;
-    let observations = Arc::<Mutex<Observations>>::default();
-    let others = Arc::<Mutex<Observations>>::default();
-    let store = server.store();
-    let host = Host::start(&store, 0..150, Reports::Usually, &observations).await;
-    let unreporting = Host::start(&store, 150..151, Reports::Never, &others).await;
-    all_current(&store, 150).await;
+/// A server with 150 instances that report, and one that only watches.
+struct LargeFleet {
+    reporting: Host,
+    unreporting: Host,
+    seen_by_reporting: Arc<Mutex<Observations>>,
+    seen_by_unreporting: Arc<Mutex<Observations>>,
+    server: Server,
+    _turn: tokio::sync::MutexGuard<'static, ()>,
+}
 
-    refused(roll_out(&store, REFUSED).await, ErrorKind::Invalid, &["refused by: web-7 (invalid at `a`);"]);
-    assert_eq!(observations.lock().unwrap().changes, 0);
+impl LargeFleet {
+    async fn start(kind: Kind) -> Self {
+        /// A large fleet takes hundreds of sockets or file watches, so only one runs at a time.
+        static ONE_AT_A_TIME: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+        let turn = ONE_AT_A_TIME.lock().await;
+        let server = server(kind).await;
+        let store = server.store();
+        let seen_by_reporting = Arc::default();
+        let seen_by_unreporting = Arc::default();
+        let reporting = Host::start(&store, 0..150, Reports::Usually, &seen_by_reporting).await;
+        let unreporting = Host::start(&store, 150..151, Reports::Never, &seen_by_unreporting).await;
+        all_current(&store, 150).await;
+        Self { reporting, unreporting, seen_by_reporting, seen_by_unreporting, server, _turn: turn }
+    }
 
+    /// How many changes the reporting instances have seen in all, and how many the other one has.
+    fn changes(&self) -> (usize, usize) {
+        (self.seen_by_reporting.lock().unwrap().changes, self.seen_by_unreporting.lock().unwrap().changes)
+    }
+}
+
+async fn a_refused_change_reaches_none_of_150_instances(kind: Kind) {
+    let fleet = LargeFleet::start(kind).await;
+    refused(
+        roll_out(&fleet.server.store(), REFUSED).await,
+        ErrorKind::Invalid,
+        &["refused by: web-7 (invalid at `a`);"],
+    );
+    assert_eq!(fleet.changes(), (0, 0));
+}
+
+async fn a_harmful_change_is_taken_back_from_one_of_150_instances(kind: Kind) {
+    let fleet = LargeFleet::start(kind).await;
+    let store = fleet.server.store();
     refused(roll_out(&store, HARMFUL).await, ErrorKind::Invalid, &["turned unhealthy"]);
     all_current(&store, 150).await;
-    assert!(host.runs(0));
-    assert_eq!(observations.lock().unwrap().changes, 2);
+    assert!(fleet.reporting.runs(0));
+    assert_eq!(fleet.changes(), (2, 0));
+}
 
+async fn a_good_change_reaches_each_of_150_instances_once(kind: Kind) {
+    let fleet = LargeFleet::start(kind).await;
+    let store = fleet.server.store();
     assert_eq!(roll_out(&store, 1).await.unwrap().accepted, 150);
     all_current(&store, 150).await;
-    until("the last write", || unreporting.runs(1)).await;
-    assert_eq!((observations.lock().unwrap().changes, others.lock().unwrap().changes), (2 + 150, 1));
-    assert_eq!(server.client().get(KEY).await.unwrap().value, document(1));
+    until("the last write", || fleet.unreporting.runs(1)).await;
+    assert_eq!(fleet.changes(), (150, 1));
+    assert_eq!(fleet.server.client().get(KEY).await.unwrap().value, document(1));
+}
 
-    // Nothing that works on the whole store takes a record for one of its keys.
+async fn records_are_not_among_the_keys_of_the_store(kind: Kind) {
+    let server = server(kind).await;
+    let store = server.store();
+    let _host = Host::start(&store, 0..3, Reports::Usually, &Arc::default()).await;
+    all_current(&store, 3).await;
+    roll_out(&store, 1).await.unwrap();
+    all_current(&store, 3).await;
     assert_eq!(server.client().list("").await.unwrap().len(), 1);
     assert_eq!(server.client().select("").await.unwrap().len(), 1);
     if kind == Kind::Consul {
@@ -59,7 +105,7 @@ async fn a_bad_change_is_stopped_among_150_instances(kind: Kind) {
         let documents = Documents::plain(server.client());
         let job = ApplyJob::new("/", [(KEY, document(1))]).prune();
         documents.apply(documents.plan_apply(job).await.unwrap()).await.unwrap();
-        assert_eq!(Fleet::new(server.client(), KEY).unwrap().status().await.unwrap().instances.len(), 150);
+        assert_eq!(Fleet::new(server.client(), KEY).unwrap().status().await.unwrap().instances.len(), 3);
     }
 }
 

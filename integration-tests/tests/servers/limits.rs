@@ -20,11 +20,17 @@ async fn an_oversized_update_is_rejected_and_the_next_is_applied(kind: Kind) {
     assert_eq!((becomes(&config, Status::Rejected).await.unwrap().kind(), config.get("n")), (ErrorKind::Limit, Ok(1)));
     server.put("a.yaml", "n: 3").await;
     reaches(&config, "n", 3).await;
-    if kind != Kind::Dir {
-        refused(
-            server.client().put("big", vec![b'x'; 1_800_000], keystrata::provider::Condition::Always).await,
-            ErrorKind::Limit,
-            &["big"],
-        );
-    }
+}
+
+async fn a_value_past_the_servers_own_limit_is_refused(kind: Kind) {
+    let server = Server::start(kind).await;
+    server.put("a.yaml", "n: 1").await;
+    let outcome = server.client().put("big", vec![b'x'; 1_800_000], keystrata::provider::Condition::Always).await;
+    refused(outcome, ErrorKind::Limit, &["big"]);
+}
+
+mod writes {
+    use super::a_value_past_the_servers_own_limit_is_refused;
+
+    crate::for_stores!([a_value_past_the_servers_own_limit_is_refused] on etcd: Etcd, consul: Consul, nats: Nats);
 }

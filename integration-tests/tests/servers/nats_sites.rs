@@ -219,10 +219,9 @@ async fn a_nats_bucket_that_draws_on_others_is_stale_without_them() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn nats_shows_the_value_beneath_one_that_has_expired_or_was_erased() {
+async fn nats_shows_the_value_beneath_one_that_has_expired() {
     let server = Server::start(Kind::Nats).await;
     create_stream(&server, "viper", json!({ "allow_msg_ttl": true })).await;
-    create_stream(&server, "open", json!({ "deny_delete": false })).await;
     let context = admin::jetstream(&server).await;
     server.put("t.old", "lasting").await;
     let (config, _watch) = follow_in(server.store(), "t.").await;
@@ -232,7 +231,13 @@ async fn nats_shows_the_value_beneath_one_that_has_expired_or_was_erased() {
         reaches(&config, key, "brief").await;
         until("its expiry", || tree(&config) == json!({ "old": "lasting" })).await;
     }
+}
 
+#[tokio::test(flavor = "multi_thread")]
+async fn nats_shows_the_value_beneath_one_that_was_erased() {
+    let server = Server::start(Kind::Nats).await;
+    create_stream(&server, "open", json!({ "deny_delete": false })).await;
+    let context = admin::jetstream(&server).await;
     let open = server.store().parameter("bucket", "open");
     let client = open.client().unwrap();
     let (config, _watch) = follow_in(open, "t.").await;

@@ -4,15 +4,21 @@ use keystrata::Limits;
 use keystrata::pgp::Keyring;
 use keystrata_integration_tests::{Kind, Server, Workspace};
 
-#[tokio::test]
-async fn values_pass_both_ways_with_go_crypt() {
-    let consul = Server::start(Kind::Consul).await;
-    let etcd = Server::start(Kind::Etcd2).await;
-    let mut here = Workspace::default();
+/// A workspace with RSA keys from `keystrata keygen` (`ours`) and from GnuPG (`theirs`), and a `signer`.
+fn with_keyrings() -> Workspace {
+    let here = Workspace::default();
     here.keystrata("keygen --rsa --user-id ours --keyring ours.pub --secret-keyring ours.sec").ok();
     here.keygen("signer");
     here.with_gpg("gpg --quick-gen-key theirs rsa2048 encr,sign never; gpg -a --export > theirs.pub; gpg -a --export-secret-keys > theirs.sec",
     );
+    here
+}
+
+#[tokio::test]
+async fn values_pass_both_ways_with_go_crypt() {
+    let consul = Server::start(Kind::Consul).await;
+    let etcd = Server::start(Kind::Etcd2).await;
+    let mut here = with_keyrings();
     let mut random = fastrand::Rng::with_seed(1);
     for (server, flags) in [
         (&consul, format!("-backend consul -endpoint {}", consul.endpoint)),
@@ -34,7 +40,13 @@ async fn values_pass_both_ways_with_go_crypt() {
             }
         }
     }
-    // How Go writes a number depends on the ciphertext, so one message proves little.
+}
+
+/// How Go writes a number depends on the ciphertext, so one message proves little.
+#[tokio::test]
+async fn each_of_many_messages_from_go_crypt_opens() {
+    let consul = Server::start(Kind::Consul).await;
+    let here = with_keyrings();
     let go = format!(
         "for n in $(seq 150); do crypt-xordataexchange set -backend consul -endpoint {} -keyring theirs.pub many/$n ours.pub; done",
         consul.endpoint
@@ -49,6 +61,17 @@ async fn values_pass_both_ways_with_go_crypt() {
         .into_iter()
         .map(|entry| keyring.decrypt(&entry.value, &Limits::default()).unwrap());
     assert_eq!(opened.filter(|opened| opened.document().starts_with(b"-----BEGIN")).count(), 150);
+}
+
+#[tokio::test]
+async fn values_from_go_crypt_are_copied_to_etcds_v3_keyspace() {
+    let etcd = Server::start(Kind::Etcd2).await;
+    let mut here = with_keyrings();
+    here.point_at(&etcd);
+    here.write("document", "text\r\né");
+    let flags = format!("-backend etcd -endpoint http://{}", etcd.endpoint);
+    here.shell(&format!("crypt-xordataexchange set {flags} -keyring theirs.pub /go document")).ok();
+    here.keystrata("set -keyring theirs.pub /rust document --sign-with ours.sec").ok();
 
     here.keystrata("get /go --backend etcd --plaintext").fails(1, "etcd2");
     here.keystrata("copy / --to-backend etcd").ok();

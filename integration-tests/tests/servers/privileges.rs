@@ -142,16 +142,21 @@ async fn consul_reader_and_writer() {
     both_can_do_their_work(&server, stores, &format!("CONSUL_HTTP_TOKEN={}", tokens[1])).await;
 }
 
+/// The configuration in which the users `reader` and `writer` have the `permissions`.
+fn nats_users(permissions: &str, other_users: &str) -> String {
+    format!(
+        "{permissions}\nauthorization {{ users: [{other_users}
+            {{ user: reader, password: pw, permissions: $reader }}, {{ user: writer, password: pw, permissions: $writer }}
+        ] }}"
+    )
+}
+
 /// A server with a large bucket, whose users `reader` and `writer` have the `permissions`.
 async fn guarded_nats(permissions: &str, other_users: &str) -> Server {
     let mut server = Server::start(Kind::Nats).await;
     create_stream(&server, "viper", json!({ "allow_atomic": true })).await;
     admin::fill_bucket(&server, "app/large/", LARGE).await;
-    server.setup.extra = vec![format!(
-        "{permissions}\nauthorization {{ users: [{other_users}
-            {{ user: reader, password: pw, permissions: $reader }}, {{ user: writer, password: pw, permissions: $writer }}
-        ] }}"
-    )];
+    server.setup.extra = vec![nats_users(permissions, other_users)];
     server.restart().await;
     server
 }
@@ -161,9 +166,12 @@ async fn nats_reader_and_writer() {
     let server = guarded_nats(&documented("NATS").join("\n"), "").await;
     let stores = ["reader", "writer"].map(|user| server.store().auth(Auth::password(user, "pw")));
     both_can_do_their_work(&server, stores, "NATS_USER=writer NATS_PASSWORD=pw").await;
+}
 
-    let mut empty = Server::stopped(Kind::Nats, server.setup.clone());
-    empty.restart().await;
+#[tokio::test(flavor = "multi_thread")]
+async fn nats_writer_may_create_the_bucket() {
+    let users = nats_users(&documented("NATS").join("\n"), "");
+    let empty = Server::start_with(Kind::Nats, Setup::with([users])).await;
     admin::put(&empty.store().auth(Auth::password("writer", "pw")).client().unwrap(), "first", b"1").await;
 }
 

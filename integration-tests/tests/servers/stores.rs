@@ -9,7 +9,15 @@ use keystrata_testkit::Conformance;
 use serde_json::json;
 
 crate::for_stores! {
-    [conforms, an_encrypted_change_reaches_subscribers, trees_and_documents_merge, each_kind_of_bad_input_has_its_own_error, crypts_commands_work, a_connection_does_not_depend_on_the_runtime_that_made_it]
+    [
+        conforms,
+        an_encrypted_change_reaches_subscribers,
+        trees_and_documents_merge,
+        each_kind_of_bad_input_has_its_own_error,
+        a_bad_update_is_rejected_and_the_next_is_applied,
+        crypts_commands_work,
+        a_connection_does_not_depend_on_the_runtime_that_made_it
+    ]
     on etcd: Etcd, consul: Consul, nats: Nats, dir: Dir, etcd2: Etcd2, firestore: Firestore
 }
 
@@ -138,15 +146,22 @@ async fn each_kind_of_bad_input_has_its_own_error(kind: Kind) {
         let error = refused(builder().add_source(source).load().await, error_kind, &[&kind.name(), words]);
         assert!(error.remedy().is_some() && !format!("{error:?}").contains("canary"), "{error}");
     }
+}
 
-    let config = builder().add_source(secure(&server, "bad/good.yaml", ".secring.gpg")).load().await.unwrap();
+async fn a_bad_update_is_rejected_and_the_next_is_applied(kind: Kind) {
+    const KEY: &str = "rejected/app.yaml";
+    let server = Server::any(kind).await;
+    let here = Workspace::on(&server);
+    server.put(KEY, here.encrypt("password: canary")).await;
+    let source = Remote::new(server.store(), KEY).keyring(here.path(".secring.gpg"));
+    let config = builder().add_source(source).load().await.unwrap();
     let _watch = config.watch();
     for (round, bad) in [here.encrypt(""), here.encrypt("a: ["), Vec::new()].into_iter().enumerate() {
         let before: String = config.get("password").unwrap();
-        server.put("bad/good.yaml", bad).await;
+        server.put(KEY, bad).await;
         becomes(&config, Status::Rejected).await;
         assert_eq!(config.get("password"), Ok(before));
-        server.put("bad/good.yaml", here.encrypt(format!("password: p{round}"))).await;
+        server.put(KEY, here.encrypt(format!("password: p{round}"))).await;
         reaches(&config, "password", format!("p{round}")).await;
         becomes(&config, Status::Fresh).await;
     }

@@ -58,8 +58,19 @@ async fn etcd_lists_in_pages_past_the_usual_reply_size() {
         admin::transact(Kind::Etcd, &server.endpoint, &pairs).await.unwrap();
     }
     assert_eq!(server.client().list("t/").await.unwrap().len(), 5160);
+}
+
+#[tokio::test]
+async fn etcd_keeps_keys_with_and_without_a_leading_slash_apart() {
+    let server = Server::start(Kind::Etcd).await;
+    server.put("t/0/0", "x".repeat(1000)).await;
     server.put("/t/0/0", "other").await;
     assert_eq!(server.client().get("t/0/0").await.unwrap().value.len(), 1000);
+}
+
+#[tokio::test]
+async fn etcd_fails_a_list_with_a_key_that_is_not_text() {
+    let server = Server::start(Kind::Etcd).await;
     admin::call(&server.endpoint, Method::POST, "/v3/kv/put", None, &json!({ "key": "dS//", "value": "" }))
         .await
         .unwrap();
@@ -91,16 +102,24 @@ async fn etcd_proves_freshness_when_idle_or_busy_elsewhere_and_survives_compacti
 }
 
 #[tokio::test]
-async fn etcd_without_a_quorum_is_stale_and_a_full_one_says_so() {
+async fn etcd_without_a_quorum_is_stale() {
     let mut members = Server::cluster(Kind::Etcd).await;
     members[0].put("a.yaml", "n: 1").await;
     let (config, _watch) = follow(&members[0], "a.yaml").await;
     members[1..].iter_mut().for_each(Server::kill);
     assert_eq!(becomes(&config, Status::Stale).await.unwrap().kind(), ErrorKind::Unreachable);
+}
 
+#[tokio::test]
+async fn etcd_that_is_full_says_so() {
     let full = Server::start_with(Kind::Etcd, Setup::with(["--quota-backend-bytes=100000"])).await;
     refused(full.client().put("big", vec![0; 500_000], Condition::Always).await, ErrorKind::Limit, &["space exceeded"]);
-    refused(Kind::Etcd2.at(&full.endpoint).client().unwrap().get("a").await, ErrorKind::Store, &["--enable-v2"]);
+}
+
+#[tokio::test]
+async fn etcd_without_the_v2_api_says_how_to_turn_it_on() {
+    let server = Server::start(Kind::Etcd).await;
+    refused(Kind::Etcd2.at(&server.endpoint).client().unwrap().get("a").await, ErrorKind::Store, &["--enable-v2"]);
 }
 
 #[tokio::test]
@@ -110,14 +129,20 @@ async fn consul_folders_odd_keys_and_a_delete_from_above() {
     server.put("/top/app/a b?#%2F", "1").await;
     let (config, _watch) = follow(&server, "/top/app/").await;
     assert_eq!(tree(&config), json!({ "a b?#%2F": "1" }));
-    for key in ["a//b", "a/../b", "//a", "a\nb", "/"] {
-        refused(server.client().delete(key, None).await, ErrorKind::Usage, &["such a key"]);
-    }
+
     // The tombstone of a recursive delete is at the deleted prefix, so the index of the deeper one may fall.
     admin::call(&server.endpoint, Method::DELETE, "/v1/kv/top?recurse", None, &Json::Null).await.unwrap();
     until("the delete", || tree(&config) == json!({})).await;
     server.put("top/app/n", "2").await;
     reaches(&config, "n", 2).await;
+}
+
+#[tokio::test]
+async fn consul_refuses_keys_that_would_reach_another() {
+    let server = Server::start(Kind::Consul).await;
+    for key in ["a//b", "a/../b", "//a", "a\nb", "/"] {
+        refused(server.client().delete(key, None).await, ErrorKind::Usage, &["such a key"]);
+    }
 }
 
 /// A server that has just become leader answers an ordinary read from the part of its log that it has replayed.
@@ -144,56 +169,87 @@ async fn consul_is_not_read_while_it_replays_its_log() {
     }
 }
 
-/// Replies that the Consul we can run does not give: a proxy's, a newer release's, and Enterprise's.
-#[tokio::test]
-async fn consul_replies_that_must_not_be_believed() {
-    let elsewhere = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let target = format!("http://{}/v1/kv/a", elsewhere.local_addr().unwrap());
-    let (requests, received) = std::sync::mpsc::channel();
-    let reply = async move |uri: Uri, headers: HeaderMap| {
-        requests.send((uri.to_string(), headers)).unwrap();
-        let (status, name, value) = match uri.path() {
-            "/v1/kv/moved" => (StatusCode::TEMPORARY_REDIRECT, "location", target.as_str()),
-            "/v1/kv/filtered/" => (StatusCode::OK, "x-consul-results-filtered-by-acls", "true"),
-            "/v1/kv/busy" => (StatusCode::TOO_MANY_REQUESTS, "x-other", ""),
-            "/v1/kv/proxy" => (StatusCode::NOT_FOUND, "x-other", ""),
-            _ => (StatusCode::OK, "x-other", ""),
-        };
-        let index = if status == StatusCode::OK { "x-consul-index" } else { "x-none" };
-        (status, [(name, value.to_owned()), (index, "0".to_owned())], "[]")
-    };
-    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let scripted = listener.local_addr().unwrap().to_string();
-    let store = Kind::Consul.at(&scripted).auth(Auth::token("t"));
-    let store = store.environment(variables(&[("CONSUL_NAMESPACE", "team a"), ("CONSUL_HTTP_AUTH", "u:p")]));
-    tokio::spawn(axum::serve(listener, axum::Router::new().fallback(reply)).into_future());
-    let load = |path| builder().add_source(Remote::new(store.clone(), path).optional()).load();
+/// A stand-in that gives the replies which the Consul we can run does not: a proxy's, a newer release's, and
+/// Enterprise's.
+struct ScriptedConsul {
+    endpoint: String,
+    /// The listener that the stand-in redirects to.
+    elsewhere: std::net::TcpListener,
+    received: std::sync::mpsc::Receiver<(String, HeaderMap)>,
+}
 
-    refused(load("moved").await, ErrorKind::Store, &["never followed"]);
-    assert!(elsewhere.set_nonblocking(true).is_ok() && elsewhere.accept().is_err());
-    let (uri, headers) = received.try_recv().unwrap();
+impl ScriptedConsul {
+    async fn start() -> Self {
+        let elsewhere = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let target = format!("http://{}/v1/kv/a", elsewhere.local_addr().unwrap());
+        let (requests, received) = std::sync::mpsc::channel();
+        let reply = async move |uri: Uri, headers: HeaderMap| {
+            requests.send((uri.to_string(), headers)).unwrap();
+            let (status, name, value) = match uri.path() {
+                "/v1/kv/moved" => (StatusCode::TEMPORARY_REDIRECT, "location", target.as_str()),
+                "/v1/kv/filtered/" => (StatusCode::OK, "x-consul-results-filtered-by-acls", "true"),
+                "/v1/kv/busy" => (StatusCode::TOO_MANY_REQUESTS, "x-other", ""),
+                "/v1/kv/proxy" => (StatusCode::NOT_FOUND, "x-other", ""),
+                _ => (StatusCode::OK, "x-other", ""),
+            };
+            let index = if status == StatusCode::OK { "x-consul-index" } else { "x-none" };
+            (status, [(name, value.to_owned()), (index, "0".to_owned())], "[]")
+        };
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let endpoint = listener.local_addr().unwrap().to_string();
+        tokio::spawn(axum::serve(listener, axum::Router::new().fallback(reply)).into_future());
+        Self { endpoint, elsewhere, received }
+    }
+
+    async fn load(&self, path: &str) -> keystrata::Result<Config> {
+        let store = Kind::Consul.at(&self.endpoint).auth(Auth::token("t"));
+        let store = store.environment(variables(&[("CONSUL_NAMESPACE", "team a"), ("CONSUL_HTTP_AUTH", "u:p")]));
+        builder().add_source(Remote::new(store, path).optional()).load().await
+    }
+}
+
+#[tokio::test]
+async fn consul_sends_its_credentials_and_follows_no_redirect() {
+    let consul = ScriptedConsul::start().await;
+    refused(consul.load("moved").await, ErrorKind::Store, &["never followed"]);
+    assert!(consul.elsewhere.set_nonblocking(true).is_ok() && consul.elsewhere.accept().is_err());
+    let (uri, headers) = consul.received.try_recv().unwrap();
     assert!(
         uri == "/v1/kv/moved?consistent&ns=team%20a"
             && headers["x-consul-token"] == "t"
             && headers["authorization"] == "Basic dTpw",
         "{uri}"
     );
-    refused(load("filtered/").await, ErrorKind::Denied, &["only some"]);
-    refused(load("proxy").await, ErrorKind::Store, &["404"]);
-    assert_eq!(load("busy").await.unwrap().health().sources[0].status, Status::Stale);
+}
 
+#[tokio::test]
+async fn consul_replies_that_must_not_be_believed() {
+    let consul = ScriptedConsul::start().await;
+    refused(consul.load("filtered/").await, ErrorKind::Denied, &["only some"]);
+    refused(consul.load("proxy").await, ErrorKind::Store, &["404"]);
+    assert_eq!(consul.load("busy").await.unwrap().health().sources[0].status, Status::Stale);
+}
+
+#[tokio::test]
+async fn consul_fails_over_from_a_proxys_404() {
+    let consul = ScriptedConsul::start().await;
+    let scripted = &consul.endpoint;
     let real = Server::start(Kind::Consul).await;
     real.put("proxy", "behind it").await;
     let unused_tls = variables(&[("CONSUL_HTTP_SSL_VERIFY", "false"), ("CONSUL_CACERT", "absent.pem")]);
     let both = Kind::Consul.at(&format!("http://{scripted},http://{}", real.endpoint)).environment(unused_tls);
     assert_eq!(both.client().unwrap().get("proxy").await.unwrap().value, "behind it");
+}
 
-    // A server that never blocks, with index 0, is asked with index 1 and at a bounded rate.
-    let _watch = load("eager").await.unwrap().watch();
+/// A server that never blocks, with index 0, is asked with index 1 and at a bounded rate.
+#[tokio::test]
+async fn consul_that_never_blocks_is_asked_at_a_bounded_rate() {
+    let consul = ScriptedConsul::start().await;
+    let _watch = consul.load("eager").await.unwrap().watch();
     let started = std::time::Instant::now();
     let mut blocking = 0;
     until("blocking reads", || {
-        blocking += received.try_iter().filter(|(uri, _)| uri.contains("index=1&")).count();
+        blocking += consul.received.try_iter().filter(|(uri, _)| uri.contains("index=1&")).count();
         blocking >= 6
     })
     .await;
@@ -217,10 +273,24 @@ async fn nats_buckets_are_shared_with_its_own_client_and_silent_removals_are_see
     // Purging the stream, unlike purging a key, leaves no marker.
     bucket.stream.purge().filter("$KV.viper.t.d").await.unwrap();
     until("the removals", || tree(&config) == json!({ "a": "1" })).await;
+}
+
+#[tokio::test]
+async fn nats_refuses_keys_that_are_no_subjects() {
+    let server = Server::start(Kind::Nats).await;
+    server.put("t.a", "1").await;
     for key in ["a..b", "a.*", "a.>", ".a", "a b"] {
         refused(server.client().find(key).await, ErrorKind::Usage, &["such a key"]);
     }
+}
 
+#[tokio::test]
+async fn nats_follows_a_bucket_that_is_made_again_with_an_age_and_a_size_limit() {
+    let server = Server::start(Kind::Nats).await;
+    let (config, _watch) = follow(&server, "t.").await;
+    server.put("t.a", "1").await;
+    reaches(&config, "a", 1).await;
+    let context = admin::jetstream(&server).await;
     for limit_markers in [None, Some(Duration::from_secs(1))] {
         context.delete_key_value("viper").await.unwrap();
         let expiring = admin::create_bucket(

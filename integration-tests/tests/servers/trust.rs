@@ -57,7 +57,7 @@ async fn the_whole_life_of_a_secret(kind: Kind) {
 async fn a_rotation_can_be_killed_and_loses_nothing_to_another_writer() {
     let server = Server::start(Kind::Etcd).await;
     let here = Workspace::on(&server);
-    ["new", "stranger"].iter().for_each(|name| here.keygen(name));
+    here.keygen("new");
     for index in 0..150 {
         server.put(&format!("t/{index:03}"), here.encrypt(index.to_string())).await;
     }
@@ -93,7 +93,14 @@ async fn a_rotation_can_be_killed_and_loses_nothing_to_another_writer() {
         (0..149).map(|index| format!("t/{index:03}: {index}\n")).collect::<String>() + "t/149: written meanwhile\n"
     );
     assert_eq!(client.get("t/plain").await.unwrap(), before[150]);
+}
 
+#[tokio::test]
+async fn a_rotation_reports_foreign_and_unsigned_values() {
+    let server = Server::start(Kind::Etcd).await;
+    let here = Workspace::on(&server);
+    here.keygen("new");
+    here.keygen("stranger");
     here.store("u/foreign --keyring stranger.pub", "x");
     here.store("u/unsigned", "x");
     here.keystrata("rotate u/unsigned --keyring new.pub --sign-with new.sec --trusted-signers new.pub")

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use keystrata::provider::Condition;
 use keystrata::source::Remote;
-use keystrata::store::{Auth, Store};
+use keystrata::store::{Auth, Store, StoreClient};
 use keystrata::{ErrorKind, Status};
 use keystrata_integration_tests::bao::{self, ROOT, post};
 use keystrata_integration_tests::{
@@ -51,24 +51,48 @@ async fn mount(server: &Server, path: &str, version: &str) {
     .await;
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn conforms_with_the_documented_rights() {
-    let server = Server::start(Kind::Vault).await;
+async fn documented_writer(server: &Server) -> StoreClient {
     let token = bao::token(&server.endpoint, "writer", &policy(1), json!({})).await;
-    let client = bare(&server).auth(Auth::token(token)).client().unwrap();
-    Conformance::new(client.provider(), "app/billing/suite").run().await.unwrap();
+    bare(server).auth(Auth::token(token)).client().unwrap()
+}
+
+/// Makes the mount require a version with each write, and writes `app/billing/strict` twice.
+async fn write_twice_with_required_versions(server: &Server, client: &StoreClient) {
     post(&server.endpoint, "app/config", json!({ "cas_required": true })).await;
     for value in ["1", "2"] {
         client.put("app/billing/strict", value, Condition::Always).await.unwrap();
     }
+}
 
+#[tokio::test(flavor = "multi_thread")]
+async fn conforms_with_the_documented_rights() {
+    let server = Server::start(Kind::Vault).await;
+    let client = documented_writer(&server).await;
+    Conformance::new(client.provider(), "app/billing/suite").run().await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_documented_reader_lists_all_and_writes_nothing() {
+    let server = Server::start(Kind::Vault).await;
+    let client = documented_writer(&server).await;
+    for key in ["app/billing/deep/kept", "app/billing/deep/deleted"] {
+        client.put(key, "1", Condition::Always).await.unwrap();
+    }
+    client.delete("app/billing/deep/deleted", None).await.unwrap();
+    write_twice_with_required_versions(&server, &client).await;
     let reader = bao::token(&server.endpoint, "reader", &policy(0), json!({})).await;
     let reader = bare(&server).auth(Auth::token(reader)).client().unwrap();
     assert_eq!(reader.list("app/billing/").await.unwrap(), client.list("app/billing/").await.unwrap());
     let error =
         refused(reader.put("app/billing/x", "1", Condition::Always).await, ErrorKind::Denied, &["permission denied"]);
     assert!(error.message().contains("`app/data/billing/x`") && !error.message().contains("expired"));
+}
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_delete_that_is_denied_adds_no_version() {
+    let server = Server::start(Kind::Vault).await;
+    let client = documented_writer(&server).await;
+    write_twice_with_required_versions(&server, &client).await;
     let rules = "path \"app/data/*\" { capabilities = [\"read\", \"update\"] }";
     let no_delete = bare(&server).auth(Auth::token(bao::token(&server.endpoint, "no_delete", rules, json!({})).await));
     refused(no_delete.client().unwrap().delete("app/billing/strict", None).await, ErrorKind::Denied, &["`delete`"]);
@@ -93,6 +117,11 @@ async fn a_secret_is_a_document_whose_values_are_all_secret() {
         let said = format!("{config:?} {} {:?}", config.dump(), config.get::<u8>(secret));
         assert!(!said.contains("canary") && !config.is_set("gone"), "{said}");
     }
+}
+
+#[tokio::test]
+async fn a_new_version_and_a_soft_delete_are_followed() {
+    let server = with_secret().await;
     let (config, _watch) = follow_in(server.store(), "app/billing/db").await;
     post(&server.endpoint, "app/data/billing/db", json!({ "data": { "port": 2 } })).await;
     reaches(&config, "port", 2).await;
@@ -117,8 +146,11 @@ async fn no_slip_looks_like_a_deleted_key() {
     let proxied = bare(&server).environment(variables(&[("VAULT_HTTP_PROXY", "x")]));
     refused(load(proxied, "app/a").await, ErrorKind::Usage, &["VAULT_HTTP_PROXY"]);
     refused(load(server.store().parameter("role_id", "x"), "app/a").await, ErrorKind::Usage, &["two ways"]);
+}
 
-    // A mount that is upgraded or removed under a watch.
+#[tokio::test]
+async fn a_mount_may_be_upgraded_or_removed_under_a_watch() {
+    let server = Server::start(Kind::Vault).await;
     mount(&server, "old", "1").await;
     let (config, _watch) = follow_in(server.store(), "old/first").await;
     let mut changes = config.subscribe("");
@@ -198,11 +230,23 @@ async fn tokens_are_renewed_and_a_role_logs_in_again() {
     let fixed = short(json!({ "ttl": "1s", "renewable": false })).await;
     tokio::join!(keeps_reading(renewable, Duration::from_secs(9)), keeps_reading(role.clone(), Duration::from_secs(9)));
     refused(fixed.client().unwrap().get("app/billing/db").await, ErrorKind::Denied, &["expired", "get a new one"]);
+}
 
-    let client = role.client().unwrap();
+#[tokio::test(flavor = "multi_thread")]
+async fn a_role_whose_token_is_revoked_logs_in_again() {
+    let server = with_secret().await;
+    let here = Workspace::default();
+    let client = with_approle(&server, &here).await.client().unwrap();
     client.get("app/billing/db").await.unwrap();
     post(&server.endpoint, "sys/leases/revoke-prefix/auth/roles", json!({ "sync": true })).await;
     client.get("app/billing/db").await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_role_may_be_given_as_a_user_and_password() {
+    let server = with_secret().await;
+    let here = Workspace::default();
+    let _from_a_file = with_approle(&server, &here).await;
     let as_password = bare(&server).parameter("auth_mount", "roles").auth(Auth::password("billing", "good"));
     as_password.client().unwrap().get("app/billing/db").await.unwrap();
 }
@@ -256,7 +300,7 @@ async fn kubernetes_login() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_standby_or_a_sealed_server_is_never_fresh() {
+async fn a_standby_is_never_fresh() {
     let members = Server::cluster(Kind::Vault).await;
     let active = &members[admin::leader(&members).await];
     let standby = members.iter().find(|member| member.endpoint != active.endpoint).unwrap();
@@ -276,7 +320,10 @@ async fn a_standby_or_a_sealed_server_is_never_fresh() {
         .for_each(|member| member.signal(Signal::SIGSTOP));
     becomes(&both, Status::Stale).await;
     assert_eq!(both.get::<u8>("port").unwrap(), 1);
+}
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_sealed_server_is_an_outage() {
     let server = with_secret().await;
     post(&server.endpoint, "sys/seal", json!({})).await;
     refused(server.client().get("app/billing/db").await, ErrorKind::Unreachable, &["sealed", "unseal it"]);
@@ -313,36 +360,79 @@ async fn a_released_sealed_cache_opens() {
     assert_eq!(config.get::<String>("password").unwrap(), "fixture");
 }
 
-#[tokio::test]
-async fn the_command_writes_fields_that_other_tools_read() {
+/// The command has stored the file `tree/db` as `app/db`, and then changed its port from 1 to 2.
+async fn with_two_versions() -> (Server, Workspace) {
     let server = Server::start(Kind::Vault).await;
     let here = Workspace::on(&server);
-    mount(&server, "old", "1").await;
     here.write("tree/db", "# why\nport: 1\npassword: canary\n");
     here.keystrata("set app/db tree/db --plaintext").ok();
     here.keystrata("set app/db --path port --value 2 --plaintext").ok();
+    (server, here)
+}
+
+#[tokio::test]
+async fn the_command_writes_fields_that_other_tools_read() {
+    let (_server, here) = with_two_versions().await;
     assert_eq!(here.shell("bao kv get -field=port app/db; bao kv get -field=password app/db").ok(), "2canary");
+}
+
+#[tokio::test]
+async fn a_diff_shows_no_value() {
+    let (_server, here) = with_two_versions().await;
     here.write("new.yaml", "{port: 2, password: sparrow}");
     let said = here.keystrata("diff app/db new.yaml --format yaml --plaintext");
     assert!(
         said.stdout.contains("password") && !said.stdout.contains("canary") && !said.stdout.contains("sparrow"),
         "{said:?}"
     );
+}
+
+#[tokio::test]
+async fn a_rollback_after_a_delete_needs_a_revision() {
+    let (_server, here) = with_two_versions().await;
     here.keystrata("rollback app/db --plaintext").ok();
     here.shell("keystrata delete app/db --plaintext; keystrata rollback app/db --plaintext")
         .fails(1, "name a revision");
     here.keystrata("rollback app/db --plaintext --to 3").ok();
     assert_eq!(here.keystrata("show port --remote app/db --reveal").ok(), "1\n");
+}
+
+#[tokio::test]
+async fn a_number_that_the_server_would_round_is_refused() {
+    let server = Server::start(Kind::Vault).await;
+    let here = Workspace::on(&server);
     here.keystrata("set app/big --value '{\"id\": 9007199254740993}' --plaintext").fails(1, "in quotes");
+}
+
+#[tokio::test]
+async fn applying_a_folder_again_adds_no_version() {
+    let (server, here) = with_two_versions().await;
 
     here.keystrata("apply tree app/t/ --plaintext --allow-partial").ok();
     here.keystrata("apply tree app/t/ --plaintext --allow-partial").ok();
     assert_eq!(server.client().history("app/t/db", 9).await.unwrap().len(), 1);
+}
+
+#[tokio::test]
+async fn an_encrypted_document_keeps_its_comments() {
+    let server = Server::start(Kind::Vault).await;
+    let here = Workspace::on(&server);
     here.store("app/sealed.yaml", "# kept\nk: 1\n");
     assert_eq!(here.keystrata("get app/sealed.yaml --raw").ok(), "# kept\nk: 1\n");
+}
+
+#[tokio::test]
+async fn a_copy_to_another_store_warns_of_plain_text() {
+    let (_server, here) = with_two_versions().await;
     let copied = here.keystrata("copy app/db db.json --to-backend dir --to-endpoint .");
     assert!(copied.stderr.contains("plain text"), "{copied:?}");
+}
 
+#[tokio::test]
+async fn kv_1_takes_writes_but_has_no_swaps_or_history() {
+    let server = Server::start(Kind::Vault).await;
+    let here = Workspace::on(&server);
+    mount(&server, "old", "1").await;
     for port in [1, 2] {
         here.keystrata(&format!("set old/db --value 'port: {port}' --plaintext")).ok();
     }
