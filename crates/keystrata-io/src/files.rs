@@ -33,6 +33,11 @@ pub fn file_error(path: &Path, error: io::Error) -> Error {
     Error::new(kind, error.to_string()).in_source(path.display()).with_remedy(remedy).with_cause(error)
 }
 
+/// Like [`file_error`], for a command, to which every failure on a file is of one kind.
+pub fn io_error(path: &Path, error: &io::Error) -> Error {
+    Error::from_cause(ErrorKind::Io, error).in_source(path.display()).with_remedy("check the path and its permissions")
+}
+
 /// Reads to the end, or to just past the limit.
 pub fn read_from(source: impl Read, name: &Path, limits: &Limits) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
@@ -104,6 +109,8 @@ pub enum Access {
     Usual,
     /// Only the file's owner may read it (mode 0600).
     Private,
+    /// The file has exactly this Unix mode, and keeps the owner of the one that it replaces.
+    Mode(u32),
 }
 
 /// What to do about a file that is already there.
@@ -131,51 +138,83 @@ impl AtomicWrite {
     /// Writes `bytes` to `path`, or to the file that `path` links to.
     pub fn write(self, path: &Path, bytes: &[u8]) -> Result<()> {
         let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-        self.replace(&target, bytes).map_err(|error| file_error(path, error))
+        let staged = self.stage(&target, bytes, TEMPORARY_PREFIX, "").map_err(|error| file_error(path, error))?;
+        if let Some(error) = &staged.owner_error {
+            tracing::warn!(%error, "a file that was replaced has a new owner");
+        }
+        staged.commit().map_err(|error| file_error(path, error))
     }
 
-    fn replace(self, path: &Path, bytes: &[u8]) -> io::Result<()> {
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let old = if self.access == Access::Usual { fs::metadata(path).ok() } else { None };
+    /// Writes `bytes` to a new file beside `path`, whose name has random letters between `prefix` and `suffix`.
+    pub fn stage(self, path: &Path, bytes: &[u8], prefix: &str, suffix: &str) -> io::Result<StagedFile> {
+        let old = if self.access == Access::Private { None } else { fs::metadata(path).ok() };
         let mut builder = tempfile::Builder::new();
         #[cfg(unix)]
         if self.access == Access::Usual && old.is_none() {
             builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
         }
-        let mut file = builder
-            .prefix(TEMPORARY_PREFIX)
-            .rand_bytes(TEMPORARY_LETTERS)
-            .tempfile_in(folder)
-            .map_err(|error| io::Error::from(error.kind()))?;
+        builder.prefix(prefix).suffix(suffix).rand_bytes(TEMPORARY_LETTERS);
+        // The error would name the temporary file, which means nothing to the user.
+        let mut file = builder.tempfile_in(folder_of(path)).map_err(|error| io::Error::from(error.kind()))?;
         file.as_file_mut().write_all(bytes)?;
-        if let Some(old) = old {
-            keep_owner(file.as_file(), &old);
-            file.as_file().set_permissions(old.permissions())?;
+        let owner_error = old.as_ref().and_then(|old| keep_owner(file.as_file(), old).err());
+        match (self.access, old) {
+            (Access::Usual, Some(old)) => file.as_file().set_permissions(old.permissions())?,
+            #[cfg(unix)]
+            (Access::Mode(mode), _) => {
+                file.as_file().set_permissions(std::os::unix::fs::PermissionsExt::from_mode(mode))?;
+            }
+            _ => {}
         }
         if let Some(modified) = self.modified {
             file.as_file().set_modified(modified)?;
         }
         file.as_file().sync_all()?;
         // The file is closed first, so that a watcher sees one rename and no write after it.
-        let closed = file.into_temp_path();
-        match self.existing {
-            Existing::Replace => closed.persist(path)?,
-            Existing::Keep => closed.persist_noclobber(path)?,
-        }
-        if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
+        Ok(StagedFile { file: file.into_temp_path(), target: path.to_owned(), existing: self.existing, owner_error })
     }
+}
+
+/// The next version of a file, whole and on the disk beside it. Dropping it removes it.
+#[derive(Debug)]
+pub struct StagedFile {
+    file: tempfile::TempPath,
+    target: PathBuf,
+    existing: Existing,
+    /// Why it could not be given the owner of the file that it will replace.
+    pub owner_error: Option<io::Error>,
+}
+
+impl StagedFile {
+    /// Where it lies until it is committed.
+    pub fn path(&self) -> &Path {
+        &self.file
+    }
+
+    /// Puts it in place of the file that it was staged for.
+    pub fn commit(self) -> io::Result<()> {
+        match self.existing {
+            Existing::Replace => self.file.persist(&self.target)?,
+            Existing::Keep => self.file.persist_noclobber(&self.target)?,
+        }
+        if cfg!(unix) { File::open(folder_of(&self.target))?.sync_all() } else { Ok(()) }
+    }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 #[cfg(unix)]
-fn keep_owner(file: &File, old: &fs::Metadata) {
+fn keep_owner(file: &File, old: &fs::Metadata) -> io::Result<()> {
     use std::os::unix::fs::{MetadataExt, fchown};
-    if let Err(error) = fchown(file, Some(old.uid()), Some(old.gid())) {
-        tracing::warn!(%error, "a file that was replaced has a new owner");
-    }
+    fchown(file, Some(old.uid()), Some(old.gid()))
 }
 
 #[cfg(not(unix))]
-fn keep_owner(_: &File, _: &fs::Metadata) {}
+fn keep_owner(_: &File, _: &fs::Metadata) -> io::Result<()> {
+    Ok(())
+}
 
 /// `path` with the links in its folders resolved, as far as those exist.
 pub fn in_resolved_folder(path: &Path) -> PathBuf {
