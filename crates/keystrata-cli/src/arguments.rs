@@ -3,11 +3,11 @@
 use std::ffi::OsString;
 
 use clap::{ArgMatches, CommandFactory, Parser, Subcommand};
+use keystrata_io::files::io_error;
 
 use crate::commands::{
     apply, copy, diff, edit, exec, history, init, keygen, keys, merged, rollout, rotate, status, values, writes,
 };
-use crate::input::file_error;
 use crate::invocation::Invocation;
 use crate::keys::KeyFlags;
 use crate::manual;
@@ -205,7 +205,7 @@ pub(crate) async fn run(cli: Cli, matches: &ArgMatches) -> Outcome {
         Command::Copy(command) => command.run(invocation).await,
         Command::Completions { shell } => print_bytes(&manual::completions(shell, Cli::command())),
         Command::Man { dir: Some(folder) } => {
-            Ok(manual::write_pages(Cli::command(), &folder).map_err(|error| file_error(&folder, &error))?)
+            Ok(manual::write_pages(Cli::command(), &folder).map_err(|error| io_error(&folder, &error))?)
         }
         Command::Man { dir: None } => print_bytes(&manual::main_page(Cli::command())?),
     }

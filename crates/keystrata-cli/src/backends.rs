@@ -3,8 +3,7 @@
 use keystrata::provider::Descriptor;
 use keystrata::store::{Store, descriptors};
 use keystrata::{ErrorKind, Result};
-
-use crate::input::file_error;
+use keystrata_io::files::io_error;
 
 pub(crate) fn backend_help() -> String {
     let mut names: Vec<&str> = descriptors().iter().map(|descriptor| descriptor.name).collect();
@@ -36,7 +35,7 @@ pub(crate) fn address_variables(backend: &str) -> Vec<&'static str> {
 pub(crate) fn create_folder(backend: &str, endpoint: Option<&str>) -> Result<()> {
     match endpoint {
         Some(folder) if is_folder(backend) => {
-            std::fs::create_dir_all(folder).map_err(|error| file_error(folder.as_ref(), &error))
+            std::fs::create_dir_all(folder).map_err(|error| io_error(folder.as_ref(), &error))
         }
         _ => Ok(()),
     }

@@ -12,10 +12,11 @@ use keystrata::decrypt::{Plaintext, looks_encrypted};
 use keystrata::pgp::{Encryptor, Keyring};
 use keystrata::provider::Revision;
 use keystrata::{Error, ErrorKind, Limits, Result};
+use keystrata_io::files::io_error;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
-use crate::input::{file_error, read};
+use crate::input::read;
 use crate::output::{note, report_error};
 use crate::private::{create, is_ours, state_folder};
 
@@ -99,7 +100,7 @@ impl Draft {
 
     pub(crate) fn remove(&self) -> Result<()> {
         let files = [self.revision.map(|_| self.file.clone()), self.base.as_ref().map(|_| base_of(&self.file))];
-        files.iter().flatten().try_for_each(|file| std::fs::remove_file(file).map_err(|error| file_error(file, &error)))
+        files.iter().flatten().try_for_each(|file| std::fs::remove_file(file).map_err(|error| io_error(file, &error)))
     }
 }
 
@@ -150,10 +151,10 @@ impl Workbench {
         builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
         builder.prefix(FOLDER_PREFIX);
         let folder = places().find_map(|place| builder.tempdir_in(place).ok()).map_or_else(|| builder.tempdir(), Ok);
-        let folder = folder.map_err(|error| file_error(&std::env::temp_dir(), &error))?;
+        let folder = folder.map_err(|error| io_error(&std::env::temp_dir(), &error))?;
         let lock = File::open(folder.path())
             .and_then(|lock| lock.lock().map(|()| lock))
-            .map_err(|error| file_error(folder.path(), &error))?;
+            .map_err(|error| io_error(folder.path(), &error))?;
         let file = folder.path().join(&label.file);
         let json = serde_json::json!(label).to_string();
         create(&folder.path().join(LABEL), json.as_bytes(), 0o600)?;
@@ -248,7 +249,7 @@ pub(crate) fn clear_abandoned() {
         note(format_args!("an edit that was killed left plain text in {}, which is now cleared", folder.display()));
         let kept = if has_label { keep_draft_of(&folder) } else { Ok(()) };
         if let Err(error) =
-            kept.and_then(|()| std::fs::remove_dir_all(&folder).map_err(|error| file_error(&folder, &error)))
+            kept.and_then(|()| std::fs::remove_dir_all(&folder).map_err(|error| io_error(&folder, &error)))
         {
             report_error(&error.with_remedy(format!("{} is left as it is; remove it yourself", folder.display())));
         }

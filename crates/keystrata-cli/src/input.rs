@@ -9,6 +9,7 @@ use clap::parser::ValueSource;
 use keystrata::decrypt::Plaintext;
 use keystrata::{Config, Credential, Error, ErrorKind, Limits, Result};
 use keystrata_core::internal::text;
+use keystrata_io::files::io_error;
 
 pub(crate) const PASSPHRASE_VARIABLE: &str = "KEYSTRATA_PASSPHRASE";
 pub(crate) const PASSWORD_VARIABLE: &str = "KEYSTRATA_PASSWORD";
@@ -23,8 +24,8 @@ pub(crate) fn is_given(matches: &ArgMatches, id: &str) -> bool {
     matches.value_source(id).is_some_and(|source| source != ValueSource::DefaultValue)
 }
 
-pub(crate) fn file_error(path: &Path, error: &std::io::Error) -> Error {
-    Error::from_cause(ErrorKind::Io, error).in_source(path.display()).with_remedy("check the path and its permissions")
+pub(crate) fn own_credentials() -> Vec<String> {
+    OWN_CREDENTIALS.map(str::to_owned).into()
 }
 
 /// Reads a file, or stdin for `-`.
@@ -37,7 +38,7 @@ pub(crate) fn read(path: &Path, limits: &Limits) -> Result<Plaintext> {
     };
     source
         .and_then(|source| source.take((limits.max_bytes as u64).saturating_add(1)).read_to_end(&mut bytes))
-        .map_err(|error| file_error(path, &error))?;
+        .map_err(|error| io_error(path, &error))?;
     limits.check_bytes(bytes.len()).map_err(|error| error.in_source(path.display()))?;
     Ok(bytes.into())
 }

@@ -10,8 +10,9 @@ use keystrata::source::{
     Document, Env, File, FirstOf, Flag, FlagState, Flags, Interpolation, Remote, Search, Source, Startup,
 };
 use keystrata::{Case, Config, ConfigBuilder, Level, Result, Value};
+use keystrata_io::files::io_error;
 
-use crate::input::{OWN_CREDENTIALS, assignment, duration, file_error};
+use crate::input::{OWN_CREDENTIALS, assignment, duration};
 use crate::invocation::Invocation;
 use crate::output::usage;
 use crate::project::Context;
@@ -124,7 +125,7 @@ pub(crate) struct LayerFlags {
     case_sensitive: bool,
     /// What separates the segments of a path
     #[arg(long, value_name = "TEXT", default_value = ".", hide_short_help = true)]
-    pub(crate) delimiter: String,
+    delimiter: String,
 }
 
 /// Applies the options that every source of documents takes.
@@ -172,7 +173,7 @@ impl LayerFlags {
         }
         // The library lets a .env file be absent, but one that was typed is meant.
         for file in &self.env_file {
-            std::fs::metadata(file).map_err(|error| file_error(file, &error))?;
+            std::fs::metadata(file).map_err(|error| io_error(file, &error))?;
         }
         let sources: Vec<Source> = self
             .remotes(invocation)?

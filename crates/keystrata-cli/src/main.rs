@@ -1,37 +1,29 @@
 //! The `keystrata` command. Data goes to stdout and messages to stderr; it exits with 0 on
 //! success, 1 on failure and 2 on bad usage.
 
+#[cfg(unix)]
+mod agent;
 mod arguments;
 mod backends;
 mod commands;
 mod draft;
 mod editor;
-#[cfg(unix)]
-mod following;
-mod health;
+mod events;
 mod input;
 mod invocation;
 mod keyrings;
 mod keys;
 mod layers;
 mod manual;
-mod masking;
 mod notices;
 mod output;
 mod private;
-#[cfg(unix)]
-mod processes;
-mod program;
 mod project;
 mod quoting;
 mod remedy;
 mod reporting;
-#[cfg(unix)]
-mod shell;
 mod stopping;
 mod store;
-#[cfg(unix)]
-mod templates;
 mod terminal;
 mod tips;
 
@@ -48,8 +40,10 @@ const USUAL_LOG: &str = "off,keystrata=warn,keystrata::health=off";
 
 fn main() -> ExitCode {
     #[cfg(unix)]
-    if let Some(stop) = processes::keeper::run_if_asked() {
-        return stop.report();
+    match keystrata_agent::run_helper_if_asked(&events::printed()) {
+        Ok(Some(code)) => return code.into(),
+        Ok(None) => {}
+        Err(error) => return Stop::from(error).report(),
     }
     let command = quoting::guard_paths(Cli::command());
     let given = arguments::with_crypt_spellings(&command, std::env::args_os());
@@ -62,7 +56,7 @@ fn main() -> ExitCode {
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     #[cfg(unix)]
     if std::process::id() == 1 && cli.command.runs_programs_for_long() {
-        return processes::first::run().report();
+        return keystrata_agent::run_as_init().map_or_else(Stop::from, Stop::Exit).report();
     }
     let log = tracing_subscriber::fmt().with_writer(|| Messages);
     match EnvFilter::try_from_env("KEYSTRATA_LOG") {

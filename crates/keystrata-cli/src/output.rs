@@ -123,7 +123,7 @@ pub(crate) fn with_values<const N: usize>(object: &Json, members: [(&str, Option
 pub(crate) struct Reveal {
     /// Print secrets, where `<secret>` would stand
     #[arg(long)]
-    reveal: bool,
+    pub(crate) reveal: bool,
 }
 
 impl Reveal {

@@ -5,8 +5,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use keystrata::Result;
-
-use crate::input::file_error;
+use keystrata_io::files::io_error;
 
 /// Creates a file that must not exist, with its mode from the first moment.
 #[cfg_attr(not(unix), allow(unused_variables))]
@@ -19,7 +18,7 @@ pub(crate) fn create(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
         .create_new(true)
         .open(path)
         .and_then(|mut file| file.write_all(bytes).and_then(|()| file.sync_all()));
-    written.map_err(|error| file_error(path, &error))
+    written.map_err(|error| io_error(path, &error))
 }
 
 #[cfg(unix)]

@@ -6,10 +6,11 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use keystrata::source::Document;
 use keystrata::{Case, Config, Error, ErrorKind, Limits, Result};
+use keystrata_io::files::io_error;
 use serde::{Deserialize, Serialize};
 
 use crate::backends::is_folder;
-use crate::input::{file_error, variable};
+use crate::input::variable;
 use crate::output::{note, usage};
 use crate::private::{anyone_may_write, is_ours};
 
@@ -100,7 +101,7 @@ fn find() -> Option<PathBuf> {
 
 pub(crate) fn read(file: &Path) -> Result<Contents> {
     let bytes = crate::input::read(file, &Limits::default())?;
-    let text = std::str::from_utf8(&bytes).map_err(|error| file_error(file, &std::io::Error::other(error)))?;
+    let text = std::str::from_utf8(&bytes).map_err(|error| io_error(file, &std::io::Error::other(error)))?;
     parse(file, text)
 }
 

@@ -47,8 +47,23 @@ const COUNTERPARTS: &[(&str, &str)] = &[
     ("store::CopyJob", "keystrata copy"),
 ];
 
+/// The agent's options and methods, with the flag for each. A flag stands in these messages without backticks.
+const AGENT_FLAGS: &[(&str, &str)] = &[
+    ("`Agent::preview`", "--dry-run"),
+    ("`Agent::supervise`", "--on-change"),
+    ("`Options::checks`", "--check"),
+    ("`Options::command_timeout`", "--command-timeout"),
+    ("`Options::health_address`", "--health"),
+    ("`Options::ready_file`", "--ready-file"),
+    ("`Options::templates`", "--template"),
+];
+
 /// `text` with each `` `name` `` or `` `name("argument")` `` of the library's as the command spells it.
 pub(crate) fn for_the_command(text: &str) -> String {
+    let mut text = text.to_owned();
+    for (name, flag) in AGENT_FLAGS {
+        text = text.replace(name, flag);
+    }
     text.split('`').map(|span| counterpart(span).unwrap_or_else(|| span.to_owned())).collect::<Vec<_>>().join("`")
 }
 

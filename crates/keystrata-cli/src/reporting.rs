@@ -1,15 +1,12 @@
 //! The flags with which a command that follows a configuration joins its fleet.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use clap::Args;
 use keystrata::fleet::Instance;
-use keystrata::{Config, ConfigBuilder, Result};
+use keystrata::{ConfigBuilder, Result};
 
 use crate::input::{assignment, check_labels};
-
-const BETWEEN_LOOKS: Duration = Duration::from_millis(200);
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Fleet")]
@@ -22,7 +19,7 @@ pub(crate) struct ReportFlags {
     label: Vec<(String, String)>,
     /// Report unhealthy while this file exists, which ends a roll-out
     #[arg(long, value_name = "FILE", requires = "report")]
-    unhealthy_file: Option<PathBuf>,
+    pub(crate) unhealthy_file: Option<PathBuf>,
 }
 
 impl ReportFlags {
@@ -35,27 +32,5 @@ impl ReportFlags {
         check_labels(&self.label)?;
         Ok(builder
             .report(self.label.iter().fold(Instance::new(id), |instance, (name, value)| instance.label(name, value))))
-    }
-
-    /// Runs `work`, and then leaves the fleet.
-    pub(crate) async fn during<T>(&self, config: &Config, work: impl Future<Output = T>) -> T {
-        let look_after_health = async {
-            while let Some(file) = &self.unhealthy_file {
-                if file.exists() {
-                    config.report_unhealthy()
-                } else {
-                    config.report_healthy()
-                }
-                tokio::time::sleep(BETWEEN_LOOKS).await;
-            }
-            std::future::pending().await
-        };
-        let outcome = tokio::select! {
-            biased;
-            never = look_after_health => never,
-            outcome = work => outcome,
-        };
-        config.stop_reporting().await;
-        outcome
     }
 }

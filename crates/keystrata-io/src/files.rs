@@ -68,6 +68,14 @@ pub fn is_absent(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
 }
 
+/// Removes a file, unless it is gone already.
+pub fn remove_if_present(path: &Path) -> Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if !is_absent(&error) => Err(io_error(path, &error)),
+        _ => Ok(()),
+    }
+}
+
 /// Reads a token or seed, without the white space around it. A missing file is a denial, so that
 /// it is never taken for a missing key.
 pub async fn read_credential(path: &Path) -> Result<Credential> {

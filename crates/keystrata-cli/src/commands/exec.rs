@@ -1,28 +1,24 @@
 //! `exec`.
 
 use std::ffi::OsString;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use clap::Args;
-use keystrata::{Config, Exports};
+use keystrata::Exports;
+use keystrata_agent::Program;
+#[cfg(unix)]
+use keystrata_agent::{Agent, Reaction};
 
-use crate::health::load;
-use crate::input::duration;
+use crate::events::{self, load};
+use crate::input::{duration, own_credentials};
 use crate::invocation::Invocation;
 use crate::layers::LayerFlags;
-use crate::output::Outcome;
-use crate::program::{Inherited, Program};
+use crate::output::{Outcome, Stop};
 #[cfg(unix)]
 use crate::{
-    following::{FollowFlags, Follower, Probe},
-    output::Reveal,
-    processes::supervisor::{Reaction, Supervisor},
-    program::check_size,
+    agent::{FollowFlags, TemplateFlags, options},
     reporting::ReportFlags,
     stopping::unless_stopped,
-    templates::{Renderer, TemplateFlags},
 };
 
 #[derive(Args)]
@@ -65,34 +61,20 @@ pub(crate) struct Exec {
 impl Exec {
     #[cfg(unix)]
     pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
-        let reaction = self.on_change.as_deref().map(Reaction::parse).transpose()?;
-        let mut renderer = Renderer::new(&self.templates, None, &self.sources.delimiter, Reveal::default())?;
-        let probe = Probe::start(&self.following).await?;
+        let reaction: Option<Reaction> = self.on_change.as_deref().map(str::parse).transpose()?;
+        let events = events::printed();
+        let mut agent =
+            Agent::start(options(&self.templates, &self.following, &self.reporting), events.clone()).await?;
         let program = self.program();
-        let exports = self.exports();
-        let config = self.load(invocation).await?;
-        let variables = exports.variables(config.snapshot().root())?;
-        if let Some(renderer) = &mut renderer {
-            renderer.check_apart_from(&config, &self.following.files())?;
-            unless_stopped(async { Ok(renderer.write(&config.snapshot()).await?) }).await?;
+        let config = load(self.reporting.add_to(program.guard(self.sources.builder(invocation)?))?).await?;
+        if !self.templates.template.is_empty() {
+            unless_stopped(async { Ok(agent.render(&config).await?) }).await?;
         }
-        let Some(reaction) = reaction else { return Err(program.replace_this_process(&variables)) };
-        let (sender, updates) = tokio::sync::mpsc::unbounded_channel();
-        let mut follower = Follower::new(&config, &self.following, &probe, renderer);
-        let supervisor = Supervisor {
-            program: &program,
-            exports: &exports,
-            reaction,
-            kill_timeout: self.kill_timeout,
-            probe: &probe,
+        let code = match reaction {
+            Some(reaction) => agent.supervise(&config, &program, reaction).await?,
+            None => program.replace_this_process(&config.snapshot(), &events)?,
         };
-        let supervise = async {
-            tokio::select! {
-                outcome = supervisor.run(variables, updates) => outcome,
-                never = follower.run(|applied, receipt| _ = sender.send((applied, receipt))) => match never {},
-            }
-        };
-        self.reporting.during(&config, supervise).await
+        Err(Stop::Exit(code))
     }
 
     #[cfg(not(unix))]
@@ -101,13 +83,18 @@ impl Exec {
             let error = keystrata::Error::new(keystrata::ErrorKind::Unsupported, "--on-change needs Unix signals");
             return Err(error.with_remedy("leave it out").into());
         }
-        let variables = self.exports().variables(self.load(invocation).await?.snapshot().root())?;
-        Err(self.program().replace_this_process(&variables))
+        let program = self.program();
+        let config = load(program.guard(self.sources.builder(invocation)?)).await?;
+        Err(Stop::Exit(program.replace_this_process(&config.snapshot(), &events::printed())?))
     }
 
     fn program(&self) -> Program {
-        let inherited = if self.clean_env { Inherited::Nothing } else { Inherited::AllButCredentials };
-        Program { name: self.program[0].clone(), arguments: self.program[1..].to_vec(), inherited }
+        let mut program = Program::new(&self.program[0], &self.program[1..]);
+        program.exports = self.exports();
+        program.clean_environment = self.clean_env;
+        program.hidden_variables = own_credentials();
+        program.kill_timeout = self.kill_timeout;
+        program
     }
 
     fn exports(&self) -> Exports {
@@ -116,27 +103,5 @@ impl Exec {
             exports = exports.allow(name);
         }
         if self.keep_case { exports.keep_case() } else { exports }
-    }
-
-    async fn load(&self, invocation: &Invocation<'_>) -> keystrata::Result<Config> {
-        // As a validator, so that an update which cannot be exported is rejected like any other.
-        let exports = self.exports();
-        let has_started = Arc::new(AtomicBool::new(false));
-        let restarts = self.on_change.as_ref().is_some_and(|action| action.eq_ignore_ascii_case("restart"));
-        let is_running = has_started.clone();
-        let builder = self.sources.builder(invocation)?.validate(move |snapshot, report| {
-            let variables = exports.variables(snapshot.root());
-            // A running program must not be stopped for one that cannot start.
-            #[cfg(unix)]
-            let variables = variables.and_then(|variables| {
-                if restarts && is_running.load(Ordering::Relaxed) { check_size(&variables) } else { Ok(()) }
-            });
-            if let Err(error) = variables {
-                report.add_error(&error);
-            }
-        });
-        #[cfg(unix)]
-        let builder = self.reporting.add_to(builder)?;
-        load(builder).await.inspect(|_| has_started.store(true, Ordering::Relaxed))
     }
 }

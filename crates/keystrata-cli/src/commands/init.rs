@@ -63,7 +63,7 @@ impl Init {
         project::parse(file, &text)?;
         AtomicWrite::default().write(file, text.as_bytes())?;
         #[cfg(unix)]
-        keep_others_from_writing(file).map_err(|error| crate::input::file_error(file, &error))?;
+        keep_others_from_writing(file).map_err(|error| keystrata_io::files::io_error(file, &error))?;
         let above = std::env::current_dir()?
             .ancestors()
             .skip(1)

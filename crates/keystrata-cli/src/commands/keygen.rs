@@ -4,9 +4,9 @@ use clap::Args;
 use keystrata::decrypt::Plaintext;
 use keystrata::pgp::{self, KeyAlgorithm};
 use keystrata::{Credential, Error, ErrorKind, Result, age};
+use keystrata_io::files::io_error;
 use serde_json::json;
 
-use crate::input::file_error;
 use crate::invocation::Invocation;
 use crate::output::{Outcome, Report, usage};
 use crate::private::create;
@@ -60,7 +60,7 @@ impl Keygen {
         create(secret, &keys.secret, 0o600)?;
         if let Err(error) = create(public, &keys.public, 0o644) {
             // Half a pair is of no use, and would block the next attempt.
-            std::fs::remove_file(secret).map_err(|error| file_error(secret, &error))?;
+            std::fs::remove_file(secret).map_err(|error| io_error(secret, &error))?;
             return Err(error.into());
         }
         let lock = if passphrase.is_some() { "locked by its passphrase" } else { "with no passphrase" };

@@ -4,7 +4,7 @@ use clap::Args;
 use keystrata::{Config, Error, ErrorKind, Explanation, KeyPath, Map, PathChange, Snapshot, Value};
 use serde_json::{Value as Json, json};
 
-use crate::health::{load, report_health};
+use crate::events::{self, load};
 use crate::invocation::Invocation;
 use crate::layers::LayerFlags;
 use crate::output::{Outcome, Report, Reveal, Style, note, print_bytes, print_line, with_values};
@@ -138,7 +138,12 @@ impl Watch {
     pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let config = load(self.reporting.add_to(self.sources.builder(invocation)?)?).await?;
         if self.reporting.is_on() {
-            self.reporting.during(&config, unless_stopped(self.follow(&config))).await
+            keystrata_agent::report_during(
+                &config,
+                self.reporting.unhealthy_file.as_deref(),
+                unless_stopped(self.follow(&config)),
+            )
+            .await
         } else {
             self.follow(&config).await
         }
@@ -148,7 +153,7 @@ impl Watch {
         // Nothing can change before the watch starts, so the first line and the changes join up.
         let mut changes = config.subscribe("");
         let first = config.snapshot();
-        report_health(config);
+        tokio::spawn(keystrata_agent::watch_health(config, &events::printed()));
         #[cfg(unix)]
         let _reload = config.reload_on(keystrata::ReloadSignal::Hangup)?;
         let _watch = config.watch();

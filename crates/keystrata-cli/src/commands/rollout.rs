@@ -8,13 +8,13 @@ use indicatif::ProgressBar;
 use keystrata::fleet::Fleet;
 use keystrata::manage::{Documents, Progress, RolledOut, Rollout as Job, Stage, Step};
 use keystrata::{Error, ErrorKind, Result, Value};
+use keystrata_core::internal::OutputRedactor;
 use serde_json::json;
 
 use super::writes::{CheckFlags, unlock_to_see_a_signature};
 use crate::input::{assignment, check_labels, duration, read};
 use crate::invocation::Invocation;
 use crate::keys::{Access, Keys, SignFlags};
-use crate::masking::Masking;
 use crate::output::{Outcome, Report, note};
 use crate::stopping::told_to_stop;
 use crate::terminal::Stdin;
@@ -85,10 +85,10 @@ impl Rollout {
             invocation.documents_in(client, Access::Write(key, &self.signing), (!self.dry_run).then_some(stdin))?;
         let documents = self.checks.apply(documents, key, invocation)?;
         let candidate = read(file, &invocation.store.limits())?;
-        let masking = self.masking(&documents, &invocation.keys, &candidate).await;
-        let job = self.with_options(documents.rollout(key, &candidate), &masking)?;
+        let redactor = self.redactor(&documents, &invocation.keys, &candidate).await;
+        let job = self.with_options(documents.rollout(key, &candidate), &redactor)?;
 
-        // It draws itself only on a terminal.
+        // The bar draws itself only on a terminal.
         let bar = ProgressBar::new(0);
         let outcome = job.run(|progress| match progress {
             Progress::Waiting { done, of, .. } => {
@@ -107,19 +107,19 @@ impl Rollout {
         self.report.print(invocation.notices.added_to(json), [line])
     }
 
-    /// For what the check prints. The stored document's secrets are known only with a keyring that opens it.
-    async fn masking(&self, documents: &Documents, keys: &Keys, candidate: &[u8]) -> Masking {
+    /// The redactor for what the check prints. The stored document's secrets are known only with a keyring that opens it.
+    async fn redactor(&self, documents: &Documents, keys: &Keys, candidate: &[u8]) -> OutputRedactor {
         if self.check.is_none() {
-            return Masking::default();
+            return OutputRedactor::default();
         }
         let reader = keys.secret_at_hand().into_iter().fold(documents.clone(), Documents::secret_keyring);
         let stored = reader.read(&self.key).await.ok();
         let both = stored.iter().map(|stored| &stored.content[..]).chain([candidate]);
         let trees: Vec<Value> = both.filter_map(|document| documents.tree_or_text(&self.key, document).ok()).collect();
-        Masking::new(&Value::from(trees), std::iter::empty())
+        OutputRedactor::new(&Value::from(trees), std::iter::empty())
     }
 
-    fn with_options<'a>(&'a self, job: Job<'a>, masking: &'a Masking) -> Outcome<Job<'a>> {
+    fn with_options<'a>(&'a self, job: Job<'a>, redactor: &'a OutputRedactor) -> Outcome<Job<'a>> {
         let stop = told_to_stop()?;
         let mut job = job.steps(self.steps.clone()).bake(self.bake).patience(self.patience).deadline(self.deadline);
         job = job.stop_at(async { _ = stop.await });
@@ -127,29 +127,32 @@ impl Rollout {
             job = job.label(name, value);
         }
         if let Some(command) = &self.check {
-            job = job.check(|stage| self.run_check(command, stage, masking));
+            job = job.check(|stage| self.run_check(command, stage, redactor));
         }
         job = if self.allow_silent { job.allow_silent() } else { job };
         Ok(if self.dry_run { job.dry_run() } else { job })
     }
 
     #[cfg(unix)]
-    async fn run_check(&self, command: &str, stage: Stage, masking: &Masking) -> Result<()> {
+    async fn run_check(&self, command: &str, stage: Stage, redactor: &OutputRedactor) -> Result<()> {
         /// One variable holds no more than 128 KiB.
         const MOST_NAMED: usize = 500;
         let named = stage.instances[..stage.instances.len().min(MOST_NAMED)].join("\n");
-        let variables = [("KEYSTRATA_STEP", stage.number.to_string()), ("KEYSTRATA_INSTANCES", named)];
-        let finished = crate::shell::run(command, &variables, self.command_timeout, &std::env::temp_dir()).await;
+        let mut check = keystrata_agent::ShellCommand::new(command, self.command_timeout);
+        check.variables.push(("KEYSTRATA_STEP".to_owned(), stage.number.to_string()));
+        check.variables.push(("KEYSTRATA_INSTANCES".to_owned(), named));
+        check.hidden_variables = crate::input::own_credentials();
+        let finished = check.run(&std::env::temp_dir()).await;
         let finished =
             finished.map_err(|error| Error::new(ErrorKind::Io, format!("the check cannot be run: {error}")))?;
-        masking.message(&(finished.stdout + &finished.stderr)).lines().for_each(|line| note(format_args!("  {line}")));
+        redactor.mask(&(finished.stdout + &finished.stderr)).lines().for_each(|line| note(format_args!("  {line}")));
         let failed =
             |failure| Error::new(ErrorKind::Invalid, format!("the check {failure}")).with_remedy("nothing was stored");
         finished.failure.map(failed).map_or(Ok(()), Err)
     }
 
     #[cfg(not(unix))]
-    async fn run_check(&self, _: &str, _: Stage, _: &Masking) -> Result<()> {
+    async fn run_check(&self, _: &str, _: Stage, _: &OutputRedactor) -> Result<()> {
         Err(Error::new(ErrorKind::Unsupported, "--check needs a Unix shell").with_remedy("leave it out"))
     }
 }

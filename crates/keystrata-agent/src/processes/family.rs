@@ -22,7 +22,8 @@ pub(super) fn pid_of(id: u32) -> Pid {
     Pid::from_raw(id.cast_signed())
 }
 
-/// Those beneath `top`, by way of the ones that `counts`. `None` where `/proc` is missing, or is that of another namespace.
+/// The processes beneath `top`, reached only through those that `counts` accepts.
+/// It gives `None` where `/proc` is missing, or is that of another namespace.
 pub(super) fn descendants(top: Pid, counts: impl Fn(&Pid) -> bool) -> Option<Vec<Pid>> {
     std::fs::read_link("/proc/self").ok().filter(|own| own == Path::new(&Pid::this().to_string()))?;
     let mut children: HashMap<Pid, Vec<Pid>> = HashMap::new();
@@ -44,7 +45,7 @@ pub(super) fn descendants(top: Pid, counts: impl Fn(&Pid) -> bool) -> Option<Vec
 
 fn parent_of(pid: Pid) -> Option<Pid> {
     let status = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
-    // The name before it may hold anything.
+    // The process's name comes first, in brackets, and may hold anything.
     String::from_utf8_lossy(&status).rsplit_once(')')?.1.split_whitespace().nth(1)?.parse().ok().map(Pid::from_raw)
 }
 
@@ -66,7 +67,7 @@ pub(super) fn is_shell(pid: Pid) -> bool {
 }
 
 pub(super) struct Reaped {
-    /// As a shell would give it, if the child that was asked about has ended.
+    /// The exit code as a shell would give it, if the child that was asked about has ended.
     pub(super) code: Option<u8>,
     pub(super) has_children: bool,
 }

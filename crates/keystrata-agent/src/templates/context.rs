@@ -9,7 +9,6 @@ use minijinja::{Error, ErrorKind, Value as Jinja};
 #[derive(Debug)]
 pub(super) struct Context {
     pub(super) snapshot: Arc<Snapshot>,
-    pub(super) delimiter: String,
 }
 
 /// A map or a list.
@@ -21,9 +20,13 @@ struct Node {
 }
 
 impl Context {
-    /// Null counts as missing.
+    pub(super) fn delimiter(&self) -> &str {
+        &self.snapshot.rules().delimiter
+    }
+
+    /// The value at `path`. Null counts as missing.
     pub(super) fn at(self: &Arc<Self>, path: KeyPath) -> Option<Jinja> {
-        match self.snapshot.value(&path.to_text(&self.delimiter)) {
+        match self.snapshot.value(&path.to_text(self.delimiter())) {
             Ok(found) => found.filter(|value| value.view() != View::Null).map(|value| self.wrap(path, value)),
             Err(error) => Some(invalid(error.to_string()).into()),
         }
@@ -101,7 +104,7 @@ pub(super) fn unwrap(value: &Jinja, depth: usize) -> Result<Value, Error> {
         }
         kind => {
             let text = value.to_string();
-            let number = (kind == ValueKind::Number || value.is_safe()).then(|| as_number(&text)).flatten();
+            let number = if kind == ValueKind::Number || value.is_safe() { as_number(&text) } else { None };
             number.filter(is_number).unwrap_or_else(|| text.as_str().into())
         }
     })

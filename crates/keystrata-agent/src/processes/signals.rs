@@ -23,28 +23,28 @@ const PASSED_ON: [Signal; 7] = [
 ];
 
 #[derive(Clone, Copy)]
-pub(super) enum Arrival {
+pub(super) enum Caught {
     ForUsAlone(Signal),
-    /// The whole process group has it.
+    /// The whole process group has been sent the signal.
     FromTerminal(Signal),
     /// A child has ended.
     Child,
 }
 
 /// Catches the signals from now on, and gives each to `deliver` on a thread of its own.
-pub(super) fn listen(deliver: impl Fn(Arrival) + Send + 'static) -> std::io::Result<()> {
-    let mut caught =
+pub(super) fn listen(deliver: impl Fn(Caught) + Send + 'static) -> std::io::Result<()> {
+    let mut signals =
         SignalsInfo::<WithOrigin>::new(PASSED_ON.into_iter().chain([Signal::SIGCHLD]).map(|signal| signal as i32))?;
     let shares_group = has_terminal();
     let leads_session = getsid(None) == Ok(Pid::this());
     let work = move || {
-        for origin in &mut caught {
+        for origin in &mut signals {
             deliver(match Signal::try_from(origin.signal) {
-                Ok(Signal::SIGCHLD) | Err(_) => Arrival::Child,
+                Ok(Signal::SIGCHLD) | Err(_) => Caught::Child,
                 // A terminal that hangs up tells only the leader.
-                Ok(Signal::SIGHUP) if leads_session => Arrival::ForUsAlone(Signal::SIGHUP),
-                Ok(signal) if shares_group && origin.cause == Cause::Kernel => Arrival::FromTerminal(signal),
-                Ok(signal) => Arrival::ForUsAlone(signal),
+                Ok(Signal::SIGHUP) if leads_session => Caught::ForUsAlone(Signal::SIGHUP),
+                Ok(signal) if shares_group && origin.cause == Cause::Kernel => Caught::FromTerminal(signal),
+                Ok(signal) => Caught::ForUsAlone(signal),
             });
         }
     };

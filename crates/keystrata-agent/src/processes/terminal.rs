@@ -13,7 +13,7 @@ pub(super) fn has_terminal() -> bool {
 }
 
 /// Keeps a signal to our process group from reaching the command too, where no terminal needs that.
-pub(super) fn set_apart(command: &mut Command) -> &mut Command {
+pub(super) fn in_own_group(command: &mut Command) -> &mut Command {
     if has_terminal() { command } else { command.process_group(0) }
 }
 

@@ -1,15 +1,13 @@
-//! When to act on changes, and when to try again.
+//! When to act on changes.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-/// Longer than any process lives, and short enough to add to a time.
+/// This is longer than any process lives, and short enough to add to a time.
 const FOR_EVER: Duration = Duration::from_secs(100 * 365 * 86_400);
 /// Changes that never pause are acted on after ten debounces, or after this if it is longer.
 const LONGEST_BURST: Duration = Duration::from_secs(30);
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LONGEST_RETRY: Duration = Duration::from_secs(30);
 
 /// Changes that have not been acted on yet.
 pub(super) struct Burst {
@@ -20,12 +18,13 @@ pub(super) struct Burst {
 }
 
 impl Burst {
-    pub(super) fn start(debounce: Option<Duration>, splay: Option<Duration>, now: Instant) -> Self {
-        let [debounce, splay] = [debounce, splay].map(|length| length.unwrap_or_default().min(FOR_EVER));
-        Self { debounce, splay: splay.mul_f64(fastrand::f64()), first: now, last: now }
+    pub(super) fn start(debounce: Duration, splay: Duration, now: Instant) -> Self {
+        let debounce = debounce.min(FOR_EVER);
+        let splay = splay.min(FOR_EVER).mul_f64(fastrand::f64());
+        Self { debounce, splay, first: now, last: now }
     }
 
-    /// One that comes during the splay is taken along, and delays nothing.
+    /// A change that comes during the splay is taken along, and delays nothing.
     pub(super) fn add_change(&mut self, now: Instant) {
         if now < self.last + self.debounce {
             self.last = now;
@@ -34,20 +33,6 @@ impl Burst {
 
     pub(super) fn due(&self) -> Instant {
         (self.last + self.debounce).min(self.first + LONGEST_BURST.max(self.debounce * 10)) + self.splay
-    }
-}
-
-/// Something that has failed, and is tried again after ever longer pauses.
-#[derive(Clone, Copy)]
-pub(super) struct Retry {
-    pause: Duration,
-    pub(super) due: Instant,
-}
-
-impl Retry {
-    pub(super) fn after(earlier: Option<Self>) -> Self {
-        let pause = earlier.map_or(FIRST_RETRY, |earlier| LONGEST_RETRY.min(earlier.pause * 2));
-        Self { pause, due: Instant::now() + pause }
     }
 }
 
@@ -60,7 +45,7 @@ mod tests {
     #[test]
     fn a_burst_ends_at_a_pause_or_at_its_limit() {
         let start = Instant::now();
-        let mut burst = Burst::start(Some(SECOND * 2), None, start);
+        let mut burst = Burst::start(SECOND * 2, Duration::ZERO, start);
         burst.add_change(start + SECOND);
         assert_eq!(burst.due(), start + SECOND * 3);
         for seconds in 2..100 {
@@ -75,13 +60,13 @@ mod tests {
         let start = Instant::now();
         let mut tenths = std::collections::BTreeSet::new();
         for _ in 0..200 {
-            let mut burst = Burst::start(None, Some(SECOND * 10), start);
+            let mut burst = Burst::start(Duration::ZERO, SECOND * 10, start);
             let due = burst.due();
             burst.add_change(start + SECOND);
             assert_eq!(burst.due(), due);
             tenths.insert((due - start).as_secs());
         }
         assert!(tenths.into_iter().eq(0..10));
-        assert!(Burst::start(Some(Duration::MAX), Some(Duration::MAX), start).due() > start);
+        assert!(Burst::start(Duration::MAX, Duration::MAX, start).due() > start);
     }
 }

@@ -9,7 +9,7 @@ use minijinja::{Environment, Error, ErrorKind, State, Value as Jinja};
 use super::context::{invalid, unwrap};
 
 pub(super) fn add_to(environment: &mut Environment<'_>) {
-    // Each marks text as safe, which here means a number.
+    // Each of these filters marks text as safe, which here means a number.
     for name in ["safe", "escape", "e"] {
         environment.remove_filter(name);
     }
@@ -24,7 +24,7 @@ pub(super) fn add_to(environment: &mut Environment<'_>) {
         let bytes = STANDARD.decode(text(value)?.split_whitespace().collect::<String>()).ok();
         bytes.and_then(|bytes| String::from_utf8(bytes).ok()).ok_or_else(|| invalid("it is not text in base64"))
     });
-    // The usual ones take the text `false` for true, print `True`, and pass over what is missing.
+    // Jinja's own filters take the text `false` for true, print `True`, and pass over what is missing.
     environment.add_filter("bool", as_bool);
     environment.add_filter("string", text);
     environment.add_filter("join", join);
@@ -63,12 +63,12 @@ fn join(state: &mut State<'_, '_>, items: &Jinja, between: Option<&str>) -> Resu
 
 #[derive(Clone, Copy, PartialEq)]
 enum Syntax {
-    /// Which is YAML too.
+    /// JSON is valid YAML too.
     Json,
     Toml,
 }
 
-/// One line, so that it fits at any indentation.
+/// Writes `value` on one line, so that it fits at any indentation.
 fn inline(value: &Value, syntax: Syntax) -> Result<String, Error> {
     Ok(match value.view() {
         View::Null if syntax == Syntax::Toml => return Err(invalid("TOML cannot hold null")),
@@ -86,7 +86,7 @@ fn inline(value: &Value, syntax: Syntax) -> Result<String, Error> {
     })
 }
 
-/// JSON's escapes, and more of them for what YAML or TOML does not take as it is.
+/// Quotes with JSON's escapes, and more of them for what YAML or TOML does not take as it is.
 fn quoted(text: &str) -> String {
     let is_barred = |letter: char| {
         letter.is_control() || matches!(letter, '\u{2028}' | '\u{2029}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}')
@@ -95,7 +95,7 @@ fn quoted(text: &str) -> String {
     serde_json::Value::from(text).to_string().chars().map(escape).collect()
 }
 
-/// For an element or an attribute.
+/// Escapes `value` for an element or an attribute.
 fn xml(value: &Jinja) -> Result<String, Error> {
     let escape = |letter: char| match letter {
         '&' => Ok("&amp;".to_owned()),

@@ -8,14 +8,13 @@ use axum::http::StatusCode;
 use axum::routing::get;
 use axum::{Json, Router};
 use keystrata::{Config, Error, ErrorKind, Health, Result};
-use keystrata_io::files::is_absent;
+use keystrata_io::files::{io_error, remove_if_present};
 use keystrata_io::lock;
 use serde_json::json;
 use tokio::task::JoinSet;
 
-use super::FollowFlags;
-use crate::input::file_error;
-use crate::output::report_error;
+use crate::event::{Event, Events};
+use crate::options::Options;
 
 /// The file's age shows a probe that we are still here.
 const BETWEEN_TOUCHES: Duration = Duration::from_secs(1);
@@ -28,6 +27,7 @@ struct State {
     trouble: Option<String>,
     file: Option<PathBuf>,
     has_file_failed: bool,
+    events: Events,
 }
 
 impl State {
@@ -39,14 +39,16 @@ impl State {
 
     fn update_file(&mut self) {
         let Some(file) = &self.file else { return };
-        let outcome = if self.is_ready() { touch(file) } else { remove(file) };
-        if let (Err(error), false) = (&outcome, self.has_file_failed) {
-            report_error(error);
+        let outcome = if self.is_ready() { touch(file) } else { remove_if_present(file) };
+        if let Err(error) = &outcome
+            && !self.has_file_failed
+        {
+            self.events.send(Event::Failed(error.clone()));
         }
         self.has_file_failed = outcome.is_err();
     }
 
-    fn answer(&self) -> (StatusCode, Json<serde_json::Value>) {
+    fn response(&self) -> (StatusCode, Json<serde_json::Value>) {
         let is_ready = self.is_ready();
         let health = self.config.as_ref().map(Config::health);
         let sources = health.as_ref().map_or(&[][..], |Health { sources, .. }| sources);
@@ -59,21 +61,14 @@ impl State {
 const READY: &str = "ready\n";
 
 fn touch(file: &Path) -> Result<()> {
-    // Never truncated, so that a reader cannot find it empty.
+    // The file is never truncated, so that a reader cannot find it empty.
     let opened = std::fs::OpenOptions::new().write(true).create(true).truncate(false).open(file);
     opened
         .and_then(|mut opened| std::io::Write::write_all(&mut opened, READY.as_bytes()))
-        .map_err(|error| file_error(file, &error))
+        .map_err(|error| io_error(file, &error))
 }
 
-fn remove(file: &Path) -> Result<()> {
-    match std::fs::remove_file(file) {
-        Err(error) if !is_absent(&error) => Err(file_error(file, &error)),
-        _ => Ok(()),
-    }
-}
-
-/// Removes one that an earlier run left, but nothing else that a slip has named.
+/// Removes a ready file that an earlier run left, but nothing else that a slip has named.
 fn clear(file: &Path) -> Result<()> {
     let is_ours = |found: std::fs::Metadata| {
         found.is_file()
@@ -81,40 +76,45 @@ fn clear(file: &Path) -> Result<()> {
             && std::fs::read(file).is_ok_and(|held| held.is_empty() || held == READY.as_bytes())
     };
     if !std::fs::symlink_metadata(file).map_or(true, is_ours) {
-        let error = Error::new(ErrorKind::Conflict, "--ready-file would remove this, and it is not such a file");
+        let error =
+            Error::new(ErrorKind::Conflict, "`Options::ready_file` would remove this, and it is not such a file");
         return Err(error.in_source(file.display()).with_remedy("name a file of its own"));
     }
-    let folder = std::path::absolute(file).map_err(|error| file_error(file, &error))?.with_file_name("");
+    let folder = std::path::absolute(file).map_err(|error| io_error(file, &error))?.with_file_name("");
     tempfile::tempfile_in(&folder).map_err(|error| {
-        file_error(&folder, &error.kind().into())
-            .with_remedy("give --ready-file a folder that exists and can be written")
+        io_error(&folder, &error.kind().into())
+            .with_remedy("give `Options::ready_file` a folder that exists and can be written")
     })?;
-    remove(file)
+    remove_if_present(file)
 }
 
-/// It says "not ready" until it is told otherwise, and again once it is dropped.
+/// A probe says "not ready" until it is told otherwise, and again once it is dropped.
 pub(crate) struct Probe {
     state: Arc<Mutex<State>>,
     tasks: Mutex<JoinSet<()>>,
 }
 
 impl Probe {
-    pub(crate) async fn start(flags: &FollowFlags) -> Result<Self> {
-        let state = Arc::new(Mutex::new(State { file: flags.ready_file.clone(), ..State::default() }));
+    pub(crate) async fn start(options: &Options, events: &Events) -> Result<Self> {
+        let state = Arc::new(Mutex::new(State {
+            file: options.ready_file.clone(),
+            events: events.clone(),
+            ..State::default()
+        }));
         let mut tasks = JoinSet::new();
-        if let Some(address) = flags.health {
+        if let Some(address) = options.health_address {
             let listener = tokio::net::TcpListener::bind(address).await.map_err(|error| {
                 Error::from_cause(ErrorKind::Io, &error)
                     .in_source(address)
-                    .with_remedy("give --health an address of this host that is free")
+                    .with_remedy("give `Options::health_address` an address of this host that is free")
             })?;
             let state = state.clone();
             let routes =
-                Router::new().route("/live", get(async || "live\n")).fallback(async move || lock(&state).answer());
-            // It retries a failed accept by itself, and never returns.
+                Router::new().route("/live", get(async || "live\n")).fallback(async move || lock(&state).response());
+            // The server retries a failed accept by itself, and never returns.
             tasks.spawn(async move { _ = axum::serve(listener, routes).await });
         }
-        if let Some(file) = &flags.ready_file {
+        if let Some(file) = &options.ready_file {
             clear(file)?;
         }
         Ok(Self { state, tasks: Mutex::new(tasks) })

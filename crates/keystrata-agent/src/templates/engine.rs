@@ -4,32 +4,30 @@ use std::path::Path;
 use std::sync::Arc;
 
 use keystrata::{Error, ErrorKind, KeyPath, Limits, Position, Result};
+use keystrata_core::internal::{OutputRedactor, text};
 use minijinja::syntax::SyntaxConfig;
 use minijinja::{AutoEscape, Environment, UndefinedBehavior};
 
 use super::context::{Context, invalid};
 use super::filters;
-use crate::masking::Masking;
 
-/// About as many steps, or 64 times as many bytes.
+/// A template may take about this many steps, or join 64 times as many bytes.
 const FUEL: u64 = 2_000_000;
 
 pub(super) fn read(file: &Path) -> Result<String> {
-    let text = String::from_utf8(keystrata_io::files::read(file, &Limits::default())?)
-        .ok()
-        .filter(|text| !text.contains('\0'));
-    let not_text = || {
-        Error::new(ErrorKind::Parse, "the template is not UTF-8 text")
+    let bytes = keystrata_io::files::read(file, &Limits::default())?;
+    match text::utf8(&bytes) {
+        Ok(text) if !text.contains('\0') => Ok(text.to_owned()),
+        _ => Err(Error::new(ErrorKind::Parse, "the template is not UTF-8 text")
             .in_source(file.display())
-            .with_remedy("save it as UTF-8")
-    };
-    Ok(text.ok_or_else(not_text)?.trim_start_matches('\u{feff}').to_owned())
+            .with_remedy("save it as UTF-8")),
+    }
 }
 
-pub(super) fn render(file: &Path, source: &str, context: &Arc<Context>, masking: &Masking) -> Result<String> {
+pub(super) fn render(file: &Path, source: &str, context: &Arc<Context>, redactor: &OutputRedactor) -> Result<String> {
     let root = context.at(KeyPath::root()).unwrap_or_default();
     let rendered = environment(source, context).and_then(|environment| environment.render_str(source, root));
-    rendered.map_err(|error| describe(&error, source, masking).in_source(file.display()))
+    rendered.map_err(|error| describe(&error, source, redactor).in_source(file.display()))
 }
 
 fn environment(source: &str, context: &Arc<Context>) -> Result<Environment<'static>, minijinja::Error> {
@@ -48,7 +46,7 @@ fn environment(source: &str, context: &Arc<Context>) -> Result<Environment<'stat
     });
     environment.remove_global("debug");
     environment.add_function("lookup", move |path: &str| {
-        let path = KeyPath::parse(path, &context.delimiter).map_err(|error| invalid(error.message().to_owned()))?;
+        let path = KeyPath::parse(path, context.delimiter()).map_err(|error| invalid(error.message().to_owned()))?;
         Ok::<_, minijinja::Error>(context.at(path).unwrap_or_default())
     });
     // `namespace` is a common key, and when it is missing the function must not stand in for it.
@@ -61,9 +59,9 @@ fn environment(source: &str, context: &Arc<Context>) -> Result<Environment<'stat
     Ok(environment)
 }
 
-fn describe(error: &minijinja::Error, source: &str, masking: &Masking) -> Error {
+fn describe(error: &minijinja::Error, source: &str, redactor: &OutputRedactor) -> Error {
     let written = error.range().and_then(|range| source.get(range)).unwrap_or_default();
-    let detail = masking.message(&error.detail().map_or_else(|| error.kind().to_string(), str::to_owned));
+    let detail = redactor.mask(&error.detail().map_or_else(|| error.kind().to_string(), str::to_owned));
     let described = match error.kind() {
         minijinja::ErrorKind::UndefinedError => {
             let detail = error.detail().map(|_| format!(" ({detail})")).unwrap_or_default();

@@ -1,0 +1,52 @@
+//! The words in which the command tells of what the agent does.
+
+use keystrata::{Config, ConfigBuilder, SourceHealth, Status};
+use keystrata_agent::{Event, Events};
+
+use crate::output::{note, print_bytes, report_error};
+
+/// Events that are printed as they happen.
+pub(crate) fn printed() -> Events {
+    Events::new(print)
+}
+
+fn print(event: Event) {
+    match event {
+        Event::SourceChanged(source) => note(health_line(&source)),
+        Event::ReportingFailed(error) => note(format_args!("not reporting: {error}")),
+        Event::ReportingRecovered => note("reporting again"),
+        Event::Wrote(file) => note(format_args!("wrote {}", file.display())),
+        Event::Rejected(error) => note(format_args!("rejected: {error}")),
+        Event::RenderingRecovered => note("fresh: the templates pass again"),
+        Event::Reloaded { stdout, stderr } => {
+            // Nobody has to be listening.
+            print_bytes(stdout.as_bytes()).ok();
+            if !stderr.is_empty() {
+                note(stderr.trim_end());
+            }
+        }
+        Event::ReloadFailed(error) => note(format_args!("stale: {error}")),
+        Event::ReloadRecovered => note("fresh: the reload has worked"),
+        Event::Restarting => note("the configuration changed, so the program is restarted"),
+        Event::Warning(message) => note(message),
+        Event::Failed(error) => report_error(&error),
+        other => note(format_args!("{other:?}")),
+    }
+}
+
+fn health_line(source: &SourceHealth) -> String {
+    if source.status == Status::Cached {
+        source.to_string().replacen("cached", "stale, served from cache", 1)
+    } else {
+        source.to_string()
+    }
+}
+
+/// Loads, and says which sources are not as they should be.
+pub(crate) async fn load(builder: ConfigBuilder) -> keystrata::Result<Config> {
+    let config = builder.load().await?;
+    for source in config.health().sources.iter().filter(|source| source.status != Status::Fresh) {
+        note(health_line(source));
+    }
+    Ok(config)
+}
