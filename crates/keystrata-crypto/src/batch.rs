@@ -14,46 +14,27 @@ use crate::opened::Opened;
 /// A thread costs about as much as one decryption of the quickest kind.
 const BATCHES_PER_THREAD: usize = 4;
 
-/// Values that one call opens.
-struct Batch<'a> {
-    /// `None` if no cipher recognises them.
-    cipher: Option<&'a dyn Cipher>,
-    positions: Vec<usize>,
-}
-
 impl Keyring {
-    /// The batches, in the order of their first values.
-    fn batches(&self, values: &[&[u8]]) -> Vec<Batch<'_>> {
+    /// Groups the positions of `values` by the first cipher that recognises each, in batches of that
+    /// cipher's size. The batches are in the order of their first values.
+    fn batches(&self, values: &[&[u8]]) -> Vec<Vec<usize>> {
         let ciphers: Vec<&dyn Cipher> = self.ciphers().collect();
-        let mut batches = Vec::<Batch<'_>>::new();
+        let mut batches = Vec::<Vec<usize>>::new();
         let mut filling: Vec<Option<usize>> = vec![None; ciphers.len()];
         for (position, stored) in values.iter().enumerate() {
             let Some(index) = ciphers.iter().position(|cipher| cipher.recognises(stored)) else {
-                batches.push(Batch { cipher: None, positions: vec![position] });
+                batches.push(vec![position]);
                 continue;
             };
             match filling[index] {
-                Some(batch) if batches[batch].positions.len() < ciphers[index].batch_size() => {
-                    batches[batch].positions.push(position);
-                }
+                Some(batch) if batches[batch].len() < ciphers[index].batch_size() => batches[batch].push(position),
                 _ => {
                     filling[index] = Some(batches.len());
-                    batches.push(Batch { cipher: Some(ciphers[index]), positions: vec![position] });
+                    batches.push(vec![position]);
                 }
             }
         }
         batches
-    }
-
-    fn open_batch(&self, batch: &Batch<'_>, values: &[&[u8]], limits: &Limits) -> Vec<Result<Opened>> {
-        let values: Vec<&[u8]> = batch.positions.iter().map(|&position| values[position]).collect();
-        let Some(cipher) = batch.cipher else {
-            return values.iter().map(|stored| self.decrypt(stored, limits)).collect();
-        };
-        let results = self.open_with(cipher, &values, limits).into_iter().zip(values);
-        results
-            .map(|(result, stored)| result.or_else(|error| self.decrypt_after(Some(error), stored, limits)))
-            .collect()
     }
 
     /// What `finish` makes of each of `values`, in order. No batch is begun after a failure, or once
@@ -72,7 +53,8 @@ impl Keyring {
             let mut done = Vec::new();
             while !is_stopped.load(Ordering::Relaxed) {
                 let Some(batch) = batches.get(next.fetch_add(1, Ordering::Relaxed)) else { break };
-                for (&position, opened) in batch.positions.iter().zip(self.open_batch(batch, values, limits)) {
+                let stored: Vec<&[u8]> = batch.iter().map(|&position| values[position]).collect();
+                for (&position, opened) in batch.iter().zip(self.decrypt_together(&stored, limits)) {
                     let length = opened.as_ref().map_or(0, |opened| opened.document().len());
                     let result = opened.and_then(|opened| finish(position, opened));
                     if result.is_err() || bytes.fetch_add(length, Ordering::Relaxed) + length > limits.max_bytes {

@@ -66,6 +66,21 @@ fn check_for_unread_keys(text: KeyText<'_>) -> Result<()> {
     Ok(())
 }
 
+fn is_outage(result: &Result<Opened>) -> bool {
+    result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unreachable)
+}
+
+/// Tells whether a later cipher's `result` counts in place of an `earlier` one. An outage counts before any
+/// other failure, since that server may hold the key, and any failure counts before a wrong key.
+fn supersedes(result: &Result<Opened>, earlier: &Result<Opened>) -> bool {
+    match earlier.as_ref().map_err(Error::kind) {
+        Ok(_) => false,
+        Err(ErrorKind::WrongKey) => true,
+        Err(ErrorKind::Unreachable) => result.is_ok(),
+        Err(_) => result.is_ok() || is_outage(result),
+    }
+}
+
 impl Keyring {
     fn of(name: &str, file_keys: Vec<Arc<dyn FileKeys>>) -> Self {
         Self { name: quotable(name).into(), file_keys, others: Vec::new(), timeout: USUAL_TIMEOUT }
@@ -230,27 +245,47 @@ impl Keyring {
     /// [`Limit`](ErrorKind::Limit) for a value that expands too far, and
     /// [`Unreachable`](ErrorKind::Unreachable) if a server that may hold its key does not answer.
     pub fn decrypt(&self, stored: &[u8], limits: &Limits) -> Result<Opened> {
-        self.decrypt_after(None, stored, limits)
+        self.decrypt_together(&[stored], limits).remove(0)
     }
 
-    /// `first_failure` is what the first cipher that recognises `stored` has said already.
-    pub(crate) fn decrypt_after(&self, first_failure: Option<Error>, stored: &[u8], limits: &Limits) -> Result<Opened> {
-        let asked = usize::from(first_failure.is_some());
-        let mut failure = first_failure;
-        for cipher in self.ciphers().filter(|cipher| cipher.recognises(stored)).skip(asked) {
-            match self.open_with(cipher, &[stored], limits).remove(0) {
-                Ok(opened) => return Ok(opened),
-                // One cipher's outage must not pass for a wrong key because another lacks the key.
-                Err(error) if failure.as_ref().is_none_or(|known| known.kind() == ErrorKind::WrongKey) => {
-                    failure = Some(error);
+    /// Returns a result for each of `values`. Each cipher in turn gets those that it recognises and none has opened.
+    pub(crate) fn decrypt_together(&self, values: &[&[u8]], limits: &Limits) -> Vec<Result<Opened>> {
+        let mut outcomes: Vec<Option<Result<Opened>>> = values.iter().map(|_| None).collect();
+        for cipher in self.ciphers() {
+            let mut positions = Vec::new();
+            let mut pending = Vec::new();
+            for (position, &stored) in values.iter().enumerate() {
+                if !matches!(outcomes[position], Some(Ok(_))) && cipher.recognises(stored) {
+                    positions.push(position);
+                    pending.push(stored);
                 }
-                Err(_) => {}
+            }
+            for (position, result) in positions.into_iter().zip(self.open_in_batches(cipher, &pending, limits)) {
+                if outcomes[position].as_ref().is_none_or(|earlier| supersedes(&result, earlier)) {
+                    outcomes[position] = Some(result);
+                }
             }
         }
-        match failure {
-            Some(error) => Err(error),
-            None => self.decrypt_unrecognised(stored, limits),
+        let outcomes = outcomes.into_iter().zip(values);
+        outcomes.map(|(outcome, stored)| outcome.unwrap_or_else(|| self.decrypt_unrecognised(stored, limits))).collect()
+    }
+
+    /// Opens `values` in batches of the cipher's size. A server that has answered for no value of a
+    /// batch is not waited for again, and the values that are left get its error.
+    fn open_in_batches(&self, cipher: &dyn Cipher, values: &[&[u8]], limits: &Limits) -> Vec<Result<Opened>> {
+        let mut results = Vec::with_capacity(values.len());
+        for batch in values.chunks(cipher.batch_size().max(1)) {
+            let start = results.len();
+            results.extend(self.open_with(cipher, batch, limits));
+            if results[start..].iter().all(is_outage)
+                && let Some(Err(outage)) = results.last()
+            {
+                let outage = outage.clone();
+                results.resize_with(values.len(), || Err(outage.clone()));
+                break;
+            }
         }
+        results
     }
 
     /// OpenPGP has rare forms that only its own parser can tell from text.
@@ -269,7 +304,7 @@ impl Keyring {
     }
 
     /// There is exactly one result for each of `batch`, and each keeps to `limits`, whatever the cipher does.
-    pub(crate) fn open_with(&self, cipher: &dyn Cipher, batch: &[&[u8]], limits: &Limits) -> Vec<Result<Opened>> {
+    fn open_with(&self, cipher: &dyn Cipher, batch: &[&[u8]], limits: &Limits) -> Vec<Result<Opened>> {
         let results = cipher.open(batch, &Bounds::new(*limits, self.timeout));
         if results.len() != batch.len() {
             let message = format!("{} gave {} results for {} values", cipher.name(), results.len(), batch.len());
