@@ -116,7 +116,8 @@ impl Keyring {
         Self { others: vec![Arc::new(cipher)], ..Self::of(name, Vec::new()) }
     }
 
-    /// One keyring with the keys of all of `keyrings`, and the longest of their timeouts.
+    /// One keyring with the keys of all of `keyrings`, and the longest timeout among those that have a
+    /// [cipher of your own](Self::from_cipher).
     ///
     /// # Errors
     /// [`Keyring`](ErrorKind::Keyring) if there is none.
@@ -135,7 +136,8 @@ impl Keyring {
                 joined.others.push(cipher.clone());
             }
         }
-        joined.timeout = keyrings.iter().map(|keyring| keyring.timeout).max().unwrap_or(USUAL_TIMEOUT);
+        let with_servers = keyrings.iter().filter(|keyring| !keyring.others.is_empty());
+        joined.timeout = with_servers.map(|keyring| keyring.timeout).max().unwrap_or(USUAL_TIMEOUT);
         joined.unless_empty()
     }
 
