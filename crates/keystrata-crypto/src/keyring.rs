@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use keystrata_core::decrypt::SignedAt;
+use keystrata_core::internal::text::without_mark;
 use keystrata_core::internal::{is_age, quotable};
 use keystrata_core::store_options::Credential;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
@@ -54,7 +55,7 @@ const TURN_ON_AGE: &str = "turn on the `age` feature of keystrata";
 /// Keys of age must not be passed over in silence where that cipher is not linked.
 fn check_for_unread_keys(text: KeyText<'_>) -> Result<()> {
     let starts: [&[u8]; 4] = [b"age1", b"AGE-", b"ssh-", b"-----BEGIN OPENSSH"];
-    let is_key = |line: &[u8]| starts.iter().any(|start| line.starts_with(start));
+    let is_key = |line: &[u8]| starts.iter().any(|start| without_mark(line).trim_ascii_start().starts_with(start));
     if !is_age(text.bytes) && !text.bytes.split(|&byte| byte == b'\n').any(is_key) {
         return Ok(());
     }
