@@ -155,8 +155,15 @@ impl Decryptor for KeyringDecryptor {
 
     /// With trusted signers nothing may pass as plain text, since plain text is unsigned.
     fn recognises(&self, stored: &[u8]) -> bool {
-        let is_known = |keyrings: Keyrings| keyrings.secret.others.iter().any(|cipher| cipher.recognises(stored));
-        self.trusted.is_some() || Ciphertext::of(stored).is_some() || self.current().is_ok_and(is_known)
+        if self.trusted.is_some() || Ciphertext::of(stored).is_some() {
+            return true;
+        }
+        let is_known_to = |keyring: &Keyring| keyring.others.iter().any(|cipher| cipher.recognises(stored));
+        match &self.secret {
+            // A cipher knows its values even when another key of the keyring cannot be unlocked.
+            KeySource::Fixed(keyring) => is_known_to(keyring),
+            KeySource::File(..) => self.current().is_ok_and(|keyrings| is_known_to(&keyrings.secret)),
+        }
     }
 
     fn key_files(&self) -> Vec<PathBuf> {
