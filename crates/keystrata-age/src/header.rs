@@ -58,8 +58,8 @@ impl Header {
                 "scrypt" => self.unnamed.push(PASSPHRASE.into()),
                 tag if tag.ends_with("-grease") => {}
                 tag => {
-                    let start = |word: &str, length| word.chars().filter(char::is_ascii_graphic).take(length).collect();
-                    let [tag, mark]: [String; 2] = [start(tag, 20), start(words.next().unwrap_or_default(), 8)];
+                    let tag = printable_start(tag, 20);
+                    let mark = printable_start(words.next().unwrap_or_default(), 8);
                     self.unnamed.push(format!("an unnamed {tag} key [{mark}]"));
                 }
             }
@@ -79,6 +79,10 @@ impl Header {
     pub(crate) fn readers(&self) -> &[String] {
         if self.names_readers() { &self.listed } else { &self.unnamed }
     }
+}
+
+fn printable_start(word: &str, length: usize) -> String {
+    word.chars().filter(char::is_ascii_graphic).take(length).collect()
 }
 
 fn is_id(word: &str) -> bool {

@@ -236,10 +236,11 @@ impl AgeKeyring {
 /// # Errors
 /// As for [`AgeKeyring::from_bytes`], if no key in it can be used.
 pub fn read_shared_keys(name: &str, bytes: &[u8]) -> Result<AgeKeyring> {
-    AgeKeyring::from_bytes(name, bytes).or_else(|error| {
-        let has_any = items(bytes).iter().any(|item| item.keys.is_ok());
-        if has_any { Ok(AgeKeyring::among_other_text(name, bytes)) } else { Err(error) }
-    })
+    let strict = AgeKeyring::from_bytes(name, bytes);
+    if strict.is_err() && items(bytes).iter().any(|item| item.keys.is_ok()) {
+        return Ok(AgeKeyring::among_other_text(name, bytes));
+    }
+    strict
 }
 
 impl fmt::Debug for AgeKeyring {

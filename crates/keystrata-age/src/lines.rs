@@ -66,7 +66,7 @@ pub(crate) fn items(bytes: &[u8]) -> Vec<Item> {
         } else if let Some(text) = line.strip_prefix('#').map(str::trim) {
             // A secret key that was commented out must not become the name of the next.
             if !NO_NAMES.iter().any(|start| text.starts_with(start)) {
-                comment = is_name(text).then_some((range.start, text));
+                comment = if is_name(text) { Some((range.start, text)) } else { None };
             }
         } else {
             let mut keys = if line.starts_with(BEGIN) {
@@ -75,7 +75,8 @@ pub(crate) fn items(bytes: &[u8]) -> Vec<Item> {
             } else {
                 keys_on(line)
             };
-            if let (Ok([key]), Some((start, text))) = (keys.as_deref_mut(), comment.take())
+            if let Some((start, text)) = comment.take()
+                && let Ok([key]) = keys.as_deref_mut()
                 && key.comment.is_none()
             {
                 key.comment = Some(text.to_owned());
@@ -94,6 +95,10 @@ fn is_name(comment: &str) -> bool {
         && !mentions_keys(comment.as_bytes())
 }
 
+fn name_in(comment: &str) -> Option<String> {
+    if is_name(comment) { Some(comment.to_owned()) } else { None }
+}
+
 fn keys_on(line: &str) -> Result<Vec<Key>, &'static str> {
     if ["ssh-", "ecdsa-", "sk-"].iter().any(|start| line.starts_with(start)) {
         let mut words = line.split_whitespace();
@@ -106,12 +111,12 @@ fn keys_on(line: &str) -> Result<Vec<Key>, &'static str> {
         if comment.contains("ssh-") && comment.contains(" AAAA") || comment.contains("AGE-SECRET") {
             return Err("holds more than one key");
         }
-        let comment = is_name(&comment).then_some(comment);
+        let comment = name_in(&comment);
         return Ok(vec![Key { recipient: Some(Recipient::Ssh(Box::new(key))), secret: Secret::Absent, comment }]);
     }
     let (keys, comment) = line.split_once(" #").map_or((line, ""), |(keys, comment)| (keys, comment.trim()));
     let words = keys.split([' ', '\t', ',']).filter(|word| !word.is_empty());
-    words.map(|word| Ok(Key { comment: is_name(comment).then(|| comment.to_owned()), ..native(word)? })).collect()
+    words.map(|word| Ok(Key { comment: name_in(comment), ..native(word)? })).collect()
 }
 
 fn native(word: &str) -> Result<Key, &'static str> {

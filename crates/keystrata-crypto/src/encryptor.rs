@@ -73,10 +73,12 @@ impl Encryptor {
     }
 
     fn for_audience(keyring: &Keyring, audience: Audience) -> Result<Self> {
-        let keys = match (keyring.file_keys.iter().find(|keys| !keys.is_empty()), keyring.others.first()) {
-            (Some(keys), _) => SealingKeys::OfFile(keys.for_sealing(audience)?),
-            (None, Some(cipher)) => SealingKeys::Other(cipher.clone()),
-            (None, None) => return Err(keyring_error(&keyring.name, "it holds no key", "give the public keyring")),
+        let keys = if let Some(keys) = keyring.file_keys.iter().find(|keys| !keys.is_empty()) {
+            SealingKeys::OfFile(keys.for_sealing(audience)?)
+        } else if let Some(cipher) = keyring.others.first() {
+            SealingKeys::Other(cipher.clone())
+        } else {
+            return Err(keyring_error(&keyring.name, "it holds no key", "give the public keyring"));
         };
         let recipients = keys.cipher().recipients()?;
         Ok(Self { keys, recipients, timeout: keyring.timeout, signer: None, predecessor: None })

@@ -21,7 +21,9 @@ pub fn read_keyring(path: &Path) -> Result<Plaintext> {
         // There is room for all of it, so that growing leaves no copy of a secret key behind.
         let mut bytes = Vec::with_capacity(file.metadata()?.len().clamp(PIPE_BYTES, MAX_FILE_BYTES) as usize + 1);
         let outcome = file.take(MAX_FILE_BYTES).read_to_end(&mut bytes);
-        outcome.and(Ok(Plaintext::from(bytes)))
+        // The bytes are wiped even if reading has failed.
+        let bytes = Plaintext::from(bytes);
+        outcome.map(|_| bytes)
     };
     read().map_err(|error: std::io::Error| {
         Error::new(ErrorKind::Keyring, format!("cannot read the keyring: {error}"))
@@ -41,7 +43,8 @@ impl KeyFile {
     /// The file at `path`. Nothing is read yet.
     pub fn new(path: PathBuf) -> Self {
         let is_pipe = path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir());
-        Self { path, piped: is_pipe.then(OnceLock::new) }
+        let piped = if is_pipe { Some(OnceLock::new()) } else { None };
+        Self { path, piped }
     }
 
     /// What it holds now.

@@ -197,11 +197,16 @@ impl Keyring {
 
     /// Like [`unlock`](Self::unlock) with each of `passphrases`, of which one that fits is enough.
     pub fn unlock_with_any(&self, passphrases: &[Credential]) -> Result<Self> {
-        let mut best = if passphrases.is_empty() { Ok(self.clone()) } else { Err(no_key_fits(&self.name)) };
-        for passphrase in passphrases {
-            best = best.as_ref().unwrap_or(self).unlock(passphrase).or(best);
+        if passphrases.is_empty() {
+            return Ok(self.clone());
         }
-        best
+        let mut unlocked = None;
+        for passphrase in passphrases {
+            if let Ok(keyring) = unlocked.as_ref().unwrap_or(self).unlock(passphrase) {
+                unlocked = Some(keyring);
+            }
+        }
+        unlocked.ok_or_else(|| no_key_fits(&self.name))
     }
 
     /// The primary key of each holder.
@@ -320,12 +325,11 @@ impl Keyring {
 
     /// The trusted signer of `opened`, and when they signed it.
     pub(crate) fn verify(&self, key: &str, opened: &Opened) -> Result<(Signer, Option<SignedAt>)> {
-        match (self.file_keys.iter().find_map(|keys| keys.signing()), opened.claimed_signers().first()) {
-            (_, None) => Err(untrusted(key, "the value is not signed")),
-            (Some(trusted), Some(_)) => trusted.verify(key, opened),
-            (None, Some(signer)) => {
-                Err(untrusted(key, format!("the value is signed by {}, who is not in {}", signer.key, self.name)))
-            }
+        let claimed = opened.claimed_signers();
+        let Some(signer) = claimed.first() else { return Err(untrusted(key, "the value is not signed")) };
+        match self.file_keys.iter().find_map(|keys| keys.signing()) {
+            Some(trusted) => trusted.verify(key, opened),
+            None => Err(untrusted(key, format!("the value is signed by {}, who is not in {}", signer.key, self.name))),
         }
     }
 }

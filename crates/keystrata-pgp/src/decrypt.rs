@@ -10,11 +10,11 @@ use keystrata_core::decrypt::Plaintext;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
 use keystrata_crypto::Opened;
 use keystrata_crypto::peer::{signed, tampered};
-use sequoia_openpgp::Packet;
 use sequoia_openpgp::crypto::SessionKey;
 use sequoia_openpgp::packet::{PKESK, Signature, Tag};
 use sequoia_openpgp::parse::{Dearmor, PacketParserBuilder, PacketParserResult, Parse};
 use sequoia_openpgp::types::SymmetricAlgorithm;
+use sequoia_openpgp::{Cert, Packet};
 use zeroize::Zeroizing;
 
 use crate::chunked;
@@ -81,36 +81,40 @@ impl PgpKeys {
             }
             match self.key_pair(key, "the key for this value").map(|mut pair| packet.decrypt(&mut pair, None)) {
                 Ok(Some((cipher, session_key))) => return Ok((packet, cipher, session_key)),
-                Ok(None) => failure = failure.or(packet.recipient().map(|_| tampered())),
+                Ok(None) => {
+                    if failure.is_none() && packet.recipient().is_some() {
+                        failure = Some(tampered());
+                    }
+                }
                 Err(error) => failure = Some(error),
             }
         }
-        Err(failure.unwrap_or_else(|| {
-            let wanted: Vec<String> =
-                packets.iter().take(8).map(|packet| name_by_handle(packet.recipient()).id).collect();
-            let holds = match secret_keys().next() {
-                None if self.certs.is_empty() => "has no OpenPGP key",
-                None => "holds only public keys",
-                Some(_) => "has no such secret key",
-            };
-            match (wanted.is_empty(), envelope.has_passphrase) {
-                (true, true) => Error::new(
-                    ErrorKind::WrongKey,
-                    "the value is encrypted to a password, as by `gpg -c`, and to no key",
-                )
-                .with_remedy("decrypt it with GnuPG, and store it with `Documents::write`"),
-                (true, false) => tampered(),
-                (false, _) => Error::new(
-                    ErrorKind::WrongKey,
-                    format!(
-                        "the value is encrypted to {}, and the keyring {} {holds}",
-                        wanted.join(", "),
-                        self.keyring
-                    ),
-                )
-                .with_remedy("use the secret keyring that goes with the public one it was stored with"),
+        Err(failure.unwrap_or_else(|| self.wrong_key(envelope)))
+    }
+
+    /// Explains why none of these keys is a recipient of `envelope`.
+    fn wrong_key(&self, envelope: &Envelope) -> Error {
+        if envelope.session_keys.is_empty() {
+            if !envelope.has_passphrase {
+                return tampered();
             }
-        }))
+            let message = "the value is encrypted to a password, as by `gpg -c`, and to no key";
+            return Error::new(ErrorKind::WrongKey, message)
+                .with_remedy("decrypt it with GnuPG, and store it with `Documents::write`");
+        }
+        let wanted: Vec<String> =
+            envelope.session_keys.iter().take(8).map(|packet| name_by_handle(packet.recipient()).id).collect();
+        let holds = if self.certs.is_empty() {
+            "has no OpenPGP key"
+        } else if self.certs.iter().any(Cert::is_tsk) {
+            "has no such secret key"
+        } else {
+            "holds only public keys"
+        };
+        let message =
+            format!("the value is encrypted to {}, and the keyring {} {holds}", wanted.join(", "), self.keyring);
+        Error::new(ErrorKind::WrongKey, message)
+            .with_remedy("use the secret keyring that goes with the public one it was stored with")
     }
 }
 
@@ -195,7 +199,10 @@ fn read_bounded(source: impl Read, expected: usize, limits: &Limits) -> Result<P
 
 /// A message that GnuPG made straight from a file has no gzip layer, and is taken as it is.
 fn unzip(literal: &Plaintext, limits: &Limits) -> Result<Plaintext> {
-    let ([0x1f, 0x8b, ..], Some(size)) = (&literal[..], literal.last_chunk()) else { return Ok(literal.clone()) };
+    if !literal.starts_with(&[0x1f, 0x8b]) {
+        return Ok(literal.clone());
+    }
+    let Some(size) = literal.last_chunk() else { return Ok(literal.clone()) };
     // With room for the stated size, growing leaves no unwiped copy behind.
     match read_bounded(
         MultiGzDecoder::new(&literal[..]),

@@ -115,10 +115,13 @@ fn encryption_keys(keyring: &PgpKeys, cert: &Cert) -> Result<Vec<PublicKey>> {
     }
     let candidates = || valid.keys().supported().for_storage_encryption().for_transport_encryption();
     let keys: Vec<PublicKey> = candidates().alive().revoked(false).map(|key| key.key().clone()).collect();
-    match (valid.alive(), keys.is_empty()) {
-        (Ok(()), false) => Ok(keys),
-        (Err(_), _) => Err(unusable("has expired")),
-        _ if candidates().next().is_some() => Err(unusable("has only expired or revoked encryption keys")),
-        _ => Err(unsupported.unwrap_or_else(|| unusable("has no usable encryption key"))),
+    if valid.alive().is_err() {
+        Err(unusable("has expired"))
+    } else if !keys.is_empty() {
+        Ok(keys)
+    } else if candidates().next().is_some() {
+        Err(unusable("has only expired or revoked encryption keys"))
+    } else {
+        Err(unsupported.unwrap_or_else(|| unusable("has no usable encryption key")))
     }
 }

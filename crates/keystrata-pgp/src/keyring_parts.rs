@@ -46,12 +46,14 @@ pub(crate) fn parts(name: &str, bytes: &[u8]) -> Result<Vec<Part>> {
     }
     let mut parts = Vec::new();
     let mut at = 0;
-    while let Some(rest) = bytes.get(at..).filter(|rest| !rest.is_empty()) {
+    while at < bytes.len() {
+        let rest = &bytes[at..];
         let line = rest.split_inclusive(|&byte| byte == b'\n').next().unwrap_or(rest);
-        let (range, is_armored) = if starts_binary(line) {
-            (at..at + binary_length(rest), false)
+        let is_binary = starts_binary(line);
+        let range = if is_binary {
+            at..at + binary_length(rest)
         } else if let Some(start) = find(line, ARMOR_START) {
-            (at + start..at + start + armored_length(&rest[start..]), true)
+            at + start..at + start + armored_length(&rest[start..])
         } else {
             let number = || 1 + bytes[..at].iter().filter(|&&byte| byte == b'\n').count();
             if !is_text(line) {
@@ -68,7 +70,7 @@ pub(crate) fn parts(name: &str, bytes: &[u8]) -> Result<Vec<Part>> {
             continue;
         };
         at = range.end;
-        parts.push(parse(bytes, range, is_armored).map_err(|error| error.in_source(name))?);
+        parts.push(parse(bytes, range, !is_binary).map_err(|error| error.in_source(name))?);
     }
     Ok(parts)
 }

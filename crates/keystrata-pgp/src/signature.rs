@@ -38,12 +38,18 @@ fn nanoseconds(time: SystemTime) -> u64 {
 
 pub(crate) fn template(key: &str, predecessor: Option<SignedAt>) -> sequoia_openpgp::Result<SignatureBuilder> {
     let now = nanoseconds(SystemTime::now());
-    let after = predecessor.map(|at| at.earliest + 1).filter(|after| after.saturating_sub(now) < LARGEST_SKEW);
+    let mut time = now;
+    if let Some(predecessor) = predecessor {
+        let after = predecessor.earliest + 1;
+        if after > now && after - now < LARGEST_SKEW {
+            time = after;
+        }
+    }
     // The notations are not critical, or GnuPG would call the signature bad.
     let flags = NotationDataFlags::empty().set_human_readable();
     SignatureBuilder::new(SignatureType::Binary)
         .add_notation(PATH_NOTATION, bound_path(key), flags.clone(), false)?
-        .add_notation(TIME_NOTATION, now.max(after.unwrap_or(0)).to_string(), flags, false)
+        .add_notation(TIME_NOTATION, time.to_string(), flags, false)
 }
 
 /// OpenPGP's own time is in whole seconds, and is all that a signature without the notation has.
@@ -51,9 +57,9 @@ pub(crate) fn signed_at(signature: &Signature) -> Option<SignedAt> {
     let second = nanoseconds(signature.signature_creation_time()?);
     let exact =
         signature.notation(TIME_NOTATION).find_map(|digits| std::str::from_utf8(digits).ok()?.parse::<u64>().ok());
-    Some(match exact.filter(|exact| exact.abs_diff(second) <= LARGEST_SKEW + SECOND) {
-        Some(exact) => SignedAt { earliest: exact, latest: exact },
-        None => SignedAt { earliest: second, latest: second + SECOND - 1 },
+    Some(match exact {
+        Some(exact) if exact.abs_diff(second) <= LARGEST_SKEW + SECOND => SignedAt { earliest: exact, latest: exact },
+        _ => SignedAt { earliest: second, latest: second + SECOND - 1 },
     })
 }
 
@@ -65,20 +71,18 @@ pub(crate) fn signing_key(keyring: &PgpKeys) -> Result<KeyPair> {
         let usable = cert.keys().secret().supported().alive().revoked(false).for_signing();
         usable.map(|key| key.key().clone()).max_by_key(|key| (!is_stub(key), key.creation_time()))
     });
-    match (keys.next(), keys.next()) {
-        (Some(key), None) => keyring.key_pair(&key, "the signing key"),
-        (None, _) => Err(match keyring.certs.iter().find_map(unsupported_in) {
-            Some(algorithm) => keyring
-                .error(format!("it uses {algorithm}, which is not supported"), "sign with an RSA or Curve25519 key"),
-            None => keyring.error(
-                "no secret key in it can sign",
-                "give a secret keyring whose key is neither expired nor revoked",
-            ),
-        }),
-        (Some(_), Some(_)) => {
-            Err(keyring.error("several holders in it can sign", "give a keyring with only the one who should"))
+    let Some(key) = keys.next() else {
+        if let Some(algorithm) = keyring.certs.iter().find_map(unsupported_in) {
+            let message = format!("it uses {algorithm}, which is not supported");
+            return Err(keyring.error(message, "sign with an RSA or Curve25519 key"));
         }
+        let remedy = "give a secret keyring whose key is neither expired nor revoked";
+        return Err(keyring.error("no secret key in it can sign", remedy));
+    };
+    if keys.next().is_some() {
+        return Err(keyring.error("several holders in it can sign", "give a keyring with only the one who should"));
     }
+    keyring.key_pair(&key, "the signing key")
 }
 
 pub(crate) fn is_revoked(status: &RevocationStatus<'_>) -> bool {

@@ -10,14 +10,18 @@ pub(crate) fn unsupported_algorithm<P: KeyParts, R: KeyRole>(key: &Key<P, R>) ->
     match key.mpis() {
         PublicKey::ElGamal { .. } => Some("ElGamal".to_owned()),
         PublicKey::ECDH { curve, .. } | PublicKey::ECDSA { curve, .. } | PublicKey::EdDSA { curve, .. } => {
-            (!curve.is_supported()).then(|| match curve.oid() {
+            if curve.is_supported() {
+                return None;
+            }
+            Some(match curve.oid() {
                 [0x2b, 0x65, 0x6f] => "Curve448".to_owned(),
                 [0x2b, 0x65, 0x71] => "Ed448".to_owned(),
                 [0x2b, 0x81, 0x04, 0x00, 0x0a] => "secp256k1".to_owned(),
                 _ => curve.to_string().replace("brainpool", "Brainpool "),
             })
         }
-        _ => (!key.pk_algo().is_supported()).then(|| key.pk_algo().to_string()),
+        _ if key.pk_algo().is_supported() => None,
+        _ => Some(key.pk_algo().to_string()),
     }
 }
 

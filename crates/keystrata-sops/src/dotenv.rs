@@ -21,9 +21,10 @@ pub(crate) struct Assignment {
 
 pub(crate) fn read(bytes: &[u8], limits: &Limits) -> Result<(Vec<Assignment>, Fields)> {
     // To sops a carriage return is part of the value, unless a checkout has added one to every line.
-    let as_written = str::from_utf8(bytes).ok().filter(|text| text.contains('\r') && !text.ends_with("\r\n"));
-    let text =
-        as_written.map_or_else(|| keystrata_formats::decode(bytes).map(|(text, _)| text), |text| Ok(text.into()))?;
+    let text = match str::from_utf8(bytes) {
+        Ok(text) if text.contains('\r') && !text.ends_with("\r\n") => text.into(),
+        _ => keystrata_formats::decode(bytes)?.0,
+    };
     let mut assignments = Vec::new();
     let mut fields = Fields::new();
     for (text, line) in text.split('\n').zip(1..).filter(|(text, _)| !text.is_empty() && !text.starts_with('#')) {
@@ -31,9 +32,10 @@ pub(crate) fn read(bytes: &[u8], limits: &Limits) -> Result<(Vec<Assignment>, Fi
         let (name, value) =
             text.split_once('=').ok_or_else(|| altered("a line has no `=`").at_position(start_of(line)))?;
         let value = value.replace("\\n", "\n");
-        match name.strip_prefix("sops_") {
-            Some(field) => drop(fields.insert(field.to_owned(), value)),
-            None => assignments.push(Assignment { line, name: name.to_owned(), value }),
+        if let Some(field) = name.strip_prefix("sops_") {
+            fields.insert(field.to_owned(), value);
+        } else {
+            assignments.push(Assignment { line, name: name.to_owned(), value });
         }
     }
     Ok((assignments, fields))
@@ -61,11 +63,12 @@ pub(crate) fn open(opener: &mut Opener<'_>, assignments: &[Assignment]) -> Resul
         let blame = |error: keystrata_core::Error| error.at_key(name).at_position(start_of(*line));
         let scope = opener.enter(opener.root(), name);
         let leaf = opener.open(scope, value).map_err(blame)?;
-        let (value, was_encrypted) = match &leaf {
-            Leaf::Clear => (value.as_str(), false),
+        let value = match &leaf {
+            Leaf::Clear => value.as_str(),
             Leaf::Comment => return Err(blame(altered("a value is a comment"))),
-            Leaf::Secret { content, .. } => (as_text(content).map_err(blame)?, true),
+            Leaf::Secret { content, .. } => as_text(content).map_err(blame)?,
         };
+        let was_encrypted = matches!(leaf, Leaf::Secret { .. });
         let start = text.len();
         text.extend([name, "=", &Zeroizing::new(value.replace('\n', "\\n")), "\n"]);
         // A carriage return ends a line too.

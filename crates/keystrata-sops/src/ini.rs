@@ -32,7 +32,9 @@ pub(crate) fn read(bytes: &[u8], limits: &Limits) -> Result<(Vec<Statement>, Fie
         } else if let Some(header) = text.strip_prefix('[') {
             let (name, _) = header.rsplit_once(']').ok_or_else(damaged)?;
             is_metadata = name == METADATA;
-            statements.extend((!is_metadata).then(|| Statement::Header(name.to_owned())));
+            if !is_metadata {
+                statements.push(Statement::Header(name.to_owned()));
+            }
             continue;
         }
         let (key, rest) = key_of(text).ok_or_else(damaged)?;
@@ -60,11 +62,21 @@ fn key_of(line: &str) -> Option<(&str, &str)> {
     Some((key.trim(), rest))
 }
 
+fn unquoted(text: &str) -> &str {
+    for quote in ['"', '\''] {
+        if let Some(inner) = text.strip_prefix(quote).and_then(|rest| rest.strip_suffix(quote))
+            && !inner.contains(quote)
+        {
+            return inner;
+        }
+    }
+    text
+}
+
 fn value_of<'a>(first: &'a str, further: impl Iterator<Item = &'a str>) -> Option<String> {
     let Some((quotes, open)) = opening(first) else {
         let bare = first.split(['#', ';']).next().unwrap_or_default().trim();
-        let within = |quote: char| bare.strip_prefix(quote)?.strip_suffix(quote).filter(|inner| !inner.contains(quote));
-        return Some(within('"').or_else(|| within('\'')).unwrap_or(bare).to_owned());
+        return Some(unquoted(bare).to_owned());
     };
     let mut value = String::new();
     for line in std::iter::once(open).chain(further) {
@@ -115,11 +127,15 @@ impl Decrypted {
             outline => outline.ok(),
         };
         let mut filled = 0;
-        let tree = outline.and_then(|outline| self.fill(&outline, &mut filled));
-        tree.filter(|_| filled == self.values.len()).ok_or_else(|| {
-            Error::new(ErrorKind::Unsupported, "a key or section of the sops document has a name that INI cannot spell")
-                .with_remedy("rename it with `sops edit`, or keep the document as YAML")
-        })
+        if let Some(outline) = outline
+            && let Some(tree) = self.fill(&outline, &mut filled)
+            && filled == self.values.len()
+        {
+            return Ok(tree);
+        }
+        let message = "a key or section of the sops document has a name that INI cannot spell";
+        Err(Error::new(ErrorKind::Unsupported, message)
+            .with_remedy("rename it with `sops edit`, or keep the document as YAML"))
     }
 
     fn fill(&self, outline: &Value, filled: &mut usize) -> Option<Value> {

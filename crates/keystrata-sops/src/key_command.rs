@@ -31,7 +31,9 @@ pub(crate) fn output(variable: &str, environment: &Environment) -> Result<Plaint
     let read = move || {
         let mut bytes = Vec::with_capacity(MAX_OUTPUT_BYTES + 1);
         let outcome = stdout.map(|stdout| stdout.take(MAX_OUTPUT_BYTES as u64).read_to_end(&mut bytes)).transpose();
-        outcome.and(Ok(Plaintext::from(bytes)))
+        // The bytes are wiped even if reading has failed.
+        let bytes = Plaintext::from(bytes);
+        outcome.map(|_| bytes)
     };
     let reader = std::thread::Builder::new().spawn(read).map_err(cannot_run)?;
     while started.elapsed() < DEADLINE {

@@ -59,7 +59,10 @@ impl KeyLocation {
     fn file(&self) -> Option<PathBuf> {
         match self {
             Self::NamedFile(file) => file.to_watch(),
-            Self::UsualFile(file) | Self::OwnSshKey(file) => file.to_watch().filter(|path| path.exists()),
+            Self::UsualFile(file) | Self::OwnSshKey(file) => {
+                let path = file.to_watch()?;
+                if path.exists() { Some(path) } else { None }
+            }
             Self::Variable | Self::Command(_) => None,
         }
     }
@@ -110,7 +113,10 @@ fn locations(environment: &Environment) -> Vec<KeyLocation> {
         "macos" => path("XDG_CONFIG_HOME").or_else(|| in_home("Library/Application Support")),
         _ => path("XDG_CONFIG_HOME").or_else(|| in_home(".config")),
     };
-    let mut locations = Vec::from_iter(is_set(&KEY_VARIABLE).then_some(KeyLocation::Variable));
+    let mut locations = Vec::new();
+    if is_set(&KEY_VARIABLE) {
+        locations.push(KeyLocation::Variable);
+    }
     locations.extend(FILE_VARIABLES.into_iter().filter_map(path).map(KeyFile::new).map(KeyLocation::NamedFile));
     locations.extend(settings.map(|folder| KeyLocation::UsualFile(KeyFile::new(folder.join("sops/age/keys.txt")))));
     let ssh_keys = [".ssh/id_ed25519", ".ssh/id_rsa"].into_iter().filter_map(in_home);
@@ -169,7 +175,10 @@ impl SopsKeys {
     fn decrypt_with_own(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<Plaintext> {
         let mut failure = Error::new(ErrorKind::WrongKey, "no key that sops would use opens the value")
             .with_remedy("set SOPS_AGE_KEY_FILE, or give the source a keyring");
-        for place in self.places.iter().filter(|place| is_age(stored) && place.location.is_there()) {
+        if !is_age(stored) {
+            return Err(failure);
+        }
+        for place in self.places.iter().filter(|place| place.location.is_there()) {
             let outcome = match self.load(place) {
                 Err(_) if matches!(place.location, KeyLocation::OwnSshKey(_)) => continue,
                 keys => keys.and_then(|keys| keys.decrypt(key, stored, limits)),
@@ -235,7 +244,9 @@ impl Decryptor for SopsKeys {
     fn refresh(&self) -> Result<u64> {
         let mut hasher = DefaultHasher::new();
         self.keyring().map(Decryptor::refresh).transpose()?.hash(&mut hasher);
-        self.places.iter().for_each(|place| place.location.stamp().hash(&mut hasher));
+        for place in &self.places {
+            place.location.stamp().hash(&mut hasher);
+        }
         Ok(hasher.finish())
     }
 }

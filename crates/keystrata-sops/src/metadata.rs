@@ -54,9 +54,15 @@ pub(crate) fn flattened(metadata: &Value) -> Fields {
     fn add(fields: &mut Fields, name: &str, value: &Value) {
         match value.view() {
             _ if name.len() > LONGEST_NAME => {}
-            View::Map(map) => map.iter().for_each(|(key, child)| add(fields, &format!("{name}__map_{key}"), child)),
+            View::Map(map) => {
+                for (key, child) in map.iter() {
+                    add(fields, &format!("{name}__map_{key}"), child);
+                }
+            }
             View::List(items) => {
-                items.iter().enumerate().for_each(|(index, item)| add(fields, &format!("{name}__list_{index}"), item));
+                for (index, item) in items.iter().enumerate() {
+                    add(fields, &format!("{name}__list_{index}"), item);
+                }
             }
             _ => fields.extend(value.to_text().map(|text| (name.to_owned(), text))),
         }
@@ -119,12 +125,15 @@ impl Metadata {
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<&str> {
-        self.fields.get(name).map(String::as_str).filter(|text| !text.is_empty())
+        let text = self.fields.get(name)?;
+        if text.is_empty() { None } else { Some(text) }
     }
 
     /// How many groups it takes to open the document.
     pub(crate) fn threshold(&self) -> usize {
-        let stated = self.get("shamir_threshold").and_then(|text| text.parse().ok());
-        stated.filter(|count| (2..=self.groups.len()).contains(count)).unwrap_or(self.groups.len())
+        match self.get("shamir_threshold").and_then(|text| text.parse().ok()) {
+            Some(stated) if (2..=self.groups.len()).contains(&stated) => stated,
+            _ => self.groups.len(),
+        }
     }
 }

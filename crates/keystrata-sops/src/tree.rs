@@ -23,7 +23,8 @@ pub(crate) fn take_metadata(documents: &mut [Value]) -> Result<Fields> {
 
 /// The one value in which sops keeps a file of any other format.
 pub(crate) fn whole_file(document: &Value) -> Option<&str> {
-    document.as_map().filter(|map| map.len() == 1)?.get(WHOLE_FILE)?.as_str()
+    let map = document.as_map()?;
+    if map.len() == 1 { map.get(WHOLE_FILE)?.as_str() } else { None }
 }
 
 pub(crate) fn open_whole_file(opener: &mut Opener<'_>, text: &str) -> Result<Plaintext> {
