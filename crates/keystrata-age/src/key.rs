@@ -43,7 +43,7 @@ impl Recipient {
 }
 
 #[derive(Clone)]
-pub(crate) enum Secret {
+pub(crate) enum SecretKey {
     Absent,
     Ready(Arc<dyn age::Identity + Send + Sync>),
     LockedSsh(ssh::EncryptedKey),
@@ -53,9 +53,9 @@ pub(crate) enum Secret {
 
 #[derive(Clone)]
 pub(crate) struct Key {
-    /// A [`Secret::LockedFile`] hides its recipients, and so has none.
+    /// A [`SecretKey::LockedFile`] hides its recipients, and so has none.
     pub(crate) recipient: Option<Recipient>,
-    pub(crate) secret: Secret,
+    pub(crate) secret: SecretKey,
     pub(crate) comment: Option<String>,
 }
 
@@ -72,16 +72,16 @@ fn short_digest(bytes: &[u8]) -> String {
 impl Key {
     pub(crate) fn id(&self) -> String {
         match (&self.recipient, &self.secret) {
-            (None, Secret::LockedFile(file)) => short_digest(file),
+            (None, SecretKey::LockedFile(file)) => short_digest(file),
             (recipient, _) => id_of(&recipient.as_ref().map(Recipient::text).unwrap_or_default()),
         }
     }
 
     pub(crate) fn secret_state(&self) -> SecretState {
         match self.secret {
-            Secret::Absent => SecretState::Absent,
-            Secret::LockedSsh(_) | Secret::LockedFile(_) => SecretState::Locked,
-            Secret::Ready(_) => SecretState::Unlocked,
+            SecretKey::Absent => SecretState::Absent,
+            SecretKey::LockedSsh(_) | SecretKey::LockedFile(_) => SecretState::Locked,
+            SecretKey::Ready(_) => SecretState::Unlocked,
         }
     }
 

@@ -13,8 +13,8 @@ use keystrata_crypto::peer::{keyring_error, no_key_fits, tampered};
 
 use crate::cipher;
 use crate::header::{Header, ListingRecipient, MAX_RECIPIENTS, PASSPHRASE};
-use crate::key::{Key, Recipient, Secret, SecretState, for_age};
-use crate::lines::{Item, items};
+use crate::key::{Key, Recipient, SecretKey, SecretState, for_age};
+use crate::lines::{KeyEntry, entries};
 
 /// At this factor scrypt takes 1 GiB. age itself writes 18.
 const MAX_WORK_FACTOR: u8 = 20;
@@ -57,7 +57,7 @@ impl AgeKeyring {
             ));
         }
         let mut all = Vec::new();
-        for Item { line, keys, .. } in items(bytes) {
+        for KeyEntry { line, keys, .. } in entries(bytes) {
             all.extend(keys.map_err(|why| invalid(format!("line {line} {why}"), "correct it, or start it with `#`"))?);
         }
         if all.is_empty() {
@@ -69,7 +69,7 @@ impl AgeKeyring {
     /// The keys in what stands between the parts of an OpenPGP keyring, where any text is allowed.
     pub(crate) fn among_other_text(name: &str, bytes: &[u8]) -> Self {
         let mut all = Vec::new();
-        for Item { line, keys, is_like_a_key, .. } in items(bytes) {
+        for KeyEntry { line, keys, is_like_a_key, .. } in entries(bytes) {
             match keys {
                 Ok(keys) => all.extend(keys),
                 Err(why) if is_like_a_key => tracing::warn!("keyring {name}: line {line} is left out: it {why}"),
@@ -127,10 +127,10 @@ impl AgeKeyring {
 
     fn unlocked(&self, key: &Key, passphrase: &Credential) -> Result<Option<Vec<Key>>> {
         match &key.secret {
-            Secret::LockedSsh(locked) => Ok(locked.decrypt(for_age(passphrase)).ok().map(|open| {
-                vec![Key { secret: Secret::Ready(Arc::new(age::ssh::Identity::from(open))), ..key.clone() }]
+            SecretKey::LockedSsh(locked) => Ok(locked.decrypt(for_age(passphrase)).ok().map(|open| {
+                vec![Key { secret: SecretKey::Ready(Arc::new(age::ssh::Identity::from(open))), ..key.clone() }]
             })),
-            Secret::LockedFile(file) => {
+            SecretKey::LockedFile(file) => {
                 let mut identity = age::scrypt::Identity::new(for_age(passphrase));
                 identity.set_max_work_factor(MAX_WORK_FACTOR);
                 // To scrypt, a wrong passphrase is a damaged file.
@@ -140,7 +140,7 @@ impl AgeKeyring {
                     _ => Ok(None),
                 }
             }
-            Secret::Absent | Secret::Ready(_) => Ok(None),
+            SecretKey::Absent | SecretKey::Ready(_) => Ok(None),
         }
     }
 
@@ -180,10 +180,10 @@ impl AgeKeyring {
         let mut header = Header::default();
         header.read(stored)?;
         let ready = self.keys.iter().filter_map(|key| match &key.secret {
-            Secret::Ready(identity) => Some(&**identity as &dyn age::Identity),
+            SecretKey::Ready(identity) => Some(&**identity as &dyn age::Identity),
             _ => None,
         });
-        cipher::decrypt(ready, stored, limits)?.ok_or_else(|| self.why_not(&header))
+        cipher::decrypt(ready, stored, limits)?.ok_or_else(|| self.wrong_key(&header))
     }
 
     fn not_age(&self, stored: &[u8]) -> Error {
@@ -196,7 +196,7 @@ impl AgeKeyring {
             .with_remedy("encrypt it with `AgeKeyring::encrypt`, or read it with a plain source")
     }
 
-    fn why_not(&self, header: &Header) -> Error {
+    fn wrong_key(&self, header: &Header) -> Error {
         let readers = header.readers();
         let may_fit = |state| {
             let is_listed = |key: &Key| match key.recipient {
@@ -237,7 +237,7 @@ impl AgeKeyring {
 /// As for [`AgeKeyring::from_bytes`], if no key in it can be used.
 pub fn read_shared_keys(name: &str, bytes: &[u8]) -> Result<AgeKeyring> {
     let strict = AgeKeyring::from_bytes(name, bytes);
-    if strict.is_err() && items(bytes).iter().any(|item| item.keys.is_ok()) {
+    if strict.is_err() && entries(bytes).iter().any(|entry| entry.keys.is_ok()) {
         return Ok(AgeKeyring::among_other_text(name, bytes));
     }
     strict

@@ -10,18 +10,18 @@ use keystrata_core::internal::text::utf8;
 use keystrata_core::{Error, ErrorKind, Result};
 
 use crate::header::{PASSPHRASE, readers};
-use crate::key::{Key, Recipient, Secret};
+use crate::key::{Key, Recipient, SecretKey};
 
 const BEGIN: &str = "-----BEGIN ";
 const END: &str = "-----END ";
 /// `age-keygen` writes these before each identity.
-const NO_NAMES: [&str; 2] = ["created:", "public key:"];
+const KEYGEN_COMMENTS: [&str; 2] = ["created:", "public key:"];
 const PLUGIN: &str = "is a key for a plug-in of age, and none is run";
 const DAMAGED: &str = "is a damaged key";
 const SSH_KINDS: &str = "is an SSH key that age cannot use; it takes Ed25519, and RSA of 2048 to 4096 bits";
 
 /// A line or an armored block that is no comment.
-pub(crate) struct Item {
+pub(crate) struct KeyEntry {
     pub(crate) line: usize,
     /// Its bytes, with those of the comment that names it.
     pub(crate) range: Range<usize>,
@@ -45,9 +45,9 @@ pub(crate) fn mentions_keys(bytes: &[u8]) -> bool {
     is_age(bytes) || lines.filter_map(|line| str::from_utf8(line).ok()).any(|line| is_like_a_key(trimmed(line)))
 }
 
-pub(crate) fn items(bytes: &[u8]) -> Vec<Item> {
+pub(crate) fn entries(bytes: &[u8]) -> Vec<KeyEntry> {
     if bytes.starts_with(b"age-encryption.org/") {
-        return vec![Item {
+        return vec![KeyEntry {
             line: 1,
             range: 0..bytes.len(),
             keys: locked_file(bytes).map(|key| vec![key]),
@@ -58,14 +58,14 @@ pub(crate) fn items(bytes: &[u8]) -> Vec<Item> {
         *end += line.len();
         Some((number, *end - line.len()..*end, trimmed(str::from_utf8(line).unwrap_or("\u{fffd}"))))
     });
-    let mut items = Vec::new();
+    let mut entries = Vec::new();
     let mut comment = None;
     while let Some((number, mut range, line)) = lines.next() {
         if line.is_empty() {
             comment = None;
         } else if let Some(text) = line.strip_prefix('#').map(str::trim) {
             // A secret key that was commented out must not become the name of the next.
-            if !NO_NAMES.iter().any(|start| text.starts_with(start)) {
+            if !KEYGEN_COMMENTS.iter().any(|start| text.starts_with(start)) {
                 comment = if is_name(text) { Some((range.start, text)) } else { None };
             }
         } else {
@@ -82,10 +82,10 @@ pub(crate) fn items(bytes: &[u8]) -> Vec<Item> {
                 key.comment = Some(text.to_owned());
                 range.start = start;
             }
-            items.push(Item { line: number, range, keys, is_like_a_key: is_like_a_key(line) });
+            entries.push(KeyEntry { line: number, range, keys, is_like_a_key: is_like_a_key(line) });
         }
     }
-    items
+    entries
 }
 
 fn is_name(comment: &str) -> bool {
@@ -112,7 +112,7 @@ fn keys_on(line: &str) -> Result<Vec<Key>, &'static str> {
             return Err("holds more than one key");
         }
         let comment = name_in(&comment);
-        return Ok(vec![Key { recipient: Some(Recipient::Ssh(Box::new(key))), secret: Secret::Absent, comment }]);
+        return Ok(vec![Key { recipient: Some(Recipient::Ssh(Box::new(key))), secret: SecretKey::Absent, comment }]);
     }
     let (keys, comment) = line.split_once(" #").map_or((line, ""), |(keys, comment)| (keys, comment.trim()));
     let words = keys.split([' ', '\t', ',']).filter(|word| !word.is_empty());
@@ -121,13 +121,13 @@ fn keys_on(line: &str) -> Result<Vec<Key>, &'static str> {
 
 fn native(word: &str) -> Result<Key, &'static str> {
     let (recipient, secret) = if let Ok(key) = word.parse::<x25519::Identity>() {
-        (Recipient::Classic(key.to_public()), Secret::Ready(Arc::new(key)))
+        (Recipient::Classic(key.to_public()), SecretKey::Ready(Arc::new(key)))
     } else if let Ok(key) = word.parse::<pq::Identity>() {
-        (Recipient::PostQuantum(Box::new(key.to_public())), Secret::Ready(Arc::new(key)))
+        (Recipient::PostQuantum(Box::new(key.to_public())), SecretKey::Ready(Arc::new(key)))
     } else if let Ok(key) = word.parse() {
-        (Recipient::Classic(key), Secret::Absent)
+        (Recipient::Classic(key), SecretKey::Absent)
     } else if let Ok(key) = word.parse() {
-        (Recipient::PostQuantum(Box::new(key)), Secret::Absent)
+        (Recipient::PostQuantum(Box::new(key)), SecretKey::Absent)
     } else if word.starts_with("AGE-PLUGIN-") || word.len() > 62 && is_plugin_recipient(word) {
         return Err(PLUGIN);
     } else {
@@ -146,7 +146,7 @@ fn locked_file(bytes: &[u8]) -> Result<Key, &'static str> {
     if readers(bytes).is_none_or(|readers| readers != [PASSPHRASE]) {
         return Err("starts an encrypted value, and no key");
     }
-    Ok(Key { recipient: None, secret: Secret::LockedFile(bytes.to_vec().into()), comment: None })
+    Ok(Key { recipient: None, secret: SecretKey::LockedFile(bytes.to_vec().into()), comment: None })
 }
 
 fn block(bytes: &[u8]) -> Result<Key, &'static str> {
@@ -162,8 +162,8 @@ fn block(bytes: &[u8]) -> Result<Key, &'static str> {
     let identity = ssh::Identity::from_buffer(text.as_bytes(), None)
         .map_err(|_| "starts a block that is damaged, or is no key of age or OpenSSH")?;
     let secret = match &identity {
-        ssh::Identity::Unencrypted(_) => Secret::Ready(Arc::new(identity.clone())),
-        ssh::Identity::Encrypted(key) => Secret::LockedSsh(key.clone()),
+        ssh::Identity::Unencrypted(_) => SecretKey::Ready(Arc::new(identity.clone())),
+        ssh::Identity::Encrypted(key) => SecretKey::LockedSsh(key.clone()),
         ssh::Identity::Unsupported(ssh::UnsupportedKey::EncryptedPem | ssh::UnsupportedKey::EncryptedSsh(_)) => {
             return Err(
                 "is an SSH key that is locked in a way that age cannot undo; lock it anew with `ssh-keygen -p`",
@@ -179,10 +179,10 @@ fn block(bytes: &[u8]) -> Result<Key, &'static str> {
 pub(crate) fn without_key(keyring: &[u8], id: &str) -> Result<Plaintext> {
     let mut kept = Vec::with_capacity(keyring.len());
     let mut copied = 0;
-    for Item { line, range, keys, .. } in items(keyring) {
+    for KeyEntry { line, range, keys, .. } in entries(keyring) {
         match keys.as_deref().unwrap_or_default() {
             keys if keys.iter().all(|key| key.id() != id) => {}
-            [Key { secret: Secret::Absent, .. }] => {
+            [Key { secret: SecretKey::Absent, .. }] => {
                 kept.extend_from_slice(&keyring[copied..range.start]);
                 copied = range.end;
             }

@@ -30,7 +30,7 @@ fn read(text: KeyText<'_>) -> Result<Taken> {
     } else {
         AgeKeyring::among_other_text(text.name, text.bytes)
     };
-    Ok(Taken { keys: Arc::new(AgeKeys(keys)), rest: None })
+    Ok(Taken { keys: Arc::new(AgeCipher(keys)), rest: None })
 }
 
 fn readers(stored: &[u8]) -> Option<Vec<KeyName>> {
@@ -39,13 +39,13 @@ fn readers(stored: &[u8]) -> Option<Vec<KeyName>> {
 
 /// A keyring that has these keys and no other cipher.
 pub(crate) fn into_keyring(keys: AgeKeyring) -> Keyring {
-    keyring_of(&keys.name.clone(), AgeKeys(keys))
+    keyring_of(&keys.name.clone(), AgeCipher(keys))
 }
 
 /// The traits stay off [`AgeKeyring`] itself, whose methods have the same names.
-struct AgeKeys(AgeKeyring);
+struct AgeCipher(AgeKeyring);
 
-impl Cipher for AgeKeys {
+impl Cipher for AgeCipher {
     fn name(&self) -> &'static str {
         AGE
     }
@@ -76,7 +76,7 @@ impl Cipher for AgeKeys {
     }
 }
 
-impl FileKeys for AgeKeys {
+impl FileKeys for AgeCipher {
     fn is_empty(&self) -> bool {
         self.0.keys.is_empty()
     }

@@ -158,7 +158,7 @@ impl Decryptor for KeyringDecryptor {
         if self.trusted.is_some() || Ciphertext::of(stored).is_some() {
             return true;
         }
-        let is_known_to = |keyring: &Keyring| keyring.others.iter().any(|cipher| cipher.recognises(stored));
+        let is_known_to = |keyring: &Keyring| keyring.custom_ciphers.iter().any(|cipher| cipher.recognises(stored));
         match &self.secret {
             // A cipher knows its values even when another key of the keyring cannot be unlocked.
             KeySource::Fixed(keyring) => is_known_to(keyring),

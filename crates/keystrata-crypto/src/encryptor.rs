@@ -27,21 +27,21 @@ pub struct Encryptor {
 #[derive(Clone)]
 enum SealingKeys {
     OfFile(Arc<dyn FileKeys>),
-    Other(Arc<dyn Cipher>),
+    Custom(Arc<dyn Cipher>),
 }
 
 impl SealingKeys {
     fn cipher(&self) -> &dyn Cipher {
         match self {
             Self::OfFile(keys) => &**keys,
-            Self::Other(cipher) => &**cipher,
+            Self::Custom(cipher) => &**cipher,
         }
     }
 
     fn signing(&self) -> Option<&dyn Signing> {
         match self {
             Self::OfFile(keys) => keys.signing(),
-            Self::Other(_) => None,
+            Self::Custom(_) => None,
         }
     }
 }
@@ -75,8 +75,8 @@ impl Encryptor {
     fn for_audience(keyring: &Keyring, audience: Audience) -> Result<Self> {
         let keys = if let Some(keys) = keyring.file_keys.iter().find(|keys| !keys.is_empty()) {
             SealingKeys::OfFile(keys.for_sealing(audience)?)
-        } else if let Some(cipher) = keyring.others.first() {
-            SealingKeys::Other(cipher.clone())
+        } else if let Some(cipher) = keyring.custom_ciphers.first() {
+            SealingKeys::Custom(cipher.clone())
         } else {
             return Err(keyring_error(&keyring.name, "it holds no key", "give the public keyring"));
         };

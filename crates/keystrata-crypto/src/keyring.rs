@@ -27,7 +27,7 @@ pub struct Keyring {
     /// The keys of each format that has read the file. A set without keys still explains why a value does not open.
     pub(crate) file_keys: Vec<Arc<dyn FileKeys>>,
     /// The program's own ciphers.
-    pub(crate) others: Vec<Arc<dyn Cipher>>,
+    pub(crate) custom_ciphers: Vec<Arc<dyn Cipher>>,
     pub(crate) timeout: Duration,
 }
 
@@ -84,7 +84,7 @@ fn supersedes(result: &Result<Opened>, earlier: &Result<Opened>) -> bool {
 
 impl Keyring {
     fn of(name: &str, file_keys: Vec<Arc<dyn FileKeys>>) -> Self {
-        Self { name: quotable(name).into(), file_keys, others: Vec::new(), timeout: USUAL_TIMEOUT }
+        Self { name: quotable(name).into(), file_keys, custom_ciphers: Vec::new(), timeout: USUAL_TIMEOUT }
     }
 
     /// Reads a keyring, armored or binary.
@@ -114,7 +114,7 @@ impl Keyring {
 
     /// A keyring with the keys of `cipher`, which may be held by a server. `name` is for messages.
     pub fn from_cipher(name: &str, cipher: impl Cipher) -> Self {
-        Self { others: vec![Arc::new(cipher)], ..Self::of(name, Vec::new()) }
+        Self { custom_ciphers: vec![Arc::new(cipher)], ..Self::of(name, Vec::new()) }
     }
 
     /// One keyring with the keys of all of `keyrings`, and the longest timeout among those that have a
@@ -132,12 +132,12 @@ impl Keyring {
                 joined.file_keys.push(first.join(&name, &sets)?);
             }
         }
-        for cipher in keyrings.iter().flat_map(|keyring| &keyring.others) {
-            if !joined.others.iter().any(|known| Arc::ptr_eq(known, cipher)) {
-                joined.others.push(cipher.clone());
+        for cipher in keyrings.iter().flat_map(|keyring| &keyring.custom_ciphers) {
+            if !joined.custom_ciphers.iter().any(|known| Arc::ptr_eq(known, cipher)) {
+                joined.custom_ciphers.push(cipher.clone());
             }
         }
-        let with_servers = keyrings.iter().filter(|keyring| !keyring.others.is_empty());
+        let with_servers = keyrings.iter().filter(|keyring| !keyring.custom_ciphers.is_empty());
         joined.timeout = with_servers.map(|keyring| keyring.timeout).max().unwrap_or(USUAL_TIMEOUT);
         joined.unless_empty()
     }
@@ -161,12 +161,15 @@ impl Keyring {
 
     /// Those of files come first, as they need no server.
     pub(crate) fn ciphers(&self) -> impl Iterator<Item = &dyn Cipher> {
-        self.file_keys.iter().map(|keys| &**keys as &dyn Cipher).chain(self.others.iter().map(|cipher| &**cipher))
+        self.file_keys
+            .iter()
+            .map(|keys| &**keys as &dyn Cipher)
+            .chain(self.custom_ciphers.iter().map(|cipher| &**cipher))
     }
 
     pub(crate) fn ciphers_with_keys(&self) -> impl Iterator<Item = &dyn Cipher> {
         let of_files = self.file_keys.iter().filter(|keys| !keys.is_empty()).map(|keys| &**keys as &dyn Cipher);
-        of_files.chain(self.others.iter().map(|cipher| &**cipher))
+        of_files.chain(self.custom_ciphers.iter().map(|cipher| &**cipher))
     }
 
     /// Whether any secret key in it needs a passphrase.
@@ -222,16 +225,16 @@ impl Keyring {
     /// `key` with its user ID filled in, if this keyring has that key or subkey.
     pub fn identify(&self, mut key: KeyName) -> KeyName {
         if key.user.is_none() {
-            let mut others = self.others.iter().flat_map(|cipher| cipher.holders());
+            let mut holders = self.custom_ciphers.iter().flat_map(|cipher| cipher.holders());
             let user = self.file_keys.iter().find_map(|keys| keys.user_of(&key.id));
-            key.user = user.or_else(|| others.find(|holder| holder.has_key(&key.id))?.name.user);
+            key.user = user.or_else(|| holders.find(|holder| holder.has_key(&key.id))?.name.user);
         }
         key
     }
 
     /// Whoever can open `stored`, or `None` if neither this keyring's ciphers nor the built-in ones know it.
     pub fn readers(&self, stored: &[u8]) -> Option<Vec<KeyName>> {
-        self.others.iter().find_map(|cipher| cipher.readers(stored)).or_else(|| peer::readers(stored))
+        self.custom_ciphers.iter().find_map(|cipher| cipher.readers(stored)).or_else(|| peer::readers(stored))
     }
 
     /// The text of a keyring with the public keys of those whose secret keys are here. It has one kind of key.

@@ -22,19 +22,19 @@ const SALT_BYTES: usize = 32;
 /// GnuPG 2.3 wrote chunks of 128 MiB; later releases and RFC 9580 stop at 4 MiB.
 const LARGEST_CHUNK_BYTE: u8 = 21;
 
-type Step<T = ()> = sequoia_openpgp::Result<T>;
-type Open<'a> = dyn FnMut(&SessionKey, &[u8], &[u8]) -> Step + 'a;
+type SequoiaResult<T = ()> = sequoia_openpgp::Result<T>;
+type ChunkDecryptor<'a> = dyn FnMut(&SessionKey, &[u8], &[u8]) -> SequoiaResult + 'a;
 
 /// The four bytes that both kinds of packet start with.
 #[derive(Clone, Copy)]
-struct Header {
+struct AeadHeader {
     bytes: [u8; 4],
     cipher: SymmetricAlgorithm,
     mode: AEADAlgorithm,
     chunk_bytes: usize,
 }
 
-impl Header {
+impl AeadHeader {
     fn take(body: &mut &[u8]) -> Result<Self> {
         let (&bytes @ [_, cipher, mode, chunk], rest) = body.split_first_chunk().ok_or_else(tampered)?;
         *body = rest;
@@ -49,7 +49,7 @@ impl Header {
 
 /// Decrypts the body of a version 2 integrity packet.
 pub(crate) fn open_standard(mut body: &[u8], key: &SessionKey) -> Result<Zeroizing<Vec<u8>>> {
-    let header = Header::take(&mut body)?;
+    let header = AeadHeader::take(&mut body)?;
     let salt = body.split_off(..SALT_BYTES).ok_or_else(tampered)?;
     let schedule =
         SEIPv2Schedule::new(key, header.cipher, header.mode, header.chunk_bytes, salt).map_err(|_| tampered())?;
@@ -62,7 +62,7 @@ pub(crate) fn open_gnupg(
     cipher: Option<SymmetricAlgorithm>,
     key: &SessionKey,
 ) -> Result<Zeroizing<Vec<u8>>> {
-    let header = Header::take(&mut body)?;
+    let header = AeadHeader::take(&mut body)?;
     let start = header.mode.nonce_size().ok().and_then(|length| body.split_off(..length)).ok_or_else(tampered)?;
     if header.bytes[0] != 1 || cipher != Some(header.cipher) {
         return Err(tampered());
@@ -71,13 +71,13 @@ pub(crate) fn open_gnupg(
 }
 
 struct GnupgSchedule<'a> {
-    header: Header,
+    header: AeadHeader,
     key: &'a SessionKey,
     start: &'a [u8],
 }
 
 impl GnupgSchedule<'_> {
-    fn with(&self, index: u64, total: &[u8], open: &mut Open<'_>) -> Step {
+    fn with(&self, index: u64, total: &[u8], open: &mut ChunkDecryptor<'_>) -> SequoiaResult {
         let mut nonce = self.start.to_vec();
         let index = index.to_be_bytes();
         for (byte, count) in nonce.iter_mut().rev().zip(index.iter().rev()) {
@@ -88,16 +88,16 @@ impl GnupgSchedule<'_> {
 }
 
 impl Schedule<()> for GnupgSchedule<'_> {
-    fn chunk(&self, index: u64, open: &mut Open<'_>) -> Step {
+    fn chunk(&self, index: u64, open: &mut ChunkDecryptor<'_>) -> SequoiaResult {
         self.with(index, &[], open)
     }
 
-    fn finalizer(&self, index: u64, length: u64, open: &mut Open<'_>) -> Step {
+    fn finalizer(&self, index: u64, length: u64, open: &mut ChunkDecryptor<'_>) -> SequoiaResult {
         self.with(index, &length.to_be_bytes(), open)
     }
 }
 
-fn open(header: Header, schedule: &dyn Schedule<()>, data: &[u8]) -> Result<Zeroizing<Vec<u8>>> {
+fn open(header: AeadHeader, schedule: &dyn Schedule<()>, data: &[u8]) -> Result<Zeroizing<Vec<u8>>> {
     let (chunks, last_tag) = data.split_last_chunk::<TAG_BYTES>().ok_or_else(tampered)?;
     let mut plain = Zeroizing::new(Vec::with_capacity(chunks.len()));
     let mut open_all = || {
@@ -131,13 +131,13 @@ fn open(header: Header, schedule: &dyn Schedule<()>, data: &[u8]) -> Result<Zero
 
 /// Adds what `chunk` holds to `plain`.
 fn open_chunk(
-    header: Header,
+    header: AeadHeader,
     key: &SessionKey,
     nonce: &[u8],
     context: &[u8],
     chunk: &[u8],
     plain: &mut Vec<u8>,
-) -> Step {
+) -> SequoiaResult {
     let (text, tag) = chunk.split_last_chunk::<TAG_BYTES>().ok_or_else(|| anyhow!("a chunk is cut off"))?;
     let start = plain.len();
     plain.extend_from_slice(text);
@@ -153,15 +153,15 @@ fn open_chunk(
     open_ocb(key, nonce, context, text, tag)
 }
 
-fn open_ocb<Cipher>(key: &[u8], nonce: &[u8], context: &[u8], text: &mut [u8], tag: &[u8; TAG_BYTES]) -> Step
+fn open_ocb<Aes>(key: &[u8], nonce: &[u8], context: &[u8], text: &mut [u8], tag: &[u8; TAG_BYTES]) -> SequoiaResult
 where
-    Cipher: BlockSizeUser<BlockSize = U16> + BlockEncrypt + BlockDecrypt + KeyInit,
+    Aes: BlockSizeUser<BlockSize = U16> + BlockEncrypt + BlockDecrypt + KeyInit,
 {
     // The crate panics past its limit, which on a 32-bit target is 1 MiB.
     if text.len() >= ocb3::C_MAX {
         return Err(sequoia_openpgp::Error::UnsupportedAEADAlgorithm(AEADAlgorithm::OCB).into());
     }
-    let mode = Ocb3::<Cipher, U15>::new_from_slice(key).map_err(|_| anyhow!("the key has another length"))?;
+    let mode = Ocb3::<Aes, U15>::new_from_slice(key).map_err(|_| anyhow!("the key has another length"))?;
     let nonce = <&[u8; 15]>::try_from(nonce)?;
     mode.decrypt_in_place_detached(nonce.into(), context, text, tag.into())
         .map_err(|_| anyhow!("the tag does not hold"))

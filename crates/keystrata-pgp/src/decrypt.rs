@@ -18,7 +18,7 @@ use sequoia_openpgp::{Cert, Packet};
 use zeroize::Zeroizing;
 
 use crate::chunked;
-use crate::envelope::{Envelope, Sealed};
+use crate::envelope::{EncryptedData, Envelope};
 use crate::keys::{PgpKeys, name_by_handle};
 use crate::signature::SignedContent;
 use crate::unusable::unsupported_algorithm;
@@ -34,21 +34,21 @@ impl PgpKeys {
         let mut envelope = Envelope::default();
         let sealed = envelope.read(stored)?;
         // Each kind of data has its own kind of session key, and to mix them is a downgrade.
-        let version = if matches!(sealed, Sealed::Chunked(_)) { 6 } else { 3 };
+        let version = if matches!(sealed, EncryptedData::Chunked(_)) { 6 } else { 3 };
         let (packet, cipher, key) = self.session_key(&envelope)?;
         if packet.version() != version {
             return Err(tampered());
         }
-        let Payload { literal, signatures } = match sealed {
-            Sealed::Checked(packet) => {
+        let InnerPackets { literal, signatures } = match sealed {
+            EncryptedData::Checked(packet) => {
                 let PacketParserResult::Some(mut parser) = parse(&packet)? else { return Err(tampered()) };
                 parser.decrypt(cipher, &key).map_err(|_| tampered())?;
                 read_content(parser.recurse().map_err(|_| tampered())?.1, Integrity::ToCheck, limits)?
             }
-            Sealed::Chunked(body) => {
+            EncryptedData::Chunked(body) => {
                 read_content(parse(&chunked::open_standard(&body, &key)?)?, Integrity::Checked, limits)?
             }
-            Sealed::GnupgChunked(body) => {
+            EncryptedData::GnupgChunked(body) => {
                 read_content(parse(&chunked::open_gnupg(&body, cipher, &key)?)?, Integrity::Checked, limits)?
             }
         };
@@ -119,7 +119,7 @@ impl PgpKeys {
 }
 
 /// What stands inside the encryption.
-struct Payload {
+struct InnerPackets {
     literal: Plaintext,
     signatures: Vec<Signature>,
 }
@@ -141,7 +141,7 @@ fn parse(packets: &[u8]) -> Result<PacketParserResult<'_>> {
         .map_err(|_| tampered())
 }
 
-fn read_content(mut step: PacketParserResult<'_>, integrity: Integrity, limits: &Limits) -> Result<Payload> {
+fn read_content(mut step: PacketParserResult<'_>, integrity: Integrity, limits: &Limits) -> Result<InnerPackets> {
     let top = isize::from(integrity == Integrity::ToCheck);
     let mut literal = None;
     let mut signatures = Vec::new();
@@ -151,7 +151,7 @@ fn read_content(mut step: PacketParserResult<'_>, integrity: Integrity, limits: 
             if integrity == Integrity::ToCheck && !checked {
                 return Err(tampered());
             }
-            return Ok(Payload { literal: literal.ok_or_else(tampered)?, signatures });
+            return Ok(InnerPackets { literal: literal.ok_or_else(tampered)?, signatures });
         };
         // Anything unexpected stops here, as skipping it could mean inflating gigabytes.
         match &parser.packet {

@@ -58,7 +58,7 @@ pub(crate) struct Envelope {
 }
 
 /// The encrypted data.
-pub(crate) enum Sealed {
+pub(crate) enum EncryptedData {
     /// A whole version 1 packet, which ends in a check.
     Checked(Vec<u8>),
     /// The body of a version 2 packet, of RFC 9580.
@@ -73,7 +73,7 @@ impl Envelope {
     }
 
     /// Takes in the readers of `stored`, as far as it gets.
-    pub(crate) fn read(&mut self, stored: &[u8]) -> Result<Sealed> {
+    pub(crate) fn read(&mut self, stored: &[u8]) -> Result<EncryptedData> {
         let message = unwrapped(stored)?;
         let mut rest = &message[..];
         if !matches!(rest.first().copied().and_then(packet_tag), Some(SESSION_KEY | PASSWORD_SESSION_KEY | MARKER)) {
@@ -97,14 +97,16 @@ impl Envelope {
                     return Err(Error::new(ErrorKind::Tampered, "the value has no integrity protection")
                         .with_remedy("encrypt it again with `Documents::write`"));
                 }
-                PROTECTED_DATA if body.first() == Some(&1) => Sealed::Checked(framed(tag, &body).ok_or_else(tampered)?),
-                PROTECTED_DATA if body.first() == Some(&2) => Sealed::Chunked(body),
-                GNUPG_OCB_DATA => Sealed::GnupgChunked(body),
+                PROTECTED_DATA if body.first() == Some(&1) => {
+                    EncryptedData::Checked(framed(tag, &body).ok_or_else(tampered)?)
+                }
+                PROTECTED_DATA if body.first() == Some(&2) => EncryptedData::Chunked(body),
+                GNUPG_OCB_DATA => EncryptedData::GnupgChunked(body),
                 _ => return Err(tampered()),
             };
             // RFC 9580 lets a message end in padding.
             let is_whole = rest.is_empty()
-                || (matches!(sealed, Sealed::Chunked(_))
+                || (matches!(sealed, EncryptedData::Chunked(_))
                     && matches!(take_packet(&mut rest), Some((PADDING, _)))
                     && rest.is_empty());
             return if is_whole { Ok(sealed) } else { Err(tampered()) };

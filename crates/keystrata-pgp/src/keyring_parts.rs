@@ -23,7 +23,7 @@ const ARMOR_END: &[u8] = b"-----END PGP";
 const DASHES: &[u8] = b"-----";
 
 /// One armored block, or the packets of one key.
-pub(crate) struct Part {
+pub(crate) struct KeyBlock {
     pub(crate) range: Range<usize>,
     pub(crate) is_armored: bool,
     pub(crate) certs: Vec<Cert>,
@@ -40,7 +40,7 @@ fn invalid(message: &str) -> Error {
         .with_remedy("export the keys with `gpg --armor --export` or `--export-secret-keys`")
 }
 
-pub(crate) fn parts(name: &str, bytes: &[u8]) -> Result<Vec<Part>> {
+pub(crate) fn parts(name: &str, bytes: &[u8]) -> Result<Vec<KeyBlock>> {
     if bytes.get(8..12) == Some(b"KBXf") {
         return Err(invalid("this is GnuPG's own keybox, and no keyring").in_source(name));
     }
@@ -76,7 +76,7 @@ pub(crate) fn parts(name: &str, bytes: &[u8]) -> Result<Vec<Part>> {
 }
 
 /// The text around `parts`, with each line still in its place.
-pub(crate) fn between(parts: &[Part], bytes: &[u8]) -> Plaintext {
+pub(crate) fn between(parts: &[KeyBlock], bytes: &[u8]) -> Plaintext {
     let mut rest = bytes.to_vec();
     for part in parts {
         for byte in rest[part.range.clone()].iter_mut().filter(|byte| **byte != b'\n') {
@@ -117,9 +117,9 @@ fn armored_length(bytes: &[u8]) -> usize {
     end + [&b"\r\n"[..], b"\n"].iter().find(|ending| bytes[end..].starts_with(ending)).map_or(0, |ending| ending.len())
 }
 
-fn parse(bytes: &[u8], range: Range<usize>, is_armored: bool) -> Result<Part> {
+fn parse(bytes: &[u8], range: Range<usize>, is_armored: bool) -> Result<KeyBlock> {
     let block = &bytes[range.clone()];
-    let mut part = Part { range, is_armored, certs: Vec::new(), revocations: Vec::new() };
+    let mut part = KeyBlock { range, is_armored, certs: Vec::new(), revocations: Vec::new() };
     if block.starts_with(b"-----BEGIN PGP MESSAGE") {
         return Err(invalid("not an OpenPGP keyring: it holds an encrypted message"));
     }

@@ -8,7 +8,7 @@ use sequoia_openpgp::types::ReasonForRevocation;
 use sequoia_openpgp::{Cert, Packet, armor};
 
 use crate::from_sequoia;
-use crate::keyring_parts::{Part, parts};
+use crate::keyring_parts::{KeyBlock, parts};
 use crate::keys::PgpKeys;
 
 /// The bytes of a keyring with `holder` revoked by its own key, which `secret` has unlocked.
@@ -66,7 +66,7 @@ fn rewrite(
 }
 
 fn write_part(
-    part: Part,
+    part: KeyBlock,
     change: impl FnMut(Cert) -> sequoia_openpgp::Result<Option<Cert>>,
     out: &mut Vec<u8>,
 ) -> sequoia_openpgp::Result<()> {

@@ -5,16 +5,16 @@ use keystrata_core::{Error, ErrorKind, Limits, Result};
 use zeroize::Zeroizing;
 
 use crate::errors::altered;
-use crate::metadata::{KeyKind, Metadata, Recipient};
+use crate::metadata::{KeyKind, MasterKey, Metadata};
 
 const NAMED_AT_MOST: usize = 8;
 
-fn is_local(recipient: &&Recipient) -> bool {
+fn is_local(recipient: &&MasterKey) -> bool {
     !matches!(recipient.kind, KeyKind::Service(_))
 }
 
-fn labels<'a>(recipients: impl Iterator<Item = &'a Recipient>) -> String {
-    recipients.take(NAMED_AT_MOST).map(Recipient::label).collect::<Vec<_>>().join(", ")
+fn labels<'a>(recipients: impl Iterator<Item = &'a MasterKey>) -> String {
+    recipients.take(NAMED_AT_MOST).map(MasterKey::label).collect::<Vec<_>>().join(", ")
 }
 
 pub(crate) fn recover(metadata: &Metadata, keys: &dyn Decryptor) -> Result<Plaintext> {
@@ -33,7 +33,7 @@ pub(crate) fn recover(metadata: &Metadata, keys: &dyn Decryptor) -> Result<Plain
     // No key is longer, so nothing that is may unpack.
     let limits = Limits::default().with_max_bytes(1 << 10);
     for group in groups {
-        let open = |recipient: &Recipient| match keys.decrypt_data_key("sops", recipient.sealed.as_bytes(), &limits) {
+        let open = |recipient: &MasterKey| match keys.decrypt_data_key("sops", recipient.sealed.as_bytes(), &limits) {
             Ok(share) => Some(share),
             Err(error) => {
                 match error.kind() {
@@ -68,7 +68,7 @@ fn combined(shares: &[Plaintext]) -> Result<Plaintext> {
         .map_err(|_| altered("the shares of its key do not fit"))
 }
 
-fn wrong_key(metadata: &Metadata, opened: usize, closed: &[&Recipient]) -> Error {
+fn wrong_key(metadata: &Metadata, opened: usize, closed: &[&MasterKey]) -> Error {
     let names = labels(closed.iter().copied());
     let groups = metadata.groups.len();
     let message = if groups == 1 {

@@ -11,18 +11,18 @@ use keystrata_crypto::sops::{SopsFormat, format_of};
 use keystrata_formats::{yaml_as_one, yaml_as_written};
 
 use crate::errors::{altered, unparsed};
-use crate::metadata::{KeyKind, Metadata, Recipient};
+use crate::metadata::{KeyKind, MasterKey, Metadata};
 use crate::opener::Opener;
 use crate::{data_key, dotenv, ini, tree};
 
 /// A document as it is stored.
 pub struct Sealed {
-    body: Body,
+    body: EncryptedBody,
     metadata: Metadata,
     limits: Limits,
 }
 
-enum Body {
+enum EncryptedBody {
     Yaml(Vec<Value>),
     Json(Value),
     Dotenv(Vec<dotenv::Assignment>),
@@ -30,14 +30,14 @@ enum Body {
 }
 
 /// A document whose MAC has held.
-pub struct Opened(Content);
+pub struct Opened(DecryptedBody);
 
-enum Content {
+enum DecryptedBody {
     WholeFile(Plaintext),
     Yaml(Vec<Value>),
     Json(Value),
-    Dotenv(dotenv::Decrypted),
-    Ini(ini::Decrypted),
+    Dotenv(dotenv::DecryptedDotenv),
+    Ini(ini::DecryptedIni),
 }
 
 fn builtin(name: &str) -> Result<Arc<dyn Format>> {
@@ -55,26 +55,26 @@ impl Sealed {
             SopsFormat::Yaml => {
                 let mut documents = yaml_as_written(stored, &context).map_err(unparsed)?;
                 let fields = tree::take_metadata(&mut documents)?;
-                (Body::Yaml(documents), fields)
+                (EncryptedBody::Yaml(documents), fields)
             }
             SopsFormat::Json => {
                 let mut document = builtin("json")?.parse(stored, &context).map_err(unparsed)?;
                 let fields = tree::take_metadata(std::slice::from_mut(&mut document))?;
-                (Body::Json(document), fields)
+                (EncryptedBody::Json(document), fields)
             }
-            SopsFormat::Dotenv => {
-                dotenv::read(stored, limits).map(|(lines, fields)| (Body::Dotenv(lines), fields)).map_err(unparsed)?
-            }
-            SopsFormat::Ini => {
-                ini::read(stored, limits).map(|(lines, fields)| (Body::Ini(lines), fields)).map_err(unparsed)?
-            }
+            SopsFormat::Dotenv => dotenv::read(stored, limits)
+                .map(|(lines, fields)| (EncryptedBody::Dotenv(lines), fields))
+                .map_err(unparsed)?,
+            SopsFormat::Ini => ini::read(stored, limits)
+                .map(|(lines, fields)| (EncryptedBody::Ini(lines), fields))
+                .map_err(unparsed)?,
         };
         Ok(Self { body, metadata: Metadata::new(fields)?, limits: *limits })
     }
 
     /// The keys that open it, or have a share in that.
     pub fn readers(&self) -> Vec<KeyName> {
-        let names = |recipient: &Recipient| match recipient.kind {
+        let names = |recipient: &MasterKey| match recipient.kind {
             KeyKind::Age => {
                 let mut name = KeyName::new(keystrata_age::id_of(&recipient.name));
                 name.user = Some(recipient.label());
@@ -95,15 +95,15 @@ impl Sealed {
         };
         let is_json = meant_as.is_some_and(|format| format.name() == "json");
         let content = match &self.body {
-            Body::Json(document) => match tree::whole_file(document) {
-                Some(text) if !is_json => Content::WholeFile(tree::open_whole_file(&mut opener, text)?),
-                _ => Content::Json(open(&mut opener, document)?),
+            EncryptedBody::Json(document) => match tree::whole_file(document) {
+                Some(text) if !is_json => DecryptedBody::WholeFile(tree::open_whole_file(&mut opener, text)?),
+                _ => DecryptedBody::Json(open(&mut opener, document)?),
             },
-            Body::Yaml(documents) => {
-                Content::Yaml(documents.iter().map(|document| open(&mut opener, document)).collect::<Result<_>>()?)
-            }
-            Body::Dotenv(assignments) => Content::Dotenv(dotenv::open(&mut opener, assignments)?),
-            Body::Ini(statements) => Content::Ini(ini::open(&mut opener, statements)?),
+            EncryptedBody::Yaml(documents) => DecryptedBody::Yaml(
+                documents.iter().map(|document| open(&mut opener, document)).collect::<Result<_>>()?,
+            ),
+            EncryptedBody::Dotenv(assignments) => DecryptedBody::Dotenv(dotenv::open(&mut opener, assignments)?),
+            EncryptedBody::Ini(statements) => DecryptedBody::Ini(ini::open(&mut opener, statements)?),
         };
         opener.check_mac().map(|()| Opened(content))
     }
@@ -114,11 +114,11 @@ impl Opened {
     /// which there is only [`text`](Self::text).
     pub fn tree(&self, context: &ParseContext<'_>) -> Result<Option<Value>> {
         match &self.0 {
-            Content::WholeFile(_) => Ok(None),
-            Content::Yaml(documents) => yaml_as_one(documents.clone(), context).map(Some),
-            Content::Json(document) => Ok(Some(document.clone())),
-            Content::Dotenv(decrypted) => decrypted.tree(&*builtin("dotenv")?, context).map(Some),
-            Content::Ini(decrypted) => decrypted.tree(&*builtin("ini")?, context).map(Some),
+            DecryptedBody::WholeFile(_) => Ok(None),
+            DecryptedBody::Yaml(documents) => yaml_as_one(documents.clone(), context).map(Some),
+            DecryptedBody::Json(document) => Ok(Some(document.clone())),
+            DecryptedBody::Dotenv(decrypted) => decrypted.tree(&*builtin("dotenv")?, context).map(Some),
+            DecryptedBody::Ini(decrypted) => decrypted.tree(&*builtin("ini")?, context).map(Some),
         }
     }
 
@@ -130,16 +130,16 @@ impl Opened {
             None => Err(Error::new(ErrorKind::Unsupported, format!("the {name} format cannot be written"))),
         };
         match &self.0 {
-            Content::WholeFile(bytes) => Ok(bytes.clone()),
-            Content::Yaml(documents) => {
+            DecryptedBody::WholeFile(bytes) => Ok(bytes.clone()),
+            DecryptedBody::Yaml(documents) => {
                 let each =
                     documents.iter().map(|document| written("yaml", &yaml_as_one(vec![document.clone()], &context)?));
                 let texts = each.collect::<Result<Vec<_>>>()?;
                 Ok(texts.iter().map(|text| &text[..]).collect::<Vec<_>>().join(&b"---\n"[..]).into())
             }
-            Content::Json(document) => written("json", document),
-            Content::Dotenv(decrypted) => Ok(decrypted.text.clone()),
-            Content::Ini(decrypted) => written("ini", &decrypted.tree(&*builtin("ini")?, &context)?),
+            DecryptedBody::Json(document) => written("json", document),
+            DecryptedBody::Dotenv(decrypted) => Ok(decrypted.text.clone()),
+            DecryptedBody::Ini(decrypted) => written("ini", &decrypted.tree(&*builtin("ini")?, &context)?),
         }
     }
 }

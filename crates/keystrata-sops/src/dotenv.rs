@@ -10,8 +10,8 @@ use keystrata_core::{Limits, Map, Result, Value};
 use zeroize::Zeroizing;
 
 use crate::errors::{altered, start_of};
-use crate::metadata::Fields;
-use crate::opener::{Leaf, Opener, as_text};
+use crate::metadata::MetadataFields;
+use crate::opener::{DecryptedValue, Opener, as_text};
 
 pub(crate) struct Assignment {
     line: usize,
@@ -19,14 +19,14 @@ pub(crate) struct Assignment {
     value: String,
 }
 
-pub(crate) fn read(bytes: &[u8], limits: &Limits) -> Result<(Vec<Assignment>, Fields)> {
+pub(crate) fn read(bytes: &[u8], limits: &Limits) -> Result<(Vec<Assignment>, MetadataFields)> {
     // To sops a carriage return is part of the value, unless a checkout has added one to every line.
     let text = match str::from_utf8(bytes) {
         Ok(text) if text.contains('\r') && !text.ends_with("\r\n") => text.into(),
         _ => keystrata_formats::decode(bytes)?.0,
     };
     let mut assignments = Vec::new();
-    let mut fields = Fields::new();
+    let mut fields = MetadataFields::new();
     for (text, line) in text.split('\n').zip(1..).filter(|(text, _)| !text.is_empty() && !text.starts_with('#')) {
         limits.check_values(assignments.len() + fields.len())?;
         let (name, value) =
@@ -43,18 +43,18 @@ pub(crate) fn read(bytes: &[u8], limits: &Limits) -> Result<(Vec<Assignment>, Fi
 
 /// Where a line of the decrypted text came from.
 #[derive(Clone, Copy)]
-struct Origin {
+struct SourceLine {
     line: usize,
     was_encrypted: bool,
 }
 
 /// Without comments and blank lines, which the MAC does not cover and a quote could take in.
-pub(crate) struct Decrypted {
+pub(crate) struct DecryptedDotenv {
     pub(crate) text: Plaintext,
-    origins: Vec<Origin>,
+    origins: Vec<SourceLine>,
 }
 
-pub(crate) fn open(opener: &mut Opener<'_>, assignments: &[Assignment]) -> Result<Decrypted> {
+pub(crate) fn open(opener: &mut Opener<'_>, assignments: &[Assignment]) -> Result<DecryptedDotenv> {
     // Room for all of it, so that growing leaves no unwiped copy behind.
     let room = assignments.iter().map(|pair| pair.name.len() + 2 * pair.value.len() + 2).sum();
     let mut text = Zeroizing::new(String::with_capacity(room));
@@ -64,21 +64,21 @@ pub(crate) fn open(opener: &mut Opener<'_>, assignments: &[Assignment]) -> Resul
         let scope = opener.enter(opener.root(), name);
         let leaf = opener.open(scope, value).map_err(blame)?;
         let value = match &leaf {
-            Leaf::Clear => value.as_str(),
-            Leaf::Comment => return Err(blame(altered("a value is a comment"))),
-            Leaf::Secret { content, .. } => as_text(content).map_err(blame)?,
+            DecryptedValue::Clear => value.as_str(),
+            DecryptedValue::Comment => return Err(blame(altered("a value is a comment"))),
+            DecryptedValue::Secret { content, .. } => as_text(content).map_err(blame)?,
         };
-        let was_encrypted = matches!(leaf, Leaf::Secret { .. });
+        let was_encrypted = matches!(leaf, DecryptedValue::Secret { .. });
         let start = text.len();
         text.extend([name, "=", &Zeroizing::new(value.replace('\n', "\\n")), "\n"]);
         // A carriage return ends a line too.
         let lines = text[start..].matches(['\r', '\n']).count() - text[start..].matches("\r\n").count();
-        origins.extend(std::iter::repeat_n(Origin { line: *line, was_encrypted }, lines));
+        origins.extend(std::iter::repeat_n(SourceLine { line: *line, was_encrypted }, lines));
     }
-    Ok(Decrypted { text: std::mem::take(&mut *text).into_bytes().into(), origins })
+    Ok(DecryptedDotenv { text: std::mem::take(&mut *text).into_bytes().into(), origins })
 }
 
-impl Decrypted {
+impl DecryptedDotenv {
     pub(crate) fn tree(&self, dotenv: &dyn Format, context: &ParseContext<'_>) -> Result<Value> {
         let origin = |line: usize| self.origins.get(line.saturating_sub(1)).map_or(0, |origin| origin.line);
         let tree = dotenv.parse(&self.text, context).map_err(|error| match error.position() {

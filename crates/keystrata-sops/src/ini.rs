@@ -4,8 +4,8 @@ use keystrata_core::format::{Format, ParseContext};
 use keystrata_core::{Error, ErrorKind, Limits, Map, Result, Value, View};
 
 use crate::errors::{altered, start_of};
-use crate::metadata::Fields;
-use crate::opener::{Leaf, Opener, as_text};
+use crate::metadata::MetadataFields;
+use crate::opener::{DecryptedValue, Opener, as_text};
 
 const METADATA: &str = "sops";
 /// To sops, the section of the keys that stand before any header.
@@ -17,10 +17,10 @@ pub(crate) enum Statement {
     Entry { line: usize, key: String, value: String },
 }
 
-pub(crate) fn read(bytes: &[u8], limits: &Limits) -> Result<(Vec<Statement>, Fields)> {
+pub(crate) fn read(bytes: &[u8], limits: &Limits) -> Result<(Vec<Statement>, MetadataFields)> {
     let (text, _) = keystrata_formats::decode(bytes)?;
     let mut statements = Vec::new();
-    let mut fields = Fields::new();
+    let mut fields = MetadataFields::new();
     let mut is_metadata = false;
     let mut lines = text.split('\n').zip(1..);
     while let Some((text, line)) = lines.next() {
@@ -90,14 +90,14 @@ fn value_of<'a>(first: &'a str, further: impl Iterator<Item = &'a str>) -> Optio
 
 /// The document with a number in place of each value, so that keys nest as in any other INI file
 /// while each value stays exactly what sops took it for.
-pub(crate) struct Decrypted {
+pub(crate) struct DecryptedIni {
     outline: String,
     values: Vec<Value>,
 }
 
-pub(crate) fn open(opener: &mut Opener<'_>, statements: &[Statement]) -> Result<Decrypted> {
+pub(crate) fn open(opener: &mut Opener<'_>, statements: &[Statement]) -> Result<DecryptedIni> {
     let mut section = opener.enter(opener.root(), FIRST_SECTION);
-    let mut decrypted = Decrypted { outline: String::new(), values: Vec::new() };
+    let mut decrypted = DecryptedIni { outline: String::new(), values: Vec::new() };
     for statement in statements {
         match statement {
             Statement::Header(name) => {
@@ -108,9 +108,11 @@ pub(crate) fn open(opener: &mut Opener<'_>, statements: &[Statement]) -> Result<
                 let blame = |error: Error| error.at_key(key).at_position(start_of(*line));
                 let scope = opener.enter(section, key);
                 let value = match opener.open(scope, value).map_err(blame)? {
-                    Leaf::Clear => Value::text(value),
-                    Leaf::Comment => return Err(blame(altered("a value is a comment"))),
-                    Leaf::Secret { content, .. } => Value::text(as_text(&content).map_err(blame)?).into_secret(),
+                    DecryptedValue::Clear => Value::text(value),
+                    DecryptedValue::Comment => return Err(blame(altered("a value is a comment"))),
+                    DecryptedValue::Secret { content, .. } => {
+                        Value::text(as_text(&content).map_err(blame)?).into_secret()
+                    }
                 };
                 decrypted.outline += &format!("{key} = {}\n", decrypted.values.len());
                 decrypted.values.push(value.at_line(*line));
@@ -120,7 +122,7 @@ pub(crate) fn open(opener: &mut Opener<'_>, statements: &[Statement]) -> Result<
     Ok(decrypted)
 }
 
-impl Decrypted {
+impl DecryptedIni {
     pub(crate) fn tree(&self, ini: &dyn Format, context: &ParseContext<'_>) -> Result<Value> {
         let outline = match ini.parse(self.outline.as_bytes(), context) {
             Err(error) if error.kind() == ErrorKind::Limit => return Err(error),

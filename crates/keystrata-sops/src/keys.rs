@@ -33,13 +33,13 @@ const COMMAND_VARIABLES: [&str; 2] = ["SOPS_AGE_KEY_CMD", "SOPS_AGE_SSH_PRIVATE_
 #[derive(Clone)]
 pub struct SopsKeys {
     environment: Environment,
-    places: Vec<Arc<KeySource>>,
+    places: Vec<Arc<CachedKeys>>,
     passphrases: Vec<Credential>,
     /// What opens all that is not a sops document, and is tried first for those.
     keyring: Option<Arc<dyn Decryptor>>,
 }
 
-struct KeySource {
+struct CachedKeys {
     location: KeyLocation,
     /// The keys, for as long as their [stamp](KeyLocation::stamp) is the same.
     keys: Reloader<Arc<AgeDecryptor>>,
@@ -133,7 +133,7 @@ impl SopsKeys {
 
     /// Goes by these variables.
     pub fn from_environment(environment: Environment) -> Self {
-        let place = |location| Arc::new(KeySource { location, keys: Reloader::default() });
+        let place = |location| Arc::new(CachedKeys { location, keys: Reloader::default() });
         let places = locations(&environment).into_iter().map(place).collect();
         Self { environment, places, passphrases: Vec::new(), keyring: None }
     }
@@ -160,7 +160,7 @@ impl SopsKeys {
         self.keyring.as_deref()
     }
 
-    fn load(&self, place: &KeySource) -> Result<Arc<AgeDecryptor>> {
+    fn load(&self, place: &CachedKeys) -> Result<Arc<AgeDecryptor>> {
         place.keys.at(place.location.stamp(), || {
             let mut keyring = place.location.read(&self.environment)?;
             // A passphrase may be meant for another of the places.

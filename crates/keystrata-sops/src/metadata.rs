@@ -12,7 +12,7 @@ const MAX_SEALED_BYTES: usize = 256 << 10;
 const LONGEST_NAME: usize = 200;
 
 /// The metadata by the names that sops gives it in flat formats, such as `age__list_0__map_enc`.
-pub(crate) type Fields = BTreeMap<String, String>;
+pub(crate) type MetadataFields = BTreeMap<String, String>;
 
 /// What protects one copy of a document's key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +27,7 @@ pub(crate) enum KeyKind {
 
 /// One who can open a document, or has a share in that.
 #[derive(Clone, Debug)]
-pub(crate) struct Recipient {
+pub(crate) struct MasterKey {
     /// What kind of key it is.
     pub(crate) kind: KeyKind,
     /// Its recipient, fingerprint or address, as the document claims.
@@ -36,7 +36,7 @@ pub(crate) struct Recipient {
     pub(crate) sealed: String,
 }
 
-impl Recipient {
+impl MasterKey {
     /// Its name, fit for a message.
     pub(crate) fn label(&self) -> String {
         let name: String = self.name.chars().take(80).flat_map(char::escape_debug).collect();
@@ -46,12 +46,12 @@ impl Recipient {
 
 pub(crate) struct Metadata {
     /// Never empty, and nor is any of them.
-    pub(crate) groups: Vec<Vec<Recipient>>,
-    pub(crate) fields: Fields,
+    pub(crate) groups: Vec<Vec<MasterKey>>,
+    pub(crate) fields: MetadataFields,
 }
 
-pub(crate) fn flattened(metadata: &Value) -> Fields {
-    fn add(fields: &mut Fields, name: &str, value: &Value) {
+pub(crate) fn flattened(metadata: &Value) -> MetadataFields {
+    fn add(fields: &mut MetadataFields, name: &str, value: &Value) {
         match value.view() {
             _ if name.len() > LONGEST_NAME => {}
             View::Map(map) => {
@@ -67,7 +67,7 @@ pub(crate) fn flattened(metadata: &Value) -> Fields {
             _ => fields.extend(value.to_text().map(|text| (name.to_owned(), text))),
         }
     }
-    let mut fields = Fields::new();
+    let mut fields = MetadataFields::new();
     for (name, value) in metadata.as_map().into_iter().flat_map(|map| map.iter()) {
         add(&mut fields, name, value);
     }
@@ -94,16 +94,16 @@ fn kind_of(list: &str) -> KeyKind {
 }
 
 impl Metadata {
-    pub(crate) fn new(fields: Fields) -> Result<Self> {
+    pub(crate) fn new(fields: MetadataFields) -> Result<Self> {
         // `None` is for the keys that stand in no group.
-        let mut groups = BTreeMap::<Option<usize>, BTreeMap<(&str, usize), Recipient>>::new();
+        let mut groups = BTreeMap::<Option<usize>, BTreeMap<(&str, usize), MasterKey>>::new();
         for (name, text) in &fields {
             let (group, name) = match item_field(name) {
                 Some(("key_groups", group, rest)) => (Some(group), rest),
                 _ => (None, name.as_str()),
             };
             let Some((list, index, field)) = item_field(name) else { continue };
-            let new = || Recipient { kind: kind_of(list), name: String::new(), sealed: String::new() };
+            let new = || MasterKey { kind: kind_of(list), name: String::new(), sealed: String::new() };
             let recipient = groups.entry(group).or_default().entry((list, index)).or_insert_with(new);
             match field {
                 "enc" => recipient.sealed.clone_from(text),
@@ -114,7 +114,7 @@ impl Metadata {
             }
         }
         let groups = groups.remove(&None).map_or_else(|| groups.into_values().collect(), |only| vec![only]);
-        let groups: Vec<Vec<Recipient>> = groups.into_iter().map(|group| group.into_values().collect()).collect();
+        let groups: Vec<Vec<MasterKey>> = groups.into_iter().map(|group| group.into_values().collect()).collect();
         if groups.is_empty() {
             return Err(altered("it names no key"));
         } else if groups.iter().flatten().map(|recipient| recipient.sealed.len()).sum::<usize>() > MAX_SEALED_BYTES {

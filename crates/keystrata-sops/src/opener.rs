@@ -13,17 +13,17 @@ use sha2::{Digest, Sha256, Sha512};
 
 use crate::errors::altered;
 use crate::metadata::Metadata;
-use crate::selector::{Expected, Selector};
+use crate::selector::{ExpectedForm, Selector};
 
 /// A value as sops writes it.
-struct Encrypted<'a> {
+struct EncryptedValue<'a> {
     data: &'a str,
     nonce: &'a str,
     tag: &'a str,
     type_name: &'a str,
 }
 
-impl<'a> Encrypted<'a> {
+impl<'a> EncryptedValue<'a> {
     fn parse(text: &'a str) -> Option<Self> {
         let (data, rest) = text.strip_prefix(VALUE_START)?.split_once(",iv:")?;
         let (nonce, rest) = rest.split_once(",tag:")?;
@@ -33,7 +33,7 @@ impl<'a> Encrypted<'a> {
 }
 
 /// What a value turned out to be.
-pub(crate) enum Leaf<'a> {
+pub(crate) enum DecryptedValue<'a> {
     Clear,
     /// sops keeps a list's comments as items.
     Comment,
@@ -45,10 +45,10 @@ pub(crate) enum Leaf<'a> {
 
 /// Where in the document a value is.
 #[derive(Clone, Copy)]
-pub(crate) struct Scope {
+pub(crate) struct KeyPath {
     /// How much of [`Opener::path`] leads to it.
     length: usize,
-    expected: Expected,
+    expected: ExpectedForm,
 }
 
 pub(crate) struct Opener<'a> {
@@ -66,7 +66,7 @@ pub(crate) struct Opener<'a> {
 impl<'a> Opener<'a> {
     pub(crate) fn new(metadata: &Metadata, data_key: &[u8], limits: &'a Limits) -> Result<Self> {
         let cipher = AesGcm::new_from_slice(data_key).map_err(|_| altered("its key has the wrong length"))?;
-        let mac = metadata.get("mac").and_then(Encrypted::parse);
+        let mac = metadata.get("mac").and_then(EncryptedValue::parse);
         let stated_mac = mac.and_then(|mac| decrypt(&cipher, &mac, metadata.get("lastmodified")?));
         let covers_clear_values = metadata.get("mac_only_encrypted") != Some("true");
         Ok(Self {
@@ -82,27 +82,27 @@ impl<'a> Opener<'a> {
         })
     }
 
-    pub(crate) fn root(&self) -> Scope {
-        Scope { length: 0, expected: self.selector.usual }
+    pub(crate) fn root(&self) -> KeyPath {
+        KeyPath { length: 0, expected: self.selector.usual }
     }
 
     /// It holds until `outer`, or a scope around that, is entered again.
-    pub(crate) fn enter(&mut self, outer: Scope, key: &str) -> Scope {
+    pub(crate) fn enter(&mut self, outer: KeyPath, key: &str) -> KeyPath {
         self.path.truncate(outer.length);
         self.path.extend([key, ":"]);
-        Scope { length: self.path.len(), expected: self.selector.beneath(outer.expected, key) }
+        KeyPath { length: self.path.len(), expected: self.selector.beneath(outer.expected, key) }
     }
 
     /// Takes the next value, as sops spells it for the MAC.
-    pub(crate) fn open<'t>(&mut self, scope: Scope, text: &'t str) -> Result<Leaf<'t>> {
-        let encrypted = match (Encrypted::parse(text), scope.expected) {
-            (Some(encrypted), Expected::Encrypted | Expected::Either) => encrypted,
-            (None, Expected::Encrypted) if !text.is_empty() => return Err(altered("a value is not encrypted")),
+    pub(crate) fn open<'t>(&mut self, scope: KeyPath, text: &'t str) -> Result<DecryptedValue<'t>> {
+        let encrypted = match (EncryptedValue::parse(text), scope.expected) {
+            (Some(encrypted), ExpectedForm::Encrypted | ExpectedForm::Either) => encrypted,
+            (None, ExpectedForm::Encrypted) if !text.is_empty() => return Err(altered("a value is not encrypted")),
             _ => {
                 if self.covers_clear_values {
                     self.digest.update(text);
                 }
-                return Ok(Leaf::Clear);
+                return Ok(DecryptedValue::Clear);
             }
         };
         // A long key above many values would cost its length for each.
@@ -111,10 +111,10 @@ impl<'a> Opener<'a> {
         let content = decrypt(&self.cipher, &encrypted, &self.path[..scope.length]);
         let content = content.ok_or_else(|| altered("a value was changed, or moved to another key"))?;
         if encrypted.type_name == "comment" {
-            return Ok(Leaf::Comment);
+            return Ok(DecryptedValue::Comment);
         }
         self.digest.update(&content[..]);
-        Ok(Leaf::Secret { content, type_name: encrypted.type_name })
+        Ok(DecryptedValue::Secret { content, type_name: encrypted.type_name })
     }
 
     pub(crate) fn check_mac(self) -> Result<()> {
@@ -127,7 +127,7 @@ impl<'a> Opener<'a> {
     }
 }
 
-fn decrypt(cipher: &AesGcm<Aes256, U32>, value: &Encrypted<'_>, bound_to: &str) -> Option<Plaintext> {
+fn decrypt(cipher: &AesGcm<Aes256, U32>, value: &EncryptedValue<'_>, bound_to: &str) -> Option<Plaintext> {
     let nonce: [u8; 32] = STANDARD.decode(value.nonce).ok()?.try_into().ok()?;
     let message = [STANDARD.decode(value.data).ok()?, STANDARD.decode(value.tag).ok()?].concat();
     cipher.decrypt(&nonce.into(), Payload { msg: &message, aad: bound_to.as_bytes() }).ok().map(Plaintext::from)

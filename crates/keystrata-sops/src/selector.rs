@@ -9,7 +9,7 @@ const MAX_PATTERN_BYTES: usize = 64 << 10;
 
 /// What a value must be.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Expected {
+pub(crate) enum ExpectedForm {
     Encrypted,
     Clear,
     /// It went by a comment, which may itself be encrypted. The value's own form tells.
@@ -23,17 +23,17 @@ enum Pattern {
 
 pub(crate) struct Selector {
     /// For values beneath no key that matches.
-    pub(crate) usual: Expected,
+    pub(crate) usual: ExpectedForm,
     pattern: Option<Pattern>,
 }
 
 impl Selector {
     pub(crate) fn of(metadata: &Metadata) -> Self {
         let rules = [
-            ("unencrypted_suffix", Expected::Encrypted),
-            ("encrypted_suffix", Expected::Clear),
-            ("unencrypted_regex", Expected::Encrypted),
-            ("encrypted_regex", Expected::Clear),
+            ("unencrypted_suffix", ExpectedForm::Encrypted),
+            ("encrypted_suffix", ExpectedForm::Clear),
+            ("unencrypted_regex", ExpectedForm::Encrypted),
+            ("encrypted_regex", ExpectedForm::Clear),
         ];
         let chosen = rules.into_iter().find_map(|(name, usual)| {
             let text = metadata.get(name)?;
@@ -44,21 +44,21 @@ impl Selector {
             };
             Some(Self { usual, pattern: Some(pattern) })
         });
-        chosen.unwrap_or(Self { usual: Expected::Either, pattern: None })
+        chosen.unwrap_or(Self { usual: ExpectedForm::Either, pattern: None })
     }
 
     /// For the values beneath `key`, where those of its parent are `outer`.
-    pub(crate) fn beneath(&self, outer: Expected, key: &str) -> Expected {
+    pub(crate) fn beneath(&self, outer: ExpectedForm, key: &str) -> ExpectedForm {
         let is_matched = match &self.pattern {
             Some(Pattern::Suffix(suffix)) => key.ends_with(suffix),
             // Go's `\w`, `\d` and `\b` know only ASCII, and ours know more.
-            Some(Pattern::Regex(_)) if !key.is_ascii() && outer == self.usual => return Expected::Either,
+            Some(Pattern::Regex(_)) if !key.is_ascii() && outer == self.usual => return ExpectedForm::Either,
             Some(Pattern::Regex(regex)) => regex.is_match(key),
             None => false,
         };
         match self.usual {
-            Expected::Encrypted if is_matched => Expected::Clear,
-            Expected::Clear if is_matched => Expected::Encrypted,
+            ExpectedForm::Encrypted if is_matched => ExpectedForm::Clear,
+            ExpectedForm::Clear if is_matched => ExpectedForm::Encrypted,
             _ => outer,
         }
     }

@@ -6,14 +6,14 @@ use keystrata_core::decrypt::Plaintext;
 use keystrata_core::{Map, Result, Value, View};
 
 use crate::errors::{altered, start_of};
-use crate::metadata::{Fields, flattened};
-use crate::opener::{Leaf, Opener, Scope, as_text};
+use crate::metadata::{MetadataFields, flattened};
+use crate::opener::{DecryptedValue, KeyPath, Opener, as_text};
 
 const METADATA: &str = "sops";
 const WHOLE_FILE: &str = "data";
 
 /// Each document of a YAML text has a copy of the metadata, and the first counts.
-pub(crate) fn take_metadata(documents: &mut [Value]) -> Result<Fields> {
+pub(crate) fn take_metadata(documents: &mut [Value]) -> Result<MetadataFields> {
     let mut copies = Vec::new();
     for document in documents {
         copies.extend(document.as_map_mut().ok_or_else(|| altered("it is not a map"))?.remove(METADATA));
@@ -30,14 +30,14 @@ pub(crate) fn whole_file(document: &Value) -> Option<&str> {
 pub(crate) fn open_whole_file(opener: &mut Opener<'_>, text: &str) -> Result<Plaintext> {
     let scope = opener.enter(opener.root(), WHOLE_FILE);
     Ok(match opener.open(scope, text)? {
-        Leaf::Secret { content, .. } => content,
-        Leaf::Clear => text.as_bytes().to_vec().into(),
-        Leaf::Comment => Vec::new().into(),
+        DecryptedValue::Secret { content, .. } => content,
+        DecryptedValue::Clear => text.as_bytes().to_vec().into(),
+        DecryptedValue::Comment => Vec::new().into(),
     })
 }
 
 /// `None` for a comment.
-pub(crate) fn open(opener: &mut Opener<'_>, scope: Scope, value: &Value) -> Result<Option<Value>> {
+pub(crate) fn open(opener: &mut Opener<'_>, scope: KeyPath, value: &Value) -> Result<Option<Value>> {
     let opened = match value.view() {
         View::Null => value.clone(),
         View::List(items) => {
@@ -61,9 +61,9 @@ pub(crate) fn open(opener: &mut Opener<'_>, scope: Scope, value: &Value) -> Resu
             let text = for_the_mac(scalar);
             let here = start_of(value.line());
             match opener.open(scope, &text).map_err(|error| error.at_position(here))? {
-                Leaf::Clear => value.clone(),
-                Leaf::Comment => return Ok(None),
-                Leaf::Secret { content, type_name } => {
+                DecryptedValue::Clear => value.clone(),
+                DecryptedValue::Comment => return Ok(None),
+                DecryptedValue::Secret { content, type_name } => {
                     typed(&content, type_name).map_err(|error| error.at_position(here))?.into_secret()
                 }
             }
