@@ -1,4 +1,4 @@
-//! Encrypting to recipients and decrypting with identities, within limits.
+//! This module encrypts to recipients and decrypts with identities, within limits.
 
 use std::io::{BufRead, Read, Write};
 
@@ -48,7 +48,7 @@ pub(crate) fn decrypt<'a>(
         Err(_) => return Err(tampered()),
     };
     let most = limits.max_bytes.saturating_add(1);
-    // There is room for all of it, so that growing leaves no unwiped copy behind.
+    // The buffer has room for the whole document, so that growing leaves no unwiped copy behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(stored.len().min(most)));
     let outcome = reader.take(most as u64).read_to_end(&mut bytes);
     limits.check_bytes(bytes.len())?;

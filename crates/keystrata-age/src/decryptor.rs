@@ -1,4 +1,4 @@
-//! The decryptor that secure sources use, for keys of age alone.
+//! Secure sources use this decryptor for keys of age alone.
 
 use std::path::PathBuf;
 
@@ -8,7 +8,7 @@ use keystrata_crypto::KeyringDecryptor;
 use crate::keyring::AgeKeyring;
 use crate::peer::into_keyring;
 
-/// Decrypts with keys of age or SSH. A file is read on first use and again whenever it changes.
+/// This decryptor uses keys of age or SSH. A file is read on first use and again whenever it changes.
 ///
 /// ```
 /// # mod keystrata { pub use keystrata_core::*; pub mod age { pub use keystrata_age::*; } }

@@ -1,4 +1,4 @@
-//! Who can open a file. age does not say, so we add a stanza that lists them, which age passes over.
+//! age does not say who can open a file, so we add a stanza that lists the readers, which age passes over.
 
 use std::collections::HashSet;
 use std::io::{BufRead, BufReader, Read};
@@ -17,13 +17,13 @@ pub(crate) const PASSPHRASE: &str = "a passphrase";
 pub(crate) const MAX_RECIPIENTS: usize = 1024;
 const MAX_HEADER_BYTES: u64 = 4 << 20;
 
-/// `stored` without its armor.
+/// Returns `stored` without its armor.
 pub(crate) fn unarmored(stored: &[u8]) -> impl BufRead {
     let text = without_mark(stored).trim_ascii();
     BufReader::new(ArmoredReader::new(if text.starts_with(b"-----") { text } else { stored }))
 }
 
-/// A recipient that also lists all the file's readers.
+/// This recipient also lists all the file's readers.
 pub(crate) struct ListingRecipient<'a> {
     pub(crate) recipient: &'a dyn age::Recipient,
     pub(crate) readers: Vec<String>,
@@ -39,7 +39,7 @@ impl age::Recipient for ListingRecipient<'_> {
 
 #[derive(Default)]
 pub(crate) struct Header {
-    /// For each stanza with a key, words that tell it from any other.
+    /// Each stanza with a key has words here that tell it from any other.
     unnamed: Vec<String>,
     listed: Vec<String>,
 }
@@ -89,7 +89,7 @@ fn is_id(word: &str) -> bool {
     word.len() == 16 && word.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
-/// Whoever can open `stored`, as far as that can be told, or `None` if it is no file of age.
+/// Returns whoever can open `stored`, as far as that can be told, or `None` if it is no file of age.
 pub(crate) fn readers(stored: &[u8]) -> Option<Vec<String>> {
     if !is_age(stored) {
         return None;

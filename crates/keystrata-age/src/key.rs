@@ -1,4 +1,4 @@
-//! One key, of any of age's kinds.
+//! These types hold one key of any of age's kinds.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use keystrata_crypto::peer::AGE;
 use keystrata_crypto::{Holder, KeyName, SecretPart};
 use sha2::{Digest, Sha256};
 
-/// What a keyring has of a holder's secret key, from the least to the most.
+/// The state says what a keyring has of a holder's secret key, and is ordered from the least to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum SecretState {
     Absent,
@@ -47,7 +47,7 @@ pub(crate) enum SecretKey {
     Absent,
     Ready(Arc<dyn age::Identity + Send + Sync>),
     LockedSsh(ssh::EncryptedKey),
-    /// A file of identities that age has encrypted to a passphrase.
+    /// age has encrypted this file of identities to a passphrase.
     LockedFile(Plaintext),
 }
 
@@ -59,7 +59,7 @@ pub(crate) struct Key {
     pub(crate) comment: Option<String>,
 }
 
-/// Sixteen hexadecimal digits that name a recipient, and with which no one can encrypt to it.
+/// Returns sixteen hexadecimal digits that name a recipient, and with which no one can encrypt to it.
 pub fn id_of(recipient: &str) -> String {
     // An SSH key's comment is no part of it.
     short_digest(recipient.split_whitespace().take(2).collect::<Vec<_>>().join(" ").as_bytes())
@@ -86,7 +86,7 @@ impl Key {
     }
 
     pub(crate) fn holder(&self) -> Holder {
-        /// An X25519 recipient fits whole.
+        /// A name shows this many characters, so that an X25519 recipient fits whole.
         const SHOWN: usize = 62;
         let recipient = self.recipient.as_ref().map(Recipient::text).unwrap_or_default();
         let name = self.comment.clone().unwrap_or_else(|| match recipient.len() {

@@ -1,4 +1,4 @@
-//! Making a key pair.
+//! This module makes key pairs.
 
 use std::fmt;
 
@@ -10,17 +10,17 @@ use keystrata_core::store_options::Credential;
 use crate::cipher;
 use crate::key::for_age;
 
-/// What age itself uses, and takes about a second.
+/// age itself uses this work factor for scrypt, which takes about a second.
 const WORK_FACTOR: u8 = 18;
 
-/// A new key pair, as two files that age and sops take too.
+/// A new key pair is two files that age and sops take too.
 #[non_exhaustive]
 pub struct AgeKeyPair {
-    /// The public key, which starts with `age1`.
+    /// The recipient is the public key, which starts with `age1`.
     pub recipient: String,
-    /// The keyring for those who write values.
+    /// This keyring is for those who write values.
     pub public: Vec<u8>,
-    /// The keyring for those who read them.
+    /// This keyring is for those who read values.
     pub secret: Plaintext,
 }
 

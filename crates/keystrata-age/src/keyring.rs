@@ -1,4 +1,4 @@
-//! Files of age and SSH keys.
+//! This module reads and uses files of age and SSH keys.
 
 use std::fmt;
 use std::path::Path;
@@ -19,7 +19,7 @@ use crate::lines::{KeyEntry, entries};
 /// At this factor scrypt takes 1 GiB. age itself writes 18.
 const MAX_WORK_FACTOR: u8 = 20;
 
-/// Recipients, identities and SSH keys, as `age -R` and `age -i` take them.
+/// This keyring holds recipients, identities and SSH keys, as `age -R` and `age -i` take them.
 ///
 /// ```
 /// # mod keystrata { pub use keystrata_core::*; pub mod age { pub use keystrata_age::*; } }
@@ -46,7 +46,7 @@ impl AgeKeyring {
         Self::from_bytes(&path.as_ref().display().to_string(), &read_keyring(path.as_ref())?)
     }
 
-    /// Like [`from_file`](Self::from_file), with a `name` for messages.
+    /// Works like [`from_file`](Self::from_file), with a `name` for messages.
     pub fn from_bytes(name: &str, bytes: &[u8]) -> Result<Self> {
         let invalid =
             |message: String, remedy| Error::new(ErrorKind::Keyring, message).in_source(name).with_remedy(remedy);
@@ -66,7 +66,7 @@ impl AgeKeyring {
         Ok(Self::of(name, all))
     }
 
-    /// The keys in what stands between the parts of an OpenPGP keyring, where any text is allowed.
+    /// Returns the keys in the text between the parts of an OpenPGP keyring, where any text is allowed.
     pub(crate) fn among_other_text(name: &str, bytes: &[u8]) -> Self {
         let mut all = Vec::new();
         for KeyEntry { line, keys, is_like_a_key, .. } in entries(bytes) {
@@ -96,12 +96,12 @@ impl AgeKeyring {
         Self { name: quotable(name).into(), keys: keys.into() }
     }
 
-    /// Whether any secret key in it needs a passphrase.
+    /// Tells whether any secret key in it needs a passphrase.
     pub fn is_locked(&self) -> bool {
         self.keys.iter().any(|key| key.secret_state() == SecretState::Locked)
     }
 
-    /// The keyring with every key unlocked that `passphrase` fits.
+    /// Returns the keyring with every key unlocked that `passphrase` fits.
     ///
     /// # Errors
     /// [`Keyring`](ErrorKind::Keyring) if it is locked and the passphrase fits no key.
@@ -157,7 +157,8 @@ impl AgeKeyring {
         Ok(recipients)
     }
 
-    /// The bytes to store for `document`, which every holder can open. They are armored, and list the holders' IDs.
+    /// Returns the bytes to store for `document`, which every holder can open. They are armored, and list
+    /// the holders' IDs.
     ///
     /// # Errors
     /// [`Keyring`](ErrorKind::Keyring) if some holder would be left out.
@@ -234,7 +235,7 @@ impl AgeKeyring {
 /// Reads a file that other tools share, and that may have keys for their plug-ins beside ours. Those are left out.
 ///
 /// # Errors
-/// As for [`AgeKeyring::from_bytes`], if no key in it can be used.
+/// It fails as [`AgeKeyring::from_bytes`] does, if no key in the file can be used.
 pub fn read_shared_keys(name: &str, bytes: &[u8]) -> Result<AgeKeyring> {
     let strict = AgeKeyring::from_bytes(name, bytes);
     if strict.is_err() && entries(bytes).iter().any(|entry| entry.keys.is_ok()) {

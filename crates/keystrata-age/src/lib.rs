@@ -1,4 +1,5 @@
-//! age for Keystrata, with age's own keys and SSH keys. A stored value is an armored file of age.
+//! This crate gives Keystrata the age cipher, with age's own keys and SSH keys. A stored value is an
+//! armored file of age.
 //!
 //! It builds with cargo alone. Its functions block, so async code calls them through `spawn_blocking`.
 

@@ -1,4 +1,4 @@
-//! Takes a file of keys apart: recipients, identities, SSH keys and comments, in any order.
+//! This module takes a file of keys apart: recipients, identities, SSH keys and comments, in any order.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,18 +14,18 @@ use crate::key::{Key, Recipient, SecretKey};
 
 const BEGIN: &str = "-----BEGIN ";
 const END: &str = "-----END ";
-/// `age-keygen` writes these before each identity.
+/// `age-keygen` writes these comments before each identity, and they name no holder.
 const KEYGEN_COMMENTS: [&str; 2] = ["created:", "public key:"];
 const PLUGIN: &str = "is a key for a plug-in of age, and none is run";
 const DAMAGED: &str = "is a damaged key";
 const SSH_KINDS: &str = "is an SSH key that age cannot use; it takes Ed25519, and RSA of 2048 to 4096 bits";
 
-/// A line or an armored block that is no comment.
+/// An entry is a line or an armored block that is no comment.
 pub(crate) struct KeyEntry {
     pub(crate) line: usize,
-    /// Its bytes, with those of the comment that names it.
+    /// The range covers the entry's bytes, with those of the comment that names it.
     pub(crate) range: Range<usize>,
-    /// Its keys, or what is wrong with it, in words that quote nothing.
+    /// The result has the entry's keys, or says what is wrong with it in words that quote nothing.
     pub(crate) keys: Result<Vec<Key>, &'static str>,
     pub(crate) is_like_a_key: bool,
 }
@@ -39,7 +39,7 @@ fn trimmed(line: &str) -> &str {
     utf8(line.as_bytes()).unwrap_or(line).trim()
 }
 
-/// Whether `bytes` are meant to hold keys of age or SSH.
+/// Tells whether `bytes` are meant to hold keys of age or SSH.
 pub(crate) fn mentions_keys(bytes: &[u8]) -> bool {
     let lines = bytes.split(|&byte| byte == b'\n');
     is_age(bytes) || lines.filter_map(|line| str::from_utf8(line).ok()).any(|line| is_like_a_key(trimmed(line)))
@@ -150,7 +150,7 @@ fn locked_file(bytes: &[u8]) -> Result<Key, &'static str> {
 }
 
 fn block(bytes: &[u8]) -> Result<Key, &'static str> {
-    // A variable or an editor may have indented it, or dropped the last line's end.
+    // A variable or an editor may have indented the block, or dropped the last line's end.
     let mut text = zeroize::Zeroizing::new(String::with_capacity(bytes.len() + 1));
     for line in str::from_utf8(bytes).map_err(|_| DAMAGED)?.lines() {
         text.push_str(trimmed(line));
@@ -175,7 +175,7 @@ fn block(bytes: &[u8]) -> Result<Key, &'static str> {
     Ok(Key { recipient: Some(Recipient::Ssh(Box::new(recipient))), secret, comment: None })
 }
 
-/// `keyring` without the key that has this `id`, and without the comment that names it.
+/// Returns `keyring` without the key that has this `id`, and without the comment that names it.
 pub(crate) fn without_key(keyring: &[u8], id: &str) -> Result<Plaintext> {
     let mut kept = Vec::with_capacity(keyring.len());
     let mut copied = 0;

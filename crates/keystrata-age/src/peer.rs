@@ -1,4 +1,4 @@
-//! age as one of the keyring's ciphers.
+//! This module makes age one of the keyring's ciphers.
 
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ register! {
     }
 }
 
-/// A file of our keys alone is held to every line, where one with OpenPGP keys may have any text between them.
+/// In a file without OpenPGP keys every line must be a key or a comment. A file with them may have any other text.
 fn read(text: KeyText<'_>) -> Result<Taken> {
     let keys = if text.is_whole && lines::mentions_keys(text.bytes) {
         AgeKeyring::from_bytes(text.name, text.bytes)?
@@ -37,7 +37,7 @@ fn readers(stored: &[u8]) -> Option<Vec<KeyName>> {
     Some(header::readers(stored)?.into_iter().map(KeyName::new).collect())
 }
 
-/// A keyring that has these keys and no other cipher.
+/// Returns a keyring that has these keys and no other cipher.
 pub(crate) fn into_keyring(keys: AgeKeyring) -> Keyring {
     keyring_of(&keys.name.clone(), AgeCipher(keys))
 }
@@ -98,7 +98,7 @@ impl FileKeys for AgeCipher {
         Ok(Arc::new(Self(self.0.clone())))
     }
 
-    /// It gives only one key, since not all of age's keys can be mixed.
+    /// Returns only one key, since not all of age's keys can be mixed.
     fn own_public_keys(&self) -> Result<Vec<u8>> {
         let own = self.0.keys.iter().find(|key| key.secret_state() == SecretState::Unlocked);
         Ok(own.map(|key| key.holder().fingerprint.into_bytes()).unwrap_or_default())

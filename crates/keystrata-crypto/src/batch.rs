@@ -1,4 +1,4 @@
-//! Decrypts the many leaves of a tree: in batches where a cipher takes them, and on every core.
+//! This module decrypts the many leaves of a tree: in batches where a cipher takes them, and on every core.
 
 use std::num::NonZero;
 use std::ops::Range;
@@ -37,7 +37,7 @@ impl Keyring {
         batches
     }
 
-    /// What `finish` makes of each of `values`, in order. No batch is begun after a failure, or once
+    /// Returns what `finish` makes of each of `values`, in order. No batch is begun after a failure, or once
     /// the documents are past the limit on bytes, so the results may stop short.
     pub(crate) fn decrypt_all<T: Send>(
         &self,

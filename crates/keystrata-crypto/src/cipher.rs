@@ -1,4 +1,4 @@
-//! The trait that every kind of key implements.
+//! Every kind of key implements the trait in this module.
 
 use std::time::{Duration, Instant};
 
@@ -7,8 +7,8 @@ use keystrata_core::{Limits, Result};
 use crate::holder::{Holder, KeyName};
 use crate::opened::Opened;
 
-/// Some keys of one kind, which may lie in memory or on a server. Put them in a
-/// [`Keyring`](crate::Keyring::from_cipher) to use them wherever one goes.
+/// A cipher has keys of one kind, which may lie in memory or on a server. Put it in a
+/// [`Keyring`](crate::Keyring::from_cipher) to use those keys wherever one goes.
 ///
 /// Its methods are called where they may block, and on any thread. The kind of an error says what
 /// went wrong:
@@ -20,21 +20,21 @@ use crate::opened::Opened;
 /// | `Unreachable` | The server did not answer by the deadline. A source is then stale, and tries again. |
 /// | `Denied` | The server refused. |
 pub trait Cipher: Send + Sync + 'static {
-    /// The name of this kind of key, for messages.
+    /// Returns the name of this kind of key, for messages.
     fn name(&self) -> &'static str;
 
-    /// Whose keys these are. It asks no server.
+    /// Returns the holders of these keys, and asks no server.
     fn holders(&self) -> Vec<Holder>;
 
-    /// The keys that open `stored`, or `None` if it is not this kind of ciphertext. It asks no server.
+    /// Returns the keys that open `stored`, or `None` if it is not this kind of ciphertext. It asks no server.
     fn readers(&self, stored: &[u8]) -> Option<Vec<KeyName>>;
 
-    /// Whether `stored` is this kind of ciphertext, for a cipher that can tell that sooner than its readers.
+    /// Tells whether `stored` is this kind of ciphertext, for a cipher that can tell that sooner than its readers.
     fn recognises(&self, stored: &[u8]) -> bool {
         self.readers(stored).is_some()
     }
 
-    /// The most values that [`open`](Self::open) is given at once.
+    /// Returns the most values that [`open`](Self::open) is given at once.
     fn batch_size(&self) -> usize {
         1
     }
@@ -42,7 +42,7 @@ pub trait Cipher: Send + Sync + 'static {
     /// Decrypts each value of `batch`, and checks its integrity. There is a result for each, in order.
     fn open(&self, batch: &[&[u8]], bounds: &Bounds) -> Vec<Result<Opened>>;
 
-    /// The readers that a value gets from [`seal`](Self::seal). By default they are the holders.
+    /// Returns the readers that a value gets from [`seal`](Self::seal). By default they are the holders.
     ///
     /// # Errors
     /// Some holder would be left out.
@@ -50,22 +50,22 @@ pub trait Cipher: Send + Sync + 'static {
         Ok(self.holders().into_iter().map(|holder| KeyName::new(holder.name.id)).collect())
     }
 
-    /// The bytes to store under `key` for `document`.
+    /// Returns the bytes to store under `key` for `document`.
     fn seal(&self, key: &str, document: &[u8], bounds: &Bounds) -> Result<Vec<u8>>;
 }
 
-/// What one call of a [`Cipher`] must keep within.
+/// One call of a [`Cipher`] must keep within these bounds.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Bounds {
-    /// The bounds on each document.
+    /// Each document must keep within these limits.
     pub limits: Limits,
-    /// When a cipher that waits for a server must give up.
+    /// A cipher that waits for a server must give up at this time.
     pub deadline: Instant,
 }
 
 impl Bounds {
-    /// Bounds whose deadline is `timeout` from now, and at most a year away.
+    /// Returns bounds whose deadline is `timeout` from now, and at most a year away.
     pub fn new(limits: Limits, timeout: Duration) -> Self {
         Self { limits, deadline: Instant::now() + timeout.min(Duration::from_secs(365 * 86_400)) }
     }

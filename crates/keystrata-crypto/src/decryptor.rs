@@ -1,4 +1,4 @@
-//! The [`Decryptor`] that secure sources use.
+//! Secure sources use the [`Decryptor`] in this module.
 
 use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -13,7 +13,7 @@ use crate::key_file::{KeyFile, Reloader};
 use crate::keyring::Keyring;
 use crate::opened::Opened;
 
-/// Decrypts with a secret keyring and, if asked, accepts only what trusted signers wrote.
+/// This decryptor uses a secret keyring and, if asked, accepts only what trusted signers wrote.
 ///
 /// Files are read on first use and again whenever they change. A pipe is read once.
 pub struct KeyringDecryptor {
@@ -67,7 +67,7 @@ impl KeyringDecryptor {
         Self::from_file_with(secret_keyring, Keyring::from_bytes)
     }
 
-    /// Like [`from_file`](Self::from_file), with a function that makes the keyring of the file's name and bytes.
+    /// Works like [`from_file`](Self::from_file), with a function that makes the keyring of the file's name and bytes.
     pub fn from_file_with(secret_keyring: impl Into<PathBuf>, parse: fn(&str, &[u8]) -> Result<Keyring>) -> Self {
         Self::with(KeySource::File(KeyFile::new(secret_keyring.into()), parse))
     }
@@ -95,7 +95,7 @@ impl KeyringDecryptor {
         Self { trusted: Some(trusted), keyrings: Reloader::default(), ..self }
     }
 
-    /// Like [`trusted_signers`](Self::trusted_signers), with a keyring that is already in memory.
+    /// Works like [`trusted_signers`](Self::trusted_signers), with a keyring that is already in memory.
     #[must_use]
     pub fn trusted_keyring(self, public_keyring: Keyring) -> Self {
         Self { trusted: Some(KeySource::Fixed(public_keyring)), keyrings: Reloader::default(), ..self }
@@ -193,7 +193,8 @@ impl fmt::Debug for KeyringDecryptor {
     }
 }
 
-/// Implements `Decryptor` for a tuple struct around a [`KeyringDecryptor`], which has a cipher's own name and constructors.
+/// Implements `Decryptor` for a tuple struct around a [`KeyringDecryptor`], which has a cipher's own name
+/// and constructors.
 #[macro_export]
 macro_rules! forward_decryptor {
     ($name:ident) => {

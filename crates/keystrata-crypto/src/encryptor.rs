@@ -1,4 +1,4 @@
-//! Encrypts with whichever cipher a keyring has.
+//! This module encrypts with whichever cipher a keyring has.
 
 use std::fmt;
 use std::sync::Arc;
@@ -13,14 +13,14 @@ use crate::keyring::Keyring;
 use crate::opened::Opened;
 use crate::peer::{Audience, FileKeys, SignatureRequest, Signing, keyring_error};
 
-/// Encrypts documents to every holder in a keyring, and optionally signs them.
+/// An encryptor encrypts documents to every holder in a keyring, and optionally signs them.
 #[derive(Clone)]
 pub struct Encryptor {
     keys: SealingKeys,
     recipients: Vec<KeyName>,
     timeout: Duration,
     signer: Option<(KeyName, Arc<dyn FileKeys>)>,
-    /// When the value that is being replaced was signed.
+    /// The value that is being replaced was signed at this time.
     predecessor: Option<SignedAt>,
 }
 
@@ -84,7 +84,7 @@ impl Encryptor {
         Ok(Self { keys, recipients, timeout: keyring.timeout, signer: None, predecessor: None })
     }
 
-    /// Whether what it writes can hold a signature, as only OpenPGP's messages can.
+    /// Tells whether what this encryptor writes can hold a signature, as only OpenPGP's messages can.
     pub fn carries_signatures(&self) -> bool {
         self.keys.signing().is_some()
     }
@@ -115,22 +115,22 @@ impl Encryptor {
         Err(keyring_error(&signer.name, format!("keys of {cipher} cannot sign"), "give an OpenPGP key"))
     }
 
-    /// The keys that values are encrypted to.
+    /// Returns the keys that values are encrypted to.
     pub fn recipients(&self) -> Vec<KeyName> {
         self.recipients.clone()
     }
 
-    /// The key that signs, if any.
+    /// Returns the key that signs, if any.
     pub fn signer(&self) -> Option<KeyName> {
         self.signer.as_ref().map(|(name, _)| name.clone())
     }
 
-    /// Whoever can open `stored`, or `None` if it is not of the cipher that this encrypts with.
+    /// Returns whoever can open `stored`, or `None` if it is not of the cipher that this encrypts with.
     pub fn readers(&self, stored: &[u8]) -> Option<Vec<KeyName>> {
         self.keys.cipher().readers(stored)
     }
 
-    /// The bytes to store under `key` for `document`.
+    /// Returns the bytes to store under `key` for `document`.
     ///
     /// # Errors
     /// The back end fails.
@@ -138,8 +138,9 @@ impl Encryptor {
         self.seal(key, document, None)
     }
 
-    /// The bytes to store under `key` for a value that was encrypted to others. Its signatures
-    /// carry over and stay valid, unless this encryptor signs in their place or [carries none](Self::carries_signatures).
+    /// Returns the bytes to store under `key` for a value that was encrypted to others. Its signatures
+    /// carry over and stay valid, unless this encryptor signs in their place or [carries
+    /// none](Self::carries_signatures).
     ///
     /// # Errors
     /// The back end fails.

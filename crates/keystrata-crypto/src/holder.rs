@@ -1,14 +1,14 @@
-//! Keys and their holders, as people refer to them.
+//! These types name keys and their holders as people refer to them.
 
 use std::fmt;
 
-/// A key as people refer to it.
+/// People refer to a key by this name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub struct KeyName {
-    /// The key's ID, which for OpenPGP and age is 16 hexadecimal digits.
+    /// The ID identifies the key. For OpenPGP and age it is 16 hexadecimal digits.
     pub id: String,
-    /// The user ID, where a keyring tells it.
+    /// The user ID is present where a keyring tells it.
     pub user: Option<String>,
 }
 
@@ -22,82 +22,82 @@ impl fmt::Display for KeyName {
 }
 
 impl KeyName {
-    /// A key of which only the ID is known.
+    /// Returns a key of which only the ID is known.
     pub fn new(id: impl Into<String>) -> Self {
         Self { id: id.into(), user: None }
     }
 }
 
-/// Who signed a value, and for which stored key.
+/// A signer says who signed a value, and for which stored key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Signer {
-    /// The signing key.
+    /// This key made the signature.
     pub key: KeyName,
-    /// The stored key that the signature is bound to, without a leading `/`.
+    /// The signature is bound to this stored key, which is given without a leading `/`.
     pub path: Option<String>,
 }
 
 impl Signer {
-    /// A signature by `key`, for the stored key `path`.
+    /// Returns a signature by `key`, for the stored key `path`.
     pub fn new(key: KeyName, path: Option<String>) -> Self {
         Self { key, path }
     }
 }
 
-/// One holder in a keyring.
+/// A holder is one party in a keyring, with a primary key and any subkeys.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Holder {
-    /// The primary key.
+    /// This is the name of the primary key.
     pub name: KeyName,
-    /// Its fingerprint, in hexadecimal, or the recipient if it is a key of age or SSH.
+    /// The fingerprint is in hexadecimal, or is the recipient for a key of age or SSH.
     pub fingerprint: String,
-    /// The IDs of its subkeys, by which stored values name their readers.
+    /// Stored values name their readers by these IDs of the holder's subkeys.
     pub subkeys: Vec<String>,
-    /// Whether it may be used.
+    /// The standing says whether the holder's key may be used.
     pub standing: Standing,
-    /// What the keyring has of its secret keys.
+    /// This says what the keyring has of the holder's secret keys.
     pub secret: SecretPart,
-    /// The [name](crate::Cipher::name) of its cipher, such as `OpenPGP` or `age`.
+    /// This is the [name](crate::Cipher::name) of the holder's cipher, such as `OpenPGP` or `age`.
     pub cipher: &'static str,
 }
 
 impl Holder {
-    /// A valid holder that has one key, whose ID is also its fingerprint.
+    /// Returns a valid holder that has one key, whose ID is also its fingerprint.
     pub fn new(cipher: &'static str, name: KeyName, secret: SecretPart) -> Self {
         Self { fingerprint: name.id.clone(), name, subkeys: Vec::new(), standing: Standing::Valid, secret, cipher }
     }
 
-    /// Whether the key or subkey with this ID is the holder's.
+    /// Tells whether the key or subkey with this ID is the holder's.
     pub fn has_key(&self, id: &str) -> bool {
         self.name.id == id || self.subkeys.iter().any(|subkey| subkey == id)
     }
 }
 
-/// Whether a key may be used to encrypt and sign. One that has expired or is revoked still decrypts.
+/// A key's standing says whether it may encrypt and sign. A key that has expired or is revoked still decrypts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Standing {
-    /// It may be used.
+    /// The key may be used.
     Valid,
-    /// It has expired.
+    /// The key has expired.
     Expired,
-    /// It is revoked.
+    /// The key is revoked.
     Revoked,
-    /// Its algorithm is too weak or not supported, or its own signatures do not hold.
+    /// The key's algorithm is too weak or not supported, or its own signatures do not hold.
     Unusable,
 }
 
-/// What a keyring has of a holder's secret keys.
+/// This says what a keyring has of a holder's secret keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum SecretPart {
-    /// It has none, or only placeholders for keys that are offline.
+    /// The keyring has no secret key, or only placeholders for keys that are offline.
     Absent,
-    /// Some of them need a passphrase.
+    /// Some of the secret keys need a passphrase.
     Locked,
-    /// They are ready for use.
+    /// The secret keys are ready for use.
     Unlocked,
 }
 

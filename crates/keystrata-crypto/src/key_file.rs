@@ -1,4 +1,4 @@
-//! Reads a keyring's file, and reads it again when it changes.
+//! This module reads a keyring's file, and reads it again when it changes.
 
 use std::fmt;
 use std::io::Read;
@@ -14,11 +14,11 @@ const MAX_FILE_BYTES: u64 = 32 << 20;
 /// A pipe does not tell its length.
 const PIPE_BYTES: u64 = 64 << 10;
 
-/// The bytes of the keyring at `path`.
+/// Returns the bytes of the keyring at `path`.
 pub fn read_keyring(path: &Path) -> Result<Plaintext> {
     let read = || {
         let file = std::fs::File::open(path)?;
-        // There is room for all of it, so that growing leaves no copy of a secret key behind.
+        // The buffer has room for the whole file, so that growing leaves no copy of a secret key behind.
         let mut bytes = Vec::with_capacity(file.metadata()?.len().clamp(PIPE_BYTES, MAX_FILE_BYTES) as usize + 1);
         let outcome = file.take(MAX_FILE_BYTES).read_to_end(&mut bytes);
         // The bytes are wiped even if reading has failed.
@@ -33,21 +33,21 @@ pub fn read_keyring(path: &Path) -> Result<Plaintext> {
     })
 }
 
-/// A keyring's file, which is read anew each time unless it is a pipe.
+/// A keyring's file is read anew each time unless it is a pipe.
 pub struct KeyFile {
     path: PathBuf,
     piped: Option<OnceLock<Result<Plaintext>>>,
 }
 
 impl KeyFile {
-    /// The file at `path`. Nothing is read yet.
+    /// Refers to the file at `path`, and reads nothing yet.
     pub fn new(path: PathBuf) -> Self {
         let is_pipe = path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir());
         let piped = if is_pipe { Some(OnceLock::new()) } else { None };
         Self { path, piped }
     }
 
-    /// What it holds now.
+    /// Returns what the file holds now.
     pub fn read(&self) -> Result<Plaintext> {
         match &self.piped {
             Some(once) => once.get_or_init(|| read_keyring(&self.path)).clone(),
@@ -55,12 +55,12 @@ impl KeyFile {
         }
     }
 
-    /// Its name, for messages.
+    /// Returns the file's name, for messages.
     pub fn name(&self) -> String {
         quotable(&self.path.display().to_string()).to_owned()
     }
 
-    /// Its path, unless it is a pipe.
+    /// Returns the file's path, unless it is a pipe.
     pub fn to_watch(&self) -> Option<PathBuf> {
         if self.piped.is_none() { Some(self.path.clone()) } else { None }
     }
@@ -72,7 +72,7 @@ impl fmt::Debug for KeyFile {
     }
 }
 
-/// Keeps keys that are slow to parse and unlock, for as long as their source has the same version.
+/// A reloader keeps keys that are slow to parse and unlock, for as long as their source has the same version.
 pub struct Reloader<T>(Mutex<Option<(u64, T)>>);
 
 impl<T> Default for Reloader<T> {
@@ -82,12 +82,12 @@ impl<T> Default for Reloader<T> {
 }
 
 impl<T: Clone> Reloader<T> {
-    /// The keys that were loaded last.
+    /// Returns the keys that were loaded last.
     pub fn current(&self) -> Option<T> {
         lock(&self.0).as_ref().map(|(_, keys)| keys.clone())
     }
 
-    /// The keys at `version`. `load` is called unless they are kept, and the old ones stay if it fails.
+    /// Returns the keys at `version`. `load` is called unless they are kept, and the old ones stay if it fails.
     pub fn at(&self, version: u64, load: impl FnOnce() -> Result<T>) -> Result<T> {
         let mut kept = lock(&self.0);
         match &*kept {

@@ -1,4 +1,4 @@
-//! The one keyring, which holds keys of any cipher.
+//! One keyring holds keys of any cipher.
 
 use std::fmt;
 use std::path::Path;
@@ -19,24 +19,25 @@ use crate::peer::{self, AGE, FileKeys, KeyText, Taken, formats, no_key_fits, not
 
 const USUAL_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// One or more keys, public or secret. A file may hold those of OpenPGP with the `pgp` feature, and
+/// A keyring holds one or more keys, public or secret. A file may hold those of OpenPGP with the `pgp` feature, and
 /// those of age and SSH with the `age` feature. Secret key material is wiped when it is dropped.
 #[derive(Clone)]
 pub struct Keyring {
     pub(crate) name: Arc<str>,
-    /// The keys of each format that has read the file. A set without keys still explains why a value does not open.
+    /// Each format that has read the file has a set of keys here. A set without keys still explains why a
+    /// value does not open.
     pub(crate) file_keys: Vec<Arc<dyn FileKeys>>,
-    /// The program's own ciphers.
+    /// These ciphers are the program's own.
     pub(crate) custom_ciphers: Vec<Arc<dyn Cipher>>,
     pub(crate) timeout: Duration,
 }
 
-/// A keyring of one cipher's keys, which knows nothing of the other formats.
+/// Returns a keyring of one cipher's keys, which knows nothing of the other formats.
 pub fn keyring_of(name: &str, keys: impl FileKeys) -> Keyring {
     Keyring::of(name, vec![Arc::new(keys)])
 }
 
-/// The keys in `keyring` that are of this type.
+/// Returns the keys in `keyring` that are of this type.
 pub fn keys_in<T: FileKeys>(keyring: &Keyring) -> Option<&T> {
     keyring.file_keys.iter().find_map(|keys| peer::downcast(&**keys))
 }
@@ -95,7 +96,7 @@ impl Keyring {
         Self::from_bytes(&path.as_ref().display().to_string(), &read_keyring(path.as_ref())?)
     }
 
-    /// Like [`from_file`](Self::from_file), with a `name` for messages.
+    /// Works like [`from_file`](Self::from_file), with a `name` for messages.
     pub fn from_bytes(name: &str, bytes: &[u8]) -> Result<Self> {
         require_cipher()?;
         let mut file_keys = Vec::new();
@@ -112,12 +113,12 @@ impl Keyring {
         Self::of(name, file_keys).unless_empty()
     }
 
-    /// A keyring with the keys of `cipher`, which may be held by a server. `name` is for messages.
+    /// Returns a keyring with the keys of `cipher`, which may be held by a server. `name` is for messages.
     pub fn from_cipher(name: &str, cipher: impl Cipher) -> Self {
         Self { custom_ciphers: vec![Arc::new(cipher)], ..Self::of(name, Vec::new()) }
     }
 
-    /// One keyring with the keys of all of `keyrings`, and the longest timeout among those that have a
+    /// Returns one keyring with the keys of all of `keyrings`, and the longest timeout among those that have a
     /// [cipher of your own](Self::from_cipher).
     ///
     /// # Errors
@@ -159,7 +160,7 @@ impl Keyring {
         Self { timeout, ..self }
     }
 
-    /// Those of files come first, as they need no server.
+    /// Returns every cipher. The ciphers of key files come first, as they need no server.
     pub(crate) fn ciphers(&self) -> impl Iterator<Item = &dyn Cipher> {
         self.file_keys
             .iter()
@@ -172,12 +173,12 @@ impl Keyring {
         of_files.chain(self.custom_ciphers.iter().map(|cipher| &**cipher))
     }
 
-    /// Whether any secret key in it needs a passphrase.
+    /// Tells whether any secret key in it needs a passphrase.
     pub fn is_locked(&self) -> bool {
         self.file_keys.iter().any(|keys| keys.is_locked())
     }
 
-    /// The keyring with every key unlocked that `passphrase` fits.
+    /// Returns the keyring with every key unlocked that `passphrase` fits.
     ///
     /// # Errors
     /// [`Keyring`](ErrorKind::Keyring) if it is locked and the passphrase fits no key.
@@ -198,7 +199,7 @@ impl Keyring {
         if fits { Ok(unlocked) } else { Err(no_key_fits(&self.name)) }
     }
 
-    /// Like [`unlock`](Self::unlock) with each of `passphrases`, of which one that fits is enough.
+    /// Works like [`unlock`](Self::unlock) with each of `passphrases`, of which one that fits is enough.
     pub fn unlock_with_any(&self, passphrases: &[Credential]) -> Result<Self> {
         if passphrases.is_empty() {
             return Ok(self.clone());
@@ -212,17 +213,17 @@ impl Keyring {
         unlocked.ok_or_else(|| no_key_fits(&self.name))
     }
 
-    /// The primary key of each holder.
+    /// Returns the primary key of each holder.
     pub fn holders(&self) -> Vec<KeyName> {
         self.describe().into_iter().map(|holder| holder.name).collect()
     }
 
-    /// Each holder, with more than [`holders`](Self::holders) tells.
+    /// Returns each holder, with more than [`holders`](Self::holders) tells.
     pub fn describe(&self) -> Vec<Holder> {
         self.ciphers().flat_map(Cipher::holders).collect()
     }
 
-    /// `key` with its user ID filled in, if this keyring has that key or subkey.
+    /// Returns `key` with its user ID filled in, if this keyring has that key or subkey.
     pub fn identify(&self, mut key: KeyName) -> KeyName {
         if key.user.is_none() {
             let mut holders = self.custom_ciphers.iter().flat_map(|cipher| cipher.holders());
@@ -232,12 +233,12 @@ impl Keyring {
         key
     }
 
-    /// Whoever can open `stored`, or `None` if neither this keyring's ciphers nor the built-in ones know it.
+    /// Returns whoever can open `stored`, or `None` if neither this keyring's ciphers nor the built-in ones know it.
     pub fn readers(&self, stored: &[u8]) -> Option<Vec<KeyName>> {
         self.custom_ciphers.iter().find_map(|cipher| cipher.readers(stored)).or_else(|| peer::readers(stored))
     }
 
-    /// The text of a keyring with the public keys of those whose secret keys are here. It has one kind of key.
+    /// Returns the text of a keyring with the public keys of those whose secret keys are here. It has one kind of key.
     pub fn own_public_keys(&self) -> Result<Vec<u8>> {
         for keys in &self.file_keys {
             let public = keys.own_public_keys()?;
@@ -326,7 +327,7 @@ impl Keyring {
         results.into_iter().map(|result| result.and_then(within_limits)).collect()
     }
 
-    /// The trusted signer of `opened`, and when they signed it.
+    /// Returns the trusted signer of `opened`, and when they signed it.
     pub(crate) fn verify(&self, key: &str, opened: &Opened) -> Result<(Signer, Option<SignedAt>)> {
         let claimed = opened.claimed_signers();
         let Some(signer) = claimed.first() else { return Err(untrusted(key, "the value is not signed")) };

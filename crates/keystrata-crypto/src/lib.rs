@@ -1,4 +1,4 @@
-//! What Keystrata's ciphers have in common: the [`Cipher`] trait, the one [`Keyring`] that holds
+//! This crate has what Keystrata's ciphers have in common: the [`Cipher`] trait, the one [`Keyring`] that holds
 //! keys of every kind, and the reloading of key files. Its functions block.
 //!
 //! Applications use these through `keystrata::keys`. The modules here are for the cipher crates that
@@ -31,7 +31,7 @@ pub use keyring::{Keyring, keyring_of, keys_in, require_cipher};
 pub use opened::Opened;
 pub use peer::{readers, recipients, remove_key};
 
-/// Whether any cipher or sops seems to have encrypted `stored`.
+/// Tells whether any cipher or sops seems to have encrypted `stored`.
 pub fn is_encrypted(stored: &[u8]) -> bool {
     keystrata_core::internal::Ciphertext::of(stored).is_some() || sops::is_sops(stored)
 }

@@ -1,4 +1,4 @@
-//! A value after decryption, before anyone has asked who signed it.
+//! These types hold a value after decryption, before anyone has asked who signed it.
 
 use std::any::Any;
 use std::fmt;
@@ -7,22 +7,22 @@ use keystrata_core::decrypt::{Plaintext, SignedAt};
 
 use crate::holder::Signer;
 
-/// The signatures that were found inside a value. Only their own cipher can check them.
+/// These signatures were found inside a value. Only their own cipher can check them.
 pub trait Signatures: Any + Send + Sync {
-    /// Who they say that they are from.
+    /// Returns who the signatures say that they are from.
     fn claims(&self) -> Vec<Signer>;
 
-    /// When the newest says that it was made.
+    /// Returns when the newest signature says that it was made.
     fn newest(&self) -> Option<SignedAt>;
 }
 
-/// A decrypted value whose integrity has been checked.
+/// An opened value is decrypted, and its integrity has been checked.
 pub struct Opened {
     pub(crate) document: Plaintext,
     pub(crate) signatures: Option<Box<dyn Signatures>>,
 }
 
-/// A value that has no signature.
+/// A value that is made of a document alone has no signature.
 impl From<Plaintext> for Opened {
     fn from(document: Plaintext) -> Self {
         Self { document, signatures: None }
@@ -30,17 +30,17 @@ impl From<Plaintext> for Opened {
 }
 
 impl Opened {
-    /// The document.
+    /// Returns the document.
     pub fn document(&self) -> &Plaintext {
         &self.document
     }
 
-    /// The document, without the signatures.
+    /// Returns the document, without the signatures.
     pub fn into_document(self) -> Plaintext {
         self.document
     }
 
-    /// Who the signatures say they are from. Nothing is checked; see [`verify`](Self::verify).
+    /// Returns who the signatures say they are from. Nothing is checked; see [`verify`](Self::verify).
     pub fn claimed_signers(&self) -> Vec<Signer> {
         self.signatures.as_ref().map(|signatures| signatures.claims()).unwrap_or_default()
     }

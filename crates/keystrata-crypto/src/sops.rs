@@ -1,4 +1,4 @@
-//! Tells a document that sops has encrypted, by its content and whatever its name.
+//! This module tells a document that sops has encrypted, by its content and whatever its name.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -10,16 +10,16 @@ use serde::de::IgnoredAny;
 /// Each value that sops has encrypted starts with this text.
 pub const VALUE_START: &str = "ENC[AES256_GCM,data:";
 
-/// The formats that sops writes. It keeps any other file in one value of JSON.
+/// sops writes these formats. It keeps any other file in one value of JSON.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SopsFormat {
-    /// YAML.
+    /// The document is YAML.
     Yaml,
-    /// JSON.
+    /// The document is JSON.
     Json,
-    /// dotenv.
+    /// The document is dotenv.
     Dotenv,
-    /// INI.
+    /// The document is INI.
     Ini,
 }
 

@@ -1,4 +1,4 @@
-//! Data that is encrypted in chunks, each with its own tag: RFC 9580's, and GnuPG's own.
+//! This module opens data that is encrypted in chunks, each with its own tag, as RFC 9580 and GnuPG write it.
 //!
 //! Sequoia has no reader for GnuPG's packet, and many systems' Nettle has no OCB. So the chunks are
 //! walked here, and OCB is the `ocb3` crate's. Nothing is returned before the final tag holds.
@@ -25,7 +25,7 @@ const LARGEST_CHUNK_BYTE: u8 = 21;
 type SequoiaResult<T = ()> = sequoia_openpgp::Result<T>;
 type ChunkDecryptor<'a> = dyn FnMut(&SessionKey, &[u8], &[u8]) -> SequoiaResult + 'a;
 
-/// The four bytes that both kinds of packet start with.
+/// Both kinds of packet start with these four bytes.
 #[derive(Clone, Copy)]
 struct AeadHeader {
     bytes: [u8; 4],
@@ -157,7 +157,7 @@ fn open_ocb<Aes>(key: &[u8], nonce: &[u8], context: &[u8], text: &mut [u8], tag:
 where
     Aes: BlockSizeUser<BlockSize = U16> + BlockEncrypt + BlockDecrypt + KeyInit,
 {
-    // The crate panics past its limit, which on a 32-bit target is 1 MiB.
+    // The `ocb3` crate panics past its limit, which on a 32-bit target is 1 MiB.
     if text.len() >= ocb3::C_MAX {
         return Err(sequoia_openpgp::Error::UnsupportedAEADAlgorithm(AEADAlgorithm::OCB).into());
     }

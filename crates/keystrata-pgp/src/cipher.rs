@@ -1,4 +1,4 @@
-//! OpenPGP as one of the keyring's ciphers.
+//! This module makes OpenPGP one of the keyring's ciphers.
 
 use std::sync::Arc;
 

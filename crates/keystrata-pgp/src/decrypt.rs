@@ -1,4 +1,4 @@
-//! Reading the stored form.
+//! This module reads the stored form.
 //!
 //! Sequoia's own decryptor refuses what Go's crypt writes, so this drives its packet parser, and
 //! the integrity check is ours to enforce: nothing is returned before it has passed.
@@ -118,7 +118,7 @@ impl PgpKeys {
     }
 }
 
-/// What stands inside the encryption.
+/// These packets stand inside the encryption.
 struct InnerPackets {
     literal: Plaintext,
     signatures: Vec<Signature>,

@@ -1,11 +1,11 @@
-//! The decryptor that secure sources use, under OpenPGP's name.
+//! Secure sources use this decryptor, which is the keyring's own under OpenPGP's name.
 
 use std::path::PathBuf;
 
 use keystrata_core::store_options::Credential;
 use keystrata_crypto::{Keyring, KeyringDecryptor};
 
-/// Decrypts with a secret keyring and, if asked, accepts only what trusted signers wrote.
+/// This decryptor uses a secret keyring and, if asked, accepts only what trusted signers wrote.
 ///
 /// With the `age` feature the keyring may hold keys of age and SSH too.
 /// Files are read on first use and again whenever they change. A pipe is read once.
@@ -52,7 +52,7 @@ impl PgpDecryptor {
         Self(self.0.trusted_signers(public_keyring))
     }
 
-    /// Like [`trusted_signers`](Self::trusted_signers), with a keyring that is already in memory.
+    /// Works like [`trusted_signers`](Self::trusted_signers), with a keyring that is already in memory.
     #[must_use]
     pub fn trusted_keyring(self, public_keyring: Keyring) -> Self {
         Self(self.0.trusted_keyring(public_keyring))

@@ -1,4 +1,4 @@
-//! Writing the stored form.
+//! This module writes the stored form.
 
 use std::io::Write;
 
@@ -21,7 +21,7 @@ use crate::signature::{self, SignedContent};
 use crate::unusable::{unsupported_algorithm, unsupported_in};
 
 impl PgpKeys {
-    /// The keys of every holder. One who would be left out is an error.
+    /// Returns the keys of every holder. A holder who would be left out is an error.
     pub(crate) fn encryption_keys(&self) -> Result<Vec<PublicKey>> {
         if let Some(chosen) = &self.chosen {
             return Ok(chosen.clone());
@@ -29,7 +29,7 @@ impl PgpKeys {
         Ok(self.certs.iter().map(|cert| encryption_keys(self, cert)).collect::<Result<Vec<_>>>()?.concat())
     }
 
-    /// Each key that can be encrypted to, even if it has expired.
+    /// Returns each key that can be encrypted to, even if it has expired.
     pub(crate) fn own_encryption_keys(&self) -> Result<Vec<PublicKey>> {
         let keys = self.certs.iter().flat_map(|cert| {
             let any = cert.keys().map(|key| key.key().clone());
@@ -87,7 +87,7 @@ fn message(recipients: &[PublicKey], content: &[u8], signatures: Vec<Signature>)
 }
 
 fn zip(document: &[u8]) -> sequoia_openpgp::Result<Zeroizing<Vec<u8>>> {
-    // There is room for all of it, so that growing leaves no unwiped copy behind.
+    // The buffer has room for the whole output, so that growing leaves no unwiped copy behind.
     let mut zipped = Zeroizing::new(Vec::with_capacity(document.len() + document.len() / 100 + 64));
     let mut zipper = GzEncoder::new(&mut *zipped, Compression::default());
     zipper.write_all(document)?;

@@ -1,4 +1,4 @@
-//! What stands outside the encryption: base64 or armor, and a packet for each reader.
+//! This module reads what stands outside the encryption: base64 or armor, and a packet for each reader.
 
 use std::io::Read;
 
@@ -24,13 +24,13 @@ const GNUPG_OCB_DATA: u8 = 20;
 const PADDING: u8 = 21;
 const MAX_RECIPIENTS: usize = 1024;
 
-/// The keys that `stored` is encrypted to.
+/// Returns the keys that `stored` is encrypted to.
 pub(crate) fn recipients(stored: &[u8]) -> Result<Vec<KeyName>> {
     let mut envelope = Envelope::default();
     envelope.read(stored).map(|_| envelope.recipients())
 }
 
-/// Whoever can open `stored`, as far as that can be told, or `None` if it is no OpenPGP message.
+/// Returns whoever can open `stored`, as far as that can be told, or `None` if it is no OpenPGP message.
 pub(crate) fn readers(stored: &[u8]) -> Option<Vec<KeyName>> {
     let mut envelope = Envelope::default();
     let is_encrypted = envelope.read(stored).is_ok()
@@ -57,13 +57,13 @@ pub(crate) struct Envelope {
     has_unknown_reader: bool,
 }
 
-/// The encrypted data.
+/// The encrypted data comes in one of three kinds of packet.
 pub(crate) enum EncryptedData {
-    /// A whole version 1 packet, which ends in a check.
+    /// The bytes are a whole version 1 packet, which ends in a check.
     Checked(Vec<u8>),
-    /// The body of a version 2 packet, of RFC 9580.
+    /// The bytes are the body of a version 2 packet, of RFC 9580.
     Chunked(Vec<u8>),
-    /// The body of GnuPG's own packet.
+    /// The bytes are the body of GnuPG's own packet.
     GnupgChunked(Vec<u8>),
 }
 
@@ -116,7 +116,7 @@ impl Envelope {
     }
 }
 
-/// The binary message in `stored`.
+/// Returns the binary message in `stored`.
 fn unwrapped(stored: &[u8]) -> Result<Vec<u8>> {
     // No UTF-8 text starts in either of these ways.
     let starts_with_passphrase = matches!(stored, [0x8c | 0xc3, ..0x80, 4..=6, ..]);

@@ -1,9 +1,9 @@
-//! Where OpenPGP packets start and end.
+//! This module finds where OpenPGP packets start and end.
 //!
 //! Older builds of Go's crypt start a packet with a partial length under 512 bytes, which the
 //! standard forbids and Sequoia refuses. So each outer packet is given a definite length.
 
-/// A packet with a definite length.
+/// Returns a packet with a definite length.
 pub(crate) fn framed(tag: u8, body: &[u8]) -> Option<Vec<u8>> {
     Some([&[0xc0 | tag, 0xff], &u32::try_from(body.len()).ok()?.to_be_bytes()[..], body].concat())
 }
@@ -20,7 +20,7 @@ fn take_number(rest: &mut &[u8], width: usize) -> Option<usize> {
     Some(rest.split_off(..width)?.iter().fold(0, |number, &byte| number << 8 | usize::from(byte)))
 }
 
-/// The tag and whole body of the next packet (RFC 9580, section 4.2).
+/// Returns the tag and whole body of the next packet (RFC 9580, section 4.2).
 pub(crate) fn take_packet(rest: &mut &[u8]) -> Option<(u8, Vec<u8>)> {
     let header = *rest.split_off_first()?;
     let tag = packet_tag(header)?;

@@ -1,4 +1,4 @@
-//! What a keyring tells of each of its holders.
+//! This module describes the holder of an OpenPGP key.
 
 use keystrata_crypto::{Holder, SecretPart, Standing};
 use sequoia_openpgp::Cert;

@@ -1,4 +1,4 @@
-//! Making a key pair.
+//! This module makes key pairs.
 
 use std::fmt;
 
@@ -12,25 +12,25 @@ use sequoia_openpgp::types::{Features, KeyFlags};
 
 use crate::from_sequoia;
 
-/// The kind of key to make.
+/// The algorithm says which kind of key to make.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum KeyAlgorithm {
-    /// Ed25519 and X25519, as GnuPG 2.2 uses them. Go's crypt cannot.
+    /// The keys are Ed25519 and X25519, as GnuPG 2.2 uses them. Go's crypt cannot use them.
     #[default]
     Curve25519,
-    /// 3072-bit RSA, which Go's crypt can use.
+    /// The keys are 3072-bit RSA, which Go's crypt can use.
     Rsa,
 }
 
-/// A new key pair, as two armored keyrings.
+/// A new key pair is two armored keyrings.
 #[non_exhaustive]
 pub struct GeneratedKeys {
-    /// The fingerprint, in hexadecimal.
+    /// The fingerprint is in hexadecimal.
     pub fingerprint: String,
-    /// The keyring for those who write values.
+    /// This keyring is for those who write values.
     pub public: Vec<u8>,
-    /// The keyring for those who read or sign them.
+    /// This keyring is for those who read or sign values.
     pub secret: Plaintext,
 }
 

@@ -1,4 +1,4 @@
-//! Takes a keyring apart. People make them with `cat`, so armored and binary keys, revocations and
+//! This module takes a keyring apart. People make keyrings with `cat`, so armored and binary keys, revocations and
 //! comments come in any order.
 
 use std::ops::Range;
@@ -22,12 +22,12 @@ const ARMOR_START: &[u8] = b"-----BEGIN PGP";
 const ARMOR_END: &[u8] = b"-----END PGP";
 const DASHES: &[u8] = b"-----";
 
-/// One armored block, or the packets of one key.
+/// A block is one piece of armor, or the packets of one key.
 pub(crate) struct KeyBlock {
     pub(crate) range: Range<usize>,
     pub(crate) is_armored: bool,
     pub(crate) certs: Vec<Cert>,
-    /// Those that stand by themselves, or behind a key that they are not about.
+    /// These revocations stand by themselves, or behind a key that they are not about.
     pub(crate) revocations: Vec<Packet>,
 }
 
@@ -75,7 +75,7 @@ pub(crate) fn parts(name: &str, bytes: &[u8]) -> Result<Vec<KeyBlock>> {
     Ok(parts)
 }
 
-/// The text around `parts`, with each line still in its place.
+/// Returns the text around `parts`, with each line still in its place.
 pub(crate) fn between(parts: &[KeyBlock], bytes: &[u8]) -> Plaintext {
     let mut rest = bytes.to_vec();
     for part in parts {
@@ -95,7 +95,7 @@ fn starts_binary(line: &[u8]) -> bool {
         && !(is_text(line) && std::str::from_utf8(line).is_ok())
 }
 
-/// Up to the next key or text. A packet that is cut off takes all the rest, and so fails to parse.
+/// Returns the length up to the next key or text. A packet that is cut off takes all the rest, and so fails to parse.
 fn binary_length(bytes: &[u8]) -> usize {
     let mut rest = bytes;
     loop {
@@ -109,7 +109,7 @@ fn binary_length(bytes: &[u8]) -> usize {
     }
 }
 
-/// To the end of its last line or, if that is missing, to the next block.
+/// Returns the length to the end of the armor's last line or, if that is missing, to the next block.
 fn armored_length(bytes: &[u8]) -> usize {
     let next = find(&bytes[1..], ARMOR_START).map_or(bytes.len(), |next| next + 1);
     let Some(end) = find(&bytes[..next], ARMOR_END).map(|end| end + ARMOR_END.len()) else { return next };

@@ -1,4 +1,4 @@
-//! The OpenPGP keys of a keyring.
+//! This module holds the OpenPGP keys of a keyring.
 
 use std::sync::Arc;
 
@@ -24,10 +24,10 @@ pub(crate) type PublicKey = Key<PublicParts, UnspecifiedRole>;
 
 #[derive(Clone)]
 pub(crate) struct PgpKeys {
-    /// The keyring's name, for messages.
+    /// Messages call the keyring by this name.
     pub(crate) keyring: Arc<str>,
     pub(crate) certs: Arc<[Cert]>,
-    /// The keys that values are encrypted to, once those have been chosen.
+    /// Values are encrypted to these keys, once they have been chosen.
     pub(crate) chosen: Option<Vec<PublicKey>>,
 }
 
@@ -37,13 +37,13 @@ pub(crate) fn name_of(cert: &Cert) -> KeyName {
     name
 }
 
-/// The name of a key of which a message gives only the handle, or not even that.
+/// Returns the name of a key of which a message gives only the handle, or not even that.
 pub(crate) fn name_by_handle(handle: Option<KeyHandle>) -> KeyName {
     KeyName::new(handle.map_or_else(KeyID::wildcard, KeyID::from).to_hex())
 }
 
 impl PgpKeys {
-    /// The keys in a file, and the text around them if there are any.
+    /// Returns the keys in a file, and the text around them if there are any.
     pub(crate) fn read(keyring: &str, bytes: &[u8]) -> Result<(Self, Option<Plaintext>)> {
         let parts = if is_age(bytes) && !bytes.is_ascii() { Vec::new() } else { parts(keyring, bytes)? };
         let rest = if parts.is_empty() { None } else { Some(between(&parts, bytes)) };
@@ -74,7 +74,7 @@ impl PgpKeys {
         keys.any(|key| key.key().secret().is_encrypted() && !is_stub(key.key()))
     }
 
-    /// These keys with each one unlocked that `passphrase` fits, or `None` if it fits none.
+    /// Returns these keys with each one unlocked that `passphrase` fits, or `None` if it fits none.
     pub(crate) fn unlocked(&self, passphrase: &Credential) -> Result<Option<Self>> {
         let password = passphrase.expose().into();
         let mut fits = false;
@@ -111,7 +111,7 @@ impl PgpKeys {
         key.clone().into_keypair().map_err(|_| self.error(format!("{what} is locked"), "give its passphrase"))
     }
 
-    /// The armored public keys of the holders whose secret keys are here.
+    /// Returns the armored public keys of the holders whose secret keys are here.
     pub(crate) fn export_own(&self) -> Result<Vec<u8>> {
         let own =
             self.certs.iter().filter(|cert| cert.is_tsk() && unsupported_algorithm(cert.primary_key().key()).is_none());

@@ -1,4 +1,4 @@
-//! OpenPGP for Keystrata, in the form that Go's crypt stores: `base64(OpenPGP(gzip(document)))`.
+//! This crate gives Keystrata OpenPGP, in the form that Go's crypt stores: `base64(OpenPGP(gzip(document)))`.
 //!
 //! With the `age` feature a [`Keyring`] holds keys of age and SSH too, so that they go wherever it does.
 //!
@@ -47,7 +47,7 @@ pub use revoke::revoke_key;
 
 use keystrata_core::{Error, ErrorKind};
 
-/// An error of Sequoia's, with its whole chain: the last link is often the one that explains.
+/// Converts an error of Sequoia's, with its whole chain: the last link is often the one that explains.
 fn from_sequoia(kind: ErrorKind, doing: &str, error: &sequoia_openpgp::anyhow::Error) -> Error {
     Error::new(kind, format!("{doing}: {error:#}"))
 }

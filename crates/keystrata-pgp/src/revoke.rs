@@ -1,4 +1,4 @@
-//! Ending the trust in one holder of a keyring. The other holders' bytes stay as they are.
+//! This module ends the trust in one holder of a keyring. The other holders' bytes stay as they are.
 
 use keystrata_core::decrypt::Plaintext;
 use keystrata_core::{ErrorKind, Result};
@@ -11,7 +11,7 @@ use crate::from_sequoia;
 use crate::keyring_parts::{KeyBlock, parts};
 use crate::keys::PgpKeys;
 
-/// The bytes of a keyring with `holder` revoked by its own key, which `secret` has unlocked.
+/// Returns the bytes of a keyring with `holder` revoked by its own key, which `secret` has unlocked.
 ///
 /// A revocation outlasts any older copy of the key that is added to the keyring later.
 ///
@@ -33,7 +33,7 @@ pub fn revoke_key(keyring: &[u8], holder: &Holder, secret: &Keyring) -> Result<P
     })
 }
 
-/// The bytes of a keyring without `holder`.
+/// Returns the bytes of a keyring without `holder`.
 pub(crate) fn remove(keyring: &[u8], holder: &Holder) -> Result<Plaintext> {
     rewrite(keyring, holder, |_| Ok(None))
 }
@@ -72,7 +72,7 @@ fn write_part(
 ) -> sequoia_openpgp::Result<()> {
     let certs: Vec<Cert> =
         part.certs.into_iter().map(change).filter_map(Result::transpose).collect::<Result<_, _>>()?;
-    // They may be about other keys, and must not go with this one.
+    // The revocations may be about other keys, and must not go with this one.
     let revocations = part.revocations.iter().map(Packet::to_vec);
     let packets =
         certs.iter().map(|cert| cert.as_tsk().to_vec()).chain(revocations).collect::<Result<Vec<_>, _>>()?.concat();

@@ -1,4 +1,4 @@
-//! Signatures that say who wrote a value, and for which key.
+//! Signatures say who wrote a value, and for which key.
 
 use std::time::SystemTime;
 
@@ -18,10 +18,10 @@ use sequoia_openpgp::types::{RevocationStatus, SignatureType};
 use crate::keys::{PgpKeys, name_by_handle};
 use crate::unusable::{is_stub, unsupported_in};
 
-/// The signed notation that holds the stored key. It is part of the stored format.
+/// This signed notation holds the stored key. It is part of the stored format.
 const PATH_NOTATION: &str = "path@keystrata.invalid";
 
-/// The signed notation that holds the nanoseconds since 1970, by which values are put in order.
+/// This signed notation holds the nanoseconds since 1970, by which values are put in order.
 const TIME_NOTATION: &str = "time@keystrata.invalid";
 const SECOND: u64 = 1_000_000_000;
 /// A signature that is dated further ahead than this is not accepted.
@@ -94,9 +94,9 @@ fn claim(signature: &Signature) -> Signer {
     Signer::new(name_by_handle(signature.get_issuers().into_iter().next()), path)
 }
 
-/// The signatures of a value, of which there is at least one.
+/// Signed content has at least one signature.
 pub(crate) struct SignedContent {
-    /// The bytes that they cover.
+    /// The signatures cover these bytes.
     pub(crate) literal: Plaintext,
     pub(crate) signatures: Vec<Signature>,
 }
@@ -111,7 +111,7 @@ impl Signatures for SignedContent {
     }
 }
 
-/// The holder in `trusted` who signed `opened` for `key`, and when.
+/// Returns the holder in `trusted` who signed `opened` for `key`, and when.
 pub(crate) fn verify(opened: &Opened, key: &str, trusted: &PgpKeys) -> Result<(Signer, Option<SignedAt>)> {
     let mut why = "the value is not signed".to_owned();
     if let Some(content) = signatures_of::<SignedContent>(opened) {

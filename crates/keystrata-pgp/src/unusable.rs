@@ -1,11 +1,11 @@
-//! Why a key that parses may still be of no use.
+//! This module tells why a key that parses may still be of no use.
 
 use sequoia_openpgp::Cert;
 use sequoia_openpgp::crypto::mpi::PublicKey;
 use sequoia_openpgp::packet::Key;
 use sequoia_openpgp::packet::key::{KeyParts, KeyRole, SecretKeyMaterial, SecretParts};
 
-/// The name of the key's algorithm, if the back end lacks it.
+/// Returns the name of the key's algorithm, if the back end lacks it.
 pub(crate) fn unsupported_algorithm<P: KeyParts, R: KeyRole>(key: &Key<P, R>) -> Option<String> {
     match key.mpis() {
         PublicKey::ElGamal { .. } => Some("ElGamal".to_owned()),
@@ -25,7 +25,7 @@ pub(crate) fn unsupported_algorithm<P: KeyParts, R: KeyRole>(key: &Key<P, R>) ->
     }
 }
 
-/// The first algorithm among a holder's keys that the back end lacks.
+/// Returns the first algorithm among a holder's keys that the back end lacks.
 pub(crate) fn unsupported_in(cert: &Cert) -> Option<String> {
     cert.keys().find_map(|key| unsupported_algorithm(key.key()))
 }

@@ -1,4 +1,4 @@
-//! Gets a document's own key from whoever holds it, or from the shares of enough groups.
+//! This module gets a document's own key from whoever holds it, or from the shares of enough groups.
 
 use keystrata_core::decrypt::{Decryptor, Plaintext};
 use keystrata_core::{Error, ErrorKind, Limits, Result};
@@ -30,7 +30,7 @@ pub(crate) fn recover(metadata: &Metadata, keys: &dyn Decryptor) -> Result<Plain
     let mut shares = Vec::new();
     let mut closed = Vec::new();
     let mut failure = None;
-    // No key is longer, so nothing that is may unpack.
+    // No data key is longer than this limit, so anything longer is refused before it is unpacked.
     let limits = Limits::default().with_max_bytes(1 << 10);
     for group in groups {
         let open = |recipient: &MasterKey| match keys.decrypt_data_key("sops", recipient.sealed.as_bytes(), &limits) {
@@ -60,7 +60,7 @@ pub(crate) fn recover(metadata: &Metadata, keys: &dyn Decryptor) -> Result<Plain
 }
 
 fn combined(shares: &[Plaintext]) -> Result<Plaintext> {
-    // sops puts a share's number last, and the crate wants it first.
+    // sops puts a share's number last, and `vsss_rs` wants it first.
     let turned = |share: &Plaintext| share.split_last().map(|(number, rest)| [&[*number], rest].concat());
     let shares = Zeroizing::new(shares.iter().filter_map(turned).collect::<Vec<_>>());
     vsss_rs::Gf256::combine_bytes(&*shares)

@@ -1,4 +1,4 @@
-//! A sops document, before and after its MAC has held.
+//! These types hold a sops document before and after its MAC has held.
 
 use std::fmt;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use crate::metadata::{KeyKind, MasterKey, Metadata};
 use crate::opener::Opener;
 use crate::{data_key, dotenv, ini, tree};
 
-/// A document as it is stored.
+/// A sealed document is parsed, but its values are still encrypted.
 pub struct Sealed {
     body: EncryptedBody,
     metadata: Metadata,
@@ -29,7 +29,7 @@ enum EncryptedBody {
     Ini(Vec<ini::Statement>),
 }
 
-/// A document whose MAC has held.
+/// An opened document is decrypted, and its MAC has held.
 pub struct Opened(DecryptedBody);
 
 enum DecryptedBody {
@@ -46,7 +46,7 @@ fn builtin(name: &str) -> Result<Arc<dyn Format>> {
 }
 
 impl Sealed {
-    /// Reads all that needs no key.
+    /// Reads all of a document that needs no key.
     pub fn read(stored: &[u8], limits: &Limits) -> Result<Self> {
         limits.check_bytes(stored.len())?;
         // The metadata is six levels deep.
@@ -72,7 +72,7 @@ impl Sealed {
         Ok(Self { body, metadata: Metadata::new(fields)?, limits: *limits })
     }
 
-    /// The keys that open it, or have a share in that.
+    /// Returns the keys that open the document, or have a share in that.
     pub fn readers(&self) -> Vec<KeyName> {
         let names = |recipient: &MasterKey| match recipient.kind {
             KeyKind::Age => {
@@ -86,7 +86,7 @@ impl Sealed {
         self.metadata.groups.iter().flatten().flat_map(names).collect()
     }
 
-    /// Decrypts it. `meant_as` is the format that its name or source gives it, which is all that
+    /// Decrypts the document. `meant_as` is the format that its name or source gives it, which is all that
     /// tells a file of another format from JSON whose one key is `data`.
     pub fn open(&self, keys: &dyn Decryptor, meant_as: Option<&dyn Format>) -> Result<Opened> {
         let mut opener = Opener::new(&self.metadata, &data_key::recover(&self.metadata, keys)?, &self.limits)?;
@@ -110,8 +110,8 @@ impl Sealed {
 }
 
 impl Opened {
-    /// Its values, of which those that were encrypted are secret. `None` if it is a whole file, for
-    /// which there is only [`text`](Self::text).
+    /// Returns the document's values, of which those that were encrypted are secret. It returns `None` for
+    /// a whole file, for which there is only [`text`](Self::text).
     pub fn tree(&self, context: &ParseContext<'_>) -> Result<Option<Value>> {
         match &self.0 {
             DecryptedBody::WholeFile(_) => Ok(None),
@@ -122,7 +122,7 @@ impl Opened {
         }
     }
 
-    /// The decrypted document, without its comments.
+    /// Returns the decrypted document, without its comments.
     pub fn text(&self, limits: &Limits) -> Result<Plaintext> {
         let context = ParseContext::new(*limits);
         let written = |name, tree: &Value| match builtin(name)?.writer() {

@@ -1,4 +1,4 @@
-//! dotenv, which sops parts at each line's first `=`, knowing nothing of quotes or `export`.
+//! sops splits each line of dotenv at its first `=`, and knows nothing of quotes or `export`.
 //!
 //! So the lines are decrypted as sops sees them, and only then read as any other dotenv file is.
 
@@ -41,21 +41,21 @@ pub(crate) fn read(bytes: &[u8], limits: &Limits) -> Result<(Vec<Assignment>, Me
     Ok((assignments, fields))
 }
 
-/// Where a line of the decrypted text came from.
+/// A line of the decrypted text came from this line of the stored document.
 #[derive(Clone, Copy)]
 struct SourceLine {
     line: usize,
     was_encrypted: bool,
 }
 
-/// Without comments and blank lines, which the MAC does not cover and a quote could take in.
+/// The decrypted text has no comments or blank lines, which the MAC does not cover and a quote could take in.
 pub(crate) struct DecryptedDotenv {
     pub(crate) text: Plaintext,
     origins: Vec<SourceLine>,
 }
 
 pub(crate) fn open(opener: &mut Opener<'_>, assignments: &[Assignment]) -> Result<DecryptedDotenv> {
-    // Room for all of it, so that growing leaves no unwiped copy behind.
+    // The buffer has room for the whole text, so that growing leaves no unwiped copy behind.
     let room = assignments.iter().map(|pair| pair.name.len() + 2 * pair.value.len() + 2).sum();
     let mut text = Zeroizing::new(String::with_capacity(room));
     let mut origins = Vec::new();

@@ -1,4 +1,4 @@
-//! What is said of a document that is not as sops left it.
+//! These errors describe a document that is not as sops left it.
 
 use keystrata_core::{Error, ErrorKind, Position};
 

@@ -1,4 +1,4 @@
-//! INI, in the one dialect that sops writes.
+//! This module reads the one dialect of INI that sops writes.
 
 use keystrata_core::format::{Format, ParseContext};
 use keystrata_core::{Error, ErrorKind, Limits, Map, Result, Value, View};
@@ -8,7 +8,7 @@ use crate::metadata::MetadataFields;
 use crate::opener::{DecryptedValue, Opener, as_text};
 
 const METADATA: &str = "sops";
-/// To sops, the section of the keys that stand before any header.
+/// sops gives this section to the keys that stand before any header.
 const FIRST_SECTION: &str = "DEFAULT";
 const LONG_QUOTES: &str = "\"\"\"";
 
@@ -48,12 +48,12 @@ pub(crate) fn read(bytes: &[u8], limits: &Limits) -> Result<(Vec<Statement>, Met
     Ok((statements, fields))
 }
 
-/// The quotes that `text` starts with, and what follows them.
+/// Returns the quotes that `text` starts with, and what follows them.
 fn opening(text: &str) -> Option<(&'static str, &str)> {
     [LONG_QUOTES, "`"].into_iter().find_map(|quotes| Some((quotes, text.strip_prefix(quotes)?)))
 }
 
-/// With what follows its `=`.
+/// Returns the key of `line`, and what follows its `=`.
 fn key_of(line: &str) -> Option<(&str, &str)> {
     let (key, rest) = match opening(line) {
         Some((quotes, open)) => open.split_once(quotes).and_then(|(key, rest)| Some((key, rest.split_once('=')?.1)))?,
@@ -88,7 +88,7 @@ fn value_of<'a>(first: &'a str, further: impl Iterator<Item = &'a str>) -> Optio
     None
 }
 
-/// The document with a number in place of each value, so that keys nest as in any other INI file
+/// The outline is the document with a number in place of each value, so that keys nest as in any other INI file
 /// while each value stays exactly what sops took it for.
 pub(crate) struct DecryptedIni {
     outline: String,

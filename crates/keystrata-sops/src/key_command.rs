@@ -1,4 +1,4 @@
-//! Runs the command that one of sops's variables names, for the key that it prints.
+//! This module runs the command that one of sops's variables names, for the key that it prints.
 
 use std::io::Read;
 use std::process::{Command, Stdio};
@@ -8,11 +8,12 @@ use keystrata_core::decrypt::Plaintext;
 use keystrata_core::store_options::Environment;
 use keystrata_core::{Error, ErrorKind, Result};
 
-/// Long enough for someone to unlock a password manager.
+/// A command has long enough for someone to unlock a password manager.
 const DEADLINE: Duration = Duration::from_secs(60);
 const MAX_OUTPUT_BYTES: usize = 1 << 20;
 
-/// As sops does, it splits the line as a shell would, and runs no shell. No error quotes the line.
+/// Returns what the command prints. As in sops, its line is split as a shell would split it, and no shell
+/// is run. No error quotes the line.
 pub(crate) fn output(variable: &str, environment: &Environment) -> Result<Plaintext> {
     let failed = |why: &str| {
         Error::new(ErrorKind::Keyring, format!("the command in {variable} {why}"))

@@ -1,4 +1,4 @@
-//! The keys that sops itself would find.
+//! This module finds the keys that sops itself would find.
 
 use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -18,10 +18,10 @@ const KEY_VARIABLE: &str = "SOPS_AGE_KEY";
 const FILE_VARIABLES: [&str; 2] = ["SOPS_AGE_KEY_FILE", "SOPS_AGE_SSH_PRIVATE_KEY_FILE"];
 const COMMAND_VARIABLES: [&str; 2] = ["SOPS_AGE_KEY_CMD", "SOPS_AGE_SSH_PRIVATE_KEY_CMD"];
 
-/// Decrypts with the keys of age that sops would use: those that its `SOPS_AGE_*` variables give,
+/// This decryptor uses the keys of age that sops would use: those that its `SOPS_AGE_*` variables give,
 /// `sops/age/keys.txt` in the user's configuration folder, and `~/.ssh/id_ed25519` or `id_rsa`.
 ///
-/// None is read, and no command is run, before a document needs it. A file is read again when it changes.
+/// No key is read, and no command is run, before a document needs it. A file is read again when it changes.
 ///
 /// ```
 /// # mod keystrata { pub use keystrata_core::{*, store_options::Environment}; pub mod sops { pub use keystrata_sops::*; } }
@@ -35,13 +35,13 @@ pub struct SopsKeys {
     environment: Environment,
     places: Vec<Arc<CachedKeys>>,
     passphrases: Vec<Credential>,
-    /// What opens all that is not a sops document, and is tried first for those.
+    /// This keyring opens every value that is not a sops document, and is tried first for one that is.
     keyring: Option<Arc<dyn Decryptor>>,
 }
 
 struct CachedKeys {
     location: KeyLocation,
-    /// The keys, for as long as their [stamp](KeyLocation::stamp) is the same.
+    /// The keys are kept for as long as their [stamp](KeyLocation::stamp) is the same.
     keys: Reloader<Arc<AgeDecryptor>>,
 }
 
@@ -103,7 +103,7 @@ impl KeyLocation {
 }
 
 fn locations(environment: &Environment) -> Vec<KeyLocation> {
-    // One that is not UTF-8 is set, and reading it says what is wrong.
+    // A variable that is not UTF-8 counts as set, and reading it says what is wrong.
     let is_set = |name: &&str| environment.get(name) != Ok(None);
     let path = |name| environment.get(name).ok().flatten().map(PathBuf::from);
     let home = path("HOME").or_else(|| path("USERPROFILE"));
@@ -126,12 +126,12 @@ fn locations(environment: &Environment) -> Vec<KeyLocation> {
 }
 
 impl SopsKeys {
-    /// Goes by this process's variables.
+    /// Finds keys by this process's variables.
     pub fn from_env() -> Self {
         Self::from_environment(std::env::vars_os().collect())
     }
 
-    /// Goes by these variables.
+    /// Finds keys by the variables in `environment`.
     pub fn from_environment(environment: Environment) -> Self {
         let place = |location| Arc::new(CachedKeys { location, keys: Reloader::default() });
         let places = locations(&environment).into_iter().map(place).collect();
@@ -151,7 +151,7 @@ impl SopsKeys {
         Self { keyring: Some(Arc::new(keyring)), ..self }
     }
 
-    /// Whether there is any variable or file to take a key from.
+    /// Tells whether there is any variable or file to take a key from.
     pub fn has_any(&self) -> bool {
         self.places.iter().any(|place| place.location.is_there())
     }

@@ -1,4 +1,4 @@
-//! Reads what sops writes: YAML, JSON, dotenv, INI and binary files, with keys of age or OpenPGP.
+//! This crate reads what sops writes: YAML, JSON, dotenv, INI and binary files, with keys of age or OpenPGP.
 //!
 //! It builds with cargo alone, and contacts no service that a file names. Its functions block.
 //! Only [`SopsKeys`] is a stable API.

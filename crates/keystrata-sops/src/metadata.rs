@@ -1,4 +1,4 @@
-//! What stands under `sops`: who holds the document's key, and its MAC.
+//! The metadata stands under `sops`. It says who holds the document's key, and has its MAC.
 
 use std::collections::BTreeMap;
 
@@ -11,33 +11,33 @@ use crate::errors::altered;
 const MAX_SEALED_BYTES: usize = 256 << 10;
 const LONGEST_NAME: usize = 200;
 
-/// The metadata by the names that sops gives it in flat formats, such as `age__list_0__map_enc`.
+/// The fields have the names that sops gives them in flat formats, such as `age__list_0__map_enc`.
 pub(crate) type MetadataFields = BTreeMap<String, String>;
 
-/// What protects one copy of a document's key.
+/// A key of this kind protects one copy of a document's key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum KeyKind {
-    /// A key of age or SSH.
+    /// The key is of age or SSH.
     Age,
-    /// An OpenPGP key.
+    /// The key is of OpenPGP.
     OpenPgp,
-    /// The service of this name, which is never asked.
+    /// The key is held by the service of this name, which is never asked.
     Service(&'static str),
 }
 
-/// One who can open a document, or has a share in that.
+/// A master key can open a document, or has a share in that.
 #[derive(Clone, Debug)]
 pub(crate) struct MasterKey {
-    /// What kind of key it is.
+    /// The kind says which cipher or service has the key.
     pub(crate) kind: KeyKind,
-    /// Its recipient, fingerprint or address, as the document claims.
+    /// The name is the recipient, fingerprint or address that the document claims.
     pub(crate) name: String,
-    /// The document's key, or the group's share of it, encrypted.
+    /// This is the document's key, or the group's share of it, encrypted to the master key.
     pub(crate) sealed: String,
 }
 
 impl MasterKey {
-    /// Its name, fit for a message.
+    /// Returns the key's name, fit for a message.
     pub(crate) fn label(&self) -> String {
         let name: String = self.name.chars().take(80).flat_map(char::escape_debug).collect();
         if let KeyKind::Service(service) = self.kind { format!("{service} {name}") } else { name }
@@ -45,7 +45,7 @@ impl MasterKey {
 }
 
 pub(crate) struct Metadata {
-    /// Never empty, and nor is any of them.
+    /// There is at least one group, and no group is empty.
     pub(crate) groups: Vec<Vec<MasterKey>>,
     pub(crate) fields: MetadataFields,
 }
@@ -129,7 +129,7 @@ impl Metadata {
         if text.is_empty() { None } else { Some(text) }
     }
 
-    /// How many groups it takes to open the document.
+    /// Returns how many groups it takes to open the document.
     pub(crate) fn threshold(&self) -> usize {
         match self.get("shamir_threshold").and_then(|text| text.parse().ok()) {
             Some(stated) if (2..=self.groups.len()).contains(&stated) => stated,

@@ -1,4 +1,4 @@
-//! Decrypts a document's values in their order, and checks the MAC over them all.
+//! This module decrypts a document's values in their order, and checks the MAC over them all.
 
 use aes_gcm::aead::consts::U32;
 use aes_gcm::aead::{Aead, Payload};
@@ -15,7 +15,7 @@ use crate::errors::altered;
 use crate::metadata::Metadata;
 use crate::selector::{ExpectedForm, Selector};
 
-/// A value as sops writes it.
+/// sops writes an encrypted value in these four parts.
 struct EncryptedValue<'a> {
     data: &'a str,
     nonce: &'a str,
@@ -32,7 +32,7 @@ impl<'a> EncryptedValue<'a> {
     }
 }
 
-/// What a value turned out to be.
+/// A value turns out to be clear, a comment or a secret.
 pub(crate) enum DecryptedValue<'a> {
     Clear,
     /// sops keeps a list's comments as items.
@@ -43,10 +43,10 @@ pub(crate) enum DecryptedValue<'a> {
     },
 }
 
-/// Where in the document a value is.
+/// A key path says where in the document a value is.
 #[derive(Clone, Copy)]
 pub(crate) struct KeyPath {
-    /// How much of [`Opener::path`] leads to it.
+    /// This many bytes of [`Opener::path`] lead to the value.
     length: usize,
     expected: ExpectedForm,
 }
@@ -54,7 +54,7 @@ pub(crate) struct KeyPath {
 pub(crate) struct Opener<'a> {
     cipher: AesGcm<Aes256, U32>,
     selector: Selector,
-    /// The keys that lead to a value, each with a `:` after it. The value is bound to them.
+    /// The path has the keys that lead to a value, each with a `:` after it. The value is bound to them.
     path: String,
     bound_bytes: usize,
     digest: Sha512,
@@ -86,7 +86,7 @@ impl<'a> Opener<'a> {
         KeyPath { length: 0, expected: self.selector.usual }
     }
 
-    /// It holds until `outer`, or a scope around that, is entered again.
+    /// Returns the path of `key` beneath `outer`. It is valid until `outer`, or a path above that, is entered again.
     pub(crate) fn enter(&mut self, outer: KeyPath, key: &str) -> KeyPath {
         self.path.truncate(outer.length);
         self.path.extend([key, ":"]);

@@ -1,4 +1,4 @@
-//! Which values sops was told to encrypt.
+//! This module tells which values sops was told to encrypt.
 
 use regex::{Regex, RegexBuilder};
 
@@ -7,12 +7,12 @@ use crate::metadata::Metadata;
 /// Whoever writes the document chooses the pattern, and matching costs its size for each letter.
 const MAX_PATTERN_BYTES: usize = 64 << 10;
 
-/// What a value must be.
+/// A value must have this form.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum ExpectedForm {
     Encrypted,
     Clear,
-    /// It went by a comment, which may itself be encrypted. The value's own form tells.
+    /// sops may have chosen by a comment, which may itself be encrypted, so the value's own form counts.
     Either,
 }
 
@@ -22,7 +22,7 @@ enum Pattern {
 }
 
 pub(crate) struct Selector {
-    /// For values beneath no key that matches.
+    /// Values have this form unless they are beneath a key that matches.
     pub(crate) usual: ExpectedForm,
     pattern: Option<Pattern>,
 }
@@ -47,7 +47,7 @@ impl Selector {
         chosen.unwrap_or(Self { usual: ExpectedForm::Either, pattern: None })
     }
 
-    /// For the values beneath `key`, where those of its parent are `outer`.
+    /// Returns the form of the values beneath `key`, where those of its parent have the form `outer`.
     pub(crate) fn beneath(&self, outer: ExpectedForm, key: &str) -> ExpectedForm {
         let is_matched = match &self.pattern {
             Some(Pattern::Suffix(suffix)) => key.ends_with(suffix),

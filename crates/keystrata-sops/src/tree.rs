@@ -1,4 +1,4 @@
-//! The values of a YAML or JSON document.
+//! This module opens the values of a YAML or JSON document.
 
 use std::borrow::Cow;
 
@@ -21,7 +21,7 @@ pub(crate) fn take_metadata(documents: &mut [Value]) -> Result<MetadataFields> {
     Ok(copies.first().map(flattened).unwrap_or_default())
 }
 
-/// The one value in which sops keeps a file of any other format.
+/// Returns the one value in which sops keeps a file of any other format.
 pub(crate) fn whole_file(document: &Value) -> Option<&str> {
     let map = document.as_map()?;
     if map.len() == 1 { map.get(WHOLE_FILE)?.as_str() } else { None }
@@ -36,7 +36,7 @@ pub(crate) fn open_whole_file(opener: &mut Opener<'_>, text: &str) -> Result<Pla
     })
 }
 
-/// `None` for a comment.
+/// Returns `value` decrypted, or `None` if it is a comment.
 pub(crate) fn open(opener: &mut Opener<'_>, scope: KeyPath, value: &Value) -> Result<Option<Value>> {
     let opened = match value.view() {
         View::Null => value.clone(),

@@ -1,4 +1,5 @@
-//! This cipher stands for a key that a server holds. It protects nothing: a value is `kind:key:` and the document reversed.
+//! This cipher stands for a key that a server holds. It protects nothing: a value is `kind:key:` and the
+//! document reversed.
 
 use std::sync::{Arc, Mutex};
 
