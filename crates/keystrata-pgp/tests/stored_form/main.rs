@@ -8,7 +8,6 @@ mod key_files;
 mod newer_tools;
 mod round_trips;
 mod signatures;
-#[cfg(feature = "age")]
 mod with_age;
 
 use keystrata_core::{Limits, Result};
