@@ -115,8 +115,9 @@ async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
         sections: builder.sections,
     };
     attach(planned, &mut shared);
-    shared.reporting =
-        builder.instance.map(|instance| Reporting::new(instance, &shared.remote)).transpose()?.map(Arc::new);
+    if let Some(instance) = builder.instance {
+        shared.reporting = Some(Arc::new(Reporting::new(instance, &shared.remote)?));
+    }
     if shared.engine.has_caches() {
         let engine = shared.engine.clone();
         unblock(caller, move || {

@@ -18,7 +18,8 @@ fn id(field: &Field) -> String {
 /// The default is shown in the help and not given to clap, since it already has its own layer.
 fn argument(field: &Field) -> Option<Arg> {
     let default = field.default_text().map(|default| format!("[default: {}]", default.trim_matches('"')));
-    let variables = (!field.variables.is_empty()).then(|| format!("[env: {}]", field.variables.join(", ")));
+    let variables =
+        if field.variables.is_empty() { None } else { Some(format!("[env: {}]", field.variables.join(", "))) };
     let choices = field.kind.strip_prefix("one of ").map(|names| format!("[possible values: {names}]"));
     let help: Vec<String> = [field.summary()].into_iter().chain(choices).chain(default).chain(variables).collect();
     let kind = field.kind.split([' ', ',']).next().unwrap_or_default();

@@ -145,15 +145,17 @@ impl ConfigBuilder {
         };
         let discovery = self.discover(&command_line, &matches)?;
         let mut warnings = Vec::new();
-        let file = match (&discovery.file, &discovery.named_by, command_line.when_missing) {
-            (Some(file), Some(_), _) => File::new(file),
-            (.., WhenMissing::Fail) => File::search(command_line.search.clone()),
-            (found, _, when_missing) => {
-                if found.is_none() && when_missing == WhenMissing::Warn {
-                    warnings.push(format!("no configuration file was found; tried {}", discovery.tried.join(", ")));
-                }
-                File::search(command_line.search.clone()).optional()
+        let file = if let Some(file) = &discovery.file
+            && discovery.named_by.is_some()
+        {
+            File::new(file)
+        } else if command_line.when_missing == WhenMissing::Fail {
+            File::search(command_line.search.clone())
+        } else {
+            if discovery.file.is_none() && command_line.when_missing == WhenMissing::Warn {
+                warnings.push(format!("no configuration file was found; tried {}", discovery.tried.join(", ")));
             }
+            File::search(command_line.search.clone()).optional()
         };
         for step in &mut self.steps {
             if let Step::Source(Source(Kind::Env(env))) = step {

@@ -102,12 +102,15 @@ pub(crate) fn serialized(path: &str, value: &impl Serialize) -> Result<Value> {
 
 /// Like [`Rules::assign`], but the root must stay a map.
 pub(crate) fn assign(tree: &mut Value, before: &Value, path: &KeyPath, value: Value, rules: &Rules) -> Result<()> {
-    match value.as_map() {
-        _ if !path.is_root() => rules.assign(tree, before, path, value),
-        Some(map) => {
-            map.iter().try_for_each(|(key, child)| rules.assign(tree, before, &path.child(key), child.clone()))
-        }
-        None => Err(Error::new(ErrorKind::Usage, "the whole configuration must be a map")
-            .with_remedy("give a path, or a map or struct")),
+    if !path.is_root() {
+        return rules.assign(tree, before, path, value);
     }
+    let Some(map) = value.as_map() else {
+        return Err(Error::new(ErrorKind::Usage, "the whole configuration must be a map")
+            .with_remedy("give a path, or a map or struct"));
+    };
+    for (key, child) in map.iter() {
+        rules.assign(tree, before, &path.child(key), child.clone())?;
+    }
+    Ok(())
 }

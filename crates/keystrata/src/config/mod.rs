@@ -190,7 +190,9 @@ impl Config {
     /// [`health`](Self::health) is not fresh until a later call succeeds.
     pub fn on_change(&self, prefix: &str, mut callback: impl FnMut(Change) + Send + 'static) -> CallbackHandle {
         self.0.engine.call(self.subscribe(prefix), move |span, prefix| {
-            Ok(span.change(prefix).map(&mut callback).map_or(Called::No, |()| Called::Yes))
+            let Some(change) = span.change(prefix) else { return Ok(Called::No) };
+            callback(change);
+            Ok(Called::Yes)
         })
     }
 
@@ -210,7 +212,9 @@ impl Config {
         handler(first.get(path)?);
         Ok(self.0.engine.call(subscription, move |span, path| {
             let _held_to_its_type = &typed;
-            Ok(changed_value(&span.old, &span.new, path)?.map(&mut handler).map_or(Called::No, |()| Called::Yes))
+            let Some(value) = changed_value(&span.old, &span.new, path)? else { return Ok(Called::No) };
+            handler(value);
+            Ok(Called::Yes)
         }))
     }
 
@@ -225,11 +229,14 @@ impl Config {
 
     /// The health now, and again after each change of status.
     pub fn health_changes(&self) -> HealthChanges {
-        let timers = self.0.remote.first().map(|_| self.0.executor.handle(Caller::Async)).transpose();
-        self.0
-            .engine
-            .health
-            .changes(timers.inspect_err(|error| tracing::error!(%error, "health is not timed")).unwrap_or_default())
+        let mut timers = None;
+        if !self.0.remote.is_empty() {
+            match self.0.executor.handle(Caller::Async) {
+                Ok(runtime) => timers = Some(runtime),
+                Err(error) => tracing::error!(%error, "health is not timed"),
+            }
+        }
+        self.0.engine.health.changes(timers)
     }
 
     /// The files that are being served, in the order in which they were added.

@@ -274,7 +274,7 @@ fn without_secrets(value: &Value, path: &KeyPath, withheld: &mut Vec<KeyPath>) -
         .iter()
         .filter_map(|(key, child)| Some((key, without_secrets(child, &path.child(key), withheld)?)))
         .collect();
-    (!kept.is_empty()).then(|| kept.into())
+    if kept.is_empty() { None } else { Some(kept.into()) }
 }
 
 /// Keeps changes being saved. Dropping it saves once more, and waits for that.

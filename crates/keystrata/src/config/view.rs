@@ -107,8 +107,10 @@ impl SubConfig {
 /// `a_` and `__` would run together, so such a prefix is quoted.
 fn closed(prefix: String, delimiter: &str) -> String {
     let is_open = prefix.ends_with(|last| delimiter.contains(last));
-    let path = is_open.then(|| KeyPath::parse(&prefix, delimiter).ok()).flatten();
-    path.map_or(prefix, |path| path.to_text(delimiter))
+    if is_open && let Ok(path) = KeyPath::parse(&prefix, delimiter) {
+        return path.to_text(delimiter);
+    }
+    prefix
 }
 
 impl std::fmt::Debug for SubConfig {

@@ -66,7 +66,9 @@ impl Config {
         let runtime = match shared.executor.handle(Caller::Async) {
             Ok(runtime) => runtime,
             Err(error) => {
-                sinks.iter().for_each(|sink| sink.failed(error.clone()));
+                for sink in &sinks {
+                    sink.failed(error.clone());
+                }
                 return tasks;
             }
         };
@@ -139,7 +141,9 @@ pub(crate) struct Tasks {
 impl Drop for Tasks {
     fn drop(&mut self) {
         *lock(&self.has_ended) = true;
-        self.followed.iter().for_each(Sink::no_longer_followed);
+        for sink in &self.followed {
+            sink.no_longer_followed();
+        }
     }
 }
 
@@ -153,12 +157,15 @@ impl Drop for RuntimeGuard {
     fn drop(&mut self) {
         // Held to the end, so that a new watch starts only once this one has had its say.
         let mut has_ended = lock(&self.has_ended);
-        if std::mem::replace(&mut *has_ended, true) {
+        if *has_ended {
             return;
         }
+        *has_ended = true;
         let error = Error::new(ErrorKind::Usage, "the runtime that watched it has ended")
             .with_remedy("call `watch()` again, on a runtime that lasts");
 
-        self.sinks.iter().for_each(|sink| sink.abandoned(error.clone()));
+        for sink in &self.sinks {
+            sink.abandoned(error.clone());
+        }
     }
 }

@@ -161,7 +161,12 @@ impl Engine {
         if has_news {
             self.settle(&mut writer);
         }
-        offered.iter().find_map(|id| writer.sources[id.0].refusal.clone()).map_or(Ok(()), Err)
+        for id in offered {
+            if let Some(refusal) = &writer.sources[id.0].refusal {
+                return Err(refusal.clone());
+            }
+        }
+        Ok(())
     }
 
     /// What would be published if these sources gave these contents. Every check is run, and nothing changes.
@@ -232,13 +237,16 @@ impl Engine {
             (0..writer.sources.len()).map(SourceId).filter(|id| writer.sources[id.0].waiting.is_some()).collect();
         let mut refusals = Vec::new();
         for group in sources::groups_to_try(&waiting) {
-            match (self.prepare(writer, &group), &group[..]) {
-                (Ok(prepared), _) => {
+            match self.prepare(writer, &group) {
+                Ok(prepared) => {
                     self.commit(writer, &group, prepared);
                     return true;
                 }
-                (Err(error), [only]) => refusals.push((*only, error)),
-                (Err(_), _) => {}
+                Err(error) => {
+                    if let [only] = group[..] {
+                        refusals.push((only, error));
+                    }
+                }
             }
         }
         for (id, error) in refusals {

@@ -151,7 +151,10 @@ pub(super) fn stack<'a>(
 /// All together, then all but one, then each alone: sources that need each other get in, and
 /// one bad source holds back no other.
 pub(super) fn groups_to_try(waiting: &[SourceId]) -> Vec<Vec<SourceId>> {
-    let mut groups = Vec::from_iter((waiting.len() > 1).then(|| waiting.to_vec()));
+    let mut groups = Vec::new();
+    if waiting.len() > 1 {
+        groups.push(waiting.to_vec());
+    }
     if waiting.len() > 2 {
         groups.extend(waiting.iter().map(|left_out| waiting.iter().copied().filter(|id| id != left_out).collect()));
     }

@@ -157,7 +157,8 @@ fn to_hold_in_items(held: &Static, old: &Snapshot, new: &Snapshot) -> Result<Vec
     }
     // An item of a list is known only by its index, so one that has moved must not get its neighbour's value.
     for (list, by_index) in by_list {
-        let [before, after] = [&before, &after].map(|values| within(values, &list));
+        let before = within(&before, &list);
+        let after = within(&after, &list);
         let old_list = value_at(old, &list)?;
         let is_in_place =
             before.keys().eq(after.keys()) && !has_moved_item(old_list.as_ref(), value_at(new, &list)?.as_ref());
@@ -213,7 +214,9 @@ fn outermost_list(path: &KeyPath, pattern: &KeyPath, snapshot: &Snapshot) -> Res
 
 /// Whether some item of `new` is not the one that was at its index, but just like another.
 fn has_moved_item(old: Option<&Value>, new: Option<&Value>) -> bool {
-    let [old, new] = [old, new].map(|list| Vec::from_iter(list.into_iter().flat_map(Value::children).map(content)));
+    let items = |list: Option<&Value>| Vec::from_iter(list.into_iter().flat_map(Value::children).map(content));
+    let old = items(old);
+    let new = items(new);
     let known: BTreeSet<&String> = old.iter().collect();
     old.iter().zip(&new).any(|(was, now)| was != now && known.contains(now))
 }

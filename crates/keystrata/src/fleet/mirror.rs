@@ -125,7 +125,7 @@ impl Mirror<()> {
     pub(crate) fn of_content(client: &StoreClient, path: &str, heartbeat: Duration) -> Self {
         let selector = client.provider().selector(path);
         Self::new(client, selector.clone(), heartbeat, move |entry| {
-            super::record::is_content(entry, &selector).then_some(())
+            if super::record::is_content(entry, &selector) { Some(()) } else { None }
         })
     }
 }

@@ -35,7 +35,7 @@ impl Version {
 
     /// If it is of one key.
     pub(crate) fn revision(self) -> Option<Revision> {
-        (self.keys == 1).then_some(Revision(self.sum))
+        if self.keys == 1 { Some(Revision(self.sum)) } else { None }
     }
 }
 
@@ -62,7 +62,8 @@ impl Fault {
     pub(crate) fn of(error: &Error) -> Self {
         let path = error.problems().first().map(|problem| problem.key.as_str()).or(error.key());
         // These name the stored key, and no path within it.
-        let path = path.filter(|_| !matches!(error.kind(), ErrorKind::Untrusted | ErrorKind::NotFound));
+        let names_stored_key = matches!(error.kind(), ErrorKind::Untrusted | ErrorKind::NotFound);
+        let path = if names_stored_key { None } else { path };
         Self { kind: error.kind(), path: path.filter(|path| !path.is_empty()).map(shortened) }
     }
 }
@@ -79,7 +80,10 @@ pub(crate) fn printable(text: &str) -> String {
 impl fmt::Display for Fault {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(kind_by_name::name(self.kind))?;
-        self.path.as_ref().map_or(Ok(()), |path| write!(out, " at `{}`", printable(path)))
+        if let Some(path) = &self.path {
+            write!(out, " at `{}`", printable(path))?;
+        }
+        Ok(())
     }
 }
 

@@ -73,20 +73,24 @@ impl InstanceStatus {
         let standing = &record.standing;
         // What is past a limit is refused unread.
         let fault = standing.fault.clone().filter(|fault| standing.seen == stored || fault.kind == ErrorKind::Limit);
-        let worst_first = [
-            (record.stale, InstanceState::Stale),
-            (fault.is_some(), InstanceState::Rejected),
-            (standing.seen != stored, InstanceState::Behind),
-            (standing.trying.is_some(), InstanceState::Candidate),
-            (!standing.needs_restart.is_empty(), InstanceState::NeedsRestart),
-        ];
-        let state =
-            worst_first.into_iter().find(|(applies, _)| *applies).map_or(InstanceState::Current, |(_, state)| state);
+        let state = if record.stale {
+            InstanceState::Stale
+        } else if fault.is_some() {
+            InstanceState::Rejected
+        } else if standing.seen != stored {
+            InstanceState::Behind
+        } else if standing.trying.is_some() {
+            InstanceState::Candidate
+        } else if !standing.needs_restart.is_empty() {
+            InstanceState::NeedsRestart
+        } else {
+            InstanceState::Current
+        };
         Self {
             id: record.id.clone(),
             labels: record.labels.clone(),
             state,
-            revision: standing.accepted.revision().filter(|_| !is_tree && !standing.keeps_candidate),
+            revision: if is_tree || standing.keeps_candidate { None } else { standing.accepted.revision() },
             fault,
             needs_restart: standing.needs_restart.clone(),
             unhealthy: record.unhealthy,
@@ -96,10 +100,19 @@ impl InstanceStatus {
 
     fn details(&self) -> String {
         let is_elsewhere = matches!(self.state, InstanceState::Behind | InstanceState::Stale | InstanceState::Rejected);
-        let mut details = Vec::from_iter(self.unhealthy.then(|| "unhealthy".to_owned()));
-        details.extend(self.fault.as_ref().map(Fault::to_string));
-        details.extend(self.revision.filter(|_| is_elsewhere).map(|revision| format!("runs revision {revision}")));
-        details.extend(self.keeps_candidate.then(|| "still runs a failed candidate".to_owned()));
+        let mut details = Vec::new();
+        if self.unhealthy {
+            details.push("unhealthy".to_owned());
+        }
+        if let Some(fault) = &self.fault {
+            details.push(fault.to_string());
+        }
+        if is_elsewhere && let Some(revision) = self.revision {
+            details.push(format!("runs revision {revision}"));
+        }
+        if self.keeps_candidate {
+            details.push("still runs a failed candidate".to_owned());
+        }
         details.extend(self.needs_restart.iter().map(|path| format!("restart for `{path}`")));
         details.extend(self.labels.iter().map(|(name, value)| format!("{name}={value}")));
         printable(&details.join(", "))
@@ -141,15 +154,19 @@ impl FleetStatus {
         }
         let mut parts: Vec<String> = counts.iter().map(|(state, count)| format!("{count} {state}")).collect();
         let unhealthy = self.instances.iter().filter(|instance| instance.unhealthy).count();
-        parts.extend((unhealthy > 0).then(|| format!("{unhealthy} unhealthy")));
+        if unhealthy > 0 {
+            parts.push(format!("{unhealthy} unhealthy"));
+        }
         let instances = match self.instances.len() {
             0 => "no instance reports".to_owned(),
             count => format!("{}: {}", counted(count), parts.join(", ")),
         };
-        let stored = match (self.exists, self.revision) {
-            (false, _) => " does not exist".to_owned(),
-            (true, Some(revision)) => format!(" is at revision {revision}"),
-            (true, None) => String::new(),
+        let stored = if !self.exists {
+            " does not exist".to_owned()
+        } else if let Some(revision) = self.revision {
+            format!(" is at revision {revision}")
+        } else {
+            String::new()
         };
         let rollout = if self.rolling_out { "; a roll-out is under way" } else { "" };
         format!("{}{stored}; {instances}{rollout}", self.key)

@@ -157,10 +157,16 @@ impl FleetChanges {
                 outcome = self.order.next() => (2, outcome),
             };
             self.is_heard[mirror] = outcome.is_ok();
-            outcome.inspect_err(|_| self.told = None)?;
-            let status = (self.is_heard == [true; 3]).then(|| self.status());
-            if let Some(status) = status.filter(|status| self.told.as_ref() != Some(status)) {
-                return Ok(self.told.insert(status).clone());
+            if let Err(error) = outcome {
+                self.told = None;
+                return Err(error);
+            }
+            if self.is_heard == [true; 3] {
+                let status = self.status();
+                if self.told.as_ref() != Some(&status) {
+                    self.told = Some(status.clone());
+                    return Ok(status);
+                }
             }
         }
     }
@@ -175,7 +181,7 @@ impl FleetChanges {
         FleetStatus {
             key: self.key.clone(),
             exists: self.content.only().is_some(),
-            revision: stored.revision().filter(|_| !self.is_tree),
+            revision: if self.is_tree { None } else { stored.revision() },
             rolling_out: self.order.only().is_some_and(|(_, order)| order.seems_alive()),
             instances,
         }

@@ -70,7 +70,8 @@ impl Formats {
         let is_encryption =
             |extension: &&str| ["gpg", "pgp", "asc", "age"].iter().any(|known| known.eq_ignore_ascii_case(extension));
         let extension = name.split_once('.')?.1.rsplit('.').find(|extension| !is_encryption(extension))?;
-        self.by_extension(extension).or_else(|| self.by_extension("env").filter(|_| name.starts_with(".env.")))
+        let format = self.by_extension(extension);
+        if format.is_none() && name.starts_with(".env.") { self.by_extension("env") } else { format }
     }
 
     pub(crate) fn of_file(&self, path: &Path) -> Result<Arc<dyn Format>> {
@@ -112,8 +113,10 @@ impl Formats {
 }
 
 fn masked(value: &Value) -> Value {
+    if !value.contains_secret() {
+        return value.clone();
+    }
     match value.view() {
-        _ if !value.contains_secret() => value.clone(),
         View::Map(map) => map.iter().map(|(key, child)| (key, masked(child))).collect::<Map>().into(),
         View::List(items) => items.iter().map(masked).collect::<Vec<_>>().into(),
         _ => MASK.into(),

@@ -158,10 +158,10 @@ impl Documents {
         let mut stored: BTreeMap<String, Entry> = stored.into_iter().map(|entry| (entry.key.clone(), entry)).collect();
         let mut unreadable = Vec::new();
         for (key, document) in &wanted {
-            let carrying = is_carried(document).then(|| self.carrying(key)).transpose()?;
-            if carrying.as_ref().unwrap_or(self).plan_key(&mut plan, key, document, stored.remove(key)).await?
-                == Likeness::Unreadable
-            {
+            let carrying = if is_carried(document) { Some(self.carrying(key)?) } else { None };
+            let documents = carrying.as_ref().unwrap_or(self);
+            let likeness = documents.plan_key(&mut plan, key, document, stored.remove(key)).await?;
+            if likeness == Likeness::Unreadable {
                 unreadable.push(key);
             }
         }
@@ -243,22 +243,23 @@ impl Documents {
         self.without_schema().check(key, document)?;
         self.check_unmasked(key, document, content.unwrap_or_default())?;
         let Some(old) = old else { return Ok(Likeness::Different) };
-        let is_same = match (&opened, self.is_encrypted) {
-            (_, false) => old.value == self.as_stored(key, document)?[..],
-            (None, true) if self.cipher_readers(&old.value).is_some() => return Ok(Likeness::Unreadable),
-            (None, true) => false,
-            (Some(opened), true) => {
-                let encryptor = self.encryptor_of(key)?;
-                let set_of = |keys: Vec<KeyName>| keys.into_iter().map(|key| key.id).collect::<BTreeSet<_>>();
-                // Someone else's signature will do, so that two people who apply one folder do not undo each other.
-                let is_signed = match &self.trusted_signers {
-                    Some(trusted) => opened.verify(key, trusted).is_ok(),
-                    None => self.protection_of(key, &old.value, Some(opened)).is_signed(),
-                };
-                opened.document()[..] == *document
-                    && self.cipher_readers(&old.value).map(set_of) == Some(set_of(encryptor.recipients()))
-                    && (is_signed || encryptor.signer().is_none())
-            }
+        let is_same = if !self.is_encrypted {
+            old.value == self.as_stored(key, document)?[..]
+        } else if let Some(opened) = &opened {
+            let encryptor = self.encryptor_of(key)?;
+            let set_of = |keys: Vec<KeyName>| keys.into_iter().map(|key| key.id).collect::<BTreeSet<_>>();
+            // Someone else's signature will do, so that two people who apply one folder do not undo each other.
+            let is_signed = match &self.trusted_signers {
+                Some(trusted) => opened.verify(key, trusted).is_ok(),
+                None => self.protection_of(key, &old.value, Some(opened)).is_signed(),
+            };
+            opened.document()[..] == *document
+                && self.cipher_readers(&old.value).map(set_of) == Some(set_of(encryptor.recipients()))
+                && (is_signed || encryptor.signer().is_none())
+        } else if self.cipher_readers(&old.value).is_some() {
+            return Ok(Likeness::Unreadable);
+        } else {
+            false
         };
         Ok(if is_same { Likeness::Same } else { Likeness::Different })
     }

@@ -40,8 +40,10 @@ enum Old {
 
 impl Record {
     pub(super) fn new(old: &Entry, new: &[u8]) -> Self {
-        let value =
-            String::from_utf8(old.value.to_vec()).map_or_else(|error| Old::Bytes(error.into_bytes()), Old::Text);
+        let value = match String::from_utf8(old.value.to_vec()) {
+            Ok(text) => Old::Text(text),
+            Err(error) => Old::Bytes(error.into_bytes()),
+        };
         Self { key: old.key.clone(), old: value, new_crc32: crc32fast::hash(new) }
     }
 }

@@ -50,8 +50,14 @@ impl Documents {
     /// Also [`Unsupported`](ErrorKind::Unsupported) for a sops document, which only sops can change.
     pub async fn open_to_change(&self, entry: Entry) -> Result<Stored> {
         let blame = self.client.blame(&entry.key);
-        let stored = if is_sops(&entry.value) { None } else { Some(self.open(entry).await?) };
-        stored.filter(|stored| !is_sops(&stored.content)).ok_or_else(|| blame(sops::not_written()))
+        if is_sops(&entry.value) {
+            return Err(blame(sops::not_written()));
+        }
+        let stored = self.open(entry).await?;
+        if is_sops(&stored.content) {
+            return Err(blame(sops::not_written()));
+        }
+        Ok(stored)
     }
 
     /// Every secret key that is at hand.
@@ -62,7 +68,10 @@ impl Documents {
         if let Some(keys) = self.sops_keys.clone() {
             return Box::new(if let Some(own) = own { keys.beside(own) } else { keys });
         }
-        own.map_or(Box::new(NoKeys), |own| Box::new(own))
+        match own {
+            Some(own) => Box::new(own),
+            None => Box::new(NoKeys),
+        }
     }
 
     pub(super) fn no_secret_keyring(&self) -> Error {

@@ -13,11 +13,17 @@ use crate::formats::{ciphertext_in_plain_source, is_fields, sops, withhold_detai
 
 impl Documents {
     pub(super) fn format_of(&self, key: &str) -> Result<Option<Arc<dyn Format>>> {
-        self.format.as_ref().map_or(Ok(self.formats.implied_by(key)), |name| self.formats.named(name).map(Some))
+        match &self.format {
+            Some(name) => self.formats.named(name).map(Some),
+            None => Ok(self.formats.implied_by(key)),
+        }
     }
 
     pub(super) fn format_or_json(&self, key: &str) -> Result<Arc<dyn Format>> {
-        self.format_of(key)?.map_or_else(|| self.formats.named("json"), Ok)
+        match self.format_of(key)? {
+            Some(format) => Ok(format),
+            None => self.formats.named("json"),
+        }
     }
 
     pub(super) fn parse(&self, key: &str, format: &dyn Format, document: &[u8]) -> Result<Value> {
@@ -57,7 +63,10 @@ impl Documents {
                 return schema.check(&self.parse(key, &*self.format_or_json(key)?, document)?);
             }
             let is_unchecked = self.is_forced || (!self.is_encrypted && is_age(document));
-            let Some(format) = self.format_of(key)?.filter(|_| !is_unchecked) else { return Ok(()) };
+            let Some(format) = self.format_of(key)? else { return Ok(()) };
+            if is_unchecked {
+                return Ok(());
+            }
             let parsed = if document.trim_ascii().is_empty() {
                 Err(Error::new(ErrorKind::Parse, "the document is empty"))
             } else {
@@ -99,7 +108,8 @@ impl Documents {
             .and_then(|format| self.parse(key, &*format, document))
         {
             Ok(tree) => tree.leaves().into_iter().filter(|(_, leaf)| has_mask(leaf)).map(|(path, _)| path).collect(),
-            Err(_) => Vec::from_iter(text_has_mask(&String::from_utf8_lossy(document)).then(KeyPath::root)),
+            Err(_) if text_has_mask(&String::from_utf8_lossy(document)) => vec![KeyPath::root()],
+            Err(_) => Vec::new(),
         };
         // Some formats escape the brackets.
         if self.is_forced || !String::from_utf8_lossy(document).contains(MASK.trim_matches(['<', '>'])) {
@@ -116,20 +126,23 @@ impl Documents {
     /// Checks that replacing `old` would not strip its signature, or turn ciphertext into text.
     pub fn check_replaceable(&self, old: &Stored) -> Result<()> {
         let signs = self.encryptor_of(&old.key).is_ok_and(|encryptor| encryptor.signer().is_some());
-        let refusal = match old.signers.first() {
-            _ if self.client.provider().facts(&old.key).has_fields && old.revision.0 == 0 => {
-                Error::new(ErrorKind::Unsupported, "the mount is KV 1, which has no compare-and-swap")
-                    .with_remedy("store the whole secret with `Documents::write`, or run `bao kv enable-versioning`")
-            }
-            _ if self.is_forced => return Ok(()),
-            _ if self.is_encrypted && sops::is_sops(&old.as_stored) => sops::not_written(),
-            _ if !self.is_encrypted && looks_encrypted(&old.content) => ciphertext_in_plain_source(),
-            Some(signer) if !signs => Error::new(
+        let refusal = if self.client.provider().facts(&old.key).has_fields && old.revision.0 == 0 {
+            Error::new(ErrorKind::Unsupported, "the mount is KV 1, which has no compare-and-swap")
+                .with_remedy("store the whole secret with `Documents::write`, or run `bao kv enable-versioning`")
+        } else if self.is_forced {
+            return Ok(());
+        } else if self.is_encrypted && sops::is_sops(&old.as_stored) {
+            sops::not_written()
+        } else if !self.is_encrypted && looks_encrypted(&old.content) {
+            ciphertext_in_plain_source()
+        } else if !signs && let Some(signer) = old.signers.first() {
+            Error::new(
                 ErrorKind::Untrusted,
                 format!("the value is signed by {}, and would no longer be", self.identify(signer.key.clone())),
             )
-            .with_remedy("sign it with `Encryptor::signed_by`, or drop the signature with `Documents::force`"),
-            _ => return Ok(()),
+            .with_remedy("sign it with `Encryptor::signed_by`, or drop the signature with `Documents::force`")
+        } else {
+            return Ok(());
         };
         Err(self.client.blame(&old.key)(refusal))
     }

@@ -28,9 +28,11 @@ struct Plan<'a> {
 
 impl<'a> Plan<'a> {
     fn add(&mut self, path: KeyPath, base: Option<&Value>, ours: Option<&Value>, theirs: Option<&'a Value>) {
+        if theirs == base || theirs == ours {
+            return;
+        }
         let maps = ours.and_then(Value::as_map).zip(theirs.and_then(Value::as_map));
         match maps {
-            _ if theirs == base || theirs == ours => {}
             Some((ours, theirs)) => {
                 let base = base.and_then(Value::as_map);
                 let removed = base.into_iter().flat_map(Map::iter).filter(|(key, _)| theirs.get(key).is_none());
@@ -61,7 +63,7 @@ impl Documents {
             our_tree.clone()?;
         }
         let (Ok(base), Ok(mut wanted), Ok(their_tree)) = (parse(base), our_tree, parse(theirs)) else {
-            let clashes = Vec::from_iter(by_line.is_none().then(KeyPath::root));
+            let clashes = if by_line.is_none() { vec![KeyPath::root()] } else { Vec::new() };
             return Ok(Merged { document: by_line.unwrap_or_else(|| ours.to_vec().into()), clashes });
         };
         let mut plan = Plan::default();
@@ -90,12 +92,13 @@ impl Documents {
     /// The values in `document`, which are secret if documents are encrypted. Under a key that names
     /// no format, what is not JSON is one piece of text.
     pub fn tree_or_text(&self, key: &str, document: &[u8]) -> Result<Value> {
-        match (self.format_of(key)?, self.parse(key, &*self.format_or_json(key)?, document)) {
-            (None, Err(error)) if error.kind() == ErrorKind::Parse => {
+        let has_format = self.format_of(key)?.is_some();
+        match self.parse(key, &*self.format_or_json(key)?, document) {
+            Err(error) if !has_format && error.kind() == ErrorKind::Parse => {
                 let text = Value::text(&String::from_utf8_lossy(document));
                 Ok(if self.is_secret(key) { text.into_secret() } else { text })
             }
-            (_, parsed) => parsed,
+            parsed => parsed,
         }
     }
 
@@ -104,8 +107,11 @@ impl Documents {
     pub fn diff(&self, old: &Stored, document: &[u8]) -> Result<Vec<PathChange>> {
         let tree = |bytes: &[u8]| self.tree_or_text(&old.key, bytes);
         let opened =
-            (self.is_encrypted && is_sops(document)).then(|| self.open_sops(&old.key, document)).transpose()?;
-        let document = opened.as_deref().filter(|_| !is_sops(&old.content)).unwrap_or(document);
+            if self.is_encrypted && is_sops(document) { Some(self.open_sops(&old.key, document)?) } else { None };
+        let document = match &opened {
+            Some(opened) if !is_sops(&old.content) => &opened[..],
+            _ => document,
+        };
         Ok(diff(
             &KeyPath::root(),
             Some(&tree(&old.content).map_err(self.client.blame(&old.key))?),

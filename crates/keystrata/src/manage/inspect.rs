@@ -50,7 +50,9 @@ impl Documents {
                 inspection.recipients = Some(recipients.into_iter().map(identify).collect());
             }
             if sops::is_sops(&entry.value) {
-                inspection.trust = this.trusted_signers.as_ref().map(|_| Err(sops::unsigned()));
+                if this.trusted_signers.is_some() {
+                    inspection.trust = Some(Err(sops::unsigned()));
+                }
                 return Ok(inspection);
             }
             let opened =

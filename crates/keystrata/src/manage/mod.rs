@@ -225,10 +225,12 @@ impl Documents {
             let key = entry.key;
             let revision = entry.revision;
             if !this.is_encrypted || sops::is_sops(&entry.value) {
-                let content = match (this.is_encrypted, &this.trusted_signers) {
-                    (false, _) => entry.value.to_vec().into(),
-                    (true, None) => this.open_sops(&key, &entry.value)?,
-                    (true, Some(_)) => return Err(sops::unsigned()),
+                let content = if !this.is_encrypted {
+                    entry.value.to_vec().into()
+                } else if this.trusted_signers.is_none() {
+                    this.open_sops(&key, &entry.value)?
+                } else {
+                    return Err(sops::unsigned());
                 };
                 return Ok(Stored { key, revision, content, signers: Vec::new(), as_stored: entry.value });
             }

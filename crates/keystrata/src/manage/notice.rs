@@ -125,13 +125,13 @@ impl Documents {
                 "nothing was written; encrypt and sign it as it was, change that with `Documents::rotate`, or lift the guard (`Documents::same_readers`)",
             ));
         }
-        match self.listener.clone().filter(|_| !notices.is_empty()) {
-            Some(listener) => blocking(move || listener.0(&notices)).await?,
-            None => {
-                for notice in notices {
-                    tracing::warn!("{notice}");
-                }
-            }
+        if !notices.is_empty()
+            && let Some(listener) = self.listener.clone()
+        {
+            return blocking(move || listener.0(&notices)).await;
+        }
+        for notice in notices {
+            tracing::warn!("{notice}");
         }
         Ok(())
     }

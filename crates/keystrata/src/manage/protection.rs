@@ -37,23 +37,31 @@ impl fmt::Display for ProtectionChange {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let names = |keys: &[KeyName]| keys.iter().map(KeyName::to_string).collect::<Vec<_>>().join(", ");
         let mut changes = Vec::new();
-        match (self.was_encrypted, self.is_encrypted) {
-            (true, false) => changes.push("stored as plain text, and no longer encrypted".to_owned()),
-            (false, true) => changes.push("encrypted, and no longer plain text".to_owned()),
-            _ if self.added.is_empty() && self.removed.is_empty() => {}
-            _ => changes.push("not encrypted to the same keys".to_owned()),
+        if self.was_encrypted && !self.is_encrypted {
+            changes.push("stored as plain text, and no longer encrypted".to_owned());
+        } else if !self.was_encrypted && self.is_encrypted {
+            changes.push("encrypted, and no longer plain text".to_owned());
+        } else if !self.added.is_empty() || !self.removed.is_empty() {
+            changes.push("not encrypted to the same keys".to_owned());
         }
         for (what, keys) in [("readers added", &self.added), ("readers removed", &self.removed)] {
-            changes.extend((!keys.is_empty()).then(|| format!("{what}: {}", names(keys))));
+            if !keys.is_empty() {
+                changes.push(format!("{what}: {}", names(keys)));
+            }
         }
-        let signers = [&self.old_signers, &self.new_signers].map(|signers| signers.as_deref().unwrap_or_default());
-        changes.extend(self.signature_changes.then(|| match signers {
-            [[], []] => "not signed, although there are trusted signers".to_owned(),
-            [old, []] => format!("signature removed: {}", names(old)),
-            [[], new] => format!("signature added: {}", names(new)),
-            [old, new] => format!("signed by {}, in place of {}", names(new), names(old)),
-        }));
-        changes.extend(self.is_untrusted.then(|| "the trusted signers will reject it".to_owned()));
+        if self.signature_changes {
+            let old = self.old_signers.as_deref().unwrap_or_default();
+            let new = self.new_signers.as_deref().unwrap_or_default();
+            changes.push(match (old, new) {
+                ([], []) => "not signed, although there are trusted signers".to_owned(),
+                (_, []) => format!("signature removed: {}", names(old)),
+                ([], _) => format!("signature added: {}", names(new)),
+                _ => format!("signed by {}, in place of {}", names(new), names(old)),
+            });
+        }
+        if self.is_untrusted {
+            changes.push("the trusted signers will reject it".to_owned());
+        }
         write!(out, "the protection of {} changes: {}", self.key, changes.join("; "))
     }
 }
@@ -114,7 +122,7 @@ impl Documents {
             let mut current = holders.iter().filter(|holder| holder.standing != Standing::Revoked);
             current.any(|holder| holder.has_key(&signer.id))
         };
-        signers.iter().map(is_trusted).max()
+        if signers.is_empty() { None } else { Some(signers.iter().any(is_trusted)) }
     }
 
     /// For a key that has no value to compare `stored` with.
@@ -122,12 +130,13 @@ impl Documents {
         let (_, usual) = by_longest_prefix(&self.usual_readers, key)?;
         let usual: BTreeSet<&String> = usual.iter().map(|key| &key.id).collect();
         let is_usual = self.protection_with(stored, None).reader_ids() == Some(Vec::from_iter(usual));
-        (!is_usual).then(|| Notice::UnusualReaders { key: key.to_owned() })
+        if is_usual { None } else { Some(Notice::UnusualReaders { key: key.to_owned() }) }
     }
 
     /// For an earlier value that is encrypted anew: its own readers may have been fewer than the current one's.
     pub(super) fn compare_with_earlier(&self, earlier: &Entry, stored: &[u8]) -> Option<Notice> {
-        let [old, new] = [&earlier.value[..], stored].map(|stored| self.protection_with(stored, None));
+        let old = self.protection_with(&earlier.value, None);
+        let new = self.protection_with(stored, None);
         match self.compare(&format!("revision {} of {}", earlier.revision, earlier.key), old, new)? {
             Notice::Protection(change) if !change.added.is_empty() => {
                 Some(Notice::Protection(ProtectionChange { is_risky: false, ..change }))
@@ -138,7 +147,8 @@ impl Documents {
 
     /// For bytes that are stored just as they are.
     pub(super) fn compare_stored(&self, key: &str, old: &[u8], new: &[u8]) -> Option<Notice> {
-        let [old, new] = [old, new].map(|stored| self.protection_of(key, stored, self.try_to_open(stored).as_ref()));
+        let old = self.protection_of(key, old, self.try_to_open(old).as_ref());
+        let new = self.protection_of(key, new, self.try_to_open(new).as_ref());
         self.compare(key, old, new)
     }
 
@@ -163,19 +173,20 @@ impl Documents {
         };
         let named =
             |signers: Option<Vec<KeyName>>| Some(signers?.into_iter().map(|signer| self.identify(signer)).collect());
-        (readers_change || signature_changes).then(|| {
-            Notice::Protection(ProtectionChange {
-                key: key.to_owned(),
-                added: only_in(&new, &old),
-                removed: only_in(&old, &new),
-                was_encrypted: old.readers.is_some(),
-                is_encrypted: new.readers.is_some(),
-                old_signers: named(old.signers),
-                new_signers: named(new.signers),
-                is_risky: readers_change || loses_trust,
-                signature_changes,
-                is_untrusted: is_trusted == Some(false),
-            })
-        })
+        if !readers_change && !signature_changes {
+            return None;
+        }
+        Some(Notice::Protection(ProtectionChange {
+            key: key.to_owned(),
+            added: only_in(&new, &old),
+            removed: only_in(&old, &new),
+            was_encrypted: old.readers.is_some(),
+            is_encrypted: new.readers.is_some(),
+            old_signers: named(old.signers),
+            new_signers: named(new.signers),
+            is_risky: readers_change || loses_trust,
+            signature_changes,
+            is_untrusted: is_trusted == Some(false),
+        }))
     }
 }

@@ -191,10 +191,8 @@ impl Rotation<'_> {
 
     async fn back_up(&self, records: Vec<Record>) -> Result<Option<Backup>> {
         let client = &self.documents.client;
-        let Some(folder) = self.backup_folder.as_ref().filter(|_| !self.is_dry_run && !records.is_empty()) else {
-            return Ok(None);
-        };
-        if client.keeps_replaced_values().await? {
+        let Some(folder) = &self.backup_folder else { return Ok(None) };
+        if self.is_dry_run || records.is_empty() || client.keeps_replaced_values().await? {
             return Ok(None);
         }
         let mut backup = Backup::new(folder, client);
@@ -226,7 +224,8 @@ impl Rotation<'_> {
             step = self.documents.rotation_step(&newer).await;
             entry = newer;
             if let Step::Store { value, change } = &step {
-                self.documents.announce(Vec::from_iter(change.clone().filter(|_| *change != announced))).await?;
+                let notices = if *change == announced { Vec::new() } else { Vec::from_iter(change.clone()) };
+                self.documents.announce(notices).await?;
                 if let Some(backup) = &mut backup {
                     backup.keep(vec![Record::new(&entry, value)]).await?;
                 }

@@ -90,7 +90,7 @@ impl Documents {
             // Without the guard, a write that was told to replace anything does not give up.
             let is_exact = condition == Condition::Always && (!attempts.is_last() || self.keeps_readers);
             let expected = if is_exact { condition_for(old.as_ref()) } else { condition };
-            let flattened = old.as_ref().and_then(|_| self.scalar_for_document(key, document));
+            let flattened = if old.is_some() { self.scalar_for_document(key, document) } else { None };
             let (sealed, change) = self.seal_over(key, document, old.map(|old| old.value)).await?;
             told.tell(self, change.into_iter().chain(flattened)).await?;
             let sealed = Bytes::from(sealed);
@@ -119,7 +119,8 @@ impl Documents {
     /// One value under the name of a document is most likely meant for a path within it.
     pub(super) fn scalar_for_document(&self, key: &str, document: &[u8]) -> Option<Notice> {
         let tree = self.parse(key, &*self.format_of(key).ok()??, document).ok()?;
-        tree.to_text().map(|_| Notice::Replaced { key: key.to_owned(), path: KeyPath::root(), kind: "a document" })
+        tree.to_text()?;
+        Some(Notice::Replaced { key: key.to_owned(), path: KeyPath::root(), kind: "a document" })
     }
 
     /// For a writer who may not read, a value that is too large, or a store that this write will make.

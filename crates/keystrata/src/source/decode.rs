@@ -179,7 +179,10 @@ impl Decoder {
 
     /// Reads the keys again, and returns a number that changes when they do.
     pub(super) fn refresh_keys(&self) -> Result<u64> {
-        self.decryptor.as_ref().map_or(Ok(0), |decryptor| guarded("a decryptor", || decryptor.refresh()))
+        match &self.decryptor {
+            Some(decryptor) => guarded("a decryptor", || decryptor.refresh()),
+            None => Ok(0),
+        }
     }
 
     pub(super) fn key_files(&self) -> Vec<PathBuf> {
@@ -266,8 +269,8 @@ impl Decoder {
             (Some(keys), _) => (self.open_sops(stored, keys, &subject)?, stored.len()),
             (None, Some(decryptor)) => {
                 let opened = decrypted.unwrap_or_else(|| decryptor.decrypt_dated(name, stored, parsing.limits()));
-                let plaintext;
-                (plaintext, signed_at) = opened.map_err(|error| sops::explain_plain_text(error, stored))?;
+                let (plaintext, date) = opened.map_err(|error| sops::explain_plain_text(error, stored))?;
+                signed_at = date;
                 // `Documents::write` encrypts whatever it is given, a sops document too.
                 let tree = match sops_keys {
                     Some(keys) if !matches!(shape, Shape::Text) && sops::is_sops(&plaintext) => {
@@ -299,15 +302,17 @@ impl Decoder {
         let limits = subject.parsing.limits();
         let format = self.format.clone().or_else(|| self.context.formats.implied_by(subject.name));
         let opened = sops::open(stored, keys, format.as_deref(), limits)?;
-        let tree = if matches!(subject.shape, Shape::Text) { None } else { opened.tree(subject.parsing)? };
-        let whole_file = || {
-            let parsed = self.parse(&opened.text(limits)?, Secrecy::Secret, &Subject { name, ..*subject });
-            let is_within = |error: &Error| error.kind() == ErrorKind::Parse && error.position().is_some();
-            parsed.map_err(
-                |error| if is_within(&error) { error.with_remedy("correct it with `sops edit`") } else { error },
-            )
-        };
-        tree.map_or_else(whole_file, Ok)
+        if !matches!(subject.shape, Shape::Text)
+            && let Some(tree) = opened.tree(subject.parsing)?
+        {
+            return Ok(tree);
+        }
+        match self.parse(&opened.text(limits)?, Secrecy::Secret, &Subject { name, ..*subject }) {
+            Err(error) if error.kind() == ErrorKind::Parse && error.position().is_some() => {
+                Err(error.with_remedy("correct it with `sops edit`"))
+            }
+            parsed => parsed,
+        }
     }
 
     fn parse(&self, bytes: &[u8], secrecy: Secrecy, subject: &Subject<'_>) -> Result<Value> {

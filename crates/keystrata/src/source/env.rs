@@ -128,12 +128,12 @@ impl Env {
     fn unprefixed<'a>(&self, name: &'a str) -> Option<&'a str> {
         let prefix = self.prefix.as_ref()?;
         let (start, rest) = name.split_at_checked(prefix.len())?;
-        let rest = if prefix.is_empty() {
-            rest
-        } else {
-            rest.strip_prefix('_').filter(|_| start.eq_ignore_ascii_case(prefix))?
-        };
-        Some(rest.trim_start_matches('_')).filter(|rest| rest.contains(char::is_alphanumeric))
+        if !start.eq_ignore_ascii_case(prefix) {
+            return None;
+        }
+        let rest = if prefix.is_empty() { rest } else { rest.strip_prefix('_')? };
+        let rest = rest.trim_start_matches('_');
+        if rest.contains(char::is_alphanumeric) { Some(rest) } else { None }
     }
 
     fn is_bound(&self, name: &str) -> bool {
@@ -150,7 +150,8 @@ impl Env {
 
     /// The variable that `name` gives the file of.
     fn secret_of<'a>(&self, name: &'a str) -> Option<&'a str> {
-        name.strip_suffix("_FILE").filter(|plain| self.reads_secret_files && !self.is_bound(name) && self.wants(plain))
+        let plain = name.strip_suffix("_FILE")?;
+        if self.reads_secret_files && !self.is_bound(name) && self.wants(plain) { Some(plain) } else { None }
     }
 }
 
@@ -301,11 +302,12 @@ impl LocalSource for EnvSource {
                 known.keys().eq(variables.keys())
                     && known.values().zip(variables.values()).all(|(known, now)| known.is_identical(now))
             };
-            let known = memory
-                .last
-                .get(rank)
-                .filter(|(known, _)| is_same(known) && (trigger == Trigger::Watch || paths.is_empty()));
-            let layer = known.map_or_else(|| self.layer(&variables, &paths), |(_, layer)| Ok(layer.clone()))?;
+            let layer = match memory.last.get(rank) {
+                Some((known, layer)) if is_same(known) && (trigger == Trigger::Watch || paths.is_empty()) => {
+                    layer.clone()
+                }
+                _ => self.layer(&variables, &paths)?,
+            };
             read.push((variables, layer));
         }
         memory.last = read;
@@ -317,6 +319,6 @@ impl LocalSource for EnvSource {
     }
 
     fn schedule(&self) -> Option<Schedule> {
-        (!self.interests().is_empty()).then_some(Schedule::FILES)
+        if self.interests().is_empty() { None } else { Some(Schedule::FILES) }
     }
 }

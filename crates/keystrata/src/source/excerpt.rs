@@ -77,7 +77,10 @@ impl Excerpt {
         let place = part.origin().map(|origin| origin.place().clone());
         let tree = nested(part, &self.mount);
         tree.check_limits(&rules.limits)?;
-        Ok(place.into_iter().fold(tree, Value::placed))
+        match place {
+            Some(place) => Ok(tree.placed(place)),
+            None => Ok(tree),
+        }
     }
 
     /// Where the highest part has, or would have, what the configuration has at `path`.

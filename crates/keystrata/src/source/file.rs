@@ -163,9 +163,11 @@ impl FileSource {
                 guarded("a finder", || finder.candidates())?.iter().map(|path| self.working.join(path)).collect(),
             )),
             Target::Folder(folder) | Target::Tree(folder) => {
-                let interest = if matches!(self.target, Target::Tree(_)) { Interest::Tree } else { Interest::Folder }(
-                    folder.clone(),
-                );
+                let interest = if matches!(self.target, Target::Tree(_)) {
+                    Interest::Tree(folder.clone())
+                } else {
+                    Interest::Folder(folder.clone())
+                };
                 let found = self.list(folder, 0)?;
                 Ok(Outcome { found, tried: vec![folder.display().to_string()], interests: vec![interest] })
             }
@@ -202,13 +204,12 @@ impl FileSource {
     }
 
     fn with_overlays(&self, files: Vec<PathBuf>) -> Vec<PathBuf> {
-        files
-            .into_iter()
-            .flat_map(|file| {
-                [vec![file.clone()], self.decoder.profiles.iter().map(|profile| overlay(&file, profile)).collect()]
-                    .concat()
-            })
-            .collect()
+        let mut all = Vec::new();
+        for file in files {
+            all.push(file.clone());
+            all.extend(self.decoder.profiles.iter().map(|profile| overlay(&file, profile)));
+        }
+        all
     }
 
     fn not_found(&self, tried: &[String]) -> Error {
@@ -344,7 +345,8 @@ impl LocalSource for FileSource {
         if let Target::Path(path) = &self.target {
             own.push(path.clone());
         }
-        own.iter().any(|own| resolved(own).as_ref() == Some(&file)).then_some((self.decoder.level, &self.excerpt))
+        let reads_file = own.iter().any(|path| resolved(path).as_ref() == Some(&file));
+        if reads_file { Some((self.decoder.level, &self.excerpt)) } else { None }
     }
 
     fn schedule(&self) -> Option<Schedule> {

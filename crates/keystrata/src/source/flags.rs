@@ -133,7 +133,9 @@ impl Flags {
         for flag in self.flags.iter().filter(|flag| flag.state == state) {
             let value = flag.value.clone().placed(Place::Flag(format!("--{}", flag.name)));
             let bound = self.bindings.iter().rfind(|(_, name)| *name == flag.name).map(|(path, _)| path);
-            match bound.or(flag.name.contains(&context.rules.delimiter).then_some(&flag.name)) {
+            let path =
+                if bound.is_none() && flag.name.contains(&context.rules.delimiter) { Some(&flag.name) } else { bound };
+            match path {
                 Some(path) => tree.set_path(&context.rules.parse_path(path)?, value, context.rules.case)?,
                 None => variables.push(Variable { name: flag.name.replace('-', "_"), value, file: None }),
             }

@@ -129,7 +129,7 @@ fn download(url: &str, limits: &Limits) -> Result<Option<Vec<u8>>> {
     let shown = format!("{}{}", parsed.origin().ascii_serialization(), parsed.path());
     let limits = *limits;
     let request = async move {
-        let tls = (parsed.scheme() == "https").then(keystrata_core::store_options::Tls::new);
+        let tls = if parsed.scheme() == "https" { Some(keystrata_core::store_options::Tls::new()) } else { None };
         let client = http::client(tls.as_ref(), |builder| builder.timeout(crate::store::DEFAULT_TIMEOUT)).await?;
         let reply = http::send(client.get(parsed), &limits).await?;
         match reply.status {

@@ -187,8 +187,11 @@ impl Search {
         });
         paths.sort();
         // A bare name could be the program itself, so it counts only when the format is given.
-        let bare = Some(folder.join(&self.name)).filter(|bare| paths.is_empty() && format.is_some() && bare.is_file());
-        Ok(paths.into_iter().chain(bare).collect())
+        let bare = folder.join(&self.name);
+        if paths.is_empty() && format.is_some() && bare.is_file() {
+            paths.push(bare);
+        }
+        Ok(paths)
     }
 }
 

@@ -236,9 +236,10 @@ impl StoreClient {
             within(self.timeout, async { self.provider.history().ok_or_else(none)?.versions(key, limit).await })
                 .await
                 .map_err(self.blame(key))?;
-        Some(versions)
-            .filter(|versions| limit == 0 || !versions.is_empty())
-            .ok_or_else(|| self.missing(&Selector::Key(key.to_owned())))
+        if limit > 0 && versions.is_empty() {
+            return Err(self.missing(&Selector::Key(key.to_owned())));
+        }
+        Ok(versions)
     }
 
     /// Stores an earlier value of `key` again, byte for byte: that of revision `to`, or else the

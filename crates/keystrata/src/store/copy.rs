@@ -160,16 +160,19 @@ impl<'a> CopyJob<'a> {
                     .iter()
                     .find_map(|extension| rest.strip_suffix(extension))
                     .unwrap_or(rest);
-                Ok(match (source.ends_with('.'), target.ends_with('.')) {
-                    (false, true) if stem.contains('.') => {
-                        return Err(Error::new(ErrorKind::Usage, "its own dots would become levels of the tree")
-                            .at_key(key)
-                            .with_remedy("nothing was copied; end the target in `/`"));
-                    }
-                    (true, false) => format!("{target}{}{}", stem.replace('.', "/"), &rest[stem.len()..]),
-                    (false, true) => target + &rest.replace('/', "."),
-                    _ => target + rest,
-                })
+                let from_dots = source.ends_with('.');
+                let to_dots = target.ends_with('.');
+                if from_dots == to_dots {
+                    Ok(target + rest)
+                } else if from_dots {
+                    Ok(format!("{target}{}{}", stem.replace('.', "/"), &rest[stem.len()..]))
+                } else if stem.contains('.') {
+                    Err(Error::new(ErrorKind::Usage, "its own dots would become levels of the tree")
+                        .at_key(key)
+                        .with_remedy("nothing was copied; end the target in `/`"))
+                } else {
+                    Ok(target + &rest.replace('/', "."))
+                }
             }
             (Selector::Prefix(_), Selector::Key(target)) => {
                 Err(Error::new(ErrorKind::Usage, "a tree cannot be copied to one key")

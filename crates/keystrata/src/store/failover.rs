@@ -155,7 +155,10 @@ impl RemoteProvider for Failover {
         let doubted = &OnceLock::new();
         let current = self.race(|endpoint| async move {
             let listing = endpoint.fetch(query).await?;
-            listing.check_current().inspect_err(|_| _ = doubted.get_or_init(|| listing.clone()))?;
+            if let Err(error) = listing.check_current() {
+                doubted.get_or_init(|| listing);
+                return Err(error);
+            }
             Ok(listing)
         });
         match current.await {

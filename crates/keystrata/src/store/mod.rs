@@ -173,7 +173,10 @@ impl Store {
             }
             let identity = (name.to_owned(), endpoints.clone(), timeout);
             let known = lock(shared).get(&identity).cloned();
-            let provider = known.map_or_else(|| kind.open(endpoints, &options, timeout), Ok)?;
+            let provider = match known {
+                Some(provider) => provider,
+                None => kind.open(endpoints, &options, timeout)?,
+            };
             lock(shared).insert(identity, provider.clone());
             Ok((provider, timeout))
         };

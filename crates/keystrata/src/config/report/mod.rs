@@ -175,7 +175,9 @@ struct Leaving(Option<Membership>);
 
 impl Drop for Leaving {
     fn drop(&mut self) {
-        if let Some((membership, runtime)) = self.0.take().zip(tokio::runtime::Handle::try_current().ok()) {
+        if let Some(membership) = self.0.take()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
             let running = membership.reporting.tasks.subscribe();
             runtime.spawn(crate::executor::boxed(membership.leave().map(|()| drop(running))));
         }

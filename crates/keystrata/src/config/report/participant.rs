@@ -58,16 +58,20 @@ impl<'a> Participant<'a> {
                 self.membership.end_trial();
             }
             // This watch asks for proof so seldom that the source's finds a broken link long before.
-            if std::mem::replace(&mut recoveries, now.recoveries) != now.recoveries {
+            if recoveries != now.recoveries {
+                recoveries = now.recoveries;
                 orders = space.order(space.quiet_heartbeat);
             }
             if self.alive_until.is_some_and(|until| until <= Instant::now()) {
                 self.alive_until = None;
             }
-            match order.as_ref().filter(|order| self.alive_until.is_some() && order.replaces == now.seen) {
-                Some(order) => self.follow(order, now).await,
-                None if now.trying.is_some() => self.go_back().await,
-                None => {}
+            if let Some(order) = &order
+                && self.alive_until.is_some()
+                && order.replaces == now.seen
+            {
+                self.follow(order, now).await;
+            } else if now.trying.is_some() {
+                self.go_back().await;
             }
         }
     }
@@ -110,7 +114,10 @@ impl<'a> Participant<'a> {
             source.serve(sink, Some(candidate.clone())).await;
         }
         self.answer.send_if_modified(|answer| {
-            answer.as_mut().is_some_and(|answer| std::mem::replace(&mut answer.call, order.call) != order.call)
+            let Some(answer) = answer else { return false };
+            let is_new_call = answer.call != order.call;
+            answer.call = order.call;
+            is_new_call
         });
     }
 
@@ -119,13 +126,15 @@ impl<'a> Participant<'a> {
         let value = space.client.get(&space.candidate_key(order.id)).await?.value;
         let candidate = Candidate { rollout: order.id, member: *member, replaces: order.replaces, value };
         let mut verdict = source.judge(sink, candidate.clone()).await;
-        if let (Ok(preview), Some(judge)) = (&verdict, reporting.judge.get()) {
+        if let Ok(preview) = &verdict
+            && let Some(judge) = reporting.judge.get()
+        {
             verdict = judge(preview.snapshot.clone()).await.and(verdict);
         }
         if let Err(error) = &verdict {
             tracing::warn!("the candidate of a roll-out is refused: {}", error.clone().in_source(&source.name));
         }
-        self.candidate = verdict.is_ok().then_some(candidate);
+        self.candidate = if verdict.is_ok() { Some(candidate) } else { None };
         self.answer.send_replace(Some(Answer {
             rollout: order.id,
             refusal: verdict.as_ref().err().map(Fault::of),

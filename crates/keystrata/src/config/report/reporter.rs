@@ -116,7 +116,8 @@ impl<'a> Reporter<'a> {
         self.record.unhealthy = program.is_unhealthy;
         self.record.answer.clone_from(&self.answer.borrow());
         // The store may have come back without it.
-        if std::mem::replace(&mut self.recoveries, position.recoveries) != position.recoveries {
+        if self.recoveries != position.recoveries {
+            self.recoveries = position.recoveries;
             self.written = None;
         }
         is_at_rest

@@ -61,8 +61,10 @@ pub struct SourceHealth {
 impl fmt::Display for SourceHealth {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{}: {}", self.status, self.name)?;
+        if self.status == Status::Fresh {
+            return Ok(());
+        }
         match &self.last_error {
-            _ if self.status == Status::Fresh => Ok(()),
             Some(error) if error.source_name() == Some(&self.name) => {
                 write!(out, "{}", &error.to_string()[self.name.len()..])
             }

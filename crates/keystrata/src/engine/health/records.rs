@@ -71,7 +71,7 @@ impl Record {
             stale_after,
             followers: 0,
             is_abandoned: false,
-            answered: matches!(contact, Contact::Up).then(|| Answered::as_of(as_of)),
+            answered: if matches!(contact, Contact::Up) { Some(Answered::as_of(as_of)) } else { None },
             contact,
             rejection: None,
             recovered_from: None,
@@ -82,7 +82,10 @@ impl Record {
     }
 
     fn lapses_at(&self) -> Option<Instant> {
-        self.answered?.instant.checked_add(self.stale_after?).filter(|_| matches!(self.contact, Contact::Up))
+        if !matches!(self.contact, Contact::Up) {
+            return None;
+        }
+        self.answered?.instant.checked_add(self.stale_after?)
     }
 
     fn verdict(&self) -> Verdict {
@@ -127,7 +130,8 @@ impl Record {
             None => tracing::info!(target: "keystrata::health", source = &*self.name, "a source is fresh again"),
         }
         telemetry::status(&self.name, status);
-        if let Some(earlier) = std::mem::replace(&mut self.announced, Verdict { status, reason }).reason {
+        let previous = std::mem::replace(&mut self.announced, Verdict { status, reason });
+        if let Some(earlier) = previous.reason {
             self.recovered_from = Some(earlier);
         }
         true
@@ -245,13 +249,17 @@ impl HealthRecords {
 
     /// A new watch or a reload is about to read every source.
     pub(crate) fn resume(&self) {
-        lock(&self.state).records.iter_mut().flatten().for_each(|record| record.is_abandoned = false);
+        for record in lock(&self.state).records.iter_mut().flatten() {
+            record.is_abandoned = false;
+        }
     }
 
     pub(crate) fn followed(&self, source: SourceId, bound: Duration) {
         self.update(source, |record| {
             // It could not lapse until now, so its time starts here.
-            if let Some(answered) = record.answered.as_mut().filter(|_| record.followers == 0) {
+            if record.followers == 0
+                && let Some(answered) = &mut record.answered
+            {
                 answered.instant = Instant::now();
             }
             record.stale_after = Some(bound);
@@ -262,7 +270,9 @@ impl HealthRecords {
     pub(crate) fn no_longer_followed(&self, source: SourceId) {
         self.update(source, |record| {
             record.followers -= 1;
-            record.stale_after.take_if(|_| record.followers == 0);
+            if record.followers == 0 {
+                record.stale_after = None;
+            }
         });
     }
 
@@ -333,7 +343,9 @@ impl HealthRecords {
             }
             self.changed.send_replace(());
         }
-        errors.extend(outcome.err().map(|error| ((source.0, duty), error)));
+        if let Err(error) = outcome {
+            errors.insert((source.0, duty), error);
+        }
     }
 
     /// Marks the start of work on a change. Whoever hands such work on takes the next mark before dropping its own.
@@ -434,7 +446,10 @@ impl HandlerHealth {
         let Some(records) = self.records.upgrade() else { return };
         let failure = outcome.err().map(|error| error.at_key(&self.path));
         let mut state = lock(&records.state);
-        let Some(known) = state.handlers.get_mut(&self.id).filter(|known| **known != failure) else { return };
+        let Some(known) = state.handlers.get_mut(&self.id) else { return };
+        if *known == failure {
+            return;
+        }
         known.clone_from(&failure);
         drop(state);
         match failure {

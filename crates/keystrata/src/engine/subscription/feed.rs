@@ -137,7 +137,9 @@ impl<T> Feed<T> {
         let version = self.version.clone();
         move || {
             version.send_modify(|version| *version += 1);
-            deferred.into_iter().for_each(run_deferred);
+            for work in deferred {
+                run_deferred(work);
+            }
             drop((old, value, target));
         }
     }

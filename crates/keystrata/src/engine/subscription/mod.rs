@@ -53,7 +53,7 @@ impl Span {
             tracing::warn!(%error, "a subscription gets every change, because its prefix is ambiguous");
             new.changes_since(&old, "").unwrap_or_default()
         });
-        (!paths.is_empty()).then_some(Change { old, new, paths })
+        if paths.is_empty() { None } else { Some(Change { old, new, paths }) }
     }
 }
 

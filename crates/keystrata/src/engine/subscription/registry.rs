@@ -75,10 +75,8 @@ impl Registry {
             if difference.is_empty() { Vec::new() } else { state.mailboxes.affected(&old, &state.newest, difference) };
         let mut wakers = Vec::new();
         for (id, likeness) in affected {
-            if let Some(mailbox) = state
-                .mailboxes
-                .get_mut(id)
-                .filter(|mailbox| likeness == Likeness::Changed || mailbox.interest == Interest::Typed)
+            if let Some(mailbox) = state.mailboxes.get_mut(id)
+                && (likeness == Likeness::Changed || mailbox.interest == Interest::Typed)
             {
                 mailbox.unseen_since.get_or_insert_with(|| old.clone());
                 wakers.extend(mailbox.waker.take());

@@ -94,10 +94,11 @@ async fn attempt<T, R, E: Display, F: Future<Output = Result<R, E>>>(
         Error::new(ErrorKind::Invalid, format!("building a resource failed: {reason}"))
     };
     let outcome = AssertUnwindSafe(async move { build(value).await }).catch_unwind().await;
-    outcome
-        .map_or_else(|_| Err(panicked("building a resource")), |built| built.map_err(failed))
-        .map(|built| (built, source))
-        .map_err(|error| error.at_key(path))
+    match outcome {
+        Ok(Ok(built)) => Ok((built, source)),
+        Ok(Err(error)) => Err(failed(error).at_key(path)),
+        Err(_) => Err(panicked("building a resource").at_key(path)),
+    }
 }
 
 /// Returns once the settings can change no more.

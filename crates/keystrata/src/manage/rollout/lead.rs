@@ -34,9 +34,8 @@ fn under_way() -> Error {
 
 /// How to write the first order. One that is there and does not change within its deadline is a killed command's.
 async fn vacancy(space: &Space) -> Result<Condition> {
-    let (Some((first, order)), started) = (space.find_order().await?, Instant::now()) else {
-        return Ok(Condition::Absent);
-    };
+    let Some((first, order)) = space.find_order().await? else { return Ok(Condition::Absent) };
+    let started = Instant::now();
     let deadline = order.as_ref().map_or(LONGEST_BEAT * BEATS_PER_DEADLINE, Order::deadline);
     while started.elapsed() < deadline {
         sleep(BETWEEN_TRIES).await;
@@ -90,11 +89,8 @@ impl Lead {
         let mut backoff = Backoff::new(BETWEEN_TRIES / 2, BETWEEN_TRIES);
         loop {
             let sent_at = Instant::now();
-            let outcome = match self.check_in_time() {
-                Ok(()) => self.write().await,
-                late => return late,
-            };
-            match outcome {
+            self.check_in_time()?;
+            match self.write().await {
                 Ok(()) => {
                     self.check_in_time()?;
                     self.proven_at = sent_at;

@@ -206,7 +206,7 @@ impl<'a> Rollout<'a> {
     async fn candidate(documents: &Documents, key: &str, document: &[u8]) -> Result<(Bytes, Option<Entry>)> {
         documents.check_whole(key, document)?;
         let old = documents.client.find(key).await?;
-        let flattened = old.as_ref().and_then(|_| documents.scalar_for_document(key, document));
+        let flattened = if old.is_some() { documents.scalar_for_document(key, document) } else { None };
         let (sealed, change) = documents.seal_over(key, document, old.as_ref().map(|old| old.value.clone())).await?;
         documents.announce(change.into_iter().chain(flattened).collect()).await?;
         Ok((sealed.into(), old))

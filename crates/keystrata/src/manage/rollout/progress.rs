@@ -9,8 +9,10 @@ const MOST_NAMED: usize = 10;
 
 /// The first few of `names`.
 pub(super) fn listed(names: &[String]) -> String {
-    let more = names.len().checked_sub(MOST_NAMED).filter(|more| *more > 0).map(|more| format!(" and {more} more"));
-    names[..names.len().min(MOST_NAMED)].join(", ") + &more.unwrap_or_default()
+    if names.len() <= MOST_NAMED {
+        return names.join(", ");
+    }
+    format!("{} and {} more", names[..MOST_NAMED].join(", "), names.len() - MOST_NAMED)
 }
 
 /// One step of a roll-out that is under way.
@@ -69,8 +71,12 @@ impl fmt::Display for Progress {
                 write!(out, "accepted by {}", counted(*accepted))?;
                 let remarks =
                     [("will need a restart", needing_restart), ("unhealthy already", unhealthy), ("silent", silent)];
-                let mut remarks = remarks.into_iter().filter(|(_, ids)| !ids.is_empty());
-                remarks.try_for_each(|(what, ids)| write!(out, "; {what}: {}", listed(ids)))
+                for (what, ids) in remarks {
+                    if !ids.is_empty() {
+                        write!(out, "; {what}: {}", listed(ids))?;
+                    }
+                }
+                Ok(())
             }
             Self::Widening(Stage { number, of, instances }) => {
                 write!(out, "step {number} of {of}, to {}: {}", counted(instances.len()), listed(instances))

@@ -70,7 +70,10 @@ impl Run<'_, '_> {
             },
             () = sleep_until(until.min(self.lead.next_beat)) => return Ok(()),
         };
-        outcome.map(drop).or_else(|error| if error.kind() == ErrorKind::Denied { Err(error) } else { Ok(()) })
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::Denied => Err(error),
+            _ => Ok(()),
+        }
     }
 
     /// Like [`listen`](Self::listen), and fails on anything that speaks against the candidate.
@@ -104,7 +107,8 @@ impl Run<'_, '_> {
                 let (roll, asked) = verdict.and_then(|()| Roll::of(&records, rollout, self.plan.silence))?;
                 self.roll = roll;
                 return Ok(asked);
-            } else if told.replace(done) != Some(done) {
+            } else if told != Some(done) {
+                told = Some(done);
                 (self.tell)(&Progress::Waiting { done, of });
             }
         }
@@ -128,7 +132,9 @@ impl Run<'_, '_> {
     pub(super) async fn widen(&mut self, reaches: Vec<Reach>) -> Result<()> {
         let of = reaches.len();
         for (reach, number) in reaches.into_iter().zip(1..) {
-            if let (Some(reached), Silence::IsAllowed) = (&self.lead.order.reach, self.plan.silence) {
+            if self.plan.silence == Silence::IsAllowed
+                && let Some(reached) = &self.lead.order.reach
+            {
                 let records = living(self.instances.iter()).into_iter().collect();
                 self.roll.renew_beyond(reached, &records, self.lead.order.id);
             }
@@ -161,7 +167,9 @@ impl Run<'_, '_> {
         let Some(since) = self.calling else { return Ok(0) };
         let missing = self.roll.missing(&self.records(), &self.lead.order, self.lead.order.call);
         let count = missing.len();
-        self.calling.take_if(|_| count == 0);
+        if count == 0 {
+            self.calling = None;
+        }
         if since.elapsed() >= self.plan.patience { check_heard(failure, missing).map(|()| 0) } else { Ok(count) }
     }
 
@@ -173,10 +181,13 @@ impl Run<'_, '_> {
         let mut told = None;
         loop {
             self.watch_over(until).await?;
-            match self.awaited(failure)? {
-                0 => return Ok(()),
-                left if told.replace(left) != Some(left) => (self.tell)(&Progress::Waiting { done: of - left, of }),
-                _ => {}
+            let left = self.awaited(failure)?;
+            if left == 0 {
+                return Ok(());
+            }
+            if told != Some(left) {
+                told = Some(left);
+                (self.tell)(&Progress::Waiting { done: of - left, of });
             }
         }
     }
@@ -224,7 +235,8 @@ impl Run<'_, '_> {
             // It may have landed although its answer was lost.
             match client.find(key).await {
                 Ok(now) if condition.admits(now.as_ref().map(|now| now.revision)) => {}
-                Ok(now) => return now.filter(|now| now.value == *value).map(|now| now.revision).ok_or_else(overtaken),
+                Ok(Some(now)) if now.value == *value => return Ok(now.revision),
+                Ok(_) => return Err(overtaken()),
                 Err(error) => tracing::debug!(%error, "it is not known whether the document is stored"),
             }
             if self.lead.check_in_time().is_err() {

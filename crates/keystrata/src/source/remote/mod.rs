@@ -187,8 +187,12 @@ impl Remote {
             let error = Error::new(ErrorKind::Usage, "only a trusted signature tells when a value was written");
             return Err(error.in_source(&name).with_remedy("to reject replays, give `PgpDecryptor::trusted_signers`"));
         }
-        let new_ledger = || Arc::new(Ledger::new(context.cache_dir.as_deref(), &name));
-        let ledger = self.rejects_replays.then(|| ledger.get_or_insert_with(new_ledger).clone());
+        let ledger = if self.rejects_replays {
+            let new_ledger = || Arc::new(Ledger::new(context.cache_dir.as_deref(), &name));
+            Some(ledger.get_or_insert_with(new_ledger).clone())
+        } else {
+            None
+        };
         decoder.facts = facts;
         let seal = self.cache_keyring.map(Seal::new).transpose().map_err(|error| error.in_source(&name))?;
         let cache = match &context.cache_dir {

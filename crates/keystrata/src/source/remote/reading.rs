@@ -140,7 +140,9 @@ impl RemoteSource {
                     errors
                         .extend(listing.check_current().err().map(|doubt| doubt.in_source(&self.members[index].name)));
                     let answer = MemberListing { member: MemberId(index), listing, asked_at };
-                    doubted = doubted.or(Some(answer).filter(|answer| !answer.is_empty()));
+                    if doubted.is_none() && !answer.is_empty() {
+                        doubted = Some(answer);
+                    }
                 }
                 Ok(listing) if listing.entries().is_empty() => {}
                 Ok(listing) => {
@@ -154,7 +156,13 @@ impl RemoteSource {
         }
         // A denial goes first, so that an outage elsewhere cannot let the cache stand in for it.
         let error = errors.into_iter().min_by_key(|error| error.kind() == ErrorKind::Unreachable);
-        doubted.map(Ok).or(error.map(Err)).unwrap_or_else(|| Ok(MemberListing { asked_at, ..MemberListing::default() }))
+        if let Some(answer) = doubted {
+            return Ok(answer);
+        }
+        match error {
+            Some(error) => Err(error),
+            None => Ok(MemberListing { asked_at, ..MemberListing::default() }),
+        }
     }
 
     /// What cannot be vouched for is good enough to start from, but must replace nothing.
@@ -192,7 +200,9 @@ impl RemoteSource {
             // A keyring that cannot be used is a mistake whether or not there is anything to decrypt.
             for member in &self.members {
                 member.decoder.refresh_keys()?;
-                member.ledger.as_ref().map_or(Ok(()), |ledger| ledger.load())?;
+                if let Some(ledger) = &member.ledger {
+                    ledger.load()?;
+                }
             }
             let reading = match answer {
                 Ok(answer) => {
@@ -259,8 +269,9 @@ impl RemoteSource {
             Update::Reload(MemberListing { member, listing, .. }) => (member, WatchEvent::Listing(listing)),
             Update::KeysChanged | Update::Candidate(_) => return false,
         };
-        let is_other_member = std::mem::replace(&mut state.active, member) != member;
+        let is_other_member = state.active != member;
         if is_other_member {
+            state.active = member;
             tracing::info!(source = &*self.member(member).name, "a group now follows this source");
             state.replica = Replica::default();
         }

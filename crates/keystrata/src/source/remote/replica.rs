@@ -62,7 +62,8 @@ impl Replica {
     pub(super) fn cache_write(&mut self, member: &Member) -> Option<CacheWrite> {
         let cache = member.cache.as_ref()?;
         if self.secret_entries > 0 && !cache.is_sealed() {
-            if !std::mem::replace(&mut self.has_warned_of_secrets, true) {
+            if !self.has_warned_of_secrets {
+                self.has_warned_of_secrets = true;
                 let name = &member.name;
                 tracing::warn!("{name} is not cached, as it has secrets that the provider's `facts` do not announce");
             }
@@ -189,9 +190,9 @@ impl Replica {
         let keys_digest = member.decoder.refresh_keys();
         self.keys_failed = keys_digest.is_err();
         let keys_digest = keys_digest?;
-        if std::mem::replace(&mut self.keys_digest, keys_digest) != keys_digest
-            || (trigger == Trigger::Reload && member.decoder.interpolates())
-        {
+        let has_new_keys = self.keys_digest != keys_digest;
+        self.keys_digest = keys_digest;
+        if has_new_keys || (trigger == Trigger::Reload && member.decoder.interpolates()) {
             self.pending.extend(self.entries.keys().cloned());
         }
         // What is about to be replaced no longer counts.
@@ -240,7 +241,9 @@ impl Replica {
         let decoded = parsing.limits().check_depth(mount.segments().len()).and_then(|()| {
             let stored = Stored { bytes: &leaf.entry.value, is_secret: leaf.entry.is_secret(), decrypted };
             let decoded = member.decoder.decode_stored(&key, stored, &shape, place(&leaf.entry, member), &parsing)?;
-            if let Some((ledger, signed_at)) = member.ledger.as_ref().zip(decoded.signed_at) {
+            if let Some(ledger) = &member.ledger
+                && let Some(signed_at) = decoded.signed_at
+            {
                 ledger.check(&key, signed_at)?;
                 self.dates.insert(key.clone(), signed_at.earliest);
             }

@@ -122,7 +122,8 @@ impl RemoteSource {
             }
             let reading = Update::Event { member: followed, event };
             match self.apply(sink, reading, Some(Unless::Reloaded(opening_epoch))).await {
-                Ok(outcome) => outcome.unwrap_or_else(|error| tracing::debug!(%error, "an update was rejected")),
+                Ok(Ok(())) => {}
+                Ok(Err(error)) => tracing::debug!(%error, "an update was rejected"),
                 Err(Overtaken) => break,
             }
         }

@@ -34,10 +34,15 @@ pub(super) fn locate(key: &str, member: &Member) -> Location {
             && !stem.is_empty()
             && !stem.ends_with('/')
             && (separator == '/' || EXTENSIONS_AFTER_DOTS.contains(&extension));
-        Some((stem, member.decoder.context.formats.by_extension(extension).filter(|_| is_document)?))
+        if !is_document {
+            return None;
+        }
+        Some((stem, member.decoder.context.formats.by_extension(extension)?))
     });
-    let (name, format) =
-        document.map_or((rest, None), |(stem, format)| (stem, Some(member.decoder.format.clone().unwrap_or(format))));
+    let (name, format) = match document {
+        Some((stem, format)) => (stem, Some(member.decoder.format.clone().unwrap_or(format))),
+        None => (rest, None),
+    };
     Location { path: name.split(separator).filter(|segment| !segment.is_empty()).collect(), format }
 }
 
@@ -62,7 +67,7 @@ struct Mount {
 impl Tree {
     pub(super) fn insert(&mut self, path: KeyPath, key: String, value: Value) {
         let mount = Mount { path, key };
-        let mut root = self.root.take().filter(|_| self.shifts <= MOST_SHIFTS && !self.overlaps(&mount));
+        let mut root = self.take_root_to_patch(&mount);
         if let Some(root) = &mut root {
             self.shifts += usize::from(make_room(root, &mount.path.segments().collect::<Vec<_>>()));
         }
@@ -77,11 +82,17 @@ impl Tree {
         let mount = Mount { path: path.clone(), key: key.to_owned() };
         if self.mounted.remove(&mount).is_some() {
             self.shifts += 1;
-            self.root = self.root.take().filter(|_| self.shifts <= MOST_SHIFTS && !self.overlaps(&mount));
+            self.root = self.take_root_to_patch(&mount);
             if let Some(root) = &mut self.root {
                 prune(root, &path.segments().collect::<Vec<_>>());
             }
         }
+    }
+
+    /// Takes the root out, and returns it only if a change at `mount` can be patched in place.
+    fn take_root_to_patch(&mut self, mount: &Mount) -> Option<Value> {
+        let root = self.root.take()?;
+        if self.shifts <= MOST_SHIFTS && !self.overlaps(mount) { Some(root) } else { None }
     }
 
     /// Gives a value that was written again, unchanged, its new revision.
@@ -110,7 +121,10 @@ impl Tree {
 
     pub(super) fn root(&mut self) -> Result<Value> {
         self.shifts = 0;
-        let root = self.root.take().map_or_else(|| self.assemble(), Ok)?;
+        let root = match self.root.take() {
+            Some(root) => root,
+            None => self.assemble()?,
+        };
         Ok(self.root.insert(root).clone())
     }
 
@@ -142,9 +156,11 @@ impl Tree {
 }
 
 fn overlaid(mut lower: Value, higher: &Value) -> Value {
-    let (Some(base), Some(additions)) = (lower.as_map_mut().filter(|base| !base.is_empty()), higher.as_map()) else {
+    let Some(base) = lower.as_map_mut() else { return higher.clone() };
+    let Some(additions) = higher.as_map() else { return higher.clone() };
+    if base.is_empty() {
         return higher.clone();
-    };
+    }
     for (key, value) in additions.iter() {
         let merged = overlaid(base.get_mut(key).map(std::mem::take).unwrap_or_default(), value);
         base.insert(key, merged);
@@ -167,7 +183,8 @@ fn descend<'a>(root: &'a mut Value, path: &KeyPath) -> Option<&'a mut Value> {
 /// Puts the first key of `path` that is new where a fresh load would have it, unless that is at the
 /// end. Returns whether there is such a key.
 fn make_room(parent: &mut Value, path: &[&str]) -> bool {
-    let (Some(map), Some((&key, rest))) = (parent.as_map_mut(), path.split_first()) else { return false };
+    let Some(map) = parent.as_map_mut() else { return false };
+    let Some((&key, rest)) = path.split_first() else { return false };
     if let Some(child) = map.get_mut(key) {
         return make_room(child, rest);
     }
@@ -181,7 +198,8 @@ fn make_room(parent: &mut Value, path: &[&str]) -> bool {
 
 /// Removes a leaf, and the maps that it leaves empty.
 fn prune(parent: &mut Value, path: &[&str]) {
-    let (Some(map), Some((key, rest))) = (parent.as_map_mut(), path.split_first()) else { return };
+    let Some(map) = parent.as_map_mut() else { return };
+    let Some((key, rest)) = path.split_first() else { return };
     if let Some(child) = map.get_mut(key) {
         prune(child, rest);
     }

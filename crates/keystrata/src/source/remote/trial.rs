@@ -52,7 +52,9 @@ impl Candidate {
         let place = Place::Store { store, key: key.to_owned(), revision: self.replaces.revision().unwrap_or_default() };
         let decoded =
             member.decoder.decode(key, &self.value, &Shape::Document, place, &member.decoder.remote_context())?;
-        if let Some((ledger, signed_at)) = member.ledger.as_ref().zip(decoded.signed_at) {
+        if let Some(ledger) = &member.ledger
+            && let Some(signed_at) = decoded.signed_at
+        {
             ledger.check(key, signed_at)?;
         }
         Ok(decoded.tree)
@@ -62,16 +64,20 @@ impl Candidate {
 impl State {
     /// `None` unless there is a candidate that still stands.
     pub(super) fn candidates_content(&mut self, member: &Member, trigger: Trigger) -> Option<Result<Content>> {
-        let active = self.active;
-        let version = self.replica.version;
-        self.trial.take_if(|trial| trial.candidate.member != active || trial.candidate.replaces != version);
+        if let Some(trial) = &self.trial
+            && (trial.candidate.member != self.active || trial.candidate.replaces != self.replica.version)
+        {
+            self.trial = None;
+        }
         let trial = self.trial.as_mut()?;
         let revision = Some(self.replica.revision());
         let mut content = || {
             let keys = member.decoder.refresh_keys()?;
             let may_differ = trigger == Trigger::Reload && member.decoder.interpolates();
-            let known = trial.decoded.take().filter(|(digest, _)| *digest == keys && !may_differ);
-            let tree = known.map_or_else(|| trial.candidate.decode(member), |(_, tree)| Ok(tree))?;
+            let tree = match trial.decoded.take() {
+                Some((digest, tree)) if digest == keys && !may_differ => tree,
+                _ => trial.candidate.decode(member)?,
+            };
             trial.decoded = Some((keys, tree.clone()));
             Ok(Content { revision, ..Content::of(vec![member.decoder.layer(member.name.clone(), tree)]) })
         };
@@ -123,7 +129,10 @@ impl RemoteSource {
     /// Follows each offer. If a trial has ended and the stored document is refused, the last good
     /// content would be the candidate, so what was served before it is put back.
     pub(super) fn conclude(&self, state: &mut State, sink: &Sink, outcome: Result<()>) -> Result<()> {
-        if let Some(before) = state.before_trial.take_if(|_| state.trial.is_none()).filter(|_| outcome.is_err()) {
+        let before_trial = if state.trial.is_none() { state.before_trial.take() } else { None };
+        if let Some(before) = before_trial
+            && outcome.is_err()
+        {
             if let Err(error) = sink.offer(Ok(before)) {
                 tracing::warn!(%error, "the candidate stays, since neither the stored document nor the one before passes");
                 self.position.send_modify(|position| position.keeps_candidate = true);
@@ -144,7 +153,9 @@ impl RemoteSource {
                 now.accepted = seen;
                 now.keeps_candidate = false;
             }
-            std::mem::replace(position, now) != now
+            let has_changed = *position != now;
+            *position = now;
+            has_changed
         });
     }
 }

@@ -146,21 +146,27 @@ impl Cache {
         if written.as_ref() != Some(&entries) || !self.file.exists() {
             match self.write(revision, &entries.sorted()) {
                 Ok(()) => {
-                    if written.replace(entries).is_none() {
+                    let is_first_write = written.is_none();
+                    *written = Some(entries);
+                    if is_first_write {
                         self.clear_up_after_earlier_runs();
                     }
                 }
                 Err(error) => tracing::warn!(%error, "the offline cache cannot be written"),
             }
         }
-        if let Some(Err(error)) = self.ledger.as_ref().map(|ledger| ledger.save()) {
+        if let Some(ledger) = &self.ledger
+            && let Err(error) = ledger.save()
+        {
             tracing::warn!(%error, "the dates of accepted values cannot be written, so a restart will forget them");
         }
     }
 
     /// A process that ends during a write leaves a copy of the configuration behind.
     fn clear_up_after_earlier_runs(&self) {
-        if let Some(Err(error)) = self.file.parent().map(remove_abandoned) {
+        if let Some(folder) = self.file.parent()
+            && let Err(error) = remove_abandoned(folder)
+        {
             tracing::warn!(%error, "what an earlier run has left in the offline cache cannot be removed");
         }
     }

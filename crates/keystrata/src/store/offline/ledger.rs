@@ -106,11 +106,13 @@ impl Ledger {
     }
 
     pub(crate) fn check(&self, key: &str, signed: SignedAt) -> Result<()> {
-        let Some(&newest) = lock(&self.newest).get(bare(key)).filter(|&&newest| signed.latest < newest) else {
+        let Some(&newest) = lock(&self.newest).get(bare(key)) else { return Ok(()) };
+        if signed.latest >= newest {
             return Ok(());
-        };
-        let [signed, newest] =
-            [signed.earliest, newest].map(|date| format_time(UNIX_EPOCH + Duration::from_nanos(date)));
+        }
+        let as_text = |date| format_time(UNIX_EPOCH + Duration::from_nanos(date));
+        let signed = as_text(signed.earliest);
+        let newest = as_text(newest);
         let message =
             format!("the value is a replay: it was signed at {signed}, and one from {newest} has been accepted");
         Err(Error::new(ErrorKind::Untrusted, message)
@@ -121,7 +123,7 @@ impl Ledger {
     pub(crate) fn write_of(self: &Arc<Self>, dates: &mut Dates) -> Option<LedgerWrite> {
         let newest = lock(&self.newest);
         dates.retain(|key, date| newest.get(bare(key)).is_none_or(|known| known < date));
-        (!dates.is_empty()).then(|| LedgerWrite { ledger: self.clone(), dates: dates.clone() })
+        if dates.is_empty() { None } else { Some(LedgerWrite { ledger: self.clone(), dates: dates.clone() }) }
     }
 }
 
