@@ -16,7 +16,7 @@ pub(crate) struct Executor(OnceLock<Result<Runtime>>);
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Caller {
     Async,
-    /// It holds its thread, so its own runtime, if it has one, may be unable to make progress.
+    /// The caller holds its thread, so its own runtime, if it has one, may be unable to make progress.
     Blocking,
 }
 
@@ -68,7 +68,7 @@ impl TaskSet {
     }
 }
 
-/// Tokio's machinery is compiled anew for each type of task, so all of ours have this one.
+/// Boxes a task. Tokio's machinery is compiled anew for each type of task, so all of ours have this one type.
 pub(crate) fn boxed(work: impl Future<Output = ()> + Send + 'static) -> BoxFuture<'static, ()> {
     Box::pin(work)
 }
@@ -86,7 +86,7 @@ pub(crate) fn block_on<T>(work: impl Future<Output = T>) -> T {
     pollster::block_on(tokio::task::unconstrained(work))
 }
 
-/// Runs the user's code, turning a panic into an error. Its message is left out: it may quote a secret.
+/// Runs the user's code, turning a panic into an error. The panic's message is left out, since it may quote a secret.
 pub(crate) fn guarded<T>(what: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
     outcome.unwrap_or_else(|_| Err(panicked(what)))

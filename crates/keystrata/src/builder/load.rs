@@ -146,7 +146,7 @@ async fn start_engine(planned: &[Planned], policy: Policy, executor: &Executor, 
     Engine::start(sources, HealthRecords::new(records), policy, caches)
 }
 
-/// A reference or a static path needs its value from the start.
+/// Loads the lazy sources that a reference or a static path names, since those need their values from the start.
 async fn load_needed_lazy_sources(planned: &[Planned], sources: &mut [SourceState], policy: &Policy, caller: Caller) {
     for (position, source) in planned.iter().enumerate() {
         let Planned::Opened(Opened::Lazy(lazy)) = source else { continue };

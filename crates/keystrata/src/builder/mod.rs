@@ -1,4 +1,4 @@
-//! Says what a configuration is made of.
+//! The builder, which collects the sources and options of a configuration.
 
 pub(crate) mod load;
 #[cfg(feature = "schema")]
@@ -68,7 +68,7 @@ pub struct ConfigBuilder {
     /// Where each declared section is mounted.
     #[cfg(feature = "schema")]
     pub(crate) sections: Vec<(std::any::TypeId, crate::KeyPath)>,
-    /// The short names of the types within them.
+    /// The short names of the types within the declared sections.
     #[cfg(feature = "schema")]
     pub(crate) declared_types: std::collections::HashSet<String>,
 }
@@ -179,7 +179,7 @@ impl ConfigBuilder {
         self
     }
 
-    /// Lets `old` stand for `new`, in sources and in reads. A source that uses it draws a warning.
+    /// Lets `old` stand for `new`, in sources and in reads. A source that uses `old` draws a warning.
     ///
     /// A segment `*` in both stands for any key or index, as in `alias("tenants.*.pass", "tenants.*.password")`.
     pub fn alias(mut self, old: &str, new: &str) -> Self {
@@ -290,9 +290,9 @@ impl ConfigBuilder {
         self
     }
 
-    /// While it is [watched](Config::watch), reports to the store of each remote source what this
-    /// program has made of it, and takes part in roll-outs. That needs the right to write there; a
-    /// failure shows in [health](crate::Health::report_error), and holds up nothing.
+    /// Has the configuration, while it is [watched](Config::watch), report to the store of each remote source what this
+    /// program has applied, and take part in roll-outs. That needs the right to write there; a failure shows in
+    /// [health](crate::Health::report_error), and holds up nothing.
     pub fn report(mut self, instance: Instance) -> Self {
         self.instance = Some(instance);
         self

@@ -10,15 +10,15 @@ use keystrata_core::internal::TypeTest;
 /// A type of the program that has `#[settings(section = …)]`.
 #[derive(Debug)]
 pub struct SectionType {
-    /// Tells it from every other type.
+    /// Returns the ID that tells this type from every other.
     pub id: fn() -> TypeId,
-    /// Its full name.
+    /// Returns the full name of the type.
     pub name: fn() -> &'static str,
 }
 
 inventory::collect!(SectionType);
 
-/// `app::Db` of `Option<Arc<app::Db>>`, without the arguments of a generic type.
+/// Strips wrappers and generic arguments from a type's name, so `Option<Arc<app::Db>>` gives `app::Db`.
 fn unwrapped(type_name: &str) -> &str {
     let mut names = type_name.split('<').map(|name| name.trim_end_matches('>'));
     names
@@ -31,7 +31,8 @@ pub(crate) fn short_name(type_name: &str) -> &str {
     unwrapped(type_name).rsplit(':').next().unwrap_or(type_name)
 }
 
-/// `declared` has the short names of the types within the `sections`. `None` if no type is of interest.
+/// Builds the test of whether a type is declared, or returns `None` if no type is of interest. `declared` has the short
+/// names of the types within the `sections`.
 pub(super) fn type_test(declared: HashSet<String>, sections: &[(TypeId, KeyPath)]) -> Option<TypeTest> {
     let forgotten: HashMap<&str, Once> = inventory::iter::<SectionType>()
         .filter(|section| sections.iter().all(|(id, _)| *id != (section.id)()))

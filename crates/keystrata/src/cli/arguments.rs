@@ -15,7 +15,8 @@ fn id(field: &Field) -> String {
     format!("keystrata:{}", field.path)
 }
 
-/// The default is shown in the help and not given to clap, since it already has its own layer.
+/// Builds the flag of a field. The default is shown in the help and not given to clap, since it already has its own
+/// layer.
 fn argument(field: &Field) -> Option<Arg> {
     let default = field.default_text().map(|default| format!("[default: {}]", default.trim_matches('"')));
     let variables =
@@ -49,7 +50,7 @@ pub(super) fn augment(command_line: &CommandLine, declaration: &Declaration) -> 
     }
     command = command.subcommand(subcommand::command()).subcommand_negates_reqs(true);
     for argument in [file].into_iter().chain(declaration.fields().iter().filter_map(argument)) {
-        // Clap would panic on this, and only in a debug build.
+        // Clap would panic on a duplicate flag, and only in a debug build.
         if is_taken(&command, &argument) {
             let error = Error::new(
                 ErrorKind::Conflict,

@@ -22,12 +22,12 @@ use crate::{Config, ConfigBuilder};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum WhenMissing {
-    /// Go on without one.
+    /// The program goes on without a file.
     #[default]
     Ignore,
-    /// Go on, with a warning.
+    /// The program goes on without a file, and gets a warning.
     Warn,
-    /// Fail, listing each place that was tried.
+    /// The load fails, and lists each place that was tried.
     Fail,
 }
 
@@ -56,21 +56,21 @@ pub struct CommandLine {
     when_missing: WhenMissing,
 }
 
-/// What a command line came to.
+/// The result of parsing a command line.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Outcome {
     /// The program should run.
     #[non_exhaustive]
     Run {
-        /// Its configuration.
+        /// The loaded configuration.
         config: Config,
-        /// Its arguments, for your own flags and subcommands.
+        /// The parsed arguments, for your own flags and subcommands.
         matches: ArgMatches,
         /// What the user should be told.
         warnings: Vec<String>,
     },
-    /// `--help` or `config …` was asked for; print this and exit.
+    /// The user asked for `--help` or `config …`, so the program should print this text and exit.
     Print(String),
 }
 
@@ -104,7 +104,7 @@ impl CommandLine {
 /// Where the configuration file is, or was looked for.
 struct Discovery {
     file: Option<PathBuf>,
-    /// The flag or variable that named it.
+    /// The flag or variable that named the file.
     named_by: Option<String>,
     tried: Vec<String>,
 }

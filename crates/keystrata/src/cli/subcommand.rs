@@ -66,7 +66,8 @@ pub(super) async fn run(
 ) -> Result<String> {
     let request =
         Request::from_arg_matches(matches).map_err(|error| Error::new(ErrorKind::Usage, error.to_string()))?;
-    // Looking is most needed when the configuration is invalid; and no look may start a module.
+    // Inspecting is most needed when the configuration is invalid, so only `validate` runs the checks. No subcommand
+    // may start a module.
     let builder = builder.declare(|declared| {
         declared.skips_checks = !matches!(request, Request::Validate);
         declared.skips_handlers = true;

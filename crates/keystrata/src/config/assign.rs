@@ -62,7 +62,7 @@ impl Config {
             tracing::debug!(target: "keystrata::write", %path, "an override is {}", if value.is_some() { "set" } else { "removed" });
             // What takes the place of a secret is as secret as it was.
             let text = path.to_text(self.delimiter());
-            // A lazy source that cannot be read now may have one there.
+            // A lazy source that cannot be read now may have a secret at this path.
             let is_unknown = value.is_some() && self.reach(&text).is_err();
             let old = self.0.engine.current.load().value(&text)?;
             let replaces_secret = is_unknown || old.is_some_and(|old| old.contains_secret());

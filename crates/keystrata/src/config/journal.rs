@@ -11,7 +11,7 @@ use keystrata_io::lock;
 pub(crate) struct Journal {
     state: Mutex<State>,
     changed: Condvar,
-    /// Held for the whole of a save.
+    /// This lock is held for the whole of a save.
     pub(crate) saving: Mutex<()>,
 }
 
@@ -25,14 +25,14 @@ struct State {
 #[derive(Clone)]
 pub(crate) struct Edit {
     pub(crate) path: KeyPath,
-    /// `None` removes the override, and what an earlier save wrote for it.
+    /// The new value. `None` removes the override, and what an earlier save wrote for it.
     pub(crate) value: Option<Value>,
 }
 
 struct Recorded {
     edit: Edit,
     version: u64,
-    /// Whether some file may hold a value for this path because of us.
+    /// Whether an earlier save may have written a value for this path to some file.
     saved: bool,
 }
 
@@ -75,7 +75,7 @@ impl Journal {
         waited.unwrap_or_else(PoisonError::into_inner).0.version
     }
 
-    /// Makes every waiter look at its condition again.
+    /// Makes every waiter check its condition again.
     pub(crate) fn wake(&self) {
         drop(lock(&self.state));
         self.changed.notify_all();

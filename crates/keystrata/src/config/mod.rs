@@ -68,7 +68,7 @@ pub(crate) struct Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        // The program may be about to end, and the writing of its last update with it.
+        // The program may be about to end, which would cut off the writing of its last update.
         self.engine.flush_caches();
     }
 }
@@ -95,7 +95,7 @@ impl Config {
         outcome
     }
 
-    /// For callers that cannot return an error. It is in [`health`](Self::health).
+    /// Like `reach`, for callers that cannot return an error. The error shows in [`health`](Self::health).
     fn reach_quietly(&self, path: &str) {
         if let Err(error) = self.reach(path) {
             tracing::debug!(%error, "a lazy source could not be loaded");
@@ -112,7 +112,7 @@ impl Config {
         self.0.engine.current.load().get(path)
     }
 
-    /// What [`get`](Self::get) gives, where that takes only a look at what the snapshot remembers.
+    /// Returns what [`get`](Self::get) would, if the snapshot's cache of earlier reads is enough to answer.
     #[inline(always)]
     fn get_plain<T: DeserializeOwned>(&self, path: &[u8]) -> Option<T> {
         if are_reads_logged() || !self.0.lazy.is_empty() { None } else { self.0.engine.current.load().get_plain(path) }

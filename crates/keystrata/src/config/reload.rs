@@ -1,4 +1,4 @@
-//! Reading every source once more.
+//! Reloading, which reads every source once more.
 
 use futures_util::future::{join, join_all};
 use keystrata_core::Result;

@@ -166,7 +166,7 @@ impl Config {
         Ok(written)
     }
 
-    /// How the sources read `file`, the highest last.
+    /// The excerpts that the sources read from `file`, with the highest last.
     fn excerpts_of(&self, file: &Path) -> Vec<&Excerpt> {
         let mut found: Vec<_> = self.0.local.iter().filter_map(|local| local.source.excerpt_of(file)).collect();
         found.sort_by_key(|(level, _)| *level);
@@ -211,7 +211,8 @@ impl Config {
     }
 }
 
-/// A typed read splits `db_host` from a variable into `db.host`, and would not from the file.
+/// Warns of variables that are written as one key. A typed read splits `db_host` from a variable into `db.host`, and
+/// would not split it from the file.
 fn warn_of_unplaced_variables(tree: &Value, file: &Path) {
     let may_split = |path: &KeyPath| path.segments().next_back().is_some_and(|key| key.contains('_'));
     for (path, leaf) in tree.leaves().into_iter().filter(|(path, leaf)| leaf.is_unplaced() && may_split(path)) {
@@ -232,7 +233,8 @@ fn place_in_file(key: &KeyPath, excerpts: &[&Excerpt], rules: &Rules) -> Result<
     })
 }
 
-/// Otherwise `users.0.name` would be saved as a map, which hides the list that it meant to patch.
+/// Refuses to save an item whose list is not in the file. Otherwise `users.0.name` would be saved as a map, which hides
+/// the list that it meant to patch.
 fn check_list_is_in_file(
     format: &dyn Format,
     bytes: &[u8],
@@ -261,7 +263,8 @@ fn check_list_is_in_file(
     Ok(())
 }
 
-/// A list with a secret in it goes whole, since dropping one item would shift the others.
+/// Removes the secrets from `value`. A list with a secret in it goes whole, since dropping one item would shift the
+/// others.
 fn without_secrets(value: &Value, path: &KeyPath, withheld: &mut Vec<KeyPath>) -> Option<Value> {
     if !value.contains_secret() {
         return Some(value.clone());

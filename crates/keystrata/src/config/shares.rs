@@ -8,7 +8,8 @@ use keystrata_core::{Error, ErrorKind, KeyPath, Level, Result, Snapshot, Value, 
 use super::journal::Edit;
 use crate::engine::occurrence::value_at;
 
-/// `edit` as `file` must have it, so that the other sources' items are not written too, or written over.
+/// Rewrites `edit` to cover only the items of `file`, so that the other sources' items are not written too, or written
+/// over.
 pub(super) fn for_own_items(mut edit: Edit, file: &Path, snapshot: &Snapshot) -> Result<Edit> {
     let rules = snapshot.rules();
     for pattern in &rules.appended {
@@ -31,7 +32,7 @@ struct Others {
 }
 
 impl Others {
-    /// `None` if no source reads the file.
+    /// Finds the other sources' items in `list`. Returns `None` if no source reads the file.
     fn around(file: &Path, list: &KeyPath, snapshot: &Snapshot) -> Result<Option<Self>> {
         let mut layers = snapshot.layers();
         layers.retain(|layer| layer.level != Level::OVERRIDE);

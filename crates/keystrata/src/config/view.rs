@@ -20,7 +20,7 @@ use crate::{Config, Live, Subscription};
 pub struct SubConfig {
     config: Config,
     prefix: String,
-    /// The prefix and the delimiter, with which the path of all that is beneath it starts.
+    /// The prefix followed by the delimiter. Every path beneath the prefix starts with this text.
     start: String,
 }
 
@@ -98,13 +98,13 @@ impl SubConfig {
         self.with_path(path, |path| self.config.set(path, value))
     }
 
-    /// A view further in.
+    /// A view of what lies beneath `prefix` within this view.
     pub fn sub(&self, prefix: &str) -> Self {
         self.with_path(prefix, |prefix| self.config.sub(prefix))
     }
 }
 
-/// `a_` and `__` would run together, so such a prefix is quoted.
+/// Quotes a prefix that would run together with the delimiter, as `a_` would with `__`.
 fn closed(prefix: String, delimiter: &str) -> String {
     let is_open = prefix.ends_with(|last| delimiter.contains(last));
     if is_open && let Ok(path) = KeyPath::parse(&prefix, delimiter) {

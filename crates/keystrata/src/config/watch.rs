@@ -15,7 +15,7 @@ use crate::executor::{Caller, TaskSet};
 #[must_use = "dropping the handle stops the watch; bind it to a name such as `_watch`"]
 pub struct WatchHandle {
     _tasks: Arc<Tasks>,
-    /// It may own the runtime that they run on.
+    /// The configuration is kept alive, since it may own the runtime that the tasks run on.
     _config: Config,
 }
 
@@ -85,7 +85,7 @@ impl Config {
             tasks.followed.push(local.sink.clone());
             tasks.set.spawn(local.clone().follow(schedule.interval), &runtime);
         }
-        // Reading the stream is what gets a lapse logged when nobody else is looking.
+        // Reading the stream gets a lapse logged even when nobody else asks for health.
         let mut health = shared.engine.health.changes(Some(runtime.clone()));
         let guard = RuntimeGuard { sinks, has_ended: tasks.has_ended.clone() };
         let keep_looking = async move {
@@ -133,7 +133,7 @@ impl Config {
 #[derive(Default)]
 pub(crate) struct Tasks {
     set: TaskSet,
-    /// The local sources among them.
+    /// The sinks of the local sources that the tasks follow.
     followed: Vec<Sink>,
     has_ended: Arc<Mutex<bool>>,
 }
@@ -147,7 +147,8 @@ impl Drop for Tasks {
     }
 }
 
-/// Lives in one of the tasks, and so is dropped when their runtime ends.
+/// Marks the sources as abandoned when their runtime ends. The guard lives in one of the tasks, and so is dropped with
+/// them.
 struct RuntimeGuard {
     sinks: Vec<Sink>,
     has_ended: Arc<Mutex<bool>>,
@@ -155,7 +156,7 @@ struct RuntimeGuard {
 
 impl Drop for RuntimeGuard {
     fn drop(&mut self) {
-        // Held to the end, so that a new watch starts only once this one has had its say.
+        // The lock is held to the end, so that a new watch starts only once this one has updated health.
         let mut has_ended = lock(&self.has_ended);
         if *has_ended {
             return;

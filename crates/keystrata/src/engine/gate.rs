@@ -9,10 +9,10 @@ use keystrata_io::lock;
 /// A validator that takes this long may be waiting for the very call that waits for it.
 const LONGEST_TURN: Duration = Duration::from_secs(10);
 
-/// Who wants to write.
+/// The kind of caller that wants to write.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Requester {
-    /// It has nobody to return an error to, and its content must not be lost.
+    /// A source has nobody to return an error to, and its content must not be lost.
     Source,
     Program,
 }

@@ -45,10 +45,10 @@ pub(crate) struct Policy {
     pub(crate) alias_finders: Vec<AliasFinder>,
 }
 
-/// Names the aliases that a snapshot uses and its rules lack. It may be given an earlier one that used none.
+/// Finds the aliases that a snapshot uses and its rules lack. It may be given an earlier snapshot that used none.
 pub(crate) type AliasFinder = Arc<dyn Fn(&Snapshot, Option<&Snapshot>) -> Result<Vec<Alias>> + Send + Sync>;
 
-/// Names the secrets that only a look at the keys can find.
+/// Finds the secrets that can be known only from the keys of a snapshot.
 pub(crate) type SecretFinder = Arc<dyn Fn(&Snapshot) -> Vec<KeyPath> + Send + Sync>;
 
 impl Policy {
@@ -62,7 +62,7 @@ impl Policy {
         Ok(snapshot)
     }
 
-    /// Aliases are found anew for each snapshot, since what a key means may depend on a variant.
+    /// Merges `layers`. Aliases are found anew for each snapshot, since what a key means may depend on a variant.
     fn merged(&self, layers: Vec<Layer>, earlier: Option<&Snapshot>) -> Result<Snapshot> {
         let mut rules = self.rules.clone();
         if self.alias_finders.is_empty() {
@@ -91,7 +91,7 @@ pub(crate) struct Engine {
     pub(crate) subscribers: Arc<Registry>,
     pub(crate) policy: Policy,
     statics: Statics,
-    /// One source's update can let in what another had waiting, so all are written together.
+    /// The offline caches. One source's update can let in what another had waiting, so all are written together.
     caches: Vec<Arc<Cache>>,
     /// Sources that must be loaded before content that refers to them is judged.
     pub(crate) prerequisites: OnceLock<Vec<(SourceId, Arc<dyn Prerequisite>)>>,
@@ -231,7 +231,7 @@ impl Engine {
         while self.accept_one_group(writer) {}
     }
 
-    /// Returns whether any group was valid. If none is, each source is told why.
+    /// Returns whether any group was valid. If none is, each source records why it is refused.
     fn accept_one_group(&self, writer: &mut Writer) -> bool {
         let waiting: Vec<SourceId> =
             (0..writer.sources.len()).map(SourceId).filter(|id| writer.sources[id.0].waiting.is_some()).collect();
@@ -331,7 +331,7 @@ impl Engine {
         }
         let wakers = self.subscribers.publish(snapshot, &difference);
         writer.deferred.extend(wakers.into_iter().map(|waker| Box::new(|| waker.wake()) as Deferred).chain(replaced));
-        // By then each callback that was woken holds a mark of its own.
+        // By the time the mark is dropped, each callback that was woken holds a mark of its own.
         writer.deferred.push(Box::new(move || drop(busy)));
     }
 
@@ -341,7 +341,7 @@ impl Engine {
         self.lives.register(path, &self.current.load_full(), Arc::downgrade(self))
     }
 
-    /// Calls `function` for each change that `subscription` gets, and keeps health told of how that goes.
+    /// Calls `function` for each change that `subscription` gets, and reports each outcome to health.
     pub(crate) fn call(
         &self,
         subscription: Subscription,

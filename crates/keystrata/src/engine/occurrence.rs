@@ -3,10 +3,10 @@
 use keystrata_core::internal::equal_ignoring_ascii_case;
 use keystrata_core::{KeyPath, Result, Snapshot, Value, View};
 
-/// The places that one path of the program's, or one field of a declared type, stands for.
+/// The paths in a snapshot that one path of the program's, or one field of a declared type, stands for.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Occurrence {
-    /// It may have wildcards.
+    /// The path, which may have wildcards.
     pub(crate) pattern: KeyPath,
     /// The enums on the way, each with the number of segments that follow it.
     pub(crate) variants: Vec<(usize, Variant)>,
@@ -16,25 +16,25 @@ pub(crate) struct Occurrence {
 #[derive(Clone, Debug)]
 #[cfg_attr(not(feature = "schema"), expect(dead_code, reason = "only declared types have variants"))]
 pub(crate) enum Variant {
-    /// The key `tag` has one of its `own` names, or else an alias that is not among those of `all` the variants.
-    /// The `number` tells it from the other variants in its section.
+    /// The key `tag` has one of the variant's `own` names, or else an alias that is not among the names of `all` the
+    /// variants. The `number` tells the variant from the others in its section.
     Tagged { tag: String, own: Vec<String>, all: Vec<String>, number: usize },
-    /// It has this key.
+    /// The enum's map has this key.
     Keyed(String),
-    /// Only the content shows the variant. The number tells it from the other variants in its section.
+    /// Only the content shows the variant. The number tells the variant from the others in its section.
     Untagged(usize),
-    /// Nothing shows it.
+    /// Nothing in the document shows the variant.
     Unknown,
-    /// It is an `Option`, and is set.
+    /// The enum is an `Option`, and is set.
     Some,
-    /// It is an entry of a flattened map, so its key is none of these fields.
+    /// The value is an entry of a flattened map, so its key is none of these fields.
     Unlisted(Vec<String>),
 }
 
-/// One place in a snapshot.
+/// One path in a snapshot that an occurrence stands for.
 pub(crate) struct Place {
     pub(crate) path: KeyPath,
-    /// The path of each enum on the way, and the variant that is meant, where only a typed read can tell if it has that.
+    /// The path and intended variant of each enum on the way for which only a typed read can tell the variant.
     pub(crate) unsettled: Vec<(KeyPath, Variant)>,
 }
 
@@ -48,7 +48,7 @@ impl Occurrence {
         Ok(places)
     }
 
-    /// The place at `path`, which its pattern stands for, unless an enum on the way plainly has another variant.
+    /// Resolves `path`, which the pattern stands for. Returns `None` if an enum on the way plainly has another variant.
     pub(crate) fn place(&self, snapshot: &Snapshot, path: KeyPath) -> Result<Option<Place>> {
         let mut unsettled = Vec::new();
         for (following, variant) in &self.variants {

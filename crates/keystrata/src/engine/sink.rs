@@ -1,4 +1,4 @@
-//! All that a source can tell the engine.
+//! The interface through which a source reports to the engine.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,12 +15,12 @@ use super::{Content, Engine, Offer, Preview, SourceId, Ticket};
 pub(crate) trait Prerequisite: Send + Sync {
     fn is_loaded(&self) -> bool;
 
-    /// Loads it if `path` touches it. After a failure, the next such call tries again.
+    /// Loads the source if `path` touches it. After a failure, the next such call tries again.
     fn load_for(&self, path: &str, sink: &Sink) -> Result<()>;
 
     fn is_touched_by(&self, path: &str) -> bool;
 
-    /// Reads what it would give, and stays unloaded.
+    /// Reads what the source would give, and leaves it unloaded.
     fn peek(&self) -> Result<Content>;
 }
 
@@ -37,7 +37,7 @@ impl Sink {
         Self { engine, source, as_of: None }
     }
 
-    /// For an answer that may have been on its way since `instant`.
+    /// A sink for an answer that may have been on its way since `instant`.
     pub(crate) fn as_of(&self, instant: Instant) -> Self {
         Self { as_of: Some(instant), ..self.clone() }
     }
@@ -52,7 +52,7 @@ impl Sink {
         self.engine.health.busy()
     }
 
-    /// Refuses a thread on which an offer would wait for itself.
+    /// Waits until the engine takes offers. It fails on a thread on which an offer would wait for itself.
     pub(crate) fn wait_until_free_to_offer(&self) -> Result<()> {
         self.engine.wait_until_free_to_write()
     }
@@ -90,7 +90,7 @@ impl Sink {
     fn publish(&self, readings: Vec<Offer>) -> Result<()> {
         let sources: Vec<SourceId> = readings.iter().map(|offer| offer.source).collect();
         let outcome = self.offer_all(readings);
-        // Only now, so that nobody sees "fresh" beside content that is still the old one.
+        // Contact is recorded only now, so that nobody sees "fresh" beside content that is still the old one.
         for source in sources {
             self.engine.health.contacted(source, self.as_of);
         }
@@ -141,7 +141,7 @@ impl Sink {
         }
     }
 
-    /// From now on, the source is stale unless it is heard from within each `bound`.
+    /// Records that the source is stale from now on unless it is heard from within each `bound`.
     pub(crate) fn followed(&self, bound: Duration) {
         self.engine.health.followed(self.source, bound);
     }
@@ -150,27 +150,27 @@ impl Sink {
         self.engine.health.no_longer_followed(self.source);
     }
 
-    /// The store has just proved that what it last gave is current.
+    /// Records that the store has just proved its last content to be current.
     pub(crate) fn contacted(&self) {
         self.engine.health.contacted(self.source, self.as_of);
     }
 
-    /// A watch broke, and is about to be opened again.
+    /// Records that a watch broke, and is about to be opened again.
     pub(crate) fn interrupted(&self, error: Error) {
         self.engine.health.interrupted(self.source, error);
     }
 
-    /// The store cannot be reached or followed.
+    /// Records that the store cannot be reached or followed.
     pub(crate) fn failed(&self, error: Error) {
         self.engine.health.failed(self.source, error);
     }
 
-    /// The watch has died.
+    /// Records that the watch has died.
     pub(crate) fn abandoned(&self, error: Error) {
         self.engine.health.abandoned(self.source, error);
     }
 
-    /// The store answered with more than may be read.
+    /// Records that the store answered with more than may be read.
     pub(crate) fn overflowed(&self, error: Error) {
         self.engine.health.rejected(self.source, error);
         self.contacted();

@@ -18,7 +18,7 @@ pub(crate) struct SourceId(pub(crate) usize);
 pub(crate) struct Offer {
     pub(crate) source: SourceId,
     pub(crate) content: Result<Content>,
-    /// For a source whose readings can overtake each other on the way here.
+    /// The position of the reading, for a source whose readings can overtake each other on the way to the engine.
     pub(crate) ticket: Option<Ticket>,
 }
 
@@ -41,9 +41,9 @@ pub(crate) struct Content {
     pub(crate) files: Vec<PathBuf>,
     /// What to keep for an offline start, if this content is accepted.
     pub(crate) cache: Option<CacheWrite>,
-    /// When its values were signed, for a source that rejects replays.
+    /// When the values were signed, for a source that rejects replays.
     pub(crate) dates: Option<LedgerWrite>,
-    /// It comes from a lazy source that nobody has asked for, and says nothing.
+    /// Whether the content comes from a lazy source that nobody has asked for, and so is to be ignored.
     pub(crate) is_unread: bool,
 }
 
@@ -52,12 +52,12 @@ impl Content {
         Self { layers, ..Self::default() }
     }
 
-    /// The keys that its references name.
+    /// The keys that the content's references name.
     pub(crate) fn keys_referred_to(&self) -> impl Iterator<Item = String> {
         self.layers.iter().filter(|layer| layer.interpolated).flat_map(|layer| keys_referred_to(&layer.tree))
     }
 
-    /// Sources hand back the very same trees when nothing has changed.
+    /// Compares the trees by identity, since sources hand back the very same trees when nothing has changed.
     fn is_same_reading(&self, other: &Self) -> bool {
         let is_same = |(ours, theirs): (&Layer, &Layer)| {
             ours.tree.shares_content(&theirs.tree)
@@ -148,8 +148,8 @@ pub(super) fn stack<'a>(
     layers
 }
 
-/// All together, then all but one, then each alone: sources that need each other get in, and
-/// one bad source holds back no other.
+/// Lists the groups to try: all the sources together, then all but one, then each alone. That way sources that need
+/// each other get in, and one bad source holds back no other.
 pub(super) fn groups_to_try(waiting: &[SourceId]) -> Vec<Vec<SourceId>> {
     let mut groups = Vec::new();
     if waiting.len() > 1 {

@@ -19,7 +19,7 @@ pub(crate) struct Static {
 }
 
 impl Static {
-    /// At each path that `pattern` stands for.
+    /// A static value at each path that `pattern` stands for.
     pub(crate) fn at(pattern: KeyPath) -> Self {
         Self { occurrence: Occurrence { pattern, variants: Vec::new() }, places_taken: None }
     }
@@ -65,9 +65,9 @@ impl StaticPart {
 
 /// The static values of one configuration.
 pub(super) struct Statics {
-    /// Each that has a path of its own, and what it held at the start.
+    /// The static values that have a fixed path, each with what it held at the start.
     fixed: Vec<Pin>,
-    /// Those that come and go with an item or a variant.
+    /// The static values that come and go with an item or a variant.
     within_items: Vec<Static>,
 }
 
@@ -89,7 +89,7 @@ impl Statics {
         Ok(statics)
     }
 
-    /// What must be held for `new` to follow `old`, which is the snapshot in use.
+    /// The pins that `new` needs in order to follow `old`, which is the snapshot in use.
     pub(super) fn to_hold(&self, parts: &[StaticPart], old: &Snapshot, new: &Snapshot) -> Result<Vec<Pin>> {
         let mut pins = Vec::new();
         for pin in &self.fixed {
@@ -112,7 +112,7 @@ impl Statics {
     }
 }
 
-/// `pins`, with each that lies in a section which has come or gone holding the whole of that section.
+/// Widens each of `pins` that lies in a section which has come or gone, so that it holds the whole of that section.
 pub(super) fn with_whole_sections(pins: &[Pin], old: &Snapshot, new: &Snapshot) -> Result<Vec<Pin>> {
     let is_set = |value: &Option<Value>| value.as_ref().is_some_and(|value| value.view() != View::Null);
     let mut wider: Vec<Pin> = Vec::new();
@@ -236,7 +236,8 @@ fn content(value: &Value) -> String {
     value.to_text().unwrap_or_else(|| value.revealed().to_string())
 }
 
-/// A port that moves from a default of `80` to a variable of `"80"` needs no restart.
+/// Whether two values are equal, or equal as text. A port that moves from a default of `80` to a variable of `"80"`
+/// needs no restart.
 fn reads_the_same(now: Option<&Value>, before: Option<&Value>) -> bool {
     now == before || now.and_then(Value::to_text).is_some_and(|text| before.and_then(Value::to_text) == Some(text))
 }

@@ -1,5 +1,5 @@
-//! Knows what the engine is in the middle of on this thread, so that user code which calls back
-//! gets an error where it would otherwise wait for itself.
+//! Tracks what the engine is in the middle of on this thread, so that user code which calls back gets an error where it
+//! would otherwise wait for itself.
 
 use std::cell::RefCell;
 
@@ -12,7 +12,7 @@ use super::Engine;
 pub(super) enum Work {
     /// The writer's lock is held, and validators, conversion hooks and the types of live values run.
     Writing,
-    /// The same code judges a candidate, and the writer's lock is not held.
+    /// Validators, hooks and the types of live values judge a candidate, and the writer's lock is not held.
     TryingOut,
     /// A source is read, and custom sources, finders and resolvers run.
     Reading,
@@ -20,7 +20,7 @@ pub(super) enum Work {
 
 thread_local!(static UNDER_WAY: RefCell<Vec<(usize, Work)>> = const { RefCell::new(Vec::new()) });
 
-/// Lasts as long as the work.
+/// Marks work as under way on this thread until it is dropped.
 pub(crate) struct Turn(std::marker::PhantomData<*const ()>);
 
 impl Drop for Turn {
@@ -31,7 +31,7 @@ impl Drop for Turn {
 
 impl Engine {
     pub(super) fn begin(&self, work: Work) -> Turn {
-        // During a thread's teardown there is nothing left to record it in.
+        // During a thread's teardown there is no list left to record the work in.
         let _ = UNDER_WAY.try_with(|under_way| under_way.borrow_mut().push((std::ptr::from_ref(self).addr(), work)));
         Turn(std::marker::PhantomData)
     }

@@ -9,7 +9,7 @@ use keystrata_core::{Error, ErrorKind, KeyPath, Problem, Result, Snapshot, Value
 use crate::executor::guarded;
 
 pub(crate) type Validator = Arc<dyn Fn(&Snapshot, &mut Report<'_>) + Send + Sync>;
-/// Says in which ways a key can be set.
+/// Describes the ways in which a key can be set.
 pub(crate) type Advice = Arc<dyn Fn(&KeyPath) -> String + Send + Sync>;
 
 /// Collects what a validator finds wrong.
@@ -35,7 +35,7 @@ pub struct Report<'a> {
 #[derive(Default)]
 struct Findings {
     problems: Vec<Problem>,
-    /// The secrets are gathered at the first problem.
+    /// The redactor for messages. It is built at the first problem, since that gathers every secret.
     redactor: Option<Redactor>,
     /// Where each declared type has had its own check called.
     #[cfg(feature = "schema")]
@@ -123,7 +123,8 @@ impl Report<'_> {
         self.snapshot.value(&path.to_text(&self.snapshot.rules().delimiter)).ok().flatten()
     }
 
-    /// Validators name Rust fields, which serde may have renamed to another style.
+    /// Spells `path` as the configuration does. Validators name Rust fields, which serde may have renamed to another
+    /// style.
     fn respelled(&self, path: &KeyPath) -> KeyPath {
         let mut trees = vec![&self.snapshot.rules().declared, self.snapshot.root()];
         let mut respelled = KeyPath::root();
@@ -143,7 +144,7 @@ impl Report<'_> {
         self.findings.checked.push((kind, self.prefix.clone()));
     }
 
-    /// What has been noted since this was last called.
+    /// Returns the checks that have been noted since the last call.
     pub(crate) fn take_checked(&mut self) -> Vec<(std::any::TypeId, KeyPath)> {
         std::mem::take(&mut self.findings.checked)
     }

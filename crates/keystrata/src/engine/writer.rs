@@ -19,7 +19,7 @@ pub(super) struct Writer {
     pub(super) sources: Vec<SourceState>,
     /// Deprecated keys that have been warned about, and where they were used.
     pub(super) warned: Vec<String>,
-    /// To be run once the lock is released.
+    /// The work to run once the lock is released.
     pub(super) deferred: Vec<Deferred>,
 }
 
@@ -39,7 +39,7 @@ impl Writer {
     }
 }
 
-/// Its fields are dropped in order, so the deferred work runs last.
+/// A hold on the writer's lock. The fields are dropped in order, so the deferred work runs last.
 pub(super) struct Writing<'a> {
     writer: MutexGuard<'a, Writer>,
     _permit: Permit<'a>,
@@ -62,7 +62,8 @@ impl Engine {
         Ok(Writing { writer: lock(&self.writer), _permit, _turn, deferred: DeferredWork(Vec::new()) })
     }
 
-    /// For a call of the program's that has sources offer their content, and so cannot give up later.
+    /// Waits until the lock is free, or gives up. A call of the program's does this before it has sources offer their
+    /// content, since it cannot give up later.
     pub(crate) fn wait_until_free_to_write(&self) -> Result<()> {
         self.write(Requester::Program).map(drop)
     }

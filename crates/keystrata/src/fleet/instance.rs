@@ -25,7 +25,8 @@ pub struct Instance {
 }
 
 impl Instance {
-    /// The `id` decides how early a roll-out reaches it, so give one that is its own and outlasts a restart.
+    /// Makes an instance. The `id` decides how early a roll-out reaches it, so give one that is unique and outlasts a
+    /// restart.
     pub fn new(id: &str) -> Self {
         Self { id: id.to_owned(), labels: BTreeMap::new(), lifetime: ExpiringRecord::USUAL_LIFETIME }
     }
@@ -36,7 +37,7 @@ impl Instance {
         self
     }
 
-    /// Sets how long its record outlives it after a crash, from 1 s to a day. The default is 75 s.
+    /// Sets how long the instance's record outlives it after a crash, from 1 s to a day. The default is 75 s.
     /// Consul takes at least 20 s, and NATS and `dir` keep to their own 75 s.
     pub fn lifetime(self, lifetime: Duration) -> Self {
         Self { lifetime, ..self }

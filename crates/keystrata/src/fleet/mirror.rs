@@ -28,7 +28,7 @@ pub(crate) struct Mirror<T> {
 }
 
 impl<T> Mirror<T> {
-    /// Nothing is asked before the first [`next`](Self::next).
+    /// Makes a mirror. The store is not asked before the first [`next`](Self::next).
     pub(crate) fn new(
         client: &StoreClient,
         selector: Selector,
@@ -61,7 +61,7 @@ impl<T> Mirror<T> {
         Ok(arrival)
     }
 
-    /// One break is routine, so only a failure to open again is an error.
+    /// Applies one update of the watch. One break is routine, so only a failure to open again is an error.
     fn take_in(&mut self, news: News) -> Result<Option<Arrival>> {
         match news {
             News::Event(arrival, event) => {

@@ -1,4 +1,4 @@
-//! A roll-out's record, as it is stored: what the command asks of the fleet just now.
+//! A roll-out's record, as it is stored. It holds what the command currently asks of the fleet.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -28,7 +28,7 @@ impl fmt::Display for RolloutId {
     }
 }
 
-/// Seeded by the system, since containers that start alike must not agree.
+/// A random number. It is seeded by the system, since containers that start alike must not agree.
 pub(crate) fn unique_number() -> u64 {
     std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), SystemTime::now())
 }
@@ -42,12 +42,12 @@ pub(crate) enum Phase {
     Storing,
 }
 
-/// Who takes the candidate.
+/// The set of instances that take the candidate.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Reach {
-    /// Only those who have each of these.
+    /// An instance is included only if it has each of these labels.
     pub(crate) labels: BTreeMap<String, String>,
-    /// And whose [`rank`] is at most this.
+    /// An instance is included only if its [`rank`] is at most this.
     pub(crate) last_rank: u64,
 }
 
@@ -73,11 +73,12 @@ pub(crate) struct Order {
     pub(crate) replaces: Version,
     pub(crate) phase: Phase,
     pub(crate) reach: Option<Reach>,
-    /// When this rises, each instance on the candidate says that it is still there.
+    /// The number of the roll call. When it rises, each instance on the candidate confirms that it is still there.
     pub(crate) call: u64,
     /// How long an instance keeps the candidate, by its own clock, after it has seen this record change.
     pub(crate) deadline_ms: u64,
-    /// By the command's clock, in milliseconds since 1970. It makes each write differ, and decides nothing.
+    /// The time of the write by the command's clock, in milliseconds since 1970. It makes each write differ, and
+    /// decides nothing.
     pub(crate) written_at_ms: u64,
 }
 
@@ -86,7 +87,7 @@ pub(crate) fn now_ms() -> u64 {
 }
 
 impl Order {
-    /// `None` for what is no order, or is one of a later release.
+    /// Parses an order. Returns `None` if the entry is no order, or is one of a later release.
     pub(crate) fn read(entry: &Entry) -> Option<Self> {
         serde_json::from_slice(&entry.value).ok()
     }
@@ -95,7 +96,7 @@ impl Order {
         Duration::from_millis(self.deadline_ms).min(LONGEST_DEADLINE)
     }
 
-    /// As far as our clock agrees with the command's. It is only ever shown.
+    /// Whether the command is alive, as far as our clock agrees with its clock. The result is only ever shown.
     pub(crate) fn seems_alive(&self) -> bool {
         now_ms().saturating_sub(self.written_at_ms) <= self.deadline_ms
     }

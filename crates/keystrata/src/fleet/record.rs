@@ -16,7 +16,7 @@ const LONGEST_PATH: usize = 200;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Version {
     keys: usize,
-    /// Of their revisions.
+    /// The sum of the keys' revisions.
     sum: u64,
 }
 
@@ -33,7 +33,7 @@ impl Version {
         Self { keys: self.keys - 1, sum: self.sum.wrapping_sub(revision.0) }
     }
 
-    /// If it is of one key.
+    /// The revision of the key, if the version covers exactly one key.
     pub(crate) fn revision(self) -> Option<Revision> {
         if self.keys == 1 { Some(Revision(self.sum)) } else { None }
     }
@@ -61,7 +61,7 @@ pub struct Fault {
 impl Fault {
     pub(crate) fn of(error: &Error) -> Self {
         let path = error.problems().first().map(|problem| problem.key.as_str()).or(error.key());
-        // These name the stored key, and no path within it.
+        // Errors of these kinds name the stored key, and no path within it.
         let names_stored_key = matches!(error.kind(), ErrorKind::Untrusted | ErrorKind::NotFound);
         let path = if names_stored_key { None } else { path };
         Self { kind: error.kind(), path: path.filter(|path| !path.is_empty()).map(shortened) }
@@ -72,7 +72,7 @@ pub(crate) fn shortened(path: &str) -> String {
     path[..path.floor_char_boundary(LONGEST_PATH)].to_owned()
 }
 
-/// What another program wrote must not steer a terminal.
+/// Replaces control characters, since what another program wrote must not steer a terminal.
 pub(crate) fn printable(text: &str) -> String {
     text.replace(char::is_control, "\u{fffd}")
 }
@@ -122,37 +122,37 @@ mod kind_by_name {
         out.serialize_str(name(*kind))
     }
 
-    /// A later release may know more kinds.
+    /// Reads an unknown name as `Invalid`, since a later release may know more kinds.
     pub(super) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<ErrorKind, D::Error> {
         let name = String::deserialize(input)?;
         Ok(NAMES.iter().find(|(_, known)| *known == name).map_or(ErrorKind::Invalid, |(kind, _)| *kind))
     }
 }
 
-/// What an instance has made of the key.
+/// What an instance has read and applied of the key.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Standing {
-    /// The newest that it has read, and has finished acting on.
+    /// The newest version that the instance has read, and has finished acting on.
     pub(crate) seen: Version,
     pub(crate) accepted: Version,
-    /// Why it does not run what it has seen, or its candidate.
+    /// Why the instance does not run the version that it has seen, or its candidate.
     pub(crate) fault: Option<Fault>,
     pub(crate) needs_restart: Vec<String>,
-    /// The roll-out whose candidate it has in place of the stored document.
+    /// The roll-out whose candidate the instance has in place of the stored document.
     pub(crate) trying: Option<RolloutId>,
-    /// Whether it still has the candidate of a roll-out that has ended, since nothing else passes.
+    /// Whether the instance still has the candidate of a roll-out that has ended, since nothing else passes.
     pub(crate) keeps_candidate: bool,
 }
 
-/// What an instance says of a candidate.
+/// An instance's acceptance or refusal of a candidate.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Answer {
     pub(crate) rollout: RolloutId,
     pub(crate) refusal: Option<Fault>,
     #[serde(default)]
     pub(crate) needs_restart: Vec<String>,
-    /// The last roll call that it has heard while on the candidate.
+    /// The last roll call that the instance has heard while on the candidate.
     pub(crate) call: u64,
 }
 
@@ -161,7 +161,7 @@ pub(crate) struct Answer {
 pub(crate) struct Record {
     pub(crate) id: String,
     pub(crate) labels: BTreeMap<String, String>,
-    /// The revision of its first write, once that is no longer the record's own.
+    /// The revision of the record's first write, once that is no longer its current revision.
     pub(crate) born: Option<u64>,
     pub(crate) stale: bool,
     pub(crate) unhealthy: bool,
@@ -170,7 +170,7 @@ pub(crate) struct Record {
 }
 
 impl Record {
-    /// `None` for what is no record, which is left out with a warning.
+    /// Parses a record. Returns `None`, with a warning, if the entry is no record.
     pub(crate) fn read(entry: &Entry) -> Option<Self> {
         let record = serde_json::from_slice::<Self>(&entry.value).ok().filter(|record| !record.id.is_empty());
         if record.is_none() {
@@ -180,7 +180,7 @@ impl Record {
     }
 }
 
-/// By their keys, without those that an instance left behind when it was killed and started again.
+/// The records with their keys, without those that an instance left behind when it was killed and started again.
 pub(crate) fn living<'a>(
     all: impl Iterator<Item = (&'a String, Revision, &'a Record)> + Clone,
 ) -> Vec<(&'a String, &'a Record)> {

@@ -17,7 +17,7 @@ use crate::store::{StoreClient, within};
 /// The heartbeat of an operator's watches, which are few.
 pub(crate) const CLOSE_HEARTBEAT: Duration = Duration::from_secs(2);
 
-/// Where the records about one key or tree lie.
+/// Reads and writes the fleet's records about one key or tree.
 #[derive(Clone, Debug)]
 pub(crate) struct Space {
     /// The store whose key or tree the records are about.
@@ -40,14 +40,14 @@ pub(crate) fn encoded(record: &impl Serialize) -> Result<Bytes> {
 }
 
 impl Space {
-    /// The space for the key or tree at `path` in `store`.
+    /// The record store for the key or tree at `path` in `store`.
     pub(crate) fn of(store: &StoreClient, path: &str) -> Result<Self> {
         let records = records_of(store).map_err(store.blame(path))?;
         let subject = match path.strip_prefix('/') {
             Some(rest) if store.provider().facts(path).ignores_leading_slash => rest,
             _ => path,
         };
-        // A small limit on documents is none on the size of the fleet.
+        // A small limit on documents must not limit the size of the fleet.
         let limits = Limits::default().with_max_bytes(store.limits.max_bytes.max(Limits::default().max_bytes));
         let client = StoreClient::new(records.apart().unwrap_or_else(|| store.provider.clone()), store.timeout);
         Ok(Self {
@@ -102,7 +102,7 @@ impl Space {
     }
 }
 
-/// The interval between renewals leaves time for one of them to fail.
+/// The interval between renewals of `record`, which leaves time for one of them to fail.
 pub(crate) fn between_renewals(record: &ExpiringRecord) -> Duration {
     record.lifetime.mul_f64(0.4)
 }

@@ -1,4 +1,4 @@
-//! How each instance stands to what the store holds.
+//! The state of each instance, compared with what the store holds.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -9,22 +9,22 @@ use serde::{Serialize, Serializer};
 
 use super::record::{Fault, Record, Version, printable};
 
-/// How an instance stands to the stored key or tree.
+/// The state of an instance, compared with the stored key or tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum InstanceState {
-    /// It runs what is stored.
+    /// The instance runs what is stored.
     Current,
-    /// It runs the candidate of a roll-out.
+    /// The instance runs the candidate of a roll-out.
     Candidate,
-    /// It has yet to say what it makes of what is stored.
+    /// The instance has yet to report on what is stored.
     Behind,
-    /// It has accepted what is stored, but for a static value.
+    /// The instance has accepted what is stored, but for a static value.
     NeedsRestart,
-    /// It cannot vouch that it follows the store.
+    /// The instance cannot vouch that it follows the store.
     Stale,
-    /// It has refused what is stored, or a handler of its has failed.
+    /// The instance has refused what is stored, or one of its handlers has failed.
     Rejected,
 }
 
@@ -45,22 +45,24 @@ impl fmt::Display for InstanceState {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct InstanceStatus {
-    /// Its id.
+    /// The id of the instance.
     pub id: String,
-    /// Its labels.
+    /// The labels of the instance.
     pub labels: BTreeMap<String, String>,
-    /// How it stands.
+    /// The state of the instance.
     pub state: InstanceState,
-    /// The revision of the stored document that it last accepted. `None` for a tree, or if it keeps a candidate.
+    /// The revision of the stored document that the instance last accepted. It is `None` for a tree, or if the instance
+    /// keeps a candidate.
     #[serde(serialize_with = "as_number")]
     pub revision: Option<Revision>,
-    /// Why it is [rejected](InstanceState::Rejected).
+    /// Why the instance is [rejected](InstanceState::Rejected).
     pub fault: Option<Fault>,
-    /// The first few static values that have changed since its start.
+    /// The first few static values that have changed since the instance started.
     pub needs_restart: Vec<String>,
     /// Whether the program has said that it is unhealthy.
     pub unhealthy: bool,
-    /// Whether it still runs the candidate of a roll-out that has ended, since nothing to go back to passes its checks.
+    /// Whether the instance still runs the candidate of a roll-out that has ended, since nothing to go back to passes
+    /// its checks.
     pub keeps_candidate: bool,
 }
 
@@ -71,7 +73,7 @@ fn as_number<S: Serializer>(revision: &Option<Revision>, out: S) -> Result<S::Ok
 impl InstanceStatus {
     pub(super) fn of(record: &Record, stored: Version, is_tree: bool) -> Self {
         let standing = &record.standing;
-        // What is past a limit is refused unread.
+        // Content that is past a limit is refused unread, so that fault counts whatever version was seen.
         let fault = standing.fault.clone().filter(|fault| standing.seen == stored || fault.kind == ErrorKind::Limit);
         let state = if record.stale {
             InstanceState::Stale
@@ -132,7 +134,7 @@ pub struct FleetStatus {
     pub revision: Option<Revision>,
     /// Whether a roll-out is under way, as far as this host's clock agrees with that of its command.
     pub rolling_out: bool,
-    /// By id.
+    /// The instances, sorted by id.
     pub instances: Vec<InstanceStatus>,
 }
 
@@ -173,12 +175,12 @@ impl FleetStatus {
     }
 }
 
-/// `1 instance`, `2 instances`.
+/// Formats a count, as in `1 instance` and `2 instances`.
 pub(crate) fn counted(instances: usize) -> String {
     format!("{instances} instance{}", if instances == 1 { "" } else { "s" })
 }
 
-/// Those that are worst off come first, so that a screen that cannot show all shows them.
+/// The instances that are worst off come first, so that a screen that cannot show all shows them.
 impl fmt::Display for FleetStatus {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(&self.summary())?;

@@ -17,7 +17,7 @@ use crate::store::StoreClient;
 
 /// An instance that has just been started has this long to report, before there is said to be none.
 const FIRST_REPORT: Duration = Duration::from_secs(2);
-/// Each look costs the size of the fleet, and its instances report one by one.
+/// The least time between scans of the records. Each scan costs the size of the fleet, and instances report one by one.
 pub(crate) const BETWEEN_LOOKS: Duration = Duration::from_millis(20);
 
 /// The instances that report on one key or tree. It needs no keyring. Its methods need a tokio runtime.
@@ -52,7 +52,7 @@ pub struct Fleet {
 }
 
 impl Fleet {
-    /// `path` is the key or tree as the instances' sources name it.
+    /// Makes a view of the fleet. `path` is the key or tree as the instances' sources name it.
     ///
     /// # Errors
     /// [`Unsupported`](ErrorKind::Unsupported) unless the store is etcd, Consul, NATS or `dir`.
@@ -60,12 +60,12 @@ impl Fleet {
         Ok(Self { space: Space::of(&client, path)?, client, path: path.to_owned() })
     }
 
-    /// How the fleet stands now.
+    /// The current status of the fleet.
     pub async fn status(&self) -> Result<FleetStatus> {
         self.changes().recv().await
     }
 
-    /// How it stands now, and after each change.
+    /// The status of the fleet now, and after each change.
     pub fn changes(&self) -> FleetChanges {
         FleetChanges {
             key: self.path.clone(),
@@ -136,7 +136,7 @@ pub struct FleetChanges {
     content: Mirror<()>,
     instances: Mirror<Record>,
     order: Mirror<Order>,
-    /// For each of the three, whether the store answered when it was last asked.
+    /// For each of the three mirrors, whether the store answered when it was last asked.
     is_heard: [bool; 3],
     told: Option<FleetStatus>,
 }

@@ -11,7 +11,7 @@ use keystrata_formats::Editable;
 use super::errors::{ciphertext_in_plain_source, writer};
 use super::sops;
 
-/// For a document that is read only to be changed.
+/// The context for parsing a document that is read only to be changed.
 pub(crate) fn known_document(rules: &Rules) -> ParseContext<'_> {
     let mut purpose = Purpose::default();
     purpose.is_known = true;
@@ -104,7 +104,8 @@ fn remove_indexed_keys(tree: &mut Value, path: &KeyPath, rules: &Rules) -> Resul
     Ok(!items.is_empty())
 }
 
-/// Formats without types give text back. Some have no way to write an empty map, or a list of one.
+/// Whether `read` is what `wanted` reads back as. Formats without types give text back, and some have no way to write
+/// an empty map, or a list of one.
 fn reads_alike(read: &Value, wanted: &Value) -> bool {
     match wanted.view() {
         View::List(wanted) => {
@@ -134,7 +135,8 @@ fn reads_alike(read: &Value, wanted: &Value) -> bool {
     }
 }
 
-/// An element or block that is no longer repeated reads as a map, which also serves as a list of one.
+/// Unwraps each list of one map in `wanted` where `read` has a map. An element or block that is no longer repeated
+/// reads as a map, which also serves as a list of one.
 fn without_lists_of_one_map(wanted: &Value, read: &Value) -> Value {
     match (wanted.view(), read.as_map()) {
         (View::List([only]), Some(_)) if text_as_list(read).is_ok_and(|list| list.as_map().is_none()) => {
@@ -150,7 +152,8 @@ fn without_lists_of_one_map(wanted: &Value, read: &Value) -> Value {
     }
 }
 
-/// Whether `a.b` is nested may depend on there being an `a`, and XML's `#text` on there being more. `a[0]` is `a.0`.
+/// The leaves of `tree` by flat name. Whether `a.b` is nested may depend on there being an `a`, and XML's `#text` on
+/// there being more, so the name ignores both. `a[0]` is named `a.0`.
 fn by_name(tree: &Value) -> BTreeMap<(String, usize), &Value> {
     let mut leaves = BTreeMap::new();
     for (path, leaf) in tree.leaves() {

@@ -1,4 +1,4 @@
-//! What is said of a document that cannot be read or written.
+//! The errors for a document that cannot be read or written.
 
 use keystrata_core::format::{Format, FormatWriter};
 use keystrata_core::internal::MASK;

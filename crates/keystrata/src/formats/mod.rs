@@ -54,7 +54,7 @@ impl Formats {
     /// The format with this name or extension, in any case.
     ///
     /// # Errors
-    /// There is none.
+    /// No format has this name or extension.
     pub fn named(&self, name: &str) -> Result<Arc<dyn Format>> {
         let by_name = self.0.iter().rfind(|format| format.name().eq_ignore_ascii_case(name)).cloned();
         by_name.or_else(|| self.by_extension(name)).ok_or_else(|| {
@@ -123,12 +123,13 @@ fn masked(value: &Value) -> Value {
     }
 }
 
-/// A file that a document includes. A name without an extension may be that of a folder too.
+/// Reads a file that a document includes. A name without an extension may be that of a folder too, which counts as
+/// absent.
 pub(crate) fn read_included(file: &Path, limits: &Limits) -> Result<Option<Vec<u8>>> {
     if file.is_dir() { Ok(None) } else { read_plain(file, limits) }
 }
 
-/// A file that is read along with a source, and is never decrypted.
+/// Reads a file that comes along with a source, and is never decrypted.
 pub(crate) fn read_plain(file: &Path, limits: &Limits) -> Result<Option<Vec<u8>>> {
     match keystrata_io::files::read_optional(file, limits)? {
         Some(bytes) if sops::is_sops(&bytes) => Err(sops::in_plain_source().in_source(file.display())),

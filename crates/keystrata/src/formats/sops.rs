@@ -1,4 +1,4 @@
-//! sops documents: what is said where one cannot be used, and the way to the crate that opens them.
+//! The errors for a sops document that cannot be used, and the link to the crate that opens such documents.
 
 use keystrata_core::decrypt::Decryptor;
 use keystrata_core::format::Format;
@@ -25,7 +25,8 @@ pub(crate) fn unsigned() -> Error {
         .with_remedy("read it without trusted signers, or store its content signed, with `Documents::write`")
 }
 
-/// For what a secure source found not to be encrypted.
+/// Improves the error for a value that a secure source found not to be encrypted, if it is a sops document that was cut
+/// off.
 pub(crate) fn explain_plain_text(error: Error, stored: &[u8]) -> Error {
     if error.kind() != ErrorKind::EncryptionMismatch || !has_values(stored) {
         return error;

@@ -51,7 +51,7 @@ impl ApplyJob {
     /// The files in `folder` and beneath it. Hidden ones are left out, with a warning.
     ///
     /// # Errors
-    /// It cannot be read, is past `limits`, or has a link that leads outside it or nowhere.
+    /// The folder cannot be read, is past `limits`, or has a link that leads outside it or nowhere.
     #[cfg(feature = "dir")]
     pub async fn from_folder(folder: impl AsRef<std::path::Path>, prefix: &str, limits: crate::Limits) -> Result<Self> {
         use keystrata_core::provider::{Query, RemoteProvider};
@@ -95,15 +95,15 @@ impl ApplyJob {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ApplyOutcome {
-    /// It has a file, and does not exist yet.
+    /// The key has a file, and does not exist yet.
     Create,
-    /// Its content or protection differs from its file's, or its content cannot be read to compare.
+    /// The key's content or protection differs from its file's, or its content cannot be read to compare.
     Change,
-    /// It has no file, and is pruned.
+    /// The key has no file, and is pruned.
     Delete,
-    /// It is as its file says.
+    /// The key already matches its file.
     Unchanged,
-    /// It has no file, and is left as it is.
+    /// The key has no file, and is left as it is.
     Extra,
 }
 
@@ -137,7 +137,7 @@ impl ApplyPlan {
     }
 }
 
-/// How a stored value stands to its file.
+/// The result of comparing a stored value with its file.
 #[derive(Clone, Copy, PartialEq)]
 enum Likeness {
     Same,

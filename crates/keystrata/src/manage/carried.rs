@@ -19,14 +19,15 @@ pub(super) fn lacks_a_key(error: &Error) -> bool {
 }
 
 impl Documents {
-    /// Whoever can open a value that is encrypted as a whole, with any cipher that is at hand. `None` for any other value.
+    /// The keys that can open a value that is encrypted as a whole, with any cipher that is at hand. Returns `None` for
+    /// any other value.
     pub(super) fn cipher_readers(&self, stored: &[u8]) -> Option<Vec<KeyName>> {
         keystrata_crypto::readers(stored)
             .or_else(|| self.encryptors.iter().find_map(|(_, encryptor)| encryptor.readers(stored)))
             .or_else(|| self.keyrings().find_map(|keyring| keyring.readers(stored)))
     }
 
-    /// Whoever can open `stored`, or has a share in that. `None` if it is plain text.
+    /// The keys that can open `stored`, or have a share in that. Returns `None` if it is plain text.
     pub(super) fn readers(&self, stored: &[u8]) -> Option<Vec<KeyName>> {
         let readers = self.cipher_readers(stored);
         if readers.is_some() || !is_sops(stored) {
@@ -60,7 +61,7 @@ impl Documents {
         Ok(stored)
     }
 
-    /// Every secret key that is at hand.
+    /// A decryptor with every secret key that is at hand.
     fn decryptor(&self) -> Box<dyn Decryptor> {
         let keyrings: Vec<Keyring> = self.keyrings().cloned().collect();
         let own = Keyring::joined(&keyrings).ok().map(KeyringDecryptor::from_keyring);

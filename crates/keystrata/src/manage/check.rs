@@ -1,4 +1,4 @@
-//! What a document must be for it to be stored.
+//! The checks that a document must pass to be stored.
 
 use std::sync::Arc;
 
@@ -31,7 +31,7 @@ impl Documents {
             .map(|tree| if self.is_secret(key) { tree.into_secret() } else { tree })
     }
 
-    /// For values that go back into a document, and nowhere else.
+    /// Parses without marking secrets. Use it only for values that go back into a document, and nowhere else.
     pub(super) fn parse_unmarked(&self, key: &str, format: &dyn Format, document: &[u8]) -> Result<Value> {
         if looks_encrypted(document) {
             return Err(ciphertext_in_plain_source().with_remedy(
@@ -86,7 +86,7 @@ impl Documents {
         check().map_err(self.client.blame(key))
     }
 
-    /// Its MAC is checked if a key is at hand. A schema needs one.
+    /// Checks a sops document. Its MAC is checked if a key is at hand, and a schema needs such a key.
     fn check_sops(&self, key: &str, document: &[u8]) -> Result<()> {
         if self.has_schema() {
             let secret = Self { is_encrypted: true, ..self.clone() };
@@ -153,7 +153,7 @@ fn has_mask(value: &Value) -> bool {
         || value.children().any(has_mask)
 }
 
-/// In a document of no known format, where `<secret>` by itself on a line may be an XML tag.
+/// Whether a document of no known format has a masked value. There, `<secret>` by itself on a line may be an XML tag.
 fn text_has_mask(text: &str) -> bool {
     let is_padding = |letter: char| letter.is_whitespace() || "\"',".contains(letter);
     let is_masked_value = |line: &str| {

@@ -19,7 +19,7 @@ pub struct Merged {
     pub clashes: Vec<KeyPath>,
 }
 
-/// What it takes to add their changes to ours.
+/// The edits that add their changes to ours, and the paths that clash.
 #[derive(Default)]
 struct Plan<'a> {
     edits: Vec<(KeyPath, Option<&'a Value>)>,

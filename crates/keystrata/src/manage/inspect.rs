@@ -13,16 +13,16 @@ use crate::formats::sops;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Inspection {
-    /// Its revision.
+    /// The revision of the value.
     pub revision: Revision,
-    /// Its size as stored, in bytes.
+    /// The size of the value as stored, in bytes.
     pub size: usize,
-    /// The keys that it is encrypted to. `None` if it is plain text.
+    /// The keys that the value is encrypted to, or `None` if it is plain text.
     pub recipients: Option<Vec<KeyName>>,
-    /// Who it says signed it. Signatures are inside the encryption, so this is `None` without a
-    /// secret key that opens it.
+    /// The signers that the value claims. Signatures are inside the encryption, so this is `None` without a secret key
+    /// that opens the value.
     pub signers: Option<Vec<Signer>>,
-    /// Whether a trusted signer did sign it for its key. `None` if that was not checked.
+    /// Whether a trusted signer did sign the value for its key, or `None` if that was not checked.
     pub trust: Option<Result<Signer, Error>>,
 }
 

@@ -63,7 +63,7 @@ use crate::store::StoreClient;
 pub struct Documents {
     client: StoreClient,
     is_encrypted: bool,
-    /// Each with the prefix of the keys that it is for.
+    /// The encryptors, each with the prefix of the keys that it is for.
     encryptors: Vec<(String, Encryptor)>,
     usual_readers: Vec<(String, Vec<KeyName>)>,
     known_keys: Vec<Keyring>,
@@ -85,13 +85,13 @@ pub struct Documents {
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Stored {
-    /// Its key.
+    /// The key of the document.
     pub key: String,
-    /// Its revision.
+    /// The revision of the document.
     pub revision: Revision,
-    /// Its bytes, decrypted.
+    /// The decrypted bytes of the document.
     pub content: Plaintext,
-    /// Who it says signed it. With trusted signers set, the one who was verified.
+    /// The signers that the document claims. With trusted signers set, this is the one who was verified.
     pub signers: Vec<Signer>,
     as_stored: Bytes,
 }
@@ -132,7 +132,7 @@ impl Documents {
         Self { is_encrypted: true, ..Self::plain(client) }
     }
 
-    /// Encrypts, and perhaps signs, with this.
+    /// Encrypts, and perhaps signs, with `encryptor`.
     pub fn encryptor(self, encryptor: Encryptor) -> Self {
         self.encryptor_for("", encryptor)
     }
@@ -169,12 +169,12 @@ impl Documents {
         Self { listener: Some(Listener(Arc::new(listener))), ..self }
     }
 
-    /// Decrypts with this, which must be unlocked.
+    /// Decrypts with `keyring`, which must be unlocked.
     pub fn secret_keyring(self, keyring: Keyring) -> Self {
         Self { is_encrypted: true, secret_keyring: Some(keyring), ..self }
     }
 
-    /// Says why there is no secret keyring. A value that needs one then fails with this error.
+    /// Records why there is no secret keyring. A value that needs one then fails with this error.
     pub fn missing_secret_keyring(self, why: Error) -> Self {
         Self { missing_keyring: Some(why), ..self }
     }
@@ -189,7 +189,7 @@ impl Documents {
         Self { format: Some(name.to_owned()), ..self }
     }
 
-    /// Knows these formats, in place of the built-in ones.
+    /// Uses these formats in place of the built-in ones.
     pub fn formats(self, formats: Formats) -> Self {
         Self { formats, ..self }
     }

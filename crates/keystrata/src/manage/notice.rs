@@ -41,7 +41,7 @@ pub enum Notice {
     Uncompared {
         /// The stored key.
         key: String,
-        /// What the store said.
+        /// The error that the store returned.
         cause: Error,
     },
     /// A map or list will be replaced by a value of another kind.
@@ -49,9 +49,9 @@ pub enum Notice {
     Replaced {
         /// The stored key.
         key: String,
-        /// Where it is in the document.
+        /// The path of the map or list in the document.
         path: KeyPath,
-        /// What it is, such as "a map".
+        /// The kind of value that is replaced, such as "a map".
         kind: &'static str,
     },
     /// A new key gets other readers than those that its prefix is meant to have.
@@ -112,7 +112,7 @@ impl fmt::Debug for Listener {
 }
 
 impl Documents {
-    /// Returns once the write may go ahead.
+    /// Gives the notices to the listener or the log, and returns once the write may go ahead.
     pub(super) async fn announce(&self, notices: Vec<Notice>) -> Result<()> {
         let mut refused = notices.iter().filter(|notice| self.keeps_readers && notice.breaks_guard());
         if let Some(first) = refused.next() {

@@ -13,7 +13,7 @@ use crate::formats::edit_document;
 /// What becomes of the path.
 #[derive(Clone, Copy)]
 enum Change<'a> {
-    /// JSON if it is JSON, unless it replaces a string.
+    /// The path is set from text, which is read as JSON if it is JSON, unless it replaces a string.
     Text(&'a str),
     Value(&'a Value),
     Remove,

@@ -22,11 +22,11 @@ pub struct ProtectionChange {
     pub removed: Vec<KeyName>,
     /// Whether the old value is encrypted.
     pub was_encrypted: bool,
-    /// Whether the new value is.
+    /// Whether the new value is encrypted.
     pub is_encrypted: bool,
-    /// Who signed the old value. `None` without a secret key that opens it.
+    /// Who signed the old value. This is `None` without a secret key that opens it.
     pub old_signers: Option<Vec<KeyName>>,
-    /// The same for the new value.
+    /// Who signed the new value. This is `None` without a secret key that opens it.
     pub new_signers: Option<Vec<KeyName>>,
     pub(super) is_risky: bool,
     signature_changes: bool,
@@ -66,17 +66,18 @@ impl fmt::Display for ProtectionChange {
     }
 }
 
-/// What guards one stored value.
+/// The readers and signers of one stored value.
 #[derive(Clone)]
 pub(super) struct Protection {
-    /// By their IDs. `None` for plain text.
+    /// The readers by their IDs, or `None` for plain text.
     readers: Option<BTreeMap<String, KeyName>>,
-    /// `None` if it cannot be opened.
+    /// The signers, or `None` if the value cannot be opened.
     signers: Option<Vec<KeyName>>,
 }
 
 impl Protection {
-    /// What a new key is compared with, so that trusted signers are not given an unsigned value in silence.
+    /// The same protection with unknown signers. A new key is compared with this, so that trusted signers are not given
+    /// an unsigned value in silence.
     pub(super) fn unopened(&self) -> Self {
         Self { signers: None, ..self.clone() }
     }
@@ -110,7 +111,7 @@ impl Documents {
         }
     }
 
-    /// With any secret key that is at hand. Not being able to is no error, since writing needs none.
+    /// Opens `stored` with any secret key that is at hand. Failing to is no error, since writing needs no such key.
     pub(super) fn try_to_open(&self, stored: &[u8]) -> Option<Opened> {
         self.keyrings().find_map(|keyring| keyring.decrypt(stored, &self.client.limits).ok())
     }
@@ -125,7 +126,7 @@ impl Documents {
         if signers.is_empty() { None } else { Some(signers.iter().any(is_trusted)) }
     }
 
-    /// For a key that has no value to compare `stored` with.
+    /// Compares the readers of `stored` with the usual ones of its prefix, for a key that has no value to compare with.
     pub(super) fn compare_with_prefix(&self, key: &str, stored: &[u8]) -> Option<Notice> {
         let (_, usual) = by_longest_prefix(&self.usual_readers, key)?;
         let usual: BTreeSet<&String> = usual.iter().map(|key| &key.id).collect();
@@ -133,7 +134,8 @@ impl Documents {
         if is_usual { None } else { Some(Notice::UnusualReaders { key: key.to_owned() }) }
     }
 
-    /// For an earlier value that is encrypted anew: its own readers may have been fewer than the current one's.
+    /// Gives a notice if an earlier value gains readers by being encrypted anew. Its own readers may have been fewer
+    /// than the current value's.
     pub(super) fn compare_with_earlier(&self, earlier: &Entry, stored: &[u8]) -> Option<Notice> {
         let old = self.protection_with(&earlier.value, None);
         let new = self.protection_with(stored, None);
@@ -145,7 +147,7 @@ impl Documents {
         }
     }
 
-    /// For bytes that are stored just as they are.
+    /// Compares the protection of two values whose bytes are stored just as they are.
     pub(super) fn compare_stored(&self, key: &str, old: &[u8], new: &[u8]) -> Option<Notice> {
         let old = self.protection_of(key, old, self.try_to_open(old).as_ref());
         let new = self.protection_of(key, new, self.try_to_open(new).as_ref());

@@ -31,17 +31,17 @@ pub struct Rotation<'a> {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum RotationOutcome {
-    /// It is now encrypted to the new keys.
+    /// The value is now encrypted to the new keys.
     Rotated,
-    /// It already was.
+    /// The value was already encrypted to the new keys.
     Current,
-    /// It is plain text, and was left alone.
+    /// The value is plain text, and was left alone.
     Plain,
-    /// It was deleted meanwhile.
+    /// The value was deleted meanwhile.
     Gone,
-    /// It was left as it is, for this reason.
+    /// The value was left as it is, for this reason.
     Failed(Error),
-    /// It is a sops document, which only sops can rotate, and was left alone.
+    /// The value is a sops document, which only sops can rotate, and was left alone.
     Sops,
 }
 
@@ -64,11 +64,11 @@ impl fmt::Display for RotationOutcome {
 pub struct Rotated {
     /// The key.
     pub key: String,
-    /// What became of it.
+    /// What became of the key.
     pub outcome: RotationOutcome,
 }
 
-/// What one value needs.
+/// What a rotation must do with one value.
 enum Step {
     Store { value: Bytes, change: Option<Notice> },
     Leave(RotationOutcome),
@@ -151,7 +151,7 @@ impl Rotation<'_> {
         Self { backup_folder: Some(folder.into()), ..self }
     }
 
-    /// Runs it, calling `progress` with each finished key and the number of keys in all. A value
+    /// Runs the rotation, calling `progress` with each finished key and the number of keys in all. A value
     /// that cannot be rotated does not stop the others. Every change of readers is
     /// [announced](Notice) before the first is made.
     ///

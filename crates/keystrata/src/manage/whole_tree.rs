@@ -61,7 +61,7 @@ impl Documents {
         false
     }
 
-    /// `staying` are the stored keys that will remain beside the `documents`.
+    /// Checks the tree that `documents` make together with `staying`, the stored keys that will remain beside them.
     pub(super) async fn check_tree(
         &self,
         prefix: &str,

@@ -33,7 +33,7 @@ impl Documents {
         Ok(self.seal_over(key, document, None).await?.0)
     }
 
-    /// The bytes for `document`, and how they are protected otherwise than `old`.
+    /// Returns the bytes to store for `document`, and a notice if their protection differs from that of `old`.
     pub(super) async fn seal_over(
         &self,
         key: &str,
@@ -106,7 +106,7 @@ impl Documents {
         Err(self.client.blame(key)(condition.conflict(key)))
     }
 
-    /// For a document that owes nothing to the one that it replaces.
+    /// Checks a document that owes nothing to the one that it replaces.
     pub(super) fn check_whole(&self, key: &str, document: &[u8]) -> Result<()> {
         self.check(key, document)?;
         self.check_unmasked(key, document, b"")?;
@@ -116,14 +116,15 @@ impl Documents {
         Ok(())
     }
 
-    /// One value under the name of a document is most likely meant for a path within it.
+    /// Gives a notice for a single value under the name of a document, which is most likely meant for a path within it.
     pub(super) fn scalar_for_document(&self, key: &str, document: &[u8]) -> Option<Notice> {
         let tree = self.parse(key, &*self.format_of(key).ok()??, document).ok()?;
         tree.to_text()?;
         Some(Notice::Replaced { key: key.to_owned(), path: KeyPath::root(), kind: "a document" })
     }
 
-    /// For a writer who may not read, a value that is too large, or a store that this write will make.
+    /// Writes without having seen the old value. This serves a writer who may not read, a value that is too large, and
+    /// a store that this write will create.
     async fn write_unseen(&self, key: &str, document: &[u8], condition: Condition, cause: Error) -> Result<Revision> {
         let sealed = Bytes::from(self.seal(key, document).await?);
         if condition == Condition::Always {
@@ -191,7 +192,7 @@ impl Documents {
         job.carry_out(plan).await
     }
 
-    /// Each is a key with its old and new bytes.
+    /// Compares the protection before and after each write, which is given as a key with its old and new bytes.
     pub(super) async fn compare_all(&self, writes: Vec<(String, Bytes, Bytes)>) -> Result<Vec<Notice>> {
         let this = self.clone();
         blocking(move || Ok(writes.iter().filter_map(|(key, old, new)| this.compare_stored(key, old, new)).collect()))

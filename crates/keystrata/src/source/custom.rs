@@ -55,19 +55,19 @@ impl Custom {
         }
     }
 
-    /// Puts its tree beneath `path`.
+    /// Puts the source's tree beneath `path`.
     pub fn at(mut self, path: &str) -> Self {
         self.mount = path.to_owned();
         self
     }
 
-    /// Ranks it at this level.
+    /// Ranks the source at this level.
     pub fn level(mut self, level: Level) -> Self {
         self.level = level;
         self
     }
 
-    /// Waits to load it until something at, above or beneath [its path](Self::at) is first read.
+    /// Waits to load the source until something at, above or beneath [its path](Self::at) is first read.
     /// That read blocks, and gets any error. Taking a whole snapshot loads it too, and so does a
     /// reference, a static path or a `set` that names it. Its own function reads what the other sources have there.
     pub fn lazy(mut self) -> Self {
@@ -75,13 +75,13 @@ impl Custom {
         self
     }
 
-    /// Calls it at this interval while the configuration is watched.
+    /// Calls the source's function at this interval while the configuration is watched.
     pub fn poll(mut self, interval: Duration) -> Self {
         self.poll = Some(interval);
         self
     }
 
-    /// Reports it stale when it has not answered for this long, while it is polled or reloaded.
+    /// Reports the source stale when it has not answered for this long, while it is polled or reloaded.
     /// A reload then applies the other sources without it. The default is two intervals and 3 s.
     pub fn stale_after(mut self, bound: Duration) -> Self {
         self.stale_after = Some(bound);

@@ -1,4 +1,4 @@
-//! From stored bytes to a tree: decrypt, parse, mark, and prepare for interpolation.
+//! Turns stored bytes into a tree: it decrypts, parses, marks secrets, and prepares for interpolation.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -35,10 +35,10 @@ impl fmt::Debug for DocumentOptions {
     }
 }
 
-/// The builder methods for a field `options` of that type.
+/// Defines the builder methods for a field `options` of the type `DocumentOptions`.
 macro_rules! document_options {
     () => {
-        /// Reads it in this format, whatever its extension.
+        /// Reads the source in this format, whatever its extension.
         pub fn format(mut self, name: &str) -> Self {
             self.options.format = Some(name.to_owned());
             self
@@ -54,15 +54,14 @@ macro_rules! document_options {
             self
         }
 
-        /// Ranks it at this level.
+        /// Ranks the source at this level.
         pub fn level(mut self, level: $crate::Level) -> Self {
             self.options.level = Some(level);
             self
         }
 
-        /// Decrypts it with the secret keyring in this file, and refuses it if it is not
-        /// encrypted. Every value becomes secret, except what a sops document has in clear. It needs
-        /// the `pgp`, `age` or `sops` feature.
+        /// Decrypts the source with the secret keyring in this file, and refuses it if it is not encrypted. Every value
+        /// becomes secret, except what a sops document has in clear. This needs the `pgp`, `age` or `sops` feature.
         pub fn keyring(mut self, secret_keyring: impl Into<std::path::PathBuf>) -> Self {
             self.options.decryptor = Some($crate::source::decode::keyring_decryptor(secret_keyring.into()));
             self
@@ -75,7 +74,7 @@ macro_rules! document_options {
             self
         }
 
-        /// Resolves `${…}` in its strings.
+        /// Resolves `${…}` in the source's strings.
         pub fn interpolate(mut self, interpolation: $crate::source::Interpolation) -> Self {
             self.options.interpolation = Some(interpolation);
             self
@@ -101,7 +100,7 @@ pub(super) enum Encrypted {
 pub(super) enum Shape<'a> {
     /// A whole configuration, whose name may imply its format.
     Document,
-    /// The same beneath a path of the program's choosing, where it may also be a list.
+    /// A configuration beneath a path of the program's choosing, where it may also be a list.
     Part,
     /// A document within a tree, which may be any value.
     Mounted(&'a dyn Format),
@@ -130,9 +129,9 @@ pub(super) type Decrypted = (Plaintext, Option<SignedAt>);
 /// A stored value.
 pub(super) struct Stored<'a> {
     pub(super) bytes: &'a [u8],
-    /// Whether the store has marked it as a secret.
+    /// Whether the store has marked the value as a secret.
     pub(super) is_secret: bool,
-    /// What [`Decoder::decrypt_ahead`] gave for it.
+    /// What [`Decoder::decrypt_ahead`] gave for the value.
     pub(super) decrypted: Option<Result<Decrypted>>,
 }
 
@@ -142,7 +141,7 @@ pub(super) struct Decoded {
     pub(super) tree: Value,
     pub(super) bytes: usize,
     pub(super) values: usize,
-    /// When a trusted signer signed it.
+    /// When a trusted signer signed the value.
     pub(super) signed_at: Option<SignedAt>,
 }
 
@@ -152,7 +151,7 @@ pub(super) struct Decoder {
     pub(super) level: Level,
     pub(super) decryptor: Option<Arc<dyn Decryptor>>,
     pub(super) encrypted: Encrypted,
-    /// What its store says of the key or tree.
+    /// What the store says of the key or tree.
     pub(super) facts: Facts,
     pub(super) profiles: Vec<String>,
     interpolation: Option<Interpolation>,
@@ -197,7 +196,7 @@ impl Decoder {
         ParseContext::new(self.context.rules.limits)
     }
 
-    /// `name` is the stored key or the file's path.
+    /// Decodes one value. `name` is the stored key or the file's path.
     pub(super) fn decode(
         &self,
         name: &str,
@@ -392,13 +391,13 @@ pub(crate) fn require_map(tree: Value) -> Result<Value> {
     }
 }
 
-/// An empty value is far more often a failed write than a wish to clear every setting.
+/// The error for an empty value, which is far more often a failed write than a wish to clear every setting.
 pub(super) fn emptied() -> Error {
     Error::new(ErrorKind::Parse, "the document is empty")
         .with_remedy("to clear it on purpose, leave `{}` or a comment in it")
 }
 
-/// The line end that `echo` or an editor adds to a single line is not part of the value.
+/// Reads a leaf as text. The line end that `echo` or an editor adds to a single line is not part of the value.
 pub(super) fn text_leaf(bytes: &[u8]) -> Result<Value> {
     let not_text = |_| {
         Error::new(ErrorKind::Parse, "the value is not UTF-8 text")

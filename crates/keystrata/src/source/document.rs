@@ -39,7 +39,7 @@ enum Supply {
 }
 
 impl Document {
-    /// `name` is shown as the origin, and its extension implies the format.
+    /// Makes a source of `bytes`. `name` is shown as the origin, and its extension implies the format.
     pub fn new(name: &str, bytes: impl Into<Vec<u8>>) -> Self {
         Self {
             name: name.to_owned(),

@@ -56,7 +56,7 @@ impl Env {
         Self { prefix: Some(prefix.trim_end_matches('_').to_ascii_uppercase()), ..Self::default() }
     }
 
-    /// No variables but those that are [bound](Self::bind).
+    /// A source with no variables but those that are [bound](Self::bind).
     pub fn bound_only() -> Self {
         Self::default()
     }
@@ -70,7 +70,7 @@ impl Env {
         self
     }
 
-    /// Says that `in_key` is written as `in_name` in variables, as `.` might be `_DOT_`. `_`
+    /// Declares that `in_key` is written as `in_name` in variables, as `.` might be `_DOT_`. `_`
     /// already stands for any punctuation.
     pub fn key_replacer(mut self, in_key: &str, in_name: &str) -> Self {
         self.replacements.push((in_key.to_owned(), in_name.to_owned()));
@@ -110,7 +110,7 @@ impl Env {
         self
     }
 
-    /// Ranks it at this level.
+    /// Ranks the source at this level.
     pub fn level(mut self, level: Level) -> Self {
         self.level = Some(level);
         self
@@ -148,7 +148,7 @@ impl Env {
                 && !is_among(&self.excluded))
     }
 
-    /// The variable that `name` gives the file of.
+    /// The variable whose value is in the file that the variable `name` points to.
     fn secret_of<'a>(&self, name: &'a str) -> Option<&'a str> {
         let plain = name.strip_suffix("_FILE")?;
         if self.reads_secret_files && !self.is_bound(name) && self.wants(plain) { Some(plain) } else { None }
@@ -165,7 +165,7 @@ pub(super) struct EnvSource {
 struct Memory {
     environment: Environment,
     secret_files: Vec<PathBuf>,
-    /// Those that have been left out, and warned about.
+    /// The variables of Kubernetes Services that have been left out, and warned about.
     links: BTreeSet<String>,
     last: Vec<(Variables, Layer)>,
 }
@@ -228,7 +228,8 @@ impl EnvSource {
         Ok(ranks)
     }
 
-    /// Returns the paths that were given, each by the name of the variable that it is for.
+    /// Replaces each `_FILE` variable with its secret. Returns the paths that were given, each by the name of the
+    /// variable that it is for.
     fn read_secret_files(&self, variables: &mut Variables, files: &mut Vec<PathBuf>) -> Result<Variables> {
         let mut paths = Variables::new();
         for name in variables.keys().cloned().collect::<Vec<_>>() {

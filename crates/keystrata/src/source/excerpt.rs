@@ -12,7 +12,7 @@ pub(super) struct ExcerptOptions {
     pub(super) mount: String,
 }
 
-/// The builder methods for a field `excerpt` of that type.
+/// Defines the builder methods for a field `excerpt` of the type `ExcerptOptions`.
 macro_rules! excerpt_options {
     () => {
         /// Reads only the map at `path`, as if it were the whole document. Each further call lays
@@ -22,7 +22,7 @@ macro_rules! excerpt_options {
             self
         }
 
-        /// Puts its values beneath `path`.
+        /// Puts the source's values beneath `path`.
         pub fn at(mut self, path: &str) -> Self {
             self.excerpt.mount = path.to_owned();
             self
@@ -32,7 +32,7 @@ macro_rules! excerpt_options {
 pub(super) use excerpt_options;
 
 pub(crate) struct Excerpt {
-    /// Lowest first. It has the root if nothing is selected.
+    /// The paths of the selected parts, lowest first. The list holds the root if nothing is selected.
     selected: Vec<KeyPath>,
     mount: KeyPath,
 }
@@ -50,7 +50,7 @@ impl Excerpt {
         if self.mount.is_root() { Shape::Document } else { Shape::Part }
     }
 
-    /// The trees that `document` gives, lowest first. One that is required must have the first part.
+    /// The trees that `document` gives, lowest first. A required document must have the first part.
     pub(super) fn of(&self, document: Value, is_required: bool, rules: &Rules) -> Result<Vec<Value>> {
         if self.mount.is_root() && self.selected == [KeyPath::root()] {
             return Ok(vec![document]);
@@ -90,7 +90,7 @@ impl Excerpt {
         if is_within { Some(self.selected.last()?.segments().chain(rest).collect()) } else { None }
     }
 
-    /// The path in the configuration beneath which all its values lie.
+    /// The path in the configuration beneath which all the excerpt's values lie.
     pub(crate) fn mount(&self) -> &KeyPath {
         &self.mount
     }
@@ -114,7 +114,7 @@ fn find(document: &Value, path: &KeyPath, rules: &Rules) -> Result<Option<Value>
     Ok(rules.find(document, &path.to_text(&rules.delimiter))?.map(|part| part.into_owned()))
 }
 
-/// `value` beneath `path`.
+/// Nests `value` beneath `path`.
 pub(super) fn nested(value: Value, path: &KeyPath) -> Value {
     path.segments().rev().fold(value, |inner, key| Map::from_iter([(key, inner)]).into())
 }

@@ -83,8 +83,8 @@ impl File {
         Self::with(Target::Tree(path.into()))
     }
 
-    /// Lets it be absent. It is read when it appears, and falls away when it is removed. The same
-    /// goes for the part that is [selected](Self::select).
+    /// Lets the file be absent. It is read when it appears, and falls away when it is removed. The same goes for the
+    /// part that is [selected](Self::select).
     pub fn optional(mut self) -> Self {
         self.required = false;
         self
@@ -95,7 +95,7 @@ impl File {
 
     pub(super) fn open(mut self, context: &Arc<Context>) -> Result<FileSource> {
         let name: Arc<str> = format!("{:?}", self.target).into();
-        // Pinned now, so that a later change of the working folder changes nothing.
+        // The path is made absolute now, so that a later change of the working folder changes nothing.
         if let Target::Path(path) | Target::Folder(path) | Target::Tree(path) = &mut self.target {
             *path = absolute(path)?;
         }
@@ -174,7 +174,7 @@ impl FileSource {
         }
     }
 
-    /// `None` if there is no such folder.
+    /// Lists the files to read in `folder`. Returns `None` if there is no such folder.
     fn list(&self, folder: &Path, depth: usize) -> Result<Option<Vec<PathBuf>>> {
         self.decoder.context.rules.limits.check_depth(depth)?;
         let mut paths: Vec<PathBuf> =
@@ -266,7 +266,7 @@ impl FileSource {
     }
 }
 
-/// `app.prod.yaml` for `app.yaml`, and `.env.prod` for `.env`.
+/// The path of a profile's overlay, such as `app.prod.yaml` for `app.yaml`, and `.env.prod` for `.env`.
 fn overlay(file: &Path, profile: &str) -> PathBuf {
     let name = file.file_name().unwrap_or_default().to_string_lossy();
     let bare = [".gpg", ".pgp", ".asc", ".age"].iter().find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(&name);
@@ -297,7 +297,7 @@ impl LocalSource for FileSource {
         let mut remembered = HashMap::new();
         for path in self.with_overlays(found.clone()) {
             let Some(bytes) = read_optional(&path, &self.decoder.context.rules.limits)? else {
-                // It was there a moment ago.
+                // The file has gone since it was located, or is an overlay that does not exist.
                 if self.required && found.contains(&path) {
                     return Err(self.not_found(&tried));
                 }

@@ -12,11 +12,11 @@ use crate::engine::Content;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum FlagState {
-    /// The user typed it. It ranks as a flag.
+    /// The user typed the flag. The value ranks as a flag.
     Given,
-    /// The flag library read it from a variable. It ranks as the environment.
+    /// The flag library read the value from a variable. The value ranks as the environment.
     FromEnv,
-    /// It is the flag's default. It ranks beneath every other default.
+    /// The value is the flag's default. It ranks beneath every other default.
     Default,
 }
 
@@ -29,7 +29,7 @@ pub struct Flag {
 }
 
 impl Flag {
-    /// `name` is the long name, without dashes.
+    /// Makes a flag. `name` is the long name, without dashes.
     pub fn new(name: &str, value: impl Into<Value>, state: FlagState) -> Self {
         Self { name: name.to_owned(), value: value.into(), state }
     }

@@ -19,9 +19,9 @@ const LONGEST_WAIT: Duration = Duration::from_secs(60);
 pub(crate) struct LazySource {
     source: CustomSource,
     is_loaded: AtomicBool,
-    /// Something has needed it, so a reload tries it even if that load failed.
+    /// Whether something has needed the source, so that a reload tries it even if that load failed.
     was_asked_for: AtomicBool,
-    /// The thread that is loading it for the first time.
+    /// The thread that is loading the source for the first time.
     loader: Mutex<Option<ThreadId>>,
     has_finished: Condvar,
 }
@@ -41,7 +41,7 @@ impl LazySource {
         self.was_asked_for.load(Ordering::Acquire)
     }
 
-    /// Its content, for the first snapshot.
+    /// Reads the source's content for the first snapshot.
     pub(crate) fn load_at_start(&self) -> Result<Content> {
         self.was_asked_for.store(true, Ordering::Release);
         self.read(Trigger::Reload)

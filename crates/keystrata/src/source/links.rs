@@ -23,7 +23,7 @@ fn is_port(rest: &str) -> bool {
     }
 }
 
-/// The names of every such family in `environment`.
+/// The names of all the variables in `environment` that Kubernetes has set for a Service.
 pub(super) fn service_links(environment: &Environment) -> BTreeSet<String> {
     let names: BTreeSet<&str> = environment.names().collect();
     let holds_address = |name: &str| environment.get(name).ok().flatten().is_some_and(is_address);

@@ -18,7 +18,7 @@ const BUSY_WRITER: Duration = Duration::from_secs(12);
 pub(crate) struct Local {
     pub(crate) source: Arc<dyn LocalSource>,
     pub(crate) sink: Sink,
-    /// Held during a reading, so that a later ticket is always a later look.
+    /// This lock is held during a reading, so that a later ticket always belongs to a later reading.
     tickets: Mutex<Ticket>,
 }
 
@@ -40,7 +40,7 @@ impl Local {
         }
     }
 
-    /// Returns only if a blocking task is lost.
+    /// Follows the source, and returns only if a blocking task is lost.
     async fn follow_until_lost(self: &Arc<Self>, interval: Duration) -> Result<()> {
         let mut watch = FileWatch::default();
         let mut ticket = watch.ticket();
@@ -75,8 +75,8 @@ impl Local {
     }
 }
 
-/// Reads them all, and offers them as one change. Those that may block are read last, and if one
-/// does, the others go ahead without it.
+/// Reads all the sources, and offers them as one change. Sources that may block are read last, and if one does block,
+/// the others go ahead without it.
 pub(crate) fn reload_local(sources: &[Arc<Local>]) -> Result<()> {
     let Some(Local { sink, .. }) = sources.first().map(|first| &**first) else { return Ok(()) };
     let (prompt, slow): (Vec<_>, Vec<_>) = sources.iter().partition(|local| local.source.patience().is_none());

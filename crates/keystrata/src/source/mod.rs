@@ -131,7 +131,7 @@ pub(crate) struct FirstReading {
 /// Why a source is being read.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Trigger {
-    /// The first load or a reload, which also read the environment again.
+    /// The source is read for the first load or a reload, which also read the environment again.
     Reload,
     /// A watch suspects a change.
     Watch,
@@ -141,25 +141,25 @@ pub(crate) enum Trigger {
 pub(crate) trait LocalSource: Send + Sync {
     fn name(&self) -> Arc<str>;
 
-    /// What it holds now. Whatever is unchanged comes back as the same trees, not parsed again.
+    /// Reads what the source holds now. Whatever is unchanged comes back as the same trees, not parsed again.
     fn read(&self, trigger: Trigger) -> Result<Content>;
 
-    /// The files whose changes may change it.
+    /// The files whose changes may change the source.
     fn interests(&self) -> Vec<Interest> {
         Vec::new()
     }
 
-    /// The part of `file` that it reads and where that goes, if it reads that file.
+    /// The level of the source and the excerpt that it reads from `file`, if it reads that file.
     fn excerpt_of(&self, _file: &std::path::Path) -> Option<(keystrata_core::Level, &Excerpt)> {
         None
     }
 
-    /// How a watch follows it, if one does.
+    /// How a watch follows the source, if one does.
     fn schedule(&self) -> Option<Schedule> {
         None
     }
 
-    /// How long a reload keeps the other sources waiting for it, if it is one that may block.
+    /// How long a reload keeps the other sources waiting for this one, if it may block.
     fn patience(&self) -> Option<Duration> {
         None
     }
@@ -168,9 +168,9 @@ pub(crate) trait LocalSource: Send + Sync {
 /// How a local source is watched.
 #[derive(Clone, Copy)]
 pub(crate) struct Schedule {
-    /// How often it is read without any event.
+    /// How often the source is read without any event.
     pub(crate) interval: Duration,
-    /// How long it is fresh after a reading.
+    /// How long the source is fresh after a reading.
     pub(crate) stale_after: Duration,
 }
 

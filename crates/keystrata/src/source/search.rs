@@ -13,7 +13,7 @@ use super::Context;
 
 /// Your own way to find a file. Closures are finders too.
 pub trait Finder: Send + Sync + 'static {
-    /// The paths to try, best first. It is asked again at each reload, and while watching.
+    /// The paths to try, best first. The finder is asked again at each reload, and while watching.
     fn candidates(&self) -> Result<Vec<PathBuf>>;
 }
 
@@ -57,7 +57,7 @@ pub struct Search {
     areas: Vec<SearchArea>,
 }
 
-/// What looking for files came to.
+/// The result of looking for files.
 #[derive(Default)]
 pub(crate) struct Outcome {
     pub(crate) found: Option<Vec<PathBuf>>,
@@ -68,7 +68,7 @@ pub(crate) struct Outcome {
 
 impl Outcome {
     pub(super) fn first_of(candidates: Vec<PathBuf>) -> Self {
-        // One that cannot even be looked at counts as found, so that reading it says why.
+        // A path that cannot even be inspected counts as found, so that reading it reports why.
         let found = candidates
             .iter()
             .find(|path| !path.metadata().is_err_and(|error| is_absent(&error)))
@@ -201,7 +201,7 @@ impl fmt::Display for Search {
     }
 }
 
-/// `None` if a variable is not set: `$UNSET/app` must not become `/app`.
+/// Expands `~` and variables. Returns `None` if a variable is not set, since `$UNSET/app` must not become `/app`.
 fn expand(path: &str, environment: &Environment) -> Result<Option<PathBuf>> {
     let home = if cfg!(windows) { "${USERPROFILE}" } else { "${HOME}" };
     let path = path

@@ -88,7 +88,7 @@ impl StoreClient {
         Self { limits, ..self }
     }
 
-    /// The provider behind it, with failover if the store has several endpoints.
+    /// The provider behind the client, with failover if the store has several endpoints.
     pub fn provider(&self) -> &dyn RemoteProvider {
         &*self.provider
     }
@@ -266,7 +266,7 @@ impl StoreClient {
         let replaced = self.find(key).await?;
         let current = replaced.as_ref().map(|entry| entry.revision);
         if replaced.is_none() && to.is_none() && self.provider.facts(key).has_fields {
-            // The newest that can be read may be a password that was retired.
+            // The newest version that can be read may be a password that was retired.
             let error = Error::new(
                 ErrorKind::NotFound,
                 "the secret is deleted or missing, and a deleted version cannot be read",
@@ -290,7 +290,7 @@ impl StoreClient {
     }
 }
 
-/// The provider and endpoints, without credentials.
+/// A client displays as its provider and endpoints, without credentials.
 impl fmt::Display for StoreClient {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(&self.provider.describe())

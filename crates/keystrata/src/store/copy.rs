@@ -65,7 +65,7 @@ pub struct Copied {
     pub from: String,
     /// The key that was written.
     pub to: String,
-    /// What became of it.
+    /// What became of the key.
     pub outcome: CopyOutcome,
 }
 
@@ -93,7 +93,7 @@ impl<'a> CopyJob<'a> {
         Self { is_dry_run: true, ..self }
     }
 
-    /// Runs it. It can be run again after a failure.
+    /// Runs the copy. It can be run again after a failure.
     ///
     /// # Errors
     /// [`Conflict`](ErrorKind::Conflict), before anything is written, if a target holds

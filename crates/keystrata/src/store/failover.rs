@@ -24,7 +24,8 @@ pub(super) struct Failover {
     endpoints: Vec<Arc<dyn RemoteProvider>>,
     /// The endpoint that answered last.
     preferred: AtomicUsize,
-    /// Just short of the caller's deadline, whose own error would say nothing of the endpoints that did answer.
+    /// How long to wait for an answer. This is just short of the caller's deadline, whose own error would say nothing
+    /// of the endpoints that did answer.
     patience: Duration,
 }
 
@@ -36,7 +37,8 @@ impl Failover {
         Ok(Self { endpoints, preferred: AtomicUsize::new(0), patience: timeout - timeout / 20 })
     }
 
-    /// The first answer. A dead endpoint is passed at once, and a hanging one after its head start.
+    /// Returns the first answer of any endpoint. A dead endpoint is passed at once, and a hanging one after its head
+    /// start.
     async fn race<'a, T, F: Future<Output = Result<T>>>(
         &'a self,
         ask: impl Fn(&'a dyn RemoteProvider) -> F,
@@ -70,7 +72,8 @@ impl Failover {
         }
     }
 
-    /// While any member is down, the store may be sound. A refusal of who we are stands all the same.
+    /// Combines the endpoints' failures into one error. While any member is down, the store may be sound. A refusal of
+    /// our certificate stands all the same.
     fn verdict(&self, failures: Vec<Option<Error>>) -> Error {
         let is_down =
             |failure: &Option<Error>| failure.as_ref().is_none_or(|error| error.kind() == ErrorKind::Unreachable);
@@ -89,8 +92,8 @@ impl Failover {
         unreachable(format!("no endpoint answered: {}", causes.collect::<Vec<_>>().join("; ")))
     }
 
-    /// A write that timed out may have been applied, so it is sent once, to a member that has just answered.
-    /// `reader` gives the provider that reads `key` on a member.
+    /// Finds a member that has just answered. A write that timed out may have been applied, so it is sent only once, to
+    /// such a member. `reader` gives the provider that reads `key` on a member.
     async fn responsive(
         &self,
         key: &str,
@@ -116,7 +119,7 @@ impl Failover {
     }
 }
 
-/// Takes out the first of `running` that is done. `None` if there are none.
+/// Takes out the first of `running` that is done. Gives `None` if nothing is running.
 fn poll_any<F: Future>(running: &mut Vec<Pin<Box<F>>>, context: &mut Context<'_>) -> Poll<Option<F::Output>> {
     for position in 0..running.len() {
         if let Poll::Ready(output) = running[position].as_mut().poll(context) {
@@ -127,7 +130,8 @@ fn poll_any<F: Future>(running: &mut Vec<Pin<Box<F>>>, context: &mut Context<'_>
     if running.is_empty() { Poll::Ready(None) } else { Poll::Pending }
 }
 
-/// An outage, a broken proxy or an expired certificate says nothing about the other members.
+/// Whether `error` concerns one member only. An outage, a broken proxy or an expired certificate says nothing about the
+/// other members.
 fn is_one_members_fault(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Store) || certificate_refusal(error).is_some()
 }

@@ -31,7 +31,7 @@ pub(crate) struct Target {
     pub(crate) query: Query,
     /// The deadline of one request.
     pub(crate) timeout: Duration,
-    /// The interval at which it is read, or `None` for the store's own watch.
+    /// The interval at which the store is read, or `None` for the store's own watch.
     pub(crate) poll: Option<Duration>,
     /// The share of a heartbeat by which an event may be late, on top of the time that a request takes.
     pub(crate) tolerance: f64,
@@ -85,13 +85,13 @@ pub(crate) fn provider_panicked() -> Error {
 /// How an event came.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Arrival {
-    /// It is the listing that a watch opens with, so its changes may be of any age.
+    /// The event is the listing that a watch opens with, so its changes may be of any age.
     Opening,
-    /// It came as it happened.
+    /// The event came as it happened.
     Live,
 }
 
-/// What a follower has to tell.
+/// An event of a watch, or the watch's end.
 pub(crate) enum News {
     Event(Arrival, WatchEvent),
     Closed(Closing),
@@ -119,11 +119,11 @@ impl Closing {
 
 struct Watch {
     events: WatchStream<'static>,
-    /// When its first listing came.
+    /// When the watch's first listing came.
     opened_at: Option<Instant>,
     /// The time that the next event has to come in.
     patience: Duration,
-    /// When that time is up. It is set once the reader asks, since a busy reader is not the store's fault.
+    /// When the next event is overdue. It is set once the reader asks, since a busy reader is not the store's fault.
     deadline: Option<Instant>,
     relist_at: Instant,
 }
@@ -138,7 +138,7 @@ pub(crate) struct Follower {
 }
 
 impl Follower {
-    /// Nothing is asked before the first [`next`](Self::next).
+    /// Makes a watch. The store is not asked before the first [`next`](Self::next).
     pub(crate) fn new(target: Target, longest_pause: Duration) -> Self {
         Self { target, backoff: Backoff::new(FIRST_PAUSE, longest_pause), longest_pause, watch: None, reopen_at: None }
     }

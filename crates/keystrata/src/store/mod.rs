@@ -114,7 +114,7 @@ impl Store {
         self
     }
 
-    /// A client for its raw keys. It connects on first use, and its methods need a tokio runtime.
+    /// A client for the store's raw keys. It connects on first use, and its methods need a tokio runtime.
     ///
     /// # Errors
     /// The provider is not built in, or an option is not valid.

@@ -53,7 +53,8 @@ impl Providers {
         self.0.insert(name.to_owned(), Arc::new(move |endpoint, options| Ok(Arc::new(factory(endpoint, options)?))));
     }
 
-    /// A provider that is registered under a built-in name still gets that vendor's variables.
+    /// Finds a kind of store by name. A provider that is registered under a built-in name still gets that vendor's
+    /// variables.
     pub(super) fn find(&self, name: &str) -> Result<StoreKind> {
         let built_in = descriptors().into_iter().find(|known| known.name == name || known.aliases.contains(&name));
         let registered = self.0.get(name).cloned();
@@ -92,7 +93,7 @@ pub(super) struct StoreKind {
 }
 
 impl StoreKind {
-    /// We have one deadline for connecting and asking, so it is the longest that the variables give.
+    /// The longest timeout that the vendor's variables give, since one deadline covers both connecting and asking.
     pub(super) fn timeout(&self, environment: &Environment) -> Result<Duration> {
         let mut longest = None;
         for variable in self.descriptor.timeout_variables {
@@ -138,7 +139,7 @@ impl StoreKind {
         }
         let each: Vec<&str> =
             endpoints.split([',', ';']).map(str::trim).filter(|endpoint| !endpoint.is_empty()).collect();
-        // Otherwise half of a password would be taken for a host, and be shown in errors.
+        // Without this check, half of a password would be taken for a host, and be shown in errors.
         if each.iter().skip(1).any(|later| later.contains('@') && !later.contains("://")) {
             return Err(Error::new(ErrorKind::Usage, "a password in the endpoints seems to hold `,` or `;`")
                 .with_remedy("percent-encode it, or start each endpoint with its scheme"));

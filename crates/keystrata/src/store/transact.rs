@@ -48,7 +48,8 @@ impl StoreClient {
         self.writer()?.check_key(key).map_err(|error| error.in_source(self))
     }
 
-    /// Whether the store has transactions, which a single write does not need.
+    /// Checks that the store can take `transaction`, and returns whether it has transactions, which a single write does
+    /// not need.
     pub(crate) async fn check_transaction(&self, transaction: &Transaction, partial: Partial) -> Result<bool> {
         let writes = transaction.writes.len();
         let blame = self.blame(transaction.query.selector.as_str());
@@ -72,7 +73,8 @@ impl StoreClient {
         transaction.check(now.entries()).map_err(|error| error.in_source(self))
     }
 
-    /// Returns false if the store refused it for its size, and `partial` allows going on without.
+    /// Commits `transaction`. Returns false if the store refused it for its size, and `partial` allows going on
+    /// without.
     pub(crate) async fn commit(&self, transaction: &Transaction, partial: Partial) -> Result<bool> {
         let Err(error) =
             self.write(transaction.query.selector.as_str(), self.transactions()?.commit(transaction)).await
@@ -88,7 +90,8 @@ impl StoreClient {
         }
     }
 
-    /// Each write has its own guard. Deletions go last, unless a folder and a file change places.
+    /// Makes the writes one by one, each with its own guard. Deletions go last, unless a folder and a file change
+    /// places.
     pub(crate) async fn commit_one_by_one(&self, transaction: &Transaction) -> Result<()> {
         let is_within = |inner: &str, outer: &str| inner.strip_prefix(outer).is_some_and(|rest| rest.starts_with('/'));
         let created: Vec<&String> =

@@ -10,7 +10,7 @@ use super::AppliedContent;
 use crate::config::Config;
 
 impl Config {
-    /// Holds back this instance's report of each change until the program says that it has acted on it.
+    /// Holds back this instance's report of each change until the program says that it has acted on the change.
     ///
     /// `judge` is asked about each candidate of a roll-out, after the validators, and an error refuses it.
     /// Only the first call's `judge` is kept. Nothing is reported unless the program
@@ -31,7 +31,7 @@ impl Config {
 pub struct Applier(Config);
 
 impl Applier {
-    /// Says that the program has done all that it will with this generation of the stored configuration.
+    /// Records that the program has done all that it will with this generation of the stored configuration.
     pub fn finished(&self, generation: u64, outcome: Result<()>) {
         self.0.update_program(|program| {
             program.applied = Some((generation, outcome));
@@ -39,7 +39,8 @@ impl Applier {
         });
     }
 
-    /// Says the same of a snapshot that may hold a candidate. It counts only while the trial lasts.
+    /// Like [`finished`](Self::finished), for a snapshot that may hold a candidate. The outcome counts only while the
+    /// trial lasts.
     pub fn tried(&self, generation: u64, outcome: Result<()>) {
         self.0.update_program(|program| {
             program.applied = Some((generation, outcome));
@@ -47,7 +48,7 @@ impl Applier {
         });
     }
 
-    /// Says that the program has failed on this generation, and is left with what it made of an earlier candidate.
+    /// Records that the program has failed on this generation, and still runs what it made of an earlier candidate.
     pub fn got_stuck(&self, generation: u64, error: Error) {
         self.0.update_program(|program| {
             program.applied = Some((generation, Err(error)));

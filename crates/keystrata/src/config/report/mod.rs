@@ -39,7 +39,7 @@ pub(crate) struct Reporting {
     trials: watch::Sender<()>,
 }
 
-/// What the program has said of itself.
+/// The state that the program has reported about itself.
 #[derive(Clone, Default, PartialEq)]
 struct ProgramState {
     is_unhealthy: bool,
@@ -54,14 +54,14 @@ struct ProgramState {
 enum AppliedContent {
     #[default]
     Stored,
-    /// Perhaps a candidate, and it has yet to hear that the trial is over.
+    /// The program may run a candidate, and has yet to hear that the trial is over.
     Trial,
-    /// A candidate that it has failed to take back.
+    /// The program runs a candidate that it has failed to take back.
     FailedCandidate,
 }
 
 impl Reporting {
-    /// At least one source must be in a store that can keep records.
+    /// Fails unless at least one source is in a store that can keep records.
     pub(crate) fn new(instance: Instance, sources: &[Attached<RemoteSource>]) -> Result<Self> {
         instance.check()?;
         let spaces = sources.iter().map(|remote| {
@@ -79,7 +79,7 @@ impl Reporting {
         })
     }
 
-    /// Reports on one source until it is dropped or told to stop.
+    /// Reports on one source until the future is dropped or reporting is stopped.
     pub(super) fn run(
         self: Arc<Self>,
         remote: &Attached<RemoteSource>,
@@ -94,7 +94,7 @@ impl Reporting {
             while !program.borrow().is_stopped {
                 let member = position.borrow().member;
                 let (client, path) = source.place_of(member);
-                // Another member of a group may be in a store that can.
+                // If this store cannot keep records, another member of the group may be in one that can.
                 let membership = Space::of(&client, path).ok().map(|space| {
                     let reporting = self.clone();
                     let source = source.clone();
@@ -135,7 +135,8 @@ struct Membership {
     engine: Arc<Engine>,
     space: Space,
     member: MemberId,
-    /// The key of its record. It is new each time, so that two programs with one id do not hide each other.
+    /// The key of the instance's record. The key is new each time, so that two programs with one id do not hide each
+    /// other.
     key: String,
     /// A receiver of [`Reporting::trials`], for as long as a candidate may be served.
     trial: Arc<Mutex<Option<watch::Receiver<()>>>>,
@@ -170,7 +171,7 @@ impl Membership {
     }
 }
 
-/// A task that is dropped cannot wait, so it leaves the fleet through another.
+/// Leaves the fleet when it is dropped. A task that is dropped cannot wait, so this spawns another task to leave.
 struct Leaving(Option<Membership>);
 
 impl Drop for Leaving {
@@ -206,8 +207,8 @@ impl Config {
         self.update_program(|program| program.is_unhealthy = false);
     }
 
-    /// Leaves the fleet for good, and waits until its records are removed. Call it before the program
-    /// ends: a record that is left behind counts as a silent instance until it expires.
+    /// Leaves the fleet for good, and waits until this instance's records are removed. Call it before the program ends:
+    /// a record that is left behind counts as a silent instance until it expires.
     pub async fn stop_reporting(&self) {
         if let Some(reporting) = &self.0.reporting {
             reporting.update_program(|program| program.is_stopped = true);

@@ -15,17 +15,17 @@ use crate::fleet::record::{Answer, Fault};
 use crate::source::{Candidate, SourceVersions};
 use crate::store::follow::Arrival;
 
-/// For a look at the stored document, before going back to it.
+/// The time allowed for reading the stored document once more, before going back to it.
 const LAST_LOOK: Duration = Duration::from_secs(1);
 
 pub(super) struct Participant<'a> {
     membership: &'a Membership,
     answer: watch::Sender<Option<Answer>>,
-    /// The revision of the order, when there last was one.
+    /// The revision of the order that was last seen, if there was one.
     known: Option<Revision>,
-    /// Until when the command is taken to be alive. Only this host's own monotonic clock is asked.
+    /// The time until which the roll-out's command counts as alive. Only this host's monotonic clock decides that.
     alive_until: Option<Instant>,
-    /// The candidate that it has judged and accepts.
+    /// The candidate that this instance has judged and accepts.
     candidate: Option<Candidate>,
 }
 
@@ -57,7 +57,8 @@ impl<'a> Participant<'a> {
             if now.trying.is_none() {
                 self.membership.end_trial();
             }
-            // This watch asks for proof so seldom that the source's finds a broken link long before.
+            // The watch of the order has so slow a heartbeat that the source's watch finds a broken link long before
+            // it.
             if recoveries != now.recoveries {
                 recoveries = now.recoveries;
                 orders = space.order(space.quiet_heartbeat);
@@ -76,7 +77,8 @@ impl<'a> Participant<'a> {
         }
     }
 
-    /// An order that is merely found may be one that a killed command has left, so only a change proves life.
+    /// Notes the order that the watch has delivered. An order that is merely found may have been left by a killed
+    /// command, so only a change proves that the command is alive.
     fn note(&mut self, order: Option<(Revision, &Order)>, arrival: Arrival) {
         let known = std::mem::replace(&mut self.known, order.map(|(revision, _)| revision));
         match order {
@@ -94,7 +96,7 @@ impl<'a> Participant<'a> {
             return source.serve(sink, None).await;
         }
         if self.answer.borrow().as_ref().is_none_or(|answer| answer.rollout != order.id) {
-            // It may take long, so it is the next word from the command that is acted on.
+            // Judging may take long, so the instance acts only on the command's next write of the order.
             if let Err(error) = self.judge(order).await {
                 tracing::warn!(%error, "a candidate cannot be read, and is asked for again");
             }
@@ -106,7 +108,7 @@ impl<'a> Participant<'a> {
             return;
         }
         let Some(candidate) = &self.candidate else { return };
-        // The candidate and the answer to the call then go into one record.
+        // The busy mark puts the candidate and the reply to the roll call into one write of the record.
         let _busy = sink.busy();
         if position.trying.is_none() {
             tracing::info!(source = &*source.name, "a roll-out has reached this instance");
@@ -144,8 +146,9 @@ impl<'a> Participant<'a> {
         Ok(())
     }
 
-    /// The roll-out may have ended by storing the candidate, with the news of that still on its way.
-    /// Going back for that moment would restart a program twice.
+    /// Goes back to the stored document, after reading it once more. The roll-out may have ended by storing the
+    /// candidate, with the event for that still on its way, and going back for that moment would restart a program
+    /// twice.
     async fn go_back(&self) {
         let Membership { source, sink, .. } = self.membership;
         if let Ok(Err(error)) = timeout(LAST_LOOK, source.clone().reload(sink.clone())).await {

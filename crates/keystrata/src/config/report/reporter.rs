@@ -1,4 +1,4 @@
-//! Keeps an instance's record: written when it changes, and otherwise only kept from expiring.
+//! Keeps an instance's record in the store. The record is written when it changes, and is otherwise only renewed.
 
 use std::time::Duration;
 
@@ -22,7 +22,7 @@ pub(super) struct Reporter<'a> {
     membership: &'a Membership,
     answer: watch::Receiver<Option<Answer>>,
     record: Record,
-    /// `None` if the store may not have the record as it stands.
+    /// The record as it was last written, or `None` if the store may not have it as it stands.
     written: Option<Record>,
     held: ExpiringRecord,
     renew_at: Instant,
@@ -78,8 +78,8 @@ impl<'a> Reporter<'a> {
         }
     }
 
-    /// Brings the record up to date. Returns false if a handler has yet to finish with a change, which is
-    /// then left out: whoever waits for the fleet must not be told before that can fail.
+    /// Brings the record up to date. Returns false if a handler has yet to finish with a change. That change is then
+    /// left out, since whoever waits for the fleet must not hear of it while it can still fail.
     fn update_record(&mut self) -> bool {
         let Membership { reporting, source, sink, engine, .. } = self.membership;
         let position = *source.position.borrow();
@@ -115,7 +115,7 @@ impl<'a> Reporter<'a> {
         self.record.stale = matches!(status, Status::Stale | Status::Cached);
         self.record.unhealthy = program.is_unhealthy;
         self.record.answer.clone_from(&self.answer.borrow());
-        // The store may have come back without it.
+        // The store may have come back from an outage without the record.
         if self.recoveries != position.recoveries {
             self.recoveries = position.recoveries;
             self.written = None;
@@ -145,7 +145,7 @@ impl<'a> Reporter<'a> {
         self.record.born = Some(self.record.born.map_or(revision, |born| born.min(revision)));
         self.held.value = encoded(&self.record)?;
         self.written = Some(self.record.clone());
-        // Spread, so that a fleet which started at once does not renew at once.
+        // Renewals are jittered, so that a fleet which started at once does not renew at once.
         self.renew_at = started + between_renewals(&self.held).mul_f64(0.9 + 0.2 * fastrand::f64());
         Ok(())
     }

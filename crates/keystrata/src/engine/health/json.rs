@@ -6,7 +6,8 @@ use serde::{Serialize, Serializer};
 
 use super::{Health, SourceHealth, Status};
 
-/// `fresh`, `sources`, and `needs_restart` with each path as text. `report_error` is there only if there is one.
+/// Health serializes as `fresh`, `sources`, and `needs_restart` with each path as text. `report_error` is there only if
+/// there is one.
 impl Serialize for Health {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         let mut fields = out.serialize_struct("Health", 3 + usize::from(self.report_error.is_some()))?;
@@ -23,7 +24,7 @@ impl Serialize for Health {
     }
 }
 
-/// Its fields, with the time in RFC 3339 and the error as text.
+/// A source's health serializes as its fields, with the time in RFC 3339 and the error as text.
 impl Serialize for SourceHealth {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         let mut fields = out.serialize_struct("SourceHealth", 6)?;
@@ -37,7 +38,7 @@ impl Serialize for SourceHealth {
     }
 }
 
-/// As it displays: `fresh`, `stale` and so on.
+/// A status serializes as it displays: `fresh`, `stale` and so on.
 impl Serialize for Status {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         out.collect_str(self)

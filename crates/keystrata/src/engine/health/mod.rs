@@ -19,13 +19,14 @@ pub(crate) use self::records::{Busy, Contact, Duty, HandlerHealth, HealthRecords
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Status {
-    /// It holds what its store holds, and the store has confirmed that lately.
+    /// The source holds what its store holds, and the store has confirmed that lately.
     Fresh,
-    /// Its store cannot be reached, or has not confirmed anything in time.
+    /// The source's store cannot be reached, or has not confirmed anything in time.
     Stale,
-    /// Its newest content was refused, so its last good content is served. For a handler, its last call failed.
+    /// The source's newest content was refused, so its last good content is served. For a handler, the last call
+    /// failed.
     Rejected,
-    /// It was read from the offline cache, and its store has not answered since.
+    /// The source was read from the offline cache, and its store has not answered since.
     Cached,
 }
 
@@ -46,15 +47,15 @@ impl fmt::Display for Status {
 pub struct SourceHealth {
     /// The name of the source, without credentials.
     pub name: String,
-    /// Its state.
+    /// The state of the source.
     pub status: Status,
     /// The store's revision when the content being served was read.
     pub revision: Option<Revision>,
-    /// When it last answered.
+    /// When the source last answered.
     pub last_contact: Option<SystemTime>,
-    /// Why it is not fresh, or else the last failure that it recovered from.
+    /// Why the source is not fresh, or else the last failure that it recovered from.
     pub last_error: Option<Error>,
-    /// The files being served from it.
+    /// The files being served from the source.
     pub files: Vec<PathBuf>,
 }
 

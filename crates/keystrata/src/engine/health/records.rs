@@ -16,7 +16,7 @@ use super::{Health, HealthChanges, SourceHealth, Status};
 use crate::engine::SourceId;
 use crate::engine::telemetry::{self, Counter};
 
-/// What is known of the way to a store.
+/// The state of the connection to a store.
 #[derive(Clone, Default)]
 pub(crate) enum Contact {
     #[default]
@@ -28,9 +28,9 @@ pub(crate) enum Contact {
 /// When a source last answered.
 #[derive(Clone, Copy)]
 struct Answered {
-    /// The earliest that the answer can have left the store. The bound runs from here.
+    /// The earliest time at which the answer can have left the store. The bound on staleness runs from here.
     instant: Instant,
-    /// When it arrived.
+    /// When the answer arrived.
     time: SystemTime,
 }
 
@@ -52,7 +52,7 @@ pub(crate) struct Record {
     stale_after: Option<Duration>,
     /// How many watches of a local source there are.
     followers: usize,
-    /// Its watch has died, so a reading that was still on its way proves nothing.
+    /// Whether the source's watch has died, so that a reading which was still on its way proves nothing.
     is_abandoned: bool,
     answered: Option<Answered>,
     contact: Contact,
@@ -115,7 +115,7 @@ impl Record {
     /// Returns whether there was anything new to announce.
     fn announce(&mut self) -> bool {
         let Verdict { status, reason } = self.verdict();
-        // The wording of an outage varies from try to try, which is no news.
+        // The wording of an outage varies from try to try, which does not count as a change.
         let is_same_reason = match status {
             Status::Rejected => reason == self.announced.reason,
             _ => reason.as_ref().map(Error::kind) == self.announced.reason.as_ref().map(Error::kind),
@@ -171,7 +171,7 @@ pub(crate) struct HealthRecords {
 }
 
 struct Records {
-    /// By source. Values set by the program have no record.
+    /// The record of each source, by its ID. Values set by the program have no record.
     records: Vec<Option<Record>>,
     needs_restart: Vec<KeyPath>,
     /// Each handler, and why its last call failed.
@@ -181,7 +181,7 @@ struct Records {
 }
 
 impl Records {
-    /// In the order in which the handlers were added.
+    /// The errors of the failed handlers, in the order in which the handlers were added.
     fn handler_failures(&self) -> impl Iterator<Item = &Error> {
         let mut failed: Vec<u64> =
             self.handlers.iter().filter(|(_, error)| error.is_some()).map(|(id, _)| *id).collect();
@@ -190,14 +190,14 @@ impl Records {
     }
 }
 
-/// What an instance that reports does for each source.
+/// A task that a reporting instance runs for each source.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum Duty {
     KeepingItsRecord,
     HearingOfRollouts,
 }
 
-/// A change is being applied until this is dropped. Until then, the fleet is not told of it.
+/// Marks a change as being applied. The fleet is not told of the change until this mark is dropped.
 pub(crate) struct Busy(watch::Sender<usize>);
 
 impl Drop for Busy {
@@ -230,7 +230,7 @@ impl HealthRecords {
         }
     }
 
-    /// The store has proved that what we were last given was current at `as_of`, or else is now.
+    /// Records that the store has proved its last content to be current at `as_of`, or else now.
     pub(crate) fn contacted(&self, source: SourceId, as_of: Option<Instant>) {
         self.update(source, |record| {
             let known = record.answered.map(|answered| answered.instant);
@@ -241,13 +241,13 @@ impl HealthRecords {
         });
     }
 
-    /// The source is stale until something [resumes](Self::resume) reading it.
+    /// Marks the source as stale until something [resumes](Self::resume) reading it.
     pub(crate) fn abandoned(&self, source: SourceId, error: Error) {
         self.update(source, |record| record.is_abandoned = true);
         self.failed(source, error);
     }
 
-    /// A new watch or a reload is about to read every source.
+    /// Clears the abandoned marks, since a new watch or a reload is about to read every source.
     pub(crate) fn resume(&self) {
         for record in lock(&self.state).records.iter_mut().flatten() {
             record.is_abandoned = false;
@@ -256,7 +256,7 @@ impl HealthRecords {
 
     pub(crate) fn followed(&self, source: SourceId, bound: Duration) {
         self.update(source, |record| {
-            // It could not lapse until now, so its time starts here.
+            // The source could not lapse until now, so its time starts here.
             if record.followers == 0
                 && let Some(answered) = &mut record.answered
             {
@@ -276,7 +276,7 @@ impl HealthRecords {
         });
     }
 
-    /// A place in health for a handler of `path`.
+    /// Registers a handler of `path` in health.
     pub(crate) fn handler(self: &Arc<Self>, path: Arc<str>) -> HandlerHealth {
         let mut state = lock(&self.state);
         state.next_handler += 1;
@@ -285,7 +285,7 @@ impl HealthRecords {
         HandlerHealth { records: Arc::downgrade(self), id, path }
     }
 
-    /// A watch broke, and is about to be opened again.
+    /// Records that a watch broke, and is about to be opened again.
     pub(crate) fn interrupted(&self, source: SourceId, error: Error) {
         self.update(source, |record| {
             tracing::debug!(source = &*record.name, %error, "a watch was interrupted");
@@ -370,7 +370,7 @@ impl HealthRecords {
 
     pub(crate) fn health(&self) -> Health {
         let mut state = lock(&self.state);
-        // A proof lapses without any event, so each look is a chance to notice.
+        // A proof lapses without any event, so each call checks for lapses.
         let mut has_news = false;
         for record in state.records.iter_mut().flatten() {
             has_news |= record.announce();
@@ -401,7 +401,7 @@ impl HealthRecords {
             .min()
     }
 
-    /// `timers` is needed only if some source can lapse.
+    /// Returns a stream of health. `timers` is needed only if some source can lapse.
     pub(crate) fn changes(self: &Arc<Self>, timers: Option<Handle>) -> HealthChanges {
         let records = Arc::downgrade(self);
         let mut changed = self.changed.subscribe();
@@ -434,7 +434,7 @@ impl HealthRecords {
     }
 }
 
-/// One handler's place in health, which is given up when this is dropped.
+/// One handler's entry in health, which is removed when this is dropped.
 pub(crate) struct HandlerHealth {
     records: Weak<HealthRecords>,
     id: u64,
@@ -463,7 +463,7 @@ impl HandlerHealth {
         Some(self.records.upgrade()?.busy())
     }
 
-    /// Takes it out of health, whatever it reports later.
+    /// Takes the handler out of health, whatever it reports later.
     pub(crate) fn close(&self) {
         let Some(records) = self.records.upgrade() else { return };
         if lock(&records.state).handlers.remove(&self.id).flatten().is_some() {

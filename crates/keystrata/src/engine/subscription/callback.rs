@@ -49,18 +49,18 @@ pub(crate) enum Called {
 
 type Function = Box<dyn FnMut(Span, &str) -> Result<Called> + Send>;
 
-/// While idle, it lives as the waker in its own mailbox.
+/// A registered callback. While it is idle, it lives as the waker in its own mailbox.
 pub(crate) struct Callback {
     subscription: Subscription,
     function: Mutex<Function>,
     health: HandlerHealth,
     pool: Arc<CallbackPool>,
-    /// The runtime on which it was registered.
+    /// The runtime on which the callback was registered.
     runtime: Option<Handle>,
 }
 
 fn is_running(runtime: &Handle) -> bool {
-    // One that has ended cancels a task at once.
+    // A runtime that has ended cancels a task at once.
     !matches!(runtime.spawn(crate::executor::boxed(async {})).now_or_never(), Some(Err(_)))
 }
 

@@ -19,7 +19,7 @@ pub(super) type Version = u64;
 /// A converted value, waiting for its snapshot to be accepted.
 pub(crate) type Staged = Box<dyn FnOnce() -> Deferred + Send>;
 
-/// What a value was read from. One that was made by hand, or built, has nothing.
+/// What a value was read from. A value that was made by hand, or built as a resource, has no basis.
 pub(super) type Source = Option<Arc<Basis>>;
 
 type Dependants<T> = Mutex<Vec<Arc<dyn Dependant<T>>>>;
@@ -32,23 +32,23 @@ pub(super) trait Dependant<T>: Send + Sync {
 
 pub(super) struct Slot<T> {
     pub(super) value: ArcSwap<T>,
-    /// The value is replaced only under this lock, so that the two can be had as a pair.
+    /// The basis of the value. The value is replaced only under this lock, so that the two can be read as a pair.
     source: Mutex<Source>,
-    // Nothing in these is left half changed by a panic.
+    // A panic leaves nothing in the next two fields half changed.
     pub(super) version: AssertUnwindSafe<watch::Receiver<Version>>,
     pub(super) lineage: AssertUnwindSafe<Lineage>,
-    /// The feed owns them, so that they end when it does.
+    /// The values that are worked out from this one. The feed owns them, so that they end when it does.
     dependants: Weak<Dependants<T>>,
 }
 
-/// What a value follows. One that was made by hand follows nothing.
+/// What a value follows. A value that was made by hand follows nothing.
 #[derive(Default)]
 pub(super) struct Lineage {
     pub(super) engine: Weak<Engine>,
     pub(super) path: Arc<str>,
-    /// A resource's place in health, which lasts as long as the resource.
+    /// A resource's entry in health, which lasts as long as the resource.
     pub(super) _health: Option<Arc<HandlerHealth>>,
-    /// The value that it is worked out from, and the function that does it.
+    /// The value that this one is worked out from, and the function that works it out.
     pub(super) _parent: Option<Box<dyn Any + Send + Sync>>,
 }
 
@@ -58,7 +58,8 @@ impl<T> Slot<T> {
         (self.value.load_full(), source.clone())
     }
 
-    /// Has `dependant` follow the values after `seen`, unless there has been one already.
+    /// Has `dependant` follow the values after `seen`. Returns false, and adds nothing, if `seen` has been replaced
+    /// already.
     pub(super) fn add_dependant(&self, dependant: Arc<dyn Dependant<T>>, seen: &Arc<T>) -> bool {
         let _source = lock(&self.source);
         if !Arc::ptr_eq(seen, &self.value.load()) {
@@ -117,8 +118,8 @@ impl<T> Feed<T> {
         Pending { value: Arc::new(value), source, staged, asked }
     }
 
-    /// Returns what is left to do, which runs the program's own code: telling those who wait, and
-    /// dropping the old value.
+    /// Publishes the value, and returns the remaining work, which runs the program's own code: waking those who wait,
+    /// and dropping the old value.
     pub(super) fn publish(&self, pending: Pending<T>) -> impl FnOnce() + use<T> {
         let Pending { value, source, mut staged, asked } = pending;
         let target = self.target.upgrade();
@@ -146,7 +147,7 @@ impl<T> Feed<T> {
 }
 
 impl<T: Send + Sync + 'static> Feed<T> {
-    /// Both steps, for a value that is published only if its whole update is accepted.
+    /// Stages a value that is published only if its whole update is accepted, and returns the step that publishes it.
     pub(super) fn staged(self: Arc<Self>, value: T, source: Source) -> Staged {
         let pending = self.stage(value, source);
         Box::new(move || Box::new(self.publish(pending)))

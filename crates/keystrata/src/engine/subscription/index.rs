@@ -26,7 +26,7 @@ struct Listener<T> {
     item: T,
 }
 
-/// A listener's ID. Comparing two is a step, so that a search through all of them would show.
+/// A listener's ID. Comparing two IDs counts as a step, so that a search through all of them would show in the count.
 #[derive(Eq)]
 struct Member(u64);
 
@@ -54,7 +54,7 @@ impl<T> Default for PrefixIndex<T> {
 }
 
 impl<T> PrefixIndex<T> {
-    /// `prefix` is as the user wrote it, and `path` is what it means.
+    /// Adds a listener. `prefix` is as the user wrote it, and `path` is what it means.
     pub(super) fn insert(&mut self, prefix: Arc<str>, path: &KeyPath, item: T) -> u64 {
         self.next_id += 1;
         let letters = letters(path);

@@ -115,7 +115,7 @@ impl<T: Send + Sync + 'static> Live<T> {
 }
 
 struct Mapping<F, U> {
-    /// The mapped value owns it, so that what it holds is not dropped under one of our locks.
+    /// The mapped value owns the function, so that what the function holds is not dropped under one of our locks.
     function: Weak<F>,
     feed: Arc<Feed<U>>,
 }

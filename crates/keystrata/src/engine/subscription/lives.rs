@@ -1,4 +1,4 @@
-//! Every typed value that follows the configuration, and so has a say in each update.
+//! The typed values that follow the configuration, each of which can refuse an update.
 
 use std::sync::{Arc, Mutex, Weak};
 
@@ -37,7 +37,7 @@ impl<T: DeserializeOwned + Send + Sync + 'static> Cell for Follower<T> {
     }
 }
 
-/// Its lock is never held while the program's own code runs.
+/// The registered live values. Their lock is never held while the program's own code runs.
 #[derive(Default)]
 pub(crate) struct Lives(Mutex<State>);
 

@@ -1,4 +1,4 @@
-//! Telling those who asked about changes, and nobody else.
+//! Subscriptions, which deliver each change only to those who asked about it.
 
 mod callback;
 mod feed;
@@ -46,7 +46,8 @@ pub(crate) struct Span {
 }
 
 impl Span {
-    /// The diff is the subscriber's work, so that the writer's does not grow with it.
+    /// Works out the change beneath `prefix`. The subscriber makes the diff, so that the writer's work does not grow
+    /// with it.
     pub(crate) fn change(self, prefix: &str) -> Option<Change> {
         let Self { old, new } = self;
         let paths = new.changes_since(&old, prefix).unwrap_or_else(|error| {

@@ -18,7 +18,7 @@ const FEW_THREADS: usize = 4;
 const MOST_THREADS: usize = 128;
 /// Each thread beyond the first few starts only after calls have waited this long.
 const GROWTH_PAUSE: Duration = Duration::from_millis(5);
-/// Health tells of a full pool in which no call has begun for this long.
+/// Health reports a full pool in which no call has begun for this long.
 const LONGEST_STALL: Duration = Duration::from_secs(5);
 const LONGEST_IDLE: Duration = Duration::from_secs(10);
 
@@ -42,7 +42,7 @@ struct State {
 }
 
 impl CallbackPool {
-    /// The pool tells `health` when calls cannot get a thread.
+    /// Makes a pool that reports to `health` when calls cannot get a thread.
     pub(crate) fn new(health: HandlerHealth) -> Self {
         Self { state: Mutex::default(), has_work: Condvar::new(), health }
     }

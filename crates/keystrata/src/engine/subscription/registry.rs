@@ -17,7 +17,7 @@ struct State {
     newest: Arc<Snapshot>,
     mailboxes: PrefixIndex<Mailbox>,
     closed: bool,
-    /// The watch's, for callbacks that were registered without one.
+    /// The runtime of the watch, for callbacks that were registered without one.
     runtime: Option<Handle>,
 }
 
@@ -26,7 +26,7 @@ struct State {
 pub(crate) enum Interest {
     #[default]
     Content,
-    /// Also the same content from another source, which may read as another value.
+    /// The subscriber is also woken for the same content from another source, which may read as another value.
     Typed,
 }
 
@@ -43,7 +43,7 @@ impl Registry {
         Self(Mutex::new(State { newest: first, mailboxes: PrefixIndex::default(), closed: false, runtime: None }))
     }
 
-    /// Also returns the snapshot that the first change will start from.
+    /// Returns a new subscription, and the snapshot that its first change will start from.
     pub(crate) fn subscribe(self: &Arc<Self>, prefix: &str, interest: Interest) -> (Subscription, Arc<Snapshot>) {
         let mut state = lock(&self.0);
         let newest = state.newest.clone();
@@ -67,7 +67,7 @@ impl Registry {
         lock(&self.0).runtime.clone()
     }
 
-    /// Returns those to wake.
+    /// Records the new snapshot, and returns the wakers of the affected subscribers.
     pub(crate) fn publish(&self, snapshot: Arc<Snapshot>, difference: &Difference) -> Vec<Waker> {
         let state = &mut *lock(&self.0);
         let old = std::mem::replace(&mut state.newest, snapshot);

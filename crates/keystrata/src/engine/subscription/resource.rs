@@ -79,13 +79,13 @@ impl<T: Send + Sync + 'static> Live<T> {
     }
 }
 
-/// Returns the resource, and what the value that it was built from was read from.
+/// Builds the resource once. Returns it with the basis of the value that it was built from.
 async fn attempt<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     settings: &Live<T>,
     build: &mut impl FnMut(Arc<T>) -> F,
 ) -> Result<(R, Source)> {
     let Lineage { engine, path, .. } = settings.lineage();
-    // Taken now, since the secrets that the build is given may be replaced before it fails.
+    // The snapshot is taken now, since the secrets that the build is given may be replaced before it fails.
     let snapshot = engine.upgrade().map(|engine| engine.current.load_full());
     let (value, source) = settings.0.current();
     let failed = |error: E| {
@@ -101,7 +101,7 @@ async fn attempt<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     }
 }
 
-/// Returns once the settings can change no more.
+/// Rebuilds the resource after each change, and returns once the settings can change no more.
 async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     mut settings: Live<T>,
     mut built_from: Source,
@@ -190,7 +190,7 @@ impl<T> Dependant<T> for ChangeMarker {
     }
 }
 
-/// Tells health how the building goes, and that it has stopped if its task is dropped early.
+/// Reports the outcome of each build to health, and a failure if the building task is dropped early.
 struct BuildHealth {
     handler: Weak<HandlerHealth>,
     /// The mark of a change that the task has not taken up yet.

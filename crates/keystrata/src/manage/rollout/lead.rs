@@ -1,4 +1,5 @@
-//! The command's hold on a roll-out: the order that it keeps changing, and the candidate that it keeps alive.
+//! The command's side of a roll-out in the store: the order that it keeps changing, and the candidate that it keeps
+//! alive.
 
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use crate::fleet::order::{Order, Phase, RolloutId, now_ms};
 use crate::fleet::record::Version;
 use crate::fleet::space::{Space, between_renewals, encoded};
 
-/// Several fit in a deadline, so that one which is late takes nobody back.
+/// Several heartbeats fit in a deadline, so that one which is late takes no instance back.
 const BEATS_PER_DEADLINE: u32 = 5;
 const LONGEST_BEAT: Duration = Duration::from_secs(2);
 const BETWEEN_TRIES: Duration = Duration::from_millis(100);
@@ -32,7 +33,8 @@ fn under_way() -> Error {
         .with_remedy("wait for it, or end it with `Fleet::abort_rollout`")
 }
 
-/// How to write the first order. One that is there and does not change within its deadline is a killed command's.
+/// The condition for writing the first order. An order that is there and does not change within its deadline was left
+/// by a killed command.
 async fn vacancy(space: &Space) -> Result<Condition> {
     let Some((first, order)) = space.find_order().await? else { return Ok(Condition::Absent) };
     let started = Instant::now();
@@ -64,7 +66,7 @@ impl Lead {
             Order { id, replaces, phase: Phase::Asking, reach: None, call: 0, deadline_ms, written_at_ms: now_ms() };
         let first = space.client.put(&space.order_key(), encoded(&order)?, condition).await;
         let revision = first.clone().unwrap_or_default();
-        // Soon, for those whose watch opened too late to see the first as news.
+        // The first heartbeat comes soon, for instances whose watch opened too late to see the first write as a change.
         let next_beat = now + BETWEEN_TRIES * 3;
         let lead = Self {
             space: space.clone(),

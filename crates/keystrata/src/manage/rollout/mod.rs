@@ -92,9 +92,9 @@ struct Plan<'a> {
 pub struct RolledOut {
     /// The revision of the stored document. `None` after a dry run.
     pub revision: Option<Revision>,
-    /// How many instances accepted it.
+    /// How many instances accepted the document.
     pub accepted: usize,
-    /// The ids of those who did not answer, if that was allowed.
+    /// The ids of the instances that did not answer, if that was allowed.
     pub silent: Vec<String>,
 }
 
@@ -118,7 +118,8 @@ impl Documents {
 }
 
 impl<'a> Rollout<'a> {
-    /// The default is one instance, 10% and 100%. Whoever the last step leaves out gets the stored document.
+    /// Sets the steps. The default is one instance, 10% and 100%. An instance that the last step leaves out gets the
+    /// stored document.
     pub fn steps(mut self, steps: impl IntoIterator<Item = Step>) -> Self {
         self.plan.steps = steps.into_iter().collect();
         self
@@ -130,7 +131,7 @@ impl<'a> Rollout<'a> {
         self
     }
 
-    /// How long each step is watched before the next. The default is 30 s.
+    /// Sets how long each step is watched before the next. The default is 30 s.
     pub fn bake(mut self, length: Duration) -> Self {
         self.plan.bake = length;
         self
@@ -145,25 +146,25 @@ impl<'a> Rollout<'a> {
         self
     }
 
-    /// How long an instance has to answer, and to take the candidate. The default is 15 s.
+    /// Sets how long an instance has to answer, and to take the candidate. The default is 15 s.
     pub fn patience(mut self, patience: Duration) -> Self {
         self.plan.patience = patience;
         self
     }
 
-    /// How long instances keep the candidate without a sign of life from this roll-out: from 1 s to
-    /// 10 minutes, and by default 10 s.
+    /// Sets how long instances keep the candidate without a sign of life from this roll-out: from 1 s to 10 minutes,
+    /// and by default 10 s.
     pub fn deadline(self, deadline: Duration) -> Self {
         Self { deadline, ..self }
     }
 
-    /// Goes on without the instances that do not answer, and lets those come and go that it has not reached.
+    /// Goes on without the instances that do not answer, and lets those that the roll-out has not reached come and go.
     pub fn allow_silent(mut self) -> Self {
         self.plan.silence = Silence::IsAllowed;
         self
     }
 
-    /// Only asks.
+    /// Asks the instances about the document, but gives it to none and stores nothing.
     pub fn dry_run(self) -> Self {
         Self { is_dry_run: true, ..self }
     }
@@ -173,10 +174,10 @@ impl<'a> Rollout<'a> {
         Self { stop: stop.boxed(), ..self }
     }
 
-    /// Runs it, and tells `progress` where it is.
+    /// Runs the roll-out, and calls `progress` as it goes.
     ///
     /// # Errors
-    /// [`Invalid`](ErrorKind::Invalid) if an instance refuses it, fails on it or turns unhealthy;
+    /// [`Invalid`](ErrorKind::Invalid) if an instance refuses the document, fails on it or turns unhealthy;
     /// [`Unreachable`](ErrorKind::Unreachable) if one is silent or vanishes; [`NotFound`](ErrorKind::NotFound)
     /// if none reports; [`Conflict`](ErrorKind::Conflict) for another roll-out, another write or an abort.
     pub async fn run(self, mut progress: impl FnMut(&Progress) + Send) -> Result<RolledOut> {

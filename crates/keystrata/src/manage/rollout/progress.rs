@@ -1,4 +1,4 @@
-//! What a roll-out tells as it goes.
+//! The progress that a roll-out reports as it goes.
 
 use std::fmt;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use crate::fleet::status::counted;
 
 const MOST_NAMED: usize = 10;
 
-/// The first few of `names`.
+/// Joins the first few of `names`, and counts the rest.
 pub(super) fn listed(names: &[String]) -> String {
     if names.len() <= MOST_NAMED {
         return names.join(", ");
@@ -19,11 +19,11 @@ pub(super) fn listed(names: &[String]) -> String {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stage {
-    /// Which it is, from 1.
+    /// The number of the step, from 1.
     pub number: usize,
-    /// How many there are. Those that would add nobody do not count.
+    /// The number of steps. Steps that would add no instance do not count.
     pub of: usize,
-    /// The ids of all who have the candidate in it.
+    /// The ids of all the instances that have the candidate in this step.
     pub instances: Vec<String>,
 }
 
@@ -34,21 +34,21 @@ pub enum Progress {
     /// Some instances have yet to answer, or to take the candidate.
     #[non_exhaustive]
     Waiting {
-        /// How many have.
+        /// How many instances have done so.
         done: usize,
-        /// How many should.
+        /// How many instances are expected to.
         of: usize,
     },
     /// No instance has refused the candidate.
     #[non_exhaustive]
     Asked {
-        /// How many accept it.
+        /// How many instances accept the candidate.
         accepted: usize,
-        /// Those who would need a restart for some of it.
+        /// The instances that would need a restart for some of the candidate.
         needing_restart: Vec<String>,
-        /// Those who are unhealthy already, and so can give no warning by turning so.
+        /// The instances that are unhealthy already, and so can give no warning by turning so.
         unhealthy: Vec<String>,
-        /// Those who did not answer, and are left out.
+        /// The instances that did not answer, and are left out.
         silent: Vec<String>,
     },
     /// A step begins.
@@ -57,9 +57,9 @@ pub enum Progress {
     Baking(Duration),
     /// The check is run.
     Checking,
-    /// It has failed, and the fleet is taken back.
+    /// The roll-out has failed, and the fleet is taken back.
     GoingBack,
-    /// No instance says that it has the candidate, but for these, who are slow to go back or cannot.
+    /// No instance reports the candidate any more, except these, which are slow to go back or cannot.
     WentBack(Vec<String>),
 }
 

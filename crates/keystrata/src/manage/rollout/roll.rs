@@ -1,4 +1,4 @@
-//! The instances that a roll-out counts on, and what their records say against going on.
+//! The instances that a roll-out counts on, and the checks of their records that can stop it.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,7 @@ use crate::fleet::Fault;
 use crate::fleet::order::{Order, Reach, RolloutId, rank};
 use crate::fleet::record::{Answer, Record};
 
-/// The living records, by their keys.
+/// The records of the running instances, by their keys.
 pub(super) type Records<'a> = BTreeMap<&'a String, &'a Record>;
 
 /// Whether instances that do not answer stop a roll-out.
@@ -59,7 +59,7 @@ pub(super) fn check_refusals(records: &Records<'_>, rollout: RolloutId) -> Resul
     stop_if_any(ErrorKind::Invalid, "the candidate is refused by", refusals.collect(), SEE_LOGS)
 }
 
-/// Those of `expected` whose records are gone.
+/// Fails if the record of any of `expected` is gone.
 pub(super) fn check_present<'a>(
     expected: impl Iterator<Item = (&'a String, &'a Record)>,
     records: &Records<'_>,
@@ -82,7 +82,7 @@ impl Roll {
         Self(answered.map(|(key, record)| ((*key).clone(), (*record).clone())).collect())
     }
 
-    /// With what to tell of it.
+    /// Returns the instances that have answered, and the progress to report about them.
     pub(super) fn of(records: &Records<'_>, rollout: RolloutId, silence: Silence) -> Result<(Self, Progress)> {
         let silent = ids(records.values().copied().filter(|record| answer(record, rollout).is_none()));
         let roll = Self::answering(records, rollout);
@@ -107,7 +107,7 @@ impl Roll {
         Ok((roll, asked))
     }
 
-    /// Beyond `reached`, it counts on those who are there now and have answered, and on no others.
+    /// Updates the instances beyond `reached` to those that are there now and have answered, and no others.
     pub(super) fn renew_beyond(&mut self, reached: &Reach, records: &Records<'_>, rollout: RolloutId) {
         let is_reached = |record: &Record| reached.includes(&record.id, &record.labels);
         self.0.retain(|key, record| is_reached(record) || records.contains_key(key));
@@ -120,7 +120,7 @@ impl Roll {
         self.0.len()
     }
 
-    /// The ranks of those within `reach`, in order.
+    /// The ranks of the instances within `reach`, in order.
     pub(super) fn ranks(&self, reach: &Reach) -> Vec<u64> {
         let mut ranks: Vec<u64> = self.within(reach).map(|(_, record)| rank(&record.id)).collect();
         ranks.sort_unstable();
@@ -131,7 +131,8 @@ impl Roll {
         self.0.iter().filter(|(_, record)| reach.includes(&record.id, &record.labels))
     }
 
-    /// Those within reach of `order` who have yet to say that they have its candidate, and have heard `call`.
+    /// The instances within reach of `order` that have yet to report that they have its candidate and have heard
+    /// `call`.
     pub(super) fn missing(&self, records: &Records<'_>, order: &Order, call: u64) -> Vec<String> {
         let is_present = |key: &String| {
             records.get(&key).is_some_and(|record| {
@@ -143,7 +144,8 @@ impl Roll {
         ids(expected.filter(|(key, _)| !is_present(key)).map(|(_, record)| record))
     }
 
-    /// Whatever was wrong with an instance before it was asked is not the candidate's doing.
+    /// Fails if an instance has failed on the candidate, turned unhealthy or gone. Whatever was wrong with an instance
+    /// before it was asked is not the candidate's doing.
     pub(super) fn check(&self, records: &Records<'_>, order: &Order, silence: Silence) -> Result<()> {
         let mut rejecting = Vec::new();
         let mut unhealthy = Vec::new();

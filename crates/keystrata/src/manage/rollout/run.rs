@@ -20,7 +20,7 @@ use crate::store::StoreClient;
 
 /// A step with more instances has a roll call only at its end, since each answer is a write.
 const MOST_CALLED_OFTEN: usize = 200;
-/// For others who refuse too, so that they are named along with the first.
+/// How long to wait after a refusal, so that other instances that refuse too are named along with the first.
 const AFTER_A_REFUSAL: Duration = Duration::from_millis(300);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 /// The pauses stay short, since the order lapses while a write is in doubt.
@@ -36,7 +36,7 @@ pub(super) struct Run<'a, 'p> {
     pub(super) roll: Roll,
     pub(super) stop: BoxFuture<'a, ()>,
     pub(super) tell: &'a mut (dyn FnMut(&Progress) + Send),
-    /// The roll call that is out, and since when.
+    /// When the roll call that is still open began.
     pub(super) calling: Option<Instant>,
 }
 
@@ -54,7 +54,7 @@ impl Run<'_, '_> {
         living(self.instances.iter()).into_iter().collect()
     }
 
-    /// Waits for news, or until `until`, and keeps the order alive. Cancelling it loses nothing.
+    /// Waits for a change, or until `until`, and keeps the order alive. Cancelling it loses nothing.
     async fn listen(&mut self, until: Instant) -> Result<()> {
         sleep_until(until.min(Instant::now() + BETWEEN_LOOKS)).await;
         if Instant::now() >= self.lead.next_beat {
@@ -162,7 +162,7 @@ impl Run<'_, '_> {
         Ok(())
     }
 
-    /// Those who have yet to answer the call that is out. It fails once they have had their time.
+    /// Counts the instances that have yet to answer the open roll call. It fails once they have had their time.
     fn awaited(&mut self, failure: &str) -> Result<usize> {
         let Some(since) = self.calling else { return Ok(0) };
         let missing = self.roll.missing(&self.records(), &self.lead.order, self.lead.order.call);
@@ -173,7 +173,8 @@ impl Run<'_, '_> {
         if since.elapsed() >= self.plan.patience { check_heard(failure, missing).map(|()| 0) } else { Ok(count) }
     }
 
-    /// A record outlives its instance, so only a new answer shows that one is there, and healthy, now.
+    /// Makes a roll call, and waits for the answers. A record outlives its instance, so only a new answer shows that an
+    /// instance is there, and healthy, now.
     async fn call_the_roll(&mut self, stage: &Stage, failure: &str) -> Result<()> {
         self.begin_call().await?;
         let until = Instant::now() + self.plan.patience;
@@ -232,7 +233,7 @@ impl Run<'_, '_> {
                 }
                 outcome => return outcome,
             };
-            // It may have landed although its answer was lost.
+            // The write may have landed although its answer was lost.
             match client.find(key).await {
                 Ok(now) if condition.admits(now.as_ref().map(|now| now.revision)) => {}
                 Ok(Some(now)) if now.value == *value => return Ok(now.revision),
@@ -248,8 +249,8 @@ impl Run<'_, '_> {
         }
     }
 
-    /// Ends it once those with the candidate have read the stored document. One that heard of the end first
-    /// would have to ask the store, and would go back for a moment if that were slow.
+    /// Ends the roll-out once the instances with the candidate have read the stored document. An instance that heard of
+    /// the end first would have to ask the store, and would go back for a moment if that were slow.
     pub(super) async fn finish(mut self) {
         let rollout = self.lead.order.id;
         let is_on_trial = |instances: &Mirror<Record>| {
@@ -264,7 +265,7 @@ impl Run<'_, '_> {
         self.lead.release().await;
     }
 
-    /// Ends it, and if anyone may have the candidate, waits a little to hear that they have gone back.
+    /// Ends the roll-out. If any instance may have the candidate, it waits a little to hear that all have gone back.
     pub(super) async fn go_back(mut self) {
         let rollout = self.lead.order.id;
         let has_reached_any = self.lead.order.reach.is_some();
@@ -280,7 +281,7 @@ impl Run<'_, '_> {
                 .filter(|record| record.standing.trying == Some(rollout) || record.standing.keeps_candidate))
         };
         let all_are_back = async { while !left(&self.instances).is_empty() && self.instances.next().await.is_ok() {} };
-        // Whoever is left by then is named.
+        // The instances that are not back by then are named in the progress.
         timeout(GOING_BACK, all_are_back).await.ok();
         (self.tell)(&Progress::WentBack(left(&self.instances)));
     }

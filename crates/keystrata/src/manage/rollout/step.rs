@@ -14,9 +14,9 @@ use keystrata_core::{Error, ErrorKind, Result};
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Step {
-    /// This many, or all if there are fewer.
+    /// The step reaches this many instances, or all if there are fewer.
     Count(usize),
-    /// This share, rounded up.
+    /// The step reaches this share of the instances, rounded up.
     Percent(f64),
 }
 
@@ -69,7 +69,7 @@ pub(super) fn check(steps: &[Step]) -> Result<()> {
     if steps.is_empty() { Err(misuse("there is no step")) } else { Ok(()) }
 }
 
-/// A step that would add nobody is left out.
+/// The number of instances that each step reaches. A step that would add none is left out.
 pub(super) fn sizes(steps: &[Step], instances: usize) -> Vec<usize> {
     let mut sizes = Vec::new();
     for size in steps.iter().map(|step| step.size_among(instances)) {

@@ -21,7 +21,7 @@ pub(super) struct Member {
     pub(super) parses_leaves: bool,
     pub(super) decoder: Decoder,
     pub(super) cache: Option<Arc<Cache>>,
-    /// The dates of accepted values, if it rejects replays.
+    /// The dates of accepted values, if the source rejects replays.
     pub(super) ledger: Option<Arc<Ledger>>,
 }
 
@@ -30,7 +30,7 @@ impl Member {
         within(self.timeout, self.provider.fetch(&self.query)).await.map_err(|error| error.in_source(&self.name))
     }
 
-    /// The interval at which it is read, or `None` if the store's own watch is used.
+    /// The interval at which the member is read, or `None` if the store's own watch is used.
     pub(super) fn poll_interval(&self, heartbeat: Duration) -> Option<Duration> {
         if self.provider.watcher().is_some() { self.poll } else { Some(self.poll.unwrap_or(heartbeat)) }
     }

@@ -24,7 +24,7 @@ use crate::store::{Cache, Ledger, Seal, Store};
 const STALE_AFTER: Duration = Duration::from_secs(30);
 /// Several proofs fit in the bound, so one that is late does not make a source stale.
 const HEARTBEATS_PER_BOUND: u32 = 6;
-/// With jitter it is up to twice this, which still leaves time to catch up within 10 s.
+/// With jitter a pause is up to twice this long, which still leaves time to catch up within 10 s.
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
 
 /// What a load does when a store is unreachable or a key is missing. A denial or a broken
@@ -32,12 +32,12 @@ const MAX_BACKOFF: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Startup {
-    /// Fail. If the key is deleted later, its last good value is kept and that is reported.
+    /// The load fails. If the key is deleted later, its last good value is kept and that is reported.
     #[default]
     Required,
-    /// Start without it, and catch up. If the key is deleted later, its values fall away.
+    /// The program starts without the source, and catches up. If the key is deleted later, its values fall away.
     Optional,
-    /// Keep trying for this long, then do as [`Required`](Self::Required) does.
+    /// The load keeps trying for this long, and then does as [`Required`](Self::Required) does.
     Wait(Duration),
 }
 
@@ -123,7 +123,7 @@ impl Remote {
         self
     }
 
-    /// Sets what a load does when it cannot be read.
+    /// Sets what a load does when the source cannot be read.
     pub fn startup(mut self, startup: Startup) -> Self {
         self.startup = startup;
         self
@@ -134,14 +134,14 @@ impl Remote {
         self.startup(Startup::Optional)
     }
 
-    /// Reads it at this interval, in place of the store's own watch.
+    /// Reads the source at this interval, in place of the store's own watch.
     pub fn poll(mut self, interval: Duration) -> Self {
         self.poll = Some(interval);
         self
     }
 
-    /// Reports it stale when the store has not confirmed it for this long. The store is asked six
-    /// times in that span. The default is 30 s, or for slow polling two intervals and a timeout.
+    /// Reports the source stale when the store has not confirmed it for this long. The store is asked six times in that
+    /// span. The default is 30 s, or for slow polling two intervals and a timeout.
     pub fn stale_after(mut self, bound: Duration) -> Self {
         self.stale_after = Some(bound);
         self
@@ -169,7 +169,8 @@ impl Remote {
         Ok(Timing { stale_after, heartbeat: stale_after / HEARTBEATS_PER_BOUND, max_backoff: self.max_backoff })
     }
 
-    /// The sources of a group share one `ledger`, so that a member which lags cannot take it back.
+    /// Opens one member. The members of a group share one `ledger`, so that a member which lags cannot take the group
+    /// back to an older value.
     fn open(self, context: &Arc<Context>, ledger: &mut Option<Arc<Ledger>>) -> Result<(Member, Timing)> {
         let (provider, timeout) =
             self.store.open_shared(&context.providers, &context.environment(), &context.stores)?;

@@ -35,13 +35,13 @@ pub(crate) struct RemoteSource {
     pub(crate) timing: Timing,
     pub(super) members: Vec<Member>,
     startup: Startup,
-    /// Never held across an `await`: a task on a blocked runtime would keep it from all others.
+    /// This lock is never held across an `await`, since a task on a blocked runtime would keep it from all others.
     state: Mutex<State>,
     /// Counts the readings that changed the replica.
     changes: AtomicU64,
     /// Counts the requests to serve a candidate or to leave one.
     pub(super) trial_requests: AtomicU64,
-    /// Rises when a reload has moved the replica, so that a watch must start from a new listing.
+    /// The epoch rises when a reload has moved the replica, so that a watch must start from a new listing.
     pub(super) epoch: watch::Sender<u64>,
     pub(crate) position: watch::Sender<SourceVersions>,
 }
@@ -56,7 +56,7 @@ pub(super) struct State {
     pub(super) before_trial: Option<Content>,
 }
 
-/// What must not have happened since a reading was taken, for it to be applied.
+/// The event that makes an update out of date, if it has happened since the update was read.
 #[derive(Clone, Copy)]
 pub(super) enum Unless {
     /// A reload has moved the replica since this epoch.
@@ -67,7 +67,7 @@ pub(super) enum Unless {
     Superseded(u64),
 }
 
-/// A newer reading got there first.
+/// The error for an update that was dropped because a newer one was applied first.
 pub(super) struct Overtaken;
 
 /// What to do to the replica.
@@ -92,7 +92,7 @@ pub(crate) struct MemberId(pub(super) usize);
 pub(super) struct MemberListing {
     pub(super) member: MemberId,
     pub(super) listing: Listing,
-    /// `None` for the offline cache.
+    /// When the store was asked, or `None` for a listing from the offline cache.
     asked_at: Option<Instant>,
 }
 
@@ -165,7 +165,8 @@ impl RemoteSource {
         }
     }
 
-    /// What cannot be vouched for is good enough to start from, but must replace nothing.
+    /// Like `elect`, but it refuses a listing that the store cannot vouch for. Such a listing is good enough to start
+    /// from, but must replace nothing.
     pub(super) async fn elect_current(&self, count: usize) -> Result<MemberListing> {
         self.elect(count).await.and_then(|answer| answer.listing.check_current().map(|()| answer))
     }
@@ -234,7 +235,7 @@ impl RemoteSource {
             .enumerate()
             .filter_map(|(index, member)| Some((MemberId(index), member.cache.as_ref()?.read(&member.query.limits)?)))
             .collect();
-        // Of a group, the member that was served last.
+        // In a group, the member that was served last is tried first.
         cached.sort_by_key(|(_, cached)| std::cmp::Reverse(cached.written_at));
         for (member, cached) in cached {
             self.absorb(state, Update::Reload(MemberListing { member, listing: cached.listing, asked_at: None }));
@@ -262,7 +263,7 @@ impl RemoteSource {
         blocking(move || Ok(lock(&source.state).replica.would_be_empty(&event))).await
     }
 
-    /// Returns whether the replica changed.
+    /// Applies an update to the replica, and returns whether the replica changed.
     fn absorb(&self, state: &mut State, reading: Update) -> bool {
         let (member, event) = match reading {
             Update::Event { member, event } => (member, event),
@@ -294,7 +295,7 @@ impl RemoteSource {
         Ok(Content { revision: Some(state.replica.revision()), cache, dates, ..Content::of(layers) })
     }
 
-    /// Applies a reading and offers the result. The inner error is a rejection, which health has too.
+    /// Applies an update and offers the result. The inner error is a rejection, which health has too.
     ///
     /// Even the smallest update leaves the runtime's thread, since it may wait for the writer, the
     /// program's own code or the disk.
@@ -366,11 +367,11 @@ impl RemoteSource {
                 return outcome;
             }
         }
-        // Overtaken each time, so what is served is newer than this call.
+        // Each attempt was overtaken, so what is served is newer than this call.
         Ok(())
     }
 
-    /// A store that answers with too much is in contact; it is its content that is refused.
+    /// Reports a failure to health. A store that answers with too much is in contact, and only its content is refused.
     pub(super) fn report_failure(&self, sink: &Sink, error: Error) {
         let error = error.in_source(&self.name);
         if error.kind() == ErrorKind::Limit { sink.overflowed(error) } else { sink.failed(error) }

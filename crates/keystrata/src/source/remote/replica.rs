@@ -33,7 +33,7 @@ pub(super) struct Replica {
     has_warned_of_secrets: bool,
     keys_digest: u64,
     keys_failed: bool,
-    /// When the values were signed that are decoded, but not yet accepted.
+    /// The signing dates of the values that are decoded, but not yet accepted.
     dates: HashMap<String, u64>,
 }
 
@@ -106,13 +106,14 @@ impl Replica {
         }
     }
 
-    /// Returns whether any content changed. Revisions can go back, so content is what is compared.
+    /// Applies an event, and returns whether any content changed. Revisions can go back, so content is what is
+    /// compared.
     pub(super) fn apply(&mut self, event: WatchEvent, member: &Member) -> bool {
         let mut changed = false;
         match event {
             WatchEvent::Listing(listing) => {
                 self.revision = listing.revision();
-                // The cause may have passed, as with a decryptor that calls a service.
+                // The cause of a failure may have passed, as with a decryptor that calls a service.
                 self.pending.extend(self.failed.keys().cloned());
                 let entries = listing.into_entries();
                 let is_listed = |key: &&String| entries.binary_search_by(|entry| entry.key.cmp(key)).is_ok();

@@ -1,5 +1,5 @@
-//! Keeps one remote source current: it chooses the member to follow, applies what the follower
-//! hears, and tells health of each break.
+//! Keeps one remote source current: it chooses the member to follow, applies the events of its watch, and reports each
+//! break to health.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -18,8 +18,8 @@ use crate::engine::Sink;
 use crate::source::FILE_HEARTBEAT;
 use crate::store::follow::{Arrival, Closing, Follower, News, POLL_JITTER, provider_panicked};
 
-/// Dates each event by the earliest that it can have left the store, so that one which was held up
-/// on the way does not pass for news.
+/// Dates each event by the earliest time at which it can have left the store, so that one which was held up on the way
+/// does not pass for recent.
 struct Dating {
     /// Events that were held up arrive together, so they are all dated from before the gap.
     burst: Duration,

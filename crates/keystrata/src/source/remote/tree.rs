@@ -19,7 +19,7 @@ const MOST_SHIFTS: usize = 8;
 /// Where a stored key is mounted.
 pub(super) struct Location {
     pub(super) path: KeyPath,
-    /// Its format, if it is a document within a tree.
+    /// The format of the value, if it is a document within a tree.
     pub(super) format: Option<Arc<dyn Format>>,
 }
 
@@ -46,18 +46,18 @@ pub(super) fn locate(key: &str, member: &Member) -> Location {
     Location { path: name.split(separator).filter(|segment| !segment.is_empty()).collect(), format }
 }
 
-/// A key that overlaps no other is patched in place, so its cost does not grow with the tree.
-/// Any overlap has the tree put together anew from the decoded values.
+/// The decoded values, mounted into one tree. A key that overlaps no other is patched in place, so its cost does not
+/// grow with the tree. Any overlap has the tree put together anew from the decoded values.
 #[derive(Default)]
 pub(super) struct Tree {
     mounted: BTreeMap<Mount, Value>,
-    /// `None` when it must be put together anew.
+    /// The assembled tree, or `None` when it must be put together anew.
     root: Option<Value>,
-    /// Keys added or removed since the root was last asked for.
+    /// The number of keys added or removed since the root was last asked for.
     shifts: usize,
 }
 
-/// A stored key at its path. They sort by path, so a key comes before those beneath it.
+/// A stored key at its path. Mounts sort by path, so a key comes before those beneath it.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Mount {
     path: KeyPath,
@@ -128,7 +128,7 @@ impl Tree {
         Ok(self.root.insert(root).clone())
     }
 
-    /// Shallower keys go first, so `db/port` overrides the `port` in `db.yaml`.
+    /// Puts the tree together. Shallower keys go first, so `db/port` overrides the `port` in `db.yaml`.
     fn assemble(&self) -> Result<Value> {
         let mut root = empty_tree();
         let mut above: Vec<&Mount> = Vec::new();
@@ -168,7 +168,7 @@ fn overlaid(mut lower: Value, higher: &Value) -> Value {
     lower
 }
 
-/// The value at `path`, made an empty map if it is new. `None` if a scalar is in the way.
+/// The value at `path`, which is created if it is new. Returns `None` if a scalar is in the way.
 fn descend<'a>(root: &'a mut Value, path: &KeyPath) -> Option<&'a mut Value> {
     let last = path.segments().len();
     path.segments().enumerate().try_fold(root, |parent, (index, segment)| {

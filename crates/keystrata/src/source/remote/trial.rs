@@ -1,6 +1,6 @@
 //! A roll-out's candidate, which stands in for the stored document for as long as that is unchanged.
 //!
-//! It is never cached, and the ledger never learns its date: both would outlast the roll-out.
+//! A candidate is never cached, and the ledger never learns its date, since both would outlast the roll-out.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -28,7 +28,7 @@ pub(crate) struct Candidate {
 
 pub(super) struct Trial {
     candidate: Candidate,
-    /// With the digest of the keys that it was decoded with.
+    /// The decoded candidate, after the digest of the keys that it was decoded with.
     decoded: Option<(u64, Value)>,
 }
 
@@ -41,7 +41,7 @@ pub(crate) struct SourceVersions {
     pub(crate) trying: Option<RolloutId>,
     /// Whether a candidate has outlasted its trial, since nothing else would pass.
     pub(crate) keeps_candidate: bool,
-    /// How often its watch has come back from a break.
+    /// How often the source's watch has come back from a break.
     pub(crate) recoveries: u64,
 }
 
@@ -62,7 +62,7 @@ impl Candidate {
 }
 
 impl State {
-    /// `None` unless there is a candidate that still stands.
+    /// The content of the candidate. Returns `None` unless there is a candidate that still stands.
     pub(super) fn candidates_content(&mut self, member: &Member, trigger: Trigger) -> Option<Result<Content>> {
         if let Some(trial) = &self.trial
             && (trial.candidate.member != self.active || trial.candidate.replaces != self.replica.version)
@@ -126,8 +126,8 @@ impl RemoteSource {
         sink.offer(self.content(state, Trigger::Watch))
     }
 
-    /// Follows each offer. If a trial has ended and the stored document is refused, the last good
-    /// content would be the candidate, so what was served before it is put back.
+    /// Finishes each offer. If a trial has ended and the stored document is refused, the last good content would be the
+    /// candidate, so what was served before the trial is put back.
     pub(super) fn conclude(&self, state: &mut State, sink: &Sink, outcome: Result<()>) -> Result<()> {
         let before_trial = if state.trial.is_none() { state.before_trial.take() } else { None };
         if let Some(before) = before_trial

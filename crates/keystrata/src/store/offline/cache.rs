@@ -72,7 +72,7 @@ pub(crate) struct Cached {
     pub(crate) listing: Listing,
 }
 
-/// A runtime that shuts down drops the tasks that it has not begun.
+/// Flushes the cache when it is dropped, since a runtime that shuts down drops the tasks that it has not begun.
 struct FlushOnDrop(Arc<Cache>);
 
 impl Drop for FlushOnDrop {
@@ -140,7 +140,7 @@ impl Cache {
         self.write_queued(&mut lock(&self.written));
     }
 
-    /// A failure must not fail the update, so it is only logged.
+    /// Writes what is queued. A failure must not fail the update, so it is only logged.
     fn write_queued(&self, written: &mut Option<Contents>) {
         let Some(Pending { revision, entries }) = lock(&self.queued).take() else { return };
         if written.as_ref() != Some(&entries) || !self.file.exists() {
@@ -162,7 +162,7 @@ impl Cache {
         }
     }
 
-    /// A process that ends during a write leaves a copy of the configuration behind.
+    /// Removes unfinished files, since a process that ends during a write leaves a copy of the configuration behind.
     fn clear_up_after_earlier_runs(&self) {
         if let Some(folder) = self.file.parent()
             && let Err(error) = remove_abandoned(folder)
@@ -191,7 +191,7 @@ impl Cache {
         }
     }
 
-    /// A damaged file is ignored with a warning.
+    /// Reads the cache. A damaged file is ignored with a warning.
     pub(crate) fn read(&self, limits: &Limits) -> Option<Cached> {
         let of_file = limits.with_max_bytes(limits.max_bytes.saturating_mul(4).max(1 << 20));
         let decode = |bytes: Vec<u8>| match &self.seal {
@@ -236,7 +236,7 @@ impl Cache {
 /// The working folder, or the way from it to a cache that lies within it, since those two move together.
 fn seen_from(cache_file: &Path) -> Option<PathBuf> {
     let working = std::env::current_dir().ok()?;
-    // A link may lead it out of the working folder.
+    // A link may lead the cache out of the working folder.
     let file = in_resolved_folder(cache_file);
     let cache = file.parent()?;
     let within =

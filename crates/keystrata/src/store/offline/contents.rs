@@ -6,7 +6,7 @@ use keystrata_core::provider::Entry;
 
 const PARTS: usize = 128;
 
-/// Copies share all their parts but those that have changed since.
+/// A source's entries, split into parts. Copies share all their parts but those that have changed since.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Contents(Vec<Arc<Vec<Arc<Entry>>>>);
 

@@ -33,7 +33,8 @@ pub(super) fn file_for(folder: &Path, source: &str, extension: &str) -> PathBuf 
     folder.join(format!("{readable}-{:08x}.{extension}", crc32fast::hash(source.as_bytes())))
 }
 
-/// A key stays in it when it is deleted, or deleting it first would let any old value in.
+/// The newest signing date of each key. A key stays in the ledger when it is deleted, or deleting it first would let
+/// any old value in.
 pub(crate) struct Ledger {
     file: Option<PathBuf>,
     newest: Mutex<BTreeMap<String, u64>>,
@@ -53,7 +54,7 @@ impl LedgerWrite {
     }
 }
 
-/// As a signature has it.
+/// The key as a signature names it, without a leading `/`.
 fn bare(key: &str) -> &str {
     key.strip_prefix('/').unwrap_or(key)
 }
@@ -72,7 +73,7 @@ impl Ledger {
         }
     }
 
-    /// Takes in what the file knows. To ignore a damaged one would let a replay in.
+    /// Takes in the dates from the file. A damaged file is an error, since ignoring it would let a replay in.
     pub(crate) fn load(&self) -> Result<()> {
         let Some(file) = &self.file else { return Ok(()) };
         let Some(bytes) = read_optional(file, &Limits::default().with_max_bytes(1 << 30))? else { return Ok(()) };
@@ -94,7 +95,8 @@ impl Ledger {
         self.merge_into(file).inspect_err(|_| self.is_unsaved.store(true, Ordering::Release))
     }
 
-    /// Another process may share the folder, so the file is read and replaced under a lock.
+    /// Merges the dates into `file`. Another process may share the folder, so the file is read and replaced under a
+    /// lock.
     fn merge_into(&self, file: &Path) -> Result<()> {
         let folder = file.with_file_name("");
         create_private_folder(&folder).map_err(|error| file_error(file, error))?;

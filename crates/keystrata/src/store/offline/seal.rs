@@ -12,7 +12,7 @@ pub(crate) struct Seal {
 }
 
 impl Seal {
-    /// A keyring that could not open the cache is refused now, and not in the outage.
+    /// Loads the keyring. One that could not open the cache is refused now, and not during an outage.
     pub(crate) fn new(secret_keyring: PathBuf) -> Result<Self> {
         require_cipher()?;
         let keyring = Keyring::from_file(&secret_keyring)?;
