@@ -27,11 +27,11 @@ impl Executor {
         {
             return Ok(ambient);
         }
-        let own = self.0.get_or_init(|| {
+        let fallback = self.0.get_or_init(|| {
             let runtime = Builder::new_multi_thread().worker_threads(1).thread_name("keystrata").enable_all().build();
             runtime.map_err(|error| Error::new(ErrorKind::Io, format!("cannot start a background thread: {error}")))
         });
-        own.as_ref().map(|runtime| runtime.handle().clone()).map_err(Clone::clone)
+        fallback.as_ref().map(|runtime| runtime.handle().clone()).map_err(Clone::clone)
     }
 
     /// Runs work that needs tokio. Dropping the future cancels it.

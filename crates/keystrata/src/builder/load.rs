@@ -9,7 +9,7 @@ use keystrata_core::{Error, ErrorKind, Level, Place, Result, Value};
 use super::{Assignment, ConfigBuilder, Step};
 use crate::Config;
 use crate::config::{Attached, Reporting, Shared, assign};
-use crate::engine::health::{Contact, HealthRecords, Record};
+use crate::engine::health::{Contact, HealthRecords, SourceRecord};
 use crate::engine::statics::Static;
 use crate::engine::{Content, Engine, Policy, Prerequisite, Sink, SourceId, SourceState};
 use crate::executor::{Caller, Executor, unblock};
@@ -45,8 +45,8 @@ pub(crate) async fn load(mut builder: ConfigBuilder, caller: Caller) -> Result<C
 
 async fn load_plain(builder: ConfigBuilder, caller: Caller) -> Result<Config> {
     let mut rules = builder.rules;
-    for (old, new, standing) in &builder.aliases {
-        rules.add_alias(old, new, *standing)?;
+    for (old, new, kind) in &builder.aliases {
+        rules.add_alias(old, new, *kind)?;
     }
     for path in &builder.secrets {
         rules.add_secret(path)?;
@@ -151,7 +151,7 @@ async fn load_needed_lazy_sources(planned: &[Planned], sources: &mut [SourceStat
     for (position, source) in planned.iter().enumerate() {
         let Planned::Opened(Opened::Lazy(lazy)) = source else { continue };
         let statics =
-            policy.statics.iter().map(|held| fixed_start(&held.occurrence.pattern).to_text(&policy.rules.delimiter));
+            policy.statics.iter().map(|field| fixed_start(&field.occurrence.pattern).to_text(&policy.rules.delimiter));
         let is_needed =
             statics.chain(sources.iter().flat_map(SourceState::keys_referred_to)).any(|path| lazy.is_touched_by(&path));
         if is_needed {
@@ -170,7 +170,7 @@ async fn first_reading(
     planned: &Planned,
     executor: &Executor,
     caller: Caller,
-) -> Result<(SourceState, Option<Record>)> {
+) -> Result<(SourceState, Option<SourceRecord>)> {
     let opened = match planned {
         Planned::Assigned(layer) => {
             return Ok((SourceState::new(layer.name.clone(), Content::of(vec![layer.clone()])), None));
@@ -189,7 +189,7 @@ async fn first_reading(
     };
     let FirstReading { content, contact, as_of } = reading.map_err(|error| error.in_source(&name))?;
     tracing::debug!(source = &*name, "a source is loaded");
-    Ok((SourceState::new(name.clone(), content), Some(Record::new(name, stale_after, contact, as_of))))
+    Ok((SourceState::new(name.clone(), content), Some(SourceRecord::new(name, stale_after, contact, as_of))))
 }
 
 /// Gives each source its sink.

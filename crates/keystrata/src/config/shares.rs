@@ -16,7 +16,7 @@ pub(super) fn for_own_items(mut edit: Edit, file: &Path, snapshot: &Snapshot) ->
         for list in rules.expand(snapshot.root(), pattern)? {
             let is_related =
                 list.segments().zip(edit.path.segments()).all(|(one, other)| rules.is_same_key(one, other));
-            if is_related && let Some(others) = Others::around(file, &list, snapshot)? {
+            if is_related && let Some(others) = OtherItems::around(file, &list, snapshot)? {
                 edit = others.leave_out(edit, &list, snapshot)?;
             }
         }
@@ -25,13 +25,13 @@ pub(super) fn for_own_items(mut edit: Edit, file: &Path, snapshot: &Snapshot) ->
 }
 
 /// The items that come before and after those of a file.
-struct Others {
+struct OtherItems {
     before: Vec<Value>,
     own: usize,
     after: Vec<Value>,
 }
 
-impl Others {
+impl OtherItems {
     /// Finds the other sources' items in `list`. Returns `None` if no source reads the file.
     fn around(file: &Path, list: &KeyPath, snapshot: &Snapshot) -> Result<Option<Self>> {
         let mut layers = snapshot.layers();

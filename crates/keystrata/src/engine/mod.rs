@@ -154,11 +154,11 @@ impl Engine {
     pub(crate) fn offer(&self, offers: Vec<Offer>) -> Result<()> {
         let mut writer = self.write(Requester::Source)?;
         let offered: Vec<SourceId> = offers.iter().map(|offer| offer.source).collect();
-        let mut has_news = false;
+        let mut has_changes = false;
         for offer in offers {
-            has_news |= writer.sources[offer.source.0].take_offer(offer, &self.health);
+            has_changes |= writer.sources[offer.source.0].take_offer(offer, &self.health);
         }
-        if has_news {
+        if has_changes {
             self.settle(&mut writer);
         }
         for id in offered {

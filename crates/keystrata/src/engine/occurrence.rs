@@ -32,15 +32,19 @@ pub(crate) enum Variant {
 }
 
 /// One path in a snapshot that an occurrence stands for.
-pub(crate) struct Place {
+pub(crate) struct ResolvedPath {
     pub(crate) path: KeyPath,
     /// The path and intended variant of each enum on the way for which only a typed read can tell the variant.
     pub(crate) unsettled: Vec<(KeyPath, Variant)>,
 }
 
+/// The name under which the schema module imports [`ResolvedPath`].
+#[cfg(feature = "schema")]
+pub(crate) use self::ResolvedPath as Place;
+
 impl Occurrence {
     /// The places whose items and variants `snapshot` has, whether or not they have a value.
-    pub(crate) fn places(&self, snapshot: &Snapshot) -> Result<Vec<Place>> {
+    pub(crate) fn places(&self, snapshot: &Snapshot) -> Result<Vec<ResolvedPath>> {
         let mut places = Vec::new();
         for path in snapshot.rules().expand(snapshot.root(), &self.pattern)? {
             places.extend(self.place(snapshot, path)?);
@@ -49,35 +53,35 @@ impl Occurrence {
     }
 
     /// Resolves `path`, which the pattern stands for. Returns `None` if an enum on the way plainly has another variant.
-    pub(crate) fn place(&self, snapshot: &Snapshot, path: KeyPath) -> Result<Option<Place>> {
+    pub(crate) fn place(&self, snapshot: &Snapshot, path: KeyPath) -> Result<Option<ResolvedPath>> {
         let mut unsettled = Vec::new();
         for (following, variant) in &self.variants {
-            let holder = path.prefix(path.segments().len().saturating_sub(*following));
+            let parent = path.prefix(path.segments().len().saturating_sub(*following));
             let is_chosen = match variant {
                 Variant::Tagged { tag, own, all, .. } => {
-                    let given = value_at(snapshot, &holder.child(tag))?.and_then(|given| given.to_text());
+                    let given = value_at(snapshot, &parent.child(tag))?.and_then(|given| given.to_text());
                     let is = |name: &String| {
                         given.as_ref().is_some_and(|given| equal_ignoring_ascii_case(given.trim(), name))
                     };
                     let may_be_alias = given.is_some() && !all.iter().any(is);
                     if may_be_alias {
-                        unsettled.push((holder, variant.clone()));
+                        unsettled.push((parent, variant.clone()));
                     }
                     may_be_alias || own.iter().any(is)
                 }
                 Variant::Keyed(name) => {
-                    if value_at(snapshot, &holder)?.is_none_or(|holder| holder.children().count() != 1) {
-                        unsettled.push((holder.clone(), variant.clone()));
+                    if value_at(snapshot, &parent)?.is_none_or(|parent| parent.children().count() != 1) {
+                        unsettled.push((parent.clone(), variant.clone()));
                     }
-                    value_at(snapshot, &holder.child(name))?.is_some()
+                    value_at(snapshot, &parent.child(name))?.is_some()
                 }
-                Variant::Some => value_at(snapshot, &holder)?.is_some_and(|value| value.view() != View::Null),
-                Variant::Unlisted(fields) => holder
+                Variant::Some => value_at(snapshot, &parent)?.is_some_and(|value| value.view() != View::Null),
+                Variant::Unlisted(fields) => parent
                     .segments()
                     .next_back()
                     .is_some_and(|key| !fields.iter().any(|field| equal_ignoring_ascii_case(field, key))),
                 Variant::Untagged(_) | Variant::Unknown => {
-                    unsettled.push((holder, variant.clone()));
+                    unsettled.push((parent, variant.clone()));
                     true
                 }
             };
@@ -85,7 +89,7 @@ impl Occurrence {
                 return Ok(None);
             }
         }
-        Ok(Some(Place { path, unsettled }))
+        Ok(Some(ResolvedPath { path, unsettled }))
     }
 }
 

@@ -59,17 +59,17 @@ impl Sink {
 
     /// Offers content that was worked out anew, without asking the store.
     pub(crate) fn offer(&self, content: Result<Content>) -> Result<()> {
-        let outcome = self.offer_all(vec![self.reading(content, None)]);
+        let outcome = self.offer_all(vec![self.offer_of(content, None)]);
         self.engine.flush_caches();
         outcome
     }
 
     /// Offers what the store has just been seen to hold.
     pub(crate) fn deliver(&self, content: Result<Content>) -> Result<()> {
-        self.deliver_together(vec![self.reading(content, None)])
+        self.deliver_together(vec![self.offer_of(content, None)])
     }
 
-    pub(crate) fn reading(&self, content: Result<Content>, ticket: Option<Ticket>) -> Offer {
+    pub(crate) fn offer_of(&self, content: Result<Content>, ticket: Option<Ticket>) -> Offer {
         Offer { source: self.source, content, ticket }
     }
 
@@ -82,7 +82,7 @@ impl Sink {
 
     /// Like [`deliver`](Self::deliver), for a watch, whose next event need not wait for the disk.
     pub(crate) fn deliver_event(&self, content: Result<Content>) -> Result<()> {
-        let outcome = self.publish(vec![self.reading(content, None)]);
+        let outcome = self.publish(vec![self.offer_of(content, None)]);
         self.engine.flush_caches_soon();
         outcome
     }

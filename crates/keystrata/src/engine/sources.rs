@@ -106,12 +106,12 @@ impl SourceState {
             Ok(content) if content.is_unread => false,
 
             Ok(content) => {
-                let is_news = !self.accepted.is_same_reading(&content);
+                let is_changed = !self.accepted.is_same_reading(&content);
                 self.waiting = Some(content);
-                if !is_news {
+                if !is_changed {
                     self.accept(id, health);
                 }
-                is_news
+                is_changed
             }
             Err(error) => {
                 self.waiting = None;

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use keystrata_core::internal::{Likeness, Pin, fixed_start, wildcards};
 use keystrata_core::{KeyPath, Result, Snapshot, Value, View};
 
-use super::occurrence::{Occurrence, Place, Variant, value_at};
+use super::occurrence::{Occurrence, ResolvedPath, Variant, value_at};
 
 /// Keeps the places that lie in the variants which a declared type takes.
-pub(crate) type PlacesTaken = Arc<dyn Fn(&Snapshot, Vec<Place>) -> Result<Vec<Place>> + Send + Sync>;
+pub(crate) type PlacesTaken = Arc<dyn Fn(&Snapshot, Vec<ResolvedPath>) -> Result<Vec<ResolvedPath>> + Send + Sync>;
 
 /// Where a static value stands.
 #[derive(Clone)]
@@ -56,7 +56,7 @@ impl StaticPart {
         for field in &self.fields {
             let value = if was_taken { value_at(old, field)? } else { None };
             if !reads_the_same(value_at(new, field)?.as_ref(), value.as_ref()) {
-                pins.push(Pin { path: field.clone(), value, item: innermost_holder(field, old)? });
+                pins.push(Pin { path: field.clone(), value, item: innermost_parent(field, old)? });
             }
         }
         Ok(())
@@ -100,10 +100,10 @@ impl Statics {
         for part in parts {
             part.hold(&mut pins, old, new)?;
         }
-        for held in &self.within_items {
-            let start = fixed_start(&held.occurrence.pattern).to_text(&new.rules().delimiter);
+        for field in &self.within_items {
+            let start = fixed_start(&field.occurrence.pattern).to_text(&new.rules().delimiter);
             if new.compare(old, &start) == Likeness::Changed {
-                pins.extend(to_hold_in_items(held, old, new)?);
+                pins.extend(to_hold_in_items(field, old, new)?);
             }
         }
         let mut seen = HashSet::new();
@@ -117,29 +117,29 @@ pub(super) fn with_whole_sections(pins: &[Pin], old: &Snapshot, new: &Snapshot) 
     let is_set = |value: &Option<Value>| value.as_ref().is_some_and(|value| value.view() != View::Null);
     let mut wider: Vec<Pin> = Vec::new();
     for pin in pins {
-        let mut held = pin.clone();
+        let mut widened = pin.clone();
         for path in (1..pin.path.segments().len()).map(|length| pin.path.prefix(length)) {
             let value = value_at(old, &path)?;
             if is_set(&value) != is_set(&value_at(new, &path)?) {
-                held = Pin { item: innermost_holder(&path, old)?, path, value };
+                widened = Pin { item: innermost_parent(&path, old)?, path, value };
                 break;
             }
         }
-        if wider.iter().all(|other| other.path != held.path) {
-            wider.push(held);
+        if wider.iter().all(|other| other.path != widened.path) {
+            wider.push(widened);
         }
     }
     Ok(wider)
 }
 
-fn to_hold_in_items(held: &Static, old: &Snapshot, new: &Snapshot) -> Result<Vec<Pin>> {
-    let occurrence = &held.occurrence;
+fn to_hold_in_items(field: &Static, old: &Snapshot, new: &Snapshot) -> Result<Vec<Pin>> {
+    let occurrence = &field.occurrence;
     let old_places = occurrence.places(old)?;
     let new_places = occurrence.places(new)?;
     let mut before = values(&old_places, old)?;
     let mut after = values(&new_places, new)?;
     // To ask a type for its variants takes several reads, which are spared while no value differs.
-    if let Some(places_taken) = &held.places_taken
+    if let Some(places_taken) = &field.places_taken
         && old_places.iter().chain(&new_places).any(|place| !place.unsettled.is_empty())
         && changed(&before, &after).next().is_some()
     {
@@ -149,7 +149,7 @@ fn to_hold_in_items(held: &Static, old: &Snapshot, new: &Snapshot) -> Result<Vec
     let mut pins = Vec::new();
     let mut by_list: BTreeMap<KeyPath, Vec<Pin>> = BTreeMap::new();
     for (path, was) in changed(&before, &after) {
-        let pin = Pin { path: path.clone(), value: was.clone(), item: innermost_holder(path, old)? };
+        let pin = Pin { path: path.clone(), value: was.clone(), item: innermost_parent(path, old)? };
         match outermost_list(path, &occurrence.pattern, new)? {
             Some(list) => by_list.entry(list).or_default().push(pin),
             None => pins.push(pin),
@@ -171,7 +171,7 @@ fn to_hold_in_items(held: &Static, old: &Snapshot, new: &Snapshot) -> Result<Vec
     Ok(pins)
 }
 
-fn values(places: &[Place], snapshot: &Snapshot) -> Result<Values> {
+fn values(places: &[ResolvedPath], snapshot: &Snapshot) -> Result<Values> {
     let mut values = Values::new();
     for place in places {
         let value = value_at(snapshot, &place.path)?;
@@ -193,7 +193,7 @@ fn within(values: &Values, list: &KeyPath) -> Values {
     beneath.map(|(path, value)| (path.clone(), value.clone())).collect()
 }
 
-fn innermost_holder(path: &KeyPath, snapshot: &Snapshot) -> Result<KeyPath> {
+fn innermost_parent(path: &KeyPath, snapshot: &Snapshot) -> Result<KeyPath> {
     for length in (1..path.segments().len()).rev() {
         if value_at(snapshot, &path.prefix(length))?.is_some() {
             return Ok(path.prefix(length));
@@ -204,9 +204,9 @@ fn innermost_holder(path: &KeyPath, snapshot: &Snapshot) -> Result<KeyPath> {
 
 fn outermost_list(path: &KeyPath, pattern: &KeyPath, snapshot: &Snapshot) -> Result<Option<KeyPath>> {
     for length in fixed_start(pattern).segments().len()..path.segments().len() {
-        let holder = path.prefix(length);
-        if value_at(snapshot, &holder)?.is_some_and(|value| matches!(value.view(), View::List(_))) {
-            return Ok(Some(holder));
+        let parent = path.prefix(length);
+        if value_at(snapshot, &parent)?.is_some_and(|value| matches!(value.view(), View::List(_))) {
+            return Ok(Some(parent));
         }
     }
     Ok(None)

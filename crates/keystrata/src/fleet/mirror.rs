@@ -9,7 +9,7 @@ use keystrata_core::{Error, Result};
 
 use super::record::Version;
 use crate::store::StoreClient;
-use crate::store::follow::{Arrival, Closing, Follower, News, Target};
+use crate::store::follow::{Arrival, Closing, ResumingWatch, WatchTarget, WatchUpdate};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -19,7 +19,7 @@ const MOST_AT_ONCE: usize = 10_000;
 type Reader<T> = Box<dyn Fn(&Entry) -> Option<T> + Send>;
 
 pub(crate) struct Mirror<T> {
-    follower: Follower,
+    watch: ResumingWatch,
     /// Names the store and the key in an error.
     blame: Box<dyn Fn(Error) -> Error + Send>,
     read: Reader<T>,
@@ -40,21 +40,22 @@ impl<T> Mirror<T> {
         query.heartbeat = heartbeat;
         query.limits = client.limits;
         let poll = if client.provider().watcher().is_some() { None } else { Some(POLL_INTERVAL) };
-        let target = Target { provider: client.provider.clone(), query, timeout: client.timeout, poll, tolerance: 0.2 };
-        Self { follower: Follower::new(target, LONGEST_PAUSE), blame, read: Box::new(read), entries: BTreeMap::new() }
+        let target =
+            WatchTarget { provider: client.provider.clone(), query, timeout: client.timeout, poll, tolerance: 0.2 };
+        Self { watch: ResumingWatch::new(target, LONGEST_PAUSE), blame, read: Box::new(read), entries: BTreeMap::new() }
     }
 
     /// Waits to hear from the store, and takes in all that has come. Cancelling it loses nothing.
     pub(crate) async fn next(&mut self) -> Result<Arrival> {
         let mut arrival = loop {
-            let news = self.follower.next().await;
-            if let Some(arrival) = self.take_in(news)? {
+            let update = self.watch.next().await;
+            if let Some(arrival) = self.handle_update(update)? {
                 break arrival;
             }
         };
         for _ in 1..MOST_AT_ONCE {
-            let Some(news) = self.follower.next().now_or_never() else { break };
-            if self.take_in(news)? == Some(Arrival::Opening) {
+            let Some(update) = self.watch.next().now_or_never() else { break };
+            if self.handle_update(update)? == Some(Arrival::Opening) {
                 arrival = Arrival::Opening;
             }
         }
@@ -62,17 +63,17 @@ impl<T> Mirror<T> {
     }
 
     /// Applies one update of the watch. One break is routine, so only a failure to open again is an error.
-    fn take_in(&mut self, news: News) -> Result<Option<Arrival>> {
-        match news {
-            News::Event(arrival, event) => {
+    fn handle_update(&mut self, update: WatchUpdate) -> Result<Option<Arrival>> {
+        match update {
+            WatchUpdate::Event(arrival, event) => {
                 self.apply(event);
                 return Ok(Some(arrival));
             }
-            News::Closed(Closing::Failed(error)) => return Err((self.blame)(error)),
-            News::Closed(Closing::Interrupted(error)) => {
+            WatchUpdate::Closed(Closing::Failed(error)) => return Err((self.blame)(error)),
+            WatchUpdate::Closed(Closing::Interrupted(error)) => {
                 tracing::debug!(%error, "a watch of the fleet was interrupted")
             }
-            News::Closed(Closing::Routine) => {}
+            WatchUpdate::Closed(Closing::Routine) => {}
         }
         Ok(None)
     }

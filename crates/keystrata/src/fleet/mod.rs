@@ -7,7 +7,7 @@ mod instance;
 pub(crate) mod mirror;
 pub(crate) mod order;
 pub(crate) mod record;
-pub(crate) mod space;
+pub(crate) mod record_store;
 pub(crate) mod status;
 pub(crate) mod view;
 

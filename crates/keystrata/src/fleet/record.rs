@@ -132,7 +132,7 @@ mod kind_by_name {
 /// What an instance has read and applied of the key.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Standing {
+pub(crate) struct AppliedState {
     /// The newest version that the instance has read, and has finished acting on.
     pub(crate) seen: Version,
     pub(crate) accepted: Version,
@@ -147,7 +147,7 @@ pub(crate) struct Standing {
 
 /// An instance's acceptance or refusal of a candidate.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Answer {
+pub(crate) struct Vote {
     pub(crate) rollout: RolloutId,
     pub(crate) refusal: Option<Fault>,
     #[serde(default)]
@@ -158,18 +158,20 @@ pub(crate) struct Answer {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Record {
+pub(crate) struct InstanceRecord {
     pub(crate) id: String,
     pub(crate) labels: BTreeMap<String, String>,
     /// The revision of the record's first write, once that is no longer its current revision.
     pub(crate) born: Option<u64>,
     pub(crate) stale: bool,
     pub(crate) unhealthy: bool,
-    pub(crate) standing: Standing,
-    pub(crate) answer: Option<Answer>,
+    #[serde(rename = "standing")]
+    pub(crate) applied: AppliedState,
+    #[serde(rename = "answer")]
+    pub(crate) vote: Option<Vote>,
 }
 
-impl Record {
+impl InstanceRecord {
     /// Parses a record. Returns `None`, with a warning, if the entry is no record.
     pub(crate) fn read(entry: &Entry) -> Option<Self> {
         let record = serde_json::from_slice::<Self>(&entry.value).ok().filter(|record| !record.id.is_empty());
@@ -181,16 +183,16 @@ impl Record {
 }
 
 /// The records with their keys, without those that an instance left behind when it was killed and started again.
-pub(crate) fn living<'a>(
-    all: impl Iterator<Item = (&'a String, Revision, &'a Record)> + Clone,
-) -> Vec<(&'a String, &'a Record)> {
-    let birth = |Revision(written), record: &Record| record.born.map_or(written, |born| born.min(written));
+pub(crate) fn live_records<'a>(
+    all: impl Iterator<Item = (&'a String, Revision, &'a InstanceRecord)> + Clone,
+) -> Vec<(&'a String, &'a InstanceRecord)> {
+    let birth = |Revision(written), record: &InstanceRecord| record.born.map_or(written, |born| born.min(written));
     let mut last_births = HashMap::<&str, u64>::new();
     for (_, written, record) in all.clone() {
         let last = last_births.entry(&record.id).or_default();
         *last = birth(written, record).max(*last);
     }
-    let is_living = |written: Revision, record: &Record| {
+    let is_living = |written: Revision, record: &InstanceRecord| {
         let last_birth = last_births[&*record.id];
         // A store that is recovering can hold a killed run's last write until after its successor's first.
         birth(written, record) == last_birth || (written.0 > last_birth && !record.stale)
@@ -206,9 +208,9 @@ mod tests {
     fn an_older_run_lives_only_if_it_has_followed_the_store_since_the_newer_began() {
         let keys = ["old", "new"].map(str::to_owned);
         for (written, stale, expected) in [(4, false, 1), (6, false, 2), (6, true, 1)] {
-            let old = Record { id: "a".into(), born: Some(1), stale, ..Record::default() };
-            let new = Record { id: "a".into(), stale: true, ..Record::default() };
-            let found = living([(&keys[1], Revision(5), &new), (&keys[0], Revision(written), &old)].into_iter());
+            let old = InstanceRecord { id: "a".into(), born: Some(1), stale, ..InstanceRecord::default() };
+            let new = InstanceRecord { id: "a".into(), stale: true, ..InstanceRecord::default() };
+            let found = live_records([(&keys[1], Revision(5), &new), (&keys[0], Revision(written), &old)].into_iter());
             assert_eq!((found.len(), found[0].0), (expected, &keys[1]));
         }
     }

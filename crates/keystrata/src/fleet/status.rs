@@ -7,7 +7,7 @@ use keystrata_core::ErrorKind;
 use keystrata_core::provider::Revision;
 use serde::{Serialize, Serializer};
 
-use super::record::{Fault, Record, Version, printable};
+use super::record::{Fault, InstanceRecord, Version, printable};
 
 /// The state of an instance, compared with the stored key or tree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -71,19 +71,19 @@ fn as_number<S: Serializer>(revision: &Option<Revision>, out: S) -> Result<S::Ok
 }
 
 impl InstanceStatus {
-    pub(super) fn of(record: &Record, stored: Version, is_tree: bool) -> Self {
-        let standing = &record.standing;
+    pub(super) fn of(record: &InstanceRecord, stored: Version, is_tree: bool) -> Self {
+        let applied = &record.applied;
         // Content that is past a limit is refused unread, so that fault counts whatever version was seen.
-        let fault = standing.fault.clone().filter(|fault| standing.seen == stored || fault.kind == ErrorKind::Limit);
+        let fault = applied.fault.clone().filter(|fault| applied.seen == stored || fault.kind == ErrorKind::Limit);
         let state = if record.stale {
             InstanceState::Stale
         } else if fault.is_some() {
             InstanceState::Rejected
-        } else if standing.seen != stored {
+        } else if applied.seen != stored {
             InstanceState::Behind
-        } else if standing.trying.is_some() {
+        } else if applied.trying.is_some() {
             InstanceState::Candidate
-        } else if !standing.needs_restart.is_empty() {
+        } else if !applied.needs_restart.is_empty() {
             InstanceState::NeedsRestart
         } else {
             InstanceState::Current
@@ -92,11 +92,11 @@ impl InstanceStatus {
             id: record.id.clone(),
             labels: record.labels.clone(),
             state,
-            revision: if is_tree || standing.keeps_candidate { None } else { standing.accepted.revision() },
+            revision: if is_tree || applied.keeps_candidate { None } else { applied.accepted.revision() },
             fault,
-            needs_restart: standing.needs_restart.clone(),
+            needs_restart: applied.needs_restart.clone(),
             unhealthy: record.unhealthy,
-            keeps_candidate: standing.keeps_candidate,
+            keeps_candidate: applied.keeps_candidate,
         }
     }
 

@@ -10,15 +10,15 @@ use tokio::time::{Instant, sleep};
 
 use super::mirror::Mirror;
 use super::order::{Order, Phase};
-use super::record::{Record, living};
-use super::space::{CLOSE_HEARTBEAT, Space};
+use super::record::{InstanceRecord, live_records};
+use super::record_store::{CLOSE_HEARTBEAT, RecordStore};
 use super::status::{FleetStatus, InstanceState, InstanceStatus};
 use crate::store::StoreClient;
 
 /// An instance that has just been started has this long to report, before there is said to be none.
 const FIRST_REPORT: Duration = Duration::from_secs(2);
 /// The least time between scans of the records. Each scan costs the size of the fleet, and instances report one by one.
-pub(crate) const BETWEEN_LOOKS: Duration = Duration::from_millis(20);
+pub(crate) const SCAN_INTERVAL: Duration = Duration::from_millis(20);
 
 /// The instances that report on one key or tree. It needs no keyring. Its methods need a tokio runtime.
 ///
@@ -48,7 +48,7 @@ pub(crate) const BETWEEN_LOOKS: Duration = Duration::from_millis(20);
 pub struct Fleet {
     client: StoreClient,
     path: String,
-    space: Space,
+    record_store: RecordStore,
 }
 
 impl Fleet {
@@ -57,7 +57,7 @@ impl Fleet {
     /// # Errors
     /// [`Unsupported`](ErrorKind::Unsupported) unless the store is etcd, Consul, NATS or `dir`.
     pub fn new(client: StoreClient, path: &str) -> Result<Self> {
-        Ok(Self { space: Space::of(&client, path)?, client, path: path.to_owned() })
+        Ok(Self { record_store: RecordStore::of(&client, path)?, client, path: path.to_owned() })
     }
 
     /// The current status of the fleet.
@@ -71,10 +71,10 @@ impl Fleet {
             key: self.path.clone(),
             is_tree: matches!(self.client.provider().selector(&self.path), Selector::Prefix(_)),
             content: Mirror::of_content(&self.client, &self.path, CLOSE_HEARTBEAT),
-            instances: self.space.instances(),
-            order: self.space.order(CLOSE_HEARTBEAT),
-            is_heard: [false; 3],
-            told: None,
+            instances: self.record_store.instances(),
+            order: self.record_store.order(CLOSE_HEARTBEAT),
+            has_answered: [false; 3],
+            last_status: None,
         }
     }
 
@@ -107,19 +107,19 @@ impl Fleet {
     /// [`NotFound`](ErrorKind::NotFound) if there is none, and [`Conflict`](ErrorKind::Conflict) if it
     /// was already storing the document.
     pub async fn abort_rollout(&self) -> Result<()> {
-        let key = self.space.order_key();
+        let key = self.record_store.order_key();
         let blame = self.client.blame(&self.path);
         let none =
             || Error::new(ErrorKind::NotFound, "no roll-out of this key is under way").with_remedy("check the key");
         let mut attempts = Attempts::default();
         while attempts.next().await {
-            let (entry, order) = self.space.find_order().await?.ok_or_else(|| blame(none()))?;
+            let (entry, order) = self.record_store.find_order().await?.ok_or_else(|| blame(none()))?;
             if order.is_some_and(|order| order.phase == Phase::Storing) {
                 let error =
                     Error::new(ErrorKind::Conflict, "the roll-out has passed its steps, and was storing the document");
                 return Err(blame(error.with_remedy("see `Fleet::status`, and undo it with `Documents::rollback`")));
             }
-            match self.space.client.delete(&key, Some(entry.revision)).await {
+            match self.record_store.client.delete(&key, Some(entry.revision)).await {
                 Err(error) if error.kind() == ErrorKind::Conflict => {}
                 outcome => return outcome,
             }
@@ -134,11 +134,11 @@ pub struct FleetChanges {
     key: String,
     is_tree: bool,
     content: Mirror<()>,
-    instances: Mirror<Record>,
+    instances: Mirror<InstanceRecord>,
     order: Mirror<Order>,
     /// For each of the three mirrors, whether the store answered when it was last asked.
-    is_heard: [bool; 3],
-    told: Option<FleetStatus>,
+    has_answered: [bool; 3],
+    last_status: Option<FleetStatus>,
 }
 
 impl FleetChanges {
@@ -148,23 +148,23 @@ impl FleetChanges {
     /// The store cannot be followed just now. The next call goes on trying.
     pub async fn recv(&mut self) -> Result<FleetStatus> {
         loop {
-            if self.told.is_some() {
-                sleep(BETWEEN_LOOKS).await;
+            if self.last_status.is_some() {
+                sleep(SCAN_INTERVAL).await;
             }
             let (mirror, outcome) = tokio::select! {
                 outcome = self.content.next() => (0, outcome),
                 outcome = self.instances.next() => (1, outcome),
                 outcome = self.order.next() => (2, outcome),
             };
-            self.is_heard[mirror] = outcome.is_ok();
+            self.has_answered[mirror] = outcome.is_ok();
             if let Err(error) = outcome {
-                self.told = None;
+                self.last_status = None;
                 return Err(error);
             }
-            if self.is_heard == [true; 3] {
+            if self.has_answered == [true; 3] {
                 let status = self.status();
-                if self.told.as_ref() != Some(&status) {
-                    self.told = Some(status.clone());
+                if self.last_status.as_ref() != Some(&status) {
+                    self.last_status = Some(status.clone());
                     return Ok(status);
                 }
             }
@@ -173,7 +173,7 @@ impl FleetChanges {
 
     fn status(&self) -> FleetStatus {
         let stored = self.content.version();
-        let mut instances: Vec<_> = living(self.instances.iter())
+        let mut instances: Vec<_> = live_records(self.instances.iter())
             .into_iter()
             .map(|(_, record)| InstanceStatus::of(record, stored, self.is_tree))
             .collect();

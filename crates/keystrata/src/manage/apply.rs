@@ -139,7 +139,7 @@ impl ApplyPlan {
 
 /// The result of comparing a stored value with its file.
 #[derive(Clone, Copy, PartialEq)]
-enum Likeness {
+enum Comparison {
     Same,
     Different,
     Unreadable,
@@ -160,8 +160,8 @@ impl Documents {
         for (key, document) in &wanted {
             let carrying = if is_carried(document) { Some(self.carrying(key)?) } else { None };
             let documents = carrying.as_ref().unwrap_or(self);
-            let likeness = documents.plan_key(&mut plan, key, document, stored.remove(key)).await?;
-            if likeness == Likeness::Unreadable {
+            let comparison = documents.plan_key(&mut plan, key, document, stored.remove(key)).await?;
+            if comparison == Comparison::Unreadable {
                 unreadable.push(key);
             }
         }
@@ -215,25 +215,25 @@ impl Documents {
         key: &str,
         document: &Plaintext,
         old: Option<Entry>,
-    ) -> Result<Likeness> {
+    ) -> Result<Comparison> {
         let this = self.clone();
         let name = key.to_owned();
         let new = document.clone();
         let stored = old.clone();
-        let likeness = blocking(move || this.check_file(&name, &new, stored.as_ref())).await?;
+        let comparison = blocking(move || this.check_file(&name, &new, stored.as_ref())).await?;
         let exists = old.is_some();
         let mut outcome = ApplyOutcome::Unchanged;
-        if likeness != Likeness::Same {
+        if comparison != Comparison::Same {
             let (sealed, notice) = self.seal_over(key, document, old.map(|old| old.value)).await?;
             plan.transaction.writes.insert(key.to_owned(), Some(sealed.into()));
             plan.notices.extend(notice);
             outcome = if exists { ApplyOutcome::Change } else { ApplyOutcome::Create };
         }
         plan.outcomes.insert(key.to_owned(), outcome);
-        Ok(likeness)
+        Ok(comparison)
     }
 
-    fn check_file(&self, key: &str, document: &[u8], old: Option<&Entry>) -> Result<Likeness> {
+    fn check_file(&self, key: &str, document: &[u8], old: Option<&Entry>) -> Result<Comparison> {
         let opened = old.and_then(|old| self.try_to_open(&old.value));
         let content = opened.as_ref().map(|opened| &opened.document()[..]).or(old.map(|old| &old.value[..]));
         if sops::has_values(document) && !is_carried(document) && !self.is_forced {
@@ -242,7 +242,7 @@ impl Documents {
         }
         self.without_schema().check(key, document)?;
         self.check_unmasked(key, document, content.unwrap_or_default())?;
-        let Some(old) = old else { return Ok(Likeness::Different) };
+        let Some(old) = old else { return Ok(Comparison::Different) };
         let is_same = if !self.is_encrypted {
             old.value == self.as_stored(key, document)?[..]
         } else if let Some(opened) = &opened {
@@ -257,11 +257,11 @@ impl Documents {
                 && self.cipher_readers(&old.value).map(set_of) == Some(set_of(encryptor.recipients()))
                 && (is_signed || encryptor.signer().is_none())
         } else if self.cipher_readers(&old.value).is_some() {
-            return Ok(Likeness::Unreadable);
+            return Ok(Comparison::Unreadable);
         } else {
             false
         };
-        Ok(if is_same { Likeness::Same } else { Likeness::Different })
+        Ok(if is_same { Comparison::Same } else { Comparison::Different })
     }
 
     /// [Announces](Notice) what the plan changes besides content, and makes its writes in one transaction.

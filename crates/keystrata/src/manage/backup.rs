@@ -18,31 +18,31 @@ use crate::store::{StoreClient, condition_for};
 const FORMAT: &str = "keystrata-rotation 1";
 
 #[derive(Serialize, Deserialize)]
-struct Contents {
+struct BackupFile {
     format: String,
     store: String,
-    keys: Vec<Record>,
+    keys: Vec<BackupEntry>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Record {
+pub(super) struct BackupEntry {
     key: String,
-    old: Old,
+    old: OldValue,
     new_crc32: u32,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(untagged)]
-enum Old {
+enum OldValue {
     Text(String),
     Bytes(Vec<u8>),
 }
 
-impl Record {
+impl BackupEntry {
     pub(super) fn new(old: &Entry, new: &[u8]) -> Self {
         let value = match String::from_utf8(old.value.to_vec()) {
-            Ok(text) => Old::Text(text),
-            Err(error) => Old::Bytes(error.into_bytes()),
+            Ok(text) => OldValue::Text(text),
+            Err(error) => OldValue::Bytes(error.into_bytes()),
         };
         Self { key: old.key.clone(), old: value, new_crc32: crc32fast::hash(new) }
     }
@@ -50,18 +50,18 @@ impl Record {
 
 pub(super) struct Backup {
     pub(super) file: PathBuf,
-    contents: Contents,
+    contents: BackupFile,
 }
 
 impl Backup {
     pub(super) fn new(folder: &Path, client: &StoreClient) -> Self {
         let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         let file = folder.join(format!("keystrata-rotation-{seconds}-{:016x}.json", fastrand::u64(..)));
-        Self { file, contents: Contents { format: FORMAT.to_owned(), store: client.to_string(), keys: Vec::new() } }
+        Self { file, contents: BackupFile { format: FORMAT.to_owned(), store: client.to_string(), keys: Vec::new() } }
     }
 
     /// Adds `records`, in place of any for the same keys, and returns once they are on the disk.
-    pub(super) async fn keep(&mut self, records: Vec<Record>) -> Result<()> {
+    pub(super) async fn keep(&mut self, records: Vec<BackupEntry>) -> Result<()> {
         self.contents.keys.retain(|known| records.iter().all(|record| record.key != known.key));
         self.contents.keys.extend(records);
         let bytes =
@@ -83,10 +83,10 @@ impl Documents {
     pub async fn restore(&self, backup: impl AsRef<Path>) -> Result<Vec<Rotated>> {
         let mut done = Vec::new();
         let mut writes = Vec::new();
-        for Record { key, old, new_crc32 } in self.read_backup(backup.as_ref()).await?.keys {
+        for BackupEntry { key, old, new_crc32 } in self.read_backup(backup.as_ref()).await?.keys {
             let old = match old {
-                Old::Text(text) => Bytes::from(text),
-                Old::Bytes(bytes) => Bytes::from(bytes),
+                OldValue::Text(text) => Bytes::from(text),
+                OldValue::Bytes(bytes) => Bytes::from(bytes),
             };
             let outcome = match self.client.find(&key).await? {
                 Some(now) if now.value == old => RotationOutcome::Current,
@@ -116,21 +116,21 @@ impl Documents {
         Ok(done)
     }
 
-    async fn read_backup(&self, file: &Path) -> Result<Contents> {
+    async fn read_backup(&self, file: &Path) -> Result<BackupFile> {
         let limits = self.client.limits.with_max_bytes(self.client.limits.max_bytes.saturating_mul(16));
         let path = file.to_owned();
         let bytes = blocking(move || files::read(&path, &limits)).await?;
-        let refusal = match serde_json::from_slice::<Contents>(&bytes).ok().filter(|contents| contents.format == FORMAT)
-        {
-            Some(contents) if self.is_forced || contents.store == self.client.to_string() => return Ok(contents),
-            Some(contents) => Error::new(
-                ErrorKind::Conflict,
-                format!("it is a backup of {}, and this is {}", contents.store, self.client),
-            )
-            .with_remedy("name that store, or use `Documents::force`"),
-            None => Error::new(ErrorKind::Parse, "it is no backup of a rotation, or is from a newer release")
-                .with_remedy("give the file that the rotation named"),
-        };
+        let refusal =
+            match serde_json::from_slice::<BackupFile>(&bytes).ok().filter(|contents| contents.format == FORMAT) {
+                Some(contents) if self.is_forced || contents.store == self.client.to_string() => return Ok(contents),
+                Some(contents) => Error::new(
+                    ErrorKind::Conflict,
+                    format!("it is a backup of {}, and this is {}", contents.store, self.client),
+                )
+                .with_remedy("name that store, or use `Documents::force`"),
+                None => Error::new(ErrorKind::Parse, "it is no backup of a rotation, or is from a newer release")
+                    .with_remedy("give the file that the rotation named"),
+            };
         Err(refusal.in_source(file.display()))
     }
 }

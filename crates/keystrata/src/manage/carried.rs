@@ -64,13 +64,13 @@ impl Documents {
     /// A decryptor with every secret key that is at hand.
     fn decryptor(&self) -> Box<dyn Decryptor> {
         let keyrings: Vec<Keyring> = self.keyrings().cloned().collect();
-        let own = Keyring::joined(&keyrings).ok().map(KeyringDecryptor::from_keyring);
+        let from_keyrings = Keyring::joined(&keyrings).ok().map(KeyringDecryptor::from_keyring);
         #[cfg(feature = "sops")]
         if let Some(keys) = self.sops_keys.clone() {
-            return Box::new(if let Some(own) = own { keys.beside(own) } else { keys });
+            return Box::new(if let Some(from_keyrings) = from_keyrings { keys.beside(from_keyrings) } else { keys });
         }
-        match own {
-            Some(own) => Box::new(own),
+        match from_keyrings {
+            Some(from_keyrings) => Box::new(from_keyrings),
             None => Box::new(NoKeys),
         }
     }

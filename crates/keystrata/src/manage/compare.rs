@@ -21,12 +21,12 @@ pub struct Merged {
 
 /// The edits that add their changes to ours, and the paths that clash.
 #[derive(Default)]
-struct Plan<'a> {
+struct MergePlan<'a> {
     edits: Vec<(KeyPath, Option<&'a Value>)>,
     clashes: Vec<KeyPath>,
 }
 
-impl<'a> Plan<'a> {
+impl<'a> MergePlan<'a> {
     fn add(&mut self, path: KeyPath, base: Option<&Value>, ours: Option<&Value>, theirs: Option<&'a Value>) {
         if theirs == base || theirs == ours {
             return;
@@ -66,7 +66,7 @@ impl Documents {
             let clashes = if by_line.is_none() { vec![KeyPath::root()] } else { Vec::new() };
             return Ok(Merged { document: by_line.unwrap_or_else(|| ours.to_vec().into()), clashes });
         };
-        let mut plan = Plan::default();
+        let mut plan = MergePlan::default();
         plan.add(KeyPath::root(), Some(&base), Some(&wanted), Some(&their_tree));
         for (path, value) in &plan.edits {
             match value {

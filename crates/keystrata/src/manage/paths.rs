@@ -6,13 +6,13 @@ use keystrata_core::provider::{Condition, Revision};
 use keystrata_core::{Error, ErrorKind, KeyPath, Result, Value, View};
 use keystrata_io::retry::Attempts;
 
-use super::write::Told;
+use super::write::Announced;
 use super::{Documents, Notice};
 use crate::formats::edit_document;
 
 /// What becomes of the path.
 #[derive(Clone, Copy)]
-enum Change<'a> {
+enum PathEdit<'a> {
     /// The path is set from text, which is read as JSON if it is JSON, unless it replaces a string.
     Text(&'a str),
     Value(&'a Value),
@@ -26,12 +26,12 @@ impl Documents {
     /// `text` is read as JSON if it is JSON, unless it replaces a string. Replacing a map or list
     /// with something else is [announced](Notice::Replaced).
     pub async fn set_path(&self, key: &str, path: &str, text: &str, condition: Condition) -> Result<Revision> {
-        self.change_path(key, path, Change::Text(text), condition).await
+        self.change_path(key, path, PathEdit::Text(text), condition).await
     }
 
     /// Like [`set_path`](Self::set_path), with a value that has its type.
     pub async fn set_value(&self, key: &str, path: &str, value: &Value, condition: Condition) -> Result<Revision> {
-        self.change_path(key, path, Change::Value(&value.revealed()), condition).await
+        self.change_path(key, path, PathEdit::Value(&value.revealed()), condition).await
     }
 
     /// Like [`set_path`](Self::set_path), but takes the path out.
@@ -39,16 +39,16 @@ impl Documents {
     /// # Errors
     /// Also [`NotFound`](ErrorKind::NotFound), if there is no such key or path.
     pub async fn delete_path(&self, key: &str, path: &str, condition: Condition) -> Result<Revision> {
-        self.change_path(key, path, Change::Remove, condition).await
+        self.change_path(key, path, PathEdit::Remove, condition).await
     }
 
-    async fn change_path(&self, key: &str, path: &str, change: Change<'_>, condition: Condition) -> Result<Revision> {
+    async fn change_path(&self, key: &str, path: &str, change: PathEdit<'_>, condition: Condition) -> Result<Revision> {
         let blame = self.client.blame(key);
-        let mut told = Told::default();
+        let mut announced = Announced::default();
         let mut attempts = Attempts::default();
         while attempts.next().await {
             let entry = match change {
-                Change::Remove => Some(self.client.get(key).await?),
+                PathEdit::Remove => Some(self.client.get(key).await?),
                 _ => self.client.find(key).await?,
             };
             if !condition.admits(entry.as_ref().map(|entry| entry.revision)) {
@@ -58,7 +58,7 @@ impl Documents {
                 Some(entry) => {
                     let old = self.open_to_change(entry).await?;
                     let (document, notice) = self.edited(key, &old.content, path, change).map_err(&blame)?;
-                    self.replace_telling(&old, &document, &mut told, notice).await
+                    self.replace_announcing(&old, &document, &mut announced, notice).await
                 }
                 None => {
                     self.write(key, &self.edited(key, b"", path, change).map_err(&blame)?.0, Condition::Absent).await
@@ -76,7 +76,7 @@ impl Documents {
         key: &str,
         original: &[u8],
         path: &str,
-        change: Change<'_>,
+        change: PathEdit<'_>,
     ) -> Result<(Plaintext, Option<Notice>)> {
         let rules = Rules { limits: self.client.limits, ..Rules::default() };
         let is_fields = self.holds_fields(key) && crate::formats::is_fields(original);
@@ -90,7 +90,7 @@ impl Documents {
         })?;
         let old = rules.find(&tree, path)?;
         let value = match change {
-            Change::Text(text) => {
+            PathEdit::Text(text) => {
                 let replaces_string = old.as_ref().is_some_and(|old| old.as_str().is_some());
                 let as_json = self.formats.parse("json", text.as_bytes()).ok();
                 let as_json =
@@ -104,19 +104,23 @@ impl Documents {
                         .unwrap_or_else(|| text.into()),
                 )
             }
-            Change::Value(value) => Some(value.clone()),
-            Change::Remove => None,
+            PathEdit::Value(value) => Some(value.clone()),
+            PathEdit::Remove => None,
         };
-        let own = tree.get_path(&rules.respell(&tree, &parsed_path)?);
+        let existing = tree.get_path(&rules.respell(&tree, &parsed_path)?);
         match &value {
-            None if (own.is_none() && (old.is_none() || format.name() != "properties")) || parsed_path.is_root() => {
+            None if (existing.is_none() && (old.is_none() || format.name() != "properties"))
+                || parsed_path.is_root() =>
+            {
                 let error = Error::new(ErrorKind::NotFound, "the document has no such path").at_key(path);
                 return Err(error.with_remedy("nothing was changed; check the path"));
             }
             Some(_) if !self.is_forced => check_parents(&tree, &parsed_path, &rules)?,
             _ => {}
         }
-        let lost = own.filter(|own| own.children().next().is_some()).map(|own| own.view().kind_name());
+        let lost = existing
+            .filter(|existing| existing.children().next().is_some())
+            .map(|existing| existing.view().kind_name());
         let lost = lost.filter(|kind| value.as_ref().is_some_and(|value| value.view().kind_name() != *kind));
         let document = edit_document(&*format, original, &parsed_path, value.as_ref(), &rules)?;
         Ok((document.into(), lost.map(|kind| Notice::Replaced { key: key.to_owned(), path: parsed_path, kind })))

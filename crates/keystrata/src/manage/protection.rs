@@ -170,8 +170,8 @@ impl Documents {
         let only_in = |one: &Protection, other: &Protection| {
             let is_shared =
                 |reader: &&KeyName| other.readers.as_ref().is_some_and(|readers| readers.contains_key(&reader.id));
-            let own = one.readers.iter().flat_map(BTreeMap::values).filter(|reader| !is_shared(reader));
-            own.map(|reader| self.identify(reader.clone())).collect()
+            let exclusive = one.readers.iter().flat_map(BTreeMap::values).filter(|reader| !is_shared(reader));
+            exclusive.map(|reader| self.identify(reader.clone())).collect()
         };
         let named =
             |signers: Option<Vec<KeyName>>| Some(signers?.into_iter().map(|signer| self.identify(signer)).collect());

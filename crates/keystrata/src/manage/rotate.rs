@@ -10,7 +10,7 @@ use keystrata_crypto::sops::is_sops;
 use keystrata_io::blocking;
 use keystrata_io::retry::Attempts;
 
-use super::backup::{Backup, Record};
+use super::backup::{Backup, BackupEntry};
 use super::{Documents, Notice};
 
 /// Encrypts a key or a tree to the recipients of the [`encryptor`](Documents::encryptor).
@@ -69,7 +69,7 @@ pub struct Rotated {
 }
 
 /// What a rotation must do with one value.
-enum Step {
+enum RotationStep {
     Store { value: Bytes, change: Option<Notice> },
     Leave(RotationOutcome),
 }
@@ -80,23 +80,23 @@ impl Documents {
         Rotation { documents: self, path, is_dry_run: false, backup_folder: None }
     }
 
-    async fn rotation_step(&self, entry: &Entry) -> Step {
+    async fn rotation_step(&self, entry: &Entry) -> RotationStep {
         let this = self.clone();
         let read = entry.clone();
         let step = blocking(move || this.reencrypted(&read)).await;
-        step.unwrap_or_else(|error| Step::Leave(RotationOutcome::Failed(self.client.blame(&entry.key)(error))))
+        step.unwrap_or_else(|error| RotationStep::Leave(RotationOutcome::Failed(self.client.blame(&entry.key)(error))))
     }
 
-    fn reencrypted(&self, Entry { key, value: old, .. }: &Entry) -> Result<Step> {
+    fn reencrypted(&self, Entry { key, value: old, .. }: &Entry) -> Result<RotationStep> {
         let encryptor = self.encryptor_of(key)?;
         let keyring = self.secret_keyring.as_ref().ok_or_else(|| self.no_secret_keyring())?;
         if is_sops(old) {
             tracing::warn!(
                 "{key} is a sops document, and keeps its readers; change them with `sops updatekeys` and `sops rotate`"
             );
-            return Ok(Step::Leave(RotationOutcome::Sops));
+            return Ok(RotationStep::Leave(RotationOutcome::Sops));
         }
-        let Some(readers) = self.cipher_readers(old) else { return Ok(Step::Leave(RotationOutcome::Plain)) };
+        let Some(readers) = self.cipher_readers(old) else { return Ok(RotationStep::Leave(RotationOutcome::Plain)) };
         let is_for_new_keys = BTreeSet::from_iter(readers) == BTreeSet::from_iter(encryptor.recipients());
         let opened = match keyring.decrypt(old, &self.client.limits) {
             Err(error) if is_for_new_keys && error.kind() == ErrorKind::WrongKey => {
@@ -105,14 +105,14 @@ impl Documents {
                         "{key} has the new readers, but this keyring cannot open it to see or change who signed it"
                     );
                 }
-                return Ok(Step::Leave(RotationOutcome::Current));
+                return Ok(RotationStep::Leave(RotationOutcome::Current));
             }
             opened => opened?,
         };
         let is_signed_as_asked =
             encryptor.signer().is_none_or(|wanted| opened.claimed_signers().iter().any(|signer| signer.key == wanted));
         if is_for_new_keys && is_signed_as_asked {
-            return Ok(Step::Leave(RotationOutcome::Current));
+            return Ok(RotationStep::Leave(RotationOutcome::Current));
         }
         match &self.trusted_signers {
             Some(trusted) => drop(opened.verify(key, trusted)?),
@@ -135,7 +135,7 @@ impl Documents {
             Some(signer) => self.protection_with(&value, Some(vec![signer])),
             None => self.protection_of(key, &value, Some(&opened)),
         };
-        Ok(Step::Store { change: self.compare(key, before, new), value: value.into() })
+        Ok(RotationStep::Store { change: self.compare(key, before, new), value: value.into() })
     }
 }
 
@@ -164,9 +164,9 @@ impl Rotation<'_> {
         let mut records = Vec::new();
         for entry in client.select(self.path).await? {
             let step = self.documents.rotation_step(&entry).await;
-            if let Step::Store { value, change } = &step {
+            if let RotationStep::Store { value, change } = &step {
                 changes.extend(change.clone());
-                records.push(Record::new(&entry, value));
+                records.push(BackupEntry::new(&entry, value));
             }
             plan.push((entry, step));
         }
@@ -189,7 +189,7 @@ impl Rotation<'_> {
         Ok(done)
     }
 
-    async fn back_up(&self, records: Vec<Record>) -> Result<Option<Backup>> {
+    async fn back_up(&self, records: Vec<BackupEntry>) -> Result<Option<Backup>> {
         let client = &self.documents.client;
         let Some(folder) = &self.backup_folder else { return Ok(None) };
         if self.is_dry_run || records.is_empty() || client.keeps_replaced_values().await? {
@@ -204,16 +204,16 @@ impl Rotation<'_> {
     async fn rotate_one(
         &self,
         mut entry: Entry,
-        mut step: Step,
+        mut step: RotationStep,
         mut backup: Option<&mut Backup>,
     ) -> Result<RotationOutcome> {
         let client = &self.documents.client;
         let mut attempts = Attempts::default();
         while attempts.next().await {
             let (value, announced) = match step {
-                Step::Leave(outcome) => return Ok(outcome),
-                Step::Store { .. } if self.is_dry_run => return Ok(RotationOutcome::Rotated),
-                Step::Store { value, change } => (value, change),
+                RotationStep::Leave(outcome) => return Ok(outcome),
+                RotationStep::Store { .. } if self.is_dry_run => return Ok(RotationOutcome::Rotated),
+                RotationStep::Store { value, change } => (value, change),
             };
             match client.put(&entry.key, value, Condition::Revision(entry.revision)).await {
                 Err(error) if error.kind() == ErrorKind::Conflict => {}
@@ -223,11 +223,11 @@ impl Rotation<'_> {
             let Some(newer) = client.find(&entry.key).await? else { return Ok(RotationOutcome::Gone) };
             step = self.documents.rotation_step(&newer).await;
             entry = newer;
-            if let Step::Store { value, change } = &step {
+            if let RotationStep::Store { value, change } = &step {
                 let notices = if *change == announced { Vec::new() } else { Vec::from_iter(change.clone()) };
                 self.documents.announce(notices).await?;
                 if let Some(backup) = &mut backup {
-                    backup.keep(vec![Record::new(&entry, value)]).await?;
+                    backup.keep(vec![BackupEntry::new(&entry, value)]).await?;
                 }
             }
         }

@@ -15,10 +15,10 @@ use crate::source::Remote;
 use crate::store::Store;
 
 /// A store that holds the tree as it will be, decrypted.
-struct Planned(BTreeMap<String, Plaintext>);
+struct PlannedTree(BTreeMap<String, Plaintext>);
 
 #[async_trait]
-impl RemoteProvider for Planned {
+impl RemoteProvider for PlannedTree {
     fn describe(&self) -> String {
         "the plan for".into()
     }
@@ -84,7 +84,7 @@ impl Documents {
                 .collect::<Result<Vec<_>>>()
         });
         documents.extend(opened.await?);
-        let mut source = Remote::new(Store::from_provider(Planned(documents)), prefix).optional();
+        let mut source = Remote::new(Store::from_provider(PlannedTree(documents)), prefix).optional();
         if is_secret {
             source = source.decryptor(AlreadyDecrypted);
         }

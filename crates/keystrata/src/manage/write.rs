@@ -13,10 +13,10 @@ use crate::store::{Copied, CopyJob, CopyOutcome, RolledBack, condition_for};
 
 /// The notices of one write, so that a second attempt repeats none.
 #[derive(Default)]
-pub(super) struct Told(Vec<Notice>);
+pub(super) struct Announced(Vec<Notice>);
 
-impl Told {
-    pub(super) async fn tell(
+impl Announced {
+    pub(super) async fn announce_new(
         &mut self,
         documents: &Documents,
         notices: impl IntoIterator<Item = Notice>,
@@ -77,7 +77,7 @@ impl Documents {
             self.announce(Vec::from_iter(unusual)).await?;
             return self.client.put(key, sealed, condition).await;
         }
-        let mut told = Told::default();
+        let mut announced = Announced::default();
         let mut attempts = Attempts::default();
         while attempts.next().await {
             let old = match self.client.find(key).await {
@@ -92,7 +92,7 @@ impl Documents {
             let expected = if is_exact { condition_for(old.as_ref()) } else { condition };
             let flattened = if old.is_some() { self.scalar_for_document(key, document) } else { None };
             let (sealed, change) = self.seal_over(key, document, old.map(|old| old.value)).await?;
-            told.tell(self, change.into_iter().chain(flattened)).await?;
+            announced.announce_new(self, change.into_iter().chain(flattened)).await?;
             let sealed = Bytes::from(sealed);
             match self.client.put(key, sealed.clone(), expected).await {
                 Err(error) if error.kind() == ErrorKind::Unsupported && is_exact && !self.keeps_readers => {
@@ -143,21 +143,21 @@ impl Documents {
 
     /// Stores `document` in place of `old`, unless that has changed since it was read.
     pub async fn replace(&self, old: &Stored, document: &[u8]) -> Result<Revision> {
-        self.replace_telling(old, document, &mut Told::default(), None).await
+        self.replace_announcing(old, document, &mut Announced::default(), None).await
     }
 
-    pub(super) async fn replace_telling(
+    pub(super) async fn replace_announcing(
         &self,
         old: &Stored,
         document: &[u8],
-        told: &mut Told,
+        announced: &mut Announced,
         also: Option<Notice>,
     ) -> Result<Revision> {
         self.check_replaceable(old)?;
         self.check(&old.key, document)?;
         self.check_unmasked(&old.key, document, &old.content)?;
         let (sealed, change) = self.seal_over(&old.key, document, Some(old.as_stored.clone())).await?;
-        told.tell(self, change.into_iter().chain(also)).await?;
+        announced.announce_new(self, change.into_iter().chain(also)).await?;
         self.client.put(&old.key, sealed, Condition::Revision(old.revision)).await
     }
 

@@ -127,7 +127,7 @@ struct Subject<'a> {
 pub(super) type Decrypted = (Plaintext, Option<SignedAt>);
 
 /// A stored value.
-pub(super) struct Stored<'a> {
+pub(super) struct StoredValue<'a> {
     pub(super) bytes: &'a [u8],
     /// Whether the store has marked the value as a secret.
     pub(super) is_secret: bool,
@@ -205,13 +205,19 @@ impl Decoder {
         place: Place,
         parsing: &ParseContext<'_>,
     ) -> Result<Decoded> {
-        self.decode_stored(name, Stored { bytes: stored, is_secret: false, decrypted: None }, shape, place, parsing)
+        self.decode_stored(
+            name,
+            StoredValue { bytes: stored, is_secret: false, decrypted: None },
+            shape,
+            place,
+            parsing,
+        )
     }
 
     pub(super) fn decode_stored(
         &self,
         name: &str,
-        stored: Stored<'_>,
+        stored: StoredValue<'_>,
         shape: &Shape<'_>,
         place: Place,
         parsing: &ParseContext<'_>,
@@ -242,7 +248,7 @@ impl Decoder {
     fn decode_unguarded(
         &self,
         name: &str,
-        Stored { bytes: stored, is_secret, decrypted }: Stored<'_>,
+        StoredValue { bytes: stored, is_secret, decrypted }: StoredValue<'_>,
         shape: &Shape<'_>,
         place: Place,
         parsing: &ParseContext<'_>,

@@ -28,12 +28,12 @@ use crate::engine::Content;
 #[must_use]
 pub struct Document {
     name: String,
-    content: Supply,
+    content: Input,
     options: DocumentOptions,
     excerpt: ExcerptOptions,
 }
 
-enum Supply {
+enum Input {
     Bytes(Vec<u8>),
     Reader(Box<dyn Read + Send>),
 }
@@ -43,7 +43,7 @@ impl Document {
     pub fn new(name: &str, bytes: impl Into<Vec<u8>>) -> Self {
         Self {
             name: name.to_owned(),
-            content: Supply::Bytes(bytes.into()),
+            content: Input::Bytes(bytes.into()),
             options: DocumentOptions::default(),
             excerpt: ExcerptOptions::default(),
         }
@@ -53,7 +53,7 @@ impl Document {
     pub fn from_reader(name: &str, reader: impl Read + Send + 'static) -> Self {
         Self {
             name: name.to_owned(),
-            content: Supply::Reader(Box::new(reader)),
+            content: Input::Reader(Box::new(reader)),
             options: DocumentOptions::default(),
             excerpt: ExcerptOptions::default(),
         }
@@ -67,7 +67,7 @@ impl Document {
         Ok(DocumentSource {
             excerpt: Excerpt::new(&self.excerpt, &context.rules).map_err(|error| error.in_source(&self.name))?,
             name: self.name.into(),
-            supply: Some(self.content).into(),
+            input: Some(self.content).into(),
             kept: OnceLock::new(),
             parsed: OnceLock::new(),
             decoder,
@@ -83,7 +83,7 @@ impl fmt::Debug for Document {
 
 pub(super) struct DocumentSource {
     name: Arc<str>,
-    supply: std::sync::Mutex<Option<Supply>>,
+    input: std::sync::Mutex<Option<Input>>,
     /// The bytes, kept only if a reload must resolve their references again.
     kept: OnceLock<Plaintext>,
     parsed: OnceLock<Vec<Value>>,
@@ -93,9 +93,9 @@ pub(super) struct DocumentSource {
 
 impl DocumentSource {
     fn take_bytes(&self, limits: &Limits) -> Result<Vec<u8>> {
-        match keystrata_io::lock(&self.supply).take() {
-            Some(Supply::Bytes(bytes)) => Ok(bytes),
-            Some(Supply::Reader(reader)) => read_from(reader, Path::new(&*self.name), limits),
+        match keystrata_io::lock(&self.input).take() {
+            Some(Input::Bytes(bytes)) => Ok(bytes),
+            Some(Input::Reader(reader)) => read_from(reader, Path::new(&*self.name), limits),
             None => Ok(self.kept.get().map(|bytes| bytes.to_vec()).unwrap_or_default()),
         }
     }

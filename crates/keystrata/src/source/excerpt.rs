@@ -86,7 +86,8 @@ impl Excerpt {
     /// Where the highest part has, or would have, what the configuration has at `path`.
     pub(crate) fn place_of(&self, path: &KeyPath, rules: &Rules) -> Option<KeyPath> {
         let mut rest = path.segments();
-        let is_within = self.mount.segments().all(|own| rest.next().is_some_and(|given| rules.is_same_key(own, given)));
+        let is_within =
+            self.mount.segments().all(|mounted| rest.next().is_some_and(|given| rules.is_same_key(mounted, given)));
         if is_within { Some(self.selected.last()?.segments().chain(rest).collect()) } else { None }
     }
 
@@ -99,8 +100,8 @@ impl Excerpt {
 fn not_found(document: &Value, path: &KeyPath, rules: &Rules) -> Error {
     let mut segments = path.segments();
     let name = segments.next_back().unwrap_or_default();
-    let holder = find(document, &segments.collect(), rules).ok().flatten();
-    let keys = holder.iter().filter_map(Value::as_map).flat_map(Map::iter).map(|(key, _)| key);
+    let parent = find(document, &segments.collect(), rules).ok().flatten();
+    let keys = parent.iter().filter_map(Value::as_map).flat_map(Map::iter).map(|(key, _)| key);
     let remedy = match suggest(name, keys) {
         Some(similar) => format!("did you mean `{similar}`?"),
         None => "add it, or select another part".to_owned(),

@@ -13,7 +13,7 @@ use keystrata_io::watch::{Interest, is_editor_debris};
 
 use super::decode::{Decoder, DocumentOptions, document_options, emptied};
 use super::excerpt::{Excerpt, ExcerptOptions, excerpt_options};
-use super::search::{Finder, Outcome, Search};
+use super::search::{Finder, Search, SearchOutcome};
 use super::{Context, LocalSource, Schedule, Trigger};
 use crate::engine::Content;
 use crate::executor::guarded;
@@ -38,13 +38,13 @@ use crate::formats::read_included;
 #[derive(Debug)]
 #[must_use]
 pub struct File {
-    target: Target,
+    target: FileTarget,
     required: bool,
     options: DocumentOptions,
     excerpt: ExcerptOptions,
 }
 
-enum Target {
+enum FileTarget {
     Path(PathBuf),
     Search(Search),
     Finder(Box<dyn Finder>),
@@ -53,34 +53,34 @@ enum Target {
 }
 
 impl File {
-    fn with(target: Target) -> Self {
+    fn with(target: FileTarget) -> Self {
         Self { target, required: true, options: DocumentOptions::default(), excerpt: ExcerptOptions::default() }
     }
 
     /// The file at `path`. Its extension implies its format.
     pub fn new(path: impl Into<PathBuf>) -> Self {
-        Self::with(Target::Path(path.into()))
+        Self::with(FileTarget::Path(path.into()))
     }
 
     /// The first file that `search` finds.
     pub fn search(search: Search) -> Self {
-        Self::with(Target::Search(search))
+        Self::with(FileTarget::Search(search))
     }
 
     /// The first of `finder`'s candidates that exists.
     pub fn found_by(finder: impl Finder) -> Self {
-        Self::with(Target::Finder(Box::new(finder)))
+        Self::with(FileTarget::Finder(Box::new(finder)))
     }
 
     /// Each file in a `conf.d` folder that has a format's extension, in name order, the last
     /// winning. Hidden files and editors' backups are passed over.
     pub fn folder(path: impl Into<PathBuf>) -> Self {
-        Self::with(Target::Folder(path.into()))
+        Self::with(FileTarget::Folder(path.into()))
     }
 
     /// Like [`folder`](Self::folder), with the folders beneath it too, in path order.
     pub fn folder_recursive(path: impl Into<PathBuf>) -> Self {
-        Self::with(Target::Tree(path.into()))
+        Self::with(FileTarget::Tree(path.into()))
     }
 
     /// Lets the file be absent. It is read when it appears, and falls away when it is removed. The same goes for the
@@ -96,7 +96,7 @@ impl File {
     pub(super) fn open(mut self, context: &Arc<Context>) -> Result<FileSource> {
         let name: Arc<str> = format!("{:?}", self.target).into();
         // The path is made absolute now, so that a later change of the working folder changes nothing.
-        if let Target::Path(path) | Target::Folder(path) | Target::Tree(path) = &mut self.target {
+        if let FileTarget::Path(path) | FileTarget::Folder(path) | FileTarget::Tree(path) = &mut self.target {
             *path = absolute(path)?;
         }
         let decoder = Decoder::new(self.options, Level::FILE, context).map_err(|error| error.in_source(&name))?;
@@ -117,7 +117,7 @@ fn absolute(path: &Path) -> Result<PathBuf> {
     std::path::absolute(path).map_err(|error| file_error(path, error))
 }
 
-impl fmt::Debug for Target {
+impl fmt::Debug for FileTarget {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Path(path) | Self::Folder(path) | Self::Tree(path) => write!(out, "{}", path.display()),
@@ -129,7 +129,7 @@ impl fmt::Debug for Target {
 
 pub(super) struct FileSource {
     name: Arc<str>,
-    target: Target,
+    target: FileTarget,
     required: bool,
     working: PathBuf,
     decoder: Decoder,
@@ -155,21 +155,23 @@ fn digest(content: impl std::hash::Hash) -> u64 {
 
 impl FileSource {
     /// The files that would be read, without their profile overlays.
-    fn locate(&self) -> Result<Outcome> {
+    fn locate(&self) -> Result<SearchOutcome> {
         match &self.target {
-            Target::Path(path) => Ok(Outcome::first_of(vec![path.clone()])),
-            Target::Search(search) => search.run(&self.working, self.decoder.format.as_deref(), &self.decoder.context),
-            Target::Finder(finder) => Ok(Outcome::first_of(
+            FileTarget::Path(path) => Ok(SearchOutcome::first_of(vec![path.clone()])),
+            FileTarget::Search(search) => {
+                search.run(&self.working, self.decoder.format.as_deref(), &self.decoder.context)
+            }
+            FileTarget::Finder(finder) => Ok(SearchOutcome::first_of(
                 guarded("a finder", || finder.candidates())?.iter().map(|path| self.working.join(path)).collect(),
             )),
-            Target::Folder(folder) | Target::Tree(folder) => {
-                let interest = if matches!(self.target, Target::Tree(_)) {
+            FileTarget::Folder(folder) | FileTarget::Tree(folder) => {
+                let interest = if matches!(self.target, FileTarget::Tree(_)) {
                     Interest::Tree(folder.clone())
                 } else {
                     Interest::Folder(folder.clone())
                 };
                 let found = self.list(folder, 0)?;
-                Ok(Outcome { found, tried: vec![folder.display().to_string()], interests: vec![interest] })
+                Ok(SearchOutcome { found, tried: vec![folder.display().to_string()], interests: vec![interest] })
             }
         }
     }
@@ -190,7 +192,7 @@ impl FileSource {
             if name.starts_with('.') || is_editor_debris(&name) {
                 continue;
             }
-            if path.is_dir() && matches!(self.target, Target::Tree(_)) {
+            if path.is_dir() && matches!(self.target, FileTarget::Tree(_)) {
                 files.extend(self.list(path, depth + 1)?.unwrap_or_default());
             } else if path.is_file()
                 && self.decoder.context.formats.implied_by(&name).is_some()
@@ -214,11 +216,11 @@ impl FileSource {
 
     fn not_found(&self, tried: &[String]) -> Error {
         let message = match &self.target {
-            Target::Path(_) => "there is no such file".to_owned(),
-            Target::Folder(_) | Target::Tree(_) => "there is no such folder".to_owned(),
-            Target::Search(_) | Target::Finder(_) => format!("no file was found; tried {}", tried.join(", ")),
+            FileTarget::Path(_) => "there is no such file".to_owned(),
+            FileTarget::Folder(_) | FileTarget::Tree(_) => "there is no such folder".to_owned(),
+            FileTarget::Search(_) | FileTarget::Finder(_) => format!("no file was found; tried {}", tried.join(", ")),
         };
-        let is_plain_path = matches!(self.target, Target::Path(_)) && self.decoder.decryptor.is_none();
+        let is_plain_path = matches!(self.target, FileTarget::Path(_)) && self.decoder.decryptor.is_none();
         let remedy = if is_plain_path {
             "create it, or use `File::optional` in place of `File::new`"
         } else {
@@ -286,7 +288,7 @@ impl LocalSource for FileSource {
     }
 
     fn read(&self, trigger: Trigger) -> Result<Content> {
-        let Outcome { found, tried, .. } = self.locate()?;
+        let SearchOutcome { found, tried, .. } = self.locate()?;
         if found.is_none() && self.required {
             return Err(self.not_found(&tried));
         }
@@ -305,8 +307,9 @@ impl LocalSource for FileSource {
             };
             let content_digest = digest((&bytes, keys));
             // An overlay, or one file of a folder, need not have every part.
-            let is_required =
-                self.required && found.contains(&path) && !matches!(self.target, Target::Folder(_) | Target::Tree(_));
+            let is_required = self.required
+                && found.contains(&path)
+                && !matches!(self.target, FileTarget::Folder(_) | FileTarget::Tree(_));
             let parsed = match memory.get(&path) {
                 Some(known) if self.is_current(known, content_digest, trigger) => Ok(known.clone()),
                 Some(known) if !known.was_blank && bytes.trim_ascii().is_empty() => Err(emptied()),
@@ -324,7 +327,7 @@ impl LocalSource for FileSource {
 
     fn interests(&self) -> Vec<Interest> {
         // If locating fails, so does the read that follows, and that is where it is reported.
-        let Outcome { found, mut interests, .. } = self.locate().unwrap_or_default();
+        let SearchOutcome { found, mut interests, .. } = self.locate().unwrap_or_default();
         let included: Vec<PathBuf> = lock(&self.memory)
             .values()
             .flat_map(|parsed| parsed.included.iter().map(|(path, _)| path.clone()))
@@ -341,11 +344,11 @@ impl LocalSource for FileSource {
     fn excerpt_of(&self, file: &Path) -> Option<(Level, &Excerpt)> {
         let resolved = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
         let file = resolved(file)?;
-        let mut own: Vec<PathBuf> = lock(&self.memory).keys().cloned().collect();
-        if let Target::Path(path) = &self.target {
-            own.push(path.clone());
+        let mut paths: Vec<PathBuf> = lock(&self.memory).keys().cloned().collect();
+        if let FileTarget::Path(path) = &self.target {
+            paths.push(path.clone());
         }
-        let reads_file = own.iter().any(|path| resolved(path).as_ref() == Some(&file));
+        let reads_file = paths.iter().any(|path| resolved(path).as_ref() == Some(&file));
         if reads_file { Some((self.decoder.level, &self.excerpt)) } else { None }
     }
 

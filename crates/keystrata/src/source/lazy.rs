@@ -58,7 +58,9 @@ impl Prerequisite for LazySource {
         let mount = &self.source.mount;
         let overlap = |path: &str, place: &KeyPath| {
             let mut segments = path.split(&rules.delimiter).zip(place.segments());
-            path.is_empty() || path.contains(['"', '[']) || segments.all(|(read, own)| have_same_letters(read, own))
+            path.is_empty()
+                || path.contains(['"', '['])
+                || segments.all(|(read, mounted)| have_same_letters(read, mounted))
         };
         if rules.aliases.is_empty() {
             return overlap(path, mount);

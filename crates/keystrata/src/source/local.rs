@@ -30,7 +30,7 @@ impl Local {
     fn read(&self, trigger: Trigger) -> Offer {
         let _turn = self.sink.begin_reading();
         let mut tickets = lock(&self.tickets);
-        self.sink.reading(self.source.read(trigger), Some(tickets.advance()))
+        self.sink.offer_of(self.source.read(trigger), Some(tickets.advance()))
     }
 
     /// Reads the source at each change, and at least once per `interval`.

@@ -59,14 +59,14 @@ pub struct Search {
 
 /// The result of looking for files.
 #[derive(Default)]
-pub(crate) struct Outcome {
+pub(crate) struct SearchOutcome {
     pub(crate) found: Option<Vec<PathBuf>>,
     pub(crate) tried: Vec<String>,
     /// What to follow, so that a better match is noticed when it appears.
     pub(crate) interests: Vec<Interest>,
 }
 
-impl Outcome {
+impl SearchOutcome {
     pub(super) fn first_of(candidates: Vec<PathBuf>) -> Self {
         // A path that cannot even be inspected counts as found, so that reading it reports why.
         let found = candidates
@@ -124,9 +124,10 @@ impl Search {
                     continue;
                 }
                 SearchArea::Xdg => {
-                    let own =
+                    let user_folder =
                         environment.get("XDG_CONFIG_HOME")?.map(PathBuf::from).or(expand("~/.config", environment)?);
-                    own.into_iter()
+                    user_folder
+                        .into_iter()
                         .chain(std::env::split_paths(environment.get("XDG_CONFIG_DIRS")?.unwrap_or("/etc/xdg")))
                         .collect()
                 }
@@ -137,8 +138,8 @@ impl Search {
         Ok(folders)
     }
 
-    pub(crate) fn run(&self, working: &Path, format: Option<&dyn Format>, context: &Context) -> Result<Outcome> {
-        let mut outcome = Outcome::default();
+    pub(crate) fn run(&self, working: &Path, format: Option<&dyn Format>, context: &Context) -> Result<SearchOutcome> {
+        let mut outcome = SearchOutcome::default();
         for folder in self.folders(&context.environment())? {
             let folder = match folder {
                 Ok(folder) => working.join(folder),
@@ -156,7 +157,7 @@ impl Search {
             );
             match self.matches(&folder, format, context)?.as_slice() {
                 [] => {}
-                [only] => return Ok(Outcome { found: Some(vec![only.clone()]), ..outcome }),
+                [only] => return Ok(SearchOutcome { found: Some(vec![only.clone()]), ..outcome }),
                 [first, second, ..] => {
                     return Err(Error::new(
                         ErrorKind::Ambiguous,

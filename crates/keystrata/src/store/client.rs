@@ -110,8 +110,8 @@ impl StoreClient {
 
     async fn fetch(&self, selector: Selector) -> Result<Vec<Entry>> {
         let listing = self.listing(&self.query(selector.clone())).await?;
-        if let Err(doubt) = listing.check_current() {
-            tracing::warn!("what {self} holds may be out of date: {}", doubt.message());
+        if let Err(error) = listing.check_current() {
+            tracing::warn!("what {self} holds may be out of date: {}", error.message());
         }
         Ok(without_stray_records(listing, &selector))
     }

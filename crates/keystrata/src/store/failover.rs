@@ -61,7 +61,7 @@ impl Failover {
                 () = sleep(self.patience.saturating_sub(started.elapsed())), if has_failure => None,
             };
             match finished {
-                None => return Err(self.verdict(failures)),
+                None => return Err(self.combined_error(failures)),
                 Some((index, Err(error))) if is_one_members_fault(&error) => failures[index] = Some(error),
                 Some((index, answer)) => {
                     // After a refusal the next attempt starts elsewhere, in case it is this member's alone.
@@ -74,7 +74,7 @@ impl Failover {
 
     /// Combines the endpoints' failures into one error. While any member is down, the store may be sound. A refusal of
     /// our certificate stands all the same.
-    fn verdict(&self, failures: Vec<Option<Error>>) -> Error {
+    fn combined_error(&self, failures: Vec<Option<Error>>) -> Error {
         let is_down =
             |failure: &Option<Error>| failure.as_ref().is_none_or(|error| error.kind() == ErrorKind::Unreachable);
         let is_any_down = failures.iter().any(is_down);
@@ -136,7 +136,7 @@ fn is_one_members_fault(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Store) || certificate_refusal(error).is_some()
 }
 
-fn unlike() -> Error {
+fn mismatched_endpoints() -> Error {
     Error::new(ErrorKind::Unsupported, "the endpoints of this store differ in what they can do")
 }
 
@@ -156,17 +156,17 @@ impl RemoteProvider for Failover {
     }
 
     async fn fetch(&self, query: &Query) -> Result<Listing> {
-        let doubted = &OnceLock::new();
+        let unconfirmed = &OnceLock::new();
         let current = self.race(|endpoint| async move {
             let listing = endpoint.fetch(query).await?;
             if let Err(error) = listing.check_current() {
-                doubted.get_or_init(|| listing);
+                unconfirmed.get_or_init(|| listing);
                 return Err(error);
             }
             Ok(listing)
         });
         match current.await {
-            Err(error) if error.kind() == ErrorKind::Unreachable => doubted.get().cloned().ok_or(error),
+            Err(error) if error.kind() == ErrorKind::Unreachable => unconfirmed.get().cloned().ok_or(error),
             outcome => outcome,
         }
     }
@@ -207,7 +207,7 @@ impl RemoteWatcher for Failover {
         Box::pin(async_stream::try_stream! {
             let query = &query;
             let opening = self.race(|endpoint| async move {
-                let mut events = endpoint.watcher().ok_or_else(unlike)?.watch(query.clone());
+                let mut events = endpoint.watcher().ok_or_else(mismatched_endpoints)?.watch(query.clone());
                 Ok((events.next().await.transpose()?, events))
             });
             let (mut next, mut rest) = opening.await?;
@@ -222,31 +222,37 @@ impl RemoteWatcher for Failover {
 #[async_trait]
 impl RemoteWriter for Failover {
     async fn put(&self, key: &str, value: Bytes, condition: Condition) -> Result<Revision> {
-        self.writable(key).await?.writer().ok_or_else(unlike)?.put(key, value, condition).await
+        self.writable(key).await?.writer().ok_or_else(mismatched_endpoints)?.put(key, value, condition).await
     }
 
     async fn delete(&self, key: &str, expected: Option<Revision>) -> Result<()> {
-        self.writable(key).await?.writer().ok_or_else(unlike)?.delete(key, expected).await
+        self.writable(key).await?.writer().ok_or_else(mismatched_endpoints)?.delete(key, expected).await
     }
 
     fn check_key(&self, key: &str) -> Result<()> {
-        self.endpoints[0].writer().ok_or_else(unlike)?.check_key(key)
+        self.endpoints[0].writer().ok_or_else(mismatched_endpoints)?.check_key(key)
     }
 
     async fn fetch_for_writing(&self, query: &Query) -> Result<Option<Listing>> {
-        self.race(|endpoint| async move { endpoint.writer().ok_or_else(unlike)?.fetch_for_writing(query).await }).await
+        self.race(|endpoint| async move {
+            endpoint.writer().ok_or_else(mismatched_endpoints)?.fetch_for_writing(query).await
+        })
+        .await
     }
 }
 
 #[async_trait]
 impl RemoteTransactions for Failover {
     async fn usual_size(&self, tree: &Selector) -> Result<usize> {
-        self.race(|endpoint| async move { endpoint.transactions().ok_or_else(unlike)?.usual_size(tree).await }).await
+        self.race(
+            |endpoint| async move { endpoint.transactions().ok_or_else(mismatched_endpoints)?.usual_size(tree).await },
+        )
+        .await
     }
 
     async fn commit(&self, transaction: &Transaction) -> Result<()> {
         let Some(key) = transaction.writes.keys().next() else { return Ok(()) };
-        self.writable(key).await?.transactions().ok_or_else(unlike)?.commit(transaction).await
+        self.writable(key).await?.transactions().ok_or_else(mismatched_endpoints)?.commit(transaction).await
     }
 }
 
@@ -254,11 +260,12 @@ impl RemoteTransactions for Failover {
 impl RemoteRecords for Failover {
     async fn hold(&self, record: ExpiringRecord) -> Result<ExpiringRecord> {
         let endpoint = self.responsive(&record.key, |endpoint| endpoint.records()?.apart()).await?;
-        endpoint.records().ok_or_else(unlike)?.hold(record).await
+        endpoint.records().ok_or_else(mismatched_endpoints)?.hold(record).await
     }
 
     async fn renew(&self, record: &ExpiringRecord) -> Result<Renewal> {
-        self.race(|endpoint| async move { endpoint.records().ok_or_else(unlike)?.renew(record).await }).await
+        self.race(|endpoint| async move { endpoint.records().ok_or_else(mismatched_endpoints)?.renew(record).await })
+            .await
     }
 
     fn key(&self, name: &RecordName<'_>) -> String {
@@ -279,10 +286,16 @@ impl RemoteRecords for Failover {
 #[async_trait]
 impl RemoteHistory for Failover {
     async fn keeps_replaced_values(&self) -> Result<bool> {
-        self.race(|endpoint| async move { endpoint.history().ok_or_else(unlike)?.keeps_replaced_values().await }).await
+        self.race(|endpoint| async move {
+            endpoint.history().ok_or_else(mismatched_endpoints)?.keeps_replaced_values().await
+        })
+        .await
     }
 
     async fn versions(&self, key: &str, limit: usize) -> Result<Vec<Entry>> {
-        self.race(|endpoint| async move { endpoint.history().ok_or_else(unlike)?.versions(key, limit).await }).await
+        self.race(
+            |endpoint| async move { endpoint.history().ok_or_else(mismatched_endpoints)?.versions(key, limit).await },
+        )
+        .await
     }
 }

@@ -26,7 +26,7 @@ fn jittered(length: Duration, spread: f64) -> Duration {
 
 /// What to follow, and how long to wait for it.
 #[derive(Clone)]
-pub(crate) struct Target {
+pub(crate) struct WatchTarget {
     pub(crate) provider: Arc<dyn RemoteProvider>,
     pub(crate) query: Query,
     /// The deadline of one request.
@@ -37,7 +37,7 @@ pub(crate) struct Target {
     pub(crate) tolerance: f64,
 }
 
-impl Target {
+impl WatchTarget {
     fn longest_opening(&self) -> Duration {
         self.timeout + self.query.heartbeat.mul_f64(self.tolerance)
     }
@@ -63,10 +63,10 @@ impl Target {
                     loop {
                         let listing = within(self.timeout, self.provider.fetch(&self.query)).await?;
                         listing.check_current()?;
-                        let is_news = known.as_deref() != Some(listing.entries());
+                        let is_changed = known.as_deref() != Some(listing.entries());
                         known = Some(listing.entries().to_vec());
                         let next = Instant::now() + jittered(interval.unwrap_or(self.query.heartbeat), POLL_JITTER);
-                        yield if is_news { WatchEvent::Listing(listing) } else { WatchEvent::Alive };
+                        yield if is_changed { WatchEvent::Listing(listing) } else { WatchEvent::Alive };
                         sleep_until(next).await;
                     }
                 }
@@ -92,7 +92,7 @@ pub(crate) enum Arrival {
 }
 
 /// An event of a watch, or the watch's end.
-pub(crate) enum News {
+pub(crate) enum WatchUpdate {
     Event(Arrival, WatchEvent),
     Closed(Closing),
 }
@@ -128,8 +128,8 @@ struct Watch {
     relist_at: Instant,
 }
 
-pub(crate) struct Follower {
-    target: Target,
+pub(crate) struct ResumingWatch {
+    target: WatchTarget,
     backoff: Backoff,
     /// A watch that lasts this long counts as healthy, so the pauses start from the shortest again.
     longest_pause: Duration,
@@ -137,14 +137,14 @@ pub(crate) struct Follower {
     reopen_at: Option<Instant>,
 }
 
-impl Follower {
+impl ResumingWatch {
     /// Makes a watch. The store is not asked before the first [`next`](Self::next).
-    pub(crate) fn new(target: Target, longest_pause: Duration) -> Self {
+    pub(crate) fn new(target: WatchTarget, longest_pause: Duration) -> Self {
         Self { target, backoff: Backoff::new(FIRST_PAUSE, longest_pause), longest_pause, watch: None, reopen_at: None }
     }
 
     /// Has the next watch follow another target.
-    pub(crate) fn aim_at(&mut self, target: Target) {
+    pub(crate) fn set_target(&mut self, target: WatchTarget) {
         self.target = target;
     }
 
@@ -157,7 +157,7 @@ impl Follower {
     }
 
     /// The next event or closing. It opens a watch if there is none. Cancelling it loses nothing.
-    pub(crate) async fn next(&mut self) -> News {
+    pub(crate) async fn next(&mut self) -> WatchUpdate {
         self.pause().await;
         let target = &self.target;
         let watch = self.watch.get_or_insert_with(|| Watch {
@@ -169,7 +169,7 @@ impl Follower {
         });
         let is_open = watch.opened_at.is_some();
         if is_open && Instant::now() >= watch.relist_at {
-            return News::Closed(self.close(Ok(())));
+            return WatchUpdate::Closed(self.close(Ok(())));
         }
         let deadline = *watch.deadline.get_or_insert_with(|| Instant::now() + watch.patience);
         let outcome = match timeout_at(deadline, watch.events.next()).await {
@@ -177,14 +177,14 @@ impl Follower {
                 watch.opened_at.get_or_insert_with(Instant::now);
                 watch.patience = target.longest_silence();
                 watch.deadline = None;
-                return News::Event(if is_open { Arrival::Live } else { Arrival::Opening }, event);
+                return WatchUpdate::Event(if is_open { Arrival::Live } else { Arrival::Opening }, event);
             }
             Ok(Some(Err(error))) => Err(error),
             Ok(None) if is_open => Ok(()),
             Ok(_) => Err(Error::new(ErrorKind::Store, "the provider's watch did not open with a listing")),
             Err(_) => Err(unreachable(format!("no answer within {:?}", watch.patience))),
         };
-        News::Closed(self.close(outcome))
+        WatchUpdate::Closed(self.close(outcome))
     }
 
     /// Ends the watch, if there is one, and starts the pause before the next.

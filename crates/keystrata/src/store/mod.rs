@@ -47,39 +47,39 @@ pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 #[must_use]
 pub struct Store {
-    target: Target,
+    target: StoreTarget,
     options: StoreOptions,
     environment: Option<Environment>,
     timeout: Option<Duration>,
 }
 
 #[derive(Clone)]
-enum Target {
+enum StoreTarget {
     Named { provider: String, endpoints: String },
     Described { descriptor: Descriptor, endpoints: String },
     Ready(Arc<dyn RemoteProvider>),
 }
 
 impl Store {
-    fn with(target: Target) -> Self {
+    fn with(target: StoreTarget) -> Self {
         Self { target, options: StoreOptions::default(), environment: None, timeout: None }
     }
 
     /// A store by its provider's name. Separate several `endpoints` by `,` or `;` to fail over
     /// between them. With none, the vendor's variable or its usual local address is used.
     pub fn new(provider: &str, endpoints: &str) -> Self {
-        Self::with(Target::Named { provider: provider.to_owned(), endpoints: endpoints.to_owned() })
+        Self::with(StoreTarget::Named { provider: provider.to_owned(), endpoints: endpoints.to_owned() })
     }
 
     /// A store of a kind that is not built in. It gets what a built-in one does: its vendor's
     /// variables, a default endpoint, and failover between several `endpoints`.
     pub fn from_descriptor(descriptor: Descriptor, endpoints: &str) -> Self {
-        Self::with(Target::Described { descriptor, endpoints: endpoints.to_owned() })
+        Self::with(StoreTarget::Described { descriptor, endpoints: endpoints.to_owned() })
     }
 
     /// A store that is reached through this very provider.
     pub fn from_provider(provider: impl RemoteProvider) -> Self {
-        Self::with(Target::Ready(Arc::new(provider)))
+        Self::with(StoreTarget::Ready(Arc::new(provider)))
     }
 
     /// Sets the credentials.
@@ -129,7 +129,7 @@ impl Store {
         factory: impl Fn(&str, &StoreOptions) -> Result<P> + Send + Sync + 'static,
     ) -> Result<StoreClient> {
         let mut providers = Providers::default();
-        if let Target::Named { provider, .. } = &self.target {
+        if let StoreTarget::Named { provider, .. } = &self.target {
             providers.register(provider, factory);
         }
         self.client_among(&providers)
@@ -149,19 +149,19 @@ impl Store {
         let has_options =
             self.options.auth.is_some() || self.options.tls.is_some() || !self.options.parameters.is_empty();
         let (name, endpoints, kind) = match &self.target {
-            Target::Named { provider, endpoints } => (provider.as_str(), endpoints, providers.find(provider)),
-            Target::Described { descriptor, endpoints } => {
+            StoreTarget::Named { provider, endpoints } => (provider.as_str(), endpoints, providers.find(provider)),
+            StoreTarget::Described { descriptor, endpoints } => {
                 (descriptor.name, endpoints, Ok(StoreKind { descriptor: *descriptor, registered: None }))
             }
-            Target::Ready(provider) if has_options => {
+            StoreTarget::Ready(provider) if has_options => {
                 let error = Error::new(ErrorKind::Usage, "a provider that is already made takes no options")
                     .in_source(provider.describe());
                 return Err(error.with_remedy("give them to the provider's own constructor"));
             }
-            Target::Ready(provider) => return Ok((provider.clone(), self.timeout.unwrap_or(DEFAULT_TIMEOUT))),
+            StoreTarget::Ready(provider) => return Ok((provider.clone(), self.timeout.unwrap_or(DEFAULT_TIMEOUT))),
         };
         // Two descriptors may have one name, so only a name that was looked up tells that two stores are one.
-        let is_shared = !has_options && self.environment.is_none() && matches!(self.target, Target::Named { .. });
+        let is_shared = !has_options && self.environment.is_none() && matches!(self.target, StoreTarget::Named { .. });
         let open = || {
             let kind = kind?;
             let mut options = self.options.clone();
@@ -189,7 +189,7 @@ pub(crate) type SharedStores = Mutex<HashMap<(String, String, Duration), Arc<dyn
 /// Sources made from one client share its connection.
 impl From<StoreClient> for Store {
     fn from(client: StoreClient) -> Self {
-        Self::with(Target::Ready(client.provider)).timeout(client.timeout)
+        Self::with(StoreTarget::Ready(client.provider)).timeout(client.timeout)
     }
 }
 
@@ -197,9 +197,9 @@ impl From<StoreClient> for Store {
 impl fmt::Debug for Store {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.target {
-            Target::Named { provider, .. } => write!(out, "Store({provider})"),
-            Target::Described { descriptor, .. } => write!(out, "Store({})", descriptor.name),
-            Target::Ready(provider) => write!(out, "Store({})", provider.describe()),
+            StoreTarget::Named { provider, .. } => write!(out, "Store({provider})"),
+            StoreTarget::Described { descriptor, .. } => write!(out, "Store({})", descriptor.name),
+            StoreTarget::Ready(provider) => write!(out, "Store({})", provider.describe()),
         }
     }
 }

@@ -15,12 +15,12 @@ pub(crate) enum Partial {
 
 fn too_much_for_one_transaction(cause: Error) -> Error {
     let message = format!("this cannot be written in one transaction: {}", cause.message());
-    let cure = match cause.remedy() {
+    let advice = match cause.remedy() {
         Some(remedy) if cause.kind() == ErrorKind::Unsupported => remedy,
         _ => "change less at a time",
     };
     let remedy =
-        format!("nothing was written; {cure} or, if readers may see a part of it, use `ApplyJob::allow_partial`");
+        format!("nothing was written; {advice} or, if readers may see a part of it, use `ApplyJob::allow_partial`");
     cause.with_message(message).with_remedy(remedy)
 }
 
@@ -30,8 +30,8 @@ impl StoreClient {
     }
 
     async fn listing_for_writing(&self, query: &Query) -> Result<Listing> {
-        let own = within(self.timeout, self.writer()?.fetch_for_writing(query)).await;
-        match own.map_err(self.blame(query.selector.as_str()))? {
+        let for_writing = within(self.timeout, self.writer()?.fetch_for_writing(query)).await;
+        match for_writing.map_err(self.blame(query.selector.as_str()))? {
             Some(listing) => Ok(listing),
             None => self.listing(query).await,
         }
@@ -110,12 +110,12 @@ impl StoreClient {
             outcome.map_err(|error| match done {
                 0 => error,
                 _ => {
-                    let cure = match error.remedy() {
+                    let advice = match error.remedy() {
                         Some(remedy) if error.kind() != ErrorKind::Conflict => remedy,
                         _ => "look at the key",
                     };
                     let remedy =
-                        format!("{done} of {} writes were made; {cure}, and apply again for the rest", writes.len());
+                        format!("{done} of {} writes were made; {advice}, and apply again for the rest", writes.len());
                     error.with_remedy(remedy)
                 }
             })?;

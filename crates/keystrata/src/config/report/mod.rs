@@ -16,12 +16,12 @@ pub use self::applier::Applier;
 use self::participant::Participant;
 use self::reporter::Reporter;
 use super::{Attached, Config};
-use crate::engine::health::Duty;
+use crate::engine::health::ReportTask;
 use crate::engine::{Engine, Sink};
 use crate::fleet::Instance;
 use crate::fleet::order::unique_number;
 use crate::fleet::record::shortened;
-use crate::fleet::space::Space;
+use crate::fleet::record_store::RecordStore;
 use crate::source::{MemberId, RemoteSource};
 
 const MOST_PATHS: usize = 5;
@@ -66,7 +66,7 @@ impl Reporting {
         instance.check()?;
         let spaces = sources.iter().map(|remote| {
             let (client, path) = remote.source.place_of(MemberId::default());
-            Space::of(&client, path)
+            RecordStore::of(&client, path)
         });
         let none = || Error::new(ErrorKind::Usage, "there is no store to report to").with_remedy("add a remote source");
         spaces.reduce(Result::or).unwrap_or_else(|| Err(none()))?;
@@ -95,13 +95,13 @@ impl Reporting {
                 let member = position.borrow().member;
                 let (client, path) = source.place_of(member);
                 // If this store cannot keep records, another member of the group may be in one that can.
-                let membership = Space::of(&client, path).ok().map(|space| {
+                let membership = RecordStore::of(&client, path).ok().map(|record_store| {
                     let reporting = self.clone();
                     let source = source.clone();
                     let sink = sink.clone();
                     let engine = engine.clone();
-                    let key = space.instance_key(&self.instance.id, unique_number());
-                    Membership { reporting, source, sink, engine, space, member, key, trial: Arc::default() }
+                    let key = record_store.instance_key(&self.instance.id, unique_number());
+                    Membership { reporting, source, sink, engine, record_store, member, key, trial: Arc::default() }
                 });
                 let mut leaving = Leaving(membership.clone());
                 tokio::select! {
@@ -133,7 +133,7 @@ struct Membership {
     source: Arc<RemoteSource>,
     sink: Sink,
     engine: Arc<Engine>,
-    space: Space,
+    record_store: RecordStore,
     member: MemberId,
     /// The key of the instance's record. The key is new each time, so that two programs with one id do not hide each
     /// other.
@@ -144,8 +144,8 @@ struct Membership {
 
 impl Membership {
     async fn serve(&self) {
-        let (answer, answered) = watch::channel(None);
-        tokio::join!(Reporter::new(self, answered).run(), Participant::new(self, answer).run());
+        let (vote, vote_receiver) = watch::channel(None);
+        tokio::join!(Reporter::new(self, vote_receiver).run(), Participant::new(self, vote).run());
     }
 
     fn begin_trial(&self) {
@@ -159,15 +159,15 @@ impl Membership {
     async fn leave(self) {
         self.source.serve(&self.sink, None).await;
         self.end_trial();
-        if let Err(error) = self.space.client.delete(&self.key, None).await {
+        if let Err(error) = self.record_store.client.delete(&self.key, None).await {
             tracing::debug!(%error, "the instance's record is left to expire");
         }
-        self.tell_health(Duty::KeepingItsRecord, Ok(()));
-        self.tell_health(Duty::HearingOfRollouts, Ok(()));
+        self.update_health(ReportTask::WriteRecord, Ok(()));
+        self.update_health(ReportTask::WatchRollouts, Ok(()));
     }
 
-    fn tell_health(&self, duty: Duty, outcome: Result<()>) {
-        self.engine.health.reported(self.sink.source(), duty, outcome);
+    fn update_health(&self, task: ReportTask, outcome: Result<()>) {
+        self.engine.health.reported(self.sink.source(), task, outcome);
     }
 }
 

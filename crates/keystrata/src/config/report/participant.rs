@@ -9,46 +9,46 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{Membership, first_paths};
-use crate::engine::health::Duty;
+use crate::engine::health::ReportTask;
 use crate::fleet::order::Order;
-use crate::fleet::record::{Answer, Fault};
-use crate::source::{Candidate, SourceVersions};
+use crate::fleet::record::{Fault, Vote};
+use crate::source::{RolloutCandidate, SourceVersions};
 use crate::store::follow::Arrival;
 
 /// The time allowed for reading the stored document once more, before going back to it.
-const LAST_LOOK: Duration = Duration::from_secs(1);
+const FINAL_READ_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct Participant<'a> {
     membership: &'a Membership,
-    answer: watch::Sender<Option<Answer>>,
+    vote: watch::Sender<Option<Vote>>,
     /// The revision of the order that was last seen, if there was one.
     known: Option<Revision>,
     /// The time until which the roll-out's command counts as alive. Only this host's monotonic clock decides that.
     alive_until: Option<Instant>,
     /// The candidate that this instance has judged and accepts.
-    candidate: Option<Candidate>,
+    candidate: Option<RolloutCandidate>,
 }
 
 impl<'a> Participant<'a> {
-    pub(super) fn new(membership: &'a Membership, answer: watch::Sender<Option<Answer>>) -> Self {
-        Self { membership, answer, known: None, alive_until: None, candidate: None }
+    pub(super) fn new(membership: &'a Membership, vote: watch::Sender<Option<Vote>>) -> Self {
+        Self { membership, vote, known: None, alive_until: None, candidate: None }
     }
 
     pub(super) async fn run(mut self) {
-        let space = &self.membership.space;
+        let record_store = &self.membership.record_store;
         let mut position = self.membership.source.position.subscribe();
         let mut order = None;
-        let mut orders = space.order(space.quiet_heartbeat);
+        let mut orders = record_store.order(record_store.quiet_heartbeat);
         let mut recoveries = position.borrow().recoveries;
         loop {
             tokio::select! {
                 biased;
                 arrival = orders.next() => {
                     if let Ok(arrival) = arrival {
-                        self.note(orders.only(), arrival);
+                        self.note_order(orders.only(), arrival);
                         order = orders.only().map(|(_, order)| order.clone());
                     }
-                    self.membership.tell_health(Duty::HearingOfRollouts, arrival.map(drop));
+                    self.membership.update_health(ReportTask::WatchRollouts, arrival.map(drop));
                 }
                 _ = position.changed() => {}
                 () = sleep_until(self.alive_until.unwrap_or_else(Instant::now)), if self.alive_until.is_some() => {}
@@ -61,7 +61,7 @@ impl<'a> Participant<'a> {
             // it.
             if recoveries != now.recoveries {
                 recoveries = now.recoveries;
-                orders = space.order(space.quiet_heartbeat);
+                orders = record_store.order(record_store.quiet_heartbeat);
             }
             if self.alive_until.is_some_and(|until| until <= Instant::now()) {
                 self.alive_until = None;
@@ -79,7 +79,7 @@ impl<'a> Participant<'a> {
 
     /// Notes the order that the watch has delivered. An order that is merely found may have been left by a killed
     /// command, so only a change proves that the command is alive.
-    fn note(&mut self, order: Option<(Revision, &Order)>, arrival: Arrival) {
+    fn note_order(&mut self, order: Option<(Revision, &Order)>, arrival: Arrival) {
         let known = std::mem::replace(&mut self.known, order.map(|(revision, _)| revision));
         match order {
             Some((_, order)) if known != self.known && arrival == Arrival::Live => {
@@ -95,7 +95,7 @@ impl<'a> Participant<'a> {
         if position.trying.is_some_and(|rollout| rollout != order.id) {
             return source.serve(sink, None).await;
         }
-        if self.answer.borrow().as_ref().is_none_or(|answer| answer.rollout != order.id) {
+        if self.vote.borrow().as_ref().is_none_or(|vote| vote.rollout != order.id) {
             // Judging may take long, so the instance acts only on the command's next write of the order.
             if let Err(error) = self.judge(order).await {
                 tracing::warn!(%error, "a candidate cannot be read, and is asked for again");
@@ -115,32 +115,32 @@ impl<'a> Participant<'a> {
             self.membership.begin_trial();
             source.serve(sink, Some(candidate.clone())).await;
         }
-        self.answer.send_if_modified(|answer| {
-            let Some(answer) = answer else { return false };
-            let is_new_call = answer.call != order.call;
-            answer.call = order.call;
+        self.vote.send_if_modified(|vote| {
+            let Some(vote) = vote else { return false };
+            let is_new_call = vote.call != order.call;
+            vote.call = order.call;
             is_new_call
         });
     }
 
     async fn judge(&mut self, order: &Order) -> Result<()> {
-        let Membership { reporting, source, sink, space, member, .. } = self.membership;
-        let value = space.client.get(&space.candidate_key(order.id)).await?.value;
-        let candidate = Candidate { rollout: order.id, member: *member, replaces: order.replaces, value };
-        let mut verdict = source.judge(sink, candidate.clone()).await;
-        if let Ok(preview) = &verdict
+        let Membership { reporting, source, sink, record_store, member, .. } = self.membership;
+        let value = record_store.client.get(&record_store.candidate_key(order.id)).await?.value;
+        let candidate = RolloutCandidate { rollout: order.id, member: *member, replaces: order.replaces, value };
+        let mut outcome = source.judge(sink, candidate.clone()).await;
+        if let Ok(preview) = &outcome
             && let Some(judge) = reporting.judge.get()
         {
-            verdict = judge(preview.snapshot.clone()).await.and(verdict);
+            outcome = judge(preview.snapshot.clone()).await.and(outcome);
         }
-        if let Err(error) = &verdict {
+        if let Err(error) = &outcome {
             tracing::warn!("the candidate of a roll-out is refused: {}", error.clone().in_source(&source.name));
         }
-        self.candidate = if verdict.is_ok() { Some(candidate) } else { None };
-        self.answer.send_replace(Some(Answer {
+        self.candidate = if outcome.is_ok() { Some(candidate) } else { None };
+        self.vote.send_replace(Some(Vote {
             rollout: order.id,
-            refusal: verdict.as_ref().err().map(Fault::of),
-            needs_restart: verdict.map(|preview| first_paths(&preview.needs_restart)).unwrap_or_default(),
+            refusal: outcome.as_ref().err().map(Fault::of),
+            needs_restart: outcome.map(|preview| first_paths(&preview.needs_restart)).unwrap_or_default(),
             call: 0,
         }));
         Ok(())
@@ -151,7 +151,7 @@ impl<'a> Participant<'a> {
     /// twice.
     async fn go_back(&self) {
         let Membership { source, sink, .. } = self.membership;
-        if let Ok(Err(error)) = timeout(LAST_LOOK, source.clone().reload(sink.clone())).await {
+        if let Ok(Err(error)) = timeout(FINAL_READ_TIMEOUT, source.clone().reload(sink.clone())).await {
             tracing::debug!(%error, "the stored document was not taken at the end of a roll-out");
         }
         source.serve(sink, None).await;

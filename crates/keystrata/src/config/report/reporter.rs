@@ -10,9 +10,9 @@ use tokio::time::{Instant, sleep_until};
 
 use super::{AppliedContent, Membership, first_paths};
 use crate::Status;
-use crate::engine::health::Duty;
-use crate::fleet::record::{Answer, Fault, Record, Standing};
-use crate::fleet::space::{between_renewals, encoded};
+use crate::engine::health::ReportTask;
+use crate::fleet::record::{AppliedState, Fault, InstanceRecord, Vote};
+use crate::fleet::record_store::{between_renewals, encoded};
 
 /// A burst of changes costs the store no more than a write at this interval.
 const BETWEEN_WRITES: Duration = Duration::from_millis(200);
@@ -20,24 +20,28 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
 
 pub(super) struct Reporter<'a> {
     membership: &'a Membership,
-    answer: watch::Receiver<Option<Answer>>,
-    record: Record,
+    vote: watch::Receiver<Option<Vote>>,
+    record: InstanceRecord,
     /// The record as it was last written, or `None` if the store may not have it as it stands.
-    written: Option<Record>,
-    held: ExpiringRecord,
+    written: Option<InstanceRecord>,
+    stored: ExpiringRecord,
     renew_at: Instant,
     recoveries: u64,
 }
 
 impl<'a> Reporter<'a> {
-    pub(super) fn new(membership: &'a Membership, answer: watch::Receiver<Option<Answer>>) -> Self {
+    pub(super) fn new(membership: &'a Membership, vote: watch::Receiver<Option<Vote>>) -> Self {
         let instance = &membership.reporting.instance;
         Self {
             membership,
-            answer,
-            record: Record { id: instance.id.clone(), labels: instance.labels.clone(), ..Record::default() },
+            vote,
+            record: InstanceRecord {
+                id: instance.id.clone(),
+                labels: instance.labels.clone(),
+                ..InstanceRecord::default()
+            },
             written: None,
-            held: ExpiringRecord::new(membership.key.clone(), Vec::new(), instance.lifetime),
+            stored: ExpiringRecord::new(membership.key.clone(), Vec::new(), instance.lifetime),
             renew_at: Instant::now(),
             recoveries: 0,
         }
@@ -64,13 +68,13 @@ impl<'a> Reporter<'a> {
                     Ok(()) => backoff.reset(),
                     Err(_) => not_before += backoff.next_pause(),
                 }
-                self.membership.tell_health(Duty::KeepingItsRecord, outcome);
+                self.membership.update_health(ReportTask::WriteRecord, outcome);
                 continue;
             }
             tokio::select! {
                 _ = position.changed() => {}
                 _ = program.changed() => {}
-                _ = self.answer.changed() => {}
+                _ = self.vote.changed() => {}
                 _ = health.recv() => {}
                 _ = busy.changed(), if !is_at_rest => {}
                 () = sleep_until(self.renew_at) => {}
@@ -96,14 +100,14 @@ impl<'a> Reporter<'a> {
         if is_at_rest {
             let program_error = program.applied.and_then(|(_, outcome)| outcome.err());
             let accepted = match program_error {
-                Some(_) => self.record.standing.accepted,
+                Some(_) => self.record.applied.accepted,
                 None if status == Status::Fresh && position.trying.is_none() => position.seen,
                 None => position.accepted,
             };
             let keeps_candidate = program.content == AppliedContent::FailedCandidate
                 || (position.keeps_candidate && status != Status::Fresh);
             let error = error.or(program_error);
-            self.record.standing = Standing {
+            self.record.applied = AppliedState {
                 seen: position.seen,
                 accepted,
                 keeps_candidate,
@@ -114,7 +118,7 @@ impl<'a> Reporter<'a> {
         }
         self.record.stale = matches!(status, Status::Stale | Status::Cached);
         self.record.unhealthy = program.is_unhealthy;
-        self.record.answer.clone_from(&self.answer.borrow());
+        self.record.vote.clone_from(&self.vote.borrow());
         // The store may have come back from an outage without the record.
         if self.recoveries != position.recoveries {
             self.recoveries = position.recoveries;
@@ -124,29 +128,29 @@ impl<'a> Reporter<'a> {
     }
 
     async fn store(&mut self) -> Result<()> {
-        let space = &self.membership.space;
+        let record_store = &self.membership.record_store;
         let started = Instant::now();
-        let lease = self.held.lease.clone();
+        let lease = self.stored.lease.clone();
         let is_unchanged = self.written.take().is_some_and(|written| written == self.record);
         if !is_unchanged {
-            let mut changed = self.held.clone();
+            let mut changed = self.stored.clone();
             changed.value = encoded(&self.record)?;
-            self.held = space.hold(changed).await?;
+            self.stored = record_store.hold(changed).await?;
         }
         // Writing a key does not renew the lease that it already had.
-        if is_unchanged || (lease.is_some() && lease == self.held.lease) {
+        if is_unchanged || (lease.is_some() && lease == self.stored.lease) {
             if started < self.renew_at {
                 self.written = Some(self.record.clone());
                 return Ok(());
             }
-            space.keep(&mut self.held).await?;
+            record_store.keep(&mut self.stored).await?;
         }
-        let Revision(revision) = self.held.revision;
+        let Revision(revision) = self.stored.revision;
         self.record.born = Some(self.record.born.map_or(revision, |born| born.min(revision)));
-        self.held.value = encoded(&self.record)?;
+        self.stored.value = encoded(&self.record)?;
         self.written = Some(self.record.clone());
         // Renewals are jittered, so that a fleet which started at once does not renew at once.
-        self.renew_at = started + between_renewals(&self.held).mul_f64(0.9 + 0.2 * fastrand::f64());
+        self.renew_at = started + between_renewals(&self.stored).mul_f64(0.9 + 0.2 * fastrand::f64());
         Ok(())
     }
 }

@@ -13,7 +13,7 @@ use futures_core::Stream;
 use keystrata_core::provider::Revision;
 use keystrata_core::{Error, KeyPath};
 
-pub(crate) use self::records::{Busy, Contact, Duty, HandlerHealth, HealthRecords, Record};
+pub(crate) use self::records::{Busy, Contact, HandlerHealth, HealthRecords, ReportTask, SourceRecord};
 
 /// The state of one source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

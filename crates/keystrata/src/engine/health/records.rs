@@ -27,57 +27,57 @@ pub(crate) enum Contact {
 
 /// When a source last answered.
 #[derive(Clone, Copy)]
-struct Answered {
+struct LastContact {
     /// The earliest time at which the answer can have left the store. The bound on staleness runs from here.
     instant: Instant,
     /// When the answer arrived.
     time: SystemTime,
 }
 
-impl Answered {
+impl LastContact {
     fn as_of(instant: Option<Instant>) -> Self {
         Self { instant: instant.unwrap_or_else(Instant::now), time: SystemTime::now() }
     }
 }
 
 /// A status, and why it is not fresh.
-struct Verdict {
+struct Assessment {
     status: Status,
     reason: Option<Error>,
 }
 
-pub(crate) struct Record {
+pub(crate) struct SourceRecord {
     name: Arc<str>,
     /// How long a proof of freshness lasts. A local source needs one only while it is watched.
     stale_after: Option<Duration>,
     /// How many watches of a local source there are.
-    followers: usize,
+    watch_count: usize,
     /// Whether the source's watch has died, so that a reading which was still on its way proves nothing.
     is_abandoned: bool,
-    answered: Option<Answered>,
+    last_contact: Option<LastContact>,
     contact: Contact,
     rejection: Option<Error>,
     recovered_from: Option<Error>,
     revision: Option<Revision>,
     files: Vec<PathBuf>,
-    announced: Verdict,
+    announced: Assessment,
 }
 
-impl Record {
+impl SourceRecord {
     pub(crate) fn new(name: Arc<str>, stale_after: Option<Duration>, contact: Contact, as_of: Option<Instant>) -> Self {
         telemetry::status(&name, Status::Fresh);
         Self {
             name,
             stale_after,
-            followers: 0,
+            watch_count: 0,
             is_abandoned: false,
-            answered: if matches!(contact, Contact::Up) { Some(Answered::as_of(as_of)) } else { None },
+            last_contact: if matches!(contact, Contact::Up) { Some(LastContact::as_of(as_of)) } else { None },
             contact,
             rejection: None,
             recovered_from: None,
             revision: None,
             files: Vec::new(),
-            announced: Verdict { status: Status::Fresh, reason: None },
+            announced: Assessment { status: Status::Fresh, reason: None },
         }
     }
 
@@ -85,10 +85,10 @@ impl Record {
         if !matches!(self.contact, Contact::Up) {
             return None;
         }
-        self.answered?.instant.checked_add(self.stale_after?)
+        self.last_contact?.instant.checked_add(self.stale_after?)
     }
 
-    fn verdict(&self) -> Verdict {
+    fn assess(&self) -> Assessment {
         let (status, reason) = match (&self.contact, &self.rejection) {
             (Contact::Cached(error), _) => (Status::Cached, Some(error.clone())),
             (Contact::Down(error), _) => (Status::Stale, Some(error.clone())),
@@ -100,12 +100,12 @@ impl Record {
             (Contact::Up, Some(error)) => (Status::Rejected, Some(error.clone())),
             (Contact::Up, None) => (Status::Fresh, None),
         };
-        Verdict { status, reason }
+        Assessment { status, reason }
     }
 
     fn silence(&self) -> Error {
         let message = format!("nothing has been heard for {:?}", self.stale_after.unwrap_or_default());
-        let remedy = match self.followers {
+        let remedy = match self.watch_count {
             0 => "check the link to the store; in a program, also keep the handle from `watch()`",
             _ => "see whether reading it, a validator or the runtime is blocked",
         };
@@ -114,7 +114,7 @@ impl Record {
 
     /// Returns whether there was anything new to announce.
     fn announce(&mut self) -> bool {
-        let Verdict { status, reason } = self.verdict();
+        let Assessment { status, reason } = self.assess();
         // The wording of an outage varies from try to try, which does not count as a change.
         let is_same_reason = match status {
             Status::Rejected => reason == self.announced.reason,
@@ -130,7 +130,7 @@ impl Record {
             None => tracing::info!(target: "keystrata::health", source = &*self.name, "a source is fresh again"),
         }
         telemetry::status(&self.name, status);
-        let previous = std::mem::replace(&mut self.announced, Verdict { status, reason });
+        let previous = std::mem::replace(&mut self.announced, Assessment { status, reason });
         if let Some(earlier) = previous.reason {
             self.recovered_from = Some(earlier);
         }
@@ -138,12 +138,12 @@ impl Record {
     }
 
     fn report(&self) -> SourceHealth {
-        let Verdict { status, reason } = self.verdict();
+        let Assessment { status, reason } = self.assess();
         SourceHealth {
             name: self.name.to_string(),
             status,
             revision: self.revision,
-            last_contact: self.answered.map(|answered| answered.time),
+            last_contact: self.last_contact.map(|last_contact| last_contact.time),
             last_error: reason.or(self.recovered_from.clone()),
             files: self.files.clone(),
         }
@@ -164,23 +164,23 @@ fn failed_handler(error: &Error) -> SourceHealth {
 
 /// The health records, apart from the writer's lock so that reading them never waits on a merge.
 pub(crate) struct HealthRecords {
-    state: Mutex<Records>,
+    state: Mutex<HealthState>,
     changed: watch::Sender<()>,
     /// How many parts of the program have yet to finish with a change.
     busy: watch::Sender<usize>,
 }
 
-struct Records {
+struct HealthState {
     /// The record of each source, by its ID. Values set by the program have no record.
-    records: Vec<Option<Record>>,
+    records: Vec<Option<SourceRecord>>,
     needs_restart: Vec<KeyPath>,
     /// Each handler, and why its last call failed.
     handlers: HashMap<u64, Option<Error>>,
     next_handler: u64,
-    report_errors: HashMap<(usize, Duty), Error>,
+    report_errors: HashMap<(usize, ReportTask), Error>,
 }
 
-impl Records {
+impl HealthState {
     /// The errors of the failed handlers, in the order in which the handlers were added.
     fn handler_failures(&self) -> impl Iterator<Item = &Error> {
         let mut failed: Vec<u64> =
@@ -192,9 +192,9 @@ impl Records {
 
 /// A task that a reporting instance runs for each source.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) enum Duty {
-    KeepingItsRecord,
-    HearingOfRollouts,
+pub(crate) enum ReportTask {
+    WriteRecord,
+    WatchRollouts,
 }
 
 /// Marks a change as being applied. The fleet is not told of the change until this mark is dropped.
@@ -207,9 +207,9 @@ impl Drop for Busy {
 }
 
 impl HealthRecords {
-    pub(crate) fn new(records: Vec<Option<Record>>) -> Self {
+    pub(crate) fn new(records: Vec<Option<SourceRecord>>) -> Self {
         Self {
-            state: Mutex::new(Records {
+            state: Mutex::new(HealthState {
                 records,
                 needs_restart: Vec::new(),
                 handlers: HashMap::new(),
@@ -221,7 +221,7 @@ impl HealthRecords {
         }
     }
 
-    fn update(&self, source: SourceId, change: impl FnOnce(&mut Record)) {
+    fn update(&self, source: SourceId, change: impl FnOnce(&mut SourceRecord)) {
         if let Some(record) = &mut lock(&self.state).records[source.0] {
             change(record);
             if record.announce() {
@@ -233,8 +233,8 @@ impl HealthRecords {
     /// Records that the store has proved its last content to be current at `as_of`, or else now.
     pub(crate) fn contacted(&self, source: SourceId, as_of: Option<Instant>) {
         self.update(source, |record| {
-            let known = record.answered.map(|answered| answered.instant);
-            record.answered = Some(Answered::as_of(as_of.and(as_of.max(known))));
+            let known = record.last_contact.map(|last_contact| last_contact.instant);
+            record.last_contact = Some(LastContact::as_of(as_of.and(as_of.max(known))));
             if !record.is_abandoned {
                 record.contact = Contact::Up;
             }
@@ -257,20 +257,20 @@ impl HealthRecords {
     pub(crate) fn followed(&self, source: SourceId, bound: Duration) {
         self.update(source, |record| {
             // The source could not lapse until now, so its time starts here.
-            if record.followers == 0
-                && let Some(answered) = &mut record.answered
+            if record.watch_count == 0
+                && let Some(last_contact) = &mut record.last_contact
             {
-                answered.instant = Instant::now();
+                last_contact.instant = Instant::now();
             }
             record.stale_after = Some(bound);
-            record.followers += 1;
+            record.watch_count += 1;
         });
     }
 
     pub(crate) fn no_longer_followed(&self, source: SourceId) {
         self.update(source, |record| {
-            record.followers -= 1;
-            if record.followers == 0 {
+            record.watch_count -= 1;
+            if record.watch_count == 0 {
                 record.stale_after = None;
             }
         });
@@ -333,9 +333,9 @@ impl HealthRecords {
         }
     }
 
-    pub(crate) fn reported(&self, source: SourceId, duty: Duty, outcome: Result<(), Error>) {
+    pub(crate) fn reported(&self, source: SourceId, task: ReportTask, outcome: Result<(), Error>) {
         let errors = &mut lock(&self.state).report_errors;
-        let before = errors.remove(&(source.0, duty));
+        let before = errors.remove(&(source.0, task));
         if before.map(|error| error.kind()) != outcome.as_ref().err().map(Error::kind) {
             match &outcome {
                 Err(error) => tracing::warn!(target: "keystrata::health", %error, "the instance cannot report"),
@@ -344,7 +344,7 @@ impl HealthRecords {
             self.changed.send_replace(());
         }
         if let Err(error) = outcome {
-            errors.insert((source.0, duty), error);
+            errors.insert((source.0, task), error);
         }
     }
 
@@ -364,18 +364,18 @@ impl HealthRecords {
         let state = lock(&self.state);
         let record = state.records[source.0].as_ref();
         let rejection = record.and_then(|record| record.rejection.as_ref());
-        let status = record.map_or(Status::Fresh, |record| record.verdict().status);
+        let status = record.map_or(Status::Fresh, |record| record.assess().status);
         (status, rejection.or(state.handler_failures().next()).cloned())
     }
 
     pub(crate) fn health(&self) -> Health {
         let mut state = lock(&self.state);
         // A proof lapses without any event, so each call checks for lapses.
-        let mut has_news = false;
+        let mut has_changes = false;
         for record in state.records.iter_mut().flatten() {
-            has_news |= record.announce();
+            has_changes |= record.announce();
         }
-        if has_news {
+        if has_changes {
             self.changed.send_replace(());
         }
         Health {
@@ -383,11 +383,11 @@ impl HealthRecords {
                 .records
                 .iter()
                 .flatten()
-                .map(Record::report)
+                .map(SourceRecord::report)
                 .chain(state.handler_failures().map(failed_handler))
                 .collect(),
             needs_restart: state.needs_restart.clone(),
-            report_error: state.report_errors.iter().min_by_key(|(duty, _)| *duty).map(|(_, error)| error.clone()),
+            report_error: state.report_errors.iter().min_by_key(|(task, _)| *task).map(|(_, error)| error.clone()),
         }
     }
 
@@ -397,7 +397,7 @@ impl HealthRecords {
             .iter()
             .flatten()
             .filter(|record| record.announced.status != Status::Stale)
-            .filter_map(Record::lapses_at)
+            .filter_map(SourceRecord::lapses_at)
             .min()
     }
 
@@ -489,7 +489,7 @@ mod tests {
 
     #[test]
     fn a_listener_and_a_change_of_status_do_not_wait_for_each_other() {
-        let record = Record::new("store".into(), None, Contact::Up, None);
+        let record = SourceRecord::new("store".into(), None, Contact::Up, None);
         let records = Arc::new(HealthRecords::new(vec![Some(record)]));
         let mut changes = records.changes(None);
         let source = thread::spawn(move || {

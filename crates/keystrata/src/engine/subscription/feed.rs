@@ -20,20 +20,20 @@ pub(super) type Version = u64;
 pub(crate) type Staged = Box<dyn FnOnce() -> Deferred + Send>;
 
 /// What a value was read from. A value that was made by hand, or built as a resource, has no basis.
-pub(super) type Source = Option<Arc<Basis>>;
+pub(super) type ValueBasis = Option<Arc<Basis>>;
 
 type Dependants<T> = Mutex<Vec<Arc<dyn Dependant<T>>>>;
 
 /// A live value that is worked out from a live `T`.
 pub(super) trait Dependant<T>: Send + Sync {
     fn is_dropped(&self) -> bool;
-    fn stage(self: Arc<Self>, value: &T, source: &Source) -> Option<Staged>;
+    fn stage(self: Arc<Self>, value: &T, basis: &ValueBasis) -> Option<Staged>;
 }
 
 pub(super) struct Slot<T> {
     pub(super) value: ArcSwap<T>,
     /// The basis of the value. The value is replaced only under this lock, so that the two can be read as a pair.
-    source: Mutex<Source>,
+    basis: Mutex<ValueBasis>,
     // A panic leaves nothing in the next two fields half changed.
     pub(super) version: AssertUnwindSafe<watch::Receiver<Version>>,
     pub(super) lineage: AssertUnwindSafe<Lineage>,
@@ -53,15 +53,15 @@ pub(super) struct Lineage {
 }
 
 impl<T> Slot<T> {
-    pub(super) fn current(&self) -> (Arc<T>, Source) {
-        let source = lock(&self.source);
-        (self.value.load_full(), source.clone())
+    pub(super) fn current(&self) -> (Arc<T>, ValueBasis) {
+        let basis = lock(&self.basis);
+        (self.value.load_full(), basis.clone())
     }
 
     /// Has `dependant` follow the values after `seen`. Returns false, and adds nothing, if `seen` has been replaced
     /// already.
     pub(super) fn add_dependant(&self, dependant: Arc<dyn Dependant<T>>, seen: &Arc<T>) -> bool {
-        let _source = lock(&self.source);
+        let _basis = lock(&self.basis);
         if !Arc::ptr_eq(seen, &self.value.load()) {
             return false;
         }
@@ -84,18 +84,18 @@ pub(super) struct Feed<T> {
 /// A value that is not published yet, with all that is worked out from it.
 pub(super) struct Pending<T> {
     value: Arc<T>,
-    source: Source,
+    basis: ValueBasis,
     staged: Vec<Staged>,
     asked: Vec<Arc<dyn Dependant<T>>>,
 }
 
 impl<T> Feed<T> {
-    pub(super) fn new(value: T, source: Source, lineage: Lineage) -> (Self, Arc<Slot<T>>) {
+    pub(super) fn new(value: T, basis: ValueBasis, lineage: Lineage) -> (Self, Arc<Slot<T>>) {
         let (sender, receiver) = watch::channel(0);
         let dependants = Arc::default();
         let slot = Arc::new(Slot {
             value: ArcSwap::from_pointee(value),
-            source: Mutex::new(source),
+            basis: Mutex::new(basis),
             version: AssertUnwindSafe(receiver),
             lineage: AssertUnwindSafe(lineage),
             dependants: Arc::downgrade(&dependants),
@@ -112,27 +112,27 @@ impl<T> Feed<T> {
     }
 
     /// Runs the functions of the dependants, and changes nothing.
-    pub(super) fn stage(&self, value: T, source: Source) -> Pending<T> {
+    pub(super) fn stage(&self, value: T, basis: ValueBasis) -> Pending<T> {
         let asked = lock(&self.dependants).clone();
-        let staged = asked.iter().filter_map(|dependant| dependant.clone().stage(&value, &source)).collect();
-        Pending { value: Arc::new(value), source, staged, asked }
+        let staged = asked.iter().filter_map(|dependant| dependant.clone().stage(&value, &basis)).collect();
+        Pending { value: Arc::new(value), basis, staged, asked }
     }
 
     /// Publishes the value, and returns the remaining work, which runs the program's own code: waking those who wait,
     /// and dropping the old value.
     pub(super) fn publish(&self, pending: Pending<T>) -> impl FnOnce() + use<T> {
-        let Pending { value, source, mut staged, asked } = pending;
+        let Pending { value, basis, mut staged, asked } = pending;
         let target = self.target.upgrade();
         let old = target.as_ref().map(|target| {
-            let mut current = lock(&target.source);
-            current.clone_from(&source);
+            let mut current = lock(&target.basis);
+            current.clone_from(&basis);
             target.value.swap(value.clone())
         });
         // A dependant that was added since the staging began has seen only the old value.
         let dependants = lock(&self.dependants).clone();
         let is_late = |one: &Arc<dyn Dependant<T>>| !asked.iter().rev().any(|other| Arc::ptr_eq(one, other));
         for late in dependants.into_iter().rev().take_while(is_late) {
-            run_deferred(|| staged.extend(late.stage(&value, &source)));
+            run_deferred(|| staged.extend(late.stage(&value, &basis)));
         }
         let deferred: Vec<Deferred> = staged.into_iter().map(|publish| publish()).collect();
         let version = self.version.clone();
@@ -148,8 +148,8 @@ impl<T> Feed<T> {
 
 impl<T: Send + Sync + 'static> Feed<T> {
     /// Stages a value that is published only if its whole update is accepted, and returns the step that publishes it.
-    pub(super) fn staged(self: Arc<Self>, value: T, source: Source) -> Staged {
-        let pending = self.stage(value, source);
+    pub(super) fn staged(self: Arc<Self>, value: T, basis: ValueBasis) -> Staged {
+        let pending = self.stage(value, basis);
         Box::new(move || Box::new(self.publish(pending)))
     }
 }

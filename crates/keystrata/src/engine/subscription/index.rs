@@ -13,7 +13,7 @@ use keystrata_core::{KeyPath, Snapshot};
 /// The index is keyed by letters and digits alone, so that it finds a listener however case,
 /// dotted keys or variable names spell its path. What it finds is then checked exactly.
 pub(super) struct PrefixIndex<T> {
-    by_letters: BTreeMap<Vec<char>, HashSet<Member>>,
+    by_letters: BTreeMap<Vec<char>, HashSet<ListenerId>>,
     listeners: HashMap<u64, Listener<T>>,
     next_id: u64,
     /// Whether snapshots have differed in their aliases, so that a prefix may no longer mean what it did.
@@ -28,16 +28,16 @@ struct Listener<T> {
 
 /// A listener's ID. Comparing two IDs counts as a step, so that a search through all of them would show in the count.
 #[derive(Eq)]
-struct Member(u64);
+struct ListenerId(u64);
 
-impl PartialEq for Member {
+impl PartialEq for ListenerId {
     fn eq(&self, other: &Self) -> bool {
         step();
         self.0 == other.0
     }
 }
 
-impl Hash for Member {
+impl Hash for ListenerId {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         self.0.hash(hasher);
     }
@@ -58,16 +58,16 @@ impl<T> PrefixIndex<T> {
     pub(super) fn insert(&mut self, prefix: Arc<str>, path: &KeyPath, item: T) -> u64 {
         self.next_id += 1;
         let letters = letters(path);
-        self.by_letters.entry(letters.clone()).or_default().insert(Member(self.next_id));
+        self.by_letters.entry(letters.clone()).or_default().insert(ListenerId(self.next_id));
         self.listeners.insert(self.next_id, Listener { prefix, letters, item });
         self.next_id
     }
 
     pub(super) fn remove(&mut self, id: u64) -> Option<T> {
         let listener = self.listeners.remove(&id)?;
-        if let Some(members) = self.by_letters.get_mut(&listener.letters) {
-            members.remove(&Member(id));
-            if members.is_empty() {
+        if let Some(listeners) = self.by_letters.get_mut(&listener.letters) {
+            listeners.remove(&ListenerId(id));
+            if listeners.is_empty() {
                 self.by_letters.remove(&listener.letters);
             }
         }
@@ -100,34 +100,34 @@ impl<T> PrefixIndex<T> {
         } else {
             let mut visited = HashSet::new();
             for path in difference.paths() {
-                for members in self.related_to(&letters(path)) {
-                    if visited.insert(std::ptr::from_ref(members)) {
-                        ids.extend(members.iter().map(|member| member.0));
+                for listeners in self.related_to(&letters(path)) {
+                    if visited.insert(std::ptr::from_ref(listeners)) {
+                        ids.extend(listeners.iter().map(|listener| listener.0));
                     }
                 }
             }
         }
         ids.sort_unstable();
         let of_everything = if difference.changes.is_empty() { Likeness::Restated } else { Likeness::Changed };
-        let mut verdicts = HashMap::from([("", of_everything)]);
+        let mut by_prefix = HashMap::from([("", of_everything)]);
         let judged = ids.into_iter().map(|id| {
             let prefix = &*self.listeners[&id].prefix;
-            (id, *verdicts.entry(prefix).or_insert_with(|| new.compare(old, prefix)))
+            (id, *by_prefix.entry(prefix).or_insert_with(|| new.compare(old, prefix)))
         });
         judged.filter(|(_, likeness)| *likeness != Likeness::Identical).collect()
     }
 
     /// The listeners whose letters start with `path`, and those whose letters `path` starts with.
-    fn related_to(&self, path: &[char]) -> Vec<&HashSet<Member>> {
+    fn related_to(&self, path: &[char]) -> Vec<&HashSet<ListenerId>> {
         let from_path = self.by_letters.range::<[char], _>((Bound::Included(path), Bound::Unbounded));
         let beneath = from_path.take_while(|(letters, _)| letters.starts_with(path));
-        let mut related: Vec<_> = beneath.map(|(_, members)| members).collect();
+        let mut related: Vec<_> = beneath.map(|(_, listeners)| listeners).collect();
         // Every prefix that is still to be found is a prefix of the nearest entry below, too.
         let mut end = Bound::Excluded(path);
-        while let Some((letters, members)) = self.by_letters.range::<[char], _>((Bound::Unbounded, end)).next_back() {
+        while let Some((letters, listeners)) = self.by_letters.range::<[char], _>((Bound::Unbounded, end)).next_back() {
             let shared = letters.iter().zip(path).take_while(|(one, other)| one == other).count();
             if shared == letters.len() {
-                related.push(members);
+                related.push(listeners);
                 end = Bound::Excluded(&path[..shared]);
             } else {
                 end = Bound::Included(&path[..shared]);

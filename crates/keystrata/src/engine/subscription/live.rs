@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 
 use arc_swap::Guard;
 
-use super::feed::{Dependant, Feed, Lineage, Slot, Source, Staged, Version};
+use super::feed::{Dependant, Feed, Lineage, Slot, Staged, ValueBasis, Version};
 
 /// A `T` that is always current and always valid: while one exists, an update that would not
 /// read as a `T` is rejected. Clones share the value.
@@ -22,8 +22,8 @@ use super::feed::{Dependant, Feed, Lineage, Slot, Source, Staged, Version};
 pub struct Live<T>(pub(super) Arc<Slot<T>>, Version);
 
 impl<T> Live<T> {
-    pub(super) fn new(value: T, source: Source, lineage: Lineage) -> (Self, Feed<T>) {
-        let (feed, slot) = Feed::new(value, source, lineage);
+    pub(super) fn new(value: T, basis: ValueBasis, lineage: Lineage) -> (Self, Feed<T>) {
+        let (feed, slot) = Feed::new(value, basis, lineage);
         (Self(slot, 0), feed)
     }
 
@@ -98,14 +98,14 @@ impl<T: Send + Sync + 'static> Live<T> {
     pub fn map<U: Send + Sync + 'static>(&self, function: impl Fn(&T) -> U + Send + Sync + 'static) -> Live<U> {
         let function = Arc::new(function);
         loop {
-            let (value, source) = self.0.current();
+            let (value, basis) = self.0.current();
             let lineage = Lineage {
                 engine: self.lineage().engine.clone(),
                 path: self.lineage().path.clone(),
                 _health: None,
                 _parent: Some(Box::new((self.clone(), function.clone()))),
             };
-            let (mapped, feed) = Live::new(function(&value), source, lineage);
+            let (mapped, feed) = Live::new(function(&value), basis, lineage);
             let mapping = Mapping { function: Arc::downgrade(&function), feed: Arc::new(feed) };
             if self.0.add_dependant(Arc::new(mapping), &value) {
                 return mapped;
@@ -125,9 +125,9 @@ impl<T, U: Send + Sync + 'static, F: Fn(&T) -> U + Send + Sync> Dependant<T> for
         self.feed.is_dropped()
     }
 
-    fn stage(self: Arc<Self>, value: &T, source: &Source) -> Option<Staged> {
+    fn stage(self: Arc<Self>, value: &T, basis: &ValueBasis) -> Option<Staged> {
         let function = self.function.upgrade()?;
-        Some(self.feed.clone().staged(function(value), source.clone()))
+        Some(self.feed.clone().staged(function(value), basis.clone()))
     }
 }
 

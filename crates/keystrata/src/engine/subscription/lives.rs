@@ -21,12 +21,12 @@ trait Cell: Send + Sync {
     fn stage(self: Arc<Self>, likeness: Likeness, old: &Snapshot, new: &Snapshot) -> Result<Option<Staged>>;
 }
 
-struct Follower<T> {
+struct LiveCell<T> {
     path: Arc<str>,
     feed: Arc<Feed<T>>,
 }
 
-impl<T: DeserializeOwned + Send + Sync + 'static> Cell for Follower<T> {
+impl<T: DeserializeOwned + Send + Sync + 'static> Cell for LiveCell<T> {
     fn is_dropped(&self) -> bool {
         self.feed.is_dropped()
     }
@@ -68,7 +68,7 @@ impl Lives {
             }
             *sweep_at = cells.len() * 2 + 16;
         }
-        cells.insert(path.clone(), &spelled, Arc::new(Follower { path, feed: Arc::new(feed) }));
+        cells.insert(path.clone(), &spelled, Arc::new(LiveCell { path, feed: Arc::new(feed) }));
         Ok(live)
     }
 

@@ -12,7 +12,7 @@ use keystrata_io::lock;
 use keystrata_io::retry::Backoff;
 use tokio::runtime::Handle;
 
-use super::feed::{Dependant, Feed, Lineage, Pending, Source, Staged};
+use super::feed::{Dependant, Feed, Lineage, Pending, Staged, ValueBasis};
 use super::live::Live;
 use crate::engine::health::{Busy, HandlerHealth, HealthRecords};
 use crate::engine::writer::run_deferred;
@@ -83,11 +83,11 @@ impl<T: Send + Sync + 'static> Live<T> {
 async fn attempt<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     settings: &Live<T>,
     build: &mut impl FnMut(Arc<T>) -> F,
-) -> Result<(R, Source)> {
+) -> Result<(R, ValueBasis)> {
     let Lineage { engine, path, .. } = settings.lineage();
     // The snapshot is taken now, since the secrets that the build is given may be replaced before it fails.
     let snapshot = engine.upgrade().map(|engine| engine.current.load_full());
-    let (value, source) = settings.0.current();
+    let (value, basis) = settings.0.current();
     let failed = |error: E| {
         let redactor = snapshot.as_ref().map(|snapshot| Redactor::new(snapshot.root())).unwrap_or_default();
         let reason = redactor.message(&error.to_string(), None);
@@ -95,7 +95,7 @@ async fn attempt<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     };
     let outcome = AssertUnwindSafe(async move { build(value).await }).catch_unwind().await;
     match outcome {
-        Ok(Ok(built)) => Ok((built, source)),
+        Ok(Ok(built)) => Ok((built, basis)),
         Ok(Err(error)) => Err(failed(error).at_key(path)),
         Err(_) => Err(panicked("building a resource").at_key(path)),
     }
@@ -104,7 +104,7 @@ async fn attempt<T, R, E: Display, F: Future<Output = Result<R, E>>>(
 /// Rebuilds the resource after each change, and returns once the settings can change no more.
 async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     mut settings: Live<T>,
-    mut built_from: Source,
+    mut built_from: ValueBasis,
     mut build: impl FnMut(Arc<T>) -> F,
     feed: &Feed<R>,
     health: &BuildHealth,
@@ -117,16 +117,16 @@ async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
             Some(_) = settings.changed() => {
                 health.take_up_change();
                 // A second resource like the one in use may not be possible, as with a port.
-                let (_, source) = current.0.current();
-                is_due = !source.zip(built_from.as_ref()).is_some_and(|(now, then)| now.gives_the_same_as(then));
+                let (_, basis) = current.0.current();
+                is_due = !basis.zip(built_from.as_ref()).is_some_and(|(now, then)| now.gives_the_same_as(then));
                 if !is_due {
                     health.report(Ok(()));
                     health.finish_change();
                 }
             }
-            (built, source) = build_until_it_works(&current, &mut build, feed, health), if is_due => {
+            (built, basis) = build_until_it_works(&current, &mut build, feed, health), if is_due => {
                 let finish = feed.publish(built);
-                built_from = source;
+                built_from = basis;
                 health.report(Ok(()));
                 run_deferred(finish);
                 health.finish_change();
@@ -142,7 +142,7 @@ async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>
     build: &mut impl FnMut(Arc<T>) -> F,
     feed: &Feed<R>,
     health: &BuildHealth,
-) -> (Pending<R>, Source) {
+) -> (Pending<R>, ValueBasis) {
     let mut backoff = Backoff::new(FIRST_RETRY, LONGEST_RETRY);
     loop {
         let mut building = std::pin::pin!(attempt(settings, build));
@@ -157,9 +157,9 @@ async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>
                 building.await
             }
         };
-        let stage = |(built, source)| guarded("a function of `Live::map`", || Ok((feed.stage(built, None), source)));
+        let stage = |(built, basis)| guarded("a function of `Live::map`", || Ok((feed.stage(built, None), basis)));
         match outcome.and_then(stage) {
-            Ok((built, source)) => return (built, source),
+            Ok((built, basis)) => return (built, basis),
             Err(error) => health.report(Err(error)),
         }
         health.finish_change();
@@ -178,7 +178,7 @@ impl<T> Dependant<T> for ChangeMarker {
         self.unseen.strong_count() == 0
     }
 
-    fn stage(self: Arc<Self>, _: &T, _: &Source) -> Option<Staged> {
+    fn stage(self: Arc<Self>, _: &T, _: &ValueBasis) -> Option<Staged> {
         Some(Box::new(move || {
             if let Some(records) = self.records.upgrade()
                 && let Some(unseen) = self.unseen.upgrade()

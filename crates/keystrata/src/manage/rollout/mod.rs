@@ -1,8 +1,8 @@
 //! Giving a new document to a fleet in steps, once every instance has judged it.
 
-mod lead;
+mod coordinator;
+mod participants;
 mod progress;
-mod roll;
 mod run;
 mod step;
 
@@ -16,16 +16,16 @@ use keystrata_core::decrypt::Plaintext;
 use keystrata_core::provider::{Bytes, Entry, Revision, Selector};
 use keystrata_core::{Error, ErrorKind, Result};
 
-use self::lead::Lead;
+use self::coordinator::Coordinator;
+use self::participants::{Participants, Silence};
 pub use self::progress::{Progress, Stage};
-use self::roll::{Roll, Silence};
 use self::run::{Run, stopped};
 pub use self::step::Step;
 use super::Documents;
 use crate::fleet::mirror::Mirror;
 use crate::fleet::order::LONGEST_DEADLINE;
 use crate::fleet::record::Version;
-use crate::fleet::space::{CLOSE_HEARTBEAT, Space};
+use crate::fleet::record_store::{CLOSE_HEARTBEAT, RecordStore};
 use crate::store::condition_for;
 
 const SHORTEST_DEADLINE: Duration = Duration::from_secs(1);
@@ -213,12 +213,12 @@ impl<'a> Rollout<'a> {
         Ok((sealed.into(), old))
     }
 
-    async fn carry_out(self, tell: &mut (dyn FnMut(&Progress) + Send)) -> Result<RolledOut> {
+    async fn carry_out(self, on_progress: &mut (dyn FnMut(&Progress) + Send)) -> Result<RolledOut> {
         self.check_options()?;
         let Self { documents, key, document, plan, deadline, is_dry_run, mut stop } = self;
         let client = &documents.client;
-        let space = Space::of(&documents.client, key)?;
-        let mut instances = space.instances();
+        let record_store = RecordStore::of(&documents.client, key)?;
+        let mut instances = record_store.instances();
         let (value, old) = Self::candidate(documents, key, &document).await?;
         instances.next().await?;
         if instances.only().is_none() {
@@ -226,16 +226,25 @@ impl<'a> Rollout<'a> {
             return Err(Error::new(ErrorKind::NotFound, "no instance reports on this key").with_remedy(remedy));
         }
         let replaces = Version::of(old.as_ref().map(|old| old.revision));
-        let lead = tokio::select! {
+        let coordinator = tokio::select! {
             biased;
             () = &mut stop => return Err(stopped()),
-            lead = Lead::take(&space, replaces, value.clone(), deadline) => lead?,
+            coordinator = Coordinator::take(&record_store, replaces, value.clone(), deadline) => coordinator?,
         };
         let document = Mirror::of_content(client, key, CLOSE_HEARTBEAT);
-        let mut run = Run { plan: &plan, lead, instances, document, roll: Roll::default(), stop, tell, calling: None };
+        let mut run = Run {
+            plan: &plan,
+            coordinator,
+            instances,
+            document,
+            participants: Participants::default(),
+            stop,
+            on_progress,
+            calling: None,
+        };
         let outcome = async {
             let asked = run.ask().await?;
-            (run.tell)(&asked);
+            (run.on_progress)(&asked);
             let silent = if let Progress::Asked { silent, .. } = asked { silent } else { Vec::new() };
             let reaches = run.reaches()?;
             let mut revision = None;
@@ -243,7 +252,7 @@ impl<'a> Rollout<'a> {
                 run.widen(reaches).await?;
                 revision = Some(run.store(client, key, &value, condition_for(old.as_ref())).await?);
             }
-            Ok(RolledOut { revision, accepted: run.roll.len(), silent })
+            Ok(RolledOut { revision, accepted: run.participants.len(), silent })
         };
         let outcome = outcome.await;
         if outcome.is_ok() {

@@ -7,7 +7,7 @@ use keystrata_core::provider::{Listing, Query, RemoteProvider};
 use keystrata_core::{Error, Result};
 
 use crate::source::decode::Decoder;
-use crate::store::follow::Target;
+use crate::store::follow::WatchTarget;
 use crate::store::{Cache, Ledger, missing_key, within};
 
 /// A key or tree in one store. A source has several only if it is a group.
@@ -35,8 +35,8 @@ impl Member {
         if self.provider.watcher().is_some() { self.poll } else { Some(self.poll.unwrap_or(heartbeat)) }
     }
 
-    pub(super) fn target(&self, heartbeat: Duration) -> Target {
-        Target {
+    pub(super) fn target(&self, heartbeat: Duration) -> WatchTarget {
+        WatchTarget {
             provider: self.provider.clone(),
             query: self.query.clone(),
             timeout: self.timeout,

@@ -16,7 +16,7 @@ use keystrata_core::{Error, ErrorKind, Level, Result};
 use self::member::Member;
 use self::reading::Timing;
 pub(crate) use self::reading::{MemberId, RemoteSource};
-pub(crate) use self::trial::{Candidate, SourceVersions};
+pub(crate) use self::trial::{RolloutCandidate, SourceVersions};
 use super::Context;
 use super::decode::{Decoder, DocumentOptions, Encrypted, document_options};
 use crate::store::{Cache, Ledger, Seal, Store};

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 use super::Startup;
 use super::member::Member;
 use super::replica::Replica;
-use super::trial::{Candidate, SourceVersions, Trial};
+use super::trial::{RolloutCandidate, SourceVersions, Trial};
 use crate::engine::health::Contact;
 use crate::engine::{Content, Sink};
 use crate::source::{FirstReading, Trigger};
@@ -58,7 +58,7 @@ pub(super) struct State {
 
 /// The event that makes an update out of date, if it has happened since the update was read.
 #[derive(Clone, Copy)]
-pub(super) enum Unless {
+pub(super) enum DiscardIf {
     /// A reload has moved the replica since this epoch.
     Reloaded(u64),
     /// The count of changes is no longer this.
@@ -71,7 +71,7 @@ pub(super) enum Unless {
 pub(super) struct Overtaken;
 
 /// What to do to the replica.
-pub(super) enum Update {
+pub(super) enum ReplicaUpdate {
     Event {
         member: MemberId,
         event: WatchEvent,
@@ -80,7 +80,7 @@ pub(super) enum Update {
     KeysChanged,
     Reload(MemberListing),
     /// A roll-out reaches this instance, or with `None` leaves it.
-    Candidate(Option<Candidate>),
+    Candidate(Option<RolloutCandidate>),
 }
 
 /// A member's place in its group, best first.
@@ -132,16 +132,16 @@ impl RemoteSource {
     async fn elect(&self, count: usize) -> Result<MemberListing> {
         let mut answers = self.members[..count].iter().map(Member::fetch).collect::<FuturesOrdered<_>>().enumerate();
         let mut errors = Vec::new();
-        let mut doubted = None;
+        let mut unconfirmed = None;
         let asked_at = Some(Instant::now());
         while let Some((index, answer)) = answers.next().await {
             match answer {
                 Ok(listing) if listing.check_current().is_err() => {
                     errors
-                        .extend(listing.check_current().err().map(|doubt| doubt.in_source(&self.members[index].name)));
+                        .extend(listing.check_current().err().map(|error| error.in_source(&self.members[index].name)));
                     let answer = MemberListing { member: MemberId(index), listing, asked_at };
-                    if doubted.is_none() && !answer.is_empty() {
-                        doubted = Some(answer);
+                    if unconfirmed.is_none() && !answer.is_empty() {
+                        unconfirmed = Some(answer);
                     }
                 }
                 Ok(listing) if listing.entries().is_empty() => {}
@@ -156,7 +156,7 @@ impl RemoteSource {
         }
         // A denial goes first, so that an outage elsewhere cannot let the cache stand in for it.
         let error = errors.into_iter().min_by_key(|error| error.kind() == ErrorKind::Unreachable);
-        if let Some(answer) = doubted {
+        if let Some(answer) = unconfirmed {
             return Ok(answer);
         }
         match error {
@@ -207,11 +207,11 @@ impl RemoteSource {
             }
             let reading = match answer {
                 Ok(answer) => {
-                    let doubt = answer.listing.check_current().err().map(|doubt| doubt.in_source(&self.name));
+                    let error = answer.listing.check_current().err().map(|error| error.in_source(&self.name));
                     let as_of = answer.asked_at;
-                    self.absorb(&mut state, Update::Reload(answer));
+                    self.absorb(&mut state, ReplicaUpdate::Reload(answer));
                     let content = self.content(&mut state, Trigger::Watch)?;
-                    Ok(FirstReading { content, contact: doubt.map_or(Contact::Up, Contact::Down), as_of })
+                    Ok(FirstReading { content, contact: error.map_or(Contact::Up, Contact::Down), as_of })
                 }
                 Err(error) if error.kind() == ErrorKind::Unreachable => match self.cached_content(&mut state) {
                     Some(content) => Ok(FirstReading { content, contact: Contact::Cached(error), as_of: None }),
@@ -238,7 +238,10 @@ impl RemoteSource {
         // In a group, the member that was served last is tried first.
         cached.sort_by_key(|(_, cached)| std::cmp::Reverse(cached.written_at));
         for (member, cached) in cached {
-            self.absorb(state, Update::Reload(MemberListing { member, listing: cached.listing, asked_at: None }));
+            self.absorb(
+                state,
+                ReplicaUpdate::Reload(MemberListing { member, listing: cached.listing, asked_at: None }),
+            );
             match self.content(state, Trigger::Watch) {
                 Ok(content) => return Some(Content { cache: None, ..content }),
                 Err(error) => tracing::warn!(%error, "the offline cache cannot be used, and is ignored"),
@@ -264,11 +267,11 @@ impl RemoteSource {
     }
 
     /// Applies an update to the replica, and returns whether the replica changed.
-    fn absorb(&self, state: &mut State, reading: Update) -> bool {
-        let (member, event) = match reading {
-            Update::Event { member, event } => (member, event),
-            Update::Reload(MemberListing { member, listing, .. }) => (member, WatchEvent::Listing(listing)),
-            Update::KeysChanged | Update::Candidate(_) => return false,
+    fn absorb(&self, state: &mut State, update: ReplicaUpdate) -> bool {
+        let (member, event) = match update {
+            ReplicaUpdate::Event { member, event } => (member, event),
+            ReplicaUpdate::Reload(MemberListing { member, listing, .. }) => (member, WatchEvent::Listing(listing)),
+            ReplicaUpdate::KeysChanged | ReplicaUpdate::Candidate(_) => return false,
         };
         let is_other_member = state.active != member;
         if is_other_member {
@@ -283,7 +286,7 @@ impl RemoteSource {
 
     pub(super) fn content(&self, state: &mut State, trigger: Trigger) -> Result<Content> {
         let member = self.member(state.active);
-        if let Some(content) = state.candidates_content(member, trigger) {
+        if let Some(content) = state.candidate_content(member, trigger) {
             return content.map_err(|error| error.in_source(&member.name));
         } else if state.replica.is_empty() && self.startup != Startup::Optional {
             return Err(member.missing());
@@ -302,12 +305,12 @@ impl RemoteSource {
     pub(super) async fn apply(
         self: &Arc<Self>,
         sink: &Sink,
-        reading: Update,
-        unless: Option<Unless>,
+        update: ReplicaUpdate,
+        discard_if: Option<DiscardIf>,
     ) -> Result<Result<()>, Overtaken> {
         let source = self.clone();
         let sink = sink.clone();
-        let applied = blocking(move || Ok(source.apply_to(&mut lock(&source.state), &sink, reading, unless))).await;
+        let applied = blocking(move || Ok(source.apply_to(&mut lock(&source.state), &sink, update, discard_if))).await;
         applied.unwrap_or_else(|error| Ok(Err(error)))
     }
 
@@ -315,23 +318,23 @@ impl RemoteSource {
         &self,
         state: &mut State,
         sink: &Sink,
-        reading: Update,
-        unless: Option<Unless>,
+        update: ReplicaUpdate,
+        discard_if: Option<DiscardIf>,
     ) -> Result<Result<()>, Overtaken> {
-        match unless {
-            Some(Unless::Reloaded(epoch)) if *self.epoch.borrow() != epoch => return Err(Overtaken),
-            Some(Unless::Changed(count)) if self.changes.load(Ordering::Acquire) != count => return Err(Overtaken),
-            Some(Unless::Superseded(number)) if self.trial_requests.load(Ordering::Acquire) != number => {
+        match discard_if {
+            Some(DiscardIf::Reloaded(epoch)) if *self.epoch.borrow() != epoch => return Err(Overtaken),
+            Some(DiscardIf::Changed(count)) if self.changes.load(Ordering::Acquire) != count => return Err(Overtaken),
+            Some(DiscardIf::Superseded(number)) if self.trial_requests.load(Ordering::Acquire) != number => {
                 return Err(Overtaken);
             }
             _ => {}
         }
         let _turn = sink.begin_reading();
         let _busy = sink.busy();
-        let outcome = match reading {
-            Update::Candidate(None) if state.trial.is_none() => return Ok(Ok(())),
-            Update::Candidate(candidate) => self.change_trial(state, sink, candidate),
-            Update::KeysChanged => {
+        let outcome = match update {
+            ReplicaUpdate::Candidate(None) if state.trial.is_none() => return Ok(Ok(())),
+            ReplicaUpdate::Candidate(candidate) => self.change_trial(state, sink, candidate),
+            ReplicaUpdate::KeysChanged => {
                 let is_due = state.replica.retry_after_outage()
                     || state.trial.is_some()
                     || state.replica.needs_new_keys(self.member(state.active));
@@ -340,12 +343,12 @@ impl RemoteSource {
                 }
                 sink.offer(self.content(state, Trigger::Watch))
             }
-            Update::Event { .. } => {
-                self.absorb(state, reading);
+            ReplicaUpdate::Event { .. } => {
+                self.absorb(state, update);
                 sink.deliver_event(self.content(state, Trigger::Watch))
             }
-            Update::Reload(_) => {
-                if self.absorb(state, reading) {
+            ReplicaUpdate::Reload(_) => {
+                if self.absorb(state, update) {
                     self.epoch.send_modify(|epoch| *epoch += 1);
                 }
                 sink.deliver(self.content(state, Trigger::Reload))
@@ -357,13 +360,13 @@ impl RemoteSource {
     pub(crate) async fn reload(self: Arc<Self>, sink: Sink) -> Result<()> {
         // If something else lands while we fetch, there is no telling which of the two is newer.
         for _ in 0..3 {
-            let unless = Unless::Changed(self.changes.load(Ordering::Acquire));
+            let discard_if = DiscardIf::Changed(self.changes.load(Ordering::Acquire));
             let sink = sink.as_of(Instant::now());
             let answer = self
                 .elect_current(self.members.len())
                 .await
                 .inspect_err(|error| self.report_failure(&sink, error.clone()))?;
-            if let Ok(outcome) = self.apply(&sink, Update::Reload(answer), Some(unless)).await {
+            if let Ok(outcome) = self.apply(&sink, ReplicaUpdate::Reload(answer), Some(discard_if)).await {
                 return outcome;
             }
         }

@@ -7,10 +7,10 @@ use keystrata_core::provider::{Entry, KeyChange, Revision, Selector, WatchEvent}
 use keystrata_core::{Error, ErrorKind, Place, Result, Value};
 
 use super::member::Member;
-use super::tree::{Location, Tree, locate};
+use super::tree::{MountPoint, Tree, locate};
 use crate::fleet::record::{Version, is_content};
 use crate::source::Trigger;
-use crate::source::decode::{Decoded, Decrypted, Shape, Stored, empty_tree};
+use crate::source::decode::{Decoded, Decrypted, Shape, StoredValue, empty_tree};
 use crate::store::{CacheWrite, Contents, LedgerWrite};
 
 #[derive(Default)]
@@ -232,7 +232,7 @@ impl Replica {
 
     fn decode(&mut self, key: String, decrypted: Option<Result<Decrypted>>, member: &Member) {
         let Some(leaf) = self.entries.get_mut(&key) else { return };
-        let Location { path: mount, format } = locate(&key, member);
+        let MountPoint { path: mount, format } = locate(&key, member);
         let shape = match (&member.query.selector, &format) {
             (Selector::Key(_), _) => Shape::Document,
             (_, Some(format)) => Shape::Mounted(&**format),
@@ -240,7 +240,7 @@ impl Replica {
         };
         let parsing = member.decoder.remote_context();
         let decoded = parsing.limits().check_depth(mount.segments().len()).and_then(|()| {
-            let stored = Stored { bytes: &leaf.entry.value, is_secret: leaf.entry.is_secret(), decrypted };
+            let stored = StoredValue { bytes: &leaf.entry.value, is_secret: leaf.entry.is_secret(), decrypted };
             let decoded = member.decoder.decode_stored(&key, stored, &shape, place(&leaf.entry, member), &parsing)?;
             if let Some(ledger) = &member.ledger
                 && let Some(signed_at) = decoded.signed_at

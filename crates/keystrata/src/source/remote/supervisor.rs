@@ -13,14 +13,14 @@ use keystrata_io::watch::{FileWatch, Interest};
 use tokio::time::{Instant, sleep};
 
 use super::member::Member;
-use super::reading::{MemberId, Overtaken, RemoteSource, Unless, Update};
+use super::reading::{DiscardIf, MemberId, Overtaken, RemoteSource, ReplicaUpdate};
 use crate::engine::Sink;
 use crate::source::FILE_HEARTBEAT;
-use crate::store::follow::{Arrival, Closing, Follower, News, POLL_JITTER, provider_panicked};
+use crate::store::follow::{Arrival, Closing, POLL_JITTER, ResumingWatch, WatchUpdate, provider_panicked};
 
 /// Dates each event by the earliest time at which it can have left the store, so that one which was held up on the way
 /// does not pass for recent.
-struct Dating {
+struct EventClock {
     /// Events that were held up arrive together, so they are all dated from before the gap.
     burst: Duration,
     /// The least time from one answer to the next request.
@@ -29,7 +29,7 @@ struct Dating {
     later: Option<Instant>,
 }
 
-impl Dating {
+impl EventClock {
     fn new(member: &Member, heartbeat: Duration) -> Self {
         let (burst, pause) = match member.poll_interval(heartbeat) {
             Some(interval) => (Duration::ZERO, interval.mul_f64(1.0 - POLL_JITTER)),
@@ -38,7 +38,7 @@ impl Dating {
         Self { burst, pause, earlier: Instant::now(), later: None }
     }
 
-    fn date_arrival(&mut self) -> Instant {
+    fn stamp_arrival(&mut self) -> Instant {
         let now = Instant::now();
         let later = *self.later.get_or_insert(now);
         if now > later && now - later >= self.burst {
@@ -56,15 +56,15 @@ impl RemoteSource {
 
     async fn follow_store(self: &Arc<Self>, sink: &Sink) {
         let first = self.member(MemberId::default());
-        let mut follower = Follower::new(first.target(self.timing.heartbeat), self.timing.max_backoff);
+        let mut watch = ResumingWatch::new(first.target(self.timing.heartbeat), self.timing.max_backoff);
         let mut has_broken = false;
         loop {
-            follower.pause().await;
-            let attempt = AssertUnwindSafe(self.follow_member(&mut follower, sink, has_broken)).catch_unwind().await;
+            watch.pause().await;
+            let attempt = AssertUnwindSafe(self.follow_member(&mut watch, sink, has_broken)).catch_unwind().await;
             let closing = match attempt {
                 Ok(Ok(closing)) => closing,
-                Ok(Err(error)) => follower.close(Err(error)),
-                Err(_) => follower.close(Err(provider_panicked())),
+                Ok(Err(error)) => watch.close(Err(error)),
+                Err(_) => watch.close(Err(provider_panicked())),
             };
             has_broken = !matches!(closing, Closing::Routine);
             match closing {
@@ -78,7 +78,7 @@ impl RemoteSource {
     /// Follows one member until there is reason to start over. After an error the watch is still to be closed.
     async fn follow_member(
         self: &Arc<Self>,
-        follower: &mut Follower,
+        watch: &mut ResumingWatch,
         sink: &Sink,
         has_broken: bool,
     ) -> Result<Closing> {
@@ -86,25 +86,25 @@ impl RemoteSource {
         let is_group = self.members.len() > 1;
         let followed = if is_group { self.elect_current(self.members.len()).await?.member } else { MemberId(0) };
         let member = self.member(followed);
-        follower.aim_at(member.target(self.timing.heartbeat));
-        let mut dating = Dating::new(member, self.timing.heartbeat);
+        watch.set_target(member.target(self.timing.heartbeat));
+        let mut clock = EventClock::new(member, self.timing.heartbeat);
         let mut better_member = std::pin::pin!(self.better_member(followed));
         let opening_epoch = *epoch.borrow_and_update();
         loop {
-            let news = tokio::select! {
+            let update = tokio::select! {
                 biased;
                 () = &mut better_member, if is_group => break,
                 _ = epoch.changed() => break,
-                news = follower.next() => news,
+                update = watch.next() => update,
             };
-            let (arrival, event) = match news {
-                News::Event(arrival, event) => (arrival, event),
-                News::Closed(closing) => return Ok(closing.in_source(&member.name)),
+            let (arrival, event) = match update {
+                WatchUpdate::Event(arrival, event) => (arrival, event),
+                WatchUpdate::Closed(closing) => return Ok(closing.in_source(&member.name)),
             };
             if has_broken && arrival == Arrival::Opening {
                 self.position.send_modify(|position| position.recoveries += 1);
             }
-            let sink = &sink.as_of(dating.date_arrival());
+            let sink = &sink.as_of(clock.stamp_arrival());
             if event == WatchEvent::Alive {
                 if self.awaits_server() {
                     self.try_keys_again(sink).await;
@@ -120,29 +120,29 @@ impl RemoteSource {
             {
                 break;
             }
-            let reading = Update::Event { member: followed, event };
-            match self.apply(sink, reading, Some(Unless::Reloaded(opening_epoch))).await {
+            let update = ReplicaUpdate::Event { member: followed, event };
+            match self.apply(sink, update, Some(DiscardIf::Reloaded(opening_epoch))).await {
                 Ok(Ok(())) => {}
                 Ok(Err(error)) => tracing::debug!(%error, "an update was rejected"),
                 Err(Overtaken) => break,
             }
         }
-        Ok(follower.close(Ok(())))
+        Ok(watch.close(Ok(())))
     }
 
     /// Resolves when a member other than `followed` should be followed.
     async fn better_member(&self, followed: MemberId) {
         loop {
             sleep(self.timing.heartbeat).await;
-            let rivals = if self.is_vacant() { self.members.len() } else { followed.0 };
-            if self.elect_current(rivals).await.is_ok_and(|winner| winner.member != followed && !winner.is_empty()) {
+            let count = if self.is_vacant() { self.members.len() } else { followed.0 };
+            if self.elect_current(count).await.is_ok_and(|winner| winner.member != followed && !winner.is_empty()) {
                 return;
             }
         }
     }
 
     async fn try_keys_again(self: &Arc<Self>, sink: &Sink) {
-        if let Ok(Err(error)) = self.apply(sink, Update::KeysChanged, None).await {
+        if let Ok(Err(error)) = self.apply(sink, ReplicaUpdate::KeysChanged, None).await {
             tracing::debug!(%error, "a source is rejected with the current keys");
         }
     }

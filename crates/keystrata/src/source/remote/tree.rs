@@ -17,15 +17,15 @@ const EXTENSIONS_AFTER_DOTS: [&str; 6] = ["json", "json5", "jsonc", "yaml", "yml
 const MOST_SHIFTS: usize = 8;
 
 /// Where a stored key is mounted.
-pub(super) struct Location {
+pub(super) struct MountPoint {
     pub(super) path: KeyPath,
     /// The format of the value, if it is a document within a tree.
     pub(super) format: Option<Arc<dyn Format>>,
 }
 
-pub(super) fn locate(key: &str, member: &Member) -> Location {
+pub(super) fn locate(key: &str, member: &Member) -> MountPoint {
     let Selector::Prefix(prefix) = &member.query.selector else {
-        return Location { path: KeyPath::root(), format: None };
+        return MountPoint { path: KeyPath::root(), format: None };
     };
     let separator = if prefix.ends_with('.') { '.' } else { '/' };
     let rest = key.strip_prefix(prefix).unwrap_or(key);
@@ -43,7 +43,7 @@ pub(super) fn locate(key: &str, member: &Member) -> Location {
         Some((stem, format)) => (stem, Some(member.decoder.format.clone().unwrap_or(format))),
         None => (rest, None),
     };
-    Location { path: name.split(separator).filter(|segment| !segment.is_empty()).collect(), format }
+    MountPoint { path: name.split(separator).filter(|segment| !segment.is_empty()).collect(), format }
 }
 
 /// The decoded values, mounted into one tree. A key that overlaps no other is patched in place, so its cost does not

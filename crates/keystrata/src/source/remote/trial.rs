@@ -10,7 +10,7 @@ use keystrata_core::{Place, Result, Value};
 use keystrata_io::blocking;
 
 use super::member::Member;
-use super::reading::{MemberId, RemoteSource, State, Unless, Update};
+use super::reading::{DiscardIf, MemberId, RemoteSource, ReplicaUpdate, State};
 use crate::engine::{Content, Preview, Sink};
 use crate::fleet::order::RolloutId;
 use crate::fleet::record::Version;
@@ -19,7 +19,7 @@ use crate::source::decode::Shape;
 use crate::store::StoreClient;
 
 #[derive(Clone)]
-pub(crate) struct Candidate {
+pub(crate) struct RolloutCandidate {
     pub(crate) rollout: RolloutId,
     pub(crate) member: MemberId,
     pub(crate) replaces: Version,
@@ -27,7 +27,7 @@ pub(crate) struct Candidate {
 }
 
 pub(super) struct Trial {
-    candidate: Candidate,
+    candidate: RolloutCandidate,
     /// The decoded candidate, after the digest of the keys that it was decoded with.
     decoded: Option<(u64, Value)>,
 }
@@ -45,7 +45,7 @@ pub(crate) struct SourceVersions {
     pub(crate) recoveries: u64,
 }
 
-impl Candidate {
+impl RolloutCandidate {
     fn decode(&self, member: &Member) -> Result<Value> {
         let key = member.query.selector.as_str();
         let store = format!("the candidate in {}", member.store).into();
@@ -63,7 +63,7 @@ impl Candidate {
 
 impl State {
     /// The content of the candidate. Returns `None` unless there is a candidate that still stands.
-    pub(super) fn candidates_content(&mut self, member: &Member, trigger: Trigger) -> Option<Result<Content>> {
+    pub(super) fn candidate_content(&mut self, member: &Member, trigger: Trigger) -> Option<Result<Content>> {
         if let Some(trial) = &self.trial
             && (trial.candidate.member != self.active || trial.candidate.replaces != self.replica.version)
         {
@@ -93,7 +93,7 @@ impl RemoteSource {
     }
 
     /// Runs every check on `candidate`, and applies nothing.
-    pub(crate) async fn judge(self: &Arc<Self>, sink: &Sink, candidate: Candidate) -> Result<Preview> {
+    pub(crate) async fn judge(self: &Arc<Self>, sink: &Sink, candidate: RolloutCandidate) -> Result<Preview> {
         let source = self.clone();
         let sink = sink.clone();
         blocking(move || {
@@ -108,17 +108,27 @@ impl RemoteSource {
     /// Serves `candidate`, or with none the stored document again. A rejection shows in health.
     ///
     /// The latest call wins, since the work of an earlier one goes on even if its future is dropped.
-    pub(crate) fn serve(self: &Arc<Self>, sink: &Sink, candidate: Option<Candidate>) -> impl Future<Output = ()> {
+    pub(crate) fn serve(
+        self: &Arc<Self>,
+        sink: &Sink,
+        candidate: Option<RolloutCandidate>,
+    ) -> impl Future<Output = ()> {
         let number = self.trial_requests.fetch_add(1, Ordering::AcqRel) + 1;
         async move {
-            let applied = self.apply(sink, Update::Candidate(candidate), Some(Unless::Superseded(number))).await;
+            let applied =
+                self.apply(sink, ReplicaUpdate::Candidate(candidate), Some(DiscardIf::Superseded(number))).await;
             if let Ok(Err(error)) = applied {
                 tracing::debug!(%error, "a step of a roll-out was rejected");
             }
         }
     }
 
-    pub(super) fn change_trial(&self, state: &mut State, sink: &Sink, candidate: Option<Candidate>) -> Result<()> {
+    pub(super) fn change_trial(
+        &self,
+        state: &mut State,
+        sink: &Sink,
+        candidate: Option<RolloutCandidate>,
+    ) -> Result<()> {
         if state.before_trial.is_none() {
             state.before_trial = Some(sink.accepted()?);
         }
@@ -177,8 +187,12 @@ mod tests {
         let config = Config::builder().add_source(source).load().await.unwrap();
         let remote = &config.0.remote[0];
         let replaces = remote.source.position.borrow().seen;
-        let candidate =
-            Candidate { rollout: RolloutId::new(), member: MemberId::default(), replaces, value: "port: 81".into() };
+        let candidate = RolloutCandidate {
+            rollout: RolloutId::new(),
+            member: MemberId::default(),
+            replaces,
+            value: "port: 81".into(),
+        };
 
         let taking = remote.source.serve(&remote.sink, Some(candidate.clone()));
         let leaving = remote.source.serve(&remote.sink, None);

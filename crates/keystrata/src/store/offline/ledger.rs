@@ -21,7 +21,7 @@ const FORMAT: &str = "keystrata-newest 1";
 type Dates = HashMap<String, u64>;
 
 #[derive(Serialize, Deserialize)]
-struct Contents {
+struct LedgerFile {
     format: String,
     newest: BTreeMap<String, u64>,
 }
@@ -77,7 +77,7 @@ impl Ledger {
     pub(crate) fn load(&self) -> Result<()> {
         let Some(file) = &self.file else { return Ok(()) };
         let Some(bytes) = read_optional(file, &Limits::default().with_max_bytes(1 << 30))? else { return Ok(()) };
-        let contents = serde_json::from_slice::<Contents>(&bytes).ok().filter(|contents| contents.format == FORMAT);
+        let contents = serde_json::from_slice::<LedgerFile>(&bytes).ok().filter(|contents| contents.format == FORMAT);
         let damaged = || {
             Error::new(ErrorKind::Parse, "the record of accepted values is damaged, or is from a newer release")
                 .in_source(file.display())
@@ -102,7 +102,7 @@ impl Ledger {
         create_private_folder(&folder).map_err(|error| file_error(file, error))?;
         let _lock = lock_folder(&folder)?;
         self.load()?;
-        let contents = Contents { format: FORMAT.to_owned(), newest: lock(&self.newest).clone() };
+        let contents = LedgerFile { format: FORMAT.to_owned(), newest: lock(&self.newest).clone() };
         let bytes = serde_json::to_vec(&contents).map_err(|error| Error::from_cause(ErrorKind::Io, &error))?;
         write_private(file, &bytes)
     }

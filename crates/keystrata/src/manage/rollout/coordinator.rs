@@ -10,22 +10,22 @@ use tokio::time::{Instant, sleep};
 
 use crate::fleet::order::{Order, Phase, RolloutId, now_ms};
 use crate::fleet::record::Version;
-use crate::fleet::space::{Space, between_renewals, encoded};
+use crate::fleet::record_store::{RecordStore, between_renewals, encoded};
 
 /// Several heartbeats fit in a deadline, so that one which is late takes no instance back.
-const BEATS_PER_DEADLINE: u32 = 5;
-const LONGEST_BEAT: Duration = Duration::from_secs(2);
+const HEARTBEATS_PER_DEADLINE: u32 = 5;
+const LONGEST_HEARTBEAT: Duration = Duration::from_secs(2);
 const BETWEEN_TRIES: Duration = Duration::from_millis(100);
 
-pub(super) struct Lead {
-    space: Space,
+pub(super) struct Coordinator {
+    record_store: RecordStore,
     pub(super) order: Order,
     revision: Revision,
     candidate: ExpiringRecord,
     candidate_kept_at: Instant,
     /// When the last order that the store took was sent. No instance goes back sooner than a deadline after it.
     proven_at: Instant,
-    pub(super) next_beat: Instant,
+    pub(super) next_heartbeat: Instant,
 }
 
 fn under_way() -> Error {
@@ -35,59 +35,65 @@ fn under_way() -> Error {
 
 /// The condition for writing the first order. An order that is there and does not change within its deadline was left
 /// by a killed command.
-async fn vacancy(space: &Space) -> Result<Condition> {
-    let Some((first, order)) = space.find_order().await? else { return Ok(Condition::Absent) };
+async fn first_write_condition(record_store: &RecordStore) -> Result<Condition> {
+    let Some((first, order)) = record_store.find_order().await? else { return Ok(Condition::Absent) };
     let started = Instant::now();
-    let deadline = order.as_ref().map_or(LONGEST_BEAT * BEATS_PER_DEADLINE, Order::deadline);
+    let deadline = order.as_ref().map_or(LONGEST_HEARTBEAT * HEARTBEATS_PER_DEADLINE, Order::deadline);
     while started.elapsed() < deadline {
         sleep(BETWEEN_TRIES).await;
-        match space.find_order().await? {
+        match record_store.find_order().await? {
             None => return Ok(Condition::Absent),
             Some((now, _)) if now.revision != first.revision => return Err(under_way()),
             Some(_) => {}
         }
     }
     if let Some(dead) = order {
-        space.client.delete(&space.candidate_key(dead.id), None).await?;
+        record_store.client.delete(&record_store.candidate_key(dead.id), None).await?;
     }
     Ok(Condition::Revision(first.revision))
 }
 
-impl Lead {
+impl Coordinator {
     /// Offers `candidate` to the fleet, unless another roll-out is under way.
-    pub(super) async fn take(space: &Space, replaces: Version, candidate: Bytes, deadline: Duration) -> Result<Self> {
+    pub(super) async fn take(
+        record_store: &RecordStore,
+        replaces: Version,
+        candidate: Bytes,
+        deadline: Duration,
+    ) -> Result<Self> {
         let id = RolloutId::new();
-        let condition = vacancy(space).await?;
-        let candidate =
-            space.hold(ExpiringRecord::new(space.candidate_key(id), candidate, ExpiringRecord::USUAL_LIFETIME)).await?;
+        let condition = first_write_condition(record_store).await?;
+        let candidate = record_store
+            .hold(ExpiringRecord::new(record_store.candidate_key(id), candidate, ExpiringRecord::USUAL_LIFETIME))
+            .await?;
         let deadline_ms = deadline.as_millis() as u64;
         let now = Instant::now();
         let order =
             Order { id, replaces, phase: Phase::Asking, reach: None, call: 0, deadline_ms, written_at_ms: now_ms() };
-        let first = space.client.put(&space.order_key(), encoded(&order)?, condition).await;
+        let first = record_store.client.put(&record_store.order_key(), encoded(&order)?, condition).await;
         let revision = first.clone().unwrap_or_default();
         // The first heartbeat comes soon, for instances whose watch opened too late to see the first write as a change.
-        let next_beat = now + BETWEEN_TRIES * 3;
-        let lead = Self {
-            space: space.clone(),
+        let next_heartbeat = now + BETWEEN_TRIES * 3;
+        let coordinator = Self {
+            record_store: record_store.clone(),
             order,
             revision,
             candidate,
             candidate_kept_at: now,
             proven_at: now,
-            next_beat,
+            next_heartbeat,
         };
         match first {
-            Ok(_) => Ok(lead),
+            Ok(_) => Ok(coordinator),
             Err(error) => {
-                lead.release().await;
+                coordinator.release().await;
                 Err(if error.kind() == ErrorKind::Conflict { under_way() } else { error })
             }
         }
     }
 
     /// Writes the order as it stands, and keeps trying for as long as the fleet keeps waiting.
-    pub(super) async fn beat(&mut self) -> Result<()> {
+    pub(super) async fn heartbeat(&mut self) -> Result<()> {
         let mut backoff = Backoff::new(BETWEEN_TRIES / 2, BETWEEN_TRIES);
         loop {
             let sent_at = Instant::now();
@@ -96,7 +102,8 @@ impl Lead {
                 Ok(()) => {
                     self.check_in_time()?;
                     self.proven_at = sent_at;
-                    self.next_beat = Instant::now() + (self.order.deadline() / BEATS_PER_DEADLINE).min(LONGEST_BEAT);
+                    self.next_heartbeat =
+                        Instant::now() + (self.order.deadline() / HEARTBEATS_PER_DEADLINE).min(LONGEST_HEARTBEAT);
                     return Ok(());
                 }
                 Err(error) if matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Store) => {
@@ -119,35 +126,36 @@ impl Lead {
 
     async fn write(&mut self) -> Result<()> {
         if self.candidate_kept_at.elapsed() >= between_renewals(&self.candidate) {
-            self.space.keep(&mut self.candidate).await?;
+            self.record_store.keep(&mut self.candidate).await?;
             self.candidate_kept_at = Instant::now();
         }
         self.order.written_at_ms = now_ms().max(self.order.written_at_ms + 1);
-        let key = self.space.order_key();
+        let key = self.record_store.order_key();
         let value = encoded(&self.order)?;
-        self.revision = match self.space.client.put(&key, value.clone(), Condition::Revision(self.revision)).await {
-            // A write of ours may have landed although its answer was lost.
-            Err(error) if error.kind() == ErrorKind::Conflict => {
-                let own = self.own_revision().await?.ok_or_else(aborted)?;
-                self.space.client.put(&key, value, Condition::Revision(own)).await?
-            }
-            outcome => outcome?,
-        };
+        self.revision =
+            match self.record_store.client.put(&key, value.clone(), Condition::Revision(self.revision)).await {
+                // A write of ours may have landed although its answer was lost.
+                Err(error) if error.kind() == ErrorKind::Conflict => {
+                    let current = self.order_revision().await?.ok_or_else(aborted)?;
+                    self.record_store.client.put(&key, value, Condition::Revision(current)).await?
+                }
+                outcome => outcome?,
+            };
         Ok(())
     }
 
-    async fn own_revision(&self) -> Result<Option<Revision>> {
+    async fn order_revision(&self) -> Result<Option<Revision>> {
         let is_ours = |order: &Option<Order>| order.as_ref().is_some_and(|order| order.id == self.order.id);
-        Ok(self.space.find_order().await?.filter(|(_, order)| is_ours(order)).map(|(entry, _)| entry.revision))
+        Ok(self.record_store.find_order().await?.filter(|(_, order)| is_ours(order)).map(|(entry, _)| entry.revision))
     }
 
     /// Takes the order and the candidate away. If that fails, the deadline and their expiry do the same.
     pub(super) async fn release(self) {
         let remove = async {
-            if let Some(revision) = self.own_revision().await? {
-                self.space.client.delete(&self.space.order_key(), Some(revision)).await?;
+            if let Some(revision) = self.order_revision().await? {
+                self.record_store.client.delete(&self.record_store.order_key(), Some(revision)).await?;
             }
-            self.space.client.delete(&self.candidate.key, None).await
+            self.record_store.client.delete(&self.candidate.key, None).await
         };
         if let Err(error) = remove.await {
             tracing::warn!("the roll-out's records are left to lapse, within {:?}: {error}", self.order.deadline());

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::mirror::Mirror;
 use super::order::{Order, RolloutId};
-use super::record::Record;
+use super::record::InstanceRecord;
 use crate::store::{StoreClient, within};
 
 /// The heartbeat of an operator's watches, which are few.
@@ -19,7 +19,7 @@ pub(crate) const CLOSE_HEARTBEAT: Duration = Duration::from_secs(2);
 
 /// Reads and writes the fleet's records about one key or tree.
 #[derive(Clone, Debug)]
-pub(crate) struct Space {
+pub(crate) struct RecordStore {
     /// The store whose key or tree the records are about.
     store: StoreClient,
     /// The client that reads, swaps and deletes the records.
@@ -39,7 +39,7 @@ pub(crate) fn encoded(record: &impl Serialize) -> Result<Bytes> {
     serde_json::to_vec(record).map(Bytes::from).map_err(|error| Error::from_cause(ErrorKind::Io, &error))
 }
 
-impl Space {
+impl RecordStore {
     /// The record store for the key or tree at `path` in `store`.
     pub(crate) fn of(store: &StoreClient, path: &str) -> Result<Self> {
         let records = records_of(store).map_err(store.blame(path))?;
@@ -75,8 +75,13 @@ impl Space {
         self.key(RecordKind::Rollout, &format!("candidate-{rollout}"))
     }
 
-    pub(crate) fn instances(&self) -> Mirror<Record> {
-        Mirror::new(&self.client, Selector::Prefix(self.key(RecordKind::Instance, "")), CLOSE_HEARTBEAT, Record::read)
+    pub(crate) fn instances(&self) -> Mirror<InstanceRecord> {
+        Mirror::new(
+            &self.client,
+            Selector::Prefix(self.key(RecordKind::Instance, "")),
+            CLOSE_HEARTBEAT,
+            InstanceRecord::read,
+        )
     }
 
     pub(crate) fn order(&self, heartbeat: Duration) -> Mirror<Order> {
