@@ -61,8 +61,10 @@ pub(crate) fn options(templates: &TemplateFlags, following: &FollowFlags, report
 }
 
 fn mode(text: &str) -> Result<u32, String> {
-    let bits = u32::from_str_radix(text, 8).ok().filter(|bits| *bits <= 0o777 && bits & 0o400 != 0);
-    bits.ok_or_else(|| "give an octal mode that lets the owner read, such as 0640".to_owned())
+    match u32::from_str_radix(text, 8) {
+        Ok(bits) if bits <= 0o777 && bits & 0o400 != 0 => Ok(bits),
+        _ => Err("give an octal mode that lets the owner read, such as 0640".to_owned()),
+    }
 }
 
 fn template(text: &str) -> Result<Template, String> {

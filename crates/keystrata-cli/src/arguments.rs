@@ -154,7 +154,10 @@ pub(crate) fn with_crypt_spellings(command: &clap::Command, given: impl Iterator
     let mut is_ours = true;
     let respell = |argument: OsString| {
         is_ours &= argument != "--";
-        let Some(flag) = argument.to_str().and_then(|text| text.strip_prefix('-')).filter(|_| is_ours) else {
+        if !is_ours {
+            return Some(argument);
+        }
+        let Some(flag) = argument.to_str().and_then(|text| text.strip_prefix('-')) else {
             return Some(argument);
         };
         match flag.trim_start_matches('-').split_once('=').unwrap_or((flag, "")) {

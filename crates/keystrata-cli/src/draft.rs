@@ -87,8 +87,8 @@ impl Draft {
         };
         let digits = file.file_name().and_then(|name| name.to_str()?.strip_prefix(DRAFT_PREFIX)?.split_once('-'));
         let revision = digits.and_then(|(digits, _)| digits.parse().ok()).map(Revision);
-        let base = Some(base_of(file)).filter(|base| revision.is_some() && base.exists());
-        let beside = base.map(|base| read(&base, &generous())).transpose()?;
+        let base_file = base_of(file);
+        let beside = if revision.is_some() && base_file.exists() { Some(read(&base_file, &generous())?) } else { None };
         let (subject, base) = beside.as_deref().and_then(split_base).unzip();
         let text = open(&read(file, &generous())?)?;
         Ok(Self { file: file.to_owned(), text, revision, base: base.map(open).transpose()?, subject })
@@ -99,8 +99,14 @@ impl Draft {
     }
 
     pub(crate) fn remove(&self) -> Result<()> {
-        let files = [self.revision.map(|_| self.file.clone()), self.base.as_ref().map(|_| base_of(&self.file))];
-        files.iter().flatten().try_for_each(|file| std::fs::remove_file(file).map_err(|error| io_error(file, &error)))
+        let remove = |file: &Path| std::fs::remove_file(file).map_err(|error| io_error(file, &error));
+        if self.revision.is_some() {
+            remove(&self.file)?;
+        }
+        if self.base.is_some() {
+            remove(&base_of(&self.file))?;
+        }
+        Ok(())
     }
 }
 
@@ -150,8 +156,10 @@ impl Workbench {
         #[cfg(unix)]
         builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
         builder.prefix(FOLDER_PREFIX);
-        let folder = places().find_map(|place| builder.tempdir_in(place).ok()).map_or_else(|| builder.tempdir(), Ok);
-        let folder = folder.map_err(|error| io_error(&std::env::temp_dir(), &error))?;
+        let folder = match places().find_map(|place| builder.tempdir_in(place).ok()) {
+            Some(folder) => folder,
+            None => builder.tempdir().map_err(|error| io_error(&std::env::temp_dir(), &error))?,
+        };
         let lock = File::open(folder.path())
             .and_then(|lock| lock.lock().map(|()| lock))
             .map_err(|error| io_error(folder.path(), &error))?;
@@ -197,8 +205,9 @@ fn keep_draft_of(folder: &Path) -> Result<()> {
         return Ok(());
     }
     let encryptor = label.encryptor()?;
-    let seal = |text: &[u8]| {
-        encryptor.as_ref().map_or(Ok(text.to_vec()), |encryptor| encryptor.encrypt(&label.subject.key, text))
+    let seal = |text: &[u8]| match &encryptor {
+        Some(encryptor) => encryptor.encrypt(&label.subject.key, text),
+        None => Ok(text.to_vec()),
     };
     let text = seal(&text)?;
     let base = [format!("{}\n", serde_json::json!(label.subject)).into_bytes(), seal(&base)?].concat();
@@ -222,7 +231,8 @@ fn keep_draft_of(folder: &Path) -> Result<()> {
 }
 
 pub(crate) fn tell_where(draft: &Path, key: &str, is_encrypted: bool) {
-    let (how, flag) = if is_encrypted { ("encrypted to your own keys", "") } else { ("as plain text", " --plaintext") };
+    let how = if is_encrypted { "encrypted to your own keys" } else { "as plain text" };
+    let flag = if is_encrypted { "" } else { " --plaintext" };
     note(format_args!(
         "your edit is kept in {0}, {how}; go on with `keystrata edit {key}{flag} --resume {0}`",
         draft.display()
@@ -239,9 +249,13 @@ pub(crate) fn clear_abandoned() {
     for folder in entries.filter(is_workbench).map(|entry| entry.path()) {
         // An empty one may be about to be locked.
         let has_files = std::fs::read_dir(&folder).is_ok_and(|mut files| files.next().is_some());
-        let Some(_lock) = File::open(&folder).ok().filter(|lock| has_files && lock.try_lock().is_ok()) else {
+        if !has_files {
             continue;
-        };
+        }
+        let Ok(lock) = File::open(&folder) else { continue };
+        if lock.try_lock().is_err() {
+            continue;
+        }
         let has_label = folder.join(LABEL).exists();
         if !has_label && is_open_in_a_program(&folder) {
             continue;

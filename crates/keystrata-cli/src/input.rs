@@ -74,7 +74,10 @@ pub(crate) fn variable(name: &str) -> Option<String> {
 /// A password or passphrase from a file, or else from a variable. It is never an argument,
 /// which other users of the machine could read.
 pub(crate) fn credential(file: Option<&Path>, name: &str) -> Result<Option<Credential>> {
-    file.map_or_else(|| Ok(variable(name).map(Credential::from)), |file| read_text(file).map(Some))
+    match file {
+        Some(file) => read_text(file).map(Some),
+        None => Ok(variable(name).map(Credential::from)),
+    }
 }
 
 /// Read by the library, so that a flag takes exactly what a configuration does.

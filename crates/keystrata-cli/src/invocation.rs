@@ -36,7 +36,8 @@ impl Invocation<'_> {
         access: Access<'_>,
         asking: Option<Stdin>,
     ) -> Result<Documents> {
-        Ok(self.notices.listen_to(self.keys.documents(client, access)?, asking.filter(|_| self.keys.asks)))
+        let asking = if self.keys.asks { asking } else { None };
+        Ok(self.notices.listen_to(self.keys.documents(client, access)?, asking))
     }
 
     /// For a change within the document at `key`. Whoever keeps it with sops may have no keyring, and
@@ -60,6 +61,9 @@ impl Invocation<'_> {
     pub(crate) fn schema_for(&self, path: &str, flag: Option<&PathBuf>) -> Option<PathBuf> {
         let mut layers = self.context.remote.iter().chain(&self.context.secure_remote);
         let is_part = layers.any(|layer| lies_beneath(path, layer) && !lies_beneath(layer, path));
-        self.schema(flag).filter(|_| flag.is_some() || !is_part)
+        if is_part && flag.is_none() {
+            return None;
+        }
+        self.schema(flag)
     }
 }

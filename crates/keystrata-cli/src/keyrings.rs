@@ -32,17 +32,25 @@ impl Supply {
     /// From the flag, or else the variable, or else `usual`. A variable holds a path or the keys
     /// themselves, and a flag a path or public keys of age.
     pub(crate) fn choose(
-        flag: (&'static str, Option<&PathBuf>),
-        name: &'static str,
+        flag: &'static str,
+        flag_value: Option<&PathBuf>,
+        variable_name: &'static str,
         usual: Option<&PathBuf>,
     ) -> Option<Self> {
         let given = |label, value: PathBuf| {
-            let keys = value.to_str().filter(|text| holds_keys(text) && value.symlink_metadata().is_err());
-            let content = keys.map(|text| Content::Text(text.into())).unwrap_or(Content::File(value));
+            let content = match value.to_str() {
+                Some(text) if holds_keys(text) && value.symlink_metadata().is_err() => Content::Text(text.into()),
+                _ => Content::File(value),
+            };
             Self { label, content, is_given: true }
         };
-        let from_flag = flag.1.map(|file| given(flag.0, file.clone()));
-        from_flag.or_else(|| Some(given(name, variable(name)?.into()))).or_else(|| Some(Self::usual(flag.0, usual?)))
+        if let Some(value) = flag_value {
+            return Some(given(flag, value.clone()));
+        }
+        if let Some(value) = variable(variable_name) {
+            return Some(given(variable_name, value.into()));
+        }
+        usual.map(|file| Self::usual(flag, file))
     }
 
     pub(crate) fn usual(label: &'static str, file: &Path) -> Self {
@@ -59,8 +67,11 @@ impl Supply {
 
     /// Its file, unless that can be read only once.
     pub(crate) fn lasting_file(&self) -> Option<PathBuf> {
-        let is_lasting = |file: &&Path| *file != "-" && file.metadata().map_or(true, |found| found.is_file());
-        self.file().filter(is_lasting).map(|file| quotable(file, self.label))
+        let file = self.file()?;
+        if file == "-" || file.metadata().is_ok_and(|found| !found.is_file()) {
+            return None;
+        }
+        Some(quotable(file, self.label))
     }
 
     pub(crate) fn exists(&self) -> bool {

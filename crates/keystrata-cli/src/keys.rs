@@ -89,14 +89,14 @@ pub(crate) struct Keys {
 impl KeyFlags {
     pub(crate) fn resolve(self, context: &Context, matches: &ArgMatches) -> Result<Keys> {
         let choose = |(flag, id), value: &PathBuf, name, own: &Option<PathBuf>| {
-            let chosen = Supply::choose((flag, is_given(matches, id).then_some(value)), name, own.as_ref());
+            let flag_value = if is_given(matches, id) { Some(value) } else { None };
+            let chosen = Supply::choose(flag, flag_value, name, own.as_ref());
             chosen.unwrap_or_else(|| Supply::usual(flag, value))
         };
         let parse = |text: String| BoolishValueParser::new().parse_ref(&clap::Command::default(), None, text.as_ref());
         let guard = variable(GUARD_VARIABLE).map(parse).transpose();
         let guard = guard.map_err(|_| usage(format!("{GUARD_VARIABLE} is no boolean"), "set it to true or false"))?;
         let supplies = |files: &Vec<PathBuf>| files.iter().map(|file| Supply::usual("readers", file)).collect();
-        let trusted = ("--trusted-signers", self.trusted_signers.as_ref());
         Ok(Keys {
             public: choose(("--keyring", "keyring"), &self.keyring, "KEYSTRATA_KEYRING", &context.keyring),
             secret: choose(
@@ -105,9 +105,14 @@ impl KeyFlags {
                 SECRET_KEYRING_VARIABLE,
                 &context.secret_keyring,
             ),
-            trusted: Supply::choose(trusted, "KEYSTRATA_TRUSTED_SIGNERS", context.trusted_signers.as_ref()),
+            trusted: Supply::choose(
+                "--trusted-signers",
+                self.trusted_signers.as_ref(),
+                "KEYSTRATA_TRUSTED_SIGNERS",
+                context.trusted_signers.as_ref(),
+            ),
             usual_public: Supply::usual("keyring", context.keyring.as_deref().unwrap_or(USUAL_KEYRING.as_ref())),
-            usual_signer: Supply::choose(("--sign-with", None), SIGNER_VARIABLE, context.sign_with.as_ref()),
+            usual_signer: Supply::choose("--sign-with", None, SIGNER_VARIABLE, context.sign_with.as_ref()),
             readers: context.readers.iter().map(|(prefix, files)| (prefix.clone(), supplies(files))).collect(),
             plaintext: self.plaintext,
             same_readers: self.same_readers.or(guard),
@@ -126,11 +131,10 @@ impl Keys {
     }
 
     pub(crate) fn signer(&self, signing: &SignFlags) -> Option<Supply> {
-        let typed = signing
-            .sign_with
-            .as_ref()
-            .and_then(|file| Supply::choose(("--sign-with", Some(file)), SIGNER_VARIABLE, None));
-        typed.or_else(|| self.usual_signer.clone().filter(|_| !self.plaintext))
+        if let Some(file) = &signing.sign_with {
+            return Supply::choose("--sign-with", Some(file), SIGNER_VARIABLE, None);
+        }
+        if self.plaintext { None } else { self.usual_signer.clone() }
     }
 
     fn sops_keys(&self) -> Result<SopsKeys> {
@@ -170,17 +174,20 @@ impl Keys {
     /// It reads files itself, so that a running watch picks up a change to them.
     fn keyring_decryptor(&self) -> Result<PgpDecryptor> {
         let unlocked = self.keyrings.unlocked(&self.secret)?;
-        let mut decryptor =
-            self.secret.lasting_file().map_or_else(|| PgpDecryptor::from_keyring(unlocked), PgpDecryptor::from_file);
-        if self.secret.lasting_file().is_some() {
-            for passphrase in self.keyrings.passphrases()? {
-                decryptor = decryptor.passphrase(passphrase);
+        let decryptor = match self.secret.lasting_file() {
+            Some(file) => {
+                let mut decryptor = PgpDecryptor::from_file(file);
+                for passphrase in self.keyrings.passphrases()? {
+                    decryptor = decryptor.passphrase(passphrase);
+                }
+                decryptor
             }
-        }
-        Ok(match self.trusted.as_ref().map(|trusted| (trusted, trusted.lasting_file())) {
-            Some((_, Some(file))) => decryptor.trusted_signers(file),
-            Some((trusted, None)) => decryptor.trusted_keyring(self.keyrings.read(trusted)?),
-            None => decryptor,
+            None => PgpDecryptor::from_keyring(unlocked),
+        };
+        let Some(trusted) = &self.trusted else { return Ok(decryptor) };
+        Ok(match trusted.lasting_file() {
+            Some(file) => decryptor.trusted_signers(file),
+            None => decryptor.trusted_keyring(self.keyrings.read(trusted)?),
         })
     }
 
@@ -202,7 +209,9 @@ impl Keys {
         } else {
             self.encrypted(client, access)?
         };
-        if let Some((path, signing)) = writing.filter(|_| !self.plaintext) {
+        if !self.plaintext
+            && let Some((path, signing)) = writing
+        {
             documents = self.with_encryptors(documents, path, signing).map_err(or_plaintext)?;
         }
         if matches!(access, Access::Read) {
@@ -222,17 +231,26 @@ impl Keys {
         let mut documents = Documents::encrypted(client);
         let reads = matches!(access, Access::Read | Access::ReadAndWrite(..));
         // A write needs no passphrase, and so does not fail for one.
-        let sops_keys = self.sops_keys().or_else(|error| if reads { Err(error) } else { Ok(self.sops.clone()) })?;
-        documents = match reads.then(|| self.keyrings.unlocked(&self.secret).map_err(or_plaintext)) {
-            Some(Err(error))
-                if matches!(access, Access::Read) && self.may_do_without_keyring() && sops_keys.has_any() =>
-            {
-                documents.missing_secret_keyring(beside_sops_keys(&sops_keys, error)).sops_keys(sops_keys)
-            }
-            Some(keyring) => documents.secret_keyring(keyring?).sops_keys(sops_keys),
-            None => documents.sops_keys(sops_keys),
+        let sops_keys = match self.sops_keys() {
+            Ok(keys) => keys,
+            Err(error) if reads => return Err(error),
+            Err(_) => self.sops.clone(),
         };
-        if let Some(trusted) = self.trusted.as_ref().filter(|trusted| reads || trusted.exists()) {
+        if reads {
+            documents = match self.keyrings.unlocked(&self.secret).map_err(or_plaintext) {
+                Ok(keyring) => documents.secret_keyring(keyring),
+                Err(error)
+                    if matches!(access, Access::Read) && self.may_do_without_keyring() && sops_keys.has_any() =>
+                {
+                    documents.missing_secret_keyring(beside_sops_keys(&sops_keys, error))
+                }
+                Err(error) => return Err(error),
+            };
+        }
+        documents = documents.sops_keys(sops_keys);
+        if let Some(trusted) = &self.trusted
+            && (reads || trusted.exists())
+        {
             documents = documents.trusted_signers(self.keyrings.read(trusted)?);
         }
         Ok(documents)
@@ -246,7 +264,7 @@ impl Keys {
     pub(crate) fn at_hand(&self, access: Access<'_>) -> Vec<Keyring> {
         let public = self.public_keyrings().chain([&self.usual_public]);
         let is_open_already = matches!(access, Access::Read | Access::ReadAndWrite(..)) && !self.plaintext;
-        let secret = (!is_open_already).then(|| self.secret_at_hand());
+        let secret = if is_open_already { None } else { Some(self.secret_at_hand()) };
         public.map(|supply| self.keyrings.read(supply)).chain(secret).flatten().collect()
     }
 
@@ -264,8 +282,11 @@ impl Keys {
         let by_prefix = if self.public.is_given { &[] } else { &self.readers[..] };
         let around = by_longest_prefix(by_prefix, path);
         let is_tree = path.is_empty() || path.ends_with(['/', '.']);
-        let within = by_prefix.iter().filter(|(prefix, _)| is_tree && lies_beneath(prefix, path));
-        let mut chosen: Vec<_> = within.chain(around).cloned().collect();
+        let mut chosen = Vec::new();
+        if is_tree {
+            chosen.extend(by_prefix.iter().filter(|(prefix, _)| lies_beneath(prefix, path)).cloned());
+        }
+        chosen.extend(around.cloned());
         if around.is_none() && (chosen.is_empty() || self.public.exists()) {
             chosen.insert(0, (String::new(), vec![self.public.clone()]));
         }
@@ -278,7 +299,9 @@ impl Keys {
             signing_key = encryptor.signer();
             documents = documents.encryptor_for(&prefix, encryptor);
         }
-        if let Some(key) = signing_key.filter(|key| documents.trusts(std::slice::from_ref(key)) == Some(false)) {
+        if let Some(key) = signing_key
+            && documents.trusts(std::slice::from_ref(&key)) == Some(false)
+        {
             note(format_args!("notice: the signing key {key} is revoked or not among the trusted signers"));
         }
         Ok(documents)
@@ -335,8 +358,9 @@ impl Decryptor for MissingKeyring {
 fn or_plaintext(error: Error) -> Error {
     let is_unreadable = error.kind() == ErrorKind::Keyring
         && std::error::Error::source(&error).is_some_and(|cause| cause.is::<std::io::Error>());
-    match error.remedy().filter(|_| is_unreadable).map(|remedy| format!("{remedy}, or use --plaintext")) {
-        Some(remedy) => error.with_remedy(remedy),
-        None => error,
+    if is_unreadable && let Some(remedy) = error.remedy() {
+        let remedy = format!("{remedy}, or use --plaintext");
+        return error.with_remedy(remedy);
     }
+    error
 }

@@ -213,12 +213,15 @@ impl LayerFlags {
             .map(|file| file.to_string_lossy().into_owned());
         let all_have_one =
             self.remote.iter().chain(&self.secure_remote).cloned().chain(files).all(|name| has_extension(&name));
-        self.format.as_deref().filter(|_| all_have_one || !has_extension(name))
+        if all_have_one || !has_extension(name) { self.format.as_deref() } else { None }
     }
 
     fn interpolation(&self) -> Option<Interpolation> {
         let is_on = self.interpolate || self.interpolate_files || self.interpolate_urls || self.interpolate_without_env;
-        let mut interpolation = is_on.then(Interpolation::new)?;
+        if !is_on {
+            return None;
+        }
+        let mut interpolation = Interpolation::new();
         if self.interpolate_without_env {
             interpolation = interpolation.without_env();
         }
@@ -230,26 +233,33 @@ impl LayerFlags {
 
     /// The project's keys stand in unless a key or file is named.
     fn projects_remotes<'a>(&self, invocation: &'a Invocation<'_>) -> Option<&'a Context> {
-        let keys = [&self.remote, &self.secure_remote, &self.search].map(Vec::len);
-        let files = [&self.file, &self.optional_file, &self.secure_file].map(Vec::len);
-        (keys == [0; 3] && files == [0; 3]).then_some(&invocation.context)
+        let names_no_key = self.remote.is_empty() && self.secure_remote.is_empty();
+        let names_no_file = self.file.is_empty()
+            && self.optional_file.is_empty()
+            && self.secure_file.is_empty()
+            && self.search.is_empty();
+        if names_no_key && names_no_file { Some(&invocation.context) } else { None }
     }
 
     fn remotes(&self, invocation: &Invocation<'_>) -> Result<Vec<Source>> {
-        let (plain, secure): (Vec<_>, Vec<_>) = match self.projects_remotes(invocation) {
-            Some(Context { remote, secure_remote, .. }) => {
-                (remote.iter().enumerate().collect(), (remote.len()..).zip(secure_remote).collect())
-            }
-            None => (
-                positioned(invocation.matches, "remote", &self.remote).collect(),
-                positioned(invocation.matches, "secure_remote", &self.secure_remote).collect(),
-            ),
-        };
+        let plain: Vec<_>;
+        let secure: Vec<_>;
+        if let Some(context) = self.projects_remotes(invocation) {
+            plain = context.remote.iter().enumerate().collect();
+            secure = (context.remote.len()..).zip(&context.secure_remote).collect();
+        } else {
+            plain = positioned(invocation.matches, "remote", &self.remote).collect();
+            secure = positioned(invocation.matches, "secure_remote", &self.secure_remote).collect();
+        }
         if plain.is_empty() && secure.is_empty() {
             return Ok(Vec::new());
         }
         let client = invocation.store.client()?;
-        let startup = self.wait.map(Startup::Wait).or(self.optional.then_some(Startup::Optional)).unwrap_or_default();
+        let startup = match self.wait {
+            Some(patience) => Startup::Wait(patience),
+            None if self.optional => Startup::Optional,
+            None => Startup::default(),
+        };
         let remote = |path: &String| {
             let mut remote = with_document_options!(self, Remote::new(client.clone(), path), path).startup(startup);
             if let Some(interval) = self.poll {
@@ -287,10 +297,12 @@ impl LayerFlags {
 
     fn file_at(&self, path: &Path) -> File {
         let is_folder = path.is_dir() || path.to_string_lossy().ends_with('/');
-        let file = match (is_folder, self.recursive) {
-            (true, true) => File::folder_recursive(path),
-            (true, false) => File::folder(path),
-            (false, _) => File::new(path),
+        let file = if !is_folder {
+            File::new(path)
+        } else if self.recursive {
+            File::folder_recursive(path)
+        } else {
+            File::folder(path)
         };
         self.finish_file(file, &path.to_string_lossy())
     }
@@ -323,8 +335,10 @@ impl LayerFlags {
     }
 
     fn environments(&self) -> Vec<Source> {
-        let prefixed = self.env_prefix.iter().map(|prefix| Env::prefixed(prefix));
-        let bound = (self.env_prefix.is_empty() && !self.env_bind.is_empty()).then(Env::bound_only);
+        let mut environments: Vec<Env> = self.env_prefix.iter().map(|prefix| Env::prefixed(prefix)).collect();
+        if environments.is_empty() && !self.env_bind.is_empty() {
+            environments.push(Env::bound_only());
+        }
         let finish = |mut env: Env| {
             env = env.except(OWN_CREDENTIALS);
             for file in &self.env_file {
@@ -336,7 +350,7 @@ impl LayerFlags {
             env = if self.env_allow_empty { env.allow_empty() } else { env };
             if self.env_secret_files { env.secret_files() } else { env }.into()
         };
-        prefixed.chain(bound).map(finish).collect()
+        environments.into_iter().map(finish).collect()
     }
 
     fn assignments(&self) -> Vec<Source> {
@@ -347,6 +361,9 @@ impl LayerFlags {
 
 /// The source that the `PATH=VALUE` arguments of one flag make, if it was given.
 fn assigned(flag: &str, assignments: &[(String, String)], level: Level) -> Option<Source> {
+    if assignments.is_empty() {
+        return None;
+    }
     let name = |path: &str| format!("{flag} {path}");
     let given: Vec<Flag> =
         assignments.iter().map(|(path, text)| Flag::new(&name(path), Value::text(text), FlagState::Given)).collect();
@@ -354,5 +371,5 @@ fn assigned(flag: &str, assignments: &[(String, String)], level: Level) -> Optio
     for (path, _) in assignments {
         flags = flags.bind(path, &name(path));
     }
-    (!given.is_empty()).then(|| flags.into())
+    Some(flags.into())
 }

@@ -74,5 +74,8 @@ fn main() -> ExitCode {
             runtime.shutdown_background();
             outcome
         });
-    outcome.map_or_else(Stop::report, |()| ExitCode::SUCCESS)
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(stop) => stop.report(),
+    }
 }

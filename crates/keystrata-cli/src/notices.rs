@@ -29,7 +29,12 @@ impl Notices {
             note(format_args!("{} {line}", style("notice:").yellow().bold().for_stderr()));
         }
         lock(&self.0).extend_from_slice(notices);
-        asking.filter(|_| notices.iter().any(Notice::needs_consent)).map_or(Ok(()), confirm)
+        if let Some(stdin) = asking
+            && notices.iter().any(Notice::needs_consent)
+        {
+            confirm(stdin)?;
+        }
+        Ok(())
     }
 
     /// `report` with a member `notices`, if there were any.

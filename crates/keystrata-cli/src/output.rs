@@ -114,7 +114,9 @@ impl Report {
 pub(crate) fn with_values<const N: usize>(object: &Json, members: [(&str, Option<Value>); N]) -> Outcome<Value> {
     let mut object = Value::from_serialize(object)?;
     for (key, value) in members {
-        object.as_map_mut().and_then(|map| map.insert(key, value.unwrap_or_default()));
+        if let Some(map) = object.as_map_mut() {
+            map.insert(key, value.unwrap_or_default());
+        }
     }
     Ok(object)
 }

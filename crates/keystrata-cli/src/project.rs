@@ -66,12 +66,16 @@ pub(crate) struct Context {
 impl ProjectFlags {
     /// The chosen context of the nearest project file, with whole paths. It is empty if there is none.
     pub(crate) fn context(&self) -> Result<Context> {
+        if self.no_project {
+            return Ok(Context::default());
+        }
         let name = self.context.clone().or_else(|| variable("KEYSTRATA_CONTEXT"));
-        let Some(file) = (!self.no_project).then(find).flatten() else {
-            let missing = || {
-                usage(format!("a context is named, but no {FILE_NAME} applies here"), "make one with `keystrata init`")
-            };
-            return if name.is_some() && !self.no_project { Err(missing()) } else { Ok(Context::default()) };
+        let Some(file) = find() else {
+            if name.is_some() {
+                let message = format!("a context is named, but no {FILE_NAME} applies here");
+                return Err(usage(message, "make one with `keystrata init`"));
+            }
+            return Ok(Context::default());
         };
         let folder = file.parent().unwrap_or(&file);
         let chosen = read(&file)?.choose(name).map_err(|error| error.in_source(file.display()))?;
@@ -122,18 +126,19 @@ pub(crate) fn parse(file: &Path, text: &str) -> Result<Contents> {
             && context.endpoint.as_ref().is_some_and(|endpoint| endpoint.contains('@'))
     };
     let is_key = |(_, leaf): &(_, &keystrata::Value)| leaf.to_string().contains("-----BEGIN");
-    let (key, what) = match contents.contexts.iter().find(|(_, context)| has_credentials(context)) {
-        Some((name, _)) => (format!("contexts.{name}.endpoint"), "credentials"),
-        None => match config.snapshot().root().leaves().into_iter().find(is_key) {
-            Some((path, _)) => (path.to_string(), "a key's own text"),
-            None => return Ok(contents),
-        },
+    let holds_secret = |key: String, what: &str| {
+        Error::new(ErrorKind::Invalid, format!("it has {what}, and a project file holds no secret"))
+            .in_source(file.display())
+            .at_key(key)
+            .with_remedy("name a file, or give credentials by the store's own variables")
     };
-    let error = Error::new(ErrorKind::Invalid, format!("it has {what}, and a project file holds no secret"));
-    Err(error
-        .in_source(file.display())
-        .at_key(key)
-        .with_remedy("name a file, or give credentials by the store's own variables"))
+    if let Some((name, _)) = contents.contexts.iter().find(|(_, context)| has_credentials(context)) {
+        return Err(holds_secret(format!("contexts.{name}.endpoint"), "credentials"));
+    }
+    if let Some((path, _)) = config.snapshot().root().leaves().into_iter().find(is_key) {
+        return Err(holds_secret(path.to_string(), "a key's own text"));
+    }
+    Ok(contents)
 }
 
 impl Contents {

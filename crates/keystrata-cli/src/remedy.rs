@@ -68,9 +68,11 @@ pub(crate) fn for_the_command(text: &str) -> String {
 }
 
 fn counterpart(span: &str) -> Option<String> {
-    let call = span.strip_suffix("\")").and_then(|open| open.split_once("(\""));
-    let call = call.filter(|(name, _)| name.contains("::"));
-    let name = call.map_or(span, |(name, _)| name);
-    let (_, ours) = COUNTERPARTS.iter().find(|(theirs, _)| *theirs == name)?;
-    Some(call.map_or_else(|| (*ours).to_owned(), |(_, argument)| format!("{ours} {argument}")))
+    let find = |name: &str| COUNTERPARTS.iter().find(|(theirs, _)| *theirs == name).map(|(_, ours)| *ours);
+    if let Some((name, argument)) = span.strip_suffix("\")").and_then(|open| open.split_once("(\""))
+        && name.contains("::")
+    {
+        return Some(format!("{} {argument}", find(name)?));
+    }
+    find(span).map(str::to_owned)
 }

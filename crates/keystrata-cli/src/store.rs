@@ -94,20 +94,25 @@ impl StoreFlags {
         let is_typed = |id| matches.value_source(id) == Some(clap::parser::ValueSource::CommandLine);
         if is_given(matches, "backend") && self.backend != backend {
             // The rest of the context is about another kind of store.
-            self.overruled_by = (context.backend.is_some() && !is_typed("backend")).then_some("KEYSTRATA_BACKEND");
+            if context.backend.is_some() && !is_typed("backend") {
+                self.overruled_by = Some("KEYSTRATA_BACKEND");
+            }
             return;
         }
         self.backend = backend;
         let vendors = address_variables(&self.backend);
         let set = ["KEYSTRATA_ENDPOINT"].into_iter().chain(vendors).find_map(|name| Some((name, variable(name)?)));
-        match (set, &context.endpoint) {
-            _ if is_typed("endpoint") => {}
-            (Some((name, address)), Some(own)) => {
+        if !is_typed("endpoint")
+            && let Some(own) = &context.endpoint
+        {
+            if let Some((name, address)) = set {
                 let is_same_folder = is_folder(&self.backend) && is_same_folder(&address, own);
-                self.overruled_by = (address != *own && !is_same_folder).then_some(name);
+                if address != *own && !is_same_folder {
+                    self.overruled_by = Some(name);
+                }
+            } else {
+                self.endpoint = Some(own.clone());
             }
-            (None, Some(own)) => self.endpoint = Some(own.clone()),
-            (_, None) => {}
         }
         let has_other_login = self.token_file.is_some() || self.creds.is_some() || self.nkey.is_some();
         if self.user.is_none() && !has_other_login {
@@ -148,7 +153,7 @@ impl StoreFlags {
             ("--insecure-skip-tls-verify", self.insecure_skip_tls_verify),
             ("--timeout", self.timeout.is_some()),
         ];
-        flags.into_iter().find_map(|(flag, is_given)| is_given.then_some(flag))
+        flags.into_iter().find(|(_, is_given)| *is_given).map(|(flag, _)| flag)
     }
 
     pub(crate) fn limits(&self) -> Limits {
@@ -214,6 +219,6 @@ impl StoreFlags {
         tls.ca = self.tls_ca.clone();
         tls.server_name = self.tls_server_name.clone();
         tls.identity = self.tls_cert.clone().zip(self.tls_key.clone());
-        Some(tls).filter(|tls| *tls != Tls::new())
+        if tls == Tls::new() { None } else { Some(tls) }
     }
 }

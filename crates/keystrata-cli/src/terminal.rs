@@ -21,9 +21,13 @@ fn keyboard(stdin: Stdin) -> Option<Box<dyn BufRead>> {
     if nix::unistd::tcgetpgrp(std::io::stderr()).is_ok_and(|group| group != nix::unistd::getpgrp()) {
         return None;
     }
+    if !std::io::stderr().is_terminal() {
+        return None;
+    }
+    if std::io::stdin().is_terminal() {
+        return Some(Box::new(std::io::stdin().lock()));
+    }
     match stdin {
-        _ if !std::io::stderr().is_terminal() => None,
-        _ if std::io::stdin().is_terminal() => Some(Box::new(std::io::stdin().lock())),
         Stdin::Taken => Some(Box::new(BufReader::new(std::fs::File::open("/dev/tty").ok()?))),
         Stdin::Free => None,
     }

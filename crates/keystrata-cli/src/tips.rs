@@ -20,10 +20,11 @@ fn tip(error: &clap::Error, given: &[OsString]) -> Option<&'static str> {
     let is_stray_word = !invalid.starts_with('-');
     match (error.kind(), command) {
         (Mistake::UnknownArgument, _) if is_stray_word && usage.contains("<COMMAND>...") => {
-            Some(match given.iter().any(|argument| argument == "--") {
-                true => "before `--`, each word needs a flag, as in `--remote KEY` or `--set PATH=VALUE`",
-                false => "put `--` before the program",
-            })
+            if given.iter().any(|argument| argument == "--") {
+                Some("before `--`, each word needs a flag, as in `--remote KEY` or `--set PATH=VALUE`")
+            } else {
+                Some("put `--` before the program")
+            }
         }
         (Mistake::UnknownArgument, "delete") if is_stray_word => Some("to remove one value, give `--path P`"),
         (Mistake::UnknownArgument, "set") if is_stray_word => Some("to change one value, give `--path P --value TEXT`"),

@@ -57,15 +57,15 @@ impl Apply {
         }
         // Only an open keyring tells what is unchanged.
         let is_locked = match keys.keyrings.read(&keys.secret) {
-            _ if keys.plaintext => false,
-            Err(error) if keys.secret.is_flag() => return Err(error.into()),
-            keyring => keyring.is_ok_and(|keyring| keyring.is_locked()),
+            Ok(keyring) => !keys.plaintext && keyring.is_locked(),
+            Err(error) if !keys.plaintext && keys.secret.is_flag() => return Err(error.into()),
+            Err(_) => false,
         };
         if is_locked && keys.asks && is_attended(Stdin::Free) {
             keys.keyrings.unlocked(&keys.secret).map(drop)?;
         }
         let tree = if self.prefix.ends_with(['/', '.']) { self.prefix.clone() } else { format!("{}/", self.prefix) };
-        let asking = (!self.dry_run).then_some(Stdin::Free);
+        let asking = if self.dry_run { None } else { Some(Stdin::Free) };
         let needs_keyring = !job.is_all_encrypted() || keys.signer(&self.signing).is_some();
         let access = if needs_keyring { Access::Write(&tree, &self.signing) } else { Access::Move };
         let mut documents = invocation.documents_in(client, access, asking)?;
@@ -78,10 +78,12 @@ impl Apply {
         let plan = documents.plan_apply(job).await?;
         let rows: Json =
             plan.keys().map(|(key, outcome)| json!({ "key": key, "outcome": outcome.to_string() })).collect();
-        for (key, outcome) in plan.keys().filter(|_| self.report.output == Style::Text) {
-            // A reader that has had enough of the plan must not stop the write, with success.
-            if print_line(format_args!("{outcome:9} {key}")).is_err() {
-                break;
+        if self.report.output == Style::Text {
+            for (key, outcome) in plan.keys() {
+                // A reader that has had enough of the plan must not stop the write, with success.
+                if print_line(format_args!("{outcome:9} {key}")).is_err() {
+                    break;
+                }
             }
         }
         let count = |wanted: &[ApplyOutcome]| plan.keys().filter(|(_, outcome)| wanted.contains(outcome)).count();
@@ -92,10 +94,12 @@ impl Apply {
             confirm(Stdin::Free)?;
         }
         documents.apply(plan).await?;
-        match (self.dry_run, stored + deleted) {
-            (true, _) => note("this was a dry run, so nothing was written"),
-            (false, 0) => note("there was nothing to write"),
-            (false, _) => note(format_args!("applied: {stored} stored, {deleted} deleted")),
+        if self.dry_run {
+            note("this was a dry run, so nothing was written");
+        } else if stored + deleted == 0 {
+            note("there was nothing to write");
+        } else {
+            note(format_args!("applied: {stored} stored, {deleted} deleted"));
         }
         self.report.print(invocation.notices.added_to(json!({ "dry_run": self.dry_run, "keys": rows })), [])
     }

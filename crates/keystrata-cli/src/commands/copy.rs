@@ -42,11 +42,11 @@ impl Copy {
         let source = flags.client()?;
         let backend = self.to_backend.as_deref().unwrap_or(&flags.backend);
         let is_same_server = share_a_server(backend, &flags.backend);
-        let target = match (&self.to_endpoint, is_same_server) {
-            (None, true) => flags.client_of(backend, &self.to_parameters)?,
-            (endpoint, _) => {
-                flags.finish(Store::new(backend, endpoint.as_deref().unwrap_or_default()), &self.to_parameters)?
-            }
+        let target = if is_same_server && self.to_endpoint.is_none() {
+            flags.client_of(backend, &self.to_parameters)?
+        } else {
+            let endpoint = self.to_endpoint.as_deref().unwrap_or_default();
+            flags.finish(Store::new(backend, endpoint), &self.to_parameters)?
         };
         let to = self.to.as_deref().unwrap_or(&self.from);
         if to == self.from && source.to_string() == target.to_string() {
@@ -61,8 +61,8 @@ impl Copy {
         }
         let job = CopyJob::new(&source, &self.from, &target, to);
         let job = if self.overwrite { job.overwrite() } else { job };
-        let documents =
-            invocation.documents_in(target.clone(), Access::Move, (!self.dry_run).then_some(Stdin::Free))?;
+        let asking = if self.dry_run { None } else { Some(Stdin::Free) };
+        let documents = invocation.documents_in(target.clone(), Access::Move, asking)?;
         let keys = documents.copy(if self.dry_run { job.dry_run() } else { job }).await?;
 
         let row = |key: &Copied| json!({ "from": key.from, "to": key.to, "outcome": key.outcome.to_string() });

@@ -39,8 +39,8 @@ impl Diff {
         let new = read(&self.file, &invocation.store.limits())?;
         let changes = documents.diff(&old, &new).map_err(|error| error.in_source(self.file.display()))?;
         let rows = changes.iter().map(|change| {
-            let [old, new] =
-                [&change.old, &change.new].map(|value| value.as_ref().map(|value| self.reveal.apply(value)));
+            let old = change.old.as_ref().map(|value| self.reveal.apply(value));
+            let new = change.new.as_ref().map(|value| self.reveal.apply(value));
             let row =
                 json!({ "path": change.path.to_string(), "kind": change.kind.to_string(), "old": null, "new": null });
             with_values(&row, [("old", old), ("new", new)])

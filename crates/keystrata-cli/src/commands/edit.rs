@@ -55,14 +55,14 @@ impl Edit {
         draft::clear_abandoned();
         let keys = &invocation.keys;
         let session = self.session(invocation).await?;
-        let secret = (!keys.plaintext).then(|| keys.keyrings.unlocked_quietly(&keys.secret)).transpose()?;
+        let secret = if keys.plaintext { None } else { Some(keys.secret_at_hand()?) };
         let draft = self.resume.as_deref().map(|file| Draft::read(file, secret.as_ref())).transpose()?;
         let subject = Subject { store: session.documents.client().to_string(), key: self.key.clone() };
-        let is_other = |own: &&Subject| {
-            !self.checks.force
-                && (own.store != subject.store || own.key.trim_start_matches('/') != self.key.trim_start_matches('/'))
-        };
-        if let Some(Subject { store, key }) = draft.as_ref().and_then(|draft| draft.subject.as_ref()).filter(is_other) {
+        if !self.checks.force
+            && let Some(draft) = &draft
+            && let Some(Subject { store, key }) = &draft.subject
+            && (*store != subject.store || key.trim_start_matches('/') != self.key.trim_start_matches('/'))
+        {
             let error = Error::new(ErrorKind::Conflict, format!("the draft is an edit of {key} in {store}"));
             return Err(error.at_key(&self.key).with_remedy("resume it there, or give --force").into());
         }
@@ -79,10 +79,13 @@ impl Edit {
         let error = match outcome {
             Ok(revision) => {
                 drop(workbench);
-                draft.as_ref().map_or(Ok(()), Draft::remove)?;
-                note(revision.map_or("nothing changed".to_owned(), |revision| {
-                    format!("stored {} at revision {revision}", self.key)
-                }));
+                if let Some(draft) = &draft {
+                    draft.remove()?;
+                }
+                match revision {
+                    Some(revision) => note(format_args!("stored {} at revision {revision}", self.key)),
+                    None => note("nothing changed"),
+                }
                 if revision.is_none() && started.elapsed() < TOO_SOON && is_attended(Stdin::Free) {
                     note("the editor ended at once; one that opens a window needs a flag such as --wait in $EDITOR");
                 }
@@ -92,9 +95,12 @@ impl Edit {
             Err(error) => error,
         };
         report_error(&error);
-        match draft.filter(|_| workbench.text().is_ok_and(|now| now == text)) {
-            Some(draft) => draft::tell_where(draft.file(), &self.key, secret.is_some()),
-            None => workbench.keep_as_draft()?,
+        if let Some(draft) = draft
+            && workbench.text().is_ok_and(|now| now == text)
+        {
+            draft::tell_where(draft.file(), &self.key, secret.is_some());
+        } else {
+            workbench.keep_as_draft()?;
         }
         if error.kind() == ErrorKind::Conflict {
             session.note_other_writers_changes().await?;
@@ -109,7 +115,9 @@ impl Edit {
             Some(entry) => Some(documents.open_to_change(entry).await?),
             None => None,
         };
-        old.as_ref().map_or(Ok(()), |old| documents.check_replaceable(old))?;
+        if let Some(old) = &old {
+            documents.check_replaceable(old)?;
+        }
         let current = match &old {
             Some(old) => Base { revision: old.revision, text: old.content.clone() },
             None => Base { revision: Revision(0), text: Vec::new().into() },
@@ -138,15 +146,21 @@ impl Session<'_> {
     /// The text to show, and what it is a change to.
     fn start_from(&self, draft: Option<&Draft>) -> Result<(Base, Plaintext)> {
         let Some(draft) = draft else { return Ok((self.current.clone(), self.current.text.clone())) };
-        let base = match (draft.revision.filter(|revision| *revision != self.current.revision), &draft.base) {
-            (Some(revision), Some(text)) => Base { revision, text: text.clone() },
-            (Some(_), None) if !self.has_consent => return Err(self.has_changed()),
-            _ => self.current.clone(),
-        };
-        // A draft that does not merge yet may do so once it has been edited.
-        Ok(self
-            .caught_up(&base, &draft.text)
-            .map_or_else(|_| (base, draft.text.clone()), |merged| (self.current.clone(), merged)))
+        let mut base = self.current.clone();
+        if let Some(revision) = draft.revision
+            && revision != self.current.revision
+        {
+            if let Some(text) = &draft.base {
+                base = Base { revision, text: text.clone() };
+            } else if !self.has_consent {
+                return Err(self.has_changed());
+            }
+        }
+        match self.caught_up(&base, &draft.text) {
+            Ok(merged) => Ok((self.current.clone(), merged)),
+            // A draft that does not merge yet may do so once it has been edited.
+            Err(_) => Ok((base, draft.text.clone())),
+        }
     }
 
     /// `text` with what others have changed since `base`.
@@ -185,8 +199,10 @@ impl Session<'_> {
 
     async fn store(&self, base: &Base, text: &Plaintext) -> Result<Option<Revision>> {
         let text = self.caught_up(base, text)?;
+        if text == self.current.text {
+            return Ok(None);
+        }
         match &self.old {
-            _ if text == self.current.text => Ok(None),
             Some(old) => self.documents.replace(old, &text).await.map(Some),
             None => self.documents.write(self.key, &text, Condition::Absent).await.map(Some),
         }

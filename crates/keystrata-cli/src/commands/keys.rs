@@ -94,8 +94,10 @@ pub(crate) struct Revoke {
 
 impl Revoke {
     fn run(self, keys: &Keys) -> Outcome {
-        let target =
-            keys.trusted.as_ref().filter(|trusted| trusted.is_given || !keys.public.is_given).unwrap_or(&keys.public);
+        let target = match &keys.trusted {
+            Some(trusted) if trusted.is_given || !keys.public.is_given => trusted,
+            _ => &keys.public,
+        };
         let holder = self.holder_in(&keys.keyrings.read(target)?).map_err(|error| error.in_source(target.name()))?;
         let file = target
             .lasting_file()
@@ -112,18 +114,22 @@ impl Revoke {
                 .iter()
                 .any(|own| own.fingerprint == holder.fingerprint && own.secret != SecretPart::Absent);
         let before = read(&file, &Limits::default())?;
-        let (outcome, after) = match holder.standing {
-            Standing::Revoked => ("revoked", before.clone()),
-            _ if has_secret => ("revoked", revoke_key(&before, &holder, &keys.keyrings.unlocked(own)?)?),
-            _ => ("removed", remove_key(&before, &holder)?),
+        let is_revoked_already = matches!(holder.standing, Standing::Revoked);
+        let outcome = if is_revoked_already || has_secret { "revoked" } else { "removed" };
+        let after = if is_revoked_already {
+            before.clone()
+        } else if has_secret {
+            revoke_key(&before, &holder, &keys.keyrings.unlocked(own)?)?
+        } else {
+            remove_key(&before, &holder)?
         };
         if after != before {
-            let consequence = match has_secret {
-                true => "; whoever trusts this keyring will reject all that it has signed",
-                false if is_age => ", and can read what is stored until that is rotated",
-                false => {
-                    ", since only its own secret key could revoke it; whoever trusts this keyring will reject all that it has signed"
-                }
+            let consequence = if has_secret {
+                "; whoever trusts this keyring will reject all that it has signed"
+            } else if is_age {
+                ", and can read what is stored until that is rotated"
+            } else {
+                ", since only its own secret key could revoke it; whoever trusts this keyring will reject all that it has signed"
             };
             note(format_args!("notice: {} will be {outcome}{consequence}", holder.name));
             if keys.asks {
@@ -167,12 +173,12 @@ impl Revoke {
                     .any(|known| *known == digits)
         };
         let mut meant: Vec<Holder> = keyring.describe().into_iter().filter(is_meant).collect();
-        let (kind, message) = match meant.len() {
+        let error = match meant.len() {
             1 => return Ok(meant.remove(0)),
-            0 => (ErrorKind::NotFound, "it has no such holder"),
-            _ => (ErrorKind::Ambiguous, "it has several holders of that name"),
+            0 => Error::new(ErrorKind::NotFound, "it has no such holder"),
+            _ => Error::new(ErrorKind::Ambiguous, "it has several holders of that name"),
         };
         let known: Vec<String> = keyring.holders().iter().map(ToString::to_string).collect();
-        Err(Error::new(kind, message).with_remedy(format!("give the ID of one of {}", known.join(", "))))
+        Err(error.with_remedy(format!("give the ID of one of {}", known.join(", "))))
     }
 }

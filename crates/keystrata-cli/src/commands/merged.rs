@@ -38,7 +38,9 @@ impl Show {
         let path = self.path.unwrap_or_default();
         let value = self.reveal.apply(&config.snapshot().required_value(&path)?);
         let format = self.output.as_deref().filter(|format| *format != "text");
-        if let (None, Some(text)) = (format, value.to_text()) {
+        if format.is_none()
+            && let Some(text) = value.to_text()
+        {
             return print_line(if value.contains_secret() { value.to_string() } else { text });
         }
         // Such output is often saved as a file, where the mask would pass for the value.
@@ -116,8 +118,16 @@ impl Validate {
         let listed = error.problems().iter().map(|problem| {
             json!({ "key": problem.key, "message": problem.message, "origin": problem.origin.as_ref().map(ToString::to_string), "remedy": problem.remedy })
         });
-        let single = (error.kind() != ErrorKind::Invalid).then(|| json!({ "key": error.key(), "message": error.message(), "origin": error.source_name(), "remedy": error.remedy().map(for_the_command) }));
-        self.report.print(json!({ "valid": false, "problems": listed.chain(single).collect::<Json>() }), [])?;
+        let mut problems: Vec<Json> = listed.collect();
+        if error.kind() != ErrorKind::Invalid {
+            problems.push(json!({
+                "key": error.key(),
+                "message": error.message(),
+                "origin": error.source_name(),
+                "remedy": error.remedy().map(for_the_command),
+            }));
+        }
+        self.report.print(json!({ "valid": false, "problems": problems }), [])?;
         Err(error.into())
     }
 }

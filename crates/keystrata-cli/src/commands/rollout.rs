@@ -81,8 +81,8 @@ impl Rollout {
         check_labels(&self.label)?;
         let stdin = if file == "-" || file == Path::new("/dev/stdin") { Stdin::Taken } else { Stdin::Free };
         unlock_to_see_a_signature(key, &self.signing, &invocation.keys, &client, stdin).await?;
-        let documents =
-            invocation.documents_in(client, Access::Write(key, &self.signing), (!self.dry_run).then_some(stdin))?;
+        let asking = if self.dry_run { None } else { Some(stdin) };
+        let documents = invocation.documents_in(client, Access::Write(key, &self.signing), asking)?;
         let documents = self.checks.apply(documents, key, invocation)?;
         let candidate = read(file, &invocation.store.limits())?;
         let redactor = self.redactor(&documents, &invocation.keys, &candidate).await;
@@ -101,9 +101,10 @@ impl Rollout {
         bar.finish_and_clear();
         let RolledOut { revision, accepted, silent, .. } = outcome?;
         let json = json!({ "key": key, "dry_run": self.dry_run, "revision": revision.map(|revision| revision.0), "accepted": accepted, "silent": silent });
-        let line = revision.map_or("this was a dry run, so nothing was applied".to_owned(), |revision| {
-            format!("stored {key} at revision {revision}")
-        });
+        let line = match revision {
+            Some(revision) => format!("stored {key} at revision {revision}"),
+            None => "this was a dry run, so nothing was applied".to_owned(),
+        };
         self.report.print(invocation.notices.added_to(json), [line])
     }
 
@@ -112,7 +113,10 @@ impl Rollout {
         if self.check.is_none() {
             return OutputRedactor::default();
         }
-        let reader = keys.secret_at_hand().into_iter().fold(documents.clone(), Documents::secret_keyring);
+        let mut reader = documents.clone();
+        if let Ok(keyring) = keys.secret_at_hand() {
+            reader = reader.secret_keyring(keyring);
+        }
         let stored = reader.read(&self.key).await.ok();
         let both = stored.iter().map(|stored| &stored.content[..]).chain([candidate]);
         let trees: Vec<Value> = both.filter_map(|document| documents.tree_or_text(&self.key, document).ok()).collect();
@@ -146,9 +150,11 @@ impl Rollout {
         let finished =
             finished.map_err(|error| Error::new(ErrorKind::Io, format!("the check cannot be run: {error}")))?;
         redactor.mask(&(finished.stdout + &finished.stderr)).lines().for_each(|line| note(format_args!("  {line}")));
-        let failed =
-            |failure| Error::new(ErrorKind::Invalid, format!("the check {failure}")).with_remedy("nothing was stored");
-        finished.failure.map(failed).map_or(Ok(()), Err)
+        if let Some(failure) = finished.failure {
+            let error = Error::new(ErrorKind::Invalid, format!("the check {failure}"));
+            return Err(error.with_remedy("nothing was stored"));
+        }
+        Ok(())
     }
 
     #[cfg(not(unix))]

@@ -74,8 +74,8 @@ impl Rotate {
 
     async fn rotate(&self, path: &str, invocation: &Invocation<'_>) -> Result<Vec<Rotated>> {
         let access = Access::ReadAndWrite(path, &self.signing);
-        let documents =
-            invocation.documents_in(invocation.store.client()?, access, (!self.dry_run).then_some(Stdin::Free))?;
+        let asking = if self.dry_run { None } else { Some(Stdin::Free) };
+        let documents = invocation.documents_in(invocation.store.client()?, access, asking)?;
         let documents = if self.force { documents.force() } else { documents };
         let usual = || state_folder().filter(|folder| can_write_in(folder)).unwrap_or_else(std::env::temp_dir);
         let rotation = documents.rotate(path);

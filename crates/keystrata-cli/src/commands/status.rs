@@ -44,23 +44,22 @@ impl Status {
             return Ok(());
         };
         let status = fleet.wait(patience).await?;
-        let (kind, message, remedy) = match status.count(InstanceState::Rejected) {
-            _ if status.is_current() => return self.print(&status),
-            _ if status.instances.is_empty() => (ErrorKind::NotFound, "no instance reports".to_owned(), HOW_TO_REPORT),
-            0 => (
-                ErrorKind::Unreachable,
-                format!("not every instance is current after {patience:?}"),
-                "see their logs, or wait longer",
-            ),
-            count => (
-                ErrorKind::Invalid,
-                format!("it is rejected by {count} of the instances"),
-                "correct it, or use `keystrata rollback`",
-            ),
+        if status.is_current() {
+            return self.print(&status);
+        }
+        let rejected = status.count(InstanceState::Rejected);
+        let error = if status.instances.is_empty() {
+            Error::new(ErrorKind::NotFound, "no instance reports").with_remedy(HOW_TO_REPORT)
+        } else if rejected == 0 {
+            Error::new(ErrorKind::Unreachable, format!("not every instance is current after {patience:?}"))
+                .with_remedy("see their logs, or wait longer")
+        } else {
+            Error::new(ErrorKind::Invalid, format!("it is rejected by {rejected} of the instances"))
+                .with_remedy("correct it, or use `keystrata rollback`")
         };
         // A reader that has had enough must not turn this into success.
         self.print(&status).ok();
-        Err(Error::new(kind, message).in_source(&self.key).with_remedy(remedy).into())
+        Err(error.in_source(&self.key).into())
     }
 
     fn print(&self, status: &FleetStatus) -> Outcome {

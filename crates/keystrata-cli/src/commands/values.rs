@@ -133,9 +133,11 @@ impl Inspect {
             }
             _ => lines.push("signer: none".into()),
         }
-        lines.extend(trust.iter().map(|trust| {
-            trust.as_ref().map_or_else(|error| format!("trusted: no, {}", error.message()), |_| "trusted: yes".into())
-        }));
+        match &trust {
+            Some(Ok(_)) => lines.push("trusted: yes".into()),
+            Some(Err(error)) => lines.push(format!("trusted: no, {}", error.message())),
+            None => {}
+        }
 
         let json = json!({
             "key": self.key,

@@ -41,7 +41,7 @@ impl CheckFlags {
         // The project's schema is for documents, and not for the leaves of a tree.
         let is_document =
             self.schema.is_some() || self.format.is_some() || Formats::default().implied_by(key).is_some();
-        if let Some(file) = invocation.schema_for(key, self.schema.as_ref()).filter(|_| is_document) {
+        if is_document && let Some(file) = invocation.schema_for(key, self.schema.as_ref()) {
             documents = documents.schema(Schema::from_file(file)?);
         }
         Ok(if self.force { documents.force() } else { documents })
@@ -101,9 +101,13 @@ impl Set {
         let mut starts_document = false;
         let written = match (&self.path, &self.file) {
             (Some(path), file) => {
-                let read = |file| read_value(file).map_err(|error| with_way_to_give_text(error, file));
-                let text = file.as_deref().map_or(Ok(Credential::from(value)), read)?;
-                if let Some(file) = file.as_deref().filter(|_| text.expose().is_empty()) {
+                let text = match file {
+                    Some(file) => read_value(file).map_err(|error| with_way_to_give_text(error, file))?,
+                    None => Credential::from(value),
+                };
+                if let Some(file) = file
+                    && text.expose().is_empty()
+                {
                     self.refuse_empty(file)?;
                 }
                 starts_document = !self.create && documents.client().find(key).await?.is_none();
