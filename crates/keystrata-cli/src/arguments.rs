@@ -1,4 +1,4 @@
-//! From the command line, crypt's spellings included, to the command that it names.
+//! Parses the command line, crypt's spellings included, and runs the command that it names.
 
 use std::ffi::OsString;
 
@@ -148,7 +148,7 @@ impl Command {
     }
 }
 
-/// Go's flags take one dash and `=true`: `-plaintext`, `-endpoint=…`, `-plaintext=false`.
+/// Respells Go's flags for clap. They take one dash and `=true`: `-plaintext`, `-endpoint=…`, `-plaintext=false`.
 pub(crate) fn with_crypt_spellings(command: &clap::Command, given: impl Iterator<Item = OsString>) -> Vec<OsString> {
     let is_long = |name: &str| command.get_arguments().any(|argument| argument.get_long() == Some(name));
     let mut is_ours = true;

@@ -26,7 +26,7 @@ pub(crate) fn is_folder(backend: &str) -> bool {
     descriptor(backend).is_some_and(|descriptor| descriptor.is_folder)
 }
 
-/// The vendor's variables that name a store of this kind, with the one that wins first.
+/// The vendor's variables that name a store of this kind, in order of precedence.
 pub(crate) fn address_variables(backend: &str) -> Vec<&'static str> {
     descriptor(backend).map(|known| [known.endpoint_variables, known.context_variables].concat()).unwrap_or_default()
 }

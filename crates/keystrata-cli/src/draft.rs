@@ -20,25 +20,25 @@ use crate::input::read;
 use crate::output::{note, report_error};
 use crate::private::{create, is_ours, state_folder};
 
-/// A draft's name goes on with the revision that it was made from, or 0 for no value.
+/// In a draft's name, this prefix is followed by the revision that it was made from, or by 0 if there was no value.
 const DRAFT_PREFIX: &str = "keystrata-draft-";
 const FOLDER_PREFIX: &str = "keystrata-edit-";
 const LABEL: &str = ".keystrata-label";
 const BASE: &str = ".keystrata-base";
 
-/// Text that is too large to store is still kept.
+/// The limits for drafts are wide, so that text that is too large to store is still kept.
 fn generous() -> Limits {
     Limits::default().with_max_bytes(1 << 30)
 }
 
-/// What an edit starts from.
+/// The revision and text that an edit starts from.
 #[derive(Clone)]
 pub(crate) struct Base {
     pub(crate) revision: Revision,
     pub(crate) text: Plaintext,
 }
 
-/// What a draft is an edit of.
+/// The store and key that a draft is an edit of.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Subject {
     pub(crate) store: String,
@@ -48,7 +48,7 @@ pub(crate) struct Subject {
 pub(crate) struct Draft {
     file: PathBuf,
     pub(crate) text: Plaintext,
-    /// `None` for a file that is the user's own, and no draft.
+    /// The revision that the draft was made from. It is `None` for a file that is the user's own, and no draft.
     pub(crate) revision: Option<Revision>,
     pub(crate) base: Option<Plaintext>,
     pub(crate) subject: Option<Subject>,
@@ -64,7 +64,7 @@ fn split_base(bytes: &[u8]) -> Option<(Subject, &[u8])> {
 }
 
 impl Draft {
-    /// Who signed it does not matter, since its text is shown before anything is stored.
+    /// Reads a draft. Who signed it does not matter, since its text is shown before anything is stored.
     pub(crate) fn read(file: &Path, secret: Option<&Keyring>) -> Result<Self> {
         let open = |stored: &[u8]| {
             let Some(secret) = secret else {
@@ -110,7 +110,7 @@ impl Draft {
     }
 }
 
-/// All that it takes to make a draft of a folder, for whoever finds it.
+/// A manifest holds all that a later edit needs to make a draft of an abandoned folder.
 #[derive(Serialize, Deserialize)]
 struct Label {
     subject: Subject,
@@ -124,11 +124,11 @@ struct Label {
 pub(crate) struct Workbench {
     folder: TempDir,
     pub(crate) file: PathBuf,
-    /// Tells other edits that this one is alive.
+    /// The lock tells other edits that this one is alive.
     _lock: File,
 }
 
-/// In memory where there is such a place.
+/// The places to try for an edit's folder, which put it in memory where the system has such a place.
 fn places() -> impl Iterator<Item = PathBuf> {
     let given = ["TMPDIR", "XDG_RUNTIME_DIR"].into_iter().filter_map(std::env::var_os).map(PathBuf::from);
     given.chain(["/dev/shm".into(), std::env::temp_dir()])
@@ -149,7 +149,7 @@ impl Workbench {
             file: name.unwrap_or("value").to_owned(),
             author,
         };
-        // Found out now, while nothing has been typed.
+        // Keys that could not encrypt a draft fail now, while nothing has been typed.
         label.encryptor()?;
 
         let mut builder = tempfile::Builder::new();
@@ -194,7 +194,7 @@ impl Label {
 
 fn keep_draft_of(folder: &Path) -> Result<()> {
     let label = read(&folder.join(LABEL), &generous())?;
-    // Without these the edit had not begun, or the editor has taken the file away.
+    // Without a manifest and a file, the edit had not begun, or the editor has taken the file away.
     let Ok(label) = serde_json::from_slice::<Label>(&label) else { return Ok(()) };
     if !folder.join(&label.file).exists() {
         return Ok(());
@@ -247,7 +247,7 @@ pub(crate) fn clear_abandoned() {
             && entry.metadata().is_ok_and(|found| found.is_dir() && is_ours(&found))
     };
     for folder in entries.filter(is_workbench).map(|entry| entry.path()) {
-        // An empty one may be about to be locked.
+        // An empty folder may be about to be locked.
         let has_files = std::fs::read_dir(&folder).is_ok_and(|mut files| files.next().is_some());
         if !has_files {
             continue;
@@ -270,7 +270,7 @@ pub(crate) fn clear_abandoned() {
     }
 }
 
-/// An earlier release takes no lock, but its editor is given the folder's name.
+/// Whether a running program names `folder`. An earlier release takes no lock, but its editor is given the folder's name.
 fn is_open_in_a_program(folder: &Path) -> bool {
     let programs = std::fs::read_dir("/proc").into_iter().flatten().flatten();
     let mut arguments = programs.filter_map(|program| std::fs::read(program.path().join("cmdline")).ok());

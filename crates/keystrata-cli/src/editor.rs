@@ -39,7 +39,7 @@ impl Editor {
         if status.success() { Ok(()) } else { Err(failed(format!("ended with {status}"))) }
     }
 
-    /// Catches signals from now on, and resolves at the first. Ctrl-C is the editor's while that runs.
+    /// Catches signals from now on, and resolves at the first. While the editor runs, Ctrl-C is left to it.
     #[cfg(unix)]
     pub(crate) fn told_to_stop(&self) -> std::io::Result<impl Future<Output = ()>> {
         use tokio::signal::unix::{SignalKind, signal};
@@ -74,7 +74,7 @@ pub(crate) async fn wants_another_try(error: &Error) -> bool {
     }
     report_error(error);
     note("Edit it again? [Y/n]");
-    // On a thread of its own, so that a signal is heard meanwhile.
+    // The answer is read on a thread of its own, so that a signal is heard meanwhile.
     let answer = keystrata_io::blocking(|| Ok(std::io::stdin().lines().next())).await;
     matches!(answer, Ok(Some(Ok(answer))) if !answer.trim().to_lowercase().starts_with('n'))
 }

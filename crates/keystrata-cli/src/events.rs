@@ -1,11 +1,11 @@
-//! The words in which the command tells of what the agent does.
+//! The messages that the command prints for the agent's events.
 
 use keystrata::{Config, ConfigBuilder, SourceHealth, Status};
 use keystrata_agent::{Event, Events};
 
 use crate::output::{note, print_bytes, report_error};
 
-/// Events that are printed as they happen.
+/// Returns a listener that prints each event as it happens.
 pub(crate) fn printed() -> Events {
     Events::new(print)
 }
@@ -19,7 +19,7 @@ fn print(event: Event) {
         Event::Rejected(error) => note(format_args!("rejected: {error}")),
         Event::RenderingRecovered => note("fresh: the templates pass again"),
         Event::Reloaded { stdout, stderr } => {
-            // Nobody has to be listening.
+            // A closed stdout is no failure, since nobody has to read the reload's output.
             print_bytes(stdout.as_bytes()).ok();
             if !stderr.is_empty() {
                 note(stderr.trim_end());
@@ -42,7 +42,7 @@ fn health_line(source: &SourceHealth) -> String {
     }
 }
 
-/// Loads, and says which sources are not as they should be.
+/// Loads the configuration, and prints a line for each source that is not fresh.
 pub(crate) async fn load(builder: ConfigBuilder) -> keystrata::Result<Config> {
     let config = builder.load().await?;
     for source in config.health().sources.iter().filter(|source| source.status != Status::Fresh) {

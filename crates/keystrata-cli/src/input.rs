@@ -15,7 +15,7 @@ pub(crate) const PASSPHRASE_VARIABLE: &str = "KEYSTRATA_PASSPHRASE";
 pub(crate) const PASSWORD_VARIABLE: &str = "KEYSTRATA_PASSWORD";
 pub(crate) const SECRET_KEYRING_VARIABLE: &str = "KEYSTRATA_SECRET_KEYRING";
 pub(crate) const SIGNER_VARIABLE: &str = "KEYSTRATA_SIGN_WITH";
-/// No source, editor or program that the command runs may see these.
+/// No source, editor or program that the command runs may see these variables.
 pub(crate) const OWN_CREDENTIALS: [&str; 4] =
     [PASSPHRASE_VARIABLE, PASSWORD_VARIABLE, SECRET_KEYRING_VARIABLE, SIGNER_VARIABLE];
 
@@ -48,7 +48,7 @@ pub(crate) fn read_text(path: &Path) -> Result<Credential> {
     read_utf8(path).map(|text| without_line_end(text.expose()).into())
 }
 
-/// Reads the text for one path. Only a single line loses its end, which a key file needs.
+/// Reads the text for one path. A single line loses its line end. Longer text keeps it, as a key file needs.
 pub(crate) fn read_value(path: &Path) -> Result<Credential> {
     let text = read_utf8(path)?;
     let line = without_line_end(text.expose());
@@ -66,12 +66,12 @@ fn read_utf8(path: &Path) -> Result<Credential> {
     Ok(text::utf8(&bytes).map_err(not_text)?.into())
 }
 
-/// An empty variable counts as unset.
+/// Reads an environment variable. An empty one counts as unset.
 pub(crate) fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|text| !text.is_empty())
 }
 
-/// A password or passphrase from a file, or else from a variable. It is never an argument,
+/// Reads a password or passphrase from a file, or else from a variable. It is never an argument,
 /// which other users of the machine could read.
 pub(crate) fn credential(file: Option<&Path>, name: &str) -> Result<Option<Credential>> {
     match file {
@@ -80,7 +80,7 @@ pub(crate) fn credential(file: Option<&Path>, name: &str) -> Result<Option<Crede
     }
 }
 
-/// Read by the library, so that a flag takes exactly what a configuration does.
+/// Parses a duration through the library, so that a flag takes exactly what a configuration does.
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     Config::builder()
         .set_default("flag", text)

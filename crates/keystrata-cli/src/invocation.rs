@@ -1,4 +1,4 @@
-//! What every command is given.
+//! The settings that every command is given.
 
 use std::path::PathBuf;
 
@@ -29,7 +29,7 @@ impl Invocation<'_> {
         self.documents_in(self.store.client()?, access, Some(Stdin::Free))
     }
 
-    /// With no `asking`, as in a dry run, notices are only printed.
+    /// Opens the documents in `client`. If `asking` is `None`, as in a dry run, notices are only printed.
     pub(crate) fn documents_in(
         &self,
         client: StoreClient,
@@ -40,8 +40,8 @@ impl Invocation<'_> {
         Ok(self.notices.listen_to(self.keys.documents(client, access)?, asking))
     }
 
-    /// For a change within the document at `key`. Whoever keeps it with sops may have no keyring, and
-    /// should hear of sops and not of that.
+    /// Opens the documents for a change within the one at `key`. Whoever keeps that document with sops may
+    /// have no keyring, so the error about sops comes before the error about the keyring.
     pub(crate) async fn documents_to_change(&self, key: &str, signing: &SignFlags, stdin: Stdin) -> Result<Documents> {
         let client = self.store.client()?;
         let documents = self.documents_in(client.clone(), Access::ReadAndWrite(key, signing), Some(stdin));
@@ -57,7 +57,7 @@ impl Invocation<'_> {
         flag.or(self.context.schema.as_ref()).cloned()
     }
 
-    /// The project's schema is for a whole layer, and so not for what is only a part of one.
+    /// The schema for `path`. The project's schema is for a whole layer, so it does not apply to a part of one.
     pub(crate) fn schema_for(&self, path: &str, flag: Option<&PathBuf>) -> Option<PathBuf> {
         let mut layers = self.context.remote.iter().chain(&self.context.secure_remote);
         let is_part = layers.any(|layer| lies_beneath(path, layer) && !lies_beneath(layer, path));

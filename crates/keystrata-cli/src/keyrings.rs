@@ -12,13 +12,13 @@ use crate::input::{PASSPHRASE_VARIABLE, credential, read_text, variable};
 use crate::quoting::quotable;
 use crate::terminal;
 
-/// One keyring that the command may need.
+/// The file or text from which one keyring is read, if the command needs it.
 #[derive(Clone)]
 pub(crate) struct Supply {
-    /// The flag or variable, for messages.
+    /// The flag or variable that names the keyring in messages.
     label: &'static str,
     content: Content,
-    /// A flag or variable names it, and not the project file or a default.
+    /// Whether a flag or variable names the keyring, and not the project file or a default.
     pub(crate) is_given: bool,
 }
 
@@ -29,8 +29,8 @@ enum Content {
 }
 
 impl Supply {
-    /// From the flag, or else the variable, or else `usual`. A variable holds a path or the keys
-    /// themselves, and a flag a path or public keys of age.
+    /// Takes the flag's value, or else the variable's, or else `usual`. A variable holds a path or the keys
+    /// themselves, and a flag holds a path or public keys of age.
     pub(crate) fn choose(
         flag: &'static str,
         flag_value: Option<&PathBuf>,
@@ -65,7 +65,7 @@ impl Supply {
         if let Content::File(file) = &self.content { Some(file) } else { None }
     }
 
-    /// Its file, unless that can be read only once.
+    /// The keyring's file, unless it can be read only once, as a pipe can.
     pub(crate) fn lasting_file(&self) -> Option<PathBuf> {
         let file = self.file()?;
         if file == "-" || file.metadata().is_ok_and(|found| !found.is_file()) {
@@ -84,7 +84,7 @@ impl Supply {
 }
 
 fn holds_keys(text: &str) -> bool {
-    /// A file may well be called `age1.pub`.
+    /// A shorter word is no key, since a file may well be called `age1.pub`.
     const SHORTEST_KEY: usize = 56;
     let is_key = |word: &str| {
         word.len() >= SHORTEST_KEY
@@ -119,7 +119,7 @@ impl Keyrings {
         }
     }
 
-    /// What the files or else the variable hold, and then each of their lines.
+    /// Returns the whole text of each passphrase file, or else of the variable, and then each of their lines.
     pub(crate) fn given_passphrases(&self) -> Result<Vec<Credential>> {
         let read = || {
             let mut whole = self.passphrase_files.iter().map(|file| read_text(file)).collect::<Result<Vec<_>>>()?;
@@ -133,12 +133,12 @@ impl Keyrings {
         lock(&self.given).get_or_insert_with(read).clone()
     }
 
-    /// Those that were given, or else those that have been typed.
+    /// Returns the passphrases that were given, or else those that have been typed at a prompt.
     pub(crate) fn passphrases(&self) -> Result<Vec<Credential>> {
         Ok([self.given_passphrases()?, lock(&self.typed).clone()].concat())
     }
 
-    /// As far as it can be unlocked without asking.
+    /// Reads a keyring, and unlocks as much of it as it can without a prompt.
     pub(crate) fn unlocked_quietly(&self, supply: &Supply) -> Result<Keyring> {
         let keyring = self.read(supply)?;
         if !keyring.is_locked() {
@@ -147,7 +147,8 @@ impl Keyrings {
         Ok(keyring.unlock_with_any(&self.passphrases()?).unwrap_or(keyring))
     }
 
-    /// If no passphrase was given, asks for one after another until it is open or the answer is empty.
+    /// Reads and unlocks a keyring. If no passphrase was given, it asks for one after another until the
+    /// keyring is open or the answer is empty.
     pub(crate) fn unlocked(&self, supply: &Supply) -> Result<Keyring> {
         let keyring = self.read(supply)?;
         let given = self.given_passphrases()?;

@@ -61,9 +61,9 @@ pub(crate) struct SignFlags {
 #[derive(Clone, Copy)]
 pub(crate) enum Access<'a> {
     Read,
-    /// It stores bytes as they are, and so needs none.
+    /// The command stores bytes as they are, and so needs no keyring.
     Move,
-    /// It writes this key or tree.
+    /// The command writes this key or tree.
     Write(&'a str, &'a SignFlags),
     ReadAndWrite(&'a str, &'a SignFlags),
 }
@@ -76,7 +76,7 @@ pub(crate) struct Keys {
     /// The public keyring that applies if none is given. It still knows the readers' names.
     usual_public: Supply,
     usual_signer: Option<Supply>,
-    /// By prefix. A public keyring that was given beats them all.
+    /// The keyrings to encrypt to, for each prefix. A public keyring that was given beats them all.
     pub(crate) readers: Vec<(String, Vec<Supply>)>,
     pub(crate) plaintext: bool,
     same_readers: Option<bool>,
@@ -125,7 +125,8 @@ impl KeyFlags {
 }
 
 impl Keys {
-    /// A rotation is how readers change, and it keeps each signature unless its own flag says otherwise.
+    /// Drops the project's guard and the usual signer. A rotation is how readers change, and it keeps each
+    /// signature unless its own flag says otherwise.
     pub(crate) fn for_rotation(self) -> Self {
         Self { project_guards: false, usual_signer: None, ..self }
     }
@@ -146,7 +147,8 @@ impl Keys {
         !self.secret.is_given && !self.secret.exists()
     }
 
-    /// A file is read at once, so a missing keyring is told in time even if it is told only when it is needed.
+    /// The decryptor for files. It may put off the error for a missing keyring until the keyring is needed,
+    /// which is still in time, since a file is read at once.
     pub(crate) fn file_decryptor(&self) -> Result<SopsKeys> {
         let sops = self.sops_keys();
         match self.keyring_decryptor() {
@@ -163,7 +165,7 @@ impl Keys {
         }
     }
 
-    /// A store may be empty for now, so having no key at all is an error at once.
+    /// The decryptor for a store. A store may be empty for now, so having no key at all is an error at once.
     pub(crate) fn store_decryptor(&self) -> Result<SopsKeys> {
         if self.sops.has_any() {
             return self.file_decryptor();
@@ -171,7 +173,7 @@ impl Keys {
         Ok(self.sops_keys()?.beside(self.keyring_decryptor()?))
     }
 
-    /// It reads files itself, so that a running watch picks up a change to them.
+    /// The decryptor reads the keyrings' files itself, so that a running watch picks up a change to them.
     fn keyring_decryptor(&self) -> Result<PgpDecryptor> {
         let unlocked = self.keyrings.unlocked(&self.secret)?;
         let decryptor = match self.secret.lasting_file() {
@@ -260,7 +262,7 @@ impl Keys {
         [&self.public].into_iter().chain(&self.trusted).chain(self.readers.iter().flat_map(|(_, supplies)| supplies))
     }
 
-    /// Whatever keyrings can be read, to name readers and to see signatures. A write needs none of them.
+    /// Returns every keyring that can be read, to name readers and to see signatures. A write needs none of them.
     pub(crate) fn at_hand(&self, access: Access<'_>) -> Vec<Keyring> {
         let public = self.public_keyrings().chain([&self.usual_public]);
         let is_open_already = matches!(access, Access::Read | Access::ReadAndWrite(..)) && !self.plaintext;
@@ -268,7 +270,7 @@ impl Keys {
         public.map(|supply| self.keyrings.read(supply)).chain(secret).flatten().collect()
     }
 
-    /// The secret keyring, without asking for its passphrase.
+    /// Reads the secret keyring, without asking for its passphrase.
     pub(crate) fn secret_at_hand(&self) -> Result<Keyring> {
         self.keyrings.unlocked_quietly(&self.secret)
     }
@@ -328,7 +330,7 @@ fn beside_sops_keys(keys: &SopsKeys, missing: Error) -> Error {
     }
 }
 
-/// Stands beside the keys of sops where there is no secret keyring, and fails for every value that needs one.
+/// This decryptor joins the keys of sops where there is no secret keyring, and fails for every value that needs one.
 struct MissingKeyring {
     error: Error,
     has_sops_keys: bool,
@@ -354,7 +356,7 @@ impl Decryptor for MissingKeyring {
     }
 }
 
-/// Someone without a keyring may not want encryption at all.
+/// Adds `--plaintext` to the remedy, since someone without a keyring may not want encryption at all.
 fn or_plaintext(error: Error) -> Error {
     let is_unreadable = error.kind() == ErrorKind::Keyring
         && std::error::Error::source(&error).is_some_and(|cause| cause.is::<std::io::Error>());

@@ -145,7 +145,7 @@ macro_rules! with_document_options {
     }};
 }
 
-/// Each value of a repeatable flag, with its place on the command line.
+/// Pairs each value of a repeatable flag with its place on the command line.
 fn positioned<'a, T>(
     matches: &'a ArgMatches,
     id: &str,
@@ -171,7 +171,7 @@ impl LayerFlags {
         if self.reject_replays && secure_remotes == 0 {
             return Err(usage("--reject-replays has nothing to check", "read the key with --secure-remote"));
         }
-        // The library lets a .env file be absent, but one that was typed is meant.
+        // The library lets a .env file be absent, but one that the user named must exist.
         for file in &self.env_file {
             std::fs::metadata(file).map_err(|error| io_error(file, &error))?;
         }

@@ -9,7 +9,7 @@ use clap_mangen::Man;
 use keystrata::format::Formats;
 use keystrata::store::descriptors;
 
-/// In roff, for the end of each page.
+/// The sections that end each page, in roff.
 const LAST_SECTIONS: &str = r".SH ENVIRONMENT
 KEYSTRATA_BACKEND and KEYSTRATA_ENDPOINT stand for \-\-backend and \-\-endpoint, and
 KEYSTRATA_LOG=debug turns on logging. Other variables are named beside their flags.
@@ -19,12 +19,12 @@ KEYSTRATA_LOG=debug turns on logging. Other variables are named beside their fla
 keystrata(1), and the manual that starts at share/doc/keystrata/README.md.
 ";
 
-/// `command` with `change` made to each argument, also those of its subcommands.
+/// Applies `change` to each argument of `command` and of its subcommands.
 fn with_each_argument(command: Command, change: fn(Arg) -> Arg) -> Command {
     command.mut_args(change).mut_subcommands(|inner| with_each_argument(inner, change))
 }
 
-/// The parsers of these flags take other spellings too, and so list none.
+/// Lists the usual values of some flags for completion. Their parsers take other spellings too, and so list none.
 fn with_usual_values(argument: Arg) -> Arg {
     let values: Vec<String> = match argument.get_long() {
         Some("backend" | "to-backend") => descriptors().iter().map(|store| store.name.to_owned()).collect(),
@@ -43,7 +43,7 @@ pub(crate) fn completions(shell: Shell, command: Command) -> Vec<u8> {
     script
 }
 
-/// A page would list the flags that `-h` leaves out with no word about them.
+/// Unhides the flags that `-h` leaves out, which a page would otherwise list with no word about them.
 fn described_in_full(command: Command) -> Command {
     with_each_argument(command, |argument| argument.hide_short_help(false))
 }
@@ -60,7 +60,7 @@ fn page(command: Command) -> io::Result<Vec<u8>> {
     Ok(format!("{page}.fi\n{LAST_SECTIONS}").into())
 }
 
-/// One for the command, and one for each subcommand.
+/// Writes one page for the command, and one for each subcommand.
 pub(crate) fn write_pages(command: Command, folder: &Path) -> io::Result<()> {
     let mut command = described_in_full(command).disable_help_subcommand(true);
     command.build();

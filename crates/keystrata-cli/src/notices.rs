@@ -1,4 +1,4 @@
-//! Tells of what a write will do, asks if a person is there, and remembers it for the JSON.
+//! Notices say what a write will do. They are printed, confirmed if a person is there, and kept for the JSON output.
 
 use std::sync::{Arc, Mutex};
 
@@ -18,7 +18,7 @@ const MOST_KEYS_NAMED: usize = 5;
 pub(crate) struct Notices(Arc<Mutex<Vec<Notice>>>);
 
 impl Notices {
-    /// With no `asking`, nobody is asked.
+    /// Prints and keeps the notices of `documents`. If `asking` is `None`, nobody is asked to confirm them.
     pub(crate) fn listen_to(&self, documents: Documents, asking: Option<Stdin>) -> Documents {
         let this = self.clone();
         documents.on_notice(move |notices| this.hear(notices, asking))
@@ -37,7 +37,7 @@ impl Notices {
         Ok(())
     }
 
-    /// `report` with a member `notices`, if there were any.
+    /// Adds a member `notices` to `report`, if there were any.
     pub(crate) fn added_to(&self, mut report: Json) -> Json {
         let notices = lock(&self.0);
         if !notices.is_empty() {
@@ -47,7 +47,7 @@ impl Notices {
     }
 }
 
-/// Keys that change alike share a line.
+/// Turns notices into lines. Keys that change alike share a line.
 fn lines(notices: &[Notice]) -> Vec<String> {
     let mut lines = Vec::new();
     let mut groups = Vec::<(ProtectionChange, Vec<String>)>::new();

@@ -13,10 +13,10 @@ use crate::remedy::for_the_command;
 
 pub(crate) type Outcome<T = ()> = Result<T, Stop>;
 
-/// Why a command ended before its end.
+/// The reason why a command ended early.
 pub(crate) enum Stop {
     Failed(Error),
-    /// All has been said; only the code is left.
+    /// Every message has been printed, and the command exits with this code.
     Exit(u8),
 }
 
@@ -57,13 +57,13 @@ pub(crate) fn report_error(error: &Error) {
     note(format_args!("{} {error}", style("error:").red().bold().for_stderr()));
 }
 
-/// A message for the user, in one write so that lines from two tasks never mix.
+/// Prints a message for the user in one write, so that lines from two tasks never mix.
 pub(crate) fn note(message: impl Display) {
     // With stderr gone there is nobody left to tell.
     Messages.write_all(format!("{message}\n").as_bytes()).ok();
 }
 
-/// Stderr, for whole messages, whose remedies it gives in the command's own terms.
+/// This writer sends whole messages to stderr, and gives their remedies in the command's own terms.
 pub(crate) struct Messages;
 
 impl Write for Messages {
@@ -110,7 +110,7 @@ impl Report {
     }
 }
 
-/// `object` with these members set. As JSON, unlike `serde_json`'s own, their numbers keep their digits.
+/// Sets these members of `object`. Printed as JSON, their numbers keep their digits, unlike `serde_json`'s own.
 pub(crate) fn with_values<const N: usize>(object: &Json, members: [(&str, Option<Value>); N]) -> Outcome<Value> {
     let mut object = Value::from_serialize(object)?;
     for (key, value) in members {

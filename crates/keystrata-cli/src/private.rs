@@ -41,7 +41,7 @@ pub(crate) fn anyone_may_write(_: &Metadata) -> bool {
     false
 }
 
-/// Where the command keeps what must outlast a restart of the machine.
+/// The folder in which the command keeps what must outlast a restart of the machine.
 pub(crate) fn state_folder() -> Option<PathBuf> {
     let given = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
     Some(given.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("keystrata"))

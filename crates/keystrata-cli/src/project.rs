@@ -64,7 +64,7 @@ pub(crate) struct Context {
 }
 
 impl ProjectFlags {
-    /// The chosen context of the nearest project file, with whole paths. It is empty if there is none.
+    /// The chosen context of the nearest project file, with absolute paths. It is empty if there is no file.
     pub(crate) fn context(&self) -> Result<Context> {
         if self.no_project {
             return Ok(Context::default());
@@ -83,7 +83,8 @@ impl ProjectFlags {
     }
 }
 
-/// Whoever can write the file chooses where secrets go, and who can read them.
+/// Finds the nearest project file, unless someone else owns it or anyone may write to it. Whoever can
+/// write the file chooses where secrets go, and who can read them.
 fn find() -> Option<PathBuf> {
     let here = std::env::current_dir().ok()?;
     let (file, link) = here

@@ -50,7 +50,7 @@ fn is_flag(text: &str) -> bool {
         .is_some_and(|name| name.len() < 32 && name.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'-'))
 }
 
-/// `command` with a stand-in for each file that is missing, and whose name may be no name at all.
+/// Makes `command` put a stand-in in place of each file that is missing, and whose name may be no name at all.
 pub(crate) fn guard_paths(command: Command) -> Command {
     let guard = |argument: Arg| {
         if argument.get_value_parser().type_id() != TypeId::of::<PathBuf>()
@@ -65,7 +65,8 @@ pub(crate) fn guard_paths(command: Command) -> Command {
     command.mut_args(guard).mut_subcommands(guard_paths)
 }
 
-/// `path`, or if it is missing and does not look like a file's name, a name that is missing as well.
+/// Returns `path`, unless it is missing and does not look like a file's name. It then returns a stand-in,
+/// which is missing as well.
 pub(crate) fn quotable(path: &Path, flag: &str) -> PathBuf {
     let name = path.to_str().unwrap_or_default();
     let has_extension = Formats::default().implied_by(name).is_some()
@@ -86,23 +87,23 @@ pub(crate) fn is_stand_in(path: &Path) -> bool {
     path.to_string_lossy().starts_with(STAND_IN)
 }
 
-/// For the name of a format. The error for one that is not known lists those that are.
+/// Parses the name of a format, and withholds an unknown one. The error that follows lists the known formats.
 pub(crate) fn format_name(text: &str) -> Result<String, String> {
     Ok(if text == "text" || Formats::default().named(text).is_ok() { text } else { WITHHELD }.to_owned())
 }
 
-/// The same for a kind of store.
+/// Parses the name of a kind of store, and withholds an unknown one.
 pub(crate) fn backend_name(text: &str) -> Result<String, String> {
     Ok(if is_known(text) { text.to_owned() } else { format!("{STAND_IN}--backend>") })
 }
 
-/// For a store's setting, whose name is quoted if the store does not know it.
+/// Parses a store's setting. A name that looks like none is withheld, since a store quotes the names it does not know.
 pub(crate) fn parameter(text: &str) -> Result<(String, String), String> {
     let is_name = |name: &str| name.bytes().all(|byte| byte.is_ascii_lowercase() || b"_-".contains(&byte));
     assignment(text).map(|(name, value)| (if is_name(&name) { name } else { WITHHELD.to_owned() }, value))
 }
 
-/// Clap's error without what was typed, unless that is plainly a flag or a slip for a command.
+/// Takes what was typed out of clap's error, unless that is plainly a flag or a slip for a command.
 pub(crate) fn without_values(mut error: clap::Error) -> clap::Error {
     let typed = match error.kind() {
         Mistake::UnknownArgument => ContextKind::InvalidArg,

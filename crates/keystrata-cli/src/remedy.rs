@@ -1,7 +1,7 @@
 //! The library's remedies name its functions. Here they become the command's flags.
 
-/// A name in the library, and what does the same in the command. Each is spelled as no key of a
-/// configuration is, since messages quote those too.
+/// Each pair is a name in the library, and what does the same in the command. No name is spelled as a
+/// key of a configuration could be, since messages quote those too.
 const COUNTERPARTS: &[(&str, &str)] = &[
     (".format(\"ini\")", "--format ini"),
     (".format(\"yaml\")", "--format yaml"),
@@ -58,7 +58,7 @@ const AGENT_FLAGS: &[(&str, &str)] = &[
     ("`Options::templates`", "--template"),
 ];
 
-/// `text` with each `` `name` `` or `` `name("argument")` `` of the library's as the command spells it.
+/// Respells each `` `name` `` or `` `name("argument")` `` of the library's in `text` as the command spells it.
 pub(crate) fn for_the_command(text: &str) -> String {
     let mut text = text.to_owned();
     for (name, flag) in AGENT_FLAGS {

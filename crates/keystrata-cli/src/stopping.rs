@@ -1,11 +1,11 @@
-//! Ending in good order when told to.
+//! A clean shutdown at SIGTERM or SIGINT.
 
 #[cfg(unix)]
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::output::{Outcome, Stop};
 
-/// From now on, SIGTERM and SIGINT end nothing. The future gives the exit code that a shell would for the first.
+/// Catches SIGTERM and SIGINT from now on. The future gives the exit code that a shell would for the first signal.
 #[cfg(unix)]
 pub(crate) fn told_to_stop() -> Outcome<impl Future<Output = u8> + Send> {
     let mut terminate = signal(SignalKind::terminate())?;

@@ -126,7 +126,7 @@ impl StoreFlags {
         self.parameters.splice(..0, context.params.clone());
     }
 
-    /// What a project file can hold of these flags.
+    /// Returns those of these flags that a project file can hold.
     pub(crate) fn as_context(&self) -> Result<Context> {
         // A mistyped kind of store is found now, and is not written down.
         Store::new(&self.backend, self.endpoint.as_deref().unwrap_or("localhost")).client()?;
@@ -174,7 +174,7 @@ impl StoreFlags {
         self.client_of(&self.backend, &[])
     }
 
-    /// The same server and credentials, through `backend` and with more parameters.
+    /// Makes a client with the same server and credentials, through `backend` and with more parameters.
     pub(crate) fn client_of(&self, backend: &str, parameters: &[(String, String)]) -> Result<StoreClient> {
         let mut store = Store::new(backend, self.endpoint.as_deref().unwrap_or_default());
         if let Some(auth) = self.auth()? {

@@ -10,11 +10,11 @@ use crate::output::note;
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Stdin {
     Free,
-    /// It holds the document, so an answer must come from the terminal itself.
+    /// Stdin holds the document, so an answer must come from the terminal itself.
     Taken,
 }
 
-/// Where answers come from, if a person is there to give them.
+/// Opens the input that answers come from, if a person is there to give them.
 fn keyboard(stdin: Stdin) -> Option<Box<dyn BufRead>> {
     // A job in the background would be stopped for reading.
     #[cfg(unix)]

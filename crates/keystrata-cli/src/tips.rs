@@ -1,10 +1,10 @@
-//! The way on from a command line that is a common slip.
+//! Tips for common mistakes on the command line.
 
 use std::ffi::OsString;
 
 use clap::error::{ContextKind, ContextValue, ErrorKind as Mistake};
 
-/// Clap's error with a tip of ours in place of its own, if we have one.
+/// Replaces the tip in clap's error with one of ours, if we have one.
 pub(crate) fn with_tip(mut error: clap::Error, given: &[OsString]) -> clap::Error {
     if let Some(tip) = tip(&error, given) {
         error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));

@@ -1,4 +1,4 @@
-//! `apply`.
+//! The `apply` command.
 
 use std::path::PathBuf;
 
@@ -80,7 +80,7 @@ impl Apply {
             plan.keys().map(|(key, outcome)| json!({ "key": key, "outcome": outcome.to_string() })).collect();
         if self.report.output == Style::Text {
             for (key, outcome) in plan.keys() {
-                // A reader that has had enough of the plan must not stop the write, with success.
+                // A closed pipe must not end the command with success before it has written.
                 if print_line(format_args!("{outcome:9} {key}")).is_err() {
                     break;
                 }

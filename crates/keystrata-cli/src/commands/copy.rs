@@ -1,4 +1,4 @@
-//! `copy`.
+//! The `copy` command.
 
 use clap::Args;
 use keystrata::store::{Copied, CopyJob, Store};

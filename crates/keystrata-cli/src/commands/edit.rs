@@ -1,4 +1,4 @@
-//! `edit`.
+//! The `edit` command.
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -18,7 +18,7 @@ use crate::keys::SignFlags;
 use crate::output::{Outcome, Report, Stop, note, report_error};
 use crate::terminal::{Stdin, is_attended};
 
-/// Sooner than anyone could have read the text.
+/// An editor that ends within this time has ended before anyone could read the text.
 const TOO_SOON: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
@@ -44,9 +44,9 @@ struct Session<'a> {
     key: &'a str,
     documents: Documents,
     old: Option<Stored>,
-    /// What is stored now.
+    /// The revision and text that are stored now.
     current: Base,
-    /// The user has named the current revision, and so means to replace it.
+    /// Whether the user has named the current revision, and so means to replace it.
     has_consent: bool,
 }
 
@@ -143,7 +143,7 @@ impl Session<'_> {
             .with_remedy(format!("see what it holds, and add `--if-revision {known}` to replace that"))
     }
 
-    /// The text to show, and what it is a change to.
+    /// Returns the base of the edit, and the text to show in the editor.
     fn start_from(&self, draft: Option<&Draft>) -> Result<(Base, Plaintext)> {
         let Some(draft) = draft else { return Ok((self.current.clone(), self.current.text.clone())) };
         let mut base = self.current.clone();
@@ -163,7 +163,7 @@ impl Session<'_> {
         }
     }
 
-    /// `text` with what others have changed since `base`.
+    /// Merges into `text` what others have changed since `base`.
     fn caught_up(&self, base: &Base, text: &Plaintext) -> Result<Plaintext> {
         if base.text == self.current.text {
             return Ok(text.clone());
@@ -186,7 +186,7 @@ impl Session<'_> {
             .with_remedy(remedy))
     }
 
-    /// `None` if nothing changed.
+    /// Runs the editor and stores its text. Returns the new revision, or `None` if nothing changed.
     async fn edit_and_store(&self, editor: &Editor, workbench: &Workbench, base: &Base) -> Result<Option<Revision>> {
         loop {
             editor.run(&workbench.file).await?;

@@ -1,4 +1,4 @@
-//! `exec`.
+//! The `exec` command.
 
 use std::ffi::OsString;
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! `init`.
+//! The `init` command.
 
 use std::path::{Path, PathBuf};
 
@@ -117,7 +117,7 @@ impl Init {
     }
 }
 
-/// The context as TOML, without what it leaves unsaid.
+/// Writes the context as TOML, without its empty fields.
 fn table(name: &str, context: &Context) -> Result<String> {
     let mut fields = serde_json::to_value(context).map_err(|error| Error::from_cause(ErrorKind::Usage, &error))?;
     if let Some(fields) = fields.as_object_mut() {
@@ -127,7 +127,7 @@ fn table(name: &str, context: &Context) -> Result<String> {
     Ok(String::from_utf8_lossy(&Formats::default().write("toml", &tree)?).into_owned())
 }
 
-/// Under a umask of 0 the file would not be obeyed.
+/// Takes away others' right to write, since a file made under a umask of 0 would not be obeyed.
 #[cfg(unix)]
 fn keep_others_from_writing(file: &Path) -> std::io::Result<()> {
     use std::os::unix::fs::PermissionsExt;

@@ -1,4 +1,4 @@
-//! `keygen`.
+//! The `keygen` command.
 
 use clap::Args;
 use keystrata::decrypt::Plaintext;

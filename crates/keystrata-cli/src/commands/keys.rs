@@ -1,4 +1,4 @@
-//! `keys list` and `keys revoke`.
+//! The `keys list` and `keys revoke` commands.
 
 use std::path::PathBuf;
 

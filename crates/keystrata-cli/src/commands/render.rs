@@ -1,4 +1,4 @@
-//! `render`.
+//! The `render` command.
 
 use clap::Args;
 use keystrata::ReloadSignal;
@@ -53,7 +53,7 @@ impl Render {
             return unless_stopped(async { Ok(agent.render(&config).await?) }).await;
         }
         let _reread = config.reload_on(ReloadSignal::Hangup)?;
-        // To be told to stop is the only way for a watch to end, so that is no failure.
+        // A signal is the only way for a watch to end, so it is no failure.
         let stop = told_to_stop()?;
         Ok(agent.follow(&config, async { _ = stop.await }).await?)
     }

@@ -1,4 +1,4 @@
-//! `rollout`.
+//! The `rollout` command.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! `rotate`.
+//! The `rotate` command.
 
 use std::path::PathBuf;
 
@@ -84,7 +84,7 @@ impl Rotate {
         } else {
             rotation.back_up_in(self.backup_dir.clone().unwrap_or_else(usual))
         };
-        // It draws itself only on a terminal.
+        // The bar draws itself only on a terminal.
         let bar = ProgressBar::new(0);
         let keys = rotation.run(|_, total| {
             bar.set_length(total as u64);

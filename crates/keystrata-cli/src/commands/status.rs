@@ -1,4 +1,4 @@
-//! `status`.
+//! The `status` command.
 
 use std::time::Duration;
 
@@ -57,7 +57,7 @@ impl Status {
             Error::new(ErrorKind::Invalid, format!("it is rejected by {rejected} of the instances"))
                 .with_remedy("correct it, or use `keystrata rollback`")
         };
-        // A reader that has had enough must not turn this into success.
+        // A closed pipe must not turn this failure into success.
         self.print(&status).ok();
         Err(error.in_source(&self.key).into())
     }

@@ -1,4 +1,4 @@
-//! `set` and `delete`.
+//! The `set` and `delete` commands.
 
 use std::path::{Path, PathBuf};
 
@@ -140,7 +140,7 @@ impl Set {
         self.report.print(invocation.notices.added_to(json!({ "key": key, "revision": revision.0 })), [])
     }
 
-    /// Nothing at all is what a command that failed leaves in its pipe.
+    /// Refuses empty input unless it is forced, since that is what a failed command leaves in its pipe.
     fn refuse_empty(&self, file: &Path) -> Result<()> {
         let source = if file == "-" { Path::new("stdin") } else { file };
         let error = Error::new(ErrorKind::Parse, "it is empty").in_source(source.display()).at_key(&self.key);
@@ -152,13 +152,14 @@ impl Set {
     }
 }
 
-/// A missing file whose name does not look like one was probably meant as the value.
+/// Suggests `--value`, since a missing file whose name does not look like one was probably meant as the value.
 fn with_way_to_give_text(error: Error, file: &Path) -> Error {
     let remedy = "give a file, or `--value TEXT`; to change one value, give `--path P --value TEXT`";
     if is_stand_in(file) { error.with_remedy(remedy) } else { error }
 }
 
-/// A signature is inside the encryption, and a whole `set` has no other use for the secret keyring.
+/// Warns that a locked secret keyring may hide the old value's signature, and offers to unlock it. A
+/// signature is inside the encryption, and a whole `set` has no other use for that keyring.
 pub(super) async fn unlock_to_see_a_signature(
     key: &str,
     signing: &SignFlags,
