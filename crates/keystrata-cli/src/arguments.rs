@@ -13,7 +13,7 @@ use crate::keys::KeyFlags;
 use crate::manual;
 use crate::notices::Notices;
 use crate::output::{Outcome, print_bytes};
-use crate::project::{Context, ProjectFlags};
+use crate::project::{ProjectContext, ProjectFlags};
 use crate::store::StoreFlags;
 
 /// Live, encrypted configuration in etcd, Consul, NATS, Firestore, Vault or a folder
@@ -49,7 +49,7 @@ pub(crate) enum Command {
         subcommand,
         after_help = "Examples:\n  keystrata keys list\n  keystrata keys revoke ops --trusted-signers signers.pub"
     )]
-    Keys(keys::KeysCommand),
+    KeySettings(keys::KeysCommand),
     /// Encrypt a document and store it, or set one path in a stored one
     #[command(
         after_help = "Examples:\n  keystrata set /config/app.yaml app.yaml\n  keystrata set /config/app.yaml --path db.port --value 5433"
@@ -174,7 +174,7 @@ pub(crate) async fn run(cli: Cli, matches: &ArgMatches) -> Outcome {
     let Cli { command, mut store, keys, project } = cli;
     let matches = matches.subcommand().map_or(matches, |(_, own)| own);
     let context = match command {
-        Command::Init(_) | Command::Completions { .. } | Command::Man { .. } => Context::default(),
+        Command::Init(_) | Command::Completions { .. } | Command::Man { .. } => ProjectContext::default(),
         _ => project.context()?,
     };
     store.fill_in(&context, matches);
@@ -183,7 +183,7 @@ pub(crate) async fn run(cli: Cli, matches: &ArgMatches) -> Outcome {
     let invocation = &Invocation { store, keys, context, notices: Notices::default(), matches };
     match command {
         Command::Init(command) => command.run(invocation, project.context.as_deref()),
-        Command::Keys(command) => command.run(invocation),
+        Command::KeySettings(command) => command.run(invocation),
         Command::Keygen(command) => command.run(invocation),
         Command::Set(command) => command.run(invocation).await,
         Command::Apply(command) => command.run(invocation).await,

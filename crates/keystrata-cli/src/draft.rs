@@ -23,11 +23,11 @@ use crate::private::{create, is_ours, state_folder};
 /// In a draft's name, this prefix is followed by the revision that it was made from, or by 0 if there was no value.
 const DRAFT_PREFIX: &str = "keystrata-draft-";
 const FOLDER_PREFIX: &str = "keystrata-edit-";
-const LABEL: &str = ".keystrata-label";
+const MANIFEST: &str = ".keystrata-label";
 const BASE: &str = ".keystrata-base";
 
 /// The limits for drafts are wide, so that text that is too large to store is still kept.
-fn generous() -> Limits {
+fn draft_limits() -> Limits {
     Limits::default().with_max_bytes(1 << 30)
 }
 
@@ -40,7 +40,7 @@ pub(crate) struct Base {
 
 /// The store and key that a draft is an edit of.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Subject {
+pub(crate) struct EditTarget {
     pub(crate) store: String,
     pub(crate) key: String,
 }
@@ -51,14 +51,14 @@ pub(crate) struct Draft {
     /// The revision that the draft was made from. It is `None` for a file that is the user's own, and no draft.
     pub(crate) revision: Option<Revision>,
     pub(crate) base: Option<Plaintext>,
-    pub(crate) subject: Option<Subject>,
+    pub(crate) subject: Option<EditTarget>,
 }
 
 fn base_of(draft: &Path) -> PathBuf {
     draft.with_file_name(format!(".{}.base", draft.file_name().unwrap_or_default().display()))
 }
 
-fn split_base(bytes: &[u8]) -> Option<(Subject, &[u8])> {
+fn split_base(bytes: &[u8]) -> Option<(EditTarget, &[u8])> {
     let (line, rest) = bytes.split_at(bytes.iter().position(|&byte| byte == b'\n')? + 1);
     Some((serde_json::from_slice(line).ok()?, rest))
 }
@@ -76,7 +76,7 @@ impl Draft {
                     Ok(stored.to_vec().into())
                 };
             };
-            secret.decrypt(stored, &generous()).map(|opened| opened.into_document()).map_err(|error| {
+            secret.decrypt(stored, &draft_limits()).map(|opened| opened.into_document()).map_err(|error| {
                 match error.kind() {
                     ErrorKind::EncryptionMismatch => error.in_source(file.display()).with_remedy(
                         "give a draft, with --plaintext if it was made so; `keystrata set` stores a plain file",
@@ -88,9 +88,10 @@ impl Draft {
         let digits = file.file_name().and_then(|name| name.to_str()?.strip_prefix(DRAFT_PREFIX)?.split_once('-'));
         let revision = digits.and_then(|(digits, _)| digits.parse().ok()).map(Revision);
         let base_file = base_of(file);
-        let beside = if revision.is_some() && base_file.exists() { Some(read(&base_file, &generous())?) } else { None };
+        let beside =
+            if revision.is_some() && base_file.exists() { Some(read(&base_file, &draft_limits())?) } else { None };
         let (subject, base) = beside.as_deref().and_then(split_base).unzip();
-        let text = open(&read(file, &generous())?)?;
+        let text = open(&read(file, &draft_limits())?)?;
         Ok(Self { file: file.to_owned(), text, revision, base: base.map(open).transpose()?, subject })
     }
 
@@ -112,8 +113,8 @@ impl Draft {
 
 /// A manifest holds all that a later edit needs to make a draft of an abandoned folder.
 #[derive(Serialize, Deserialize)]
-struct Label {
-    subject: Subject,
+struct Manifest {
+    subject: EditTarget,
     revision: u64,
     file: String,
     /// The author's public keys, unless the value is plain text.
@@ -121,7 +122,7 @@ struct Label {
 }
 
 /// A private folder with the text in it, so that an editor's swap files go when it does.
-pub(crate) struct Workbench {
+pub(crate) struct EditFolder {
     folder: TempDir,
     pub(crate) file: PathBuf,
     /// The lock tells other edits that this one is alive.
@@ -134,8 +135,8 @@ fn places() -> impl Iterator<Item = PathBuf> {
     given.chain(["/dev/shm".into(), std::env::temp_dir()])
 }
 
-impl Workbench {
-    pub(crate) fn new(subject: &Subject, base: &Base, text: &[u8], secret: Option<&Keyring>) -> Result<Self> {
+impl EditFolder {
+    pub(crate) fn new(subject: &EditTarget, base: &Base, text: &[u8], secret: Option<&Keyring>) -> Result<Self> {
         let author =
             secret.map(Keyring::own_public_keys).transpose()?.map(|keys| String::from_utf8_lossy(&keys).into_owned());
         let name = subject
@@ -143,14 +144,14 @@ impl Workbench {
             .rsplit(['/', '\\'])
             .next()
             .filter(|name| !name.trim_matches('.').is_empty() && !name.starts_with(".keystrata-"));
-        let label = Label {
+        let manifest = Manifest {
             subject: subject.clone(),
             revision: base.revision.0,
             file: name.unwrap_or("value").to_owned(),
             author,
         };
         // Keys that could not encrypt a draft fail now, while nothing has been typed.
-        label.encryptor()?;
+        manifest.encryptor()?;
 
         let mut builder = tempfile::Builder::new();
         #[cfg(unix)]
@@ -163,16 +164,16 @@ impl Workbench {
         let lock = File::open(folder.path())
             .and_then(|lock| lock.lock().map(|()| lock))
             .map_err(|error| io_error(folder.path(), &error))?;
-        let file = folder.path().join(&label.file);
-        let json = serde_json::json!(label).to_string();
-        create(&folder.path().join(LABEL), json.as_bytes(), 0o600)?;
+        let file = folder.path().join(&manifest.file);
+        let json = serde_json::json!(manifest).to_string();
+        create(&folder.path().join(MANIFEST), json.as_bytes(), 0o600)?;
         create(&folder.path().join(BASE), &base.text, 0o600)?;
         create(&file, text, 0o600)?;
         Ok(Self { folder, file, _lock: lock })
     }
 
     pub(crate) fn text(&self) -> Result<Plaintext> {
-        read(&self.file, &generous())
+        read(&self.file, &draft_limits())
     }
 
     /// If no draft can be written, the folder stays, and the next edit tries again.
@@ -185,7 +186,7 @@ impl Workbench {
     }
 }
 
-impl Label {
+impl Manifest {
     fn encryptor(&self) -> Result<Option<Encryptor>> {
         let own = |keys: &String| Encryptor::for_oneself(&Keyring::from_bytes("the secret keyring", keys.as_bytes())?);
         self.author.as_ref().map(own).transpose()
@@ -193,28 +194,28 @@ impl Label {
 }
 
 fn keep_draft_of(folder: &Path) -> Result<()> {
-    let label = read(&folder.join(LABEL), &generous())?;
+    let manifest = read(&folder.join(MANIFEST), &draft_limits())?;
     // Without a manifest and a file, the edit had not begun, or the editor has taken the file away.
-    let Ok(label) = serde_json::from_slice::<Label>(&label) else { return Ok(()) };
-    if !folder.join(&label.file).exists() {
+    let Ok(manifest) = serde_json::from_slice::<Manifest>(&manifest) else { return Ok(()) };
+    if !folder.join(&manifest.file).exists() {
         return Ok(());
     }
-    let text = read(&folder.join(&label.file), &generous())?;
-    let base = read(&folder.join(BASE), &generous())?;
+    let text = read(&folder.join(&manifest.file), &draft_limits())?;
+    let base = read(&folder.join(BASE), &draft_limits())?;
     if text == base {
         return Ok(());
     }
-    let encryptor = label.encryptor()?;
+    let encryptor = manifest.encryptor()?;
     let seal = |text: &[u8]| match &encryptor {
-        Some(encryptor) => encryptor.encrypt(&label.subject.key, text),
+        Some(encryptor) => encryptor.encrypt(&manifest.subject.key, text),
         None => Ok(text.to_vec()),
     };
     let text = seal(&text)?;
-    let base = [format!("{}\n", serde_json::json!(label.subject)).into_bytes(), seal(&base)?].concat();
+    let base = [format!("{}\n", serde_json::json!(manifest.subject)).into_bytes(), seal(&base)?].concat();
     let write_in = |place: &Path| -> std::io::Result<PathBuf> {
         std::fs::create_dir_all(place)?;
         let mut draft =
-            tempfile::Builder::new().prefix(&format!("{DRAFT_PREFIX}{}-", label.revision)).tempfile_in(place)?;
+            tempfile::Builder::new().prefix(&format!("{DRAFT_PREFIX}{}-", manifest.revision)).tempfile_in(place)?;
         draft.write_all(&text)?;
         draft.as_file().sync_all()?;
         create(&base_of(draft.path()), &base, 0o600).map_err(std::io::Error::other)?;
@@ -226,11 +227,11 @@ fn keep_draft_of(folder: &Path) -> Result<()> {
     let draft = draft.map_err(|error| {
         Error::from_cause(ErrorKind::Io, &error).with_message(format!("no draft can be kept: {error}"))
     })?;
-    tell_where(&draft, &label.subject.key, encryptor.is_some());
+    note_where_kept(&draft, &manifest.subject.key, encryptor.is_some());
     Ok(())
 }
 
-pub(crate) fn tell_where(draft: &Path, key: &str, is_encrypted: bool) {
+pub(crate) fn note_where_kept(draft: &Path, key: &str, is_encrypted: bool) {
     let how = if is_encrypted { "encrypted to your own keys" } else { "as plain text" };
     let flag = if is_encrypted { "" } else { " --plaintext" };
     note(format_args!(
@@ -242,11 +243,11 @@ pub(crate) fn tell_where(draft: &Path, key: &str, is_encrypted: bool) {
 /// Clears the plain text of edits that were killed, and keeps a draft of what had been typed.
 pub(crate) fn clear_abandoned() {
     let entries = places().flat_map(std::fs::read_dir).flatten().flatten();
-    let is_workbench = |entry: &std::fs::DirEntry| {
+    let is_edit_folder = |entry: &std::fs::DirEntry| {
         entry.file_name().to_string_lossy().starts_with(FOLDER_PREFIX)
             && entry.metadata().is_ok_and(|found| found.is_dir() && is_ours(&found))
     };
-    for folder in entries.filter(is_workbench).map(|entry| entry.path()) {
+    for folder in entries.filter(is_edit_folder).map(|entry| entry.path()) {
         // An empty folder may be about to be locked.
         let has_files = std::fs::read_dir(&folder).is_ok_and(|mut files| files.next().is_some());
         if !has_files {
@@ -256,12 +257,12 @@ pub(crate) fn clear_abandoned() {
         if lock.try_lock().is_err() {
             continue;
         }
-        let has_label = folder.join(LABEL).exists();
-        if !has_label && is_open_in_a_program(&folder) {
+        let has_manifest = folder.join(MANIFEST).exists();
+        if !has_manifest && is_open_in_a_program(&folder) {
             continue;
         }
         note(format_args!("an edit that was killed left plain text in {}, which is now cleared", folder.display()));
-        let kept = if has_label { keep_draft_of(&folder) } else { Ok(()) };
+        let kept = if has_manifest { keep_draft_of(&folder) } else { Ok(()) };
         if let Err(error) =
             kept.and_then(|()| std::fs::remove_dir_all(&folder).map_err(|error| io_error(&folder, &error)))
         {

@@ -41,7 +41,7 @@ impl Editor {
 
     /// Catches signals from now on, and resolves at the first. While the editor runs, Ctrl-C is left to it.
     #[cfg(unix)]
-    pub(crate) fn told_to_stop(&self) -> std::io::Result<impl Future<Output = ()>> {
+    pub(crate) fn stop_signal(&self) -> std::io::Result<impl Future<Output = ()>> {
         use tokio::signal::unix::{SignalKind, signal};
         let mut interrupt = signal(SignalKind::interrupt())?;
         let mut quit = signal(SignalKind::quit())?;
@@ -63,7 +63,7 @@ impl Editor {
     }
 
     #[cfg(not(unix))]
-    pub(crate) fn told_to_stop(&self) -> std::io::Result<impl Future<Output = ()>> {
+    pub(crate) fn stop_signal(&self) -> std::io::Result<impl Future<Output = ()>> {
         Ok(async { drop(tokio::signal::ctrl_c().await) })
     }
 }

@@ -8,17 +8,17 @@ use keystrata::manage::Documents;
 use keystrata::store::StoreClient;
 use keystrata_core::internal::lies_beneath;
 
-use crate::keys::{Access, Keys, SignFlags};
+use crate::keys::{Access, KeySettings, SignFlags};
 use crate::notices::Notices;
-use crate::project::Context;
+use crate::project::ProjectContext;
 use crate::store::StoreFlags;
 use crate::terminal::Stdin;
 
 /// The flags that every command has, with what the project file adds.
 pub(crate) struct Invocation<'a> {
     pub(crate) store: StoreFlags,
-    pub(crate) keys: Keys,
-    pub(crate) context: Context,
+    pub(crate) keys: KeySettings,
+    pub(crate) context: ProjectContext,
     pub(crate) notices: Notices,
     /// The command's own arguments, which still know their order.
     pub(crate) matches: &'a ArgMatches,

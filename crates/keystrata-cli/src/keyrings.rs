@@ -14,7 +14,7 @@ use crate::terminal;
 
 /// The file or text from which one keyring is read, if the command needs it.
 #[derive(Clone)]
-pub(crate) struct Supply {
+pub(crate) struct KeyringSource {
     /// The flag or variable that names the keyring in messages.
     label: &'static str,
     content: Content,
@@ -28,7 +28,7 @@ enum Content {
     Text(Credential),
 }
 
-impl Supply {
+impl KeyringSource {
     /// Takes the flag's value, or else the variable's, or else `usual`. A variable holds a path or the keys
     /// themselves, and a flag holds a path or public keys of age.
     pub(crate) fn choose(
@@ -97,25 +97,25 @@ fn holds_keys(text: &str) -> bool {
 
 /// Reads each keyring and passphrase once, since any of them may be a pipe.
 #[derive(Default)]
-pub(crate) struct Keyrings {
+pub(crate) struct KeyringLoader {
     passphrase_files: Vec<PathBuf>,
     read: Mutex<HashMap<PathBuf, Result<Keyring>>>,
     given: Mutex<Option<Result<Vec<Credential>>>>,
     typed: Mutex<Vec<Credential>>,
 }
 
-impl Keyrings {
+impl KeyringLoader {
     pub(crate) fn new(passphrase_files: Vec<PathBuf>) -> Self {
         Self { passphrase_files, ..Self::default() }
     }
 
-    pub(crate) fn read(&self, supply: &Supply) -> Result<Keyring> {
+    pub(crate) fn read(&self, source: &KeyringSource) -> Result<Keyring> {
         let read = |file: &Path| {
-            Keyring::from_file(if file == "-" { "/dev/stdin".into() } else { quotable(file, supply.label) })
+            Keyring::from_file(if file == "-" { "/dev/stdin".into() } else { quotable(file, source.label) })
         };
-        match &supply.content {
+        match &source.content {
             Content::File(file) => lock(&self.read).entry(file.clone()).or_insert_with(|| read(file)).clone(),
-            Content::Text(text) => Keyring::from_bytes(supply.label, text.expose().as_bytes()),
+            Content::Text(text) => Keyring::from_bytes(source.label, text.expose().as_bytes()),
         }
     }
 
@@ -139,8 +139,8 @@ impl Keyrings {
     }
 
     /// Reads a keyring, and unlocks as much of it as it can without a prompt.
-    pub(crate) fn unlocked_quietly(&self, supply: &Supply) -> Result<Keyring> {
-        let keyring = self.read(supply)?;
+    pub(crate) fn unlocked_without_prompt(&self, source: &KeyringSource) -> Result<Keyring> {
+        let keyring = self.read(source)?;
         if !keyring.is_locked() {
             return Ok(keyring);
         }
@@ -149,26 +149,26 @@ impl Keyrings {
 
     /// Reads and unlocks a keyring. If no passphrase was given, it asks for one after another until the
     /// keyring is open or the answer is empty.
-    pub(crate) fn unlocked(&self, supply: &Supply) -> Result<Keyring> {
-        let keyring = self.read(supply)?;
+    pub(crate) fn unlocked(&self, source: &KeyringSource) -> Result<Keyring> {
+        let keyring = self.read(source)?;
         let given = self.given_passphrases()?;
         if !given.is_empty() {
             return keyring.unlock_with_any(&given);
         }
-        let mut keyring = self.unlocked_quietly(supply)?;
+        let mut keyring = self.unlocked_without_prompt(source)?;
         while let Some(locked) = keyring.describe().into_iter().find(|holder| holder.secret == SecretPart::Locked) {
-            let is_of_use = keyring.describe().iter().any(|holder| holder.secret == SecretPart::Unlocked);
-            let question = if is_of_use {
-                format!("Passphrase for {} in {} (or none, to go without): ", locked.name, supply.name())
+            let has_unlocked_key = keyring.describe().iter().any(|holder| holder.secret == SecretPart::Unlocked);
+            let question = if has_unlocked_key {
+                format!("Passphrase for {} in {} (or none, to go without): ", locked.name, source.name())
             } else {
-                format!("Passphrase for {}: ", supply.name())
+                format!("Passphrase for {}: ", source.name())
             };
             match terminal::passphrase(&question) {
                 Ok(typed) if !typed.expose().is_empty() => {
                     keyring = keyring.unlock(&typed)?;
                     lock(&self.typed).push(typed);
                 }
-                Err(error) if !is_of_use => return Err(error.in_source(supply.name())),
+                Err(error) if !has_unlocked_key => return Err(error.in_source(source.name())),
                 _ => break,
             }
         }

@@ -13,9 +13,9 @@ use keystrata::{Error, ErrorKind, Limits, Result};
 use keystrata_core::internal::{Ciphertext, by_longest_prefix, lies_beneath};
 
 use crate::input::{SECRET_KEYRING_VARIABLE, SIGNER_VARIABLE, is_given, read_text, variable};
-use crate::keyrings::{Keyrings, Supply};
+use crate::keyrings::{KeyringLoader, KeyringSource};
 use crate::output::{note, usage};
-use crate::project::Context;
+use crate::project::ProjectContext;
 
 const USUAL_KEYRING: &str = ".pubring.gpg";
 const GUARD_VARIABLE: &str = "KEYSTRATA_SAME_READERS";
@@ -69,35 +69,35 @@ pub(crate) enum Access<'a> {
 }
 
 /// The keyrings, as flags, variables and the project file choose them.
-pub(crate) struct Keys {
-    pub(crate) public: Supply,
-    pub(crate) secret: Supply,
-    pub(crate) trusted: Option<Supply>,
+pub(crate) struct KeySettings {
+    pub(crate) public: KeyringSource,
+    pub(crate) secret: KeyringSource,
+    pub(crate) trusted: Option<KeyringSource>,
     /// The public keyring that applies if none is given. It still knows the readers' names.
-    usual_public: Supply,
-    usual_signer: Option<Supply>,
+    usual_public: KeyringSource,
+    usual_signer: Option<KeyringSource>,
     /// The keyrings to encrypt to, for each prefix. A public keyring that was given beats them all.
-    pub(crate) readers: Vec<(String, Vec<Supply>)>,
+    pub(crate) readers: Vec<(String, Vec<KeyringSource>)>,
     pub(crate) plaintext: bool,
     same_readers: Option<bool>,
     project_guards: bool,
     pub(crate) asks: bool,
-    pub(crate) keyrings: Keyrings,
+    pub(crate) loader: KeyringLoader,
     sops: SopsKeys,
 }
 
 impl KeyFlags {
-    pub(crate) fn resolve(self, context: &Context, matches: &ArgMatches) -> Result<Keys> {
+    pub(crate) fn resolve(self, context: &ProjectContext, matches: &ArgMatches) -> Result<KeySettings> {
         let choose = |(flag, id), value: &PathBuf, name, own: &Option<PathBuf>| {
             let flag_value = if is_given(matches, id) { Some(value) } else { None };
-            let chosen = Supply::choose(flag, flag_value, name, own.as_ref());
-            chosen.unwrap_or_else(|| Supply::usual(flag, value))
+            let chosen = KeyringSource::choose(flag, flag_value, name, own.as_ref());
+            chosen.unwrap_or_else(|| KeyringSource::usual(flag, value))
         };
         let parse = |text: String| BoolishValueParser::new().parse_ref(&clap::Command::default(), None, text.as_ref());
         let guard = variable(GUARD_VARIABLE).map(parse).transpose();
         let guard = guard.map_err(|_| usage(format!("{GUARD_VARIABLE} is no boolean"), "set it to true or false"))?;
-        let supplies = |files: &Vec<PathBuf>| files.iter().map(|file| Supply::usual("readers", file)).collect();
-        Ok(Keys {
+        let sources = |files: &Vec<PathBuf>| files.iter().map(|file| KeyringSource::usual("readers", file)).collect();
+        Ok(KeySettings {
             public: choose(("--keyring", "keyring"), &self.keyring, "KEYSTRATA_KEYRING", &context.keyring),
             secret: choose(
                 ("--secret-keyring", "secret_keyring"),
@@ -105,41 +105,41 @@ impl KeyFlags {
                 SECRET_KEYRING_VARIABLE,
                 &context.secret_keyring,
             ),
-            trusted: Supply::choose(
+            trusted: KeyringSource::choose(
                 "--trusted-signers",
                 self.trusted_signers.as_ref(),
                 "KEYSTRATA_TRUSTED_SIGNERS",
                 context.trusted_signers.as_ref(),
             ),
-            usual_public: Supply::usual("keyring", context.keyring.as_deref().unwrap_or(USUAL_KEYRING.as_ref())),
-            usual_signer: Supply::choose("--sign-with", None, SIGNER_VARIABLE, context.sign_with.as_ref()),
-            readers: context.readers.iter().map(|(prefix, files)| (prefix.clone(), supplies(files))).collect(),
+            usual_public: KeyringSource::usual("keyring", context.keyring.as_deref().unwrap_or(USUAL_KEYRING.as_ref())),
+            usual_signer: KeyringSource::choose("--sign-with", None, SIGNER_VARIABLE, context.sign_with.as_ref()),
+            readers: context.readers.iter().map(|(prefix, files)| (prefix.clone(), sources(files))).collect(),
             plaintext: self.plaintext,
             same_readers: self.same_readers.or(guard),
             project_guards: context.same_readers == Some(true),
             asks: !self.yes,
-            keyrings: Keyrings::new(self.passphrase_file),
+            loader: KeyringLoader::new(self.passphrase_file),
             sops: SopsKeys::from_env(),
         })
     }
 }
 
-impl Keys {
+impl KeySettings {
     /// Drops the project's guard and the usual signer. A rotation is how readers change, and it keeps each
     /// signature unless its own flag says otherwise.
     pub(crate) fn for_rotation(self) -> Self {
         Self { project_guards: false, usual_signer: None, ..self }
     }
 
-    pub(crate) fn signer(&self, signing: &SignFlags) -> Option<Supply> {
+    pub(crate) fn signer(&self, signing: &SignFlags) -> Option<KeyringSource> {
         if let Some(file) = &signing.sign_with {
-            return Supply::choose("--sign-with", Some(file), SIGNER_VARIABLE, None);
+            return KeyringSource::choose("--sign-with", Some(file), SIGNER_VARIABLE, None);
         }
         if self.plaintext { None } else { self.usual_signer.clone() }
     }
 
     fn sops_keys(&self) -> Result<SopsKeys> {
-        Ok(self.keyrings.given_passphrases()?.into_iter().fold(self.sops.clone(), SopsKeys::passphrase))
+        Ok(self.loader.given_passphrases()?.into_iter().fold(self.sops.clone(), SopsKeys::passphrase))
     }
 
     /// Whether sops's own keys may stand in for a secret keyring that no one has named.
@@ -175,11 +175,11 @@ impl Keys {
 
     /// The decryptor reads the keyrings' files itself, so that a running watch picks up a change to them.
     fn keyring_decryptor(&self) -> Result<PgpDecryptor> {
-        let unlocked = self.keyrings.unlocked(&self.secret)?;
+        let unlocked = self.loader.unlocked(&self.secret)?;
         let decryptor = match self.secret.lasting_file() {
             Some(file) => {
                 let mut decryptor = PgpDecryptor::from_file(file);
-                for passphrase in self.keyrings.passphrases()? {
+                for passphrase in self.loader.passphrases()? {
                     decryptor = decryptor.passphrase(passphrase);
                 }
                 decryptor
@@ -189,7 +189,7 @@ impl Keys {
         let Some(trusted) = &self.trusted else { return Ok(decryptor) };
         Ok(match trusted.lasting_file() {
             Some(file) => decryptor.trusted_signers(file),
-            None => decryptor.trusted_keyring(self.keyrings.read(trusted)?),
+            None => decryptor.trusted_keyring(self.loader.read(trusted)?),
         })
     }
 
@@ -199,7 +199,7 @@ impl Keys {
             Access::Read | Access::Move => None,
         };
         let mut documents = if self.plaintext {
-            let is_signed = self.trusted.as_ref().is_some_and(Supply::is_flag)
+            let is_signed = self.trusted.as_ref().is_some_and(KeyringSource::is_flag)
                 || writing.is_some_and(|(_, signing)| signing.sign_with.is_some());
             if is_signed && !matches!(access, Access::Move) {
                 return Err(usage(
@@ -219,13 +219,13 @@ impl Keys {
         if matches!(access, Access::Read) {
             return Ok(documents);
         }
-        for (prefix, supplies) in &self.readers {
+        for (prefix, sources) in &self.readers {
             // Keyrings that cannot be used are an error for a write that needs them.
-            if let Ok(usual) = self.encryptor(supplies) {
+            if let Ok(usual) = self.encryptor(sources) {
                 documents = documents.usual_readers(prefix, usual.recipients());
             }
         }
-        documents = self.at_hand(access).into_iter().fold(documents, Documents::known_keys);
+        documents = self.readable_keyrings(access).into_iter().fold(documents, Documents::known_keys);
         Ok(if self.same_readers.unwrap_or(self.project_guards) { documents.same_readers() } else { documents })
     }
 
@@ -239,7 +239,7 @@ impl Keys {
             Err(_) => self.sops.clone(),
         };
         if reads {
-            documents = match self.keyrings.unlocked(&self.secret).map_err(or_plaintext) {
+            documents = match self.loader.unlocked(&self.secret).map_err(or_plaintext) {
                 Ok(keyring) => documents.secret_keyring(keyring),
                 Err(error)
                     if matches!(access, Access::Read) && self.may_do_without_keyring() && sops_keys.has_any() =>
@@ -253,30 +253,30 @@ impl Keys {
         if let Some(trusted) = &self.trusted
             && (reads || trusted.exists())
         {
-            documents = documents.trusted_signers(self.keyrings.read(trusted)?);
+            documents = documents.trusted_signers(self.loader.read(trusted)?);
         }
         Ok(documents)
     }
 
-    pub(crate) fn public_keyrings(&self) -> impl Iterator<Item = &Supply> {
-        [&self.public].into_iter().chain(&self.trusted).chain(self.readers.iter().flat_map(|(_, supplies)| supplies))
+    pub(crate) fn public_keyrings(&self) -> impl Iterator<Item = &KeyringSource> {
+        [&self.public].into_iter().chain(&self.trusted).chain(self.readers.iter().flat_map(|(_, sources)| sources))
     }
 
     /// Returns every keyring that can be read, to name readers and to see signatures. A write needs none of them.
-    pub(crate) fn at_hand(&self, access: Access<'_>) -> Vec<Keyring> {
+    pub(crate) fn readable_keyrings(&self, access: Access<'_>) -> Vec<Keyring> {
         let public = self.public_keyrings().chain([&self.usual_public]);
         let is_open_already = matches!(access, Access::Read | Access::ReadAndWrite(..)) && !self.plaintext;
-        let secret = if is_open_already { None } else { Some(self.secret_at_hand()) };
-        public.map(|supply| self.keyrings.read(supply)).chain(secret).flatten().collect()
+        let secret = if is_open_already { None } else { Some(self.secret_without_prompt()) };
+        public.map(|source| self.loader.read(source)).chain(secret).flatten().collect()
     }
 
     /// Reads the secret keyring, without asking for its passphrase.
-    pub(crate) fn secret_at_hand(&self) -> Result<Keyring> {
-        self.keyrings.unlocked_quietly(&self.secret)
+    pub(crate) fn secret_without_prompt(&self) -> Result<Keyring> {
+        self.loader.unlocked_without_prompt(&self.secret)
     }
 
-    fn encryptor(&self, supplies: &[Supply]) -> Result<Encryptor> {
-        let keyrings = supplies.iter().map(|supply| self.keyrings.read(supply)).collect::<Result<Vec<_>>>()?;
+    fn encryptor(&self, sources: &[KeyringSource]) -> Result<Encryptor> {
+        let keyrings = sources.iter().map(|source| self.loader.read(source)).collect::<Result<Vec<_>>>()?;
         Encryptor::new(&Keyring::joined(&keyrings)?)
     }
 
@@ -292,7 +292,7 @@ impl Keys {
         if around.is_none() && (chosen.is_empty() || self.public.exists()) {
             chosen.insert(0, (String::new(), vec![self.public.clone()]));
         }
-        let encryptors = chosen.into_iter().map(|(prefix, supplies)| Ok((prefix, self.encryptor(&supplies)?)));
+        let encryptors = chosen.into_iter().map(|(prefix, sources)| Ok((prefix, self.encryptor(&sources)?)));
         let encryptors = encryptors.collect::<Result<Vec<_>>>()?;
         let signer = self.unlocked_signer(signing)?;
         let mut signing_key = None;
@@ -311,8 +311,8 @@ impl Keys {
 
     fn unlocked_signer(&self, signing: &SignFlags) -> Result<Option<Keyring>> {
         match (self.signer(signing), &signing.sign_passphrase_file) {
-            (Some(signer), Some(file)) => self.keyrings.read(&signer)?.unlock(&read_text(file)?).map(Some),
-            (Some(signer), None) => self.keyrings.unlocked(&signer).map(Some),
+            (Some(signer), Some(file)) => self.loader.read(&signer)?.unlock(&read_text(file)?).map(Some),
+            (Some(signer), None) => self.loader.unlocked(&signer).map(Some),
             (None, Some(_)) => Err(usage("--sign-passphrase-file has no key to unlock", "give --sign-with")),
             (None, None) => Ok(None),
         }

@@ -15,7 +15,7 @@ use keystrata_io::files::io_error;
 use crate::input::{OWN_CREDENTIALS, assignment, duration};
 use crate::invocation::Invocation;
 use crate::output::usage;
-use crate::project::Context;
+use crate::project::ProjectContext;
 use crate::quoting::format_name;
 
 #[derive(Args)]
@@ -162,7 +162,7 @@ fn in_order<T>(mut items: Vec<(usize, T)>) -> Vec<T> {
 impl LayerFlags {
     pub(crate) fn builder(&self, invocation: &Invocation<'_>) -> Result<ConfigBuilder> {
         let secure_remotes = self.secure_remote.len()
-            + self.projects_remotes(invocation).map_or(0, |context| context.secure_remote.len());
+            + self.project_with_remotes(invocation).map_or(0, |context| context.secure_remote.len());
         if invocation.keys.trusted.as_ref().is_some_and(|trusted| trusted.is_flag())
             && secure_remotes + self.secure_file.len() == 0
         {
@@ -232,7 +232,7 @@ impl LayerFlags {
     }
 
     /// The project's keys stand in unless a key or file is named.
-    fn projects_remotes<'a>(&self, invocation: &'a Invocation<'_>) -> Option<&'a Context> {
+    fn project_with_remotes<'a>(&self, invocation: &'a Invocation<'_>) -> Option<&'a ProjectContext> {
         let names_no_key = self.remote.is_empty() && self.secure_remote.is_empty();
         let names_no_file = self.file.is_empty()
             && self.optional_file.is_empty()
@@ -244,7 +244,7 @@ impl LayerFlags {
     fn remotes(&self, invocation: &Invocation<'_>) -> Result<Vec<Source>> {
         let plain: Vec<_>;
         let secure: Vec<_>;
-        if let Some(context) = self.projects_remotes(invocation) {
+        if let Some(context) = self.project_with_remotes(invocation) {
             plain = context.remote.iter().enumerate().collect();
             secure = (context.remote.len()..).zip(&context.secure_remote).collect();
         } else {

@@ -33,7 +33,7 @@ use clap::{CommandFactory, FromArgMatches};
 use tracing_subscriber::EnvFilter;
 
 use crate::arguments::Cli;
-use crate::output::{Messages, Stop};
+use crate::output::{MessageWriter, Stop};
 
 /// Health has lines of its own, so its log events would say everything twice.
 const USUAL_LOG: &str = "off,keystrata=warn,keystrata::health=off";
@@ -58,7 +58,7 @@ fn main() -> ExitCode {
     if std::process::id() == 1 && cli.command.runs_programs_for_long() {
         return keystrata_agent::run_as_init().map_or_else(Stop::from, Stop::Exit).report();
     }
-    let log = tracing_subscriber::fmt().with_writer(|| Messages);
+    let log = tracing_subscriber::fmt().with_writer(|| MessageWriter);
     match EnvFilter::try_from_env("KEYSTRATA_LOG") {
         Ok(filter) if std::env::var_os("KEYSTRATA_LOG").is_some() => log.with_env_filter(filter).init(),
         _ => log.with_env_filter(USUAL_LOG).without_time().with_target(false).init(),

@@ -21,10 +21,10 @@ impl Notices {
     /// Prints and keeps the notices of `documents`. If `asking` is `None`, nobody is asked to confirm them.
     pub(crate) fn listen_to(&self, documents: Documents, asking: Option<Stdin>) -> Documents {
         let this = self.clone();
-        documents.on_notice(move |notices| this.hear(notices, asking))
+        documents.on_notice(move |notices| this.announce(notices, asking))
     }
 
-    fn hear(&self, notices: &[Notice], asking: Option<Stdin>) -> Result<()> {
+    fn announce(&self, notices: &[Notice], asking: Option<Stdin>) -> Result<()> {
         for line in lines(notices) {
             note(format_args!("{} {line}", style("notice:").yellow().bold().for_stderr()));
         }

@@ -60,13 +60,13 @@ pub(crate) fn report_error(error: &Error) {
 /// Prints a message for the user in one write, so that lines from two tasks never mix.
 pub(crate) fn note(message: impl Display) {
     // With stderr gone there is nobody left to tell.
-    Messages.write_all(format!("{message}\n").as_bytes()).ok();
+    MessageWriter.write_all(format!("{message}\n").as_bytes()).ok();
 }
 
 /// This writer sends whole messages to stderr, and gives their remedies in the command's own terms.
-pub(crate) struct Messages;
+pub(crate) struct MessageWriter;
 
-impl Write for Messages {
+impl Write for MessageWriter {
     fn write(&mut self, message: &[u8]) -> io::Result<usize> {
         io::stderr().write_all(for_the_command(&String::from_utf8_lossy(message)).as_bytes())?;
         Ok(message.len())
@@ -88,24 +88,24 @@ pub(crate) fn print_line(line: impl Display) -> Outcome {
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub(crate) enum Style {
+pub(crate) enum OutputStyle {
     Text,
     Json,
 }
 
 #[derive(Args)]
-pub(crate) struct Report {
+pub(crate) struct OutputFlags {
     /// How to print the result
-    #[arg(long, short, value_enum, default_value_t = Style::Text)]
-    pub(crate) output: Style,
+    #[arg(long, short, value_enum, default_value_t = OutputStyle::Text)]
+    pub(crate) output: OutputStyle,
 }
 
-impl Report {
+impl OutputFlags {
     /// Prints one line of JSON, or the lines of text.
     pub(crate) fn print(&self, json: impl Display, lines: impl IntoIterator<Item = String>) -> Outcome {
         match self.output {
-            Style::Json => print_line(json),
-            Style::Text => lines.into_iter().try_for_each(print_line),
+            OutputStyle::Json => print_line(json),
+            OutputStyle::Text => lines.into_iter().try_for_each(print_line),
         }
     }
 }

@@ -32,17 +32,17 @@ pub(crate) type Readers = BTreeMap<String, Vec<PathBuf>>;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Contents {
+pub(crate) struct ProjectFile {
     context: Option<String>,
     same_readers: bool,
-    pub(crate) contexts: BTreeMap<String, Context>,
+    pub(crate) contexts: BTreeMap<String, ProjectContext>,
     readers: Readers,
 }
 
 /// One store, and the keys that go with it. Each field is a flag.
 #[derive(Clone, Default, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Context {
+pub(crate) struct ProjectContext {
     pub(crate) backend: Option<String>,
     pub(crate) endpoint: Option<String>,
     pub(crate) bucket: Option<String>,
@@ -65,9 +65,9 @@ pub(crate) struct Context {
 
 impl ProjectFlags {
     /// The chosen context of the nearest project file, with absolute paths. It is empty if there is no file.
-    pub(crate) fn context(&self) -> Result<Context> {
+    pub(crate) fn context(&self) -> Result<ProjectContext> {
         if self.no_project {
-            return Ok(Context::default());
+            return Ok(ProjectContext::default());
         }
         let name = self.context.clone().or_else(|| variable("KEYSTRATA_CONTEXT"));
         let Some(file) = find() else {
@@ -75,7 +75,7 @@ impl ProjectFlags {
                 let message = format!("a context is named, but no {FILE_NAME} applies here");
                 return Err(usage(message, "make one with `keystrata init`"));
             }
-            return Ok(Context::default());
+            return Ok(ProjectContext::default());
         };
         let folder = file.parent().unwrap_or(&file);
         let chosen = read(&file)?.choose(name).map_err(|error| error.in_source(file.display()))?;
@@ -104,16 +104,16 @@ fn find() -> Option<PathBuf> {
     None
 }
 
-pub(crate) fn read(file: &Path) -> Result<Contents> {
+pub(crate) fn read(file: &Path) -> Result<ProjectFile> {
     let bytes = crate::input::read(file, &Limits::default())?;
     let text = std::str::from_utf8(&bytes).map_err(|error| io_error(file, &std::io::Error::other(error)))?;
     parse(file, text)
 }
 
-pub(crate) fn parse(file: &Path, text: &str) -> Result<Contents> {
+pub(crate) fn parse(file: &Path, text: &str) -> Result<ProjectFile> {
     let document = Document::new(&file.display().to_string(), text).format("toml");
     let config = Config::builder().case(Case::Sensitive).add_source(document).load_blocking()?;
-    let contents: Contents = config.get("").map_err(|error| error.in_source(file.display()))?;
+    let contents: ProjectFile = config.get("").map_err(|error| error.in_source(file.display()))?;
     let mut readers = contents.contexts.values().flat_map(|context| &context.readers).chain(&contents.readers);
     if let Some((prefix, _)) = readers.find(|(prefix, files)| prefix.contains(['*', '?']) || files.is_empty()) {
         let error = Error::new(ErrorKind::Invalid, "`readers` takes a plain prefix, and at least one keyring for it");
@@ -122,7 +122,7 @@ pub(crate) fn parse(file: &Path, text: &str) -> Result<Contents> {
             .at_key(prefix)
             .with_remedy("write it as `\"/app/\" = [\"team.pub\"]`"));
     }
-    let has_credentials = |context: &Context| {
+    let has_credentials = |context: &ProjectContext| {
         !context.backend.as_deref().is_some_and(is_folder)
             && context.endpoint.as_ref().is_some_and(|endpoint| endpoint.contains('@'))
     };
@@ -142,8 +142,8 @@ pub(crate) fn parse(file: &Path, text: &str) -> Result<Contents> {
     Ok(contents)
 }
 
-impl Contents {
-    fn choose(mut self, name: Option<String>) -> Result<Context> {
+impl ProjectFile {
+    fn choose(mut self, name: Option<String>) -> Result<ProjectContext> {
         let known = self.contexts.keys().cloned().collect::<Vec<_>>().join(", ");
         let mut context = match name.or(self.context) {
             Some(name) => self
@@ -160,11 +160,11 @@ impl Contents {
         };
         context.same_readers.get_or_insert(self.same_readers);
         self.readers.append(&mut context.readers);
-        Ok(Context { readers: self.readers, ..context })
+        Ok(ProjectContext { readers: self.readers, ..context })
     }
 }
 
-impl Context {
+impl ProjectContext {
     fn anchored_in(mut self, folder: &Path) -> Self {
         let whole = |path: &Path| match path.strip_prefix("~").ok().zip(std::env::home_dir()) {
             Some((rest, home)) => home.join(rest),

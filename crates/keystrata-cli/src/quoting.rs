@@ -8,7 +8,7 @@ use std::ffi::OsString;
 use std::path::{Component, Path, PathBuf};
 
 use clap::builder::{PathBufValueParser, TypedValueParser};
-use clap::error::{ContextKind, ContextValue, ErrorKind as Mistake};
+use clap::error::{ContextKind, ContextValue, ErrorKind as ClapErrorKind};
 use clap::{Arg, Command};
 use keystrata::format::Formats;
 use keystrata::{Error, ErrorKind, Result};
@@ -106,9 +106,11 @@ pub(crate) fn parameter(text: &str) -> Result<(String, String), String> {
 /// Takes what was typed out of clap's error, unless that is plainly a flag or a slip for a command.
 pub(crate) fn without_values(mut error: clap::Error) -> clap::Error {
     let typed = match error.kind() {
-        Mistake::UnknownArgument => ContextKind::InvalidArg,
-        Mistake::InvalidSubcommand => ContextKind::InvalidSubcommand,
-        Mistake::InvalidValue | Mistake::ValueValidation | Mistake::TooManyValues => ContextKind::InvalidValue,
+        ClapErrorKind::UnknownArgument => ContextKind::InvalidArg,
+        ClapErrorKind::InvalidSubcommand => ContextKind::InvalidSubcommand,
+        ClapErrorKind::InvalidValue | ClapErrorKind::ValueValidation | ClapErrorKind::TooManyValues => {
+            ContextKind::InvalidValue
+        }
         _ => return error,
     };
     let is_harmless = |text: &str| match typed {

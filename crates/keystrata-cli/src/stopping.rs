@@ -7,7 +7,7 @@ use crate::output::{Outcome, Stop};
 
 /// Catches SIGTERM and SIGINT from now on. The future gives the exit code that a shell would for the first signal.
 #[cfg(unix)]
-pub(crate) fn told_to_stop() -> Outcome<impl Future<Output = u8> + Send> {
+pub(crate) fn stop_signal() -> Outcome<impl Future<Output = u8> + Send> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     Ok(async move {
@@ -20,13 +20,13 @@ pub(crate) fn told_to_stop() -> Outcome<impl Future<Output = u8> + Send> {
 }
 
 #[cfg(not(unix))]
-pub(crate) fn told_to_stop() -> Outcome<impl Future<Output = u8> + Send> {
+pub(crate) fn stop_signal() -> Outcome<impl Future<Output = u8> + Send> {
     Ok(async { tokio::signal::ctrl_c().await.map_or(1, |()| 130) })
 }
 
 /// Drops `work` at SIGTERM or SIGINT, which ends its command and removes its unfinished files.
 pub(crate) async fn unless_stopped<T>(work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
-    let stopped = told_to_stop()?;
+    let stopped = stop_signal()?;
     tokio::select! {
         outcome = work => outcome,
         code = stopped => Err(Stop::Exit(code)),

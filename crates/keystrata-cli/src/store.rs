@@ -12,7 +12,7 @@ use keystrata::{Limits, Result};
 use crate::backends::{address_variables, backend_help, is_folder};
 use crate::input::{PASSWORD_VARIABLE, credential, duration, is_given, variable};
 use crate::output::{note, usage};
-use crate::project::Context;
+use crate::project::ProjectContext;
 use crate::quoting::{backend_name, parameter};
 
 const DEFAULT_BACKEND: &str = "etcd";
@@ -89,7 +89,7 @@ fn is_same_folder(one: &str, other: &str) -> bool {
 
 impl StoreFlags {
     /// Takes from `context` what no flag or variable has said.
-    pub(crate) fn fill_in(&mut self, context: &Context, matches: &ArgMatches) {
+    pub(crate) fn fill_in(&mut self, context: &ProjectContext, matches: &ArgMatches) {
         let backend = context.backend.clone().unwrap_or_else(|| DEFAULT_BACKEND.to_owned());
         let is_typed = |id| matches.value_source(id) == Some(clap::parser::ValueSource::CommandLine);
         if is_given(matches, "backend") && self.backend != backend {
@@ -127,10 +127,10 @@ impl StoreFlags {
     }
 
     /// Returns those of these flags that a project file can hold.
-    pub(crate) fn as_context(&self) -> Result<Context> {
+    pub(crate) fn as_context(&self) -> Result<ProjectContext> {
         // A mistyped kind of store is found now, and is not written down.
         Store::new(&self.backend, self.endpoint.as_deref().unwrap_or("localhost")).client()?;
-        Ok(Context {
+        Ok(ProjectContext {
             backend: Some(self.backend.clone()),
             endpoint: self.endpoint.clone(),
             bucket: self.bucket.clone(),
@@ -140,7 +140,7 @@ impl StoreFlags {
             tls_key: self.tls_key.clone(),
             tls_server_name: self.tls_server_name.clone(),
             params: self.parameters.iter().cloned().collect(),
-            ..Context::default()
+            ..ProjectContext::default()
         })
     }
 

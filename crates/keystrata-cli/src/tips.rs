@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use clap::error::{ContextKind, ContextValue, ErrorKind as Mistake};
+use clap::error::{ContextKind, ContextValue, ErrorKind as ClapErrorKind};
 
 /// Replaces the tip in clap's error with one of ours, if we have one.
 pub(crate) fn with_tip(mut error: clap::Error, given: &[OsString]) -> clap::Error {
@@ -19,19 +19,21 @@ fn tip(error: &clap::Error, given: &[OsString]) -> Option<&'static str> {
     let command = usage.split_whitespace().nth(2)?;
     let is_stray_word = !invalid.starts_with('-');
     match (error.kind(), command) {
-        (Mistake::UnknownArgument, _) if is_stray_word && usage.contains("<COMMAND>...") => {
+        (ClapErrorKind::UnknownArgument, _) if is_stray_word && usage.contains("<COMMAND>...") => {
             if given.iter().any(|argument| argument == "--") {
                 Some("before `--`, each word needs a flag, as in `--remote KEY` or `--set PATH=VALUE`")
             } else {
                 Some("put `--` before the program")
             }
         }
-        (Mistake::UnknownArgument, "delete") if is_stray_word => Some("to remove one value, give `--path P`"),
-        (Mistake::UnknownArgument, "set") if is_stray_word => Some("to change one value, give `--path P --value TEXT`"),
-        (Mistake::UnknownArgument, "get") if is_stray_word || invalid == "--path" => {
+        (ClapErrorKind::UnknownArgument, "delete") if is_stray_word => Some("to remove one value, give `--path P`"),
+        (ClapErrorKind::UnknownArgument, "set") if is_stray_word => {
+            Some("to change one value, give `--path P --value TEXT`")
+        }
+        (ClapErrorKind::UnknownArgument, "get") if is_stray_word || invalid == "--path" => {
             Some("to print one value, use `show P` with `--remote KEY` or `--secure-remote KEY`")
         }
-        (Mistake::MissingRequiredArgument, "set") if invalid == "<FILE>" => {
+        (ClapErrorKind::MissingRequiredArgument, "set") if invalid == "<FILE>" => {
             Some("give a file, `-` for stdin, or `--value TEXT`")
         }
         _ => None,

@@ -10,7 +10,7 @@ use serde_json::{Value as Json, json};
 use crate::backends::create_folder;
 use crate::invocation::Invocation;
 use crate::keys::{Access, SignFlags};
-use crate::output::{Outcome, Report, Style, note, print_line};
+use crate::output::{Outcome, OutputFlags, OutputStyle, note, print_line};
 use crate::terminal::{Stdin, confirm, is_attended};
 
 #[derive(Args)]
@@ -37,7 +37,7 @@ pub(crate) struct Apply {
     #[command(flatten)]
     signing: SignFlags,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 impl Apply {
@@ -56,13 +56,13 @@ impl Apply {
             create_folder(&invocation.store.backend, invocation.store.endpoint.as_deref())?;
         }
         // Only an open keyring tells what is unchanged.
-        let is_locked = match keys.keyrings.read(&keys.secret) {
+        let is_locked = match keys.loader.read(&keys.secret) {
             Ok(keyring) => !keys.plaintext && keyring.is_locked(),
             Err(error) if !keys.plaintext && keys.secret.is_flag() => return Err(error.into()),
             Err(_) => false,
         };
         if is_locked && keys.asks && is_attended(Stdin::Free) {
-            keys.keyrings.unlocked(&keys.secret).map(drop)?;
+            keys.loader.unlocked(&keys.secret).map(drop)?;
         }
         let tree = if self.prefix.ends_with(['/', '.']) { self.prefix.clone() } else { format!("{}/", self.prefix) };
         let asking = if self.dry_run { None } else { Some(Stdin::Free) };
@@ -78,7 +78,7 @@ impl Apply {
         let plan = documents.plan_apply(job).await?;
         let rows: Json =
             plan.keys().map(|(key, outcome)| json!({ "key": key, "outcome": outcome.to_string() })).collect();
-        if self.report.output == Style::Text {
+        if self.printing.output == OutputStyle::Text {
             for (key, outcome) in plan.keys() {
                 // A closed pipe must not end the command with success before it has written.
                 if print_line(format_args!("{outcome:9} {key}")).is_err() {
@@ -101,6 +101,6 @@ impl Apply {
         } else {
             note(format_args!("applied: {stored} stored, {deleted} deleted"));
         }
-        self.report.print(invocation.notices.added_to(json!({ "dry_run": self.dry_run, "keys": rows })), [])
+        self.printing.print(invocation.notices.added_to(json!({ "dry_run": self.dry_run, "keys": rows })), [])
     }
 }

@@ -7,7 +7,7 @@ use serde_json::{Value as Json, json};
 use crate::backends::{create_folder, share_a_server};
 use crate::invocation::Invocation;
 use crate::keys::Access;
-use crate::output::{Outcome, Report, note, usage};
+use crate::output::{Outcome, OutputFlags, note, usage};
 use crate::quoting::{backend_name, parameter};
 use crate::terminal::Stdin;
 
@@ -33,7 +33,7 @@ pub(crate) struct Copy {
     #[arg(long)]
     dry_run: bool,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 impl Copy {
@@ -67,7 +67,7 @@ impl Copy {
 
         let row = |key: &Copied| json!({ "from": key.from, "to": key.to, "outcome": key.outcome.to_string() });
         let json = json!({ "dry_run": self.dry_run, "keys": keys.iter().map(row).collect::<Json>() });
-        self.report.print(
+        self.printing.print(
             invocation.notices.added_to(json),
             keys.iter().map(|key| format!("{:11} {} -> {}", key.outcome.to_string(), key.from, key.to)),
         )?;

@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::input::read;
 use crate::invocation::Invocation;
 use crate::keys::Access;
-use crate::output::{Outcome, Report, Reveal, Stop, with_values};
+use crate::output::{Outcome, OutputFlags, Reveal, Stop, with_values};
 use crate::quoting::format_name;
 
 #[derive(Args)]
@@ -24,7 +24,7 @@ pub(crate) struct Diff {
     #[arg(long)]
     exit_code: bool,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
     #[command(flatten)]
     reveal: Reveal,
 }
@@ -45,7 +45,7 @@ impl Diff {
                 json!({ "path": change.path.to_string(), "kind": change.kind.to_string(), "old": null, "new": null });
             with_values(&row, [("old", old), ("new", new)])
         });
-        self.report.print(
+        self.printing.print(
             keystrata::Value::from(rows.collect::<Outcome<Vec<_>>>()?),
             changes.iter().map(|change| self.reveal.change_line(change)),
         )?;

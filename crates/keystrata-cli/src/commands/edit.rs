@@ -11,11 +11,11 @@ use keystrata::{Error, ErrorKind, KeyPath, Result};
 use serde_json::json;
 
 use super::writes::CheckFlags;
-use crate::draft::{self, Base, Draft, Subject, Workbench};
+use crate::draft::{self, Base, Draft, EditFolder, EditTarget};
 use crate::editor::{Editor, wants_another_try};
 use crate::invocation::Invocation;
 use crate::keys::SignFlags;
-use crate::output::{Outcome, Report, Stop, note, report_error};
+use crate::output::{Outcome, OutputFlags, Stop, note, report_error};
 use crate::terminal::{Stdin, is_attended};
 
 /// An editor that ends within this time has ended before anyone could read the text.
@@ -36,7 +36,7 @@ pub(crate) struct Edit {
     #[command(flatten)]
     checks: CheckFlags,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 /// One edit of one stored value.
@@ -55,12 +55,12 @@ impl Edit {
         draft::clear_abandoned();
         let keys = &invocation.keys;
         let session = self.session(invocation).await?;
-        let secret = if keys.plaintext { None } else { Some(keys.secret_at_hand()?) };
+        let secret = if keys.plaintext { None } else { Some(keys.secret_without_prompt()?) };
         let draft = self.resume.as_deref().map(|file| Draft::read(file, secret.as_ref())).transpose()?;
-        let subject = Subject { store: session.documents.client().to_string(), key: self.key.clone() };
+        let subject = EditTarget { store: session.documents.client().to_string(), key: self.key.clone() };
         if !self.checks.force
             && let Some(draft) = &draft
-            && let Some(Subject { store, key }) = &draft.subject
+            && let Some(EditTarget { store, key }) = &draft.subject
             && (*store != subject.store || key.trim_start_matches('/') != self.key.trim_start_matches('/'))
         {
             let error = Error::new(ErrorKind::Conflict, format!("the draft is an edit of {key} in {store}"));
@@ -70,15 +70,15 @@ impl Edit {
 
         let editor = Editor::default();
         let started = Instant::now();
-        let stopped = editor.told_to_stop()?;
-        let workbench = Workbench::new(&subject, &base, &text, secret.as_ref())?;
+        let stopped = editor.stop_signal()?;
+        let edit_folder = EditFolder::new(&subject, &base, &text, secret.as_ref())?;
         let outcome = tokio::select! {
-            outcome = session.edit_and_store(&editor, &workbench, &base) => outcome,
+            outcome = session.edit_and_store(&editor, &edit_folder, &base) => outcome,
             () = stopped => Err(Error::new(ErrorKind::Io, "the edit was stopped by a signal").at_key(&self.key)),
         };
         let error = match outcome {
             Ok(revision) => {
-                drop(workbench);
+                drop(edit_folder);
                 if let Some(draft) = &draft {
                     draft.remove()?;
                 }
@@ -90,17 +90,17 @@ impl Edit {
                     note("the editor ended at once; one that opens a window needs a flag such as --wait in $EDITOR");
                 }
                 let json = json!({ "key": self.key, "changed": revision.is_some(), "revision": revision.map(|revision| revision.0) });
-                return self.report.print(invocation.notices.added_to(json), []);
+                return self.printing.print(invocation.notices.added_to(json), []);
             }
             Err(error) => error,
         };
         report_error(&error);
         if let Some(draft) = draft
-            && workbench.text().is_ok_and(|now| now == text)
+            && edit_folder.text().is_ok_and(|now| now == text)
         {
-            draft::tell_where(draft.file(), &self.key, secret.is_some());
+            draft::note_where_kept(draft.file(), &self.key, secret.is_some());
         } else {
-            workbench.keep_as_draft()?;
+            edit_folder.keep_as_draft()?;
         }
         if error.kind() == ErrorKind::Conflict {
             session.note_other_writers_changes().await?;
@@ -156,7 +156,7 @@ impl Session<'_> {
                 return Err(self.has_changed());
             }
         }
-        match self.caught_up(&base, &draft.text) {
+        match self.merged_with_current(&base, &draft.text) {
             Ok(merged) => Ok((self.current.clone(), merged)),
             // A draft that does not merge yet may do so once it has been edited.
             Err(_) => Ok((base, draft.text.clone())),
@@ -164,7 +164,7 @@ impl Session<'_> {
     }
 
     /// Merges into `text` what others have changed since `base`.
-    fn caught_up(&self, base: &Base, text: &Plaintext) -> Result<Plaintext> {
+    fn merged_with_current(&self, base: &Base, text: &Plaintext) -> Result<Plaintext> {
         if base.text == self.current.text {
             return Ok(text.clone());
         }
@@ -187,18 +187,18 @@ impl Session<'_> {
     }
 
     /// Runs the editor and stores its text. Returns the new revision, or `None` if nothing changed.
-    async fn edit_and_store(&self, editor: &Editor, workbench: &Workbench, base: &Base) -> Result<Option<Revision>> {
+    async fn edit_and_store(&self, editor: &Editor, edit_folder: &EditFolder, base: &Base) -> Result<Option<Revision>> {
         loop {
-            editor.run(&workbench.file).await?;
-            match self.store(base, &workbench.text()?).await {
-                Err(error) if is_in_the_text(&error) && wants_another_try(&error).await => {}
+            editor.run(&edit_folder.file).await?;
+            match self.store(base, &edit_folder.text()?).await {
+                Err(error) if is_fixable_by_editing(&error) && wants_another_try(&error).await => {}
                 outcome => return outcome,
             }
         }
     }
 
     async fn store(&self, base: &Base, text: &Plaintext) -> Result<Option<Revision>> {
-        let text = self.caught_up(base, text)?;
+        let text = self.merged_with_current(base, text)?;
         if text == self.current.text {
             return Ok(None);
         }
@@ -219,6 +219,6 @@ impl Session<'_> {
     }
 }
 
-fn is_in_the_text(error: &Error) -> bool {
+fn is_fixable_by_editing(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Parse | ErrorKind::Invalid | ErrorKind::Limit | ErrorKind::Type)
 }

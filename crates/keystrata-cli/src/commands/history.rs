@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::invocation::Invocation;
 use crate::keys::{Access, SignFlags};
-use crate::output::{Outcome, Report};
+use crate::output::{Outcome, OutputFlags};
 
 #[derive(Args)]
 pub(crate) struct History {
@@ -17,7 +17,7 @@ pub(crate) struct History {
     #[arg(long, value_name = "N", default_value_t = 20)]
     limit: usize,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 impl History {
@@ -37,7 +37,7 @@ impl History {
                 if is_current(entry) { " (current)" } else { "" }
             )
         };
-        self.report.print(versions.iter().map(row).collect::<serde_json::Value>(), versions.iter().map(line))
+        self.printing.print(versions.iter().map(row).collect::<serde_json::Value>(), versions.iter().map(line))
     }
 }
 
@@ -51,7 +51,7 @@ pub(crate) struct Rollback {
     #[command(flatten)]
     signing: SignFlags,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 impl Rollback {
@@ -60,7 +60,7 @@ impl Rollback {
         let access = if signs { Access::ReadAndWrite(&self.key, &self.signing) } else { Access::Move };
         let RolledBack { restored, revision, .. } =
             invocation.documents(access)?.rollback(&self.key, self.to.map(Revision)).await?;
-        self.report.print(
+        self.printing.print(
             invocation.notices.added_to(json!({ "key": self.key, "restored": restored.0, "revision": revision.0 })),
             [format!("{} has the value of revision {restored} again, as revision {revision}", self.key)],
         )

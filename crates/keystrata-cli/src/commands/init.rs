@@ -10,8 +10,8 @@ use serde_json::{Value as Json, json};
 
 use crate::invocation::Invocation;
 use crate::keys::SignFlags;
-use crate::output::{Outcome, Report, note, usage};
-use crate::project::{self, Context, FILE_NAME};
+use crate::output::{Outcome, OutputFlags, note, usage};
+use crate::project::{self, FILE_NAME, ProjectContext};
 use crate::quoting::is_stand_in;
 
 const READERS_EXAMPLE: &str = "
@@ -34,7 +34,7 @@ pub(crate) struct Init {
     #[command(flatten)]
     signing: SignFlags,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 impl Init {
@@ -75,16 +75,16 @@ impl Init {
         if let Some(flag) = invocation.store.flag_that_no_project_holds() {
             note(format_args!("{flag} is not recorded; go on giving it, or use the store's own variable"));
         }
-        self.report
+        self.printing
             .print(json!({ "file": FILE_NAME, "context": name }), [format!("{FILE_NAME} has the context `{name}`")])
     }
 
-    fn context(&self, invocation: &Invocation<'_>) -> Result<Context> {
+    fn context(&self, invocation: &Invocation<'_>) -> Result<ProjectContext> {
         let keys = &invocation.keys;
         if keys.public.is_flag() && keys.public.file().is_none() {
             return Err(usage("a project file holds the paths of keyrings, and no key", "put the recipient in a file"));
         }
-        let context = Context {
+        let context = ProjectContext {
             keyring: keys.public.lasting_file(),
             secret_keyring: keys.secret.lasting_file(),
             trusted_signers: keys.trusted.as_ref().and_then(|trusted| trusted.lasting_file()),
@@ -118,7 +118,7 @@ impl Init {
 }
 
 /// Writes the context as TOML, without its empty fields.
-fn table(name: &str, context: &Context) -> Result<String> {
+fn table(name: &str, context: &ProjectContext) -> Result<String> {
     let mut fields = serde_json::to_value(context).map_err(|error| Error::from_cause(ErrorKind::Usage, &error))?;
     if let Some(fields) = fields.as_object_mut() {
         fields.retain(|_, value| ![Json::Null, json!([]), json!({})].contains(value));

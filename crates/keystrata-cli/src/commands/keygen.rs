@@ -8,7 +8,7 @@ use keystrata_io::files::io_error;
 use serde_json::json;
 
 use crate::invocation::Invocation;
-use crate::output::{Outcome, Report, usage};
+use crate::output::{Outcome, OutputFlags, usage};
 use crate::private::create;
 use crate::terminal;
 
@@ -27,7 +27,7 @@ pub(crate) struct Keygen {
     #[arg(long)]
     ask_passphrase: bool,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 impl Keygen {
@@ -54,7 +54,7 @@ impl Keygen {
         let passphrase = if self.ask_passphrase {
             Some(ask_twice()?)
         } else {
-            invocation.keys.keyrings.given_passphrases()?.into_iter().next()
+            invocation.keys.loader.given_passphrases()?.into_iter().next()
         };
         let keys = self.generate(passphrase.as_ref())?;
         create(secret, &keys.secret, 0o600)?;
@@ -64,25 +64,25 @@ impl Keygen {
             return Err(error.into());
         }
         let lock = if passphrase.is_some() { "locked by its passphrase" } else { "with no passphrase" };
-        self.report.print(
+        self.printing.print(
             json!({ "fingerprint": keys.fingerprint, "keyring": public.display().to_string(), "secret_keyring": secret.display().to_string() }),
             [format!("key {}", keys.fingerprint), format!("public keyring: {}", public.display()), format!("secret keyring: {} ({lock})", secret.display())],
         )
     }
 
-    fn generate(&self, passphrase: Option<&Credential>) -> Result<Pair> {
+    fn generate(&self, passphrase: Option<&Credential>) -> Result<KeyPair> {
         let name = self.user_id.as_deref().unwrap_or_default();
         if self.age {
             let keys = age::generate_keys(name, passphrase)?;
-            return Ok(Pair { fingerprint: keys.recipient, public: keys.public, secret: keys.secret });
+            return Ok(KeyPair { fingerprint: keys.recipient, public: keys.public, secret: keys.secret });
         }
         let algorithm = if self.rsa { KeyAlgorithm::Rsa } else { KeyAlgorithm::Curve25519 };
         let keys = pgp::generate_keys(name, algorithm, passphrase)?;
-        Ok(Pair { fingerprint: keys.fingerprint, public: keys.public, secret: keys.secret })
+        Ok(KeyPair { fingerprint: keys.fingerprint, public: keys.public, secret: keys.secret })
     }
 }
 
-struct Pair {
+struct KeyPair {
     fingerprint: String,
     public: Vec<u8>,
     secret: Plaintext,

@@ -10,9 +10,9 @@ use serde_json::{Value as Json, json};
 
 use crate::input::read;
 use crate::invocation::Invocation;
-use crate::keyrings::Supply;
-use crate::keys::Keys;
-use crate::output::{Outcome, Report, note, usage};
+use crate::keyrings::KeyringSource;
+use crate::keys::KeySettings;
+use crate::output::{Outcome, OutputFlags, note, usage};
 use crate::terminal::{Stdin, confirm};
 
 #[derive(Subcommand)]
@@ -41,25 +41,25 @@ pub(crate) struct List {
     /// The keyrings [default: those that flags name, or else all that are in use]
     files: Vec<PathBuf>,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 impl List {
-    fn run(self, keys: &Keys) -> Outcome {
+    fn run(self, keys: &KeySettings) -> Outcome {
         let mut rows = Vec::new();
         let mut lines = Vec::new();
         let mut seen = Vec::new();
-        for supply in self.supplies(keys) {
-            if seen.contains(&supply.name()) {
+        for source in self.sources(keys) {
+            if seen.contains(&source.name()) {
                 continue;
             }
-            lines.push(supply.name());
-            for Holder { name, fingerprint, subkeys, standing, secret, .. } in keys.keyrings.read(&supply)?.describe() {
+            lines.push(source.name());
+            for Holder { name, fingerprint, subkeys, standing, secret, .. } in keys.loader.read(&source)?.describe() {
                 let own = if secret == SecretPart::Absent { String::new() } else { format!(", secret key {secret}") };
                 lines.extend([format!("  {name}: {standing}{own}"), format!("    fingerprint {fingerprint}")]);
                 lines.extend(subkeys.iter().map(|subkey| format!("    subkey {subkey}")));
                 rows.push(json!({
-                    "keyring": supply.name(),
+                    "keyring": source.name(),
                     "id": name.id,
                     "user": name.user,
                     "fingerprint": fingerprint,
@@ -68,19 +68,19 @@ impl List {
                     "secret": secret.to_string(),
                 }));
             }
-            seen.push(supply.name());
+            seen.push(source.name());
         }
-        self.report.print(Json::Array(rows), lines)
+        self.printing.print(Json::Array(rows), lines)
     }
 
-    fn supplies(&self, keys: &Keys) -> Vec<Supply> {
+    fn sources(&self, keys: &KeySettings) -> Vec<KeyringSource> {
         let in_use = || keys.public_keyrings().chain([&keys.secret]).cloned();
         let choices = [
-            self.files.iter().map(|file| Supply::usual("FILES", file)).collect::<Vec<_>>(),
-            in_use().filter(|supply| supply.is_given).collect(),
-            in_use().filter(Supply::exists).collect(),
+            self.files.iter().map(|file| KeyringSource::usual("FILES", file)).collect::<Vec<_>>(),
+            in_use().filter(|source| source.is_given).collect(),
+            in_use().filter(KeyringSource::exists).collect(),
         ];
-        choices.into_iter().find(|supplies| !supplies.is_empty()).unwrap_or_else(|| vec![keys.public.clone()])
+        choices.into_iter().find(|sources| !sources.is_empty()).unwrap_or_else(|| vec![keys.public.clone()])
     }
 }
 
@@ -89,16 +89,16 @@ pub(crate) struct Revoke {
     /// The holder: a user ID, an e-mail address, a key ID, a fingerprint or a recipient of age
     key: String,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 impl Revoke {
-    fn run(self, keys: &Keys) -> Outcome {
+    fn run(self, keys: &KeySettings) -> Outcome {
         let target = match &keys.trusted {
             Some(trusted) if trusted.is_given || !keys.public.is_given => trusted,
             _ => &keys.public,
         };
-        let holder = self.holder_in(&keys.keyrings.read(target)?).map_err(|error| error.in_source(target.name()))?;
+        let holder = self.holder_in(&keys.loader.read(target)?).map_err(|error| error.in_source(target.name()))?;
         let file = target
             .lasting_file()
             .ok_or_else(|| usage("a pipe or variable cannot be changed", "name the keyring's file"))?;
@@ -108,7 +108,7 @@ impl Revoke {
         let has_secret = !is_age
             && (own.is_given || own.exists())
             && keys
-                .keyrings
+                .loader
                 .read(own)?
                 .describe()
                 .iter()
@@ -119,7 +119,7 @@ impl Revoke {
         let after = if is_revoked_already {
             before.clone()
         } else if has_secret {
-            revoke_key(&before, &holder, &keys.keyrings.unlocked(own)?)?
+            revoke_key(&before, &holder, &keys.loader.unlocked(own)?)?
         } else {
             remove_key(&before, &holder)?
         };
@@ -142,12 +142,12 @@ impl Revoke {
                 "give every service this keyring; if the key could read values too, take it out of their keyring and run `keystrata rotate`"
             });
         }
-        if outcome == "removed" && keys.keyrings.read(target)?.holders().len() == 1 {
+        if outcome == "removed" && keys.loader.read(target)?.holders().len() == 1 {
             note(format_args!("notice: {} now holds no key, and cannot be used until you add one", target.name()));
         }
         for other in keys.public_keyrings().filter(|other| other.name() != target.name()) {
             if keys
-                .keyrings
+                .loader
                 .read(other)
                 .is_ok_and(|keyring| keyring.holders().iter().any(|held| held.id == holder.name.id))
             {
@@ -156,7 +156,7 @@ impl Revoke {
         }
         let json =
             json!({ "keyring": target.name(), "id": holder.name.id, "user": holder.name.user, "outcome": outcome });
-        self.report.print(json, [format!("{outcome} {} in {}", holder.name, target.name())])
+        self.printing.print(json, [format!("{outcome} {} in {}", holder.name, target.name())])
     }
 
     fn holder_in(&self, keyring: &Keyring) -> Result<Holder> {

@@ -7,7 +7,7 @@ use serde_json::{Value as Json, json};
 use crate::events::{self, load};
 use crate::invocation::Invocation;
 use crate::layers::LayerFlags;
-use crate::output::{Outcome, Report, Reveal, Style, note, print_bytes, print_line, with_values};
+use crate::output::{Outcome, OutputFlags, OutputStyle, Reveal, note, print_bytes, print_line, with_values};
 use crate::quoting::format_name;
 use crate::remedy::for_the_command;
 use crate::reporting::ReportFlags;
@@ -61,7 +61,7 @@ pub(crate) struct Explain {
     /// The path of the value
     path: String,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
     #[command(flatten)]
     reveal: Reveal,
     #[command(flatten)]
@@ -93,14 +93,14 @@ with_values(&row, [("value", Some(layer.value.clone()))])
             &json,
             [("value", value.clone()), ("layers", Some(layers.collect::<Outcome<Vec<_>>>()?.into()))],
         )?;
-        self.report.print(json, [explanation.to_string()])
+        self.printing.print(json, [explanation.to_string()])
     }
 }
 
 #[derive(Args)]
 pub(crate) struct Validate {
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
     #[command(flatten)]
     sources: LayerFlags,
 }
@@ -110,7 +110,7 @@ impl Validate {
         let error: Error = match load(self.sources.builder(invocation)?).await {
             Ok(_) => {
                 return self
-                    .report
+                    .printing
                     .print(json!({ "valid": true, "problems": [] }), ["the configuration is valid".to_owned()]);
             }
             Err(error) => error,
@@ -127,7 +127,7 @@ impl Validate {
                 "remedy": error.remedy().map(for_the_command),
             }));
         }
-        self.report.print(json!({ "valid": false, "problems": problems }), [])?;
+        self.printing.print(json!({ "valid": false, "problems": problems }), [])?;
         Err(error.into())
     }
 }
@@ -135,7 +135,7 @@ impl Validate {
 #[derive(Args)]
 pub(crate) struct Watch {
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
     #[command(flatten)]
     reveal: Reveal,
     #[command(flatten)]
@@ -177,7 +177,7 @@ impl Watch {
     fn print(&self, config: &Config, snapshot: &Snapshot, changes: &[PathChange]) -> Outcome {
         let generation = snapshot.generation();
         let tree = self.reveal.apply(snapshot.root());
-        if self.report.output == Style::Json {
+        if self.printing.output == OutputStyle::Json {
             let changes: Json = changes
                 .iter()
                 .map(|change| json!({ "path": change.path.to_string(), "kind": change.kind.to_string() }))

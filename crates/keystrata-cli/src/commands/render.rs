@@ -10,7 +10,7 @@ use crate::invocation::Invocation;
 use crate::layers::LayerFlags;
 use crate::output::{Outcome, Reveal, print_bytes, usage};
 use crate::reporting::ReportFlags;
-use crate::stopping::{told_to_stop, unless_stopped};
+use crate::stopping::{stop_signal, unless_stopped};
 
 #[derive(Args)]
 #[command(group = clap::ArgGroup::new("reporting").arg("report").requires("follow"))]
@@ -54,7 +54,7 @@ impl Render {
         }
         let _reread = config.reload_on(ReloadSignal::Hangup)?;
         // A signal is the only way for a watch to end, so it is no failure.
-        let stop = told_to_stop()?;
+        let stop = stop_signal()?;
         Ok(agent.follow(&config, async { _ = stop.await }).await?)
     }
 }

@@ -14,9 +14,9 @@ use serde_json::json;
 use super::writes::{CheckFlags, unlock_to_see_a_signature};
 use crate::input::{assignment, check_labels, duration, read};
 use crate::invocation::Invocation;
-use crate::keys::{Access, Keys, SignFlags};
-use crate::output::{Outcome, Report, note};
-use crate::stopping::told_to_stop;
+use crate::keys::{Access, KeySettings, SignFlags};
+use crate::output::{Outcome, OutputFlags, note};
+use crate::stopping::stop_signal;
 use crate::terminal::Stdin;
 
 #[derive(Args)]
@@ -61,7 +61,7 @@ pub(crate) struct Rollout {
     #[command(flatten)]
     checks: CheckFlags,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 fn step(text: &str) -> Result<Step, String> {
@@ -75,7 +75,7 @@ impl Rollout {
         let Some(file) = &self.file else {
             Fleet::new(client, key)?.abort_rollout().await?;
             return self
-                .report
+                .printing
                 .print(json!({ "key": key, "aborted": true }), [format!("the roll-out of {key} is aborted")]);
         };
         check_labels(&self.label)?;
@@ -105,16 +105,16 @@ impl Rollout {
             Some(revision) => format!("stored {key} at revision {revision}"),
             None => "this was a dry run, so nothing was applied".to_owned(),
         };
-        self.report.print(invocation.notices.added_to(json), [line])
+        self.printing.print(invocation.notices.added_to(json), [line])
     }
 
     /// The redactor for what the check prints. The stored document's secrets are known only with a keyring that opens it.
-    async fn redactor(&self, documents: &Documents, keys: &Keys, candidate: &[u8]) -> OutputRedactor {
+    async fn redactor(&self, documents: &Documents, keys: &KeySettings, candidate: &[u8]) -> OutputRedactor {
         if self.check.is_none() {
             return OutputRedactor::default();
         }
         let mut reader = documents.clone();
-        if let Ok(keyring) = keys.secret_at_hand() {
+        if let Ok(keyring) = keys.secret_without_prompt() {
             reader = reader.secret_keyring(keyring);
         }
         let stored = reader.read(&self.key).await.ok();
@@ -124,7 +124,7 @@ impl Rollout {
     }
 
     fn with_options<'a>(&'a self, job: Job<'a>, redactor: &'a OutputRedactor) -> Outcome<Job<'a>> {
-        let stop = told_to_stop()?;
+        let stop = stop_signal()?;
         let mut job = job.steps(self.steps.clone()).bake(self.bake).patience(self.patience).deadline(self.deadline);
         job = job.stop_at(async { _ = stop.await });
         for (name, value) in &self.label {

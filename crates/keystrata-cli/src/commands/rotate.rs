@@ -10,7 +10,7 @@ use serde_json::{Value as Json, json};
 
 use crate::invocation::Invocation;
 use crate::keys::{Access, SignFlags};
-use crate::output::{Outcome, Report, Stop, note, report_error, usage};
+use crate::output::{Outcome, OutputFlags, Stop, note, report_error, usage};
 use crate::private::{can_write_in, state_folder};
 use crate::remedy::for_the_command;
 use crate::terminal::Stdin;
@@ -35,7 +35,7 @@ pub(crate) struct Rotate {
     #[command(flatten)]
     signing: SignFlags,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 fn failure(rotated: &Rotated) -> Option<&Error> {
@@ -61,7 +61,7 @@ impl Rotate {
 
         let row = |key: &Rotated| json!({ "key": key.key, "outcome": word(key), "error": failure(key).map(|error| for_the_command(&error.to_string())) });
         let json = json!({ "dry_run": self.dry_run, "keys": keys.iter().map(row).collect::<Json>() });
-        self.report
+        self.printing
             .print(invocation.notices.added_to(json), keys.iter().map(|key| format!("{:8} {}", word(key), key.key)))?;
         if self.dry_run {
             note("this was a dry run, so nothing was written");

@@ -9,9 +9,9 @@ use keystrata::{Error, ErrorKind};
 
 use crate::input::duration;
 use crate::invocation::Invocation;
-use crate::output::{Outcome, Report, Style, note, print_line};
+use crate::output::{Outcome, OutputFlags, OutputStyle, note, print_line};
 
-const BETWEEN_DRAWINGS: Duration = Duration::from_millis(200);
+const REDRAW_INTERVAL: Duration = Duration::from_millis(200);
 const HOW_TO_REPORT: &str =
     "instances report with --report ID or `ConfigBuilder::report`, on the key or tree just as their source names it";
 
@@ -26,7 +26,7 @@ pub(crate) struct Status {
     #[arg(long, value_name = "DURATION", value_parser = duration)]
     wait: Option<Duration>,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 impl Status {
@@ -63,18 +63,18 @@ impl Status {
     }
 
     fn print(&self, status: &FleetStatus) -> Outcome {
-        match self.report.output {
-            Style::Json => print_line(serde_json::to_string(status).map_err(std::io::Error::from)?),
-            Style::Text => print_line(status),
+        match self.printing.output {
+            OutputStyle::Json => print_line(serde_json::to_string(status).map_err(std::io::Error::from)?),
+            OutputStyle::Text => print_line(status),
         }
     }
 
     async fn follow(&self, fleet: &Fleet) -> Outcome {
         let mut changes = fleet.changes();
         let screen = Term::stdout();
-        let redraws = screen.is_term() && self.report.output == Style::Text;
+        let redraws = screen.is_term() && self.printing.output == OutputStyle::Text;
         let mut next = Ok(changes.recv().await?);
-        let mut was_in_touch = true;
+        let mut was_connected = true;
         loop {
             match &next {
                 Ok(status) if redraws => {
@@ -84,11 +84,11 @@ impl Status {
                     text.lines().take(rows - 1).try_for_each(print_line)?;
                 }
                 Ok(status) => self.print(status)?,
-                Err(error) if was_in_touch => note(format_args!("stale: {error}")),
+                Err(error) if was_connected => note(format_args!("stale: {error}")),
                 Err(_) => {}
             }
-            was_in_touch = next.is_ok();
-            tokio::time::sleep(BETWEEN_DRAWINGS).await;
+            was_connected = next.is_ok();
+            tokio::time::sleep(REDRAW_INTERVAL).await;
             next = changes.recv().await;
         }
     }

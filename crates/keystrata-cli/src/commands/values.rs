@@ -8,7 +8,7 @@ use serde_json::{Value as Json, json};
 use crate::invocation::Invocation;
 use crate::keys::Access;
 use crate::notices::key_json;
-use crate::output::{Outcome, Report, Stop, Style, note, print_bytes, print_line, report_error};
+use crate::output::{Outcome, OutputFlags, OutputStyle, Stop, note, print_bytes, print_line, report_error};
 
 #[derive(Args)]
 pub(crate) struct Get {
@@ -18,7 +18,7 @@ pub(crate) struct Get {
     #[arg(long, conflicts_with = "output")]
     raw: bool,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 fn stored_json(stored: &Stored) -> Result<Json> {
@@ -35,7 +35,7 @@ fn stored_json(stored: &Stored) -> Result<Json> {
 impl Get {
     pub(crate) async fn run(self, invocation: &Invocation<'_>) -> Outcome {
         let stored = invocation.documents(Access::Read)?.read(&self.key).await?;
-        if self.report.output == Style::Json {
+        if self.printing.output == OutputStyle::Json {
             return print_line(stored_json(&stored)?);
         }
         print_bytes(&stored.content)?;
@@ -51,7 +51,7 @@ pub(crate) struct List {
     #[arg(long)]
     keys_only: bool,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 impl List {
@@ -68,14 +68,14 @@ impl List {
         if self.keys_only {
             let rows: Json =
                 entries.iter().map(|entry| json!({ "key": entry.key, "revision": entry.revision.0 })).collect();
-            return self.report.print(rows, entries.into_iter().map(|entry| entry.key));
+            return self.printing.print(rows, entries.into_iter().map(|entry| entry.key));
         }
         let mut rows = Vec::new();
         let mut outcome = Ok(());
         for entry in entries {
             // One value that cannot be opened must not hide the others.
             let shown = documents.open(entry).await.and_then(|stored| {
-                Ok((if self.report.output == Style::Json { Some(stored_json(&stored)?) } else { None }, stored))
+                Ok((if self.printing.output == OutputStyle::Json { Some(stored_json(&stored)?) } else { None }, stored))
             });
             match shown {
                 Ok((Some(row), _)) => rows.push(row),
@@ -86,7 +86,7 @@ impl List {
                 }
             }
         }
-        self.report.print(Json::Array(rows), []).and(outcome)
+        self.printing.print(Json::Array(rows), []).and(outcome)
     }
 }
 
@@ -95,7 +95,7 @@ pub(crate) struct Inspect {
     /// The key to inspect
     key: String,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 impl Inspect {
@@ -107,7 +107,7 @@ impl Inspect {
         } else {
             Documents::plain(invocation.store.client()?)
         };
-        let names = keys.at_hand(Access::Read);
+        let names = keys.readable_keyrings(Access::Read);
         let Inspection { revision, size, recipients, signers, trust, .. } =
             documents.inspect(&self.key, &names).await?;
 
@@ -148,6 +148,6 @@ impl Inspect {
             "signers": signers.map(|signers| signers.iter().map(|signer| json!({ "id": signer.key.id, "user": signer.key.user, "path": signer.path })).collect::<Json>()),
             "trusted": trust.map(|trust| trust.is_ok()),
         });
-        self.report.print(json, lines)
+        self.printing.print(json, lines)
     }
 }

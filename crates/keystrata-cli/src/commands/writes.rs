@@ -14,8 +14,8 @@ use serde_json::json;
 
 use crate::input::{read, read_value};
 use crate::invocation::Invocation;
-use crate::keys::{Access, Keys, SignFlags};
-use crate::output::{Outcome, Report, note};
+use crate::keys::{Access, KeySettings, SignFlags};
+use crate::output::{Outcome, OutputFlags, note};
 use crate::quoting::{format_name, is_stand_in};
 use crate::terminal::{Stdin, is_attended};
 
@@ -75,7 +75,7 @@ pub(crate) struct Set {
     #[command(flatten)]
     checks: CheckFlags,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 impl Set {
@@ -102,7 +102,7 @@ impl Set {
         let written = match (&self.path, &self.file) {
             (Some(path), file) => {
                 let text = match file {
-                    Some(file) => read_value(file).map_err(|error| with_way_to_give_text(error, file))?,
+                    Some(file) => read_value(file).map_err(|error| with_value_remedy(error, file))?,
                     None => Credential::from(value),
                 };
                 if let Some(file) = file
@@ -119,7 +119,7 @@ impl Set {
             }
             (None, Some(file)) => {
                 let document =
-                    read(file, &invocation.store.limits()).map_err(|error| with_way_to_give_text(error, file))?;
+                    read(file, &invocation.store.limits()).map_err(|error| with_value_remedy(error, file))?;
                 let is_piped = file == "-" || !(file.is_file() || file == "/dev/null");
                 if is_piped && matches!(&document[..], b"" | b"\n" | b"\r\n") {
                     self.refuse_empty(file)?;
@@ -137,7 +137,7 @@ impl Set {
         if starts_document {
             note(format_args!("notice: there was no {key}, so it is a new document with only this path"));
         }
-        self.report.print(invocation.notices.added_to(json!({ "key": key, "revision": revision.0 })), [])
+        self.printing.print(invocation.notices.added_to(json!({ "key": key, "revision": revision.0 })), [])
     }
 
     /// Refuses empty input unless it is forced, since that is what a failed command leaves in its pipe.
@@ -153,7 +153,7 @@ impl Set {
 }
 
 /// Suggests `--value`, since a missing file whose name does not look like one was probably meant as the value.
-fn with_way_to_give_text(error: Error, file: &Path) -> Error {
+fn with_value_remedy(error: Error, file: &Path) -> Error {
     let remedy = "give a file, or `--value TEXT`; to change one value, give `--path P --value TEXT`";
     if is_stand_in(file) { error.with_remedy(remedy) } else { error }
 }
@@ -163,14 +163,14 @@ fn with_way_to_give_text(error: Error, file: &Path) -> Error {
 pub(super) async fn unlock_to_see_a_signature(
     key: &str,
     signing: &SignFlags,
-    keys: &Keys,
+    keys: &KeySettings,
     client: &StoreClient,
     stdin: Stdin,
 ) -> Result<()> {
     let is_hidden = !keys.plaintext
         && keys.signer(signing).is_none()
-        && keys.keyrings.read(&keys.secret).is_ok_and(|keyring| keyring.is_locked())
-        && keys.keyrings.given_passphrases().is_ok_and(|given| given.is_empty())
+        && keys.loader.read(&keys.secret).is_ok_and(|keyring| keyring.is_locked())
+        && keys.loader.given_passphrases().is_ok_and(|given| given.is_empty())
         && client.find(key).await.is_ok_and(|old| {
             old.is_some_and(|old| keystrata::pgp::readers(&old.value).is_some() && !is_age(&old.value))
         });
@@ -182,7 +182,7 @@ pub(super) async fn unlock_to_see_a_signature(
         ));
         if keys.asks && is_attended(stdin) {
             note("Unlock it to see, or give no passphrase to go on without.");
-            keys.keyrings.unlocked(&keys.secret).map(drop)?;
+            keys.loader.unlocked(&keys.secret).map(drop)?;
         }
     }
     Ok(())
@@ -207,7 +207,7 @@ pub(crate) struct Delete {
     #[command(flatten)]
     checks: CheckFlags,
     #[command(flatten)]
-    report: Report,
+    printing: OutputFlags,
 }
 
 impl Delete {
@@ -218,7 +218,7 @@ impl Delete {
             let documents = self.checks.apply(documents, key, invocation)?;
             let revision = documents.delete_path(key, path, condition(self.if_revision)).await?;
             let json = json!({ "key": key, "path": path, "deleted": true, "revision": revision.0 });
-            return self.report.print(invocation.notices.added_to(json), []);
+            return self.printing.print(invocation.notices.added_to(json), []);
         }
         let client = invocation.store.client()?;
         match client.get(key).await {
@@ -228,6 +228,6 @@ impl Delete {
             }
             _ => client.delete(key, self.if_revision.map(Revision)).await?,
         }
-        self.report.print(json!({ "key": key, "deleted": true }), [])
+        self.printing.print(json!({ "key": key, "deleted": true }), [])
     }
 }
