@@ -271,7 +271,8 @@ pub(crate) fn clear_abandoned() {
     }
 }
 
-/// Whether a running program names `folder`. An earlier release takes no lock, but its editor is given the folder's name.
+/// Whether a running program names `folder`. An earlier release takes no lock, but its editor is given
+/// the folder's name.
 fn is_open_in_a_program(folder: &Path) -> bool {
     let programs = std::fs::read_dir("/proc").into_iter().flatten().flatten();
     let mut arguments = programs.filter_map(|program| std::fs::read(program.path().join("cmdline")).ok());

@@ -41,7 +41,8 @@ pub(crate) struct ProjectFile {
 
 /// One store, and the keys that go with it. Each field is a flag.
 #[derive(Clone, Default, Deserialize, Serialize)]
-#[serde(default, deny_unknown_fields)]
+// Errors name a context by the word that the file uses, and not by this type's name.
+#[serde(default, deny_unknown_fields, expecting = "struct Context")]
 pub(crate) struct ProjectContext {
     pub(crate) backend: Option<String>,
     pub(crate) endpoint: Option<String>,

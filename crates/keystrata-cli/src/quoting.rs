@@ -97,7 +97,8 @@ pub(crate) fn backend_name(text: &str) -> Result<String, String> {
     Ok(if is_known(text) { text.to_owned() } else { format!("{STAND_IN}--backend>") })
 }
 
-/// Parses a store's setting. A name that looks like none is withheld, since a store quotes the names it does not know.
+/// Parses a store's setting. A name that looks like none is withheld, since a store quotes the names
+/// that it does not know.
 pub(crate) fn parameter(text: &str) -> Result<(String, String), String> {
     let is_name = |name: &str| name.bytes().all(|byte| byte.is_ascii_lowercase() || b"_-".contains(&byte));
     assignment(text).map(|(name, value)| (if is_name(&name) { name } else { WITHHELD.to_owned() }, value))
