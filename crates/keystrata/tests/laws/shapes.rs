@@ -99,7 +99,10 @@ fn given(rng: &mut Rng, way: Way, document: &Json) -> (ConfigBuilder, String) {
         }
         Way::Both => {
             let mut rest = document.clone();
-            for (path, value) in all.into_iter().filter(|_| rng.u8(..3) == 0) {
+            for (path, value) in all {
+                if rng.u8(..3) != 0 {
+                    continue;
+                }
                 let (key, parent) = path.split_last().unwrap();
                 if let Some(Json::Object(map)) = rest.pointer_mut(&format!("/{}", parent.join("/"))) {
                     map.remove(key);

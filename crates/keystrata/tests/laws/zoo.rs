@@ -198,7 +198,7 @@ fn secret(rng: &mut Rng) -> Secret {
 }
 
 fn maybe<T>(rng: &mut Rng, make: impl FnOnce(&mut Rng) -> T) -> Option<T> {
-    rng.bool().then(|| make(rng))
+    if rng.bool() { Some(make(rng)) } else { None }
 }
 
 fn some<T, C: FromIterator<T>>(rng: &mut Rng, mut make: impl FnMut(&mut Rng, usize) -> T) -> C {

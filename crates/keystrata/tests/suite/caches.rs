@@ -24,8 +24,8 @@ fn wide() -> MemoryProvider {
     store
 }
 
-async fn burst(store: &MemoryProvider, config: &Config, round: usize) {
-    for leaf in round * 20..(round + 1) * 20 {
+async fn burst(store: &MemoryProvider, config: &Config) {
+    for leaf in 0..20 {
         store.remove(&format!("t/k{leaf}"));
         store.set(&format!("t/new{leaf}"), "1");
         reaches(config, &format!("new{leaf}"), 1).await;
@@ -33,20 +33,35 @@ async fn burst(store: &MemoryProvider, config: &Config, round: usize) {
 }
 
 #[tokio::test]
-async fn it_catches_up_after_a_burst_and_at_once_on_a_reload_or_a_drop() {
+async fn it_catches_up_after_a_burst() {
     let here = Workspace::default();
     let store = wide();
     let config = load(&store, &here).await;
     assert_eq!(offline(&here).await, tree(&config));
-    let watch = config.watch();
-    burst(&store, &config, 0).await;
-    eventually("the cache has the burst", async || (offline(&here).await == tree(&config)).then_some(())).await;
+    let _watch = config.watch();
+    burst(&store, &config).await;
+    let has_caught_up = async || if offline(&here).await == tree(&config) { Some(()) } else { None };
+    eventually("the cache has the burst", has_caught_up).await;
+}
 
-    burst(&store, &config, 1).await;
+#[tokio::test]
+async fn a_reload_writes_it_at_once() {
+    let here = Workspace::default();
+    let store = wide();
+    let config = load(&store, &here).await;
+    let _watch = config.watch();
+    burst(&store, &config).await;
     config.reload().await.unwrap();
     assert_eq!(offline(&here).await, tree(&config));
+}
 
-    burst(&store, &config, 2).await;
+#[tokio::test]
+async fn a_drop_writes_it_at_once() {
+    let here = Workspace::default();
+    let store = wide();
+    let config = load(&store, &here).await;
+    let watch = config.watch();
+    burst(&store, &config).await;
     let last = tree(&config);
     drop((watch, config));
     assert_eq!(offline(&here).await, last);
@@ -60,7 +75,7 @@ fn a_runtime_that_ends_leaves_it_written() {
     let (config, _watch) = runtime().block_on(async {
         let config = load(&store, &here).await;
         let watch = config.watch();
-        burst(&store, &config, 0).await;
+        burst(&store, &config).await;
         (config, watch)
     });
     assert_eq!(runtime().block_on(offline(&here)), tree(&config));

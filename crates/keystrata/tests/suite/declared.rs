@@ -369,11 +369,14 @@ fn a_field_is_required_only_if_the_type_or_the_program_insists() {
 }
 
 #[test]
-fn a_section_that_needs_its_static_value_comes_and_goes_at_a_restart() {
+fn a_section_that_needs_its_static_value_comes_at_a_restart() {
     let config = load::<Chain>("{}");
     config.set("app.own", json!({ "port": 1, "weight": 2 })).unwrap();
     assert_eq!((config.get::<Chain>("app").unwrap().own, held(&config)), (None, vec!["app.own".into()]));
+}
 
+#[test]
+fn a_section_that_needs_its_static_value_goes_at_a_restart() {
     #[settings]
     #[derive(Debug)]
     struct Admin {

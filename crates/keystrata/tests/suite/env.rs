@@ -36,7 +36,7 @@ fn options_of_the_env_source() {
 }
 
 #[test]
-fn dotenv_and_secret_files() {
+fn dotenv_and_secret_files_fill_in_beneath_real_variables() {
     let here = Workspace::default();
     let dotenv = here.write(".env", "export APP_A=file\nAPP_B=file\nOTHER=1\n");
     let secret = here.write("secret", "hunter2\n");
@@ -47,18 +47,21 @@ fn dotenv_and_secret_files() {
     assert_eq!(config.get::<String>("pass").unwrap(), "hunter2");
     assert!(config.explain("a").unwrap().to_string().contains(".env:1"));
     assert_eq!(tree(&app(&[], &pairs))["pass_file"], pairs[1].1);
+}
 
-    let files = || Env::prefixed("APP").secret_files();
-    refused(
-        with_env(&[], files(), &[pairs[1], ("APP_PASS", "x")]),
-        ErrorKind::Ambiguous,
-        &["APP_PASS_FILE", "APP_PASS is set too"],
-    );
-    refused(
-        with_env(&[], files(), &[("APP_PASS_FILE", "/no/such/file")]),
-        ErrorKind::NotFound,
-        &["APP_PASS_FILE", "/no/such/file"],
-    );
+#[test]
+fn a_secret_file_beside_its_own_variable_is_ambiguous() {
+    let here = Workspace::default();
+    let secret = here.write("secret", "hunter2\n");
+    let pairs = [("APP_PASS_FILE", secret.to_str().unwrap()), ("APP_PASS", "x")];
+    let loaded = with_env(&[], Env::prefixed("APP").secret_files(), &pairs);
+    refused(loaded, ErrorKind::Ambiguous, &["APP_PASS_FILE", "APP_PASS is set too"]);
+}
+
+#[test]
+fn a_missing_secret_file_is_named() {
+    let loaded = with_env(&[], Env::prefixed("APP").secret_files(), &[("APP_PASS_FILE", "/no/such/file")]);
+    refused(loaded, ErrorKind::NotFound, &["APP_PASS_FILE", "/no/such/file"]);
 }
 
 #[test]

@@ -8,24 +8,37 @@ use serde_json::json;
 
 const PROFILES: &str = "# mine\n[default]\nport = 1\nhosts = ['a']\ncert = 'a.pem'\n\n[prod]\nport = 2 # keep\n";
 
+async fn load_profiles(file: &std::path::Path) -> keystrata::Config {
+    builder().add_source(File::new(file).select("default").select("local").select("prod")).load().await.unwrap()
+}
+
 #[tokio::test]
-async fn sections_of_one_file_are_profiles_that_are_watched_and_saved() {
+async fn sections_of_one_file_are_profiles() {
     let here = Workspace::default();
-    let file = here.write("app.toml", PROFILES);
-    let profiles = || builder().add_source(File::new(&file).select("default").select("local").select("prod"));
-    let config = profiles().load().await.unwrap();
+    let config = load_profiles(&here.write("app.toml", PROFILES)).await;
     assert_eq!(tree(&config), json!({ "port": 2, "hosts": ["a"], "cert": "a.pem" }));
     assert_eq!(config.get::<ConfigPath>("cert").unwrap().as_ref(), here.path("a.pem"));
     let explanation = config.explain("port").unwrap().to_string();
     assert!(explanation.contains("app.toml:8"), "{explanation}");
+}
 
+#[tokio::test]
+async fn a_value_is_saved_in_the_section_that_it_came_from() {
+    let here = Workspace::default();
+    let file = here.write("app.toml", PROFILES);
+    let config = load_profiles(&file).await;
     config.set("port", 3).unwrap();
     config.save(&file).unwrap();
     assert_eq!(here.read("app.toml"), PROFILES.replace("port = 2", "port = 3"));
     config.set("hosts.0", "b").unwrap();
     refused(config.save(&file), ErrorKind::Unsupported, &["hosts.0", "whole of `hosts`"]);
+}
 
-    let config = profiles().load().await.unwrap();
+#[tokio::test]
+async fn sections_of_one_file_are_watched() {
+    let here = Workspace::default();
+    let file = here.write("app.toml", PROFILES);
+    let config = load_profiles(&file).await;
     let _watch = config.watch();
     let mut changes = config.subscribe("");
     here.write(
@@ -41,7 +54,7 @@ async fn sections_of_one_file_are_profiles_that_are_watched_and_saved() {
 }
 
 #[test]
-fn a_part_is_found_however_it_is_spelled_and_goes_where_it_is_told() {
+fn a_part_is_found_however_it_is_spelled() {
     let documents = [
         ("a.yaml", "tool: {app: {db: {port: '1'}}, other: 2}"),
         ("a.yaml", "Tool.App: {db: {port: '1'}}"),
@@ -53,6 +66,10 @@ fn a_part_is_found_however_it_is_spelled_and_goes_where_it_is_told() {
             builder().add_source(Document::new(name, text).select("tool.app").at("x.y")).load_blocking().unwrap();
         assert_eq!((config.get_strict("x.y.db.port"), config.keys().len()), (Ok(1), 1), "{text}");
     }
+}
+
+#[test]
+fn a_part_goes_where_it_is_told() {
     let load = |document: Document| builder().alias("old", "new").add_source(document).load_blocking();
     let read = |document| tree(&load(document).unwrap());
     assert_eq!(read(Document::new("a.json", "[1, 2]").at("users")), json!({ "users": [1, 2] }));

@@ -9,7 +9,7 @@ use keystrata::{Error, ErrorKind, Status};
 use keystrata_test_support::{builder, fixture};
 
 #[tokio::test]
-async fn stored_values_and_keyrings_open() {
+async fn stored_values_open() {
     let open = |name| PgpDecryptor::from_file(fixture(name));
     let cases = [
         ("store/curve.yaml", open("curve.sec")),
@@ -26,6 +26,10 @@ async fn stored_values_and_keyrings_open() {
             "{key}"
         );
     }
+}
+
+#[test]
+fn stored_public_keyrings_can_be_encrypted_to() {
     for public in ["curve.pub", "rsa.pub"] {
         assert_eq!(
             keystrata::pgp::Encryptor::new(&keystrata::pgp::Keyring::from_file(fixture(public)).unwrap())

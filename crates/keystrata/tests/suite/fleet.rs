@@ -21,7 +21,7 @@ pub(crate) fn fleet(store: &MemoryProvider, path: &str) -> Fleet {
     Fleet::new(client(store), path).unwrap()
 }
 
-/// It refuses a port of 0.
+/// Builds an instance that refuses a port of 0.
 pub(crate) fn instance(source: Remote, instance: Instance) -> ConfigBuilder {
     builder().add_source(source).report(instance).validate_as("port", |port: &u16, report| {
         if *port == 0 {
@@ -52,15 +52,18 @@ pub(crate) async fn stands(fleet: &Fleet, states: &[InstanceState]) -> FleetStat
 }
 
 #[tokio::test]
+async fn the_status_says_when_no_instance_reports() {
+    let store = memory(&[(KEY, "port: 80")]);
+    let status = fleet(&store, KEY).wait(Duration::from_millis(50)).await.unwrap();
+    assert_eq!(status.to_string(), "app.yaml is at revision 1; no instance reports");
+}
+
+#[tokio::test]
 async fn each_state_is_told_and_no_value_is() {
     use InstanceState::{Behind, Current, NeedsRestart, Rejected};
     let store = memory(&[(KEY, "{port: 80, password: canary}")]);
     let fleet = fleet(&store, KEY);
     let source = || remote(&store, KEY);
-    assert_eq!(
-        fleet.wait(Duration::from_millis(50)).await.unwrap().to_string(),
-        "app.yaml is at revision 1; no instance reports"
-    );
     let strict = start(instance(source(), Instance::new("a").label("zone", "eu"))).await;
     let _pinned = start(builder().add_source(source()).mark_static("port").report(Instance::new("b"))).await;
     let slow = start(builder().add_source(source().poll(DEADLINE * 9)).report(Instance::new("c"))).await;
@@ -86,9 +89,20 @@ c  behind           runs revision 1";
     store.set(KEY, "{port: 80}");
     slow.0.reload().await.unwrap();
     assert!(fleet.wait(DEADLINE).await.unwrap().is_current());
-    soon(slow.0.stop_reporting()).await;
+}
+
+#[tokio::test]
+async fn an_instance_leaves_when_it_stops_reporting_or_is_dropped() {
+    use InstanceState::Current;
+    let store = memory(&[(KEY, "port: 80")]);
+    let fleet = fleet(&store, KEY);
+    let dropped = start(instance(remote(&store, KEY), Instance::new("a"))).await;
+    let _staying = start(instance(remote(&store, KEY), Instance::new("b"))).await;
+    let (stopping, _watch) = start(instance(remote(&store, KEY), Instance::new("c"))).await;
+    stands(&fleet, &[Current; 3]).await;
+    soon(stopping.stop_reporting()).await;
     assert_eq!(fleet.status().await.unwrap().instances.len(), 2);
-    drop(strict);
+    drop(dropped);
     stands(&fleet, &[Current]).await;
 }
 
@@ -166,7 +180,8 @@ async fn a_restart_replaces_its_record_and_a_twin_does_not_hide_it() {
     stands(&fleet, &[Current]).await;
     let _second = start(builder().add_source(remote(&store, KEY)).report(Instance::new("a").label("run", "2"))).await;
     eventually("the second", async || {
-        fleet.status().await.unwrap().instances.iter().all(|one| one.labels.len() == 1).then_some(())
+        let status = fleet.status().await.unwrap();
+        if status.instances.iter().all(|one| one.labels.len() == 1) { Some(()) } else { None }
     })
     .await;
     store.set(KEY, "port: 0");
@@ -187,7 +202,7 @@ async fn a_group_reports_on_the_key_that_it_follows() {
 }
 
 #[tokio::test]
-async fn what_cannot_report_is_refused_at_the_load() {
+async fn a_store_that_takes_no_reports_is_refused_at_the_load() {
     struct ReadOnly;
     #[async_trait]
     impl RemoteProvider for ReadOnly {
@@ -204,7 +219,15 @@ async fn what_cannot_report_is_refused_at_the_load() {
         ErrorKind::Unsupported,
         &["fixed", "etcd"],
     );
+}
+
+#[tokio::test]
+async fn reporting_without_a_store_is_refused_at_the_load() {
     refused(builder().report(Instance::new("a")).load().await, ErrorKind::Usage, &["no store"]);
+}
+
+#[tokio::test]
+async fn an_unfit_id_or_label_is_refused_at_the_load() {
     for unfit in
         [Instance::new(""), Instance::new("a\n"), Instance::new(&"a".repeat(200)), Instance::new("a").label("", "b")]
     {
@@ -212,20 +235,32 @@ async fn what_cannot_report_is_refused_at_the_load() {
     }
 }
 
-/// Instances and commands of different releases meet in one store.
-#[tokio::test]
-async fn stored_records_are_understood() {
-    let read = |name: &str| std::fs::read(fixture("../v2/fleet").join(name)).unwrap();
+fn stored_record(name: &str) -> Vec<u8> {
+    std::fs::read(fixture("../v2/fleet").join(name)).unwrap()
+}
+
+/// Instances and commands of different releases meet in one store, so this one has an earlier release's record.
+fn with_stored_records() -> MemoryProvider {
     let store = memory(&[(KEY, "port: 80")]);
-    store.set("keystrata-fleet/instances/app=2eyaml/old-00000001", read("instance.json"));
+    store.set("keystrata-fleet/instances/app=2eyaml/old-00000001", stored_record("instance.json"));
     store.set("keystrata-fleet/instances/app=2eyaml/junk", "[");
+    store
+}
+
+#[tokio::test]
+async fn a_stored_record_of_an_instance_is_understood() {
+    let store = with_stored_records();
     let status = fleet(&store, KEY).status().await.unwrap();
     assert_eq!(
         status.to_string().lines().nth(1),
         Some("old  rejected         unhealthy, type at `db.port`, runs revision 1, zone=eu")
     );
     assert_eq!((status.instances.len(), status.revision), (1, Some(Revision(1))));
+}
 
+#[tokio::test]
+async fn a_stored_order_is_followed() {
+    let store = with_stored_records();
     // The order reaches the rank of `web-2`, which is below that of `web-1`.
     let ports = Arc::new(Mutex::new(Vec::new()));
     let mut instances = Vec::new();
@@ -237,12 +272,15 @@ async fn stored_records_are_understood() {
     }
     store.set("keystrata-fleet/rollouts/app=2eyaml/candidate-00000000002a", "port: 81");
     let beat = async || {
-        store.set("keystrata-fleet/rollouts/app=2eyaml/order", read("order.json"));
+        store.set("keystrata-fleet/rollouts/app=2eyaml/order", stored_record("order.json"));
         let records = client(&store).list("keystrata-fleet/instances/").await.unwrap();
         let answers =
             records.iter().filter(|record| String::from_utf8_lossy(&record.value).contains(r#""rollout":42"#));
-        (answers.count() == 2 && fleet(&store, KEY).status().await.unwrap().count(InstanceState::Candidate) == 1)
-            .then_some(())
+        if answers.count() != 2 {
+            return None;
+        }
+        let status = fleet(&store, KEY).status().await.unwrap();
+        if status.count(InstanceState::Candidate) == 1 { Some(()) } else { None }
     };
     eventually("the candidate", beat).await;
     assert_eq!(*ports.lock().unwrap(), ["web-2"]);

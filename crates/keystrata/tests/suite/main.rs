@@ -29,6 +29,7 @@ mod renames;
 mod replays;
 mod rereads;
 mod resources;
+mod rollout_failures;
 mod rollouts;
 mod saving;
 mod sections;

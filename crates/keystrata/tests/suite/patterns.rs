@@ -155,8 +155,15 @@ fn an_old_name_is_found_in_every_item() {
     assert_eq!(tree(&config), json!({ "t": { "eu_west": { "host": "h", "port": "1" } } }));
     let config = aliased(layered(&[r#"t: {a: '{"server": "h", "ssl": {"cert": "c"}}', b: '{"host": "h"}'}"#]));
     assert_eq!((config.get("t.a"), config.get::<String>("t.b").is_ok()), (Ok(wanted()), true));
+}
 
+#[test]
+fn an_old_name_moves_each_item_to_another_map() {
     let moved = layered(&["ports: {a: 1, b: 2}"]).alias("ports.*", "t.*.port").load_blocking().unwrap();
     assert_eq!(tree(&moved), json!({ "t": { "a": { "port": 1 }, "b": { "port": 2 } } }));
+}
+
+#[test]
+fn an_alias_with_a_star_on_one_side_is_refused() {
     refused(builder().alias("t.*.server", "host").load_blocking(), ErrorKind::Usage, &["t.*.server", "`*`"]);
 }

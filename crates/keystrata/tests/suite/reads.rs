@@ -15,7 +15,7 @@ fn read<T: DeserializeOwned>(written: &str) -> keystrata::Result<T> {
 }
 
 #[test]
-fn common_types_read_from_text() {
+fn a_duration_reads_from_text() {
     for (written, millis) in [
         ("1h30m", 5_400_000),
         ("1.5s", 1500),
@@ -30,24 +30,56 @@ fn common_types_read_from_text() {
     for written in ["30", "-1s", "s", "1x", "1..2s", "99999999999999999999999h"] {
         refused(read::<Duration>(written), ErrorKind::Type, &["with a unit"]);
     }
+}
+
+#[test]
+fn a_size_reads_from_text() {
     assert_eq!(["512", "10 MB", "1.5KiB"].map(|written| read::<ByteSize>(written).unwrap().0), [512, 10_000_000, 1536]);
     for written in ["lots", "99999999 PB", "-1"] {
         refused(read::<ByteSize>(written), ErrorKind::Type, &["10 MB"]);
     }
+}
+
+#[test]
+fn a_time_reads_from_text() {
     assert_eq!(read("1970-01-01T01:00:02+01:00"), Ok(SystemTime::UNIX_EPOCH + Duration::from_secs(2)));
+}
+
+#[test]
+fn a_boolean_reads_from_text() {
     assert_eq!(
         ["yes", "ON", "1", "off", "0"].map(|written| read::<bool>(written).unwrap()),
         [true, true, true, false, false]
     );
     refused(read::<bool>("2"), ErrorKind::Type, &["boolean"]);
+}
+
+#[test]
+fn an_address_reads_from_text() {
     assert_eq!(read::<SocketAddr>("'[::1]:80'").unwrap().port(), 80);
     assert_eq!(read::<Vec<SocketAddr>>("'[::1]:80, [::2]:81'").unwrap().len(), 2);
     assert_eq!(read::<Url>("https://a.example/x").unwrap().path(), "/x");
+}
+
+#[test]
+fn a_regex_reads_from_text() {
     assert!(read::<Regex>("'^a+$'").unwrap().is_match("aa"));
     refused(read::<Regex>("'('"), ErrorKind::Type, &["unclosed group"]);
+}
+
+#[test]
+fn a_secret_reads_from_text() {
     let secret: Secret = read("hunter2").unwrap();
     assert_eq!((secret.expose().as_str(), format!("{secret} {secret:?}").as_str()), ("hunter2", "<secret> <secret>"));
+}
+
+#[test]
+fn a_maps_keys_read_from_text() {
     assert_eq!(read("{1: a}"), Ok(BTreeMap::from([(1u8, 'a')])));
+}
+
+#[test]
+fn a_tuple_refuses_a_list_of_another_length() {
     refused(read::<(u8, u8)>("[1, 2, 3]"), ErrorKind::Type, &["2 items"]);
 }
 

@@ -62,13 +62,17 @@ async fn an_outage_is_retried_with_backoff_and_silence_is_stale_within_the_bound
 }
 
 #[tokio::test]
-async fn a_provider_is_registered_by_name_and_an_unknown_one_is_refused() {
+async fn a_provider_is_registered_by_name() {
     let store = memory(&[("app.json", "{\"a\": 1}")]);
     let same = store.clone();
     let client = keystrata::store::Store::new("mine", "one").client_with(move |_, _| Ok(same.clone())).unwrap();
     assert_eq!(client.get("app.json").await.unwrap().value, "{\"a\": 1}");
     let registered = builder().register_provider("mine", move |_, _| Ok(store.clone()));
     assert_eq!(registered.add_remote_provider("mine", "one,two", "app.json").load().await.unwrap().get("a"), Ok(1));
+}
+
+#[tokio::test]
+async fn an_unknown_provider_is_refused() {
     refused(
         builder().add_remote_provider("zookeeper", "x", "y").load().await,
         ErrorKind::Usage,

@@ -2,8 +2,9 @@
 
 use keystrata::pgp::{Encryptor, Keyring, PgpDecryptor};
 use keystrata::source::{FirstOf, Remote};
-use keystrata::{ConfigBuilder, ErrorKind, Status};
+use keystrata::{Config, ConfigBuilder, ErrorKind, Status};
 use keystrata_test_support::{Workspace, builder, fixture, memory, refused, remote};
+use keystrata_testkit::MemoryProvider;
 
 fn signed(key: &str, document: &str) -> Vec<u8> {
     let keys = Keyring::from_file(fixture("curve.sec")).unwrap();
@@ -16,35 +17,66 @@ fn guarded(source: Remote) -> Remote {
         .reject_replays()
 }
 
+/// A guarded tree with a cache, in which `n` has gone from the signed value `older` to `newer`.
+struct Updated {
+    here: Workspace,
+    store: MemoryProvider,
+    older: Vec<u8>,
+    newer: Vec<u8>,
+}
+
+impl Updated {
+    async fn start() -> (Self, Config) {
+        // Both are signed within one second, which is as fine as OpenPGP's own time goes.
+        let older = signed("app/n", "1");
+        let newer = signed("app/n", "2");
+        let tree = Self { here: Workspace::default(), store: memory(&[]), older, newer };
+        tree.store.set("app/other", signed("app/other", "0"));
+        tree.store.set("app/n", tree.older.clone());
+        let config = tree.sources().validate_as("n", |_: &Option<u8>, _| {}).load().await.unwrap();
+        tree.store.set("app/n", tree.newer.clone());
+        assert_eq!((config.reload().await, config.get("n")), (Ok(()), Ok(2)));
+        (tree, config)
+    }
+
+    fn sources(&self) -> ConfigBuilder {
+        builder().cache_dir(self.here.path("cache")).add_source(guarded(remote(&self.store, "app/")))
+    }
+}
+
 #[tokio::test]
-async fn an_older_value_is_rejected_even_after_a_delete_or_a_restart() {
-    let here = Workspace::default();
-    let store = memory(&[]);
-    let sources =
-        || -> ConfigBuilder { builder().cache_dir(here.path("cache")).add_source(guarded(remote(&store, "app/"))) };
-    // All within one second, which is as fine as OpenPGP's own time goes.
-    let [first, second, invalid] = ["1", "2", "x"].map(|text| signed("app/n", text));
-    store.set("app/other", signed("app/other", "0"));
-    store.set("app/n", first.clone());
-    let config = sources().validate_as("n", |_: &Option<u8>, _| {}).load().await.unwrap();
+async fn only_a_value_older_than_the_last_accepted_one_is_a_replay() {
+    let (tree, config) = Updated::start().await;
+    let invalid = signed("app/n", "x");
     for (value, kind) in
-        [(&second, None), (&first, Some(ErrorKind::Untrusted)), (&invalid, Some(ErrorKind::Invalid)), (&second, None)]
+        [(&tree.older, Some(ErrorKind::Untrusted)), (&invalid, Some(ErrorKind::Invalid)), (&tree.newer, None)]
     {
-        store.set("app/n", value.clone());
+        tree.store.set("app/n", value.clone());
         assert_eq!((config.reload().await.err().map(|error| error.kind()), config.get("n")), (kind, Ok(2)));
     }
-    store.remove("app/n");
+}
+
+#[tokio::test]
+async fn an_older_value_is_rejected_after_a_delete_and_a_restart() {
+    let (tree, config) = Updated::start().await;
+    tree.store.remove("app/n");
     config.reload().await.unwrap();
-    store.set("app/n", first);
+    tree.store.set("app/n", tree.older.clone());
     refused(config.reload().await, ErrorKind::Untrusted, &["app/n", "replay", "rollback"]);
     assert_eq!(config.health().sources[0].status, Status::Rejected);
 
     drop(config);
-    refused(sources().load().await, ErrorKind::Untrusted, &["replay"]);
-    store.set("app/n", second);
-    sources().load().await.unwrap();
-    here.shell("for file in cache/*.newest; do echo damaged > $file; done").ok();
-    refused(sources().load().await, ErrorKind::Parse, &["delete it"]);
+    refused(tree.sources().load().await, ErrorKind::Untrusted, &["replay"]);
+    tree.store.set("app/n", tree.newer.clone());
+    tree.sources().load().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_damaged_record_of_the_newest_values_is_refused() {
+    let (tree, config) = Updated::start().await;
+    drop(config);
+    tree.here.shell("for file in cache/*.newest; do echo damaged > $file; done").ok();
+    refused(tree.sources().load().await, ErrorKind::Parse, &["delete it"]);
 }
 
 #[tokio::test]

@@ -48,7 +48,8 @@ fn threads_that_read_at_once_each_get_their_own_key() {
             let config = &config;
             scope.spawn(move || {
                 for number in (0..KEYS * 3).map(|step| step * stride % (KEYS + 100)) {
-                    assert_eq!(config.get(&format!("k{number}")), Ok((number < KEYS).then_some(number)));
+                    let wanted = if number < KEYS { Some(number) } else { None };
+                    assert_eq!(config.get(&format!("k{number}")), Ok(wanted));
                 }
             });
         }

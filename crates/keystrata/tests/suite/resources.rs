@@ -20,6 +20,10 @@ async fn each_handle_gets_the_newest_value_once_and_then_the_end() {
     config.set("n", 2).unwrap();
     drop(config);
     assert_eq!((soon(first.changed()).await, soon(later.changed()).await, *first.load()), (None, None, 2));
+}
+
+#[tokio::test]
+async fn a_fixed_value_never_changes() {
     assert_eq!(soon(Live::fixed(1).changed()).await, None);
 }
 
@@ -39,10 +43,7 @@ async fn a_resource_outlives_a_failed_build_which_is_tried_again() {
     let server = is_up.clone();
     let connect = move |password: Arc<String>| {
         let is_up = server.load(Ordering::SeqCst);
-        async move {
-            assert!(*password != "panic");
-            if is_up { Ok(password.len()) } else { Err(format!("no answer from user:{password}@db")) }
-        }
+        async move { if is_up { Ok(password.len()) } else { Err(format!("no answer from user:{password}@db")) } }
     };
     let settings = config.live::<String>("password").unwrap();
     let mut pool = settings.resource(connect.clone()).await.unwrap();
@@ -58,7 +59,16 @@ async fn a_resource_outlives_a_failed_build_which_is_tried_again() {
     is_up.store(true, Ordering::SeqCst);
     assert_eq!(soon(pool.changed()).await.as_deref(), Some(&6));
     failures(&config, 0).await;
+}
 
+#[tokio::test]
+async fn a_build_that_panics_is_reported_until_the_resource_is_dropped() {
+    let config = layered(&["password: first"]).mark_secret("password").load().await.unwrap();
+    let connect = |password: Arc<String>| async move {
+        assert!(*password != "panic");
+        Ok::<_, String>(password.len())
+    };
+    let pool = config.live::<String>("password").unwrap().resource(connect).await.unwrap();
     config.set("password", "panic").unwrap();
     assert!(failures(&config, 1).await.contains("panicked"));
     drop(pool);
@@ -83,12 +93,19 @@ async fn a_build_that_hangs_is_reported_and_gives_way_to_a_newer_value() {
 }
 
 #[test]
+fn a_resource_needs_a_runtime() {
+    let config = yaml(&["n: 0"]);
+    let number = config.live::<u8>("n").unwrap();
+    let build = |_| async { Ok::<_, String>(()) };
+    refused(pollster::block_on(number.resource(build)), ErrorKind::Usage, &["runtime"]);
+}
+
+#[test]
 fn a_resource_whose_runtime_has_ended_is_not_fresh() {
     let config = yaml(&["n: 0"]);
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let number = config.live::<u8>("n").unwrap();
     let build = |_| async { Ok::<_, String>(()) };
-    refused(pollster::block_on(number.resource(build)), ErrorKind::Usage, &["runtime"]);
     let _built = runtime.block_on(number.resource(build)).unwrap();
     drop(runtime);
     assert!(config.health().to_string().contains("has ended"), "{}", config.health());
@@ -115,11 +132,15 @@ async fn health_serializes_through_an_outage() {
 }
 
 #[test]
-fn secrets_compare_by_content_and_serialize_as_the_mask() {
+fn secrets_compare_by_content() {
     let secret = |text: &str| Secret::new(text.to_owned());
     assert!(secret("a") == secret("a") && secret("a") != secret("b") && secret("a") != secret("ab"));
     assert!(Secret::new(1u8) == Secret::new(1) && Secret::new(1u8) != Secret::new(2));
-    assert_eq!(serde_json::to_string(&secret("a")).unwrap(), "\"<secret>\"");
+}
+
+#[test]
+fn a_secret_serializes_as_the_mask() {
+    assert_eq!(serde_json::to_string(&Secret::new("a".to_owned())).unwrap(), "\"<secret>\"");
 }
 
 #[tokio::test]

@@ -21,16 +21,16 @@ use tokio::sync::Notify;
 use crate::fleet::{KEY, client, fleet, instance, stands, start};
 
 /// Instances `0`, `1` and so on, of which the even ones have the label `even`.
-struct Crowd {
-    store: MemoryProvider,
-    documents: Documents,
-    instances: Vec<(Config, WatchHandle)>,
+pub(crate) struct Crowd {
+    pub(crate) store: MemoryProvider,
+    pub(crate) documents: Documents,
+    pub(crate) instances: Vec<(Config, WatchHandle)>,
     /// Each instance's number, and a port that it has been told of.
-    seen: Arc<Mutex<Vec<(usize, u16)>>>,
+    pub(crate) seen: Arc<Mutex<Vec<(usize, u16)>>>,
 }
 
 impl Crowd {
-    async fn of(count: usize) -> Self {
+    pub(crate) async fn of(count: usize) -> Self {
         let store = memory(&[(KEY, "port: 80")]);
         let mut crowd =
             Self { documents: Documents::plain(client(&store)), store, instances: Vec::new(), seen: Arc::default() };
@@ -43,7 +43,7 @@ impl Crowd {
         crowd
     }
 
-    async fn add(&mut self) {
+    pub(crate) async fn add(&mut self) {
         let number = self.instances.len();
         let seen = self.seen.clone();
         let own = Instance::new(&number.to_string()).label("even", if number.is_multiple_of(2) { "yes" } else { "no" });
@@ -54,12 +54,12 @@ impl Crowd {
         self.instances.push((config, watch));
     }
 
-    async fn is_current(&self) {
+    pub(crate) async fn is_current(&self) {
         stands(&fleet(&self.store, KEY), &vec![InstanceState::Current; self.instances.len()]).await;
     }
 
     /// The ids of those who have this port now.
-    fn with(&self, port: u16) -> Vec<String> {
+    pub(crate) fn with(&self, port: u16) -> Vec<String> {
         let has_it = |(_, (config, _)): &(usize, &(Config, WatchHandle))| config.get::<u16>("port") == Ok(port);
         let mut ids: Vec<String> =
             self.instances.iter().enumerate().filter(has_it).map(|(number, _)| number.to_string()).collect();
@@ -67,28 +67,36 @@ impl Crowd {
         ids
     }
 
-    fn config(&self, id: &str) -> &Config {
+    pub(crate) fn config(&self, id: &str) -> &Config {
         &self.instances[id.parse::<usize>().unwrap()].0
     }
 
-    /// It is back on 80, and no more than `reached` ever left that.
-    async fn went_back(&self, reached: usize) {
+    /// Waits until all are back on port 80, and checks that no more than `reached` ever left it.
+    pub(crate) async fn went_back(&self, reached: usize) {
         until("going back", || self.with(80).len() == self.instances.len()).await;
         assert!(self.seen.lock().unwrap().iter().filter(|(_, port)| *port == 81).count() <= reached);
         assert_eq!(client(&self.store).get(KEY).await.unwrap().value, "port: 80");
     }
 
-    async fn has_no_rollout(&self) {
+    /// Checks that no instance has seen a change or a fault, and that no roll-out is left.
+    async fn is_untouched(&self) {
+        self.went_back(0).await;
+        self.has_no_rollout().await;
+        assert!(self.seen.lock().unwrap().is_empty());
+        assert!(self.instances.iter().all(|(config, _)| config.health().is_fresh()));
+    }
+
+    pub(crate) async fn has_no_rollout(&self) {
         assert_eq!(client(&self.store).list("keystrata-fleet/rollouts/").await.unwrap(), []);
     }
 }
 
-fn quick<'a>(documents: &'a Documents, document: &str) -> Rollout<'a> {
+pub(crate) fn quick<'a>(documents: &'a Documents, document: &str) -> Rollout<'a> {
     documents.rollout(KEY, document.as_bytes()).bake(Duration::ZERO).patience(DEADLINE)
 }
 
 /// Runs `rollout` until its first step has the candidate, and then `act` beside it, with that step's instances.
-async fn during(rollout: Rollout<'_>, act: impl AsyncFnOnce(Vec<String>)) -> Result<RolledOut> {
+pub(crate) async fn during(rollout: Rollout<'_>, act: impl AsyncFnOnce(Vec<String>)) -> Result<RolledOut> {
     let baking = Notify::new();
     let chosen = Mutex::new(Vec::new());
     let run = rollout.bake(DEADLINE * 2).run(|progress| match progress {
@@ -122,31 +130,45 @@ async fn it_widens_in_steps_and_each_instance_changes_once() {
     crowd.is_current().await;
     crowd.has_no_rollout().await;
     assert_eq!(crowd.seen.lock().unwrap().len(), 12);
+}
 
-    // The same instance goes first each time, and within a label only those count.
-    let first = async |rollout: Rollout<'_>| {
-        let mut first = None;
-        let tell = |progress: &Progress| {
-            if let Progress::Widening(stage) = progress {
-                first.get_or_insert(stage.instances.clone());
-            }
-        };
-        rollout.run(tell).await.unwrap();
-        first.unwrap()
+/// Runs `rollout` to its end, and returns the instances of its first step.
+async fn first_step(rollout: Rollout<'_>) -> Vec<String> {
+    let mut first = None;
+    let tell = |progress: &Progress| {
+        if let Progress::Widening(stage) = progress {
+            first.get_or_insert(stage.instances.clone());
+        }
     };
-    assert_eq!(first(quick(&crowd.documents, "port: 82").steps([Step::Count(1)])).await, steps[0]);
+    rollout.run(tell).await.unwrap();
+    first.unwrap()
+}
+
+#[tokio::test]
+async fn the_same_instance_goes_first_each_time() {
+    let crowd = Crowd::of(12).await;
+    let first = first_step(quick(&crowd.documents, "port: 81").steps([Step::Count(1), Step::Percent(100.0)])).await;
+    crowd.is_current().await;
+    assert_eq!(first_step(quick(&crowd.documents, "port: 82").steps([Step::Count(1)])).await, first);
+}
+
+#[tokio::test]
+async fn only_instances_with_the_label_count_for_a_step() {
+    let crowd = Crowd::of(12).await;
     let even = quick(&crowd.documents, "port: 83").steps([Step::Percent(100.0)]).label("even", "yes");
     let even = even.check(|_| {
         assert_eq!(crowd.with(83).len(), 6);
         async { Ok(()) }
     });
-    assert_eq!(first(even).await, ["0", "10", "2", "4", "6", "8"]);
+    assert_eq!(first_step(even).await, ["0", "10", "2", "4", "6", "8"]);
     crowd.is_current().await;
-    refused(
-        quick(&crowd.documents, "port: 84").label("even", "maybe").run(|_| {}).await,
-        ErrorKind::NotFound,
-        &["labels"],
-    );
+}
+
+#[tokio::test]
+async fn a_label_that_no_instance_has_is_refused() {
+    let crowd = Crowd::of(2).await;
+    let nobody = quick(&crowd.documents, "port: 84").label("even", "maybe");
+    refused(nobody.run(|_| {}).await, ErrorKind::NotFound, &["labels"]);
 }
 
 /// A store whose news of the document comes late, and which cannot be asked for it a second time.
@@ -203,7 +225,7 @@ async fn an_instance_that_hears_late_of_the_write_does_not_go_back_meanwhile() {
 }
 
 #[tokio::test]
-async fn one_refusal_or_a_dry_run_changes_nobody() {
+async fn one_refusal_changes_nobody() {
     let crowd = Crowd::of(4).await;
     let _typed = crowd.config("2").live::<u8>("port").unwrap();
     refused(
@@ -211,18 +233,24 @@ async fn one_refusal_or_a_dry_run_changes_nobody() {
         ErrorKind::Invalid,
         &["refused by: 2 (type at `port`);"],
     );
+    crowd.is_untouched().await;
+}
+
+#[tokio::test]
+async fn a_dry_run_changes_nobody() {
+    let crowd = Crowd::of(4).await;
     refused(
         quick(&crowd.documents, "port: 0").dry_run().run(|_| {}).await,
         ErrorKind::Invalid,
         &["(invalid at `port`)"],
     );
     assert_eq!(quick(&crowd.documents, "port: 81").dry_run().run(|_| {}).await.unwrap().revision, None);
-    crowd.went_back(0).await;
-    crowd.has_no_rollout().await;
-    assert!(
-        crowd.seen.lock().unwrap().is_empty() && crowd.instances.iter().all(|(config, _)| config.health().is_fresh())
-    );
+    crowd.is_untouched().await;
+}
 
+#[tokio::test]
+async fn options_that_make_no_sense_are_refused() {
+    let crowd = Crowd::of(4).await;
     let misuses = [
         quick(&crowd.documents, "port: 81").steps([]),
         quick(&crowd.documents, "port: 81").steps([Step::Count(0)]),
@@ -234,102 +262,22 @@ async fn one_refusal_or_a_dry_run_changes_nobody() {
     for misuse in misuses {
         refused(misuse.run(|_| {}).await, ErrorKind::Usage, &[]);
     }
+}
+
+#[tokio::test]
+async fn a_candidate_that_does_not_parse_is_refused() {
+    let crowd = Crowd::of(1).await;
     refused(quick(&crowd.documents, "port: [").run(|_| {}).await, ErrorKind::Parse, &[]);
+}
+
+#[tokio::test]
+async fn a_key_that_no_instance_reports_on_is_refused() {
+    let crowd = Crowd::of(1).await;
     refused(
         crowd.documents.rollout("other.yaml", b"a: 1").run(|_| {}).await,
         ErrorKind::NotFound,
         &["no instance reports"],
     );
-}
-
-#[tokio::test]
-async fn each_kind_of_trouble_takes_the_fleet_back() {
-    let crowd = Crowd::of(5).await;
-    let rollout = || quick(&crowd.documents, "port: 81");
-    let unhealthy = during(rollout(), async |chosen| crowd.config(&chosen[0]).report_unhealthy()).await;
-    refused(unhealthy, ErrorKind::Invalid, &["turned unhealthy"]);
-    crowd.went_back(1).await;
-
-    // That one is unhealthy still, which is no longer news.
-    let failing = rollout().check(|_| async { Err(Error::new(ErrorKind::Invalid, "too slow")) });
-    refused(failing.run(|_| {}).await, ErrorKind::Invalid, &["too slow"]);
-    crowd.went_back(2).await;
-
-    let stop = Notify::new();
-    refused(
-        during(rollout().stop_at(stop.notified()), async |_| stop.notify_one()).await,
-        ErrorKind::Io,
-        &["interrupted"],
-    );
-    crowd.went_back(3).await;
-
-    let abort = async |_| {
-        refused(rollout().run(|_| {}).await, ErrorKind::Conflict, &["another roll-out"]);
-        assert!(fleet(&crowd.store, KEY).status().await.unwrap().rolling_out);
-        fleet(&crowd.store, KEY).abort_rollout().await.unwrap();
-    };
-    refused(during(rollout(), abort).await, ErrorKind::Conflict, &["aborted"]);
-    crowd.went_back(4).await;
-    refused(fleet(&crowd.store, KEY).abort_rollout().await, ErrorKind::NotFound, &[]);
-
-    let handlers = crowd
-        .instances
-        .iter()
-        .map(|(config, _)| config.on_change("port", |change| assert_eq!(change.new.get("port"), Ok(80))));
-    let handlers: Vec<_> = handlers.collect();
-    refused(rollout().run(|_| {}).await, ErrorKind::Invalid, &["has failed on", "at `port`"]);
-    crowd.went_back(5).await;
-    drop(handlers);
-
-    let vanishing = during(rollout(), async |chosen| crowd.config(&chosen[0]).stop_reporting().await).await;
-    refused(vanishing, ErrorKind::Unreachable, &["ended or restarted"]);
-    crowd.went_back(6).await;
-    crowd.has_no_rollout().await;
-}
-
-#[tokio::test]
-async fn a_plain_write_wins_and_one_that_is_refused_leaves_nobody_on_the_candidate() {
-    let crowd = Crowd::of(3).await;
-    let outcome = during(quick(&crowd.documents, "port: 81"), async |_| crowd.store.set(KEY, "port: 82")).await;
-    refused(outcome, ErrorKind::Conflict, &["another writer"]);
-    until("the write", || crowd.with(82).len() == 3).await;
-
-    let outcome = during(quick(&crowd.documents, "port: 81"), async |_| crowd.store.set(KEY, "port: 0")).await;
-    refused(outcome, ErrorKind::Conflict, &["another writer"]);
-    stands(&fleet(&crowd.store, KEY), &[InstanceState::Rejected; 3]).await;
-    assert_eq!(crowd.with(82).len(), 3);
-
-    // A roll-out can mend that, and if it fails, the last good document returns.
-    let failing = quick(&crowd.documents, "port: 81").check(|_| async { Err(Error::new(ErrorKind::Invalid, "no")) });
-    refused(failing.run(|_| {}).await, ErrorKind::Invalid, &["no"]);
-    stands(&fleet(&crowd.store, KEY), &[InstanceState::Rejected; 3]).await;
-    assert_eq!(crowd.with(82).len(), 3);
-    quick(&crowd.documents, "port: 81").run(|_| {}).await.unwrap();
-    crowd.is_current().await;
-}
-
-#[tokio::test]
-async fn without_its_command_the_fleet_goes_back_and_nobody_takes_what_is_left() {
-    let mut crowd = Crowd::of(2).await;
-    let all = quick(&crowd.documents, "port: 81")
-        .steps([Step::Percent(100.0)])
-        .deadline(Duration::from_secs(3))
-        .bake(DEADLINE);
-    tokio::select! {
-        outcome = all.run(|_| {}) => panic!("{outcome:?}"),
-        () = until("the candidate", || crowd.with(81).len() == 2) => {}
-    }
-    crowd.add().await;
-    crowd.went_back(2).await;
-    crowd.is_current().await;
-    quick(&crowd.documents, "port: 82").run(|_| {}).await.unwrap();
-    crowd.has_no_rollout().await;
-    assert!(!crowd.seen.lock().unwrap().contains(&(2, 81)));
-
-    let cut_off =
-        during(quick(&crowd.documents, "port: 81").deadline(Duration::from_secs(3)), async |_| crowd.store.go_down());
-    refused(cut_off.await, ErrorKind::Unreachable, &["gone back by itself"]);
-    until("going back", || crowd.with(82).len() == 3).await;
 }
 
 #[tokio::test]

@@ -115,7 +115,7 @@ fn a_clash_of_keys_or_a_bad_default_fails_the_start() {
 }
 
 #[test]
-fn one_report_lists_every_problem_and_no_secret() {
+fn one_report_lists_every_problem() {
     let document = "net:\n  retry: 5\n  server:\n    port: 70000\n    tls: {verify: maybe}\n    prot: 1\nstray: 1";
     let error = refused(declared(&[document]).add_env("APP").strict().load_blocking(), ErrorKind::Invalid, &[]);
     let mut keys: Vec<&str> = error.problems().iter().map(|problem| problem.key.as_str()).collect();
@@ -129,7 +129,10 @@ fn one_report_lists_every_problem_and_no_secret() {
         port.to_string(),
         "`net.server.port`: the value is greater than the maximum of 65535 (from 0.yaml line 4); set the key `net.server.port`, or the variable APP_NET_SERVER_PORT"
     );
+}
 
+#[test]
+fn a_report_masks_a_secret_that_a_check_quotes() {
     let nested =
         declared(&["net: {server: {backends: [{name: ok}, {name: the canary}]}}"]).mark_secret("net.server.backends");
     refused(
@@ -137,6 +140,10 @@ fn one_report_lists_every_problem_and_no_secret() {
         ErrorKind::Invalid,
         &["`net.server.backends.1.name`: expected no space in \"<secret>\""],
     );
+}
+
+#[test]
+fn a_stray_key_passes_unless_the_load_is_strict() {
     declared(&["stray: 1"]).load_blocking().unwrap();
 }
 

@@ -111,7 +111,10 @@ fn a_higher_layers_variant_replaces_the_default_one() {
     let three = yaml(&["k: {disk: {path: a}}", "k: {memory: {size: 1}}", "k: {disk: {path: b}}"]);
     assert_eq!(three.get("k"), Ok(External::Disk { path: "b".into() }));
     refused(yaml(&["k: {disk: {path: a}, memory: {size: 1}}"]).get::<External>("k"), ErrorKind::Type, &["`k`"]);
+}
 
+#[test]
+fn a_higher_layers_variant_replaces_a_declared_default() {
     #[settings]
     #[derive(Debug, PartialEq)]
     enum Cache {

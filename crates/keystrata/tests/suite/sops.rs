@@ -7,7 +7,7 @@ use keystrata::sops::SopsKeys;
 use keystrata::source::{Document, Env, File, Remote, Source};
 use keystrata::store::Store;
 use keystrata::{Config, ErrorKind, Limits, Result, Status, Value};
-use keystrata_test_support::{Workspace, becomes, builder, eventually, fixture, refused, variables};
+use keystrata_test_support::{Workspace, becomes, builder, fixture, refused, until, variables};
 
 const SAMPLES: [(&str, &str); 4] = [
     ("app.yaml", "password: canary\nport_unencrypted: 1\nuser: ops\n"),
@@ -97,14 +97,24 @@ async fn no_change_to_a_value_its_key_or_their_order_passes() {
     }
 }
 
-#[tokio::test]
-async fn a_wrong_key_too_few_groups_a_key_service_and_signers_are_told_apart() {
+/// A workspace in which sops has encrypted `app.yaml`, with that file's text.
+fn with_document() -> (Workspace, String) {
     let here = with_keys();
     let stored = encrypt(&here, "app.yaml", "password: canary", "");
+    (here, stored)
+}
+
+#[tokio::test]
+async fn a_wrong_key_is_refused_with_the_recipients() {
+    let (here, _) = with_document();
     let with = |keyring: &str| load(File::new(here.path("app.yaml")).keyring(here.path(keyring)));
     refused(with("second.key").await, ErrorKind::WrongKey, &["app.yaml", &here.read("first.pub"), "sops updatekeys"]);
     refused(with("first.pub").await, ErrorKind::WrongKey, &["no secret key"]);
+}
 
+#[tokio::test]
+async fn a_key_service_is_named_as_unsupported() {
+    let (here, stored) = with_document();
     let (values, rest) = stored.split_once("    age:\n").unwrap();
     let rest = &rest[rest.find("    lastmodified").unwrap()..];
     let of_kms = format!("{values}    kms:\n    - {{arn: 'arn:aws:kms:eu-west-1:1:key/k', enc: AQID}}\n{rest}");
@@ -113,6 +123,11 @@ async fn a_wrong_key_too_few_groups_a_key_service_and_signers_are_told_apart() {
         ErrorKind::Unsupported,
         &["AWS KMS arn:aws:kms:eu-west-1", "--add-age"],
     );
+}
+
+#[tokio::test]
+async fn too_many_keys_or_values_are_past_the_limits() {
+    let (here, stored) = with_document();
     let crowded = stored
         .replace("    age:\n", &format!("    age:\n{}", format!("        - enc: {}\n", "x".repeat(999)).repeat(300)));
     refused(open(&here, "a.yaml", crowded).await, ErrorKind::Limit, &["256 KiB of keys"]);
@@ -122,11 +137,21 @@ async fn a_wrong_key_too_few_groups_a_key_service_and_signers_are_told_apart() {
         ErrorKind::Limit,
         &[],
     );
+}
 
+#[tokio::test]
+async fn trusted_signers_find_no_signature() {
+    let (here, _) = with_document();
     let signers = PgpDecryptor::from_file(here.path("first.key")).trusted_signers(fixture("rsa.pub"));
     refused(load(File::new(here.path("app.yaml")).decryptor(signers)).await, ErrorKind::Untrusted, &["no signature"]);
+}
 
-    let [first, second] = ["first.pub", "second.pub"].map(|name| here.read(name));
+#[tokio::test]
+async fn too_few_groups_are_counted() {
+    let (here, _) = with_document();
+    let with = |keyring: &str| load(File::new(here.path("app.yaml")).keyring(here.path(keyring)));
+    let first = here.read("first.pub");
+    let second = here.read("second.pub");
     here.write(".sops.yaml", format!("creation_rules: [{{key_groups: [{{age: [{first}]}}, {{age: [{second}]}}]}}]"));
     here.shell("echo 'password: canary' > app.yaml; sops -e -i app.yaml").ok();
     refused(with("first.key").await, ErrorKind::WrongKey, &["2 of its 2 groups, and 1 opened", &second]);
@@ -183,13 +208,21 @@ async fn merge_keys_documents_and_comments_are_read_after_the_mac() {
     assert_eq!(usual.value("db").unwrap().unwrap().revealed().to_string(), r#"{"port":2,"user":"ops"}"#);
     assert_eq!(usual.get::<Vec<String>>("hosts").unwrap(), ["a", "b"]);
     assert_eq!((prod.get::<u8>("db.port").unwrap(), prod.get::<String>("db.user").unwrap().as_str()), (3, "ops"));
+}
 
+#[tokio::test]
+async fn a_quoted_dotenv_value_is_secret_if_one_of_its_lines_is() {
+    let here = with_keys();
     // sops takes each line of a quoted value for a variable, and here encrypts only the second.
     let stored = encrypt(&here, "app.env", "A_unencrypted=\"x\npin=canary\"\nB_unencrypted=1\n", "");
     let config = open(&here, "app.env", stored.replace("\npin", "\n# not covered\n\npin")).await.unwrap();
     assert_eq!(config.snapshot().root().to_string(), r#"{"A_unencrypted":"<secret>","B_unencrypted":"1"}"#);
     assert_eq!(config.get::<String>("A_unencrypted").unwrap(), "x\npin=canary");
+}
 
+#[tokio::test]
+async fn ini_sections_and_lists_are_read_after_the_mac() {
+    let here = with_keys();
     let stored = encrypt(&here, "app.ini", "[remote \"origin\"]\nurl = x\n[a.b]\nlist[] = 1\n", "");
     let config = open(&here, "app.ini", stored).await.unwrap();
     assert_eq!(
@@ -341,8 +374,8 @@ async fn a_watch_keeps_the_last_good_document_and_follows_a_new_key() {
     assert!(config.value("more_unencrypted").unwrap().is_none());
 
     here.shell("echo 'pin: 2' > new.yaml; sops -e -i --age $(cat second.pub) new.yaml; mv new.yaml app.yaml").ok();
-    eventually("the wrong key", async || config.health().to_string().contains("no secret key").then_some(())).await;
+    until("the wrong key", || config.health().to_string().contains("no secret key")).await;
     assert_eq!(config.get::<u8>("pin").unwrap(), 1);
     here.shell("cp two.key own.key").ok();
-    eventually("the new key", async || (config.get::<u8>("pin") == Ok(2)).then_some(())).await;
+    until("the new key", || config.get::<u8>("pin") == Ok(2)).await;
 }

@@ -38,7 +38,9 @@ async fn no_event_for_a_hidden_or_an_idle_write() {
 #[test]
 fn a_slow_subscriber_gets_one_combined_change() {
     let config = yaml(&["{db: {a: 0, b: 0}, dbx: 0}"]);
-    let [mut db, mut undone, mut other] = ["db", "db.b", "d"].map(|prefix| config.subscribe(prefix));
+    let mut db = config.subscribe("db");
+    let mut undone = config.subscribe("db.b");
+    let mut other = config.subscribe("d");
     (1..=500).for_each(|number| config.set("db.a", number).unwrap());
     [1, 0].into_iter().for_each(|number| config.set("db.b", number).unwrap());
     config.set("dbx", 1).unwrap();
