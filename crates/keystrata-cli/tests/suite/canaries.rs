@@ -53,7 +53,7 @@ fn flags_with_values(here: &Workspace, command: &str) -> Vec<String> {
     let help = here.keystrata(&format!("{} --help", name.join(" "))).ok();
     let flag = |line: &str| {
         let (flag, rest) = line.trim_start().trim_start_matches("-o, ").split_once(' ')?;
-        (flag.starts_with("--") && rest.starts_with('<')).then(|| flag.to_owned())
+        if flag.starts_with("--") && rest.starts_with('<') { Some(flag.to_owned()) } else { None }
     };
     help.lines().filter_map(flag).collect()
 }
@@ -80,11 +80,14 @@ async fn no_output_has_a_secret_from_a_wrong_place() {
             {
                 continue;
             }
-            places.extend((flag != "--value").then(|| format!("{flag}=\"$(cat key)\"")));
+            if flag == "--value" {
+                continue;
+            }
+            places.push(format!("{flag}=\"$(cat key)\""));
             let makes_it = command.starts_with("keygen") && flag.ends_with("keyring");
-            places.extend(
-                (!NAMES.contains(&&*flag) && flag != "--value" && !makes_it).then(|| format!("{flag} Zq9/canary+w")),
-            );
+            if !NAMES.contains(&&*flag) && !makes_it {
+                places.push(format!("{flag} Zq9/canary+w"));
+            }
         }
         lines.extend(places.iter().map(|place| format!("keystrata {command} {place} {end}")));
     }

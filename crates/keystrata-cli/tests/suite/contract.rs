@@ -25,12 +25,20 @@ async fn set_refuses_what_does_not_parse_and_takes_crypts_spellings() {
     here.keystrata("show").fails(2, "--file");
 }
 
-#[tokio::test]
-async fn a_schema_guards_validate_show_watch_and_set() {
+/// A store whose `a.yaml` satisfies `schema.json`.
+async fn with_schema() -> (Server, Workspace) {
     let server = Server::start(Kind::Dir).await;
     let here = Workspace::on(&server);
     here.write("schema.json", SCHEMA);
     here.store("a.yaml --schema schema.json", "port: 1");
+    (server, here)
+}
+
+const CHECKED: &str = "--secure-remote a.yaml --env-prefix APP --schema schema.json";
+
+#[tokio::test]
+async fn a_schema_guards_set() {
+    let (server, here) = with_schema().await;
     let stored = server.client().get("a.yaml").await.unwrap();
     let report = here
         .keystrata("set a.yaml --schema schema.json --force --value '{port: 70000, pass: canary, prot: 1}'")
@@ -43,25 +51,37 @@ async fn a_schema_guards_validate_show_watch_and_set() {
         "{report}"
     );
     assert_eq!(server.client().get("a.yaml").await.unwrap(), stored);
+}
 
-    let checked = "--secure-remote a.yaml --env-prefix APP --schema schema.json";
-    here.shell(&format!("APP_PORT=80 keystrata validate {checked}")).ok();
-    here.shell(&format!("APP_PORT=eighty keystrata show {checked}")).fails(1, "variable APP_PORT");
-    let watch = here.start(&format!("keystrata watch {checked} --reveal"));
+#[tokio::test]
+async fn a_schema_guards_validate_and_show() {
+    let (_server, here) = with_schema().await;
+    here.shell(&format!("APP_PORT=80 keystrata validate {CHECKED}")).ok();
+    here.shell(&format!("APP_PORT=eighty keystrata show {CHECKED}")).fails(1, "variable APP_PORT");
+}
+
+#[tokio::test]
+async fn a_schema_guards_watch() {
+    let (_server, here) = with_schema().await;
+    let watch = here.start(&format!("keystrata watch {CHECKED} --reveal"));
     watch.says("port: 1").await;
     here.store("a.yaml", "port: '2'");
     watch.says("rejected").await;
     assert!(
-        here.keystrata(&format!("validate {checked} --output json"))
+        here.keystrata(&format!("validate {CHECKED} --output json"))
             .stdout
             .starts_with("{\"valid\":false,\"problems\":[{\"key\":\"port\"")
     );
     here.store("a.yaml", "port: 3");
     watch.says("~ port: 1 -> 3").await;
+}
 
+#[tokio::test]
+async fn a_schemas_reference_is_never_fetched() {
+    let (_server, here) = with_schema().await;
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     here.write("schema.json", format!("{{\"$ref\": \"http://{}/s.json\"}}", listener.local_addr().unwrap()));
-    here.keystrata(&format!("validate {checked}")).fails(1, "never fetched");
+    here.keystrata(&format!("validate {CHECKED}")).fails(1, "never fetched");
     assert!(listener.set_nonblocking(true).is_ok() && listener.accept().is_err());
 }
 

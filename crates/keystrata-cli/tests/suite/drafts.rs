@@ -18,25 +18,35 @@ fn resume(here: &Workspace, script: &str, flags: &str) -> Output {
     edit(here, script, &format!("--resume {} {flags}", leftovers(here).trim()))
 }
 
-#[tokio::test]
-async fn resuming_merges_by_path() {
+const BASE: &str = "a: 1\nb: 1\nc: 1\n\n\nd: {x: 1}\n";
+
+async fn with_store() -> (Server, Workspace) {
     let server = Server::start(Kind::Dir).await;
     let here = Workspace::on(&server);
-    let base = "a: 1\nb: 1\nc: 1\n\n\nd: {x: 1}\n";
+    (server, here)
+}
+
+#[tokio::test]
+async fn resuming_merges_by_path() {
+    let (_server, here) = with_store().await;
     for (ours, theirs, merged) in [
         ("s/a: 1/a: 2 # ours/", "s/b: 1/b: 3/", "a: 2 # ours\nb: 3\nc: 1\n\n\nd: {x: 1}\n"),
         ("s/a: 1/a: 2/", "s/1}/1} # theirs/", "a: 2\nb: 1\nc: 1\n\n\nd: {x: 1} # theirs\n"),
         ("s/x: 1/x: 2/", "s/1}/1, z: 3}/; /^b/d", "a: 1\nc: 1\n\n\nd: {x: 2, z: 3}\n"),
     ] {
-        here.store("app.yaml", base);
+        here.store("app.yaml", BASE);
         let both = format!("sed '{theirs}' \"$1\" | keystrata set app.yaml -; sed -i '{ours}' \"$1\"");
         edit(&here, &both, "").fails(1, "--resume");
         resume(&here, "true", "").ok();
         assert_eq!(here.keystrata("get --raw app.yaml").ok(), merged);
         assert_eq!(here.shell("ls -A | grep keystrata || true").ok(), "");
     }
+}
 
-    here.store("app.yaml", base);
+#[tokio::test]
+async fn a_draft_wins_a_clash_only_with_the_revision() {
+    let (_server, here) = with_store().await;
+    here.store("app.yaml", BASE);
     edit(&here, "sed 's/: 1$/: 3/' \"$1\" | keystrata set app.yaml -; sed -i 's/a: 1/a: 2/' \"$1\"", "")
         .fails(1, "--resume");
     let theirs = here.keystrata("get app.yaml -o json").json();
@@ -44,15 +54,22 @@ async fn resuming_merges_by_path() {
     assert_eq!(here.keystrata("get app.yaml -o json").json(), theirs);
     resume(&here, "true", &format!("--if-revision {}", theirs["revision"])).ok();
     assert!(here.keystrata("get app.yaml").ok().starts_with("a: 2\nb: 3\nc: 3\n"));
+}
 
-    // A change that cannot be made by path, as it would reach through an anchor, is retyped.
+#[tokio::test]
+async fn a_change_that_would_reach_through_an_anchor_is_retyped() {
+    let (_server, here) = with_store().await;
     here.store("app.yaml", "a: 1\nb: &b 1\nc: *b\n");
     let both = "sed 's/&b 1/\\&b 2/' \"$1\" | keystrata set app.yaml -; sed -i 's/a: 1/a: 2/' \"$1\"";
     edit(&here, both, "").fails(1, "--resume");
     resume(&here, "true", "").fails(1, "take that over");
     resume(&here, "sed -i 's/&b 1/\\&b 2/' \"$1\"", "").ok();
+}
 
-    here.store("app.yaml", base);
+#[tokio::test]
+async fn a_draft_does_not_bring_back_a_deleted_key() {
+    let (_server, here) = with_store().await;
+    here.store("app.yaml", BASE);
     edit(&here, "keystrata delete app.yaml; echo 'e: 1' >> \"$1\"", "").fails(1, "--resume");
     resume(&here, "true", "").fails(1, "has been deleted");
 }

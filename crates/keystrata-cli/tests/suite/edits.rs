@@ -20,8 +20,20 @@ async fn an_edit_uses_a_private_file_that_is_removed() {
         (here.read("modes").as_str(), here.keystrata("get --raw app.yaml").ok().as_str()),
         ("600\n700\n", "# note\nport: 2\npass: canary\n")
     );
+    assert_eq!(leftovers(&here), "");
+}
+
+#[tokio::test]
+async fn an_editor_that_changes_nothing_or_fails_leaves_nothing() {
+    let (_server, here) = with_document("").await;
     assert_eq!(edit(&here, "true", "--output json").json()["changed"], false);
     edit(&here, "exit 3", "").fails(1, "nothing was stored");
+    assert_eq!(leftovers(&here), "");
+}
+
+#[tokio::test]
+async fn an_edit_that_is_stopped_leaves_nothing() {
+    let (_server, here) = with_document("").await;
     here.write("editor", "echo editing; exec sleep 60");
     let mut interrupted = here.start("env EDITOR='exec sh editor' keystrata edit app.yaml");
     interrupted.says("editing").await;
@@ -52,7 +64,7 @@ async fn a_refused_edit_is_kept_encrypted_and_can_be_resumed() {
 }
 
 #[tokio::test]
-async fn resuming_loses_neither_a_newer_write_nor_the_users_own_file() {
+async fn resuming_loses_no_newer_write() {
     let (_server, here) = with_document("--plaintext").await;
     edit(&here, "echo 'mine: [' >> \"$1\"", "--plaintext").fails(1, "--resume");
     here.keystrata("set app.yaml --plaintext --path port --value 9").ok();
@@ -61,7 +73,11 @@ async fn resuming_loses_neither_a_newer_write_nor_the_users_own_file() {
     edit(&here, repair, &format!("{resume} --if-revision 1")).fails(1, "it has changed");
     edit(&here, repair, &resume).ok();
     assert_eq!(here.keystrata("get app.yaml --plaintext --raw").ok(), "# note\nport: 9\npass: canary\nmine: 1\n");
+}
 
+#[tokio::test]
+async fn resuming_leaves_the_users_own_file() {
+    let (_server, here) = with_document("--plaintext").await;
     here.write("own.yaml", "own: 1\n");
     edit(&here, "true", "--plaintext --resume own.yaml").ok();
     assert_eq!(here.keystrata("get app.yaml --plaintext --raw").ok(), here.read("own.yaml"));

@@ -1,6 +1,6 @@
 //! `--report`, `status` and `rollout`, with real processes for instances.
 
-use keystrata_integration_tests::{Kind, Running, Server, Workspace, eventually, until};
+use keystrata_integration_tests::{Kind, Output, Running, Server, Workspace, eventually, until};
 use nix::sys::signal::Signal;
 use serde_json::{Value as Json, json};
 
@@ -26,24 +26,19 @@ async fn fleet() -> (Server, Workspace, [Running; 3]) {
     (server, here, instances)
 }
 
-/// In the order `runner`, `watcher`, `writer`.
+/// Waits until the instances are in these states, in the order `runner`, `watcher`, `writer`.
 async fn stands<const N: usize>(here: &Workspace, states: [&str; N]) -> Json {
     let look = async || {
         let status = here.keystrata("status app.yaml -o json").json();
-        status["instances"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .map(|one| &one["state"])
-            .eq(&states.map(Json::from))
-            .then_some(status)
+        let found = status["instances"].as_array().unwrap().iter().map(|one| &one["state"]);
+        if found.eq(&states.map(Json::from)) { Some(status) } else { None }
     };
     eventually(&states.join(", "), look).await
 }
 
 #[tokio::test]
 async fn status_tells_what_each_command_has_made_of_a_write() {
-    let (_server, mut here, mut instances) = fleet().await;
+    let (_server, mut here, _instances) = fleet().await;
     here.set("KEYSTRATA_SECRET_KEYRING", "none.sec");
     let watching = here.start("keystrata status /app.yaml --watch");
     let mut on_terminal = here.start_on_terminal("keystrata status app.yaml --watch");
@@ -64,36 +59,58 @@ async fn status_tells_what_each_command_has_made_of_a_write() {
     here.store("app.yaml", "port: 82");
     assert!(here.keystrata("status app.yaml --wait 50s").ok().contains("3 current"));
     assert_eq!(here.read("out.conf"), "port 82\n");
+}
 
+#[tokio::test]
+async fn status_gives_up_on_an_instance_that_stays_behind() {
+    let (_server, here, instances) = fleet().await;
     instances[0].process.signal(Signal::SIGSTOP);
     here.store("app.yaml", "port: 83");
     here.keystrata("status app.yaml --wait 1s").fails(1, "not every instance is current");
     instances[0].process.signal(Signal::SIGCONT);
+}
+
+#[tokio::test]
+async fn instances_that_end_leave_the_status() {
+    let (_server, here, mut instances) = fleet().await;
     for instance in &mut instances {
         instance.process.signal(Signal::SIGTERM);
         instance.ends().await;
     }
     here.keystrata("status app.yaml --wait 50s").fails(1, "no instance reports");
+}
+
+#[tokio::test]
+async fn reporting_needs_a_command_that_follows_a_store() {
+    let server = Server::start(Kind::Dir).await;
+    let here = Workspace::on(&server);
+    here.write("new.yaml", "port: 81");
+    here.write("in.j2", "port {{ port }}\n");
     here.keystrata("exec --remote app.yaml --report a -- true").fails(2, "--on-change");
     here.keystrata("render --remote app.yaml --template in.j2:x --report a").fails(2, "--watch");
     here.keystrata("watch --file new.yaml --report a").fails(2, "no store to report to");
 }
 
-#[tokio::test]
-async fn a_schema_or_a_templates_check_refuses_a_candidate_and_a_good_one_restarts_once() {
-    let (server, here, instances) = fleet().await;
-    let roll_out = |port, flags: &str| {
-        here.shell(&format!("echo 'port: {port}' | keystrata rollout app.yaml - --patience 50s {flags}"))
-    };
-    roll_out(1000, "").fails(1, "refused by: watcher (invalid at `port`)");
-    roll_out(13, "--dry-run").fails(1, "refused by: writer (invalid at `out.conf`)");
-    instances[2].says("the candidate of a roll-out is refused").await;
-    roll_out(81, "--dry-run").fails(0, "accepted by 3 instances");
-    roll_out(81, "--plaintext --same-readers").fails(1, "no longer encrypted");
-    roll_out(81, "--label zone=a --label zone=b").fails(2, "more than one value");
-    roll_out(81, "--steps 0").fails(2, "at least one");
-    assert_eq!([here.read("started"), here.read("out.conf")], ["80\n", "port 80\n"]);
+fn roll_out(here: &Workspace, port: u16, flags: &str) -> Output {
+    here.shell(&format!("echo 'port: {port}' | keystrata rollout app.yaml - --patience 50s {flags}"))
+}
 
+#[tokio::test]
+async fn a_refused_candidate_or_a_dry_run_changes_no_program_or_file() {
+    let (_server, here, instances) = fleet().await;
+    roll_out(&here, 1000, "").fails(1, "refused by: watcher (invalid at `port`)");
+    roll_out(&here, 13, "--dry-run").fails(1, "refused by: writer (invalid at `out.conf`)");
+    instances[2].says("the candidate of a roll-out is refused").await;
+    roll_out(&here, 81, "--dry-run").fails(0, "accepted by 3 instances");
+    roll_out(&here, 81, "--plaintext --same-readers").fails(1, "no longer encrypted");
+    roll_out(&here, 81, "--label zone=a --label zone=b").fails(2, "more than one value");
+    roll_out(&here, 81, "--steps 0").fails(2, "at least one");
+    assert_eq!([here.read("started"), here.read("out.conf")], ["80\n", "port 80\n"]);
+}
+
+#[tokio::test]
+async fn a_good_candidate_restarts_the_program_once() {
+    let (server, here, _instances) = fleet().await;
     let check = r#"--check 'echo $KEYSTRATA_STEP $KEYSTRATA_INSTANCES >> checked'"#;
     let done = here.keystrata(&format!("{ROLLOUT} --bake 0s --steps 1,100% {check} -o json")).json();
     assert_eq!(
@@ -105,45 +122,71 @@ async fn a_schema_or_a_templates_check_refuses_a_candidate_and_a_good_one_restar
     until("the restart", || here.read("started") != "80\n").await;
     assert_eq!([here.read("started"), here.read("out.conf")], ["80\n81\n", "port 81\n"]);
     here.shell(&format!("! grep -r canary {}", server.endpoint)).ok();
-
-    roll_out(14, "--steps 100%").fails(1, "has failed on: writer");
-    stands(&here, ["current"; 3]).await;
-    assert_eq!(here.read("out.conf"), "port 81\n");
 }
 
 #[tokio::test]
-async fn however_it_ends_the_fleet_goes_back() {
+async fn a_failed_reload_takes_the_fleet_back() {
     let (_server, here, _instances) = fleet().await;
-    let baking = async || {
-        let command = here.start(&format!("keystrata {ROLLOUT} --steps 100% --bake 10m --deadline 4s"));
-        command.says("baking for 600s").await;
-        assert_eq!(here.read("out.conf"), "port 81\n");
-        command
-    };
-    let is_back = async |mut command: Running, code, words| {
-        assert_eq!(command.ends().await, code);
-        command.says(words).await;
-        stands(&here, ["current"; 3]).await;
-        assert_eq!(here.read("out.conf"), "port 80\n");
-    };
-    let command = baking().await;
+    roll_out(&here, 14, "--steps 100%").fails(1, "has failed on: writer");
+    stands(&here, ["current"; 3]).await;
+    assert_eq!(here.read("out.conf"), "port 80\n");
+}
+
+/// Starts a roll-out, and waits until every instance has the candidate.
+async fn baking(here: &Workspace) -> Running {
+    let command = here.start(&format!("keystrata {ROLLOUT} --steps 100% --bake 10m --deadline 4s"));
+    command.says("baking for 600s").await;
+    assert_eq!(here.read("out.conf"), "port 81\n");
+    command
+}
+
+/// Checks how `command` ends, and that the fleet returns to the stored document.
+async fn goes_back(here: &Workspace, mut command: Running, code: i32, words: &str) {
+    assert_eq!(command.ends().await, code);
+    command.says(words).await;
+    stands(here, ["current"; 3]).await;
+    assert_eq!(here.read("out.conf"), "port 80\n");
+}
+
+#[tokio::test]
+async fn an_interrupt_takes_the_fleet_back() {
+    let (_server, here, _instances) = fleet().await;
+    let command = baking(&here).await;
     here.keystrata(ROLLOUT).fails(1, "`keystrata rollout --abort`");
     assert!(here.keystrata("status app.yaml").ok().contains("3 on a candidate; a roll-out is under way"));
     command.process.signal(Signal::SIGINT);
-    is_back(command, 1, "interrupted").await;
+    goes_back(&here, command, 1, "interrupted").await;
+}
 
-    let command = baking().await;
+#[tokio::test]
+async fn an_abort_takes_the_fleet_back() {
+    let (_server, here, _instances) = fleet().await;
+    let command = baking(&here).await;
     here.keystrata("rollout app.yaml --abort").ok();
-    is_back(command, 1, "aborted").await;
+    goes_back(&here, command, 1, "aborted").await;
+}
 
-    let command = baking().await;
+#[tokio::test]
+async fn an_unhealthy_file_takes_the_fleet_back() {
+    let (_server, here, _instances) = fleet().await;
+    let command = baking(&here).await;
     here.write("sick", "");
-    is_back(command, 1, "turned unhealthy: runner").await;
+    goes_back(&here, command, 1, "turned unhealthy: runner").await;
+}
 
-    let command = baking().await;
+#[tokio::test]
+async fn the_fleet_goes_back_when_the_command_is_killed() {
+    let (_server, here, _instances) = fleet().await;
+    let command = baking(&here).await;
     command.process.signal(Signal::SIGKILL);
-    is_back(command, 137, "").await;
+    goes_back(&here, command, 137, "").await;
+    // What the killed command left in the store does not block the next roll-out.
+    here.keystrata(&format!("{ROLLOUT} --bake 0s --check false")).fails(1, "the check failed");
+}
 
+#[tokio::test]
+async fn a_failed_check_is_quoted_without_old_or_new_secrets() {
+    let (_server, here, _instances) = fleet().await;
     here.write("new.yaml", "{port: 81, password: finch}");
     let check = "--check 'echo too slow for canary and finch; false'";
     let said = here.keystrata(&format!("{ROLLOUT} --bake 0s {check}")).fails(1, "the check failed");

@@ -10,14 +10,19 @@ use serde_json::json;
 use crate::prompts::locked_pair;
 
 #[tokio::test]
-async fn gnupg_uses_our_keys_and_we_use_its() {
+async fn gnupg_uses_our_keys() {
     let server = Server::start(Kind::Dir).await;
     let here = Workspace::on(&server);
     here.store("ours --sign-with .secring.gpg", "from keystrata");
     let script = "gpg --import .secring.gpg; keystrata get --plaintext ours | base64 -d | gpg --status-file status -d | gunzip; grep -q GOODSIG status
         echo ' and back' | gzip | gpg -e -r test | base64 | keystrata set --plaintext theirs -; keystrata get --raw theirs";
     assert_eq!(here.with_gpg(script), "from keystrata and back\n");
+}
 
+#[tokio::test]
+async fn we_use_the_keys_of_gnupg() {
+    let server = Server::start(Kind::Dir).await;
+    let here = Workspace::on(&server);
     let script = "PASS=open gpg --quick-gen-key curve future-default default never; PASS=open gpg --quick-gen-key rsa rsa2048 encr never
         gpg --export curve rsa > many.pub; PASS=open gpg --export-secret-keys curve rsa > many.sec; PASS=open gpg -a --export-secret-keys rsa > rsa.sec
         echo a: 1 | gpg -a -e --throw-keyids -r rsa > hidden.yaml.asc";
@@ -57,15 +62,25 @@ async fn unusable_keys_and_forms_are_refused_with_a_remedy() {
     here.keystrata("get elg --secret-keyring .pubring.gpg").fails(1, "only public keys");
 }
 
-#[tokio::test]
-async fn keygen_locks_guards_and_never_overwrites() {
+/// A workspace whose secret keyring is locked by the passphrase `open`.
+fn with_locked_keyring() -> Workspace {
     let here = Workspace::default();
     here.shell("KEYSTRATA_PASSPHRASE=open keystrata keygen --user-id test").ok();
+    here
+}
+
+#[test]
+fn keygen_guards_the_secret_keyring_and_never_overwrites_it() {
+    let here = with_locked_keyring();
     assert_eq!(here.shell("stat -c %a .secring.gpg").ok(), "600\n");
     let before = here.read(".secring.gpg");
     here.keystrata("keygen --user-id again --keyring new.pub").fails(1, "never overwritten");
     assert!(here.read(".secring.gpg") == before && !here.path("new.pub").exists());
+}
 
+#[tokio::test]
+async fn keygen_locks_the_secret_keyring_with_its_passphrase() {
+    let here = with_locked_keyring();
     let store = memory(&[]);
     store.set("k.json", here.compressed_message(|literal| literal.write_all(b"{\"a\": 1}").unwrap()));
     let load = async |decryptor| builder().add_source(remote(&store, "k.json").decryptor(decryptor)).load().await;
@@ -75,7 +90,11 @@ async fn keygen_locks_guards_and_never_overwrites() {
         load(PgpDecryptor::from_file(here.path(".secring.gpg")).passphrase("open")).await.unwrap().get("a"),
         Ok(1)
     );
+}
 
+#[test]
+fn a_locked_keyring_asks_for_its_passphrase_on_a_terminal() {
+    let here = with_locked_keyring();
     here.write("a.json", here.encrypt("{\"a\": 2}"));
     let prompted = "(until grep -qs Passphrase typescript; do sleep 0.05; done; echo open) | script -qefc 'keystrata show a --reveal --secure-file a.json' typescript";
     assert!(here.shell(prompted).ok().ends_with("2\r\n"));

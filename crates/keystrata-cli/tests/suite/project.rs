@@ -82,13 +82,18 @@ fn flags_and_variables_beat_it() {
 }
 
 #[test]
-fn it_holds_no_secret_and_no_unknown_key() {
+fn init_writes_down_no_secret_and_no_unknown_store() {
     let here = Workspace::default();
     assert!(
         !here.keystrata("init --endpoint http://app:canary@127.0.0.1:1").fails(1, "holds no secret").contains("canary")
     );
     here.keystrata("init --backend ectd").fails(2, "no such provider");
     assert!(!here.path(".keystrata.toml").exists());
+}
+
+#[test]
+fn a_file_with_a_secret_or_an_unknown_key_is_refused() {
+    let here = Workspace::default();
     for (text, words) in [
         ("same_reader = true", "did you mean `same_readers`"),
         ("[contexts.a]\npassword = 'canary'", "`password`"),

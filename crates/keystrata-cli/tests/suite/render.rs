@@ -36,7 +36,11 @@ fn all_files_pass_before_any_is_replaced_and_there_is_one_reload() {
     assert_eq!(listing(&here), "a.conf 600\nb.conf 644\n");
     render("--mode 640").ok();
     assert_eq!((listing(&here).as_str(), here.read("reloads").as_str()), ("a.conf 640\nb.conf 644\n", "a1 b1\n"));
+}
 
+#[test]
+fn each_template_may_have_a_check_of_its_own() {
+    let here = workspace();
     here.keystrata(&format!("{BOTH} --set a=2 --set b=2 --check '' --check 'grep -q b2 {{}}'")).ok();
     here.keystrata(&format!("{BOTH} --check true --check true --check true")).fails(2, "one for each");
 }
@@ -51,21 +55,33 @@ fn a_failed_reload_is_tried_again_also_by_the_next_run() {
     assert_eq!((here.read("reloads").as_str(), listing(&here).as_str()), ("a2 b1\n", "a.conf 600\nb.conf 644\n"));
 }
 
-#[tokio::test]
-async fn a_command_has_a_deadline_and_a_stop_leaves_nothing_behind() {
-    let here = workspace();
-    let hangs = "--check 'sleep 600 & echo $! > pid; echo > started; wait'";
-    let has_ended = || here.shell("grep -s '^State:.[RS]' /proc/$(cat pid)/status").code != 0;
-    here.keystrata(&format!("{BOTH} {hangs} --command-timeout 1s")).fails(1, "--command-timeout");
-    until("the check to end", has_ended).await;
+const HANGS: &str = "--check 'sleep 600 & echo $! > pid; echo > started; wait'";
 
-    here.shell("rm started").ok();
-    let mut render = here.start(&format!("keystrata {BOTH} {hangs}"));
+async fn check_ends(here: &Workspace) {
+    until("the check to end", || here.shell("grep -s '^State:.[RS]' /proc/$(cat pid)/status").code != 0).await;
+}
+
+#[tokio::test]
+async fn a_command_has_a_deadline() {
+    let here = workspace();
+    here.keystrata(&format!("{BOTH} {HANGS} --command-timeout 1s")).fails(1, "--command-timeout");
+    check_ends(&here).await;
+    assert_eq!(listing(&here), "");
+}
+
+#[tokio::test]
+async fn a_stop_leaves_nothing_behind() {
+    let here = workspace();
+    let mut render = here.start(&format!("keystrata {BOTH} {HANGS}"));
     until("the check", || here.path("started").exists()).await;
     render.process.signal(Signal::SIGTERM);
     assert_eq!((render.ends().await, listing(&here).as_str()), (143, ""));
-    until("the check to end", has_ended).await;
-    // A server that the reload starts is not waited for.
+    check_ends(&here).await;
+}
+
+#[test]
+fn a_server_that_the_reload_starts_is_not_waited_for() {
+    let here = workspace();
     here.keystrata(&format!("{BOTH} --reload 'sleep 600 & echo $! > pid'; kill $(cat pid)")).ok();
 }
 

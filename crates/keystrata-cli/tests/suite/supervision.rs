@@ -72,6 +72,10 @@ async fn nothing_outlives_a_killed_keystrata() {
         send(pid_in(&here, "own"), Signal::SIGKILL).unwrap();
         until("all to end", || !FAMILY.iter().any(|name| runs(pid_in(&here, &format!("{name}.1"))))).await;
     }
+}
+
+#[tokio::test]
+async fn the_program_does_not_outlive_its_killed_parent() {
     let here = workspace();
     let exec = start(&here, &format!("{FOLLOW} -- sh -c 'echo $PPID > keeper; exec sh server alone \"\"'"));
     exec.says("alone has 1").await;
@@ -101,7 +105,7 @@ fn with_counter() -> Workspace {
 }
 
 #[tokio::test]
-async fn each_interrupt_arrives_once() {
+async fn each_interrupt_from_the_terminal_arrives_once() {
     let here = with_counter();
     let mut on_terminal = here.start_on_terminal(&format!("exec {FOLLOW} -- sh counter"));
     on_terminal.says("counting").await;
@@ -111,7 +115,10 @@ async fn each_interrupt_arrives_once() {
         kill(pid_in(&here, "own"), Signal::SIGUSR1).unwrap();
         on_terminal.says(&format!("total {count}.")).await;
     }
+}
 
+#[tokio::test]
+async fn each_interrupt_to_the_process_group_arrives_once() {
     let here = with_counter();
     let apart = start(&here, &format!("{FOLLOW} -- sh counter"));
     apart.says("counting").await;
@@ -158,7 +165,7 @@ async fn a_first_process_reaps_orphans_and_stops_when_told() {
 }
 
 #[tokio::test]
-async fn a_burst_is_one_restart_and_only_for_the_programs_own_variables() {
+async fn a_burst_is_one_restart() {
     let here = workspace();
     let exec = start(&here, &format!("{FOLLOW} --debounce 5s --splay 100ms -- sh server s exit"));
     let witness = here.start("keystrata watch --file a.yaml");
@@ -170,7 +177,10 @@ async fn a_burst_is_one_restart_and_only_for_the_programs_own_variables() {
     }
     exec.says("s has 11").await;
     assert_eq!(exec.stdout(), "s has 1\ns has 11\n");
+}
 
+#[tokio::test]
+async fn only_a_usable_change_of_its_variables_restarts_the_program() {
     // The file shows that the change was taken up. Null gives no variable, nor does the type matter.
     let here = workspace();
     let exec = start(&here, &format!("{FOLLOW} --ready-file ready -- sh server s exit"));

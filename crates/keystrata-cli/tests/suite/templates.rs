@@ -33,7 +33,7 @@ fn values_are_found_as_any_read_finds_them_and_stay_as_written() {
 }
 
 #[test]
-fn what_is_missing_or_endless_is_an_error_that_names_its_place() {
+fn a_missing_value_is_an_error_that_names_its_place() {
     let here = Workspace::default();
     here.write("a.yaml", DOCUMENT);
     for template in [
@@ -56,6 +56,13 @@ fn what_is_missing_or_endless_is_an_error_that_names_its_place() {
         assert!(said.contains("t:2:"), "{template}: {said}");
     }
     render(&here, "{{ db.prot }}").fails(1, "prot");
+    assert!(!here.path("out").exists());
+}
+
+#[test]
+fn an_endless_or_malformed_template_is_an_error() {
+    let here = Workspace::default();
+    here.write("a.yaml", DOCUMENT);
     for (template, words) in [
         ("{% for a in range(99999) %}{% for b in range(99999) %}{% endfor %}{% endfor %}", "limit on work"),
         (
