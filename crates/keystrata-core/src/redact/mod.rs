@@ -42,7 +42,8 @@ impl Redactor {
     /// Returns `message` without secrets. Those of `subject`, which it is about, count however short they are.
     ///
     /// A secret that is a plain word or a small number may stand in a message by chance, and to mask
-    /// it there would give it away. Such a message is withheld whole.
+    /// it there would give it away. Such a message is withheld whole, unless it has the subject in quotes
+    /// or the secret as the password of a URL.
     pub fn message(&self, message: &str, subject: Option<&Value>) -> String {
         let mut of_subject = Self::default();
         if let Some(subject) = subject {
@@ -50,7 +51,13 @@ impl Redactor {
         }
         let places =
             find_places(message, |start| self.length_at(message, start).max(of_subject.length_at(message, start)));
-        if places.iter().any(|place| could_be_wording(&message[place.clone()]) && !is_in_url(message, place)) {
+        let is_surely_a_value = |place: &Range<usize>| {
+            let text = &message[place.clone()];
+            !could_be_wording(text)
+                || is_in_url(message, place)
+                || (is_quoted(message, place) && of_subject.texts.contains(text))
+        };
+        if !places.iter().all(is_surely_a_value) {
             return WITHHELD.to_owned();
         }
         mask(message, &places)
@@ -119,6 +126,12 @@ fn is_word(text: &str, place: &Range<usize>) -> bool {
 /// Whether `place` is where a URL has its password, and so is none of the message's own words.
 fn is_in_url(text: &str, place: &Range<usize>) -> bool {
     text[..place.start].ends_with(':') && text[place.end..].starts_with('@')
+}
+
+fn is_quoted(text: &str, place: &Range<usize>) -> bool {
+    ['"', '\'', '`']
+        .into_iter()
+        .any(|quote| text[..place.start].ends_with(quote) && text[place.end..].starts_with(quote))
 }
 
 fn could_be_wording(text: &str) -> bool {

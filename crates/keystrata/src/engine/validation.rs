@@ -62,7 +62,7 @@ impl Report<'_> {
     /// `expected`. The origin and the ways to set it are added, and secrets are masked.
     ///
     /// A secret that is a plain word or a small number may be the message's own word, and masking it
-    /// would give it away. Such a message is withheld whole.
+    /// would give it away. Such a message is withheld whole, unless it has the value at `path` in quotes.
     pub fn add(&mut self, path: &str, expected: impl Into<String>) {
         let path = self.prefix.join(&path.parse().unwrap_or_else(|_| KeyPath::root().child(path)));
         let path = self.respelled(&path);

@@ -169,7 +169,13 @@ fn a_secret_that_is_a_word_of_a_message_is_not_given_away() {
         assert_eq!(reported(secret, |_| OWN_WORDS.to_owned()), WITHHELD, "{secret}");
         assert_eq!(reported(secret, |pass| format!("the password {pass} is short")), WITHHELD, "{secret}");
     }
-    assert_eq!(reported("debug", |_| "expected 'debug' or 'info'".to_owned()), WITHHELD);
+}
+
+#[test]
+fn a_quoted_word_that_is_the_secret_of_another_key_is_not_given_away() {
+    let sources = layered(&["{pass: debug, level: loud}"]).mark_secret("pass");
+    let check = sources.validate(|_, report| report.add("level", "expected 'debug' or 'info'"));
+    assert_eq!(check.load_blocking().unwrap_err().problems()[0].message, WITHHELD);
 }
 
 #[test]
