@@ -1,7 +1,7 @@
 //! The leaves of a tree go to a server in as few requests as it allows.
 
+use crate::basics::refused;
 use keystrata_core::ErrorKind;
-use keystrata_test_support::refused;
 
 use crate::server_cipher::{Server, damaged};
 use crate::{file_cipher, joined, open, open_batch};

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use crate::basics::refused;
 use keystrata_core::ErrorKind;
 use keystrata_crypto::{Encryptor, Keyring};
-use keystrata_test_support::refused;
 
 use crate::server_cipher::Server;
 use crate::{file_cipher, joined, open, open_batch};

@@ -1,8 +1,8 @@
 //! The keyring picks a cipher by the kind of ciphertext.
 
+use crate::basics::refused;
 use keystrata_core::ErrorKind;
 use keystrata_crypto::Keyring;
-use keystrata_test_support::refused;
 
 use crate::server_cipher::Server;
 use crate::{AGE_VALUE, file_cipher, joined, open};

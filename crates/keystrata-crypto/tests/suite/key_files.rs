@@ -1,8 +1,8 @@
 //! A key file is read by the formats that are linked, and keys of age are never passed over in silence.
 
+use crate::basics::refused;
 use keystrata_core::ErrorKind;
 use keystrata_crypto::Keyring;
-use keystrata_test_support::refused;
 
 use crate::file_cipher::{self, PASSPHRASE};
 use crate::open;

@@ -1,8 +1,8 @@
 //! The keyring keeps the limits even for a cipher that ignores them.
 
+use crate::basics::refused;
 use keystrata_core::{ErrorKind, Limits};
 use keystrata_crypto::KeyringDecryptor;
-use keystrata_test_support::refused;
 
 use crate::decrypt_batch;
 use crate::server_cipher::Server;

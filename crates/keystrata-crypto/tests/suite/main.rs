@@ -5,6 +5,9 @@
 mod file_cipher;
 mod server_cipher;
 
+#[allow(dead_code, unreachable_pub, reason = "the file is shared with other suites")]
+#[path = "../../../../test-support/src/basics.rs"]
+mod basics;
 mod batches;
 mod deadlines;
 mod dispatch;

@@ -1,8 +1,8 @@
 //! A server that does not answer is told from a wrong key, and is asked again the next time.
 
+use crate::basics::refused;
 use keystrata_core::{ErrorKind, Limits};
 use keystrata_crypto::{Encryptor, KeyringDecryptor};
-use keystrata_test_support::refused;
 
 use crate::server_cipher::Server;
 use crate::{decrypt, decrypt_batch, file_cipher, joined, open, open_batch};

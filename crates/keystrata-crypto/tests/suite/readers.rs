@@ -1,8 +1,8 @@
 //! The readers of a value and the holders of a keyring are listed without a request.
 
+use crate::basics::refused;
 use keystrata_core::ErrorKind;
 use keystrata_crypto::{KeyName, readers, recipients};
-use keystrata_test_support::refused;
 
 use crate::server_cipher::Server;
 use crate::{AGE_VALUE, file_cipher, joined};

@@ -1,9 +1,9 @@
 //! Ciphertext is told from text by its content.
 
+use crate::basics::fixture;
 use keystrata_core::decrypt::Decryptor;
 use keystrata_crypto::sops::{SopsFormat, format_of, has_values};
 use keystrata_crypto::{KeyringDecryptor, is_encrypted};
-use keystrata_test_support::fixture;
 
 use crate::server_cipher::Server;
 use crate::{AGE_VALUE, file_cipher, joined};

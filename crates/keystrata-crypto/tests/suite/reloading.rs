@@ -3,11 +3,11 @@
 use std::fs;
 use std::path::PathBuf;
 
+use crate::basics::refused;
 use keystrata_core::ErrorKind;
 use keystrata_core::decrypt::Decryptor;
 use keystrata_crypto::KeyringDecryptor;
 use keystrata_crypto::key_file::Reloader;
-use keystrata_test_support::refused;
 use tempfile::TempDir;
 
 use crate::decrypt;

@@ -1,8 +1,8 @@
 //! An encryptor seals with one of its keyring's ciphers.
 
+use crate::basics::refused;
 use keystrata_core::{ErrorKind, Limits};
 use keystrata_crypto::{Encryptor, KeyName, KeyringDecryptor};
-use keystrata_test_support::refused;
 
 use crate::server_cipher::Server;
 use crate::{decrypt, file_cipher, joined, open};

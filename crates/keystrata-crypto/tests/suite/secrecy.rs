@@ -2,9 +2,9 @@
 
 use std::fmt::Debug;
 
+use crate::basics::refused;
 use keystrata_core::{Error, ErrorKind, Limits};
 use keystrata_crypto::{Keyring, KeyringDecryptor};
-use keystrata_test_support::refused;
 
 use crate::server_cipher::Server;
 use crate::{AGE_VALUE, decrypt, file_cipher, open};
