@@ -38,10 +38,6 @@ pub(crate) struct ResolvedPath {
     pub(crate) unsettled: Vec<(KeyPath, Variant)>,
 }
 
-/// The name under which the schema module imports [`ResolvedPath`].
-#[cfg(feature = "schema")]
-pub(crate) use self::ResolvedPath as Place;
-
 impl Occurrence {
     /// The places whose items and variants `snapshot` has, whether or not they have a value.
     pub(crate) fn places(&self, snapshot: &Snapshot) -> Result<Vec<ResolvedPath>> {

@@ -14,7 +14,7 @@ use super::occurrences::{Occurrences, OptionalPart};
 use super::section::{Checked, ChoicesIn, ErasedCheck, MissedFields, UnusedKeys};
 use super::section_read::{SectionRead, UnusedPaths, VariantChoices, place};
 use crate::Report;
-use crate::engine::occurrence::{Place, Variant};
+use crate::engine::occurrence::{ResolvedPath, Variant};
 
 /// Where a section is, and what switches it off.
 #[derive(Clone)]
@@ -101,8 +101,8 @@ impl SectionCheck {
         &self,
         checker: &Checker,
         snapshot: &Snapshot,
-        mut places: Vec<Place>,
-    ) -> Result<Vec<Place>> {
+        mut places: Vec<ResolvedPath>,
+    ) -> Result<Vec<ResolvedPath>> {
         let checked = (self.read)(snapshot, &self.mount.path, checker.unknown == UnknownKeyPolicy::Refused);
         if !checked.has_read {
             return Ok(places);
