@@ -50,6 +50,16 @@ impl Gate {
         state.held_since = Some(Instant::now());
         Ok(Permit(self))
     }
+
+    /// Enters only if nobody is inside or waiting.
+    pub(super) fn try_enter(&self) -> Option<Permit<'_>> {
+        let mut state = lock(&self.state);
+        if state.held_since.is_some() || state.waiting > 0 {
+            return None;
+        }
+        state.held_since = Some(Instant::now());
+        Some(Permit(self))
+    }
 }
 
 impl Drop for Permit<'_> {

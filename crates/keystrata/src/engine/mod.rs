@@ -52,6 +52,16 @@ pub(crate) type AliasFinder = Arc<dyn Fn(&Snapshot, Option<&Snapshot>) -> Result
 pub(crate) type SecretFinder = Arc<dyn Fn(&Snapshot) -> Vec<KeyPath> + Send + Sync>;
 
 impl Policy {
+    /// Whether building or checking a snapshot calls a validator, a hook or a declared type.
+    fn runs_programs_code(&self) -> bool {
+        !self.validators.checks.is_empty()
+            || !self.rules.hooks.is_empty()
+            || !self.secret_finders.is_empty()
+            || !self.alias_finders.is_empty()
+            || !self.static_parts.is_empty()
+            || self.statics.iter().any(|value| value.places_taken.is_some())
+    }
+
     fn build(&self, layers: Vec<Layer>, earlier: Option<&Snapshot>) -> Result<Snapshot> {
         let mut snapshot = self.merged(layers, earlier)?;
         let secrets: Vec<KeyPath> =

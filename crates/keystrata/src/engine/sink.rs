@@ -9,6 +9,7 @@ use tokio::time::Instant;
 use super::gate::Requester;
 use super::health::Busy;
 use super::turn::{Turn, Work};
+use super::writer::Reservation;
 use super::{Content, Engine, Offer, Preview, SourceId, Ticket};
 
 /// A source that is not loaded until something needs it.
@@ -50,6 +51,11 @@ impl Sink {
     /// Keeps the fleet from being told of a change that the source has only begun to make.
     pub(crate) fn busy(&self) -> Busy {
         self.engine.health.busy()
+    }
+
+    /// While the result is held, an event that this thread delivers waits for nothing. With `None` it might.
+    pub(crate) fn try_reserve(&self) -> Option<Reservation<'_>> {
+        self.engine.try_reserve()
     }
 
     /// Waits until the engine takes offers. It fails on a thread on which an offer would wait for itself.

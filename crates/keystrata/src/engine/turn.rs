@@ -14,6 +14,8 @@ pub(super) enum Work {
     Writing,
     /// Validators, hooks and the types of live values judge a candidate, and the writer's lock is not held.
     TryingOut,
+    /// The gate is held for an update that runs none of that code.
+    Reserved,
     /// A source is read, and custom sources, finders and resolvers run.
     Reading,
 }

@@ -42,14 +42,35 @@ impl Writer {
 /// A hold on the writer's lock. The fields are dropped in order, so the deferred work runs last.
 pub(super) struct Writing<'a> {
     writer: MutexGuard<'a, Writer>,
-    _permit: Permit<'a>,
+    /// This is `None` within a reservation, which holds the permit.
+    _permit: Option<Permit<'a>>,
     _turn: Turn,
     deferred: DeferredWork,
 }
 
 struct DeferredWork(Vec<Deferred>);
 
+/// Keeps other writers out, so that an update on this thread waits for none.
+pub(crate) struct Reservation<'a> {
+    _turn: Turn,
+    _permit: Permit<'a>,
+}
+
 impl Engine {
+    /// Reserves the writer, but only if an update would then wait for nothing: no other writer, none of the
+    /// program's own code, and no disk.
+    pub(super) fn try_reserve(&self) -> Option<Reservation<'_>> {
+        if self.policy.runs_programs_code() || self.caches.iter().any(|cache| cache.holds_updates_back()) {
+            return None;
+        }
+        let permit = self.gate.try_enter()?;
+        // A live value is registered under the gate, so none can appear from here on.
+        if !self.lives.is_empty() {
+            return None;
+        }
+        Some(Reservation { _turn: self.begin(Work::Reserved), _permit: permit })
+    }
+
     pub(super) fn write(&self, requester: Requester) -> Result<Writing<'_>> {
         self.check_free_to_write()?;
         self.lock_writer(requester)
@@ -57,7 +78,7 @@ impl Engine {
 
     /// Takes the lock, which this thread must not hold already.
     pub(super) fn lock_writer(&self, requester: Requester) -> Result<Writing<'_>> {
-        let _permit = self.gate.enter(requester)?;
+        let _permit = if self.is_within(Work::Reserved) { None } else { Some(self.gate.enter(requester)?) };
         let _turn = self.begin(Work::Writing);
         Ok(Writing { writer: lock(&self.writer), _permit, _turn, deferred: DeferredWork(Vec::new()) })
     }

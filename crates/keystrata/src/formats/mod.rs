@@ -26,11 +26,15 @@ pub(crate) use self::errors::{ciphertext_in_plain_source, withhold_detail};
 /// # Ok::<(), keystrata::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct Formats(Vec<Arc<dyn Format>>);
+pub struct Formats {
+    all: Vec<Arc<dyn Format>>,
+    /// Whether the program has registered a format of its own.
+    has_custom: bool,
+}
 
 impl Default for Formats {
     fn default() -> Self {
-        Self(keystrata_formats::builtin())
+        Self { all: keystrata_formats::builtin(), has_custom: false }
     }
 }
 
@@ -43,12 +47,17 @@ impl fmt::Debug for Formats {
 impl Formats {
     /// Adds a format. It takes over any name or extension that is in use.
     pub fn register(&mut self, format: impl Format) {
-        self.0.push(Arc::new(format));
+        self.all.push(Arc::new(format));
+        self.has_custom = true;
+    }
+
+    pub(crate) fn has_custom(&self) -> bool {
+        self.has_custom
     }
 
     /// The name of each format.
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().map(|format| format.name())
+        self.all.iter().map(|format| format.name())
     }
 
     /// The format with this name or extension, in any case.
@@ -56,7 +65,7 @@ impl Formats {
     /// # Errors
     /// No format has this name or extension.
     pub fn named(&self, name: &str) -> Result<Arc<dyn Format>> {
-        let by_name = self.0.iter().rfind(|format| format.name().eq_ignore_ascii_case(name)).cloned();
+        let by_name = self.all.iter().rfind(|format| format.name().eq_ignore_ascii_case(name)).cloned();
         by_name.or_else(|| self.by_extension(name)).ok_or_else(|| {
             Error::new(ErrorKind::Usage, format!("there is no format `{name}`"))
                 .with_remedy(format!("use one of {}", self.names().collect::<Vec<_>>().join(", ")))
@@ -83,11 +92,11 @@ impl Formats {
     }
 
     pub(crate) fn extensions(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().flat_map(|format| format.extensions().iter().copied())
+        self.all.iter().flat_map(|format| format.extensions().iter().copied())
     }
 
     pub(crate) fn by_extension(&self, extension: &str) -> Option<Arc<dyn Format>> {
-        self.0
+        self.all
             .iter()
             .rfind(|format| format.extensions().iter().any(|known| known.eq_ignore_ascii_case(extension)))
             .cloned()

@@ -171,6 +171,11 @@ impl Decoder {
         })
     }
 
+    /// Whether decoding may wait for a key, the world outside or a format of the program's own.
+    pub(super) fn may_wait(&self) -> bool {
+        self.decryptor.is_some() || self.interpolates() || self.context.formats.has_custom()
+    }
+
     /// Whether the same bytes can give another tree, because they refer to the world outside.
     pub(super) fn interpolates(&self) -> bool {
         self.interpolation.is_some()

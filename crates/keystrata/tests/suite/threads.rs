@@ -2,35 +2,122 @@
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, RwLock, mpsc};
+use std::sync::{Arc, LazyLock, Mutex, OnceLock, RwLock, mpsc};
 
-use keystrata::Config;
-use keystrata_test_support::{DEADLINE, builder, memory, remote, soon, until};
+use keystrata::format::{Format, ParseContext};
+use keystrata::{Config, Map, Value};
+use keystrata_test_support::{DEADLINE, builder, eventually, memory, reaches, remote, soon, until};
+use tokio::sync::Notify;
 
 /// The limit that `docs/watching.md` states.
 const MOST_CALLBACK_THREADS: usize = 128;
 
+/// Stands for code of the program's that waits for a task on the test's runtime, which has one thread.
+#[derive(Clone)]
+struct Wait {
+    has_begun: Arc<Notify>,
+    answer: mpsc::Sender<()>,
+    answers: Arc<Mutex<mpsc::Receiver<()>>>,
+    was_answered: Arc<OnceLock<bool>>,
+}
+
+impl Wait {
+    fn new() -> Self {
+        let (answer, answers) = mpsc::channel();
+        Self { has_begun: Arc::default(), answer, answers: Arc::new(Mutex::new(answers)), was_answered: Arc::default() }
+    }
+
+    /// Blocks the first time that it is called.
+    fn block(&self) {
+        self.was_answered.get_or_init(|| {
+            self.has_begun.notify_one();
+            self.answers.lock().unwrap().recv_timeout(DEADLINE / 6).is_ok()
+        });
+    }
+
+    /// Answers the code that blocks, and returns whether that was in time.
+    async fn is_answered(&self) -> bool {
+        self.answer.send(()).unwrap();
+        eventually("the code to return", async || self.was_answered.get().copied()).await
+    }
+}
+
 #[tokio::test]
-async fn a_small_update_that_waits_for_the_programs_code_leaves_the_runtime_free() {
+async fn a_small_update_that_waits_for_a_live_value_leaves_the_runtime_free() {
+    let wait = Wait::new();
     let store = memory(&[("app.yaml", "port: 80")]);
     let config = builder().add_source(remote(&store, "app.yaml")).load().await.unwrap();
-    let has_begun = Arc::new(tokio::sync::Notify::new());
-    let (answer, answers) = mpsc::channel();
-    let answers = Mutex::new(answers);
-    let beginning = has_begun.clone();
-    let mut was_answered = config.live::<u16>("port").unwrap().map(move |port| {
-        if *port == 80 {
-            return false;
+    let waiting = wait.clone();
+    let _mapped = config.live::<u16>("port").unwrap().map(move |port| {
+        if *port == 81 {
+            waiting.block();
         }
-        beginning.notify_one();
-        answers.lock().unwrap().recv_timeout(DEADLINE / 6).is_ok()
     });
     let _watch = config.watch();
 
     store.set("app.yaml", "port: 81");
-    soon(has_begun.notified()).await;
-    answer.send(()).unwrap();
-    assert!(*soon(was_answered.changed()).await.unwrap(), "the runtime's only thread was held up");
+    soon(wait.has_begun.notified()).await;
+    assert!(wait.is_answered().await);
+}
+
+struct SlowFormat(Wait);
+
+impl Format for SlowFormat {
+    fn name(&self) -> &str {
+        "slow"
+    }
+
+    fn extensions(&self) -> &[&str] {
+        &["slow"]
+    }
+
+    fn parse(&self, bytes: &[u8], _: &ParseContext<'_>) -> keystrata::Result<Value> {
+        if bytes == b"second" {
+            self.0.block();
+        }
+        Ok(Map::new().into())
+    }
+}
+
+#[tokio::test]
+async fn a_small_update_that_waits_for_a_format_leaves_the_runtime_free() {
+    let wait = Wait::new();
+    let store = memory(&[("app.slow", "first")]);
+    let sources = builder().register_format(SlowFormat(wait.clone())).add_source(remote(&store, "app.slow"));
+    let _watch = sources.load().await.unwrap().watch();
+
+    store.set("app.slow", "second");
+    soon(wait.has_begun.notified()).await;
+    assert!(wait.is_answered().await);
+}
+
+#[tokio::test]
+async fn a_small_update_that_waits_for_another_writer_leaves_the_runtime_free() {
+    static WAIT: LazyLock<Wait> = LazyLock::new(Wait::new);
+    /// Making a live value of this type holds the writer's lock, and no live value exists meanwhile.
+    struct Slow;
+
+    impl<'de> serde::Deserialize<'de> for Slow {
+        fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+            WAIT.block();
+            u16::deserialize(deserializer).map(|_| Self)
+        }
+    }
+
+    let store = memory(&[("app.yaml", "port: 80")]);
+    let config = builder().add_source(remote(&store, "app.yaml")).load().await.unwrap();
+    let other_writer = config.clone();
+    std::thread::spawn(move || other_writer.live::<Slow>("port").map(drop));
+    soon(WAIT.has_begun.notified()).await;
+
+    store.set("app.yaml", "port: 81");
+    let _watch = config.watch();
+    // The watch of a store in memory needs only a few turns of the runtime to reach the lock.
+    for _ in 0..1000 {
+        tokio::task::yield_now().await;
+    }
+    assert!(WAIT.is_answered().await);
+    reaches(&config, "port", 81).await;
 }
 
 #[tokio::test]

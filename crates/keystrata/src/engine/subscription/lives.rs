@@ -49,6 +49,10 @@ struct State {
 }
 
 impl Lives {
+    pub(crate) fn is_empty(&self) -> bool {
+        lock(&self.0).cells.len() == 0
+    }
+
     pub(crate) fn register<T: DeserializeOwned + Send + Sync + 'static>(
         &self,
         path: &str,

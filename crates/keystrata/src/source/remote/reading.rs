@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
-use keystrata_core::provider::{Listing, WatchEvent};
+use keystrata_core::provider::{Entry, KeyChange, Listing, WatchEvent};
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_io::retry::Backoff;
 use keystrata_io::{blocking, lock};
@@ -300,18 +300,47 @@ impl RemoteSource {
 
     /// Applies an update and offers the result. The inner error is a rejection, which health has too.
     ///
-    /// Even the smallest update leaves the runtime's thread, since it may wait for the writer, the
-    /// program's own code or the disk.
+    /// The update leaves the runtime's thread, unless it is small and is sure to wait for nothing.
     pub(super) async fn apply(
         self: &Arc<Self>,
         sink: &Sink,
         update: ReplicaUpdate,
         discard_if: Option<DiscardIf>,
     ) -> Result<Result<()>, Overtaken> {
+        if let Ok(mut state) = self.state.try_lock()
+            && self.is_quick(&update, &state)
+            && let Some(_reservation) = sink.try_reserve()
+        {
+            return self.apply_to(&mut state, sink, update, discard_if);
+        }
         let source = self.clone();
         let sink = sink.clone();
         let applied = blocking(move || Ok(source.apply_to(&mut lock(&source.state), &sink, update, discard_if))).await;
         applied.unwrap_or_else(|error| Ok(Err(error)))
+    }
+
+    /// Whether the source's own part of an update is little to parse, and waits for nothing.
+    fn is_quick(&self, update: &ReplicaUpdate, state: &State) -> bool {
+        /// Parsing this much takes less time than handing it to another thread and back.
+        const MOST_BYTES: usize = 16 << 10;
+        const COST_OF_KEY: usize = 64;
+        let ReplicaUpdate::Event { member, event } = update else { return false };
+        // The end of a trial waits for the offline cache.
+        if state.before_trial.is_some() || !state.replica.is_settled() || self.member(*member).decoder.may_wait() {
+            return false;
+        }
+        let cost = |entry: &Entry| entry.value.len() + COST_OF_KEY;
+        let bytes = match event {
+            WatchEvent::Listing(listing) => {
+                listing.entries().iter().map(cost).sum::<usize>() + state.replica.len() * COST_OF_KEY
+            }
+            WatchEvent::Changes(changes, _) => changes
+                .iter()
+                .map(|change| if let KeyChange::Put(entry) = change { cost(entry) } else { COST_OF_KEY })
+                .sum(),
+            _ => return false,
+        };
+        bytes <= MOST_BYTES
     }
 
     fn apply_to(

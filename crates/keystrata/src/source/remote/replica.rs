@@ -54,6 +54,15 @@ impl Replica {
         self.entries.is_empty()
     }
 
+    /// Whether every leaf has been decoded.
+    pub(super) fn is_settled(&self) -> bool {
+        self.pending.is_empty()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
     pub(super) fn revision(&self) -> Revision {
         self.revision
     }
