@@ -136,3 +136,15 @@ fn a_project_file_in_its_first_form_is_read() {
     .ok();
     assert_eq!(here.keystrata("show --reveal -o json").json(), json!({ "db": { "password": "fixture" } }));
 }
+
+#[test]
+fn the_address_of_a_vault_agent_beats_the_project_file() {
+    let mut here = Workspace::default();
+    let in_file = format!("127.0.0.1:{}", keystrata_integration_tests::free_port());
+    let of_agent = format!("127.0.0.1:{}", keystrata_integration_tests::free_port());
+    here.write(".keystrata.toml", format!("backend = 'vault'\nendpoint = 'http://{in_file}'\n"));
+    here.set("VAULT_TOKEN", "unused");
+    here.set("VAULT_AGENT_ADDR", &format!("http://{of_agent}"));
+    // Nothing listens at either, so the error tells which was asked.
+    here.keystrata("get secret/app --plaintext").fails(1, &format!("error: vault http://{of_agent}"));
+}

@@ -4,6 +4,7 @@
 
 mod appending;
 mod caches;
+mod ciphers;
 mod declared;
 mod engine;
 mod env;
@@ -46,3 +47,4 @@ mod variants;
 // A run of the whole workspace has the stores compiled in.
 #[cfg(feature = "all-stores")]
 mod vendors;
+mod wrappers;

@@ -1,0 +1,157 @@
+//! A cipher of the program's own, whose key a server holds, in sources and in an operator's work.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use keystrata::decrypt::Plaintext;
+use keystrata::keys::{Bounds, Cipher, Encryptor, Holder, KeyName, Keyring, KeyringDecryptor, Opened, SecretPart};
+use keystrata::manage::{Documents, RotationOutcome};
+use keystrata::provider::Condition;
+use keystrata::source::Remote;
+use keystrata::{Error, ErrorKind, Result, Status};
+use keystrata_test_support::{becomes, builder, fixture, memory, reaches, refused, remote};
+use keystrata_testkit::MemoryProvider;
+
+use crate::fleet::client;
+
+/// It protects nothing: a value is `server:`, the key's name, `:` and the document.
+#[derive(Clone)]
+struct Server {
+    key: &'static str,
+    is_down: Arc<Mutex<bool>>,
+    batch_lengths: Arc<Mutex<Vec<usize>>>,
+}
+
+fn parts(stored: &[u8]) -> Option<(&str, &str)> {
+    std::str::from_utf8(stored).ok()?.strip_prefix("server:")?.split_once(':')
+}
+
+impl Server {
+    fn new(key: &'static str) -> Self {
+        Self { key, is_down: Arc::default(), batch_lengths: Arc::default() }
+    }
+
+    fn keyring(&self) -> Keyring {
+        Keyring::from_cipher("the key server", self.clone())
+    }
+
+    fn source(&self, store: &MemoryProvider, path: &str) -> Remote {
+        remote(store, path).decryptor(KeyringDecryptor::from_keyring(self.keyring()))
+    }
+
+    fn set_down(&self, is_down: bool) {
+        *self.is_down.lock().unwrap() = is_down;
+    }
+
+    fn open_one(&self, stored: &[u8]) -> Result<Opened> {
+        if *self.is_down.lock().unwrap() {
+            return Err(Error::new(ErrorKind::Unreachable, "the key server is down"));
+        }
+        match parts(stored) {
+            Some((key, document)) if key == self.key => Ok(Plaintext::from(document.as_bytes().to_vec()).into()),
+            _ => Err(Error::new(ErrorKind::WrongKey, "the value is for another key")),
+        }
+    }
+}
+
+impl Cipher for Server {
+    fn name(&self) -> &'static str {
+        "server"
+    }
+
+    fn holders(&self) -> Vec<Holder> {
+        vec![Holder::new("server", KeyName::new(self.key), SecretPart::Unlocked)]
+    }
+
+    fn readers(&self, stored: &[u8]) -> Option<Vec<KeyName>> {
+        parts(stored).map(|(key, _)| vec![KeyName::new(key)])
+    }
+
+    fn batch_size(&self) -> usize {
+        100
+    }
+
+    fn open(&self, batch: &[&[u8]], _: &Bounds) -> Vec<Result<Opened>> {
+        self.batch_lengths.lock().unwrap().push(batch.len());
+        batch.iter().map(|stored| self.open_one(stored)).collect()
+    }
+
+    fn seal(&self, _: &str, document: &[u8], _: &Bounds) -> Result<Vec<u8>> {
+        Ok([format!("server:{}:", self.key).as_bytes(), document].concat())
+    }
+}
+
+#[tokio::test]
+async fn the_leaves_of_a_tree_are_opened_in_batches() {
+    let server = Server::new("ops");
+    let store = memory(&[]);
+    for number in 0..250 {
+        store.set(&format!("app/k{number}"), format!("server:ops:{number}"));
+    }
+    let config = builder().add_source(server.source(&store, "app/")).load().await.unwrap();
+
+    assert_eq!(config.get("k249"), Ok(249));
+    assert!(config.value("k249").unwrap().unwrap().contains_secret());
+    let mut lengths = server.batch_lengths.lock().unwrap().clone();
+    lengths.sort_unstable();
+    assert_eq!(lengths, [50, 100, 100]);
+}
+
+#[tokio::test]
+async fn an_outage_of_the_server_makes_a_source_stale_until_it_is_back() {
+    let server = Server::new("ops");
+    let store = memory(&[("app/n", "server:ops:1")]);
+    let source = server.source(&store, "app/").stale_after(Duration::from_secs(6));
+    let config = builder().add_source(source).load().await.unwrap();
+    let _watch = config.watch();
+
+    server.set_down(true);
+    store.set("app/n", "server:ops:2");
+    assert!(becomes(&config, Status::Stale).await.unwrap().to_string().contains("the key server is down"));
+    assert_eq!(config.get("n"), Ok(1));
+
+    // The store says nothing more, so the source has to try again by itself.
+    server.set_down(false);
+    reaches(&config, "n", 2).await;
+    becomes(&config, Status::Fresh).await;
+}
+
+#[tokio::test]
+async fn a_value_for_another_key_is_rejected_and_is_no_outage() {
+    let server = Server::new("ops");
+    let store = memory(&[("app/n", "server:ops:1")]);
+    let config = builder().add_source(server.source(&store, "app/")).load().await.unwrap();
+
+    store.set("app/n", "server:billing:2");
+    refused(config.reload().await, ErrorKind::WrongKey, &["app/n"]);
+    assert_eq!(config.health().sources[0].status, Status::Rejected);
+    assert_eq!(config.get("n"), Ok(1));
+}
+
+#[tokio::test]
+async fn an_operator_writes_and_reads_with_it() {
+    let keyring = Server::new("ops").keyring();
+    let store = memory(&[]);
+    let documents = Documents::encrypted(client(&store)).encryptor(Encryptor::new(&keyring).unwrap());
+
+    documents.write("app.yaml", b"n: 1", Condition::Absent).await.unwrap();
+    assert_eq!(client(&store).get("app.yaml").await.unwrap().value, "server:ops:n: 1");
+    assert_eq!(&documents.secret_keyring(keyring).read("app.yaml").await.unwrap().content[..], b"n: 1");
+}
+
+#[tokio::test]
+async fn a_rotation_moves_a_value_from_openpgp_to_it() {
+    let server = Server::new("ops");
+    let pgp = Keyring::from_file(fixture("curve.sec")).unwrap();
+    let store = memory(&[]);
+    store.set("app.yaml", Encryptor::new(&pgp).unwrap().encrypt("app.yaml", b"n: 1").unwrap());
+    let both = Keyring::joined(&[pgp, server.keyring()]).unwrap();
+    let encryptor = Encryptor::new(&server.keyring()).unwrap();
+    let documents = Documents::encrypted(client(&store)).secret_keyring(both).encryptor(encryptor);
+
+    let rotated = documents.rotate("app.yaml").run(|_, _| {}).await.unwrap();
+    assert_eq!(rotated[0].outcome.to_string(), "rotated");
+    assert_eq!(client(&store).get("app.yaml").await.unwrap().value, "server:ops:n: 1");
+    let again = documents.rotate("app.yaml").run(|_, _| {}).await.unwrap();
+    assert!(matches!(again[0].outcome, RotationOutcome::Current));
+}
