@@ -170,3 +170,14 @@ async fn store_has_transactions_and_a_fleet_and_conforms() {
     assert!(here.path("chosen.json").exists() && !here.path("store.json").exists());
     assert!(!include_str!("../store.rs").contains("internal"));
 }
+
+#[tokio::test]
+async fn the_agent_restarts_a_program_and_gives_its_exit_code() {
+    let here = Workspace::default();
+    here.write("app.yaml", "port: 80");
+    let mut program = here.start("agent sh -c 'echo port $PORT; [ $PORT = 80 ] || exit 7; exec sleep 600'");
+    program.says("port 80").await;
+    here.shell("echo 'port: 81' > new; mv new app.yaml").ok();
+    assert_eq!(program.ends().await, 7);
+    assert_eq!(program.stdout(), "port 80\nrestarting\nport 81\n");
+}
