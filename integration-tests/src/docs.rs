@@ -10,4 +10,5 @@ macro_rules! pages {
 #[doc = include_str!("../../docs/config-rs.md")]
 mod config_rs {}
 
-pages!(tutorial keys merging sources stores watching sections recipes providers vault fleet age sops viper figment);
+pages!(tutorial keys merging sources stores watching sections recipes vault fleet age sops viper figment);
+pages!(agent ciphers providers);
