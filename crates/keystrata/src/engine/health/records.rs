@@ -202,7 +202,10 @@ pub(crate) struct Busy(watch::Sender<usize>);
 
 impl Drop for Busy {
     fn drop(&mut self) {
-        self.0.send_modify(|count| *count -= 1);
+        self.0.send_if_modified(|count| {
+            *count -= 1;
+            *count == 0
+        });
     }
 }
 
@@ -350,11 +353,14 @@ impl HealthRecords {
 
     /// Marks the start of work on a change. Whoever hands such work on takes the next mark before dropping its own.
     pub(crate) fn busy(&self) -> Busy {
-        self.busy.send_modify(|count| *count += 1);
+        self.busy.send_if_modified(|count| {
+            *count += 1;
+            false
+        });
         Busy(self.busy.clone())
     }
 
-    /// The number of [`Busy`] marks that are held.
+    /// The number of [`Busy`] marks that are held. A receiver is woken only when that falls to zero.
     pub(crate) fn busy_count(&self) -> watch::Receiver<usize> {
         self.busy.subscribe()
     }

@@ -13,7 +13,7 @@ use keystrata_core::{KeyPath, Snapshot};
 /// The index is keyed by letters and digits alone, so that it finds a listener however case,
 /// dotted keys or variable names spell its path. What it finds is then checked exactly.
 pub(super) struct PrefixIndex<T> {
-    by_letters: BTreeMap<Vec<char>, HashSet<ListenerId>>,
+    by_letters: BTreeMap<Vec<u8>, HashSet<ListenerId>>,
     listeners: HashMap<u64, Listener<T>>,
     next_id: u64,
     /// Whether snapshots have differed in their aliases, so that a prefix may no longer mean what it did.
@@ -22,7 +22,7 @@ pub(super) struct PrefixIndex<T> {
 
 struct Listener<T> {
     prefix: Arc<str>,
-    letters: Vec<char>,
+    letters: Vec<u8>,
     item: T,
 }
 
@@ -43,8 +43,9 @@ impl Hash for ListenerId {
     }
 }
 
-fn letters(path: &KeyPath) -> Vec<char> {
-    path.segments().flat_map(squash).collect()
+/// The letters and digits of `path` in UTF-8, which is quick to compare.
+fn letters(path: &KeyPath) -> Vec<u8> {
+    path.segments().flat_map(squash).collect::<String>().into_bytes()
 }
 
 impl<T> Default for PrefixIndex<T> {
@@ -118,13 +119,13 @@ impl<T> PrefixIndex<T> {
     }
 
     /// The listeners whose letters start with `path`, and those whose letters `path` starts with.
-    fn related_to(&self, path: &[char]) -> Vec<&HashSet<ListenerId>> {
-        let from_path = self.by_letters.range::<[char], _>((Bound::Included(path), Bound::Unbounded));
+    fn related_to(&self, path: &[u8]) -> Vec<&HashSet<ListenerId>> {
+        let from_path = self.by_letters.range::<[u8], _>((Bound::Included(path), Bound::Unbounded));
         let beneath = from_path.take_while(|(letters, _)| letters.starts_with(path));
         let mut related: Vec<_> = beneath.map(|(_, listeners)| listeners).collect();
         // Every prefix that is still to be found is a prefix of the nearest entry below, too.
         let mut end = Bound::Excluded(path);
-        while let Some((letters, listeners)) = self.by_letters.range::<[char], _>((Bound::Unbounded, end)).next_back() {
+        while let Some((letters, listeners)) = self.by_letters.range::<[u8], _>((Bound::Unbounded, end)).next_back() {
             let shared = letters.iter().zip(path).take_while(|(one, other)| one == other).count();
             if shared == letters.len() {
                 related.push(listeners);
