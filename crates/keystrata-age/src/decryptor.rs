@@ -22,24 +22,26 @@ use crate::peer::into_keyring;
 /// # Ok::<(), keystrata::Error>(())
 /// ```
 #[derive(Debug)]
-pub struct AgeDecryptor(KeyringDecryptor);
+pub struct AgeDecryptor {
+    inner: KeyringDecryptor,
+}
 
 impl AgeDecryptor {
     /// Decrypts with the identities or the SSH key in this file.
     pub fn from_file(secret_keyring: impl Into<PathBuf>) -> Self {
         let parse = |name: &str, bytes: &[u8]| AgeKeyring::from_bytes(name, bytes).map(into_keyring);
-        Self(KeyringDecryptor::from_file_with(secret_keyring, parse))
+        Self { inner: KeyringDecryptor::from_file_with(secret_keyring, parse) }
     }
 
     /// Decrypts with a keyring that is already in memory.
     pub fn from_keyring(secret_keyring: AgeKeyring) -> Self {
-        Self(KeyringDecryptor::from_keyring(into_keyring(secret_keyring)))
+        Self { inner: KeyringDecryptor::from_keyring(into_keyring(secret_keyring)) }
     }
 
     /// Unlocks the keys that this passphrase fits. Keys with different ones take a call each.
     #[must_use]
     pub fn passphrase(self, passphrase: impl Into<Credential>) -> Self {
-        Self(self.0.passphrase(passphrase))
+        Self { inner: self.inner.passphrase(passphrase) }
     }
 }
 

@@ -204,7 +204,7 @@ macro_rules! forward_decryptor {
 
             impl Decryptor for $name {
                 fn decrypt(&self, key: &str, stored: &[u8], limits: &Limits) -> Result<Plaintext> {
-                    self.0.decrypt(key, stored, limits)
+                    self.inner.decrypt(key, stored, limits)
                 }
 
                 fn decrypt_dated(
@@ -213,7 +213,7 @@ macro_rules! forward_decryptor {
                     stored: &[u8],
                     limits: &Limits,
                 ) -> Result<(Plaintext, Option<SignedAt>)> {
-                    self.0.decrypt_dated(key, stored, limits)
+                    self.inner.decrypt_dated(key, stored, limits)
                 }
 
                 fn decrypt_batch(
@@ -221,31 +221,31 @@ macro_rules! forward_decryptor {
                     values: &[(&str, &[u8])],
                     limits: &Limits,
                 ) -> Vec<Result<(Plaintext, Option<SignedAt>)>> {
-                    self.0.decrypt_batch(values, limits)
+                    self.inner.decrypt_batch(values, limits)
                 }
 
                 fn opens_data_keys(&self) -> bool {
-                    self.0.opens_data_keys()
+                    self.inner.opens_data_keys()
                 }
 
                 fn decrypt_data_key(&self, key: &str, sealed: &[u8], limits: &Limits) -> Result<Plaintext> {
-                    self.0.decrypt_data_key(key, sealed, limits)
+                    self.inner.decrypt_data_key(key, sealed, limits)
                 }
 
                 fn checks_signatures(&self) -> bool {
-                    self.0.checks_signatures()
+                    self.inner.checks_signatures()
                 }
 
                 fn recognises(&self, stored: &[u8]) -> bool {
-                    self.0.recognises(stored)
+                    self.inner.recognises(stored)
                 }
 
                 fn key_files(&self) -> Vec<std::path::PathBuf> {
-                    self.0.key_files()
+                    self.inner.key_files()
                 }
 
                 fn refresh(&self) -> Result<u64> {
-                    self.0.refresh()
+                    self.inner.refresh()
                 }
             }
         };

@@ -27,35 +27,37 @@ use keystrata_crypto::{Keyring, KeyringDecryptor};
 /// # Ok::<(), keystrata::Error>(())
 /// ```
 #[derive(Debug)]
-pub struct PgpDecryptor(KeyringDecryptor);
+pub struct PgpDecryptor {
+    inner: KeyringDecryptor,
+}
 
 impl PgpDecryptor {
     /// Decrypts with the secret keyring in this file.
     pub fn from_file(secret_keyring: impl Into<PathBuf>) -> Self {
-        Self(KeyringDecryptor::from_file(secret_keyring))
+        Self { inner: KeyringDecryptor::from_file(secret_keyring) }
     }
 
     /// Decrypts with a keyring that is already in memory.
     pub fn from_keyring(secret_keyring: Keyring) -> Self {
-        Self(KeyringDecryptor::from_keyring(secret_keyring))
+        Self { inner: KeyringDecryptor::from_keyring(secret_keyring) }
     }
 
     /// Unlocks the keys that this passphrase fits. Keys with different ones take a call each.
     #[must_use]
     pub fn passphrase(self, passphrase: impl Into<Credential>) -> Self {
-        Self(self.0.passphrase(passphrase))
+        Self { inner: self.inner.passphrase(passphrase) }
     }
 
     /// Accepts only values that a holder in this public keyring signed for their key.
     #[must_use]
     pub fn trusted_signers(self, public_keyring: impl Into<PathBuf>) -> Self {
-        Self(self.0.trusted_signers(public_keyring))
+        Self { inner: self.inner.trusted_signers(public_keyring) }
     }
 
     /// Works like [`trusted_signers`](Self::trusted_signers), with a keyring that is already in memory.
     #[must_use]
     pub fn trusted_keyring(self, public_keyring: Keyring) -> Self {
-        Self(self.0.trusted_keyring(public_keyring))
+        Self { inner: self.inner.trusted_keyring(public_keyring) }
     }
 }
 

@@ -26,7 +26,10 @@ pub(crate) use self::errors::{ciphertext_in_plain_source, withhold_detail};
 /// # Ok::<(), keystrata::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct Formats {
+pub struct Formats(Registered);
+
+#[derive(Clone)]
+struct Registered {
     all: Vec<Arc<dyn Format>>,
     /// Whether the program has registered a format of its own.
     has_custom: bool,
@@ -34,7 +37,7 @@ pub struct Formats {
 
 impl Default for Formats {
     fn default() -> Self {
-        Self { all: keystrata_formats::builtin(), has_custom: false }
+        Self(Registered { all: keystrata_formats::builtin(), has_custom: false })
     }
 }
 
@@ -47,17 +50,17 @@ impl fmt::Debug for Formats {
 impl Formats {
     /// Adds a format. It takes over any name or extension that is in use.
     pub fn register(&mut self, format: impl Format) {
-        self.all.push(Arc::new(format));
-        self.has_custom = true;
+        self.0.all.push(Arc::new(format));
+        self.0.has_custom = true;
     }
 
     pub(crate) fn has_custom(&self) -> bool {
-        self.has_custom
+        self.0.has_custom
     }
 
     /// The name of each format.
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.all.iter().map(|format| format.name())
+        self.0.all.iter().map(|format| format.name())
     }
 
     /// The format with this name or extension, in any case.
@@ -65,7 +68,7 @@ impl Formats {
     /// # Errors
     /// No format has this name or extension.
     pub fn named(&self, name: &str) -> Result<Arc<dyn Format>> {
-        let by_name = self.all.iter().rfind(|format| format.name().eq_ignore_ascii_case(name)).cloned();
+        let by_name = self.0.all.iter().rfind(|format| format.name().eq_ignore_ascii_case(name)).cloned();
         by_name.or_else(|| self.by_extension(name)).ok_or_else(|| {
             Error::new(ErrorKind::Usage, format!("there is no format `{name}`"))
                 .with_remedy(format!("use one of {}", self.names().collect::<Vec<_>>().join(", ")))
@@ -92,11 +95,12 @@ impl Formats {
     }
 
     pub(crate) fn extensions(&self) -> impl Iterator<Item = &str> {
-        self.all.iter().flat_map(|format| format.extensions().iter().copied())
+        self.0.all.iter().flat_map(|format| format.extensions().iter().copied())
     }
 
     pub(crate) fn by_extension(&self, extension: &str) -> Option<Arc<dyn Format>> {
-        self.all
+        self.0
+            .all
             .iter()
             .rfind(|format| format.extensions().iter().any(|known| known.eq_ignore_ascii_case(extension)))
             .cloned()

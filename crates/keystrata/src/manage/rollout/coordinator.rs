@@ -15,7 +15,7 @@ use crate::fleet::record_store::{RecordStore, between_renewals, encoded};
 /// Several heartbeats fit in a deadline, so that one which is late takes no instance back.
 const HEARTBEATS_PER_DEADLINE: u32 = 5;
 const LONGEST_HEARTBEAT: Duration = Duration::from_secs(2);
-const BETWEEN_TRIES: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Coordinator {
     record_store: RecordStore,
@@ -40,7 +40,7 @@ async fn first_write_condition(record_store: &RecordStore) -> Result<Condition> 
     let started = Instant::now();
     let deadline = order.as_ref().map_or(LONGEST_HEARTBEAT * HEARTBEATS_PER_DEADLINE, Order::deadline);
     while started.elapsed() < deadline {
-        sleep(BETWEEN_TRIES).await;
+        sleep(POLL_INTERVAL).await;
         match record_store.find_order().await? {
             None => return Ok(Condition::Absent),
             Some((now, _)) if now.revision != first.revision => return Err(under_way()),
@@ -73,7 +73,7 @@ impl Coordinator {
         let first = record_store.client.put(&record_store.order_key(), encoded(&order)?, condition).await;
         let revision = first.clone().unwrap_or_default();
         // The first heartbeat comes soon, for instances whose watch opened too late to see the first write as a change.
-        let next_heartbeat = now + BETWEEN_TRIES * 3;
+        let next_heartbeat = now + POLL_INTERVAL * 3;
         let coordinator = Self {
             record_store: record_store.clone(),
             order,
@@ -94,7 +94,7 @@ impl Coordinator {
 
     /// Writes the order as it stands, and keeps trying for as long as the fleet keeps waiting.
     pub(super) async fn heartbeat(&mut self) -> Result<()> {
-        let mut backoff = Backoff::new(BETWEEN_TRIES / 2, BETWEEN_TRIES);
+        let mut backoff = Backoff::new(POLL_INTERVAL / 2, POLL_INTERVAL);
         loop {
             let sent_at = Instant::now();
             self.check_in_time()?;
