@@ -49,7 +49,7 @@ pub(crate) enum Command {
         subcommand,
         after_help = "Examples:\n  keystrata keys list\n  keystrata keys revoke ops --trusted-signers signers.pub"
     )]
-    KeySettings(keys::KeysCommand),
+    Keys(keys::KeysCommand),
     /// Encrypt a document and store it, or set one path in a stored one
     #[command(
         after_help = "Examples:\n  keystrata set /config/app.yaml app.yaml\n  keystrata set /config/app.yaml --path db.port --value 5433"
@@ -183,7 +183,7 @@ pub(crate) async fn run(cli: Cli, matches: &ArgMatches) -> Outcome {
     let invocation = &Invocation { store, keys, context, notices: Notices::default(), matches };
     match command {
         Command::Init(command) => command.run(invocation, project.context.as_deref()),
-        Command::KeySettings(command) => command.run(invocation),
+        Command::Keys(command) => command.run(invocation),
         Command::Keygen(command) => command.run(invocation),
         Command::Set(command) => command.run(invocation).await,
         Command::Apply(command) => command.run(invocation).await,

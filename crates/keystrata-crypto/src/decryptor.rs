@@ -193,7 +193,7 @@ impl fmt::Debug for KeyringDecryptor {
     }
 }
 
-/// Implements `Decryptor` for a tuple struct around a [`KeyringDecryptor`], which has a cipher's own name
+/// Implements `Decryptor` for a struct whose field `inner` is a [`KeyringDecryptor`], and which has a cipher's own name
 /// and constructors.
 #[macro_export]
 macro_rules! forward_decryptor {
