@@ -1,7 +1,9 @@
 //! Documents in a store of secrets, which has fields where other stores have bytes.
 
 use keystrata_core::decrypt::Plaintext;
+use keystrata_core::provider::Entry;
 use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_io::lock;
 
 use super::Documents;
 use crate::formats::is_fields;
@@ -9,7 +11,14 @@ use crate::formats::sops::is_sops;
 
 impl Documents {
     pub(super) fn is_secret(&self, key: &str) -> bool {
-        self.is_encrypted || self.client.provider().facts(key).is_secret
+        self.is_encrypted || self.client.provider().facts(key).is_secret || lock(&self.marked_keys).contains(key)
+    }
+
+    /// Keeps the store's mark on `entry` for what is later made of its bytes, such as a diff or an error.
+    pub(super) fn remember_mark(&self, entry: &Entry) {
+        if entry.is_secret() {
+            lock(&self.marked_keys).insert(entry.key.clone());
+        }
     }
 
     pub(super) fn holds_fields(&self, key: &str) -> bool {

@@ -16,8 +16,9 @@ mod rotate;
 mod whole_tree;
 mod write;
 
+use std::collections::HashSet;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use keystrata_core::decrypt::Plaintext;
 use keystrata_core::internal::by_longest_prefix;
@@ -63,6 +64,8 @@ use crate::store::StoreClient;
 pub struct Documents {
     client: StoreClient,
     is_encrypted: bool,
+    /// The keys whose entries the store has marked as secret, of those that were read.
+    marked_keys: Arc<Mutex<HashSet<String>>>,
     /// The encryptors, each with the prefix of the keys that it is for.
     encryptors: Vec<(String, Encryptor)>,
     usual_readers: Vec<(String, Vec<KeyName>)>,
@@ -108,6 +111,7 @@ impl Documents {
         Self {
             client,
             is_encrypted: false,
+            marked_keys: Arc::default(),
             encryptors: Vec::new(),
             usual_readers: Vec::new(),
             known_keys: Vec::new(),
@@ -219,6 +223,7 @@ impl Documents {
     /// Decrypts an entry, and checks its signature if there are trusted signers. A sops document
     /// comes without its comments.
     pub async fn open(&self, entry: Entry) -> Result<Stored> {
+        self.remember_mark(&entry);
         let this = self.clone();
         let blame = self.client.blame(&entry.key);
         blocking(move || {

@@ -76,7 +76,7 @@ impl Documents {
         let carried = documents.iter().filter(|(_, document)| is_carried(document));
         let carried = carried.map(|(key, document)| Entry::new(key, document.to_vec(), Revision(0)));
         let stored: Vec<Entry> = staying.into_iter().chain(carried).collect();
-        is_secret |= stored.iter().any(|entry| self.readers(&entry.value).is_some());
+        is_secret |= stored.iter().any(|entry| entry.is_secret() || self.readers(&entry.value).is_some());
         let opened = keystrata_io::blocking(move || {
             stored
                 .into_iter()

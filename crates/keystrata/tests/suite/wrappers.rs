@@ -3,46 +3,114 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use keystrata::Result;
 use keystrata::fleet::{Fleet, Instance, InstanceState};
-use keystrata::provider::{Entry, Listing, Query, RemoteProvider, RemoteRecords, RemoteWriter, Revision, async_trait};
+use keystrata::manage::Documents;
+use keystrata::provider::{Entry, Listing, Query, RemoteProvider, RemoteRecords, RemoteWriter, async_trait};
 use keystrata::source::Remote;
 use keystrata::store::Store;
-use keystrata_test_support::{Workspace, builder, memory, remote};
+use keystrata::{Config, ErrorKind, Result};
+use keystrata_test_support::{DEADLINE, Workspace, builder, fixture, memory, refused, remote};
 use keystrata_testkit::{Fault, Faulty, MemoryProvider};
 
 use crate::fleet::{KEY, client, fleet, stands, start};
 
-/// It passes on the entries of a store of secrets, and forgets the store's facts.
-struct Forgetful;
+/// It marks the entries beneath `secrets/`, and has no facts, as behind a wrapper that forgets to pass them on.
+#[derive(Clone)]
+struct Marking(MemoryProvider);
 
 #[async_trait]
-impl RemoteProvider for Forgetful {
+impl RemoteProvider for Marking {
     fn describe(&self) -> String {
-        "forgetful".into()
+        "marking".into()
     }
 
     async fn fetch(&self, query: &Query) -> Result<Listing> {
-        let mut listing = Listing::new(Revision(1));
-        listing.push(Entry::new("app/password", "canary-1", Revision(1)).secret(), &query.limits)?;
+        let stored = self.0.fetch(query).await?;
+        let mut listing = Listing::new(stored.revision());
+        for entry in stored.into_entries() {
+            listing.push(if entry.key.starts_with("secrets/") { entry.secret() } else { entry }, &query.limits)?;
+        }
         Ok(listing)
+    }
+
+    fn writer(&self) -> Option<&dyn RemoteWriter> {
+        self.0.writer()
+    }
+
+    fn records(&self) -> Option<&dyn RemoteRecords> {
+        self.0.records()
     }
 }
 
+const SECRET_KEY: &str = "secrets/db.yaml";
+
+fn marking(store: &MemoryProvider) -> Store {
+    Store::from_provider(Marking(store.clone()))
+}
+
 #[tokio::test]
-async fn a_secret_entry_is_masked_although_a_wrapper_drops_the_facts() {
-    let config = builder().add_source(Remote::new(Store::from_provider(Forgetful), "app/")).load().await.unwrap();
+async fn a_marked_entry_is_masked() {
+    let store = memory(&[(SECRET_KEY, "password: canary-1")]);
+    let config = builder().add_source(Remote::new(marking(&store), SECRET_KEY)).load().await.unwrap();
     assert_eq!(config.get::<String>("password").unwrap(), "canary-1");
     assert!(!format!("{config:?}{}", config.dump()).contains("canary"));
 }
 
 #[tokio::test]
-async fn a_secret_entry_is_not_cached_as_plain_text_although_a_wrapper_drops_the_facts() {
+async fn the_candidate_for_a_marked_entry_is_masked() {
+    let store = memory(&[(SECRET_KEY, "password: canary-1")]);
+    let source = Remote::new(marking(&store), SECRET_KEY).poll(Duration::from_millis(20));
+    let (config, _watch) = start(builder().add_source(source).report(Instance::new("a"))).await;
+    stands(&fleet(&store, SECRET_KEY), &[InstanceState::Current]).await;
+    let documents = Documents::plain(client(&store));
+    let seen = Mutex::new(None);
+
+    let rollout = documents.rollout(SECRET_KEY, b"password: canary-2").bake(Duration::ZERO).patience(DEADLINE);
+    let rollout = rollout.check(|_| {
+        *seen.lock().unwrap() = Some((config.get::<String>("password").unwrap(), config.dump()));
+        async { Ok(()) }
+    });
+    rollout.run(|_| {}).await.unwrap();
+    let (password, dump) = seen.into_inner().unwrap().unwrap();
+    assert_eq!(password, "canary-2");
+    assert!(!dump.contains("canary"), "{dump}");
+}
+
+#[tokio::test]
+async fn the_diff_of_a_marked_entry_is_masked() {
+    let documents = Documents::plain(marking(&memory(&[(SECRET_KEY, "password: canary-1")])).client().unwrap());
+    let changes = documents.diff(&documents.read(SECRET_KEY).await.unwrap(), b"password: canary-2").unwrap();
+    assert_eq!(changes.len(), 1);
+    assert!(!format!("{changes:?}").contains("canary"));
+}
+
+/// Caches a tree that is plain at first and then gains a secret, and restarts during an outage.
+async fn restarted_offline(here: &Workspace, with_options: fn(Remote) -> Remote) -> Result<Config> {
+    let store = memory(&[("n", "1")]);
+    let sources = || builder().cache_dir(here.path("cache")).add_source(with_options(Remote::new(marking(&store), "")));
+    let config = sources().load().await.unwrap();
+    assert_eq!(here.shell("ls cache | grep -c '\\.cache$'").ok(), "1\n");
+    store.set("secrets/password", "canary-1");
+    store.set("n", "2");
+    config.reload().await.unwrap();
+    drop(config);
+    assert_eq!(here.shell("grep -rl canary cache || true").ok(), "");
+    store.go_down();
+    sources().load().await
+}
+
+#[tokio::test]
+async fn a_tree_that_gains_a_secret_does_not_start_from_its_old_cache() {
+    refused(restarted_offline(&Workspace::default(), |source| source).await, ErrorKind::Unreachable, &["marking"]);
+}
+
+#[tokio::test]
+async fn a_tree_that_gains_a_secret_is_cached_encrypted_if_it_has_a_keyring() {
     let here = Workspace::default();
-    let sources = builder().cache_dir(here.path("cache")).add_source(remote(&memory(&[(KEY, "note: plain-1")]), KEY));
-    drop(sources.add_source(Remote::new(Store::from_provider(Forgetful), "app/")).load().await.unwrap());
-    let cached = here.shell("cat cache/*").ok();
-    assert!(cached.contains("plain-1") && !cached.contains("canary"), "{cached}");
+    let config = restarted_offline(&here, |source| source.cache_keyring(fixture("curve.sec"))).await.unwrap();
+    assert_eq!(config.get("n"), Ok(2));
+    assert_eq!(config.get::<String>("secrets.password").unwrap(), "canary-1");
+    assert!(!config.dump().contains("canary"));
 }
 
 #[tokio::test(start_paused = true)]

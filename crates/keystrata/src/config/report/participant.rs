@@ -125,8 +125,14 @@ impl<'a> Participant<'a> {
 
     async fn judge(&mut self, order: &Order) -> Result<()> {
         let Membership { reporting, source, sink, record_store, member, .. } = self.membership;
-        let value = record_store.client.get(&record_store.candidate_key(order.id)).await?.value;
-        let candidate = RolloutCandidate { rollout: order.id, member: *member, replaces: order.replaces, value };
+        let entry = record_store.client.get(&record_store.candidate_key(order.id)).await?;
+        let candidate = RolloutCandidate {
+            rollout: order.id,
+            member: *member,
+            replaces: order.replaces,
+            is_secret: entry.is_secret() || source.position.borrow().has_secrets,
+            value: entry.value,
+        };
         let mut outcome = source.judge(sink, candidate.clone()).await;
         if let Ok(preview) = &outcome
             && let Some(judge) = reporting.judge.get()

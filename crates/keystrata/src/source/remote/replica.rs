@@ -63,6 +63,11 @@ impl Replica {
         self.entries.len()
     }
 
+    /// Whether the store has marked any entry as a secret.
+    pub(super) fn has_secrets(&self) -> bool {
+        self.secret_entries > 0
+    }
+
     pub(super) fn revision(&self) -> Revision {
         self.revision
     }

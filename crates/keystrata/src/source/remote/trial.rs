@@ -15,7 +15,7 @@ use crate::engine::{Content, Preview, Sink};
 use crate::fleet::order::RolloutId;
 use crate::fleet::record::Version;
 use crate::source::Trigger;
-use crate::source::decode::Shape;
+use crate::source::decode::{Shape, StoredValue};
 use crate::store::StoreClient;
 
 #[derive(Clone)]
@@ -24,6 +24,8 @@ pub(crate) struct RolloutCandidate {
     pub(crate) member: MemberId,
     pub(crate) replaces: Version,
     pub(crate) value: Bytes,
+    /// Whether the store has marked the candidate, or the document that it would replace, as a secret.
+    pub(crate) is_secret: bool,
 }
 
 pub(super) struct Trial {
@@ -39,6 +41,8 @@ pub(crate) struct SourceVersions {
     pub(crate) seen: Version,
     pub(crate) accepted: Version,
     pub(crate) trying: Option<RolloutId>,
+    /// Whether the store has marked any of what was read as a secret.
+    pub(crate) has_secrets: bool,
     /// Whether a candidate has outlasted its trial, since nothing else would pass.
     pub(crate) keeps_candidate: bool,
     /// How often the source's watch has come back from a break.
@@ -50,8 +54,9 @@ impl RolloutCandidate {
         let key = member.query.selector.as_str();
         let store = format!("the candidate in {}", member.store).into();
         let place = Place::Store { store, key: key.to_owned(), revision: self.replaces.revision().unwrap_or_default() };
+        let stored = StoredValue { bytes: &self.value, is_secret: self.is_secret, decrypted: None };
         let decoded =
-            member.decoder.decode(key, &self.value, &Shape::Document, place, &member.decoder.remote_context())?;
+            member.decoder.decode_stored(key, stored, &Shape::Document, place, &member.decoder.remote_context())?;
         if let Some(ledger) = &member.ledger
             && let Some(signed_at) = decoded.signed_at
         {
@@ -158,7 +163,13 @@ impl RemoteSource {
         let seen = state.replica.version;
         let trying = state.trial.as_ref().map(|trial| trial.candidate.rollout);
         self.position.send_if_modified(|position| {
-            let mut now = SourceVersions { member: state.active, seen, trying, ..*position };
+            let mut now = SourceVersions {
+                member: state.active,
+                seen,
+                trying,
+                has_secrets: state.replica.has_secrets(),
+                ..*position
+            };
             if outcome.is_ok() && trying.is_none() {
                 now.accepted = seen;
                 now.keeps_candidate = false;
@@ -192,6 +203,7 @@ mod tests {
             member: MemberId::default(),
             replaces,
             value: "port: 81".into(),
+            is_secret: false,
         };
 
         let taking = remote.source.serve(&remote.sink, Some(candidate.clone()));
