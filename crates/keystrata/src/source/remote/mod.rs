@@ -205,7 +205,7 @@ impl Remote {
                 None
             }
             Some(folder) => {
-                let cache = Cache::new(folder, &name, ledger.clone(), if facts.is_secret { seal } else { None });
+                let cache = Cache::new(folder, &name, facts.is_secret, ledger.clone(), seal);
                 Some(Arc::new(if facts.is_relative { cache.tied_to_working_folder() } else { cache }))
             }
         };

@@ -75,15 +75,14 @@ impl Replica {
     /// What to keep for an offline start. A secret that the store has marked is kept only encrypted.
     pub(super) fn cache_write(&mut self, member: &Member) -> Option<CacheWrite> {
         let cache = member.cache.as_ref()?;
-        if self.secret_entries > 0 && !cache.is_sealed() {
-            if !self.has_warned_of_secrets {
-                self.has_warned_of_secrets = true;
-                let name = &member.name;
-                tracing::warn!("{name} is not cached, as it has secrets that the provider's `facts` do not announce");
-            }
-            return None;
+        if self.has_secrets() && !cache.can_keep_secrets() && !self.has_warned_of_secrets {
+            self.has_warned_of_secrets = true;
+            let name = &member.name;
+            tracing::warn!(
+                "{name} is not cached, as its secrets would lie there in plain text; give `Remote::cache_keyring`"
+            );
         }
-        Some(cache.write_of(self.revision, self.contents.clone().unwrap_or_default()))
+        Some(cache.write_of(self.revision, self.contents.clone().unwrap_or_default(), self.has_secrets()))
     }
 
     /// Marks the leaves to be decoded again that failed only because a server did not answer. Returns whether there are any.

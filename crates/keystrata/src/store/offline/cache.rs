@@ -5,7 +5,8 @@
 //! hexadecimal, of everything after the first line. The file's name is made from the source's.
 //! If that name is relative, the JSON may also have `seen_from`, which tells working folders apart.
 //!
-//! For a store of secrets, all that is encrypted as a stored value is, in a file that ends in `.sealed`.
+//! If any value is a secret, all that is encrypted as a stored value is, in a file that ends in `.sealed`.
+//! A source has at most one of the two files.
 
 use std::path::{Component, Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,7 +15,7 @@ use std::time::SystemTime;
 
 use keystrata_core::provider::{Entry, Listing, Revision};
 use keystrata_core::{Error, ErrorKind, Limits, Result};
-use keystrata_io::files::{in_resolved_folder, read_optional, remove_abandoned, write_private};
+use keystrata_io::files::{in_resolved_folder, read_optional, remove_abandoned, remove_if_present, write_private};
 use keystrata_io::lock;
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
@@ -43,6 +44,9 @@ struct Key {
 
 pub(crate) struct Cache {
     file: PathBuf,
+    sealed_file: PathBuf,
+    /// Whether the store says that every value is a secret.
+    is_secret: bool,
     source: String,
     seen_from: Option<PathBuf>,
     queued: Mutex<Option<Pending>>,
@@ -64,6 +68,7 @@ pub(crate) struct CacheWrite {
 struct Pending {
     revision: Revision,
     entries: Contents,
+    has_secrets: bool,
 }
 
 /// What a cache file holds.
@@ -90,10 +95,17 @@ impl CacheWrite {
 }
 
 impl Cache {
-    pub(crate) fn new(folder: &Path, source: &str, ledger: Option<Arc<Ledger>>, seal: Option<Seal>) -> Self {
-        let file = file_for(folder, source, if seal.is_some() { "sealed" } else { "cache" });
+    pub(crate) fn new(
+        folder: &Path,
+        source: &str,
+        is_secret: bool,
+        ledger: Option<Arc<Ledger>>,
+        seal: Option<Seal>,
+    ) -> Self {
         Self {
-            file,
+            file: file_for(folder, source, "cache"),
+            sealed_file: file_for(folder, source, "sealed"),
+            is_secret,
             source: source.to_owned(),
             seen_from: None,
             queued: Mutex::default(),
@@ -109,12 +121,14 @@ impl Cache {
         Self { seen_from: seen_from(&self.file), ..self }
     }
 
-    pub(crate) fn is_sealed(&self) -> bool {
+    pub(crate) fn can_keep_secrets(&self) -> bool {
         self.seal.is_some()
     }
 
-    pub(crate) fn write_of(self: &Arc<Self>, revision: Revision, entries: Contents) -> CacheWrite {
-        CacheWrite { cache: self.clone(), pending: Pending { revision, entries } }
+    /// The write of these entries. `has_secrets` says whether the store has marked any of them.
+    pub(crate) fn write_of(self: &Arc<Self>, revision: Revision, entries: Contents, has_secrets: bool) -> CacheWrite {
+        let pending = Pending { revision, entries, has_secrets: has_secrets || self.is_secret };
+        CacheWrite { cache: self.clone(), pending }
     }
 
     /// Whether each update must wait until the one before is written. A date that is accepted and
@@ -142,9 +156,10 @@ impl Cache {
 
     /// Writes what is queued. A failure must not fail the update, so it is only logged.
     fn write_queued(&self, written: &mut Option<Contents>) {
-        let Some(Pending { revision, entries }) = lock(&self.queued).take() else { return };
-        if written.as_ref() != Some(&entries) || !self.file.exists() {
-            match self.write(revision, &entries.sorted()) {
+        let Some(Pending { revision, entries, has_secrets }) = lock(&self.queued).take() else { return };
+        let file = if has_secrets { &self.sealed_file } else { &self.file };
+        if written.as_ref() != Some(&entries) || !file.exists() {
+            match self.write(revision, &entries.sorted(), has_secrets) {
                 Ok(()) => {
                     let is_first_write = written.is_none();
                     *written = Some(entries);
@@ -171,7 +186,9 @@ impl Cache {
         }
     }
 
-    fn write(&self, revision: Revision, entries: &[&Entry]) -> Result<()> {
+    fn write(&self, revision: Revision, entries: &[&Entry], has_secrets: bool) -> Result<()> {
+        // The other file would give a later start what is no longer so.
+        remove_if_present(if has_secrets { &self.file } else { &self.sealed_file })?;
         let keys = entries
             .iter()
             .map(|entry| Key { key: entry.key.clone(), revision: entry.revision.0, length: entry.value.len() })
@@ -185,28 +202,34 @@ impl Cache {
             body.extend_from_slice(&entry.value);
         }
         let content = [first_line(&body).as_bytes(), &body].concat();
+        if !has_secrets {
+            return write_private(&self.file, &content);
+        }
         match &self.seal {
-            Some(seal) => write_private(&self.file, &seal.close(&content)?),
-            None => write_private(&self.file, &content),
+            Some(seal) => write_private(&self.sealed_file, &seal.close(&content)?),
+            None => remove_if_present(&self.sealed_file),
         }
     }
 
     /// Reads the cache. A damaged file is ignored with a warning.
     pub(crate) fn read(&self, limits: &Limits) -> Option<Cached> {
         let of_file = limits.with_max_bytes(limits.max_bytes.saturating_mul(4).max(1 << 20));
-        let decode = |bytes: Vec<u8>| match &self.seal {
-            Some(seal) => self.decode(&seal.open(&bytes, &of_file)?, limits),
-            None => self.decode(&bytes, limits),
+        let is_sealed = self.is_secret || self.sealed_file.exists();
+        let seal = if is_sealed { Some(self.seal.as_ref()?) } else { None };
+        let file = if is_sealed { &self.sealed_file } else { &self.file };
+        let decode = |bytes: Vec<u8>| match seal {
+            Some(seal) => self.decode(file, &seal.open(&bytes, &of_file)?, limits),
+            None => self.decode(file, &bytes, limits),
         };
-        let listing = read_optional(&self.file, &of_file).and_then(|bytes| bytes.map(decode).transpose());
+        let listing = read_optional(file, &of_file).and_then(|bytes| bytes.map(decode).transpose());
         let listing = listing.inspect_err(|error| tracing::warn!(%error, "the offline cache is ignored")).ok()??;
-        Some(Cached { written_at: self.file.metadata().and_then(|metadata| metadata.modified()).ok(), listing })
+        Some(Cached { written_at: file.metadata().and_then(|metadata| metadata.modified()).ok(), listing })
     }
 
-    fn decode(&self, bytes: &[u8], limits: &Limits) -> Result<Listing> {
+    fn decode(&self, file: &Path, bytes: &[u8], limits: &Limits) -> Result<Listing> {
         let damaged = || {
             Error::new(ErrorKind::Parse, "the file is damaged, or is from a newer release")
-                .in_source(self.file.display())
+                .in_source(file.display())
                 .with_remedy("it is replaced once the store answers")
         };
         let (first, body) = split_line(bytes).ok_or_else(damaged)?;
@@ -221,13 +244,15 @@ impl Cache {
         if header.seen_from.is_some() && header.seen_from != self.seen_from {
             let message = format!("it holds `{}` as seen from another working folder", self.source);
             return Err(Error::new(ErrorKind::Conflict, message)
-                .in_source(self.file.display())
+                .in_source(file.display())
                 .with_remedy("name the store by an absolute path, or give each service a cache of its own"));
         }
         let mut listing = Listing::new(Revision(header.revision));
         for Key { key, revision, length } in header.keys {
             let value = values.split_off(..length).ok_or_else(damaged)?;
-            listing.push(Entry::new(key, value.to_vec(), Revision(revision)), limits)?;
+            let entry = Entry::new(key, value.to_vec(), Revision(revision));
+            // The file does not say which of its values are the secrets.
+            listing.push(if file == self.sealed_file { entry.secret() } else { entry }, limits)?;
         }
         Ok(listing)
     }
