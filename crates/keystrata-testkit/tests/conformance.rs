@@ -4,11 +4,13 @@
 
 use std::time::Duration;
 
-use keystrata_core::Result;
+use futures_util::StreamExt;
 use keystrata_core::provider::{
-    Condition, ExpiringRecord, Facts, Listing, Query, RecordName, RemoteProvider, RemoteRecords, RemoteTransactions,
-    RemoteWatcher, RemoteWriter, Renewal, Selector, Transaction, async_trait,
+    Condition, ExpiringRecord, Facts, KeyChange, Listing, Query, RecordName, RemoteProvider, RemoteRecords,
+    RemoteTransactions, RemoteWatcher, RemoteWriter, Renewal, Selector, Transaction, WatchEvent, WatchStream,
+    async_trait,
 };
+use keystrata_core::{Limits, Result};
 use keystrata_testkit::{Conformance, Fault, Faulty, MemoryProvider};
 
 #[tokio::test(start_paused = true)]
@@ -32,6 +34,8 @@ enum Flaw {
     TransactionsHaveNoGuards,
     TransactionsGoKeyByKey,
     SecretsAreUnmarked,
+    OnlyListingsAreMarked,
+    WatchLosesDeletes,
 }
 
 struct Flawed(MemoryProvider, Flaw);
@@ -43,17 +47,17 @@ impl RemoteProvider for Flawed {
     }
 
     async fn fetch(&self, query: &Query) -> Result<Listing> {
-        self.0.fetch(query).await
+        self.marked(self.0.fetch(query).await?)
     }
 
     fn facts(&self, _: &str) -> Facts {
         let mut facts = Facts::default();
-        facts.is_secret = self.1 == Flaw::SecretsAreUnmarked;
+        facts.is_secret = matches!(self.1, Flaw::SecretsAreUnmarked | Flaw::OnlyListingsAreMarked);
         facts
     }
 
     fn watcher(&self) -> Option<&dyn RemoteWatcher> {
-        self.0.watcher()
+        Some(self)
     }
 
     fn writer(&self) -> Option<&dyn RemoteWriter> {
@@ -66,6 +70,32 @@ impl RemoteProvider for Flawed {
 
     fn records(&self) -> Option<&dyn RemoteRecords> {
         Some(self)
+    }
+}
+
+impl Flawed {
+    fn marked(&self, listing: Listing) -> Result<Listing> {
+        if self.1 != Flaw::OnlyListingsAreMarked {
+            return Ok(listing);
+        }
+        let mut marked = Listing::new(listing.revision());
+        for entry in listing.into_entries() {
+            marked.push(entry.secret(), &Limits::default())?;
+        }
+        Ok(marked)
+    }
+}
+
+impl RemoteWatcher for Flawed {
+    fn watch(&self, query: Query) -> WatchStream<'_> {
+        Box::pin(self.0.watch(query).map(|event| match event? {
+            WatchEvent::Listing(listing) => self.marked(listing).map(WatchEvent::Listing),
+            WatchEvent::Changes(mut changes, revision) if self.1 == Flaw::WatchLosesDeletes => {
+                changes.retain(|change| matches!(change, KeyChange::Put(_)));
+                Ok(WatchEvent::Changes(changes, revision))
+            }
+            other => Ok(other),
+        }))
     }
 }
 
@@ -156,4 +186,17 @@ async fn transactions_that_go_key_by_key_are_found() {
 #[tokio::test(start_paused = true)]
 async fn secrets_that_are_not_marked_are_found() {
     assert_eq!(failed_checks(Flaw::SecretsAreUnmarked).await, ["secrets_are_marked"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_watch_whose_changes_are_not_marked_is_found() {
+    assert_eq!(failed_checks(Flaw::OnlyListingsAreMarked).await, ["secrets_are_marked"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_watch_that_loses_deletes_is_told_what_it_still_has() {
+    let flawed = Flawed(MemoryProvider::new(), Flaw::WatchLosesDeletes);
+    let error = Conformance::new(&flawed, "flawed").run().await.unwrap_err();
+    let problem = error.problems().iter().find(|problem| problem.key == "watch_tree").unwrap();
+    assert!(problem.message.contains("found {") && problem.message.contains("/old"), "{problem}");
 }

@@ -14,6 +14,7 @@ use keystrata_core::provider::{
     Selector, WatchEvent, WatchStream,
 };
 use keystrata_core::{Error, ErrorKind, Result};
+use tokio::time::{Instant, timeout_at};
 
 const HEARTBEAT: Duration = Duration::from_millis(400);
 
@@ -49,6 +50,8 @@ struct Follower<'a> {
     query: Query,
     events: Option<WatchStream<'a>>,
     contents: Contents,
+    /// How long one wait may take. It is less than the deadline of the check, so that its error comes first.
+    patience: Duration,
 }
 
 impl Follower<'_> {
@@ -81,9 +84,20 @@ impl Follower<'_> {
     }
 
     async fn reach(&mut self, wanted: Contents) -> Result<()> {
+        let deadline = Instant::now() + self.patience;
         while self.contents != wanted {
-            self.next().await?;
+            let Ok(event) = timeout_at(deadline, self.next()).await else {
+                return expect("what the watch had reported when the time was up", &self.contents, &wanted);
+            };
+            event?;
         }
+        Ok(())
+    }
+
+    async fn hear_alive(&mut self) -> Result<()> {
+        let deadline = Instant::now() + self.patience;
+        let silent = |_| failed("the watch did not yield `Alive`, which it must do once for each `query.heartbeat`");
+        while timeout_at(deadline, self.next()).await.map_err(silent)?? != WatchEvent::Alive {}
         Ok(())
     }
 }
@@ -138,10 +152,15 @@ impl Fixture<'_> {
         )
     }
 
-    async fn follow(&self, mut query: Query) -> Result<Follower<'_>> {
+    fn follower(&self, mut query: Query) -> Result<Follower<'_>> {
         query.heartbeat = HEARTBEAT;
         let watcher = self.provider.watcher().ok_or_else(|| failed("there is no watch"))?;
-        let mut follower = Follower { watcher, query, events: None, contents: Contents::new() };
+        Ok(Follower { watcher, query, events: None, contents: Contents::new(), patience: self.deadline.mul_f64(0.9) })
+    }
+
+    /// A follower that has had its first listing.
+    async fn follow(&self, query: Query) -> Result<Follower<'_>> {
+        let mut follower = self.follower(query)?;
         follower.next().await.map(|_| follower)
     }
 
@@ -219,7 +238,7 @@ impl Fixture<'_> {
         expect_conflict("deleting an old revision", self.writer.delete(&key, Some(old)).await)?;
         self.writer.delete(&key, Some(new)).await?;
         expect_conflict("deleting a revision twice", self.writer.delete(&key, Some(new)).await)?;
-        self.writer.delete(&key, None).await?;
+        expect("deleting an absent key without a condition", self.writer.delete(&key, None).await, Ok(()))?;
         self.expect_tree("after a delete", &[("key2", "kept")]).await
     }
 
@@ -280,7 +299,7 @@ impl Fixture<'_> {
             if round >= 2 {
                 self.put("other", &round.to_string()).await?;
             }
-            while follower.next().await? != WatchEvent::Alive {}
+            follower.hear_alive().await?;
         }
         expect("a quiet key", follower.contents, self.contents_of(&[("key", "quiet")]))
     }
@@ -290,21 +309,43 @@ impl Fixture<'_> {
         self.put("key", "value").await?;
         for query in [self.one("key"), self.tree()] {
             let is_secret = self.provider.facts(query.selector.as_str()).is_secret;
-            let mut listings = vec![self.provider.fetch(&query).await?];
-            if let Some(watcher) = self.provider.watcher()
-                && let Some(WatchEvent::Listing(listing)) = watcher.watch(query).next().await.transpose()?
-            {
-                listings.push(listing);
+            let mut entries = self.provider.fetch(&query).await?.into_entries();
+            if self.provider.watcher().is_some() {
+                entries.extend(self.entries_watched(query).await?);
             }
-            for entry in listings.iter().flat_map(Listing::entries) {
-                expect(
-                    "whether an entry is marked as secret, beside the facts of its path",
-                    entry.is_secret(),
-                    is_secret,
-                )?;
+            for entry in entries {
+                let what =
+                    "whether an entry of a listing or a change is marked as secret, beside the facts of its path";
+                expect(what, entry.is_secret(), is_secret)?;
             }
         }
         Ok(())
+    }
+
+    /// Every entry that a watch gives, from its opening until it has reported a change of `key`.
+    async fn entries_watched(&self, query: Query) -> Result<Vec<Entry>> {
+        let changed = format!("changed for {}", query.selector.as_str());
+        let mut follower = self.follower(query)?;
+        let mut entries = Vec::new();
+        let mut is_opening = true;
+        while !entries.iter().any(|entry: &Entry| entry.value == changed) {
+            match follower.next().await? {
+                WatchEvent::Listing(listing) => entries.extend(listing.into_entries()),
+                WatchEvent::Changes(changes, _) => {
+                    for change in changes {
+                        if let KeyChange::Put(entry) = change {
+                            entries.push(entry);
+                        }
+                    }
+                }
+                _ => {}
+            }
+            if is_opening {
+                is_opening = false;
+                self.put("key", &changed).await?;
+            }
+        }
+        Ok(entries)
     }
 
     pub(crate) async fn history(&self) -> Result<()> {
