@@ -10,6 +10,7 @@ use std::fmt;
 use std::ops::Range;
 
 pub use self::output::OutputRedactor;
+use crate::value::convert::parse_integer;
 use crate::value::ser::MASK;
 use crate::{Value, View};
 
@@ -79,6 +80,15 @@ impl Redactor {
         for line in text.lines().map(str::trim).filter(|line| line.len() >= TELLING_LENGTH) {
             self.add(line.to_owned());
         }
+        // A client that connects with a URL often quotes it in another form, or only its password.
+        if let Some(password) = password_in(&text).filter(|password| password.len() >= TELLING_LENGTH) {
+            self.add(password.to_owned());
+        }
+        if let Some(number) = parse_integer(&text).map(|number| number.to_string())
+            && number.len() >= shortest
+        {
+            self.add(number);
+        }
         self.add(text);
     }
 
@@ -96,6 +106,13 @@ impl Redactor {
         };
         self.lengths.range(..=text.len() - start).rev().copied().find(is_secret)
     }
+}
+
+/// The password of a URL such as `postgres://user:password@host`.
+fn password_in(url: &str) -> Option<&str> {
+    let (_, rest) = url.split_once("://")?;
+    let (user_and_password, _) = rest.rsplit_once('@')?;
+    Some(user_and_password.split_once(':')?.1)
 }
 
 /// Where `text` has a secret, given the length of the one at each offset. Places that overlap are joined.

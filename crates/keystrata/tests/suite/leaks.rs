@@ -204,3 +204,14 @@ fn a_validator_sees_only_the_secret_that_was_written() {
     assert!(weak.load_blocking().unwrap_err().problems()[0].message.contains("withheld"));
     assert_eq!(*seen.lock().unwrap(), ["weak"]);
 }
+
+#[test]
+fn the_password_within_a_secret_url_is_masked_by_itself() {
+    let message = reported("'db://me:Xk29fj3@host/db'", |_| "cannot reach db://me:Xk29fj3@host:5432".to_owned());
+    assert_eq!(message, "cannot reach db://me:<secret>@host:5432");
+}
+
+#[test]
+fn a_secret_number_is_masked_in_decimal_too() {
+    assert_eq!(reported("'0x1F2E3D'", |_| "2043453 is no prime".to_owned()), "<secret> is no prime");
+}
