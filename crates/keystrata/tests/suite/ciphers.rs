@@ -7,9 +7,9 @@ use keystrata::decrypt::Plaintext;
 use keystrata::keys::{Bounds, Cipher, Encryptor, Holder, KeyName, Keyring, KeyringDecryptor, Opened, SecretPart};
 use keystrata::manage::{Documents, RotationOutcome};
 use keystrata::provider::Condition;
-use keystrata::source::Remote;
+use keystrata::source::{Remote, Startup};
 use keystrata::{Error, ErrorKind, Result, Status};
-use keystrata_test_support::{becomes, builder, fixture, memory, reaches, refused, remote};
+use keystrata_test_support::{DEADLINE, Workspace, becomes, builder, fixture, memory, reaches, refused, remote, until};
 use keystrata_testkit::MemoryProvider;
 
 use crate::fleet::client;
@@ -18,7 +18,7 @@ use crate::fleet::client;
 #[derive(Clone)]
 struct Server {
     key: &'static str,
-    is_down: Arc<Mutex<bool>>,
+    failure: Arc<Mutex<Option<ErrorKind>>>,
     batch_lengths: Arc<Mutex<Vec<usize>>>,
 }
 
@@ -28,7 +28,7 @@ fn parts(stored: &[u8]) -> Option<(&str, &str)> {
 
 impl Server {
     fn new(key: &'static str) -> Self {
-        Self { key, is_down: Arc::default(), batch_lengths: Arc::default() }
+        Self { key, failure: Arc::default(), batch_lengths: Arc::default() }
     }
 
     fn keyring(&self) -> Keyring {
@@ -39,13 +39,13 @@ impl Server {
         remote(store, path).decryptor(KeyringDecryptor::from_keyring(self.keyring()))
     }
 
-    fn set_down(&self, is_down: bool) {
-        *self.is_down.lock().unwrap() = is_down;
+    fn fail_with(&self, kind: Option<ErrorKind>) {
+        *self.failure.lock().unwrap() = kind;
     }
 
     fn open_one(&self, stored: &[u8]) -> Result<Opened> {
-        if *self.is_down.lock().unwrap() {
-            return Err(Error::new(ErrorKind::Unreachable, "the key server is down"));
+        if let Some(kind) = *self.failure.lock().unwrap() {
+            return Err(Error::new(kind, "the key server is down"));
         }
         match parts(stored) {
             Some((key, document)) if key == self.key => Ok(Plaintext::from(document.as_bytes().to_vec()).into()),
@@ -105,13 +105,13 @@ async fn an_outage_of_the_server_makes_a_source_stale_until_it_is_back() {
     let config = builder().add_source(source).load().await.unwrap();
     let _watch = config.watch();
 
-    server.set_down(true);
+    server.fail_with(Some(ErrorKind::Unreachable));
     store.set("app/n", "server:ops:2");
     assert!(becomes(&config, Status::Stale).await.unwrap().to_string().contains("the key server is down"));
     assert_eq!(config.get("n"), Ok(1));
 
     // The store says nothing more, so the source has to try again by itself.
-    server.set_down(false);
+    server.fail_with(None);
     reaches(&config, "n", 2).await;
     becomes(&config, Status::Fresh).await;
 }
@@ -154,4 +154,58 @@ async fn a_rotation_moves_a_value_from_openpgp_to_it() {
     assert_eq!(client(&store).get("app.yaml").await.unwrap().value, "server:ops:n: 1");
     let again = documents.rotate("app.yaml").run(|_, _| {}).await.unwrap();
     assert!(matches!(again[0].outcome, RotationOutcome::Current));
+}
+
+#[tokio::test]
+async fn a_value_that_the_server_refused_is_tried_again() {
+    let server = Server::new("ops");
+    let store = memory(&[("app/n", "server:ops:1")]);
+    let source = server.source(&store, "app/").stale_after(Duration::from_secs(6));
+    let config = builder().add_source(source).load().await.unwrap();
+    let _watch = config.watch();
+
+    server.fail_with(Some(ErrorKind::Denied));
+    store.set("app/n", "server:ops:2");
+    assert_eq!(becomes(&config, Status::Rejected).await.unwrap().kind(), ErrorKind::Denied);
+    server.fail_with(None);
+    reaches(&config, "n", 2).await;
+}
+
+#[tokio::test]
+async fn a_start_that_waits_does_so_for_the_server_too() {
+    let server = Server::new("ops");
+    server.fail_with(Some(ErrorKind::Unreachable));
+    let source = server.source(&memory(&[("app/n", "server:ops:1")]), "app/").startup(Startup::Wait(DEADLINE));
+    let recover = async {
+        until("a second try", || server.batch_lengths.lock().unwrap().len() > 1).await;
+        server.fail_with(None);
+    };
+    let (config, ()) = tokio::join!(builder().add_source(source).load(), recover);
+    assert_eq!(config.unwrap().get("n"), Ok(1));
+}
+
+#[tokio::test]
+async fn an_optional_source_starts_without_the_server_and_catches_up() {
+    let server = Server::new("ops");
+    server.fail_with(Some(ErrorKind::Unreachable));
+    let source = server.source(&memory(&[("app/n", "server:ops:1")]), "app/").stale_after(Duration::from_secs(6));
+    let config = builder().add_source(source.optional()).load().await.unwrap();
+    assert_eq!(config.health().sources[0].status, Status::Stale);
+
+    let _watch = config.watch();
+    server.fail_with(None);
+    reaches(&config, "n", 1).await;
+}
+
+#[tokio::test]
+async fn a_start_without_the_store_and_the_server_tells_of_both() {
+    let here = Workspace::default();
+    let server = Server::new("ops");
+    let store = memory(&[("app/n", "server:ops:1")]);
+    let sources = || builder().cache_dir(here.path("cache")).add_source(server.source(&store, "app/"));
+    sources().load().await.unwrap();
+
+    store.go_down();
+    server.fail_with(Some(ErrorKind::Unreachable));
+    refused(sources().load().await, ErrorKind::Unreachable, &["memory", "offline cache", "the key server is down"]);
 }

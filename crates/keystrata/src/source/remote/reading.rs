@@ -88,7 +88,7 @@ pub(super) enum ReplicaUpdate {
 pub(crate) struct MemberId(pub(super) usize);
 
 /// What one member holds.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct MemberListing {
     pub(super) member: MemberId,
     pub(super) listing: Listing,
@@ -195,7 +195,29 @@ impl RemoteSource {
     }
 
     pub(crate) async fn start(self: Arc<Self>) -> Result<FirstReading> {
+        let started = Instant::now();
         let answer = self.first_answer().await;
+        if let Startup::Wait(patience) = self.startup
+            && self.decrypts()
+        {
+            let mut backoff = Backoff::new(FIRST_PAUSE, self.timing.max_backoff);
+            while started.elapsed() < patience {
+                match self.clone().first_reading(answer.clone()).await {
+                    // The store has answered, so this is the outage of a server that holds a key.
+                    Err(error) if answer.is_ok() && error.kind() == ErrorKind::Unreachable => {}
+                    reading => return reading,
+                }
+                sleep(backoff.next_pause().min(patience.saturating_sub(started.elapsed()))).await;
+            }
+        }
+        self.first_reading(answer).await
+    }
+
+    fn decrypts(&self) -> bool {
+        self.members.iter().any(|member| member.decoder.decryptor.is_some())
+    }
+
+    async fn first_reading(self: Arc<Self>, answer: Result<MemberListing>) -> Result<FirstReading> {
         blocking(move || {
             let mut state = lock(&self.state);
             // A keyring that cannot be used is a mistake whether or not there is anything to decrypt.
@@ -205,30 +227,34 @@ impl RemoteSource {
                     ledger.load()?;
                 }
             }
+            let is_store_down = answer.is_err();
             let reading = match answer {
-                Ok(answer) => {
-                    let error = answer.listing.check_current().err().map(|error| error.in_source(&self.name));
-                    let as_of = answer.asked_at;
-                    self.absorb(&mut state, ReplicaUpdate::Reload(answer));
-                    let content = self.content(&mut state, Trigger::Watch)?;
-                    Ok(FirstReading { content, contact: error.map_or(Contact::Up, Contact::Down), as_of })
-                }
-                Err(error) if error.kind() == ErrorKind::Unreachable => match self.cached_content(&mut state) {
-                    Some(content) => Ok(FirstReading { content, contact: Contact::Cached(error), as_of: None }),
-                    None if self.startup == Startup::Optional => {
-                        Ok(FirstReading { content: Content::default(), contact: Contact::Down(error), as_of: None })
-                    }
-                    None => Err(error),
-                },
+                Ok(answer) => self.reading_from_store(&mut state, answer),
+                Err(error) if error.kind() == ErrorKind::Unreachable => self.reading_from_cache(&mut state, error),
                 Err(error) => Err(error),
             };
             self.note_position(&state, &reading);
-            reading
+            let may_do_without = self.startup == Startup::Optional && (is_store_down || self.decrypts());
+            match reading {
+                Err(error) if may_do_without && error.kind() == ErrorKind::Unreachable => {
+                    Ok(FirstReading { content: Content::default(), contact: Contact::Down(error), as_of: None })
+                }
+                reading => reading,
+            }
         })
         .await
     }
 
-    fn cached_content(&self, state: &mut State) -> Option<Content> {
+    fn reading_from_store(&self, state: &mut State, answer: MemberListing) -> Result<FirstReading> {
+        let error = answer.listing.check_current().err().map(|error| error.in_source(&self.name));
+        let as_of = answer.asked_at;
+        self.absorb(state, ReplicaUpdate::Reload(answer));
+        let content = self.content(state, Trigger::Watch)?;
+        Ok(FirstReading { content, contact: error.map_or(Contact::Up, Contact::Down), as_of })
+    }
+
+    /// What the offline cache gives during this `outage`. Without a cache that can be used, the error is the outage.
+    fn reading_from_cache(&self, state: &mut State, outage: Error) -> Result<FirstReading> {
         let mut cached: Vec<_> = self
             .members
             .iter()
@@ -237,18 +263,26 @@ impl RemoteSource {
             .collect();
         // In a group, the member that was served last is tried first.
         cached.sort_by_key(|(_, cached)| std::cmp::Reverse(cached.written_at));
+        let mut failure = outage.clone();
         for (member, cached) in cached {
             self.absorb(
                 state,
                 ReplicaUpdate::Reload(MemberListing { member, listing: cached.listing, asked_at: None }),
             );
             match self.content(state, Trigger::Watch) {
-                Ok(content) => return Some(Content { cache: None, ..content }),
-                Err(error) => tracing::warn!(%error, "the offline cache cannot be used, and is ignored"),
+                Ok(content) => {
+                    let content = Content { cache: None, ..content };
+                    return Ok(FirstReading { content, contact: Contact::Cached(outage), as_of: None });
+                }
+                Err(error) => {
+                    tracing::warn!(%error, "the offline cache cannot be used, and is ignored");
+                    let remedy = format!("the offline cache cannot be used either: {}", error.message());
+                    failure = outage.clone().with_remedy(remedy);
+                }
             }
         }
         *state = State::default();
-        None
+        Err(failure)
     }
 
     /// Whether the replica holds nothing, as far as can be told without waiting.

@@ -85,7 +85,7 @@ impl Replica {
         Some(cache.write_of(self.revision, self.contents.clone().unwrap_or_default(), self.has_secrets()))
     }
 
-    /// Marks the leaves to be decoded again that failed only because a server did not answer. Returns whether there are any.
+    /// Marks the leaves to be decoded again that failed, if a server was the cause. Returns whether there are any.
     pub(super) fn retry_after_outage(&mut self) -> bool {
         let is_due = self.awaits_server();
         if is_due {
@@ -94,9 +94,9 @@ impl Replica {
         is_due
     }
 
-    /// Whether a leaf could not be decoded because a server, such as one that holds its key, did not answer.
+    /// Whether a leaf could not be decoded because a server, such as one that holds its key, did not answer or refused.
     pub(super) fn awaits_server(&self) -> bool {
-        self.failed.values().any(|error| error.kind() == ErrorKind::Unreachable)
+        self.failed.values().any(|error| matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Denied))
     }
 
     /// Whether the keyring is no longer what the tree was last decoded, or refused, with.
