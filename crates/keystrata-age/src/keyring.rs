@@ -188,6 +188,10 @@ impl AgeKeyring {
     }
 
     fn not_age(&self, stored: &[u8]) -> Error {
+        if Ciphertext::of(stored) == Some(Ciphertext::Custom) {
+            let message = format!("the value is encrypted with another cipher, and {} has only keys of age", self.name);
+            return Error::new(ErrorKind::WrongKey, message).with_remedy("give a keyring that has that cipher");
+        }
         if Ciphertext::of(stored).is_some() {
             let message = format!("the value is encrypted with OpenPGP, and {} has only keys of age", self.name);
             return Error::new(ErrorKind::WrongKey, message)

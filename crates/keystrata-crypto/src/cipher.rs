@@ -18,7 +18,7 @@ use crate::opened::Opened;
 /// | `WrongKey` | The value is for other keys, so the keyring's next cipher is tried. |
 /// | `Tampered` | The value was altered. |
 /// | `Unreachable` | The server did not answer by the deadline. A source is then stale, and tries again. |
-/// | `Denied` | The server refused. |
+/// | `Denied` | The server refused. A source is then rejected, and tries again. |
 pub trait Cipher: Send + Sync + 'static {
     /// Returns the name of this kind of key, for messages.
     fn name(&self) -> &'static str;
@@ -50,7 +50,8 @@ pub trait Cipher: Send + Sync + 'static {
         Ok(self.holders().into_iter().map(|holder| KeyName::new(holder.name.id)).collect())
     }
 
-    /// Returns the bytes to store under `key` for `document`.
+    /// Returns the bytes to store under `key` for `document`. Start them with `keystrata-cipher:`, so that a
+    /// program which lacks this cipher does not take them for plain text.
     fn seal(&self, key: &str, document: &[u8], bounds: &Bounds) -> Result<Vec<u8>>;
 }
 

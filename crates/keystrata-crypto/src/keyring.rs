@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use keystrata_core::decrypt::SignedAt;
 use keystrata_core::internal::text::without_mark;
-use keystrata_core::internal::{is_age, quotable};
+use keystrata_core::internal::{Ciphertext, is_age, quotable};
 use keystrata_core::store_options::Credential;
 use keystrata_core::{Error, ErrorKind, Limits, Result};
 
@@ -302,15 +302,19 @@ impl Keyring {
 
     /// OpenPGP has rare forms that only its own parser can tell from text.
     fn decrypt_unrecognised(&self, stored: &[u8], limits: &Limits) -> Result<Opened> {
+        let lacks_the_kind = || {
+            let message = format!("the value is encrypted to a kind of key that the keyring {} lacks", self.name);
+            Err(Error::new(ErrorKind::WrongKey, message).with_remedy("join it with the keyring that has the key"))
+        };
+        if Ciphertext::of(stored) == Some(Ciphertext::Custom) {
+            return lacks_the_kind();
+        }
         match self.file_keys.first() {
             Some(_) if is_age(stored) => {
                 Err(Error::new(ErrorKind::Unsupported, "age is not compiled in").with_remedy(TURN_ON_AGE))
             }
             Some(keys) => self.open_with(&**keys, &[stored], limits).remove(0),
-            None if peer::readers(stored).is_some() => {
-                let message = format!("the value is encrypted to a kind of key that the keyring {} lacks", self.name);
-                Err(Error::new(ErrorKind::WrongKey, message).with_remedy("join it with the keyring that has the key"))
-            }
+            None if peer::readers(stored).is_some() => lacks_the_kind(),
             None => Err(not_encrypted()),
         }
     }

@@ -194,7 +194,12 @@ pub(crate) fn formats() -> Vec<&'static KeyFormat> {
 /// passphrase as a reader, and tells what it can of a value that is damaged.
 pub fn readers(stored: &[u8]) -> Option<Vec<KeyName>> {
     formats().iter().find_map(|format| (format.readers)(stored)).or_else(|| {
-        let cipher = if Ciphertext::of(stored)? == Ciphertext::Age { AGE } else { "OpenPGP" };
+        let cipher = match Ciphertext::of(stored)? {
+            Ciphertext::Age => AGE,
+            Ciphertext::OpenPgp | Ciphertext::ArmoredOpenPgp => "OpenPGP",
+            // Only the cipher itself knows the readers, and it may be in a keyring that is asked later.
+            Ciphertext::Custom => return None,
+        };
         Some(vec![KeyName::new(format!("keys of {cipher}"))])
     })
 }

@@ -13,6 +13,8 @@ pub enum Ciphertext {
     OpenPgp,
     /// An OpenPGP message as `gpg --armor` writes it.
     ArmoredOpenPgp,
+    /// The value of a cipher that a program has added, if that cipher starts its values as the manual asks.
+    Custom,
 }
 
 impl Ciphertext {
@@ -25,6 +27,8 @@ impl Ciphertext {
             Some(Self::ArmoredOpenPgp)
         } else if starts_with_session_key(stored.trim_ascii_start()) {
             Some(Self::OpenPgp)
+        } else if text.starts_with(b"keystrata-cipher:") {
+            Some(Self::Custom)
         } else {
             None
         }

@@ -117,10 +117,11 @@ impl fmt::Debug for Plaintext {
     }
 }
 
-/// Whether `stored` starts like a file of age, or like base64 of an OpenPGP message to a public key.
+/// Whether `stored` starts like a file of age, like base64 of an OpenPGP message to a public key, or with
+/// the `keystrata-cipher:` of a cipher that a program has added.
 ///
 /// Nothing in a store marks a value as encrypted, so this reads the first packet's tag, length,
 /// version and algorithm. A random base64 token passes about once in ten million.
 pub fn looks_encrypted(stored: &[u8]) -> bool {
-    matches!(Ciphertext::of(stored), Some(Ciphertext::Age | Ciphertext::OpenPgp))
+    matches!(Ciphertext::of(stored), Some(Ciphertext::Age | Ciphertext::OpenPgp | Ciphertext::Custom))
 }

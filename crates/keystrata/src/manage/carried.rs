@@ -1,6 +1,7 @@
 //! Documents that sops or age has encrypted elsewhere. They are read and carried, and never changed.
 
 use keystrata_core::decrypt::{Decryptor, Plaintext};
+use keystrata_core::internal::Ciphertext;
 use keystrata_core::internal::is_age;
 use keystrata_core::provider::Entry;
 use keystrata_core::{Error, ErrorKind, Result};
@@ -22,9 +23,13 @@ impl Documents {
     /// The keys that can open a value that is encrypted as a whole, with any cipher that is at hand. Returns `None` for
     /// any other value.
     pub(super) fn cipher_readers(&self, stored: &[u8]) -> Option<Vec<KeyName>> {
-        keystrata_crypto::readers(stored)
+        let known = keystrata_crypto::readers(stored)
             .or_else(|| self.encryptors.iter().find_map(|(_, encryptor)| encryptor.readers(stored)))
-            .or_else(|| self.keyrings().find_map(|keyring| keyring.readers(stored)))
+            .or_else(|| self.keyrings().find_map(|keyring| keyring.readers(stored)));
+        if known.is_none() && Ciphertext::of(stored) == Some(Ciphertext::Custom) {
+            return Some(vec![KeyName::new("the keys of another cipher")]);
+        }
+        known
     }
 
     /// The keys that can open `stored`, or have a share in that. Returns `None` if it is plain text.

@@ -14,7 +14,7 @@ use keystrata_testkit::MemoryProvider;
 
 use crate::fleet::client;
 
-/// It protects nothing: a value is `server:`, the key's name, `:` and the document.
+/// It protects nothing: a value is `keystrata-cipher:`, the key's name, `:` and the document.
 #[derive(Clone)]
 struct Server {
     key: &'static str,
@@ -23,7 +23,7 @@ struct Server {
 }
 
 fn parts(stored: &[u8]) -> Option<(&str, &str)> {
-    std::str::from_utf8(stored).ok()?.strip_prefix("server:")?.split_once(':')
+    std::str::from_utf8(stored).ok()?.strip_prefix("keystrata-cipher:")?.split_once(':')
 }
 
 impl Server {
@@ -77,7 +77,7 @@ impl Cipher for Server {
     }
 
     fn seal(&self, _: &str, document: &[u8], _: &Bounds) -> Result<Vec<u8>> {
-        Ok([format!("server:{}:", self.key).as_bytes(), document].concat())
+        Ok([format!("keystrata-cipher:{}:", self.key).as_bytes(), document].concat())
     }
 }
 
@@ -86,7 +86,7 @@ async fn the_leaves_of_a_tree_are_opened_in_batches() {
     let server = Server::new("ops");
     let store = memory(&[]);
     for number in 0..250 {
-        store.set(&format!("app/k{number}"), format!("server:ops:{number}"));
+        store.set(&format!("app/k{number}"), format!("keystrata-cipher:ops:{number}"));
     }
     let config = builder().add_source(server.source(&store, "app/")).load().await.unwrap();
 
@@ -100,13 +100,13 @@ async fn the_leaves_of_a_tree_are_opened_in_batches() {
 #[tokio::test]
 async fn an_outage_of_the_server_makes_a_source_stale_until_it_is_back() {
     let server = Server::new("ops");
-    let store = memory(&[("app/n", "server:ops:1")]);
+    let store = memory(&[("app/n", "keystrata-cipher:ops:1")]);
     let source = server.source(&store, "app/").stale_after(Duration::from_secs(6));
     let config = builder().add_source(source).load().await.unwrap();
     let _watch = config.watch();
 
     server.fail_with(Some(ErrorKind::Unreachable));
-    store.set("app/n", "server:ops:2");
+    store.set("app/n", "keystrata-cipher:ops:2");
     assert!(becomes(&config, Status::Stale).await.unwrap().to_string().contains("the key server is down"));
     assert_eq!(config.get("n"), Ok(1));
 
@@ -119,10 +119,10 @@ async fn an_outage_of_the_server_makes_a_source_stale_until_it_is_back() {
 #[tokio::test]
 async fn a_value_for_another_key_is_rejected_and_is_no_outage() {
     let server = Server::new("ops");
-    let store = memory(&[("app/n", "server:ops:1")]);
+    let store = memory(&[("app/n", "keystrata-cipher:ops:1")]);
     let config = builder().add_source(server.source(&store, "app/")).load().await.unwrap();
 
-    store.set("app/n", "server:billing:2");
+    store.set("app/n", "keystrata-cipher:billing:2");
     refused(config.reload().await, ErrorKind::WrongKey, &["app/n"]);
     assert_eq!(config.health().sources[0].status, Status::Rejected);
     assert_eq!(config.get("n"), Ok(1));
@@ -135,7 +135,7 @@ async fn an_operator_writes_and_reads_with_it() {
     let documents = Documents::encrypted(client(&store)).encryptor(Encryptor::new(&keyring).unwrap());
 
     documents.write("app.yaml", b"n: 1", Condition::Absent).await.unwrap();
-    assert_eq!(client(&store).get("app.yaml").await.unwrap().value, "server:ops:n: 1");
+    assert_eq!(client(&store).get("app.yaml").await.unwrap().value, "keystrata-cipher:ops:n: 1");
     assert_eq!(&documents.secret_keyring(keyring).read("app.yaml").await.unwrap().content[..], b"n: 1");
 }
 
@@ -151,7 +151,7 @@ async fn a_rotation_moves_a_value_from_openpgp_to_it() {
 
     let rotated = documents.rotate("app.yaml").run(|_, _| {}).await.unwrap();
     assert_eq!(rotated[0].outcome.to_string(), "rotated");
-    assert_eq!(client(&store).get("app.yaml").await.unwrap().value, "server:ops:n: 1");
+    assert_eq!(client(&store).get("app.yaml").await.unwrap().value, "keystrata-cipher:ops:n: 1");
     let again = documents.rotate("app.yaml").run(|_, _| {}).await.unwrap();
     assert!(matches!(again[0].outcome, RotationOutcome::Current));
 }
@@ -159,13 +159,13 @@ async fn a_rotation_moves_a_value_from_openpgp_to_it() {
 #[tokio::test]
 async fn a_value_that_the_server_refused_is_tried_again() {
     let server = Server::new("ops");
-    let store = memory(&[("app/n", "server:ops:1")]);
+    let store = memory(&[("app/n", "keystrata-cipher:ops:1")]);
     let source = server.source(&store, "app/").stale_after(Duration::from_secs(6));
     let config = builder().add_source(source).load().await.unwrap();
     let _watch = config.watch();
 
     server.fail_with(Some(ErrorKind::Denied));
-    store.set("app/n", "server:ops:2");
+    store.set("app/n", "keystrata-cipher:ops:2");
     assert_eq!(becomes(&config, Status::Rejected).await.unwrap().kind(), ErrorKind::Denied);
     server.fail_with(None);
     reaches(&config, "n", 2).await;
@@ -175,7 +175,8 @@ async fn a_value_that_the_server_refused_is_tried_again() {
 async fn a_start_that_waits_does_so_for_the_server_too() {
     let server = Server::new("ops");
     server.fail_with(Some(ErrorKind::Unreachable));
-    let source = server.source(&memory(&[("app/n", "server:ops:1")]), "app/").startup(Startup::Wait(DEADLINE));
+    let source =
+        server.source(&memory(&[("app/n", "keystrata-cipher:ops:1")]), "app/").startup(Startup::Wait(DEADLINE));
     let recover = async {
         until("a second try", || server.batch_lengths.lock().unwrap().len() > 1).await;
         server.fail_with(None);
@@ -188,7 +189,8 @@ async fn a_start_that_waits_does_so_for_the_server_too() {
 async fn an_optional_source_starts_without_the_server_and_catches_up() {
     let server = Server::new("ops");
     server.fail_with(Some(ErrorKind::Unreachable));
-    let source = server.source(&memory(&[("app/n", "server:ops:1")]), "app/").stale_after(Duration::from_secs(6));
+    let source =
+        server.source(&memory(&[("app/n", "keystrata-cipher:ops:1")]), "app/").stale_after(Duration::from_secs(6));
     let config = builder().add_source(source.optional()).load().await.unwrap();
     assert_eq!(config.health().sources[0].status, Status::Stale);
 
@@ -201,11 +203,40 @@ async fn an_optional_source_starts_without_the_server_and_catches_up() {
 async fn a_start_without_the_store_and_the_server_tells_of_both() {
     let here = Workspace::default();
     let server = Server::new("ops");
-    let store = memory(&[("app/n", "server:ops:1")]);
+    let store = memory(&[("app/n", "keystrata-cipher:ops:1")]);
     let sources = || builder().cache_dir(here.path("cache")).add_source(server.source(&store, "app/"));
     sources().load().await.unwrap();
 
     store.go_down();
     server.fail_with(Some(ErrorKind::Unreachable));
     refused(sources().load().await, ErrorKind::Unreachable, &["memory", "offline cache", "the key server is down"]);
+}
+
+#[tokio::test]
+async fn a_plain_source_does_not_serve_its_values() {
+    let source = remote(&memory(&[("app/n", "keystrata-cipher:ops:1")]), "app/");
+    refused(builder().add_source(source).load().await, ErrorKind::EncryptionMismatch, &["app/n"]);
+}
+
+#[tokio::test]
+async fn a_keyring_that_lacks_it_says_so() {
+    let source = remote(&memory(&[("app/n", "keystrata-cipher:ops:1")]), "app/").keyring(fixture("curve.sec"));
+    refused(builder().add_source(source).load().await, ErrorKind::WrongKey, &["a kind of key"]);
+}
+
+#[tokio::test]
+async fn the_guard_keeps_plain_text_from_replacing_its_value() {
+    let store = memory(&[("app.yaml", "keystrata-cipher:ops:n: 1")]);
+    let written = Documents::plain(client(&store)).same_readers().write("app.yaml", b"n: 2", Condition::Always).await;
+    assert!(written.unwrap_err().to_string().contains("protection"));
+    assert_eq!(client(&store).get("app.yaml").await.unwrap().value, "keystrata-cipher:ops:n: 1");
+}
+
+#[tokio::test]
+async fn a_rotation_that_lacks_it_fails_on_its_value() {
+    let pgp = Keyring::from_file(fixture("curve.sec")).unwrap();
+    let store = memory(&[("app.yaml", "keystrata-cipher:ops:n: 1")]);
+    let documents = Documents::encrypted(client(&store)).encryptor(Encryptor::new(&pgp).unwrap()).secret_keyring(pgp);
+    let rotated = documents.rotate("app.yaml").run(|_, _| {}).await.unwrap();
+    assert!(matches!(rotated[0].outcome, RotationOutcome::Failed(_)));
 }
