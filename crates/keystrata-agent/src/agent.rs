@@ -111,8 +111,10 @@ impl Agent {
     /// must begin with [`run_helper_if_asked`](crate::run_helper_if_asked).
     ///
     /// # Errors
-    /// The first files cannot be written, the values cannot be exported, or `main` lacks that call.
+    /// The first files cannot be written, `main` lacks that call, or the configuration lacks the
+    /// program's [`guard`](Program::guard).
     pub async fn supervise(mut self, config: &Config, program: &Program, reaction: Reaction) -> Result<u8> {
+        program.check_guarded()?;
         Reaper::check_available()?;
         if reaction == Reaction::RESTART {
             program.mark_as_restarted();

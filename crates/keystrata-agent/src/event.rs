@@ -20,6 +20,8 @@ pub enum Event {
     Wrote(PathBuf),
     /// A template or a check has failed, so every file stays as it is. The same failure is told once.
     Rejected(Error),
+    /// A roll-out's candidate has failed a template or a check, so this instance refuses it.
+    CandidateRefused(Error),
     /// The templates and the checks pass again.
     RenderingRecovered,
     /// The reload command has worked, and has printed this.

@@ -34,6 +34,8 @@ pub struct Program {
     pub kill_timeout: Duration,
     /// Whether a supervisor restarts it at each change. Clones share this.
     is_restarted: Arc<AtomicBool>,
+    /// Whether a builder has been given its validator. Clones share this.
+    is_guarded: Arc<AtomicBool>,
 }
 
 impl Program {
@@ -47,12 +49,14 @@ impl Program {
             hidden_variables: Vec::new(),
             kill_timeout: Duration::from_secs(10),
             is_restarted: Arc::default(),
+            is_guarded: Arc::default(),
         }
     }
 
-    /// Adds a validator that rejects each update which this program could not be given. Without it,
-    /// such an update ends the supervision.
+    /// Adds a validator that rejects each update which this program could not be given. A program
+    /// can be supervised only with it.
     pub fn guard(&self, builder: ConfigBuilder) -> ConfigBuilder {
+        self.is_guarded.store(true, Ordering::Relaxed);
         let program = self.clone();
         builder.validate(move |snapshot, report| {
             if let Err(error) = program.check(snapshot) {
@@ -86,6 +90,15 @@ impl Program {
 
     pub(crate) fn variables(&self, snapshot: &Snapshot) -> Result<Variables> {
         self.exports.variables(snapshot.root())
+    }
+
+    #[cfg(unix)]
+    pub(crate) fn check_guarded(&self) -> Result<()> {
+        if self.is_guarded.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        Err(Error::new(ErrorKind::Usage, "an update that cannot become variables would end the program")
+            .with_remedy("pass the configuration's builder through `Program::guard`"))
     }
 
     #[cfg(unix)]

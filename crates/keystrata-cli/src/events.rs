@@ -17,6 +17,8 @@ fn print(event: Event) {
         Event::ReportingRecovered => note("reporting again"),
         Event::Wrote(file) => note(format_args!("wrote {}", file.display())),
         Event::Rejected(error) => note(format_args!("rejected: {error}")),
+        // The library logs each refusal of a candidate, and the command prints that log.
+        Event::CandidateRefused(_) => {}
         Event::RenderingRecovered => note("fresh: the templates pass again"),
         Event::Reloaded { stdout, stderr } => {
             // A closed stdout is no failure, since nobody has to read the reload's output.

@@ -196,11 +196,15 @@ impl<'a> Follower<'a> {
     /// The candidate of a roll-out must render, and pass the checks.
     fn applier(&self) -> Applier {
         let renderer = Arc::new(self.renderer.as_ref().map(Renderer::fresh_copy));
+        let events = self.events.clone();
         self.config.applier(move |snapshot| {
+            let events = events.clone();
             let renderer = renderer.clone();
             Box::pin(async move {
                 let Some(renderer) = &*renderer else { return Ok(()) };
-                renderer.try_out(&snapshot).await.map_err(|error| for_the_record(&error))
+                let Err(error) = renderer.try_out(&snapshot).await else { return Ok(()) };
+                events.send(Event::CandidateRefused(error.clone()));
+                Err(for_the_record(&error))
             })
         })
     }

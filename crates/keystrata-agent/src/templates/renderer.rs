@@ -91,6 +91,16 @@ impl Renderer {
                 return Err(bad_output("two templates would write it", output));
             }
         }
+        for template in templates {
+            let mode = template.mode.unwrap_or(options.mode);
+            if mode > 0o777 || mode & 0o400 == 0 {
+                let error =
+                    Error::new(ErrorKind::Usage, format!("{mode} is no mode that lets the owner read the file"));
+                return Err(error
+                    .in_source(template.output.display())
+                    .with_remedy("write it in octal, such as `0o640`"));
+            }
+        }
         if options.checks.len() > 1 && options.checks.len() != outputs.len() {
             return Err(Error::new(ErrorKind::Usage, "the checks do not match the templates")
                 .with_remedy("give one `Options::checks` for all, or one for each; '' checks nothing"));

@@ -1,8 +1,11 @@
 //! Keeping the files current, and telling probes of it.
 
-use keystrata::{Config, Status};
+use keystrata::fleet::{Fleet, Instance};
+use keystrata::manage::Documents;
+use keystrata::store::Store;
+use keystrata::{Config, ErrorKind, Status};
 use keystrata_agent::{Agent, Event, Options};
-use keystrata_test_support::{Workspace, builder, layered, memory, remote, soon, until};
+use keystrata_test_support::{Workspace, builder, eventually, layered, memory, refused, remote, soon, until};
 
 use crate::{Log, output, writing};
 
@@ -84,4 +87,24 @@ async fn an_outage_of_the_store_is_an_event() {
     })
     .await;
     assert_eq!(log.count(is_stale), 1);
+}
+
+#[tokio::test]
+async fn a_candidate_that_fails_the_check_is_an_event_and_stops_its_rollout() {
+    let here = Workspace::default();
+    let log = Log::default();
+    let store = memory(&[("app.yaml", "port: 80")]);
+    let config = builder().add_source(remote(&store, "app.yaml")).report(Instance::new("a")).load().await.unwrap();
+    let client = Store::from_provider(store).client().unwrap();
+    let fleet = Fleet::new(client.clone(), "app.yaml").unwrap();
+    let mut options = writing(&here, "{{ port }}");
+    options.checks.push("grep -q 80 {}".into());
+    following(options, &log, &config, async {
+        eventually("the instance", async || fleet.status().await.ok().filter(|status| status.is_current())).await;
+        let documents = Documents::plain(client);
+        refused(documents.rollout("app.yaml", b"port: 99").run(|_| {}).await, ErrorKind::Invalid, &["refused by: a"]);
+    })
+    .await;
+    assert_eq!(log.count(|event| matches!(event, Event::CandidateRefused(_))), 1);
+    assert_eq!(output(&here), "80");
 }

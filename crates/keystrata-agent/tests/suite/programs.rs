@@ -6,9 +6,10 @@ use keystrata_test_support::{layered, refused};
 
 #[tokio::test]
 async fn a_main_that_cannot_run_the_helpers_is_refused() {
-    let config = layered(&["port: 80"]).load().await.unwrap();
+    let program = Program::new("true", [""; 0]);
+    let config = program.guard(layered(&["port: 80"])).load().await.unwrap();
     let agent = Agent::start(Options::default(), Events::default()).await.unwrap();
-    let outcome = agent.supervise(&config, &Program::new("true", [""; 0]), Reaction::RESTART).await;
+    let outcome = agent.supervise(&config, &program, Reaction::RESTART).await;
     refused(outcome, ErrorKind::Usage, &["run_helper_if_asked"]);
 }
 
@@ -22,4 +23,12 @@ async fn the_guard_rejects_an_update_that_the_program_could_not_be_given() {
 #[test]
 fn an_unknown_reaction_is_refused_with_the_choices() {
     refused("reboot".parse::<Reaction>(), ErrorKind::Usage, &["restart", "HUP"]);
+}
+
+#[tokio::test]
+async fn a_program_without_its_guard_is_refused() {
+    let config = layered(&["port: 80"]).load().await.unwrap();
+    let agent = Agent::start(Options::default(), Events::default()).await.unwrap();
+    let outcome = agent.supervise(&config, &Program::new("true", [""; 0]), Reaction::RESTART).await;
+    refused(outcome, ErrorKind::Usage, &["Program::guard"]);
 }

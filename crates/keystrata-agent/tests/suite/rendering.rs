@@ -69,3 +69,11 @@ async fn an_output_that_is_a_source_is_refused() {
     refused(agent.render(&config).await, ErrorKind::Usage, &["it is a source"]);
     assert_eq!(output(&here), "port: 80");
 }
+
+#[tokio::test]
+async fn a_mode_that_was_written_in_decimal_is_refused() {
+    let here = Workspace::default();
+    let mut options = writing(&here, "{{ password }}");
+    options.mode = 644;
+    refused(Agent::start(options, Events::default()).await, ErrorKind::Usage, &["644", "octal"]);
+}
