@@ -142,7 +142,10 @@ fn the_address_of_a_vault_agent_beats_the_project_file() {
     let mut here = Workspace::default();
     let in_file = format!("127.0.0.1:{}", keystrata_integration_tests::free_port());
     let of_agent = format!("127.0.0.1:{}", keystrata_integration_tests::free_port());
-    here.write(".keystrata.toml", format!("backend = 'vault'\nendpoint = 'http://{in_file}'\n"));
+    here.write(
+        ".keystrata.toml",
+        format!("context = 'default'\n[contexts.default]\nbackend = 'vault'\nendpoint = 'http://{in_file}'\n"),
+    );
     here.set("VAULT_TOKEN", "unused");
     here.set("VAULT_AGENT_ADDR", &format!("http://{of_agent}"));
     // Nothing listens at either, so the error tells which was asked.

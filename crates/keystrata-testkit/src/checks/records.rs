@@ -118,6 +118,12 @@ impl Fixture<'_> {
         let Some(watcher) = reader.watcher() else { return Ok(()) };
         let mut query = self.instances()?;
         query.heartbeat = HEARTBEAT;
-        Follower { watcher, query, events: None, contents: Contents::new() }.reach(wanted.clone()).await
+        let mut follower =
+            Follower { watcher, query, events: None, contents: Contents::new(), patience: self.deadline };
+        // This waits for a record's lifetime, so the caller sets the deadline.
+        while follower.contents != *wanted {
+            follower.next().await?;
+        }
+        Ok(())
     }
 }
