@@ -69,9 +69,9 @@ pub fn is_absent(error: &io::Error) -> bool {
 }
 
 /// Removes a file, unless it is gone already.
-pub fn remove_if_present(path: &Path) -> Result<()> {
+pub fn remove_if_present(path: &Path) -> io::Result<()> {
     match fs::remove_file(path) {
-        Err(error) if !is_absent(&error) => Err(io_error(path, &error)),
+        Err(error) if !is_absent(&error) => Err(error),
         _ => Ok(()),
     }
 }
@@ -249,7 +249,7 @@ pub fn remove_abandoned(folder: &Path) -> Result<()> {
                 letters.len() == TEMPORARY_LETTERS && letters.bytes().all(|byte| byte.is_ascii_alphanumeric());
             if is_ours && entry.metadata().is_ok_and(is_old) {
                 // Another process may have been quicker.
-                fs::remove_file(entry.path()).or_else(|error| if is_absent(&error) { Ok(()) } else { Err(error) })?;
+                remove_if_present(&entry.path())?;
             }
         }
         Ok(())

@@ -15,7 +15,9 @@ use std::time::SystemTime;
 
 use keystrata_core::provider::{Entry, Listing, Revision};
 use keystrata_core::{Error, ErrorKind, Limits, Result};
-use keystrata_io::files::{in_resolved_folder, read_optional, remove_abandoned, remove_if_present, write_private};
+use keystrata_io::files::{
+    in_resolved_folder, io_error, read_optional, remove_abandoned, remove_if_present, write_private,
+};
 use keystrata_io::lock;
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
@@ -187,8 +189,20 @@ impl Cache {
     }
 
     fn write(&self, revision: Revision, entries: &[&Entry], has_secrets: bool) -> Result<()> {
-        // The other file would give a later start what is no longer so.
-        remove_if_present(if has_secrets { &self.file } else { &self.sealed_file })?;
+        let remove = |file: &Path| remove_if_present(file).map_err(|error| io_error(file, &error));
+        // A file that is not written now would give a later start what is no longer so.
+        if !has_secrets {
+            remove(&self.sealed_file)?;
+            return write_private(&self.file, &self.encode(revision, entries)?);
+        }
+        remove(&self.file)?;
+        match &self.seal {
+            Some(seal) => write_private(&self.sealed_file, &seal.close(&self.encode(revision, entries)?)?),
+            None => remove(&self.sealed_file),
+        }
+    }
+
+    fn encode(&self, revision: Revision, entries: &[&Entry]) -> Result<Vec<u8>> {
         let keys = entries
             .iter()
             .map(|entry| Key { key: entry.key.clone(), revision: entry.revision.0, length: entry.value.len() })
@@ -201,14 +215,7 @@ impl Cache {
         for entry in entries {
             body.extend_from_slice(&entry.value);
         }
-        let content = [first_line(&body).as_bytes(), &body].concat();
-        if !has_secrets {
-            return write_private(&self.file, &content);
-        }
-        match &self.seal {
-            Some(seal) => write_private(&self.sealed_file, &seal.close(&content)?),
-            None => remove_if_present(&self.sealed_file),
-        }
+        Ok([first_line(&body).as_bytes(), &body].concat())
     }
 
     /// Reads the cache. A damaged file is ignored with a warning.
