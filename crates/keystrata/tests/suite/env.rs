@@ -14,39 +14,83 @@ fn app(documents: &[&str], pairs: &[(&str, &str)]) -> Config {
     with_env(documents, Env::prefixed("APP"), pairs).unwrap()
 }
 
-#[test]
-fn options_of_the_env_source() {
-    let read =
-        |env: Env, pairs: &[(&str, &str)]| tree(&with_env(&["{suffix: x, list: [1], a: {b: 0}}"], env, pairs).unwrap());
-    let usual = || Env::prefixed("app_");
-    assert_eq!(read(usual(), &[("APPLE_SUFFIX", "no")]), read(usual(), &[]));
-    assert_eq!(read(usual(), &[("APP_SUFFIX", "")])["suffix"], "x");
-    assert_eq!(read(usual().allow_empty(), &[("APP_SUFFIX", "")])["suffix"], "");
-    assert_eq!(read(usual(), &[("APP_LIST", "a, b")])["list"], json!(["a", "b"]));
-    assert_eq!(read(usual(), &[("APP_LIST", "[2, \"a,b\"]")])["list"], json!([2, "a,b"]));
-    assert_eq!(read(usual(), &[("APP_A", "{\"c\": 1}")])["a"], json!({ "b": 0, "c": 1 }));
-    assert_eq!(read(usual().key_replacer(".", "_DOT_"), &[("APP_A_DOT_B", "1")])["a"]["b"], "1");
-    assert_eq!(
-        read(usual().only(["APP_A_B"]), &[("APP_A_B", "1"), ("APP_SUFFIX", "y")]),
-        json!({ "suffix": "x", "list": [1], "a": { "b": "1" } })
-    );
-    let bound = || Env::bound_only().bind("suffix", ["FIRST", "SECOND"]);
-    assert_eq!(read(bound(), &[("SECOND", "2"), ("APP_SUFFIX", "no")])["suffix"], "2");
-    assert_eq!(read(bound(), &[("SECOND", "2"), ("FIRST", "1")])["suffix"], "1");
+/// The tree that these variables make of a document with a string, a list and a map.
+fn overlaid(env: Env, pairs: &[(&str, &str)]) -> serde_json::Value {
+    tree(&with_env(&["{suffix: x, list: [1], a: {b: 0}}"], env, pairs).unwrap())
+}
+
+fn usual() -> Env {
+    Env::prefixed("app_")
 }
 
 #[test]
-fn dotenv_and_secret_files_fill_in_beneath_real_variables() {
+fn a_prefix_matches_only_a_whole_word() {
+    assert_eq!(overlaid(usual(), &[("APPLE_SUFFIX", "no")]), overlaid(usual(), &[]));
+}
+
+#[test]
+fn an_empty_variable_counts_only_if_that_is_allowed() {
+    assert_eq!(overlaid(usual(), &[("APP_SUFFIX", "")])["suffix"], "x");
+    assert_eq!(overlaid(usual().allow_empty(), &[("APP_SUFFIX", "")])["suffix"], "");
+}
+
+#[test]
+fn a_variable_above_a_list_is_read_as_a_list() {
+    assert_eq!(overlaid(usual(), &[("APP_LIST", "a, b")])["list"], json!(["a", "b"]));
+    assert_eq!(overlaid(usual(), &[("APP_LIST", "[2, \"a,b\"]")])["list"], json!([2, "a,b"]));
+}
+
+#[test]
+fn json_in_a_variable_merges_with_the_map_beneath() {
+    assert_eq!(overlaid(usual(), &[("APP_A", "{\"c\": 1}")])["a"], json!({ "b": 0, "c": 1 }));
+}
+
+#[test]
+fn a_key_replacer_says_how_a_dot_is_spelled() {
+    assert_eq!(overlaid(usual().key_replacer(".", "_DOT_"), &[("APP_A_DOT_B", "1")])["a"]["b"], "1");
+}
+
+#[test]
+fn a_source_can_be_kept_to_the_variables_that_it_lists() {
+    assert_eq!(
+        overlaid(usual().only(["APP_A_B"]), &[("APP_A_B", "1"), ("APP_SUFFIX", "y")]),
+        json!({ "suffix": "x", "list": [1], "a": { "b": "1" } })
+    );
+}
+
+#[test]
+fn a_bound_key_takes_the_first_of_its_variables_that_is_set() {
+    let bound = || Env::bound_only().bind("suffix", ["FIRST", "SECOND"]);
+    assert_eq!(overlaid(bound(), &[("SECOND", "2"), ("APP_SUFFIX", "no")])["suffix"], "2");
+    assert_eq!(overlaid(bound(), &[("SECOND", "2"), ("FIRST", "1")])["suffix"], "1");
+}
+
+#[test]
+fn a_dotenv_file_fills_in_beneath_real_variables() {
     let here = Workspace::default();
     let dotenv = here.write(".env", "export APP_A=file\nAPP_B=file\nOTHER=1\n");
-    let secret = here.write("secret", "hunter2\n");
-    let pairs = [("APP_B", "real"), ("APP_PASS_FILE", secret.to_str().unwrap())];
-    let config =
-        with_env(&[], Env::prefixed("APP").dotenv(&dotenv).dotenv(here.path("absent")).secret_files(), &pairs).unwrap();
-    assert_eq!(tree(&config), json!({ "a": "file", "b": "real", "pass": "<secret>" }));
-    assert_eq!(config.get::<String>("pass").unwrap(), "hunter2");
+    let env = Env::prefixed("APP").dotenv(&dotenv).dotenv(here.path("absent"));
+    let config = with_env(&[], env, &[("APP_B", "real")]).unwrap();
+    assert_eq!(tree(&config), json!({ "a": "file", "b": "real" }));
     assert!(config.explain("a").unwrap().to_string().contains(".env:1"));
-    assert_eq!(tree(&app(&[], &pairs))["pass_file"], pairs[1].1);
+}
+
+#[test]
+fn a_secret_file_gives_its_key_a_secret_value() {
+    let here = Workspace::default();
+    let secret = here.write("secret", "hunter2\n");
+    let pairs = [("APP_PASS_FILE", secret.to_str().unwrap())];
+    let config = with_env(&[], Env::prefixed("APP").secret_files(), &pairs).unwrap();
+    assert_eq!(tree(&config), json!({ "pass": "<secret>" }));
+    assert_eq!(config.get::<String>("pass").unwrap(), "hunter2");
+}
+
+#[test]
+fn a_secret_file_is_not_read_unless_that_is_asked_for() {
+    let here = Workspace::default();
+    let secret = here.write("secret", "hunter2\n");
+    let path = secret.to_str().unwrap();
+    assert_eq!(tree(&app(&[], &[("APP_PASS_FILE", path)]))["pass_file"], path);
 }
 
 #[test]
@@ -89,6 +133,10 @@ fn the_process_environment_is_the_default() {
     let config =
         Config::builder().add_source(Env::bound_only().bind("name", ["CARGO_PKG_NAME"])).load_blocking().unwrap();
     assert_eq!(config.get::<String>("name").ok(), std::env::var("CARGO_PKG_NAME").ok());
+}
+
+#[test]
+fn a_given_environment_hides_that_of_the_process() {
     assert!(!builder().add_env("CARGO").load_blocking().unwrap().is_set("pkg.name"));
 }
 

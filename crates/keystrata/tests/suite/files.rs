@@ -6,12 +6,16 @@ use std::os::unix::fs::symlink;
 
 use keystrata::source::{File, Remote, Search, SearchArea};
 use keystrata::store::Store;
-use keystrata::{ErrorKind, Status};
+use keystrata::{Config, ErrorKind, Status, WatchHandle};
 use keystrata_test_support::{DEADLINE, Workspace, becomes, builder, reaches, refused, soon, tree, until, variables};
 use serde_json::json;
 
-#[test]
-fn folders_profiles_and_optional_files() {
+fn load(file: File) -> keystrata::Result<Config> {
+    builder().add_source(file).load_blocking()
+}
+
+/// A workspace whose folder `d` has documents, profiles, a subfolder and files that must not be read.
+fn with_folder() -> Workspace {
     let here = Workspace::default();
     let files = [
         ("d/20.toml", "a = 20"),
@@ -24,29 +28,58 @@ fn folders_profiles_and_optional_files() {
         ("d/20.toml~", "["),
     ];
     files.iter().for_each(|(name, text)| drop(here.write(name, text)));
-    let load = |file: File| builder().add_source(file).load_blocking();
+    here
+}
+
+#[test]
+fn a_folder_merges_its_documents_in_the_order_of_their_names() {
+    let here = with_folder();
     assert_eq!(
         tree(&load(File::folder(here.path("d")).profile("prod")).unwrap()),
         json!({ "a": 20, "b": "prod", "c": 10 })
     );
-    assert_eq!(load(File::folder_recursive(here.path("d"))).unwrap().get("c"), Ok(30));
-    let overlaid = load(File::new(here.path("d/10.yaml")).profile("none").profile("test")).unwrap();
-    assert_eq!(overlaid.files_used(), [here.path("d/10.yaml"), here.path("d/10.test.yaml")]);
-    assert_eq!(tree(&load(File::new(here.path("none.yaml")).optional()).unwrap()), json!({}));
-    refused(load(File::new(here.path("none.yaml"))), ErrorKind::NotFound, &["none.yaml", "optional"]);
-    refused(load(File::new(here.path("d/.hidden.yaml")).optional()), ErrorKind::Parse, &[".hidden.yaml:"]);
 }
 
 #[test]
-fn a_search_reports_what_it_used_or_tried() {
+fn a_recursive_folder_reads_its_subfolders() {
+    let here = with_folder();
+    assert_eq!(load(File::folder_recursive(here.path("d"))).unwrap().get("c"), Ok(30));
+}
+
+#[test]
+fn a_file_is_overlaid_by_those_of_its_profiles_that_exist() {
+    let here = with_folder();
+    let overlaid = load(File::new(here.path("d/10.yaml")).profile("none").profile("test")).unwrap();
+    assert_eq!(overlaid.files_used(), [here.path("d/10.yaml"), here.path("d/10.test.yaml")]);
+}
+
+#[test]
+fn only_an_optional_file_may_be_missing() {
     let here = Workspace::default();
+    assert_eq!(tree(&load(File::new(here.path("none.yaml")).optional()).unwrap()), json!({}));
+    refused(load(File::new(here.path("none.yaml"))), ErrorKind::NotFound, &["none.yaml", "optional"]);
+}
+
+#[test]
+fn an_optional_file_that_exists_must_parse() {
+    let here = with_folder();
+    refused(load(File::new(here.path("d/.hidden.yaml")).optional()), ErrorKind::Parse, &[".hidden.yaml:"]);
+}
+
+const XDG_FILE: &str = "home/.config/keystrata-test/keystrata-test.YML";
+
+fn search() -> Search {
+    Search::new("keystrata-test").path("~/own").path("$UNSET/x").path("${HOME}/second").without(SearchArea::Working)
+}
+
+/// Loads `file` with the workspace's folder `home` as the home folder.
+fn load_at_home(here: &Workspace, file: File) -> keystrata::Result<Config> {
     let home = here.path("home").display().to_string();
-    let search = Search::new("keystrata-test")
-        .path("~/own")
-        .path("$UNSET/x")
-        .path("${HOME}/second")
-        .without(SearchArea::Working);
-    let load = |file: File| builder().environment(variables(&[("HOME", &home)])).add_source(file).load_blocking();
+    builder().environment(variables(&[("HOME", &home)])).add_source(file).load_blocking()
+}
+
+#[test]
+fn a_search_that_finds_nothing_reports_what_it_tried() {
     let tried = [
         "home/own/keystrata-test.*",
         "$UNSET/x (a variable is not set)",
@@ -55,16 +88,38 @@ fn a_search_reports_what_it_used_or_tried() {
         "/etc/xdg/keystrata-test/",
         "/etc/keystrata-test/",
     ];
-    refused(load(File::search(search.clone())), ErrorKind::NotFound, &tried);
+    refused(load_at_home(&Workspace::default(), File::search(search())), ErrorKind::NotFound, &tried);
+}
 
-    let xdg = here.write("home/.config/keystrata-test/keystrata-test.YML", "a: 1");
-    assert_eq!(load(File::search(search.clone())).unwrap().files_used(), std::slice::from_ref(&xdg));
-    refused(load(File::search(search.clone().without(SearchArea::Xdg))), ErrorKind::NotFound, &[]);
-    let [toml, _json] = [("toml", "a = 2"), ("json", "{}")]
-        .map(|(extension, text)| here.write(&format!("home/own/keystrata-test.{extension}"), text));
-    refused(load(File::search(search.clone())), ErrorKind::Ambiguous, &[".toml", ".json"]);
-    assert_eq!(load(File::search(search).format("toml")).unwrap().files_used(), [toml]);
-    assert_eq!(load(File::found_by(move || Ok(vec!["/no/such.yaml".into(), xdg.clone()]))).unwrap().get("a"), Ok(1));
+#[test]
+fn a_search_reports_the_file_that_it_used() {
+    let here = Workspace::default();
+    let xdg = here.write(XDG_FILE, "a: 1");
+    assert_eq!(load_at_home(&here, File::search(search())).unwrap().files_used(), [xdg]);
+}
+
+#[test]
+fn a_search_can_leave_an_area_out() {
+    let here = Workspace::default();
+    here.write(XDG_FILE, "a: 1");
+    refused(load_at_home(&here, File::search(search().without(SearchArea::Xdg))), ErrorKind::NotFound, &[]);
+}
+
+#[test]
+fn two_files_in_the_first_place_are_ambiguous_unless_a_format_is_given() {
+    let here = Workspace::default();
+    here.write(XDG_FILE, "a: 1");
+    let toml = here.write("home/own/keystrata-test.toml", "a = 2");
+    here.write("home/own/keystrata-test.json", "{}");
+    refused(load_at_home(&here, File::search(search())), ErrorKind::Ambiguous, &[".toml", ".json"]);
+    assert_eq!(load_at_home(&here, File::search(search()).format("toml")).unwrap().files_used(), [toml]);
+}
+
+#[test]
+fn a_finder_of_ones_own_may_name_files_that_do_not_exist() {
+    let here = Workspace::default();
+    let file = here.write(XDG_FILE, "a: 1");
+    assert_eq!(load(File::found_by(move || Ok(vec!["/no/such.yaml".into(), file.clone()]))).unwrap().get("a"), Ok(1));
 }
 
 #[test]
@@ -73,20 +128,19 @@ fn an_encrypted_file_is_read_in_each_form() {
     here.write("app.yaml", here.encrypt("pass: hunter2"));
     here.shell("base64 -d app.yaml > app.yaml.gpg").ok();
     for name in ["app.yaml", "app.yaml.gpg"] {
-        let config = builder()
-            .add_source(File::new(here.path(name)).keyring(here.path(".secring.gpg")))
-            .load_blocking()
-            .unwrap();
+        let config = load(File::new(here.path(name)).keyring(here.path(".secring.gpg"))).unwrap();
         assert_eq!(
             (tree(&config), config.get::<String>("pass").unwrap().as_str()),
             (json!({ "pass": "<secret>" }), "hunter2")
         );
     }
-    refused(
-        builder().add_file(here.path("app.yaml")).load_blocking(),
-        ErrorKind::EncryptionMismatch,
-        &["app.yaml", "looks encrypted"],
-    );
+}
+
+#[test]
+fn an_encrypted_file_is_refused_without_a_keyring() {
+    let here = Workspace::with_keys();
+    let file = here.write("app.yaml", here.encrypt("pass: hunter2"));
+    refused(builder().add_file(file).load_blocking(), ErrorKind::EncryptionMismatch, &["app.yaml", "looks encrypted"]);
 }
 
 #[tokio::test]
@@ -110,11 +164,35 @@ async fn each_way_of_saving_gives_one_event() {
         let change = soon(changes.recv()).await.unwrap();
         assert_eq!((change.new.get("n"), change.new.generation()), (Ok(index + 1), index as u64 + 2), "{save}");
     }
-    fs::write(&file, "").unwrap();
+}
+
+/// Watches `etc/app.yaml`, a link to a file that has been saved once since the load.
+async fn watch_a_link(here: &Workspace) -> (Config, WatchHandle) {
+    fs::create_dir(here.path("etc")).unwrap();
+    symlink(here.write("target.yaml", "n: 6"), here.path("etc/app.yaml")).unwrap();
+    let config = builder().add_file(here.path("etc/app.yaml")).load().await.unwrap();
+    let watch = config.watch();
+    here.write("target.yaml", "n: 7");
+    reaches(&config, "n", 7).await;
+    (config, watch)
+}
+
+#[tokio::test]
+async fn a_file_that_is_emptied_is_rejected() {
+    let here = Workspace::default();
+    let (config, _watch) = watch_a_link(&here).await;
+    fs::write(here.path("etc/app.yaml"), "").unwrap();
     assert!(becomes(&config, Status::Rejected).await.unwrap().to_string().contains("empty"));
-    fs::remove_file(&file).unwrap();
-    until("the removal", || config.health().sources[0].last_error.as_ref().unwrap().kind() == ErrorKind::NotFound)
-        .await;
+    assert_eq!(config.get("n"), Ok(7));
+}
+
+#[tokio::test]
+async fn a_file_that_is_removed_keeps_its_last_values() {
+    let here = Workspace::default();
+    let (config, _watch) = watch_a_link(&here).await;
+    fs::remove_file(here.path("etc/app.yaml")).unwrap();
+    let last_failure = || config.health().sources[0].last_error.as_ref().map(|error| error.kind());
+    until("the removal", || last_failure() == Some(ErrorKind::NotFound)).await;
     assert_eq!(config.get("n"), Ok(7));
 }
 
@@ -237,15 +315,20 @@ fn a_program_with_no_runtime_can_watch() {
 }
 
 #[test]
-fn an_error_keeps_its_cause_unless_that_could_quote_a_value() {
+fn an_error_keeps_its_cause() {
     fn is_unwind_safe(_: &(impl std::panic::UnwindSafe + std::panic::RefUnwindSafe)) {}
     let here = Workspace::default();
     here.write("folder.yaml/x", "");
-    let load = |name| builder().add_file(here.path(name)).load_blocking().unwrap_err();
-    let error = load("folder.yaml");
+    let fail = || builder().add_file(here.path("folder.yaml")).load_blocking().unwrap_err();
+    let error = fail();
     let cause = std::error::Error::source(&error).unwrap().downcast_ref::<std::io::Error>().unwrap();
-    assert_eq!((cause.kind(), &error), (std::io::ErrorKind::IsADirectory, &load("folder.yaml")));
+    assert_eq!((cause.kind(), &error), (std::io::ErrorKind::IsADirectory, &fail()));
     is_unwind_safe(&error);
-    here.write("broken.toml", "pass = canary");
-    assert!(std::error::Error::source(&load("broken.toml")).is_none());
+}
+
+#[test]
+fn an_error_drops_a_cause_that_could_quote_a_value() {
+    let here = Workspace::default();
+    let error = builder().add_file(here.write("broken.toml", "pass = canary")).load_blocking().unwrap_err();
+    assert!(std::error::Error::source(&error).is_none());
 }

@@ -67,17 +67,26 @@ async fn the_offline_cache_opens() {
     );
 }
 
+fn age_file(name: &str) -> std::path::PathBuf {
+    fixture("../v2/age").join(name)
+}
+
 #[tokio::test]
-async fn a_value_and_keyrings_of_age_open() {
-    let file = |name: &str| fixture("../v2/age").join(name);
-    let stored = std::fs::read(file("app.yaml")).unwrap();
-    for decryptor in
-        [AgeDecryptor::from_file(file("ops.sec")), AgeDecryptor::from_file(file("locked.sec")).passphrase("fixture")]
-    {
-        let config = builder().add_source(File::new(file("app.yaml")).decryptor(decryptor)).load().await.unwrap();
+async fn a_value_of_age_opens_with_each_secret_keyring() {
+    let decryptors = [
+        AgeDecryptor::from_file(age_file("ops.sec")),
+        AgeDecryptor::from_file(age_file("locked.sec")).passphrase("fixture"),
+    ];
+    for decryptor in decryptors {
+        let config = builder().add_source(File::new(age_file("app.yaml")).decryptor(decryptor)).load().await.unwrap();
         assert_eq!(config.get::<String>("db.password").unwrap(), "fixture");
     }
-    let team = keystrata::pgp::Keyring::from_file(file("team.pub")).unwrap();
+}
+
+#[test]
+fn a_public_keyring_of_age_names_the_readers_of_a_value() {
+    let stored = std::fs::read(age_file("app.yaml")).unwrap();
+    let team = keystrata::pgp::Keyring::from_file(age_file("team.pub")).unwrap();
     let names = keystrata::pgp::readers(&stored).unwrap().into_iter().map(|reader| team.identify(reader).user.unwrap());
     assert!(names.eq(["ops", "locked"]));
 }

@@ -16,12 +16,20 @@ async fn an_xml_entity_cannot_read_a_file() {
 }
 
 #[tokio::test]
-async fn a_local_hocon_file_sees_the_environment_and_other_files() {
+async fn a_local_hocon_file_sees_the_environment() {
+    let here = Workspace::default();
+    let file = here.write("a.conf", "port = ${?PORT}");
+    let local = builder().environment(variables(&[("PORT", "9")])).add_file(file).load().await.unwrap();
+    assert_eq!(tree(&local), json!({ "port": "9" }));
+}
+
+#[tokio::test]
+async fn a_local_hocon_file_includes_other_files() {
     let here = Workspace::default();
     here.write("other.conf", "b = 2\nc = ${b}");
-    let file = here.write("a.conf", "port = ${?PORT}\nx { include \"other\" }\ninclude \"absent\"");
-    let local = builder().environment(variables(&[("PORT", "9")])).add_file(file).load().await.unwrap();
-    assert_eq!(tree(&local), json!({ "port": "9", "x": { "b": 2, "c": 2 } }));
+    let file = here.write("a.conf", "x { include \"other\" }\ninclude \"absent\"");
+    let local = builder().add_file(file).load().await.unwrap();
+    assert_eq!(tree(&local), json!({ "x": { "b": 2, "c": 2 } }));
     assert!(local.explain("x.b").unwrap().to_string().contains("other.conf:1"));
 }
 
@@ -41,26 +49,32 @@ async fn stored_hocon_cannot_include_a_file() {
     refused(outcome, ErrorKind::Unsupported, &["only a local file"]);
 }
 
+struct Words;
+
+impl Format for Words {
+    fn name(&self) -> &str {
+        "words"
+    }
+    fn extensions(&self) -> &[&str] {
+        &["txt"]
+    }
+    fn parse(&self, bytes: &[u8], _: &ParseContext<'_>) -> keystrata::Result<Value> {
+        Ok(String::from_utf8_lossy(bytes).split(' ').map(|word| (word, Value::from(true))).collect::<Map>().into())
+    }
+}
+
+fn load_words() -> keystrata::Config {
+    builder().register_format(Words).add_source(Document::from_reader("a.txt", &b"x y"[..])).load_blocking().unwrap()
+}
+
 #[test]
 fn a_format_of_ones_own_is_registered() {
-    struct Words;
-    impl Format for Words {
-        fn name(&self) -> &str {
-            "words"
-        }
-        fn extensions(&self) -> &[&str] {
-            &["txt"]
-        }
-        fn parse(&self, bytes: &[u8], _: &ParseContext<'_>) -> keystrata::Result<Value> {
-            Ok(String::from_utf8_lossy(bytes).split(' ').map(|word| (word, Value::from(true))).collect::<Map>().into())
-        }
-    }
-    let config = builder()
-        .register_format(Words)
-        .add_source(Document::from_reader("a.txt", &b"x y"[..]))
-        .load_blocking()
-        .unwrap();
-    assert_eq!(tree(&config), json!({ "x": true, "y": true }));
+    assert_eq!(tree(&load_words()), json!({ "x": true, "y": true }));
+}
+
+#[test]
+fn a_format_that_only_parses_cannot_be_written() {
+    let config = load_words();
     refused(config.formats().write("words", config.snapshot().root()), ErrorKind::Unsupported, &["cannot be written"]);
 }
 

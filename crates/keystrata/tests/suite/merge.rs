@@ -1,7 +1,7 @@
 //! How sources rank, and what the program changes at run time.
 
 use keystrata::source::{Custom, Document, Flag, FlagState, Flags};
-use keystrata::{ErrorKind, Level, Role, Value};
+use keystrata::{Config, ErrorKind, Level, Role, Value};
 use keystrata_test_support::{Workspace, builder, layered, memory, refused, remote, tree, variables, yaml};
 use serde_json::json;
 
@@ -43,34 +43,64 @@ fn a_source_can_take_any_level() {
     assert_eq!(tree(&config.load_blocking().unwrap()), json!({ "a": "between", "b": "env" }));
 }
 
-#[test]
-fn an_indexed_variable_flag_or_override_patches_one_item() {
-    let config = layered(&["users: [{name: a, role: x}, {name: b, role: y}]"])
+fn patched_users() -> Config {
+    layered(&["users: [{name: a, role: x}, {name: b, role: y}]"])
         .environment(variables(&[("APP_USERS_0_NAME", "env")]))
         .add_env("APP")
         .add_source(Flags::new(&[Flag::new("users.1.role", "flag", FlagState::Given)][..]))
         .set_override("users[2].name", "new")
         .load_blocking()
-        .unwrap();
+        .unwrap()
+}
+
+#[test]
+fn an_indexed_variable_flag_or_override_patches_one_item() {
     assert_eq!(
-        tree(&config)["users"],
+        tree(&patched_users())["users"],
         json!([{ "name": "env", "role": "x" }, { "name": "b", "role": "flag" }, { "name": "new" }])
     );
+}
+
+#[test]
+fn an_index_beyond_the_end_is_refused() {
+    let config = patched_users();
     refused(config.set("users.7.name", "far"), ErrorKind::Type, &["users", "beyond the end"]);
     assert_eq!(config.get::<String>("users.2.name").unwrap(), "new");
 }
 
-#[test]
-fn run_time_changes_apply_and_fall_away() {
+/// A document after three changes at run time.
+fn changed_at_run_time() -> Config {
     let config = yaml(&["db: {host: file, port: 1}"]);
     config.set("db.host", "set").unwrap();
     config.merge(json!({ "db": { "user": "merged" } })).unwrap();
     config.set_default("db", json!({ "port": 9, "name": "default" })).unwrap();
-    assert_eq!(tree(&config)["db"], json!({ "host": "set", "port": 1, "user": "merged", "name": "default" }));
+    config
+}
+
+#[test]
+fn run_time_changes_apply_at_their_levels() {
+    assert_eq!(
+        tree(&changed_at_run_time())["db"],
+        json!({ "host": "set", "port": 1, "user": "merged", "name": "default" })
+    );
+}
+
+#[test]
+fn a_value_that_is_unset_falls_back_to_its_source() {
+    let config = changed_at_run_time();
     config.unset("DB.host").unwrap();
     assert_eq!((config.get::<String>("db.host").unwrap().as_str(), config.snapshot().generation()), ("file", 5));
-    refused(config.merge([1]), ErrorKind::Usage, &["a list"]);
-    assert!(config.dump().contains("file: 0.yaml\n  db.host = \"file\"  (0.yaml line 1)"), "{}", config.dump());
+}
+
+#[test]
+fn a_list_cannot_be_merged_at_the_root() {
+    refused(yaml(&["db: {host: file, port: 1}"]).merge([1]), ErrorKind::Usage, &["a list"]);
+}
+
+#[test]
+fn a_dump_gives_each_value_under_its_source_with_its_line() {
+    let dump = changed_at_run_time().dump();
+    assert!(dump.contains("file: 0.yaml\n  db.host = \"file\"  (0.yaml line 1)"), "{dump}");
 }
 
 #[test]
@@ -102,5 +132,11 @@ fn a_sub_view_is_live() {
         (Ok(2), Ok(7), vec!["size".to_owned()])
     );
     assert_eq!(changes.try_recv().unwrap().paths[0].path.to_string(), "db.pool.size");
+}
+
+#[test]
+fn a_sub_view_names_a_missing_key_by_its_whole_path() {
+    let config = yaml(&["db: {pool: {size: 1}}"]);
+    let pool = config.sub("db").sub("pool");
     refused(pool.get::<u8>("szie"), ErrorKind::Missing, &["db.pool.szie", "did you mean `size`"]);
 }
