@@ -1,11 +1,11 @@
 //! The live engine beside runtimes, validators, static values and lazy sources.
 
-use std::sync::mpsc;
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Duration;
 
 use keystrata::source::{Custom, Document, Interpolation};
 use keystrata::types::ConfigPath;
-use keystrata::{ErrorKind, Status, Value};
+use keystrata::{Config, ConfigBuilder, ErrorKind, Status, Value};
 use keystrata_test_support::{
     DEADLINE, Workspace, becomes, builder, layered, memory, reaches, refused, remote, soon, until, yaml,
 };
@@ -139,69 +139,105 @@ fn a_custom_source_whose_service_is_down_is_stale() {
     }
 }
 
+/// Loads `a/a.yaml` with this text, beneath an empty `b/a.yaml`.
+fn beneath_an_empty_file(here: &Workspace, text: &str) -> Config {
+    builder().add_file(here.write("a/a.yaml", text)).add_file(here.write("b/a.yaml", "{}")).load_blocking().unwrap()
+}
+
 #[test]
-fn a_live_value_and_a_handler_follow_what_only_a_typed_read_can_tell_apart() {
+fn a_live_string_follows_a_new_spelling_of_the_same_number() {
     let here = Workspace::default();
-    let config = builder()
-        .add_file(here.write("a/a.yaml", "{tag: 0x10, key: k}"))
-        .add_file(here.write("b/a.yaml", "{}"))
-        .load_blocking()
-        .unwrap();
+    let config = beneath_an_empty_file(&here, "tag: 0x10");
     let tag = config.live::<String>("tag").unwrap();
-    let (paths, seen) = mpsc::channel();
-    let _handle = config.on_value("key", move |path: ConfigPath| paths.send(path.to_path_buf()).unwrap());
-    here.write("b/a.yaml", "{tag: 16, key: k}");
+    here.write("b/a.yaml", "tag: 16");
     config.reload_blocking().unwrap();
     assert_eq!(*tag.load(), "16");
+}
+
+#[test]
+fn a_handler_follows_the_same_relative_path_to_another_folder() {
+    let here = Workspace::default();
+    let config = beneath_an_empty_file(&here, "key: k");
+    let (paths, seen) = mpsc::channel();
+    let _handle = config.on_value("key", move |path: ConfigPath| paths.send(path.to_path_buf()).unwrap());
+    here.write("b/a.yaml", "key: k");
+    config.reload_blocking().unwrap();
     assert_eq!([(); 2].map(|()| seen.recv_timeout(DEADLINE).unwrap()), [here.path("a/k"), here.path("b/k")]);
 }
 
-#[test]
-fn a_lazy_source_is_reached_through_an_alias_a_reference_and_a_static_path() {
-    let sources = || {
-        builder()
-            .set_default("vault.token", "default")
-            .add_source(Custom::new("vault", || Ok("t".into())).at("vault.token").lazy())
-    };
-    assert_eq!(sources().alias("token", "vault.token").load_blocking().unwrap().get("token"), Ok('t'));
-    let refers = Document::new("a.yaml", "copy: ${vault.token}").interpolate(Interpolation::new());
-    assert_eq!(sources().add_source(refers).load_blocking().unwrap().get("copy"), Ok('t'));
-    let pinned = sources().mark_static("vault").load_blocking().unwrap();
-    assert_eq!((pinned.get("vault.token"), pinned.health().needs_restart), (Ok('t'), Vec::new()));
+fn with_lazy_token() -> ConfigBuilder {
+    builder()
+        .set_default("vault.token", "default")
+        .add_source(Custom::new("vault", || Ok("t".into())).at("vault.token").lazy())
 }
 
 #[test]
-fn a_validator_may_read_a_section_and_a_lazy_source_its_own_path() {
-    #[keystrata::settings(section = "db")]
-    struct Db {
-        port: u16,
-    }
-    let loaded = std::sync::Arc::new(std::sync::OnceLock::<keystrata::Config>::new());
+fn a_lazy_source_is_reached_through_an_alias() {
+    assert_eq!(with_lazy_token().alias("token", "vault.token").load_blocking().unwrap().get("token"), Ok('t'));
+}
+
+#[test]
+fn a_lazy_source_is_reached_through_a_reference() {
+    let refers = Document::new("a.yaml", "copy: ${vault.token}").interpolate(Interpolation::new());
+    assert_eq!(with_lazy_token().add_source(refers).load_blocking().unwrap().get("copy"), Ok('t'));
+}
+
+#[test]
+fn a_lazy_source_at_a_static_path_needs_no_restart() {
+    let config = with_lazy_token().mark_static("vault").load_blocking().unwrap();
+    assert_eq!((config.get("vault.token"), config.health().needs_restart), (Ok('t'), Vec::new()));
+}
+
+#[keystrata::settings(section = "db")]
+struct Db {
+    port: u16,
+}
+
+/// Runs `validator` on the configuration itself during two updates, a lazy load and a `set`, which must both finish.
+fn updates_finish_with(validator: fn(&Config)) {
+    let loaded = Arc::new(OnceLock::new());
     let for_validator = loaded.clone();
-    let for_source = loaded.clone();
-    let vault = move || {
-        Value::from_serialize(
-            &serde_json::json!({ "token": for_source.get().unwrap().get::<String>("vault.address")? }),
-        )
-    };
-    let sources = layered(&["{db: {port: 1}, vault: {address: a}}"])
-        .section::<Db>()
-        .add_source(Custom::new("vault", vault).at("vault").lazy());
-    let sources = sources.validate(move |_, _| {
+    let sources = with_lazy_token().set_default("db.port", 1).section::<Db>().validate(move |_, _| {
         if let Some(config) = for_validator.get() {
-            assert_eq!(config.section::<Db>().unwrap().load().port, 1);
-            refused(config.set("n", 1), ErrorKind::Usage, &["validator"]);
+            validator(config);
         }
     });
     let config = loaded.get_or_init(|| sources.load_blocking().unwrap()).clone();
     let (finished, heard) = mpsc::channel();
     std::thread::spawn(move || finished.send((config.get::<char>("vault.token"), config.set("db.port", 2))));
-    assert_eq!(heard.recv_timeout(DEADLINE), Ok((Ok('a'), Ok(()))));
+    assert_eq!(heard.recv_timeout(DEADLINE), Ok((Ok('t'), Ok(()))));
+}
+
+#[test]
+fn a_validator_may_read_a_section() {
+    updates_finish_with(|config| assert_eq!(config.section::<Db>().unwrap().load().port, 1));
+}
+
+#[test]
+fn a_validator_may_not_set_a_value() {
+    updates_finish_with(|config| {
+        refused(config.set("n", 1), ErrorKind::Usage, &["validator"]);
+    });
+}
+
+#[test]
+fn a_lazy_source_may_read_its_own_path() {
+    let loaded = Arc::new(OnceLock::<Config>::new());
+    let for_source = loaded.clone();
+    let vault = move || {
+        let address = for_source.get().unwrap().get::<String>("vault.address")?;
+        Value::from_serialize(&serde_json::json!({ "token": address }))
+    };
+    let sources = layered(&["vault: {address: a}"]).add_source(Custom::new("vault", vault).at("vault").lazy());
+    let config = loaded.get_or_init(|| sources.load_blocking().unwrap()).clone();
+    let (finished, heard) = mpsc::channel();
+    std::thread::spawn(move || finished.send(config.get::<char>("vault.token")));
+    assert_eq!(heard.recv_timeout(DEADLINE), Ok(Ok('a')));
 }
 
 #[test]
 fn a_lazy_source_under_an_old_name_loads_only_for_that_key() {
-    let calls = std::sync::Arc::new(std::sync::atomic::AtomicUsize::new(0));
+    let calls = Arc::new(std::sync::atomic::AtomicUsize::new(0));
     let counted = calls.clone();
     let source = Custom::new("vault", move || {
         counted.fetch_add(1, std::sync::atomic::Ordering::SeqCst);

@@ -58,52 +58,75 @@ async fn the_status_says_when_no_instance_reports() {
     assert_eq!(status.to_string(), "app.yaml is at revision 1; no instance reports");
 }
 
-#[tokio::test]
-async fn each_state_is_told_and_no_value_is() {
+/// Three instances after a port of 0: the first has refused it, the second needs a restart and the third is behind.
+async fn divided_fleet() -> (MemoryProvider, [(Config, WatchHandle); 3]) {
     use InstanceState::{Behind, Current, NeedsRestart, Rejected};
     let store = memory(&[(KEY, "{port: 80, password: canary}")]);
     let fleet = fleet(&store, KEY);
     let source = || remote(&store, KEY);
     let strict = start(instance(source(), Instance::new("a").label("zone", "eu"))).await;
-    let _pinned = start(builder().add_source(source()).mark_static("port").report(Instance::new("b"))).await;
+    let pinned = start(builder().add_source(source()).mark_static("port").report(Instance::new("b"))).await;
     let slow = start(builder().add_source(source().poll(DEADLINE * 9)).report(Instance::new("c"))).await;
     assert!(stands(&fleet, &[Current; 3]).await.is_current());
 
     store.set(KEY, "{port: 0, password: canary}");
     strict.0.report_unhealthy();
     stands(&fleet, &[Rejected, NeedsRestart, Behind]).await;
-    let status = eventually("unhealthy", async || {
+    eventually("unhealthy", async || {
         Some(fleet.wait(DEADLINE).await.unwrap()).filter(|now| now.instances[0].unhealthy)
     })
     .await;
+    (store, [strict, pinned, slow])
+}
+
+#[tokio::test]
+async fn the_status_tells_the_state_of_each_instance() {
+    let (store, _instances) = divided_fleet().await;
+    let status = fleet(&store, KEY).wait(DEADLINE).await.unwrap();
     let expected = "3 instances: 1 behind, 1 needs a restart, 1 rejected, 1 unhealthy
 a  rejected         unhealthy, invalid at `port`, runs revision 1, zone=eu
 b  needs a restart  restart for `port`
 c  behind           runs revision 1";
     assert_eq!(status.to_string().split_once("; ").unwrap().1, expected);
-    for record in client(&store).list("keystrata-fleet/").await.unwrap() {
-        assert!(!String::from_utf8_lossy(&record.value).contains("canary"));
-    }
-
-    // The refusal of an earlier document says nothing of this one.
-    store.set(KEY, "{port: 80}");
-    slow.0.reload().await.unwrap();
-    assert!(fleet.wait(DEADLINE).await.unwrap().is_current());
 }
 
 #[tokio::test]
-async fn an_instance_leaves_when_it_stops_reporting_or_is_dropped() {
-    use InstanceState::Current;
+async fn no_record_holds_a_value() {
+    let (store, _instances) = divided_fleet().await;
+    for record in client(&store).list("keystrata-fleet/").await.unwrap() {
+        assert!(!String::from_utf8_lossy(&record.value).contains("canary"));
+    }
+}
+
+#[tokio::test]
+async fn the_refusal_of_an_earlier_document_says_nothing_of_a_later_one() {
+    let (store, [_strict, _pinned, slow]) = divided_fleet().await;
+    store.set(KEY, "{port: 80}");
+    slow.0.reload().await.unwrap();
+    assert!(fleet(&store, KEY).wait(DEADLINE).await.unwrap().is_current());
+}
+
+async fn two_current_instances(store: &MemoryProvider) -> [(Config, WatchHandle); 2] {
+    let first = start(instance(remote(store, KEY), Instance::new("a"))).await;
+    let second = start(instance(remote(store, KEY), Instance::new("b"))).await;
+    stands(&fleet(store, KEY), &[InstanceState::Current; 2]).await;
+    [first, second]
+}
+
+#[tokio::test]
+async fn an_instance_leaves_when_it_stops_reporting() {
     let store = memory(&[(KEY, "port: 80")]);
-    let fleet = fleet(&store, KEY);
-    let dropped = start(instance(remote(&store, KEY), Instance::new("a"))).await;
-    let _staying = start(instance(remote(&store, KEY), Instance::new("b"))).await;
-    let (stopping, _watch) = start(instance(remote(&store, KEY), Instance::new("c"))).await;
-    stands(&fleet, &[Current; 3]).await;
+    let [(stopping, _watch), _staying] = two_current_instances(&store).await;
     soon(stopping.stop_reporting()).await;
-    assert_eq!(fleet.status().await.unwrap().instances.len(), 2);
+    assert_eq!(fleet(&store, KEY).status().await.unwrap().instances.len(), 1);
+}
+
+#[tokio::test]
+async fn an_instance_leaves_when_it_is_dropped() {
+    let store = memory(&[(KEY, "port: 80")]);
+    let [dropped, _staying] = two_current_instances(&store).await;
     drop(dropped);
-    stands(&fleet, &[Current]).await;
+    stands(&fleet(&store, KEY), &[InstanceState::Current]).await;
 }
 
 #[tokio::test]

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use futures_util::FutureExt;
 use keystrata::source::Custom;
-use keystrata::{Error, ErrorKind, Live, Scope, Status, Value};
+use keystrata::{Config, Error, ErrorKind, Live, Scope, Status, Value};
 use keystrata_test_support::{Workspace, becomes, builder, layered, memory, refused, remote, soon, until, yaml};
 use serde::Deserialize;
 use serde_json::json;
@@ -61,12 +61,18 @@ fn a_hash_map_that_is_made_anew_is_no_change() {
     assert!(live.changed().now_or_never().is_none());
 }
 
+#[test]
+fn a_static_value_that_is_set_must_still_read_as_its_live_type() {
+    let config = layered(&["http: {port: 80}"]).mark_static("http.port").load_blocking().unwrap();
+    let _http = config.live::<Http>("http").unwrap();
+    refused(config.set("http.port", 70000), ErrorKind::Type, &["http.port"]);
+}
+
 #[tokio::test]
-async fn a_static_value_must_still_read_as_its_live_type() {
+async fn a_static_value_from_a_store_must_still_read_as_its_live_type() {
     let store = memory(&[("a.yaml", "http: {port: 80}")]);
     let config = builder().add_source(remote(&store, "a.yaml")).mark_static("http.port").load().await.unwrap();
     let http = config.live::<Http>("http").unwrap();
-    refused(config.set("http.port", 70000), ErrorKind::Type, &["http.port"]);
     let _watch = config.watch();
     for bad in ["http: {port: eighty, workers: 1}", "http: {workers: 1}"] {
         store.set("a.yaml", bad);
@@ -132,26 +138,60 @@ async fn a_resource_is_kept_when_a_bad_change_is_taken_back() {
     assert_eq!(builds.load(Ordering::SeqCst), 2);
 }
 
-#[tokio::test]
-async fn a_mapped_value_follows_with_the_update_and_has_a_say_in_it() {
-    let config = layered(&["http: {port: 80, workers: 2}"]).load().await.unwrap();
+/// A configuration, the share of each of its workers, and that share as text.
+fn mapped_twice() -> (Config, Live<u8>, Live<String>) {
+    let config = yaml(&["http: {port: 80, workers: 2}"]);
     let share = config.live::<Http>("http").unwrap().map(|http| 100 / http.workers);
-    let mut text = share.map(u8::to_string);
+    let text = share.map(u8::to_string);
+    (config, share, text)
+}
+
+#[tokio::test]
+async fn a_mapped_value_follows_with_the_update() {
+    let (config, share, mut text) = mapped_twice();
     config.set("http.workers", 4).unwrap();
     assert_eq!((*share.load(), text.load().as_str()), (25, "25"));
     assert_eq!(*soon(text.changed()).await.unwrap(), "25");
+}
 
+#[test]
+fn a_mapping_that_panics_refuses_the_update() {
+    let (config, _share, _text) = mapped_twice();
     refused(config.set("http.workers", 0), ErrorKind::Invalid, &["panicked"]);
+}
+
+#[test]
+fn a_mapped_value_holds_updates_to_the_type_that_it_came_from() {
+    let (config, _share, _text) = mapped_twice();
     refused(config.set("http.port", "eighty"), ErrorKind::Type, &["http.port"]);
+}
+
+#[tokio::test]
+async fn a_mapped_value_outlives_the_value_that_it_came_from() {
+    let (config, share, mut text) = mapped_twice();
     drop(share);
     config.set("http.workers", 5).unwrap();
     assert_eq!(*soon(text.changed()).await.unwrap(), "20");
+}
 
-    let mut last = config.live::<u8>("http.workers").unwrap().map(|workers| *workers);
-    drop(text);
+#[test]
+fn a_mapped_value_that_is_dropped_has_no_more_say() {
+    let (config, share, text) = mapped_twice();
+    drop((share, text));
     config.merge(json!({ "http": { "workers": 0, "port": "eighty" } })).unwrap();
+}
+
+#[tokio::test]
+async fn a_mapped_value_ends_after_the_last_change_of_a_dropped_configuration() {
+    let config = yaml(&["http: {workers: 2}"]);
+    let mut last = config.live::<u8>("http.workers").unwrap().map(|workers| *workers);
+    config.set("http.workers", 0).unwrap();
     drop(config);
     assert_eq!((soon(last.changed()).await.as_deref(), soon(last.changed()).await), (Some(&0), None));
+}
+
+#[tokio::test]
+async fn a_value_that_is_mapped_from_a_fixed_one_never_changes() {
     assert_eq!(soon(Live::fixed(1).map(|one| one + 1).changed()).await, None);
 }
 
