@@ -86,6 +86,10 @@ fn a_default_of_serdes_is_not_read_a_second_time() {
     for document in [json!({}), json!({ "size": 4096 }), json!({ "pages": 1 })] {
         assert_reads_as_in_serde::<ByHand>(document);
     }
+}
+
+#[test]
+fn an_override_that_equals_a_default_of_serdes_is_read_like_any_other() {
     let config = load::<Buffers>("{}");
     let live = config.section::<Buffers>().unwrap();
     assert_eq!(config.get::<u64>("app.size").unwrap(), 4096);
@@ -127,11 +131,18 @@ fn a_default_of_serdes_gives_way_whole() {
     for document in documents {
         assert_reads_as_in_serde::<Access>(document);
     }
+}
+
+#[test]
+fn a_default_of_serdes_gives_way_whole_to_a_variable() {
     let sources = declared::<Access>("{}").environment(variables(&[("APP_APP_USERS_ANN", "x")])).add_env("APP");
     let config = sources.load_blocking().unwrap();
     assert_eq!(config.get::<Access>("app").unwrap().users.into_keys().collect::<Vec<_>>(), ["ann"]);
     assert_eq!(tree(&config)["app"]["users"], json!({ "ann": "x" }));
+}
 
+#[test]
+fn a_default_of_serdes_gives_way_whole_to_an_override_until_that_is_unset() {
     let config = load::<Access>("{}");
     config.set("app.users.ann", "x").unwrap();
     assert_eq!(tree(&config)["app"]["users"], json!({ "ann": "x" }));
@@ -155,8 +166,12 @@ struct Written {
 fn a_written_default_reads_as_from_a_file() {
     let expected = Written { size: 4096, port: 80 };
     assert_eq!(load::<Written>("{}").get::<Written>("app").unwrap(), expected);
-    assert_eq!(load::<Written>("{size: 1k}").get::<Written>("app").unwrap().size, 1024);
     assert_eq!(load::<Vec<Written>>("[{}]").get::<Vec<Written>>("app").unwrap(), [expected]);
+}
+
+#[test]
+fn a_value_over_a_written_default_is_read_by_the_fields_own_function() {
+    assert_eq!(load::<Written>("{size: 1k}").get::<Written>("app").unwrap().size, 1024);
     refused(declared::<Written>("{size: many}").load_blocking(), ErrorKind::Invalid, &["app.size"]);
 }
 
@@ -261,34 +276,57 @@ fn a_static_field_is_held_wherever_it_occurs() {
         config.set(&format!("{path}.weight"), 2).unwrap();
         assert_eq!(config.get::<Listener>(path).unwrap(), Listener { port: 1, weight: Some(2), token: None }, "{path}");
         assert_eq!(held(&config), [format!("{path}.port")]);
-        config.unset(&format!("{path}.port")).unwrap();
+    }
+}
+
+#[test]
+fn a_static_field_is_held_under_its_alias_wherever_it_occurs() {
+    for (document, path) in PLACES {
+        let config = load::<Everywhere>(&document.replace('@', "port: 1, weight: 1"));
         config.set(&format!("{path}.p"), 3).unwrap();
         assert_eq!(config.get::<Listener>(path).unwrap().port, 1, "{path}");
     }
+}
+
+#[test]
+fn a_field_of_the_same_name_in_another_variant_is_not_held() {
     let config = load::<Everywhere>("{internal: {kind: other, port: 1}}");
     config.set("app.internal.port", 2).unwrap();
     assert_eq!((config.get::<u16>("app.internal.port").unwrap(), held(&config)), (2, vec![]));
 }
 
 #[test]
-fn a_check_is_called_once_and_a_constraint_holds_wherever_the_type_occurs() {
+fn a_check_is_called_once_wherever_the_type_occurs() {
     for (document, path) in PLACES {
         let outcome = declared::<Everywhere>(&document.replace('@', "port: 0")).load_blocking();
         let error = outcome.err().unwrap_or_else(|| panic!("{path} is not checked"));
         assert!(error.to_string().replace("single.0", "single").contains(&format!("{path}.port")), "{error}");
         assert_eq!(error.problems().len(), 1, "{error}");
-        let outcome = declared::<Everywhere>(&document.replace('@', "port: 1, weight: 10")).load_blocking();
-        // The schema describes only the list.
-        assert!(outcome.is_err_and(|error| error.kind() == ErrorKind::Invalid) || path == "app.single", "{path}");
     }
     refused(declared::<Vec<Listener>>("[{port: 0}]").load_blocking(), ErrorKind::Invalid, &["app.0.port"]);
 }
 
 #[test]
-fn an_alias_and_a_secret_work_wherever_the_type_occurs() {
+fn a_constraint_holds_wherever_the_type_occurs() {
+    for (document, path) in PLACES {
+        let outcome = declared::<Everywhere>(&document.replace('@', "port: 1, weight: 10")).load_blocking();
+        // The schema describes only the list.
+        assert!(outcome.is_err_and(|error| error.kind() == ErrorKind::Invalid) || path == "app.single", "{path}");
+    }
+}
+
+#[test]
+fn an_alias_works_wherever_the_type_occurs() {
+    for (document, path) in PLACES {
+        let config = load::<Everywhere>(&document.replace('@', "number: 7"));
+        assert_eq!(config.get::<Listener>(path).unwrap().port, 7, "{path}");
+    }
+}
+
+#[test]
+fn a_secret_is_masked_wherever_the_type_occurs() {
     for (document, path) in PLACES {
         let config = load::<Everywhere>(&document.replace('@', "number: 7, token: canary"));
-        assert_eq!(config.get::<Listener>(path).unwrap().port, 7, "{path}");
         assert!(!config.dump().contains("canary"), "{path}");
     }
 }
@@ -410,6 +448,10 @@ fn a_secret_is_masked_however_its_field_is_described_or_written() {
     for document in ["{user: u, password: canary, key: canary}", "[u, canary, canary]"] {
         assert!(!load::<Login>(document).dump().contains("canary"), "{document}");
     }
+}
+
+#[test]
+fn a_secret_that_is_described_as_a_string_has_a_flag() {
     let declaration = declared::<Login>("{}").declaration().unwrap();
     assert_eq!(declaration.fields()[1].flag.as_deref(), Some("app-password"));
 }

@@ -172,35 +172,45 @@ fn where_serde_hides_the_variant_no_check_is_skipped() {
     refused(load::<Flat<InOrder>>(&sized(21)), ErrorKind::Invalid, &["maximum of 20"]);
 }
 
+plain! {
+    enum Role {
+        #[serde(alias = "leader")]
+        Primary(Strict),
+        #[serde(alias = "follower")]
+        Replica(Strict),
+    }
+}
+
 #[test]
 fn variants_with_one_content_type_keep_their_checks_under_an_alias() {
+    for name in ["leader", "follower"] {
+        follows_serde::<Role>(&|fields| json!({ name: fields }), &format!("{name}."));
+        let in_variant = |fields| json!({ "outer": "Only", "within": { name: fields } });
+        follows_serde::<Buffered<Role>>(&in_variant, &format!("within.{name}."));
+    }
+}
+
+#[test]
+fn variants_that_both_hold_lists_keep_their_checks_under_an_alias() {
     plain! {
-        enum Role {
-            #[serde(alias = "leader")]
-            Primary(Strict),
-            #[serde(alias = "follower")]
-            Replica(Strict),
-        }
-
-        enum Free {
-            #[serde(alias = "leader")]
-            Primary(Lax),
-            Replica(Lax),
-        }
-
         enum Listed {
             #[serde(alias = "checked")]
             Checked(Vec<Strict>),
             Names(Vec<String>),
         }
     }
-    for name in ["leader", "follower"] {
-        follows_serde::<Role>(&|fields| json!({ name: fields }), &format!("{name}."));
-        let in_variant = |fields| json!({ "outer": "Only", "within": { name: fields } });
-        follows_serde::<Buffered<Role>>(&in_variant, &format!("within.{name}."));
-    }
     follows_serde_anywhere::<Listed>(&|fields| json!({ "checked": [fields] }), "checked.0.");
+}
 
+#[test]
+fn a_flattened_alias_of_variants_that_look_alike_is_ambiguous_only_if_they_have_checks() {
+    plain! {
+        enum Free {
+            #[serde(alias = "leader")]
+            Primary(Lax),
+            Replica(Lax),
+        }
+    }
     let leader = json!({ "leader": { "size": 13 } });
     agrees::<Flat<Free>>(&leader);
     let words = ["`app.leader`", "0.yaml", "`Primary` or `Replica`", "write the variant's own name"];

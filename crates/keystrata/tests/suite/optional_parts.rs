@@ -130,15 +130,24 @@ fn a_higher_layer_chooses_a_variant_and_leaves_an_optional_part_alone() {
     assert_eq!(read, Beside { choice: Log::Host { host: "h".into() }, mirror: Some(Mirror { mirror: "m".into() }) });
 }
 
+/// Fields that no `Proxy` takes, and the key at fault.
+const BAD_PROXIES: [(&str, &str); 3] = [("port: x", "`port`"), ("port: 70000", "`port`"), ("port: 1, ip: x", "`ip`")];
+
 #[test]
-fn a_bad_value_drops_its_part_only_where_serde_json_would_be_given_the_same() {
-    for (bad, key) in [("port: x", "`port`"), ("port: 70000", "`port`"), ("port: 1, ip: x", "`ip`")] {
+fn a_bad_value_drops_its_part_where_serde_json_would_be_given_the_same() {
+    for (bad, key) in BAD_PROXIES {
         for stray in ["", "Stray: 1"] {
             let config = yaml(&[&format!("{{workers: 1, key: k, {bad}, {stray}}}")]);
             assert_eq!(config.get::<Server>("").unwrap().proxy, None, "{bad}");
             let error = config.get_strict::<Server>("").unwrap_err();
             assert!(error.to_string().contains(key), "{bad}, {stray}: {error}");
         }
+    }
+}
+
+#[test]
+fn a_bad_value_is_an_error_beside_another_layer() {
+    for (bad, key) in BAD_PROXIES {
         let configs = [
             yaml(&["{workers: 1, key: k}", &format!("{{{bad}}}")]),
             load(&[&format!("{{key: k, {bad}}}")], &[("APP_WORKERS", "1")], false).unwrap(),
@@ -158,6 +167,10 @@ fn a_bad_variable_is_an_error_even_after_a_good_one() {
             assert!(error.to_string().contains(pairs[0].0), "{error}");
         }
     }
+}
+
+#[test]
+fn a_bad_variable_is_an_error_even_after_a_good_one_for_an_earlier_item() {
     let pairs = [("APP_SERVERS_0_IP", "::1"), ("APP_SERVERS_1_IP", "x")];
     let config = load(&["servers: [&one {workers: 1, key: k, port: 1}, *one]"], &pairs, false).unwrap();
     refused(config.get::<Vec<Server>>("servers"), ErrorKind::Type, &["APP_SERVERS_1_IP"]);

@@ -230,7 +230,20 @@ fn a_static_value_is_held_when_its_holder_changes_its_name() {
         let db = config.get::<Field>("app").unwrap().main.unwrap();
         assert_eq!((db.host.as_str(), db.port), (name, 1));
     }
-    refused(config.set("app.database.pool", 13), ErrorKind::Invalid, &["lucky"]);
+}
+
+fn under_its_own_name() -> Config {
+    declare::<Field>(layered(&["app: {main: {host: a, port: 1}}"])).load_blocking().unwrap()
+}
+
+#[test]
+fn a_value_that_is_set_under_the_alias_is_checked() {
+    refused(under_its_own_name().set("app.database.pool", 13), ErrorKind::Invalid, &["lucky"]);
+}
+
+#[test]
+fn an_override_under_the_alias_applies_until_it_is_unset() {
+    let config = under_its_own_name();
     config.set("app.database.pool", 9).unwrap();
     assert_eq!(config.get::<Db>("app.main").unwrap().pool, 9);
     config.unset("app.database.pool").unwrap();
@@ -301,27 +314,40 @@ fn a_declared_enum_tells_variants_with_the_same_fields_apart() {
     refused(config.set("app.kind", "checked"), ErrorKind::Invalid, &["lucky"]);
 }
 
-#[test]
-fn the_paths_that_the_program_gives_may_have_the_alias() {
-    let workspace = Workspace::default();
-    let write = |host: &str, pool: u8| {
-        workspace.write("app.yaml", format!("app: {{eu: {{database: {{name: {host}, pool: {pool}}}}}}}"))
-    };
+fn write_database(workspace: &Workspace, host: &str, pool: u8) -> std::path::PathBuf {
+    workspace.write("app.yaml", format!("app: {{eu: {{database: {{name: {host}, pool: {pool}}}}}}}"))
+}
+
+/// Loads a file whose host the program renames, masks and holds, each by a path that has the alias.
+fn marked_under_the_alias(workspace: &Workspace) -> Config {
     let builder = Config::builder()
-        .add_source(File::new(write("hunter2", 1)))
+        .add_source(File::new(write_database(workspace, "hunter2", 1)))
         .alias("app.*.database.name", "app.*.database.host")
         .mark_secret("*.*.database.host")
         .mark_static("app.*.database.host");
-    let config = declare::<BTreeMap<String, Field>>(builder).load_blocking().unwrap();
+    declare::<BTreeMap<String, Field>>(builder).load_blocking().unwrap()
+}
+
+#[test]
+fn the_paths_that_the_program_gives_may_have_the_alias() {
+    let workspace = Workspace::default();
+    let config = marked_under_the_alias(&workspace);
     let pool = config.live::<u8>("app.eu.database.pool").unwrap();
     let mut changes = config.subscribe("app.eu.database");
-    write("hunter3", 2);
+    write_database(&workspace, "hunter3", 2);
     config.reload_blocking().unwrap();
     assert!(!config.dump().contains("hunter"), "{}", config.dump());
     assert_eq!(config.get::<String>("app.eu.database.host").unwrap(), "hunter2");
     assert_eq!(*pool.load(), 2);
     assert!(changes.try_recv().is_some());
+}
 
+#[test]
+fn a_file_is_saved_with_the_aliases_that_it_has() {
+    let workspace = Workspace::default();
+    let config = marked_under_the_alias(&workspace);
+    write_database(&workspace, "hunter3", 2);
+    config.reload_blocking().unwrap();
     config.set("app.eu.database.pool", 3).unwrap();
     config.save(workspace.path("app.yaml")).unwrap();
     assert_eq!(workspace.read("app.yaml"), "app: {eu: {database: {name: hunter3, pool: 3}}}");
@@ -340,19 +366,21 @@ fn a_key_keeps_its_name_where_nothing_is_declared_beneath_it() {
     assert_eq!(config.keys(), ["app.name"]);
 }
 
-#[test]
-fn a_range_holds_however_the_value_is_written() {
-    plain! {
-        struct Limits {
-            #[schemars(range(max = 5))]
-            count: u8,
-            #[schemars(range(min = 0.0))]
-            floor: Option<f64>,
-            #[schemars(range(max = 1.0))]
-            share: Option<f64>,
-            free: Option<f64>,
-        }
+plain! {
+    struct Limits {
+        #[schemars(range(max = 5))]
+        count: u8,
+        #[schemars(range(min = 0.0))]
+        floor: Option<f64>,
+        #[schemars(range(max = 1.0))]
+        share: Option<f64>,
+        free: Option<f64>,
+    }
+}
 
+#[test]
+fn a_range_holds_in_the_first_variant_that_fits() {
+    plain! {
         #[serde(untagged)]
         enum FirstThatFits {
             Named { name: String, size: u8 },
@@ -367,10 +395,17 @@ fn a_range_holds_however_the_value_is_written() {
     for good in ["{count: 5, free: .nan}", "{name: a, size: 1, count: 6}", "{count: 500}", "{}"] {
         load(&format!("app: {good}")).unwrap();
     }
+}
+
+#[test]
+fn a_range_holds_in_a_struct_that_is_written_as_a_list() {
     let in_order = |document: &str| declare::<Limits>(layered(&[document])).load_blocking();
     refused(in_order("app: [6, 1, 1, 1]"), ErrorKind::Invalid, &["`app.count`", "maximum of 5"]);
     in_order("app: [5, 1, 1, 1]").unwrap();
+}
 
+#[test]
+fn an_empty_list_for_a_struct_with_ranges_drops_its_optional_part() {
     plain! {
         struct Optional {
             #[serde(flatten)]
@@ -443,8 +478,8 @@ fn a_secret_is_masked_under_its_alias_in_a_part_that_serde_does_not_take() {
     masks::<Tagged>(", kind: Anonymous");
 }
 
-#[test]
-fn one_bad_value_does_not_make_aliases_look_like_slips() {
+/// The keys at fault in a document for a type that has aliases at several depths.
+fn faulty_keys(document: &str, is_strict: bool) -> Vec<String> {
     plain! {
         #[serde(deny_unknown_fields)]
         struct Server {
@@ -460,18 +495,24 @@ fn one_bad_value_does_not_make_aliases_look_like_slips() {
             backup: Option<Internal>,
         }
     }
-    let keys = |document: &str, is_strict: bool| -> Vec<String> {
-        let builder = declare::<Site>(layered(&[document]));
-        let outcome = if is_strict { builder.strict().load_blocking() } else { builder.load_blocking() };
-        refused(outcome, ErrorKind::Invalid, &[]).problems().iter().map(|problem| problem.key.clone()).collect()
-    };
+    let builder = declare::<Site>(layered(&[document]));
+    let outcome = if is_strict { builder.strict().load_blocking() } else { builder.load_blocking() };
+    refused(outcome, ErrorKind::Invalid, &[]).problems().iter().map(|problem| problem.key.clone()).collect()
+}
+
+#[test]
+fn one_bad_value_does_not_make_aliases_look_like_slips() {
+    let early = "app: {workers: many, servers: [{port: 1, server: a}], mirror: {kind: holder, database: {host: a}}}";
+    let beside = "app: {workers: 1, servers: [{port: oops, server: a}]}";
     for is_strict in [false, true] {
-        let early =
-            "app: {workers: many, servers: [{port: 1, server: a}], mirror: {kind: holder, database: {host: a}}}";
-        assert_eq!(keys(early, is_strict), ["app.workers"]);
-        assert_eq!(keys("app: {workers: 1, servers: [{port: oops, server: a}]}", is_strict), ["app.servers.0.port"]);
+        assert_eq!(faulty_keys(early, is_strict), ["app.workers"]);
+        assert_eq!(faulty_keys(beside, is_strict), ["app.servers.0.port"]);
     }
-    assert_eq!(keys("app: {workers: many, servers: [], bakup: 1}", true), ["app.workers", "app.bakup"]);
+}
+
+#[test]
+fn a_real_slip_is_reported_beside_another_fault() {
+    assert_eq!(faulty_keys("app: {workers: many, servers: [], bakup: 1}", true), ["app.workers", "app.bakup"]);
     let misspelt = "app: {workers: 1, servers: [], backup: {kind: remote, hots: a}}";
-    assert!(keys(misspelt, true).contains(&"app.backup.hots".to_owned()));
+    assert!(faulty_keys(misspelt, true).contains(&"app.backup.hots".to_owned()));
 }

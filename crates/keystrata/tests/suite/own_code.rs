@@ -47,20 +47,31 @@ struct Forgiving {
     ports: Vec<u16>,
 }
 
-#[test]
-fn code_that_forgives_or_rewords_errors_gets_the_valid_value() {
-    let document = "{auth: {type: basic, user: ann}, proxy: {type: basic, user: bo}, retries: 7, ports: [1, x, 3]}";
-    let written = Forgiving { auth: Some(basic("ann", None)), proxy: basic("bo", None), retries: 7, ports: vec![1, 3] };
-    assert_eq!(yaml(&[document]).get::<Forgiving>("").unwrap(), written);
+const FORGIVING: &str =
+    "{auth: {type: basic, user: ann}, proxy: {type: basic, user: bo}, retries: 7, ports: [1, x, 3]}";
 
+fn as_written() -> Forgiving {
+    Forgiving { auth: Some(basic("ann", None)), proxy: basic("bo", None), retries: 7, ports: vec![1, 3] }
+}
+
+#[test]
+fn code_that_forgives_or_rewords_errors_gets_the_valid_value_of_a_document() {
+    assert_eq!(yaml(&[FORGIVING]).get::<Forgiving>("").unwrap(), as_written());
+}
+
+#[test]
+fn code_that_forgives_or_rewords_errors_gets_the_valid_value_of_a_variable() {
     let pairs = [("APP_AUTH_TRIES", "2"), ("APP_PROXY_TRIES", "3"), ("APP_RETRIES", "8"), ("APP_PORTS_1", "2")];
     let overlaid =
         Forgiving { auth: Some(basic("ann", Some(2))), proxy: basic("bo", Some(3)), retries: 8, ports: vec![1, 2, 3] };
-    assert_eq!(with_variables(&[document], &pairs).get::<Forgiving>("").unwrap(), overlaid);
+    assert_eq!(with_variables(&[FORGIVING], &pairs).get::<Forgiving>("").unwrap(), overlaid);
+}
 
+#[test]
+fn code_that_forgives_errors_forgives_a_bad_variable() {
     let pairs = [("APP_AUTH_TRIES", "x"), ("APP_RETRIES", "x")];
-    let forgiven = Forgiving { auth: None, retries: 0, ..written };
-    assert_eq!(with_variables(&[document], &pairs).get::<Forgiving>("").unwrap(), forgiven);
+    let forgiven = Forgiving { auth: None, retries: 0, ..as_written() };
+    assert_eq!(with_variables(&[FORGIVING], &pairs).get::<Forgiving>("").unwrap(), forgiven);
 }
 
 #[derive(Debug, PartialEq)]
@@ -365,23 +376,39 @@ fn an_error_does_not_repeat_an_item_of_text_that_was_read_as_a_list() {
     }
 }
 
+/// Loads `etc/app.json`, with one more path from a variable and one from a default.
+fn with_relative_paths(here: &Workspace) -> Config {
+    let file = here.write("etc/app.json", r#"{"cert": "a.pem", "bytes": [1, 2, 3], "port": {}}"#);
+    let sources = builder().add_source(File::new(file)).environment(variables(&[("APP_KEY", "b.pem")]));
+    sources.add_env("APP").set_default("temp", RelativePathBuf::from("t")).load_blocking().unwrap()
+}
+
 #[test]
 fn figments_relative_path_reads_as_it_does_there() {
     type Certificate = Either<RelativePathBuf, Vec<u8>>;
     let here = Workspace::default();
-    let file = here.write("etc/app.json", r#"{"cert": "a.pem", "bytes": [1, 2, 3], "port": {}}"#);
-    let sources = builder().add_source(File::new(&file)).environment(variables(&[("APP_KEY", "b.pem")]));
-    let config = sources.add_env("APP").set_default("temp", RelativePathBuf::from("t")).load_blocking().unwrap();
-    let theirs = Figment::from(Json::file(&file));
+    let config = with_relative_paths(&here);
+    let theirs = Figment::from(Json::file(here.path("etc/app.json")));
 
     let cert: RelativePathBuf = config.get("cert").unwrap();
     assert_eq!(format!("{cert:?}"), format!("{:?}", theirs.extract_inner::<RelativePathBuf>("cert").unwrap()));
     for key in ["cert", "bytes"] {
         assert_eq!(config.get::<Certificate>(key).unwrap(), theirs.extract_inner(key).unwrap());
     }
+}
+
+#[test]
+fn figments_relative_path_stays_as_written_if_no_file_gave_it() {
+    let here = Workspace::default();
+    let config = with_relative_paths(&here);
     assert_eq!(config.get::<RelativePathBuf>("key").unwrap().relative(), Path::new("b.pem"));
     assert_eq!(config.get::<RelativePathBuf>("temp").unwrap().relative(), Path::new("t"));
-    assert!(config.get::<RelativePathBuf>("port").is_err());
+}
+
+#[test]
+fn an_empty_map_is_not_figments_relative_path() {
+    let here = Workspace::default();
+    assert!(with_relative_paths(&here).get::<RelativePathBuf>("port").is_err());
 }
 
 #[derive(Debug, PartialEq, Deserialize)]
