@@ -234,8 +234,12 @@ mod tests {
     }
 
     #[test]
-    fn utf8_keeps_line_ends_and_takes_no_other_charset() {
+    fn utf8_keeps_line_ends() {
         assert_eq!(utf8("\u{feff}é\r\n".as_bytes()), Ok("é\r\n"));
+    }
+
+    #[test]
+    fn utf8_takes_no_other_charset() {
         assert!(utf8(b"\xff\xfea\0").is_err());
     }
 }

@@ -260,7 +260,7 @@ mod tests {
     }
 
     #[test]
-    fn a_misplaced_attribute_is_told_where_it_goes() {
+    fn an_attribute_on_a_variant_is_told_where_it_goes() {
         let on_variant = outcome(parse_quote!(
             enum Mode {
                 #[setting(default = 1)]
@@ -268,6 +268,10 @@ mod tests {
             }
         ));
         assert!(on_variant.unwrap_err().contains("on the field that holds the enum"));
+    }
+
+    #[test]
+    fn a_field_of_a_variant_cannot_name_a_variable() {
         let in_variant = outcome(parse_quote!(
             enum Mode {
                 Fast {
@@ -277,6 +281,10 @@ mod tests {
             }
         ));
         assert!(in_variant.unwrap_err().starts_with("`env` needs a field with a path"));
+    }
+
+    #[test]
+    fn a_field_of_a_variant_takes_attributes_that_need_no_path() {
         outcome(parse_quote!(
             enum Mode {
                 Fast {

@@ -69,6 +69,11 @@ mod tests {
             let as_default = check_default_file(&file).await;
             assert_eq!(as_default.is_err_and(|error| error.message().contains(kind)), kind != "authorized_user");
         }
+    }
+
+    #[tokio::test]
+    async fn a_missing_default_file_is_no_error() {
+        let here = keystrata_test_support::Workspace::default();
         assert_eq!(check_default_file(&here.path("none")).await, Ok(()));
     }
 }

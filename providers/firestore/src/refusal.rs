@@ -48,6 +48,10 @@ mod tests {
         for message in ["Quota exceeded.", "This database has exceeded their maximum bandwidth for writes"] {
             assert_eq!(refusal(&Status::resource_exhausted(message)).kind(), ErrorKind::Unreachable);
         }
+    }
+
+    #[test]
+    fn an_oversized_message_is_over_a_limit() {
         let oversized = Status::resource_exhausted("Received message larger than max (12000000 vs. 11534336)");
         assert_eq!(refusal(&oversized).kind(), ErrorKind::Limit);
     }
@@ -59,6 +63,10 @@ mod tests {
         for status in [missing, datastore] {
             assert!(!is_conflict(&status) && refusal(&status).message().contains(status.message()));
         }
+    }
+
+    #[test]
+    fn a_missing_document_is_a_conflict() {
         assert!(is_conflict(&Status::not_found("No document to update")));
     }
 }

@@ -184,12 +184,15 @@ mod tests {
         assert_eq!(buffer_of("a1 a2 b1 b2 b3").whole_up_to(moving(5), 3), Some(5));
         assert_eq!(buffer_of("a1 a2 b1 b2! c1").whole_up_to(moving(4), 1), Some(4));
         assert_eq!(buffer_of("a1 a2 - b1").whole_up_to(moving(3), 1), Some(3));
+    }
 
+    #[test]
+    fn unmarked_messages_are_whole_only_up_to_an_end_that_splits_no_batch() {
         let mut unmarked = buffer_of("- - -");
         for record in &mut unmarked.records {
             record.part = Part::Unknown;
         }
-        assert_eq!(unmarked.whole_up_to(moving(2), 1), None);
+        assert_eq!(unmarked.whole_up_to(End { sequence: 2, may_split_a_later_batch: true }, 1), None);
         assert_eq!(unmarked.whole_up_to(End { sequence: 2, may_split_a_later_batch: false }, 1), Some(2));
     }
 

@@ -43,30 +43,50 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
 
     #[test]
-    fn a_burst_ends_at_a_pause_or_at_its_limit() {
+    fn a_burst_ends_at_a_pause() {
         let start = Instant::now();
         let mut burst = Burst::start(SECOND * 2, Duration::ZERO, start);
         burst.add_change(start + SECOND);
         assert_eq!(burst.due(), start + SECOND * 3);
-        for seconds in 2..100 {
+    }
+
+    #[test]
+    fn a_burst_without_a_pause_ends_at_its_limit() {
+        let start = Instant::now();
+        let mut burst = Burst::start(SECOND * 2, Duration::ZERO, start);
+        for seconds in 1..100 {
             burst.add_change(start + SECOND * seconds);
         }
         assert_eq!(burst.due(), start + LONGEST_BURST);
     }
 
     #[test]
-    fn a_splay_covers_its_span_and_later_changes_do_not_extend_it() {
+    fn a_splay_covers_its_span() {
         fastrand::seed(1);
         let start = Instant::now();
         let mut tenths = std::collections::BTreeSet::new();
+        for _ in 0..200 {
+            let burst = Burst::start(Duration::ZERO, SECOND * 10, start);
+            tenths.insert((burst.due() - start).as_secs());
+        }
+        assert!(tenths.into_iter().eq(0..10));
+    }
+
+    #[test]
+    fn later_changes_do_not_extend_a_splay() {
+        fastrand::seed(1);
+        let start = Instant::now();
         for _ in 0..200 {
             let mut burst = Burst::start(Duration::ZERO, SECOND * 10, start);
             let due = burst.due();
             burst.add_change(start + SECOND);
             assert_eq!(burst.due(), due);
-            tenths.insert((due - start).as_secs());
         }
-        assert!(tenths.into_iter().eq(0..10));
+    }
+
+    #[test]
+    fn the_longest_durations_do_not_overflow() {
+        let start = Instant::now();
         assert!(Burst::start(Duration::MAX, Duration::MAX, start).due() > start);
     }
 }
