@@ -156,22 +156,31 @@ fn yaml_merge_keys_prefer_own_keys_and_then_the_first_map() {
 }
 
 #[test]
-fn toml_has_dates_as_text_and_arrays_of_tables() {
+fn toml_has_dates_as_text() {
+    assert_eq!(parsed("toml", "at = 2030-01-02T03:04:05Z"), json!({ "at": "2030-01-02T03:04:05Z" }));
+}
+
+#[test]
+fn toml_has_arrays_of_tables() {
+    assert_eq!(parsed("toml", "[[s]]\na.b = 1"), json!({ "s": [{ "a": { "b": 1 } }] }));
+}
+
+#[test]
+fn hcl_blocks_nest_by_their_labels() {
+    assert_eq!(parsed("hcl", "svc \"web\" { t = \"${env.X}\" }\n"), json!({ "svc": { "web": { "t": "${env.X}" } } }));
+}
+
+#[test]
+fn only_an_hcl_block_that_repeats_is_a_list() {
     assert_eq!(
-        parsed("toml", "at = 2030-01-02T03:04:05Z\n[[s]]\na.b = 1"),
-        json!({ "at": "2030-01-02T03:04:05Z", "s": [{ "a": { "b": 1 } }] })
+        parsed("hcl", "one { a = -1 }\nmany { a = 1 }\nmany { a = 2 }\n"),
+        json!({ "one": { "a": -1 }, "many": [{ "a": 1 }, { "a": 2 }] })
     );
 }
 
 #[test]
-fn hcl_blocks_nest_by_their_labels_and_repeat_as_lists() {
-    assert_eq!(
-        parsed(
-            "hcl",
-            "one { a = -1 }\nmany { a = 1 }\nmany { a = 2 }\nsvc \"web\" { t = \"${env.X}\" }\nh = <<-EOT\n  x\n  EOT\n"
-        ),
-        json!({ "one": { "a": -1 }, "many": [{ "a": 1 }, { "a": 2 }], "svc": { "web": { "t": "${env.X}" } }, "h": "x\n" })
-    );
+fn an_indented_hcl_heredoc_loses_its_indent() {
+    assert_eq!(parsed("hcl", "h = <<-EOT\n  x\n  EOT\n"), json!({ "h": "x\n" }));
 }
 
 #[test]
@@ -187,20 +196,32 @@ fn a_single_hcl_block_reads_as_a_list_of_one() {
 }
 
 #[test]
-fn ini_has_quotes_subsections_and_lists() {
+fn an_ini_value_may_hold_comment_marks() {
     assert_eq!(
-        parsed("ini", "c = #fff\nq = \"a ; b\"\nurl = http://x/#y\n[a \"b\"]\nl[] = 1\nl[] = 2"),
-        json!({ "c": "#fff", "q": "a ; b", "url": "http://x/#y", "a": { "b": { "l": ["1", "2"] } } })
+        parsed("ini", "c = #fff\nq = \"a ; b\"\nurl = http://x/#y"),
+        json!({ "c": "#fff", "q": "a ; b", "url": "http://x/#y" })
     );
 }
 
 #[test]
+fn ini_has_subsections() {
+    assert_eq!(parsed("ini", "[a \"b\"]\nl = 1"), json!({ "a": { "b": { "l": "1" } } }));
+}
+
+#[test]
+fn an_ini_key_with_brackets_is_a_list() {
+    assert_eq!(parsed("ini", "[a \"b\"]\nl[] = 1\nl[] = 2"), json!({ "a": { "b": { "l": ["1", "2"] } } }));
+}
+
+#[test]
 fn a_property_may_have_both_a_value_and_keys_beneath_it() {
-    let log4j = load("a.properties", "log.a.layout=p\nlog.a=console\nface=\\uD83D\\uDE00").unwrap();
-    assert_eq!(
-        ["log.a", "log.a.layout", "face"].map(|path| log4j.get::<String>(path).unwrap()),
-        ["console", "p", "😀"]
-    );
+    let log4j = load("a.properties", "log.a.layout=p\nlog.a=console").unwrap();
+    assert_eq!(["log.a", "log.a.layout"].map(|path| log4j.get::<String>(path).unwrap()), ["console", "p"]);
+}
+
+#[test]
+fn an_escaped_surrogate_pair_in_a_property_is_one_character() {
+    assert_eq!(load("a.properties", "face=\\uD83D\\uDE00").unwrap().get::<String>("face").unwrap(), "😀");
 }
 
 #[test]
@@ -220,14 +241,31 @@ fn xml_is_read_in_the_charset_that_it_declares() {
 }
 
 #[test]
-fn hocon_merges_concatenates_and_substitutes() {
+fn hocon_merges_an_object_over_a_substituted_one() {
     assert_eq!(
-        parsed(
-            "conf",
-            "d { a = 1, b = x y }\ns = ${d} { a = 2, c = ${s.a} }\np = a\np = ${p}\":b\"\nq = 1\nq = ${?NONE}\nt = \"\"\"\"x\"\"\"\"\n\"a.b\" = 10 s"
-        ),
-        json!({ "d": { "a": 1, "b": "x y" }, "s": { "a": 2, "b": "x y", "c": 2 }, "p": "a:b", "q": 1, "t": "\"x\"", "a.b": "10 s" })
+        parsed("conf", "d { a = 1, b = x y }\ns = ${d} { a = 2, c = ${s.a} }"),
+        json!({ "d": { "a": 1, "b": "x y" }, "s": { "a": 2, "b": "x y", "c": 2 } })
     );
+}
+
+#[test]
+fn a_hocon_key_may_extend_its_own_earlier_value() {
+    assert_eq!(parsed("conf", "p = a\np = ${p}\":b\""), json!({ "p": "a:b" }));
+}
+
+#[test]
+fn an_absent_optional_substitution_in_hocon_leaves_the_earlier_value() {
+    assert_eq!(parsed("conf", "q = 1\nq = ${?NONE}"), json!({ "q": 1 }));
+}
+
+#[test]
+fn hocon_keeps_quotes_at_the_ends_of_a_triple_quoted_string() {
+    assert_eq!(parsed("conf", "t = \"\"\"\"x\"\"\"\""), json!({ "t": "\"x\"" }));
+}
+
+#[test]
+fn a_quoted_hocon_key_keeps_its_dots() {
+    assert_eq!(parsed("conf", "\"a.b\" = 10 s"), json!({ "a.b": "10 s" }));
 }
 
 #[test]

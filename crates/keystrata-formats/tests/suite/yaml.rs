@@ -263,11 +263,16 @@ fn each_scalar_has_the_line_on_which_it_is_written() {
 }
 
 #[test]
-fn a_collection_has_the_line_of_its_first_member_and_an_alias_that_of_its_anchor() {
-    let tree =
-        parse("yaml", b"# a\nmap: &m\n\n  k: 1\nlist:\n- 1\ntext: |\n  x\nnone:\nflow: [1]\ncopy: *m\n").unwrap();
+fn a_collection_has_the_line_of_its_first_member() {
+    let tree = parse("yaml", b"# a\nmap: &m\n\n  k: 1\nlist:\n- 1\ntext: |\n  x\nnone:\nflow: [1]\n").unwrap();
     assert_eq!(tree.line(), 2);
-    assert_eq!(Vec::from_iter(tree.children().map(Value::line)), [4, 6, 8, 9, 10, 4]);
+    assert_eq!(Vec::from_iter(tree.children().map(Value::line)), [4, 6, 8, 9, 10]);
+}
+
+#[test]
+fn an_alias_has_the_line_of_the_value_that_it_copies() {
+    let tree = parse("yaml", b"# a\nmap: &m\n\n  k: 1\ncopy: *m\n").unwrap();
+    assert_eq!(Vec::from_iter(tree.children().map(Value::line)), [4, 4]);
 }
 
 #[test]
@@ -283,10 +288,15 @@ fn a_key_that_is_given_twice_is_reported_before_a_later_mistake() {
 }
 
 #[test]
-fn numbers_keep_their_spelling_and_keys_their_order() {
+fn numbers_keep_their_spelling() {
     let tree = parse("yaml", b"z: 1.10\na: 0x1F\nm: 007\n").unwrap();
-    let entries = tree.as_map().unwrap().iter().map(|(key, value)| format!("{key}={}", value.to_text().unwrap()));
-    assert_eq!(Vec::from_iter(entries), ["z=1.10", "a=0x1F", "m=007"]);
+    assert_eq!(Vec::from_iter(tree.children().map(|value| value.to_text().unwrap())), ["1.10", "0x1F", "007"]);
+}
+
+#[test]
+fn keys_keep_their_order() {
+    let tree = parse("yaml", b"z: 1.10\na: 0x1F\nm: 007\n").unwrap();
+    assert_eq!(Vec::from_iter(tree.as_map().unwrap().iter().map(|(key, _)| key)), ["z", "a", "m"]);
 }
 
 #[test]
