@@ -10,7 +10,18 @@ use keystrata_test_support::{Workspace, builder, layered, refused};
 use crate::{Log, output, writing};
 
 #[tokio::test]
-async fn a_file_is_written_for_its_owner_alone_and_told_of_once() {
+async fn a_file_is_written_for_its_owner_alone() {
+    let here = Workspace::default();
+    let config = layered(&["port: 80"]).load().await.unwrap();
+    let mut agent = Agent::start(writing(&here, "listen {{ port }}"), Events::default()).await.unwrap();
+
+    agent.render(&config).await.unwrap();
+    assert_eq!(output(&here), "listen 80");
+    assert_eq!(here.path("out").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+}
+
+#[tokio::test]
+async fn a_file_that_is_rendered_twice_is_told_of_once() {
     let here = Workspace::default();
     let log = Log::default();
     let config = layered(&["port: 80"]).load().await.unwrap();
@@ -19,7 +30,6 @@ async fn a_file_is_written_for_its_owner_alone_and_told_of_once() {
     agent.render(&config).await.unwrap();
     agent.render(&config).await.unwrap();
     assert_eq!(output(&here), "listen 80");
-    assert_eq!(here.path("out").metadata().unwrap().permissions().mode() & 0o777, 0o600);
     assert_eq!(log.count(|event| matches!(event, Event::Wrote(file) if file.ends_with("out"))), 1);
 }
 

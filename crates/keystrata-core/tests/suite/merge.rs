@@ -106,9 +106,14 @@ fn aliased(documents: &[&str]) -> Stack {
 }
 
 #[test]
-fn an_alias_works_in_documents_and_reads() {
+fn an_alias_works_in_documents() {
     let config = aliased(&["database: {server: old}"]).load().unwrap();
     assert_eq!(tree(&config), json!({ "db": { "host": "old" } }));
+}
+
+#[test]
+fn an_alias_works_in_reads() {
+    let config = aliased(&["database: {server: old}"]).load().unwrap();
     assert_eq!(config.get::<String>("database.server").unwrap(), "old");
 }
 

@@ -158,12 +158,22 @@ fn model(given: &BTreeMap<&str, Vec<String>>) -> App {
 }
 
 #[test]
-fn the_higher_layer_wins_and_explain_lists_every_layer() {
+fn the_higher_layer_wins() {
     for_cases(1500, |rng| {
         let Stack { builder, given, described } = stack(rng);
         let config = builder.load_blocking().unwrap_or_else(|error| panic!("{error}\n{described}"));
         for (leaf, values) in &given {
             assert_eq!(config.get::<Option<String>>(leaf), Ok(values.last().cloned()), "{leaf}\n{described}{config:?}");
+        }
+    });
+}
+
+#[test]
+fn explain_lists_every_layer() {
+    for_cases(1500, |rng| {
+        let Stack { builder, given, described } = stack(rng);
+        let config = builder.load_blocking().unwrap_or_else(|error| panic!("{error}\n{described}"));
+        for (leaf, values) in &given {
             let explained = config.explain(leaf).unwrap().candidates;
             let listed: Vec<String> = explained.iter().rev().map(|layer| layer.value.to_text().unwrap()).collect();
             assert_eq!(&listed, values, "{leaf}\n{described}");
