@@ -33,6 +33,7 @@ mod resources;
 mod rollout_failures;
 mod rollouts;
 mod saving;
+mod sealed_rollouts;
 mod sections;
 mod shapes;
 mod sops;

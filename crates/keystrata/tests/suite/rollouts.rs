@@ -7,14 +7,13 @@ use std::time::Duration;
 use futures_util::{FutureExt, StreamExt};
 use keystrata::fleet::{Instance, InstanceState};
 use keystrata::manage::{Documents, Progress, RolledOut, Rollout, Step};
-use keystrata::pgp::{Encryptor, Keyring, PgpDecryptor};
 use keystrata::provider::{
-    Condition, Listing, Query, RemoteProvider, RemoteRecords, RemoteWatcher, RemoteWriter, WatchStream, async_trait,
+    Listing, Query, RemoteProvider, RemoteRecords, RemoteWatcher, RemoteWriter, WatchStream, async_trait,
 };
 use keystrata::source::Remote;
 use keystrata::store::Store;
-use keystrata::{Config, Error, ErrorKind, Result, Status, WatchHandle};
-use keystrata_test_support::{DEADLINE, builder, eventually, fixture, memory, reaches, refused, remote, soon, until};
+use keystrata::{Config, Error, ErrorKind, Result, WatchHandle};
+use keystrata_test_support::{DEADLINE, eventually, memory, reaches, refused, remote, soon, until};
 use keystrata_testkit::MemoryProvider;
 use tokio::sync::Notify;
 
@@ -237,13 +236,19 @@ async fn one_refusal_changes_nobody() {
 }
 
 #[tokio::test]
-async fn a_dry_run_changes_nobody() {
+async fn a_dry_run_that_is_refused_changes_nobody() {
     let crowd = Crowd::of(4).await;
     refused(
         quick(&crowd.documents, "port: 0").dry_run().run(|_| {}).await,
         ErrorKind::Invalid,
         &["(invalid at `port`)"],
     );
+    crowd.is_untouched().await;
+}
+
+#[tokio::test]
+async fn a_dry_run_that_is_accepted_changes_nobody() {
+    let crowd = Crowd::of(4).await;
     assert_eq!(quick(&crowd.documents, "port: 81").dry_run().run(|_| {}).await.unwrap().revision, None);
     crowd.is_untouched().await;
 }
@@ -280,14 +285,23 @@ async fn a_key_that_no_instance_reports_on_is_refused() {
     );
 }
 
-#[tokio::test]
-async fn a_silent_instance_stops_it_unless_that_is_allowed() {
-    let crowd = Crowd::of(2).await;
+/// Adds the record of an instance that never answers, and returns a roll-out that soon gives up on it.
+fn with_a_ghost(crowd: &Crowd) -> Rollout<'_> {
     crowd.store.set("keystrata-fleet/instances/app=2eyaml/ghost-1", r#"{"id": "ghost"}"#);
-    let rollout = || quick(&crowd.documents, "port: 81").patience(Duration::from_secs(4));
-    refused(rollout().run(|_| {}).await, ErrorKind::Unreachable, &["silent: ghost;"]);
+    quick(&crowd.documents, "port: 81").patience(Duration::from_secs(4))
+}
+
+#[tokio::test]
+async fn a_silent_instance_stops_it() {
+    let crowd = Crowd::of(2).await;
+    refused(with_a_ghost(&crowd).run(|_| {}).await, ErrorKind::Unreachable, &["silent: ghost;"]);
     crowd.went_back(0).await;
-    assert_eq!(rollout().allow_silent().run(|_| {}).await.unwrap().silent, ["ghost"]);
+}
+
+#[tokio::test]
+async fn a_silent_instance_is_only_named_if_silence_is_allowed() {
+    let crowd = Crowd::of(2).await;
+    assert_eq!(with_a_ghost(&crowd).allow_silent().run(|_| {}).await.unwrap().silent, ["ghost"]);
 }
 
 #[tokio::test]
@@ -329,25 +343,30 @@ async fn slow_judge(
     (started, signals)
 }
 
+/// A dry run among two instances with one id, of which the older gives `verdict` after the newer has answered.
+async fn ask_twins(verdict: Result<()>) -> Result<RolledOut> {
+    let mut crowd = Crowd::of(0).await;
+    let (_older, signals) = slow_judge(&crowd.store, "0", verdict).await;
+    let fleet = fleet(&crowd.store, KEY);
+    stands(&fleet, &[InstanceState::Current]).await;
+    crowd.add().await;
+    eventually("the newer", async || fleet.status().await.unwrap().instances[0].labels.get("even").cloned()).await;
+    let asking = quick(&crowd.documents, "port: 81").dry_run().run(|progress| {
+        if matches!(progress, Progress::Waiting { done: 1, .. }) {
+            signals[1].notify_one();
+        }
+    });
+    asking.await
+}
+
 #[tokio::test]
-async fn a_twin_is_waited_for_and_no_step_is_taken_among_twins() {
-    for (verdict, kind, words) in [
-        (Err(Error::new(ErrorKind::Invalid, "no")), ErrorKind::Invalid, "refused by: 0"),
-        (Ok(()), ErrorKind::Conflict, "share an id: 0"),
-    ] {
-        let mut crowd = Crowd::of(0).await;
-        let (_older, signals) = slow_judge(&crowd.store, "0", verdict).await;
-        let fleet = fleet(&crowd.store, KEY);
-        stands(&fleet, &[InstanceState::Current]).await;
-        crowd.add().await;
-        eventually("the newer", async || fleet.status().await.unwrap().instances[0].labels.get("even").cloned()).await;
-        let asking = quick(&crowd.documents, "port: 81").dry_run().run(|progress| {
-            if matches!(progress, Progress::Waiting { done: 1, .. }) {
-                signals[1].notify_one();
-            }
-        });
-        refused(asking.await, kind, &[words]);
-    }
+async fn a_twin_is_waited_for() {
+    refused(ask_twins(Err(Error::new(ErrorKind::Invalid, "no"))).await, ErrorKind::Invalid, &["refused by: 0"]);
+}
+
+#[tokio::test]
+async fn no_step_is_taken_among_twins() {
+    refused(ask_twins(Ok(())).await, ErrorKind::Conflict, &["share an id: 0"]);
 }
 
 #[tokio::test]
@@ -414,45 +433,6 @@ async fn a_program_is_not_back_until_it_has_heard_that_the_trial_is_over() {
 
     applier.finished(u64::MAX, Ok(()));
     crowd.is_current().await;
-}
-
-#[tokio::test]
-async fn a_candidate_is_sealed_and_guarded_and_outlasts_nothing() {
-    let store = MemoryProvider::new();
-    let cache = tempfile::tempdir().unwrap();
-    let keyring = Keyring::from_file(fixture("curve.sec")).unwrap();
-    let unsigned = Documents::encrypted(client(&store)).encryptor(Encryptor::new(&keyring).unwrap());
-    let signed = unsigned.clone().encryptor(Encryptor::new(&keyring).unwrap().signed_by(&keyring).unwrap());
-    signed.write(KEY, b"{port: 80, password: first}", Condition::Always).await.unwrap();
-    let service = || {
-        let decryptor = PgpDecryptor::from_file(fixture("curve.sec")).trusted_signers(fixture("curve.pub"));
-        builder().cache_dir(cache.path()).add_source(remote(&store, KEY).decryptor(decryptor).reject_replays())
-    };
-    let (config, _watch) = start(service().report(Instance::new("a"))).await;
-    stands(&fleet(&store, KEY), &[InstanceState::Current]).await;
-    let new = "{port: 81, password: canary}";
-    refused(quick(&unsigned, new).run(|_| {}).await, ErrorKind::Invalid, &["a (untrusted)"]);
-    let plain = Documents::plain(client(&store)).same_readers();
-    refused(quick(&plain, new).run(|_| {}).await, ErrorKind::EncryptionMismatch, &["no longer encrypted"]);
-
-    let look = async |_| {
-        assert_eq!(config.snapshot().root().to_string(), r#"{"port":"<secret>","password":"<secret>"}"#);
-        assert!(config.value("port").unwrap().unwrap().origin().unwrap().to_string().contains("candidate"));
-        let stored = client(&store).list("").await.unwrap();
-        assert!(stored.iter().all(|entry| !String::from_utf8_lossy(&entry.value).contains("canary")));
-        store.go_down();
-        let offline = service().load().await.unwrap();
-        assert_eq!((offline.get("port"), offline.health().sources[0].status), (Ok(80), Status::Cached));
-        store.come_up();
-        config.report_unhealthy();
-    };
-    refused(during(quick(&signed, new), look).await, ErrorKind::Invalid, &["unhealthy"]);
-    // The stored document is older than the candidate, and yet no replay.
-    reaches(&config, "port", 80).await;
-    assert_eq!(service().load().await.unwrap().get("port"), Ok(80));
-    quick(&signed, new).run(|_| {}).await.unwrap();
-    stands(&fleet(&store, KEY), &[InstanceState::Current]).await;
-    assert_eq!(&signed.secret_keyring(keyring).read(KEY).await.unwrap().content[..], new.as_bytes());
 }
 
 #[tokio::test]
