@@ -44,23 +44,51 @@ async fn open(here: &Workspace, name: &str, stored: impl Into<Vec<u8>>) -> Resul
     load(Document::new(name, stored).keyring(here.path("first.key"))).await
 }
 
+/// `stored` as it is, with CRLF, with a byte order mark, and in UTF-16.
+fn forms(stored: &str) -> [Vec<u8>; 4] {
+    let utf16 = "\u{feff}".encode_utf16().chain(stored.encode_utf16()).flat_map(u16::to_le_bytes).collect();
+    [stored.into(), stored.replace('\n', "\r\n").into(), format!("\u{feff}{stored}").into(), utf16]
+}
+
+/// Opens `stored` in each of its forms. The first has no extension, so that its content must tell the format.
+async fn open_forms(here: &Workspace, name: &str, stored: &str) -> Vec<Config> {
+    let mut configs = Vec::new();
+    for (form, bytes) in forms(stored).into_iter().enumerate() {
+        configs.push(open(here, if form == 0 { "no-extension" } else { name }, bytes).await.unwrap());
+    }
+    configs
+}
+
 #[tokio::test]
-async fn only_what_was_encrypted_is_masked_and_lines_are_the_files() {
+async fn a_document_is_refused_without_a_keyring() {
+    let here = with_keys();
+    for (name, text) in SAMPLES {
+        for bytes in forms(&encrypt(&here, name, text, "")) {
+            refused(load(Document::new(name, bytes)).await, ErrorKind::EncryptionMismatch, &[name, "sops"]);
+        }
+    }
+}
+
+#[tokio::test]
+async fn only_what_was_encrypted_is_masked() {
     let here = with_keys();
     for (name, text) in SAMPLES {
         let stored = encrypt(&here, name, text, "");
-        let utf16: Vec<u8> =
-            "\u{feff}".encode_utf16().chain(stored.encode_utf16()).flat_map(u16::to_le_bytes).collect();
-        let forms =
-            [stored.clone().into(), stored.replace('\n', "\r\n").into(), format!("\u{feff}{stored}").into(), utf16];
-        for (form, bytes) in forms.into_iter().enumerate() {
-            refused(load(Document::new(name, bytes.clone())).await, ErrorKind::EncryptionMismatch, &[name, "sops"]);
-            // The content tells the format.
-            let config = open(&here, if form == 0 { "no-extension" } else { name }, bytes).await.unwrap();
+        for (form, config) in open_forms(&here, name, &stored).await.iter().enumerate() {
             let shown = config.snapshot().root().to_string().replace("\"1\"", "1");
             assert_eq!(shown, r#"{"password":"<secret>","port_unencrypted":1,"user":"<secret>"}"#, "{name} {form}");
             assert_eq!(config.get::<String>("password").unwrap(), "canary");
-            let line = stored.lines().position(|line| line.contains("user")).unwrap() + 1;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_value_has_its_line_in_the_stored_file() {
+    let here = with_keys();
+    for (name, text) in SAMPLES {
+        let stored = encrypt(&here, name, text, "");
+        let line = stored.lines().position(|line| line.contains("user")).unwrap() + 1;
+        for config in open_forms(&here, name, &stored).await {
             assert_eq!(config.value("user").unwrap().unwrap().line(), line, "{name}");
         }
     }
@@ -126,11 +154,16 @@ async fn a_key_service_is_named_as_unsupported() {
 }
 
 #[tokio::test]
-async fn too_many_keys_or_values_are_past_the_limits() {
+async fn too_many_keys_are_past_the_limits() {
     let (here, stored) = with_document();
     let crowded = stored
         .replace("    age:\n", &format!("    age:\n{}", format!("        - enc: {}\n", "x".repeat(999)).repeat(300)));
     refused(open(&here, "a.yaml", crowded).await, ErrorKind::Limit, &["256 KiB of keys"]);
+}
+
+#[tokio::test]
+async fn too_many_values_are_past_the_limits() {
+    let (here, _) = with_document();
     let small = builder().limits(Limits::default().with_max_values(5));
     refused(
         small.add_source(File::new(here.path("app.yaml")).keyring(here.path("first.key"))).load().await,
@@ -158,17 +191,25 @@ async fn too_few_groups_are_counted() {
     assert_eq!(with("two.key").await.unwrap().get::<String>("password").unwrap(), "canary");
 }
 
+/// Commands that give gpg a public key, and leave its fingerprint in `$id`.
+fn import_key() -> String {
+    format!(
+        "gpg --import {}; id=$(gpg -k --with-colons | awk -F: '/^fpr/ {{print $10; exit}}')",
+        fixture("curve.pub").display()
+    )
+}
+
 #[tokio::test]
 async fn keys_of_openpgp_and_ssh_open_it_alone_and_in_groups() {
     let here = with_keys();
     here.shell("ssh-keygen -q -t ed25519 -N '' -f ssh; echo 'password: canary' | tee pgp.yaml ssh.yaml > both.yaml")
         .ok();
     here.with_gpg(&format!(
-        "gpg --import {}; id=$(gpg -k --with-colons | awk -F: '/^fpr/ {{print $10; exit}}')
+        "{}
          sops -e -i --pgp $id pgp.yaml; sops -e -i --age \"$(cat ssh.pub)\" ssh.yaml
          echo \"creation_rules: [{{key_groups: [{{age: [$(cat first.pub)]}}, {{pgp: [$id]}}]}}]\" > .sops.yaml
          sops -e -i both.yaml; cat {} first.key > both.key",
-        fixture("curve.pub").display(),
+        import_key(),
         fixture("curve.sec").display(),
     ));
     for (name, keyring) in
@@ -177,6 +218,13 @@ async fn keys_of_openpgp_and_ssh_open_it_alone_and_in_groups() {
         let config = load(File::new(here.path(name)).keyring(keyring)).await.unwrap();
         assert_eq!(config.get::<String>("password").unwrap(), "canary", "{name}");
     }
+}
+
+#[tokio::test]
+async fn a_document_for_openpgp_says_how_to_export_its_key() {
+    let here = with_keys();
+    here.write("pgp.yaml", "password: canary\n");
+    here.with_gpg(&format!("{}; sops -e -i --pgp $id pgp.yaml", import_key()));
     refused(
         load(File::new(here.path("pgp.yaml")).keyring(here.path("first.key"))).await,
         ErrorKind::WrongKey,
@@ -196,17 +244,32 @@ fn a_key_that_starts_as_gzip_does_is_still_a_key() {
     assert_eq!(opened.unwrap()[..], key);
 }
 
-#[tokio::test]
-async fn merge_keys_documents_and_comments_are_read_after_the_mac() {
-    let here = with_keys();
+/// A YAML file that sops has encrypted, with a merge key, comments in a list, and a second document.
+fn elaborate_yaml(here: &Workspace) -> File {
     let text = "base: &base {user: ops, port: 1}\ndb:\n  <<: *base\n  port: 2\nhosts:\n# first\n- a\n# second\n- b\n\
                 ---\nspring.config.activate.on-profile: prod\ndb: {port: 3}\n";
-    encrypt(&here, "app.yaml", text, "");
-    let file = || File::new(here.path("app.yaml")).keyring(here.path("first.key"));
-    let usual = load(file()).await.unwrap();
-    let prod = load(file().profile("prod")).await.unwrap();
-    assert_eq!(usual.value("db").unwrap().unwrap().revealed().to_string(), r#"{"port":2,"user":"ops"}"#);
-    assert_eq!(usual.get::<Vec<String>>("hosts").unwrap(), ["a", "b"]);
+    encrypt(here, "app.yaml", text, "");
+    File::new(here.path("app.yaml")).keyring(here.path("first.key"))
+}
+
+#[tokio::test]
+async fn merge_keys_are_read_after_the_mac() {
+    let here = with_keys();
+    let config = load(elaborate_yaml(&here)).await.unwrap();
+    assert_eq!(config.value("db").unwrap().unwrap().revealed().to_string(), r#"{"port":2,"user":"ops"}"#);
+}
+
+#[tokio::test]
+async fn comments_in_a_list_are_no_items() {
+    let here = with_keys();
+    let config = load(elaborate_yaml(&here)).await.unwrap();
+    assert_eq!(config.get::<Vec<String>>("hosts").unwrap(), ["a", "b"]);
+}
+
+#[tokio::test]
+async fn a_profile_chooses_among_documents_after_the_mac() {
+    let here = with_keys();
+    let prod = load(elaborate_yaml(&here).profile("prod")).await.unwrap();
     assert_eq!((prod.get::<u8>("db.port").unwrap(), prod.get::<String>("db.user").unwrap().as_str()), (3, "ops"));
 }
 
@@ -240,37 +303,78 @@ async fn a_whole_file_has_the_format_of_its_name() {
         assert_eq!(config.snapshot().root().to_string(), r#"{"password":"<secret>"}"#);
         refused(load(Document::new(name, stored.clone())).await, ErrorKind::EncryptionMismatch, &["sops"]);
     }
-    let config = open(&here, "app.json", stored.clone()).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_whole_file_that_is_named_as_json_is_the_value_of_data() {
+    let here = with_keys();
+    let stored = encrypt(&here, "app.toml", "password = 'canary'", "");
+    let config = open(&here, "app.json", stored).await.unwrap();
     assert_eq!(config.get::<String>("data").unwrap(), "password = 'canary'");
+}
+
+#[tokio::test]
+async fn a_whole_file_whose_name_has_no_format_is_refused() {
+    let here = with_keys();
+    let stored = encrypt(&here, "app.toml", "password = 'canary'", "");
     refused(open(&here, "app", stored).await, ErrorKind::Parse, &["format is not known"]);
+}
+
+#[tokio::test]
+async fn a_whole_file_of_json_opens_under_a_further_extension() {
+    let here = with_keys();
     let config = open(&here, "app.json.enc", encrypt(&here, "app.bin", r#"{"a": 1}"#, "")).await.unwrap();
     assert_eq!(config.get("a"), Ok(1));
+}
+
+#[tokio::test]
+async fn a_whole_file_that_does_not_parse_is_not_quoted() {
+    let here = with_keys();
     let broken = encrypt(&here, "app.toml", "password = canary", "");
     assert!(!format!("{:?}", refused(open(&here, "app.toml", broken).await, ErrorKind::Parse, &[])).contains("canary"));
 }
 
-#[tokio::test]
-async fn a_tree_may_mix_them_with_other_leaves_and_is_cached_as_it_is_stored() {
+/// A workspace with a tree in `store`, of one plain leaf and two that sops has encrypted.
+fn with_mixed_tree() -> Workspace {
     let here = with_keys();
     here.write("store/app/name", "billing");
     encrypt(&here, "store/app/db.yaml", "password: canary", "");
     encrypt(&here, "store/app/token", "canary\n", "");
-    let remote = || Remote::new(Store::new("dir", here.path("store").to_str().unwrap()), "app/");
-    refused(load(remote()).await, ErrorKind::EncryptionMismatch, &["app/db.yaml", "sops"]);
-    refused(load(remote().leaves_as_text()).await, ErrorKind::EncryptionMismatch, &["sops"]);
-    refused(load(remote().keyring(here.path("first.key"))).await, ErrorKind::EncryptionMismatch, &["app/name"]);
+    here
+}
 
-    let cached = || {
-        builder().cache_dir(here.path("cache")).add_source(remote().keyring(here.path("first.key")).allow_plaintext())
-    };
-    let shown = cached().load().await.unwrap().snapshot().root().to_string();
+fn mixed_tree(here: &Workspace) -> Remote {
+    Remote::new(Store::new("dir", here.path("store").to_str().unwrap()), "app/")
+}
+
+#[tokio::test]
+async fn a_tree_that_holds_one_is_refused_without_a_keyring() {
+    let here = with_mixed_tree();
+    refused(load(mixed_tree(&here)).await, ErrorKind::EncryptionMismatch, &["app/db.yaml", "sops"]);
+    refused(load(mixed_tree(&here).leaves_as_text()).await, ErrorKind::EncryptionMismatch, &["sops"]);
+}
+
+#[tokio::test]
+async fn a_tree_mixes_them_with_plain_leaves_only_by_choice() {
+    let here = with_mixed_tree();
+    let secure = || mixed_tree(&here).keyring(here.path("first.key"));
+    refused(load(secure()).await, ErrorKind::EncryptionMismatch, &["app/name"]);
+    let shown = load(secure().allow_plaintext()).await.unwrap().snapshot().root().to_string();
     assert_eq!(shown, r#"{"db":{"password":"<secret>"},"name":"billing","token":"<secret>"}"#);
+}
+
+#[tokio::test]
+async fn a_tree_is_cached_as_it_is_stored() {
+    let here = with_mixed_tree();
+    let source = || mixed_tree(&here).keyring(here.path("first.key")).allow_plaintext();
+    let cached = || builder().cache_dir(here.path("cache")).add_source(source());
+    cached().load().await.unwrap();
     here.shell("! grep -r canary cache; rm -r store").ok();
     assert_eq!(cached().load().await.unwrap().get::<String>("token").unwrap(), "canary");
 }
 
 #[tokio::test]
-async fn what_is_read_beside_a_source_or_written_back_is_refused_too() {
+async fn an_encrypted_dotenv_file_beside_the_environment_is_refused() {
     let here = with_keys();
     encrypt(&here, "app.env", "APP_PIN=canary", "");
     refused(
@@ -278,17 +382,29 @@ async fn what_is_read_beside_a_source_or_written_back_is_refused_too() {
         ErrorKind::EncryptionMismatch,
         &["app.env", "sops"],
     );
-    let stored = encrypt(&here, "part.json", r#"{"pin": "canary"}"#, "");
+}
+
+#[tokio::test]
+async fn an_encrypted_include_is_refused() {
+    let here = with_keys();
+    encrypt(&here, "part.json", r#"{"pin": "canary"}"#, "");
     refused(
         load(File::new(here.write("a.conf", "include \"part.json\""))).await,
         ErrorKind::EncryptionMismatch,
         &["sops"],
     );
+}
 
-    // A document that only holds one is none.
+#[tokio::test]
+async fn a_document_that_only_holds_one_is_plain() {
+    let stored = encrypt(&with_keys(), "part.json", r#"{"pin": "canary"}"#, "");
     let within =
         serde_json::json!({ "file": serde_json::from_str::<serde_json::Value>(&stored).unwrap(), "text": stored });
     load(Document::new("a.json", within.to_string())).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_document_that_only_has_a_key_of_that_name_is_plain() {
     load(Document::new("a.yaml", "sops: {mac: none, version: 3}")).await.unwrap();
 }
 
@@ -319,22 +435,19 @@ async fn a_programs_own_decryptor_or_format_still_gets_the_whole_document() {
     }
 }
 
+/// Loads the file `name` with the keys that sops would find by these variables.
+async fn with_variables(here: &Workspace, name: &str, pairs: &[(&str, &str)]) -> Result<Config> {
+    load(File::new(here.path(name)).decryptor(SopsKeys::from_environment(variables(pairs)))).await
+}
+
 #[tokio::test]
 async fn each_place_where_sops_looks_for_a_key_is_tried() {
-    let here = with_keys();
-    here.shell("ssh-keygen -q -t ed25519 -N '' -f ssh; mkdir -p a/.config/sops/age b/.ssh c/.ssh").ok();
+    let (here, _) = with_document();
+    here.shell("ssh-keygen -q -t ed25519 -N '' -f ssh; mkdir -p a/.config/sops/age b/.ssh").ok();
     here.shell("(echo AGE-PLUGIN-YUBIKEY-1QQ; cat first.key) > a/.config/sops/age/keys.txt; cp ssh b/.ssh/id_ed25519")
         .ok();
-    here.shell("echo junk > c/.ssh/id_rsa; ssh-keygen -q -t ed25519 -N locked -f c/.ssh/id_ed25519").ok();
-    encrypt(&here, "app.yaml", "password: canary", "");
-    here.shell(
-        "cp app.yaml age.yaml; SOPS_AGE_KEY_FILE=first.key sops rotate -i --add-age \"$(cat ssh.pub)\" app.yaml",
-    )
-    .ok();
+    here.shell("SOPS_AGE_KEY_FILE=first.key sops rotate -i --add-age \"$(cat ssh.pub)\" app.yaml").ok();
     let path = |name| here.path(name).display().to_string();
-    let with = |file, pairs: &[(&str, &str)]| {
-        load(File::new(path(file)).decryptor(SopsKeys::from_environment(variables(pairs))))
-    };
     let places = [
         ("SOPS_AGE_KEY", here.read("first.key")),
         ("SOPS_AGE_KEY_FILE", path("first.key")),
@@ -346,33 +459,70 @@ async fn each_place_where_sops_looks_for_a_key_is_tried() {
         ("HOME", path("b")),
     ];
     for (name, value) in &places {
-        let config = with("app.yaml", &[("SOPS_AGE_KEY_FILE", "/missing.key"), (name, value)]).await;
+        let config = with_variables(&here, "app.yaml", &[("SOPS_AGE_KEY_FILE", "/missing.key"), (name, value)]).await;
         assert_eq!(config.unwrap().get::<String>("password").unwrap(), "canary", "{name}");
     }
-    refused(with("age.yaml", &[("HOME", &path("c"))]).await, ErrorKind::WrongKey, &["age1"]);
-    refused(with("app.yaml", &[("SOPS_AGE_KEY_FILE", "/missing.key")]).await, ErrorKind::Keyring, &["/missing.key"]);
+}
+
+#[tokio::test]
+async fn ssh_keys_that_cannot_be_used_are_passed_over() {
+    let (here, _) = with_document();
+    here.shell("mkdir -p c/.ssh; echo junk > c/.ssh/id_rsa; ssh-keygen -q -t ed25519 -N locked -f c/.ssh/id_ed25519")
+        .ok();
+    refused(
+        with_variables(&here, "app.yaml", &[("HOME", here.path("c").to_str().unwrap())]).await,
+        ErrorKind::WrongKey,
+        &["age1"],
+    );
+}
+
+#[tokio::test]
+async fn a_missing_key_file_is_named_if_there_is_no_other_key() {
+    let (here, _) = with_document();
+    refused(
+        with_variables(&here, "app.yaml", &[("SOPS_AGE_KEY_FILE", "/missing.key")]).await,
+        ErrorKind::Keyring,
+        &["/missing.key"],
+    );
+}
+
+#[tokio::test]
+async fn a_variable_that_gives_no_key_is_named_without_its_value() {
+    let (here, _) = with_document();
     for (name, value) in [
         ("SOPS_AGE_KEY", "canary"),
         ("SOPS_AGE_KEY_CMD", "/bin/false canary"),
         ("SOPS_AGE_KEY_CMD", "/bin/echo canary"),
     ] {
-        let error = refused(with("app.yaml", &[(name, value)]).await, ErrorKind::Keyring, &[name]);
+        let error = refused(with_variables(&here, "app.yaml", &[(name, value)]).await, ErrorKind::Keyring, &[name]);
         assert!(!format!("{error:?}").contains("canary"));
     }
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_watch_keeps_the_last_good_document_and_follows_a_new_key() {
-    let here = with_keys();
-    let stored = encrypt(&here, "app.yaml", "pin: 1", "");
+/// Loads `app.yaml` with `own.key`, which starts as a copy of the first key.
+async fn with_own_key(here: &Workspace) -> Config {
     std::fs::copy(here.path("first.key"), here.path("own.key")).unwrap();
     let keys = SopsKeys::from_environment(variables(&[("SOPS_AGE_KEY_FILE", here.path("own.key").to_str().unwrap())]));
-    let config = load(File::new(here.path("app.yaml")).decryptor(keys)).await.unwrap();
+    load(File::new(here.path("app.yaml")).decryptor(keys)).await.unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watch_keeps_the_last_good_document() {
+    let here = with_keys();
+    let stored = encrypt(&here, "app.yaml", "pin: 1", "");
+    let config = with_own_key(&here).await;
     let _watch = config.watch();
     here.write("app.yaml", format!("more_unencrypted: 1\n{stored}"));
     becomes(&config, Status::Rejected).await;
     assert!(config.value("more_unencrypted").unwrap().is_none());
+}
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watch_follows_a_new_key() {
+    let here = with_keys();
+    encrypt(&here, "app.yaml", "pin: 1", "");
+    let config = with_own_key(&here).await;
+    let _watch = config.watch();
     here.shell("echo 'pin: 2' > new.yaml; sops -e -i --age $(cat second.pub) new.yaml; mv new.yaml app.yaml").ok();
     until("the wrong key", || config.health().to_string().contains("no secret key")).await;
     assert_eq!(config.get::<u8>("pin").unwrap(), 1);
