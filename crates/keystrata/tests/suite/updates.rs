@@ -5,15 +5,16 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use keystrata::source::{Document, Startup};
-use keystrata::{ErrorKind, Role, Status};
+use keystrata::{Config, ErrorKind, Role, Status};
 use keystrata_test_support::{
     DEADLINE, becomes, builder, layered, memory, reaches, refused, remote, soon, tree, until, yaml,
 };
+use keystrata_testkit::MemoryProvider;
 use serde::Deserialize;
 use serde_json::json;
 
-#[tokio::test]
-async fn no_event_for_a_hidden_or_an_idle_write() {
+/// A store, and a configuration in which a higher layer hides that store's `name`.
+async fn with_hidden_name() -> (MemoryProvider, Config) {
     let store = memory(&[("k.yaml", "{name: a, n: 0}")]);
     let config = builder()
         .add_source(remote(&store, "k.yaml"))
@@ -21,12 +22,25 @@ async fn no_event_for_a_hidden_or_an_idle_write() {
         .load()
         .await
         .unwrap();
+    (store, config)
+}
+
+#[tokio::test]
+async fn no_event_for_a_hidden_or_an_idle_write() {
+    let (store, config) = with_hidden_name().await;
     let mut changes = config.subscribe("");
     let _watch = config.watch();
     store.set("k.yaml", "{name: b, n: 0} # the same but for a hidden value");
     until("the hidden value", || config.explain("name").unwrap().candidates[1].value.as_str() == Some("b")).await;
     assert_eq!((config.explain("name").unwrap().candidates[1].role, config.snapshot().generation()), (Role::Hidden, 1));
     assert!(changes.try_recv().is_none());
+}
+
+#[tokio::test]
+async fn an_event_has_only_the_paths_that_are_not_hidden() {
+    let (store, config) = with_hidden_name().await;
+    let mut changes = config.subscribe("");
+    let _watch = config.watch();
     store.set("k.yaml", "name: b");
     let change = soon(changes.recv()).await.unwrap();
     assert_eq!(
@@ -35,21 +49,53 @@ async fn no_event_for_a_hidden_or_an_idle_write() {
     );
 }
 
-#[test]
-fn a_slow_subscriber_gets_one_combined_change() {
-    let config = yaml(&["{db: {a: 0, b: 0}, dbx: 0}"]);
-    let mut db = config.subscribe("db");
-    let mut undone = config.subscribe("db.b");
-    let mut other = config.subscribe("d");
+/// Changes `db.a` 500 times, changes `db.b` and takes that back, and changes `dbx`.
+fn change_often(config: &Config) {
     (1..=500).for_each(|number| config.set("db.a", number).unwrap());
     [1, 0].into_iter().for_each(|number| config.set("db.b", number).unwrap());
     config.set("dbx", 1).unwrap();
+}
+
+fn zeros() -> Config {
+    yaml(&["{db: {a: 0, b: 0}, dbx: 0}"])
+}
+
+#[test]
+fn a_slow_subscriber_gets_one_combined_change() {
+    let config = zeros();
+    let mut db = config.subscribe("db");
+    change_often(&config);
     let change = db.try_recv().unwrap();
     assert_eq!(
         (change.old.get("db.a"), change.new.get("db.a"), change.new.get("dbx"), change.paths.len()),
         (Ok(0), Ok(500), Ok(1), 1)
     );
-    assert!(db.try_recv().is_none() && undone.try_recv().is_none() && other.try_recv().is_none());
+    assert!(db.try_recv().is_none());
+}
+
+#[test]
+fn a_slow_subscriber_hears_nothing_of_a_change_that_was_undone() {
+    let config = zeros();
+    let mut undone = config.subscribe("db.b");
+    change_often(&config);
+    assert!(undone.try_recv().is_none());
+}
+
+#[test]
+fn a_subscriber_hears_nothing_of_keys_that_only_start_like_its_own() {
+    let config = zeros();
+    let mut other = config.subscribe("d");
+    change_often(&config);
+    assert!(other.try_recv().is_none());
+}
+
+#[test]
+fn a_subscription_ends_with_its_configuration() {
+    let config = zeros();
+    let mut db = config.subscribe("db");
+    config.set("db.a", 1).unwrap();
+    // The change is still held when the configuration is dropped.
+    let _change = db.try_recv().unwrap();
     drop(config);
     assert!(db.recv_blocking().is_none());
 }
@@ -116,20 +162,29 @@ fn eight_readers_never_see_a_torn_snapshot() {
 fn a_panicking_or_stuck_callback_harms_nobody_else() {
     let config = yaml(&["n: 0"]);
     let (calls, called) = mpsc::channel();
-    let (release, stuck) = mpsc::channel::<()>();
+    let (_release, stuck) = mpsc::channel::<()>();
     let _stuck = config.on_change("", move |_| _ = stuck.recv());
     let _panicking = config.on_change("n", move |change| {
         calls.send(change.new.get::<u8>("n").unwrap()).unwrap();
         panic!("on purpose");
     });
     let (values, seen) = mpsc::channel();
-    let handle = config.on_value("n", move |number: u8| values.send(number).unwrap()).unwrap();
+    let _handle = config.on_value("n", move |number: u8| values.send(number).unwrap()).unwrap();
     assert_eq!(seen.try_recv(), Ok(0));
     for number in 1..=3 {
         config.set("n", number).unwrap();
         assert_eq!((called.recv_timeout(DEADLINE), seen.recv_timeout(DEADLINE)), (Ok(number), Ok(number)));
     }
-    drop((handle, release));
+}
+
+#[test]
+fn dropping_its_handle_drops_a_callback() {
+    let config = yaml(&["n: 0"]);
+    let (values, seen) = mpsc::channel();
+    let handle = config.on_value("n", move |number: u8| values.send(number).unwrap()).unwrap();
+    config.set("n", 1).unwrap();
+    assert_eq!([seen.recv_timeout(DEADLINE), seen.recv_timeout(DEADLINE)], [Ok(0), Ok(1)]);
+    drop(handle);
     assert_eq!(seen.recv_timeout(DEADLINE), Err(mpsc::RecvTimeoutError::Disconnected));
 }
 
@@ -147,8 +202,8 @@ async fn a_live_value_rejects_what_would_not_read_until_it_is_dropped() {
     assert_eq!((config.get("port"), config.health().is_fresh()), (Ok(70000), true));
 }
 
-#[tokio::test]
-async fn rejection_is_per_source_and_is_tried_again() {
+/// A store, and a configuration of two of its keys in which `low` may not exceed `high`.
+async fn low_and_high() -> (MemoryProvider, Config) {
     let store = memory(&[("low.yaml", "low: 1"), ("high.yaml", "{high: 5, note: a}")]);
     let ordered = |snapshot: &keystrata::Snapshot, report: &mut keystrata::Report<'_>| {
         if snapshot.get::<u8>("low").unwrap() > snapshot.get("high").unwrap() {
@@ -162,6 +217,12 @@ async fn rejection_is_per_source_and_is_tried_again() {
         .load()
         .await
         .unwrap();
+    (store, config)
+}
+
+#[tokio::test]
+async fn rejection_is_per_source() {
+    let (store, config) = low_and_high().await;
     let mut health = config.health_changes();
     let _watch = config.watch();
     assert!(soon(health.recv()).await.unwrap().is_fresh());
@@ -176,42 +237,76 @@ async fn rejection_is_per_source_and_is_tried_again() {
     store.set("high.yaml", "{high: 5, note: b}");
     reaches(&config, "note", "b").await;
     assert_eq!(config.get("low"), Ok(1));
+}
+
+#[tokio::test]
+async fn a_rejected_update_is_tried_again_when_another_source_changes() {
+    let (store, config) = low_and_high().await;
+    let mut health = config.health_changes();
+    let _watch = config.watch();
+    store.set("low.yaml", "low: 9");
+    while soon(health.recv()).await.unwrap().is_fresh() {}
+
     store.set("high.yaml", "high: 9");
     reaches(&config, "low", 9).await;
     while !soon(health.recv()).await.unwrap().is_fresh() {}
     assert_eq!(config.health().sources[0].last_error.as_ref().map(keystrata::Error::kind), Some(ErrorKind::Invalid));
 }
 
-#[tokio::test]
-async fn a_deleted_key_is_kept_if_required_and_falls_away_if_optional() {
+/// A store, and a configuration of its required `a.yaml` and its optional `b.yaml`.
+async fn required_and_optional() -> (MemoryProvider, Config) {
     let store = memory(&[("a.yaml", "a: 1"), ("b.yaml", "b: 1")]);
-    let config = builder()
-        .add_source(remote(&store, "a.yaml"))
-        .add_source(remote(&store, "b.yaml").startup(Startup::Optional))
-        .load()
-        .await
-        .unwrap();
+    let optional = remote(&store, "b.yaml").startup(Startup::Optional);
+    let config = builder().add_source(remote(&store, "a.yaml")).add_source(optional).load().await.unwrap();
+    (store, config)
+}
+
+#[tokio::test]
+async fn a_deleted_key_is_kept_if_required() {
+    let (store, config) = required_and_optional().await;
     let _watch = config.watch();
-    ["a.yaml", "b.yaml"].iter().for_each(|key| store.remove(key));
+    store.remove("a.yaml");
     assert_eq!(becomes(&config, Status::Rejected).await.unwrap().kind(), ErrorKind::NotFound);
-    until("b to go", || !config.is_set("b")).await;
-    assert_eq!((tree(&config), config.health().sources[1].status), (json!({ "a": 1 }), Status::Fresh));
+    assert_eq!(tree(&config), json!({ "a": 1, "b": 1 }));
     store.set("a.yaml", "a: 1");
     becomes(&config, Status::Fresh).await;
 }
 
 #[tokio::test]
-async fn dropping_the_handle_stops_the_watch_and_health_says_so() {
+async fn a_deleted_key_falls_away_if_optional() {
+    let (store, config) = required_and_optional().await;
+    let _watch = config.watch();
+    store.remove("b.yaml");
+    until("b to go", || !config.is_set("b")).await;
+    assert_eq!((tree(&config), config.health().sources[1].status), (json!({ "a": 1 }), Status::Fresh));
+}
+
+/// A store with `n: 1`, and a configuration of it that soon goes stale without news.
+async fn soon_stale() -> (MemoryProvider, Config) {
     let store = memory(&[("k.yaml", "n: 1")]);
-    let config =
-        builder().add_source(remote(&store, "k.yaml").stale_after(Duration::from_millis(300))).load().await.unwrap();
-    let tasks = || tokio::runtime::Handle::current().metrics().num_alive_tasks();
+    let source = remote(&store, "k.yaml").stale_after(Duration::from_millis(300));
+    let config = builder().add_source(source).load().await.unwrap();
+    (store, config)
+}
+
+#[tokio::test]
+async fn a_watch_goes_on_while_one_of_its_handles_is_left() {
+    let (store, config) = soon_stale().await;
     let first = config.watch();
-    let second = config.watch();
+    let _second = config.watch();
     drop(first);
     store.set("k.yaml", "n: 2");
     reaches(&config, "n", 2).await;
-    drop(second);
+}
+
+#[tokio::test]
+async fn dropping_the_last_handle_leaves_the_source_stale_until_a_reload() {
+    let (store, config) = soon_stale().await;
+    let tasks = || tokio::runtime::Handle::current().metrics().num_alive_tasks();
+    let handles = [config.watch(), config.watch()];
+    store.set("k.yaml", "n: 2");
+    reaches(&config, "n", 2).await;
+    drop(handles);
     until("the tasks to end", || tasks() == 0).await;
     store.set("k.yaml", "n: 3");
     let mut health = config.health_changes();

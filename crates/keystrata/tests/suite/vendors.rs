@@ -33,7 +33,11 @@ fn an_endpoint_and_a_login_in_the_code_overrule_what_cannot_be_followed() {
 fn etcdctl_has_other_names_for_the_old_api() {
     let old = [("ETCDCTL_ENDPOINT", "old.test"), ("ETCDCTL_CA_FILE", "ca.pem")];
     assert_eq!(describe(Store::new("etcd2", ""), &old).unwrap(), "etcd2 https://old.test:2379");
-    let both = [old[0], ("ETCDCTL_ENDPOINTS", "new.test")];
+}
+
+#[test]
+fn the_new_name_of_etcdctl_wins_over_the_old_one() {
+    let both = [("ETCDCTL_ENDPOINT", "old.test"), ("ETCDCTL_ENDPOINTS", "new.test")];
     assert_eq!(describe(Store::new("etcd2", ""), &both).unwrap(), "etcd2 http://new.test:2379");
 }
 
@@ -69,6 +73,11 @@ fn with_selected_context(home: &Workspace, endpoint: &str) -> keystrata::Result<
 fn a_named_nats_context_is_taken_whole() {
     let home = home_with_context(hub_context());
     assert_eq!(with_named_context(&home, Store::new("nats", "")).unwrap(), "nats tls://hub.test:4222/viper?domain=hub");
+}
+
+#[test]
+fn a_parameter_in_the_code_overrules_a_named_nats_context() {
+    let home = home_with_context(hub_context());
     let elsewhere = Store::new("nats", "").parameter("api_prefix", "shared.");
     assert_eq!(with_named_context(&home, elsewhere).unwrap(), "nats tls://hub.test:4222/viper?api_prefix=shared");
 }
