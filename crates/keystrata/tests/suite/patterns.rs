@@ -23,6 +23,10 @@ fn assert_masked(builder: ConfigBuilder) {
     }
 }
 
+fn marked(builder: ConfigBuilder) -> ConfigBuilder {
+    builder.mark_secret("tenants.*.password").alias("tenants.*.pass", "tenants.*.password")
+}
+
 #[test]
 fn a_secret_is_masked_in_every_item_however_it_is_spelled() {
     let documents = [
@@ -38,12 +42,13 @@ fn a_secret_is_masked_in_every_item_however_it_is_spelled() {
         r#"tenants: '{"a": {"password": "canary"'"#,
         "tenants: {a: {pass: canary}}",
     ];
-    let marked = |builder: ConfigBuilder| {
-        builder.mark_secret("tenants.*.password").alias("tenants.*.pass", "tenants.*.password")
-    };
     for document in documents {
         assert_masked(marked(layered(&[document])));
     }
+}
+
+#[test]
+fn a_secret_is_masked_in_an_item_that_a_variable_names() {
     let names = ["EU_PASSWORD", "NEW_PASSWORD", "EU_WEST_PASSWORD", "A_B_C_PASSWORD", "_NEW__PASSWORD", "NEW_PASS"];
     for name in names {
         let name = format!("APP_TENANTS_{name}");
@@ -51,8 +56,20 @@ fn a_secret_is_masked_in_every_item_however_it_is_spelled() {
         let alone = marked(with_variables(&[], &[(&name, "canary")])).load_blocking().unwrap();
         assert!(!alone.dump().contains("canary"), "{}", alone.dump());
     }
+}
+
+#[test]
+fn a_secret_is_masked_beneath_several_stars() {
     assert_masked(layered(&["tenants: {a: {dbs: [{key: canary}]}}"]).mark_secret("*.*.dbs.*.key"));
+}
+
+#[test]
+fn a_variable_is_masked_if_all_of_its_items_are_secret() {
     assert_masked(with_variables(&[], &[("APP_TOKENS", "canary")]).mark_secret("tokens.*"));
+}
+
+#[test]
+fn the_source_of_a_reference_in_a_secret_item_is_masked() {
     for document in
         ["{base: canary, tenants: {a: {password: '${base}'}}}", "{base: {a: {password: canary}}, tenants: '${base}'}"]
     {
@@ -62,13 +79,17 @@ fn a_secret_is_masked_in_every_item_however_it_is_spelled() {
 }
 
 #[test]
-fn an_item_that_comes_later_is_masked_and_a_quoted_star_is_a_key() {
-    let config = layered(&["{cors: {'*': a, b: b}}"]).mark_secret("tenants.*.password").mark_secret(r#"cors."*""#);
-    let config = config.load_blocking().unwrap();
+fn an_item_that_comes_later_is_masked() {
+    let config = builder().mark_secret("tenants.*.password").load_blocking().unwrap();
     config.set("tenants.new", json!({ "password": "canary", "user": "u" })).unwrap();
-    let tenants = json!({ "new": { "password": "<secret>", "user": "u" } });
-    assert_eq!(tree(&config), json!({ "cors": { "*": "<secret>", "b": "b" }, "tenants": tenants }));
+    assert_eq!(tree(&config), json!({ "tenants": { "new": { "password": "<secret>", "user": "u" } } }));
     assert_eq!(config.get::<String>("tenants.new.password").unwrap(), "canary");
+}
+
+#[test]
+fn a_quoted_star_is_a_key() {
+    let config = layered(&["{cors: {'*': a, b: b}}"]).mark_secret(r#"cors."*""#).load_blocking().unwrap();
+    assert_eq!(tree(&config), json!({ "cors": { "*": "<secret>", "b": "b" } }));
 }
 
 #[test]
@@ -118,18 +139,23 @@ fn an_item_of_a_list_never_gets_the_static_value_of_another() {
     }
 }
 
+#[derive(Debug, Default, Deserialize, PartialEq)]
+#[serde(default, deny_unknown_fields)]
+struct Tenant {
+    host: String,
+    tls: BTreeMap<String, String>,
+}
+
+fn aliased(builder: ConfigBuilder) -> Config {
+    builder.alias("t.*.server", "t.*.host").alias("t.*.ssl", "t.*.tls").load_blocking().unwrap()
+}
+
+fn tenant() -> Tenant {
+    Tenant { host: "h".into(), tls: [("cert".into(), "c".into())].into() }
+}
+
 #[test]
 fn an_old_name_is_found_in_every_item() {
-    #[derive(Debug, Default, Deserialize, PartialEq)]
-    #[serde(default, deny_unknown_fields)]
-    struct Tenant {
-        host: String,
-        tls: BTreeMap<String, String>,
-    }
-    let aliased = |builder: ConfigBuilder| {
-        builder.alias("t.*.server", "t.*.host").alias("t.*.ssl", "t.*.tls").load_blocking().unwrap()
-    };
-    let wanted = || Tenant { host: "h".into(), tls: [("cert".into(), "c".into())].into() };
     type Pairs<'a> = &'a [(&'a str, &'a str)];
     let cases: [(&[&str], Pairs<'_>); 7] = [
         (&["t: {a: {server: h, ssl: {cert: c}}}"], &[]),
@@ -142,19 +168,30 @@ fn an_old_name_is_found_in_every_item() {
     ];
     for (documents, pairs) in cases {
         let config = aliased(with_variables(documents, pairs));
-        assert_eq!(config.get("t"), Ok(BTreeMap::from([("a".to_owned(), wanted())])), "{documents:?} {pairs:?}");
+        assert_eq!(config.get("t"), Ok(BTreeMap::from([("a".to_owned(), tenant())])), "{documents:?} {pairs:?}");
         assert_eq!(config.get::<String>("t.a.server").unwrap(), "h");
     }
+}
+
+#[test]
+fn an_old_name_is_found_in_the_items_of_a_list() {
     let config = aliased(layered(&["t: [{server: a}, {host: b}, {server: c}]"]));
     config.set("t.1.server", "set").unwrap();
     assert_eq!(tree(&config), json!({ "t": [{ "host": "a" }, { "host": "set" }, { "host": "c" }] }));
+}
 
+#[test]
+fn an_old_name_in_a_variable_tells_where_the_name_of_its_item_ends() {
     let config = aliased(with_variables(&[], &[("APP_T_EU_WEST_SERVER", "h"), ("APP_T_EU_WEST_TLS_CERT", "c")]));
-    assert_eq!(config.get("t"), Ok(BTreeMap::from([("eu_west".to_owned(), wanted())])));
+    assert_eq!(config.get("t"), Ok(BTreeMap::from([("eu_west".to_owned(), tenant())])));
     let config = aliased(with_variables(&[], &[("APP_T_EU_WEST_SERVER", "h"), ("APP_T_EU_WEST_PORT", "1")]));
     assert_eq!(tree(&config), json!({ "t": { "eu_west": { "host": "h", "port": "1" } } }));
+}
+
+#[test]
+fn an_old_name_is_found_in_an_item_that_is_json_text() {
     let config = aliased(layered(&[r#"t: {a: '{"server": "h", "ssl": {"cert": "c"}}', b: '{"host": "h"}'}"#]));
-    assert_eq!((config.get("t.a"), config.get::<String>("t.b").is_ok()), (Ok(wanted()), true));
+    assert_eq!((config.get("t.a"), config.get::<String>("t.b").is_ok()), (Ok(tenant()), true));
 }
 
 #[test]

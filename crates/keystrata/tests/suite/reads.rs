@@ -58,6 +58,10 @@ fn a_boolean_reads_from_text() {
 fn an_address_reads_from_text() {
     assert_eq!(read::<SocketAddr>("'[::1]:80'").unwrap().port(), 80);
     assert_eq!(read::<Vec<SocketAddr>>("'[::1]:80, [::2]:81'").unwrap().len(), 2);
+}
+
+#[test]
+fn a_url_reads_from_text() {
     assert_eq!(read::<Url>("https://a.example/x").unwrap().path(), "/x");
 }
 

@@ -91,11 +91,15 @@ fn an_index_patches_the_list_under_the_other_name() {
     reads_as::<Renamed<Vec<u8>>>(&["new: [1, 2, 3]"], &[("APP_OLD__1", "9")], &json!({ "new": [1, 9, 3] }));
     let merged = json!({ "new": [{ "port": 1, "workers": 9 }, { "port": 2 }] });
     reads_as::<Renamed<Vec<Server>>>(&["old: [{p: 1}, {p: 2}]"], &[("APP_NEW_0_WORKERS", "9")], &merged);
+}
+
+#[test]
+fn a_whole_list_replaces_the_one_under_the_other_name() {
     reads_as::<Renamed<Vec<u8>>>(&["old: [1, 2, 3]", "new: [9]"], &[], &json!({ "new": [9] }));
 }
 
 #[test]
-fn paths_and_marks_reach_a_declared_value_under_its_alias() {
+fn a_path_reaches_a_declared_value_by_either_name() {
     plain! {
         struct Listener {
             #[serde(default)]
@@ -104,8 +108,16 @@ fn paths_and_marks_reach_a_declared_value_under_its_alias() {
     }
     let config = declared::<Renamed<Listener>>(&["old: {port: 1}"]).load_blocking().unwrap();
     assert_eq!((config.get("new.port"), config.get("old.port")), (Ok(1), Ok(1)));
+}
+
+#[test]
+fn a_list_that_appends_takes_the_items_under_its_alias() {
     let appended = declared::<Renamed<Vec<u8>>>(&["old: [1]", "new: [2]"]).append_list("new");
     assert_eq!(appended.load_blocking().unwrap().get::<Vec<u8>>("new").unwrap(), [1, 2]);
+}
+
+#[test]
+fn a_marked_secret_is_masked_under_its_alias() {
     let masked = declared::<Renamed<String>>(&["old: hunter2"]).mark_secret("new").load_blocking().unwrap();
     assert!(!masked.dump().contains("hunter2"));
 }
@@ -172,48 +184,60 @@ fn a_value_in_an_item_is_saved_by_the_name_that_the_file_has() {
     saves::<Vec<Action>>("[{kind: Proxy, @}]", "0.");
 }
 
+#[settings]
+#[derive(Debug)]
+#[serde(tag = "kind")]
+enum Socket {
+    Tcp {
+        #[serde(alias = "listen")]
+        #[setting(static)]
+        port: Option<u16>,
+    },
+    Unix {
+        port: Option<u16>,
+    },
+}
+
+fn sockets() -> Json {
+    json!({ "new": [{ "kind": "Unix", "listen": 80 }, { "kind": "Tcp", "listen": 81 }] })
+}
+
 #[test]
 fn the_alias_that_one_declared_variant_has_is_no_name_in_another() {
-    #[settings]
-    #[derive(Debug)]
-    #[serde(tag = "kind")]
-    enum Socket {
-        Tcp {
-            #[serde(alias = "listen")]
-            #[setting(static)]
-            port: Option<u16>,
-        },
-        Unix {
-            port: Option<u16>,
-        },
-    }
-    let sockets = json!({ "new": [{ "kind": "Unix", "listen": 80 }, { "kind": "Tcp", "listen": 81 }] });
-    reads_as::<Renamed<Vec<Socket>>>(&[&sockets.to_string()], &[], &sockets);
-    let config = declared::<Renamed<Vec<Socket>>>(&[&sockets.to_string()]).load_blocking().unwrap();
+    reads_as::<Renamed<Vec<Socket>>>(&[&sockets().to_string()], &[], &sockets());
+}
+
+#[test]
+fn a_static_field_of_a_variant_keeps_its_value_when_it_is_set_by_its_alias() {
+    let config = declared::<Renamed<Vec<Socket>>>(&[&sockets().to_string()]).load_blocking().unwrap();
     config.set("new.1.listen", 82).unwrap();
     assert_eq!(config.get("new.1.port"), Ok(81));
 }
 
+plain! {
+    enum Rule {
+        #[serde(alias = "and")]
+        All(Vec<Rule>),
+        Not(Box<Rule>),
+        Share {
+            #[serde(alias = "pct")]
+            #[schemars(range(max = 100))]
+            percent: u32,
+        },
+    }
+}
+
 #[test]
 fn a_range_holds_under_an_alias_at_any_depth_of_a_type_that_holds_itself() {
-    plain! {
-        enum Rule {
-            #[serde(alias = "and")]
-            All(Vec<Rule>),
-            Not(Box<Rule>),
-            Share {
-                #[serde(alias = "pct")]
-                #[schemars(range(max = 100))]
-                percent: u32,
-            },
-        }
-    }
     let rule = |percent: u32| json!({ "new": { "Not": { "and": [{ "Not": { "Share": { "pct": percent } } }] } } });
     reads_as::<Renamed<Rule>>(&[&rule(100).to_string()], &[], &rule(100));
     declared::<Renamed<Rule>>(&[&rule(100).to_string()]).strict().load_blocking().unwrap();
     let outcome = declared::<Renamed<Rule>>(&[&rule(101).to_string()]).load_blocking();
     refused(outcome, ErrorKind::Invalid, &["percent`", "maximum of 100"]);
+}
 
+#[test]
+fn each_level_of_a_type_that_holds_itself_is_judged_once() {
     // This would never end if each level were judged more than once.
     let deep = (0..40).fold(json!({ "Share": { "percent": 101 } }), |inner, _| json!({ "Not": inner }));
     refused(declared::<Rule>(&[&deep.to_string()]).load_blocking(), ErrorKind::Invalid, &["maximum of 100"]);

@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 use std::hint::black_box;
 
-use keystrata::Config;
+use keystrata::{Config, SubConfig};
 use keystrata_core::internal::steps_taken;
 use keystrata_test_support::{layered, variables, yaml};
 use serde::Deserialize;
@@ -19,24 +19,55 @@ fn steps(work: impl FnOnce()) -> usize {
     (steps_taken() - before) as usize
 }
 
-#[test]
-fn any_number_of_paths_is_read_again_in_a_step_each() {
+/// A configuration in which each of `keys` has its own index as its value.
+struct Paths {
+    config: Config,
+    keys: Vec<String>,
+    label: String,
+}
+
+impl Paths {
+    fn read_all(&self) {
+        self.keys.iter().enumerate().for_each(|(number, key)| assert_eq!(self.config.get(key), Ok(number)));
+    }
+
+    fn take_a_step_each(&self) -> bool {
+        steps(|| self.read_all()) < self.keys.len() * 5 / 4
+    }
+}
+
+/// Calls `check` with configurations of few and many paths, short and long, each of which has been read once.
+fn for_each_size(check: impl Fn(&Paths)) {
     let short = "k#";
     let long = "services.of.the.east.#.connection.timeout.in.seconds";
     let longest = format!("{0}.#.{0}", "a".repeat(100));
     for (count, pattern) in [(100, short), (300, short), (20_000, short), (3000, long), (300, &longest)] {
         let key = |number: usize| pattern.replace('#', &format!("n{number}"));
-        let config = numbered(count, key);
-        let keys = (0..count).map(key).collect::<Vec<_>>();
-        let read_all = || keys.iter().enumerate().for_each(|(number, key)| assert_eq!(config.get(key), Ok(number)));
-        read_all();
-        assert!(steps(read_all) < count * 5 / 4, "{count} of {pattern}");
-        assert_eq!(allocation_counter::measure(read_all).count_total, 0);
-
-        // A later snapshot waits to see that it lasts.
-        config.set("other", 1).unwrap();
-        assert!((0..40).any(|_| steps(read_all) < count * 5 / 4), "{count} of {pattern}, after an update");
+        let paths = Paths {
+            config: numbered(count, key),
+            keys: (0..count).map(key).collect(),
+            label: format!("{count} of {pattern}"),
+        };
+        paths.read_all();
+        check(&paths);
     }
+}
+
+#[test]
+fn any_number_of_paths_is_read_again_in_a_step_each() {
+    for_each_size(|paths| {
+        assert!(paths.take_a_step_each(), "{}", paths.label);
+        assert_eq!(allocation_counter::measure(|| paths.read_all()).count_total, 0);
+    });
+}
+
+#[test]
+fn paths_are_soon_read_in_a_step_each_after_an_update() {
+    for_each_size(|paths| {
+        // A later snapshot waits to see that it lasts.
+        paths.config.set("other", 1).unwrap();
+        assert!((0..40).any(|_| paths.take_a_step_each()), "{}, after an update", paths.label);
+    });
 }
 
 #[test]
@@ -56,30 +87,57 @@ fn threads_that_read_at_once_each_get_their_own_key() {
     });
 }
 
-#[test]
-fn a_default_allocates_nothing_and_gives_way_to_a_value() {
+/// Reads `a.c` with a default, from `config` and from its `part` at `a`, and asks whether it is set.
+fn read_with_default(config: &Config, part: &SubConfig) -> (i32, i32, bool) {
+    (config.get_or("a.c", 7).unwrap(), part.get_or("c", 7).unwrap(), config.is_set("a.c"))
+}
+
+/// A configuration and its part at `a`, which have both been asked for the absent `a.c`.
+fn after_a_default() -> (Config, SubConfig) {
     let config =
         layered(&["a: {b: 1}"]).environment(variables(&[("APP_X_Y", "1")])).add_env("APP").load_blocking().unwrap();
     let part = config.sub("a");
-    let read = || (config.get_or("a.c", 7).unwrap(), part.get_or("c", 7).unwrap(), config.is_set("a.c"));
-    assert_eq!(read(), (7, 7, false));
-    assert_eq!(allocation_counter::measure(|| _ = black_box(read())).count_total, 0);
-    assert!(config.get::<u8>("a.c").unwrap_err().to_string().contains("no value is set"));
-    config.set("a.c", 2).unwrap();
-    assert_eq!([read(), read()], [(2, 2, true); 2]);
+    assert_eq!(read_with_default(&config, &part), (7, 7, false));
+    (config, part)
 }
 
 #[test]
-fn paths_that_outsiders_choose_cannot_fill_the_memory_or_crowd_out_others() {
+fn a_default_allocates_nothing() {
+    let (config, part) = after_a_default();
+    assert_eq!(allocation_counter::measure(|| _ = black_box(read_with_default(&config, &part))).count_total, 0);
+}
+
+#[test]
+fn a_path_that_was_read_with_a_default_is_still_missing_without_one() {
+    let (config, _) = after_a_default();
+    assert!(config.get::<u8>("a.c").unwrap_err().to_string().contains("no value is set"));
+}
+
+#[test]
+fn a_default_gives_way_to_a_value() {
+    let (config, part) = after_a_default();
+    config.set("a.c", 2).unwrap();
+    let read = || read_with_default(&config, &part);
+    assert_eq!([read(), read()], [(2, 2, true); 2]);
+}
+
+fn ask_for_absent_tenants(config: &Config, numbers: std::ops::Range<usize>) {
+    for number in numbers {
+        assert_eq!(config.get_or(&format!("tenants.t{number}"), 0), Ok(0));
+    }
+}
+
+#[test]
+fn paths_that_outsiders_choose_cannot_crowd_out_others() {
     let config = yaml(&["{abcdefghijklmnopqrst: 1, last: 2}"]);
-    let ask = |numbers: std::ops::Range<usize>| {
-        for number in numbers {
-            assert_eq!(config.get_or(&format!("tenants.t{number}"), 0), Ok(0));
-        }
-    };
-    ask(0..10_000);
+    ask_for_absent_tenants(&config, 0..10_000);
     assert_eq!(config.get("last"), Ok(2));
     assert!(steps(|| assert_eq!(config.get("last"), Ok(2))) <= 4);
+}
+
+#[test]
+fn paths_that_outsiders_choose_cannot_fill_the_memory() {
+    let config = yaml(&["{abcdefghijklmnopqrst: 1, last: 2}"]);
     let in_mixed_case = |numbers: std::ops::Range<usize>| {
         for number in numbers {
             let letter = |(bit, letter): (usize, char)| {
@@ -88,9 +146,10 @@ fn paths_that_outsiders_choose_cannot_fill_the_memory_or_crowd_out_others() {
             assert_eq!(config.get(&('a'..='t').enumerate().map(letter).collect::<String>()), Ok(1));
         }
     };
+    ask_for_absent_tenants(&config, 0..10_000);
     in_mixed_case(0..10_000);
     let held = allocation_counter::measure(|| {
-        ask(10_000..40_000);
+        ask_for_absent_tenants(&config, 10_000..40_000);
         in_mixed_case(10_000..40_000);
     });
     assert_eq!(held.bytes_current, 0);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use keystrata::{ErrorKind, Level, Scope};
+use keystrata::{Config, ErrorKind, Level, Scope};
 use keystrata_test_support::{Workspace, builder, layered, refused, until, variables};
 use serde_json::{Value as Json, json};
 
@@ -11,6 +11,15 @@ fn saved(name: &str, original: &str, path: &str, value: Json) -> keystrata::Resu
     let config = builder().add_file(here.write(name, original)).load_blocking()?;
     config.set(path, value)?;
     config.save(here.path(name)).map(|_| here.read(name)).inspect_err(|_| assert_eq!(here.read(name), original))
+}
+
+/// A file's name and text, a path and the value that it is set to, and the text that the save replaces, and with what.
+type Edit<'a> = (&'a str, &'a str, &'a str, Json, &'a str, &'a str);
+
+fn assert_edits<'a>(cases: impl IntoIterator<Item = Edit<'a>>) {
+    for (name, original, path, value, old, new) in cases {
+        assert_eq!(saved(name, original, path, value), Ok(original.replacen(old, new, 1)), "{name}: {path}");
+    }
 }
 
 #[test]
@@ -38,16 +47,17 @@ fn a_save_touches_only_its_change() {
         ("a.properties", "# top\ndb.host : h\n", "db.host", json!("é"), ": h", ": \\u00e9"),
         ("a.env", "# top\nexport A=1 # why\n", "a", json!("x y"), "=1", "='x y'"),
     ];
-    for (name, original, path, value, old, new) in cases {
-        assert_eq!(saved(name, original, path, value), Ok(original.replacen(old, new, 1)), "{name}: {path}");
-    }
+    assert_edits(cases);
+}
+
+#[test]
+fn a_save_that_would_change_another_value_too_is_refused() {
     refused(saved("a.yaml", "a: &x {k: 1}\nb: *x\n", "a.k", json!(2)), ErrorKind::Unsupported, &["anchors"]);
     refused(saved("a.conf", "a = 1\nb = ${a}\n", "a", json!(2)), ErrorKind::Unsupported, &["substitutions"]);
 }
 
 #[test]
-fn a_save_keeps_the_type_of_a_date_and_follows_its_neighbours() {
-    let git = "[remote \"o\"]\n\turl = a\n";
+fn a_save_keeps_the_type_of_a_date() {
     let plist = "<plist><dict><key>d</key><date>2030-01-02T03:04:05Z</date></dict></plist>";
     let cases = [
         ("a.toml", "d = 2030-01-02 # why\n", "d", json!("2031-05-06"), "2030-01-02", "2031-05-06"),
@@ -56,11 +66,26 @@ fn a_save_keeps_the_type_of_a_date_and_follows_its_neighbours() {
         ("a.toml", "d = '2030-01-02'\n", "d", json!("2031-05-06"), "'2030-01-02'", "\"2031-05-06\""),
         ("a.yaml", "d: 2030-01-02\n", "d", json!("2031-05-06"), "2030-01-02", "2031-05-06"),
         ("a.plist", plist, "d", json!("2031-01-02T03:04:05Z"), "2030", "2031"),
-        ("a.yaml", "t: | # why\n  x\nz: 1\n", "t", json!("a\nb\n"), "  x\n", "  a\n  b\n"),
-        // Found by fuzzing.
+    ];
+    assert_edits(cases);
+}
+
+#[test]
+fn a_save_keeps_unusual_yaml_valid() {
+    // These were found by fuzzing.
+    let cases = [
         ("a.yaml", "t: {a, : 1}", "t.b", json!(2), "}", ", b: 2}"),
         ("a.yaml", "t: # why\nz: 1\n", "t", json!(2), "t:", "t: 2"),
         ("a.yaml", "t: |+\n  x\n\n", "z", json!(1), "\n\n", "\n\nz: 1\n"),
+    ];
+    assert_edits(cases);
+}
+
+#[test]
+fn a_saved_value_is_written_as_its_neighbours_are() {
+    let git = "[remote \"o\"]\n\turl = a\n";
+    let cases = [
+        ("a.yaml", "t: | # why\n  x\nz: 1\n", "t", json!("a\nb\n"), "  x\n", "  a\n  b\n"),
         ("a.json", "{\"a\":1}", "b", json!(2), "}", ",\"b\":2}"),
         ("a.json", "{\n\t\"a\": 1\n}", "b", json!([2]), "1\n", "1,\n\t\"b\": [\n\t\t2\n\t]\n"),
         ("a.hcl", "db {\n  a = 1 # why\n}\n", "db.b", json!(2), "}", "  b = 2\n}"),
@@ -87,9 +112,7 @@ fn a_save_keeps_the_type_of_a_date_and_follows_its_neighbours() {
         ("a.xml", "<r n='1'><n>2</n></r>", "@n", json!(3), "1", "3"),
         ("a.ini", "[s]\nbare # why\n", "s.bare", json!(false), "bare", "bare = false"),
     ];
-    for (name, original, path, value, old, new) in cases {
-        assert_eq!(saved(name, original, path, value), Ok(original.replacen(old, new, 1)), "{name}: {path}");
-    }
+    assert_edits(cases);
 }
 
 #[test]
@@ -103,22 +126,33 @@ fn a_line_break_is_refused_in_a_list_or_map_that_goes_into_an_aws_group() {
     }
 }
 
+/// The bytes of a file after `a` is saved in it with letters from within Latin-1 and from beyond it.
+fn saved_beyond_ascii(here: &Workspace, name: &str, before: &[u8]) -> Vec<u8> {
+    let config = builder().add_file(here.write(name, before)).load_blocking().unwrap();
+    config.set("a", "öЖ").unwrap();
+    config.save(here.path(name)).unwrap();
+    std::fs::read(here.path(name)).unwrap()
+}
+
 #[test]
-fn a_save_keeps_a_legacy_encoding_and_an_include() {
+fn a_save_keeps_a_legacy_encoding() {
     let here = Workspace::default();
-    here.write("other.conf", "b = 1");
     let xml =
         |value: &[u8]| [b"<?xml version='1.0' encoding='ISO-8859-1'?><r z='\xe9'><a>", value, b"</a></r>"].concat();
     for (name, before, after) in [
         ("a.properties", b"# \xe9\na=1\n".to_vec(), b"# \xe9\na=\\u00f6\\u0416\n".to_vec()),
         ("a.xml", xml(b"1"), xml(b"&#246;&#1046;")),
-        ("a.conf", "include \"other\"\na = 1\nc = ${b}\n".into(), "include \"other\"\na = \"öЖ\"\nc = ${b}\n".into()),
     ] {
-        let config = builder().add_file(here.write(name, before)).load_blocking().unwrap();
-        config.set("a", "öЖ").unwrap();
-        config.save(here.path(name)).unwrap();
-        assert_eq!(std::fs::read(here.path(name)).unwrap(), after, "{name}");
+        assert_eq!(saved_beyond_ascii(&here, name, &before), after, "{name}");
     }
+}
+
+#[test]
+fn a_save_keeps_an_include() {
+    let here = Workspace::default();
+    here.write("other.conf", "b = 1");
+    let after = saved_beyond_ascii(&here, "a.conf", b"include \"other\"\na = 1\nc = ${b}\n");
+    assert_eq!(after, "include \"other\"\na = \"öЖ\"\nc = ${b}\n".as_bytes());
 }
 
 #[test]
@@ -132,27 +166,60 @@ fn neither_variables_nor_secrets_are_saved() {
     config.set("pass", "changed").unwrap();
     assert_eq!(config.save(&file).unwrap().withheld, ["pass".parse().unwrap()]);
     assert_eq!(here.read("app.yaml"), "name: x\ntheme: dark\n");
+}
+
+#[test]
+fn a_saved_value_that_is_unset_leaves_the_file() {
+    let here = Workspace::default();
+    let file = here.write("app.yaml", "name: x\n");
+    let config = builder().add_file(&file).load_blocking().unwrap();
+    config.set("theme", "dark").unwrap();
+    config.save(&file).unwrap();
+    assert_eq!(here.read("app.yaml"), "name: x\ntheme: dark\n");
+
     config.unset("theme").unwrap();
     config.save(&file).unwrap();
     assert_eq!(here.read("app.yaml"), "name: x\n");
 }
 
-#[test]
-fn the_merged_tree_or_one_layer_is_written_whole() {
-    let here = Workspace::default();
-    let config = layered(&["{a: 1, db: {pass: hunter2}}", "b: 2"])
+fn three_layers() -> Config {
+    layered(&["{a: 1, db: {pass: hunter2}}", "b: 2"])
         .set_default("c", 3)
         .mark_secret("db.pass")
         .load_blocking()
-        .unwrap();
-    assert_eq!(config.write_new(here.path("out.toml"), &Scope::Merged).unwrap().withheld.len(), 1);
+        .unwrap()
+}
+
+#[track_caller]
+fn assert_no_temporary_file(here: &Workspace) {
+    assert_eq!(here.path("").read_dir().unwrap().count(), 1, "no temporary file is left");
+}
+
+#[test]
+fn the_merged_tree_is_written_without_its_secrets() {
+    let here = Workspace::default();
+    assert_eq!(three_layers().write_new(here.path("out.toml"), &Scope::Merged).unwrap().withheld.len(), 1);
     assert_eq!(here.read("out.toml"), "c = 3\na = 1\nb = 2\n");
-    refused(config.write_new(here.path("out.toml"), &Scope::Level(Level::DEFAULT)), ErrorKind::Conflict, &["out.toml"]);
+    assert_no_temporary_file(&here);
+}
+
+#[test]
+fn a_new_file_is_not_written_over_an_old_one() {
+    let here = Workspace::default();
+    let file = here.write("out.toml", "old = 1\n");
+    refused(three_layers().write_new(file, &Scope::Level(Level::DEFAULT)), ErrorKind::Conflict, &["out.toml"]);
+    assert_no_temporary_file(&here);
+}
+
+#[test]
+fn one_layer_is_written_in_place_of_the_whole_file() {
+    let here = Workspace::default();
+    let file = here.write("out.toml", "old = 1\n");
     for (scope, wanted) in [(Scope::Level(Level::DEFAULT), "c = 3\n"), (Scope::Source("1.yaml".into()), "b = 2\n")] {
-        config.write(here.path("out.toml"), &scope).unwrap();
+        three_layers().write(&file, &scope).unwrap();
         assert_eq!(here.read("out.toml"), wanted);
     }
-    assert_eq!(here.path("").read_dir().unwrap().count(), 1, "no temporary file is left");
+    assert_no_temporary_file(&here);
 }
 
 #[tokio::test]

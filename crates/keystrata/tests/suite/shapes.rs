@@ -29,12 +29,24 @@ fn an_untagged_enum_takes_text_as_the_variant_that_it_spells() {
     {
         assert_eq!(app(&["tls: true"], &[("APP_TLS", text)]).get("tls"), Ok(wanted));
     }
+}
+
+#[test]
+fn an_untagged_enum_takes_a_quoted_word_as_text() {
     assert_eq!(yaml(&["tls: 'false'"]).get("tls"), Ok(Tls::CaFile("false".into())));
+}
+
+#[test]
+fn a_live_untagged_enum_follows_the_variant_of_the_highest_layer() {
     let config = app(&["tls: true"], &[("APP_TLS_CERT", "c")]);
     let live = config.live::<Tls>("tls").unwrap();
     assert_eq!(*live.load(), Tls::Mutual { cert: "c".into() });
     config.set("tls", true).unwrap();
     assert_eq!((config.get("tls"), &*live.load()), (Ok(Tls::On(true)), &Tls::On(true)));
+}
+
+#[test]
+fn a_variable_stays_text_for_a_type_that_takes_anything() {
     assert_eq!(app(&[], &[("APP_PIN", "12")]).get("pin"), Ok(json!("12")));
 }
 
@@ -65,12 +77,27 @@ fn s3(verify: bool) -> Storage {
 }
 
 #[test]
-fn a_tagged_enum_takes_variables_and_converts_as_a_struct_does() {
-    let document = ["storage: {type: S3, version: 16}"];
-    assert_eq!(app(&document, &[("APP_STORAGE_TLS_VERIFY", "true")]).get_strict("storage"), Ok(s3(true)));
-    let error = app(&document, &[("APP_STORAGE_TLS_VERIFY", "maybe")]).get::<Storage>("storage");
+fn a_tagged_enum_converts_its_fields_as_a_struct_does() {
+    assert_eq!(
+        app(&["storage: {type: S3, version: 16}"], &[("APP_STORAGE_TLS_VERIFY", "true")]).get_strict("storage"),
+        Ok(s3(true))
+    );
+}
+
+#[test]
+fn a_bad_variable_in_a_tagged_enum_is_named() {
+    let error =
+        app(&["storage: {type: S3, version: 16}"], &[("APP_STORAGE_TLS_VERIFY", "maybe")]).get::<Storage>("storage");
     refused(error, ErrorKind::Type, &["APP_STORAGE_TLS_VERIFY", "storage.tls.verify", "boolean"]);
+}
+
+#[test]
+fn a_missing_field_of_a_tagged_enum_is_named() {
     refused(yaml(&["storage: {type: s3}"]).get::<Storage>("storage"), ErrorKind::Missing, &["storage.version"]);
+}
+
+#[test]
+fn an_unknown_tag_is_refused_with_the_known_ones() {
     refused(
         yaml(&["storage: {type: s4}"]).get::<Storage>("storage"),
         ErrorKind::Type,
@@ -78,14 +105,15 @@ fn a_tagged_enum_takes_variables_and_converts_as_a_struct_does() {
     );
 }
 
+#[derive(Debug, Deserialize, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum External {
+    Disk { path: String },
+    Memory { size: u8 },
+}
+
 #[test]
 fn a_higher_layers_variant_replaces_the_default_one() {
-    #[derive(Debug, Deserialize, PartialEq, Serialize)]
-    #[serde(rename_all = "lowercase")]
-    enum External {
-        Disk { path: String },
-        Memory { size: u8 },
-    }
     #[derive(Debug, Deserialize, PartialEq, Serialize)]
     #[serde(untagged)]
     enum Untagged {
@@ -108,8 +136,16 @@ fn a_higher_layers_variant_replaces_the_default_one() {
     let disk = |sync| Storage::Disk { path: path(), sync };
     assert_eq!(over(disk(true), "k: {type: s3, version: 16}"), s3(false));
     assert_eq!(over(disk(true), "k: {type: disk, sync: false}"), disk(false));
+}
+
+#[test]
+fn the_highest_of_three_layers_chooses_the_variant() {
     let three = yaml(&["k: {disk: {path: a}}", "k: {memory: {size: 1}}", "k: {disk: {path: b}}"]);
     assert_eq!(three.get("k"), Ok(External::Disk { path: "b".into() }));
+}
+
+#[test]
+fn two_variants_in_one_layer_are_refused() {
     refused(yaml(&["k: {disk: {path: a}, memory: {size: 1}}"]).get::<External>("k"), ErrorKind::Type, &["`k`"]);
 }
 
@@ -130,28 +166,36 @@ fn a_higher_layers_variant_replaces_a_declared_default() {
     assert_eq!(declared.section::<App>().unwrap().load().cache, Cache::Memory { size: 1 });
 }
 
+#[derive(Debug, Deserialize, PartialEq)]
+struct Host {
+    #[serde(alias = "hostname", alias = "addr")]
+    host: String,
+}
+
 #[test]
 fn a_serde_alias_is_one_more_spelling_of_its_field() {
-    #[derive(Debug, Deserialize, PartialEq)]
-    struct Db {
-        #[serde(alias = "hostname", alias = "addr")]
-        host: String,
-    }
     #[derive(Deserialize)]
     struct Flat {
         #[serde(flatten)]
-        db: Db,
+        db: Host,
     }
     for documents in [&["hostname: h"][..], &["addr: a", "hostname: h"], &["hostname: a", "addr: b", "host: h"]] {
         let config = layered(documents).set_default("host", "default").load_blocking().unwrap();
         assert_eq!(
-            [config.get_strict::<Db>("").unwrap().host, config.get::<Flat>("").unwrap().db.host],
+            [config.get_strict::<Host>("").unwrap().host, config.get::<Flat>("").unwrap().db.host],
             ["h", "h"],
             "{documents:?}"
         );
     }
-    refused(yaml(&["{host: a, hostname: b}"]).get::<Db>(""), ErrorKind::Type, &["`host`", "`hostname`"]);
+}
 
+#[test]
+fn a_field_and_its_alias_in_one_layer_are_refused() {
+    refused(yaml(&["{host: a, hostname: b}"]).get::<Host>(""), ErrorKind::Type, &["`host`", "`hostname`"]);
+}
+
+#[test]
+fn a_value_under_an_alias_replaces_a_declared_default() {
     #[settings(section = "db")]
     struct Declared {
         #[serde(alias = "hostname")]
@@ -188,6 +232,11 @@ fn a_default_may_hold_a_secret() {
     let read: App = config.get("").unwrap();
     assert_eq!((read.password.expose().as_str(), *read.pin.unwrap().expose()), ("canary", 7));
     assert_eq!(tree(&config), json!({ "port": 1, "password": "<secret>", "pin": "<secret>" }));
+}
+
+#[test]
+fn a_number_too_large_to_set_is_refused_by_its_path() {
+    let config = builder().load_blocking().unwrap();
     refused(config.set("a", json!({ "b": [1] }).get("b").map(|_| [u128::MAX])), ErrorKind::Type, &["`a.0`"]);
 }
 
@@ -230,8 +279,15 @@ fn a_nested_type_is_validated_wherever_it_occurs() {
     assert_eq!(keys, ["a.0.plain_tcp.port.number", "a.1.pair.1.number", "b.0.number"]);
 }
 
+/// All that `config` shows of itself: its `Debug`, its dump and the file that it writes.
+fn shown(config: &Config) -> String {
+    let here = Workspace::default();
+    config.write(here.path("out.yaml"), &Scope::Merged).unwrap();
+    format!("{config:?} {} {}", config.dump(), here.read("out.yaml"))
+}
+
 #[test]
-fn a_secret_field_is_masked_under_any_name_and_in_a_disabled_section() {
+fn a_secret_field_is_masked_under_any_name() {
     #[derive(Deserialize, schemars::JsonSchema)]
     #[allow(dead_code)]
     struct Derived {
@@ -245,21 +301,24 @@ fn a_secret_field_is_masked_under_any_name_and_in_a_disabled_section() {
         #[serde(flatten)]
         inner: Derived,
     }
+    let config = layered(&["{a: {pw: canary}}", "{a: {pw: canary, user: u}, b: {pw: canary, user: u}}"])
+        .add_section(Section::<Derived>::new("a"))
+        .add_section(Section::<Outer>::new("b"))
+        .load_blocking()
+        .unwrap();
+    let said = shown(&config);
+    assert!(!said.contains("canary") && tree(&config)["b"]["user"] == "u", "{said}");
+}
+
+#[test]
+fn a_secret_field_is_masked_in_a_disabled_section() {
     #[settings(section = "off")]
     struct Off {
         _token: Secret,
     }
-    let here = Workspace::default();
-    let config =
-        layered(&["{a: {pw: canary}}", "{a: {pw: canary, user: u}, b: {pw: canary, user: u}, off: {_token: canary}}"])
-            .add_section(Section::<Derived>::new("a"))
-            .add_section(Section::<Outer>::new("b"))
-            .add_section(Off::section().disabled())
-            .load_blocking()
-            .unwrap();
-    config.write(here.path("out.yaml"), &Scope::Merged).unwrap();
-    let said = format!("{config:?} {} {}", config.dump(), here.read("out.yaml"));
-    assert!(!said.contains("canary") && tree(&config)["b"]["user"] == "u", "{said}");
+    let config = layered(&["{off: {_token: canary}}"]).add_section(Off::section().disabled()).load_blocking().unwrap();
+    let said = shown(&config);
+    assert!(!said.contains("canary"), "{said}");
 }
 
 #[test]
@@ -304,20 +363,25 @@ fn a_section_under_two_names_merges_leaf_by_leaf() {
 }
 
 #[test]
-fn a_leading_zero_makes_a_name_and_a_bare_variant_says_what_it_lacks() {
+fn a_leading_zero_makes_a_name() {
     #[derive(Debug, Deserialize, PartialEq)]
     #[serde(untagged)]
     enum Id {
         Number(u8),
         Name(String),
     }
+    let config = app(&[], &[("APP_A", "007"), ("APP_B", "7")]);
+    assert_eq!((config.get("a"), config.get("b")), (Ok(Id::Name("007".into())), Ok(Id::Number(7))));
+}
+
+#[test]
+fn a_bare_variant_says_what_it_lacks() {
     #[derive(Debug, Deserialize)]
     #[allow(dead_code)]
     enum Cache {
         Memory { size: u8 },
     }
-    let config = app(&[], &[("APP_A", "007"), ("APP_B", "7"), ("APP_CACHE", "memory")]);
-    assert_eq!((config.get("a"), config.get("b")), (Ok(Id::Name("007".into())), Ok(Id::Number(7))));
+    let config = app(&[], &[("APP_CACHE", "memory")]);
     refused(config.get::<Cache>("cache"), ErrorKind::Missing, &["`cache.Memory.size`"]);
 }
 
@@ -352,6 +416,10 @@ fn a_variable_is_still_text_above_a_list_or_a_map() {
             (Ok(text.to_owned()), Ok(Job::Shell { line: text.into() }))
         );
     }
+}
+
+#[test]
+fn a_map_that_variables_make_is_not_text() {
     refused(app(&[], &[("APP_JOB__LINE", "{}")]).get::<String>("job"), ErrorKind::Type, &["a map"]);
 }
 

@@ -32,6 +32,10 @@ fn a_dotted_key_and_a_nested_one_are_the_same_key() {
         );
         assert_eq!(config.explain("db.host").unwrap().to_string().lines().count(), 3);
     }
+}
+
+#[test]
+fn null_takes_back_a_dotted_key_beneath_it() {
     assert!(!yaml(&["db.host: low", "db: null"]).is_set("db.host"));
 }
 
@@ -41,7 +45,10 @@ fn keys_with_dots_of_their_own_stay_whole() {
     assert_eq!(levels.get::<Json>("level"), Ok(json!({ "org.app": "debug", "org": "warn" })));
     let hosts = yaml(&["hosts: {a: {port: 1}}", "hosts: {a.example: {port: 2}}"]);
     assert_eq!(hosts.get::<BTreeMap<String, Json>>("hosts").unwrap().keys().collect::<Vec<_>>(), ["a", "a.example"]);
+}
 
+#[test]
+fn a_property_keeps_its_value_beside_a_longer_one() {
     let lower = Document::new("low.properties", "log.a=console\nlog.a.layout=plain");
     let both = builder()
         .add_source(lower)
@@ -59,14 +66,25 @@ fn an_indexed_key_is_an_item_of_its_list() {
         (Ok(vec!['x', 'b']), Ok('x'), Ok('x'))
     );
     assert_eq!(with_properties("hosts: [a, b]", "hosts.1=x").get("hosts"), Ok(vec!['a', 'x']));
+}
+
+#[test]
+fn indexed_keys_alone_make_a_list() {
     let alone = with_properties("{}", "hosts[0]=x\nhosts[1]=y");
     assert_eq!(
         (alone.get("hosts"), alone.get("hosts.1"), alone.get("\"hosts[0]\"")),
         (Ok(vec!['x', 'y']), Ok('y'), Ok('x'))
     );
+}
+
+#[test]
+fn a_whole_list_replaces_indexed_keys() {
     let replaced = yaml(&["{'hosts[0]': x, 'hosts[1]': y}", "hosts: [z]"]);
     assert_eq!(tree(&replaced), json!({ "hosts": ["z"] }));
+}
 
+#[test]
+fn an_item_is_saved_under_its_indexed_key() {
     let here = Workspace::default();
     let file = here.write("a.properties", "hosts[0]=x\n");
     let saved = layered(&["hosts: [a]"]).add_file(&file).load_blocking().unwrap();
@@ -82,6 +100,10 @@ fn a_variable_of_json_and_one_for_a_key_within_it_both_apply() {
         assert_eq!(config.get("db"), Ok(Db { host: "z".into(), user: "w".into() }), "{name}");
         assert_eq!((config.get("db.host"), config.get("db.user")), (Ok('z'), Ok('w')), "{name}");
     }
+}
+
+#[test]
+fn a_variable_of_a_list_and_one_for_an_item_both_apply() {
     assert_eq!(app(&[], &[("APP_HOSTS", "a,b"), ("APP_HOSTS__1", "x")]).get("hosts"), Ok(vec!['a', 'x']));
 }
 
@@ -126,29 +148,48 @@ fn numbers_keep_their_digits_in_every_output() {
     }
 }
 
+/// The variables that Kubernetes sets for the service `name`.
+fn links(name: &str) -> [(String, &'static str); 8] {
+    let family = [
+        ("PORT", "tcp://10.0.0.1:80"),
+        ("SERVICE_HOST", "10.0.0.1"),
+        ("SERVICE_PORT", "80"),
+        ("SERVICE_PORT_HTTP", "80"),
+        ("PORT_80_TCP", "tcp://10.0.0.1:80"),
+        ("PORT_80_TCP_PROTO", "tcp"),
+        ("PORT_80_TCP_PORT", "80"),
+        ("PORT_80_TCP_ADDR", "10.0.0.1"),
+    ];
+    family.map(|(suffix, value)| (format!("{name}_{suffix}"), value))
+}
+
+/// The tree that `env` makes of the links of two services and the variables in `own`.
+fn among_links(env: Env, own: &[(&str, &'static str)]) -> Json {
+    let own = own.iter().map(|(name, value)| ((*name).to_owned(), *value));
+    let environment = links("APP").into_iter().chain(links("APP_DB")).chain(own).collect();
+    tree(&layered(&["{port: 1, db: {port: 2}}"]).environment(environment).add_source(env).load_blocking().unwrap())
+}
+
 #[test]
 fn the_links_of_a_kubernetes_service_are_left_out() {
-    let links = |name: &str| {
-        let family = [
-            ("PORT", "tcp://10.0.0.1:80"),
-            ("SERVICE_HOST", "10.0.0.1"),
-            ("SERVICE_PORT", "80"),
-            ("SERVICE_PORT_HTTP", "80"),
-            ("PORT_80_TCP", "tcp://10.0.0.1:80"),
-            ("PORT_80_TCP_PROTO", "tcp"),
-            ("PORT_80_TCP_PORT", "80"),
-            ("PORT_80_TCP_ADDR", "10.0.0.1"),
-        ];
-        family.map(|(suffix, value)| (format!("{name}_{suffix}"), value))
-    };
-    let load = |env: Env, own: &[(&str, &'static str)]| {
-        let own = own.iter().map(|(name, value)| ((*name).to_owned(), *value));
-        let environment = links("APP").into_iter().chain(links("APP_DB")).chain(own).collect();
-        tree(&layered(&["{port: 1, db: {port: 2}}"]).environment(environment).add_source(env).load_blocking().unwrap())
-    };
-    assert_eq!(load(Env::prefixed("APP"), &[]), json!({ "port": 1, "db": { "port": 2 } }));
-    assert_eq!(load(Env::prefixed("APP"), &[("APP_PORT", "3")]), json!({ "port": "3", "db": { "port": 2 } }));
-    assert_eq!(load(Env::prefixed("APP").bind("db.host", ["APP_DB_SERVICE_HOST"]), &[])["db"]["host"], "10.0.0.1");
+    assert_eq!(among_links(Env::prefixed("APP"), &[]), json!({ "port": 1, "db": { "port": 2 } }));
+}
+
+#[test]
+fn a_variable_that_is_set_in_place_of_a_link_applies() {
+    assert_eq!(among_links(Env::prefixed("APP"), &[("APP_PORT", "3")]), json!({ "port": "3", "db": { "port": 2 } }));
+}
+
+#[test]
+fn a_link_can_be_bound_by_name() {
+    assert_eq!(
+        among_links(Env::prefixed("APP").bind("db.host", ["APP_DB_SERVICE_HOST"]), &[])["db"]["host"],
+        "10.0.0.1"
+    );
+}
+
+#[test]
+fn a_variable_that_only_has_the_name_of_a_link_applies() {
     let no_family = app(&[], &[("APP_SERVICE_HOST", "h"), ("APP_PORT", "8")]);
     assert_eq!((no_family.get("service.host"), no_family.get("port")), (Ok('h'), Ok(8)));
 }
@@ -176,31 +217,52 @@ fn the_field_that_a_variable_spells_exactly_takes_it() {
     }
 }
 
+#[derive(Deserialize)]
+struct Sections {
+    db: Db,
+    labels: BTreeMap<String, u8>,
+}
+
+const COMMENTED_OUT: &str = "db:\n  # host: h\nlabels:\n";
+
 #[test]
 fn a_section_with_every_key_commented_out_has_its_defaults() {
-    #[derive(Deserialize)]
-    struct App {
-        db: Db,
-        labels: BTreeMap<String, u8>,
-    }
-    let empty = "db:\n  # host: h\nlabels:\n";
-    let read: App = yaml(&[empty]).get("").unwrap();
+    let read: Sections = yaml(&[COMMENTED_OUT]).get("").unwrap();
     assert!(read.db == Db::default() && read.labels.is_empty());
-    assert_eq!(yaml(&[empty]).get::<Option<Db>>("db"), Ok(None));
+}
+
+#[test]
+fn an_empty_section_that_is_optional_is_none() {
+    assert_eq!(yaml(&[COMMENTED_OUT]).get::<Option<Db>>("db"), Ok(None));
+}
+
+#[test]
+fn an_empty_section_keeps_a_default_that_was_set() {
     assert_eq!(
-        layered(&[empty]).set_default("db.host", "d").load_blocking().unwrap().get::<Db>("db").unwrap().host,
+        layered(&[COMMENTED_OUT]).set_default("db.host", "d").load_blocking().unwrap().get::<Db>("db").unwrap().host,
         "d"
     );
-    assert_eq!(app(&[empty], &[("APP_DB_HOST", "e")]).get::<App>("").unwrap().db.host, "e");
+}
 
+#[test]
+fn a_variable_fills_an_empty_section() {
+    assert_eq!(app(&[COMMENTED_OUT], &[("APP_DB_HOST", "e")]).get::<Sections>("").unwrap().db.host, "e");
+}
+
+#[test]
+fn an_empty_section_has_its_declared_defaults() {
     #[keystrata::settings(section = "db")]
     struct Declared {
         #[setting(default = 1)]
         port: u16,
     }
-    let declared = layered(&[empty]).section::<Declared>().load_blocking().unwrap();
+    let declared = layered(&[COMMENTED_OUT]).section::<Declared>().load_blocking().unwrap();
     assert_eq!((declared.section::<Declared>().unwrap().load().port, declared.get("db.port")), (1, Ok(1)));
-    refused(yaml(&[empty]).get::<(u8, u8)>("db"), ErrorKind::Type, &["`db`"]);
+}
+
+#[test]
+fn an_empty_section_is_no_tuple() {
+    refused(yaml(&[COMMENTED_OUT]).get::<(u8, u8)>("db"), ErrorKind::Type, &["`db`"]);
 }
 
 #[test]
@@ -222,6 +284,10 @@ fn an_indexed_variable_changes_one_item_of_a_list_that_is_text() {
             );
         }
     }
+}
+
+#[test]
+fn a_list_in_broken_json_is_refused() {
     refused(
         app(&[], &[("APP_TAGS", r#"["x","y""#)]).get::<Vec<String>>("tags"),
         ErrorKind::Type,

@@ -85,13 +85,20 @@ fn assert_reads_as_alone<Part: DeserializeOwned + PartialEq + Debug>(lower: Json
 
 #[test]
 fn a_field_that_first_shows_after_many_labels_reads_as_it_would_alone() {
-    let none = || json!({});
-    let converted = assert_reads_as_alone::<Nothing>(json!({ "timeout": "5s", "note": 7, "more": 8 }), none());
+    let converted = assert_reads_as_alone::<Nothing>(json!({ "timeout": "5s", "note": 7, "more": 8 }), json!({}));
     assert_eq!((converted.limits.timeout, converted.limits.note), (Some(Duration::from_secs(5)), Some(json!(7))));
+}
+
+#[test]
+fn an_alias_that_first_shows_after_many_labels_joins_its_field() {
     let seconds = |seconds: u8| json!({ "secs": seconds, "nanos": 0 });
     let joined = assert_reads_as_alone::<Nothing>(json!({ "timeout": seconds(1) }), json!({ "wait": seconds(2) }));
     assert_eq!(joined.limits.timeout, Some(Duration::from_secs(2)));
-    assert!(assert_reads_as_alone::<Nothing>(json!({ "TIMEOUT": "5s" }), none()).limits.timeout.is_some());
+}
+
+#[test]
+fn a_field_in_another_case_that_first_shows_after_many_labels_is_found() {
+    assert!(assert_reads_as_alone::<Nothing>(json!({ "TIMEOUT": "5s" }), json!({})).limits.timeout.is_some());
 }
 
 #[derive(Debug, PartialEq, Deserialize)]

@@ -127,10 +127,16 @@ fn a_check_is_called_in_the_variant_that_a_higher_layer_chose() {
     let lower = "{listen: false, route: {relayed: {port: 0}}}";
     refused(load::<Service>(&[lower], &[("APP_LISTEN_PORT", "0")]), ErrorKind::Invalid, &["listen.port"]);
     refused(load::<Service>(&[lower, "route: {direct: {port: 0}}"], &[]), ErrorKind::Invalid, &["route.direct.port"]);
+}
 
-    let config =
-        load::<Service>(&["{listen: {port: 1}, route: {direct: {port: 0}}}", "route: {relayed: {port: 0}}"], &[]);
-    let config = config.unwrap();
+#[test]
+fn a_check_is_not_called_in_a_variant_that_a_higher_layer_replaced() {
+    load::<Service>(&["route: {direct: {port: 0}}", "route: {relayed: {port: 0}}"], &[]).unwrap();
+}
+
+#[test]
+fn a_check_is_called_in_the_variant_that_a_set_leaves() {
+    let config = load::<Service>(&["listen: {port: 1}"], &[]).unwrap();
     refused(config.set("listen.port", 0), ErrorKind::Invalid, &["listen.port"]);
     config.set("listen", json!({ "socket": "s", "port": 0 })).unwrap();
 }

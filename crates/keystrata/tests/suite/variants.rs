@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use keystrata::ErrorKind;
+use keystrata::{Config, ErrorKind};
 use keystrata_test_support::{layered, refused, variables, yaml};
 use serde::Deserialize;
 
@@ -23,20 +23,22 @@ enum Retry {
 
 const FIXED: Retry = Retry::Fixed(Duration::from_secs(5));
 
+#[derive(Debug, Deserialize, PartialEq)]
+struct Rest {
+    port: u16,
+}
+
+#[derive(Debug, Deserialize, PartialEq)]
+struct Step {
+    name: String,
+    #[serde(flatten)]
+    retry: Retry,
+    #[serde(flatten)]
+    rest: Rest,
+}
+
 #[test]
 fn an_externally_tagged_enum_can_be_flattened() {
-    #[derive(Debug, Deserialize, PartialEq)]
-    struct Rest {
-        port: u16,
-    }
-    #[derive(Debug, Deserialize, PartialEq)]
-    struct Step {
-        name: String,
-        #[serde(flatten)]
-        retry: Retry,
-        #[serde(flatten)]
-        rest: Rest,
-    }
     #[derive(Debug, Deserialize, PartialEq)]
     #[serde(tag = "kind")]
     enum Plan {
@@ -53,6 +55,10 @@ fn an_externally_tagged_enum_can_be_flattened() {
         assert_eq!(config.get_strict::<Step>("a.step").as_ref(), Ok(&step));
         assert_eq!(config.get_strict("a"), Ok(Plan::One { step, last: true }));
     }
+}
+
+#[test]
+fn a_flattened_variant_that_does_not_read_is_refused_for_its_own_fault() {
     let read = |fields: &str| yaml(&[&format!("{{name: n, port: 1, {fields}}}")]).get::<Step>("");
     refused(read("fixed: 5s, range: [1, 2]"), ErrorKind::Type, &["takes one variant"]);
     refused(read("fixed: 5"), ErrorKind::Type, &["`fixed`", "a duration"]);
@@ -72,12 +78,20 @@ const EVERY: When = When::Every { every: Duration::from_secs(5), jitter: None };
 fn a_bad_value_is_no_reason_to_drop_its_layer() {
     refused(yaml(&["cron: x", "every: 5"]).get::<When>(""), ErrorKind::Type, &["`every`"]);
     refused(yaml(&["{every: 1s, jitter: 1}", "every: 5s"]).get::<When>(""), ErrorKind::Type, &["`jitter`"]);
+}
+
+#[test]
+fn a_bad_value_is_no_reason_to_drop_an_optional_variant() {
     #[derive(Debug, Deserialize, PartialEq)]
     struct Job {
         #[serde(flatten)]
         when: Option<When>,
     }
     refused(yaml(&["{every: 5s, jitter: 1}"]).get::<Job>(""), ErrorKind::Type, &["`jitter`"]);
+}
+
+#[test]
+fn a_bad_value_in_a_variant_that_was_replaced_does_no_harm() {
     assert_eq!(yaml(&["every: 5", "cron: x"]).get(""), Ok(When::Cron { cron: "x".into() }));
 }
 
@@ -102,36 +116,54 @@ fn a_variable_may_continue_a_variant_and_its_alias() {
     assert_eq!(config.get("a"), Ok(Retry::ExpBackoff { base: 1, max_tries: Some(3) }));
 }
 
+#[derive(Debug, Deserialize, PartialEq)]
+#[serde(tag = "kind")]
+enum Auth {
+    Basic { user: String },
+    Bearer { token: String },
+}
+
+#[derive(Debug, Deserialize, PartialEq)]
+struct Guarded {
+    auth: Option<Auth>,
+    auth_user: Option<String>,
+}
+
 #[test]
 fn variables_for_a_variant_without_its_tag_are_an_error() {
-    #[derive(Debug, Deserialize, PartialEq)]
-    #[serde(tag = "kind")]
-    enum Auth {
-        Basic { user: String },
-        Bearer { token: String },
-    }
-    #[derive(Debug, Deserialize, PartialEq)]
-    struct Route {
-        auth: Option<Auth>,
-        auth_user: Option<String>,
-    }
-    refused(app(&[], &[("APP_AUTH_TOKEN", "t")]).get::<Route>(""), ErrorKind::Missing, &["`auth.kind`"]);
+    refused(app(&[], &[("APP_AUTH_TOKEN", "t")]).get::<Guarded>(""), ErrorKind::Missing, &["`auth.kind`"]);
+}
+
+#[test]
+fn variables_that_are_not_for_a_variant_need_no_tag() {
     let others = app(&[], &[("APP_AUTH_USER", "u"), ("APP_AUTH_OTHER", "x")]);
-    assert_eq!(others.get(""), Ok(Route { auth: None, auth_user: Some("u".into()) }));
+    assert_eq!(others.get(""), Ok(Guarded { auth: None, auth_user: Some("u".into()) }));
+}
+
+#[derive(Debug, Deserialize, PartialEq)]
+struct Route {
+    url: String,
+    max_body: Option<u8>,
+}
+
+fn route(url: &str, max_body: Option<u8>) -> Route {
+    Route { url: url.into(), max_body }
 }
 
 #[test]
 fn variables_make_new_entries_of_a_map() {
-    #[derive(Debug, Deserialize, PartialEq)]
-    struct Route {
-        url: String,
-        max_body: Option<u8>,
-    }
-    let route = |url: &str, max_body| Route { url: url.into(), max_body };
     let config = app(&["r: {eu: {url: a}}"], &[("APP_R_EU_WEST_URL", "b"), ("APP_R_EU_MAX_BODY", "1")]);
     let wanted = BTreeMap::from([("eu".to_owned(), route("a", Some(1))), ("eu_west".to_owned(), route("b", None))]);
     assert_eq!(config.get_strict("r"), Ok(wanted));
+}
+
+#[test]
+fn a_variable_makes_an_entry_whose_key_is_a_number() {
     assert_eq!(app(&[], &[("APP_R_503_FIXED", "5s")]).get("r"), Ok(BTreeMap::from([(503_u16, FIXED)])));
+}
+
+#[test]
+fn a_variable_replaces_a_field_that_is_written_with_a_dash() {
     assert_eq!(app(&["{url: a, max-body: 1}"], &[("APP_MAX_BODY", "2")]).get(""), Ok(route("a", Some(2))));
 }
 
@@ -145,27 +177,46 @@ enum Login {
 }
 
 #[test]
-fn half_of_another_variant_is_an_error_and_null_takes_a_key_back() {
+fn half_of_another_variant_is_an_error() {
     let lower = "a: {key_file: k}";
     refused(yaml(&[lower, "a: {user: u, pasword: p}"]).get::<Login>("a"), ErrorKind::Missing, &["password"]);
     refused(app(&[lower], &[("APP_A_PASSWORD", "p")]).get::<Login>("a"), ErrorKind::Missing, &["`a."]);
-    let switched = yaml(&[lower, "a: {key_file: null, user: u, password: p}"]);
+}
+
+#[test]
+fn null_takes_back_the_key_of_a_lower_variant() {
+    let switched = yaml(&["a: {key_file: k}", "a: {key_file: null, user: u, password: p}"]);
     assert_eq!(switched.get_strict("a"), Ok(Login::Pass { user: "u".into(), password: "p".into() }));
     assert_eq!(yaml(&["range: [1, 2]", "{range: null, fixed: 5s}"]).get(""), Ok(FIXED));
+}
+
+#[test]
+fn a_list_that_no_variant_takes_is_refused_as_a_list() {
     refused(yaml(&["a: [1, 2]"]).get::<Login>("a"), ErrorKind::Type, &["found a list"]);
+}
+
+#[derive(Debug, Deserialize, PartialEq)]
+struct Lists<T> {
+    all: Vec<T>,
+}
+
+/// A list of two words, with variables that would make maps of its second item and of a third.
+fn words_and_key_files() -> Config {
+    app(&["all: [a, b]"], &[("APP_ALL_1_KEY_FILE", "k"), ("APP_ALL_2_KEY_FILE", "l")])
 }
 
 #[test]
 fn a_variable_makes_a_map_of_an_item_if_its_type_takes_one() {
-    #[derive(Debug, Deserialize, PartialEq)]
-    struct Lists<T> {
-        all: Vec<T>,
-    }
-    let config = app(&["all: [a, b]"], &[("APP_ALL_1_KEY_FILE", "k"), ("APP_ALL_2_KEY_FILE", "l")]);
+    let config = words_and_key_files();
     let key = |file: &str| Login::Key { key_file: file.into() };
     let all = vec![Login::Token("a".into()), key("k"), key("l")];
     assert_eq!(config.get::<Vec<Login>>("all").as_ref(), Ok(&all));
     assert_eq!(config.get_strict(""), Ok(Lists { all }));
+}
+
+#[test]
+fn a_variable_is_left_unused_if_the_type_of_its_item_takes_no_map() {
+    let config = words_and_key_files();
     assert_eq!(config.get(""), Ok(Lists { all: vec!['a', 'b'] }));
     assert_eq!(config.get("all"), Ok(vec!['a', 'b']));
     refused(config.get_strict::<Lists<char>>(""), ErrorKind::Invalid, &["APP_ALL_1_KEY_FILE"]);
