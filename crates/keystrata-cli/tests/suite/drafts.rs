@@ -74,17 +74,34 @@ async fn a_draft_does_not_bring_back_a_deleted_key() {
     resume(&here, "true", "").fails(1, "has been deleted");
 }
 
-#[tokio::test]
-async fn a_draft_opens_for_its_author_alone_whatever_the_flags() {
-    let (_server, here) = team().await;
+/// A draft of a signed `app.yaml`, left by an edit whose flags named the keyring of `leaver`.
+async fn with_draft_after_slips() -> (Server, Workspace) {
+    let (server, here) = team().await;
     here.keystrata("rotate app.yaml --keyring now.pub --sign-with .secring.gpg").ok();
     let slips = "--keyring leaver.pub --same-readers --force --trusted-signers now.pub --max-bytes 2000";
     edit(&here, "seq 1000 | sed 's/.*/k&: 1/' >> \"$1\"", slips).fails(1, "your edit is kept");
-    let draft = leftovers(&here);
-    here.shell("EDITOR=true keystrata edit other.yaml --resume keystrata-draft-*").fails(1, "an edit of app.yaml");
-    here.keystrata("copy app.yaml --to-endpoint elsewhere").ok();
+    (server, here)
+}
 
+#[tokio::test]
+async fn a_draft_is_resumed_only_for_its_own_key() {
+    let (_server, here) = with_draft_after_slips().await;
+    here.shell("EDITOR=true keystrata edit other.yaml --resume keystrata-draft-*").fails(1, "an edit of app.yaml");
+}
+
+#[tokio::test]
+async fn a_draft_is_resumed_only_in_its_own_store() {
+    let (_server, here) = with_draft_after_slips().await;
+    here.keystrata("copy app.yaml --to-endpoint elsewhere").ok();
     resume(&here, "true", "--endpoint elsewhere --sign-with .secring.gpg").fails(1, "an edit of app.yaml");
+    resume(&here, "true", "--keyring now.pub --sign-with .secring.gpg --trusted-signers now.pub").ok();
+    assert!(here.keystrata("get app.yaml").ok().contains("k1000: 1"));
+}
+
+#[tokio::test]
+async fn a_draft_opens_for_its_author_alone_whatever_the_flags() {
+    let (_server, here) = with_draft_after_slips().await;
+    let draft = leftovers(&here);
     here.keystrata(&format!("show --secure-file {} --format yaml --secret-keyring leaver.sec", draft.trim()))
         .fails(1, "no such secret key");
     resume(&here, "true", "--keyring now.pub --sign-with .secring.gpg --trusted-signers now.pub").ok();

@@ -24,9 +24,15 @@ async fn an_edit_uses_a_private_file_that_is_removed() {
 }
 
 #[tokio::test]
-async fn an_editor_that_changes_nothing_or_fails_leaves_nothing() {
+async fn an_editor_that_changes_nothing_leaves_nothing() {
     let (_server, here) = with_document("").await;
     assert_eq!(edit(&here, "true", "--output json").json()["changed"], false);
+    assert_eq!(leftovers(&here), "");
+}
+
+#[tokio::test]
+async fn an_editor_that_fails_leaves_nothing() {
+    let (_server, here) = with_document("").await;
     edit(&here, "exit 3", "").fails(1, "nothing was stored");
     assert_eq!(leftovers(&here), "");
 }
@@ -108,30 +114,59 @@ async fn no_edit_strips_a_signature_unasked() {
 }
 
 #[tokio::test]
-async fn set_takes_conditions_and_single_paths() {
+async fn create_refuses_a_key_that_exists() {
     let (_server, here) = with_document("").await;
     here.keystrata("set app.yaml --create --value 'a: 1'").fails(1, "already exists");
+}
+
+#[tokio::test]
+async fn if_revision_writes_only_at_that_revision() {
+    let (_server, here) = with_document("").await;
     let revision = here.keystrata("get app.yaml --output json").json()["revision"].clone();
     here.keystrata(&format!("set app.yaml --if-revision {revision} --path port --value 2")).ok();
     here.keystrata(&format!("set app.yaml --if-revision {revision} --value 'a: 1'")).fails(1, "not at revision");
+    assert!(here.keystrata("get app.yaml").ok().starts_with("# note\nport: 2\npass: canary\n"));
+}
+
+#[tokio::test]
+async fn a_piped_value_for_a_path_is_text() {
+    let (_server, here) = with_document("").await;
     here.store("app.yaml --path pass", "1234\n");
+    assert!(here.keystrata("get app.yaml").ok().starts_with("# note\nport: 1\npass: \"1234\"\n"));
+}
+
+#[tokio::test]
+async fn paths_that_are_set_at_once_are_all_kept() {
+    let (_server, here) = with_document("").await;
     here.shell("for n in 1 2 3 4 5 6; do keystrata set app.yaml --path n.k$n --value $n & done; wait").ok();
-    assert!(here.keystrata("get app.yaml").ok().starts_with("# note\nport: 2\npass: \"1234\"\n\"n\":\n"));
+    assert!(here.keystrata("get app.yaml").ok().starts_with("# note\nport: 1\npass: canary\n\"n\":\n"));
     assert_eq!(here.keystrata("show n --secure-remote app.yaml --output json").json().as_object().unwrap().len(), 6);
 }
 
 #[tokio::test]
-async fn diff_goes_by_path_and_masks_secrets() {
+async fn diff_masks_the_secrets_of_each_path() {
     let (_server, here) = with_document("").await;
     here.write("new.yaml", "pass: other\nhost: h\n");
     assert_eq!(
         here.keystrata("diff app.yaml new.yaml").ok(),
         "~ pass: <secret> -> <secret>\n+ host: <secret>\n- port: <secret>\n"
     );
+}
+
+#[tokio::test]
+async fn diff_reveals_values_when_asked() {
+    let (_server, here) = with_document("").await;
+    here.write("new.yaml", "pass: other\nhost: h\n");
     assert_eq!(
         here.keystrata("diff app.yaml new.yaml --reveal --output json").json()[2],
         json!({ "path": "port", "kind": "removed", "old": 1, "new": null })
     );
+}
+
+#[tokio::test]
+async fn the_exit_code_of_diff_tells_whether_there_is_a_difference() {
+    let (_server, here) = with_document("").await;
+    here.write("new.yaml", "pass: other\nhost: h\n");
     here.keystrata("diff app.yaml new.yaml --exit-code").fails(1, "");
     assert_eq!(here.shell("keystrata get app.yaml | keystrata diff app.yaml - --exit-code").ok(), "");
 }
@@ -159,7 +194,7 @@ async fn a_draft_that_a_release_has_kept_is_resumed() {
 }
 
 #[tokio::test]
-async fn what_a_slip_leaves_in_a_pipe_or_file_is_refused() {
+async fn masked_output_is_not_stored() {
     let (server, here) = with_document("").await;
     let before = server.client().list("").await.unwrap();
     for format in ["yaml", "json", "toml", "dotenv", "xml", "properties"] {
@@ -174,6 +209,26 @@ async fn what_a_slip_leaves_in_a_pipe_or_file_is_refused() {
     ] {
         here.shell(line).fails(1, "in place of a secret");
     }
+    assert_eq!(server.client().list("").await.unwrap(), before);
+}
+
+#[tokio::test]
+async fn a_mask_that_was_forced_in_does_not_block_later_writes() {
+    let (_server, here) = with_document("").await;
+    here.keystrata("set app.yaml --path hint --value '<secret>' --force").ok();
+    here.keystrata("set app.yaml --path port --value 2").ok();
+}
+
+#[tokio::test]
+async fn an_element_named_secret_is_no_mask() {
+    let (_server, here) = with_document("").await;
+    here.store("markup", "<a>\n<secret>\nx</secret></a>");
+}
+
+#[tokio::test]
+async fn an_empty_value_is_stored_only_when_it_is_spelled_out() {
+    let (server, here) = with_document("").await;
+    let before = server.client().list("").await.unwrap();
     for line in [
         "true | keystrata set app.yaml --path pass -",
         "echo | keystrata set leaf -",
@@ -183,60 +238,108 @@ async fn what_a_slip_leaves_in_a_pipe_or_file_is_refused() {
     }
     assert_eq!(server.client().list("").await.unwrap(), before);
     here.keystrata("set app.yaml --path pass --value ''").ok();
-    here.keystrata("set app.yaml --path hint --value '<secret>' --force").ok();
-    here.keystrata("set app.yaml --path port --value 2").ok();
-    here.store("markup", "<a>\n<secret>\nx</secret></a>");
+}
+
+/// Stores a small document in each format, and returns their keys.
+fn store_each_format(here: &Workspace) -> [&'static str; 5] {
+    let documents =
+        [("a.yaml", "z: 1\n"), ("a.toml", "z = 1\n"), ("a.json", "{}"), ("a.env", "Z=1\n"), ("a.properties", "z=1\n")];
+    for (key, start) in documents {
+        here.store(key, start);
+    }
+    documents.map(|(key, _)| key)
+}
+
+fn json_at(here: &Workspace, key: &str, path: &str) -> String {
+    here.keystrata(&format!("show {path} --secure-remote {key} --reveal -o json")).ok().trim().to_owned()
 }
 
 #[tokio::test]
-async fn a_path_keeps_what_was_typed() {
+async fn piped_text_loses_only_the_ending_of_a_single_line() {
     let (_server, here) = with_document("").await;
     let pem = "-----BEGIN KEY-----\nAAAA\n  BB==\n-----END KEY-----\n";
-    for (key, start) in
-        [("a.yaml", "z: 1\n"), ("a.toml", "z = 1\n"), ("a.json", "{}"), ("a.env", "Z=1\n"), ("a.properties", "z=1\n")]
-    {
-        here.store(key, start);
-        let read = |path: &str| {
-            here.keystrata(&format!("show {path} --secure-remote {key} --reveal -o json")).ok().trim().to_owned()
-        };
+    for key in store_each_format(&here) {
         for (input, stored) in [(pem, pem), ("line\r\n", "line"), ("two\n\n", "two\n\n")] {
             here.store(&format!("{key} --path text"), input);
-            assert_eq!(read("text"), json!(stored).to_string(), "{key}");
-        }
-        for number in ["0.50", "0.5", "1.10", "1e3", "-0.0", "100", "123456789012345678901234567890"] {
-            here.keystrata(&format!("set {key} --path r --value {number}")).ok();
-            assert_eq!(read("r").trim_matches('"'), number, "{key}");
-        }
-        for text in ["1234", "true", "null", "[1]", "\"q\""] {
-            here.keystrata(&format!("set {key} --path pin --string --value '{text}'")).ok();
-            assert_eq!(read("pin"), json!(text).to_string(), "{key}");
+            assert_eq!(json_at(&here, key, "text"), json!(stored).to_string(), "{key}");
         }
     }
 }
 
 #[tokio::test]
-async fn a_path_is_deleted_and_a_map_is_not_replaced_in_silence() {
-    let (_server, mut here) = with_document("").await;
-    here.set("KEYSTRATA_LOG", "off");
-    for (key, text) in [
-        ("a.yaml", "# note\nkeep: 1\ndb:\n  host: h\nl: [a, b]\n"),
-        ("a.toml", "# note\nkeep = 1\nl = ['a', 'b']\n[db]\nhost = 'h'\n"),
-        ("a.json", r#"{"keep": 1, "db": {"host": "h"}, "l": ["a", "b"]}"#),
-    ] {
+async fn a_number_keeps_the_digits_that_were_typed() {
+    let (_server, here) = with_document("").await;
+    for key in store_each_format(&here) {
+        for number in ["0.50", "0.5", "1.10", "1e3", "-0.0", "100", "123456789012345678901234567890"] {
+            here.keystrata(&format!("set {key} --path r --value {number}")).ok();
+            assert_eq!(json_at(&here, key, "r").trim_matches('"'), number, "{key}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_value_given_as_a_string_stays_text() {
+    let (_server, here) = with_document("").await;
+    for key in store_each_format(&here) {
+        for text in ["1234", "true", "null", "[1]", "\"q\""] {
+            here.keystrata(&format!("set {key} --path pin --string --value '{text}'")).ok();
+            assert_eq!(json_at(&here, key, "pin"), json!(text).to_string(), "{key}");
+        }
+    }
+}
+
+/// The same map and list in each format.
+const NESTED: [(&str, &str); 3] = [
+    ("a.yaml", "# note\nkeep: 1\ndb:\n  host: h\nl: [a, b]\n"),
+    ("a.toml", "# note\nkeep = 1\nl = ['a', 'b']\n[db]\nhost = 'h'\n"),
+    ("a.json", r#"{"keep": 1, "db": {"host": "h"}, "l": ["a", "b"]}"#),
+];
+
+#[tokio::test]
+async fn deleting_a_path_leaves_the_rest() {
+    let (_server, here) = with_document("").await;
+    for (key, text) in NESTED {
         here.store(key, text);
-        let shown = || here.keystrata(&format!("show --secure-remote {key} --reveal -o json")).json();
+        here.shell(&format!("keystrata delete {key} --path DB.host; keystrata delete {key} --path l.0")).ok();
+        let shown = here.keystrata(&format!("show --secure-remote {key} --reveal -o json")).json();
+        assert_eq!(shown, json!({ "keep": 1, "db": {}, "l": ["b"] }), "{key}");
+        assert_eq!(here.keystrata(&format!("get {key}")).ok().contains("# note"), key != "a.json");
+    }
+}
+
+#[tokio::test]
+async fn deleting_a_path_that_is_not_there_is_an_error() {
+    let (_server, here) = with_document("").await;
+    for (key, text) in NESTED {
+        here.store(key, text);
         here.keystrata(&format!("delete {key} --path db.hots")).fails(1, "no such path");
         here.keystrata(&format!("delete {key} --path ''")).fails(1, "no such path");
-        here.shell(&format!("keystrata delete {key} --path DB.host; keystrata delete {key} --path l.0")).ok();
-        assert_eq!(shown(), json!({ "keep": 1, "db": {}, "l": ["b"] }), "{key}");
-        assert_eq!(here.keystrata(&format!("get {key}")).ok().contains("# note"), key != "a.json");
+        assert_eq!(here.keystrata(&format!("get --raw {key}")).ok(), text);
+    }
+    here.keystrata("delete absent.yaml --path a").fails(1, "no such key");
+}
 
+#[tokio::test]
+async fn deleting_a_property_leaves_those_beneath_it() {
+    let (_server, here) = with_document("").await;
+    here.store("a.properties", "a=1\na.b=2\n");
+    assert_eq!(here.shell("keystrata delete a.properties --path a; keystrata get --raw a.properties").ok(), "a.b=2\n");
+}
+
+#[tokio::test]
+async fn a_map_is_not_replaced_in_silence() {
+    let (_server, mut here) = with_document("").await;
+    here.set("KEYSTRATA_LOG", "off");
+    for (key, text) in NESTED {
         here.store(key, text);
         let replaced = here.keystrata(&format!("set {key} --path db --value x -o json"));
         assert!(replaced.stderr.contains("is a map") && replaced.json()["notices"][0]["path"] == "db");
     }
+}
+
+#[tokio::test]
+async fn a_document_is_not_replaced_by_one_value_in_silence() {
+    let (_server, mut here) = with_document("").await;
+    here.set("KEYSTRATA_LOG", "off");
     here.keystrata("set app.yaml --value forgot-the-path").fails(0, "app.yaml is a document");
-    here.store("a.properties", "a=1\na.b=2\n");
-    assert_eq!(here.shell("keystrata delete a.properties --path a; keystrata get --raw a.properties").ok(), "a.b=2\n");
-    here.keystrata("delete absent.yaml --path a").fails(1, "no such key");
 }

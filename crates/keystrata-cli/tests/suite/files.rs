@@ -1,6 +1,6 @@
 //! What the command says of a file that is not quite what it seems.
 
-use keystrata_integration_tests::Workspace;
+use keystrata_integration_tests::{Output, Workspace};
 
 #[test]
 fn a_line_that_is_passed_over_is_named_once_and_not_quoted() {
@@ -35,11 +35,19 @@ fn ini_in_a_conf_file_is_told_the_flag_that_reads_it() {
     }
 }
 
+const AWKWARD: &str = r#"{"plain": "it's", "odd": "a'b$c", "colour": "\u001b[0m"}"#;
+
 #[test]
-fn output_that_others_would_misread_is_refused_or_warned_of() {
+fn a_value_that_xml_cannot_hold_is_refused() {
     let here = Workspace::default();
-    here.write("a.json", r#"{"plain": "it's", "odd": "a'b$c", "colour": "\u001b[0m"}"#);
+    here.write("a.json", AWKWARD);
     here.keystrata("show --file a.json -o xml").fails(1, "`colour`");
+}
+
+#[test]
+fn dotenv_that_others_would_misread_is_warned_of() {
+    let here = Workspace::default();
+    here.write("a.json", AWKWARD);
     let output = here.keystrata("show --file a.json -o dotenv");
     assert!(
         output.stderr.contains("ODD") && !output.stderr.contains("PLAIN") && !output.stderr.contains("b$c"),
@@ -66,15 +74,23 @@ fn an_encrypted_write_gives_the_reason_without_the_text() {
     }
 }
 
+fn delete(here: &Workspace, arguments: &str) -> Output {
+    here.keystrata(&format!("delete {arguments} --backend dir --endpoint . --plaintext"))
+}
+
 #[test]
-fn removing_a_path_takes_each_of_its_lines_and_no_merge_key() {
+fn removing_a_path_takes_each_of_its_lines() {
     let here = Workspace::default();
-    let delete = |arguments| here.keystrata(&format!("delete {arguments} --backend dir --endpoint . --plaintext"));
     here.write("a.properties", "l[0].k=x\nz=1\nl[1].k=y\n");
-    delete("a.properties --path l").ok();
+    delete(&here, "a.properties --path l").ok();
     assert_eq!(here.read("a.properties"), "z=1\n");
+}
+
+#[test]
+fn a_path_that_comes_from_a_merge_key_is_not_removed() {
+    let here = Workspace::default();
     here.write("a.yaml", "d: &d {a: 1, b: 2}\np:\n  <<: *d\n  c: 3\n");
-    delete("a.yaml --path p.a").fails(1, "merge key");
+    delete(&here, "a.yaml --path p.a").fails(1, "merge key");
 }
 
 #[test]

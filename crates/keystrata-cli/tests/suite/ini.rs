@@ -50,32 +50,41 @@ fn a_first_key_is_as_deep_as_what_follows_it() {
 }
 
 #[test]
-fn a_group_goes_with_its_last_member_and_an_empty_one_can_be_filled() {
+fn a_group_goes_with_its_last_member() {
     for (members, left) in [("  m = 1\n", ""), ("  m = 1\n  n = 2\n", "s3 =\n  n = 2\n")] {
         let (output, after) = edited(&format!("[default]\ns3 =\n{members}r = 1\n"), "delete", "default.s3.m");
         assert_eq!((output.code, after), (0, format!("[default]\n{left}r = 1\n")));
     }
+}
+
+#[test]
+fn an_empty_group_can_be_filled() {
     let (output, after) = edited("[profile a]\ns3 =\nr = 1\n", "set", "'profile a.s3.q' --value 9 --force");
     assert_eq!((output.code, after.as_str()), (0, "[profile a]\ns3 =\n  q = 9\nr = 1\n"));
 }
 
+const WITH_GROUP: &str = "[profile a]\ns3 =\n  most = 20\nregion = eu\n[profile a.s3]\nown = 1\n";
+const TWO_LINES: &str = r"$'one\ntwo'";
+
 #[test]
 fn lines_that_do_not_fit_are_refused_for_that_reason() {
-    let original = "[profile a]\ns3 =\n  most = 20\nregion = eu\n[profile a.s3]\nown = 1\n";
-    let two_lines = r"$'one\ntwo'";
     let in_group = "a line break within one of AWS's groups";
     for (path, value, reason) in [
-        ("s3.most", two_lines, in_group),
-        ("ec2.new", two_lines, in_group),
+        ("s3.most", TWO_LINES, in_group),
+        ("ec2.new", TWO_LINES, in_group),
         ("ec2", r#"'{"k": 1, "new": "one\ntwo"}'"#, in_group),
         ("region", r"$'a=1\nb=2'", "where they make one of AWS's groups"),
     ] {
-        let (output, after) = edited(original, "set", &format!("'profile a.{path}' --value {value}"));
-        assert!(output.fails(1, reason).contains(path) && after == original);
+        let (output, after) = edited(WITH_GROUP, "set", &format!("'profile a.{path}' --value {value}"));
+        assert!(output.fails(1, reason).contains(path) && after == WITH_GROUP);
     }
+}
+
+#[test]
+fn lines_outside_a_group_are_indented_under_their_key() {
     for (path, old) in [("region", " eu"), ("s3.own", " 1")] {
-        let (_, after) = edited(original, "set", &format!("'profile a.{path}' --value {two_lines}"));
-        assert_eq!(after, original.replacen(old, "\n    one\n    two", 1));
+        let (_, after) = edited(WITH_GROUP, "set", &format!("'profile a.{path}' --value {TWO_LINES}"));
+        assert_eq!(after, WITH_GROUP.replacen(old, "\n    one\n    two", 1));
     }
 }
 
