@@ -5,7 +5,7 @@ use std::io::Write;
 use keystrata::ErrorKind;
 use keystrata::pgp::PgpDecryptor;
 use keystrata_integration_tests::{Kind, Server, Workspace, builder, fixture, memory, refused, remote};
-use serde_json::json;
+use serde_json::{Value as Json, json};
 
 use crate::prompts::locked_pair;
 
@@ -19,18 +19,29 @@ async fn gnupg_uses_our_keys() {
     assert_eq!(here.with_gpg(script), "from keystrata and back\n");
 }
 
-#[tokio::test]
-async fn we_use_the_keys_of_gnupg() {
+/// `many.*` hold two keys that GnuPG has made and locked with `open`, and `rsa.sec` holds one of them.
+async fn with_keys_of_gnupg() -> (Server, Workspace) {
     let server = Server::start(Kind::Dir).await;
     let here = Workspace::on(&server);
     let script = "PASS=open gpg --quick-gen-key curve future-default default never; PASS=open gpg --quick-gen-key rsa rsa2048 encr never
         gpg --export curve rsa > many.pub; PASS=open gpg --export-secret-keys curve rsa > many.sec; PASS=open gpg -a --export-secret-keys rsa > rsa.sec
         echo a: 1 | gpg -a -e --throw-keyids -r rsa > hidden.yaml.asc";
     here.with_gpg(script);
+    (server, here)
+}
+
+#[tokio::test]
+async fn we_use_the_keys_of_gnupg() {
+    let (_server, here) = with_keys_of_gnupg().await;
     here.store("both --keyring many.pub", "x");
     here.keystrata("get both --secret-keyring many.sec").fails(1, "KEYSTRATA_PASSPHRASE");
     here.shell("KEYSTRATA_PASSPHRASE=shut keystrata get both --secret-keyring many.sec").fails(1, "fits no key");
     assert_eq!(here.keystrata("get both --secret-keyring rsa.sec --passphrase-file <(echo open)").ok(), "x\n");
+}
+
+#[tokio::test]
+async fn a_message_with_a_hidden_recipient_opens() {
+    let (_server, here) = with_keys_of_gnupg().await;
     let hidden = keystrata::source::File::new(here.path("hidden.yaml.asc"))
         .decryptor(PgpDecryptor::from_file(here.path("many.sec")).passphrase("open"));
     assert_eq!(builder().add_source(hidden).load().await.unwrap().get("a"), Ok(1));
@@ -70,9 +81,14 @@ fn with_locked_keyring() -> Workspace {
 }
 
 #[test]
-fn keygen_guards_the_secret_keyring_and_never_overwrites_it() {
+fn keygen_makes_the_secret_keyring_private() {
     let here = with_locked_keyring();
     assert_eq!(here.shell("stat -c %a .secring.gpg").ok(), "600\n");
+}
+
+#[test]
+fn keygen_never_overwrites_the_secret_keyring() {
+    let here = with_locked_keyring();
     let before = here.read(".secring.gpg");
     here.keystrata("keygen --user-id again --keyring new.pub").fails(1, "never overwritten");
     assert!(here.read(".secring.gpg") == before && !here.path("new.pub").exists());
@@ -85,11 +101,19 @@ async fn keygen_locks_the_secret_keyring_with_its_passphrase() {
     store.set("k.json", here.compressed_message(|literal| literal.write_all(b"{\"a\": 1}").unwrap()));
     let load = async |decryptor| builder().add_source(remote(&store, "k.json").decryptor(decryptor)).load().await;
     refused(load(PgpDecryptor::from_file(here.path(".secring.gpg"))).await, ErrorKind::Keyring, &["locked"]);
-    refused(load(PgpDecryptor::from_file(here.path("none"))).await, ErrorKind::Keyring, &["none", "generate_keys"]);
     assert_eq!(
         load(PgpDecryptor::from_file(here.path(".secring.gpg")).passphrase("open")).await.unwrap().get("a"),
         Ok(1)
     );
+}
+
+#[tokio::test]
+async fn a_missing_keyring_is_named_with_a_remedy() {
+    let here = Workspace::with_keys();
+    let store = memory(&[]);
+    store.set("k.json", here.compressed_message(|literal| literal.write_all(b"{\"a\": 1}").unwrap()));
+    let load = async |decryptor| builder().add_source(remote(&store, "k.json").decryptor(decryptor)).load().await;
+    refused(load(PgpDecryptor::from_file(here.path("none"))).await, ErrorKind::Keyring, &["none", "generate_keys"]);
 }
 
 #[test]
@@ -126,12 +150,18 @@ async fn what_cannot_be_used_is_named_for_what_it_is() {
     }
 }
 
-#[tokio::test]
-async fn every_part_of_a_keyring_is_used_or_named() {
+/// The keys `a` and `b`, each armored as `.pub` and binary as `.bin`.
+async fn with_both_forms() -> (Server, Workspace) {
     let server = Server::start(Kind::Dir).await;
     let here = Workspace::on(&server);
     ["a", "b"].iter().for_each(|name| here.keygen(name));
     here.with_gpg("gpg --dearmor < a.pub > a.bin; gpg --dearmor < b.pub > b.bin");
+    (server, here)
+}
+
+#[tokio::test]
+async fn every_part_of_a_joined_keyring_is_used() {
+    let (_server, here) = with_both_forms().await;
     let users = |script: &str| {
         let listed = here.shell(&format!("({script}) > mixed; keystrata keys list mixed -o json")).json();
         listed.as_array().unwrap().iter().map(|holder| holder["user"].as_str().unwrap()).collect::<String>()
@@ -145,34 +175,58 @@ async fn every_part_of_a_keyring_is_used_or_named() {
     ] {
         assert_eq!(users(script), "ab", "{script}");
     }
+}
+
+#[tokio::test]
+async fn a_damaged_part_of_a_keyring_is_named() {
+    let (_server, here) = with_both_forms().await;
     here.shell("(cat a.pub; tail -n +2 b.pub) > mixed; keystrata keys list mixed").fails(0, "is left out");
     here.shell("(cat a.pub; head -c 100 b.bin) > mixed; keystrata keys list mixed").fails(1, "not an OpenPGP keyring");
 }
 
-#[tokio::test]
-async fn a_keyring_comes_through_a_pipe_or_a_variable() {
+/// The keyrings are `p` and `s`, so none is found by default. They have encrypted and signed `a.yaml` through pipes.
+async fn without_default_keyrings() -> (Server, Workspace) {
     let server = Server::start(Kind::Dir).await;
     let here = Workspace::on(&server);
     here.shell("mv .pubring.gpg p; mv .secring.gpg s; keystrata set a.yaml --value 'a: 1' --keyring <(cat p) --sign-with <(cat s)").ok();
+    (server, here)
+}
+
+#[tokio::test]
+async fn a_keyring_comes_through_a_variable_that_the_program_does_not_get() {
+    let (_server, here) = without_default_keyrings().await;
     let variables = "KEYSTRATA_KEYRING=$(cat p) KEYSTRATA_SECRET_KEYRING=$(cat s) KEYSTRATA_SIGN_WITH=$(cat s) KEYSTRATA_TRUSTED_SIGNERS=$(cat p)";
     here.shell(&format!("{variables} keystrata set a.yaml --path a --value 2")).ok();
     let environment =
         here.shell(&format!("{variables} keystrata exec --secure-remote a.yaml --env-prefix KEYSTRATA -- env")).ok();
     assert!(environment.contains("A=2\n") && !environment.contains("PRIVATE"), "{environment}");
-    assert_eq!(here.shell("cat s | keystrata get a.yaml --secret-keyring -").ok(), "a: 2\n");
+}
 
+#[tokio::test]
+async fn a_keyring_comes_through_standard_input() {
+    let (_server, here) = without_default_keyrings().await;
+    assert_eq!(here.shell("cat s | keystrata get a.yaml --secret-keyring -").ok(), "a: 1\n");
+}
+
+#[tokio::test]
+async fn a_piped_keyring_serves_a_whole_watch() {
+    let (_server, here) = without_default_keyrings().await;
     let piped = "--secret-keyring <(cat s) --trusted-signers <(cat p)";
     let watch = here.start(&format!("keystrata watch --secure-remote a.yaml --secure-remote a.yaml --reveal {piped}"));
-    watch.says("a: 2").await;
+    watch.says("a: 1").await;
     here.store("a.yaml --keyring p --sign-with s", "a: 3");
     watch.says("-> 3").await;
+}
 
+#[tokio::test]
+async fn a_keyring_from_a_named_pipe_serves_a_reload() {
+    let (server, here) = without_default_keyrings().await;
     here.shell("mkfifo fifo").ok();
     let _writer = here.start("cp s fifo");
     let store = memory(&[]);
     store.set("a.yaml", server.client().get("a.yaml").await.unwrap().value);
     let config = builder().add_source(remote(&store, "a.yaml").keyring(here.path("fifo"))).load().await.unwrap();
-    assert_eq!((config.reload().await, config.get("a")), (Ok(()), Ok(3)));
+    assert_eq!((config.reload().await, config.get("a")), (Ok(()), Ok(1)));
 }
 
 #[tokio::test]
@@ -187,8 +241,8 @@ async fn keys_with_different_passphrases_both_unlock() {
     }
 }
 
-#[tokio::test]
-async fn a_signer_is_revoked_or_removed() {
+/// The keyring `signers` holds `stolen`, `left` and `kept`. Each has signed a value of its own name.
+async fn with_signers() -> (Server, Workspace) {
     let server = Server::start(Kind::Dir).await;
     let here = Workspace::on(&server);
     for name in ["stolen", "left", "kept"] {
@@ -196,27 +250,71 @@ async fn a_signer_is_revoked_or_removed() {
         here.store(&format!("{name}.yaml --sign-with {name}.sec"), "a: 1");
     }
     here.with_gpg("(echo '# signers'; cat stolen.pub; gpg --dearmor < left.pub; cat kept.pub) > signers");
-    let watch = here.start("keystrata watch --secure-remote stolen.yaml --trusted-signers signers");
-    watch.says("generation 1").await;
-    here.keystrata("keys revoke nobody --trusted-signers signers").fails(1, "(kept)");
-    let revoke = |flags: &str| {
-        here.keystrata(&format!("keys revoke {flags} --trusted-signers signers -o json")).json()["outcome"].clone()
-    };
-    assert_eq!([revoke("stolen --secret-keyring stolen.sec"), revoke("left")], [json!("revoked"), json!("removed")]);
-    watch.says("revoked key").await;
+    (server, here)
+}
 
-    assert!(here.read("signers").starts_with("# signers\n") && here.read("signers").ends_with(&here.read("kept.pub")));
+/// Takes a key from the trusted signers, and returns the outcome.
+fn revoke(here: &Workspace, flags: &str) -> Json {
+    here.keystrata(&format!("keys revoke {flags} --trusted-signers signers -o json")).json()["outcome"].clone()
+}
+
+const STOLEN: &str = "stolen --secret-keyring stolen.sec";
+
+#[tokio::test]
+async fn revoking_an_unknown_key_names_the_known_ones() {
+    let (_server, here) = with_signers().await;
+    here.keystrata("keys revoke nobody --trusted-signers signers").fails(1, "(kept)");
+}
+
+#[tokio::test]
+async fn a_signer_whose_secret_key_is_at_hand_is_revoked_for_good() {
+    let (_server, here) = with_signers().await;
+    assert_eq!(revoke(&here, STOLEN), json!("revoked"));
     assert!(!here.read("signers").contains("PRIVATE"));
     here.shell("cat stolen.pub >> signers; keystrata get stolen.yaml --trusted-signers signers")
         .fails(1, "revoked key");
-    here.keystrata("get left.yaml --trusted-signers signers").fails(1, "not in signers");
-    here.keystrata("get kept.yaml --trusted-signers signers").ok();
     assert!(here.keystrata("keys list signers").ok().contains("(stolen): revoked"));
+    assert!(here.with_gpg("gpg --import signers; gpg --with-colons -k stolen").contains("pub:r:"));
+}
+
+#[tokio::test]
+async fn a_signer_whose_secret_key_is_not_at_hand_is_removed() {
+    let (_server, here) = with_signers().await;
+    assert_eq!(revoke(&here, "left"), json!("removed"));
+    here.keystrata("get left.yaml --trusted-signers signers").fails(1, "not in signers");
+}
+
+#[tokio::test]
+async fn a_running_watch_hears_of_a_revoked_signer() {
+    let (_server, here) = with_signers().await;
+    let watch = here.start("keystrata watch --secure-remote stolen.yaml --trusted-signers signers");
+    watch.says("generation 1").await;
+    revoke(&here, STOLEN);
+    watch.says("revoked key").await;
+}
+
+#[tokio::test]
+async fn revoking_leaves_the_rest_of_the_keyring() {
+    let (_server, here) = with_signers().await;
+    revoke(&here, STOLEN);
+    revoke(&here, "left");
+    assert!(here.read("signers").starts_with("# signers\n") && here.read("signers").ends_with(&here.read("kept.pub")));
+    here.keystrata("get kept.yaml --trusted-signers signers").ok();
+}
+
+#[test]
+fn the_list_of_keys_tells_of_an_unlocked_secret_key() {
+    let here = Workspace::with_keys();
     assert!(here.keystrata("keys list").ok().contains("(test): valid, secret key unlocked"));
+}
+
+#[test]
+fn a_key_that_is_revoked_in_a_secret_keyring_keeps_its_secret_part() {
+    let here = Workspace::with_keys();
+    here.keygen("kept");
     assert!(
         here.shell("keystrata keys revoke kept --keyring kept.sec; keystrata keys list kept.sec")
             .ok()
             .contains("revoked, secret key")
     );
-    assert!(here.with_gpg("gpg --import signers; gpg --with-colons -k stolen").contains("pub:r:"));
 }

@@ -1,6 +1,6 @@
 //! What is asked on a terminal, on a real pseudo-terminal.
 
-use keystrata_integration_tests::Workspace;
+use keystrata_integration_tests::{Server, Workspace};
 
 use crate::drafts::leftovers;
 use crate::protection::team;
@@ -30,6 +30,12 @@ async fn a_change_of_readers_needs_a_yes() {
     // Each edit that was turned down left a draft, and no plain text.
     assert_eq!(leftovers(&here).lines().filter(|name| name.starts_with("keystrata-draft-")).count(), 4);
     assert!(!leftovers(&here).contains("keystrata-edit-"));
+}
+
+#[tokio::test]
+async fn nothing_is_asked_in_a_dry_run_with_yes_or_without_input() {
+    let (server, here) = team().await;
+    let before = server.client().get("app.yaml").await.unwrap().value;
     for unasked in
         ["rotate app.yaml --dry-run", "set app.yaml --value 'a: 1' --yes", "set app.yaml --value 'a: 1' </dev/null"]
     {
@@ -39,12 +45,18 @@ async fn a_change_of_readers_needs_a_yes() {
     }
 }
 
-#[tokio::test]
-async fn a_signal_at_the_question_ends_the_edit_and_keeps_a_draft() {
-    let (_server, mut here) = team().await;
+/// The editor breaks the document at its first turn, and mends it at its second.
+async fn with_clumsy_editor() -> (Server, Workspace) {
+    let (server, mut here) = team().await;
     here.set("KEYSTRATA_KEYRING", "team.pub");
     here.write("editor", "if grep -q mine \"$1\"; then sed -i 's/\\[/1/' \"$1\"; else echo 'mine: [' >> \"$1\"; fi");
     here.set("EDITOR", "sh editor");
+    (server, here)
+}
+
+#[tokio::test]
+async fn a_signal_at_the_question_ends_the_edit_and_keeps_a_draft() {
+    let (_server, here) = with_clumsy_editor().await;
     for keys in [CONTROL_C, "", "n\n"] {
         let mut editing = here.start_on_terminal("echo $$ > pid; exec keystrata edit app.yaml");
         editing.answer("Edit it again?", keys).await;
@@ -56,6 +68,11 @@ async fn a_signal_at_the_question_ends_the_edit_and_keeps_a_draft() {
         assert!(draft.starts_with("keystrata-draft-") && draft.lines().count() == 1, "{draft}");
         assert_eq!(here.shell("grep -rl canary . || true; rm keystrata-draft-*").ok(), "");
     }
+}
+
+#[tokio::test]
+async fn a_refused_edit_can_be_edited_again() {
+    let (_server, here) = with_clumsy_editor().await;
     let mut editing = here.start_on_terminal("keystrata edit app.yaml");
     editing.answer("Edit it again?", "\n").await;
     assert_eq!(editing.ends().await, 0, "{}", editing.stdout());
@@ -70,15 +87,33 @@ async fn each_locked_key_is_asked_for() {
     reading.answer("Passphrase for both.sec", "pass two\n").await;
     reading.answer("(one) in both.sec", "pass one\n").await;
     assert_eq!(reading.ends().await, 0, "{}", reading.stdout());
+}
 
+/// A write that would drop the signature of `v/one`.
+const UNSIGNED: &str = "keystrata set v/one --value y --keyring one.pub --secret-keyring one.sec";
+
+/// `v/one` is signed, which only the locked key `one` can see.
+async fn with_signature_behind_a_passphrase() -> (Server, Workspace) {
+    let (server, here) = team().await;
+    locked_pair(&here);
     here.shell("KEYSTRATA_PASSPHRASE='pass one' keystrata set v/one --value x --keyring one.pub --sign-with one.sec")
         .ok();
-    let unsigned = "keystrata set v/one --value y --keyring one.pub --secret-keyring one.sec";
-    let mut writing = here.start_on_terminal(unsigned);
+    (server, here)
+}
+
+#[tokio::test]
+async fn a_write_asks_for_the_passphrase_to_look_for_a_signature() {
+    let (_server, here) = with_signature_behind_a_passphrase().await;
+    let mut writing = here.start_on_terminal(UNSIGNED);
     writing.answer("Passphrase for one.sec", "pass one\n").await;
     writing.answer("Go on?", "n\n").await;
     assert!(writing.ends().await == 1 && writing.stdout().contains("signature removed"), "{}", writing.stdout());
-    here.shell(unsigned).fails(0, "may be signed");
+}
+
+#[tokio::test]
+async fn a_write_that_cannot_ask_warns_that_there_may_be_a_signature() {
+    let (_server, here) = with_signature_behind_a_passphrase().await;
+    here.shell(UNSIGNED).fails(0, "may be signed");
 }
 
 /// `both.sec` holds two keys with a passphrase each, and `v/` a value for each.

@@ -44,6 +44,11 @@ async fn inspect_names_the_recipient_and_the_signer() {
         [&inspected["recipients"][0]["user"], &inspected["signers"][0]["user"], &inspected["trusted"]],
         [&json!("test"), &json!("ops"), &json!(true)]
     );
+}
+
+#[tokio::test]
+async fn inspect_does_not_know_the_signer_without_a_secret_key() {
+    let (_server, here) = with_signed_value().await;
     assert!(here.keystrata("inspect good.yaml --secret-keyring none").ok().contains("signer: unknown"));
 }
 
