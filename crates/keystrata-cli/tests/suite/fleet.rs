@@ -40,9 +40,6 @@ async fn stands<const N: usize>(here: &Workspace, states: [&str; N]) -> Json {
 async fn status_tells_what_each_command_has_made_of_a_write() {
     let (_server, mut here, _instances) = fleet().await;
     here.set("KEYSTRATA_SECRET_KEYRING", "none.sec");
-    let watching = here.start("keystrata status /app.yaml --watch");
-    let mut on_terminal = here.start_on_terminal("keystrata status app.yaml --watch");
-    watching.says("3 instances: 3 current").await;
     here.store("app.yaml", "port: 1013");
     here.keystrata("status app.yaml --wait 50s").fails(1, "rejected by");
     let status = stands(&here, ["current", "rejected", "rejected"]).await;
@@ -52,13 +49,30 @@ async fn status_tells_what_each_command_has_made_of_a_write() {
         (&json!({ "zone": "a" }), &json!("out.conf"))
     );
     assert_eq!(status["instances"][2]["revision"], status["instances"][1]["revision"]);
-    watching.says("1 current, 2 rejected").await;
-    on_terminal.answer("1 current, 2 rejected", "\x03").await;
-    assert!(on_terminal.stdout().contains("\x1b[2J"));
 
     here.store("app.yaml", "port: 82");
     assert!(here.keystrata("status app.yaml --wait 50s").ok().contains("3 current"));
     assert_eq!(here.read("out.conf"), "port 82\n");
+}
+
+#[tokio::test]
+async fn a_watching_status_follows_the_fleet() {
+    let (_server, mut here, _instances) = fleet().await;
+    here.set("KEYSTRATA_SECRET_KEYRING", "none.sec");
+    let watching = here.start("keystrata status /app.yaml --watch");
+    watching.says("3 instances: 3 current").await;
+    here.store("app.yaml", "port: 1013");
+    watching.says("1 current, 2 rejected").await;
+}
+
+#[tokio::test]
+async fn a_watching_status_clears_a_terminal() {
+    let (_server, mut here, _instances) = fleet().await;
+    here.set("KEYSTRATA_SECRET_KEYRING", "none.sec");
+    let mut on_terminal = here.start_on_terminal("keystrata status app.yaml --watch");
+    here.store("app.yaml", "port: 1013");
+    on_terminal.answer("1 current, 2 rejected", "\x03").await;
+    assert!(on_terminal.stdout().contains("\x1b[2J"));
 }
 
 #[tokio::test]
@@ -95,17 +109,40 @@ fn roll_out(here: &Workspace, port: u16, flags: &str) -> Output {
     here.shell(&format!("echo 'port: {port}' | keystrata rollout app.yaml - --patience 50s {flags}"))
 }
 
+#[track_caller]
+fn assert_untouched(here: &Workspace) {
+    assert_eq!([here.read("started"), here.read("out.conf")], ["80\n", "port 80\n"]);
+}
+
 #[tokio::test]
-async fn a_refused_candidate_or_a_dry_run_changes_no_program_or_file() {
+async fn a_refused_candidate_changes_no_program_or_file() {
     let (_server, here, instances) = fleet().await;
     roll_out(&here, 1000, "").fails(1, "refused by: watcher (invalid at `port`)");
     roll_out(&here, 13, "--dry-run").fails(1, "refused by: writer (invalid at `out.conf`)");
     instances[2].says("the candidate of a roll-out is refused").await;
+    assert_untouched(&here);
+}
+
+#[tokio::test]
+async fn an_accepted_dry_run_changes_no_program_or_file() {
+    let (_server, here, _instances) = fleet().await;
     roll_out(&here, 81, "--dry-run").fails(0, "accepted by 3 instances");
+    assert_untouched(&here);
+}
+
+#[tokio::test]
+async fn same_readers_guards_a_roll_out() {
+    let (_server, here, _instances) = fleet().await;
     roll_out(&here, 81, "--plaintext --same-readers").fails(1, "no longer encrypted");
+    assert_untouched(&here);
+}
+
+#[tokio::test]
+async fn a_slip_in_the_flags_starts_no_roll_out() {
+    let (_server, here, _instances) = fleet().await;
     roll_out(&here, 81, "--label zone=a --label zone=b").fails(2, "more than one value");
     roll_out(&here, 81, "--steps 0").fails(2, "at least one");
-    assert_eq!([here.read("started"), here.read("out.conf")], ["80\n", "port 80\n"]);
+    assert_untouched(&here);
 }
 
 #[tokio::test]
@@ -149,11 +186,23 @@ async fn goes_back(here: &Workspace, mut command: Running, code: i32, words: &st
 }
 
 #[tokio::test]
+async fn a_roll_out_under_way_blocks_a_second_one() {
+    let (_server, here, _instances) = fleet().await;
+    let _command = baking(&here).await;
+    here.keystrata(ROLLOUT).fails(1, "`keystrata rollout --abort`");
+}
+
+#[tokio::test]
+async fn status_tells_of_a_roll_out_under_way() {
+    let (_server, here, _instances) = fleet().await;
+    let _command = baking(&here).await;
+    assert!(here.keystrata("status app.yaml").ok().contains("3 on a candidate; a roll-out is under way"));
+}
+
+#[tokio::test]
 async fn an_interrupt_takes_the_fleet_back() {
     let (_server, here, _instances) = fleet().await;
     let command = baking(&here).await;
-    here.keystrata(ROLLOUT).fails(1, "`keystrata rollout --abort`");
-    assert!(here.keystrata("status app.yaml").ok().contains("3 on a candidate; a roll-out is under way"));
     command.process.signal(Signal::SIGINT);
     goes_back(&here, command, 1, "interrupted").await;
 }
@@ -216,35 +265,49 @@ async fn a_program_is_not_current_before_it_has_restarted() {
     until("the new program", || here.read("running") == "81\n").await;
 }
 
-#[tokio::test]
-async fn no_file_keeps_a_candidate_that_has_failed() {
+fn start_writer(here: &Workspace) -> Running {
+    let flags = "--template in.j2:out --check '! grep 13 {}' --reload 'cp out loaded'";
+    here.start(&format!("keystrata render --watch --secure-remote app.yaml --report writer {flags}"))
+}
+
+/// One instance, which has rendered port 80 and cannot render what has been stored since.
+async fn rejecting_writer() -> (Server, Workspace, Running) {
     let server = Server::start(Kind::Dir).await;
     let here = Workspace::on(&server);
     here.store("app.yaml", "port: 80");
     here.write("new.yaml", "port: 81");
     here.write("in.j2", "{{ port }}");
-    let start = || {
-        let flags = "--template in.j2:out --check '! grep 13 {}' --reload 'cp out loaded'";
-        here.start(&format!("keystrata render --watch --secure-remote app.yaml --report writer {flags}"))
-    };
-    let mut writer = start();
+    let writer = start_writer(&here);
     stands(&here, ["current"]).await;
-
-    // What is stored cannot be rendered, so the files go back to what came before it.
     here.store("app.yaml", "port: 13");
     stands(&here, ["rejected"]).await;
+    (server, here, writer)
+}
+
+#[tokio::test]
+async fn a_failed_candidate_gives_way_to_what_was_last_rendered() {
+    let (_server, here, _writer) = rejecting_writer().await;
     here.keystrata(&format!("{ROLLOUT} --bake 0s --check '! grep 81 loaded'")).fails(1, "the check failed");
     let status = stands(&here, ["rejected"]).await;
     assert_eq!((&*here.read("loaded"), &status["instances"][0]["keeps_candidate"]), ("80", &json!(false)));
+}
 
-    // And so they do when the instance ends.
+#[tokio::test]
+async fn an_instance_that_ends_leaves_no_candidate_in_its_files() {
+    let (_server, here, mut writer) = rejecting_writer().await;
     let mut command = here.start(&format!("keystrata {ROLLOUT} --bake 10m"));
     command.says("baking").await;
     writer.process.signal(Signal::SIGTERM);
     assert_eq!((writer.ends().await, command.ends().await, &*here.read("loaded")), (0, 1, "80"));
+}
 
-    // One that has never rendered what is stored has nothing to go back to.
-    let _writer = start();
+#[tokio::test]
+async fn an_instance_with_nothing_to_go_back_to_says_that_it_keeps_the_candidate() {
+    let (_server, here, mut first) = rejecting_writer().await;
+    first.process.signal(Signal::SIGTERM);
+    first.ends().await;
+    // The second has never rendered what is stored.
+    let _second = start_writer(&here);
     stands(&here, ["rejected"]).await;
     here.keystrata(&format!("{ROLLOUT} --bake 0s --check false")).fails(1, "yet to say that they are back: writer");
     assert_eq!(stands(&here, ["rejected"]).await["instances"][0]["keeps_candidate"], true);

@@ -46,21 +46,32 @@ async fn start_family(here: &Workspace, wrappers_trap: &str) -> Running {
     exec
 }
 
+/// A wrapper dies of SIGTERM, or catches it without passing it on.
+const WRAPPERS_TRAPS: [&str; 2] = ["", "trap 'exit 143' TERM"];
+
 #[tokio::test]
-async fn a_restart_and_a_stop_end_every_descendant() {
-    for trap in ["", "trap 'exit 143' TERM"] {
+async fn a_restart_ends_every_descendant() {
+    for trap in WRAPPERS_TRAPS {
         let here = workspace();
-        let mut exec = start_family(&here, trap).await;
+        let exec = start_family(&here, trap).await;
         change(&here, "n: 2");
         for name in FAMILY {
             exec.says(&format!("{name} has 2")).await;
             assert!(!runs(pid_in(&here, &format!("{name}.1"))), "{name} runs beside its successor");
         }
         assert_eq!(exec.stdout().matches("polite is told").count(), 1);
+    }
+}
+
+#[tokio::test]
+async fn a_stop_ends_every_descendant() {
+    for trap in WRAPPERS_TRAPS {
+        let here = workspace();
+        let mut exec = start_family(&here, trap).await;
         kill(pid_in(&here, "own"), Signal::SIGTERM).unwrap();
         assert_eq!(exec.ends().await, 143);
-        assert!(!FAMILY.iter().any(|name| runs(pid_in(&here, &format!("{name}.2")))));
-        assert_eq!(exec.stdout().matches("polite is told").count(), 2);
+        assert!(!FAMILY.iter().any(|name| runs(pid_in(&here, &format!("{name}.1")))));
+        assert_eq!(exec.stdout().matches("polite is told").count(), 1);
     }
 }
 
@@ -132,7 +143,7 @@ async fn each_interrupt_to_the_process_group_arrives_once() {
 }
 
 #[tokio::test]
-async fn an_interactive_program_keeps_its_terminal_over_a_restart_and_a_pause() {
+async fn an_interactive_program_keeps_its_terminal_over_a_restart() {
     let here = workspace();
     let mut terminal = here.start_on_terminal("PS1='outer> ' bash --norc -i");
     // An interactive shell takes the terminal for a group of its own, and ignores SIGTERM.
@@ -141,11 +152,16 @@ async fn an_interactive_program_keeps_its_terminal_over_a_restart_and_a_pause() 
     change(&here, "n: 2");
     terminal.answer("inner2> ", "echo $((6 * 7)); exit\n").await;
     terminal.says("42").await;
-
-    here.write("asker", "echo asking $N; read answer; echo got $answer");
     terminal.says_times("outer> ", 2).await;
-    terminal.answer("42", &format!("{FOLLOW} -- sh asker\n")).await;
-    terminal.answer("asking 2", "\x1a").await;
+}
+
+#[tokio::test]
+async fn a_program_keeps_its_terminal_over_a_pause() {
+    let here = workspace();
+    here.write("asker", "echo asking $N; read answer; echo got $answer");
+    let mut terminal = here.start_on_terminal("PS1='outer> ' bash --norc -i");
+    terminal.answer("outer> ", &format!("{FOLLOW} -- sh asker\n")).await;
+    terminal.answer("asking 1", "\x1a").await;
     terminal.answer("Stopped", "fg\nyes\n").await;
     terminal.says("got yes").await;
 }
@@ -199,17 +215,32 @@ async fn only_a_usable_change_of_its_variables_restarts_the_program() {
     assert_eq!(exec.stdout(), "s has 1\ns has 2\n");
 }
 
-#[tokio::test]
-async fn a_signal_tells_of_a_file_that_has_changed_and_passed() {
+const RENDERED: &str = "--file a.yaml --template t:out --check '! grep -q bad {}'";
+
+fn with_template() -> Workspace {
     let here = workspace();
     here.write("t", "{{ n }}");
-    here.write("program", format!("trap 'echo now $(cat out)' HUP; echo first $(cat out); {IDLE}"));
-    let flags = "--file a.yaml --template t:out --check '! grep -q bad {}'";
-    assert_eq!(here.keystrata(&format!("exec {flags} -- cat out")).ok(), "1");
-    here.keystrata(&format!("exec {flags} --set n=bad -- touch ran")).fails(1, "the check failed");
-    assert!(!here.path("ran").exists());
+    here
+}
 
-    let exec = start(&here, &format!("keystrata exec {flags} --on-change HUP --ready-file ready -- sh program"));
+#[test]
+fn a_file_is_rendered_before_the_program_starts() {
+    let here = with_template();
+    assert_eq!(here.keystrata(&format!("exec {RENDERED} -- cat out")).ok(), "1");
+}
+
+#[test]
+fn a_failed_check_starts_no_program() {
+    let here = with_template();
+    here.keystrata(&format!("exec {RENDERED} --set n=bad -- touch ran")).fails(1, "the check failed");
+    assert!(!here.path("ran").exists());
+}
+
+#[tokio::test]
+async fn a_signal_tells_of_a_file_that_has_changed_and_passed() {
+    let here = with_template();
+    here.write("program", format!("trap 'echo now $(cat out)' HUP; echo first $(cat out); {IDLE}"));
+    let exec = start(&here, &format!("keystrata exec {RENDERED} --on-change HUP --ready-file ready -- sh program"));
     exec.says("first 1").await;
     change(&here, "n: bad");
     exec.says("rejected").await;
