@@ -240,3 +240,21 @@ async fn a_rotation_that_lacks_it_fails_on_its_value() {
     let rotated = documents.rotate("app.yaml").run(|_, _| {}).await.unwrap();
     assert!(matches!(rotated[0].outcome, RotationOutcome::Failed(_)));
 }
+
+#[tokio::test]
+async fn a_start_that_waits_for_the_server_serves_what_the_store_holds_by_then() {
+    let server = Server::new("ops");
+    server.fail_with(Some(ErrorKind::Unreachable));
+    let store = memory(&[("app/n", "keystrata-cipher:ops:1")]);
+    let source = server.source(&store, "app/").startup(Startup::Wait(DEADLINE));
+    let tries = || server.batch_lengths.lock().unwrap().len();
+    let recover = async {
+        until("a first try", || tries() > 0).await;
+        store.set("app/n", "keystrata-cipher:ops:2");
+        let tries_before = tries();
+        until("a try that began after the change", || tries() > tries_before + 1).await;
+        server.fail_with(None);
+    };
+    let (config, ()) = tokio::join!(builder().add_source(source).load(), recover);
+    assert_eq!(config.unwrap().get("n"), Ok(2));
+}

@@ -171,46 +171,33 @@ impl RemoteSource {
         self.elect(count).await.and_then(|answer| answer.listing.check_current().map(|()| answer))
     }
 
-    async fn first_answer(&self) -> Result<MemberListing> {
-        let Startup::Wait(patience) = self.startup else { return self.elect(self.members.len()).await };
+    pub(crate) async fn start(self: Arc<Self>) -> Result<FirstReading> {
+        let Startup::Wait(patience) = self.startup else {
+            let answer = self.elect(self.members.len()).await;
+            return self.first_reading(answer).await;
+        };
         let started = Instant::now();
+        let time_left = || patience.saturating_sub(started.elapsed());
         let mut backoff = Backoff::new(FIRST_PAUSE, self.timing.max_backoff);
         let mut last = Err(keystrata_io::unreachable(format!("no answer within {patience:?}")));
-        while let Ok(answer) =
-            tokio::time::timeout(patience.saturating_sub(started.elapsed()), self.elect(self.members.len())).await
-        {
+        while let Ok(answer) = tokio::time::timeout(time_left(), self.elect(self.members.len())).await {
             match &answer {
                 Ok(answer) if answer.is_empty() => {}
                 Err(error) if error.kind() == ErrorKind::Unreachable => {}
-                _ => return answer,
+                _ => match self.clone().first_reading(answer.clone()).await {
+                    // The store has answered, so this is the outage of a server that holds a key.
+                    Err(error) if error.kind() == ErrorKind::Unreachable => {}
+                    reading => return reading,
+                },
             }
             last = answer;
             tracing::debug!(source = &*self.name, "waiting for a source");
-            sleep(backoff.next_pause().min(patience.saturating_sub(started.elapsed()))).await;
-            if started.elapsed() >= patience {
+            sleep(backoff.next_pause().min(time_left())).await;
+            if time_left().is_zero() {
                 break;
             }
         }
-        last
-    }
-
-    pub(crate) async fn start(self: Arc<Self>) -> Result<FirstReading> {
-        let started = Instant::now();
-        let answer = self.first_answer().await;
-        if let Startup::Wait(patience) = self.startup
-            && self.decrypts()
-        {
-            let mut backoff = Backoff::new(FIRST_PAUSE, self.timing.max_backoff);
-            while started.elapsed() < patience {
-                match self.clone().first_reading(answer.clone()).await {
-                    // The store has answered, so this is the outage of a server that holds a key.
-                    Err(error) if answer.is_ok() && error.kind() == ErrorKind::Unreachable => {}
-                    reading => return reading,
-                }
-                sleep(backoff.next_pause().min(patience.saturating_sub(started.elapsed()))).await;
-            }
-        }
-        self.first_reading(answer).await
+        self.first_reading(last).await
     }
 
     fn decrypts(&self) -> bool {
