@@ -52,10 +52,11 @@ impl<'a> Reporter<'a> {
         let mut position = source.position.subscribe();
         let mut program = reporting.program.subscribe();
         let mut health = engine.health.changes(None);
-        let mut busy = engine.health.busy_count();
         let mut backoff = Backoff::new(BETWEEN_WRITES, LONGEST_BACKOFF);
         let mut not_before = Instant::now();
         loop {
+            // The wait begins before the count is read, so that a handler that finishes in between is not missed.
+            let handlers_finished = engine.health.busy_count().next_zero();
             let is_at_rest = self.update_record();
             if self.written.as_ref() != Some(&self.record) || Instant::now() >= self.renew_at {
                 if Instant::now() < not_before {
@@ -76,7 +77,7 @@ impl<'a> Reporter<'a> {
                 _ = program.changed() => {}
                 _ = self.vote.changed() => {}
                 _ = health.recv() => {}
-                _ = busy.changed(), if !is_at_rest => {}
+                () = handlers_finished, if !is_at_rest => {}
                 () = sleep_until(self.renew_at) => {}
             }
         }
@@ -92,7 +93,7 @@ impl<'a> Reporter<'a> {
         // The order matters. A change that shows in the status is counted as busy until its handlers
         // have finished, and their failures are all known after that.
         let (status, _) = engine.health.of_source(sink.source());
-        let is_at_rest = *engine.health.busy_count().borrow() == 0
+        let is_at_rest = engine.health.busy_count().is_zero()
             && position == *source.position.borrow()
             && program.applied.as_ref().is_none_or(|(finished, _)| *finished >= generation)
             && (program.content != AppliedContent::Trial || position.trying.is_some());

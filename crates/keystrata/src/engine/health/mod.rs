@@ -1,5 +1,6 @@
 //! Whether each source still follows its store, and if not, why.
 
+mod busy;
 mod json;
 mod records;
 
@@ -13,7 +14,8 @@ use futures_core::Stream;
 use keystrata_core::provider::Revision;
 use keystrata_core::{Error, KeyPath};
 
-pub(crate) use self::records::{Busy, Contact, HandlerHealth, HealthRecords, ReportTask, SourceRecord};
+pub(crate) use self::busy::Busy;
+pub(crate) use self::records::{Contact, HandlerHealth, HealthRecords, ReportTask, SourceRecord};
 
 /// The state of one source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

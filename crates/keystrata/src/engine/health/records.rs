@@ -12,6 +12,7 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use super::busy::{Busy, BusyCount};
 use super::{Health, HealthChanges, SourceHealth, Status};
 use crate::engine::SourceId;
 use crate::engine::telemetry::{self, Counter};
@@ -167,7 +168,7 @@ pub(crate) struct HealthRecords {
     state: Mutex<HealthState>,
     changed: watch::Sender<()>,
     /// How many parts of the program have yet to finish with a change.
-    busy: watch::Sender<usize>,
+    busy: Arc<BusyCount>,
 }
 
 struct HealthState {
@@ -197,18 +198,6 @@ pub(crate) enum ReportTask {
     WatchRollouts,
 }
 
-/// Marks a change as being applied. The fleet is not told of the change until this mark is dropped.
-pub(crate) struct Busy(watch::Sender<usize>);
-
-impl Drop for Busy {
-    fn drop(&mut self) {
-        self.0.send_if_modified(|count| {
-            *count -= 1;
-            *count == 0
-        });
-    }
-}
-
 impl HealthRecords {
     pub(crate) fn new(records: Vec<Option<SourceRecord>>) -> Self {
         Self {
@@ -220,7 +209,7 @@ impl HealthRecords {
                 report_errors: HashMap::new(),
             }),
             changed: watch::Sender::new(()),
-            busy: watch::Sender::new(0),
+            busy: Arc::default(),
         }
     }
 
@@ -353,16 +342,11 @@ impl HealthRecords {
 
     /// Marks the start of work on a change. Whoever hands such work on takes the next mark before dropping its own.
     pub(crate) fn busy(&self) -> Busy {
-        self.busy.send_if_modified(|count| {
-            *count += 1;
-            false
-        });
-        Busy(self.busy.clone())
+        self.busy.mark()
     }
 
-    /// The number of [`Busy`] marks that are held. A receiver is woken only when that falls to zero.
-    pub(crate) fn busy_count(&self) -> watch::Receiver<usize> {
-        self.busy.subscribe()
+    pub(crate) fn busy_count(&self) -> &BusyCount {
+        &self.busy
     }
 
     /// The status of one source, and why its content is refused or else why a handler has failed.
