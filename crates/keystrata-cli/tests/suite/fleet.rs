@@ -248,6 +248,14 @@ async fn a_failed_check_is_quoted_without_old_or_new_secrets() {
 }
 
 #[tokio::test]
+async fn a_failed_check_is_quoted_without_an_encoded_secret() {
+    let (_server, here, _instances) = fleet().await;
+    here.write("new.yaml", "{port: 81, password: finch}");
+    let check = "--check 'echo refused $(printf me:finch | base64) twice; false'";
+    here.keystrata(&format!("{ROLLOUT} --bake 0s {check}")).fails(1, "refused <secret>= twice");
+}
+
+#[tokio::test]
 async fn a_program_is_not_current_before_it_has_restarted() {
     let server = Server::start(Kind::Dir).await;
     let here = Workspace::on(&server);

@@ -3,12 +3,16 @@
 //! [`Redactor`] finds the secrets of a tree in a message. [`OutputRedactor`] builds on it for files
 //! that were made from the tree, where a secret may stand in part or in another form.
 
+mod encodings;
+mod fragments;
 mod output;
 
 use std::collections::{BTreeSet, HashSet};
 use std::fmt;
 use std::ops::Range;
 
+use self::encodings::{Decoded, decodings};
+use self::fragments::Fragments;
 pub use self::output::OutputRedactor;
 use crate::value::convert::parse_integer;
 use crate::value::ser::MASK;
@@ -24,6 +28,7 @@ const WITHHELD: &str = "the reason is withheld, since it may quote a secret";
 pub struct Redactor {
     texts: HashSet<String>,
     lengths: BTreeSet<usize>,
+    fragments: Fragments,
 }
 
 impl fmt::Debug for Redactor {
@@ -40,7 +45,8 @@ impl Redactor {
         redactor
     }
 
-    /// Returns `message` without secrets. Those of `subject`, which it is about, count however short they are.
+    /// Returns `message` without secrets, whether whole, in part or encoded. Those of `subject`, which it is about,
+    /// count however short they are.
     ///
     /// A secret that is a plain word or a small number may stand in a message by chance, and to mask
     /// it there would give it away. Such a message is withheld whole, unless it has the subject in quotes
@@ -61,7 +67,15 @@ impl Redactor {
         if !places.iter().all(is_surely_a_value) {
             return WITHHELD.to_owned();
         }
-        mask(message, &places)
+        let mut masked = mask(message, &places);
+        for fragments in [&self.fragments, &of_subject.fragments] {
+            let parts = joined([fragments.encodings_in(&masked), fragments.parts_in(&masked)].concat());
+            if parts.iter().any(|place| could_be_wording(&masked[place.clone()])) {
+                return WITHHELD.to_owned();
+            }
+            masked = mask(&masked, &parts);
+        }
+        masked
     }
 
     fn learn(&mut self, value: &Value, shortest: usize) {
@@ -76,20 +90,50 @@ impl Redactor {
         if text.len() < shortest {
             return;
         }
-        self.add(text.escape_debug().to_string());
-        for line in text.lines().map(str::trim).filter(|line| line.len() >= TELLING_LENGTH) {
-            self.add(line.to_owned());
-        }
-        // A client that connects with a URL often quotes it in another form, or only its password.
-        if let Some(password) = password_in(&text).filter(|password| password.len() >= TELLING_LENGTH) {
-            self.add(password.to_owned());
-        }
         if let Some(number) = parse_integer(&text).map(|number| number.to_string())
             && number.len() >= shortest
         {
             self.add(number);
         }
-        self.add(text);
+        self.learn_text(&text);
+        self.learn_decoded(&text);
+        // A client that connects with a URL often quotes it in another form, or only its password.
+        if let Some(password) = password_in(&text).filter(|password| password.len() >= TELLING_LENGTH) {
+            self.learn_text(password);
+            self.learn_decoded(password);
+        }
+    }
+
+    fn learn_text(&mut self, text: &str) {
+        self.fragments.learn(text.as_bytes());
+        for line in text.lines().map(str::trim).filter(|line| line.len() >= TELLING_LENGTH) {
+            self.add(line.to_owned());
+        }
+        for quoted in [format!("{text:?}"), serde_json::Value::from(text).to_string()] {
+            self.add(quoted[1..quoted.len() - 1].to_owned());
+        }
+        self.add(text.escape_debug().to_string());
+        self.add(text.escape_default().to_string());
+        self.add(text.as_bytes().escape_ascii().to_string());
+        if text.len() >= TELLING_LENGTH {
+            self.add(text.to_lowercase());
+            self.add(text.to_uppercase());
+        }
+        self.add(text.to_owned());
+    }
+
+    /// A secret that is stored in an encoding is decoded before it is used, and may be quoted so.
+    fn learn_decoded(&mut self, text: &str) {
+        let encoded = text.trim().trim_end_matches('=');
+        for Decoded { place, bytes } in decodings(encoded) {
+            if place.len() < encoded.len() || bytes.len() < TELLING_LENGTH {
+                continue;
+            }
+            match std::str::from_utf8(&bytes) {
+                Ok(decoded) => self.learn_text(decoded),
+                Err(_) => self.fragments.learn(&bytes),
+            }
+        }
     }
 
     fn add(&mut self, text: String) {
@@ -117,15 +161,31 @@ fn password_in(url: &str) -> Option<&str> {
 
 /// Where `text` has a secret, given the length of the one at each offset. Places that overlap are joined.
 fn find_places(text: &str, length_at: impl Fn(usize) -> Option<usize>) -> Vec<Range<usize>> {
-    let mut places = Vec::<Range<usize>>::new();
-    for (start, _) in text.char_indices() {
-        let Some(length) = length_at(start) else { continue };
-        match places.last_mut() {
-            Some(last) if start < last.end => last.end = last.end.max(start + length),
-            _ => places.push(start..start + length),
+    joined(text.char_indices().filter_map(|(start, _)| Some(start..start + length_at(start)?)).collect())
+}
+
+/// Puts `places` in order, and joins those that overlap.
+fn joined(mut places: Vec<Range<usize>>) -> Vec<Range<usize>> {
+    places.sort_by_key(|place| place.start);
+    let mut joined = Vec::<Range<usize>>::new();
+    for place in places {
+        match joined.last_mut() {
+            Some(last) if place.start < last.end => last.end = last.end.max(place.end),
+            _ => joined.push(place),
         }
     }
-    places
+    joined
+}
+
+/// Where `text` has a run of the letters that `belongs` accepts.
+fn runs(text: &str, belongs: fn(char) -> bool) -> impl Iterator<Item = Range<usize>> {
+    let is_separator = move |letter: char| !belongs(letter);
+    let places = text.split_inclusive(is_separator).scan(0, move |offset, piece| {
+        let start = *offset;
+        *offset += piece.len();
+        Some(start..start + piece.trim_end_matches(is_separator).len())
+    });
+    places.filter(|place| !place.is_empty())
 }
 
 fn mask(text: &str, places: &[Range<usize>]) -> String {
@@ -154,4 +214,10 @@ fn is_quoted(text: &str, place: &Range<usize>) -> bool {
 fn could_be_wording(text: &str) -> bool {
     let is_small_number = text.len() <= LONGEST_SMALL_NUMBER && text.bytes().all(|byte| byte.is_ascii_digit());
     is_small_number || text.chars().all(|letter| letter.is_alphabetic() || " _-".contains(letter))
+}
+
+/// Whether `word` is spelled as a sentence or a key would spell it, with no digit and no capital but the first.
+fn is_plain_word(word: &str) -> bool {
+    let rest = word.strip_prefix(char::is_uppercase).unwrap_or(word);
+    rest.chars().all(|letter| (letter.is_alphabetic() && !letter.is_uppercase()) || "_-/".contains(letter))
 }

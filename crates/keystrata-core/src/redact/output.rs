@@ -8,7 +8,7 @@ use std::collections::HashSet;
 use std::fmt;
 use std::ops::Range;
 
-use super::{MASK, Redactor, TELLING_LENGTH, find_places, mask};
+use super::{MASK, Redactor, TELLING_LENGTH, find_places, joined, mask, runs};
 use crate::Value;
 
 /// These signs stand around a value, and are not taken for part of it.
@@ -92,6 +92,7 @@ impl OutputRedactor {
         // A secret such as `secret` would show in the masks that the line already has.
         places.retain(|place| !MASK.contains(&line[place.clone()]));
         let masked = mask(line, &places);
+        let masked = mask(&masked, &joined(self.whole_secrets.fragments.encodings_in(&masked)));
         let tokens = masked.split_inclusive(char::is_whitespace);
         tokens.map(|token| mask_span(token, |word| self.is_secret(word))).collect()
     }
@@ -108,26 +109,15 @@ impl OutputRedactor {
     }
 }
 
-/// Where `text` has a run of letters and digits.
-fn word_places(text: &str) -> impl Iterator<Item = Range<usize>> {
-    let is_sign = |letter: char| !letter.is_alphanumeric();
-    let places = text.split_inclusive(is_sign).scan(0, move |offset, piece| {
-        let start = *offset;
-        *offset += piece.len();
-        Some(start..start + piece.trim_end_matches(is_sign).len())
-    });
-    places.filter(|place| !place.is_empty())
-}
-
 /// The words of `text`, in lower case.
 fn words(text: &str) -> impl Iterator<Item = String> {
-    word_places(text).map(|place| text[place].to_lowercase())
+    runs(text, char::is_alphanumeric).map(|place| text[place].to_lowercase())
 }
 
 /// Masks from the first word that `is_secret` to the last, with the signs that touch them.
 fn mask_span(text: &str, is_secret: impl Fn(&str) -> bool) -> String {
     let is_due = |place: &Range<usize>| is_secret(&text[place.clone()].to_lowercase()) && !is_mask(text, place);
-    let found: Vec<Range<usize>> = word_places(text).filter(is_due).collect();
+    let found: Vec<Range<usize>> = runs(text, char::is_alphanumeric).filter(is_due).collect();
     let Some(first) = found.first() else { return text.to_owned() };
     let last = found.last().unwrap_or(first);
     let is_own_sign = |letter: char| !letter.is_alphanumeric() && !letter.is_whitespace() && !SYNTAX.contains(letter);

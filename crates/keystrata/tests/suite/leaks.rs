@@ -1,8 +1,9 @@
 //! A secret appears only where it is asked for.
 
+use keystrata::Scope;
 use keystrata::source::{Interpolation, Remote};
 use keystrata::store::{Auth, Store};
-use keystrata_test_support::{Workspace, builder, layered, memory, remote};
+use keystrata_test_support::{Workspace, builder, layered, memory, remote, variables};
 use serde::Deserialize;
 
 #[tokio::test]
@@ -78,18 +79,34 @@ pub(crate) fn logged(work: impl FnOnce()) -> String {
 }
 
 #[test]
-fn reads_writes_and_old_names_are_logged_without_values() {
+fn reads_and_writes_are_logged_without_values() {
     let here = Workspace::default();
     let log = logged(|| {
-        let variables = keystrata_test_support::variables(&[("APP_DB_HOST", "canary"), ("APP_LOG__MAX_AGE", "1")]);
-        let sources = layered(&["old: 1"]).environment(variables).add_env("APP");
-        let config = sources.alias("old", "new").load_blocking().unwrap();
-        config.write(here.path("a.yaml"), &keystrata::Scope::Merged).unwrap();
+        let sources = builder().environment(variables(&[("APP_DB_HOST", "canary")])).add_env("APP");
+        let config = sources.load_blocking().unwrap();
+        config.write(here.path("a.yaml"), &Scope::Merged).unwrap();
         config.set("a.b", "canary").unwrap();
         config.get::<String>("a.b").unwrap();
     });
     assert!(log.contains("keystrata::write") && log.contains("keystrata::read") && !log.contains("canary"), "{log}");
+}
+
+#[test]
+fn an_old_name_is_warned_of_once() {
+    let log = logged(|| {
+        let config = layered(&["old: 1"]).alias("old", "new").load_blocking().unwrap();
+        config.set("a.b", 1).unwrap();
+    });
     assert_eq!(log.matches("`old` in 0.yaml line 1 is deprecated; use `new`").count(), 1);
+}
+
+#[test]
+fn a_variable_that_is_written_as_one_key_is_warned_of() {
+    let here = Workspace::default();
+    let log = logged(|| {
+        let sources = builder().environment(variables(&[("APP_DB_HOST", "db"), ("APP_LOG__MAX_AGE", "1")]));
+        sources.add_env("APP").load_blocking().unwrap().write(here.path("a.yaml"), &Scope::Merged).unwrap();
+    });
     assert!(log.contains("APP_DB_HOST is written as the one key `db_host`") && !log.contains("MAX_AGE"), "{log}");
 }
 
@@ -214,4 +231,125 @@ fn the_password_within_a_secret_url_is_masked_by_itself() {
 #[test]
 fn a_secret_number_is_masked_in_decimal_too() {
     assert_eq!(reported("'0x1F2E3D'", |_| "2043453 is no prime".to_owned()), "<secret> is no prime");
+}
+
+const PASSWORD: &str = "Xk29 f?j3>~@é/pQ7";
+
+/// What a validator's message about another key comes to, where `pass` is this `secret`.
+fn reported_elsewhere(secret: &str, message: &str) -> String {
+    let message = message.to_owned();
+    let sources = builder().set_default("pass", secret).set_default("host", "db").mark_secret("pass");
+    let check = sources.validate(move |_, report| report.add("host", message.clone()));
+    check.load_blocking().unwrap_err().problems()[0].message.clone()
+}
+
+#[test]
+fn an_encoded_secret_is_masked() {
+    // Python made these of the password: base64 by itself and after user names, base32, hexadecimal, percent-encoding,
+    // one encoding within another, and base64 of its start.
+    let forms = [
+        "WGsyOSBmP2ozPn5Aw6kvcFE3",
+        "WGsyOSBmP2ozPn5Aw6kvcFE3",
+        "bWU6WGsyOSBmP2ozPn5Aw6kvcFE3",
+        "YXBwOlhrMjkgZj9qMz5+QMOpL3BRNw==",
+        "dXNlcjpYazI5IGY/ajM+fkDDqS9wUTcK",
+        "LBVTEOJAMY7WUMZ6PZAMHKJPOBITO===",
+        "586b323920663f6a333e7e40c3a92f705137",
+        "586B323920663F6A333E7E40C3A92F705137",
+        "58:6b:32:39:20:66:3f:6a:33:3e:7e:40:c3:a9:2f:70:51:37",
+        "Xk29%20f%3Fj3%3E~%40%C3%A9/pQ7",
+        "Xk29%20f%3Fj3%3E~%40%C3%A9%2FpQ7",
+        "Xk29+f%3Fj3%3E~%40%C3%A9%2FpQ7",
+        "WGsyOSBmP2ozPn5Aw6kvcFE3",
+        "V0dzeU9TQm1QMm96UG41QXc2a3ZjRkUz",
+        "WGsyOSBmP2oz",
+    ];
+    for form in forms {
+        let message = reported_elsewhere(PASSWORD, &format!("the server refused {form} twice"));
+        assert_eq!(message.replace('=', ""), "the server refused <secret> twice", "{form}");
+    }
+}
+
+#[test]
+fn base64_that_touches_other_text_is_masked_with_it() {
+    for before in ["", "a", "/a", "v1/", "key-"] {
+        let message = reported_elsewhere(PASSWORD, &format!("no {before}WGsyOSBmP2ozPn5Aw6kvcFE3/login here"));
+        assert_eq!(message, "no <secret> here", "{before}");
+    }
+}
+
+#[test]
+fn a_secret_that_is_listed_as_bytes_is_masked() {
+    let bytes = PASSWORD.as_bytes();
+    for list in [format!("{bytes:?}"), format!("{bytes:#?}"), format!("{bytes:x?}"), format!("{bytes:#04X?}")] {
+        assert_eq!(reported_elsewhere(PASSWORD, &format!("bad key {list}")), "bad key [<secret>]", "{list}");
+    }
+}
+
+#[test]
+fn an_escaped_secret_is_masked() {
+    let secret = "a'b\"c\u{1}é9";
+    let forms = [
+        format!("{secret:?}"),
+        serde_json::to_string(secret).unwrap(),
+        format!("\"{}\"", secret.escape_default()),
+        format!("\"{}\"", secret.as_bytes().escape_ascii()),
+    ];
+    for form in forms {
+        assert_eq!(reported_elsewhere(secret, &format!("bad key {form}")), "bad key \"<secret>\"", "{form}");
+    }
+}
+
+#[test]
+fn a_secret_in_another_case_is_masked() {
+    for form in [PASSWORD.to_lowercase(), PASSWORD.to_uppercase()] {
+        assert_eq!(reported_elsewhere(PASSWORD, &format!("bad key {form}")), "bad key <secret>");
+    }
+}
+
+#[test]
+fn a_shortened_secret_is_masked() {
+    let token = "tok_4f9Qm2Zr8Lw1Vb6Ne3Hs";
+    for part in [&token[..8], &token[7..19], &token[18..]] {
+        assert_eq!(reported_elsewhere(token, &format!("bad token ...{part}...")), "bad token ...<secret>...", "{part}");
+    }
+}
+
+#[test]
+fn a_word_of_a_message_that_a_secret_begins_with_is_not_given_away() {
+    assert_eq!(reported_elsewhere("Password123", "the server said InvalidPassword"), WITHHELD);
+}
+
+#[test]
+fn a_secret_that_is_stored_encoded_is_masked_when_decoded() {
+    let cases = [
+        ("bWU6WGsyOWZqMw==", "bad login me:Xk29fj3", "bad login <secret>"),
+        ("db://me:p%40ss%2F1@host", "bad password p@ss/1", "bad password <secret>"),
+        ("//4BAgMEBQY=", "bad key [255, 254, 1, 2, 3, 4, 5, 6]", "bad key [<secret>]"),
+        ("//4BAgMEBQY=", "bad key fffe010203040506", "bad key <secret>"),
+    ];
+    for (secret, message, masked) in cases {
+        assert_eq!(reported_elsewhere(secret, message), masked, "{secret}");
+    }
+}
+
+#[test]
+fn a_short_secret_is_masked_when_it_is_the_subject_and_encoded() {
+    assert_eq!(reported("'x7?'", |_| "eDc/ is too short".to_owned()), "<secret> is too short");
+}
+
+#[test]
+fn codes_and_addresses_that_hold_no_secret_are_shown() {
+    let message = "connection to postgres at db.internal:5432: BadCertificate [1, 2] sha256:9f86d081 dXNlcjE= 50%25";
+    for secret in [PASSWORD, "postgres://me:Xk29fj3@db.internal/app", "connection12"] {
+        assert_eq!(reported_elsewhere(secret, message), message, "{secret}");
+    }
+}
+
+#[tokio::test]
+async fn a_resource_that_quotes_its_encoded_login_has_it_masked() {
+    let config = builder().set_default("pass", PASSWORD).mark_secret("pass").load().await.unwrap();
+    let connect = |_| async { Err::<(), _>("401 for Authorization: Basic bWU6WGsyOSBmP2ozPn5Aw6kvcFE3") };
+    let error = config.live::<String>("pass").unwrap().resource(connect).await.unwrap_err();
+    assert!(error.to_string().ends_with("401 for Authorization: Basic <secret>"), "{error}");
 }
