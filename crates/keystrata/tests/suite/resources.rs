@@ -46,7 +46,7 @@ async fn a_resource_outlives_a_failed_build_which_is_tried_again() {
         async move { if is_up { Ok(password.len()) } else { Err(format!("no answer from user:{password}@db")) } }
     };
     let settings = config.live::<String>("password").unwrap();
-    let mut pool = settings.resource(connect.clone()).await.unwrap();
+    let mut pool = settings.resource(connect).await.unwrap();
 
     is_up.store(false, Ordering::SeqCst);
     config.set("password", "canary").unwrap();
@@ -54,11 +54,18 @@ async fn a_resource_outlives_a_failed_build_which_is_tried_again() {
         failures(&config, 1).await.ends_with("`password`: building a resource failed: no answer from user:<secret>@db")
     );
     assert_eq!(*pool.load(), 5);
-    refused(settings.resource(connect).await, ErrorKind::Invalid, &["`password`", "user:<secret>@db"]);
 
     is_up.store(true, Ordering::SeqCst);
     assert_eq!(soon(pool.changed()).await.as_deref(), Some(&6));
     failures(&config, 0).await;
+}
+
+#[tokio::test]
+async fn a_first_build_that_fails_is_an_error_without_the_secret() {
+    let config = layered(&["password: canary"]).mark_secret("password").load().await.unwrap();
+    let connect = |password: Arc<String>| async move { Err::<(), _>(format!("no answer from user:{password}@db")) };
+    let settings = config.live::<String>("password").unwrap();
+    refused(settings.resource(connect).await, ErrorKind::Invalid, &["`password`", "user:<secret>@db"]);
 }
 
 #[tokio::test]

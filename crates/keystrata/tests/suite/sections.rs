@@ -71,7 +71,7 @@ fn declared(documents: &[&str]) -> ConfigBuilder {
 }
 
 #[test]
-fn defaults_come_from_the_types_and_return_when_a_value_goes() {
+fn defaults_come_from_the_types() {
     let config = declared(&[])
         .environment(variables(&[("APP_NET_LABELS_A", "1"), ("APP_NET_SERVER_TOKEN", "t")]))
         .add_env("APP")
@@ -87,7 +87,12 @@ fn defaults_come_from_the_types_and_return_when_a_value_goes() {
         (1 << 20, 5, 1)
     );
     assert!(server.load().tls.is_none() && server.load().token.is_some());
+}
 
+#[test]
+fn a_default_returns_when_the_value_over_it_goes() {
+    let config = declared(&[]).strict().load_blocking().unwrap();
+    let server = config.section::<Server>().unwrap();
     config.merge(json!({ "net": { "server": { "backends": [], "tls": { "cert": "c" } } } })).unwrap();
     assert!(
         server.load().backends.is_empty()
@@ -95,17 +100,26 @@ fn defaults_come_from_the_types_and_return_when_a_value_goes() {
     );
     config.unset("net.server").unwrap();
     assert_eq!(server.load().backends[0].name, "first");
+}
+
+#[test]
+fn a_section_that_was_not_declared_cannot_be_read() {
+    let config = declared(&[]).load_blocking().unwrap();
     refused(config.section::<Cache>(), ErrorKind::Usage, &["Cache"]);
 }
 
 #[test]
-fn a_clash_of_keys_or_a_bad_default_fails_the_start() {
+fn a_clash_of_keys_fails_the_start() {
     refused(
         declared(&[]).setting(&Setting::<u8>::new("NET.retry.count")).load_blocking(),
         ErrorKind::Conflict,
         &["NET.retry.count", "Net"],
     );
     refused(declared(&[]).section::<Net>().load_blocking(), ErrorKind::Conflict, &["net.retry"]);
+}
+
+#[test]
+fn a_bad_default_fails_the_start() {
     #[settings(section = "bad")]
     struct Bad {
         #[setting(default = "soon")]
@@ -165,6 +179,10 @@ fn a_handler_runs_at_once_and_then_only_for_accepted_changes() {
 #[test]
 fn a_disabled_section_is_claimed_but_not_checked() {
     layered(&["cache: {url: [1]}"]).add_section(Cache::section().disabled()).strict().load_blocking().unwrap();
+}
+
+#[test]
+fn a_section_is_checked_once_its_switch_is_on() {
     let config = layered(&["cache: {enabled: no}"]).section::<Cache>().strict().load_blocking().unwrap();
     refused(config.set("cache.enabled", true), ErrorKind::Invalid, &["`cache.url`: a value is required"]);
     config.merge(json!({ "cache": { "enabled": true, "url": "u" } })).unwrap();
@@ -185,21 +203,27 @@ fn a_static_value_waits_for_a_restart() {
     assert_eq!(config.health().needs_restart, []);
 }
 
+fn workers() -> Setting<u8> {
+    Setting::new("pool.workers").default(4).alias("threads").env("WORKERS").long("jobs").short('j').help("How many.")
+}
+
+fn command_line() -> CommandLine {
+    CommandLine::new(clap::Command::new("keystrata-test").arg(clap::arg!(--own))).search(Search::new("keystrata-none"))
+}
+
+/// Starts a program that declares the setting `workers`, and finds no file of its own.
+async fn start(
+    documents: &[&str],
+    pairs: &[(&str, &str)],
+    arguments: &[&str],
+    when_missing: WhenMissing,
+) -> keystrata::Result<Outcome> {
+    let builder = layered(documents).environment(variables(pairs)).setting(&workers());
+    builder.try_load_cli(command_line().when_missing(when_missing), [&["app"], arguments].concat()).await
+}
+
 #[tokio::test]
-async fn a_single_setting_has_a_default_an_alias_variables_and_a_flag() {
-    let workers = Setting::<u8>::new("pool.workers")
-        .default(4)
-        .alias("threads")
-        .env("WORKERS")
-        .long("jobs")
-        .short('j')
-        .help("How many.");
-    let command_line = CommandLine::new(clap::Command::new("keystrata-test").arg(clap::arg!(--own)))
-        .search(Search::new("keystrata-none"));
-    let run = async |documents, pairs: &[(&str, &str)], arguments: &[&str], when_missing| {
-        let builder = layered(documents).environment(variables(pairs)).setting(&workers);
-        builder.try_load_cli(command_line.clone().when_missing(when_missing), [&["app"], arguments].concat()).await
-    };
+async fn a_single_setting_takes_the_highest_of_its_default_alias_variable_and_flag() {
     let cases = [
         (&[][..], &[][..], &["--own"][..], 4),
         (&["threads: 5"], &[], &[], 5),
@@ -208,25 +232,35 @@ async fn a_single_setting_has_a_default_an_alias_variables_and_a_flag() {
     ];
     for (documents, pairs, arguments, wanted) in cases {
         let Outcome::Run { config, matches, warnings, .. } =
-            run(documents, pairs, arguments, WhenMissing::Warn).await.unwrap()
+            start(documents, pairs, arguments, WhenMissing::Warn).await.unwrap()
         else {
             panic!("it must run")
         };
-        assert_eq!((workers.get(&config), matches.get_flag("own"), warnings.len()), (Ok(wanted), wanted == 4, 1));
+        assert_eq!((workers().get(&config), matches.get_flag("own"), warnings.len()), (Ok(wanted), wanted == 4, 1));
     }
-    refused(
-        run(&[], &[], &["--jobs", "many"], WhenMissing::Ignore).await,
-        ErrorKind::Invalid,
-        &["flag --jobs", "variable WORKERS"],
-    );
-    refused(run(&[], &[], &[], WhenMissing::Fail).await, ErrorKind::NotFound, &["keystrata-none.*"]);
-    refused(
-        run(&[], &[("KEYSTRATA_TEST_CONFIG_FILE", "none.yaml")], &[], WhenMissing::Ignore).await,
-        ErrorKind::NotFound,
-        &["none.yaml"],
-    );
+}
+
+#[tokio::test]
+async fn a_bad_flag_is_refused_with_the_other_ways_to_set_its_value() {
+    let outcome = start(&[], &[], &["--jobs", "many"], WhenMissing::Ignore).await;
+    refused(outcome, ErrorKind::Invalid, &["flag --jobs", "variable WORKERS"]);
+}
+
+#[tokio::test]
+async fn a_program_may_require_that_its_search_finds_a_file() {
+    refused(start(&[], &[], &[], WhenMissing::Fail).await, ErrorKind::NotFound, &["keystrata-none.*"]);
+}
+
+#[tokio::test]
+async fn a_file_that_a_variable_names_must_exist() {
+    let outcome = start(&[], &[("KEYSTRATA_TEST_CONFIG_FILE", "none.yaml")], &[], WhenMissing::Ignore).await;
+    refused(outcome, ErrorKind::NotFound, &["none.yaml"]);
+}
+
+#[tokio::test]
+async fn a_section_may_not_take_a_flag_of_the_program() {
     let clashing = builder().add_section(Section::<bool>::new("own").defaults(false));
-    refused(clashing.try_load_cli(command_line.clone(), ["app"]).await, ErrorKind::Conflict, &["--own"]);
+    refused(clashing.try_load_cli(command_line(), ["app"]).await, ErrorKind::Conflict, &["--own"]);
 }
 
 #[test]
