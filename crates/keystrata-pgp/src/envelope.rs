@@ -5,6 +5,7 @@ use std::io::Read;
 use base64::Engine;
 use keystrata_core::decrypt::looks_encrypted;
 use keystrata_core::internal::Ciphertext;
+use keystrata_core::internal::text::without_mark;
 use keystrata_core::{Error, ErrorKind, Result};
 use keystrata_crypto::KeyName;
 use keystrata_crypto::peer::{not_encrypted, tampered};
@@ -123,14 +124,15 @@ fn unwrapped(stored: &[u8]) -> Result<Vec<u8>> {
     if starts_with_passphrase || stored.first().is_some_and(|&header| packet_tag(header) == Some(SESSION_KEY)) {
         return Ok(stored.to_vec());
     }
-    if Ciphertext::of(stored) == Some(Ciphertext::ArmoredOpenPgp) {
+    let text = without_mark(stored);
+    if Ciphertext::of(text) == Some(Ciphertext::ArmoredOpenPgp) {
         let mut message = Vec::new();
-        return armor::Reader::from_bytes(stored, None)
+        return armor::Reader::from_bytes(text, None)
             .read_to_end(&mut message)
             .map(|_| message)
             .map_err(|_| tampered());
     }
-    let compact: Vec<u8> = stored.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).collect();
+    let compact: Vec<u8> = text.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).collect();
     let decoded = base64::engine::general_purpose::STANDARD.decode(&compact);
     decoded.map_err(|_| if looks_encrypted(&compact) { tampered() } else { not_encrypted() })
 }

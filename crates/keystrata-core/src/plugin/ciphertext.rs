@@ -23,9 +23,9 @@ impl Ciphertext {
         let text = without_mark(stored).trim_ascii_start();
         if stored.starts_with(b"age-encryption.org/") || text.starts_with(b"-----BEGIN AGE ENCRYPTED FILE-----") {
             Some(Self::Age)
-        } else if stored.trim_ascii_start().starts_with(b"-----BEGIN PGP MESSAGE") {
+        } else if text.starts_with(b"-----BEGIN PGP MESSAGE") {
             Some(Self::ArmoredOpenPgp)
-        } else if starts_with_session_key(stored.trim_ascii_start()) {
+        } else if starts_with_session_key(text) {
             Some(Self::OpenPgp)
         } else if text.starts_with(b"keystrata-cipher:") {
             Some(Self::Custom)

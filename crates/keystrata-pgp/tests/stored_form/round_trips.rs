@@ -3,10 +3,11 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use keystrata_core::{ErrorKind, Limits};
+use keystrata_crypto::is_encrypted;
 use keystrata_pgp::{Encryptor, readers};
 use keystrata_test_support::refused;
 
-use crate::{DOCUMENT, encrypt, keyring, new_keys, open};
+use crate::{DOCUMENT, encrypt, keyring, new_keys, open, with_mark_and_crlf};
 
 #[test]
 fn each_of_several_recipients_opens_the_value() {
@@ -21,6 +22,18 @@ fn each_of_several_recipients_opens_the_value() {
 fn a_message_opens_without_its_base64() {
     let keys = keyring(&new_keys("ops").secret);
     assert_eq!(open(&keys, &STANDARD.decode(encrypt(&keys)).unwrap()).unwrap(), DOCUMENT);
+}
+
+#[test]
+fn a_value_that_an_editor_on_windows_has_saved_is_still_ciphertext_that_opens() {
+    let keys = keyring(&new_keys("ops").secret);
+    let stored = String::from_utf8(encrypt(&keys)).unwrap();
+    let armored = format!("-----BEGIN PGP MESSAGE-----\n\n{stored}\n-----END PGP MESSAGE-----\n");
+    for text in [stored, armored] {
+        let saved = with_mark_and_crlf(text.as_bytes());
+        assert!(is_encrypted(&saved), "{text}");
+        assert_eq!(open(&keys, &saved).unwrap(), DOCUMENT, "{text}");
+    }
 }
 
 #[test]
