@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::LocalBoxFuture;
+use futures_util::future::BoxFuture;
 use keystrata_core::provider::RemoteProvider;
 use keystrata_core::{Error, ErrorKind, Problem, Result};
 
@@ -25,11 +25,11 @@ pub struct Conformance<'a> {
     deadline: Duration,
 }
 
-type Check = for<'a> fn(&'a Fixture<'a>) -> LocalBoxFuture<'a, Result<()>>;
+type Check = for<'a> fn(&'a Fixture<'a>) -> BoxFuture<'a, Result<()>>;
 
 macro_rules! checks {
     ($($name:ident),*) => {
-        [$((stringify!($name), (|fixture| fixture.$name().boxed_local()) as Check)),*]
+        [$((stringify!($name), (|fixture| fixture.$name().boxed()) as Check)),*]
     };
 }
 
