@@ -11,7 +11,8 @@ crate::for_stores! {
         the_cache_never_stands_in_for_our_refused_certificate,
         an_expired_server_beside_a_dead_one_is_an_outage,
         what_the_vendors_tools_accept_works,
-        a_self_signed_server_is_refused_with_the_wrong_root_name_or_key,
+        a_self_signed_server_is_refused_with_the_wrong_root_or_name,
+        a_client_certificate_with_anothers_key_is_named,
         a_server_without_an_alternative_name_is_refused,
         an_expired_self_signed_server_is_refused
     ]
@@ -91,12 +92,17 @@ async fn what_the_vendors_tools_accept_works(kind: Kind) {
     }
 }
 
-async fn a_self_signed_server_is_refused_with_the_wrong_root_name_or_key(kind: Kind) {
+async fn a_self_signed_server_is_refused_with_the_wrong_root_or_name(kind: Kind) {
     let here = with_unusual_certificates();
     let own = with_mutual_tls(kind, &here, "own", "ca").await;
     refused(find(trusting(&here, &own, "twin", "client")).await, ErrorKind::Denied, &["certificate"]);
     let misnamed = presenting(&here, "client").ca(here.path("own.pem")).server_name("other.test");
     refused(find(own.store().tls(misnamed)).await, ErrorKind::Denied, &["other.test"]);
+}
+
+async fn a_client_certificate_with_anothers_key_is_named(kind: Kind) {
+    let here = with_unusual_certificates();
+    let own = with_mutual_tls(kind, &here, "own", "ca").await;
     let mismatched = Tls::new().ca(here.path("own.pem")).identity(here.path("client.pem"), here.path("old.key"));
     refused(find(own.store().tls(mismatched)).await, ErrorKind::Usage, &["client.pem"]);
 }

@@ -22,7 +22,8 @@ crate::for_stores!([
     a_good_change_reaches_each_of_150_instances_once,
     records_are_not_among_the_keys_of_the_store,
     kills_at_random_leave_one_version,
-    a_record_lasts_as_long_as_its_instance
+    a_record_lasts_as_long_as_its_instance,
+    a_store_that_comes_back_empty_gets_the_record_again
 ] on etcd: Etcd, consul: Consul, nats: Nats, dir: Dir);
 
 async fn roll_out(store: &Store, version: u32) -> keystrata::Result<keystrata::manage::RolledOut> {
@@ -91,22 +92,31 @@ async fn a_good_change_reaches_each_of_150_instances_once(kind: Kind) {
     assert_eq!(fleet.server.client().get(KEY).await.unwrap().value, document(1));
 }
 
-async fn records_are_not_among_the_keys_of_the_store(kind: Kind) {
+/// A server whose three instances have been rolled out to version 1.
+async fn after_a_roll_out(kind: Kind) -> (Server, Host) {
     let server = server(kind).await;
     let store = server.store();
-    let _host = Host::start(&store, 0..3, Reports::Usually, &Arc::default()).await;
+    let host = Host::start(&store, 0..3, Reports::Usually, &Arc::default()).await;
     all_current(&store, 3).await;
     roll_out(&store, 1).await.unwrap();
     all_current(&store, 3).await;
+    (server, host)
+}
+
+async fn records_are_not_among_the_keys_of_the_store(kind: Kind) {
+    let (server, _host) = after_a_roll_out(kind).await;
     assert_eq!(server.client().list("").await.unwrap().len(), 1);
     assert_eq!(server.client().select("").await.unwrap().len(), 1);
-    if kind == Kind::Consul {
-        // In Consul alone, `/` is the whole store.
-        let documents = Documents::plain(server.client());
-        let job = ApplyJob::new("/", [(KEY, document(1))]).prune();
-        documents.apply(documents.plan_apply(job).await.unwrap()).await.unwrap();
-        assert_eq!(Fleet::new(server.client(), KEY).unwrap().status().await.unwrap().instances.len(), 3);
-    }
+}
+
+/// In Consul alone, `/` is the whole store.
+#[tokio::test(flavor = "multi_thread")]
+async fn consul_keeps_the_records_when_the_whole_store_is_pruned() {
+    let (server, _host) = after_a_roll_out(Kind::Consul).await;
+    let documents = Documents::plain(server.client());
+    let job = ApplyJob::new("/", [(KEY, document(1))]).prune();
+    documents.apply(documents.plan_apply(job).await.unwrap()).await.unwrap();
+    assert_eq!(Fleet::new(server.client(), KEY).unwrap().status().await.unwrap().instances.len(), 3);
 }
 
 async fn kills_at_random_leave_one_version(kind: Kind) {
@@ -114,19 +124,25 @@ async fn kills_at_random_leave_one_version(kind: Kind) {
     assert!(tally.changes > 0, "{tally:?}");
 }
 
-async fn a_record_lasts_as_long_as_its_instance(kind: Kind) {
-    let mut server = server(kind).await;
-    let observations = Arc::default();
-    let store = server.store();
-    let lifetime = Duration::from_secs(6);
+const LIFETIME: Duration = Duration::from_secs(6);
+
+/// A server with the instance `web-0`, whose record lasts for [`LIFETIME`] unless it is renewed.
+async fn with_a_short_lived_record(kind: Kind) -> (Server, Host) {
+    let server = server(kind).await;
     if kind == Kind::Nats {
         let settings =
-            async_nats::jetstream::kv::Config { bucket: "viper-fleet".into(), max_age: lifetime, ..Default::default() };
+            async_nats::jetstream::kv::Config { bucket: "viper-fleet".into(), max_age: LIFETIME, ..Default::default() };
         admin::jetstream(&server).await.create_key_value(settings).await.unwrap();
     }
-    let _living = Host::start(&store, 0..1, Reports::Lasting(lifetime), &observations).await;
-    all_current(&store, 1).await;
-    let doomed = Host::start(&store, 1..2, Reports::Lasting(lifetime), &observations).await;
+    let host = Host::start(&server.store(), 0..1, Reports::Lasting(LIFETIME), &Arc::default()).await;
+    all_current(&server.store(), 1).await;
+    (server, host)
+}
+
+async fn a_record_lasts_as_long_as_its_instance(kind: Kind) {
+    let (server, _living) = with_a_short_lived_record(kind).await;
+    let store = server.store();
+    let doomed = Host::start(&store, 1..2, Reports::Lasting(LIFETIME), &Arc::default()).await;
     all_current(&store, 2).await;
 
     // A record that outlives its instance is no answer, and so no step passes on the strength of it.
@@ -148,8 +164,11 @@ async fn a_record_lasts_as_long_as_its_instance(kind: Kind) {
     let fleet = Fleet::new(server.client(), KEY).unwrap();
     until_alone(&fleet).await;
     all_current(&store, 1).await;
+}
 
-    // A store that comes back empty gets the record again.
+async fn a_store_that_comes_back_empty_gets_the_record_again(kind: Kind) {
+    let (mut server, _living) = with_a_short_lived_record(kind).await;
+    let store = server.store();
     server.restore(None);
     server.restart().await;
     server.put(KEY, document(2)).await;
@@ -166,27 +185,62 @@ async fn until_alone(fleet: &Fleet) {
     .await;
 }
 
-/// Each user may do its own work. An instance cannot offer a candidate, and one that may not report still follows.
-async fn rights_suffice(reader: Store, instance: Store, operator: Store) {
+crate::for_stores! {
+    [
+        a_reader_that_may_not_report_still_follows,
+        an_instance_cannot_offer_a_candidate,
+        an_operator_rolls_out_to_the_instances,
+        an_instance_may_withdraw_its_record
+    ]
+    on etcd_with_the_documented_rights: Etcd,
+    consul_with_the_documented_rights: Consul,
+    nats_with_the_documented_rights: Nats
+}
+
+/// A server with two instances that report, and the stores of its reader, its instances and its operator.
+async fn with_documented_rights(kind: Kind) -> (Server, Host, [Store; 3]) {
+    let (server, stores) = match kind {
+        Kind::Etcd => etcd_with_users().await,
+        Kind::Consul => consul_with_users().await,
+        _ => nats_with_users().await,
+    };
+    let [_, instance, operator] = &stores;
     admin::put(&operator.client().unwrap(), KEY, document(0).as_bytes()).await;
-    let observations = Arc::default();
-    let host = Host::start(&instance, 0..2, Reports::Usually, &observations).await;
-    all_current(&operator, 2).await;
+    let host = Host::start(instance, 0..2, Reports::Usually, &Arc::default()).await;
+    all_current(operator, 2).await;
+    (server, host, stores)
+}
+
+async fn a_reader_that_may_not_report_still_follows(kind: Kind) {
+    let (_server, _host, [reader, _, operator]) = with_documented_rights(kind).await;
     let source = Remote::new(reader, KEY);
     let config = builder().add_source(source).report(keystrata::fleet::Instance::new("reader")).load().await.unwrap();
     let _watch = config.watch();
     until("the denial", || config.health().report_error.is_some_and(|error| error.kind() == ErrorKind::Denied)).await;
-
-    refused(roll_out(&instance, 2).await, ErrorKind::Denied, &[]);
     roll_out(&operator, 1).await.unwrap();
-    until("the write", || host.runs(1) && config.get("a") == Ok(1)).await;
-    assert!(config.health().is_fresh() && host.instances[0].0.health().report_error.is_none());
+    until("the write", || config.get("a") == Ok(1)).await;
+    assert!(config.health().is_fresh());
+}
+
+async fn an_instance_cannot_offer_a_candidate(kind: Kind) {
+    let (_server, _host, [_, instance, _]) = with_documented_rights(kind).await;
+    refused(roll_out(&instance, 2).await, ErrorKind::Denied, &[]);
+}
+
+async fn an_operator_rolls_out_to_the_instances(kind: Kind) {
+    let (_server, host, [.., operator]) = with_documented_rights(kind).await;
+    roll_out(&operator, 1).await.unwrap();
+    until("the write", || host.runs(1)).await;
+    assert!(host.instances[0].0.health().report_error.is_none());
+}
+
+async fn an_instance_may_withdraw_its_record(kind: Kind) {
+    let (_server, host, [.., operator]) = with_documented_rights(kind).await;
     host.instances[0].0.stop_reporting().await;
     all_current(&operator, 1).await;
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn etcd_with_the_documented_rights() {
+async fn etcd_with_users() -> (Server, [Store; 3]) {
     let server = Server::start_with(Kind::Etcd, Setup::with(["--bcrypt-cost=4"])).await;
     for line in [documented("etcd"), documented("A fleet on etcd")].concat() {
         admin::etcdctl(&server, line.strip_prefix("etcdctl ").unwrap());
@@ -198,13 +252,11 @@ async fn etcd_with_the_documented_rights() {
         roles.split(' ').for_each(|role| drop(admin::etcdctl(&server, &format!("user grant-role {user} {role}"))));
     }
     admin::etcdctl(&server, "auth enable");
-    let [reader, instance, operator] =
-        ["reader", "instance", "operator"].map(|user| server.store().auth(Auth::password(user, "pw")));
-    rights_suffice(reader, instance, operator).await;
+    let stores = ["reader", "instance", "operator"].map(|user| server.store().auth(Auth::password(user, "pw")));
+    (server, stores)
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn consul_with_the_documented_rights() {
+async fn consul_with_users() -> (Server, [Store; 3]) {
     let server = guarded_consul("master").await;
     let basic = documented("Consul");
     let more = documented("A fleet on Consul");
@@ -214,19 +266,17 @@ async fn consul_with_the_documented_rights() {
         let token = consul_token(&server, &format!("{basic}\n{}", more.join("\n"))).await;
         stores.push(server.store().auth(Auth::token(token["SecretID"].as_str().unwrap())));
     }
-    rights_suffice(stores[0].clone(), stores[1].clone(), stores[2].clone()).await;
+    (server, stores.try_into().unwrap())
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn nats_with_the_documented_rights() {
+async fn nats_with_users() -> (Server, [Store; 3]) {
     let user = |name| format!("{{ user: {name}, password: pw, permissions: ${name} }}");
     let users =
         format!("authorization {{ users: [{}] }}", ["reader", "writer", "instance", "rollout"].map(user).join(", "));
     let lines = [documented("NATS"), documented("A fleet on NATS"), vec![users]].concat();
     let server = Server::start_with(Kind::Nats, Setup::with(lines)).await;
-    let [reader, instance, operator] =
-        ["reader", "instance", "rollout"].map(|user| server.store().auth(Auth::password(user, "pw")));
-    rights_suffice(reader, instance, operator).await;
+    let stores = ["reader", "instance", "rollout"].map(|user| server.store().auth(Auth::password(user, "pw")));
+    (server, stores)
 }
 
 async fn through_a_cluster(kind: Kind) {
