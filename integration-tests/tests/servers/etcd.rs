@@ -60,15 +60,30 @@ async fn a_history_may_be_larger_than_any_reply() {
             assert_eq!(client.history("big", limit).await.unwrap().len(), count);
         }
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_key_that_never_was_has_no_history() {
+    let server = Server::start(Kind::Etcd).await;
+    let proxy = grpc_proxy(&server).await;
+    let [client, proxied] =
+        [&server, &proxy].map(|server| server.store().timeout(keystrata_integration_tests::DEADLINE).client().unwrap());
+    put_versions(&client, "other", 3, 1).await;
     refused(client.history("never", 5).await, ErrorKind::NotFound, &["no such key"]);
     refused(proxied.history("never", 5).await, ErrorKind::NotFound, &["proxy"]);
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_watch_through_the_proxy_is_fresh_only_while_etcd_answers() {
+/// An etcd that holds `t/a`, and its proxy.
+async fn with_a_proxied_tree() -> (Server, Server) {
     let server = Server::start(Kind::Etcd).await;
     let proxy = grpc_proxy(&server).await;
     server.put("t/a", "1").await;
+    (server, proxy)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watch_through_the_proxy_stays_fresh_beside_writes_elsewhere() {
+    let (server, proxy) = with_a_proxied_tree().await;
     let (config, _watch) = follow_in(proxy.store(), "t/").await;
     // The proxy answers no request for progress, which a write elsewhere would call for.
     server.put("elsewhere", "1").await;
@@ -78,7 +93,12 @@ async fn a_watch_through_the_proxy_is_fresh_only_while_etcd_answers() {
     server.put("elsewhere", "2").await;
     until("the changes", || tree(&config) == json!({ "b": "2" })).await;
     stays_fresh(&config, 4).await;
-    // Listing again would keep it fresh too, at a far higher cost.
+}
+
+/// Listing again would keep a watch fresh too, at a far higher cost.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watch_proves_that_it_is_alive_without_listing_again() {
+    let (server, proxy) = with_a_proxied_tree().await;
     for client in [proxy.client(), server.client()] {
         let mut query = keystrata::provider::Query::new(client.provider().selector("t/"));
         query.heartbeat = std::time::Duration::from_secs(1);
@@ -89,6 +109,13 @@ async fn a_watch_through_the_proxy_is_fresh_only_while_etcd_answers() {
         server.put("elsewhere", "3").await;
         while events.next().await.unwrap().unwrap() != keystrata::provider::WatchEvent::Alive {}
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watch_through_the_proxy_is_fresh_only_while_etcd_answers() {
+    let (server, proxy) = with_a_proxied_tree().await;
+    let (config, _watch) = follow_in(proxy.store(), "t/").await;
+    stays_fresh(&config, 2).await;
     server.signal(Signal::SIGSTOP);
     becomes(&config, Status::Stale).await;
     server.signal(Signal::SIGCONT);
@@ -130,20 +157,39 @@ async fn list_gives_what_a_narrow_user_may_read() {
 }
 
 #[tokio::test]
-async fn etcd2_says_that_it_hides_keys() {
+async fn etcd2_warns_of_a_write_to_a_key_that_it_hides() {
     let server = Server::start(Kind::Etcd2).await;
     let here = Workspace::on(&server);
     assert_eq!(here.keystrata("set app/a --plaintext --value 1").stderr, "");
     assert!(here.keystrata("set app/_b/c --plaintext --value 1").stderr.contains("app/_b/c"));
+}
+
+async fn with_a_hidden_key() -> (Server, Workspace) {
+    let server = Server::start(Kind::Etcd2).await;
+    let here = Workspace::on(&server);
+    for key in ["app/a", "app/_b/c"] {
+        here.keystrata(&format!("set {key} --plaintext --value 1")).ok();
+    }
+    (server, here)
+}
+
+#[tokio::test]
+async fn etcd2_says_that_it_hides_keys_from_a_tree() {
+    let (_server, here) = with_a_hidden_key().await;
     for command in ["list app/ --plaintext", "show --remote app/", "copy app/ --to-backend etcd"] {
         let output = here.keystrata(command);
         assert!(output.code == 0 && output.stderr.matches("start with `_`").count() == 1, "{output:?}");
     }
+}
+
+#[tokio::test]
+async fn etcd2_gives_a_hidden_key_by_its_name() {
+    let (_server, here) = with_a_hidden_key().await;
     assert_eq!(here.keystrata("get app/_b/c --plaintext").ok(), "1\n");
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_proxy_merges_no_replays_and_does_not_blur_a_compaction() {
+async fn the_proxy_merges_no_replays() {
     let server = Server::start(Kind::Etcd).await;
     let proxy = grpc_proxy(&server).await;
     let client = proxy.client();
@@ -158,6 +204,14 @@ async fn the_proxy_merges_no_replays_and_does_not_blur_a_compaction() {
             assert_eq!(history.unwrap().len(), if is_deleted { 3 } else { 6 });
         }
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_proxy_does_not_blur_a_compaction() {
+    let server = Server::start(Kind::Etcd).await;
+    let proxy = grpc_proxy(&server).await;
+    let client = proxy.client();
+    put_versions(&client, "a", 3, 1).await;
     admin::compact(&server).await;
     assert_eq!(client.history("a", 2).await.unwrap().len(), 1);
 }

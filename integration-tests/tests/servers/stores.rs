@@ -12,10 +12,14 @@ crate::for_stores! {
     [
         conforms,
         an_encrypted_change_reaches_subscribers,
+        an_updated_value_names_its_key_and_revision,
         trees_and_documents_merge,
+        a_tree_follows_keys_that_come_and_go,
         each_kind_of_bad_input_has_its_own_error,
         a_bad_update_is_rejected_and_the_next_is_applied,
-        crypts_commands_work,
+        get_prints_a_document,
+        list_prints_each_document,
+        a_deleted_key_is_gone,
         a_connection_does_not_depend_on_the_runtime_that_made_it
     ]
     on etcd: Etcd, consul: Consul, nats: Nats, dir: Dir, etcd2: Etcd2, firestore: Firestore
@@ -87,8 +91,20 @@ async fn an_encrypted_change_reaches_subscribers(kind: Kind) {
             assert_eq!(change.paths.iter().map(|change| change.path.to_string()).collect::<Vec<_>>(), ["rate"]);
         }
     }
-    let origin = followers[0].3.value("rate").unwrap().unwrap().origin().unwrap();
-    let stored = server.client().get("main/app.yaml").await.unwrap();
+}
+
+async fn an_updated_value_names_its_key_and_revision(kind: Kind) {
+    const KEY: &str = "origin/app.yaml";
+    let server = Server::any(kind).await;
+    let here = Workspace::on(&server);
+    here.store(KEY, "rate: 5");
+    let source = Remote::new(server.store(), KEY).keyring(here.path(".secring.gpg"));
+    let config = builder().add_source(source).load().await.unwrap();
+    let _watch = config.watch();
+    here.store(KEY, "rate: 6");
+    reaches(&config, "rate", 6).await;
+    let origin = config.value("rate").unwrap().unwrap().origin().unwrap();
+    let stored = server.client().get(KEY).await.unwrap();
     assert!(
         matches!(origin.place(), Place::Store { key, revision, .. } if *key == stored.key && *revision == stored.revision),
         "{origin}"
@@ -111,11 +127,17 @@ async fn trees_and_documents_merge(kind: Kind) {
         .fold(builder(), |builder, path| builder.add_source(Remote::new(server.store(), path)));
     let config = config.set_default("port", 1).load().await.unwrap();
     assert_eq!(tree(&config), json!({ "a": 1, "b": 2, "port": "5433", "log": { "level": "info" } }));
+}
 
+async fn a_tree_follows_keys_that_come_and_go(kind: Kind) {
+    let server = Server::any(kind).await;
+    server.put("followed/port", "5433").await;
+    let source = Remote::new(server.store(), "followed/");
+    let config = builder().add_source(source).set_default("port", 1).load().await.unwrap();
     let _watch = config.watch();
-    server.put("app/name", "x").await;
+    server.put("followed/name", "x").await;
     reaches(&config, "name", "x").await;
-    server.client().delete("app/port", None).await.unwrap();
+    server.client().delete("followed/port", None).await.unwrap();
     reaches(&config, "port", 1).await;
 }
 
@@ -167,18 +189,32 @@ async fn a_bad_update_is_rejected_and_the_next_is_applied(kind: Kind) {
     }
 }
 
-async fn crypts_commands_work(kind: Kind) {
+/// Stores `a.json` and `b` in `folder`. Each test has its own, since the compose file's servers are shared.
+async fn with_two_documents(kind: Kind, folder: &str) -> (Server, Workspace) {
     let server = Server::any(kind).await;
     let here = Workspace::on(&server);
-    here.store("crypt/a.json", "{\"a\": 1}");
-    here.store("crypt/b", "two\n");
-    assert_eq!(here.keystrata("get crypt/a.json").ok(), "{\"a\": 1}\n");
-    assert_eq!(here.keystrata("get --raw crypt/b").ok(), "two\n");
+    here.store(&format!("{folder}/a.json"), "{\"a\": 1}");
+    here.store(&format!("{folder}/b"), "two\n");
+    (server, here)
+}
+
+async fn get_prints_a_document(kind: Kind) {
+    let (_server, here) = with_two_documents(kind, "read").await;
+    assert_eq!(here.keystrata("get read/a.json").ok(), "{\"a\": 1}\n");
+    assert_eq!(here.keystrata("get --raw read/b").ok(), "two\n");
+}
+
+async fn list_prints_each_document(kind: Kind) {
+    let (_server, here) = with_two_documents(kind, "crypt").await;
     assert_eq!(here.keystrata("list crypt").ok(), "crypt/a.json: {\"a\": 1}\ncrypt/b: two\n\n");
-    here.keystrata("delete crypt/b").ok();
-    here.keystrata("get crypt/b").fails(1, "no such key");
-    here.keystrata("delete crypt/b").fails(1, "no such key");
-    assert_eq!(here.keystrata("list crypt/ --keys-only").ok(), "crypt/a.json\n");
+}
+
+async fn a_deleted_key_is_gone(kind: Kind) {
+    let (_server, here) = with_two_documents(kind, "deleted").await;
+    here.keystrata("delete deleted/b").ok();
+    here.keystrata("get deleted/b").fails(1, "no such key");
+    here.keystrata("delete deleted/b").fails(1, "no such key");
+    assert_eq!(here.keystrata("list deleted/ --keys-only").ok(), "deleted/a.json\n");
 }
 
 #[tokio::test]

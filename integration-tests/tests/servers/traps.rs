@@ -77,25 +77,45 @@ async fn etcd_fails_a_list_with_a_key_that_is_not_text() {
     refused(server.client().list("u/").await, ErrorKind::Store, &["UTF-8"]);
 }
 
-#[tokio::test]
-async fn etcd_proves_freshness_when_idle_or_busy_elsewhere_and_survives_compaction() {
+async fn etcd_with_two_versions() -> Server {
     let server = Server::start(Kind::Etcd).await;
     server.put("a.yaml", "n: 0").await;
     server.put("a.yaml", "n: 1").await;
+    server
+}
+
+#[tokio::test]
+async fn etcd_proves_freshness_when_idle() {
+    let server = etcd_with_two_versions().await;
     let (config, _watch) = follow(&server, "a.yaml").await;
-    for round in 0..4 {
-        if round >= 2 {
-            admin::compact(&server).await;
-        }
-        let before = config.health().sources[0].last_contact;
-        until("a proof", || config.health().sources[0].last_contact != before).await;
+    stays_fresh(&config, 2).await;
+}
+
+#[tokio::test]
+async fn etcd_proves_freshness_across_compactions() {
+    let server = etcd_with_two_versions().await;
+    let (config, _watch) = follow(&server, "a.yaml").await;
+    for _ in 0..2 {
+        admin::compact(&server).await;
+        stays_fresh(&config, 1).await;
     }
-    assert_eq!(config.health().sources[0].last_error, None);
+}
+
+#[tokio::test]
+async fn etcd_history_ends_at_a_compaction() {
+    let server = etcd_with_two_versions().await;
+    admin::compact(&server).await;
     server.put("a.yaml", "n: 2").await;
     assert_eq!(
         server.client().history("a.yaml", 9).await.unwrap().iter().map(|entry| &entry.value[..]).collect::<Vec<_>>(),
         [b"n: 2", b"n: 1"]
     );
+}
+
+#[tokio::test]
+async fn etcd_shows_a_delete_that_is_compacted_at_once() {
+    let server = etcd_with_two_versions().await;
+    let (config, _watch) = follow(&server, "a.yaml").await;
     server.client().delete("a.yaml", None).await.unwrap();
     admin::compact(&server).await;
     until("the delete", || !config.is_set("n")).await;
@@ -123,14 +143,28 @@ async fn etcd_without_the_v2_api_says_how_to_turn_it_on() {
 }
 
 #[tokio::test]
-async fn consul_folders_odd_keys_and_a_delete_from_above() {
+async fn consul_folders_are_no_keys_of_a_tree() {
     let server = Server::start(Kind::Consul).await;
     admin::call(&server.endpoint, Method::PUT, "/v1/kv/top/app/folder/", None, &Json::Null).await.unwrap();
+    server.put("/top/app/n", "1").await;
+    let (config, _watch) = follow(&server, "/top/app/").await;
+    assert_eq!(tree(&config), json!({ "n": "1" }));
+}
+
+#[tokio::test]
+async fn consul_takes_keys_that_need_escaping_in_a_url() {
+    let server = Server::start(Kind::Consul).await;
     server.put("/top/app/a b?#%2F", "1").await;
     let (config, _watch) = follow(&server, "/top/app/").await;
     assert_eq!(tree(&config), json!({ "a b?#%2F": "1" }));
+}
 
-    // The tombstone of a recursive delete is at the deleted prefix, so the index of the deeper one may fall.
+/// The tombstone of a recursive delete is at the deleted prefix, so the index of the deeper one may fall.
+#[tokio::test]
+async fn consul_follows_a_tree_past_a_delete_from_above() {
+    let server = Server::start(Kind::Consul).await;
+    server.put("/top/app/a", "1").await;
+    let (config, _watch) = follow(&server, "/top/app/").await;
     admin::call(&server.endpoint, Method::DELETE, "/v1/kv/top?recurse", None, &Json::Null).await.unwrap();
     until("the delete", || tree(&config) == json!({})).await;
     server.put("top/app/n", "2").await;
@@ -209,10 +243,16 @@ impl ScriptedConsul {
 }
 
 #[tokio::test]
-async fn consul_sends_its_credentials_and_follows_no_redirect() {
+async fn consul_follows_no_redirect() {
     let consul = ScriptedConsul::start().await;
     refused(consul.load("moved").await, ErrorKind::Store, &["never followed"]);
     assert!(consul.elsewhere.set_nonblocking(true).is_ok() && consul.elsewhere.accept().is_err());
+}
+
+#[tokio::test]
+async fn consul_sends_its_credentials() {
+    let consul = ScriptedConsul::start().await;
+    consul.load("moved").await.unwrap_err();
     let (uri, headers) = consul.received.try_recv().unwrap();
     assert!(
         uri == "/v1/kv/moved?consistent&ns=team%20a"
@@ -257,13 +297,22 @@ async fn consul_that_never_blocks_is_asked_at_a_bounded_rate() {
 }
 
 #[tokio::test]
-async fn nats_buckets_are_shared_with_its_own_client_and_silent_removals_are_seen() {
+async fn nats_buckets_are_shared_with_its_own_client() {
     let server = Server::start(Kind::Nats).await;
     let (config, _watch) = follow(&server, "t.").await;
     server.put("t.a", "1").await;
-    let context = admin::jetstream(&server).await;
-    let bucket = context.get_key_value("viper").await.unwrap();
+    let bucket = admin::jetstream(&server).await.get_key_value("viper").await.unwrap();
     assert_eq!(bucket.get("t.a").await.unwrap().unwrap(), "1");
+    bucket.put("t.d", "".into()).await.unwrap();
+    reaches(&config, "d", "").await;
+}
+
+#[tokio::test]
+async fn nats_removals_are_seen_even_when_silent() {
+    let server = Server::start(Kind::Nats).await;
+    let (config, _watch) = follow(&server, "t.").await;
+    server.put("t.a", "1").await;
+    let bucket = admin::jetstream(&server).await.get_key_value("viper").await.unwrap();
     for key in ["t.b", "t.c", "t.d"] {
         bucket.put(key, "".into()).await.unwrap();
     }
@@ -285,7 +334,7 @@ async fn nats_refuses_keys_that_are_no_subjects() {
 }
 
 #[tokio::test]
-async fn nats_follows_a_bucket_that_is_made_again_with_an_age_and_a_size_limit() {
+async fn nats_follows_a_bucket_that_is_made_again_with_an_age_limit() {
     let server = Server::start(Kind::Nats).await;
     let (config, _watch) = follow(&server, "t.").await;
     server.put("t.a", "1").await;
@@ -295,7 +344,7 @@ async fn nats_follows_a_bucket_that_is_made_again_with_an_age_and_a_size_limit()
         context.delete_key_value("viper").await.unwrap();
         let expiring = admin::create_bucket(
             &server,
-            kv::Config { max_age: Duration::from_secs(2), limit_markers, max_value_size: 100, ..Default::default() },
+            kv::Config { max_age: Duration::from_secs(2), limit_markers, ..Default::default() },
         )
         .await;
 
@@ -305,8 +354,14 @@ async fn nats_follows_a_bucket_that_is_made_again_with_an_age_and_a_size_limit()
         })
         .await;
         until("its expiry", || tree(&config) == json!({})).await;
-        refused(server.client().put("t.big", vec![0; 200], Condition::Always).await, ErrorKind::Limit, &["10054"]);
     }
+}
+
+#[tokio::test]
+async fn nats_refuses_a_value_past_the_size_limit_of_its_bucket() {
+    let server = Server::start(Kind::Nats).await;
+    admin::create_bucket(&server, kv::Config { max_value_size: 100, ..Default::default() }).await;
+    refused(server.client().put("t.big", vec![0; 200], Condition::Always).await, ErrorKind::Limit, &["10054"]);
 }
 
 #[tokio::test]
@@ -357,7 +412,7 @@ async fn nats_racers_on_a_replicated_bucket_get_conflicts() {
 }
 
 #[tokio::test]
-async fn a_nats_tree_may_be_separated_by_dots_and_live_in_any_bucket() {
+async fn a_nats_tree_may_be_separated_by_dots() {
     let server = Server::start(Kind::Nats).await;
     let store = server.store().parameter("bucket", "other");
     for (key, value) in
@@ -370,6 +425,12 @@ async fn a_nats_tree_may_be_separated_by_dots_and_live_in_any_bucket() {
         tree(&config),
         json!({ "db": { "port": "1" }, "deploy": { "env": "prod" }, "log": { "level": "info" } })
     );
+}
+
+#[tokio::test]
+async fn a_nats_key_is_not_found_in_another_bucket() {
+    let server = Server::start(Kind::Nats).await;
+    admin::put(&server.store().parameter("bucket", "other").client().unwrap(), "app.db.port", b"1").await;
     refused(server.client().get("app.db.port").await, ErrorKind::NotFound, &["/viper"]);
 }
 

@@ -8,7 +8,7 @@ use keystrata::store::{Auth, Store, StoreClient};
 use keystrata::{ErrorKind, Status};
 use keystrata_integration_tests::bao::{self, ROOT, post};
 use keystrata_integration_tests::{
-    Kind, Server, Workspace, admin, becomes, builder, eventually, fixture, reaches, refused, until, variables,
+    Kind, Output, Server, Workspace, admin, becomes, builder, eventually, fixture, reaches, refused, until, variables,
 };
 use keystrata_io::http::Method;
 use keystrata_testkit::Conformance;
@@ -71,8 +71,12 @@ async fn conforms_with_the_documented_rights() {
     Conformance::new(client.provider(), "app/billing/suite").run().await.unwrap();
 }
 
+async fn documented_reader(server: &Server) -> StoreClient {
+    with_token(server, json!({})).await.client().unwrap()
+}
+
 #[tokio::test(flavor = "multi_thread")]
-async fn the_documented_reader_lists_all_and_writes_nothing() {
+async fn the_documented_reader_lists_all() {
     let server = Server::start(Kind::Vault).await;
     let client = documented_writer(&server).await;
     for key in ["app/billing/deep/kept", "app/billing/deep/deleted"] {
@@ -80,9 +84,14 @@ async fn the_documented_reader_lists_all_and_writes_nothing() {
     }
     client.delete("app/billing/deep/deleted", None).await.unwrap();
     write_twice_with_required_versions(&server, &client).await;
-    let reader = bao::token(&server.endpoint, "reader", &policy(0), json!({})).await;
-    let reader = bare(&server).auth(Auth::token(reader)).client().unwrap();
+    let reader = documented_reader(&server).await;
     assert_eq!(reader.list("app/billing/").await.unwrap(), client.list("app/billing/").await.unwrap());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_documented_reader_writes_nothing() {
+    let server = Server::start(Kind::Vault).await;
+    let reader = documented_reader(&server).await;
     let error =
         refused(reader.put("app/billing/x", "1", Condition::Always).await, ErrorKind::Denied, &["permission denied"]);
     assert!(error.message().contains("`app/data/billing/x`") && !error.message().contains("expired"));
@@ -120,11 +129,18 @@ async fn a_secret_is_a_document_whose_values_are_all_secret() {
 }
 
 #[tokio::test]
-async fn a_new_version_and_a_soft_delete_are_followed() {
+async fn a_new_version_is_followed() {
     let server = with_secret().await;
     let (config, _watch) = follow_in(server.store(), "app/billing/db").await;
     post(&server.endpoint, "app/data/billing/db", json!({ "data": { "port": 2 } })).await;
     reaches(&config, "port", 2).await;
+}
+
+#[tokio::test]
+async fn a_soft_delete_is_followed() {
+    let server = with_secret().await;
+    let (config, _watch) = follow_in(server.store(), "app/billing/db").await;
+    reaches(&config, "port", 1).await;
     server.client().delete("app/billing/db", None).await.unwrap();
     until("the soft delete", || !config.is_set("port")).await;
 }
@@ -149,7 +165,7 @@ async fn no_slip_looks_like_a_deleted_key() {
 }
 
 #[tokio::test]
-async fn a_mount_may_be_upgraded_or_removed_under_a_watch() {
+async fn a_mount_may_be_upgraded_under_a_watch() {
     let server = Server::start(Kind::Vault).await;
     mount(&server, "old", "1").await;
     let (config, _watch) = follow_in(server.store(), "old/first").await;
@@ -158,9 +174,16 @@ async fn a_mount_may_be_upgraded_or_removed_under_a_watch() {
     post(&server.endpoint, "old/data/first", json!({ "data": { "data": { "k": 2 } } })).await;
     reaches(&config, "data.k", 2).await;
     assert!(changes.recv().await.unwrap().new.is_set("data.k"));
+}
+
+#[tokio::test]
+async fn a_mount_that_is_removed_under_a_watch_leaves_its_values_stale() {
+    let server = Server::start(Kind::Vault).await;
+    mount(&server, "old", "2").await;
+    let (config, _watch) = follow_in(server.store(), "old/first").await;
     bao::ask(&server.endpoint, ROOT, Method::DELETE, "sys/mounts/old", &Json::Null).await.unwrap();
     becomes(&config, Status::Stale).await;
-    assert!(config.is_set("data.k"));
+    assert!(config.is_set("k"));
 }
 
 #[tokio::test]
@@ -218,18 +241,31 @@ async fn with_approle(server: &Server, here: &Workspace) -> Store {
     bare(server).parameter("auth_mount", "roles").parameter("role_id", "billing").parameter("secret_id_file", &file)
 }
 
+/// The server's store, with a token that has the reader's policy and these `settings`.
+async fn with_token(server: &Server, settings: Json) -> Store {
+    bare(server).auth(Auth::token(bao::token(&server.endpoint, "reader", &policy(0), settings).await))
+}
+
 #[tokio::test(flavor = "multi_thread")]
-async fn tokens_are_renewed_and_a_role_logs_in_again() {
+async fn a_token_is_renewed() {
+    let server = with_secret().await;
+    keeps_reading(with_token(&server, json!({ "ttl": "4s" })).await, Duration::from_secs(9)).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_role_logs_in_again_when_its_token_can_live_no_longer() {
     let server = with_secret().await;
     let here = Workspace::default();
-    let role = with_approle(&server, &here).await;
-    let short = |settings| async {
-        bare(&server).auth(Auth::token(bao::token(&server.endpoint, "reader", &policy(0), settings).await))
-    };
-    let renewable = short(json!({ "ttl": "4s" })).await;
-    let fixed = short(json!({ "ttl": "1s", "renewable": false })).await;
-    tokio::join!(keeps_reading(renewable, Duration::from_secs(9)), keeps_reading(role.clone(), Duration::from_secs(9)));
-    refused(fixed.client().unwrap().get("app/billing/db").await, ErrorKind::Denied, &["expired", "get a new one"]);
+    keeps_reading(with_approle(&server, &here).await, Duration::from_secs(9)).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_expired_token_is_reported() {
+    let server = with_secret().await;
+    let fixed = with_token(&server, json!({ "ttl": "1s", "renewable": false })).await;
+    let read = async || fixed.client().unwrap().get("app/billing/db").await;
+    eventually("the token to expire", async || read().await.err()).await;
+    refused(read().await, ErrorKind::Denied, &["expired", "get a new one"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -329,22 +365,50 @@ async fn a_sealed_server_is_an_outage() {
     refused(server.client().get("app/billing/db").await, ErrorKind::Unreachable, &["sealed", "unseal it"]);
 }
 
-#[tokio::test]
-async fn the_cache_holds_secrets_only_encrypted() {
+fn show_with_cache(here: &Workspace, flags: &str) -> Output {
+    here.keystrata(&format!("show password --reveal --remote app/billing/db --cache-dir cache {flags}"))
+}
+
+/// A server that has been killed, and a cache of its secret that is encrypted to the workspace's key.
+async fn with_only_the_cache() -> (Server, Workspace) {
     let mut server = with_secret().await;
     let here = Workspace::on(&server);
-    here.keygen("other");
-    let show = |flags: &str| {
-        here.keystrata(&format!("show password --reveal --remote app/billing/db --cache-dir cache {flags}"))
-    };
-    assert!(show("").stderr.contains("--cache-keyring") && !here.path("cache").exists());
-    show("--cache-keyring .pubring.gpg").fails(1, "secret");
-    show("--cache-keyring .secring.gpg").ok();
-    assert_eq!(here.shell("base64 -d cache/*.sealed | grep -ac canary || true").ok(), "0\n");
+    show_with_cache(&here, "--cache-keyring .secring.gpg").ok();
     server.kill();
-    let cached = show("--cache-keyring .secring.gpg");
+    (server, here)
+}
+
+#[tokio::test]
+async fn nothing_is_cached_without_a_keyring() {
+    let server = with_secret().await;
+    let here = Workspace::on(&server);
+    assert!(show_with_cache(&here, "").stderr.contains("--cache-keyring") && !here.path("cache").exists());
+}
+
+#[tokio::test]
+async fn the_cache_refuses_a_keyring_without_a_secret_key() {
+    let server = with_secret().await;
+    show_with_cache(&Workspace::on(&server), "--cache-keyring .pubring.gpg").fails(1, "secret");
+}
+
+#[tokio::test]
+async fn the_cache_holds_secrets_only_encrypted() {
+    let (_server, here) = with_only_the_cache().await;
+    assert_eq!(here.shell("base64 -d cache/*.sealed | grep -ac canary || true").ok(), "0\n");
+}
+
+#[tokio::test]
+async fn the_cache_opens_only_with_its_own_key() {
+    let (_server, here) = with_only_the_cache().await;
+    let cached = show_with_cache(&here, "--cache-keyring .secring.gpg");
     assert!(cached.stderr.contains("served from cache") && cached.ok() == "canary\n");
-    show("--cache-keyring other.sec").fails(1, "the offline cache is ignored");
+    here.keygen("other");
+    show_with_cache(&here, "--cache-keyring other.sec").fails(1, "the offline cache is ignored");
+}
+
+#[tokio::test]
+async fn a_cached_secret_is_still_masked() {
+    let (_server, here) = with_only_the_cache().await;
     here.keystrata(
         "show --remote app/billing/db --cache-dir cache --cache-keyring .secring.gpg | grep 'password: .<secret>'",
     )
@@ -428,30 +492,59 @@ async fn a_copy_to_another_store_warns_of_plain_text() {
     assert!(copied.stderr.contains("plain text"), "{copied:?}");
 }
 
-#[tokio::test]
-async fn kv_1_takes_writes_but_has_no_swaps_or_history() {
+/// The command has written `old/db` twice, on a mount of KV 1.
+async fn with_two_writes_to_kv_1() -> (Server, Workspace) {
     let server = Server::start(Kind::Vault).await;
     let here = Workspace::on(&server);
     mount(&server, "old", "1").await;
     for port in [1, 2] {
         here.keystrata(&format!("set old/db --value 'port: {port}' --plaintext")).ok();
     }
-    assert_eq!(here.shell("bao kv get -field=port old/db").ok(), "2");
-    here.keystrata("set old/db --path port --value 3 --plaintext").fails(1, "no compare-and-swap");
-    here.keystrata("history old/db").fails(1, "no history");
+    (server, here)
 }
 
 #[tokio::test]
-async fn a_sops_document_keeps_its_order_and_age_may_seal_the_cache() {
-    let mut server = with_secret().await;
+async fn kv_1_takes_writes() {
+    let (_server, here) = with_two_writes_to_kv_1().await;
+    assert_eq!(here.shell("bao kv get -field=port old/db").ok(), "2");
+}
+
+#[tokio::test]
+async fn kv_1_has_no_swaps() {
+    let (_server, here) = with_two_writes_to_kv_1().await;
+    here.keystrata("set old/db --path port --value 3 --plaintext").fails(1, "no compare-and-swap");
+}
+
+#[tokio::test]
+async fn kv_1_has_no_history() {
+    let (_server, here) = with_two_writes_to_kv_1().await;
+    here.keystrata("history old/db").fails(1, "no history");
+}
+
+const SOPS_LAYERS: &str = "--remote app/billing/db --secure-remote app/billing/sops --secret-keyring age.key";
+
+/// Beside the usual secret is a document that sops has encrypted to `age.key`. Its fields are not sorted.
+async fn with_a_sops_document() -> (Server, Workspace) {
+    let server = with_secret().await;
     let mut here = Workspace::default();
     here.point_at(&server);
     here.set("SOPS_DISABLE_VERSION_CHECK", "1");
     here.write("db.json", r#"{"z": "canary", "a": 1}"#);
     here.shell("age-keygen -o age.key; sops -e -i --age $(age-keygen -y age.key) db.json").ok();
     here.keystrata("set app/billing/sops db.json --plaintext").ok();
-    let layers = "--remote app/billing/db --secure-remote app/billing/sops --secret-keyring age.key";
-    let exec = format!("exec {layers} --cache-dir cache --cache-keyring age.key -- printenv Z PASSWORD");
+    (server, here)
+}
+
+#[tokio::test]
+async fn a_sops_document_keeps_its_order() {
+    let (_server, here) = with_a_sops_document().await;
+    assert_eq!(here.keystrata(&format!("exec {SOPS_LAYERS} -- printenv Z PASSWORD")).ok(), "canary\ncanary\n");
+}
+
+#[tokio::test]
+async fn a_sops_documents_age_key_may_seal_the_cache() {
+    let (mut server, here) = with_a_sops_document().await;
+    let exec = format!("exec {SOPS_LAYERS} --cache-dir cache --cache-keyring age.key -- printenv Z PASSWORD");
     assert_eq!(here.keystrata(&exec).ok(), "canary\ncanary\n");
     here.shell("! grep -r canary cache; grep -rq 'BEGIN AGE' cache").ok();
     server.kill();
