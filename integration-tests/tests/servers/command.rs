@@ -1,6 +1,6 @@
 //! The command, following a real store.
 
-use keystrata_integration_tests::{Kind, Server, Workspace};
+use keystrata_integration_tests::{Kind, Running, Server, Workspace};
 use nix::sys::signal::Signal;
 use serde_json::json;
 
@@ -41,29 +41,56 @@ async fn explain_names_each_layer_and_masks_a_secret() {
             "db.port = 2\n  wins   2 from {place} /p.json revision 3 line 1 (remote)\n  hidden <secret> from {place} /s.yaml revision 2 line 1 (remote)\n"
         )
     );
-    here.keystrata(&format!("explain db.prot {LAYERS}")).fails(1, "did you mean `port`");
 }
 
 #[tokio::test]
-async fn watch_prints_masked_changes_and_the_health_of_its_sources() {
-    let (mut server, here) = with_layers().await;
+async fn explain_suggests_the_key_that_a_misspelt_one_meant() {
+    let (_server, here) = with_layers().await;
+    here.keystrata(&format!("explain db.prot {LAYERS}")).fails(1, "did you mean `port`");
+}
+
+/// Starts `keystrata watch` on the [`LAYERS`], and waits for its first line.
+async fn watching(here: &Workspace) -> Running {
     let watch = here.start(&format!("keystrata watch {LAYERS} --output json"));
     watch.says("\"generation\":1").await;
-    here.store("/p.json --plaintext --force", "{");
-    watch.says("rejected: etcd").await;
+    watch
+}
+
+#[tokio::test]
+async fn watch_prints_masked_changes() {
+    let (_server, here) = with_layers().await;
+    let watch = watching(&here).await;
     here.store("/p.json --plaintext", "{\"db\": {\"port\": 3}}");
-    watch.says("fresh: etcd").await;
     watch.says("\"generation\":2").await;
     let lines: Vec<serde_json::Value> =
         watch.stdout().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert_eq!(lines[0], json!({ "generation": 1, "config": merged(), "changes": [] }));
     assert_eq!(lines[1]["changes"], json!([{ "path": "db.port", "kind": "changed" }]));
+}
+
+#[tokio::test]
+async fn watch_reports_a_rejected_update_until_the_next_is_applied() {
+    let (_server, here) = with_layers().await;
+    let watch = watching(&here).await;
+    here.store("/p.json --plaintext --force", "{");
+    watch.says("rejected: etcd").await;
+    here.store("/p.json --plaintext", "{\"db\": {\"port\": 3}}");
+    watch.says("fresh: etcd").await;
+    watch.says("\"generation\":2").await;
+    // The reports of health stay out of the lines of JSON.
+    assert_eq!(watch.stdout().lines().count(), 2);
+}
+
+#[tokio::test]
+async fn watch_reports_each_source_that_goes_stale() {
+    let (mut server, here) = with_layers().await;
+    let watch = watching(&here).await;
     server.kill();
     watch.says_times("stale: etcd", 2).await;
 }
 
-#[tokio::test]
-async fn a_program_follows_updates_and_gets_our_signals() {
+/// Starts `keystrata exec` with `flags` on `a.yaml`. Its program runs `on_term` when it is asked to end.
+async fn with_a_program(flags: &str, on_term: &str) -> (Server, Workspace, Running) {
     let server = Server::start(Kind::Etcd).await;
     let here = Workspace::on(&server);
     here.store("a.yaml", "n: 1");
@@ -71,29 +98,62 @@ async fn a_program_follows_updates_and_gets_our_signals() {
         "program",
         "trap 'echo hup' HUP; trap 'echo usr1' USR1; trap \"$1\" TERM; echo started $N; while :; do sleep 0.05; done",
     );
-    let start = |flags, on_term| {
-        here.start(&format!("keystrata exec --secure-remote a.yaml {flags} -- sh program '{on_term}'"))
-    };
-    let mut programs = [
-        start("--on-change restart", "exit 7"),
-        start("--on-change restart --kill-timeout 100ms", ""),
-        start("--on-change HUP", "exit 7"),
-        start("", "exit 7"),
-    ];
-    for program in &programs {
-        program.says("started 1").await;
-    }
-    here.store("a.yaml", "{n: 9, path: /evil}");
-    programs[0].says("rejected").await;
+    let program = here.start(&format!("keystrata exec --secure-remote a.yaml {flags} -- sh program '{on_term}'"));
+    program.says("started 1").await;
+    (server, here, program)
+}
+
+async fn still_gets_our_signals(program: &Running) {
+    program.process.signal(Signal::SIGUSR1);
+    program.says("usr1").await;
+}
+
+async fn terminate(program: &mut Running) -> i32 {
+    program.process.signal(Signal::SIGTERM);
+    program.ends().await
+}
+
+#[tokio::test]
+async fn an_update_may_restart_the_program() {
+    let (_server, here, mut program) = with_a_program("--on-change restart", "exit 7").await;
     here.store("a.yaml", "n: 2");
-    for (program, words) in programs.iter().zip(["started 2", "started 2", "hup", "started 1"]) {
-        program.says(words).await;
-        program.process.signal(Signal::SIGUSR1);
-        program.says("usr1").await;
-    }
-    for index in [0, 2, 3] {
-        programs[index].process.signal(Signal::SIGTERM);
-        assert_eq!(programs[index].ends().await, 7);
-    }
-    assert_eq!(programs[0].stdout(), "started 1\nstarted 2\nusr1\n");
+    program.says("started 2").await;
+    still_gets_our_signals(&program).await;
+    assert_eq!(terminate(&mut program).await, 7);
+    assert_eq!(program.stdout(), "started 1\nstarted 2\nusr1\n");
+}
+
+#[tokio::test]
+async fn a_rejected_update_does_not_restart_the_program() {
+    let (_server, here, program) = with_a_program("--on-change restart", "exit 7").await;
+    here.store("a.yaml", "{n: 9, path: /evil}");
+    program.says("rejected").await;
+    here.store("a.yaml", "n: 2");
+    program.says("started 2").await;
+    assert_eq!(program.stdout(), "started 1\nstarted 2\n");
+}
+
+#[tokio::test]
+async fn a_restart_kills_a_program_that_will_not_end() {
+    let (_server, here, program) = with_a_program("--on-change restart --kill-timeout 100ms", "").await;
+    here.store("a.yaml", "n: 2");
+    program.says("started 2").await;
+    still_gets_our_signals(&program).await;
+}
+
+#[tokio::test]
+async fn an_update_may_signal_the_program() {
+    let (_server, here, mut program) = with_a_program("--on-change HUP", "exit 7").await;
+    here.store("a.yaml", "n: 2");
+    program.says("hup").await;
+    still_gets_our_signals(&program).await;
+    assert_eq!(terminate(&mut program).await, 7);
+}
+
+#[tokio::test]
+async fn a_program_that_follows_no_update_gets_our_signals() {
+    let (_server, here, mut program) = with_a_program("", "exit 7").await;
+    here.store("a.yaml", "n: 2");
+    still_gets_our_signals(&program).await;
+    assert_eq!(terminate(&mut program).await, 7);
 }

@@ -1,4 +1,4 @@
-//! Injects each fault once, and then runs a short seeded round. `fault-run` does the long one.
+//! Injects each fault once, and runs a short seeded round. `fault-run` does the long one.
 
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use keystrata_integration_tests::{Kind, Workspace, becomes, until};
 crate::for_stores! {
     [
         each_fault_is_reported_and_survived,
+        a_seeded_round_of_faults_is_survived,
         the_loss_of_the_leader_is_survived,
         certificates_may_lapse,
         credentials_may_lapse,
@@ -22,10 +23,13 @@ fn assert_clean(rig: &Rig) {
     assert!(history.snapshots > 0 && history.claims > 0 && history.violations.is_empty(), "{:?}", history.violations);
 }
 
-async fn inject_each(shape: Shape, seeded: usize) {
+fn faults_without_a_filter(shape: Shape) -> Vec<Fault> {
+    shape.faults().into_iter().filter(|fault| !fault.filters_packets()).collect()
+}
+
+async fn inject_each(shape: Shape) {
     let mut rig = Rig::new(shape, Pace::Quick).await;
-    let faults: Vec<Fault> = shape.faults().into_iter().filter(|fault| !fault.filters_packets()).collect();
-    for &fault in &faults {
+    for fault in faults_without_a_filter(shape) {
         let config = rig.watcher().clone();
         let outage = async {
             // A bucket is made again by the very next write, so there is no outage to wait for.
@@ -35,20 +39,26 @@ async fn inject_each(shape: Shape, seeded: usize) {
         };
         rig.inject_and_heal(fault, outage).await;
     }
-    assert_eq!(rig.run_seeded(&faults, seeded, 1, Duration::from_secs(1)).await.len(), seeded);
     assert_clean(&rig);
 }
 
 async fn each_fault_is_reported_and_survived(kind: Kind) {
-    inject_each(Shape::Single(kind), 5).await;
+    inject_each(Shape::Single(kind)).await;
+}
+
+async fn a_seeded_round_of_faults_is_survived(kind: Kind) {
+    let shape = Shape::Single(kind);
+    let mut rig = Rig::new(shape, Pace::Quick).await;
+    assert_eq!(rig.run_seeded(&faults_without_a_filter(shape), 5, 1, Duration::from_secs(1)).await.len(), 5);
+    assert_clean(&rig);
 }
 
 async fn certificates_may_lapse(kind: Kind) {
-    inject_each(Shape::MutualTls(kind), 0).await;
+    inject_each(Shape::MutualTls(kind)).await;
 }
 
 async fn credentials_may_lapse(kind: Kind) {
-    inject_each(Shape::Guarded(kind), 0).await;
+    inject_each(Shape::Guarded(kind)).await;
 }
 
 /// A packet filter needs a network of its own, and so a process of its own.
@@ -61,17 +71,17 @@ async fn a_packet_filter_is_survived(kind: Kind) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn etcd_behind_its_proxy() {
-    inject_each(Shape::GrpcProxy, 0).await;
+    inject_each(Shape::GrpcProxy).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nats_through_a_leaf() {
-    inject_each(Shape::Leaf, 0).await;
+    inject_each(Shape::Leaf).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nats_from_a_mirror() {
-    inject_each(Shape::Mirror, 0).await;
+    inject_each(Shape::Mirror).await;
 }
 
 async fn the_loss_of_the_leader_is_survived(kind: Kind) {
@@ -87,12 +97,12 @@ async fn the_loss_of_the_leader_is_survived(kind: Kind) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn vault_through_each_fault() {
-    inject_each(Shape::Single(Kind::Vault), 0).await;
+    inject_each(Shape::Single(Kind::Vault)).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn vault_through_a_revoked_token() {
-    inject_each(Shape::Guarded(Kind::Vault), 0).await;
+    inject_each(Shape::Guarded(Kind::Vault)).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -1,6 +1,6 @@
 //! A real nginx follows an encrypted value in etcd through `render`.
 
-use keystrata_integration_tests::{Kind, Server, Workspace, eventually, free_port, until};
+use keystrata_integration_tests::{Kind, Running, Server, Workspace, eventually, free_port, until};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 const TEMPLATE: &str = r#"daemon off;
@@ -18,46 +18,77 @@ http {
 }
 "#;
 
+/// An nginx that serves `first`, and a `render --watch` that is ready to reload it.
+struct Site {
+    watch: Running,
+    _nginx: Running,
+    port: u16,
+    here: Workspace,
+    server: Server,
+}
+
+impl Site {
+    async fn start() -> Self {
+        let server = Server::start(Kind::Etcd).await;
+        let here = Workspace::on(&server);
+        let port = free_port();
+        here.write("nginx.j2", TEMPLATE);
+        here.store("site.yaml", "{greeting: first, size: 1m}");
+        let nginx = "nginx -p . -e stderr";
+        let render = format!(
+            "render --secure-remote site.yaml --stale-after 3s --set port={port} --template nginx.j2:nginx.conf --check '{nginx} -t -c {{}}'"
+        );
+        here.keystrata(&render).ok();
+        let running = here.start(&format!("{nginx} -c nginx.conf"));
+        serves(port, "first").await;
+        let watch = here.start(&format!(
+            "keystrata {render} --reload '{nginx} -c nginx.conf -s reload' --watch --ready-file ready"
+        ));
+        let site = Self { watch, _nginx: running, port, here, server };
+        until("readiness", || site.is_ready()).await;
+        site
+    }
+
+    fn is_ready(&self) -> bool {
+        self.here.path("ready").exists()
+    }
+}
+
 #[tokio::test]
-async fn nginx_follows_an_encrypted_value_and_never_gets_a_bad_one() {
-    let mut server = Server::start(Kind::Etcd).await;
-    let here = Workspace::on(&server);
-    let port = free_port();
-    here.write("nginx.j2", TEMPLATE);
-    here.store("site.yaml", "{greeting: first, size: 1m}");
-    let nginx = "nginx -p . -e stderr";
-    let render = format!(
-        "render --secure-remote site.yaml --stale-after 3s --set port={port} --template nginx.j2:nginx.conf --check '{nginx} -t -c {{}}'"
-    );
-    here.keystrata(&render).ok();
-    let _nginx = here.start(&format!("{nginx} -c nginx.conf"));
-    let serves = async |wanted: &str| {
-        eventually(wanted, async || if greeting(port).await? == wanted { Some(()) } else { None }).await;
-    };
-    serves("first").await;
+async fn nginx_follows_an_encrypted_value() {
+    let site = Site::start().await;
+    site.here.store("site.yaml", "{greeting: second, size: 1m}");
+    serves(site.port, "second").await;
+}
 
-    let watch = here
-        .start(&format!("keystrata {render} --reload '{nginx} -c nginx.conf -s reload' --watch --ready-file ready"));
-    let is_ready = || here.path("ready").exists();
-    until("readiness", is_ready).await;
-    here.store("site.yaml", "{greeting: second, size: 1m}");
-    serves("second").await;
+#[tokio::test]
+async fn nginx_never_gets_a_bad_value() {
+    let site = Site::start().await;
+    let good = site.here.read("nginx.conf");
+    site.here.store("site.yaml", "{greeting: third, size: 1m canary_directive; canary_directive}");
+    site.watch.says("[emerg]").await;
+    until("the rejection", || !site.is_ready()).await;
+    let said = site.watch.stderr();
+    assert!(said.contains("rejected: ") && !said.contains("canary"), "{said}");
+    assert_eq!(site.here.read("nginx.conf"), good);
+    serves(site.port, "first").await;
 
-    let good = here.read("nginx.conf");
-    here.store("site.yaml", "{greeting: third, size: 1m canary_directive; canary_directive}");
-    watch.says("[emerg]").await;
-    until("the rejection", || !is_ready()).await;
-    assert!(watch.stderr().contains("rejected: ") && !watch.stderr().contains("canary"), "{}", watch.stderr());
-    assert_eq!(here.read("nginx.conf"), good);
-    // After a reload, nginx's old worker answers beside the new one for a moment.
-    serves("second").await;
+    site.here.store("site.yaml", "{greeting: fourth, size: 2m}");
+    serves(site.port, "fourth").await;
+    until("readiness", || site.is_ready()).await;
+}
 
-    here.store("site.yaml", "{greeting: fourth, size: 2m}");
-    serves("fourth").await;
-    until("readiness", is_ready).await;
-    server.kill();
-    until("staleness", || !is_ready()).await;
-    serves("fourth").await;
+#[tokio::test]
+async fn nginx_serves_on_but_is_not_ready_without_the_store() {
+    let mut site = Site::start().await;
+    site.server.kill();
+    until("staleness", || !site.is_ready()).await;
+    serves(site.port, "first").await;
+}
+
+/// Waits for `wanted`. After a reload, nginx's old worker answers beside the new one for a moment.
+async fn serves(port: u16, wanted: &str) {
+    eventually(wanted, async || if greeting(port).await? == wanted { Some(()) } else { None }).await;
 }
 
 async fn greeting(port: u16) -> Option<String> {

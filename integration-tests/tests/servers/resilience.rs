@@ -3,31 +3,68 @@
 use std::time::Duration;
 
 use keystrata::source::{FirstOf, Remote, Startup};
-use keystrata::{ErrorKind, Status};
+use keystrata::store::Store;
+use keystrata::{Config, ErrorKind, Status};
 use keystrata_integration_tests::{
     Kind, Proxy, Server, Setup, Workspace, admin, becomes, builder, free_port, memory, reaches, refused, remote, until,
 };
 
 crate::for_stores! {
-    [each_start_up_policy_catches_up, a_dead_or_hanging_endpoint_is_passed_over, the_cache_starts_a_service_and_says_so, resources_stay_flat]
+    [
+        a_source_that_must_load_fails_without_its_store,
+        an_optional_source_catches_up,
+        a_source_that_waits_catches_up,
+        a_hanging_endpoint_times_out,
+        a_dead_or_hanging_endpoint_is_passed_over,
+        the_cache_is_private,
+        the_cache_starts_the_command_and_says_so,
+        the_cache_does_not_stand_in_for_another_key,
+        a_damaged_cache_is_ignored,
+        a_service_that_starts_from_the_cache_catches_up,
+        resources_stay_flat
+    ]
     on etcd: Etcd, consul: Consul, nats: Nats
 }
 
-async fn each_start_up_policy_catches_up(kind: Kind) {
+async fn load(store: Store, startup: Startup) -> keystrata::Result<Config> {
+    builder().add_source(Remote::new(store, "a.yaml").startup(startup)).load().await
+}
+
+async fn a_source_that_must_load_fails_without_its_store(kind: Kind) {
+    let server = Server::stopped(kind, Setup::default());
+    for startup in [Startup::Required, Startup::Wait(Duration::from_millis(200))] {
+        refused(load(server.store(), startup).await, ErrorKind::Unreachable, &["a.yaml"]);
+    }
+}
+
+async fn an_optional_source_catches_up(kind: Kind) {
     let mut server = Server::stopped(kind, Setup::default());
-    let store = server.store();
-    let load = |startup| builder().add_source(Remote::new(store.clone(), "a.yaml").startup(startup)).load();
-    refused(load(Startup::Required).await, ErrorKind::Unreachable, &["a.yaml"]);
-    refused(load(Startup::Wait(Duration::from_millis(200))).await, ErrorKind::Unreachable, &["a.yaml"]);
-    let optional = load(Startup::Optional).await.unwrap();
+    let optional = load(server.store(), Startup::Optional).await.unwrap();
     assert_eq!((optional.health().sources[0].status, optional.health().sources[0].last_contact), (Status::Stale, None));
     let _watch = optional.watch();
-    let waiting = tokio::spawn(load(Startup::Wait(keystrata_integration_tests::DEADLINE)));
     server.restart().await;
     becomes(&optional, Status::Fresh).await;
     server.put("a.yaml", "n: 1").await;
     reaches(&optional, "n", 1).await;
+}
+
+async fn a_source_that_waits_catches_up(kind: Kind) {
+    let mut server = Server::stopped(kind, Setup::default());
+    let waiting = tokio::spawn(load(server.store(), Startup::Wait(keystrata_integration_tests::DEADLINE)));
+    server.restart().await;
+    server.put("a.yaml", "n: 1").await;
     assert_eq!(waiting.await.unwrap().unwrap().get("n"), Ok(1));
+}
+
+async fn a_hanging_endpoint_times_out(kind: Kind) {
+    let server = Server::start(kind).await;
+    let hanging = Proxy::to(&server.endpoint).await;
+    hanging.cut();
+    refused(
+        kind.at(&hanging.endpoint).timeout(Duration::from_millis(200)).client().unwrap().get("a").await,
+        ErrorKind::Unreachable,
+        &["no answer within 200ms"],
+    );
 }
 
 async fn a_dead_or_hanging_endpoint_is_passed_over(kind: Kind) {
@@ -37,11 +74,6 @@ async fn a_dead_or_hanging_endpoint_is_passed_over(kind: Kind) {
     let second = Proxy::to(&server.endpoint).await;
     hanging.cut();
     second.cut();
-    refused(
-        kind.at(&hanging.endpoint).timeout(Duration::from_millis(200)).client().unwrap().get("a").await,
-        ErrorKind::Unreachable,
-        &["no answer within 200ms"],
-    );
     let store =
         kind.at(&format!("127.0.0.1:{};{}, {},{}", free_port(), hanging.endpoint, first.endpoint, second.endpoint));
     store.client().unwrap().put("a.yaml", "n: 1", keystrata::provider::Condition::Absent).await.unwrap();
@@ -56,32 +88,56 @@ async fn a_dead_or_hanging_endpoint_is_passed_over(kind: Kind) {
     reaches(&config, "n", 3).await;
 }
 
-async fn the_cache_starts_a_service_and_says_so(kind: Kind) {
+async fn load_with_cache(server: &Server, here: &Workspace) -> Config {
+    let source = Remote::new(server.store(), "a.yaml").keyring(here.path(".secring.gpg"));
+    builder().cache_dir(here.path("cache")).add_source(source).load().await.unwrap()
+}
+
+/// A server that has been killed, and the cache of a service that took `n: 2` from it and rejected the next update.
+async fn with_only_the_cache(kind: Kind) -> (Server, Workspace) {
     let mut server = Server::start(kind).await;
     let here = Workspace::on(&server);
     here.store("a.yaml", "n: 1");
-    let source = Remote::new(server.store(), "a.yaml").keyring(here.path(".secring.gpg"));
-    let load = || builder().cache_dir(here.path("cache")).add_source(source.clone()).load();
-    let running = load().await.unwrap();
+    let running = load_with_cache(&server, &here).await;
     let watch = running.watch();
     here.store("a.yaml", "n: 2");
     let ciphertext = here.keystrata("get --plaintext --raw a.yaml").ok();
     until("the cache", || here.shell("cat cache/*").stdout.ends_with(&ciphertext)).await;
     here.store("a.yaml --force", "n: [");
     becomes(&running, Status::Rejected).await;
-    assert_eq!(here.shell("stat -c %a cache cache/*").ok(), "700\n600\n");
     drop(watch);
     server.kill();
+    (server, here)
+}
 
+async fn the_cache_is_private(kind: Kind) {
+    let (_server, here) = with_only_the_cache(kind).await;
+    assert_eq!(here.shell("stat -c %a cache cache/*").ok(), "700\n600\n");
+}
+
+async fn the_cache_starts_the_command_and_says_so(kind: Kind) {
+    let (_server, here) = with_only_the_cache(kind).await;
     let shown = here.keystrata("show n --secure-remote a.yaml --cache-dir cache --reveal");
     assert!(shown.stdout == "2\n" && shown.stderr.contains("served from cache"), "{shown:?}");
+}
+
+async fn the_cache_does_not_stand_in_for_another_key(kind: Kind) {
+    let (_server, here) = with_only_the_cache(kind).await;
     here.keystrata("show --secure-remote b.yaml --cache-dir cache").fails(1, "check the endpoint");
-    let config = load().await.unwrap();
-    assert_eq!((config.get("n"), config.health().sources[0].status), (Ok(2), Status::Cached));
+}
+
+async fn a_damaged_cache_is_ignored(kind: Kind) {
+    let (_server, here) = with_only_the_cache(kind).await;
     for damage in ["truncate -s -5 cache/*", "echo junk | tee cache/*"] {
         here.shell(damage).ok();
         here.keystrata("show --secure-remote a.yaml --cache-dir cache").fails(1, "the offline cache is ignored");
     }
+}
+
+async fn a_service_that_starts_from_the_cache_catches_up(kind: Kind) {
+    let (mut server, here) = with_only_the_cache(kind).await;
+    let config = load_with_cache(&server, &here).await;
+    assert_eq!((config.get("n"), config.health().sources[0].status), (Ok(2), Status::Cached));
     let _watch = config.watch();
     server.restart().await;
     here.store("a.yaml", "n: 3");
