@@ -137,7 +137,7 @@ fn merge_maps(column: &[Option<&Value>], earlier: Option<EarlierMerge<'_>>, synt
     for (position, column) in cells.chunks(height).enumerate() {
         if column.iter().flatten().count() > 1 {
             let key = merged.at(position).0;
-            let value = merge_child(key, column, earlier, syntax).map_err(|error| error.beneath(key))?;
+            let value = merge_child(key, position, column, earlier, syntax).map_err(|error| error.beneath(key))?;
             merged.has_loose_keys |= value.is_loose();
             *merged.at_mut(position) = value;
         }
@@ -155,19 +155,21 @@ fn is_plain_merge(earlier: &EarlierMerge<'_>, syntax: Syntax<'_>) -> bool {
         .all(|value| value.as_map().is_some_and(|map| !map.has_twins && !map.spells_paths(syntax.delimiter)))
 }
 
-fn merge_child(
+fn merge_child<'a>(
     key: &str,
+    position: usize,
     column: &[Option<&Value>],
-    earlier: Option<EarlierMerge<'_>>,
+    earlier: Option<EarlierMerge<'a>>,
     syntax: Syntax<'_>,
 ) -> Result<Value> {
     let is_map = column.iter().rev().find_map(|value| *value).is_some_and(|top| top.as_map().is_some());
     if !is_map {
         return merge(column, None, syntax);
     }
+    let child = |parent: &'a Value| parent.as_map()?.value_likely_at(position, key, syntax.case);
     let before = earlier.and_then(|earlier| {
-        let inputs: Column<'_> = earlier.column.iter().map(|parent| syntax.child((*parent)?, key)).collect();
-        Some((inputs, syntax.child(earlier.result, key)?))
+        let inputs: Column<'_> = earlier.column.iter().map(|parent| child((*parent)?)).collect();
+        Some((inputs, child(earlier.result)?))
     });
     merge(column, before.as_ref().map(|(column, result)| EarlierMerge { column, result }), syntax)
 }

@@ -34,6 +34,15 @@ impl Map {
         Some(self.at(self.resolve(key, case).ok()??))
     }
 
+    /// Returns the value that [`entry_for`](Self::entry_for) finds. It tries `position` first, since layers often list
+    /// the same keys in the same order.
+    pub(crate) fn value_likely_at(&self, position: usize, key: &str, case: Case) -> Option<&Value> {
+        if position < self.len() && identical(self.at(position).0, key) {
+            return Some(self.at(position).1);
+        }
+        Some(self.entry_for(key, case)?.1)
+    }
+
     /// Returns the positions of the keys that differ from `key` at most in case.
     pub(crate) fn twins_of<'a>(&'a self, key: &'a str) -> impl Iterator<Item = usize> {
         self.keys_hashed_like(key)

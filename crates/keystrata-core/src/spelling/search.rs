@@ -80,11 +80,6 @@ pub(crate) enum Fit<'a> {
 pub(crate) type Spellings<'a> = SmallVec<[Spelling<'a>; 2]>;
 
 impl Syntax<'_> {
-    /// Returns the value of the one key of `parent` that `key` means, letter case aside.
-    pub(crate) fn child<'a>(self, parent: &'a Value, key: &str) -> Option<&'a Value> {
-        Some(parent.as_map()?.entry_for(key, self.case)?.1)
-    }
-
     /// Whether `path` is `start` or lies beneath it, however either is divided into keys.
     pub(crate) fn starts_with(self, path: &KeyPath, start: &KeyPath) -> bool {
         let path = self.unfolded(path.segments());
