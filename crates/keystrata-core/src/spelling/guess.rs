@@ -3,17 +3,6 @@
 use super::compare::{parts, words};
 use crate::{Map, Value};
 
-/// Words with which the names of settings often start or end.
-const COMMON_WORDS: &[&str] = &[
-    "access", "addr", "address", "after", "alive", "allow", "api", "auth", "backoff", "base", "batch", "body",
-    "buffer", "bytes", "cache", "cert", "check", "client", "connect", "conns", "count", "data", "database", "default",
-    "delay", "dir", "disable", "enable", "enabled", "file", "format", "header", "host", "http", "id", "idle",
-    "interval", "key", "level", "limit", "listen", "log", "max", "min", "mode", "ms", "name", "num", "path", "period",
-    "policy", "pool", "port", "prefix", "proxy", "queue", "rate", "read", "request", "retries", "retry", "run",
-    "seconds", "secret", "secs", "server", "size", "skip", "ssl", "threads", "time", "timeout", "tls", "token", "ttl",
-    "type", "uri", "url", "use", "verify", "version", "workers", "write",
-];
-
 /// The length of the longest name in which word boundaries are guessed.
 const LONGEST_GUESS: usize = 28;
 
@@ -135,16 +124,35 @@ pub(crate) fn may_be_respelled(key: &str, declared: &Map) -> bool {
         return key.chars().any(char::is_uppercase);
     }
     // `maxsize` may be `maxSize` in lower case.
-    let is_word = |part: &[u8]| COMMON_WORDS.binary_search_by(|word| word.bytes().cmp(part.iter().copied())).is_ok();
-    let letters = key.as_bytes();
-    let is_joined = |length| is_word(&letters[..length]) || is_word(&letters[letters.len() - length..]);
-    letters.len() > 4 && !is_word(letters) && (2..=letters.len() - 3).any(is_joined)
+    let is_joined = |length| is_common_word(&key[..length]) || is_common_word(&key[key.len() - length..]);
+    key.len() > 4 && !is_common_word(key) && (2..=key.len() - 3).any(is_joined)
+}
+
+/// Whether the names of settings often start or end with `word`.
+#[rustfmt::skip]
+fn is_common_word(word: &str) -> bool {
+    matches!(
+        word,
+        "access" | "addr" | "address" | "after" | "alive" | "allow" | "api" | "auth" | "backoff" | "base" | "batch"
+        | "body" | "buffer" | "bytes" | "cache" | "cert" | "check" | "client" | "connect" | "conns" | "count"
+        | "data" | "database" | "default" | "delay" | "dir" | "disable" | "enable" | "enabled" | "file" | "format"
+        | "header" | "host" | "http" | "id" | "idle" | "interval" | "key" | "level" | "limit" | "listen" | "log"
+        | "max" | "min" | "mode" | "ms" | "name" | "num" | "path" | "period" | "policy" | "pool" | "port" | "prefix"
+        | "proxy" | "queue" | "rate" | "read" | "request" | "retries" | "retry" | "run" | "seconds" | "secret"
+        | "secs" | "server" | "size" | "skip" | "ssl" | "threads" | "time" | "timeout" | "tls" | "token" | "ttl"
+        | "type" | "uri" | "url" | "use" | "verify" | "version" | "workers" | "write"
+    )
 }
 
 #[cfg(test)]
 mod tests {
+    use super::may_be_respelled;
+    use crate::Map;
+
     #[test]
-    fn the_words_can_be_searched() {
-        assert!(super::COMMON_WORDS.is_sorted());
+    fn a_lower_case_key_may_be_respelled_only_if_it_joins_a_common_word_to_another() {
+        for (key, wanted) in [("maxsize", true), ("accesslist", true), ("fastwrite", true), ("timeout", false)] {
+            assert_eq!(may_be_respelled(key, &Map::new()), wanted, "{key}");
+        }
     }
 }
