@@ -17,32 +17,43 @@ pub(super) struct Decoded {
     pub(super) bytes: Vec<u8>,
 }
 
-struct Encoding {
-    has_letter: fn(char) -> bool,
-    /// Gives each way in which a run of the encoding's letters can be read.
-    decode: fn(&str) -> Vec<Vec<u8>>,
-}
-
-const ENCODINGS: [Encoding; 5] = [
-    Encoding { has_letter: |letter| letter.is_ascii_alphanumeric() || "+/-_".contains(letter), decode: from_base64 },
-    Encoding { has_letter: |letter| letter.is_ascii_alphanumeric(), decode: from_base32 },
-    Encoding { has_letter: |letter| letter.is_ascii_hexdigit() || letter == ':', decode: from_hex },
-    Encoding { has_letter: |letter| !letter.is_whitespace() && !"\"`<>".contains(letter), decode: from_percent },
-    Encoding { has_letter: |letter| !"[]".contains(letter), decode: from_byte_list },
-];
+/// Gives each way in which a run of an encoding's letters can be read.
+type Decode = fn(&str) -> Vec<Vec<u8>>;
 
 /// Every way in which a part of `text` can be decoded. Most of them are by chance, and give noise.
 pub(super) fn decodings(text: &str) -> Vec<Decoded> {
+    let runs_of = |has_letter| runs(text, has_letter).collect::<Vec<_>>();
+    let encodings: [(Vec<Range<usize>>, Decode); 6] = [
+        (runs_of(|letter| letter.is_ascii_alphanumeric() || "+/-_".contains(letter)), from_base64),
+        (runs_of(|letter| letter.is_ascii_alphanumeric()), from_base32),
+        (runs_of(|letter| letter.is_ascii_hexdigit()), from_hex),
+        (hex_dumps(text), from_hex),
+        (runs_of(|letter| !letter.is_whitespace() && !"\"`<>".contains(letter)), from_percent),
+        (runs_of(|letter| !"[]".contains(letter)), from_byte_list),
+    ];
     let mut found = Vec::new();
-    for encoding in &ENCODINGS {
-        for place in runs(text, encoding.has_letter) {
+    for (places, decode) in encodings {
+        for place in places {
             let run = &text[place.clone()];
             if !is_plain_word(run) {
-                found.extend((encoding.decode)(run).into_iter().map(|bytes| Decoded { place: place.clone(), bytes }));
+                found.extend(decode(run).into_iter().map(|bytes| Decoded { place: place.clone(), bytes }));
             }
         }
     }
     found
+}
+
+/// Where `text` has groups of hexadecimal digits with a sign or two between them, as in `68:75:6e` or `6875 6e74`.
+fn hex_dumps(text: &str) -> Vec<Range<usize>> {
+    let is_group = |word: &str| word.len().is_multiple_of(2) && word.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let mut dumps = Vec::<Range<usize>>::new();
+    for group in runs(text, char::is_alphanumeric).filter(|word| is_group(&text[word.clone()])) {
+        match dumps.last_mut() {
+            Some(dump) if group.start - dump.end <= 2 => dump.end = group.end,
+            _ => dumps.push(group),
+        }
+    }
+    dumps
 }
 
 /// Decodes an ASCII `run` from each place where a group may start, since other text may touch it on either side.
@@ -64,7 +75,8 @@ fn from_base32(run: &str) -> Vec<Vec<u8>> {
 }
 
 fn from_hex(run: &str) -> Vec<Vec<u8>> {
-    from_each_start(&run.replace(':', ""), 2, |text| data_encoding::HEXLOWER_PERMISSIVE.decode(text.as_bytes()).ok())
+    let digits = run.replace(|letter: char| !letter.is_ascii_hexdigit(), "");
+    from_each_start(&digits, 2, |text| data_encoding::HEXLOWER_PERMISSIVE.decode(text.as_bytes()).ok())
 }
 
 /// A form writes a space as `+`, which in the rest of a URL stands for itself.

@@ -4,6 +4,7 @@
 //! that were made from the tree, where a secret may stand in part or in another form.
 
 mod encodings;
+mod escapes;
 mod fragments;
 mod output;
 
@@ -31,6 +32,14 @@ pub struct Redactor {
     fragments: Fragments,
 }
 
+/// What a message has of secrets.
+struct Findings {
+    /// The places that are surely secrets, in order.
+    values: Vec<Range<usize>>,
+    /// Whether it also has a secret that may be its own wording.
+    has_possible_wording: bool,
+}
+
 impl fmt::Debug for Redactor {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str("Redactor")
@@ -38,10 +47,12 @@ impl fmt::Debug for Redactor {
 }
 
 impl Redactor {
-    /// Knows the secrets in `root` that are long enough to be told from other words.
-    pub fn new(root: &Value) -> Self {
+    /// Knows the secrets in these trees that are long enough to be told from other words.
+    pub fn new<'a>(trees: impl IntoIterator<Item = &'a Value>) -> Self {
         let mut redactor = Self::default();
-        redactor.learn(root, TELLING_LENGTH);
+        for tree in trees {
+            redactor.learn(tree, TELLING_LENGTH);
+        }
         redactor
     }
 
@@ -52,30 +63,38 @@ impl Redactor {
     /// it there would give it away. Such a message is withheld whole, unless it has the subject in quotes
     /// or the secret as the password of a URL.
     pub fn message(&self, message: &str, subject: Option<&Value>) -> String {
+        let Findings { values, has_possible_wording } = self.find(message, subject);
+        if has_possible_wording { WITHHELD.to_owned() } else { mask(message, &values) }
+    }
+
+    /// Like [`message`](Self::message), for a message whose wording is known to hold no secret. It is never withheld.
+    pub fn worded_message(&self, message: &str, subject: Option<&Value>) -> String {
+        mask(message, &self.find(message, subject).values)
+    }
+
+    fn find(&self, message: &str, subject: Option<&Value>) -> Findings {
         let mut of_subject = Self::default();
         if let Some(subject) = subject {
             of_subject.learn(subject, 1);
         }
-        let places =
+        let mut places =
             find_places(message, |start| self.length_at(message, start).max(of_subject.length_at(message, start)));
+        // Other forms are looked for only between the whole secrets, so that the text around those stays.
+        for gap in gaps(&places, message.len()) {
+            let text = &message[gap.clone()];
+            for fragments in [&self.fragments, &of_subject.fragments] {
+                let found = [fragments.encodings_in(text), fragments.parts_in(text)].concat();
+                places.extend(found.into_iter().map(|place| gap.start + place.start..gap.start + place.end));
+            }
+        }
         let is_surely_a_value = |place: &Range<usize>| {
             let text = &message[place.clone()];
             !could_be_wording(text)
                 || is_in_url(message, place)
                 || (is_quoted(message, place) && of_subject.texts.contains(text))
         };
-        if !places.iter().all(is_surely_a_value) {
-            return WITHHELD.to_owned();
-        }
-        let mut masked = mask(message, &places);
-        for fragments in [&self.fragments, &of_subject.fragments] {
-            let parts = joined([fragments.encodings_in(&masked), fragments.parts_in(&masked)].concat());
-            if parts.iter().any(|place| could_be_wording(&masked[place.clone()])) {
-                return WITHHELD.to_owned();
-            }
-            masked = mask(&masked, &parts);
-        }
-        masked
+        let (values, possible_wording): (Vec<_>, Vec<_>) = joined(places).into_iter().partition(is_surely_a_value);
+        Findings { values, has_possible_wording: !possible_wording.is_empty() }
     }
 
     fn learn(&mut self, value: &Value, shortest: usize) {
@@ -105,7 +124,7 @@ impl Redactor {
     }
 
     fn learn_text(&mut self, text: &str) {
-        self.fragments.learn(text.as_bytes());
+        self.fragments.learn(without_server(text).as_bytes());
         for line in text.lines().map(str::trim).filter(|line| line.len() >= TELLING_LENGTH) {
             self.add(line.to_owned());
         }
@@ -157,6 +176,22 @@ fn password_in(url: &str) -> Option<&str> {
     let (_, rest) = url.split_once("://")?;
     let (user_and_password, _) = rest.rsplit_once('@')?;
     Some(user_and_password.split_once(':')?.1)
+}
+
+/// Takes the scheme, user and host from a URL that has a password, since they tell whom a failed call was to.
+fn without_server(text: &str) -> String {
+    let Some(password) = password_in(text) else { return text.to_owned() };
+    let (before, _) = text.split_once("://").unwrap_or_default();
+    let (_, after) = text.rsplit_once('@').unwrap_or_default();
+    let is_in_server = |letter: char| letter.is_alphanumeric() || ".-_:".contains(letter);
+    [before.trim_end_matches(is_in_server), password, after.trim_start_matches(is_in_server)].join("\n")
+}
+
+/// Where a text of this `length` has none of these ordered `places`.
+fn gaps(places: &[Range<usize>], length: usize) -> Vec<Range<usize>> {
+    let starts = std::iter::once(0).chain(places.iter().map(|place| place.end));
+    let ends = places.iter().map(|place| place.start).chain([length]);
+    starts.zip(ends).map(|(start, end)| start..end).collect()
 }
 
 /// Where `text` has a secret, given the length of the one at each offset. Places that overlap are joined.

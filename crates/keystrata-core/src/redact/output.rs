@@ -36,7 +36,7 @@ impl OutputRedactor {
     pub fn new<'a>(tree: &Value, templates: impl Iterator<Item = &'a str>) -> Self {
         let mut redactor = Self::default();
         if tree.contains_secret() {
-            redactor.whole_secrets = Redactor::new(tree);
+            redactor.whole_secrets = Redactor::new([tree]);
             redactor.fixed_words.extend(templates.flat_map(words));
             redactor.learn(tree);
         }

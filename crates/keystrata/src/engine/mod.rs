@@ -133,7 +133,7 @@ impl Engine {
         caches: Vec<Arc<Cache>>,
     ) -> Result<Self> {
         let snapshot = Arc::new(policy.build(sources::stack(&sources, |_| None), None)?);
-        policy.validators.check(&snapshot)?;
+        policy.validators.check(&snapshot, None)?;
         let statics = Statics::at_start(&policy.statics, &snapshot)?;
         let mut writer = Writer { sources, warned: Vec::new(), deferred: Vec::new() };
         for (index, source) in writer.sources.iter_mut().enumerate() {
@@ -279,7 +279,7 @@ impl Engine {
             return self.judge(old, snapshot, pins);
         }
         // The next start would meet this very content, so it has to be valid as it is.
-        self.policy.validators.check(&snapshot)?;
+        self.policy.validators.check(&snapshot, Some(old))?;
         let difference = difference(&KeyPath::root(), Some(old.root()), Some(snapshot.root()));
         self.stage_lives(old, &snapshot, &difference)?;
         let wider = statics::with_whole_sections(&pins, old, &snapshot)?;
@@ -300,7 +300,7 @@ impl Engine {
         if difference.is_empty() {
             return Ok(Prepared { snapshot, difference, staged: Vec::new(), needs_restart });
         }
-        self.policy.validators.check(&snapshot)?;
+        self.policy.validators.check(&snapshot, Some(old))?;
         let staged = self.stage_lives(old, &snapshot, &difference)?;
         if !difference.changes.is_empty() {
             snapshot.advance();

@@ -35,6 +35,8 @@ pub struct Report<'a> {
 #[derive(Default)]
 struct Findings {
     problems: Vec<Problem>,
+    /// The tree that is being replaced, whose secrets a validator may still know.
+    replaced: Option<Value>,
     /// The redactor for messages. It is built at the first problem, since that gathers every secret.
     redactor: Option<Redactor>,
     /// Where each declared type has had its own check called.
@@ -43,6 +45,10 @@ struct Findings {
 }
 
 impl Findings {
+    fn redactor(&mut self, snapshot: &Snapshot) -> &Redactor {
+        self.redactor.get_or_insert_with(|| Redactor::new(self.replaced.iter().chain([snapshot.root()])))
+    }
+
     fn run(&mut self, validator: &Validator, snapshot: &Snapshot) -> Result<()> {
         guarded("a validator", || {
             validator(snapshot, &mut Report { snapshot, prefix: KeyPath::root(), findings: self });
@@ -67,16 +73,20 @@ impl Report<'_> {
         let path = self.prefix.join(&path.parse().unwrap_or_else(|_| KeyPath::root().child(path)));
         let path = self.respelled(&path);
         let subject = self.value(&path);
-        let redactor = self.findings.redactor.get_or_insert_with(|| Redactor::new(self.snapshot.root()));
-        let message = redactor.message(&expected.into(), subject.as_ref());
+        let message = self.findings.redactor(self.snapshot).message(&expected.into(), subject.as_ref());
         self.push(&path, message);
     }
 
     /// Reports an error that one of this library's own functions has returned, at the key that it names.
-    /// Such an error quotes no value, so nothing in it is masked. For a message of your own, use [`add`](Self::add).
+    ///
+    /// Secrets are masked, but one that may be the message's own word is left, since the library quotes no value.
+    /// For a message of your own, use [`add`](Self::add).
     pub fn add_error(&mut self, error: &Error) {
+        let path = error.key().and_then(|key| key.parse().ok()).unwrap_or_default();
+        let subject = self.value(&path);
         let message = [Some(error.message()), error.remedy()].into_iter().flatten().collect::<Vec<_>>().join("; ");
-        self.push(&error.key().and_then(|key| key.parse().ok()).unwrap_or_default(), message);
+        let message = self.findings.redactor(self.snapshot).worded_message(&message, subject.as_ref());
+        self.push(&path, message);
     }
 
     /// A report whose paths start at `key`, for validating a part.
@@ -158,8 +168,8 @@ pub(crate) struct Validators {
 
 impl Validators {
     /// Runs every validator, so that one report lists every problem.
-    pub(crate) fn check(&self, snapshot: &Snapshot) -> Result<()> {
-        let mut findings = Findings::default();
+    pub(crate) fn check(&self, snapshot: &Snapshot, replaced: Option<&Snapshot>) -> Result<()> {
+        let mut findings = Findings { replaced: replaced.map(|old| old.root().clone()), ..Findings::default() };
         for validator in &self.checks {
             findings.run(validator, snapshot)?;
         }

@@ -109,7 +109,7 @@ impl Schema {
             Arc::new(Rules::default()),
             None,
         )?;
-        Validators { checks: vec![self.clone().into_validator()], advice: None }.check(&snapshot)
+        Validators { checks: vec![self.clone().into_validator()], advice: None }.check(&snapshot, None)
     }
 
     pub(super) fn into_validator(self) -> Validator {

@@ -1,9 +1,9 @@
 //! A secret appears only where it is asked for.
 
-use keystrata::Scope;
 use keystrata::source::{Interpolation, Remote};
 use keystrata::store::{Auth, Store};
-use keystrata_test_support::{Workspace, builder, layered, memory, remote, variables};
+use keystrata::{Error, ErrorKind, Scope};
+use keystrata_test_support::{Workspace, builder, layered, memory, remote, until, variables};
 use serde::Deserialize;
 
 #[tokio::test]
@@ -352,4 +352,120 @@ async fn a_resource_that_quotes_its_encoded_login_has_it_masked() {
     let connect = |_| async { Err::<(), _>("401 for Authorization: Basic bWU6WGsyOSBmP2ozPn5Aw6kvcFE3") };
     let error = config.live::<String>("pass").unwrap().resource(connect).await.unwrap_err();
     assert!(error.to_string().ends_with("401 for Authorization: Basic <secret>"), "{error}");
+}
+
+#[test]
+fn a_secret_is_masked_however_its_signs_are_escaped() {
+    let cases = [
+        (r#"aB3"xY7\kQ"#, r#"aB3\\\"xY7\\\\kQ"#),
+        ("aB3&xY7<kQ2", r"aB3\u0026xY7\u003ckQ2"),
+        ("aB3'xY7kQ", "aB3''xY7kQ"),
+        ("aB3&xY7'kQ2<mN", "aB3&amp;xY7&#39;kQ2&lt;mN"),
+        ("Tr0ub4dor&3 x/'@z", r"Tr0ub4dor&3 x/'\''@z"),
+        ("4111111111111111", "4111 1111 1111 1111"),
+        ("hunter2", "h', 'u', 'n', 't', 'e', 'r', '2"),
+    ];
+    for (secret, form) in cases {
+        assert_eq!(reported_elsewhere(secret, &format!("near '{form}' here")), "near '<secret>' here", "{form}");
+    }
+}
+
+#[test]
+fn a_shortened_password_with_signs_is_masked() {
+    for (secret, part) in [("aB3!xY7#kQ2$mN8%pL", "aB3!xY7#kQ2$mN8%"), ("пароль-Größe9!", "röße9!")] {
+        assert_eq!(reported_elsewhere(secret, &format!("bad password {part}...")), "bad password <secret>...");
+    }
+}
+
+#[test]
+fn a_message_with_most_of_a_passphrase_is_withheld() {
+    for secret in ["qzkxwpvmtrhgbnsdlfjc", "correct-horse-battery-staple"] {
+        assert_eq!(reported_elsewhere(secret, &format!("bad password {}...", &secret[..16])), WITHHELD);
+    }
+}
+
+#[test]
+fn a_password_within_a_longer_secret_is_masked_by_itself() {
+    let secrets = [
+        "host=db user=app password=Zq8xK2mP dbname=x",
+        "Server=db;User Id=app;Password=Zq8xK2mP;Encrypt=true",
+        r#"{"user":"app","password":"Zq8xK2mP","x":1}"#,
+        "https://api.example.com/v1?key=Zq8xK2mP&v=2",
+        "https://me:other1@api.example.com/v1?key=Zq8xK2mP&v=2",
+    ];
+    for secret in secrets {
+        assert_eq!(reported_elsewhere(secret, "it refused Zq8xK2mP twice"), "it refused <secret> twice", "{secret}");
+    }
+}
+
+#[test]
+fn a_hex_dump_of_a_secret_is_masked() {
+    for dump in ["68 75 6e 74 65 72 32", "6875 6e74 6572 32", "68-75-6E-74-65-72-32"] {
+        assert_eq!(reported_elsewhere("hunter2", &format!("bad {dump} sent")), "bad <secret> sent", "{dump}");
+    }
+}
+
+#[test]
+fn the_server_of_a_secret_url_may_be_named() {
+    let message = "postgres16 at db1.internal:5432 is down";
+    assert_eq!(reported_elsewhere("postgres://app:Yy7tR3eW@db1.internal:5432/orders", message), message);
+}
+
+/// What `add_error` makes of an error that a validator has built with this `message`, where `pass` is this `secret`.
+fn reported_as_error(secret: &str, message: &'static str) -> String {
+    let sources = builder().set_default("pass", secret).mark_secret("pass");
+    let error = Error::new(ErrorKind::Invalid, message).at_key("pass");
+    let check = sources.validate(move |_, report| report.add_error(&error));
+    check.load_blocking().unwrap_err().problems()[0].message.clone()
+}
+
+#[test]
+fn an_error_that_a_validator_has_built_is_masked() {
+    assert_eq!(reported_as_error("hunter2", "bad token hunter2"), "bad token <secret>");
+    assert_eq!(reported_as_error("canary", "invalid type: string \"canary\""), "invalid type: string \"<secret>\"");
+}
+
+#[test]
+fn an_error_keeps_its_own_words() {
+    assert_eq!(reported_as_error("number", "expected a number"), "expected a number");
+}
+
+#[test]
+fn a_validator_that_quotes_the_replaced_secret_has_it_masked() {
+    let sources = layered(&["pass: old7Token"]).mark_secret("pass").validate_as("pass", |pass: &String, report| {
+        if pass != "old7Token" {
+            report.add("", format!("cannot swap old7Token for {pass}"));
+        }
+    });
+    let error = sources.load_blocking().unwrap().set("pass", "new8Key").unwrap_err();
+    assert_eq!(error.problems()[0].message, "cannot swap <secret> for <secret>");
+}
+
+#[tokio::test]
+async fn a_build_that_quotes_the_secret_in_use_has_it_masked_after_several_changes() {
+    let config = layered(&["pass: old7Token"]).mark_secret("pass").load().await.unwrap();
+    let connect = |pass: std::sync::Arc<String>| async move {
+        if *pass == "old7Token" { Ok(()) } else { Err(format!("cannot swap old7Token for {pass} of {}", pass.len())) }
+    };
+    let _pool = config.live::<String>("pass").unwrap().resource(connect).await.unwrap();
+    for pass in ["new8Key", "other9Key"] {
+        config.set("pass", pass).unwrap();
+        let failure = format!("cannot swap <secret> for <secret> of {}", pass.len());
+        until("the masked failure", || config.health().to_string().ends_with(&failure)).await;
+    }
+}
+
+proptest::proptest! {
+    #![proptest_config(crate::model::seeded())]
+
+    #[test]
+    fn no_end_of_a_secret_is_shown_whatever_stands_around_it(
+        signs in "[ -~é€\\n]{0,12}",
+        before in "[ -~é€\\n]{0,12}",
+        after in "[ -~é€\\n]{0,12}",
+    ) {
+        let secret = format!("tok{signs}q7Zx9Kw2");
+        let message = reported_elsewhere(&secret, &format!("{before}{signs}q7Zx9Kw2{after}"));
+        proptest::prop_assert!(!message.contains("q7Z") && !message.contains("Kw2"), "{}", message);
+    }
 }

@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config as Cases, RngSeed};
 use serde_json::{Value as Json, json};
 
-fn seeded() -> Cases {
+pub(crate) fn seeded() -> Cases {
     Cases { cases: 96, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Cases::default() }
 }
 

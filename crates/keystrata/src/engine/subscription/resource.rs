@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use keystrata_core::internal::Redactor;
-use keystrata_core::{Error, ErrorKind, Result};
+use keystrata_core::{Error, ErrorKind, Result, Value};
 use keystrata_io::lock;
 use keystrata_io::retry::Backoff;
 use tokio::runtime::Handle;
@@ -60,7 +60,7 @@ impl<T: Send + Sync + 'static> Live<T> {
         let unseen = Arc::new(Mutex::new(None));
         let marker = Arc::new(ChangeMarker { records: records.clone(), unseen: Arc::downgrade(&unseen) });
         while !settings.0.add_dependant(marker.clone(), &settings.get()) {}
-        let (first, built_from) = attempt(&settings, &mut build).await?;
+        let (first, built_from) = attempt(&settings, &mut build, None).await?;
         let handler = records.upgrade().map(|records| Arc::new(records.handler(path.clone())));
         let health = BuildHealth {
             handler: handler.as_ref().map(Arc::downgrade).unwrap_or_default(),
@@ -79,23 +79,31 @@ impl<T: Send + Sync + 'static> Live<T> {
     }
 }
 
-/// Builds the resource once. Returns it with the basis of the value that it was built from.
+/// What a resource was built from.
+struct BuiltFrom {
+    basis: ValueBasis,
+    /// The whole tree at that time. The resource holds its secrets, so the next build may quote them.
+    tree: Option<Value>,
+}
+
+/// Builds the resource once, beside the one that is `in_use`.
 async fn attempt<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     settings: &Live<T>,
     build: &mut impl FnMut(Arc<T>) -> F,
-) -> Result<(R, ValueBasis)> {
+    in_use: Option<&BuiltFrom>,
+) -> Result<(R, BuiltFrom)> {
     let Lineage { engine, path, .. } = settings.lineage();
-    // The snapshot is taken now, since the secrets that the build is given may be replaced before it fails.
-    let snapshot = engine.upgrade().map(|engine| engine.current.load_full());
+    // The tree is taken now, since the secrets that the build is given may be replaced before it fails.
+    let tree = engine.upgrade().map(|engine| engine.current.load().root().clone());
     let (value, basis) = settings.0.current();
     let failed = |error: E| {
-        let redactor = snapshot.as_ref().map(|snapshot| Redactor::new(snapshot.root())).unwrap_or_default();
+        let redactor = Redactor::new(tree.iter().chain(in_use.and_then(|in_use| in_use.tree.as_ref())));
         let reason = redactor.message(&error.to_string(), None);
         Error::new(ErrorKind::Invalid, format!("building a resource failed: {reason}"))
     };
     let outcome = AssertUnwindSafe(async move { build(value).await }).catch_unwind().await;
     match outcome {
-        Ok(Ok(built)) => Ok((built, basis)),
+        Ok(Ok(built)) => Ok((built, BuiltFrom { basis, tree })),
         Ok(Err(error)) => Err(failed(error).at_key(path)),
         Err(_) => Err(panicked("building a resource").at_key(path)),
     }
@@ -104,7 +112,7 @@ async fn attempt<T, R, E: Display, F: Future<Output = Result<R, E>>>(
 /// Rebuilds the resource after each change, and returns once the settings can change no more.
 async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     mut settings: Live<T>,
-    mut built_from: ValueBasis,
+    mut built_from: BuiltFrom,
     mut build: impl FnMut(Arc<T>) -> F,
     feed: &Feed<R>,
     health: &BuildHealth,
@@ -118,15 +126,15 @@ async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
                 health.take_up_change();
                 // A second resource like the one in use may not be possible, as with a port.
                 let (_, basis) = current.0.current();
-                is_due = !basis.zip(built_from.as_ref()).is_some_and(|(now, then)| now.gives_the_same_as(then));
+                is_due = !basis.zip(built_from.basis.as_ref()).is_some_and(|(now, then)| now.gives_the_same_as(then));
                 if !is_due {
                     health.report(Ok(()));
                     health.finish_change();
                 }
             }
-            (built, basis) = build_until_it_works(&current, &mut build, feed, health), if is_due => {
+            (built, from) = build_until_it_works(&current, &mut build, &built_from, feed, health), if is_due => {
                 let finish = feed.publish(built);
-                built_from = basis;
+                built_from = from;
                 health.report(Ok(()));
                 run_deferred(finish);
                 health.finish_change();
@@ -140,12 +148,13 @@ async fn keep_building<T, R, E: Display, F: Future<Output = Result<R, E>>>(
 async fn build_until_it_works<T, R, E: Display, F: Future<Output = Result<R, E>>>(
     settings: &Live<T>,
     build: &mut impl FnMut(Arc<T>) -> F,
+    in_use: &BuiltFrom,
     feed: &Feed<R>,
     health: &BuildHealth,
-) -> (Pending<R>, ValueBasis) {
+) -> (Pending<R>, BuiltFrom) {
     let mut backoff = Backoff::new(FIRST_RETRY, LONGEST_RETRY);
     loop {
-        let mut building = std::pin::pin!(attempt(settings, build));
+        let mut building = std::pin::pin!(attempt(settings, build, Some(in_use)));
         let outcome = match tokio::time::timeout(PATIENCE, &mut building).await {
             Ok(outcome) => outcome,
             Err(_) => {
