@@ -124,7 +124,10 @@ impl Redactor {
     }
 
     fn learn_text(&mut self, text: &str) {
-        self.fragments.learn(without_server(text).as_bytes());
+        let guarded = without_server(text);
+        self.fragments.learn(guarded.as_bytes());
+        // The protocols of Windows and SQL Server send a password in UTF-16.
+        self.fragments.learn(&guarded.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>());
         for line in text.lines().map(str::trim).filter(|line| line.len() >= TELLING_LENGTH) {
             self.add(line.to_owned());
         }

@@ -399,6 +399,11 @@ fn a_password_within_a_longer_secret_is_masked_by_itself() {
 }
 
 #[test]
+fn base64_of_a_secret_in_utf16_is_masked() {
+    assert_eq!(reported_elsewhere("hunter2", "bad aAB1AG4AdABlAHIAMgA= sent"), "bad <secret>= sent");
+}
+
+#[test]
 fn a_hex_dump_of_a_secret_is_masked() {
     for dump in ["68 75 6e 74 65 72 32", "6875 6e74 6572 32", "68-75-6E-74-65-72-32"] {
         assert_eq!(reported_elsewhere("hunter2", &format!("bad {dump} sent")), "bad <secret> sent", "{dump}");
