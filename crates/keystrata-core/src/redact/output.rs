@@ -7,6 +7,7 @@
 use std::collections::HashSet;
 use std::fmt;
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use super::{MASK, Redactor, TELLING_LENGTH, find_places, joined, mask, runs};
 use crate::Value;
@@ -17,7 +18,9 @@ const SYNTAX: &str = "=:\"';,<>()[]{}/@`";
 /// Masks the text that templates make of a tree, and what programs say about that text.
 #[derive(Default)]
 pub struct OutputRedactor {
-    whole_secrets: Redactor,
+    tree: Option<Value>,
+    /// This is built at the first masking, since most renders have nothing to say.
+    whole_secrets: OnceLock<Redactor>,
     has_secrets: bool,
     secret_words: HashSet<String>,
     /// The words of the templates and of the keys.
@@ -36,7 +39,7 @@ impl OutputRedactor {
     pub fn new<'a>(tree: &Value, templates: impl Iterator<Item = &'a str>) -> Self {
         let mut redactor = Self::default();
         if tree.contains_secret() {
-            redactor.whole_secrets = Redactor::new([tree]);
+            redactor.tree = Some(tree.clone());
             redactor.fixed_words.extend(templates.flat_map(words));
             redactor.learn(tree);
         }
@@ -88,11 +91,12 @@ impl OutputRedactor {
     }
 
     fn mask_line(&self, line: &str) -> String {
-        let mut places = find_places(line, |start| self.whole_secrets.length_at(line, start));
+        let whole_secrets = self.whole_secrets.get_or_init(|| Redactor::new(&self.tree));
+        let mut places = find_places(line, |start| whole_secrets.length_at(line, start));
         // A secret such as `secret` would show in the masks that the line already has.
         places.retain(|place| !MASK.contains(&line[place.clone()]));
         let masked = mask(line, &places);
-        let masked = mask(&masked, &joined(self.whole_secrets.fragments.encodings_in(&masked)));
+        let masked = mask(&masked, &joined(whole_secrets.fragments.encodings_in(&masked)));
         let tokens = masked.split_inclusive(char::is_whitespace);
         tokens.map(|token| mask_span(token, |word| self.is_secret(word))).collect()
     }
