@@ -69,7 +69,11 @@ pub fn is_absent(error: &io::Error) -> bool {
 }
 
 /// Removes a file, unless it is gone already.
-pub fn remove_if_present(path: &Path) -> io::Result<()> {
+pub fn remove_if_present(path: &Path) -> Result<()> {
+    unlink_if_present(path).map_err(|error| io_error(path, &error))
+}
+
+fn unlink_if_present(path: &Path) -> io::Result<()> {
     match fs::remove_file(path) {
         Err(error) if !is_absent(&error) => Err(error),
         _ => Ok(()),
@@ -249,7 +253,7 @@ pub fn remove_abandoned(folder: &Path) -> Result<()> {
                 letters.len() == TEMPORARY_LETTERS && letters.bytes().all(|byte| byte.is_ascii_alphanumeric());
             if is_ours && entry.metadata().is_ok_and(is_old) {
                 // Another process may have been quicker.
-                remove_if_present(&entry.path())?;
+                unlink_if_present(&entry.path())?;
             }
         }
         Ok(())

@@ -39,7 +39,7 @@ impl State {
 
     fn update_file(&mut self) {
         let Some(file) = &self.file else { return };
-        let outcome = if self.is_ready() { touch(file) } else { remove(file) };
+        let outcome = if self.is_ready() { touch(file) } else { remove_if_present(file) };
         if let Err(error) = &outcome
             && !self.has_file_failed
         {
@@ -68,10 +68,6 @@ fn touch(file: &Path) -> Result<()> {
         .map_err(|error| io_error(file, &error))
 }
 
-fn remove(file: &Path) -> Result<()> {
-    remove_if_present(file).map_err(|error| io_error(file, &error))
-}
-
 /// Removes a ready file that an earlier run left, but nothing else that a slip has named.
 fn clear(file: &Path) -> Result<()> {
     let is_ours = |found: std::fs::Metadata| {
@@ -89,7 +85,7 @@ fn clear(file: &Path) -> Result<()> {
         io_error(&folder, &error.kind().into())
             .with_remedy("give `Options::ready_file` a folder that exists and can be written")
     })?;
-    remove(file)
+    remove_if_present(file)
 }
 
 /// A probe says "not ready" until it is told otherwise, and again once it is dropped.

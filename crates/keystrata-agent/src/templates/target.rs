@@ -136,6 +136,6 @@ impl ReloadOwed {
     }
 
     pub(super) fn clear(&self) -> Result<()> {
-        remove_if_present(&self.0).map_err(|error| io_error(&self.0, &error))
+        remove_if_present(&self.0)
     }
 }

@@ -15,9 +15,7 @@ use std::time::SystemTime;
 
 use keystrata_core::provider::{Entry, Listing, Revision};
 use keystrata_core::{Error, ErrorKind, Limits, Result};
-use keystrata_io::files::{
-    in_resolved_folder, io_error, read_optional, remove_abandoned, remove_if_present, write_private,
-};
+use keystrata_io::files::{in_resolved_folder, read_optional, remove_abandoned, remove_if_present, write_private};
 use keystrata_io::lock;
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
@@ -189,16 +187,15 @@ impl Cache {
     }
 
     fn write(&self, revision: Revision, entries: &[&Entry], has_secrets: bool) -> Result<()> {
-        let remove = |file: &Path| remove_if_present(file).map_err(|error| io_error(file, &error));
         // A file that is not written now would give a later start what is no longer so.
         if !has_secrets {
-            remove(&self.sealed_file)?;
+            remove_if_present(&self.sealed_file)?;
             return write_private(&self.file, &self.encode(revision, entries)?);
         }
-        remove(&self.file)?;
+        remove_if_present(&self.file)?;
         match &self.seal {
             Some(seal) => write_private(&self.sealed_file, &seal.close(&self.encode(revision, entries)?)?),
-            None => remove(&self.sealed_file),
+            None => remove_if_present(&self.sealed_file),
         }
     }
 
