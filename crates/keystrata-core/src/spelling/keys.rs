@@ -37,10 +37,15 @@ impl Map {
     /// Returns the value that [`entry_for`](Self::entry_for) finds. It tries `position` first, since layers often list
     /// the same keys in the same order.
     pub(crate) fn value_likely_at(&self, position: usize, key: &str, case: Case) -> Option<&Value> {
-        if position < self.len() && identical(self.at(position).0, key) {
+        if self.has_key_at(position, key) {
             return Some(self.at(position).1);
         }
         Some(self.entry_for(key, case)?.1)
+    }
+
+    #[inline]
+    fn has_key_at(&self, position: usize, key: &str) -> bool {
+        position < self.len() && identical(self.at(position).0, key)
     }
 
     /// Returns the positions of the keys that differ from `key` at most in case.
@@ -68,7 +73,7 @@ impl Map {
     pub(crate) fn overridden_by(&self, higher: &Map, order: usize, case: Case) -> Result<Option<usize>> {
         let key = higher.at(order).0;
         // Layers often list the same keys in the same order.
-        if order < self.len() && identical(self.at(order).0, key) {
+        if self.has_key_at(order, key) {
             return Ok(Some(order));
         }
         let Some(position) = self.resolve(key, case)? else { return Ok(None) };
