@@ -79,7 +79,7 @@ fn from_hex(run: &str) -> Vec<Vec<u8>> {
     from_each_start(&digits, 2, |text| data_encoding::HEXLOWER_PERMISSIVE.decode(text.as_bytes()).ok())
 }
 
-/// A form writes a space as `+`, which in the rest of a URL stands for itself.
+/// Decodes `run` with `+` as itself and as a space, since an HTML form writes a space in that way.
 fn from_percent(run: &str) -> Vec<Vec<u8>> {
     let readings = [run, &run.replace('+', " ")].map(|text| percent_decode_str(text).collect::<Vec<u8>>());
     readings.into_iter().filter(|bytes| bytes != run.as_bytes()).collect()

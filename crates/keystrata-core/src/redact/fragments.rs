@@ -7,11 +7,11 @@ use super::encodings::decodings;
 use super::escapes::bare_letters;
 use super::{TELLING_LENGTH, is_plain_word, joined, runs};
 
-/// Decoded noise has so many bytes in common with a secret too seldom to matter.
+/// The number of bytes in a fragment. Random bytes hardly ever agree with a secret for this long.
 const FRAGMENT_LENGTH: usize = 6;
-/// Plain words may agree with a secret by chance, but hardly for this many bytes.
+/// The number of bytes from which plain words count as part of a secret. Fewer may agree with one by chance.
 const PHRASE_LENGTH: usize = 12;
-/// An encoding may hold another, as when a URL has base64 in its query.
+/// The most encodings that are undone within one another. A URL with base64 in its query has two.
 const DEEPEST_ENCODING: usize = 2;
 
 /// Every fragment of some secrets.

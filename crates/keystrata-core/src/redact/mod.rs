@@ -32,11 +32,11 @@ pub struct Redactor {
     fragments: Fragments,
 }
 
-/// What a message has of secrets.
-struct Findings {
+/// The secrets that were found in one message.
+struct SecretsFound {
     /// The places that are surely secrets, in order.
     values: Vec<Range<usize>>,
-    /// Whether it also has a secret that may be its own wording.
+    /// Whether the message also has a secret that may be its own wording.
     has_possible_wording: bool,
 }
 
@@ -63,7 +63,7 @@ impl Redactor {
     /// it there would give it away. Such a message is withheld whole, unless it has the subject in quotes
     /// or the secret as the password of a URL.
     pub fn message(&self, message: &str, subject: Option<&Value>) -> String {
-        let Findings { values, has_possible_wording } = self.find(message, subject);
+        let SecretsFound { values, has_possible_wording } = self.find(message, subject);
         if has_possible_wording { WITHHELD.to_owned() } else { mask(message, &values) }
     }
 
@@ -72,7 +72,7 @@ impl Redactor {
         mask(message, &self.find(message, subject).values)
     }
 
-    fn find(&self, message: &str, subject: Option<&Value>) -> Findings {
+    fn find(&self, message: &str, subject: Option<&Value>) -> SecretsFound {
         let mut of_subject = Self::default();
         if let Some(subject) = subject {
             of_subject.learn(subject, 1);
@@ -94,7 +94,7 @@ impl Redactor {
                 || (is_quoted(message, place) && of_subject.texts.contains(text))
         };
         let (values, possible_wording): (Vec<_>, Vec<_>) = joined(places).into_iter().partition(is_surely_a_value);
-        Findings { values, has_possible_wording: !possible_wording.is_empty() }
+        SecretsFound { values, has_possible_wording: !possible_wording.is_empty() }
     }
 
     fn learn(&mut self, value: &Value, shortest: usize) {
@@ -117,14 +117,16 @@ impl Redactor {
         self.learn_text(&text);
         self.learn_decoded(&text);
         // A client that connects with a URL often quotes it in another form, or only its password.
-        if let Some(password) = password_in(&text).filter(|password| password.len() >= TELLING_LENGTH) {
+        if let Some(UrlWithPassword { password, .. }) = UrlWithPassword::parse(&text)
+            && password.len() >= TELLING_LENGTH
+        {
             self.learn_text(password);
             self.learn_decoded(password);
         }
     }
 
     fn learn_text(&mut self, text: &str) {
-        let guarded = without_server(text);
+        let guarded = UrlWithPassword::parse(text).map_or_else(|| text.to_owned(), |url| url.without_server());
         self.fragments.learn(guarded.as_bytes());
         // The protocols of Windows and SQL Server send a password in UTF-16.
         self.fragments.learn(&guarded.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>());
@@ -174,20 +176,28 @@ impl Redactor {
     }
 }
 
-/// The password of a URL such as `postgres://user:password@host`.
-fn password_in(url: &str) -> Option<&str> {
-    let (_, rest) = url.split_once("://")?;
-    let (user_and_password, _) = rest.rsplit_once('@')?;
-    Some(user_and_password.split_once(':')?.1)
+/// A URL such as `postgres://user:password@host/path`, cut around its login.
+struct UrlWithPassword<'a> {
+    /// The scheme, and any text that stands before the URL.
+    before_login: &'a str,
+    password: &'a str,
+    after_login: &'a str,
 }
 
-/// Takes the scheme, user and host from a URL that has a password, since they tell whom a failed call was to.
-fn without_server(text: &str) -> String {
-    let Some(password) = password_in(text) else { return text.to_owned() };
-    let (before, _) = text.split_once("://").unwrap_or_default();
-    let (_, after) = text.rsplit_once('@').unwrap_or_default();
-    let is_in_server = |letter: char| letter.is_alphanumeric() || ".-_:".contains(letter);
-    [before.trim_end_matches(is_in_server), password, after.trim_start_matches(is_in_server)].join("\n")
+impl<'a> UrlWithPassword<'a> {
+    fn parse(text: &'a str) -> Option<Self> {
+        let (before_login, rest) = text.split_once("://")?;
+        let (login, after_login) = rest.rsplit_once('@')?;
+        Some(Self { before_login, password: login.split_once(':')?.1, after_login })
+    }
+
+    /// The text without its scheme, user and host. A message may show those, since they say which call failed.
+    fn without_server(&self) -> String {
+        let is_in_server = |letter: char| letter.is_alphanumeric() || ".-_:".contains(letter);
+        let before = self.before_login.trim_end_matches(is_in_server);
+        let after = self.after_login.trim_start_matches(is_in_server);
+        [before, self.password, after].join("\n")
+    }
 }
 
 /// Where a text of this `length` has none of these ordered `places`.

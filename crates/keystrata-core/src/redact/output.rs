@@ -19,7 +19,7 @@ const SYNTAX: &str = "=:\"';,<>()[]{}/@`";
 #[derive(Default)]
 pub struct OutputRedactor {
     tree: Option<Value>,
-    /// This is built at the first masking, since most renders have nothing to say.
+    /// The secrets of `tree`. They are gathered at the first masking, since most renders print nothing.
     whole_secrets: OnceLock<Redactor>,
     has_secrets: bool,
     secret_words: HashSet<String>,

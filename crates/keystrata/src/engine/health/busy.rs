@@ -26,7 +26,7 @@ impl BusyCount {
         self.marks.load(Ordering::SeqCst) == 0
     }
 
-    /// Completes when the count next falls to zero. That is reckoned from this call, and not from the first poll.
+    /// Completes when the count next falls to zero. A fall between this call and the first poll counts too.
     pub(crate) fn next_zero(&self) -> Notified<'_> {
         self.fell_to_zero.notified()
     }

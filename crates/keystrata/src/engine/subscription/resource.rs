@@ -82,7 +82,8 @@ impl<T: Send + Sync + 'static> Live<T> {
 /// What a resource was built from.
 struct BuiltFrom {
     basis: ValueBasis,
-    /// The whole tree at that time. The resource holds its secrets, so the next build may quote them.
+    /// The whole tree when the build began. The resource still uses that tree's secrets, so the next build
+    /// may quote them.
     tree: Option<Value>,
 }
 
