@@ -72,6 +72,11 @@ impl Redactor {
         mask(message, &self.find(message, subject).values)
     }
 
+    /// Whether `text` is one whole secret, and cannot be a word that agrees with one by chance.
+    pub fn is_surely_secret(&self, text: &str) -> bool {
+        self.texts.contains(text) && !could_be_wording(text)
+    }
+
     fn find(&self, message: &str, subject: Option<&Value>) -> SecretsFound {
         let mut of_subject = Self::default();
         if let Some(subject) = subject {

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use keystrata_core::internal::{Redactor, key_with_same_letters};
+use keystrata_core::internal::{MASK, Redactor, key_with_same_letters};
 use keystrata_core::{Error, ErrorKind, KeyPath, Problem, Result, Snapshot, Value};
 
 use crate::executor::guarded;
@@ -74,7 +74,7 @@ impl Report<'_> {
         let path = self.respelled(&path);
         let subject = self.value(&path);
         let message = self.findings.redactor(self.snapshot).message(&expected.into(), subject.as_ref());
-        self.push(&path, message);
+        self.push_without_secret_keys(&path, message);
     }
 
     /// Reports an error that one of this library's own functions has returned, at the key that it names.
@@ -86,7 +86,18 @@ impl Report<'_> {
         let subject = self.value(&path);
         let message = [Some(error.message()), error.remedy()].into_iter().flatten().collect::<Vec<_>>().join("; ");
         let message = self.findings.redactor(self.snapshot).worded_message(&message, subject.as_ref());
-        self.push(&path, message);
+        self.push_without_secret_keys(&path, message);
+    }
+
+    /// A validator may make a path from a value. A key that the configuration has is no secret, and stays.
+    fn push_without_secret_keys(&mut self, path: &KeyPath, message: String) {
+        let mut shown = KeyPath::root();
+        for segment in path.segments() {
+            let is_secret = self.findings.redactor(self.snapshot).is_surely_secret(segment)
+                && self.value(&shown.child(segment)).is_none();
+            shown = shown.child(if is_secret { MASK } else { segment });
+        }
+        self.push(&shown, message);
     }
 
     /// A report whose paths start at `key`, for validating a part.

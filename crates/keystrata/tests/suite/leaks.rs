@@ -431,6 +431,22 @@ fn an_error_that_a_validator_has_built_is_masked() {
 }
 
 #[test]
+fn a_secret_that_a_validator_makes_a_path_of_is_masked() {
+    let sources = layered(&["pass: hunter2"]).mark_secret("pass").add_env("APP");
+    let check = sources.validate(|_, report| report.within("hunter2").add("owner", "it is unknown"));
+    let error = check.load_blocking().unwrap_err();
+    let said = format!("{error} {error:?}");
+    assert!(said.contains("<secret>") && !said.to_lowercase().contains("hunter2"), "{said}");
+}
+
+#[test]
+fn a_key_that_a_secret_names_is_shown_if_the_configuration_has_it() {
+    let sources = layered(&["{active: eu1x, eu1x: {port: 0}}"]).mark_secret("active");
+    let check = sources.validate(|_, report| report.add("eu1x.port", "expected a port"));
+    assert_eq!(check.load_blocking().unwrap_err().problems()[0].key, "eu1x.port");
+}
+
+#[test]
 fn an_error_keeps_its_own_words() {
     assert_eq!(reported_as_error("number", "expected a number"), "expected a number");
 }
